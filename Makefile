@@ -1,0 +1,33 @@
+PYTHON ?= python3
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+
+.PHONY: demo test test-all lint bench results lock
+
+demo: .venv/.ok
+	ispec demo --data data --out outputs/demo
+
+test: .venv/.ok
+	pytest -n 2 --dist loadfile -m "not slow"
+
+test-all: .venv/.ok
+	pytest -n 2 --dist loadfile
+
+lint: .venv/.ok
+	ruff check .
+	ruff format --check .
+	@# mypy finds a package by its folder's name, and flows/ is imported as ispec_flows.
+	mkdir -p build/typing && ln -sfn ../../flows build/typing/ispec_flows
+	MYPYPATH=build/typing mypy -p ispec_flows -p ispec_tasks
+	lint-imports
+
+lock: .venv/.ok
+	uv pip compile -q pyproject.toml --extra dev --universal --python-version 3.11 \
+		--no-header --no-annotate -o requirements.lock
+
+.venv/.ok: pyproject.toml requirements.lock
+	@echo "Building .venv (a few minutes the first time)"
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ispec needs Python 3.11 or later: make PYTHON=python3.11")'
+	test -x .venv/bin/python || $(PYTHON) -m venv .venv
+	.venv/bin/python -m pip install -q uv==0.13.15
+	.venv/bin/uv pip install -q --compile-bytecode -p .venv/bin/python -r requirements.lock -e .
+	touch $@

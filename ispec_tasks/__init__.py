@@ -1,0 +1,63 @@
+"""I-SPEC: predictors that stay correct when named mechanisms shift between hospitals.
+
+Names are imported on first use, so that the command line starts quickly.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ispec_tasks.common.errors import InputError, NoStableDistribution, NotIdentifiable
+    from ispec_tasks.discovery.fci import fci
+    from ispec_tasks.discovery.knowledge import Knowledge
+    from ispec_tasks.discovery.learning import independence_test, learn_pag
+    from ispec_tasks.discovery.shifts import rank_shifts
+    from ispec_tasks.estimation.estimators import ISpecClassifier, ISpecRegressor, load_model
+    from ispec_tasks.graph.pag import PAG
+    from ispec_tasks.identification.estimand import Estimand
+    from ispec_tasks.identification.identify import identify
+    from ispec_tasks.identification.invariance import is_invariant
+
+__all__ = [
+    "PAG",
+    "Estimand",
+    "ISpecClassifier",
+    "ISpecRegressor",
+    "InputError",
+    "Knowledge",
+    "NoStableDistribution",
+    "NotIdentifiable",
+    "fci",
+    "identify",
+    "independence_test",
+    "is_invariant",
+    "learn_pag",
+    "load_model",
+    "rank_shifts",
+]
+
+_MODULES = {
+    "common.errors": ("InputError", "NoStableDistribution", "NotIdentifiable"),
+    "discovery.fci": ("fci",),
+    "discovery.knowledge": ("Knowledge",),
+    "discovery.learning": ("independence_test", "learn_pag"),
+    "discovery.shifts": ("rank_shifts",),
+    "estimation.estimators": ("ISpecClassifier", "ISpecRegressor", "load_model"),
+    "graph.pag": ("PAG",),
+    "identification.estimand": ("Estimand",),
+    "identification.identify": ("identify",),
+    "identification.invariance": ("is_invariant",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""Pieces that every stage uses: errors, files, parallel maps and plain regressions."""

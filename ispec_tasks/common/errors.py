@@ -1,0 +1,65 @@
+"""The errors that users meet, and the phrases that their messages share."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+__all__ = [
+    "InputError",
+    "NoStableDistribution",
+    "NotIdentifiable",
+    "TrackingUnavailable",
+    "did_you_mean",
+    "listed",
+    "require_known",
+]
+
+
+class InputError(ValueError):
+    """The input is wrong. The message names the cause and the remedy, and holds no patient's values."""
+
+
+class NotIdentifiable(Exception):
+    """The graph does not determine the requested distribution. This is an answer, not bad input."""
+
+
+class NoStableDistribution(NotIdentifiable):
+    """No choice of features is provably stable. The message names the edges responsible and what would help."""
+
+
+class TrackingUnavailable(Exception):
+    """The MLflow store could not be reached."""
+
+
+def listed(names: Iterable[object], *, most: int = 8) -> str:
+    """Quote names for a sentence.
+
+    >>> listed(["a", "b", "c"], most=2)
+    "'a', 'b' and 1 more"
+    """
+    quoted = [f"'{name}'" for name in names]
+    if len(quoted) > most:
+        return f"{', '.join(quoted[:most])} and {len(quoted) - most:,} more"
+    return ", ".join(quoted)
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """A sentence with the closest known name, or with the known names when none is close."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    closest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
+    if closest:
+        return f"Did you mean '{by_folded[closest[0]]}'?"
+    return f"Choose from {listed(by_folded.values(), most=20)}."
+
+
+def require_known(names: Iterable[str], known: Iterable[str], *, where: str, what: str = "variable") -> None:
+    """Refuse every name that is not known, each with its likely correction."""
+    choices = list(known)
+    faults = [
+        f"{where} names '{name}', but there is no such {what}. {did_you_mean(str(name), choices)}"
+        for name in dict.fromkeys(names)
+        if name not in choices
+    ]
+    if faults:
+        raise InputError("\n".join(faults))
