@@ -1,0 +1,1 @@
+"""Study files: the simulated demo, and one for each public data set."""

@@ -1,0 +1,43 @@
+# The International Stroke Trial (Sandercock, Niewada, Członkowska): 19,435 patients in 36 countries.
+# Download the CSV file from https://doi.org/10.7488/ds/104. For its 466 hospitals, add: --site HOSPNUM
+name: stroke_trial
+
+data:
+  folder: ../downloads/ist
+  table: IST*.csv*
+
+target: {column: FDEAD, missing: U}
+site: COUNTRY
+
+# Only what was known at randomisation. The later columns are follow-up.
+features:
+  - AGE
+  - SEX
+  - RDELAY
+  - RCONSC
+  - RSLEEP
+  - RATRIAL
+  - RCT
+  - RVISINF
+  - RHEP24
+  - RASP3
+  - RSBP
+  - RDEF1
+  - RDEF2
+  - RDEF3
+  - RDEF4
+  - RDEF5
+  - RDEF6
+  - RDEF7
+  - RDEF8
+  - STYPE
+  - HOURLOCAL: {missing: 99}
+  - DAYLOCAL: {type: category}
+  - RXASP
+  - RXHEP
+
+# Whether a CT scan came first, and the hour of randomisation, are local habits.
+# That neither causes any of the other variables is an assumption, made for the sake of the example.
+mutable: [RCT, HOURLOCAL]
+knowledge:
+  causes_nothing: [RCT, HOURLOCAL]

@@ -1,0 +1,179 @@
+"""Step 2: build each stay's features, apply the cohort rules, and keep an account of both."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.cohort.checks import check_cohort
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.extract import Extract
+from ispec_tasks.cohort.frames import is_category, require_within_limits
+from ispec_tasks.cohort.imputation import Imputer
+from ispec_tasks.cohort.readings import channels_of
+from ispec_tasks.cohort.rules import cohort_rules
+from ispec_tasks.cohort.stays import Purpose, Stays
+from ispec_tasks.cohort.summaries import pao2_over_fio2, summarise
+from ispec_tasks.common.errors import InputError, require_known
+from ispec_tasks.common.regression import Floats, Integers, Mask
+from ispec_tasks.study.schema import Columns, Feature, Study
+
+__all__ = ["Audit", "Prepared", "StayTable", "build_cohort", "build_stay_table", "keyed_uniforms"]
+
+_SUSPICIOUS_SHARE = 0.5  # of a site's stays with implausible values
+
+
+@dataclass(frozen=True)
+class Audit:
+    """Counts only. This is all that reports and trackers learn about the reading of the data."""
+
+    steps: tuple[tuple[str, int], ...]  # each rule, and the stays left after it
+    implausible: Mapping[str, Mapping[str, int]]  # by feature and site
+    carried_forward: Mapping[str, int]
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, repr=False)
+class StayTable:
+    """Every stay in the order of the input, whether or not the rules keep it."""
+
+    frame: pd.DataFrame  # the features, and the target and site if there are any
+    identifiers: pd.DataFrame
+    failed_rule: pd.Series  # empty for a stay in the cohort
+    audit: Audit
+
+
+@dataclass(frozen=True, repr=False)
+class Prepared:
+    cohort: Cohort
+    identifiers: pd.DataFrame  # the stay's, then the patient's, as far as the study names them
+    audit: Audit
+    columns: Columns
+
+    def imputed_table(self) -> pd.DataFrame:
+        cohort = self.cohort
+        filled = Imputer.fit(cohort.frame, cohort.site, min_rows=1).apply(cohort.frame)
+        if cohort.is_binary:
+            filled[cohort.target] = filled[cohort.target].astype(int)
+        return pd.concat([self.identifiers, filled], axis=1)
+
+
+def build_stay_table(extract: Extract) -> StayTable:
+    study, stays = extract.study, extract.stays
+    columns = dict(stays.features.items())
+    implausible, carried, warnings = dict(stays.implausible), {}, list(extract.warnings)
+    ordered = {channel: collected.readings.in_order() for channel, collected in extract.readings.items()}
+    if repeats := sum(len(extract.readings[channel].readings) - len(ordered[channel]) for channel in ordered):
+        warnings.append(f"{repeats:,} readings repeat another's stay, time and value exactly, and were counted once.")
+    for name, feature in study.features.items():
+        if feature.summary:
+            own, *fio2 = channels_of(name, feature, study)
+            readings = pao2_over_fio2(ordered[own], ordered[fio2[0]], feature.fio2_max_age_hours) if fio2 else ordered[own]
+            summarised = summarise(readings, feature, len(stays))
+            columns[name], carried[name] = summarised.values, summarised.n_carried
+            implausible[name] = np.concatenate([extract.readings[channel].implausible for channel in (own, *fio2)])
+    columns = {name: columns[name] for name in study.features if name in columns} | columns
+    for name in study.planted:
+        columns[name] = _plant(name, study, stays)
+        warnings.append(f"'{name}' is planted: it was simulated from the outcome, and is not a measurement.")
+    if stays.outcomes is not None:
+        columns[study.target.column] = stays.outcomes
+    if stays.sites is not None and study.site is not None:
+        columns[study.site.column] = stays.sites
+
+    failed = np.full(len(stays), "", dtype=object)
+    steps = [("stays read", len(stays))]
+    for description, passes in cohort_rules(stays, study.cohort, extract.purpose):
+        failed[(failed == "") & ~passes] = description
+        steps.append((description, int((failed == "").sum())))
+        if description.startswith("with a known") and (lost := steps[-2][1] - steps[-1][1]):
+            warnings.append(f"{lost:,} stays have no {description.split()[-1]}, and were left out.")
+    by_site = {name: _count_by_site(rows, stays) for name, rows in implausible.items() if len(rows)}
+    warnings += _mostly_implausible(implausible, stays)
+    named = {study.data.stay: stays.stay_ids, study.data.patient: stays.patient_ids}
+    identifiers = pd.DataFrame({name: ids for name, ids in named.items() if ids is not None}, index=stays.features.index)
+    audit = Audit(tuple(steps), by_site, {name: count for name, count in carried.items() if count}, tuple(warnings))
+    return StayTable(pd.DataFrame(columns, index=stays.features.index), identifiers, pd.Series(failed, dtype="str"), audit)
+
+
+def build_cohort(extract: Extract) -> Prepared:
+    study, stays = extract.study, extract.stays
+    table = build_stay_table(extract)
+    kept: Mask = (table.failed_rule == "").to_numpy()
+    if kept.sum() < 2:
+        steps = "; ".join(f"{count:,} {description}" for description, count in table.audit.steps)
+        raise InputError(f"Too few stays are left: {steps}. Check the cohort rules and the columns that they use.")
+    frame = table.frame[kept].reset_index(drop=True)
+    frame = frame.assign(**{name: column.cat.remove_unused_categories() for name, column in frame.items() if is_category(column)})
+    site = study.site_column if stays.sites is not None else None
+    if site is not None and frame[site].hasnans:  # only when evaluating, where such rows still count
+        frame[site] = frame[site].cat.add_categories("(unknown)").fillna("(unknown)")
+    patients = np.arange(len(frame)) if stays.patient_ids is None else pd.factorize(stays.patient_ids[kept], sort=True)[0]
+    cohort = Cohort(frame, study.target.column, site, stays.is_binary, patients)
+    audit = table.audit
+    if extract.purpose is Purpose.TRAIN:
+        _require_trainable(cohort, audit)
+        counts = [name for name, feature in study.features.items() if feature.summary == "count"]
+        audit = replace(audit, warnings=(*audit.warnings, *check_cohort(cohort, counts)))
+    columns = Columns(
+        target=study.target,
+        site=study.site,
+        features={name: study.features.get(name, Feature()) for name in cohort.features},
+        flags=stays.flags,
+        missing=study.data.missing,
+        unreadable=study.data.unreadable,
+        stay=study.data.stay,
+        patient=study.data.patient,
+        window_hours=study.cohort.window_hours,
+    )
+    return Prepared(cohort, table.identifiers[kept].reset_index(drop=True), audit, columns)
+
+
+def _require_trainable(cohort: Cohort, audit: Audit) -> None:
+    require_within_limits(cohort.frame, cohort.site)
+    if not cohort.features:
+        raise InputError(" ".join(["No column is left to use as a feature. Name some with --features.", *audit.warnings]))
+    if np.ptp(cohort.outcomes) == 0:
+        raise InputError(f"'{cohort.target}' is the same for every stay, so there is nothing to predict. Check the target.")
+
+
+def keyed_uniforms(values: pd.DataFrame, key: str) -> Floats:
+    """A number from 0 to 1 for each row that depends on the row and the key alone, on any machine."""
+    rows = ("\x1f".join(map(str, row)).encode() for row in values.itertuples(index=False))
+    secret = hashlib.sha256(key.encode()).digest()
+    digests = b"".join(hashlib.blake2b(row, key=secret, digest_size=8).digest() for row in rows)
+    return np.frombuffer(digests, dtype="<u8") / 2.0**64
+
+
+def _plant(name: str, study: Study, stays: Stays) -> Floats:
+    """1 or 0, with the stated chances at the named sites and even chances elsewhere."""
+    if stays.outcomes is None or stays.sites is None:
+        return np.full(len(stays), np.nan)
+    if not stays.is_binary:
+        raise InputError(f"'planted.{name}' needs a binary target. Remove it.")
+    require_known(study.planted[name], stays.sites.cat.categories, where=f"'planted.{name}'", what="site")
+    chances = np.full(len(stays), 0.5)
+    for site, stated in study.planted[name].items():
+        chances = np.where(stays.sites == site, np.where(stays.outcomes == 1, stated.event, stated.no_event), chances)
+    keys = pd.DataFrame({"key": range(len(stays)) if stays.stay_ids is None else stays.stay_ids})
+    return (keyed_uniforms(keys, f"{name} {study.seed}") < chances).astype(float)
+
+
+def _count_by_site(rows: Integers, stays: Stays) -> dict[str, int]:
+    if stays.sites is None:
+        return {"all": len(rows)}
+    return {site: int(count) for site, count in stays.sites.iloc[rows].value_counts(sort=False).items() if count}
+
+
+def _mostly_implausible(implausible: Mapping[str, Integers], stays: Stays) -> list[str]:
+    sizes = _count_by_site(np.arange(len(stays)), stays)
+    return [
+        f"'{name}' is outside its plausible range in most stays at '{site}'. Check its unit there."
+        for name, rows in implausible.items()
+        for site, count in _count_by_site(np.unique(rows), stays).items()
+        if count > _SUSPICIOUS_SHARE * sizes[site] and count >= 10
+    ]

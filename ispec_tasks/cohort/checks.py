@@ -1,0 +1,86 @@
+"""Warnings that save a study. None of them stops it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.frames import is_category
+from ispec_tasks.common.errors import listed
+from ispec_tasks.common.limits import SMALLEST_GROUP
+
+__all__ = ["check_cohort"]
+
+_ROWS_TO_JUDGE = 20
+_UNIT_RATIO = 1.8  # pounds to kilograms, the smallest of the usual slips, is 2.2
+_ALMOST_DETERMINES = 0.97  # as an AUROC, or a rank correlation
+_SAMPLED_ROWS = 100_000
+
+
+def check_cohort(cohort: Cohort, counts: Collection[str] = ()) -> list[str]:
+    """`counts` are features that count readings, and so have no unit."""
+    sample = cohort.frame.iloc[:: max(1, cohort.n_rows // _SAMPLED_ROWS)]
+    warnings = []
+    for name in cohort.features:
+        warnings += _never_recorded(cohort, name)
+        if cohort.site and not is_category(cohort.frame[name]) and name not in counts:
+            warnings += _unit_mismatch(sample[name], sample[cohort.site])
+        warnings += _leak(sample[name], sample[cohort.target], cohort.is_binary)
+    if cohort.site and cohort.is_binary:
+        classes = cohort.frame.groupby(cohort.site, observed=True)[cohort.target].nunique()
+        if one_class := list(classes.index[classes == 1]):
+            warnings.append(f"Only one class of '{cohort.target}' occurs at {listed(one_class)}, so AUROC is undefined there.")
+    return warnings
+
+
+def _never_recorded(cohort: Cohort, name: str) -> Iterator[str]:
+    n_known = np.bincount(cohort.site_codes, cohort.frame[name].notna(), minlength=len(cohort.site_names))
+    if not n_known.any():
+        yield f"'{name}' has no values at all. Check its source, range and missing codes."
+    elif silent := [site for site, count in zip(cohort.site_names, n_known, strict=True) if count == 0]:
+        yield f"'{name}' is never recorded at {listed(silent, most=4)}, where it is filled with the other sites' value."
+
+
+def _unit_mismatch(values: pd.Series, sites: pd.Series) -> Iterator[str]:
+    """A site whose middle half lies wholly beside the typical site's, by a large factor."""
+    by_site = values.groupby(sites, observed=True)
+    quartiles = by_site.quantile([0.25, 0.5, 0.75]).unstack()[by_site.count() >= _ROWS_TO_JUDGE]
+    if len(quartiles) < 2 or values.nunique() <= 10 or (quartiles[0.25] <= 0).any():
+        return
+    typical = quartiles.loc[quartiles[0.5].sort_values().index[(len(quartiles) - 1) // 2]]
+    ratios = quartiles[0.5] / typical[0.5]
+    is_apart = (quartiles[0.25] > typical[0.75]) | (quartiles[0.75] < typical[0.25])
+    odd = ratios[is_apart & ((ratios >= _UNIT_RATIO) | (ratios <= 1 / _UNIT_RATIO))]
+    if len(odd):
+        yield (
+            f"'{values.name}' may be in different units: its median at '{odd.index[0]}' is {odd.iloc[0]:.3g} times that "
+            f"at '{typical.name}'{f' (and {len(odd) - 1} more sites differ)' if len(odd) > 1 else ''}. Convert it if so."
+        )
+
+
+def _leak(values: pd.Series, outcomes: pd.Series, is_binary: bool) -> Iterator[str]:
+    scores = values
+    if is_category(values):
+        by_level = outcomes.groupby(values, observed=True)
+        scores = by_level.transform("mean").where(by_level.transform("size") >= SMALLEST_GROUP)
+    for subject, score in ((f"'{values.name}'", scores), (f"Whether '{values.name}' is missing", values.isna().astype(float))):
+        if _strength(score, outcomes, is_binary) >= _ALMOST_DETERMINES:
+            yield f"{subject} almost determines '{outcomes.name}'. If it is known only after the outcome, remove it."
+            return
+
+
+def _strength(scores: pd.Series, outcomes: pd.Series, is_binary: bool) -> float:
+    known = scores.notna()
+    scores, outcomes = scores[known], outcomes[known]
+    if len(scores) < _ROWS_TO_JUDGE or scores.min() == scores.max() or outcomes.min() == outcomes.max():
+        return 0.0
+    if not is_binary:
+        return float(abs(scores.rank().corr(outcomes.rank())))
+    events = int(outcomes.sum())
+    if min(events, len(outcomes) - events) < SMALLEST_GROUP:
+        return 0.0
+    auroc = (scores.rank()[outcomes == 1].mean() - (events + 1) / 2) / (len(scores) - events)
+    return float(max(auroc, 1 - auroc))

@@ -1,0 +1,75 @@
+"""A cohort: one row a stay, still with its missing values, and with no identifiers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.cohort.dataset import Dataset, Variable
+from ispec_tasks.cohort.preprocessing import Preprocessor, preprocess
+from ispec_tasks.common.regression import Floats, Integers, Mask
+
+__all__ = ["Cohort"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Cohort:
+    frame: pd.DataFrame  # tidy: the features, the target (0 or 1 if binary) and the site
+    target: str
+    site: str | None
+    is_binary: bool
+    patients: Integers  # equal for the stays of one patient
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.frame)
+
+    @property
+    def features(self) -> list[str]:
+        return [name for name in self.frame.columns if name not in (self.target, self.site)]
+
+    @cached_property
+    def outcomes(self) -> Floats:
+        return np.asarray(self.frame[self.target], dtype=float)
+
+    @property
+    def site_names(self) -> list[str]:
+        return list(self.frame[self.site].cat.categories) if self.site else ["all"]
+
+    @cached_property
+    def site_codes(self) -> Integers:
+        return np.asarray(self.frame[self.site].cat.codes if self.site else np.zeros(self.n_rows), dtype=np.intp)
+
+    def take(self, rows: Mask) -> Cohort:
+        return replace(self, frame=self.frame[rows].reset_index(drop=True), patients=self.patients[rows])
+
+    def preprocess(self) -> tuple[Preprocessor, Dataset]:
+        """Learn the preprocessing from these rows alone. The target keeps its kind whatever values they hold."""
+        preprocessor, data = preprocess(self.frame, self.site)
+        if self.is_binary:
+            target = Variable(self.target, two_values=(0.0, 1.0))
+        else:
+            target = replace(preprocessor.variables[self.target], two_values=None)
+        variables = {**preprocessor.variables, self.target: target}
+        return replace(preprocessor, variables=variables), replace(data, variables=variables)
+
+    def draw(self, share: float, rng: np.random.Generator, *, barred: Mask | None = None) -> Mask:
+        """A share of each site's patients with and without the outcome, with all their stays."""
+        patients, strata = self._patient_strata
+        sizes = np.bincount(strata)
+        quotas = np.floor(share * sizes + rng.random(len(sizes)))  # rounds at random, so tiny sites take part
+        is_barred = np.bincount(patients, barred) > 0 if barred is not None else np.zeros(len(strata), dtype=bool)
+        order = np.argsort(2 * strata + is_barred + rng.random(len(strata)))
+        ranks = np.empty(len(strata), dtype=np.intp)
+        ranks[order] = np.arange(len(strata)) - (np.cumsum(sizes) - sizes)[strata[order]]
+        chosen: Mask = ((ranks < quotas[strata]) & ~is_barred)[patients]
+        return chosen
+
+    @cached_property
+    def _patient_strata(self) -> tuple[Integers, Integers]:
+        _, first_rows, patients = np.unique(self.patients, return_index=True, return_inverse=True)
+        events = self.outcomes[first_rows].astype(np.intp) if self.is_binary else 0
+        return patients, 2 * self.site_codes[first_rows] + events

@@ -1,0 +1,148 @@
+"""The table as the algorithms see it: one array of numbers a variable, with nothing missing."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.cohort.frames import is_category
+from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common.regression import Floats, Integers, Mask
+
+__all__ = ["OTHER", "Dataset", "Variable", "describe_variables", "encode", "two_values_of"]
+
+OTHER = "(other)"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A category is stored as the position of its level. A number is stored as it is.
+
+    A number that took only two values in training is modelled as a class, but stays a number as an input.
+    """
+
+    name: str
+    levels: tuple[str, ...] = ()
+    two_values: tuple[float, float] | None = None
+    centre: float = 0.0
+    scale: float = 1.0
+    fallback: float = 0.0  # stands in for an unseen level, or a value that nothing could fill
+
+    @property
+    def n_classes(self) -> int:
+        """0 for a continuous variable."""
+        return 2 if self.two_values else len(self.levels)
+
+    @property
+    def class_values(self) -> Floats:
+        return np.array(self.two_values or range(len(self.levels)), dtype=float)
+
+    @property
+    def width(self) -> int:
+        """The number of columns that it takes in a design matrix."""
+        return len(self.levels) - 1 if self.levels else 1
+
+    def classes_of(self, values: Floats) -> Integers:
+        if self.two_values:
+            return (values > sum(self.two_values) / 2).astype(np.intp)
+        return values.astype(np.intp)
+
+    def expand(self, values: Floats) -> list[Floats]:
+        """Indicators of all levels but the first, or the number on a standard scale."""
+        if self.levels:
+            return [(values == level).astype(float) for level in range(1, len(self.levels))]
+        return [(values - self.centre) / self.scale]
+
+
+@dataclass(frozen=True)
+class Dataset:
+    variables: Mapping[str, Variable]
+    columns: Mapping[str, Floats]
+    n_rows: int
+    site: str | None = None
+
+    def take(self, rows: Integers | Mask) -> Dataset:
+        positions = np.flatnonzero(rows) if rows.dtype == bool else rows
+        columns = {name: values.take(positions) for name, values in self.columns.items()}
+        return replace(self, columns=columns, n_rows=len(positions))
+
+    def select(self, names: Iterable[str]) -> Dataset:
+        """These variables and the site."""
+        kept = {*names, self.site}
+        return replace(
+            self,
+            variables={name: variable for name, variable in self.variables.items() if name in kept},
+            columns={name: values for name, values in self.columns.items() if name in kept},
+        )
+
+    @cached_property
+    def site_codes(self) -> Integers:
+        if self.site is None:
+            return np.zeros(self.n_rows, dtype=np.intp)
+        return self.columns[self.site].astype(np.intp)
+
+    @property
+    def site_names(self) -> tuple[str, ...]:
+        return ("all",) if self.site is None else self.variables[self.site].levels
+
+    def classes(self, name: str) -> Integers:
+        return self.variables[name].classes_of(self.columns[name])
+
+    def design(self, names: Sequence[str]) -> Floats:
+        """An intercept column, then the expanded variables."""
+        expanded = [column for name in names for column in self.variables[name].expand(self.columns[name])]
+        return np.array([np.ones(self.n_rows), *expanded]).T
+
+
+def two_values_of(values: Floats) -> tuple[float, float] | None:
+    if len(values) == 0 or len(set(values[:32].tolist())) > 2:
+        return None
+    low, high = float(values.min()), float(values.max())
+    return (low, high) if low < high and ((values == low) | (values == high)).all() else None
+
+
+def describe_variables(frame: pd.DataFrame, site: str | None) -> dict[str, Variable]:
+    """Learn each column's levels or scale, in the order of the names. Rare levels are merged."""
+    return {name: _describe(frame[name], keep_rare=name == site) for name in sorted(frame.columns)}
+
+
+def _describe(column: pd.Series, *, keep_rare: bool) -> Variable:
+    name = str(column.name)
+    if is_category(column):
+        codes = column.cat.codes.to_numpy()
+        counts = np.bincount(codes[codes >= 0], minlength=len(column.cat.categories))
+        common = counts >= (1 if keep_rare else SMALLEST_GROUP)
+        levels = tuple(column.cat.categories[common])
+        if counts[~common].sum() >= SMALLEST_GROUP or not levels:
+            return Variable(name, (*levels, OTHER), fallback=len(levels))
+        return Variable(name, levels, fallback=int(counts[common].argmax()))
+    values = column.to_numpy()
+    if column.hasnans:
+        values = values[~np.isnan(values)]
+    if len(values) == 0:
+        return Variable(name)
+    if (pair := two_values_of(values)) is not None:
+        return Variable(name, two_values=pair, centre=pair[0], scale=pair[1] - pair[0], fallback=pair[0])
+    centre, spread = float(values.mean()), float(values.std())
+    # Filling a constant with its mean leaves rounding noise, which must not be blown up into a signal.
+    is_constant = spread <= 1e-12 * abs(centre)
+    return Variable(name, centre=centre, scale=max(abs(centre), 1.0) if is_constant else spread, fallback=centre)
+
+
+def encode(frame: pd.DataFrame, variables: Mapping[str, Variable], site: str | None = None) -> Dataset:
+    """Encode those of the variables that the frame has."""
+    columns = {name: _encode(frame[name], variable) for name, variable in variables.items() if name in frame}
+    return Dataset(variables, columns, len(frame), site)
+
+
+def _encode(column: pd.Series, variable: Variable) -> Floats:
+    if variable.levels:
+        positions = {level: position for position, level in enumerate(variable.levels)}
+        recoded = [positions.get(label, variable.fallback) for label in column.cat.categories]
+        return np.array([*recoded, variable.fallback], dtype=float)[column.cat.codes.to_numpy()]
+    values: Floats = column.to_numpy()
+    return np.where(np.isnan(values), variable.fallback, values) if column.hasnans else values

@@ -1,0 +1,80 @@
+"""Step 1: read a study's files and validate them. Every problem is reported at once."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ispec_tasks.cohort.events import Collected, collect_readings, event_columns
+from ispec_tasks.cohort.reading.formats import find_files, open_source
+from ispec_tasks.cohort.reading.physionet import challenge_files, read_challenge
+from ispec_tasks.cohort.reading.problems import Problems
+from ispec_tasks.cohort.reading.source import Source
+from ispec_tasks.cohort.reading.table import Table
+from ispec_tasks.cohort.readings import Channel, channels_of
+from ispec_tasks.cohort.stays import Purpose, Stays, read_stays
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.study.schema import Data, Events, FileForm, Study
+
+__all__ = ["Extract", "data_files", "read_extract"]
+
+
+@dataclass(frozen=True, repr=False)
+class Extract:
+    study: Study  # with whatever its reader implies
+    purpose: Purpose
+    stays: Stays
+    readings: Mapping[Channel, Collected]
+    warnings: tuple[str, ...]
+
+
+def data_files(data: Data) -> list[Path]:
+    """Every file that reading will open. Raises InputError if one is absent."""
+    if data.reader != "tables":
+        return challenge_files(data)
+    patterns = [*data.table, *data.site_tables.values(), *(join.file for join in data.join)]
+    return find_files(Path(data.folder), [*patterns, *(file for events in data.events for file in events.file)])
+
+
+def read_extract(study: Study, purpose: Purpose = Purpose.TRAIN) -> Extract:
+    problems = Problems()
+    if study.data.reader == "tables":
+        table, event_files = _open_tables(study, purpose, problems)
+    else:
+        challenge = read_challenge(study.data, problems)
+        study = study.model_copy(update={"data": challenge.data})
+        table, event_files = Table(challenge.stays, problems), challenge.events
+    stays = read_stays(table, study, purpose, problems)
+
+    summarised = {name: feature for name, feature in study.features.items() if feature.summary}
+    channels = list(dict.fromkeys(c for name, feature in summarised.items() for c in channels_of(name, feature, study)))
+    if event_files and not channels and purpose is Purpose.TRAIN:
+        problems.warn("No feature has a 'summary', so the events were not used.")
+    readings = collect_readings(event_files if channels else [], channels, stays, study, problems)
+    problems.raise_if_any()
+    return Extract(study, purpose, stays, readings, tuple(problems.warnings))
+
+
+def _open_tables(study: Study, purpose: Purpose, problems: Problems) -> tuple[Table, list[tuple[Events, Source]]]:
+    data, folder = study.data, Path(study.data.folder)
+
+    def open_all(patterns: Sequence[str], form: FileForm, expected: Collection[str]) -> list[Source]:
+        # How text is written carries over from the stays table. Its header and sheet do not.
+        shared = {key: getattr(form, key) or getattr(data, key) for key in ("encoding", "delimiter", "decimal", "dates")}
+        return [open_source(path, folder, form.model_copy(update=shared), expected, problems) for path in find_files(folder, patterns)]
+
+    sources = [name for key, feature in study.features.items() for name in (key, *feature.sources)]
+    expected = list(filter(None, [study.target.column, study.site_column, data.stay, data.patient, data.admitted, *sources]))
+    stays_files = open_all([*data.table, *data.site_tables.values()], data, expected)
+    if data.site_tables and len(stays_files) != len(data.site_tables):
+        raise InputError("'data.site_tables' needs exactly one file for each site, and a different one for each.")
+    table = Table(stays_files, problems, keep_blank_rows=purpose is Purpose.SCORE and data.stay is None)
+    for join in data.join:
+        table.join(Table(open_all([join.file], join, [join.key, *expected]), problems), join.key)
+    event_files = [
+        (events, source)
+        for events in data.events
+        for source in open_all(events.file, events, [*event_columns(events, study).values(), *sources])
+    ]
+    return table, event_files

@@ -1,0 +1,70 @@
+"""Place each event in a stay, at a number of hours from that stay's admission."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ispec_tasks.cohort.reading.labels import parse_identifiers
+from ispec_tasks.cohort.stays import Stays
+from ispec_tasks.common.regression import Floats, Integers, Mask
+
+__all__ = ["KeyIndex", "StayFinder"]
+
+
+class KeyIndex:
+    """Finds identifiers among known ones."""
+
+    def __init__(self, known: pd.Series) -> None:
+        self._known = pa.array(known, pa.string())
+
+    def find(self, cells: pa.Array) -> Integers:
+        """The first position of each, or -1."""
+        keys = parse_identifiers(cells)
+        positions: Integers = pc.index_in(keys.dictionary, self._known, skip_nulls=True).take(keys.indices).fill_null(-1).to_numpy()
+        return positions
+
+    def differ_by_leading_zeros(self, unmatched: pa.Array) -> Mask:
+        """A spreadsheet that opens one of two files strips its zeros, and the two no longer match."""
+        keys = parse_identifiers(unmatched)
+        matches = pc.is_in(pc.utf8_ltrim(keys.dictionary, "0"), pc.utf8_ltrim(self._known, "0"), skip_nulls=True)
+        return np.asarray(matches.take(keys.indices).fill_null(False))
+
+
+class StayFinder:
+    """For events that name a patient and no stay.
+
+    An event belongs to the patient's first stay that had not yet ended. Without times of discharge, a stay
+    lasts until the next begins. So one stay's readings are never carried into another.
+    """
+
+    def __init__(self, stays: Stays, patients: Integers) -> None:
+        assert stays.admitted is not None
+        known = np.flatnonzero(~np.isnan(stays.admitted))
+        self._stays = known[np.lexsort((stays.admitted[known], patients[known]))]
+        self._patients = patients[self._stays]
+        admitted = stays.admitted[self._stays]
+        has_next = np.append(self._patients[1:] == self._patients[:-1], False)
+        next_start = np.where(has_next, np.roll(admitted, -1), np.inf)
+        discharged = np.full(len(admitted), np.nan) if stays.discharged is None else stays.discharged[self._stays]
+        self._ends = np.fmin(np.nextafter(np.maximum(discharged, admitted), np.inf), next_start)
+
+    def find(self, patients: Integers, times: Floats) -> Integers:
+        """The stay of each event, or -1 for one after the patient's last discharge."""
+        positions = np.searchsorted(self._patients, patients)
+        owners, ends, stays = np.append(self._patients, -2), np.append(self._ends, np.inf), np.append(self._stays, -1)
+        moving = np.arange(len(patients))
+        while len(moving):
+            is_over = (owners[positions[moving]] == patients[moving]) & (times[moving] >= ends[positions[moving]])
+            moving = moving[is_over]
+            positions[moving] += 1
+        return np.where(owners[positions] == patients, stays[positions], -1)
+
+    def stays_of(self, patients: Integers) -> tuple[Integers, Integers]:
+        """Every (event, stay) pair, for events without a time, which hold for all of a patient's stays."""
+        first, last = (np.searchsorted(self._patients, patients, side=side) for side in ("left", "right"))
+        events = np.repeat(np.arange(len(patients)), last - first)
+        offsets = np.arange(len(events)) - np.repeat(np.cumsum(last - first) - (last - first), last - first)
+        return events, self._stays[first[events] + offsets]

@@ -1,0 +1,89 @@
+"""Read the outcome column as 0 and 1, or as a continuous value. Which label is the event is never guessed."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.cohort.reading.labels import as_flags, label_key
+from ispec_tasks.cohort.reading.problems import Problems
+from ispec_tasks.cohort.reading.table import RawColumn
+from ispec_tasks.common.errors import listed
+from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common.regression import Floats
+from ispec_tasks.study.schema import Target
+
+__all__ = ["Outcome", "read_outcome"]
+
+_MOST_CLASSES = 10  # whole numbers with no more values than this look like classes
+
+
+@dataclass(frozen=True)
+class Outcome:
+    values: Floats
+    is_binary: bool
+    above: float | None = None  # still to be applied, once the numbers are validated
+
+
+def read_outcome(column: RawColumn, target: Target, missing: Collection[str], problems: Problems) -> Outcome:
+    missing = [*missing, *target.missing]
+    if target.above is not None or target.type == "continuous":
+        return Outcome(column.numbers(missing).values, target.above is not None, target.above)
+    numbers = column.numbers(missing).values
+    known = numbers[np.isfinite(numbers)]
+    is_numeric = len(known) > np.isinf(numbers).sum()
+    if is_numeric and not target.event and target.type is None and _looks_continuous(known):
+        return Outcome(numbers, is_binary=False)
+
+    labels = column.labels(missing)
+    events = {label_key(label) for label in target.event}
+    is_event = [label_key(label) in events for label in labels.cat.categories]
+    if any(is_event):
+        others = labels.cat.remove_categories(labels.cat.categories[is_event])
+        if len(others.cat.categories) > 1:
+            problems.warn(f"In '{column.name}', {_describe(others)} all count as no event. List any that mean unknown under 'target.missing'.")
+        return Outcome(np.array([*is_event, np.nan])[labels.cat.codes.to_numpy()], is_binary=True)
+    # A table from `ispec prepare` has 0 and 1 whatever the study's labels were.
+    flags = as_flags(labels)
+    if flags is not None and (not events or set(labels.cat.categories) <= {"0", "1"}) and not events & {"0", "1"}:
+        return Outcome(flags, is_binary=True)
+    if events and len(labels.cat.categories) <= 1:
+        return Outcome(np.where(labels.isna(), np.nan, 0.0), is_binary=True)
+    _report(column, labels, target, is_numeric, problems)
+    return Outcome(np.full(len(labels), np.nan), is_binary=True)
+
+
+def _looks_continuous(values: Floats) -> bool:
+    distinct = np.unique(values)
+    return len(distinct) > _MOST_CLASSES or (len(distinct) > 2 and bool((distinct != distinct.round()).any()))
+
+
+def _describe(labels: pd.Series) -> str:
+    """Rare labels are counted and not shown, since one could identify a patient."""
+    counts = labels.value_counts().sort_index()
+    common = [label for label, count in counts.items() if count >= SMALLEST_GROUP]
+    rare = [f"{len(counts) - len(common):,} rare label(s)"] if len(common) < len(counts) else []
+    return " and ".join([listed(common), *rare] if common else rare)
+
+
+def _report(column: RawColumn, labels: pd.Series, target: Target, is_numeric: bool, problems: Problems) -> None:
+    where = f"{column.pieces[0].source.name}, column '{column.name}'"
+    counts = labels.value_counts()
+    is_rare = labels.isin(counts.index[counts < SMALLEST_GROUP])
+    usual = labels[~is_rare].cat.remove_unused_categories()
+    if target.event:
+        problems.add(f"{where} never holds the event {listed(target.event)}; it holds {_describe(labels)}. Correct 'target.event'.")
+    elif len(counts) == 2:
+        problems.add(f"{where} holds {_describe(labels)}. Say which is the event, with --event or 'target.event'.")
+    elif len(usual.cat.categories) >= 2 and as_flags(usual) is not None:
+        complaint = "neither yes nor no. Correct it, list it under 'target.missing', or make the outcome binary with 'target.event'."
+        column.report(np.flatnonzero(is_rare), complaint, problems)
+    else:
+        numeric_remedies = ", or 'target.above' for a threshold; if it is a measurement, set 'target.type: continuous'"
+        problems.add(
+            f"{where} has {len(counts):,} classes ({_describe(labels)}), but the target must be binary or continuous. To make it "
+            f"binary, list the event's labels with --event or 'target.event'{numeric_remedies if is_numeric else ''}."
+        )

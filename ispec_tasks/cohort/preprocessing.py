@@ -1,0 +1,37 @@
+"""Imputation and encoding together: learned from training rows, and carried by the model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+
+from ispec_tasks.cohort.dataset import Dataset, Variable, describe_variables, encode
+from ispec_tasks.cohort.imputation import Imputer
+
+__all__ = ["Preprocessor", "preprocess"]
+
+
+@dataclass(frozen=True)
+class Preprocessor:
+    imputer: Imputer
+    variables: Mapping[str, Variable]
+
+    def transform(self, frame: pd.DataFrame) -> Dataset:
+        site = self.imputer.site if self.imputer.site in frame and self.imputer.site in self.variables else None
+        return encode(self.imputer.apply(frame), self.variables, site)
+
+    def restrict(self, names: Iterable[str]) -> Preprocessor:
+        kept = set(names)
+        fills = {name: fill for name, fill in self.imputer.fills.items() if name in kept}
+        variables = {name: variable for name, variable in self.variables.items() if name in kept}
+        return Preprocessor(Imputer(self.imputer.site, fills), variables)
+
+
+def preprocess(frame: pd.DataFrame, site: str | None) -> tuple[Preprocessor, Dataset]:
+    """Learn the preprocessing from a tidy frame, and apply it to that frame."""
+    imputer = Imputer.fit(frame, site)
+    filled = imputer.apply(frame)
+    variables = describe_variables(filled, site)
+    return Preprocessor(imputer, variables), encode(filled, variables, site)

@@ -1,0 +1,1 @@
+"""Files as hospitals export them, read into typed columns."""

@@ -1,0 +1,79 @@
+"""Cells as labels, flags and identifiers."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ispec_tasks.cohort.frames import category_from, fold
+from ispec_tasks.cohort.reading.source import tidy_label
+from ispec_tasks.common.regression import Floats, Integers
+
+__all__ = ["MISSING_LABELS", "as_flags", "as_text", "distinct", "label_key", "parse_identifiers", "parse_labels"]
+
+# "None" and "unknown" are not here: they are often real levels of a category.
+MISSING_LABELS = frozenset({
+    "", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "#null!", "(null)", "\\n", "missing",
+    "?", ".", "-", "--", "–", "—", "#value!", "#div/0!",
+})  # fmt: skip
+_FLAGS = {"1": 1.0, "true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "0": 0.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
+
+
+def as_text(array: pa.Array) -> pa.Array:
+    if pa.types.is_floating(array.type):
+        array = pc.if_else(pc.is_nan(array), None, array)
+        if pc.all(pc.equal(array, pc.floor(array))).as_py():
+            array = array.cast(pa.int64(), safe=False)  # or a long id would come out as 1.2e+10
+    return array.cast(pa.string())
+
+
+def distinct(text: pa.Array) -> tuple[Integers, list[str]]:
+    """Each cell's position among the distinct cells, -1 for null. Parsing those alone keeps big files quick."""
+    encoded = text.dictionary_encode()
+    return encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary.to_pylist()
+
+
+def label_key(label: str) -> str:
+    """Equal for spellings of one label: " Medical" and "medical", or "1.0" and "1"."""
+    return fold(_without_zero_decimals(tidy_label(label)))
+
+
+def _without_zero_decimals(label: str) -> str:
+    whole, mark, decimals = label.replace(",", ".").partition(".")
+    return whole if mark and whole.lstrip("-").isdigit() and set(decimals) == {"0"} else label
+
+
+def parse_labels(text: pa.Array, missing: Collection[str] = (), names: Mapping[str, str] | None = None) -> pd.Series:
+    """A category. Of the spellings of one label, the most common stands for all. `names` renames labels."""
+    codes, cells = distinct(text)
+    counts = np.bincount(codes[codes >= 0], minlength=len(cells)).tolist()
+    spellings: Counter[str] = Counter()
+    for cell, count in zip(cells, counts, strict=True):
+        spellings[_without_zero_decimals(tidy_label(cell))] += count
+    chosen: dict[str, str | None] = {}
+    for spelling in sorted(spellings, key=lambda label: (-spellings[label], label)):
+        chosen.setdefault(fold(spelling), spelling)
+    is_signed = any(key.startswith("+") for key in chosen)  # then "-" is a test result
+    chosen |= dict.fromkeys({*MISSING_LABELS - ({"-", "--"} if is_signed else set()), *map(label_key, missing)})
+    chosen |= {label_key(code): name for code, name in (names or {}).items()}
+    return category_from(codes, [chosen[label_key(cell)] for cell in cells], like=pd.Series(codes))
+
+
+def as_flags(labels: pd.Series) -> Floats | None:
+    """1 and 0, if every label is a way of saying yes or no."""
+    flags = [_FLAGS.get(fold(label)) for label in labels.cat.categories]
+    return None if None in flags else np.array([*flags, np.nan], dtype=float)[labels.cat.codes.to_numpy()]
+
+
+def parse_identifiers(array: pa.Array) -> pa.DictionaryArray:
+    """Text, with leading zeros and letter case kept: 007 and 7 are different stays."""
+    encoded = as_text(array).dictionary_encode()
+    cells = pc.utf8_trim_whitespace(encoded.dictionary)
+    cells = pc.replace_substring_regex(cells, r'''^(?:="(.*)"|'(.+)|(\d+)\.0+)$''', r"\1\2\3")
+    is_missing = pc.is_in(pc.utf8_lower(cells), pa.array(sorted(MISSING_LABELS)))
+    return pa.DictionaryArray.from_arrays(encoded.indices, pc.if_else(is_missing, None, cells))

@@ -1,0 +1,104 @@
+"""A source of rows, whatever its format: named columns that can be read in batches."""
+
+from __future__ import annotations
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from ispec_tasks.cohort.frames import fold
+from ispec_tasks.common import limits
+from ispec_tasks.common.errors import InputError, did_you_mean
+from ispec_tasks.common.regression import Integers
+from ispec_tasks.study.schema import FileForm
+
+__all__ = ["Batch", "MemorySource", "Source", "find_header", "require_header", "tidy_label"]
+
+_NUMBER = re.compile(r"[-+]?\d*[.,]?\d+")
+_TEXT_GUARD = re.compile(r"""^'(?=\s*[=+\-@])|^="(.*)"$""")  # how spreadsheets are told that a cell is text
+
+
+@dataclass(frozen=True)
+class Batch:
+    arrays: Mapping[str, pa.Array]
+    rows: Integers  # as a person would count them in the file
+
+
+class Source(ABC):
+    # The decimal marks that the file's first rows prove to be in use.
+    decimal_marks: frozenset[str] = frozenset()
+    # Whether 1.234 is a decimal number when nothing proves it either way.
+    assumes_decimal_point = True
+    # The rows that are empty lines, as opposed to rows whose every cell is empty.
+    empty_lines: frozenset[int] = frozenset()
+
+    def __init__(self, name: str, header: Sequence[str], form: FileForm) -> None:
+        if len(header) > limits.MAX_COLUMNS:
+            raise InputError(f"{name} has {len(header):,} columns; the limit is {limits.MAX_COLUMNS:,}. Export fewer.")
+        self.name = name
+        self.form = form
+        self.header = [tidy_label(column) for column in header]
+        self._folded = [fold(column) for column in self.header]
+
+    @property
+    def columns(self) -> list[str]:
+        return [column for column in dict.fromkeys(self.header) if column]
+
+    def find(self, name: str) -> str | None:
+        """The file's spelling of a column, ignoring case and spaces unless that matches two."""
+        matches = [column for column in self.header if column == name]
+        matches = matches or [column for column, key in zip(self.header, self._folded, strict=True) if key == fold(name)]
+        if len(matches) > 1:
+            raise InputError(f"{self.name} has {len(matches)} columns called '{name}'. Rename all but one.")
+        return matches[0] if matches else None
+
+    def describe_absence(self, name: str, setting: str, known: Sequence[str] = ()) -> str:
+        return f"{self.name} has no column '{name}' (named by {setting}). {did_you_mean(name, known or self.columns)}"
+
+    @abstractmethod
+    def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
+        """May be called more than once. An empty cell is null."""
+
+
+class MemorySource(Source):
+    def __init__(self, name: str, table: pa.Table, form: FileForm, first_row: int = 1) -> None:
+        super().__init__(name, table.column_names, form)
+        self._table = table
+        self._first_row = first_row
+
+    def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
+        selected = self._table.select([self.header.index(column) for column in columns])
+        for start in range(0, len(selected), 500_000):
+            part = selected.slice(start, 500_000)
+            arrays = {name: part.column(i).combine_chunks() for i, name in enumerate(columns)}
+            yield Batch(arrays, self._first_row + start + np.arange(len(part)))
+
+
+def tidy_label(text: str) -> str:
+    return " ".join(_TEXT_GUARD.sub(r"\1", text.replace("\ufeff", "").replace("\u200b", "").strip()).split())
+
+
+def find_header(rows: Sequence[Sequence[str]], expected: Collection[str]) -> tuple[int, int]:
+    """The position of the header below any title, and how many expected names it holds."""
+    wanted = {fold(name) for name in expected}
+    hits = [len(wanted.intersection(fold(tidy_label(cell)) for cell in row)) for row in rows]
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    typical = np.median([count for count in filled if count] or [0])
+    wide_enough = [i for i, count in enumerate(filled) if count > typical / 2]
+    best = max(wide_enough, key=lambda i: hits[i], default=0)
+    return best, hits[best] if rows else 0
+
+
+def require_header(name: str, cells: Sequence[str], hits: int) -> None:
+    """A first row of data must not be mistaken for names, which messages would then repeat."""
+    if not any(cell.strip() for cell in cells):
+        raise InputError(f"{name} is empty. Check the export.")
+    if hits == 0 and any(_NUMBER.fullmatch(cell.strip()) for cell in cells):
+        raise InputError(
+            f"{name} has no row with the expected column names, and its first row holds numbers. If it has no "
+            "header, list the column names under 'data.header'."
+        )

@@ -1,0 +1,154 @@
+"""The stays table: one or more files on top of one another, with any look-up tables joined on."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ispec_tasks.cohort.frames import fold
+from ispec_tasks.cohort.reading.labels import as_text, parse_identifiers, parse_labels
+from ispec_tasks.cohort.reading.numbers import Numbers, parse_numbers
+from ispec_tasks.cohort.reading.problems import Problems
+from ispec_tasks.cohort.reading.source import Batch, Source
+from ispec_tasks.cohort.reading.times import TimeParser
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.regression import Floats, Integers
+
+__all__ = ["RawColumn", "Table"]
+
+
+@dataclass(frozen=True)
+class _Piece:
+    source: Source
+    cells: pa.Array
+    rows: Integers
+
+
+@dataclass(frozen=True)
+class RawColumn:
+    """A column's cells, not yet typed. It knows the file and row that each came from."""
+
+    name: str
+    pieces: tuple[_Piece, ...]
+    lookup: Integers | None = None  # for a joined column: each stay's row in its own table, or -1
+
+    def numbers(self, missing: Collection[str] = ()) -> Numbers:
+        parsed = [parse_numbers(piece.cells, piece.source, missing) for piece in self.pieces]
+        return Numbers(self._by_stay(np.concatenate([part.values for part in parsed])), sum(p.n_censored for p in parsed))
+
+    def labels(self, missing: Collection[str] = (), names: Mapping[str, str] | None = None) -> pd.Series:
+        return parse_labels(self._text(), missing, names).rename(self.name)
+
+    def identifiers(self) -> pd.Series:
+        return pd.Series(parse_identifiers(self._text()).dictionary_decode(), dtype="str", name=self.name)
+
+    def times(self, time_columns: Sequence[str], zones: set[bool]) -> Floats:
+        """`time_columns` are all that can show whether days come first. `zones` is added to."""
+        parsed = []
+        for piece in self.pieces:
+            parser = TimeParser(piece.source, [found for name in time_columns if (found := piece.source.find(name))])
+            parsed.append(parser.parse(piece.cells))
+            zones |= parser.zones
+        return self._by_stay(np.concatenate(parsed))
+
+    def report(self, stays: Integers, complaint: str, problems: Problems) -> None:
+        positions = stays if self.lookup is None else self.lookup[stays]
+        start = 0
+        for piece in self.pieces:
+            own = positions[(positions >= start) & (positions < start + len(piece.rows))] - start
+            problems.add_rows(piece.source.name, self.name, piece.rows[own].tolist(), complaint)
+            start += len(piece.rows)
+
+    def _text(self) -> pa.Array:
+        text = pa.concat_arrays([as_text(piece.cells) for piece in self.pieces])
+        return text if self.lookup is None else text.take(pa.array(self.lookup, mask=self.lookup < 0))
+
+    def _by_stay(self, values: Floats) -> Floats:
+        return values if self.lookup is None else np.append(values, np.nan)[self.lookup]
+
+
+class Table:
+    def __init__(self, sources: Sequence[Source], problems: Problems, *, keep_blank_rows: bool = False) -> None:
+        """Scoring keeps a row of empty cells, because its output must line up with its input."""
+        self.sources = sources
+        self._problems = problems
+        self._contents = [_read_whole(source, keep_blank_rows) for source in sources]
+        self._joined: list[tuple[Table, Integers]] = []
+        self.rows_by_source = [len(content.rows) for content in self._contents]
+        self.n_rows = sum(self.rows_by_source)
+        if self.n_rows == 0:
+            problems.raise_if_any()
+            raise InputError(f"{sources[0].name} has a header but no rows. Check the export.")
+
+    @property
+    def names(self) -> list[str]:
+        """The columns of the first file, then those that only later or joined files have."""
+        names = self.sources[0].columns
+        for others in [*(source.columns for source in self.sources[1:]), *(table.names for table, _ in self._joined)]:
+            known = {fold(name) for name in names}
+            names += [name for name in others if fold(name) not in known]
+        return names
+
+    def find(self, name: str) -> RawColumn | None:
+        """The stays files come first, then each joined table in turn. A file without the column gives gaps."""
+        found = [source.find(name) for source in self.sources]
+        if any(found):
+            pieces = [
+                _Piece(source, content.arrays[column] if column else pa.nulls(len(content.rows), pa.string()), content.rows)
+                for source, content, column in zip(self.sources, self._contents, found, strict=True)
+            ]
+            return RawColumn(name, tuple(pieces))
+        for table, lookup in self._joined:
+            if column := table.find(name):
+                return replace(column, lookup=lookup)
+        return None
+
+    def require(self, name: str, setting: str, *, in_every_file: bool = True) -> RawColumn | None:
+        """Like `find`, but an absent column is recorded as a problem."""
+        column = self.find(name)
+        if column is None:
+            self._problems.add(self.sources[0].describe_absence(name, setting, self.names))
+        elif in_every_file and column.lookup is None:
+            for source in self.sources:
+                if source.find(name) is None:
+                    self._problems.add(source.describe_absence(name, setting))
+        return column
+
+    def join(self, other: Table, key: str) -> None:
+        mine, theirs = self.require(key, "data.join"), other.require(key, "data.join")
+        if mine is None or theirs is None:
+            return
+        keys = theirs.identifiers()
+        is_repeat = keys.duplicated() & keys.notna()
+        complaint = "a key that an earlier row has too. A joined table needs one row a key; list it under 'events' otherwise."
+        theirs.report(np.flatnonzero(is_repeat), complaint, self._problems)
+        matches = pc.index_in(pa.array(mine.identifiers()), pa.array(keys), skip_nulls=True)
+        lookup = matches.fill_null(-1).to_numpy()
+        name = other.sources[0].name
+        if (lookup < 0).all():
+            self._problems.add(f"No '{key}' in {name} matches a stay. Check the key, and that neither file lost leading zeros.")
+        self._problems.warn(f"{{count}} stays have no row in {name}, so its columns are missing for them.", int((lookup < 0).sum()))
+        self._joined.append((other, lookup))
+
+
+def _read_whole(source: Source, keep_blank_rows: bool) -> Batch:
+    """Every column, without the rows that are blank in all of them."""
+    batches = list(source.batches(source.columns))
+    if not batches:
+        return Batch({name: pa.array([], pa.string()) for name in source.columns}, np.zeros(0, dtype=np.intp))
+    arrays = {name: pa.concat_arrays([batch.arrays[name] for batch in batches]) for name in source.columns}
+    rows = np.concatenate([batch.rows for batch in batches])
+    blank = np.flatnonzero(np.isin(rows, list(source.empty_lines))) if keep_blank_rows else np.arange(len(rows))
+    for cells in arrays.values():
+        if len(blank):
+            trimmed = pc.utf8_trim_whitespace(as_text(cells.take(blank))).fill_null("")
+            blank = blank[pc.equal(trimmed, "").to_numpy(zero_copy_only=False)]
+    if len(blank) == 0:
+        return Batch(arrays, rows)
+    kept = np.delete(np.arange(len(rows)), blank)
+    return Batch({name: cells.take(kept) for name, cells in arrays.items()}, rows[kept])

@@ -1,0 +1,132 @@
+"""Cells as times, in seconds since 1970. A missing cell becomes NaN, and an unreadable one infinity."""
+
+from __future__ import annotations
+
+import calendar
+import datetime
+import math
+import re
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ispec_tasks.cohort.frames import fold
+from ispec_tasks.cohort.reading.labels import MISSING_LABELS, as_text, distinct
+from ispec_tasks.cohort.reading.numbers import AMBIGUOUS, UNREADABLE
+from ispec_tasks.cohort.reading.source import Source
+from ispec_tasks.common.regression import Floats, Integers
+
+__all__ = ["TimeParser"]
+
+_SPLIT = r"(?s)^\s*(?P<day>.*?)(?:(?:[,\s]+|[T:_])(?P<clock>\d{1,2}:\d{2}.*?))?\s*$"
+_NUMERIC_DAY = re.compile(r"(\d{1,4})[-/.]\s?(\d{1,2})[-/.]\s?(\d{1,4})\.?|(\d{4})(\d{2})(\d{2})")
+_CLOCK = re.compile(
+    r"(\d{1,2}):(\d{2})(?::(\d{2}(?:[.,]\d+)?))?\s*(?:(?P<half>[ap])\.?m\.?)?\s*"
+    r"(?P<zone>z|utc|gmt|(?:utc|gmt)?(?P<sign>[+-])(?P<hours>\d{2}):?(?P<minutes>\d{2})?)?"
+)
+_MONTHS = (
+    "january", "february", "march", "april", "may", "june",
+    "july", "august", "september", "october", "november", "december",
+)  # fmt: skip
+
+
+class TimeParser:
+    """Parses one file's time columns. `zones` records whether its times state a zone, or not, or both."""
+
+    def __init__(self, source: Source, columns: Sequence[str]) -> None:
+        self._source = source
+        self._columns = columns
+        self.zones: set[bool] = set()
+
+    def parse(self, array: pa.Array) -> Floats:
+        if not pa.types.is_timestamp(array.type):
+            text = as_text(array)
+            try:
+                array = text.cast(pa.timestamp("us"))
+            except pa.ArrowInvalid:
+                return self._parse_any_spelling(text)
+        if array.null_count < len(array):
+            self.zones.add(array.type.tz is not None)
+        microseconds = array.cast(pa.timestamp("us", array.type.tz), safe=False).cast(pa.int64())
+        seconds: Floats = microseconds.to_numpy(zero_copy_only=False) / 1e6
+        return seconds
+
+    def _parse_any_spelling(self, text: pa.Array) -> Floats:
+        (day_codes, days), (clock_codes, clocks) = _split(text)
+        day_starts = np.array([*map(self._parse_day, days), math.nan])[day_codes]
+        offsets = np.array([*map(self._parse_clock, clocks), 0.0])[clock_codes]
+        if ((offsets == 0) & np.isfinite(day_starts)).any() and not self.zones:
+            self.zones.add(False)
+        return np.where(np.isinf(offsets), UNREADABLE, day_starts + np.nan_to_num(offsets, posinf=0))
+
+    def _parse_day(self, text: str) -> float:
+        if fold(text) in MISSING_LABELS:
+            return math.nan
+        if numeric := _NUMERIC_DAY.fullmatch(text):
+            first, second, third = (part for part in numeric.groups() if part)
+            if len(first) == 4:
+                return _day_start(first, int(second), int(third))
+            order = "day_first" if int(first) == int(second) else self._order
+            if order is None:
+                return AMBIGUOUS
+            day, month = (first, second) if order == "day_first" else (second, first)
+            return _day_start(third, int(month), int(day))
+        words = [word for word in re.findall(r"[a-z]+", fold(text)) if len(word) >= 3]
+        months = [number for word in words for number, name in enumerate(_MONTHS, start=1) if name.startswith(word)]
+        numbers = re.findall(r"\d+", text)
+        if len(months) != 1 or len(numbers) != 2:
+            return UNREADABLE
+        day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
+        return _day_start(year, months[0], int(day))
+
+    @cached_property
+    def _order(self) -> str | None:
+        """One date such as 25/03 anywhere in the file settles all its dates."""
+        if self._source.form.dates is not None:
+            return self._source.form.dates
+        for batch in self._source.batches(self._columns):
+            days = [day for array in batch.arrays.values() for day in _split(as_text(array))[0][1]]
+            if order := _proven_order(days):
+                return order
+        return None
+
+    def _parse_clock(self, text: str) -> float:
+        if not text:
+            return 0.0
+        clock = _CLOCK.fullmatch(fold(text))
+        if clock is None:
+            return UNREADABLE
+        hour, minute, second = int(clock[1]), int(clock[2]), float((clock[3] or "0").replace(",", "."))
+        if hour > (12 if clock["half"] else 24) or minute > 59 or second >= 61:
+            return UNREADABLE
+        if clock["half"]:
+            hour = hour % 12 + 12 * (clock["half"] == "p")
+        self.zones.add(clock["zone"] is not None)
+        zone = 3600 * int(clock["hours"] or 0) + 60 * int(clock["minutes"] or 0)
+        return 3600 * hour + 60 * minute + second + (zone if clock["sign"] == "-" else -zone)
+
+
+def _split(text: pa.Array) -> list[tuple[Integers, list[str]]]:
+    """The distinct days and the distinct clock times, of which there are few."""
+    parts = pc.extract_regex(text, _SPLIT)
+    return [distinct(pc.struct_field(parts, name)) for name in ("day", "clock")]
+
+
+def _proven_order(days: Iterable[str]) -> str | None:
+    for match in filter(None, map(_NUMERIC_DAY.fullmatch, days)):
+        if match[1] and len(match[1]) <= 2 and (int(match[1]) > 12) != (int(match[2]) > 12):
+            return "day_first" if int(match[1]) > 12 else "month_first"
+    return None
+
+
+def _day_start(year: str, month: int, day: int) -> float:
+    if len(year) not in (2, 4):
+        return UNREADABLE
+    full_year = int(year) if len(year) == 4 else int(year) + (2000 if int(year) < 69 else 1900)
+    try:
+        return calendar.timegm(datetime.date(full_year, month, day).timetuple())
+    except ValueError:
+        return UNREADABLE

@@ -1,0 +1,164 @@
+"""Three simulated hospitals, shaped like the paper's private cohort and written as raw extracts.
+
+The true graph, with hidden variables in brackets:
+
+    hospital -> age, the three chronic diseases, admit_type, bicarbonate, urine_output, lab_time
+    age -> died, bun, systolic_bp          each chronic disease -> died
+    [severity] -> died, and all twelve physiology variables
+    [reason for admission] -> admit_type, died
+    died -> lab_time
+
+Death's own mechanism is the same everywhere: mortality differs because age and chronic disease do. The
+coefficients are round, clinically plausible guesses. Only the sizes, the mortality and lab time follow the paper.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+from scipy import special
+
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.files import replacing_folder
+from ispec_tasks.common.regression import Floats
+
+__all__ = ["write_simulated_extracts"]
+
+_MARKER = "SIMULATED.txt"
+_FILES = (_MARKER, "stays.csv", "measurements.csv")
+_FIRST_DAY = np.datetime64("2016-02-01T00:00", "m")
+
+
+@dataclass(frozen=True)
+class _Hospital:
+    name: str
+    patients: int
+    mean_age: float
+    chronic_rate: float  # relative to the first hospital's
+    surgical_habit: float
+    assay_offset: float  # of bicarbonate, in standard deviations, and the reverse for urine charting
+    morning_if_died: float
+    morning_if_survived: float
+
+
+_HOSPITALS = (
+    _Hospital("H1", 16_608, 58, 1.0, 0.0, 0.0, 0.65, 0.4),
+    _Hospital("H2", 5_621, 70, 1.7, -0.5, 0.4, 0.5, 0.5),
+    _Hospital("H3", 2_558, 74, 2.0, -0.9, -0.4, 0.4, 0.65),
+)
+
+
+@dataclass(frozen=True)
+class _Measurement:
+    name: str
+    median: float
+    log_spread: float
+    severity: float  # its correlation with the hidden severity
+    readings: float  # in a day, on average
+    decimals: int
+
+
+_MEASUREMENTS = (
+    _Measurement("heart_rate", 92, 0.2, 0.4, 5, 0),
+    _Measurement("systolic_bp", 118, 0.16, -0.45, 5, 0),
+    _Measurement("temperature", 37.2, 0.018, 0.2, 4, 1),
+    _Measurement("gcs", 13.5, 0.28, -0.6, 3, 0),
+    _Measurement("pao2", 110, 0.3, -0.4, 1.2, 0),
+    _Measurement("bun", 20, 0.6, 0.5, 2, 0),
+    _Measurement("urine", 400, 0.6, -0.45, 4, 0),
+    _Measurement("sodium", 139, 0.03, 0.1, 2, 0),
+    _Measurement("potassium", 4.1, 0.13, 0.2, 2, 1),
+    _Measurement("bicarbonate", 24, 0.17, -0.45, 2, 0),
+    _Measurement("bilirubin", 0.8, 0.8, 0.3, 0.7, 1),
+    _Measurement("wbc", 11, 0.45, 0.3, 2, 1),
+)
+
+
+def write_simulated_extracts(folder: Path, *, scale: float = 1.0) -> None:
+    """The same bytes every time. `scale` multiplies the number of patients."""
+    taken = [name for name in _FILES if (folder / name).exists()]
+    if taken and _MARKER not in taken:
+        raise InputError(f"'{folder / taken[0]}' is not the demo's, and would be overwritten. Give --data another folder.")
+    # RandomState, unlike NumPy's newer generators, promises the same numbers in every version.
+    random = np.random.RandomState(2020)
+    stays = pd.concat([_simulate_stays(hospital, round(hospital.patients * scale), random) for hospital in _HOSPITALS])
+    stays = stays.sort_values(["admitted", "patient_id"], kind="stable", ignore_index=True)
+    stays.insert(0, "stay_id", [f"{number:07d}" for number in range(1, len(stays) + 1)])
+    measurements = pd.concat([table for kind in _MEASUREMENTS for table in _simulate_readings(kind, stays, random)])
+    measurements = measurements.sort_values(["stay_id", "time"], kind="stable")
+    measurements["stay_id"] = stays["stay_id"].take(measurements["stay_id"]).array
+    with replacing_folder(folder, owned=_FILES) as fresh:
+        (fresh / _MARKER).write_text("These extracts are simulated. They describe no real patient.\n", newline="\n")
+        _write(stays.drop(columns=["severity", "assay_offset"]), fresh / "stays.csv")
+        _write(measurements, fresh / "measurements.csv")
+
+
+def _write(table: pd.DataFrame, path: Path) -> None:
+    with path.open("wb") as stream:
+        stream.write(f"{','.join(table.columns)}\n".encode())
+        options = pa.csv.WriteOptions(include_header=False, quoting_style="none")
+        pa.csv.write_csv(pa.Table.from_pandas(table, preserve_index=False), stream, options)
+
+
+def _simulate_stays(hospital: _Hospital, n_cohort: int, random: np.random.RandomState) -> pd.DataFrame:
+    """The cohort, then children, short stays and readmissions, which the cohort rules exclude."""
+    sizes = [n_cohort, n_cohort // 50, n_cohort // 10, n_cohort // 15]
+    is_child, is_short, is_readmission = np.repeat(np.eye(4, dtype=bool)[1:], sizes, axis=1)
+    n = sum(sizes)
+    patients = np.arange(n)
+    patients[is_readmission] = random.choice(n_cohort, sizes[3], replace=False)
+
+    age = np.where(is_child, random.randint(1, 16, n), random.normal(hospital.mean_age, 15, n).clip(16, 100).round())[patients]
+    chronic = (random.random_sample((3, n)) < hospital.chronic_rate * np.array([[0.05], [0.025], [0.01]]))[:, patients]
+    severity, reason = random.normal(size=(2, n))
+    urgency = reason - hospital.surgical_habit + random.logistic(size=n)
+    log_odds = -3.7 + 0.04 * (age - 58) + np.array([1.0, 0.9, 0.7]) @ chronic + 1.4 * severity + 0.6 * reason
+    died = random.random_sample(n) < special.expit(log_odds)
+    is_morning = random.random_sample(n) < np.where(died, hospital.morning_if_died, hospital.morning_if_survived)
+    # Only survivors come back.
+    is_possible = ~(is_readmission & died[patients])
+
+    minutes = np.where(is_short, random.randint(120, 1440, n), 1441 + random.exponential(3600, n).astype(int))
+    start = random.randint(0, 2 * 365 * 1440, n)
+    start = np.where(is_readmission, (start + minutes)[patients] + random.randint(5 * 1440, 90 * 1440, n), start)
+    table = {
+        "patient_id": [f"{hospital.name}-{number:06d}" for number in patients],
+        "hospital": hospital.name,
+        "admitted": (_FIRST_DAY + start).astype("datetime64[s]"),
+        "discharged": (_FIRST_DAY + start + minutes).astype("datetime64[s]"),
+        "age": age.astype(int),
+        "admit_type": np.array(["scheduled surgical", "medical", "unscheduled surgical"])[np.digitize(urgency, [-1.2, 2.4])],
+        "metastatic_cancer": chronic[0].astype(int),
+        "hematologic_malignancy": chronic[1].astype(int),
+        "aids": chronic[2].astype(int),
+        "lab_time": np.where(is_morning, "morning", "night"),
+        "died": died.astype(int),
+        "severity": severity,
+        "assay_offset": hospital.assay_offset,
+    }
+    return pd.DataFrame(table)[is_possible]
+
+
+def _simulate_readings(kind: _Measurement, stays: pd.DataFrame, random: np.random.RandomState) -> list[pd.DataFrame]:
+    """Readings from 12 hours before admission to 30 after, at random times, so some stays have gaps."""
+    level = kind.severity * stays["severity"].to_numpy() + np.sqrt(1 - kind.severity**2) * random.normal(size=len(stays))
+    level += {"bun": 0.02, "systolic_bp": 0.01}.get(kind.name, 0) * (stays["age"].to_numpy() - 60)
+    level += {"bicarbonate": 1, "urine": -1}.get(kind.name, 0) * stays["assay_offset"].to_numpy()
+
+    owners = np.repeat(np.arange(len(stays)), random.poisson(kind.readings * 42 / 24, len(stays)))
+    times = stays["admitted"].to_numpy()[owners] + 60 * random.randint(-12 * 60, 30 * 60, len(owners))
+    values = kind.median * np.exp(kind.log_spread * (level[owners] + random.normal(scale=0.25, size=len(owners))))
+    in_stay = times <= stays["discharged"].to_numpy()[owners]
+
+    def table(name: str, readings: Floats) -> pd.DataFrame:
+        return pd.DataFrame({"stay_id": owners, "time": times, "variable": name, "value": readings})[in_stay]
+
+    tables = [table(kind.name, (values.clip(3, 15) if kind.name == "gcs" else values).round(kind.decimals))]
+    if kind.name == "pao2":
+        tables.append(table("fio2", ((0.4 - 0.1 * level[owners]).clip(0.21, 1)).round(2)))
+    return tables

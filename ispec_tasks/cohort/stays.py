@@ -1,0 +1,210 @@
+"""Type and validate the stays table: its keys, times, site, outcome and the features that are its columns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+import pandas as pd
+import pandera.pandas as pandera
+
+from ispec_tasks.cohort import validation
+from ispec_tasks.cohort.column_types import describe_unsuitable, read_feature
+from ispec_tasks.cohort.frames import as_category, fold, is_category
+from ispec_tasks.cohort.outcome import read_outcome
+from ispec_tasks.cohort.reading.problems import Problems
+from ispec_tasks.cohort.reading.table import RawColumn, Table
+from ispec_tasks.cohort.validation import Limits
+from ispec_tasks.common.limits import MAX_VARIABLES
+from ispec_tasks.common.regression import Floats, Integers
+from ispec_tasks.study.schema import Feature, Study
+
+__all__ = ["SECONDS", "Purpose", "Stays", "read_stays"]
+
+SECONDS = {"minutes": 60.0, "hours": 3600.0, "days": 86400.0}
+
+
+class Purpose(Enum):
+    TRAIN = "needs the outcome and the site"
+    EVALUATE = "needs the outcome"
+    SCORE = "needs neither"
+
+
+@dataclass(frozen=True, repr=False)
+class Stays:
+    """One entry for each row of the stays table, in its order. What the study does not name is None."""
+
+    features: pd.DataFrame
+    is_binary: bool
+    outcomes: Floats | None
+    sites: pd.Series | None
+    stay_ids: pd.Series | None
+    patient_ids: pd.Series | None
+    admitted: Floats | None  # in seconds, as is discharged
+    discharged: Floats | None
+    ages: Floats | None
+    outcome_hours: Floats | None
+    zones: frozenset[bool]
+    flags: tuple[str, ...]  # features that were written as yes and no
+    implausible: Mapping[str, Integers]
+
+    def __len__(self) -> int:
+        return len(self.features)
+
+
+def read_stays(table: Table, study: Study, purpose: Purpose, problems: Problems) -> Stays:
+    reader = _ColumnReader(table, study, problems)
+    data, rules = study.data, study.cohort
+    reader.key("stay", data.stay, unique=purpose is Purpose.TRAIN or bool(data.events))
+    reader.key("patient", data.patient, unique=False)
+    reader.time("admitted", data.admitted)
+    reader.time("discharged", data.discharged)
+    reader.number("age", rules.age if rules.min_age is not None else None, "cohort.age")
+    if purpose is not Purpose.SCORE:
+        reader.number("outcome hours", rules.outcome_hours, "cohort.outcome_hours")
+
+    outcome = None
+    if purpose is not Purpose.SCORE and (column := table.require(study.target.column, "the target")):
+        outcome = read_outcome(column, study.target, data.missing, problems)
+        codes = () if outcome.is_binary and outcome.above is None else (*data.missing, *study.target.missing)
+        reader.add("outcome", column, pd.Series(outcome.values), validation.number_schema(Limits(codes)))
+    names = reader.features(or_all=purpose is Purpose.TRAIN)
+
+    checked = reader.validate()
+    frame = checked.frame
+
+    def values(role: str) -> Floats | None:
+        return frame[role].to_numpy() if role in frame else None
+
+    outcomes = values("outcome")
+    if outcome is not None and outcomes is not None and outcome.above is not None:
+        outcomes = np.where(np.isnan(outcomes), np.nan, outcomes > outcome.above)
+    unit = SECONDS[data.time_unit] if data.time_unit else 1.0
+    admitted, discharged = (frame[role].to_numpy() * unit if role in frame else None for role in ("admitted", "discharged"))
+    if admitted is not None and discharged is not None:
+        problems.warn("{count} stays end before they begin. Check the times of admission and discharge.", int((discharged < admitted).sum()))
+    return Stays(
+        features=pd.DataFrame({name: frame[_role_of(name)] for name in names}, index=frame.index),
+        is_binary=outcome is None or outcome.is_binary,
+        outcomes=outcomes,
+        sites=_read_sites(table, study, purpose),
+        stay_ids=frame.get("stay"),
+        patient_ids=frame.get("patient"),
+        admitted=admitted,
+        discharged=discharged,
+        ages=values("age"),
+        outcome_hours=values("outcome hours"),
+        zones=frozenset(reader.zones),
+        flags=tuple(reader.flags),
+        implausible={name: checked.implausible[_role_of(name)] for name in names if _role_of(name) in checked.implausible},
+    )
+
+
+def _role_of(feature: str) -> str:
+    return f"feature {feature}"
+
+
+def _read_sites(table: Table, study: Study, purpose: Purpose) -> pd.Series | None:
+    if study.site is None:
+        return None
+    if study.data.site_tables:
+        return as_category(pd.Series(np.repeat(list(study.data.site_tables), table.rows_by_source)))
+    name = study.site.column
+    column = table.require(name, "the site") if purpose is Purpose.TRAIN else table.find(name)
+    return None if column is None else column.labels(names=study.site.names)
+
+
+class _ColumnReader:
+    """Gathers typed columns and their schemas, each under the role that it plays, to validate them together."""
+
+    def __init__(self, table: Table, study: Study, problems: Problems) -> None:
+        self._table, self._study, self._problems = table, study, problems
+        self._raw: dict[str, RawColumn] = {}
+        self._typed: dict[str, pd.Series] = {}
+        self._schemas: dict[str, pandera.Column] = {}
+        self.zones: set[bool] = set()
+        self.flags: list[str] = []
+
+    def add(self, role: str, column: RawColumn, values: pd.Series, schema: pandera.Column) -> None:
+        self._raw[role], self._typed[role], self._schemas[role] = column, values, schema
+
+    def key(self, role: str, name: str | None, *, unique: bool) -> None:
+        if name and (column := self._table.require(name, f"data.{role}")):
+            self.add(role, column, column.identifiers(), validation.key_schema(unique=unique))
+
+    def number(self, role: str, name: str | None, setting: str) -> None:
+        if name and (column := self._table.require(name, setting)):
+            missing = self._study.data.missing
+            self.add(role, column, pd.Series(column.numbers(missing).values), validation.number_schema(Limits(missing)))
+
+    def time(self, role: str, name: str | None) -> None:
+        data = self._study.data
+        if not name or not (column := self._table.require(name, f"data.{role}")):
+            return
+        if data.time_unit:
+            self.add(role, column, pd.Series(column.numbers().values), validation.number_schema(Limits()))
+        else:
+            seconds = column.times([other for other in (data.admitted, data.discharged) if other], self.zones)
+            self.add(role, column, pd.Series(seconds), validation.time_schema())
+
+    def features(self, *, or_all: bool) -> list[str]:
+        """The study's features that are columns. With `or_all`, listing none means all without another role."""
+        listed = {name: feature for name, feature in self._study.features.items() if feature.summary is None}
+        features = listed if self._study.features or not or_all else dict.fromkeys(self._spare_columns(), Feature())
+        if len(features) > MAX_VARIABLES:
+            self._problems.add(f"There are {len(features):,} variables; the limit is {MAX_VARIABLES}. Choose some with --features.")
+            return []
+        return [name for name, feature in features.items() if self._feature(name, feature, is_listed=name in listed)]
+
+    def _spare_columns(self) -> list[str]:
+        study, data = self._study, self._study.data
+        roles = [study.target.column, study.site_column, data.stay, data.patient, data.admitted, data.discharged]
+        taken = {fold(name) for name in [*roles, study.cohort.outcome_hours, *(join.key for join in data.join)] if name}
+        # A variable that the study names elsewhere keeps the study's spelling.
+        spellings = {fold(name): name for name in study.named_variables}
+        exact = set(self._table.names)
+        return [
+            spelling if (spelling := spellings.get(fold(name), name)) not in exact else name
+            for name in self._table.names
+            if fold(name) not in taken
+        ]
+
+    def _feature(self, name: str, feature: Feature, *, is_listed: bool) -> bool:
+        source = feature.sources[0] if feature.sources else name
+        column = self._table.find(source) or self._table.find(name)
+        if column is None:
+            self._table.require(source, "the features")
+            return False
+        missing = (*self._study.data.missing, *feature.missing)
+        declared = feature.type or ("number" if feature.range else None)
+        values = read_feature(column, declared, missing, self._problems)
+        if values.dtype == "boolean":
+            self.flags.append(name)
+            values = values.astype(float)
+        if feature.type is None and (reason := describe_unsuitable(name, values)):
+            if not is_listed or is_category(values):
+                self._problems.warn(
+                    f"'{name}' {reason}, and was left out. To use it, give it a 'type' under 'features'. If it "
+                    "identifies patients who repeat, name it with --patient or 'data.patient'."
+                )
+                return False
+            self._problems.warn(f"'{name}' {reason}. If it is one, remove it from the features.")
+        if is_category(values):
+            schema = validation.category_schema()
+        else:
+            advice = "" if declared else " If the column is a category, give it 'type: category'."
+            tolerant = self._study.data.unreadable == "missing"
+            schema = validation.number_schema(Limits(missing, feature.range), tolerant=tolerant, advice=advice)
+        self.add(_role_of(name), column, values, schema)
+        return True
+
+    def validate(self) -> validation.Validated:
+        def report(role: str, rows: Integers, complaint: str) -> None:
+            self._raw[role].report(rows, complaint, self._problems)
+
+        checked = validation.validate(pd.DataFrame(self._typed, index=range(self._table.n_rows)), self._schemas, report)
+        for role, count in checked.tolerated.items():
+            self._problems.warn(f"{{count}} values of '{self._raw[role].name}' are not numbers, and were read as missing.", count)
+        return checked

@@ -1,0 +1,121 @@
+"""A study from a study file or a bare table, with overrides. Afterwards its paths are absolute."""
+
+from __future__ import annotations
+
+import codecs
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ispec_tasks.common import limits
+from ispec_tasks.common.errors import InputError, did_you_mean
+from ispec_tasks.study.checking import validate
+from ispec_tasks.study.schema import Study
+from ispec_tasks.study.yaml_values import parse_yaml
+
+__all__ = ["apply_overrides", "is_study_file", "load_study", "override", "read_text", "require_exists"]
+
+_PATH_KEYS = ("data.folder", "discovery.graph")
+
+
+def is_study_file(path: Path) -> bool:
+    return path.suffix.lower() in (".yaml", ".yml")
+
+
+def override(key: str, value: object) -> str:
+    """An override as `--set` takes it."""
+    return f"{key}={json.dumps(value, ensure_ascii=False)}"
+
+
+def require_exists(path: Path, *, remedy: str = "Check the path.") -> None:
+    if not path.exists():
+        siblings = sorted(entry.name for entry in path.parent.iterdir()) if path.parent.is_dir() else []
+        hint = did_you_mean(path.name, siblings[:1000])
+        raise InputError(f"'{path}' does not exist. {hint if hint.startswith('Did') else remedy}")
+
+
+def read_text(path: str | Path, *, setting: str) -> str:
+    """A small file that a person edits, in whichever encoding their editor used."""
+    path = Path(path)
+    require_exists(path, remedy=f"Check {setting}.")
+    if not path.is_file() or path.stat().st_size > limits.MAX_STUDY_BYTES:
+        raise InputError(f"'{path}' is not a text file within the limit of {limits.MAX_STUDY_BYTES:,} bytes. Check {setting}.")
+    content = path.read_bytes()
+    try:
+        return content.decode("utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", errors="replace")
+
+
+def load_study(source: Path, overrides: Sequence[str] = (), *, base: Path | None = None) -> Study:
+    """Paths in the file are relative to the file. Paths in overrides are relative to `base`, or to here."""
+    base = base or Path.cwd()
+    require_exists(base / source)
+    path = Path(os.path.normpath(base / source))
+    if is_study_file(path):
+        values = parse_yaml(read_text(path, setting="the study file's path"), source=str(source))
+        if not isinstance(values, dict):
+            raise InputError(f"{source} must hold 'key: value' lines. 'ispec discover' writes one to start from.")
+    else:
+        values = {"data": {"table": path.name}}
+    values.setdefault("name", path.name.split(".")[0] or "study")
+    if isinstance(values.get("data"), dict):
+        values["data"].setdefault("folder", ".")
+    _anchor_paths(values, path.parent)
+    apply_overrides(values, overrides)
+    _anchor_paths(values, base)
+    if not is_study_file(path) and "target" not in values:
+        raise InputError(f"'{source}' is a table, so name its outcome column with --target, and its site with --site.")
+    return validate(Study, values, source=f"{source}: ")
+
+
+def apply_overrides(values: dict[str, Any], overrides: Sequence[str]) -> None:
+    """Each is `key.subkey=value`, with the value in YAML."""
+    for text in overrides:
+        key, equals, value = text.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set {text}: write it as key=value, such as discovery.alpha=0.001.")
+        *parents, last = key.strip().split(".")
+        section: Any = values
+        for depth, name in enumerate(parents):
+            section = _subsection(section, name, is_top=depth == 0, override=text)
+        if not isinstance(section, dict):
+            raise InputError(f"--set {text}: '{parents[-1]}' is a list. Set all of it, or name a position and a key.")
+        parsed = parse_yaml(value, source=f"--set {key}")
+        if key == "features" and isinstance(parsed, list):  # choosing features keeps their definitions
+            defined = _as_section("features", section.get(last))
+            parsed = [{name: defined.get(name)} if isinstance(name, str) else name for name in parsed]
+        section[last] = parsed
+
+
+def _subsection(section: Any, name: str, *, is_top: bool, override: str) -> Any:
+    if isinstance(section, list):
+        if not name.isdigit() or int(name) >= len(section):
+            raise InputError(f"--set {override}: '{name}' must be a position in the list, counting from 0.")
+        return section[int(name)]
+    if not isinstance(section, dict):
+        raise InputError(f"--set {override}: there is no section '{name}' there.")
+    if is_top or not isinstance(section.get(name), list):
+        section[name] = _as_section(name, section.get(name))
+    return section[name]
+
+
+def _as_section(name: str, value: Any) -> dict[str, Any]:
+    """The long form of a setting that may have been written in its short one."""
+    if isinstance(value, dict):
+        return value
+    if name in ("target", "site") and value is not None:
+        return {"column": value}
+    if name == "features" and isinstance(value, list):
+        return {key: own for item in value for key, own in (item.items() if isinstance(item, dict) else [(str(item), None)])}
+    return {}
+
+
+def _anchor_paths(values: dict[str, Any], folder: Path) -> None:
+    for key in _PATH_KEYS:
+        name, subkey = key.split(".")
+        section = values.get(name)
+        if isinstance(section, dict) and isinstance(section.get(subkey), str | int):
+            section[subkey] = os.path.normpath(folder / Path(str(section[subkey])).expanduser())

@@ -1,0 +1,329 @@
+"""Every key of a study file, with its type and default. docs/study-file.md describes them for users."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+from ispec_tasks.common.limits import MAX_VARIABLES
+
+
+
+def _as_text(value: Any) -> Any:
+    """YAML reads `1` and `true` as a number and a flag even where a label is meant."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value) if isinstance(value, int | float) else value
+
+
+def _as_list(value: Any) -> Any:
+    if value is None:
+        return ()
+    return (value,) if isinstance(value, str | int | float) else value
+
+
+Text = Annotated[str, BeforeValidator(_as_text)]
+Texts = Annotated[tuple[Text, ...], BeforeValidator(_as_list)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Share = Annotated[float, Field(gt=0, lt=1)]
+TimeUnit = Literal["minutes", "hours", "days"]
+Summary = Literal["worst", "min", "max", "mean", "last", "sum", "count"]
+TestName = Literal["site_aware", "dg", "fisherz", "chisq", "gsq", "kci"]
+SapsVariable = Literal[
+    "heart_rate", "systolic_bp", "temperature", "gcs", "pao2_fio2", "urine_output",
+    "bun", "wbc", "potassium", "sodium", "bicarbonate", "bilirubin",
+]  # fmt: skip
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, validate_by_name=True, serialize_by_alias=True)
+
+
+class FileForm(Settings):
+    """How a file is written. Whatever is left out is detected."""
+
+    encoding: Text | None = None
+    delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    dates: Literal["day_first", "month_first"] | None = None
+    sheet: Text | None = None
+    header: Texts = ()
+
+
+class Join(FileForm):
+    file: Text
+    key: Text
+
+
+class Events(FileForm):
+    file: Texts
+    layout: Literal["long", "wide", "meds"] = "long"
+    stay: Text | None = None
+    patient: Text | None = None
+    time: Text = "time"
+    time_unit: TimeUnit | None = None
+    variable: Text = "variable"
+    value: Text = "value"
+
+
+class Data(FileForm):
+    reader: Literal["tables", "physionet2012", "physionet2019"] = "tables"
+    folder: Text = "."
+    table: Texts = ()
+    site_tables: dict[Text, Text] = {}
+    join: tuple[Join, ...] = ()
+    events: tuple[Events, ...] = ()
+    missing: Texts = ()
+    unreadable: Literal["refuse", "missing"] = "refuse"
+    stay: Text | None = None
+    patient: Text | None = None
+    admitted: Text | None = None
+    discharged: Text | None = None
+    time_unit: TimeUnit | None = None
+
+    @field_validator("events", "join", mode="before")
+    @classmethod
+    def _allow_one(cls, value: Any) -> Any:
+        return [value] if isinstance(value, dict) else value
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if self.reader == "tables" and bool(self.table) == bool(self.site_tables):
+            raise ValueError("give either 'table' or 'site_tables'")
+        return self
+
+
+class NamedColumn(Settings):
+    """A column, written as a bare name or with more settings."""
+
+    column: Text
+
+    @model_validator(mode="before")
+    @classmethod
+    def _allow_bare_name(cls, value: Any) -> Any:
+        return {"column": value} if isinstance(value, str | int) else value
+
+
+class Target(NamedColumn):
+    type: Literal["binary", "continuous"] | None = None
+    event: Texts = ()
+    above: float | None = None
+    missing: Texts = ()
+
+
+class Site(NamedColumn):
+    names: dict[Text, Text] = {}
+
+
+class Feature(Settings):
+    sources: Texts = Field((), alias="from")
+    type: Literal["number", "category"] | None = None
+    range: tuple[float, float] | None = None
+    missing: Texts = ()
+    summary: Summary | None = None
+    saps: SapsVariable | None = None
+    fio2: Texts = ()
+    fio2_max_age_hours: Positive = 4
+    carry_forward: bool | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _saps_means_worst(cls, value: Any) -> Any:
+        if isinstance(value, dict) and value.get("saps") and not value.get("summary"):
+            return {**value, "summary": "worst"}
+        return {} if value is None else value
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.summary == "worst" and self.saps is None:
+            raise ValueError("'summary: worst' needs 'saps', the SAPS II variable whose points say what is worst")
+        if self.range is not None and not self.range[0] < self.range[1]:
+            raise ValueError("'range' must be [lowest, highest]")
+        if self.type == "category" and (self.summary or self.range):
+            raise ValueError("a category takes no 'summary' or 'range'")
+        if self.summary is None and len(self.sources) > 1:
+            raise ValueError("only a feature with a 'summary' can come 'from' several variables")
+        return self
+
+
+class CohortRules(Settings):
+    age: Text = "age"
+    min_age: float | None = None
+    min_stay_hours: Positive | None = None
+    first_stay: bool = False
+    window_hours: Positive = 24
+    locf_max_age_hours: Annotated[float, Field(ge=0)] | None = None
+    outcome_hours: Text | None = None
+
+
+class Columns(Settings):
+    """What a model remembers of its study, to read a raw table in the same way."""
+
+    target: Target
+    site: Site | None = None
+    features: dict[str, Feature] = {}
+    flags: Texts = ()
+    missing: Texts = ()
+    unreadable: Literal["refuse", "missing"] = "refuse"
+    stay: Text | None = None
+    patient: Text | None = None
+    window_hours: Positive = 24
+
+
+class Chances(Settings):
+    event: Share = 0.5
+    no_event: Share = 0.5
+
+
+class KnowledgeSettings(Settings):
+    causes_nothing: Texts = ()
+    cannot_cause: tuple[tuple[Text, Text], ...] = ()
+    tiers: tuple[Texts, ...] = ()
+
+
+class DiscoverySettings(Settings):
+    method: Literal["fci", "score"] = "fci"
+    test: TestName = "site_aware"
+    engine: Literal["ispec", "causal-learn"] = "ispec"
+    alpha: Share = 0.01
+    depth: Annotated[int, Field(ge=0)] | None = None
+    penalty: Positive = 2
+    bootstrap: Annotated[int, Field(ge=0, le=10_000)] = 0
+    graph: Text | None = None
+
+
+class SearchSettings(Settings):
+    strategy: Literal["graph", "exhaustive"] = "graph"
+    loss: Literal["pooled", "worst_site"] = "pooled"
+    validation_share: Annotated[float, Field(gt=0, le=0.5)] = 0.2
+    budget: Annotated[int, Field(ge=1)] = 1_024
+
+
+class LearnerSettings(Settings):
+    name: Text | None = None
+    params: dict[str, Any] = {}
+    children: Literal["auto", "direct", "ratio"] = "auto"
+    allow_memorising: bool = False
+
+
+class EvaluationSettings(Settings):
+    repeats: Annotated[int, Field(ge=1, le=10_000)] = 100
+    test_share: Annotated[float, Field(gt=0, le=0.5)] = 0.2
+    max_training_sites: Annotated[int, Field(ge=1)] = 8
+    max_folds: Annotated[int, Field(ge=0)] = 8
+    threshold: Share | None = None
+
+
+class GateSettings(Settings):
+    holdout_share: Annotated[float, Field(gt=0, le=0.5)] = 0.2
+    holdout_key: Text | None = None
+    min_auroc: Annotated[float, Field(ge=0, le=1)] = 0.6
+    min_r_squared: float = 0.0
+    max_loss_of_performance: float = 0.01
+    max_loss_of_calibration: float = 0.1
+    max_champion_decline: float = 0.1
+
+
+class RetrainingSettings(Settings):
+    model: Annotated[str, Field(pattern=r"^[\w-]+$")] | None = None
+    dvc_pull: bool = False
+    gate: GateSettings = GateSettings()
+
+
+class ComputeSettings(Settings):
+    dask: Text | None = None
+    workers: Annotated[int, Field(ge=1)] | None = None
+
+
+class Study(Settings):
+    format: Literal[1] = 1
+    name: Text = "study"
+    simulated: bool = False
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    data: Data
+    target: Target
+    site: Site | None = None
+    features: Annotated[dict[Text, Feature], Field(max_length=MAX_VARIABLES)] = {}
+    cohort: CohortRules = CohortRules()
+    planted: dict[Text, dict[Text, Chances]] = {}
+    mutable: Texts | None = None
+    specs: dict[Text, Texts] = {}
+    knowledge: KnowledgeSettings = KnowledgeSettings()
+    discovery: DiscoverySettings = DiscoverySettings()
+    search: SearchSettings = SearchSettings()
+    learner: LearnerSettings = LearnerSettings()
+    evaluation: EvaluationSettings = EvaluationSettings()
+    retraining: RetrainingSettings = RetrainingSettings()
+    compute: ComputeSettings = ComputeSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in(cls, value: Any) -> Any:
+        if not isinstance(value, dict):
+            return value
+        # A section whose lines are all commented out is an empty key.
+        filled = {key: setting for key, setting in value.items() if setting is not None}
+        if isinstance(filled.get("data"), dict) and filled["data"].get("site_tables"):
+            filled.setdefault("site", "site")
+        return filled
+
+    @field_validator("features", mode="before")
+    @classmethod
+    def _allow_bare_names(cls, value: Any) -> Any:
+        value = _as_list(value)
+        if not isinstance(value, list | tuple):
+            return value
+        features: dict[Any, Any] = {}
+        for item in value:
+            features.update(item if isinstance(item, dict) else {str(item): {}})
+        return features
+
+    @model_validator(mode="after")
+    def _sections_agree(self) -> Self:
+        if faults := list(self._disagreements()):
+            raise ValueError("; ".join(faults))
+        return self
+
+    def _disagreements(self) -> Iterator[str]:
+        data, rules = self.data, self.cohort
+        if self.site_column is not None and self.site_column.casefold() == self.target.column.casefold():
+            yield "the target cannot also be the site"
+        roles = {self.target.column: "target", self.site_column: "site", data.stay: "stay's id", data.patient: "patient's id"}
+        for column, role in roles.items():
+            for name, feature in self.features.items():
+                sources = [name] if feature.summary else [name, *feature.sources]
+                if column is not None and column.casefold() in map(str.casefold, sources):
+                    yield f"'{name}' is the {role}, so remove it from 'features'"
+        if self.planted and self.site is None:
+            yield "'planted' needs a 'site'"
+        if data.reader != "tables":
+            return
+        if not data.events and (summarised := [name for name, feature in self.features.items() if feature.summary]):
+            yield f"the feature '{summarised[0]}' has a 'summary', which needs 'data.events'"
+        for events in data.events:
+            by_patient = events.patient is not None or events.layout == "meds"
+            if data.stay is None and not (by_patient and data.patient):
+                yield "'data.events' needs 'data.stay', the column that identifies a stay"
+            if events.patient is not None and data.patient is None:
+                yield "events that name a 'patient' need 'data.patient'"
+            if events.time_unit and by_patient:
+                yield "events that name a patient need dates and times, so remove their 'time_unit'"
+            if not events.time_unit and (data.admitted is None or data.time_unit):
+                yield "events need 'data.admitted' as a date and time, or a 'time_unit' if they count from admission"
+        if rules.first_stay and not (data.patient and data.admitted):
+            yield "'cohort.first_stay' needs 'data.patient' and 'data.admitted'"
+        if rules.min_stay_hours and not (data.discharged and (data.admitted or data.time_unit)):
+            yield "'cohort.min_stay_hours' needs 'data.discharged', with 'data.admitted' or 'data.time_unit'"
+
+    @property
+    def named_variables(self) -> list[str]:
+        """The variables that a spec or the knowledge names."""
+        knowledge = self.knowledge
+        groups = [self.mutable or (), *self.specs.values(), knowledge.causes_nothing, *knowledge.cannot_cause, *knowledge.tiers]
+        return [name for group in groups for name in group]
+
+    @property
+    def site_column(self) -> str | None:
+        return self.site.column if self.site else None

@@ -1,0 +1,74 @@
+"""YAML to plain values, without YAML 1.1's surprises and within our limits.
+
+`no` and `on` stay text, `007` keeps its zeros, and a key that appears twice is an error.
+"""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import yaml
+
+from ispec_tasks.common import limits
+from ispec_tasks.common.errors import InputError
+
+__all__ = ["parse_yaml"]
+
+_INTEGER = re.compile(r"-?(0|[1-9]\d{0,17})")
+_FLOAT = re.compile(r"-?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
+_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+
+
+def parse_yaml(text: str, *, source: str) -> Any:
+    try:
+        root = yaml.compose(text, yaml.SafeLoader)
+        return None if root is None else _Expander(source).value(root, depth=0)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{source}{line} is not valid YAML: {error.problem}. Check the indentation and quotes.") from None
+    except (yaml.YAMLError, RecursionError):
+        raise InputError(f"{source} is not valid YAML. It must be plain text of 'key: value' lines.") from None
+
+
+class _Expander:
+    def __init__(self, source: str) -> None:
+        self._source = source
+        self._count = 0
+
+    def value(self, node: yaml.Node, depth: int) -> Any:
+        self._count += 1
+        if self._count > limits.MAX_STUDY_VALUES or depth > limits.MAX_STUDY_DEPTH:
+            raise InputError(
+                f"{self._source} expands past the limit of {limits.MAX_STUDY_VALUES:,} values or "
+                f"{limits.MAX_STUDY_DEPTH} levels. Remove the aliases that repeat."
+            )
+        if isinstance(node, yaml.SequenceNode):
+            return [self.value(item, depth + 1) for item in node.value]
+        if isinstance(node, yaml.MappingNode):
+            return self._mapping(node, depth)
+        return node.value if getattr(node, "style", None) else _plain_scalar(node.value)
+
+    def _mapping(self, node: yaml.MappingNode, depth: int) -> dict[str, Any]:
+        merged: dict[str, Any] = {}
+        own: dict[str, Any] = {}
+        for key, item in node.value:
+            where = f"{self._source}, line {key.start_mark.line + 1}"
+            if not isinstance(key, yaml.ScalarNode):
+                raise InputError(f"{where}: a key must be a single name.")
+            if key.value in own:
+                raise InputError(f"{where}: '{key.value}' appears twice. Merge the two, or remove one.")
+            value = self.value(item, depth + 1)
+            if key.value == "<<" and isinstance(value, dict):
+                merged |= value
+            else:
+                own[key.value] = value
+        return merged | own
+
+
+def _plain_scalar(text: str) -> Any:
+    if text in _WORDS:
+        return _WORDS[text]
+    if _INTEGER.fullmatch(text):
+        return int(text)
+    return float(text) if _FLOAT.fullmatch(text) and not text.lstrip("-").isdigit() else text
