@@ -1,0 +1,109 @@
+"""Learn a PAG from a table, by whichever method the settings name."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.cohort.frames import tidy_frame
+from ispec_tasks.cohort.preprocessing import preprocess
+from ispec_tasks.common.errors import InputError, listed
+from ispec_tasks.discovery.causal_learn import causal_learn_fci, causal_learn_test
+from ispec_tasks.discovery.evidence import Evidence, evidence_from_mag
+from ispec_tasks.discovery.fci import search_by_tests
+from ispec_tasks.discovery.gaussian_tests import DegenerateGaussianTest, SiteAwareTest
+from ispec_tasks.discovery.independence import IndependenceTest
+from ispec_tasks.discovery.knowledge import Knowledge
+from ispec_tasks.discovery.moments import Moments, measure_moments
+from ispec_tasks.discovery.orientation import Findings
+from ispec_tasks.discovery.repair import nearest_mag
+from ispec_tasks.discovery.score_search import search_by_score
+from ispec_tasks.discovery.screening import screen_columns
+from ispec_tasks.graph.equivalence import marks_of_class
+from ispec_tasks.graph.legality import describe_changes
+from ispec_tasks.graph.marked import ARROW
+from ispec_tasks.graph.pag import PAG
+from ispec_tasks.study.checking import checked
+from ispec_tasks.study.schema import DiscoverySettings
+
+__all__ = ["discover", "independence_test", "learn_pag"]
+
+
+def learn_pag(
+    frame: pd.DataFrame,
+    site: str | None = None,
+    method: str = "fci",
+    alpha: float = 0.01,
+    knowledge: Knowledge | None = None,
+    *,
+    test: str = "site_aware",
+    engine: str = "ispec",
+    depth: int | None = None,
+    penalty: float = 2.0,
+) -> PAG:
+    """Learn a legal PAG over the frame's columns. Its `notes` say what was set aside, bounded or repaired.
+
+    Text and pandas categories are categories; other columns are numbers. Missing values get the site's mean
+    or mode. The order of rows and columns changes nothing.
+    """
+    settings = checked(DiscoverySettings, method=method, alpha=alpha, test=test, engine=engine, depth=depth, penalty=penalty)
+    tidy = tidy_frame(frame, site)
+    knowledge = knowledge or Knowledge()
+    knowledge.check(list(tidy.columns), site)
+    _, data = preprocess(tidy, site)
+    return discover(data, settings, keep_first=knowledge.causes_nothing).to_pag(knowledge)
+
+
+def independence_test(frame: pd.DataFrame, site: str | None = None, name: str = "site_aware") -> IndependenceTest:
+    """A function `test(x, y, given) -> p-value` on the frame. With a site, every test is also given the site."""
+    _, data = preprocess(tidy_frame(frame, site), site)
+    return _make_test(checked(DiscoverySettings, test=name).test, data, measure_moments(data), list(data.variables))
+
+
+def discover(
+    data: Dataset, settings: DiscoverySettings, *, keep_first: Sequence[str] = (), supplied: PAG | None = None
+) -> Findings:
+    """Search for edges, unless a graph is supplied. Of collinear columns, those in `keep_first` stay."""
+    moments = measure_moments(data)
+    screening = screen_columns(data, moments, keep_first)
+    if supplied is not None:
+        return Findings(_evidence_from_supplied(supplied, data), screening)
+    nodes = tuple(name for name in data.variables if name not in screening.determined)
+    test = _make_test(settings.test, data, moments, nodes)
+    if settings.method == "score":
+        evidence, notes = search_by_score(test, moments, nodes, settings)
+    elif settings.engine == "causal-learn":
+        evidence, notes = _search_with_causal_learn(test, nodes, settings)
+    else:
+        evidence, notes = search_by_tests(test, nodes, settings)
+    return Findings(evidence, screening, (*test.notes, *notes))
+
+
+def _make_test(name: str, data: Dataset, moments: Moments, nodes: Sequence[str]) -> IndependenceTest:
+    if name == "site_aware":
+        return SiteAwareTest(data, moments)
+    if name == "dg":
+        return DegenerateGaussianTest(data, moments)
+    return causal_learn_test(name, data, nodes)
+
+
+def _search_with_causal_learn(
+    test: IndependenceTest, nodes: tuple[str, ...], settings: DiscoverySettings
+) -> tuple[Evidence, list[str]]:
+    graph = causal_learn_fci(test, nodes, alpha=settings.alpha, depth=settings.depth)
+    mag = nearest_mag(graph, test.site_name)
+    changes = describe_changes(graph, marks_of_class(mag))
+    notes = [f"causal-learn's graph was repaired: {'; '.join(changes)}."] if changes else []
+    return evidence_from_mag(mag, test.site_name), notes
+
+
+def _evidence_from_supplied(pag: PAG, data: Dataset) -> Evidence:
+    if absent := [name for name in data.variables if name not in pag.nodes and name != data.site]:
+        raise InputError(f"The graph has no node for {listed(absent)}. Add them to the graph, or leave them out of the features.")
+    if unmeasured := [name for name in pag.nodes if name not in data.variables and name != pag.site]:
+        raise InputError(f"The graph's nodes {listed(unmeasured)} are not columns. Add them, or learn the graph without them.")
+    if data.site is not None and data.site in pag.nodes and pag.site is None:
+        pag = PAG(pag.to_marked_graph(), data.site)
+    return evidence_from_mag(pag.member, pag.site, tuple(pag.to_marked_graph().ends_with(ARROW)))

@@ -1,0 +1,123 @@
+"""Tests of the site against one variable that fit the variable's type, run on the rows.
+
+Gaussian tests of slope and spread reject far too often on skewed or rare columns, and an unchanged logistic
+mechanism whose parent shifts looks to them like a changed linear one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.common.regression import (
+    Floats,
+    Integers,
+    class_log_probabilities,
+    fit_linear,
+    fit_logistic,
+    solve_normal_equations,
+)
+from ispec_tasks.discovery.moments import group_sites
+from ispec_tasks.discovery.p_values import log_chi_square_tail, smallest_of
+from ispec_tasks.discovery.sampling import subsample
+
+__all__ = ["SiteConfirmation"]
+
+_MAX_ROWS = 200_000
+_MAX_COEFFICIENTS = 60  # past this a multinomial fit is slow, and each class is modelled against the rest
+
+
+class SiteConfirmation:
+    def __init__(self, data: Dataset, notes: list[str]) -> None:
+        self._all_rows = data
+        self._notes = notes
+
+    @cached_property
+    def _stratified(self) -> tuple[Dataset, list[slice]]:
+        """The rows sorted by stratum, and each stratum's span."""
+        data = subsample(self._all_rows, _MAX_ROWS)
+        if data.n_rows < self._all_rows.n_rows:
+            self._notes.append(f"Site edges were confirmed on a subsample of {data.n_rows:,} rows.")
+        strata = group_sites(np.bincount(data.site_codes))[data.site_codes]
+        ends = np.cumsum(np.bincount(strata))
+        spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+        return data.take(np.argsort(strata.astype(np.int8), kind="stable")), spans
+
+    def log_p_value(self, name: str, given: Sequence[str]) -> float:
+        data, strata = self._stratified
+        design = data.design(given)
+        n_classes = data.variables[name].n_classes
+        if n_classes == 0:
+            parts = _continuous_tests(design, data.design([name])[:, 1], data.site_codes, strata)
+        elif n_classes == 2 or (n_classes - 1) * design.shape[1] <= _MAX_COEFFICIENTS:
+            parts = _logistic_tests(design, data.classes(name), n_classes, data.site_codes, strata)
+        else:
+            members = (data.classes(name) == np.arange(n_classes)[:, None]).astype(np.intp)
+            parts = [part for row in members for part in _logistic_tests(design, row, 2, data.site_codes, strata)]
+        return float(smallest_of(np.array(parts), len(parts)))
+
+
+def _continuous_tests(design: Floats, values: Floats, sites: Integers, strata: list[slice]) -> list[float]:
+    """Whether the pooled residuals differ by site in mean, in size (Levene's test), or in slope."""
+    residuals = values - design @ fit_linear(design, values)
+    parts = [_equal_means(residuals, sites), _equal_means(np.abs(residuals), sites)]
+    if design.shape[1] > 1 and len(strata) > 1:
+        explained = 0.0
+        for rows in strata:
+            moments = design[rows].T @ residuals[rows]
+            explained += moments @ solve_normal_equations(design[rows].T @ design[rows], moments)
+        statistic = explained / max(float(np.mean(residuals**2)), 1e-300)
+        parts.append(float(log_chi_square_tail(statistic, _extra_coefficients(design, strata))))
+    return parts
+
+
+def _equal_means(values: Floats, sites: Integers) -> float:
+    centred = values - values.mean()
+    variance = float(np.mean(centred**2))
+    if variance < 1e-20:
+        return 0.0
+    rows = np.bincount(sites)
+    fourth_cumulant = float(np.mean((centred**2) ** 2)) - 3 * variance**2
+    return _sum_over_sites(np.bincount(sites, centred), rows * variance, rows * fourth_cumulant)
+
+
+def _sum_over_sites(totals: Floats, variances: Floats, fourth_cumulants: Floats) -> float:
+    """The sum of squared z-scores, rescaled for the heavy tails of small sites (Satterthwaite)."""
+    usable = variances > 1e-6 * variances.max()
+    freedom = np.count_nonzero(usable) - 1
+    if freedom < 1:
+        return 0.0
+    statistic = (totals[usable] ** 2 / variances[usable]).sum()
+    excess = max(float((fourth_cumulants[usable] / variances[usable] ** 2).sum()), 0.0)
+    inflation = 1 + excess / (2 * freedom)
+    return float(log_chi_square_tail(statistic / inflation, freedom / inflation))
+
+
+def _logistic_tests(
+    design: Floats, classes: Integers, n_classes: int, sites: Integers, strata: list[slice]
+) -> list[float]:
+    """Observed against expected counts at every site, and a likelihood ratio between strata."""
+    pooled = fit_logistic(design, classes, n_classes)
+    probabilities = np.exp(class_log_probabilities((design @ pooled.coefficients).T))
+    by_class = []
+    for level in range(1 if n_classes == 2 else 0, n_classes):
+        variances = probabilities[level] * (1 - probabilities[level])
+        surplus = np.bincount(sites, (classes == level) - probabilities[level])
+        cumulants = np.bincount(sites, variances * (1 - 6 * variances))
+        by_class.append(_sum_over_sites(surplus, np.bincount(sites, variances), cumulants))
+    parts = [float(smallest_of(np.array(by_class), len(by_class)))]
+    if len(strata) > 1:
+        fits = [fit_logistic(design[rows], classes[rows], n_classes, start=pooled.coefficients) for rows in strata]
+        statistic = 2 * (sum(fit.log_likelihood for fit in fits) - pooled.log_likelihood)
+        parts.append(float(log_chi_square_tail(statistic, (n_classes - 1) * _extra_coefficients(design, strata))))
+    return parts
+
+
+def _extra_coefficients(design: Floats, strata: list[slice]) -> int:
+    """How many more coefficients a fit for each stratum has. A column constant in a stratum adds none."""
+    grams = np.array([design[rows].T @ design[rows] for rows in strata])
+    ranks = np.linalg.matrix_rank([*grams, grams.sum(axis=0)], rtol=1e-10, hermitian=True)
+    return int(ranks[:-1].sum() - ranks[-1])

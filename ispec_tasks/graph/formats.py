@@ -1,0 +1,86 @@
+"""Tetrad's text format, in and out, and DOT."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from ispec_tasks.common.errors import InputError, require_known
+from ispec_tasks.graph.marked import ARROW, CIRCLE, TAIL, Edge, MarkedGraph
+
+__all__ = ["build_graph", "read_tetrad", "write_dot", "write_tetrad"]
+
+_HEADING = re.compile(r"(graph (?:nodes|edges|attributes|node attributes)|.* triples.*):", re.IGNORECASE)
+_EDGE_NUMBER = re.compile(r"^\d+\.\s+")
+_EDGE_PROPERTIES = re.compile(r"(\s+(dd|pd|nl|pl))*(\s+\[.*)?$")  # what Tetrad appends to an edge
+_DOT_ARROWS = {TAIL: "none", ARROW: "normal", CIRCLE: "odot"}
+
+
+def build_graph(edges: Sequence[Edge], nodes: Iterable[str] | None) -> MarkedGraph:
+    """Refuses loops, two different edges between one pair, and edges to unlisted nodes."""
+    ends = [node for edge in edges for node in (edge.start, edge.end)]
+    names = set(ends if nodes is None else nodes)
+    require_known(ends, sorted(names), where="An edge", what="node")
+    by_pair: dict[frozenset[str], Edge] = {}
+    for edge in edges:
+        if edge.start == edge.end:
+            raise InputError(f"'{edge}' joins a node to itself. Remove it.")
+        earlier = by_pair.setdefault(frozenset((edge.start, edge.end)), edge)
+        if earlier.forwards() != edge.forwards():
+            raise InputError(f"'{earlier}' and '{edge}' join the same two nodes. Keep one of them.")
+    return MarkedGraph(names, edges)
+
+
+def write_tetrad(graph: MarkedGraph, site: str | None) -> str:
+    names = io.StringIO()
+    csv.writer(names, delimiter=";", lineterminator="").writerow(graph.nodes)
+    lines = ["Graph Nodes:", names.getvalue(), "", "Graph Edges:"]
+    lines += [f"{number}. {edge}" for number, edge in enumerate(graph.edges(), start=1)]
+    if site is not None:
+        lines += ["", "Graph Attributes:", f"Site: {site}"]
+    return "\n".join(lines) + "\n"
+
+
+def read_tetrad(text: str) -> tuple[MarkedGraph, str | None]:
+    """The graph, and the site if the text names one."""
+    sections = _sections(text)
+    if "graph nodes" not in sections or "graph edges" not in sections:
+        raise InputError("The graph needs the headings 'Graph Nodes:' and 'Graph Edges:', as in pag.txt.")
+    lines = [_EDGE_NUMBER.sub("", line) for line in sections["graph edges"]]
+    edges = [Edge.parse(line) for line in lines]
+    listing = ";".join(sections["graph nodes"])
+    is_one_name = any(listing in (edge.start, edge.end) for edge in edges)
+    delimiter = ";" if ";" in listing or is_one_name else ","  # older Tetrad files use commas
+    nodes = [name.strip() for row in csv.reader([listing], delimiter=delimiter) for name in row if name.strip()]
+    edges = [edge if edge.end in nodes else replace(edge, end=_EDGE_PROPERTIES.sub("", edge.end)) for edge in edges]
+    attributes = (line.partition(":") for line in sections.get("graph attributes", []))
+    site = next((value.strip() for key, _, value in attributes if key.strip().casefold() == "site"), None)
+    return build_graph(edges, nodes), site
+
+
+def _sections(text: str) -> dict[str, list[str]]:
+    sections: dict[str, list[str]] = {}
+    current: list[str] = []
+    for line in map(str.strip, text.removeprefix("\ufeff").splitlines()):
+        if heading := _HEADING.fullmatch(line):
+            current = sections.setdefault(heading[1].casefold(), [])
+        elif line:
+            current.append(line)
+    return sections
+
+
+def write_dot(graph: MarkedGraph, site: str | None) -> str:
+    lines = ["digraph pag {"]
+    lines += [f"  {_dot_name(node)}{' [shape=box]' if node == site else ''};" for node in graph.nodes]
+    for edge in graph.edges():
+        arrows = f"dir=both, arrowtail={_DOT_ARROWS[edge.start_mark]}, arrowhead={_DOT_ARROWS[edge.end_mark]}"
+        lines.append(f"  {_dot_name(edge.start)} -> {_dot_name(edge.end)} [{arrows}];")
+    return "\n".join([*lines, "}"]) + "\n"
+
+
+def _dot_name(name: str) -> str:
+    escaped = name.replace("\\", "\\\\").replace('"', '\\"')
+    return f'"{escaped}"'

@@ -1,0 +1,163 @@
+"""The partial ancestral graph (PAG): what the data can tell about who causes whom.
+
+`A --> B`: A causes B. `A <-> B`: neither causes the other. `A o-> B`: B does not cause A. `A o-o B`: unknown.
+
+>>> pag = PAG.from_edges(["E o-> X1", "X1 <-> Y", "X3 o-> Y", "X1 --> X2", "Y --> X2"], site="E")
+>>> sorted(pag.possible_ancestors(["Y"]))
+['X3', 'Y']
+>>> PAG.from_edges(["A --> B", "B --> C", "C --> A"])
+Traceback (most recent call last):
+    ...
+ispec_tasks.common.errors.InputError: The graph is not a legal PAG. 'A --> B', 'B --> C', 'C --> A' form a \
+cycle. Reverse or remove one of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+from ispec_tasks.common.errors import InputError, require_known
+from ispec_tasks.graph import causal_learn, formats
+from ispec_tasks.graph.admg import ADMG, Nodes, Pair, closure
+from ispec_tasks.graph.equivalence import marks_of_class
+from ispec_tasks.graph.legality import require_legal
+from ispec_tasks.graph.marked import ARROW, CIRCLE, TAIL, Edge, Mark, MarkedGraph
+
+__all__ = ["PAG"]
+
+
+class PAG:
+    """An immutable graph that is always legal: building an illegal one raises InputError.
+
+    `notes` says what was done while it was learned, and takes no part in comparisons.
+    """
+
+    def __init__(self, graph: MarkedGraph, site: str | None = None, notes: Iterable[str] = ()) -> None:
+        if site is not None:
+            require_known([site], graph.nodes, where="site", what="node")
+        self._graph = graph.copy()
+        self._member = require_legal(self._graph, site)
+        self._site = site
+        self._notes = tuple(notes)
+
+    @classmethod
+    def from_edges(cls, edges: Iterable[str], nodes: Iterable[str] | None = None, site: str | None = None) -> PAG:
+        """Read edges in Tetrad's notation. `nodes` is needed only for nodes without edges."""
+        if isinstance(edges, str):
+            raise InputError("Give the edges as a list of strings, or use PAG.from_text for a whole file.")
+        return cls(formats.build_graph([Edge.parse(edge) for edge in edges], nodes), site)
+
+    @classmethod
+    def from_text(cls, text: str, site: str | None = None) -> PAG:
+        """Read Tetrad's text format. `site` overrides the one that the text names."""
+        graph, named_site = formats.read_tetrad(text)
+        return cls(graph, site or named_site)
+
+    @classmethod
+    def from_causal_learn(cls, graph: Any, site: str | None = None) -> PAG:
+        return cls(causal_learn.read_general_graph(graph), site)
+
+    def to_text(self) -> str:
+        return formats.write_tetrad(self._graph, self.site)
+
+    def to_dot(self) -> str:
+        return formats.write_dot(self._graph, self.site)
+
+    def to_causal_learn(self) -> Any:
+        return causal_learn.write_general_graph(self._graph)
+
+    def to_marked_graph(self) -> MarkedGraph:
+        """A copy that may be edited."""
+        return self._graph.copy()
+
+    @property
+    def nodes(self) -> tuple[str, ...]:
+        return self._graph.nodes
+
+    @property
+    def site(self) -> str | None:
+        return self._site
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._notes
+
+    @property
+    def member(self) -> ADMG:
+        """One of the MAGs that this graph stands for. All of them have the same independences."""
+        return self._member
+
+    @property
+    def marks(self) -> Mapping[str, Mapping[str, Mark]]:
+        """`marks[a][b]` is the mark at b on the edge between a and b."""
+        return self._graph.marks
+
+    def edges(self) -> list[str]:
+        return [str(edge) for edge in self._graph.edges()]
+
+    def edge(self, a: str, b: str) -> Edge:
+        return self._graph.edge(a, b)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, PAG) and (self._graph, self.site) == (other._graph, other.site)
+
+    def __hash__(self) -> int:
+        return hash((self.nodes, tuple(self.edges()), self.site))
+
+    def __repr__(self) -> str:
+        return f"PAG.from_edges({self.edges()!r}, nodes={list(self.nodes)!r}, site={self.site!r})"
+
+    @cached_property
+    def carries_knowledge(self) -> bool:
+        """Whether it has marks beyond a plain PAG with the site's arrowheads."""
+        from_site = [(self.site, node) for node in self.marks[self.site]] if self.site else []
+        return marks_of_class(self.member, from_site) != self._graph
+
+    @cached_property
+    def possible_parents(self) -> Mapping[str, Nodes]:
+        return {node: frozenset(a for a, mark in ends.items() if mark is not ARROW) for node, ends in self.marks.items()}
+
+    @cached_property
+    def possible_children(self) -> Mapping[str, Nodes]:
+        return {
+            node: frozenset(b for b in ends if self.marks[b][node] is not ARROW) for node, ends in self.marks.items()
+        }
+
+    def possible_ancestors(self, nodes: Iterable[str], within: Nodes | None = None) -> Nodes:
+        """The nodes and all that may cause them, along paths that stay `within`."""
+        allowed = self.member.nodes if within is None else within
+        return closure(nodes, lambda node: self.possible_parents[node] & allowed)
+
+    def possible_descendants(self, nodes: Iterable[str], within: Nodes | None = None) -> Nodes:
+        allowed = self.member.nodes if within is None else within
+        return closure(nodes, lambda node: self.possible_children[node] & allowed)
+
+    @cached_property
+    def buckets(self) -> tuple[Nodes, ...]:
+        """Groups of nodes joined by `o-o` edges, causes first."""
+
+        def circle_neighbours(node: str) -> list[str]:
+            return [b for b, mark in self.marks[node].items() if mark is CIRCLE and self.marks[b][node] is CIRCLE]
+
+        return tuple(dict.fromkeys(closure([node], circle_neighbours) for node in self.member.topological_order()))
+
+    @cached_property
+    def visible_edges(self) -> frozenset[Pair]:
+        """The edges `a --> b` that cannot also be confounded [Zhang 2008b]."""
+        return frozenset((a, b) for b, a in self._graph.ends_with(TAIL) if self._is_visible(a, b))
+
+    def _is_visible(self, cause: str, effect: str) -> bool:
+        def confounded_parents(node: str) -> list[str]:
+            return [
+                other
+                for other, mark in self.marks[node].items()
+                if mark is ARROW and self.marks[other][node] is ARROW and self._graph.is_parent(other, effect)
+            ]
+
+        return any(
+            self.marks[witness][collider] is ARROW and witness != effect and witness not in self.marks[effect]
+            for collider in closure([cause], confounded_parents)
+            for witness in self.marks[collider]
+        )
