@@ -1,0 +1,1 @@
+"""Fitting an estimand, choosing one by validation, the scikit-learn estimators and model folders."""

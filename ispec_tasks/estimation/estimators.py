@@ -1,0 +1,261 @@
+"""I-SPEC as scikit-learn estimators.
+
+>>> from ispec_tasks.cohort.linear_system import simulate_sources
+>>> table = simulate_sources(5_000, seed=0)
+>>> model = ISpecRegressor(mutable=["X1"], site="E").fit(table.drop(columns="Y"), table["Y"])
+>>> print(model.estimand_)
+P(Y | do(X1), X2, X3) ∝ P(Y | X3) P(X2 | Y, X1)
+"""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
+
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.frames import as_numbers, tidy_frame
+from ispec_tasks.common.errors import InputError, NoStableDistribution, require_known
+from ispec_tasks.common.regression import Floats
+from ispec_tasks.discovery.knowledge import Knowledge
+from ispec_tasks.estimation.learner import learner_from_object
+from ispec_tasks.estimation.model import Model
+from ispec_tasks.estimation.model_folder import read_model, write_model
+from ispec_tasks.estimation.recipe import Recipe
+from ispec_tasks.estimation.training import Graph, Validation, choose, fit_model, learn_graph
+from ispec_tasks.graph.pag import PAG
+from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.identification.identify import identify, keep_given_features
+from ispec_tasks.identification.spec import as_nodes, declare_spec
+from ispec_tasks.study.checking import checked
+from ispec_tasks.study.schema import DiscoverySettings, LearnerSettings, SearchSettings
+
+__all__ = ["ISpecClassifier", "ISpecRegressor", "load_model"]
+
+
+class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
+    _is_binary: ClassVar[bool]
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        mutable: Iterable[str] | None = None,
+        site: str | None = None,
+        pag: PAG | None = None,
+        knowledge: Knowledge | None = None,
+        given: Iterable[str] | None = None,
+        *,
+        method: str = "fci",
+        test: str = "site_aware",
+        alpha: float = 0.01,
+        search: str = "graph",
+        loss: str = "pooled",
+        budget: int = 1_024,
+        children: str = "auto",
+        random_state: int | None = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.mutable = mutable
+        self.site = site
+        self.pag = pag
+        self.knowledge = knowledge
+        self.given = given
+        self.method = method
+        self.test = test
+        self.alpha = alpha
+        self.search = search
+        self.loss = loss
+        self.budget = budget
+        self.children = children
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        """`groups` identifies patients, so that validation keeps each patient's rows on one side.
+
+        Raises NoStableDistribution, with advice, if nothing is stable, and NotIdentifiable if `given` is not.
+        """
+        frame = _as_frame(X)
+        outcomes, classes = self._read_target(y, len(frame))
+        cohort = self._as_cohort(frame, outcomes, self._target_name(y, frame), groups)
+        recipe = self._recipe()
+        recipe.check(cohort)
+        graph = learn_graph(cohort, recipe)
+        self.candidates_, self.left_out_, self.notes_ = (), {}, list(graph.pag.notes)
+        estimand = self._search(cohort, graph, recipe) if self.given is None else self._identify(cohort, graph, recipe)
+        self._adopt(replace(fit_model(cohort, graph.pag, estimand, recipe), classes=classes))
+        for note in self.model_.notes:
+            self._warn(note)
+        self.n_features_in_ = frame.shape[1]
+        self._columns = list(frame.columns)
+        if isinstance(X, pd.DataFrame):
+            self.feature_names_in_ = np.array(self._columns, dtype=object)
+        return self
+
+    def save(self, folder: str | os.PathLike[str], *, allow_memorising: bool = False) -> None:
+        """Write a model folder. A learner that keeps training rows is saved only with `allow_memorising`."""
+        check_is_fitted(self)
+        write_model(self.model_, Path(folder), allow_memorising=allow_memorising)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.categorical = True
+        return tags
+
+    def _read_target(self, y: Any, n_rows: int) -> tuple[Floats, tuple[Any, ...]]:
+        values = pd.Series(column_or_1d(np.asarray(y), warn=True), name="y")
+        if len(values) != n_rows:
+            raise InputError(f"X has {n_rows:,} rows but y has {len(values):,}. They must match.")
+        if values.hasnans:
+            raise InputError(f"y has {values.isna().sum():,} missing values (NaN). Drop those rows.")
+        if not self._is_binary:
+            return as_numbers(values).to_numpy(), ()
+        classes = np.unique(values.tolist())
+        if len(classes) != 2:
+            raise InputError(
+                f"Only binary classification is supported, and y has {len(classes):,} class(es). Make it binary, such "
+                "as y == 'died' or y > 0, or use ISpecRegressor if it is continuous."
+            )
+        return (values == classes[1]).to_numpy(dtype=float), tuple(classes.tolist())
+
+    def _target_name(self, y: Any, frame: pd.DataFrame) -> str:
+        if (name := getattr(y, "name", None)) is not None:
+            return str(name)
+        nodes = self.pag.nodes if isinstance(self.pag, PAG) else ()
+        unmatched = [node for node in nodes if node not in frame and self.pag is not None and node != self.pag.site]
+        return unmatched[0] if len(unmatched) == 1 else "y"
+
+    def _as_cohort(self, frame: pd.DataFrame, outcomes: Floats, target: str, groups: Any) -> Cohort:
+        if target in frame:
+            raise InputError(f"X has a column '{target}', which is the target's name. Drop it from X.")
+        site = self.site
+        if site is None and isinstance(self.pag, PAG) and self.pag.site in frame:
+            site = self.pag.site
+        patients = np.arange(len(frame)) if groups is None else pd.factorize(np.asarray(groups), use_na_sentinel=False)[0]
+        return Cohort(tidy_frame(frame.assign(**{target: outcomes}), site), target, site, self._is_binary, patients)
+
+    def _recipe(self) -> Recipe:
+        for name, kind in (("pag", PAG), ("knowledge", Knowledge)):
+            if not isinstance(getattr(self, name), kind | None):
+                raise InputError(f"'{name}' must be a {kind.__name__}, not {type(getattr(self, name)).__name__}.")
+        seed = int(np.random.default_rng().integers(2**31)) if self.random_state is None else self.random_state
+        children = checked(LearnerSettings, children=self.children).children
+        return Recipe(
+            mutable=None if self.mutable is None else tuple(sorted(as_nodes(self.mutable))),
+            knowledge=self.knowledge or Knowledge(),
+            graph=self.pag,
+            discovery=checked(DiscoverySettings, method=self.method, test=self.test, alpha=self.alpha),
+            search=checked(SearchSettings, strategy=self.search, loss=self.loss, budget=self.budget),
+            learner=learner_from_object(self.estimator, is_binary=self._is_binary, children=children, seed=seed),
+            seed=seed,
+        )
+
+    def _search(self, cohort: Cohort, graph: Graph, recipe: Recipe) -> Estimand:
+        choice = choose(graph, cohort.target, recipe.mutable, Validation(cohort, recipe), recipe, advised=True)
+        if choice.result.best is None:
+            raise NoStableDistribution(str(choice.advice))
+        if choice.advice is not None and choice.spec.mutable:
+            self._warn(str(choice.advice))
+        if choice.result.stopped_at_budget:
+            self._warn(f"The search stopped at its budget of {self.budget:,} sets. A better stable model may exist.")
+        self.candidates_, self.left_out_ = choice.result.candidates, dict(choice.result.left_out)
+        return choice.result.best
+
+    def _identify(self, cohort: Cohort, graph: Graph, recipe: Recipe) -> Estimand:
+        given = as_nodes(self.given)
+        require_known(sorted(given), cohort.features, where="given", what="feature")
+        spec = declare_spec(graph.pag, cohort.target, recipe.mutable)
+        given -= graph.findings.screening.unusable(cohort.target, spec.mutable).keys()
+        return keep_given_features(identify(graph.pag, cohort.target, spec.mutable, given), graph.pag)
+
+    def _warn(self, note: str) -> None:
+        self.notes_.append(note)
+        warnings.warn(note, stacklevel=3)
+
+    def _adopt(self, model: Model) -> None:
+        self.model_ = model
+        self.pag_ = model.pag
+        self.estimand_ = model.estimand
+        self.mutable_ = sorted(model.estimand.mutable)
+        self.given_ = sorted(model.estimand.given.intersection(model.estimand.inputs))
+        if self._is_binary:
+            self.classes_ = np.array(model.classes)
+
+    def _predict_mean(self, X: Any) -> Floats:
+        check_is_fitted(self)
+        frame = _as_frame(X)
+        if not isinstance(X, pd.DataFrame):
+            if frame.shape[1] != len(self._columns):
+                raise InputError(
+                    f"X has {frame.shape[1]} features, but {type(self).__name__} is expecting {len(self._columns)} "
+                    "features as input. Pass a DataFrame to match columns by name."
+                )
+            frame.columns = self._columns
+        if self.model_.columns is None:
+            return self.model_.predict(frame)
+        from ispec_tasks.estimation.scoring import score_frame  # late, because pandera is slow to import
+
+        return score_frame(self.model_, frame)
+
+
+class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
+    """The best predictor of a binary target that is stable to shifts in the `mutable` variables.
+
+    `estimator` is any scikit-learn classifier; the default is unregularised logistic regression. `mutable`
+    defaults to the possible children of `site`. `pag` skips graph learning, and `given` skips the search.
+
+    At prediction, a missing value gets the training mean or mode (of the row's site, if known), and an unseen
+    category is read as the merged rare levels, or else as the most common level.
+
+    Fitted: `pag_`, `estimand_`, `given_`, `mutable_`, `candidates_`, `left_out_` and `notes_`.
+    """
+
+    _is_binary = True
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def predict_proba(self, X: Any) -> Floats:
+        probabilities = self._predict_mean(X)
+        return np.column_stack([1 - probabilities, probabilities])
+
+    def predict(self, X: Any) -> Any:
+        is_event = self._predict_mean(X) > 0.5
+        return self.classes_[is_event.astype(int)]
+
+
+class ISpecRegressor(RegressorMixin, _ISpecEstimator):  # type: ignore[misc]
+    """ISpecClassifier for a continuous target. The default learner is least squares."""
+
+    _is_binary = False
+
+    def predict(self, X: Any) -> Floats:
+        return self._predict_mean(X)
+
+
+def load_model(folder: str | os.PathLike[str], *, trusted: Collection[str] = ()) -> ISpecClassifier | ISpecRegressor:
+    """Open a model folder as a fitted estimator. `trusted` names further types that its learner may hold."""
+    model = read_model(Path(folder), trusted=trusted)
+    kind = ISpecClassifier if model.is_binary else ISpecRegressor
+    estimator = kind(mutable=sorted(model.estimand.mutable), site=model.site, pag=model.pag, knowledge=model.knowledge)
+    estimator._adopt(model)
+    estimator._columns = list(model.estimand.inputs)
+    estimator.notes_ = model.notes
+    return estimator
+
+
+def _as_frame(X: Any) -> pd.DataFrame:
+    """An array's columns are named x0, x1 and so on, as scikit-learn names them."""
+    if isinstance(X, pd.DataFrame):
+        return X.rename(columns=str).reset_index(drop=True)
+    array = check_array(X, dtype=None, ensure_all_finite=False)
+    return pd.DataFrame(array, columns=[f"x{i}" for i in range(array.shape[1])])

@@ -1,0 +1,95 @@
+"""Fit the factors of an estimand.
+
+A factor P(C | Y, S), for a child C of the target, can be fitted in two ways. Directly, it extrapolates
+exactly if its form is right. As the ratio P(Y | C, S) / P(Y | S) it needs only the target's own learner and
+no model of C, but extrapolates only as well as that learner. `auto` goes directly when C is a category, or is
+linear with Gaussian noise, and takes the ratio otherwise.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.common.regression import Floats, fit_linear
+from ispec_tasks.estimation.factors import Factor, fit_plain_factor, fit_with_estimator
+from ispec_tasks.estimation.learner import Learner
+from ispec_tasks.estimation.predictor import Predictor
+from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.identification.formula import Conditional, Product
+
+__all__ = ["Fitter"]
+
+_TOLERATED_MISFIT = 0.02  # the share of variance that curvature may explain, beyond chance
+_TOLERATED_SKEW = 0.5
+_TOLERATED_KURTOSIS = 5.0
+
+
+class Fitter:
+    """Fits estimands on one set of rows. A factor that several of them share is fitted once."""
+
+    def __init__(self, data: Dataset, learner: Learner) -> None:
+        self._data = data
+        self._learner = learner
+        self._plain: dict[Conditional, Factor] = {}
+        self._learned: dict[tuple[Conditional, bool], Factor] = {}
+        self._is_linear: dict[Conditional, bool] = {}
+
+    def fit(self, estimand: Estimand) -> Predictor:
+        target = estimand.target
+        formula = Product()
+        for term, power in estimand.formula.powers:
+            if isinstance(term, Conditional) and term.variable != target and self._takes_ratio(term):
+                others = term.given - {target}
+                with_child, without = Conditional(target, others | {term.variable}), Conditional(target, others)
+                formula *= Product.collect([(with_child, power), (without, -power)])
+            else:
+                formula *= Product(((term, power),))
+        terms = dict.fromkeys(term for term in formula.terms() if isinstance(term, Conditional))
+        factors = {term: self._factor(term, target, needs_spread=len(terms) > 1) for term in terms}
+        return Predictor(self._data.variables[target], formula, factors)
+
+    def _takes_ratio(self, term: Conditional) -> bool:
+        if self._learner.children != "auto":
+            return self._learner.children == "ratio"
+        if self._data.variables[term.variable].n_classes:
+            return False
+        if term not in self._is_linear:
+            self._is_linear[term] = _is_linear_gaussian(self._data, self._plain_factor(term))
+        return not self._is_linear[term]
+
+    def _plain_factor(self, term: Conditional) -> Factor:
+        if term not in self._plain:
+            self._plain[term] = fit_plain_factor(self._data, term.variable, sorted(term.given))
+        return self._plain[term]
+
+    def _factor(self, term: Conditional, target: str, *, needs_spread: bool) -> Factor:
+        """The user's learner fits the target, and other categories too if it is a classifier."""
+        variables = self._data.variables
+        are_classes = variables[target].n_classes > 0 and variables[term.variable].n_classes > 0
+        if self._learner.estimator is None or not (term.variable == target or are_classes):
+            return self._plain_factor(term)
+        key = term, needs_spread and not are_classes
+        if key not in self._learned:
+            seed = self._learner.seed if needs_spread else None
+            self._learned[key] = fit_with_estimator(
+                self._data, term.variable, sorted(term.given), self._learner.estimator, spread_seed=seed
+            )
+        return self._learned[key]
+
+
+def _is_linear_gaussian(data: Dataset, factor: Factor) -> bool:
+    """Whether the residuals have no curvature, no changing spread, and no long tail worth speaking of."""
+    fitted = factor.mean(data.columns)
+    residuals = (data.columns[factor.variable.name] - fitted) / factor.spread
+    if abs(np.mean(residuals**3)) > _TOLERATED_SKEW or np.mean(residuals**4) > _TOLERATED_KURTOSIS:
+        return False
+    design = data.design([variable.name for variable in factor.inputs])
+    standard_fit = (fitted - factor.variable.centre) / factor.variable.scale
+    curved = np.column_stack([design, design[:, 1:] ** 2, np.tanh(2 * design[:, 1:]), design * standard_fit[:, None]])
+    return all(_explained_share(curved, values) < _TOLERATED_MISFIT for values in (residuals, np.abs(residuals)))
+
+
+def _explained_share(design: Floats, values: Floats) -> float:
+    unexplained = np.mean((values - design @ fit_linear(design, values)) ** 2) / max(float(values.var()), 1e-12)
+    return float(1 - unexplained - 2 * design.shape[1] / len(design))

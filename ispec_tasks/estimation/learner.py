@@ -1,0 +1,78 @@
+"""The learner that fits the target's factors: the paper's plain regression, or any scikit-learn estimator."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from ispec_tasks.common.errors import InputError, did_you_mean, require_known
+from ispec_tasks.study.schema import LearnerSettings
+
+__all__ = ["Learner", "learner_from_object", "learner_from_settings"]
+
+_SHORT_NAMES = {
+    "gradient_boosting": ("HistGradientBoostingClassifier", "HistGradientBoostingRegressor"),
+    "random_forest": ("RandomForestClassifier", "RandomForestRegressor"),
+}
+_PLAIN_NAMES = (None, "logistic", "linear")
+
+
+@dataclass(frozen=True)
+class Learner:
+    estimator: Any = None  # None is unregularised logistic or linear regression
+    children: str = "auto"  # how to fit a factor that has the target among its conditions
+    seed: int = 0
+
+    @property
+    def name(self) -> str:
+        if self.estimator is None:
+            return "unregularised regression"
+        final = self.estimator.steps[-1][1] if hasattr(self.estimator, "steps") else self.estimator
+        return type(final).__name__
+
+
+def learner_from_object(estimator: Any, *, is_binary: bool, children: str, seed: int) -> Learner:
+    """A classifier that gives no probabilities is calibrated, and every unset seed is set."""
+    if estimator is None:
+        return Learner(None, children, seed)
+    from sklearn.base import clone, is_classifier, is_regressor
+    from sklearn.calibration import CalibratedClassifierCV
+
+    kind = "classifier" if is_binary else "regressor"
+    is_estimator = hasattr(estimator, "__sklearn_tags__") and not isinstance(estimator, type)
+    if not is_estimator or not (is_classifier if is_binary else is_regressor)(estimator):
+        raise InputError(f"The target needs a scikit-learn {kind}, and {estimator!r} is not one. Choose a {kind}.")
+    estimator = clone(estimator)
+    unset = [key for key, value in estimator.get_params().items() if key.endswith("random_state") and value is None]
+    estimator.set_params(**dict.fromkeys(unset, seed))
+    if is_binary and not hasattr(estimator, "predict_proba"):
+        estimator = CalibratedClassifierCV(estimator, cv=3)
+    return Learner(estimator, children, seed)
+
+
+def learner_from_settings(settings: LearnerSettings, *, is_binary: bool, seed: int) -> Learner:
+    """Only scikit-learn's own classes can be named, so that a study file cannot run other code."""
+    if settings.name in _PLAIN_NAMES:
+        if settings.params:
+            raise InputError("'learner.params' needs a 'learner.name', such as LogisticRegression or Ridge.")
+        return Learner(None, settings.children, seed)
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+    from sklearn.utils import all_estimators
+
+    kind = "classifier" if is_binary else "regressor"
+    classes = dict(all_estimators(kind))
+    name = str(settings.name)
+    name = _SHORT_NAMES[name][not is_binary] if name in _SHORT_NAMES else name
+    name = name.rpartition(".")[2] if name.startswith("sklearn.") else name
+    if name not in classes:
+        raise InputError(f"'learner.name': scikit-learn has no {kind} '{name}'. {did_you_mean(name, [*_SHORT_NAMES, *classes])}")
+    require_known(settings.params, classes[name]._get_param_names(), where="'learner.params'", what=f"parameter of {name}")
+    try:
+        estimator = classes[name](**settings.params)
+        estimator._validate_params()
+    except (TypeError, ValueError) as error:
+        raise InputError(f"'learner.params' do not suit {name}: {error}") from None
+    if not estimator.__module__.startswith(("sklearn.ensemble", "sklearn.tree", "sklearn.naive_bayes")):
+        estimator = make_pipeline(StandardScaler(), estimator)  # clinical columns differ in scale a thousandfold
+    return learner_from_object(estimator, is_binary=is_binary, children=settings.children, seed=seed)

@@ -1,0 +1,126 @@
+"""A model: all that is needed to go from a raw table to predictions, and what the guarantee rests on."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ispec_tasks.cohort.dataset import Dataset, Variable
+from ispec_tasks.cohort.frames import as_category, as_numbers, match_labels
+from ispec_tasks.cohort.preprocessing import Preprocessor
+from ispec_tasks.common.errors import InputError, listed
+from ispec_tasks.common.regression import Floats
+from ispec_tasks.discovery.knowledge import Knowledge
+from ispec_tasks.estimation.factors import learner_inputs
+from ispec_tasks.estimation.memorising import holds_rows
+from ispec_tasks.estimation.predictor import Predictor
+from ispec_tasks.graph.pag import PAG
+from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.study.schema import Columns
+
+__all__ = ["Model", "Recalibration", "log_odds"]
+
+Label = bool | int | float | str
+
+
+def log_odds(probabilities: Floats) -> Floats:
+    result: Floats = special.logit(np.clip(probabilities, 1e-12, 1 - 1e-12))
+    return result
+
+
+@dataclass(frozen=True)
+class Recalibration:
+    """A straight line through the log-odds, or through the predicted value of a continuous target."""
+
+    intercept: float
+    slope: float
+    n_rows: int
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    estimand: Estimand
+    pag: PAG
+    knowledge: Knowledge
+    preprocessor: Preprocessor
+    predictor: Predictor
+    memorises: bool = False
+    classes: tuple[Label, ...] = (0, 1)
+    columns: Columns | None = None  # how the study read its tables
+    shifts: Mapping[str, float] = field(default_factory=dict)
+    simulated: bool = False
+    recalibration: Recalibration | None = None
+
+    @classmethod
+    def assemble(
+        cls,
+        predictor: Predictor,
+        estimand: Estimand,
+        pag: PAG,
+        knowledge: Knowledge,
+        preprocessor: Preprocessor,
+        training: Dataset,
+    ) -> Model:
+        learned = [factor for factor in predictor.factors.values() if factor.estimator is not None]
+        memorises = any(holds_rows(f.estimator, learner_inputs(f.inputs, training.columns)) for f in learned)
+        return cls(estimand, pag, knowledge, preprocessor.restrict(estimand.variables), predictor, memorises)
+
+    @property
+    def is_binary(self) -> bool:
+        return self.predictor.target.n_classes > 0
+
+    @property
+    def site(self) -> str | None:
+        return self.preprocessor.imputer.site
+
+    @property
+    def inputs(self) -> list[Variable]:
+        return [self.preprocessor.variables[name] for name in self.estimand.inputs]
+
+    @property
+    def notes(self) -> list[str]:
+        separated = sorted({factor.variable.name for factor in self.predictor.factors.values() if factor.separated})
+        if not separated:
+            return []
+        return [
+            f"Some feature values separate the classes of {listed(separated)} perfectly, so unregularised "
+            "coefficients would be infinite. A light ridge penalty was used instead."
+        ]
+
+    def predict(self, frame: pd.DataFrame) -> Floats:
+        """One prediction a row. The site column is optional, and only chooses the means that fill gaps."""
+        predictions = self.predictor.predict(self.preprocessor.transform(self._tidy(frame)))
+        if self.recalibration is None:
+            return predictions
+        intercept, slope = self.recalibration.intercept, self.recalibration.slope
+        result: Floats = special.expit(intercept + slope * log_odds(predictions)) if self.is_binary else intercept + slope * predictions
+        return result
+
+    def count_unseen(self, frame: pd.DataFrame) -> dict[str, int]:
+        """For each category, the rows with a level that training did not keep."""
+        tidy = self._tidy(frame)
+        counts = {v.name: int((~tidy[v.name].dropna().isin(v.levels)).sum()) for v in self.inputs if v.levels}
+        return {name: count for name, count in counts.items() if count}
+
+    def require_inputs(self, columns: Collection[str]) -> None:
+        if absent := [name for name in self.estimand.inputs if name not in columns]:
+            raise InputError(
+                f"The model needs the columns {listed(absent, most=30)}, which the data lack. They have "
+                f"{listed(columns, most=30)}. Add them, empty if they were not measured."
+            )
+
+    def _tidy(self, frame: pd.DataFrame) -> pd.DataFrame:
+        frame = frame.rename(columns=str).reset_index(drop=True)
+        self.require_inputs(frame.columns)
+        tidy = {
+            v.name: match_labels(as_category(frame[v.name]), v.levels) if v.levels else as_numbers(frame[v.name])
+            for v in self.inputs
+        }
+        if self.site is not None and self.site in frame:
+            known = {name for fill in self.preprocessor.imputer.fills.values() for name in fill.by_site}
+            tidy[self.site] = match_labels(as_category(frame[self.site]), sorted(known))
+        return pd.DataFrame(tidy, index=frame.index, copy=False)

@@ -1,0 +1,161 @@
+"""A model on disk: model.json, and one skops file for each factor that a scikit-learn learner fitted."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import zipfile
+from collections.abc import Collection
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BaseModel, Field
+
+from ispec_tasks.cohort.dataset import Variable
+from ispec_tasks.cohort.imputation import Fill, Imputer
+from ispec_tasks.cohort.preprocessing import Preprocessor
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.files import replacing_folder
+from ispec_tasks.discovery.knowledge import Knowledge
+from ispec_tasks.estimation.factors import Factor
+from ispec_tasks.estimation.model import Label, Model, Recalibration
+from ispec_tasks.estimation.predictor import Predictor
+from ispec_tasks.estimation.skops_files import load_estimator, save_estimator
+from ispec_tasks.graph.pag import PAG
+from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.identification.formula import Conditional
+from ispec_tasks.study.schema import Columns, KnowledgeSettings
+
+__all__ = ["MODEL_FILE", "MODEL_FORMAT", "read_model", "require_saveable", "write_model"]
+
+MODEL_FORMAT = 1
+MODEL_FILE = "model.json"
+
+
+class _SavedFactor(BaseModel):
+    variable: str
+    inputs: list[str]
+    coefficients: list[list[Annotated[float, Field(allow_inf_nan=False)]]] | None = None
+    file: Annotated[str, Field(pattern=r"^factor-\d+\.skops$")] | None = None
+    sha256: str | None = None
+    spread: float
+    separated: bool
+
+
+class _SavedModel(BaseModel):
+    format: int
+    written_by: str
+    description: str
+    simulated: bool
+    estimand: dict[str, Any]
+    fitted_as: dict[str, Any]
+    graph: str
+    knowledge: KnowledgeSettings
+    shifts: dict[str, float]
+    classes: list[Label]
+    site: str | None
+    columns: Columns | None
+    variables: list[Variable]
+    fills: dict[str, Fill]
+    factors: list[_SavedFactor]
+    memorises: bool
+    recalibration: Recalibration | None
+
+
+def require_saveable(model: Model, *, allow_memorising: bool) -> None:
+    if model.memorises and not allow_memorising:
+        raise InputError(
+            "This learner keeps training rows, so its model folder would hold patient data. Choose another learner, "
+            "or allow it: 'learner.allow_memorising: true' in a study file, or save(..., allow_memorising=True)."
+        )
+
+
+def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -> None:
+    require_saveable(model, allow_memorising=allow_memorising)
+    with replacing_folder(folder, owned=[MODEL_FILE, *(path.name for path in folder.glob("factor-*.skops"))]) as fresh:
+        factors = [_save_factor(factor, fresh / f"factor-{i}.skops") for i, factor in enumerate(model.predictor.factors.values())]
+        saved = _SavedModel(
+            format=MODEL_FORMAT,
+            written_by=f"ispec {version('ispec')}",
+            description=str(model.estimand),
+            simulated=model.simulated,
+            estimand=model.estimand.to_dict(),
+            fitted_as=Estimand(model.estimand.target, model.predictor.formula).to_dict(),
+            graph=model.pag.to_text(),
+            knowledge=KnowledgeSettings(**vars(model.knowledge)),
+            shifts=dict(model.shifts),
+            classes=list(model.classes),
+            site=model.site,
+            columns=model.columns,
+            variables=list(model.preprocessor.variables.values()),
+            fills=dict(model.preprocessor.imputer.fills),
+            factors=factors,
+            memorises=model.memorises,
+            recalibration=model.recalibration,
+        )
+        (fresh / MODEL_FILE).write_text(json.dumps(saved.model_dump(), indent=1, ensure_ascii=False), encoding="utf-8")
+
+
+def _save_factor(factor: Factor, path: Path) -> _SavedFactor:
+    names = [variable.name for variable in factor.inputs]
+    saved = _SavedFactor(variable=factor.variable.name, inputs=names, spread=factor.spread, separated=factor.separated)
+    if factor.coefficients is not None:
+        saved.coefficients = factor.coefficients.tolist()
+    else:
+        save_estimator(factor.estimator, path)
+        saved.file, saved.sha256 = path.name, hashlib.sha256(path.read_bytes()).hexdigest()
+    return saved
+
+
+def read_model(folder: Path, *, trusted: Collection[str] = ()) -> Model:
+    """`folder` may also be a run's output folder, which holds the model in model/."""
+    path = next((place / MODEL_FILE for place in (folder, folder / "model") if (place / MODEL_FILE).is_file()), None)
+    if path is None:
+        raise InputError(f"'{folder}' is not a model folder: it has no {MODEL_FILE}. Use the model/ folder that 'ispec run' wrote.")
+    try:
+        content = json.loads(path.read_text(encoding="utf-8-sig"))
+        if content["format"] != MODEL_FORMAT:
+            raise InputError(f"'{path}' has format {content['format']}, but this ispec reads format {MODEL_FORMAT}. Upgrade ispec.")
+        return _restore(_SavedModel.model_validate(content), path.parent, trusted)
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, OSError, zipfile.BadZipFile) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(f"The model in '{path.parent}' is damaged ({reason}). Train or copy it again.") from None
+
+
+def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Model:
+    variables = {variable.name: variable for variable in saved.variables}
+    fitted_as = Estimand.from_dict(saved.fitted_as)
+    by_term = {Conditional(factor.variable, frozenset(factor.inputs)): factor for factor in saved.factors}
+    factors = {
+        term: _restore_factor(by_term[term], variables, folder, trusted)
+        for term in dict.fromkeys(fitted_as.formula.terms())
+        if isinstance(term, Conditional)
+    }
+    return Model(
+        estimand=Estimand.from_dict(saved.estimand),
+        pag=PAG.from_text(saved.graph),
+        knowledge=Knowledge(**saved.knowledge.model_dump()),
+        preprocessor=Preprocessor(Imputer(saved.site, saved.fills), variables),
+        predictor=Predictor(variables[fitted_as.target], fitted_as.formula, factors),
+        memorises=saved.memorises,
+        classes=tuple(saved.classes),
+        columns=saved.columns,
+        shifts=saved.shifts,
+        simulated=saved.simulated,
+        recalibration=saved.recalibration,
+    )
+
+
+def _restore_factor(saved: _SavedFactor, variables: dict[str, Variable], folder: Path, trusted: Collection[str]) -> Factor:
+    variable, inputs = variables[saved.variable], tuple(variables[name] for name in saved.inputs)
+    width = sum(other.width for other in inputs)
+    if saved.file is None:
+        coefficients = np.array(saved.coefficients, dtype=float).reshape(width + 1, variable.width)
+        return Factor(variable, inputs, coefficients, spread=saved.spread, separated=saved.separated)
+    if hashlib.sha256((folder / saved.file).read_bytes()).hexdigest() != saved.sha256:
+        raise ValueError(f"{saved.file} is not the file that was saved")
+    return Factor(variable, inputs, estimator=load_estimator(folder / saved.file, width, trusted), spread=saved.spread)

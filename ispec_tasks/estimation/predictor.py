@@ -1,0 +1,108 @@
+"""A fitted estimand: from a row's inputs to the mean of the target, which for a binary one is a probability."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from ispec_tasks.cohort.dataset import Dataset, Variable
+from ispec_tasks.common.regression import Floats
+from ispec_tasks.estimation.factors import Factor, Values
+from ispec_tasks.estimation.sums import FormulaEvaluator
+from ispec_tasks.identification.formula import Conditional, Product, Sum
+
+__all__ = ["Predictor", "row_losses"]
+
+_CELLS_PER_CHUNK = 400_000
+_GRID = np.linspace(-6, 6, 37)[:, None]  # in standard deviations of the target
+_SMALLEST_PROBABILITY = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """`formula` is the estimand's, with some factors rewritten as ratios."""
+
+    target: Variable
+    formula: Product
+    factors: Mapping[Conditional, Factor]
+
+    @cached_property
+    def _evaluator(self) -> FormulaEvaluator:
+        return FormulaEvaluator(self.factors)
+
+    def predict(self, data: Dataset) -> Floats:
+        inputs = sorted(self.formula.free - {self.target.name})
+        needs_grid = self.target.n_classes == 0 and not self._is_gaussian and self._adjustment is None
+        cells_per_row = self._evaluator.count_points(self.formula) * (len(_GRID) if needs_grid else 3)
+        rows_per_chunk = max(1, _CELLS_PER_CHUNK // cells_per_row)
+        predictions = np.empty(data.n_rows)
+        for start in range(0, data.n_rows, rows_per_chunk):
+            rows = slice(start, start + rows_per_chunk)
+            predictions[rows] = self._mean({name: data.columns[name][rows] for name in inputs})
+        return predictions
+
+    def _mean(self, values: Values) -> Floats:
+        if self.target.n_classes:
+            without, with_event = self._log_value(values, np.array([[0.0], [1.0]]))
+            probability: Floats = special.expit(with_event - without)
+            return probability
+        if len(self.factors) == 1:
+            return next(iter(self.factors.values())).mean(values)
+        if self._adjustment is not None:
+            return self._adjusted_mean(*self._adjustment, values)
+        mean, spread = self._fit_parabola(values)
+        if self._is_gaussian:
+            return mean
+        spread = np.maximum(spread, self.target.scale)
+        for _ in range(2):
+            mean, spread = self._moments_on_grid(values, mean, spread)
+        return mean
+
+    def _log_value(self, values: Values, targets: Floats) -> Floats:
+        return self._evaluator.log_value(self.formula, {**values, self.target.name: targets}, n_axes=2)
+
+    @property
+    def _is_gaussian(self) -> bool:
+        return all(isinstance(t, Conditional) and self.factors[t].variable.n_classes == 0 for t in self.formula.terms())
+
+    @cached_property
+    def _adjustment(self) -> tuple[Sum, Conditional] | None:
+        """The formula as one sum in which only the target's own factor has the target, if it is that."""
+        match self.formula.powers:
+            case [(Sum(_, body) as term, 1)] if own := body.factor_of(self.target.name):
+                if body.mentioning([self.target.name]) == Product.of(own):
+                    return Sum(term.over, body / Product.of(own)), own
+        return None
+
+    def _adjusted_mean(self, weighting: Sum, own: Conditional, values: Values) -> Floats:
+        inner, log_weights, body = self._evaluator.expand(weighting, values, n_axes=1)
+        weights = special.softmax(log_weights + self._evaluator.log_value(body, inner, n_axes=2), axis=0)
+        mean: Floats = (weights * self.factors[own].mean(inner)).sum(axis=0)
+        return mean
+
+    def _fit_parabola(self, values: Values) -> tuple[Floats, Floats]:
+        """The mean and spread of the Gaussian through three points. Exact if every factor is Gaussian."""
+        centre, scale = self.target.centre, self.target.scale
+        low, middle, high = self._log_value(values, centre + scale * np.array([[-1.0], [0.0], [1.0]]))
+        curvature = 2 * middle - low - high
+        # A ratio of estimated factors can come out flatter than knowing nothing, or even upside down.
+        curvature = np.where(curvature > 0.01, curvature, np.inf)
+        return centre + scale * (high - low) / (2 * curvature), scale / np.sqrt(curvature)
+
+    def _moments_on_grid(self, values: Values, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:
+        targets = mean + spread * _GRID
+        weights = special.softmax(self._log_value(values, targets), axis=0)
+        mean = (weights * targets).sum(axis=0)
+        resolution = spread * (_GRID[1] - _GRID[0]) / 4
+        return mean, np.maximum(np.sqrt((weights * (targets - mean) ** 2).sum(axis=0)), resolution)
+
+
+def row_losses(outcomes: Floats, predictions: Floats, *, is_binary: bool) -> Floats:
+    """Log loss or squared error."""
+    if not is_binary:
+        return (outcomes - predictions) ** 2
+    return -np.log(np.maximum(np.where(outcomes > 0.5, predictions, 1 - predictions), _SMALLEST_PROBABILITY))

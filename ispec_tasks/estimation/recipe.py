@@ -1,0 +1,62 @@
+"""Everything that is decided before the data are seen. Flows, folds and estimators all train from a recipe."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.discovery.knowledge import Knowledge
+from ispec_tasks.estimation.learner import Learner, learner_from_settings
+from ispec_tasks.graph.pag import PAG
+from ispec_tasks.identification.spec import check_mutable
+from ispec_tasks.study.loading import read_text
+from ispec_tasks.study.schema import DiscoverySettings, SearchSettings, Study
+
+__all__ = ["Recipe", "recipe_from_study"]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    mutable: tuple[str, ...] | None = None  # None asks for the conservative spec
+    specs: dict[str, tuple[str, ...]] = field(default_factory=dict)  # further specs, to compare
+    knowledge: Knowledge = field(default_factory=Knowledge)
+    graph: PAG | None = None
+    discovery: DiscoverySettings = field(default_factory=DiscoverySettings)
+    search: SearchSettings = field(default_factory=SearchSettings)
+    learner: Learner = field(default_factory=Learner)
+    seed: int = 0
+
+    @property
+    def declared(self) -> list[str]:
+        """The variables that any spec names."""
+        return [name for spec in (self.mutable or (), *self.specs.values()) for name in spec]
+
+    def check(self, cohort: Cohort) -> None:
+        names = list(cohort.frame.columns)
+        check_mutable(self.declared, names, cohort.target, cohort.site)
+        self.knowledge.check(names, cohort.site)
+
+
+def recipe_from_study(study: Study, cohort: Cohort) -> Recipe:
+    recipe = Recipe(
+        mutable=study.mutable,
+        specs=dict(study.specs),
+        knowledge=Knowledge(**study.knowledge.model_dump()),
+        graph=_read_graph(study.discovery.graph, cohort.site) if study.discovery.graph else None,
+        discovery=study.discovery,
+        search=study.search,
+        learner=learner_from_settings(study.learner, is_binary=cohort.is_binary, seed=study.seed),
+        seed=study.seed,
+    )
+    recipe.check(cohort)
+    return recipe
+
+
+def _read_graph(path: str, site: str | None) -> PAG:
+    text = read_text(path, setting="discovery.graph")
+    try:
+        pag = PAG.from_text(text)
+        return PAG.from_text(text, site) if site in pag.nodes else pag
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

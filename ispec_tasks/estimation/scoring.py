@@ -1,0 +1,167 @@
+"""Read new data as a model's own study read its data, and score it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ispec_tasks.cohort.building import build_cohort, build_stay_table
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.extract import Extract, read_extract
+from ispec_tasks.cohort.frames import label_of
+from ispec_tasks.cohort.reading.formats import open_source
+from ispec_tasks.cohort.reading.problems import Problems
+from ispec_tasks.cohort.reading.source import MemorySource, Source
+from ispec_tasks.cohort.reading.table import Table
+from ispec_tasks.cohort.stays import Purpose, read_stays
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.regression import Floats
+from ispec_tasks.estimation.model import Model
+from ispec_tasks.study.checking import validate
+from ispec_tasks.study.loading import apply_overrides, is_study_file, load_study, require_exists
+from ispec_tasks.study.schema import Columns, Feature, FileForm, Study, Target
+
+__all__ = ["Scored", "changed_definitions", "read_labelled", "score_file", "score_frame"]
+
+
+@dataclass(frozen=True, repr=False)
+class Scored:
+    table: pd.DataFrame
+    warnings: tuple[str, ...]
+
+
+def score_file(model: Model, path: Path, overrides: Sequence[str] = ()) -> Scored:
+    """One row for each row of the table, or of a study's stays, in order.
+
+    A stay that the study's cohort rules exclude is scored too, and `fails_rule` says why it may not apply.
+    """
+    stays = build_stay_table(_read(model, path, overrides, Purpose.SCORE))
+    table = stays.identifiers.assign(prediction=model.predict(stays.frame))
+    if len(stays.audit.steps) > 1:
+        table["fails_rule"] = stays.failed_rule
+    implausible = [f"{sum(n.values()):,} values of '{name}' are implausible, and count as missing." for name, n in stays.audit.implausible.items()]
+    return Scored(table, (*stays.audit.warnings, *implausible, *_input_warnings(model, stays.frame)))
+
+
+def read_labelled(model: Model, path: Path, overrides: Sequence[str] = ()) -> tuple[Cohort, list[str]]:
+    """A cohort with outcomes, for evaluating or recalibrating the model, and warnings about it."""
+    prepared = build_cohort(_read(model, path, overrides, Purpose.EVALUATE))
+    cohort = prepared.cohort
+    if cohort.is_binary != model.is_binary:
+        raise InputError(f"The model's target is {'binary' if model.is_binary else 'continuous'}, and '{cohort.target}' is not.")
+    return cohort, [*prepared.audit.warnings, *_input_warnings(model, cohort.frame)]
+
+
+def score_frame(model: Model, frame: pd.DataFrame) -> Floats:
+    """Raw values in memory get the same cleaning, and so the same predictions, as in a file."""
+    if len(frame) == 0:
+        return np.zeros(0)
+    arrays = [_as_arrow(column) for _, column in frame.items()]
+    source = MemorySource("The table", pa.table(arrays, names=list(map(str, frame.columns))), FileForm())
+    study = validate(Study, _table_settings(model), source="")
+    return model.predict(build_stay_table(_read_table(source, study, Purpose.SCORE, Problems())).frame)
+
+
+def changed_definitions(model: Model, features: dict[str, Feature], window_hours: float) -> list[str]:
+    """The model's inputs that these features would compute in another way."""
+    trained = _columns_of(model)
+
+    def definition(feature: Feature, hours: float) -> object:
+        return feature.summary, feature.saps, feature.carry_forward, hours
+
+    both = [(name, trained.features[name], features[name]) for name in model.estimand.inputs if name in features and name in trained.features]
+    return [
+        name
+        for name, old, new in both
+        if old.summary and new.summary and definition(old, trained.window_hours) != definition(new, window_hours)
+    ]
+
+
+def _as_arrow(column: pd.Series) -> pa.Array:
+    if pd.api.types.is_numeric_dtype(column):
+        return pa.array(column.to_numpy(dtype=float, na_value=np.nan), from_pandas=True)
+    return pa.array(column.astype(object).map(label_of, na_action="ignore"), pa.string(), from_pandas=True)
+
+
+def _columns_of(model: Model) -> Columns:
+    """A model that was fitted in Python has no study, and its columns are simply its variables."""
+    if model.columns is not None:
+        return model.columns
+    is_labelled = model.is_binary and model.classes not in ((0, 1), (False, True))
+    target = Target(column=model.estimand.target, event=(label_of(model.classes[1]),) if is_labelled else ())
+    return Columns.model_validate({"target": target, "site": model.site})
+
+
+def _read(model: Model, path: Path, overrides: Sequence[str], purpose: Purpose) -> Extract:
+    if is_study_file(path):
+        return _read_study(model, load_study(path, overrides), purpose)
+    require_exists(path)
+    settings = _table_settings(model)
+    apply_overrides(settings, overrides)
+    study = validate(Study, settings, source="")
+    problems, columns = Problems(), _columns_of(model)
+    expected = [name for key, feature in study.features.items() for name in (key, *feature.sources)]
+    source = open_source(path, path.parent, study.data, [*expected, study.target.column], problems)
+    # The study's identifiers are optional in a table: they are used if they are there.
+    present = {role: name for role in ("stay", "patient") if (name := getattr(columns, role)) and source.find(name)}
+    present |= study.data.model_dump(include={"stay", "patient"}, exclude_none=True)
+    return _read_table(source, study.model_copy(update={"data": study.data.model_copy(update=present)}), purpose, problems)
+
+
+def _read_table(source: Source, study: Study, purpose: Purpose, problems: Problems) -> Extract:
+    table = Table([source], problems, keep_blank_rows=purpose is Purpose.SCORE and not (study.data.stay or study.data.patient))
+    stays = read_stays(table, study, purpose, problems)
+    problems.raise_if_any()
+    return Extract(study, purpose, stays, {}, tuple(problems.warnings))
+
+
+def _table_settings(model: Model) -> dict[str, Any]:
+    """A table has a column for each input. A summary of readings is already made, so has no range of its own."""
+    columns = _columns_of(model)
+    features = {}
+    for variable in model.inputs:
+        trained = columns.features.get(variable.name, Feature())
+        features[variable.name] = {} if trained.summary else trained.model_dump(exclude_defaults=True)
+        features[variable.name]["type"] = "category" if variable.levels else "number"
+    return {
+        "data": {"table": "table", "missing": columns.missing, "unreadable": columns.unreadable},
+        "target": columns.target.model_dump() | {"type": "binary" if model.is_binary else "continuous"},
+        "site": columns.site and columns.site.model_dump(),
+        "features": features,
+    }
+
+
+def _read_study(model: Model, study: Study, purpose: Purpose) -> Extract:
+    if changed := changed_definitions(model, study.features, study.cohort.window_hours):
+        raise InputError(
+            f"The study summarises {', '.join(changed)} otherwise than the model's study did. Use the same "
+            "'summary', 'saps' and 'window_hours'."
+        )
+    measured = [variable for variable in model.inputs if variable.name not in study.planted]
+    if study.features:
+        model.require_inputs([*study.features, *study.planted])
+    features = {
+        v.name: study.features.get(v.name, Feature()).model_copy(update={"type": "category" if v.levels else "number"})
+        for v in measured
+    }
+    # A planted variable is made from the outcome, so it cannot be had without one.
+    needs_outcome = len(measured) < len(model.inputs)
+    extract = read_extract(study.model_copy(update={"features": features}), Purpose.EVALUATE if needs_outcome else purpose)
+    return extract if needs_outcome else replace(extract, study=extract.study.model_copy(update={"planted": {}}))
+
+
+def _input_warnings(model: Model, frame: pd.DataFrame) -> list[str]:
+    warnings = [f"{n:,} rows have a '{name}' that training did not keep; it counts as the usual one." for name, n in model.count_unseen(frame).items()]
+    for variable in model.inputs:
+        values = frame[variable.name]
+        if values.isna().all():
+            warnings.append(f"'{variable.name}' has no values, so every row gets the training mean or mode.")
+        elif variable.n_classes == 0 and len(values) >= 20 and abs(values.median() - variable.centre) > 10 * variable.scale:
+            warnings.append(f"'{variable.name}' is far outside what the model was trained on. Check its unit.")
+    return warnings

@@ -1,0 +1,130 @@
+"""The estimand: the one object that is searched for, fitted, logged and shown."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.graph.admg import Nodes
+from ispec_tasks.graph.pag import PAG
+from ispec_tasks.identification.formula import Conditional, Product, Sum, Term
+from ispec_tasks.identification.printing import LATEX, TEXT, Style, render_probability, render_product
+from ispec_tasks.identification.simplification import absorb_into_target, minimal_conditional, sum_out
+
+__all__ = ["Estimand"]
+
+
+@dataclass(frozen=True)
+class Estimand:
+    """P(target | do(mutable), given) as a formula in the observed distribution, up to normalisation.
+
+    Two estimands are equal when their targets and formulas are, whichever queries led to them.
+    """
+
+    target: str
+    formula: Product
+    mutable: Nodes = field(default=frozenset(), compare=False)
+    given: Nodes = field(default=frozenset(), compare=False)
+
+    @classmethod
+    def conditional(cls, target: str, inputs: Nodes) -> Estimand:
+        """The ordinary P(target | inputs), with no claim of stability."""
+        return cls(target, Product.of(Conditional(target, inputs)), given=inputs)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """What a prediction needs."""
+        return tuple(sorted(self.formula.free - {self.target}))
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """What fitting needs: also the target, and variables that are summed over."""
+        return tuple(sorted({name for term in self.formula.terms() for name in term.free}))
+
+    @property
+    def is_conditional(self) -> bool:
+        return len(self.formula.powers) == 1 and self.formula.factor_of(self.target) is not None
+
+    @property
+    def kind(self) -> str:
+        if not self.inputs:
+            return "constant"
+        return "conditional" if self.is_conditional else "interventional"
+
+    def simplify(self, pag: PAG) -> Estimand:
+        """Without whatever the graph says makes no difference."""
+
+        def simplified(product: Product) -> Product:
+            result = Product()
+            for term, power in product.powers:
+                if isinstance(term, Sum):
+                    parts = sum_out(pag.member, simplified(term.body), term.over)
+                else:
+                    parts = Product.of(minimal_conditional(pag.member, term.variable, term.given))
+                result *= Product.collect((part, own * power) for part, own in parts.powers)
+            return result
+
+        return replace(self, formula=absorb_into_target(pag.member, simplified(self.formula), self.target))
+
+    def __str__(self) -> str:
+        return self._render(TEXT)
+
+    def to_latex(self) -> str:
+        return self._render(LATEX)
+
+    def _repr_latex_(self) -> str:
+        return f"${self.to_latex()}$"
+
+    def __repr__(self) -> str:
+        return f"<Estimand {self}>"
+
+    def _render(self, style: Style) -> str:
+        names = {name: style.name(name) for name in (*self.variables, *self.mutable, *self.given)}
+        formula = render_product(self.formula, self.target, {n: names[n] for n in self.formula.free}, style)
+        if self.is_conditional and not self.mutable:
+            return formula
+        conditions = [names[name] for name in sorted(self.given)]
+        if self.mutable:
+            conditions.insert(0, style.do.format(", ".join(names[name] for name in sorted(self.mutable))))
+        query = render_probability(names[self.target], conditions, style)
+        return f"{query} {'=' if self.is_conditional else style.proportional} {formula}"
+
+    def to_dict(self) -> dict[str, Any]:
+        query = {"target": self.target, "mutable": sorted(self.mutable), "given": sorted(self.given)}
+        return {**query, "formula": _product_to_list(self.formula)}
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> Estimand:
+        formula = _product_from_list(saved["formula"])
+        return cls(saved["target"], formula, frozenset(saved["mutable"]), frozenset(saved["given"]))
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict())
+
+    @classmethod
+    def from_json(cls, text: str) -> Estimand:
+        try:
+            return cls.from_dict(json.loads(text))
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"This is not an estimand written by to_json ({error!r}).") from None
+
+
+def _product_to_list(product: Product) -> list[dict[str, Any]]:
+    return [
+        {"sum_over": sorted(term.over), "of": _product_to_list(term.body), "power": power}
+        if isinstance(term, Sum)
+        else {"p": term.variable, "given": sorted(term.given), "power": power}
+        for term, power in product.powers
+    ]
+
+
+def _product_from_list(saved: list[dict[str, Any]]) -> Product:
+    def read(term: dict[str, Any]) -> Term:
+        if "sum_over" in term:
+            return Sum(frozenset(term["sum_over"]), _product_from_list(term["of"]))
+        return Conditional(term["p"], frozenset(term["given"]))
+
+    return Product.collect((read(term), int(term["power"])) for term in saved)
