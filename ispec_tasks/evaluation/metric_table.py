@@ -1,0 +1,61 @@
+"""The rows of metrics.csv."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import astuple, dataclass, fields
+
+import pandas as pd
+
+__all__ = ["ALL", "EXTERNAL", "HELD_OUT_SITE", "HOLDOUT", "MEAN", "OTHERS", "REPEATED", "WORST", "MetricRow", "MetricTable"]
+
+# Protocols.
+REPEATED = "repeated_splits"
+HOLDOUT = "pooled_holdout"
+HELD_OUT_SITE = "leave_one_site_out"
+EXTERNAL = "external"
+
+# In brackets, so that no real site has these names.
+ALL, OTHERS, MEAN, WORST = "(all)", "(others)", "(mean)", "(worst)"
+
+
+@dataclass(frozen=True)
+class MetricRow:
+    protocol: str
+    model: str
+    train_site: str
+    test_site: str
+    metric: str
+    value: float = math.nan
+    lower: float = math.nan
+    upper: float = math.nan
+    note: str = ""
+
+    @property
+    def is_defined(self) -> bool:
+        return not math.isnan(self.value)
+
+
+class MetricTable:
+    def __init__(self, rows: Iterable[MetricRow]) -> None:
+        self._rows = list(rows)
+        self._by_key = {(row.protocol, row.model, row.test_site, row.metric): row for row in self._rows}
+
+    def __iter__(self) -> Iterator[MetricRow]:
+        return iter(self._rows)
+
+    def get(self, protocol: str, model: str, test_site: str, metric: str) -> MetricRow:
+        """For protocols with one training set. A row that was never measured comes back undefined."""
+        absent = MetricRow(protocol, model, "", test_site, metric, note="not measured")
+        return self._by_key.get((protocol, model, test_site, metric), absent)
+
+    def has(self, protocol: str) -> bool:
+        return any(row.protocol == protocol for row in self._rows)
+
+    def to_frame(self) -> pd.DataFrame:
+        frame = pd.DataFrame(map(astuple, self._rows), columns=[field.name for field in fields(MetricRow)])
+        # Digits beyond these vary with the processor, and would make equal runs look different.
+        for column in ("value", "lower", "upper"):
+            frame[column] = [float(f"{number:.7g}") for number in frame[column]]
+        return frame

@@ -1,0 +1,143 @@
+"""The paper's protocol: repeated 80/20 splits, training at each site and testing at each.
+
+As in the paper, the graph and the choice of estimand have seen every site, and a gap is filled with the mean
+of its own site's training rows. The spread over splits is not a confidence interval, since splits overlap.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy.stats import rankdata
+
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common.parallel import ParallelMap
+from ispec_tasks.common.regression import Floats, Mask
+from ispec_tasks.estimation.recipe import Recipe
+from ispec_tasks.estimation.training import validation_rows
+from ispec_tasks.evaluation.lineup import Lineup
+from ispec_tasks.evaluation.metric_table import ALL, REPEATED, MetricRow
+from ispec_tasks.evaluation.metrics import headline_metric
+from ispec_tasks.study.schema import EvaluationSettings
+
+__all__ = ["RepeatedSplits", "draw_test_rows", "run_repeated_splits"]
+
+_MIN_TRAINING_ROWS = 20
+_MAX_TEST_SITES = 40
+
+
+@dataclass(frozen=True)
+class RepeatedSplits:
+    metric: str
+    models: tuple[str, ...]
+    train_sites: tuple[str, ...]  # the largest first, as are the test sites
+    test_sites: tuple[str, ...]
+    scores: Floats  # by repeat, model, training site and test site
+    correlations: Floats  # by repeat, model and pair of training sites
+
+    def medians(self, model: str) -> Floats:
+        return _percentile(self.scores[:, self.models.index(model)], 50)
+
+    def rows(self, lineup: Lineup) -> Iterator[MetricRow]:
+        for m, model in enumerate(self.models):
+            reason = lineup.reasons.get(model)
+            for i, train_site in enumerate(self.train_sites):
+                for j, test_site in enumerate(self.test_sites):
+                    key = model, train_site, test_site, self.metric
+                    yield _summarise(*key, self.scores[:, m, i, j], reason or "too few test rows, or only one class")
+            for k, pair in enumerate(combinations(self.train_sites, 2)):
+                key = model, " vs ".join(pair), ALL, "spearman"
+                yield _summarise(*key, self.correlations[:, m, k], reason or "the predictions are constant")
+
+
+def _percentile(samples: Floats, percent: float) -> Floats:
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all NaN is a result here
+        return np.asarray(np.nanpercentile(samples, percent, axis=0))
+
+
+def _summarise(model: str, train_site: str, test_site: str, metric: str, samples: Floats, reason: str) -> MetricRow:
+    known = samples[~np.isnan(samples)]
+    if len(known) == 0:
+        return MetricRow(REPEATED, model, train_site, test_site, metric, note=f"undefined: {reason}")
+    median, lower, upper = np.percentile(known, [50, 2.5, 97.5]).tolist()
+    note = f"median and middle 95% of {len(known)} splits"
+    return MetricRow(REPEATED, model, train_site, test_site, metric, median, lower, upper, note)
+
+
+def draw_test_rows(cohort: Cohort, reserved: Mask, share: float, seed: int, repeat: int) -> Mask:
+    """`reserved` are the rows that chose the estimand. They may train a model, but never test one."""
+    return cohort.draw(share, np.random.default_rng([seed, 1, repeat]), barred=reserved)
+
+
+def run_repeated_splits(
+    cohort: Cohort, lineup: Lineup, recipe: Recipe, settings: EvaluationSettings, parallel: ParallelMap
+) -> RepeatedSplits:
+    rows = np.bincount(cohort.site_codes)
+    can_train = rows >= _MIN_TRAINING_ROWS
+    if cohort.is_binary:
+        events = np.bincount(cohort.site_codes, cohort.outcomes)
+        can_train &= np.minimum(events, rows - events) >= SMALLEST_GROUP
+    by_size = np.argsort(-rows, kind="stable")[: np.count_nonzero(rows)].tolist()
+    train_sites = [code for code in by_size if can_train[code]][: settings.max_training_sites]
+    test_sites = list(dict.fromkeys([*by_size[:_MAX_TEST_SITES], *train_sites]))
+    split = _OneSplit(cohort, lineup, recipe, validation_rows(cohort, recipe), settings.test_share, train_sites, test_sites)
+    results = parallel(split, range(settings.repeats))
+    return RepeatedSplits(
+        metric=headline_metric(cohort.is_binary),
+        models=tuple(lineup.estimands),
+        train_sites=tuple(cohort.site_names[code] for code in train_sites),
+        test_sites=tuple(cohort.site_names[code] for code in test_sites),
+        scores=np.array([scores for scores, _ in results]),
+        correlations=np.array([correlations for _, correlations in results]),
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class _OneSplit:
+    cohort: Cohort
+    lineup: Lineup
+    recipe: Recipe
+    reserved: Mask
+    test_share: float
+    train_sites: list[int]
+    test_sites: list[int]
+
+    def __call__(self, repeat: int) -> tuple[Floats, Floats]:
+        cohort = self.cohort
+        is_test = draw_test_rows(cohort, self.reserved, self.test_share, self.recipe.seed, repeat)
+        preprocessor, training = cohort.take(~is_test).preprocess()
+        test = preprocessor.transform(cohort.frame[is_test])
+        predictions = np.empty((len(self.lineup.estimands), len(self.train_sites), test.n_rows))
+        for i, site in enumerate(self.train_sites):
+            own = training.take(cohort.site_codes[~is_test] == site)
+            predictions[:, i] = list(self.lineup.predict(own, test, self.recipe.learner).values())
+
+        outcomes, sites = cohort.outcomes[is_test], cohort.site_codes[is_test]
+        scores = [_score(outcomes[sites == site], predictions[..., sites == site], cohort.is_binary) for site in self.test_sites]
+        return np.stack(scores, axis=-1), _rank_correlations(predictions)
+
+
+def _score(outcomes: Floats, predictions: Floats, is_binary: bool) -> Floats:
+    """AUROC or MSE of many models at once."""
+    if len(outcomes) < SMALLEST_GROUP or predictions.size == 0 or (is_binary and np.ptp(outcomes) == 0):
+        return np.full(predictions.shape[:-1], np.nan)
+    if not is_binary:
+        return np.asarray(((predictions - outcomes) ** 2).mean(axis=-1))
+    n_events = outcomes.sum()
+    mean_rank = rankdata(predictions, axis=-1) @ outcomes / n_events
+    return np.asarray((mean_rank - (n_events + 1) / 2) / (len(outcomes) - n_events))
+
+
+def _rank_correlations(predictions: Floats) -> Floats:
+    first, second = np.triu_indices(predictions.shape[1], k=1)
+    if len(first) == 0 or predictions.shape[-1] < SMALLEST_GROUP:
+        return np.full((len(predictions), len(first)), np.nan)
+    ranks = rankdata(predictions, axis=-1) - (predictions.shape[-1] + 1) / 2
+    products = ranks @ ranks.swapaxes(-1, -2)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(products[:, first, second] / np.sqrt(products[:, first, first] * products[:, second, second]))

@@ -1,0 +1,47 @@
+"""The paper's second experiment: three models of a linear system, tested as one mechanism shifts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.frames import tidy_frame
+from ispec_tasks.cohort.linear_system import simulate_environment, simulate_sources
+from ispec_tasks.common.errors import NoStableDistribution
+from ispec_tasks.estimation.recipe import Recipe
+from ispec_tasks.estimation.training import fit_model, learn_graph
+from ispec_tasks.evaluation.lineup import ISPEC, STABLE_CONDITIONAL, UNSTABLE, line_up
+from ispec_tasks.graph.pag import PAG
+from ispec_tasks.identification.estimand import Estimand
+
+__all__ = ["Simulation", "run_simulation"]
+
+
+@dataclass(frozen=True)
+class Simulation:
+    pag: PAG
+    estimands: dict[str, Estimand]
+    errors: pd.DataFrame  # alpha, then each model's mean squared error
+
+
+def run_simulation(seed: int = 0) -> Simulation:
+    """The graph is learned from the two sources, and not supplied."""
+    frame = tidy_frame(simulate_sources(50_000, seed), "E")
+    cohort = Cohort(frame, "Y", "E", is_binary=False, patients=np.arange(len(frame)))
+    recipe = Recipe(mutable=("X1",), seed=seed)
+    graph = learn_graph(cohort, recipe)
+    lineup = line_up(cohort, graph, recipe)
+    if lineup.estimands[ISPEC] is None:
+        raise NoStableDistribution(f"This sample gave the graph {graph.pag.edges()}, under which nothing is stable.")
+    estimands = {name: found for name in (UNSTABLE, STABLE_CONDITIONAL, ISPEC) if (found := lineup.estimands[name])}
+    models = {name: fit_model(cohort, graph.pag, estimand, recipe) for name, estimand in estimands.items()}
+
+    rng = np.random.default_rng([seed, 1])
+    rows = []
+    for alpha in np.linspace(-5, 17, 100):
+        test = simulate_environment(alpha, 10_000, rng)
+        rows.append([alpha, *(((model.predict(test) - test["Y"]) ** 2).mean() for model in models.values())])
+    return Simulation(graph.pag, estimands, pd.DataFrame(rows, columns=["alpha", *models]))

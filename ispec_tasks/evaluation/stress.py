@@ -1,0 +1,137 @@
+"""A stress test: reweight test rows so that the mutable mechanisms change and all others stay.
+
+A row's weight is q(M | S) / p(M | S), where S holds every variable that cannot descend from M. That leaves the
+distribution of S alone, and every mechanism downstream of M too, provided that M cannot be confounded with its
+own effects. q tilts p against the association that M has with the target; if M may cause the target, it just
+moves M. A continuous M is tilted by bands of its residual, which keeps the weights bounded for skewed data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.common.regression import Floats, Integers, Mask, class_log_probabilities, fit_linear, fit_logistic
+from ispec_tasks.discovery.moments import group_sites
+from ispec_tasks.estimation.predictor import row_losses
+from ispec_tasks.identification.cidp import can_intervene_on
+from ispec_tasks.identification.spec import Spec
+
+__all__ = ["StressTest", "run_stress_test"]
+
+_STRENGTHS = np.linspace(0, 2, 9)
+_BANDS = 8
+_MAX_CLASSES = 8
+_MAX_TILTED = 4  # more at once leave too few effective rows
+
+
+@dataclass(frozen=True)
+class StressTest:
+    tilted: tuple[str, ...]
+    untestable: tuple[str, ...]
+    moves_target: bool = False  # because a tilted variable may cause it
+    strengths: tuple[float, ...] = ()
+    effective_rows: tuple[float, ...] = ()
+    target_means: tuple[float, ...] = ()
+    target_spreads: tuple[float, ...] = ()
+    losses: Mapping[str, tuple[float, ...]] | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class _Tilt:
+    log_probabilities: Floats  # of each class of M, by row
+    scores: Floats  # how far each class is pushed
+    classes: Integers
+    direction: Floats  # by row; a function of S
+
+    def log_weights(self, strength: float) -> Floats:
+        pushes = strength * self.scores[:, None] * self.direction
+        normaliser = special.logsumexp(self.log_probabilities + pushes, axis=0)
+        return np.asarray(strength * self.scores[self.classes] * self.direction - normaliser)
+
+
+def run_stress_test(
+    spec: Spec, data: Dataset, is_test: Mask, predictions: Mapping[str, Floats], priority: Sequence[str] = ()
+) -> StressTest:
+    """`data` has all rows, and `predictions` are for the test rows. Of many variables, `priority` ones are tilted."""
+    pag = spec.pag
+    buckets = [b for b in pag.buckets if b <= spec.mutable and can_intervene_on(pag, b, pag.member.nodes)]
+    testable = [name for name in pag.member.topological_order() if any(name in bucket for bucket in buckets)]
+    untestable = tuple(sorted(spec.mutable - set(testable)))
+    chosen = [name for name in dict.fromkeys([*priority, *testable]) if name in testable and np.ptp(data.columns[name]) > 0]
+    tilted = [name for name in testable if name in chosen[:_MAX_TILTED]]
+    if not tilted or not is_test.any():
+        return StressTest((), untestable)
+
+    tilts = []
+    for i, name in enumerate(tilted):
+        # Each is conditioned on those before it and on no effect of those after, so the weights form a chain.
+        bucket = next(bucket for bucket in buckets if name in bucket)
+        later = [other for other in testable[testable.index(name) :] if other in bucket or other in tilted[i:]]
+        done = set(testable) - set(later)
+        given = set(data.variables) - (pag.possible_descendants(later) - (bucket & done)) - {data.site}
+        tilts.append(_fit_tilt(data, name, sorted(given), spec.target, is_test))
+
+    outcomes = data.columns[spec.target][is_test]
+    is_binary = data.variables[spec.target].n_classes > 0
+    log_weights = [sum(tilt.log_weights(strength / np.sqrt(len(tilts))) for tilt in tilts) for strength in _STRENGTHS]
+    weights = special.softmax(np.array(log_weights), axis=1)
+    moves_target = spec.target in pag.possible_descendants(tilted)
+    if is_binary and not moves_target:
+        # The event rate is unchanged in expectation, but its noise alone would bend every curve.
+        for rows in (outcomes == 0, outcomes == 1):
+            weights[:, rows] *= rows.mean() / np.maximum(weights[:, rows].sum(axis=1, keepdims=True), 1e-300)
+    means = weights @ outcomes
+    return StressTest(
+        tilted=tuple(tilted),
+        untestable=untestable,
+        moves_target=moves_target,
+        strengths=tuple(_STRENGTHS.tolist()),
+        effective_rows=tuple((1 / (weights**2).sum(axis=1)).tolist()),
+        target_means=tuple(means.tolist()),
+        target_spreads=tuple(np.sqrt(np.maximum(weights @ outcomes**2 - means**2, 0)).tolist()),
+        losses={
+            model: tuple((weights @ row_losses(outcomes, values, is_binary=is_binary)).tolist())
+            for model, values in predictions.items()
+            if not np.isnan(values).any()
+        },
+    )
+
+
+def _fit_tilt(data: Dataset, name: str, given: list[str], target: str, is_test: Mask) -> _Tilt:
+    """p(M | S) is fitted for each stratum of sites, since M's mechanism is the very thing that differs."""
+    design = data.design(given)
+    outcome = data.design([target])[:, 1]
+    outcome = (outcome - outcome.mean()) / max(float(outcome.std()), 1e-12)
+    direction = np.tanh(outcome) if target in given else np.ones(data.n_rows)
+    strata = group_sites(np.bincount(data.site_codes))[data.site_codes]
+    members = [strata == stratum for stratum in np.unique(strata)]
+
+    if data.variables[name].n_classes:
+        classes, scores = _classes_by_association(data.classes(name), outcome)
+    else:
+        values, expected = data.design([name])[:, 1], np.empty(data.n_rows)
+        for rows in members:
+            expected[rows] = design[rows] @ fit_linear(design[rows], values[rows])
+        cuts = np.unique(np.quantile(values - expected, np.arange(1, _BANDS) / _BANDS))
+        classes = np.searchsorted(cuts, values - expected)
+        scores = special.ndtri((np.arange(len(cuts) + 1) + 0.5) / (len(cuts) + 1)) * (-1 if values @ outcome > 0 else 1)
+        design = np.column_stack([design[:, 0], expected, np.abs(expected), direction, direction**2])
+
+    log_probabilities = np.empty((len(scores), data.n_rows))
+    for rows in members:
+        fit = fit_logistic(design[rows], classes[rows], len(scores), ridge=0.1)
+        log_probabilities[:, rows] = class_log_probabilities((design[rows] @ fit.coefficients).T)
+    return _Tilt(log_probabilities[:, is_test], scores, classes[is_test], direction[is_test])
+
+
+def _classes_by_association(levels: Integers, outcome: Floats) -> tuple[Integers, Floats]:
+    """Levels ranked by their mean outcome, in a few classes. Those with the lowest get the highest score."""
+    _, levels = np.unique(levels, return_inverse=True)
+    ranks = np.argsort(np.argsort(np.bincount(levels, outcome) / np.bincount(levels), kind="stable"))
+    n_classes = min(len(ranks), _MAX_CLASSES)
+    return (ranks * n_classes // len(ranks))[levels], np.linspace(1, -1, n_classes)

@@ -1,0 +1,1 @@
+"""What a run shows: the verdict, the plots, the page and the output folder."""

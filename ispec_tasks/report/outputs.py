@@ -1,0 +1,98 @@
+"""Output folders. Each appears whole or not at all, and a run that fails never displaces a model."""
+
+from __future__ import annotations
+
+import json
+import shutil
+from collections.abc import Sequence
+from itertools import count
+from pathlib import Path
+
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.common.csv_output import write_csv
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.files import replacing_folder
+from ispec_tasks.discovery.shifts import shift_table
+from ispec_tasks.estimation.model import Model
+from ispec_tasks.estimation.model_folder import write_model
+from ispec_tasks.evaluation.protocols import External
+from ispec_tasks.evaluation.simulation import Simulation
+from ispec_tasks.report.graph_picture import draw_pag
+from ispec_tasks.report.page import render_external_page, render_page
+from ispec_tasks.report.plots import plot_simulation
+from ispec_tasks.report.results import Results, summarise_cohort
+from ispec_tasks.report.study_template import write_study_template
+from ispec_tasks.report.summary import headline_figures, summarise
+
+__all__ = ["RUN_FILES", "write_discovery", "write_external", "write_run", "write_simulation"]
+
+_GRAPH_FILES = ("pag.txt", "pag.dot", "pag.png", "shifts.csv", "edges.csv", "report.html")
+RUN_FILES = (*_GRAPH_FILES, "summary.json", "metrics.csv", "headline.json")
+_MODEL = "model"
+_NOTHING_STABLE, _HELD_BACK = "nothing-stable", "held-back"
+
+
+def write_run(results: Results, out: Path) -> Path:
+    """Returns the folder that was written: `out`, or one inside it if `out` has a model that must stay."""
+    if results.decision is not None and not results.decision.promote:
+        out /= _HELD_BACK
+    elif results.model is None and (out / _MODEL).exists():
+        out /= _NOTHING_STABLE
+    with replacing_folder(out, owned=[*RUN_FILES, _MODEL, _NOTHING_STABLE, _HELD_BACK]) as folder:
+        _write_graph_files(results, folder)
+        _write_json(summarise(results), folder / "summary.json")
+        if results.model is not None and results.evaluation is not None:
+            write_csv(results.evaluation.metrics.to_frame(), folder / "metrics.csv")
+            _write_json(headline_figures(results.evaluation.metrics), folder / "headline.json")
+            write_model(results.model, folder / _MODEL, allow_memorising=results.study.learner.allow_memorising)
+    return out
+
+
+def write_discovery(results: Results, out: Path) -> Path | None:
+    """An existing study file that differs may have been edited. Returns the name under which it was kept."""
+    _refuse_run_folder(out)
+    template, existing, backup = write_study_template(results, out), out / "study.yaml", None
+    with replacing_folder(out, owned=[*_GRAPH_FILES, "study.yaml"]) as folder:
+        _write_graph_files(results, folder)
+        (folder / "study.yaml").write_text(template, encoding="utf-8")
+        if existing.is_file() and existing.read_bytes() != template.encode():
+            backup = next(path for n in count(1) if not (path := out / f"study.earlier-{n}.yaml").exists())
+            shutil.copyfile(existing, folder / backup.name)
+    return backup
+
+
+def write_external(model: Model, cohort: Cohort, external: External, warnings: Sequence[str], out: Path) -> None:
+    _refuse_run_folder(out)
+    with replacing_folder(out, owned=["metrics.csv", "report.html"]) as folder:
+        write_csv(external.metrics.to_frame(), folder / "metrics.csv")
+        page = render_external_page(model, summarise_cohort(cohort), external, warnings)
+        (folder / "report.html").write_text(page, encoding="utf-8")
+
+
+def write_simulation(simulation: Simulation, out: Path) -> None:
+    _refuse_run_folder(out)
+    with replacing_folder(out, owned=["pag.txt", "simulation.csv", "simulation.png"]) as folder:
+        (folder / "pag.txt").write_text(simulation.pag.to_text(), encoding="utf-8")
+        write_csv(simulation.errors, folder / "simulation.csv")
+        (folder / "simulation.png").write_bytes(plot_simulation(simulation).png())
+
+
+def _refuse_run_folder(out: Path) -> None:
+    if (out / _MODEL).exists() and (out / "summary.json").exists():
+        raise InputError(f"'{out}' holds the results of a run, which this would partly overwrite. Choose another --out.")
+
+
+def _write_graph_files(results: Results, folder: Path) -> None:
+    by_effect = [shift.variable for shift in results.shifts if shift.variable in results.mutable] or results.mutable
+    picture = draw_pag(results.pag, results.cohort.target, by_effect, simulated=results.study.simulated)
+    (folder / "pag.txt").write_text(results.pag.to_text(), encoding="utf-8")
+    (folder / "pag.dot").write_text(results.pag.to_dot(), encoding="utf-8")
+    (folder / "pag.png").write_bytes(picture.png())
+    (folder / "report.html").write_text(render_page(results, picture), encoding="utf-8")
+    write_csv(shift_table(list(results.shifts)), folder / "shifts.csv")
+    if results.bootstrap is not None:
+        write_csv(results.bootstrap.edges, folder / "edges.csv")
+
+
+def _write_json(content: object, path: Path) -> None:
+    path.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")

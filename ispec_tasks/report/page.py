@@ -1,0 +1,118 @@
+"""The HTML pages. Each is one file that loads nothing, and every name in it is escaped."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
+
+from ispec_tasks.estimation.model import Model
+from ispec_tasks.evaluation.guarantee import undeclared_shifts
+from ispec_tasks.evaluation.lineup import ISPEC
+from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricRow, MetricTable
+from ispec_tasks.evaluation.metrics import headline_metric, metric_names
+from ispec_tasks.evaluation.protocols import Evaluation, External
+from ispec_tasks.report import plots
+from ispec_tasks.report.results import CohortSummary, Results
+from ispec_tasks.report.style import Picture, look_of
+from ispec_tasks.report.verdict import calibration_check, give_verdict, protection_of
+
+__all__ = ["render_external_page", "render_page"]
+
+_MAX_SITES_SHOWN = 40
+_METRIC_LABELS = {
+    "auroc": "AUROC",
+    "average_precision": "Average precision",
+    "brier": "Brier score",
+    "log_loss": "Log loss",
+    "calibration_slope": "Calibration slope",
+    "calibration_intercept": "Calibration intercept",
+    "observed_over_expected": "Observed / expected",
+    "net_benefit": "Net benefit",
+    "mse": "MSE",
+    "r_squared": "R²",
+}
+
+
+def render_page(results: Results, graph_picture: Picture) -> str:
+    """The page of a run, of a run that found nothing stable, or of discovery alone."""
+    context: dict[str, Any] = {"results": results, "figures": {"graph": graph_picture}}
+    if results.model is not None and results.evaluation is not None:
+        context["verdict"] = give_verdict(results, results.model, results.evaluation)
+        context["reaching"] = undeclared_shifts(results.pag, results.model.estimand, results.shifts)
+        context["calibration_check"] = calibration_check(results.evaluation.metrics, HOLDOUT)
+        context["forest_protocol"] = protocol = results.evaluation.calibration_protocol
+        context["figures"] |= _evaluation_figures(results.evaluation, results.cohort, protocol)
+    return _render("run.html", results.cohort, simulated=results.study.simulated, **context)
+
+
+def render_external_page(model: Model, cohort: CohortSummary, external: External, warnings: Sequence[str]) -> str:
+    figures = {"forest": _forest(external.metrics, EXTERNAL, cohort, [ISPEC])}
+    if external.calibration:
+        figures["calibration"] = plots.plot_calibration(external.calibration)
+    context = {"model": model, "external": external, "warnings": warnings, "figures": figures, "protection": protection_of(model)}
+    return _render("external.html", cohort, simulated=model.simulated, **context)
+
+
+def _shown_sites(cohort: CohortSummary) -> list[str]:
+    return [site.name for site in cohort.sites[:_MAX_SITES_SHOWN]] if cohort.site else []
+
+
+def _forest(metrics: MetricTable, protocol: str, cohort: CohortSummary, models: Sequence[str]) -> Picture:
+    metric = headline_metric(cohort.is_binary)
+    sites = [site for site in _shown_sites(cohort) if metrics.get(protocol, models[0], site, metric).is_defined]
+    return plots.plot_forest(metrics, protocol, sites or [ALL], models, metric)
+
+
+def _evaluation_figures(evaluation: Evaluation, cohort: CohortSummary, protocol: str) -> dict[str, Picture]:
+    figures = {"forest": _forest(evaluation.metrics, protocol, cohort, plots.PAPER_MODELS)}
+    if evaluation.repeated.train_sites:
+        figures["scores"] = plots.plot_scores(evaluation.repeated)
+    if len(evaluation.repeated.train_sites) > 1:
+        figures["correlations"] = plots.plot_correlations(evaluation.repeated)
+    if evaluation.calibration:
+        figures["calibration"] = plots.plot_calibration(evaluation.calibration)
+    if evaluation.stress.tilted:
+        figures["stress"] = plots.plot_stress(evaluation.stress, is_binary=cohort.is_binary)
+    return figures
+
+
+def _render(template: str, cohort: CohortSummary, **context: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("ispec_tasks.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        number=_number,
+        count="{:,}".format,
+        percent="{:.0%}".format,
+        model_label=lambda model: look_of(model).label,
+        metric_label=_METRIC_LABELS.__getitem__,
+        svg=lambda picture: Markup(picture.svg()),
+        reason=_reason,
+    )
+    environment.globals.update(
+        ALL=ALL, MEAN=MEAN, WORST=WORST, EXTERNAL=EXTERNAL, HELD_OUT_SITE=HELD_OUT_SITE, HOLDOUT=HOLDOUT, ISPEC=ISPEC,
+        cohort=cohort,
+        shown_sites=_shown_sites(cohort),
+        metric_names=metric_names(cohort.is_binary),
+        headline=headline_metric(cohort.is_binary),
+    )  # fmt: skip
+    return environment.get_template(template).render(context)
+
+
+def _number(value: float) -> str:
+    if math.isnan(value):
+        return "–"
+    text = f"{value:.3f}" if abs(value) < 100 else f"{value:,.0f}"
+    return "0.000" if text == "-0.000" else text.replace("-", "−")
+
+
+def _reason(row: MetricRow) -> str:
+    return row.note.removeprefix("undefined: ")

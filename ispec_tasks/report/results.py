@@ -1,0 +1,98 @@
+"""All that a run has found, as counts and estimates. Nothing here holds a patient's row."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ispec_tasks.cohort.building import Audit
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.discovery.knowledge import Knowledge
+from ispec_tasks.discovery.shifts import Shift
+from ispec_tasks.estimation.model import Model
+from ispec_tasks.evaluation.gate import Decision
+from ispec_tasks.evaluation.guarantee import Bootstrap
+from ispec_tasks.evaluation.lineup import ISPEC, Lineup
+from ispec_tasks.evaluation.protocols import Evaluation
+from ispec_tasks.graph.pag import PAG
+from ispec_tasks.study.schema import Study
+
+__all__ = ["CohortSummary", "Results", "SiteSummary", "summarise_cohort"]
+
+
+@dataclass(frozen=True)
+class SiteSummary:
+    """The shares are None at a site so small that they would describe individual patients."""
+
+    name: str
+    n_rows: int
+    outcome_mean: float | None
+    missing: Mapping[str, float] | None
+
+
+@dataclass(frozen=True)
+class CohortSummary:
+    target: str
+    site: str | None
+    is_binary: bool
+    features: Sequence[str]
+    n_rows: int
+    sites: Sequence[SiteSummary]  # the largest first
+
+    @cached_property
+    def features_with_gaps(self) -> list[str]:
+        return [name for name in self.features if any(site.missing and site.missing[name] for site in self.sites)]
+
+
+def summarise_cohort(cohort: Cohort) -> CohortSummary:
+    rows = np.bincount(cohort.site_codes)
+    outcomes = np.bincount(cohort.site_codes, cohort.outcomes)
+    gaps = {name: np.bincount(cohort.site_codes, cohort.frame[name].isna()) for name in cohort.features}
+    sites = []
+    for code in np.argsort(-rows, kind="stable")[: np.count_nonzero(rows)]:
+        name, n = cohort.site_names[code], int(rows[code])
+        if n < SMALLEST_GROUP:
+            sites.append(SiteSummary(name, n, None, None))
+        else:
+            sites.append(SiteSummary(name, n, float(outcomes[code] / n), {f: float(gaps[f][code] / n) for f in gaps}))
+    return CohortSummary(cohort.target, cohort.site, cohort.is_binary, cohort.features, cohort.n_rows, sites)
+
+
+@dataclass(frozen=True, repr=False)
+class Results:
+    """Discovery alone stops after `bootstrap`. When nothing is stable there is a lineup, but no model."""
+
+    study: Study
+    cohort: CohortSummary
+    audit: Audit
+    pag: PAG
+    shifts: Sequence[Shift]
+    bootstrap: Bootstrap | None = None
+    lineup: Lineup | None = None
+    model: Model | None = None
+    evaluation: Evaluation | None = None
+    learner: str = ""
+    provenance: Mapping[str, str] = field(default_factory=dict)
+    changes: Sequence[str] = ()  # since the champion
+    decision: Decision | None = None
+
+    @property
+    def knowledge(self) -> Knowledge:
+        return Knowledge(**self.study.knowledge.model_dump())
+
+    @property
+    def mutable(self) -> list[str]:
+        return sorted(self.lineup.choices[ISPEC].spec.mutable if self.lineup else self.study.mutable or ())
+
+    @property
+    def notes(self) -> list[str]:
+        """What was bounded, repaired or replaced on the way."""
+        notes = [*self.pag.notes, *(self.model.notes if self.model else ())]
+        for name, choice in self.lineup.choices.items() if self.lineup else ():
+            if choice.result.stopped_at_budget:
+                notes.append(f"The search for '{name}' stopped at its budget, so a better stable model may exist. Raise 'search.budget'.")
+        return notes

@@ -1,0 +1,93 @@
+"""How every figure looks: Okabe and Ito's colours, with a marker and a dash as well, for print."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import re
+import threading
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from ispec_tasks.evaluation.lineup import CONSERVATIVE, DROP_MUTABLE, ISPEC, STABLE_CONDITIONAL, UNSTABLE
+
+__all__ = ["BLUE", "GREEN", "GREY", "ORANGE", "Look", "Picture", "drawing", "look_of", "shorten"]
+
+BLUE, ORANGE, GREEN, PURPLE, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#555555"
+
+_SETTINGS = {
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "figure.constrained_layout.use": True,
+    "legend.frameon": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "ispec",
+    "text.parse_math": False,  # a dollar sign in a site's name is not a formula
+    "axes.formatter.use_mathtext": False,
+}
+_SETTINGS_IN_USE = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Look:
+    label: str
+    colour: str
+    marker: str
+    dashes: str
+    hatch: str = ""
+
+
+_LOOKS = {
+    UNSTABLE: Look("Unstable (all features)", ORANGE, "s", "--", "////"),
+    CONSERVATIVE: Look("Conservative", GREEN, "^", ":", "...."),
+    ISPEC: Look("I-SPEC", BLUE, "o", "-"),
+    STABLE_CONDITIONAL: Look("Best stable conditional", PURPLE, "D", "-."),
+    DROP_MUTABLE: Look("Drop the mutable columns", SKY, "v", "-."),
+}
+
+
+def look_of(model: str) -> Look:
+    return _LOOKS.get(model) or Look(f"I-SPEC, spec '{model.partition(':')[2]}'", GREY, "x", ":")
+
+
+def shorten(name: str, most: int = 26) -> str:
+    return name if len(name) <= most else f"{name[: most - 9]}…{name[-8:]}"
+
+
+@dataclass(frozen=True, repr=False)
+class Picture:
+    figure: Figure
+
+    def svg(self) -> str:
+        """To be placed inside a page: no prologue, and no address of any kind."""
+        text = self._save("svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))).decode()
+        return re.sub(r' xmlns(:\w+)?="[^"]*"', "", text[text.index("<svg") :], count=2)
+
+    def png(self) -> bytes:
+        return self._save("png", dpi=130, metadata={"Software": None})
+
+    def _save(self, kind: str, **options: object) -> bytes:
+        buffer = io.BytesIO()
+        with _styled(), warnings.catch_warnings(action="ignore", category=UserWarning):  # glyphs, tight layouts
+            self.figure.savefig(buffer, format=kind, **options)  # type: ignore[arg-type]
+        return buffer.getvalue()
+
+
+@contextlib.contextmanager
+def _styled() -> Iterator[None]:
+    with _SETTINGS_IN_USE, matplotlib.rc_context(_SETTINGS):  # type: ignore[arg-type]
+        yield
+
+
+@contextlib.contextmanager
+def drawing(width: float, height: float, *, simulated: bool = False) -> Iterator[Figure]:
+    with _styled():
+        figure = Figure(figsize=(width, height))
+        yield figure
+        if simulated:
+            figure.text(0.995, 0.005, "Simulated data", ha="right", va="bottom", color=GREY, style="italic", size=8)

@@ -1,0 +1,72 @@
+"""summary.json and headline.json: a run's findings for programs."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+from ispec_tasks.evaluation.guarantee import undeclared_shifts
+from ispec_tasks.evaluation.lineup import ISPEC
+from ispec_tasks.evaluation.metric_table import MEAN, WORST, MetricTable
+from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.report.results import Results
+from ispec_tasks.report.verdict import give_verdict
+
+__all__ = ["describe_estimand", "headline_figures", "summarise"]
+
+_SUMMARY_FORMAT = 1
+_CANDIDATES_KEPT = 10
+
+
+def describe_estimand(estimand: Estimand) -> dict[str, Any]:
+    described = {"text": str(estimand), "latex": estimand.to_latex(), "kind": estimand.kind}
+    return {**described, "inputs": list(estimand.inputs), **estimand.to_dict()}
+
+
+def headline_figures(metrics: MetricTable) -> dict[str, dict[str, float]]:
+    """By model, the means over sites and the worst sites. DVC compares these between commits."""
+    figures: dict[str, dict[str, float]] = {}
+    for row in metrics:
+        if row.test_site in (MEAN, WORST) and row.is_defined and row.metric in ("auroc", "mse"):
+            figures.setdefault(row.model, {})[f"{row.protocol}_{row.test_site.strip('()')}_{row.metric}"] = round(row.value, 4)
+    return figures
+
+
+def summarise(results: Results) -> dict[str, Any]:
+    assert results.lineup is not None
+    choice, cohort = results.lineup.choices[ISPEC], results.cohort
+    summary = {
+        "format": _SUMMARY_FORMAT,
+        "study": results.study.name,
+        "simulated": results.study.simulated,
+        "stable": results.model is not None,
+        "target": cohort.target,
+        "site": cohort.site,
+        "stays": cohort.n_rows,
+        "stays_by_site": {site.name: site.n_rows for site in cohort.sites},
+        "cohort": asdict(results.audit),
+        "mutable": results.mutable,
+        "knowledge": results.study.knowledge.model_dump(),
+        "estimand": choice.result.best and describe_estimand(choice.result.best),
+        "left_out": dict(choice.result.left_out),
+        "candidates": [
+            {"estimand": str(found.estimand), "validation_loss": round(found.loss, 8)}
+            for found in choice.result.candidates[:_CANDIDATES_KEPT]
+        ],
+        "search_stopped_at_budget": choice.result.stopped_at_budget,
+        "advice": choice.advice and str(choice.advice),
+        "models": {model: estimand and str(estimand) for model, estimand in results.lineup.estimands.items()},
+        "notes": results.notes,
+        "changes_since_champion": list(results.changes),
+        "gate": results.decision and {"promoted": results.decision.promote, "reasons": results.decision.reasons},
+        "provenance": dict(results.provenance),
+    }
+    if results.model is not None and results.evaluation is not None:
+        summary["verdict"] = asdict(give_verdict(results, results.model, results.evaluation))
+        summary["undeclared_shifts"] = [s.variable for s in undeclared_shifts(results.pag, results.model.estimand, results.shifts)]
+        summary["feature_recurrence"] = results.bootstrap and dict(results.bootstrap.features)
+        summary["folds"] = [
+            {"held_out": fold.held_out, "estimand": fold.lineup.estimands[ISPEC] and str(fold.lineup.estimands[ISPEC])}
+            for fold in results.evaluation.folds
+        ]
+    return summary

@@ -1,0 +1,142 @@
+"""The plain verdict that opens a report: protected against what, assuming what, and at what gain and cost."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ispec_tasks.estimation.model import Model
+from ispec_tasks.evaluation.guarantee import undeclared_shifts
+from ispec_tasks.evaluation.lineup import DROP_MUTABLE, ISPEC, UNSTABLE
+from ispec_tasks.evaluation.metric_table import ALL, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricRow, MetricTable
+from ispec_tasks.evaluation.metrics import headline_metric
+from ispec_tasks.evaluation.protocols import Evaluation
+from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
+from ispec_tasks.report.results import Results
+
+__all__ = ["Verdict", "calibration_check", "give_verdict", "protection_of"]
+
+_NEGLIGIBLE = {"auroc": 0.005, "mse": 0.01}  # for MSE, as a share of the unstable model's
+
+
+@dataclass(frozen=True)
+class Verdict:
+    headline: str
+    protected: list[str]
+    unprotected: list[str]
+    assumes: list[str]
+    gain_and_cost: list[str]
+
+
+def give_verdict(results: Results, model: Model, evaluation: Evaluation) -> Verdict:
+    metric = headline_metric(model.is_binary)
+    return Verdict(
+        headline=_headline(model, evaluation.metrics, metric),
+        protected=[protection_of(model)],
+        unprotected=list(_unprotected(results, model, evaluation.metrics)),
+        assumes=list(_assumptions(results, model)),
+        gain_and_cost=list(_gain_and_cost(results, evaluation, metric)),
+    )
+
+
+def protection_of(model: Model) -> str:
+    if not model.estimand.mutable:
+        return "Nothing: no variable is mutable, so this is an ordinary model."
+    return f"Any change, however large, in what determines {', '.join(sorted(model.estimand.mutable))}."
+
+
+def calibration_check(metrics: MetricTable, protocol: str) -> str:
+    """Whether the model's calibration still differs by site, which no declared shift could cause."""
+    p_values = {
+        part: metrics.get(protocol, ISPEC, ALL, f"calibration_{part}_heterogeneity_p_value") for part in ("intercept", "slope")
+    }
+    tested = {part: row.value for part, row in p_values.items() if row.is_defined}
+    if not tested:
+        return "Too few sites have enough data to tell whether calibration differs between them."
+    figures = ", ".join(f"{part} p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}" for part, p in tested.items())
+    if min(tested.values()) < 0.05 / len(tested):
+        return f"Its calibration still differs between sites ({figures}). Check it at a new site, and recalibrate there."
+    return f"No difference in its calibration between sites was detected ({figures})."
+
+
+def _headline(model: Model, metrics: MetricTable, metric: str) -> str:
+    if not model.estimand.inputs:
+        return "Only a constant prediction is stable under this spec. It cannot tell patients apart."
+    if not model.estimand.mutable:
+        return "This model is protected against no shift."
+    difference = metrics.get(HELD_OUT_SITE, ISPEC, MEAN, f"{metric}_difference")
+    if not difference.is_defined or difference.note:
+        return "A stable model was found, but these data cannot show whether stability pays at every new site."
+    scale = 1.0 if metric == "auroc" else metrics.get(HELD_OUT_SITE, UNSTABLE, MEAN, metric).value
+    gains = sorted(bound * (1 if metric == "auroc" else -1) for bound in (difference.lower, difference.upper))
+    if abs(difference.value) < _NEGLIGIBLE[metric] * scale or not (gains[0] > 0 or gains[1] < 0):
+        return "At sites it had not seen, the stable model did about as well as an ordinary one."
+    if gains[0] > 0:
+        return "Stability paid: at sites it had not seen, the stable model did better than an ordinary one."
+    return "Stability did not pay here: at sites it had not seen, the stable model did worse than an ordinary one."
+
+
+def _unprotected(results: Results, model: Model, metrics: MetricTable) -> Iterator[str]:
+    target = model.estimand.target
+    reaching = undeclared_shifts(model.pag, model.estimand, results.shifts)
+    if any(shift.variable == target for shift in reaching):
+        yield f"The mechanism of {target} itself differs between sites. The guarantee covers the declared mechanisms only, so recalibrate at a new site."
+    if others := [f"{shift.variable} ({shift.effect:.2f})" for shift in reaching if shift.variable != target]:
+        more = f" and {len(others) - 6} more" if len(others) > 6 else ""
+        yield f"Shifts seen in these data that can reach the model, with their sizes: {', '.join(others[:6])}{more}."
+    if results.cohort.site and len(results.cohort.sites) > 1:
+        yield calibration_check(metrics, HOLDOUT)
+    yield "Any other mechanism that changes at a new site, and any change in what goes unmeasured: gaps are filled with site means."
+
+
+def _assumptions(results: Results, model: Model) -> Iterator[str]:
+    for sentence in model.knowledge.sentences():
+        yield f"Your knowledge that {sentence}."
+    yield from (note for note in model.pag.notes if "contradict the knowledge" in note)
+    if results.study.discovery.graph:
+        yield "That the supplied graph is right."
+    else:
+        was_repaired = any("repaired" in note for note in model.pag.notes)
+        doubt = " Its tests contradicted one another, and it had to be repaired." if was_repaired else ""
+        yield f"That the learned graph is right. It is an estimate, and may miss or misdirect an edge.{doubt}"
+    if results.cohort.site:
+        yield f"That nothing causes {results.cohort.site}. If a patient's condition decides it, case mix shows up as shifts."
+
+
+def _gain_and_cost(results: Results, evaluation: Evaluation, metric: str) -> Iterator[str]:
+    metrics, name = evaluation.metrics, metric.upper()
+    away = metrics.get(HELD_OUT_SITE, ISPEC, MEAN, f"{metric}_difference")
+    if away.is_defined:
+        worst, baseline = (metrics.get(HELD_OUT_SITE, model, WORST, metric) for model in (ISPEC, UNSTABLE))
+        yield (
+            f"At a site left out of training, {name} changed by {_with_interval(away)} against the model with all "
+            f"features. At the worst site it was {worst.value:.3f}, against {baseline.value:.3f}."
+        )
+    elif metrics.has(HELD_OUT_SITE):
+        yield f"With a site left out, the comparison is {away.note}."
+    if (home := metrics.get(HOLDOUT, ISPEC, MEAN, f"{metric}_difference")).is_defined:
+        yield f"At the sites it was trained on, {name} changed by {_with_interval(home)}."
+    yield from _single_site_training(evaluation.repeated, name)
+    if (losses := evaluation.stress.losses) and ISPEC in losses:
+        own, other = (losses[model][-1] / max(losses[model][0], 1e-12) - 1 for model in (ISPEC, UNSTABLE))
+        yield f"Under the strongest simulated shift its loss changed by {own:+.0%}, and that of the model with all features by {other:+.0%}."
+    if results.mutable and results.lineup and results.lineup.estimands[ISPEC] == results.lineup.estimands[DROP_MUTABLE]:
+        yield "It is the model that simply drops the mutable columns; the graph shows that this is enough."
+
+
+def _single_site_training(repeated: RepeatedSplits, name: str) -> Iterator[str]:
+    differences = repeated.medians(ISPEC) - repeated.medians(UNSTABLE)
+    is_home = np.equal.outer(np.array(repeated.train_sites, dtype=object), np.array(repeated.test_sites, dtype=object))
+    home, away = (differences[where & ~np.isnan(differences)] for where in (is_home, ~is_home))
+    if len(home) and len(away):
+        yield (
+            f"Trained at one site only, {name} changed by {home.mean():+.3f} there and by {away.mean():+.3f} elsewhere "
+            f"on average (from {away.min():+.3f} to {away.max():+.3f})."
+        )
+
+
+def _with_interval(row: MetricRow) -> str:
+    coverage = f", {row.note}" if row.note else ""
+    return f"{row.value:+.3f} (95% confidence interval {row.lower:+.3f} to {row.upper:+.3f}{coverage})"
