@@ -1,0 +1,16 @@
+"""Prefect flows and the command line. They wire the tasks together, and hold no science."""
+
+import os
+
+from ispec_tasks.common.home import home, keep_libraries_quiet
+from ispec_tasks.common.progress import show_progress
+
+keep_libraries_quiet()
+os.environ.setdefault("PREFECT_HOME", str(home() / "prefect"))
+os.environ.setdefault("PREFECT_LOGGING_EXTRA_LOGGERS", "ispec")
+os.environ.setdefault("PREFECT_LOGGING_TO_API_WHEN_MISSING_FLOW", "ignore")
+# Prefect's own temporary server, used when a flow is called from Python, can be slow to start.
+os.environ.setdefault("PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS", "300")
+
+if os.environ.get("ISPEC_SHOW_PROGRESS"):
+    show_progress()

@@ -1,0 +1,3 @@
+from ispec_flows.cli import main
+
+main()

@@ -1,0 +1,255 @@
+"""The command line: arguments in, exit codes out. Each command's work is imported only when it runs."""
+
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ispec_tasks.common.errors import InputError, NotIdentifiable, TrackingUnavailable
+from ispec_tasks.common.progress import show_progress
+
+app = typer.Typer(
+    help="Risk models that stay correct when named hospital habits change. Start with 'ispec demo'.",
+    epilog="Exit codes: 0 done, 1 system fault, 2 bad input, 3 nothing is stable, 4 MLflow unreachable.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,  # it would print local variables, which hold patient data
+)
+
+
+def _option(*names: str, help: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=help, metavar=metavar, show_default=False)
+
+
+Source = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file (.yaml), or a table with --target.")]
+ModelLocation = Annotated[str, typer.Argument(metavar="MODEL", help="A model folder, or models:/NAME@champion.")]
+Table = Annotated[Path, typer.Argument(metavar="TABLE", help="A table with a row a stay, or a study file.")]
+Registered = Annotated[str, typer.Argument(metavar="NAME", help="A registered model's name, or its study file.")]
+Target = Annotated[str | None, _option(help="The outcome's column.", metavar="COLUMN")]
+Event = Annotated[str | None, _option(help="The outcome's labels that count as the event.", metavar="A,B")]
+Site = Annotated[str | None, _option(help="The column that names the hospital.", metavar="COLUMN")]
+Patient = Annotated[str | None, _option(help="The patient's identifier, if patients repeat.", metavar="COLUMN")]
+Features = Annotated[str | None, _option(help="The features. By default, every other column.", metavar="A,B")]
+Mutable = Annotated[str | None, _option(help="The variables whose mechanisms may shift.", metavar="A,B")]
+CausesNothing = Annotated[str | None, _option(help="Variables known to cause no other.", metavar="A,B")]
+Repeats = Annotated[int | None, _option(help="Random splits in the paper's protocol (100).", metavar="N")]
+Data = Annotated[Path | None, _option(help="The folder with the data, in place of the study's.", metavar="DIR")]
+Settings = Annotated[list[str] | None, _option("--set", help="Any study setting, such as discovery.method=score.", metavar="KEY=VALUE")]
+Trust = Annotated[list[str] | None, _option(help="A further type that the model's learner may hold.", metavar="TYPE")]
+OutFolder = Annotated[Path | None, _option(help="The folder to write. By default, one under outputs/.", metavar="DIR")]
+OutFile = Annotated[Path | None, _option(help="The CSV file to write. By default, one under outputs/.", metavar="FILE")]
+
+_SETTING_OF_FLAG = {
+    "target": "target.column",
+    "site": "site.column",
+    "patient": "data.patient",
+    "data": "data.folder",
+    "repeats": "evaluation.repeats",
+}
+_SETTING_OF_LIST_FLAG = {
+    "event": "target.event",
+    "features": "features",
+    "mutable": "mutable",
+    "causes_nothing": "knowledge.causes_nothing",
+}
+
+
+def _overrides(settings: list[str] | None, **flags: object) -> list[str]:
+    """Every flag is a short way to override one setting."""
+    from ispec_tasks.study.loading import override
+
+    overrides = []
+    for flag, value in flags.items():
+        if value is not None and flag in _SETTING_OF_LIST_FLAG:
+            names = [name.strip() for name in str(value).split(",") if name.strip()]
+            overrides.append(override(_SETTING_OF_LIST_FLAG[flag], names))
+        elif value is not None:
+            overrides.append(override(_SETTING_OF_FLAG[flag], str(value)))
+    return [*overrides, *(settings or ())]
+
+
+@app.command()
+def demo(
+    out: OutFolder = None,
+    data: Annotated[Path | None, _option(help="Where to write the simulated extracts.", metavar="DIR")] = None,
+    repeats: Repeats = None,
+    settings: Settings = None,
+) -> None:
+    """Run the whole pipeline on three simulated hospitals."""
+    from ispec_flows.commands import studies
+
+    studies.demo(data, _overrides(settings, repeats=repeats), out or Path("outputs/demo"))
+
+
+@app.command()
+def prepare(
+    source: Source, target: Target = None, event: Event = None, site: Site = None, patient: Patient = None,
+    features: Features = None, data: Data = None, settings: Settings = None, out: OutFile = None,
+) -> None:  # fmt: skip
+    """Write the validated, imputed table, one row a stay."""
+    from ispec_flows.commands import studies
+
+    overrides = _overrides(settings, target=target, event=event, site=site, patient=patient, features=features, data=data)
+    studies.prepare(source, overrides, out)
+
+
+@app.command()
+def discover(
+    source: Source, target: Target = None, event: Event = None, site: Site = None, patient: Patient = None,
+    features: Features = None, data: Data = None, settings: Settings = None, out: OutFolder = None,
+) -> None:  # fmt: skip
+    """Learn what differs between sites, and write a study file to edit."""
+    from ispec_flows.commands import studies
+
+    overrides = _overrides(settings, target=target, event=event, site=site, patient=patient, features=features, data=data)
+    studies.discover(source, overrides, out)
+
+
+@app.command()
+def run(
+    source: Source, target: Target = None, event: Event = None, site: Site = None, patient: Patient = None,
+    features: Features = None, mutable: Mutable = None, causes_nothing: CausesNothing = None,
+    repeats: Repeats = None, data: Data = None, settings: Settings = None, out: OutFolder = None,
+) -> None:  # fmt: skip
+    """Find, fit and evaluate the best stable model."""
+    from ispec_flows.commands import studies
+
+    overrides = _overrides(
+        settings, target=target, event=event, site=site, patient=patient, features=features,
+        mutable=mutable, causes_nothing=causes_nothing, repeats=repeats, data=data,
+    )  # fmt: skip
+    studies.run(source, overrides, out)
+
+
+@app.command()
+def predict(
+    model: ModelLocation, table: Table, out: OutFile = None, site: Site = None, data: Data = None,
+    settings: Settings = None, trust: Trust = None,
+) -> None:  # fmt: skip
+    """Score each row of a raw table."""
+    from ispec_flows.commands import scoring
+
+    overrides = _overrides(settings, site=site, data=data)
+    scoring.predict(scoring.open_model(model, trust or ()), table, overrides, out or Path("outputs/predictions.csv"))
+
+
+@app.command()
+def evaluate(
+    model: ModelLocation, table: Table, out: OutFolder = None, target: Target = None, event: Event = None,
+    site: Site = None, data: Data = None,
+    threshold: Annotated[float | None, typer.Option(min=0.001, max=0.999, help="The risk at which to act, for net benefit.")] = None,
+    settings: Settings = None, trust: Trust = None,
+) -> None:  # fmt: skip
+    """Measure a saved model at a new hospital."""
+    from ispec_flows.commands import scoring
+
+    overrides = _overrides(settings, target=target, event=event, site=site, data=data)
+    scoring.evaluate(scoring.open_model(model, trust or ()), table, overrides, threshold, out or Path("outputs/evaluation"))
+
+
+@app.command()
+def recalibrate(
+    model: ModelLocation, table: Table, out: OutFolder = None, target: Target = None, event: Event = None,
+    data: Data = None,
+    slope: Annotated[bool | None, _option(help="Refit the slope too. By default, with 100 of each outcome.")] = None,
+    settings: Settings = None, trust: Trust = None,
+) -> None:  # fmt: skip
+    """Make a new model, fitted to one hospital's level of risk."""
+    from ispec_flows.commands import scoring
+
+    overrides = _overrides(settings, target=target, event=event, data=data)
+    scoring.recalibrate(scoring.open_model(model, trust or ()), model, table, overrides, slope, out or Path("outputs/recalibrated"))
+
+
+@app.command()
+def simulate(out: OutFolder = None, seed: Annotated[int, typer.Option(min=0, help="Of the simulated data.")] = 0) -> None:
+    """Repeat the paper's simulated experiment, with its plot."""
+    from ispec_flows.commands import studies
+
+    studies.simulate(seed, out or Path("outputs/simulation"))
+
+
+@app.command()
+def retrain(
+    source: Source, out: OutFolder = None, repeats: Repeats = None, data: Data = None, settings: Settings = None,
+    force: Annotated[bool, _option("--force", help="Even if nothing has changed.")] = False,
+) -> None:  # fmt: skip
+    """Retrain once, and promote the model if it passes the gate."""
+    from ispec_flows.commands import operations
+
+    operations.retrain(source, _overrides(settings, repeats=repeats, data=data), out, force=force)
+
+
+@app.command()
+def schedule(
+    source: Source,
+    cron: Annotated[str, _option(help="When, such as '0 2 * * *' for every night at 02:00.")],
+    timezone: Annotated[str | None, _option(help="Of the schedule (UTC).", metavar="ZONE")] = None,
+    port: Annotated[int | None, _option(help="Of the local Prefect server (4200 if free).")] = None,
+    out: OutFolder = None, repeats: Repeats = None, data: Data = None, settings: Settings = None,
+) -> None:  # fmt: skip
+    """Retrain on a schedule, until stopped."""
+    from ispec_flows.commands import operations
+
+    operations.schedule(source, _overrides(settings, repeats=repeats, data=data), out, cron, timezone, port)
+
+
+@app.command()
+def promote(model: Registered, version: Annotated[int, typer.Argument(help="The version in the registry.")]) -> None:
+    """Make a version the champion, whatever the gate said."""
+    from ispec_flows.commands import operations
+
+    operations.promote(model, version)
+
+
+@app.command()
+def rollback(model: Registered) -> None:
+    """Make the previous champion the champion again."""
+    from ispec_flows.commands import operations
+
+    operations.rollback(model)
+
+
+@app.command()
+def ui(
+    port: Annotated[int, typer.Option(min=1, help="On loopback.")] = 5000,
+    browser: Annotated[bool, typer.Option(help="Open it in a browser.")] = True,
+) -> None:
+    """Open MLflow on the embedded store."""
+    from ispec_flows.commands import operations
+
+    operations.ui(port, open_browser=browser and sys.stdout.isatty())
+
+
+@app.command()
+def clear_cache() -> None:
+    """Remove the cached stages, which hold patient data."""
+    from ispec_flows.commands import operations
+
+    operations.clear_cache()
+
+
+def main() -> None:
+    show_progress()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="replace")  # a formula's signs, on a terminal without them
+    try:
+        app(prog_name="ispec")
+    except InputError as error:
+        _exit(2, f"Error: {error}")
+    except NotIdentifiable as error:
+        _exit(3, f"\n{error}")
+    except TrackingUnavailable as error:
+        _exit(4, f"Error: {error}")
+    except OSError as error:
+        where = f" ({error.filename})" if error.filename else ""
+        _exit(1, f"Error: {error.strerror or error}{where}. Earlier results are untouched.")
+
+
+def _exit(code: int, message: str) -> None:
+    print(message, file=sys.stderr)
+    sys.exit(code)

@@ -1,0 +1,24 @@
+"""Discovery without a bootstrap has no parallel work, so it need not wait for Prefect to start."""
+
+from __future__ import annotations
+
+from ispec_flows.messages import log_audit, log_graph
+from ispec_tasks.cohort.building import build_cohort
+from ispec_tasks.cohort.extract import read_extract
+from ispec_tasks.common.progress import log
+from ispec_tasks.discovery.shifts import cohort_shifts
+from ispec_tasks.estimation.recipe import recipe_from_study
+from ispec_tasks.estimation.training import learn_graph
+from ispec_tasks.report.results import Results, summarise_cohort
+from ispec_tasks.study.schema import Study
+
+
+def discover_without_prefect(study: Study) -> Results:
+    log.info("Reading and validating the data%s", " (simulated)" if study.simulated else "")
+    prepared = build_cohort(read_extract(study))
+    log_audit(prepared)
+    log.info("Learning the graph")
+    cohort = prepared.cohort
+    pag = learn_graph(cohort, recipe_from_study(study, cohort)).pag
+    log_graph(pag)
+    return Results(study, summarise_cohort(cohort), prepared.audit, pag, cohort_shifts(cohort, pag))

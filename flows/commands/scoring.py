@@ -1,0 +1,76 @@
+"""predict, evaluate and recalibrate. None of them starts Prefect."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from ispec_tasks.common.csv_output import write_csv
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.files import replacing_file, require_writable
+from ispec_tasks.common.progress import log
+from ispec_tasks.estimation.model import Model
+from ispec_tasks.estimation.model_folder import read_model, write_model
+from ispec_tasks.estimation.recalibration import recalibrate as recalibrated
+from ispec_tasks.estimation.scoring import read_labelled, score_file
+
+__all__ = ["evaluate", "open_model", "predict", "recalibrate", "refuse_overwriting"]
+
+
+def open_model(location: str, trusted: Sequence[str]) -> Model:
+    if location.startswith(("models:/", "runs:/")):
+        from ispec_tasks.tracking.logged_model import fetch_model
+
+        model = fetch_model(location, trusted=trusted)
+    else:
+        model = read_model(Path(location), trusted=trusted)
+    if model.simulated:
+        log.warning("This model was trained on simulated data.")
+    return model
+
+
+def refuse_overwriting(out: Path, inputs: Iterable[Path]) -> None:
+    if any(out.resolve() == path.resolve() for path in inputs):
+        raise InputError(f"--out names '{out}', which is also an input. Choose another name.")
+
+
+def _warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        log.warning("Warning: %s", warning)
+
+
+def predict(model: Model, table: Path, overrides: list[str], out: Path) -> None:
+    require_writable(out, folder=False)
+    refuse_overwriting(out, [table])
+    scored = score_file(model, table, overrides)
+    _warn(scored.warnings)
+    with replacing_file(out) as fresh:
+        write_csv(scored.table, fresh)
+    print(f"Wrote {len(scored.table):,} predictions to {out}")
+
+
+def evaluate(model: Model, table: Path, overrides: list[str], threshold: float | None, out: Path) -> None:
+    from ispec_flows.commands.terminal import print_external
+    from ispec_tasks.evaluation.protocols import evaluate_external
+    from ispec_tasks.report.outputs import write_external
+
+    require_writable(out, folder=True)
+    cohort, warnings = read_labelled(model, table, overrides)
+    _warn(warnings)
+    external = evaluate_external(model, cohort, threshold)
+    write_external(model, cohort, external, warnings, out)
+    print(f"{cohort.n_rows:,} stays")
+    print_external(external.metrics, is_binary=model.is_binary)
+    print(f"Report: {out / 'report.html'}")
+
+
+def recalibrate(model: Model, source: str, table: Path, overrides: list[str], slope: bool | None, out: Path) -> None:
+    require_writable(out, folder=True)
+    refuse_overwriting(out, [Path(source), Path(source) / "model"])
+    cohort, warnings = read_labelled(model, table, overrides)
+    _warn(warnings)
+    local = recalibrated(model, cohort, slope=slope)
+    write_model(local, out, allow_memorising=True)  # whoever saved the original has allowed it
+    assert local.recalibration is not None
+    print(f"Recalibrated on {cohort.n_rows:,} stays: intercept {local.recalibration.intercept:+.3f}, slope {local.recalibration.slope:.3f}")
+    print(f"The new model is for this site only. Evaluate it on other rows than these.\nModel: {out}")

@@ -1,0 +1,114 @@
+"""prepare, discover, run, demo and simulate."""
+
+from __future__ import annotations
+
+import shlex
+from importlib.resources import files
+from pathlib import Path
+
+from ispec_flows.commands.launching import prefect_ready
+from ispec_tasks.common.files import replacing_file, require_writable
+from ispec_tasks.common.progress import log
+from ispec_tasks.study.loading import load_study, override
+from ispec_tasks.study.schema import Study
+
+__all__ = ["checked_study", "default_folder", "demo", "discover", "prepare", "run", "simulate"]
+
+
+def default_folder(study: Study, suffix: str = "") -> Path:
+    return Path("outputs") / f"{study.name.replace('/', '_')}{suffix}"
+
+
+def checked_study(source: Path, overrides: list[str]) -> Study:
+    """What can be refused before Prefect has to start."""
+    from ispec_tasks.cohort.extract import data_files
+
+    study = load_study(source, overrides)
+    if not study.retraining.dvc_pull:
+        data_files(study.data)
+    return study
+
+
+def prepare(source: Path, overrides: list[str], out: Path | None) -> None:
+    from ispec_flows.commands.scoring import refuse_overwriting
+    from ispec_flows.messages import log_audit
+    from ispec_tasks.cohort.building import build_cohort
+    from ispec_tasks.cohort.extract import data_files, read_extract
+    from ispec_tasks.common.csv_output import write_csv
+
+    study = load_study(source, overrides)
+    out = out or default_folder(study, "-cohort.csv")
+    require_writable(out, folder=False)
+    refuse_overwriting(out, [source, *data_files(study.data)])
+    log.info("Reading and validating the data%s", " (simulated)" if study.simulated else "")
+    prepared = build_cohort(read_extract(study))
+    log_audit(prepared)
+    with replacing_file(out) as fresh:
+        write_csv(prepared.imputed_table(), fresh)
+    print(f"Wrote {prepared.cohort.n_rows:,} stays to {out}")
+
+
+def discover(source: Path, overrides: list[str], out: Path | None) -> None:
+    from ispec_flows.commands.terminal import print_shifts
+    from ispec_tasks.report.outputs import write_discovery
+
+    study = checked_study(source, overrides)
+    out = out or default_folder(study, "-discovery")
+    require_writable(out, folder=True)
+    if study.discovery.bootstrap:
+        with prefect_ready():
+            from ispec_flows import run as flows
+
+            results = flows.discover(str(source), overrides)
+    else:
+        from ispec_flows.commands.quick_discovery import discover_without_prefect
+
+        results = discover_without_prefect(study)
+    backup = write_discovery(results, out)
+    print_shifts(results)
+    if backup:
+        print(f"\nThe study file that was there is now {backup}")
+    print(f"\nReport: {out / 'report.html'}")
+    print(f"Next, name the mutable variables in {out / 'study.yaml'}, and run:")
+    print(f"  ispec run {shlex.quote(str(out / 'study.yaml'))}")
+
+
+def run(source: Path, overrides: list[str], out: Path | None) -> None:
+    study = checked_study(source, overrides)
+    out = out or default_folder(study)
+    require_writable(out, folder=True)
+    with prefect_ready():
+        from ispec_flows import run as flows
+        from ispec_flows.commands.terminal import print_results
+
+        finished = flows.run(str(source), str(out), overrides)
+        print_results(finished.results, finished.folder, finished.run.run_id)
+
+
+def demo(data: Path | None, overrides: list[str], out: Path) -> None:
+    from ispec_tasks.cohort.simulated_icu import write_simulated_extracts
+    from ispec_tasks.common.home import home
+
+    data = data or home() / "demo-data"
+    require_writable(data, folder=True)
+    log.info("Simulating three hospitals in %s", data)
+    write_simulated_extracts(data)
+    run(Path(str(files("ispec_conf") / "demo.yaml")), [override("data.folder", str(data)), *overrides], out)
+
+
+def simulate(seed: int, out: Path) -> None:
+    from ispec_flows.commands.terminal import print_table
+    from ispec_tasks.evaluation.simulation import run_simulation
+    from ispec_tasks.report.outputs import write_simulation
+
+    require_writable(out, folder=True)
+    log.info("Simulating the paper's linear system: two sources of 50,000 rows, then 100 test environments")
+    simulation = run_simulation(seed)
+    write_simulation(simulation, out)
+    print(f"Learned graph: {', '.join(simulation.pag.edges())}\n")
+    rows = [
+        [model, *(f"{figure:.4f}" for figure in simulation.errors[model].agg(["mean", "min", "max"])), str(estimand)]
+        for model, estimand in simulation.estimands.items()
+    ]
+    print_table(["model", "mean MSE", "lowest", "highest", "estimand"], rows)
+    print(f"\nPlot: {out / 'simulation.png'}")

@@ -1,0 +1,71 @@
+"""Results as the terminal shows them. Progress goes to standard error, and these to standard output."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from ispec_tasks.evaluation.lineup import ISPEC
+from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricRow, MetricTable
+from ispec_tasks.evaluation.metrics import headline_metric, metric_names
+from ispec_tasks.report.results import Results
+from ispec_tasks.report.verdict import give_verdict
+
+__all__ = ["print_external", "print_results", "print_shifts", "print_table"]
+
+_SHIFTS_SHOWN = 8
+_LONG_FORMULA = 160
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    lines = [header, *rows]
+    widths = [max(len(line[i]) for line in lines) for i in range(len(header))]
+    for line in lines:
+        print("  " + "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+
+
+def _figure(row: MetricRow) -> str:
+    return f"{row.value:.3f}" if row.is_defined else "undefined"
+
+
+def print_results(results: Results, folder: Path, run_id: str) -> None:
+    assert results.model is not None and results.evaluation is not None and results.lineup is not None
+    estimand, metrics = results.model.estimand, results.evaluation.metrics
+    metric = headline_metric(results.model.is_binary)
+    print(f"\n{results.study.name}{' (simulated data)' if results.study.simulated else ''}")
+    print(f"Protected against shifts in: {', '.join(results.mutable) or 'nothing'}")
+    summary = f"{estimand.kind}, with {len(estimand.inputs)} of {len(results.cohort.features)} features"
+    print(f"Estimand: {estimand if len(str(estimand)) <= _LONG_FORMULA else summary}\n")
+
+    columns = [("training sites", HOLDOUT, MEAN)]
+    if metrics.has(HELD_OUT_SITE):
+        columns += [("a new site", HELD_OUT_SITE, MEAN), ("worst new site", HELD_OUT_SITE, WORST)]
+    print_table(
+        [f"{metric.upper()} at", *(title for title, _, _ in columns)],
+        ([model, *(_figure(metrics.get(p, model, site, metric)) for _, p, site in columns)] for model in results.lineup.estimands),
+    )
+    print(f"\n{give_verdict(results, results.model, results.evaluation).headline}")
+    for note in results.notes[len(results.pag.notes) :]:
+        print(f"Note: {note}")
+    if advice := results.lineup.choices[ISPEC].advice:
+        print(f"\n{advice}\n")
+    for change in results.changes:
+        print(f"Since the champion: {change if len(change) < 2 * _LONG_FORMULA else change[:_LONG_FORMULA] + '…'}")
+    print(f"Report: {folder / 'report.html'}\nModel:  {folder / 'model'}\nMLflow: run {run_id} (see it with 'ispec ui')")
+
+
+def print_shifts(results: Results) -> None:
+    if not any(shift.effect for shift in results.shifts):
+        print("\nNo shift between sites was seen. Name the mutable variables from what you know.")
+        return
+    print(f"\nThe biggest shifts between sites{' (simulated data)' if results.study.simulated else ''}:")
+    rows = [[s.variable, f"{s.effect:.2f}", s.kind, s.site] for s in results.shifts[:_SHIFTS_SHOWN] if s.effect]
+    print_table(["variable", "effect", "kind", "differs most at"], rows)
+
+
+def print_external(metrics: MetricTable, *, is_binary: bool) -> None:
+    rows = [metrics.get(EXTERNAL, ISPEC, ALL, name) for name in metric_names(is_binary)]
+    print_table(
+        ["metric", "value", "95% confidence interval"],
+        ([row.metric, _figure(row), row.note or f"{row.lower:.3f} to {row.upper:.3f}"] for row in rows),
+    )

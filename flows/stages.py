@@ -1,0 +1,90 @@
+"""The stages that every flow shares, from the files to an evaluated model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import ParamSpec, TypeVar
+
+from prefect.utilities.annotations import quote
+
+from ispec_flows.cache import cached
+from ispec_flows.messages import log_audit, log_graph
+from ispec_flows.parallel import TaskMap
+from ispec_flows.provenance import Provenance, digest
+from ispec_tasks.cohort.building import Prepared
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.task import build_features, read_and_validate
+from ispec_tasks.common.progress import log
+from ispec_tasks.discovery.task import rank_shifts
+from ispec_tasks.estimation.model_folder import require_saveable
+from ispec_tasks.estimation.recipe import Recipe
+from ispec_tasks.estimation.task import fit_model, learn_graph
+from ispec_tasks.estimation.training import Graph
+from ispec_tasks.evaluation.lineup import ISPEC
+from ispec_tasks.evaluation.task import bootstrap, evaluate, search_specs
+from ispec_tasks.report.results import Results, summarise_cohort
+from ispec_tasks.study.schema import Study
+
+__all__ = ["Stages", "call"]
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def call(task: Callable[Arguments, Result], *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    """Run a task without Prefect walking through every cell of its arguments."""
+    return task(*map(quote, args), **{name: quote(value) for name, value in kwargs.items()})  # type: ignore[arg-type]
+
+
+class Stages:
+    """Each stage's result is cached under the data, the study and the code."""
+
+    def __init__(self, study: Study, provenance: Provenance, parallel: TaskMap) -> None:
+        self._study, self._provenance, self._parallel = study, provenance, parallel
+
+    def prepare(self) -> Prepared:
+        def read_and_build() -> Prepared:
+            extract = call(read_and_validate, self._study)
+            self._provenance.require_unchanged_files()
+            log.info("Building the features")
+            return call(build_features, extract)
+
+        log.info("Reading and validating the data%s", " (simulated)" if self._study.simulated else "")
+        prepared = cached(self._provenance.cohort_key, read_and_build)
+        log_audit(prepared)
+        return prepared
+
+    def discover(self, prepared: Prepared, cohort: Cohort, recipe: Recipe, *, with_search: bool) -> tuple[Graph, Results]:
+        graph = self._stage("Learning the graph", cohort, lambda: call(learn_graph, cohort, recipe))
+        log_graph(graph.pag)
+        shifts = call(rank_shifts, cohort, graph.pag)
+        draws = None
+        if recipe.discovery.bootstrap:
+            label = f"Bootstrapping the graph{' and the search' if with_search else ''}"
+            parallel = replace(self._parallel, name="bootstrap")
+            draws = self._stage(label, cohort, lambda: call(bootstrap, cohort, graph, recipe, parallel, with_search=with_search))
+        summary, tags = summarise_cohort(cohort), self._provenance.tags()
+        return graph, Results(self._study, summary, prepared.audit, graph.pag, shifts, draws, provenance=tags)
+
+    def train(self, prepared: Prepared, cohort: Cohort, recipe: Recipe) -> Results:
+        """`cohort` is all of the prepared one, or its part outside a holdout. Stops early if nothing is stable."""
+        study = self._study
+        graph, results = self.discover(prepared, cohort, recipe, with_search=True)
+        searching, evaluating = (replace(self._parallel, name=name) for name in ("search", "evaluate"))
+        lineup = self._stage("Searching for stable distributions", cohort, lambda: call(search_specs, cohort, graph, recipe, searching))
+        results = replace(results, lineup=lineup, learner=recipe.learner.name)
+        if (estimand := lineup.estimands[ISPEC]) is None:
+            return results
+
+        model = self._stage("Fitting the model", cohort, lambda: call(fit_model, cohort, graph.pag, estimand, recipe))
+        require_saveable(model, allow_memorising=study.learner.allow_memorising)
+        effects = {shift.variable: shift.effect for shift in results.shifts}
+        model = replace(model, columns=prepared.columns, shifts=effects, simulated=study.simulated)
+        label = f"Evaluating at each site ({study.evaluation.repeats} splits, then leaving each site out)"
+        evaluation = self._stage(label, cohort, lambda: call(evaluate, cohort, lineup, results.shifts, recipe, study.evaluation, evaluating))
+        return replace(results, model=model, evaluation=evaluation)
+
+    def _stage(self, label: str, cohort: Cohort, compute: Callable[[], Result]) -> Result:
+        log.info(label)
+        return cached(digest(self._provenance.fingerprint, label, cohort.n_rows), compute)

@@ -1,0 +1,147 @@
+"""Step 7: one MLflow run for the study, and a child run for each model, all with the same metric names."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import socket
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import mlflow
+import psutil
+from mlflow import MlflowClient
+from mlflow.entities import Metric, Param
+
+from ispec_tasks.common.errors import TrackingUnavailable
+from ispec_tasks.evaluation.lineup import ISPEC
+from ispec_tasks.evaluation.metric_table import ALL, MEAN, REPEATED, WORST, MetricRow
+from ispec_tasks.report.outputs import RUN_FILES
+from ispec_tasks.report.results import Results
+from ispec_tasks.report.summary import describe_estimand
+from ispec_tasks.study.schema import Study
+from ispec_tasks.tracking.logged_model import log_model
+from ispec_tasks.tracking.store import connect, experiment_id, run_link
+
+__all__ = ["TrackedRun", "end_run", "log_results", "start_run"]
+
+_MAX_SITES_LOGGED = 12  # metrics.csv has every site
+_PROCESS_TAG = "ispec.process"
+
+
+@dataclass(frozen=True)
+class TrackedRun:
+    experiment: str
+    run_id: str
+
+    @property
+    def link(self) -> str:
+        return run_link(self.experiment, self.run_id)
+
+
+def start_run(study: Study, provenance: Mapping[str, str]) -> TrackedRun:
+    with connect() as client:
+        experiment = experiment_id(client, study.name)
+        _close_abandoned_runs(client, experiment)
+        tags = {**provenance, "simulated": str(study.simulated).lower(), _PROCESS_TAG: f"{socket.gethostname()} {os.getpid()}"}
+        name = f"{study.name} (simulated)" if study.simulated else study.name
+        return TrackedRun(experiment, client.create_run(experiment, tags=tags, run_name=name).info.run_id)
+
+
+def end_run(run: TrackedRun, status: str, reason: str = "") -> None:
+    """Best effort: this is called on the way out of a failure, which must stay the error that the user sees."""
+    with contextlib.suppress(TrackingUnavailable), connect() as client:
+        if reason:
+            client.set_tag(run.run_id, "failure", reason[:1000])
+        client.set_terminated(run.run_id, status)
+
+
+def _close_abandoned_runs(client: MlflowClient, experiment: str) -> None:
+    """A run that was killed outright could not say so."""
+    for run in client.search_runs([experiment], "attributes.status = 'RUNNING'"):
+        host, _, pid = run.data.tags.get(_PROCESS_TAG, "").rpartition(" ")
+        if host == socket.gethostname() and not psutil.pid_exists(int(pid)):
+            client.set_terminated(run.info.run_id, "KILLED")
+
+
+def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
+    """Returns the logged model's URI, if there is a model."""
+    assert results.lineup is not None
+    slugs = _site_slugs(results)
+    with connect() as client:
+        for name in RUN_FILES:
+            if (folder / name).exists():
+                client.log_artifact(run.run_id, str(folder / name))
+        client.log_dict(run.run_id, _study_for_the_record(results.study), "study.yaml")
+        client.log_dict(run.run_id, {"mutable": results.mutable, **results.study.knowledge.model_dump(mode="json")}, "spec.json")
+        client.log_dict(run.run_id, {slug: site for site, slug in slugs.items()}, "site_names.json")
+        _log_model_figures(client, run.run_id, results, ISPEC, slugs)
+        if results.changes:
+            client.log_text(run.run_id, "\n".join(results.changes), "changes.txt")
+        if results.decision is not None:
+            client.set_tag(run.run_id, "gate", "promoted" if results.decision.promote else "held back")
+            client.log_text(run.run_id, "\n".join(results.decision.reasons), "gate.txt")
+        if results.model is None:
+            return None
+        for model in results.lineup.estimands:
+            tags = {**results.provenance, "mlflow.parentRunId": run.run_id, "simulated": str(results.study.simulated).lower()}
+            child = client.create_run(run.experiment, tags=tags, run_name=model).info.run_id
+            _log_model_figures(client, child, results, model, slugs)
+            client.set_terminated(child)
+        with mlflow.start_run(run.run_id):
+            return log_model(results.model, folder / "model")
+
+
+def _study_for_the_record(study: Study) -> dict[str, object]:
+    """Enough to repeat the run. The holdout's key stays secret."""
+    return study.model_dump(mode="json", exclude_defaults=True, exclude={"retraining": {"gate": {"holdout_key"}}})
+
+
+def _log_model_figures(client: MlflowClient, run_id: str, results: Results, model: str, slugs: Mapping[str, str]) -> None:
+    assert results.lineup is not None
+    study, estimand = results.study, results.lineup.estimands[model]
+    choice = results.lineup.choices.get(model)
+    params = {
+        "model": model,
+        "target": results.cohort.target,
+        "site": results.cohort.site,
+        "stays": results.cohort.n_rows,
+        "mutable": ", ".join(sorted(choice.spec.mutable if choice else estimand.mutable if estimand else ())),
+        "knowledge": "; ".join(results.knowledge.sentences()),
+        "estimand": estimand or "none is stable",
+        "estimand_kind": estimand.kind if estimand else "none",
+        "learner": results.learner,
+        "method": study.discovery.method,
+        "test": study.discovery.test,
+        "alpha": study.discovery.alpha,
+        "repeats": study.evaluation.repeats,
+        "seed": study.seed,
+    }
+    now = int(time.time() * 1000)
+    rows = [row for row in results.evaluation.metrics if row.model == model and row.is_defined] if results.evaluation else []
+    metrics = [Metric(name, row.value, now, 0) for row in rows if (name := _metric_name(row, slugs))]
+    client.log_batch(run_id, metrics, [Param(key, str(value)[:6000]) for key, value in params.items()])
+    if estimand is not None:
+        client.log_dict(run_id, describe_estimand(estimand), "estimand.json")
+
+
+def _site_slugs(results: Results) -> dict[str, str]:
+    """MLflow refuses many characters in a metric's name, and two sites must not come to share one."""
+    slugs = {name: name.strip("()") for name in (ALL, MEAN, WORST)}
+    for site in results.cohort.sites[:_MAX_SITES_LOGGED]:
+        slug = re.sub(r"[^\w-]+", "_", site.name).strip("_")[:60] or "site"
+        while slug.casefold() in map(str.casefold, slugs.values()):
+            slug += "_"
+        slugs[site.name] = slug
+    return slugs
+
+
+def _metric_name(row: MetricRow, slugs: Mapping[str, str]) -> str | None:
+    """protocol/metric/test site, with the training sites before the test site in the paper's protocol."""
+    pairs = {f"{a} vs {b}": f"{slugs[a]}_vs_{slugs[b]}" for a in slugs for b in slugs} if row.metric == "spearman" else slugs
+    sites = [pairs.get(row.train_site)] if row.protocol == REPEATED else []
+    parts = [row.protocol, row.metric, *sites, slugs.get(row.test_site)]
+    return None if None in parts else "/".join(map(str, parts))

@@ -1,0 +1,22 @@
+"""The model as MLflow serves it. This file is logged in place of a pickle."""
+
+from pathlib import Path
+from typing import Any
+
+import mlflow.models
+import pandas as pd
+from mlflow.pyfunc.model import PythonModel
+
+from ispec_tasks.estimation.model_folder import read_model
+from ispec_tasks.estimation.scoring import score_frame
+
+
+class ServedModel(PythonModel):
+    def load_context(self, context: Any) -> None:
+        self._model = read_model(Path(context.artifacts["model"]))
+
+    def predict(self, context: Any, model_input: pd.DataFrame, params: dict[str, Any] | None = None) -> Any:
+        return score_frame(self._model, model_input)
+
+
+mlflow.models.set_model(ServedModel())
