@@ -24,23 +24,42 @@ def _option(*names: str, help: str, metavar: str | None = None) -> Any:
     return typer.Option(*names, help=help, metavar=metavar, show_default=False)
 
 
-Source = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file (.yaml), or a table with --target.")]
-ModelLocation = Annotated[str, typer.Argument(metavar="MODEL", help="A model folder, or models:/NAME@champion.")]
+Source = Annotated[
+    Path, typer.Argument(metavar="STUDY", help="A study file (.yaml), or a table with --target.")
+]
+ModelLocation = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A model folder, or models:/NAME@champion.")
+]
 Table = Annotated[Path, typer.Argument(metavar="TABLE", help="A table with a row a stay, or a study file.")]
-Registered = Annotated[str, typer.Argument(metavar="NAME", help="A registered model's name, or its study file.")]
+Registered = Annotated[
+    str, typer.Argument(metavar="NAME", help="A registered model's name, or its study file.")
+]
 Target = Annotated[str | None, _option(help="The outcome's column.", metavar="COLUMN")]
 Event = Annotated[str | None, _option(help="The outcome's labels that count as the event.", metavar="A,B")]
 Site = Annotated[str | None, _option(help="The column that names the hospital.", metavar="COLUMN")]
-Patient = Annotated[str | None, _option(help="The patient's identifier, if patients repeat.", metavar="COLUMN")]
+Patient = Annotated[
+    str | None, _option(help="The patient's identifier, if patients repeat.", metavar="COLUMN")
+]
 Features = Annotated[str | None, _option(help="The features. By default, every other column.", metavar="A,B")]
 Mutable = Annotated[str | None, _option(help="The variables whose mechanisms may shift.", metavar="A,B")]
 CausesNothing = Annotated[str | None, _option(help="Variables known to cause no other.", metavar="A,B")]
 Repeats = Annotated[int | None, _option(help="Random splits in the paper's protocol (100).", metavar="N")]
-Data = Annotated[Path | None, _option(help="The folder with the data, in place of the study's.", metavar="DIR")]
-Settings = Annotated[list[str] | None, _option("--set", help="Any study setting, such as discovery.method=score.", metavar="KEY=VALUE")]
-Trust = Annotated[list[str] | None, _option(help="A further type that the model's learner may hold.", metavar="TYPE")]
-OutFolder = Annotated[Path | None, _option(help="The folder to write. By default, one under outputs/.", metavar="DIR")]
-OutFile = Annotated[Path | None, _option(help="The CSV file to write. By default, one under outputs/.", metavar="FILE")]
+Data = Annotated[
+    Path | None, _option(help="The folder with the data, in place of the study's.", metavar="DIR")
+]
+Settings = Annotated[
+    list[str] | None,
+    _option("--set", help="Any study setting, such as discovery.method=score.", metavar="KEY=VALUE"),
+]
+Trust = Annotated[
+    list[str] | None, _option(help="A further type that the model's learner may hold.", metavar="TYPE")
+]
+OutFolder = Annotated[
+    Path | None, _option(help="The folder to write. By default, one under outputs/.", metavar="DIR")
+]
+OutFile = Annotated[
+    Path | None, _option(help="The CSV file to write. By default, one under outputs/.", metavar="FILE")
+]
 
 _SETTING_OF_FLAG = {
     "target": "target.column",
@@ -74,7 +93,9 @@ def _overrides(settings: list[str] | None, **flags: object) -> list[str]:
 @app.command()
 def demo(
     out: OutFolder = None,
-    data: Annotated[Path | None, _option(help="Where to write the simulated extracts.", metavar="DIR")] = None,
+    data: Annotated[
+        Path | None, _option(help="Where to write the simulated extracts.", metavar="DIR")
+    ] = None,
     repeats: Repeats = None,
     settings: Settings = None,
 ) -> None:
@@ -92,7 +113,9 @@ def prepare(
     """Write the validated, imputed table, one row a stay."""
     from ispec_flows.commands import studies
 
-    overrides = _overrides(settings, target=target, event=event, site=site, patient=patient, features=features, data=data)
+    overrides = _overrides(
+        settings, target=target, event=event, site=site, patient=patient, features=features, data=data
+    )
     studies.prepare(source, overrides, out)
 
 
@@ -104,7 +127,9 @@ def discover(
     """Learn what differs between sites, and write a study file to edit."""
     from ispec_flows.commands import studies
 
-    overrides = _overrides(settings, target=target, event=event, site=site, patient=patient, features=features, data=data)
+    overrides = _overrides(
+        settings, target=target, event=event, site=site, patient=patient, features=features, data=data
+    )
     studies.discover(source, overrides, out)
 
 
@@ -133,7 +158,9 @@ def predict(
     from ispec_flows.commands import scoring
 
     overrides = _overrides(settings, site=site, data=data)
-    scoring.predict(scoring.open_model(model, trust or ()), table, overrides, out or Path("outputs/predictions.csv"))
+    scoring.predict(
+        scoring.open_model(model, trust or ()), table, overrides, out or Path("outputs/predictions.csv")
+    )
 
 
 @app.command()
@@ -147,7 +174,9 @@ def evaluate(
     from ispec_flows.commands import scoring
 
     overrides = _overrides(settings, target=target, event=event, site=site, data=data)
-    scoring.evaluate(scoring.open_model(model, trust or ()), table, overrides, threshold, out or Path("outputs/evaluation"))
+    scoring.evaluate(
+        scoring.open_model(model, trust or ()), table, overrides, threshold, out or Path("outputs/evaluation")
+    )
 
 
 @app.command()
@@ -161,11 +190,20 @@ def recalibrate(
     from ispec_flows.commands import scoring
 
     overrides = _overrides(settings, target=target, event=event, data=data)
-    scoring.recalibrate(scoring.open_model(model, trust or ()), model, table, overrides, slope, out or Path("outputs/recalibrated"))
+    scoring.recalibrate(
+        scoring.open_model(model, trust or ()),
+        model,
+        table,
+        overrides,
+        slope,
+        out or Path("outputs/recalibrated"),
+    )
 
 
 @app.command()
-def simulate(out: OutFolder = None, seed: Annotated[int, typer.Option(min=0, help="Of the simulated data.")] = 0) -> None:
+def simulate(
+    out: OutFolder = None, seed: Annotated[int, typer.Option(min=0, help="Of the simulated data.")] = 0
+) -> None:
     """Repeat the paper's simulated experiment, with its plot."""
     from ispec_flows.commands import studies
 
@@ -198,7 +236,9 @@ def schedule(
 
 
 @app.command()
-def promote(model: Registered, version: Annotated[int, typer.Argument(help="The version in the registry.")]) -> None:
+def promote(
+    model: Registered, version: Annotated[int, typer.Argument(help="The version in the registry.")]
+) -> None:
     """Make a version the champion, whatever the gate said."""
     from ispec_flows.commands import operations
 

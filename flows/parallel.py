@@ -53,7 +53,10 @@ class TaskMap:
         size = max(1, math.ceil(len(items) / (_TASKS_PER_WORKER * self.n_workers)))
         named = _batch.with_options(name=f"{self.name} (part)")
         futures = [
-            self.runner.submit(named, {"work": quote(work), "items": quote(items[start : start + size]), "pool": quote(self.pool)})
+            self.runner.submit(
+                named,
+                {"work": quote(work), "items": quote(items[start : start + size]), "pool": quote(self.pool)},
+            )
             for start in range(0, len(items), size)
         ]
         results: list[Result] = []
@@ -85,7 +88,12 @@ def _dask_runner(address: str, n_workers: int) -> Iterator[Any]:
     from prefect_dask import DaskTaskRunner
 
     if address == "local":
-        cluster = {"n_workers": n_workers, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+        cluster = {
+            "n_workers": n_workers,
+            "threads_per_worker": 1,
+            "host": "127.0.0.1",
+            "dashboard_address": None,
+        }
         runner = DaskTaskRunner(cluster_kwargs=cluster)
     else:
         runner = DaskTaskRunner(address=address, client_kwargs={"timeout": 20})
@@ -93,5 +101,7 @@ def _dask_runner(address: str, n_workers: int) -> Iterator[Any]:
         try:
             stack.enter_context(runner).client.nthreads()
         except (OSError, ValueError):
-            raise InputError(f"No Dask scheduler answers at '{address}'. Start one, or change 'compute.dask'.") from None
+            raise InputError(
+                f"No Dask scheduler answers at '{address}'. Start one, or change 'compute.dask'."
+            ) from None
         yield runner

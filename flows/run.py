@@ -61,7 +61,9 @@ def discover(study: str, overrides: list[str] | None = None) -> Results:
     with task_map(settings.compute) as parallel:
         stages = Stages(settings, take_provenance(settings), parallel)
         prepared = stages.prepare()
-        return stages.discover(prepared, prepared.cohort, recipe_from_study(settings, prepared.cohort), with_search=False)[1]
+        return stages.discover(
+            prepared, prepared.cohort, recipe_from_study(settings, prepared.cohort), with_search=False
+        )[1]
 
 
 @dataclass
@@ -82,13 +84,17 @@ class Tracking:
             self.run = None  # it would only be waited for again
             publish_summary(results, None)
             if results.model is not None:
-                raise TrackingUnavailable(f"{error} The results are complete, and were kept in {folder}.") from None
+                raise TrackingUnavailable(
+                    f"{error} The results are complete, and were kept in {folder}."
+                ) from None
             log.warning("  Warning: %s", error)
         else:
             publish_summary(results, self.run.link)
         if results.model is None or self.run is None:
             advice = results.lineup and results.lineup.choices[ISPEC].advice
-            raise NoStableDistribution(f"{advice}\n\nThe graph, the shifts and this advice are in {folder / 'report.html'}")
+            raise NoStableDistribution(
+                f"{advice}\n\nThe graph, the shifts and this advice are in {folder / 'report.html'}"
+            )
         return Finished(results, folder, self.run, model_uri)
 
 
@@ -106,5 +112,9 @@ def tracking(study: Study, provenance: Provenance) -> Iterator[Tracking]:
         if tracker.run is not None:
             # Only our own messages are known to hold no patient's values.
             is_ours = isinstance(error, InputError | NoStableDistribution | TrackingUnavailable)
-            end_run(tracker.run, "FAILED" if isinstance(error, Exception) else "KILLED", str(error) if is_ours else type(error).__name__)
+            end_run(
+                tracker.run,
+                "FAILED" if isinstance(error, Exception) else "KILLED",
+                str(error) if is_ours else type(error).__name__,
+            )
         raise

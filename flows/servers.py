@@ -47,7 +47,10 @@ class Server:
     def wait_until_ready(self, path: str) -> None:
         deadline = time.monotonic() + _START_SECONDS
         while self.process.poll() is None and time.monotonic() < deadline:
-            with contextlib.suppress(OSError), contextlib.closing(http.client.HTTPConnection(LOOPBACK, self.port, timeout=5)) as link:
+            with (
+                contextlib.suppress(OSError),
+                contextlib.closing(http.client.HTTPConnection(LOOPBACK, self.port, timeout=5)) as link,
+            ):
                 link.request("GET", path)
                 if link.getresponse().status == http.client.OK:
                     return
@@ -62,14 +65,25 @@ def free_port(wanted: int = 0) -> int:
         try:
             probe.bind((LOOPBACK, wanted))
         except (OSError, OverflowError):
-            raise InputError(f"Port {wanted} is in use, or not allowed. Choose another with --port.") from None
+            raise InputError(
+                f"Port {wanted} is in use, or not allowed. Choose another with --port."
+            ) from None
         return int(probe.getsockname()[1])
 
 
 @contextlib.contextmanager
 def supervised(module: Sequence[str], port: int, log: Path, settings: Mapping[str, str]) -> Iterator[Server]:
     log.parent.mkdir(parents=True, exist_ok=True)
-    command = [sys.executable, "-I", "-S", str(Path(__file__).with_name("supervisor.py")), sys.executable, "-P", "-m", *module]
+    command = [
+        sys.executable,
+        "-I",
+        "-S",
+        str(Path(__file__).with_name("supervisor.py")),
+        sys.executable,
+        "-P",
+        "-m",
+        *module,
+    ]
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     with log.open("wb") as output:
         process = subprocess.Popen(
@@ -83,7 +97,9 @@ def supervised(module: Sequence[str], port: int, log: Path, settings: Mapping[st
 
 
 @contextlib.contextmanager
-def prefect_server(*, port: int | None = None, meanwhile: Callable[[], object] = lambda: None) -> Iterator[str]:
+def prefect_server(
+    *, port: int | None = None, meanwhile: Callable[[], object] = lambda: None
+) -> Iterator[str]:
     """Yields the API's address: PREFECT_API_URL, or else a server of our own. Enter before importing Prefect.
 
     With a `port`, our server has its scheduler and user interface too. `meanwhile` runs while it starts.
@@ -95,7 +111,17 @@ def prefect_server(*, port: int | None = None, meanwhile: Callable[[], object] =
     chosen = free_port(port or 0)
     address = f"http://{LOOPBACK}:{chosen}/api"
     os.environ["PREFECT_API_URL"] = address
-    module = ["uvicorn", "--factory", "prefect.server.api.server:create_app", "--host", LOOPBACK, "--port", str(chosen), "--log-level", "error"]
+    module = [
+        "uvicorn",
+        "--factory",
+        "prefect.server.api.server:create_app",
+        "--host",
+        LOOPBACK,
+        "--port",
+        str(chosen),
+        "--log-level",
+        "error",
+    ]
     settings = _PREFECT_SETTINGS | (_WITHOUT_SCHEDULER_OR_UI if port is None else {})
     folder = Path(os.environ["PREFECT_HOME"])
     folder.mkdir(parents=True, exist_ok=True)
@@ -111,7 +137,20 @@ def prefect_server(*, port: int | None = None, meanwhile: Callable[[], object] =
 @contextlib.contextmanager
 def mlflow_server(store: str, port: int) -> Iterator[Server]:
     """MLflow's light form: one worker and no job runner, a seventh of its default's memory."""
-    module = ["mlflow", "server", "--backend-store-uri", store, "--host", LOOPBACK, "--port", str(free_port(port)), "--workers", "1"]
-    with supervised(module, port, home() / "mlflow" / "ui.log", {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}) as server:
+    module = [
+        "mlflow",
+        "server",
+        "--backend-store-uri",
+        store,
+        "--host",
+        LOOPBACK,
+        "--port",
+        str(free_port(port)),
+        "--workers",
+        "1",
+    ]
+    with supervised(
+        module, port, home() / "mlflow" / "ui.log", {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    ) as server:
         server.wait_until_ready("/health")
         yield server

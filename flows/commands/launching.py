@@ -47,7 +47,9 @@ def _require_answer(address: str) -> None:
 
     with get_client(sync_client=True) as client:
         if client.api_healthcheck() is not None:
-            raise InputError(f"No Prefect server answers at PREFECT_API_URL ({address}). Start it, or unset that to use the embedded one.")
+            raise InputError(
+                f"No Prefect server answers at PREFECT_API_URL ({address}). Start it, or unset that to use the embedded one."
+            )
 
 
 def _wait_for_history() -> None:

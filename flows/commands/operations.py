@@ -30,7 +30,9 @@ def retrain(source: Path, overrides: list[str], out: Path | None, *, force: bool
         print(state.message)
 
 
-def schedule(source: Path, overrides: list[str], out: Path | None, cron: str, timezone: str | None, port: int | None) -> None:
+def schedule(
+    source: Path, overrides: list[str], out: Path | None, cron: str, timezone: str | None, port: int | None
+) -> None:
     from ispec_flows.servers import free_port
 
     study = checked_study(source, overrides)
@@ -45,7 +47,13 @@ def schedule(source: Path, overrides: list[str], out: Path | None, cron: str, ti
     with prefect_ready(port=port) as address:
         from ispec_flows.scheduling import serve_schedule
 
-        serve_schedule(study, {"study": str(source.resolve()), "out": str(out.resolve()), "overrides": overrides}, cron, timezone, address)
+        serve_schedule(
+            study,
+            {"study": str(source.resolve()), "out": str(out.resolve()), "overrides": overrides},
+            cron,
+            timezone,
+            address,
+        )
 
 
 def _registered_name(model: str) -> str:

@@ -6,7 +6,16 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricRow, MetricTable
+from ispec_tasks.evaluation.metric_table import (
+    ALL,
+    EXTERNAL,
+    HELD_OUT_SITE,
+    HOLDOUT,
+    MEAN,
+    WORST,
+    MetricRow,
+    MetricTable,
+)
 from ispec_tasks.evaluation.metrics import headline_metric, metric_names
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import give_verdict
@@ -42,7 +51,10 @@ def print_results(results: Results, folder: Path, run_id: str) -> None:
         columns += [("a new site", HELD_OUT_SITE, MEAN), ("worst new site", HELD_OUT_SITE, WORST)]
     print_table(
         [f"{metric.upper()} at", *(title for title, _, _ in columns)],
-        ([model, *(_figure(metrics.get(p, model, site, metric)) for _, p, site in columns)] for model in results.lineup.estimands),
+        (
+            [model, *(_figure(metrics.get(p, model, site, metric)) for _, p, site in columns)]
+            for model in results.lineup.estimands
+        ),
     )
     print(f"\n{give_verdict(results, results.model, results.evaluation).headline}")
     for note in results.notes[len(results.pag.notes) :]:
@@ -50,8 +62,12 @@ def print_results(results: Results, folder: Path, run_id: str) -> None:
     if advice := results.lineup.choices[ISPEC].advice:
         print(f"\n{advice}\n")
     for change in results.changes:
-        print(f"Since the champion: {change if len(change) < 2 * _LONG_FORMULA else change[:_LONG_FORMULA] + '…'}")
-    print(f"Report: {folder / 'report.html'}\nModel:  {folder / 'model'}\nMLflow: run {run_id} (see it with 'ispec ui')")
+        print(
+            f"Since the champion: {change if len(change) < 2 * _LONG_FORMULA else change[:_LONG_FORMULA] + '…'}"
+        )
+    print(
+        f"Report: {folder / 'report.html'}\nModel:  {folder / 'model'}\nMLflow: run {run_id} (see it with 'ispec ui')"
+    )
 
 
 def print_shifts(results: Results) -> None:
@@ -59,7 +75,9 @@ def print_shifts(results: Results) -> None:
         print("\nNo shift between sites was seen. Name the mutable variables from what you know.")
         return
     print(f"\nThe biggest shifts between sites{' (simulated data)' if results.study.simulated else ''}:")
-    rows = [[s.variable, f"{s.effect:.2f}", s.kind, s.site] for s in results.shifts[:_SHIFTS_SHOWN] if s.effect]
+    rows = [
+        [s.variable, f"{s.effect:.2f}", s.kind, s.site] for s in results.shifts[:_SHIFTS_SHOWN] if s.effect
+    ]
     print_table(["variable", "effect", "kind", "differs most at"], rows)
 
 

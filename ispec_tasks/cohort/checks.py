@@ -32,7 +32,9 @@ def check_cohort(cohort: Cohort, counts: Collection[str] = ()) -> list[str]:
     if cohort.site and cohort.is_binary:
         classes = cohort.frame.groupby(cohort.site, observed=True)[cohort.target].nunique()
         if one_class := list(classes.index[classes == 1]):
-            warnings.append(f"Only one class of '{cohort.target}' occurs at {listed(one_class)}, so AUROC is undefined there.")
+            warnings.append(
+                f"Only one class of '{cohort.target}' occurs at {listed(one_class)}, so AUROC is undefined there."
+            )
     return warnings
 
 
@@ -66,7 +68,10 @@ def _leak(values: pd.Series, outcomes: pd.Series, is_binary: bool) -> Iterator[s
     if is_category(values):
         by_level = outcomes.groupby(values, observed=True)
         scores = by_level.transform("mean").where(by_level.transform("size") >= SMALLEST_GROUP)
-    for subject, score in ((f"'{values.name}'", scores), (f"Whether '{values.name}' is missing", values.isna().astype(float))):
+    for subject, score in (
+        (f"'{values.name}'", scores),
+        (f"Whether '{values.name}' is missing", values.isna().astype(float)),
+    ):
         if _strength(score, outcomes, is_binary) >= _ALMOST_DETERMINES:
             yield f"{subject} almost determines '{outcomes.name}'. If it is known only after the outcome, remove it."
             return

@@ -24,7 +24,9 @@ _ID_NAME = re.compile(
 _MIN_ROWS_TO_JUDGE = 20
 
 
-def read_feature(column: RawColumn, declared: str | None, missing: Collection[str], problems: Problems) -> pd.Series:
+def read_feature(
+    column: RawColumn, declared: str | None, missing: Collection[str], problems: Problems
+) -> pd.Series:
     """Numbers if most cells are numbers (the rest are then faults), a flag for yes and no, else a category."""
     if declared == "category":
         return column.labels(missing)
@@ -36,7 +38,10 @@ def read_feature(column: RawColumn, declared: str | None, missing: Collection[st
             return pd.Series(flags == 1, dtype="boolean").mask(np.isnan(flags))
         if declared is None and n_unreadable >= np.count_nonzero(~np.isnan(numbers.values)) / 2:
             return labels
-    problems.warn(f"{{count}} values of '{column.name}' are bounds, such as '> 89', and were read as the bound.", numbers.n_censored)
+    problems.warn(
+        f"{{count}} values of '{column.name}' are bounds, such as '> 89', and were read as the bound.",
+        numbers.n_censored,
+    )
     return pd.Series(numbers.values)
 
 

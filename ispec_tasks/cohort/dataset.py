@@ -130,7 +130,9 @@ def _describe(column: pd.Series, *, keep_rare: bool) -> Variable:
     centre, spread = float(values.mean()), float(values.std())
     # Filling a constant with its mean leaves rounding noise, which must not be blown up into a signal.
     is_constant = spread <= 1e-12 * abs(centre)
-    return Variable(name, centre=centre, scale=max(abs(centre), 1.0) if is_constant else spread, fallback=centre)
+    return Variable(
+        name, centre=centre, scale=max(abs(centre), 1.0) if is_constant else spread, fallback=centre
+    )
 
 
 def encode(frame: pd.DataFrame, variables: Mapping[str, Variable], site: str | None = None) -> Dataset:

@@ -38,17 +38,25 @@ def event_columns(events: Events, study: Study) -> dict[str, str]:
     if events.layout == "meds":
         return {"key": "subject_id", "time": "time", "variable": "code", "value": "numeric_value"}
     columns = {"key": events.patient or events.stay or study.data.stay or "", "time": events.time}
-    return columns if events.layout == "wide" else columns | {"variable": events.variable, "value": events.value}
+    return (
+        columns if events.layout == "wide" else columns | {"variable": events.variable, "value": events.value}
+    )
 
 
 def collect_readings(
-    files: Sequence[tuple[Events, Source]], channels: Sequence[Channel], stays: Stays, study: Study, problems: Problems
+    files: Sequence[tuple[Events, Source]],
+    channels: Sequence[Channel],
+    stays: Stays,
+    study: Study,
+    problems: Problems,
 ) -> Mapping[Channel, Collected]:
     parts: dict[Channel, list[Collected]] = {channel: [] for channel in channels}
     variables: dict[str, str] = {}
     heartbeat = Heartbeat()
     for events, source in files:
-        for n_read, channel, collected in _EventFile(events, source, stays, study, problems).read(channels, variables):
+        for n_read, channel, collected in _EventFile(events, source, stays, study, problems).read(
+            channels, variables
+        ):
             parts[channel].append(collected)
             heartbeat(f"{source.name}: {n_read:,} rows read")
 
@@ -56,7 +64,9 @@ def collect_readings(
         if label_key(name) not in variables and variables:
             # Only a close match is shown: a wrongly mapped column could put identifiers among the names.
             hint = did_you_mean(name, variables.values())
-            problems.add(f"The events have no variable '{name}'. {hint if hint.startswith('Did') else 'Check the name.'}")
+            problems.add(
+                f"The events have no variable '{name}'. {hint if hint.startswith('Did') else 'Check the name.'}"
+            )
     return {channel: _merge(parts.pop(channel)) for channel in channels}
 
 
@@ -66,8 +76,16 @@ def _merge(parts: list[Collected]) -> Collected:
 
 
 class _EventFile:
-    def __init__(self, events: Events, source: Source, stays: Stays, study: Study, problems: Problems) -> None:
-        self._events, self._source, self._stays, self._study, self._problems = events, source, stays, study, problems
+    def __init__(
+        self, events: Events, source: Source, stays: Stays, study: Study, problems: Problems
+    ) -> None:
+        self._events, self._source, self._stays, self._study, self._problems = (
+            events,
+            source,
+            stays,
+            study,
+            problems,
+        )
         self._columns = {}
         for role, name in event_columns(events, study).items():
             if (found := source.find(name)) is None:
@@ -75,26 +93,40 @@ class _EventFile:
             self._columns[role] = found or ""
         by_patient = events.patient is not None or events.layout == "meds"
         keys = stays.patient_ids if by_patient and stays.patient_ids is not None else stays.stay_ids
-        self._is_readable = keys is not None and all(self._columns.values()) and (bool(events.time_unit) or stays.admitted is not None)
+        self._is_readable = (
+            keys is not None
+            and all(self._columns.values())
+            and (bool(events.time_unit) or stays.admitted is not None)
+        )
         if self._is_readable:
             self._index = KeyIndex(keys)
             self._finder = StayFinder(stays, self._index.find(pa.array(keys))) if by_patient else None
             self._times = TimeParser(source, [self._columns["time"]])
         self._n_linked = self._n_strangers = 0
 
-    def read(self, channels: Sequence[Channel], variables: dict[str, str]) -> Iterator[tuple[int, Channel, Collected]]:
+    def read(
+        self, channels: Sequence[Channel], variables: dict[str, str]
+    ) -> Iterator[tuple[int, Channel, Collected]]:
         """Also notes in `variables` every variable that the file has."""
         if not self._is_readable:
             return
         wide = {}
         if self._events.layout == "wide":
             variables |= {label_key(column): column for column in self._source.columns}
-            wide = {channel: list(filter(None, map(self._source.find, channel.sources))) for channel in channels}
-        needed = list(dict.fromkeys([*self._columns.values(), *(column for own in wide.values() for column in own)]))
+            wide = {
+                channel: list(filter(None, map(self._source.find, channel.sources))) for channel in channels
+            }
+        needed = list(
+            dict.fromkeys([*self._columns.values(), *(column for own in wide.values() for column in own)])
+        )
         n_read = 0
         for batch in self._source.batches(needed):
             n_read += len(batch.rows)
-            cells = _wide_cells(batch, wide) if self._events.layout == "wide" else self._long_cells(batch, channels, variables)
+            cells = (
+                _wide_cells(batch, wide)
+                if self._events.layout == "wide"
+                else self._long_cells(batch, channels, variables)
+            )
             is_used = np.zeros(len(batch.rows), dtype=bool)
             for _, _, rows in cells:
                 is_used[rows] = True
@@ -103,7 +135,9 @@ class _EventFile:
                 yield n_read, channel, self._clean(batch, channel, column, placed.of(rows))
         self._report_links()
 
-    def _long_cells(self, batch: Batch, channels: Sequence[Channel], variables: dict[str, str]) -> list[tuple[Channel, str, Integers]]:
+    def _long_cells(
+        self, batch: Batch, channels: Sequence[Channel], variables: dict[str, str]
+    ) -> list[tuple[Channel, str, Integers]]:
         codes, names = distinct(as_text(batch.arrays[self._columns["variable"]]))
         keys = [label_key(name) for name in names]
         variables |= dict(zip(keys, names, strict=True))
@@ -121,7 +155,9 @@ class _EventFile:
         if (stays < 0).any():
             near_misses = rows[stays < 0][self._index.differ_by_leading_zeros(keys.filter(stays < 0))]
             complaint = "matches a stay only if leading zeros are ignored. Export both files with their identifiers as text."
-            self._problems.add_rows(self._source.name, self._columns["key"], batch.rows[near_misses].tolist(), complaint)
+            self._problems.add_rows(
+                self._source.name, self._columns["key"], batch.rows[near_misses].tolist(), complaint
+            )
         self._n_strangers += int((stays < 0).sum())
         self._n_linked += int((stays >= 0).sum())
         rows, stays = rows[stays >= 0], stays[stays >= 0]
@@ -134,7 +170,10 @@ class _EventFile:
             if self._finder is not None:
                 rows, stays, times = self._find_stays(self._finder, self._stays.admitted, rows, stays, times)
             hours = (times - self._stays.admitted[stays]) / 3600
-        self._problems.warn(f"{{count}} events in {self._source.name} have no time, or a stay with no admission time, and were ignored.", int(np.isnan(hours).sum()))
+        self._problems.warn(
+            f"{{count}} events in {self._source.name} have no time, or a stay with no admission time, and were ignored.",
+            int(np.isnan(hours).sum()),
+        )
         rules = self._study.cohort
         earliest = -np.inf if rules.locf_max_age_hours is None else -rules.locf_max_age_hours
         usable = (hours >= earliest) & (hours < rules.window_hours)
@@ -156,7 +195,10 @@ class _EventFile:
         column = self._columns["time"]
         cells = batch.arrays[column].take(rows)
         if self._events.time_unit:
-            values, schema = parse_numbers(cells, self._source).values, validation.number_schema(validation.Limits())
+            values, schema = (
+                parse_numbers(cells, self._source).values,
+                validation.number_schema(validation.Limits()),
+            )
         else:
             values, schema = self._times.parse(cells), validation.time_schema()
         return np.asarray(self._validate(batch, column, rows, values, schema).frame[column])
@@ -166,16 +208,24 @@ class _EventFile:
             return _merge([])
         name = channel.sources[0]
         numbers = parse_numbers(batch.arrays[column].take(placed.rows), self._source, channel.limits.missing)
-        self._problems.warn(f"{{count}} readings of '{name}' are bounds, such as '<0.1', and were read as the bound.", numbers.n_censored)
+        self._problems.warn(
+            f"{{count}} readings of '{name}' are bounds, such as '<0.1', and were read as the bound.",
+            numbers.n_censored,
+        )
         schema = validation.number_schema(channel.limits, tolerant=self._study.data.unreadable == "missing")
         checked = self._validate(batch, column, placed.rows, numbers.values, schema)
-        self._problems.warn(f"{{count}} readings of '{name}' are not numbers, and were read as missing.", checked.tolerated.get(column, 0))
+        self._problems.warn(
+            f"{{count}} readings of '{name}' are not numbers, and were read as missing.",
+            checked.tolerated.get(column, 0),
+        )
         values = checked.frame[column].to_numpy()
         kept = ~np.isnan(values) | (np.isnan(numbers.values) & (self._events.layout == "meds"))
         implausible = placed.stays[checked.implausible.get(column, np.zeros(0, dtype=np.intp))]
         return Collected(Readings(placed.stays, placed.hours, values)[kept], implausible)
 
-    def _validate(self, batch: Batch, column: str, rows: Integers, values: Floats, schema: pandera.Column) -> validation.Validated:
+    def _validate(
+        self, batch: Batch, column: str, rows: Integers, values: Floats, schema: pandera.Column
+    ) -> validation.Validated:
         def report(_: str, failed: Integers, complaint: str) -> None:
             self._problems.add_rows(self._source.name, column, batch.rows[rows[failed]].tolist(), complaint)
 
@@ -184,10 +234,17 @@ class _EventFile:
     def _report_links(self) -> None:
         name, key = self._source.name, self._columns["key"]
         if self._n_strangers and not self._n_linked and self._events.layout != "meds":
-            self._problems.add(f"No '{key}' in {name} matches the stays table. Check that both hold the same kind of identifier.")
-        self._problems.warn(f"{{count}} events in {name} belong to no stay in the stays table, and were ignored.", self._n_strangers)
+            self._problems.add(
+                f"No '{key}' in {name} matches the stays table. Check that both hold the same kind of identifier."
+            )
+        self._problems.warn(
+            f"{{count}} events in {name} belong to no stay in the stays table, and were ignored.",
+            self._n_strangers,
+        )
         if not self._events.time_unit and len(self._times.zones | self._stays.zones) > 1:
-            self._problems.add(f"Some times in {name} and the stays table state a time zone and some do not. Write all of them one way.")
+            self._problems.add(
+                f"Some times in {name} and the stays table state a time zone and some do not. Write all of them one way."
+            )
 
 
 @dataclass(frozen=True)
@@ -204,7 +261,9 @@ class _Placed:
         return _Placed(self.n_rows, self.rows[kept], self.stays[kept], self.hours[kept])
 
 
-def _wide_cells(batch: Batch, columns: Mapping[Channel, Sequence[str]]) -> list[tuple[Channel, str, Integers]]:
+def _wide_cells(
+    batch: Batch, columns: Mapping[Channel, Sequence[str]]
+) -> list[tuple[Channel, str, Integers]]:
     return [
         (channel, column, np.flatnonzero(~np.asarray(batch.arrays[column].is_null())))
         for channel, own in columns.items()

@@ -34,7 +34,9 @@ class Imputer:
         """A fill that rests on fewer than `min_rows` rows would give those patients away, and is not kept."""
         sites = list(frame[site].cat.categories) if site else []
         codes = frame[site].cat.codes.to_numpy(dtype=np.intp) if site else np.zeros(len(frame), dtype=np.intp)
-        return cls(site, {name: _fit_fill(frame[name], codes, sites, min_rows) for name in frame if name != site})
+        return cls(
+            site, {name: _fit_fill(frame[name], codes, sites, min_rows) for name in frame if name != site}
+        )
 
     def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
         sites = frame[self.site].array if self.site in frame else None
@@ -70,7 +72,9 @@ def _modes(
     counts = np.bincount(cells, minlength=max(len(sites), 1) * len(levels)).reshape(-1, len(levels))
     common = counts.sum(axis=0) >= min_rows
     counts = counts * common
-    by_site = {name: levels[counts[i].argmax()] for i, name in enumerate(sites) if counts[i].sum() >= min_rows}
+    by_site = {
+        name: levels[counts[i].argmax()] for i, name in enumerate(sites) if counts[i].sum() >= min_rows
+    }
     return Fill(levels[counts.sum(axis=0).argmax()] if common.any() else None, by_site)
 
 

@@ -37,7 +37,11 @@ class Readings:
     def concatenate(cls, parts: Sequence[Readings]) -> Readings:
         parts = [cls(np.zeros(0, dtype=np.int32), np.zeros(0), np.zeros(0)), *parts]
         stays = np.concatenate([part.stays for part in parts])
-        return cls(stays, np.concatenate([part.hours for part in parts]), np.concatenate([part.values for part in parts]))
+        return cls(
+            stays,
+            np.concatenate([part.hours for part in parts]),
+            np.concatenate([part.values for part in parts]),
+        )
 
     def __getitem__(self, rows: Mask | Integers) -> Readings:
         return Readings(self.stays[rows], self.hours[rows], self.values[rows])

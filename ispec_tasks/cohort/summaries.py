@@ -50,7 +50,9 @@ def _reduce(readings: Readings, summary: str, n_stays: int) -> Floats:
     if summary == "last":
         reduced = readings.values[starts + counts - 1]
     else:
-        reduced = {"min": np.minimum, "max": np.maximum}.get(summary, np.add).reduceat(readings.values, starts)
+        reduced = {"min": np.minimum, "max": np.maximum}.get(summary, np.add).reduceat(
+            readings.values, starts
+        )
     result[readings.stays[starts]] = reduced / counts if summary == "mean" else reduced
     return result
 
@@ -64,5 +66,9 @@ def pao2_over_fio2(pao2: Readings, fio2: Readings, max_age_hours: float) -> Read
         table = pd.DataFrame({"stay": readings.stays, "hour": readings.hours, name: readings.values})
         return table.sort_values("hour", kind="stable")
 
-    paired = pd.merge_asof(by_time(pao2, "pao2"), by_time(settings, "fio2"), on="hour", by="stay", tolerance=float(max_age_hours)).dropna()
-    return Readings(paired["stay"].to_numpy(), paired["hour"].to_numpy(), (paired["pao2"] / paired["fio2"]).to_numpy()).in_order()
+    paired = pd.merge_asof(
+        by_time(pao2, "pao2"), by_time(settings, "fio2"), on="hour", by="stay", tolerance=float(max_age_hours)
+    ).dropna()
+    return Readings(
+        paired["stay"].to_numpy(), paired["hour"].to_numpy(), (paired["pao2"] / paired["fio2"]).to_numpy()
+    ).in_order()

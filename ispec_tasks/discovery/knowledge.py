@@ -39,13 +39,17 @@ class Knowledge:
         pairs = [_names(pair) for pair in cannot_cause or ()]
         for pair in pairs:
             if len(pair) != 2 or pair[0] == pair[1]:
-                raise InputError(f"cannot_cause holds {list(pair)}. Give pairs of two different names: [cause, effect].")
+                raise InputError(
+                    f"cannot_cause holds {list(pair)}. Give pairs of two different names: [cause, effect]."
+                )
         object.__setattr__(self, "causes_nothing", _names(causes_nothing or ()))
         object.__setattr__(self, "cannot_cause", tuple(pairs))
         object.__setattr__(self, "tiers", tuple(_names(tier) for tier in tiers or ()))
         for earlier, later in combinations(self.tiers, 2):
             for name in sorted(set(earlier) & set(later)):
-                raise InputError(f"The knowledge contradicts itself: '{name}' is in two tiers. Keep it in one.")
+                raise InputError(
+                    f"The knowledge contradicts itself: '{name}' is in two tiers. Keep it in one."
+                )
 
     def __bool__(self) -> bool:
         return bool(self.causes_nothing or self.cannot_cause or self.tiers)
@@ -81,5 +85,7 @@ class Knowledge:
         said = [f"{name} causes none of the other variables" for name in self.causes_nothing]
         said += [f"{cause} does not cause {effect}, even indirectly" for cause, effect in self.cannot_cause]
         if len(self.tiers) > 1:
-            said.append("causes run forwards through " + ", then ".join(f"({', '.join(tier)})" for tier in self.tiers))
+            said.append(
+                "causes run forwards through " + ", then ".join(f"({', '.join(tier)})" for tier in self.tiers)
+            )
         return said

@@ -48,7 +48,9 @@ def learn_pag(
     Text and pandas categories are categories; other columns are numbers. Missing values get the site's mean
     or mode. The order of rows and columns changes nothing.
     """
-    settings = checked(DiscoverySettings, method=method, alpha=alpha, test=test, engine=engine, depth=depth, penalty=penalty)
+    settings = checked(
+        DiscoverySettings, method=method, alpha=alpha, test=test, engine=engine, depth=depth, penalty=penalty
+    )
     tidy = tidy_frame(frame, site)
     knowledge = knowledge or Knowledge()
     knowledge.check(list(tidy.columns), site)
@@ -56,10 +58,14 @@ def learn_pag(
     return discover(data, settings, keep_first=knowledge.causes_nothing).to_pag(knowledge)
 
 
-def independence_test(frame: pd.DataFrame, site: str | None = None, name: str = "site_aware") -> IndependenceTest:
+def independence_test(
+    frame: pd.DataFrame, site: str | None = None, name: str = "site_aware"
+) -> IndependenceTest:
     """A function `test(x, y, given) -> p-value` on the frame. With a site, every test is also given the site."""
     _, data = preprocess(tidy_frame(frame, site), site)
-    return _make_test(checked(DiscoverySettings, test=name).test, data, measure_moments(data), list(data.variables))
+    return _make_test(
+        checked(DiscoverySettings, test=name).test, data, measure_moments(data), list(data.variables)
+    )
 
 
 def discover(
@@ -101,9 +107,13 @@ def _search_with_causal_learn(
 
 def _evidence_from_supplied(pag: PAG, data: Dataset) -> Evidence:
     if absent := [name for name in data.variables if name not in pag.nodes and name != data.site]:
-        raise InputError(f"The graph has no node for {listed(absent)}. Add them to the graph, or leave them out of the features.")
+        raise InputError(
+            f"The graph has no node for {listed(absent)}. Add them to the graph, or leave them out of the features."
+        )
     if unmeasured := [name for name in pag.nodes if name not in data.variables and name != pag.site]:
-        raise InputError(f"The graph's nodes {listed(unmeasured)} are not columns. Add them, or learn the graph without them.")
+        raise InputError(
+            f"The graph's nodes {listed(unmeasured)} are not columns. Add them, or learn the graph without them."
+        )
     if data.site is not None and data.site in pag.nodes and pag.site is None:
         pag = PAG(pag.to_marked_graph(), data.site)
     return evidence_from_mag(pag.member, pag.site, tuple(pag.to_marked_graph().ends_with(ARROW)))

@@ -51,7 +51,9 @@ def screen_columns(data: Dataset, moments: Moments, keep_first: Sequence[str] = 
         if len(kept) == n_before:
             determined[name] = _determinants(moments, name, kept, data.site)
     found = Screening(determined)
-    notes = [f"'{name}' {found.reason(name)}, so it was left out of the search for edges." for name in determined]
+    notes = [
+        f"'{name}' {found.reason(name)}, so it was left out of the search for edges." for name in determined
+    ]
     return Screening(determined, (*notes, *_other_notes(data, moments, determined)))
 
 
@@ -85,7 +87,9 @@ def _other_notes(data: Dataset, moments: Moments, determined: Mapping[str, objec
     stalled = [
         name
         for position, name in enumerate(moments.names)
-        if name != data.site and name not in determined and not varies[:, moments.columns_of([position])].any(axis=1).all()
+        if name != data.site
+        and name not in determined
+        and not varies[:, moments.columns_of([position])].any(axis=1).all()
     ]
     if stalled:
         notes.append(f"{listed(stalled)}: constant at a site, so only the other sites inform their edges.")

@@ -56,7 +56,9 @@ class SiteConfirmation:
             parts = _logistic_tests(design, data.classes(name), n_classes, data.site_codes, strata)
         else:
             members = (data.classes(name) == np.arange(n_classes)[:, None]).astype(np.intp)
-            parts = [part for row in members for part in _logistic_tests(design, row, 2, data.site_codes, strata)]
+            parts = [
+                part for row in members for part in _logistic_tests(design, row, 2, data.site_codes, strata)
+            ]
         return float(smallest_of(np.array(parts), len(parts)))
 
 
@@ -110,9 +112,13 @@ def _logistic_tests(
         by_class.append(_sum_over_sites(surplus, np.bincount(sites, variances), cumulants))
     parts = [float(smallest_of(np.array(by_class), len(by_class)))]
     if len(strata) > 1:
-        fits = [fit_logistic(design[rows], classes[rows], n_classes, start=pooled.coefficients) for rows in strata]
+        fits = [
+            fit_logistic(design[rows], classes[rows], n_classes, start=pooled.coefficients) for rows in strata
+        ]
         statistic = 2 * (sum(fit.log_likelihood for fit in fits) - pooled.log_likelihood)
-        parts.append(float(log_chi_square_tail(statistic, (n_classes - 1) * _extra_coefficients(design, strata))))
+        parts.append(
+            float(log_chi_square_tail(statistic, (n_classes - 1) * _extra_coefficients(design, strata)))
+        )
     return parts
 
 

@@ -56,19 +56,26 @@ class Factor:
         if self.variable.n_classes == 0:
             return -0.5 * ((own - self.mean(values)) / self.spread) ** 2
         classes = self.variable.classes_of(own)
-        return sum((by_class * (classes == k) for k, by_class in enumerate(self.log_probabilities(values))), np.zeros(()))
+        return sum(
+            (by_class * (classes == k) for k, by_class in enumerate(self.log_probabilities(values))),
+            np.zeros(()),
+        )
 
     def _linear(self, values: Values) -> Floats:
         # Plain sums, and no matrix product: a row's result must not depend on the rows around it.
         assert self.coefficients is not None
         columns = [column for variable in self.inputs for column in variable.expand(values[variable.name])]
         ordered = sorted(range(len(columns)), key=lambda i: columns[i].ndim)
-        outputs = [sum((slopes[i + 1] * columns[i] for i in ordered), slopes[0]) for slopes in self.coefficients.T]
+        outputs = [
+            sum((slopes[i + 1] * columns[i] for i in ordered), slopes[0]) for slopes in self.coefficients.T
+        ]
         return np.array(outputs) if outputs else np.zeros((0,))
 
     def _ask_estimator(self, method: str, values: Values) -> Floats:
         matrix = learner_inputs(self.inputs, values)
-        answers = np.asarray(getattr(self.estimator, method)(matrix.reshape(-1, matrix.shape[-1])), dtype=float)
+        answers = np.asarray(
+            getattr(self.estimator, method)(matrix.reshape(-1, matrix.shape[-1])), dtype=float
+        )
         return np.moveaxis(answers.reshape(*matrix.shape[:-1], -1), -1, 0)
 
 
@@ -122,7 +129,9 @@ def fit_with_estimator(
             return clone(estimator).fit(matrix[rows], outcome[rows])
         except ValueError as error:
             reason = str(error).splitlines()[0]
-            raise InputError(f"The learner cannot fit '{name}' on {data.n_rows:,} rows: {reason} Choose another learner.") from None
+            raise InputError(
+                f"The learner cannot fit '{name}' on {data.n_rows:,} rows: {reason} Choose another learner."
+            ) from None
 
     spread = 1.0
     if variable.n_classes == 0 and spread_seed is not None:

@@ -41,9 +41,13 @@ def learner_from_object(estimator: Any, *, is_binary: bool, children: str, seed:
     kind = "classifier" if is_binary else "regressor"
     is_estimator = hasattr(estimator, "__sklearn_tags__") and not isinstance(estimator, type)
     if not is_estimator or not (is_classifier if is_binary else is_regressor)(estimator):
-        raise InputError(f"The target needs a scikit-learn {kind}, and {estimator!r} is not one. Choose a {kind}.")
+        raise InputError(
+            f"The target needs a scikit-learn {kind}, and {estimator!r} is not one. Choose a {kind}."
+        )
     estimator = clone(estimator)
-    unset = [key for key, value in estimator.get_params().items() if key.endswith("random_state") and value is None]
+    unset = [
+        key for key, value in estimator.get_params().items() if key.endswith("random_state") and value is None
+    ]
     estimator.set_params(**dict.fromkeys(unset, seed))
     if is_binary and not hasattr(estimator, "predict_proba"):
         estimator = CalibratedClassifierCV(estimator, cv=3)
@@ -66,13 +70,22 @@ def learner_from_settings(settings: LearnerSettings, *, is_binary: bool, seed: i
     name = _SHORT_NAMES[name][not is_binary] if name in _SHORT_NAMES else name
     name = name.rpartition(".")[2] if name.startswith("sklearn.") else name
     if name not in classes:
-        raise InputError(f"'learner.name': scikit-learn has no {kind} '{name}'. {did_you_mean(name, [*_SHORT_NAMES, *classes])}")
-    require_known(settings.params, classes[name]._get_param_names(), where="'learner.params'", what=f"parameter of {name}")
+        raise InputError(
+            f"'learner.name': scikit-learn has no {kind} '{name}'. {did_you_mean(name, [*_SHORT_NAMES, *classes])}"
+        )
+    require_known(
+        settings.params,
+        classes[name]._get_param_names(),
+        where="'learner.params'",
+        what=f"parameter of {name}",
+    )
     try:
         estimator = classes[name](**settings.params)
         estimator._validate_params()
     except (TypeError, ValueError) as error:
         raise InputError(f"'learner.params' do not suit {name}: {error}") from None
     if not estimator.__module__.startswith(("sklearn.ensemble", "sklearn.tree", "sklearn.naive_bayes")):
-        estimator = make_pipeline(StandardScaler(), estimator)  # clinical columns differ in scale a thousandfold
+        estimator = make_pipeline(
+            StandardScaler(), estimator
+        )  # clinical columns differ in scale a thousandfold
     return learner_from_object(estimator, is_binary=is_binary, children=settings.children, seed=seed)

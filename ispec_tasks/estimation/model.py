@@ -83,7 +83,9 @@ class Model:
 
     @property
     def notes(self) -> list[str]:
-        separated = sorted({factor.variable.name for factor in self.predictor.factors.values() if factor.separated})
+        separated = sorted(
+            {factor.variable.name for factor in self.predictor.factors.values() if factor.separated}
+        )
         if not separated:
             return []
         return [
@@ -97,7 +99,11 @@ class Model:
         if self.recalibration is None:
             return predictions
         intercept, slope = self.recalibration.intercept, self.recalibration.slope
-        result: Floats = special.expit(intercept + slope * log_odds(predictions)) if self.is_binary else intercept + slope * predictions
+        result: Floats = (
+            special.expit(intercept + slope * log_odds(predictions))
+            if self.is_binary
+            else intercept + slope * predictions
+        )
         return result
 
     def count_unseen(self, frame: pd.DataFrame) -> dict[str, int]:
@@ -117,7 +123,9 @@ class Model:
         frame = frame.rename(columns=str).reset_index(drop=True)
         self.require_inputs(frame.columns)
         tidy = {
-            v.name: match_labels(as_category(frame[v.name]), v.levels) if v.levels else as_numbers(frame[v.name])
+            v.name: match_labels(as_category(frame[v.name]), v.levels)
+            if v.levels
+            else as_numbers(frame[v.name])
             for v in self.inputs
         }
         if self.site is not None and self.site in frame:

@@ -22,7 +22,9 @@ def recalibrate(model: Model, cohort: Cohort, *, slope: bool | None = None) -> M
     outcomes = cohort.outcomes
     scarcest = int(min(outcomes.sum(), len(outcomes) - outcomes.sum())) if model.is_binary else len(outcomes)
     if scarcest < SMALLEST_GROUP:
-        raise InputError(f"Recalibration needs at least {SMALLEST_GROUP} rows of each outcome, and one has {scarcest}. Collect more.")
+        raise InputError(
+            f"Recalibration needs at least {SMALLEST_GROUP} rows of each outcome, and one has {scarcest}. Collect more."
+        )
     predictions = replace(model, recalibration=None).predict(cohort.frame)
     scores = log_odds(predictions) if model.is_binary else predictions
     fits_slope = (scarcest >= _EVENTS_FOR_A_SLOPE if slope is None else slope) and np.ptp(scores) > 0
@@ -31,11 +33,15 @@ def recalibrate(model: Model, cohort: Cohort, *, slope: bool | None = None) -> M
     if model.is_binary:
         fit = fit_logistic(design, outcomes.astype(np.intp), offset=offset)
         if fit.separated:
-            raise InputError("The model separates these rows perfectly, so they give no slope. Use --no-slope.")
+            raise InputError(
+                "The model separates these rows perfectly, so they give no slope. Use --no-slope."
+            )
         coefficients = fit.coefficients[:, 0]
     else:
         coefficients = fit_linear(design, outcomes - offset)
     if fits_slope and coefficients[1] <= 0:
-        raise InputError("Here the outcome falls as the prediction rises, which recalibration must not hide. Check the outcome's coding.")
+        raise InputError(
+            "Here the outcome falls as the prediction rises, which recalibration must not hide. Check the outcome's coding."
+        )
     line = Recalibration(float(coefficients[0]), float(coefficients[1]) if fits_slope else 1.0, len(outcomes))
     return replace(model, recalibration=line)

@@ -45,7 +45,10 @@ def score_file(model: Model, path: Path, overrides: Sequence[str] = ()) -> Score
     table = stays.identifiers.assign(prediction=model.predict(stays.frame))
     if len(stays.audit.steps) > 1:
         table["fails_rule"] = stays.failed_rule
-    implausible = [f"{sum(n.values()):,} values of '{name}' are implausible, and count as missing." for name, n in stays.audit.implausible.items()]
+    implausible = [
+        f"{sum(n.values()):,} values of '{name}' are implausible, and count as missing."
+        for name, n in stays.audit.implausible.items()
+    ]
     return Scored(table, (*stays.audit.warnings, *implausible, *_input_warnings(model, stays.frame)))
 
 
@@ -54,7 +57,9 @@ def read_labelled(model: Model, path: Path, overrides: Sequence[str] = ()) -> tu
     prepared = build_cohort(_read(model, path, overrides, Purpose.EVALUATE))
     cohort = prepared.cohort
     if cohort.is_binary != model.is_binary:
-        raise InputError(f"The model's target is {'binary' if model.is_binary else 'continuous'}, and '{cohort.target}' is not.")
+        raise InputError(
+            f"The model's target is {'binary' if model.is_binary else 'continuous'}, and '{cohort.target}' is not."
+        )
     return cohort, [*prepared.audit.warnings, *_input_warnings(model, cohort.frame)]
 
 
@@ -75,11 +80,17 @@ def changed_definitions(model: Model, features: dict[str, Feature], window_hours
     def definition(feature: Feature, hours: float) -> object:
         return feature.summary, feature.saps, feature.carry_forward, hours
 
-    both = [(name, trained.features[name], features[name]) for name in model.estimand.inputs if name in features and name in trained.features]
+    both = [
+        (name, trained.features[name], features[name])
+        for name in model.estimand.inputs
+        if name in features and name in trained.features
+    ]
     return [
         name
         for name, old, new in both
-        if old.summary and new.summary and definition(old, trained.window_hours) != definition(new, window_hours)
+        if old.summary
+        and new.summary
+        and definition(old, trained.window_hours) != definition(new, window_hours)
     ]
 
 
@@ -109,13 +120,21 @@ def _read(model: Model, path: Path, overrides: Sequence[str], purpose: Purpose) 
     expected = [name for key, feature in study.features.items() for name in (key, *feature.sources)]
     source = open_source(path, path.parent, study.data, [*expected, study.target.column], problems)
     # The study's identifiers are optional in a table: they are used if they are there.
-    present = {role: name for role in ("stay", "patient") if (name := getattr(columns, role)) and source.find(name)}
+    present = {
+        role: name for role in ("stay", "patient") if (name := getattr(columns, role)) and source.find(name)
+    }
     present |= study.data.model_dump(include={"stay", "patient"}, exclude_none=True)
-    return _read_table(source, study.model_copy(update={"data": study.data.model_copy(update=present)}), purpose, problems)
+    return _read_table(
+        source, study.model_copy(update={"data": study.data.model_copy(update=present)}), purpose, problems
+    )
 
 
 def _read_table(source: Source, study: Study, purpose: Purpose, problems: Problems) -> Extract:
-    table = Table([source], problems, keep_blank_rows=purpose is Purpose.SCORE and not (study.data.stay or study.data.patient))
+    table = Table(
+        [source],
+        problems,
+        keep_blank_rows=purpose is Purpose.SCORE and not (study.data.stay or study.data.patient),
+    )
     stays = read_stays(table, study, purpose, problems)
     problems.raise_if_any()
     return Extract(study, purpose, stays, {}, tuple(problems.warnings))
@@ -147,21 +166,36 @@ def _read_study(model: Model, study: Study, purpose: Purpose) -> Extract:
     if study.features:
         model.require_inputs([*study.features, *study.planted])
     features = {
-        v.name: study.features.get(v.name, Feature()).model_copy(update={"type": "category" if v.levels else "number"})
+        v.name: study.features.get(v.name, Feature()).model_copy(
+            update={"type": "category" if v.levels else "number"}
+        )
         for v in measured
     }
     # A planted variable is made from the outcome, so it cannot be had without one.
     needs_outcome = len(measured) < len(model.inputs)
-    extract = read_extract(study.model_copy(update={"features": features}), Purpose.EVALUATE if needs_outcome else purpose)
-    return extract if needs_outcome else replace(extract, study=extract.study.model_copy(update={"planted": {}}))
+    extract = read_extract(
+        study.model_copy(update={"features": features}), Purpose.EVALUATE if needs_outcome else purpose
+    )
+    return (
+        extract if needs_outcome else replace(extract, study=extract.study.model_copy(update={"planted": {}}))
+    )
 
 
 def _input_warnings(model: Model, frame: pd.DataFrame) -> list[str]:
-    warnings = [f"{n:,} rows have a '{name}' that training did not keep; it counts as the usual one." for name, n in model.count_unseen(frame).items()]
+    warnings = [
+        f"{n:,} rows have a '{name}' that training did not keep; it counts as the usual one."
+        for name, n in model.count_unseen(frame).items()
+    ]
     for variable in model.inputs:
         values = frame[variable.name]
         if values.isna().all():
             warnings.append(f"'{variable.name}' has no values, so every row gets the training mean or mode.")
-        elif variable.n_classes == 0 and len(values) >= 20 and abs(values.median() - variable.centre) > 10 * variable.scale:
-            warnings.append(f"'{variable.name}' is far outside what the model was trained on. Check its unit.")
+        elif (
+            variable.n_classes == 0
+            and len(values) >= 20
+            and abs(values.median() - variable.centre) > 10 * variable.scale
+        ):
+            warnings.append(
+                f"'{variable.name}' is far outside what the model was trained on. Check its unit."
+            )
     return warnings

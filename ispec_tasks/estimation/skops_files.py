@@ -42,7 +42,9 @@ def save_estimator(estimator: Any, path: Path) -> None:
     try:
         skops.io.dump(estimator, path)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{type(estimator).__name__} cannot be saved without pickle: {error} Choose another learner.") from None
+        raise InputError(
+            f"{type(estimator).__name__} cannot be saved without pickle: {error} Choose another learner."
+        ) from None
 
 
 def load_estimator(path: Path, n_inputs: int, trusted: Collection[str]) -> Any:

@@ -23,9 +23,13 @@ def changes_since(champion: Model, new: Model) -> list[str]:
         earlier = champion.shifts.get(name, 0.0)
         if name not in new.estimand.mutable and effect >= max(_NOTABLE_EFFECT, _NOTABLE_GROWTH * earlier):
             verb = "has grown" if earlier >= _NOTABLE_EFFECT else "is new"
-            changes.append(f"The shift in '{name}' {verb} ({earlier:.2f} to {effect:.2f}), and the spec does not cover it.")
+            changes.append(
+                f"The shift in '{name}' {verb} ({earlier:.2f} to {effect:.2f}), and the spec does not cover it."
+            )
     if new.estimand.mutable != champion.estimand.mutable:
         changes.append(f"The mutable variables were {listed(sorted(champion.estimand.mutable)) or 'none'}.")
     if new.estimand != champion.estimand:
         changes.append(f"The estimand was {champion.estimand}, and is now {new.estimand}.")
-    return changes or ["The edges and the estimand are the same, and no shift outside the spec is new or has grown."]
+    return changes or [
+        "The edges and the estimand are the same, and no shift outside the spec is new or has grown."
+    ]

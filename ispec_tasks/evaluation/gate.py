@@ -58,16 +58,24 @@ class _Scores:
 def split_holdout(prepared: Prepared, settings: GateSettings, name: str) -> Holdout:
     """By a keyed hash of the patient's id; failing that of the stay's, and failing that of the features."""
     cohort = prepared.cohort
-    keys = cohort.frame[sorted(cohort.features)] if prepared.identifiers.columns.empty else prepared.identifiers.iloc[:, -1:]
+    keys = (
+        cohort.frame[sorted(cohort.features)]
+        if prepared.identifiers.columns.empty
+        else prepared.identifiers.iloc[:, -1:]
+    )
     key = settings.holdout_key or name
     is_held_out = keyed_uniforms(keys, key) < settings.holdout_share
     if is_held_out.all() or not is_held_out.any():
-        raise InputError("The gate's holdout has no rows, or all of them. Name the patient's id as 'data.patient'.")
+        raise InputError(
+            "The gate's holdout has no rows, or all of them. Name the patient's id as 'data.patient'."
+        )
     rule = hashlib.sha256(repr((key, settings.holdout_share, list(keys.columns))).encode()).hexdigest()[:16]
     return Holdout(cohort.take(~is_held_out), cohort.take(is_held_out), rule)
 
 
-def decide(challenger: Model, champion: Champion | None, holdout: Holdout, settings: GateSettings) -> Decision:
+def decide(
+    challenger: Model, champion: Champion | None, holdout: Holdout, settings: GateSettings
+) -> Decision:
     """Every check must pass. One that cannot be made counts as failed."""
     scores = _score(challenger, holdout.held_out)
     checks = list(_checks(challenger, scores, champion, holdout, settings))
@@ -79,7 +87,10 @@ def _checks(
     challenger: Model, new: _Scores, champion: Champion | None, holdout: Holdout, settings: GateSettings
 ) -> Iterator[tuple[bool, str]]:
     metric, floor = ("AUROC", settings.min_auroc) if challenger.is_binary else ("R²", settings.min_r_squared)
-    yield new.overall >= floor, f"{metric} on the holdout is {new.overall:.3f}, and must be at least {floor:g}."
+    yield (
+        new.overall >= floor,
+        f"{metric} on the holdout is {new.overall:.3f}, and must be at least {floor:g}.",
+    )
     if champion is None:
         return
     if obstacle := _why_incomparable(challenger, champion, holdout):
@@ -115,7 +126,9 @@ def _why_incomparable(challenger: Model, champion: Champion, holdout: Holdout) -
         return "the target has changed"
     if absent := [name for name in old.estimand.inputs if name not in holdout.held_out.features]:
         return f"it needs {', '.join(absent)}, which the study no longer has"
-    if (columns := challenger.columns) and (changed := changed_definitions(old, columns.features, columns.window_hours)):
+    if (columns := challenger.columns) and (
+        changed := changed_definitions(old, columns.features, columns.window_hours)
+    ):
         return f"{', '.join(changed)} are now computed differently"
     return None
 

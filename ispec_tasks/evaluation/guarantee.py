@@ -32,7 +32,10 @@ def undeclared_shifts(pag: PAG, estimand: Estimand, shifts: Sequence[Shift]) -> 
     within = pag.member.nodes - estimand.mutable
 
     def reaches(name: str) -> bool:
-        return name == estimand.target or path_of_influence(pag, name, estimand.target, given, within) is not None
+        return (
+            name == estimand.target
+            or path_of_influence(pag, name, estimand.target, given, within) is not None
+        )
 
     seen = [shift for shift in shifts if shift.site_edge or shift.effect >= _NOTABLE_EFFECT]
     return [shift for shift in seen if shift.variable not in estimand.mutable and reaches(shift.variable)]
@@ -46,26 +49,39 @@ class Bootstrap:
     share_stable: float | None  # the share of draws with any stable estimand, if they were searched
 
 
-def run_bootstrap(cohort: Cohort, graph: Graph, recipe: Recipe, parallel: ParallelMap, *, with_search: bool) -> Bootstrap | None:
+def run_bootstrap(
+    cohort: Cohort, graph: Graph, recipe: Recipe, parallel: ParallelMap, *, with_search: bool
+) -> Bootstrap | None:
     n_draws = recipe.discovery.bootstrap
     if n_draws == 0 or recipe.graph is not None:
         return None
     _, data = cohort.preprocess()
-    resampling = Resampling(data, cohort.patients, recipe.discovery, recipe.knowledge, kept_first(cohort, recipe), recipe.seed)
+    resampling = Resampling(
+        data, cohort.patients, recipe.discovery, recipe.knowledge, kept_first(cohort, recipe), recipe.seed
+    )
     validation = Validation(cohort, recipe) if with_search else None
     draws = parallel(partial(_draw, resampling, graph, cohort.target, recipe, validation), range(n_draws))
     edges = edge_frequencies(graph.pag, [pag for pag, _ in draws])
     if not with_search:
         return Bootstrap(n_draws, edges, {}, None)
     chosen = [estimand for _, estimand in draws if estimand is not None]
-    features = {name: sum(name in estimand.inputs for estimand in chosen) / n_draws for name in cohort.features}
+    features = {
+        name: sum(name in estimand.inputs for estimand in chosen) / n_draws for name in cohort.features
+    }
     return Bootstrap(n_draws, edges, features, len(chosen) / n_draws)
 
 
 def _draw(
-    resampling: Resampling, graph: Graph, target: str, recipe: Recipe, validation: Validation | None, draw: int
+    resampling: Resampling,
+    graph: Graph,
+    target: str,
+    recipe: Recipe,
+    validation: Validation | None,
+    draw: int,
 ) -> tuple[PAG, Estimand | None]:
     pag = resampling(draw)
     if validation is None:
         return pag, None
-    return pag, choose(Graph(graph.findings, pag), target, recipe.mutable, validation, recipe, advised=False).result.best
+    return pag, choose(
+        Graph(graph.findings, pag), target, recipe.mutable, validation, recipe, advised=False
+    ).result.best

@@ -8,7 +8,18 @@ from dataclasses import astuple, dataclass, fields
 
 import pandas as pd
 
-__all__ = ["ALL", "EXTERNAL", "HELD_OUT_SITE", "HOLDOUT", "MEAN", "OTHERS", "REPEATED", "WORST", "MetricRow", "MetricTable"]
+__all__ = [
+    "ALL",
+    "EXTERNAL",
+    "HELD_OUT_SITE",
+    "HOLDOUT",
+    "MEAN",
+    "OTHERS",
+    "REPEATED",
+    "WORST",
+    "MetricRow",
+    "MetricTable",
+]
 
 # Protocols.
 REPEATED = "repeated_splits"

@@ -49,7 +49,9 @@ class RepeatedSplits:
             for i, train_site in enumerate(self.train_sites):
                 for j, test_site in enumerate(self.test_sites):
                     key = model, train_site, test_site, self.metric
-                    yield _summarise(*key, self.scores[:, m, i, j], reason or "too few test rows, or only one class")
+                    yield _summarise(
+                        *key, self.scores[:, m, i, j], reason or "too few test rows, or only one class"
+                    )
             for k, pair in enumerate(combinations(self.train_sites, 2)):
                 key = model, " vs ".join(pair), ALL, "spearman"
                 yield _summarise(*key, self.correlations[:, m, k], reason or "the predictions are constant")
@@ -60,7 +62,9 @@ def _percentile(samples: Floats, percent: float) -> Floats:
         return np.asarray(np.nanpercentile(samples, percent, axis=0))
 
 
-def _summarise(model: str, train_site: str, test_site: str, metric: str, samples: Floats, reason: str) -> MetricRow:
+def _summarise(
+    model: str, train_site: str, test_site: str, metric: str, samples: Floats, reason: str
+) -> MetricRow:
     known = samples[~np.isnan(samples)]
     if len(known) == 0:
         return MetricRow(REPEATED, model, train_site, test_site, metric, note=f"undefined: {reason}")
@@ -85,7 +89,9 @@ def run_repeated_splits(
     by_size = np.argsort(-rows, kind="stable")[: np.count_nonzero(rows)].tolist()
     train_sites = [code for code in by_size if can_train[code]][: settings.max_training_sites]
     test_sites = list(dict.fromkeys([*by_size[:_MAX_TEST_SITES], *train_sites]))
-    split = _OneSplit(cohort, lineup, recipe, validation_rows(cohort, recipe), settings.test_share, train_sites, test_sites)
+    split = _OneSplit(
+        cohort, lineup, recipe, validation_rows(cohort, recipe), settings.test_share, train_sites, test_sites
+    )
     results = parallel(split, range(settings.repeats))
     return RepeatedSplits(
         metric=headline_metric(cohort.is_binary),
@@ -118,7 +124,10 @@ class _OneSplit:
             predictions[:, i] = list(self.lineup.predict(own, test, self.recipe.learner).values())
 
         outcomes, sites = cohort.outcomes[is_test], cohort.site_codes[is_test]
-        scores = [_score(outcomes[sites == site], predictions[..., sites == site], cohort.is_binary) for site in self.test_sites]
+        scores = [
+            _score(outcomes[sites == site], predictions[..., sites == site], cohort.is_binary)
+            for site in self.test_sites
+        ]
         return np.stack(scores, axis=-1), _rank_correlations(predictions)
 
 
@@ -140,4 +149,6 @@ def _rank_correlations(predictions: Floats) -> Floats:
     ranks = rankdata(predictions, axis=-1) - (predictions.shape[-1] + 1) / 2
     products = ranks @ ranks.swapaxes(-1, -2)
     with np.errstate(invalid="ignore"):
-        return np.asarray(products[:, first, second] / np.sqrt(products[:, first, first] * products[:, second, second]))
+        return np.asarray(
+            products[:, first, second] / np.sqrt(products[:, first, first] * products[:, second, second])
+        )

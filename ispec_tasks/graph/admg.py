@@ -139,7 +139,9 @@ class ADMG:
         confounded = {node: own.union(*(self.siblings[s] for s in own)) for node, own in sources.items()}
         return ADMG.from_edges(
             kept,
-            directed=[(cause, node) for node in kept for cause in self.with_parents(sources[node]) & kept - {node}],
+            directed=[
+                (cause, node) for node in kept for cause in self.with_parents(sources[node]) & kept - {node}
+            ],
             bidirected=[(a, b) for a, b in combinations(kept, 2) if not confounded[a].isdisjoint(sources[b])],
         )
 

@@ -53,7 +53,11 @@ def orient_circles(graph: MarkedGraph) -> tuple[ADMG, list[Pair]]:
 
 def _can_be_sink(graph: MarkedGraph, node: str, remaining: dict[str, None]) -> bool:
     marks = graph.marks
-    if any(marks[node][other] is ARROW and marks[other][node] is not ARROW for other in marks[node] if other in remaining):
+    if any(
+        marks[node][other] is ARROW and marks[other][node] is not ARROW
+        for other in marks[node]
+        if other in remaining
+    ):
         return False
     undecided = [other for other in marks[node] if other in remaining and marks[other][node] is CIRCLE]
     return all(graph.is_adjacent(a, b) for a, b in combinations(undecided, 2))

@@ -52,7 +52,9 @@ def _mark_fault(graph: MarkedGraph, site: str | None) -> str | None:
     if site is None:
         return None
     towards_site = [
-        (site, node) for node, mark in graph.marks[site].items() if mark is not ARROW or graph.marks[node][site] is ARROW
+        (site, node)
+        for node, mark in graph.marks[site].items()
+        if mark is not ARROW or graph.marks[node][site] is ARROW
     ]
     if towards_site:
         return (

@@ -60,7 +60,11 @@ def blocking_edges(spec: Spec, given: Nodes) -> list[str]:
     """The edges along which a shift reaches the target even when its mutable ancestors are conditioned on."""
     conditioning = given | (spec.mutable & spec.pag.possible_ancestors(given | {spec.target}))
     paths = list(unstable_paths(spec, conditioning))
-    return list(dict.fromkeys(str(spec.pag.edge(a, b)) for path in paths for a, b in zip(path, path[1:], strict=False)))
+    return list(
+        dict.fromkeys(
+            str(spec.pag.edge(a, b)) for path in paths for a, b in zip(path, path[1:], strict=False)
+        )
+    )
 
 
 def keep_given_features(estimand: Estimand, pag: PAG) -> Estimand:

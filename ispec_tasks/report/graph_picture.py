@@ -28,7 +28,9 @@ _MAX_NAMED = 70
 _MARK_DISTANCE = 0.15
 
 
-def draw_pag(pag: PAG, target: str | None = None, mutable: Sequence[str] = (), *, simulated: bool = False) -> Picture:
+def draw_pag(
+    pag: PAG, target: str | None = None, mutable: Sequence[str] = (), *, simulated: bool = False
+) -> Picture:
     edges = pag.to_marked_graph().edges()
     roles = {**dict.fromkeys(mutable, ORANGE), pag.site: GREEN, target: BLUE}
     if len(edges) <= _MAX_SPARSE_EDGES and len(pag.nodes) <= _MAX_SPARSE_NODES:
@@ -39,7 +41,11 @@ def draw_pag(pag: PAG, target: str | None = None, mutable: Sequence[str] = (), *
     focus = [name for name in (target, *mutable) if name is not None][:_MAX_FOCUS] or [pag.nodes[0]]
     near = [edge for edge in edges if edge.start in focus or edge.end in focus]
     others = sorted({node for edge in near for node in (edge.start, edge.end)} - set(focus))
-    ring = [node for name, arc in zip(focus, np.array_split(others, len(focus)), strict=True) for node in (name, *arc)]
+    ring = [
+        node
+        for name, arc in zip(focus, np.array_split(others, len(focus)), strict=True)
+        for node in (name, *arc)
+    ]
     side = min(5.4 + 0.09 * max(len(pag.nodes) - 26, 0), 10)
     with drawing(6 + side, side, simulated=simulated) as figure:
         left, right = figure.subplots(1, 2, width_ratios=[6.6, side - 1])
@@ -57,13 +63,20 @@ def _order(nodes: Sequence[str], edges: Sequence[Edge]) -> list[str]:
     return [nodes[i] for i in reverse_cuthill_mckee(csr_array(adjacent))]
 
 
-def _draw_circle(axes: Axes, nodes: Sequence[str], edges: Sequence[Edge], roles: dict[str | None, str]) -> None:
+def _draw_circle(
+    axes: Axes, nodes: Sequence[str], edges: Sequence[Edge], roles: dict[str | None, str]
+) -> None:
     angles = math.pi - 2 * math.pi * np.arange(len(nodes)) / len(nodes)
-    places = {node: np.array([math.cos(angle), math.sin(angle)]) for node, angle in zip(nodes, angles, strict=True)}
+    places = {
+        node: np.array([math.cos(angle), math.sin(angle)]) for node, angle in zip(nodes, angles, strict=True)
+    }
     lines, arrowheads, circles = [], [], []
     for edge in edges:
         ends = []
-        for node, other, mark in ((edge.start, edge.end, edge.start_mark), (edge.end, edge.start, edge.end_mark)):
+        for node, other, mark in (
+            (edge.start, edge.end, edge.start_mark),
+            (edge.end, edge.start, edge.end_mark),
+        ):
             length = float(np.linalg.norm(places[node] - places[other]))
             towards = (places[node] - places[other]) / length
             tip = places[node] - min(_MARK_DISTANCE, length / 5) * towards
@@ -74,16 +87,33 @@ def _draw_circle(axes: Axes, nodes: Sequence[str], edges: Sequence[Edge], roles:
                 circles.append(tip)
         lines.append(ends)
     dashes = ["--" if edge.start_mark is edge.end_mark is ARROW else "-" for edge in edges]
-    axes.add_collection(LineCollection(lines, colors=GREY, linewidths=0.9, linestyles=dashes or "-", zorder=1))
+    axes.add_collection(
+        LineCollection(lines, colors=GREY, linewidths=0.9, linestyles=dashes or "-", zorder=1)
+    )
     axes.add_collection(PolyCollection(arrowheads, facecolors="black", zorder=2))
-    axes.scatter(*np.reshape(circles, (-1, 2)).T, s=22, facecolors="white", edgecolors="black", linewidths=0.9, zorder=3)
+    axes.scatter(
+        *np.reshape(circles, (-1, 2)).T,
+        s=22,
+        facecolors="white",
+        edgecolors="black",
+        linewidths=0.9,
+        zorder=3,
+    )
 
     for node, (x, y) in places.items():
         colour = roles.get(node, GREY)
-        axes.plot(x, y, marker={BLUE: "D", ORANGE: "s", GREEN: "^"}.get(colour, "o"), color=colour, ms=8 if node in roles else 5)
+        axes.plot(
+            x,
+            y,
+            marker={BLUE: "D", ORANGE: "s", GREEN: "^"}.get(colour, "o"),
+            color=colour,
+            ms=8 if node in roles else 5,
+        )
         role = {BLUE: "\n(target)", ORANGE: "\n(mutable)", GREEN: "\n(site)"}.get(colour, "")
         # Labels near the top and bottom fan out, since there they would lie on one another.
-        turn = math.degrees(math.atan(y / x if abs(x) > 1e-9 else math.copysign(1e9, y))) * (0.45 if len(nodes) > 10 else 0)
+        turn = math.degrees(math.atan(y / x if abs(x) > 1e-9 else math.copysign(1e9, y))) * (
+            0.45 if len(nodes) > 10 else 0
+        )
         axes.text(
             1.08 * x, 1.08 * y, shorten(node, 24) + role, ha="left" if x >= 0 else "right", va="center",
             rotation=turn, rotation_mode="anchor", weight="bold" if role else "normal", size=8.5 if len(nodes) < 40 else 6,
@@ -102,9 +132,13 @@ def _draw_matrix(axes: Axes, pag: PAG, roles: dict[str | None, str]) -> None:
     size = min(30, 13_000 / len(nodes) ** 2 + 6)
     styles = ((ARROW, ">", BLUE, "arrowhead"), (TAIL, "_", "black", "tail"), (CIRCLE, "o", "white", "circle"))
     for mark, marker, colour, label in styles:
-        cells = [(j, i) for i, a in enumerate(nodes) for j, b in enumerate(nodes) if pag.marks[a].get(b) is mark]
+        cells = [
+            (j, i) for i, a in enumerate(nodes) for j, b in enumerate(nodes) if pag.marks[a].get(b) is mark
+        ]
         outline = {} if mark is TAIL else {"edgecolors": ORANGE if mark is CIRCLE else BLUE}
-        axes.scatter(*np.reshape(cells, (-1, 2)).T, s=size, marker=marker, c=colour, label=label, zorder=2, **outline)  # type: ignore[arg-type]
+        axes.scatter(
+            *np.reshape(cells, (-1, 2)).T, s=size, marker=marker, c=colour, label=label, zorder=2, **outline
+        )  # type: ignore[arg-type]
     named = [i for i, node in enumerate(nodes) if len(nodes) <= _MAX_NAMED or node in roles]
     labels = [shorten(nodes[i], 22) for i in named]
     axes.set_xticks(named, labels, rotation=90, size=7)

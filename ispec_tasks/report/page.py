@@ -12,7 +12,16 @@ from markupsafe import Markup
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.guarantee import undeclared_shifts
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricRow, MetricTable
+from ispec_tasks.evaluation.metric_table import (
+    ALL,
+    EXTERNAL,
+    HELD_OUT_SITE,
+    HOLDOUT,
+    MEAN,
+    WORST,
+    MetricRow,
+    MetricTable,
+)
 from ispec_tasks.evaluation.metrics import headline_metric, metric_names
 from ispec_tasks.evaluation.protocols import Evaluation, External
 from ispec_tasks.report import plots
@@ -49,11 +58,19 @@ def render_page(results: Results, graph_picture: Picture) -> str:
     return _render("run.html", results.cohort, simulated=results.study.simulated, **context)
 
 
-def render_external_page(model: Model, cohort: CohortSummary, external: External, warnings: Sequence[str]) -> str:
+def render_external_page(
+    model: Model, cohort: CohortSummary, external: External, warnings: Sequence[str]
+) -> str:
     figures = {"forest": _forest(external.metrics, EXTERNAL, cohort, [ISPEC])}
     if external.calibration:
         figures["calibration"] = plots.plot_calibration(external.calibration)
-    context = {"model": model, "external": external, "warnings": warnings, "figures": figures, "protection": protection_of(model)}
+    context = {
+        "model": model,
+        "external": external,
+        "warnings": warnings,
+        "figures": figures,
+        "protection": protection_of(model),
+    }
     return _render("external.html", cohort, simulated=model.simulated, **context)
 
 
@@ -63,7 +80,9 @@ def _shown_sites(cohort: CohortSummary) -> list[str]:
 
 def _forest(metrics: MetricTable, protocol: str, cohort: CohortSummary, models: Sequence[str]) -> Picture:
     metric = headline_metric(cohort.is_binary)
-    sites = [site for site in _shown_sites(cohort) if metrics.get(protocol, models[0], site, metric).is_defined]
+    sites = [
+        site for site in _shown_sites(cohort) if metrics.get(protocol, models[0], site, metric).is_defined
+    ]
     return plots.plot_forest(metrics, protocol, sites or [ALL], models, metric)
 
 

@@ -20,12 +20,24 @@ from ispec_tasks.evaluation.simulation import Simulation
 from ispec_tasks.evaluation.stress import StressTest
 from ispec_tasks.report.style import GREY, Picture, drawing, look_of, shorten
 
-__all__ = ["PAPER_MODELS", "plot_calibration", "plot_correlations", "plot_forest", "plot_scores", "plot_simulation", "plot_stress"]
+__all__ = [
+    "PAPER_MODELS",
+    "plot_calibration",
+    "plot_correlations",
+    "plot_forest",
+    "plot_scores",
+    "plot_simulation",
+    "plot_stress",
+]
 
 PAPER_MODELS = (UNSTABLE, CONSERVATIVE, ISPEC)
 
 _WIDTH = 8.0
-_AXIS_NAMES = {"auroc": "AUROC", "mse": "Mean squared error", "calibration_intercept": "Calibration intercept (0 is right)"}
+_AXIS_NAMES = {
+    "auroc": "AUROC",
+    "mse": "Mean squared error",
+    "calibration_intercept": "Calibration intercept (0 is right)",
+}
 
 
 def _height(n_rows: int) -> float:
@@ -50,8 +62,23 @@ def _box(axes: Axes, samples: Floats, position: float, model: str, thickness: fl
     look = look_of(model)
     low, first, median, third, high = np.percentile(known, [0, 25, 50, 75, 100])
     axes.plot([low, high], [position, position], color=look.colour, linewidth=0.9, zorder=1)
-    axes.barh(position, third - first, thickness, first, facecolor="white", edgecolor=look.colour, hatch=look.hatch, zorder=2)
-    axes.plot([median, median], [position - thickness / 2, position + thickness / 2], color="black", linewidth=1.3, zorder=3)
+    axes.barh(
+        position,
+        third - first,
+        thickness,
+        first,
+        facecolor="white",
+        edgecolor=look.colour,
+        hatch=look.hatch,
+        zorder=2,
+    )
+    axes.plot(
+        [median, median],
+        [position - thickness / 2, position + thickness / 2],
+        color="black",
+        linewidth=1.3,
+        zorder=3,
+    )
     axes.use_sticky_edges = False
 
 
@@ -63,16 +90,30 @@ def plot_scores(repeated: RepeatedSplits, train_site: str | None = None) -> Pict
     """The paper's first box plot: trained at one site, by default the largest, and tested at each."""
     trained = repeated.train_sites.index(train_site) if train_site else 0
     models = [model for model in PAPER_MODELS if not np.isnan(repeated.medians(model)).all()] or [UNSTABLE]
-    shown = [j for j in range(len(repeated.test_sites)) if not np.isnan(repeated.medians(UNSTABLE)[trained, j])]
+    shown = [
+        j for j in range(len(repeated.test_sites)) if not np.isnan(repeated.medians(UNSTABLE)[trained, j])
+    ]
     with drawing(_WIDTH, _height(len(shown))) as figure:
         axes = figure.subplots()
         for model, offset in zip(models, _offsets(len(models)), strict=True):
             for row, j in enumerate(shown):
-                _box(axes, repeated.scores[:, repeated.models.index(model), trained, j], row + offset, model, 0.22)
+                _box(
+                    axes,
+                    repeated.scores[:, repeated.models.index(model), trained, j],
+                    row + offset,
+                    model,
+                    0.22,
+                )
         _label_rows(axes, [repeated.test_sites[j] for j in shown] or [""])
-        axes.set(xlabel=f"{_AXIS_NAMES[repeated.metric]}, trained at {shorten(repeated.train_sites[trained])}", ylabel="Tested at")
+        axes.set(
+            xlabel=f"{_AXIS_NAMES[repeated.metric]}, trained at {shorten(repeated.train_sites[trained])}",
+            ylabel="Tested at",
+        )
         looks = map(look_of, models)
-        _legend_above(figure, [Patch(facecolor="white", edgecolor=k.colour, hatch=k.hatch, label=k.label) for k in looks])
+        _legend_above(
+            figure,
+            [Patch(facecolor="white", edgecolor=k.colour, hatch=k.hatch, label=k.label) for k in looks],
+        )
     return Picture(figure)
 
 
@@ -88,7 +129,9 @@ def plot_correlations(repeated: RepeatedSplits) -> Picture:
     return Picture(figure)
 
 
-def plot_forest(metrics: MetricTable, protocol: str, sites: Sequence[str], models: Sequence[str], metric: str) -> Picture:
+def plot_forest(
+    metrics: MetricTable, protocol: str, sites: Sequence[str], models: Sequence[str], metric: str
+) -> Picture:
     with drawing(_WIDTH, _height(len(sites))) as figure:
         panels = figure.subplots(1, 2, sharey=True)
         handles = {}
@@ -97,9 +140,17 @@ def plot_forest(metrics: MetricTable, protocol: str, sites: Sequence[str], model
                 rows, look = [metrics.get(protocol, model, site, name) for site in sites], look_of(model)
                 if any(row.is_defined for row in rows):
                     places = np.arange(len(sites)) + offset
-                    axes.hlines(places, [row.lower for row in rows], [row.upper for row in rows], look.colour, linewidth=1)
+                    axes.hlines(
+                        places,
+                        [row.lower for row in rows],
+                        [row.upper for row in rows],
+                        look.colour,
+                        linewidth=1,
+                    )
                     values = [row.value for row in rows]
-                    (handles[model],) = axes.plot(values, places, look.marker, color=look.colour, ms=4, label=look.label)
+                    (handles[model],) = axes.plot(
+                        values, places, look.marker, color=look.colour, ms=4, label=look.label
+                    )
             _label_rows(axes, sites)
             axes.set_xlabel(_AXIS_NAMES[name])
         panels[1].axvline(0, color=GREY, linewidth=0.8)
@@ -122,7 +173,13 @@ def plot_calibration(curves: Sequence[CalibrationCurve]) -> Picture:
             for curve in own:
                 look = look_of(curve.model)
                 (handles[curve.model],) = axes.plot(
-                    curve.predicted, curve.observed, color=look.colour, marker=look.marker, ms=3.5, ls=look.dashes, label=look.label
+                    curve.predicted,
+                    curve.observed,
+                    color=look.colour,
+                    marker=look.marker,
+                    ms=3.5,
+                    ls=look.dashes,
+                    label=look.label,
                 )
             axes.set_title(shorten(site), size=9)
         figure.supxlabel("Predicted", size=9)
@@ -141,7 +198,15 @@ def plot_stress(stress: StressTest, *, is_binary: bool) -> Picture:
         for losses, models in labels_by_curve.items():
             look = look_of(ISPEC if ISPEC in models else models[0])
             label = " = ".join(look_of(model).label for model in models)
-            handles += left.plot(stress.strengths, losses, color=look.colour, marker=look.marker, ms=4, ls=look.dashes, label=label)
+            handles += left.plot(
+                stress.strengths,
+                losses,
+                color=look.colour,
+                marker=look.marker,
+                ms=4,
+                ls=look.dashes,
+                label=label,
+            )
         left.set(xlabel="Strength of the shift", ylabel="Log loss" if is_binary else _AXIS_NAMES["mse"])
         right.plot(stress.strengths, stress.effective_rows, color=GREY, marker=".")
         right.set(xlabel="Strength of the shift", ylabel="Effective sample size", ylim=(0, None))
@@ -155,9 +220,18 @@ def plot_simulation(simulation: Simulation) -> Picture:
         for model, estimand in simulation.estimands.items():
             look = look_of(model)
             label = f"{look.label}: {str(estimand).split(' = ')[-1].split(' ∝ ')[0]}"
-            axes.plot(simulation.errors["alpha"], simulation.errors[model], color=look.colour, ls=look.dashes, label=label)
+            axes.plot(
+                simulation.errors["alpha"],
+                simulation.errors[model],
+                color=look.colour,
+                ls=look.dashes,
+                label=label,
+            )
         for alpha in SOURCE_ALPHAS:
             axes.axvline(alpha, color=GREY, linewidth=0.7, ls=":", ymax=0.7)
-        axes.set(xlabel="α in the test environment (dotted: the two training environments)", ylabel=_AXIS_NAMES["mse"])
+        axes.set(
+            xlabel="α in the test environment (dotted: the two training environments)",
+            ylabel=_AXIS_NAMES["mse"],
+        )
         axes.legend(loc="upper center")
     return Picture(figure)

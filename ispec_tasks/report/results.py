@@ -45,7 +45,9 @@ class CohortSummary:
 
     @cached_property
     def features_with_gaps(self) -> list[str]:
-        return [name for name in self.features if any(site.missing and site.missing[name] for site in self.sites)]
+        return [
+            name for name in self.features if any(site.missing and site.missing[name] for site in self.sites)
+        ]
 
 
 def summarise_cohort(cohort: Cohort) -> CohortSummary:
@@ -58,7 +60,9 @@ def summarise_cohort(cohort: Cohort) -> CohortSummary:
         if n < SMALLEST_GROUP:
             sites.append(SiteSummary(name, n, None, None))
         else:
-            sites.append(SiteSummary(name, n, float(outcomes[code] / n), {f: float(gaps[f][code] / n) for f in gaps}))
+            sites.append(
+                SiteSummary(name, n, float(outcomes[code] / n), {f: float(gaps[f][code] / n) for f in gaps})
+            )
     return CohortSummary(cohort.target, cohort.site, cohort.is_binary, cohort.features, cohort.n_rows, sites)
 
 
@@ -94,5 +98,7 @@ class Results:
         notes = [*self.pag.notes, *(self.model.notes if self.model else ())]
         for name, choice in self.lineup.choices.items() if self.lineup else ():
             if choice.result.stopped_at_budget:
-                notes.append(f"The search for '{name}' stopped at its budget, so a better stable model may exist. Raise 'search.budget'.")
+                notes.append(
+                    f"The search for '{name}' stopped at its budget, so a better stable model may exist. Raise 'search.budget'."
+                )
         return notes

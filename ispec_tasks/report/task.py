@@ -26,7 +26,9 @@ def publish_summary(results: Results, link: str | None) -> None:
         lines += ["Promoted." if results.decision.promote else "Held back.", *results.decision.reasons]
     bullets = [f"- {_as_text(line)}" for line in [*lines, *results.changes]]
     footer = [f"\n[The MLflow run]({link})"] if link else []
-    create_markdown_artifact("\n".join([f"# {_as_text(results.study.name)}", *bullets, *footer]), description="Summary")
+    create_markdown_artifact(
+        "\n".join([f"# {_as_text(results.study.name)}", *bullets, *footer]), description="Summary"
+    )
     if link:
         create_link_artifact(link, link_text="The MLflow run", description="MLflow")
 

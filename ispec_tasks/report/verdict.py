@@ -10,7 +10,15 @@ import numpy as np
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.guarantee import undeclared_shifts
 from ispec_tasks.evaluation.lineup import DROP_MUTABLE, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.metric_table import ALL, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricRow, MetricTable
+from ispec_tasks.evaluation.metric_table import (
+    ALL,
+    HELD_OUT_SITE,
+    HOLDOUT,
+    MEAN,
+    WORST,
+    MetricRow,
+    MetricTable,
+)
 from ispec_tasks.evaluation.metrics import headline_metric
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
@@ -50,7 +58,8 @@ def protection_of(model: Model) -> str:
 def calibration_check(metrics: MetricTable, protocol: str) -> str:
     """Whether the model's calibration still differs by site, which no declared shift could cause."""
     p_values = {
-        part: metrics.get(protocol, ISPEC, ALL, f"calibration_{part}_heterogeneity_p_value") for part in ("intercept", "slope")
+        part: metrics.get(protocol, ISPEC, ALL, f"calibration_{part}_heterogeneity_p_value")
+        for part in ("intercept", "slope")
     }
     tested = {part: row.value for part, row in p_values.items() if row.is_defined}
     if not tested:
@@ -68,7 +77,9 @@ def _headline(model: Model, metrics: MetricTable, metric: str) -> str:
         return "This model is protected against no shift."
     difference = metrics.get(HELD_OUT_SITE, ISPEC, MEAN, f"{metric}_difference")
     if not difference.is_defined or difference.note:
-        return "A stable model was found, but these data cannot show whether stability pays at every new site."
+        return (
+            "A stable model was found, but these data cannot show whether stability pays at every new site."
+        )
     scale = 1.0 if metric == "auroc" else metrics.get(HELD_OUT_SITE, UNSTABLE, MEAN, metric).value
     gains = sorted(bound * (1 if metric == "auroc" else -1) for bound in (difference.lower, difference.upper))
     if abs(difference.value) < _NEGLIGIBLE[metric] * scale or not (gains[0] > 0 or gains[1] < 0):
@@ -122,13 +133,19 @@ def _gain_and_cost(results: Results, evaluation: Evaluation, metric: str) -> Ite
     if (losses := evaluation.stress.losses) and ISPEC in losses:
         own, other = (losses[model][-1] / max(losses[model][0], 1e-12) - 1 for model in (ISPEC, UNSTABLE))
         yield f"Under the strongest simulated shift its loss changed by {own:+.0%}, and that of the model with all features by {other:+.0%}."
-    if results.mutable and results.lineup and results.lineup.estimands[ISPEC] == results.lineup.estimands[DROP_MUTABLE]:
+    if (
+        results.mutable
+        and results.lineup
+        and results.lineup.estimands[ISPEC] == results.lineup.estimands[DROP_MUTABLE]
+    ):
         yield "It is the model that simply drops the mutable columns; the graph shows that this is enough."
 
 
 def _single_site_training(repeated: RepeatedSplits, name: str) -> Iterator[str]:
     differences = repeated.medians(ISPEC) - repeated.medians(UNSTABLE)
-    is_home = np.equal.outer(np.array(repeated.train_sites, dtype=object), np.array(repeated.test_sites, dtype=object))
+    is_home = np.equal.outer(
+        np.array(repeated.train_sites, dtype=object), np.array(repeated.test_sites, dtype=object)
+    )
     home, away = (differences[where & ~np.isnan(differences)] for where in (is_home, ~is_home))
     if len(home) and len(away):
         yield (

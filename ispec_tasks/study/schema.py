@@ -10,7 +10,6 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_valida
 from ispec_tasks.common.limits import MAX_VARIABLES
 
 
-
 def _as_text(value: Any) -> Any:
     """YAML reads `1` and `true` as a number and a flag even where a label is meant."""
     if isinstance(value, bool):
@@ -138,7 +137,9 @@ class Feature(Settings):
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         if self.summary == "worst" and self.saps is None:
-            raise ValueError("'summary: worst' needs 'saps', the SAPS II variable whose points say what is worst")
+            raise ValueError(
+                "'summary: worst' needs 'saps', the SAPS II variable whose points say what is worst"
+            )
         if self.range is not None and not self.range[0] < self.range[1]:
             raise ValueError("'range' must be [lowest, highest]")
         if self.type == "category" and (self.summary or self.range):
@@ -290,7 +291,12 @@ class Study(Settings):
         data, rules = self.data, self.cohort
         if self.site_column is not None and self.site_column.casefold() == self.target.column.casefold():
             yield "the target cannot also be the site"
-        roles = {self.target.column: "target", self.site_column: "site", data.stay: "stay's id", data.patient: "patient's id"}
+        roles = {
+            self.target.column: "target",
+            self.site_column: "site",
+            data.stay: "stay's id",
+            data.patient: "patient's id",
+        }
         for column, role in roles.items():
             for name, feature in self.features.items():
                 sources = [name] if feature.summary else [name, *feature.sources]
@@ -300,7 +306,9 @@ class Study(Settings):
             yield "'planted' needs a 'site'"
         if data.reader != "tables":
             return
-        if not data.events and (summarised := [name for name, feature in self.features.items() if feature.summary]):
+        if not data.events and (
+            summarised := [name for name, feature in self.features.items() if feature.summary]
+        ):
             yield f"the feature '{summarised[0]}' has a 'summary', which needs 'data.events'"
         for events in data.events:
             by_patient = events.patient is not None or events.layout == "meds"
@@ -321,7 +329,13 @@ class Study(Settings):
     def named_variables(self) -> list[str]:
         """The variables that a spec or the knowledge names."""
         knowledge = self.knowledge
-        groups = [self.mutable or (), *self.specs.values(), knowledge.causes_nothing, *knowledge.cannot_cause, *knowledge.tiers]
+        groups = [
+            self.mutable or (),
+            *self.specs.values(),
+            knowledge.causes_nothing,
+            *knowledge.cannot_cause,
+            *knowledge.tiers,
+        ]
         return [name for group in groups for name in group]
 
     @property

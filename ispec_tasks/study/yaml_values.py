@@ -26,9 +26,13 @@ def parse_yaml(text: str, *, source: str) -> Any:
         return None if root is None else _Expander(source).value(root, depth=0)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{source}{line} is not valid YAML: {error.problem}. Check the indentation and quotes.") from None
+        raise InputError(
+            f"{source}{line} is not valid YAML: {error.problem}. Check the indentation and quotes."
+        ) from None
     except (yaml.YAMLError, RecursionError):
-        raise InputError(f"{source} is not valid YAML. It must be plain text of 'key: value' lines.") from None
+        raise InputError(
+            f"{source} is not valid YAML. It must be plain text of 'key: value' lines."
+        ) from None
 
 
 class _Expander:

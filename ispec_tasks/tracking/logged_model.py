@@ -44,10 +44,15 @@ def log_model(model: Model, folder: Path) -> str:
 def _signature(model: Model) -> ModelSignature:
     """Numbers are doubles, because MLflow's integers cannot be missing."""
     flags = model.columns.flags if model.columns else ()
-    columns = [ColSpec("string" if v.levels or v.name in flags else "double", _column_name(model, v.name)) for v in model.inputs]
+    columns = [
+        ColSpec("string" if v.levels or v.name in flags else "double", _column_name(model, v.name))
+        for v in model.inputs
+    ]
     if model.site is not None:
         columns.append(ColSpec("string", model.site, required=not columns))
-    return ModelSignature(Schema(list(columns)) if columns else None, Schema([ColSpec("double", "prediction")]))
+    return ModelSignature(
+        Schema(list(columns)) if columns else None, Schema([ColSpec("double", "prediction")])
+    )
 
 
 def _column_name(model: Model, name: str) -> str:
@@ -63,6 +68,8 @@ def fetch_model(uri: str, *, trusted: Collection[str] = ()) -> Model:
             downloaded = mlflow.artifacts.download_artifacts(uri, dst_path=scratch)
         except MlflowException as error:
             if is_absent(error) or "Not a proper" in error.message:
-                raise InputError(f"MLflow has no model '{uri}'. Write it as models:/NAME@champion, after 'ispec retrain' has promoted one.") from None
+                raise InputError(
+                    f"MLflow has no model '{uri}'. Write it as models:/NAME@champion, after 'ispec retrain' has promoted one."
+                ) from None
             raise
         return read_model(Path(downloaded) / "artifacts", trusted=trusted)

@@ -37,8 +37,12 @@ def _champion_version(client: MlflowClient, name: str) -> ModelVersion | None:
 def _versions(client: MlflowClient, name: str) -> Sequence[ModelVersion]:
     """The latest first."""
     if not re.fullmatch(r"[\w-]+", name):
-        raise InputError(f"'{name}' is not a model's name. Give the study file, or the name that it registers.")
-    return client.search_model_versions(f"name = '{name}'", max_results=1000, order_by=["version_number DESC"])
+        raise InputError(
+            f"'{name}' is not a model's name. Give the study file, or the name that it registers."
+        )
+    return client.search_model_versions(
+        f"name = '{name}'", max_results=1000, order_by=["version_number DESC"]
+    )
 
 
 def find_champion(name: str) -> Champion | None:
@@ -47,7 +51,12 @@ def find_champion(name: str) -> Champion | None:
     if version is None:
         return None
     performance = float(version.tags["performance"]) if "performance" in version.tags else None
-    return Champion(fetch_model(f"models:/{name}/{version.version}"), str(version.version), version.tags.get("holdout_rule"), performance)
+    return Champion(
+        fetch_model(f"models:/{name}/{version.version}"),
+        str(version.version),
+        version.tags.get("holdout_rule"),
+        performance,
+    )
 
 
 def is_unchanged(name: str, fingerprint: str) -> bool:
@@ -63,7 +72,9 @@ def register(name: str, model_uri: str, run_id: str, decision: Decision, tags: d
         with contextlib.suppress(MlflowException):  # it exists; any other fault will recur on the next line
             client.create_registered_model(name)
         tags = {**tags, "performance": repr(decision.performance)}
-        created = client.create_model_version(name, model_uri, run_id, tags, description="\n".join(decision.reasons))
+        created = client.create_model_version(
+            name, model_uri, run_id, tags, description="\n".join(decision.reasons)
+        )
         version = str(created.version)
     if decision.promote:
         promote(name, version)
@@ -86,9 +97,13 @@ def roll_back(name: str) -> tuple[str, str]:
     with connect() as client:
         current = _champion_version(client, name) if _versions(client, name) else None
         if current is None:
-            raise InputError(f"The registry has no champion of '{name}'. Check the name, and ISPEC_HOME or MLFLOW_TRACKING_URI.")
+            raise InputError(
+                f"The registry has no champion of '{name}'. Check the name, and ISPEC_HOME or MLFLOW_TRACKING_URI."
+            )
         if "replaced" not in current.tags:
-            raise InputError(f"Version {current.version} is the first champion of '{name}', so there is none to go back to.")
+            raise InputError(
+                f"Version {current.version} is the first champion of '{name}', so there is none to go back to."
+            )
         previous = current.tags["replaced"]
         fetch_model(f"models:/{name}/{previous}")
         client.set_registered_model_alias(name, _ALIAS, previous)

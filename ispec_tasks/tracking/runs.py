@@ -46,7 +46,11 @@ def start_run(study: Study, provenance: Mapping[str, str]) -> TrackedRun:
     with connect() as client:
         experiment = experiment_id(client, study.name)
         _close_abandoned_runs(client, experiment)
-        tags = {**provenance, "simulated": str(study.simulated).lower(), _PROCESS_TAG: f"{socket.gethostname()} {os.getpid()}"}
+        tags = {
+            **provenance,
+            "simulated": str(study.simulated).lower(),
+            _PROCESS_TAG: f"{socket.gethostname()} {os.getpid()}",
+        }
         name = f"{study.name} (simulated)" if study.simulated else study.name
         return TrackedRun(experiment, client.create_run(experiment, tags=tags, run_name=name).info.run_id)
 
@@ -76,7 +80,11 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
             if (folder / name).exists():
                 client.log_artifact(run.run_id, str(folder / name))
         client.log_dict(run.run_id, _study_for_the_record(results.study), "study.yaml")
-        client.log_dict(run.run_id, {"mutable": results.mutable, **results.study.knowledge.model_dump(mode="json")}, "spec.json")
+        client.log_dict(
+            run.run_id,
+            {"mutable": results.mutable, **results.study.knowledge.model_dump(mode="json")},
+            "spec.json",
+        )
         client.log_dict(run.run_id, {slug: site for site, slug in slugs.items()}, "site_names.json")
         _log_model_figures(client, run.run_id, results, ISPEC, slugs)
         if results.changes:
@@ -87,7 +95,11 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
         if results.model is None:
             return None
         for model in results.lineup.estimands:
-            tags = {**results.provenance, "mlflow.parentRunId": run.run_id, "simulated": str(results.study.simulated).lower()}
+            tags = {
+                **results.provenance,
+                "mlflow.parentRunId": run.run_id,
+                "simulated": str(results.study.simulated).lower(),
+            }
             child = client.create_run(run.experiment, tags=tags, run_name=model).info.run_id
             _log_model_figures(client, child, results, model, slugs)
             client.set_terminated(child)
@@ -97,10 +109,14 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
 
 def _study_for_the_record(study: Study) -> dict[str, object]:
     """Enough to repeat the run. The holdout's key stays secret."""
-    return study.model_dump(mode="json", exclude_defaults=True, exclude={"retraining": {"gate": {"holdout_key"}}})
+    return study.model_dump(
+        mode="json", exclude_defaults=True, exclude={"retraining": {"gate": {"holdout_key"}}}
+    )
 
 
-def _log_model_figures(client: MlflowClient, run_id: str, results: Results, model: str, slugs: Mapping[str, str]) -> None:
+def _log_model_figures(
+    client: MlflowClient, run_id: str, results: Results, model: str, slugs: Mapping[str, str]
+) -> None:
     assert results.lineup is not None
     study, estimand = results.study, results.lineup.estimands[model]
     choice = results.lineup.choices.get(model)
@@ -121,7 +137,11 @@ def _log_model_figures(client: MlflowClient, run_id: str, results: Results, mode
         "seed": study.seed,
     }
     now = int(time.time() * 1000)
-    rows = [row for row in results.evaluation.metrics if row.model == model and row.is_defined] if results.evaluation else []
+    rows = (
+        [row for row in results.evaluation.metrics if row.model == model and row.is_defined]
+        if results.evaluation
+        else []
+    )
     metrics = [Metric(name, row.value, now, 0) for row in rows if (name := _metric_name(row, slugs))]
     client.log_batch(run_id, metrics, [Param(key, str(value)[:6000]) for key, value in params.items()])
     if estimand is not None:
@@ -141,7 +161,11 @@ def _site_slugs(results: Results) -> dict[str, str]:
 
 def _metric_name(row: MetricRow, slugs: Mapping[str, str]) -> str | None:
     """protocol/metric/test site, with the training sites before the test site in the paper's protocol."""
-    pairs = {f"{a} vs {b}": f"{slugs[a]}_vs_{slugs[b]}" for a in slugs for b in slugs} if row.metric == "spearman" else slugs
+    pairs = (
+        {f"{a} vs {b}": f"{slugs[a]}_vs_{slugs[b]}" for a in slugs for b in slugs}
+        if row.metric == "spearman"
+        else slugs
+    )
     sites = [pairs.get(row.train_site)] if row.protocol == REPEATED else []
     parts = [row.protocol, row.metric, *sites, slugs.get(row.test_site)]
     return None if None in parts else "/".join(map(str, parts))

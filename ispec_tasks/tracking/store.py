@@ -51,7 +51,9 @@ def connect() -> Iterator[MlflowClient]:
         yield client
     except (MlflowException, SQLAlchemyError, OSError) as error:
         reason = "no connection" if "Max retries" in str(error) else str(error).splitlines()[0][:200]
-        raise TrackingUnavailable(_without_password(f"The MLflow store at {uri} could not be used ({reason}).")) from None
+        raise TrackingUnavailable(
+            _without_password(f"The MLflow store at {uri} could not be used ({reason}).")
+        ) from None
 
 
 def is_absent(error: MlflowException) -> bool:
@@ -63,7 +65,11 @@ def experiment_id(client: MlflowClient, name: str) -> str:
     experiment = client.get_experiment_by_name(name)
     if experiment is None:
         # A database would otherwise put artifacts under whichever folder we happen to run in.
-        location = None if store_uri().startswith(("http", "databricks")) else (_embedded_folder() / "artifacts").as_uri()
+        location = (
+            None
+            if store_uri().startswith(("http", "databricks"))
+            else (_embedded_folder() / "artifacts").as_uri()
+        )
         try:
             return client.create_experiment(name, artifact_location=location)
         except MlflowException:

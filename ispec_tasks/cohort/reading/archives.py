@@ -20,7 +20,16 @@ from ispec_tasks.common.errors import InputError
 
 __all__ = ["expansion_limit", "open_unpacked", "read_members", "refusing_damage", "require_within_expansion"]
 
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError, NotImplementedError, RuntimeError)
+_DAMAGE = (
+    OSError,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    tarfile.TarError,
+    NotImplementedError,
+    RuntimeError,
+)
 
 
 def expansion_limit(path: Path) -> int:
@@ -42,7 +51,9 @@ def refusing_damage(path: Path) -> Iterator[None]:
     except PermissionError:
         raise InputError(f"{path.name} cannot be read: permission is denied. Ask for access to it.") from None
     except _DAMAGE as error:
-        raise InputError(f"{path.name} is damaged, cut short or encrypted ({type(error).__name__}). Copy or export it again.") from None
+        raise InputError(
+            f"{path.name} is damaged, cut short or encrypted ({type(error).__name__}). Copy or export it again."
+        ) from None
 
 
 @contextlib.contextmanager
@@ -61,9 +72,13 @@ def open_unpacked(path: Path) -> Iterator[IO[bytes]]:
             stream = pa.CompressedInputStream(stream, "zstd")
         elif magic.startswith(b"PK\x03\x04"):
             archive = zipfile.ZipFile(stream)
-            members = [member for member in archive.infolist() if not member.is_dir() and _is_data(member.filename)]
+            members = [
+                member for member in archive.infolist() if not member.is_dir() and _is_data(member.filename)
+            ]
             if len(members) != 1:
-                raise InputError(f"{path.name} holds {len(members):,} files. Zip each table by itself, or unpack it.")
+                raise InputError(
+                    f"{path.name} holds {len(members):,} files. Zip each table by itself, or unpack it."
+                )
             stream = archive.open(members[0])
         yield stream
 
@@ -81,7 +96,9 @@ def read_members(path: Path, suffix: str) -> Iterator[tuple[str, bytes]]:
             total += size
             require_within_expansion(path, total, limit)
             if count >= limits.MAX_ARCHIVE_MEMBERS:
-                raise InputError(f"{path.name} holds more than {limits.MAX_ARCHIVE_MEMBERS:,} files, the limit. Split it.")
+                raise InputError(
+                    f"{path.name} holds more than {limits.MAX_ARCHIVE_MEMBERS:,} files, the limit. Split it."
+                )
             if read is not None and name.endswith(suffix) and _is_data(name):
                 yield PurePosixPath(name).stem, read()
 

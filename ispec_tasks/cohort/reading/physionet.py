@@ -48,7 +48,10 @@ def challenge_files(data: Data) -> list[Path]:
     """Every file that the reader will open."""
     sets = _find_sets(data)
     outcomes = [_outcomes_file(path, name) for name, path in sets.items() if data.reader == "physionet2012"]
-    inside = [sorted(file for file in path.rglob("*") if file.is_file()) if path.is_dir() else [path] for path in sets.values()]
+    inside = [
+        sorted(file for file in path.rglob("*") if file.is_file()) if path.is_dir() else [path]
+        for path in sets.values()
+    ]
     return [*outcomes, *(file for files in inside for file in files)]
 
 
@@ -59,7 +62,9 @@ def read_challenge(data: Data, problems: Problems) -> Challenge:
             own_stays, own_events = _read_2012(path, _outcomes_file(path, name), problems)
         else:
             own_stays, own_events = _read_2019(path, hospital=name[-1])
-        stays.append(MemorySource(path.name, pa.Table.from_pandas(own_stays, preserve_index=False), FileForm()))
+        stays.append(
+            MemorySource(path.name, pa.Table.from_pandas(own_stays, preserve_index=False), FileForm())
+        )
         events.append(MemorySource(path.name, own_events, FileForm()))
     if data.reader == "physionet2012":
         layout = Events(file=(), time="hours", time_unit="hours", variable="Parameter", value="Value")
@@ -74,7 +79,9 @@ def _find_sets(data: Data) -> dict[str, Path]:
     folder = Path(data.folder)
     found = {}
     for name in _SETS[data.reader]:
-        candidates = [place / f"{name}{ending}" for place in (folder, folder / "training") for ending in _ENDINGS]
+        candidates = [
+            place / f"{name}{ending}" for place in (folder, folder / "training") for ending in _ENDINGS
+        ]
         if path := next((path for path in candidates if path.exists()), None):
             found[name] = path
     if not found:
@@ -88,22 +95,30 @@ def _find_sets(data: Data) -> dict[str, Path]:
 def _outcomes_file(records: Path, name: str) -> Path:
     path = records.parent / f"Outcomes-{name[-1]}.txt"
     if not path.is_file():
-        raise InputError(f"'{path}' does not exist, so {name} has no outcomes. Download it from {_PAGES['physionet2012']}.")
+        raise InputError(
+            f"'{path}' does not exist, so {name} has no outcomes. Download it from {_PAGES['physionet2012']}."
+        )
     return path
 
 
-def _read_records(path: Path, suffix: str, delimiter: str, text_columns: Sequence[str], needed: Sequence[str]) -> tuple[pa.Table, list[str]]:
+def _read_records(
+    path: Path, suffix: str, delimiter: str, text_columns: Sequence[str], needed: Sequence[str]
+) -> tuple[pa.Table, list[str]]:
     """All records as one table with a RecordID column, and every record's id, empty ones included."""
     headers, records = set(), {}
     for name, content in read_members(path, suffix):
-        header, *lines = [line for line in content.removeprefix(b"\xef\xbb\xbf").splitlines() if line.strip()] or [b""]
+        header, *lines = [
+            line for line in content.removeprefix(b"\xef\xbb\xbf").splitlines() if line.strip()
+        ] or [b""]
         if name in records:
             raise InputError(f"{path.name} holds a record twice. Download it again.")
         headers.add(header.strip())
         records[name] = (b"\n".join([*lines, b""]), len(lines))
     columns = next(iter(headers), b"").decode(errors="replace").split(delimiter)
     if len(headers) != 1 or not set(needed) <= set(columns):
-        raise InputError(f"{path.name} must hold {suffix} records that all start with the challenge's header. Download it again.")
+        raise InputError(
+            f"{path.name} must hold {suffix} records that all start with the challenge's header. Download it again."
+        )
     names = sorted(records)
     types = {column: pa.string() if column in text_columns else pa.float64() for column in columns}
     try:
@@ -114,18 +129,24 @@ def _read_records(path: Path, suffix: str, delimiter: str, text_columns: Sequenc
             pa.csv.ConvertOptions(column_types=types),
         )
     except pa.ArrowInvalid:
-        raise InputError(f"{path.name} has a line that is not in the challenge's format. Download it again.") from None
+        raise InputError(
+            f"{path.name} has a line that is not in the challenge's format. Download it again."
+        ) from None
     owners = np.repeat(np.arange(len(names)), [records[name][1] for name in names])
     return table.append_column("RecordID", pa.array(names).take(owners)), names
 
 
 def _read_2012(path: Path, outcomes: Path, problems: Problems) -> tuple[pd.DataFrame, pa.Table]:
-    table, names = _read_records(path, ".txt", ",", ("Time", "Parameter"), needed=("Time", "Parameter", "Value"))
+    table, names = _read_records(
+        path, ".txt", ",", ("Time", "Parameter"), needed=("Time", "Parameter", "Value")
+    )
     clock = pc.extract_regex(table["Time"], r"^(?P<hour>\d+):(?P<minute>\d\d)$")
     hour, minute = (pc.struct_field(clock, part).cast(pa.float64()) for part in ("hour", "minute"))
     table = table.append_column("hours", pc.add(hour, pc.divide(minute, 60)))
 
-    is_descriptor = pc.and_(pc.is_in(table["Parameter"], pa.array(_DESCRIPTORS_2012)), pc.equal(table["hours"], 0))
+    is_descriptor = pc.and_(
+        pc.is_in(table["Parameter"], pa.array(_DESCRIPTORS_2012)), pc.equal(table["hours"], 0)
+    )
     descriptors = table.filter(is_descriptor).to_pandas().groupby(["RecordID", "Parameter"])["Value"].first()
     stays = descriptors.unstack().reindex(index=names, columns=_DESCRIPTORS_2012)
 
@@ -134,7 +155,11 @@ def _read_2012(path: Path, outcomes: Path, problems: Problems) -> tuple[pd.DataF
     source = open_source(outcomes, outcomes.parent, FileForm(), wanted, problems)
     if not set(wanted) <= set(source.columns):
         raise InputError(f"{outcomes.name} lacks the columns {' and '.join(wanted)}. Download it again.")
-    deaths = {key: died for batch in source.batches(wanted) for key, died in zip(*(batch.arrays[c].to_pylist() for c in wanted), strict=True)}
+    deaths = {
+        key: died
+        for batch in source.batches(wanted)
+        for key, died in zip(*(batch.arrays[c].to_pylist() for c in wanted), strict=True)
+    }
     stays["In-hospital_death"] = pd.Series([deaths.get(name) for name in names], index=names, dtype="str")
     return stays.rename_axis(index="RecordID", columns=None).reset_index(), table
 
@@ -145,11 +170,15 @@ def _read_2019(path: Path, hospital: str) -> tuple[pd.DataFrame, pa.Table]:
     hourly = table.select(["RecordID", *needed]).to_pandas()
     hourly["first_labelled_hour"] = hourly["ICULOS"].where(hourly["SepsisLabel"] == 1)
     by_stay = hourly.groupby("RecordID")
-    stays = by_stay[list(_DESCRIPTORS_2019)].first().assign(
-        hospital=hospital,
-        SepsisLabel=by_stay["SepsisLabel"].max(),
-        hours_recorded=by_stay["ICULOS"].max(),
-        first_labelled_hour=by_stay["first_labelled_hour"].min(),
+    stays = (
+        by_stay[list(_DESCRIPTORS_2019)]
+        .first()
+        .assign(
+            hospital=hospital,
+            SepsisLabel=by_stay["SepsisLabel"].max(),
+            hours_recorded=by_stay["ICULOS"].max(),
+            first_labelled_hour=by_stay["first_labelled_hour"].min(),
+        )
     )
     # The row with ICULOS 1 covers the first hour, so it is placed in the middle of it.
     events = table.append_column("hours", pc.subtract(table["ICULOS"], 0.5)).drop_columns(list(needed))

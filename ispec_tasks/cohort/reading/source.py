@@ -38,7 +38,9 @@ class Source(ABC):
 
     def __init__(self, name: str, header: Sequence[str], form: FileForm) -> None:
         if len(header) > limits.MAX_COLUMNS:
-            raise InputError(f"{name} has {len(header):,} columns; the limit is {limits.MAX_COLUMNS:,}. Export fewer.")
+            raise InputError(
+                f"{name} has {len(header):,} columns; the limit is {limits.MAX_COLUMNS:,}. Export fewer."
+            )
         self.name = name
         self.form = form
         self.header = [tidy_label(column) for column in header]
@@ -51,7 +53,9 @@ class Source(ABC):
     def find(self, name: str) -> str | None:
         """The file's spelling of a column, ignoring case and spaces unless that matches two."""
         matches = [column for column in self.header if column == name]
-        matches = matches or [column for column, key in zip(self.header, self._folded, strict=True) if key == fold(name)]
+        matches = matches or [
+            column for column, key in zip(self.header, self._folded, strict=True) if key == fold(name)
+        ]
         if len(matches) > 1:
             raise InputError(f"{self.name} has {len(matches)} columns called '{name}'. Rename all but one.")
         return matches[0] if matches else None

@@ -39,7 +39,9 @@ class RawColumn:
 
     def numbers(self, missing: Collection[str] = ()) -> Numbers:
         parsed = [parse_numbers(piece.cells, piece.source, missing) for piece in self.pieces]
-        return Numbers(self._by_stay(np.concatenate([part.values for part in parsed])), sum(p.n_censored for p in parsed))
+        return Numbers(
+            self._by_stay(np.concatenate([part.values for part in parsed])), sum(p.n_censored for p in parsed)
+        )
 
     def labels(self, missing: Collection[str] = (), names: Mapping[str, str] | None = None) -> pd.Series:
         return parse_labels(self._text(), missing, names).rename(self.name)
@@ -51,7 +53,9 @@ class RawColumn:
         """`time_columns` are all that can show whether days come first. `zones` is added to."""
         parsed = []
         for piece in self.pieces:
-            parser = TimeParser(piece.source, [found for name in time_columns if (found := piece.source.find(name))])
+            parser = TimeParser(
+                piece.source, [found for name in time_columns if (found := piece.source.find(name))]
+            )
             parsed.append(parser.parse(piece.cells))
             zones |= parser.zones
         return self._by_stay(np.concatenate(parsed))
@@ -73,7 +77,9 @@ class RawColumn:
 
 
 class Table:
-    def __init__(self, sources: Sequence[Source], problems: Problems, *, keep_blank_rows: bool = False) -> None:
+    def __init__(
+        self, sources: Sequence[Source], problems: Problems, *, keep_blank_rows: bool = False
+    ) -> None:
         """Scoring keeps a row of empty cells, because its output must line up with its input."""
         self.sources = sources
         self._problems = problems
@@ -89,7 +95,10 @@ class Table:
     def names(self) -> list[str]:
         """The columns of the first file, then those that only later or joined files have."""
         names = self.sources[0].columns
-        for others in [*(source.columns for source in self.sources[1:]), *(table.names for table, _ in self._joined)]:
+        for others in [
+            *(source.columns for source in self.sources[1:]),
+            *(table.names for table, _ in self._joined),
+        ]:
             known = {fold(name) for name in names}
             names += [name for name in others if fold(name) not in known]
         return names
@@ -99,7 +108,11 @@ class Table:
         found = [source.find(name) for source in self.sources]
         if any(found):
             pieces = [
-                _Piece(source, content.arrays[column] if column else pa.nulls(len(content.rows), pa.string()), content.rows)
+                _Piece(
+                    source,
+                    content.arrays[column] if column else pa.nulls(len(content.rows), pa.string()),
+                    content.rows,
+                )
                 for source, content, column in zip(self.sources, self._contents, found, strict=True)
             ]
             return RawColumn(name, tuple(pieces))
@@ -131,8 +144,13 @@ class Table:
         lookup = matches.fill_null(-1).to_numpy()
         name = other.sources[0].name
         if (lookup < 0).all():
-            self._problems.add(f"No '{key}' in {name} matches a stay. Check the key, and that neither file lost leading zeros.")
-        self._problems.warn(f"{{count}} stays have no row in {name}, so its columns are missing for them.", int((lookup < 0).sum()))
+            self._problems.add(
+                f"No '{key}' in {name} matches a stay. Check the key, and that neither file lost leading zeros."
+            )
+        self._problems.warn(
+            f"{{count}} stays have no row in {name}, so its columns are missing for them.",
+            int((lookup < 0).sum()),
+        )
         self._joined.append((other, lookup))
 
 
@@ -143,7 +161,9 @@ def _read_whole(source: Source, keep_blank_rows: bool) -> Batch:
         return Batch({name: pa.array([], pa.string()) for name in source.columns}, np.zeros(0, dtype=np.intp))
     arrays = {name: pa.concat_arrays([batch.arrays[name] for batch in batches]) for name in source.columns}
     rows = np.concatenate([batch.rows for batch in batches])
-    blank = np.flatnonzero(np.isin(rows, list(source.empty_lines))) if keep_blank_rows else np.arange(len(rows))
+    blank = (
+        np.flatnonzero(np.isin(rows, list(source.empty_lines))) if keep_blank_rows else np.arange(len(rows))
+    )
     for cells in arrays.values():
         if len(blank):
             trimmed = pc.utf8_trim_whitespace(as_text(cells.take(blank))).fill_null("")

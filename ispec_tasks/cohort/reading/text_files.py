@@ -16,7 +16,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from ispec_tasks.cohort.reading.archives import expansion_limit, open_unpacked, refusing_damage, require_within_expansion
+from ispec_tasks.cohort.reading.archives import (
+    expansion_limit,
+    open_unpacked,
+    refusing_damage,
+    require_within_expansion,
+)
 from ispec_tasks.cohort.reading.numbers import proven_decimal_marks
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.source import Batch, Source, find_header, require_header
@@ -58,17 +63,25 @@ class _Layout:
 
 
 class TextSource(Source):
-    def __init__(self, path: Path, name: str, form: FileForm, expected: Collection[str], problems: Problems) -> None:
+    def __init__(
+        self, path: Path, name: str, form: FileForm, expected: Collection[str], problems: Problems
+    ) -> None:
         self._path, self._problems = path, problems
         with refusing_damage(path):
             self._encoding, self._survey = _decode(path, name, form.encoding, problems)
         delimiters = form.delimiter or _DELIMITERS
-        layouts = [_try_layout(self._survey.sample, delimiter, expected, form.header) for delimiter in delimiters]
+        layouts = [
+            _try_layout(self._survey.sample, delimiter, expected, form.header) for delimiter in delimiters
+        ]
         self._layout = max(layouts, key=lambda layout: (layout.hits, layout.agreement))
         header, *body = self._layout.rows or [[]]
         require_header(name, header, self._layout.hits)
         # A delimiter at the end of every row, or of the header alone, makes no column.
-        self._width = Counter(len(row) for row in body if any(row)).most_common(1)[0][0] if any(map(any, body)) else len(header)
+        self._width = (
+            Counter(len(row) for row in body if any(row)).most_common(1)[0][0]
+            if any(map(any, body))
+            else len(header)
+        )
         if any(header[self._width :]) or any(cell.strip() for row in body for cell in row[len(header) :]):
             self._width = len(header)
         super().__init__(name, [*header, *[""] * self._width][: self._width], form)
@@ -98,7 +111,9 @@ class TextSource(Source):
                     last_row = int(rows[-1]) if len(rows) else last_row
                     yield Batch(dict(zip(columns, block.columns, strict=True)), rows)
         except pa.ArrowInvalid:
-            raise InputError(f"{self.name} cannot be read past row {last_row:,}. Look there for a quote that is never closed.") from None
+            raise InputError(
+                f"{self.name} cannot be read past row {last_row:,}. Look there for a quote that is never closed."
+            ) from None
         self._check_line_count(max([last_row, *skipped]))
 
     def _open_reader(self, stream: Any, positions: list[str], skip_ragged: Any) -> Any:
@@ -127,9 +142,13 @@ class TextSource(Source):
         """A stray quote swallows the rows after it, and nothing else would show that."""
         swallowed = self._survey.n_lines - n_rows
         if swallowed > 0 and self._survey.n_quotes % 2:
-            self._problems.add(f"{self.name} has a quote that is never closed, which hides {swallowed:,} lines. Remove it.")
+            self._problems.add(
+                f"{self.name} has a quote that is never closed, which hides {swallowed:,} lines. Remove it."
+            )
         elif swallowed > 0:
-            self._problems.warn(f"{swallowed:,} lines of {self.name} lie inside quoted cells. Check that they are not rows.")
+            self._problems.warn(
+                f"{swallowed:,} lines of {self.name} lie inside quoted cells. Check that they are not rows."
+            )
 
 
 def _decode(path: Path, name: str, stated: str | None, problems: Problems) -> tuple[str, _Survey]:
@@ -145,13 +164,19 @@ def _decode(path: Path, name: str, stated: str | None, problems: Problems) -> tu
         except UnicodeError:
             continue
         except LookupError:
-            raise InputError(f"'{encoding}' is not an encoding. Use a name such as utf-8, cp1252 or cp1250.") from None
+            raise InputError(
+                f"'{encoding}' is not an encoding. Use a name such as utf-8, cp1252 or cp1250."
+            ) from None
         if "\x00" in survey.sample:
             break
         if not known and encoding != "utf-8":
-            problems.warn(f"{name} is not UTF-8, and was read as Windows-1252. If names look wrong, set 'encoding'.")
+            problems.warn(
+                f"{name} is not UTF-8, and was read as Windows-1252. If names look wrong, set 'encoding'."
+            )
         return encoding, survey
-    raise InputError(f"{name} is not text in {known or 'UTF-8 or Windows-1252'}. Set 'encoding', or save it as UTF-8 CSV.")
+    raise InputError(
+        f"{name} is not text in {known or 'UTF-8 or Windows-1252'}. Set 'encoding', or save it as UTF-8 CSV."
+    )
 
 
 def _survey(path: Path, encoding: str) -> _Survey:
@@ -174,7 +199,12 @@ def _survey(path: Path, encoding: str) -> _Survey:
     decoder.decode(b"", final=True)
     if size > _SAMPLE_BYTES:
         sample = sample[: max(sample.rfind("\n"), sample.rfind("\r")) + 1] or sample
-    return _Survey(sample.removeprefix("\ufeff"), (n_feeds or n_returns) + (last not in "\r\n"), n_quotes, frozenset(empty_lines))
+    return _Survey(
+        sample.removeprefix("\ufeff"),
+        (n_feeds or n_returns) + (last not in "\r\n"),
+        n_quotes,
+        frozenset(empty_lines),
+    )
 
 
 def _find_empty_lines(text: str, first_line: int) -> list[int]:
@@ -183,7 +213,9 @@ def _find_empty_lines(text: str, first_line: int) -> list[int]:
     return [first_line + i for i, line in enumerate(text.split("\n")[:-1]) if line in ("", "\r")]
 
 
-def _try_layout(sample: str, delimiter: str, expected: Collection[str], stated_header: Sequence[str]) -> _Layout:
+def _try_layout(
+    sample: str, delimiter: str, expected: Collection[str], stated_header: Sequence[str]
+) -> _Layout:
     reader = csv.reader(io.StringIO(sample, newline=""), delimiter=delimiter)
     rows, last_lines = [], []
     try:
