@@ -24,42 +24,28 @@ def _option(*names: str, help: str, metavar: str | None = None) -> Any:
     return typer.Option(*names, help=help, metavar=metavar, show_default=False)
 
 
-Source = Annotated[
-    Path, typer.Argument(metavar="STUDY", help="A study file (.yaml), or a table with --target.")
-]
-ModelLocation = Annotated[
-    str, typer.Argument(metavar="MODEL", help="A model folder, or models:/NAME@champion.")
-]
+Source = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file (.yaml), or a table with --target.")]
+ModelLocation = Annotated[str, typer.Argument(metavar="MODEL", help="A model folder, or models:/NAME@champion.")]
 Table = Annotated[Path, typer.Argument(metavar="TABLE", help="A table with a row a stay, or a study file.")]
-Registered = Annotated[
-    str, typer.Argument(metavar="NAME", help="A registered model's name, or its study file.")
-]
+Registered = Annotated[str, typer.Argument(metavar="NAME", help="A registered model's name, or its study file.")]
 Target = Annotated[str | None, _option(help="The outcome's column.", metavar="COLUMN")]
 Event = Annotated[str | None, _option(help="The outcome's labels that count as the event.", metavar="A,B")]
 Site = Annotated[str | None, _option(help="The column that names the hospital.", metavar="COLUMN")]
-Patient = Annotated[
-    str | None, _option(help="The patient's identifier, if patients repeat.", metavar="COLUMN")
-]
+Patient = Annotated[str | None, _option(help="The patient's identifier, if patients repeat.", metavar="COLUMN")]
 Features = Annotated[str | None, _option(help="The features. By default, every other column.", metavar="A,B")]
 Mutable = Annotated[str | None, _option(help="The variables whose mechanisms may shift.", metavar="A,B")]
 CausesNothing = Annotated[str | None, _option(help="Variables known to cause no other.", metavar="A,B")]
 Repeats = Annotated[int | None, _option(help="Random splits in the paper's protocol (100).", metavar="N")]
-Data = Annotated[
-    Path | None, _option(help="The folder with the data, in place of the study's.", metavar="DIR")
-]
+Data = Annotated[Path | None, _option(help="The folder with the data, in place of the study's.", metavar="DIR")]
 Settings = Annotated[
-    list[str] | None,
-    _option("--set", help="Any study setting, such as discovery.method=score.", metavar="KEY=VALUE"),
+    list[str] | None, _option("--set", help="Any study setting, such as discovery.method=score.", metavar="KEY=VALUE")
 ]
-Trust = Annotated[
-    list[str] | None, _option(help="A further type that the model's learner may hold.", metavar="TYPE")
+Trust = Annotated[list[str] | None, _option(help="A further type that the model's learner may hold.", metavar="TYPE")]
+Threshold = Annotated[
+    float | None, typer.Option(min=0.001, max=0.999, help="The risk at which to act, for net benefit.")
 ]
-OutFolder = Annotated[
-    Path | None, _option(help="The folder to write. By default, one under outputs/.", metavar="DIR")
-]
-OutFile = Annotated[
-    Path | None, _option(help="The CSV file to write. By default, one under outputs/.", metavar="FILE")
-]
+OutFolder = Annotated[Path | None, _option(help="The folder to write. By default, one under outputs/.", metavar="DIR")]
+OutFile = Annotated[Path | None, _option(help="The CSV file to write. By default, one under outputs/.", metavar="FILE")]
 
 _SETTING_OF_FLAG = {
     "target": "target.column",
@@ -93,9 +79,7 @@ def _overrides(settings: list[str] | None, **flags: object) -> list[str]:
 @app.command()
 def demo(
     out: OutFolder = None,
-    data: Annotated[
-        Path | None, _option(help="Where to write the simulated extracts.", metavar="DIR")
-    ] = None,
+    data: Annotated[Path | None, _option(help="Where to write the simulated extracts.", metavar="DIR")] = None,
     repeats: Repeats = None,
     settings: Settings = None,
 ) -> None:
@@ -158,17 +142,14 @@ def predict(
     from ispec_flows.commands import scoring
 
     overrides = _overrides(settings, site=site, data=data)
-    scoring.predict(
-        scoring.open_model(model, trust or ()), table, overrides, out or Path("outputs/predictions.csv")
-    )
+    scoring.predict(scoring.open_model(model, trust or ()), table, overrides, out or Path("outputs/predictions.csv"))
 
 
 @app.command()
 def evaluate(
     model: ModelLocation, table: Table, out: OutFolder = None, target: Target = None, event: Event = None,
     site: Site = None, data: Data = None,
-    threshold: Annotated[float | None, typer.Option(min=0.001, max=0.999, help="The risk at which to act, for net benefit.")] = None,
-    settings: Settings = None, trust: Trust = None,
+    threshold: Threshold = None, settings: Settings = None, trust: Trust = None,
 ) -> None:  # fmt: skip
     """Measure a saved model at a new hospital."""
     from ispec_flows.commands import scoring
@@ -191,12 +172,7 @@ def recalibrate(
 
     overrides = _overrides(settings, target=target, event=event, data=data)
     scoring.recalibrate(
-        scoring.open_model(model, trust or ()),
-        model,
-        table,
-        overrides,
-        slope,
-        out or Path("outputs/recalibrated"),
+        scoring.open_model(model, trust or ()), model, table, overrides, slope, out or Path("outputs/recalibrated")
     )
 
 
@@ -236,9 +212,7 @@ def schedule(
 
 
 @app.command()
-def promote(
-    model: Registered, version: Annotated[int, typer.Argument(help="The version in the registry.")]
-) -> None:
+def promote(model: Registered, version: Annotated[int, typer.Argument(help="The version in the registry.")]) -> None:
     """Make a version the champion, whatever the gate said."""
     from ispec_flows.commands import operations
 

@@ -15,9 +15,7 @@ _LONG_NOTE = 200
 def log_audit(prepared: Prepared) -> None:
     cohort, audit = prepared.cohort, prepared.audit
     counts = [count for _, count in audit.steps]
-    steps = [
-        f"{count:,} {rule}" for i, (rule, count) in enumerate(audit.steps) if i == 0 or count < counts[i - 1]
-    ]
+    steps = [f"{count:,} {rule}" for i, (rule, count) in enumerate(audit.steps) if i == 0 or count < counts[i - 1]]
     log.info("  %s", " → ".join(steps))
     log.info("  %d features, %d site(s)", len(cohort.features), len(cohort.site_names))
     if n_implausible := sum(count for by_site in audit.implausible.values() for count in by_site.values()):
@@ -25,14 +23,10 @@ def log_audit(prepared: Prepared) -> None:
     for warning in audit.warnings[:_MAX_WARNINGS]:
         log.warning("  Warning: %s", warning)
     if len(audit.warnings) > _MAX_WARNINGS:
-        log.warning(
-            "  There are %d more warnings; a report lists them all.", len(audit.warnings) - _MAX_WARNINGS
-        )
+        log.warning("  There are %d more warnings; a report lists them all.", len(audit.warnings) - _MAX_WARNINGS)
 
 
 def log_graph(pag: PAG) -> None:
     log.info("  %d edges between %d variables", len(pag.edges()), len(pag.nodes))
     for note in pag.notes:
-        log.info(
-            "  %s", note if len(note) <= _LONG_NOTE and "repaired" not in note else f"{note.split(':')[0]}."
-        )
+        log.info("  %s", note if len(note) <= _LONG_NOTE and "repaired" not in note else f"{note.split(':')[0]}.")

@@ -54,8 +54,7 @@ class TaskMap:
         named = _batch.with_options(name=f"{self.name} (part)")
         futures = [
             self.runner.submit(
-                named,
-                {"work": quote(work), "items": quote(items[start : start + size]), "pool": quote(self.pool)},
+                named, {"work": quote(work), "items": quote(items[start : start + size]), "pool": quote(self.pool)}
             )
             for start in range(0, len(items), size)
         ]
@@ -76,7 +75,7 @@ def task_map(settings: ComputeSettings) -> Iterator[TaskMap]:
         return
     pool = loky.ProcessPoolExecutor(n_workers, initializer=prepare_worker, initargs=(os.getpid(),))
     pool.submit(int)  # start the workers now, while the data are read
-    with ThreadPoolTaskRunner(max_workers=n_workers) as threads:
+    with ThreadPoolTaskRunner[Any](max_workers=n_workers) as threads:
         try:
             yield TaskMap(threads, n_workers, pool)
         finally:
@@ -85,15 +84,10 @@ def task_map(settings: ComputeSettings) -> Iterator[TaskMap]:
 
 @contextlib.contextmanager
 def _dask_runner(address: str, n_workers: int) -> Iterator[Any]:
-    from prefect_dask import DaskTaskRunner
+    from prefect_dask.task_runners import DaskTaskRunner
 
     if address == "local":
-        cluster = {
-            "n_workers": n_workers,
-            "threads_per_worker": 1,
-            "host": "127.0.0.1",
-            "dashboard_address": None,
-        }
+        cluster = {"n_workers": n_workers, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
         runner = DaskTaskRunner(cluster_kwargs=cluster)
     else:
         runner = DaskTaskRunner(address=address, client_kwargs={"timeout": 20})

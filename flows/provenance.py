@@ -47,12 +47,7 @@ class Provenance:
         return digest(self.data, self.study, self.code)
 
     def tags(self) -> dict[str, str]:
-        tags = {
-            "data_hash": self.data,
-            "study_hash": self.study,
-            "code_version": self.code,
-            "seed": str(self.seed),
-        }
+        tags = {"data_hash": self.data, "study_hash": self.study, "code_version": self.code, "seed": str(self.seed)}
         return tags if self.dvc is None else {**tags, "dvc_md5": self.dvc}
 
     def require_unchanged_files(self) -> None:
@@ -69,9 +64,7 @@ def take_provenance(study: Study) -> Provenance:
     for path in graph:
         require_exists(path, remedy="Check discovery.graph.")
     # Where the data lie and who computes change no result.
-    settings = study.model_dump(
-        mode="json", exclude={"compute": True, "data": {"folder"}, "discovery": {"graph"}}
-    )
+    settings = study.model_dump(mode="json", exclude={"compute": True, "data": {"folder"}, "discovery": {"graph"}})
     with refusing_damage(Path(study.data.folder)):
         stamps = _stamps(files)
         return Provenance(
@@ -115,7 +108,5 @@ def _md5_as_dvc_does(path: Path) -> str | None:
     from dvc_data.hashfile.db import HashFileDB
     from dvc_objects.fs import LocalFileSystem, MemoryFileSystem
 
-    _, _, hashed = build(
-        HashFileDB(MemoryFileSystem(), "memory://"), str(path), LocalFileSystem(), "md5", dry_run=True
-    )
-    return hashed.hash_info.value
+    _, _, hashed = build(HashFileDB(MemoryFileSystem(), "memory://"), str(path), LocalFileSystem(), "md5", dry_run=True)
+    return str(hashed.hash_info.value)

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 from prefect import flow
-from prefect.states import Completed, State
+from prefect.client.schemas.objects import State
+from prefect.states import Completed
 
 from ispec_flows.parallel import task_map
 from ispec_flows.provenance import Provenance, take_provenance
@@ -31,9 +32,7 @@ __all__ = ["retrain"]
 
 
 @flow(name="ispec-retrain", persist_result=False)
-def retrain(
-    study: str, out: str, overrides: list[str] | None = None, force: bool = False
-) -> State[Finished | None]:
+def retrain(study: str, out: str, overrides: list[str] | None = None, force: bool = False) -> State[Finished | None]:
     """Ends in the state Promoted, HeldBack or Skipped. `force` retrains even if nothing has changed."""
     settings = load_study(Path(study), overrides or ())
     name = model_name(settings)
@@ -80,9 +79,7 @@ def _train_and_judge(study: Study, provenance: Provenance, name: str, out: Path)
 
     for reason in results.decision.reasons:
         log.info("  %s", reason)
-    message = (
-        f"Version {version} of '{name}' {'is the champion' if results.decision.promote else 'was held back'}."
-    )
+    message = f"Version {version} of '{name}' {'is the champion' if results.decision.promote else 'was held back'}."
     log.info(message)
     return Completed(
         name="Promoted" if results.decision.promote else "HeldBack",
@@ -98,17 +95,11 @@ def _dvc_pull(folder: Path) -> None:
         raise InputError(
             f"'retraining.dvc_pull' is on, but '{folder}' is not inside a DVC repository. Run 'dvc init' there."
         )
-    above = [
-        place.with_name(f"{place.name}.dvc") for place in (folder, *folder.parents) if root in place.parents
-    ]
+    above = [place.with_name(f"{place.name}.dvc") for place in (folder, *folder.parents) if root in place.parents]
     pointers = [
-        path
-        for path in [*above, *sorted(folder.glob("*.dvc")), *sorted(folder.glob("*/*.dvc"))]
-        if path.is_file()
+        path for path in [*above, *sorted(folder.glob("*.dvc")), *sorted(folder.glob("*/*.dvc"))] if path.is_file()
     ]
     log.info("Pulling the data with DVC")
     command = [sys.executable, "-m", "dvc", "pull", "--quiet", *map(str, pointers)]
-    if subprocess.run(
-        command, cwd=root, stdin=subprocess.DEVNULL, capture_output=True, check=False
-    ).returncode:
+    if subprocess.run(command, cwd=root, stdin=subprocess.DEVNULL, capture_output=True, check=False).returncode:
         raise InputError(f"'dvc pull' failed in '{root}'. Run it there by hand to see why.")

@@ -84,9 +84,7 @@ class Tracking:
             self.run = None  # it would only be waited for again
             publish_summary(results, None)
             if results.model is not None:
-                raise TrackingUnavailable(
-                    f"{error} The results are complete, and were kept in {folder}."
-                ) from None
+                raise TrackingUnavailable(f"{error} The results are complete, and were kept in {folder}.") from None
             log.warning("  Warning: %s", error)
         else:
             publish_summary(results, self.run.link)

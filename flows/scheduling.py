@@ -17,9 +17,7 @@ from ispec_tasks.tracking.registry import model_name
 __all__ = ["serve_schedule"]
 
 
-def serve_schedule(
-    study: Study, parameters: dict[str, Any], cron: str, timezone: str | None, address: str
-) -> None:
+def serve_schedule(study: Study, parameters: dict[str, Any], cron: str, timezone: str | None, address: str) -> None:
     try:
         schedule = Cron(cron, timezone=timezone)
         CronSchedule(cron=cron, timezone=timezone)

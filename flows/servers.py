@@ -65,9 +65,7 @@ def free_port(wanted: int = 0) -> int:
         try:
             probe.bind((LOOPBACK, wanted))
         except (OSError, OverflowError):
-            raise InputError(
-                f"Port {wanted} is in use, or not allowed. Choose another with --port."
-            ) from None
+            raise InputError(f"Port {wanted} is in use, or not allowed. Choose another with --port.") from None
         return int(probe.getsockname()[1])
 
 
@@ -97,9 +95,7 @@ def supervised(module: Sequence[str], port: int, log: Path, settings: Mapping[st
 
 
 @contextlib.contextmanager
-def prefect_server(
-    *, port: int | None = None, meanwhile: Callable[[], object] = lambda: None
-) -> Iterator[str]:
+def prefect_server(*, port: int | None = None, meanwhile: Callable[[], object] = lambda: None) -> Iterator[str]:
     """Yields the API's address: PREFECT_API_URL, or else a server of our own. Enter before importing Prefect.
 
     With a `port`, our server has its scheduler and user interface too. `meanwhile` runs while it starts.

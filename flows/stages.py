@@ -66,9 +66,7 @@ class Stages:
             label = f"Bootstrapping the graph{' and the search' if with_search else ''}"
             parallel = replace(self._parallel, name="bootstrap")
             draws = self._stage(
-                label,
-                cohort,
-                lambda: call(bootstrap, cohort, graph, recipe, parallel, with_search=with_search),
+                label, cohort, lambda: call(bootstrap, cohort, graph, recipe, parallel, with_search=with_search)
             )
         summary, tags = summarise_cohort(cohort), self._provenance.tags()
         return graph, Results(self._study, summary, prepared.audit, graph.pag, shifts, draws, provenance=tags)
@@ -79,25 +77,19 @@ class Stages:
         graph, results = self.discover(prepared, cohort, recipe, with_search=True)
         searching, evaluating = (replace(self._parallel, name=name) for name in ("search", "evaluate"))
         lineup = self._stage(
-            "Searching for stable distributions",
-            cohort,
-            lambda: call(search_specs, cohort, graph, recipe, searching),
+            "Searching for stable distributions", cohort, lambda: call(search_specs, cohort, graph, recipe, searching)
         )
         results = replace(results, lineup=lineup, learner=recipe.learner.name)
         if (estimand := lineup.estimands[ISPEC]) is None:
             return results
 
-        model = self._stage(
-            "Fitting the model", cohort, lambda: call(fit_model, cohort, graph.pag, estimand, recipe)
-        )
+        model = self._stage("Fitting the model", cohort, lambda: call(fit_model, cohort, graph.pag, estimand, recipe))
         require_saveable(model, allow_memorising=study.learner.allow_memorising)
         effects = {shift.variable: shift.effect for shift in results.shifts}
         model = replace(model, columns=prepared.columns, shifts=effects, simulated=study.simulated)
         label = f"Evaluating at each site ({study.evaluation.repeats} splits, then leaving each site out)"
         evaluation = self._stage(
-            label,
-            cohort,
-            lambda: call(evaluate, cohort, lineup, results.shifts, recipe, study.evaluation, evaluating),
+            label, cohort, lambda: call(evaluate, cohort, lineup, results.shifts, recipe, study.evaluation, evaluating)
         )
         return replace(results, model=model, evaluation=evaluation)
 

@@ -48,15 +48,16 @@ def _require_answer(address: str) -> None:
     with get_client(sync_client=True) as client:
         if client.api_healthcheck() is not None:
             raise InputError(
-                f"No Prefect server answers at PREFECT_API_URL ({address}). Start it, or unset that to use the embedded one."
+                f"No Prefect server answers at PREFECT_API_URL ({address}). "
+                "Start it, or unset that to use the embedded one."
             )
 
 
 def _wait_for_history() -> None:
     """Task runs and logs reach the server in the background, and would be lost if it stopped at once."""
     from prefect.events.worker import EventsWorker
-    from prefect.logging.handlers import APILogHandler
+    from prefect.logging.handlers import APILogWorker
 
-    APILogHandler.flush()
+    APILogWorker.drain_all(timeout=_HISTORY_SECONDS)
     EventsWorker.drain_all(timeout=_HISTORY_SECONDS)
     time.sleep(_RECORDER_SECONDS)

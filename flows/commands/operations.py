@@ -23,9 +23,12 @@ def retrain(source: Path, overrides: list[str], out: Path | None, *, force: bool
     with prefect_ready():
         from ispec_flows import retrain as flows
         from ispec_flows.commands.terminal import print_results
+        from ispec_flows.run import Finished
 
         state = flows.retrain(str(source), str(out), overrides, force, return_state=True)
-        if finished := state.result() if state.name != "Skipped" else None:
+        if state.name != "Skipped":
+            finished = state.result()  # raises whatever failed the flow
+            assert isinstance(finished, Finished)
             print_results(finished.results, finished.folder, finished.run.run_id)
         print(state.message)
 

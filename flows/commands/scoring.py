@@ -64,17 +64,14 @@ def evaluate(model: Model, table: Path, overrides: list[str], threshold: float |
     print(f"Report: {out / 'report.html'}")
 
 
-def recalibrate(
-    model: Model, source: str, table: Path, overrides: list[str], slope: bool | None, out: Path
-) -> None:
+def recalibrate(model: Model, source: str, table: Path, overrides: list[str], slope: bool | None, out: Path) -> None:
     require_writable(out, folder=True)
     refuse_overwriting(out, [Path(source), Path(source) / "model"])
     cohort, warnings = read_labelled(model, table, overrides)
     _warn(warnings)
     local = recalibrated(model, cohort, slope=slope)
     write_model(local, out, allow_memorising=True)  # whoever saved the original has allowed it
-    assert local.recalibration is not None
-    print(
-        f"Recalibrated on {cohort.n_rows:,} stays: intercept {local.recalibration.intercept:+.3f}, slope {local.recalibration.slope:.3f}"
-    )
+    line = local.recalibration
+    assert line is not None
+    print(f"Recalibrated on {cohort.n_rows:,} stays: intercept {line.intercept:+.3f}, slope {line.slope:.3f}")
     print(f"The new model is for this site only. Evaluate it on other rows than these.\nModel: {out}")

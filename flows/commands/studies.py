@@ -107,11 +107,7 @@ def simulate(seed: int, out: Path) -> None:
     write_simulation(simulation, out)
     print(f"Learned graph: {', '.join(simulation.pag.edges())}\n")
     rows = [
-        [
-            model,
-            *(f"{figure:.4f}" for figure in simulation.errors[model].agg(["mean", "min", "max"])),
-            str(estimand),
-        ]
+        [model, *(f"{figure:.4f}" for figure in simulation.errors[model].agg(["mean", "min", "max"])), str(estimand)]
         for model, estimand in simulation.estimands.items()
     ]
     print_table(["model", "mean MSE", "lowest", "highest", "estimand"], rows)

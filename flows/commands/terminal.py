@@ -62,9 +62,7 @@ def print_results(results: Results, folder: Path, run_id: str) -> None:
     if advice := results.lineup.choices[ISPEC].advice:
         print(f"\n{advice}\n")
     for change in results.changes:
-        print(
-            f"Since the champion: {change if len(change) < 2 * _LONG_FORMULA else change[:_LONG_FORMULA] + '…'}"
-        )
+        print(f"Since the champion: {change if len(change) < 2 * _LONG_FORMULA else change[:_LONG_FORMULA] + '…'}")
     print(
         f"Report: {folder / 'report.html'}\nModel:  {folder / 'model'}\nMLflow: run {run_id} (see it with 'ispec ui')"
     )
@@ -75,9 +73,7 @@ def print_shifts(results: Results) -> None:
         print("\nNo shift between sites was seen. Name the mutable variables from what you know.")
         return
     print(f"\nThe biggest shifts between sites{' (simulated data)' if results.study.simulated else ''}:")
-    rows = [
-        [s.variable, f"{s.effect:.2f}", s.kind, s.site] for s in results.shifts[:_SHIFTS_SHOWN] if s.effect
-    ]
+    rows = [[s.variable, f"{s.effect:.2f}", s.kind, s.site] for s in results.shifts[:_SHIFTS_SHOWN] if s.effect]
     print_table(["variable", "effect", "kind", "differs most at"], rows)
 
 

@@ -68,22 +68,16 @@ def build_stay_table(extract: Extract) -> StayTable:
     implausible, carried, warnings = dict(stays.implausible), {}, list(extract.warnings)
     ordered = {channel: collected.readings.in_order() for channel, collected in extract.readings.items()}
     if repeats := sum(len(extract.readings[channel].readings) - len(ordered[channel]) for channel in ordered):
-        warnings.append(
-            f"{repeats:,} readings repeat another's stay, time and value exactly, and were counted once."
-        )
+        warnings.append(f"{repeats:,} readings repeat another's stay, time and value exactly, and were counted once.")
     for name, feature in study.features.items():
         if feature.summary:
             own, *fio2 = channels_of(name, feature, study)
             readings = (
-                pao2_over_fio2(ordered[own], ordered[fio2[0]], feature.fio2_max_age_hours)
-                if fio2
-                else ordered[own]
+                pao2_over_fio2(ordered[own], ordered[fio2[0]], feature.fio2_max_age_hours) if fio2 else ordered[own]
             )
             summarised = summarise(readings, feature, len(stays))
             columns[name], carried[name] = summarised.values, summarised.n_carried
-            implausible[name] = np.concatenate(
-                [extract.readings[channel].implausible for channel in (own, *fio2)]
-            )
+            implausible[name] = np.concatenate([extract.readings[channel].implausible for channel in (own, *fio2)])
     columns = {name: columns[name] for name in study.features if name in columns} | columns
     for name in study.planted:
         columns[name] = _plant(name, study, stays)
@@ -106,9 +100,7 @@ def build_stay_table(extract: Extract) -> StayTable:
     identifiers = pd.DataFrame(
         {name: ids for name, ids in named.items() if ids is not None}, index=stays.features.index
     )
-    audit = Audit(
-        tuple(steps), by_site, {name: count for name, count in carried.items() if count}, tuple(warnings)
-    )
+    audit = Audit(tuple(steps), by_site, {name: count for name, count in carried.items() if count}, tuple(warnings))
     return StayTable(
         pd.DataFrame(columns, index=stays.features.index), identifiers, pd.Series(failed, dtype="str"), audit
     )
@@ -120,24 +112,16 @@ def build_cohort(extract: Extract) -> Prepared:
     kept: Mask = (table.failed_rule == "").to_numpy()
     if kept.sum() < 2:
         steps = "; ".join(f"{count:,} {description}" for description, count in table.audit.steps)
-        raise InputError(
-            f"Too few stays are left: {steps}. Check the cohort rules and the columns that they use."
-        )
+        raise InputError(f"Too few stays are left: {steps}. Check the cohort rules and the columns that they use.")
     frame = table.frame[kept].reset_index(drop=True)
     frame = frame.assign(
-        **{
-            name: column.cat.remove_unused_categories()
-            for name, column in frame.items()
-            if is_category(column)
-        }
+        **{name: column.cat.remove_unused_categories() for name, column in frame.items() if is_category(column)}
     )
     site = study.site_column if stays.sites is not None else None
     if site is not None and frame[site].hasnans:  # only when evaluating, where such rows still count
         frame[site] = frame[site].cat.add_categories("(unknown)").fillna("(unknown)")
     patients = (
-        np.arange(len(frame))
-        if stays.patient_ids is None
-        else pd.factorize(stays.patient_ids[kept], sort=True)[0]
+        np.arange(len(frame)) if stays.patient_ids is None else pd.factorize(stays.patient_ids[kept], sort=True)[0]
     )
     cohort = Cohort(frame, study.target.column, site, stays.is_binary, patients)
     audit = table.audit
@@ -176,7 +160,7 @@ def keyed_uniforms(values: pd.DataFrame, key: str) -> Floats:
     rows = ("\x1f".join(map(str, row)).encode() for row in values.itertuples(index=False))
     secret = hashlib.sha256(key.encode()).digest()
     digests = b"".join(hashlib.blake2b(row, key=secret, digest_size=8).digest() for row in rows)
-    return np.frombuffer(digests, dtype="<u8") / 2.0**64
+    return np.asarray(np.frombuffer(digests, dtype="<u8") / 2.0**64)
 
 
 def _plant(name: str, study: Study, stays: Stays) -> Floats:
@@ -188,9 +172,7 @@ def _plant(name: str, study: Study, stays: Stays) -> Floats:
     require_known(study.planted[name], stays.sites.cat.categories, where=f"'planted.{name}'", what="site")
     chances = np.full(len(stays), 0.5)
     for site, stated in study.planted[name].items():
-        chances = np.where(
-            stays.sites == site, np.where(stays.outcomes == 1, stated.event, stated.no_event), chances
-        )
+        chances = np.where(stays.sites == site, np.where(stays.outcomes == 1, stated.event, stated.no_event), chances)
     keys = pd.DataFrame({"key": range(len(stays)) if stays.stay_ids is None else stays.stay_ids})
     return (keyed_uniforms(keys, f"{name} {study.seed}") < chances).astype(float)
 
@@ -198,9 +180,7 @@ def _plant(name: str, study: Study, stays: Stays) -> Floats:
 def _count_by_site(rows: Integers, stays: Stays) -> dict[str, int]:
     if stays.sites is None:
         return {"all": len(rows)}
-    return {
-        site: int(count) for site, count in stays.sites.iloc[rows].value_counts(sort=False).items() if count
-    }
+    return {site: int(count) for site, count in stays.sites.iloc[rows].value_counts(sort=False).items() if count}
 
 
 def _mostly_implausible(implausible: Mapping[str, Integers], stays: Stays) -> list[str]:

@@ -23,7 +23,7 @@ _SAMPLED_ROWS = 100_000
 def check_cohort(cohort: Cohort, counts: Collection[str] = ()) -> list[str]:
     """`counts` are features that count readings, and so have no unit."""
     sample = cohort.frame.iloc[:: max(1, cohort.n_rows // _SAMPLED_ROWS)]
-    warnings = []
+    warnings: list[str] = []
     for name in cohort.features:
         warnings += _never_recorded(cohort, name)
         if cohort.site and not is_category(cohort.frame[name]) and name not in counts:
@@ -57,9 +57,10 @@ def _unit_mismatch(values: pd.Series, sites: pd.Series) -> Iterator[str]:
     is_apart = (quartiles[0.25] > typical[0.75]) | (quartiles[0.75] < typical[0.25])
     odd = ratios[is_apart & ((ratios >= _UNIT_RATIO) | (ratios <= 1 / _UNIT_RATIO))]
     if len(odd):
+        others = f" (and {len(odd) - 1} more sites differ)" if len(odd) > 1 else ""
         yield (
-            f"'{values.name}' may be in different units: its median at '{odd.index[0]}' is {odd.iloc[0]:.3g} times that "
-            f"at '{typical.name}'{f' (and {len(odd) - 1} more sites differ)' if len(odd) > 1 else ''}. Convert it if so."
+            f"'{values.name}' may be in different units: its median at '{odd.index[0]}' is {odd.iloc[0]:.3g} times "
+            f"that at '{typical.name}'{others}. Convert it if so."
         )
 
 

@@ -41,9 +41,7 @@ class Cohort:
 
     @cached_property
     def site_codes(self) -> Integers:
-        return np.asarray(
-            self.frame[self.site].cat.codes if self.site else np.zeros(self.n_rows), dtype=np.intp
-        )
+        return np.asarray(self.frame[self.site].cat.codes if self.site else np.zeros(self.n_rows), dtype=np.intp)
 
     def take(self, rows: Mask) -> Cohort:
         return replace(self, frame=self.frame[rows].reset_index(drop=True), patients=self.patients[rows])
@@ -63,9 +61,7 @@ class Cohort:
         patients, strata = self._patient_strata
         sizes = np.bincount(strata)
         quotas = np.floor(share * sizes + rng.random(len(sizes)))  # rounds at random, so tiny sites take part
-        is_barred = (
-            np.bincount(patients, barred) > 0 if barred is not None else np.zeros(len(strata), dtype=bool)
-        )
+        is_barred = np.bincount(patients, barred) > 0 if barred is not None else np.zeros(len(strata), dtype=bool)
         order = np.argsort(2 * strata + is_barred + rng.random(len(strata)))
         ranks = np.empty(len(strata), dtype=np.intp)
         ranks[order] = np.arange(len(strata)) - (np.cumsum(sizes) - sizes)[strata[order]]

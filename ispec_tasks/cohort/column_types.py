@@ -24,9 +24,7 @@ _ID_NAME = re.compile(
 _MIN_ROWS_TO_JUDGE = 20
 
 
-def read_feature(
-    column: RawColumn, declared: str | None, missing: Collection[str], problems: Problems
-) -> pd.Series:
+def read_feature(column: RawColumn, declared: str | None, missing: Collection[str], problems: Problems) -> pd.Series:
     """Numbers if most cells are numbers (the rest are then faults), a flag for yes and no, else a category."""
     if declared == "category":
         return column.labels(missing)

@@ -130,9 +130,7 @@ def _describe(column: pd.Series, *, keep_rare: bool) -> Variable:
     centre, spread = float(values.mean()), float(values.std())
     # Filling a constant with its mean leaves rounding noise, which must not be blown up into a signal.
     is_constant = spread <= 1e-12 * abs(centre)
-    return Variable(
-        name, centre=centre, scale=max(abs(centre), 1.0) if is_constant else spread, fallback=centre
-    )
+    return Variable(name, centre=centre, scale=max(abs(centre), 1.0) if is_constant else spread, fallback=centre)
 
 
 def encode(frame: pd.DataFrame, variables: Mapping[str, Variable], site: str | None = None) -> Dataset:
@@ -145,6 +143,6 @@ def _encode(column: pd.Series, variable: Variable) -> Floats:
     if variable.levels:
         positions = {level: position for position, level in enumerate(variable.levels)}
         recoded = [positions.get(label, variable.fallback) for label in column.cat.categories]
-        return np.array([*recoded, variable.fallback], dtype=float)[column.cat.codes.to_numpy()]
+        return np.asarray(np.array([*recoded, variable.fallback], dtype=float)[column.cat.codes.to_numpy()])
     values: Floats = column.to_numpy()
     return np.where(np.isnan(values), variable.fallback, values) if column.hasnans else values

@@ -38,25 +38,17 @@ def event_columns(events: Events, study: Study) -> dict[str, str]:
     if events.layout == "meds":
         return {"key": "subject_id", "time": "time", "variable": "code", "value": "numeric_value"}
     columns = {"key": events.patient or events.stay or study.data.stay or "", "time": events.time}
-    return (
-        columns if events.layout == "wide" else columns | {"variable": events.variable, "value": events.value}
-    )
+    return columns if events.layout == "wide" else columns | {"variable": events.variable, "value": events.value}
 
 
 def collect_readings(
-    files: Sequence[tuple[Events, Source]],
-    channels: Sequence[Channel],
-    stays: Stays,
-    study: Study,
-    problems: Problems,
+    files: Sequence[tuple[Events, Source]], channels: Sequence[Channel], stays: Stays, study: Study, problems: Problems
 ) -> Mapping[Channel, Collected]:
     parts: dict[Channel, list[Collected]] = {channel: [] for channel in channels}
     variables: dict[str, str] = {}
     heartbeat = Heartbeat()
     for events, source in files:
-        for n_read, channel, collected in _EventFile(events, source, stays, study, problems).read(
-            channels, variables
-        ):
+        for n_read, channel, collected in _EventFile(events, source, stays, study, problems).read(channels, variables):
             parts[channel].append(collected)
             heartbeat(f"{source.name}: {n_read:,} rows read")
 
@@ -76,16 +68,8 @@ def _merge(parts: list[Collected]) -> Collected:
 
 
 class _EventFile:
-    def __init__(
-        self, events: Events, source: Source, stays: Stays, study: Study, problems: Problems
-    ) -> None:
-        self._events, self._source, self._stays, self._study, self._problems = (
-            events,
-            source,
-            stays,
-            study,
-            problems,
-        )
+    def __init__(self, events: Events, source: Source, stays: Stays, study: Study, problems: Problems) -> None:
+        self._events, self._source, self._stays, self._study, self._problems = events, source, stays, study, problems
         self._columns = {}
         for role, name in event_columns(events, study).items():
             if (found := source.find(name)) is None:
@@ -94,9 +78,7 @@ class _EventFile:
         by_patient = events.patient is not None or events.layout == "meds"
         keys = stays.patient_ids if by_patient and stays.patient_ids is not None else stays.stay_ids
         self._is_readable = (
-            keys is not None
-            and all(self._columns.values())
-            and (bool(events.time_unit) or stays.admitted is not None)
+            keys is not None and all(self._columns.values()) and (bool(events.time_unit) or stays.admitted is not None)
         )
         if self._is_readable:
             self._index = KeyIndex(keys)
@@ -104,21 +86,15 @@ class _EventFile:
             self._times = TimeParser(source, [self._columns["time"]])
         self._n_linked = self._n_strangers = 0
 
-    def read(
-        self, channels: Sequence[Channel], variables: dict[str, str]
-    ) -> Iterator[tuple[int, Channel, Collected]]:
+    def read(self, channels: Sequence[Channel], variables: dict[str, str]) -> Iterator[tuple[int, Channel, Collected]]:
         """Also notes in `variables` every variable that the file has."""
         if not self._is_readable:
             return
         wide = {}
         if self._events.layout == "wide":
             variables |= {label_key(column): column for column in self._source.columns}
-            wide = {
-                channel: list(filter(None, map(self._source.find, channel.sources))) for channel in channels
-            }
-        needed = list(
-            dict.fromkeys([*self._columns.values(), *(column for own in wide.values() for column in own)])
-        )
+            wide = {channel: list(filter(None, map(self._source.find, channel.sources))) for channel in channels}
+        needed = list(dict.fromkeys([*self._columns.values(), *(column for own in wide.values() for column in own)]))
         n_read = 0
         for batch in self._source.batches(needed):
             n_read += len(batch.rows)
@@ -141,7 +117,7 @@ class _EventFile:
         codes, names = distinct(as_text(batch.arrays[self._columns["variable"]]))
         keys = [label_key(name) for name in names]
         variables |= dict(zip(keys, names, strict=True))
-        cells = []
+        cells: list[tuple[Channel, str, Integers]] = []
         for channel in channels:
             wanted = {label_key(name) for name in channel.sources}
             is_wanted = np.array([*(key in wanted for key in keys), False])
@@ -154,7 +130,9 @@ class _EventFile:
         stays = self._index.find(keys)
         if (stays < 0).any():
             near_misses = rows[stays < 0][self._index.differ_by_leading_zeros(keys.filter(stays < 0))]
-            complaint = "matches a stay only if leading zeros are ignored. Export both files with their identifiers as text."
+            complaint = (
+                "matches a stay only if leading zeros are ignored. Export both files with their identifiers as text."
+            )
             self._problems.add_rows(
                 self._source.name, self._columns["key"], batch.rows[near_misses].tolist(), complaint
             )
@@ -171,7 +149,7 @@ class _EventFile:
                 rows, stays, times = self._find_stays(self._finder, self._stays.admitted, rows, stays, times)
             hours = (times - self._stays.admitted[stays]) / 3600
         self._problems.warn(
-            f"{{count}} events in {self._source.name} have no time, or a stay with no admission time, and were ignored.",
+            f"{{count}} events in {self._source.name} were ignored: they or their stays have no time.",
             int(np.isnan(hours).sum()),
         )
         rules = self._study.cohort
@@ -195,10 +173,7 @@ class _EventFile:
         column = self._columns["time"]
         cells = batch.arrays[column].take(rows)
         if self._events.time_unit:
-            values, schema = (
-                parse_numbers(cells, self._source).values,
-                validation.number_schema(validation.Limits()),
-            )
+            values, schema = parse_numbers(cells, self._source).values, validation.number_schema(validation.Limits())
         else:
             values, schema = self._times.parse(cells), validation.time_schema()
         return np.asarray(self._validate(batch, column, rows, values, schema).frame[column])
@@ -238,12 +213,12 @@ class _EventFile:
                 f"No '{key}' in {name} matches the stays table. Check that both hold the same kind of identifier."
             )
         self._problems.warn(
-            f"{{count}} events in {name} belong to no stay in the stays table, and were ignored.",
-            self._n_strangers,
+            f"{{count}} events in {name} belong to no stay in the stays table, and were ignored.", self._n_strangers
         )
         if not self._events.time_unit and len(self._times.zones | self._stays.zones) > 1:
             self._problems.add(
-                f"Some times in {name} and the stays table state a time zone and some do not. Write all of them one way."
+                f"Some times in {name} and the stays table state a time zone and some do not. "
+                "Write all of them one way."
             )
 
 
@@ -261,9 +236,7 @@ class _Placed:
         return _Placed(self.n_rows, self.rows[kept], self.stays[kept], self.hours[kept])
 
 
-def _wide_cells(
-    batch: Batch, columns: Mapping[Channel, Sequence[str]]
-) -> list[tuple[Channel, str, Integers]]:
+def _wide_cells(batch: Batch, columns: Mapping[Channel, Sequence[str]]) -> list[tuple[Channel, str, Integers]]:
     return [
         (channel, column, np.flatnonzero(~np.asarray(batch.arrays[column].is_null())))
         for channel, own in columns.items()

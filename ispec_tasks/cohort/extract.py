@@ -34,9 +34,7 @@ def data_files(data: Data) -> list[Path]:
     if data.reader != "tables":
         return challenge_files(data)
     patterns = [*data.table, *data.site_tables.values(), *(join.file for join in data.join)]
-    return find_files(
-        Path(data.folder), [*patterns, *(file for events in data.events for file in events.file)]
-    )
+    return find_files(Path(data.folder), [*patterns, *(file for events in data.events for file in events.file)])
 
 
 def read_extract(study: Study, purpose: Purpose = Purpose.TRAIN) -> Extract:
@@ -50,9 +48,7 @@ def read_extract(study: Study, purpose: Purpose = Purpose.TRAIN) -> Extract:
     stays = read_stays(table, study, purpose, problems)
 
     summarised = {name: feature for name, feature in study.features.items() if feature.summary}
-    channels = list(
-        dict.fromkeys(c for name, feature in summarised.items() for c in channels_of(name, feature, study))
-    )
+    channels = list(dict.fromkeys(c for name, feature in summarised.items() for c in channels_of(name, feature, study)))
     if event_files and not channels and purpose is Purpose.TRAIN:
         problems.warn("No feature has a 'summary', so the events were not used.")
     readings = collect_readings(event_files if channels else [], channels, stays, study, problems)
@@ -60,16 +56,13 @@ def read_extract(study: Study, purpose: Purpose = Purpose.TRAIN) -> Extract:
     return Extract(study, purpose, stays, readings, tuple(problems.warnings))
 
 
-def _open_tables(
-    study: Study, purpose: Purpose, problems: Problems
-) -> tuple[Table, list[tuple[Events, Source]]]:
+def _open_tables(study: Study, purpose: Purpose, problems: Problems) -> tuple[Table, list[tuple[Events, Source]]]:
     data, folder = study.data, Path(study.data.folder)
 
     def open_all(patterns: Sequence[str], form: FileForm, expected: Collection[str]) -> list[Source]:
         # How text is written carries over from the stays table. Its header and sheet do not.
         shared = {
-            key: getattr(form, key) or getattr(data, key)
-            for key in ("encoding", "delimiter", "decimal", "dates")
+            key: getattr(form, key) or getattr(data, key) for key in ("encoding", "delimiter", "decimal", "dates")
         }
         return [
             open_source(path, folder, form.model_copy(update=shared), expected, problems)
@@ -78,15 +71,11 @@ def _open_tables(
 
     sources = [name for key, feature in study.features.items() for name in (key, *feature.sources)]
     expected = list(
-        filter(
-            None, [study.target.column, study.site_column, data.stay, data.patient, data.admitted, *sources]
-        )
+        filter(None, [study.target.column, study.site_column, data.stay, data.patient, data.admitted, *sources])
     )
     stays_files = open_all([*data.table, *data.site_tables.values()], data, expected)
     if data.site_tables and len(stays_files) != len(data.site_tables):
-        raise InputError(
-            "'data.site_tables' needs exactly one file for each site, and a different one for each."
-        )
+        raise InputError("'data.site_tables' needs exactly one file for each site, and a different one for each.")
     table = Table(stays_files, problems, keep_blank_rows=purpose is Purpose.SCORE and data.stay is None)
     for join in data.join:
         table.join(Table(open_all([join.file], join, [join.key, *expected]), problems), join.key)

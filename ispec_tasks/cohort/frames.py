@@ -50,9 +50,7 @@ def category_from(codes: Integers, labels: Sequence[str | None], like: pd.Series
     """The column in which code i means labels[i]. Equal labels merge, and -1 or None is missing."""
     positions, distinct = pd.factorize(np.array(labels, dtype=object), sort=True)
     recoded = np.append(positions, -1)[codes]
-    return pd.Series(
-        pd.Categorical.from_codes(recoded, pd.Index(distinct, dtype="str")), like.index, name=like.name
-    )
+    return pd.Series(pd.Categorical.from_codes(recoded, pd.Index(distinct, dtype="str")), like.index, name=like.name)
 
 
 def as_category(column: pd.Series) -> pd.Series:
@@ -75,9 +73,7 @@ def as_numbers(column: pd.Series) -> pd.Series:
     try:
         values = column.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError):
-        raise InputError(
-            f"Column '{column.name}' must hold numbers, but holds text. Convert it first."
-        ) from None
+        raise InputError(f"Column '{column.name}' must hold numbers, but holds text. Convert it first.") from None
     if np.isinf(values).any():
         raise InputError(f"Column '{column.name}' holds infinite values. Replace them with NaN.")
     return pd.Series(np.ascontiguousarray(values), column.index, name=column.name, copy=False)
@@ -89,9 +85,7 @@ def tidy_frame(frame: pd.DataFrame, site: str | None) -> pd.DataFrame:
         raise InputError(f"Expected a pandas DataFrame, not {type(frame).__name__}.")
     frame = frame.rename(columns=str).reset_index(drop=True)
     if frame.columns.has_duplicates:
-        raise InputError(
-            f"Columns {listed(frame.columns[frame.columns.duplicated()])} appear twice. Rename them."
-        )
+        raise InputError(f"Columns {listed(frame.columns[frame.columns.duplicated()])} appear twice. Rename them.")
     if len(frame) < 2 or frame.columns.empty:
         raise InputError(
             f"The table has {len(frame)} sample(s) of {frame.shape[1]} column(s). It needs two rows and a column."
@@ -99,9 +93,7 @@ def tidy_frame(frame: pd.DataFrame, site: str | None) -> pd.DataFrame:
     if site is not None:
         require_known([site], frame.columns, where="site", what="column")
         if frame[site].isna().any():
-            raise InputError(
-                f"{frame[site].isna().sum():,} rows have no '{site}'. Fill it in or drop those rows."
-            )
+            raise InputError(f"{frame[site].isna().sum():,} rows have no '{site}'. Fill it in or drop those rows.")
     tidy = pd.DataFrame({name: _tidy_column(frame[name], name == site) for name in frame}, copy=False)
     require_within_limits(tidy, site)
     return tidy
@@ -111,12 +103,8 @@ def _tidy_column(column: pd.Series, is_site: bool) -> pd.Series:
     if is_site or is_category(column):
         return as_category(column)
     if column.dtype.kind in "mMc":
-        raise InputError(
-            f"Column '{column.name}' holds {column.dtype} values. Turn it into a number, or drop it."
-        )
-    if column.dtype == object and all(
-        isinstance(value, numbers.Real | np.bool_) for value in column.dropna()
-    ):
+        raise InputError(f"Column '{column.name}' holds {column.dtype} values. Turn it into a number, or drop it.")
+    if column.dtype == object and all(isinstance(value, numbers.Real | np.bool_) for value in column.dropna()):
         return as_numbers(column)
     return as_numbers(column) if pd.api.types.is_numeric_dtype(column) else as_category(column)
 
@@ -141,5 +129,6 @@ def require_within_limits(frame: pd.DataFrame, site: str | None) -> None:
         width += 0 if name == site else levels
     if width > limits.MAX_ENCODED_COLUMNS:
         raise InputError(
-            f"The categories expand to {width:,} columns; the limit is {limits.MAX_ENCODED_COLUMNS:,}. Group their levels."
+            f"The categories expand to {width:,} columns; the limit is {limits.MAX_ENCODED_COLUMNS:,}. "
+            "Group their levels."
         )

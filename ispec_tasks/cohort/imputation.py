@@ -34,9 +34,7 @@ class Imputer:
         """A fill that rests on fewer than `min_rows` rows would give those patients away, and is not kept."""
         sites = list(frame[site].cat.categories) if site else []
         codes = frame[site].cat.codes.to_numpy(dtype=np.intp) if site else np.zeros(len(frame), dtype=np.intp)
-        return cls(
-            site, {name: _fit_fill(frame[name], codes, sites, min_rows) for name in frame if name != site}
-        )
+        return cls(site, {name: _fit_fill(frame[name], codes, sites, min_rows) for name in frame if name != site})
 
     def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
         sites = frame[self.site].array if self.site in frame else None
@@ -63,18 +61,14 @@ def _means(values: Floats, site_codes: Integers, sites: list[str], min_rows: int
     return Fill(float(values.mean()) if len(values) >= min_rows else None, by_site)
 
 
-def _modes(
-    codes: Integers, levels: list[float | str], site_codes: Integers, sites: list[str], min_rows: int
-) -> Fill:
+def _modes(codes: Integers, levels: list[float | str], site_codes: Integers, sites: list[str], min_rows: int) -> Fill:
     if not levels:
         return Fill(None, {})
     cells = (site_codes * len(levels) + codes)[codes >= 0]
     counts = np.bincount(cells, minlength=max(len(sites), 1) * len(levels)).reshape(-1, len(levels))
     common = counts.sum(axis=0) >= min_rows
     counts = counts * common
-    by_site = {
-        name: levels[counts[i].argmax()] for i, name in enumerate(sites) if counts[i].sum() >= min_rows
-    }
+    by_site = {name: levels[counts[i].argmax()] for i, name in enumerate(sites) if counts[i].sum() >= min_rows}
     return Fill(levels[counts.sum(axis=0).argmax()] if common.any() else None, by_site)
 
 

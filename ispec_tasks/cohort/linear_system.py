@@ -21,8 +21,5 @@ def simulate_environment(alpha: float, n_rows: int, rng: np.random.Generator) ->
 def simulate_sources(rows_per_source: int, seed: int) -> pd.DataFrame:
     """The two training environments, told apart by the column E."""
     rng = np.random.default_rng(seed)
-    sources = [
-        simulate_environment(alpha, rows_per_source, rng).assign(E=f"alpha {alpha}")
-        for alpha in SOURCE_ALPHAS
-    ]
+    sources = [simulate_environment(alpha, rows_per_source, rng).assign(E=f"alpha {alpha}") for alpha in SOURCE_ALPHAS]
     return pd.concat(sources, ignore_index=True)

@@ -24,19 +24,14 @@ class KeyIndex:
         """The first position of each, or -1."""
         keys = parse_identifiers(cells)
         positions: Integers = (
-            pc.index_in(keys.dictionary, self._known, skip_nulls=True)
-            .take(keys.indices)
-            .fill_null(-1)
-            .to_numpy()
+            pc.index_in(keys.dictionary, self._known, skip_nulls=True).take(keys.indices).fill_null(-1).to_numpy()
         )
         return positions
 
     def differ_by_leading_zeros(self, unmatched: pa.Array) -> Mask:
         """A spreadsheet that opens one of two files strips its zeros, and the two no longer match."""
         keys = parse_identifiers(unmatched)
-        matches = pc.is_in(
-            pc.utf8_ltrim(keys.dictionary, "0"), pc.utf8_ltrim(self._known, "0"), skip_nulls=True
-        )
+        matches = pc.is_in(pc.utf8_ltrim(keys.dictionary, "0"), pc.utf8_ltrim(self._known, "0"), skip_nulls=True)
         return np.asarray(matches.take(keys.indices).fill_null(False))
 
 
@@ -55,24 +50,16 @@ class StayFinder:
         admitted = stays.admitted[self._stays]
         has_next = np.append(self._patients[1:] == self._patients[:-1], False)
         next_start = np.where(has_next, np.roll(admitted, -1), np.inf)
-        discharged = (
-            np.full(len(admitted), np.nan) if stays.discharged is None else stays.discharged[self._stays]
-        )
+        discharged = np.full(len(admitted), np.nan) if stays.discharged is None else stays.discharged[self._stays]
         self._ends = np.fmin(np.nextafter(np.maximum(discharged, admitted), np.inf), next_start)
 
     def find(self, patients: Integers, times: Floats) -> Integers:
         """The stay of each event, or -1 for one after the patient's last discharge."""
         positions = np.searchsorted(self._patients, patients)
-        owners, ends, stays = (
-            np.append(self._patients, -2),
-            np.append(self._ends, np.inf),
-            np.append(self._stays, -1),
-        )
+        owners, ends, stays = np.append(self._patients, -2), np.append(self._ends, np.inf), np.append(self._stays, -1)
         moving = np.arange(len(patients))
         while len(moving):
-            is_over = (owners[positions[moving]] == patients[moving]) & (
-                times[moving] >= ends[positions[moving]]
-            )
+            is_over = (owners[positions[moving]] == patients[moving]) & (times[moving] >= ends[positions[moving]])
             moving = moving[is_over]
             positions[moving] += 1
         return np.where(owners[positions] == patients, stays[positions], -1)

@@ -45,16 +45,13 @@ def read_outcome(column: RawColumn, target: Target, missing: Collection[str], pr
         others = labels.cat.remove_categories(labels.cat.categories[is_event])
         if len(others.cat.categories) > 1:
             problems.warn(
-                f"In '{column.name}', {_describe(others)} all count as no event. List any that mean unknown under 'target.missing'."
+                f"In '{column.name}', {_describe(others)} all count as no event. "
+                "List any that mean unknown under 'target.missing'."
             )
         return Outcome(np.array([*is_event, np.nan])[labels.cat.codes.to_numpy()], is_binary=True)
     # A table from `ispec prepare` has 0 and 1 whatever the study's labels were.
     flags = as_flags(labels)
-    if (
-        flags is not None
-        and (not events or set(labels.cat.categories) <= {"0", "1"})
-        and not events & {"0", "1"}
-    ):
+    if flags is not None and (not events or set(labels.cat.categories) <= {"0", "1"}) and not events & {"0", "1"}:
         return Outcome(flags, is_binary=True)
     if events and len(labels.cat.categories) <= 1:
         return Outcome(np.where(labels.isna(), np.nan, 0.0), is_binary=True)
@@ -75,29 +72,28 @@ def _describe(labels: pd.Series) -> str:
     return " and ".join([listed(common), *rare] if common else rare)
 
 
-def _report(
-    column: RawColumn, labels: pd.Series, target: Target, is_numeric: bool, problems: Problems
-) -> None:
+def _report(column: RawColumn, labels: pd.Series, target: Target, is_numeric: bool, problems: Problems) -> None:
     where = f"{column.pieces[0].source.name}, column '{column.name}'"
     counts = labels.value_counts()
     is_rare = labels.isin(counts.index[counts < SMALLEST_GROUP])
     usual = labels[~is_rare].cat.remove_unused_categories()
     if target.event:
         problems.add(
-            f"{where} never holds the event {listed(target.event)}; it holds {_describe(labels)}. Correct 'target.event'."
+            f"{where} never holds the event {listed(target.event)}; it holds {_describe(labels)}. "
+            "Correct 'target.event'."
         )
     elif len(counts) == 2:
-        problems.add(
-            f"{where} holds {_describe(labels)}. Say which is the event, with --event or 'target.event'."
-        )
+        problems.add(f"{where} holds {_describe(labels)}. Say which is the event, with --event or 'target.event'.")
     elif len(usual.cat.categories) >= 2 and as_flags(usual) is not None:
-        complaint = "neither yes nor no. Correct it, list it under 'target.missing', or make the outcome binary with 'target.event'."
+        complaint = (
+            "neither yes nor no. Correct it, list it under 'target.missing', "
+            "or make the outcome binary with 'target.event'."
+        )
         column.report(np.flatnonzero(is_rare), complaint, problems)
     else:
-        numeric_remedies = (
-            ", or 'target.above' for a threshold; if it is a measurement, set 'target.type: continuous'"
-        )
+        numeric_remedies = ", or 'target.above' for a threshold; if it is a measurement, set 'target.type: continuous'"
         problems.add(
-            f"{where} has {len(counts):,} classes ({_describe(labels)}), but the target must be binary or continuous. To make it "
-            f"binary, list the event's labels with --event or 'target.event'{numeric_remedies if is_numeric else ''}."
+            f"{where} has {len(counts):,} classes ({_describe(labels)}), but the target must be binary or "
+            "continuous. To make it binary, list the event's labels with --event or 'target.event'"
+            f"{numeric_remedies if is_numeric else ''}."
         )

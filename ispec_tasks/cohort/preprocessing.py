@@ -19,9 +19,7 @@ class Preprocessor:
     variables: Mapping[str, Variable]
 
     def transform(self, frame: pd.DataFrame) -> Dataset:
-        site = (
-            self.imputer.site if self.imputer.site in frame and self.imputer.site in self.variables else None
-        )
+        site = self.imputer.site if self.imputer.site in frame and self.imputer.site in self.variables else None
         return encode(self.imputer.apply(frame), self.variables, site)
 
     def restrict(self, names: Iterable[str]) -> Preprocessor:

@@ -38,9 +38,7 @@ class Readings:
         parts = [cls(np.zeros(0, dtype=np.int32), np.zeros(0), np.zeros(0)), *parts]
         stays = np.concatenate([part.stays for part in parts])
         return cls(
-            stays,
-            np.concatenate([part.hours for part in parts]),
-            np.concatenate([part.values for part in parts]),
+            stays, np.concatenate([part.hours for part in parts]), np.concatenate([part.values for part in parts])
         )
 
     def __getitem__(self, rows: Mask | Integers) -> Readings:

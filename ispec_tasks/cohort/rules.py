@@ -23,16 +23,11 @@ def cohort_rules(stays: Stays, rules: CohortRules, purpose: Purpose) -> Iterator
         yield f"stayed {rules.min_stay_hours:g} hours or more", hours >= rules.min_stay_hours
     if rules.first_stay and stays.patient_ids is not None:
         # First of all the patient's stays, whether or not that one passes the other rules.
-        table = pd.DataFrame(
-            {"admitted": stays.admitted, "stay": stays.stay_ids, "patient": stays.patient_ids}
-        )
+        table = pd.DataFrame({"admitted": stays.admitted, "stay": stays.stay_ids, "patient": stays.patient_ids})
         is_later = table.sort_values(["admitted", "stay"], kind="stable")["patient"].duplicated()
         yield "the patient's first stay", ~is_later.sort_index().to_numpy()
     if stays.outcome_hours is not None:
-        yield (
-            f"no outcome within the first {rules.window_hours:g} hours",
-            ~(stays.outcome_hours <= rules.window_hours),
-        )
+        yield f"no outcome within the first {rules.window_hours:g} hours", ~(stays.outcome_hours <= rules.window_hours)
     if stays.outcomes is not None:
         yield "with a known outcome", ~np.isnan(stays.outcomes)
     if stays.sites is not None and purpose is Purpose.TRAIN:

@@ -26,15 +26,11 @@ class SapsRule:
     def worse_of(self, lowest: Floats, highest: Floats) -> Floats:
         """The one with more points; on a tie, the one further from the middle of the band without points."""
         points = np.array(self.points)
-        low_points, high_points = (
-            points[np.searchsorted(self.cut_offs, v, side="right")] for v in (lowest, highest)
-        )
+        low_points, high_points = (points[np.searchsorted(self.cut_offs, v, side="right")] for v in (lowest, highest))
         normal = self.points.index(0)
         middle = (self.cut_offs[normal - 1] + self.cut_offs[normal]) / 2
         high_is_further = np.abs(highest - middle) > np.abs(lowest - middle)
-        return np.where(
-            (high_points > low_points) | ((high_points == low_points) & high_is_further), highest, lowest
-        )
+        return np.where((high_points > low_points) | ((high_points == low_points) & high_is_further), highest, lowest)
 
 
 SAPS = {

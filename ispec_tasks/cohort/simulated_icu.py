@@ -88,20 +88,14 @@ def write_simulated_extracts(folder: Path, *, scale: float = 1.0) -> None:
         )
     # RandomState, unlike NumPy's newer generators, promises the same numbers in every version.
     random = np.random.RandomState(2020)
-    stays = pd.concat(
-        [_simulate_stays(hospital, round(hospital.patients * scale), random) for hospital in _HOSPITALS]
-    )
+    stays = pd.concat([_simulate_stays(hospital, round(hospital.patients * scale), random) for hospital in _HOSPITALS])
     stays = stays.sort_values(["admitted", "patient_id"], kind="stable", ignore_index=True)
     stays.insert(0, "stay_id", [f"{number:07d}" for number in range(1, len(stays) + 1)])
-    measurements = pd.concat(
-        [table for kind in _MEASUREMENTS for table in _simulate_readings(kind, stays, random)]
-    )
+    measurements = pd.concat([table for kind in _MEASUREMENTS for table in _simulate_readings(kind, stays, random)])
     measurements = measurements.sort_values(["stay_id", "time"], kind="stable")
     measurements["stay_id"] = stays["stay_id"].take(measurements["stay_id"]).array
     with replacing_folder(folder, owned=_FILES) as fresh:
-        (fresh / _MARKER).write_text(
-            "These extracts are simulated. They describe no real patient.\n", newline="\n"
-        )
+        (fresh / _MARKER).write_text("These extracts are simulated. They describe no real patient.\n", newline="\n")
         _write(stays.drop(columns=["severity", "assay_offset"]), fresh / "stays.csv")
         _write(measurements, fresh / "measurements.csv")
 
@@ -121,27 +115,21 @@ def _simulate_stays(hospital: _Hospital, n_cohort: int, random: np.random.Random
     patients = np.arange(n)
     patients[is_readmission] = random.choice(n_cohort, sizes[3], replace=False)
 
-    age = np.where(
-        is_child, random.randint(1, 16, n), random.normal(hospital.mean_age, 15, n).clip(16, 100).round()
-    )[patients]
-    chronic = (random.random_sample((3, n)) < hospital.chronic_rate * np.array([[0.05], [0.025], [0.01]]))[
-        :, patients
+    age = np.where(is_child, random.randint(1, 16, n), random.normal(hospital.mean_age, 15, n).clip(16, 100).round())[
+        patients
     ]
+    chronic = (random.random_sample((3, n)) < hospital.chronic_rate * np.array([[0.05], [0.025], [0.01]]))[:, patients]
     severity, reason = random.normal(size=(2, n))
     urgency = reason - hospital.surgical_habit + random.logistic(size=n)
     log_odds = -3.7 + 0.04 * (age - 58) + np.array([1.0, 0.9, 0.7]) @ chronic + 1.4 * severity + 0.6 * reason
     died = random.random_sample(n) < special.expit(log_odds)
-    is_morning = random.random_sample(n) < np.where(
-        died, hospital.morning_if_died, hospital.morning_if_survived
-    )
+    is_morning = random.random_sample(n) < np.where(died, hospital.morning_if_died, hospital.morning_if_survived)
     # Only survivors come back.
     is_possible = ~(is_readmission & died[patients])
 
     minutes = np.where(is_short, random.randint(120, 1440, n), 1441 + random.exponential(3600, n).astype(int))
     start = random.randint(0, 2 * 365 * 1440, n)
-    start = np.where(
-        is_readmission, (start + minutes)[patients] + random.randint(5 * 1440, 90 * 1440, n), start
-    )
+    start = np.where(is_readmission, (start + minutes)[patients] + random.randint(5 * 1440, 90 * 1440, n), start)
     table = {
         "patient_id": [f"{hospital.name}-{number:06d}" for number in patients],
         "hospital": hospital.name,
@@ -162,9 +150,7 @@ def _simulate_stays(hospital: _Hospital, n_cohort: int, random: np.random.Random
     return pd.DataFrame(table)[is_possible]
 
 
-def _simulate_readings(
-    kind: _Measurement, stays: pd.DataFrame, random: np.random.RandomState
-) -> list[pd.DataFrame]:
+def _simulate_readings(kind: _Measurement, stays: pd.DataFrame, random: np.random.RandomState) -> list[pd.DataFrame]:
     """Readings from 12 hours before admission to 30 after, at random times, so some stays have gaps."""
     level = kind.severity * stays["severity"].to_numpy() + np.sqrt(1 - kind.severity**2) * random.normal(
         size=len(stays)
@@ -174,9 +160,7 @@ def _simulate_readings(
 
     owners = np.repeat(np.arange(len(stays)), random.poisson(kind.readings * 42 / 24, len(stays)))
     times = stays["admitted"].to_numpy()[owners] + 60 * random.randint(-12 * 60, 30 * 60, len(owners))
-    values = kind.median * np.exp(
-        kind.log_spread * (level[owners] + random.normal(scale=0.25, size=len(owners)))
-    )
+    values = kind.median * np.exp(kind.log_spread * (level[owners] + random.normal(scale=0.25, size=len(owners))))
     in_stay = times <= stays["discharged"].to_numpy()[owners]
 
     def table(name: str, readings: Floats) -> pd.DataFrame:

@@ -104,9 +104,7 @@ def read_stays(table: Table, study: Study, purpose: Purpose, problems: Problems)
         zones=frozenset(reader.zones),
         flags=tuple(reader.flags),
         implausible={
-            name: checked.implausible[_role_of(name)]
-            for name in names
-            if _role_of(name) in checked.implausible
+            name: checked.implausible[_role_of(name)] for name in names if _role_of(name) in checked.implausible
         },
     )
 
@@ -146,12 +144,7 @@ class _ColumnReader:
     def number(self, role: str, name: str | None, setting: str) -> None:
         if name and (column := self._table.require(name, setting)):
             missing = self._study.data.missing
-            self.add(
-                role,
-                column,
-                pd.Series(column.numbers(missing).values),
-                validation.number_schema(Limits(missing)),
-            )
+            self.add(role, column, pd.Series(column.numbers(missing).values), validation.number_schema(Limits(missing)))
 
     def time(self, role: str, name: str | None) -> None:
         data = self._study.data
@@ -166,35 +159,18 @@ class _ColumnReader:
     def features(self, *, or_all: bool) -> list[str]:
         """The study's features that are columns. With `or_all`, listing none means all without another role."""
         listed = {name: feature for name, feature in self._study.features.items() if feature.summary is None}
-        features = (
-            listed if self._study.features or not or_all else dict.fromkeys(self._spare_columns(), Feature())
-        )
+        features = listed if self._study.features or not or_all else dict.fromkeys(self._spare_columns(), Feature())
         if len(features) > MAX_VARIABLES:
             self._problems.add(
                 f"There are {len(features):,} variables; the limit is {MAX_VARIABLES}. Choose some with --features."
             )
             return []
-        return [
-            name
-            for name, feature in features.items()
-            if self._feature(name, feature, is_listed=name in listed)
-        ]
+        return [name for name, feature in features.items() if self._feature(name, feature, is_listed=name in listed)]
 
     def _spare_columns(self) -> list[str]:
         study, data = self._study, self._study.data
-        roles = [
-            study.target.column,
-            study.site_column,
-            data.stay,
-            data.patient,
-            data.admitted,
-            data.discharged,
-        ]
-        taken = {
-            fold(name)
-            for name in [*roles, study.cohort.outcome_hours, *(join.key for join in data.join)]
-            if name
-        }
+        roles = [study.target.column, study.site_column, data.stay, data.patient, data.admitted, data.discharged]
+        taken = {fold(name) for name in [*roles, study.cohort.outcome_hours, *(join.key for join in data.join)] if name}
         # A variable that the study names elsewhere keeps the study's spelling.
         spellings = {fold(name): name for name in study.named_variables}
         exact = set(self._table.names)
@@ -229,9 +205,7 @@ class _ColumnReader:
         else:
             advice = "" if declared else " If the column is a category, give it 'type: category'."
             tolerant = self._study.data.unreadable == "missing"
-            schema = validation.number_schema(
-                Limits(missing, feature.range), tolerant=tolerant, advice=advice
-            )
+            schema = validation.number_schema(Limits(missing, feature.range), tolerant=tolerant, advice=advice)
         self.add(_role_of(name), column, values, schema)
         return True
 
@@ -239,12 +213,9 @@ class _ColumnReader:
         def report(role: str, rows: Integers, complaint: str) -> None:
             self._raw[role].report(rows, complaint, self._problems)
 
-        checked = validation.validate(
-            pd.DataFrame(self._typed, index=range(self._table.n_rows)), self._schemas, report
-        )
+        checked = validation.validate(pd.DataFrame(self._typed, index=range(self._table.n_rows)), self._schemas, report)
         for role, count in checked.tolerated.items():
             self._problems.warn(
-                f"{{count}} values of '{self._raw[role].name}' are not numbers, and were read as missing.",
-                count,
+                f"{{count}} values of '{self._raw[role].name}' are not numbers, and were read as missing.", count
             )
         return checked

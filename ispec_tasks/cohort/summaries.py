@@ -50,9 +50,7 @@ def _reduce(readings: Readings, summary: str, n_stays: int) -> Floats:
     if summary == "last":
         reduced = readings.values[starts + counts - 1]
     else:
-        reduced = {"min": np.minimum, "max": np.maximum}.get(summary, np.add).reduceat(
-            readings.values, starts
-        )
+        reduced = {"min": np.minimum, "max": np.maximum}.get(summary, np.add).reduceat(readings.values, starts)
     result[readings.stays[starts]] = reduced / counts if summary == "mean" else reduced
     return result
 

@@ -17,10 +17,10 @@ __all__ = ["Limits", "category_schema", "key_schema", "number_schema", "time_sch
 
 _IMPLAUSIBLE = "implausible"
 _TOLERATED = "tolerated"
-_NOT_A_NUMBER = (
-    "not a number. Correct it, list its spelling under 'missing', or set 'data.unreadable: missing'."
+_NOT_A_NUMBER = "not a number. Correct it, list its spelling under 'missing', or set 'data.unreadable: missing'."
+_UNCLEAR_MARK = (
+    "a number like 1,234 or 1.234, whose mark may be for decimals or for thousands. Set 'decimal' to '.' or ','."
 )
-_UNCLEAR_MARK = "a number like 1,234 or 1.234, whose mark may be for decimals or for thousands. Set 'decimal' to '.' or ','."
 _NOT_A_TIME = "not a date and time. Correct it, or if times are numbers, set 'time_unit'."
 _UNCLEAR_ORDER = "a date that may have the day or the month first. Set 'dates' to day_first or month_first."
 
@@ -57,10 +57,7 @@ def number_schema(limits: Limits, *, tolerant: bool = False, advice: str = "") -
 
 
 def time_schema() -> pandera.Column:
-    checks = [
-        _check(lambda t: t != UNREADABLE, _NOT_A_TIME),
-        _check(lambda t: t != AMBIGUOUS, _UNCLEAR_ORDER),
-    ]
+    checks = [_check(lambda t: t != UNREADABLE, _NOT_A_TIME), _check(lambda t: t != AMBIGUOUS, _UNCLEAR_ORDER)]
     return pandera.Column(float, checks, nullable=True)
 
 
@@ -70,9 +67,7 @@ def category_schema() -> pandera.Column:
 
 def key_schema(*, unique: bool) -> pandera.Column:
     checks = [
-        pandera.Check(
-            lambda keys: keys.notna(), error="no identifier. Fill it in, or remove the row.", ignore_na=False
-        )
+        pandera.Check(lambda keys: keys.notna(), error="no identifier. Fill it in, or remove the row.", ignore_na=False)
     ]
     if unique:
         complaint = "an identifier that an earlier row has too. Each stay needs one row, with an identifier of its own."

@@ -27,9 +27,8 @@ _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 def require_writable(path: Path, *, folder: bool) -> None:
     """Find out now, and not after an hour's work."""
     if path.exists() and path.is_dir() != folder:
-        raise InputError(
-            f"'{path}' is a {'file' if folder else 'folder'}. Give --out the name of a {'folder' if folder else 'file'}."
-        )
+        found, wanted = ("file", "folder") if folder else ("folder", "file")
+        raise InputError(f"'{path}' is a {found}. Give --out the name of a {wanted}.")
     nearest = next(place for place in (path.resolve(), *path.resolve().parents) if place.exists())
     if not os.access(nearest, os.W_OK) or (nearest != path.resolve() and not nearest.is_dir()):
         raise InputError(
@@ -136,9 +135,7 @@ def _put_in_place(new: Path, destination: Path) -> None:
 
 def _exchange(first: Path, second: Path) -> bool:
     """Swap two folders atomically. False where the system cannot."""
-    renameat2 = (
-        getattr(ctypes.CDLL(None, use_errno=True), "renameat2", None) if sys.platform == "linux" else None
-    )
+    renameat2 = getattr(ctypes.CDLL(None, use_errno=True), "renameat2", None) if sys.platform == "linux" else None
     if renameat2 is None:
         return False
     if renameat2(_AT_FDCWD, bytes(first), _AT_FDCWD, bytes(second), _RENAME_EXCHANGE) == 0:

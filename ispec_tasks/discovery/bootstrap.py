@@ -58,7 +58,5 @@ def edge_frequencies(pag: PAG, draws: Sequence[PAG]) -> pd.DataFrame:
             shares = [counts[kind] / len(draws) for kind in _SYMBOLS]
             learned = str(pag.edge(a, b)) if b in pag.marks[a] else ""
             rows.append([a, b, learned, 1 - counts[""] / len(draws), *shares])
-    table = pd.DataFrame(
-        rows, columns=["a", "b", "learned", "adjacent", *(f"a {kind} b" for kind in _SYMBOLS)]
-    )
+    table = pd.DataFrame(rows, columns=["a", "b", "learned", "adjacent", *(f"a {kind} b" for kind in _SYMBOLS)])
     return table.sort_values("adjacent", ascending=False, kind="stable", ignore_index=True)

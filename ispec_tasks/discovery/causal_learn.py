@@ -35,9 +35,7 @@ def causal_learn_test(name: str, data: Dataset, nodes: Sequence[str]) -> Indepen
     notes = []
     sample = subsample(data, _MAX_ROWS.get(name, data.n_rows))
     if sample.n_rows < data.n_rows:
-        notes.append(
-            f"The {name} test is slow, so it ran on a subsample of {sample.n_rows:,} of {data.n_rows:,} rows."
-        )
+        notes.append(f"The {name} test is slow, so it ran on a subsample of {sample.n_rows:,} of {data.n_rows:,} rows.")
     counts_cells = name in ("chisq", "gsq")
     if counts_cells and any(variable.n_classes == 0 for variable in data.variables.values()):
         notes.append(f"For the {name} test, continuous columns were cut into {_BINS} equal groups.")
@@ -45,9 +43,7 @@ def causal_learn_test(name: str, data: Dataset, nodes: Sequence[str]) -> Indepen
         notes.append(f"The {name} test read categories with more than two levels as numbers.")
     columns = {node: _binned(sample, node) if counts_cells else sample.columns[node] for node in nodes}
     varying = [node for node in nodes if np.ptp(columns[node]) > 0]
-    library_test = (
-        CIT(np.column_stack([columns[node] for node in varying]), name) if len(varying) > 1 else None
-    )
+    library_test = CIT(np.column_stack([columns[node] for node in varying]), name) if len(varying) > 1 else None
 
     def p_value(x: str, y: str, given: Sequence[str]) -> float:
         if library_test is None or x not in varying or y not in varying:
@@ -56,9 +52,7 @@ def causal_learn_test(name: str, data: Dataset, nodes: Sequence[str]) -> Indepen
         try:
             return float(np.nan_to_num(library_test(varying.index(x), varying.index(y), others), nan=1.0))
         except ValueError as error:
-            raise InputError(
-                f"The {name} test failed on '{x}' and '{y}': {error} Use the default test."
-            ) from None
+            raise InputError(f"The {name} test failed on '{x}' and '{y}': {error} Use the default test.") from None
 
     test = FunctionTest(p_value, list(data.variables), data.site)
     test.max_sets = IndependenceTest.max_sets
@@ -73,9 +67,7 @@ def _binned(data: Dataset, name: str) -> Floats:
     return np.searchsorted(np.quantile(values, np.arange(1, _BINS) / _BINS), values).astype(float)
 
 
-def causal_learn_fci(
-    test: IndependenceTest, names: Sequence[str], *, alpha: float, depth: int | None
-) -> MarkedGraph:
+def causal_learn_fci(test: IndependenceTest, names: Sequence[str], *, alpha: float, depth: int | None) -> MarkedGraph:
     """Its graph as it comes, legal or not. It gets no knowledge, because knowledge makes it add tails."""
     from causallearn.search.ConstraintBased.FCI import fci
     from causallearn.utils.cit import CIT_Base, register_ci_test

@@ -44,9 +44,7 @@ def fci(
     settings = checked(DiscoverySettings, alpha=alpha, depth=depth)
     knowledge = knowledge or Knowledge()
     knowledge.check(names, site)
-    is_batched = (
-        isinstance(test, IndependenceTest) and test.site_name == site and set(names) <= set(test.names)
-    )
+    is_batched = isinstance(test, IndependenceTest) and test.site_name == site and set(names) <= set(test.names)
     batched = test if isinstance(test, IndependenceTest) and is_batched else FunctionTest(test, names, site)
     evidence, notes = search_by_tests(batched, tuple(names), settings)
     return Findings(evidence, notes=(*batched.notes, *notes)).to_pag(knowledge)

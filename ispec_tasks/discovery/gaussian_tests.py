@@ -84,9 +84,7 @@ class SiteAwareTest(DegenerateGaussianTest):
         if len(freedom) == 1:
             return level
         n_given = columns.shape[1] - width
-        shared = (
-            _residual_variances(self.moments.within, columns, width) * self.moments.n_rows / freedom.sum()
-        )
+        shared = _residual_variances(self.moments.within, columns, width) * self.moments.n_rows / freedom.sum()
         own = _residual_variances(self.moments.strata, columns, width)
         average = np.tensordot(freedom / freedom.sum(), own, axes=1)
         varies = shared > DEGENERATE
@@ -122,9 +120,7 @@ def _residual_variances(covariances: Floats, columns: Integers, width: int) -> F
     return np.diagonal(factorise(covariances, columns), axis1=-2, axis2=-1)[..., -width:] ** 2
 
 
-def _partial_correlations(
-    covariances: Floats, columns: Integers, x_width: int, y_width: int
-) -> tuple[Floats, Floats]:
+def _partial_correlations(covariances: Floats, columns: Integers, x_width: int, y_width: int) -> tuple[Floats, Floats]:
     """Correlations between whitened residuals of y and of x, and which of them are defined.
 
     The columns run: given, x, y.

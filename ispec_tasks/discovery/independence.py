@@ -73,9 +73,7 @@ class FunctionTest(IndependenceTest):
             names = self.names[x], self.names[y], [self.names[other] for other in with_site]
             p_value = float(self._function(*names))
             if not -1e-9 <= p_value <= 1 + 1e-9:
-                raise InputError(
-                    f"The test returned {p_value} for {names}. It must return a p-value from 0 to 1."
-                )
+                raise InputError(f"The test returned {p_value} for {names}. It must return a p-value from 0 to 1.")
             self._answers[x, y, given] = p_value
             self._heartbeat(f"{len(self._answers):,} independence tests done")
         return self._answers[x, y, given]

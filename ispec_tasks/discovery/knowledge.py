@@ -47,9 +47,7 @@ class Knowledge:
         object.__setattr__(self, "tiers", tuple(_names(tier) for tier in tiers or ()))
         for earlier, later in combinations(self.tiers, 2):
             for name in sorted(set(earlier) & set(later)):
-                raise InputError(
-                    f"The knowledge contradicts itself: '{name}' is in two tiers. Keep it in one."
-                )
+                raise InputError(f"The knowledge contradicts itself: '{name}' is in two tiers. Keep it in one.")
 
     def __bool__(self) -> bool:
         return bool(self.causes_nothing or self.cannot_cause or self.tiers)
@@ -85,7 +83,5 @@ class Knowledge:
         said = [f"{name} causes none of the other variables" for name in self.causes_nothing]
         said += [f"{cause} does not cause {effect}, even indirectly" for cause, effect in self.cannot_cause]
         if len(self.tiers) > 1:
-            said.append(
-                "causes run forwards through " + ", then ".join(f"({', '.join(tier)})" for tier in self.tiers)
-            )
+            said.append("causes run forwards through " + ", then ".join(f"({', '.join(tier)})" for tier in self.tiers))
         return said

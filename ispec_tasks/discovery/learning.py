@@ -58,14 +58,10 @@ def learn_pag(
     return discover(data, settings, keep_first=knowledge.causes_nothing).to_pag(knowledge)
 
 
-def independence_test(
-    frame: pd.DataFrame, site: str | None = None, name: str = "site_aware"
-) -> IndependenceTest:
+def independence_test(frame: pd.DataFrame, site: str | None = None, name: str = "site_aware") -> IndependenceTest:
     """A function `test(x, y, given) -> p-value` on the frame. With a site, every test is also given the site."""
     _, data = preprocess(tidy_frame(frame, site), site)
-    return _make_test(
-        checked(DiscoverySettings, test=name).test, data, measure_moments(data), list(data.variables)
-    )
+    return _make_test(checked(DiscoverySettings, test=name).test, data, measure_moments(data), list(data.variables))
 
 
 def discover(

@@ -52,10 +52,8 @@ def refine(dag: ADMG, score: MagScore) -> tuple[ADMG, list[str]]:
     graph = dag
     while score.regressions < budget:
         for propose in (_removals, _additions, _remarkings):
-            heartbeat(
-                f"refining the graph: {len(graph.directed_edges()) + len(graph.bidirected_edges())} edges"
-            )
-            gains = []
+            heartbeat(f"refining the graph: {len(graph.directed_edges()) + len(graph.bidirected_edges())} edges")
+            gains: list[tuple[float, int, _Move]] = []
             for move in propose(graph, score):
                 if score.regressions < budget and (gain := _gain(graph, move, score)) > 0:
                     gains.append((-round(gain, 3), len(gains), move))
@@ -67,9 +65,7 @@ def refine(dag: ADMG, score: MagScore) -> tuple[ADMG, list[str]]:
         else:
             break
     if score.regressions >= budget:
-        return graph, [
-            "The search for hidden common causes stopped at its bound, so some extra edges may remain."
-        ]
+        return graph, ["The search for hidden common causes stopped at its bound, so some extra edges may remain."]
     return graph, []
 
 
@@ -99,9 +95,7 @@ def _removals(graph: ADMG, score: MagScore) -> Iterator[_Move]:
         non_colliders = [c for c in common if c in graph.parents[a] | graph.parents[b]]
         for size in range(_MAX_NEW_COLLIDERS + 1):
             for colliders in combinations(non_colliders, size):
-                choices = [
-                    _edges_into(c, end) for c in colliders for end in (a, b) if c in graph.parents[end]
-                ]
+                choices = [_edges_into(c, end) for c in colliders for end in (a, b) if c in graph.parents[end]]
                 for redrawn in product(*choices):
                     yield _Move((a, b), redrawn)
 

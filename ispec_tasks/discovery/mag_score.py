@@ -40,9 +40,7 @@ class MagScore:
 
     def gain(self, old: ADMG, new: ADMG) -> float:
         """How much better the new graph scores."""
-        changed = [
-            n for n in old.parents if (old.parents[n], old.siblings[n]) != (new.parents[n], new.siblings[n])
-        ]
+        changed = [n for n in old.parents if (old.parents[n], old.siblings[n]) != (new.parents[n], new.siblings[n])]
         before, after = ({graph.district(node, graph.nodes) for node in changed} for graph in (old, new))
         gained = math.fsum(self._score(new, district) for district in after)
         return gained - math.fsum(self._score(old, district) for district in before)
@@ -58,13 +56,8 @@ class MagScore:
     def _score(self, graph: ADMG, district: Nodes) -> float:
         key = tuple((node, graph.parents[node], graph.siblings[node]) for node in sorted(district))
         if key not in self._districts:
-            price = sum(
-                self.price_of_edge(node, parent) for node in district for parent in graph.parents[node]
-            )
-            price += (
-                sum(self.price_of_edge(node, other) for node in district for other in graph.siblings[node])
-                / 2
-            )
+            price = sum(self.price_of_edge(node, parent) for node in district for parent in graph.parents[node])
+            price += sum(self.price_of_edge(node, other) for node in district for other in graph.siblings[node]) / 2
             self._districts[key] = -self._moments.n_rows * self._deviance(graph, district) - price
         return self._districts[key]
 
@@ -79,9 +72,7 @@ class MagScore:
         def local(names: Iterable[str]) -> Integers:
             return np.array([position[column] for column in self._columns_of(names)], dtype=np.intp)
 
-        equations = [
-            (local([n]), local(graph.parents[n]), local(graph.siblings[n])) for n in sorted(district)
-        ]
+        equations = [(local([n]), local(graph.parents[n]), local(graph.siblings[n])) for n in sorted(district)]
         fit = _DistrictFit(self._moments.within[np.ix_(columns, columns)], len(inside))
         for own, parents, _ in equations:
             fit.update(own, parents, siblings=own[:0])

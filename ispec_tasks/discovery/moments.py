@@ -74,7 +74,7 @@ def factorise(covariances: Floats, columns: Integers) -> Floats:
 def group_sites(site_rows: Integers) -> Integers:
     """A stratum for each site: the largest stand alone, and the rest fill up the lightest strata."""
     by_size = np.argsort(-site_rows, kind="stable")
-    n_strata = min(_MAX_STRATA, np.count_nonzero(site_rows))
+    n_strata = min(_MAX_STRATA, int(np.count_nonzero(site_rows)))
     while True:
         loads = np.zeros(n_strata, dtype=int)
         strata = np.zeros(len(site_rows), dtype=np.intp)
@@ -139,4 +139,4 @@ def _sums_of_products(data: Dataset, names: Sequence[str], site_strata: Integers
 def _positive(covariances: Floats) -> Floats:
     """Remove the slightly negative eigenvalues that rounding leaves in a singular covariance."""
     values, vectors = np.linalg.eigh(covariances)
-    return covariances - (vectors * np.minimum(values, 0)[..., None, :]) @ vectors.swapaxes(-1, -2)
+    return np.asarray(covariances - (vectors * np.minimum(values, 0)[..., None, :]) @ vectors.swapaxes(-1, -2))

@@ -33,9 +33,7 @@ def search_orders(moments: Moments, nodes: Sequence[int], penalty: float) -> dic
     searches = unrestricted
     if len(nodes) > _MAX_UNRESTRICTED:
         blankets = {node: unrestricted[node].best(everyone)[1] for node in nodes}
-        mutual = {
-            node: blankets[node].union(other for other in nodes if node in blankets[other]) for node in nodes
-        }
+        mutual = {node: blankets[node].union(other for other in nodes if node in blankets[other]) for node in nodes}
         searches = {node: _ParentSearch(moments, node, mutual[node], price) for node in nodes}
 
     # The starts are fixed, so that the result depends on the data alone.
@@ -106,9 +104,7 @@ class _ParentSearch:
         allowed = earlier & self._candidates
         if allowed not in self._best:
             parents: Variables = frozenset()
-            while (
-                added := next((v for v in self._rank_additions(parents) if v in allowed), None)
-            ) is not None:
+            while (added := next((v for v in self._rank_additions(parents) if v in allowed), None)) is not None:
                 parents |= {added}
             self._best[allowed] = self._shrink(parents)
         return self._best[allowed]
@@ -118,9 +114,7 @@ class _ParentSearch:
         if parents not in self._additions:
             information = _information_by_block(self._residual_covariance(parents), self._width, self._widths)
             gains = (self._n_rows * information - self._price * self._widths).round(6)
-            ranked = [
-                self._members[i] for i in np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > 0)]
-            ]
+            ranked = [self._members[i] for i in np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > 0)]]
             self._additions[parents] = [member for member in ranked if member not in parents]
         return self._additions[parents]
 
@@ -140,9 +134,7 @@ class _ParentSearch:
             own = self._width
             score = self._n_rows * _log_determinant(precision[:own, :own]) - self._price * len(given)
             widths = np.array([len(self._columns[member]) for member in members], dtype=np.intp)
-            gains = (
-                self._price * widths - self._n_rows * _information_by_block(precision, own, widths)
-            ).round(6)
+            gains = (self._price * widths - self._n_rows * _information_by_block(precision, own, widths)).round(6)
             if members and gains.max() > 0:
                 self._shrunk[parents] = self._shrink(parents - {members[gains.argmax()]})
             else:

@@ -44,9 +44,7 @@ class Findings:
         contradictions = _find_contradictions(self._unaided, knowledge) if knowledge else []
         notes = (*self.screening.notes, *self.notes, *contradictions)
         # A supplied graph already has the columns that the screening set aside.
-        determined = {
-            name: by for name, by in self.screening.determined.items() if name not in self.evidence.nodes
-        }
+        determined = {name: by for name, by in self.screening.determined.items() if name not in self.evidence.nodes}
         return _orient(self.evidence, knowledge, determined, notes)
 
 
@@ -71,9 +69,7 @@ def _orient(
     if skipped:
         notes.append(f"{skipped} colliders conflicted with more certain findings and were not applied.")
     if changes := describe_changes(graph, legal):
-        notes.append(
-            f"The findings fit no causal graph, so {len(changes)} edges were repaired: {'; '.join(changes)}."
-        )
+        notes.append(f"The findings fit no causal graph, so {len(changes)} edges were repaired: {'; '.join(changes)}.")
     if determined:
         added = [(source, name) for name, sources in determined.items() for source in sources]
         whole = graph_obeying(nodes, [*mag.directed_edges(), *added], mag.bidirected_edges(), forbidden)
@@ -85,10 +81,7 @@ def _find_contradictions(unaided: PAG, knowledge: Knowledge) -> list[str]:
     """Where the data alone say otherwise than the knowledge."""
     forbidden = knowledge.forbidden(unaided.nodes, unaided.site)
     graph = unaided.to_marked_graph()
-    claims = [
-        f"{a} causes {b}"
-        for b, a in _violations(graph.definite_part(), [(b, a) for a, b in sorted(forbidden)])
-    ]
+    claims = [f"{a} causes {b}" for b, a in _violations(graph.definite_part(), [(b, a) for a, b in sorted(forbidden)])]
     informed = graph.copy()
     for cause, effect in forbidden:
         if informed.is_adjacent(cause, effect):
@@ -116,9 +109,7 @@ def _apply_evidence(evidence: Evidence, arrowheads: Iterable[Pair]) -> tuple[Mar
 
     def conflicts(end: str, b: str) -> bool:
         return graph.marks[end][b] is not ARROW and any(
-            graph.marks[other][b] is ARROW
-            and not graph.is_adjacent(end, other)
-            and (end, b, other) not in found
+            graph.marks[other][b] is ARROW and not graph.is_adjacent(end, other) and (end, b, other) not in found
             for other in graph.marks[b]
         )
 

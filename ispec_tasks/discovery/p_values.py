@@ -28,4 +28,6 @@ def smallest_of(log_p: Floats, n_tests: ArrayLike) -> Floats:
     smallest = log_p.min(axis=0)
     count = np.maximum(np.asarray(n_tests), 1)
     moderate = np.exp(np.clip(smallest, -30, -1e-15))
-    return np.where(smallest < -30, smallest + np.log(count), np.log(-np.expm1(count * np.log1p(-moderate))))
+    return np.asarray(
+        np.where(smallest < -30, smallest + np.log(count), np.log(-np.expm1(count * np.log1p(-moderate))))
+    )

@@ -40,7 +40,7 @@ def nearest_mag(
 
 
 def _ends_on_inducing_paths(graph: ADMG) -> list[Pair]:
-    ends = set()
+    ends: set[Pair] = set()
     for a, b in graph.inseparable_pairs():
         inside = graph.ancestors([a, b])
         on_paths = graph.district(a, inside) | graph.district(b, inside)
@@ -52,11 +52,7 @@ def _with_directed(graph: ADMG, cause: str, effect: str, forbidden: Collection[P
     """The graph with `cause <-> effect` made `cause --> effect`, if that is allowed."""
     if graph.is_ancestor(effect, cause):
         return None
-    if any(
-        graph.is_ancestor(a, cause) and graph.is_ancestor(effect, b)
-        for a, b in forbidden
-        if {a, b} <= graph.nodes
-    ):
+    if any(graph.is_ancestor(a, cause) and graph.is_ancestor(effect, b) for a, b in forbidden if {a, b} <= graph.nodes):
         return None
     bidirected = [pair for pair in graph.bidirected_edges() if set(pair) != {cause, effect}]
     return ADMG.from_edges(graph.nodes, [*graph.directed_edges(), (cause, effect)], bidirected)

@@ -17,9 +17,7 @@ def subsample(data: Dataset, most: int) -> Dataset:
     if data.n_rows <= most:
         return data
     # Rounding keeps the last bits of an imputed mean, which depend on row order, out of the hash.
-    names = sorted(
-        data.columns, key=lambda name: (data.variables[name].n_classes > 0, name != data.site, name)
-    )
+    names = sorted(data.columns, key=lambda name: (data.variables[name].n_classes > 0, name != data.site, name))
     rounded = pd.DataFrame({name: data.columns[name].astype(np.float32) for name in names[:_HASHED_COLUMNS]})
     keys = pd.util.hash_pandas_object(rounded, index=False)
     # Equal rows must not all be kept or all be dropped.

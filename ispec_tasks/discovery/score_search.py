@@ -32,9 +32,7 @@ def search_by_score(
     names = moments.names
     measured = [name for name in nodes if name != test.site_name]
     parents = search_orders(moments, [names.index(name) for name in measured], settings.penalty)
-    dag = ADMG.from_edges(
-        measured, [(names[cause], names[node]) for node in parents for cause in parents[node]]
-    )
+    dag = ADMG.from_edges(measured, [(names[cause], names[node]) for node in parents for cause in parents[node]])
     mag, notes = refine(dag, MagScore(moments, settings.penalty))
     scored = evidence_from_mag(mag, site=None)
     if test.site is None:
@@ -49,8 +47,8 @@ def search_by_score(
         if test.log_p_values(np.array([a]), np.array([b]), np.array([given], dtype=np.intp))[0] > convincing:
             skeleton.remove(a, b, given)
     removable = skeleton.adjacent.copy()
-    for pair in scored.pairs:
-        a, b = map(names.index, pair)
+    for edge in scored.pairs:
+        a, b = map(names.index, edge)
         removable[a, b] = removable[b, a] = False
     skeleton.thin(removable)
 
@@ -59,8 +57,6 @@ def search_by_score(
     tested_pairs = {frozenset(pair) for pair in tested.pairs}
     colliders = [(a, b, c) for a, b, c in scored.colliders if frozenset((a, c)) not in tested_pairs]
     colliders += [
-        (a, b, c)
-        for a, b, c in tested.colliders
-        if not {frozenset((a, b)), frozenset((b, c))} <= scored_pairs
+        (a, b, c) for a, b, c in tested.colliders if not {frozenset((a, b)), frozenset((b, c))} <= scored_pairs
     ]
     return replace(tested, colliders=tuple(colliders)), notes + skeleton.notes()

@@ -51,15 +51,13 @@ def screen_columns(data: Dataset, moments: Moments, keep_first: Sequence[str] = 
         if len(kept) == n_before:
             determined[name] = _determinants(moments, name, kept, data.site)
     found = Screening(determined)
-    notes = [
-        f"'{name}' {found.reason(name)}, so it was left out of the search for edges." for name in determined
-    ]
+    notes = [f"'{name}' {found.reason(name)}, so it was left out of the search for edges." for name in determined]
     return Screening(determined, (*notes, *_other_notes(data, moments, determined)))
 
 
 def _determinants(moments: Moments, name: str, kept: list[int], site: str | None) -> tuple[str, ...]:
     own = moments.columns_of([moments.names.index(name)])
-    slopes = np.linalg.solve(moments.within[np.ix_(kept, kept)], moments.within[np.ix_(kept, own)])
+    slopes = np.linalg.solve(moments.within[kept][:, kept], moments.within[kept][:, own])
     owners = np.repeat(moments.names, moments.widths)[kept]
     sources = {str(owner) for owner in owners[(np.abs(slopes) > 1e-5).any(axis=1)]}
     contrast = np.vstack([-slopes, np.eye(len(own))])

@@ -24,14 +24,7 @@ from ispec_tasks.cohort.dataset import Dataset
 from ispec_tasks.cohort.frames import tidy_frame
 from ispec_tasks.cohort.preprocessing import preprocess
 from ispec_tasks.common.errors import require_known
-from ispec_tasks.common.regression import (
-    Floats,
-    Integers,
-    Mask,
-    class_log_probabilities,
-    fit_linear,
-    fit_logistic,
-)
+from ispec_tasks.common.regression import Floats, Integers, Mask, class_log_probabilities, fit_linear, fit_logistic
 from ispec_tasks.graph.pag import PAG
 
 __all__ = ["Shift", "cohort_shifts", "rank_shifts", "shift_table"]
@@ -97,11 +90,7 @@ def _measure_shifts(frame: pd.DataFrame, data: Dataset, pag: PAG) -> list[Shift]
     """`frame` still has its missing values, and `data` is the same rows after imputation."""
     if data.site is None:
         return []
-    shifts = [
-        _measure(name, frame[name].notna().to_numpy(), data, pag)
-        for name in data.variables
-        if name != data.site
-    ]
+    shifts = [_measure(name, frame[name].notna().to_numpy(), data, pag) for name in data.variables if name != data.site]
     return sorted(shifts, key=lambda shift: (-shift.effect, shift.variable))
 
 
@@ -112,9 +101,7 @@ def _measure(name: str, known: Mask, data: Dataset, pag: PAG) -> Shift:
     if known.sum() > 1 and data.variables[name].width:
         observed = data.select([name, *parents]).take(known)
         kinds = _mechanism(observed, name, parents, n_sites) | kinds
-    effects = dict.fromkeys(("level", "slope", "spread"), 0.0) | {
-        k: round(v.effect(), 4) for k, v in kinds.items()
-    }
+    effects = dict.fromkeys(("level", "slope", "spread"), 0.0) | {k: round(v.effect(), 4) for k, v in kinds.items()}
     kind = max(effects, key=effects.__getitem__)
     differs = effects[kind] > 0
     return Shift(
@@ -140,7 +127,7 @@ def _mechanism(data: Dataset, name: str, parents: list[str], n_sites: int) -> di
 
     def site_means(matrix: Floats) -> Floats:
         sums = [np.bincount(data.site_codes, column, minlength=n_sites) for column in matrix.T]
-        return np.array(sums).reshape(-1, n_sites).T / counts[:, None]
+        return np.asarray(np.array(sums).reshape(-1, n_sites).T / counts[:, None])
 
     design = data.design(parents)
     centred = design[:, 1:] - site_means(design[:, 1:])[data.site_codes]
@@ -160,15 +147,11 @@ def _mechanism(data: Dataset, name: str, parents: list[str], n_sites: int) -> di
             residuals[here] -= centred[here] @ slopes[site]
         spreads, directions = np.linalg.eigh(centred.T @ centred / len(centred))
         typical_change = (directions * np.sqrt(np.maximum(spreads, 0))).T @ slopes
-        kinds["slope"] = _BySite(
-            typical_change.reshape(n_sites, -1), centred.shape[1] / counts, rows * has_slopes
-        )
+        kinds["slope"] = _BySite(typical_change.reshape(n_sites, -1), centred.shape[1] / counts, rows * has_slopes)
     if data.variables[name].n_classes == 0:
         variances = site_means(residuals**2)
         kurtosis = ((residuals**2) ** 2).mean() / max(float((residuals**2).mean()) ** 2, 1e-12)
-        log_spreads = (
-            np.log(np.maximum(variances, 1e-2)) / 2
-        )  # a site with no spread counts as a tenfold change
+        log_spreads = np.log(np.maximum(variances, 1e-2)) / 2  # a site with no spread counts as a tenfold change
         kinds["spread"] = _BySite(log_spreads, max(kurtosis - 1, 0) / (4 * counts), rows * has_slopes)
     return kinds
 
@@ -180,6 +163,6 @@ def _residuals(data: Dataset, name: str, design: Floats, centred: Floats) -> Flo
         return values - design[:, 1:] @ fit_linear(centred, values)
     indicators = (data.classes(name)[:, None] == np.arange(n_classes)).astype(float)
     if n_classes * design.shape[1] > _MAX_COEFFICIENTS:
-        return indicators - design[:, 1:] @ fit_linear(centred, indicators)
+        return np.asarray(indicators - design[:, 1:] @ fit_linear(centred, indicators))
     fit = fit_logistic(design, data.classes(name), n_classes)
-    return indicators - np.exp(class_log_probabilities((design @ fit.coefficients).T)).T
+    return np.asarray(indicators - np.exp(class_log_probabilities((design @ fit.coefficients).T)).T)

@@ -56,9 +56,7 @@ class SiteConfirmation:
             parts = _logistic_tests(design, data.classes(name), n_classes, data.site_codes, strata)
         else:
             members = (data.classes(name) == np.arange(n_classes)[:, None]).astype(np.intp)
-            parts = [
-                part for row in members for part in _logistic_tests(design, row, 2, data.site_codes, strata)
-            ]
+            parts = [part for row in members for part in _logistic_tests(design, row, 2, data.site_codes, strata)]
         return float(smallest_of(np.array(parts), len(parts)))
 
 
@@ -70,7 +68,7 @@ def _continuous_tests(design: Floats, values: Floats, sites: Integers, strata: l
         explained = 0.0
         for rows in strata:
             moments = design[rows].T @ residuals[rows]
-            explained += moments @ solve_normal_equations(design[rows].T @ design[rows], moments)
+            explained += float(moments @ solve_normal_equations(design[rows].T @ design[rows], moments))
         statistic = explained / max(float(np.mean(residuals**2)), 1e-300)
         parts.append(float(log_chi_square_tail(statistic, _extra_coefficients(design, strata))))
     return parts
@@ -83,7 +81,11 @@ def _equal_means(values: Floats, sites: Integers) -> float:
         return 0.0
     rows = np.bincount(sites)
     fourth_cumulant = float(np.mean((centred**2) ** 2)) - 3 * variance**2
-    return _sum_over_sites(np.bincount(sites, centred), rows * variance, rows * fourth_cumulant)
+    return _sum_over_sites(_by_site(sites, centred), rows * variance, rows * fourth_cumulant)
+
+
+def _by_site(sites: Integers, values: Floats) -> Floats:
+    return np.asarray(np.bincount(sites, values), dtype=float)
 
 
 def _sum_over_sites(totals: Floats, variances: Floats, fourth_cumulants: Floats) -> float:
@@ -107,18 +109,14 @@ def _logistic_tests(
     by_class = []
     for level in range(1 if n_classes == 2 else 0, n_classes):
         variances = probabilities[level] * (1 - probabilities[level])
-        surplus = np.bincount(sites, (classes == level) - probabilities[level])
-        cumulants = np.bincount(sites, variances * (1 - 6 * variances))
-        by_class.append(_sum_over_sites(surplus, np.bincount(sites, variances), cumulants))
+        surplus = _by_site(sites, (classes == level) - probabilities[level])
+        cumulants = _by_site(sites, variances * (1 - 6 * variances))
+        by_class.append(_sum_over_sites(surplus, _by_site(sites, variances), cumulants))
     parts = [float(smallest_of(np.array(by_class), len(by_class)))]
     if len(strata) > 1:
-        fits = [
-            fit_logistic(design[rows], classes[rows], n_classes, start=pooled.coefficients) for rows in strata
-        ]
+        fits = [fit_logistic(design[rows], classes[rows], n_classes, start=pooled.coefficients) for rows in strata]
         statistic = 2 * (sum(fit.log_likelihood for fit in fits) - pooled.log_likelihood)
-        parts.append(
-            float(log_chi_square_tail(statistic, (n_classes - 1) * _extra_coefficients(design, strata)))
-        )
+        parts.append(float(log_chi_square_tail(statistic, (n_classes - 1) * _extra_coefficients(design, strata))))
     return parts
 
 

@@ -37,15 +37,11 @@ class Pool:
 
 @cache
 def _subsets(n_members: int, size: int) -> Integers:
-    return np.array(list(combinations(range(n_members), size)), dtype=np.intp).reshape(
-        math.comb(n_members, size), size
-    )
+    return np.array(list(combinations(range(n_members), size)), dtype=np.intp).reshape(math.comb(n_members, size), size)
 
 
 class Skeleton:
-    def __init__(
-        self, test: IndependenceTest, nodes: Iterable[str], *, alpha: float, depth: int | None
-    ) -> None:
+    def __init__(self, test: IndependenceTest, nodes: Iterable[str], *, alpha: float, depth: int | None) -> None:
         self.test = test
         self.log_alpha = math.log(alpha)
         self.depth = len(test.names) if depth is None else depth
@@ -63,7 +59,7 @@ class Skeleton:
         """Without the site, which is in every conditioning set anyway. The most strongly tied come first."""
         found = np.flatnonzero(self.adjacent[node])
         found = found[found != self.test.site]
-        return found[np.argsort(self._weakest[node, found].round(6), kind="stable")]
+        return np.asarray(found[np.argsort(self._weakest[node, found].round(6), kind="stable")])
 
     def remove(self, x: int, y: int, separator: Iterable[int]) -> None:
         self.adjacent[x, y] = self.adjacent[y, x] = False
@@ -129,10 +125,7 @@ class Skeleton:
             tried = []
             for size in range(min(len(pool.members), self.depth) + 1):
                 ((sets, log_p),) = self._ask([pool], size)
-                tried += [
-                    (-round(float(log_p[i]), 6), sets[i].tolist())
-                    for i in np.argsort(-log_p)[:_SETS_TO_CONFIRM]
-                ]
+                tried += [(-round(float(log_p[i]), 6), sets[i].tolist()) for i in np.argsort(-log_p)[:_SETS_TO_CONFIRM]]
             for surprise, given in sorted(tried)[:_SETS_TO_CONFIRM]:
                 confirmed = self.test.confirm_site_edge(node, given)
                 if confirmed is None or -confirmed > max(surprise / 2, _BEYOND_DOUBT):
@@ -143,9 +136,7 @@ class Skeleton:
 
     def notes(self) -> list[str]:
         names = self.test.names
-        kept = sorted(
-            {f"{names[min(pair)]} – {names[max(pair)]}" for pair in self.cut_short if self.adjacent[pair]}
-        )
+        kept = sorted({f"{names[min(pair)]} – {names[max(pair)]}" for pair in self.cut_short if self.adjacent[pair]})
         if not kept:
             return []
         return [

@@ -34,6 +34,7 @@ from ispec_tasks.estimation.training import Graph, Validation, choose, fit_model
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.identify import identify, keep_given_features
+from ispec_tasks.identification.search import Candidate
 from ispec_tasks.identification.spec import as_nodes, declare_spec
 from ispec_tasks.study.checking import checked
 from ispec_tasks.study.schema import DiscoverySettings, LearnerSettings, SearchSettings
@@ -88,12 +89,10 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         recipe = self._recipe()
         recipe.check(cohort)
         graph = learn_graph(cohort, recipe)
-        self.candidates_, self.left_out_, self.notes_ = (), {}, list(graph.pag.notes)
-        estimand = (
-            self._search(cohort, graph, recipe)
-            if self.given is None
-            else self._identify(cohort, graph, recipe)
-        )
+        self.candidates_: tuple[Candidate, ...] = ()
+        self.left_out_: dict[str, str] = {}
+        self.notes_ = list(graph.pag.notes)
+        estimand = self._search(cohort, graph, recipe) if self.given is None else self._identify(cohort, graph, recipe)
         self._adopt(replace(fit_model(cohort, graph.pag, estimand, recipe), classes=classes))
         for note in self.model_.notes:
             self._warn(note)
@@ -133,9 +132,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         if (name := getattr(y, "name", None)) is not None:
             return str(name)
         nodes = self.pag.nodes if isinstance(self.pag, PAG) else ()
-        unmatched = [
-            node for node in nodes if node not in frame and self.pag is not None and node != self.pag.site
-        ]
+        unmatched = [node for node in nodes if node not in frame and self.pag is not None and node != self.pag.site]
         return unmatched[0] if len(unmatched) == 1 else "y"
 
     def _as_cohort(self, frame: pd.DataFrame, outcomes: Floats, target: str, groups: Any) -> Cohort:
@@ -145,23 +142,15 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         if site is None and isinstance(self.pag, PAG) and self.pag.site in frame:
             site = self.pag.site
         patients = (
-            np.arange(len(frame))
-            if groups is None
-            else pd.factorize(np.asarray(groups), use_na_sentinel=False)[0]
+            np.arange(len(frame)) if groups is None else pd.factorize(np.asarray(groups), use_na_sentinel=False)[0]
         )
-        return Cohort(
-            tidy_frame(frame.assign(**{target: outcomes}), site), target, site, self._is_binary, patients
-        )
+        return Cohort(tidy_frame(frame.assign(**{target: outcomes}), site), target, site, self._is_binary, patients)
 
     def _recipe(self) -> Recipe:
         for name, kind in (("pag", PAG), ("knowledge", Knowledge)):
             if not isinstance(getattr(self, name), kind | None):
-                raise InputError(
-                    f"'{name}' must be a {kind.__name__}, not {type(getattr(self, name)).__name__}."
-                )
-        seed = (
-            int(np.random.default_rng().integers(2**31)) if self.random_state is None else self.random_state
-        )
+                raise InputError(f"'{name}' must be a {kind.__name__}, not {type(getattr(self, name)).__name__}.")
+        seed = int(np.random.default_rng().integers(2**31)) if self.random_state is None else self.random_state
         children = checked(LearnerSettings, children=self.children).children
         return Recipe(
             mutable=None if self.mutable is None else tuple(sorted(as_nodes(self.mutable))),
@@ -169,24 +158,18 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
             graph=self.pag,
             discovery=checked(DiscoverySettings, method=self.method, test=self.test, alpha=self.alpha),
             search=checked(SearchSettings, strategy=self.search, loss=self.loss, budget=self.budget),
-            learner=learner_from_object(
-                self.estimator, is_binary=self._is_binary, children=children, seed=seed
-            ),
+            learner=learner_from_object(self.estimator, is_binary=self._is_binary, children=children, seed=seed),
             seed=seed,
         )
 
     def _search(self, cohort: Cohort, graph: Graph, recipe: Recipe) -> Estimand:
-        choice = choose(
-            graph, cohort.target, recipe.mutable, Validation(cohort, recipe), recipe, advised=True
-        )
+        choice = choose(graph, cohort.target, recipe.mutable, Validation(cohort, recipe), recipe, advised=True)
         if choice.result.best is None:
             raise NoStableDistribution(str(choice.advice))
         if choice.advice is not None and choice.spec.mutable:
             self._warn(str(choice.advice))
         if choice.result.stopped_at_budget:
-            self._warn(
-                f"The search stopped at its budget of {self.budget:,} sets. A better stable model may exist."
-            )
+            self._warn(f"The search stopped at its budget of {self.budget:,} sets. A better stable model may exist.")
         self.candidates_, self.left_out_ = choice.result.candidates, dict(choice.result.left_out)
         return choice.result.best
 
@@ -264,15 +247,11 @@ class ISpecRegressor(RegressorMixin, _ISpecEstimator):  # type: ignore[misc]
         return self._predict_mean(X)
 
 
-def load_model(
-    folder: str | os.PathLike[str], *, trusted: Collection[str] = ()
-) -> ISpecClassifier | ISpecRegressor:
+def load_model(folder: str | os.PathLike[str], *, trusted: Collection[str] = ()) -> ISpecClassifier | ISpecRegressor:
     """Open a model folder as a fitted estimator. `trusted` names further types that its learner may hold."""
     model = read_model(Path(folder), trusted=trusted)
     kind = ISpecClassifier if model.is_binary else ISpecRegressor
-    estimator = kind(
-        mutable=sorted(model.estimand.mutable), site=model.site, pag=model.pag, knowledge=model.knowledge
-    )
+    estimator = kind(mutable=sorted(model.estimand.mutable), site=model.site, pag=model.pag, knowledge=model.knowledge)
     estimator._adopt(model)
     estimator._columns = list(model.estimand.inputs)
     estimator.notes_ = model.notes

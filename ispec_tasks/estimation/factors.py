@@ -38,8 +38,8 @@ class Factor:
 
     def mean(self, values: Values) -> Floats:
         if self.estimator is not None:
-            return self._ask_estimator("predict", values)[0]
-        return self.variable.centre + self.variable.scale * self._linear(values)[0]
+            return np.asarray(self._ask_estimator("predict", values)[0])
+        return np.asarray(self.variable.centre + self.variable.scale * self._linear(values)[0])
 
     def log_probabilities(self, values: Values) -> Floats:
         """Classes run along a new first axis."""
@@ -57,8 +57,7 @@ class Factor:
             return -0.5 * ((own - self.mean(values)) / self.spread) ** 2
         classes = self.variable.classes_of(own)
         return sum(
-            (by_class * (classes == k) for k, by_class in enumerate(self.log_probabilities(values))),
-            np.zeros(()),
+            (by_class * (classes == k) for k, by_class in enumerate(self.log_probabilities(values))), np.zeros(())
         )
 
     def _linear(self, values: Values) -> Floats:
@@ -66,16 +65,12 @@ class Factor:
         assert self.coefficients is not None
         columns = [column for variable in self.inputs for column in variable.expand(values[variable.name])]
         ordered = sorted(range(len(columns)), key=lambda i: columns[i].ndim)
-        outputs = [
-            sum((slopes[i + 1] * columns[i] for i in ordered), slopes[0]) for slopes in self.coefficients.T
-        ]
+        outputs = [sum((slopes[i + 1] * columns[i] for i in ordered), slopes[0]) for slopes in self.coefficients.T]
         return np.array(outputs) if outputs else np.zeros((0,))
 
     def _ask_estimator(self, method: str, values: Values) -> Floats:
         matrix = learner_inputs(self.inputs, values)
-        answers = np.asarray(
-            getattr(self.estimator, method)(matrix.reshape(-1, matrix.shape[-1])), dtype=float
-        )
+        answers = np.asarray(getattr(self.estimator, method)(matrix.reshape(-1, matrix.shape[-1])), dtype=float)
         return np.moveaxis(answers.reshape(*matrix.shape[:-1], -1), -1, 0)
 
 

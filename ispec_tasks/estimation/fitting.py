@@ -41,10 +41,7 @@ class Fitter:
         for term, power in estimand.formula.powers:
             if isinstance(term, Conditional) and term.variable != target and self._takes_ratio(term):
                 others = term.given - {target}
-                with_child, without = (
-                    Conditional(target, others | {term.variable}),
-                    Conditional(target, others),
-                )
+                with_child, without = Conditional(target, others | {term.variable}), Conditional(target, others)
                 formula *= Product.collect([(with_child, power), (without, -power)])
             else:
                 formula *= Product(((term, power),))
@@ -89,16 +86,10 @@ def _is_linear_gaussian(data: Dataset, factor: Factor) -> bool:
         return False
     design = data.design([variable.name for variable in factor.inputs])
     standard_fit = (fitted - factor.variable.centre) / factor.variable.scale
-    curved = np.column_stack(
-        [design, design[:, 1:] ** 2, np.tanh(2 * design[:, 1:]), design * standard_fit[:, None]]
-    )
-    return all(
-        _explained_share(curved, values) < _TOLERATED_MISFIT for values in (residuals, np.abs(residuals))
-    )
+    curved = np.column_stack([design, design[:, 1:] ** 2, np.tanh(2 * design[:, 1:]), design * standard_fit[:, None]])
+    return all(_explained_share(curved, values) < _TOLERATED_MISFIT for values in (residuals, np.abs(residuals)))
 
 
 def _explained_share(design: Floats, values: Floats) -> float:
-    unexplained = np.mean((values - design @ fit_linear(design, values)) ** 2) / max(
-        float(values.var()), 1e-12
-    )
+    unexplained = np.mean((values - design @ fit_linear(design, values)) ** 2) / max(float(values.var()), 1e-12)
     return float(1 - unexplained - 2 * design.shape[1] / len(design))

@@ -41,13 +41,9 @@ def learner_from_object(estimator: Any, *, is_binary: bool, children: str, seed:
     kind = "classifier" if is_binary else "regressor"
     is_estimator = hasattr(estimator, "__sklearn_tags__") and not isinstance(estimator, type)
     if not is_estimator or not (is_classifier if is_binary else is_regressor)(estimator):
-        raise InputError(
-            f"The target needs a scikit-learn {kind}, and {estimator!r} is not one. Choose a {kind}."
-        )
+        raise InputError(f"The target needs a scikit-learn {kind}, and {estimator!r} is not one. Choose a {kind}.")
     estimator = clone(estimator)
-    unset = [
-        key for key, value in estimator.get_params().items() if key.endswith("random_state") and value is None
-    ]
+    unset = [key for key, value in estimator.get_params().items() if key.endswith("random_state") and value is None]
     estimator.set_params(**dict.fromkeys(unset, seed))
     if is_binary and not hasattr(estimator, "predict_proba"):
         estimator = CalibratedClassifierCV(estimator, cv=3)
@@ -74,10 +70,7 @@ def learner_from_settings(settings: LearnerSettings, *, is_binary: bool, seed: i
             f"'learner.name': scikit-learn has no {kind} '{name}'. {did_you_mean(name, [*_SHORT_NAMES, *classes])}"
         )
     require_known(
-        settings.params,
-        classes[name]._get_param_names(),
-        where="'learner.params'",
-        what=f"parameter of {name}",
+        settings.params, classes[name]._get_param_names(), where="'learner.params'", what=f"parameter of {name}"
     )
     try:
         estimator = classes[name](**settings.params)
@@ -85,7 +78,5 @@ def learner_from_settings(settings: LearnerSettings, *, is_binary: bool, seed: i
     except (TypeError, ValueError) as error:
         raise InputError(f"'learner.params' do not suit {name}: {error}") from None
     if not estimator.__module__.startswith(("sklearn.ensemble", "sklearn.tree", "sklearn.naive_bayes")):
-        estimator = make_pipeline(
-            StandardScaler(), estimator
-        )  # clinical columns differ in scale a thousandfold
+        estimator = make_pipeline(StandardScaler(), estimator)  # clinical columns differ in scale a thousandfold
     return learner_from_object(estimator, is_binary=is_binary, children=settings.children, seed=seed)

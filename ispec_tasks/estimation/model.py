@@ -83,9 +83,7 @@ class Model:
 
     @property
     def notes(self) -> list[str]:
-        separated = sorted(
-            {factor.variable.name for factor in self.predictor.factors.values() if factor.separated}
-        )
+        separated = sorted({factor.variable.name for factor in self.predictor.factors.values() if factor.separated})
         if not separated:
             return []
         return [
@@ -123,9 +121,7 @@ class Model:
         frame = frame.rename(columns=str).reset_index(drop=True)
         self.require_inputs(frame.columns)
         tidy = {
-            v.name: match_labels(as_category(frame[v.name]), v.levels)
-            if v.levels
-            else as_numbers(frame[v.name])
+            v.name: match_labels(as_category(frame[v.name]), v.levels) if v.levels else as_numbers(frame[v.name])
             for v in self.inputs
         }
         if self.site is not None and self.site in frame:

@@ -74,9 +74,7 @@ def require_saveable(model: Model, *, allow_memorising: bool) -> None:
 
 def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -> None:
     require_saveable(model, allow_memorising=allow_memorising)
-    with replacing_folder(
-        folder, owned=[MODEL_FILE, *(path.name for path in folder.glob("factor-*.skops"))]
-    ) as fresh:
+    with replacing_folder(folder, owned=[MODEL_FILE, *(path.name for path in folder.glob("factor-*.skops"))]) as fresh:
         factors = [
             _save_factor(factor, fresh / f"factor-{i}.skops")
             for i, factor in enumerate(model.predictor.factors.values())
@@ -100,16 +98,12 @@ def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -
             memorises=model.memorises,
             recalibration=model.recalibration,
         )
-        (fresh / MODEL_FILE).write_text(
-            json.dumps(saved.model_dump(), indent=1, ensure_ascii=False), encoding="utf-8"
-        )
+        (fresh / MODEL_FILE).write_text(json.dumps(saved.model_dump(), indent=1, ensure_ascii=False), encoding="utf-8")
 
 
 def _save_factor(factor: Factor, path: Path) -> _SavedFactor:
     names = [variable.name for variable in factor.inputs]
-    saved = _SavedFactor(
-        variable=factor.variable.name, inputs=names, spread=factor.spread, separated=factor.separated
-    )
+    saved = _SavedFactor(variable=factor.variable.name, inputs=names, spread=factor.spread, separated=factor.separated)
     if factor.coefficients is not None:
         saved.coefficients = factor.coefficients.tolist()
     else:
@@ -120,9 +114,7 @@ def _save_factor(factor: Factor, path: Path) -> _SavedFactor:
 
 def read_model(folder: Path, *, trusted: Collection[str] = ()) -> Model:
     """`folder` may also be a run's output folder, which holds the model in model/."""
-    path = next(
-        (place / MODEL_FILE for place in (folder, folder / "model") if (place / MODEL_FILE).is_file()), None
-    )
+    path = next((place / MODEL_FILE for place in (folder, folder / "model") if (place / MODEL_FILE).is_file()), None)
     if path is None:
         raise InputError(
             f"'{folder}' is not a model folder: it has no {MODEL_FILE}. Use the model/ folder that 'ispec run' wrote."
@@ -138,9 +130,7 @@ def read_model(folder: Path, *, trusted: Collection[str] = ()) -> Model:
         raise
     except (ValueError, KeyError, TypeError, OSError, zipfile.BadZipFile) as error:
         reason = str(error).splitlines()[0]
-        raise InputError(
-            f"The model in '{path.parent}' is damaged ({reason}). Train or copy it again."
-        ) from None
+        raise InputError(f"The model in '{path.parent}' is damaged ({reason}). Train or copy it again.") from None
 
 
 def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Model:
@@ -177,6 +167,4 @@ def _restore_factor(
         return Factor(variable, inputs, coefficients, spread=saved.spread, separated=saved.separated)
     if hashlib.sha256((folder / saved.file).read_bytes()).hexdigest() != saved.sha256:
         raise ValueError(f"{saved.file} is not the file that was saved")
-    return Factor(
-        variable, inputs, estimator=load_estimator(folder / saved.file, width, trusted), spread=saved.spread
-    )
+    return Factor(variable, inputs, estimator=load_estimator(folder / saved.file, width, trusted), spread=saved.spread)

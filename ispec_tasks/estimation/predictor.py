@@ -67,10 +67,7 @@ class Predictor:
 
     @property
     def _is_gaussian(self) -> bool:
-        return all(
-            isinstance(t, Conditional) and self.factors[t].variable.n_classes == 0
-            for t in self.formula.terms()
-        )
+        return all(isinstance(t, Conditional) and self.factors[t].variable.n_classes == 0 for t in self.formula.terms())
 
     @cached_property
     def _adjustment(self) -> tuple[Sum, Conditional] | None:

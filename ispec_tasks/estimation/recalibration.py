@@ -33,15 +33,14 @@ def recalibrate(model: Model, cohort: Cohort, *, slope: bool | None = None) -> M
     if model.is_binary:
         fit = fit_logistic(design, outcomes.astype(np.intp), offset=offset)
         if fit.separated:
-            raise InputError(
-                "The model separates these rows perfectly, so they give no slope. Use --no-slope."
-            )
+            raise InputError("The model separates these rows perfectly, so they give no slope. Use --no-slope.")
         coefficients = fit.coefficients[:, 0]
     else:
         coefficients = fit_linear(design, outcomes - offset)
     if fits_slope and coefficients[1] <= 0:
         raise InputError(
-            "Here the outcome falls as the prediction rises, which recalibration must not hide. Check the outcome's coding."
+            "Here the outcome falls as the prediction rises, which recalibration must not hide. "
+            "Check the outcome's coding."
         )
     line = Recalibration(float(coefficients[0]), float(coefficients[1]) if fits_slope else 1.0, len(outcomes))
     return replace(model, recalibration=line)

@@ -88,9 +88,7 @@ def changed_definitions(model: Model, features: dict[str, Feature], window_hours
     return [
         name
         for name, old, new in both
-        if old.summary
-        and new.summary
-        and definition(old, trained.window_hours) != definition(new, window_hours)
+        if old.summary and new.summary and definition(old, trained.window_hours) != definition(new, window_hours)
     ]
 
 
@@ -120,9 +118,7 @@ def _read(model: Model, path: Path, overrides: Sequence[str], purpose: Purpose) 
     expected = [name for key, feature in study.features.items() for name in (key, *feature.sources)]
     source = open_source(path, path.parent, study.data, [*expected, study.target.column], problems)
     # The study's identifiers are optional in a table: they are used if they are there.
-    present = {
-        role: name for role in ("stay", "patient") if (name := getattr(columns, role)) and source.find(name)
-    }
+    present = {role: name for role in ("stay", "patient") if (name := getattr(columns, role)) and source.find(name)}
     present |= study.data.model_dump(include={"stay", "patient"}, exclude_none=True)
     return _read_table(
         source, study.model_copy(update={"data": study.data.model_copy(update=present)}), purpose, problems
@@ -131,9 +127,7 @@ def _read(model: Model, path: Path, overrides: Sequence[str], purpose: Purpose) 
 
 def _read_table(source: Source, study: Study, purpose: Purpose, problems: Problems) -> Extract:
     table = Table(
-        [source],
-        problems,
-        keep_blank_rows=purpose is Purpose.SCORE and not (study.data.stay or study.data.patient),
+        [source], problems, keep_blank_rows=purpose is Purpose.SCORE and not (study.data.stay or study.data.patient)
     )
     stays = read_stays(table, study, purpose, problems)
     problems.raise_if_any()
@@ -166,9 +160,7 @@ def _read_study(model: Model, study: Study, purpose: Purpose) -> Extract:
     if study.features:
         model.require_inputs([*study.features, *study.planted])
     features = {
-        v.name: study.features.get(v.name, Feature()).model_copy(
-            update={"type": "category" if v.levels else "number"}
-        )
+        v.name: study.features.get(v.name, Feature()).model_copy(update={"type": "category" if v.levels else "number"})
         for v in measured
     }
     # A planted variable is made from the outcome, so it cannot be had without one.
@@ -176,9 +168,7 @@ def _read_study(model: Model, study: Study, purpose: Purpose) -> Extract:
     extract = read_extract(
         study.model_copy(update={"features": features}), Purpose.EVALUATE if needs_outcome else purpose
     )
-    return (
-        extract if needs_outcome else replace(extract, study=extract.study.model_copy(update={"planted": {}}))
-    )
+    return extract if needs_outcome else replace(extract, study=extract.study.model_copy(update={"planted": {}}))
 
 
 def _input_warnings(model: Model, frame: pd.DataFrame) -> list[str]:
@@ -195,7 +185,5 @@ def _input_warnings(model: Model, frame: pd.DataFrame) -> list[str]:
             and len(values) >= 20
             and abs(values.median() - variable.centre) > 10 * variable.scale
         ):
-            warnings.append(
-                f"'{variable.name}' is far outside what the model was trained on. Check its unit."
-            )
+            warnings.append(f"'{variable.name}' is far outside what the model was trained on. Check its unit.")
     return warnings

@@ -38,9 +38,7 @@ class FormulaEvaluator:
                 total = total + power * self.factors[term].log_density(values)
             else:
                 inner, log_weights, body = self.expand(term, values, n_axes)
-                total = total + power * special.logsumexp(
-                    log_weights + self.log_value(body, inner, n_axes + 1), axis=0
-                )
+                total = total + power * special.logsumexp(log_weights + self.log_value(body, inner, n_axes + 1), axis=0)
         return total
 
     def expand(self, term: Sum, values: Values, n_axes: int) -> tuple[Values, Floats, Product]:
@@ -73,9 +71,7 @@ class FormulaEvaluator:
             if isinstance(term, Sum):
                 enumerated, drawn = self._plan(term)
                 normals, _ = _points(len(drawn), all(variable.n_classes == 0 for variable in drawn))
-                counts.append(
-                    math.prod(v.n_classes for v in enumerated) * len(normals) * self.count_points(term.body)
-                )
+                counts.append(math.prod(v.n_classes for v in enumerated) * len(normals) * self.count_points(term.body))
         return max(counts)
 
     def _plan(self, term: Sum) -> tuple[list[Variable], list[Variable]]:
@@ -106,9 +102,7 @@ def _points(n_dimensions: int, is_smooth: bool) -> tuple[Floats, Floats]:
         return grid, -(grid**2).sum(axis=1) / 2
     from scipy.stats import qmc
 
-    uniform = (
-        qmc.Sobol(n_dimensions, scramble=False).random(_QUASI_RANDOM_POINTS) + 0.5 / _QUASI_RANDOM_POINTS
-    )
+    uniform = qmc.Sobol(n_dimensions, scramble=False).random(_QUASI_RANDOM_POINTS) + 0.5 / _QUASI_RANDOM_POINTS
     return special.ndtri(uniform), np.zeros(_QUASI_RANDOM_POINTS)
 
 
@@ -117,6 +111,4 @@ def _draw(factor: Factor, values: Values, normal: Floats) -> Floats:
         return factor.mean(values) + factor.spread * normal
     thresholds = np.cumsum(np.exp(factor.log_probabilities(values)), axis=0)[:-1]
     uniform = special.ndtr(normal)
-    return factor.variable.class_values[
-        sum((uniform > threshold for threshold in thresholds), np.zeros((), int))
-    ]
+    return factor.variable.class_values[sum((uniform > threshold for threshold in thresholds), np.zeros((), int))]

@@ -5,5 +5,5 @@ from prefect.cache_policies import NO_CACHE
 
 from ispec_tasks.estimation import training
 
-learn_graph = task(training.learn_graph, name="learn the graph", cache_policy=NO_CACHE)
-fit_model = task(training.fit_model, name="fit the model", cache_policy=NO_CACHE)
+learn_graph = task(name="learn the graph", cache_policy=NO_CACHE)(training.learn_graph)
+fit_model = task(name="fit the model", cache_policy=NO_CACHE)(training.fit_model)

@@ -25,16 +25,7 @@ from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.search import SearchResult, search
 from ispec_tasks.identification.spec import Spec, declare_spec
 
-__all__ = [
-    "Choice",
-    "Graph",
-    "Validation",
-    "choose",
-    "fit_model",
-    "kept_first",
-    "learn_graph",
-    "validation_rows",
-]
+__all__ = ["Choice", "Graph", "Validation", "choose", "fit_model", "kept_first", "learn_graph", "validation_rows"]
 
 _CANDIDATES_PER_TASK = 16
 _ROWS_TO_JUDGE_A_SITE = 20
@@ -78,11 +69,7 @@ class Validation:
         preprocessor, training = (cohort if is_too_small else cohort.take(~rows)).preprocess()
         judging = cohort if is_too_small else cohort.take(rows)
         self._score = partial(
-            _losses,
-            training,
-            preprocessor.transform(judging.frame),
-            recipe.learner,
-            recipe.search.loss == "worst_site",
+            _losses, training, preprocessor.transform(judging.frame), recipe.learner, recipe.search.loss == "worst_site"
         )
         self._parallel = parallel
         self._known: dict[Estimand, float] = {}
@@ -115,22 +102,14 @@ def _losses(
 
 
 def choose(
-    graph: Graph,
-    target: str,
-    mutable: Iterable[str] | None,
-    validation: Validation,
-    recipe: Recipe,
-    *,
-    advised: bool,
+    graph: Graph, target: str, mutable: Iterable[str] | None, validation: Validation, recipe: Recipe, *, advised: bool
 ) -> Choice:
     """With `advised`, a result that is nothing or only a constant comes with advice."""
     spec = declare_spec(graph.pag, target, mutable)
     result = search(spec, validation, recipe.search, graph.findings.screening.unusable(target, spec.mutable))
     if not advised or any(found.estimand.simplify(graph.pag).inputs for found in result.candidates):
         return Choice(spec, result)
-    return Choice(
-        spec, result, advise(spec, graph.findings, recipe.knowledge, has_constant=result.best is not None)
-    )
+    return Choice(spec, result, advise(spec, graph.findings, recipe.knowledge, has_constant=result.best is not None))
 
 
 def fit_model(cohort: Cohort, pag: PAG, estimand: Estimand, recipe: Recipe) -> Model:

@@ -50,9 +50,7 @@ def judgeable_sites(cohort: Cohort) -> list[str]:
     return [name for name, is_enough in zip(cohort.site_names, enough, strict=True) if is_enough]
 
 
-def site_metrics(
-    protocol: str, train_site: str, predictions: Predictions, threshold: float
-) -> list[MetricRow]:
+def site_metrics(protocol: str, train_site: str, predictions: Predictions, threshold: float) -> list[MetricRow]:
     cohort = predictions.cohort
     sites = (
         {name: np.flatnonzero(cohort.site_codes == code) for code, name in enumerate(cohort.site_names)}
@@ -73,9 +71,7 @@ def site_metrics(
     return table
 
 
-def _measure_models(
-    predictions: Predictions, rows: Integers, threshold: float
-) -> dict[str, dict[str, _Result]]:
+def _measure_models(predictions: Predictions, rows: Integers, threshold: float) -> dict[str, dict[str, _Result]]:
     cohort = predictions.cohort
     _, patients = np.unique(cohort.patients[rows], return_inverse=True)
     measured: dict[str, Mapping[str, Estimate | Undefined]] = {}
@@ -83,9 +79,7 @@ def _measure_models(
     for model, values in predictions.by_model.items():
         own = values[rows]
         if np.isnan(own).any() or (len(own) == 0 and np.isnan(values).all()):
-            measured[model] = dict.fromkeys(
-                metric_names(cohort.is_binary), Undefined(predictions.reasons[model])
-            )
+            measured[model] = dict.fromkeys(metric_names(cohort.is_binary), Undefined(predictions.reasons[model]))
             continue
         if own.tobytes() not in by_values:
             by_values[own.tobytes()] = measure(
@@ -98,9 +92,7 @@ def _measure_models(
         estimates = dict(metrics)
         for metric in _compared(cohort.is_binary) if model != UNSTABLE and UNSTABLE in measured else ():
             estimates[f"{metric}_difference"] = _difference(metrics[metric], measured[UNSTABLE][metric])
-        results[model] = {
-            name: e.interval(patients) if isinstance(e, Estimate) else e for name, e in estimates.items()
-        }
+        results[model] = {name: e.interval(patients) if isinstance(e, Estimate) else e for name, e in estimates.items()}
     return results
 
 
@@ -138,16 +130,12 @@ def _across_sites(
     compared = _compared(cohort.is_binary)
     for metric in [*compared, *(name for name in results[ALL] if name.endswith("_difference"))]:
         found = defined(metric, list(sizes))
-        mean = (
-            weighted_mean(list(found.values()), [sizes[site] for site in found]) if found else absence(metric)
-        )
+        mean = weighted_mean(list(found.values()), [sizes[site] for site in found]) if found else absence(metric)
         note = f"over {len(found)} of {len(sizes)} sites" if 0 < len(found) < len(sizes) else ""
         yield _row(blank, MEAN, metric, mean, note)
     for metric in compared:
         found = defined(metric, judgeable or list(sizes))
-        badness = {
-            site: -result.value if metric == "auroc" else result.value for site, result in found.items()
-        }
+        badness = {site: -result.value if metric == "auroc" else result.value for site, result in found.items()}
         worst = max(badness, key=badness.__getitem__, default=None)
         yield _row(blank, WORST, metric, absence(metric) if worst is None else found[worst], f"at {worst}")
     for metric in (compared[0], "calibration_intercept", "calibration_slope"):

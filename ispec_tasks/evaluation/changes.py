@@ -30,6 +30,4 @@ def changes_since(champion: Model, new: Model) -> list[str]:
         changes.append(f"The mutable variables were {listed(sorted(champion.estimand.mutable)) or 'none'}.")
     if new.estimand != champion.estimand:
         changes.append(f"The estimand was {champion.estimand}, and is now {new.estimand}.")
-    return changes or [
-        "The edges and the estimand are the same, and no shift outside the spec is new or has grown."
-    ]
+    return changes or ["The edges and the estimand are the same, and no shift outside the spec is new or has grown."]

@@ -66,16 +66,12 @@ def split_holdout(prepared: Prepared, settings: GateSettings, name: str) -> Hold
     key = settings.holdout_key or name
     is_held_out = keyed_uniforms(keys, key) < settings.holdout_share
     if is_held_out.all() or not is_held_out.any():
-        raise InputError(
-            "The gate's holdout has no rows, or all of them. Name the patient's id as 'data.patient'."
-        )
+        raise InputError("The gate's holdout has no rows, or all of them. Name the patient's id as 'data.patient'.")
     rule = hashlib.sha256(repr((key, settings.holdout_share, list(keys.columns))).encode()).hexdigest()[:16]
     return Holdout(cohort.take(~is_held_out), cohort.take(is_held_out), rule)
 
 
-def decide(
-    challenger: Model, champion: Champion | None, holdout: Holdout, settings: GateSettings
-) -> Decision:
+def decide(challenger: Model, champion: Champion | None, holdout: Holdout, settings: GateSettings) -> Decision:
     """Every check must pass. One that cannot be made counts as failed."""
     scores = _score(challenger, holdout.held_out)
     checks = list(_checks(challenger, scores, champion, holdout, settings))
@@ -87,10 +83,7 @@ def _checks(
     challenger: Model, new: _Scores, champion: Champion | None, holdout: Holdout, settings: GateSettings
 ) -> Iterator[tuple[bool, str]]:
     metric, floor = ("AUROC", settings.min_auroc) if challenger.is_binary else ("R²", settings.min_r_squared)
-    yield (
-        new.overall >= floor,
-        f"{metric} on the holdout is {new.overall:.3f}, and must be at least {floor:g}.",
-    )
+    yield new.overall >= floor, f"{metric} on the holdout is {new.overall:.3f}, and must be at least {floor:g}."
     if champion is None:
         return
     if obstacle := _why_incomparable(challenger, champion, holdout):
@@ -103,7 +96,8 @@ def _checks(
     )
     yield (
         new.worst_intercept <= old.worst_intercept + settings.max_loss_of_calibration,
-        f"the worst site's calibration intercept is off by {new.worst_intercept:.3f}, and the champion's by {old.worst_intercept:.3f}.",
+        f"the worst site's calibration intercept is off by {new.worst_intercept:.3f}, "
+        f"and the champion's by {old.worst_intercept:.3f}.",
     )
     yield (
         new.slope_error <= old.slope_error + settings.max_loss_of_calibration,

@@ -32,10 +32,7 @@ def undeclared_shifts(pag: PAG, estimand: Estimand, shifts: Sequence[Shift]) -> 
     within = pag.member.nodes - estimand.mutable
 
     def reaches(name: str) -> bool:
-        return (
-            name == estimand.target
-            or path_of_influence(pag, name, estimand.target, given, within) is not None
-        )
+        return name == estimand.target or path_of_influence(pag, name, estimand.target, given, within) is not None
 
     seen = [shift for shift in shifts if shift.site_edge or shift.effect >= _NOTABLE_EFFECT]
     return [shift for shift in seen if shift.variable not in estimand.mutable and reaches(shift.variable)]
@@ -65,19 +62,12 @@ def run_bootstrap(
     if not with_search:
         return Bootstrap(n_draws, edges, {}, None)
     chosen = [estimand for _, estimand in draws if estimand is not None]
-    features = {
-        name: sum(name in estimand.inputs for estimand in chosen) / n_draws for name in cohort.features
-    }
+    features = {name: sum(name in estimand.inputs for estimand in chosen) / n_draws for name in cohort.features}
     return Bootstrap(n_draws, edges, features, len(chosen) / n_draws)
 
 
 def _draw(
-    resampling: Resampling,
-    graph: Graph,
-    target: str,
-    recipe: Recipe,
-    validation: Validation | None,
-    draw: int,
+    resampling: Resampling, graph: Graph, target: str, recipe: Recipe, validation: Validation | None, draw: int
 ) -> tuple[PAG, Estimand | None]:
     pag = resampling(draw)
     if validation is None:

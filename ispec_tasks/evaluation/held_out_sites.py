@@ -14,14 +14,7 @@ from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.recipe import Recipe
 from ispec_tasks.estimation.training import learn_graph
 from ispec_tasks.evaluation.by_site import Predictions
-from ispec_tasks.evaluation.lineup import (
-    CONSERVATIVE,
-    DROP_MUTABLE,
-    ISPEC,
-    STABLE_CONDITIONAL,
-    Lineup,
-    line_up,
-)
+from ispec_tasks.evaluation.lineup import CONSERVATIVE, DROP_MUTABLE, ISPEC, STABLE_CONDITIONAL, Lineup, line_up
 
 __all__ = ["Fold", "assign_folds", "run_fold", "run_held_out_sites"]
 
@@ -37,7 +30,7 @@ class Fold:
 def assign_folds(cohort: Cohort, max_folds: int) -> list[list[int]]:
     """One site a fold while they are few. Otherwise the largest go first, each into the lightest fold."""
     rows = np.bincount(cohort.site_codes)
-    n_folds = min(max_folds, np.count_nonzero(rows))
+    n_folds = min(max_folds, int(np.count_nonzero(rows)))
     if n_folds < 2:
         return []
     folds: list[list[int]] = [[] for _ in range(n_folds)]
@@ -60,13 +53,9 @@ def run_held_out_sites(
         fold, predictions = result
         folds.append(fold)
         for model, values in predictions.items():
-            by_model.setdefault(model, np.full(cohort.n_rows, np.nan))[np.isin(cohort.site_codes, sites)] = (
-                values
-            )
+            by_model.setdefault(model, np.full(cohort.n_rows, np.nan))[np.isin(cohort.site_codes, sites)] = values
             reasons.setdefault(model, "the other sites have too few rows, or only one class")
-        reasons |= {
-            model: f"without the held-out site, {reason}" for model, reason in fold.lineup.reasons.items()
-        }
+        reasons |= {model: f"without the held-out site, {reason}" for model, reason in fold.lineup.reasons.items()}
     return (Predictions(cohort, by_model, reasons) if folds else None), folds
 
 

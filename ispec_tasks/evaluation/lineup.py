@@ -17,16 +17,7 @@ from ispec_tasks.estimation.recipe import Recipe
 from ispec_tasks.estimation.training import Choice, Graph, Validation, choose
 from ispec_tasks.identification.estimand import Estimand
 
-__all__ = [
-    "CONSERVATIVE",
-    "DROP_MUTABLE",
-    "ISPEC",
-    "STABLE_CONDITIONAL",
-    "UNSTABLE",
-    "Lineup",
-    "line_up",
-    "spec_model",
-]
+__all__ = ["CONSERVATIVE", "DROP_MUTABLE", "ISPEC", "STABLE_CONDITIONAL", "UNSTABLE", "Lineup", "line_up", "spec_model"]
 
 UNSTABLE, CONSERVATIVE, ISPEC = "unstable", "conservative", "ispec"
 STABLE_CONDITIONAL, DROP_MUTABLE = "stable_conditional", "drop_mutable"
@@ -49,12 +40,9 @@ class Lineup:
     def predict(self, training: Dataset, test: Dataset, learner: Learner) -> dict[str, Floats]:
         """Fit each distinct estimand once. A model without one predicts NaN."""
         fitter = Fitter(training, learner)
-        distinct = {
-            e: fitter.fit(e).predict(test) for e in dict.fromkeys(self.estimands.values()) if e is not None
-        }
+        distinct = {e: fitter.fit(e).predict(test) for e in dict.fromkeys(self.estimands.values()) if e is not None}
         return {
-            model: np.full(test.n_rows, np.nan) if e is None else distinct[e]
-            for model, e in self.estimands.items()
+            model: np.full(test.n_rows, np.nan) if e is None else distinct[e] for model, e in self.estimands.items()
         }
 
 

@@ -36,9 +36,7 @@ def loss_metric(is_binary: bool) -> str:
     return "log_loss" if is_binary else "mse"
 
 
-def measure(
-    outcomes: Floats, predictions: Floats, *, is_binary: bool, threshold: float
-) -> dict[str, Measured]:
+def measure(outcomes: Floats, predictions: Floats, *, is_binary: bool, threshold: float) -> dict[str, Measured]:
     """`threshold` is the risk at which one would act, for net benefit."""
     if len(outcomes) < SMALLEST_GROUP:
         return dict.fromkeys(metric_names(is_binary), Undefined(f"fewer than {SMALLEST_GROUP} test rows"))
@@ -76,9 +74,7 @@ def _ranking_metrics(outcomes: Floats, predictions: Floats) -> tuple[Estimate, E
     others_below = (1 - (np.cumsum(others) - others / 2) / n_others)[groups]
     events_above = ((np.cumsum(events) - events / 2) / n_events)[groups]
     auroc = float(outcomes @ others_below / n_events)
-    auroc_influence = np.where(
-        outcomes == 1, (others_below - auroc) / n_events, (events_above - auroc) / n_others
-    )
+    auroc_influence = np.where(outcomes == 1, (others_below - auroc) / n_events, (events_above - auroc) / n_others)
 
     flagged = np.cumsum(events + others)
     precision = np.cumsum(events) / flagged
@@ -87,9 +83,9 @@ def _ranking_metrics(outcomes: Floats, predictions: Floats) -> tuple[Estimate, E
     def at_lower_thresholds(terms: Floats) -> Floats:
         return np.cumsum((events * terms / flagged)[::-1])[::-1][groups]
 
-    influence = outcomes * (
-        precision[groups] - average + at_lower_thresholds(np.ones(1))
-    ) - at_lower_thresholds(precision)
+    influence = outcomes * (precision[groups] - average + at_lower_thresholds(np.ones(1))) - at_lower_thresholds(
+        precision
+    )
     return Estimate(auroc, auroc_influence, "logit"), Estimate(average, influence / n_events, "logit")
 
 
@@ -102,9 +98,7 @@ def _calibration_slope(outcomes: Floats, logits: Floats) -> Measured:
         return Undefined("the predictions separate the classes perfectly")
     fitted = special.expit(design @ fit.coefficients[:, 0])
     information = (design.T * fitted * (1 - fitted)) @ design
-    return Estimate(
-        float(fit.coefficients[1, 0]), design @ np.linalg.pinv(information)[1] * (outcomes - fitted)
-    )
+    return Estimate(float(fit.coefficients[1, 0]), design @ np.linalg.pinv(information)[1] * (outcomes - fitted))
 
 
 def _calibration_intercept(outcomes: Floats, logits: Floats) -> Estimate:

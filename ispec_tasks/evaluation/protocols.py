@@ -54,9 +54,7 @@ def evaluate(
     repeated = run_repeated_splits(cohort, lineup, recipe, settings, parallel)
     away, folds = run_held_out_sites(cohort, recipe, settings.max_folds, parallel)
 
-    is_test = draw_test_rows(
-        cohort, validation_rows(cohort, recipe), settings.test_share, recipe.seed, repeat=0
-    )
+    is_test = draw_test_rows(cohort, validation_rows(cohort, recipe), settings.test_share, recipe.seed, repeat=0)
     preprocessor, training = cohort.take(~is_test).preprocess()
     data = preprocessor.transform(cohort.frame)
     home = Predictions(
@@ -71,18 +69,14 @@ def evaluate(
         rows += site_metrics(HELD_OUT_SITE, OTHERS, away, threshold)
     shown = away if away is not None and not np.isnan(away.by_model[ISPEC]).all() else home
     protocol = HOLDOUT if shown is home else HELD_OUT_SITE
-    return Evaluation(
-        MetricTable(rows), repeated, folds, calibration_curves(shown), protocol, stress, threshold
-    )
+    return Evaluation(MetricTable(rows), repeated, folds, calibration_curves(shown), protocol, stress, threshold)
 
 
 def evaluate_external(model: Model, cohort: Cohort, threshold: float | None = None) -> External:
     threshold = threshold or _default_threshold(cohort)
     predictions = Predictions(cohort, {ISPEC: model.predict(cohort.frame)}, {})
     return External(
-        MetricTable(site_metrics(EXTERNAL, OTHERS, predictions, threshold)),
-        calibration_curves(predictions),
-        threshold,
+        MetricTable(site_metrics(EXTERNAL, OTHERS, predictions, threshold)), calibration_curves(predictions), threshold
     )
 
 

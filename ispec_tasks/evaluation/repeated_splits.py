@@ -49,9 +49,7 @@ class RepeatedSplits:
             for i, train_site in enumerate(self.train_sites):
                 for j, test_site in enumerate(self.test_sites):
                     key = model, train_site, test_site, self.metric
-                    yield _summarise(
-                        *key, self.scores[:, m, i, j], reason or "too few test rows, or only one class"
-                    )
+                    yield _summarise(*key, self.scores[:, m, i, j], reason or "too few test rows, or only one class")
             for k, pair in enumerate(combinations(self.train_sites, 2)):
                 key = model, " vs ".join(pair), ALL, "spearman"
                 yield _summarise(*key, self.correlations[:, m, k], reason or "the predictions are constant")
@@ -62,9 +60,7 @@ def _percentile(samples: Floats, percent: float) -> Floats:
         return np.asarray(np.nanpercentile(samples, percent, axis=0))
 
 
-def _summarise(
-    model: str, train_site: str, test_site: str, metric: str, samples: Floats, reason: str
-) -> MetricRow:
+def _summarise(model: str, train_site: str, test_site: str, metric: str, samples: Floats, reason: str) -> MetricRow:
     known = samples[~np.isnan(samples)]
     if len(known) == 0:
         return MetricRow(REPEATED, model, train_site, test_site, metric, note=f"undefined: {reason}")
@@ -149,6 +145,4 @@ def _rank_correlations(predictions: Floats) -> Floats:
     ranks = rankdata(predictions, axis=-1) - (predictions.shape[-1] + 1) / 2
     products = ranks @ ranks.swapaxes(-1, -2)
     with np.errstate(invalid="ignore"):
-        return np.asarray(
-            products[:, first, second] / np.sqrt(products[:, first, first] * products[:, second, second])
-        )
+        return np.asarray(products[:, first, second] / np.sqrt(products[:, first, first] * products[:, second, second]))

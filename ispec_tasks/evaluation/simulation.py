@@ -35,12 +35,8 @@ def run_simulation(seed: int = 0) -> Simulation:
     graph = learn_graph(cohort, recipe)
     lineup = line_up(cohort, graph, recipe)
     if lineup.estimands[ISPEC] is None:
-        raise NoStableDistribution(
-            f"This sample gave the graph {graph.pag.edges()}, under which nothing is stable."
-        )
-    estimands = {
-        name: found for name in (UNSTABLE, STABLE_CONDITIONAL, ISPEC) if (found := lineup.estimands[name])
-    }
+        raise NoStableDistribution(f"This sample gave the graph {graph.pag.edges()}, under which nothing is stable.")
+    estimands = {name: found for name in (UNSTABLE, STABLE_CONDITIONAL, ISPEC) if (found := lineup.estimands[name])}
     models = {name: fit_model(cohort, graph.pag, estimand, recipe) for name, estimand in estimands.items()}
 
     rng = np.random.default_rng([seed, 1])

@@ -15,14 +15,7 @@ import numpy as np
 from scipy import special
 
 from ispec_tasks.cohort.dataset import Dataset
-from ispec_tasks.common.regression import (
-    Floats,
-    Integers,
-    Mask,
-    class_log_probabilities,
-    fit_linear,
-    fit_logistic,
-)
+from ispec_tasks.common.regression import Floats, Integers, Mask, class_log_probabilities, fit_linear, fit_logistic
 from ispec_tasks.discovery.moments import group_sites
 from ispec_tasks.estimation.predictor import row_losses
 from ispec_tasks.identification.cidp import can_intervene_on
@@ -70,9 +63,7 @@ def run_stress_test(
     testable = [name for name in pag.member.topological_order() if any(name in bucket for bucket in buckets)]
     untestable = tuple(sorted(spec.mutable - set(testable)))
     chosen = [
-        name
-        for name in dict.fromkeys([*priority, *testable])
-        if name in testable and np.ptp(data.columns[name]) > 0
+        name for name in dict.fromkeys([*priority, *testable]) if name in testable and np.ptp(data.columns[name]) > 0
     ]
     tilted = [name for name in testable if name in chosen[:_MAX_TILTED]]
     if not tilted or not is_test.any():
@@ -82,18 +73,14 @@ def run_stress_test(
     for i, name in enumerate(tilted):
         # Each is conditioned on those before it and on no effect of those after, so the weights form a chain.
         bucket = next(bucket for bucket in buckets if name in bucket)
-        later = [
-            other for other in testable[testable.index(name) :] if other in bucket or other in tilted[i:]
-        ]
+        later = [other for other in testable[testable.index(name) :] if other in bucket or other in tilted[i:]]
         done = set(testable) - set(later)
         given = set(data.variables) - (pag.possible_descendants(later) - (bucket & done)) - {data.site}
         tilts.append(_fit_tilt(data, name, sorted(given), spec.target, is_test))
 
     outcomes = data.columns[spec.target][is_test]
     is_binary = data.variables[spec.target].n_classes > 0
-    log_weights = [
-        sum(tilt.log_weights(strength / np.sqrt(len(tilts))) for tilt in tilts) for strength in _STRENGTHS
-    ]
+    log_weights = [sum(tilt.log_weights(strength / np.sqrt(len(tilts))) for tilt in tilts) for strength in _STRENGTHS]
     weights = special.softmax(np.array(log_weights), axis=1)
     moves_target = spec.target in pag.possible_descendants(tilted)
     if is_binary and not moves_target:
@@ -134,9 +121,7 @@ def _fit_tilt(data: Dataset, name: str, given: list[str], target: str, is_test: 
             expected[rows] = design[rows] @ fit_linear(design[rows], values[rows])
         cuts = np.unique(np.quantile(values - expected, np.arange(1, _BANDS) / _BANDS))
         classes = np.searchsorted(cuts, values - expected)
-        scores = special.ndtri((np.arange(len(cuts) + 1) + 0.5) / (len(cuts) + 1)) * (
-            -1 if values @ outcome > 0 else 1
-        )
+        scores = special.ndtri((np.arange(len(cuts) + 1) + 0.5) / (len(cuts) + 1)) * (-1 if values @ outcome > 0 else 1)
         design = np.column_stack([design[:, 0], expected, np.abs(expected), direction, direction**2])
 
     log_probabilities = np.empty((len(scores), data.n_rows))

@@ -40,9 +40,7 @@ class ADMG:
     siblings: Mapping[str, Nodes]
 
     @classmethod
-    def from_edges(
-        cls, nodes: Iterable[str], directed: Iterable[Pair] = (), bidirected: Iterable[Pair] = ()
-    ) -> ADMG:
+    def from_edges(cls, nodes: Iterable[str], directed: Iterable[Pair] = (), bidirected: Iterable[Pair] = ()) -> ADMG:
         parents: dict[str, set[str]] = {node: set() for node in sorted(nodes)}
         siblings: dict[str, set[str]] = {node: set() for node in parents}
         for cause, effect in directed:
@@ -139,9 +137,7 @@ class ADMG:
         confounded = {node: own.union(*(self.siblings[s] for s in own)) for node, own in sources.items()}
         return ADMG.from_edges(
             kept,
-            directed=[
-                (cause, node) for node in kept for cause in self.with_parents(sources[node]) & kept - {node}
-            ],
+            directed=[(cause, node) for node in kept for cause in self.with_parents(sources[node]) & kept - {node}],
             bidirected=[(a, b) for a, b in combinations(kept, 2) if not confounded[a].isdisjoint(sources[b])],
         )
 

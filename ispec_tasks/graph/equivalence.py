@@ -54,9 +54,7 @@ def orient_circles(graph: MarkedGraph) -> tuple[ADMG, list[Pair]]:
 def _can_be_sink(graph: MarkedGraph, node: str, remaining: dict[str, None]) -> bool:
     marks = graph.marks
     if any(
-        marks[node][other] is ARROW and marks[other][node] is not ARROW
-        for other in marks[node]
-        if other in remaining
+        marks[node][other] is ARROW and marks[other][node] is not ARROW for other in marks[node] if other in remaining
     ):
         return False
     undecided = [other for other in marks[node] if other in remaining and marks[other][node] is CIRCLE]

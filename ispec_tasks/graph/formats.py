@@ -54,12 +54,8 @@ def read_tetrad(text: str) -> tuple[MarkedGraph, str | None]:
     listing = ";".join(sections["graph nodes"])
     is_one_name = any(listing in (edge.start, edge.end) for edge in edges)
     delimiter = ";" if ";" in listing or is_one_name else ","  # older Tetrad files use commas
-    nodes = [
-        name.strip() for row in csv.reader([listing], delimiter=delimiter) for name in row if name.strip()
-    ]
-    edges = [
-        edge if edge.end in nodes else replace(edge, end=_EDGE_PROPERTIES.sub("", edge.end)) for edge in edges
-    ]
+    nodes = [name.strip() for row in csv.reader([listing], delimiter=delimiter) for name in row if name.strip()]
+    edges = [edge if edge.end in nodes else replace(edge, end=_EDGE_PROPERTIES.sub("", edge.end)) for edge in edges]
     attributes = (line.partition(":") for line in sections.get("graph attributes", []))
     site = next((value.strip() for key, _, value in attributes if key.strip().casefold() == "site"), None)
     return build_graph(edges, nodes), site

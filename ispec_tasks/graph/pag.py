@@ -43,9 +43,7 @@ class PAG:
         self._notes = tuple(notes)
 
     @classmethod
-    def from_edges(
-        cls, edges: Iterable[str], nodes: Iterable[str] | None = None, site: str | None = None
-    ) -> PAG:
+    def from_edges(cls, edges: Iterable[str], nodes: Iterable[str] | None = None, site: str | None = None) -> PAG:
         """Read edges in Tetrad's notation. `nodes` is needed only for nodes without edges."""
         if isinstance(edges, str):
             raise InputError("Give the edges as a list of strings, or use PAG.from_text for a whole file.")
@@ -120,15 +118,13 @@ class PAG:
     @cached_property
     def possible_parents(self) -> Mapping[str, Nodes]:
         return {
-            node: frozenset(a for a, mark in ends.items() if mark is not ARROW)
-            for node, ends in self.marks.items()
+            node: frozenset(a for a, mark in ends.items() if mark is not ARROW) for node, ends in self.marks.items()
         }
 
     @cached_property
     def possible_children(self) -> Mapping[str, Nodes]:
         return {
-            node: frozenset(b for b in ends if self.marks[b][node] is not ARROW)
-            for node, ends in self.marks.items()
+            node: frozenset(b for b in ends if self.marks[b][node] is not ARROW) for node, ends in self.marks.items()
         }
 
     def possible_ancestors(self, nodes: Iterable[str], within: Nodes | None = None) -> Nodes:
@@ -145,13 +141,9 @@ class PAG:
         """Groups of nodes joined by `o-o` edges, causes first."""
 
         def circle_neighbours(node: str) -> list[str]:
-            return [
-                b for b, mark in self.marks[node].items() if mark is CIRCLE and self.marks[b][node] is CIRCLE
-            ]
+            return [b for b, mark in self.marks[node].items() if mark is CIRCLE and self.marks[b][node] is CIRCLE]
 
-        return tuple(
-            dict.fromkeys(closure([node], circle_neighbours) for node in self.member.topological_order())
-        )
+        return tuple(dict.fromkeys(closure([node], circle_neighbours) for node in self.member.topological_order()))
 
     @cached_property
     def visible_edges(self) -> frozenset[Pair]:

@@ -119,9 +119,7 @@ def _tail_rules(graph: MarkedGraph) -> bool:
         if any(c in uncovered_reach(a, b) for b in first_steps if b not in marks[c]):  # R9
             return True
         reached = {b: found for b in first_steps if (found := uncovered_reach(a, b) & parents)}
-        return any(
-            d not in marks[b] and len(reached[b] | reached[d]) > 1 for b, d in combinations(reached, 2)
-        )  # R10
+        return any(d not in marks[b] and len(reached[b] | reached[d]) > 1 for b, d in combinations(reached, 2))  # R10
 
     changed = False
     for c, a in graph.ends_with(CIRCLE):

@@ -69,30 +69,24 @@ def advise(spec: Spec, findings: Findings, knowledge: Knowledge, *, has_constant
         return count_features(Spec(spec.pag, spec.target, spec.mutable - set(dropped)))
 
     suggestions = [
-        _knowledge_suggestion(spec, knowledge, facts, with_facts(facts))
-        for facts in _find_facts(spec, with_facts)
+        _knowledge_suggestion(spec, knowledge, facts, with_facts(facts)) for facts in _find_facts(spec, with_facts)
     ]
     if dropped := _smallest(sorted(spec.mutable), without):
         suggestions.append(_spec_suggestion(spec, knowledge, dropped, without(dropped)))
 
     shifts = ", ".join(sorted(spec.mutable))
     if not without(sorted(spec.mutable)):
-        return Advice(
-            f"The graph joins '{spec.target}' to no feature, so it expects none to predict it.", (), ()
-        )
-    headline = f"{'Only a constant prediction' if has_constant else 'No predictor'} of '{spec.target}' is provably stable to shifts in {shifts}."
+        return Advice(f"The graph joins '{spec.target}' to no feature, so it expects none to predict it.", (), ())
+    subject = "Only a constant prediction" if has_constant else "No predictor"
+    headline = f"{subject} of '{spec.target}' is provably stable to shifts in {shifts}."
     features = usable_features(spec, unusable)
-    given: Nodes = (
-        features if has_constant else features & spec.pag.possible_ancestors([spec.target], spec.fixed)
-    )
+    given: Nodes = features if has_constant else features & spec.pag.possible_ancestors([spec.target], spec.fixed)
     return Advice(headline, tuple(blocking_edges(spec, given)), tuple(suggestions))
 
 
 def _find_facts(spec: Spec, with_facts: Callable[[Sequence[Knowledge]], int]) -> list[list[Knowledge]]:
     """The best single facts of each kind. Failing that, the fewest that work together."""
-    inert = [
-        Knowledge(causes_nothing=[name]) for name in sorted(spec.mutable) if spec.pag.possible_children[name]
-    ]
+    inert = [Knowledge(causes_nothing=[name]) for name in sorted(spec.mutable) if spec.pag.possible_children[name]]
     found = []
     for facts in (list(_single_arrowheads(spec))[:_MAX_FACTS_TRIED], inert[:_MAX_FACTS_TRIED]):
         counts = [with_facts([fact]) for fact in facts]
@@ -106,10 +100,7 @@ def _find_facts(spec: Spec, with_facts: Callable[[Sequence[Knowledge]], int]) ->
 def _single_arrowheads(spec: Spec) -> Iterator[Knowledge]:
     """One fact for each circle: those at mutable variables first, then those at the target's possible causes."""
     pag = spec.pag
-    for cause in [
-        *sorted(spec.mutable),
-        *sorted(pag.possible_ancestors([spec.target]) - spec.mutable - {pag.site}),
-    ]:
+    for cause in [*sorted(spec.mutable), *sorted(pag.possible_ancestors([spec.target]) - spec.mutable - {pag.site})]:
         for effect in sorted(pag.marks[cause], key=lambda name: name != spec.target):
             if pag.marks[effect][cause] is CIRCLE:
                 yield Knowledge(cannot_cause=[(cause, effect)])
@@ -126,9 +117,7 @@ def _smallest(changes: list[Item], works: Callable[[Sequence[Item]], int]) -> li
     return changes
 
 
-def _knowledge_suggestion(
-    spec: Spec, known: Knowledge, facts: list[Knowledge], n_features: int
-) -> Suggestion:
+def _knowledge_suggestion(spec: Spec, known: Knowledge, facts: list[Knowledge], n_features: int) -> Suggestion:
     added = sum(facts, Knowledge())
     whole = known + added
     section = {
@@ -146,7 +135,9 @@ def _knowledge_suggestion(
 
 def _spec_suggestion(spec: Spec, known: Knowledge, dropped: list[str], n_features: int) -> Suggestion:
     kept = sorted(spec.mutable - set(dropped))
-    summary = f"If you give up protection against shifts in {', '.join(dropped)}, a model can use {n_features} feature(s):"
+    summary = (
+        f"If you give up protection against shifts in {', '.join(dropped)}, a model can use {n_features} feature(s):"
+    )
     return Suggestion(known, tuple(kept), summary, f"mutable: {_inline(kept)}")
 
 

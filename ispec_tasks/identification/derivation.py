@@ -49,15 +49,13 @@ def _relevant_districts(graph: ADMG, target: str, observed: Nodes, intervened: N
     ancestors = graph.ancestors(observed, within=graph.nodes - intervened)
     varying = (ancestors - observed) | {target}
     scopes = {district: graph.with_parents(district) & varying for district in graph.districts(ancestors)}
-    linked = closure(
-        [target], lambda name: [other for scope in scopes.values() if name in scope for other in scope]
-    )
+    linked = closure([target], lambda name: [other for scope in scopes.values() if name in scope for other in scope])
     return [district for district, scope in scopes.items() if scope & linked]
 
 
 def _reduction(graph: ADMG, district: Nodes) -> list[tuple[Nodes, Nodes]] | None:
     """Steps that keep the district's ancestors, then the district that holds it. None at a hedge."""
-    steps = []
+    steps: list[tuple[Nodes, Nodes]] = []
     current = graph.nodes
     while True:
         ancestors = graph.ancestors(district, within=current)
@@ -75,11 +73,7 @@ def _district_factor(graph: ADMG, district: Nodes, target: str, observed: Nodes)
     # Variables that will be summed or normalised over come last, so that the others' factors drop out.
     order = graph.topological_order(late=(graph.nodes - (district & observed)) | {target})
     order = [name for name in order if name in ancestors]
-    chain = (
-        minimal_conditional(graph, name, frozenset(order[:i]))
-        for i, name in enumerate(order)
-        if name in current
-    )
+    chain = (minimal_conditional(graph, name, frozenset(order[:i])) for i, name in enumerate(order) if name in current)
     factor = Product.of(*chain)
     for ancestors, enclosing in later_steps:
         marginal = sum_out(graph, factor, current - ancestors)

@@ -62,9 +62,7 @@ class Product:
         totals: Counter[Term] = Counter()
         for term, power in powers:
             totals[term] += power
-        return cls(
-            tuple(sorted(((term, n) for term, n in totals.items() if n), key=lambda pair: pair[0].sort_key))
-        )
+        return cls(tuple(sorted(((term, n) for term, n in totals.items() if n), key=lambda pair: pair[0].sort_key)))
 
     def __mul__(self, other: Product) -> Product:
         return Product.collect(self.powers + other.powers)

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import pairwise
 
 from ispec_tasks.common.errors import NotIdentifiable
 from ispec_tasks.graph.admg import Nodes
@@ -60,11 +61,7 @@ def blocking_edges(spec: Spec, given: Nodes) -> list[str]:
     """The edges along which a shift reaches the target even when its mutable ancestors are conditioned on."""
     conditioning = given | (spec.mutable & spec.pag.possible_ancestors(given | {spec.target}))
     paths = list(unstable_paths(spec, conditioning))
-    return list(
-        dict.fromkeys(
-            str(spec.pag.edge(a, b)) for path in paths for a, b in zip(path, path[1:], strict=False)
-        )
-    )
+    return list(dict.fromkeys(str(spec.pag.edge(a, b)) for path in paths for a, b in pairwise(path)))
 
 
 def keep_given_features(estimand: Estimand, pag: PAG) -> Estimand:

@@ -40,9 +40,7 @@ def path_of_influence(pag: PAG, variable: str, target: str, given: Nodes, within
     elif variable not in pag.possible_ancestors(given & within, within):  # 3: edges into it are harmless
         neighbours = [other for other in neighbours if pag.marks[other][variable] is not ARROW]
     # 2: for a possible ancestor of what is given, no edge is harmless.
-    return find_open_path(
-        pag, [(variable, other) for other in neighbours], target, given, within - {variable}
-    )
+    return find_open_path(pag, [(variable, other) for other in neighbours], target, given, within - {variable})
 
 
 def find_invariant_conditional(spec: Spec, given: Nodes) -> Nodes | None:
@@ -52,7 +50,7 @@ def find_invariant_conditional(spec: Spec, given: Nodes) -> Nodes | None:
     mutable ancestors stands for trying every subset.
     """
     roots = given | {spec.target}
-    ancestries = (frozenset(), spec.pag.member.ancestors(roots), spec.pag.possible_ancestors(roots))
+    ancestries: list[Nodes] = [frozenset(), spec.pag.member.ancestors(roots), spec.pag.possible_ancestors(roots)]
     for added in dict.fromkeys(spec.mutable & ancestors for ancestors in ancestries):
         if not any(unstable_paths(spec, given | added)):
             return given | added

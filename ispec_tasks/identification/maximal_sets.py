@@ -72,9 +72,7 @@ def _minimal_core(names: list[str], fails: Callable[[list[str]], bool]) -> list[
     core: list[str] = []
     remaining = len(names)
     while remaining and not fails(core):
-        remaining = (
-            bisect_left(range(remaining), True, key=lambda length: fails([*core, *names[:length]])) - 1
-        )
+        remaining = bisect_left(range(remaining), True, key=lambda length: fails([*core, *names[:length]])) - 1
         core.append(names[remaining])
     return core
 

@@ -45,14 +45,11 @@ def render_product(product: Product, target: str, names: Mapping[str, str], styl
         return False, sum(product.factor_of(name) is not None for name in term.given)
 
     def side(sign: int) -> str:
-        terms = sorted(
-            (term for term, power in product.powers for _ in range(sign * power)), key=reading_order
-        )
+        terms = sorted((term for term, power in product.powers for _ in range(sign * power)), key=reading_order)
         rendered = [_render_term(term, target, names, style) for term in terms]
         if len(product.powers) > 1:  # show where each sum ends
             rendered = [
-                f"[{text}]" if isinstance(term, Sum) else text
-                for term, text in zip(terms, rendered, strict=True)
+                f"[{text}]" if isinstance(term, Sum) else text for term, text in zip(terms, rendered, strict=True)
             ]
         return " ".join(rendered)
 
@@ -65,6 +62,4 @@ def _render_term(term: Term, target: str, names: Mapping[str, str], style: Style
         given = sorted(term.given, key=lambda name: (name != target, name))
         return render_probability(names[term.variable], [names[name] for name in given], style)
     bound = {name: f"{names[name]}'" if name in names else style.name(name) for name in sorted(term.over)}
-    return style.sum.format(
-        ", ".join(bound.values()), render_product(term.body, target, {**names, **bound}, style)
-    )
+    return style.sum.format(", ".join(bound.values()), render_product(term.body, target, {**names, **bound}, style))

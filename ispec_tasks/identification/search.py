@@ -91,9 +91,7 @@ class _Trials:
             self.simplified[given] = estimand = find_estimand(self._spec, given)
             if estimand is not None:
                 self._fitted[given] = keep_given_features(estimand, self._spec.pag)
-        unscored = [
-            estimand for estimand in dict.fromkeys(self._fitted.values()) if estimand not in self._losses
-        ]
+        unscored = [estimand for estimand in dict.fromkeys(self._fitted.values()) if estimand not in self._losses]
         if unscored:
             self._losses.update(zip(unscored, self._score(unscored), strict=True))
         return fresh
@@ -104,15 +102,9 @@ class _Trials:
     def ranked(self) -> tuple[Candidate, ...]:
         # Ties go to the estimand with more features, then to the simpler one.
         def rank(estimand: Estimand) -> tuple[float, int, int]:
-            return (
-                float(f"{self._losses[estimand]:.10g}"),
-                -len(estimand.inputs),
-                len(estimand.formula.powers),
-            )
+            return float(f"{self._losses[estimand]:.10g}"), -len(estimand.inputs), len(estimand.formula.powers)
 
-        return tuple(
-            Candidate(estimand, self._losses[estimand]) for estimand in sorted(self._losses, key=rank)
-        )
+        return tuple(Candidate(estimand, self._losses[estimand]) for estimand in sorted(self._losses, key=rank))
 
 
 def _search_from_maximal_sets(trials: _Trials, spec: Spec, features: Nodes, budget: int) -> None:
@@ -125,9 +117,7 @@ def _search_from_maximal_sets(trials: _Trials, spec: Spec, features: Nodes, budg
 
     level = [given for given in starts if len(given) <= _SMALL]
     while level:
-        level = trials.run(
-            dict.fromkeys(subset for given in level for subset in _useful_subsets(trials, spec, given))
-        )
+        level = trials.run(dict.fromkeys(subset for given in level for subset in _useful_subsets(trials, spec, given)))
 
     leader = min((given for given in starts if len(given) > _SMALL), key=trials.loss, default=None)
     while leader is not None:
@@ -144,16 +134,12 @@ def _useful_subsets(trials: _Trials, spec: Spec, given: Nodes) -> list[Nodes]:
     if estimand.is_conditional:
         graph = spec.pag.member
         available = given | (spec.mutable & graph.ancestors(given | {spec.target}))
-        if graph.connected_to(spec.target, frozenset(estimand.inputs)).isdisjoint(
-            available - set(estimand.inputs)
-        ):
+        if graph.connected_to(spec.target, frozenset(estimand.inputs)).isdisjoint(available - set(estimand.inputs)):
             return []
     return [given - {name} for name in estimand.inputs if name in given]
 
 
-def _explain_left_out(
-    spec: Spec, best: Estimand, features: Nodes, unusable: Mapping[str, str]
-) -> dict[str, str]:
+def _explain_left_out(spec: Spec, best: Estimand, features: Nodes, unusable: Mapping[str, str]) -> dict[str, str]:
     reasons = {}
     for name in sorted((features | spec.mutable | set(unusable)) - set(best.inputs)):
         if name in spec.mutable:

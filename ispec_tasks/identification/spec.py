@@ -50,9 +50,7 @@ def check_mutable(mutable: Iterable[str], variables: Iterable[str], target: str,
 def declare_spec(pag: PAG, target: str, mutable: Iterable[str] | None) -> Spec:
     """With no mutable variables named, the conservative spec: the site's possible children but the target."""
     if not isinstance(pag, PAG):
-        raise InputError(
-            f"Expected a PAG, not {type(pag).__name__}. Build one with PAG.from_edges or learn_pag."
-        )
+        raise InputError(f"Expected a PAG, not {type(pag).__name__}. Build one with PAG.from_edges or learn_pag.")
     require_known([target], pag.nodes, where="target")
     if mutable is None:
         return Spec(pag, target, pag.possible_children[pag.site] - {target} if pag.site else frozenset())

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -28,11 +29,10 @@ _MAX_NAMED = 70
 _MARK_DISTANCE = 0.15
 
 
-def draw_pag(
-    pag: PAG, target: str | None = None, mutable: Sequence[str] = (), *, simulated: bool = False
-) -> Picture:
+def draw_pag(pag: PAG, target: str | None = None, mutable: Sequence[str] = (), *, simulated: bool = False) -> Picture:
     edges = pag.to_marked_graph().edges()
-    roles = {**dict.fromkeys(mutable, ORANGE), pag.site: GREEN, target: BLUE}
+    roles: dict[str | None, str] = dict.fromkeys(mutable, ORANGE)
+    roles |= {pag.site: GREEN, target: BLUE}
     if len(edges) <= _MAX_SPARSE_EDGES and len(pag.nodes) <= _MAX_SPARSE_NODES:
         with drawing(6.4, 4.6, simulated=simulated) as figure:
             _draw_circle(figure.subplots(), _order(pag.nodes, edges), edges, roles)
@@ -41,11 +41,7 @@ def draw_pag(
     focus = [name for name in (target, *mutable) if name is not None][:_MAX_FOCUS] or [pag.nodes[0]]
     near = [edge for edge in edges if edge.start in focus or edge.end in focus]
     others = sorted({node for edge in near for node in (edge.start, edge.end)} - set(focus))
-    ring = [
-        node
-        for name, arc in zip(focus, np.array_split(others, len(focus)), strict=True)
-        for node in (name, *arc)
-    ]
+    ring = [node for name, arc in zip(focus, np.array_split(others, len(focus)), strict=True) for node in (name, *arc)]
     side = min(5.4 + 0.09 * max(len(pag.nodes) - 26, 0), 10)
     with drawing(6 + side, side, simulated=simulated) as figure:
         left, right = figure.subplots(1, 2, width_ratios=[6.6, side - 1])
@@ -63,20 +59,13 @@ def _order(nodes: Sequence[str], edges: Sequence[Edge]) -> list[str]:
     return [nodes[i] for i in reverse_cuthill_mckee(csr_array(adjacent))]
 
 
-def _draw_circle(
-    axes: Axes, nodes: Sequence[str], edges: Sequence[Edge], roles: dict[str | None, str]
-) -> None:
+def _draw_circle(axes: Axes, nodes: Sequence[str], edges: Sequence[Edge], roles: dict[str | None, str]) -> None:
     angles = math.pi - 2 * math.pi * np.arange(len(nodes)) / len(nodes)
-    places = {
-        node: np.array([math.cos(angle), math.sin(angle)]) for node, angle in zip(nodes, angles, strict=True)
-    }
+    places = {node: np.array([math.cos(angle), math.sin(angle)]) for node, angle in zip(nodes, angles, strict=True)}
     lines, arrowheads, circles = [], [], []
     for edge in edges:
         ends = []
-        for node, other, mark in (
-            (edge.start, edge.end, edge.start_mark),
-            (edge.end, edge.start, edge.end_mark),
-        ):
+        for node, other, mark in ((edge.start, edge.end, edge.start_mark), (edge.end, edge.start, edge.end_mark)):
             length = float(np.linalg.norm(places[node] - places[other]))
             towards = (places[node] - places[other]) / length
             tip = places[node] - min(_MARK_DISTANCE, length / 5) * towards
@@ -87,18 +76,10 @@ def _draw_circle(
                 circles.append(tip)
         lines.append(ends)
     dashes = ["--" if edge.start_mark is edge.end_mark is ARROW else "-" for edge in edges]
-    axes.add_collection(
-        LineCollection(lines, colors=GREY, linewidths=0.9, linestyles=dashes or "-", zorder=1)
-    )
+    axes.add_collection(LineCollection(lines, colors=GREY, linewidths=0.9, linestyles=dashes or "-", zorder=1))
     axes.add_collection(PolyCollection(arrowheads, facecolors="black", zorder=2))
-    axes.scatter(
-        *np.reshape(circles, (-1, 2)).T,
-        s=22,
-        facecolors="white",
-        edgecolors="black",
-        linewidths=0.9,
-        zorder=3,
-    )
+    xs, ys = np.reshape(circles, (-1, 2)).T
+    axes.scatter(xs, ys, s=22, facecolors="white", edgecolors="black", linewidths=0.9, zorder=3)
 
     for node, (x, y) in places.items():
         colour = roles.get(node, GREY)
@@ -116,7 +97,8 @@ def _draw_circle(
         )
         axes.text(
             1.08 * x, 1.08 * y, shorten(node, 24) + role, ha="left" if x >= 0 else "right", va="center",
-            rotation=turn, rotation_mode="anchor", weight="bold" if role else "normal", size=8.5 if len(nodes) < 40 else 6,
+            rotation=turn, rotation_mode="anchor",
+            weight="bold" if role else "normal", size=8.5 if len(nodes) < 40 else 6,
         )  # fmt: skip
     axes.set(xlim=(-1.9, 1.9), ylim=(-1.5, 1.5), aspect="equal")
     axes.set_axis_off()
@@ -132,13 +114,10 @@ def _draw_matrix(axes: Axes, pag: PAG, roles: dict[str | None, str]) -> None:
     size = min(30, 13_000 / len(nodes) ** 2 + 6)
     styles = ((ARROW, ">", BLUE, "arrowhead"), (TAIL, "_", "black", "tail"), (CIRCLE, "o", "white", "circle"))
     for mark, marker, colour, label in styles:
-        cells = [
-            (j, i) for i, a in enumerate(nodes) for j, b in enumerate(nodes) if pag.marks[a].get(b) is mark
-        ]
-        outline = {} if mark is TAIL else {"edgecolors": ORANGE if mark is CIRCLE else BLUE}
-        axes.scatter(
-            *np.reshape(cells, (-1, 2)).T, s=size, marker=marker, c=colour, label=label, zorder=2, **outline
-        )  # type: ignore[arg-type]
+        cells = [(j, i) for i, a in enumerate(nodes) for j, b in enumerate(nodes) if pag.marks[a].get(b) is mark]
+        outline: dict[str, Any] = {} if mark is TAIL else {"edgecolors": ORANGE if mark is CIRCLE else BLUE}
+        xs, ys = np.reshape(cells, (-1, 2)).T
+        axes.scatter(xs, ys, s=size, marker=marker, c=colour, label=label, zorder=2, **outline)
     named = [i for i, node in enumerate(nodes) if len(nodes) <= _MAX_NAMED or node in roles]
     labels = [shorten(nodes[i], 22) for i in named]
     axes.set_xticks(named, labels, rotation=90, size=7)

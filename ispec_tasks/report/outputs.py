@@ -44,9 +44,7 @@ def write_run(results: Results, out: Path) -> Path:
         if results.model is not None and results.evaluation is not None:
             write_csv(results.evaluation.metrics.to_frame(), folder / "metrics.csv")
             _write_json(headline_figures(results.evaluation.metrics), folder / "headline.json")
-            write_model(
-                results.model, folder / _MODEL, allow_memorising=results.study.learner.allow_memorising
-            )
+            write_model(results.model, folder / _MODEL, allow_memorising=results.study.learner.allow_memorising)
     return out
 
 
@@ -63,9 +61,7 @@ def write_discovery(results: Results, out: Path) -> Path | None:
     return backup
 
 
-def write_external(
-    model: Model, cohort: Cohort, external: External, warnings: Sequence[str], out: Path
-) -> None:
+def write_external(model: Model, cohort: Cohort, external: External, warnings: Sequence[str], out: Path) -> None:
     _refuse_run_folder(out)
     with replacing_folder(out, owned=["metrics.csv", "report.html"]) as folder:
         write_csv(external.metrics.to_frame(), folder / "metrics.csv")
@@ -89,9 +85,7 @@ def _refuse_run_folder(out: Path) -> None:
 
 
 def _write_graph_files(results: Results, folder: Path) -> None:
-    by_effect = [
-        shift.variable for shift in results.shifts if shift.variable in results.mutable
-    ] or results.mutable
+    by_effect = [shift.variable for shift in results.shifts if shift.variable in results.mutable] or results.mutable
     picture = draw_pag(results.pag, results.cohort.target, by_effect, simulated=results.study.simulated)
     (folder / "pag.txt").write_text(results.pag.to_text(), encoding="utf-8")
     (folder / "pag.dot").write_text(results.pag.to_dot(), encoding="utf-8")

@@ -58,9 +58,7 @@ def render_page(results: Results, graph_picture: Picture) -> str:
     return _render("run.html", results.cohort, simulated=results.study.simulated, **context)
 
 
-def render_external_page(
-    model: Model, cohort: CohortSummary, external: External, warnings: Sequence[str]
-) -> str:
+def render_external_page(model: Model, cohort: CohortSummary, external: External, warnings: Sequence[str]) -> str:
     figures = {"forest": _forest(external.metrics, EXTERNAL, cohort, [ISPEC])}
     if external.calibration:
         figures["calibration"] = plots.plot_calibration(external.calibration)
@@ -80,9 +78,7 @@ def _shown_sites(cohort: CohortSummary) -> list[str]:
 
 def _forest(metrics: MetricTable, protocol: str, cohort: CohortSummary, models: Sequence[str]) -> Picture:
     metric = headline_metric(cohort.is_binary)
-    sites = [
-        site for site in _shown_sites(cohort) if metrics.get(protocol, models[0], site, metric).is_defined
-    ]
+    sites = [site for site in _shown_sites(cohort) if metrics.get(protocol, models[0], site, metric).is_defined]
     return plots.plot_forest(metrics, protocol, sites or [ALL], models, metric)
 
 

@@ -63,21 +63,10 @@ def _box(axes: Axes, samples: Floats, position: float, model: str, thickness: fl
     low, first, median, third, high = np.percentile(known, [0, 25, 50, 75, 100])
     axes.plot([low, high], [position, position], color=look.colour, linewidth=0.9, zorder=1)
     axes.barh(
-        position,
-        third - first,
-        thickness,
-        first,
-        facecolor="white",
-        edgecolor=look.colour,
-        hatch=look.hatch,
-        zorder=2,
+        position, third - first, thickness, first, facecolor="white", edgecolor=look.colour, hatch=look.hatch, zorder=2
     )
     axes.plot(
-        [median, median],
-        [position - thickness / 2, position + thickness / 2],
-        color="black",
-        linewidth=1.3,
-        zorder=3,
+        [median, median], [position - thickness / 2, position + thickness / 2], color="black", linewidth=1.3, zorder=3
     )
     axes.use_sticky_edges = False
 
@@ -90,20 +79,12 @@ def plot_scores(repeated: RepeatedSplits, train_site: str | None = None) -> Pict
     """The paper's first box plot: trained at one site, by default the largest, and tested at each."""
     trained = repeated.train_sites.index(train_site) if train_site else 0
     models = [model for model in PAPER_MODELS if not np.isnan(repeated.medians(model)).all()] or [UNSTABLE]
-    shown = [
-        j for j in range(len(repeated.test_sites)) if not np.isnan(repeated.medians(UNSTABLE)[trained, j])
-    ]
+    shown = [j for j in range(len(repeated.test_sites)) if not np.isnan(repeated.medians(UNSTABLE)[trained, j])]
     with drawing(_WIDTH, _height(len(shown))) as figure:
         axes = figure.subplots()
         for model, offset in zip(models, _offsets(len(models)), strict=True):
             for row, j in enumerate(shown):
-                _box(
-                    axes,
-                    repeated.scores[:, repeated.models.index(model), trained, j],
-                    row + offset,
-                    model,
-                    0.22,
-                )
+                _box(axes, repeated.scores[:, repeated.models.index(model), trained, j], row + offset, model, 0.22)
         _label_rows(axes, [repeated.test_sites[j] for j in shown] or [""])
         axes.set(
             xlabel=f"{_AXIS_NAMES[repeated.metric]}, trained at {shorten(repeated.train_sites[trained])}",
@@ -111,8 +92,7 @@ def plot_scores(repeated: RepeatedSplits, train_site: str | None = None) -> Pict
         )
         looks = map(look_of, models)
         _legend_above(
-            figure,
-            [Patch(facecolor="white", edgecolor=k.colour, hatch=k.hatch, label=k.label) for k in looks],
+            figure, [Patch(facecolor="white", edgecolor=k.colour, hatch=k.hatch, label=k.label) for k in looks]
         )
     return Picture(figure)
 
@@ -141,11 +121,7 @@ def plot_forest(
                 if any(row.is_defined for row in rows):
                     places = np.arange(len(sites)) + offset
                     axes.hlines(
-                        places,
-                        [row.lower for row in rows],
-                        [row.upper for row in rows],
-                        look.colour,
-                        linewidth=1,
+                        places, [row.lower for row in rows], [row.upper for row in rows], look.colour, linewidth=1
                     )
                     values = [row.value for row in rows]
                     (handles[model],) = axes.plot(
@@ -199,13 +175,7 @@ def plot_stress(stress: StressTest, *, is_binary: bool) -> Picture:
             look = look_of(ISPEC if ISPEC in models else models[0])
             label = " = ".join(look_of(model).label for model in models)
             handles += left.plot(
-                stress.strengths,
-                losses,
-                color=look.colour,
-                marker=look.marker,
-                ms=4,
-                ls=look.dashes,
-                label=label,
+                stress.strengths, losses, color=look.colour, marker=look.marker, ms=4, ls=look.dashes, label=label
             )
         left.set(xlabel="Strength of the shift", ylabel="Log loss" if is_binary else _AXIS_NAMES["mse"])
         right.plot(stress.strengths, stress.effective_rows, color=GREY, marker=".")
@@ -221,17 +191,10 @@ def plot_simulation(simulation: Simulation) -> Picture:
             look = look_of(model)
             label = f"{look.label}: {str(estimand).split(' = ')[-1].split(' ∝ ')[0]}"
             axes.plot(
-                simulation.errors["alpha"],
-                simulation.errors[model],
-                color=look.colour,
-                ls=look.dashes,
-                label=label,
+                simulation.errors["alpha"], simulation.errors[model], color=look.colour, ls=look.dashes, label=label
             )
         for alpha in SOURCE_ALPHAS:
             axes.axvline(alpha, color=GREY, linewidth=0.7, ls=":", ymax=0.7)
-        axes.set(
-            xlabel="α in the test environment (dotted: the two training environments)",
-            ylabel=_AXIS_NAMES["mse"],
-        )
+        axes.set(xlabel="α in the test environment (dotted: the two training environments)", ylabel=_AXIS_NAMES["mse"])
         axes.legend(loc="upper center")
     return Picture(figure)

@@ -45,9 +45,7 @@ class CohortSummary:
 
     @cached_property
     def features_with_gaps(self) -> list[str]:
-        return [
-            name for name in self.features if any(site.missing and site.missing[name] for site in self.sites)
-        ]
+        return [name for name in self.features if any(site.missing and site.missing[name] for site in self.sites)]
 
 
 def summarise_cohort(cohort: Cohort) -> CohortSummary:
@@ -60,9 +58,7 @@ def summarise_cohort(cohort: Cohort) -> CohortSummary:
         if n < SMALLEST_GROUP:
             sites.append(SiteSummary(name, n, None, None))
         else:
-            sites.append(
-                SiteSummary(name, n, float(outcomes[code] / n), {f: float(gaps[f][code] / n) for f in gaps})
-            )
+            sites.append(SiteSummary(name, n, float(outcomes[code] / n), {f: float(gaps[f][code] / n) for f in gaps}))
     return CohortSummary(cohort.target, cohort.site, cohort.is_binary, cohort.features, cohort.n_rows, sites)
 
 
@@ -99,6 +95,7 @@ class Results:
         for name, choice in self.lineup.choices.items() if self.lineup else ():
             if choice.result.stopped_at_budget:
                 notes.append(
-                    f"The search for '{name}' stopped at its budget, so a better stable model may exist. Raise 'search.budget'."
+                    f"The search for '{name}' stopped at its budget, so a better stable model may exist. "
+                    "Raise 'search.budget'."
                 )
         return notes

@@ -47,8 +47,7 @@ def write_study_template(results: Results, folder: Path) -> str:
         _mutable_section(results),
         "# What you know about causes. Each line rules causation out, and the guarantee will rest on it.\n"
         + (_block({"knowledge": settings["knowledge"]}) if "knowledge" in settings else _KNOWLEDGE_EXAMPLE),
-        _block({key: value for key, value in settings.items() if key not in _EXPLAINED})
-        + _other_examples(settings),
+        _block({key: value for key, value in settings.items() if key not in _EXPLAINED}) + _other_examples(settings),
     ]
     return "\n".join(sections)
 
@@ -79,9 +78,7 @@ def _mutable_section(results: Results) -> str:
         "mutable: []" if results.study.mutable == () else "mutable:",
         *(f"  - {_inline(name)}" for name in declared),
     ]
-    candidates = [
-        s for s in results.shifts if s.effect > 0 and s.variable not in (results.cohort.target, *declared)
-    ]
+    candidates = [s for s in results.shifts if s.effect > 0 and s.variable not in (results.cohort.target, *declared)]
     for shift in candidates[:_SHIFTS_LISTED] if results.study.mutable != () else ():
         lines.append(
             f"  # - {_inline(shift.variable)}  # effect {shift.effect:.2f}: {shift.kind}, most at {_inline(shift.site)}"
@@ -98,14 +95,10 @@ def _feature_line(feature: str | dict[str, Any]) -> str:
 
 
 def _block(values: dict[str, Any]) -> str:
-    return (
-        yaml.safe_dump(values, sort_keys=False, allow_unicode=True, default_flow_style=False)
-        if values
-        else ""
-    )
+    return yaml.safe_dump(values, sort_keys=False, allow_unicode=True, default_flow_style=False) if values else ""
 
 
 def _inline(value: Any) -> str:
-    return yaml.safe_dump(
-        [value], default_flow_style=True, allow_unicode=True, sort_keys=False, width=10_000
-    ).strip()[1:-1]
+    return yaml.safe_dump([value], default_flow_style=True, allow_unicode=True, sort_keys=False, width=10_000).strip()[
+        1:-1
+    ]

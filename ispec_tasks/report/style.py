@@ -73,10 +73,7 @@ class Picture:
 
     def _save(self, kind: str, **options: object) -> bytes:
         buffer = io.BytesIO()
-        with (
-            _styled(),
-            warnings.catch_warnings(action="ignore", category=UserWarning),
-        ):  # glyphs, tight layouts
+        with _styled(), warnings.catch_warnings(action="ignore", category=UserWarning):  # glyphs, tight layouts
             self.figure.savefig(buffer, format=kind, **options)  # type: ignore[arg-type]
         return buffer.getvalue()
 
@@ -93,6 +90,4 @@ def drawing(width: float, height: float, *, simulated: bool = False) -> Iterator
         figure = Figure(figsize=(width, height))
         yield figure
         if simulated:
-            figure.text(
-                0.995, 0.005, "Simulated data", ha="right", va="bottom", color=GREY, style="italic", size=8
-            )
+            figure.text(0.995, 0.005, "Simulated data", ha="right", va="bottom", color=GREY, style="italic", size=8)

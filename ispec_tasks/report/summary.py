@@ -28,8 +28,8 @@ def headline_figures(metrics: MetricTable) -> dict[str, dict[str, float]]:
     figures: dict[str, dict[str, float]] = {}
     for row in metrics:
         if row.test_site in (MEAN, WORST) and row.is_defined and row.metric in ("auroc", "mse"):
-            figures.setdefault(row.model, {})[f"{row.protocol}_{row.test_site.strip('()')}_{row.metric}"] = (
-                round(row.value, 4)
+            figures.setdefault(row.model, {})[f"{row.protocol}_{row.test_site.strip('()')}_{row.metric}"] = round(
+                row.value, 4
             )
     return figures
 
@@ -60,8 +60,7 @@ def summarise(results: Results) -> dict[str, Any]:
         "models": {model: estimand and str(estimand) for model, estimand in results.lineup.estimands.items()},
         "notes": results.notes,
         "changes_since_champion": list(results.changes),
-        "gate": results.decision
-        and {"promoted": results.decision.promote, "reasons": results.decision.reasons},
+        "gate": results.decision and {"promoted": results.decision.promote, "reasons": results.decision.reasons},
         "provenance": dict(results.provenance),
     }
     if results.model is not None and results.evaluation is not None:
@@ -71,10 +70,7 @@ def summarise(results: Results) -> dict[str, Any]:
         ]
         summary["feature_recurrence"] = results.bootstrap and dict(results.bootstrap.features)
         summary["folds"] = [
-            {
-                "held_out": fold.held_out,
-                "estimand": fold.lineup.estimands[ISPEC] and str(fold.lineup.estimands[ISPEC]),
-            }
+            {"held_out": fold.held_out, "estimand": fold.lineup.estimands[ISPEC] and str(fold.lineup.estimands[ISPEC])}
             for fold in results.evaluation.folds
         ]
     return summary

@@ -12,7 +12,7 @@ from ispec_tasks.report.outputs import write_run
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import give_verdict
 
-write_outputs = task(write_run, name="write the outputs", cache_policy=NO_CACHE)
+write_outputs = task(name="write the outputs", cache_policy=NO_CACHE)(write_run)
 
 
 def publish_summary(results: Results, link: str | None) -> None:
@@ -26,9 +26,7 @@ def publish_summary(results: Results, link: str | None) -> None:
         lines += ["Promoted." if results.decision.promote else "Held back.", *results.decision.reasons]
     bullets = [f"- {_as_text(line)}" for line in [*lines, *results.changes]]
     footer = [f"\n[The MLflow run]({link})"] if link else []
-    create_markdown_artifact(
-        "\n".join([f"# {_as_text(results.study.name)}", *bullets, *footer]), description="Summary"
-    )
+    create_markdown_artifact("\n".join([f"# {_as_text(results.study.name)}", *bullets, *footer]), description="Summary")
     if link:
         create_link_artifact(link, link_text="The MLflow run", description="MLflow")
 

@@ -10,15 +10,7 @@ import numpy as np
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.guarantee import undeclared_shifts
 from ispec_tasks.evaluation.lineup import DROP_MUTABLE, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.metric_table import (
-    ALL,
-    HELD_OUT_SITE,
-    HOLDOUT,
-    MEAN,
-    WORST,
-    MetricRow,
-    MetricTable,
-)
+from ispec_tasks.evaluation.metric_table import ALL, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricRow, MetricTable
 from ispec_tasks.evaluation.metrics import headline_metric
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
@@ -66,7 +58,9 @@ def calibration_check(metrics: MetricTable, protocol: str) -> str:
         return "Too few sites have enough data to tell whether calibration differs between them."
     figures = ", ".join(f"{part} p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}" for part, p in tested.items())
     if min(tested.values()) < 0.05 / len(tested):
-        return f"Its calibration still differs between sites ({figures}). Check it at a new site, and recalibrate there."
+        return (
+            f"Its calibration still differs between sites ({figures}). Check it at a new site, and recalibrate there."
+        )
     return f"No difference in its calibration between sites was detected ({figures})."
 
 
@@ -77,9 +71,7 @@ def _headline(model: Model, metrics: MetricTable, metric: str) -> str:
         return "This model is protected against no shift."
     difference = metrics.get(HELD_OUT_SITE, ISPEC, MEAN, f"{metric}_difference")
     if not difference.is_defined or difference.note:
-        return (
-            "A stable model was found, but these data cannot show whether stability pays at every new site."
-        )
+        return "A stable model was found, but these data cannot show whether stability pays at every new site."
     scale = 1.0 if metric == "auroc" else metrics.get(HELD_OUT_SITE, UNSTABLE, MEAN, metric).value
     gains = sorted(bound * (1 if metric == "auroc" else -1) for bound in (difference.lower, difference.upper))
     if abs(difference.value) < _NEGLIGIBLE[metric] * scale or not (gains[0] > 0 or gains[1] < 0):
@@ -93,13 +85,19 @@ def _unprotected(results: Results, model: Model, metrics: MetricTable) -> Iterat
     target = model.estimand.target
     reaching = undeclared_shifts(model.pag, model.estimand, results.shifts)
     if any(shift.variable == target for shift in reaching):
-        yield f"The mechanism of {target} itself differs between sites. The guarantee covers the declared mechanisms only, so recalibrate at a new site."
+        yield (
+            f"The mechanism of {target} itself differs between sites. "
+            "The guarantee covers the declared mechanisms only, so recalibrate at a new site."
+        )
     if others := [f"{shift.variable} ({shift.effect:.2f})" for shift in reaching if shift.variable != target]:
         more = f" and {len(others) - 6} more" if len(others) > 6 else ""
         yield f"Shifts seen in these data that can reach the model, with their sizes: {', '.join(others[:6])}{more}."
     if results.cohort.site and len(results.cohort.sites) > 1:
         yield calibration_check(metrics, HOLDOUT)
-    yield "Any other mechanism that changes at a new site, and any change in what goes unmeasured: gaps are filled with site means."
+    yield (
+        "Any other mechanism that changes at a new site, and any change in what goes unmeasured: "
+        "gaps are filled with site means."
+    )
 
 
 def _assumptions(results: Results, model: Model) -> Iterator[str]:
@@ -113,7 +111,10 @@ def _assumptions(results: Results, model: Model) -> Iterator[str]:
         doubt = " Its tests contradicted one another, and it had to be repaired." if was_repaired else ""
         yield f"That the learned graph is right. It is an estimate, and may miss or misdirect an edge.{doubt}"
     if results.cohort.site:
-        yield f"That nothing causes {results.cohort.site}. If a patient's condition decides it, case mix shows up as shifts."
+        yield (
+            f"That nothing causes {results.cohort.site}. "
+            "If a patient's condition decides it, case mix shows up as shifts."
+        )
 
 
 def _gain_and_cost(results: Results, evaluation: Evaluation, metric: str) -> Iterator[str]:
@@ -132,20 +133,17 @@ def _gain_and_cost(results: Results, evaluation: Evaluation, metric: str) -> Ite
     yield from _single_site_training(evaluation.repeated, name)
     if (losses := evaluation.stress.losses) and ISPEC in losses:
         own, other = (losses[model][-1] / max(losses[model][0], 1e-12) - 1 for model in (ISPEC, UNSTABLE))
-        yield f"Under the strongest simulated shift its loss changed by {own:+.0%}, and that of the model with all features by {other:+.0%}."
-    if (
-        results.mutable
-        and results.lineup
-        and results.lineup.estimands[ISPEC] == results.lineup.estimands[DROP_MUTABLE]
-    ):
+        yield (
+            f"Under the strongest simulated shift its loss changed by {own:+.0%}, "
+            f"and that of the model with all features by {other:+.0%}."
+        )
+    if results.mutable and results.lineup and results.lineup.estimands[ISPEC] == results.lineup.estimands[DROP_MUTABLE]:
         yield "It is the model that simply drops the mutable columns; the graph shows that this is enough."
 
 
 def _single_site_training(repeated: RepeatedSplits, name: str) -> Iterator[str]:
     differences = repeated.medians(ISPEC) - repeated.medians(UNSTABLE)
-    is_home = np.equal.outer(
-        np.array(repeated.train_sites, dtype=object), np.array(repeated.test_sites, dtype=object)
-    )
+    is_home = np.equal.outer(np.array(repeated.train_sites, dtype=object), np.array(repeated.test_sites, dtype=object))
     home, away = (differences[where & ~np.isnan(differences)] for where in (is_home, ~is_home))
     if len(home) and len(away):
         yield (

@@ -61,9 +61,7 @@ def load_study(source: Path, overrides: Sequence[str] = (), *, base: Path | None
     if is_study_file(path):
         values = parse_yaml(read_text(path, setting="the study file's path"), source=str(source))
         if not isinstance(values, dict):
-            raise InputError(
-                f"{source} must hold 'key: value' lines. 'ispec discover' writes one to start from."
-            )
+            raise InputError(f"{source} must hold 'key: value' lines. 'ispec discover' writes one to start from.")
     else:
         values = {"data": {"table": path.name}}
     values.setdefault("name", path.name.split(".")[0] or "study")
@@ -73,9 +71,7 @@ def load_study(source: Path, overrides: Sequence[str] = (), *, base: Path | None
     apply_overrides(values, overrides)
     _anchor_paths(values, base)
     if not is_study_file(path) and "target" not in values:
-        raise InputError(
-            f"'{source}' is a table, so name its outcome column with --target, and its site with --site."
-        )
+        raise InputError(f"'{source}' is a table, so name its outcome column with --target, and its site with --site.")
     return validate(Study, values, source=f"{source}: ")
 
 
@@ -90,9 +86,7 @@ def apply_overrides(values: dict[str, Any], overrides: Sequence[str]) -> None:
         for depth, name in enumerate(parents):
             section = _subsection(section, name, is_top=depth == 0, override=text)
         if not isinstance(section, dict):
-            raise InputError(
-                f"--set {text}: '{parents[-1]}' is a list. Set all of it, or name a position and a key."
-            )
+            raise InputError(f"--set {text}: '{parents[-1]}' is a list. Set all of it, or name a position and a key.")
         parsed = parse_yaml(value, source=f"--set {key}")
         if key == "features" and isinstance(parsed, list):  # choosing features keeps their definitions
             defined = _as_section("features", section.get(last))
@@ -120,9 +114,7 @@ def _as_section(name: str, value: Any) -> dict[str, Any]:
         return {"column": value}
     if name == "features" and isinstance(value, list):
         return {
-            key: own
-            for item in value
-            for key, own in (item.items() if isinstance(item, dict) else [(str(item), None)])
+            key: own for item in value for key, own in (item.items() if isinstance(item, dict) else [(str(item), None)])
         }
     return {}
 

@@ -117,7 +117,7 @@ class Site(NamedColumn):
 
 
 class Feature(Settings):
-    sources: Texts = Field((), alias="from")
+    sources: Texts = Field(default=(), alias="from")
     type: Literal["number", "category"] | None = None
     range: tuple[float, float] | None = None
     missing: Texts = ()
@@ -137,9 +137,7 @@ class Feature(Settings):
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         if self.summary == "worst" and self.saps is None:
-            raise ValueError(
-                "'summary: worst' needs 'saps', the SAPS II variable whose points say what is worst"
-            )
+            raise ValueError("'summary: worst' needs 'saps', the SAPS II variable whose points say what is worst")
         if self.range is not None and not self.range[0] < self.range[1]:
             raise ValueError("'range' must be [lowest, highest]")
         if self.type == "category" and (self.summary or self.range):
@@ -306,9 +304,7 @@ class Study(Settings):
             yield "'planted' needs a 'site'"
         if data.reader != "tables":
             return
-        if not data.events and (
-            summarised := [name for name, feature in self.features.items() if feature.summary]
-        ):
+        if not data.events and (summarised := [name for name, feature in self.features.items() if feature.summary]):
             yield f"the feature '{summarised[0]}' has a 'summary', which needs 'data.events'"
         for events in data.events:
             by_patient = events.patient is not None or events.layout == "meds"

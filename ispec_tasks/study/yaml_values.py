@@ -30,9 +30,7 @@ def parse_yaml(text: str, *, source: str) -> Any:
             f"{source}{line} is not valid YAML: {error.problem}. Check the indentation and quotes."
         ) from None
     except (yaml.YAMLError, RecursionError):
-        raise InputError(
-            f"{source} is not valid YAML. It must be plain text of 'key: value' lines."
-        ) from None
+        raise InputError(f"{source} is not valid YAML. It must be plain text of 'key: value' lines.") from None
 
 
 class _Expander:

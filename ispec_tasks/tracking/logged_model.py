@@ -21,7 +21,8 @@ from ispec_tasks.tracking.store import connect, is_absent
 __all__ = ["fetch_model", "log_model"]
 
 _NEEDED_TO_SERVE = (
-    "filelock", "mlflow", "numpy", "pandas", "pandera", "pyarrow", "pydantic", "pyyaml", "scikit-learn", "scipy", "skops",
+    "filelock", "mlflow", "numpy", "pandas", "pandera", "pyarrow",
+    "pydantic", "pyyaml", "scikit-learn", "scipy", "skops",
 )  # fmt: skip
 
 
@@ -50,9 +51,7 @@ def _signature(model: Model) -> ModelSignature:
     ]
     if model.site is not None:
         columns.append(ColSpec("string", model.site, required=not columns))
-    return ModelSignature(
-        Schema(list(columns)) if columns else None, Schema([ColSpec("double", "prediction")])
-    )
+    return ModelSignature(Schema(list(columns)) if columns else None, Schema([ColSpec("double", "prediction")]))
 
 
 def _column_name(model: Model, name: str) -> str:
@@ -69,7 +68,8 @@ def fetch_model(uri: str, *, trusted: Collection[str] = ()) -> Model:
         except MlflowException as error:
             if is_absent(error) or "Not a proper" in error.message:
                 raise InputError(
-                    f"MLflow has no model '{uri}'. Write it as models:/NAME@champion, after 'ispec retrain' has promoted one."
+                    f"MLflow has no model '{uri}'. "
+                    "Write it as models:/NAME@champion, after 'ispec retrain' has promoted one."
                 ) from None
             raise
         return read_model(Path(downloaded) / "artifacts", trusted=trusted)

@@ -37,12 +37,8 @@ def _champion_version(client: MlflowClient, name: str) -> ModelVersion | None:
 def _versions(client: MlflowClient, name: str) -> Sequence[ModelVersion]:
     """The latest first."""
     if not re.fullmatch(r"[\w-]+", name):
-        raise InputError(
-            f"'{name}' is not a model's name. Give the study file, or the name that it registers."
-        )
-    return client.search_model_versions(
-        f"name = '{name}'", max_results=1000, order_by=["version_number DESC"]
-    )
+        raise InputError(f"'{name}' is not a model's name. Give the study file, or the name that it registers.")
+    return client.search_model_versions(f"name = '{name}'", max_results=1000, order_by=["version_number DESC"])
 
 
 def find_champion(name: str) -> Champion | None:
@@ -72,9 +68,7 @@ def register(name: str, model_uri: str, run_id: str, decision: Decision, tags: d
         with contextlib.suppress(MlflowException):  # it exists; any other fault will recur on the next line
             client.create_registered_model(name)
         tags = {**tags, "performance": repr(decision.performance)}
-        created = client.create_model_version(
-            name, model_uri, run_id, tags, description="\n".join(decision.reasons)
-        )
+        created = client.create_model_version(name, model_uri, run_id, tags, description="\n".join(decision.reasons))
         version = str(created.version)
     if decision.promote:
         promote(name, version)

@@ -81,9 +81,7 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
                 client.log_artifact(run.run_id, str(folder / name))
         client.log_dict(run.run_id, _study_for_the_record(results.study), "study.yaml")
         client.log_dict(
-            run.run_id,
-            {"mutable": results.mutable, **results.study.knowledge.model_dump(mode="json")},
-            "spec.json",
+            run.run_id, {"mutable": results.mutable, **results.study.knowledge.model_dump(mode="json")}, "spec.json"
         )
         client.log_dict(run.run_id, {slug: site for site, slug in slugs.items()}, "site_names.json")
         _log_model_figures(client, run.run_id, results, ISPEC, slugs)
@@ -109,9 +107,7 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
 
 def _study_for_the_record(study: Study) -> dict[str, object]:
     """Enough to repeat the run. The holdout's key stays secret."""
-    return study.model_dump(
-        mode="json", exclude_defaults=True, exclude={"retraining": {"gate": {"holdout_key"}}}
-    )
+    return study.model_dump(mode="json", exclude_defaults=True, exclude={"retraining": {"gate": {"holdout_key"}}})
 
 
 def _log_model_figures(

@@ -66,9 +66,7 @@ def experiment_id(client: MlflowClient, name: str) -> str:
     if experiment is None:
         # A database would otherwise put artifacts under whichever folder we happen to run in.
         location = (
-            None
-            if store_uri().startswith(("http", "databricks"))
-            else (_embedded_folder() / "artifacts").as_uri()
+            None if store_uri().startswith(("http", "databricks")) else (_embedded_folder() / "artifacts").as_uri()
         )
         try:
             return client.create_experiment(name, artifact_location=location)

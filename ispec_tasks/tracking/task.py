@@ -5,5 +5,5 @@ from prefect.cache_policies import NO_CACHE
 
 from ispec_tasks.tracking import registry, runs
 
-log_results = task(runs.log_results, name="log to MLflow", cache_policy=NO_CACHE)
-register = task(registry.register, name="register the model", cache_policy=NO_CACHE)
+log_results = task(name="log to MLflow", cache_policy=NO_CACHE)(runs.log_results)
+register = task(name="register the model", cache_policy=NO_CACHE)(registry.register)

@@ -35,16 +35,12 @@ class ExactModel:
 
     def interventional(self, target, mutable, given):
         """P(target | do(mutable), given), by deleting the mutable variables' tables."""
-        truncated = self.distribution(
-            {node: table for node, table in self.tables.items() if node not in mutable}
-        )
+        truncated = self.distribution({node: table for node, table in self.tables.items() if node not in mutable})
         return self.conditional(target, {*given, *mutable}, truncated)
 
     def is_invariant(self, target, mutable, given, rng):
         shifted = self.distribution(self.tables | {node: self.random_table(node, rng) for node in mutable})
-        return np.allclose(
-            self.conditional(target, given, shifted), self.conditional(target, given), atol=1e-9, rtol=0
-        )
+        return np.allclose(self.conditional(target, given, shifted), self.conditional(target, given), atol=1e-9, rtol=0)
 
     def evaluate(self, estimand):
         """From the JSON form, so that this checks the saved formula too."""

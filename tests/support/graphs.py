@@ -107,9 +107,7 @@ def accuracy(found, true):
     """Precision and recall of adjacencies, then of arrowheads."""
     scores = []
     for kinds in ("-o>", ">"):
-        claimed, real = (
-            {pair for pair, mark in ends_of(edges).items() if mark in kinds} for edges in (found, true)
-        )
+        claimed, real = ({pair for pair, mark in ends_of(edges).items() if mark in kinds} for edges in (found, true))
         scores += [len(claimed & real) / max(len(claimed), 1), len(claimed & real) / max(len(real), 1)]
     return scores
 

@@ -31,11 +31,7 @@ def knowledge_trials(n_queries, seed):
     rng = np.random.default_rng(seed)
     counts = Counter()
     while counts["queries"] < n_queries:
-        shape = {
-            "degree": rng.uniform(1.5, 4),
-            "n_hidden": rng.integers(0, 4),
-            "with_site": rng.random() < 0.4,
-        }
+        shape = {"degree": rng.uniform(1.5, 4), "n_hidden": rng.integers(0, 4), "with_site": rng.random() < 0.4}
         truth = random_truth(rng, rng.integers(4, 9), **shape)
         pag = pag_of(truth, true_knowledge(rng, truth, rng.integers(1, 5)))
         counts["repaired"] += bool(pag.notes)
@@ -63,33 +59,23 @@ def search_trials(n_problems, seed, most_nodes=10):
     rng = np.random.default_rng(seed)
     counts = Counter()
     for _ in range(n_problems):
-        shape = {
-            "degree": rng.uniform(1.5, 3.5),
-            "n_hidden": rng.integers(0, 5),
-            "with_site": rng.random() < 0.6,
-        }
+        shape = {"degree": rng.uniform(1.5, 3.5), "n_hidden": rng.integers(0, 5), "with_site": rng.random() < 0.6}
         truth = random_truth(rng, rng.integers(5, most_nodes + 1), **shape)
         target, mutable, _ = random_query(rng, truth)
         spec = declare_spec(pag_of(truth, true_knowledge(rng, truth, rng.choice([0, 0, 2]))), target, mutable)
         model = ExactModel(truth, rng)
-        ours, reference = (
-            search(spec, model.losses, SearchSettings(strategy=s)) for s in ("graph", "exhaustive")
-        )
+        ours, reference = (search(spec, model.losses, SearchSettings(strategy=s)) for s in ("graph", "exhaustive"))
         counts["problems"] += 1
         counts["candidates"] += len(ours.candidates)
         counts["exhaustive candidates"] += len(reference.candidates)
         if reference.best is not None:
             counts["solvable"] += 1
             counts["interventional"] += not reference.best.is_conditional
-            counts["missed"] += (
-                ours.best is None or ours.candidates[0].loss > reference.candidates[0].loss + 1e-9
-            )
+            counts["missed"] += ours.best is None or ours.candidates[0].loss > reference.candidates[0].loss + 1e-9
             counts["wrong formula"] += int(
                 ours.best is not None and model.error(ours.best, mutable, ours.best.given) > 1e-9
             )
         if reference.best_conditional is not None:
-            found, best = (
-                model.losses([r.best_conditional] if r.best_conditional else []) for r in (ours, reference)
-            )
+            found, best = (model.losses([r.best_conditional] if r.best_conditional else []) for r in (ours, reference))
             counts["missed conditional"] += not found or found[0] > best[0] + 1e-9
     return counts

@@ -67,18 +67,14 @@ def open_unpacked(path: Path) -> Iterator[IO[bytes]]:
         elif magic.startswith(b"BZh") and magic[4:] == b"1AY&SY":
             stream = bz2.BZ2File(stream)
         elif magic.startswith(b"\xfd7zXZ"):
-            stream = lzma.LZMAFile(stream)
+            stream = stack.enter_context(lzma.LZMAFile(stream))
         elif magic.startswith(b"\x28\xb5\x2f\xfd"):
             stream = pa.CompressedInputStream(stream, "zstd")
         elif magic.startswith(b"PK\x03\x04"):
             archive = zipfile.ZipFile(stream)
-            members = [
-                member for member in archive.infolist() if not member.is_dir() and _is_data(member.filename)
-            ]
+            members = [member for member in archive.infolist() if not member.is_dir() and _is_data(member.filename)]
             if len(members) != 1:
-                raise InputError(
-                    f"{path.name} holds {len(members):,} files. Zip each table by itself, or unpack it."
-                )
+                raise InputError(f"{path.name} holds {len(members):,} files. Zip each table by itself, or unpack it.")
             stream = archive.open(members[0])
         yield stream
 

@@ -34,11 +34,7 @@ def find_files(folder: Path, patterns: Sequence[str]) -> list[Path]:
         if path.is_dir():
             matches = sorted((path / "data" if (path / "data").is_dir() else path).rglob("*.parquet"))
         else:
-            matches = (
-                [path]
-                if path.exists()
-                else sorted(Path(path.anchor).glob(str(path.relative_to(path.anchor))))
-            )
+            matches = [path] if path.exists() else sorted(Path(path.anchor).glob(str(path.relative_to(path.anchor))))
         if not matches:
             require_exists(path, remedy="Check the name, and 'data.folder' (--data on the command line).")
             raise InputError(
@@ -48,9 +44,7 @@ def find_files(folder: Path, patterns: Sequence[str]) -> list[Path]:
     return list(dict.fromkeys(found))
 
 
-def open_source(
-    path: Path, folder: Path, form: FileForm, expected: Collection[str], problems: Problems
-) -> Source:
+def open_source(path: Path, folder: Path, form: FileForm, expected: Collection[str], problems: Problems) -> Source:
     """`expected` column names help to tell the header from a title."""
     name = str(path.relative_to(folder) if path.is_relative_to(folder) else path)
     with refusing_damage(path), path.open("rb") as stream:
@@ -83,9 +77,7 @@ class _ParquetSource(Source):
         first_row = 1
         with refusing_damage(self._path), pa.parquet.ParquetFile(self._path) as file:
             for block in file.iter_batches(batch_size=500_000, columns=stored):
-                arrays = {
-                    column: _plain(block.column(name)) for column, name in zip(columns, stored, strict=True)
-                }
+                arrays = {column: _plain(block.column(name)) for column, name in zip(columns, stored, strict=True)}
                 yield Batch(arrays, first_row + np.arange(len(block)))
                 first_row += len(block)
 
@@ -113,15 +105,11 @@ def _read_spreadsheet(path: Path, name: str, form: FileForm, expected: Collectio
                 )
     try:
         book = CalamineWorkbook.from_path(path)
-        require_known(
-            [form.sheet] if form.sheet else [], book.sheet_names, where=f"'sheet' for {name}", what="sheet"
-        )
+        require_known([form.sheet] if form.sheet else [], book.sheet_names, where=f"'sheet' for {name}", what="sheet")
         titles = [form.sheet] if form.sheet else book.sheet_names
         sheets = {title: book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in titles}
     except CalamineError:
-        raise InputError(
-            f"{name} is damaged or protected by a password. Save it again, without one."
-        ) from None
+        raise InputError(f"{name} is damaged or protected by a password. Save it again, without one.") from None
 
     tops = {
         title: [[str(cell) for cell in row] for row in rows[:_HEADER_SEARCH_ROWS]]
@@ -129,9 +117,7 @@ def _read_spreadsheet(path: Path, name: str, form: FileForm, expected: Collectio
         if rows
     }
     headers = {title: find_header(rows, form.header or expected) for title, rows in tops.items()}
-    best = [
-        title for title, (_, hits) in headers.items() if hits == max(hits for _, hits in headers.values())
-    ]
+    best = [title for title, (_, hits) in headers.items() if hits == max(hits for _, hits in headers.values())]
     if len(best) != 1:
         raise InputError(
             f"{name} has {len(best)} sheets that could be the table: {listed(best)}. Name one under 'sheet'."
@@ -143,9 +129,7 @@ def _read_spreadsheet(path: Path, name: str, form: FileForm, expected: Collectio
     require_header(name, header, hits)
     body = sheets[best[0]][position + 1 :]
     if body and len(body[0]) != len(header):
-        raise InputError(
-            f"{name} has {len(body[0])} columns, but 'header' lists {len(header)}. Make them match."
-        )
+        raise InputError(f"{name} has {len(body[0])} columns, but 'header' lists {len(header)}. Make them match.")
     arrays = [pa.array([_cell_text(row[i]) for row in body], pa.string()) for i in range(len(header))]
     return MemorySource(name, pa.table(arrays, names=header), form, first_row=position + 2)
 

@@ -14,33 +14,14 @@ from ispec_tasks.cohort.frames import category_from, fold
 from ispec_tasks.cohort.reading.source import tidy_label
 from ispec_tasks.common.regression import Floats, Integers
 
-__all__ = [
-    "MISSING_LABELS",
-    "as_flags",
-    "as_text",
-    "distinct",
-    "label_key",
-    "parse_identifiers",
-    "parse_labels",
-]
+__all__ = ["MISSING_LABELS", "as_flags", "as_text", "distinct", "label_key", "parse_identifiers", "parse_labels"]
 
 # "None" and "unknown" are not here: they are often real levels of a category.
 MISSING_LABELS = frozenset({
     "", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "#null!", "(null)", "\\n", "missing",
     "?", ".", "-", "--", "–", "—", "#value!", "#div/0!",
 })  # fmt: skip
-_FLAGS = {
-    "1": 1.0,
-    "true": 1.0,
-    "t": 1.0,
-    "yes": 1.0,
-    "y": 1.0,
-    "0": 0.0,
-    "false": 0.0,
-    "f": 0.0,
-    "no": 0.0,
-    "n": 0.0,
-}
+_FLAGS = {"1": 1.0, "true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "0": 0.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
 
 
 def as_text(array: pa.Array) -> pa.Array:
@@ -67,9 +48,7 @@ def _without_zero_decimals(label: str) -> str:
     return whole if mark and whole.lstrip("-").isdigit() and set(decimals) == {"0"} else label
 
 
-def parse_labels(
-    text: pa.Array, missing: Collection[str] = (), names: Mapping[str, str] | None = None
-) -> pd.Series:
+def parse_labels(text: pa.Array, missing: Collection[str] = (), names: Mapping[str, str] | None = None) -> pd.Series:
     """A category. Of the spellings of one label, the most common stands for all. `names` renames labels."""
     codes, cells = distinct(text)
     counts = np.bincount(codes[codes >= 0], minlength=len(cells)).tolist()
@@ -80,9 +59,7 @@ def parse_labels(
     for spelling in sorted(spellings, key=lambda label: (-spellings[label], label)):
         chosen.setdefault(fold(spelling), spelling)
     is_signed = any(key.startswith("+") for key in chosen)  # then "-" is a test result
-    chosen |= dict.fromkeys(
-        {*MISSING_LABELS - ({"-", "--"} if is_signed else set()), *map(label_key, missing)}
-    )
+    chosen |= dict.fromkeys({*MISSING_LABELS - ({"-", "--"} if is_signed else set()), *map(label_key, missing)})
     chosen |= {label_key(code): name for code, name in (names or {}).items()}
     return category_from(codes, [chosen[label_key(cell)] for cell in cells], like=pd.Series(codes))
 

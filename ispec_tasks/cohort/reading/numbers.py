@@ -22,21 +22,10 @@ __all__ = ["AMBIGUOUS", "UNREADABLE", "Numbers", "parse_numbers", "proven_decima
 UNREADABLE = math.inf
 AMBIGUOUS = -math.inf
 
-_MISSING_NUMBERS = MISSING_LABELS | {
-    "none",
-    "unknown",
-    "unk",
-    "nil",
-    "nd",
-    "n.d.",
-    "not done",
-    "not recorded",
-}
+_MISSING_NUMBERS = MISSING_LABELS | {"none", "unknown", "unk", "nil", "nd", "n.d.", "not done", "not recorded"}
 _PLAIN = r"^[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?$"
 _EITHER_WAY = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 may be a thousand or a little over one
-_GROUPED = re.compile(
-    r"[+-]?[1-9]\d{0,2}(?P<group>[.,' ’])\d{3}((?P=group)\d{3})*((?!(?P=group))(?P<mark>[.,])\d+)?"
-)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[.,' ’])\d{3}((?P=group)\d{3})*((?!(?P=group))(?P<mark>[.,])\d+)?")
 _CENSORED = re.compile(r"(?:[<>]=?|[≤≥])\s*(.+)|(.+?)\s*\+")
 _OTHER_MARK = {".": ",", ",": "."}
 
@@ -66,9 +55,7 @@ def parse_numbers(array: pa.Array, source: Source, missing: Collection[str] = ()
     values = _to_floats(pc.replace_substring(plain, ",", "."))
     codes, cells = distinct(pc.if_else(is_plain, None, text))
 
-    own_marks = {
-        mark for mark in ".," if pc.any(pc.match_substring(plain, mark)).as_py()
-    } | proven_decimal_marks(cells)
+    own_marks = {mark for mark in ".," if pc.any(pc.match_substring(plain, mark)).as_py()} | proven_decimal_marks(cells)
     marks = frozenset(source.form.decimal or own_marks or marks)
     words = _MISSING_NUMBERS | {fold(word) for word in missing}
     parsed = [_parse_cell(cell, marks, source.assumes_decimal_point, words) for cell in cells]
@@ -94,9 +81,7 @@ def _to_floats(array: pa.Array) -> Floats:
     return np.where(np.isinf(values), UNREADABLE, values)
 
 
-def _parse_cell(
-    cell: str, marks: frozenset[str], assumes_point: bool, missing: Collection[str]
-) -> tuple[float, bool]:
+def _parse_cell(cell: str, marks: frozenset[str], assumes_point: bool, missing: Collection[str]) -> tuple[float, bool]:
     """The value, and whether it was censored, as in "> 89"."""
     text = unicodedata.normalize("NFKC", tidy_label(cell)).replace("−", "-").removeprefix("'")
     if fold(text) in missing:

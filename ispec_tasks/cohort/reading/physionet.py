@@ -62,9 +62,7 @@ def read_challenge(data: Data, problems: Problems) -> Challenge:
             own_stays, own_events = _read_2012(path, _outcomes_file(path, name), problems)
         else:
             own_stays, own_events = _read_2019(path, hospital=name[-1])
-        stays.append(
-            MemorySource(path.name, pa.Table.from_pandas(own_stays, preserve_index=False), FileForm())
-        )
+        stays.append(MemorySource(path.name, pa.Table.from_pandas(own_stays, preserve_index=False), FileForm()))
         events.append(MemorySource(path.name, own_events, FileForm()))
     if data.reader == "physionet2012":
         layout = Events(file=(), time="hours", time_unit="hours", variable="Parameter", value="Value")
@@ -79,9 +77,7 @@ def _find_sets(data: Data) -> dict[str, Path]:
     folder = Path(data.folder)
     found = {}
     for name in _SETS[data.reader]:
-        candidates = [
-            place / f"{name}{ending}" for place in (folder, folder / "training") for ending in _ENDINGS
-        ]
+        candidates = [place / f"{name}{ending}" for place in (folder, folder / "training") for ending in _ENDINGS]
         if path := next((path for path in candidates if path.exists()), None):
             found[name] = path
     if not found:
@@ -107,9 +103,7 @@ def _read_records(
     """All records as one table with a RecordID column, and every record's id, empty ones included."""
     headers, records = set(), {}
     for name, content in read_members(path, suffix):
-        header, *lines = [
-            line for line in content.removeprefix(b"\xef\xbb\xbf").splitlines() if line.strip()
-        ] or [b""]
+        header, *lines = [line for line in content.removeprefix(b"\xef\xbb\xbf").splitlines() if line.strip()] or [b""]
         if name in records:
             raise InputError(f"{path.name} holds a record twice. Download it again.")
         headers.add(header.strip())
@@ -129,24 +123,18 @@ def _read_records(
             pa.csv.ConvertOptions(column_types=types),
         )
     except pa.ArrowInvalid:
-        raise InputError(
-            f"{path.name} has a line that is not in the challenge's format. Download it again."
-        ) from None
+        raise InputError(f"{path.name} has a line that is not in the challenge's format. Download it again.") from None
     owners = np.repeat(np.arange(len(names)), [records[name][1] for name in names])
     return table.append_column("RecordID", pa.array(names).take(owners)), names
 
 
 def _read_2012(path: Path, outcomes: Path, problems: Problems) -> tuple[pd.DataFrame, pa.Table]:
-    table, names = _read_records(
-        path, ".txt", ",", ("Time", "Parameter"), needed=("Time", "Parameter", "Value")
-    )
+    table, names = _read_records(path, ".txt", ",", ("Time", "Parameter"), needed=("Time", "Parameter", "Value"))
     clock = pc.extract_regex(table["Time"], r"^(?P<hour>\d+):(?P<minute>\d\d)$")
     hour, minute = (pc.struct_field(clock, part).cast(pa.float64()) for part in ("hour", "minute"))
     table = table.append_column("hours", pc.add(hour, pc.divide(minute, 60)))
 
-    is_descriptor = pc.and_(
-        pc.is_in(table["Parameter"], pa.array(_DESCRIPTORS_2012)), pc.equal(table["hours"], 0)
-    )
+    is_descriptor = pc.and_(pc.is_in(table["Parameter"], pa.array(_DESCRIPTORS_2012)), pc.equal(table["hours"], 0))
     descriptors = table.filter(is_descriptor).to_pandas().groupby(["RecordID", "Parameter"])["Value"].first()
     stays = descriptors.unstack().reindex(index=names, columns=_DESCRIPTORS_2012)
 

@@ -38,9 +38,7 @@ class Source(ABC):
 
     def __init__(self, name: str, header: Sequence[str], form: FileForm) -> None:
         if len(header) > limits.MAX_COLUMNS:
-            raise InputError(
-                f"{name} has {len(header):,} columns; the limit is {limits.MAX_COLUMNS:,}. Export fewer."
-            )
+            raise InputError(f"{name} has {len(header):,} columns; the limit is {limits.MAX_COLUMNS:,}. Export fewer.")
         self.name = name
         self.form = form
         self.header = [tidy_label(column) for column in header]

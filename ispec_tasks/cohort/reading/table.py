@@ -53,9 +53,7 @@ class RawColumn:
         """`time_columns` are all that can show whether days come first. `zones` is added to."""
         parsed = []
         for piece in self.pieces:
-            parser = TimeParser(
-                piece.source, [found for name in time_columns if (found := piece.source.find(name))]
-            )
+            parser = TimeParser(piece.source, [found for name in time_columns if (found := piece.source.find(name))])
             parsed.append(parser.parse(piece.cells))
             zones |= parser.zones
         return self._by_stay(np.concatenate(parsed))
@@ -77,9 +75,7 @@ class RawColumn:
 
 
 class Table:
-    def __init__(
-        self, sources: Sequence[Source], problems: Problems, *, keep_blank_rows: bool = False
-    ) -> None:
+    def __init__(self, sources: Sequence[Source], problems: Problems, *, keep_blank_rows: bool = False) -> None:
         """Scoring keeps a row of empty cells, because its output must line up with its input."""
         self.sources = sources
         self._problems = problems
@@ -95,10 +91,7 @@ class Table:
     def names(self) -> list[str]:
         """The columns of the first file, then those that only later or joined files have."""
         names = self.sources[0].columns
-        for others in [
-            *(source.columns for source in self.sources[1:]),
-            *(table.names for table, _ in self._joined),
-        ]:
+        for others in [*(source.columns for source in self.sources[1:]), *(table.names for table, _ in self._joined)]:
             known = {fold(name) for name in names}
             names += [name for name in others if fold(name) not in known]
         return names
@@ -109,9 +102,7 @@ class Table:
         if any(found):
             pieces = [
                 _Piece(
-                    source,
-                    content.arrays[column] if column else pa.nulls(len(content.rows), pa.string()),
-                    content.rows,
+                    source, content.arrays[column] if column else pa.nulls(len(content.rows), pa.string()), content.rows
                 )
                 for source, content, column in zip(self.sources, self._contents, found, strict=True)
             ]
@@ -138,7 +129,9 @@ class Table:
             return
         keys = theirs.identifiers()
         is_repeat = keys.duplicated() & keys.notna()
-        complaint = "a key that an earlier row has too. A joined table needs one row a key; list it under 'events' otherwise."
+        complaint = (
+            "a key that an earlier row has too. A joined table needs one row a key; list it under 'events' otherwise."
+        )
         theirs.report(np.flatnonzero(is_repeat), complaint, self._problems)
         matches = pc.index_in(pa.array(mine.identifiers()), pa.array(keys), skip_nulls=True)
         lookup = matches.fill_null(-1).to_numpy()
@@ -148,8 +141,7 @@ class Table:
                 f"No '{key}' in {name} matches a stay. Check the key, and that neither file lost leading zeros."
             )
         self._problems.warn(
-            f"{{count}} stays have no row in {name}, so its columns are missing for them.",
-            int((lookup < 0).sum()),
+            f"{{count}} stays have no row in {name}, so its columns are missing for them.", int((lookup < 0).sum())
         )
         self._joined.append((other, lookup))
 
@@ -161,9 +153,7 @@ def _read_whole(source: Source, keep_blank_rows: bool) -> Batch:
         return Batch({name: pa.array([], pa.string()) for name in source.columns}, np.zeros(0, dtype=np.intp))
     arrays = {name: pa.concat_arrays([batch.arrays[name] for batch in batches]) for name in source.columns}
     rows = np.concatenate([batch.rows for batch in batches])
-    blank = (
-        np.flatnonzero(np.isin(rows, list(source.empty_lines))) if keep_blank_rows else np.arange(len(rows))
-    )
+    blank = np.flatnonzero(np.isin(rows, list(source.empty_lines))) if keep_blank_rows else np.arange(len(rows))
     for cells in arrays.values():
         if len(blank):
             trimmed = pc.utf8_trim_whitespace(as_text(cells.take(blank))).fill_null("")

@@ -63,24 +63,18 @@ class _Layout:
 
 
 class TextSource(Source):
-    def __init__(
-        self, path: Path, name: str, form: FileForm, expected: Collection[str], problems: Problems
-    ) -> None:
+    def __init__(self, path: Path, name: str, form: FileForm, expected: Collection[str], problems: Problems) -> None:
         self._path, self._problems = path, problems
         with refusing_damage(path):
             self._encoding, self._survey = _decode(path, name, form.encoding, problems)
         delimiters = form.delimiter or _DELIMITERS
-        layouts = [
-            _try_layout(self._survey.sample, delimiter, expected, form.header) for delimiter in delimiters
-        ]
+        layouts = [_try_layout(self._survey.sample, delimiter, expected, form.header) for delimiter in delimiters]
         self._layout = max(layouts, key=lambda layout: (layout.hits, layout.agreement))
         header, *body = self._layout.rows or [[]]
         require_header(name, header, self._layout.hits)
         # A delimiter at the end of every row, or of the header alone, makes no column.
         self._width = (
-            Counter(len(row) for row in body if any(row)).most_common(1)[0][0]
-            if any(map(any, body))
-            else len(header)
+            Counter(len(row) for row in body if any(row)).most_common(1)[0][0] if any(map(any, body)) else len(header)
         )
         if any(header[self._width :]) or any(cell.strip() for row in body for cell in row[len(header) :]):
             self._width = len(header)
@@ -164,15 +158,11 @@ def _decode(path: Path, name: str, stated: str | None, problems: Problems) -> tu
         except UnicodeError:
             continue
         except LookupError:
-            raise InputError(
-                f"'{encoding}' is not an encoding. Use a name such as utf-8, cp1252 or cp1250."
-            ) from None
+            raise InputError(f"'{encoding}' is not an encoding. Use a name such as utf-8, cp1252 or cp1250.") from None
         if "\x00" in survey.sample:
             break
         if not known and encoding != "utf-8":
-            problems.warn(
-                f"{name} is not UTF-8, and was read as Windows-1252. If names look wrong, set 'encoding'."
-            )
+            problems.warn(f"{name} is not UTF-8, and was read as Windows-1252. If names look wrong, set 'encoding'.")
         return encoding, survey
     raise InputError(
         f"{name} is not text in {known or 'UTF-8 or Windows-1252'}. Set 'encoding', or save it as UTF-8 CSV."
@@ -200,10 +190,7 @@ def _survey(path: Path, encoding: str) -> _Survey:
     if size > _SAMPLE_BYTES:
         sample = sample[: max(sample.rfind("\n"), sample.rfind("\r")) + 1] or sample
     return _Survey(
-        sample.removeprefix("\ufeff"),
-        (n_feeds or n_returns) + (last not in "\r\n"),
-        n_quotes,
-        frozenset(empty_lines),
+        sample.removeprefix("\ufeff"), (n_feeds or n_returns) + (last not in "\r\n"), n_quotes, frozenset(empty_lines)
     )
 
 
@@ -213,9 +200,7 @@ def _find_empty_lines(text: str, first_line: int) -> list[int]:
     return [first_line + i for i, line in enumerate(text.split("\n")[:-1]) if line in ("", "\r")]
 
 
-def _try_layout(
-    sample: str, delimiter: str, expected: Collection[str], stated_header: Sequence[str]
-) -> _Layout:
+def _try_layout(sample: str, delimiter: str, expected: Collection[str], stated_header: Sequence[str]) -> _Layout:
     reader = csv.reader(io.StringIO(sample, newline=""), delimiter=delimiter)
     rows, last_lines = [], []
     try:

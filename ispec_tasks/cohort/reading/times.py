@@ -75,9 +75,7 @@ class TimeParser:
             day, month = (first, second) if order == "day_first" else (second, first)
             return _day_start(third, int(month), int(day))
         words = [word for word in re.findall(r"[a-z]+", fold(text)) if len(word) >= 3]
-        months = [
-            number for word in words for number, name in enumerate(_MONTHS, start=1) if name.startswith(word)
-        ]
+        months = [number for word in words for number, name in enumerate(_MONTHS, start=1) if name.startswith(word)]
         numbers = re.findall(r"\d+", text)
         if len(months) != 1 or len(numbers) != 2:
             return UNREADABLE
