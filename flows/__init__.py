@@ -6,6 +6,8 @@ from ispec_tasks.common.home import home, keep_libraries_quiet
 from ispec_tasks.common.progress import show_progress
 
 keep_libraries_quiet()
+# Worker processes fill the cores, and idle BLAS threads would spin beside them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("PREFECT_HOME", str(home() / "prefect"))
 os.environ.setdefault("PREFECT_LOGGING_EXTRA_LOGGERS", "ispec")
 os.environ.setdefault("PREFECT_LOGGING_TO_API_WHEN_MISSING_FLOW", "ignore")

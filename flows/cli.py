@@ -1,5 +1,6 @@
 """The command line: arguments in, exit codes out. Each command's work is imported only when it runs."""
 
+import gc
 import signal
 import sys
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from ispec_flows.supervisor import RARE_COLLECTION
 from ispec_tasks.common.errors import InputError, NotIdentifiable, TrackingUnavailable
 from ispec_tasks.common.progress import show_progress
 
@@ -248,6 +250,7 @@ def clear_cache() -> None:
 
 def main() -> None:
     show_progress()
+    gc.set_threshold(RARE_COLLECTION)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace")  # a formula's signs, on a terminal without them

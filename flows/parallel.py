@@ -33,6 +33,8 @@ Result = TypeVar("Result")
 # A task costs a third of a second on Dask, and carries the cohort. Several a worker still balance the load.
 _TASKS_PER_WORKER = 4
 _MAX_LOCAL_WORKERS = 8
+# glibc would hand each temporary array back to the system, and fault it in again.
+_KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(128 * 2**20), "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20)}
 
 
 @task(cache_policy=NO_CACHE)
@@ -73,7 +75,7 @@ def task_map(settings: ComputeSettings) -> Iterator[TaskMap]:
         with _dask_runner(settings.dask, n_workers) as runner:
             yield TaskMap(runner, settings.workers or max(2, sum(runner.client.nthreads().values())))
         return
-    pool = loky.ProcessPoolExecutor(n_workers, initializer=prepare_worker, initargs=(os.getpid(),))
+    pool = loky.ProcessPoolExecutor(n_workers, initializer=prepare_worker, initargs=(os.getpid(),), env=_KEEP_MEMORY)
     pool.submit(int)  # start the workers now, while the data are read
     with ThreadPoolTaskRunner[Any](max_workers=n_workers) as threads:
         try:

@@ -72,16 +72,7 @@ def free_port(wanted: int = 0) -> int:
 @contextlib.contextmanager
 def supervised(module: Sequence[str], port: int, log: Path, settings: Mapping[str, str]) -> Iterator[Server]:
     log.parent.mkdir(parents=True, exist_ok=True)
-    command = [
-        sys.executable,
-        "-I",
-        "-S",
-        str(Path(__file__).with_name("supervisor.py")),
-        sys.executable,
-        "-P",
-        "-m",
-        *module,
-    ]
+    command = [sys.executable, "-I", str(Path(__file__).with_name("supervisor.py")), *module]
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     with log.open("wb") as output:
         process = subprocess.Popen(
@@ -108,16 +99,9 @@ def prefect_server(*, port: int | None = None, meanwhile: Callable[[], object] =
     address = f"http://{LOOPBACK}:{chosen}/api"
     os.environ["PREFECT_API_URL"] = address
     module = [
-        "uvicorn",
-        "--factory",
-        "prefect.server.api.server:create_app",
-        "--host",
-        LOOPBACK,
-        "--port",
-        str(chosen),
-        "--log-level",
-        "error",
-    ]
+        "uvicorn", "--factory", "prefect.server.api.server:create_app",
+        "--host", LOOPBACK, "--port", str(chosen), "--log-level", "error",
+    ]  # fmt: skip
     settings = _PREFECT_SETTINGS | (_WITHOUT_SCHEDULER_OR_UI if port is None else {})
     folder = Path(os.environ["PREFECT_HOME"])
     folder.mkdir(parents=True, exist_ok=True)
@@ -134,17 +118,9 @@ def prefect_server(*, port: int | None = None, meanwhile: Callable[[], object] =
 def mlflow_server(store: str, port: int) -> Iterator[Server]:
     """MLflow's light form: one worker and no job runner, a seventh of its default's memory."""
     module = [
-        "mlflow",
-        "server",
-        "--backend-store-uri",
-        store,
-        "--host",
-        LOOPBACK,
-        "--port",
-        str(free_port(port)),
-        "--workers",
-        "1",
-    ]
+        "mlflow", "server", "--backend-store-uri", store,
+        "--host", LOOPBACK, "--port", str(free_port(port)), "--workers", "1",
+    ]  # fmt: skip
     with supervised(
         module, port, home() / "mlflow" / "ui.log", {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
     ) as server:

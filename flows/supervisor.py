@@ -1,4 +1,4 @@
-"""Run a command until our standard input closes, then end it with all its children.
+"""Run a Python module until our standard input closes, then end it with all its children.
 
 The pipe closes however the parent dies, so not even `kill -9` leaves a server behind.
 """
@@ -12,10 +12,17 @@ import subprocess
 import sys
 import threading
 
+# Importing Prefect or MLflow makes millions of objects. Collecting garbage less often saves a quarter of that time.
+RARE_COLLECTION = 100_000
+_RUN_MODULE = (
+    f"import gc, runpy, sys; gc.set_threshold({RARE_COLLECTION}); "
+    "runpy.run_module(sys.argv.pop(1), run_name='__main__', alter_sys=True)"
+)
 _GRACE_SECONDS = 8
 
 
-def main(command: list[str]) -> None:
+def main(module: list[str]) -> None:
+    command = [sys.executable, "-P", "-c", _RUN_MODULE, *module]
     child = subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True)
 
     def signal_all(number: int) -> None:

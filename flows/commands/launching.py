@@ -6,7 +6,7 @@ import contextlib
 import importlib
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from ispec_flows.servers import prefect_server
 from ispec_tasks.common.errors import InputError, TrackingUnavailable
@@ -19,12 +19,15 @@ _RECORDER_SECONDS = 1.5  # the server writes task runs once a second
 
 
 @contextlib.contextmanager
-def prefect_ready(*, port: int | None = None) -> Iterator[str]:
-    """Inside the block Prefect has a server, and is silent: we print our own progress and errors."""
+def prefect_ready(*, port: int | None = None, first: Callable[[], object] = lambda: None) -> Iterator[str]:
+    """Inside the block Prefect has a server, and is silent: we print our own progress and errors.
+
+    `first` runs while the server starts.
+    """
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     is_embedded = not os.environ.get("PREFECT_API_URL")
     log.info("Starting Prefect" if is_embedded else "Connecting to Prefect")
-    with prefect_server(port=port, meanwhile=_load_libraries) as address:
+    with prefect_server(port=port, meanwhile=lambda: (first(), _load_libraries())) as address:
         _require_answer(address)
         try:
             yield address

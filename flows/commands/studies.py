@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ispec_flows.commands.launching import prefect_ready
 from ispec_tasks.common.files import replacing_file, require_writable
+from ispec_tasks.common.home import home
 from ispec_tasks.common.progress import log
 from ispec_tasks.study.loading import load_study, override
 from ispec_tasks.study.schema import Study
@@ -78,22 +79,33 @@ def run(source: Path, overrides: list[str], out: Path | None) -> None:
     out = out or default_folder(study)
     require_writable(out, folder=True)
     with prefect_ready():
-        from ispec_flows import run as flows
-        from ispec_flows.commands.terminal import print_results
+        _run_flow(source, overrides, out)
 
-        finished = flows.run(str(source), str(out), overrides)
-        print_results(finished.results, finished.folder, finished.run.run_id)
+
+def _run_flow(source: Path, overrides: list[str], out: Path) -> None:
+    from ispec_flows import run as flows
+    from ispec_flows.commands.terminal import print_results
+
+    finished = flows.run(str(source), str(out), overrides)
+    print_results(finished.results, finished.folder, finished.run.run_id)
 
 
 def demo(data: Path | None, overrides: list[str], out: Path) -> None:
-    from ispec_tasks.cohort.simulated_icu import write_simulated_extracts
-    from ispec_tasks.common.home import home
+    folder = data or home() / "demo-data"
+    source = Path(str(files("ispec_conf") / "demo.yaml"))
+    overrides = [override("data.folder", str(folder)), *overrides]
+    load_study(source, overrides)
+    require_writable(folder, folder=True)
+    require_writable(out, folder=True)
 
-    data = data or home() / "demo-data"
-    require_writable(data, folder=True)
-    log.info("Simulating three hospitals in %s", data)
-    write_simulated_extracts(data)
-    run(Path(str(files("ispec_conf") / "demo.yaml")), [override("data.folder", str(data)), *overrides], out)
+    def simulate_hospitals() -> None:
+        from ispec_tasks.cohort.simulated_icu import write_simulated_extracts
+
+        log.info("Simulating three hospitals in %s", folder)
+        write_simulated_extracts(folder)
+
+    with prefect_ready(first=simulate_hospitals):
+        _run_flow(source, overrides, out)
 
 
 def simulate(seed: int, out: Path) -> None:

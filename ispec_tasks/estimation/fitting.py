@@ -21,6 +21,7 @@ from ispec_tasks.identification.formula import Conditional, Product
 __all__ = ["Fitter"]
 
 _TOLERATED_MISFIT = 0.02  # the share of variance that curvature may explain, beyond chance
+_ROWS_TO_SEE_CURVATURE = 5_000
 _TOLERATED_SKEW = 0.5
 _TOLERATED_KURTOSIS = 5.0
 
@@ -84,7 +85,9 @@ def _is_linear_gaussian(data: Dataset, factor: Factor) -> bool:
     residuals = (data.columns[factor.variable.name] - fitted) / factor.spread
     if abs(np.mean(residuals**3)) > _TOLERATED_SKEW or np.mean(residuals**4) > _TOLERATED_KURTOSIS:
         return False
-    design = data.design([variable.name for variable in factor.inputs])
+    rows = np.arange(0, data.n_rows, 1 + data.n_rows // _ROWS_TO_SEE_CURVATURE)
+    fitted, residuals = fitted[rows], residuals[rows]
+    design = data.take(rows).design([variable.name for variable in factor.inputs])
     standard_fit = (fitted - factor.variable.centre) / factor.variable.scale
     curved = np.column_stack([design, design[:, 1:] ** 2, np.tanh(2 * design[:, 1:]), design * standard_fit[:, None]])
     return all(_explained_share(curved, values) < _TOLERATED_MISFIT for values in (residuals, np.abs(residuals)))
