@@ -134,7 +134,8 @@ def _mechanism(data: Dataset, name: str, parents: list[str], n_sites: int) -> di
     residuals = _residuals(data, name, design, centred)
     levels = site_means(residuals)
     residuals = residuals - levels[data.site_codes]
-    unit = max(float(np.sqrt((residuals**2).sum(axis=1).mean())), 1e-6)
+    freedom = max(data.n_rows - int(np.count_nonzero(rows)), 1)  # or small sites would inflate every effect
+    unit = max(float(np.sqrt((residuals**2).sum() / freedom)), 1e-6)
     residuals /= unit
     kinds = {"level": _BySite(levels / unit, 1 / counts, rows)}
 
@@ -149,10 +150,10 @@ def _mechanism(data: Dataset, name: str, parents: list[str], n_sites: int) -> di
         typical_change = (directions * np.sqrt(np.maximum(spreads, 0))).T @ slopes
         kinds["slope"] = _BySite(typical_change.reshape(n_sites, -1), centred.shape[1] / counts, rows * has_slopes)
     if data.variables[name].n_classes == 0:
-        variances = site_means(residuals**2)
+        variances = site_means(residuals**2) * (counts / np.maximum(rows - 1, 1))[:, None]
         kurtosis = ((residuals**2) ** 2).mean() / max(float((residuals**2).mean()) ** 2, 1e-12)
         log_spreads = np.log(np.maximum(variances, 1e-2)) / 2  # a site with no spread counts as a tenfold change
-        kinds["spread"] = _BySite(log_spreads, max(kurtosis - 1, 0) / (4 * counts), rows * has_slopes)
+        kinds["spread"] = _BySite(log_spreads, max(kurtosis - 1, 0) / (4 * np.maximum(rows - 2, 1)), rows * has_slopes)
     return kinds
 
 

@@ -1,5 +1,6 @@
 """Random graphs, and truths about them worked out without the code under test."""
 
+import json
 from dataclasses import dataclass
 from itertools import combinations, product
 
@@ -130,3 +131,7 @@ def discretise(frame, names, n_levels):
     return frame.assign(
         **{name: pd.Categorical(np.searchsorted(frame[name].quantile(cuts), frame[name])) for name in names}
     )
+
+
+def read_cases(path):
+    return [json.loads(line) for line in path.read_text().splitlines()]
