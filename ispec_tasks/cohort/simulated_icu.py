@@ -92,7 +92,7 @@ def write_simulated_extracts(folder: Path, *, scale: float = 1.0) -> None:
     stays = stays.sort_values(["admitted", "patient_id"], kind="stable", ignore_index=True)
     stays.insert(0, "stay_id", [f"{number:07d}" for number in range(1, len(stays) + 1)])
     measurements = pd.concat([table for kind in _MEASUREMENTS for table in _simulate_readings(kind, stays, random)])
-    measurements = measurements.sort_values(["stay_id", "time"], kind="stable")
+    measurements = measurements.drop_duplicates().sort_values(["stay_id", "time"], kind="stable")
     measurements["stay_id"] = stays["stay_id"].take(measurements["stay_id"]).array
     with replacing_folder(folder, owned=_FILES) as fresh:
         (fresh / _MARKER).write_text("These extracts are simulated. They describe no real patient.\n", newline="\n")
