@@ -41,3 +41,9 @@ features:
   calcium_tests: {from: Calcium, summary: count}
   glucose_tests: {from: Glucose, summary: count}
   wbc_tests: {from: WBC, summary: count}
+
+# By a rule that uses no test metric: the two counts with the biggest shifts in `ispec discover`.
+mutable: [bicarbonate_tests, ph_tests]
+# That ordering these tests causes none of the other variables is an assumption.
+knowledge:
+  causes_nothing: [bicarbonate_tests, ph_tests]

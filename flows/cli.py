@@ -249,24 +249,32 @@ def clear_cache() -> None:
 
 
 def main() -> None:
-    show_progress()
     gc.set_threshold(RARE_COLLECTION)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace")  # a formula's signs, on a terminal without them
+    sys.exit(run_command(sys.argv[1:]))
+
+
+def run_command(arguments: list[str]) -> int:
+    """Returns the exit code."""
+    show_progress()
     try:
-        app(prog_name="ispec")
+        app(arguments, prog_name="ispec")
+    except SystemExit as end:
+        return int(end.code or 0)
     except InputError as error:
-        _exit(2, f"Error: {error}")
+        return _fail(2, f"Error: {error}")
     except NotIdentifiable as error:
-        _exit(3, f"\n{error}")
+        return _fail(3, f"\n{error}")
     except TrackingUnavailable as error:
-        _exit(4, f"Error: {error}")
+        return _fail(4, f"Error: {error}")
     except OSError as error:
         where = f" ({error.filename})" if error.filename else ""
-        _exit(1, f"Error: {error.strerror or error}{where}. Earlier results are untouched.")
+        return _fail(1, f"Error: {error.strerror or error}{where}. Earlier results are untouched.")
+    return 0
 
 
-def _exit(code: int, message: str) -> None:
+def _fail(code: int, message: str) -> int:
     print(message, file=sys.stderr)
-    sys.exit(code)
+    return code

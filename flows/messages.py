@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import textwrap
+
 from ispec_tasks.cohort.building import Prepared
 from ispec_tasks.common.progress import log
 from ispec_tasks.graph.pag import PAG
@@ -29,4 +31,6 @@ def log_audit(prepared: Prepared) -> None:
 def log_graph(pag: PAG) -> None:
     log.info("  %d edges between %d variables", len(pag.edges()), len(pag.nodes))
     for note in pag.notes:
-        log.info("  %s", note if len(note) <= _LONG_NOTE and "repaired" not in note else f"{note.split(':')[0]}.")
+        # The report lists the repaired edges, which are many.
+        brief = f"{note.split(':')[0]}." if "repaired" in note else textwrap.shorten(note, _LONG_NOTE, placeholder=" …")
+        log.info("  %s", brief)

@@ -33,7 +33,6 @@ def serve_schedule(study: Study, parameters: dict[str, Any], cron: str, timezone
         name=name,
         schedule=schedule,
         parameters=parameters,
-        limit=1,
         # A run that falls due while another is going is dropped, so that none pile up.
         global_limit=ConcurrencyLimitConfig(limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW),
         entrypoint_type=EntrypointType.MODULE_PATH,

@@ -12,7 +12,7 @@ from ispec_flows.servers import prefect_server
 from ispec_tasks.common.errors import InputError, TrackingUnavailable
 from ispec_tasks.common.progress import log
 
-__all__ = ["prefect_ready"]
+__all__ = ["prefect_ready", "wait_for_history"]
 
 _HISTORY_SECONDS = 10
 _RECORDER_SECONDS = 1.5  # the server writes task runs once a second
@@ -33,7 +33,7 @@ def prefect_ready(*, port: int | None = None, first: Callable[[], object] = lamb
             yield address
         finally:
             if is_embedded:
-                _wait_for_history()
+                wait_for_history()
 
 
 def _load_libraries() -> None:
@@ -56,7 +56,7 @@ def _require_answer(address: str) -> None:
             )
 
 
-def _wait_for_history() -> None:
+def wait_for_history() -> None:
     """Task runs and logs reach the server in the background, and would be lost if it stopped at once."""
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker

@@ -10,7 +10,7 @@ from ispec_flows.commands.launching import prefect_ready
 from ispec_flows.commands.studies import checked_study, default_folder
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import require_writable
-from ispec_tasks.study.loading import is_study_file, load_study
+from ispec_tasks.study.loading import anchored, is_study_file, load_study
 
 __all__ = ["clear_cache", "promote", "retrain", "rollback", "schedule", "ui"]
 
@@ -50,13 +50,8 @@ def schedule(
     with prefect_ready(port=port) as address:
         from ispec_flows.scheduling import serve_schedule
 
-        serve_schedule(
-            study,
-            {"study": str(source.resolve()), "out": str(out.resolve()), "overrides": overrides},
-            cron,
-            timezone,
-            address,
-        )
+        parameters = {"study": str(source.resolve()), "out": str(out.resolve()), "overrides": anchored(overrides)}
+        serve_schedule(study, parameters, cron, timezone, address)
 
 
 def _registered_name(model: str) -> str:

@@ -49,10 +49,19 @@ def print_results(results: Results, folder: Path, run_id: str) -> None:
     columns = [("training sites", HOLDOUT, MEAN)]
     if metrics.has(HELD_OUT_SITE):
         columns += [("a new site", HELD_OUT_SITE, MEAN), ("worst new site", HELD_OUT_SITE, WORST)]
+
+    def cell(model: str, protocol: str, site: str) -> str:
+        row = metrics.get(protocol, model, site, metric)
+        return (
+            "some sites only"
+            if row.is_defined and not metrics.covers_every_site(protocol, model, metric)
+            else _figure(row)
+        )
+
     print_table(
         [f"{metric.upper()} at", *(title for title, _, _ in columns)],
         (
-            [model, *(_figure(metrics.get(p, model, site, metric)) for _, p, site in columns)]
+            [model, *(cell(model, protocol, site) for _, protocol, site in columns)]
             for model in results.lineup.estimands
         ),
     )

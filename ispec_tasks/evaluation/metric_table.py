@@ -8,6 +8,8 @@ from dataclasses import astuple, dataclass, fields
 
 import pandas as pd
 
+from ispec_tasks.evaluation.lineup import UNSTABLE
+
 __all__ = [
     "ALL",
     "EXTERNAL",
@@ -60,6 +62,11 @@ class MetricTable:
         """For protocols with one training set. A row that was never measured comes back undefined."""
         absent = MetricRow(protocol, model, "", test_site, metric, note="not measured")
         return self._by_key.get((protocol, model, test_site, metric), absent)
+
+    def covers_every_site(self, protocol: str, model: str, metric: str) -> bool:
+        """Whether the model's mean is over all the sites at which the metric can be had at all."""
+        own, reference = (self.get(protocol, name, MEAN, metric) for name in (model, UNSTABLE))
+        return own.is_defined and own.note == reference.note
 
     def has(self, protocol: str) -> bool:
         return any(row.protocol == protocol for row in self._rows)

@@ -47,17 +47,25 @@ def protection_of(model: Model) -> str:
     return f"Any change, however large, in what determines {', '.join(sorted(model.estimand.mutable))}."
 
 
-def calibration_check(metrics: MetricTable, protocol: str) -> str:
-    """Whether the model's calibration still differs by site, which no declared shift could cause."""
+def _calibration_p_values(metrics: MetricTable, protocol: str) -> dict[str, float]:
     p_values = {
         part: metrics.get(protocol, ISPEC, ALL, f"calibration_{part}_heterogeneity_p_value")
         for part in ("intercept", "slope")
     }
-    tested = {part: row.value for part, row in p_values.items() if row.is_defined}
+    return {part: row.value for part, row in p_values.items() if row.is_defined}
+
+
+def _differs(p_values: dict[str, float]) -> bool:
+    return any(p < 0.05 / len(p_values) for p in p_values.values())
+
+
+def calibration_check(metrics: MetricTable, protocol: str) -> str:
+    """Whether the model's calibration still differs by site, which no declared shift could cause."""
+    tested = _calibration_p_values(metrics, protocol)
     if not tested:
         return "Too few sites have enough data to tell whether calibration differs between them."
     figures = ", ".join(f"{part} p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}" for part, p in tested.items())
-    if min(tested.values()) < 0.05 / len(tested):
+    if _differs(tested):
         return (
             f"Its calibration still differs between sites ({figures}). Check it at a new site, and recalibrate there."
         )
@@ -70,7 +78,7 @@ def _headline(model: Model, metrics: MetricTable, metric: str) -> str:
     if not model.estimand.mutable:
         return "This model is protected against no shift."
     difference = metrics.get(HELD_OUT_SITE, ISPEC, MEAN, f"{metric}_difference")
-    if not difference.is_defined or difference.note:
+    if not metrics.covers_every_site(HELD_OUT_SITE, ISPEC, metric):
         return "A stable model was found, but these data cannot show whether stability pays at every new site."
     scale = 1.0 if metric == "auroc" else metrics.get(HELD_OUT_SITE, UNSTABLE, MEAN, metric).value
     gains = sorted(bound * (1 if metric == "auroc" else -1) for bound in (difference.lower, difference.upper))
@@ -92,7 +100,7 @@ def _unprotected(results: Results, model: Model, metrics: MetricTable) -> Iterat
     if others := [f"{shift.variable} ({shift.effect:.2f})" for shift in reaching if shift.variable != target]:
         more = f" and {len(others) - 6} more" if len(others) > 6 else ""
         yield f"Shifts seen in these data that can reach the model, with their sizes: {', '.join(others[:6])}{more}."
-    if results.cohort.site and len(results.cohort.sites) > 1:
+    if _differs(_calibration_p_values(metrics, HOLDOUT)):
         yield calibration_check(metrics, HOLDOUT)
     yield (
         "Any other mechanism that changes at a new site, and any change in what goes unmeasured: "

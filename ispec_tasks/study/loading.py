@@ -15,7 +15,7 @@ from ispec_tasks.study.checking import validate
 from ispec_tasks.study.schema import Study
 from ispec_tasks.study.yaml_values import parse_yaml
 
-__all__ = ["apply_overrides", "is_study_file", "load_study", "override", "read_text", "require_exists"]
+__all__ = ["anchored", "apply_overrides", "is_study_file", "load_study", "override", "read_text", "require_exists"]
 
 _PATH_KEYS = ("data.folder", "discovery.graph")
 
@@ -27,6 +27,16 @@ def is_study_file(path: Path) -> bool:
 def override(key: str, value: object) -> str:
     """An override as `--set` takes it."""
     return f"{key}={json.dumps(value, ensure_ascii=False)}"
+
+
+def anchored(overrides: Sequence[str]) -> list[str]:
+    """The overrides with absolute paths, for a process that may start in another folder."""
+    result = []
+    for text in overrides:
+        key, _, value = text.partition("=")
+        path = parse_yaml(value, source=f"--set {key}") if key.strip() in _PATH_KEYS else None
+        result.append(text if path is None else override(key, str(Path(str(path)).expanduser().absolute())))
+    return result
 
 
 def require_exists(path: Path, *, remedy: str = "Check the path.") -> None:
@@ -53,9 +63,9 @@ def read_text(path: str | Path, *, setting: str) -> str:
         return content.decode("cp1252", errors="replace")
 
 
-def load_study(source: Path, overrides: Sequence[str] = (), *, base: Path | None = None) -> Study:
-    """Paths in the file are relative to the file. Paths in overrides are relative to `base`, or to here."""
-    base = base or Path.cwd()
+def load_study(source: Path, overrides: Sequence[str] = ()) -> Study:
+    """Paths in the file are relative to the file. Paths in overrides are relative to the current folder."""
+    base = Path.cwd()
     require_exists(base / source)
     path = Path(os.path.normpath(base / source))
     if is_study_file(path):

@@ -1,0 +1,82 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import roc_auc_score
+
+from ispec_tasks import ISpecClassifier, load_model
+from tests.support.tables import clinic, write_clinic_study
+
+NEW = clinic(500, seed=1, sites=["Elsewhere"])
+
+
+@pytest.fixture
+def model(ispec):
+    table = clinic()
+    fitted = ISpecClassifier(mutable=[], site="hospital").fit(
+        table[["hospital", "age", "lactate", "admission"]], table["died"]
+    )
+    fitted.save("model")
+    NEW.to_csv("new.csv", index=False)
+    return fitted
+
+
+def test_predict_keeps_every_row_in_order_whatever_the_file_looks_like(ispec, model):
+    rows = NEW[["age", "lactate", "admission"]].astype(object)
+    rows.iloc[3] = None
+    rows.rename(columns=str.upper).to_csv("raw.csv", index=False, sep=";", encoding="utf-16")
+    ispec("predict", "model", "raw.csv", "--out", "p.csv")
+    np.testing.assert_allclose(pd.read_csv("p.csv")["prediction"], model.predict_proba(rows)[:, 1])
+
+
+def test_predict_takes_a_study_and_marks_stays_outside_its_rules(ispec, model, tmp_path):
+    write_clinic_study(tmp_path, NEW.drop(columns="died"), cohort={"min_age": 60})
+    ispec("predict", "model", "study.yaml", "--out", "p.csv")
+    scored = pd.read_csv("p.csv")
+    assert scored["patient"].tolist() == NEW["patient"].tolist()
+    assert scored["fails_rule"].notna().tolist() == (NEW["age"] < 60).tolist()
+    np.testing.assert_allclose(scored["prediction"], model.predict_proba(NEW)[:, 1])
+
+
+def test_evaluate_measures_a_saved_model(ispec, model):
+    ispec("evaluate", "model", "new.csv", "--out", "out")
+    (auroc,) = pd.read_csv("out/metrics.csv").query("test_site == 'Elsewhere' and metric == 'auroc'")["value"]
+    assert auroc == pytest.approx(roc_auc_score(NEW["died"], model.predict_proba(NEW)[:, 1]))
+
+
+def test_recalibrate_makes_a_new_model_and_leaves_the_old(ispec, model):
+    sicker = NEW.query("died == 1 or index % 3 == 0")
+    sicker.to_csv("local.csv", index=False)
+    ispec("recalibrate", "model", "local.csv", "--out", "local")
+    assert load_model("local").predict_proba(sicker)[:, 1].mean() == pytest.approx(sicker["died"].mean(), abs=1e-4)
+    assert load_model("model").model_.recalibration is None
+
+
+def test_prepare_writes_the_imputed_table(ispec):
+    table = clinic(300)
+    table.to_csv("t.csv", index=False)
+    ispec("prepare", "t.csv", "--target", "died", "--site", "hospital", "--features", "lactate", "--out", "cohort.csv")
+    expected = table["lactate"].fillna(table.groupby("hospital")["lactate"].transform("mean"))
+    np.testing.assert_allclose(pd.read_csv("cohort.csv")["lactate"], expected)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("predict nowhere new.csv", "is not a model folder"),
+        ("predict model neww.csv", "Did you mean 'new.csv'"),
+        ("predict model new.csv --out new.csv", "which is also an input"),
+        ("predict model new.csv --out model", "is a folder"),
+        ("predict models:/absent@champion new.csv", "MLflow has no model"),
+        ("evaluate model new.csv --target dead", "no column 'dead'"),
+        ("recalibrate model new.csv --out model", "which is also an input"),
+        ("run new.csv", "name its outcome column with --target"),
+        ("run new.csv --target died --set alpha", "write it as key=value"),
+        ("rollback absent", "no champion of 'absent'"),
+    ],
+)
+def test_bad_input_exits_with_2_and_loses_nothing(ispec, model, arguments, message):
+    before = Path("new.csv").read_bytes(), Path("model/model.json").read_bytes()
+    assert message in ispec(*arguments.split(), code=2)
+    assert (Path("new.csv").read_bytes(), Path("model/model.json").read_bytes()) == before

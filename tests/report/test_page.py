@@ -1,0 +1,62 @@
+import shutil
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from tests.support.tables import clinic, write_clinic_study
+
+MARKUP = "<img src=x onerror=\"document.title='ran'\"> $\\frac{1}$ & co"
+SECTIONS = [
+    "Cohort and missingness", "What differs between sites", "The graph", "The formula", "Features kept and left out",
+    "The models side by side", "The paper's protocol", "Each site", "Calibration", "A check of the guarantee",
+    "Stress test",
+]  # fmt: skip
+
+
+@pytest.fixture
+def browse():
+    executable = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if executable is None:
+        pytest.skip("no Chromium on PATH")
+
+    # Playwright runs an event loop, which Prefect would take for its own. So it starts only when called.
+    def open_page(path, check):
+        with sync_playwright() as playwright:
+            page = playwright.chromium.launch(executable_path=executable).new_page()
+            complaints, requests = [], []
+            page.on("console", lambda message: complaints.append(message.text))
+            page.on("pageerror", lambda error: complaints.append(str(error)))
+            page.on("request", lambda request: requests.append(request.url))
+            page.goto(path.as_uri())
+            assert (complaints, requests) == ([], [path.as_uri()])
+            assert page.locator("img, script").count() == 0
+            check(page)
+
+    return open_page
+
+
+def test_the_page_is_self_contained_and_shows_markup_as_text(ispec, prefect_api, browse, tmp_path):
+    table = clinic(6000, sites=[MARKUP, *(f"Site {number}" for number in range(35))]).rename(
+        columns={"age": "<b>age</b>"}
+    )
+    write_clinic_study(tmp_path, table, discovery={"bootstrap": 3}, evaluation={"repeats": 2, "max_folds": 2})
+    ispec("run", "study.yaml", "--out", "run")
+    ispec("evaluate", "run/model", "clinic.csv", "--out", "external")
+
+    def check_run(page):
+        assert page.locator("h2").all_inner_texts() == SECTIONS
+        verdict = page.locator("#verdict").inner_text()
+        assert "in what determines lab_time" in verdict
+        assert "lab_time causes none of the other variables" in verdict
+        text = page.inner_text("body")
+        assert MARKUP in text
+        assert "<b>age</b> (100%)" in text
+        assert "have seen all sites" in text
+        assert page.locator("svg").count() == 6
+        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+    def check_external(page):
+        assert MARKUP in page.inner_text("body")
+
+    browse(tmp_path / "run/report.html", check_run)
+    browse(tmp_path / "external/report.html", check_external)

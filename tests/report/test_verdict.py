@@ -1,0 +1,19 @@
+import json
+
+import numpy as np
+
+from tests.support.tables import clinic, write_clinic_study
+
+
+def test_the_verdict_admits_a_loss_and_a_shift_in_the_target(ispec, prefect_api, tmp_path, rng):
+    # Lab time follows death in the same way everywhere, so giving it up buys nothing. West simply has more deaths.
+    table = clinic(6000)
+    table["died"] |= (table["hospital"] == "West") & (rng.random(6000) < 0.3)
+    table["lab_time"] = np.where(rng.random(6000) < 0.2 + 0.6 * table["died"], "morning", "night")
+    write_clinic_study(tmp_path, table.astype({"died": int}))
+    ispec("run", "study.yaml", "--out", "out")
+
+    verdict = json.loads((tmp_path / "out/summary.json").read_text())["verdict"]
+    assert verdict["headline"].startswith("Stability did not pay")
+    assert "The mechanism of died itself differs" in verdict["unprotected"][0]
+    assert any("calibration still differs" in line for line in verdict["unprotected"])
