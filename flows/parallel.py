@@ -12,13 +12,15 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import loky
 from prefect import task
 from prefect.cache_policies import NO_CACHE
+from prefect.context import TaskRunContext
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
-from prefect.utilities.annotations import quote
 
 from ispec_flows.workers import prepare_worker, run_batch
 from ispec_tasks.common.errors import InputError
@@ -38,8 +40,9 @@ _KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(128 * 2**20), "MALLOC_MMAP_THRESHO
 
 
 @task(cache_policy=NO_CACHE)
-def _batch(work: Callable[[Any], Any], items: Sequence[Any], pool: Executor | None) -> Any:
-    return quote(run_batch(work, items) if pool is None else pool.submit(run_batch, work, items).result())
+def _batch(job: Callable[[], Any], pool: Executor | None) -> SimpleNamespace:
+    """The job and its results are opaque, because Prefect and Dask take apart any collection that they see."""
+    return SimpleNamespace(results=job() if pool is None else pool.submit(job).result())
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,18 +57,21 @@ class TaskMap:
     def __call__(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         size = max(1, math.ceil(len(items) / (_TASKS_PER_WORKER * self.n_workers)))
         named = _batch.with_options(name=f"{self.name} (part)")
-        futures = [
-            self.runner.submit(
-                named, {"work": quote(work), "items": quote(items[start : start + size]), "pool": quote(self.pool)}
-            )
-            for start in range(0, len(items), size)
-        ]
+        jobs = [partial(run_batch, work, items[start : start + size]) for start in range(0, len(items), size)]
+        with _without_callers_arguments():
+            futures = [self.runner.submit(named, {"job": job, "pool": self.pool}) for job in jobs]
         results: list[Result] = []
         heartbeat = Heartbeat()
         for future in futures:
-            results += future.result().unwrap()
+            results += future.result().results
             heartbeat(f"{len(results)} of {len(items)} done")
         return results
+
+
+def _without_callers_arguments() -> contextlib.AbstractContextManager[object]:
+    """Prefect would send them along with every task: the cohort again, and this very runner."""
+    caller = TaskRunContext.get()
+    return caller.model_copy(update={"parameters": {}}) if caller else contextlib.nullcontext()
 
 
 @contextlib.contextmanager

@@ -58,7 +58,7 @@ class Variable:
         return [(values - self.centre) / self.scale]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Dataset:
     variables: Mapping[str, Variable]
     columns: Mapping[str, Floats]

@@ -18,7 +18,7 @@ _NO_TELEMETRY = {
 }
 _DEFAULTS = {
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
-    "MLFLOW_LOGGING_LEVEL": "ERROR",
+    "MLFLOW_LOGGING_LEVEL": "CRITICAL",  # its errors reach the user as our own, without a traceback
     "MLFLOW_LOG_UV_FILES": "false",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     # About half a minute of retries, for a server that is restarting.

@@ -23,7 +23,7 @@ __all__ = ["Resampling", "edge_frequencies"]
 _SYMBOLS = ("-->", "<--", "o->", "<-o", "<->", "o-o")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Resampling:
     """Called with a draw's number, it learns that draw's graph."""
 

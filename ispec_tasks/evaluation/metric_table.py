@@ -49,6 +49,10 @@ class MetricRow:
     def is_defined(self) -> bool:
         return not math.isnan(self.value)
 
+    @property
+    def has_interval(self) -> bool:
+        return not math.isnan(self.lower)
+
 
 class MetricTable:
     def __init__(self, rows: Iterable[MetricRow]) -> None:

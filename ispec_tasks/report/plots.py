@@ -104,6 +104,8 @@ def plot_correlations(repeated: RepeatedSplits) -> Picture:
         for row, model in enumerate(PAPER_MODELS):
             samples = repeated.correlations[:, repeated.models.index(model), : len(repeated.train_sites) - 1]
             _box(axes, samples.ravel(), row, model, 0.5)
+            if np.isnan(samples).all():
+                axes.text(0.01, row, "undefined", color=GREY, va="center", transform=axes.get_yaxis_transform())
         _label_rows(axes, [look_of(model).label for model in PAPER_MODELS])
         axes.set_xlabel("Spearman correlation between models trained at different sites")
     return Picture(figure)

@@ -127,6 +127,8 @@ def _assumptions(results: Results, model: Model) -> Iterator[str]:
 
 def _gain_and_cost(results: Results, evaluation: Evaluation, metric: str) -> Iterator[str]:
     metrics, name = evaluation.metrics, metric.upper()
+    if planted := ", ".join(results.study.planted):
+        yield f"The shift in {planted} was planted, so these figures show a simulated habit and not a real one."
     away = metrics.get(HELD_OUT_SITE, ISPEC, MEAN, f"{metric}_difference")
     if away.is_defined:
         worst, baseline = (metrics.get(HELD_OUT_SITE, model, WORST, metric) for model in (ISPEC, UNSTABLE))
@@ -142,11 +144,11 @@ def _gain_and_cost(results: Results, evaluation: Evaluation, metric: str) -> Ite
     if (losses := evaluation.stress.losses) and ISPEC in losses:
         own, other = (losses[model][-1] / max(losses[model][0], 1e-12) - 1 for model in (ISPEC, UNSTABLE))
         yield (
-            f"Under the strongest simulated shift its loss changed by {own:+.0%}, "
-            f"and that of the model with all features by {other:+.0%}."
+            f"Under the strongest simulated shift its loss changed by {own:+z.0%}, "
+            f"and that of the model with all features by {other:+z.0%}."
         )
     if results.mutable and results.lineup and results.lineup.estimands[ISPEC] == results.lineup.estimands[DROP_MUTABLE]:
-        yield "It is the model that simply drops the mutable columns; the graph shows that this is enough."
+        yield "It is the model that simply drops the mutable columns. By the graph, that is enough."
 
 
 def _single_site_training(repeated: RepeatedSplits, name: str) -> Iterator[str]:
@@ -155,11 +157,11 @@ def _single_site_training(repeated: RepeatedSplits, name: str) -> Iterator[str]:
     home, away = (differences[where & ~np.isnan(differences)] for where in (is_home, ~is_home))
     if len(home) and len(away):
         yield (
-            f"Trained at one site only, {name} changed by {home.mean():+.3f} there and by {away.mean():+.3f} elsewhere "
-            f"on average (from {away.min():+.3f} to {away.max():+.3f})."
+            f"Trained at one site only, {name} changed by {home.mean():+z.3f} there and by {away.mean():+z.3f} elsewhere "
+            f"on average (from {away.min():+z.3f} to {away.max():+z.3f})."
         )
 
 
 def _with_interval(row: MetricRow) -> str:
     coverage = f", {row.note}" if row.note else ""
-    return f"{row.value:+.3f} (95% confidence interval {row.lower:+.3f} to {row.upper:+.3f}{coverage})"
+    return f"{row.value:+z.3f} (95% confidence interval {row.lower:+z.3f} to {row.upper:+z.3f}{coverage})"

@@ -68,7 +68,14 @@ def register(name: str, model_uri: str, run_id: str, decision: Decision, tags: d
         with contextlib.suppress(MlflowException):  # it exists; any other fault will recur on the next line
             client.create_registered_model(name)
         tags = {**tags, "performance": repr(decision.performance)}
-        created = client.create_model_version(name, model_uri, run_id, tags, description="\n".join(decision.reasons))
+        created = client.create_model_version(
+            name,
+            model_uri,
+            run_id,
+            tags,
+            description="\n".join(decision.reasons),
+            model_id=model_uri.removeprefix("models:/"),
+        )
         version = str(created.version)
     if decision.promote:
         promote(name, version)

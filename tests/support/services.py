@@ -56,12 +56,16 @@ class Shell:
         assert "Traceback" not in done.stderr
         return done
 
+    def serving(self, *command):
+        """For a server, which would stall once it had filled a pipe that nobody reads."""
+        return self.started(*command, output=subprocess.DEVNULL)
+
     @contextlib.contextmanager
-    def started(self, *command):
+    def started(self, *command, output=subprocess.PIPE):
         """Yields a process whose output is a pipe. Whatever is left of it afterwards is killed."""
         process = subprocess.Popen(
             list(map(str, command)), cwd=self.folder, env=self.environment, start_new_session=True,
-            stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True,
+            stdin=subprocess.DEVNULL, stdout=output, stderr=subprocess.STDOUT, text=True,
         )  # fmt: skip
         with process:
             try:
