@@ -38,7 +38,10 @@ class Imputer:
 
     def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
         sites = frame[self.site].array if self.site in frame else None
-        filled = {name: _fill(frame[name], self.fills.get(name), sites) for name in frame}
+        with_gaps = frame.columns[frame.isna().any()]
+        if with_gaps.empty:
+            return frame.copy(deep=False)
+        filled = dict(frame.items()) | {name: _fill(frame[name], self.fills.get(name), sites) for name in with_gaps}
         return pd.DataFrame(filled, copy=False)
 
 
@@ -73,7 +76,7 @@ def _modes(codes: Integers, levels: list[float | str], site_codes: Integers, sit
 
 
 def _fill(column: pd.Series, fill: Fill | None, sites: pd.Categorical | None) -> pd.Series:
-    if fill is None or fill.pooled is None or not column.hasnans:
+    if fill is None or fill.pooled is None:
         return column
     # The last entry serves rows without a site, whose code is -1.
     choices = [fill.by_site.get(name, fill.pooled) for name in ([] if sites is None else sites.categories)]

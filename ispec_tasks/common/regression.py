@@ -54,10 +54,12 @@ def fit_logistic(
     ridge: float = 0.0,
     start: Floats | None = None,
     offset: Floats | None = None,
+    tolerance: float = _SETTLED_GAIN,
 ) -> LogisticFit:
     """Maximum likelihood by Newton's method, multinomial when there are more than two classes.
 
-    `ridge` penalises every coefficient but the intercept. `offset` is added to the log-odds.
+    `ridge` penalises every coefficient but the intercept. `offset` is added to the log-odds. A looser
+    `tolerance` suits a caller that needs only the likelihood; `separated` then means nothing.
     """
     columns = np.ascontiguousarray(design.T)
     indicators = (classes == np.arange(n_classes)[:, None]).astype(float)
@@ -77,7 +79,7 @@ def fit_logistic(
         gradient = (indicators[1:] - probabilities) @ columns.T - penalty * weights
         information = _information(columns, probabilities) + np.diag(np.tile(penalty, n_classes - 1))
         step = solve_normal_equations(information, gradient.ravel()).reshape(weights.shape)
-        if np.vdot(gradient, step) < _SETTLED_GAIN:
+        if np.vdot(gradient, step) < tolerance:
             break
         for length in 0.5 ** np.arange(20):
             trial = evaluate(weights + length * step)

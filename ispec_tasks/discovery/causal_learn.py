@@ -55,7 +55,7 @@ def causal_learn_test(name: str, data: Dataset, nodes: Sequence[str]) -> Indepen
             raise InputError(f"The {name} test failed on '{x}' and '{y}': {error} Use the default test.") from None
 
     test = FunctionTest(p_value, list(data.variables), data.site)
-    test.max_sets = IndependenceTest.max_sets
+    test.max_sets, test.max_sets_if_strong = IndependenceTest.max_sets, IndependenceTest.max_sets_if_strong
     test.notes += notes
     return test
 

@@ -23,8 +23,10 @@ class IndependenceTest(ABC):
     variables is always asked given the site. A question about the site has the site as `x`.
     """
 
-    # How many conditioning sets of one size FCI may try for one end of an edge.
+    # How many conditioning sets of one size FCI may try for one end of an edge...
     max_sets = 300
+    # ...and for a pair that no smaller set has come near to separating.
+    max_sets_if_strong = 60
 
     def __init__(self, names: Sequence[str], site: str | None) -> None:
         self.names = tuple(names)
@@ -54,7 +56,7 @@ class IndependenceTest(ABC):
 class FunctionTest(IndependenceTest):
     """Asks a plain function one question at a time, and never the same one twice."""
 
-    max_sets = 20_000
+    max_sets = max_sets_if_strong = 20_000
 
     def __init__(self, function: PValueFunction, names: Sequence[str], site: str | None) -> None:
         super().__init__(names, site)

@@ -23,6 +23,7 @@ Variables = frozenset[int]
 _MAX_UNRESTRICTED = 32  # with more variables, parents are drawn from Markov blankets while reordering
 _MAX_SWEEPS = 20
 _STARTS = 4
+_STEPS_FOR_RESTARTS = 5_000  # a dense graph uses these up, and gets fewer starts
 
 
 def search_orders(moments: Moments, nodes: Sequence[int], penalty: float) -> dict[int, Variables]:
@@ -38,8 +39,12 @@ def search_orders(moments: Moments, nodes: Sequence[int], penalty: float) -> dic
 
     # The starts are fixed, so that the result depends on the data alone.
     shuffler = np.random.RandomState(0)
-    starts = [shuffler.permutation(nodes).tolist() for _ in range(_STARTS if searches is unrestricted else 1)]
-    _, order = max((_climb(start, searches) for start in starts), key=lambda found: round(found[0], 3))
+    climbs = []
+    for _ in range(_STARTS if searches is unrestricted else 1):
+        climbs.append(_climb(shuffler.permutation(nodes).tolist(), searches))
+        if sum(search.n_steps for search in searches.values()) > _STEPS_FOR_RESTARTS:
+            break
+    _, order = max(climbs, key=lambda found: round(found[0], 3))
     parents = {}
     for position, node in enumerate(order):
         earlier = frozenset(order[:position])
@@ -99,6 +104,11 @@ class _ParentSearch:
         self._additions: dict[Variables, list[int]] = {}
         self._shrunk: dict[Variables, tuple[float, Variables]] = {}
 
+    @property
+    def n_steps(self) -> int:
+        """A measure of the work done that does not depend on the machine."""
+        return len(self._additions)
+
     def best(self, earlier: Variables) -> tuple[float, Variables]:
         """The score and the parents, when they may come from `earlier`."""
         allowed = earlier & self._candidates
@@ -132,7 +142,7 @@ class _ParentSearch:
             columns = [*range(self._width), *given]
             precision = np.linalg.inv(self._covariance[np.ix_(columns, columns)])
             own = self._width
-            score = self._n_rows * _log_determinant(precision[:own, :own]) - self._price * len(given)
+            score = self._n_rows * float(_log_determinant(precision[:own, :own])) - self._price * len(given)
             widths = np.array([len(self._columns[member]) for member in members], dtype=np.intp)
             gains = (self._price * widths - self._n_rows * _information_by_block(precision, own, widths)).round(6)
             if members and gains.max() > 0:
@@ -153,11 +163,12 @@ def _information_by_block(matrix: Floats, own: int, widths: Integers) -> Floats:
     starts = np.cumsum(widths) - widths
     ratios = (np.abs(before.diagonal()) + DEGENERATE) / (np.abs(after.diagonal()) + DEGENERATE)
     information: Floats = np.log(ratios[starts])
-    for i in np.flatnonzero(widths > 1):
-        block = slice(starts[i], starts[i] + widths[i])
-        information[i] = _log_determinant(before[block, block]) - _log_determinant(after[block, block])
+    for width in set(widths.tolist()) - {1}:
+        columns = starts[widths == width, None] + np.arange(width)
+        blocks = columns[:, :, None], columns[:, None, :]
+        information[widths == width] = _log_determinant(before[blocks]) - _log_determinant(after[blocks])
     return information
 
 
-def _log_determinant(matrix: Floats) -> float:
-    return float(np.linalg.slogdet(matrix + DEGENERATE * np.eye(len(matrix)))[1])
+def _log_determinant(matrices: Floats) -> Floats:
+    return np.asarray(np.linalg.slogdet(matrices + DEGENERATE * np.eye(matrices.shape[-1]))[1])

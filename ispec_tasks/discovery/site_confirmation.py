@@ -27,6 +27,7 @@ from ispec_tasks.discovery.sampling import subsample
 __all__ = ["SiteConfirmation"]
 
 _MAX_ROWS = 200_000
+_TOLERANCE = 0.05  # in a chi-square statistic
 _MAX_COEFFICIENTS = 60  # past this a multinomial fit is slow, and each class is modelled against the rest
 
 
@@ -104,7 +105,7 @@ def _logistic_tests(
     design: Floats, classes: Integers, n_classes: int, sites: Integers, strata: list[slice]
 ) -> list[float]:
     """Observed against expected counts at every site, and a likelihood ratio between strata."""
-    pooled = fit_logistic(design, classes, n_classes)
+    pooled = fit_logistic(design, classes, n_classes, tolerance=_TOLERANCE / 50)
     probabilities = np.exp(class_log_probabilities((design @ pooled.coefficients).T))
     by_class = []
     for level in range(1 if n_classes == 2 else 0, n_classes):
@@ -114,7 +115,10 @@ def _logistic_tests(
         by_class.append(_sum_over_sites(surplus, _by_site(sites, variances), cumulants))
     parts = [float(smallest_of(np.array(by_class), len(by_class)))]
     if len(strata) > 1:
-        fits = [fit_logistic(design[rows], classes[rows], n_classes, start=pooled.coefficients) for rows in strata]
+        fits = [
+            fit_logistic(design[rows], classes[rows], n_classes, start=pooled.coefficients, tolerance=_TOLERANCE)
+            for rows in strata
+        ]
         statistic = 2 * (sum(fit.log_likelihood for fit in fits) - pooled.log_likelihood)
         parts.append(float(log_chi_square_tail(statistic, (n_classes - 1) * _extra_coefficients(design, strata))))
     return parts

@@ -23,6 +23,7 @@ __all__ = ["Pool", "Skeleton"]
 
 _SETS_TO_CONFIRM = 4
 _BEYOND_DOUBT = 20.0  # minus a log p-value
+_STRONG = 25.0  # likewise
 _TESTS_PER_CALL = 100_000
 
 
@@ -38,6 +39,14 @@ class Pool:
 @cache
 def _subsets(n_members: int, size: int) -> Integers:
     return np.array(list(combinations(range(n_members), size)), dtype=np.intp).reshape(math.comb(n_members, size), size)
+
+
+@cache
+def _affordable(n_members: int, size: int, max_sets: int) -> int:
+    """How many of the members can be drawn from."""
+    while math.comb(n_members, size) > max_sets:
+        n_members -= 1
+    return n_members
 
 
 class Skeleton:
@@ -104,11 +113,14 @@ class Skeleton:
 
     def _ask(self, pools: Sequence[Pool], size: int) -> list[tuple[Integers, Floats]]:
         """Each pool's sets of this size, with their log p-values."""
-        affordable = size
-        while affordable < len(self.adjacent) and math.comb(affordable + 1, size) <= self.test.max_sets:
-            affordable += 1
-        self.cut_short.update((pool.x, pool.y) for pool in pools if len(pool.members) > affordable)
-        sets = [pool.members[_subsets(min(len(pool.members), affordable), size)] for pool in pools]
+        sets = []
+        for pool in pools:
+            is_strong = size > 1 and self._weakest[pool.x, pool.y] < -_STRONG
+            most = self.test.max_sets_if_strong if is_strong else self.test.max_sets
+            n_members = _affordable(len(pool.members), size, most)
+            if n_members < len(pool.members):
+                self.cut_short.add((pool.x, pool.y))
+            sets.append(pool.members[_subsets(n_members, size)])
         counts = [len(own) for own in sets]
         x, y = np.repeat([(pool.x, pool.y) for pool in pools], counts, axis=0).T
         log_p = self.test.log_p_values(x, y, np.concatenate(sets))

@@ -144,7 +144,8 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         patients = (
             np.arange(len(frame)) if groups is None else pd.factorize(np.asarray(groups), use_na_sentinel=False)[0]
         )
-        return Cohort(tidy_frame(frame.assign(**{target: outcomes}), site), target, site, self._is_binary, patients)
+        whole = pd.concat([frame, pd.Series(outcomes, name=target)], axis=1)
+        return Cohort(tidy_frame(whole, site), target, site, self._is_binary, patients)
 
     def _recipe(self) -> Recipe:
         for name, kind in (("pag", PAG), ("knowledge", Knowledge)):

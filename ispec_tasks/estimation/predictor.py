@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from ispec_tasks.cohort.dataset import Dataset, Variable
+from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.factors import Factor, Values
 from ispec_tasks.estimation.sums import FormulaEvaluator
@@ -39,8 +40,9 @@ class Predictor:
         needs_grid = self.target.n_classes == 0 and not self._is_gaussian and self._adjustment is None
         cells_per_row = self._evaluator.count_points(self.formula) * (len(_GRID) if needs_grid else 3)
         rows_per_chunk = max(1, _CELLS_PER_CHUNK // cells_per_row)
-        predictions = np.empty(data.n_rows)
+        predictions, heartbeat = np.empty(data.n_rows), Heartbeat()
         for start in range(0, data.n_rows, rows_per_chunk):
+            heartbeat(f"summing over the estimand's hidden terms: {start:,} of {data.n_rows:,} rows")
             rows = slice(start, start + rows_per_chunk)
             predictions[rows] = self._mean({name: data.columns[name][rows] for name in inputs})
         return predictions
@@ -52,7 +54,7 @@ class Predictor:
             return probability
         if len(self.factors) == 1:
             return next(iter(self.factors.values())).mean(values)
-        if self._adjustment is not None:
+        if self._adjustment is not None and not self._is_gaussian:
             return self._adjusted_mean(*self._adjustment, values)
         mean, spread = self._fit_parabola(values)
         if self._is_gaussian:
@@ -65,9 +67,9 @@ class Predictor:
     def _log_value(self, values: Values, targets: Floats) -> Floats:
         return self._evaluator.log_value(self.formula, {**values, self.target.name: targets}, n_axes=2)
 
-    @property
+    @cached_property
     def _is_gaussian(self) -> bool:
-        return all(isinstance(t, Conditional) and self.factors[t].variable.n_classes == 0 for t in self.formula.terms())
+        return self._evaluator.is_quadratic_in(self.formula, frozenset([self.target.name]))
 
     @cached_property
     def _adjustment(self) -> tuple[Sum, Conditional] | None:

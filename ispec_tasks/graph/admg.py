@@ -60,8 +60,9 @@ class ADMG:
     @cached_property
     def children(self) -> Mapping[str, list[str]]:
         children: dict[str, list[str]] = {node: [] for node in self.parents}
-        for cause, effect in self.directed_edges():
-            children[cause].append(effect)
+        for effect in sorted(self.parents):
+            for cause in self.parents[effect]:
+                children[cause].append(effect)
         return children
 
     def directed_edges(self) -> list[Pair]:
@@ -143,13 +144,18 @@ class ADMG:
 
     @cached_property
     def _ancestry(self) -> Mapping[str, Nodes]:
-        return {node: self.ancestors([node]) for node in self.parents}
+        ancestry: dict[str, Nodes] = {}
+        for node in self.topological_order():
+            ancestry[node] = frozenset([node]).union(*map(ancestry.__getitem__, self.parents[node]))
+        # The order leaves out whatever lies on or below a cycle.
+        return ancestry | {node: self.ancestors([node]) for node in self.nodes - ancestry.keys()}
 
     def is_ancestor(self, ancestor: str, node: str) -> bool:
         return ancestor in self._ancestry[node]
 
     def cyclic_edges(self) -> list[Pair]:
-        return [(cause, effect) for cause, effect in self.directed_edges() if self.is_ancestor(effect, cause)]
+        ancestry = self._ancestry
+        return sorted((a, b) for b, causes in self.parents.items() for a in causes if b in ancestry[a])
 
     def almost_cycles(self) -> list[Pair]:
         """Each `a <-> b` in which a is also an ancestor of b."""

@@ -157,8 +157,8 @@ def _single_site_training(repeated: RepeatedSplits, name: str) -> Iterator[str]:
     home, away = (differences[where & ~np.isnan(differences)] for where in (is_home, ~is_home))
     if len(home) and len(away):
         yield (
-            f"Trained at one site only, {name} changed by {home.mean():+z.3f} there and by {away.mean():+z.3f} elsewhere "
-            f"on average (from {away.min():+z.3f} to {away.max():+z.3f})."
+            f"Trained at one site only, {name} changed by {home.mean():+z.3f} there and by {away.mean():+z.3f} "
+            f"elsewhere on average (from {away.min():+z.3f} to {away.max():+z.3f})."
         )
 
 

@@ -1,5 +1,6 @@
 """Fitted estimands against the true interventional prediction, far from where they were trained."""
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,11 +10,12 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LinearRegression
 from sklearn.tree import DecisionTreeClassifier
 
-from ispec_tasks import PAG, ISpecClassifier, ISpecRegressor
+from ispec_tasks import PAG, ISpecClassifier, ISpecRegressor, NotIdentifiable, identify
 from ispec_tasks.evaluation.simulation import run_simulation
 from tests.support.exact import ExactModel
-from tests.support.graphs import FIGURE_1, WITH_A_SUM, Truth
+from tests.support.graphs import FIGURE_1, WITH_A_SUM, Truth, random_truth
 from tests.support.tables import linear_with_a_sum
+from tests.support.trials import pag_of, random_query
 
 
 def fit(model, table):
@@ -67,6 +69,38 @@ def test_an_integral_converges_under_a_large_shift(rng, learner):
 
     assert "Σ" in str(model.estimand_)
     assert np.abs(model.predict(test.drop(columns="M")) - truth).mean() < 0.04
+
+
+def test_nested_integrals_converge_on_random_linear_systems():
+    """The truth is the regression of the target in the intervened system, from its exact covariance."""
+    n_sums = 0
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        truth = random_truth(rng, 9, degree=3, n_hidden=3)
+        target, mutable, given = random_query(rng, truth)
+        pag = pag_of(truth)
+        try:
+            if "Σ" not in str(identify(pag, target, mutable, given)):
+                continue
+        except NotIdentifiable:
+            continue
+        n_sums += 1
+        nodes = [*truth.nodes, *truth.bidirected]
+        slopes = nx.to_numpy_array(truth.dag, nodes) * rng.uniform(0.3, 0.8, (len(nodes),) * 2)
+        is_set = np.array([node in mutable for node in nodes])
+        observed, intervened = (
+            np.linalg.inv(np.eye(len(nodes)) - weights)[:, :9] for weights in (slopes, slopes * ~is_set)
+        )
+        training = pd.DataFrame(rng.normal(size=(60_000, len(nodes))) @ observed, columns=truth.nodes)
+        test = pd.DataFrame((rng.normal(size=(300, len(nodes))) + 4 * is_set) @ intervened, columns=truth.nodes)
+        covariance, known = pd.DataFrame(intervened.T @ intervened, truth.nodes, truth.nodes), [*mutable, *given]
+        expected = test[known] @ np.linalg.solve(covariance.loc[known, known], covariance.loc[known, target])
+
+        model = ISpecRegressor(mutable=mutable, pag=pag, given=given).fit(
+            training.drop(columns=target), training[target]
+        )
+        assert np.abs(model.predict(test) - expected).mean() < 0.06, model.estimand_
+    assert n_sums >= 5
 
 
 def test_a_sum_converges_to_an_exact_discrete_model(rng):

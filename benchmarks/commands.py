@@ -1,0 +1,60 @@
+"""Whole commands as a user runs them, beside the start-up of the libraries that they need."""
+
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+from benchmarks.measuring import command_cost, shipped_study, table, timed, two_workers
+from ispec_tasks.cohort.building import build_cohort
+from ispec_tasks.cohort.extract import read_extract
+from ispec_tasks.common.parallel import in_sequence
+from ispec_tasks.estimation.recipe import recipe_from_study
+from ispec_tasks.estimation.training import learn_graph
+from ispec_tasks.evaluation.lineup import line_up
+from ispec_tasks.evaluation.protocols import evaluate
+
+_EMPTY_FLOW = """
+import ispec_flows, prefect
+from ispec_tasks.tracking.store import connect
+prefect.flow(lambda: None, name="empty")()
+with connect() as client:
+    client.create_run("0")
+"""
+_COPY_TABLE = "import pandas; pandas.read_csv('rows.csv')[['age']].to_csv('copy.csv')"
+
+
+def commands() -> Iterator[str]:
+    yield "## Commands"
+    yield "Each starts with a new `ISPEC_HOME`. Memory is the sum over the command, its workers and its Prefect server."
+    with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryDirectory() as other:
+        folder = Path(scratch)
+        cost = partial(command_cost, folder=folder)
+        empty_flow = command_cost([sys.executable, "-c", _EMPTY_FLOW], Path(other))
+        demo = cost(["ispec", "demo", "--data", "data", "--out", "demo"])
+
+        study = shipped_study("demo", folder / "data")
+        cohort = build_cohort(read_extract(study)).cohort
+        cohort.frame.sample(100_000, replace=True, random_state=0).to_csv(folder / "rows.csv", index=False)
+        rows = [
+            ["`ispec demo`", demo, "an empty Prefect flow and MLflow run", empty_flow],
+            ["`ispec --help`", cost(["ispec", "--help"]), "Python alone", cost([sys.executable, "-c", "pass"])],
+            [
+                "`ispec predict`, 100,000 rows",
+                cost(["ispec", "predict", "demo/model", "rows.csv"]),
+                "pandas reading and writing them",
+                cost([sys.executable, "-c", _COPY_TABLE]),
+            ],
+        ]
+    yield table(["Command", "Cost", "Baseline", "Its cost"], rows)
+
+    recipe = recipe_from_study(study, cohort)
+    lineup = line_up(cohort, learn_graph(cohort, recipe), recipe)
+    evaluation = partial(evaluate, cohort, lineup, [], recipe, study.evaluation)
+    with two_workers() as parallel:
+        two, one = (timed(partial(evaluation, way))[0] for way in (parallel, in_sequence))
+    yield (
+        f"The demo's whole evaluation (100 splits, each site left out, the stress test) takes {two:.1f} s on two "
+        f"worker processes, their start included, and {one:.1f} s in one."
+    )

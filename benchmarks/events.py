@@ -1,0 +1,63 @@
+"""From a CSV file of events to a cohort, beside the few lines of pandas that a user would write."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from benchmarks.measuring import in_new_process, table
+from ispec_tasks.cohort.saps import SAPS
+from tests.support.tables import prepare
+
+_EVENTS_PER_STAY = 100
+_EVENTS_PER_BLOCK = 1_000_000
+_START = np.datetime64("2020-01-01T00:00:00")
+
+
+def write_extracts(folder: Path, n_events: int) -> None:
+    """Events in no order, from 12 hours before admission to 36 after."""
+    rng = np.random.default_rng(0)
+    n_stays = n_events // _EVENTS_PER_STAY
+    admitted = _START + 60 * rng.integers(500_000, size=n_stays)
+    stays = {"stay": range(n_stays), "admitted": admitted, "site": rng.choice(list("ABC"), n_stays)}
+    pd.DataFrame(stays).assign(died=rng.integers(2, size=n_stays)).to_csv(folder / "stays.csv", index=False)
+
+    lowest, highest = np.array([rule.plausible for rule in SAPS.values()]).T
+    with (folder / "events.csv").open("wb") as stream:
+        stream.write(b"stay,time,variable,value\n")
+        for _ in range(n_events // _EVENTS_PER_BLOCK):
+            stay, kind = (rng.integers(n, size=_EVENTS_PER_BLOCK) for n in (n_stays, len(SAPS)))
+            time = admitted[stay] + 60 * rng.integers(-720, 2160, _EVENTS_PER_BLOCK)
+            block = [stay, time, pa.array(list(SAPS)).take(kind), rng.uniform(lowest[kind], highest[kind]).round(1)]
+            options = pa.csv.WriteOptions(include_header=False, quoting_style="none")
+            pa.csv.write_csv(pa.table(block, names=list("abcd")), stream, options)
+
+
+def _with_ispec(folder: Path) -> Callable[[], object]:
+    data = {"table": "stays.csv", "stay": "stay", "admitted": "admitted", "events": {"file": "events.csv"}}
+    return lambda: prepare(folder, data=data, target="died", site="site", features={n: {"saps": n} for n in SAPS})
+
+
+def _with_pandas(folder: Path) -> Callable[[], object]:
+    def summarise() -> object:
+        events = pd.read_csv(folder / "events.csv", parse_dates=["time"])
+        events = events.merge(pd.read_csv(folder / "stays.csv", usecols=[0, 1], parse_dates=["admitted"]))
+        hours = (events["time"] - events["admitted"]) / pd.Timedelta(hours=1)
+        return events[hours.between(0, 24)].groupby(["stay", "variable"])["value"].agg(["min", "max"]).unstack()
+
+    return summarise
+
+
+def events_to_cohort() -> Iterator[str]:
+    yield "## Events to a cohort"
+    yield "Twelve SAPS II variables from one CSV file. pandas only takes minima and maxima, with no checks and no LOCF."
+    rows = []
+    for n_events in (5_000_000, 50_000_000):
+        with tempfile.TemporaryDirectory() as folder:
+            write_extracts(Path(folder), n_events)
+            rows.append([f"{n_events:,}", *(in_new_process(way, Path(folder)) for way in (_with_ispec, _with_pandas))])
+    yield table(["Events", "ispec", "pandas"], rows)

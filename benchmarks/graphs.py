@@ -1,0 +1,110 @@
+"""Learning the graph: speed and accuracy beside the peers, real data, and growth."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import peers
+from benchmarks.measuring import PUBLIC_STUDIES, in_new_process, shipped_study, table, timed
+from ispec_tasks import PAG, InputError, learn_pag
+from ispec_tasks.cohort.building import build_cohort
+from ispec_tasks.cohort.extract import read_extract
+from tests.support.graphs import accuracy, discretise, random_truth, sample_linear
+from tests.support.trials import pag_of
+
+METHODS = ("fci", "score")
+
+
+def ours(method: str) -> Callable[[pd.DataFrame], peers.Search]:
+    return lambda frame: lambda: learn_pag(frame, method=method).edges()
+
+
+def speed_beside_peers() -> Iterator[str]:
+    yield "## FCI beside its peers"
+    yield (
+        "25,000 rows of 20 variables, from five random graphs of mean degree 4 with four hidden causes. In the mixed "
+        "tables, eight columns are cut into three levels. A time is the mean over the graphs of the quickest of three "
+        "runs, from the table to the graph. Tetrad 7.6.8 is warm and has its data loaded. causal-learn has no test "
+        "for mixed columns, so it reads their codes as numbers."
+    )
+    rows = []
+    for kind in ("Gaussian", "mixed"):
+        frames = []
+        for seed in range(5):
+            rng = np.random.default_rng(seed)
+            frame = sample_linear(rng, random_truth(rng, 20, degree=4, n_hidden=4), 25_000)
+            frames.append(discretise(frame, frame.columns[:8], 3) if kind == "mixed" else frame)
+        own, library, tetrad = (
+            np.mean([min(timed(search)[0] for _ in range(3)) for search in map(load, frames)])
+            for load in (ours("fci"), peers.causal_learn_fci, peers.tetrad_fci)
+        )
+        rows.append([kind, f"{own:.3f} s", *(f"{peer:.2f} s ({peer / own:.1f}×)" for peer in (library, tetrad))])
+    yield table(["Columns", "ispec", "causal-learn", "Tetrad"], rows)
+
+
+def accuracy_beside_peers() -> Iterator[str]:
+    yield "## Accuracy of the graph"
+    yield (
+        "Mean precision / recall on 30 random graphs: 5,000 Gaussian rows, 20 variables, mean degree 3, four hidden "
+        "causes, alpha 0.01, BIC penalty 2."
+    )
+    rng = np.random.default_rng(1)
+    truths = [random_truth(rng, 20, degree=3, n_hidden=4) for _ in range(30)]
+    frames = [sample_linear(rng, truth, 5000) for truth in truths]
+    searches = {
+        "ispec, score": ours("score"),
+        "ispec, FCI": ours("fci"),
+        "Tetrad, BOSS-FCI": peers.tetrad_boss_fci,
+        "Tetrad, FCI": peers.tetrad_fci,
+        "causal-learn, FCI": peers.causal_learn_fci,
+    }
+    rows = []
+    for name, load in searches.items():
+        found = [load(frame)() for frame in frames]
+        scores = np.mean([accuracy(edges, pag_of(t).edges()) for edges, t in zip(found, truths, strict=True)], axis=0)
+        n_illegal = sum(not _is_legal(edges) for edges in found)
+        rows.append([name, "{:.2f} / {:.2f}".format(*scores[:2]), "{:.2f} / {:.2f}".format(*scores[2:]), n_illegal])
+    yield table(["Search", "Adjacencies", "Arrowheads", "Illegal graphs"], rows)
+
+
+def _is_legal(edges: list[str]) -> bool:
+    try:
+        PAG.from_edges(edges)
+    except InputError:
+        return False
+    return True
+
+
+def real_data(data: Path) -> Iterator[str]:
+    yield "## The graph of each public study"
+    studies = {name: shipped_study(name, data / folder) for name, folder in PUBLIC_STUDIES.items()}
+    studies["stroke_trial, by hospital"] = shipped_study("stroke_trial", data / "ist", "site.column=HOSPNUM")
+    rows = []
+    for name, study in studies.items():
+        seconds, cohort = timed(lambda study=study: build_cohort(read_extract(study)).cohort)
+        costs = [in_new_process(_learning, cohort.frame, cohort.site, method) for method in METHODS]
+        rows.append([name, "{:,} × {}".format(*cohort.frame.shape), len(cohort.site_names), f"{seconds:.2g} s", *costs])
+    yield table(["Study", "Size", "Sites", "Reading", "FCI", "Score"], rows)
+
+
+def _learning(frame: pd.DataFrame, site: str, method: str) -> Callable[[], object]:
+    return lambda: learn_pag(frame, site, method)
+
+
+def _learning_sparse(n_rows: int, n_sites: int, n_variables: int, method: str) -> Callable[[], object]:
+    rng = np.random.default_rng(0)
+    truth = random_truth(rng, n_variables, degree=2, n_hidden=n_variables // 10, with_site=True)
+    frame = sample_linear(rng, truth, n_rows, n_sites=n_sites)
+    return _learning(frame, "E", method)
+
+
+def growth() -> Iterator[str]:
+    yield "## Growth of the graph search"
+    yield "Sparse graphs (mean degree 2) with a site. Each of the middle rows has ten times as much of one thing."
+    sizes = [(25_000, 3, 20), (250_000, 3, 20), (25_000, 30, 20), (25_000, 3, 200), (1_000_000, 3, 100)]
+    rows = [
+        [f"{size[0]:,}", *size[1:], *(in_new_process(_learning_sparse, *size, m) for m in METHODS)] for size in sizes
+    ]
+    yield table(["Rows", "Sites", "Variables", "FCI", "Score"], rows)
