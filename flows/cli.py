@@ -1,5 +1,6 @@
 """The command line: arguments in, exit codes out. Each command's work is imported only when it runs."""
 
+import atexit
 import gc
 import signal
 import sys
@@ -250,6 +251,7 @@ def clear_cache() -> None:
 
 def main() -> None:
     gc.set_threshold(RARE_COLLECTION)
+    atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace")  # a formula's signs, on a terminal without them

@@ -64,7 +64,8 @@ class TaskMap:
         heartbeat = Heartbeat()
         for future in futures:
             results += future.result().results
-            heartbeat(f"{len(results)} of {len(items)} done")
+            if len(results) < len(items):
+                heartbeat(f"{len(results)} of {len(items)} done")
         return results
 
 

@@ -12,10 +12,11 @@ import subprocess
 import sys
 import threading
 
-# Importing Prefect or MLflow makes millions of objects. Collecting garbage less often saves a quarter of that time.
+# Importing Prefect or MLflow makes millions of objects. Collecting garbage less often, and not at
+# exit, saves seconds.
 RARE_COLLECTION = 100_000
 _RUN_MODULE = (
-    f"import gc, runpy, sys; gc.set_threshold({RARE_COLLECTION}); "
+    f"import atexit, gc, runpy, sys; gc.set_threshold({RARE_COLLECTION}); atexit.register(gc.freeze); "
     "runpy.run_module(sys.argv.pop(1), run_name='__main__', alter_sys=True)"
 )
 _GRACE_SECONDS = 8

@@ -18,7 +18,7 @@ from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.source import Batch, Source
 from ispec_tasks.cohort.reading.times import TimeParser
 from ispec_tasks.cohort.readings import Channel, Readings
-from ispec_tasks.cohort.stays import SECONDS, Stays
+from ispec_tasks.cohort.stays import SECONDS, Purpose, Stays
 from ispec_tasks.common.errors import did_you_mean
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.common.regression import Floats, Integers
@@ -42,24 +42,39 @@ def event_columns(events: Events, study: Study) -> dict[str, str]:
 
 
 def collect_readings(
-    files: Sequence[tuple[Events, Source]], channels: Sequence[Channel], stays: Stays, study: Study, problems: Problems
+    files: Sequence[tuple[Events, Source]],
+    channels: Sequence[Channel],
+    stays: Stays,
+    study: Study,
+    purpose: Purpose,
+    problems: Problems,
 ) -> Mapping[Channel, Collected]:
     parts: dict[Channel, list[Collected]] = {channel: [] for channel in channels}
     variables: dict[str, str] = {}
     heartbeat = Heartbeat()
-    for events, source in files:
-        for n_read, channel, collected in _EventFile(events, source, stays, study, problems).read(channels, variables):
+    readers = [_EventFile(events, source, stays, study, problems) for events, source in files]
+    for (_, source), reader in zip(files, readers, strict=True):
+        for n_read, channel, collected in reader.read(channels, variables):
             parts[channel].append(collected)
             heartbeat(f"{source.name}: {n_read:,} rows read")
 
-    for name in dict.fromkeys(name for channel in channels for name in channel.sources):
-        if label_key(name) not in variables and variables:
-            # Only a close match is shown: a wrongly mapped column could put identifiers among the names.
-            hint = did_you_mean(name, variables.values())
-            problems.add(
-                f"The events have no variable '{name}'. {hint if hint.startswith('Did') else 'Check the name.'}"
-            )
+    if all(reader.is_readable for reader in readers):
+        _report_absent(channels, variables, purpose, problems)
     return {channel: _merge(parts.pop(channel)) for channel in channels}
+
+
+def _report_absent(
+    channels: Sequence[Channel], variables: Mapping[str, str], purpose: Purpose, problems: Problems
+) -> None:
+    for name in dict.fromkeys(name for channel in channels for name in channel.sources):
+        if label_key(name) in variables:
+            continue
+        # Only a close match is shown: a wrongly mapped column could put identifiers among the names.
+        hint = did_you_mean(name, variables.values())
+        is_near_miss = hint.startswith("Did")
+        message = f"The events have no variable '{name}'. {hint if is_near_miss else 'Check the name, and the export.'}"
+        # A few new patients may well lack a test that a whole study could not.
+        (problems.add if is_near_miss or purpose is Purpose.TRAIN else problems.warn)(message)
 
 
 def _merge(parts: list[Collected]) -> Collected:
@@ -77,10 +92,10 @@ class _EventFile:
             self._columns[role] = found or ""
         by_patient = events.patient is not None or events.layout == "meds"
         keys = stays.patient_ids if by_patient and stays.patient_ids is not None else stays.stay_ids
-        self._is_readable = (
+        self.is_readable = (
             keys is not None and all(self._columns.values()) and (bool(events.time_unit) or stays.admitted is not None)
         )
-        if self._is_readable:
+        if self.is_readable:
             self._index = KeyIndex(keys)
             self._finder = StayFinder(stays, self._index.find(pa.array(keys))) if by_patient else None
             self._times = TimeParser(source, [self._columns["time"]])
@@ -88,7 +103,7 @@ class _EventFile:
 
     def read(self, channels: Sequence[Channel], variables: dict[str, str]) -> Iterator[tuple[int, Channel, Collected]]:
         """Also notes in `variables` every variable that the file has."""
-        if not self._is_readable:
+        if not self.is_readable:
             return
         wide = {}
         if self._events.layout == "wide":

@@ -51,7 +51,7 @@ def read_extract(study: Study, purpose: Purpose = Purpose.TRAIN) -> Extract:
     channels = list(dict.fromkeys(c for name, feature in summarised.items() for c in channels_of(name, feature, study)))
     if event_files and not channels and purpose is Purpose.TRAIN:
         problems.warn("No feature has a 'summary', so the events were not used.")
-    readings = collect_readings(event_files if channels else [], channels, stays, study, problems)
+    readings = collect_readings(event_files if channels else [], channels, stays, study, purpose, problems)
     problems.raise_if_any()
     return Extract(study, purpose, stays, readings, tuple(problems.warnings))
 

@@ -41,6 +41,9 @@ def fit_linear(design: Floats, outcome: Floats) -> Floats:
 
 def class_log_probabilities(logits: Floats) -> Floats:
     """Log-probabilities of all classes, along the first axis, from log-odds against the first class."""
+    if len(logits) == 1:  # the usual case, with half the arithmetic
+        normaliser = np.maximum(logits, 0.0) + np.log(1 + np.exp(-np.abs(logits)))
+        return np.concatenate([-normaliser, logits - normaliser])
     largest = np.maximum(logits.max(axis=0), 0.0)
     normaliser = largest + np.log(np.exp(-largest) + np.exp(logits - largest).sum(axis=0))
     return np.concatenate([-normaliser[None], logits - normaliser])

@@ -173,7 +173,7 @@ def _read_study(model: Model, study: Study, purpose: Purpose) -> Extract:
 
 def _input_warnings(model: Model, frame: pd.DataFrame) -> list[str]:
     warnings = [
-        f"{n:,} rows have a '{name}' that training did not keep; it counts as the usual one."
+        f"In {n:,} row(s), '{name}' has a level that training did not keep. It counts as a rare or the usual one."
         for name, n in model.count_unseen(frame).items()
     ]
     for variable in model.inputs:

@@ -22,7 +22,7 @@ _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 
 def parse_yaml(text: str, *, source: str) -> Any:
     try:
-        root = yaml.compose(text, yaml.SafeLoader)
+        root = yaml.compose(text.replace("\xa0", " "), yaml.SafeLoader)  # text pasted from a page has such spaces
         return None if root is None else _Expander(source).value(root, depth=0)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""

@@ -5,7 +5,10 @@ import pandas as pd
 import pytest
 
 from ispec_tasks import InputError
+from ispec_tasks.cohort.extract import read_extract
 from ispec_tasks.cohort.imputation import Imputer
+from ispec_tasks.cohort.stays import Purpose
+from ispec_tasks.study.loading import load_study
 from tests.support.tables import cohort_of, prepare
 
 START = pd.Timestamp("2024-03-01 06:00")
@@ -164,3 +167,9 @@ def test_gaps_take_the_training_sites_mean_or_mode_and_else_the_pooled_one():
 def test_a_misspelt_variable_is_refused(tmp_path, rng):
     with pytest.raises(InputError, match="no variable 'fi02'. Did you mean 'fio2'"):
         features_of(tmp_path, random_readings(rng), {"x": {"from": "fi02", "summary": "max"}})
+
+
+def test_events_with_no_rows_stop_a_study_but_only_warn_when_scoring(tmp_path, rng):
+    with pytest.raises(InputError, match="no variable 'hr'"):
+        features_of(tmp_path, random_readings(rng)[:0])
+    assert "no variable 'hr'" in read_extract(load_study(tmp_path / "study.yaml"), Purpose.SCORE).warnings[0]

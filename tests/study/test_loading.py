@@ -40,7 +40,7 @@ def test_labels_are_not_read_as_flags_or_numbers(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_any_editors_encoding(tmp_path, encoding):
-    assert load(tmp_path, (MINIMAL + "name: Zürich").encode(encoding)).name == "Zürich"
+    assert load(tmp_path, (MINIMAL + "name:\xa0Zürich").encode(encoding)).name == "Zürich"
 
 
 @pytest.mark.parametrize(

@@ -162,6 +162,8 @@ def _decode(path: Path, name: str, stated: str | None, problems: Problems) -> tu
         if "\x00" in survey.sample:
             break
         if not known and encoding != "utf-8":
+            if not survey.sample.encode(encoding).decode("utf-8", errors="ignore").isascii():
+                raise InputError(f"{name} is partly UTF-8 and partly not. Set 'encoding', or export it again as UTF-8.")
             problems.warn(f"{name} is not UTF-8, and was read as Windows-1252. If names look wrong, set 'encoding'.")
         return encoding, survey
     raise InputError(

@@ -176,6 +176,7 @@ def test_a_workbook_with_two_tables_needs_its_sheet(tmp_path, clean):
         (gzip.compress(CLEAN.encode())[:-20], "damaged, cut short"),
         (FRAME.to_parquet()[:-20], "not a whole Parquet file"),
         (zipped(CLEAN, CLEAN), "holds 2 files"),
+        (CLEAN.encode().replace(b"surgical", b"surgic\xe1l"), "partly UTF-8"),
         (bytes(range(256)) * 4, "is not text"),
     ],
 )

@@ -1,0 +1,97 @@
+"""The manual's examples run, its links lead somewhere, and it leaves no setting or command out."""
+
+import doctest
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from ispec_flows.cli import app
+from ispec_tasks.cohort.simulated_icu import write_simulated_extracts
+from ispec_tasks.study import schema
+from tests.support.services import REPOSITORY
+from tests.support.tables import clinic
+
+DOCS = REPOSITORY / "docs"
+PAGES = [REPOSITORY / "README.md", *sorted(DOCS.glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def commands(page):
+    """Each ispec command's arguments, with the exit code that its comment states."""
+    for line in "".join(blocks(page, "sh")).splitlines():
+        if line.startswith("ispec "):
+            yield shlex.split(line, comments=True)[1:], 3 if "exits with 3" in line else 0
+
+
+def test_the_python_reference(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = doctest.testfile(str(DOCS / "python.md"), module_relative=False)
+    assert (result.failed, result.attempted > 15) == (0, True)
+
+
+def test_the_example_study(ispec, tmp_path):
+    write_simulated_extracts(tmp_path / "data", scale=0.02)
+    Path("study.yaml").write_text(blocks(DOCS / "study-file.md", "yaml")[0])
+    ispec("prepare", "study.yaml", "--out", "cohort.csv")
+    assert {"heart_rate", "bun_tests"} <= set(pd.read_csv("cohort.csv"))
+
+
+@pytest.mark.slow
+def test_the_tutorial(ispec, prefect_api, public_data):
+    shutil.copytree(REPOSITORY / "conf", "conf")
+    shutil.copytree(public_data / "heart_disease", "downloads/heart_disease")
+    for arguments, code in commands(DOCS / "tutorial.md"):
+        ispec(*arguments, code=code)
+    assert "# - thalach" in Path("found/study.yaml").read_text()
+    assert len(pd.read_csv("risks.csv")) == 920
+
+
+@pytest.mark.slow
+def test_the_readme(ispec, prefect_api):
+    clinic().to_csv("cohort.csv", index=False)
+    clinic(200, seed=1, sites=["New"]).to_csv("new_hospital.csv", index=False)
+    for arguments, code in commands(REPOSITORY / "README.md"):
+        if arguments[0] != "schedule":  # it never ends, and has a test of its own
+            ispec(*arguments, code=code)
+    assert len(pd.read_csv("risks.csv")) == 200
+
+
+def test_every_setting_and_command_is_described():
+    text = (DOCS / "study-file.md").read_text() + (DOCS / "operations.md").read_text()
+    quoted = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", text))))
+    sections = [kind for kind in vars(schema).values() if isinstance(kind, type) and issubclass(kind, schema.Settings)]
+    keys = {
+        field.alias or name
+        for kind in sections
+        if kind is not schema.Columns
+        for name, field in kind.model_fields.items()
+    }
+    assert keys - quoted == set()
+
+    reference = (DOCS / "command-line.md").read_text()
+    names = [command.callback.__name__.replace("_", "-") for command in app.registered_commands]
+    assert [name for name in names if f"`ispec {name}" not in reference] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if heading:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert heading in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
+def test_every_citation_in_the_source_is_in_the_bibliography():
+    source = "".join(path.read_text() for path in (REPOSITORY / "ispec_tasks").rglob("*.py"))
+    cited = set(re.findall(r"\[([A-Z][A-Za-z ]+ \d{4}[ab]?)[],]", source))
+    assert len(cited) > 10
+    assert {key for key in cited if f"| {key} |" not in (DOCS / "method.md").read_text()} == set()
