@@ -125,7 +125,7 @@ def public_studies(studies: Studies) -> Iterator[str]:
     rows = []
     for name in PUBLIC_STUDIES:
         for learner, overrides in LEARNERS.items():
-            metrics = evaluated(studies, name, *overrides).metrics
+            metrics = evaluated(studies, name, *overrides, "evaluation.repeats=1").metrics
             away = [metrics.get(HELD_OUT_SITE, model, MEAN, "auroc").value for model in (UNSTABLE, DROP_MUTABLE, ISPEC)]
             changes = [metrics.get(protocol, ISPEC, MEAN, "auroc_difference") for protocol in (HELD_OUT_SITE, HOLDOUT)]
             rows.append([name, learner, *map(figure, away), *map(difference, changes)])
@@ -154,7 +154,8 @@ def ordering_habits(studies: Studies) -> Iterator[str]:
     yield (
         "Nothing is planted. The candidates for mutable are the 12 counts of tests ordered. The rule, which uses no "
         f"test metric, takes the two with the biggest shifts in `ispec discover`: `{counts[0]}` and `{counts[1]}`. "
-        "The mutable counts are assumed to cause nothing. Median AUROC over 100 splits (10 for boosting):"
+        "The next few counts shift almost as much. The mutable ones are assumed to cause nothing. "
+        "Median AUROC over 100 splits (10 for boosting):"
     )
     every_count = override("mutable", counts), override("knowledge.causes_nothing", counts)
     rows = []
@@ -180,12 +181,8 @@ def main() -> None:
         write_simulated_extracts(Path(demo))
         studies = Studies(data, Path(demo), parallel)
         blocks = ["# Results", f"`make results` wrote this page ({describe_machine()})."]
-        blocks += [
-            *first_experiment(studies),
-            *second_experiment(),
-            *public_studies(studies),
-            *ordering_habits(studies),
-        ]
+        habits = list(ordering_habits(studies))  # first, because it may refuse
+        blocks += [*first_experiment(studies), *second_experiment(), *public_studies(studies), *habits]
     (DOCS / "results.md").write_text("\n\n".join(blocks) + "\n", encoding="utf-8")
 
 

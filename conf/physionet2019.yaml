@@ -43,7 +43,7 @@ features:
   wbc_tests: {from: WBC, summary: count}
 
 # By a rule that uses no test metric: the two counts with the biggest shifts in `ispec discover`.
-mutable: [bicarbonate_tests, ph_tests]
+mutable: [bicarbonate_tests, calcium_tests]
 # That ordering these tests causes none of the other variables is an assumption.
 knowledge:
-  causes_nothing: [bicarbonate_tests, ph_tests]
+  causes_nothing: [bicarbonate_tests, calcium_tests]

@@ -54,6 +54,7 @@ _SETTING_OF_FLAG = {
     "target": "target.column",
     "site": "site.column",
     "patient": "data.patient",
+    "stay": "data.stay",
     "data": "data.folder",
     "repeats": "evaluation.repeats",
 }
@@ -139,12 +140,13 @@ def run(
 @app.command()
 def predict(
     model: ModelLocation, table: Table, out: OutFile = None, site: Site = None, data: Data = None,
+    stay: Annotated[str | None, _option("--id", help="An id column to copy to the output.", metavar="COLUMN")] = None,
     settings: Settings = None, trust: Trust = None,
 ) -> None:  # fmt: skip
     """Score each row of a raw table."""
     from ispec_flows.commands import scoring
 
-    overrides = _overrides(settings, site=site, data=data)
+    overrides = _overrides(settings, site=site, data=data, stay=stay)
     scoring.predict(scoring.open_model(model, trust or ()), table, overrides, out or Path("outputs/predictions.csv"))
 
 

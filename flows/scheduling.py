@@ -28,6 +28,7 @@ def serve_schedule(study: Study, parameters: dict[str, Any], cron: str, timezone
         ) from None
     name = model_name(study)
     print(f"Retraining '{name}' on the schedule '{cron}' ({timezone or 'UTC'}). Ctrl-C stops it.")
+    print(f"Nothing runs until the first time comes. Results will be in {parameters['out']}")
     print(f"Prefect shows the runs at {address.removesuffix('/api')}", flush=True)
     retrain.serve(
         name=name,

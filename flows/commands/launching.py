@@ -26,8 +26,13 @@ def prefect_ready(*, port: int | None = None, first: Callable[[], object] = lamb
     """
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     is_embedded = not os.environ.get("PREFECT_API_URL")
-    log.info("Starting Prefect" if is_embedded else "Connecting to Prefect")
-    with prefect_server(port=port, meanwhile=lambda: (first(), _load_libraries())) as address:
+    log.info("Starting Prefect, which takes a while" if is_embedded else "Connecting to Prefect")
+
+    def get_ready() -> None:
+        first()
+        _load_libraries()
+
+    with prefect_server(port=port, meanwhile=get_ready) as address:
         _require_answer(address)
         try:
             yield address

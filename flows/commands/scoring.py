@@ -46,7 +46,7 @@ def predict(model: Model, table: Path, overrides: list[str], out: Path) -> None:
     _warn(scored.warnings)
     with replacing_file(out) as fresh:
         write_csv(scored.table, fresh)
-    print(f"Wrote {len(scored.table):,} predictions to {out}")
+    print(f"Wrote {len(scored.table):,} predictions of {model.predicts} to {out}")
 
 
 def evaluate(model: Model, table: Path, overrides: list[str], threshold: float | None, out: Path) -> None:
@@ -56,10 +56,12 @@ def evaluate(model: Model, table: Path, overrides: list[str], threshold: float |
 
     require_writable(out, folder=True)
     cohort, warnings = read_labelled(model, table, overrides)
+    if model.recalibration is not None and model.recalibration.n_rows == cohort.n_rows:
+        warnings.append("These may be the rows that recalibrated the model, on which calibration looks perfect.")
     _warn(warnings)
     external = evaluate_external(model, cohort, threshold)
     write_external(model, cohort, external, warnings, out)
-    print(f"{cohort.n_rows:,} stays")
+    print(f"Predicting {model.predicts} in {cohort.n_rows:,} stays")
     print_external(external.metrics, is_binary=model.is_binary)
     print(f"Report: {out / 'report.html'}")
 
@@ -73,5 +75,6 @@ def recalibrate(model: Model, source: str, table: Path, overrides: list[str], sl
     write_model(local, out, allow_memorising=True)  # whoever saved the original has allowed it
     line = local.recalibration
     assert line is not None
-    print(f"Recalibrated on {cohort.n_rows:,} stays: intercept {line.intercept:+.3f}, slope {line.slope:.3f}")
+    scale = "log-odds" if model.is_binary else "prediction"
+    print(f"Recalibrated on {cohort.n_rows:,} stays: new {scale} = {line.intercept:.3f} + {line.slope:.3f} × old")
     print(f"The new model is for this site only. Evaluate it on other rows than these.\nModel: {out}")

@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from ispec_tasks.evaluation.lineup import ISPEC
+from ispec_tasks.common.errors import listed
+from ispec_tasks.evaluation.guarantee import undeclared_shifts
+from ispec_tasks.evaluation.lineup import CONSERVATIVE, DROP_MUTABLE, ISPEC, STABLE_CONDITIONAL, UNSTABLE
 from ispec_tasks.evaluation.metric_table import (
     ALL,
     EXTERNAL,
@@ -18,12 +20,19 @@ from ispec_tasks.evaluation.metric_table import (
 )
 from ispec_tasks.evaluation.metrics import headline_metric, metric_names
 from ispec_tasks.report.results import Results
-from ispec_tasks.report.verdict import give_verdict
+from ispec_tasks.report.verdict import explain_gaps, give_verdict
 
 __all__ = ["print_external", "print_results", "print_shifts", "print_table"]
 
 _SHIFTS_SHOWN = 8
 _LONG_FORMULA = 160
+_MODELS = {
+    UNSTABLE: "all features",
+    CONSERVATIVE: "stable to all that the site may change",
+    ISPEC: "the saved model",
+    STABLE_CONDITIONAL: "a plain regression on stable features",
+    DROP_MUTABLE: "all features but the mutable ones",
+}
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -34,21 +43,26 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 
 def _figure(row: MetricRow) -> str:
-    return f"{row.value:.3f}" if row.is_defined else "undefined"
+    return f"{row.value:z.3f}" if row.is_defined else "undefined"
 
 
 def print_results(results: Results, folder: Path, run_id: str) -> None:
     assert results.model is not None and results.evaluation is not None and results.lineup is not None
     estimand, metrics = results.model.estimand, results.evaluation.metrics
-    metric = headline_metric(results.model.is_binary)
+    metric, lineup = headline_metric(results.model.is_binary), results.lineup
     print(f"\n{results.study.name}{' (simulated data)' if results.study.simulated else ''}")
-    print(f"Protected against shifts in: {', '.join(results.mutable) or 'nothing'}")
+    print(f"Protected against shifts in: {listed(results.mutable) or 'nothing'}")
+    if reaching := undeclared_shifts(results.pag, estimand, results.shifts):
+        print(f"Not protected against those in: {listed((shift.variable for shift in reaching), most=4)}")
     summary = f"{estimand.kind}, with {len(estimand.inputs)} of {len(results.cohort.features)} features"
     print(f"Estimand: {estimand if len(str(estimand)) <= _LONG_FORMULA else summary}\n")
 
     columns = [("training sites", HOLDOUT, MEAN)]
     if metrics.has(HELD_OUT_SITE):
         columns += [("a new site", HELD_OUT_SITE, MEAN), ("worst new site", HELD_OUT_SITE, WORST)]
+
+    def describe(model: str) -> str:
+        return lineup.reasons.get(model) or _MODELS.get(model, "")
 
     def cell(model: str, protocol: str, site: str) -> str:
         row = metrics.get(protocol, model, site, metric)
@@ -59,13 +73,15 @@ def print_results(results: Results, folder: Path, run_id: str) -> None:
         )
 
     print_table(
-        [f"{metric.upper()} at", *(title for title, _, _ in columns)],
+        [f"{metric.upper()} at", *(title for title, _, _ in columns), ""],
         (
-            [model, *(cell(model, protocol, site) for _, protocol, site in columns)]
+            [model, *(cell(model, protocol, site) for _, protocol, site in columns), describe(model)]
             for model in results.lineup.estimands
         ),
     )
     print(f"\n{give_verdict(results, results.model, results.evaluation).headline}")
+    if gaps := explain_gaps(results, results.evaluation):
+        print(gaps)
     for note in results.notes[len(results.pag.notes) :]:
         print(f"Note: {note}")
     if advice := results.lineup.choices[ISPEC].advice:

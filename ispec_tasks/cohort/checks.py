@@ -29,6 +29,7 @@ def check_cohort(cohort: Cohort, counts: Collection[str] = ()) -> list[str]:
         if cohort.site and not is_category(cohort.frame[name]) and name not in counts:
             warnings += _unit_mismatch(sample[name], sample[cohort.site])
         warnings += _leak(sample[name], sample[cohort.target], cohort.is_binary)
+    warnings += _sites_spelt_twice(cohort.site_names)
     if cohort.site and cohort.is_binary:
         classes = cohort.frame.groupby(cohort.site, observed=True)[cohort.target].nunique()
         if one_class := list(classes.index[classes == 1]):
@@ -36,6 +37,15 @@ def check_cohort(cohort: Cohort, counts: Collection[str] = ()) -> list[str]:
                 f"Only one class of '{cohort.target}' occurs at {listed(one_class)}, so AUROC is undefined there."
             )
     return warnings
+
+
+def _sites_spelt_twice(sites: Collection[str]) -> Iterator[str]:
+    spellings: dict[str, list[str]] = {}
+    for site in sites:
+        spellings.setdefault("".join(filter(str.isalnum, site)).casefold(), []).append(site)
+    for alike in spellings.values():
+        if len(alike) > 1:
+            yield f"The sites {listed(alike)} differ only in punctuation. If they are one, join them with 'site.names'."
 
 
 def _never_recorded(cohort: Cohort, name: str) -> Iterator[str]:

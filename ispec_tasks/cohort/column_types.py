@@ -12,7 +12,7 @@ from ispec_tasks.cohort.frames import is_category
 from ispec_tasks.cohort.reading.labels import as_flags
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.table import RawColumn
-from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common.limits import MAX_LEVELS, SMALLEST_GROUP
 
 __all__ = ["describe_unsuitable", "read_feature"]
 
@@ -21,6 +21,7 @@ _ID_NAME = re.compile(
     r"[\W_]?(id|no|nr|num|number|key)$|^(index|row)$",
     re.IGNORECASE,
 )
+_DATE = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}\b")
 _MIN_ROWS_TO_JUDGE = 20
 
 
@@ -50,7 +51,8 @@ def describe_unsuitable(name: str, values: pd.Series) -> str | None:
         counts = known.value_counts()
         mostly_rare = counts[counts < SMALLEST_GROUP].sum() > len(known) / 2
         is_named_id = bool(_ID_NAME.search(name)) and len(counts) > 10
-        if is_named_id or (mostly_rare and len(known) >= _MIN_ROWS_TO_JUDGE):
+        is_dates = len(counts) > 10 and all(_DATE.match(label) for label in counts.index)
+        if is_named_id or is_dates or len(counts) > MAX_LEVELS or (mostly_rare and len(known) >= _MIN_ROWS_TO_JUDGE):
             return "looks like an identifier, a date or free text"
         return None
     n_distinct = known.nunique()

@@ -80,7 +80,7 @@ def _report(column: RawColumn, labels: pd.Series, target: Target, is_numeric: bo
     if target.event:
         problems.add(
             f"{where} never holds the event {listed(target.event)}; it holds {_describe(labels)}. "
-            "Correct 'target.event'."
+            "Correct --event or 'target.event'."
         )
     elif len(counts) == 2:
         problems.add(f"{where} holds {_describe(labels)}. Say which is the event, with --event or 'target.event'.")

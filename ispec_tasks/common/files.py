@@ -29,6 +29,8 @@ def require_writable(path: Path, *, folder: bool) -> None:
     if path.exists() and path.is_dir() != folder:
         found, wanted = ("file", "folder") if folder else ("folder", "file")
         raise InputError(f"'{path}' is a {found}. Give --out the name of a {wanted}.")
+    if not folder and path.suffix.lower() in (".xlsx", ".xls", ".parquet", ".json", ".tsv"):
+        raise InputError(f"'{path}' would hold CSV. Give --out a name that ends in .csv.")
     nearest = next(place for place in (path.resolve(), *path.resolve().parents) if place.exists())
     if not os.access(nearest, os.W_OK) or (nearest != path.resolve() and not nearest.is_dir()):
         raise InputError(

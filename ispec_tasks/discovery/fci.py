@@ -12,6 +12,7 @@ from collections.abc import Iterable
 
 from ispec_tasks.common.errors import InputError, listed, require_known
 from ispec_tasks.discovery.evidence import Evidence, evidence_from_tests
+from ispec_tasks.discovery.hidden_shifts import restore_hidden_shifts
 from ispec_tasks.discovery.independence import FunctionTest, IndependenceTest, PValueFunction
 from ispec_tasks.discovery.knowledge import Knowledge
 from ispec_tasks.discovery.orientation import Findings
@@ -56,4 +57,5 @@ def search_by_tests(
     skeleton = Skeleton(test, nodes, alpha=settings.alpha, depth=settings.depth)
     skeleton.thin()
     thin_by_possible_d_sep(skeleton)
-    return evidence_from_tests(skeleton, nodes), skeleton.notes()
+    notes = restore_hidden_shifts(skeleton, nodes)
+    return evidence_from_tests(skeleton, nodes), notes + skeleton.notes()

@@ -67,7 +67,9 @@ def _orient(
 
     notes = list(notes)
     if skipped:
-        notes.append(f"{skipped} colliders conflicted with more certain findings and were not applied.")
+        notes.append(
+            f"Tests disagreed on the direction of some edges, and the less certain were set aside ({skipped})."
+        )
     if changes := describe_changes(graph, legal):
         notes.append(f"The findings fit no causal graph, so {len(changes)} edges were repaired: {'; '.join(changes)}.")
     if determined:

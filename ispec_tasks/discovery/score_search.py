@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from ispec_tasks.discovery.evidence import Evidence, evidence_from_mag, evidence_from_tests
+from ispec_tasks.discovery.hidden_shifts import restore_hidden_shifts
 from ispec_tasks.discovery.independence import IndependenceTest
 from ispec_tasks.discovery.mag_refinement import refine
 from ispec_tasks.discovery.mag_score import MagScore
@@ -51,6 +52,7 @@ def search_by_score(
         a, b = map(names.index, edge)
         removable[a, b] = removable[b, a] = False
     skeleton.thin(removable)
+    notes += restore_hidden_shifts(skeleton, nodes)
 
     tested = evidence_from_tests(skeleton, nodes)
     scored_pairs = {frozenset(pair) for pair in scored.pairs}

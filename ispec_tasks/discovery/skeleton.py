@@ -74,6 +74,10 @@ class Skeleton:
         self.adjacent[x, y] = self.adjacent[y, x] = False
         self.separators[frozenset((x, y))] = tuple(sorted(separator))
 
+    def restore(self, x: int, y: int) -> None:
+        self.adjacent[x, y] = self.adjacent[y, x] = True
+        del self.separators[frozenset((x, y))]
+
     def thin(self, removable: Mask | None = None) -> None:
         """Test each pair given ever larger sets of either end's neighbours."""
         for size in range(len(self.adjacent)):

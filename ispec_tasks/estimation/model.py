@@ -74,6 +74,17 @@ class Model:
         return self.predictor.target.n_classes > 0
 
     @property
+    def predicts(self) -> str:
+        """The target, with the label that counts as the event."""
+        target = self.estimand.target
+        if not self.is_binary:
+            return f"'{target}'"
+        if self.columns is not None and self.columns.target.above is not None:
+            return f"'{target}' > {self.columns.target.above:g}"
+        events = self.columns.target.event if self.columns else ()
+        return f"'{target}' = {' or '.join(events) or self.classes[1]}"
+
+    @property
     def site(self) -> str | None:
         return self.preprocessor.imputer.site
 

@@ -20,7 +20,7 @@ from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.source import MemorySource, Source
 from ispec_tasks.cohort.reading.table import Table
 from ispec_tasks.cohort.stays import Purpose, read_stays
-from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.study.checking import validate
@@ -172,10 +172,13 @@ def _read_study(model: Model, study: Study, purpose: Purpose) -> Extract:
 
 
 def _input_warnings(model: Model, frame: pd.DataFrame) -> list[str]:
-    warnings = [
-        f"In {n:,} row(s), '{name}' has a level that training did not keep. It counts as a rare or the usual one."
-        for name, n in model.count_unseen(frame).items()
-    ]
+    warnings = []
+    for name, count in model.count_unseen(frame).items():
+        variable = model.preprocessor.variables[name]
+        warnings.append(
+            f"In {count:,} of {len(frame):,} rows '{name}' is none of {listed(variable.levels)}, and was read as "
+            f"'{variable.levels[int(variable.fallback)]}'. If it is only spelt otherwise, correct it."
+        )
     for variable in model.inputs:
         values = frame[variable.name]
         if values.isna().all():

@@ -26,9 +26,18 @@ from ispec_tasks.identification.formula import Conditional, Product, Sum
 __all__ = ["FormulaEvaluator"]
 
 _MAX_ENUMERATED = 256
-_GRID_POINTS = {1: 61, 2: 25}  # for each of one or two integrated variables
-_QUASI_RANDOM_POINTS = 1024
 _FLATTEST = 0.01  # a ratio of estimated factors can come out flat, or even upside down
+
+
+@dataclass(frozen=True)
+class _Resolution:
+    reach: float  # of the grid, in standard deviations
+    grid_points: tuple[int, int]  # along each axis, for one and for two integrated variables
+    quasi_random_points: int
+
+
+_FINE = _Resolution(5, (61, 25), 1024)
+_COARSE = _Resolution(3.5, (15, 9), 128)  # a learner is slow to ask, and its own error is far the larger
 
 
 @dataclass(frozen=True)
@@ -93,7 +102,7 @@ class FormulaEvaluator:
         """The values with the summed variables added, each point's log weight, and the factors still to apply."""
         enumerated, drawn = self._plan(term)
         cells = np.array(list(combinations_of(*(variable.class_values for variable in enumerated))))
-        normals, log_weights = _points(len(drawn), all(variable.n_classes == 0 for variable in drawn))
+        normals, log_weights = self._points_for(term, drawn)
         shape = (-1,) + (1,) * n_axes
         inner = {name: value for name, value in values.items() if name not in term.over}
         for variable, column in zip(enumerated, cells.T, strict=True):
@@ -120,9 +129,16 @@ class FormulaEvaluator:
                 counts.append(len(_probes(len(term.over))) * self.count_points(term.body))
             elif isinstance(term, Sum):
                 enumerated, drawn = self._plan(term)
-                normals, _ = _points(len(drawn), all(variable.n_classes == 0 for variable in drawn))
+                normals, _ = self._points_for(term, drawn)
                 counts.append(math.prod(v.n_classes for v in enumerated) * len(normals) * self.count_points(term.body))
         return max(counts)
+
+    def _points_for(self, term: Sum, drawn: list[Variable]) -> tuple[Floats, Floats]:
+        has_learner = any(
+            self.factors[t].estimator is not None for t in term.body.terms() if isinstance(t, Conditional)
+        )
+        is_smooth = all(variable.n_classes == 0 for variable in drawn)
+        return _points(len(drawn), is_smooth, _COARSE if has_learner else _FINE)
 
     def _plan(self, term: Sum) -> tuple[list[Variable], list[Variable]]:
         """Which variables to enumerate, and which to draw, causes first."""
@@ -153,19 +169,20 @@ def _probes(n_dimensions: int) -> Floats:
 
 
 @cache
-def _points(n_dimensions: int, is_smooth: bool) -> tuple[Floats, Floats]:
+def _points(n_dimensions: int, is_smooth: bool, resolution: _Resolution) -> tuple[Floats, Floats]:
     """Points of a standard normal distribution, with their log weights."""
     if n_dimensions == 0:
         return np.zeros((1, 0)), np.zeros(1)
-    if is_smooth and n_dimensions in _GRID_POINTS:
+    if is_smooth and n_dimensions <= 2:
         # An even grid stays accurate when the other factors are much narrower than this one.
-        axis = np.linspace(-5, 5, _GRID_POINTS[n_dimensions])
+        axis = np.linspace(-resolution.reach, resolution.reach, resolution.grid_points[n_dimensions - 1])
         grid = np.array(list(combinations_of(axis, repeat=n_dimensions)))
         return grid, -(grid**2).sum(axis=1) / 2
     from scipy.stats import qmc
 
-    uniform = qmc.Sobol(n_dimensions, scramble=False).random(_QUASI_RANDOM_POINTS) + 0.5 / _QUASI_RANDOM_POINTS
-    return special.ndtri(uniform), np.zeros(_QUASI_RANDOM_POINTS)
+    n_points = resolution.quasi_random_points
+    uniform = qmc.Sobol(n_dimensions, scramble=False).random(n_points) + 0.5 / n_points
+    return special.ndtri(uniform), np.zeros(n_points)
 
 
 def _draw(factor: Factor, values: Values, normal: Floats) -> Floats:

@@ -137,7 +137,10 @@ def _across_sites(
         found = defined(metric, judgeable or list(sizes))
         badness = {site: -result.value if metric == "auroc" else result.value for site, result in found.items()}
         worst = max(badness, key=badness.__getitem__, default=None)
-        yield _row(blank, WORST, metric, absence(metric) if worst is None else found[worst], f"at {worst}")
+        # A site that has enough data but no model might have been the worst.
+        unknown = [results[site][metric] for site in judgeable if site not in found]
+        result = unknown[0] if unknown else absence(metric) if worst is None else found[worst]
+        yield _row(blank, WORST, metric, result, f"at {worst}")
     for metric in (compared[0], "calibration_intercept", "calibration_slope"):
         spread = heterogeneity(list(defined(metric, judgeable).values()))
         for name in ("tau", "i_squared", "p_value"):

@@ -54,9 +54,9 @@ def write_study_template(results: Results, folder: Path) -> str:
 
 _KNOWLEDGE_EXAMPLE = """\
 knowledge:
-  # causes_nothing: [lab_time]
-  # cannot_cause: [[died, age]]
-  # tiers: [[age, sex], [lactate, died]]
+  # causes_nothing: ["a habit"]
+  # cannot_cause: [["not the cause", "of this"]]
+  # tiers: [["first", "also first"], ["later"]]
 """
 _OTHER_EXAMPLES = {
     "discovery": "{method: score, bootstrap: 50}",
@@ -74,7 +74,7 @@ def _mutable_section(results: Results) -> str:
     declared = results.study.mutable or ()
     lines = [
         "# The variables whose mechanisms may differ at another site: local habits, and not disease. Choose few.",
-        "# With none named, the model is protected against every shift that was seen, and may be left with little.",
+        "# With none named, every variable that the graph joins to the site is mutable, which may leave little.",
         "mutable: []" if results.study.mutable == () else "mutable:",
         *(f"  - {_inline(name)}" for name in declared),
     ]

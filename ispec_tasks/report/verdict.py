@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ispec_tasks.common.errors import listed
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.guarantee import undeclared_shifts
 from ispec_tasks.evaluation.lineup import DROP_MUTABLE, ISPEC, UNSTABLE
@@ -16,7 +17,7 @@ from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.report.results import Results
 
-__all__ = ["Verdict", "calibration_check", "give_verdict", "protection_of"]
+__all__ = ["Verdict", "calibration_check", "explain_gaps", "give_verdict", "protection_of"]
 
 _NEGLIGIBLE = {"auroc": 0.005, "mse": 0.01}  # for MSE, as a share of the unstable model's
 
@@ -77,16 +78,42 @@ def _headline(model: Model, metrics: MetricTable, metric: str) -> str:
         return "Only a constant prediction is stable under this spec. It cannot tell patients apart."
     if not model.estimand.mutable:
         return "This model is protected against no shift."
-    difference = metrics.get(HELD_OUT_SITE, ISPEC, MEAN, f"{metric}_difference")
     if not metrics.covers_every_site(HELD_OUT_SITE, ISPEC, metric):
         return "A stable model was found, but these data cannot show whether stability pays at every new site."
-    scale = 1.0 if metric == "auroc" else metrics.get(HELD_OUT_SITE, UNSTABLE, MEAN, metric).value
-    gains = sorted(bound * (1 if metric == "auroc" else -1) for bound in (difference.lower, difference.upper))
-    if abs(difference.value) < _NEGLIGIBLE[metric] * scale or not (gains[0] > 0 or gains[1] < 0):
-        return "At sites it had not seen, the stable model did about as well as an ordinary one."
-    if gains[0] > 0:
+    on_average = _comparison(metrics, MEAN, metric)
+    if on_average == "better":
         return "Stability paid: at sites it had not seen, the stable model did better than an ordinary one."
-    return "Stability did not pay here: at sites it had not seen, the stable model did worse than an ordinary one."
+    own, ordinary = (metrics.get(HELD_OUT_SITE, name, WORST, metric) for name in (ISPEC, UNSTABLE))
+    raises_floor = (own.value > ordinary.value) == (metric == "auroc")
+    if raises_floor and _comparison(metrics, ordinary.note.removeprefix("at "), metric) == "better":
+        return (
+            f"Stability paid at the worst site only: at sites it had not seen, the stable model did {on_average} "
+            "on average, and better where an ordinary one did worst."
+        )
+    if on_average == "worse":
+        return "Stability did not pay here: at sites it had not seen, the stable model did worse than an ordinary one."
+    return "At sites it had not seen, the stable model did about as well as an ordinary one."
+
+
+def _comparison(metrics: MetricTable, site: str, metric: str) -> str:
+    """How the stable model did against the unstable one, at a site that was left out."""
+    difference = metrics.get(HELD_OUT_SITE, ISPEC, site, f"{metric}_difference")
+    scale = 1.0 if metric == "auroc" else metrics.get(HELD_OUT_SITE, UNSTABLE, site, metric).value
+    if abs(difference.value) < _NEGLIGIBLE[metric] * scale or not (difference.lower > 0 or difference.upper < 0):
+        return "about as well"
+    return "better" if (difference.value > 0) == (metric == "auroc") else "worse"
+
+
+def explain_gaps(results: Results, evaluation: Evaluation) -> str | None:
+    """Why the stable model has no figures at some left-out sites, and what to do about it."""
+    sites = [site for fold in evaluation.folds if fold.lineup.estimands[ISPEC] is None for site in fold.held_out]
+    if not sites:
+        return None
+    if results.study.mutable is None:
+        remedy = "Name the mutable variables yourself."
+    else:
+        remedy = "The guarantee hangs on an uncertain edge. Knowledge, such as 'causes_nothing', would settle it."
+    return f"Without {listed(sites, most=4)}, the other sites gave no stable model. {remedy}"
 
 
 def _unprotected(results: Results, model: Model, metrics: MetricTable) -> Iterator[str]:
@@ -131,21 +158,20 @@ def _gain_and_cost(results: Results, evaluation: Evaluation, metric: str) -> Ite
         yield f"The shift in {planted} was planted, so these figures show a simulated habit and not a real one."
     away = metrics.get(HELD_OUT_SITE, ISPEC, MEAN, f"{metric}_difference")
     if away.is_defined:
-        worst, baseline = (metrics.get(HELD_OUT_SITE, model, WORST, metric) for model in (ISPEC, UNSTABLE))
-        yield (
-            f"At a site left out of training, {name} changed by {_with_interval(away)} against the model with all "
-            f"features. At the worst site it was {worst.value:.3f}, against {baseline.value:.3f}."
-        )
-    elif metrics.has(HELD_OUT_SITE):
-        yield f"With a site left out, the comparison is {away.note}."
+        yield f"At a site left out of training, {name} changed by {_with_interval(away)} against using all features."
+    if gaps := explain_gaps(results, evaluation):
+        yield gaps
+    worst, baseline = (metrics.get(HELD_OUT_SITE, model, WORST, metric) for model in (ISPEC, UNSTABLE))
+    if worst.is_defined and baseline.is_defined:
+        yield f"Its worst {name} at such a site was {worst.value:.3f}, against {baseline.value:.3f}."
     if (home := metrics.get(HOLDOUT, ISPEC, MEAN, f"{metric}_difference")).is_defined:
         yield f"At the sites it was trained on, {name} changed by {_with_interval(home)}."
     yield from _single_site_training(evaluation.repeated, name)
     if (losses := evaluation.stress.losses) and ISPEC in losses:
-        own, other = (losses[model][-1] / max(losses[model][0], 1e-12) - 1 for model in (ISPEC, UNSTABLE))
+        own, other = losses[ISPEC], losses[UNSTABLE]
         yield (
-            f"Under the strongest simulated shift its loss changed by {own:+z.0%}, "
-            f"and that of the model with all features by {other:+z.0%}."
+            f"Under the strongest simulated shift its loss was {own[-1]:.3g}, against {other[-1]:.3g} with all "
+            f"features. With no shift it was {own[0]:.3g}, against {other[0]:.3g}."
         )
     if results.mutable and results.lineup and results.lineup.estimands[ISPEC] == results.lineup.estimands[DROP_MUTABLE]:
         yield "It is the model that simply drops the mutable columns. By the graph, that is enough."

@@ -63,6 +63,8 @@ IS_WEST = TABLE["hospital"] == "West"
         ({"lactate": TABLE["lactate"] * np.where(IS_WEST, 9, 1)}, "'lactate' may be in different units"),
         ({"serial": range(600)}, "'serial' looks like an identifier"),
         ({"notes": [f"seen on day {n}" for n in range(600)]}, "'notes' looks like an identifier, a date or free text"),
+        ({"day": [f"{n % 28 + 1}.03.2024" for n in range(600)]}, "'day' looks like an identifier, a date"),
+        ({"hospital": TABLE["hospital"].mask(TABLE.index < 50, "West.")}, "'West', 'West.' differ only in punctuation"),
         ({"left_to": TABLE["died"].map({0: "home", 1: "morgue"})}, "'left_to' almost determines 'died'"),
         ({"cause": TABLE["age"].where(TABLE["died"] == 1)}, "Whether 'cause' is missing almost determines"),
         ({"died": TABLE["died"].mask(TABLE.index < 7)}, "7 stays have no outcome"),

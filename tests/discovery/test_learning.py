@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ispec_tasks import PAG, InputError, Knowledge, learn_pag
+from ispec_tasks import PAG, InputError, Knowledge, independence_test, learn_pag
 from ispec_tasks.cohort.linear_system import simulate_sources
 from tests.support.graphs import FIGURE_1, accuracy, discretise, random_truth, sample_linear
 from tests.support.trials import pag_of
@@ -125,3 +125,14 @@ def test_the_kernel_test_refuses_what_would_take_hours(rng):
 def test_bad_arguments_are_refused(collider, arguments, message):
     with pytest.raises(InputError, match=message):
         learn_pag(collider, **arguments)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_reversed_habit_that_is_equally_common_everywhere_keeps_its_site_edge(rng, method):
+    site, died = np.repeat([0, 1], 2000), np.tile([0, 1], 2000)
+    habit = rng.random(4000) < np.where(site == died, 0.8, 0.2)
+    frame = pd.DataFrame({"site": site, "died": died, "habit": habit, "age": rng.normal(died)})
+    assert independence_test(frame, "site")("site", "habit") > 0.01
+    pag = learn_pag(frame, "site", method)
+    assert set(pag.marks["site"]) == {"died", "habit"}
+    assert "go together differs between sites" in " ".join(pag.notes)

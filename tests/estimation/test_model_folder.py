@@ -106,7 +106,7 @@ def test_predicting_imports_neither_prefect_nor_mlflow(terminal):
         "ispec_flows.cli.run_command(['predict', 'model', 'rows.csv']); print({'prefect', 'mlflow'} & set(sys.modules))"
     )
     assert terminal.run(sys.executable, "-c", program).stdout.splitlines()[-2:] == [
-        "Wrote 400 predictions to outputs/predictions.csv",
+        "Wrote 400 predictions of 'died' = dead to outputs/predictions.csv",
         "set()",
     ]
 

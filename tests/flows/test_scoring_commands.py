@@ -39,6 +39,11 @@ def test_predict_takes_a_study_and_marks_stays_outside_its_rules(ispec, model, t
     np.testing.assert_allclose(scored["prediction"], model.predict_proba(NEW)[:, 1])
 
 
+def test_predict_copies_an_id(ispec, model):
+    ispec("predict", "model", "new.csv", "--id", "patient", "--out", "p.csv")
+    assert pd.read_csv("p.csv")["patient"].tolist() == NEW["patient"].tolist()
+
+
 def test_evaluate_measures_a_saved_model(ispec, model):
     ispec("evaluate", "model", "new.csv", "--out", "out")
     (auroc,) = pd.read_csv("out/metrics.csv").query("test_site == 'Elsewhere' and metric == 'auroc'")["value"]
@@ -68,6 +73,7 @@ def test_prepare_writes_the_imputed_table(ispec):
         ("predict model neww.csv", "Did you mean 'new.csv'"),
         ("predict model new.csv --out new.csv", "which is also an input"),
         ("predict model new.csv --out model", "is a folder"),
+        ("predict model new.csv --out p.xlsx", "ends in .csv"),
         ("predict models:/absent@champion new.csv", "MLflow has no model"),
         ("evaluate model new.csv --target dead", "no column 'dead'"),
         ("recalibrate model new.csv --out model", "which is also an input"),
