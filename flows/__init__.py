@@ -1,5 +1,6 @@
 """Prefect flows and the command line. They wire the tasks together, and hold no science."""
 
+import contextlib
 import os
 
 from ispec_tasks.common.home import home, keep_libraries_quiet
@@ -8,6 +9,8 @@ from ispec_tasks.common.progress import show_progress
 keep_libraries_quiet()
 # Worker processes fill the cores, and idle BLAS threads would spin beside them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+with contextlib.suppress(OSError):  # Prefect creates its own folder, but not that folder's parent
+    home().mkdir(parents=True, exist_ok=True)
 os.environ.setdefault("PREFECT_HOME", str(home() / "prefect"))
 os.environ.setdefault("PREFECT_LOGGING_EXTRA_LOGGERS", "ispec")
 os.environ.setdefault("PREFECT_LOGGING_TO_API_WHEN_MISSING_FLOW", "ignore")

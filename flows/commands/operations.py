@@ -30,7 +30,7 @@ def retrain(source: Path, overrides: list[str], out: Path | None, *, force: bool
             finished = state.result()  # raises whatever failed the flow
             assert isinstance(finished, Finished)
             print_results(finished.results, finished.folder, finished.run.run_id)
-        print(state.message)
+            print(state.message)
 
 
 def schedule(
