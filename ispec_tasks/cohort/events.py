@@ -15,7 +15,7 @@ from ispec_tasks.cohort.linking import KeyIndex, StayFinder
 from ispec_tasks.cohort.reading.labels import as_text, distinct, label_key
 from ispec_tasks.cohort.reading.numbers import parse_numbers
 from ispec_tasks.cohort.reading.problems import Problems
-from ispec_tasks.cohort.reading.source import Batch, Source
+from ispec_tasks.cohort.reading.source import Batch, Source, gathered
 from ispec_tasks.cohort.reading.times import TimeParser
 from ispec_tasks.cohort.readings import Channel, Readings
 from ispec_tasks.cohort.stays import SECONDS, Purpose, Stays
@@ -111,7 +111,7 @@ class _EventFile:
             wide = {channel: list(filter(None, map(self._source.find, channel.sources))) for channel in channels}
         needed = list(dict.fromkeys([*self._columns.values(), *(column for own in wide.values() for column in own)]))
         n_read = 0
-        for batch in self._source.batches(needed):
+        for batch in gathered(self._source.batches(needed), self._index.worthwhile_batch):
             n_read += len(batch.rows)
             cells = (
                 _wide_cells(batch, wide)
@@ -130,13 +130,14 @@ class _EventFile:
         self, batch: Batch, channels: Sequence[Channel], variables: dict[str, str]
     ) -> list[tuple[Channel, str, Integers]]:
         codes, names = distinct(as_text(batch.arrays[self._columns["variable"]]))
+        codes = codes.astype(np.intp)  # or each look-up below would convert them
         keys = [label_key(name) for name in names]
         variables |= dict(zip(keys, names, strict=True))
         cells: list[tuple[Channel, str, Integers]] = []
         for channel in channels:
             wanted = {label_key(name) for name in channel.sources}
             is_wanted = np.array([*(key in wanted for key in keys), False])
-            cells.append((channel, self._columns["value"], np.flatnonzero(is_wanted[codes])))
+            cells.append((channel, self._columns["value"], np.flatnonzero(is_wanted.take(codes))))
         return cells
 
     def _place(self, batch: Batch, rows: Integers) -> _Placed:
@@ -247,7 +248,7 @@ class _Placed:
     def of(self, rows: Integers) -> _Placed:
         is_wanted = np.zeros(self.n_rows, dtype=bool)
         is_wanted[rows] = True
-        kept = np.flatnonzero(is_wanted[self.rows])
+        kept = np.flatnonzero(is_wanted.take(self.rows))
         return _Placed(self.n_rows, self.rows[kept], self.stays[kept], self.hours[kept])
 
 

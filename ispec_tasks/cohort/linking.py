@@ -7,11 +7,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ispec_tasks.cohort.reading.labels import parse_identifiers
+from ispec_tasks.cohort.reading.labels import as_text, parse_identifiers
 from ispec_tasks.cohort.stays import Stays
 from ispec_tasks.common.regression import Floats, Integers, Mask
 
 __all__ = ["KeyIndex", "StayFinder"]
+
+_CELLS_PER_KNOWN = 6
 
 
 class KeyIndex:
@@ -20,13 +22,24 @@ class KeyIndex:
     def __init__(self, known: pd.Series) -> None:
         self._known = pa.array(known, pa.string())
 
+    @property
+    def worthwhile_batch(self) -> int:
+        """Arrow hashes all the known ones anew in each call, so many smaller calls would take quadratic time."""
+        return _CELLS_PER_KNOWN * len(self._known)
+
     def find(self, cells: pa.Array) -> Integers:
         """The first position of each, or -1."""
-        keys = parse_identifiers(cells)
-        positions: Integers = (
-            pc.index_in(keys.dictionary, self._known, skip_nulls=True).take(keys.indices).fill_null(-1).to_numpy()
-        )
+        text = as_text(cells)
+        positions = self._positions(text)
+        is_unmatched = positions < 0
+        if is_unmatched.any():  # only these can need tidying, which costs more than the look-up
+            keys = parse_identifiers(text.filter(is_unmatched))
+            by_key = np.append(self._positions(keys.dictionary), -1)
+            positions[is_unmatched] = by_key[keys.indices.fill_null(-1).to_numpy()]
         return positions
+
+    def _positions(self, keys: pa.Array) -> Integers:
+        return np.array(pc.index_in(keys, self._known, skip_nulls=True).fill_null(-1))
 
     def differ_by_leading_zeros(self, unmatched: pa.Array) -> Mask:
         """A spreadsheet that opens one of two files strips its zeros, and the two no longer match."""

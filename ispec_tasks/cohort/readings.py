@@ -49,18 +49,33 @@ class Readings:
 
     def in_order(self) -> Readings:
         """By stay, time and value, with exact repeats counted once. No result then depends on the file's order."""
+        if len(self) == 0:
+            return self
         # One sort on a combined key is several times quicker than sorting on each key in turn.
-        span = np.ptp(self.hours) + 1 if len(self) else 1
-        keys = self.stays * span + self.hours
-        order = np.argsort(keys)
-        is_tied = np.diff(keys[order]) == 0
-        tied = np.flatnonzero(np.append(is_tied, False) | np.append(False, is_tied))[: len(self)]
+        order, is_tied = _rough_order(self.stays * (np.ptp(self.hours) + 1) + self.hours)
+        tied = np.flatnonzero(np.append(is_tied, False) | np.append(False, is_tied))
         members = order[tied]
         order[tied] = members[np.lexsort((self.values[members], self.hours[members], self.stays[members]))]
-        ordered = self[order]
-        values = np.nan_to_num(ordered.values, nan=np.inf)
-        is_repeat = is_tied & (np.diff(ordered.hours) == 0) & (values[1:] == values[:-1])
-        return ordered[~np.append(False, is_repeat)[: len(self)]]
+        pairs = np.flatnonzero(is_tied)
+        is_repeat = self[order[pairs]].equals(self[order[pairs + 1]])
+        return self[np.delete(order, pairs[is_repeat])]
+
+    def equals(self, other: Readings) -> Mask:
+        same_value = (self.values == other.values) | (np.isnan(self.values) & np.isnan(other.values))
+        return np.asarray((self.stays == other.stays) & (self.hours == other.hours) & same_value)
+
+
+def _rough_order(keys: Floats) -> tuple[Integers, Mask]:
+    """The order of the keys after rounding, and whether each then ties with the next.
+
+    Sorting integers that carry their position in their low bits stays quick when `argsort` outgrows the cache.
+    """
+    position_bits = len(keys).bit_length()
+    scale = 2.0 ** (62 - position_bits) / (np.ptp(keys) + 1)
+    packed = ((keys - keys.min()) * scale).astype(np.int64) << position_bits
+    packed |= np.arange(len(keys))
+    packed.sort()
+    return packed & (2**position_bits - 1), np.diff(packed >> position_bits) == 0
 
 
 def channels_of(name: str, feature: Feature, study: Study) -> list[Channel]:

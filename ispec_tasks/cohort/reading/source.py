@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +16,9 @@ from ispec_tasks.common.errors import InputError, did_you_mean
 from ispec_tasks.common.regression import Integers
 from ispec_tasks.study.schema import FileForm
 
-__all__ = ["Batch", "MemorySource", "Source", "find_header", "require_header", "tidy_label"]
+__all__ = ["Batch", "MemorySource", "Source", "find_header", "gathered", "require_header", "tidy_label"]
 
+_MAX_GATHERED_BYTES = 192 * 2**20
 _NUMBER = re.compile(r"[-+]?\d*[.,]?\d+")
 _TEXT_GUARD = re.compile(r"""^'(?=\s*[=+\-@])|^="(.*)"$""")  # how spreadsheets are told that a cell is text
 
@@ -26,6 +27,29 @@ _TEXT_GUARD = re.compile(r"""^'(?=\s*[=+\-@])|^="(.*)"$""")  # how spreadsheets 
 class Batch:
     arrays: Mapping[str, pa.Array]
     rows: Integers  # as a person would count them in the file
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Batch]) -> Batch:
+        if len(parts) == 1:
+            return parts[0]
+        arrays = {name: pa.concat_arrays([part.arrays[name] for part in parts]) for name in parts[0].arrays}
+        return cls(arrays, np.concatenate([part.rows for part in parts]))
+
+
+def gathered(batches: Iterable[Batch], min_rows: int) -> Iterator[Batch]:
+    """The same rows in batches of at least `min_rows`, as far as a bound on memory allows."""
+    waiting: list[Batch] = []
+    n_rows = n_bytes = 0
+    for batch in batches:
+        waiting.append(batch)
+        n_rows += len(batch.rows)
+        n_bytes += sum(array.nbytes for array in batch.arrays.values())
+        if n_rows >= min_rows or n_bytes >= _MAX_GATHERED_BYTES:
+            whole = Batch.concatenate(waiting)
+            waiting, n_rows, n_bytes = [], 0, 0
+            yield whole
+    if waiting:
+        yield Batch.concatenate(waiting)
 
 
 class Source(ABC):

@@ -151,14 +151,14 @@ def _read_whole(source: Source, keep_blank_rows: bool) -> Batch:
     batches = list(source.batches(source.columns))
     if not batches:
         return Batch({name: pa.array([], pa.string()) for name in source.columns}, np.zeros(0, dtype=np.intp))
-    arrays = {name: pa.concat_arrays([batch.arrays[name] for batch in batches]) for name in source.columns}
-    rows = np.concatenate([batch.rows for batch in batches])
+    whole = Batch.concatenate(batches)
+    arrays, rows = whole.arrays, whole.rows
     blank = np.flatnonzero(np.isin(rows, list(source.empty_lines))) if keep_blank_rows else np.arange(len(rows))
     for cells in arrays.values():
         if len(blank):
             trimmed = pc.utf8_trim_whitespace(as_text(cells.take(blank))).fill_null("")
             blank = blank[pc.equal(trimmed, "").to_numpy(zero_copy_only=False)]
     if len(blank) == 0:
-        return Batch(arrays, rows)
+        return whole
     kept = np.delete(np.arange(len(rows)), blank)
     return Batch({name: cells.take(kept) for name, cells in arrays.items()}, rows[kept])

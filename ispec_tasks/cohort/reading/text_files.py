@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import csv
 import io
+import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -34,6 +35,7 @@ _BLOCK_BYTES = 16 * 2**20
 _SAMPLE_BYTES = 2**20
 _SAMPLE_ROWS = 200
 _DELIMITERS = ",;\t|"
+_EMPTY_LINE = re.compile(r"\n[\r\n]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -197,7 +199,7 @@ def _survey(path: Path, encoding: str) -> _Survey:
 
 
 def _find_empty_lines(text: str, first_line: int) -> list[int]:
-    if not text.startswith(("\n", "\r\n")) and "\n\n" not in text and "\n\r\n" not in text:
+    if not text.startswith(("\n", "\r\n")) and not _EMPTY_LINE.search(text):
         return []
     return [first_line + i for i, line in enumerate(text.split("\n")[:-1]) if line in ("", "\r")]
 
