@@ -57,15 +57,19 @@ def fit_logistic(
     ridge: float = 0.0,
     start: Floats | None = None,
     offset: Floats | None = None,
+    repeats: Integers | None = None,
     tolerance: float = _SETTLED_GAIN,
 ) -> LogisticFit:
     """Maximum likelihood by Newton's method, multinomial when there are more than two classes.
 
-    `ridge` penalises every coefficient but the intercept. `offset` is added to the log-odds. A looser
-    `tolerance` suits a caller that needs only the likelihood; `separated` then means nothing.
+    `ridge` penalises every coefficient but the intercept. `offset` is added to the log-odds. `repeats` says
+    how many times each row counts. A looser `tolerance` suits a caller that needs only the likelihood;
+    `separated` then means nothing.
     """
     columns = np.ascontiguousarray(design.T)
-    indicators = (classes == np.arange(n_classes)[:, None]).astype(float)
+    counts = 1.0 if repeats is None else repeats.astype(float)
+    indicators = (classes == np.arange(n_classes)[:, None]) * counts
+    weighted_columns = columns if repeats is None else columns * np.sqrt(counts)
     penalty = np.full(len(columns), ridge)
     penalty[0] = 0.0
 
@@ -79,8 +83,8 @@ def fit_logistic(
     log_probabilities, likelihood, objective = evaluate(weights)
     for _ in range(_MAX_STEPS):
         probabilities = np.exp(log_probabilities[1:])
-        gradient = (indicators[1:] - probabilities) @ columns.T - penalty * weights
-        information = _information(columns, probabilities) + np.diag(np.tile(penalty, n_classes - 1))
+        gradient = (indicators[1:] - counts * probabilities) @ columns.T - penalty * weights
+        information = _information(weighted_columns, probabilities) + np.diag(np.tile(penalty, n_classes - 1))
         step = solve_normal_equations(information, gradient.ravel()).reshape(weights.shape)
         if np.vdot(gradient, step) < tolerance:
             break

@@ -26,6 +26,7 @@ class MagScore:
         self._columns = {name: moments.columns_of([i]).tolist() for i, name in enumerate(moments.names)}
         self._price = penalty * math.log(moments.n_rows)
         self._districts: dict[tuple[tuple[str, Nodes, Nodes], ...], float] = {}
+        self._log_variances: dict[tuple[int, ...], float] = {}
         self.regressions = 0  # a measure of the work done that does not depend on the machine
 
     def price_of_edge(self, a: str, b: str) -> float:
@@ -50,8 +51,11 @@ class MagScore:
 
     def _log_variance(self, columns: list[int], width: int) -> float:
         self.regressions += 1
-        factor = np.linalg.cholesky(self._moments.within.take(columns, axis=0).take(columns, axis=1))
-        return 2 * float(np.log(factor.diagonal()[-width:]).sum())
+        key = (width, *columns)
+        if key not in self._log_variances:
+            factor = np.linalg.cholesky(self._moments.within.take(columns, axis=0).take(columns, axis=1))
+            self._log_variances[key] = 2 * float(np.log(factor.diagonal()[-width:]).sum())
+        return self._log_variances[key]
 
     def _score(self, graph: ADMG, district: Nodes) -> float:
         key = tuple((node, graph.parents[node], graph.siblings[node]) for node in sorted(district))

@@ -7,9 +7,11 @@ mechanism whose parent shifts looks to them like a changed linear one.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
 
 from ispec_tasks.cohort.dataset import Dataset
 from ispec_tasks.common.regression import (
@@ -43,22 +45,50 @@ class SiteConfirmation:
         if data.n_rows < self._all_rows.n_rows:
             self._notes.append(f"Site edges were confirmed on a subsample of {data.n_rows:,} rows.")
         strata = group_sites(np.bincount(data.site_codes))[data.site_codes]
-        ends = np.cumsum(np.bincount(strata))
-        spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
-        return data.take(np.argsort(strata.astype(np.int8), kind="stable")), spans
+        return data.take(np.argsort(strata.astype(np.int8), kind="stable")), _spans(np.bincount(strata))
 
     def log_p_value(self, name: str, given: Sequence[str]) -> float:
         data, strata = self._stratified
-        design = data.design(given)
-        n_classes = data.variables[name].n_classes
-        if n_classes == 0:
-            parts = _continuous_tests(design, data.design([name])[:, 1], data.site_codes, strata)
-        elif n_classes == 2 or (n_classes - 1) * design.shape[1] <= _MAX_COEFFICIENTS:
-            parts = _logistic_tests(design, data.classes(name), n_classes, data.site_codes, strata)
+        if data.variables[name].n_classes == 0:
+            parts = _continuous_tests(data.design(given), data.design([name])[:, 1], data.site_codes, strata)
         else:
-            members = (data.classes(name) == np.arange(n_classes)[:, None]).astype(np.intp)
-            parts = [part for row in members for part in _logistic_tests(design, row, 2, data.site_codes, strata)]
+            parts = _category_tests(data.select([name, *given]), name, given, strata)
         return float(smallest_of(np.array(parts), len(parts)))
+
+
+def _spans(sizes: Integers) -> list[slice]:
+    ends = np.cumsum(sizes)
+    return [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
+
+
+@dataclass(frozen=True)
+class _Patterns:
+    """A stratum's equal rows, fitted once. Where the causes are categories, there are few."""
+
+    design: Floats
+    repeats: Integers
+    strata: list[slice]
+    of_row: Integers
+
+
+def _category_tests(data: Dataset, name: str, given: Sequence[str], strata: list[slice]) -> list[float]:
+    sizes = [rows.stop - rows.start for rows in strata]
+    stratum_of_row = np.repeat(np.arange(len(strata)), sizes)
+    of_row = stratum_of_row
+    for variable in (name, *given):
+        codes, values = pd.factorize(data.columns[variable])
+        of_row, _ = pd.factorize(of_row * len(values) + codes)
+    # Patterns are numbered as they first appear, so each new highest number is a pattern's first row.
+    firsts = np.flatnonzero(np.diff(np.maximum.accumulate(of_row), prepend=-1))
+    distinct = data.take(firsts)
+    patterns = _Patterns(
+        distinct.design(given), np.bincount(of_row), _spans(np.bincount(stratum_of_row[firsts])), of_row
+    )
+    classes, n_classes = distinct.classes(name), data.variables[name].n_classes
+    if n_classes == 2 or (n_classes - 1) * patterns.design.shape[1] <= _MAX_COEFFICIENTS:
+        return _logistic_tests(patterns, classes, n_classes, data.site_codes)
+    members = (classes == np.arange(n_classes)[:, None]).astype(np.intp)
+    return [part for row in members for part in _logistic_tests(patterns, row, 2, data.site_codes)]
 
 
 def _continuous_tests(design: Floats, values: Floats, sites: Integers, strata: list[slice]) -> list[float]:
@@ -101,24 +131,25 @@ def _sum_over_sites(totals: Floats, variances: Floats, fourth_cumulants: Floats)
     return float(log_chi_square_tail(statistic / inflation, freedom / inflation))
 
 
-def _logistic_tests(
-    design: Floats, classes: Integers, n_classes: int, sites: Integers, strata: list[slice]
-) -> list[float]:
+def _logistic_tests(patterns: _Patterns, classes: Integers, n_classes: int, sites: Integers) -> list[float]:
     """Observed against expected counts at every site, and a likelihood ratio between strata."""
-    pooled = fit_logistic(design, classes, n_classes, tolerance=_TOLERANCE / 50)
+    design, repeats, strata = patterns.design, patterns.repeats, patterns.strata
+
+    def by_site(values: Floats) -> Floats:
+        return _by_site(sites, values[patterns.of_row])
+
+    pooled = fit_logistic(design, classes, n_classes, repeats=repeats, tolerance=_TOLERANCE / 50)
     probabilities = np.exp(class_log_probabilities((design @ pooled.coefficients).T))
     by_class = []
     for level in range(1 if n_classes == 2 else 0, n_classes):
         variances = probabilities[level] * (1 - probabilities[level])
-        surplus = _by_site(sites, (classes == level) - probabilities[level])
-        cumulants = _by_site(sites, variances * (1 - 6 * variances))
-        by_class.append(_sum_over_sites(surplus, _by_site(sites, variances), cumulants))
+        surplus = by_site((classes == level) - probabilities[level])
+        cumulants = by_site(variances * (1 - 6 * variances))
+        by_class.append(_sum_over_sites(surplus, by_site(variances), cumulants))
     parts = [float(smallest_of(np.array(by_class), len(by_class)))]
     if len(strata) > 1:
-        fits = [
-            fit_logistic(design[rows], classes[rows], n_classes, start=pooled.coefficients, tolerance=_TOLERANCE)
-            for rows in strata
-        ]
+        refit = partial(fit_logistic, n_classes=n_classes, start=pooled.coefficients, tolerance=_TOLERANCE)
+        fits = [refit(design[rows], classes[rows], repeats=repeats[rows]) for rows in strata]
         statistic = 2 * (sum(fit.log_likelihood for fit in fits) - pooled.log_likelihood)
         parts.append(float(log_chi_square_tail(statistic, (n_classes - 1) * _extra_coefficients(design, strata))))
     return parts

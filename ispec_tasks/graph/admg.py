@@ -143,9 +143,13 @@ class ADMG:
         )
 
     @cached_property
+    def _order(self) -> list[str]:
+        return self.topological_order()
+
+    @cached_property
     def _ancestry(self) -> Mapping[str, Nodes]:
         ancestry: dict[str, Nodes] = {}
-        for node in self.topological_order():
+        for node in self._order:
             ancestry[node] = frozenset([node]).union(*map(ancestry.__getitem__, self.parents[node]))
         # The order leaves out whatever lies on or below a cycle.
         return ancestry | {node: self.ancestors([node]) for node in self.nodes - ancestry.keys()}
@@ -175,7 +179,8 @@ class ADMG:
                     yield pair
 
     def is_mag(self) -> bool:
-        return not (self.cyclic_edges() or self.almost_cycles() or any(self.inseparable_pairs()))
+        is_acyclic = len(self._order) == len(self.parents)
+        return is_acyclic and not (self.almost_cycles() or any(self.inseparable_pairs()))
 
     def to_mag(self) -> ADMG:
         """The MAG with this graph's independences and ancestral relations."""

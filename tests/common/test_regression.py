@@ -25,3 +25,13 @@ def test_collinear_columns_still_give_the_least_squares_prediction(rng):
     x, y = rng.normal(size=(2, 100))
     design = np.column_stack([np.ones(100), x, 2 * x])
     np.testing.assert_allclose(design @ fit_linear(design, y), design @ np.linalg.lstsq(design, y)[0], atol=1e-8)
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_a_repeated_row_counts_as_its_copies(rng, n_classes):
+    design, classes = sm.add_constant(rng.normal(size=(60, 2))), rng.integers(n_classes, size=60)
+    repeats = rng.integers(1, 30, size=60)
+    fit = fit_logistic(design, classes, n_classes, repeats=repeats)
+    expected = sm.MNLogit(classes.repeat(repeats), design.repeat(repeats, axis=0)).fit(disp=False)
+    np.testing.assert_allclose(fit.coefficients, expected.params, atol=1e-4)
+    assert fit.log_likelihood == pytest.approx(expected.llf)
