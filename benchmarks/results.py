@@ -122,14 +122,20 @@ def public_studies(studies: Studies) -> Iterator[str]:
         "Differences are I-SPEC less the unstable model, with 95% confidence intervals. Only physionet2012 has a "
         "planted shift. Boosting is scikit-learn's histogram boosting with its defaults."
     )
-    rows = []
+    rows, at_new_sites = [], []
     for name in PUBLIC_STUDIES:
         for learner, overrides in LEARNERS.items():
             metrics = evaluated(studies, name, *overrides, "evaluation.repeats=1").metrics
             away = [metrics.get(HELD_OUT_SITE, model, MEAN, "auroc").value for model in (UNSTABLE, DROP_MUTABLE, ISPEC)]
             changes = [metrics.get(protocol, ISPEC, MEAN, "auroc_difference") for protocol in (HELD_OUT_SITE, HOLDOUT)]
             rows.append([name, learner, *map(figure, away), *map(difference, changes)])
+            at_new_sites.append(changes[0])
     yield table(["Study", "Learner", "Unstable", "Drop mutable", "I-SPEC", "At a new site", "At training sites"], rows)
+    wins, losses = sum(row.lower > 0 for row in at_new_sites), sum(row.upper < 0 for row in at_new_sites)
+    yield (
+        f"At a new site, I-SPEC is better in {wins} of these {len(rows)} rows and worse in {losses}. In the rest the "
+        f"interval includes zero. No difference exceeds {max(abs(row.value) for row in at_new_sites):.3f}."
+    )
 
     yield (
         "The outside rival is `anchorboosting`, with the site as its anchor, in the same folds. γ = 1 is plain "

@@ -7,11 +7,16 @@ import textwrap
 from ispec_tasks.cohort.building import Prepared
 from ispec_tasks.common.progress import log
 from ispec_tasks.graph.pag import PAG
+from ispec_tasks.study.schema import Study
 
-__all__ = ["log_audit", "log_graph"]
+__all__ = ["log_audit", "log_graph", "log_reading"]
 
 _MAX_WARNINGS = 12
 _LONG_NOTE = 200
+
+
+def log_reading(study: Study) -> None:
+    log.info("Reading and validating the data%s", " (simulated)" if study.simulated else "")
 
 
 def log_audit(prepared: Prepared) -> None:

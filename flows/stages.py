@@ -9,7 +9,7 @@ from typing import ParamSpec, TypeVar
 from prefect.utilities.annotations import quote
 
 from ispec_flows.cache import cached
-from ispec_flows.messages import log_audit, log_graph
+from ispec_flows.messages import log_audit, log_graph, log_reading
 from ispec_flows.parallel import TaskMap
 from ispec_flows.provenance import Provenance, digest
 from ispec_tasks.cohort.building import Prepared
@@ -50,7 +50,7 @@ class Stages:
             log.info("Building the features")
             return call(build_features, extract)
 
-        log.info("Reading and validating the data%s", " (simulated)" if self._study.simulated else "")
+        log_reading(self._study)
         prepared = cached(self._provenance.cohort_key, read_and_build)
         log_audit(prepared)
         return prepared

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from ispec_flows.messages import log_audit, log_graph
-from ispec_tasks.cohort.building import build_cohort
-from ispec_tasks.cohort.extract import read_extract
+from ispec_flows.commands.preparing import prepare_without_prefect
+from ispec_flows.messages import log_graph
 from ispec_tasks.common.progress import log
 from ispec_tasks.discovery.shifts import cohort_shifts
 from ispec_tasks.estimation.recipe import recipe_from_study
@@ -14,9 +13,7 @@ from ispec_tasks.study.schema import Study
 
 
 def discover_without_prefect(study: Study) -> Results:
-    log.info("Reading and validating the data%s", " (simulated)" if study.simulated else "")
-    prepared = build_cohort(read_extract(study))
-    log_audit(prepared)
+    prepared = prepare_without_prefect(study)
     log.info("Learning the graph")
     cohort = prepared.cohort
     pag = learn_graph(cohort, recipe_from_study(study, cohort)).pag

@@ -31,19 +31,16 @@ def checked_study(source: Path, overrides: list[str]) -> Study:
 
 
 def prepare(source: Path, overrides: list[str], out: Path | None) -> None:
+    from ispec_flows.commands.preparing import prepare_without_prefect
     from ispec_flows.commands.scoring import refuse_overwriting
-    from ispec_flows.messages import log_audit
-    from ispec_tasks.cohort.building import build_cohort
-    from ispec_tasks.cohort.extract import data_files, read_extract
+    from ispec_tasks.cohort.extract import data_files
     from ispec_tasks.common.csv_output import write_csv
 
     study = load_study(source, overrides)
     out = out or default_folder(study, "-cohort.csv")
     require_writable(out, folder=False)
     refuse_overwriting(out, [source, *data_files(study.data)])
-    log.info("Reading and validating the data%s", " (simulated)" if study.simulated else "")
-    prepared = build_cohort(read_extract(study))
-    log_audit(prepared)
+    prepared = prepare_without_prefect(study)
     with replacing_file(out) as fresh:
         write_csv(prepared.imputed_table(), fresh)
     print(f"Wrote {prepared.cohort.n_rows:,} stays to {out}")

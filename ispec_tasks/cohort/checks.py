@@ -16,6 +16,8 @@ __all__ = ["check_cohort"]
 
 _ROWS_TO_JUDGE = 20
 _UNIT_RATIO = 1.8  # pounds to kilograms, the smallest of the usual slips, is 2.2
+_SITES_TO_SEE_SPREAD = 10
+_OUTLYING = 5  # median absolute deviations, or 3.4 standard ones
 _ALMOST_DETERMINES = 0.97  # as an AUROC, or a rank correlation
 _SAMPLED_ROWS = 100_000
 
@@ -65,7 +67,10 @@ def _unit_mismatch(values: pd.Series, sites: pd.Series) -> Iterator[str]:
     typical = quartiles.loc[quartiles[0.5].sort_values().index[(len(quartiles) - 1) // 2]]
     ratios = quartiles[0.5] / typical[0.5]
     is_apart = (quartiles[0.25] > typical[0.75]) | (quartiles[0.75] < typical[0.25])
-    odd = ratios[is_apart & ((ratios >= _UNIT_RATIO) | (ratios <= 1 / _UNIT_RATIO))]
+    distances = np.abs(np.log(ratios))
+    # Among many sites that differ widely anyway, some always lie far out.
+    usual = _OUTLYING * np.median(distances) if len(ratios) >= _SITES_TO_SEE_SPREAD else 0.0
+    odd = ratios[is_apart & (distances >= max(np.log(_UNIT_RATIO), usual))]
     if len(odd):
         others = f" (and {len(odd) - 1} more sites differ)" if len(odd) > 1 else ""
         yield (

@@ -27,7 +27,9 @@ from ispec_tasks.common.errors import require_known
 from ispec_tasks.common.regression import Floats, Integers, Mask, class_log_probabilities, fit_linear, fit_logistic
 from ispec_tasks.graph.pag import PAG
 
-__all__ = ["Shift", "cohort_shifts", "rank_shifts", "shift_table"]
+__all__ = ["NOTABLE_EFFECT", "Shift", "cohort_shifts", "rank_shifts", "shift_table"]
+
+NOTABLE_EFFECT = 0.1
 
 _ROWS_PER_SLOPE = 10
 _MAX_COEFFICIENTS = 100

@@ -83,7 +83,8 @@ def _is_linear_gaussian(data: Dataset, factor: Factor) -> bool:
     """Whether the residuals have no curvature, no changing spread, and no long tail worth speaking of."""
     fitted = factor.mean(data.columns)
     residuals = (data.columns[factor.variable.name] - fitted) / factor.spread
-    if abs(np.mean(residuals**3)) > _TOLERATED_SKEW or np.mean(residuals**4) > _TOLERATED_KURTOSIS:
+    squares = residuals**2  # higher powers are many times slower
+    if abs(np.mean(squares * residuals)) > _TOLERATED_SKEW or np.mean(squares**2) > _TOLERATED_KURTOSIS:
         return False
     rows = np.arange(0, data.n_rows, 1 + data.n_rows // _ROWS_TO_SEE_CURVATURE)
     fitted, residuals = fitted[rows], residuals[rows]

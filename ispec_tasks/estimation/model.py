@@ -16,6 +16,7 @@ from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.discovery.knowledge import Knowledge
 from ispec_tasks.estimation.factors import learner_inputs
+from ispec_tasks.estimation.learner import Learner
 from ispec_tasks.estimation.memorising import holds_rows
 from ispec_tasks.estimation.predictor import Predictor
 from ispec_tasks.graph.pag import PAG
@@ -91,6 +92,11 @@ class Model:
     @property
     def inputs(self) -> list[Variable]:
         return [self.preprocessor.variables[name] for name in self.estimand.inputs]
+
+    @property
+    def learner_name(self) -> str:
+        estimators = (factor.estimator for factor in self.predictor.factors.values())
+        return Learner(next((estimator for estimator in estimators if estimator is not None), None)).name
 
     @property
     def notes(self) -> list[str]:

@@ -132,15 +132,17 @@ def _across_sites(
         found = defined(metric, list(sizes))
         mean = weighted_mean(list(found.values()), [sizes[site] for site in found]) if found else absence(metric)
         note = f"over {len(found)} of {len(sizes)} sites" if 0 < len(found) < len(sizes) else ""
-        yield _row(blank, MEAN, metric, mean, note)
+        yield replace(_row(blank, MEAN, metric, mean, note), sites=tuple(found))
     for metric in compared:
         found = defined(metric, judgeable or list(sizes))
         badness = {site: -result.value if metric == "auroc" else result.value for site, result in found.items()}
         worst = max(badness, key=badness.__getitem__, default=None)
         # A site that has enough data but no model might have been the worst.
         unknown = [results[site][metric] for site in judgeable if site not in found]
-        result = unknown[0] if unknown else absence(metric) if worst is None else found[worst]
-        yield _row(blank, WORST, metric, result, f"at {worst}")
+        if unknown or worst is None:
+            yield _row(blank, WORST, metric, unknown[0] if unknown else absence(metric))
+        else:
+            yield replace(_row(blank, WORST, metric, found[worst], f"at {worst}"), sites=(worst,))
     for metric in (compared[0], "calibration_intercept", "calibration_slope"):
         spread = heterogeneity(list(defined(metric, judgeable).values()))
         for name in ("tau", "i_squared", "p_value"):

@@ -11,7 +11,7 @@ import pandas as pd
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.parallel import ParallelMap
 from ispec_tasks.discovery.bootstrap import Resampling, edge_frequencies
-from ispec_tasks.discovery.shifts import Shift
+from ispec_tasks.discovery.shifts import NOTABLE_EFFECT, Shift
 from ispec_tasks.estimation.recipe import Recipe
 from ispec_tasks.estimation.training import Graph, Validation, choose, kept_first
 from ispec_tasks.graph.pag import PAG
@@ -19,8 +19,6 @@ from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.invariance import path_of_influence
 
 __all__ = ["Bootstrap", "run_bootstrap", "undeclared_shifts"]
-
-_NOTABLE_EFFECT = 0.1
 
 
 def undeclared_shifts(pag: PAG, estimand: Estimand, shifts: Sequence[Shift]) -> list[Shift]:
@@ -34,7 +32,7 @@ def undeclared_shifts(pag: PAG, estimand: Estimand, shifts: Sequence[Shift]) -> 
     def reaches(name: str) -> bool:
         return name == estimand.target or path_of_influence(pag, name, estimand.target, given, within) is not None
 
-    seen = [shift for shift in shifts if shift.site_edge or shift.effect >= _NOTABLE_EFFECT]
+    seen = [shift for shift in shifts if shift.site_edge or shift.effect >= NOTABLE_EFFECT]
     return [shift for shift in seen if shift.variable not in estimand.mutable and reaches(shift.variable)]
 
 

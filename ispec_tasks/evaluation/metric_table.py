@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import astuple, dataclass, fields
+from dataclasses import dataclass
+from operator import attrgetter
 
 import pandas as pd
 
@@ -32,6 +33,8 @@ EXTERNAL = "external"
 # In brackets, so that no real site has these names.
 ALL, OTHERS, MEAN, WORST = "(all)", "(others)", "(mean)", "(worst)"
 
+_COLUMNS = ("protocol", "model", "train_site", "test_site", "metric", "value", "lower", "upper", "note")
+
 
 @dataclass(frozen=True)
 class MetricRow:
@@ -44,6 +47,7 @@ class MetricRow:
     lower: float = math.nan
     upper: float = math.nan
     note: str = ""
+    sites: tuple[str, ...] = ()  # those that a mean is over, or the one that was the worst
 
     @property
     def is_defined(self) -> bool:
@@ -70,13 +74,13 @@ class MetricTable:
     def covers_every_site(self, protocol: str, model: str, metric: str) -> bool:
         """Whether the model's mean is over all the sites at which the metric can be had at all."""
         own, reference = (self.get(protocol, name, MEAN, metric) for name in (model, UNSTABLE))
-        return own.is_defined and own.note == reference.note
+        return own.is_defined and own.sites == reference.sites
 
     def has(self, protocol: str) -> bool:
         return any(row.protocol == protocol for row in self._rows)
 
     def to_frame(self) -> pd.DataFrame:
-        frame = pd.DataFrame(map(astuple, self._rows), columns=[field.name for field in fields(MetricRow)])
+        frame = pd.DataFrame(map(attrgetter(*_COLUMNS), self._rows), columns=list(_COLUMNS))
         # Digits beyond these vary with the processor, and would make equal runs look different.
         for column in ("value", "lower", "upper"):
             frame[column] = [float(f"{number:.7g}") for number in frame[column]]

@@ -84,8 +84,8 @@ def _headline(model: Model, metrics: MetricTable, metric: str) -> str:
     if on_average == "better":
         return "Stability paid: at sites it had not seen, the stable model did better than an ordinary one."
     own, ordinary = (metrics.get(HELD_OUT_SITE, name, WORST, metric) for name in (ISPEC, UNSTABLE))
-    raises_floor = (own.value > ordinary.value) == (metric == "auroc")
-    if raises_floor and _comparison(metrics, ordinary.note.removeprefix("at "), metric) == "better":
+    raises_floor = own.is_defined and (own.value > ordinary.value) == (metric == "auroc")
+    if raises_floor and any(_comparison(metrics, site, metric) == "better" for site in ordinary.sites):
         return (
             f"Stability paid at the worst site only: at sites it had not seen, the stable model did {on_average} "
             "on average, and better where an ordinary one did worst."

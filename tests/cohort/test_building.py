@@ -98,3 +98,14 @@ def test_a_lookup_table_is_joined_by_key(tmp_path):
     (tmp_path / "regions.csv").write_text("hospital,region\nWest,coast\nNorth,inland\nSouth,inland\n")
     result = prepared(tmp_path, TABLE, {"join": {"file": "regions.csv", "key": "hospital"}}, site="region")
     assert (result.cohort.frame["region"] == "coast").tolist() == IS_WEST.tolist()
+
+
+def test_among_many_sites_only_an_outlying_one_is_suspected_of_another_unit(tmp_path, rng):
+    sites = [f"H{number:02d}" for number in range(60)]
+    table = clinic(6000, sites=sites)
+    habits = dict(zip(sites, rng.lognormal(0, 0.35, 60), strict=True))
+    table["delay"] = table["hospital"].map(habits) * rng.lognormal(2, 0.2, 6000)
+    table["weight"] = rng.normal(80, 10, 6000) * np.where(table["hospital"] == "H07", 2.2, 1)
+    (warning,) = [line for line in prepared(tmp_path, table).audit.warnings if "different units" in line]
+    assert "'weight'" in warning
+    assert "'H07'" in warning

@@ -2,9 +2,11 @@ from dataclasses import replace
 
 import pandas as pd
 import pytest
+from sklearn.naive_bayes import GaussianNB
 
 from ispec_tasks import InputError, Knowledge
 from ispec_tasks.discovery.shifts import cohort_shifts
+from ispec_tasks.estimation.learner import Learner
 from ispec_tasks.estimation.recalibration import recalibrate
 from ispec_tasks.estimation.recipe import Recipe
 from ispec_tasks.estimation.training import fit_model, learn_graph
@@ -80,6 +82,13 @@ def test_changes_name_new_edges_and_uncovered_shifts():
     changes = " ".join(changes_since(champion, new))
     assert "'hospital o-> age' is added" in changes
     assert "The shift in 'age' is new" in changes
+
+
+def test_changes_name_another_learner():
+    cohort = cohort_of(clinic())
+    champion = train(cohort)
+    new = fit_model(cohort, champion.pag, champion.estimand, replace(RECIPE, learner=Learner(GaussianNB())))
+    assert changes_since(champion, new) == ["The learner was unregularised regression, and is now GaussianNB."]
 
 
 def test_recalibration_mends_the_level_and_keeps_the_order():

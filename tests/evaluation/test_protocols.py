@@ -91,6 +91,7 @@ def test_stability_pays_where_the_habit_is_reversed():
     assert metrics.get("leave_one_site_out", "ispec", "West", "auroc_difference").lower > 0.1
     assert metrics.get("pooled_holdout", "ispec", "North", "auroc_difference").upper < 0
     assert metrics.get("leave_one_site_out", "unstable", "(worst)", "auroc").note == "at West"
+    assert metrics.get("leave_one_site_out", "unstable", "(worst)", "auroc").sites == ("West",)
     assert not any("confidence" in row.note for row in metrics if row.protocol == "repeated_splits")
 
 
