@@ -17,6 +17,7 @@ from ispec_tasks.cohort.reading.archives import read_members
 from ispec_tasks.cohort.reading.formats import open_source
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.source import MemorySource, Source
+from ispec_tasks.cohort.reading.table import Table
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.study.schema import Data, Events, FileForm
 
@@ -138,18 +139,21 @@ def _read_2012(path: Path, outcomes: Path, problems: Problems) -> tuple[pd.DataF
     descriptors = table.filter(is_descriptor).to_pandas().groupby(["RecordID", "Parameter"])["Value"].first()
     stays = descriptors.unstack().reindex(index=names, columns=_DESCRIPTORS_2012)
 
-    # The file's other columns are known only at discharge, and would give the outcome away.
-    wanted = ["RecordID", "In-hospital_death"]
-    source = open_source(outcomes, outcomes.parent, FileForm(), wanted, problems)
-    if not set(wanted) <= set(source.columns):
-        raise InputError(f"{outcomes.name} lacks the columns {' and '.join(wanted)}. Download it again.")
-    deaths = {
-        key: died
-        for batch in source.batches(wanted)
-        for key, died in zip(*(batch.arrays[c].to_pylist() for c in wanted), strict=True)
-    }
-    stays["In-hospital_death"] = pd.Series([deaths.get(name) for name in names], index=names, dtype="str")
+    stays["In-hospital_death"] = _read_deaths(outcomes, problems).reindex(names)
     return stays.rename_axis(index="RecordID", columns=None).reset_index(), table
+
+
+def _read_deaths(path: Path, problems: Problems) -> pd.Series:
+    """By record. The file's other columns are known only at discharge, and would give the outcome away."""
+    wanted = ["RecordID", "In-hospital_death"]
+    table = Table([open_source(path, path.parent, FileForm(), wanted, problems)], problems)
+    records, deaths = map(table.find, wanted)
+    if records is None or deaths is None:
+        raise InputError(f"{path.name} lacks the columns {' and '.join(wanted)}. Download it again.")
+    keys = records.identifiers()
+    if keys.duplicated().any():
+        raise InputError(f"{path.name} lists a record twice. Download it again.")
+    return deaths.labels().astype("str").set_axis(keys)
 
 
 def _read_2019(path: Path, hospital: str) -> tuple[pd.DataFrame, pa.Table]:

@@ -37,6 +37,25 @@ def test_the_2012_challenge(tmp_path, kind):
     assert frame.fillna(-9).to_numpy().tolist() == [[67, 95, 2, 1], [68, -9, 0, 0]]
 
 
+def read_2012_with(folder, outcomes):
+    (folder / "set-a").mkdir()
+    for record in "789":
+        (folder / "set-a" / f"{record}.txt").write_text(f"Time,Parameter,Value\n00:00,Age,6{record}\n")
+    (folder / "Outcomes-a.txt").write_text(outcomes)
+    return prepare(folder, data={"reader": "physionet2012"}, target="In-hospital_death", features=["Age"])
+
+
+def test_outcomes_saved_by_a_spreadsheet_still_meet_their_records(tmp_path):
+    prepared = read_2012_with(tmp_path, "RECORDID;in-hospital_death\n8.0;0\n 7 ;1.0\n")
+    assert prepared.cohort.frame.to_numpy().tolist() == [[67, 1], [68, 0]]
+    assert "1 stays have no outcome, and were left out." in prepared.audit.warnings
+
+
+def test_two_outcomes_for_a_record_are_refused(tmp_path):
+    with pytest.raises(InputError, match="Outcomes-a.txt lists a record twice"):
+        read_2012_with(tmp_path, "RecordID,In-hospital_death\n7,1\n8,0\n7,0\n")
+
+
 @pytest.mark.parametrize("kind", ["folder", "gztar"])
 def test_the_2019_challenge(tmp_path, kind):
     for hospital, labels in {"A": "0001", "B": "0000"}.items():
