@@ -14,7 +14,8 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.extract import Extract
 from ispec_tasks.cohort.frames import is_category, require_within_limits
 from ispec_tasks.cohort.imputation import Imputer
-from ispec_tasks.cohort.readings import channels_of
+from ispec_tasks.cohort.outcome import is_event_a_zero
+from ispec_tasks.cohort.readings import Readings, channels_of
 from ispec_tasks.cohort.rules import cohort_rules
 from ispec_tasks.cohort.stays import Purpose, Stays
 from ispec_tasks.cohort.summaries import pao2_over_fio2, summarise
@@ -58,7 +59,7 @@ class Prepared:
         cohort = self.cohort
         filled = Imputer.fit(cohort.frame, cohort.site, min_rows=1).apply(cohort.frame)
         if cohort.is_binary:
-            filled[cohort.target] = filled[cohort.target].astype(int)
+            filled[cohort.target] = (cohort.outcomes != is_event_a_zero(self.columns.target)).astype(int)
         return pd.concat([self.identifiers, filled], axis=1)
 
 
@@ -67,17 +68,19 @@ def build_stay_table(extract: Extract) -> StayTable:
     columns = dict(stays.features.items())
     implausible, carried, warnings = dict(stays.implausible), {}, list(extract.warnings)
     ordered = {channel: collected.readings.in_order() for channel, collected in extract.readings.items()}
-    if repeats := sum(len(extract.readings[channel].readings) - len(ordered[channel]) for channel in ordered):
+    by_source = {channel.source: len(extract.readings[channel].readings) - len(ordered[channel]) for channel in ordered}
+    if repeats := sum(by_source.values()):
         warnings.append(f"{repeats:,} readings repeat another's stay, time and value exactly, and were counted once.")
     for name, feature in study.features.items():
         if feature.summary:
-            own, *fio2 = channels_of(name, feature, study)
-            readings = (
-                pao2_over_fio2(ordered[own], ordered[fio2[0]], feature.fio2_max_age_hours) if fio2 else ordered[own]
-            )
+            channels = channels_of(name, feature, study)
+            readings = _combined([ordered[channel] for channel in channels.own])
+            if channels.fio2:
+                fio2 = _combined([ordered[channel] for channel in channels.fio2])
+                readings = pao2_over_fio2(readings, fio2, feature.fio2_max_age_hours)
             summarised = summarise(readings, feature, len(stays))
             columns[name], carried[name] = summarised.values, summarised.n_carried
-            implausible[name] = np.concatenate([extract.readings[channel].implausible for channel in (own, *fio2)])
+            implausible[name] = np.concatenate([extract.readings[channel].implausible for channel in channels])
     columns = {name: columns[name] for name in study.features if name in columns} | columns
     for name in study.planted:
         columns[name] = _plant(name, study, stays)
@@ -96,14 +99,15 @@ def build_stay_table(extract: Extract) -> StayTable:
             warnings.append(f"{lost:,} stays have no {description.split()[-1]}, and were left out.")
     by_site = {name: _count_by_site(rows, stays) for name, rows in implausible.items() if len(rows)}
     warnings += _mostly_implausible(implausible, stays)
-    named = {study.data.stay: stays.stay_ids, study.data.patient: stays.patient_ids}
-    identifiers = pd.DataFrame(
-        {name: ids for name, ids in named.items() if ids is not None}, index=stays.features.index
-    )
     audit = Audit(tuple(steps), by_site, {name: count for name, count in carried.items() if count}, tuple(warnings))
     return StayTable(
-        pd.DataFrame(columns, index=stays.features.index), identifiers, pd.Series(failed, dtype="str"), audit
+        pd.DataFrame(columns, index=stays.features.index), stays.identifiers, pd.Series(failed, dtype="str"), audit
     )
+
+
+def _combined(variables: list[Readings]) -> Readings:
+    """Equal readings of two variables, such as two drains, are no repeat."""
+    return variables[0] if len(variables) == 1 else Readings.concatenate(variables).in_order(keep_repeats=True)
 
 
 def build_cohort(extract: Extract) -> Prepared:

@@ -27,7 +27,7 @@ def check_cohort(cohort: Cohort, counts: Collection[str] = ()) -> list[str]:
     sample = cohort.frame.iloc[:: max(1, cohort.n_rows // _SAMPLED_ROWS)]
     warnings: list[str] = []
     for name in cohort.features:
-        warnings += _never_recorded(cohort, name)
+        warnings += _never_counted(cohort, name) if name in counts else _never_recorded(cohort, name)
         if cohort.site and not is_category(cohort.frame[name]) and name not in counts:
             warnings += _unit_mismatch(sample[name], sample[cohort.site])
         warnings += _leak(sample[name], sample[cohort.target], cohort.is_binary)
@@ -56,6 +56,15 @@ def _never_recorded(cohort: Cohort, name: str) -> Iterator[str]:
         yield f"'{name}' has no values at all. Check its source, range and missing codes."
     elif silent := [site for site, count in zip(cohort.site_names, n_known, strict=True) if count == 0]:
         yield f"'{name}' is never recorded at {listed(silent, most=4)}, where it is filled with the other sites' value."
+
+
+def _never_counted(cohort: Cohort, name: str) -> Iterator[str]:
+    totals = np.bincount(cohort.site_codes, cohort.frame[name])
+    is_silent = (totals == 0) & (np.bincount(cohort.site_codes) >= _ROWS_TO_JUDGE)
+    if not totals.any():
+        yield f"'{name}' is 0 for every stay. Only readings in the window that have a value are counted."
+    elif silent := [cohort.site_names[code] for code in np.flatnonzero(is_silent)]:
+        yield f"'{name}' is never recorded at {listed(silent, most=4)}, where it counts as 0."
 
 
 def _unit_mismatch(values: pd.Series, sites: pd.Series) -> Iterator[str]:

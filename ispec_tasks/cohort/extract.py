@@ -6,7 +6,8 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ispec_tasks.cohort.events import Collected, collect_readings, event_columns
+from ispec_tasks.cohort.event_file import Collected, event_columns
+from ispec_tasks.cohort.events import collect_readings
 from ispec_tasks.cohort.reading.formats import find_files, open_source
 from ispec_tasks.cohort.reading.physionet import challenge_files, read_challenge
 from ispec_tasks.cohort.reading.problems import Problems

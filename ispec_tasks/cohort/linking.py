@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ispec_tasks.cohort.reading.labels import as_text, parse_identifiers
+from ispec_tasks.cohort.reading.times import DAY, are_dates_only
 from ispec_tasks.cohort.stays import Stays
 from ispec_tasks.common.regression import Floats, Integers, Mask
 
@@ -58,13 +59,20 @@ class StayFinder:
     def __init__(self, stays: Stays, patients: Integers) -> None:
         assert stays.admitted is not None
         known = np.flatnonzero(~np.isnan(stays.admitted))
-        self._stays = known[np.lexsort((stays.admitted[known], patients[known]))]
+        discharged = np.full(len(stays), np.nan) if stays.discharged is None else stays.discharged
+        if are_dates_only(discharged):
+            discharged = discharged + DAY - 1
+        # Of stays that begin together the longest comes last, and so gets the events, whatever the rows' order.
+        names = np.zeros(len(stays)) if stays.stay_ids is None else pd.factorize(stays.stay_ids, sort=True)[0]
+        self._stays = known[np.lexsort([key[known] for key in (names, discharged, stays.admitted, patients)])]
         self._patients = patients[self._stays]
         admitted = stays.admitted[self._stays]
         has_next = np.append(self._patients[1:] == self._patients[:-1], False)
         next_start = np.where(has_next, np.roll(admitted, -1), np.inf)
-        discharged = np.full(len(admitted), np.nan) if stays.discharged is None else stays.discharged[self._stays]
-        self._ends = np.fmin(np.nextafter(np.maximum(discharged, admitted), np.inf), next_start)
+        self._ends = np.fmin(np.nextafter(np.maximum(discharged[self._stays], admitted), np.inf), next_start)
+        # Where one of a patient's stays has no time, an event between the others may be that stay's.
+        has_untimed_stay = np.isin(self._patients, patients[np.isnan(stays.admitted)])
+        self._starts = np.where(has_untimed_stay, admitted, -np.inf)
 
     def find(self, patients: Integers, times: Floats) -> Integers:
         """The stay of each event, or -1 for one after the patient's last discharge."""
@@ -75,7 +83,8 @@ class StayFinder:
             is_over = (owners[positions[moving]] == patients[moving]) & (times[moving] >= ends[positions[moving]])
             moving = moving[is_over]
             positions[moving] += 1
-        return np.where(owners[positions] == patients, stays[positions], -1)
+        is_early = times < np.append(self._starts, -np.inf)[positions]
+        return np.where((owners[positions] == patients) & ~is_early, stays[positions], -1)
 
     def stays_of(self, patients: Integers) -> tuple[Integers, Integers]:
         """Every (event, stay) pair, for events without a time, which hold for all of a patient's stays."""

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.reading.labels import as_flags, label_key
+from ispec_tasks.cohort.column_types import warn_of_bounds
+from ispec_tasks.cohort.reading.labels import as_flags, flag_of, label_key
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.table import RawColumn
 from ispec_tasks.common.errors import listed
@@ -16,7 +17,7 @@ from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.study.schema import Target
 
-__all__ = ["Outcome", "read_outcome"]
+__all__ = ["Outcome", "is_event_a_zero", "read_outcome"]
 
 _MOST_CLASSES = 10  # whole numbers with no more values than this look like classes
 
@@ -30,15 +31,23 @@ class Outcome:
 
 def read_outcome(column: RawColumn, target: Target, missing: Collection[str], problems: Problems) -> Outcome:
     missing = [*missing, *target.missing]
-    if target.above is not None or target.type == "continuous":
-        return Outcome(column.numbers(missing).values, target.above is not None, target.above)
-    numbers = column.numbers(missing).values
-    known = numbers[np.isfinite(numbers)]
-    is_numeric = len(known) > np.isinf(numbers).sum()
-    if is_numeric and not target.event and target.type is None and _looks_continuous(known):
-        return Outcome(numbers, is_binary=False)
+    numbers = column.numbers(missing)
+    known = numbers.values[np.isfinite(numbers.values)]
+    if target.above is not None:
+        if set(np.unique(known)) == {0, 1} and not 0 <= target.above < 1:
+            return _already_binary(column, numbers.values, f"values around {target.above:g}", problems)
+        return Outcome(numbers.beside(target.above), is_binary=True, above=target.above)
+    is_numeric = len(known) > np.isinf(numbers.values).sum()
+    is_undeclared = not target.event and target.type is None
+    if target.type == "continuous" or (is_numeric and is_undeclared and _looks_continuous(known)):
+        warn_of_bounds(column, numbers, problems)
+        return Outcome(numbers.values, is_binary=False)
 
     labels = column.labels(missing)
+    flags = as_flags(labels)
+    event_flags = {flag_of(label) for label in target.event}
+    if flags is not None and event_flags in ({0}, {1}):  # no, N, false and 0 are one label
+        return Outcome(flags if event_flags == {1} else 1 - flags, is_binary=True)
     events = {label_key(label) for label in target.event}
     is_event = [label_key(label) in events for label in labels.cat.categories]
     if any(is_event):
@@ -49,14 +58,28 @@ def read_outcome(column: RawColumn, target: Target, missing: Collection[str], pr
                 "List any that mean unknown under 'target.missing'."
             )
         return Outcome(np.array([*is_event, np.nan])[labels.cat.codes.to_numpy()], is_binary=True)
-    # A table from `ispec prepare` has 0 and 1 whatever the study's labels were.
-    flags = as_flags(labels)
-    if flags is not None and (not events or set(labels.cat.categories) <= {"0", "1"}) and not events & {"0", "1"}:
+    if flags is not None and not events:
         return Outcome(flags, is_binary=True)
+    if flags is not None and set(labels.cat.categories) <= {"0", "1"} and not events & {"0", "1"}:
+        return _already_binary(column, 1 - flags if is_event_a_zero(target) else flags, listed(target.event), problems)
     if events and len(labels.cat.categories) <= 1:
         return Outcome(np.where(labels.isna(), np.nan, 0.0), is_binary=True)
     _report(column, labels, target, is_numeric, problems)
     return Outcome(np.full(len(labels), np.nan), is_binary=True)
+
+
+def is_event_a_zero(target: Target) -> bool:
+    """As with `survived` and `event: no`. Written as 0 and 1, such a column keeps its meaning."""
+    flags = {flag_of(label) for label in target.event}
+    return 0 in flags and 1 not in flags
+
+
+def _already_binary(column: RawColumn, values: Floats, expected: str, problems: Problems) -> Outcome:
+    problems.warn(
+        f"'{column.name}' holds 0 and 1 in place of {expected}, and was read as `ispec prepare` writes it. "
+        "Check that, if it comes from elsewhere."
+    )
+    return Outcome(values, is_binary=True)
 
 
 def _looks_continuous(values: Floats) -> bool:

@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ispec_tasks.cohort.reading.labels import label_key
 from ispec_tasks.cohort.saps import SAPS
 from ispec_tasks.cohort.validation import Limits
 from ispec_tasks.common.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Feature, Study
 
-__all__ = ["Channel", "Readings", "channels_of"]
+__all__ = ["Channel", "Readings", "channels_of", "plausible_range"]
 
 _FIO2_RANGE = (0.21, 100.0)  # a fraction or a percentage
 
 
 @dataclass(frozen=True)
 class Channel:
-    """Variables that are read and cleaned as one. Features that differ only in their summary share it."""
+    """A variable, and how it is cleaned. Features that differ only in their summary share it."""
 
-    sources: tuple[str, ...]
+    source: str
     limits: Limits
+    accepts_text: bool = False  # a count needs no number
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,7 +49,7 @@ class Readings:
     def __len__(self) -> int:
         return len(self.stays)
 
-    def in_order(self) -> Readings:
+    def in_order(self, *, keep_repeats: bool = False) -> Readings:
         """By stay, time and value, with exact repeats counted once. No result then depends on the file's order."""
         if len(self) == 0:
             return self
@@ -56,6 +58,8 @@ class Readings:
         tied = np.flatnonzero(np.append(is_tied, False) | np.append(False, is_tied))
         members = order[tied]
         order[tied] = members[np.lexsort((self.values[members], self.hours[members], self.stays[members]))]
+        if keep_repeats:
+            return self[order]
         pairs = np.flatnonzero(is_tied)
         is_repeat = self[order[pairs]].equals(self[order[pairs + 1]])
         return self[np.delete(order, pairs[is_repeat])]
@@ -78,9 +82,29 @@ def _rough_order(keys: Floats) -> tuple[Integers, Mask]:
     return packed & (2**position_bits - 1), np.diff(packed >> position_bits) == 0
 
 
-def channels_of(name: str, feature: Feature, study: Study) -> list[Channel]:
-    """The feature's own channel, and for a PaO2/FiO2 ratio also that of FiO2."""
+@dataclass(frozen=True)
+class FeatureChannels:
+    own: tuple[Channel, ...]
+    fio2: tuple[Channel, ...]  # for a PaO2/FiO2 ratio
+
+    def __iter__(self) -> Iterator[Channel]:
+        return iter((*self.own, *self.fio2))
+
+
+def channels_of(name: str, feature: Feature, study: Study) -> FeatureChannels:
     missing = (*study.data.missing, *feature.missing)
-    plausible = feature.range or (SAPS[feature.saps].plausible if feature.saps else None)
-    own = Channel(feature.sources or (name,), Limits(missing, plausible))
-    return [own, Channel(feature.fio2, Limits(missing, _FIO2_RANGE))] if feature.fio2 else [own]
+    accepts_text = feature.summary == "count" and study.data.unreadable == "refuse" and not feature.fio2
+    own_limits, fio2_limits = Limits(missing, plausible_range(feature)), Limits(missing, _FIO2_RANGE)
+    return FeatureChannels(
+        own=tuple(Channel(source, own_limits, accepts_text) for source in _each_once(feature.sources or [name])),
+        fio2=tuple(Channel(source, fio2_limits) for source in _each_once(feature.fio2)),
+    )
+
+
+def plausible_range(feature: Feature) -> tuple[float, float] | None:
+    """Of one reading."""
+    return feature.range or (SAPS[feature.saps].plausible if feature.saps else None)
+
+
+def _each_once(names: Sequence[str]) -> list[str]:
+    return list({label_key(name): name for name in names}.values())

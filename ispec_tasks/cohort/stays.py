@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum
@@ -9,11 +10,14 @@ from enum import Enum
 import numpy as np
 import pandas as pd
 import pandera.pandas as pandera
+import pyarrow as pa
 
 from ispec_tasks.cohort import validation
 from ispec_tasks.cohort.column_types import describe_unsuitable, read_feature
 from ispec_tasks.cohort.frames import as_category, fold, is_category
+from ispec_tasks.cohort.identifiers import describe_shared_ids, within_sites
 from ispec_tasks.cohort.outcome import read_outcome
+from ispec_tasks.cohort.reading.numbers import SECONDS
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.table import RawColumn, Table
 from ispec_tasks.cohort.validation import Limits
@@ -21,9 +25,7 @@ from ispec_tasks.common.limits import MAX_VARIABLES
 from ispec_tasks.common.regression import Floats, Integers
 from ispec_tasks.study.schema import Feature, Study
 
-__all__ = ["SECONDS", "Purpose", "Stays", "read_stays"]
-
-SECONDS = {"minutes": 60.0, "hours": 3600.0, "days": 86400.0}
+__all__ = ["Purpose", "Stays", "read_stays"]
 
 
 class Purpose(Enum):
@@ -40,7 +42,8 @@ class Stays:
     is_binary: bool
     outcomes: Floats | None
     sites: pd.Series | None
-    stay_ids: pd.Series | None
+    identifiers: pd.DataFrame  # as the file has them: the stay's, then the patient's
+    stay_ids: pd.Series | None  # with the site, if each site numbers its own, as are the patient's
     patient_ids: pd.Series | None
     admitted: Floats | None  # in seconds, as is discharged
     discharged: Floats | None
@@ -55,13 +58,16 @@ class Stays:
 
 
 def read_stays(table: Table, study: Study, purpose: Purpose, problems: Problems) -> Stays:
-    reader = _ColumnReader(table, study, problems)
+    reader = _ColumnReader(table, study, purpose, problems)
     data, rules = study.data, study.cohort
-    reader.key("stay", data.stay, unique=purpose is Purpose.TRAIN or bool(data.events))
-    reader.key("patient", data.patient, unique=False)
-    reader.time("admitted", data.admitted)
-    reader.time("discharged", data.discharged)
-    reader.number("age", rules.age if rules.min_age is not None else None, "cohort.age")
+    sites = _read_sites(table, study, purpose)
+    scope = sites if data.ids == "per_site" else None
+    reader.key("stay", data.stay, scope, unique=purpose is Purpose.TRAIN or bool(data.events))
+    reader.key("patient", data.patient, scope, unique=False)
+    reader.time("admitted", data.admitted, codes=())  # 0 or -1 may well be a real start
+    reader.time("discharged", data.discharged, codes=data.missing)
+    if rules.min_age is not None:
+        reader.age(rules.age, rules.min_age)
     if purpose is not Purpose.SCORE:
         reader.number("outcome hours", rules.outcome_hours, "cohort.outcome_hours")
 
@@ -70,7 +76,7 @@ def read_stays(table: Table, study: Study, purpose: Purpose, problems: Problems)
         outcome = read_outcome(column, study.target, data.missing, problems)
         codes = () if outcome.is_binary and outcome.above is None else (*data.missing, *study.target.missing)
         reader.add("outcome", column, pd.Series(outcome.values), validation.number_schema(Limits(codes)))
-    names = reader.features(or_all=purpose is Purpose.TRAIN)
+    names = reader.features()
 
     checked = reader.validate()
     frame = checked.frame
@@ -90,11 +96,17 @@ def read_stays(table: Table, study: Study, purpose: Purpose, problems: Problems)
             "{count} stays end before they begin. Check the times of admission and discharge.",
             int((discharged < admitted).sum()),
         )
+    if len(reader.zones) > 1 and not data.events:
+        problems.warn("Some times state a time zone and some do not. Those without one were read as UTC.")
+    if data.ids is None and sites is not None and "patient" in frame:
+        for doubt in describe_shared_ids(frame["patient"], sites):
+            problems.warn(doubt)
     return Stays(
         features=pd.DataFrame({name: frame[_role_of(name)] for name in names}, index=frame.index),
         is_binary=outcome is None or outcome.is_binary,
         outcomes=outcomes,
-        sites=_read_sites(table, study, purpose),
+        sites=sites,
+        identifiers=pd.DataFrame(reader.identifiers, index=frame.index),
         stay_ids=frame.get("stay"),
         patient_ids=frame.get("patient"),
         admitted=admitted,
@@ -126,40 +138,57 @@ def _read_sites(table: Table, study: Study, purpose: Purpose) -> pd.Series | Non
 class _ColumnReader:
     """Gathers typed columns and their schemas, each under the role that it plays, to validate them together."""
 
-    def __init__(self, table: Table, study: Study, problems: Problems) -> None:
-        self._table, self._study, self._problems = table, study, problems
+    def __init__(self, table: Table, study: Study, purpose: Purpose, problems: Problems) -> None:
+        self._table, self._study, self._purpose, self._problems = table, study, purpose, problems
         self._raw: dict[str, RawColumn] = {}
         self._typed: dict[str, pd.Series] = {}
         self._schemas: dict[str, pandera.Column] = {}
         self.zones: set[bool] = set()
         self.flags: list[str] = []
+        self.identifiers: dict[str, pd.Series] = {}
 
     def add(self, role: str, column: RawColumn, values: pd.Series, schema: pandera.Column) -> None:
         self._raw[role], self._typed[role], self._schemas[role] = column, values, schema
 
-    def key(self, role: str, name: str | None, *, unique: bool) -> None:
+    def key(self, role: str, name: str | None, sites: pd.Series | None, *, unique: bool) -> None:
         if name and (column := self._table.require(name, f"data.{role}")):
-            self.add(role, column, column.identifiers(), validation.key_schema(unique=unique))
+            ids = self.identifiers[name] = column.identifiers()
+            keys = ids if sites is None else pd.Series(within_sites(pa.array(ids), sites), dtype="str")
+            self.add(role, column, keys, validation.key_schema(unique=unique))
+
+    def age(self, name: str, least: float) -> None:
+        """With the missing codes of any feature that reads the same column."""
+        if column := self._table.require(name, "cohort.age"):
+            missing = self._study.data.missing
+            for key, feature in self._study.features.items():
+                if fold(name) in map(fold, feature.sources or [key]):
+                    missing += feature.missing
+            ages = column.numbers(missing).beside(math.nextafter(least, -math.inf))
+            self.add("age", column, pd.Series(ages), validation.number_schema(Limits(missing)))
 
     def number(self, role: str, name: str | None, setting: str) -> None:
         if name and (column := self._table.require(name, setting)):
             missing = self._study.data.missing
             self.add(role, column, pd.Series(column.numbers(missing).values), validation.number_schema(Limits(missing)))
 
-    def time(self, role: str, name: str | None) -> None:
+    def time(self, role: str, name: str | None, *, codes: tuple[str, ...]) -> None:
+        """`codes` are the numbers that mean missing."""
         data = self._study.data
         if not name or not (column := self._table.require(name, f"data.{role}")):
             return
         if data.time_unit:
-            self.add(role, column, pd.Series(column.numbers().values), validation.number_schema(Limits()))
+            numbers = column.numbers(data.missing, data.time_unit)
+            self.add(role, column, pd.Series(numbers.values), validation.number_schema(Limits(codes)))
         else:
-            seconds = column.times([other for other in (data.admitted, data.discharged) if other], self.zones)
+            time_columns = [other for other in (data.admitted, data.discharged) if other]
+            seconds = column.times(time_columns, self.zones, data.missing)
             self.add(role, column, pd.Series(seconds), validation.time_schema())
 
-    def features(self, *, or_all: bool) -> list[str]:
-        """The study's features that are columns. With `or_all`, listing none means all without another role."""
+    def features(self) -> list[str]:
+        """The study's features that are columns. In training, listing none means all without another role."""
+        takes_all = not self._study.features and self._purpose is Purpose.TRAIN
         listed = {name: feature for name, feature in self._study.features.items() if feature.summary is None}
-        features = listed if self._study.features or not or_all else dict.fromkeys(self._spare_columns(), Feature())
+        features = dict.fromkeys(self._spare_columns(), Feature()) if takes_all else listed
         if len(features) > MAX_VARIABLES:
             self._problems.add(
                 f"There are {len(features):,} variables; the limit is {MAX_VARIABLES}. Choose some with --features."
@@ -186,6 +215,9 @@ class _ColumnReader:
         if column is None:
             self._table.require(source, "the features")
             return False
+        if column.name != source and self._purpose is Purpose.TRAIN:
+            absence = self._table.describe_absence(source, "the features")
+            self._problems.warn(f"{absence} Its column '{name}' was used instead.")
         missing = (*self._study.data.missing, *feature.missing)
         declared = feature.type or ("number" if feature.range else None)
         values = read_feature(column, declared, missing, self._problems)

@@ -14,6 +14,8 @@ from ispec_tasks.study.schema import Feature
 
 __all__ = ["Summarised", "pao2_over_fio2", "summarise"]
 
+_ROUNDING = 1e-9  # in hours, so that a reading of exactly the maximum age still counts
+
 
 @dataclass(frozen=True, repr=False)
 class Summarised:
@@ -65,7 +67,7 @@ def pao2_over_fio2(pao2: Readings, fio2: Readings, max_age_hours: float) -> Read
         return table.sort_values("hour", kind="stable")
 
     paired = pd.merge_asof(
-        by_time(pao2, "pao2"), by_time(settings, "fio2"), on="hour", by="stay", tolerance=float(max_age_hours)
+        by_time(pao2, "pao2"), by_time(settings, "fio2"), on="hour", by="stay", tolerance=max_age_hours + _ROUNDING
     ).dropna()
     return Readings(
         paired["stay"].to_numpy(), paired["hour"].to_numpy(), (paired["pao2"] / paired["fio2"]).to_numpy()

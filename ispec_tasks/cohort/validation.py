@@ -19,10 +19,13 @@ _IMPLAUSIBLE = "implausible"
 _TOLERATED = "tolerated"
 _NOT_A_NUMBER = "not a number. Correct it, list its spelling under 'missing', or set 'data.unreadable: missing'."
 _UNCLEAR_MARK = (
-    "a number like 1,234 or 1.234, whose mark may be for decimals or for thousands. Set 'decimal' to '.' or ','."
+    "a number like 1,234 or 1.234, whose mark may be for decimals or for thousands. "
+    "Set 'decimal' to the mark of this file, '.' or ','."
 )
 _NOT_A_TIME = "not a date and time. Correct it, or if times are numbers, set 'time_unit'."
-_UNCLEAR_ORDER = "a date that may have the day or the month first. Set 'dates' to day_first or month_first."
+_UNCLEAR_ORDER = (
+    "a date that may have the day or the month first, or the year. Set 'dates' to day_first, month_first or year_first."
+)
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,10 @@ def key_schema(*, unique: bool) -> pandera.Column:
         pandera.Check(lambda keys: keys.notna(), error="no identifier. Fill it in, or remove the row.", ignore_na=False)
     ]
     if unique:
-        complaint = "an identifier that an earlier row has too. Each stay needs one row, with an identifier of its own."
+        complaint = (
+            "an identifier that an earlier row has too. Each stay needs one row, with an identifier of its own. "
+            "If each site numbers its own, set 'data.ids: per_site'."
+        )
         checks.append(_check(lambda keys: ~keys.duplicated(), complaint))
     return pandera.Column(str, checks, nullable=True)
 

@@ -13,12 +13,14 @@ import pyarrow as pa
 
 from ispec_tasks.cohort.building import build_cohort, build_stay_table
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.dataset import Variable
 from ispec_tasks.cohort.extract import Extract, read_extract
 from ispec_tasks.cohort.frames import label_of
 from ispec_tasks.cohort.reading.formats import open_source
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.source import MemorySource, Source
 from ispec_tasks.cohort.reading.table import Table
+from ispec_tasks.cohort.readings import plausible_range
 from ispec_tasks.cohort.stays import Purpose, read_stays
 from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.regression import Floats
@@ -135,19 +137,29 @@ def _read_table(source: Source, study: Study, purpose: Purpose, problems: Proble
 
 
 def _table_settings(model: Model) -> dict[str, Any]:
-    """A table has a column for each input. A summary of readings is already made, so has no range of its own."""
+    """A table has a column for each input."""
     columns = _columns_of(model)
-    features = {}
-    for variable in model.inputs:
-        trained = columns.features.get(variable.name, Feature())
-        features[variable.name] = {} if trained.summary else trained.model_dump(exclude_defaults=True)
-        features[variable.name]["type"] = "category" if variable.levels else "number"
+    features = {v.name: _feature_for(v, columns, stated=None).model_dump(exclude_defaults=True) for v in model.inputs}
     return {
         "data": {"table": "table", "missing": columns.missing, "unreadable": columns.unreadable},
         "target": columns.target.model_dump() | {"type": "binary" if model.is_binary else "continuous"},
         "site": columns.site and columns.site.model_dump(),
         "features": features,
     }
+
+
+def _feature_for(variable: Variable, columns: Columns, stated: Feature | None) -> Feature:
+    """How to read an input. The model's own range and missing codes hold unless a new study states others."""
+    trained = columns.features.get(variable.name, Feature())
+    if trained.summary and (stated is None or stated.summary is None):
+        # The summary is already made. A sum, a count or a ratio is on another scale than its readings.
+        is_a_reading = trained.summary not in ("sum", "count") and not trained.fio2
+        trained = Feature(range=plausible_range(trained), missing=trained.missing) if is_a_reading else Feature()
+    feature = stated or trained
+    is_alike = bool(feature.summary) == bool(trained.summary)
+    inherited = {"range": feature.range or trained.range, "missing": feature.missing or trained.missing}
+    kind = "category" if variable.levels else "number"
+    return feature.model_copy(update={"type": kind, **(inherited if is_alike else {})})
 
 
 def _read_study(model: Model, study: Study, purpose: Purpose) -> Extract:
@@ -159,14 +171,13 @@ def _read_study(model: Model, study: Study, purpose: Purpose) -> Extract:
     measured = [variable for variable in model.inputs if variable.name not in study.planted]
     if study.features:
         model.require_inputs([*study.features, *study.planted])
-    features = {
-        v.name: study.features.get(v.name, Feature()).model_copy(update={"type": "category" if v.levels else "number"})
-        for v in measured
-    }
+    columns = _columns_of(model)
+    features = {v.name: _feature_for(v, columns, study.features.get(v.name)) for v in measured}
+    data = study.data.model_copy(update={"missing": study.data.missing or columns.missing})
     # A planted variable is made from the outcome, so it cannot be had without one.
     needs_outcome = len(measured) < len(model.inputs)
     extract = read_extract(
-        study.model_copy(update={"features": features}), Purpose.EVALUATE if needs_outcome else purpose
+        study.model_copy(update={"features": features, "data": data}), Purpose.EVALUATE if needs_outcome else purpose
     )
     return extract if needs_outcome else replace(extract, study=extract.study.model_copy(update={"planted": {}}))
 

@@ -46,7 +46,7 @@ class FileForm(Settings):
     encoding: Text | None = None
     delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
     decimal: Literal[".", ","] | None = None
-    dates: Literal["day_first", "month_first"] | None = None
+    dates: Literal["day_first", "month_first", "year_first"] | None = None
     sheet: Text | None = None
     header: Texts = ()
 
@@ -61,6 +61,7 @@ class Events(FileForm):
     layout: Literal["long", "wide", "meds"] = "long"
     stay: Text | None = None
     patient: Text | None = None
+    site: Text | None = None
     time: Text = "time"
     time_unit: TimeUnit | None = None
     variable: Text = "variable"
@@ -78,6 +79,7 @@ class Data(FileForm):
     unreadable: Literal["refuse", "missing"] = "refuse"
     stay: Text | None = None
     patient: Text | None = None
+    ids: Literal["shared", "per_site"] | None = None
     admitted: Text | None = None
     discharged: Text | None = None
     time_unit: TimeUnit | None = None
@@ -304,6 +306,7 @@ class Study(Settings):
             yield "'planted' needs a 'site'"
         if data.reader != "tables":
             return
+        yield from self._disagreements_about_ids()
         if not data.events and (summarised := [name for name, feature in self.features.items() if feature.summary]):
             yield f"the feature '{summarised[0]}' has a 'summary', which needs 'data.events'"
         for events in data.events:
@@ -320,6 +323,18 @@ class Study(Settings):
             yield "'cohort.first_stay' needs 'data.patient' and 'data.admitted'"
         if rules.min_stay_hours and not (data.discharged and (data.admitted or data.time_unit)):
             yield "'cohort.min_stay_hours' needs 'data.discharged', with 'data.admitted' or 'data.time_unit'"
+
+    def _disagreements_about_ids(self) -> Iterator[str]:
+        data = self.data
+        if data.ids != "per_site":
+            if any(events.site for events in data.events):
+                yield "events name their 'site' only with 'data.ids: per_site'"
+            return
+        if self.site is None:
+            yield "'data.ids: per_site' needs a 'site'"
+        ids = {name.casefold() for name in (data.stay, data.patient) if name}
+        if any(join.key.casefold() in ids for join in data.join):
+            yield "with 'data.ids: per_site' an id is no key for 'data.join', so merge that table beforehand"
 
     @property
     def named_variables(self) -> list[str]:

@@ -14,7 +14,7 @@ import pyarrow.parquet
 from ispec_tasks.cohort.frames import fold, label_of
 from ispec_tasks.cohort.reading.archives import expansion_limit, refusing_damage, require_within_expansion
 from ispec_tasks.cohort.reading.problems import Problems
-from ispec_tasks.cohort.reading.source import Batch, MemorySource, Source, find_header, require_header
+from ispec_tasks.cohort.reading.source import Batch, MemorySource, Source, find_header, may_be_data, require_header
 from ispec_tasks.cohort.reading.text_files import TextSource
 from ispec_tasks.common.errors import InputError, listed, require_known
 from ispec_tasks.study.loading import require_exists
@@ -86,12 +86,22 @@ def _plain(array: pa.Array) -> pa.Array:
     """Numbers and times stay as they are. A dictionary of labels, like any other text, becomes a string."""
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
-    if pa.types.is_nested(array.type):
-        return pa.array([None if cell is None else str(cell) for cell in array.to_pylist()], pa.string())
+    kind = array.type
+    is_bytes = pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_fixed_size_binary(kind)
+    if is_bytes or pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType):
+        return pa.array([_object_text(cell) for cell in array.to_pylist()], pa.string())
+    if pa.types.is_decimal(kind) and kind.scale == 0:  # a long identifier would lose digits as a float
+        return array.cast(pa.string())
     # 36.6 in single precision is 36.599998 in double, unless it goes by way of its shortest spelling.
-    if pa.types.is_float32(array.type) or pa.types.is_decimal(array.type):
+    if pa.types.is_float32(kind) or pa.types.is_decimal(kind):
         return array.cast(pa.string()).cast(pa.float64())
     return array
+
+
+def _object_text(cell: object) -> str | None:
+    if isinstance(cell, bytes):
+        return cell.decode(errors="backslashreplace")
+    return None if cell is None else str(cell)
 
 
 def _read_spreadsheet(path: Path, name: str, form: FileForm, expected: Collection[str]) -> Source:
@@ -122,16 +132,19 @@ def _read_spreadsheet(path: Path, name: str, form: FileForm, expected: Collectio
         raise InputError(
             f"{name} has {len(best)} sheets that could be the table: {listed(best)}. Name one under 'sheet'."
         )
-    position, hits = headers[best[0]]
+    position, _ = headers[best[0]]
     header = [_cell_text(cell) or "" for cell in sheets[best[0]][position]]
     if form.header and not {fold(column) for column in form.header} <= {fold(cell) for cell in header}:
-        header, position, hits = list(form.header), -1, 1
-    require_header(name, header, hits)
+        header, position = list(form.header), -1
+    first_rows = tops[best[0]][position + 1 :]
+    require_header(name, header, first_rows, form.header or expected)
     body = sheets[best[0]][position + 1 :]
     if body and len(body[0]) != len(header):
         raise InputError(f"{name} has {len(body[0])} columns, but 'header' lists {len(header)}. Make them match.")
     arrays = [pa.array([_cell_text(row[i]) for row in body], pa.string()) for i in range(len(header))]
-    return MemorySource(name, pa.table(arrays, names=header), form, first_row=position + 2)
+    source = MemorySource(name, pa.table(arrays, names=header), form, first_row=position + 2)
+    source.has_doubtful_header = not form.header and may_be_data(header, first_rows)
+    return source
 
 
 def _cell_text(cell: object) -> str | None:

@@ -14,13 +14,25 @@ from ispec_tasks.cohort.frames import category_from, fold
 from ispec_tasks.cohort.reading.source import tidy_label
 from ispec_tasks.common.regression import Floats, Integers
 
-__all__ = ["MISSING_LABELS", "as_flags", "as_text", "distinct", "label_key", "parse_identifiers", "parse_labels"]
+__all__ = [
+    "MISSING_LABELS",
+    "MISSING_VALUES",
+    "as_flags",
+    "as_text",
+    "distinct",
+    "flag_of",
+    "label_key",
+    "parse_identifiers",
+    "parse_labels",
+]
 
 # "None" and "unknown" are not here: they are often real levels of a category.
 MISSING_LABELS = frozenset({
     "", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "#null!", "(null)", "\\n", "missing",
     "?", ".", "-", "--", "–", "—", "#value!", "#div/0!",
 })  # fmt: skip
+# In a column of numbers or times, these too can only mean that there is none.
+MISSING_VALUES = MISSING_LABELS | {"none", "unknown", "unk", "nil", "nd", "n.d.", "not done", "not recorded"}
 _FLAGS = {"1": 1.0, "true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "0": 0.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
 
 
@@ -64,9 +76,17 @@ def parse_labels(text: pa.Array, missing: Collection[str] = (), names: Mapping[s
     return category_from(codes, [chosen[label_key(cell)] for cell in cells], like=pd.Series(codes))
 
 
+def flag_of(label: str) -> float | None:
+    """1 for a way of saying yes, and 0 for no."""
+    return _FLAGS.get(label_key(label))
+
+
 def as_flags(labels: pd.Series) -> Floats | None:
     """1 and 0, if every label is a way of saying yes or no."""
-    flags = [_FLAGS.get(fold(label)) for label in labels.cat.categories]
+    keys = [fold(label) for label in labels.cat.categories]
+    if {"y", "n"} & set(keys) and {"t", "f"} & set(keys):  # beside Y and N, a T stands for something else
+        return None
+    flags = list(map(flag_of, keys))
     return None if None in flags else np.array([*flags, np.nan], dtype=float)[labels.cat.codes.to_numpy()]
 
 

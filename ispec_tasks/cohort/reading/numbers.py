@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,32 +13,66 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ispec_tasks.cohort.frames import fold
-from ispec_tasks.cohort.reading.labels import MISSING_LABELS, as_text, distinct
+from ispec_tasks.cohort.reading.labels import MISSING_VALUES, as_text, distinct
 from ispec_tasks.cohort.reading.source import Source, tidy_label
-from ispec_tasks.common.regression import Floats
+from ispec_tasks.common.regression import Floats, Integers
 
-__all__ = ["AMBIGUOUS", "UNREADABLE", "Numbers", "parse_numbers", "proven_decimal_marks"]
+__all__ = ["AMBIGUOUS", "SECONDS", "UNREADABLE", "Numbers", "parse_numbers", "proven_decimal_marks"]
 
 UNREADABLE = math.inf
 AMBIGUOUS = -math.inf
+SECONDS = {"minutes": 60.0, "hours": 3600.0, "days": 86400.0}
 
-_MISSING_NUMBERS = MISSING_LABELS | {"none", "unknown", "unk", "nil", "nd", "n.d.", "not done", "not recorded"}
 _PLAIN = r"^[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?$"
 _EITHER_WAY = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 may be a thousand or a little over one
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[.,' ’])\d{3}((?P=group)\d{3})*((?!(?P=group))(?P<mark>[.,])\d+)?")
-_CENSORED = re.compile(r"(?:[<>]=?|[≤≥])\s*(.+)|(.+?)\s*\+")
+_CENSORED = re.compile(r"(?P<sign>[<>]=?|[≤≥])\s*(?P<after>.+)|(?P<before>.+?)\s*\+")
 _OTHER_MARK = {".": ",", ",": "."}
 
 
 @dataclass(frozen=True)
 class Numbers:
-    values: Floats
-    n_censored: int = 0
+    values: Floats  # of a censored cell, such as "> 89", the bound
+    extents: Floats | None = None  # the least and the most that each cell can mean, if any is censored
+
+    @property
+    def n_censored(self) -> int:
+        return 0 if self.extents is None else int((self.extents[:, 0] < self.extents[:, 1]).sum())
+
+    def __getitem__(self, rows: Integers) -> Numbers:
+        """Row -1 is a missing value."""
+        extents = None if self.extents is None else np.vstack([self.extents, [np.nan, np.nan]])[rows]
+        return Numbers(np.append(self.values, np.nan)[rows], extents)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Numbers]) -> Numbers:
+        values = np.concatenate([part.values for part in parts])
+        if all(part.extents is None for part in parts):
+            return cls(values)
+        return cls(
+            values, np.vstack([_exactly(part.values) if part.extents is None else part.extents for part in parts])
+        )
+
+    def beside(self, threshold: float) -> Floats:
+        """Values to test with `> threshold`: "> 7" is above 7, and "> 5" is missing, as it may lie on either side."""
+        if self.extents is None:
+            return self.values
+        least, most = self.extents.T
+        return np.where(least > threshold, least, np.where(most <= threshold, most, np.nan))
 
 
-def parse_numbers(array: pa.Array, source: Source, missing: Collection[str] = ()) -> Numbers:
-    """`missing` lists further words for a missing value. Codes that are numbers are the schema's business."""
+def _exactly(values: Floats) -> Floats:
+    return np.column_stack([values, values])
+
+
+def parse_numbers(array: pa.Array, source: Source, missing: Collection[str] = (), unit: str | None = None) -> Numbers:
+    """`missing` lists further words for a missing value. Codes that are numbers are the schema's business.
+
+    Parquet's durations come out in the time `unit`.
+    """
     kind = array.type
+    if unit and pa.types.is_duration(kind):
+        return Numbers(array.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s") / SECONDS[unit])
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
         return Numbers(_to_floats(array))
     text = as_text(array)
@@ -56,12 +90,17 @@ def parse_numbers(array: pa.Array, source: Source, missing: Collection[str] = ()
     codes, cells = distinct(pc.if_else(is_plain, None, text))
 
     own_marks = {mark for mark in ".," if pc.any(pc.match_substring(plain, mark)).as_py()} | proven_decimal_marks(cells)
-    marks = frozenset(source.form.decimal or own_marks or marks)
-    words = _MISSING_NUMBERS | {fold(word) for word in missing}
+    marks = frozenset(own_marks or marks)
+    if stated := source.form.decimal:
+        # A setting that the column contradicts was perhaps meant for another file, and settles nothing.
+        marks = frozenset(stated) if stated in marks else marks | {stated}
+    words = MISSING_VALUES | {fold(word) for word in missing}
     parsed = [_parse_cell(cell, marks, source.assumes_decimal_point, words) for cell in cells]
-    others = np.array([value for value, _ in parsed] + [math.nan])[codes]
-    n_censored = np.array([is_censored for _, is_censored in parsed] + [False])[codes].sum()
-    return Numbers(np.where(codes >= 0, others, values), int(n_censored))
+    others = np.array([*parsed, (math.nan,) * 3])
+    values = np.where(codes >= 0, others[codes, 0], values)
+    if not (others[:, 1] < others[:, 2]).any():
+        return Numbers(values)
+    return Numbers(values, np.where((codes >= 0)[:, None], others[codes, 1:], _exactly(values)))
 
 
 def proven_decimal_marks(cells: Iterable[str]) -> frozenset[str]:
@@ -81,15 +120,21 @@ def _to_floats(array: pa.Array) -> Floats:
     return np.where(np.isinf(values), UNREADABLE, values)
 
 
-def _parse_cell(cell: str, marks: frozenset[str], assumes_point: bool, missing: Collection[str]) -> tuple[float, bool]:
-    """The value, and whether it was censored, as in "> 89"."""
+def _parse_cell(
+    cell: str, marks: frozenset[str], assumes_point: bool, missing: Collection[str]
+) -> tuple[float, float, float]:
+    """The value, then the least and the most that it can mean."""
     text = unicodedata.normalize("NFKC", tidy_label(cell)).replace("−", "-").removeprefix("'")
     if fold(text) in missing:
-        return math.nan, False
-    if censored := _CENSORED.fullmatch(text):
-        value = _parse_number(censored[1] or censored[2], marks, assumes_point)
-        return value, math.isfinite(value)
-    return _parse_number(text, marks, assumes_point), False
+        return math.nan, math.nan, math.nan
+    censored = _CENSORED.fullmatch(text)
+    value = _parse_number((censored["after"] or censored["before"]) if censored else text, marks, assumes_point)
+    if censored is None or not math.isfinite(value):
+        return value, value, value
+    sign = censored["sign"]
+    far = -math.inf if sign in ("<", "<=", "≤") else math.inf
+    near = math.nextafter(value, far) if sign in ("<", ">") else value
+    return value, min(near, far), max(near, far)
 
 
 def _parse_number(text: str, marks: frozenset[str], assumes_point: bool) -> float:

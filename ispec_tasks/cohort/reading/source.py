@@ -16,10 +16,11 @@ from ispec_tasks.common.errors import InputError, did_you_mean
 from ispec_tasks.common.regression import Integers
 from ispec_tasks.study.schema import FileForm
 
-__all__ = ["Batch", "MemorySource", "Source", "find_header", "gathered", "require_header", "tidy_label"]
+__all__ = ["Batch", "MemorySource", "Source", "find_header", "gathered", "may_be_data", "require_header", "tidy_label"]
 
 _MAX_GATHERED_BYTES = 192 * 2**20
-_NUMBER = re.compile(r"[-+]?\d*[.,]?\d+")
+_NUMBER_OR_DATE = re.compile(r"[-+]?\d*[.,]?\d+|\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}([ T].*)?")
+_NO_HEADER = "If the file has no header, list its column names under 'header' (for the stays, 'data.header')."
 _TEXT_GUARD = re.compile(r"""^'(?=\s*[=+\-@])|^="(.*)"$""")  # how spreadsheets are told that a cell is text
 
 
@@ -59,6 +60,8 @@ class Source(ABC):
     assumes_decimal_point = True
     # The rows that are empty lines, as opposed to rows whose every cell is empty.
     empty_lines: frozenset[int] = frozenset()
+    # Whether what was taken for the header may be a patient's row, which no message may repeat.
+    has_doubtful_header = False
 
     def __init__(self, name: str, header: Sequence[str], form: FileForm) -> None:
         if len(header) > limits.MAX_COLUMNS:
@@ -83,7 +86,10 @@ class Source(ABC):
         return matches[0] if matches else None
 
     def describe_absence(self, name: str, setting: str, known: Sequence[str] = ()) -> str:
-        return f"{self.name} has no column '{name}' (named by {setting}). {did_you_mean(name, known or self.columns)}"
+        hint = (
+            f"Check the name. {_NO_HEADER}" if self.has_doubtful_header else did_you_mean(name, known or self.columns)
+        )
+        return f"{self.name} has no column '{name}' (named by {setting}). {hint}"
 
     @abstractmethod
     def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
@@ -119,12 +125,26 @@ def find_header(rows: Sequence[Sequence[str]], expected: Collection[str]) -> tup
     return best, hits[best] if rows else 0
 
 
-def require_header(name: str, cells: Sequence[str], hits: int) -> None:
-    """A first row of data must not be mistaken for names, which messages would then repeat."""
-    if not any(cell.strip() for cell in cells):
+def require_header(name: str, header: Sequence[str], body: Sequence[Sequence[str]], expected: Collection[str]) -> None:
+    """A row of data must not be mistaken for names, even if one of its cells is an expected name, such as "died"."""
+    if not any(cell.strip() for cell in header):
         raise InputError(f"{name} is empty. Check the export.")
-    if hits == 0 and any(_NUMBER.fullmatch(cell.strip()) for cell in cells):
+    found = {fold(tidy_label(cell)) for cell in header} & {fold(column) for column in expected}
+    if _holds_numbers(header) and found <= _recurring(header, body):
         raise InputError(
-            f"{name} has no row with the expected column names, and its first row holds numbers. If it has no "
-            "header, list the column names under 'data.header'."
+            f"{name} has no row with the expected column names, and its first row holds numbers. {_NO_HEADER}"
         )
+
+
+def may_be_data(header: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
+    return _holds_numbers(header) or len(_recurring(header, body)) > 1
+
+
+def _holds_numbers(cells: Sequence[str]) -> bool:
+    return any(_NUMBER_OR_DATE.fullmatch(cell.strip()) for cell in cells)
+
+
+def _recurring(header: Sequence[str], body: Sequence[Sequence[str]]) -> set[str]:
+    """The names that are also values in their own column. Files that were joined repeat the whole header."""
+    rows = (row for row in body if list(row) != list(header))
+    return {fold(name) for row in rows for name, cell in zip(header, row, strict=False) if name and cell == name}

@@ -37,11 +37,9 @@ class RawColumn:
     pieces: tuple[_Piece, ...]
     lookup: Integers | None = None  # for a joined column: each stay's row in its own table, or -1
 
-    def numbers(self, missing: Collection[str] = ()) -> Numbers:
-        parsed = [parse_numbers(piece.cells, piece.source, missing) for piece in self.pieces]
-        return Numbers(
-            self._by_stay(np.concatenate([part.values for part in parsed])), sum(p.n_censored for p in parsed)
-        )
+    def numbers(self, missing: Collection[str] = (), unit: str | None = None) -> Numbers:
+        whole = Numbers.concatenate([parse_numbers(piece.cells, piece.source, missing, unit) for piece in self.pieces])
+        return whole if self.lookup is None else whole[self.lookup]
 
     def labels(self, missing: Collection[str] = (), names: Mapping[str, str] | None = None) -> pd.Series:
         return parse_labels(self._text(), missing, names).rename(self.name)
@@ -49,14 +47,16 @@ class RawColumn:
     def identifiers(self) -> pd.Series:
         return pd.Series(parse_identifiers(self._text()).dictionary_decode(), dtype="str", name=self.name)
 
-    def times(self, time_columns: Sequence[str], zones: set[bool]) -> Floats:
+    def times(self, time_columns: Sequence[str], zones: set[bool], missing: Collection[str]) -> Floats:
         """`time_columns` are all that can show whether days come first. `zones` is added to."""
         parsed = []
         for piece in self.pieces:
-            parser = TimeParser(piece.source, [found for name in time_columns if (found := piece.source.find(name))])
+            columns = [found for name in time_columns if (found := piece.source.find(name))]
+            parser = TimeParser(piece.source, columns, missing)
             parsed.append(parser.parse(piece.cells))
             zones |= parser.zones
-        return self._by_stay(np.concatenate(parsed))
+        seconds = np.concatenate(parsed)
+        return seconds if self.lookup is None else np.append(seconds, np.nan)[self.lookup]
 
     def report(self, stays: Integers, complaint: str, problems: Problems) -> None:
         positions = stays if self.lookup is None else self.lookup[stays]
@@ -69,9 +69,6 @@ class RawColumn:
     def _text(self) -> pa.Array:
         text = pa.concat_arrays([as_text(piece.cells) for piece in self.pieces])
         return text if self.lookup is None else text.take(pa.array(self.lookup, mask=self.lookup < 0))
-
-    def _by_stay(self, values: Floats) -> Floats:
-        return values if self.lookup is None else np.append(values, np.nan)[self.lookup]
 
 
 class Table:
@@ -116,12 +113,17 @@ class Table:
         """Like `find`, but an absent column is recorded as a problem."""
         column = self.find(name)
         if column is None:
-            self._problems.add(self.sources[0].describe_absence(name, setting, self.names))
+            self._problems.add(self.describe_absence(name, setting))
         elif in_every_file and column.lookup is None:
             for source in self.sources:
                 if source.find(name) is None:
                     self._problems.add(source.describe_absence(name, setting))
         return column
+
+    def describe_absence(self, name: str, setting: str) -> str:
+        everywhere = [*self.sources, *(source for table, _ in self._joined for source in table.sources)]
+        is_doubtful = any(source.has_doubtful_header for source in everywhere)
+        return self.sources[0].describe_absence(name, setting, () if is_doubtful else self.names)
 
     def join(self, other: Table, key: str) -> None:
         mine, theirs = self.require(key, "data.join"), other.require(key, "data.join")

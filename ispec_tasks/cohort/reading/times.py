@@ -6,7 +6,7 @@ import calendar
 import datetime
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -14,14 +14,24 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ispec_tasks.cohort.frames import fold
-from ispec_tasks.cohort.reading.labels import MISSING_LABELS, as_text, distinct
+from ispec_tasks.cohort.reading.labels import MISSING_VALUES, as_text, distinct
 from ispec_tasks.cohort.reading.numbers import AMBIGUOUS, UNREADABLE
 from ispec_tasks.cohort.reading.source import Source
 from ispec_tasks.common.regression import Floats, Integers
 
-__all__ = ["TimeParser"]
+__all__ = ["DAY", "TimeParser", "are_dates_only"]
+
+DAY = 86400.0
 
 _SPLIT = r"(?s)^\s*(?P<day>.*?)(?:(?:[,\s]+|[T:_])(?P<clock>\d{1,2}:\d{2}.*?))?\s*$"
+# Clock times without colons, as HL7 and Oracle write them, and their usual spelling.
+_RESPELLINGS = (
+    (r"^\s*(\d{8})[T ]?(\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4"),
+    (r"^\s*(\d{8})[T ]?(\d\d)(\d\d)", r"\1 \2:\3"),
+    (r"^\s*(\d+[-/.]\w+[-/.]\d+)[ -](\d\d?)\.(\d\d)\.(\d\d)", r"\1 \2:\3:\4"),
+    (r"^\s*(\d+[-/.]\w+[-/.]\d+)[ -](\d\d?)\.(\d\d)", r"\1 \2:\3"),
+)
+_ISO_DAY = re.compile(r"(\d{4})-(\d\d)-(\d\d)")
 _NUMERIC_DAY = re.compile(r"(\d{1,4})[-/.]\s?(\d{1,2})[-/.]\s?(\d{1,4})\.?|(\d{4})(\d{2})(\d{2})")
 _CLOCK = re.compile(
     r"(\d{1,2}):(\d{2})(?::(\d{2}(?:[.,]\d+)?))?\s*(?:(?P<half>[ap])\.?m\.?)?\s*"
@@ -33,15 +43,31 @@ _MONTHS = (
 )  # fmt: skip
 
 
+def are_dates_only(seconds: Floats) -> bool:
+    """Whether there are times, and all are midnight."""
+    known = seconds[np.isfinite(seconds)]
+    return len(known) > 0 and not (known.round() % DAY).any()
+
+
 class TimeParser:
     """Parses one file's time columns. `zones` records whether its times state a zone, or not, or both."""
 
-    def __init__(self, source: Source, columns: Sequence[str]) -> None:
+    def __init__(self, source: Source, columns: Sequence[str], missing: Collection[str] = ()) -> None:
         self._source = source
         self._columns = columns
         self.zones: set[bool] = set()
+        stated = _split(pa.array(list(missing), pa.string()))[0][1]
+        self._missing_words = MISSING_VALUES | {"0000-00-00", *map(fold, stated)}
+        placeholders = filter(None, map(_ISO_DAY.fullmatch, stated))
+        self._missing_days = [_day_start(day[1], int(day[2]), int(day[3])) for day in placeholders]
 
     def parse(self, array: pa.Array) -> Floats:
+        seconds = self._parse(array)
+        for start in self._missing_days:
+            seconds = np.where((seconds >= start) & (seconds < start + DAY), np.nan, seconds)
+        return seconds
+
+    def _parse(self, array: pa.Array) -> Floats:
         if not pa.types.is_timestamp(array.type):
             text = as_text(array)
             try:
@@ -63,14 +89,14 @@ class TimeParser:
         return np.where(np.isinf(offsets), UNREADABLE, day_starts + np.nan_to_num(offsets, posinf=0))
 
     def _parse_day(self, text: str) -> float:
-        if fold(text) in MISSING_LABELS:
+        if fold(text) in self._missing_words:
             return math.nan
         if numeric := _NUMERIC_DAY.fullmatch(text):
             first, second, third = (part for part in numeric.groups() if part)
-            if len(first) == 4:
+            if len(first) == 4 or self._is_year_first(third):
                 return _day_start(first, int(second), int(third))
-            order = "day_first" if int(first) == int(second) else self._order
-            if order is None:
+            order = "day_first" if int(first) == int(second) and self._order != "year_first" else self._order
+            if order in (None, "year_first"):
                 return AMBIGUOUS
             day, month = (first, second) if order == "day_first" else (second, first)
             return _day_start(third, int(month), int(day))
@@ -79,17 +105,20 @@ class TimeParser:
         numbers = re.findall(r"\d+", text)
         if len(months) != 1 or len(numbers) != 2:
             return UNREADABLE
-        day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
+        day, year = numbers[::-1] if len(numbers[0]) == 4 or self._is_year_first(numbers[1]) else numbers
         return _day_start(year, months[0], int(day))
+
+    def _is_year_first(self, last: str) -> bool:
+        return len(last) <= 2 and self._source.form.dates == "year_first"
 
     @cached_property
     def _order(self) -> str | None:
-        """One date such as 25/03 anywhere in the file settles all its dates."""
+        """One date such as 25/03 anywhere in the file settles all its dates. A year in front is only suspected."""
         if self._source.form.dates is not None:
             return self._source.form.dates
         for batch in self._source.batches(self._columns):
             days = [day for array in batch.arrays.values() for day in _split(as_text(array))[0][1]]
-            if order := _proven_order(days):
+            if order := "year_first" if _suggests_year_first(days) else _proven_order(days):
                 return order
         return None
 
@@ -112,7 +141,19 @@ class TimeParser:
 def _split(text: pa.Array) -> list[tuple[Integers, list[str]]]:
     """The distinct days and the distinct clock times, of which there are few."""
     parts = pc.extract_regex(text, _SPLIT)
+    days = pc.struct_field(parts, "day").unique()
+    for pattern, spelling in _RESPELLINGS:
+        if pc.any(pc.match_substring_regex(days, pattern)).as_py():
+            return _split(pc.replace_substring_regex(text, pattern, spelling))
     return [distinct(pc.struct_field(parts, name)) for name in ("day", "clock")]
+
+
+def _suggests_year_first(days: Iterable[str]) -> bool:
+    """Whether dates such as 24-03-05 all fit year, month, day, and vary more at the end than at the start."""
+    short = [match for match in map(_NUMERIC_DAY.fullmatch, days) if match and match[1] and len(match[1]) <= 2]
+    if not short or any(len(m[3]) > 2 or _day_start(m[1], int(m[2]), int(m[3])) == UNREADABLE for m in short):
+        return False
+    return bool(np.ptp([int(match[1]) for match in short]) < np.ptp([int(match[3]) for match in short]))
 
 
 def _proven_order(days: Iterable[str]) -> str | None:

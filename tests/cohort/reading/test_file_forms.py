@@ -98,6 +98,10 @@ FORMS = {
     "dotted dates": with_dates("%d.%m.%y %H:%M:%S"),
     "named months": with_dates("%d-%b-%Y %H:%M"),
     "sas dates": with_dates("%d%b%Y:%H:%M:%S"),
+    "oracle dates": with_dates("%d-%b-%y %I.%M.%S %p"),
+    "hl7 dates": with_dates("%Y%m%d%H%M%S"),
+    "compact iso": with_dates("%Y%m%dT%H%M"),
+    "parquet with bytes": FRAME.assign(version=b"\xff\x01", id=FRAME["id"].str.encode("ascii")).to_parquet(),
     "iso with a zone": with_dates("%Y-%m-%dT%H:%M:%SZ"),
     "censored values": CLEAN.replace(",89,", ",> 89,").replace(",0.1,", ",<0.1,"),
     "ids guarded for excel": CLEAN.replace("\n001,", '\n"=""001""",'),
@@ -139,6 +143,7 @@ def test_one_file_for_each_site(tmp_path, clean):
     ("content", "message", "setting"),
     [
         (with_dates("%d/%m/%Y %H:%M").replace("25/03", "12/03"), "day or the month first", {"dates": "day_first"}),
+        (with_dates("%y-%m-%d %H:%M"), "or the year", {"dates": "year_first"}),
         (with_outcomes("alive", "dead"), "Say which is the event", {"target": {"column": "died", "event": "dead"}}),
         (with_outcomes(1, 2), "Say which is the event", {"target": {"column": "died", "event": 2}}),
         (CLEAN.partition("\n")[2], "'data.header'", {"header": list(FRAME.columns)}),
