@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -64,11 +64,17 @@ class Dataset:
     columns: Mapping[str, Floats]
     n_rows: int
     site: str | None = None
+    gaps: Mapping[str, Mask] = field(default_factory=dict)  # the values that were filled in, for whoever asks
+
+    def with_gaps_of(self, frame: pd.DataFrame) -> Dataset:
+        """`frame` is the same rows before imputation."""
+        return replace(self, gaps={name: frame[name].isna().to_numpy() for name in self.columns if frame[name].hasnans})
 
     def take(self, rows: Integers | Mask) -> Dataset:
         positions = np.flatnonzero(rows) if rows.dtype == bool else rows
         columns = {name: values.take(positions) for name, values in self.columns.items()}
-        return replace(self, columns=columns, n_rows=len(positions))
+        gaps = {name: is_gap.take(positions) for name, is_gap in self.gaps.items()}
+        return replace(self, columns=columns, gaps=gaps, n_rows=len(positions))
 
     def select(self, names: Iterable[str]) -> Dataset:
         """These variables and the site."""
@@ -77,6 +83,7 @@ class Dataset:
             self,
             variables={name: variable for name, variable in self.variables.items() if name in kept},
             columns={name: values for name, values in self.columns.items() if name in kept},
+            gaps={name: is_gap for name, is_gap in self.gaps.items() if name in kept},
         )
 
     @cached_property

@@ -17,6 +17,7 @@ from ispec_tasks.discovery.gaussian_tests import DegenerateGaussianTest, SiteAwa
 from ispec_tasks.discovery.independence import IndependenceTest
 from ispec_tasks.discovery.knowledge import Knowledge
 from ispec_tasks.discovery.moments import Moments, measure_moments
+from ispec_tasks.discovery.near_copies import UnmaskedTest, find_near_copies
 from ispec_tasks.discovery.orientation import Findings
 from ispec_tasks.discovery.repair import nearest_mag
 from ispec_tasks.discovery.score_search import search_by_score
@@ -54,13 +55,14 @@ def learn_pag(
     tidy = tidy_frame(frame, site)
     knowledge = knowledge or Knowledge()
     knowledge.check(list(tidy.columns), site)
-    _, data = preprocess(tidy, site)
+    data = preprocess(tidy, site)[1].with_gaps_of(tidy)
     return discover(data, settings, keep_first=knowledge.causes_nothing).to_pag(knowledge)
 
 
 def independence_test(frame: pd.DataFrame, site: str | None = None, name: str = "site_aware") -> IndependenceTest:
     """A function `test(x, y, given) -> p-value` on the frame. With a site, every test is also given the site."""
-    _, data = preprocess(tidy_frame(frame, site), site)
+    tidy = tidy_frame(frame, site)
+    data = preprocess(tidy, site)[1].with_gaps_of(tidy)
     return _make_test(checked(DiscoverySettings, test=name).test, data, measure_moments(data), list(data.variables))
 
 
@@ -74,12 +76,16 @@ def discover(
         return Findings(_evidence_from_supplied(supplied, data), screening)
     nodes = tuple(name for name in data.variables if name not in screening.determined)
     test = _make_test(settings.test, data, moments, nodes)
+    if near_copies := find_near_copies(moments, nodes):
+        test = UnmaskedTest(test, near_copies, settings.alpha)
     if settings.method == "score":
         evidence, notes = search_by_score(test, moments, nodes, settings)
     elif settings.engine == "causal-learn":
         evidence, notes = _search_with_causal_learn(test, nodes, settings)
     else:
         evidence, notes = search_by_tests(test, nodes, settings)
+    if isinstance(test, UnmaskedTest):
+        notes += test.describe_masking()
     return Findings(evidence, screening, (*test.notes, *notes))
 
 

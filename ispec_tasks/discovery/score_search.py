@@ -2,7 +2,7 @@
 
 The first two steps use the covariance within sites, which is the graph given the site. That covariance
 shows neither the site's edges nor an association whose sign differs between sites, so both are found by
-the site-aware test.
+the site-aware test. So are the edges that the score gives to only one of two near copies.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from ispec_tasks.discovery.independence import IndependenceTest
 from ispec_tasks.discovery.mag_refinement import refine
 from ispec_tasks.discovery.mag_score import MagScore
 from ispec_tasks.discovery.moments import Moments
+from ispec_tasks.discovery.near_copies import UnmaskedTest
 from ispec_tasks.discovery.order_search import search_orders
 from ispec_tasks.discovery.p_values import log_chi_square_tail
 from ispec_tasks.discovery.skeleton import Skeleton
@@ -36,7 +37,7 @@ def search_by_score(
     dag = ADMG.from_edges(measured, [(names[cause], names[node]) for node in parents for cause in parents[node]])
     mag, notes = refine(dag, MagScore(moments, settings.penalty))
     scored = evidence_from_mag(mag, site=None)
-    if test.site is None:
+    if test.site is None and not isinstance(test, UnmaskedTest):
         return scored, notes
 
     skeleton = Skeleton(test, nodes, alpha=settings.alpha, depth=settings.depth)

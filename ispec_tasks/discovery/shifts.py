@@ -33,6 +33,7 @@ NOTABLE_EFFECT = 0.1
 
 _ROWS_PER_SLOPE = 10
 _MAX_COEFFICIENTS = 100
+_NO_SPREAD = 1e-6
 _ROWS_OF_TYPICAL_SITE = 30
 
 
@@ -137,7 +138,9 @@ def _mechanism(data: Dataset, name: str, parents: list[str], n_sites: int) -> di
     levels = site_means(residuals)
     residuals = residuals - levels[data.site_codes]
     freedom = max(data.n_rows - int(np.count_nonzero(rows)), 1)  # or small sites would inflate every effect
-    unit = max(float(np.sqrt((residuals**2).sum() / freedom)), 1e-6)
+    unit = float(np.sqrt((residuals**2).sum() / freedom))
+    if unit < _NO_SPREAD:  # a property of the site, such as its beds, has only the spread between sites
+        unit = max(float(np.linalg.norm(levels[data.site_codes].std(axis=0))), _NO_SPREAD)
     residuals /= unit
     kinds = {"level": _BySite(levels / unit, 1 / counts, rows)}
 

@@ -49,10 +49,17 @@ class SiteConfirmation:
 
     def log_p_value(self, name: str, given: Sequence[str]) -> float:
         data, strata = self._stratified
-        if data.variables[name].n_classes == 0:
-            parts = _continuous_tests(data.design(given), data.design([name])[:, 1], data.site_codes, strata)
-        else:
-            parts = _category_tests(data.select([name, *given]), name, given, strata)
+        data, parts = data.select([name, *given]), []
+        if name in data.gaps:
+            # Each site fills its gaps with a value of its own, which is no evidence. How many it has, is.
+            is_gap, design = data.gaps[name].astype(float), data.design(given)
+            parts.append(_equal_means(is_gap - design @ fit_linear(design, is_gap), data.site_codes))
+            n_known = np.array([np.count_nonzero(is_gap[rows] == 0) for rows in strata])
+            data, strata = data.take(is_gap == 0), _spans(n_known[n_known > 0])
+        if data.n_rows and data.variables[name].n_classes == 0:
+            parts += _continuous_tests(data.design(given), data.design([name])[:, 1], data.site_codes, strata)
+        elif data.n_rows:
+            parts += _category_tests(data, name, given, strata)
         return float(smallest_of(np.array(parts), len(parts)))
 
 
@@ -100,9 +107,23 @@ def _continuous_tests(design: Floats, values: Floats, sites: Integers, strata: l
         for rows in strata:
             moments = design[rows].T @ residuals[rows]
             explained += float(moments @ solve_normal_equations(design[rows].T @ design[rows], moments))
-        statistic = explained / max(float(np.mean(residuals**2)), 1e-300)
+        plain = explained / max(float(np.mean(residuals**2)), 1e-300)
+        statistic = min(plain, _robust_slope_statistic(design, residuals, strata))
         parts.append(float(log_chi_square_tail(statistic, _extra_coefficients(design, strata))))
     return parts
+
+
+def _robust_slope_statistic(design: Floats, residuals: Floats, strata: list[slice]) -> float:
+    """The score test with sandwich variances, which holds when the noise grows with the causes."""
+    width = design.shape[1]
+    totals = np.zeros((width + 1, width + 1))
+    for rows in strata:
+        scores = design[rows] * residuals[rows, None]
+        sums = np.column_stack([design[rows].T @ design[rows], scores.sum(axis=0)])
+        totals += sums.T @ np.linalg.pinv(scores.T @ scores, rtol=1e-10, hermitian=True) @ sums
+    # What one more step in the shared coefficients would explain is no difference between strata.
+    shared = totals[:width, width]
+    return float(totals[width, width] - shared @ solve_normal_equations(totals[:width, :width], shared))
 
 
 def _equal_means(values: Floats, sites: Integers) -> float:

@@ -50,7 +50,7 @@ def kept_first(cohort: Cohort, recipe: Recipe) -> list[str]:
 
 
 def learn_graph(cohort: Cohort, recipe: Recipe) -> Graph:
-    _, data = cohort.preprocess()
+    data = cohort.preprocess()[1].with_gaps_of(cohort.frame)
     findings = discover(data, recipe.discovery, keep_first=kept_first(cohort, recipe), supplied=recipe.graph)
     return Graph(findings, findings.to_pag(recipe.knowledge))
 

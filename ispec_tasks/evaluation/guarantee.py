@@ -50,7 +50,7 @@ def run_bootstrap(
     n_draws = recipe.discovery.bootstrap
     if n_draws == 0 or recipe.graph is not None:
         return None
-    _, data = cohort.preprocess()
+    data = cohort.preprocess()[1].with_gaps_of(cohort.frame)
     resampling = Resampling(
         data, cohort.patients, recipe.discovery, recipe.knowledge, kept_first(cohort, recipe), recipe.seed
     )

@@ -54,3 +54,12 @@ def test_a_changed_slope_is_seen_though_level_and_spread_stay(rng):
     assert test("site", "y") > 0.01
     assert test("site", "y", ["x"]) < 1e-10
     assert test("x", "y") < 1e-10
+
+
+def test_noise_that_grows_with_a_cause_is_no_changed_slope(rng):
+    rejections = 0
+    for _ in range(60):
+        cause = rng.lognormal(0, 0.5, 6000)
+        frame = pd.DataFrame({"site": np.arange(6000) % 3, "cause": cause, "y": cause * rng.lognormal(0, 0.3, 6000)})
+        rejections += independence_test(frame, "site")("site", "y", ["cause"]) < 0.01
+    assert rejections <= 3

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ispec_tasks import PAG, InputError, Knowledge, independence_test, learn_pag
+from ispec_tasks import PAG, InputError, ISpecClassifier, Knowledge, independence_test, learn_pag
 from ispec_tasks.cohort.linear_system import simulate_sources
 from tests.support.graphs import FIGURE_1, accuracy, discretise, random_truth, sample_linear
 from tests.support.trials import pag_of
@@ -136,3 +136,44 @@ def test_a_reversed_habit_that_is_equally_common_everywhere_keeps_its_site_edge(
     pag = learn_pag(frame, "site", method)
     assert set(pag.marks["site"]) == {"died", "habit"}
     assert "go together differs between sites" in " ".join(pag.notes)
+
+
+COPIES = {
+    "rounded": lambda habit, rng: (habit, habit.round(2)),
+    "in another unit": lambda habit, rng: ((100 + 20 * habit).round(), ((100 + 20 * habit) / 18).round(1)),
+    "with finer levels": lambda habit, rng: (
+        habit > 0.5,
+        np.where(habit > 0.5, "night", rng.choice(["am", "pm"], 9000)),
+    ),
+}
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("kind", COPIES)
+def test_the_near_copy_of_a_mutable_variable_does_not_pass_for_stable(rng, method, kind):
+    site, age = rng.integers(3, size=9000), rng.normal(size=9000)
+    died = pd.Series(rng.logistic(size=9000) < age - 1, name="died")
+    habit, copy = COPIES[kind](np.array([2, 1.5, 1])[site] * died.to_numpy() + rng.normal(size=9000), rng)
+    table = pd.DataFrame({"site": site, "age": age, "habit": habit, "copy": copy})
+    model = ISpecClassifier(mutable=["habit"], site="site", method=method).fit(table, died)
+    assert list(model.estimand_.inputs) == ["age"]
+    assert "Near copies" in " ".join(model.pag_.notes)
+
+
+def test_a_close_chain_is_not_taken_for_a_copy(rng):
+    a, first, second = rng.normal(size=(3, 5000))
+    b = a + 0.2 * first
+    assert learn_pag(pd.DataFrame({"a": a, "b": b, "c": b + second})).edges() == ["a o-o b", "b o-o c"]
+
+
+def test_filled_gaps_make_no_site_edge_but_more_gaps_do(rng):
+    site = np.repeat([0, 1, 2], [4000, 3000, 1200])
+    n_false = 0
+    for _ in range(8):
+        frame = pd.DataFrame({"ward": rng.choice(list("abcd"), 8200), "lab": rng.normal(size=8200)})
+        frame = frame.mask(rng.random(frame.shape) < [0.1, 0.5])
+        frame["ordered"] = np.where(rng.random(8200) < 0.1 + 0.2 * site, np.nan, rng.normal(size=8200))
+        shifted = set(learn_pag(frame.assign(site=site), "site").marks["site"])
+        assert "ordered" in shifted
+        n_false += len(shifted) - 1
+    assert n_false <= 1

@@ -34,3 +34,10 @@ def test_each_kind_of_shift_is_sized_and_placed(rng):
 def test_many_small_sites_do_not_look_like_a_shift(rng):
     frame = pd.DataFrame({"site": np.arange(4000) // 10, "x": rng.normal(size=4000)})
     assert rank_shifts(frame, learn_pag(frame, "site"))["effect"].item() < 0.2
+
+
+def test_a_property_of_the_site_is_sized_by_its_spread_between_sites(rng):
+    frame = pd.DataFrame({"site": np.arange(4000) % 2, "x": rng.normal(size=4000)})
+    frame["beds"] = np.where(frame["site"], 300, 900)
+    table = rank_shifts(frame, learn_pag(frame, "site")).set_index("variable")
+    assert table.loc["beds", "effect"] == pytest.approx(2, rel=0.01)
