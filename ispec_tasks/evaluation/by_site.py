@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.regression import Floats, Integers
-from ispec_tasks.evaluation.estimates import Estimate, Interval, Undefined, heterogeneity, weighted_mean
+from ispec_tasks.evaluation.estimates import Estimate, Interval, Undefined, heterogeneity, weighted_mean, worst_of
 from ispec_tasks.evaluation.lineup import UNSTABLE
 from ispec_tasks.evaluation.metric_table import ALL, MEAN, WORST, MetricRow
 from ispec_tasks.evaluation.metrics import headline_metric, loss_metric, measure, metric_names
@@ -141,13 +141,29 @@ def _across_sites(
         unknown = [results[site][metric] for site in judgeable if site not in found]
         if unknown or worst is None:
             yield _row(blank, WORST, metric, unknown[0] if unknown else absence(metric))
+        elif len(found) > 1 and not judgeable:
+            note = f"at {worst}, with no interval: every site is small"
+            yield replace(_row(blank, WORST, metric, Interval(found[worst].value), note), sites=(worst,))
         else:
-            yield replace(_row(blank, WORST, metric, found[worst], f"at {worst}"), sites=(worst,))
+            interval = worst_of(list(found.values()), higher_is_better=metric == "auroc")
+            yield replace(_row(blank, WORST, metric, interval, f"at {worst}"), sites=(worst,))
     for metric in (compared[0], "calibration_intercept", "calibration_slope"):
-        spread = heterogeneity(list(defined(metric, judgeable).values()))
+        found = defined(metric, judgeable)
+        spread = heterogeneity(list(found.values()), _effective_sizes(cohort, found) if metric == "auroc" else None)
         for name in ("tau", "i_squared", "p_value"):
             result = spread if isinstance(spread, Undefined) else Interval(getattr(spread, name))
             yield _row(blank, ALL, f"{metric}_heterogeneity_{name}", result, "between sites with enough data")
+
+
+def _effective_sizes(cohort: Cohort, sites: Iterable[str]) -> list[float]:
+    """For a ranking, the scarcer class is what counts. A patient's stays count as one."""
+    codes = {name: code for code, name in enumerate(cohort.site_names)}
+    sizes = []
+    for site in sites:
+        here = cohort.site_codes == codes[site]
+        by_class = [len(np.unique(cohort.patients[here & (cohort.outcomes == label)])) for label in (0, 1)]
+        sizes.append(1 / sum(1 / count for count in by_class))
+    return sizes
 
 
 def calibration_curves(predictions: Predictions, most_sites: int = 8) -> list[CalibrationCurve]:

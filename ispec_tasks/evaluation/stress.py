@@ -26,6 +26,9 @@ __all__ = ["StressTest", "run_stress_test"]
 _STRENGTHS = np.linspace(0, 2, 9)
 _BANDS = 8
 _MAX_CLASSES = 8
+_ROWS_PER_COEFFICIENT = 50
+_BEYOND_CHANCE = 4.5  # standard errors
+_NOTABLE_DRIFT = 0.05  # standard deviations
 _MAX_TILTED = 4  # more at once leave too few effective rows
 
 
@@ -39,6 +42,7 @@ class StressTest:
     target_means: tuple[float, ...] = ()
     target_spreads: tuple[float, ...] = ()
     losses: Mapping[str, tuple[float, ...]] | None = None
+    disturbed: tuple[str, ...] = ()  # variables that should have stayed as they were, and did not
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,6 +87,8 @@ def run_stress_test(
     log_weights = [sum(tilt.log_weights(strength / np.sqrt(len(tilts))) for tilt in tilts) for strength in _STRENGTHS]
     weights = special.softmax(np.array(log_weights), axis=1)
     moves_target = spec.target in pag.possible_descendants(tilted)
+    unaffected = sorted(set(data.variables) - pag.possible_descendants(tilted) - {data.site})
+    disturbed = tuple(name for name in unaffected if _drifts(data.design([name])[is_test, 1:], weights[-1]))
     if is_binary and not moves_target:
         # The event rate is unchanged in expectation, but its noise alone would bend every curve.
         for rows in (outcomes == 0, outcomes == 1):
@@ -92,6 +98,7 @@ def run_stress_test(
         tilted=tuple(tilted),
         untestable=untestable,
         moves_target=moves_target,
+        disturbed=disturbed,
         strengths=tuple(_STRENGTHS.tolist()),
         effective_rows=tuple((1 / (weights**2).sum(axis=1)).tolist()),
         target_means=tuple(means.tolist()),
@@ -102,6 +109,15 @@ def run_stress_test(
             if not np.isnan(values).any()
         },
     )
+
+
+def _drifts(columns: Floats, weights: Floats) -> bool:
+    """Whether the weights move a mean or a spread, as they do when p(M | S) has the wrong form."""
+    moments = np.column_stack([columns, np.abs(columns - columns.mean(axis=0))])
+    centred, changes = moments - moments.mean(axis=0), weights - 1 / len(weights)
+    by_chance = np.sqrt(changes**2 @ centred**2)
+    bar = np.maximum(_BEYOND_CHANCE * by_chance, _NOTABLE_DRIFT * centred.std(axis=0)) + 1e-9
+    return bool((np.abs(changes @ centred) > bar).any())
 
 
 def _fit_tilt(data: Dataset, name: str, given: list[str], target: str, is_test: Mask) -> _Tilt:
@@ -117,6 +133,8 @@ def _fit_tilt(data: Dataset, name: str, given: list[str], target: str, is_test: 
         classes, scores = _classes_by_association(data.classes(name), outcome)
     else:
         values, expected = data.design([name])[:, 1], np.empty(data.n_rows)
+        if target in given and min(map(np.count_nonzero, members)) >= 2 * _ROWS_PER_COEFFICIENT * design.shape[1]:
+            design = np.column_stack([design, design[:, 1:] * outcome[:, None]])  # how M follows Y may depend on S
         for rows in members:
             expected[rows] = design[rows] @ fit_linear(design[rows], values[rows])
         cuts = np.unique(np.quantile(values - expected, np.arange(1, _BANDS) / _BANDS))

@@ -25,6 +25,7 @@ from ispec_tasks.evaluation.metric_table import (
 from ispec_tasks.evaluation.metrics import headline_metric, metric_names
 from ispec_tasks.evaluation.protocols import Evaluation, External
 from ispec_tasks.report import plots
+from ispec_tasks.report.headline import external_findings
 from ispec_tasks.report.results import CohortSummary, Results
 from ispec_tasks.report.style import Picture, look_of
 from ispec_tasks.report.verdict import calibration_check, give_verdict, protection_of
@@ -65,6 +66,7 @@ def render_external_page(model: Model, cohort: CohortSummary, external: External
     context = {
         "model": model,
         "external": external,
+        "findings": list(external_findings(external.metrics)),
         "warnings": warnings,
         "figures": figures,
         "protection": protection_of(model),

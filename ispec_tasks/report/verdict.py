@@ -15,11 +15,10 @@ from ispec_tasks.evaluation.metric_table import ALL, HELD_OUT_SITE, HOLDOUT, MEA
 from ispec_tasks.evaluation.metrics import headline_metric
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
+from ispec_tasks.report.headline import headline_of
 from ispec_tasks.report.results import Results
 
 __all__ = ["Verdict", "calibration_check", "explain_gaps", "give_verdict", "protection_of"]
-
-_NEGLIGIBLE = {"auroc": 0.005, "mse": 0.01}  # for MSE, as a share of the unstable model's
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ class Verdict:
 def give_verdict(results: Results, model: Model, evaluation: Evaluation) -> Verdict:
     metric = headline_metric(model.is_binary)
     return Verdict(
-        headline=_headline(model, evaluation.metrics, metric),
+        headline=headline_of(model, evaluation.metrics, metric),
         protected=[protection_of(model)],
         unprotected=list(_unprotected(results, model, evaluation.metrics)),
         assumes=list(_assumptions(results, model)),
@@ -71,37 +70,6 @@ def calibration_check(metrics: MetricTable, protocol: str) -> str:
             f"Its calibration still differs between sites ({figures}). Check it at a new site, and recalibrate there."
         )
     return f"No difference in its calibration between sites was detected ({figures})."
-
-
-def _headline(model: Model, metrics: MetricTable, metric: str) -> str:
-    if not model.estimand.inputs:
-        return "Only a constant prediction is stable under this spec. It cannot tell patients apart."
-    if not model.estimand.mutable:
-        return "This model is protected against no shift."
-    if not metrics.covers_every_site(HELD_OUT_SITE, ISPEC, metric):
-        return "A stable model was found, but these data cannot show whether stability pays at every new site."
-    on_average = _comparison(metrics, MEAN, metric)
-    if on_average == "better":
-        return "Stability paid: at sites it had not seen, the stable model did better than an ordinary one."
-    own, ordinary = (metrics.get(HELD_OUT_SITE, name, WORST, metric) for name in (ISPEC, UNSTABLE))
-    raises_floor = own.is_defined and (own.value > ordinary.value) == (metric == "auroc")
-    if raises_floor and any(_comparison(metrics, site, metric) == "better" for site in ordinary.sites):
-        return (
-            f"Stability paid at the worst site only: at sites it had not seen, the stable model did {on_average} "
-            "on average, and better where an ordinary one did worst."
-        )
-    if on_average == "worse":
-        return "Stability did not pay here: at sites it had not seen, the stable model did worse than an ordinary one."
-    return "At sites it had not seen, the stable model did about as well as an ordinary one."
-
-
-def _comparison(metrics: MetricTable, site: str, metric: str) -> str:
-    """How the stable model did against the unstable one, at a site that was left out."""
-    difference = metrics.get(HELD_OUT_SITE, ISPEC, site, f"{metric}_difference")
-    scale = 1.0 if metric == "auroc" else metrics.get(HELD_OUT_SITE, UNSTABLE, site, metric).value
-    if abs(difference.value) < _NEGLIGIBLE[metric] * scale or not (difference.lower > 0 or difference.upper < 0):
-        return "about as well"
-    return "better" if (difference.value > 0) == (metric == "auroc") else "worse"
 
 
 def explain_gaps(results: Results, evaluation: Evaluation) -> str | None:
@@ -172,6 +140,7 @@ def _gain_and_cost(results: Results, evaluation: Evaluation, metric: str) -> Ite
         yield (
             f"Under the strongest simulated shift its loss was {own[-1]:.3g}, against {other[-1]:.3g} with all "
             f"features. With no shift it was {own[0]:.3g}, against {other[0]:.3g}."
+            + (" That simulation also moved other variables." if evaluation.stress.disturbed else "")
         )
     if results.mutable and results.lineup and results.lineup.estimands[ISPEC] == results.lineup.estimands[DROP_MUTABLE]:
         yield "It is the model that simply drops the mutable columns. By the graph, that is enough."

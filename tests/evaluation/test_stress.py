@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from ispec_tasks import PAG
@@ -52,3 +53,19 @@ def test_only_undeclared_shifts_that_reach_the_model_are_listed(rng):
 
     assert reaching([], ["age", "child"]) == ["child"]
     assert reaching(["child"], ["age"]) == []
+
+
+@pytest.mark.parametrize(
+    ("mechanism", "is_modelled"),
+    [(lambda y, a: y * (1 + a), True), (lambda y, a: 3 * np.sin(3 * y), False)],
+)
+def test_other_variables_stay_or_else_it_says_so(rng, mechanism, is_modelled):
+    a, first, second = rng.normal(size=(3, 30_000))
+    y = a + first
+    frame = pd.DataFrame({"a": a, "y": y, "m": mechanism(y, a) + second})
+    _, data = cohort_of(frame, "y", None).preprocess()
+    spec = declare_spec(PAG.from_edges(["a o-o y", "y o-> m", "a o-> m", "b o-> m"]), "y", ["m"])
+    stress = run_stress_test(spec, data, np.ones(data.n_rows, dtype=bool), {"stable": a})
+    if is_modelled:
+        np.testing.assert_allclose(stress.losses["stable"], stress.losses["stable"][0], rtol=0.04)
+    assert bool(stress.disturbed) != is_modelled
