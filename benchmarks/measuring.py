@@ -1,6 +1,7 @@
 """Time and peak memory of one piece of work, and the tables that report them."""
 
 import contextlib
+import math
 import multiprocessing
 import os
 import platform
@@ -82,11 +83,12 @@ def two_workers() -> Iterator[ParallelMap]:
     """What a flow does with parallel work, without Prefect."""
     with loky.ProcessPoolExecutor(2) as pool:
 
-        def in_halves(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-            halves = pool.map(partial(run_batch, work), [items[: len(items) // 2], items[len(items) // 2 :]])
-            return [result for half in halves for result in half]
+        def in_batches(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+            size = max(1, math.ceil(len(items) / 8))
+            batches = pool.map(partial(run_batch, work), [items[i : i + size] for i in range(0, len(items), size)])
+            return [result for batch in batches for result in batch]
 
-        yield in_halves
+        yield in_batches
 
 
 def shipped_study(name: str, folder: Path, *overrides: str) -> Study:

@@ -16,7 +16,6 @@ from ispec_tasks import InputError
 from ispec_tasks.cohort.building import build_cohort
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.extract import read_extract
-from ispec_tasks.cohort.simulated_icu import write_simulated_extracts
 from ispec_tasks.common.parallel import ParallelMap
 from ispec_tasks.discovery.shifts import cohort_shifts
 from ispec_tasks.estimation.recipe import Recipe, recipe_from_study
@@ -27,6 +26,7 @@ from ispec_tasks.evaluation.protocols import Evaluation, evaluate
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.evaluation.simulation import run_simulation
 from ispec_tasks.report.plots import plot_scores, plot_simulation
+from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
 from ispec_tasks.study.loading import override
 
 DOCS = Path("docs")

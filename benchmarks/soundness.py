@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.measuring import table
 from ispec_tasks import PAG, learn_pag
-from ispec_tasks.cohort.linear_system import simulate_sources
+from ispec_tasks.simulation.linear_system import simulate_sources
 from tests.support.graphs import FIGURE_1
 from tests.support.nulls import KINDS, null_p_values, unchanged_logistic_mechanism
 from tests.support.trials import knowledge_trials, search_trials

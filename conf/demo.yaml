@@ -1,4 +1,5 @@
-# Three simulated hospitals, shaped like the paper's cohort. `make demo` writes the data.
+# Three simulated hospitals that give a vasopressor to different patients. `make demo` writes the data.
+# The drug raises mean_bp and lactate, so dropping its column leaves the habit in the model. ispec is not told that.
 name: demo
 simulated: true
 
@@ -27,7 +28,9 @@ features:
   metastatic_cancer:
   hematologic_malignancy:
   aids:
-  lab_time:
+  vasopressor:
+  mean_bp:
+  lactate:
   heart_rate: {saps: heart_rate}
   systolic_bp: {saps: systolic_bp}
   temperature: {saps: temperature}
@@ -41,4 +44,10 @@ features:
   bilirubin: {saps: bilirubin}
   wbc: {saps: wbc}
 
-mutable: [admit_type, lab_time]
+mutable: [vasopressor]
+knowledge:
+  # Nothing that happens during the stay causes age or a chronic disease.
+  tiers:
+    - [age, metastatic_cancer, hematologic_malignancy, aids]
+    - [admit_type, vasopressor, mean_bp, lactate, heart_rate, systolic_bp, temperature, gcs, pao2_fio2, bun,
+       urine_output, sodium, potassium, bicarbonate, bilirubin, wbc, died]

@@ -32,7 +32,7 @@ features:
   - bun
   - glucose
 
-# What a hospital calls its units is a local habit. That the name causes nothing is an assumption.
+# What a hospital calls its units is a local habit. A name does nothing to the patient.
 mutable: [unittype]
 knowledge:
   causes_nothing: [unittype]

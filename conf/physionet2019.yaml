@@ -42,7 +42,7 @@ features:
   glucose_tests: {from: Glucose, summary: count}
   wbc_tests: {from: WBC, summary: count}
 
-# By a rule that uses no test metric: the two counts with the biggest shifts in `ispec discover`.
+# By a rule that uses no test metric: the two counts whose shifts have the biggest effect in `ispec discover`.
 mutable: [bicarbonate_tests, calcium_tests]
 # That ordering these tests causes none of the other variables is an assumption.
 knowledge:

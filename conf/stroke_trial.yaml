@@ -37,7 +37,7 @@ features:
   - RXHEP
 
 # Whether a CT scan came first, and the hour of randomisation, are local habits.
-# That neither causes any of the other variables is an assumption, made for the sake of the example.
 mutable: [RCT, HOURLOCAL]
 knowledge:
-  causes_nothing: [RCT, HOURLOCAL]
+  # An infarct can be visible only if there was a scan. The hour changes nothing about the patient.
+  affects: {RCT: [RVISINF], HOURLOCAL: []}

@@ -38,6 +38,9 @@ Patient = Annotated[str | None, _option(help="The patient's identifier, if patie
 Features = Annotated[str | None, _option(help="The features. By default, every other column.", metavar="A,B")]
 Mutable = Annotated[str | None, _option(help="The variables whose mechanisms may shift.", metavar="A,B")]
 CausesNothing = Annotated[str | None, _option(help="Variables known to cause no other.", metavar="A,B")]
+Affects = Annotated[
+    list[str] | None, _option(help="All that a habit is known to cause. Once for each habit.", metavar="HABIT:A,B")
+]
 Repeats = Annotated[int | None, _option(help="Random splits in the paper's protocol (100).", metavar="N")]
 Data = Annotated[Path | None, _option(help="The folder with the data, in place of the study's.", metavar="DIR")]
 Settings = Annotated[
@@ -73,11 +76,26 @@ def _overrides(settings: list[str] | None, **flags: object) -> list[str]:
     overrides = []
     for flag, value in flags.items():
         if value is not None and flag in _SETTING_OF_LIST_FLAG:
-            names = [name.strip() for name in str(value).split(",") if name.strip()]
-            overrides.append(override(_SETTING_OF_LIST_FLAG[flag], names))
+            overrides.append(override(_SETTING_OF_LIST_FLAG[flag], _names(str(value))))
         elif value is not None:
             overrides.append(override(_SETTING_OF_FLAG[flag], str(value)))
     return [*overrides, *(settings or ())]
+
+
+def _affects_override(statements: list[str] | None) -> list[str]:
+    from ispec_tasks.study.loading import override
+
+    affects: dict[str, list[str]] = {}
+    for statement in statements or ():
+        habit, colon, effects = statement.partition(":")
+        if not colon or not habit.strip():
+            raise InputError(f"--affects {statement}: write it as HABIT:A,B, such as vasopressor:map,heart_rate.")
+        affects.setdefault(habit.strip(), []).extend(_names(effects))
+    return [override("knowledge.affects", affects)] if affects else []
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
 
 
 @app.command()
@@ -112,7 +130,7 @@ def discover(
     source: Source, target: Target = None, event: Event = None, site: Site = None, patient: Patient = None,
     features: Features = None, data: Data = None, settings: Settings = None, out: OutFolder = None,
 ) -> None:  # fmt: skip
-    """Learn what differs between sites, and write a study file to edit."""
+    """Find the habits that threaten a model, and write a study file that runs."""
     from ispec_flows.commands import studies
 
     overrides = _overrides(
@@ -126,6 +144,7 @@ def run(
     source: Source, target: Target = None, event: Event = None, site: Site = None, patient: Patient = None,
     features: Features = None, mutable: Mutable = None, causes_nothing: CausesNothing = None,
     repeats: Repeats = None, data: Data = None, settings: Settings = None, out: OutFolder = None,
+    affects: Affects = None,
 ) -> None:  # fmt: skip
     """Find, fit and evaluate the best stable model."""
     from ispec_flows.commands import studies
@@ -134,7 +153,7 @@ def run(
         settings, target=target, event=event, site=site, patient=patient, features=features,
         mutable=mutable, causes_nothing=causes_nothing, repeats=repeats, data=data,
     )  # fmt: skip
-    studies.run(source, overrides, out)
+    studies.run(source, [*_affects_override(affects), *overrides], out)
 
 
 @app.command()

@@ -73,8 +73,9 @@ def _train_and_judge(study: Study, provenance: Provenance, name: str, out: Path)
             changes = changes_since(champion.model, results.model) if champion else []
             results = replace(results, decision=decision, changes=changes)
         finished = tracker.finish(results, out)
-        assert finished.model_uri is not None and results.decision is not None
+        assert finished.model_uri is not None and results.decision is not None and results.lineup is not None
         tags = {**provenance.tags(), "fingerprint": provenance.fingerprint, "holdout_rule": holdout.rule}
+        tags["assurance"] = results.lineup.selection.assurance.level
         version = call(register, name, finished.model_uri, finished.run.run_id, results.decision, tags)
 
     for reason in results.decision.reasons:

@@ -24,6 +24,7 @@ from ispec_tasks.estimation.training import Graph
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.task import bootstrap, evaluate, search_specs
 from ispec_tasks.report.results import Results, summarise_cohort
+from ispec_tasks.stability.task import rank_threats
 from ispec_tasks.study.schema import Study
 
 __all__ = ["Stages", "call"]
@@ -61,6 +62,7 @@ class Stages:
         graph = self._stage("Learning the graph", cohort, lambda: call(learn_graph, cohort, recipe))
         log_graph(graph.pag)
         shifts = call(rank_shifts, cohort, graph.pag)
+        threats = call(rank_threats, cohort)
         draws = None
         if recipe.discovery.bootstrap:
             label = f"Bootstrapping the graph{' and the search' if with_search else ''}"
@@ -69,7 +71,9 @@ class Stages:
                 label, cohort, lambda: call(bootstrap, cohort, graph, recipe, parallel, with_search=with_search)
             )
         summary, tags = summarise_cohort(cohort), self._provenance.tags()
-        return graph, Results(self._study, summary, prepared.audit, graph.pag, shifts, draws, provenance=tags)
+        return graph, Results(
+            self._study, summary, prepared.audit, graph.pag, shifts, draws, provenance=tags, threats=threats
+        )
 
     def train(self, prepared: Prepared, cohort: Cohort, recipe: Recipe) -> Results:
         """`cohort` is all of the prepared one, or its part outside a holdout. Stops early if nothing is stable."""
@@ -86,8 +90,9 @@ class Stages:
         model = self._stage("Fitting the model", cohort, lambda: call(fit_model, cohort, graph.pag, estimand, recipe))
         require_saveable(model, allow_memorising=study.learner.allow_memorising)
         effects = {shift.variable: shift.effect for shift in results.shifts}
-        model = replace(model, columns=prepared.columns, shifts=effects, simulated=study.simulated)
-        label = f"Evaluating at each site ({study.evaluation.repeats} splits, then leaving each site out)"
+        assurance = lineup.selection.assurance
+        model = replace(model, columns=prepared.columns, shifts=effects, simulated=study.simulated, assurance=assurance)
+        label = f"Evaluating at each site (up to {study.evaluation.repeats} splits, then leaving each site out)"
         evaluation = self._stage(
             label, cohort, lambda: call(evaluate, cohort, lineup, results.shifts, recipe, study.evaluation, evaluating)
         )

@@ -6,7 +6,10 @@ Names are imported on first use, so that the command line starts quickly.
 from __future__ import annotations
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+from ispec_tasks._moved_modules import MovedModules
 
 if TYPE_CHECKING:
     from ispec_tasks.common.errors import InputError, NoStableDistribution, NotIdentifiable
@@ -14,11 +17,12 @@ if TYPE_CHECKING:
     from ispec_tasks.discovery.knowledge import Knowledge
     from ispec_tasks.discovery.learning import independence_test, learn_pag
     from ispec_tasks.discovery.shifts import rank_shifts
-    from ispec_tasks.estimation.estimators import ISpecClassifier, ISpecRegressor, load_model
     from ispec_tasks.graph.pag import PAG
     from ispec_tasks.identification.estimand import Estimand
     from ispec_tasks.identification.identify import identify
     from ispec_tasks.identification.invariance import is_invariant
+    from ispec_tasks.simulation.wards import simulate_ward
+    from ispec_tasks.stability.estimators import ISpecClassifier, ISpecRegressor, load_model
 
 __all__ = [
     "PAG",
@@ -36,6 +40,7 @@ __all__ = [
     "learn_pag",
     "load_model",
     "rank_shifts",
+    "simulate_ward",
 ]
 
 _MODULES = {
@@ -44,12 +49,15 @@ _MODULES = {
     "discovery.knowledge": ("Knowledge",),
     "discovery.learning": ("independence_test", "learn_pag"),
     "discovery.shifts": ("rank_shifts",),
-    "estimation.estimators": ("ISpecClassifier", "ISpecRegressor", "load_model"),
+    "stability.estimators": ("ISpecClassifier", "ISpecRegressor", "load_model"),
     "graph.pag": ("PAG",),
     "identification.estimand": ("Estimand",),
     "identification.identify": ("identify",),
     "identification.invariance": ("is_invariant",),
+    "simulation.wards": ("simulate_ward",),
 }
+
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

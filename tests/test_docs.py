@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from ispec_flows.cli import app
-from ispec_tasks.cohort.simulated_icu import write_simulated_extracts
+from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
 from ispec_tasks.study import schema
 from tests.support.services import REPOSITORY
 from tests.support.tables import clinic

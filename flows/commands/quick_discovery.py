@@ -9,6 +9,7 @@ from ispec_tasks.discovery.shifts import cohort_shifts
 from ispec_tasks.estimation.recipe import recipe_from_study
 from ispec_tasks.estimation.training import learn_graph
 from ispec_tasks.report.results import Results, summarise_cohort
+from ispec_tasks.stability.threats import rank_threats
 from ispec_tasks.study.schema import Study
 
 
@@ -18,4 +19,6 @@ def discover_without_prefect(study: Study) -> Results:
     cohort = prepared.cohort
     pag = learn_graph(cohort, recipe_from_study(study, cohort)).pag
     log_graph(pag)
-    return Results(study, summarise_cohort(cohort), prepared.audit, pag, cohort_shifts(cohort, pag))
+    log.info("Ranking the likely habits")
+    shifts, threats = cohort_shifts(cohort, pag), rank_threats(cohort)
+    return Results(study, summarise_cohort(cohort), prepared.audit, pag, shifts, threats=threats)

@@ -26,6 +26,7 @@ def open_model(location: str, trusted: Sequence[str]) -> Model:
         model = read_model(Path(location), trusted=trusted)
     if model.simulated:
         log.warning("This model was trained on simulated data.")
+    (log.warning if model.assurance.level == "refuted" else log.info)("%s", model.assurance)
     return model
 
 

@@ -67,7 +67,7 @@ def discover(source: Path, overrides: list[str], out: Path | None) -> None:
     if backup:
         print(f"\nThe study file that was there is now {backup}")
     print(f"\nReport: {out / 'report.html'}")
-    print(f"Next, name the mutable variables in {out / 'study.yaml'}, and run:")
+    print(f"Next, check the mutable variables in {out / 'study.yaml'}, and run:")
     print(f"  ispec run {shlex.quote(str(out / 'study.yaml'))}")
 
 
@@ -96,7 +96,7 @@ def demo(data: Path | None, overrides: list[str], out: Path) -> None:
     require_writable(out, folder=True)
 
     def simulate_hospitals() -> None:
-        from ispec_tasks.cohort.simulated_icu import write_simulated_extracts
+        from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
 
         log.info("Simulating three hospitals in %s", folder)
         write_simulated_extracts(folder)

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ispec_tasks.common.errors import listed
+from ispec_tasks.estimation.assurance import Assurance
 from ispec_tasks.evaluation.guarantee import undeclared_shifts
-from ispec_tasks.evaluation.lineup import CONSERVATIVE, DROP_MUTABLE, ISPEC, STABLE_CONDITIONAL, UNSTABLE
+from ispec_tasks.evaluation.lineup import CONSERVATIVE, DROP_MUTABLE, ISPEC, PAPER, STABLE_CONDITIONAL, UNSTABLE
 from ispec_tasks.evaluation.metric_table import (
     ALL,
     EXTERNAL,
@@ -30,6 +31,7 @@ _MODELS = {
     UNSTABLE: "all features",
     CONSERVATIVE: "stable to all that the site may change",
     ISPEC: "the saved model",
+    PAPER: "the paper's procedure: one graph, trusted",
     STABLE_CONDITIONAL: "a plain regression on stable features",
     DROP_MUTABLE: "all features but the mutable ones",
 }
@@ -52,6 +54,7 @@ def print_results(results: Results, folder: Path, run_id: str) -> None:
     metric, lineup = headline_metric(results.model.is_binary), results.lineup
     print(f"\n{results.study.name}{' (simulated data)' if results.study.simulated else ''}")
     print(f"Protected against shifts in: {listed(results.mutable) or 'nothing'}")
+    print_assurance(results.model.assurance)
     if reaching := undeclared_shifts(results.pag, estimand, results.shifts):
         print(f"Not protected against those in: {listed((shift.variable for shift in reaching), most=4)}")
     summary = f"{estimand.kind}, with {len(estimand.inputs)} of {len(results.cohort.features)} features"
@@ -94,12 +97,30 @@ def print_results(results: Results, folder: Path, run_id: str) -> None:
 
 
 def print_shifts(results: Results) -> None:
-    if not any(shift.effect for shift in results.shifts):
+    if not any(shift.effect for shift in results.shifts) and not results.likely_habits:
         print("\nNo shift between sites was seen. Name the mutable variables from what you know.")
         return
-    print(f"\nThe biggest shifts between sites{' (simulated data)' if results.study.simulated else ''}:")
-    rows = [[s.variable, f"{s.effect:.2f}", s.kind, s.site] for s in results.shifts[:_SHIFTS_SHOWN] if s.effect]
-    print_table(["variable", "effect", "kind", "differs most at"], rows)
+    print(f"\nShifts between sites, the most harmful first{' (simulated data)' if results.study.simulated else ''}:")
+    rows = [
+        [shift.variable, f"{threat.harm:.1%}", f"{shift.effect:.2f}", shift.kind, shift.site]
+        for shift, threat in results.shifts_by_harm[:_SHIFTS_SHOWN]
+    ]
+    print_table(["variable", "harm", "effect", "kind", "differs most at"], rows)
+    print()
+    for threat in results.likely_habits:
+        print(
+            f"Likely habit: '{threat.variable}', which seems to affect {listed(threat.affects) or 'no other column'}."
+        )
+    if not results.likely_habits:
+        print("No shift between these sites threatens a prediction. A habit that they all share would not show.")
+
+
+def print_assurance(assurance: Assurance) -> None:
+    print(assurance)
+    for line in assurance.evidence:
+        print(f"  - {line}")
+    for line in assurance.to_raise:
+        print(f"  To raise it: {line}")
 
 
 def print_external(metrics: MetricTable, *, is_binary: bool) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from ispec_tasks.cohort.readings import Readings, channels_of
 from ispec_tasks.cohort.rules import cohort_rules
 from ispec_tasks.cohort.stays import Purpose, Stays
 from ispec_tasks.cohort.summaries import pao2_over_fio2, summarise
-from ispec_tasks.common.errors import InputError, require_known
+from ispec_tasks.common.errors import InputError, listed, require_known
 from ispec_tasks.common.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Columns, Feature, Study
 
@@ -85,6 +86,9 @@ def build_stay_table(extract: Extract) -> StayTable:
     for name in study.planted:
         columns[name] = _plant(name, study, stays)
         warnings.append(f"'{name}' is planted: it was simulated from the outcome, and is not a measurement.")
+        if effects := study.planted_effects.get(name):
+            columns |= _moved_by(name, effects, columns)
+            warnings.append(f"The planted '{name}' was made to move {listed(effects)}, which are otherwise real.")
     if stays.outcomes is not None:
         columns[study.target.column] = stays.outcomes
     if stays.sites is not None and study.site is not None:
@@ -179,6 +183,13 @@ def _plant(name: str, study: Study, stays: Stays) -> Floats:
         chances = np.where(stays.sites == site, np.where(stays.outcomes == 1, stated.event, stated.no_event), chances)
     keys = pd.DataFrame({"key": range(len(stays)) if stays.stay_ids is None else stays.stay_ids})
     return (keyed_uniforms(keys, f"{name} {study.seed}") < chances).astype(float)
+
+
+def _moved_by(name: str, effects: Mapping[str, float], columns: Mapping[str, Any]) -> dict[str, Floats]:
+    """Each effect is added, in the column's own unit, where the planted variable is 1."""
+    numbers = [other for other, values in columns.items() if not is_category(pd.Series(values)) and other != name]
+    require_known(effects, numbers, where=f"'planted_effects.{name}'", what="numeric feature")
+    return {other: columns[other] + effect * columns[name] for other, effect in effects.items()}
 
 
 def _count_by_site(rows: Integers, stays: Stays) -> dict[str, int]:

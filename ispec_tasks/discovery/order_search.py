@@ -16,7 +16,7 @@ from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.common.regression import Floats, Integers
 from ispec_tasks.discovery.moments import DEGENERATE, Moments
 
-__all__ = ["search_orders"]
+__all__ = ["search_orders", "search_orders_within"]
 
 Variables = frozenset[int]
 
@@ -24,10 +24,19 @@ _MAX_UNRESTRICTED = 32  # with more variables, parents are drawn from Markov bla
 _MAX_SWEEPS = 20
 _STARTS = 4
 _STEPS_FOR_RESTARTS = 5_000  # a dense graph uses these up, and gets fewer starts
+_STEPS_PER_NODE = 1_000  # three times what the densest clinical table that we tried needs
+_STOPPED = "The search for the order of causes stopped at its bound, so some edges may point the wrong way."
 
 
 def search_orders(moments: Moments, nodes: Sequence[int], penalty: float) -> dict[int, Variables]:
     """The parents of each node."""
+    return search_orders_within(moments, nodes, penalty, effort=1.0)[0]
+
+
+def search_orders_within(
+    moments: Moments, nodes: Sequence[int], penalty: float, effort: float
+) -> tuple[dict[int, Variables], list[str]]:
+    """The same with this share of the usual budget, and a note if the search stopped there."""
     everyone = frozenset(nodes)
     price = penalty * math.log(moments.n_rows)
     unrestricted = {node: _ParentSearch(moments, node, everyone - {node}, price) for node in nodes}
@@ -39,28 +48,32 @@ def search_orders(moments: Moments, nodes: Sequence[int], penalty: float) -> dic
 
     # The starts are fixed, so that the result depends on the data alone.
     shuffler = np.random.RandomState(0)
-    climbs = []
+    climbs, budget = [], effort * _STEPS_PER_NODE * max(len(nodes), 20)
     for _ in range(_STARTS if searches is unrestricted else 1):
-        climbs.append(_climb(shuffler.permutation(nodes).tolist(), searches))
-        if sum(search.n_steps for search in searches.values()) > _STEPS_FOR_RESTARTS:
+        climbs.append(_climb(shuffler.permutation(nodes).tolist(), searches, budget))
+        if _steps_of(searches) > effort * _STEPS_FOR_RESTARTS:
             break
     _, order = max(climbs, key=lambda found: round(found[0], 3))
-    parents = {}
+    parents, stopped = {}, _steps_of(searches) > budget
     for position, node in enumerate(order):
         earlier = frozenset(order[:position])
         _, parents[node] = max(
             searches[node].best(earlier), unrestricted[node].best(earlier), key=lambda found: found[0]
         )
-    return parents
+    return parents, [_STOPPED] if stopped else []
 
 
-def _climb(order: list[int], searches: dict[int, _ParentSearch]) -> tuple[float, list[int]]:
+def _steps_of(searches: dict[int, _ParentSearch]) -> int:
+    return sum(search.n_steps for search in searches.values())
+
+
+def _climb(order: list[int], searches: dict[int, _ParentSearch], budget: float) -> tuple[float, list[int]]:
     heartbeat = Heartbeat()
     for sweep in range(1, _MAX_SWEEPS + 1):
         moved = False
         for done, node in enumerate(list(order)):
             heartbeat(f"order search, sweep {sweep}: {done} of {len(order)} variables placed")
-            moved |= _move_to_best_position(order, node, searches)
+            moved |= _steps_of(searches) <= budget and _move_to_best_position(order, node, searches)
         if not moved:
             break
     return sum(searches[node].best(frozenset(order[:i]))[0] for i, node in enumerate(order)), order

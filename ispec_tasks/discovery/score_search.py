@@ -19,7 +19,7 @@ from ispec_tasks.discovery.mag_refinement import refine
 from ispec_tasks.discovery.mag_score import MagScore
 from ispec_tasks.discovery.moments import Moments
 from ispec_tasks.discovery.near_copies import UnmaskedTest
-from ispec_tasks.discovery.order_search import search_orders
+from ispec_tasks.discovery.order_search import search_orders_within
 from ispec_tasks.discovery.p_values import log_chi_square_tail
 from ispec_tasks.discovery.skeleton import Skeleton
 from ispec_tasks.graph.admg import ADMG
@@ -29,13 +29,14 @@ __all__ = ["search_by_score"]
 
 
 def search_by_score(
-    test: IndependenceTest, moments: Moments, nodes: tuple[str, ...], settings: DiscoverySettings
+    test: IndependenceTest, moments: Moments, nodes: tuple[str, ...], settings: DiscoverySettings, effort: float = 1.0
 ) -> tuple[Evidence, list[str]]:
     names = moments.names
     measured = [name for name in nodes if name != test.site_name]
-    parents = search_orders(moments, [names.index(name) for name in measured], settings.penalty)
+    parents, notes = search_orders_within(moments, list(map(names.index, measured)), settings.penalty, effort)
     dag = ADMG.from_edges(measured, [(names[cause], names[node]) for node in parents for cause in parents[node]])
-    mag, notes = refine(dag, MagScore(moments, settings.penalty))
+    mag, refinement_notes = refine(dag, MagScore(moments, settings.penalty), effort)
+    notes += refinement_notes
     scored = evidence_from_mag(mag, site=None)
     if test.site is None and not isinstance(test, UnmaskedTest):
         return scored, notes

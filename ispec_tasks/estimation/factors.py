@@ -21,6 +21,7 @@ __all__ = ["Factor", "Values", "fit_plain_factor", "fit_with_estimator", "learne
 Values = Mapping[str, Floats]
 
 _RIDGE_UNDER_SEPARATION = 1.0
+_CELLS_TO_ASK_A_LEARNER = 200  # a hundred trees take as long as this many multiplications
 _SMALLEST_PROBABILITY = 1e-9
 _SMALLEST_SPREAD = 1e-6  # as a share of the variable's own
 
@@ -35,6 +36,11 @@ class Factor:
     estimator: Any = None
     spread: float = 1.0
     separated: bool = False
+
+    @property
+    def cells_per_point(self) -> int:
+        width = (1 + sum(variable.width for variable in self.inputs)) * max(self.variable.width, 1)
+        return width if self.estimator is None else width + _CELLS_TO_ASK_A_LEARNER
 
     def mean(self, values: Values) -> Floats:
         if self.estimator is not None:

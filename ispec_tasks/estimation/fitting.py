@@ -24,6 +24,9 @@ _TOLERATED_MISFIT = 0.02  # the share of variance that curvature may explain, be
 _ROWS_TO_SEE_CURVATURE = 5_000
 _TOLERATED_SKEW = 0.5
 _TOLERATED_KURTOSIS = 5.0
+_PASSES_PER_FIT = 5  # a fit costs about this many predictions of the same rows
+_COEFFICIENTS_PER_PASS = 8  # and one more for each of these, since Newton's method needs all their pairs
+_CELLS_TO_START_A_FIT = 100_000  # the overhead of any fit, however few its rows
 
 
 class Fitter:
@@ -35,6 +38,21 @@ class Fitter:
         self._plain: dict[Conditional, Factor] = {}
         self._learned: dict[tuple[Conditional, bool], Factor] = {}
         self._is_linear: dict[Conditional, bool] = {}
+
+    @property
+    def cells(self) -> int:
+        """The work done so far, in a measure that does not depend on the machine."""
+        fitted = [*self._plain, *(term for term, _ in self._learned)]
+        return sum(map(self._cells_to_fit, fitted))
+
+    def cells_to_fit(self, estimand: Estimand) -> int:
+        return sum(self._cells_to_fit(term) for term in estimand.formula.terms() if isinstance(term, Conditional))
+
+    def _cells_to_fit(self, term: Conditional) -> int:
+        variables = self._data.variables
+        size = (1 + sum(variables[name].width for name in term.given)) * max(variables[term.variable].width, 1)
+        passes = _PASSES_PER_FIT + size // _COEFFICIENTS_PER_PASS
+        return self._data.n_rows * size * passes + _CELLS_TO_START_A_FIT
 
     def fit(self, estimand: Estimand) -> Predictor:
         target = estimand.target

@@ -15,6 +15,7 @@ from ispec_tasks.cohort.preprocessing import Preprocessor
 from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.discovery.knowledge import Knowledge
+from ispec_tasks.estimation.assurance import NEVER_CHECKED, Assurance
 from ispec_tasks.estimation.factors import learner_inputs
 from ispec_tasks.estimation.learner import Learner
 from ispec_tasks.estimation.memorising import holds_rows
@@ -55,6 +56,7 @@ class Model:
     shifts: Mapping[str, float] = field(default_factory=dict)
     simulated: bool = False
     recalibration: Recalibration | None = None
+    assurance: Assurance = NEVER_CHECKED
 
     @classmethod
     def assemble(

@@ -19,6 +19,7 @@ from ispec_tasks.cohort.preprocessing import Preprocessor
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import replacing_folder
 from ispec_tasks.discovery.knowledge import Knowledge
+from ispec_tasks.estimation.assurance import NEVER_CHECKED, Assurance, Level
 from ispec_tasks.estimation.factors import Factor
 from ispec_tasks.estimation.model import Label, Model, Recalibration
 from ispec_tasks.estimation.predictor import Predictor
@@ -30,7 +31,7 @@ from ispec_tasks.study.schema import Columns, KnowledgeSettings
 
 __all__ = ["MODEL_FILE", "MODEL_FORMAT", "read_model", "require_saveable", "write_model"]
 
-MODEL_FORMAT = 1
+MODEL_FORMAT = 2
 MODEL_FILE = "model.json"
 
 
@@ -49,6 +50,11 @@ class _SavedModel(BaseModel):
     written_by: str
     description: str
     simulated: bool
+    # Format 1 has no assurance.
+    assurance: Level = NEVER_CHECKED.level
+    assurance_evidence: tuple[str, ...] = NEVER_CHECKED.evidence
+    to_raise_assurance: tuple[str, ...] = NEVER_CHECKED.to_raise
+    no_exact_model: bool = False
     estimand: dict[str, Any]
     fitted_as: dict[str, Any]
     graph: str
@@ -84,6 +90,7 @@ def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -
             written_by=f"ispec {version('ispec')}",
             description=str(model.estimand),
             simulated=model.simulated,
+            **model.assurance.to_dict(),
             estimand=model.estimand.to_dict(),
             fitted_as=Estimand(model.estimand.target, model.predictor.formula).to_dict(),
             graph=model.pag.to_text(),
@@ -121,9 +128,9 @@ def read_model(folder: Path, *, trusted: Collection[str] = ()) -> Model:
         )
     try:
         content = json.loads(path.read_text(encoding="utf-8-sig"))
-        if content["format"] != MODEL_FORMAT:
+        if content["format"] not in range(1, MODEL_FORMAT + 1):
             raise InputError(
-                f"'{path}' has format {content['format']}, but this ispec reads format {MODEL_FORMAT}. Upgrade ispec."
+                f"'{path}' has format {content['format']}, but this ispec reads up to {MODEL_FORMAT}. Upgrade ispec."
             )
         return _restore(_SavedModel.model_validate(content), path.parent, trusted)
     except InputError:
@@ -154,6 +161,7 @@ def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Mode
         shifts=saved.shifts,
         simulated=saved.simulated,
         recalibration=saved.recalibration,
+        assurance=Assurance(saved.assurance, saved.assurance_evidence, saved.to_raise_assurance, saved.no_exact_model),
     )
 
 

@@ -35,11 +35,23 @@ class Predictor:
     def _evaluator(self) -> FormulaEvaluator:
         return FormulaEvaluator(self.factors)
 
+    @property
+    def has_sums(self) -> bool:
+        return any(isinstance(term, Sum) for term, _ in self.formula.powers)
+
+    @cached_property
+    def cells_per_row(self) -> int:
+        """The work of one prediction: the points that it visits, times the columns of its factors."""
+        return self._points_per_row * sum(factor.cells_per_point for factor in self.factors.values())
+
+    @cached_property
+    def _points_per_row(self) -> int:
+        is_direct = len(self.factors) == 1 or self.target.n_classes > 0 or self._is_gaussian
+        return self._evaluator.count_points(self.formula) * (3 if is_direct or self._adjustment else len(_GRID))
+
     def predict(self, data: Dataset) -> Floats:
         inputs = sorted(self.formula.free - {self.target.name})
-        needs_grid = self.target.n_classes == 0 and not self._is_gaussian and self._adjustment is None
-        cells_per_row = self._evaluator.count_points(self.formula) * (len(_GRID) if needs_grid else 3)
-        rows_per_chunk = max(1, _CELLS_PER_CHUNK // cells_per_row)
+        rows_per_chunk = max(1, _CELLS_PER_CHUNK // self._points_per_row)
         predictions, heartbeat = np.empty(data.n_rows), Heartbeat()
         for start in range(0, data.n_rows, rows_per_chunk):
             heartbeat(f"summing over the estimand's hidden terms: {start:,} of {data.n_rows:,} rows")

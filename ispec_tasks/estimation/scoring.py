@@ -175,10 +175,13 @@ def _read_study(model: Model, study: Study, purpose: Purpose) -> Extract:
     features = {v.name: _feature_for(v, columns, study.features.get(v.name)) for v in measured}
     data = study.data.model_copy(update={"missing": study.data.missing or columns.missing})
     # A planted variable is made from the outcome, so it cannot be had without one.
-    needs_outcome = len(measured) < len(model.inputs)
-    extract = read_extract(
-        study.model_copy(update={"features": features, "data": data}), Purpose.EVALUATE if needs_outcome else purpose
-    )
+    effects = {
+        habit: {name: effect for name, effect in moved.items() if name in features}
+        for habit, moved in study.planted_effects.items()
+    }
+    needs_outcome = len(measured) < len(model.inputs) or any(effects.values())
+    study = study.model_copy(update={"features": features, "data": data, "planted_effects": effects})
+    extract = read_extract(study, Purpose.EVALUATE if needs_outcome else purpose)
     return extract if needs_outcome else replace(extract, study=extract.study.model_copy(update={"planted": {}}))
 
 

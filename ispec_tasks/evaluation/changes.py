@@ -30,6 +30,8 @@ def changes_since(champion: Model, new: Model) -> list[str]:
         changes.append(f"The mutable variables were {listed(sorted(champion.estimand.mutable)) or 'none'}.")
     if new.estimand != champion.estimand:
         changes.append(f"The estimand was {champion.estimand}, and is now {new.estimand}.")
+    if new.assurance.level != champion.assurance.level:
+        changes.append(f"The assurance was {champion.assurance.level}, and is now {new.assurance.level}.")
     if new.learner_name != champion.learner_name:
         changes.append(f"The learner was {champion.learner_name}, and is now {new.learner_name}.")
     return changes or ["The edges and the estimand are the same, and no shift outside the spec is new or has grown."]

@@ -70,6 +70,5 @@ def _draw(
     pag = resampling(draw)
     if validation is None:
         return pag, None
-    return pag, choose(
-        Graph(graph.findings, pag), target, recipe.mutable, validation, recipe, advised=False
-    ).result.best
+    choice = choose(Graph(graph.findings, pag), target, recipe.mutable, validation, recipe, advised=False)
+    return pag, choice.result.best

@@ -1,4 +1,4 @@
-"""Leave one site out. Imputation, graph, default spec, search and fit are all redone without the held-out site."""
+"""Leave one site out. Imputation, graph, default spec, checks and fit are all redone without the held-out site."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.recipe import Recipe
 from ispec_tasks.estimation.training import learn_graph
 from ispec_tasks.evaluation.by_site import Predictions
-from ispec_tasks.evaluation.lineup import CONSERVATIVE, DROP_MUTABLE, ISPEC, STABLE_CONDITIONAL, Lineup, line_up
+from ispec_tasks.evaluation.lineup import CONSERVATIVE, DROP_MUTABLE, ISPEC, PAPER, STABLE_CONDITIONAL, Lineup, line_up
 
 __all__ = ["Fold", "assign_folds", "run_fold", "run_held_out_sites"]
 
@@ -68,7 +68,7 @@ def run_fold(cohort: Cohort, recipe: Recipe, sites: list[int]) -> tuple[Fold, Ma
     lineup = line_up(training, learn_graph(training, recipe), recipe, advised=False)
     if recipe.mutable is None and CONSERVATIVE not in lineup.choices:
         # One training site shows no shift, so the default spec is empty and would protect against nothing.
-        unspecified = dict.fromkeys([ISPEC, STABLE_CONDITIONAL, DROP_MUTABLE])
+        unspecified = dict.fromkeys([ISPEC, PAPER, STABLE_CONDITIONAL, DROP_MUTABLE])
         reasons = dict.fromkeys(unspecified, lineup.reasons[CONSERVATIVE])
         lineup = Lineup({**lineup.estimands, **unspecified}, {**lineup.reasons, **reasons}, lineup.choices)
     preprocessor, data = training.preprocess()

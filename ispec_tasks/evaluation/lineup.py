@@ -14,13 +14,25 @@ from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.fitting import Fitter
 from ispec_tasks.estimation.learner import Learner
 from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import Choice, Graph, Validation, choose
+from ispec_tasks.estimation.training import Choice, Graph
 from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.stability.selection import Selection, StabilityStage
 
-__all__ = ["CONSERVATIVE", "DROP_MUTABLE", "ISPEC", "STABLE_CONDITIONAL", "UNSTABLE", "Lineup", "line_up", "spec_model"]
+__all__ = [
+    "CONSERVATIVE",
+    "DROP_MUTABLE",
+    "ISPEC",
+    "PAPER",
+    "STABLE_CONDITIONAL",
+    "UNSTABLE",
+    "Lineup",
+    "line_up",
+    "spec_model",
+]
 
 UNSTABLE, CONSERVATIVE, ISPEC = "unstable", "conservative", "ispec"
 STABLE_CONDITIONAL, DROP_MUTABLE = "stable_conditional", "drop_mutable"
+PAPER = "paper"  # the one learned graph, trusted
 
 _NOTHING_STABLE = "nothing is stable under its spec"
 _ONE_SITE = "its spec comes from the shifts between sites, and there is only one training site"
@@ -37,30 +49,44 @@ class Lineup:
     reasons: Mapping[str, str]  # why a model has no estimand
     choices: Mapping[str, Choice]  # for the models that came from a search
 
+    @property
+    def selection(self) -> Selection:
+        """How the saved model was chosen."""
+        chosen = self.choices[ISPEC]
+        return chosen if isinstance(chosen, Selection) else Selection(chosen.spec, chosen.result, chosen.advice)
+
     def predict(self, training: Dataset, test: Dataset, learner: Learner) -> dict[str, Floats]:
         """Fit each distinct estimand once. A model without one predicts NaN."""
         fitter = Fitter(training, learner)
-        distinct = {e: fitter.fit(e).predict(test) for e in dict.fromkeys(self.estimands.values()) if e is not None}
+        distinct = {estimand: fitter.fit(estimand).predict(test) for estimand in self._distinct}
         return {
             model: np.full(test.n_rows, np.nan) if e is None else distinct[e] for model, e in self.estimands.items()
         }
+
+    def count_cells(self, training: Dataset, n_test_rows: int, learner: Learner) -> int:
+        """The work of one call of `predict`."""
+        fitter = Fitter(training, learner)
+        predicting = sum(fitter.fit(estimand).cells_per_row for estimand in self._distinct) * n_test_rows
+        return predicting + fitter.cells
+
+    @property
+    def _distinct(self) -> list[Estimand]:
+        return [estimand for estimand in dict.fromkeys(self.estimands.values()) if estimand is not None]
 
 
 def line_up(
     cohort: Cohort, graph: Graph, recipe: Recipe, parallel: ParallelMap = in_sequence, *, advised: bool = True
 ) -> Lineup:
-    validation = Validation(cohort, recipe, parallel)
-    specs = {ISPEC: recipe.mutable, **{spec_model(name): spec for name, spec in recipe.specs.items()}}
+    stage = StabilityStage(cohort, graph, recipe, parallel)
+    main = stage.select(recipe.mutable, advised=advised)
+    choices: dict[str, Choice] = {ISPEC: main}
+    choices |= {spec_model(name): stage.select(spec) for name, spec in recipe.specs.items()}
+    choices[PAPER] = stage.trust_graph(recipe.mutable, thrifty=True)
     sees_shifts = graph.pag.site is not None and len(np.unique(cohort.site_codes)) > 1
-    choices = {
-        model: choose(graph, cohort.target, spec, validation, recipe, advised=advised and model == ISPEC)
-        for model, spec in specs.items()
-    }
     if sees_shifts:
-        same = choices[ISPEC] if recipe.mutable is None else None
-        choices[CONSERVATIVE] = same or choose(graph, cohort.target, None, validation, recipe, advised=False)
+        choices[CONSERVATIVE] = stage.trust_graph(None, thrifty=True)
 
-    features, main = frozenset(cohort.features), choices[ISPEC]
+    features = frozenset(cohort.features)
     estimands = {
         UNSTABLE: Estimand.conditional(cohort.target, features),
         CONSERVATIVE: None,

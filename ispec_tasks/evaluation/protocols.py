@@ -60,9 +60,8 @@ def evaluate(
     home = Predictions(
         cohort.take(is_test), lineup.predict(training, data.take(is_test), recipe.learner), lineup.reasons
     )
-    stress = run_stress_test(
-        lineup.choices[ISPEC].spec, data, is_test, home.by_model, [shift.variable for shift in shifts]
-    )
+    selection, by_size = lineup.selection, [shift.variable for shift in shifts]
+    stress = run_stress_test(selection.spec, data, is_test, home.by_model, by_size, selection.unmoved)
 
     rows = [*repeated.rows(lineup), *site_metrics(HOLDOUT, ALL, home, threshold)]
     if away is not None:

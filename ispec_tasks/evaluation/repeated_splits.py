@@ -29,6 +29,8 @@ __all__ = ["RepeatedSplits", "draw_test_rows", "run_repeated_splits"]
 
 _MIN_TRAINING_ROWS = 20
 _MAX_TEST_SITES = 40
+_CELLS_BY_DEFAULT = 3e9  # about 15 s on two cores
+_FEWEST_REPEATS = 5  # a median and a range need some
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,10 @@ class RepeatedSplits:
     test_sites: tuple[str, ...]
     scores: Floats  # by repeat, model, training site and test site
     correlations: Floats  # by repeat, model and pair of training sites
+
+    @property
+    def n_repeats(self) -> int:
+        return len(self.scores)
 
     def medians(self, model: str) -> Floats:
         return _percentile(self.scores[:, self.models.index(model)], 50)
@@ -88,7 +94,7 @@ def run_repeated_splits(
     split = _OneSplit(
         cohort, lineup, recipe, validation_rows(cohort, recipe), settings.test_share, train_sites, test_sites
     )
-    results = parallel(split, range(settings.repeats))
+    results = parallel(split, range(_affordable_repeats(split, settings)))
     return RepeatedSplits(
         metric=headline_metric(cohort.is_binary),
         models=tuple(lineup.estimands),
@@ -97,6 +103,16 @@ def run_repeated_splits(
         scores=np.array([scores for scores, _ in results]),
         correlations=np.array([correlations for _, correlations in results]),
     )
+
+
+def _affordable_repeats(split: _OneSplit, settings: EvaluationSettings) -> int:
+    """A number that the user asked for is kept. The default gives way to the budget."""
+    if "repeats" in settings.model_fields_set or not split.train_sites:
+        return settings.repeats
+    cohort, typical_site = split.cohort, split.train_sites[len(split.train_sites) // 2]
+    training = cohort.preprocess()[1].take(cohort.site_codes == typical_site)
+    cells = split.lineup.count_cells(training, round(settings.test_share * cohort.n_rows), split.recipe.learner)
+    return int(np.clip(_CELLS_BY_DEFAULT // (cells * len(split.train_sites)), _FEWEST_REPEATS, settings.repeats))
 
 
 @dataclass(frozen=True, repr=False)

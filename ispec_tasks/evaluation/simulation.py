@@ -9,13 +9,13 @@ import pandas as pd
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.frames import tidy_frame
-from ispec_tasks.cohort.linear_system import simulate_environment, simulate_sources
 from ispec_tasks.common.errors import NoStableDistribution
 from ispec_tasks.estimation.recipe import Recipe
 from ispec_tasks.estimation.training import fit_model, learn_graph
 from ispec_tasks.evaluation.lineup import ISPEC, STABLE_CONDITIONAL, UNSTABLE, line_up
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.simulation.linear_system import simulate_environment, simulate_sources
 
 __all__ = ["Simulation", "run_simulation"]
 

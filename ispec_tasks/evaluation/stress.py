@@ -18,6 +18,7 @@ from ispec_tasks.cohort.dataset import Dataset
 from ispec_tasks.common.regression import Floats, Integers, Mask, class_log_probabilities, fit_linear, fit_logistic
 from ispec_tasks.discovery.moments import group_sites
 from ispec_tasks.estimation.predictor import row_losses
+from ispec_tasks.graph.admg import Nodes
 from ispec_tasks.identification.cidp import can_intervene_on
 from ispec_tasks.identification.spec import Spec
 
@@ -59,11 +60,23 @@ class _Tilt:
 
 
 def run_stress_test(
-    spec: Spec, data: Dataset, is_test: Mask, predictions: Mapping[str, Floats], priority: Sequence[str] = ()
+    spec: Spec,
+    data: Dataset,
+    is_test: Mask,
+    predictions: Mapping[str, Floats],
+    priority: Sequence[str] = (),
+    unmoved: Nodes | None = None,
 ) -> StressTest:
-    """`data` has all rows, and `predictions` are for the test rows. Of many variables, `priority` ones are tilted."""
+    """`data` has all rows, and `predictions` are for the test rows. Of many variables, `priority` ones are tilted.
+
+    `unmoved` are the features that the mutable ones do not reach, if they do not reach the target either. Without
+    it, the graph says what they reach.
+    """
     pag = spec.pag
-    buckets = [b for b in pag.buckets if b <= spec.mutable and can_intervene_on(pag, b, pag.member.nodes)]
+    if unmoved is None:
+        buckets = [b for b in pag.buckets if b <= spec.mutable and can_intervene_on(pag, b, pag.member.nodes)]
+    else:
+        buckets = [spec.mutable]
     testable = [name for name in pag.member.topological_order() if any(name in bucket for bucket in buckets)]
     untestable = tuple(sorted(spec.mutable - set(testable)))
     chosen = [
@@ -73,21 +86,26 @@ def run_stress_test(
     if not tilted or not is_test.any():
         return StressTest((), untestable)
 
+    def reached_by(names: Sequence[str]) -> Nodes:
+        if unmoved is None:
+            return pag.possible_descendants(names)
+        return frozenset(data.variables) - unmoved - {spec.target}
+
     tilts = []
     for i, name in enumerate(tilted):
         # Each is conditioned on those before it and on no effect of those after, so the weights form a chain.
         bucket = next(bucket for bucket in buckets if name in bucket)
         later = [other for other in testable[testable.index(name) :] if other in bucket or other in tilted[i:]]
         done = set(testable) - set(later)
-        given = set(data.variables) - (pag.possible_descendants(later) - (bucket & done)) - {data.site}
+        given = set(data.variables) - (reached_by(later) - (bucket & done)) - {data.site}
         tilts.append(_fit_tilt(data, name, sorted(given), spec.target, is_test))
 
     outcomes = data.columns[spec.target][is_test]
     is_binary = data.variables[spec.target].n_classes > 0
     log_weights = [sum(tilt.log_weights(strength / np.sqrt(len(tilts))) for tilt in tilts) for strength in _STRENGTHS]
     weights = special.softmax(np.array(log_weights), axis=1)
-    moves_target = spec.target in pag.possible_descendants(tilted)
-    unaffected = sorted(set(data.variables) - pag.possible_descendants(tilted) - {data.site})
+    moves_target = spec.target in reached_by(tilted)
+    unaffected = sorted(set(data.variables) - reached_by(tilted) - {data.site})
     disturbed = tuple(name for name in unaffected if _drifts(data.design([name])[is_test, 1:], weights[-1]))
     if is_binary and not moves_target:
         # The event rate is unchanged in expectation, but its noise alone would bend every curve.

@@ -21,7 +21,7 @@ from ispec_tasks.study.schema import SearchSettings
 
 __all__ = ["Candidate", "Losses", "SearchResult", "search", "usable_features"]
 
-Losses = Callable[[Sequence[Estimand]], Sequence[float]]
+Losses = Callable[[Sequence[Estimand]], Sequence[float]]  # infinite for one that was too dear to score
 
 _SMALL = 8
 _WORTHWHILE = 1e-3  # the relative fall in loss that justifies another round of dropping
@@ -104,7 +104,8 @@ class _Trials:
         def rank(estimand: Estimand) -> tuple[float, int, int]:
             return float(f"{self._losses[estimand]:.10g}"), -len(estimand.inputs), len(estimand.formula.powers)
 
-        return tuple(Candidate(estimand, self._losses[estimand]) for estimand in sorted(self._losses, key=rank))
+        scored = [estimand for estimand, loss in self._losses.items() if loss < math.inf]
+        return tuple(Candidate(estimand, self._losses[estimand]) for estimand in sorted(scored, key=rank))
 
 
 def _search_from_maximal_sets(trials: _Trials, spec: Spec, features: Nodes, budget: int) -> None:

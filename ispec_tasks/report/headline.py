@@ -32,6 +32,10 @@ def headline_of(model: Model, metrics: MetricTable, metric: str) -> str:
         return "Only a constant prediction is stable under this spec. It cannot tell patients apart."
     if not model.estimand.mutable:
         return "This model is protected against no shift."
+    if model.assurance.no_exact_model:
+        return "No model is exactly stable to these habits. This is the one whose worst case is least."
+    if model.assurance.level == "refuted":
+        return "Do not take this model for stable: the training sites contradict that."
     return judge_stability(metrics, metric)
 
 

@@ -91,7 +91,10 @@ def _write_graph_files(results: Results, folder: Path) -> None:
     (folder / "pag.dot").write_text(results.pag.to_dot(), encoding="utf-8")
     (folder / "pag.png").write_bytes(picture.png())
     (folder / "report.html").write_text(render_page(results, picture), encoding="utf-8")
-    write_csv(shift_table(list(results.shifts)), folder / "shifts.csv")
+    ranked = results.shifts_by_harm
+    table = shift_table([shift for shift, _ in ranked])
+    harms = {"harm": [threat.harm for _, threat in ranked], "likely_habit": [t.is_likely_habit for _, t in ranked]}
+    write_csv(table.assign(**harms), folder / "shifts.csv")
     if results.bootstrap is not None:
         write_csv(results.bootstrap.edges, folder / "edges.csv")
 

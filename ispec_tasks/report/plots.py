@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ispec_tasks.cohort.linear_system import SOURCE_ALPHAS
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.evaluation.by_site import CalibrationCurve
 from ispec_tasks.evaluation.lineup import CONSERVATIVE, ISPEC, UNSTABLE
@@ -19,6 +18,7 @@ from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.evaluation.simulation import Simulation
 from ispec_tasks.evaluation.stress import StressTest
 from ispec_tasks.report.style import GREY, Picture, drawing, look_of, shorten
+from ispec_tasks.simulation.linear_system import SOURCE_ALPHAS
 
 __all__ = [
     "PAPER_MODELS",

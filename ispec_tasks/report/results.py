@@ -19,6 +19,8 @@ from ispec_tasks.evaluation.guarantee import Bootstrap
 from ispec_tasks.evaluation.lineup import ISPEC, Lineup
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.graph.pag import PAG
+from ispec_tasks.stability.selection import Selection
+from ispec_tasks.stability.threats import Threat
 from ispec_tasks.study.schema import Study
 
 __all__ = ["CohortSummary", "Results", "SiteSummary", "summarise_cohort"]
@@ -79,6 +81,7 @@ class Results:
     provenance: Mapping[str, str] = field(default_factory=dict)
     changes: Sequence[str] = ()  # since the champion
     decision: Decision | None = None
+    threats: Sequence[Threat] = ()
 
     @property
     def knowledge(self) -> Knowledge:
@@ -89,13 +92,35 @@ class Results:
         return sorted(self.lineup.choices[ISPEC].spec.mutable if self.lineup else self.study.mutable or ())
 
     @property
+    def likely_habits(self) -> list[Threat]:
+        return [threat for threat in self.threats if threat.is_likely_habit]
+
+    @property
+    def shifts_by_harm(self) -> list[tuple[Shift, Threat]]:
+        """The likely habits first, and the target last. Where the harm is equal, the bigger shift leads."""
+        threats = {threat.variable: threat for threat in self.threats}
+        habits = [threat.variable for threat in self.likely_habits]
+        pairs = [(shift, threats.get(shift.variable, Threat(shift.variable, 0.0))) for shift in self.shifts]
+
+        def rank(pair: tuple[Shift, Threat]) -> tuple[int, bool, float]:
+            name = pair[0].variable
+            return habits.index(name) if name in habits else len(habits), name == self.cohort.target, -pair[1].harm
+
+        return sorted(pairs, key=rank)
+
+    @property
     def notes(self) -> list[str]:
         """What was bounded, repaired or replaced on the way."""
         notes = [*self.pag.notes, *(self.model.notes if self.model else ())]
+        notes += self.lineup.selection.notes if self.lineup else ()
         for name, choice in self.lineup.choices.items() if self.lineup else ():
-            if choice.result.stopped_at_budget:
+            if choice.result.stopped_at_budget and isinstance(choice, Selection):
                 notes.append(
                     f"The search for '{name}' stopped at its budget, so a better stable model may exist. "
                     "Raise 'search.budget'."
                 )
+            elif choice.result.stopped_at_budget:
+                notes.append(f"The search for '{name}', which is only a comparison, stopped at its smaller budget.")
+        if self.evaluation and (done := self.evaluation.repeated.n_repeats) < self.study.evaluation.repeats:
+            notes.append(f"The paper's protocol stopped at its budget, after {done} splits. '--repeats' asks for more.")
         return notes

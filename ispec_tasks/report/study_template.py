@@ -34,7 +34,7 @@ def write_study_template(results: Results, folder: Path) -> str:
     ]
 
     sections = [
-        "# Written by `ispec discover`. Name the mutable variables below, then give this file to `ispec run`.\n"
+        "# Written by `ispec discover`. Check the mutable variables below, then give this file to `ispec run`.\n"
         + _block(
             {
                 "format": 1,
@@ -45,19 +45,17 @@ def write_study_template(results: Results, folder: Path) -> str:
         "# Remove any feature that is not known at the time of prediction.\nfeatures:\n"
         + "".join(f"  - {_feature_line(feature)}\n" for feature in features),
         _mutable_section(results),
-        "# What you know about causes. Each line rules causation out, and the guarantee will rest on it.\n"
-        + (_block({"knowledge": settings["knowledge"]}) if "knowledge" in settings else _KNOWLEDGE_EXAMPLE),
+        _knowledge_section(results, settings.get("knowledge", {})),
         _block({key: value for key, value in settings.items() if key not in _EXPLAINED}) + _other_examples(settings),
     ]
     return "\n".join(sections)
 
 
-_KNOWLEDGE_EXAMPLE = """\
-knowledge:
-  # causes_nothing: ["a habit"]
-  # cannot_cause: [["not the cause", "of this"]]
-  # tiers: [["first", "also first"], ["later"]]
-"""
+_KNOWLEDGE_EXAMPLES = {
+    "causes_nothing": '["a habit"]',
+    "cannot_cause": '[["not the cause", "of this"]]',
+    "tiers": '[["first", "also first"], ["later"]]',
+}
 _OTHER_EXAMPLES = {
     "discovery": "{method: score, bootstrap: 50}",
     "learner": "{name: gradient_boosting}",
@@ -71,18 +69,39 @@ def _other_examples(settings: dict[str, Any]) -> str:
 
 
 def _mutable_section(results: Results) -> str:
-    declared = results.study.mutable or ()
+    """What the user declared stands. Otherwise the likely habits are written in."""
+    declared = results.study.mutable
+    chosen = [threat.variable for threat in results.likely_habits] if declared is None else declared
+    harms = {threat.variable: f"  # harm {threat.harm:.1%}" for threat in results.threats}
     lines = [
         "# The variables whose mechanisms may differ at another site: local habits, and not disease. Choose few.",
-        "# With none named, every variable that the graph joins to the site is mutable, which may leave little.",
-        "mutable: []" if results.study.mutable == () else "mutable:",
-        *(f"  - {_inline(name)}" for name in declared),
+        "# Harm is what an ordinary model loses to a shift between these sites. Add any habit that they all share.",
+        "mutable:" if chosen else "mutable: []  # none; to name one below, remove its # and this []",
+        *(f"  - {_inline(name)}{harms.get(name, '')}" for name in chosen),
     ]
-    candidates = [s for s in results.shifts if s.effect > 0 and s.variable not in (results.cohort.target, *declared)]
-    for shift in candidates[:_SHIFTS_LISTED] if results.study.mutable != () else ():
-        lines.append(
-            f"  # - {_inline(shift.variable)}  # effect {shift.effect:.2f}: {shift.kind}, most at {_inline(shift.site)}"
-        )
+    others = [
+        s for s, _ in results.shifts_by_harm if s.effect > 0 and s.variable not in (results.cohort.target, *chosen)
+    ]
+    for shift in others[:_SHIFTS_LISTED]:
+        described = f"effect {shift.effect:.2f}: {shift.kind}, most at {_inline(shift.site)}"
+        lines.append(f"  # - {_inline(shift.variable)}{harms.get(shift.variable, '  #')}, {described}")
+    return "\n".join(lines) + "\n"
+
+
+def _knowledge_section(results: Results, stated: dict[str, Any]) -> str:
+    """A suggestion stays a comment: a model's assurance must never rest on a guess that looks like knowledge."""
+    lines = [
+        "# What you know about causes. The guarantee will rest on it.",
+        "knowledge:",
+        *(f"  {key}: {_inline(value)}" for key, value in stated.items()),
+    ]
+    if "affects" not in stated and results.likely_habits:
+        suggested = {threat.variable: list(threat.affects) for threat in results.likely_habits}
+        lines += [
+            "  # What each habit seems to move. If you know that this is right and complete, remove the #.",
+            f"  # affects: {_inline(suggested)}",
+        ]
+    lines += [f"  # {key}: {example}" for key, example in _KNOWLEDGE_EXAMPLES.items() if key not in stated]
     return "\n".join(lines) + "\n"
 
 

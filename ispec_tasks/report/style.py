@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import matplotlib
 from matplotlib.figure import Figure
 
-from ispec_tasks.evaluation.lineup import CONSERVATIVE, DROP_MUTABLE, ISPEC, STABLE_CONDITIONAL, UNSTABLE
+from ispec_tasks.evaluation.lineup import CONSERVATIVE, DROP_MUTABLE, ISPEC, PAPER, STABLE_CONDITIONAL, UNSTABLE
 
 __all__ = ["BLUE", "GREEN", "GREY", "ORANGE", "Look", "Picture", "drawing", "look_of", "shorten"]
 
@@ -46,6 +46,7 @@ _LOOKS = {
     UNSTABLE: Look("Unstable (all features)", ORANGE, "s", "--", "////"),
     CONSERVATIVE: Look("Conservative", GREEN, "^", ":", "...."),
     ISPEC: Look("I-SPEC", BLUE, "o", "-"),
+    PAPER: Look("The paper's procedure", GREY, "P", "--"),
     STABLE_CONDITIONAL: Look("Best stable conditional", PURPLE, "D", "-."),
     DROP_MUTABLE: Look("Drop the mutable columns", SKY, "v", "-."),
 }

@@ -42,6 +42,7 @@ def summarise(results: Results) -> dict[str, Any]:
         "study": results.study.name,
         "simulated": results.study.simulated,
         "stable": results.model is not None,
+        **(results.model.assurance.to_dict() if results.model else {"assurance": None}),
         "target": cohort.target,
         "site": cohort.site,
         "stays": cohort.n_rows,
@@ -55,6 +56,19 @@ def summarise(results: Results) -> dict[str, Any]:
             {"estimand": str(found.estimand), "validation_loss": round(found.loss, 8)}
             for found in choice.result.candidates[:_CANDIDATES_KEPT]
         ],
+        "reach": {name: round(chance, 4) for name, chance in sorted(results.lineup.selection.chances.items())},
+        "checks": [
+            {
+                "estimand": str(trial.proposal.estimand),
+                "proposed_by": trial.proposal.source,
+                "loss": round(trial.examination.loss, 8),
+                "reversed_loss": round(trial.loss, 8),
+                "by_sites": trial.by_sites,
+                "by_weights": trial.examination.by_weights,
+            }
+            for trial in results.lineup.selection.trials
+        ],
+        "likely_habits": [threat.variable for threat in results.likely_habits],
         "search_stopped_at_budget": choice.result.stopped_at_budget,
         "advice": choice.advice and str(choice.advice),
         "models": {model: estimand and str(estimand) for model, estimand in results.lineup.estimands.items()},
@@ -70,7 +84,11 @@ def summarise(results: Results) -> dict[str, Any]:
         ]
         summary["feature_recurrence"] = results.bootstrap and dict(results.bootstrap.features)
         summary["folds"] = [
-            {"held_out": fold.held_out, "estimand": fold.lineup.estimands[ISPEC] and str(fold.lineup.estimands[ISPEC])}
+            {
+                "held_out": fold.held_out,
+                "estimand": fold.lineup.estimands[ISPEC] and str(fold.lineup.estimands[ISPEC]),
+                "assurance": fold.lineup.estimands[ISPEC] and fold.lineup.selection.assurance.level,
+            }
             for fold in results.evaluation.folds
         ]
     return summary

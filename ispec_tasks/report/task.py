@@ -21,7 +21,7 @@ def publish_summary(results: Results, link: str | None) -> None:
         lines.append("Nothing is stable under this study's spec.")
     else:
         verdict = give_verdict(results, results.model, results.evaluation)
-        lines += [verdict.headline, str(results.model.estimand), *verdict.gain_and_cost]
+        lines += [verdict.headline, str(results.model.assurance), str(results.model.estimand), *verdict.gain_and_cost]
     if results.decision is not None:
         lines += ["Promoted." if results.decision.promote else "Held back.", *results.decision.reasons]
     bullets = [f"- {_as_text(line)}" for line in [*lines, *results.changes]]

@@ -42,9 +42,14 @@ def give_verdict(results: Results, model: Model, evaluation: Evaluation) -> Verd
 
 
 def protection_of(model: Model) -> str:
-    if not model.estimand.mutable:
+    names = ", ".join(sorted(model.estimand.mutable))
+    if not names:
         return "Nothing: no variable is mutable, so this is an ordinary model."
-    return f"Any change, however large, in what determines {', '.join(sorted(model.estimand.mutable))}."
+    if model.assurance.level == "refuted":
+        return f"Nothing for certain. The data show that a change in what determines {names} reaches it."
+    if model.assurance.level == "unchecked":
+        return f"A change in what determines {names}, if the assumptions below hold. They could not be tested."
+    return f"A change in what determines {names}, even a reversal."
 
 
 def _calibration_p_values(metrics: MetricTable, protocol: str) -> dict[str, float]:
@@ -80,7 +85,7 @@ def explain_gaps(results: Results, evaluation: Evaluation) -> str | None:
     if results.study.mutable is None:
         remedy = "Name the mutable variables yourself."
     else:
-        remedy = "The guarantee hangs on an uncertain edge. Knowledge, such as 'causes_nothing', would settle it."
+        remedy = "Knowledge of what the habits move, stated as 'affects', would settle it."
     return f"Without {listed(sites, most=4)}, the other sites gave no stable model. {remedy}"
 
 
@@ -106,13 +111,17 @@ def _unprotected(results: Results, model: Model, metrics: MetricTable) -> Iterat
 def _assumptions(results: Results, model: Model) -> Iterator[str]:
     for sentence in model.knowledge.sentences():
         yield f"Your knowledge that {sentence}."
-    yield from (note for note in model.pag.notes if "contradict the knowledge" in note)
     if results.study.discovery.graph:
         yield "That the supplied graph is right."
-    else:
+    elif results.study.search.procedure == "paper":
+        yield from (note for note in model.pag.notes if "contradict the knowledge" in note)
         was_repaired = any("repaired" in note for note in model.pag.notes)
         doubt = " Its tests contradicted one another, and it had to be repaired." if was_repaired else ""
         yield f"That the learned graph is right. It is an estimate, and may miss or misdirect an edge.{doubt}"
+    elif model.estimand.mutable and model.assurance.level != "knowledge":
+        yield "That the habits reach no other columns, and act on the outcome in no other way, than the sites suggest."
+        if not model.estimand.is_conditional:
+            yield "That nothing unrecorded drives both a habit and a column that the formula adjusts for it."
     if results.cohort.site:
         yield (
             f"That nothing causes {results.cohort.site}. "
@@ -143,7 +152,7 @@ def _gain_and_cost(results: Results, evaluation: Evaluation, metric: str) -> Ite
             + (" That simulation also moved other variables." if evaluation.stress.disturbed else "")
         )
     if results.mutable and results.lineup and results.lineup.estimands[ISPEC] == results.lineup.estimands[DROP_MUTABLE]:
-        yield "It is the model that simply drops the mutable columns. By the graph, that is enough."
+        yield "It is the model that simply drops the mutable columns."
 
 
 def _single_site_training(repeated: RepeatedSplits, name: str) -> Iterator[str]:

@@ -182,6 +182,7 @@ class KnowledgeSettings(Settings):
     causes_nothing: Texts = ()
     cannot_cause: tuple[tuple[Text, Text], ...] = ()
     tiers: tuple[Texts, ...] = ()
+    affects: dict[Text, Texts] = {}
 
 
 class DiscoverySettings(Settings):
@@ -196,6 +197,7 @@ class DiscoverySettings(Settings):
 
 
 class SearchSettings(Settings):
+    procedure: Literal["tested", "paper"] = "tested"
     strategy: Literal["graph", "exhaustive"] = "graph"
     loss: Literal["pooled", "worst_site"] = "pooled"
     validation_share: Annotated[float, Field(gt=0, le=0.5)] = 0.2
@@ -249,6 +251,7 @@ class Study(Settings):
     features: Annotated[dict[Text, Feature], Field(max_length=MAX_VARIABLES)] = {}
     cohort: CohortRules = CohortRules()
     planted: dict[Text, dict[Text, Chances]] = {}
+    planted_effects: dict[Text, dict[Text, Annotated[float, Field(allow_inf_nan=False)]]] = {}
     mutable: Texts | None = None
     specs: dict[Text, Texts] = {}
     knowledge: KnowledgeSettings = KnowledgeSettings()
@@ -304,6 +307,8 @@ class Study(Settings):
                     yield f"'{name}' is the {role}, so remove it from 'features'"
         if self.planted and self.site is None:
             yield "'planted' needs a 'site'"
+        if unplanted := [name for name in self.planted_effects if name not in self.planted]:
+            yield f"'planted_effects' names '{unplanted[0]}', so add it under 'planted'"
         if data.reader != "tables":
             return
         yield from self._disagreements_about_ids()
@@ -346,6 +351,8 @@ class Study(Settings):
             knowledge.causes_nothing,
             *knowledge.cannot_cause,
             *knowledge.tiers,
+            knowledge.affects,
+            *knowledge.affects.values(),
         ]
         return [name for group in groups for name in group]
 

@@ -22,6 +22,7 @@ from ispec_tasks.evaluation.metric_table import ALL, MEAN, REPEATED, WORST, Metr
 from ispec_tasks.report.outputs import RUN_FILES
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.summary import describe_estimand
+from ispec_tasks.stability.selection import Selection
 from ispec_tasks.study.schema import Study
 from ispec_tasks.tracking.logged_model import log_model
 from ispec_tasks.tracking.store import connect, experiment_id, run_link
@@ -92,12 +93,17 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
             client.log_text(run.run_id, "\n".join(results.decision.reasons), "gate.txt")
         if results.model is None:
             return None
+        assurance = results.model.assurance
+        client.set_tag(run.run_id, "assurance", assurance.level)
+        client.log_dict(run.run_id, assurance.to_dict(), "assurance.json")
         for model in results.lineup.estimands:
             tags = {
                 **results.provenance,
                 "mlflow.parentRunId": run.run_id,
                 "simulated": str(results.study.simulated).lower(),
             }
+            if isinstance(choice := results.lineup.choices.get(model), Selection) and choice.result.best:
+                tags["assurance"] = choice.assurance.level
             child = client.create_run(run.experiment, tags=tags, run_name=model).info.run_id
             _log_model_figures(client, child, results, model, slugs)
             client.set_terminated(child)
@@ -126,6 +132,7 @@ def _log_model_figures(
         "estimand": estimand or "none is stable",
         "estimand_kind": estimand.kind if estimand else "none",
         "learner": results.learner,
+        "procedure": study.search.procedure,
         "method": study.discovery.method,
         "test": study.discovery.test,
         "alpha": study.discovery.alpha,

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from ispec_tasks import independence_test, learn_pag
-from ispec_tasks.cohort.linear_system import simulate_sources
+from ispec_tasks.simulation.linear_system import simulate_sources
 from tests.support.nulls import KINDS, null_p_values, unchanged_logistic_mechanism
 
 

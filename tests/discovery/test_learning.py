@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from ispec_tasks import PAG, InputError, ISpecClassifier, Knowledge, independence_test, learn_pag
-from ispec_tasks.cohort.linear_system import simulate_sources
+from ispec_tasks.simulation.linear_system import simulate_sources
 from tests.support.graphs import FIGURE_1, accuracy, discretise, random_truth, sample_linear
 from tests.support.trials import pag_of
 

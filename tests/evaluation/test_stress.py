@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 from ispec_tasks import PAG
-from ispec_tasks.cohort.linear_system import simulate_sources
 from ispec_tasks.discovery.shifts import cohort_shifts
 from ispec_tasks.estimation.recipe import Recipe
 from ispec_tasks.estimation.training import learn_graph
@@ -13,6 +12,7 @@ from ispec_tasks.evaluation.protocols import evaluate
 from ispec_tasks.evaluation.stress import run_stress_test
 from ispec_tasks.identification.identify import identify
 from ispec_tasks.identification.spec import declare_spec
+from ispec_tasks.simulation.linear_system import simulate_sources
 from ispec_tasks.study.schema import EvaluationSettings
 from tests.support.tables import clinic, cohort_of
 

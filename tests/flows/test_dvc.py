@@ -4,7 +4,7 @@ import shutil
 import pytest
 import yaml
 
-from ispec_tasks.cohort.simulated_icu import write_simulated_extracts
+from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
 from tests.support.services import REPOSITORY, Shell
 
 pytestmark = pytest.mark.slow

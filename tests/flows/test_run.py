@@ -12,9 +12,9 @@ from prefect import get_client
 from prefect.client.schemas.filters import FlowRunFilter
 
 from ispec_flows.commands.launching import wait_for_history
-from ispec_tasks import PAG, Estimand, load_model
-from ispec_tasks.cohort.linear_system import simulate_environment, simulate_sources
+from ispec_tasks import PAG, Estimand, load_model, simulate_ward
 from ispec_tasks.common.home import home
+from ispec_tasks.simulation.linear_system import simulate_environment, simulate_sources
 from ispec_tasks.tracking.store import connect
 from tests.support.graphs import FIGURE_1
 from tests.support.services import wait_for
@@ -70,23 +70,26 @@ def test_each_spec_is_a_child_run_with_the_same_metric_names(ispec, tmp_path):
     write_clinic_study(tmp_path, table, name="specs", specs={"none": []}, learner={"name": "LogisticRegression"})
     ispec("run", "study.yaml")
     _, children = runs_of("specs")
-    assert set(children) == {"unstable", "conservative", "ispec", "ispec:none", "stable_conditional", "drop_mutable"}
+    compared = {"unstable", "conservative", "paper", "stable_conditional", "drop_mutable"}
+    assert set(children) == {"ispec", "ispec:none", *compared}
     assert set(children["ispec:none"].data.metrics) == set(children["ispec"].data.metrics)
     assert sum(name.startswith("leave_one_site_out/brier/") for name in children["ispec"].data.metrics) == 4
 
 
-def test_discover_writes_a_study_that_runs_once_edited(ispec):
+def test_discover_writes_a_study_that_runs_as_it_stands(ispec):
     clinic().to_csv("clinic.csv", index=False)
     printed = ispec("discover", "clinic.csv", "--target", "died", "--site", "hospital", "--out", "found")
     assert "ispec run found/study.yaml" in printed
     assert pd.read_csv("found/shifts.csv")["variable"][0] == "lab_time"
 
     study = Path("found/study.yaml")
-    study.write_text(study.read_text().replace("# - lab_time", "- lab_time"))
     ispec("run", study, "--repeats", 2, "--out", "out")
-    assert load_model("out/model").mutable_ == ["lab_time"]
+    model = load_model("out/model")
+    assert (model.mutable_, model.assurance_) == (["lab_time"], "checked")
 
-    edited = study.read_text()
+    edited = study.read_text().replace("# affects", "affects")
+    study.write_text(edited)
+    assert "Assurance: knowledge" in ispec("run", study, "--repeats", 2, "--out", "out")
     ispec("discover", "clinic.csv", "--target", "died", "--site", "hospital", "--out", "found")
     assert Path("found/study.earlier-1.yaml").read_text() == edited
 
@@ -102,9 +105,10 @@ def test_failures_have_their_exit_codes_and_spare_earlier_results(ispec, tmp_pat
     assert snapshot("out") == before
     assert runs_of("faults")[0][0].info.status == "FAILED"
 
-    assert "causes_nothing: [lab_time]" in ispec(*command, code=3)
+    trusting = ["--set", "search.procedure=paper"]
+    assert "causes_nothing: [lab_time]" in ispec(*command, *trusting, code=3)
     assert before.items() <= snapshot("out").items()
-    ispec(*command[:-1], "fresh", code=3)
+    ispec(*command[:-1], "fresh", *trusting, code=3)
     assert {"pag.txt", "shifts.csv", "report.html"} <= {path.name for path in Path("fresh").iterdir()}
     assert not Path("fresh/model").exists()
 
@@ -177,3 +181,18 @@ def test_prefect_records_real_tasks_and_a_summary_with_a_link(ispec, tmp_path):
             return {task.name.rpartition("-")[0] for task in client.read_task_runs(flow_run_filter=own)}
 
         assert wait_for(lambda: expected <= task_names(), "the tasks' history", seconds=30)
+
+
+def test_the_assurance_is_in_every_output(ispec):
+    ward = simulate_ward(2, rows_per_site=1500)
+    ward.training.to_csv("assured.csv", index=False)
+    command = ["run", "assured.csv", "--target", "y", "--site", "site", "--mutable", "habit", "--repeats", 2]
+    printed = ispec(*command, "--affects", f"habit:{','.join(ward.descendants)}", "--out", "out")
+
+    assert "Assurance: knowledge" in printed
+    assert "Assurance: knowledge" in Path("out/report.html").read_text().partition("Protected against")[0]
+    summary, model = (json.loads(Path(name).read_text()) for name in ("out/summary.json", "out/model/model.json"))
+    assert summary["assurance"] == model["assurance"] == runs_of("assured")[0][0].data.tags["assurance"] == "knowledge"
+    assert [fold["assurance"] for fold in summary["folds"]] == ["knowledge"] * 4
+    assert load_model("out/model").knowledge.affects == {"habit": ward.descendants}
+    assert "HABIT:A,B" in ispec(*command, "--affects", "habit", code=2)

@@ -1,6 +1,6 @@
 """I-SPEC as scikit-learn estimators.
 
->>> from ispec_tasks.cohort.linear_system import simulate_sources
+>>> from ispec_tasks.simulation.linear_system import simulate_sources
 >>> table = simulate_sources(5_000, seed=0)
 >>> model = ISpecRegressor(mutable=["X1"], site="E").fit(table.drop(columns="Y"), table["Y"])
 >>> print(model.estimand_)
@@ -30,12 +30,12 @@ from ispec_tasks.estimation.learner import learner_from_object
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.estimation.model_folder import read_model, write_model
 from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import Graph, Validation, choose, fit_model, learn_graph
+from ispec_tasks.estimation.training import Graph, fit_model, learn_graph
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.identify import identify, keep_given_features
-from ispec_tasks.identification.search import Candidate
 from ispec_tasks.identification.spec import as_nodes, declare_spec
+from ispec_tasks.stability.selection import Selection, StabilityStage
 from ispec_tasks.study.checking import checked
 from ispec_tasks.study.schema import DiscoverySettings, LearnerSettings, SearchSettings
 
@@ -54,6 +54,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         knowledge: Knowledge | None = None,
         given: Iterable[str] | None = None,
         *,
+        procedure: str = "tested",
         method: str = "fci",
         test: str = "site_aware",
         alpha: float = 0.01,
@@ -69,6 +70,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         self.pag = pag
         self.knowledge = knowledge
         self.given = given
+        self.procedure = procedure
         self.method = method
         self.test = test
         self.alpha = alpha
@@ -89,13 +91,22 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         recipe = self._recipe()
         recipe.check(cohort)
         graph = learn_graph(cohort, recipe)
-        self.candidates_: tuple[Candidate, ...] = ()
-        self.left_out_: dict[str, str] = {}
         self.notes_ = list(graph.pag.notes)
-        estimand = self._search(cohort, graph, recipe) if self.given is None else self._identify(cohort, graph, recipe)
-        self._adopt(replace(fit_model(cohort, graph.pag, estimand, recipe), classes=classes))
-        for note in self.model_.notes:
+        stage = StabilityStage(cohort, graph, recipe)
+        if self.given is None:
+            estimand, selection = self._search(stage, recipe)
+        else:
+            estimand = self._identify(cohort, graph, recipe)
+            selection = stage.audit(estimand)
+        self.candidates_, self.left_out_ = selection.result.candidates, dict(selection.result.left_out)
+        self.reach_ = dict(sorted(selection.chances.items()))
+        self.notes_ += selection.notes
+        model = fit_model(cohort, graph.pag, estimand, recipe)
+        self._adopt(replace(model, classes=classes, assurance=selection.assurance))
+        for note in model.notes:
             self._warn(note)
+        if self.assurance_ == "refuted":
+            self._warn(" ".join([str(selection.assurance), *self.evidence_, *selection.assurance.to_raise]))
         self.n_features_in_ = frame.shape[1]
         self._columns = list(frame.columns)
         if isinstance(X, pd.DataFrame):
@@ -158,21 +169,22 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
             knowledge=self.knowledge or Knowledge(),
             graph=self.pag,
             discovery=checked(DiscoverySettings, method=self.method, test=self.test, alpha=self.alpha),
-            search=checked(SearchSettings, strategy=self.search, loss=self.loss, budget=self.budget),
+            search=checked(
+                SearchSettings, procedure=self.procedure, strategy=self.search, loss=self.loss, budget=self.budget
+            ),
             learner=learner_from_object(self.estimator, is_binary=self._is_binary, children=children, seed=seed),
             seed=seed,
         )
 
-    def _search(self, cohort: Cohort, graph: Graph, recipe: Recipe) -> Estimand:
-        choice = choose(graph, cohort.target, recipe.mutable, Validation(cohort, recipe), recipe, advised=True)
-        if choice.result.best is None:
-            raise NoStableDistribution(str(choice.advice))
-        if choice.advice is not None and choice.spec.mutable:
-            self._warn(str(choice.advice))
-        if choice.result.stopped_at_budget:
+    def _search(self, stage: StabilityStage, recipe: Recipe) -> tuple[Estimand, Selection]:
+        selection = stage.select(recipe.mutable, advised=True)
+        if selection.result.best is None:
+            raise NoStableDistribution(str(selection.advice))
+        if selection.advice is not None and selection.spec.mutable:
+            self._warn(str(selection.advice))
+        if selection.result.stopped_at_budget:
             self._warn(f"The search stopped at its budget of {self.budget:,} sets. A better stable model may exist.")
-        self.candidates_, self.left_out_ = choice.result.candidates, dict(choice.result.left_out)
-        return choice.result.best
+        return selection.result.best, selection
 
     def _identify(self, cohort: Cohort, graph: Graph, recipe: Recipe) -> Estimand:
         given = as_nodes(self.given)
@@ -187,6 +199,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
 
     def _adopt(self, model: Model) -> None:
         self.model_ = model
+        self.assurance_, self.evidence_ = model.assurance.level, list(model.assurance.evidence)
         self.pag_ = model.pag
         self.estimand_ = model.estimand
         self.mutable_ = sorted(model.estimand.mutable)
@@ -220,7 +233,8 @@ class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
     At prediction, a missing value gets the training mean or mode (of the row's site, if known), and an unseen
     category is read as the merged rare levels, or else as the most common level.
 
-    Fitted: `pag_`, `estimand_`, `given_`, `mutable_`, `candidates_`, `left_out_` and `notes_`.
+    Fitted: `estimand_`, `assurance_`, `evidence_`, `reach_`, `pag_`, `given_`, `mutable_`, `candidates_`,
+    `left_out_` and `notes_`.
     """
 
     _is_binary = True

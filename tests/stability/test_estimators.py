@@ -20,7 +20,7 @@ from ispec_tasks import (
     NoStableDistribution,
     NotIdentifiable,
 )
-from ispec_tasks.cohort.linear_system import simulate_environment, simulate_sources
+from ispec_tasks.simulation.linear_system import simulate_environment, simulate_sources
 from tests.support.graphs import FIGURE_1
 from tests.support.tables import clinic
 

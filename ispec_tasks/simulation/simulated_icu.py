@@ -7,9 +7,13 @@ The true graph, with hidden variables in brackets:
     [severity] -> died, and all twelve physiology variables
     [reason for admission] -> admit_type, died
     died -> lab_time
+    hospital, died -> vasopressor -> mean_bp, lactate          [severity] -> mean_bp, lactate
 
 Death's own mechanism is the same everywhere: mortality differs because age and chronic disease do. The
 coefficients are round, clinically plausible guesses. Only the sizes, the mortality and lab time follow the paper.
+
+The last line is not in the paper's cohort. H1 gives a vasopressor to most of the dying, H2 to some, and H3 turns to
+comfort care and withholds it. The drug raises the pressure and the lactate, and does not change who dies.
 """
 
 from __future__ import annotations
@@ -25,7 +29,7 @@ from scipy import special
 
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import replacing_folder
-from ispec_tasks.common.regression import Floats
+from ispec_tasks.common.regression import Floats, Integers
 
 __all__ = ["write_simulated_extracts"]
 
@@ -44,12 +48,14 @@ class _Hospital:
     assay_offset: float  # of bicarbonate, in standard deviations, and the reverse for urine charting
     morning_if_died: float
     morning_if_survived: float
+    vasopressor_if_died: float
+    vasopressor_if_survived: float
 
 
 _HOSPITALS = (
-    _Hospital("H1", 16_608, 58, 1.0, 0.0, 0.0, 0.65, 0.4),
-    _Hospital("H2", 5_621, 70, 1.7, -0.5, 0.4, 0.5, 0.5),
-    _Hospital("H3", 2_558, 74, 2.0, -0.9, -0.4, 0.4, 0.65),
+    _Hospital("H1", 16_608, 58, 1.0, 0.0, 0.0, 0.65, 0.4, 0.8, 0.15),
+    _Hospital("H2", 5_621, 70, 1.7, -0.5, 0.4, 0.5, 0.5, 0.55, 0.25),
+    _Hospital("H3", 2_558, 74, 2.0, -0.9, -0.4, 0.4, 0.65, 0.1, 0.6),
 )
 
 
@@ -94,6 +100,7 @@ def write_simulated_extracts(folder: Path, *, scale: float = 1.0) -> None:
     measurements = pd.concat([table for kind in _MEASUREMENTS for table in _simulate_readings(kind, stays, random)])
     measurements = measurements.drop_duplicates().sort_values(["stay_id", "time"], kind="stable")
     measurements["stay_id"] = stays["stay_id"].take(measurements["stay_id"]).array
+    stays = stays.assign(**_simulate_treatment(stays, random))
     with replacing_folder(folder, owned=_FILES) as fresh:
         (fresh / _MARKER).write_text("These extracts are simulated. They describe no real patient.\n", newline="\n")
         _write(stays.drop(columns=["severity", "assay_offset"]), fresh / "stays.csv")
@@ -148,6 +155,20 @@ def _simulate_stays(hospital: _Hospital, n_cohort: int, random: np.random.Random
         "assay_offset": hospital.assay_offset,
     }
     return pd.DataFrame(table)[is_possible]
+
+
+def _simulate_treatment(stays: pd.DataFrame, random: np.random.RandomState) -> dict[str, Floats | Integers]:
+    chances = np.zeros(len(stays))
+    for hospital in _HOSPITALS:
+        own = np.where(stays["died"], hospital.vasopressor_if_died, hospital.vasopressor_if_survived)
+        chances = np.where(stays["hospital"] == hospital.name, own, chances)
+    is_treated = random.random_sample(len(stays)) < chances
+    severity, noise = stays["severity"].to_numpy(), random.normal(size=(2, len(stays)))
+    return {
+        "vasopressor": is_treated.astype(int),
+        "mean_bp": (78 - 8 * severity + 16 * is_treated + 6 * noise[0]).round().astype(int),
+        "lactate": (2 * np.exp(0.25 * severity + 0.7 * is_treated + 0.2 * noise[1])).round(1),
+    }
 
 
 def _simulate_readings(kind: _Measurement, stays: pd.DataFrame, random: np.random.RandomState) -> list[pd.DataFrame]:

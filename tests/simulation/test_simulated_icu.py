@@ -8,7 +8,7 @@ import yaml
 from ispec_tasks import InputError
 from ispec_tasks.cohort.building import build_cohort
 from ispec_tasks.cohort.extract import read_extract
-from ispec_tasks.cohort.simulated_icu import write_simulated_extracts
+from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
 from ispec_tasks.study.loading import load_study, override
 from tests.support.services import REPOSITORY
 
@@ -29,7 +29,7 @@ def test_the_bytes_are_those_that_data_dvc_pins(extracts):
 
 
 def test_the_cohort_has_the_papers_shape(extracts):
-    study = load_study(files("ispec_conf") / "demo.yaml", [override("data.folder", str(extracts))])
+    study = load_study(files("ispec_conf") / "paper_cohort.yaml", [override("data.folder", str(extracts))])
     prepared = build_cohort(read_extract(study))
     frame = prepared.cohort.frame
 

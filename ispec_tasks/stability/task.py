@@ -1,0 +1,8 @@
+"""The ranking of likely habits as a Prefect task."""
+
+from prefect import task
+from prefect.cache_policies import NO_CACHE
+
+from ispec_tasks.stability import threats
+
+rank_threats = task(name="rank the likely habits", cache_policy=NO_CACHE)(threats.rank_threats)

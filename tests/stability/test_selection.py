@@ -1,0 +1,175 @@
+"""The stability stage, judged by what a reversed site gets."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+from sklearn.ensemble import HistGradientBoostingClassifier
+
+from ispec_tasks import PAG, InputError, ISpecClassifier, ISpecRegressor, Knowledge, NoStableDistribution, simulate_ward
+from tests.support.wards import Baselines, is_binary, skill_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def fit(ward, estimator=None, **settings):
+    kind = ISpecClassifier if is_binary(ward) else ISpecRegressor
+    return kind(estimator, ward.habits, "site", **settings).fit(ward.training.drop(columns="y"), ward.training["y"])
+
+
+def skill(model, site):
+    return skill_of(site, model.model_.predict(site.drop(columns="site")))
+
+
+def clinic(rng, strengths, *, n_rows=3000, effect=0.0, follows_severity=False):
+    """age -> dose -> pressure, age -> y -> pressure, and a dose that follows y or the hidden severity."""
+    site = np.repeat(np.arange(len(strengths)), n_rows)
+    age, severity, *noise = rng.normal(size=(5, len(site)))
+    score, strength = severity + 0.7 * noise[0], np.array(strengths)[site]
+    dose = 0.6 * age + noise[1] + (strength * severity if follows_severity else 0)
+    y = rng.random(len(site)) < expit(-1.5 + 0.8 * age + 1.2 * severity + effect * dose)
+    dose = dose if follows_severity else dose + strength * (y - 0.5)
+    pressure = dose - 1.2 * y + noise[2]
+    return pd.DataFrame({"age": age, "score": score, "dose": dose, "pressure": pressure, "site": site, "y": y})
+
+
+def fit_clinic(table, **settings):
+    return ISpecClassifier(mutable=["dose"], site="site", **settings).fit(table.drop(columns="y"), table["y"])
+
+
+DIFFERING, SHARED = (0.3, 1.0, 2.0), (1.5, 1.5, 1.5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"roles": ["follows_outcome"] * 2},
+        {"n_sites": 2},
+        {"binary_outcome": False},
+        {"roles": ["follows_severity"]},
+    ],
+    ids=str,
+)
+def test_wards_get_close_to_the_true_formula(options):
+    wards = [simulate_ward(seed, rows_per_site=2000, **options) for seed in range(200, 203)]
+    found = np.array([skill(fit(ward), ward.reversed_site) for ward in wards])
+    assert (found >= [Baselines(ward).without_habits() - 0.03 for ward in wards]).all()
+    assert found.mean() >= np.mean([Baselines(ward).formula() for ward in wards]) - 0.03
+
+
+def test_an_effect_is_told_from_a_cause_and_adjusted_for(rng):
+    model = fit_clinic(clinic(rng, DIFFERING))
+    assert model.assurance_ == "checked"
+    assert model.reach_["pressure"] > 0.95 > 0.1 > max(model.reach_["age"], model.reach_["score"])
+    reversed_site = clinic(rng, [-2.5], n_rows=20_000)
+    # By construction, pressure - dose is Gaussian around -1.2 y.
+    exact = ISpecClassifier(mutable=[]).fit(reversed_site[["age", "score"]], reversed_site["y"])
+    log_odds = np.log(np.divide(*exact.predict_proba(reversed_site).T[::-1]))
+    best = skill_of(reversed_site, log_odds - 1.2 * (reversed_site["pressure"] - reversed_site["dose"]))
+    assert skill(model, reversed_site) == pytest.approx(best, abs=0.01)
+
+
+def test_sites_that_share_the_habit_cannot_check_it(rng):
+    model = fit_clinic(clinic(rng, SHARED))
+    assert model.assurance_ == "unchecked"
+    assert "do not clearly differ in 'dose'" in " ".join(model.evidence_)
+    assert "affects" in " ".join(model.model_.assurance.to_raise)
+    assert skill(model, clinic(rng, [-2.5])) > 0.65
+
+
+def test_repeated_stays_give_no_power(rng):
+    table = clinic(rng, SHARED, n_rows=150)
+    stays = table.loc[table.index.repeat(30)]
+    model = ISpecClassifier(mutable=["dose"], site="site").fit(stays.drop(columns="y"), stays["y"], groups=stays.index)
+    assert "do not clearly differ in 'dose'" in " ".join(model.evidence_)
+
+
+def test_knowledge_stands_in_for_the_sites(rng):
+    model = fit_clinic(clinic(rng, SHARED), knowledge=Knowledge(affects={"dose": ["pressure"]}))
+    assert model.assurance_ == "knowledge"
+    assert skill(model, clinic(rng, [-2.5])) > 0.85
+
+
+@pytest.mark.parametrize(
+    ("knowledge", "named"),
+    [
+        (Knowledge(causes_nothing=["dose"]), "seen to move 'pressure'"),
+        (Knowledge(affects={"dose": ["age"]}), "seen to move 'pressure'"),
+        (Knowledge(affects={"dose": ["age", "pressure"]}), "'age' goes with 'dose'"),
+    ],
+)
+def test_wrong_knowledge_is_named(rng, knowledge, named):
+    model = fit_clinic(clinic(rng, DIFFERING, n_rows=6000), knowledge=knowledge)
+    assert model.assurance_ == "refuted"
+    assert named in model.evidence_[0]
+
+
+def test_a_forced_graph_or_feature_set_is_obeyed_and_judged(rng):
+    table = clinic(rng, DIFFERING)
+    wrong = PAG.from_edges(["site o-> dose", "y --> dose", "age o-> y", "score o-> y", "y --> pressure"], site="site")
+    with pytest.warns(UserWarning, match="Assurance: refuted"):
+        forced = fit_clinic(table, pag=wrong)
+    assert (forced.assurance_, "pressure" in forced.estimand_.inputs) == ("refuted", True)
+    assert fit_clinic(table, pag=wrong, given=["age", "score"]).assurance_ == "checked"
+    assert fit_clinic(clinic(rng, SHARED), pag=wrong).assurance_ == "unchecked"
+
+
+def test_a_habit_that_only_causes_the_outcome_keeps_all_features():
+    ward = simulate_ward(0, ["causes_outcome"])
+    model = fit(ward)
+    assert (model.estimand_, model.assurance_) == (ward.stable_answer, "checked")
+
+
+def test_a_treatment_of_hidden_severity_has_no_exact_model(rng):
+    model = fit_clinic(clinic(rng, (0, 0.7, 1.5), n_rows=15_000, effect=1.5, follows_severity=True))
+    assert (model.assurance_, model.model_.assurance.no_exact_model) == ("refuted", True)
+    assert set(model.estimand_.inputs) == {"age", "score", "dose", "pressure"}
+
+    harmless = fit_clinic(clinic(rng, (0, 0.7, 1.5), n_rows=15_000, follows_severity=True))
+    assert not harmless.model_.assurance.no_exact_model
+    assert harmless.estimand_.kind == "interventional"
+
+
+def test_a_flexible_learner_is_checked_as_itself(rng):
+    model = fit_clinic(clinic(rng, DIFFERING), estimator=HistGradientBoostingClassifier(max_iter=40, max_depth=3))
+    assert skill(model, clinic(rng, [-2.5])) > 0.83
+
+
+def test_it_refuses_only_when_nothing_useful_is_left(rng):
+    table = clinic(rng, SHARED, n_rows=500)[["age", "dose", "site", "y"]]
+    with pytest.raises(NoStableDistribution):
+        fit_clinic(table, procedure="paper")
+    assert "age" in fit_clinic(table).estimand_.inputs
+    with pytest.raises(NoStableDistribution):
+        fit_clinic(table.drop(columns="age"))
+
+
+def test_the_result_follows_from_the_data_and_the_seed(rng):
+    table = clinic(rng, DIFFERING, n_rows=500)
+    first, second = fit_clinic(table), fit_clinic(table[table.columns[::-1]])
+    assert (first.estimand_, first.evidence_) == (second.estimand_, second.evidence_)
+
+
+@pytest.mark.parametrize("mutable", [["led_3_ir", "pol_2"], ["ir_3", "vis_3"]], ids=["knobs", "sensors"])
+def test_the_light_tunnel(public_data, mutable):
+    training, test = (pd.read_csv(public_data / f"light_tunnel/d_spur_{part}.csv.gz") for part in ("train", "test"))
+    features = list(dict.fromkeys(["red", "green", "blue", "ir_2", "vis_2", "ir_3", "vis_3", *mutable]))
+    model = ISpecClassifier(mutable=mutable, site="E").fit(training[[*features, "E"]], training["Y"])
+    for _, rows in test.rename(columns={"Y": "y", "E": "site"}).groupby("site"):
+        assert skill(model, rows) >= 0.93
+
+
+@pytest.mark.parametrize(
+    ("statements", "message"),
+    [
+        ({"affects": {"dose": ["pressure"]}, "causes_nothing": ["dose"]}, "contradicts itself"),
+        ({"affects": {"dose": ["age"], "age": ["pressure"]}}, "indirect effects"),
+        ({"affects": ["dose"]}, "must map each habit"),
+        ({"affects": {"dose": ["presure"]}}, "Did you mean 'pressure'"),
+        ({"affects": {"dose": ["site"]}}, "nothing causes the site"),
+    ],
+)
+def test_impossible_effects_are_refused(rng, statements, message):
+    with pytest.raises(InputError, match=message):
+        fit_clinic(clinic(rng, SHARED, n_rows=50), knowledge=Knowledge(**statements))

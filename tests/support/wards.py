@@ -1,0 +1,80 @@
+"""What a ward's reversed site gets from models whose columns are chosen by the truth, fitted with scikit-learn."""
+
+import numpy as np
+import pandas as pd
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.metrics import r2_score, roc_auc_score
+
+from ispec_tasks.simulation.wards import Ward
+
+
+def is_binary(ward):
+    return ward.training["y"].nunique() == 2
+
+
+def skill_of(site, predictions):
+    return (roc_auc_score if site["y"].nunique() == 2 else r2_score)(site["y"], predictions)
+
+
+class Baselines:
+    def __init__(self, ward):
+        self._ward = ward
+        self._features = [*ward.unmoved, *ward.descendants, *ward.habits]
+
+    def all_features(self):
+        return self.regression(self._features)
+
+    def dropping_habits(self):
+        return self.regression([*self._ward.unmoved, *self._ward.descendants])
+
+    def without_habits(self):
+        return self.regression(self._ward.unmoved)
+
+    def regression(self, names):
+        return skill_of(self._ward.reversed_site, self._fit(names)[0])
+
+    def formula(self):
+        """P(y | v) P(y | v, habits, d) / P(y | v, habits). Gaussians combine by their precisions."""
+        ward = self._ward
+        parts = [self._fit(names) for names in (ward.unmoved, self._features, [*ward.unmoved, *ward.habits])]
+        weights = np.array([1, 1, -1]) * [precision for _, precision in parts]
+        return skill_of(ward.reversed_site, weights @ [scores for scores, _ in parts] / weights.sum())
+
+    def best_known(self):
+        roles = set(self._ward.roles.values())
+        if roles == {"causes_outcome"}:
+            return self.all_features()
+        return max(self.all_features(), self.formula()) if "treats_severity" in roles else self.formula()
+
+    def _fit(self, names):
+        """Log-odds or means at the reversed site, and their precision."""
+        training, outcome = self._ward.training, self._ward.training["y"]
+        both = pd.get_dummies(pd.concat([training, self._ward.reversed_site])[list(names)], dtype=float)
+        seen = both.iloc[: len(training)]
+        inputs = ((both - seen.mean()) / seen.std().replace(0, 1)).fillna(0).to_numpy()
+        old, new = inputs[: len(training)], inputs[len(training) :]
+        if is_binary(self._ward):
+            return LogisticRegression(C=100, solver="newton-cholesky").fit(old, outcome).decision_function(new), 1.0
+        model = LinearRegression().fit(old, outcome)
+        return model.predict(new), 1 / np.mean((outcome - model.predict(old)) ** 2)
+
+
+def plant_treatment(patients, seed):
+    """Real patients of four sites, with a simulated treatment that follows `y` and moves three of their columns."""
+    rng = np.random.default_rng(seed)
+    table = patients.astype({"site": str})
+    features = [name for name in table if name not in ("y", "site")]
+    indication, *moved = map(str, rng.choice([name for name in features if name != "age"], 4, replace=False))
+    order = rng.permutation(4)[pd.factorize(table["site"], sort=True)[0]]
+    treatment = np.array([0.4, 1.2, 2.0, -2.0])[order] * (table["y"] - 0.5) + rng.normal(size=len(table))
+    if seed % 2:
+        treatment += 1.5 * (table[indication].rank(pct=True).fillna(0.5) - 0.5)
+    if seed % 4 > 1:
+        treatment = np.sign(treatment)
+    for name in moved:
+        table[name] += rng.choice([-1, 1]) * rng.uniform(0.6, 1.2) * table[name].std() * treatment
+    table["treatment"] = treatment
+    training, new = (table[rows].reset_index(drop=True) for rows in (order < 3, order == 3))
+    unmoved = tuple(name for name in features if name not in moved)
+    roles, affects = {"treatment": "follows_outcome"}, {"treatment": tuple(moved)}
+    return Ward(training, new, roles, affects, unmoved, tuple(moved), is_confounded=False)
