@@ -25,7 +25,7 @@ bench: .venv/.peers
 	python -m benchmarks --data "$(DATA)" $(ONLY)
 
 results: .venv/.peers
-	python -m benchmarks.results --data "$(DATA)"
+	python -m benchmarks.results --data "$(DATA)" $(ONLY)
 
 lock: .venv/.ok
 	uv pip compile -q pyproject.toml --extra dev --universal --python-version 3.11 \

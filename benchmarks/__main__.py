@@ -1,11 +1,12 @@
-"""Print every benchmark as Markdown. A whole run also rewrites docs/benchmarks.md."""
+"""Print the benchmarks as Markdown, and rewrite their sections of docs/benchmarks.md."""
 
 import argparse
 from functools import partial
 from pathlib import Path
 
 from benchmarks import commands, events, graphs, methods, searching, soundness
-from benchmarks.measuring import PUBLIC_STUDIES, describe_machine
+from benchmarks.measuring import PUBLIC_STUDIES
+from benchmarks.pages import rewrite_sections
 
 
 def main() -> None:
@@ -26,20 +27,13 @@ def main() -> None:
         "nulls": soundness.false_rejections,
         "trials": soundness.trials,
     }
-    if unknown := set(options.only) - set(benchmarks):
-        parser.error(f"no benchmark is called {', '.join(unknown)}; choose from {', '.join(benchmarks)}")
     chosen = options.only or list(benchmarks)
     if "real" in chosen and not all((options.data / folder).is_dir() for folder in PUBLIC_STUDIES.values()):
         print(f"Skipping the public studies: '{options.data}' lacks some of {', '.join(PUBLIC_STUDIES.values())}.\n")
         chosen.remove("real")
 
-    blocks = ["# Benchmarks", f"`make bench` wrote this page ({describe_machine()}). Memory is the peak resident size."]
-    for name in chosen:
-        for block in benchmarks[name]():
-            print(f"{block}\n", flush=True)
-            blocks.append(block)
-    if chosen == list(benchmarks):
-        Path("docs/benchmarks.md").write_text("\n\n".join(blocks) + "\n", encoding="utf-8")
+    opening = "# Benchmarks\n\n`make bench` wrote this page. Memory is the peak resident size."
+    rewrite_sections(Path("docs/benchmarks.md"), opening, benchmarks, chosen)
 
 
 if __name__ == "__main__":

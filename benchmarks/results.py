@@ -1,17 +1,19 @@
-"""Rewrite docs/results.md and its pictures: the paper's two experiments, and the public studies."""
+"""Rewrite docs/results.md and its pictures: reversed habits, the paper's two experiments, and the public studies."""
 
 import argparse
 import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks import wards
 from benchmarks.anchor import anchor_auroc
-from benchmarks.measuring import PUBLIC_STUDIES, describe_machine, shipped_study, table, two_workers
+from benchmarks.measuring import PUBLIC_STUDIES, shipped_study, table, two_workers
+from benchmarks.pages import rewrite_sections
 from ispec_tasks import InputError
 from ispec_tasks.cohort.building import build_cohort
 from ispec_tasks.cohort.cohort import Cohort
@@ -47,7 +49,7 @@ class Studies:
     parallel: ParallelMap
 
     def folder(self, name: str) -> Path:
-        return self.demo if name == "demo" else self.data / PUBLIC_STUDIES[name]
+        return self.demo if name in ("demo", "paper_cohort") else self.data / PUBLIC_STUDIES[name]
 
 
 @cache
@@ -86,9 +88,9 @@ def first_experiment(studies: Studies) -> Iterator[str]:
         "the pattern can be compared. The simulated cohort has the paper's sizes, mortality and lab time, and was "
         "not tuned towards its figures."
     )
-    demo = evaluated(studies, "demo").repeated
+    demo = evaluated(studies, "paper_cohort").repeated
     rows = [["Published", model, *(f"{x:.2f}" for x in figures)] for model, figures in PUBLISHED.items()]
-    rows += [["Simulated (`ispec demo`)", model, *from_largest_site(demo, model)] for model in PUBLISHED]
+    rows += [["Simulated (`conf/paper_cohort.yaml`)", model, *from_largest_site(demo, model)] for model in PUBLISHED]
     yield table(["Cohort", "Model", "AUROC at H1", "H2", "H3", "Spearman"], rows)
 
     yield "On PhysioNet 2012 the patients are real and the paper's lab time is planted, reversed in the coronary unit."
@@ -149,6 +151,7 @@ def public_studies(studies: Studies) -> Iterator[str]:
 
 
 def ordering_habits(studies: Studies) -> Iterator[str]:
+    yield "## PhysioNet 2019: real habits of ordering tests"
     name = "physionet2019"
     cohort = cohort_of(studies, name)
     ranked = [shift.variable for shift in cohort_shifts(cohort, learn_graph(cohort, Recipe()).pag)]
@@ -156,7 +159,6 @@ def ordering_habits(studies: Studies) -> Iterator[str]:
     if set(counts[:2]) != set(shipped_study(name, studies.folder(name)).mutable):
         raise InputError(f"The rule now chooses {counts[:2]}. Put them in conf/{name}.yaml.")
 
-    yield "## PhysioNet 2019: real habits of ordering tests"
     yield (
         "Nothing is planted. The candidates for mutable are the 12 counts of tests ordered. The rule, which uses no "
         f"test metric, takes the two with the biggest shifts in `ispec discover`: `{counts[0]}` and `{counts[1]}`. "
@@ -179,17 +181,25 @@ def ordering_habits(studies: Studies) -> Iterator[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.results", description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("downloads"), help="the folder of the public data sets")
-    data = parser.parse_args().data
-    if absent := [folder for folder in PUBLIC_STUDIES.values() if not (data / folder).is_dir()]:
+    parser.add_argument("only", nargs="*", help="the sections to rewrite; by default, all")
+    options = parser.parse_args()
+    data = options.data
+    if absent := [folder for folder in (*PUBLIC_STUDIES.values(), "light_tunnel") if not (data / folder).is_dir()]:
         parser.error(f"'{data}' lacks {', '.join(absent)}. docs/tutorial.md says where to download them.")
 
     with tempfile.TemporaryDirectory() as demo, two_workers() as parallel:
         write_simulated_extracts(Path(demo))
         studies = Studies(data, Path(demo), parallel)
-        blocks = ["# Results", f"`make results` wrote this page ({describe_machine()})."]
-        habits = list(ordering_habits(studies))  # first, because it may refuse
-        blocks += [*first_experiment(studies), *second_experiment(), *public_studies(studies), *habits]
-    (DOCS / "results.md").write_text("\n\n".join(blocks) + "\n", encoding="utf-8")
+        sections = {
+            "wards": partial(wards.simulated_wards, parallel),
+            "planted": partial(wards.planted_treatment, data, parallel),
+            "tunnel": partial(wards.light_tunnel, data),
+            "first": partial(first_experiment, studies),
+            "second": second_experiment,
+            "public": partial(public_studies, studies),
+            "ordering": partial(ordering_habits, studies),
+        }
+        rewrite_sections(DOCS / "results.md", "# Results\n\n`make results` wrote this page.", sections, options.only)
 
 
 if __name__ == "__main__":

@@ -70,7 +70,7 @@ class Examiner:
         if not self._columns:
             return Examination(loss, loss, 0.0, Answer.CANNOT_TELL if self.habits else Answer.PASS, Answer.CANNOT_TELL)
         contrasts, _, residuals = sample.moments.cells.split(np.column_stack([scores, scores - self._fallback]))
-        covariances = sample.moments.residuals.T @ (sample.balance * residuals[:, 0])
+        covariances = sample.moments.residuals.T @ (sample.balance * (residuals[:, 0] - self._bend))
 
         def reversed_by(leak: float) -> Floats:
             return scores - leak * sample.moments.cells.outcome
@@ -172,6 +172,15 @@ class Examiner:
     def _weights(self) -> Floats:
         names = [habit.name for habit in self.habits if habit.columns]
         return reversing_weights(self.sample.data, self.sample.target, names, self.leaning.cleared)
+
+    @cached_property
+    def _bend(self) -> Floats:
+        """What of the fallback is not linear in its columns' normal scores. It is no leak, but would look like one."""
+        sample = self.sample
+        own = sample.moments.cells.split(self._fallback[:, None])[2][:, 0]
+        columns = sample.moments.residuals[:, sample.moments.columns_of(self.leaning.cleared)]
+        weighted = columns.T * sample.balance * sample.data.n_rows
+        return np.asarray(own - columns @ solve_normal_equations(weighted @ columns, weighted @ own))
 
     @cached_property
     def _fallback(self) -> Floats:
