@@ -17,6 +17,7 @@ def main() -> None:
 
     benchmarks = {
         "commands": commands.commands,
+        "runs": partial(commands.whole_runs, options.data),
         "peers": graphs.speed_beside_peers,
         "accuracy": graphs.accuracy_beside_peers,
         "methods": methods.loss_under_shift,
@@ -28,9 +29,11 @@ def main() -> None:
         "trials": soundness.trials,
     }
     chosen = options.only or list(benchmarks)
-    if "real" in chosen and not all((options.data / folder).is_dir() for folder in PUBLIC_STUDIES.values()):
+    if not all((options.data / folder).is_dir() for folder in PUBLIC_STUDIES.values()):
         print(f"Skipping the public studies: '{options.data}' lacks some of {', '.join(PUBLIC_STUDIES.values())}.\n")
-        chosen.remove("real")
+        chosen = [name for name in chosen if name not in ("real", "runs")]
+        if not chosen:
+            return
 
     opening = "# Benchmarks\n\n`make bench` wrote this page. Memory is the peak resident size."
     rewrite_sections(Path("docs/benchmarks.md"), opening, benchmarks, chosen)

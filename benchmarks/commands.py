@@ -4,9 +4,11 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
+from importlib.resources import files
 from pathlib import Path
 
 from benchmarks.measuring import command_cost, shipped_study, table, timed, two_workers
+from ispec_tasks import simulate_ward
 from ispec_tasks.cohort.building import build_cohort
 from ispec_tasks.cohort.extract import read_extract
 from ispec_tasks.common.parallel import in_sequence
@@ -55,6 +57,20 @@ def commands() -> Iterator[str]:
     with two_workers() as parallel:
         two, one = (timed(partial(evaluation, way))[0] for way in (parallel, in_sequence))
     yield (
-        f"The demo's whole evaluation (100 splits, each site left out, the stress test) takes {two:.1f} s on two "
+        f"The demo's whole evaluation (the splits, each site left out, the stress test) takes {two:.1f} s on two "
         f"worker processes, their start included, and {one:.1f} s in one."
     )
+
+
+def whole_runs(data: Path) -> Iterator[str]:
+    yield "## Whole runs"
+    yield "`ispec run` with the default evaluation, from a new `ISPEC_HOME`. Memory is summed as above."
+    with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryDirectory() as other:
+        ward = simulate_ward(0, n_sites=8, rows_per_site=1_250, n_unmoved=27, density=0.6).training
+        ward.to_csv(Path(scratch) / "ward.csv", index=False)
+        dense = ["ispec", "run", "ward.csv", "--target", "y", "--site", "site", "--mutable", "habit"]
+        label = f"10,000 rows, {ward.shape[1] - 2} densely related mixed columns, 8 sites"
+        rows = [[label, command_cost(dense, Path(scratch))]]
+        study = ["ispec", "run", files("ispec_conf") / "physionet2012.yaml", "--data", data.resolve() / "physionet2012"]
+        rows.append(["PhysioNet 2012 from its archives: 147 features and `auto`", command_cost(study, Path(other))])
+    yield table(["Run", "Cost"], rows)

@@ -13,33 +13,33 @@ from benchmarks.measuring import in_new_process, table
 from ispec_tasks.cohort.saps import SAPS
 from tests.support.tables import prepare
 
-_EVENTS_PER_STAY = 100
+_VITAL_SIGNS = [f"sign{number}" for number in range(17)]  # six summaries each
 _EVENTS_PER_BLOCK = 1_000_000
 _START = np.datetime64("2020-01-01T00:00:00")
 
 
-def write_extracts(folder: Path, n_events: int) -> None:
+def write_extracts(folder: Path, n_events: int, names: list[str], events_per_stay: int) -> None:
     """Events in no order, from 12 hours before admission to 36 after."""
     rng = np.random.default_rng(0)
-    n_stays = n_events // _EVENTS_PER_STAY
+    n_stays = n_events // events_per_stay
     admitted = _START + 60 * rng.integers(500_000, size=n_stays)
     stays = {"stay": range(n_stays), "admitted": admitted, "site": rng.choice(list("ABC"), n_stays)}
     pd.DataFrame(stays).assign(died=rng.integers(2, size=n_stays)).to_csv(folder / "stays.csv", index=False)
 
-    lowest, highest = np.array([rule.plausible for rule in SAPS.values()]).T
+    lowest, highest = np.array([SAPS[name].plausible if name in SAPS else (0, 200) for name in names]).T
     with (folder / "events.csv").open("wb") as stream:
         stream.write(b"stay,time,variable,value\n")
         for _ in range(n_events // _EVENTS_PER_BLOCK):
-            stay, kind = (rng.integers(n, size=_EVENTS_PER_BLOCK) for n in (n_stays, len(SAPS)))
+            stay, kind = (rng.integers(n, size=_EVENTS_PER_BLOCK) for n in (n_stays, len(names)))
             time = admitted[stay] + 60 * rng.integers(-720, 2160, _EVENTS_PER_BLOCK)
-            block = [stay, time, pa.array(list(SAPS)).take(kind), rng.uniform(lowest[kind], highest[kind]).round(1)]
+            block = [stay, time, pa.array(names).take(kind), rng.uniform(lowest[kind], highest[kind]).round(1)]
             options = pa.csv.WriteOptions(include_header=False, quoting_style="none")
             pa.csv.write_csv(pa.table(block, names=list("abcd")), stream, options)
 
 
-def _with_ispec(folder: Path) -> Callable[[], object]:
+def _with_ispec(folder: Path, settings: dict[str, object]) -> Callable[[], object]:
     data = {"table": "stays.csv", "stay": "stay", "admitted": "admitted", "events": {"file": "events.csv"}}
-    return lambda: prepare(folder, data=data, target="died", site="site", features={n: {"saps": n} for n in SAPS})
+    return lambda: prepare(folder, data=data, target="died", site="site", **settings)
 
 
 def _with_pandas(folder: Path) -> Callable[[], object]:
@@ -54,10 +54,16 @@ def _with_pandas(folder: Path) -> Callable[[], object]:
 
 def events_to_cohort() -> Iterator[str]:
     yield "## Events to a cohort"
-    yield "Twelve SAPS II variables from one CSV file. pandas only takes minima and maxima, with no checks and no LOCF."
+    yield "From one CSV file. pandas only takes minima and maxima, with no checks and no LOCF."
+    studies = {
+        "12 of SAPS II": (list(SAPS), 100, {"features": {name: {"saps": name} for name in SAPS}}),
+        "102 by `features_from_events`": (_VITAL_SIGNS, 200, {"features_from_events": True}),
+    }
     rows = []
-    for n_events in (5_000_000, 50_000_000):
-        with tempfile.TemporaryDirectory() as folder:
-            write_extracts(Path(folder), n_events)
-            rows.append([f"{n_events:,}", *(in_new_process(way, Path(folder)) for way in (_with_ispec, _with_pandas))])
-    yield table(["Events", "ispec", "pandas"], rows)
+    for label, (names, events_per_stay, settings) in studies.items():
+        for n_events in (5_000_000, 50_000_000):
+            with tempfile.TemporaryDirectory() as scratch:
+                write_extracts(folder := Path(scratch), n_events, names, events_per_stay)
+                costs = in_new_process(_with_ispec, folder, settings), in_new_process(_with_pandas, folder)
+                rows.append([label, f"{n_events:,}", *costs])
+    yield table(["Features", "Events", "ispec", "pandas"], rows)

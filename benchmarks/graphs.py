@@ -83,7 +83,7 @@ def real_data(data: Path) -> Iterator[str]:
     studies["stroke_trial, by hospital"] = shipped_study("stroke_trial", data / "ist", "site.column=HOSPNUM")
     rows = []
     for name, study in studies.items():
-        seconds, cohort = timed(lambda study=study: build_cohort(read_extract(study)).cohort)
+        seconds, cohort = timed(lambda study=study: build_cohort(read_extract(study)).cohort.by_family())
         costs = [in_new_process(_learning, cohort.frame, cohort.site, method) for method in METHODS]
         rows.append([name, "{:,} × {}".format(*cohort.frame.shape), len(cohort.site_names), f"{seconds:.2g} s", *costs])
     yield table(["Study", "Size", "Sites", "Reading", "FCI", "Score"], rows)

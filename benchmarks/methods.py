@@ -28,7 +28,7 @@ class Problem:
 
     def worst_error(self, **settings: object) -> float:
         """NaN if no model is offered."""
-        model = ISpecRegressor(**{"mutable": [self.mutable], "site": "E"} | settings)
+        model = ISpecRegressor(**{"mutable": [self.mutable], "site": "E", "procedure": "paper"} | settings)
         try:
             with warnings.catch_warnings(action="ignore"):
                 model.fit(self.training.drop(columns=self.target), self.training[self.target])

@@ -152,14 +152,38 @@ def simulated_wards(parallel: ParallelMap, settings: Sequence[Setting] = SETTING
     yield from _tables(results)
     first, causing, treating = (results[SETTINGS[i].label] for i in (0, 8, 9))
     yield (
-        f"`ispec discover` proposed the habit first, with at most one bystander, in {first['found'].sum()} of the first "
-        f"{len(first)} wards. Where the habit only causes the outcome, it proposed anything in "
+        f"`ispec discover` proposed the habit first, with at most one bystander, in {first['found'].sum()} of the "
+        f"first {len(first)} wards. Where the habit only causes the outcome, it proposed anything in "
         f"{causing['proposed'].sum()} of {len(causing)}. The report said that no model is exactly stable in "
         f"{treating['inexact'].sum()} of the {len(treating)} wards where none is, and in "
         f"{sum(trials['inexact'].sum() for trials in results.values()) - treating['inexact'].sum()} of the others. "
         f"A fit of the first wards (12,000 rows, 10 or 11 features) took {first['seconds'].median():.1f} s at the "
         f"median and {first['seconds'].max():.1f} s at worst, on one core with the other busy."
     )
+
+
+def _with_auto(job: tuple[Setting, int]) -> dict[str, Any]:
+    ward = simulate_ward(job[1], **job[0].ward)
+    model, baselines = fit_ispec(ward, estimator="auto"), Baselines(ward)
+    return {
+        "ispec": skill_at(ward.reversed_site, model),
+        "unmoved": baselines.without_habits(),
+        "truth": baselines.formula(),
+    }
+
+
+def wards_with_auto(parallel: ParallelMap) -> Iterator[str]:
+    yield "## Simulated wards with the automatic learner"
+    yield "The first wards of each kind above, with `auto`. The true formula is still fitted by plain regression."
+    rows = []
+    for number, n_wards in enumerate([50, 10, 10, 10, 10]):
+        jobs = [(SETTINGS[number], _FIRST_SEED + 1_000 * number + i) for i in range(n_wards)]
+        trials = pd.DataFrame(parallel(_with_auto, jobs))
+        faults = f"{(trials['ispec'] < trials['unmoved'] - COLLAPSE).sum()} / {trials['ispec'].isna().sum()}"
+        rows.append(
+            [SETTINGS[number].label, n_wards, *(f"{trials[key].mean():.3f}" for key in ("ispec", "truth")), faults]
+        )
+    yield table(["", "Trials", "**ispec**", "True formula", "Collapsed / refused"], rows)
 
 
 def _compare_planted(patients: pd.DataFrame, knows_effects: bool, seed: int) -> dict[str, Any]:

@@ -36,3 +36,5 @@ features:
 mutable: [unittype]
 knowledge:
   causes_nothing: [unittype]
+
+learner: {name: auto}

@@ -30,3 +30,5 @@ features:
 mutable: [restecg]
 knowledge:
   causes_nothing: [restecg]
+
+learner: {name: auto}

@@ -16,18 +16,13 @@ cohort:
 
 features:
   age: {from: Age}
-  heart_rate: {saps: heart_rate, from: HR}
-  systolic_bp: {saps: systolic_bp, from: [SysABP, NISysABP]}
-  temperature: {saps: temperature, from: Temp}
-  gcs: {saps: gcs, from: GCS}
+  sex: {from: Gender}
+  height: {from: Height, range: [100, 230]}
   pao2_fio2: {saps: pao2_fio2, from: PaO2, fio2: FiO2}
-  bun: {saps: bun, from: BUN}
   urine_output: {saps: urine_output, from: Urine}
-  sodium: {saps: sodium, from: Na}
-  potassium: {saps: potassium, from: K}
-  bicarbonate: {saps: bicarbonate, from: HCO3}
-  bilirubin: {saps: bilirubin, from: Bilirubin}
-  wbc: {saps: wbc, from: WBC}
+features_from_events: true
+
+learner: {name: auto}
 
 # The paper's simulated habit: the chance of morning labs, with and without death. It is even in other units.
 planted:

@@ -41,3 +41,5 @@ mutable: [RCT, HOURLOCAL]
 knowledge:
   # An infarct can be visible only if there was a scan. The hour changes nothing about the patient.
   affects: {RCT: [RVISINF], HOURLOCAL: []}
+
+learner: {name: auto}

@@ -161,12 +161,14 @@ def predict(
     model: ModelLocation, table: Table, out: OutFile = None, site: Site = None, data: Data = None,
     stay: Annotated[str | None, _option("--id", help="An id column to copy to the output.", metavar="COLUMN")] = None,
     settings: Settings = None, trust: Trust = None,
+    reasons: Annotated[int, typer.Option(min=0, metavar="N", help="Add each row's N main reasons.")] = 0,
 ) -> None:  # fmt: skip
     """Score each row of a raw table."""
     from ispec_flows.commands import scoring
 
     overrides = _overrides(settings, site=site, data=data, stay=stay)
-    scoring.predict(scoring.open_model(model, trust or ()), table, overrides, out or Path("outputs/predictions.csv"))
+    out = out or Path("outputs/predictions.csv")
+    scoring.predict(scoring.open_model(model, trust or ()), table, overrides, out, reasons)
 
 
 @app.command()

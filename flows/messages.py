@@ -24,7 +24,8 @@ def log_audit(prepared: Prepared) -> None:
     counts = [count for _, count in audit.steps]
     steps = [f"{count:,} {rule}" for i, (rule, count) in enumerate(audit.steps) if i == 0 or count < counts[i - 1]]
     log.info("  %s", " → ".join(steps))
-    log.info("  %d features, %d site(s)", len(cohort.features), len(cohort.site_names))
+    grouped = f" of {len(cohort.nodes)} variables" if cohort.families else ""
+    log.info("  %d features%s, %d site(s)", len(cohort.features), grouped, len(cohort.site_names))
     if n_implausible := sum(count for by_site in audit.implausible.values() for count in by_site.values()):
         log.info("  %s implausible values were treated as missing", f"{n_implausible:,}")
     for warning in audit.warnings[:_MAX_WARNINGS]:

@@ -20,8 +20,18 @@ from ispec_tasks.study.schema import Study
 
 __all__ = ["Provenance", "digest", "take_provenance"]
 
-_LIBRARIES = ("numpy", "pandas", "pyarrow", "scikit-learn", "scipy", "causal-learn")
-_READING_SECTIONS = {"data", "target", "site", "features", "cohort", "planted", "planted_effects", "seed"}
+_LIBRARIES = ("numpy", "pandas", "pyarrow", "scikit-learn", "scipy", "causal-learn", "lightgbm")
+_READING_SECTIONS = {
+    "data",
+    "target",
+    "site",
+    "features",
+    "features_from_events",
+    "cohort",
+    "planted",
+    "planted_effects",
+    "seed",
+}
 
 
 def digest(*parts: object) -> str:

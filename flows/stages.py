@@ -19,7 +19,7 @@ from ispec_tasks.common.progress import log
 from ispec_tasks.discovery.task import rank_shifts
 from ispec_tasks.estimation.model_folder import require_saveable
 from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.task import fit_model, learn_graph
+from ispec_tasks.estimation.task import explain_model, fit_model, learn_graph
 from ispec_tasks.estimation.training import Graph
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.task import bootstrap, evaluate, search_specs
@@ -70,7 +70,7 @@ class Stages:
             draws = self._stage(
                 label, cohort, lambda: call(bootstrap, cohort, graph, recipe, parallel, with_search=with_search)
             )
-        summary, tags = summarise_cohort(cohort), self._provenance.tags()
+        summary, tags = summarise_cohort(cohort, prepared.columns.from_events), self._provenance.tags()
         return graph, Results(
             self._study, summary, prepared.audit, graph.pag, shifts, draws, provenance=tags, threats=threats
         )
@@ -96,7 +96,8 @@ class Stages:
         evaluation = self._stage(
             label, cohort, lambda: call(evaluate, cohort, lineup, results.shifts, recipe, study.evaluation, evaluating)
         )
-        return replace(results, model=model, evaluation=evaluation)
+        explanation = call(explain_model, model, cohort.frame, study.seed)
+        return replace(results, model=model, evaluation=evaluation, explanation=explanation)
 
     def _stage(self, label: str, cohort: Cohort, compute: Callable[[], Result]) -> Result:
         log.info(label)

@@ -49,7 +49,7 @@ def test_the_tutorial(ispec, prefect_api, public_data):
     shutil.copytree(public_data / "heart_disease", "downloads/heart_disease")
     for arguments, code in commands(DOCS / "tutorial.md"):
         ispec(*arguments, code=code)
-    assert "# - thalach" in Path("found/study.yaml").read_text()
+    assert "# thalach," in Path("found/study.yaml").read_text()
     assert len(pd.read_csv("risks.csv")) == 920
 
 

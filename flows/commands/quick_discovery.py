@@ -21,4 +21,6 @@ def discover_without_prefect(study: Study) -> Results:
     log_graph(pag)
     log.info("Ranking the likely habits")
     shifts, threats = cohort_shifts(cohort, pag), rank_threats(cohort)
-    return Results(study, summarise_cohort(cohort), prepared.audit, pag, shifts, threats=threats)
+    return Results(
+        study, summarise_cohort(cohort, prepared.columns.from_events), prepared.audit, pag, shifts, threats=threats
+    )

@@ -40,10 +40,10 @@ def _warn(warnings: Iterable[str]) -> None:
         log.warning("Warning: %s", warning)
 
 
-def predict(model: Model, table: Path, overrides: list[str], out: Path) -> None:
+def predict(model: Model, table: Path, overrides: list[str], out: Path, n_reasons: int = 0) -> None:
     require_writable(out, folder=False)
     refuse_overwriting(out, [table])
-    scored = score_file(model, table, overrides)
+    scored = score_file(model, table, overrides, n_reasons)
     _warn(scored.warnings)
     with replacing_file(out) as fresh:
         write_csv(scored.table, fresh)

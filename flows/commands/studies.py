@@ -51,6 +51,12 @@ def discover(source: Path, overrides: list[str], out: Path | None) -> None:
     from ispec_tasks.report.outputs import write_discovery
 
     study = checked_study(source, overrides)
+    # New studies get the best features and learner, unless the user has said which.
+    if "features_from_events" not in study.model_fields_set:
+        overrides = [*overrides, override("features_from_events", True)]
+    if study.learner.name is None:
+        overrides = [*overrides, override("learner.name", "auto")]
+    study = load_study(source, overrides)
     out = out or default_folder(study, "-discovery")
     require_writable(out, folder=True)
     if study.discovery.bootstrap:

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from ispec_tasks.common.errors import listed
 from ispec_tasks.estimation.assurance import Assurance
-from ispec_tasks.evaluation.guarantee import undeclared_shifts
 from ispec_tasks.evaluation.lineup import CONSERVATIVE, DROP_MUTABLE, ISPEC, PAPER, STABLE_CONDITIONAL, UNSTABLE
 from ispec_tasks.evaluation.metric_table import (
     ALL,
@@ -55,7 +54,7 @@ def print_results(results: Results, folder: Path, run_id: str) -> None:
     print(f"\n{results.study.name}{' (simulated data)' if results.study.simulated else ''}")
     print(f"Protected against shifts in: {listed(results.mutable) or 'nothing'}")
     print_assurance(results.model.assurance)
-    if reaching := undeclared_shifts(results.pag, estimand, results.shifts):
+    if reaching := results.undeclared_shifts:
         print(f"Not protected against those in: {listed((shift.variable for shift in reaching), most=4)}")
     summary = f"{estimand.kind}, with {len(estimand.inputs)} of {len(results.cohort.features)} features"
     print(f"Estimand: {estimand if len(str(estimand)) <= _LONG_FORMULA else summary}\n")

@@ -9,13 +9,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ispec_tasks.cohort.checks import check_cohort
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.event_file import Collected
 from ispec_tasks.cohort.extract import Extract
+from ispec_tasks.cohort.features.families import find_families
 from ispec_tasks.cohort.frames import is_category, require_within_limits
 from ispec_tasks.cohort.imputation import Imputer
 from ispec_tasks.cohort.outcome import is_event_a_zero
+from ispec_tasks.cohort.reading.labels import parse_labels
 from ispec_tasks.cohort.readings import Readings, channels_of
 from ispec_tasks.cohort.rules import cohort_rules
 from ispec_tasks.cohort.stays import Purpose, Stays
@@ -68,17 +72,22 @@ def build_stay_table(extract: Extract) -> StayTable:
     study, stays = extract.study, extract.stays
     columns = dict(stays.features.items())
     implausible, carried, warnings = dict(stays.implausible), {}, list(extract.warnings)
-    ordered = {channel: collected.readings.in_order() for channel, collected in extract.readings.items()}
+    ordered = {channel: own.readings.in_order() for channel, own in extract.readings.items() if not channel.as_labels}
     by_source = {channel.source: len(extract.readings[channel].readings) - len(ordered[channel]) for channel in ordered}
     if repeats := sum(by_source.values()):
         warnings.append(f"{repeats:,} readings repeat another's stay, time and value exactly, and were counted once.")
     for name, feature in study.features.items():
-        if feature.summary:
+        if feature.summary and feature.type == "category":
+            columns[name] = _last_label(
+                [extract.readings[own] for own in channels_of(name, feature, study)], feature, stays
+            )
+        elif feature.summary:
             channels = channels_of(name, feature, study)
             readings = _combined([ordered[channel] for channel in channels.own])
             if channels.fio2:
                 fio2 = _combined([ordered[channel] for channel in channels.fio2])
                 readings = pao2_over_fio2(readings, fio2, feature.fio2_max_age_hours)
+            warnings += _text_among_numbers(readings, feature, study)
             summarised = summarise(readings, feature, len(stays))
             columns[name], carried[name] = summarised.values, summarised.n_carried
             implausible[name] = np.concatenate([extract.readings[channel].implausible for channel in channels])
@@ -109,6 +118,23 @@ def build_stay_table(extract: Extract) -> StayTable:
     )
 
 
+def _last_label(variables: list[Collected], feature: Feature, stays: Stays) -> pd.Series:
+    collected = Collected.concatenate(variables)
+    positions = summarise(collected.readings.in_order(), feature, len(stays)).values
+    cells = pa.array(collected.labels, pa.string()).take(pa.array(positions, from_pandas=True).cast(pa.int64()))
+    return parse_labels(cells).set_axis(stays.features.index)
+
+
+def _text_among_numbers(readings: Readings, feature: Feature, study: Study) -> list[str]:
+    """Said once for a variable, at its last value. In MEDS, an event with no number is nothing odd."""
+    is_meds = any(events.layout == "meds" for events in study.data.events)
+    if feature.summary != "last" or feature.unreadable != "missing" or is_meds:
+        return []
+    n_text = int(np.isnan(readings.values).sum())
+    warning = f"{n_text:,} readings of {listed(feature.sources)} are not numbers, and were only counted."
+    return [warning] if n_text else []
+
+
 def _combined(variables: list[Readings]) -> Readings:
     """Equal readings of two variables, such as two drains, are no repeat."""
     return variables[0] if len(variables) == 1 else Readings.concatenate(variables).in_order(keep_repeats=True)
@@ -131,7 +157,8 @@ def build_cohort(extract: Extract) -> Prepared:
     patients = (
         np.arange(len(frame)) if stays.patient_ids is None else pd.factorize(stays.patient_ids[kept], sort=True)[0]
     )
-    cohort = Cohort(frame, study.target.column, site, stays.is_binary, patients)
+    families = find_families(study, frame.columns) if extract.from_events else {}
+    cohort = Cohort(frame, study.target.column, site, stays.is_binary, patients, families)
     audit = table.audit
     if extract.purpose is Purpose.TRAIN:
         _require_trainable(cohort, audit)
@@ -147,6 +174,8 @@ def build_cohort(extract: Extract) -> Prepared:
         stay=study.data.stay,
         patient=study.data.patient,
         window_hours=study.cohort.window_hours,
+        locf_max_age_hours=study.cohort.locf_max_age_hours,
+        from_events=extract.from_events,
     )
     return Prepared(cohort, table.identifiers[kept].reset_index(drop=True), audit, columns)
 

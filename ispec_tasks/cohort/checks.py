@@ -26,9 +26,12 @@ def check_cohort(cohort: Cohort, counts: Collection[str] = ()) -> list[str]:
     """`counts` are features that count readings, and so have no unit."""
     sample = cohort.frame.iloc[:: max(1, cohort.n_rows // _SAMPLED_ROWS)]
     warnings: list[str] = []
+    # What is amiss with a variable shows in each of its summaries, and is said once.
+    followers = {name for members in cohort.families.values() for name in members[1:]}
     for name in cohort.features:
-        warnings += _never_counted(cohort, name) if name in counts else _never_recorded(cohort, name)
-        if cohort.site and not is_category(cohort.frame[name]) and name not in counts:
+        if name not in followers:
+            warnings += _never_counted(cohort, name) if name in counts else _never_recorded(cohort, name)
+        if cohort.site and not is_category(cohort.frame[name]) and name not in (*counts, *followers):
             warnings += _unit_mismatch(sample[name], sample[cohort.site])
         warnings += _leak(sample[name], sample[cohort.target], cohort.is_binary)
     warnings += _sites_spelt_twice(cohort.site_names)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.dataset import Dataset, Variable
+from ispec_tasks.cohort.features.families import Families, members_of, nodes_of
 from ispec_tasks.cohort.preprocessing import Preprocessor, preprocess
 from ispec_tasks.common.regression import Floats, Integers, Mask
 
@@ -22,6 +23,7 @@ class Cohort:
     site: str | None
     is_binary: bool
     patients: Integers  # equal for the stays of one patient
+    families: Families = field(default_factory=dict)
 
     @property
     def n_rows(self) -> int:
@@ -30,6 +32,19 @@ class Cohort:
     @property
     def features(self) -> list[str]:
         return [name for name in self.frame.columns if name not in (self.target, self.site)]
+
+    @property
+    def nodes(self) -> list[str]:
+        """The features as the graph and the user name them: a family as one."""
+        return nodes_of(self.features, self.families)
+
+    def by_family(self) -> Cohort:
+        """With one column for each family, under the family's name."""
+        if not self.families:
+            return self
+        names = nodes_of(self.frame.columns, self.families)
+        frame = self.frame[[members_of([name], self.families)[0] for name in names]].set_axis(names, axis=1)
+        return replace(self, frame=frame, families={})
 
     @cached_property
     def outcomes(self) -> Floats:
@@ -54,7 +69,12 @@ class Cohort:
         else:
             target = replace(preprocessor.variables[self.target], two_values=None)
         variables = {**preprocessor.variables, self.target: target}
-        return replace(preprocessor, variables=variables), replace(data, variables=variables)
+        data = replace(data, variables=variables, families=self.families, patients=self.patients)
+        return replace(preprocessor, variables=variables), data
+
+    def with_gaps(self) -> Dataset:
+        """The preprocessed rows, which also know what was filled in."""
+        return self.preprocess()[1].with_gaps_of(self.frame)
 
     def draw(self, share: float, rng: np.random.Generator, *, barred: Mask | None = None) -> Mask:
         """A share of each site's patients with and without the outcome, with all their stays."""

@@ -65,6 +65,8 @@ class Dataset:
     n_rows: int
     site: str | None = None
     gaps: Mapping[str, Mask] = field(default_factory=dict)  # the values that were filled in, for whoever asks
+    families: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    patients: Integers | None = None  # equal for the stays of one patient
 
     def with_gaps_of(self, frame: pd.DataFrame) -> Dataset:
         """`frame` is the same rows before imputation."""
@@ -74,7 +76,8 @@ class Dataset:
         positions = np.flatnonzero(rows) if rows.dtype == bool else rows
         columns = {name: values.take(positions) for name, values in self.columns.items()}
         gaps = {name: is_gap.take(positions) for name, is_gap in self.gaps.items()}
-        return replace(self, columns=columns, gaps=gaps, n_rows=len(positions))
+        patients = None if self.patients is None else self.patients.take(positions)
+        return replace(self, columns=columns, gaps=gaps, patients=patients, n_rows=len(positions))
 
     def select(self, names: Iterable[str]) -> Dataset:
         """These variables and the site."""

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -23,18 +23,48 @@ from ispec_tasks.cohort.stays import Stays
 from ispec_tasks.common.regression import Floats, Integers
 from ispec_tasks.study.schema import Events, Study
 
-__all__ = ["Collected", "EventFile", "event_columns"]
+__all__ = ["Cells", "Collected", "EventFile", "event_columns"]
 
 
 @dataclass(frozen=True, repr=False)
 class Collected:
     readings: Readings
     implausible: Integers  # the stay of each reading that was dropped for that reason
+    labels: tuple[str, ...] = ()  # for text results, sorted; each value is then a position among them
 
     @classmethod
     def concatenate(cls, parts: Sequence[Collected]) -> Collected:
         implausible = np.concatenate([np.zeros(0, dtype=np.int32), *(part.implausible for part in parts)])
-        return cls(Readings.concatenate([part.readings for part in parts]), implausible)
+        labels = sorted({label for part in parts for label in part.labels})
+        return cls(Readings.concatenate([part._recoded(labels) for part in parts]), implausible, tuple(labels))
+
+    def _recoded(self, labels: Sequence[str]) -> Readings:
+        if not self.labels:
+            return self.readings
+        positions = pd.Index(labels).get_indexer(self.labels).astype(float)
+        return replace(self.readings, values=positions[self.readings.values.astype(np.intp)])
+
+
+@dataclass(frozen=True, repr=False)
+class Cells:
+    """One variable's results in one batch, placed in their stays but not yet read."""
+
+    file: EventFile
+    column: str
+    values: pa.Array
+    texts: pa.Array  # the same, but where a layout keeps text apart
+    rows: Integers  # as a person would count them in the file
+    stays: Integers
+    hours: Floats
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Cells]) -> Cells:
+        """Of one file."""
+        values, texts = (pa.concat_arrays(own) for own in zip(*((p.values, p.texts) for p in parts), strict=True))
+        rows, stays, hours = (
+            np.concatenate(own) for own in zip(*((p.rows, p.stays, p.hours) for p in parts), strict=True)
+        )
+        return cls(parts[0].file, parts[0].column, values, texts, rows, stays, hours)
 
 
 def event_columns(events: Events, study: Study) -> dict[str, str]:
@@ -48,6 +78,7 @@ def event_columns(events: Events, study: Study) -> dict[str, str]:
 class EventFile:
     def __init__(self, events: Events, source: Source, stays: Stays, study: Study, problems: Problems) -> None:
         self._events, self._source, self._stays, self._study, self._problems = events, source, stays, study, problems
+        self.name = source.name
         self._columns = {}
         for role, name in event_columns(events, study).items():
             if (found := source.find(name)) is None:
@@ -72,44 +103,65 @@ class EventFile:
             self._times = TimeParser(source, [self._columns["time"]], study.data.missing)
         self.n_linked = self.n_strangers = 0
 
-    def read(self, channels: Sequence[Channel], variables: dict[str, str]) -> Iterator[tuple[int, Channel, Collected]]:
-        """Also notes in `variables` every variable that the file has."""
+    def read(self, wanted: Collection[str] | None, variables: dict[str, str]) -> Iterator[tuple[int, str, Cells]]:
+        """The rows read so far, a variable's key and its cells, for the `wanted` keys or for all.
+
+        Also notes in `variables` every variable that the file has, by its key.
+        """
         if not self.is_readable:
             return
+        value, text = self._columns.get("value", ""), self._source.find("text_value")
+        text = text if text and self._events.layout == "meds" else value
         wide = {}
         if self._events.layout == "wide":
-            variables |= {label_key(column): column for column in self._source.columns}
-            wide = {channel: found for channel in channels if (found := self._source.find(channel.source))}
-        needed = list(dict.fromkeys([*self._columns.values(), *wide.values()]))
+            own = [column for column in self._source.columns if wanted or column not in self._columns.values()]
+            variables |= {label_key(column): column for column in own}
+            wide = {
+                key: name for name in own if (key := label_key(name)) in (wanted or [key]) and self._source.find(name)
+            }
+        needed = list(dict.fromkeys(filter(None, [*self._columns.values(), text, *wide.values()])))
         n_read = 0
         for batch in gathered(self._source.batches(needed), self._index.worthwhile_batch):
             n_read += len(batch.rows)
-            cells = (
-                _wide_cells(batch, wide)
-                if self._events.layout == "wide"
-                else self._long_cells(batch, channels, variables)
-            )
-            is_used = np.zeros(len(batch.rows), dtype=bool)
-            for _, _, rows in cells:
-                is_used[rows] = True
-            placed = self._place(batch, np.flatnonzero(is_used))
-            for channel, column, rows in cells:
-                yield n_read, channel, self._clean(batch, channel, column, placed.of(rows))
+            if self._events.layout == "wide":
+                parts = [(key, wide[key], wide[key], placed) for key, placed in self._place_wide(batch, wide)]
+            else:
+                parts = [(key, value, text, placed) for key, placed in self._place_long(batch, wanted, variables)]
+            for key, column, text_column, placed in parts:
+                values = batch.arrays[column].take(placed.rows)
+                texts = values if text_column == column else batch.arrays[text_column].take(placed.rows)
+                yield (
+                    n_read,
+                    key,
+                    Cells(self, column, values, texts, batch.rows[placed.rows], placed.stays, placed.hours),
+                )
         self._report_links()
 
-    def _long_cells(
-        self, batch: Batch, channels: Sequence[Channel], variables: dict[str, str]
-    ) -> list[tuple[Channel, str, Integers]]:
+    def _place_wide(self, batch: Batch, columns: dict[str, str]) -> Iterator[tuple[str, _Placed]]:
+        is_filled = {key: ~np.asarray(batch.arrays[column].is_null()) for key, column in columns.items()}
+        placed = self._place(batch, np.flatnonzero(np.any([np.zeros(len(batch.rows)), *is_filled.values()], axis=0)))
+        for key, own in is_filled.items():
+            if len(kept := np.flatnonzero(own.take(placed.rows))):
+                yield key, placed[kept]
+
+    def _place_long(
+        self, batch: Batch, wanted: Collection[str] | None, variables: dict[str, str]
+    ) -> Iterator[tuple[str, _Placed]]:
         codes, names = distinct(as_text(batch.arrays[self._columns["variable"]]))
-        codes = codes.astype(np.intp)  # or each look-up below would convert them
         keys = [label_key(name) for name in names]
-        variables |= dict(zip(keys, names, strict=True))
-        cells: list[tuple[Channel, str, Integers]] = []
-        for channel in channels:
-            wanted = label_key(channel.source)
-            is_wanted = np.array([*(key == wanted for key in keys), False])
-            cells.append((channel, self._columns["value"], np.flatnonzero(is_wanted.take(codes))))
-        return cells
+        for key, name in zip(keys, names, strict=True):
+            variables[key] = min(variables.get(key, name), name)  # whatever the order of the rows
+        used = {
+            key: group for group, key in enumerate(sorted(set(keys) if wanted is None else set(keys) & set(wanted)))
+        }
+        # Small integers sort in linear time.
+        groups = np.array([*(used.get(key, -1) for key in keys), -1], np.min_scalar_type(-len(used) - 1)).take(codes)
+        placed = self._place(batch, np.flatnonzero(groups >= 0))
+        groups = groups.take(placed.rows)
+        ends = np.cumsum(np.bincount(groups, minlength=len(used)))
+        for key, kept in zip(used, np.split(np.argsort(groups, kind="stable"), ends[:-1]), strict=False):
+            if len(kept):
+                yield key, placed[kept]
 
     def _place(self, batch: Batch, rows: Integers) -> _Placed:
         """The stay and hour of each of these rows that lies in the window, or early enough to be carried into it."""
@@ -142,7 +194,7 @@ class EventFile:
         rules = self._study.cohort
         earliest = -np.inf if rules.locf_max_age_hours is None else -rules.locf_max_age_hours
         usable = (hours >= earliest) & (hours < rules.window_hours)
-        return _Placed(len(batch.rows), rows[usable], stays[usable].astype(np.int32), hours[usable])
+        return _Placed(rows[usable], stays[usable].astype(np.int32), hours[usable])
 
     def _read_keys(self, batch: Batch, rows: Integers) -> pa.Array:
         keys = batch.arrays[self._columns["key"]].take(rows)
@@ -173,34 +225,34 @@ class EventFile:
             schema = validation.number_schema(validation.Limits())
         else:
             values, schema = self._times.parse(cells), validation.time_schema()
-        return np.asarray(self._validate(batch, column, rows, values, schema).frame[column])
+        return np.asarray(self._validate(column, batch.rows[rows], values, schema).frame[column])
 
-    def _clean(self, batch: Batch, channel: Channel, column: str, placed: _Placed) -> Collected:
-        if len(placed.rows) == 0:
-            return Collected.concatenate([])
-        name = channel.source
-        numbers = parse_numbers(batch.arrays[column].take(placed.rows), self._source, channel.limits.missing)
+    def clean(self, cells: Cells, channel: Channel) -> Collected:
+        if channel.as_labels:
+            labels = parse_labels(as_text(cells.texts), channel.limits.missing).cat
+            readings = Readings(cells.stays, cells.hours, labels.codes.to_numpy(dtype=float))
+            return Collected(readings[readings.values >= 0], np.zeros(0, dtype=np.int32), tuple(labels.categories))
+        name, column = channel.source, cells.column
+        numbers = parse_numbers(cells.values, self._source, channel.limits.missing)
         self._problems.warn(
             f"{{count}} readings of '{name}' are bounds, such as '<0.1', and were read as the bound.",
             numbers.n_censored,
         )
         is_text = (numbers.values == UNREADABLE) & channel.accepts_text
         schema = validation.number_schema(channel.limits, tolerant=self._study.data.unreadable == "missing")
-        checked = self._validate(batch, column, placed.rows, np.where(is_text, np.nan, numbers.values), schema)
+        checked = self._validate(column, cells.rows, np.where(is_text, np.nan, numbers.values), schema)
         self._problems.warn(
             f"{{count}} readings of '{name}' are not numbers, and were read as missing.",
             checked.tolerated.get(column, 0),
         )
         values = checked.frame[column].to_numpy()
         kept = ~np.isnan(values) | is_text | (np.isnan(numbers.values) & (self._events.layout == "meds"))
-        implausible = placed.stays[checked.implausible.get(column, np.zeros(0, dtype=np.intp))]
-        return Collected(Readings(placed.stays, placed.hours, values)[kept], implausible)
+        implausible = cells.stays[checked.implausible.get(column, np.zeros(0, dtype=np.intp))]
+        return Collected(Readings(cells.stays, cells.hours, values)[kept], implausible)
 
-    def _validate(
-        self, batch: Batch, column: str, rows: Integers, values: Floats, schema: pandera.Column
-    ) -> validation.Validated:
+    def _validate(self, column: str, rows: Integers, values: Floats, schema: pandera.Column) -> validation.Validated:
         def report(_: str, failed: Integers, complaint: str) -> None:
-            self._problems.add_rows(self._source.name, column, batch.rows[rows[failed]].tolist(), complaint)
+            self._problems.add_rows(self._source.name, column, rows[failed].tolist(), complaint)
 
         return validation.validate(pd.DataFrame({column: values}, copy=False), {column: schema}, report)
 
@@ -224,20 +276,9 @@ class EventFile:
 
 @dataclass(frozen=True)
 class _Placed:
-    n_rows: int  # in the batch
-    rows: Integers
+    rows: Integers  # positions in the batch
     stays: Integers
     hours: Floats
 
-    def of(self, rows: Integers) -> _Placed:
-        is_wanted = np.zeros(self.n_rows, dtype=bool)
-        is_wanted[rows] = True
-        kept = np.flatnonzero(is_wanted.take(self.rows))
-        return _Placed(self.n_rows, self.rows[kept], self.stays[kept], self.hours[kept])
-
-
-def _wide_cells(batch: Batch, columns: Mapping[Channel, str]) -> list[tuple[Channel, str, Integers]]:
-    return [
-        (channel, column, np.flatnonzero(~np.asarray(batch.arrays[column].is_null())))
-        for channel, column in columns.items()
-    ]
+    def __getitem__(self, kept: Integers) -> _Placed:
+        return _Placed(self.rows.take(kept), self.stays.take(kept), self.hours.take(kept))

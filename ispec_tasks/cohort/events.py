@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import groupby
 
-from ispec_tasks.cohort.event_file import Collected, EventFile
+import numpy as np
+
+from ispec_tasks.cohort.event_file import Cells, Collected, EventFile
+from ispec_tasks.cohort.features.automatic import Survey, fewest_stays
 from ispec_tasks.cohort.reading.labels import label_key
 from ispec_tasks.cohort.reading.problems import Problems
-from ispec_tasks.cohort.reading.source import Source
+from ispec_tasks.cohort.reading.source import Source, tidy_label
 from ispec_tasks.cohort.reading.times import are_dates_only
 from ispec_tasks.cohort.readings import Channel
 from ispec_tasks.cohort.stays import Purpose, Stays
+from ispec_tasks.cohort.validation import Limits
 from ispec_tasks.common.errors import did_you_mean, listed
+from ispec_tasks.common.limits import MAX_VARIABLES
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.study.schema import Events, Study
 
-__all__ = ["collect_readings"]
+__all__ = ["EventReader", "collect_readings"]
 
 _READINGS_TO_JUDGE = 10_000
 
@@ -28,29 +34,85 @@ def collect_readings(
     purpose: Purpose,
     problems: Problems,
 ) -> Mapping[Channel, Collected]:
-    parts: dict[Channel, list[Collected]] = {channel: [] for channel in channels}
-    variables: dict[str, str] = {}
-    heartbeat = Heartbeat()
-    sections: dict[Events, list[EventFile]] = {}
-    for events, source in files:
-        reader = EventFile(events, source, stays, study, problems)
-        sections.setdefault(events, []).append(reader)
-        for n_read, channel, collected in reader.read(channels, variables):
-            parts[channel].append(collected)
-            heartbeat(f"{source.name}: {n_read:,} rows read")
+    return EventReader(files, stays, study, problems).collect(channels, purpose)
 
-    for events, readers in sections.items():
-        # One month's file may well hold no stay of the cohort, so only all of a section's files are judged.
-        strange = [reader for reader in readers if reader.n_strangers]
-        if strange and not any(reader.n_linked for reader in readers) and events.layout != "meds":
-            problems.add(strange[0].describe_mismatch())
-    if all(reader.is_readable for readers in sections.values() for reader in readers):
-        _report_absent(channels, variables, purpose, problems)
-    readings = {channel: Collected.concatenate(parts.pop(channel)) for channel in channels}
-    if any(events.time_unit is None for events in sections):
-        for warning in _missing_clocks(readings, stays):
-            problems.warn(warning)
-    return readings
+
+class EventReader:
+    """Reads the files once. After a survey it holds their windows' cells, since any variable may yet be wanted."""
+
+    def __init__(self, files: Sequence[tuple[Events, Source]], stays: Stays, study: Study, problems: Problems) -> None:
+        self._stays, self._study, self._problems = stays, study, problems
+        self._sections: dict[Events, list[EventFile]] = {}
+        for events, source in files:
+            self._sections.setdefault(events, []).append(EventFile(events, source, stays, study, problems))
+        self._variables: dict[str, str] = {}
+        self._held: dict[str, list[Cells]] | None = None
+        self._cleaned: dict[Channel, Collected] = {}
+
+    def survey(self, ignored: Collection[str]) -> list[Survey]:
+        """Of the variables that may be common enough to use, as far as the limit on variables could admit them."""
+        self._held = {}
+        for key, cells in self._read(None):
+            self._held.setdefault(key, []).append(cells)
+        skipped, least = {"", *map(label_key, ignored)}, fewest_stays(len(self._stays))
+        coverage = {
+            key: len(np.unique(np.concatenate([cells.stays[cells.hours >= 0] for cells in parts])))
+            for key, parts in self._held.items()
+            if key not in skipped and sum(len(cells.stays) for cells in parts) >= least
+        }
+        common = sorted((key for key in coverage if coverage[key] >= least), key=lambda key: (-coverage[key], key))
+        return [self._survey(tidy_label(self._variables[key])) for key in common[: 2 * MAX_VARIABLES]]
+
+    def collect(self, channels: Sequence[Channel], purpose: Purpose) -> Mapping[Channel, Collected]:
+        readings = self._stream(channels) if self._held is None else {own: self._clean(own) for own in channels}
+        for events, readers in self._sections.items():
+            # One month's file may well hold no stay of the cohort, so only all of a section's files are judged.
+            strange = [reader for reader in readers if reader.n_strangers]
+            if strange and not any(reader.n_linked for reader in readers) and events.layout != "meds":
+                self._problems.add(strange[0].describe_mismatch())
+        if all(reader.is_readable for readers in self._sections.values() for reader in readers):
+            _report_absent(channels, self._variables, purpose, self._problems)
+        if any(events.time_unit is None for events in self._sections):
+            for warning in _missing_clocks(readings, self._stays):
+                self._problems.warn(warning)
+        return readings
+
+    def _read(self, wanted: Collection[str] | None) -> Iterator[tuple[str, Cells]]:
+        heartbeat = Heartbeat()
+        for reader in (reader for readers in self._sections.values() for reader in readers):
+            for n_read, key, cells in reader.read(wanted, self._variables):
+                heartbeat(f"{reader.name}: {n_read:,} rows read")
+                yield key, cells
+
+    def _stream(self, channels: Sequence[Channel]) -> dict[Channel, Collected]:
+        by_key: dict[str, list[Channel]] = {}
+        for channel in channels:
+            by_key.setdefault(label_key(channel.source), []).append(channel)
+        parts: dict[Channel, list[Collected]] = {channel: [] for channel in channels}
+        for key, cells in self._read(by_key):
+            for channel in by_key[key]:
+                parts[channel].append(cells.file.clean(cells, channel))
+        return {channel: Collected.concatenate(parts.pop(channel)) for channel in channels}
+
+    def _clean(self, channel: Channel) -> Collected:
+        if channel not in self._cleaned:
+            held = (self._held or {}).get(label_key(channel.source), [])
+            parts = [Cells.concatenate(list(own)) for _, own in groupby(held, key=lambda cells: cells.file)]
+            self._cleaned[channel] = Collected.concatenate([cells.file.clean(cells, channel) for cells in parts])
+        return self._cleaned[channel]
+
+    def _survey(self, name: str) -> Survey:
+        limits = Limits(self._study.data.missing)
+        readings = self._clean(Channel(name, limits, accepts_text=True)).readings
+        window = readings[readings.hours >= 0]
+        numbers = window.values[~np.isnan(window.values)]
+        n_levels = 0
+        if len(numbers) < len(window):
+            texts = self._clean(Channel(name, limits, as_labels=True))
+            used = np.unique(texts.readings.values[texts.readings.hours >= 0]).astype(np.intp)
+            n_levels = len({label_key(texts.labels[position]) for position in used})
+        n_stays = int(np.count_nonzero(np.bincount(window.stays)))
+        return Survey(name, n_stays, len(window), len(numbers), bool((numbers != numbers[:1]).any()), n_levels)
 
 
 def _report_absent(

@@ -7,16 +7,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ispec_tasks.cohort.event_file import Collected, event_columns
-from ispec_tasks.cohort.events import collect_readings
+from ispec_tasks.cohort.events import EventReader, collect_readings
+from ispec_tasks.cohort.features.automatic import choose_features
 from ispec_tasks.cohort.reading.formats import find_files, open_source
-from ispec_tasks.cohort.reading.physionet import challenge_files, read_challenge
+from ispec_tasks.cohort.reading.physionet import STATIC_2012, challenge_files, read_challenge
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.source import Source
 from ispec_tasks.cohort.reading.table import Table
 from ispec_tasks.cohort.readings import Channel, channels_of
 from ispec_tasks.cohort.stays import Purpose, Stays, read_stays
 from ispec_tasks.common.errors import InputError
-from ispec_tasks.study.schema import Data, Events, FileForm, Study
+from ispec_tasks.study.schema import Data, Events, Feature, FileForm, Study
 
 __all__ = ["Extract", "data_files", "read_extract"]
 
@@ -28,6 +29,7 @@ class Extract:
     stays: Stays
     readings: Mapping[Channel, Collected]
     warnings: tuple[str, ...]
+    from_events: tuple[str, ...] = ()  # the features that were chosen automatically, which the study now has too
 
 
 def data_files(data: Data) -> list[Path]:
@@ -48,13 +50,34 @@ def read_extract(study: Study, purpose: Purpose = Purpose.TRAIN) -> Extract:
         table, event_files = Table(challenge.stays, problems), challenge.events
     stays = read_stays(table, study, purpose, problems)
 
-    summarised = {name: feature for name, feature in study.features.items() if feature.summary}
-    channels = list(dict.fromkeys(c for name, feature in summarised.items() for c in channels_of(name, feature, study)))
-    if event_files and not channels and purpose is Purpose.TRAIN:
-        problems.warn("No feature has a 'summary', so the events were not used.")
-    readings = collect_readings(event_files if channels else [], channels, stays, study, purpose, problems)
+    added: dict[str, Feature] = {}
+    if study.features_from_events and event_files and purpose is Purpose.TRAIN:
+        reader = EventReader(event_files, stays, study, problems)
+        added, warnings = choose_features(reader.survey(_no_variables(study)), study, list(stays.features), len(stays))
+        for warning in warnings if added else ["No event variable is common enough in the window to be summarised."]:
+            problems.warn(warning)
+        study = study.model_copy(update={"features": {**study.features, **added}})
+        readings = reader.collect(_channels(study), purpose)
+    else:
+        channels = _channels(study)
+        if event_files and not channels and purpose is Purpose.TRAIN:
+            problems.warn("No feature has a 'summary', so the events were not used. Set 'features_from_events: true'.")
+        readings = collect_readings(event_files if channels else [], channels, stays, study, purpose, problems)
     problems.raise_if_any()
-    return Extract(study, purpose, stays, readings, tuple(problems.warnings))
+    return Extract(study, purpose, stays, readings, tuple(problems.warnings), tuple(added))
+
+
+def _channels(study: Study) -> list[Channel]:
+    summarised = {name: feature for name, feature in study.features.items() if feature.summary}
+    return list(dict.fromkeys(c for name, feature in summarised.items() for c in channels_of(name, feature, study)))
+
+
+def _no_variables(study: Study) -> list[str]:
+    """What may stand among the events, and is no measurement. MEDS has a code of its own for death."""
+    data = study.data
+    roles = [study.target.column, study.site_column, data.stay, data.patient, data.admitted, data.discharged]
+    static = STATIC_2012 if data.reader == "physionet2012" else ()
+    return [*filter(None, [*roles, study.cohort.outcome_hours]), *static, "MEDS_DEATH"]
 
 
 def _open_tables(study: Study, purpose: Purpose, problems: Problems) -> tuple[Table, list[tuple[Events, Source]]]:

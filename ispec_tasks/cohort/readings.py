@@ -25,6 +25,7 @@ class Channel:
     source: str
     limits: Limits
     accepts_text: bool = False  # a count needs no number
+    as_labels: bool = False  # the text itself is the result
 
 
 @dataclass(frozen=True, repr=False)
@@ -93,10 +94,12 @@ class FeatureChannels:
 
 def channels_of(name: str, feature: Feature, study: Study) -> FeatureChannels:
     missing = (*study.data.missing, *feature.missing)
-    accepts_text = feature.summary == "count" and study.data.unreadable == "refuse" and not feature.fio2
+    is_count = feature.summary == "count" and study.data.unreadable == "refuse"
+    accepts_text = (is_count or feature.unreadable == "missing") and not feature.fio2
     own_limits, fio2_limits = Limits(missing, plausible_range(feature)), Limits(missing, _FIO2_RANGE)
+    sources, as_labels = _each_once(feature.sources or [name]), feature.type == "category"
     return FeatureChannels(
-        own=tuple(Channel(source, own_limits, accepts_text) for source in _each_once(feature.sources or [name])),
+        own=tuple(Channel(source, own_limits, accepts_text, as_labels) for source in sources),
         fio2=tuple(Channel(source, fio2_limits) for source in _each_once(feature.fio2)),
     )
 

@@ -236,7 +236,7 @@ class _ColumnReader:
             schema = validation.category_schema()
         else:
             advice = "" if declared else " If the column is a category, give it 'type: category'."
-            tolerant = self._study.data.unreadable == "missing"
+            tolerant = (feature.unreadable or self._study.data.unreadable) == "missing"
             schema = validation.number_schema(Limits(missing, feature.range), tolerant=tolerant, advice=advice)
         self.add(_role_of(name), column, values, schema)
         return True

@@ -15,6 +15,7 @@ from ispec_tasks.study.schema import Feature
 __all__ = ["Summarised", "pao2_over_fio2", "summarise"]
 
 _ROUNDING = 1e-9  # in hours, so that a reading of exactly the maximum age still counts
+_LEAST_SPREAD = 0.5  # of a trend's times, in hours squared: that of two readings an hour apart. Closer ones show noise
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,7 +37,7 @@ def summarise(readings: Readings, feature: Feature, n_stays: int) -> Summarised:
     else:
         values = _reduce(window, summary, n_stays)
     # One earlier void is no day's urine output: carried forward, it would read as kidney failure.
-    if not (summary != "sum" if feature.carry_forward is None else feature.carry_forward):
+    if not (summary not in ("sum", "trend") if feature.carry_forward is None else feature.carry_forward):
         return Summarised(values)
     earlier = _reduce(readings[readings.hours < 0], "last", n_stays)
     is_carried = np.isnan(values) & ~np.isnan(earlier)
@@ -51,6 +52,10 @@ def _reduce(readings: Readings, summary: str, n_stays: int) -> Floats:
     counts = np.diff(starts, append=len(readings))
     if summary == "last":
         reduced = readings.values[starts + counts - 1]
+    elif summary == "trend":
+        hours = readings.hours - np.repeat(np.add.reduceat(readings.hours, starts) / counts, counts)
+        values = readings.values - np.repeat(readings.values[starts], counts)
+        reduced = np.add.reduceat(hours * values, starts) / np.maximum(np.add.reduceat(hours**2, starts), _LEAST_SPREAD)
     else:
         reduced = {"min": np.minimum, "max": np.maximum}.get(summary, np.add).reduceat(readings.values, starts)
     result[readings.stays[starts]] = reduced / counts if summary == "mean" else reduced

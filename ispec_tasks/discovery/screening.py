@@ -20,6 +20,7 @@ class Screening:
     # Each column that is set aside, with the columns that determine it. A constant has none.
     determined: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    orders: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the columns that decide each one's gaps
 
     def reason(self, name: str) -> str:
         sources = self.determined[name]
@@ -27,10 +28,16 @@ class Screening:
 
     def unusable(self, target: str, mutable: Iterable[str]) -> dict[str, str]:
         """Features that add nothing, or would smuggle a mutable variable in, each with the reason."""
-        return {
+        habits = set(mutable)
+        repeats = {
             name: f"It {self.reason(name)}."
             for name, sources in self.determined.items()
-            if name != target and (target not in sources or not set(sources).isdisjoint(mutable))
+            if name != target and (target not in sources or not habits.isdisjoint(sources))
+        }
+        return repeats | {
+            name: f"Its gaps follow {listed(sorted(habits.intersection(orders)))}, and would carry the habit in."
+            for name, orders in self.orders.items()
+            if name not in habits and not habits.isdisjoint(orders)
         }
 
 

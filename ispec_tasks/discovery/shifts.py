@@ -82,6 +82,7 @@ def rank_shifts(frame: pd.DataFrame, pag: PAG) -> pd.DataFrame:
 
 
 def cohort_shifts(cohort: Cohort, pag: PAG) -> list[Shift]:
+    cohort = cohort.by_family()
     return _measure_shifts(cohort.frame, cohort.preprocess()[1], pag)
 
 

@@ -15,8 +15,9 @@ import numpy as np
 from ispec_tasks.cohort.dataset import Dataset, Variable
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.regression import Floats, class_log_probabilities, fit_linear, fit_logistic
+from ispec_tasks.estimation.auto.tuning import fit_blend
 
-__all__ = ["Factor", "Values", "fit_plain_factor", "fit_with_estimator", "learner_inputs"]
+__all__ = ["Factor", "Values", "fit_auto_factor", "fit_plain_factor", "fit_with_estimator", "learner_inputs"]
 
 Values = Mapping[str, Floats]
 
@@ -111,6 +112,17 @@ def fit_plain_factor(data: Dataset, name: str, inputs: Sequence[str]) -> Factor:
         coefficients = fit.coefficients.copy()
     coefficients[0] -= centres @ coefficients[1:]
     return Factor(variable, input_variables, coefficients, spread=spread, separated=separated)
+
+
+def fit_auto_factor(data: Dataset, name: str, inputs: Sequence[str], seed: int) -> Factor:
+    variable, input_variables = data.variables[name], tuple(data.variables[other] for other in inputs)
+    outcome = data.classes(name) if variable.n_classes else data.columns[name]
+    if not any(other.width for other in input_variables) or np.ptp(outcome) == 0:
+        return fit_plain_factor(data, name, inputs)
+    patients = np.arange(data.n_rows) if data.patients is None else data.patients
+    matrix, has_classes = learner_inputs(input_variables, data.columns), variable.n_classes > 0
+    blend, spread = fit_blend(matrix, outcome, data.site_codes, patients, has_classes=has_classes, seed=seed)
+    return Factor(variable, input_variables, estimator=blend, spread=max(spread, _SMALLEST_SPREAD * variable.scale))
 
 
 def fit_with_estimator(

@@ -12,7 +12,7 @@ import numpy as np
 
 from ispec_tasks.cohort.dataset import Dataset
 from ispec_tasks.common.regression import Floats, fit_linear
-from ispec_tasks.estimation.factors import Factor, fit_plain_factor, fit_with_estimator
+from ispec_tasks.estimation.factors import Factor, fit_auto_factor, fit_plain_factor, fit_with_estimator
 from ispec_tasks.estimation.learner import Learner
 from ispec_tasks.estimation.predictor import Predictor
 from ispec_tasks.identification.estimand import Estimand
@@ -26,6 +26,7 @@ _TOLERATED_SKEW = 0.5
 _TOLERATED_KURTOSIS = 5.0
 _PASSES_PER_FIT = 5  # a fit costs about this many predictions of the same rows
 _COEFFICIENTS_PER_PASS = 8  # and one more for each of these, since Newton's method needs all their pairs
+_CELLS_TO_START_A_LEARNER = 1_000_000  # before its relative cost
 _CELLS_TO_START_A_FIT = 100_000  # the overhead of any fit, however few its rows
 
 
@@ -42,11 +43,12 @@ class Fitter:
     @property
     def cells(self) -> int:
         """The work done so far, in a measure that does not depend on the machine."""
-        fitted = [*self._plain, *(term for term, _ in self._learned)]
-        return sum(map(self._cells_to_fit, fitted))
+        learned = sum(self._cells_to_fit(term) + _CELLS_TO_START_A_LEARNER for term, _ in self._learned)
+        return sum(map(self._cells_to_fit, self._plain)) + self._learner.relative_cost * learned
 
     def cells_to_fit(self, estimand: Estimand) -> int:
-        return sum(self._cells_to_fit(term) for term in estimand.formula.terms() if isinstance(term, Conditional))
+        terms = estimand.spelt_out(self._data.families).formula.terms()
+        return sum(self._cells_to_fit(term) for term in terms if isinstance(term, Conditional))
 
     def _cells_to_fit(self, term: Conditional) -> int:
         variables = self._data.variables
@@ -57,7 +59,7 @@ class Fitter:
     def fit(self, estimand: Estimand) -> Predictor:
         target = estimand.target
         formula = Product()
-        for term, power in estimand.formula.powers:
+        for term, power in estimand.spelt_out(self._data.families).formula.powers:
             if isinstance(term, Conditional) and term.variable != target and self._takes_ratio(term):
                 others = term.given - {target}
                 with_child, without = Conditional(target, others | {term.variable}), Conditional(target, others)
@@ -71,11 +73,12 @@ class Fitter:
     def _takes_ratio(self, term: Conditional) -> bool:
         if self._learner.children != "auto":
             return self._learner.children == "ratio"
-        if self._data.variables[term.variable].n_classes:
-            return False
+        return not self._data.variables[term.variable].n_classes and not self._looks_linear(term)
+
+    def _looks_linear(self, term: Conditional) -> bool:
         if term not in self._is_linear:
             self._is_linear[term] = _is_linear_gaussian(self._data, self._plain_factor(term))
-        return not self._is_linear[term]
+        return self._is_linear[term]
 
     def _plain_factor(self, term: Conditional) -> Factor:
         if term not in self._plain:
@@ -83,9 +86,20 @@ class Fitter:
         return self._plain[term]
 
     def _factor(self, term: Conditional, target: str, *, needs_spread: bool) -> Factor:
-        """The user's learner fits the target, and other categories too if it is a classifier."""
+        """The user's learner fits the target, and other categories too if it is a classifier.
+
+        `auto` fits any factor, but gives way to a straight line where that is right, since it extrapolates.
+        """
         variables = self._data.variables
         are_classes = variables[target].n_classes > 0 and variables[term.variable].n_classes > 0
+        if self._learner.is_auto:
+            if term.variable != target and not variables[term.variable].n_classes and self._looks_linear(term):
+                return self._plain_factor(term)
+            if (term, False) not in self._learned:
+                self._learned[term, False] = fit_auto_factor(
+                    self._data, term.variable, sorted(term.given), self._learner.seed
+                )
+            return self._learned[term, False]
         if self._learner.estimator is None or not (term.variable == target or are_classes):
             return self._plain_factor(term)
         key = term, needs_spread and not are_classes

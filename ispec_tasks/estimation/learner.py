@@ -1,4 +1,4 @@
-"""The learner that fits the target's factors: the paper's plain regression, or any scikit-learn estimator."""
+"""The learner that fits the factors: the paper's plain regression, `auto`, or any scikit-learn estimator."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ispec_tasks.common.errors import InputError, did_you_mean, require_known
+from ispec_tasks.estimation.auto.blend import Blend
 from ispec_tasks.study.schema import LearnerSettings
 
 __all__ = ["Learner", "learner_from_object", "learner_from_settings"]
@@ -15,16 +16,29 @@ _SHORT_NAMES = {
     "random_forest": ("RandomForestClassifier", "RandomForestRegressor"),
 }
 _PLAIN_NAMES = (None, "logistic", "linear")
+AUTO = Blend.name
+# How many plain regressions of the same rows a fit costs, roughly.
+_COST_OF_AUTO, _COST_OF_OTHERS = 20, 10
 
 
 @dataclass(frozen=True)
 class Learner:
-    estimator: Any = None  # None is unregularised logistic or linear regression
+    estimator: Any = None  # None is unregularised logistic or linear regression, and AUTO the automatic learner
     children: str = "auto"  # how to fit a factor that has the target among its conditions
     seed: int = 0
 
     @property
+    def is_auto(self) -> bool:
+        return isinstance(self.estimator, str | Blend)
+
+    @property
+    def relative_cost(self) -> int:
+        return _COST_OF_AUTO if self.is_auto else _COST_OF_OTHERS
+
+    @property
     def name(self) -> str:
+        if self.is_auto:
+            return AUTO
         if self.estimator is None:
             return "unregularised regression"
         final = self.estimator.steps[-1][1] if hasattr(self.estimator, "steps") else self.estimator
@@ -33,15 +47,15 @@ class Learner:
 
 def learner_from_object(estimator: Any, *, is_binary: bool, children: str, seed: int) -> Learner:
     """A classifier that gives no probabilities is calibrated, and every unset seed is set."""
-    if estimator is None:
-        return Learner(None, children, seed)
+    if estimator is None or (isinstance(estimator, str) and estimator == AUTO):
+        return Learner(estimator, children, seed)
     from sklearn.base import clone, is_classifier, is_regressor
     from sklearn.calibration import CalibratedClassifierCV
 
     kind = "classifier" if is_binary else "regressor"
     is_estimator = hasattr(estimator, "__sklearn_tags__") and not isinstance(estimator, type)
     if not is_estimator or not (is_classifier if is_binary else is_regressor)(estimator):
-        raise InputError(f"The target needs a scikit-learn {kind}, and {estimator!r} is not one. Choose a {kind}.")
+        raise InputError(f"The target needs a scikit-learn {kind} or 'auto', and {estimator!r} is neither.")
     estimator = clone(estimator)
     unset = [key for key, value in estimator.get_params().items() if key.endswith("random_state") and value is None]
     estimator.set_params(**dict.fromkeys(unset, seed))
@@ -52,10 +66,10 @@ def learner_from_object(estimator: Any, *, is_binary: bool, children: str, seed:
 
 def learner_from_settings(settings: LearnerSettings, *, is_binary: bool, seed: int) -> Learner:
     """Only scikit-learn's own classes can be named, so that a study file cannot run other code."""
-    if settings.name in _PLAIN_NAMES:
+    if settings.name in (*_PLAIN_NAMES, AUTO):
         if settings.params:
             raise InputError("'learner.params' needs a 'learner.name', such as LogisticRegression or Ridge.")
-        return Learner(None, settings.children, seed)
+        return Learner(AUTO if settings.name == AUTO else None, settings.children, seed)
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import StandardScaler
     from sklearn.utils import all_estimators
@@ -67,7 +81,7 @@ def learner_from_settings(settings: LearnerSettings, *, is_binary: bool, seed: i
     name = name.rpartition(".")[2] if name.startswith("sklearn.") else name
     if name not in classes:
         raise InputError(
-            f"'learner.name': scikit-learn has no {kind} '{name}'. {did_you_mean(name, [*_SHORT_NAMES, *classes])}"
+            f"'learner.name': scikit-learn has no {kind} '{name}'. {did_you_mean(name, [AUTO, *_SHORT_NAMES, *classes])}"
         )
     require_known(
         settings.params, classes[name]._get_param_names(), where="'learner.params'", what=f"parameter of {name}"

@@ -10,12 +10,14 @@ import pandas as pd
 from scipy import special
 
 from ispec_tasks.cohort.dataset import Dataset, Variable
+from ispec_tasks.cohort.features.families import Families, nodes_of
 from ispec_tasks.cohort.frames import as_category, as_numbers, match_labels
 from ispec_tasks.cohort.preprocessing import Preprocessor
 from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.discovery.knowledge import Knowledge
 from ispec_tasks.estimation.assurance import NEVER_CHECKED, Assurance
+from ispec_tasks.estimation.auto.blend import Blend
 from ispec_tasks.estimation.factors import learner_inputs
 from ispec_tasks.estimation.learner import Learner
 from ispec_tasks.estimation.memorising import holds_rows
@@ -57,6 +59,7 @@ class Model:
     simulated: bool = False
     recalibration: Recalibration | None = None
     assurance: Assurance = NEVER_CHECKED
+    families: Families = field(default_factory=dict)  # the graph names these, and the estimand their members
 
     @classmethod
     def assemble(
@@ -69,8 +72,11 @@ class Model:
         training: Dataset,
     ) -> Model:
         learned = [factor for factor in predictor.factors.values() if factor.estimator is not None]
+        learned = [factor for factor in learned if not isinstance(factor.estimator, Blend)]  # it holds only aggregates
         memorises = any(holds_rows(f.estimator, learner_inputs(f.inputs, training.columns)) for f in learned)
-        return cls(estimand, pag, knowledge, preprocessor.restrict(estimand.variables), predictor, memorises)
+        estimand = estimand.spelt_out(training.families)
+        needed = preprocessor.restrict(estimand.variables)
+        return cls(estimand, pag, knowledge, needed, predictor, memorises, families=training.families)
 
     @property
     def is_binary(self) -> bool:
@@ -86,6 +92,11 @@ class Model:
             return f"'{target}' > {self.columns.target.above:g}"
         events = self.columns.target.event if self.columns else ()
         return f"'{target}' = {' or '.join(events) or self.classes[1]}"
+
+    @property
+    def mutable(self) -> list[str]:
+        """As the user named them."""
+        return sorted(nodes_of(self.estimand.mutable, self.families))
 
     @property
     def site(self) -> str | None:

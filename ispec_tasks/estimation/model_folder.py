@@ -1,4 +1,4 @@
-"""A model on disk: model.json, and one skops file for each factor that a scikit-learn learner fitted."""
+"""A model on disk: model.json, and a file for each factor that a learner fitted: JSON for `auto`, else skops."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import replacing_folder
 from ispec_tasks.discovery.knowledge import Knowledge
 from ispec_tasks.estimation.assurance import NEVER_CHECKED, Assurance, Level
+from ispec_tasks.estimation.auto.blend import Blend
 from ispec_tasks.estimation.factors import Factor
 from ispec_tasks.estimation.model import Label, Model, Recalibration
 from ispec_tasks.estimation.predictor import Predictor
@@ -39,7 +40,7 @@ class _SavedFactor(BaseModel):
     variable: str
     inputs: list[str]
     coefficients: list[list[Annotated[float, Field(allow_inf_nan=False)]]] | None = None
-    file: Annotated[str, Field(pattern=r"^factor-\d+\.skops$")] | None = None
+    file: Annotated[str, Field(pattern=r"^factor-\d+\.(skops|json)$")] | None = None
     sha256: str | None = None
     spread: float
     separated: bool
@@ -68,6 +69,7 @@ class _SavedModel(BaseModel):
     factors: list[_SavedFactor]
     memorises: bool
     recalibration: Recalibration | None
+    families: dict[str, tuple[str, ...]] = {}
 
 
 def require_saveable(model: Model, *, allow_memorising: bool) -> None:
@@ -80,7 +82,10 @@ def require_saveable(model: Model, *, allow_memorising: bool) -> None:
 
 def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -> None:
     require_saveable(model, allow_memorising=allow_memorising)
-    with replacing_folder(folder, owned=[MODEL_FILE, *(path.name for path in folder.glob("factor-*.skops"))]) as fresh:
+    with replacing_folder(
+        folder,
+        owned=[MODEL_FILE, *(path.name for path in folder.glob("factor-*") if path.suffix in (".skops", ".json"))],
+    ) as fresh:
         factors = [
             _save_factor(factor, fresh / f"factor-{i}.skops")
             for i, factor in enumerate(model.predictor.factors.values())
@@ -104,6 +109,7 @@ def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -
             factors=factors,
             memorises=model.memorises,
             recalibration=model.recalibration,
+            families=dict(model.families),
         )
         (fresh / MODEL_FILE).write_text(json.dumps(saved.model_dump(), indent=1, ensure_ascii=False), encoding="utf-8")
 
@@ -113,9 +119,13 @@ def _save_factor(factor: Factor, path: Path) -> _SavedFactor:
     saved = _SavedFactor(variable=factor.variable.name, inputs=names, spread=factor.spread, separated=factor.separated)
     if factor.coefficients is not None:
         saved.coefficients = factor.coefficients.tolist()
+        return saved
+    if isinstance(factor.estimator, Blend):
+        path = path.with_suffix(".json")
+        path.write_text(json.dumps(factor.estimator.to_dict(), separators=(",", ":")), encoding="utf-8")
     else:
         save_estimator(factor.estimator, path)
-        saved.file, saved.sha256 = path.name, hashlib.sha256(path.read_bytes()).hexdigest()
+    saved.file, saved.sha256 = path.name, hashlib.sha256(path.read_bytes()).hexdigest()
     return saved
 
 
@@ -161,6 +171,7 @@ def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Mode
         shifts=saved.shifts,
         simulated=saved.simulated,
         recalibration=saved.recalibration,
+        families=saved.families,
         assurance=Assurance(saved.assurance, saved.assurance_evidence, saved.to_raise_assurance, saved.no_exact_model),
     )
 
@@ -175,4 +186,7 @@ def _restore_factor(
         return Factor(variable, inputs, coefficients, spread=saved.spread, separated=saved.separated)
     if hashlib.sha256((folder / saved.file).read_bytes()).hexdigest() != saved.sha256:
         raise ValueError(f"{saved.file} is not the file that was saved")
+    if saved.file.endswith(".json"):
+        blend = Blend.from_dict(json.loads((folder / saved.file).read_bytes()), width)
+        return Factor(variable, inputs, estimator=blend, spread=saved.spread)
     return Factor(variable, inputs, estimator=load_estimator(folder / saved.file, width, trusted), spread=saved.spread)

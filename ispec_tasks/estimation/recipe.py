@@ -33,7 +33,7 @@ class Recipe:
         return [name for spec in (self.mutable or (), *self.specs.values()) for name in spec]
 
     def check(self, cohort: Cohort) -> None:
-        names = list(cohort.frame.columns)
+        names = list(cohort.by_family().frame.columns)
         check_mutable(self.declared, names, cohort.target, cohort.site)
         self.knowledge.check(names, cohort.site)
 

@@ -24,6 +24,7 @@ from ispec_tasks.cohort.readings import plausible_range
 from ispec_tasks.cohort.stays import Purpose, read_stays
 from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.regression import Floats
+from ispec_tasks.estimation.explanation import main_reasons
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.study.checking import validate
 from ispec_tasks.study.loading import apply_overrides, is_study_file, load_study, require_exists
@@ -38,13 +39,15 @@ class Scored:
     warnings: tuple[str, ...]
 
 
-def score_file(model: Model, path: Path, overrides: Sequence[str] = ()) -> Scored:
+def score_file(model: Model, path: Path, overrides: Sequence[str] = (), n_reasons: int = 0) -> Scored:
     """One row for each row of the table, or of a study's stays, in order.
 
     A stay that the study's cohort rules exclude is scored too, and `fails_rule` says why it may not apply.
     """
     stays = build_stay_table(_read(model, path, overrides, Purpose.SCORE))
     table = stays.identifiers.assign(prediction=model.predict(stays.frame))
+    if n_reasons:
+        table = pd.concat([table, main_reasons(model, stays.frame, n_reasons)], axis=1)
     if len(stays.audit.steps) > 1:
         table["fails_rule"] = stays.failed_rule
     implausible = [
@@ -153,7 +156,7 @@ def _feature_for(variable: Variable, columns: Columns, stated: Feature | None) -
     trained = columns.features.get(variable.name, Feature())
     if trained.summary and (stated is None or stated.summary is None):
         # The summary is already made. A sum, a count or a ratio is on another scale than its readings.
-        is_a_reading = trained.summary not in ("sum", "count") and not trained.fio2
+        is_a_reading = trained.summary not in ("sum", "count", "trend") and not trained.fio2
         trained = Feature(range=plausible_range(trained), missing=trained.missing) if is_a_reading else Feature()
     feature = stated or trained
     is_alike = bool(feature.summary) == bool(trained.summary)
@@ -162,7 +165,24 @@ def _feature_for(variable: Variable, columns: Columns, stated: Feature | None) -
     return feature.model_copy(update={"type": kind, **(inherited if is_alike else {})})
 
 
+def _with_chosen_features(model: Model, study: Study) -> Study:
+    """The summaries that training chose are made again, in its window, whatever these events would suggest."""
+    trained = _columns_of(model)
+    if not trained.from_events or not study.has_events:
+        return study.model_copy(update={"features_from_events": False})
+    window = {"window_hours": trained.window_hours, "locf_max_age_hours": trained.locf_max_age_hours}
+    for key in window.keys() & study.cohort.model_fields_set:
+        if getattr(study.cohort, key) != window[key]:
+            raise InputError(
+                f"The model was trained with 'cohort.{key}: {window[key]}'. Use the same, or leave it out."
+            )
+    features = {name: trained.features[name] for name in trained.features if name not in study.planted} | study.features
+    cohort = study.cohort.model_copy(update=window)
+    return study.model_copy(update={"features": features, "features_from_events": False, "cohort": cohort})
+
+
 def _read_study(model: Model, study: Study, purpose: Purpose) -> Extract:
+    study = _with_chosen_features(model, study)
     if changed := changed_definitions(model, study.features, study.cohort.window_hours):
         raise InputError(
             f"The study summarises {', '.join(changed)} otherwise than the model's study did. Use the same "
@@ -193,7 +213,8 @@ def _input_warnings(model: Model, frame: pd.DataFrame) -> list[str]:
             f"In {count:,} of {len(frame):,} rows '{name}' is none of {listed(variable.levels)}, and was read as "
             f"'{variable.levels[int(variable.fallback)]}'. If it is only spelt otherwise, correct it."
         )
-    for variable in model.inputs:
+    followers = {name for members in model.families.values() for name in members[1:]}
+    for variable in (variable for variable in model.inputs if variable.name not in followers):
         values = frame[variable.name]
         if values.isna().all():
             warnings.append(f"'{variable.name}' has no values, so every row gets the training mean or mode.")

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.features.gaps import find_orders
 from ispec_tasks.discovery.learning import discover
 from ispec_tasks.discovery.orientation import Findings
 from ispec_tasks.estimation.fitting import Fitter
@@ -48,9 +49,11 @@ def kept_first(cohort: Cohort, recipe: Recipe) -> list[str]:
 
 
 def learn_graph(cohort: Cohort, recipe: Recipe, *, effort: float = 1.0) -> Graph:
-    data = cohort.preprocess()[1].with_gaps_of(cohort.frame)
-    first = kept_first(cohort, recipe)
+    """Over the cohort's families, if it has any."""
+    data, first = cohort.by_family().with_gaps(), kept_first(cohort, recipe)
     findings = discover(data, recipe.discovery, keep_first=first, supplied=recipe.graph, effort=effort)
+    orders = find_orders(cohort.with_gaps() if cohort.families else data)
+    findings = replace(findings, screening=replace(findings.screening, orders=orders))
     return Graph(findings, findings.to_pag(recipe.knowledge))
 
 

@@ -21,7 +21,7 @@ def changes_since(champion: Model, new: Model) -> list[str]:
         changes.append(f"{len(edges)} edges differ: {'; '.join(edges)}.")
     for name, effect in new.shifts.items():
         earlier = champion.shifts.get(name, 0.0)
-        if name not in new.estimand.mutable and effect >= max(NOTABLE_EFFECT, _NOTABLE_GROWTH * earlier):
+        if name not in new.mutable and effect >= max(NOTABLE_EFFECT, _NOTABLE_GROWTH * earlier):
             verb = "has grown" if earlier >= NOTABLE_EFFECT else "is new"
             changes.append(
                 f"The shift in '{name}' {verb} ({earlier:.2f} to {effect:.2f}), and the spec does not cover it."

@@ -50,7 +50,7 @@ def run_bootstrap(
     n_draws = recipe.discovery.bootstrap
     if n_draws == 0 or recipe.graph is not None:
         return None
-    data = cohort.preprocess()[1].with_gaps_of(cohort.frame)
+    data = cohort.by_family().with_gaps()
     resampling = Resampling(
         data, cohort.patients, recipe.discovery, recipe.knowledge, kept_first(cohort, recipe), recipe.seed
     )
@@ -60,7 +60,7 @@ def run_bootstrap(
     if not with_search:
         return Bootstrap(n_draws, edges, {}, None)
     chosen = [estimand for _, estimand in draws if estimand is not None]
-    features = {name: sum(name in estimand.inputs for estimand in chosen) / n_draws for name in cohort.features}
+    features = {name: sum(name in estimand.inputs for estimand in chosen) / n_draws for name in cohort.nodes}
     return Bootstrap(n_draws, edges, features, len(chosen) / n_draws)
 
 

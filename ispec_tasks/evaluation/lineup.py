@@ -86,7 +86,7 @@ def line_up(
     if sees_shifts:
         choices[CONSERVATIVE] = stage.trust_graph(None, thrifty=True)
 
-    features = frozenset(cohort.features)
+    features = frozenset(cohort.nodes)
     estimands = {
         UNSTABLE: Estimand.conditional(cohort.target, features),
         CONSERVATIVE: None,

@@ -61,6 +61,9 @@ def evaluate(
         cohort.take(is_test), lineup.predict(training, data.take(is_test), recipe.learner), lineup.reasons
     )
     selection, by_size = lineup.selection, [shift.variable for shift in shifts]
+    if cohort.families:
+        grouped = cohort.by_family()
+        data = grouped.take(~is_test).preprocess()[0].transform(grouped.frame)
     stress = run_stress_test(selection.spec, data, is_test, home.by_model, by_size, selection.unmoved)
 
     rows = [*repeated.rows(lineup), *site_metrics(HOLDOUT, ALL, home, threshold)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -68,6 +68,28 @@ class Estimand:
             return result
 
         return replace(self, formula=absorb_into_target(pag.member, simplified(self.formula), self.target))
+
+    def spelt_out(self, families: Mapping[str, Sequence[str]]) -> Estimand:
+        """With each family's members in its place. A family's own factor becomes a chain."""
+
+        def members(names: Nodes) -> Nodes:
+            return frozenset(member for name in names for member in families.get(name, (name,)))
+
+        def spell(product: Product) -> Product:
+            powers: list[tuple[Term, int]] = []
+            for term, power in product.powers:
+                if isinstance(term, Sum):
+                    powers.append((Sum(members(term.over), spell(term.body)), power))
+                else:
+                    own = families.get(term.variable, (term.variable,))
+                    powers += [
+                        (Conditional(name, members(term.given).union(own[:i])), power) for i, name in enumerate(own)
+                    ]
+            return Product.collect(powers)
+
+        return (
+            Estimand(self.target, spell(self.formula), members(self.mutable), members(self.given)) if families else self
+        )
 
     def __str__(self) -> str:
         return self._render(TEXT)

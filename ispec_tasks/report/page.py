@@ -10,7 +10,6 @@ import jinja2
 from markupsafe import Markup
 
 from ispec_tasks.estimation.model import Model
-from ispec_tasks.evaluation.guarantee import undeclared_shifts
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.metric_table import (
     ALL,
@@ -25,6 +24,7 @@ from ispec_tasks.evaluation.metric_table import (
 from ispec_tasks.evaluation.metrics import headline_metric, metric_names
 from ispec_tasks.evaluation.protocols import Evaluation, External
 from ispec_tasks.report import plots
+from ispec_tasks.report.explanation_picture import plot_explanation
 from ispec_tasks.report.headline import external_findings
 from ispec_tasks.report.results import CohortSummary, Results
 from ispec_tasks.report.style import Picture, look_of
@@ -52,10 +52,12 @@ def render_page(results: Results, graph_picture: Picture) -> str:
     context: dict[str, Any] = {"results": results, "figures": {"graph": graph_picture}}
     if results.model is not None and results.evaluation is not None:
         context["verdict"] = give_verdict(results, results.model, results.evaluation)
-        context["reaching"] = undeclared_shifts(results.pag, results.model.estimand, results.shifts)
+        context["reaching"] = results.undeclared_shifts
         context["calibration_check"] = calibration_check(results.evaluation.metrics, HOLDOUT)
         context["forest_protocol"] = protocol = results.evaluation.calibration_protocol
         context["figures"] |= _evaluation_figures(results.evaluation, results.cohort, protocol)
+    if results.explanation is not None and results.explanation.importance:
+        context["figures"]["uses"] = plot_explanation(results.explanation, is_binary=results.cohort.is_binary)
     return _render("run.html", results.cohort, simulated=results.study.simulated, **context)
 
 

@@ -10,12 +10,14 @@ import numpy as np
 
 from ispec_tasks.cohort.building import Audit
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.features.families import Families, nodes_of
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.discovery.knowledge import Knowledge
 from ispec_tasks.discovery.shifts import Shift
+from ispec_tasks.estimation.explanation import Explanation
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.gate import Decision
-from ispec_tasks.evaluation.guarantee import Bootstrap
+from ispec_tasks.evaluation.guarantee import Bootstrap, undeclared_shifts
 from ispec_tasks.evaluation.lineup import ISPEC, Lineup
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.graph.pag import PAG
@@ -44,16 +46,20 @@ class CohortSummary:
     features: Sequence[str]
     n_rows: int
     sites: Sequence[SiteSummary]  # the largest first
+    from_events: Sequence[str] = ()  # the features that were chosen automatically
+    families: Families = field(default_factory=dict)
 
     @cached_property
     def features_with_gaps(self) -> list[str]:
-        return [name for name in self.features if any(site.missing and site.missing[name] for site in self.sites)]
+        names = nodes_of(self.features, self.families)
+        return [name for name in names if any(site.missing and site.missing[name] for site in self.sites)]
 
 
-def summarise_cohort(cohort: Cohort) -> CohortSummary:
+def summarise_cohort(cohort: Cohort, from_events: Sequence[str] = ()) -> CohortSummary:
     rows = np.bincount(cohort.site_codes)
     outcomes = np.bincount(cohort.site_codes, cohort.outcomes)
-    gaps = {name: np.bincount(cohort.site_codes, cohort.frame[name].isna()) for name in cohort.features}
+    frame = cohort.by_family().frame
+    gaps = {name: np.bincount(cohort.site_codes, frame[name].isna()) for name in cohort.nodes}
     sites = []
     for code in np.argsort(-rows, kind="stable")[: np.count_nonzero(rows)]:
         name, n = cohort.site_names[code], int(rows[code])
@@ -61,7 +67,16 @@ def summarise_cohort(cohort: Cohort) -> CohortSummary:
             sites.append(SiteSummary(name, n, None, None))
         else:
             sites.append(SiteSummary(name, n, float(outcomes[code] / n), {f: float(gaps[f][code] / n) for f in gaps}))
-    return CohortSummary(cohort.target, cohort.site, cohort.is_binary, cohort.features, cohort.n_rows, sites)
+    return CohortSummary(
+        cohort.target,
+        cohort.site,
+        cohort.is_binary,
+        cohort.features,
+        cohort.n_rows,
+        sites,
+        from_events,
+        cohort.families,
+    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,6 +97,7 @@ class Results:
     changes: Sequence[str] = ()  # since the champion
     decision: Decision | None = None
     threats: Sequence[Threat] = ()
+    explanation: Explanation | None = None
 
     @property
     def knowledge(self) -> Knowledge:
@@ -90,6 +106,11 @@ class Results:
     @property
     def mutable(self) -> list[str]:
         return sorted(self.lineup.choices[ISPEC].spec.mutable if self.lineup else self.study.mutable or ())
+
+    @property
+    def undeclared_shifts(self) -> list[Shift]:
+        estimand = self.lineup and self.lineup.estimands[ISPEC]
+        return undeclared_shifts(self.pag, estimand, self.shifts) if estimand else []
 
     @property
     def likely_habits(self) -> list[Threat]:

@@ -30,7 +30,7 @@ def write_study_template(results: Results, folder: Path) -> str:
     features = [
         {name: defined[name]} if defined.get(name) else name
         for name in results.cohort.features
-        if name not in study.planted
+        if name not in study.planted and name not in results.cohort.from_events
     ]
 
     sections = [
@@ -58,7 +58,6 @@ _KNOWLEDGE_EXAMPLES = {
 }
 _OTHER_EXAMPLES = {
     "discovery": "{method: score, bootstrap: 50}",
-    "learner": "{name: gradient_boosting}",
     "evaluation": "{repeats: 20}",
 }
 
@@ -76,16 +75,16 @@ def _mutable_section(results: Results) -> str:
     lines = [
         "# The variables whose mechanisms may differ at another site: local habits, and not disease. Choose few.",
         "# Harm is what an ordinary model loses to a shift between these sites. Add any habit that they all share.",
-        "mutable:" if chosen else "mutable: []  # none; to name one below, remove its # and this []",
+        "mutable:" if chosen else "mutable: [",
         *(f"  - {_inline(name)}{harms.get(name, '')}" for name in chosen),
     ]
-    others = [
-        s for s, _ in results.shifts_by_harm if s.effect > 0 and s.variable not in (results.cohort.target, *chosen)
-    ]
-    for shift in others[:_SHIFTS_LISTED]:
+    # An empty list needs brackets, and in either form removing a # must be enough to add a name.
+    entry = "  # - {}" if chosen else "  # {},"
+    others = [shift for shift, _ in results.shifts_by_harm if shift.variable not in (results.cohort.target, *chosen)]
+    for shift in [shift for shift in others if shift.effect > 0][:_SHIFTS_LISTED]:
         described = f"effect {shift.effect:.2f}: {shift.kind}, most at {_inline(shift.site)}"
-        lines.append(f"  # - {_inline(shift.variable)}{harms.get(shift.variable, '  #')}, {described}")
-    return "\n".join(lines) + "\n"
+        lines.append(f"{entry.format(_inline(shift.variable))}{harms.get(shift.variable, '  #')}, {described}")
+    return "\n".join(lines if chosen else [*lines, "  ]"]) + "\n"
 
 
 def _knowledge_section(results: Results, stated: dict[str, Any]) -> str:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
-from ispec_tasks.evaluation.guarantee import undeclared_shifts
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.metric_table import MEAN, WORST, MetricTable
 from ispec_tasks.identification.estimand import Estimand
@@ -50,7 +49,8 @@ def summarise(results: Results) -> dict[str, Any]:
         "cohort": asdict(results.audit),
         "mutable": results.mutable,
         "knowledge": results.study.knowledge.model_dump(),
-        "estimand": choice.result.best and describe_estimand(choice.result.best),
+        "estimand": choice.result.best and describe_estimand(choice.result.best.spelt_out(cohort.families)),
+        "families": dict(cohort.families),
         "left_out": dict(choice.result.left_out),
         "candidates": [
             {"estimand": str(found.estimand), "validation_loss": round(found.loss, 8)}
@@ -79,9 +79,8 @@ def summarise(results: Results) -> dict[str, Any]:
     }
     if results.model is not None and results.evaluation is not None:
         summary["verdict"] = asdict(give_verdict(results, results.model, results.evaluation))
-        summary["undeclared_shifts"] = [
-            s.variable for s in undeclared_shifts(results.pag, results.model.estimand, results.shifts)
-        ]
+        summary["undeclared_shifts"] = [s.variable for s in results.undeclared_shifts]
+        summary["importance"] = results.explanation and results.explanation.importance
         summary["feature_recurrence"] = results.bootstrap and dict(results.bootstrap.features)
         summary["folds"] = [
             {

@@ -9,7 +9,6 @@ import numpy as np
 
 from ispec_tasks.common.errors import listed
 from ispec_tasks.estimation.model import Model
-from ispec_tasks.evaluation.guarantee import undeclared_shifts
 from ispec_tasks.evaluation.lineup import DROP_MUTABLE, ISPEC, UNSTABLE
 from ispec_tasks.evaluation.metric_table import ALL, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricRow, MetricTable
 from ispec_tasks.evaluation.metrics import headline_metric
@@ -42,7 +41,7 @@ def give_verdict(results: Results, model: Model, evaluation: Evaluation) -> Verd
 
 
 def protection_of(model: Model) -> str:
-    names = ", ".join(sorted(model.estimand.mutable))
+    names = ", ".join(model.mutable)
     if not names:
         return "Nothing: no variable is mutable, so this is an ordinary model."
     if model.assurance.level == "refuted":
@@ -91,7 +90,7 @@ def explain_gaps(results: Results, evaluation: Evaluation) -> str | None:
 
 def _unprotected(results: Results, model: Model, metrics: MetricTable) -> Iterator[str]:
     target = model.estimand.target
-    reaching = undeclared_shifts(model.pag, model.estimand, results.shifts)
+    reaching = results.undeclared_shifts
     if any(shift.variable == target for shift in reaching):
         yield (
             f"The mechanism of {target} itself differs between sites. "

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 
+from ispec_tasks.cohort.features.families import Families, members_of
 from ispec_tasks.graph.admg import Nodes
 from ispec_tasks.identification.adjustment import adjust_for
 from ispec_tasks.identification.estimand import Estimand
@@ -58,7 +59,7 @@ class Proposal:
 
 
 def propose_from_reach(
-    target: str, habits: Collection[str], reach: Reach, source: Source, *, can_adjust: bool
+    target: str, habits: Collection[str], reach: Reach, source: Source, families: Families, *, can_adjust: bool
 ) -> Iterator[Proposal]:
     """Adjust for the reached columns or drop them, with those in doubt on either side or dropped."""
     features = frozenset(reach.chances)
@@ -67,6 +68,6 @@ def propose_from_reach(
     for unmoved, reached in dict.fromkeys(splits):
         yield Proposal(adjust_for(target, habits, unmoved), source)
         if can_adjust and reached:
-            if len(reached) <= _LONGEST_CHAIN:
+            if len(members_of(reached, families)) <= _LONGEST_CHAIN:
                 yield Proposal(adjust_for(target, habits, unmoved, reached), source)
             yield Proposal(adjust_for(target, habits, unmoved, reached, as_ratio=True), source)

@@ -19,6 +19,7 @@ from functools import cached_property
 import numpy as np
 from scipy.stats import qmc
 
+from ispec_tasks.cohort.features.families import members_of
 from ispec_tasks.common.regression import Floats, solve_normal_equations
 from ispec_tasks.estimation.fitting import Fitter
 from ispec_tasks.estimation.learner import Learner
@@ -170,8 +171,9 @@ class Examiner:
 
     @cached_property
     def _weights(self) -> Floats:
-        names = [habit.name for habit in self.habits if habit.columns]
-        return reversing_weights(self.sample.data, self.sample.target, names, self.leaning.cleared)
+        data, names = self.sample.data, [habit.name for habit in self.habits if habit.columns]
+        habits, unmoved = (members_of(own, data.families) for own in (names, self.leaning.cleared))
+        return reversing_weights(data, self.sample.target, habits, unmoved)
 
     @cached_property
     def _bend(self) -> Floats:

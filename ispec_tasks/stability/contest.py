@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from ispec_tasks.cohort.features.families import members_of
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.discovery.knowledge import Knowledge
@@ -159,8 +160,10 @@ class Contest:
         return self._examiners[kept]
 
     def own_proposals(self, source: Source) -> Iterator[Proposal]:
-        examiner, target = self.examiner(self.kept), self.sample.target
-        return propose_from_reach(target, self.habits, examiner.leaning, source, can_adjust=examiner.can_adjust)
+        examiner, target, families = self.examiner(self.kept), self.sample.target, self.sample.data.families
+        return propose_from_reach(
+            target, self.habits, examiner.leaning, source, families, can_adjust=examiner.can_adjust
+        )
 
     def run(self, proposals: Iterable[Proposal]) -> list[Trial]:
         """With plain regression, on the rows that fitted it. Of equal estimands, the first is tried."""
@@ -170,7 +173,8 @@ class Contest:
         for proposal in reversed(distinct.values()):
             heartbeat(f"testing candidates against the sites: {len(trials)} of {len(distinct)}")
             predictions = self._fitter.fit(proposal.estimand).predict(self.sample.data)
-            n_slopes = sum(self.sample.data.variables[name].width for name in proposal.estimand.inputs)
+            inputs = members_of(proposal.estimand.inputs, self.sample.data.families)
+            n_slopes = sum(self.sample.data.variables[name].width for name in inputs)
             trials.append(self._try(proposal, predictions, optimism=n_slopes / self.sample.data.n_rows))
         return ranked(trials)
 

@@ -227,7 +227,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
 class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
     """The best predictor of a binary target that is stable to shifts in the `mutable` variables.
 
-    `estimator` is any scikit-learn classifier; the default is unregularised logistic regression. `mutable`
+    `estimator` is "auto" or any scikit-learn classifier; the default is unregularised logistic regression. `mutable`
     defaults to the possible children of `site`. `pag` skips graph learning, and `given` skips the search.
 
     At prediction, a missing value gets the training mean or mode (of the row's site, if known), and an unseen

@@ -3,7 +3,7 @@
     habit --> outcome        The regression with the habit in it is the same at every site.
     habit <-- outcome        Its slope on the habit differs, as the sites' habits do.
 
-These are score tests [Rao 1948] of site × direction in a regression with an intercept for each site. A statistic
+These are score tests of site × direction in a regression with an intercept for each site. A statistic
 less its degrees of freedom is also the deviance that the differences cost.
 """
 

@@ -50,7 +50,7 @@ def reversing_weights(data: Dataset, target: str, habits: Collection[str], unmov
 def _fit_habits(
     data: Dataset, target: str, habits: Collection[str], unmoved: Collection[str]
 ) -> Callable[[Floats], Floats]:
-    """log p(M | V, outcome) as a function of the outcomes. Each stratum of sites has its own, as it has its own habits."""
+    """log p(M | V, outcome) as a function of the outcomes. Each stratum of sites has its own."""
     strata = group_sites(np.bincount(data.site_codes))[data.site_codes]
     parts = []
     for rows in (strata == stratum for stratum in np.unique(strata)):

@@ -87,7 +87,7 @@ class Sample:
 
 def take_sample(cohort: Cohort, *, by_worst_site: bool = False) -> Sample:
     """One stay for each patient, since the tests count every row as news."""
-    everything = cohort.preprocess()[1].with_gaps_of(cohort.frame)
+    everything = cohort.with_gaps()
     firsts = everything.take(np.sort(np.unique(cohort.patients, return_index=True)[1]))
     data = subsample(firsts, _MOST_ROWS)
     note = f"Stability was checked on {data.n_rows:,} of the {firsts.n_rows:,} patients."

@@ -73,9 +73,10 @@ class StabilityStage:
         names = self._spec(mutable).mutable
         if thrifty and names in self._trusted:
             return self._trusted[names]
-        target, recipe = self._cohort.target, self._recipe
+        # A search fits dozens of estimands, which only a model that is itself being chosen can afford to do with trees.
+        validation = self._plain_validation if thrifty or self._recipe.learner.is_auto else self._validation
         self._trusted[names] = choose(
-            self._graph, target, names, self._validation, recipe, advised=advised, thrifty=thrifty
+            self._graph, self._cohort.target, names, validation, self._recipe, advised=advised, thrifty=thrifty
         )
         return self._trusted[names]
 
@@ -167,7 +168,7 @@ class StabilityStage:
         return self._graph.findings.screening.unusable(self._cohort.target, mutable)
 
     def _contest(self, spec: Spec, graphs: Iterable[Graph]) -> Contest:
-        features = set(self._cohort.features) - spec.mutable - self._unusable(spec.mutable).keys()
+        features = set(self._cohort.nodes) - spec.mutable - self._unusable(spec.mutable).keys()
         return Contest(self._sample, spec.mutable, features, self._recipe.knowledge, [graph.pag for graph in graphs])
 
     @cached_property
@@ -179,7 +180,7 @@ class StabilityStage:
         """The two searches fail on different data."""
         settings = self._recipe.discovery
         graphs = {_SOURCES[settings.method]: self._graph}
-        if len(self._cohort.features) <= _MOST_FOR_TWO_GRAPHS:
+        if len(self._cohort.nodes) <= _MOST_FOR_TWO_GRAPHS:
             (other,) = _SOURCES.keys() - {settings.method}
             quick = DiscoverySettings.model_validate({"method": other, "alpha": settings.alpha, "depth": _SECOND_DEPTH})
             recipe = replace(self._recipe, discovery=quick)

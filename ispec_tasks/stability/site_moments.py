@@ -17,6 +17,7 @@ from scipy import special
 from scipy.stats import rankdata
 
 from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.cohort.features.families import members_of, nodes_of
 from ispec_tasks.common.regression import Floats, Integers, Mask, solve_normal_equations
 
 __all__ = ["BySite", "Cells", "SiteMoments", "measure_sites", "normal_scores", "residual_weights"]
@@ -80,7 +81,7 @@ class SiteMoments:
     scores: Floats  # rows by columns, with the site's mean in each gap
     # Gaps weaken a column's ties to all others, more at some sites than at others. Here it is scaled to undo that.
     undiluted: Floats
-    positions: Mapping[str, list[int]]  # each feature's columns
+    positions: Mapping[str, list[int]]  # each feature's columns, or each family's
     marks_gaps: Mask  # the columns that say whether a value was missing
     contrasts: BySite
     levels: BySite
@@ -122,9 +123,13 @@ def measure_sites(data: Dataset, target: str) -> SiteMoments:
     cells = Cells(np.unique(data.site_codes, return_inverse=True)[1], _standard(data.columns[target]))
     columns: list[_Column] = []
     positions = {}
-    for name in data.variables:
+    for name in nodes_of(data.variables, data.families):
         if name not in (target, data.site):
-            own = [column for column in _columns_of(data, name, cells) if np.ptp(column.scores) > 1e-9]
+            every = [
+                column for member in members_of([name], data.families) for column in _columns_of(data, member, cells)
+            ]
+            # A family's members share their gaps.
+            own = list({column.scores.tobytes(): column for column in every if np.ptp(column.scores) > 1e-9}.values())
             positions[name] = list(range(len(columns), len(columns) + len(own)))
             columns += own
     scores = np.array([column.scores for column in columns]).reshape(-1, data.n_rows).T

@@ -42,8 +42,8 @@ def rank_threats(cohort: Cohort) -> list[Threat]:
     sample = take_sample(cohort)
     moments = sample.moments
     if len(moments.contrasts.precisions) < 2:
-        return [Threat(name, 0.0) for name in sorted(cohort.features)]
-    features = sorted(cohort.features)
+        return [Threat(name, 0.0) for name in sorted(cohort.nodes)]
+    features = sorted(cohort.nodes)
     described = [describe_habit(moments, name) for name in features]
     shifted = {habit.name for habit in described if habit.differs}
     # One that each site sets from the outcome alone separates it, and leaves no slope to compare.

@@ -28,7 +28,7 @@ Texts = Annotated[tuple[Text, ...], BeforeValidator(_as_list)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Share = Annotated[float, Field(gt=0, lt=1)]
 TimeUnit = Literal["minutes", "hours", "days"]
-Summary = Literal["worst", "min", "max", "mean", "last", "sum", "count"]
+Summary = Literal["worst", "min", "max", "mean", "last", "sum", "count", "trend"]
 TestName = Literal["site_aware", "dg", "fisherz", "chisq", "gsq", "kci"]
 SapsVariable = Literal[
     "heart_rate", "systolic_bp", "temperature", "gcs", "pao2_fio2", "urine_output",
@@ -128,6 +128,7 @@ class Feature(Settings):
     fio2: Texts = ()
     fio2_max_age_hours: Positive = 4
     carry_forward: bool | None = None
+    unreadable: Literal["refuse", "missing"] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -142,8 +143,8 @@ class Feature(Settings):
             raise ValueError("'summary: worst' needs 'saps', the SAPS II variable whose points say what is worst")
         if self.range is not None and not self.range[0] < self.range[1]:
             raise ValueError("'range' must be [lowest, highest]")
-        if self.type == "category" and (self.summary or self.range):
-            raise ValueError("a category takes no 'summary' or 'range'")
+        if self.type == "category" and (self.summary not in (None, "last") or self.range):
+            raise ValueError("a category takes no 'range', and no 'summary' but 'last'")
         if self.summary is None and len(self.sources) > 1:
             raise ValueError("only a feature with a 'summary' can come 'from' several variables")
         return self
@@ -171,6 +172,8 @@ class Columns(Settings):
     stay: Text | None = None
     patient: Text | None = None
     window_hours: Positive = 24
+    locf_max_age_hours: float | None = None
+    from_events: Texts = ()  # the features that were chosen automatically
 
 
 class Chances(Settings):
@@ -249,6 +252,7 @@ class Study(Settings):
     target: Target
     site: Site | None = None
     features: Annotated[dict[Text, Feature], Field(max_length=MAX_VARIABLES)] = {}
+    features_from_events: bool = False
     cohort: CohortRules = CohortRules()
     planted: dict[Text, dict[Text, Chances]] = {}
     planted_effects: dict[Text, dict[Text, Annotated[float, Field(allow_inf_nan=False)]]] = {}
@@ -355,6 +359,10 @@ class Study(Settings):
             *knowledge.affects.values(),
         ]
         return [name for group in groups for name in group]
+
+    @property
+    def has_events(self) -> bool:
+        return bool(self.data.events) or self.data.reader != "tables"
 
     @property
     def site_column(self) -> str | None:

@@ -21,7 +21,7 @@ from ispec_tasks.cohort.reading.table import Table
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.study.schema import Data, Events, FileForm
 
-__all__ = ["Challenge", "challenge_files", "read_challenge"]
+__all__ = ["STATIC_2012", "Challenge", "challenge_files", "read_challenge"]
 
 _SETS = {
     "physionet2012": ("set-a", "set-b", "set-c"),
@@ -32,7 +32,8 @@ _PAGES = {
     "physionet2019": "https://physionet.org/content/challenge-2019/",
 }
 _ENDINGS = (".tar.gz", ".tgz", ".zip", "")
-_DESCRIPTORS_2012 = ("Age", "Gender", "Height", "ICUType", "Weight")
+STATIC_2012 = ("Age", "Gender", "Height", "ICUType")  # written as events, once for each stay
+_DESCRIPTORS_2012 = (*STATIC_2012, "Weight")
 _DESCRIPTORS_2019 = ("Age", "Gender", "Unit1", "Unit2", "HospAdmTime")
 
 

@@ -1,0 +1,1 @@
+"""The automatic learner: curves and boosted trees, blended by validation across sites."""

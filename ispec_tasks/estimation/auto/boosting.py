@@ -1,0 +1,112 @@
+"""Slow, subsampled gradient boosting by LightGBM, whose trees are then copied out as plain numbers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.regression import Floats, Mask
+from ispec_tasks.estimation.auto.blend import Trees
+from ispec_tasks.estimation.auto.problem import Problem
+
+__all__ = ["DEEP", "SHALLOW", "Boosting", "Shape"]
+
+_MOST_ROUNDS = 1_500
+_PATIENCE = 40  # rounds without a gain
+
+
+@dataclass(frozen=True)
+class Shape:
+    leaves: int
+    depth: int
+    rate: float
+    share_of_columns: float  # that a split may choose from
+    bins: int
+    random_cuts: bool  # they give smoother effects, which travel better, but blur a sharp step
+
+
+SHALLOW = Shape(leaves=8, depth=3, rate=0.08, share_of_columns=0.3, bins=63, random_cuts=True)
+DEEP = Shape(leaves=31, depth=8, rate=0.07, share_of_columns=0.8, bins=255, random_cuts=False)
+_FEWEST_COLUMNS = 6  # a narrow table cannot spare many
+
+
+class Boosting:
+    """Its scores leave out the problem's base."""
+
+    def __init__(self, problem: Problem, shape: Shape, seed: int) -> None:
+        self._problem = problem
+        self._settings = {
+            "objective": "binary" if problem.is_binary else "l2",
+            "num_leaves": shape.leaves,
+            "max_depth": shape.depth,
+            "learning_rate": shape.rate,
+            "feature_fraction": min(max(shape.share_of_columns, _FEWEST_COLUMNS / problem.inputs.shape[1]), 1.0),
+            "bagging_fraction": 0.6,
+            "bagging_freq": 1,
+            "min_data_in_leaf": 20,  # so no leaf describes a few patients
+            "lambda_l2": 10.0,
+            "max_bin": shape.bins,
+            "extra_trees": shape.random_cuts,
+            "use_missing": False,
+            # One thread, since the workers already fill the cores, and the result is then the same everywhere.
+            "num_threads": 1,
+            "deterministic": True,
+            "force_col_wise": True,
+            "seed": seed % 2**31,
+            "verbosity": -1,
+        }
+        base = np.full(len(problem), problem.base)
+        self._rows = _lightgbm().Dataset(problem.inputs, problem.outcome, init_score=base, params=self._settings)
+
+    def tune(self, fold: Mask) -> tuple[Floats, int]:
+        """The scores of the fold's rows from the other rows, after the number of rounds that suits them best."""
+        lightgbm, held_out = _lightgbm(), self._problem.take(fold)
+        judging = self._subset(fold).construct()
+        judging.set_init_score(held_out.levelled(np.full(len(held_out), self._problem.base)))
+        stopping = lightgbm.early_stopping(_PATIENCE, verbose=False)
+        booster = lightgbm.train(self._settings, self._subset(~fold), _MOST_ROUNDS, [judging], callbacks=[stopping])
+        return self._predict(booster, fold), max(int(booster.best_iteration), 1)
+
+    def predict_fold(self, fold: Mask, rounds: int) -> Floats:
+        return self._predict(_lightgbm().train(self._settings, self._subset(~fold), rounds), fold)
+
+    def fit(self, rounds: int, weight: float) -> Trees:
+        """On all rows, with every leaf multiplied by `weight`."""
+        nodes: list[dict[str, Any]] = []
+        roots: list[int] = []
+        lefts: list[int] = []
+        for tree in _lightgbm().train(self._settings, self._rows, rounds).dump_model()["tree_info"]:
+            roots.append(len(nodes))
+            nodes.append(tree["tree_structure"])
+            while len(lefts) < len(nodes):
+                node = nodes[len(lefts)]
+                lefts.append(len(nodes) if "left_child" in node else len(lefts))
+                nodes += [node[side] for side in ("left_child", "right_child") if side in node]
+        return Trees(
+            roots=np.array(roots, dtype=np.intp),
+            column=np.array([node.get("split_feature", 0) for node in nodes], dtype=np.intp),
+            threshold=np.array([node.get("threshold", 0) for node in nodes], dtype=float),
+            left=np.array(lefts, dtype=np.intp),
+            value=weight * np.array([node.get("leaf_value", 0) for node in nodes], dtype=float),
+        )
+
+    def _subset(self, rows: Mask) -> Any:
+        return self._rows.subset(np.flatnonzero(rows).tolist())
+
+    def _predict(self, booster: Any, rows: Mask) -> Floats:
+        return np.asarray(booster.predict(self._problem.inputs[rows], raw_score=True, num_threads=1))
+
+
+def _lightgbm() -> Any:
+    """Imported late, since only training needs it."""
+    try:
+        import lightgbm
+    except OSError as error:
+        raise InputError(
+            f"The learner 'auto' needs LightGBM, which could not start ({error}). Install OpenMP: libgomp1 on Debian, "
+            "libomp on macOS."
+        ) from None
+    return lightgbm

@@ -1,0 +1,88 @@
+"""Ridge regression with a curve for each column.
+
+A column enters three times: as it is, as its normal score, and as that score's square. So an effect can be straight,
+can follow the ranks of a skewed laboratory value, or can rise at both ends as that of sodium does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common.regression import Floats, fit_logistic, solve_normal_equations
+from ispec_tasks.estimation.auto.blend import Curve
+from ispec_tasks.estimation.auto.problem import Problem
+
+__all__ = ["PENALTIES", "Basis", "fit_ridge", "quantile_knots", "ridge_path"]
+
+PENALTIES = tuple(10 ** np.arange(4, -1.1, -0.5))  # from next to a constant, to next to no penalty
+_KNOT_SCORES = np.linspace(-3, 3, 19)
+_SCALES = (1.0, 1.0, 0.5)  # of the three terms; a smaller one is penalised more, so a bend needs more evidence
+
+
+def quantile_knots(values: Floats) -> tuple[Floats, Floats]:
+    """Points that span a column, with their normal scores. Each is the mean of a few rows, clear of the very ends."""
+    ordered = np.sort(values)
+    if ordered[0] == ordered[-1] or not ((ordered != ordered[0]) & (ordered != ordered[-1])).any():
+        knots = np.unique(ordered[[0, -1]])
+    else:
+        margin = min(SMALLEST_GROUP - 1, (len(ordered) - 1) // 4)
+        centres = np.clip(np.round(special.ndtr(_KNOT_SCORES) * len(ordered)), margin, len(ordered) - 1 - margin)
+        around = ordered[centres.astype(np.intp)[:, None] + np.arange(-(margin // 2), margin // 2 + 1)]
+        knots = np.unique(around.mean(axis=1))
+    ranks = (np.searchsorted(ordered, knots, side="left") + np.searchsorted(ordered, knots, side="right")) / 2
+    return knots, special.ndtri(np.clip(ranks, 0.5, len(ordered) - 0.5) / len(ordered))
+
+
+@dataclass(frozen=True, repr=False)
+class Basis:
+    """Each column's terms, on a standard scale. It does not depend on the outcome."""
+
+    terms: tuple[tuple[Curve, ...], ...]
+
+    @classmethod
+    def of(cls, inputs: Floats) -> Basis:
+        return cls(tuple(_terms_of(values) for values in inputs.T))
+
+    def design(self, inputs: Floats) -> Floats:
+        columns = [term(values) for own, values in zip(self.terms, inputs.T, strict=True) for term in own]
+        return np.array([np.ones(len(inputs)), *columns]).T
+
+    def curves(self, slopes: Floats) -> tuple[Curve, ...]:
+        """One curve for each column, from the coefficients of all terms."""
+        by_column = np.split(slopes, np.cumsum([len(own) for own in self.terms])[:-1])
+        return tuple(
+            Curve(own[0].knots, weights @ np.array([term.heights for term in own]))
+            for own, weights in zip(self.terms, by_column, strict=True)
+        )
+
+
+def _terms_of(values: Floats) -> tuple[Curve, ...]:
+    knots, scores = quantile_knots(values)
+    terms = []
+    for heights, scale in zip((knots, scores, scores**2) if len(knots) > 2 else (knots,), _SCALES, strict=False):
+        column = np.interp(values, knots, heights)
+        terms.append(Curve(knots, (heights - column.mean()) * scale / (column.std() or np.inf)))
+    return tuple(terms)
+
+
+def fit_ridge(design: Floats, problem: Problem, penalty: float, start: Floats | None = None) -> Floats:
+    if not problem.is_binary:
+        return ridge_path(design, problem, np.zeros(design.shape[1]), [penalty])[:, 0]
+    first = None if start is None else start[:, None]
+    fit = fit_logistic(design, problem.outcome.astype(np.intp), ridge=penalty, start=first, tolerance=0.05)
+    return fit.coefficients[:, 0]
+
+
+def ridge_path(design: Floats, problem: Problem, near: Floats, penalties: Sequence[float]) -> Floats:
+    """Coefficients by penalties, each one step of Newton's method from `near`. That is exact for least squares."""
+    residuals, weights = problem.gradients(design @ near)
+    scaled = design * np.sqrt(weights)[:, None]
+    information = scaled.T @ scaled
+    moments = design.T @ residuals + information @ near
+    is_slope = np.diag(np.arange(len(near)) > 0)
+    return np.column_stack([solve_normal_equations(information + penalty * is_slope, moments) for penalty in penalties])
