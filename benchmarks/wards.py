@@ -34,11 +34,12 @@ class Setting:
     label: str
     n_wards: int
     ward: dict[str, Any] = field(default_factory=dict)
+    is_discovered: bool = False  # whether `discover` is tried too
 
 
 _TWO_HABITS = {"roles": ["follows_outcome"] * 2}
 SETTINGS = (
-    Setting("One habit that follows the outcome", 200),
+    Setting("One habit that follows the outcome", 200, is_discovered=True),
     Setting("Two habits", 60, _TWO_HABITS),
     Setting("Two sites", 60, {"n_sites": 2}),
     Setting("300 rows a site", 60, {"rows_per_site": 300}),
@@ -46,7 +47,7 @@ SETTINGS = (
     Setting("Those four at once (R²)", 60, _TWO_HABITS | {"n_sites": 2, "rows_per_site": 300, "binary_outcome": False}),
     Setting("30 sites of 200 rows", 30, {"n_sites": 30, "rows_per_site": 200}),
     Setting("The habit follows severity", 30, {"roles": ["follows_severity"]}),
-    Setting("The habit causes the outcome", 30, {"roles": ["causes_outcome"]}),
+    Setting("The habit causes the outcome", 30, {"roles": ["causes_outcome"]}, is_discovered=True),
     Setting("It follows severity and causes the outcome", 60, {"roles": ["treats_severity"]}),
     Setting("The training sites share the habit", 60, {"shared_habits": True}),
 )
@@ -86,6 +87,8 @@ def compare(ward: Ward, **settings: Any) -> dict[str, Any]:
 
 def _compare_simulated(setting: Setting, seed: int) -> dict[str, Any]:
     ward = simulate_ward(seed, **setting.ward)
+    if not setting.is_discovered:
+        return compare(ward)
     proposed = [t.variable for t in rank_threats(cohort_of(ward.training, "y", "site")) if t.is_likely_habit]
     is_found = bool(proposed) and proposed[0] in ward.habits and len(set(proposed) - set(ward.habits)) <= 1
     return compare(ward) | {"found": is_found, "proposed": bool(proposed)}

@@ -50,6 +50,7 @@ class Cells:
     """One variable's results in one batch, placed in their stays but not yet read."""
 
     file: EventFile
+    variable: str  # as these rows spell it
     column: str
     values: pa.Array
     texts: pa.Array  # the same, but where a layout keeps text apart
@@ -64,7 +65,7 @@ class Cells:
         rows, stays, hours = (
             np.concatenate(own) for own in zip(*((p.rows, p.stays, p.hours) for p in parts), strict=True)
         )
-        return cls(parts[0].file, parts[0].column, values, texts, rows, stays, hours)
+        return cls(parts[0].file, parts[0].variable, parts[0].column, values, texts, rows, stays, hours)
 
 
 def event_columns(events: Events, study: Study) -> dict[str, str]:
@@ -124,17 +125,14 @@ class EventFile:
         for batch in gathered(self._source.batches(needed), self._index.worthwhile_batch):
             n_read += len(batch.rows)
             if self._events.layout == "wide":
-                parts = [(key, wide[key], wide[key], placed) for key, placed in self._place_wide(batch, wide)]
+                parts = [(wide[key], wide[key], wide[key], placed) for key, placed in self._place_wide(batch, wide)]
             else:
-                parts = [(key, value, text, placed) for key, placed in self._place_long(batch, wanted, variables)]
-            for key, column, text_column, placed in parts:
+                parts = [(name, value, text, placed) for name, placed in self._place_long(batch, wanted, variables)]
+            for name, column, text_column, placed in parts:
                 values = batch.arrays[column].take(placed.rows)
                 texts = values if text_column == column else batch.arrays[text_column].take(placed.rows)
-                yield (
-                    n_read,
-                    key,
-                    Cells(self, column, values, texts, batch.rows[placed.rows], placed.stays, placed.hours),
-                )
+                cells = Cells(self, name, column, values, texts, batch.rows[placed.rows], placed.stays, placed.hours)
+                yield n_read, label_key(name), cells
         self._report_links()
 
     def _place_wide(self, batch: Batch, columns: dict[str, str]) -> Iterator[tuple[str, _Placed]]:
@@ -149,8 +147,7 @@ class EventFile:
     ) -> Iterator[tuple[str, _Placed]]:
         codes, names = distinct(as_text(batch.arrays[self._columns["variable"]]))
         keys = [label_key(name) for name in names]
-        for key, name in zip(keys, names, strict=True):
-            variables[key] = min(variables.get(key, name), name)  # whatever the order of the rows
+        variables |= dict(zip(keys, names, strict=True))
         used = {
             key: group for group, key in enumerate(sorted(set(keys) if wanted is None else set(keys) & set(wanted)))
         }
@@ -159,9 +156,10 @@ class EventFile:
         placed = self._place(batch, np.flatnonzero(groups >= 0))
         groups = groups.take(placed.rows)
         ends = np.cumsum(np.bincount(groups, minlength=len(used)))
-        for key, kept in zip(used, np.split(np.argsort(groups, kind="stable"), ends[:-1]), strict=False):
+        for kept in np.split(np.argsort(groups, kind="stable"), ends[:-1]):
             if len(kept):
-                yield key, placed[kept]
+                spellings = np.flatnonzero(np.bincount(codes.take(placed.rows.take(kept))))
+                yield min(names[code] for code in spellings), placed[kept]
 
     def _place(self, batch: Batch, rows: Integers) -> _Placed:
         """The stay and hour of each of these rows that lies in the window, or early enough to be carried into it."""

@@ -61,7 +61,8 @@ class EventReader:
             if key not in skipped and sum(len(cells.stays) for cells in parts) >= least
         }
         common = sorted((key for key in coverage if coverage[key] >= least), key=lambda key: (-coverage[key], key))
-        return [self._survey(tidy_label(self._variables[key])) for key in common[: 2 * MAX_VARIABLES]]
+        names = [min(cells.variable for cells in self._held[key]) for key in common[: 2 * MAX_VARIABLES]]
+        return [self._survey(tidy_label(name)) for name in names]
 
     def collect(self, channels: Sequence[Channel], purpose: Purpose) -> Mapping[Channel, Collected]:
         readings = self._stream(channels) if self._held is None else {own: self._clean(own) for own in channels}

@@ -55,7 +55,8 @@ def learner_from_object(estimator: Any, *, is_binary: bool, children: str, seed:
     kind = "classifier" if is_binary else "regressor"
     is_estimator = hasattr(estimator, "__sklearn_tags__") and not isinstance(estimator, type)
     if not is_estimator or not (is_classifier if is_binary else is_regressor)(estimator):
-        raise InputError(f"The target needs a scikit-learn {kind} or 'auto', and {estimator!r} is neither.")
+        needs = f"The target needs a scikit-learn {kind}, and {estimator!r} is not one."
+        raise InputError(f"{needs} Choose a {kind}, or 'auto'.")
     estimator = clone(estimator)
     unset = [key for key, value in estimator.get_params().items() if key.endswith("random_state") and value is None]
     estimator.set_params(**dict.fromkeys(unset, seed))

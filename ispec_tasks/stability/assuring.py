@@ -92,6 +92,8 @@ def _reach(contest: Contest, trial: Trial) -> Iterator[str]:
         yield f"The sites cannot tell whether the habits reach {listed(sorted(doubtful))}."
     if fixed := [habit.name for habit in examiner.habits if not habit.varies_within]:
         yield f"Site and outcome leave no variation in {listed(fixed)}, so its effects cannot be adjusted for."
+    if patchy := [habit.name for habit in examiner.habits if not habit.is_recorded]:
+        yield f"Too many rows lack {listed(patchy)} to adjust for it, so what it reaches has to be left out."
 
 
 def _checks(contest: Contest, trial: Trial, level: Level) -> Iterator[str]:

@@ -17,6 +17,7 @@ from enum import StrEnum
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 from scipy.stats import qmc
 
 from ispec_tasks.cohort.features.families import members_of
@@ -36,7 +37,8 @@ TOLERATED_DROP = 0.03  # in AUROC or R²; a larger fall under a reversal counts 
 
 _SCENARIOS = 64  # enough to place a tenth of them
 _LIKELY, _POSSIBLE = 0.1, 0.9  # quantiles of the leak: what it is at least, and at most
-_DECISIVE = np.log(100)  # a Bayes factor, as Jeffreys graded them
+_ODDS_OF_A_LEAK = np.log(1 / 5)  # that a formula leaves some of a habit in, as it does if the habit is poorly recorded
+_SUSPECT, _SURE = 0.5, 0.95  # the chances of that at which a candidate cannot pass, and can fail
 _LEAK_SPREAD = 0.5  # of the slope of a prediction's contrast on a habit's, if it has one
 _BEYOND_CHANCE = 3  # standard errors, since a dozen candidates are tried
 
@@ -56,6 +58,15 @@ class Examination:
     by_weights: Answer
 
 
+@dataclass(frozen=True)
+class _Leak:
+    size: float
+    chance: float
+
+    def if_surer_than(self, chance: float) -> float:
+        return self.size if self.chance > chance else 0.0
+
+
 @dataclass(frozen=True, repr=False)
 class Examiner:
     sample: Sample
@@ -69,7 +80,8 @@ class Examiner:
         scores = sample.to_scores(predictions)
         loss = sample.loss(scores)
         if not self._columns:
-            return Examination(loss, loss, 0.0, Answer.CANNOT_TELL if self.habits else Answer.PASS, Answer.CANNOT_TELL)
+            by_sites = self._by_sites(False, 0.0, inputs)
+            return Examination(loss, loss, 0.0, by_sites, Answer.CANNOT_TELL)
         contrasts, _, residuals = sample.moments.cells.split(np.column_stack([scores, scores - self._fallback]))
         covariances = sample.moments.residuals.T @ (sample.balance * (residuals[:, 0] - self._bend))
 
@@ -77,9 +89,10 @@ class Examiner:
             return scores - leak * sample.moments.cells.outcome
 
         # Case mix can move even the fallback along with a habit. That casts doubt, but only a leak beyond it convicts.
-        apparent, seen = (
+        whole, beyond = (
             self._leak_between_sites(contrasts.times(part[:, None]), float(residuals[:, 0].var())) for part in np.eye(2)
         )
+        apparent, seen = max(whole.if_surer_than(_SURE), beyond.if_surer_than(_SUSPECT)), beyond.if_surer_than(_SURE)
         likely, possible = np.quantile(np.abs(self._scenarios @ covariances) @ self._moves, [_LIKELY, _POSSIBLE])
         cautious = float(np.abs(self._cautious_scenario @ covariances) @ self._moves)
         skill = sample.skill(scores)
@@ -89,7 +102,7 @@ class Examiner:
         )
         return Examination(
             loss=loss,
-            reversed_loss=sample.loss(reversed_by(max(cautious, seen))),
+            reversed_loss=sample.loss(reversed_by(max(cautious, beyond.chance * beyond.size))),
             possible_drop=possible_drop,
             by_sites=self._by_sites(collapses, possible_drop, inputs),
             by_weights=self._by_weights(scores),
@@ -99,7 +112,7 @@ class Examiner:
         if collapses and any(habit.differs for habit in self.habits):
             return Answer.FAIL
         if not self.can_adjust:
-            # No slope on such a habit can be measured, so only the choice of columns can protect the model.
+            # No slope on such a habit can be relied on, so only the choice of columns can protect the model.
             if not self.reach.below(0.5).issuperset(inputs):
                 return Answer.FAIL
             if not self.reach.cleared.issuperset(inputs):
@@ -115,13 +128,16 @@ class Examiner:
         excess = sample.row_losses(scores) - sample.row_losses(fallback)
         mean = weights @ excess
         is_worse = mean > _BEYOND_CHANCE * np.linalg.norm(weights * (excess - mean))
-        collapses = is_worse and sample.skill(scores, weights) < sample.skill(fallback, weights) - TOLERATED_DROP
-        return Answer.FAIL if collapses else Answer.PASS
+        if not is_worse:
+            return Answer.PASS
+        # A learner that is simply poorer is so under any weights, which is no leak.
+        before, after = (sample.skill(fallback, own) - sample.skill(scores, own) for own in (None, weights))
+        return Answer.FAIL if after > max(before, 0) + TOLERATED_DROP else Answer.PASS
 
-    def _leak_between_sites(self, contrasts: BySite, variance: float) -> float:
-        """The leak that shows in the prediction's own contrasts, if it is beyond doubt. This assumes no scenario."""
+    def _leak_between_sites(self, contrasts: BySite, variance: float) -> _Leak:
+        """The leak that shows in the prediction's own contrasts. This assumes no scenario."""
         if not any(habit.differs for habit in self.habits) or variance < 1e-12:
-            return 0.0
+            return _Leak(0.0, 0.0)
         moments = self.sample.moments
         unit = _LEAK_SPREAD * np.sqrt(variance)
         deviations = (moments.contrasts.values - moments.contrasts.mean) * unit
@@ -131,15 +147,14 @@ class Examiner:
         own_part = moments.partial_out(self._columns, moments.columns_of(self.leaning.cleared))
         drivers = np.column_stack([deviations @ own_part, harmless])
         following, steady = (CONTRASTS.log_likelihood(contrasts, variance, along) for along in (drivers, harmless))
-        if following - steady < _DECISIVE:
-            return 0.0
         weighted = drivers.T * contrasts.precisions / variance
         multiples = np.linalg.solve(weighted @ drivers + np.eye(len(weighted)), weighted @ contrasts.values[:, 0])
-        return float(np.abs(multiples[: len(self._columns)]) @ self._moves * unit)
+        size = float(np.abs(multiples[: len(self._columns)]) @ self._moves * unit)
+        return _Leak(size, float(special.expit(_ODDS_OF_A_LEAK + following - steady)))
 
     @property
     def can_adjust(self) -> bool:
-        return all(habit.varies_within for habit in self.habits)
+        return all(habit.varies_within and habit.is_recorded for habit in self.habits)
 
     @cached_property
     def _columns(self) -> list[int]:

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from ispec_tasks.cohort.dataset import Dataset
 from ispec_tasks.cohort.features.families import members_of
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.common.regression import Floats
@@ -18,6 +19,8 @@ from ispec_tasks.estimation.fitting import Fitter
 from ispec_tasks.estimation.learner import Learner
 from ispec_tasks.graph.admg import Nodes
 from ispec_tasks.graph.pag import PAG
+from ispec_tasks.identification.adjustment import adjust_for
+from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.stability.candidates import Proposal, Source, propose_from_reach
 from ispec_tasks.stability.checks import Answer, Examination, Examiner
 from ispec_tasks.stability.habits import Habit, describe_habit
@@ -34,6 +37,7 @@ _NOTABLE_CORRELATION = 0.1  # with less, adjusting a column for a habit changes 
 # As shares of what a candidate gains over a constant:
 _DOUBT_OF_A_RATIO = 0.06  # it fits the training rows better than a chain of factors, and extrapolates worse
 _PRICE_OF_A_PASS = 0.15  # what is given up for a model that the sites vouch for
+_MOST_TO_BLAME = 3  # columns; each costs another fit
 _TIE = 0.002  # a share of the loss, within which a plain regression wins, then more features, then the shorter formula
 
 
@@ -70,6 +74,25 @@ def ranked(trials: Iterable[Trial]) -> list[Trial]:
     tied = [t for t in order if standing(t) == standing(order[0]) and t.loss <= order[0].loss * (1 + _TIE)]
     winner = min(tied, key=preference)
     return [winner, *(trial for trial in order if trial is not winner)]
+
+
+class _Halves:
+    def __init__(self, sample: Sample, learner: Learner) -> None:
+        data = sample.data
+        order = np.lexsort([np.random.default_rng(learner.seed).random(data.n_rows), sample.outcomes])
+        is_first = np.isin(np.arange(data.n_rows), order[::2])
+        self._halves = [(Fitter(data.take(~rows), learner), rows) for rows in (is_first, ~is_first)]
+
+    def predict(self, estimand: Estimand, data: Dataset) -> Floats:
+        predictions = np.empty(data.n_rows)
+        for fitter, rows in self._halves:
+            predictions[rows] = fitter.fit(estimand).predict(data.take(rows))
+        return predictions
+
+
+def _blanked(data: Dataset, name: str) -> Dataset:
+    typical = {own: np.full(data.n_rows, data.variables[own].fallback) for own in members_of([name], data.families)}
+    return replace(data, columns={**data.columns, **typical})
 
 
 class Contest:
@@ -179,18 +202,34 @@ class Contest:
         return ranked(trials)
 
     def rerun(self, proposals: Iterable[Proposal], learner: Learner) -> list[Trial]:
-        """With another learner, which may overfit, so each half of the rows is predicted from the other."""
-        data = self.sample.data
-        order = np.lexsort([np.random.default_rng(learner.seed).random(data.n_rows), self.sample.outcomes])
-        is_first = np.isin(np.arange(data.n_rows), order[::2])
-        halves = [(Fitter(data.take(~rows), learner), rows) for rows in (is_first, ~is_first)]
-        trials = []
-        for proposal in proposals:
-            predictions = np.empty(data.n_rows)
-            for fitter, rows in halves:
-                predictions[rows] = fitter.fit(proposal.estimand).predict(data.take(rows))
-            trials.append(self._try(proposal, predictions, optimism=0.0))
-        return ranked(trials)
+        """With another learner, which may overfit, so each half of the rows is predicted from the other.
+
+        It can find a leak that no regression can, such as a habit's effect that depends on another column. If
+        every candidate then fails, the plainest loses the columns to blame.
+        """
+        halves, data = _Halves(self.sample, learner), self.sample.data
+        trials = ranked(self._try(proposal, halves.predict(proposal.estimand, data), 0.0) for proposal in proposals)
+        plain = next((trial.proposal for trial in trials if trial.proposal.estimand.is_conditional), None)
+        for _ in range(_MOST_TO_BLAME):
+            if (
+                trials[0].survives
+                or plain is None
+                or self.is_settled_by_knowledge
+                or not plain.prior_inputs - plain.kept
+            ):
+                break
+            blanked = {
+                name: self._try(plain, halves.predict(plain.estimand, _blanked(data, name)), 0.0).loss
+                for name in sorted(plain.prior_inputs - plain.kept)
+            }
+            fewer = plain.prior_inputs - {min(blanked, key=blanked.__getitem__)}
+            plain = Proposal(adjust_for(self.sample.target, self.habits, fewer), Source.REACH)
+            trials = ranked([*trials, self._try(plain, halves.predict(plain.estimand, data), 0.0)])
+        return trials
+
+    def retry(self, proposal: Proposal, learner: Learner) -> Trial:
+        """As `rerun`, for a candidate that must stay as it is."""
+        return self._try(proposal, _Halves(self.sample, learner).predict(proposal.estimand, self.sample.data), 0.0)
 
     def rests_on_contradiction(self, proposal: Proposal) -> bool:
         """Whether it treats a column as the knowledge says, although the sites say otherwise."""

@@ -18,6 +18,7 @@ _LEAST_SPREAD = 0.03  # case mix alone moves a contrast by up to this
 # A habit with no tie to the outcome here may still have an ordinary one elsewhere. In its own standard deviations:
 _LEAST_GAP = 1.25  # between the patients with and without a binary outcome
 _LEAST_SLOPE = 0.5  # for each of a continuous outcome's
+_RECORDED = 0.97  # of the rows; each one without the habit keeps its whole leak
 _LEAST_VARIATION = 0.005  # of the habit's variance, within site and outcome; less is rounding
 
 
@@ -29,6 +30,7 @@ class Habit:
     differs: bool  # the sites tie it to the outcome differently
     moves: Floats  # how far a reversal takes each column's contrast
     varies_within: bool  # if not, its effects cannot be told from the outcome's own
+    is_recorded: bool  # if not, the rows without it cannot be adjusted
 
 
 def describe_habit(moments: SiteMoments, name: str) -> Habit:
@@ -42,4 +44,5 @@ def describe_habit(moments: SiteMoments, name: str) -> Habit:
     classes = two_values_of(moments.cells.outcome)
     least = _LEAST_GAP / (classes[1] - classes[0]) if classes else _LEAST_SLOPE
     moves = np.maximum(2 * np.abs(contrasts.mean) + spread, least)
-    return Habit(name, columns, difference, spread >= _LEAST_SPREAD, moves, bool((variances > _LEAST_VARIATION).all()))
+    varies = bool(columns) and bool((variances > _LEAST_VARIATION).all())
+    return Habit(name, columns, difference, spread >= _LEAST_SPREAD, moves, varies, moments.known[name] >= _RECORDED)

@@ -35,6 +35,8 @@ _TIES_IF_UNREACHED = (0.5, 0.4, 0.1)
 _ONLY_THE_GAPS = 0.05  # how likely a habit is to reach whether a column is measured, against reaching its values
 _SLOPE_SPREAD = 0.7  # of an effect, in standard deviations for each of the habit's, before any data
 _SLOPE_SLACK = 0.25  # bends and hidden causes make the slope between sites differ by this share from that within
+_POORLY_RECORDED = 0.15  # the chance that a habit is; its effects then move about this many times as far:
+_FURTHER = 2.5
 _LEVELS_AT_MOST = np.log(5)  # case mix moves levels too freely for them to settle the question alone
 _NO_VARIANCE = 1e-6
 
@@ -159,6 +161,9 @@ def _between_sites(association: _Association, statistic: BySite, scatter: Scatte
     own, pushed, variance = values[:, 0], values[:, 1:] @ slopes, covariance[0, 0]
     slack = values[:, 1:] @ np.linalg.cholesky(association.uncertainty + _SLOPE_SLACK**2 * np.outer(slopes, slopes))
     as_effect = scatter.log_likelihood(BySite(own - pushed, precisions), association.unexplained, slack)
+    # A habit that is recorded with noise or gaps moves its effects further than its slope on them suggests.
+    beyond = scatter.log_likelihood(BySite(own - _FURTHER * pushed, precisions), variance, (_FURTHER - 1) * pushed)
+    as_effect = float(special.logsumexp([as_effect, beyond], b=[1 - _POORLY_RECORDED, _POORLY_RECORDED]))
     as_unmoved = scatter.log_likelihood(BySite(own, precisions), variance)
     # If it is not reached, it may explain some of the habits' own differences.
     explained = float(slopes @ covariance[1:, 1:] @ slopes)

@@ -84,7 +84,8 @@ class StabilityStage:
         if not selection.spec.mutable:
             return selection
         contest = self._contest(selection.spec, ())
-        trials = contest.run([proposal])
+        learner = self._recipe.learner
+        trials = contest.run([proposal]) if learner.estimator is None else [contest.retry(proposal, learner)]
         chances = contest.examiner(proposal.kept).reach.chances
         assurance = assure(contest, trials[0])
         return replace(selection, assurance=assurance, trials=trials, chances=chances, notes=self._sample.notes)
@@ -115,12 +116,14 @@ class StabilityStage:
     def _confirmed(self, contest: Contest, trials: list[Trial]) -> list[Trial]:
         """A flexible learner can leak where a regression does not, so the best of each form is tried with it."""
         learner = self._recipe.learner
-        if learner.estimator is None or trials[0].proposal.estimand.is_conditional:
+        is_safe = contest.is_settled_by_knowledge or not contest.followers(contest.kept)
+        if learner.estimator is None or (trials[0].proposal.estimand.is_conditional and is_safe):
             return trials
         leaders: dict[tuple[bool, bool], Trial] = {}
         for trial in trials:
-            if trial is trials[0] or trial.survives:
-                leaders.setdefault((trial.proposal.estimand.is_conditional, trial.proposal.is_ratio), trial)
+            is_plain = trial.proposal.estimand.is_conditional
+            if trial is trials[0] or (trial.survives and (is_plain or not trials[0].proposal.estimand.is_conditional)):
+                leaders.setdefault((is_plain, trial.proposal.is_ratio), trial)
         again = contest.rerun([trial.proposal for trial in leaders.values()], learner)
         return [*again, *(trial for trial in trials if not trial.survives and trial is not trials[0])]
 

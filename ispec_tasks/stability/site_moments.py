@@ -83,6 +83,7 @@ class SiteMoments:
     undiluted: Floats
     positions: Mapping[str, list[int]]  # each feature's columns, or each family's
     marks_gaps: Mask  # the columns that say whether a value was missing
+    known: Mapping[str, float]  # each feature's share of rows with a value; a family's best
     contrasts: BySite
     levels: BySite
     residuals: Floats
@@ -137,7 +138,9 @@ def measure_sites(data: Dataset, target: str) -> SiteMoments:
     marks_gaps = np.array([column.marks_gaps for column in columns], dtype=bool)
     contrasts, levels, residuals = cells.split(undiluted)
     within = residuals.T @ residuals / max(data.n_rows - 2 * len(cells.rows), 1)
-    return SiteMoments(cells, scores, undiluted, positions, marks_gaps, contrasts, levels, residuals, within)
+    shares = {name: 1 - float(is_gap.mean()) for name, is_gap in data.gaps.items()}
+    known = {name: max(shares.get(member, 1.0) for member in members_of([name], data.families)) for name in positions}
+    return SiteMoments(cells, scores, undiluted, positions, marks_gaps, known, contrasts, levels, residuals, within)
 
 
 class _Column(NamedTuple):

@@ -12,6 +12,7 @@ from sklearn.metrics import log_loss, r2_score, roc_auc_score
 
 from ispec_tasks import PAG, InputError, ISpecClassifier, ISpecRegressor, Knowledge, load_model
 from ispec_tasks.estimation.auto.boosting import DEEP, Boosting
+from ispec_tasks.estimation.auto.curves import quantile_knots
 from ispec_tasks.estimation.auto.problem import Problem
 from ispec_tasks.estimation.auto.tuning import fit_blend
 from ispec_tasks.estimation.explanation import explain_model, main_reasons
@@ -106,10 +107,10 @@ def test_one_wild_cell_does_not_flatten_it_and_is_not_stored(rng):
     clean, spoilt = blend_of(inputs, outcome), blend_of(wild, outcome)
     scores = [roc_auc_score(truth, blend.predict_proba(test)[:, 1]) for blend in (clean, spoilt)]
     assert scores[1] == pytest.approx(scores[0], abs=0.01)
-    assert spoilt.scores[0].curves[0].knots.max() < 5
+    assert spoilt.scores[0].curves[0].knots.max() < 6
 
 
-@pytest.mark.parametrize("children", ["auto", "direct", "ratio"])
+@pytest.mark.parametrize("children", ["auto", "direct"])
 def test_it_fits_every_factor_of_the_papers_estimand(rng, children):
     table = simulate_sources(3000, seed=0)
     model = ISpecRegressor(
@@ -117,7 +118,7 @@ def test_it_fits_every_factor_of_the_papers_estimand(rng, children):
     )
     model.fit(table.drop(columns="Y"), table["Y"])
     shifted = simulate_environment(5, 5000, rng)
-    assert ((model.predict(shifted) - shifted["Y"]) ** 2).mean() < (0.14 if children != "ratio" else 0.26)
+    assert ((model.predict(shifted) - shifted["Y"]) ** 2).mean() < 0.14
 
 
 def test_it_is_stored_as_plain_numbers(tmp_path, rng):
@@ -170,3 +171,9 @@ def test_a_regressions_reasons_are_its_coefficients_times_the_distance_from_the_
     explanation = explain_model(model, inputs, seed=0)
     assert explanation.importance == pytest.approx(expected.abs().mean().to_dict(), rel=0.06)
     assert all((np.diff(effect.predictions) > 0).all() for effect in explanation.effects)
+
+
+@pytest.mark.parametrize("n_unusual", [1, 3])
+def test_no_knot_rests_on_a_few_patients(n_unusual):
+    assert quantile_knots(np.append(np.zeros(500), 731.7 + np.arange(n_unusual)))[0].tolist() == [0]
+    assert quantile_knots(np.append(np.zeros(20_000), np.ones(6)))[0].tolist() == [0, 1]

@@ -136,6 +136,29 @@ def test_a_flexible_learner_is_checked_as_itself(rng):
     assert skill(model, clinic(rng, [-2.5])) > 0.83
 
 
+@pytest.mark.parametrize("knowledge", [None, Knowledge(affects={"dose": ["pressure"]})], ids=["unaided", "knowledge"])
+@pytest.mark.parametrize("share_missing", [0.2, 0.5])
+def test_a_habit_with_gaps_is_not_adjusted_for(rng, share_missing, knowledge):
+    table = clinic(rng, (1.5, 2.5, 3.5))
+    table["dose"] = table["dose"].mask(rng.random(len(table)) < share_missing)
+    inputs = fit_clinic(table, knowledge=knowledge).estimand_.inputs
+    assert "score" in inputs and "pressure" not in inputs
+
+
+def test_a_habit_that_was_never_recorded_adjusts_nothing(rng):
+    model = fit_clinic(clinic(rng, DIFFERING).assign(dose=np.nan), knowledge=Knowledge(affects={"dose": ["pressure"]}))
+    assert model.estimand_.inputs == ("age", "score")
+
+
+def test_an_effect_that_only_trees_can_use_does_not_get_in(rng):
+    def with_interaction(table):
+        sign = rng.choice([-1.0, 1.0], len(table))
+        return table.assign(sign=sign, pressure=sign * table["dose"] + 0.3 * rng.normal(size=len(table)))
+
+    model = fit_clinic(with_interaction(clinic(rng, (1, 2, 3), n_rows=1500)), estimator="auto")
+    assert skill(model, with_interaction(clinic(rng, [-3]))) > 0.7
+
+
 def test_it_refuses_only_when_nothing_useful_is_left(rng):
     table = clinic(rng, SHARED, n_rows=500)[["age", "dose", "site", "y"]]
     with pytest.raises(NoStableDistribution):

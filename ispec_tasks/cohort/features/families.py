@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping
 
 from ispec_tasks.cohort.reading.labels import label_key
+from ispec_tasks.common.errors import InputError
 from ispec_tasks.study.schema import Study
 
 __all__ = ["Families", "find_families", "members_of", "nodes_of"]
@@ -26,6 +27,11 @@ def find_families(study: Study, features: Collection[str]) -> Families:
         key = label_key(source)
         if label_key(name) not in named or label_key(name) == key:
             families.setdefault(spellings.setdefault(key, named.get(key, source)), []).append(name)
+        elif key in named:
+            raise InputError(
+                f"The study names both '{named[key]}' and '{name}', which is one of its summaries. Name the whole "
+                "variable everywhere, or only its summaries."
+            )
     for family, members in families.items():
         # A column of the variable's own name, such as the weight at admission, is one more summary of it.
         if family in features and family not in members:

@@ -21,19 +21,26 @@ __all__ = ["PENALTIES", "Basis", "fit_ridge", "quantile_knots", "ridge_path"]
 
 PENALTIES = tuple(10 ** np.arange(4, -1.1, -0.5))  # from next to a constant, to next to no penalty
 _KNOT_SCORES = np.linspace(-3, 3, 19)
+_OVERHANG = 0.25  # of a column's range: how far the straight term goes on past the knots, to honest extremes
 _SCALES = (1.0, 1.0, 0.5)  # of the three terms; a smaller one is penalised more, so a bend needs more evidence
 
 
 def quantile_knots(values: Floats) -> tuple[Floats, Floats]:
-    """Points that span a column, with their normal scores. Each is the mean of a few rows, clear of the very ends."""
+    """Points that span a column, with their normal scores.
+
+    None gives a patient away: each is a value that several share, or else the mean of several.
+    """
     ordered = np.sort(values)
-    if ordered[0] == ordered[-1] or not ((ordered != ordered[0]) & (ordered != ordered[-1])).any():
-        knots = np.unique(ordered[[0, -1]])
-    else:
-        margin = min(SMALLEST_GROUP - 1, (len(ordered) - 1) // 4)
-        centres = np.clip(np.round(special.ndtr(_KNOT_SCORES) * len(ordered)), margin, len(ordered) - 1 - margin)
-        around = ordered[centres.astype(np.intp)[:, None] + np.arange(-(margin // 2), margin // 2 + 1)]
-        knots = np.unique(around.mean(axis=1))
+    size = min(SMALLEST_GROUP, (len(ordered) + 1) // 2)
+    starts = np.clip(special.ndtr(_KNOT_SCORES) * len(ordered) - size // 2, size // 2, len(ordered) - size - size // 2)
+    starts = np.concatenate([starts.astype(np.intp), [0, len(ordered) - size]])
+    windows = ordered[starts[:, None] + np.arange(size)]
+    sharers = np.searchsorted(ordered, windows, side="right") - np.searchsorted(ordered, windows, side="left")
+    commonest = np.take_along_axis(windows, sharers.argmax(axis=1)[:, None], axis=1)[:, 0]
+    is_shared = sharers.max(axis=1) >= size
+    # The very ends count only if they are shared, as a rare flag's are. Otherwise they may be wild.
+    is_inner = np.arange(len(starts)) < len(_KNOT_SCORES)
+    knots = np.unique(np.where(is_shared, commonest, windows.mean(axis=1))[is_inner | is_shared])
     ranks = (np.searchsorted(ordered, knots, side="left") + np.searchsorted(ordered, knots, side="right")) / 2
     return knots, special.ndtri(np.clip(ranks, 0.5, len(ordered) - 0.5) / len(ordered))
 
@@ -63,6 +70,9 @@ class Basis:
 
 def _terms_of(values: Floats) -> tuple[Curve, ...]:
     knots, scores = quantile_knots(values)
+    if len(knots) > 2:
+        overhang = _OVERHANG * np.ptp(knots)
+        knots, scores = np.r_[knots[0] - overhang, knots, knots[-1] + overhang], np.pad(scores, 1, mode="edge")
     terms = []
     for heights, scale in zip((knots, scores, scores**2) if len(knots) > 2 else (knots,), _SCALES, strict=False):
         column = np.interp(values, knots, heights)

@@ -85,7 +85,7 @@ def test_the_summaries_follow_the_density_and_agree_with_pandas(tmp_path, layout
 def test_nothing_after_the_window_changes_a_feature_or_the_choice_of_them(tmp_path):
     stays, events = extracts()
     late = [
-        events.assign(time=24 + events["time"], variable=name, value=1 + events.index) for name in ("Lactate", "new")
+        events.assign(time=24 + events["time"], variable=name, value=1 + events.index) for name in ("LACTATE", "new")
     ]
     expected = cohort_from(tmp_path, stays, events).frame
     shuffled = pd.concat([events, *late]).sample(frac=1, random_state=0)
@@ -131,6 +131,8 @@ def test_a_feature_that_is_named_by_itself_leaves_its_family(tmp_path):
     cohort = cohort_from(tmp_path, *extracts(), mutable=["Lactate_count", "hr"])
     assert {"Lactate_count", "Lactate", "hr"} <= set(cohort.nodes)
     assert (cohort.families["Lactate"], len(cohort.families["hr"])) == (("Lactate_last",), 6)
+    with pytest.raises(InputError, match="names both 'HR' and 'HR_count'"):
+        cohort_from(tmp_path, *extracts(), mutable=["HR"], specs={"less": ["HR_count"]})
 
 
 def test_a_model_makes_its_own_features_from_a_new_sites_events(ispec, prefect_api, tmp_path):
