@@ -4,7 +4,7 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from benchmarks import commands, events, graphs, methods, searching, soundness
+from benchmarks import commands, decisions, events, graphs, methods, searching, soundness
 from benchmarks.measuring import PUBLIC_STUDIES
 from benchmarks.pages import rewrite_sections
 
@@ -26,6 +26,7 @@ def main() -> None:
         "search": searching.search_and_fit,
         "events": events.events_to_cohort,
         "nulls": soundness.false_rejections,
+        "decisions": decisions.error_rates,
         "trials": soundness.trials,
     }
     chosen = options.only or list(benchmarks)

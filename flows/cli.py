@@ -41,6 +41,9 @@ CausesNothing = Annotated[str | None, _option(help="Variables known to cause no 
 Affects = Annotated[
     list[str] | None, _option(help="All that a habit is known to cause. Once for each habit.", metavar="HABIT:A,B")
 ]
+Save = Annotated[
+    str | None, _option(help="The model of the comparison to save, such as unstable or recommended.", metavar="MODEL")
+]
 Repeats = Annotated[int | None, _option(help="Random splits in the paper's protocol (100).", metavar="N")]
 Data = Annotated[Path | None, _option(help="The folder with the data, in place of the study's.", metavar="DIR")]
 Settings = Annotated[
@@ -60,6 +63,7 @@ _SETTING_OF_FLAG = {
     "stay": "data.stay",
     "data": "data.folder",
     "repeats": "evaluation.repeats",
+    "save": "save",
 }
 _SETTING_OF_LIST_FLAG = {
     "event": "target.event",
@@ -144,14 +148,14 @@ def run(
     source: Source, target: Target = None, event: Event = None, site: Site = None, patient: Patient = None,
     features: Features = None, mutable: Mutable = None, causes_nothing: CausesNothing = None,
     repeats: Repeats = None, data: Data = None, settings: Settings = None, out: OutFolder = None,
-    affects: Affects = None,
+    affects: Affects = None, save: Save = None,
 ) -> None:  # fmt: skip
     """Find, fit and evaluate the best stable model."""
     from ispec_flows.commands import studies
 
     overrides = _overrides(
         settings, target=target, event=event, site=site, patient=patient, features=features,
-        mutable=mutable, causes_nothing=causes_nothing, repeats=repeats, data=data,
+        mutable=mutable, causes_nothing=causes_nothing, repeats=repeats, data=data, save=save,
     )  # fmt: skip
     studies.run(source, [*_affects_override(affects), *overrides], out)
 
@@ -215,12 +219,12 @@ def simulate(
 @app.command()
 def retrain(
     source: Source, out: OutFolder = None, repeats: Repeats = None, data: Data = None, settings: Settings = None,
-    force: Annotated[bool, _option("--force", help="Even if nothing has changed.")] = False,
+    force: Annotated[bool, _option("--force", help="Even if nothing has changed.")] = False, save: Save = None,
 ) -> None:  # fmt: skip
     """Retrain once, and promote the model if it passes the gate."""
     from ispec_flows.commands import operations
 
-    operations.retrain(source, _overrides(settings, repeats=repeats, data=data), out, force=force)
+    operations.retrain(source, _overrides(settings, repeats=repeats, data=data, save=save), out, force=force)
 
 
 @app.command()
@@ -235,6 +239,18 @@ def schedule(
     from ispec_flows.commands import operations
 
     operations.schedule(source, _overrides(settings, repeats=repeats, data=data), out, cron, timezone, port)
+
+
+@app.command()
+def register(
+    model: Annotated[Path, typer.Argument(metavar="FOLDER", help="A model folder.")],
+    name: Registered,
+    champion: Annotated[bool, _option("--champion", help="Make it the champion too, without the gate.")] = False,
+) -> None:
+    """Add a model folder to the registry as a new version."""
+    from ispec_flows.commands import operations
+
+    operations.register(model, name, as_champion=champion)
 
 
 @app.command()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import textwrap
 
 from ispec_tasks.cohort.building import Prepared
+from ispec_tasks.common.notes import brief_of
 from ispec_tasks.common.progress import log
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.study.schema import Study
@@ -37,6 +38,4 @@ def log_audit(prepared: Prepared) -> None:
 def log_graph(pag: PAG) -> None:
     log.info("  %d edges between %d variables", len(pag.edges()), len(pag.nodes))
     for note in pag.notes:
-        # The report lists the repaired edges, which are many.
-        brief = f"{note.split(':')[0]}." if "repaired" in note else textwrap.shorten(note, _LONG_NOTE, placeholder=" …")
-        log.info("  %s", brief)
+        log.info("  %s", textwrap.shorten(brief_of(note), _LONG_NOTE, placeholder=" …"))

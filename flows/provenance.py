@@ -31,6 +31,7 @@ _READING_SECTIONS = {
     "planted",
     "planted_effects",
     "seed",
+    "subgroups",
 }
 
 

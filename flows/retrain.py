@@ -21,7 +21,7 @@ from ispec_tasks.common.home import home
 from ispec_tasks.common.progress import log
 from ispec_tasks.estimation.recipe import recipe_from_study
 from ispec_tasks.evaluation.changes import changes_since
-from ispec_tasks.evaluation.gate import split_holdout
+from ispec_tasks.evaluation.holdout import split_holdout
 from ispec_tasks.evaluation.task import judge
 from ispec_tasks.study.loading import load_study
 from ispec_tasks.study.schema import Study
@@ -69,13 +69,14 @@ def _train_and_judge(study: Study, provenance: Provenance, name: str, out: Path)
         results = stages.train(prepared, holdout.training, recipe_from_study(study, holdout.training))
         if results.model is not None:
             log.info("Judging the model on %s held-out stays", f"{holdout.held_out.n_rows:,}")
-            decision = call(judge, results.model, champion, holdout, study.retraining.gate)
-            changes = changes_since(champion.model, results.model) if champion else []
+            challenger = results.fitted(results.saved_name)
+            decision = call(judge, challenger, champion, holdout, study.retraining.gate)
+            changes = changes_since(champion.model, challenger, holdout.training) if champion else []
             results = replace(results, decision=decision, changes=changes)
         finished = tracker.finish(results, out)
-        assert finished.model_uri is not None and results.decision is not None and results.lineup is not None
+        assert finished.model_uri is not None and results.decision is not None
         tags = {**provenance.tags(), "fingerprint": provenance.fingerprint, "holdout_rule": holdout.rule}
-        tags["assurance"] = results.lineup.selection.assurance.level
+        tags["assurance"] = results.fitted(results.saved_name).assurance.level
         version = call(register, name, finished.model_uri, finished.run.run_id, results.decision, tags)
 
     for reason in results.decision.reasons:

@@ -50,7 +50,8 @@ def run(study: str, out: str, overrides: list[str] | None = None) -> Finished:
             # Without a readable champion there is only nothing to compare with.
             with contextlib.suppress(TrackingUnavailable, InputError):
                 if champion := find_champion(model_name(settings)):
-                    results = replace(results, changes=changes_since(champion.model, results.model))
+                    saved = results.fitted(results.saved_name)
+                    results = replace(results, changes=changes_since(champion.model, saved, prepared.cohort))
         return tracker.finish(results, Path(out))
 
 

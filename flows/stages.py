@@ -15,15 +15,21 @@ from ispec_flows.provenance import Provenance, digest
 from ispec_tasks.cohort.building import Prepared
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.task import build_features, read_and_validate
+from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.progress import log
 from ispec_tasks.discovery.task import rank_shifts
+from ispec_tasks.estimation.assurance import FOR_COMPARISON
+from ispec_tasks.estimation.model import Model
 from ispec_tasks.estimation.model_folder import require_saveable
 from ispec_tasks.estimation.recipe import Recipe
 from ispec_tasks.estimation.task import explain_model, fit_model, learn_graph
 from ispec_tasks.estimation.training import Graph
 from ispec_tasks.evaluation.lineup import ISPEC
+from ispec_tasks.evaluation.recommendation import recommend
+from ispec_tasks.evaluation.sample_size import too_few_outcomes
 from ispec_tasks.evaluation.task import bootstrap, evaluate, search_specs
 from ispec_tasks.report.results import Results, summarise_cohort
+from ispec_tasks.stability.selection import Selection
 from ispec_tasks.stability.task import rank_threats
 from ispec_tasks.study.schema import Study
 
@@ -84,20 +90,39 @@ class Stages:
             "Searching for stable distributions", cohort, lambda: call(search_specs, cohort, graph, recipe, searching)
         )
         results = replace(results, lineup=lineup, learner=recipe.learner.name)
-        if (estimand := lineup.estimands[ISPEC]) is None:
+        if lineup.estimands[ISPEC] is None:
             return results
 
-        model = self._stage("Fitting the model", cohort, lambda: call(fit_model, cohort, graph.pag, estimand, recipe))
-        require_saveable(model, allow_memorising=study.learner.allow_memorising)
-        effects = {shift.variable: shift.effect for shift in results.shifts}
-        assurance = lineup.selection.assurance
-        model = replace(model, columns=prepared.columns, shifts=effects, simulated=study.simulated, assurance=assurance)
+        def fit(name: str, label: str) -> Model:
+            chosen, choice = lineup.estimands[name], lineup.choices.get(name)
+            if chosen is None:
+                raise InputError(f"The model '{name}' cannot be saved: {lineup.reasons[name]}. Choose another 'save'.")
+            model = self._stage(label, cohort, lambda: call(fit_model, cohort, graph.pag, chosen, recipe))
+            require_saveable(model, allow_memorising=study.learner.allow_memorising)
+            return replace(
+                model,
+                columns=prepared.columns,
+                shifts={shift.variable: shift.effect for shift in results.shifts},
+                shift_bounds={shift.variable: shift.bounds for shift in results.shifts},
+                simulated=study.simulated,
+                assurance=choice.assurance if isinstance(choice, Selection) else FOR_COMPARISON,
+            )
+
+        model = fit(ISPEC, "Fitting the model")
         label = f"Evaluating at each site (up to {study.evaluation.repeats} splits, then leaving each site out)"
         evaluation = self._stage(
             label, cohort, lambda: call(evaluate, cohort, lineup, results.shifts, recipe, study.evaluation, evaluating)
         )
-        explanation = call(explain_model, model, cohort.frame, study.seed)
-        return replace(results, model=model, evaluation=evaluation, explanation=explanation)
+        results = replace(
+            results,
+            model=model,
+            evaluation=evaluation,
+            explanation=call(explain_model, model, cohort.one_stay_each().frame, study.seed),
+            recommendation=recommend(model, lineup, evaluation, study.retraining.gate),
+            cautions=tuple(too_few_outcomes(model, cohort)),
+        )
+        others = {name: fit(name, f"Fitting the model '{name}'") for name in results.names_to_save if name != ISPEC}
+        return replace(results, others=others)
 
     def _stage(self, label: str, cohort: Cohort, compute: Callable[[], Result]) -> Result:
         log.info(label)

@@ -11,6 +11,7 @@ MOVED = {
     "ispec_tasks.cohort.linear_system": "ispec_tasks.simulation.linear_system",
     "ispec_tasks.cohort.simulated_icu": "ispec_tasks.simulation.simulated_icu",
     "ispec_tasks.estimation.estimators": "ispec_tasks.stability.estimators",
+    "ispec_tasks.estimation.recalibration": "ispec_tasks.evaluation.recalibration",
 }
 
 

@@ -12,7 +12,7 @@ from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import require_writable
 from ispec_tasks.study.loading import anchored, is_study_file, load_study
 
-__all__ = ["clear_cache", "promote", "retrain", "rollback", "schedule", "ui"]
+__all__ = ["clear_cache", "promote", "register", "retrain", "rollback", "schedule", "ui"]
 
 _PREFECT_PORT = 4200
 
@@ -58,6 +58,16 @@ def _registered_name(model: str) -> str:
     from ispec_tasks.tracking.registry import model_name
 
     return model_name(load_study(Path(model))) if is_study_file(Path(model)) else model
+
+
+def register(folder: Path, model: str, *, as_champion: bool) -> None:
+    from ispec_tasks.tracking import registry
+
+    name = _registered_name(model)
+    version = registry.register_folder(folder, name)
+    print(f"Registered version {version} of '{name}'.")
+    if as_champion:
+        promote(name, int(version))
 
 
 def promote(model: str, version: int) -> None:

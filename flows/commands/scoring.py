@@ -11,7 +11,6 @@ from ispec_tasks.common.files import replacing_file, require_writable
 from ispec_tasks.common.progress import log
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.estimation.model_folder import read_model, write_model
-from ispec_tasks.estimation.recalibration import recalibrate as recalibrated
 from ispec_tasks.estimation.scoring import read_labelled, score_file
 
 __all__ = ["evaluate", "open_model", "predict", "recalibrate", "refuse_overwriting"]
@@ -54,6 +53,7 @@ def evaluate(model: Model, table: Path, overrides: list[str], threshold: float |
     from ispec_flows.commands.terminal import print_external
     from ispec_tasks.evaluation.protocols import evaluate_external
     from ispec_tasks.report.outputs import write_external
+    from ispec_tasks.report.site_findings import external_findings
 
     require_writable(out, folder=True)
     cohort, warnings = read_labelled(model, table, overrides)
@@ -64,10 +64,14 @@ def evaluate(model: Model, table: Path, overrides: list[str], threshold: float |
     write_external(model, cohort, external, warnings, out)
     print(f"Predicting {model.predicts} in {cohort.n_rows:,} stays")
     print_external(external.metrics, is_binary=model.is_binary)
+    for finding in external_findings(external.metrics, external.outcome_spread, external.n_outcomes):
+        print(finding)
     print(f"Report: {out / 'report.html'}")
 
 
 def recalibrate(model: Model, source: str, table: Path, overrides: list[str], slope: bool | None, out: Path) -> None:
+    from ispec_tasks.evaluation.recalibration import recalibrate as recalibrated
+
     require_writable(out, folder=True)
     refuse_overwriting(out, [Path(source), Path(source) / "model"])
     cohort, warnings = read_labelled(model, table, overrides)
@@ -77,5 +81,9 @@ def recalibrate(model: Model, source: str, table: Path, overrides: list[str], sl
     line = local.recalibration
     assert line is not None
     scale = "log-odds" if model.is_binary else "prediction"
+    for name, measured in (("level is off by", line.measured_level), ("slope is", line.measured_slope)):
+        if measured is not None:
+            print("In these rows the {} {:z.3f} (95% interval {:z.3f} to {:z.3f}).".format(name, *measured))
+    print("The correction is shrunk towards none, the more so the fewer the outcomes.")
     print(f"Recalibrated on {cohort.n_rows:,} stays: new {scale} = {line.intercept:.3f} + {line.slope:.3f} × old")
     print(f"The new model is for this site only. Evaluate it on other rows than these.\nModel: {out}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from ispec_tasks.evaluation.metric_table import (
     MetricTable,
 )
 from ispec_tasks.evaluation.metrics import headline_metric, metric_names
+from ispec_tasks.report.advice import Advice, advise
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import explain_gaps, give_verdict
 
@@ -26,10 +28,11 @@ __all__ = ["print_external", "print_results", "print_shifts", "print_table"]
 
 _SHIFTS_SHOWN = 8
 _LONG_FORMULA = 160
+_WIDTH = 110
 _MODELS = {
-    UNSTABLE: "all features",
+    UNSTABLE: "the ordinary model, with all features",
     CONSERVATIVE: "stable to all that the site may change",
-    ISPEC: "the saved model",
+    ISPEC: "the stable model",
     PAPER: "the paper's procedure: one graph, trusted",
     STABLE_CONDITIONAL: "a plain regression on stable features",
     DROP_MUTABLE: "all features but the mutable ones",
@@ -52,7 +55,8 @@ def print_results(results: Results, folder: Path, run_id: str) -> None:
     estimand, metrics = results.model.estimand, results.evaluation.metrics
     metric, lineup = headline_metric(results.model.is_binary), results.lineup
     print(f"\n{results.study.name}{' (simulated data)' if results.study.simulated else ''}")
-    print(f"Protected against shifts in: {listed(results.mutable) or 'nothing'}")
+    print_advice(advise(results), folder)
+    print(f"\nThe stable model is protected against shifts in: {listed(results.mutable) or 'nothing'}")
     print_assurance(results.model.assurance)
     if reaching := results.undeclared_shifts:
         print(f"Not protected against those in: {listed((shift.variable for shift in reaching), most=4)}")
@@ -75,7 +79,7 @@ def print_results(results: Results, folder: Path, run_id: str) -> None:
         )
 
     print_table(
-        [f"{metric.upper()} at", *(title for title, _, _ in columns), ""],
+        [f"{metric.label} at", *(title for title, _, _ in columns), ""],
         (
             [model, *(cell(model, protocol, site) for _, protocol, site in columns), describe(model)]
             for model in results.lineup.estimands
@@ -91,8 +95,15 @@ def print_results(results: Results, folder: Path, run_id: str) -> None:
     for change in results.changes:
         print(f"Since the champion: {change if len(change) < 2 * _LONG_FORMULA else change[:_LONG_FORMULA] + '…'}")
     print(
-        f"Report: {folder / 'report.html'}\nModel:  {folder / 'model'}\nMLflow: run {run_id} (see it with 'ispec ui')"
+        f"Report: {folder / 'report.html'}\nModel:  {folder / 'model'} ({results.saved_name})\n"
+        f"MLflow: run {run_id} (see it with 'ispec ui')"
     )
+
+
+def print_advice(advice: Advice, folder: Path) -> None:
+    print(f"{advice.answer}{f' It is in {folder / advice.folder}' if advice.folder else ''}")
+    for heading, text in advice.lines():
+        print(textwrap.fill(f"{heading}: {text}", _WIDTH, initial_indent="  ", subsequent_indent="    "))
 
 
 def print_shifts(results: Results) -> None:

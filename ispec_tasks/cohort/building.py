@@ -23,6 +23,7 @@ from ispec_tasks.cohort.reading.labels import parse_labels
 from ispec_tasks.cohort.readings import Readings, channels_of
 from ispec_tasks.cohort.rules import cohort_rules
 from ispec_tasks.cohort.stays import Purpose, Stays
+from ispec_tasks.cohort.subgroups import split_into_subgroups
 from ispec_tasks.cohort.summaries import pao2_over_fio2, summarise
 from ispec_tasks.common.errors import InputError, listed, require_known
 from ispec_tasks.common.regression import Floats, Integers, Mask
@@ -105,11 +106,11 @@ def build_stay_table(extract: Extract) -> StayTable:
 
     failed = np.full(len(stays), "", dtype=object)
     steps = [("stays read", len(stays))]
-    for description, passes in cohort_rules(stays, study.cohort, extract.purpose):
+    for description, passes, needs in cohort_rules(stays, study.cohort, extract.purpose):
         failed[(failed == "") & ~passes] = description
         steps.append((description, int((failed == "").sum())))
-        if description.startswith("with a known") and (lost := steps[-2][1] - steps[-1][1]):
-            warnings.append(f"{lost:,} stays have no {description.split()[-1]}, and were left out.")
+        if needs and (lost := steps[-2][1] - steps[-1][1]):
+            warnings.append(f"{lost:,} stays have no {needs}, and were left out.")
     by_site = {name: _count_by_site(rows, stays) for name, rows in implausible.items() if len(rows)}
     warnings += _mostly_implausible(implausible, stays)
     audit = Audit(tuple(steps), by_site, {name: count for name, count in carried.items() if count}, tuple(warnings))
@@ -159,6 +160,11 @@ def build_cohort(extract: Extract) -> Prepared:
     )
     families = find_families(study, frame.columns) if extract.from_events else {}
     cohort = Cohort(frame, study.target.column, site, stays.is_binary, patients, families)
+    grouping = {**dict(table.frame.items()), **stays.grouping}
+    named = {name: cuts for name, cuts in study.subgroups.items() if name in grouping}
+    cohort = replace(
+        cohort, subgroups={n: split_into_subgroups(n, grouping[n][kept], cuts) for n, cuts in named.items()}
+    )
     audit = table.audit
     if extract.purpose is Purpose.TRAIN:
         _require_trainable(cohort, audit)
@@ -176,6 +182,7 @@ def build_cohort(extract: Extract) -> Prepared:
         window_hours=study.cohort.window_hours,
         locf_max_age_hours=study.cohort.locf_max_age_hours,
         from_events=extract.from_events,
+        subgroups=study.subgroups,
     )
     return Prepared(cohort, table.identifiers[kept].reset_index(drop=True), audit, columns)
 

@@ -24,7 +24,8 @@ _SAMPLED_ROWS = 100_000
 
 def check_cohort(cohort: Cohort, counts: Collection[str] = ()) -> list[str]:
     """`counts` are features that count readings, and so have no unit."""
-    sample = cohort.frame.iloc[:: max(1, cohort.n_rows // _SAMPLED_ROWS)]
+    patients = cohort.one_stay_each()
+    sample = patients.frame.iloc[:: max(1, patients.n_rows // _SAMPLED_ROWS)]
     warnings: list[str] = []
     # What is amiss with a variable shows in each of its summaries, and is said once.
     followers = {name for members in cohort.families.values() for name in members[1:]}

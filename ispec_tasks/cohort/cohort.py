@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -11,6 +12,7 @@ import pandas as pd
 from ispec_tasks.cohort.dataset import Dataset, Variable
 from ispec_tasks.cohort.features.families import Families, members_of, nodes_of
 from ispec_tasks.cohort.preprocessing import Preprocessor, preprocess
+from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.regression import Floats, Integers, Mask
 
 __all__ = ["Cohort"]
@@ -24,6 +26,7 @@ class Cohort:
     is_binary: bool
     patients: Integers  # equal for the stays of one patient
     families: Families = field(default_factory=dict)
+    subgroups: Mapping[str, pd.Categorical] = field(default_factory=dict)  # for judging a model, never for fitting one
 
     @property
     def n_rows(self) -> int:
@@ -58,12 +61,26 @@ class Cohort:
     def site_codes(self) -> Integers:
         return np.asarray(self.frame[self.site].cat.codes if self.site else np.zeros(self.n_rows), dtype=np.intp)
 
+    @cached_property
+    def people(self) -> Patients:
+        return Patients(self.patients)
+
     def take(self, rows: Mask) -> Cohort:
-        return replace(self, frame=self.frame[rows].reset_index(drop=True), patients=self.patients[rows])
+        subgroups = {name: labels[rows] for name, labels in self.subgroups.items()}
+        frame = self.frame[rows].reset_index(drop=True)
+        return replace(self, frame=frame, patients=self.patients[rows], subgroups=subgroups)
+
+    def one_stay_each(self) -> Cohort:
+        """For the tests that count every row as news."""
+        if not self.people.repeat:
+            return self
+        return self.take(np.isin(np.arange(self.n_rows), self.people.one_row_each()))
 
     def preprocess(self) -> tuple[Preprocessor, Dataset]:
         """Learn the preprocessing from these rows alone. The target keeps its kind whatever values they hold."""
-        preprocessor, data = preprocess(self.frame, self.site)
+        preprocessor, data = preprocess(
+            self.frame, self.site, self.people, outcome=self.target if self.is_binary else None
+        )
         if self.is_binary:
             target = Variable(self.target, two_values=(0.0, 1.0))
         else:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.frames import is_category
-from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.regression import Floats, Integers, Mask
 
 __all__ = ["OTHER", "Dataset", "Variable", "describe_variables", "encode", "two_values_of"]
@@ -115,19 +115,20 @@ def two_values_of(values: Floats) -> tuple[float, float] | None:
     return (low, high) if low < high and ((values == low) | (values == high)).all() else None
 
 
-def describe_variables(frame: pd.DataFrame, site: str | None) -> dict[str, Variable]:
+def describe_variables(frame: pd.DataFrame, site: str | None, patients: Patients | None = None) -> dict[str, Variable]:
     """Learn each column's levels or scale, in the order of the names. Rare levels are merged."""
-    return {name: _describe(frame[name], keep_rare=name == site) for name in sorted(frame.columns)}
+    patients = patients or Patients.of(None, len(frame))
+    return {name: _describe(frame[name], patients, keep_rare=name == site) for name in sorted(frame.columns)}
 
 
-def _describe(column: pd.Series, *, keep_rare: bool) -> Variable:
+def _describe(column: pd.Series, patients: Patients, *, keep_rare: bool) -> Variable:
     name = str(column.name)
     if is_category(column):
         codes = column.cat.codes.to_numpy()
         counts = np.bincount(codes[codes >= 0], minlength=len(column.cat.categories))
-        common = counts >= (1 if keep_rare else SMALLEST_GROUP)
+        common = counts > 0 if keep_rare else patients.hide_by(codes, len(counts))
         levels = tuple(column.cat.categories[common])
-        if counts[~common].sum() >= SMALLEST_GROUP or not levels:
+        if not levels or patients.hide(np.append(~common, False)[codes]):
             return Variable(name, (*levels, OTHER), fallback=len(levels))
         return Variable(name, levels, fallback=int(counts[common].argmax()))
     values = column.to_numpy()

@@ -55,11 +55,13 @@ class EventReader:
         for key, cells in self._read(None):
             self._held.setdefault(key, []).append(cells)
         skipped, least = {"", *map(label_key, ignored)}, fewest_stays(len(self._stays))
-        coverage = {
-            key: len(np.unique(np.concatenate([cells.stays[cells.hours >= 0] for cells in parts])))
+        stays_of = {
+            key: np.unique(np.concatenate([cells.stays[cells.hours >= 0] for cells in parts]))
             for key, parts in self._held.items()
             if key not in skipped and sum(len(cells.stays) for cells in parts) >= least
         }
+        # A variable's name may be a diagnosis.
+        coverage = {key: len(stays) for key, stays in stays_of.items() if self._stays.people.hide(stays)}
         common = sorted((key for key in coverage if coverage[key] >= least), key=lambda key: (-coverage[key], key))
         names = [min(cells.variable for cells in self._held[key]) for key in common[: 2 * MAX_VARIABLES]]
         return [self._survey(tidy_label(name)) for name in names]
@@ -123,8 +125,7 @@ def _report_absent(
         if label_key(name) in variables:
             continue
         # Only a close match is shown: a wrongly mapped column could put identifiers among the names.
-        hint = did_you_mean(name, variables.values())
-        remedy = hint if hint.startswith("Did") else "Check the name, and the export."
+        remedy = did_you_mean(name, variables.values(), otherwise="Check the name, and the export.")
         # A few new patients may well lack a test that a whole study could not.
         (problems.add if purpose is Purpose.TRAIN else problems.warn)(f"The events have no variable '{name}'. {remedy}")
 

@@ -10,8 +10,9 @@ import pandas as pd
 
 from ispec_tasks.cohort.dataset import two_values_of
 from ispec_tasks.cohort.frames import is_category
+from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.common.regression import Floats, Integers
+from ispec_tasks.common.regression import Floats, Integers, Mask
 
 __all__ = ["Fill", "Imputer"]
 
@@ -30,11 +31,17 @@ class Imputer:
     fills: Mapping[str, Fill]
 
     @classmethod
-    def fit(cls, frame: pd.DataFrame, site: str | None, *, min_rows: int = SMALLEST_GROUP) -> Imputer:
-        """A fill that rests on fewer than `min_rows` rows would give those patients away, and is not kept."""
+    def fit(
+        cls, frame: pd.DataFrame, site: str | None, *, min_rows: int = SMALLEST_GROUP, patients: Patients | None = None
+    ) -> Imputer:
+        """A fill that rests on a few patients would give them away, and is not kept.
+
+        With `min_rows=1` all are kept, for a table that holds those patients anyway.
+        """
         sites = list(frame[site].cat.categories) if site else []
         codes = frame[site].cat.codes.to_numpy(dtype=np.intp) if site else np.zeros(len(frame), dtype=np.intp)
-        return cls(site, {name: _fit_fill(frame[name], codes, sites, min_rows) for name in frame if name != site})
+        filler = _Filler(sites, codes, (patients or Patients.of(None, len(frame))) if min_rows > 1 else None)
+        return cls(site, {name: filler.fit(frame[name]) for name in frame if name != site})
 
     def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
         sites = frame[self.site].array if self.site in frame else None
@@ -45,34 +52,46 @@ class Imputer:
         return pd.DataFrame(filled, copy=False)
 
 
-def _fit_fill(column: pd.Series, site_codes: Integers, sites: list[str], min_rows: int) -> Fill:
-    if is_category(column):
-        return _modes(column.cat.codes.to_numpy(), list(column.cat.categories), site_codes, sites, min_rows)
-    values = column.to_numpy()
-    known = ~np.isnan(values)
-    if not known.all():
-        values, site_codes = values[known], site_codes[known]
-    if (pair := two_values_of(values)) is not None:
-        return _modes((values == pair[1]).astype(np.intp), list(pair), site_codes, sites, min_rows)
-    return _means(values, site_codes, sites, min_rows)
+@dataclass(frozen=True, repr=False)
+class _Filler:
+    sites: list[str]
+    site_codes: Integers
+    patients: Patients | None  # None where nothing need be withheld
 
+    def fit(self, column: pd.Series) -> Fill:
+        if is_category(column):
+            return self._modes(column.cat.codes.to_numpy(dtype=np.intp), list(column.cat.categories))
+        values = column.to_numpy()
+        is_known = ~np.isnan(values)
+        if (pair := two_values_of(values[is_known])) is not None:
+            return self._modes(np.where(is_known, values == pair[1], -1), list(pair))
+        return self._means(values, is_known)
 
-def _means(values: Floats, site_codes: Integers, sites: list[str], min_rows: int) -> Fill:
-    counts = np.bincount(site_codes, minlength=len(sites))
-    totals = np.bincount(site_codes, values, minlength=len(sites))
-    by_site = {name: float(totals[i] / counts[i]) for i, name in enumerate(sites) if counts[i] >= min_rows}
-    return Fill(float(values.mean()) if len(values) >= min_rows else None, by_site)
+    def _means(self, values: Floats, is_known: Mask) -> Fill:
+        if not self._may_tell(np.where(is_known, 0, -1), 1)[0]:
+            return Fill(None, {})
+        n_sites = max(len(self.sites), 1)
+        counts = np.bincount(self.site_codes[is_known], minlength=n_sites)
+        totals = np.bincount(self.site_codes[is_known], values[is_known], minlength=n_sites)
+        is_told = self.patients.hide_mean_by(values, self.site_codes, n_sites) if self.patients else counts > 0
+        by_site = {name: float(totals[i] / counts[i]) for i, name in enumerate(self.sites) if is_told[i]}
+        return Fill(float(values[is_known].mean()), by_site)
 
+    def _modes(self, codes: Integers, levels: list[float | str]) -> Fill:
+        is_common = self._may_tell(codes, len(levels))
+        if not is_common.any():
+            return Fill(None, {})
+        n_sites = max(len(self.sites), 1)
+        cells = np.where(np.append(is_common, False)[codes], self.site_codes * len(levels) + codes, -1)
+        counts = np.bincount(cells[cells >= 0], minlength=n_sites * len(levels)).reshape(n_sites, -1)
+        is_told = self._may_tell(cells // len(levels), n_sites)
+        by_site = {name: levels[counts[i].argmax()] for i, name in enumerate(self.sites) if is_told[i]}
+        return Fill(levels[counts.sum(axis=0).argmax()], by_site)
 
-def _modes(codes: Integers, levels: list[float | str], site_codes: Integers, sites: list[str], min_rows: int) -> Fill:
-    if not levels:
-        return Fill(None, {})
-    cells = (site_codes * len(levels) + codes)[codes >= 0]
-    counts = np.bincount(cells, minlength=max(len(sites), 1) * len(levels)).reshape(-1, len(levels))
-    common = counts.sum(axis=0) >= min_rows
-    counts = counts * common
-    by_site = {name: levels[counts[i].argmax()] for i, name in enumerate(sites) if counts[i].sum() >= min_rows}
-    return Fill(levels[counts.sum(axis=0).argmax()] if common.any() else None, by_site)
+    def _may_tell(self, groups: Integers, n_groups: int) -> Mask:
+        if self.patients is None:
+            return np.bincount(groups[groups >= 0], minlength=n_groups) > 0
+        return self.patients.hide_by(groups, n_groups)
 
 
 def _fill(column: pd.Series, fill: Fill | None, sites: pd.Categorical | None) -> pd.Series:

@@ -12,6 +12,7 @@ from ispec_tasks.cohort.column_types import warn_of_bounds
 from ispec_tasks.cohort.reading.labels import as_flags, flag_of, label_key
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.table import RawColumn
+from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.common.regression import Floats
@@ -29,7 +30,9 @@ class Outcome:
     above: float | None = None  # still to be applied, once the numbers are validated
 
 
-def read_outcome(column: RawColumn, target: Target, missing: Collection[str], problems: Problems) -> Outcome:
+def read_outcome(
+    column: RawColumn, target: Target, missing: Collection[str], problems: Problems, patients: Patients | None = None
+) -> Outcome:
     missing = [*missing, *target.missing]
     numbers = column.numbers(missing)
     known = numbers.values[np.isfinite(numbers.values)]
@@ -44,6 +47,7 @@ def read_outcome(column: RawColumn, target: Target, missing: Collection[str], pr
         return Outcome(numbers.values, is_binary=False)
 
     labels = column.labels(missing)
+    patients = patients or Patients.of(None, len(labels))
     flags = as_flags(labels)
     event_flags = {flag_of(label) for label in target.event}
     if flags is not None and event_flags in ({0}, {1}):  # no, N, false and 0 are one label
@@ -54,7 +58,7 @@ def read_outcome(column: RawColumn, target: Target, missing: Collection[str], pr
         others = labels.cat.remove_categories(labels.cat.categories[is_event])
         if len(others.cat.categories) > 1:
             problems.warn(
-                f"In '{column.name}', {_describe(others)} all count as no event. "
+                f"In '{column.name}', {_describe(others, patients)} all count as no event. "
                 "List any that mean unknown under 'target.missing'."
             )
         return Outcome(np.array([*is_event, np.nan])[labels.cat.codes.to_numpy()], is_binary=True)
@@ -64,7 +68,7 @@ def read_outcome(column: RawColumn, target: Target, missing: Collection[str], pr
         return _already_binary(column, 1 - flags if is_event_a_zero(target) else flags, listed(target.event), problems)
     if events and len(labels.cat.categories) <= 1:
         return Outcome(np.where(labels.isna(), np.nan, 0.0), is_binary=True)
-    _report(column, labels, target, is_numeric, problems)
+    _report(column, labels, target, is_numeric, problems, patients)
     return Outcome(np.full(len(labels), np.nan), is_binary=True)
 
 
@@ -87,26 +91,30 @@ def _looks_continuous(values: Floats) -> bool:
     return len(distinct) > _MOST_CLASSES or (len(distinct) > 2 and bool((distinct != distinct.round()).any()))
 
 
-def _describe(labels: pd.Series) -> str:
+def _describe(labels: pd.Series, patients: Patients) -> str:
     """Rare labels are counted and not shown, since one could identify a patient."""
-    counts = labels.value_counts().sort_index()
-    common = [label for label, count in counts.items() if count >= SMALLEST_GROUP]
-    rare = [f"{len(counts) - len(common):,} rare label(s)"] if len(common) < len(counts) else []
+    every = labels.cat.categories
+    common = list(every[patients.hide_by(labels.cat.codes.to_numpy(), len(every))])
+    rare = [f"{len(every) - len(common):,} rare label(s)"] if len(common) < len(every) else []
     return " and ".join([listed(common), *rare] if common else rare)
 
 
-def _report(column: RawColumn, labels: pd.Series, target: Target, is_numeric: bool, problems: Problems) -> None:
+def _report(
+    column: RawColumn, labels: pd.Series, target: Target, is_numeric: bool, problems: Problems, patients: Patients
+) -> None:
     where = f"{column.pieces[0].source.name}, column '{column.name}'"
     counts = labels.value_counts()
     is_rare = labels.isin(counts.index[counts < SMALLEST_GROUP])
     usual = labels[~is_rare].cat.remove_unused_categories()
     if target.event:
         problems.add(
-            f"{where} never holds the event {listed(target.event)}; it holds {_describe(labels)}. "
+            f"{where} never holds the event {listed(target.event)}; it holds {_describe(labels, patients)}. "
             "Correct --event or 'target.event'."
         )
     elif len(counts) == 2:
-        problems.add(f"{where} holds {_describe(labels)}. Say which is the event, with --event or 'target.event'.")
+        problems.add(
+            f"{where} holds {_describe(labels, patients)}. Say which is the event, with --event or 'target.event'."
+        )
     elif len(usual.cat.categories) >= 2 and as_flags(usual) is not None:
         complaint = (
             "neither yes nor no. Correct it, list it under 'target.missing', "
@@ -116,7 +124,7 @@ def _report(column: RawColumn, labels: pd.Series, target: Target, is_numeric: bo
     else:
         numeric_remedies = ", or 'target.above' for a threshold; if it is a measurement, set 'target.type: continuous'"
         problems.add(
-            f"{where} has {len(counts):,} classes ({_describe(labels)}), but the target must be binary or "
+            f"{where} has {len(counts):,} classes ({_describe(labels, patients)}), but the target must be binary or "
             "continuous. To make it binary, list the event's labels with --event or 'target.event'"
             f"{numeric_remedies if is_numeric else ''}."
         )

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ispec_tasks.cohort.dataset import Dataset, Variable, describe_variables, encode
+from ispec_tasks.cohort.frames import is_category
 from ispec_tasks.cohort.imputation import Imputer
+from ispec_tasks.common.disclosure import Patients
 
 __all__ = ["Preprocessor", "preprocess"]
 
@@ -29,9 +31,18 @@ class Preprocessor:
         return Preprocessor(Imputer(self.imputer.site, fills), variables)
 
 
-def preprocess(frame: pd.DataFrame, site: str | None) -> tuple[Preprocessor, Dataset]:
-    """Learn the preprocessing from a tidy frame, and apply it to that frame."""
-    imputer = Imputer.fit(frame, site)
+def preprocess(
+    frame: pd.DataFrame, site: str | None, patients: Patients | None = None, *, outcome: str | None = None
+) -> tuple[Preprocessor, Dataset]:
+    """Learn the preprocessing from a tidy frame, and apply it to that frame.
+
+    What only a few patients have is not learned, since a model would carry it. A binary `outcome` is left whole.
+    """
+    patients = patients or Patients.of(None, len(frame))
+    numbers = [name for name in frame if name != outcome and not is_category(frame[name])]
+    tellable = {name: patients.without_exceptions(frame[name].to_numpy()) for name in numbers}
+    frame = pd.DataFrame({**dict(frame.items()), **tellable}, copy=False)
+    imputer = Imputer.fit(frame, site, patients=patients)
     filled = imputer.apply(frame)
-    variables = describe_variables(filled, site)
+    variables = describe_variables(filled, site, patients)
     return Preprocessor(imputer, variables), encode(filled, variables, site)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,24 +12,32 @@ from ispec_tasks.cohort.stays import Purpose, Stays
 from ispec_tasks.common.regression import Mask
 from ispec_tasks.study.schema import CohortRules
 
-__all__ = ["cohort_rules"]
+__all__ = ["Rule", "cohort_rules"]
 
 
-def cohort_rules(stays: Stays, rules: CohortRules, purpose: Purpose) -> Iterator[tuple[str, Mask]]:
-    """Each rule's description, and the stays that pass it. A stay that lacks what a rule needs fails it."""
+class Rule(NamedTuple):
+    description: str
+    passes: Mask
+    needs: str = ""  # for a rule that nobody asked for: what the stays that fail it lack
+
+
+def cohort_rules(stays: Stays, rules: CohortRules, purpose: Purpose) -> Iterator[Rule]:
+    """A stay that lacks what a rule needs fails it."""
     if rules.min_age is not None and stays.ages is not None:
-        yield f"aged {rules.min_age:g} or more", stays.ages >= rules.min_age
+        yield Rule(f"aged {rules.min_age:g} or more", stays.ages >= rules.min_age)
     if rules.min_stay_hours is not None and stays.discharged is not None:
         hours = (stays.discharged - (0 if stays.admitted is None else stays.admitted)) / 3600
-        yield f"stayed {rules.min_stay_hours:g} hours or more", hours >= rules.min_stay_hours
+        yield Rule(f"stayed {rules.min_stay_hours:g} hours or more", hours >= rules.min_stay_hours)
     if rules.first_stay and stays.patient_ids is not None:
         # First of all the patient's stays, whether or not that one passes the other rules.
         table = pd.DataFrame({"admitted": stays.admitted, "stay": stays.stay_ids, "patient": stays.patient_ids})
         is_later = table.sort_values(["admitted", "stay"], kind="stable")["patient"].duplicated()
-        yield "the patient's first stay", ~is_later.sort_index().to_numpy()
+        yield Rule("the patient's first stay", ~is_later.sort_index().to_numpy())
     if stays.outcome_hours is not None:
-        yield f"no outcome within the first {rules.window_hours:g} hours", ~(stays.outcome_hours <= rules.window_hours)
+        yield Rule(
+            f"no outcome within the first {rules.window_hours:g} hours", ~(stays.outcome_hours <= rules.window_hours)
+        )
     if stays.outcomes is not None:
-        yield "with a known outcome", ~np.isnan(stays.outcomes)
+        yield Rule("with a known outcome", ~np.isnan(stays.outcomes), needs="outcome")
     if stays.sites is not None and purpose is Purpose.TRAIN:
-        yield "with a known site", stays.sites.notna().to_numpy()
+        yield Rule("with a known site", stays.sites.notna().to_numpy(), needs="site")

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from ispec_tasks.cohort.reading.numbers import SECONDS
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.table import RawColumn, Table
 from ispec_tasks.cohort.validation import Limits
+from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.limits import MAX_VARIABLES
 from ispec_tasks.common.regression import Floats, Integers
 from ispec_tasks.study.schema import Feature, Study
@@ -52,9 +54,14 @@ class Stays:
     zones: frozenset[bool]
     flags: tuple[str, ...]  # features that were written as yes and no
     implausible: Mapping[str, Integers]
+    grouping: Mapping[str, pd.Series] = field(default_factory=dict)  # the subgroups' columns that are no features
 
     def __len__(self) -> int:
         return len(self.features)
+
+    @cached_property
+    def people(self) -> Patients:
+        return Patients.of(None if self.patient_ids is None else pd.factorize(self.patient_ids)[0], len(self))
 
 
 def read_stays(table: Table, study: Study, purpose: Purpose, problems: Problems) -> Stays:
@@ -73,10 +80,12 @@ def read_stays(table: Table, study: Study, purpose: Purpose, problems: Problems)
 
     outcome = None
     if purpose is not Purpose.SCORE and (column := table.require(study.target.column, "the target")):
-        outcome = read_outcome(column, study.target, data.missing, problems)
+        outcome = read_outcome(column, study.target, data.missing, problems, reader.patients)
         codes = () if outcome.is_binary and outcome.above is None else (*data.missing, *study.target.missing)
         reader.add("outcome", column, pd.Series(outcome.values), validation.number_schema(Limits(codes)))
     names = reader.features()
+    wanted = [] if purpose is Purpose.SCORE else study.subgroups
+    grouping = [name for name in wanted if name not in (*names, *study.features) and reader.subgroup(name)]
 
     checked = reader.validate()
     frame = checked.frame
@@ -118,6 +127,7 @@ def read_stays(table: Table, study: Study, purpose: Purpose, problems: Problems)
         implausible={
             name: checked.implausible[_role_of(name)] for name in names if _role_of(name) in checked.implausible
         },
+        grouping={name: frame[f"subgroup {name}"] for name in grouping},
     )
 
 
@@ -146,6 +156,11 @@ class _ColumnReader:
         self.zones: set[bool] = set()
         self.flags: list[str] = []
         self.identifiers: dict[str, pd.Series] = {}
+
+    @property
+    def patients(self) -> Patients:
+        ids = self._typed.get("patient")
+        return Patients.of(None if ids is None else pd.factorize(ids, use_na_sentinel=False)[0], self._table.n_rows)
 
     def add(self, role: str, column: RawColumn, values: pd.Series, schema: pandera.Column) -> None:
         self._raw[role], self._typed[role], self._schemas[role] = column, values, schema
@@ -183,6 +198,18 @@ class _ColumnReader:
             time_columns = [other for other in (data.admitted, data.discharged) if other]
             seconds = column.times(time_columns, self.zones, data.missing)
             self.add(role, column, pd.Series(seconds), validation.time_schema())
+
+    def subgroup(self, name: str) -> bool:
+        """A new site's table may lack the column, and then has no such subgroups."""
+        is_needed = self._purpose is Purpose.TRAIN
+        column = self._table.require(name, "subgroups") if is_needed else self._table.find(name)
+        missing = self._study.data.missing
+        if column and self._study.subgroups[name]:
+            numbers = pd.Series(column.numbers(missing).values)
+            self.add(f"subgroup {name}", column, numbers, validation.number_schema(Limits(missing)))
+        elif column:
+            self.add(f"subgroup {name}", column, column.labels(missing), validation.category_schema())
+        return column is not None
 
     def features(self) -> list[str]:
         """The study's features that are columns. In training, listing none means all without another role."""

@@ -44,13 +44,13 @@ def listed(names: Iterable[object], *, most: int = 8) -> str:
     return ", ".join(quoted)
 
 
-def did_you_mean(name: str, known: Iterable[str]) -> str:
-    """A sentence with the closest known name, or with the known names when none is close."""
+def did_you_mean(name: str, known: Iterable[str], *, otherwise: str = "") -> str:
+    """A sentence with the closest known name. When none is close, `otherwise`, or by default the known names."""
     by_folded = {candidate.casefold(): candidate for candidate in known}
     closest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
     if closest:
         return f"Did you mean '{by_folded[closest[0]]}'?"
-    return f"Choose from {listed(by_folded.values(), most=20)}."
+    return otherwise or f"Choose from {listed(by_folded.values(), most=20)}."
 
 
 def require_known(names: Iterable[str], known: Iterable[str], *, where: str, what: str = "variable") -> None:

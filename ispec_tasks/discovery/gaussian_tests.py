@@ -16,6 +16,7 @@ from ispec_tasks.common.regression import Floats, Integers
 from ispec_tasks.discovery.independence import IndependenceTest
 from ispec_tasks.discovery.moments import DEGENERATE, Moments, factorise
 from ispec_tasks.discovery.p_values import log_chi_square_tail, smallest_of
+from ispec_tasks.discovery.pair_confirmation import PairConfirmation
 from ispec_tasks.discovery.site_confirmation import SiteConfirmation
 
 __all__ = ["DegenerateGaussianTest", "SiteAwareTest"]
@@ -66,16 +67,23 @@ class DegenerateGaussianTest(IndependenceTest):
 
 
 class SiteAwareTest(DegenerateGaussianTest):
-    """Site edges are screened on the moments, and those that survive are confirmed on the rows."""
+    """Edges are screened on the moments, and those that survive are confirmed on the rows."""
 
     def __init__(self, data: Dataset, moments: Moments) -> None:
         super().__init__(data, moments)
         self._confirmation = SiteConfirmation(data, self.notes)
+        self._pairs = PairConfirmation(data)
         is_continuous = [data.variables[name].n_classes == 0 for name in self.names]
         self._is_continuous = np.repeat(is_continuous, moments.widths)
 
     def confirm_site_edge(self, variable: int, given: Sequence[int]) -> float | None:
         return self._confirmation.log_p_value(self.names[variable], [self.names[other] for other in given])
+
+    def confirm_pair(self, x: int, y: int, given: Sequence[int]) -> float | None:
+        first, second = self.names[x], self.names[y]
+        if self._pairs.looks_gaussian(first) and self._pairs.looks_gaussian(second):
+            return None
+        return self._pairs.log_p_value(first, second, [self.names[other] for other in given])
 
     def _against_site(self, columns: Integers, width: int) -> Floats:
         """Level, slopes and spread, each as a Gaussian likelihood ratio."""

@@ -42,6 +42,10 @@ class IndependenceTest(ABC):
         """A slower and stricter log p-value for the site against a variable, if this test has one."""
         return None
 
+    def confirm_pair(self, x: int, y: int, given: Sequence[int]) -> float | None:
+        """The same for two other variables. None where the quick answer can be trusted."""
+        return None
+
     def __call__(self, x: str, y: str, given: Iterable[str] = ()) -> float:
         """One p-value, by name."""
         given = list(given)
@@ -49,7 +53,10 @@ class IndependenceTest(ABC):
         first, second = sorted(map(self.names.index, (x, y)), key=lambda position: position != self.site)
         others = sorted(set(map(self.names.index, given)) - {self.site})
         log_p = self.log_p_values(np.array([first]), np.array([second]), np.array([others], dtype=np.intp))[0]
-        confirmed = self.confirm_site_edge(second, others) if first == self.site else None
+        is_about_site = first == self.site
+        confirmed = (
+            self.confirm_site_edge(second, others) if is_about_site else self.confirm_pair(first, second, others)
+        )
         return float(np.exp(log_p if confirmed is None else max(log_p, confirmed)))
 
 

@@ -10,6 +10,7 @@ from ispec_tasks.cohort.dataset import Dataset
 from ispec_tasks.cohort.frames import tidy_frame
 from ispec_tasks.cohort.preprocessing import preprocess
 from ispec_tasks.common.errors import InputError, listed
+from ispec_tasks.common.notes import Note, Topic
 from ispec_tasks.discovery.causal_learn import causal_learn_fci, causal_learn_test
 from ispec_tasks.discovery.evidence import Evidence, evidence_from_mag
 from ispec_tasks.discovery.fci import search_by_tests
@@ -111,8 +112,9 @@ def _search_with_causal_learn(
     graph = causal_learn_fci(test, nodes, alpha=settings.alpha, depth=settings.depth)
     mag = nearest_mag(graph, test.site_name)
     changes = describe_changes(graph, marks_of_class(mag))
-    notes = [f"causal-learn's graph was repaired: {'; '.join(changes)}."] if changes else []
-    return evidence_from_mag(mag, test.site_name), notes
+    repaired = "causal-learn's graph was repaired"
+    note = Note(f"{repaired}: {'; '.join(changes)}.", Topic.REPAIRED_GRAPH, f"{repaired}.")
+    return evidence_from_mag(mag, test.site_name), [note] if changes else []
 
 
 def _evidence_from_supplied(pag: PAG, data: Dataset) -> Evidence:

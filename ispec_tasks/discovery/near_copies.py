@@ -88,6 +88,10 @@ class UnmaskedTest(IndependenceTest):
                 return self.confirm_site_edge(variable, rest)
         return confirmed
 
+    def confirm_pair(self, x: int, y: int, given: Sequence[int]) -> float | None:
+        has_copy = self._are_copies[np.ix_([x, y], list(given))].any()
+        return None if has_copy else self._test.confirm_pair(x, y, given)
+
     def describe_masking(self) -> list[str]:
         pairs = sorted(" – ".join(self.names[member] for member in pair) for pair in self._masking)
         if not pairs:

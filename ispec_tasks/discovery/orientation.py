@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from ispec_tasks.common.errors import listed
+from ispec_tasks.common.notes import Note, Topic
 from ispec_tasks.discovery.evidence import Evidence
 from ispec_tasks.discovery.knowledge import Knowledge
 from ispec_tasks.discovery.repair import graph_obeying, nearest_mag
@@ -71,7 +72,8 @@ def _orient(
             f"Tests disagreed on the direction of some edges, and the less certain were set aside ({skipped})."
         )
     if changes := describe_changes(graph, legal):
-        notes.append(f"The findings fit no causal graph, so {len(changes)} edges were repaired: {'; '.join(changes)}.")
+        repaired = f"The findings fit no causal graph, so {len(changes)} edges were repaired"
+        notes.append(Note(f"{repaired}: {'; '.join(changes)}.", Topic.REPAIRED_GRAPH, f"{repaired}."))
     if determined:
         added = [(source, name) for name, sources in determined.items() for source in sources]
         whole = graph_obeying(nodes, [*mag.directed_edges(), *added], mag.bidirected_edges(), forbidden)
@@ -95,7 +97,9 @@ def _find_contradictions(unaided: PAG, knowledge: Knowledge) -> list[str]:
     ]
     if not claims:
         return []
-    return [f"The data contradict the knowledge, which was kept. Alone they suggest: {listed(claims)}."]
+    text = f"The data contradict the knowledge, which was kept. Alone they suggest: {listed(claims)}."
+    brief = "Some edges of the learned graph went against your knowledge, which was kept. The report lists them."
+    return [Note(text, Topic.CONTRADICTED_KNOWLEDGE, brief)]
 
 
 def _violations(graph: ADMG, arrowheads: Iterable[Pair]) -> list[Pair]:

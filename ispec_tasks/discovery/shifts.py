@@ -14,16 +14,20 @@ With two sites it is simply the difference between them.
 
 from __future__ import annotations
 
+import math
 from dataclasses import asdict, dataclass, fields
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.dataset import Dataset
 from ispec_tasks.cohort.frames import tidy_frame
 from ispec_tasks.cohort.preprocessing import preprocess
+from ispec_tasks.common.decisions import Answer, verdict_of_bounds
 from ispec_tasks.common.errors import require_known
+from ispec_tasks.common.intervals import ONE_SIDE
 from ispec_tasks.common.regression import Floats, Integers, Mask, class_log_probabilities, fit_linear, fit_logistic
 from ispec_tasks.graph.pag import PAG
 
@@ -35,6 +39,8 @@ _ROWS_PER_SLOPE = 10
 _MAX_COEFFICIENTS = 100
 _NO_SPREAD = 1e-6
 _ROWS_OF_TYPICAL_SITE = 30
+_GAPS_FOR_A_STEADY_SHARE = 10
+_NEARLY_NORMAL = 1e5  # a chi-square above this, whose exact inverse is slow
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,17 @@ class Shift:
     spread: float
     missingness: float
     given: str
+    # Bounds on the effect. The lower one allows for all the variables and kinds that were looked at.
+    at_least: float = 0.0
+    at_most: float = math.inf
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.at_least, self.at_most
+
+    @property
+    def is_shown(self) -> bool:
+        return verdict_of_bounds(*self.bounds, bar=0) is Answer.PASS
 
 
 @dataclass(frozen=True)
@@ -58,6 +75,8 @@ class _BySite:
     values: Floats
     noise: Floats
     rows: Floats
+    n_directions: int = 1  # in which a site's vector varies
+    kurtosis: float = 0.0  # of one row's share in it, beyond the Gaussian's
 
     def effect(self) -> float:
         if np.count_nonzero(self.rows) < 2:
@@ -66,6 +85,31 @@ class _BySite:
         observed = shares @ ((self.values - shares @ self.values) ** 2).sum(axis=1)
         by_chance = (shares * (1 - shares)) @ self.noise
         return float(np.sqrt(2 * max(observed - by_chance, 0) / (1 - shares @ shares)))
+
+    def bounds(self, risk_below: float) -> tuple[float, float]:
+        """The sum of squares behind the effect is nearly a non-central chi-square, which is inverted."""
+        n_sites = np.count_nonzero(self.rows)
+        if n_sites < 2:
+            return 0.0, math.inf
+        shares = self.rows / self.rows.sum()
+        observed = shares @ ((self.values - shares @ self.values) ** 2).sum(axis=1)
+        by_chance = max(float((shares * (1 - shares)) @ self.noise), 1e-300)
+        freedom = (n_sites - 1) * self.n_directions
+        # Rare values at small sites give it a longer tail than a chi-square's (Satterthwaite).
+        freedom /= 1 + max(self.kurtosis, 0) * (1 / self.rows[self.rows > 0]).sum() / (2 * freedom)
+        unit = by_chance / freedom
+        ends = []
+        for chance in (1 - risk_below, ONE_SIDE):
+            statistic = observed / unit
+            if statistic > _NEARLY_NORMAL:
+                distance = max(math.sqrt(max(statistic - freedom, 0)) - special.ndtri(chance), 0) ** 2
+            elif special.chdtr(freedom, statistic) > chance:
+                distance = special.chndtrinc(statistic, freedom, chance)
+            else:
+                distance = 0.0
+            ends.append(math.sqrt(2 * distance * unit / (1 - shares @ shares)))
+        # Sites that are more alike than chance allows prove no more than equal ones would.
+        return ends[0], max(ends[1], 2 * math.sqrt(2 * unit / (1 - shares @ shares)))
 
     def odd_one_out(self) -> int:
         typical = self.rows >= min(_ROWS_OF_TYPICAL_SITE, self.rows.max())
@@ -82,7 +126,7 @@ def rank_shifts(frame: pd.DataFrame, pag: PAG) -> pd.DataFrame:
 
 
 def cohort_shifts(cohort: Cohort, pag: PAG) -> list[Shift]:
-    cohort = cohort.by_family()
+    cohort = cohort.one_stay_each().by_family()
     return _measure_shifts(cohort.frame, cohort.preprocess()[1], pag)
 
 
@@ -108,6 +152,7 @@ def _measure(name: str, known: Mask, data: Dataset, pag: PAG) -> Shift:
     effects = dict.fromkeys(("level", "slope", "spread"), 0.0) | {k: round(v.effect(), 4) for k, v in kinds.items()}
     kind = max(effects, key=effects.__getitem__)
     differs = effects[kind] > 0
+    bounds = [own.bounds(ONE_SIDE / (len(kinds) * len(data.variables))) for own in kinds.values()]
     return Shift(
         variable=name,
         effect=effects[kind],
@@ -115,6 +160,8 @@ def _measure(name: str, known: Mask, data: Dataset, pag: PAG) -> Shift:
         site=data.site_names[kinds[kind].odd_one_out()] if differs else "",
         site_edge=pag.site in pag.marks[name],
         given=", ".join(parents),
+        at_least=round(min(max(lower for lower, _ in bounds), effects[kind]), 4),
+        at_most=round(max([effects[kind], *(upper for _, upper in bounds if upper < math.inf)]), 4),
         **effects,
     )
 
@@ -122,7 +169,10 @@ def _measure(name: str, known: Mask, data: Dataset, pag: PAG) -> Shift:
 def _missingness(known: Mask, sites: Integers, n_sites: int) -> _BySite:
     rows = np.bincount(sites, minlength=n_sites).astype(float)
     shares = np.bincount(sites, ~known, minlength=n_sites) / np.maximum(rows, 1)
-    return _BySite(2 * np.arcsin(np.sqrt(shares))[:, None], 1 / np.maximum(rows, 1), rows)
+    # Where a site has only a gap or two, the arcsine's variance is up to half as large again as its usual 1/n.
+    is_sparse = rows * min(known.mean(), 1 - known.mean()) < _GAPS_FOR_A_STEADY_SHARE
+    noise = np.where(is_sparse & (known.mean() < 1), 1.6, 1.0) / np.maximum(rows, 1)
+    return _BySite(2 * np.arcsin(np.sqrt(shares))[:, None], noise, rows)
 
 
 def _mechanism(data: Dataset, name: str, parents: list[str], n_sites: int) -> dict[str, _BySite]:
@@ -143,24 +193,39 @@ def _mechanism(data: Dataset, name: str, parents: list[str], n_sites: int) -> di
     if unit < _NO_SPREAD:  # a property of the site, such as its beds, has only the spread between sites
         unit = max(float(np.linalg.norm(levels[data.site_codes].std(axis=0))), _NO_SPREAD)
     residuals /= unit
-    kinds = {"level": _BySite(levels / unit, 1 / counts, rows)}
+    squares = (residuals**2).sum(axis=1)
+    # Uneven classes vary mostly in a few directions.
+    covariance = residuals.T @ residuals
+    n_directions = max(int(np.trace(covariance) ** 2 / max((covariance**2).sum(), 1e-300) + 0.01), 1)
+    kinds = {"level": _BySite(levels / unit, 1 / counts, rows, n_directions, _excess_kurtosis(squares))}
 
     has_slopes = rows >= _ROWS_PER_SLOPE * design.shape[1]
     if centred.shape[1]:
-        slopes = np.zeros((n_sites, centred.shape[1], residuals.shape[1]))
+        spreads, directions = np.linalg.eigh(centred.T @ centred / len(centred))
+        typical = (directions * np.sqrt(np.maximum(spreads, 0))).T  # turns slopes into what they add to a prediction
+        changes, noise = np.zeros((n_sites, centred.shape[1], residuals.shape[1])), np.zeros(n_sites)
         for site in np.flatnonzero(has_slopes):
             here = data.site_codes == site
-            slopes[site] = fit_linear(centred[here], residuals[here])
-            residuals[here] -= centred[here] @ slopes[site]
-        spreads, directions = np.linalg.eigh(centred.T @ centred / len(centred))
-        typical_change = (directions * np.sqrt(np.maximum(spreads, 0))).T @ slopes
-        kinds["slope"] = _BySite(typical_change.reshape(n_sites, -1), centred.shape[1] / counts, rows * has_slopes)
+            inverse = typical @ np.linalg.pinv(centred[here], rtol=1e-6)
+            changes[site] = inverse @ residuals[here]
+            # The larger of the usual variance and the sandwich, which holds when the noise is uneven.
+            pulls = (inverse**2).sum(axis=0)
+            noise[site] = max(pulls.sum(), pulls @ squares[here])
+            residuals[here] -= centred[here] @ fit_linear(centred[here], residuals[here])
+        leverages = ((centred @ np.linalg.pinv(typical, rtol=1e-6)) ** 2).sum(axis=1)
+        width, tails = centred.shape[1] * n_directions, _excess_kurtosis(squares * leverages)
+        kinds["slope"] = _BySite(changes.reshape(n_sites, -1), noise, rows * has_slopes, width, tails * width**2)
     if data.variables[name].n_classes == 0:
         variances = site_means(residuals**2) * (counts / np.maximum(rows - 1, 1))[:, None]
         kurtosis = ((residuals**2) ** 2).mean() / max(float((residuals**2).mean()) ** 2, 1e-12)
         log_spreads = np.log(np.maximum(variances, 1e-2)) / 2  # a site with no spread counts as a tenfold change
-        kinds["spread"] = _BySite(log_spreads, max(kurtosis - 1, 0) / (4 * np.maximum(rows - 2, 1)), rows * has_slopes)
+        noise, tails = max(kurtosis - 1, 0) / (4 * np.maximum(rows - 2, 1)), _excess_kurtosis((squares - 1) ** 2)
+        kinds["spread"] = _BySite(log_spreads, noise, rows * has_slopes, kurtosis=tails)
     return kinds
+
+
+def _excess_kurtosis(squares: Floats) -> float:
+    return float(np.mean(squares**2) / max(float(np.mean(squares)) ** 2, 1e-300)) - 3
 
 
 def _residuals(data: Dataset, name: str, design: Floats, centred: Floats) -> Floats:

@@ -58,6 +58,7 @@ class Skeleton:
         self.adjacent: Mask = np.outer(active, active) & ~np.eye(len(active), dtype=bool)
         self.separators: dict[frozenset[int], tuple[int, ...]] = {}
         self._weakest = np.full(self.adjacent.shape, -np.inf)  # each pair's largest log p-value so far
+        self._closest: dict[tuple[int, int], list[int]] = {}  # and the set that gave it
         self.cut_short: set[tuple[int, int]] = set()
         self._heartbeat = Heartbeat()
 
@@ -94,6 +95,7 @@ class Skeleton:
             if not pools or not self.separate(pools, size):
                 break
         self._confirm_site_edges()
+        self._confirm_pairs()
 
     def separate(self, pools: Sequence[Pool], size: int) -> bool:
         """Remove each pair that a set of this size separates. Returns False past the depth bound."""
@@ -110,7 +112,9 @@ class Skeleton:
                 if pair not in best or log_p[winner] > best[pair][0]:
                     best[pair] = log_p[winner], sets[winner].tolist()
         for (x, y), (largest, separator) in best.items():
-            self._weakest[x, y] = self._weakest[y, x] = max(self._weakest[x, y], largest)
+            if largest > self._weakest[x, y]:
+                self._weakest[x, y] = self._weakest[y, x] = largest
+                self._closest[x, y] = separator
             if largest > self.log_alpha:
                 self.remove(x, y, separator)
         return True
@@ -149,6 +153,15 @@ class Skeleton:
                 if confirmed > self.log_alpha:
                     self.remove(site, node, given)
                     break
+
+    def _confirm_pairs(self) -> None:
+        """Retest each other edge likewise, on the one set that came closest."""
+        for (x, y), given in self._closest.items():
+            if self.adjacent[x, y] and self.test.site not in (x, y):
+                self._heartbeat(f"confirming the edges of '{self.test.names[x]}'")
+                confirmed = self.test.confirm_pair(x, y, given)
+                if confirmed is not None and confirmed > self.log_alpha:
+                    self.remove(x, y, given)
 
     def notes(self) -> list[str]:
         names = self.test.names

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Literal
 
-__all__ = ["NEVER_CHECKED", "Assurance", "Level"]
+__all__ = ["FOR_COMPARISON", "NEVER_CHECKED", "Assurance", "Level"]
 
 Level = Literal["knowledge", "checked", "unchecked", "refuted"]
 
@@ -24,9 +24,13 @@ class Assurance:
     to_raise: tuple[str, ...] = ()  # what would give a higher level
     no_exact_model: bool = False  # the sites show a habit that both changes the outcome and tracks a hidden cause
 
-    def __str__(self) -> str:
+    @property
+    def meaning(self) -> str:
         inexact = " No model is exactly stable here, and this one's worst case is least." if self.no_exact_model else ""
-        return f"Assurance: {self.level}. {_MEANINGS[self.level]}{inexact}"
+        return _MEANINGS[self.level] + inexact
+
+    def __str__(self) -> str:
+        return f"Assurance: {self.level}. {self.meaning}"
 
     def to_dict(self) -> dict[str, Any]:
         """The keys that model.json and summary.json share."""
@@ -40,4 +44,9 @@ class Assurance:
 
 NEVER_CHECKED = Assurance(
     "unchecked", ("It rests on its graph, and was never tested against the sites.",), ("Train it again.",)
+)
+FOR_COMPARISON = Assurance(
+    "unchecked",
+    ("It is one of the models that the stable one is compared with, and was not tested against the sites.",),
+    ("Save the 'ispec' model instead.",),
 )

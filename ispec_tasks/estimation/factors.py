@@ -13,9 +13,11 @@ from typing import Any
 import numpy as np
 
 from ispec_tasks.cohort.dataset import Dataset, Variable
+from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.regression import Floats, class_log_probabilities, fit_linear, fit_logistic
 from ispec_tasks.estimation.auto.tuning import fit_blend
+from ispec_tasks.estimation.memorising import keeps_only_sums
 
 __all__ = ["Factor", "Values", "fit_auto_factor", "fit_plain_factor", "fit_with_estimator", "learner_inputs"]
 
@@ -136,6 +138,10 @@ def fit_with_estimator(
     if not any(other.width for other in input_variables) or np.ptp(outcome) == 0:
         return fit_plain_factor(data, name, inputs)
     matrix = learner_inputs(input_variables, data.columns)
+    if not keeps_only_sums(estimator):
+        patients = Patients.of(data.patients, data.n_rows)
+        matrix = np.column_stack([patients.without_extremes(column) for column in matrix.T])
+        outcome = outcome if variable.n_classes else patients.without_extremes(data.columns[name])
 
     def fit(rows: Any) -> Any:
         try:

@@ -81,9 +81,8 @@ def learner_from_settings(settings: LearnerSettings, *, is_binary: bool, seed: i
     name = _SHORT_NAMES[name][not is_binary] if name in _SHORT_NAMES else name
     name = name.rpartition(".")[2] if name.startswith("sklearn.") else name
     if name not in classes:
-        raise InputError(
-            f"'learner.name': scikit-learn has no {kind} '{name}'. {did_you_mean(name, [AUTO, *_SHORT_NAMES, *classes])}"
-        )
+        hint = did_you_mean(name, [AUTO, *_SHORT_NAMES, *classes])
+        raise InputError(f"'learner.name': scikit-learn has no {kind} '{name}'. {hint}")
     require_known(
         settings.params, classes[name]._get_param_names(), where="'learner.params'", what=f"parameter of {name}"
     )

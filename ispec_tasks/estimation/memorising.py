@@ -9,7 +9,7 @@ import numpy as np
 
 from ispec_tasks.common.regression import Floats
 
-__all__ = ["holds_rows", "parts_of"]
+__all__ = ["holds_rows", "keeps_only_sums", "parts_of"]
 
 # These may hold rows that a step before them has transformed, so the rows could not be recognised.
 _ROW_ATTRIBUTES = ("_fit_X", "support_vectors_", "X_train_", "X_fit_", "X_", "basis_", "component_indices_")
@@ -33,6 +33,13 @@ def parts_of(estimator: Any) -> Iterator[Any]:
             waiting += list(part.ravel() if isinstance(part, np.ndarray) else part)
         else:
             waiting += getattr(part, "__dict__", {}).values()
+
+
+def keeps_only_sums(estimator: Any) -> bool:
+    """A regression holds no single value. A tree's cuts, or a scaler's extremes, may."""
+    steps = [step for _, step in getattr(estimator, "steps", [("", estimator)])]
+    is_linear = type(steps[-1]).__module__.startswith(("sklearn.linear_model", "sklearn.discriminant_analysis"))
+    return is_linear and all(type(step).__name__ in ("StandardScaler", "PolynomialFeatures") for step in steps[:-1])
 
 
 def holds_rows(estimator: Any, training: Floats) -> bool:

@@ -13,15 +13,18 @@ from ispec_tasks.cohort.dataset import Dataset, Variable
 from ispec_tasks.cohort.features.families import Families, nodes_of
 from ispec_tasks.cohort.frames import as_category, as_numbers, match_labels
 from ispec_tasks.cohort.preprocessing import Preprocessor
+from ispec_tasks.cohort.reading.labels import flag_of, label_key
 from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.discovery.knowledge import Knowledge
 from ispec_tasks.estimation.assurance import NEVER_CHECKED, Assurance
 from ispec_tasks.estimation.auto.blend import Blend
+from ispec_tasks.estimation.card import Card
 from ispec_tasks.estimation.factors import learner_inputs
 from ispec_tasks.estimation.learner import Learner
 from ispec_tasks.estimation.memorising import holds_rows
 from ispec_tasks.estimation.predictor import Predictor
+from ispec_tasks.estimation.training_summary import TrainingSummary
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.study.schema import Columns
@@ -43,6 +46,9 @@ class Recalibration:
     intercept: float
     slope: float
     n_rows: int
+    # What the rows showed before it was shrunk: a value, and the ends of its 95% interval.
+    measured_level: tuple[float, float, float] | None = None
+    measured_slope: tuple[float, float, float] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +66,9 @@ class Model:
     recalibration: Recalibration | None = None
     assurance: Assurance = NEVER_CHECKED
     families: Families = field(default_factory=dict)  # the graph names these, and the estimand their members
+    shift_bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    training: TrainingSummary | None = None
+    card: Card = field(default_factory=Card)
 
     @classmethod
     def assemble(
@@ -92,6 +101,14 @@ class Model:
             return f"'{target}' > {self.columns.target.above:g}"
         events = self.columns.target.event if self.columns else ()
         return f"'{target}' = {' or '.join(events) or self.classes[1]}"
+
+    @property
+    def outcome_definition(self) -> tuple[object, ...]:
+        """Equal for two models of one outcome, however its labels are spelt."""
+        target = self.columns.target if self.columns else None
+        labels = target.event if target and target.event else self.classes[1:] if self.is_binary else ()
+        events = frozenset(flag if (flag := flag_of(str(own))) is not None else label_key(str(own)) for own in labels)
+        return self.estimand.target, self.is_binary, target and target.above, events
 
     @property
     def mutable(self) -> list[str]:

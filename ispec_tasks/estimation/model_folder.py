@@ -21,19 +21,23 @@ from ispec_tasks.common.files import replacing_folder
 from ispec_tasks.discovery.knowledge import Knowledge
 from ispec_tasks.estimation.assurance import NEVER_CHECKED, Assurance, Level
 from ispec_tasks.estimation.auto.blend import Blend
+from ispec_tasks.estimation.card import Card
 from ispec_tasks.estimation.factors import Factor
 from ispec_tasks.estimation.model import Label, Model, Recalibration
+from ispec_tasks.estimation.model_card import render_card
 from ispec_tasks.estimation.predictor import Predictor
 from ispec_tasks.estimation.skops_files import load_estimator, save_estimator
+from ispec_tasks.estimation.training_summary import TrainingSummary
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.formula import Conditional
 from ispec_tasks.study.schema import Columns, KnowledgeSettings
 
-__all__ = ["MODEL_FILE", "MODEL_FORMAT", "read_model", "require_saveable", "write_model"]
+__all__ = ["CARD_FILE", "MODEL_FILE", "MODEL_FORMAT", "read_model", "require_saveable", "write_model"]
 
 MODEL_FORMAT = 2
 MODEL_FILE = "model.json"
+CARD_FILE = "model_card.md"
 
 
 class _SavedFactor(BaseModel):
@@ -70,6 +74,9 @@ class _SavedModel(BaseModel):
     memorises: bool
     recalibration: Recalibration | None
     families: dict[str, tuple[str, ...]] = {}
+    shift_bounds: dict[str, tuple[float, float]] = {}
+    training: TrainingSummary | None = None
+    card: Card = Card()
 
 
 def require_saveable(model: Model, *, allow_memorising: bool) -> None:
@@ -84,7 +91,11 @@ def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -
     require_saveable(model, allow_memorising=allow_memorising)
     with replacing_folder(
         folder,
-        owned=[MODEL_FILE, *(path.name for path in folder.glob("factor-*") if path.suffix in (".skops", ".json"))],
+        owned=[
+            MODEL_FILE,
+            CARD_FILE,
+            *(path.name for path in folder.glob("factor-*") if path.suffix in (".skops", ".json")),
+        ],
     ) as fresh:
         factors = [
             _save_factor(factor, fresh / f"factor-{i}.skops")
@@ -110,8 +121,12 @@ def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -
             memorises=model.memorises,
             recalibration=model.recalibration,
             families=dict(model.families),
+            shift_bounds=dict(model.shift_bounds),
+            training=model.training,
+            card=model.card,
         )
         (fresh / MODEL_FILE).write_text(json.dumps(saved.model_dump(), indent=1, ensure_ascii=False), encoding="utf-8")
+        (fresh / CARD_FILE).write_text(render_card(model), encoding="utf-8")
 
 
 def _save_factor(factor: Factor, path: Path) -> _SavedFactor:
@@ -172,6 +187,9 @@ def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Mode
         simulated=saved.simulated,
         recalibration=saved.recalibration,
         families=saved.families,
+        shift_bounds=saved.shift_bounds,
+        training=saved.training,
+        card=saved.card,
         assurance=Assurance(saved.assurance, saved.assurance_evidence, saved.to_raise_assurance, saved.no_exact_model),
     )
 

@@ -23,6 +23,7 @@ from ispec_tasks.cohort.reading.table import Table
 from ispec_tasks.cohort.readings import plausible_range
 from ispec_tasks.cohort.stays import Purpose, read_stays
 from ispec_tasks.common.errors import InputError, listed
+from ispec_tasks.common.notes import Note, Topic
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.explanation import main_reasons
 from ispec_tasks.estimation.model import Model
@@ -31,6 +32,11 @@ from ispec_tasks.study.loading import apply_overrides, is_study_file, load_study
 from ispec_tasks.study.schema import Columns, Feature, FileForm, Study, Target
 
 __all__ = ["Scored", "changed_definitions", "read_labelled", "score_file", "score_frame"]
+
+SEEN_IN_TRAINING = Note(
+    "These include rows that trained the model, so every figure flatters it. Use patients whom it has not seen.",
+    Topic.SEEN_IN_TRAINING,
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,7 +71,13 @@ def read_labelled(model: Model, path: Path, overrides: Sequence[str] = ()) -> tu
         raise InputError(
             f"The model's target is {'binary' if model.is_binary else 'continuous'}, and '{cohort.target}' is not."
         )
-    return cohort, [*prepared.audit.warnings, *_input_warnings(model, cohort.frame)]
+    return cohort, [*_seen_before(model, cohort), *prepared.audit.warnings, *_input_warnings(model, cohort.frame)]
+
+
+def _seen_before(model: Model, cohort: Cohort) -> list[str]:
+    if model.training is None or not model.training.overlaps(cohort, model.estimand.inputs):
+        return []
+    return [SEEN_IN_TRAINING]
 
 
 def score_frame(model: Model, frame: pd.DataFrame) -> Floats:
@@ -148,6 +160,7 @@ def _table_settings(model: Model) -> dict[str, Any]:
         "target": columns.target.model_dump() | {"type": "binary" if model.is_binary else "continuous"},
         "site": columns.site and columns.site.model_dump(),
         "features": features,
+        "subgroups": dict(columns.subgroups),
     }
 
 
@@ -201,6 +214,7 @@ def _read_study(model: Model, study: Study, purpose: Purpose) -> Extract:
     }
     needs_outcome = len(measured) < len(model.inputs) or any(effects.values())
     study = study.model_copy(update={"features": features, "data": data, "planted_effects": effects})
+    study = study.model_copy(update={"subgroups": study.subgroups or columns.subgroups})
     extract = read_extract(study, Purpose.EVALUATE if needs_outcome else purpose)
     return extract if needs_outcome else replace(extract, study=extract.study.model_copy(update={"planted": {}}))
 

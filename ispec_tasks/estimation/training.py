@@ -10,9 +10,11 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.gaps import find_orders
 from ispec_tasks.discovery.learning import discover
 from ispec_tasks.discovery.orientation import Findings
+from ispec_tasks.estimation.card import Card, usual_ranges
 from ispec_tasks.estimation.fitting import Fitter
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.estimation.recipe import Recipe
+from ispec_tasks.estimation.training_summary import TrainingSummary
 from ispec_tasks.estimation.validation import Allowance, Validation, validation_rows
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.advice import Advice, advise
@@ -49,7 +51,8 @@ def kept_first(cohort: Cohort, recipe: Recipe) -> list[str]:
 
 
 def learn_graph(cohort: Cohort, recipe: Recipe, *, effort: float = 1.0) -> Graph:
-    """Over the cohort's families, if it has any."""
+    """Over the cohort's families, if it has any, and from one stay of each patient."""
+    cohort = cohort.one_stay_each()
     data, first = cohort.by_family().with_gaps(), kept_first(cohort, recipe)
     findings = discover(data, recipe.discovery, keep_first=first, supplied=recipe.graph, effort=effort)
     orders = find_orders(cohort.with_gaps() if cohort.families else data)
@@ -84,6 +87,7 @@ def choose(
 
 def fit_model(cohort: Cohort, pag: PAG, estimand: Estimand, recipe: Recipe) -> Model:
     preprocessor, data = cohort.preprocess()
-    return Model.assemble(
-        Fitter(data, recipe.learner).fit(estimand), estimand, pag, recipe.knowledge, preprocessor, data
-    )
+    predictor = Fitter(data, recipe.learner).fit(estimand)
+    model = Model.assemble(predictor, estimand, pag, recipe.knowledge, preprocessor, data)
+    inputs = model.estimand.inputs
+    return replace(model, training=TrainingSummary.of(cohort, inputs), card=Card(ranges=usual_ranges(cohort, inputs)))

@@ -1,4 +1,4 @@
-"""A metric's value with each row's influence on it.
+"""A metric's value with each row's influence on it, and what follows from its values at several sites.
 
 Influences give a standard error without resampling. They add up within a patient, and subtract between two
 models on the same rows, so repeated stays and paired differences need nothing more.
@@ -9,33 +9,25 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 from scipy import special
 
+from ispec_tasks.common.intervals import ONE_SIDE, Interval, Scale, Undefined, interval_from_terms
 from ispec_tasks.common.regression import Floats, Integers
 
-__all__ = ["Estimate", "Heterogeneity", "Interval", "Undefined", "heterogeneity", "weighted_mean", "worst_of"]
+__all__ = [
+    "Estimate",
+    "Heterogeneity",
+    "Interval",
+    "Undefined",
+    "at_new_sites",
+    "heterogeneity",
+    "weighted_mean",
+    "worst_of",
+]
 
-Scale = Literal["plain", "log", "logit", "log of complement"]
-_Z = float(special.ndtri(0.975))
-
-
-@dataclass(frozen=True)
-class Undefined:
-    reason: str
-
-
-@dataclass(frozen=True)
-class Interval:
-    """A value with its standard error and 95% confidence interval, which are NaN where they cannot be had."""
-
-    value: float
-    error: float = math.nan
-    lower: float = math.nan
-    upper: float = math.nan
-    scale: Scale = "plain"
+_TERMS_TO_TRUST = 200  # a variance from this many is good to a tenth
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,42 +39,51 @@ class Estimate:
     def __sub__(self, other: Estimate) -> Estimate:
         return Estimate(self.value - other.value, self.influence - other.influence)
 
+    def distance_from(self, ideal: float) -> Estimate:
+        return Estimate(abs(self.value - ideal), self.influence * math.copysign(1, self.value - ideal))
+
     def interval(self, patients: Integers) -> Interval:
         """`patients` numbers the rows' patients from 0."""
-        by_patient = np.bincount(patients, self.influence)
-        n, value = len(by_patient), self.value
-        if n < 2:
-            return Interval(value)
-        error = math.sqrt(by_patient @ by_patient * n / (n - 1))
-        return _interval(value, error, special.stdtrit(n - 1, 0.975), self.scale)
+        return interval_from_terms(self.value, np.bincount(patients, self.influence).astype(float), self.scale)
 
 
-def _interval(value: float, error: float, errors_wide: float, scale: Scale) -> Interval:
-    margins = np.array([-1, 1]) * errors_wide * error
-    with np.errstate(over="ignore"):
-        if scale == "plain":
-            bounds = value + margins
-        elif scale == "log" and value > 0:
-            bounds = value * np.exp(margins / value)
-        elif scale == "logit" and 0 < value < 1:
-            bounds = special.expit(special.logit(value) + margins / (value * (1 - value)))
-        elif scale == "log of complement" and value < 1:
-            bounds = 1 - (1 - value) * np.exp(-margins / (1 - value))
-        else:
-            return Interval(value)
-    return Interval(value, error, float(bounds[0]), float(bounds[1]), scale)
+def weighted_mean(
+    intervals: Sequence[Interval], weights: Sequence[float], scale: Scale = "plain", covariance: float = 0.0
+) -> Interval:
+    """The mean over sites of these sizes. Its interval says nothing about sites that were not seen.
 
-
-def weighted_mean(intervals: Sequence[Interval], weights: Sequence[float]) -> Interval:
-    """The mean over sites of these sizes. Its interval says nothing about sites that were not seen."""
+    A site with too few outcomes has no error of its own. Its distance from the mean stands in, which is right on
+    average over many such sites. `covariance` is what patients of several sites add to the mean's variance.
+    """
+    if len(intervals) == 1:
+        return intervals[0]
     shares = np.array(weights) / sum(weights)
-    value = float(shares @ [interval.value for interval in intervals])
-    variances = shares * np.array([interval.error for interval in intervals]) ** 2
-    if np.isnan(variances).all():
-        return Interval(value)
-    # A site at the edge of the metric's range has no error of its own, and takes that of a typical row.
-    error = math.sqrt(shares @ np.nan_to_num(variances, nan=np.nanmean(variances)))
-    return _interval(value, error, _Z, "plain")
+    values, errors, freedoms = np.array([(i.value, i.error, i.freedom) for i in intervals]).T
+    mean, is_thin = float(shares @ values), np.isnan(errors)
+    variances = shares**2 * np.where(is_thin, (values - mean) ** 2 / (1 - shares), errors**2)
+    if not variances.any():
+        return Interval(mean) if is_thin.any() else Interval.around(mean, 0.0)
+    parts = variances / variances.sum()
+    freedom = 1 / max(float((parts**2 / np.where(is_thin, 1, freedoms)).sum()), 1e-12)
+    is_at_edge = scale == "logit" and not 0 < mean < 1
+    error = math.sqrt(variances.sum() + max(covariance, 0))
+    mean_interval = Interval.around(mean, error, "plain" if is_at_edge else scale, freedom)
+    return mean_interval.clipped(0, 1) if is_at_edge else mean_interval
+
+
+def at_new_sites(intervals: Sequence[Interval], *, share_training: bool) -> Interval | Undefined:
+    """The mean over all hospitals like these. Each site is one observation, so a few give a wide interval.
+
+    With `share_training`, each was scored by a model that the others trained. Such figures lean the same way, and
+    the variance allows for that as [Nadeau 2003] do for folds.
+    """
+    n_sites = len(intervals)
+    if n_sites < 2:
+        return Undefined("it needs at least two sites")
+    values, errors = np.array([(interval.value, interval.error) for interval in intervals]).T
+    spread = max(float(values.var(ddof=1)), float(np.nan_to_num(errors**2).mean()))
+    share = 1 / n_sites + share_training / (n_sites - 1)
+    return Interval.around(float(values.mean()), math.sqrt(share * spread), freedom=n_sites - 1)
 
 
 def worst_of(intervals: Sequence[Interval], *, higher_is_better: bool) -> Interval:
@@ -92,13 +93,12 @@ def worst_of(intervals: Sequence[Interval], *, higher_is_better: bool) -> Interv
     """
     worst = (min if higher_is_better else max)(intervals, key=lambda interval: interval.value)
     usable = [interval for interval in intervals if interval.error >= 0]
-    if len(usable) < 2 or worst not in usable:
+    if len(intervals) < 2 or worst not in usable:
         return worst
-    errors_wide = -special.ndtri(0.025 / len(usable))
-    wide = [_interval(interval.value, interval.error, errors_wide, interval.scale) for interval in usable]
+    wide_lower, wide_upper = zip(*(interval.bounds(ONE_SIDE / len(intervals)) for interval in usable), strict=True)
     if higher_is_better:
-        return replace(worst, lower=min(i.lower for i in usable), upper=min(i.upper for i in wide))
-    return replace(worst, lower=max(i.lower for i in wide), upper=max(i.upper for i in usable))
+        return replace(worst, lower=min(i.lower for i in usable), upper=min(wide_upper))
+    return replace(worst, lower=max(wide_lower), upper=max(i.upper for i in usable))
 
 
 @dataclass(frozen=True)
@@ -111,24 +111,28 @@ class Heterogeneity:
 def heterogeneity(intervals: Sequence[Interval], sizes: Sequence[float] | None = None) -> Heterogeneity | Undefined:
     """Cochran's Q, with the DerSimonian-Laird estimate of the spread.
 
-    The error of an AUROC or a loss moves with its value, which would inflate Q, so they are compared on their scale.
-    With few events a site's own error is unreliable too. Given effective `sizes`, the sites share one, scaled by them.
+    With few events a site's own error is unreliable, and moves with its value, which would inflate Q. Given effective
+    `sizes`, it is drawn towards what is usual for a site of its size. A loss is compared on the log scale.
     """
     usable = [interval for interval in intervals if interval.error > 0]
     if len(usable) < 2:
         return Undefined("fewer than two sites have enough data")
-    values, errors = np.array([(interval.value, interval.error) for interval in usable]).T
+    values, errors, freedoms = np.array([(i.value, i.error, i.freedom) for i in usable]).T
     stretches = np.ones(len(usable))
-    if usable[0].scale == "logit":
-        values, stretches = special.logit(values), 1 / (values * (1 - values))
-    elif usable[0].scale == "log":
+    if usable[0].scale == "log":
         values, stretches = np.log(values), 1 / values
-    weights = (errors * stretches) ** -2
+    variances = (errors * stretches) ** 2
     if sizes is not None:
         usable_sizes = np.array([size for size, interval in zip(sizes, intervals, strict=True) if interval.error > 0])
-        weights = usable_sizes / np.mean(usable_sizes / weights)
+        trust = 1 - _TERMS_TO_TRUST / (freedoms + _TERMS_TO_TRUST)
+        drawn = trust * variances + (1 - trust) * np.mean(usable_sizes * variances) / usable_sizes
+        # A slope from few patients can be wild, and its own large error is then the truth.
+        variances = np.maximum(drawn, variances) if usable[0].scale == "plain" else drawn
+    weights = 1 / variances
     q = float(weights @ (values - weights @ values / weights.sum()) ** 2)
-    excess = max(q - (len(usable) - 1), 0.0)
+    n_contrasts = len(usable) - 1
+    excess = max(q - n_contrasts, 0.0)
     tau = math.sqrt(excess / (weights.sum() - weights @ weights / weights.sum()))
     tau_in_own_unit = tau * float(np.average(1 / stretches, weights=weights))
-    return Heterogeneity(tau_in_own_unit, excess / q if excess else 0.0, float(special.chdtrc(len(usable) - 1, q)))
+    p_value = float(special.fdtrc(n_contrasts, min(freedoms.sum(), 1e9), q / n_contrasts))
+    return Heterogeneity(tau_in_own_unit, excess / q if excess else 0.0, p_value)

@@ -2,38 +2,59 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.features.families import members_of
+from ispec_tasks.common.decisions import Answer, rejects
 from ispec_tasks.common.parallel import ParallelMap
 from ispec_tasks.discovery.bootstrap import Resampling, edge_frequencies
 from ispec_tasks.discovery.shifts import NOTABLE_EFFECT, Shift
+from ispec_tasks.discovery.site_confirmation import SiteConfirmation
 from ispec_tasks.estimation.recipe import Recipe
 from ispec_tasks.estimation.training import Graph, Validation, choose, kept_first
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.invariance import path_of_influence
+from ispec_tasks.stability.selection import Selection
 
-__all__ = ["Bootstrap", "run_bootstrap", "undeclared_shifts"]
+__all__ = ["Bootstrap", "outcome_mechanism_differs", "run_bootstrap", "undeclared_shifts"]
 
 
 def undeclared_shifts(pag: PAG, estimand: Estimand, shifts: Sequence[Shift]) -> list[Shift]:
-    """Observed shifts outside the spec that can change the estimand, biggest first.
-
-    A shift counts if the graph has its site edge, or if it is notable anyway, since graphs miss edges.
-    """
+    """Shifts outside the spec that are shown to be there and can change the estimand, biggest first."""
     given = frozenset(estimand.inputs) - estimand.mutable
     within = pag.member.nodes - estimand.mutable
 
     def reaches(name: str) -> bool:
         return name == estimand.target or path_of_influence(pag, name, estimand.target, given, within) is not None
 
-    seen = [shift for shift in shifts if shift.site_edge or shift.effect >= NOTABLE_EFFECT]
+    seen = [shift for shift in shifts if shift.is_shown and (shift.site_edge or shift.effect >= NOTABLE_EFFECT)]
     return [shift for shift in seen if shift.variable not in estimand.mutable and reaches(shift.variable)]
+
+
+def outcome_mechanism_differs(cohort: Cohort, selection: Selection) -> Answer:
+    """It does if no explanation by the patients' other columns is left.
+
+    The graph may miss a cause of the outcome whose case mix differs, or take an effect for a cause. Either looks like
+    a new mechanism. So the sites must differ given the graph's causes, and also given the columns that no habit moves.
+    """
+    pag, target = selection.spec.pag, cohort.target
+    if cohort.site is None or np.ptp(cohort.site_codes) == 0:
+        return Answer.CANNOT_TELL
+    parents = pag.possible_parents[target] - {cohort.site}
+    unmoved = frozenset(cohort.nodes) - selection.spec.mutable if selection.unmoved is None else selection.unmoved
+    explanations = {parents, parents & unmoved, unmoved, parents | unmoved}
+    data = cohort.one_stay_each().with_gaps()
+    test = SiteConfirmation(data, [])
+    log_p_values = (test.log_p_value(target, members_of(sorted(given), cohort.families)) for given in explanations)
+    return rejects(math.exp(max(log_p_values)))
 
 
 @dataclass(frozen=True)
@@ -50,9 +71,14 @@ def run_bootstrap(
     n_draws = recipe.discovery.bootstrap
     if n_draws == 0 or recipe.graph is not None:
         return None
-    data = cohort.by_family().with_gaps()
+    patients = cohort.one_stay_each().by_family()
     resampling = Resampling(
-        data, cohort.patients, recipe.discovery, recipe.knowledge, kept_first(cohort, recipe), recipe.seed
+        patients.with_gaps(),
+        patients.patients,
+        recipe.discovery,
+        recipe.knowledge,
+        kept_first(cohort, recipe),
+        recipe.seed,
     )
     validation = Validation(cohort, recipe) if with_search else None
     draws = parallel(partial(_draw, resampling, graph, cohort.target, recipe, validation), range(n_draws))

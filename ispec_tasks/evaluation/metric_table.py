@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
 
 import pandas as pd
 
+from ispec_tasks.common.intervals import Interval, Undefined
 from ispec_tasks.evaluation.lineup import UNSTABLE
+from ispec_tasks.evaluation.metric_names import Protocol
 
 __all__ = [
     "ALL",
@@ -17,6 +19,7 @@ __all__ = [
     "HELD_OUT_SITE",
     "HOLDOUT",
     "MEAN",
+    "NEW",
     "OTHERS",
     "REPEATED",
     "WORST",
@@ -24,15 +27,13 @@ __all__ = [
     "MetricTable",
 ]
 
-# Protocols.
-REPEATED = "repeated_splits"
-HOLDOUT = "pooled_holdout"
-HELD_OUT_SITE = "leave_one_site_out"
-EXTERNAL = "external"
+REPEATED, HOLDOUT = Protocol.REPEATED, Protocol.HOLDOUT
+HELD_OUT_SITE, EXTERNAL = Protocol.HELD_OUT_SITE, Protocol.EXTERNAL
 
 # In brackets, so that no real site has these names.
-ALL, OTHERS, MEAN, WORST = "(all)", "(others)", "(mean)", "(worst)"
+ALL, OTHERS, MEAN, WORST, NEW = "(all)", "(others)", "(mean)", "(worst)", "(new)"
 
+_NOT_MEASURED = Undefined("not measured")
 _COLUMNS = ("protocol", "model", "train_site", "test_site", "metric", "value", "lower", "upper", "note")
 
 
@@ -48,6 +49,20 @@ class MetricRow:
     upper: float = math.nan
     note: str = ""
     sites: tuple[str, ...] = ()  # those that a mean is over, or the one that was the worst
+    figure: Interval | Undefined = _NOT_MEASURED  # the same, in the form that decisions need
+
+    def filled(self, site: str, metric: str, figure: Interval | Undefined, note: str = "") -> MetricRow:
+        row = replace(self, test_site=site, metric=metric, figure=figure)
+        if isinstance(figure, Undefined):
+            return replace(row, note=f"undefined: {figure.reason}")
+        if math.isnan(figure.lower):
+            note = note or "too few outcomes for an interval"
+        return replace(row, value=figure.value, lower=figure.lower, upper=figure.upper, note=note)
+
+    @property
+    def reason(self) -> str:
+        """Why it is undefined."""
+        return self.figure.reason if isinstance(self.figure, Undefined) else ""
 
     @property
     def is_defined(self) -> bool:
@@ -76,11 +91,18 @@ class MetricTable:
         own, reference = (self.get(protocol, name, MEAN, metric) for name in (model, UNSTABLE))
         return own.is_defined and own.sites == reference.sites
 
+    def sites(self, protocol: str) -> list[str]:
+        """The real ones, or the subgroups."""
+        names = dict.fromkeys(row.test_site for row in self._rows if row.protocol == protocol)
+        return [name for name in names if name not in (ALL, MEAN, WORST, NEW)]
+
     def has(self, protocol: str) -> bool:
         return any(row.protocol == protocol for row in self._rows)
 
     def to_frame(self) -> pd.DataFrame:
         frame = pd.DataFrame(map(attrgetter(*_COLUMNS), self._rows), columns=list(_COLUMNS))
+        for column in ("protocol", "metric"):
+            frame[column] = list(map(str, frame[column]))
         # Digits beyond these vary with the processor, and would make equal runs look different.
         for column in ("value", "lower", "upper"):
             frame[column] = [float(f"{number:.7g}") for number in frame[column]]

@@ -2,22 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.common.decisions import Answer
+from ispec_tasks.common.intervals import Interval, Undefined
 from ispec_tasks.common.parallel import ParallelMap, in_sequence
+from ispec_tasks.common.regression import Floats
 from ispec_tasks.discovery.shifts import Shift
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.estimation.recipe import Recipe
 from ispec_tasks.estimation.training import validation_rows
-from ispec_tasks.evaluation.by_site import CalibrationCurve, Predictions, calibration_curves, site_metrics
+from ispec_tasks.evaluation.by_site import (
+    CalibrationCurve,
+    Predictions,
+    calibration_curves,
+    site_metrics,
+    subgroup_metrics,
+)
+from ispec_tasks.evaluation.groups import Group, sites_of
+from ispec_tasks.evaluation.guarantee import outcome_mechanism_differs
 from ispec_tasks.evaluation.held_out_sites import Fold, run_held_out_sites
 from ispec_tasks.evaluation.lineup import ISPEC, Lineup
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, HOLDOUT, OTHERS, MetricTable
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits, draw_test_rows, run_repeated_splits
+from ispec_tasks.evaluation.skill import skill_within
 from ispec_tasks.evaluation.stress import StressTest, run_stress_test
 from ispec_tasks.study.schema import EvaluationSettings
 
@@ -33,6 +45,9 @@ class Evaluation:
     calibration_protocol: str
     stress: StressTest
     threshold: float
+    subgroups: MetricTable = field(default_factory=lambda: MetricTable([]))  # under the calibration's protocol
+    skills: Mapping[str, Interval | Undefined] = field(default_factory=dict)  # each model's, likewise, within sites
+    outcome_differs: Answer = Answer.CANNOT_TELL  # whether the outcome's own mechanism does, between sites
 
 
 @dataclass(frozen=True)
@@ -40,6 +55,9 @@ class External:
     metrics: MetricTable
     calibration: Sequence[CalibrationCurve]
     threshold: float
+    subgroups: MetricTable = field(default_factory=lambda: MetricTable([]))
+    outcome_spread: float = 1.0  # the unit of a calibration intercept: 1 for log-odds, else a standard deviation
+    n_outcomes: int | None = None  # the patients with the rarer one
 
 
 def evaluate(
@@ -64,6 +82,7 @@ def evaluate(
     if cohort.families:
         grouped = cohort.by_family()
         data = grouped.take(~is_test).preprocess()[0].transform(grouped.frame)
+    data = replace(data, patients=cohort.patients)
     stress = run_stress_test(selection.spec, data, is_test, home.by_model, by_size, selection.unmoved)
 
     rows = [*repeated.rows(lineup), *site_metrics(HOLDOUT, ALL, home, threshold)]
@@ -71,14 +90,36 @@ def evaluate(
         rows += site_metrics(HELD_OUT_SITE, OTHERS, away, threshold)
     shown = away if away is not None and not np.isnan(away.by_model[ISPEC]).all() else home
     protocol = HOLDOUT if shown is home else HELD_OUT_SITE
-    return Evaluation(MetricTable(rows), repeated, folds, calibration_curves(shown), protocol, stress, threshold)
+    judged = {model: values for model, values in shown.by_model.items() if not np.isnan(values).all()}
+    return Evaluation(
+        MetricTable(rows),
+        repeated,
+        folds,
+        calibration_curves(shown),
+        protocol,
+        stress,
+        threshold,
+        subgroups=MetricTable(subgroup_metrics(protocol, ALL if shown is home else OTHERS, shown, threshold)),
+        skills={model: _skill_where_known(shown.cohort, values) for model, values in judged.items()},
+        outcome_differs=outcome_mechanism_differs(cohort, selection),
+    )
+
+
+def _skill_where_known(cohort: Cohort, predictions: Floats) -> Interval | Undefined:
+    sites = [site for site in sites_of(cohort) if len(site.rows) and not np.isnan(predictions[site.rows]).any()]
+    return skill_within(sites, predictions) if sites else Undefined("no site has test rows")
 
 
 def evaluate_external(model: Model, cohort: Cohort, threshold: float | None = None) -> External:
     threshold = threshold or _default_threshold(cohort)
     predictions = Predictions(cohort, {ISPEC: model.predict(cohort.frame)}, {})
     return External(
-        MetricTable(site_metrics(EXTERNAL, OTHERS, predictions, threshold)), calibration_curves(predictions), threshold
+        MetricTable(site_metrics(EXTERNAL, OTHERS, predictions, threshold)),
+        calibration_curves(predictions),
+        threshold,
+        MetricTable(subgroup_metrics(EXTERNAL, OTHERS, predictions, threshold)),
+        outcome_spread=1.0 if cohort.is_binary else float(cohort.outcomes.std()),
+        n_outcomes=Group.whole(cohort).n_scarce,
     )
 
 

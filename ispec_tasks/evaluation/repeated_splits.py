@@ -15,12 +15,14 @@ import numpy as np
 from scipy.stats import rankdata
 
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.common.intervals import Undefined
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.common.parallel import ParallelMap
 from ispec_tasks.common.regression import Floats, Mask
 from ispec_tasks.estimation.recipe import Recipe
 from ispec_tasks.estimation.training import validation_rows
 from ispec_tasks.evaluation.lineup import Lineup
+from ispec_tasks.evaluation.metric_names import Metric
 from ispec_tasks.evaluation.metric_table import ALL, REPEATED, MetricRow
 from ispec_tasks.evaluation.metrics import headline_metric
 from ispec_tasks.study.schema import EvaluationSettings
@@ -57,7 +59,7 @@ class RepeatedSplits:
                     key = model, train_site, test_site, self.metric
                     yield _summarise(*key, self.scores[:, m, i, j], reason or "too few test rows, or only one class")
             for k, pair in enumerate(combinations(self.train_sites, 2)):
-                key = model, " vs ".join(pair), ALL, "spearman"
+                key = model, " vs ".join(pair), ALL, Metric.SPEARMAN
                 yield _summarise(*key, self.correlations[:, m, k], reason or "the predictions are constant")
 
 
@@ -69,7 +71,7 @@ def _percentile(samples: Floats, percent: float) -> Floats:
 def _summarise(model: str, train_site: str, test_site: str, metric: str, samples: Floats, reason: str) -> MetricRow:
     known = samples[~np.isnan(samples)]
     if len(known) == 0:
-        return MetricRow(REPEATED, model, train_site, test_site, metric, note=f"undefined: {reason}")
+        return MetricRow(REPEATED, model, train_site, "", "").filled(test_site, metric, Undefined(reason))
     median, lower, upper = np.percentile(known, [50, 2.5, 97.5]).tolist()
     note = f"median and middle 95% of {len(known)} splits"
     return MetricRow(REPEATED, model, train_site, test_site, metric, median, lower, upper, note)
@@ -84,7 +86,7 @@ def run_repeated_splits(
     cohort: Cohort, lineup: Lineup, recipe: Recipe, settings: EvaluationSettings, parallel: ParallelMap
 ) -> RepeatedSplits:
     rows = np.bincount(cohort.site_codes)
-    can_train = rows >= _MIN_TRAINING_ROWS
+    can_train = cohort.people.count_by(cohort.site_codes, len(rows)) >= _MIN_TRAINING_ROWS
     if cohort.is_binary:
         events = np.bincount(cohort.site_codes, cohort.outcomes)
         can_train &= np.minimum(events, rows - events) >= SMALLEST_GROUP
@@ -136,16 +138,15 @@ class _OneSplit:
             predictions[:, i] = list(self.lineup.predict(own, test, self.recipe.learner).values())
 
         outcomes, sites = cohort.outcomes[is_test], cohort.site_codes[is_test]
-        scores = [
-            _score(outcomes[sites == site], predictions[..., sites == site], cohort.is_binary)
-            for site in self.test_sites
-        ]
+        is_shown = cohort.people.hide_by(cohort.site_codes, len(cohort.site_names), is_test)
+        tested = [(sites == site) & is_shown[site] for site in self.test_sites]
+        scores = [_score(outcomes[rows], predictions[..., rows], cohort.is_binary) for rows in tested]
         return np.stack(scores, axis=-1), _rank_correlations(predictions)
 
 
 def _score(outcomes: Floats, predictions: Floats, is_binary: bool) -> Floats:
     """AUROC or MSE of many models at once."""
-    if len(outcomes) < SMALLEST_GROUP or predictions.size == 0 or (is_binary and np.ptp(outcomes) == 0):
+    if predictions.size == 0 or (is_binary and np.ptp(outcomes) == 0):
         return np.full(predictions.shape[:-1], np.nan)
     if not is_binary:
         return np.asarray(((predictions - outcomes) ** 2).mean(axis=-1))

@@ -9,15 +9,18 @@ moves M. A continuous M is tilted by bands of its residual, which keeps the weig
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
 
 from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.common.disclosure import Patients
+from ispec_tasks.common.intervals import Interval, interval_from_terms
 from ispec_tasks.common.regression import Floats, Integers, Mask, class_log_probabilities, fit_linear, fit_logistic
 from ispec_tasks.discovery.moments import group_sites
 from ispec_tasks.estimation.predictor import row_losses
+from ispec_tasks.evaluation.lineup import UNSTABLE
 from ispec_tasks.graph.admg import Nodes
 from ispec_tasks.identification.cidp import can_intervene_on
 from ispec_tasks.identification.spec import Spec
@@ -30,6 +33,7 @@ _MAX_CLASSES = 8
 _ROWS_PER_COEFFICIENT = 50
 _BEYOND_CHANCE = 4.5  # standard errors
 _NOTABLE_DRIFT = 0.05  # standard deviations
+_EVENTS_FOR_AN_INTERVAL = 10  # the weights rest on the few whose habit is unusual
 _MAX_TILTED = 4  # more at once leave too few effective rows
 
 
@@ -44,6 +48,7 @@ class StressTest:
     target_spreads: tuple[float, ...] = ()
     losses: Mapping[str, tuple[float, ...]] | None = None
     disturbed: tuple[str, ...] = ()  # variables that should have stayed as they were, and did not
+    gains: Mapping[str, Interval] = field(default_factory=dict)  # each model's lead on all features, at full strength
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,6 +117,17 @@ def run_stress_test(
         for rows in (outcomes == 0, outcomes == 1):
             weights[:, rows] *= rows.mean() / np.maximum(weights[:, rows].sum(axis=1, keepdims=True), 1e-300)
     means = weights @ outcomes
+    losses = {
+        model: row_losses(outcomes, values, is_binary=is_binary)
+        for model, values in predictions.items()
+        if not np.isnan(values).any()
+    }
+    patients = Patients(Patients.of(data.patients, data.n_rows).codes[is_test])
+    rivals = losses.keys() - {UNSTABLE} if UNSTABLE in losses else ()
+    classes = [outcomes == 0, outcomes == 1] if is_binary else [np.ones(len(outcomes), dtype=bool)]
+    gains = {model: _weighted_mean(losses[UNSTABLE] - losses[model], weights[-1], patients) for model in rivals}
+    if min(map(patients.count, classes)) < _EVENTS_FOR_AN_INTERVAL:
+        gains = {model: Interval(gain.value) for model, gain in gains.items()}
     return StressTest(
         tilted=tuple(tilted),
         untestable=untestable,
@@ -121,12 +137,16 @@ def run_stress_test(
         effective_rows=tuple((1 / (weights**2).sum(axis=1)).tolist()),
         target_means=tuple(means.tolist()),
         target_spreads=tuple(np.sqrt(np.maximum(weights @ outcomes**2 - means**2, 0)).tolist()),
-        losses={
-            model: tuple((weights @ row_losses(outcomes, values, is_binary=is_binary)).tolist())
-            for model, values in predictions.items()
-            if not np.isnan(values).any()
-        },
+        losses={model: tuple((weights @ own).tolist()) for model, own in losses.items()},
+        gains=gains,
     )
+
+
+def _weighted_mean(values: Floats, weights: Floats, patients: Patients) -> Interval:
+    mean = float(weights @ values)
+    # A row with much of the weight pulls the mean towards itself, and so hides its own distance from it.
+    terms = weights * (values - mean) / np.maximum(1 - weights, 1e-3)
+    return interval_from_terms(mean, np.bincount(patients.codes, terms).astype(float))
 
 
 def _drifts(columns: Floats, weights: Floats) -> bool:

@@ -15,20 +15,21 @@ from ispec_tasks.common.files import replacing_folder
 from ispec_tasks.discovery.shifts import shift_table
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.estimation.model_folder import write_model
+from ispec_tasks.evaluation.metric_table import MetricTable
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.evaluation.simulation import Simulation
+from ispec_tasks.report.card_facts import with_card
 from ispec_tasks.report.graph_picture import draw_pag
 from ispec_tasks.report.page import render_external_page, render_page
 from ispec_tasks.report.plots import plot_simulation
-from ispec_tasks.report.results import Results, summarise_cohort
+from ispec_tasks.report.results import MODEL_FOLDER, RECOMMENDED, Results, summarise_cohort
 from ispec_tasks.report.study_template import write_study_template
 from ispec_tasks.report.summary import headline_figures, summarise
 
 __all__ = ["RUN_FILES", "write_discovery", "write_external", "write_run", "write_simulation"]
 
 _GRAPH_FILES = ("pag.txt", "pag.dot", "pag.png", "shifts.csv", "edges.csv", "report.html")
-RUN_FILES = (*_GRAPH_FILES, "summary.json", "metrics.csv", "headline.json")
-_MODEL = "model"
+RUN_FILES = (*_GRAPH_FILES, "summary.json", "metrics.csv", "subgroups.csv", "headline.json")
 _NOTHING_STABLE, _HELD_BACK = "nothing-stable", "held-back"
 
 
@@ -36,15 +37,18 @@ def write_run(results: Results, out: Path) -> Path:
     """Returns the folder that was written: `out`, or one inside it if `out` has a model that must stay."""
     if results.decision is not None and not results.decision.promote:
         out /= _HELD_BACK
-    elif results.model is None and (out / _MODEL).exists():
+    elif results.model is None and (out / MODEL_FOLDER).exists():
         out /= _NOTHING_STABLE
-    with replacing_folder(out, owned=[*RUN_FILES, _MODEL, _NOTHING_STABLE, _HELD_BACK]) as folder:
+    with replacing_folder(out, owned=[*RUN_FILES, MODEL_FOLDER, RECOMMENDED, _NOTHING_STABLE, _HELD_BACK]) as folder:
         _write_graph_files(results, folder)
         _write_json(summarise(results), folder / "summary.json")
         if results.model is not None and results.evaluation is not None:
             write_csv(results.evaluation.metrics.to_frame(), folder / "metrics.csv")
             _write_json(headline_figures(results.evaluation.metrics), folder / "headline.json")
-            write_model(results.model, folder / _MODEL, allow_memorising=results.study.learner.allow_memorising)
+            _write_subgroups(results.evaluation.subgroups, folder)
+            for name in results.names_to_save:
+                model, place = with_card(results, name), folder / results.folder_of(name)
+                write_model(model, place, allow_memorising=results.study.learner.allow_memorising)
     return out
 
 
@@ -63,8 +67,9 @@ def write_discovery(results: Results, out: Path) -> Path | None:
 
 def write_external(model: Model, cohort: Cohort, external: External, warnings: Sequence[str], out: Path) -> None:
     _refuse_run_folder(out)
-    with replacing_folder(out, owned=["metrics.csv", "report.html"]) as folder:
+    with replacing_folder(out, owned=["metrics.csv", "subgroups.csv", "report.html"]) as folder:
         write_csv(external.metrics.to_frame(), folder / "metrics.csv")
+        _write_subgroups(external.subgroups, folder)
         page = render_external_page(model, summarise_cohort(cohort), external, warnings)
         (folder / "report.html").write_text(page, encoding="utf-8")
 
@@ -78,7 +83,7 @@ def write_simulation(simulation: Simulation, out: Path) -> None:
 
 
 def _refuse_run_folder(out: Path) -> None:
-    if (out / _MODEL).exists() and (out / "summary.json").exists():
+    if (out / MODEL_FOLDER).exists() and (out / "summary.json").exists():
         raise InputError(
             f"'{out}' holds the results of a run, which this would partly overwrite. Choose another --out."
         )
@@ -97,6 +102,11 @@ def _write_graph_files(results: Results, folder: Path) -> None:
     write_csv(table.assign(**harms), folder / "shifts.csv")
     if results.bootstrap is not None:
         write_csv(results.bootstrap.edges, folder / "edges.csv")
+
+
+def _write_subgroups(subgroups: MetricTable, folder: Path) -> None:
+    if list(subgroups):
+        write_csv(subgroups.to_frame().rename(columns={"test_site": "subgroup"}), folder / "subgroups.csv")
 
 
 def _write_json(content: object, path: Path) -> None:

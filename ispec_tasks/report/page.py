@@ -9,8 +9,10 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
+from ispec_tasks.common.notes import Topic, brief_of, is_about
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.lineup import ISPEC
+from ispec_tasks.evaluation.metric_names import Metric, Spread
 from ispec_tasks.evaluation.metric_table import (
     ALL,
     EXTERNAL,
@@ -18,33 +20,21 @@ from ispec_tasks.evaluation.metric_table import (
     HOLDOUT,
     MEAN,
     WORST,
-    MetricRow,
     MetricTable,
 )
 from ispec_tasks.evaluation.metrics import headline_metric, metric_names
 from ispec_tasks.evaluation.protocols import Evaluation, External
 from ispec_tasks.report import plots
+from ispec_tasks.report.advice import advise
 from ispec_tasks.report.explanation_picture import plot_explanation
-from ispec_tasks.report.headline import external_findings
 from ispec_tasks.report.results import CohortSummary, Results
+from ispec_tasks.report.site_findings import external_findings
 from ispec_tasks.report.style import Picture, look_of
 from ispec_tasks.report.verdict import calibration_check, give_verdict, protection_of
 
 __all__ = ["render_external_page", "render_page"]
 
 _MAX_SITES_SHOWN = 40
-_METRIC_LABELS = {
-    "auroc": "AUROC",
-    "average_precision": "Average precision",
-    "brier": "Brier score",
-    "log_loss": "Log loss",
-    "calibration_slope": "Calibration slope",
-    "calibration_intercept": "Calibration intercept",
-    "observed_over_expected": "Observed / expected",
-    "net_benefit": "Net benefit",
-    "mse": "MSE",
-    "r_squared": "R²",
-}
 
 
 def render_page(results: Results, graph_picture: Picture) -> str:
@@ -52,6 +42,7 @@ def render_page(results: Results, graph_picture: Picture) -> str:
     context: dict[str, Any] = {"results": results, "figures": {"graph": graph_picture}}
     if results.model is not None and results.evaluation is not None:
         context["verdict"] = give_verdict(results, results.model, results.evaluation)
+        context["recommendation"] = advise(results)
         context["reaching"] = results.undeclared_shifts
         context["calibration_check"] = calibration_check(results.evaluation.metrics, HOLDOUT)
         context["forest_protocol"] = protocol = results.evaluation.calibration_protocol
@@ -68,7 +59,8 @@ def render_external_page(model: Model, cohort: CohortSummary, external: External
     context = {
         "model": model,
         "external": external,
-        "findings": list(external_findings(external.metrics)),
+        "findings": list(external_findings(external.metrics, external.outcome_spread, external.n_outcomes)),
+        "alarms": [warning for warning in warnings if is_about(warning, Topic.SEEN_IN_TRAINING)],
         "warnings": warnings,
         "figures": figures,
         "protection": protection_of(model),
@@ -112,13 +104,13 @@ def _render(template: str, cohort: CohortSummary, **context: Any) -> str:
         count="{:,}".format,
         percent="{:.0%}".format,
         model_label=lambda model: look_of(model).label,
-        metric_label=_METRIC_LABELS.__getitem__,
+        metric_label=lambda metric: Metric(metric).label,
         svg=lambda picture: Markup(picture.svg()),
-        reason=_reason,
+        brief=brief_of,
     )
     environment.globals.update(
         ALL=ALL, MEAN=MEAN, WORST=WORST, EXTERNAL=EXTERNAL, HELD_OUT_SITE=HELD_OUT_SITE, HOLDOUT=HOLDOUT, ISPEC=ISPEC,
-        cohort=cohort,
+        cohort=cohort, Spread=Spread,
         shown_sites=_shown_sites(cohort),
         metric_names=metric_names(cohort.is_binary),
         headline=headline_metric(cohort.is_binary),
@@ -131,7 +123,3 @@ def _number(value: float) -> str:
         return "–"
     text = f"{value:.3f}" if abs(value) < 100 else f"{value:,.0f}"
     return "0.000" if text == "-0.000" else text.replace("-", "−")
-
-
-def _reason(row: MetricRow) -> str:
-    return row.note.removeprefix("undefined: ")

@@ -11,7 +11,7 @@ import numpy as np
 from ispec_tasks.cohort.building import Audit
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.families import Families, nodes_of
-from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common.decisions import Answer
 from ispec_tasks.discovery.knowledge import Knowledge
 from ispec_tasks.discovery.shifts import Shift
 from ispec_tasks.estimation.explanation import Explanation
@@ -20,12 +20,15 @@ from ispec_tasks.evaluation.gate import Decision
 from ispec_tasks.evaluation.guarantee import Bootstrap, undeclared_shifts
 from ispec_tasks.evaluation.lineup import ISPEC, Lineup
 from ispec_tasks.evaluation.protocols import Evaluation
+from ispec_tasks.evaluation.recommendation import Recommendation
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.stability.selection import Selection
 from ispec_tasks.stability.threats import Threat
 from ispec_tasks.study.schema import Study
 
-__all__ = ["CohortSummary", "Results", "SiteSummary", "summarise_cohort"]
+__all__ = ["MODEL_FOLDER", "RECOMMENDED", "CohortSummary", "Results", "SiteSummary", "summarise_cohort"]
+
+MODEL_FOLDER, RECOMMENDED = "model", "recommended"
 
 
 @dataclass(frozen=True)
@@ -60,10 +63,13 @@ def summarise_cohort(cohort: Cohort, from_events: Sequence[str] = ()) -> CohortS
     outcomes = np.bincount(cohort.site_codes, cohort.outcomes)
     frame = cohort.by_family().frame
     gaps = {name: np.bincount(cohort.site_codes, frame[name].isna()) for name in cohort.nodes}
+    is_shown = cohort.people.hide_mean_by(cohort.outcomes, cohort.site_codes, len(rows))
+    if cohort.is_binary:  # a count of deaths is no one's value
+        is_shown = cohort.people.hide_by(cohort.site_codes, len(rows))
     sites = []
     for code in np.argsort(-rows, kind="stable")[: np.count_nonzero(rows)]:
         name, n = cohort.site_names[code], int(rows[code])
-        if n < SMALLEST_GROUP:
+        if not is_shown[code]:
             sites.append(SiteSummary(name, n, None, None))
         else:
             sites.append(SiteSummary(name, n, float(outcomes[code] / n), {f: float(gaps[f][code] / n) for f in gaps}))
@@ -98,6 +104,27 @@ class Results:
     decision: Decision | None = None
     threats: Sequence[Threat] = ()
     explanation: Explanation | None = None
+    recommendation: Recommendation | None = None
+    others: Mapping[str, Model] = field(default_factory=dict)  # those of the comparison that are saved too
+    cautions: Sequence[str] = ()  # of too few outcomes
+
+    @property
+    def saved_name(self) -> str:
+        """The model of the comparison that goes into model/, and so into the registry."""
+        if self.study.save != RECOMMENDED:
+            return self.study.save
+        return (self.recommendation and self.recommendation.model) or ISPEC
+
+    @property
+    def names_to_save(self) -> list[str]:
+        recommended = self.recommendation.model if self.recommendation else None
+        return list(dict.fromkeys([self.saved_name, recommended or self.saved_name]))
+
+    def folder_of(self, name: str) -> str:
+        return MODEL_FOLDER if name == self.saved_name else RECOMMENDED
+
+    def fitted(self, name: str) -> Model:
+        return self.model if name == ISPEC and self.model is not None else self.others[name]
 
     @property
     def knowledge(self) -> Knowledge:
@@ -110,7 +137,9 @@ class Results:
     @property
     def undeclared_shifts(self) -> list[Shift]:
         estimand = self.lineup and self.lineup.estimands[ISPEC]
-        return undeclared_shifts(self.pag, estimand, self.shifts) if estimand else []
+        found = undeclared_shifts(self.pag, estimand, self.shifts) if estimand else []
+        is_outcome_shown = self.evaluation is not None and self.evaluation.outcome_differs is Answer.PASS
+        return [shift for shift in found if shift.variable != self.cohort.target or is_outcome_shown]
 
     @property
     def likely_habits(self) -> list[Threat]:

@@ -59,6 +59,7 @@ _KNOWLEDGE_EXAMPLES = {
 _OTHER_EXAMPLES = {
     "discovery": "{method: score, bootstrap: 50}",
     "evaluation": "{repeats: 20}",
+    "subgroups": '{"a category": [], "a number": [65, 80]}',
 }
 
 

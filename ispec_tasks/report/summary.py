@@ -5,9 +5,12 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
+from ispec_tasks.evaluation.gate import Decision
 from ispec_tasks.evaluation.lineup import ISPEC
+from ispec_tasks.evaluation.metric_names import Metric
 from ispec_tasks.evaluation.metric_table import MEAN, WORST, MetricTable
 from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import give_verdict
 
@@ -22,11 +25,16 @@ def describe_estimand(estimand: Estimand) -> dict[str, Any]:
     return {**described, "inputs": list(estimand.inputs), **estimand.to_dict()}
 
 
+def _describe_decision(decision: Decision) -> dict[str, Any]:
+    checks = [asdict(check) for check in decision.checks]
+    return {"promoted": decision.promote, "reasons": decision.reasons, "answer": decision.answer, "checks": checks}
+
+
 def headline_figures(metrics: MetricTable) -> dict[str, dict[str, float]]:
     """By model, the means over sites and the worst sites. DVC compares these between commits."""
     figures: dict[str, dict[str, float]] = {}
     for row in metrics:
-        if row.test_site in (MEAN, WORST) and row.is_defined and row.metric in ("auroc", "mse"):
+        if row.test_site in (MEAN, WORST) and row.is_defined and row.metric in (Metric.AUROC, Metric.MSE):
             figures.setdefault(row.model, {})[f"{row.protocol}_{row.test_site.strip('()')}_{row.metric}"] = round(
                 row.value, 4
             )
@@ -74,10 +82,12 @@ def summarise(results: Results) -> dict[str, Any]:
         "models": {model: estimand and str(estimand) for model, estimand in results.lineup.estimands.items()},
         "notes": results.notes,
         "changes_since_champion": list(results.changes),
-        "gate": results.decision and {"promoted": results.decision.promote, "reasons": results.decision.reasons},
+        "gate": results.decision and _describe_decision(results.decision),
         "provenance": dict(results.provenance),
     }
     if results.model is not None and results.evaluation is not None:
+        summary["recommendation"] = asdict(advise(results))
+        summary["saved"] = results.saved_name
         summary["verdict"] = asdict(give_verdict(results, results.model, results.evaluation))
         summary["undeclared_shifts"] = [s.variable for s in results.undeclared_shifts]
         summary["importance"] = results.explanation and results.explanation.importance

@@ -8,6 +8,7 @@ from prefect import task
 from prefect.artifacts import create_link_artifact, create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 
+from ispec_tasks.report.advice import advise
 from ispec_tasks.report.outputs import write_run
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import give_verdict
@@ -21,6 +22,8 @@ def publish_summary(results: Results, link: str | None) -> None:
         lines.append("Nothing is stable under this study's spec.")
     else:
         verdict = give_verdict(results, results.model, results.evaluation)
+        advice = advise(results)
+        lines += [f"{advice.answer} {advice.why}"]
         lines += [verdict.headline, str(results.model.assurance), str(results.model.estimand), *verdict.gain_and_cost]
     if results.decision is not None:
         lines += ["Promoted." if results.decision.promote else "Held back.", *results.decision.reasons]

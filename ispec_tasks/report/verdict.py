@@ -7,17 +7,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ispec_tasks.common.decisions import Answer, above
 from ispec_tasks.common.errors import listed
+from ispec_tasks.common.notes import Topic, is_about
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.lineup import DROP_MUTABLE, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.metric_table import ALL, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricRow, MetricTable
+from ispec_tasks.evaluation.metric_names import Metric
+from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, NEW, WORST, MetricRow, MetricTable
 from ispec_tasks.evaluation.metrics import headline_metric
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
+from ispec_tasks.evaluation.site_fit import calibration_differs, calibration_p_values
 from ispec_tasks.report.headline import headline_of
 from ispec_tasks.report.results import Results
 
 __all__ = ["Verdict", "calibration_check", "explain_gaps", "give_verdict", "protection_of"]
+
+_UNDER_STRESS = {
+    Answer.PASS: "it did better than",
+    Answer.FAIL: "it did worse than",
+    Answer.CANNOT_TELL: "it could not be told from",
+}
 
 
 @dataclass(frozen=True)
@@ -51,25 +61,15 @@ def protection_of(model: Model) -> str:
     return f"A change in what determines {names}, even a reversal."
 
 
-def _calibration_p_values(metrics: MetricTable, protocol: str) -> dict[str, float]:
-    p_values = {
-        part: metrics.get(protocol, ISPEC, ALL, f"calibration_{part}_heterogeneity_p_value")
-        for part in ("intercept", "slope")
-    }
-    return {part: row.value for part, row in p_values.items() if row.is_defined}
-
-
-def _differs(p_values: dict[str, float]) -> bool:
-    return any(p < 0.05 / len(p_values) for p in p_values.values())
-
-
 def calibration_check(metrics: MetricTable, protocol: str) -> str:
     """Whether the model's calibration still differs by site, which no declared shift could cause."""
-    tested = _calibration_p_values(metrics, protocol)
+    tested = calibration_p_values(metrics, protocol)
     if not tested:
         return "Too few sites have enough data to tell whether calibration differs between them."
-    figures = ", ".join(f"{part} p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}" for part, p in tested.items())
-    if _differs(tested):
+    figures = ", ".join(
+        f"{part.name.lower()} p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}" for part, p in tested.items()
+    )
+    if calibration_differs(metrics, protocol) is Answer.PASS:
         return (
             f"Its calibration still differs between sites ({figures}). Check it at a new site, and recalibrate there."
         )
@@ -99,7 +99,7 @@ def _unprotected(results: Results, model: Model, metrics: MetricTable) -> Iterat
     if others := [f"{shift.variable} ({shift.effect:.2f})" for shift in reaching if shift.variable != target]:
         more = f" and {len(others) - 6} more" if len(others) > 6 else ""
         yield f"Shifts seen in these data that can reach the model, with their sizes: {', '.join(others[:6])}{more}."
-    if _differs(_calibration_p_values(metrics, HOLDOUT)):
+    if calibration_differs(metrics, HOLDOUT) is Answer.PASS:
         yield calibration_check(metrics, HOLDOUT)
     yield (
         "Any other mechanism that changes at a new site, and any change in what goes unmeasured: "
@@ -113,8 +113,8 @@ def _assumptions(results: Results, model: Model) -> Iterator[str]:
     if results.study.discovery.graph:
         yield "That the supplied graph is right."
     elif results.study.search.procedure == "paper":
-        yield from (note for note in model.pag.notes if "contradict the knowledge" in note)
-        was_repaired = any("repaired" in note for note in model.pag.notes)
+        yield from (note for note in model.pag.notes if is_about(note, Topic.CONTRADICTED_KNOWLEDGE))
+        was_repaired = any(is_about(note, Topic.REPAIRED_GRAPH) for note in model.pag.notes)
         doubt = " Its tests contradicted one another, and it had to be repaired." if was_repaired else ""
         yield f"That the learned graph is right. It is an estimate, and may miss or misdirect an edge.{doubt}"
     elif model.estimand.mutable and model.assurance.level != "knowledge":
@@ -128,26 +128,30 @@ def _assumptions(results: Results, model: Model) -> Iterator[str]:
         )
 
 
-def _gain_and_cost(results: Results, evaluation: Evaluation, metric: str) -> Iterator[str]:
-    metrics, name = evaluation.metrics, metric.upper()
+def _gain_and_cost(results: Results, evaluation: Evaluation, metric: Metric) -> Iterator[str]:
+    metrics, name = evaluation.metrics, metric.label
     if planted := ", ".join(results.study.planted):
         yield f"The shift in {planted} was planted, so these figures show a simulated habit and not a real one."
-    away = metrics.get(HELD_OUT_SITE, ISPEC, MEAN, f"{metric}_difference")
+    away = metrics.get(HELD_OUT_SITE, ISPEC, MEAN, metric.difference)
     if away.is_defined:
         yield f"At a site left out of training, {name} changed by {_with_interval(away)} against using all features."
+    if (beyond := metrics.get(HELD_OUT_SITE, ISPEC, NEW, metric.difference)).is_defined:
+        yield (
+            f"Allowing for how hospitals vary, the mean change at new ones lies between {beyond.lower:+z.3f} and "
+            f"{beyond.upper:+z.3f}."
+        )
     if gaps := explain_gaps(results, evaluation):
         yield gaps
     worst, baseline = (metrics.get(HELD_OUT_SITE, model, WORST, metric) for model in (ISPEC, UNSTABLE))
     if worst.is_defined and baseline.is_defined:
         yield f"Its worst {name} at such a site was {worst.value:.3f}, against {baseline.value:.3f}."
-    if (home := metrics.get(HOLDOUT, ISPEC, MEAN, f"{metric}_difference")).is_defined:
+    if (home := metrics.get(HOLDOUT, ISPEC, MEAN, metric.difference)).is_defined:
         yield f"At the sites it was trained on, {name} changed by {_with_interval(home)}."
     yield from _single_site_training(evaluation.repeated, name)
-    if (losses := evaluation.stress.losses) and ISPEC in losses:
-        own, other = losses[ISPEC], losses[UNSTABLE]
+    if (gain := evaluation.stress.gains.get(ISPEC)) is not None:
         yield (
-            f"Under the strongest simulated shift its loss was {own[-1]:.3g}, against {other[-1]:.3g} with all "
-            f"features. With no shift it was {own[0]:.3g}, against {other[0]:.3g}."
+            f"Under the strongest simulated shift {_UNDER_STRESS[above(gain, 0)]} the model with all features: its "
+            f"loss was lower by {gain.describe('z.3g')}."
             + (" That simulation also moved other variables." if evaluation.stress.disturbed else "")
         )
     if results.mutable and results.lineup and results.lineup.estimands[ISPEC] == results.lineup.estimands[DROP_MUTABLE]:
@@ -166,5 +170,7 @@ def _single_site_training(repeated: RepeatedSplits, name: str) -> Iterator[str]:
 
 
 def _with_interval(row: MetricRow) -> str:
+    if not row.has_interval:
+        return f"{row.value:+z.3f} (too few outcomes for an interval)"
     coverage = f", {row.note}" if row.note else ""
     return f"{row.value:+z.3f} (95% confidence interval {row.lower:+z.3f} to {row.upper:+z.3f}{coverage})"

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from ispec_tasks.common.decisions import Answer
 from ispec_tasks.common.errors import listed
 from ispec_tasks.estimation.assurance import Assurance, Level
 from ispec_tasks.stability.candidates import Proposal, Source
-from ispec_tasks.stability.checks import Answer
 from ispec_tasks.stability.contest import Contest, Trial
 
 __all__ = ["NOTHING_MUTABLE", "assure"]

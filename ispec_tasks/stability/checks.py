@@ -13,7 +13,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from enum import StrEnum
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +20,7 @@ from scipy import special
 from scipy.stats import qmc
 
 from ispec_tasks.cohort.features.families import members_of
+from ispec_tasks.common.decisions import Answer
 from ispec_tasks.common.regression import Floats, solve_normal_equations
 from ispec_tasks.estimation.fitting import Fitter
 from ispec_tasks.estimation.learner import Learner
@@ -31,7 +31,7 @@ from ispec_tasks.stability.reversal import reversing_weights
 from ispec_tasks.stability.sample import Sample
 from ispec_tasks.stability.site_moments import BySite, residual_weights
 
-__all__ = ["TOLERATED_DROP", "Answer", "Examination", "Examiner"]
+__all__ = ["TOLERATED_DROP", "Examination", "Examiner"]
 
 TOLERATED_DROP = 0.03  # in AUROC or R²; a larger fall under a reversal counts as a collapse
 
@@ -41,12 +41,6 @@ _ODDS_OF_A_LEAK = np.log(1 / 5)  # that a formula leaves some of a habit in, as 
 _SUSPECT, _SURE = 0.5, 0.95  # the chances of that at which a candidate cannot pass, and can fail
 _LEAK_SPREAD = 0.5  # of the slope of a prediction's contrast on a habit's, if it has one
 _BEYOND_CHANCE = 3  # standard errors, since a dozen candidates are tried
-
-
-class Answer(StrEnum):
-    PASS = "pass"
-    FAIL = "fail"
-    CANNOT_TELL = "cannot tell"
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from scipy import special
 
 from ispec_tasks.cohort.dataset import Dataset
 from ispec_tasks.cohort.features.families import members_of
+from ispec_tasks.common.decisions import Answer, all_of
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.discovery.knowledge import Knowledge
@@ -22,7 +23,7 @@ from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.adjustment import adjust_for
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.stability.candidates import Proposal, Source, propose_from_reach
-from ispec_tasks.stability.checks import Answer, Examination, Examiner
+from ispec_tasks.stability.checks import Examination, Examiner
 from ispec_tasks.stability.habits import Habit, describe_habit
 from ispec_tasks.stability.outcome_shifts import fit_outcome
 from ispec_tasks.stability.reach import Reach, find_reach
@@ -56,7 +57,7 @@ class Trial:
     @property
     def by_sites(self) -> Answer:
         answers = {self.examination.by_sites, self.by_roles}
-        return next(answer for answer in (Answer.FAIL, Answer.CANNOT_TELL, Answer.PASS) if answer in answers)
+        return all_of(answers)
 
 
 def ranked(trials: Iterable[Trial]) -> list[Trial]:

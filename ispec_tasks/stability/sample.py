@@ -87,9 +87,8 @@ class Sample:
 
 def take_sample(cohort: Cohort, *, by_worst_site: bool = False) -> Sample:
     """One stay for each patient, since the tests count every row as news."""
-    everything = cohort.with_gaps()
-    firsts = everything.take(np.sort(np.unique(cohort.patients, return_index=True)[1]))
-    data = subsample(firsts, _MOST_ROWS)
-    note = f"Stability was checked on {data.n_rows:,} of the {firsts.n_rows:,} patients."
-    notes = (note,) if data.n_rows < firsts.n_rows else ()
+    everyone = cohort.one_stay_each().with_gaps()
+    data = subsample(everyone, _MOST_ROWS)
+    note = f"Stability was checked on {data.n_rows:,} of the {everyone.n_rows:,} patients."
+    notes = (note,) if data.n_rows < everyone.n_rows else ()
     return Sample(data, cohort.target, measure_sites(data, cohort.target), by_worst_site, notes)

@@ -13,14 +13,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
-from scipy.stats import rankdata
 
 from ispec_tasks.cohort.dataset import Dataset
 from ispec_tasks.cohort.features.families import members_of, nodes_of
+from ispec_tasks.common.ranking import normal_scores
 from ispec_tasks.common.regression import Floats, Integers, Mask, solve_normal_equations
 
-__all__ = ["BySite", "Cells", "SiteMoments", "measure_sites", "normal_scores", "residual_weights"]
+__all__ = ["BySite", "Cells", "SiteMoments", "measure_sites", "residual_weights"]
 
 _LEAST_INFORMATION = 8.0  # about two patients with the outcome; a contrast from fewer is far from Gaussian
 _LEAST_KNOWN_SHARE = 0.25  # scaling up a column that is emptier than this would add mostly noise
@@ -164,10 +163,6 @@ def _columns_of(data: Dataset, name: str, cells: Cells) -> Iterator[_Column]:
     if _NOTABLE_GAPS <= is_known.mean() <= 1 - _NOTABLE_GAPS:
         marks = _standard(is_known.astype(float))
         yield _Column(marks, marks, marks_gaps=True)
-
-
-def normal_scores(values: Floats) -> Floats:
-    return np.asarray(special.ndtri((rankdata(values) - 0.5) / len(values)))
 
 
 def _standard(values: Floats) -> Floats:

@@ -42,8 +42,7 @@ def anchored(overrides: Sequence[str]) -> list[str]:
 def require_exists(path: Path, *, remedy: str = "Check the path.") -> None:
     if not path.exists():
         siblings = sorted(entry.name for entry in path.parent.iterdir()) if path.parent.is_dir() else []
-        hint = did_you_mean(path.name, siblings[:1000])
-        raise InputError(f"'{path}' does not exist. {hint if hint.startswith('Did') else remedy}")
+        raise InputError(f"'{path}' does not exist. {did_you_mean(path.name, siblings[:1000], otherwise=remedy)}")
 
 
 def read_text(path: str | Path, *, setting: str) -> str:

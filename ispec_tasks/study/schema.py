@@ -27,6 +27,7 @@ Text = Annotated[str, BeforeValidator(_as_text)]
 Texts = Annotated[tuple[Text, ...], BeforeValidator(_as_list)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Share = Annotated[float, Field(gt=0, lt=1)]
+Cuts = Annotated[tuple[Annotated[float, Field(allow_inf_nan=False)], ...], BeforeValidator(_as_list)]
 TimeUnit = Literal["minutes", "hours", "days"]
 Summary = Literal["worst", "min", "max", "mean", "last", "sum", "count", "trend"]
 TestName = Literal["site_aware", "dg", "fisherz", "chisq", "gsq", "kci"]
@@ -34,6 +35,7 @@ SapsVariable = Literal[
     "heart_rate", "systolic_bp", "temperature", "gcs", "pao2_fio2", "urine_output",
     "bun", "wbc", "potassium", "sodium", "bicarbonate", "bilirubin",
 ]  # fmt: skip
+SAVABLE = ("ispec", "recommended", "unstable", "drop_mutable", "stable_conditional", "paper", "conservative")
 
 
 class Settings(BaseModel):
@@ -128,6 +130,7 @@ class Feature(Settings):
     fio2: Texts = ()
     fio2_max_age_hours: Positive = 4
     carry_forward: bool | None = None
+    unit: Text | None = None
     unreadable: Literal["refuse", "missing"] | None = None
 
     @model_validator(mode="before")
@@ -174,6 +177,7 @@ class Columns(Settings):
     window_hours: Positive = 24
     locf_max_age_hours: float | None = None
     from_events: Texts = ()  # the features that were chosen automatically
+    subgroups: dict[str, Cuts] = {}
 
 
 class Chances(Settings):
@@ -222,12 +226,23 @@ class EvaluationSettings(Settings):
     threshold: Share | None = None
 
 
+class CardSettings(Settings):
+    """What only a model's authors can say about it."""
+
+    intended_use: Text = ""
+    outcome: Text = ""
+    population: Text = ""
+    authors: Text = ""
+
+
 class GateSettings(Settings):
     holdout_share: Annotated[float, Field(gt=0, le=0.5)] = 0.2
     holdout_key: Text | None = None
     min_auroc: Annotated[float, Field(ge=0, le=1)] = 0.6
     min_r_squared: float = 0.0
     max_loss_of_performance: float = 0.01
+    max_loss_at_a_site: float = 0.05
+    subgroups: bool = True
     max_loss_of_calibration: float = 0.1
     max_champion_decline: float = 0.1
 
@@ -263,6 +278,9 @@ class Study(Settings):
     search: SearchSettings = SearchSettings()
     learner: LearnerSettings = LearnerSettings()
     evaluation: EvaluationSettings = EvaluationSettings()
+    subgroups: dict[Text, Cuts] = {}
+    save: Text = "ispec"
+    card: CardSettings = CardSettings()
     retraining: RetrainingSettings = RetrainingSettings()
     compute: ComputeSettings = ComputeSettings()
 
@@ -277,7 +295,7 @@ class Study(Settings):
             filled.setdefault("site", "site")
         return filled
 
-    @field_validator("features", mode="before")
+    @field_validator("features", "subgroups", mode="before")
     @classmethod
     def _allow_bare_names(cls, value: Any) -> Any:
         value = _as_list(value)
@@ -285,7 +303,7 @@ class Study(Settings):
             return value
         features: dict[Any, Any] = {}
         for item in value:
-            features.update(item if isinstance(item, dict) else {str(item): {}})
+            features.update(item if isinstance(item, dict) else {str(item): None})
         return features
 
     @model_validator(mode="after")
@@ -309,6 +327,10 @@ class Study(Settings):
                 sources = [name] if feature.summary else [name, *feature.sources]
                 if column is not None and column.casefold() in map(str.casefold, sources):
                     yield f"'{name}' is the {role}, so remove it from 'features'"
+        if self.save not in (savable := [*SAVABLE, *(f"ispec:{name}" for name in self.specs)]):
+            yield f"'save' names '{self.save}', which is not a model of the comparison ({', '.join(savable)})"
+        if self.target.column.casefold() in map(str.casefold, self.subgroups):
+            yield "the target cannot define 'subgroups'"
         if self.planted and self.site is None:
             yield "'planted' needs a 'site'"
         if unplanted := [name for name in self.planted_effects if name not in self.planted]:

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import contextlib
 import re
+import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 
+import mlflow
 from mlflow import MlflowClient
 from mlflow.entities.model_registry import ModelVersion
 from mlflow.exceptions import MlflowException
 
 from ispec_tasks.common.errors import InputError
+from ispec_tasks.estimation.model_folder import CARD_FILE, read_model, write_model
 from ispec_tasks.evaluation.gate import Champion, Decision
 from ispec_tasks.study.schema import Study
-from ispec_tasks.tracking.logged_model import fetch_model
-from ispec_tasks.tracking.store import connect, is_absent
+from ispec_tasks.tracking.logged_model import fetch_model, log_model
+from ispec_tasks.tracking.store import connect, experiment_id, is_absent
 
-__all__ = ["find_champion", "is_unchanged", "model_name", "promote", "register", "roll_back"]
+__all__ = ["find_champion", "is_unchanged", "model_name", "promote", "register", "register_folder", "roll_back"]
 
 _ALIAS = "champion"
 
@@ -46,12 +51,19 @@ def find_champion(name: str) -> Champion | None:
         version = _champion_version(client, name)
     if version is None:
         return None
-    performance = float(version.tags["performance"]) if "performance" in version.tags else None
+    wanted = version.tags.get("milestones", "").split()
+    with connect() as client:
+        earlier = [own for own in reversed(_versions(client, name)) if str(own.version) in wanted] if wanted else []
+    return replace(_as_champion(version), milestones=tuple(map(_as_champion, earlier)))
+
+
+def _as_champion(version: ModelVersion) -> Champion:
     return Champion(
-        fetch_model(f"models:/{name}/{version.version}"),
+        fetch_model(f"models:/{version.name}/{version.version}"),
         str(version.version),
         version.tags.get("holdout_rule"),
-        performance,
+        float(version.tags["performance"]) if "performance" in version.tags else None,
+        is_milestone=version.tags.get("is_milestone") != "false",
     )
 
 
@@ -65,23 +77,39 @@ def is_unchanged(name: str, fingerprint: str) -> bool:
 def register(name: str, model_uri: str, run_id: str, decision: Decision, tags: dict[str, str]) -> str:
     """Returns the new version. The alias moves only once the version has been read back whole."""
     with connect() as client:
-        with contextlib.suppress(MlflowException):  # it exists; any other fault will recur on the next line
-            client.create_registered_model(name)
         tags = {**tags, "performance": repr(decision.performance)}
-        created = client.create_model_version(
-            name,
-            model_uri,
-            run_id,
-            tags,
-            description="\n".join(decision.reasons),
-            model_id=model_uri.removeprefix("models:/"),
-        )
-        version = str(created.version)
+        if decision.promote:  # whoever promotes a model by hand starts the record afresh
+            tags |= {"milestones": " ".join(decision.milestones), "is_milestone": str(decision.is_milestone).lower()}
+        version = _create_version(client, name, model_uri, run_id, tags, "\n".join(decision.reasons))
     if decision.promote:
         promote(name, version)
     with connect() as client:  # last, so that a run cut short before this is not taken for a finished one
         client.set_model_version_tag(name, version, "gate", "promoted" if decision.promote else "held back")
     return version
+
+
+def register_folder(folder: Path, name: str) -> str:
+    """For a model that the gate has not judged. Returns the new version."""
+    model = read_model(folder)
+    with connect() as client, tempfile.TemporaryDirectory() as scratch:
+        _versions(client, name)  # refuses a name that is none
+        copy = Path(scratch) / "model"
+        write_model(model, copy, allow_memorising=True)  # whoever saved the original has allowed it
+        tags = {"assurance": model.assurance.level, "simulated": str(model.simulated).lower()}
+        run_id = client.create_run(experiment_id(client, name), tags=tags, run_name="registered by hand").info.run_id
+        client.log_artifact(run_id, str(copy / CARD_FILE))
+        with mlflow.start_run(run_id):
+            model_uri = log_model(model, copy)
+        return _create_version(client, name, model_uri, run_id, tags, "Registered by hand, without the gate.")
+
+
+def _create_version(
+    client: MlflowClient, name: str, model_uri: str, run_id: str, tags: dict[str, str], description: str
+) -> str:
+    with contextlib.suppress(MlflowException):  # it exists; any other fault will recur on the next line
+        client.create_registered_model(name)
+    model_id = model_uri.removeprefix("models:/")
+    return str(client.create_model_version(name, model_uri, run_id, tags, None, description, model_id=model_id).version)
 
 
 def promote(name: str, version: str) -> None:

@@ -17,10 +17,12 @@ from mlflow import MlflowClient
 from mlflow.entities import Metric, Param
 
 from ispec_tasks.common.errors import TrackingUnavailable
+from ispec_tasks.estimation.model_folder import CARD_FILE
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_table import ALL, MEAN, REPEATED, WORST, MetricRow
+from ispec_tasks.evaluation.metric_names import Metric as MetricName
+from ispec_tasks.evaluation.metric_table import ALL, MEAN, NEW, REPEATED, WORST, MetricRow
 from ispec_tasks.report.outputs import RUN_FILES
-from ispec_tasks.report.results import Results
+from ispec_tasks.report.results import MODEL_FOLDER, Results
 from ispec_tasks.report.summary import describe_estimand
 from ispec_tasks.stability.selection import Selection
 from ispec_tasks.study.schema import Study
@@ -93,8 +95,13 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
             client.log_text(run.run_id, "\n".join(results.decision.reasons), "gate.txt")
         if results.model is None:
             return None
-        assurance = results.model.assurance
+        saved = results.fitted(results.saved_name)
+        assurance = saved.assurance
         client.set_tag(run.run_id, "assurance", assurance.level)
+        client.set_tag(run.run_id, "saved", results.saved_name)
+        if results.recommendation is not None:
+            client.set_tag(run.run_id, "recommendation", str(results.recommendation.deploy))
+        client.log_artifact(run.run_id, str(folder / MODEL_FOLDER / CARD_FILE))
         client.log_dict(run.run_id, assurance.to_dict(), "assurance.json")
         for model in results.lineup.estimands:
             tags = {
@@ -108,7 +115,7 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
             _log_model_figures(client, child, results, model, slugs)
             client.set_terminated(child)
         with mlflow.start_run(run.run_id):
-            return log_model(results.model, folder / "model")
+            return log_model(saved, folder / MODEL_FOLDER)
 
 
 def _study_for_the_record(study: Study) -> dict[str, object]:
@@ -153,7 +160,7 @@ def _log_model_figures(
 
 def _site_slugs(results: Results) -> dict[str, str]:
     """MLflow refuses many characters in a metric's name, and two sites must not come to share one."""
-    slugs = {name: name.strip("()") for name in (ALL, MEAN, WORST)}
+    slugs = {name: name.strip("()") for name in (ALL, MEAN, WORST, NEW)}
     for site in results.cohort.sites[:_MAX_SITES_LOGGED]:
         slug = re.sub(r"[^\w-]+", "_", site.name).strip("_")[:60] or "site"
         while slug.casefold() in map(str.casefold, slugs.values()):
@@ -166,7 +173,7 @@ def _metric_name(row: MetricRow, slugs: Mapping[str, str]) -> str | None:
     """protocol/metric/test site, with the training sites before the test site in the paper's protocol."""
     pairs = (
         {f"{a} vs {b}": f"{slugs[a]}_vs_{slugs[b]}" for a in slugs for b in slugs}
-        if row.metric == "spearman"
+        if row.metric is MetricName.SPEARMAN
         else slugs
     )
     sites = [pairs.get(row.train_site)] if row.protocol == REPEATED else []

@@ -5,6 +5,7 @@ from scipy import stats
 
 from ispec_tasks import independence_test, learn_pag
 from ispec_tasks.simulation.linear_system import simulate_sources
+from tests.support.decisions import UNEVEN_NOISE, pair_is_rejected
 from tests.support.nulls import KINDS, null_p_values, unchanged_logistic_mechanism
 
 
@@ -63,3 +64,11 @@ def test_noise_that_grows_with_a_cause_is_no_changed_slope(rng):
         frame = pd.DataFrame({"site": np.arange(6000) % 3, "cause": cause, "y": cause * rng.lognormal(0, 0.3, 6000)})
         rejections += independence_test(frame, "site")("site", "y", ["cause"]) < 0.01
     assert rejections <= 3
+
+
+@pytest.mark.parametrize("world", UNEVEN_NOISE)
+def test_uneven_noise_makes_no_edge_and_hides_none(rng, world):
+    assert sum(pair_is_rejected(world, rng) for _ in range(30)) <= 2
+    assert sum(pair_is_rejected(world, rng, link=0.3) for _ in range(5)) >= 4
+    frames = [UNEVEN_NOISE[world](rng, 0) for _ in range(6)]
+    assert sum("x" in learn_pag(frame, "site").marks["y"] for frame in frames) <= 1

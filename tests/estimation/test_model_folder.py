@@ -38,7 +38,7 @@ def test_a_saved_model_predicts_as_it_did(tmp_path, name):
     model.save(tmp_path / "model")
     loaded = load_model(tmp_path / "model")
 
-    assert {path.suffix for path in (tmp_path / "model").iterdir()} <= {".json", ".skops"}
+    assert {path.suffix for path in (tmp_path / "model").iterdir()} <= {".json", ".skops", ".md"}
     assert (loaded.estimand_, loaded.pag_, list(loaded.classes_)) == (model.estimand_, model.pag_, ["alive", "dead"])
     np.testing.assert_array_equal(loaded.predict_proba(X), model.predict_proba(X))
 

@@ -54,7 +54,7 @@ def test_recalibrate_makes_a_new_model_and_leaves_the_old(ispec, model):
     sicker = NEW.query("died == 1 or index % 3 == 0")
     sicker.to_csv("local.csv", index=False)
     ispec("recalibrate", "model", "local.csv", "--out", "local")
-    assert load_model("local").predict_proba(sicker)[:, 1].mean() == pytest.approx(sicker["died"].mean(), abs=1e-4)
+    assert load_model("local").predict_proba(sicker)[:, 1].mean() == pytest.approx(sicker["died"].mean(), abs=0.01)
     assert load_model("model").model_.recalibration is None
 
 

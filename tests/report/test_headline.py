@@ -1,5 +1,7 @@
 """The report's first sentences, from predictions whose truth is known."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,11 +31,13 @@ def with_noise(rng, sizes, stable, unstable):
 @pytest.mark.parametrize(
     ("sizes", "stable", "unstable", "phrase"),
     [
-        ([3000, 3000], 0.1, 2, "Stability paid: "),
-        ([3000, 3000], 2, 0.1, "did not pay"),
+        ([1000] * 8, 0.1, 2, "Stability paid: at hospitals like these"),
+        ([1000] * 8, 2, 0.1, "did not pay"),
+        ([3000, 3000], 0.1, 2, "did better than an ordinary one on average. They are too few"),
         ([3000, 3000], 0.1, 0.1, "about as well"),
-        ([6000, 6000, 1000], [0.1, 0.1, 9], 1.5, "on average only"),
-        ([6000, 6000, 1000], 1.5, [0.1, 0.1, 9], "at the worst site only"),
+        ([6000, 6000, 1000], [0.1, 0.1, 9], 1.5, "better than an ordinary one on average. It did worse at '2'."),
+        ([6000, 6000, 1000], 1.5, [0.1, 0.1, 9], "It did better at '2'."),
+        ([9000, 9000, 1500], [0.1, 0.1, 1.3], 0.1, "was level with an ordinary one. It did worse at '2'."),
     ],
 )
 def test_the_headline_follows_the_evidence(rng, sizes, stable, unstable, phrase):
@@ -52,7 +56,7 @@ def test_among_many_equal_sites_the_unluckiest_proves_nothing(rng):
     tables = [with_noise(rng, [100] * 20, 1, 1) for _ in range(25)]
     worst = [table.get(HELD_OUT_SITE, "ispec", WORST, "auroc") for table in tables]
     assert sum(row.lower <= auroc <= row.upper for row in worst) >= 22
-    assert sum("worst site" in judge_stability(table, "auroc") for table in tables) <= 3
+    assert sum("It did" in judge_stability(table, "auroc") for table in tables) <= 3
     assert sum(t.get(HELD_OUT_SITE, "ispec", ALL, "auroc_heterogeneity_p_value").value < 0.05 for t in tables) <= 4
 
 
@@ -66,3 +70,31 @@ def test_a_new_site_is_told_what_is_wrong_with_the_calibration(rng, intercept, s
     findings = " ".join(external_findings(metrics))
     assert phrase in findings
     assert ("recalibrate" in findings) == (slope > 0)
+
+
+def test_a_perfectly_reversed_model_is_called_reversed():
+    died = np.arange(60) < 20
+    metrics = measured(np.zeros(60), died, EXTERNAL, ispec=np.where(died, -2, 0) + np.arange(60) / 100)
+    assert "Do not use the model" in " ".join(external_findings(metrics))
+
+
+def test_errors_that_cancel_between_sites_are_named(rng):
+    truth, sites = rng.normal(-1.5, 1, 6000), np.repeat(["A", "B"], 3000)
+    metrics = measured(
+        sites, rng.logistic(size=6000) < truth, EXTERNAL, ispec=truth + np.where(sites == "A", -0.6, 0.45)
+    )
+    assert metrics.get(EXTERNAL, "ispec", ALL, "observed_over_expected").value == pytest.approx(1, abs=0.06)
+    assert "The model predicts too low at 'A', and too high at 'B'." in external_findings(metrics)
+
+
+def test_the_outcomes_that_are_asked_for_would_settle_it(rng):
+    def findings(n_rows):
+        truth = rng.normal(-1.5, 1.5, n_rows)
+        died = rng.logistic(size=n_rows) < truth
+        return list(external_findings(measured(np.zeros(n_rows), died, EXTERNAL, ispec=truth), n_outcomes=died.sum()))
+
+    more = int(re.search(r"about (\d+) more outcomes", findings(150)[-1])[1])
+    later = [" ".join(findings(150 + round(more / 0.25))) for _ in range(20)]
+    assert 60 <= more <= 300
+    assert sum("close to right" in text for text in later) >= 12
+    assert "more outcomes" not in " ".join(findings(5000))

@@ -14,7 +14,7 @@ def test_the_verdict_admits_a_loss_and_a_shift_in_the_target(ispec, prefect_api,
     printed = ispec("run", "study.yaml", "--out", "out")
 
     verdict = json.loads((tmp_path / "out/summary.json").read_text())["verdict"]
-    assert verdict["headline"].startswith("Stability did not pay")
+    assert "did worse than an ordinary one on average" in verdict["headline"]
     assert "The mechanism of died itself differs" in verdict["unprotected"][0]
     assert any("calibration still differs" in line for line in verdict["unprotected"])
     assert "Not protected against those in:" in printed
@@ -23,4 +23,13 @@ def test_the_verdict_admits_a_loss_and_a_shift_in_the_target(ispec, prefect_api,
 def test_a_gain_at_the_worst_site_is_not_hidden_by_the_mean(ispec, prefect_api, tmp_path):
     table = clinic(9000)
     write_clinic_study(tmp_path, table[(table["hospital"] != "West") | (table.index % 5 == 0)])
-    assert "Stability paid at the worst site only" in ispec("run", "study.yaml")
+    assert "It did better at 'West'" in ispec("run", "study.yaml")
+
+
+def test_a_column_s_name_is_not_taken_for_a_finding(ispec, prefect_api, tmp_path):
+    table = clinic()[["patient", "hospital", "age", "lab_time", "died"]].assign(valve_repaired=1)
+    write_clinic_study(tmp_path, table, search={"procedure": "paper"})
+    ispec("run", "study.yaml", "--out", "out")
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert any("'valve_repaired' is constant" in note for note in summary["notes"])
+    assert "repaired" not in " ".join(summary["verdict"]["assumes"])

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.common.regression import Floats, Integers, Mask
 from ispec_tasks.estimation.auto.blend import NO_TREES, Blend, Score
@@ -56,7 +57,7 @@ def fit_blend(
 
 
 def _fit_score(problem: Problem, seed: int, centre: float = 0.0, scale: float = 1.0) -> tuple[Score, float]:
-    basis = Basis.of(problem.inputs)
+    basis = Basis.of(problem.inputs[Patients(problem.patients).one_row_each()])
     design = basis.design(problem.inputs)
     choice, (level, slope), spread = _Choice(_USUAL_PENALTY), (0.0, 1.0), 1.0
     patients = np.unique(problem.patients, return_inverse=True)[1]

@@ -1,0 +1,136 @@
+"""The rows on which a figure is measured, such as a site or a subgroup, and what their numbers allow."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.common.disclosure import Patients
+from ispec_tasks.common.intervals import ONE_SIDE, Interval, Undefined
+from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common.regression import Floats, Integers
+from ispec_tasks.evaluation.estimates import Estimate, weighted_mean
+from ispec_tasks.evaluation.metric_names import Metric
+from ispec_tasks.evaluation.metrics import Measured, measure, metric_names
+
+__all__ = ["Group", "mean_over", "sites_of", "subgroups_of"]
+
+_EVENTS_FOR_AN_INTERVAL = 5  # patients; the spread of fewer says nothing about the next one
+_EVENTS_FOR_THEIR_OWN_SPREAD = 10  # fewer often lie close together by luck
+_EVENTS_TO_JUDGE = 10  # or the worst site would always be the smallest
+_PATIENTS_TO_JUDGE = 30  # the same for a continuous outcome
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Group:
+    name: str
+    cohort: Cohort
+    rows: Integers
+
+    @classmethod
+    def whole(cls, cohort: Cohort, name: str = "all") -> Group:
+        return cls(name, cohort, np.arange(cohort.n_rows))
+
+    @cached_property
+    def people(self) -> Patients:
+        return Patients(self.cohort.patients[self.rows])
+
+    @cached_property
+    def outcomes(self) -> Floats:
+        return self.cohort.outcomes[self.rows]
+
+    @cached_property
+    def _by_outcome(self) -> list[int]:
+        if not self.cohort.is_binary:
+            return [self.people.n_patients]
+        return [self.people.count(self.outcomes == label) for label in (0, 1)]
+
+    @property
+    def n_scarce(self) -> int:
+        """The patients with the scarcer outcome, on whom every figure's precision depends."""
+        return min(self._by_outcome)
+
+    @property
+    def effective_size(self) -> float:
+        return 1 / sum(1 / count for count in self._by_outcome) if self.n_scarce else 0.0
+
+    @property
+    def can_be_judged(self) -> bool:
+        return self.n_scarce >= (_EVENTS_TO_JUDGE if self.cohort.is_binary else _PATIENTS_TO_JUDGE)
+
+    @property
+    def may_be_shown(self) -> bool:
+        if self.cohort.is_binary:
+            return self.people.hide(np.arange(len(self.rows)))
+        return bool(self.people.hide_mean_by(self.outcomes, np.zeros(len(self.rows), dtype=np.intp), 1)[0])
+
+    def measure(self, predictions: Floats, threshold: float = 0.5) -> Mapping[Metric, Measured]:
+        """`predictions` are for the whole cohort."""
+        is_binary = self.cohort.is_binary
+        if not self.may_be_shown:
+            return dict.fromkeys(metric_names(is_binary), Undefined(f"fewer than {SMALLEST_GROUP} patients to test on"))
+        return measure(self.outcomes, predictions[self.rows], is_binary=is_binary, threshold=threshold)
+
+    def interval(self, estimate: Measured) -> Interval | Undefined:
+        if isinstance(estimate, Undefined):
+            return estimate
+        n_scarce, value = self.n_scarce, estimate.value
+        if n_scarce < _EVENTS_FOR_AN_INTERVAL:
+            return Interval(value)
+        if estimate.scale == "logit" and value in (0, 1):
+            # A perfect ranking has no spread. But it got this many separate pairs right, which is unlikely below here.
+            return Interval.around(value, (1 - ONE_SIDE ** (1 / n_scarce)) / 1.959964).clipped(0, 1)
+        found = estimate.interval(self.people.codes)
+        if not self.cohort.is_binary or math.isnan(found.error):
+            return found
+        # The events' own mean was used up in centring them.
+        error = found.error * math.sqrt(n_scarce / (n_scarce - 1))
+        if found.scale == "logit" and n_scarce < _EVENTS_FOR_THEIR_OWN_SPREAD:
+            error = max(error, _usual_error_of_auroc(value, *self._by_outcome))
+        return Interval.around(value, error, found.scale, min(found.freedom, 2 * n_scarce))
+
+
+def _usual_error_of_auroc(auroc: float, n_others: int, n_events: int) -> float:
+    """What the counts alone imply [Newcombe 2006]."""
+    pairs = ((n_others + n_events) / 2 - 1) * ((1 - auroc) / (2 - auroc) + auroc / (1 + auroc))
+    return math.sqrt(auroc * (1 - auroc) * (1 + pairs) / (n_others * n_events))
+
+
+def sites_of(cohort: Cohort) -> list[Group]:
+    """Without a site column, all rows are one site."""
+    order = np.argsort(cohort.site_codes, kind="stable")
+    ends = np.cumsum(np.bincount(cohort.site_codes, minlength=len(cohort.site_names)))
+    return [Group(name, cohort, rows) for name, rows in zip(cohort.site_names, np.split(order, ends[:-1]), strict=True)]
+
+
+def subgroups_of(cohort: Cohort) -> list[Group]:
+    """A level that few patients have is left out, name and all."""
+    groups = [
+        Group(f"{name}: {level}", cohort, np.flatnonzero(labels.codes == code))
+        for name, labels in cohort.subgroups.items()
+        for code, level in enumerate(labels.categories)
+    ]
+    return [group for group in groups if cohort.people.hide(group.rows)]
+
+
+def mean_over(groups: Sequence[Group], estimates: Sequence[Measured]) -> Interval | Undefined:
+    """Weighted by size, over the groups where the figure is defined."""
+    pairs = [(group, own) for group, own in zip(groups, estimates, strict=True) if isinstance(own, Estimate)]
+    if not pairs:
+        return Undefined("no site has enough data")
+    cohort, sizes = groups[0].cohort, [len(group.rows) for group, _ in pairs]
+    intervals = [found for group, own in pairs if isinstance(found := group.interval(own), Interval)]
+    together, apart = np.zeros(cohort.people.n_patients), 0.0
+    for group, own in pairs if cohort.people.repeat else ():
+        terms = (
+            np.bincount(cohort.people.codes[group.rows], own.influence, len(together)) * len(group.rows) / sum(sizes)
+        )
+        together, apart = together + terms, apart + float(np.sum(terms**2))
+    mean = weighted_mean(intervals, sizes, pairs[0][1].scale, covariance=float(together @ together - apart))
+    everyone = Group("", cohort, np.concatenate([group.rows for group, _ in pairs]))
+    return mean if everyone.n_scarce >= _EVENTS_FOR_AN_INTERVAL else Interval(mean.value)

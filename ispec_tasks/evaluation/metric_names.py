@@ -1,0 +1,64 @@
+"""The names in metrics.csv. Each is also its own text, so a program may go on writing "auroc"."""
+
+from __future__ import annotations
+
+from enum import StrEnum
+
+__all__ = ["Metric", "Protocol", "Spread"]
+
+
+class Protocol(StrEnum):
+    REPEATED = "repeated_splits"
+    HOLDOUT = "pooled_holdout"
+    HELD_OUT_SITE = "leave_one_site_out"
+    EXTERNAL = "external"
+
+
+class Spread(StrEnum):
+    """The parts of a test of heterogeneity."""
+
+    TAU = "tau"
+    I_SQUARED = "i_squared"
+    P_VALUE = "p_value"
+
+
+class Metric(StrEnum):
+    AUROC = "auroc"
+    AVERAGE_PRECISION = "average_precision"
+    BRIER = "brier"
+    LOG_LOSS = "log_loss"
+    SLOPE = "calibration_slope"
+    INTERCEPT = "calibration_intercept"
+    OBSERVED_OVER_EXPECTED = "observed_over_expected"
+    NET_BENEFIT = "net_benefit"
+    MSE = "mse"
+    R_SQUARED = "r_squared"
+    SPEARMAN = "spearman"
+    # Against the model with all features, on the same rows.
+    AUROC_DIFFERENCE = "auroc_difference"
+    LOG_LOSS_DIFFERENCE = "log_loss_difference"
+    MSE_DIFFERENCE = "mse_difference"
+
+    @property
+    def difference(self) -> Metric:
+        return Metric[f"{self.name}_DIFFERENCE"]
+
+    @property
+    def higher_is_better(self) -> bool:
+        return self in (Metric.AUROC, Metric.R_SQUARED)
+
+    @property
+    def label(self) -> str:
+        return _LABELS.get(self) or self.replace("_", " ").capitalize()
+
+    def heterogeneity(self, part: Spread) -> str:
+        return f"{self}_heterogeneity_{part}"
+
+
+_LABELS = {
+    Metric.AUROC: "AUROC",
+    Metric.BRIER: "Brier score",
+    Metric.OBSERVED_OVER_EXPECTED: "Observed / expected",
+    Metric.MSE: "MSE",
+    Metric.R_SQUARED: "R²",
+}

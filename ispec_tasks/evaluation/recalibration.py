@@ -1,0 +1,97 @@
+"""Fit a saved model's level to a new site, from a little of its data. The order of patients does not change.
+
+Forty rows measure the level only to within 0.8 in log-odds, and following them would often spoil a model that was
+right. So a correction is shrunk: it is the mean of what is plausible, if most sites need little and a few need much.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.common.decisions import Answer, above
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.intervals import Interval
+from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common.regression import Floats, fit_logistic
+from ispec_tasks.estimation.model import Model, Recalibration, log_odds
+from ispec_tasks.evaluation.groups import Group
+from ispec_tasks.evaluation.metric_names import Metric
+
+__all__ = ["fit_line", "recalibrate", "require_right_way_round"]
+
+_EVENTS_FOR_A_SLOPE = 100  # the usual minimum for measuring one
+# The scales of Cauchy priors: half of all sites are taken to need a smaller correction than this.
+_USUAL_SHIFT = 0.15  # in log-odds, or in standard deviations of a continuous outcome
+_USUAL_TILT = 0.1
+_GRID = np.linspace(-8, 8, 4_001)  # in standard errors
+
+
+def recalibrate(model: Model, cohort: Cohort, *, slope: bool | None = None) -> Model:
+    """By default the slope is refitted too once there are 100 patients of each class, and is otherwise left at 1."""
+    predictions = replace(model, recalibration=None).predict(cohort.frame)
+    return replace(model, recalibration=fit_line(cohort, predictions, slope=slope))
+
+
+def fit_line(cohort: Cohort, predictions: Floats, *, slope: bool | None = None) -> Recalibration:
+    group = Group.whole(cohort)
+    if group.n_scarce < SMALLEST_GROUP:
+        raise InputError(
+            f"Recalibration needs at least {SMALLEST_GROUP} patients with each outcome, and one has {group.n_scarce}. "
+            "Collect more."
+        )
+    require_right_way_round(group, predictions)
+    measures = group.measure(predictions)
+    level, tilt = (group.interval(measures[metric]) for metric in (Metric.INTERCEPT, Metric.SLOPE))
+    if not isinstance(level, Interval):
+        raise InputError(f"These rows give no level: {level.reason}. Collect more.")
+    scores = log_odds(predictions) if cohort.is_binary else predictions
+    fits_slope = (group.n_scarce >= _EVENTS_FOR_A_SLOPE if slope is None else slope) and np.ptp(scores) > 1e-9
+    if fits_slope and not isinstance(tilt, Interval):
+        raise InputError("The model separates these rows perfectly, so they give no slope. Use --no-slope.")
+    factor = 1 + _shrunk(tilt.value - 1, tilt.error, _USUAL_TILT) if fits_slope and isinstance(tilt, Interval) else 1.0
+    shift = _shrunk(level.value, level.error, _USUAL_SHIFT * (1.0 if cohort.is_binary else cohort.outcomes.std()))
+    # The new line predicts on average what the shifted one would.
+    intercept = _level(cohort, factor * scores) + shift - level.value
+    return Recalibration(
+        intercept,
+        factor,
+        cohort.n_rows,
+        measured_level=(level.value, level.lower, level.upper),
+        measured_slope=(tilt.value, tilt.lower, tilt.upper) if fits_slope and isinstance(tilt, Interval) else None,
+    )
+
+
+def require_right_way_round(group: Group, predictions: Floats) -> None:
+    """A new level would make a reversed outcome look as if it fitted."""
+    is_binary = group.cohort.is_binary
+    figure = group.interval(group.measure(predictions)[Metric.AUROC if is_binary else Metric.SLOPE])
+    chance, name = (0.5, "AUROC") if is_binary else (0.0, "The calibration slope")
+    if not isinstance(figure, Interval) or figure.value >= chance:
+        return
+    if above(figure, chance) is Answer.FAIL:
+        raise InputError(
+            "Here the outcome falls as the prediction rises, which recalibration must not hide. "
+            f"{name} is {figure.describe()}. Check the outcome's coding."
+        )
+    raise InputError(
+        f"In these rows the outcome does not rise with the prediction. {name} is {figure.describe()}. "
+        "Check the outcome's coding, or collect more."
+    )
+
+
+def _shrunk(estimate: float, error: float, usual: float) -> float:
+    if not error > 0:
+        return estimate
+    candidates = estimate + error * _GRID
+    weights = np.exp(-(_GRID**2) / 2) / (1 + (candidates / usual) ** 2)
+    return float(candidates @ weights / weights.sum())
+
+
+def _level(cohort: Cohort, scores: Floats) -> float:
+    if not cohort.is_binary:
+        return float((cohort.outcomes - scores).mean())
+    fit = fit_logistic(np.ones((cohort.n_rows, 1)), cohort.outcomes.astype(np.intp), offset=scores)
+    return float(fit.coefficients[0, 0])
