@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Iterable
+from pathlib import Path
 
 from ispec_tasks.cohort.building import Prepared
+from ispec_tasks.cohort.quality.findings import Harm, as_finding, findings_as_json
+from ispec_tasks.common.files import replacing_file
 from ispec_tasks.common.notes import brief_of
 from ispec_tasks.common.progress import log
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.study.schema import Study
 
-__all__ = ["log_audit", "log_graph", "log_reading"]
+__all__ = ["log_audit", "log_findings", "log_graph", "log_reading", "write_findings_beside"]
 
-_MAX_WARNINGS = 12
+_MAX_WARNINGS = 8
 _LONG_NOTE = 200
 
 
@@ -29,10 +33,31 @@ def log_audit(prepared: Prepared) -> None:
     log.info("  %d features%s, %d site(s)", len(cohort.features), grouped, len(cohort.site_names))
     if n_implausible := sum(count for by_site in audit.implausible.values() for count in by_site.values()):
         log.info("  %s implausible values were treated as missing", f"{n_implausible:,}")
-    for warning in audit.warnings[:_MAX_WARNINGS]:
-        log.warning("  Warning: %s", warning)
-    if len(audit.warnings) > _MAX_WARNINGS:
-        log.warning("  There are %d more warnings; a report lists them all.", len(audit.warnings) - _MAX_WARNINGS)
+    log_findings(audit.findings)
+
+
+def log_findings(warnings: Iterable[str]) -> None:
+    """The worst few. A remedy gets a line of its own, to be copied."""
+    findings = list(map(as_finding, warnings))
+    for finding in findings[:_MAX_WARNINGS]:
+        is_note = finding.harm is Harm.NONE
+        (log.info if is_note else log.warning)("  %s: %s", "Note" if is_note else "Warning", finding.cause)
+        if finding.remedy:
+            log.warning("      %s", finding.remedy)
+    if len(findings) > _MAX_WARNINGS:
+        log.warning("  There are %d more findings; quality.json lists them all.", len(findings) - _MAX_WARNINGS)
+    if any(finding.remedy for finding in findings[:_MAX_WARNINGS]):
+        log.warning("  Paste such a line into the study file, or give it as --set 'KEY=VALUE'.")
+
+
+def write_findings_beside(out: Path, warnings: Iterable[str]) -> None:
+    """For a command whose result is one file. With no finding there is no such file."""
+    path = out.with_name(f"{out.stem}.quality.json")
+    if findings := list(warnings):
+        with replacing_file(path) as fresh:
+            fresh.write_text(findings_as_json(findings), encoding="utf-8")
+    else:
+        path.unlink(missing_ok=True)
 
 
 def log_graph(pag: PAG) -> None:

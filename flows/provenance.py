@@ -32,6 +32,7 @@ _READING_SECTIONS = {
     "planted_effects",
     "seed",
     "subgroups",
+    "columns",
 }
 
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from ispec_tasks._moved_modules import MovedModules
 
 if TYPE_CHECKING:
+    from ispec_tasks.cohort.quality.findings import DataQualityWarning
     from ispec_tasks.common.errors import InputError, NoStableDistribution, NotIdentifiable
     from ispec_tasks.discovery.fci import fci
     from ispec_tasks.discovery.knowledge import Knowledge
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "PAG",
+    "DataQualityWarning",
     "Estimand",
     "ISpecClassifier",
     "ISpecRegressor",
@@ -44,6 +46,7 @@ __all__ = [
 ]
 
 _MODULES = {
+    "cohort.quality.findings": ("DataQualityWarning",),
     "common.errors": ("InputError", "NoStableDistribution", "NotIdentifiable"),
     "discovery.fci": ("fci",),
     "discovery.knowledge": ("Knowledge",),

@@ -8,6 +8,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED = {
+    "ispec_tasks.cohort.checks": "ispec_tasks.cohort.quality.screening",
     "ispec_tasks.cohort.linear_system": "ispec_tasks.simulation.linear_system",
     "ispec_tasks.cohort.simulated_icu": "ispec_tasks.simulation.simulated_icu",
     "ispec_tasks.estimation.estimators": "ispec_tasks.stability.estimators",

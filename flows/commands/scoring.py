@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from ispec_flows.messages import log_findings, write_findings_beside
 from ispec_tasks.common.csv_output import write_csv
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import replacing_file, require_writable
@@ -34,18 +35,14 @@ def refuse_overwriting(out: Path, inputs: Iterable[Path]) -> None:
         raise InputError(f"--out names '{out}', which is also an input. Choose another name.")
 
 
-def _warn(warnings: Iterable[str]) -> None:
-    for warning in warnings:
-        log.warning("Warning: %s", warning)
-
-
 def predict(model: Model, table: Path, overrides: list[str], out: Path, n_reasons: int = 0) -> None:
     require_writable(out, folder=False)
     refuse_overwriting(out, [table])
     scored = score_file(model, table, overrides, n_reasons)
-    _warn(scored.warnings)
+    log_findings(scored.warnings)
     with replacing_file(out) as fresh:
         write_csv(scored.table, fresh)
+    write_findings_beside(out, scored.warnings)
     print(f"Wrote {len(scored.table):,} predictions of {model.predicts} to {out}")
 
 
@@ -59,7 +56,7 @@ def evaluate(model: Model, table: Path, overrides: list[str], threshold: float |
     cohort, warnings = read_labelled(model, table, overrides)
     if model.recalibration is not None and model.recalibration.n_rows == cohort.n_rows:
         warnings.append("These may be the rows that recalibrated the model, on which calibration looks perfect.")
-    _warn(warnings)
+    log_findings(warnings)
     external = evaluate_external(model, cohort, threshold)
     write_external(model, cohort, external, warnings, out)
     print(f"Predicting {model.predicts} in {cohort.n_rows:,} stays")
@@ -75,7 +72,7 @@ def recalibrate(model: Model, source: str, table: Path, overrides: list[str], sl
     require_writable(out, folder=True)
     refuse_overwriting(out, [Path(source), Path(source) / "model"])
     cohort, warnings = read_labelled(model, table, overrides)
-    _warn(warnings)
+    log_findings(warnings)
     local = recalibrated(model, cohort, slope=slope)
     write_model(local, out, allow_memorising=True)  # whoever saved the original has allowed it
     line = local.recalibration

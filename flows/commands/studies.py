@@ -33,6 +33,7 @@ def checked_study(source: Path, overrides: list[str]) -> Study:
 def prepare(source: Path, overrides: list[str], out: Path | None) -> None:
     from ispec_flows.commands.preparing import prepare_without_prefect
     from ispec_flows.commands.scoring import refuse_overwriting
+    from ispec_flows.messages import write_findings_beside
     from ispec_tasks.cohort.extract import data_files
     from ispec_tasks.common.csv_output import write_csv
 
@@ -43,6 +44,7 @@ def prepare(source: Path, overrides: list[str], out: Path | None) -> None:
     prepared = prepare_without_prefect(study)
     with replacing_file(out) as fresh:
         write_csv(prepared.imputed_table(), fresh)
+    write_findings_beside(out, prepared.audit.findings)
     print(f"Wrote {prepared.cohort.n_rows:,} stays to {out}")
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,17 +11,20 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ispec_tasks.cohort.checks import check_cohort
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.conversions import rewrite_cells
 from ispec_tasks.cohort.event_file import Collected
 from ispec_tasks.cohort.extract import Extract
 from ispec_tasks.cohort.features.families import find_families
-from ispec_tasks.cohort.frames import is_category, require_within_limits
+from ispec_tasks.cohort.frames import fold, is_category, require_within_limits
 from ispec_tasks.cohort.imputation import Imputer
 from ispec_tasks.cohort.outcome import is_event_a_zero
-from ispec_tasks.cohort.reading.labels import parse_labels
+from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, worst_first
+from ispec_tasks.cohort.quality.screening import screen_cohort
+from ispec_tasks.cohort.quality.timing import find_old_readings
+from ispec_tasks.cohort.reading.labels import label_key, parse_labels
 from ispec_tasks.cohort.readings import Readings, channels_of
-from ispec_tasks.cohort.rules import cohort_rules
+from ispec_tasks.cohort.rules import cohort_rules, doubts_about_rules
 from ispec_tasks.cohort.stays import Purpose, Stays
 from ispec_tasks.cohort.subgroups import split_into_subgroups
 from ispec_tasks.cohort.summaries import pao2_over_fio2, summarise
@@ -41,7 +44,17 @@ class Audit:
     steps: tuple[tuple[str, int], ...]  # each rule, and the stays left after it
     implausible: Mapping[str, Mapping[str, int]]  # by feature and site
     carried_forward: Mapping[str, int]
-    warnings: tuple[str, ...]
+    warnings: tuple[str, ...]  # the worst first
+    notes: tuple[str, ...] = ()  # how something was read, where that is certain
+
+    def with_findings(self, findings: Iterable[str]) -> Audit:
+        every = worst_first([*self.warnings, *self.notes, *findings])
+        warnings = tuple(finding for finding in every if finding.harm is not Harm.NONE)
+        return replace(self, warnings=warnings, notes=tuple(every[len(warnings) :]))
+
+    @property
+    def findings(self) -> list[Finding]:
+        return worst_first([*self.warnings, *self.notes])
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,11 +85,13 @@ class Prepared:
 def build_stay_table(extract: Extract) -> StayTable:
     study, stays = extract.study, extract.stays
     columns = dict(stays.features.items())
-    implausible, carried, warnings = dict(stays.implausible), {}, list(extract.warnings)
+    implausible, ages = dict(stays.implausible), {}
+    warnings = [*extract.warnings, *doubts_about_rules(stays, study)]
     ordered = {channel: own.readings.in_order() for channel, own in extract.readings.items() if not channel.as_labels}
     by_source = {channel.source: len(extract.readings[channel].readings) - len(ordered[channel]) for channel in ordered}
     if repeats := sum(by_source.values()):
-        warnings.append(f"{repeats:,} readings repeat another's stay, time and value exactly, and were counted once.")
+        cause = f"{repeats:,} readings repeat another's stay, time and value exactly, and were counted once."
+        warnings.append(Finding(cause, count=repeats))
     for name, feature in study.features.items():
         if feature.summary and feature.type == "category":
             columns[name] = _last_label(
@@ -90,8 +105,10 @@ def build_stay_table(extract: Extract) -> StayTable:
                 readings = pao2_over_fio2(readings, fio2, feature.fio2_max_age_hours)
             warnings += _text_among_numbers(readings, feature, study)
             summarised = summarise(readings, feature, len(stays))
-            columns[name], carried[name] = summarised.values, summarised.n_carried
+            columns[name], ages[name] = summarised.values, summarised.ages
             implausible[name] = np.concatenate([extract.readings[channel].implausible for channel in channels])
+    if study.cohort.locf_max_age_hours is None and stays.predicted_at is None:
+        warnings += find_old_readings(ages)
     columns = {name: columns[name] for name in study.features if name in columns} | columns
     for name in study.planted:
         columns[name] = _plant(name, study, stays)
@@ -113,7 +130,8 @@ def build_stay_table(extract: Extract) -> StayTable:
             warnings.append(f"{lost:,} stays have no {needs}, and were left out.")
     by_site = {name: _count_by_site(rows, stays) for name, rows in implausible.items() if len(rows)}
     warnings += _mostly_implausible(implausible, stays)
-    audit = Audit(tuple(steps), by_site, {name: count for name, count in carried.items() if count}, tuple(warnings))
+    carried = {name: len(own) for name, own in ages.items() if len(own)}
+    audit = Audit(tuple(steps), by_site, carried, ()).with_findings(warnings)
     return StayTable(
         pd.DataFrame(columns, index=stays.features.index), stays.identifiers, pd.Series(failed, dtype="str"), audit
     )
@@ -123,6 +141,8 @@ def _last_label(variables: list[Collected], feature: Feature, stays: Stays) -> p
     collected = Collected.concatenate(variables)
     positions = summarise(collected.readings.in_order(), feature, len(stays)).values
     cells = pa.array(collected.labels, pa.string()).take(pa.array(positions, from_pandas=True).cast(pa.int64()))
+    if feature.recode or feature.recode_at:
+        cells = rewrite_cells(cells, feature, None if stays.sites is None else stays.sites.array)
     return parse_labels(cells).set_axis(stays.features.index)
 
 
@@ -133,7 +153,7 @@ def _text_among_numbers(readings: Readings, feature: Feature, study: Study) -> l
         return []
     n_text = int(np.isnan(readings.values).sum())
     warning = f"{n_text:,} readings of {listed(feature.sources)} are not numbers, and were only counted."
-    return [warning] if n_text else []
+    return [Finding(warning, Kind.TEXT, column=(feature.sources or [None])[0], count=n_text)] if n_text else []
 
 
 def _combined(variables: list[Readings]) -> Readings:
@@ -165,15 +185,21 @@ def build_cohort(extract: Extract) -> Prepared:
     cohort = replace(
         cohort, subgroups={n: split_into_subgroups(n, grouping[n][kept], cuts) for n, cuts in named.items()}
     )
-    audit = table.audit
+    audit, identifiers = table.audit, table.identifiers[kept].reset_index(drop=True)
+    units = {name: {"unit": unit} for name, unit in extract.units.items()}
+    features = {name: study.define(name).model_copy(update=units.get(name)) for name in cohort.features}
     if extract.purpose is Purpose.TRAIN:
         _require_trainable(cohort, audit)
-        counts = [name for name, feature in study.features.items() if feature.summary == "count"]
-        audit = replace(audit, warnings=(*audit.warnings, *check_cohort(cohort, counts)))
+        _require_known_columns(study, cohort, features)
+        cohort, findings = screen_cohort(cohort, features, habits=[*(study.mutable or ()), *study.planted])
+        audit = audit.with_findings(findings)
+        if not (has_outcome := ~np.isnan(cohort.outcomes)).all():
+            cohort, identifiers = cohort.take(has_outcome), identifiers[has_outcome].reset_index(drop=True)
+            audit = replace(audit, steps=(*audit.steps, ("with a possible outcome", cohort.n_rows)))
     columns = Columns(
         target=study.target,
         site=study.site,
-        features={name: study.features.get(name, Feature()) for name in cohort.features},
+        features=features,
         flags=stays.flags,
         missing=study.data.missing,
         unreadable=study.data.unreadable,
@@ -184,7 +210,18 @@ def build_cohort(extract: Extract) -> Prepared:
         from_events=extract.from_events,
         subgroups=study.subgroups,
     )
-    return Prepared(cohort, table.identifiers[kept].reset_index(drop=True), audit, columns)
+    return Prepared(cohort, identifiers, audit, columns)
+
+
+def _require_known_columns(study: Study, cohort: Cohort, features: Mapping[str, Feature]) -> None:
+    """A remedy with a misspelt column or site would otherwise do nothing, in silence."""
+    known = [cohort.target, *features, *(source for feature in features.values() for source in feature.sources)]
+    unknown = [name for name, own in study.columns.items() if own.use and fold(name) not in map(fold, known)]
+    require_known(unknown, known, where="'columns'", what="feature")
+    for name, feature in {**study.columns, **features}.items():
+        by_site = [own for own in (feature.recorded_in, feature.times, feature.recode_at) if isinstance(own, dict)]
+        sites = [site for own in by_site for site in own if label_key(site) not in map(label_key, cohort.site_names)]
+        require_known(sites, cohort.site_names, where=f"'{name}'", what="site")
 
 
 def _require_trainable(cohort: Cohort, audit: Audit) -> None:
@@ -237,7 +274,14 @@ def _count_by_site(rows: Integers, stays: Stays) -> dict[str, int]:
 def _mostly_implausible(implausible: Mapping[str, Integers], stays: Stays) -> list[str]:
     sizes = _count_by_site(np.arange(len(stays)), stays)
     return [
-        f"'{name}' is outside its plausible range in most stays at '{site}'. Check its unit there."
+        Finding(
+            f"'{name}' is outside its plausible range in most stays at '{site}'. Check its unit there.",
+            Kind.UNIT,
+            Harm.HIGH,
+            column=name,
+            site=site,
+            count=count,
+        )
         for name, rows in implausible.items()
         for site, count in _count_by_site(np.unique(rows), stays).items()
         if count > _SUSPICIOUS_SHARE * sizes[site] and count >= 10

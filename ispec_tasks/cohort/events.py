@@ -7,16 +7,19 @@ from itertools import groupby
 
 import numpy as np
 
+from ispec_tasks.cohort.catalogue import Catalogue
+from ispec_tasks.cohort.conversions import Converter
 from ispec_tasks.cohort.event_file import Cells, Collected, EventFile
 from ispec_tasks.cohort.features.automatic import Survey, fewest_stays
+from ispec_tasks.cohort.quality.findings import Harm, Kind
+from ispec_tasks.cohort.quality.timing import missing_clocks
 from ispec_tasks.cohort.reading.labels import label_key
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.source import Source, tidy_label
-from ispec_tasks.cohort.reading.times import are_dates_only
 from ispec_tasks.cohort.readings import Channel
 from ispec_tasks.cohort.stays import Purpose, Stays
 from ispec_tasks.cohort.validation import Limits
-from ispec_tasks.common.errors import did_you_mean, listed
+from ispec_tasks.common.errors import did_you_mean
 from ispec_tasks.common.limits import MAX_VARIABLES
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.study.schema import Events, Study
@@ -43,8 +46,11 @@ class EventReader:
     def __init__(self, files: Sequence[tuple[Events, Source]], stays: Stays, study: Study, problems: Problems) -> None:
         self._stays, self._study, self._problems = stays, study, problems
         self._sections: dict[Events, list[EventFile]] = {}
+        self._catalogue = Catalogue(files)
+        self._converters: dict[Channel, Converter] = {}
         for events, source in files:
-            self._sections.setdefault(events, []).append(EventFile(events, source, stays, study, problems))
+            file = EventFile(events, source, stays, study, problems, self._catalogue)
+            self._sections.setdefault(events, []).append(file)
         self._variables: dict[str, str] = {}
         self._held: dict[str, list[Cells]] | None = None
         self._cleaned: dict[Channel, Collected] = {}
@@ -74,11 +80,41 @@ class EventReader:
             if strange and not any(reader.n_linked for reader in readers) and events.layout != "meds":
                 self._problems.add(strange[0].describe_mismatch())
         if all(reader.is_readable for readers in self._sections.values() for reader in readers):
-            _report_absent(channels, self._variables, purpose, self._problems)
-        if any(events.time_unit is None for events in self._sections):
-            for warning in _missing_clocks(readings, self._stays):
-                self._problems.warn(warning)
+            self._report_absent(readings, purpose)
+        if self._stays.admitted is not None and any(events.time_unit is None for events in self._sections):
+            some = {
+                own.source: found.readings[:: 1 + len(found.readings) // _READINGS_TO_JUDGE]
+                for own, found in readings.items()
+            }
+            times = {name: (own.stays, own.hours) for name, own in some.items()}
+            for finding in missing_clocks(self._stays.admitted, self._stays.sites, times):
+                self._problems.warn(finding)
         return readings
+
+    def unit_of(self, channel: Channel) -> str | None:
+        """The one that its readings are now in, if the study or the data have said."""
+        return self._converter(channel).unit
+
+    def _converter(self, channel: Channel) -> Converter:
+        if channel not in self._converters:
+            usual = self._catalogue.units.get(self._catalogue.key(channel.source))
+            self._converters[channel] = Converter(channel.source, channel.conversion, self._problems, usual)
+        return self._converters[channel]
+
+    def _report_absent(self, readings: Mapping[Channel, Collected], purpose: Purpose) -> None:
+        in_windows = {own.source for own, found in readings.items() if (found.readings.hours >= 0).any()}
+        for name in dict.fromkeys(channel.source for channel in readings if channel.source not in in_windows):
+            if self._catalogue.key(name) not in self._variables:
+                # Only a close match is shown: a wrongly mapped column could put identifiers among the names.
+                remedy = did_you_mean(name, self._variables.values(), otherwise="Check the name, and the export.")
+                absence = f"The events have no variable '{name}'. {remedy}"
+                # A few new patients may well lack a test that a whole study could not.
+                if purpose is Purpose.TRAIN:
+                    self._problems.add(absence)
+                self._problems.warn(absence, kind=Kind.EMPTY, column=name)
+            elif purpose is not Purpose.SCORE:
+                cause = f"No reading of '{name}' lies in any stay's window. Check the events' times, and their unit."
+                self._problems.warn(cause, kind=Kind.TIME, harm=Harm.HIGH, column=name)
 
     def _read(self, wanted: Collection[str] | None) -> Iterator[tuple[str, Cells]]:
         heartbeat = Heartbeat()
@@ -90,18 +126,20 @@ class EventReader:
     def _stream(self, channels: Sequence[Channel]) -> dict[Channel, Collected]:
         by_key: dict[str, list[Channel]] = {}
         for channel in channels:
-            by_key.setdefault(label_key(channel.source), []).append(channel)
+            by_key.setdefault(self._catalogue.key(channel.source), []).append(channel)
         parts: dict[Channel, list[Collected]] = {channel: [] for channel in channels}
         for key, cells in self._read(by_key):
             for channel in by_key[key]:
-                parts[channel].append(cells.file.clean(cells, channel))
+                parts[channel].append(cells.file.clean(cells, channel, self._converter(channel)))
         return {channel: Collected.concatenate(parts.pop(channel)) for channel in channels}
 
     def _clean(self, channel: Channel) -> Collected:
         if channel not in self._cleaned:
-            held = (self._held or {}).get(label_key(channel.source), [])
+            held = (self._held or {}).get(self._catalogue.key(channel.source), [])
             parts = [Cells.concatenate(list(own)) for _, own in groupby(held, key=lambda cells: cells.file)]
-            self._cleaned[channel] = Collected.concatenate([cells.file.clean(cells, channel) for cells in parts])
+            self._cleaned[channel] = Collected.concatenate(
+                [cells.file.clean(cells, channel, self._converter(channel)) for cells in parts]
+            )
         return self._cleaned[channel]
 
     def _survey(self, name: str) -> Survey:
@@ -128,22 +166,3 @@ def _report_absent(
         remedy = did_you_mean(name, variables.values(), otherwise="Check the name, and the export.")
         # A few new patients may well lack a test that a whole study could not.
         (problems.add if purpose is Purpose.TRAIN else problems.warn)(f"The events have no variable '{name}'. {remedy}")
-
-
-def _missing_clocks(readings: Mapping[Channel, Collected], stays: Stays) -> Iterator[str]:
-    """A date without a time of day counts as midnight, which moves readings into and out of the window."""
-    if stays.admitted is None:
-        return
-    if are_dates_only(stays.admitted):
-        yield "The admissions have no time of day, so each window starts at midnight. Export the times if you can."
-        return
-    undated = []
-    for channel, collected in readings.items():
-        some = slice(_READINGS_TO_JUDGE)
-        if are_dates_only(stays.admitted[collected.readings.stays[some]] + 3600 * collected.readings.hours[some]):
-            undated.append(channel.source)
-    if undated:
-        yield (
-            f"The readings of {listed(dict.fromkeys(undated), most=4)} have no time of day, and count as midnight. "
-            "Those of the day of admission then lie before the window, and some from after it lie within."
-        )

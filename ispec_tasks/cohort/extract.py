@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from ispec_tasks.cohort.event_file import Collected, event_columns
-from ispec_tasks.cohort.events import EventReader, collect_readings
+from ispec_tasks.cohort.events import EventReader
 from ispec_tasks.cohort.features.automatic import choose_features
 from ispec_tasks.cohort.reading.formats import find_files, open_source
 from ispec_tasks.cohort.reading.physionet import STATIC_2012, challenge_files, read_challenge
@@ -30,6 +30,7 @@ class Extract:
     readings: Mapping[Channel, Collected]
     warnings: tuple[str, ...]
     from_events: tuple[str, ...] = ()  # the features that were chosen automatically, which the study now has too
+    units: Mapping[str, str] = field(default_factory=dict)  # by feature
 
 
 def data_files(data: Data) -> list[Path]:
@@ -41,7 +42,7 @@ def data_files(data: Data) -> list[Path]:
 
 
 def read_extract(study: Study, purpose: Purpose = Purpose.TRAIN) -> Extract:
-    problems = Problems()
+    problems, study = Problems(), study.with_columns_applied()
     if study.data.reader == "tables":
         table, event_files = _open_tables(study, purpose, problems)
     else:
@@ -56,15 +57,17 @@ def read_extract(study: Study, purpose: Purpose = Purpose.TRAIN) -> Extract:
         added, warnings = choose_features(reader.survey(_no_variables(study)), study, list(stays.features), len(stays))
         for warning in warnings if added else ["No event variable is common enough in the window to be summarised."]:
             problems.warn(warning)
-        study = study.model_copy(update={"features": {**study.features, **added}})
-        readings = reader.collect(_channels(study), purpose)
+        study = study.model_copy(update={"features": {**study.features, **added}}).with_columns_applied()
     else:
-        channels = _channels(study)
-        if event_files and not channels and purpose is Purpose.TRAIN:
+        if event_files and not _channels(study) and purpose is Purpose.TRAIN:
             problems.warn("No feature has a 'summary', so the events were not used. Set 'features_from_events: true'.")
-        readings = collect_readings(event_files if channels else [], channels, stays, study, purpose, problems)
+        reader = EventReader(event_files if _channels(study) else [], stays, study, problems)
+    readings = reader.collect(_channels(study), purpose)
     problems.raise_if_any()
-    return Extract(study, purpose, stays, readings, tuple(problems.warnings), tuple(added))
+    summaries = {name: channels_of(name, own, study).own[0] for name, own in study.features.items() if own.summary}
+    units = {name: unit for name, channel in summaries.items() if (unit := reader.unit_of(channel))}
+    from_events = tuple(name for name in added if name in study.features)
+    return Extract(study, purpose, stays, readings, tuple(problems.warnings), from_events, {**stays.units, **units})
 
 
 def _channels(study: Study) -> list[Channel]:

@@ -7,6 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ispec_tasks.cohort.quality.ids import differ_in_spelling
 from ispec_tasks.cohort.reading.labels import as_text, parse_identifiers
 from ispec_tasks.cohort.reading.times import DAY, are_dates_only
 from ispec_tasks.cohort.stays import Stays
@@ -47,6 +48,11 @@ class KeyIndex:
         keys = parse_identifiers(unmatched)
         matches = pc.is_in(pc.utf8_ltrim(keys.dictionary, "0"), pc.utf8_ltrim(self._known, "0"), skip_nulls=True)
         return np.asarray(matches.take(keys.indices).fill_null(False))
+
+    def differ_in_spelling(self, unmatched: pa.Array) -> Mask:
+        keys = parse_identifiers(unmatched)
+        is_near = np.append(differ_in_spelling(keys.dictionary, self._known), False)
+        return np.asarray(is_near[keys.indices.fill_null(-1).to_numpy()])
 
 
 class StayFinder:

@@ -34,6 +34,10 @@ def read_outcome(
     column: RawColumn, target: Target, missing: Collection[str], problems: Problems, patients: Patients | None = None
 ) -> Outcome:
     missing = [*missing, *target.missing]
+    if any(piece.codes is not None for piece in column.pieces) and not _is_told_by_labels(
+        column.labels(missing), target
+    ):
+        column = column.coded()
     numbers = column.numbers(missing)
     known = numbers.values[np.isfinite(numbers.values)]
     if target.above is not None:
@@ -70,6 +74,13 @@ def read_outcome(
         return Outcome(np.where(labels.isna(), np.nan, 0.0), is_binary=True)
     _report(column, labels, target, is_numeric, problems, patients)
     return Outcome(np.full(len(labels), np.nan), is_binary=True)
+
+
+def _is_told_by_labels(labels: pd.Series, target: Target) -> bool:
+    """A statistics package has both labels and codes, and the study may name the event by either."""
+    if target.event:
+        return not set(map(label_key, target.event)).isdisjoint(map(label_key, labels.cat.categories))
+    return as_flags(labels) is not None
 
 
 def is_event_a_zero(target: Target) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ispec_tasks.cohort.conversions import Conversion
 from ispec_tasks.cohort.reading.labels import label_key
 from ispec_tasks.cohort.saps import SAPS
 from ispec_tasks.cohort.validation import Limits
@@ -16,6 +17,7 @@ from ispec_tasks.study.schema import Feature, Study
 __all__ = ["Channel", "Readings", "channels_of", "plausible_range"]
 
 _FIO2_RANGE = (0.21, 100.0)  # a fraction or a percentage
+_AS_IT_IS = Conversion()
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Channel:
     limits: Limits
     accepts_text: bool = False  # a count needs no number
     as_labels: bool = False  # the text itself is the result
+    conversion: Conversion = _AS_IT_IS
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,7 +47,7 @@ class Readings:
             stays, np.concatenate([part.hours for part in parts]), np.concatenate([part.values for part in parts])
         )
 
-    def __getitem__(self, rows: Mask | Integers) -> Readings:
+    def __getitem__(self, rows: Mask | Integers | slice) -> Readings:
         return Readings(self.stays[rows], self.hours[rows], self.values[rows])
 
     def __len__(self) -> int:
@@ -99,7 +102,7 @@ def channels_of(name: str, feature: Feature, study: Study) -> FeatureChannels:
     own_limits, fio2_limits = Limits(missing, plausible_range(feature)), Limits(missing, _FIO2_RANGE)
     sources, as_labels = _each_once(feature.sources or [name]), feature.type == "category"
     return FeatureChannels(
-        own=tuple(Channel(source, own_limits, accepts_text, as_labels) for source in sources),
+        own=tuple(Channel(source, own_limits, accepts_text, as_labels, Conversion.of(feature)) for source in sources),
         fio2=tuple(Channel(source, fio2_limits) for source in _each_once(feature.fio2)),
     )
 

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ispec_tasks.cohort.quality.findings import Finding, Kind
 from ispec_tasks.cohort.stays import Purpose, Stays
 from ispec_tasks.common.regression import Mask
-from ispec_tasks.study.schema import CohortRules
+from ispec_tasks.study.schema import CohortRules, Study
 
-__all__ = ["Rule", "cohort_rules"]
+__all__ = ["Rule", "cohort_rules", "doubts_about_rules"]
 
 
 class Rule(NamedTuple):
@@ -30,9 +31,7 @@ def cohort_rules(stays: Stays, rules: CohortRules, purpose: Purpose) -> Iterator
         yield Rule(f"stayed {rules.min_stay_hours:g} hours or more", hours >= rules.min_stay_hours)
     if rules.first_stay and stays.patient_ids is not None:
         # First of all the patient's stays, whether or not that one passes the other rules.
-        table = pd.DataFrame({"admitted": stays.admitted, "stay": stays.stay_ids, "patient": stays.patient_ids})
-        is_later = table.sort_values(["admitted", "stay"], kind="stable")["patient"].duplicated()
-        yield Rule("the patient's first stay", ~is_later.sort_index().to_numpy())
+        yield Rule("the patient's first stay", ~_in_order(stays)["patient"].duplicated().sort_index().to_numpy())
     if stays.outcome_hours is not None:
         yield Rule(
             f"no outcome within the first {rules.window_hours:g} hours", ~(stays.outcome_hours <= rules.window_hours)
@@ -41,3 +40,22 @@ def cohort_rules(stays: Stays, rules: CohortRules, purpose: Purpose) -> Iterator
         yield Rule("with a known outcome", ~np.isnan(stays.outcomes), needs="outcome")
     if stays.sites is not None and purpose is Purpose.TRAIN:
         yield Rule("with a known site", stays.sites.notna().to_numpy(), needs="site")
+
+
+def _in_order(stays: Stays) -> pd.DataFrame:
+    """Of stays that begin together, the one with the lower id comes first: 9 before 10."""
+    table = pd.DataFrame({"admitted": stays.admitted, "stay": stays.stay_ids, "patient": stays.patient_ids})
+    table["length"] = 0 if stays.stay_ids is None else stays.stay_ids.str.len()
+    return table.sort_values(["admitted", "length", "stay"], kind="stable")
+
+
+def doubts_about_rules(stays: Stays, study: Study) -> Iterator[Finding]:
+    if study.cohort.first_stay and stays.patient_ids is not None:
+        table = _in_order(stays)
+        is_tied = table.duplicated(["patient", "admitted"], keep=False) & ~table["patient"].duplicated()
+        if count := int(is_tied.sum()):
+            yield Finding(
+                f"For {count:,} patients the first stay cannot be told, since two begin at the same time. The one with "
+                "the lower id was kept.",
+                Kind.ID, column=study.data.admitted, count=count,
+            )  # fmt: skip

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
 
@@ -14,13 +14,19 @@ import pandera.pandas as pandera
 import pyarrow as pa
 
 from ispec_tasks.cohort import validation
-from ispec_tasks.cohort.column_types import describe_unsuitable, read_feature
+from ispec_tasks.cohort.column_types import describe_unsuitable, type_column
+from ispec_tasks.cohort.conversions import Conversion, Converter, rewrite_cells
 from ispec_tasks.cohort.frames import as_category, fold, is_category
 from ispec_tasks.cohort.identifiers import describe_shared_ids, within_sites
 from ispec_tasks.cohort.outcome import read_outcome
+from ispec_tasks.cohort.quality.codings import numbers_as_labels
+from ispec_tasks.cohort.quality.findings import Kind
+from ispec_tasks.cohort.quality.ids import check_ids
+from ispec_tasks.cohort.quality.timing import find_placeholders
 from ispec_tasks.cohort.reading.numbers import SECONDS
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.table import RawColumn, Table
+from ispec_tasks.cohort.reading.times import describe_zone_conflict
 from ispec_tasks.cohort.validation import Limits
 from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.limits import MAX_VARIABLES
@@ -28,6 +34,8 @@ from ispec_tasks.common.regression import Floats, Integers
 from ispec_tasks.study.schema import Feature, Study
 
 __all__ = ["Purpose", "Stays", "read_stays"]
+
+_PREDICTION_TIME = "prediction_time"  # as MEDS names it in a label file
 
 
 class Purpose(Enum):
@@ -51,10 +59,12 @@ class Stays:
     discharged: Floats | None
     ages: Floats | None
     outcome_hours: Floats | None
-    zones: frozenset[bool]
+    zones: frozenset[str]
     flags: tuple[str, ...]  # features that were written as yes and no
     implausible: Mapping[str, Integers]
     grouping: Mapping[str, pd.Series] = field(default_factory=dict)  # the subgroups' columns that are no features
+    units: Mapping[str, str] = field(default_factory=dict)  # that the features' own cells state
+    predicted_at: Floats | None = None  # a MEDS label's prediction_time
 
     def __len__(self) -> int:
         return len(self.features)
@@ -65,14 +75,18 @@ class Stays:
 
 
 def read_stays(table: Table, study: Study, purpose: Purpose, problems: Problems) -> Stays:
-    reader = _ColumnReader(table, study, purpose, problems)
     data, rules = study.data, study.cohort
     sites = _read_sites(table, study, purpose)
+    if sites is not None and purpose is Purpose.TRAIN and sites.isna().all():
+        problems.add(f"The site's column '{study.site_column}' is empty in every row. Fill it in, or name another.")
+    reader = _ColumnReader(table, study, purpose, problems, sites)
     scope = sites if data.ids == "per_site" else None
     reader.key("stay", data.stay, scope, unique=purpose is Purpose.TRAIN or bool(data.events))
     reader.key("patient", data.patient, scope, unique=False)
     reader.time("admitted", data.admitted, codes=())  # 0 or -1 may well be a real start
     reader.time("discharged", data.discharged, codes=data.missing)
+    if any(events.layout == "meds" for events in data.events) and table.find(_PREDICTION_TIME):
+        reader.time("predicted", _PREDICTION_TIME, codes=())
     if rules.min_age is not None:
         reader.age(rules.age, rules.min_age)
     if purpose is not Purpose.SCORE:
@@ -80,8 +94,13 @@ def read_stays(table: Table, study: Study, purpose: Purpose, problems: Problems)
 
     outcome = None
     if purpose is not Purpose.SCORE and (column := table.require(study.target.column, "the target")):
-        outcome = read_outcome(column, study.target, data.missing, problems, reader.patients)
-        codes = () if outcome.is_binary and outcome.above is None else (*data.missing, *study.target.missing)
+        stated = study.define(study.target.column)
+        missing = (*data.missing, *stated.missing)
+        column = reader.rewrite(column, stated)
+        outcome = read_outcome(column, study.target, missing, problems, reader.patients)
+        codes = () if outcome.is_binary and outcome.above is None else (*missing, *study.target.missing)
+        if not outcome.is_binary or outcome.above is not None:
+            outcome = replace(outcome, values=reader.convert(column.name, stated, outcome.values))
         reader.add("outcome", column, pd.Series(outcome.values), validation.number_schema(Limits(codes)))
     names = reader.features()
     wanted = [] if purpose is Purpose.SCORE else study.subgroups
@@ -104,12 +123,18 @@ def read_stays(table: Table, study: Study, purpose: Purpose, problems: Problems)
         problems.warn(
             "{count} stays end before they begin. Check the times of admission and discharge.",
             int((discharged < admitted).sum()),
+            kind=Kind.TIME,
+            column=data.discharged,
         )
-    if len(reader.zones) > 1 and not data.events:
-        problems.warn("Some times state a time zone and some do not. Those without one were read as UTC.")
+    if (conflict := describe_zone_conflict(reader.zones)) and not data.events:
+        problems.warn(f"Some times {conflict}. Those without one were read as UTC.", kind=Kind.TIME)
+    for name, seconds in ((data.admitted, admitted), (data.discharged, discharged)):
+        if name and seconds is not None and not data.time_unit:
+            for finding in find_placeholders(name, seconds, data.missing):
+                problems.warn(finding)
     if data.ids is None and sites is not None and "patient" in frame:
         for doubt in describe_shared_ids(frame["patient"], sites):
-            problems.warn(doubt)
+            problems.warn(doubt, kind=Kind.ID, column=data.patient)
     return Stays(
         features=pd.DataFrame({name: frame[_role_of(name)] for name in names}, index=frame.index),
         is_binary=outcome is None or outcome.is_binary,
@@ -128,6 +153,8 @@ def read_stays(table: Table, study: Study, purpose: Purpose, problems: Problems)
             name: checked.implausible[_role_of(name)] for name in names if _role_of(name) in checked.implausible
         },
         grouping={name: frame[f"subgroup {name}"] for name in grouping},
+        units=reader.units,
+        predicted_at=values("predicted"),
     )
 
 
@@ -148,12 +175,16 @@ def _read_sites(table: Table, study: Study, purpose: Purpose) -> pd.Series | Non
 class _ColumnReader:
     """Gathers typed columns and their schemas, each under the role that it plays, to validate them together."""
 
-    def __init__(self, table: Table, study: Study, purpose: Purpose, problems: Problems) -> None:
+    def __init__(
+        self, table: Table, study: Study, purpose: Purpose, problems: Problems, sites: pd.Series | None
+    ) -> None:
+        self._sites = None if sites is None else sites.array
+        self.units: dict[str, str] = {}
         self._table, self._study, self._purpose, self._problems = table, study, purpose, problems
         self._raw: dict[str, RawColumn] = {}
         self._typed: dict[str, pd.Series] = {}
         self._schemas: dict[str, pandera.Column] = {}
-        self.zones: set[bool] = set()
+        self.zones: set[str] = set()
         self.flags: list[str] = []
         self.identifiers: dict[str, pd.Series] = {}
 
@@ -167,7 +198,13 @@ class _ColumnReader:
 
     def key(self, role: str, name: str | None, sites: pd.Series | None, *, unique: bool) -> None:
         if name and (column := self._table.require(name, f"data.{role}")):
-            ids = self.identifiers[name] = column.identifiers()
+            ids = self.identifiers[name] = column.coded().identifiers()
+            check_ids(
+                name,
+                ids,
+                self._problems,
+                must_be_right=self._purpose is not Purpose.SCORE or bool(self._study.data.events),
+            )
             keys = ids if sites is None else pd.Series(within_sites(pa.array(ids), sites), dtype="str")
             self.add(role, column, keys, validation.key_schema(unique=unique))
 
@@ -196,7 +233,7 @@ class _ColumnReader:
             self.add(role, column, pd.Series(numbers.values), validation.number_schema(Limits(codes)))
         else:
             time_columns = [other for other in (data.admitted, data.discharged) if other]
-            seconds = column.times(time_columns, self.zones, data.missing)
+            seconds = column.times(time_columns, self.zones, data.missing, self._problems)
             self.add(role, column, pd.Series(seconds), validation.time_schema())
 
     def subgroup(self, name: str) -> bool:
@@ -215,7 +252,8 @@ class _ColumnReader:
         """The study's features that are columns. In training, listing none means all without another role."""
         takes_all = not self._study.features and self._purpose is Purpose.TRAIN
         listed = {name: feature for name, feature in self._study.features.items() if feature.summary is None}
-        features = dict.fromkeys(self._spare_columns(), Feature()) if takes_all else listed
+        features = {name: self._study.define(name) for name in self._spare_columns()} if takes_all else listed
+        features = {name: feature for name, feature in features.items() if feature.use}
         if len(features) > MAX_VARIABLES:
             self._problems.add(
                 f"There are {len(features):,} variables; the limit is {MAX_VARIABLES}. Choose some with --features."
@@ -226,6 +264,7 @@ class _ColumnReader:
     def _spare_columns(self) -> list[str]:
         study, data = self._study, self._study.data
         roles = [study.target.column, study.site_column, data.stay, data.patient, data.admitted, data.discharged]
+        roles.append(_PREDICTION_TIME if "predicted" in self._typed else None)
         taken = {fold(name) for name in [*roles, study.cohort.outcome_hours, *(join.key for join in data.join)] if name}
         # A variable that the study names elsewhere keeps the study's spelling.
         spellings = {fold(name): name for name in study.named_variables}
@@ -246,27 +285,52 @@ class _ColumnReader:
             absence = self._table.describe_absence(source, "the features")
             self._problems.warn(f"{absence} Its column '{name}' was used instead.")
         missing = (*self._study.data.missing, *feature.missing)
-        declared = feature.type or ("number" if feature.range else None)
-        values = read_feature(column, declared, missing, self._problems)
+        is_number = feature.range or feature.unit or feature.times or feature.part or feature.unreadable == "missing"
+        declared = feature.type or ("number" if is_number else None)
+        column = self.rewrite(column, feature)
+        typed = type_column(column, declared, missing, self._problems)
+        values = typed.values
         if values.dtype == "boolean":
             self.flags.append(name)
             values = values.astype(float)
         if feature.type is None and (reason := describe_unsuitable(name, values)):
+            if is_category(values) and (found := next(numbers_as_labels(name, list(values.cat.categories)), None)):
+                self._problems.warn(found)
+                return False
             if not is_listed or is_category(values):
                 self._problems.warn(
                     f"'{name}' {reason}, and was left out. To use it, give it a 'type' under 'features'. If it "
-                    "identifies patients who repeat, name it with --patient or 'data.patient'."
+                    "identifies patients who repeat, name it with --patient or 'data.patient'.",
+                    column=name,
                 )
                 return False
-            self._problems.warn(f"'{name}' {reason}. If it is one, remove it from the features.")
+            self._problems.warn(
+                f"'{name}' {reason}. If it is one, remove it from the features.", kind=Kind.ID, column=name
+            )
         if is_category(values):
             schema = validation.category_schema()
         else:
-            advice = "" if declared else " If the column is a category, give it 'type: category'."
+            advice = (
+                " If one site spells its codes out, map them with 'recode'. Of a pair such as 120/80, take a 'part'."
+            )
+            advice += "" if declared else " If the column is a category, give it 'type: category'."
+            values = pd.Series(self.convert(name, feature, values.to_numpy(), typed.units))
             tolerant = (feature.unreadable or self._study.data.unreadable) == "missing"
             schema = validation.number_schema(Limits(missing, feature.range), tolerant=tolerant, advice=advice)
         self.add(_role_of(name), column, values, schema)
         return True
+
+    def rewrite(self, column: RawColumn, feature: Feature) -> RawColumn:
+        if not (feature.recode or feature.recode_at or feature.part):
+            return column
+        return column.rewritten(lambda cells: rewrite_cells(cells, feature, self._sites))
+
+    def convert(self, name: str, feature: Feature, values: Floats, units: pd.Categorical | None = None) -> Floats:
+        converter = Converter(name, Conversion.of(feature), self._problems)
+        converted = converter(values, units, self._sites, missing=(*self._study.data.missing, *feature.missing))
+        if converter.unit:
+            self.units[name] = converter.unit
+        return converted
 
     def validate(self) -> validation.Validated:
         def report(role: str, rows: Integers, complaint: str) -> None:
@@ -275,6 +339,9 @@ class _ColumnReader:
         checked = validation.validate(pd.DataFrame(self._typed, index=range(self._table.n_rows)), self._schemas, report)
         for role, count in checked.tolerated.items():
             self._problems.warn(
-                f"{{count}} values of '{self._raw[role].name}' are not numbers, and were read as missing.", count
+                f"{{count}} values of '{self._raw[role].name}' are not numbers, and were read as missing.",
+                count,
+                kind=Kind.TEXT,
+                column=self._raw[role].name,
             )
         return checked

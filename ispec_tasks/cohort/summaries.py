@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ _LEAST_SPREAD = 0.5  # of a trend's times, in hours squared: that of two reading
 class Summarised:
     values: Floats
     n_carried: int = 0
+    ages: Floats = field(default_factory=lambda: np.zeros(0))  # of the carried readings, in hours before admission
 
 
 def summarise(readings: Readings, feature: Feature, n_stays: int) -> Summarised:
@@ -39,9 +40,11 @@ def summarise(readings: Readings, feature: Feature, n_stays: int) -> Summarised:
     # One earlier void is no day's urine output: carried forward, it would read as kidney failure.
     if not (summary not in ("sum", "trend") if feature.carry_forward is None else feature.carry_forward):
         return Summarised(values)
-    earlier = _reduce(readings[readings.hours < 0], "last", n_stays)
+    before = readings[readings.hours < 0]
+    earlier = _reduce(before, "last", n_stays)
     is_carried = np.isnan(values) & ~np.isnan(earlier)
-    return Summarised(np.where(is_carried, earlier, values), int(is_carried.sum()))
+    ages = _reduce(Readings(before.stays, before.hours, -before.hours), "last", n_stays)[is_carried]
+    return Summarised(np.where(is_carried, earlier, values), len(ages), ages)
 
 
 def _reduce(readings: Readings, summary: str, n_stays: int) -> Floats:

@@ -13,7 +13,7 @@ import pandera.pandas as pandera
 from ispec_tasks.cohort.reading.numbers import AMBIGUOUS, UNREADABLE
 from ispec_tasks.common.regression import Integers
 
-__all__ = ["Limits", "category_schema", "key_schema", "number_schema", "time_schema", "validate"]
+__all__ = ["Limits", "category_schema", "key_schema", "number_schema", "numeric_codes", "time_schema", "validate"]
 
 _IMPLAUSIBLE = "implausible"
 _TOLERATED = "tolerated"
@@ -48,7 +48,7 @@ def _check(passes: Callable[[pd.Series], pd.Series], complaint: str) -> pandera.
 
 
 def number_schema(limits: Limits, *, tolerant: bool = False, advice: str = "") -> pandera.Column:
-    codes = list(_numeric(limits.missing))
+    codes = list(numeric_codes(limits.missing))
     checks = [
         _check(lambda values: values != UNREADABLE, _TOLERATED if tolerant else _NOT_A_NUMBER + advice),
         _check(lambda values: values != AMBIGUOUS, _UNCLEAR_MARK),
@@ -105,7 +105,7 @@ def validate(
     return Validated(parsed, implausible, tolerated)
 
 
-def _numeric(codes: Iterable[str]) -> Iterable[float]:
+def numeric_codes(codes: Iterable[str]) -> Iterable[float]:
     for code in codes:
         with contextlib.suppress(ValueError):
             yield float(code)

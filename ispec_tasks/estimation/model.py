@@ -13,6 +13,9 @@ from ispec_tasks.cohort.dataset import Dataset, Variable
 from ispec_tasks.cohort.features.families import Families, nodes_of
 from ispec_tasks.cohort.frames import as_category, as_numbers, match_labels
 from ispec_tasks.cohort.preprocessing import Preprocessor
+from ispec_tasks.cohort.quality.findings import Finding, worst_first
+from ispec_tasks.cohort.quality.new_data import NewColumn
+from ispec_tasks.cohort.quality.reference import Profile
 from ispec_tasks.cohort.reading.labels import flag_of, label_key
 from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.regression import Floats
@@ -69,6 +72,7 @@ class Model:
     shift_bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     training: TrainingSummary | None = None
     card: Card = field(default_factory=Card)
+    profiles: Mapping[str, Profile] = field(default_factory=dict)  # of every feature, used or not
 
     @classmethod
     def assemble(
@@ -140,7 +144,7 @@ class Model:
 
     def predict(self, frame: pd.DataFrame) -> Floats:
         """One prediction a row. The site column is optional, and only chooses the means that fill gaps."""
-        predictions = self.predictor.predict(self.preprocessor.transform(self._tidy(frame)))
+        predictions = self.predictor.predict(self.preprocessor.transform(self._possible(self._tidy(frame))))
         if self.recalibration is None:
             return predictions
         intercept, slope = self.recalibration.intercept, self.recalibration.slope
@@ -150,6 +154,35 @@ class Model:
             else intercept + slope * predictions
         )
         return result
+
+    def inspect(self, frame: pd.DataFrame) -> list[Finding]:
+        """What is amiss with these rows' inputs, the worst first. Each variable's trouble is said once."""
+        tidy = self._tidy(frame)
+        return self.inspect_columns({name: tidy[name] for name in self.estimand.inputs})
+
+    def inspect_columns(self, columns: Mapping[str, pd.Series]) -> list[Finding]:
+        """For tidy columns of any of the features."""
+        variable_of = {member: name for name, members in self.families.items() for member in members}
+        leaders = [members[0] for members in self.families.values() if members[0] in columns]
+        features, habits = self.columns.features if self.columns else {}, self.mutable
+        findings: dict[object, Finding] = {}
+        for name in dict.fromkeys([*leaders, *columns]):
+            source, summary = variable_of.get(name, name), features[name].summary if name in features else None
+            if summary == "trend" and name in variable_of:
+                continue
+            variable, profile = self.preprocessor.variables.get(name), self.profiles.get(name)
+            column = NewColumn(columns[name].rename(name), source, variable, profile, is_count=summary == "count")
+            for finding in column.findings(is_habit=source in habits):
+                findings.setdefault((source, finding.kind), finding)
+        return worst_first(findings.values())
+
+    def _possible(self, tidy: pd.DataFrame) -> pd.DataFrame:
+        gaps = {}
+        for name in (v.name for v in self.inputs if not v.levels and v.name in self.profiles):
+            values = tidy[name].to_numpy()
+            if (is_impossible := self.profiles[name].cannot_be(values)).any():
+                gaps[name] = np.where(is_impossible, np.nan, values)
+        return tidy.assign(**gaps) if gaps else tidy
 
     def count_unseen(self, frame: pd.DataFrame) -> dict[str, int]:
         """For each category, the rows with a level that training did not keep."""

@@ -16,6 +16,7 @@ from pydantic import BaseModel, Field
 from ispec_tasks.cohort.dataset import Variable
 from ispec_tasks.cohort.imputation import Fill, Imputer
 from ispec_tasks.cohort.preprocessing import Preprocessor
+from ispec_tasks.cohort.quality.reference import Profile
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import replacing_folder
 from ispec_tasks.discovery.knowledge import Knowledge
@@ -77,6 +78,7 @@ class _SavedModel(BaseModel):
     shift_bounds: dict[str, tuple[float, float]] = {}
     training: TrainingSummary | None = None
     card: Card = Card()
+    profiles: dict[str, Profile] = {}
 
 
 def require_saveable(model: Model, *, allow_memorising: bool) -> None:
@@ -124,6 +126,7 @@ def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -
             shift_bounds=dict(model.shift_bounds),
             training=model.training,
             card=model.card,
+            profiles=dict(model.profiles),
         )
         (fresh / MODEL_FILE).write_text(json.dumps(saved.model_dump(), indent=1, ensure_ascii=False), encoding="utf-8")
         (fresh / CARD_FILE).write_text(render_card(model), encoding="utf-8")
@@ -190,6 +193,7 @@ def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Mode
         shift_bounds=saved.shift_bounds,
         training=saved.training,
         card=saved.card,
+        profiles=saved.profiles,
         assurance=Assurance(saved.assurance, saved.assurance_evidence, saved.to_raise_assurance, saved.no_exact_model),
     )
 

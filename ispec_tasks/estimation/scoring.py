@@ -11,18 +11,19 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ispec_tasks.cohort.building import build_cohort, build_stay_table
+from ispec_tasks.cohort.building import StayTable, build_cohort, build_stay_table
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.dataset import Variable
 from ispec_tasks.cohort.extract import Extract, read_extract
 from ispec_tasks.cohort.frames import label_of
+from ispec_tasks.cohort.quality.findings import Finding, Kind, worst_first
 from ispec_tasks.cohort.reading.formats import open_source
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.source import MemorySource, Source
 from ispec_tasks.cohort.reading.table import Table
 from ispec_tasks.cohort.readings import plausible_range
 from ispec_tasks.cohort.stays import Purpose, read_stays
-from ispec_tasks.common.errors import InputError, listed
+from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.notes import Note, Topic
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.explanation import main_reasons
@@ -31,7 +32,7 @@ from ispec_tasks.study.checking import validate
 from ispec_tasks.study.loading import apply_overrides, is_study_file, load_study, require_exists
 from ispec_tasks.study.schema import Columns, Feature, FileForm, Study, Target
 
-__all__ = ["Scored", "changed_definitions", "read_labelled", "score_file", "score_frame"]
+__all__ = ["Scored", "changed_definitions", "read_labelled", "score_file", "score_frame", "score_rows"]
 
 SEEN_IN_TRAINING = Note(
     "These include rows that trained the model, so every figure flatters it. Use patients whom it has not seen.",
@@ -56,11 +57,21 @@ def score_file(model: Model, path: Path, overrides: Sequence[str] = (), n_reason
         table = pd.concat([table, main_reasons(model, stays.frame, n_reasons)], axis=1)
     if len(stays.audit.steps) > 1:
         table["fails_rule"] = stays.failed_rule
+    return Scored(table, tuple(_findings(model, stays)))
+
+
+def _findings(model: Model, stays: StayTable) -> list[Finding]:
     implausible = [
-        f"{sum(n.values()):,} values of '{name}' are implausible, and count as missing."
-        for name, n in stays.audit.implausible.items()
+        Finding(
+            f"{count:,} values of '{name}' are implausible, and count as missing.",
+            Kind.EXTREME,
+            column=name,
+            count=count,
+        )
+        for name, by_site in stays.audit.implausible.items()
+        for count in [sum(by_site.values())]
     ]
-    return Scored(table, (*stays.audit.warnings, *implausible, *_input_warnings(model, stays.frame)))
+    return worst_first([*stays.audit.findings, *implausible, *model.inspect(stays.frame)])
 
 
 def read_labelled(model: Model, path: Path, overrides: Sequence[str] = ()) -> tuple[Cohort, list[str]]:
@@ -71,7 +82,10 @@ def read_labelled(model: Model, path: Path, overrides: Sequence[str] = ()) -> tu
         raise InputError(
             f"The model's target is {'binary' if model.is_binary else 'continuous'}, and '{cohort.target}' is not."
         )
-    return cohort, [*_seen_before(model, cohort), *prepared.audit.warnings, *_input_warnings(model, cohort.frame)]
+    return cohort, [
+        *_seen_before(model, cohort),
+        *worst_first([*prepared.audit.findings, *model.inspect(cohort.frame)]),
+    ]
 
 
 def _seen_before(model: Model, cohort: Cohort) -> list[str]:
@@ -81,13 +95,18 @@ def _seen_before(model: Model, cohort: Cohort) -> list[str]:
 
 
 def score_frame(model: Model, frame: pd.DataFrame) -> Floats:
-    """Raw values in memory get the same cleaning, and so the same predictions, as in a file."""
+    return np.asarray(score_rows(model, frame).table["prediction"], dtype=float)
+
+
+def score_rows(model: Model, frame: pd.DataFrame) -> Scored:
+    """Raw values in memory get the same cleaning, and so the same predictions and warnings, as in a file."""
     if len(frame) == 0:
-        return np.zeros(0)
+        return Scored(pd.DataFrame({"prediction": np.zeros(0)}), ())
     arrays = [_as_arrow(column) for _, column in frame.items()]
     source = MemorySource("The table", pa.table(arrays, names=list(map(str, frame.columns))), FileForm())
     study = validate(Study, _table_settings(model), source="")
-    return model.predict(build_stay_table(_read_table(source, study, Purpose.SCORE, Problems())).frame)
+    stays = build_stay_table(_read_table(source, study, Purpose.SCORE, Problems()))
+    return Scored(pd.DataFrame({"prediction": model.predict(stays.frame)}), tuple(_findings(model, stays)))
 
 
 def changed_definitions(model: Model, features: dict[str, Feature], window_hours: float) -> list[str]:
@@ -143,6 +162,7 @@ def _read(model: Model, path: Path, overrides: Sequence[str], purpose: Purpose) 
 
 
 def _read_table(source: Source, study: Study, purpose: Purpose, problems: Problems) -> Extract:
+    study = study.with_columns_applied()
     table = Table(
         [source], problems, keep_blank_rows=purpose is Purpose.SCORE and not (study.data.stay or study.data.patient)
     )
@@ -170,10 +190,20 @@ def _feature_for(variable: Variable, columns: Columns, stated: Feature | None) -
     if trained.summary and (stated is None or stated.summary is None):
         # The summary is already made. A sum, a count or a ratio is on another scale than its readings.
         is_a_reading = trained.summary not in ("sum", "count", "trend") and not trained.fio2
-        trained = Feature(range=plausible_range(trained), missing=trained.missing) if is_a_reading else Feature()
+        trained = (
+            Feature(range=plausible_range(trained), missing=trained.missing, unit=trained.unit)
+            if is_a_reading
+            else Feature()
+        )
     feature = stated or trained
     is_alike = bool(feature.summary) == bool(trained.summary)
-    inherited = {"range": feature.range or trained.range, "missing": feature.missing or trained.missing}
+    inherited = {
+        key: getattr(feature, key) or getattr(trained, key) for key in ("range", "missing", "analyte", "recode", "part")
+    }
+    # The model's unit is the one that counts. A new study's own is what its values are converted from.
+    if trained.unit and feature.unit and feature.unit != trained.unit and not feature.recorded_in:
+        inherited["recorded_in"] = feature.unit
+    inherited["unit"] = trained.unit or feature.unit
     kind = "category" if variable.levels else "number"
     return feature.model_copy(update={"type": kind, **(inherited if is_alike else {})})
 
@@ -205,7 +235,9 @@ def _read_study(model: Model, study: Study, purpose: Purpose) -> Extract:
     if study.features:
         model.require_inputs([*study.features, *study.planted])
     columns = _columns_of(model)
-    features = {v.name: _feature_for(v, columns, study.features.get(v.name)) for v in measured}
+    features = {
+        v.name: _feature_for(v, columns, study.define(v.name) if v.name in study.features else None) for v in measured
+    }
     data = study.data.model_copy(update={"missing": study.data.missing or columns.missing})
     # A planted variable is made from the outcome, so it cannot be had without one.
     effects = {
@@ -217,25 +249,3 @@ def _read_study(model: Model, study: Study, purpose: Purpose) -> Extract:
     study = study.model_copy(update={"subgroups": study.subgroups or columns.subgroups})
     extract = read_extract(study, Purpose.EVALUATE if needs_outcome else purpose)
     return extract if needs_outcome else replace(extract, study=extract.study.model_copy(update={"planted": {}}))
-
-
-def _input_warnings(model: Model, frame: pd.DataFrame) -> list[str]:
-    warnings = []
-    for name, count in model.count_unseen(frame).items():
-        variable = model.preprocessor.variables[name]
-        warnings.append(
-            f"In {count:,} of {len(frame):,} rows '{name}' is none of {listed(variable.levels)}, and was read as "
-            f"'{variable.levels[int(variable.fallback)]}'. If it is only spelt otherwise, correct it."
-        )
-    followers = {name for members in model.families.values() for name in members[1:]}
-    for variable in (variable for variable in model.inputs if variable.name not in followers):
-        values = frame[variable.name]
-        if values.isna().all():
-            warnings.append(f"'{variable.name}' has no values, so every row gets the training mean or mode.")
-        elif (
-            variable.n_classes == 0
-            and len(values) >= 20
-            and abs(values.median() - variable.centre) > 10 * variable.scale
-        ):
-            warnings.append(f"'{variable.name}' is far outside what the model was trained on. Check its unit.")
-    return warnings

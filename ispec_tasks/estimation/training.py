@@ -8,6 +8,7 @@ from functools import partial
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.gaps import find_orders
+from ispec_tasks.cohort.quality.reference import profile_columns
 from ispec_tasks.discovery.learning import discover
 from ispec_tasks.discovery.orientation import Findings
 from ispec_tasks.estimation.card import Card, usual_ranges
@@ -90,4 +91,9 @@ def fit_model(cohort: Cohort, pag: PAG, estimand: Estimand, recipe: Recipe) -> M
     predictor = Fitter(data, recipe.learner).fit(estimand)
     model = Model.assemble(predictor, estimand, pag, recipe.knowledge, preprocessor, data)
     inputs = model.estimand.inputs
-    return replace(model, training=TrainingSummary.of(cohort, inputs), card=Card(ranges=usual_ranges(cohort, inputs)))
+    return replace(
+        model,
+        training=TrainingSummary.of(cohort, inputs),
+        card=Card(ranges=usual_ranges(cohort, inputs)),
+        profiles=profile_columns(cohort, cohort.features),
+    )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from ispec_tasks.cohort.quality.findings import Harm
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.intervals import Interval
 from ispec_tasks.estimation.model import Model
@@ -67,8 +68,13 @@ def advise(results: Results) -> Advice:
         else f"{level.level}. {level.meaning}",
         price=_price(found, model, evaluation),
         would_change=list(_would_change(found, results, model)),
-        cautions=list(results.cautions),
+        cautions=[*_about_the_data(results), *results.cautions],
     )
+
+
+def _about_the_data(results: Results) -> list[str]:
+    serious = dict.fromkeys(own.column or str(own.kind) for own in results.audit.findings if own.harm is Harm.HIGH)
+    return [f"The data may be wrong in {listed(serious, most=4)}. Read the warnings first."] if serious else []
 
 
 def _why(found: Recommendation, model: Model, evaluation: Evaluation) -> str:

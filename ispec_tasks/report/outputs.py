@@ -9,6 +9,7 @@ from itertools import count
 from pathlib import Path
 
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.quality.findings import findings_as_json
 from ispec_tasks.common.csv_output import write_csv
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import replacing_folder
@@ -28,7 +29,7 @@ from ispec_tasks.report.summary import headline_figures, summarise
 
 __all__ = ["RUN_FILES", "write_discovery", "write_external", "write_run", "write_simulation"]
 
-_GRAPH_FILES = ("pag.txt", "pag.dot", "pag.png", "shifts.csv", "edges.csv", "report.html")
+_GRAPH_FILES = ("pag.txt", "pag.dot", "pag.png", "shifts.csv", "edges.csv", "quality.json", "report.html")
 RUN_FILES = (*_GRAPH_FILES, "summary.json", "metrics.csv", "subgroups.csv", "headline.json")
 _NOTHING_STABLE, _HELD_BACK = "nothing-stable", "held-back"
 
@@ -67,8 +68,9 @@ def write_discovery(results: Results, out: Path) -> Path | None:
 
 def write_external(model: Model, cohort: Cohort, external: External, warnings: Sequence[str], out: Path) -> None:
     _refuse_run_folder(out)
-    with replacing_folder(out, owned=["metrics.csv", "subgroups.csv", "report.html"]) as folder:
+    with replacing_folder(out, owned=["metrics.csv", "subgroups.csv", "quality.json", "report.html"]) as folder:
         write_csv(external.metrics.to_frame(), folder / "metrics.csv")
+        (folder / "quality.json").write_text(findings_as_json(warnings), encoding="utf-8")
         _write_subgroups(external.subgroups, folder)
         page = render_external_page(model, summarise_cohort(cohort), external, warnings)
         (folder / "report.html").write_text(page, encoding="utf-8")
@@ -93,6 +95,7 @@ def _write_graph_files(results: Results, folder: Path) -> None:
     by_effect = [shift.variable for shift in results.shifts if shift.variable in results.mutable] or results.mutable
     picture = draw_pag(results.pag, results.cohort.target, by_effect, simulated=results.study.simulated)
     (folder / "pag.txt").write_text(results.pag.to_text(), encoding="utf-8")
+    (folder / "quality.json").write_text(findings_as_json(results.audit.findings), encoding="utf-8")
     (folder / "pag.dot").write_text(results.pag.to_dot(), encoding="utf-8")
     (folder / "pag.png").write_bytes(picture.png())
     (folder / "report.html").write_text(render_page(results, picture), encoding="utf-8")

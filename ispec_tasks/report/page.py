@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
+from ispec_tasks.cohort.quality.findings import as_finding
 from ispec_tasks.common.notes import Topic, brief_of, is_about
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.lineup import ISPEC
@@ -107,6 +108,7 @@ def _render(template: str, cohort: CohortSummary, **context: Any) -> str:
         metric_label=lambda metric: Metric(metric).label,
         svg=lambda picture: Markup(picture.svg()),
         brief=brief_of,
+        as_finding=as_finding,
     )
     environment.globals.update(
         ALL=ALL, MEAN=MEAN, WORST=WORST, EXTERNAL=EXTERNAL, HELD_OUT_SITE=HELD_OUT_SITE, HOLDOUT=HOLDOUT, ISPEC=ISPEC,

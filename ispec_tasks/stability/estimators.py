@@ -23,6 +23,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.frames import as_numbers, tidy_frame
+from ispec_tasks.cohort.quality.findings import DataQualityWarning, Finding, Harm, as_finding
+from ispec_tasks.cohort.quality.screening import screen_cohort
 from ispec_tasks.common.errors import InputError, NoStableDistribution, require_known
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.discovery.knowledge import Knowledge
@@ -90,6 +92,9 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         cohort = self._as_cohort(frame, outcomes, self._target_name(y, frame), groups)
         recipe = self._recipe()
         recipe.check(cohort)
+        cohort, self.findings_ = screen_cohort(cohort, habits=recipe.declared)
+        cohort = cohort.take(~np.isnan(cohort.outcomes))
+        _report(self.findings_)
         graph = learn_graph(cohort, recipe)
         self.notes_ = list(graph.pag.notes)
         stage = StabilityStage(cohort, graph, recipe)
@@ -218,10 +223,13 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
                 )
             frame.columns = self._columns
         if self.model_.columns is None:
+            _report(self.model_.inspect(frame))
             return self.model_.predict(frame)
-        from ispec_tasks.estimation.scoring import score_frame  # late, because pandera is slow to import
+        from ispec_tasks.estimation.scoring import score_rows  # late, because pandera is slow to import
 
-        return score_frame(self.model_, frame)
+        scored = score_rows(self.model_, frame)
+        _report(map(as_finding, scored.warnings))
+        return np.asarray(scored.table["prediction"], dtype=float)
 
 
 class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
@@ -234,7 +242,7 @@ class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
     category is read as the merged rare levels, or else as the most common level.
 
     Fitted: `estimand_`, `assurance_`, `evidence_`, `reach_`, `pag_`, `given_`, `mutable_`, `candidates_`,
-    `left_out_` and `notes_`.
+    `left_out_`, `findings_` and `notes_`.
     """
 
     _is_binary = True
@@ -271,6 +279,12 @@ def load_model(folder: str | os.PathLike[str], *, trusted: Collection[str] = ())
     estimator._columns = list(model.estimand.inputs)
     estimator.notes_ = model.notes
     return estimator
+
+
+def _report(findings: Iterable[Finding]) -> None:
+    for finding in findings:
+        if finding.harm is not Harm.NONE:
+            warnings.warn(DataQualityWarning(finding.cause), stacklevel=4)
 
 
 def _as_frame(X: Any) -> pd.DataFrame:

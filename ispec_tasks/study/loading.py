@@ -12,7 +12,7 @@ from typing import Any
 from ispec_tasks.common import limits
 from ispec_tasks.common.errors import InputError, did_you_mean
 from ispec_tasks.study.checking import validate
-from ispec_tasks.study.schema import Study
+from ispec_tasks.study.schema import Feature, Study
 from ispec_tasks.study.yaml_values import parse_yaml
 
 __all__ = ["anchored", "apply_overrides", "is_study_file", "load_study", "override", "read_text", "require_exists"]
@@ -71,6 +71,9 @@ def load_study(source: Path, overrides: Sequence[str] = ()) -> Study:
         values = parse_yaml(read_text(path, setting="the study file's path"), source=str(source))
         if not isinstance(values, dict):
             raise InputError(f"{source} must hold 'key: value' lines. 'ispec discover' writes one to start from.")
+        # A remedy is one line, such as `columns.hr.range: [20, 250]`, so that it can be pasted anywhere.
+        for key in [key for key in values if "." in key]:
+            _set(values, key, values.pop(key), where=f"{source}: '{key}'")
     else:
         values = {"data": {"table": path.name}}
     values.setdefault("name", path.name.split(".")[0] or "study")
@@ -90,26 +93,41 @@ def apply_overrides(values: dict[str, Any], overrides: Sequence[str]) -> None:
         key, equals, value = text.partition("=")
         if not equals or not key.strip():
             raise InputError(f"--set {text}: write it as key=value, such as discovery.alpha=0.001.")
-        *parents, last = key.strip().split(".")
-        section: Any = values
-        for depth, name in enumerate(parents):
-            section = _subsection(section, name, is_top=depth == 0, override=text)
-        if not isinstance(section, dict):
-            raise InputError(f"--set {text}: '{parents[-1]}' is a list. Set all of it, or name a position and a key.")
-        parsed = parse_yaml(value, source=f"--set {key}")
-        if key == "features" and isinstance(parsed, list):  # choosing features keeps their definitions
-            defined = _as_section("features", section.get(last))
-            parsed = [{name: defined.get(name)} if isinstance(name, str) else name for name in parsed]
-        section[last] = parsed
+        _set(values, key.strip(), parse_yaml(value, source=f"--set {key}"), where=f"--set {text}")
 
 
-def _subsection(section: Any, name: str, *, is_top: bool, override: str) -> Any:
+def _set(values: dict[str, Any], key: str, value: Any, *, where: str) -> None:
+    *parents, last = _steps(key)
+    section: Any = values
+    for depth, name in enumerate(parents):
+        section = _subsection(section, name, is_top=depth == 0, where=where)
+    if not isinstance(section, dict):
+        raise InputError(f"{where}: '{parents[-1]}' is a list. Set all of it, or name a position and a key.")
+    if key == "features" and isinstance(value, list):  # choosing features keeps their definitions
+        defined = _as_section("features", section.get(last))
+        value = [{name: defined.get(name)} if isinstance(name, str) else name for name in value]
+    if parents[:1] == ["columns"] and isinstance(value, dict) and isinstance(section.get(last), dict):
+        value = section[last] | value  # a second remedy for a column adds to the first
+    section[last] = value
+
+
+def _steps(key: str) -> list[str]:
+    """A column's name may itself hold dots, as R's do."""
+    section, _, rest = key.partition(".")
+    if section != "columns" or not rest:
+        return key.split(".")
+    name, _, setting = rest.rpartition(".")
+    is_setting = name and (setting in Feature.model_fields or setting == "from")
+    return [section, name, setting] if is_setting else [section, rest]
+
+
+def _subsection(section: Any, name: str, *, is_top: bool, where: str) -> Any:
     if isinstance(section, list):
         if not name.isdigit() or int(name) >= len(section):
-            raise InputError(f"--set {override}: '{name}' must be a position in the list, counting from 0.")
+            raise InputError(f"{where}: '{name}' must be a position in the list, counting from 0.")
         return section[int(name)]
     if not isinstance(section, dict):
-        raise InputError(f"--set {override}: there is no section '{name}' there.")
+        raise InputError(f"{where}: there is no section '{name}' there.")
     if is_top or not isinstance(section.get(name), list):
         section[name] = _as_section(name, section.get(name))
     return section[name]

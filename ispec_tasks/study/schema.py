@@ -68,6 +68,7 @@ class Events(FileForm):
     time_unit: TimeUnit | None = None
     variable: Text = "variable"
     value: Text = "value"
+    unit: Text | None = None
 
 
 class Data(FileForm):
@@ -131,6 +132,13 @@ class Feature(Settings):
     fio2_max_age_hours: Positive = 4
     carry_forward: bool | None = None
     unit: Text | None = None
+    recorded_in: Text | dict[Text, Text] | None = None
+    analyte: Text | None = None
+    times: Positive | dict[Text, Positive] | None = None
+    part: Literal[1, 2] | None = None
+    recode: dict[Text, Text | None] = {}
+    recode_at: dict[Text, dict[Text, Text | None]] = {}
+    use: bool = True
     unreadable: Literal["refuse", "missing"] | None = None
 
     @model_validator(mode="before")
@@ -267,6 +275,7 @@ class Study(Settings):
     target: Target
     site: Site | None = None
     features: Annotated[dict[Text, Feature], Field(max_length=MAX_VARIABLES)] = {}
+    columns: dict[Text, Feature] = {}
     features_from_events: bool = False
     cohort: CohortRules = CohortRules()
     planted: dict[Text, dict[Text, Chances]] = {}
@@ -366,6 +375,20 @@ class Study(Settings):
         ids = {name.casefold() for name in (data.stay, data.patient) if name}
         if any(join.key.casefold() in ids for join in data.join):
             yield "with 'data.ids: per_site' an id is no key for 'data.join', so merge that table beforehand"
+
+    def define(self, name: str, feature: Feature | None = None) -> Feature:
+        """A feature, with what `columns` says of it or of the variable that it comes from."""
+        feature = feature or self.features.get(name) or Feature()
+        names = [own.casefold() for own in (*(feature.sources if len(feature.sources) == 1 else ()), name)]
+        for stated in (own for known in names for key, own in self.columns.items() if key.casefold() == known):
+            feature = feature.model_copy(update={key: getattr(stated, key) for key in stated.model_fields_set})
+        return feature
+
+    def with_columns_applied(self) -> Study:
+        defined = {name: self.define(name) for name in self.features}
+        used = {name: feature for name, feature in defined.items() if feature.use}
+        # No features at all would mean every column, so one stays, to be passed over when it is read.
+        return self.model_copy(update={"features": used or defined})
 
     @property
     def named_variables(self) -> list[str]:

@@ -21,7 +21,7 @@ from ispec_tasks.tracking.store import connect, is_absent
 __all__ = ["fetch_model", "log_model"]
 
 _NEEDED_TO_SERVE = (
-    "filelock", "mlflow", "numpy", "pandas", "pandera", "pyarrow",
+    "filelock", "mlflow", "numpy", "pandas", "pandera", "pint", "pyarrow",
     "pydantic", "pyyaml", "scikit-learn", "scipy", "skops",
 )  # fmt: skip
 

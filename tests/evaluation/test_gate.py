@@ -134,7 +134,9 @@ def test_a_first_model_that_only_tells_sites_apart_is_held_back(night, rng):
     is_west = table["hospital"] == "West"
     table = table.assign(died=(rng.random(9000) < 0.1 + 0.35 * is_west) * 1, age=table["age"] + 40 * is_west)
     holdout = night(table)[2]
-    model = fit_model(holdout.training, train(holdout.training).pag, Estimand.conditional("died", frozenset(["age"])), RECIPE)
+    model = fit_model(
+        holdout.training, train(holdout.training).pag, Estimand.conditional("died", frozenset(["age"])), RECIPE
+    )
     decision = decide(model, None, holdout, GATE)
     assert decision.performance > 0.65
     assert answers(decision) == {Question.FLOOR: Answer.FAIL}

@@ -1,4 +1,4 @@
-"""Open a file as a source, whether it is text, Parquet or a spreadsheet."""
+"""Open a file as a source, whether it is text, Parquet, a spreadsheet or a statistics package's."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from ispec_tasks.cohort.frames import fold, label_of
 from ispec_tasks.cohort.reading.archives import expansion_limit, refusing_damage, require_within_expansion
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.source import Batch, MemorySource, Source, find_header, may_be_data, require_header
+from ispec_tasks.cohort.reading.statistics_files import open_statistics_file
 from ispec_tasks.cohort.reading.text_files import TextSource
 from ispec_tasks.common.errors import InputError, listed, require_known
 from ispec_tasks.study.loading import require_exists
@@ -48,12 +49,13 @@ def open_source(path: Path, folder: Path, form: FileForm, expected: Collection[s
     """`expected` column names help to tell the header from a title."""
     name = str(path.relative_to(folder) if path.is_relative_to(folder) else path)
     with refusing_damage(path), path.open("rb") as stream:
-        magic = stream.read(4)
+        start = stream.read(32)
+    magic = start[:4]
     if magic == b"PAR1":
         return _ParquetSource(path, name, form)
     if path.suffix.lower() in _SPREADSHEETS and magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
         return _read_spreadsheet(path, name, form, expected)
-    return TextSource(path, name, form, expected, problems)
+    return open_statistics_file(path, name, start, form) or TextSource(path, name, form, expected, problems)
 
 
 class _ParquetSource(Source):
@@ -143,6 +145,7 @@ def _read_spreadsheet(path: Path, name: str, form: FileForm, expected: Collectio
         raise InputError(f"{name} has {len(body[0])} columns, but 'header' lists {len(header)}. Make them match.")
     arrays = [pa.array([_cell_text(row[i]) for row in body], pa.string()) for i in range(len(header))]
     source = MemorySource(name, pa.table(arrays, names=header), form, first_row=position + 2)
+    source.may_have_footers = True
     source.has_doubtful_header = not form.header and may_be_data(header, first_rows)
     return source
 

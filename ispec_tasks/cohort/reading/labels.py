@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Collection, Mapping
 
@@ -32,7 +33,11 @@ MISSING_LABELS = frozenset({
     "?", ".", "-", "--", "–", "—", "#value!", "#div/0!",
 })  # fmt: skip
 # In a column of numbers or times, these too can only mean that there is none.
-MISSING_VALUES = MISSING_LABELS | {"none", "unknown", "unk", "nil", "nd", "n.d.", "not done", "not recorded"}
+MISSING_VALUES = MISSING_LABELS | {
+    "none", "unknown", "unk", "nil", "nd", "n.d.", "not done", "not recorded", "not measured", "not available",
+    "not applicable", "not tested", "not performed", "no data", "pending", "n/d", "#ref!", "#num!", "#name?",
+}  # fmt: skip
+_POWER = re.compile(r"^(\d)(?:\.(\d+))?([eE])\+(\d\d?)$")
 _FLAGS = {"1": 1.0, "true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "0": 0.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
 
 
@@ -95,5 +100,17 @@ def parse_identifiers(array: pa.Array) -> pa.DictionaryArray:
     encoded = as_text(array).dictionary_encode()
     cells = pc.utf8_trim_whitespace(encoded.dictionary)
     cells = pc.replace_substring_regex(cells, r"""^(?:="(.*)"|'(.+)|(\d+)\.0+)$""", r"\1\2\3")
+    if pc.any(pc.match_substring_regex(cells, _POWER.pattern)).as_py():
+        cells = pa.array([_written_out(cell) for cell in cells.to_pylist()], pa.string())
     is_missing = pc.is_in(pc.utf8_lower(cells), pa.array(sorted(MISSING_LABELS)))
     return pa.DictionaryArray.from_arrays(encoded.indices, pc.if_else(is_missing, None, cells))
+
+
+def _written_out(cell: str) -> str:
+    """R writes the id 100000 as 1e+05. A spreadsheet's 4.51237E+11 has lost digits, and stays as it is."""
+    power = _POWER.fullmatch(cell)
+    if power is None:
+        return cell
+    digits, length = power[1] + (power[2] or ""), int(power[4]) + 1
+    is_exact = len(digits) == length or (power[3] == "e" and len(digits) < min(length - 3, 6) and length <= 15)
+    return digits.ljust(length, "0") if is_exact else cell

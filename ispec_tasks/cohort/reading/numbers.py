@@ -9,15 +9,17 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ispec_tasks.cohort.frames import fold
 from ispec_tasks.cohort.reading.labels import MISSING_VALUES, as_text, distinct
 from ispec_tasks.cohort.reading.source import Source, tidy_label
+from ispec_tasks.cohort.reading.units import standard_unit
 from ispec_tasks.common.regression import Floats, Integers
 
-__all__ = ["AMBIGUOUS", "SECONDS", "UNREADABLE", "Numbers", "parse_numbers", "proven_decimal_marks"]
+__all__ = ["AMBIGUOUS", "SECONDS", "UNREADABLE", "Numbers", "parse_numbers", "proven_decimal_marks", "split_units"]
 
 UNREADABLE = math.inf
 AMBIGUOUS = -math.inf
@@ -27,6 +29,8 @@ _PLAIN = r"^[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?$"
 _EITHER_WAY = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 may be a thousand or a little over one
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[.,' ’])\d{3}((?P=group)\d{3})*((?!(?P=group))(?P<mark>[.,])\d+)?")
 _CENSORED = re.compile(r"(?P<sign>[<>]=?|[≤≥])\s*(?P<after>.+)|(?P<before>.+?)\s*\+")
+_WITH_SUFFIX = re.compile(r"(?P<number>[<>≤≥=\s]*[-+]?[\d.,]*\d)(?P<gap>\s*)(?P<unit>|[^\d\s].*|10.*)")
+_FLAG = re.compile(r"(\s+(HH?|LL?|[Hh]igh|[Ll]ow)|\s*(\*+|\((HH?|LL?)\)))$")
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -149,3 +153,32 @@ def _parse_number(text: str, marks: frozenset[str], assumes_point: bool) -> floa
     if grouped := _GROUPED.fullmatch(text):
         return float(text.replace(grouped["group"], "").replace(",", "."))
     return UNREADABLE
+
+
+def split_units(cells: pa.Array) -> tuple[pa.Array, pd.Categorical | None]:
+    """The cells without a unit or a laboratory's flag after the number, and those units. None if no cell had either.
+
+    >>> numbers, units = split_units(pa.array(["4.4 mmol/L", "93%", "5.9 H", "2B", "7"]))
+    >>> numbers.to_pylist(), list(units.dropna())
+    (['4.4', '93', '5.9', '2B', '7'], ['mmol/L', '%'])
+    """
+    if not pa.types.is_string(cells.type) or not pc.any(pc.match_substring_regex(cells, r"\d\s*[^\d\s.,eE+-]")).as_py():
+        return cells, None
+    codes, spellings = distinct(cells)
+    numbers, units = zip(*map(_split_unit, spellings), strict=True)
+    if list(numbers) == spellings:
+        return cells, None
+    positions = pa.array(codes, mask=codes < 0)
+    return pa.array(numbers, pa.string()).take(positions), pd.Categorical([*units, None])[codes]
+
+
+def _split_unit(cell: str) -> tuple[str, str | None]:
+    match = _WITH_SUFFIX.fullmatch(_FLAG.sub("", cell.strip()))
+    if match is None:
+        return cell, None
+    unit = match["unit"]
+    # A single letter straight after a whole number is more often a stage or a bed, as in 2C.
+    is_clear = len(unit) > 1 or not unit.isalpha() or match["gap"] or not match["number"].isdigit()
+    if unit and not (standard_unit(unit) and is_clear):
+        return cell, None
+    return match["number"], unit or None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ import pyarrow.csv
 from ispec_tasks.cohort.reading.archives import read_members
 from ispec_tasks.cohort.reading.formats import open_source
 from ispec_tasks.cohort.reading.problems import Problems
+from ispec_tasks.cohort.reading.resaved import as_published
 from ispec_tasks.cohort.reading.source import MemorySource, Source
 from ispec_tasks.cohort.reading.table import Table
 from ispec_tasks.common.errors import InputError
@@ -31,6 +33,7 @@ _PAGES = {
     "physionet2012": "https://physionet.org/content/challenge-2012/",
     "physionet2019": "https://physionet.org/content/challenge-2019/",
 }
+_CLOCK = r"^(?P<hour>\d+):(?P<minute>\d\d)(?::00)?$"
 _ENDINGS = (".tar.gz", ".tgz", ".zip", "")
 STATIC_2012 = ("Age", "Gender", "Height", "ICUType")  # written as events, once for each stay
 _DESCRIPTORS_2012 = (*STATIC_2012, "Weight")
@@ -103,9 +106,19 @@ def _read_records(
     path: Path, suffix: str, delimiter: str, text_columns: Sequence[str], needed: Sequence[str]
 ) -> tuple[pa.Table, list[str]]:
     """All records as one table with a RecordID column, and every record's id, empty ones included."""
+    with contextlib.suppress(InputError):  # the slower way is only for records that a person has saved again
+        return _join_records(path, suffix, delimiter, text_columns, needed, is_resaved=False)
+    return _join_records(path, suffix, delimiter, text_columns, needed, is_resaved=True)
+
+
+def _join_records(
+    path: Path, suffix: str, delimiter: str, text_columns: Sequence[str], needed: Sequence[str], *, is_resaved: bool
+) -> tuple[pa.Table, list[str]]:
     headers, records = set(), {}
     for name, content in read_members(path, suffix):
         header, *lines = [line for line in content.removeprefix(b"\xef\xbb\xbf").splitlines() if line.strip()] or [b""]
+        if is_resaved:
+            header, *lines = as_published(content, delimiter, needed)
         if name in records:
             raise InputError(f"{path.name} holds a record twice. Download it again.")
         headers.add(header.strip())
@@ -126,13 +139,19 @@ def _read_records(
         )
     except pa.ArrowInvalid:
         raise InputError(f"{path.name} has a line that is not in the challenge's format. Download it again.") from None
+    if "Time" in text_columns and not pc.all(pc.match_substring_regex(table["Time"], _CLOCK), min_count=0).as_py():
+        raise InputError(f"{path.name} has a time that is not hours and minutes, such as 26:30. Download it again.")
+    if not is_resaved and any(
+        pc.any(pc.match_substring_regex(table[own], r'^[\s"]|\s$')).as_py() for own in text_columns
+    ):
+        raise InputError(f"{path.name} has quotes or spaces around its cells.")
     owners = np.repeat(np.arange(len(names)), [records[name][1] for name in names])
     return table.append_column("RecordID", pa.array(names).take(owners)), names
 
 
 def _read_2012(path: Path, outcomes: Path, problems: Problems) -> tuple[pd.DataFrame, pa.Table]:
     table, names = _read_records(path, ".txt", ",", ("Time", "Parameter"), needed=("Time", "Parameter", "Value"))
-    clock = pc.extract_regex(table["Time"], r"^(?P<hour>\d+):(?P<minute>\d\d)$")
+    clock = pc.extract_regex(table["Time"], _CLOCK)
     hour, minute = (pc.struct_field(clock, part).cast(pa.float64()) for part in ("hour", "minute"))
     table = table.append_column("hours", pc.add(hour, pc.divide(minute, 60)))
 

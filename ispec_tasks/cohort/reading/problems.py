@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, as_finding
 from ispec_tasks.common.errors import InputError
 
 __all__ = ["Problems"]
@@ -28,7 +29,7 @@ class Problems:
     _general: list[str] = field(default_factory=list)
     _first_rows: dict[_Place, list[int]] = field(default_factory=dict)
     _counts: Counter[_Place] = field(default_factory=Counter)
-    _warnings: Counter[str] = field(default_factory=Counter)
+    _warnings: Counter[Finding] = field(default_factory=Counter)
 
     def add(self, message: str) -> None:
         self._general.append(message)
@@ -39,14 +40,26 @@ class Problems:
             self._first_rows[place] = (self._first_rows.get(place, []) + numbers)[:_ROWS_SHOWN]
             self._counts[place] += len(numbers)
 
-    def warn(self, message: str, count: int = 1) -> None:
+    def warn(
+        self,
+        message: str,
+        count: int = 1,
+        *,
+        kind: Kind = Kind.READING,
+        harm: Harm = Harm.MEDIUM,
+        column: str | None = None,
+        remedy: str = "",
+    ) -> None:
         """Counts of one message add up, and take the place of `{count}` in it."""
         if count:
-            self._warnings[message] += count
+            is_whole = isinstance(message, Finding)
+            self._warnings[
+                as_finding(message) if is_whole else Finding(message, kind, harm, column=column, remedy=remedy)
+            ] += count
 
     @property
-    def warnings(self) -> list[str]:
-        return [message.replace("{count}", f"{count:,}") for message, count in self._warnings.items()]
+    def warnings(self) -> list[Finding]:
+        return [finding.counted(count) for finding, count in self._warnings.items()]
 
     def raise_if_any(self) -> None:
         lines = [*dict.fromkeys(self._general), *map(self._describe, self._first_rows)]

@@ -6,6 +6,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import numpy as np
 import pyarrow as pa
@@ -62,6 +63,10 @@ class Source(ABC):
     empty_lines: frozenset[int] = frozenset()
     # Whether what was taken for the header may be a patient's row, which no message may repeat.
     has_doubtful_header = False
+    # Whether a person may have added totals under the rows.
+    may_have_footers = False
+    # For a column that is read as its value labels: the codes behind them.
+    codes: Mapping[str, pa.Array] = MappingProxyType({})
 
     def __init__(self, name: str, header: Sequence[str], form: FileForm) -> None:
         if len(header) > limits.MAX_COLUMNS:

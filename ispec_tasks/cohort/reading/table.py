@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ispec_tasks.cohort.frames import fold
+from ispec_tasks.cohort.quality.findings import Harm, Kind
+from ispec_tasks.cohort.quality.ids import differ_in_spelling
+from ispec_tasks.cohort.reading.footers import count_footer_rows
 from ispec_tasks.cohort.reading.labels import as_text, parse_identifiers, parse_labels
 from ispec_tasks.cohort.reading.numbers import Numbers, parse_numbers
 from ispec_tasks.cohort.reading.problems import Problems
@@ -27,6 +30,7 @@ class _Piece:
     source: Source
     cells: pa.Array
     rows: Integers
+    codes: pa.Array | None = None  # behind the cells, if those are value labels
 
 
 @dataclass(frozen=True)
@@ -41,18 +45,44 @@ class RawColumn:
         whole = Numbers.concatenate([parse_numbers(piece.cells, piece.source, missing, unit) for piece in self.pieces])
         return whole if self.lookup is None else whole[self.lookup]
 
+    def coded(self) -> RawColumn:
+        """With a statistics package's codes in place of their labels."""
+        pieces = (piece if piece.codes is None else replace(piece, cells=piece.codes) for piece in self.pieces)
+        return replace(self, pieces=tuple(pieces))
+
+    def rewritten(self, rewrite: Callable[[pa.Array], pa.Array]) -> RawColumn:
+        """`rewrite` gets one cell of text for each stay."""
+        cells = rewrite(self.text())
+        if self.lookup is not None:
+            rows = np.append(np.concatenate([piece.rows for piece in self.pieces]), 0)[self.lookup]
+            return RawColumn(self.name, (_Piece(self.pieces[0].source, cells, rows),))
+        starts = np.cumsum([0, *(len(piece.rows) for piece in self.pieces)])
+        pieces = (
+            replace(own, cells=cells.slice(start, len(own.rows)))
+            for own, start in zip(self.pieces, starts, strict=False)
+        )
+        return replace(self, pieces=tuple(pieces))
+
+    @property
+    def has_text(self) -> bool:
+        return any(
+            pa.types.is_string(piece.cells.type) or pa.types.is_large_string(piece.cells.type) for piece in self.pieces
+        )
+
     def labels(self, missing: Collection[str] = (), names: Mapping[str, str] | None = None) -> pd.Series:
-        return parse_labels(self._text(), missing, names).rename(self.name)
+        return parse_labels(self.text(), missing, names).rename(self.name)
 
     def identifiers(self) -> pd.Series:
-        return pd.Series(parse_identifiers(self._text()).dictionary_decode(), dtype="str", name=self.name)
+        return pd.Series(parse_identifiers(self.text()).dictionary_decode(), dtype="str", name=self.name)
 
-    def times(self, time_columns: Sequence[str], zones: set[bool], missing: Collection[str]) -> Floats:
+    def times(
+        self, time_columns: Sequence[str], zones: set[str], missing: Collection[str], problems: Problems
+    ) -> Floats:
         """`time_columns` are all that can show whether days come first. `zones` is added to."""
         parsed = []
         for piece in self.pieces:
             columns = [found for name in time_columns if (found := piece.source.find(name))]
-            parser = TimeParser(piece.source, columns, missing)
+            parser = TimeParser(piece.source, columns, missing, problems)
             parsed.append(parser.parse(piece.cells))
             zones |= parser.zones
         seconds = np.concatenate(parsed)
@@ -66,7 +96,7 @@ class RawColumn:
             problems.add_rows(piece.source.name, self.name, piece.rows[own].tolist(), complaint)
             start += len(piece.rows)
 
-    def _text(self) -> pa.Array:
+    def text(self) -> pa.Array:
         text = pa.concat_arrays([as_text(piece.cells) for piece in self.pieces])
         return text if self.lookup is None else text.take(pa.array(self.lookup, mask=self.lookup < 0))
 
@@ -76,7 +106,9 @@ class Table:
         """Scoring keeps a row of empty cells, because its output must line up with its input."""
         self.sources = sources
         self._problems = problems
-        self._contents = [_read_whole(source, keep_blank_rows) for source in sources]
+        self._contents = [
+            _without_footers(_read_whole(source, keep_blank_rows), source, problems) for source in sources
+        ]
         self._joined: list[tuple[Table, Integers]] = []
         self.rows_by_source = [len(content.rows) for content in self._contents]
         self.n_rows = sum(self.rows_by_source)
@@ -98,9 +130,7 @@ class Table:
         found = [source.find(name) for source in self.sources]
         if any(found):
             pieces = [
-                _Piece(
-                    source, content.arrays[column] if column else pa.nulls(len(content.rows), pa.string()), content.rows
-                )
+                _piece_of(source, content, column)
                 for source, content, column in zip(self.sources, self._contents, found, strict=True)
             ]
             return RawColumn(name, tuple(pieces))
@@ -140,12 +170,39 @@ class Table:
         name = other.sources[0].name
         if (lookup < 0).all():
             self._problems.add(
-                f"No '{key}' in {name} matches a stay. Check the key, and that neither file lost leading zeros."
+                f"No '{key}' in {name} matches a stay. Check the key, its spelling and its leading zeros."
             )
+        if (lookup < 0).any():
+            unmatched = pa.array(mine.identifiers()[lookup < 0], pa.string())
+            self._problems.warn(
+                f"{{count}} values of '{key}' match {name} only if letter case, punctuation, zeros or a prefix are "
+                "ignored, so they were not joined. Spell them alike in both files.",
+                int(differ_in_spelling(unmatched, pa.array(keys, pa.string())).sum()),
+                kind=Kind.ID, harm=Harm.HIGH, column=key,
+            )  # fmt: skip
         self._problems.warn(
             f"{{count}} stays have no row in {name}, so its columns are missing for them.", int((lookup < 0).sum())
         )
         self._joined.append((other, lookup))
+
+
+def _piece_of(source: Source, content: Batch, column: str | None) -> _Piece:
+    if column is None:
+        return _Piece(source, pa.nulls(len(content.rows), pa.string()), content.rows)
+    codes = source.codes[column].take(content.rows - 1) if column in source.codes else None
+    return _Piece(source, content.arrays[column], content.rows, codes)
+
+
+def _without_footers(content: Batch, source: Source, problems: Problems) -> Batch:
+    n_footers = count_footer_rows(content.arrays, len(content.rows)) if source.may_have_footers else 0
+    if not n_footers:
+        return content
+    n_kept = len(content.rows) - n_footers
+    message = (
+        f"{source.name} ends with {n_footers} row(s) of totals, from row {content.rows[n_kept]:,}. They were left out."
+    )
+    problems.warn(message, harm=Harm.NONE)
+    return Batch({name: cells.slice(0, n_kept) for name, cells in content.arrays.items()}, content.rows[:n_kept])
 
 
 def _read_whole(source: Source, keep_blank_rows: bool) -> Batch:

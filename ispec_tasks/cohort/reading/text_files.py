@@ -23,6 +23,7 @@ from ispec_tasks.cohort.reading.archives import (
     refusing_damage,
     require_within_expansion,
 )
+from ispec_tasks.cohort.reading.footers import ROW_COUNT
 from ispec_tasks.cohort.reading.numbers import proven_decimal_marks
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.source import Batch, Source, find_header, may_be_data, require_header
@@ -35,6 +36,7 @@ _BLOCK_BYTES = 16 * 2**20
 _SAMPLE_BYTES = 2**20
 _SAMPLE_ROWS = 200
 _DELIMITERS = ",;\t|"
+_STAND_IN = "\x1f"  # for a delimiter that is not ASCII, which Arrow cannot split at
 _EMPTY_LINE = re.compile(r"\n[\r\n]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -65,12 +67,14 @@ class _Layout:
 
 
 class TextSource(Source):
+    may_have_footers = True
+
     def __init__(self, path: Path, name: str, form: FileForm, expected: Collection[str], problems: Problems) -> None:
         self._path, self._problems = path, problems
         with refusing_damage(path):
             self._encoding, self._survey = _decode(path, name, form.encoding, problems)
         delimiters = form.delimiter or _DELIMITERS
-        if not delimiters.isascii() or delimiters in '"\r\n':
+        if delimiters in '"\r\n':
             raise InputError(f"{name} cannot be split at {delimiters!r}. Export it with commas, tabs or pipes.")
         layouts = [_try_layout(self._survey.sample, delimiter, expected, form.header) for delimiter in delimiters]
         self._layout = max(layouts, key=lambda layout: (layout.hits, layout.agreement))
@@ -93,7 +97,8 @@ class TextSource(Source):
 
         def skip_ragged(row: Any) -> str:
             skipped.append(row.number)
-            if row.text.strip(f" \t\xa0\x1a{self._layout.delimiter}"):
+            text = row.text.strip(f" \t\xa0\x1a{_STAND_IN}{self._layout.delimiter}")
+            if text and not ROW_COUNT.fullmatch(text):
                 complaint = f"not {self._width} cells, as in the header. Mend or remove such rows, or set 'delimiter'."
                 self._problems.add_rows(self.name, None, [row.number], complaint)
             return "skip"
@@ -116,15 +121,19 @@ class TextSource(Source):
         self._check_line_count(max([last_row, *skipped]))
 
     def _open_reader(self, stream: Any, positions: list[str], skip_ragged: Any) -> Any:
+        encoding, delimiter = self._encoding, self._layout.delimiter
+        if not delimiter.isascii():
+            stream = io.BytesIO(stream.read().decode(encoding).replace(delimiter, _STAND_IN).encode())
+            encoding, delimiter = "utf-8", _STAND_IN
         reading = pa.csv.ReadOptions(
             use_threads=False,  # row numbers are known only without threads
             block_size=_BLOCK_BYTES,
             skip_rows=self._layout.lines_to_skip,
             column_names=[str(i) for i in range(self._width)],
-            encoding=self._encoding,
+            encoding=encoding,
         )
         parsing = pa.csv.ParseOptions(
-            delimiter=self._layout.delimiter,
+            delimiter=delimiter,
             newlines_in_values=self._survey.n_quotes > 0,
             ignore_empty_lines=False,
             invalid_row_handler=skip_ragged,

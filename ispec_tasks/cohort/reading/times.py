@@ -16,10 +16,12 @@ import pyarrow.compute as pc
 from ispec_tasks.cohort.frames import fold
 from ispec_tasks.cohort.reading.labels import MISSING_VALUES, as_text, distinct
 from ispec_tasks.cohort.reading.numbers import AMBIGUOUS, UNREADABLE
+from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.source import Source
+from ispec_tasks.common.errors import listed
 from ispec_tasks.common.regression import Floats, Integers
 
-__all__ = ["DAY", "TimeParser", "are_dates_only"]
+__all__ = ["DAY", "TimeParser", "are_dates_only", "describe_zone_conflict"]
 
 DAY = 86400.0
 
@@ -35,8 +37,23 @@ _ISO_DAY = re.compile(r"(\d{4})-(\d\d)-(\d\d)")
 _NUMERIC_DAY = re.compile(r"(\d{1,4})[-/.]\s?(\d{1,2})[-/.]\s?(\d{1,4})\.?|(\d{4})(\d{2})(\d{2})")
 _CLOCK = re.compile(
     r"(\d{1,2}):(\d{2})(?::(\d{2}(?:[.,]\d+)?))?\s*(?:(?P<half>[ap])\.?m\.?)?\s*"
-    r"(?P<zone>z|utc|gmt|(?:utc|gmt)?(?P<sign>[+-])(?P<hours>\d{2}):?(?P<minutes>\d{2})?)?"
+    r"(?P<zone>(?:utc|gmt)?(?P<sign>[+-])(?P<hours>\d{2}):?(?P<minutes>\d{2})?|(?P<name>z|[a-z]{3,5}))?"
 )
+_NO_ZONE, _OFFSET = "", "offset"
+# Hours ahead of UTC. Abbreviations in one group go together, and some mean another zone in other countries.
+_ZONES: dict[str, dict[str, float]] = {
+    _OFFSET: {
+        "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2, "eest": 3,
+        "est": -5, "edt": -4, "mst": -7, "mdt": -6, "akst": -9, "akdt": -8, "hst": -10, "jst": 9, "kst": 9, "hkt": 8,
+        "sgt": 8, "sast": 2, "awst": 8, "acst": 9.5, "acdt": 10.5, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13,
+        "bst": 1,
+    },
+    "CST": {"cst": -6, "cdt": -5},
+    "PST": {"pst": -8, "pdt": -7},
+    "AST": {"ast": -4, "adt": -3},
+    "IST": {"ist": 5.5},
+}  # fmt: skip
+_ZONE_OF = {name: (group, hours) for group, names in _ZONES.items() for name, hours in names.items()}
 _MONTHS = (
     "january", "february", "march", "april", "may", "june",
     "july", "august", "september", "october", "november", "december",
@@ -49,13 +66,26 @@ def are_dates_only(seconds: Floats) -> bool:
     return len(known) > 0 and not (known.round() % DAY).any()
 
 
-class TimeParser:
-    """Parses one file's time columns. `zones` records whether its times state a zone, or not, or both."""
+def describe_zone_conflict(zones: Collection[str]) -> str | None:
+    """Only differences between times matter, so an ambiguous abbreviation is harmless while every time has it."""
+    if len(zones) < 2:
+        return None
+    if _NO_ZONE in zones:
+        return "state a time zone and some do not"
+    ambiguous = sorted(set(zones) - {_OFFSET})[0]
+    return f"have the zone abbreviation {ambiguous}, which means other zones in other countries, and some another zone"
 
-    def __init__(self, source: Source, columns: Sequence[str], missing: Collection[str] = ()) -> None:
+
+class TimeParser:
+    """Parses one file's time columns. `zones` records the ways in which its times state a zone, or do not."""
+
+    def __init__(
+        self, source: Source, columns: Sequence[str], missing: Collection[str] = (), problems: Problems | None = None
+    ) -> None:
+        self._problems = problems or Problems()
         self._source = source
         self._columns = columns
-        self.zones: set[bool] = set()
+        self.zones: set[str] = set()
         stated = _split(pa.array(list(missing), pa.string()))[0][1]
         self._missing_words = MISSING_VALUES | {"0000-00-00", *map(fold, stated)}
         placeholders = filter(None, map(_ISO_DAY.fullmatch, stated))
@@ -75,7 +105,7 @@ class TimeParser:
             except pa.ArrowInvalid:
                 return self._parse_any_spelling(text)
         if array.null_count < len(array):
-            self.zones.add(array.type.tz is not None)
+            self.zones.add(_NO_ZONE if array.type.tz is None else _OFFSET)
         microseconds = array.cast(pa.timestamp("us", array.type.tz), safe=False).cast(pa.int64())
         seconds: Floats = microseconds.to_numpy(zero_copy_only=False) / 1e6
         return seconds
@@ -85,7 +115,7 @@ class TimeParser:
         day_starts = np.array([*map(self._parse_day, days), math.nan])[day_codes]
         offsets = np.array([*map(self._parse_clock, clocks), 0.0])[clock_codes]
         if ((offsets == 0) & np.isfinite(day_starts)).any() and not self.zones:
-            self.zones.add(False)
+            self.zones.add(_NO_ZONE)
         return np.where(np.isinf(offsets), UNREADABLE, day_starts + np.nan_to_num(offsets, posinf=0))
 
     def _parse_day(self, text: str) -> float:
@@ -99,7 +129,11 @@ class TimeParser:
             if order in (None, "year_first"):
                 return AMBIGUOUS
             day, month = (first, second) if order == "day_first" else (second, first)
-            return _day_start(third, int(month), int(day))
+            start = _day_start(third, int(month), int(day))
+            if start == UNREADABLE and (swapped := _day_start(third, int(day), int(month))) != UNREADABLE:
+                self._report_other_order()
+                return swapped
+            return start
         words = [word for word in re.findall(r"[a-z]+", fold(text)) if len(word) >= 3]
         months = [number for word in words for number, name in enumerate(_MONTHS, start=1) if name.startswith(word)]
         numbers = re.findall(r"\d+", text)
@@ -107,6 +141,16 @@ class TimeParser:
             return UNREADABLE
         day, year = numbers[::-1] if len(numbers[0]) == 4 or self._is_year_first(numbers[1]) else numbers
         return _day_start(year, months[0], int(day))
+
+    def _report_other_order(self) -> None:
+        name, stated = self._source.name, self._source.form.dates
+        if stated:
+            self._problems.add(f"'dates' is {stated}, but some dates in {name} can only be the other way round.")
+        self._problems.add(
+            f"{name} mixes day-first and month-first dates in {listed(self._columns)}. A date such as 03/04 could then "
+            "be either, so mending only the impossible ones is not enough. Export all as year-month-day, or give each "
+            "site a file of its own."
+        )
 
     def _is_year_first(self, last: str) -> bool:
         return len(last) <= 2 and self._source.form.dates == "year_first"
@@ -133,9 +177,16 @@ class TimeParser:
             return UNREADABLE
         if clock["half"]:
             hour = hour % 12 + 12 * (clock["half"] == "p")
-        self.zones.add(clock["zone"] is not None)
+        if clock["name"] and clock["name"] not in _ZONE_OF:
+            self._problems.add(
+                f"Times in {self._source.name} end in a zone abbreviation that is not known. Write an offset such as "
+                "+05:30 in its place, or no zone in any file."
+            )
+            return 0.0
+        group, hours = _ZONE_OF.get(clock["name"], (_OFFSET if clock["zone"] else _NO_ZONE, 0))
+        self.zones.add(group)
         zone = 3600 * int(clock["hours"] or 0) + 60 * int(clock["minutes"] or 0)
-        return 3600 * hour + 60 * minute + second + (zone if clock["sign"] == "-" else -zone)
+        return 3600 * (hour - hours) + 60 * minute + second + (zone if clock["sign"] == "-" else -zone)
 
 
 def _split(text: pa.Array) -> list[tuple[Integers, list[str]]]:

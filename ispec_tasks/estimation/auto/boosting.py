@@ -51,6 +51,9 @@ class Boosting:
             "max_bin": shape.bins,
             "extra_trees": shape.random_cuts,
             "use_missing": False,
+            # LightGBM 4.7 corrupts its memory when it trains on a Dataset.subset of mostly constant columns.
+            "is_enable_sparse": False,
+            "enable_bundle": False,
             # One thread, since the workers already fill the cores, and the result is then the same everywhere.
             "num_threads": 1,
             "deterministic": True,
@@ -94,7 +97,9 @@ class Boosting:
         )
 
     def _subset(self, rows: Mask) -> Any:
-        return self._rows.subset(np.flatnonzero(rows).tolist())
+        part = self._problem.take(rows)
+        base = np.full(len(part), self._problem.base)
+        return _lightgbm().Dataset(part.inputs, part.outcome, self._rows, init_score=base, params=self._settings)
 
     def _predict(self, booster: Any, rows: Mask) -> Floats:
         return np.asarray(booster.predict(self._problem.inputs[rows], raw_score=True, num_threads=1))

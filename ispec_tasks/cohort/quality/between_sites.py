@@ -1,0 +1,113 @@
+"""One training site against the others: is a column in another unit there, or coded otherwise?"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.frames import is_category
+from ispec_tasks.cohort.quality.codings import Mismatch, as_levels, compare_levels, suggest_recoding
+from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for
+from ispec_tasks.cohort.quality.sizes import Size, describe_ratio, remedy_for_unit, unit_ratio
+from ispec_tasks.common.errors import listed
+from ispec_tasks.common.limits import SMALLEST_GROUP
+
+__all__ = ["compare_sites"]
+
+_SITES_TO_SEE_SPREAD = 10
+_OUTLYING = 5  # median absolute deviations, or 3.4 standard ones
+_PATIENTS_FOR_A_SHARE = 20
+_MOST_SITES = 100  # the largest
+
+
+def compare_sites(patients: Cohort, name: str, variable: str) -> Iterator[Finding]:
+    """`patients` has one row for each. `variable` is the name under which the study would mend the column."""
+    sizes = np.bincount(patients.site_codes)
+    # The smallest first: of two sites that disagree, it is the one to mend.
+    codes = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), _MOST_SITES)][::-1].tolist()
+    if len(codes) < 2:
+        return
+    column, levels = patients.frame[name], as_levels(patients.frame[name])
+    has_unit = not is_category(column) and (levels is None or len(levels.categories) > 4)
+    found = _another_unit(patients, codes, name, variable) if has_unit else None
+    if found is None and levels is not None:
+        found = _another_coding(patients, codes, levels, name, variable)
+    if found is not None:
+        yield found
+
+
+def _another_unit(patients: Cohort, codes: list[int], name: str, variable: str) -> Finding | None:
+    values = patients.frame[name].to_numpy()
+    sizes = {code: size for code in codes if (size := Size.of(values[patients.site_codes == code]))}
+    if len(sizes) < 2:
+        return None
+    by_middle = sorted(sizes, key=lambda code: sizes[code].middle)
+    # Of the two sites in the middle, the larger.
+    typical = max(by_middle[(len(sizes) - 1) // 2 : len(sizes) // 2 + 1], key=lambda code: sizes[code].n_patients)
+    distances = {code: abs(np.log(size.middle / sizes[typical].middle)) for code, size in sizes.items()}
+    # Among many sites that differ widely anyway, some always lie far out.
+    usual = _OUTLYING * np.median(list(distances.values())) if len(sizes) >= _SITES_TO_SEE_SPREAD else 0.0
+    ratios = {
+        code: ratio for code in sizes if distances[code] > usual and (ratio := unit_ratio(sizes[code], sizes[typical]))
+    }
+    if not ratios:
+        return None
+    code = max(ratios, key=distances.__getitem__)
+    site, others = patients.site_names[code], [patients.site_names[own] for own in ratios if own != code]
+    return Finding(
+        f"'{name}' may be in different units: its median at '{site}' is {describe_ratio(ratios[code])} that at "
+        f"'{patients.site_names[typical]}'{f' (and {listed(others, most=3)} differ too)' if others else ''}. "
+        "Check the factor.",
+        Kind.UNIT, Harm.HIGH, column=name, site=site, count=sizes[code].n_patients,
+        remedy=remedy_for_unit(variable, ratios[code], sizes[typical].middle, site),
+    )  # fmt: skip
+
+
+def _another_coding(
+    patients: Cohort, codes: list[int], levels: pd.Categorical, name: str, variable: str
+) -> Finding | None:
+    labels, is_known = list(levels.categories), levels.codes >= 0
+    cells = patients.site_codes[is_known] * len(labels) + levels.codes[is_known]
+    table = np.bincount(cells, minlength=len(patients.site_names) * len(labels)).reshape(len(patients.site_names), -1)
+    for code in codes if labels else ():
+        others = np.delete(table, code, axis=0)
+        pooled = others.sum(axis=0)
+        large = others[others.sum(axis=1) >= _PATIENTS_FOR_A_SHARE]
+        compared = large if len(large) else pooled[None]
+        shares = compared / np.maximum(compared.sum(axis=1), 1)[:, None]
+        typical = np.median(shares, axis=0)
+        # Two sites may share the odd coding, so a level is usual if a typical other site has it, or it is merely rare.
+        usual = {
+            label: (float(typical[i]), float(typical[i]))
+            for i, label in enumerate(labels)
+            if typical[i] > 0 or 0 < shares[:, i].max() < 0.1 or (pooled[i] and not shares[:, i].any())
+        }
+        counts = dict(zip(labels, table[code].tolist(), strict=True))
+        if usual and (mismatch := compare_levels(counts, usual, int(pooled.sum()))):
+            shown = [label for label, count in zip(labels, table.sum(axis=0), strict=True) if count >= SMALLEST_GROUP]
+            return _describe(name, variable, patients.site_names[code], mismatch, counts, list(usual), shown)
+    return None
+
+
+def _describe(
+    name: str, variable: str, site: str, mismatch: Mismatch, counts: dict[str, int], usual: list[str], shown: list[str]
+) -> Finding:
+    own = [level for level, count in counts.items() if count]
+    strange, lacking = ([level for level in part if level in shown] for part in (mismatch.strange, mismatch.lacking))
+    if mismatch.is_flipped:
+        cause = f"The two values of '{name}' seem to be swapped at '{site}', where the rare one is the common one."
+    elif len(mismatch.strange) == len(own):
+        examples = f": it has {listed(strange, most=3)} for {listed(lacking, most=3)}" if strange and lacking else ""
+        cause = f"'{site}' and the other sites share no level of '{name}'{examples}. The column then tells the site."
+    else:
+        instead = f", and has {listed(strange, most=3)}, which the others lack" if strange else ""
+        cause = f"'{name}' seems to be coded otherwise at '{site}', which lacks {listed(lacking, most=3)}{instead}."
+    recoding = {old: new for old, new in suggest_recoding(mismatch, own, usual).items() if {old, new} <= set(shown)}
+    return Finding(
+        f"{cause} {'Check the pairs.' if recoding else 'Map them with `recode_at`.'}",
+        Kind.CODING, Harm.HIGH, column=name, site=site, count=sum(counts.values()),
+        remedy=remedy_for(variable, "recode_at", {site: recoding}) if recoding else "",
+    )  # fmt: skip

@@ -1,0 +1,104 @@
+"""Are the levels of a column spelt or numbered otherwise here than there? And are its labels really numbers?"""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.cohort.frames import fold, is_category, label_of
+from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for
+
+__all__ = ["FEW_VALUES", "Mismatch", "as_levels", "compare_levels", "numbers_as_labels", "suggest_recoding"]
+
+FEW_VALUES = 10  # a column of numbers with no more is taken for a set of codes
+_SURPRISE = 9.0  # minus the log of the chance that a level is absent by luck
+_DOMINANT = 0.8  # a level with this share everywhere else is missed even if nothing takes its place
+_FLIPPED = 0.65  # the difference in a flag's share; a smaller one could be case mix or a habit
+_PAIR = re.compile(r"\d+(\.\d+)? ?/ ?\d+(\.\d+)?( ?mm ?hg)?", re.IGNORECASE)
+_NUMBER_WITH_TEXT = re.compile(
+    r"[^\w]{0,2}([-+]?\d+(?:[.,]\d+)?)\s*([^\d.,/-].*)?|[a-z~.]+[ :=]+([-+]?\d+(?:[.,]\d+)?)", re.IGNORECASE
+)
+
+
+def as_levels(column: pd.Series) -> pd.Categorical | None:
+    """A category, or a column with only a few numbers."""
+    if is_category(column):
+        return column.array
+    values = column.to_numpy()
+    if len(pd.unique(values[:500])) > FEW_VALUES + 1:
+        return None
+    codes, distinct = pd.factorize(values, sort=True)
+    return pd.Categorical.from_codes(codes, list(map(label_of, distinct))) if len(distinct) <= FEW_VALUES else None
+
+
+@dataclass(frozen=True)
+class Mismatch:
+    strange: tuple[str, ...]  # the levels that only these rows have, the commonest first
+    lacking: tuple[str, ...]  # the usual ones that they lack, likewise
+    is_flipped: bool = False
+
+
+def compare_levels(
+    counts: Mapping[str, int], usual: Mapping[str, tuple[float, float]], n_usual: int
+) -> Mismatch | None:
+    """`usual` has each level's least and greatest share at the other sites, which have `n_usual` patients."""
+    total = sum(counts.values())
+    strange = sorted((level for level in counts if counts[level] and level not in usual), key=lambda own: -counts[own])
+    lacking = sorted((level for level in usual if not counts.get(level)), key=lambda own: -usual[own][0])
+    n_strange = sum(counts[level] for level in strange)
+    lost = min(sum(usual[level][0] for level in lacking), n_usual / (n_usual + 4), 0.99)  # few patients prove little
+    is_lacking = -total * np.log1p(-lost) > _SURPRISE
+    is_strange = total > 0 and -n_usual * np.log1p(-min(n_strange / total, 0.99)) > _SURPRISE
+    shares_none = n_strange == total and min(total, n_usual) >= 2 * max(len(strange), len(usual), 2)
+    has_stand_in = is_strange and n_strange > total * lost / 3
+    if shares_none or (is_lacking and (has_stand_in or lost >= _DOMINANT)):
+        return Mismatch(tuple(strange), tuple(lacking))
+    if len(usual) == 2 and not strange and total >= 20:
+        level, (least, most) = next(iter(usual.items()))
+        share = counts.get(level, 0) / total
+        if max(least - share, share - most) > _FLIPPED:
+            return Mismatch((), (), is_flipped=True)
+    return None
+
+
+def suggest_recoding(mismatch: Mismatch, own: Sequence[str], usual: Sequence[str]) -> dict[str, str]:
+    """By spelling where that helps, by order for numbers, and otherwise by how common the levels are."""
+    if mismatch.is_flipped:
+        return dict(zip(usual, reversed(usual), strict=True))
+    if len(own) == len(usual) and all(re.fullmatch(r"-?\d+", level) for level in (*own, *usual)):
+        return dict(zip(sorted(own, key=int), sorted(usual, key=int), strict=True))
+    left, recoding = list(mismatch.lacking or usual), {}
+    for level in mismatch.strange:
+        starts_alike = [
+            other for other in left if fold(other).startswith(fold(level)) or fold(level).startswith(fold(other))
+        ]
+        if match := starts_alike or difflib.get_close_matches(level, left, n=1):
+            recoding[level] = match[0]
+            left.remove(match[0])
+    return recoding | dict(zip((level for level in mismatch.strange if level not in recoding), left, strict=False))
+
+
+def numbers_as_labels(name: str, labels: Sequence[str]) -> Iterator[Finding]:
+    """A category in which most levels are numbers, with or without text."""
+    if len(labels) >= 3 and sum(bool(_PAIR.fullmatch(label)) for label in labels) > len(labels) / 2:
+        yield Finding(
+            f"'{name}' holds pairs of numbers, as a blood pressure does, and is not used as a number. Choose the first "
+            "or the second.",
+            Kind.TEXT, Harm.HIGH, column=name, remedy=remedy_for(name, "part", 1),
+        )  # fmt: skip
+        return
+    matches = [match for match in map(_NUMBER_WITH_TEXT.fullmatch, labels) if match]
+    numbers = {match[1] or match[3] for match in matches}
+    is_measured = len(numbers) > FEW_VALUES or (len(numbers) > 2 and any(not own.isdigit() for own in numbers))
+    n_texts = len({match[2] for match in matches})
+    if is_measured and len(matches) > len(labels) / 2 and n_texts <= max(len(numbers) // 3, 2):
+        yield Finding(
+            f"'{name}' holds numbers, some with text, and is not used as a number. Remove the text. If they are codes, "
+            "say so.",
+            Kind.TEXT, Harm.HIGH, column=name, remedy=remedy_for(name, "type", "category"),
+        )  # fmt: skip

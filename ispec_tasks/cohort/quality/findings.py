@@ -1,0 +1,123 @@
+"""What a check of the data found."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterable
+from enum import StrEnum
+from typing import Any
+
+__all__ = [
+    "DataQualityWarning",
+    "Finding",
+    "Harm",
+    "Kind",
+    "as_finding",
+    "findings_as_json",
+    "remedy_for",
+    "setting_line",
+    "worst_first",
+]
+
+
+class Kind(StrEnum):
+    EXTREME = "extreme value"
+    CODE = "code for unknown"
+    UNIT = "unit"
+    CODING = "coding"
+    UNSEEN_LEVEL = "unseen level"
+    TEXT = "numbers with text"
+    EMPTY = "empty column"
+    ABSENT = "absent column"
+    ID = "id"
+    TIME = "time"
+    LEAK = "leak"
+    READING = "reading"  # anything else that was met on the way in
+
+
+class Harm(StrEnum):
+    HIGH = "high"  # the risks are probably wrong until it is mended
+    MEDIUM = "medium"  # look at it
+    NONE = "none"  # it was read rightly, and this only says how
+
+
+class DataQualityWarning(UserWarning):
+    """How the estimators report a finding."""
+
+
+class Finding(str):
+    """It is its own sentence, remedy included, so whatever shows warnings can show it.
+
+    It never holds a value that only a few patients have, unless that is a well-known code such as 999.
+    """
+
+    cause: str
+    kind: Kind
+    harm: Harm
+    column: str | None
+    site: str | None
+    n_affected: int | None  # rows, or readings
+    remedy: str  # a line for the study file, if one would mend it
+
+    def __new__(
+        cls,
+        cause: str,
+        kind: Kind = Kind.READING,
+        harm: Harm = Harm.MEDIUM,
+        *,
+        column: str | None = None,
+        site: str | None = None,
+        count: int | None = None,
+        remedy: str = "",
+    ) -> Finding:
+        finding = super().__new__(cls, f"{cause} Paste into the study: {remedy}" if remedy else cause)
+        finding.cause, finding.kind, finding.harm, finding.remedy = cause, kind, harm, remedy
+        finding.column, finding.site, finding.n_affected = column, site, None if count is None else int(count)
+        return finding
+
+    def counted(self, count: int) -> Finding:
+        """With the count in place of `{count}`, if the cause has that."""
+        if "{count}" not in self.cause:
+            return self
+        cause = self.cause.replace("{count}", f"{count:,}")
+        return Finding(cause, self.kind, self.harm, column=self.column, site=self.site, count=count, remedy=self.remedy)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "kind": str(self.kind),
+            "column": self.column,
+            "site": self.site,
+            "count": self.n_affected,
+            "harm": str(self.harm),
+            "message": self.cause,
+            "remedy": self.remedy,
+        }
+
+
+def as_finding(warning: str) -> Finding:
+    return warning if isinstance(warning, Finding) else Finding(warning)
+
+
+def worst_first(warnings: Iterable[str]) -> list[Finding]:
+    findings = map(as_finding, dict.fromkeys(warnings))
+    return sorted(findings, key=lambda finding: list(Harm).index(finding.harm))
+
+
+def findings_as_json(warnings: Iterable[str]) -> str:
+    findings = [finding.to_dict() for finding in worst_first(warnings)]
+    return json.dumps({"findings": findings}, indent=2, ensure_ascii=False) + "\n"
+
+
+def setting_line(key: str, value: object) -> str:
+    """A line that can stand anywhere at the top level of a study file.
+
+    >>> remedy_for("heart rate", "range", [20, 250])
+    'columns.heart rate.range: [20, 250]'
+    """
+    is_plain = re.fullmatch(r"[\w .()/%-]+", key)
+    return f"{key if is_plain else json.dumps(key, ensure_ascii=False)}: {json.dumps(value, ensure_ascii=False)}"
+
+
+def remedy_for(column: str, setting: str, value: object) -> str:
+    return setting_line(f"columns.{column}.{setting}", value)

@@ -1,0 +1,198 @@
+"""New rows against what a model was trained on. It works on one row or on many, with or without outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.cohort.dataset import OTHER, Variable
+from ispec_tasks.cohort.frames import is_category
+from ispec_tasks.cohort.quality.codings import Mismatch, as_levels, compare_levels, suggest_recoding
+from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for
+from ispec_tasks.cohort.quality.odd_values import find_odd_values, looks_like_a_code
+from ispec_tasks.cohort.quality.reference import Profile
+from ispec_tasks.cohort.quality.sizes import Size, describe_ratio, remedy_for_unit, unit_ratio
+from ispec_tasks.common.errors import listed
+from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common.regression import Floats
+
+__all__ = ["NewColumn"]
+
+_ROWS_TO_COMPARE = 10  # fewer have no distribution
+_MANY_ROWS, _LARGE_SHARE = 3, 0.02  # what makes odd values a fault of the table, and no longer of a row
+_SURPRISE = 7.0  # minus the log of the chance that a column is empty by luck
+_FAR = 10  # standard deviations, for a model that has no profile of the column
+
+
+class NewColumn:
+    """`source` is the name under which a study would mend it. A model stored in format 1 has no `profile`."""
+
+    def __init__(
+        self,
+        values: pd.Series,
+        source: str,
+        variable: Variable | None,
+        profile: Profile | None,
+        *,
+        is_count: bool = False,
+    ) -> None:
+        self._values, self._name, self._source = values, str(values.name), source
+        self._variable, self._profile, self._is_count = variable, profile, is_count
+
+    def findings(self, *, is_habit: bool = False) -> Iterator[Finding]:
+        """A habit may differ freely, so only what no habit explains is held against it."""
+        values = self._values
+        if is_category(values):
+            yield from self._emptiness() if values.isna().all() else self._categories(is_habit)
+            return
+        numbers = values.to_numpy()
+        numbers = numbers[~np.isnan(numbers)]
+        if not len(numbers):
+            yield from self._emptiness()
+        elif self._is_count:
+            return
+        elif whole := self._unit(numbers, is_habit) or self._coding(is_habit):
+            yield whole
+        else:
+            yield from self._odd_values(numbers)
+
+    def _emptiness(self) -> Iterator[Finding]:
+        n_rows, usual = len(self._values), self._profile.most_missing if self._profile else 0.0
+        is_surprising = n_rows >= _ROWS_TO_COMPARE and usual**n_rows < np.exp(-_SURPRISE)
+        if is_surprising or usual < 0.5:
+            yield Finding(
+                f"'{self._name}' has no values, so every row gets the training mean or mode.",
+                Kind.EMPTY, Harm.HIGH if is_surprising else Harm.MEDIUM, column=self._name, count=n_rows,
+            )  # fmt: skip
+
+    def _categories(self, is_habit: bool) -> Iterator[Finding]:
+        variable, profile = self._variable, self._profile
+        known = (
+            [level for level in variable.levels if level != OTHER]
+            if variable
+            else list(profile.levels if profile else ())
+        )
+        counts = self._counts()
+        strange = sorted((level for level in counts if level not in known), key=lambda level: -counts[level])
+        n_strange, total = sum(counts[level] for level in strange), sum(counts.values())
+        if not strange:
+            yield from filter(None, [self._coding(is_habit)])
+            return
+        # Rare levels have no name in the model, and some rows are expected to have one.
+        rare = 1 - sum(least for least, _ in profile.levels_by_site.values()) if profile else 0.0
+        rare = min(rare, 4 * (1 - sum(profile.levels.values()))) + 2 / profile.n_patients if profile else 0.0
+        is_many = self._is_many(n_strange - rare * total - 2 * np.sqrt(rare * total) * (total > 1), total)
+        lacking = sorted(
+            (level for level in known if level not in counts),
+            key=lambda own: -(profile.levels.get(own, 0) if profile else 0),
+        )
+        common = tuple(level for level in strange if counts[level] >= SMALLEST_GROUP)
+        recoding = suggest_recoding(Mismatch(common, tuple(lacking)), [], known) if is_many else {}
+        fate = f", and was read as '{variable.levels[int(variable.fallback)]}'" if variable else ""
+        yield Finding(
+            f"In {n_strange:,} of {len(self._values):,} rows '{self._name}' is none of {listed(known)}{fate}. "
+            "If it is only spelt otherwise, map it with `recode`.",
+            Kind.UNSEEN_LEVEL, Harm.HIGH if is_many else Harm.MEDIUM, column=self._name, count=n_strange,
+            remedy=remedy_for(self._source, "recode", recoding) if recoding else "",
+        )  # fmt: skip
+
+    def _counts(self) -> dict[str, int]:
+        levels = as_levels(self._values)
+        if levels is None:
+            return {}
+        counts = np.bincount(levels.codes[levels.codes >= 0], minlength=len(levels.categories)).tolist()
+        return {label: count for label, count in zip(levels.categories, counts, strict=True) if count}
+
+    def _is_many(self, count: float, total: int) -> bool:
+        return count >= max(min(_MANY_ROWS, 0.9 * total), _LARGE_SHARE * total)
+
+    def _coding(self, is_habit: bool) -> Finding | None:
+        profile, variable = self._profile, self._variable
+        usual = profile.levels_by_site if profile else {}
+        if not profile and variable and variable.two_values:
+            usual = {f"{value:g}": (0.4, 0.6) for value in variable.two_values}
+        if not usual or len(self._values) < _ROWS_TO_COMPARE or not (counts := self._counts()):
+            return None
+        mismatch = compare_levels(counts, usual, profile.n_patients if profile else 100)
+        if mismatch is None or (not mismatch.strange and (is_habit or not profile)):
+            return None
+        if not profile and len(counts) > 2:
+            return None
+        recoding = suggest_recoding(mismatch, list(counts), list(usual))
+        recoding = {old: new for old, new in recoding.items() if counts.get(old, SMALLEST_GROUP) >= SMALLEST_GROUP}
+        how = (
+            "its two values seem to be swapped"
+            if mismatch.is_flipped
+            else f"no row has {listed(mismatch.lacking, most=3)}"
+        )
+        return Finding(
+            f"'{self._name}' seems to be coded otherwise than in training: {how}.",
+            Kind.CODING, Harm.HIGH, column=self._name, count=sum(counts.values()),
+            remedy=remedy_for(self._source, "recode", recoding) if recoding else "",
+        )  # fmt: skip
+
+    def _unit(self, numbers: Floats, is_habit: bool) -> Finding | None:
+        size = Size.of(numbers) if len(numbers) >= _ROWS_TO_COMPARE else None
+        profile, variable = self._profile, self._variable
+        if size is None or (profile and 0 < len(profile.levels) <= 2 and len(np.unique(numbers)) <= 2):
+            return None
+        if profile and profile.sizes:
+            smallest, largest = profile.sizes
+            nearest = smallest if size.middle < smallest.middle else largest
+            ratio = None if smallest.middle <= size.middle <= largest.middle else unit_ratio(size, nearest)
+            if ratio is None or (is_habit and 0.1 < ratio < 10):
+                return None
+            usual = float(np.sqrt(smallest.middle * largest.middle))
+        elif variable and not profile and variable.n_classes == 0 and variable.centre > 0:
+            usual, distance = variable.centre, abs(np.median(numbers) - variable.centre) / variable.scale
+            if not (distance > _FAR or (size.middle < usual / 8 and 0 < numbers.std() < variable.scale / 8)):
+                return None
+        else:
+            return None
+        return Finding(
+            f"'{self._name}' is far outside what the model was trained on: its median is "
+            f"{describe_ratio(size.middle / usual)} the usual one. Check its unit, and the factor.",
+            Kind.UNIT, Harm.HIGH, column=self._name, count=len(numbers),
+            remedy=remedy_for_unit(self._source, size.middle / usual, usual),
+        )  # fmt: skip
+
+    def _odd_values(self, numbers: Floats) -> Iterator[Finding]:
+        profile, variable, name = self._profile, self._variable, self._name
+        is_gap = is_outside = np.zeros(len(numbers), dtype=bool)
+        if profile:
+            is_gap = profile.cannot_be(numbers)
+            is_outside = is_gap | profile.is_outside(numbers)
+        elif variable:
+            is_outside = np.abs(numbers - variable.centre) > _FAR * variable.scale
+        codes = (
+            [value for value in np.unique(numbers[is_outside]).tolist() if looks_like_a_code(value)]
+            if is_outside.any()
+            else []
+        )
+        if len(numbers) >= 2 * _ROWS_TO_COMPARE:
+            odd = find_odd_values(numbers)
+            usual = (profile.quantiles[0], profile.quantiles[-1]) if profile and profile.quantiles else (0, 0)
+            repeated = [
+                code for code in (*odd.codes, *odd.suspects) if self._is_many((numbers == code).sum(), len(numbers))
+            ]
+            codes += [code for code in repeated if not usual[0] <= code <= usual[1] and code not in codes]
+        is_code = np.isin(numbers, codes) if codes else np.zeros(len(numbers), dtype=bool)
+        for rows, kind in ((is_code, Kind.CODE), (is_outside & ~is_code, Kind.EXTREME)):
+            if count := int(rows.sum()):
+                spelt = [f"{code:.12g}" for code in codes]
+                cause = (
+                    f"'{name}' is {' or '.join(spelt[:3])} in {count:,} rows, which looks like a code for unknown."
+                    if kind is Kind.CODE
+                    else f"In {count:,} of {len(self._values):,} rows '{name}' is far outside what the model was "
+                    "trained on. Check its unit."
+                )
+                n_gaps = int(is_gap[rows].sum())
+                fate = f" {n_gaps:,} were read as gaps." if n_gaps else " The risks of those rows may be far off."
+                fence = list(profile.fence) if profile and profile.fence else None
+                setting, value = ("missing", spelt) if kind is Kind.CODE else ("range", fence)
+                yield Finding(
+                    cause + fate, kind, Harm.HIGH if self._is_many(count, len(numbers)) else Harm.MEDIUM,
+                    column=name, count=count, remedy=remedy_for(self._source, setting, value) if value else "",
+                )  # fmt: skip

@@ -1,0 +1,169 @@
+"""Check a training cohort, and set aside the values that would flatten a model. Nothing here stops a study."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.frames import is_category
+from ispec_tasks.cohort.quality.between_sites import compare_sites
+from ispec_tasks.cohort.quality.codings import numbers_as_labels
+from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for
+from ispec_tasks.cohort.quality.leaks import find_leak
+from ispec_tasks.cohort.quality.odd_values import OddValues, find_odd_values
+from ispec_tasks.cohort.quality.reference import fence_of
+from ispec_tasks.common.errors import listed
+from ispec_tasks.common.regression import Floats, Mask
+from ispec_tasks.study.schema import Feature
+
+__all__ = ["check_cohort", "describe_odd_values", "screen_cohort"]
+
+_ROWS_TO_JUDGE = 20
+_SAMPLED_PATIENTS = 20_000  # for comparing sites and finding leaks; more would find only what is too small to matter
+_FEW_WILD = 0.05  # of the values; more than this may be a real group of patients, and is left as it is
+_NAME_OF_A_CODE = re.compile(
+    r"(^|[\W_])(icd\d*|drg|cpt|zip|postcode|snomed|code|cd|race|ethnicity)($|[\W_])", re.IGNORECASE
+)
+
+
+def check_cohort(cohort: Cohort, counts: Collection[str] = ()) -> list[str]:
+    """`counts` are features that count readings, and so have no unit."""
+    return list(screen_cohort(cohort, dict.fromkeys(counts, Feature(summary="count")))[1])
+
+
+def screen_cohort(
+    cohort: Cohort, features: Mapping[str, Feature] | None = None, habits: Collection[str] = ()
+) -> tuple[Cohort, list[Finding]]:
+    """The cohort with a gap for each value that cannot be, and the findings. `habits` are expected to differ by site.
+
+    A wild value of a continuous outcome becomes a gap too, and the caller must leave that row out.
+    """
+    patients = cohort.one_stay_each()
+    patients = patients.take(np.arange(patients.n_rows) % (1 + patients.n_rows // _SAMPLED_PATIENTS) == 0)
+    variable_of = {member: name for name, members in cohort.families.items() for member in members}
+    leaders = [members[0] for members in cohort.families.values()]
+    findings: dict[object, Finding] = {}
+    cleaned = {}
+    for name in dict.fromkeys([*leaders, *cohort.features, cohort.target]):
+        feature, variable = (features or {}).get(name, Feature()), variable_of.get(name, name)
+        found = [] if name == cohort.target else list(_absences(cohort, name, feature))
+        if feature.summary not in ("count", "trend") and variable not in habits:
+            found += compare_sites(patients, name, variable)
+        if is_category(cohort.frame[name]):
+            found += [] if feature.type else numbers_as_labels(name, list(cohort.frame[name].cat.categories))
+        elif feature.summary != "count":
+            values = cohort.frame[name].to_numpy()
+            odd = _odd_values(values, feature)
+            is_set_aside = np.isin(values, odd.codes) | (odd.is_wild & (odd.is_wild.sum() <= _most_wild(values)))
+            if is_set_aside.any():
+                cleaned[name] = np.where(is_set_aside, np.nan, values)
+            if is_set_aside.any() or not any(finding.kind is Kind.UNIT for finding in found):
+                found += describe_odd_values(cohort, name, variable, odd, feature)
+            found += _codes_as_numbers(name, values, feature)
+        if name != cohort.target and (leak := find_leak(patients, name)):
+            found.append(leak)
+        # What is amiss with a variable shows in each of its summaries, and is said once.
+        for finding in found:
+            findings.setdefault((variable, finding.kind, finding.site if name == variable else None), finding)
+    screened = replace(cohort, frame=cohort.frame.assign(**cleaned)) if cleaned else cohort
+    return screened, [*findings.values(), *_about_sites(cohort)]
+
+
+def _odd_values(values: Floats, feature: Feature) -> OddValues:
+    """A stated range is the user's word on what can be."""
+    is_vouched_for = feature.range is not None and feature.summary not in ("sum", "trend")
+    odd = find_odd_values(values)
+    return OddValues((), odd.suspects, np.zeros(len(values), dtype=bool)) if is_vouched_for else odd
+
+
+def _most_wild(values: Floats) -> float:
+    return max(_FEW_WILD * np.count_nonzero(~np.isnan(values)), 1)
+
+
+def describe_odd_values(
+    cohort: Cohort, name: str, variable: str, odd: OddValues, feature: Feature
+) -> Iterator[Finding]:
+    values, is_outcome = cohort.frame[name].to_numpy(), name == cohort.target
+    fate = "Those stays were left out." if is_outcome else "They were read as gaps."
+    for codes, harm, what in (
+        (odd.codes, Harm.HIGH, f"cannot be real and looks like a code for unknown. {fate}"),
+        (odd.suspects, Harm.MEDIUM, "may be a code for unknown. It was kept as a number."),
+    ):
+        if (rows := np.isin(values, codes)).any():
+            spelt = [f"{code:.12g}" for code in codes]
+            yield Finding(
+                f"'{name}' is {' or '.join(spelt)} in {rows.sum():,} rows, which {what}",
+                Kind.CODE, harm, column=name, site=_only_site(cohort, rows), count=rows.sum(),
+                remedy=remedy_for(variable, "missing", [*feature.missing, *spelt]),
+            )  # fmt: skip
+    if count := int(odd.is_wild.sum()):
+        is_few = count <= _most_wild(values)
+        honest = np.where(odd.is_wild | np.isin(values, odd.codes), np.nan, values)
+        fence = fence_of(honest, cohort.people) if feature.summary not in ("sum", "trend") and not is_outcome else None
+        yield Finding(
+            f"{count:,} values of '{name}' lie far beyond all the others, as slips or another unit would. "
+            f"{fate if is_few else 'They are too many to set aside, and were kept.'}",
+            Kind.EXTREME, Harm.HIGH, column=name, site=_only_site(cohort, odd.is_wild), count=count,
+            remedy=remedy_for(variable, "range", list(fence)) if fence else "",
+        )  # fmt: skip
+
+
+def _only_site(cohort: Cohort, rows: Mask) -> str | None:
+    codes = np.unique(cohort.site_codes[rows])
+    return cohort.site_names[codes[0]] if cohort.site and len(codes) == 1 else None
+
+
+def _codes_as_numbers(name: str, values: Floats, feature: Feature) -> Iterator[Finding]:
+    if (
+        feature.type is None
+        and feature.summary is None
+        and _NAME_OF_A_CODE.search(name)
+        and pd.Series(values).nunique() > 2
+    ):
+        yield Finding(
+            f"'{name}' is named like a code, but is used as a number, as if 3 lay between 2 and 4.",
+            Kind.CODING, column=name, remedy=remedy_for(name, "type", "category"),
+        )  # fmt: skip
+
+
+def _absences(cohort: Cohort, name: str, feature: Feature) -> Iterator[Finding]:
+    is_count, column = feature.summary == "count", cohort.frame[name]
+    rows = np.bincount(cohort.site_codes, minlength=len(cohort.site_names))
+    recorded = np.bincount(cohort.site_codes, column if is_count else column.notna(), minlength=len(rows))
+    # At a small site, a rare test is absent by chance.
+    expected = rows * (column > 0 if is_count else column.notna()).mean()
+    is_silent = (recorded == 0) & (
+        (expected >= _ROWS_TO_JUDGE / 2) | ((rows > 0) & (cohort.n_rows < 5 * _ROWS_TO_JUDGE) & (not is_count))
+    )
+    if not recorded.any():
+        cause = (
+            "is 0 for every stay. Only readings in the window that have a value are counted."
+            if is_count
+            else "has no values at all. Check its source, range and missing codes."
+        )
+        yield Finding(f"'{name}' {cause}", Kind.EMPTY, Harm.HIGH, column=name, count=cohort.n_rows)
+    elif silent := [cohort.site_names[code] for code in np.flatnonzero(is_silent)]:
+        fate = "it counts as 0" if is_count else "it is filled with the other sites' value"
+        cause = f"'{name}' is never recorded at {listed(silent, most=4)}, where {fate}."
+        yield Finding(cause, Kind.EMPTY, column=name, site=silent[0], count=rows[is_silent].sum())
+
+
+def _about_sites(cohort: Cohort) -> Iterator[Finding]:
+    spellings: dict[str, list[str]] = {}
+    for site in cohort.site_names:
+        spellings.setdefault("".join(filter(str.isalnum, site)).casefold(), []).append(site)
+    for alike in (own for own in spellings.values() if len(own) > 1):
+        cause = f"The sites {listed(alike)} differ only in punctuation. If they are one, join them with 'site.names'."
+        yield Finding(cause, Kind.CODING, column=cohort.site)
+    if cohort.site and cohort.is_binary:
+        classes = cohort.frame.groupby(cohort.site, observed=True)[cohort.target].nunique()
+        if one_class := list(classes.index[classes == 1]):
+            cause = f"Only one class of '{cohort.target}' occurs at {listed(one_class)}, so AUROC is undefined there."
+            n_rows = int(cohort.frame[cohort.site].isin(one_class).sum())
+            is_chance = n_rows * min(cohort.outcomes.mean(), 1 - cohort.outcomes.mean()) < _ROWS_TO_JUDGE / 2
+            yield Finding(cause, harm=Harm.NONE if is_chance else Harm.MEDIUM, column=cohort.target, site=one_class[0])

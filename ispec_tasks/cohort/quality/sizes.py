@@ -1,0 +1,76 @@
+"""Is a column in another unit here than there? Another unit multiplies every value, the middle and the spread alike."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ispec_tasks.cohort.quality.findings import remedy_for, setting_line
+from ispec_tasks.cohort.reading.units import usual_factors
+from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common.regression import Floats
+
+__all__ = ["Size", "describe_ratio", "remedy_for_unit", "rounded", "unit_ratio"]
+
+_LEAST_RATIO = 1.7  # pounds to kilograms, the smallest of the usual slips, is 2.2
+_RATIO_OF_CASE_MIX = 1.3  # the ratio must be shown to be above this
+_BLATANT_RATIO = 5.0  # no case mix does this, however skewed the column
+_APART = 1.3  # standard deviations on the log scale
+_CERTAINTY = 3.0  # standard errors, since every column and site is looked at
+
+
+def rounded(value: float, digits: int = 3) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+@dataclass(frozen=True)
+class Size:
+    """How large a column's values are, zeros aside."""
+
+    n_patients: int
+    middle: float
+    spread: float  # between the quartiles
+    log_spread: float  # as a standard deviation
+    is_positive: bool
+
+    @classmethod
+    def of(cls, values: Floats) -> Size | None:
+        values = values[~np.isnan(values) & (values != 0)]
+        if len(values) < SMALLEST_GROUP:
+            return None
+        low, middle, high = np.quantile(np.abs(values), [0.25, 0.5, 0.75])
+        is_positive = bool((values > 0).mean() > 0.9)
+        spread = high - low if is_positive else float(np.ptp(np.quantile(values, [0.25, 0.75])))
+        return cls(len(values), rounded(middle), rounded(spread), rounded(math.log(high / low) / 1.35), is_positive)
+
+
+def unit_ratio(own: Size, other: Size) -> float | None:
+    """How many times as large the values are, if only another unit explains that."""
+    distance = math.log(own.middle / other.middle)
+    log_spread = max(own.log_spread, other.log_spread, 0.02)
+    certainty = _CERTAINTY + 15 / min(own.n_patients, other.n_patients)  # a few values understate their spread
+    least = abs(distance) - certainty * 1.25 * log_spread * math.sqrt(1 / own.n_patients + 1 / other.n_patients)
+    stretch = math.log(own.spread / other.spread) / distance if own.spread and other.spread and distance else 1.0
+    if least > math.log(_BLATANT_RATIO / 2) and abs(distance) > math.log(_BLATANT_RATIO) and stretch > 0.6:
+        return math.exp(distance)
+    is_apart = abs(distance) > max(math.log(_LEAST_RATIO), _APART * log_spread) and least > math.log(_RATIO_OF_CASE_MIX)
+    # Where values are all but equal, as temperatures are, a few patients cannot measure their spread.
+    is_stretched = stretch > 0.35 or abs(distance) > 8 * log_spread
+    return math.exp(distance) if own.is_positive and other.is_positive and is_apart and is_stretched else None
+
+
+def describe_ratio(ratio: float) -> str:
+    return f"{rounded(ratio, 2):g} times" if ratio > 1 else f"1/{rounded(1 / ratio, 2):g} of"
+
+
+def remedy_for_unit(column: str, ratio: float, usual_middle: float, site: str | None = None) -> str:
+    """The known conversion that comes closest, or else the ratio as it was measured."""
+    for unit, other, middle, temperature_ratio in (("degC", "degF", 37, 2.66), ("degF", "degC", 98.6, 1 / 2.66)):
+        if abs(usual_middle / middle - 1) < 0.05 and abs(ratio / temperature_ratio - 1) < 0.05:
+            settings = {"unit": unit, "recorded_in": {site: other} if site else other}
+            return setting_line(f"columns.{column}", settings)
+    known = min(usual_factors(column), key=lambda factor: abs(math.log(factor * ratio)))
+    factor = rounded(known, 4) if abs(math.log(known * ratio)) < 0.25 else rounded(1 / ratio, 2)
+    return remedy_for(column, "times", {site: factor} if site else factor)
