@@ -4,7 +4,7 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from benchmarks import commands, decisions, events, graphs, methods, quality, searching, soundness
+from benchmarks import commands, decisions, events, graphs, methods, new_site, quality, searching, soundness
 from benchmarks.measuring import PUBLIC_STUDIES
 from benchmarks.pages import rewrite_sections
 
@@ -26,6 +26,9 @@ def main() -> None:
         "search": searching.search_and_fit,
         "events": events.events_to_cohort,
         "quality": partial(quality.planted_faults, options.data),
+        "check": partial(new_site.checking, options.data),
+        "adapt": partial(new_site.adapting, options.data),
+        "check-cost": new_site.cost_of_checks,
         "nulls": soundness.false_rejections,
         "decisions": decisions.error_rates,
         "trials": soundness.trials,
@@ -33,7 +36,7 @@ def main() -> None:
     chosen = options.only or list(benchmarks)
     if not all((options.data / folder).is_dir() for folder in PUBLIC_STUDIES.values()):
         print(f"Skipping the public studies: '{options.data}' lacks some of {', '.join(PUBLIC_STUDIES.values())}.\n")
-        chosen = [name for name in chosen if name not in ("real", "runs", "quality")]
+        chosen = [name for name in chosen if name not in ("real", "runs", "quality", "check", "adapt")]
         if not chosen:
             return
 

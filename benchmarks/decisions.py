@@ -11,7 +11,7 @@ from tests.support import decisions as worlds
 from tests.support.decisions import UNEVEN_NOISE, Cell
 
 _DRAWS, _SEED = 400, 1_000  # the tests and the design used seeds below 100
-_DRAWS_WITH_GRAPHS = 200
+_DRAWS_IF_SLOW = 200
 _CELLS = (
     Cell(2, 25, 0.3), Cell(3, 200, 0.15), Cell(4, 1_000, 0.1), Cell(3, 3_000, 0.15), Cell(2, 10_000, 0.02),
     Cell(10, 300, 0.02), Cell(20, 150, 0.1), Cell(40, 30, 0.1), Cell(60, 25, 0.02), Cell(60, 25, 0.3),
@@ -21,6 +21,7 @@ _TRIALS = (
     worlds.intervals, worlds.alarms_that_are_due, worlds.verdicts, worlds.hospitals_of_one_population,
     worlds.gate, worlds.recalibration, worlds.stress, worlds.shifts,
 )  # fmt: skip
+_QUICK = (worlds.intervals, worlds.gate, worlds.recalibration, worlds.stress)
 _INTERVALS = (
     "one site's auroc", "mean auroc", "worst site's auroc", "mean difference", "mean log_loss",
     *(f"pooled {name}" for name in ("auroc", "average_precision", "brier", "log_loss", "net_benefit")),
@@ -54,7 +55,7 @@ _GATE = (
 
 def _run(job: tuple) -> pd.DataFrame:
     trial, cell = job
-    return worlds.tally(trial, cell, _DRAWS_WITH_GRAPHS if trial is worlds.shifts else _DRAWS, _SEED)
+    return worlds.tally(trial, cell, _DRAWS if trial in _QUICK else _DRAWS_IF_SLOW, _SEED)
 
 
 def _pair_rates(world: str) -> list[str]:
@@ -71,13 +72,13 @@ def error_rates() -> Iterator[str]:
     yield "## Error rates of the decisions"
     yield (
         f"Each column is sites × rows at each, with the share of events. A cell has {_DRAWS} draws, or "
-        f"{_DRAWS_WITH_GRAPHS} where graphs are learned, so a rate of 5% is known to within 2 or 3 points. A patient's "
+        f"{_DRAWS_IF_SLOW} for verdicts and shifts, so a rate of 5% is known to within 2 or 3 points. A patient's "
         "stays are copies of each other, which is the hardest case. All figures are percentages."
     )
     with two_workers() as parallel:
-        tallies = iter(parallel(_run, [(trial, cell) for cell in _CELLS for trial in _TRIALS]))
+        tallies = [parallel(_run, [(trial, cell) for cell in _CELLS]) for trial in _TRIALS]
         pairs = parallel(_pair_rates, list(UNEVEN_NOISE))
-    found = [pd.concat([next(tallies) for _ in _TRIALS], axis=1) for _ in _CELLS]
+    found = [pd.concat(own, axis=1) for own in zip(*tallies, strict=True)]
 
     def rates(name: str, *, covered: bool = False) -> list[str]:
         columns = [draws[name].dropna() if name in draws else [] for draws in found]

@@ -13,7 +13,7 @@ from benchmarks.measuring import in_new_process, table
 from ispec_tasks.cohort.saps import SAPS
 from tests.support.tables import prepare
 
-_VITAL_SIGNS = [f"sign{number}" for number in range(17)]  # six summaries each
+VITAL_SIGNS = [f"sign{number}" for number in range(17)]  # six summaries each
 _EVENTS_PER_BLOCK = 1_000_000
 _START = np.datetime64("2020-01-01T00:00:00")
 
@@ -37,7 +37,7 @@ def write_extracts(folder: Path, n_events: int, names: list[str], events_per_sta
             pa.csv.write_csv(pa.table(block, names=list("abcd")), stream, options)
 
 
-def _with_ispec(folder: Path, settings: dict[str, object]) -> Callable[[], object]:
+def with_ispec(folder: Path, settings: dict[str, object]) -> Callable[[], object]:
     data = {"table": "stays.csv", "stay": "stay", "admitted": "admitted", "events": {"file": "events.csv"}}
     return lambda: prepare(folder, data=data, target="died", site="site", **settings)
 
@@ -57,13 +57,13 @@ def events_to_cohort() -> Iterator[str]:
     yield "From one CSV file. pandas only takes minima and maxima, with no checks and no LOCF."
     studies = {
         "12 of SAPS II": (list(SAPS), 100, {"features": {name: {"saps": name} for name in SAPS}}),
-        "102 by `features_from_events`": (_VITAL_SIGNS, 200, {"features_from_events": True}),
+        "102 by `features_from_events`": (VITAL_SIGNS, 200, {"features_from_events": True}),
     }
     rows = []
     for label, (names, events_per_stay, settings) in studies.items():
         for n_events in (5_000_000, 50_000_000):
             with tempfile.TemporaryDirectory() as scratch:
                 write_extracts(folder := Path(scratch), n_events, names, events_per_stay)
-                costs = in_new_process(_with_ispec, folder, settings), in_new_process(_with_pandas, folder)
+                costs = in_new_process(with_ispec, folder, settings), in_new_process(_with_pandas, folder)
                 rows.append([label, f"{n_events:,}", *costs])
     yield table(["Features", "Events", "ispec", "pandas"], rows)

@@ -177,16 +177,11 @@ def _with_auto(job: tuple[Setting, int]) -> dict[str, Any]:
 
 def wards_with_auto(parallel: ParallelMap) -> Iterator[str]:
     yield "## Simulated wards with the automatic learner"
-    yield "The first wards of each kind above, with `auto`. The true formula is still fitted by plain regression."
-    rows = []
-    for number, n_wards in enumerate([50, 10, 10, 10, 10]):
-        jobs = [(SETTINGS[number], _FIRST_SEED + 1_000 * number + i) for i in range(n_wards)]
-        trials = pd.DataFrame(parallel(_with_auto, jobs))
-        faults = f"{(trials['ispec'] < trials['unmoved'] - COLLAPSE).sum()} / {trials['ispec'].isna().sum()}"
-        rows.append(
-            [SETTINGS[number].label, n_wards, *(f"{trials[key].mean():.3f}" for key in ("ispec", "truth")), faults]
-        )
-    yield table(["", "Trials", "**ispec**", "True formula", "Collapsed / refused"], rows)
+    yield "The first wards above, with `auto`. The true formula is still fitted by plain regression."
+    trials = pd.DataFrame(parallel(_with_auto, [(SETTINGS[0], _FIRST_SEED + i) for i in range(50)]))
+    faults = f"{(trials['ispec'] < trials['unmoved'] - COLLAPSE).sum()} / {trials['ispec'].isna().sum()}"
+    row = [SETTINGS[0].label, len(trials), *(f"{trials[key].mean():.3f}" for key in ("ispec", "truth")), faults]
+    yield table(["", "Trials", "**ispec**", "True formula", "Collapsed / refused"], [row])
 
 
 def _compare_planted(patients: pd.DataFrame, knows_effects: bool, seed: int) -> dict[str, Any]:

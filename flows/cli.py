@@ -15,7 +15,7 @@ from ispec_tasks.common.progress import show_progress
 
 app = typer.Typer(
     help="Risk models that stay correct when named hospital habits change. Start with 'ispec demo'.",
-    epilog="Exit codes: 0 done, 1 system fault, 2 bad input, 3 nothing is stable, 4 MLflow unreachable.",
+    epilog="Exit codes: 0 done, 1 system fault, 2 bad input, 3 nothing is stable, 4 MLflow unreachable, 5 faulty data.",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -204,6 +204,47 @@ def recalibrate(
     scoring.recalibrate(
         scoring.open_model(model, trust or ()), model, table, overrides, slope, out or Path("outputs/recalibrated")
     )
+
+
+@app.command()
+def check(
+    model: ModelLocation, table: Table, out: OutFolder = None, site: Site = None, data: Data = None,
+    date: Annotated[str | None, _option(help="A column of dates, to show drift by period.", metavar="COLUMN")] = None,
+    settings: Settings = None, trust: Trust = None,
+) -> None:  # fmt: skip
+    """Look for faults and shifts in a new hospital's data, before any outcome is known."""
+    from ispec_flows.commands import new_site, scoring
+
+    opened, overrides = scoring.open_model(model, trust or ()), _overrides(settings, site=site, data=data)
+    if not new_site.check(opened, table, overrides, date, out or Path("outputs/check")):
+        raise typer.Exit(5)
+
+
+@app.command()
+def adapt(
+    model: ModelLocation, table: Table, out: OutFolder = None, target: Target = None, event: Event = None,
+    data: Data = None, seed: Annotated[int, typer.Option(min=0, help="Of the cross-validation.")] = 0,
+    settings: Settings = None, trust: Trust = None,
+) -> None:  # fmt: skip
+    """Make a model for one hospital, from a few of its outcomes."""
+    from ispec_flows.commands import new_site, scoring
+
+    opened, overrides = (
+        scoring.open_model(model, trust or ()),
+        _overrides(settings, target=target, event=event, data=data),
+    )
+    new_site.adapt(opened, model, table, overrides, seed, out or Path("outputs/adapted"))
+
+
+@app.command()
+def pool(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Folders that 'ispec evaluate' wrote.")],
+    out: OutFolder = None,
+) -> None:
+    """Join several hospitals' evaluations, which hold no rows, into one report."""
+    from ispec_flows.commands import new_site
+
+    new_site.pool(folders, out or Path("outputs/pooled"))
 
 
 @app.command()

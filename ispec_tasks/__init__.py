@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ispec_tasks.identification.estimand import Estimand
     from ispec_tasks.identification.identify import identify
     from ispec_tasks.identification.invariance import is_invariant
+    from ispec_tasks.new_site import adapt, check, evaluate, pool
     from ispec_tasks.simulation.wards import simulate_ward
     from ispec_tasks.stability.estimators import ISpecClassifier, ISpecRegressor, load_model
 
@@ -35,12 +36,16 @@ __all__ = [
     "Knowledge",
     "NoStableDistribution",
     "NotIdentifiable",
+    "adapt",
+    "check",
+    "evaluate",
     "fci",
     "identify",
     "independence_test",
     "is_invariant",
     "learn_pag",
     "load_model",
+    "pool",
     "rank_shifts",
     "simulate_ward",
 ]
@@ -57,6 +62,7 @@ _MODULES = {
     "identification.estimand": ("Estimand",),
     "identification.identify": ("identify",),
     "identification.invariance": ("is_invariant",),
+    "new_site": ("adapt", "check", "evaluate", "pool"),
     "simulation.wards": ("simulate_ward",),
 }
 

@@ -6,26 +6,25 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ispec_flows.messages import log_findings, write_findings_beside
+from ispec_tasks import new_site
 from ispec_tasks.common.csv_output import write_csv
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import replacing_file, require_writable
 from ispec_tasks.common.progress import log
 from ispec_tasks.estimation.model import Model
-from ispec_tasks.estimation.model_folder import read_model, write_model
-from ispec_tasks.estimation.scoring import read_labelled, score_file
+from ispec_tasks.estimation.model_folder import write_model
+from ispec_tasks.estimation.scoring import read_labelled, score_rows
 
 __all__ = ["evaluate", "open_model", "predict", "recalibrate", "refuse_overwriting"]
 
 
 def open_model(location: str, trusted: Sequence[str]) -> Model:
-    if location.startswith(("models:/", "runs:/")):
-        from ispec_tasks.tracking.logged_model import fetch_model
-
-        model = fetch_model(location, trusted=trusted)
-    else:
-        model = read_model(Path(location), trusted=trusted)
+    model = new_site.open_model(location, trusted)
     if model.simulated:
         log.warning("This model was trained on simulated data.")
+    if model.adaptation is not None and model.adaptation.gave_up:
+        log.warning("%s", model.assurance.evidence[0])
+        return model
     (log.warning if model.assurance.level == "refuted" else log.info)("%s", model.assurance)
     return model
 
@@ -38,7 +37,7 @@ def refuse_overwriting(out: Path, inputs: Iterable[Path]) -> None:
 def predict(model: Model, table: Path, overrides: list[str], out: Path, n_reasons: int = 0) -> None:
     require_writable(out, folder=False)
     refuse_overwriting(out, [table])
-    scored = score_file(model, table, overrides, n_reasons)
+    scored = score_rows(model, table, overrides, n_reasons)
     log_findings(scored.warnings)
     with replacing_file(out) as fresh:
         write_csv(scored.table, fresh)
@@ -48,18 +47,11 @@ def predict(model: Model, table: Path, overrides: list[str], out: Path, n_reason
 
 def evaluate(model: Model, table: Path, overrides: list[str], threshold: float | None, out: Path) -> None:
     from ispec_flows.commands.terminal import print_external
-    from ispec_tasks.evaluation.protocols import evaluate_external
-    from ispec_tasks.report.outputs import write_external
     from ispec_tasks.report.site_findings import external_findings
 
-    require_writable(out, folder=True)
-    cohort, warnings = read_labelled(model, table, overrides)
-    if model.recalibration is not None and model.recalibration.n_rows == cohort.n_rows:
-        warnings.append("These may be the rows that recalibrated the model, on which calibration looks perfect.")
-    log_findings(warnings)
-    external = evaluate_external(model, cohort, threshold)
-    write_external(model, cohort, external, warnings, out)
-    print(f"Predicting {model.predicts} in {cohort.n_rows:,} stays")
+    external = new_site.evaluate(model, table, out, threshold=threshold, settings=overrides)
+    log_findings(external.warnings)
+    print(f"Predicting {model.predicts} in {external.n_rows:,} stays")
     print_external(external.metrics, is_binary=model.is_binary)
     for finding in external_findings(external.metrics, external.outcome_spread, external.n_outcomes):
         print(finding)

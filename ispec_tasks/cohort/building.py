@@ -66,6 +66,13 @@ class StayTable:
     failed_rule: pd.Series  # empty for a stay in the cohort
     audit: Audit
 
+    @property
+    def findings(self) -> list[Finding]:
+        counts = {name: sum(by_site.values()) for name, by_site in self.audit.implausible.items()}
+        cause = "{:,} values of '{}' are implausible, and count as missing."
+        outside = (Finding(cause.format(n, name), Kind.IMPLAUSIBLE, column=name, count=n) for name, n in counts.items())
+        return worst_first([*self.audit.findings, *outside])
+
 
 @dataclass(frozen=True, repr=False)
 class Prepared:

@@ -331,7 +331,7 @@ class EventFile:
         self._problems.warn(
             f"{{count}} readings of '{name}' are not numbers, and were read as missing.",
             checked.tolerated.get(column, 0),
-            kind=Kind.TEXT,
+            kind=Kind.UNREADABLE,
             column=name,
         )
         values = checked.frame[column].to_numpy()

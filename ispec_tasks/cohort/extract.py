@@ -41,7 +41,8 @@ def data_files(data: Data) -> list[Path]:
     return find_files(Path(data.folder), [*patterns, *(file for events in data.events for file in events.file)])
 
 
-def read_extract(study: Study, purpose: Purpose = Purpose.TRAIN) -> Extract:
+def read_extract(study: Study, purpose: Purpose = Purpose.TRAIN, optional: Collection[str] = ()) -> Extract:
+    """The `optional` features are left out if the stays table lacks their column."""
     problems, study = Problems(), study.with_columns_applied()
     if study.data.reader == "tables":
         table, event_files = _open_tables(study, purpose, problems)
@@ -49,6 +50,12 @@ def read_extract(study: Study, purpose: Purpose = Purpose.TRAIN) -> Extract:
         challenge = read_challenge(study.data, problems)
         study = study.model_copy(update={"data": challenge.data})
         table, event_files = Table(challenge.stays, problems), challenge.events
+    absent = [
+        n
+        for n, own in study.features.items()
+        if n in optional and not (own.summary or any(map(table.find, (n, *own.sources))))
+    ]
+    study = study.model_copy(update={"features": {n: own for n, own in study.features.items() if n not in absent}})
     stays = read_stays(table, study, purpose, problems)
 
     added: dict[str, Feature] = {}

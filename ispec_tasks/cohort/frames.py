@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numbers
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,11 +28,17 @@ __all__ = [
     "match_labels",
     "require_within_limits",
     "tidy_frame",
+    "with_columns",
 ]
 
 
 def is_category(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def with_columns(frame: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """As `assign`, which is slow on a wide frame and then warns of it."""
+    return pd.DataFrame({**dict(frame.items()), **columns}, index=frame.index, copy=False) if columns else frame
 
 
 def label_of(value: object) -> str:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ispec_tasks.cohort.dataset import Dataset, Variable, describe_variables, encode
-from ispec_tasks.cohort.frames import is_category
+from ispec_tasks.cohort.frames import is_category, with_columns
 from ispec_tasks.cohort.imputation import Imputer
 from ispec_tasks.common.disclosure import Patients
 
@@ -41,7 +41,7 @@ def preprocess(
     patients = patients or Patients.of(None, len(frame))
     numbers = [name for name in frame if name != outcome and not is_category(frame[name])]
     tellable = {name: patients.without_exceptions(frame[name].to_numpy()) for name in numbers}
-    frame = pd.DataFrame({**dict(frame.items()), **tellable}, copy=False)
+    frame = with_columns(frame, tellable)
     imputer = Imputer.fit(frame, site, patients=patients)
     filled = imputer.apply(frame)
     variables = describe_variables(filled, site, patients)

@@ -341,7 +341,7 @@ class _ColumnReader:
             self._problems.warn(
                 f"{{count}} values of '{self._raw[role].name}' are not numbers, and were read as missing.",
                 count,
-                kind=Kind.TEXT,
+                kind=Kind.UNREADABLE,
                 column=self._raw[role].name,
             )
         return checked

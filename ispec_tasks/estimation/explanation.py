@@ -44,7 +44,7 @@ class Explanation:
 def pushes(model: Model, frame: pd.DataFrame, groups: dict[str, list[str]] | None = None) -> pd.DataFrame:
     """For each row and variable. A family's features move together."""
     if groups is None:
-        groups = {name: members_of([name], model.families) for name in nodes_of(model.estimand.inputs, model.families)}
+        groups = {name: members_of([name], model.families) for name in nodes_of(model.input_names, model.families)}
 
     def scores(rows: pd.DataFrame) -> Floats:
         return log_odds(model.predict(rows)) if model.is_binary else model.predict(rows)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,12 +15,14 @@ from ispec_tasks.cohort.features.families import Families, nodes_of
 from ispec_tasks.cohort.frames import as_category, as_numbers, match_labels
 from ispec_tasks.cohort.preprocessing import Preprocessor
 from ispec_tasks.cohort.quality.findings import Finding, worst_first
+from ispec_tasks.cohort.quality.likeness import Likeness
 from ispec_tasks.cohort.quality.new_data import NewColumn
 from ispec_tasks.cohort.quality.reference import Profile
 from ispec_tasks.cohort.reading.labels import flag_of, label_key
 from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.discovery.knowledge import Knowledge
+from ispec_tasks.estimation.adaptation import Adaptation
 from ispec_tasks.estimation.assurance import NEVER_CHECKED, Assurance
 from ispec_tasks.estimation.auto.blend import Blend
 from ispec_tasks.estimation.card import Card
@@ -30,10 +33,11 @@ from ispec_tasks.estimation.predictor import Predictor
 from ispec_tasks.estimation.training_summary import TrainingSummary
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.study.schema import Columns
+from ispec_tasks.study.schema import Columns, Feature
 
 __all__ = ["Model", "Recalibration", "log_odds"]
 
+_PLAIN = Feature()
 Label = bool | int | float | str
 
 
@@ -73,6 +77,8 @@ class Model:
     training: TrainingSummary | None = None
     card: Card = field(default_factory=Card)
     profiles: Mapping[str, Profile] = field(default_factory=dict)  # of every feature, used or not
+    likeness: Likeness | None = None
+    adaptation: Adaptation | None = None
 
     @classmethod
     def assemble(
@@ -116,8 +122,9 @@ class Model:
 
     @property
     def mutable(self) -> list[str]:
-        """As the user named them."""
-        return sorted(nodes_of(self.estimand.mutable, self.families))
+        """What it claims to be stable to, as the user named them."""
+        gave_up = self.adaptation.gave_up if self.adaptation else ()
+        return sorted(name for name in nodes_of(self.estimand.mutable, self.families) if name not in gave_up)
 
     @property
     def site(self) -> str | None:
@@ -125,7 +132,25 @@ class Model:
 
     @property
     def inputs(self) -> list[Variable]:
-        return [self.preprocessor.variables[name] for name in self.estimand.inputs]
+        return [self.preprocessor.variables[name] for name in self.input_names]
+
+    @cached_property
+    def input_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.estimand.inputs, *(self.adaptation.corrections if self.adaptation else ())]))
+
+    def feature(self, name: str) -> Feature:
+        """How its study made it."""
+        return self.columns.features.get(name, _PLAIN) if self.columns else _PLAIN
+
+    def is_category(self, name: str) -> bool:
+        variable = self.preprocessor.variables.get(name)
+        return bool(variable.levels) if variable else self.profiles[name].is_category
+
+    def unadapted(self) -> Model:
+        """The general model, without what any site added."""
+        assurance = (self.adaptation and self.adaptation.general_assurance) or self.assurance
+        preprocessor = self.preprocessor.restrict(self.estimand.variables)
+        return replace(self, adaptation=None, recalibration=None, assurance=assurance, preprocessor=preprocessor)
 
     @property
     def learner_name(self) -> str:
@@ -144,30 +169,37 @@ class Model:
 
     def predict(self, frame: pd.DataFrame) -> Floats:
         """One prediction a row. The site column is optional, and only chooses the means that fill gaps."""
-        predictions = self.predictor.predict(self.preprocessor.transform(self._possible(self._tidy(frame))))
-        if self.recalibration is None:
+        return self._predict(self._tidy(frame))
+
+    def predict_and_inspect(self, frame: pd.DataFrame) -> tuple[Floats, list[Finding]]:
+        tidy = self._tidy(frame)
+        return self._predict(tidy), self.inspect_columns({name: tidy[name] for name in self.input_names})
+
+    def _predict(self, tidy: pd.DataFrame) -> Floats:
+        data = self.preprocessor.transform(self.without_impossible(tidy))
+        predictions = self.predictor.predict(data)
+        if self.adaptation is None and self.recalibration is None:
             return predictions
-        intercept, slope = self.recalibration.intercept, self.recalibration.slope
-        result: Floats = (
-            special.expit(intercept + slope * log_odds(predictions))
-            if self.is_binary
-            else intercept + slope * predictions
-        )
-        return result
+        scores = log_odds(predictions) if self.is_binary else predictions
+        if self.adaptation is not None:
+            scores = self.adaptation(scores, data)
+        if self.recalibration is not None:
+            scores = self.recalibration.intercept + self.recalibration.slope * scores
+        return np.asarray(special.expit(scores) if self.is_binary else scores)
 
     def inspect(self, frame: pd.DataFrame) -> list[Finding]:
         """What is amiss with these rows' inputs, the worst first. Each variable's trouble is said once."""
         tidy = self._tidy(frame)
-        return self.inspect_columns({name: tidy[name] for name in self.estimand.inputs})
+        return self.inspect_columns({name: tidy[name] for name in self.input_names})
 
     def inspect_columns(self, columns: Mapping[str, pd.Series]) -> list[Finding]:
         """For tidy columns of any of the features."""
         variable_of = {member: name for name, members in self.families.items() for member in members}
         leaders = [members[0] for members in self.families.values() if members[0] in columns]
-        features, habits = self.columns.features if self.columns else {}, self.mutable
+        habits = nodes_of(self.estimand.mutable, self.families)
         findings: dict[object, Finding] = {}
         for name in dict.fromkeys([*leaders, *columns]):
-            source, summary = variable_of.get(name, name), features[name].summary if name in features else None
+            source, summary = variable_of.get(name, name), self.feature(name).summary
             if summary == "trend" and name in variable_of:
                 continue
             variable, profile = self.preprocessor.variables.get(name), self.profiles.get(name)
@@ -176,9 +208,9 @@ class Model:
                 findings.setdefault((source, finding.kind), finding)
         return worst_first(findings.values())
 
-    def _possible(self, tidy: pd.DataFrame) -> pd.DataFrame:
+    def without_impossible(self, tidy: pd.DataFrame) -> pd.DataFrame:
         gaps = {}
-        for name in (v.name for v in self.inputs if not v.levels and v.name in self.profiles):
+        for name in (name for name, profile in self.profiles.items() if name in tidy and not profile.is_category):
             values = tidy[name].to_numpy()
             if (is_impossible := self.profiles[name].cannot_be(values)).any():
                 gaps[name] = np.where(is_impossible, np.nan, values)
@@ -191,19 +223,28 @@ class Model:
         return {name: count for name, count in counts.items() if count}
 
     def require_inputs(self, columns: Collection[str]) -> None:
-        if absent := [name for name in self.estimand.inputs if name not in columns]:
+        if absent := [name for name in self.input_names if name not in columns]:
             raise InputError(
                 f"The model needs the columns {listed(absent, most=30)}, which the data lack. They have "
                 f"{listed(columns, most=30)}. Add them, empty if they were not measured."
             )
 
+    def tidy_features(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """All of its study's features that the frame has, whether it uses them or not."""
+        names = [name for name in dict.fromkeys([*self.input_names, *self.profiles]) if name in frame]
+        return pd.DataFrame({name: self._tidy_column(frame[name]) for name in names}, index=frame.index, copy=False)
+
+    def _tidy_column(self, column: pd.Series) -> pd.Series:
+        name = str(column.name)
+        if not self.is_category(name):
+            return as_numbers(column)
+        variable = self.preprocessor.variables.get(name)
+        return match_labels(as_category(column), variable.levels if variable else self.profiles[name].levels)
+
     def _tidy(self, frame: pd.DataFrame) -> pd.DataFrame:
         frame = frame.rename(columns=str).reset_index(drop=True)
         self.require_inputs(frame.columns)
-        tidy = {
-            v.name: match_labels(as_category(frame[v.name]), v.levels) if v.levels else as_numbers(frame[v.name])
-            for v in self.inputs
-        }
+        tidy = {name: self._tidy_column(frame[name]) for name in self.input_names}
         if self.site is not None and self.site in frame:
             known = {name for fill in self.preprocessor.imputer.fills.values() for name in fill.by_site}
             tidy[self.site] = match_labels(as_category(frame[self.site]), sorted(known))

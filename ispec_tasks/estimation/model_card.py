@@ -63,6 +63,8 @@ def _intended_use(model: Model) -> Iterator[str]:
     yield _stated(card.stated.intended_use, "intended_use", "who will use it, when, and for which decision")
     if card.recommendation:
         yield f"This is the comparison's `{card.role}` model. The run's advice was: {_plain(card.recommendation)}"
+    if model.adaptation:
+        yield f"It was adapted. {_plain(model.adaptation.summary)}"
     if model.recalibration:
         yield f"It was recalibrated on {model.recalibration.n_rows:,} stays of one site, and is for that site only."
     yield _stated(card.stated.authors, "authors", "who answers for it")
@@ -125,8 +127,8 @@ def _performance(model: Model) -> Iterator[str]:
     if not model.card.performance:
         yield "It was not measured. `ispec evaluate` does that, on patients whom the model has not seen."
         return
-    if model.recalibration:
-        yield "These figures are of the model before it was recalibrated."
+    if model.recalibration or model.adaptation:
+        yield "These figures are of the general model, before it was fitted to one site."
     yield _figures("Where", model.card.performance)
     yield _figures("Subgroup", model.card.subgroups) if model.card.subgroups else "The study names no `subgroups`."
 
@@ -147,7 +149,7 @@ def _tripod(model: Model) -> Iterator[str]:
         ("20, 21", "The flow and number of participants and events", "Cohort, above", model.training is not None),
         ("23", "Performance, with intervals, and between sites", "Performance, above", bool(card.performance)),
         ("23", "Performance in subgroups", "Performance, above", bool(card.subgroups)),
-        ("24", "Updating", "Intended use, above", model.recalibration is not None),
+        ("24", "Updating", "Intended use, above", bool(model.recalibration or model.adaptation)),
         ("26", "Limits that the data show", "Limits, above", True),
     ]
     yield "The run answers these items:"

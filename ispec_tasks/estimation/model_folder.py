@@ -16,10 +16,12 @@ from pydantic import BaseModel, Field
 from ispec_tasks.cohort.dataset import Variable
 from ispec_tasks.cohort.imputation import Fill, Imputer
 from ispec_tasks.cohort.preprocessing import Preprocessor
+from ispec_tasks.cohort.quality.likeness import Likeness
 from ispec_tasks.cohort.quality.reference import Profile
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import replacing_folder
 from ispec_tasks.discovery.knowledge import Knowledge
+from ispec_tasks.estimation.adaptation import Adaptation
 from ispec_tasks.estimation.assurance import NEVER_CHECKED, Assurance, Level
 from ispec_tasks.estimation.auto.blend import Blend
 from ispec_tasks.estimation.card import Card
@@ -79,6 +81,8 @@ class _SavedModel(BaseModel):
     training: TrainingSummary | None = None
     card: Card = Card()
     profiles: dict[str, Profile] = {}
+    likeness: Likeness | None = None
+    adaptation: Adaptation | None = None
 
 
 def require_saveable(model: Model, *, allow_memorising: bool) -> None:
@@ -127,6 +131,8 @@ def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -
             training=model.training,
             card=model.card,
             profiles=dict(model.profiles),
+            likeness=model.likeness,
+            adaptation=model.adaptation,
         )
         (fresh / MODEL_FILE).write_text(json.dumps(saved.model_dump(), indent=1, ensure_ascii=False), encoding="utf-8")
         (fresh / CARD_FILE).write_text(render_card(model), encoding="utf-8")
@@ -170,6 +176,8 @@ def read_model(folder: Path, *, trusted: Collection[str] = ()) -> Model:
 
 def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Model:
     variables = {variable.name: variable for variable in saved.variables}
+    if saved.adaptation is not None:
+        saved.adaptation.require_known(variables)
     fitted_as = Estimand.from_dict(saved.fitted_as)
     by_term = {Conditional(factor.variable, frozenset(factor.inputs)): factor for factor in saved.factors}
     factors = {
@@ -194,6 +202,8 @@ def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Mode
         training=saved.training,
         card=saved.card,
         profiles=saved.profiles,
+        likeness=saved.likeness,
+        adaptation=saved.adaptation,
         assurance=Assurance(saved.assurance, saved.assurance_evidence, saved.to_raise_assurance, saved.no_exact_model),
     )
 

@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.features.families import members_of, nodes_of
 from ispec_tasks.cohort.features.gaps import find_orders
+from ispec_tasks.cohort.quality.likeness import Likeness
 from ispec_tasks.cohort.quality.reference import profile_columns
 from ispec_tasks.discovery.learning import discover
 from ispec_tasks.discovery.orientation import Findings
@@ -90,10 +92,14 @@ def fit_model(cohort: Cohort, pag: PAG, estimand: Estimand, recipe: Recipe) -> M
     preprocessor, data = cohort.preprocess()
     predictor = Fitter(data, recipe.learner).fit(estimand)
     model = Model.assemble(predictor, estimand, pag, recipe.knowledge, preprocessor, data)
-    inputs = model.estimand.inputs
+    inputs, profiles = model.estimand.inputs, profile_columns(cohort, cohort.features)
+    # One column for each variable that the model uses or is stable to.
+    watched = nodes_of([*sorted(model.estimand.mutable), *inputs], cohort.families)
+    leaders = [members_of([name], cohort.families)[0] for name in watched]
     return replace(
         model,
         training=TrainingSummary.of(cohort, inputs),
         card=Card(ranges=usual_ranges(cohort, inputs)),
-        profiles=profile_columns(cohort, cohort.features),
+        profiles=profiles,
+        likeness=Likeness.of(cohort, leaders, profiles),
     )

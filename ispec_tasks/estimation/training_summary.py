@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.frames import is_category
+from ispec_tasks.cohort.frames import is_category, with_columns
 from ispec_tasks.common.decisions import Answer, above
 from ispec_tasks.common.intervals import Interval
 from ispec_tasks.common.regression import Integers
@@ -84,14 +84,14 @@ class TrainingSummary:
 
 def _hash_inputs(cohort: Cohort, inputs: Sequence[str]) -> Integers:
     """In single precision, which survives being written to a file and read again."""
-    frame = cohort.frame[sorted(inputs)].assign(**{cohort.target: cohort.outcomes})
+    frame = with_columns(cohort.frame[sorted(inputs)], {cohort.target: cohort.outcomes})
     return _hash_rows(frame.astype({name: np.float32 for name in frame if not is_category(frame[name])}))
 
 
 def _hash_rows(frame: pd.DataFrame) -> Integers:
     """Every gap is given one bit pattern, and zero one sign."""
     numbers = {name: frame[name].fillna(np.inf) + 0.0 for name in frame if not is_category(frame[name])}
-    return np.asarray(pd.util.hash_pandas_object(frame.assign(**numbers), index=False))
+    return np.asarray(pd.util.hash_pandas_object(with_columns(frame, numbers), index=False))
 
 
 def _sketch(hashes: Integers, n_sums: int) -> Integers:

@@ -10,11 +10,11 @@ import numpy as np
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.intervals import Interval, Undefined
 from ispec_tasks.common.regression import Floats
-from ispec_tasks.evaluation.estimates import at_new_sites, heterogeneity, worst_of
+from ispec_tasks.evaluation.estimates import at_new_sites, at_the_next_site, heterogeneity, worst_of
 from ispec_tasks.evaluation.groups import Group, mean_over, sites_of, subgroups_of
 from ispec_tasks.evaluation.lineup import UNSTABLE
 from ispec_tasks.evaluation.metric_names import Metric, Spread
-from ispec_tasks.evaluation.metric_table import ALL, HELD_OUT_SITE, MEAN, NEW, WORST, MetricRow
+from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, MEAN, NEW, NEXT, WORST, MetricRow
 from ispec_tasks.evaluation.metrics import Measured, compared_metrics, difference, metric_names
 
 __all__ = [
@@ -167,6 +167,8 @@ def spread_rows(blank: MetricRow, sites: Sequence[SiteFigures], is_binary: bool)
         for part in Spread:
             figure = spread if isinstance(spread, Undefined) else Interval(getattr(spread, part))
             yield blank.filled(ALL, metric.heterogeneity(part), figure, "between sites with enough data")
+        if blank.protocol == EXTERNAL and len(sites) > 1:
+            yield blank.filled(NEXT, metric, at_the_next_site(list(found.values())), "a prediction interval")
 
 
 def calibration_curves(predictions: Predictions, most_sites: int = 8) -> list[CalibrationCurve]:

@@ -22,6 +22,7 @@ __all__ = [
     "Interval",
     "Undefined",
     "at_new_sites",
+    "at_the_next_site",
     "heterogeneity",
     "weighted_mean",
     "worst_of",
@@ -84,6 +85,24 @@ def at_new_sites(intervals: Sequence[Interval], *, share_training: bool) -> Inte
     spread = max(float(values.var(ddof=1)), float(np.nan_to_num(errors**2).mean()))
     share = 1 / n_sites + share_training / (n_sites - 1)
     return Interval.around(float(values.mean()), math.sqrt(share * spread), freedom=n_sites - 1)
+
+
+def at_the_next_site(intervals: Sequence[Interval]) -> Interval | Undefined:
+    """Where one more site of a like size would be measured, and so where its true value lies, if not more surely.
+
+    The usual random-effects interval first takes the sites' noise out of their spread. With a handful of sites it then
+    often finds no spread at all, and covers far too little.
+    """
+    if len(intervals) < 3:
+        return Undefined("it needs three sites with enough data")
+    scale, values = intervals[0].scale, np.array([interval.value for interval in intervals])
+    scale = "plain" if scale == "logit" and not 0 < values.min() <= values.max() < 1 else scale
+    stretch, shrink = {"logit": (special.logit, special.expit), "log": (np.log, np.exp)}.get(
+        scale, (np.array, np.array)
+    )
+    scores = stretch(values)
+    found = Interval.around(scores.mean(), scores.std(ddof=1) * math.sqrt(1 + 1 / len(scores)), freedom=len(scores) - 1)
+    return Interval(float(shrink(found.value)), lower=float(shrink(found.lower)), upper=float(shrink(found.upper)))
 
 
 def worst_of(intervals: Sequence[Interval], *, higher_is_better: bool) -> Interval:

@@ -19,7 +19,7 @@ from ispec_tasks.common.errors import listed
 from ispec_tasks.common.intervals import Interval, Undefined
 from ispec_tasks.common.regression import Floats, Integers
 from ispec_tasks.estimation.model import Model
-from ispec_tasks.estimation.scoring import changed_definitions
+from ispec_tasks.estimation.new_rows import changed_definitions
 from ispec_tasks.evaluation.estimates import Estimate
 from ispec_tasks.evaluation.groups import Group, sites_of, subgroups_of
 from ispec_tasks.evaluation.holdout import Holdout, split_holdout
@@ -225,7 +225,7 @@ def _why_incomparable(challenger: Model, champion: Champion, holdout: Holdout) -
         return f"the target has changed, from {old.predicts} to {challenger.predicts}"
     if champion.holdout_rule != holdout.rule:
         return "the holdout rule has changed, so that version may have trained on these patients"
-    if absent := [name for name in old.estimand.inputs if name not in holdout.held_out.features]:
+    if absent := [name for name in old.input_names if name not in holdout.held_out.features]:
         return f"it needs {listed(absent)}, which the study no longer has"
     columns = challenger.columns
     if columns and (changed := changed_definitions(old, columns.features, columns.window_hours)):

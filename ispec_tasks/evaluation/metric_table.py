@@ -20,6 +20,7 @@ __all__ = [
     "HOLDOUT",
     "MEAN",
     "NEW",
+    "NEXT",
     "OTHERS",
     "REPEATED",
     "WORST",
@@ -31,7 +32,7 @@ REPEATED, HOLDOUT = Protocol.REPEATED, Protocol.HOLDOUT
 HELD_OUT_SITE, EXTERNAL = Protocol.HELD_OUT_SITE, Protocol.EXTERNAL
 
 # In brackets, so that no real site has these names.
-ALL, OTHERS, MEAN, WORST, NEW = "(all)", "(others)", "(mean)", "(worst)", "(new)"
+ALL, OTHERS, MEAN, WORST, NEW, NEXT = "(all)", "(others)", "(mean)", "(worst)", "(new)", "(next)"
 
 _NOT_MEASURED = Undefined("not measured")
 _COLUMNS = ("protocol", "model", "train_site", "test_site", "metric", "value", "lower", "upper", "note")
@@ -58,6 +59,9 @@ class MetricRow:
         if math.isnan(figure.lower):
             note = note or "too few outcomes for an interval"
         return replace(row, value=figure.value, lower=figure.lower, upper=figure.upper, note=note)
+
+    def describe(self) -> str:
+        return self.figure.describe() if isinstance(self.figure, Interval) else self.note
 
     @property
     def reason(self) -> str:
@@ -94,7 +98,7 @@ class MetricTable:
     def sites(self, protocol: str) -> list[str]:
         """The real ones, or the subgroups."""
         names = dict.fromkeys(row.test_site for row in self._rows if row.protocol == protocol)
-        return [name for name in names if name not in (ALL, MEAN, WORST, NEW)]
+        return [name for name in names if name not in (ALL, MEAN, WORST, NEW, NEXT)]
 
     def has(self, protocol: str) -> bool:
         return any(row.protocol == protocol for row in self._rows)

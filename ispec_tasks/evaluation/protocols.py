@@ -58,6 +58,8 @@ class External:
     subgroups: MetricTable = field(default_factory=lambda: MetricTable([]))
     outcome_spread: float = 1.0  # the unit of a calibration intercept: 1 for log-odds, else a standard deviation
     n_outcomes: int | None = None  # the patients with the rarer one
+    n_rows: int = 0
+    warnings: tuple[str, ...] = ()
 
 
 def evaluate(
@@ -120,6 +122,7 @@ def evaluate_external(model: Model, cohort: Cohort, threshold: float | None = No
         MetricTable(subgroup_metrics(EXTERNAL, OTHERS, predictions, threshold)),
         outcome_spread=1.0 if cohort.is_binary else float(cohort.outcomes.std()),
         n_outcomes=Group.whole(cohort).n_scarce,
+        n_rows=cohort.n_rows,
     )
 
 

@@ -64,7 +64,7 @@ def fit_line(cohort: Cohort, predictions: Floats, *, slope: bool | None = None) 
     )
 
 
-def require_right_way_round(group: Group, predictions: Floats) -> None:
+def require_right_way_round(group: Group, predictions: Floats, *, only_if_shown: bool = False) -> None:
     """A new level would make a reversed outcome look as if it fitted."""
     is_binary = group.cohort.is_binary
     figure = group.interval(group.measure(predictions)[Metric.AUROC if is_binary else Metric.SLOPE])
@@ -73,13 +73,14 @@ def require_right_way_round(group: Group, predictions: Floats) -> None:
         return
     if above(figure, chance) is Answer.FAIL:
         raise InputError(
-            "Here the outcome falls as the prediction rises, which recalibration must not hide. "
+            "Here the outcome falls as the prediction rises, which a new fit must not hide. "
             f"{name} is {figure.describe()}. Check the outcome's coding."
         )
-    raise InputError(
-        f"In these rows the outcome does not rise with the prediction. {name} is {figure.describe()}. "
-        "Check the outcome's coding, or collect more."
-    )
+    if not only_if_shown:
+        raise InputError(
+            f"In these rows the outcome does not rise with the prediction. {name} is {figure.describe()}. "
+            "Check the outcome's coding, or collect more."
+        )
 
 
 def _shrunk(estimate: float, error: float, usual: float) -> float:

@@ -11,12 +11,11 @@ from pathlib import Path
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.quality.findings import findings_as_json
 from ispec_tasks.common.csv_output import write_csv
-from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import replacing_folder
+from ispec_tasks.common.notes import Topic, is_about
 from ispec_tasks.discovery.shifts import shift_table
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.estimation.model_folder import write_model
-from ispec_tasks.evaluation.metric_table import MetricTable
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.evaluation.simulation import Simulation
 from ispec_tasks.report.card_facts import with_card
@@ -24,8 +23,10 @@ from ispec_tasks.report.graph_picture import draw_pag
 from ispec_tasks.report.page import render_external_page, render_page
 from ispec_tasks.report.plots import plot_simulation
 from ispec_tasks.report.results import MODEL_FOLDER, RECOMMENDED, Results, summarise_cohort
+from ispec_tasks.report.site_outputs import refuse_run_folder, write_subgroups
 from ispec_tasks.report.study_template import write_study_template
 from ispec_tasks.report.summary import headline_figures, summarise
+from ispec_tasks.transfer.site_summary import SUMMARY_FILE, summarise_evaluation
 
 __all__ = ["RUN_FILES", "write_discovery", "write_external", "write_run", "write_simulation"]
 
@@ -46,7 +47,7 @@ def write_run(results: Results, out: Path) -> Path:
         if results.model is not None and results.evaluation is not None:
             write_csv(results.evaluation.metrics.to_frame(), folder / "metrics.csv")
             _write_json(headline_figures(results.evaluation.metrics), folder / "headline.json")
-            _write_subgroups(results.evaluation.subgroups, folder)
+            write_subgroups(results.evaluation.subgroups, folder)
             for name in results.names_to_save:
                 model, place = with_card(results, name), folder / results.folder_of(name)
                 write_model(model, place, allow_memorising=results.study.learner.allow_memorising)
@@ -55,7 +56,7 @@ def write_run(results: Results, out: Path) -> Path:
 
 def write_discovery(results: Results, out: Path) -> Path | None:
     """An existing study file that differs may have been edited. Returns the name under which it was kept."""
-    _refuse_run_folder(out)
+    refuse_run_folder(out)
     template, existing, backup = write_study_template(results, out), out / "study.yaml", None
     with replacing_folder(out, owned=[*_GRAPH_FILES, "study.yaml"]) as folder:
         _write_graph_files(results, folder)
@@ -67,28 +68,26 @@ def write_discovery(results: Results, out: Path) -> Path | None:
 
 
 def write_external(model: Model, cohort: Cohort, external: External, warnings: Sequence[str], out: Path) -> None:
-    _refuse_run_folder(out)
-    with replacing_folder(out, owned=["metrics.csv", "subgroups.csv", "quality.json", "report.html"]) as folder:
+    refuse_run_folder(out)
+    with replacing_folder(
+        out, owned=["metrics.csv", "subgroups.csv", "quality.json", SUMMARY_FILE, "report.html"]
+    ) as folder:
         write_csv(external.metrics.to_frame(), folder / "metrics.csv")
         (folder / "quality.json").write_text(findings_as_json(warnings), encoding="utf-8")
-        _write_subgroups(external.subgroups, folder)
+        was_seen = any(is_about(warning, Topic.SEEN_IN_TRAINING) for warning in warnings)
+        summary = summarise_evaluation(model, cohort, external.threshold, was_in_training=was_seen)
+        (folder / SUMMARY_FILE).write_text(summary.model_dump_json(), encoding="utf-8")
+        write_subgroups(external.subgroups, folder)
         page = render_external_page(model, summarise_cohort(cohort), external, warnings)
         (folder / "report.html").write_text(page, encoding="utf-8")
 
 
 def write_simulation(simulation: Simulation, out: Path) -> None:
-    _refuse_run_folder(out)
+    refuse_run_folder(out)
     with replacing_folder(out, owned=["pag.txt", "simulation.csv", "simulation.png"]) as folder:
         (folder / "pag.txt").write_text(simulation.pag.to_text(), encoding="utf-8")
         write_csv(simulation.errors, folder / "simulation.csv")
         (folder / "simulation.png").write_bytes(plot_simulation(simulation).png())
-
-
-def _refuse_run_folder(out: Path) -> None:
-    if (out / MODEL_FOLDER).exists() and (out / "summary.json").exists():
-        raise InputError(
-            f"'{out}' holds the results of a run, which this would partly overwrite. Choose another --out."
-        )
 
 
 def _write_graph_files(results: Results, folder: Path) -> None:
@@ -105,11 +104,6 @@ def _write_graph_files(results: Results, folder: Path) -> None:
     write_csv(table.assign(**harms), folder / "shifts.csv")
     if results.bootstrap is not None:
         write_csv(results.bootstrap.edges, folder / "edges.csv")
-
-
-def _write_subgroups(subgroups: MetricTable, folder: Path) -> None:
-    if list(subgroups):
-        write_csv(subgroups.to_frame().rename(columns={"test_site": "subgroup"}), folder / "subgroups.csv")
 
 
 def _write_json(content: object, path: Path) -> None:

@@ -1,26 +1,17 @@
-"""The HTML pages. Each is one file that loads nothing, and every name in it is escaped."""
+"""The pages of a run, of discovery, and of an evaluation."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
-import jinja2
-from markupsafe import Markup
-
-from ispec_tasks.cohort.quality.findings import as_finding
-from ispec_tasks.common.notes import Topic, brief_of, is_about
+from ispec_tasks.common.notes import Topic, is_about
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_names import Metric, Spread
 from ispec_tasks.evaluation.metric_table import (
     ALL,
     EXTERNAL,
-    HELD_OUT_SITE,
     HOLDOUT,
-    MEAN,
-    WORST,
     MetricTable,
 )
 from ispec_tasks.evaluation.metrics import headline_metric, metric_names
@@ -28,9 +19,10 @@ from ispec_tasks.evaluation.protocols import Evaluation, External
 from ispec_tasks.report import plots
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.explanation_picture import plot_explanation
+from ispec_tasks.report.rendering import render
 from ispec_tasks.report.results import CohortSummary, Results
 from ispec_tasks.report.site_findings import external_findings
-from ispec_tasks.report.style import Picture, look_of
+from ispec_tasks.report.style import Picture
 from ispec_tasks.report.verdict import calibration_check, give_verdict, protection_of
 
 __all__ = ["render_external_page", "render_page"]
@@ -93,35 +85,10 @@ def _evaluation_figures(evaluation: Evaluation, cohort: CohortSummary, protocol:
 
 
 def _render(template: str, cohort: CohortSummary, **context: Any) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("ispec_tasks.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters.update(
-        number=_number,
-        count="{:,}".format,
-        percent="{:.0%}".format,
-        model_label=lambda model: look_of(model).label,
-        metric_label=lambda metric: Metric(metric).label,
-        svg=lambda picture: Markup(picture.svg()),
-        brief=brief_of,
-        as_finding=as_finding,
-    )
-    environment.globals.update(
-        ALL=ALL, MEAN=MEAN, WORST=WORST, EXTERNAL=EXTERNAL, HELD_OUT_SITE=HELD_OUT_SITE, HOLDOUT=HOLDOUT, ISPEC=ISPEC,
-        cohort=cohort, Spread=Spread,
-        shown_sites=_shown_sites(cohort),
-        metric_names=metric_names(cohort.is_binary),
-        headline=headline_metric(cohort.is_binary),
-    )  # fmt: skip
-    return environment.get_template(template).render(context)
-
-
-def _number(value: float) -> str:
-    if math.isnan(value):
-        return "–"
-    text = f"{value:.3f}" if abs(value) < 100 else f"{value:,.0f}"
-    return "0.000" if text == "-0.000" else text.replace("-", "−")
+    shared = {
+        "cohort": cohort,
+        "shown_sites": _shown_sites(cohort),
+        "metric_names": metric_names(cohort.is_binary),
+        "headline": headline_metric(cohort.is_binary),
+    }
+    return render(template, shared, **context)

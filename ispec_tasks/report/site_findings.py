@@ -9,10 +9,10 @@ from ispec_tasks.common.decisions import Answer
 from ispec_tasks.common.errors import listed
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.metric_names import Metric
-from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, MetricTable
+from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, NEXT, MetricTable
 from ispec_tasks.evaluation.site_fit import SiteFit, calibration_differs, judge_fit
 
-__all__ = ["external_findings"]
+__all__ = ["external_findings", "next_hospital"]
 
 _OUTCOMES_TO_START = 100  # the usual minimum, for when there are too few to work out a better number
 
@@ -35,6 +35,15 @@ def external_findings(
         yield from _calibration(fit, metrics)
     if n_outcomes is not None and fit.times_more_outcomes > 1:
         yield _more_outcomes(n_outcomes, fit.times_more_outcomes)
+
+
+def next_hospital(metrics: MetricTable, metric: Metric) -> str:
+    row = metrics.get(EXTERNAL, ISPEC, NEXT, metric)
+    if not row.has_interval:
+        return "It takes at least three hospitals with enough outcomes to say what to expect at another."
+    return (
+        f"At another hospital like these, expect {metric.label} between {row.lower:.3g} and {row.upper:.3g} (95% sure)."
+    )
 
 
 def _calibration(fit: SiteFit, metrics: MetricTable) -> Iterator[str]:

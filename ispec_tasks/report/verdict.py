@@ -52,6 +52,8 @@ def give_verdict(results: Results, model: Model, evaluation: Evaluation) -> Verd
 
 def protection_of(model: Model) -> str:
     names = ", ".join(model.mutable)
+    if model.adaptation and model.adaptation.gave_up:
+        return f"Nothing: it was adapted to one site's {', '.join(model.adaptation.gave_up)}."
     if not names:
         return "Nothing: no variable is mutable, so this is an ordinary model."
     if model.assurance.level == "refuted":

@@ -41,7 +41,7 @@ from ispec_tasks.stability.selection import Selection, StabilityStage
 from ispec_tasks.study.checking import checked
 from ispec_tasks.study.schema import DiscoverySettings, LearnerSettings, SearchSettings
 
-__all__ = ["ISpecClassifier", "ISpecRegressor", "load_model"]
+__all__ = ["ISpecClassifier", "ISpecRegressor", "as_estimator", "load_model"]
 
 
 class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
@@ -207,7 +207,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         self.assurance_, self.evidence_ = model.assurance.level, list(model.assurance.evidence)
         self.pag_ = model.pag
         self.estimand_ = model.estimand
-        self.mutable_ = sorted(model.estimand.mutable)
+        self.mutable_ = sorted(model.estimand.mutable) if model.mutable else []
         self.given_ = sorted(model.estimand.given.intersection(model.estimand.inputs))
         if self._is_binary:
             self.classes_ = np.array(model.classes)
@@ -223,8 +223,9 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
                 )
             frame.columns = self._columns
         if self.model_.columns is None:
-            _report(self.model_.inspect(frame))
-            return self.model_.predict(frame)
+            predictions, findings = self.model_.predict_and_inspect(frame)
+            _report(findings)
+            return predictions
         from ispec_tasks.estimation.scoring import score_rows  # late, because pandera is slow to import
 
         scored = score_rows(self.model_, frame)
@@ -272,11 +273,14 @@ class ISpecRegressor(RegressorMixin, _ISpecEstimator):  # type: ignore[misc]
 
 def load_model(folder: str | os.PathLike[str], *, trusted: Collection[str] = ()) -> ISpecClassifier | ISpecRegressor:
     """Open a model folder as a fitted estimator. `trusted` names further types that its learner may hold."""
-    model = read_model(Path(folder), trusted=trusted)
+    return as_estimator(read_model(Path(folder), trusted=trusted))
+
+
+def as_estimator(model: Model) -> ISpecClassifier | ISpecRegressor:
     kind = ISpecClassifier if model.is_binary else ISpecRegressor
     estimator = kind(mutable=sorted(model.estimand.mutable), site=model.site, pag=model.pag, knowledge=model.knowledge)
     estimator._adopt(model)
-    estimator._columns = list(model.estimand.inputs)
+    estimator._columns = list(model.input_names)
     estimator.notes_ = model.notes
     return estimator
 

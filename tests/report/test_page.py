@@ -52,7 +52,7 @@ def test_the_page_is_self_contained_and_shows_markup_as_text(ispec, prefect_api,
         assert MARKUP in text
         assert "<b>age</b> (100%)" in text
         assert "have seen all sites" in text
-        assert page.locator("svg").count() == 6
+        assert page.locator("svg").count() == 7
         assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
     def check_external(page):
@@ -60,3 +60,22 @@ def test_the_page_is_self_contained_and_shows_markup_as_text(ispec, prefect_api,
 
     browse(tmp_path / "run/report.html", check_run)
     browse(tmp_path / "external/report.html", check_external)
+
+    new = table.assign(lactate=table["lactate"] * (1 + 9 * (table["hospital"] == MARKUP)), admitted="2025-03-01")
+    new.assign(**{"<b>age</b>": new["<b>age</b>"] + 8}).to_csv(tmp_path / "new.csv", index=False)
+    ispec("check", "run/model", "new.csv", "--date", "admitted", "--out", "checked", code=5)
+    ispec("pool", "external", "--out", "pooled")
+
+    def check_checked(page):
+        assert page.locator("h2").all_inner_texts()[:3] == ["Faults", "Shifts", "Drift"]
+        assert MARKUP in page.inner_text("body")
+        assert "<b>age</b>" in page.inner_text("body")
+        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+    def check_pooled(page):
+        assert "At another hospital like these, expect AUROC between" in page.inner_text("#verdict")
+        assert MARKUP in page.inner_text("body")
+        assert page.locator("svg").count() == 2
+
+    browse(tmp_path / "checked/report.html", check_checked)
+    browse(tmp_path / "pooled/report.html", check_pooled)

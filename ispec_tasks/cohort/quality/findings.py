@@ -28,6 +28,8 @@ class Kind(StrEnum):
     CODING = "coding"
     UNSEEN_LEVEL = "unseen level"
     TEXT = "numbers with text"
+    UNREADABLE = "not a number"
+    IMPLAUSIBLE = "outside its range"
     EMPTY = "empty column"
     ABSENT = "absent column"
     ID = "id"
@@ -80,8 +82,19 @@ class Finding(str):
         """With the count in place of `{count}`, if the cause has that."""
         if "{count}" not in self.cause:
             return self
-        cause = self.cause.replace("{count}", f"{count:,}")
-        return Finding(cause, self.kind, self.harm, column=self.column, site=self.site, count=count, remedy=self.remedy)
+        return self._changed(self.cause.replace("{count}", f"{count:,}"), count=count)
+
+    def with_harm(self, harm: Harm) -> Finding:
+        return self._changed(self.cause, harm=harm)
+
+    def at(self, place: str, *, is_site: bool) -> Finding:
+        """For what was found in one site's or period's rows. A remedy for the whole column would spoil the rest."""
+        cause = f"{'At' if is_site else 'In'} '{place}' only: {self.cause}"
+        return self._changed(cause, site=place if is_site else None, remedy="")
+
+    def _changed(self, cause: str, **changes: Any) -> Finding:
+        own = {"kind": self.kind, "harm": self.harm, "column": self.column, "site": self.site, "remedy": self.remedy}
+        return Finding(cause, **(own | {"count": self.n_affected} | changes))  # type: ignore[arg-type]
 
     def to_dict(self) -> dict[str, Any]:
         return {

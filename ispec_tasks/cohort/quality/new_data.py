@@ -22,6 +22,7 @@ __all__ = ["NewColumn"]
 
 _ROWS_TO_COMPARE = 10  # fewer have no distribution
 _MANY_ROWS, _LARGE_SHARE = 3, 0.02  # what makes odd values a fault of the table, and no longer of a row
+_SHARE_OF_A_SUSPECT = 0.08  # a zero or a 99 could be real, and real data hold a few
 _SURPRISE = 7.0  # minus the log of the chance that a column is empty by luck
 _FAR = 10  # standard deviations, for a model that has no profile of the column
 
@@ -81,9 +82,8 @@ class NewColumn:
             yield from filter(None, [self._coding(is_habit)])
             return
         # Rare levels have no name in the model, and some rows are expected to have one.
-        rare = 1 - sum(least for least, _ in profile.levels_by_site.values()) if profile else 0.0
-        rare = min(rare, 4 * (1 - sum(profile.levels.values()))) + 2 / profile.n_patients if profile else 0.0
-        is_many = self._is_many(n_strange - rare * total - 2 * np.sqrt(rare * total) * (total > 1), total)
+        rare = total * (max(3 * (1 - sum(profile.levels.values())), 0) + 2 / profile.n_patients if profile else 0)
+        is_many = self._is_many(n_strange - rare - 2 * np.sqrt(rare) * (total > 1), total)
         lacking = sorted(
             (level for level in known if level not in counts),
             key=lambda own: -(profile.levels.get(own, 0) if profile else 0),
@@ -116,12 +116,22 @@ class NewColumn:
         if not usual or len(self._values) < _ROWS_TO_COMPARE or not (counts := self._counts()):
             return None
         mismatch = compare_levels(counts, usual, profile.n_patients if profile else 100)
+        strange = tuple(level for level in counts if level not in usual)
+        # A flag has no third value, however its two are shared out here.
+        is_flag = profile is not None and len(usual) == 2 and sum(profile.levels.values()) > 0.999
+        if (
+            mismatch is None
+            and is_flag
+            and len(counts) <= 2
+            and self._is_many(sum(counts[own] for own in strange), len(self._values))
+        ):
+            mismatch = Mismatch(strange, tuple(level for level in usual if level not in counts))
         if mismatch is None or (not mismatch.strange and (is_habit or not profile)):
             return None
         if not profile and len(counts) > 2:
             return None
         recoding = suggest_recoding(mismatch, list(counts), list(usual))
-        recoding = {old: new for old, new in recoding.items() if counts.get(old, SMALLEST_GROUP) >= SMALLEST_GROUP}
+        recoding = {old: new for old, new in recoding.items() if old in usual or counts[old] >= SMALLEST_GROUP}
         how = (
             "its two values seem to be swapped"
             if mismatch.is_flipped
@@ -174,9 +184,8 @@ class NewColumn:
         if len(numbers) >= 2 * _ROWS_TO_COMPARE:
             odd = find_odd_values(numbers)
             usual = (profile.quantiles[0], profile.quantiles[-1]) if profile and profile.quantiles else (0, 0)
-            repeated = [
-                code for code in (*odd.codes, *odd.suspects) if self._is_many((numbers == code).sum(), len(numbers))
-            ]
+            repeated = [code for code in odd.codes if self._is_many((numbers == code).sum(), len(numbers))]
+            repeated += [code for code in odd.suspects if (numbers == code).mean() > _SHARE_OF_A_SUSPECT]
             codes += [code for code in repeated if not usual[0] <= code <= usual[1] and code not in codes]
         is_code = np.isin(numbers, codes) if codes else np.zeros(len(numbers), dtype=bool)
         for rows, kind in ((is_code, Kind.CODE), (is_outside & ~is_code, Kind.EXTREME)):

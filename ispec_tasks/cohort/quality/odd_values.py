@@ -64,7 +64,9 @@ def find_odd_values(values: Floats) -> OddValues:
             break
         wild.append(distinct[is_cut_off])
         distinct, counts = distinct[~is_cut_off], counts[~is_cut_off]
-    is_wild = np.isin(values, np.concatenate(wild)) if wild else np.zeros(len(values), dtype=bool)
+    cut_off = np.concatenate([np.zeros(0), *wild]).tolist()
+    codes += [value for value in cut_off if abs(value) > 900 and looks_like_a_code(value)]
+    is_wild = np.isin(values, [value for value in cut_off if value not in codes])
     return OddValues(tuple(sorted(codes)), tuple(_suspects(distinct, counts)), is_wild)
 
 

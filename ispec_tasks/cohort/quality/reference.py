@@ -42,6 +42,13 @@ class Profile:
     fence: tuple[float, float] | None = None  # an honest value lies within it
     sizes: tuple[Size, ...] = ()  # at the sites where its values are smallest and largest
     is_never_negative: bool = False
+    below: tuple[float, ...] = ()  # the share of patients at or below each quantile, which ties make larger
+
+    @property
+    def steps(self) -> tuple[Floats, Floats]:
+        """The distinct quantiles, and the share at or below each."""
+        knots, firsts = np.unique(self.quantiles, return_index=True)
+        return knots, np.array(self.below)[firsts]
 
     @property
     def middle(self) -> float:
@@ -108,6 +115,7 @@ def _profile(column: pd.Series, sites: Sequence[Integers]) -> Profile:
     quantiles = np.quantile(known, np.clip(SHARES, tail, 1 - tail), method="inverted_cdf")
     # To about a hundredth of their range, so that none is a patient's own value.
     digits = 2 - math.floor(math.log10(np.ptp(quantiles) or 1))
+    quantiles = np.round(quantiles, digits)
     large = [
         own
         for rows in sites
@@ -120,7 +128,8 @@ def _profile(column: pd.Series, sites: Sequence[Integers]) -> Profile:
         *gaps,
         levels=shares,
         levels_by_site=by_site,
-        quantiles=tuple(np.round(quantiles, digits).tolist()),
+        quantiles=tuple(quantiles.tolist()),
+        below=tuple((np.searchsorted(np.sort(known), quantiles, side="right") / len(known)).round(3).tolist()),
         fence=fence_of(values, everyone),
         sizes=(by_middle[0], by_middle[-1]) if by_middle else (),
         is_never_negative=bool(known.min() >= 0),

@@ -24,7 +24,7 @@ from ispec_tasks.study.schema import Feature
 __all__ = ["check_cohort", "describe_odd_values", "screen_cohort"]
 
 _ROWS_TO_JUDGE = 20
-_SAMPLED_PATIENTS = 20_000  # for comparing sites and finding leaks; more would find only what is too small to matter
+_SAMPLED_PATIENTS = 12_000  # for comparing sites and finding leaks; more would find only what is too small to matter
 _FEW_WILD = 0.05  # of the values; more than this may be a real group of patients, and is left as it is
 _NAME_OF_A_CODE = re.compile(
     r"(^|[\W_])(icd\d*|drg|cpt|zip|postcode|snomed|code|cd|race|ethnicity)($|[\W_])", re.IGNORECASE

@@ -1,0 +1,63 @@
+"""check, adapt and pool. None of them starts Prefect."""
+
+from __future__ import annotations
+
+import textwrap
+from pathlib import Path
+
+from ispec_flows.commands.scoring import refuse_overwriting
+from ispec_flows.messages import log_findings
+from ispec_tasks import new_site
+from ispec_tasks.estimation.model import Model
+
+__all__ = ["adapt", "check", "pool"]
+
+_SHIFTS_SHOWN = 8
+_WIDTH = 110
+
+
+def check(model: Model, table: Path, overrides: list[str], date: str | None, out: Path) -> bool:
+    """Returns whether the data are free of faults."""
+    found = new_site.check(model, table, out, date=date, settings=overrides)
+    log_findings(found.warnings)
+    print(f"Checked {found.n_rows:,} stays: {len(found.faults)} fault(s), {len(found.shifts)} shift(s).")
+    for fault in found.faults:
+        _say(f"Fault: {fault.cause}")
+        if fault.remedy:
+            print(f"      {fault.remedy}")
+    for shift in found.shifts[:_SHIFTS_SHOWN]:
+        moved = f"{100 * shift.moves_rows_by:.1f} points" if model.is_binary else f"{shift.moves_rows_by:.3g}"
+        standing = "protected" if shift.protected else f"not protected; moves a prediction by {moved}"
+        _say(f"Shift in '{shift.column}' ({shift.kind}, {standing}). {shift.description}")
+    if found.share_unlike is not None:
+        _say(f"{found.share_unlike:.1%} of patients are unlike those in training, where 1% is usual.")
+    print(f"\n{textwrap.fill(found.verdict, _WIDTH)}\nNext: {found.next_step}\nReport: {out / 'report.html'}")
+    return not found.faults
+
+
+def adapt(model: Model, source: str, table: Path, overrides: list[str], seed: int, out: Path) -> None:
+    refuse_overwriting(out, [Path(source), Path(source) / "model"])
+    adapted = new_site.adapt(model, table, out, seed=seed, settings=overrides)
+    log_findings(adapted.warnings)
+    print(f"{textwrap.fill(str(adapted), _WIDTH, break_on_hyphens=False)}\nModel: {out}")
+
+
+def pool(folders: list[Path], out: Path) -> None:
+    from ispec_flows.commands.terminal import print_table
+    from ispec_tasks.evaluation.lineup import ISPEC
+    from ispec_tasks.evaluation.metric_table import EXTERNAL, MEAN
+    from ispec_tasks.evaluation.metrics import headline_metric
+    from ispec_tasks.report.site_findings import external_findings, next_hospital
+
+    pooled = new_site.pool(folders, out)
+    log_findings(pooled.warnings)
+    external, metric = pooled.external, headline_metric(pooled.about.is_binary)
+    rows = [external.metrics.get(EXTERNAL, ISPEC, site, metric) for site in [*pooled.sites, MEAN]]
+    print_table(["site", metric.label], ([row.test_site, row.describe()] for row in rows))
+    print(next_hospital(external.metrics, metric))
+    print(*external_findings(external.metrics, external.outcome_spread, external.n_outcomes), sep="\n")
+    print(f"Report: {out / 'report.html'}")
+
+
+def _say(text: str) -> None:
+    print(textwrap.fill(text, _WIDTH, initial_indent="  ", subsequent_indent="    "))

@@ -1,0 +1,230 @@
+"""What a hospital does with a model that it had no part in training. The commands of the same names call these.
+
+A model is a folder, `models:/NAME@champion`, or a fitted estimator. A table is a DataFrame, a file, or a study file,
+which can describe raw events.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.files import require_writable
+from ispec_tasks.estimation.model import Model
+from ispec_tasks.estimation.model_folder import read_model, write_model
+from ispec_tasks.estimation.new_rows import Rows, read_for_checking
+from ispec_tasks.estimation.scoring import read_labelled
+
+if TYPE_CHECKING:
+    from ispec_tasks.evaluation.protocols import External
+    from ispec_tasks.transfer.adapting import Adapted
+    from ispec_tasks.transfer.checking import SiteCheck
+    from ispec_tasks.transfer.pooling import Pooled
+
+__all__ = ["adapt", "check", "evaluate", "open_model", "pool"]
+
+Place = str | os.PathLike[str]
+
+
+def open_model(model: Any, trusted: Collection[str] = ()) -> Model:
+    if isinstance(model, str) and model.startswith(("models:/", "runs:/")):
+        from ispec_tasks.tracking.logged_model import fetch_model
+
+        return fetch_model(model, trusted=trusted)
+    if isinstance(model, str | os.PathLike):
+        return read_model(Path(model), trusted=trusted)
+    if isinstance(fitted := getattr(model, "model_", model), Model):
+        return fitted
+    raise InputError("The model must be a folder, 'models:/NAME@champion' or a fitted estimator.")
+
+
+def check(
+    model: Any,
+    table: Place | pd.DataFrame,
+    out: Place | None = None,
+    *,
+    date: str | None = None,
+    settings: Sequence[str] = (),
+) -> SiteCheck:
+    """Look for faults and shifts in a new hospital's rows. No outcome is needed.
+
+    Parameters
+    ----------
+    model, table : The model, and the new rows.
+    out : A folder for `report.html` and `check.json`.
+    date : A column of dates, to show drift by period.
+    settings : Study settings as `--set` takes them, such as `"columns.fio2.times=100"`.
+
+    Returns
+    -------
+    The `faults`, the `shifts`, the `share_unlike` any training patient, a `verdict` and the `next_step`.
+
+    Raises
+    ------
+    InputError : If the table cannot be read at all. A fault is a result, and raises nothing.
+
+    Examples
+    --------
+    >>> from ispec_tasks import ISpecClassifier, simulate_ward
+    >>> rows = simulate_ward(0).training
+    >>> model = ISpecClassifier(mutable=[]).fit(rows[["v1", "v2"]], rows["y"])
+    >>> [fault.column for fault in check(model, rows[["v1"]]).faults]
+    ['v2']
+    """
+    from ispec_tasks.transfer.checking import check_rows
+
+    folder, opened = _writable(out), open_model(model)
+    found = check_rows(opened, read_for_checking(opened, _as_rows(table), settings, date))
+    if folder is not None:
+        from ispec_tasks.report.site_outputs import write_check
+
+        write_check(opened, found, folder)
+    return found
+
+
+def evaluate(
+    model: Any,
+    table: Place | pd.DataFrame,
+    out: Place | None = None,
+    *,
+    threshold: float | None = None,
+    settings: Sequence[str] = (),
+) -> External:
+    """Measure a model on new rows with outcomes.
+
+    Parameters
+    ----------
+    model, table : The model, and the new rows.
+    out : A folder for the report, which `pool` can join with other hospitals'.
+    threshold : The risk at which to act, for net benefit.
+    settings : Study settings as `--set` takes them.
+
+    Returns
+    -------
+    The `metrics` (`metrics.to_frame()` is metrics.csv), and `warnings` about the rows.
+
+    Raises
+    ------
+    InputError : If the table lacks the outcome or an input.
+
+    Examples
+    --------
+    >>> from ispec_tasks import ISpecClassifier, simulate_ward
+    >>> rows = simulate_ward(0).training
+    >>> model = ISpecClassifier(mutable=[]).fit(rows[["v1", "v2"]], rows["y"])
+    >>> evaluate(model, rows).warnings[0][:42]
+    'These include rows that trained the model,'
+    """
+    from ispec_tasks.evaluation.protocols import evaluate_external
+
+    folder, opened = _writable(out), open_model(model)
+    cohort, warnings = read_labelled(opened, _as_rows(table), settings)
+    if opened.recalibration is not None and opened.recalibration.n_rows == cohort.n_rows:
+        warnings.append("These may be the rows that recalibrated the model, on which calibration looks perfect.")
+    external = replace(evaluate_external(opened, cohort, threshold), warnings=tuple(warnings))
+    if folder is not None:
+        from ispec_tasks.report.outputs import write_external
+
+        write_external(opened, cohort, external, warnings, folder)
+    return external
+
+
+def adapt(
+    model: Any, table: Place | pd.DataFrame, out: Place | None = None, *, seed: int = 0, settings: Sequence[str] = ()
+) -> Adapted:
+    """Make a model for one site from a few of its outcomes.
+
+    Parameters
+    ----------
+    model, table : The general model, and the site's rows with their outcomes.
+    out : A folder for the new model.
+    seed : Of the cross-validation.
+    settings : Study settings as `--set` takes them.
+
+    Returns
+    -------
+    The `step` that was taken, its `gain` with an interval, what it `gave_up`, and an `estimator` that predicts.
+
+    Raises
+    ------
+    InputError : With under 30 patients or 5 of either outcome, or if the outcome seems to be coded in reverse.
+
+    Examples
+    --------
+    >>> from ispec_tasks import ISpecClassifier, simulate_ward
+    >>> rows = simulate_ward(0).training
+    >>> model = ISpecClassifier(mutable=[]).fit(rows[["v1", "v2"]], rows["y"])
+    >>> adapt(model, rows[:500]).gave_up
+    ()
+    """
+    from ispec_tasks.transfer.adapting import adapt_model
+
+    folder, opened = _writable(out), open_model(model)
+    if (
+        folder is not None
+        and isinstance(model, str | os.PathLike)
+        and folder.resolve() in (Path(model).resolve(), (Path(model) / "model").resolve())
+    ):
+        raise InputError(f"'{out}' holds the general model, which must be kept. Choose another folder.")
+    cohort, warnings = read_labelled(opened, _as_rows(table), settings, every_feature=True)
+    adapted = replace(adapt_model(opened, cohort, seed), warnings=tuple(warnings))
+    if folder is not None:
+        write_model(adapted.model, folder, allow_memorising=True)  # whoever saved the original has allowed it
+    return adapted
+
+
+def pool(folders: Iterable[Place], out: Place | None = None) -> Pooled:
+    """Join the folders that `evaluate` wrote at several hospitals, as if from all their rows.
+
+    Parameters
+    ----------
+    folders : One or more for each hospital.
+    out : A folder for `metrics.csv` and `report.html`.
+
+    Returns
+    -------
+    The `metrics` as a DataFrame, with `(next)` rows that give a prediction interval for the next hospital.
+
+    Raises
+    ------
+    InputError : If the folders are of different models, or hold a site twice.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from ispec_tasks import ISpecClassifier, simulate_ward
+    >>> rows = simulate_ward(0).training
+    >>> model = ISpecClassifier(mutable=[]).fit(rows[["v1", "v2"]], rows["y"])
+    >>> with tempfile.TemporaryDirectory() as shared:
+    ...     _ = evaluate(model, rows[:900], f"{shared}/North"), evaluate(model, rows[900:], f"{shared}/South")
+    ...     list(pool([f"{shared}/North", f"{shared}/South"]).sites)
+    ['North', 'South']
+    """
+    from ispec_tasks.transfer.pooling import pool_folders
+
+    folder = _writable(out)
+    places = [Path(folders)] if isinstance(folders, str | os.PathLike) else list(map(Path, folders))
+    if folder is not None and folder.resolve() in map(Path.resolve, places):
+        raise InputError(f"'{out}' is one of the folders to pool. Choose another.")
+    pooled = pool_folders(places)
+    if folder is not None:
+        from ispec_tasks.report.site_outputs import write_pooled
+
+        write_pooled(pooled, folder)
+    return pooled
+
+
+def _as_rows(table: Place | pd.DataFrame) -> Rows:
+    return table if isinstance(table, pd.DataFrame) else Path(table)
+
+
+def _writable(out: Place | None) -> Path | None:
+    if out is not None:
+        require_writable(Path(out), folder=True)
+    return None if out is None else Path(out)

@@ -1,0 +1,57 @@
+"""Fill a template. Each page is one file that loads nothing, and every name in it is escaped."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
+
+from ispec_tasks.cohort.quality.findings import as_finding
+from ispec_tasks.common.notes import brief_of
+from ispec_tasks.evaluation.lineup import ISPEC
+from ispec_tasks.evaluation.metric_names import Metric, Spread
+from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, HOLDOUT, MEAN, NEXT, WORST
+
+__all__ = ["render"]
+
+
+def render(template: str, shared: Mapping[str, Any], **context: Any) -> str:
+    """`shared` values are seen by the macros too."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("ispec_tasks.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        number=_number,
+        count="{:,}".format,
+        percent="{:.0%}".format,
+        model_label=_model_label,
+        metric_label=lambda metric: Metric(metric).label,
+        svg=lambda picture: Markup(picture.svg()),
+        brief=brief_of,
+        as_finding=as_finding,
+    )
+    environment.globals.update(
+        ALL=ALL, MEAN=MEAN, WORST=WORST, NEXT=NEXT, EXTERNAL=EXTERNAL, HELD_OUT_SITE=HELD_OUT_SITE, HOLDOUT=HOLDOUT,
+        ISPEC=ISPEC, Metric=Metric, Spread=Spread, **shared,
+    )  # fmt: skip
+    return environment.get_template(template).render(context)
+
+
+def _model_label(model: str) -> str:
+    from ispec_tasks.report.style import look_of  # late, so that a page without pictures does not wait for Matplotlib
+
+    return look_of(model).label
+
+
+def _number(value: float) -> str:
+    if math.isnan(value):
+        return "–"
+    text = f"{value:.3f}" if abs(value) < 100 else f"{value:,.0f}"
+    return "0.000" if text == "-0.000" else text.replace("-", "−")

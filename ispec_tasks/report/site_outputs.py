@@ -1,0 +1,68 @@
+"""The folders that `check` and `pool` write."""
+
+from __future__ import annotations
+
+import json
+import math
+from pathlib import Path
+
+from ispec_tasks.common.csv_output import write_csv
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.files import replacing_folder
+from ispec_tasks.estimation.model import Model
+from ispec_tasks.evaluation.lineup import ISPEC
+from ispec_tasks.evaluation.metric_table import EXTERNAL, MetricTable
+from ispec_tasks.evaluation.metrics import headline_metric, metric_names
+from ispec_tasks.report.rendering import render
+from ispec_tasks.report.site_findings import external_findings, next_hospital
+from ispec_tasks.transfer.checking import SiteCheck
+from ispec_tasks.transfer.pooling import Pooled
+
+__all__ = ["refuse_run_folder", "write_check", "write_pooled", "write_subgroups"]
+
+_MOST_SITES_SHOWN = 40
+
+
+def refuse_run_folder(out: Path) -> None:
+    if (out / "model").exists() and (out / "summary.json").exists():
+        raise InputError(
+            f"'{out}' holds the results of a run, which this would partly overwrite. Choose another --out."
+        )
+
+
+def write_subgroups(subgroups: MetricTable, folder: Path) -> None:
+    if list(subgroups):
+        write_csv(subgroups.to_frame().rename(columns={"test_site": "subgroup"}), folder / "subgroups.csv")
+
+
+def write_check(model: Model, found: SiteCheck, out: Path) -> None:
+    refuse_run_folder(out)
+    content = found.to_dict() | ({"mean_prediction": None} if math.isnan(found.mean_prediction) else {})
+    with replacing_folder(out, owned=["check.json", "report.html"]) as folder:
+        (folder / "check.json").write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+        page = render("check.html", {}, model=model, found=found, simulated=model.simulated)
+        (folder / "report.html").write_text(page, encoding="utf-8")
+
+
+def write_pooled(pooled: Pooled, out: Path) -> None:
+    from ispec_tasks.report import plots  # late, so that a check does not wait for Matplotlib
+
+    refuse_run_folder(out)
+    external, metric = pooled.external, headline_metric(pooled.about.is_binary)
+    shown = sorted(pooled.sites, key=lambda name: -pooled.sites[name].n_rows)[:_MOST_SITES_SHOWN]
+    figures = {"forest": plots.plot_forest(external.metrics, EXTERNAL, shown, [ISPEC], metric)}
+    if external.calibration:
+        figures["calibration"] = plots.plot_calibration(external.calibration)
+    page = render(
+        "pool.html",
+        {"shown_sites": shown, "metric_names": metric_names(pooled.about.is_binary), "headline": metric},
+        pooled=pooled,
+        figures=figures,
+        findings=list(external_findings(external.metrics, external.outcome_spread, external.n_outcomes)),
+        next_hospital=next_hospital(external.metrics, metric),
+        simulated=pooled.about.simulated,
+    )
+    with replacing_folder(out, owned=["metrics.csv", "subgroups.csv", "report.html"]) as folder:
+        write_csv(pooled.metrics, folder / "metrics.csv")
+        write_subgroups(external.subgroups, folder)
+        (folder / "report.html").write_text(page, encoding="utf-8")

@@ -1,0 +1,306 @@
+"""A model for one site, from the general model and a few of that site's outcomes.
+
+Every step is one ridge regression that starts from the general model's log-odds. The steps differ only in how far each
+term may move. Cross-validation takes a further step only if it gains by more than luck easily would. The
+reported gain comes from an outer cross-validation, in which that choice is made again without the rows that test it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+from scipy import special
+
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.cohort.features.families import members_of
+from ispec_tasks.cohort.frames import with_columns
+from ispec_tasks.cohort.imputation import Imputer
+from ispec_tasks.cohort.preprocessing import Preprocessor, preprocess
+from ispec_tasks.common.errors import InputError, listed
+from ispec_tasks.common.intervals import Interval, Undefined, interval_from_terms
+from ispec_tasks.common.progress import Heartbeat
+from ispec_tasks.common.regression import Floats, Integers, Mask, fit_logistic, solve_normal_equations
+from ispec_tasks.estimation.adaptation import Adaptation, Correction, Step
+from ispec_tasks.estimation.assurance import Assurance
+from ispec_tasks.estimation.auto.curves import quantile_knots
+from ispec_tasks.estimation.auto.problem import Problem
+from ispec_tasks.estimation.model import Model, log_odds
+from ispec_tasks.estimation.training_summary import TrainingSummary
+from ispec_tasks.evaluation.groups import Group
+from ispec_tasks.evaluation.recalibration import require_right_way_round
+from ispec_tasks.evaluation.skill import gain_in_skill, skill_metric
+from ispec_tasks.identification.formula import Conditional
+from ispec_tasks.stability.estimators import ISpecClassifier, ISpecRegressor, as_estimator
+
+__all__ = ["Adapted", "adapt_model"]
+
+_LEAST_PATIENTS, _LEAST_OF_EACH = 30, 5  # fewer cannot be cross-validated
+_FOLDS = 5
+_MOST_ROWS = 20_000  # with more, a site can train a model of its own
+# How far each term is expected to move, as a standard deviation in log-odds.
+_LEVEL, _SLOPE, _FREE = 0.7, 0.3, 1.0
+# And all the terms of one kind together, however many they are.
+_CORRECTIONS, _LEFT_OUT = (0.3, 0.6, 1.2), (0.6, 2.5)
+_FEW_OUTCOMES = 50  # below this a lucky gain is common and costly
+# The standard errors by which a step must gain, if not one. Small corrections risk little and give nothing up.
+_MARGINS = {Step.CORRECTIONS: 0.3}
+_MARGINS_IF_FEW = {Step.CORRECTIONS: 2.0, Step.HABITS: 2.0}
+
+
+@dataclass(frozen=True)
+class _Freedom:
+    step: Step
+    corrections: float = 0.0
+    left_out: float = 0.0  # the columns that the general model gave up, or adjusts for, because of the habits
+
+
+@dataclass(frozen=True, repr=False)
+class Adapted:
+    model: Model
+    step: Step
+    gain: Interval | Undefined  # in AUROC or R², over the general model
+    gain_in_loss: Interval  # log loss or squared error; it also counts a better level
+    n_rows: int
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def estimator(self) -> ISpecClassifier | ISpecRegressor:
+        return as_estimator(self.model)
+
+    @property
+    def gave_up(self) -> tuple[str, ...]:
+        return self.model.adaptation.gave_up if self.model.adaptation else ()
+
+    def __str__(self) -> str:
+        return self.model.adaptation.summary if self.model.adaptation else ""
+
+
+def adapt_model(model: Model, cohort: Cohort, seed: int = 0) -> Adapted:
+    general = model.unadapted()
+    if cohort.n_rows > _MOST_ROWS:
+        cohort = cohort.take(cohort.draw(_MOST_ROWS / cohort.n_rows, np.random.default_rng(seed)))
+    _require_enough(Group.whole(cohort))
+    before = general.predict(cohort.frame)
+    require_right_way_round(Group.whole(cohort), before, only_if_shown=True)
+    preprocessor, data = _with_local_columns(general, cohort)
+    fitter = _Fitter(cohort, log_odds(before) if cohort.is_binary else before, data, general)
+
+    everyone, heartbeat = np.ones(cohort.n_rows, dtype=bool), Heartbeat()
+    folds, unseen = fitter.folds(everyone, seed), np.empty(cohort.n_rows)
+    for number, fold in enumerate(folds):
+        heartbeat(f"measuring the gain: {number} of {len(folds)} folds")
+        unseen[fold] = fitter.scores(fitter.fit(~fold, fitter.choose(~fold, seed)))[fold]
+    # Fold by fold, since each has a level of its own.
+    gain = gain_in_skill(
+        [Group("", cohort, np.flatnonzero(fold)) for fold in folds],
+        fitter.in_unit(unseen),
+        fitter.in_unit(fitter.offset),
+    )
+    savings = (fitter.problem.losses(fitter.offset) - fitter.problem.losses(unseen)) * (
+        1 if cohort.is_binary else 2 * fitter.unit**2
+    )
+    gain_in_loss = _mean_of(savings, cohort.people.codes)
+
+    freedom = fitter.choose(everyone, seed)
+    adaptation = fitter.describe(freedom, fitter.fit(everyone, freedom))
+    gave_up = tuple(general.mutable) if freedom.step is Step.HABITS else ()
+    summary = _summarise(freedom.step, gain, gain_in_loss, gave_up, cohort)
+    adaptation = replace(
+        adaptation,
+        gave_up=gave_up,
+        summary=summary,
+        general_assurance=general.assurance,
+        rows=TrainingSummary.of(cohort, general.estimand.inputs),
+    )
+    needed = preprocessor.restrict([*general.preprocessor.variables, *adaptation.corrections])
+    local = replace(general, preprocessor=needed, adaptation=adaptation)
+    if gave_up:
+        evidence = f"It was adapted to one site's habits, so it is no longer stable to {listed(gave_up)}."
+        local = replace(
+            local, assurance=Assurance("refuted", (evidence,), ("Use the general model at any other site.",))
+        )
+    return Adapted(local, freedom.step, gain, gain_in_loss, cohort.n_rows)
+
+
+def _require_enough(group: Group) -> None:
+    if group.cohort.is_binary and group.n_scarce == 0:
+        raise InputError(f"Every row has the same '{group.cohort.target}', so nothing can be learned. Collect more.")
+    if group.people.n_patients < _LEAST_PATIENTS or group.n_scarce < _LEAST_OF_EACH:
+        rarer = f", {group.n_scarce} with the rarer outcome" if group.cohort.is_binary else ""
+        raise InputError(
+            f"Adapting needs at least {_LEAST_PATIENTS} patients, and {_LEAST_OF_EACH} of each outcome. There are "
+            f"{group.people.n_patients}{rarer}. Collect more, and use the general model meanwhile."
+        )
+
+
+def _stable_inputs(model: Model) -> frozenset[str]:
+    """Those that no habit reaches. A correction to any other would undo the formula's adjustment."""
+    estimand = model.estimand
+    if estimand.is_conditional:
+        return frozenset(estimand.inputs)
+    terms = [term for term in estimand.formula.terms() if isinstance(term, Conditional)]
+    habits = set(members_of(model.mutable, model.families))
+    clean = [term.given for term in terms if term.variable == estimand.target and habits.isdisjoint(term.given)]
+    return frozenset(estimand.inputs).intersection(*clean) if clean else frozenset()
+
+
+def _with_local_columns(model: Model, cohort: Cohort) -> tuple[Preprocessor, Dataset]:
+    """The general model's own preprocessing, and a local one for the features that it does not use."""
+    frame, own = model.tidy_features(cohort.frame), model.preprocessor
+    others = [name for name in frame if name not in own.variables]
+    local, _ = preprocess(frame[others], None, cohort.people) if others else (Preprocessor(Imputer(None, {}), {}), None)
+    joined = Preprocessor(
+        Imputer(own.imputer.site, {**local.imputer.fills, **own.imputer.fills}), {**local.variables, **own.variables}
+    )
+    sites = {model.site: cohort.frame[cohort.site]} if model.site and cohort.site else {}
+    return joined, joined.transform(with_columns(model.without_impossible(frame), sites))
+
+
+class _Fitter:
+    """Scores are in log-odds, or in standard deviations of the general model's errors."""
+
+    def __init__(self, cohort: Cohort, before: Floats, data: Dataset, model: Model) -> None:
+        stable = _stable_inputs(model)
+        self.unit = 1.0 if cohort.is_binary else float((cohort.outcomes - before).std()) or 1.0
+        self.offset = before / self.unit
+        self._centre, self._spread = float(self.offset.mean()), max(float(self.offset.std()), 1.0)
+        self._terms = [(name, term) for name in data.columns for term in _terms_of(name, data, cohort)]
+        columns = [term(data.columns[name]) for name, term in self._terms]
+        self._design = np.column_stack([np.ones(len(before)), (self.offset - self._centre) / self._spread, *columns])
+        self._is_stable = np.array([name in stable for name, _ in self._terms], dtype=bool)
+        self._is_habit = np.array([name in model.estimand.mutable - stable for name, _ in self._terms], dtype=bool)
+        outcome = cohort.outcomes / self.unit
+        self.problem = Problem(
+            self._design[:, :0], outcome, cohort.is_binary, np.zeros(len(before), dtype=np.intp), cohort.people.codes
+        )
+
+    def in_unit(self, scores: Floats) -> Floats:
+        return np.asarray(special.expit(scores) if self.problem.is_binary else scores * self.unit)
+
+    def scores(self, coefficients: Floats) -> Floats:
+        return self.offset + self._design @ coefficients
+
+    def folds(self, rows: Mask, seed: int) -> list[Mask]:
+        problem = self.problem.take(rows)
+        _, firsts, patients = np.unique(problem.patients, return_index=True, return_inverse=True)
+        order = np.lexsort(
+            [np.random.default_rng(seed).random(len(firsts)), problem.outcome[firsts] * problem.is_binary]
+        )
+        fold_of_row = np.full(len(rows), -1)
+        fold_of_row[rows] = (np.argsort(order) % _FOLDS)[patients]
+        return [fold_of_row == fold for fold in range(_FOLDS)]
+
+    def choose(self, rows: Mask, seed: int) -> _Freedom:
+        folds, patients = self.folds(rows, seed), self.problem.patients[rows]
+        losses = {}
+        for freedom in self._freedoms():
+            unseen = self.offset.copy()
+            for fold in folds:
+                unseen[fold] = self.scores(self.fit(rows & ~fold, freedom))[fold]
+            losses[freedom] = self.problem.losses(unseen)[rows]
+        chosen = _Freedom(Step.NOTHING)
+        margins = _MARGINS_IF_FEW if self.problem.take(rows).n_scarce < _FEW_OUTCOMES else _MARGINS
+        for step in Step:
+            best = min((own for own in losses if own.step is step), key=lambda own: losses[own].mean(), default=chosen)
+            gain = _mean_of(losses[chosen] - losses[best], patients)
+            chosen = best if gain.value > margins.get(step, 1) * gain.error else chosen
+        return chosen
+
+    def _freedoms(self) -> list[_Freedom]:
+        freedoms = [_Freedom(step) for step in (Step.NOTHING, Step.LEVEL, Step.SLOPE)]
+        if self._is_stable.any():
+            freedoms += [_Freedom(Step.CORRECTIONS, size) for size in _CORRECTIONS]
+        if not self._is_stable.all():
+            sizes = product(_CORRECTIONS[1:], _LEFT_OUT)
+            freedoms += [_Freedom(Step.HABITS, corrections, left_out) for corrections, left_out in sizes]
+        return freedoms
+
+    def fit(self, rows: Mask, freedom: _Freedom) -> Floats:
+        """Scaling a column by its freedom turns one ridge penalty into one for each."""
+        reached = list(Step).index(freedom.step)
+        terms = np.zeros(len(self._terms))
+        for members, together in (
+            (self._is_stable, freedom.corrections),
+            (~self._is_stable & ~self._is_habit, freedom.left_out),
+            (self._is_habit, _FREE * (freedom.step is Step.HABITS)),
+        ):
+            terms[members] = min(together / np.sqrt(max(members.sum(), 1)), _FREE)
+        scales = np.r_[_LEVEL * (reached >= 1), _SLOPE * self._spread * (reached >= 2), terms]
+        coefficients, free = np.zeros(len(scales)), np.flatnonzero(scales)
+        if len(free):
+            design, outcome = self._design[np.ix_(rows, free)] * scales[free], self.problem.outcome[rows]
+            coefficients[free] = scales[free] * _ridge(
+                design, outcome, self.offset[rows], is_binary=self.problem.is_binary
+            )
+        return coefficients
+
+    def describe(self, freedom: _Freedom, coefficients: Floats) -> Adaptation:
+        level, tilt, *weights = coefficients
+        corrections: dict[str, Correction] = {}
+        for (name, term), weight in zip(self._terms, weights, strict=True):
+            if weight:
+                earlier = corrections[name].heights if name in corrections else 0
+                heights = earlier + self.unit * weight * np.array(term.heights)
+                corrections[name] = Correction(term.knots, tuple(heights.tolist()))
+        tilt /= self._spread
+        return Adaptation(freedom.step, float(self.unit * (level - tilt * self._centre)), float(1 + tilt), corrections)
+
+
+def _ridge(design: Floats, outcome: Floats, offset: Floats, *, is_binary: bool) -> Floats:
+    if not is_binary:
+        return solve_normal_equations(design.T @ design + np.eye(design.shape[1]), design.T @ (outcome - offset))
+    # The fit leaves its first column free, so that is a column of zeros.
+    padded, start = np.column_stack([np.zeros(len(design)), design]), np.zeros((design.shape[1] + 1, 1))
+    return fit_logistic(
+        padded, outcome.astype(np.intp), ridge=1.0, start=start, offset=offset, tolerance=0.02
+    ).coefficients[1:, 0]
+
+
+def _terms_of(name: str, data: Dataset, cohort: Cohort) -> list[Correction]:
+    """On a standard scale: a number's normal score, or an indicator for each level that several patients have."""
+    variable, values = data.variables[name], data.columns[name]
+    if variable.levels:
+        knots = np.arange(len(variable.levels), dtype=float)
+        shapes = list(np.eye(len(knots))[cohort.people.hide_by(values.astype(np.intp), len(knots))])
+    else:
+        knots, scores = quantile_knots(values[cohort.people.one_row_each()])
+        shapes = [scores]
+    terms = []
+    for heights in shapes:
+        column = np.interp(values, knots, heights)
+        if column.std() > 1e-9:
+            scale = max(float(column.std()), 0.3)  # a rare level gets no more freedom for being rare
+            terms.append(Correction(tuple(knots.tolist()), tuple(((heights - column.mean()) / scale).tolist())))
+    return terms
+
+
+def _mean_of(values: Floats, patients: Integers) -> Interval:
+    terms = np.bincount(np.unique(patients, return_inverse=True)[1], values - values.mean()) / len(values)
+    return interval_from_terms(float(values.mean()), terms)
+
+
+def _summarise(
+    step: Step, gain: Interval | Undefined, gain_in_loss: Interval, gave_up: Sequence[str], cohort: Cohort
+) -> str:
+    actions: Mapping[Step, str] = {
+        Step.NOTHING: "nothing was changed, since no change did clearly better",
+        Step.LEVEL: "the level was refitted",
+        Step.SLOPE: "the level and the slope were refitted",
+        Step.CORRECTIONS: "the level and the slope were refitted, and the stable inputs got small corrections",
+        Step.HABITS: "it was corrected, and the columns that the general model leaves out or adjusts for were let in",
+    }
+    skill = gain.describe("+z.3f") if isinstance(gain, Interval) else "an amount that these rows cannot measure"
+    lost = (
+        f"It is no longer stable to {listed(gave_up)}: if that changes here, it may fail."
+        if gave_up
+        else "No stability was given up."
+    )
+    return (
+        f"From {cohort.n_rows:,} local stays, {actions[step]}. On patients that it had not seen, adapting changed "
+        f"{skill_metric(cohort.is_binary).label} by {skill}, and lowered the loss by {gain_in_loss.describe('z.3g')}. "
+        f"{lost} It is for this site only."
+    )

@@ -1,0 +1,202 @@
+"""A new hospital's first day: do its rows look right, before any outcome is known?
+
+A *fault* is data that do not mean what the model takes them to mean. It must be mended. A *shift* is a real difference
+between hospitals. It cannot be mended, and the question is whether the model stands up to it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.cohort.features.families import nodes_of
+from ispec_tasks.cohort.frames import with_columns
+from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, worst_first
+from ispec_tasks.cohort.quality.likeness import UNLIKE_IN_TRAINING
+from ispec_tasks.common.decisions import Answer, above
+from ispec_tasks.common.errors import listed
+from ispec_tasks.common.intervals import Interval
+from ispec_tasks.common.regression import Mask
+from ispec_tasks.estimation.model import Model
+from ispec_tasks.estimation.new_rows import NewRows
+from ispec_tasks.transfer.shifts import SiteShift, find_shifts, with_effects
+
+__all__ = ["Period", "SiteCheck", "check_rows"]
+
+_PATIENTS_FOR_A_PART = 50  # a site or a period; a smaller one could show only what the whole does
+_MOST_PARTS = 24
+_ROWS_TO_PREDICT = 10_000  # for a mean
+_ROWS_IN_A_PART = 3_000
+_MANY_UNLIKE = 5 * UNLIKE_IN_TRAINING
+_LARGE_MOVE = 0.1  # of the mean risk, or of a continuous prediction's spread
+_UNREAD_SHARE = 0.02  # of the rows; more cells that cannot be read are a fault of the export
+
+
+@dataclass(frozen=True)
+class Period:
+    name: str
+    n_patients: int
+    mean_prediction: float
+    share_missing: float  # of the model's inputs
+    share_unlike: float | None
+    shifted: tuple[str, ...]  # the columns, the largest shift first
+
+
+@dataclass(frozen=True)
+class SiteCheck:
+    """What `check` found. It holds no row."""
+
+    n_rows: int
+    faults: tuple[Finding, ...]
+    shifts: tuple[SiteShift, ...]
+    warnings: tuple[Finding, ...]  # of single rows, of columns that the model does not use, and of how cells were read
+    share_unlike: float | None  # of the patients; about 1% of the training patients are
+    mean_prediction: float
+    periods: tuple[Period, ...]
+    has_references: bool
+    verdict: str
+    next_step: str
+
+    def to_dict(self) -> dict[str, Any]:
+        findings = {key: [finding.to_dict() for finding in getattr(self, key)] for key in ("faults", "warnings")}
+        records = {key: [asdict(own) for own in getattr(self, key)] for key in ("shifts", "periods")}
+        return vars(self) | findings | records
+
+
+def check_rows(model: Model, rows: NewRows) -> SiteCheck:
+    each = rows.patients.one_row_each()
+    frame = model.tidy_features(rows.frame).iloc[each].reset_index(drop=True)
+    absent = [name for name in model.input_names if name not in frame]
+    findings = [*(_absence(name) for name in absent), *(_weighed(own, len(rows.frame)) for own in rows.findings)]
+    findings += model.inspect_columns(dict(frame.items()))
+    sites = _sites(rows.sites.iloc[each]) if rows.sites is not None else {}
+    periods = _periods(rows.times[each]) if rows.times is not None else {}
+    named = {finding.column for finding in findings if finding.harm is Harm.HIGH}
+    for place, members in {**sites, **periods}.items():
+        for finding in model.inspect_columns(dict(_part(frame, members).items())):
+            # Few rows prove a fault of a whole column, but not of single cells.
+            if (
+                finding.harm is Harm.HIGH
+                and finding.column not in named
+                and finding.kind in (Kind.UNIT, Kind.CODING, Kind.EMPTY)
+            ):
+                findings.append(finding.at(place, is_site=place in sites))
+                named.add(finding.column)
+    used = {
+        None,
+        *model.input_names,
+        *nodes_of(model.input_names, model.families),
+        *(source for name in model.input_names for source in model.feature(name).sources),
+    }
+    unused = set(model.profiles) - used
+    faults = [own for own in worst_first(findings) if own.harm is Harm.HIGH and own.column and own.column not in unused]
+    warnings = [own for own in worst_first(findings) if own not in faults]
+
+    complete = with_columns(frame, dict.fromkeys(absent, np.nan))
+    broken = nodes_of([own.column for own in faults if own.column], model.families)
+    shifts = with_effects(model, complete, find_shifts(model, frame, skipped=broken))
+    predictions = model.predict(complete.iloc[:: 1 + len(frame) // _ROWS_TO_PREDICT])
+    is_unlike = model.likeness.is_unlike(frame, model.profiles) if model.likeness else None
+    unit = float(predictions.mean() if model.is_binary else predictions.std())
+    verdict, next_step = _verdict(model, faults, shifts, is_unlike, unit)
+    return SiteCheck(
+        n_rows=len(rows.frame),
+        faults=tuple(faults),
+        shifts=tuple(shifts),
+        warnings=tuple(warnings),
+        share_unlike=None if is_unlike is None else round(float(is_unlike.mean()), 4),
+        mean_prediction=float(f"{predictions.mean():.4g}") if len(frame) >= _PATIENTS_FOR_A_PART / 10 else float("nan"),
+        periods=tuple(_describe_period(model, name, complete, members, is_unlike) for name, members in periods.items()),
+        has_references=bool(model.profiles),
+        verdict=verdict,
+        next_step=next_step,
+    )
+
+
+def _absence(name: str) -> Finding:
+    cause = f"The model needs '{name}', which the data lack. Add it, or if it has another name, say so with `from`."
+    return Finding(cause, Kind.ABSENT, Harm.HIGH, column=name)
+
+
+def _weighed(finding: Finding, n_rows: int) -> Finding:
+    """Cells that could not be read, or lie outside the study's range, are a fault once they are many."""
+    is_lost = finding.kind in (Kind.UNREADABLE, Kind.IMPLAUSIBLE)
+    share = 0.5 if finding.kind is Kind.IMPLAUSIBLE else _UNREAD_SHARE
+    return finding.with_harm(Harm.HIGH) if is_lost and (finding.n_affected or 0) > share * n_rows else finding
+
+
+def _part(frame: pd.DataFrame, members: Mask) -> pd.DataFrame:
+    rows = np.flatnonzero(members)
+    return frame.iloc[rows[:: 1 + len(rows) // _ROWS_IN_A_PART]]
+
+
+def _sites(sites: pd.Series) -> dict[str, Mask]:
+    sizes = sites.value_counts().head(_MOST_PARTS)
+    return {
+        site: (sites == site).to_numpy() for site, size in sizes.items() if _PATIENTS_FOR_A_PART <= size < len(sites)
+    }
+
+
+def _periods(seconds: np.ndarray) -> dict[str, Mask]:
+    """The shortest periods of which there are few enough, and most are large enough. The latest are kept."""
+    dates = pd.Series(pd.to_datetime(np.where(np.abs(seconds) < 9e9, seconds, np.nan), unit="s"))
+    for length in ("W", "M", "Q", "Y"):
+        labels = dates.dt.to_period(length)
+        sizes = labels.value_counts().sort_index()
+        if (len(sizes) <= _MOST_PARTS and sizes.median() >= _PATIENTS_FOR_A_PART) or length == "Y":
+            break
+    large = sizes[sizes >= _PATIENTS_FOR_A_PART / 2].tail(_MOST_PARTS)
+    return {str(period): (labels == period).to_numpy() for period in large.index}
+
+
+def _describe_period(model: Model, name: str, frame: pd.DataFrame, members: Mask, is_unlike: Mask | None) -> Period:
+    part = _part(frame, members)
+    shifts = sorted(find_shifts(model, part), key=lambda shift: -shift.size)
+    return Period(
+        name,
+        int(members.sum()),
+        float(f"{model.predict(part.iloc[:: 1 + len(part) // 1_000]).mean():.4g}"),
+        round(float(part[list(model.input_names)].isna().to_numpy().mean()), 3) if model.input_names else 0.0,
+        None if is_unlike is None else round(float(is_unlike[members].mean()), 3),
+        tuple(dict.fromkeys(shift.column for shift in shifts)),
+    )
+
+
+def _verdict(
+    model: Model, faults: list[Finding], shifts: list[SiteShift], is_unlike: Mask | None, unit: float
+) -> tuple[str, str]:
+    if faults:
+        columns = listed(dict.fromkeys(fault.column for fault in faults), most=5)
+        return (
+            f"Do not use these risks yet: the data are faulty in {columns}.",
+            "Mend the export, or apply the remedies, and check again.",
+        )
+    next_step = "Once about 100 patients have had the outcome, run 'ispec evaluate', and then 'ispec adapt'."
+    if not model.profiles:
+        return (
+            "No fault was found, but this model was stored without references to its training data. Shifts cannot be "
+            "seen, and only gross faults can.",
+            f"Train it again for the full check. {next_step}",
+        )
+    if concerns := list(_concerns(shifts, is_unlike, unit)):
+        return (
+            f"No fault was found, but {', and '.join(concerns)}. Treat the risks as unproven.",
+            f"Ask a clinician here whether those differences are real. {next_step}",
+        )
+    return (
+        "No fault was found, and no shift that moves the risks far.",
+        next_step,
+    )
+
+
+def _concerns(shifts: list[SiteShift], is_unlike: Mask | None, unit: float) -> Iterator[str]:
+    if exposed := [own.column for own in shifts if not own.protected and own.moves_rows_by > _LARGE_MOVE * unit]:
+        yield f"the model is not protected against this hospital's difference in {listed(dict.fromkeys(exposed), most=3)}"
+    if is_unlike is not None:
+        share = Interval.around(float(is_unlike.mean()), float(np.sqrt(_MANY_UNLIKE / len(is_unlike))))
+        if above(share, _MANY_UNLIKE) is Answer.PASS:
+            yield f"{share.value:.0%} of its patients are unlike nearly all in training"

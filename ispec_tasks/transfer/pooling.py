@@ -1,0 +1,185 @@
+"""One evaluation from those of several hospitals, which share no rows.
+
+Each site's figures, their mean, the worst and their heterogeneity are exactly those of all the rows together. Figures
+that mix the sites' rows, such as the pooled AUROC, are rebuilt from bands of about ten patients, and are very close.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.frames import fold
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.intervals import Interval, Undefined
+from ispec_tasks.common.regression import Floats
+from ispec_tasks.evaluation.by_site import CalibrationCurve, SiteFigures, spread_rows, worst_row
+from ispec_tasks.evaluation.estimates import weighted_mean
+from ispec_tasks.evaluation.groups import Group
+from ispec_tasks.evaluation.lineup import ISPEC
+from ispec_tasks.evaluation.metric_names import Metric
+from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, MEAN, OTHERS, MetricRow, MetricTable
+from ispec_tasks.evaluation.metrics import compared_metrics, metric_names
+from ispec_tasks.evaluation.protocols import External
+from ispec_tasks.transfer.site_summary import Band, EvaluationSummary, GroupSummary, read_summary
+
+__all__ = ["Pooled", "pool_folders"]
+
+_MEANS = (Metric.BRIER, Metric.LOG_LOSS, Metric.MSE)  # over rows, so the sites' own values give them exactly
+_ROWS_PER_POINT, _MOST_POINTS, _MOST_CURVES = 40, 10, 8  # of a calibration curve, as `evaluate` draws it
+
+
+@dataclass(frozen=True, repr=False)
+class Pooled:
+    external: External
+    sites: Mapping[str, GroupSummary]
+    about: EvaluationSummary  # the first folder's, for what it says of the model
+    warnings: tuple[str, ...]
+
+    @property
+    def metrics(self) -> pd.DataFrame:
+        return self.external.metrics.to_frame()
+
+
+def pool_folders(folders: Sequence[Path]) -> Pooled:
+    if not folders:
+        raise InputError("Name the folders that 'ispec evaluate' wrote.")
+    summaries = [read_summary(folder) for folder in folders]
+    first, sites = summaries[0], _distinct_sites(folders, summaries)
+    outcomes, _ = _stand_in_rows([band for site in sites.values() for band in site.bands], first.is_binary)
+    has_one_threshold = len({summary.threshold for summary in summaries}) == 1
+    threshold = first.threshold if has_one_threshold else float(np.clip(round(outcomes.mean(), 2), 0.01, 0.99))
+
+    def rebuilt(groups: Sequence[GroupSummary]) -> dict[Metric, Interval | Undefined]:
+        return _rebuilt_figures(groups, first.is_binary, threshold)
+
+    figures = []
+    for name, site in sites.items():
+        at_threshold = (
+            {}
+            if has_one_threshold or not first.is_binary
+            else {Metric.NET_BENEFIT: rebuilt([site])[Metric.NET_BENEFIT]}
+        )
+        figures.append(SiteFigures(name, site.can_be_judged, site.effective_size, site.figures | at_threshold))
+    blank = MetricRow(EXTERNAL, ISPEC, OTHERS, "", "")
+    rows = [row for site in figures for row in site.rows(blank)]
+    rows += [blank.filled(ALL, metric, figure) for metric, figure in rebuilt(list(sites.values())).items()]
+    for metric in compared_metrics(first.is_binary):
+        found = {name: own for name, site in sites.items() if isinstance(own := site.figures[metric], Interval)}
+        note = f"over {len(found)} of {len(sites)} sites" if 0 < len(found) < len(sites) else ""
+        rows.append(replace(blank.filled(MEAN, metric, _mean(list(sites.values()), metric), note), sites=tuple(found)))
+    rows += [worst_row(blank, figures, metric) for metric in compared_metrics(first.is_binary)]
+    rows += spread_rows(blank, figures, first.is_binary)
+
+    subgroups: dict[str, list[GroupSummary]] = {}
+    for group in (group for summary in summaries for group in summary.subgroups):
+        subgroups.setdefault(str(group.name), []).append(group)
+    by_subgroup = [blank.filled(name, *pair) for name, own in subgroups.items() for pair in rebuilt(own).items()]
+    external = External(
+        MetricTable(rows),
+        list(_curves(sites, first.is_binary)),
+        threshold,
+        MetricTable(by_subgroup),
+        outcome_spread=1.0 if first.is_binary or not len(outcomes) else float(outcomes.std()),
+        n_outcomes=sum(site.n_scarce for site in sites.values()),
+    )
+    seen = [
+        f"'{folder}' includes rows that trained the model, which flatter it."
+        for folder, own in zip(folders, summaries, strict=True)
+        if own.was_in_training
+    ]
+    return Pooled(external, sites, first, tuple(seen))
+
+
+def _distinct_sites(folders: Sequence[Path], summaries: Sequence[EvaluationSummary]) -> dict[str, GroupSummary]:
+    """A table without a site column goes by its folder's name."""
+    has_own_names = len({folder.resolve().name for folder in folders}) == len(folders)
+    found: dict[str, tuple[str, Path, GroupSummary]] = {}
+    for folder, summary in zip(folders, summaries, strict=True):
+        if not summary.is_of_the_same_model(summaries[0]):
+            raise InputError(
+                f"'{folder}' and '{folders[0]}' evaluate different models. An adapted or recalibrated model is another "
+                "model. Evaluate the same one at every site."
+            )
+        for site in summary.sites:
+            name = site.name or (folder.resolve().name if has_own_names else str(folder))
+            for key, (other_name, other_folder, other) in found.items():
+                if key == fold(name) or (len(site.bands) > 1 and site.bands == other.bands):
+                    alias = "" if key == fold(name) else f", as '{other_name}'"
+                    raise InputError(
+                        f"The site '{name}' is in '{folder}' and also in '{other_folder}'{alias}. Leave one out. If "
+                        "they are two hospitals, give them different names with 'site.names'."
+                    )
+            found[fold(name)] = name, folder, site
+    return {name: site for name, _, site in sorted(found.values(), key=lambda entry: entry[0])}
+
+
+def _mean(groups: Sequence[GroupSummary], metric: Metric) -> Interval | Undefined:
+    pairs = [(own, group.n_rows) for group in groups if isinstance(own := group.figures[metric], Interval)]
+    if not pairs:
+        return Undefined("no site has enough data")
+    intervals, sizes = zip(*pairs, strict=True)
+    return weighted_mean(intervals, sizes, "logit" if metric is Metric.AUROC else "log")
+
+
+def _stand_in_rows(bands: Sequence[Band], is_binary: bool) -> tuple[Floats, Floats]:
+    """Made-up outcomes and predictions that have the bands' counts, means and spreads."""
+    outcomes = [np.zeros(0)]
+    for band in bands:
+        positions = np.arange(band.n_rows)
+        if is_binary:
+            outcomes.append((positions < round(band.outcome * band.n_rows)).astype(float))
+        else:
+            wave = np.sin(positions + 1.0) ** 3
+            outcomes.append(band.outcome + band.spread * (wave - wave.mean()) / wave.std())
+    return np.concatenate(outcomes), np.repeat([band.prediction for band in bands], [band.n_rows for band in bands])
+
+
+def _rebuilt_figures(
+    groups: Sequence[GroupSummary], is_binary: bool, threshold: float
+) -> dict[Metric, Interval | Undefined]:
+    def measured(members: Sequence[GroupSummary]) -> dict[Metric, Interval | Undefined]:
+        outcomes, predictions = _stand_in_rows([band for group in members for band in group.bands], is_binary)
+        rows = Group.whole(Cohort(pd.DataFrame({"y": outcomes}), "y", None, is_binary, np.arange(len(outcomes))))
+        return {metric: rows.interval(own) for metric, own in rows.measure(predictions, threshold).items()}
+
+    shown = [group for group in groups if group.bands]
+    if not shown:
+        return dict.fromkeys(metric_names(is_binary), Undefined("too few patients"))
+    figures, alone = measured(shown), [measured([group]) for group in shown]
+    for metric, figure in figures.items():
+        if metric in _MEANS or (len(shown) == 1 and metric is not Metric.NET_BENEFIT):
+            figures[metric] = _mean(shown, metric)
+        elif isinstance(figure, Interval) and figure.error > 0:
+            # The made-up rows know nothing of repeated patients. Each site's true error says how much that matters.
+            ratios = [
+                (true.error / made.error) ** 2
+                if isinstance(true, Interval)
+                and isinstance(made, Interval)
+                and true.error > 0
+                and made.error > 0
+                and metric is not Metric.NET_BENEFIT
+                else group.n_rows / group.n_patients
+                for group, own in zip(shown, alone, strict=True)
+                for true, made in [(group.figures[metric], own[metric])]
+            ]
+            widening = math.sqrt(np.average(ratios, weights=[group.n_rows for group in shown]))
+            figures[metric] = Interval.around(figure.value, figure.error * widening, figure.scale, figure.freedom)
+    return figures
+
+
+def _curves(sites: Mapping[str, GroupSummary], is_binary: bool) -> Iterator[CalibrationCurve]:
+    for name in sorted(sites, key=lambda own: -sites[own].n_rows)[:_MOST_CURVES]:
+        bands = sites[name].bands
+        if n_points := min(_MOST_POINTS, sites[name].n_patients // _ROWS_PER_POINT, len(bands)):
+            parts = np.array_split(np.array([(own.prediction, own.outcome, own.n_rows) for own in bands]), n_points)
+            predicted, observed = zip(
+                *(np.average(part[:, :2], axis=0, weights=part[:, 2]).tolist() for part in parts), strict=True
+            )
+            yield CalibrationCurve(ISPEC, name, predicted, observed)

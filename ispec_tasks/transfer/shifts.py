@@ -1,0 +1,175 @@
+"""How a new hospital's rows differ from the training rows, and what each difference does to the predictions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.cohort.features.families import members_of, nodes_of
+from ispec_tasks.cohort.quality.reference import SHARES, Profile
+from ispec_tasks.common.decisions import Answer, above, rejects
+from ispec_tasks.common.intervals import Interval
+from ispec_tasks.estimation.model import Model
+
+__all__ = ["ShiftKind", "SiteShift", "find_shifts", "with_effects"]
+
+_NOTABLE = 0.1  # of the patients, who would have to change for the two to be alike
+_NOTABLE_MECHANISM = 0.15  # standard deviations
+_LEAST_PATIENTS = 20
+_ROWS_FOR_AN_EFFECT = 1_000  # it is a mean of paired differences, so few suffice
+
+
+class ShiftKind(StrEnum):
+    CASE_MIX = "case mix"
+    MISSINGNESS = "missingness"
+    ORDERING = "ordering"
+    MECHANISM = "mutable mechanism"
+
+
+@dataclass(frozen=True)
+class SiteShift:
+    column: str
+    kind: ShiftKind
+    size: float  # a share of the patients; for a mechanism, standard deviations
+    description: str
+    features: tuple[str, ...]  # those that it was seen in
+    protected: bool = False
+    protection: str = ""
+    moves_mean_by: float = 0.0  # the mean prediction, against what it would be with this column as in training
+    moves_rows_by: float = 0.0  # and a row's, on average, either way
+
+
+def find_shifts(model: Model, frame: pd.DataFrame, skipped: Collection[str] = ()) -> list[SiteShift]:
+    """`frame` has a row for each patient. Only shifts that are shown to be there, and are notable, are given."""
+    names = [name for name in model.profiles if name in frame]
+    variables = [name for name in nodes_of(names, model.families) if name not in skipped]
+    found: list[SiteShift] = []
+    for variable in variables if len(frame) >= _LEAST_PATIENTS else ():
+        members = [name for name in members_of([variable], model.families) if name in names]
+        own = list(_of_variable(model, frame, variable, members, among=3 * len(variables)))
+        if variable in model.mutable:
+            own = own or list(_mechanism(model, frame, variable, members))
+            own = [
+                replace(shift, kind=ShiftKind.MECHANISM) if shift.kind is ShiftKind.CASE_MIX else shift for shift in own
+            ]
+        found += own
+    return found
+
+
+def _of_variable(
+    model: Model, frame: pd.DataFrame, variable: str, members: list[str], among: int
+) -> Iterator[SiteShift]:
+    counts = [name for name in members if model.feature(name).summary == "count"]
+    values = [name for name in members if name not in counts]
+    for kind, names in ((ShiftKind.ORDERING, counts), (ShiftKind.CASE_MIX, values)):
+        if names and (change := _change_in_values(frame[names[0]], model.profiles[names[0]], among)):
+            yield SiteShift(variable, kind, *change, tuple(names))
+    if values:
+        profile, share = model.profiles[values[0]], float(frame[values[0]].isna().mean())
+        n_training = profile.n_patients / max(1 - profile.missing, 1e-3)
+        if _differs(share, profile.missing, len(frame), n_training, among):
+            text = f"It is missing for {share:.0%} of patients here, and was for {profile.missing:.0%} in training."
+            yield SiteShift(variable, ShiftKind.MISSINGNESS, abs(share - profile.missing), text, tuple(values))
+
+
+def _differs(share: float, usual: float, n_here: float, n_training: float, among: int) -> bool:
+    pooled = (share * n_here + usual * n_training) / (n_here + n_training)
+    gap = Interval.around(abs(share - usual), math.sqrt(pooled * (1 - pooled) * (1 / n_here + 1 / n_training)))
+    return gap.value >= _NOTABLE and above(gap, 0, among=among) is Answer.PASS
+
+
+def _change_in_values(column: pd.Series, profile: Profile, among: int) -> tuple[float, str] | None:
+    """The largest difference in the share of a level, or in the share at or below a value (Kolmogorov's distance)."""
+    known = column.dropna()
+    if len(known) < _LEAST_PATIENTS:
+        return None
+    if profile.is_category:
+        seen = known.value_counts(normalize=True)
+        shares = [(f"are '{level}'", float(seen.get(level, 0)), usual) for level, usual in profile.levels.items()]
+    else:
+        knots, below = profile.steps
+        here = np.searchsorted(np.sort(known.to_numpy()), knots, side="right") / len(known)
+        shares = [(f"have {knot:g} or less", now, then) for knot, now, then in zip(knots, here, below, strict=True)]
+    what, share, usual = max(shares, key=lambda entry: abs(entry[1] - entry[2]), default=("", 0.0, 0.0))
+    if not _differs(share, usual, len(known), profile.n_patients, among * len(shares)):
+        return None
+    return float(abs(share - usual)), f"Here {share:.0%} of patients {what}, against {usual:.0%} in training."
+
+
+def _mechanism(model: Model, frame: pd.DataFrame, variable: str, members: list[str]) -> Iterator[SiteShift]:
+    if model.likeness is not None and members[0] in model.likeness.names:
+        effect, p_value = model.likeness.change_in_mechanism(members[0], frame, model.profiles)
+        if effect >= _NOTABLE_MECHANISM and rejects(p_value, among=5 * len(model.mutable)) is Answer.PASS:
+            text = "It is about as common as in training, but goes with the other columns in another way."
+            yield SiteShift(variable, ShiftKind.MECHANISM, effect, text, ())
+
+
+def with_effects(model: Model, frame: pd.DataFrame, shifts: list[SiteShift]) -> list[SiteShift]:
+    """Those that the model is not protected against come first, by how far they move its predictions."""
+    rng = np.random.default_rng(0)
+    sample = frame.sample(min(len(frame), _ROWS_FOR_AN_EFFECT), random_state=rng).reset_index(drop=True)
+    predictions, judged = model.predict(sample), []
+    for shift in shifts:
+        used = [name for name in shift.features if name in model.input_names]
+        changes = np.zeros(1)
+        if used:
+            # The same draws for each of a family's features, so that they move together.
+            draws = rng.random(len(sample))
+            undo = _with_training_gaps if shift.kind is ShiftKind.MISSINGNESS else _with_training_values
+            undone = {name: undo(sample[name], model.profiles[name], draws) for name in used}
+            changes = predictions - model.predict(sample.assign(**undone))
+        is_protected, why = _protection(model, shift, is_used=bool(used))
+        moves = {
+            "moves_mean_by": round(float(changes.mean()), 5),
+            "moves_rows_by": round(float(np.abs(changes).mean()), 5),
+        }
+        judged.append(replace(shift, size=round(shift.size, 3), protected=is_protected, protection=why, **moves))  # type: ignore[arg-type]
+    return sorted(judged, key=lambda shift: (shift.protected, -shift.moves_rows_by, -shift.size))
+
+
+def _protection(model: Model, shift: SiteShift, *, is_used: bool) -> tuple[bool, str]:
+    if shift.column in model.mutable and model.assurance.level == "refuted":
+        return False, "No: it is mutable, but the data contradicted the model's stability."
+    if shift.column in model.mutable and not (is_used and shift.kind is ShiftKind.MISSINGNESS):
+        return True, f"Yes: it is mutable (assurance: {model.assurance.level})."
+    if not is_used:
+        return True, "Yes: the model does not use it."
+    if shift.kind is ShiftKind.CASE_MIX:
+        return (
+            False,
+            "No. The risks follow it, rightly if the patients really differ and wrongly if the measuring does.",
+        )
+    if shift.kind is ShiftKind.ORDERING:
+        return False, "No: the model takes how often it is measured for a sign of the patient's state."
+    return False, "No: a gap gets a typical value, which may suit other patients here."
+
+
+def _with_training_values(column: pd.Series, profile: Profile, draws: np.ndarray) -> pd.Series:
+    """Each row keeps its rank, and gets the value that had that rank in training."""
+    is_known = column.notna().to_numpy()
+    keys = column.cat.codes if profile.is_category else column
+    order = np.lexsort([draws[is_known], keys.to_numpy()[is_known]])
+    ranks = (np.argsort(order) + 0.5) / max(len(order), 1)
+    if profile.levels:
+        labels = sorted(profile.levels, key=str if profile.is_category else float)
+        ends = np.cumsum([profile.levels[label] for label in labels])
+        values = np.array(labels, dtype=object if profile.is_category else float)[
+            np.searchsorted(ends / ends[-1], ranks)
+        ]
+    else:
+        values = np.interp(ranks, SHARES, profile.quantiles) if profile.quantiles else column[is_known].to_numpy()
+    return pd.Series(values, column.index[is_known]).reindex(column.index)
+
+
+def _with_training_gaps(column: pd.Series, profile: Profile, draws: np.ndarray) -> pd.Series:
+    """Surplus gaps get another patient's value. If gaps are too few, some values are taken away."""
+    share, known = float(column.isna().mean()), column.dropna()
+    if share < profile.missing or known.empty:
+        return column.mask(draws < (profile.missing - share) / max(1 - share, 1e-9))
+    borrowed = known.iloc[(draws * 1e6).astype(int) % len(known)].set_axis(column.index)
+    return column.where(column.notna() | (draws < profile.missing / share), borrowed)

@@ -1,0 +1,154 @@
+"""evaluation.json: all that a hospital need share for its evaluation to be pooled with others'. It holds no row."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.quality.sizes import rounded
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.intervals import Interval, Undefined
+from ispec_tasks.common.regression import Floats
+from ispec_tasks.estimation.assurance import Assurance
+from ispec_tasks.estimation.model import Model
+from ispec_tasks.evaluation.groups import Group, sites_of, subgroups_of
+from ispec_tasks.evaluation.metric_names import Metric
+
+__all__ = ["SUMMARY_FILE", "Band", "EvaluationSummary", "GroupSummary", "read_summary", "summarise_evaluation"]
+
+SUMMARY_FILE = "evaluation.json"
+_FORMAT = 1
+_PATIENTS_PER_BAND = 10
+_MOST_BANDS = 200  # finer ones would change no pooled figure in its third digit
+_PROBES = 12
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(ser_json_inf_nan="strings", frozen=True)
+
+
+class Band(_Record):
+    """Rows with neighbouring predictions."""
+
+    n_rows: int
+    prediction: float
+    outcome: float
+    spread: float  # of a continuous outcome's errors
+
+
+class GroupSummary(_Record):
+    name: str | None  # None for a table without a site column
+    n_rows: int
+    n_patients: int
+    n_scarce: int
+    effective_size: float
+    can_be_judged: bool
+    figures: dict[Metric, Interval | Undefined]
+    bands: list[Band]
+
+
+class EvaluationSummary(_Record):
+    format: int = _FORMAT
+    predicts: str
+    formula: str
+    probes: list[float]  # its predictions for some made-up rows, which tell one model from another
+    is_binary: bool
+    simulated: bool
+    assurance: Assurance
+    threshold: float
+    was_in_training: bool
+    sites: list[GroupSummary]
+    subgroups: list[GroupSummary]
+
+    def is_of_the_same_model(self, other: EvaluationSummary) -> bool:
+        is_alike = (self.predicts, self.formula) == (other.predicts, other.formula)
+        return is_alike and bool(np.allclose(self.probes, other.probes, rtol=1e-6, atol=1e-9))
+
+
+def summarise_evaluation(model: Model, cohort: Cohort, threshold: float, *, was_in_training: bool) -> EvaluationSummary:
+    predictions = model.predict(cohort.frame)
+    sites = [site for site in sites_of(cohort) if len(site.rows)]
+    return EvaluationSummary(
+        predicts=model.predicts,
+        formula=str(model.estimand),
+        probes=_probe(model).tolist(),
+        is_binary=model.is_binary,
+        simulated=model.simulated,
+        assurance=model.assurance,
+        threshold=threshold,
+        was_in_training=was_in_training,
+        sites=[_summarise(site, site.name if cohort.site else None, predictions, threshold) for site in sites],
+        subgroups=[_summarise(group, group.name, predictions, threshold) for group in subgroups_of(cohort)],
+    )
+
+
+def _probe(model: Model) -> Floats:
+    """No random generator, whose stream a library's next version could change."""
+    columns = {}
+    for number, variable in enumerate(model.inputs):
+        steps = np.arange(_PROBES) * (number + 2) + number
+        is_category = bool(variable.levels)
+        columns[variable.name] = (
+            np.array(variable.levels)[steps % len(variable.levels)]
+            if is_category
+            else variable.centre + variable.scale * np.sin(steps)
+        )
+    return model.predict(pd.DataFrame(columns, index=range(_PROBES)))
+
+
+def _summarise(group: Group, name: str | None, predictions: Floats, threshold: float) -> GroupSummary:
+    measures = group.measure(predictions, threshold)
+    return GroupSummary(
+        name=name,
+        n_rows=len(group.rows),
+        n_patients=group.people.n_patients,
+        n_scarce=group.n_scarce if group.may_be_shown else 0,
+        effective_size=group.effective_size if group.may_be_shown else 0,
+        can_be_judged=group.can_be_judged,
+        figures={metric: group.interval(estimate) for metric, estimate in measures.items()},
+        bands=_bands(group, predictions[group.rows]) if group.may_be_shown else [],
+    )
+
+
+def _bands(group: Group, predictions: Floats) -> list[Band]:
+    order = np.argsort(predictions, kind="stable")
+    outcomes = group.outcomes if group.cohort.is_binary else group.people.without_extremes(group.outcomes)
+    n_bands = int(np.clip(group.people.n_patients // _PATIENTS_PER_BAND, 1, _MOST_BANDS))
+    parts: list[np.ndarray] = []
+    for rows in np.array_split(order, n_bands):
+        # A band that is mostly one patient's stays joins the next.
+        if parts and not group.people.hide(parts[-1]):
+            rows = np.append(parts.pop(), rows)
+        parts.append(rows)
+    if len(parts) > 1 and not group.people.hide(parts[-1]):
+        parts[-2:] = [np.concatenate(parts[-2:])]
+    return [
+        Band(
+            n_rows=len(rows),
+            prediction=rounded(predictions[rows].mean(), 5),
+            outcome=rounded(outcomes[rows].mean(), 7),
+            spread=0 if group.cohort.is_binary else rounded(math.sqrt((outcomes - predictions)[rows].var()), 4),
+        )
+        for rows in parts
+    ]
+
+
+def read_summary(folder: Path) -> EvaluationSummary:
+    path = folder / SUMMARY_FILE
+    if not path.is_file():
+        raise InputError(
+            f"'{folder}' has no {SUMMARY_FILE}. Give the folders that 'ispec evaluate' wrote. If an earlier version "
+            "wrote this one, evaluate again."
+        )
+    try:
+        summary = EvaluationSummary.model_validate_json(path.read_text(encoding="utf-8-sig"))
+    except (ValidationError, UnicodeError):
+        raise InputError(f"'{path}' is damaged, or from a later version of ispec. Copy it again, or upgrade.") from None
+    if summary.format > _FORMAT:
+        raise InputError(f"'{path}' has format {summary.format}, but this ispec reads up to {_FORMAT}. Upgrade ispec.")
+    return summary
