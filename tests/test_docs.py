@@ -54,6 +54,18 @@ def test_the_tutorial(ispec, prefect_api, public_data):
 
 
 @pytest.mark.slow
+def test_the_page_on_a_new_hospital(ispec, prefect_api, public_data):
+    shutil.copytree(REPOSITORY / "conf", "conf")
+    shutil.copytree(public_data / "ist", "downloads/ist")
+    first, *rest = commands(DOCS / "new-hospital.md")
+    ispec(*first[0])
+    exec(blocks(DOCS / "new-hospital.md", "python")[0], {})
+    for arguments, code in rest:
+        ispec(*arguments, code=code)
+    assert set(pd.read_csv("together/metrics.csv")["test_site"]) >= {"POLA", "NETH", "SWED", "NORW", "(next)"}
+
+
+@pytest.mark.slow
 def test_the_readme(ispec, prefect_api):
     clinic().to_csv("cohort.csv", index=False)
     clinic(200, seed=1, sites=["New"]).to_csv("new_hospital.csv", index=False)

@@ -204,7 +204,9 @@ class Model:
                 continue
             variable, profile = self.preprocessor.variables.get(name), self.profiles.get(name)
             column = NewColumn(columns[name].rename(name), source, variable, profile, is_count=summary == "count")
-            for finding in column.findings(is_habit=source in habits):
+            # A family's leader speaks for its unit. The others may differ as freely as a habit does.
+            is_free = source in habits or (name not in leaders and self.families.get(source, [name])[0] in leaders)
+            for finding in column.findings(is_habit=is_free):
                 findings.setdefault((source, finding.kind), finding)
         return worst_first(findings.values())
 

@@ -195,7 +195,8 @@ def _verdict(
 
 def _concerns(shifts: list[SiteShift], is_unlike: Mask | None, unit: float) -> Iterator[str]:
     if exposed := [own.column for own in shifts if not own.protected and own.moves_rows_by > _LARGE_MOVE * unit]:
-        yield f"the model is not protected against this hospital's difference in {listed(dict.fromkeys(exposed), most=3)}"
+        columns = listed(dict.fromkeys(exposed), most=3)
+        yield f"the model is not protected against this hospital's difference in {columns}"
     if is_unlike is not None:
         share = Interval.around(float(is_unlike.mean()), float(np.sqrt(_MANY_UNLIKE / len(is_unlike))))
         if above(share, _MANY_UNLIKE) is Answer.PASS:

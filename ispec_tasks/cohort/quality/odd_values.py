@@ -151,7 +151,9 @@ def _suspects(distinct: Floats, counts: Integers) -> list[float]:
         position = int(np.searchsorted(distinct, value))
         if position < len(distinct) and distinct[position] == value:
             neighbours = np.delete(counts[max(position - 10, 0) : position + 11], min(position, 10))
-            if counts[position] >= _SPIKE * neighbours.max() + 2:
+            # Among averages, every whole number stands out.
+            whole = counts[np.isin(distinct, value + np.array([-2, -1, 1, 2]))]
+            if counts[position] >= _SPIKE * max([*neighbours, *whole]) + 2:
                 found.append(float(value))
     if distinct[0] == 0 and counts[0] < counts.sum() / 2:
         low, middle, high = (_quantile(distinct[1:], counts[1:], share) for share in (0.25, 0.5, 0.75))

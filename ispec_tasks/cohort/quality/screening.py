@@ -52,7 +52,8 @@ def screen_cohort(
     for name in dict.fromkeys([*leaders, *cohort.features, cohort.target]):
         feature, variable = (features or {}).get(name, Feature()), variable_of.get(name, name)
         found = [] if name == cohort.target else list(_absences(cohort, name, feature))
-        if feature.summary not in ("count", "trend") and variable not in habits:
+        # An extreme, such as the lowest coma score, differs between honest sites far more than a mean does.
+        if feature.summary not in ("count", "trend") and variable not in habits and name in (variable, *leaders):
             found += compare_sites(patients, name, variable)
         if is_category(cohort.frame[name]):
             found += [] if feature.type else numbers_as_labels(name, list(cohort.frame[name].cat.categories))
@@ -105,6 +106,8 @@ def describe_odd_values(
         is_few = count <= _most_wild(values)
         honest = np.where(odd.is_wild | np.isin(values, odd.codes), np.nan, values)
         fence = fence_of(honest, cohort.people) if feature.summary not in ("sum", "trend") and not is_outcome else None
+        if fence and np.nanmin(honest) >= 0:
+            fence = max(fence[0], 0), fence[1]
         yield Finding(
             f"{count:,} values of '{name}' lie far beyond all the others, as slips or another unit would. "
             f"{fate if is_few else 'They are too many to set aside, and were kept.'}",
