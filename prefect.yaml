@@ -1,4 +1,4 @@
-# Nightly retraining for teams with Prefect workers. docs/operations.md has the three commands.
+# Nightly retraining for teams with Prefect workers. docs/operations.md has the commands.
 name: ispec
 
 deployments:
@@ -10,8 +10,5 @@ deployments:
     schedules:
       - cron: "0 2 * * *"
         timezone: UTC
-    concurrency_limit:
-      limit: 1
-      collision_strategy: CANCEL_NEW
     work_pool:
       name: ispec

@@ -4,7 +4,19 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from benchmarks import commands, decisions, events, graphs, methods, new_site, quality, searching, soundness
+from benchmarks import (
+    commands,
+    decisions,
+    events,
+    graphs,
+    methods,
+    new_site,
+    operations,
+    quality,
+    searching,
+    soak,
+    soundness,
+)
 from benchmarks.measuring import PUBLIC_STUDIES
 from benchmarks.pages import rewrite_sections
 
@@ -29,6 +41,9 @@ def main() -> None:
         "check": partial(new_site.checking, options.data),
         "adapt": partial(new_site.adapting, options.data),
         "check-cost": new_site.cost_of_checks,
+        "serving": operations.serving,
+        "history": operations.long_history,
+        "soak": soak.soak,
         "nulls": soundness.false_rejections,
         "decisions": decisions.error_rates,
         "trials": soundness.trials,

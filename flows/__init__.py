@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from pathlib import Path
 
 from ispec_tasks.common.home import home, keep_libraries_quiet
 from ispec_tasks.common.progress import show_progress
@@ -11,6 +12,9 @@ keep_libraries_quiet()
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 with contextlib.suppress(OSError):  # Prefect creates its own folder, but not that folder's parent
     home().mkdir(parents=True, exist_ok=True)
+# Prefect's folder moves under ours, but the user's profiles still count.
+if "PREFECT_HOME" not in os.environ and (_profiles := Path("~/.prefect/profiles.toml").expanduser()).is_file():
+    os.environ.setdefault("PREFECT_PROFILES_PATH", str(_profiles))
 os.environ.setdefault("PREFECT_HOME", str(home() / "prefect"))
 os.environ.setdefault("PREFECT_LOGGING_EXTRA_LOGGERS", "ispec")
 os.environ.setdefault("PREFECT_LOGGING_TO_API_WHEN_MISSING_FLOW", "ignore")

@@ -4,6 +4,7 @@ import atexit
 import gc
 import signal
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,7 +16,8 @@ from ispec_tasks.common.progress import show_progress
 
 app = typer.Typer(
     help="Risk models that stay correct when named hospital habits change. Start with 'ispec demo'.",
-    epilog="Exit codes: 0 done, 1 system fault, 2 bad input, 3 nothing is stable, 4 MLflow unreachable, 5 faulty data.",
+    epilog="Exit codes: 0 done, 1 system fault, 2 bad input, 3 nothing is stable, 4 MLflow unreachable, 5 faulty data, "
+    "6 retraining needs attention.",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -283,6 +285,42 @@ def schedule(
 
 
 @app.command()
+def unschedule(source: Source, settings: Settings = None) -> None:
+    """End a stopped schedule for good, so that no run is expected of it."""
+    from ispec_flows.commands import operations
+
+    operations.unschedule(source, _overrides(settings))
+
+
+@app.command()
+def status(
+    source: Source,
+    max_age: Annotated[
+        float | None, _option(help="Overdue if none has finished in so many hours.", metavar="HOURS")
+    ] = None,
+    as_json: Annotated[bool, _option("--json", help="For a program to read.")] = False, settings: Settings = None,
+) -> None:  # fmt: skip
+    """Show the champion, the last runs and the next. Exits with 6 if retraining is overdue or failing."""
+    from ispec_flows.commands import status
+
+    raise typer.Exit(status.status(source, _overrides(settings), max_age, as_json=as_json))
+
+
+@app.command()
+def prune(
+    source: Source,
+    older_than: Annotated[float, typer.Option(min=0, metavar="DAYS", help="Anything younger stays.")] = 90,
+    keep: Annotated[int, typer.Option(min=0, metavar="N", help="Former champions that stay, for a rollback.")] = 3,
+    yes: Annotated[bool, _option("--yes", help="Remove them. Without it they are only counted.")] = False,
+    settings: Settings = None,
+) -> None:
+    """Remove a study's old runs and models from MLflow."""
+    from ispec_flows.commands import status
+
+    status.prune(source, _overrides(settings), older_than, keep, apply=yes)
+
+
+@app.command()
 def register(
     model: Annotated[Path, typer.Argument(metavar="FOLDER", help="A model folder.")],
     name: Registered,
@@ -341,8 +379,13 @@ def main() -> None:
 def run_command(arguments: list[str]) -> int:
     """Returns the exit code."""
     show_progress()
+    return exit_code_of(lambda: app(arguments, prog_name="ispec"))
+
+
+def exit_code_of(work: Callable[[], object]) -> int:
+    """An error that we expect is printed without a traceback."""
     try:
-        app(arguments, prog_name="ispec")
+        work()
     except SystemExit as end:
         return int(end.code or 0)
     except InputError as error:
@@ -353,7 +396,7 @@ def run_command(arguments: list[str]) -> int:
         return _fail(4, f"Error: {error}")
     except OSError as error:
         where = f" ({error.filename})" if error.filename else ""
-        return _fail(1, f"Error: {error.strerror or error}{where}. Earlier results are untouched.")
+        return _fail(1, f"Error: {str(error.strerror or error).rstrip('.')}{where}. Earlier results are untouched.")
     return 0
 
 

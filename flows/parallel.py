@@ -10,7 +10,7 @@ import contextlib
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import BrokenExecutor, Executor
 from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
@@ -22,8 +22,9 @@ from prefect.cache_policies import NO_CACHE
 from prefect.context import TaskRunContext
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
+from ispec_flows.cluster import Cluster, open_cluster
 from ispec_flows.workers import prepare_worker, run_batch
-from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.errors import WorkersLost
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.study.schema import ComputeSettings
 
@@ -39,7 +40,7 @@ _MAX_LOCAL_WORKERS = 8
 _KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(128 * 2**20), "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20)}
 
 
-@task(cache_policy=NO_CACHE)
+@task(cache_policy=NO_CACHE, persist_result=False)
 def _batch(job: Callable[[], Any], pool: Executor | None) -> SimpleNamespace:
     """The job and its results are opaque, because Prefect and Dask take apart any collection that they see."""
     return SimpleNamespace(results=job() if pool is None else pool.submit(job).result())
@@ -53,20 +54,31 @@ class TaskMap:
     n_workers: int
     pool: Executor | None = None
     name: str = "work"
+    cluster: Cluster | None = None
 
     def __call__(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         size = max(1, math.ceil(len(items) / (_TASKS_PER_WORKER * self.n_workers)))
         named = _batch.with_options(name=f"{self.name} (part)")
         jobs = [partial(run_batch, work, items[start : start + size]) for start in range(0, len(items), size)]
-        with _without_callers_arguments():
+        with _without_callers_arguments(), self.cluster.in_use() if self.cluster else contextlib.nullcontext():
             futures = [self.runner.submit(named, {"job": job, "pool": self.pool}) for job in jobs]
         results: list[Result] = []
         heartbeat = Heartbeat()
         for future in futures:
-            results += future.result().results
+            results += self._result_of(future).results
             if len(results) < len(items):
                 heartbeat(f"{len(results)} of {len(items)} done")
         return results
+
+    def _result_of(self, future: Any) -> Any:
+        if self.cluster is not None:
+            return self.cluster.result_of(future)
+        try:
+            return future.result()
+        except BrokenExecutor:
+            raise WorkersLost(
+                "A worker process was killed, often for lack of memory. Run again, or lower 'compute.workers'"
+            ) from None
 
 
 def _without_callers_arguments() -> contextlib.AbstractContextManager[object]:
@@ -79,8 +91,8 @@ def _without_callers_arguments() -> contextlib.AbstractContextManager[object]:
 def task_map(settings: ComputeSettings) -> Iterator[TaskMap]:
     n_workers = settings.workers or min(loky.cpu_count(), _MAX_LOCAL_WORKERS)
     if settings.dask is not None:
-        with _dask_runner(settings.dask, n_workers) as runner:
-            yield TaskMap(runner, settings.workers or max(2, sum(runner.client.nthreads().values())))
+        with open_cluster(settings.dask, n_workers, settings.wait_seconds) as cluster:
+            yield TaskMap(cluster.runner, settings.workers or max(2, cluster.n_threads()), cluster=cluster)
         return
     pool = loky.ProcessPoolExecutor(n_workers, initializer=prepare_worker, initargs=(os.getpid(),), env=_KEEP_MEMORY)
     pool.submit(int)  # start the workers now, while the data are read
@@ -89,22 +101,3 @@ def task_map(settings: ComputeSettings) -> Iterator[TaskMap]:
             yield TaskMap(threads, n_workers, pool)
         finally:
             pool.shutdown(kill_workers=True)
-
-
-@contextlib.contextmanager
-def _dask_runner(address: str, n_workers: int) -> Iterator[Any]:
-    from prefect_dask.task_runners import DaskTaskRunner
-
-    if address == "local":
-        cluster = {"n_workers": n_workers, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-        runner = DaskTaskRunner(cluster_kwargs=cluster)
-    else:
-        runner = DaskTaskRunner(address=address, client_kwargs={"timeout": 20})
-    with contextlib.ExitStack() as stack:
-        try:
-            stack.enter_context(runner).client.nthreads()
-        except (OSError, ValueError):
-            raise InputError(
-                f"No Dask scheduler answers at '{address}'. Start one, or change 'compute.dask'."
-            ) from None
-        yield runner

@@ -8,9 +8,8 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
-import yaml
-
 import ispec_tasks
+from ispec_flows.dvc_data import pinned_hash
 from ispec_tasks.cohort.extract import data_files
 from ispec_tasks.cohort.reading.archives import refusing_damage
 from ispec_tasks.common.errors import InputError
@@ -75,8 +74,11 @@ def take_provenance(study: Study) -> Provenance:
     graph = [Path(study.discovery.graph)] if study.discovery.graph else []
     for path in graph:
         require_exists(path, remedy="Check discovery.graph.")
-    # Where the data lie and who computes change no result.
-    settings = study.model_dump(mode="json", exclude={"compute": True, "data": {"folder"}, "discovery": {"graph"}})
+    # Where the data lie, who computes and who is told change no result.
+    running = {"notify", "max_hours", "dvc_pull_minutes"}
+    settings = study.model_dump(
+        mode="json", exclude={"compute": True, "data": {"folder"}, "discovery": {"graph"}, "retraining": running}
+    )
     with refusing_damage(Path(study.data.folder)):
         stamps = _stamps(files)
         return Provenance(
@@ -85,7 +87,7 @@ def take_provenance(study: Study) -> Provenance:
             study=digest(settings, hash_files(graph)),
             code=_code_version(),
             seed=study.seed,
-            dvc=_dvc_hash(files),
+            dvc=pinned_hash(files),
             stamps=stamps,
         )
 
@@ -100,25 +102,3 @@ def _code_version() -> str:
     roots = Path(ispec_tasks.__file__).parent, Path(__file__).parent
     sources = [path for root in roots for path in sorted(root.rglob("*")) if path.suffix in (".py", ".html")]
     return f"{version('ispec')}+{digest(hash_files(sources), [version(name) for name in _LIBRARIES])[:12]}"
-
-
-def _dvc_hash(files: list[Path]) -> str | None:
-    """The hash in the .dvc file that tracks the data, if the data on disk are still what it describes."""
-    for tracked in (files[0], *files[0].parents[:-1]):
-        pointer = tracked.with_name(f"{tracked.name}.dvc")
-        if pointer.is_file():
-            try:
-                recorded = str(yaml.safe_load(pointer.read_bytes())["outs"][0]["md5"])
-            except (yaml.YAMLError, LookupError, TypeError):
-                return None
-            return recorded if recorded == _md5_as_dvc_does(tracked) else None
-    return None
-
-
-def _md5_as_dvc_does(path: Path) -> str | None:
-    from dvc_data.hashfile.build import build
-    from dvc_data.hashfile.db import HashFileDB
-    from dvc_objects.fs import LocalFileSystem, MemoryFileSystem
-
-    _, _, hashed = build(HashFileDB(MemoryFileSystem(), "memory://"), str(path), LocalFileSystem(), "md5", dry_run=True)
-    return str(hashed.hash_info.value)

@@ -2,106 +2,200 @@
 
 from __future__ import annotations
 
-import subprocess
-import sys
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 from prefect import flow
 from prefect.client.schemas.objects import State
 from prefect.states import Completed
 
+from ispec_flows import dvc_data
+from ispec_flows.journal import Entry, Journal, Outcome
+from ispec_flows.notices import conclude, failure_of
 from ispec_flows.parallel import task_map
 from ispec_flows.provenance import Provenance, take_provenance
-from ispec_flows.run import Finished, tracking
+from ispec_flows.run import Finished, Tracking, tracking
 from ispec_flows.stages import Stages, call
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.home import home
+from ispec_flows.timetable import now
+from ispec_tasks.common.errors import InputError, TrackingUnavailable
+from ispec_tasks.common.files import replacing_folder
 from ispec_tasks.common.progress import log
 from ispec_tasks.estimation.recipe import recipe_from_study
 from ispec_tasks.evaluation.changes import changes_since
+from ispec_tasks.evaluation.gate import Champion, Decision
 from ispec_tasks.evaluation.holdout import split_holdout
 from ispec_tasks.evaluation.task import judge
+from ispec_tasks.report.outputs import RUN_ENTRIES, place_of_run, write_run
+from ispec_tasks.report.results import Results
+from ispec_tasks.report.task import publish_summary, stage_outputs
 from ispec_tasks.study.loading import load_study
 from ispec_tasks.study.schema import Study
-from ispec_tasks.tracking.registry import find_champion, is_unchanged, model_name
-from ispec_tasks.tracking.task import register
+from ispec_tasks.tracking.locking import changing
+from ispec_tasks.tracking.mirror import mark_folder
+from ispec_tasks.tracking.registry import champion_number, confirm_version, find_champion, is_unchanged, recover
+from ispec_tasks.tracking.runs import start_run
+from ispec_tasks.tracking.task import enter_version, log_results
+from ispec_tasks.tracking.versions import registered_name
 
 __all__ = ["retrain"]
 
+_STATE_NAMES = {Outcome.PROMOTED: "Promoted", Outcome.HELD_BACK: "HeldBack", Outcome.SKIPPED: "Skipped"}
 
-@flow(name="ispec-retrain", persist_result=False)
+
+@dataclass(frozen=True)
+class _Ending:
+    outcome: Outcome
+    message: str
+    finished: Finished | None = None
+
+    def as_entry(self, entry: Entry) -> Entry:
+        decision = self.finished and self.finished.results.decision
+        objections = [str(check) for check in decision.objections] if decision else []
+        version = self.finished.version if self.finished else None
+        reason = " ".join([self.message, *objections])
+        return entry.model_copy(update={"outcome": self.outcome, "reason": reason, "version": version})
+
+    def as_state(self) -> State[Finished | None]:
+        return Completed(name=_STATE_NAMES[self.outcome], message=self.message, data=self.finished)
+
+
+@dataclass(frozen=True)
+class _Rival:
+    """The champion at the start. `fault` says why it could not be opened."""
+
+    number: str | None
+    champion: Champion | None = None
+    fault: str | None = None
+
+
+@flow(name="ispec-retrain", persist_result=False, retries=0)
 def retrain(study: str, out: str, overrides: list[str] | None = None, force: bool = False) -> State[Finished | None]:
     """Ends in the state Promoted, HeldBack or Skipped. `force` retrains even if nothing has changed."""
     settings = load_study(Path(study), overrides or ())
-    name = model_name(settings)
-    home().mkdir(parents=True, exist_ok=True)
-    lock = FileLock(home() / f"retraining-{name}.lock", timeout=0)
+    journal = Journal(settings)
     try:
-        lock.acquire()
+        journal.run_lock.acquire(timeout=1)  # `ispec status` may hold it for a moment
     except Timeout:
-        return _skipped(f"An earlier retraining of '{name}' is still running.")
+        return _skipped(f"An earlier retraining of '{journal.key}' is still running.").as_state()
     try:
-        if settings.retraining.dvc_pull:
-            _dvc_pull(Path(settings.data.folder))
-        provenance = take_provenance(settings)
-        if not force and is_unchanged(name, provenance.fingerprint):
-            return _skipped("The data, the study and the code are unchanged since the last retraining.")
-        return _train_and_judge(settings, provenance, name, Path(out))
+        for earlier in journal.cut_off():
+            conclude(settings, earlier)
+        journal.write(entry := journal.new_entry())
+        try:
+            ending = _retrain(settings, Path(out), force=force)
+        except BaseException as error:
+            conclude(settings, failure_of(entry, error))
+            raise
+        conclude(settings, ending.as_entry(entry))
     finally:
-        lock.release()
+        journal.run_lock.release()
+    if ending.finished is not None:
+        publish_summary(ending.finished.results, ending.finished.run.link)
+    return ending.as_state()
 
 
-def _skipped(reason: str) -> State[Finished | None]:
+def _skipped(reason: str) -> _Ending:
     log.info("Skipped. %s", reason)
-    return Completed(name="Skipped", message=reason)
+    return _Ending(Outcome.SKIPPED, reason)
 
 
-def _train_and_judge(study: Study, provenance: Provenance, name: str, out: Path) -> State[Finished | None]:
-    champion = find_champion(name)
-    with task_map(study.compute) as parallel, tracking(study, provenance) as tracker:
-        stages = Stages(study, provenance, parallel)
-        prepared = stages.prepare()
-        holdout = split_holdout(prepared, study.retraining.gate, name)
-        steps = (*prepared.audit.steps, ("outside the gate's holdout", holdout.training.n_rows))
-        prepared = replace(prepared, audit=replace(prepared.audit, steps=steps))
-        results = stages.train(prepared, holdout.training, recipe_from_study(study, holdout.training))
-        if results.model is not None:
-            log.info("Judging the model on %s held-out stays", f"{holdout.held_out.n_rows:,}")
-            challenger = results.fitted(results.saved_name)
-            decision = call(judge, challenger, champion, holdout, study.retraining.gate)
-            changes = changes_since(champion.model, challenger, holdout.training) if champion else []
-            results = replace(results, decision=decision, changes=changes)
-        finished = tracker.finish(results, out)
-        assert finished.model_uri is not None and results.decision is not None
-        tags = {**provenance.tags(), "fingerprint": provenance.fingerprint, "holdout_rule": holdout.rule}
-        tags["assurance"] = results.fitted(results.saved_name).assurance.level
-        version = call(register, name, finished.model_uri, finished.run.run_id, results.decision, tags)
+def _retrain(study: Study, out: Path, *, force: bool) -> _Ending:
+    name = registered_name(study)
+    recovery = recover(name, out, None if study.retraining.model else study.name)
+    causes = {
+        recovery.promoted: "its retraining was cut off just after that",
+        recovery.restored: "the last was deleted",
+    }
+    for version, cause in causes.items():
+        if version is not None:
+            reason = f"Version {version} of '{name}' is the champion; {cause}."
+            conclude(
+                study, Entry(started=now(), outcome=Outcome.PROMOTED, reason=reason, version=version, is_note=True)
+            )
+    if study.retraining.dvc_pull:
+        dvc_data.pull(Path(study.data.folder), study.retraining.dvc_pull_minutes)
+    provenance = take_provenance(study)
+    if not force and is_unchanged(name, provenance.fingerprint):
+        return _skipped("The data, the study and the code are unchanged since the last retraining.")
 
-    for reason in results.decision.reasons:
+    rival = _find_rival(name)
+    with tracking(study, provenance) as tracker:
+        with task_map(study.compute) as parallel:
+            results, rule = _train_and_judge(Stages(study, provenance, parallel), study, name, rival)
+        if results.model is None:
+            tracker.finish(results, out)  # it writes the advice, and raises
+        finished = _register(tracker, results, name, rival, rule, out)
+
+    decision = _decision_of(finished.results)
+    for reason in decision.reasons:
         log.info("  %s", reason)
-    message = f"Version {version} of '{name}' {'is the champion' if results.decision.promote else 'was held back'}."
+    message = f"Version {finished.version} of '{name}' {'is the champion' if decision.promote else 'was held back'}."
     log.info(message)
-    return Completed(
-        name="Promoted" if results.decision.promote else "HeldBack",
-        message=message,
-        data=replace(finished, version=version),
-    )
+    return _Ending(Outcome.PROMOTED if decision.promote else Outcome.HELD_BACK, message, finished)
 
 
-def _dvc_pull(folder: Path) -> None:
-    """Fetch what the repository's .dvc files pin. Outputs of pipeline stages are not ours to touch."""
-    root = next((place for place in (folder, *folder.parents) if (place / ".dvc").is_dir()), None)
-    if root is None:
-        raise InputError(
-            f"'retraining.dvc_pull' is on, but '{folder}' is not inside a DVC repository. Run 'dvc init' there."
+def _find_rival(name: str) -> _Rival:
+    try:
+        champion = find_champion(name)
+    except InputError as error:
+        log.warning("Warning: the champion cannot be opened, so no model can pass the gate. %s", error)
+        return _Rival(champion_number(name), fault=str(error))
+    return _Rival(champion.version if champion else None, champion)
+
+
+def _train_and_judge(stages: Stages, study: Study, name: str, rival: _Rival) -> tuple[Results, str]:
+    """The results, and the rule by which patients were held out."""
+    prepared = stages.prepare()
+    holdout = split_holdout(prepared, study.retraining.gate, name)
+    steps = (*prepared.audit.steps, ("outside the gate's holdout", holdout.training.n_rows))
+    prepared = replace(prepared, audit=replace(prepared.audit, steps=steps))
+    results = stages.train(prepared, holdout.training, recipe_from_study(study, holdout.training), for_registry=True)
+    if results.model is None:
+        return results, holdout.rule
+    log.info("Judging the model on %s held-out stays", f"{holdout.held_out.n_rows:,}")
+    challenger, champion = results.fitted(results.saved_name), rival.champion
+    decision = call(judge, challenger, champion, holdout, study.retraining.gate)
+    if rival.fault is not None:
+        decision = decision.held_back(
+            f"it cannot be compared with version {rival.number}, which cannot be opened. {rival.fault} To replace "
+            "that version, look at the report and use 'ispec promote'."
         )
-    above = [place.with_name(f"{place.name}.dvc") for place in (folder, *folder.parents) if root in place.parents]
-    pointers = [
-        path for path in [*above, *sorted(folder.glob("*.dvc")), *sorted(folder.glob("*/*.dvc"))] if path.is_file()
-    ]
-    log.info("Pulling the data with DVC")
-    command = [sys.executable, "-m", "dvc", "pull", "--quiet", *map(str, pointers)]
-    if subprocess.run(command, cwd=root, stdin=subprocess.DEVNULL, capture_output=True, check=False).returncode:
-        raise InputError(f"'dvc pull' failed in '{root}'. Run it there by hand to see why.")
+    changes = changes_since(champion.model, challenger, holdout.training) if champion else []
+    return replace(results, decision=decision, changes=changes), holdout.rule
+
+
+def _decision_of(results: Results) -> Decision:
+    assert results.decision is not None
+    return results.decision
+
+
+def _register(tracker: Tracking, results: Results, name: str, rival: _Rival, rule: str, out: Path) -> Finished:
+    """The folder is filled first and put in place last, so that it never holds a model that the registry lacks."""
+    provenance: Provenance = tracker.provenance
+    tags = {**provenance.tags(), "holdout_rule": rule, "assurance": results.fitted(results.saved_name).assurance.level}
+    try:
+        with changing(name):
+            if (reigning := champion_number(name)) == rival.number:
+                tags["fingerprint"] = provenance.fingerprint  # without it, the next run judges these data again
+            else:
+                why = f"the champion changed from version {rival.number} to {reigning} while this model was trained."
+                results = replace(results, decision=_decision_of(results).held_back(why))
+            tags["judged_against"] = reigning or ""
+            run = tracker.run = tracker.run or start_run(tracker.study, provenance.tags())
+            folder = place_of_run(results, out)
+            with replacing_folder(folder, owned=RUN_ENTRIES) as fresh:
+                log.info("Writing the report")
+                call(stage_outputs, results, fresh)
+                log.info("Logging to MLflow")
+                model_uri = call(log_results, run, results, fresh)
+                assert model_uri is not None
+                log.info("Registering the model")
+                version = call(enter_version, name, model_uri, run.run_id, _decision_of(results), tags)
+                mark_folder(fresh, name, version)
+            confirm_version(name, version)
+    except TrackingUnavailable as error:
+        unregistered = _decision_of(results).held_back("MLflow was lost before the model was known to be registered.")
+        kept = write_run(replace(results, decision=unregistered), out)
+        raise TrackingUnavailable(f"{error} The results are complete, and were kept in {kept}.") from None
+    return Finished(results, folder, run, model_uri, version)

@@ -12,7 +12,7 @@ from prefect import flow
 from ispec_flows.parallel import task_map
 from ispec_flows.provenance import Provenance, take_provenance
 from ispec_flows.stages import Stages, call
-from ispec_tasks.common.errors import InputError, NoStableDistribution, TrackingUnavailable
+from ispec_tasks.common.errors import InputError, NoStableDistribution, TrackingUnavailable, WorkersLost
 from ispec_tasks.common.progress import log
 from ispec_tasks.estimation.recipe import recipe_from_study
 from ispec_tasks.evaluation.changes import changes_since
@@ -21,9 +21,10 @@ from ispec_tasks.report.results import Results
 from ispec_tasks.report.task import publish_summary, write_outputs
 from ispec_tasks.study.loading import load_study
 from ispec_tasks.study.schema import Study
-from ispec_tasks.tracking.registry import find_champion, model_name
+from ispec_tasks.tracking.registry import find_champion
 from ispec_tasks.tracking.runs import TrackedRun, end_run, start_run
 from ispec_tasks.tracking.task import log_results
+from ispec_tasks.tracking.versions import registered_name
 
 __all__ = ["Finished", "Tracking", "discover", "run", "tracking"]
 
@@ -37,7 +38,7 @@ class Finished:
     version: str | None = None  # in the registry
 
 
-@flow(name="ispec-run", persist_result=False)
+@flow(name="ispec-run", persist_result=False, retries=0)
 def run(study: str, out: str, overrides: list[str] | None = None) -> Finished:
     """I-SPEC from the files to a report, a model and an MLflow run. `study` is a study file or a table."""
     settings = load_study(Path(study), overrides or ())
@@ -49,13 +50,13 @@ def run(study: str, out: str, overrides: list[str] | None = None) -> Finished:
         if results.model is not None and tracker.run is not None:
             # Without a readable champion there is only nothing to compare with.
             with contextlib.suppress(TrackingUnavailable, InputError):
-                if champion := find_champion(model_name(settings)):
+                if champion := find_champion(registered_name(settings)):
                     saved = results.fitted(results.saved_name)
                     results = replace(results, changes=changes_since(champion.model, saved, prepared.cohort))
         return tracker.finish(results, Path(out))
 
 
-@flow(name="ispec-discover", persist_result=False)
+@flow(name="ispec-discover", persist_result=False, retries=0)
 def discover(study: str, overrides: list[str] | None = None) -> Results:
     """The graph and the shifts, with the bootstrap in parallel tasks."""
     settings = load_study(Path(study), overrides or ())
@@ -110,7 +111,7 @@ def tracking(study: Study, provenance: Provenance) -> Iterator[Tracking]:
     except BaseException as error:
         if tracker.run is not None:
             # Only our own messages are known to hold no patient's values.
-            is_ours = isinstance(error, InputError | NoStableDistribution | TrackingUnavailable)
+            is_ours = isinstance(error, InputError | NoStableDistribution | TrackingUnavailable | WorkersLost)
             end_run(
                 tracker.run,
                 "FAILED" if isinstance(error, Exception) else "KILLED",

@@ -22,6 +22,7 @@ from ispec_tasks.estimation.assurance import FOR_COMPARISON
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.estimation.model_folder import require_saveable
 from ispec_tasks.estimation.recipe import Recipe
+from ispec_tasks.estimation.rehearsal import rehearse_storing
 from ispec_tasks.estimation.task import explain_model, fit_model, learn_graph
 from ispec_tasks.estimation.training import Graph
 from ispec_tasks.evaluation.lineup import ISPEC
@@ -81,9 +82,12 @@ class Stages:
             self._study, summary, prepared.audit, graph.pag, shifts, draws, provenance=tags, threats=threats
         )
 
-    def train(self, prepared: Prepared, cohort: Cohort, recipe: Recipe) -> Results:
+    def train(self, prepared: Prepared, cohort: Cohort, recipe: Recipe, *, for_registry: bool = False) -> Results:
         """`cohort` is all of the prepared one, or its part outside a holdout. Stops early if nothing is stable."""
         study = self._study
+        rehearse_storing(
+            cohort, recipe.learner, allow_memorising=study.learner.allow_memorising, for_registry=for_registry
+        )
         graph, results = self.discover(prepared, cohort, recipe, with_search=True)
         searching, evaluating = (replace(self._parallel, name=name) for name in ("search", "evaluate"))
         lineup = self._stage(

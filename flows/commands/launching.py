@@ -8,46 +8,61 @@ import os
 import time
 from collections.abc import Callable, Iterator
 
+from ispec_flows.prefect_address import named_server
 from ispec_flows.servers import prefect_server
-from ispec_tasks.common.errors import InputError, TrackingUnavailable
+from ispec_tasks.common.errors import InputError, NotIdentifiable, TrackingUnavailable
 from ispec_tasks.common.progress import log
 
-__all__ = ["prefect_ready", "wait_for_history"]
+__all__ = ["outliving_prefect", "prefect_ready", "wait_for_history"]
 
 _HISTORY_SECONDS = 10
 _RECORDER_SECONDS = 1.5  # the server writes task runs once a second
+# Prefect's own would retry each call for over a minute, and a run makes several on its way out.
+_CLIENT_SETTINGS = {
+    "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
+    "PREFECT_CLIENT_MAX_RETRIES": "3",
+    "PREFECT_API_REQUEST_TIMEOUT": "20",
+}
 
 
 @contextlib.contextmanager
-def prefect_ready(*, port: int | None = None, first: Callable[[], object] = lambda: None) -> Iterator[str]:
+def prefect_ready(
+    *, port: int | None = None, first: Callable[[], object] = lambda: None, must_answer: bool = True
+) -> Iterator[str]:
     """Inside the block Prefect has a server, and is silent: we print our own progress and errors.
 
     `first` runs while the server starts.
     """
-    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
-    is_embedded = not os.environ.get("PREFECT_API_URL")
-    log.info("Starting Prefect, which takes a while" if is_embedded else "Connecting to Prefect")
+    for name, value in _CLIENT_SETTINGS.items():
+        os.environ.setdefault(name, value)
+    named = named_server()
+    log.info("Connecting to Prefect" if named else "Starting Prefect, which takes a while")
 
     def get_ready() -> None:
         first()
         _load_libraries()
 
     with prefect_server(port=port, meanwhile=get_ready) as address:
-        _require_answer(address)
+        if must_answer:
+            _require_answer(address)
         try:
-            yield address
+            with outliving_prefect():
+                yield address
         finally:
-            if is_embedded:
+            if not named:
                 wait_for_history()
 
 
 def _load_libraries() -> None:
     """This takes as long as the server's start, and the two overlap."""
     importlib.import_module("ispec_flows.retrain")
+    from ispec_tasks.tracking.addresses import is_embedded
     from ispec_tasks.tracking.store import connect
 
-    with contextlib.suppress(TrackingUnavailable), connect():
-        pass
+    with contextlib.suppress(TrackingUnavailable, ValueError):
+        if is_embedded():
+            with connect():
+                pass
 
 
 def _require_answer(address: str) -> None:
@@ -56,9 +71,23 @@ def _require_answer(address: str) -> None:
     with get_client(sync_client=True) as client:
         if client.api_healthcheck() is not None:
             raise InputError(
-                f"No Prefect server answers at PREFECT_API_URL ({address}). "
-                "Start it, or unset that to use the embedded one."
+                f"No Prefect server answers at {address}, which PREFECT_API_URL or your Prefect profile names. "
+                "Start it, or set PREFECT_API_URL to nothing to use the embedded one."
             )
+
+
+@contextlib.contextmanager
+def outliving_prefect() -> Iterator[None]:
+    """Prefect's engine raises if it cannot record how a flow ended. That must not hide how it did."""
+    import httpx
+
+    try:
+        yield
+    except httpx.HTTPError as error:
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, InputError | NotIdentifiable | TrackingUnavailable):
+            cause = cause.__context__
+        raise cause or ConnectionError("The Prefect server was lost, so it lacks the end of this run") from None
 
 
 def wait_for_history() -> None:

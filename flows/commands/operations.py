@@ -1,24 +1,44 @@
-"""retrain, schedule, promote, rollback, ui and clear-cache."""
+"""retrain, schedule, unschedule, register, promote, rollback, ui and clear-cache."""
 
 from __future__ import annotations
 
-import os
 import webbrowser
 from pathlib import Path
 
 from ispec_flows.commands.launching import prefect_ready
 from ispec_flows.commands.studies import checked_study, default_folder
+from ispec_flows.journal import Entry, Journal
+from ispec_flows.notices import conclude, failure_of
+from ispec_flows.servers import free_port, mlflow_server
+from ispec_flows.timetable import Timetable, now
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import require_writable
+from ispec_tasks.common.progress import log
 from ispec_tasks.study.loading import anchored, is_study_file, load_study
 
-__all__ = ["clear_cache", "promote", "register", "retrain", "rollback", "schedule", "ui"]
+__all__ = ["clear_cache", "promote", "register", "retrain", "rollback", "schedule", "ui", "unschedule"]
 
 _PREFECT_PORT = 4200
 
 
 def retrain(source: Path, overrides: list[str], out: Path | None, *, force: bool) -> None:
-    out = out or default_folder(checked_study(source, overrides), "-retrained")
+    study, started = load_study(source, overrides), now()
+    journal = Journal(study)
+    try:
+        _run_retraining(source, overrides, out or default_folder(study, "-retrained"), force=force)
+    except Exception as error:
+        last = journal.read().last_run
+        if last is None or last.started < started:  # it never reached the flow, which reports its own failures
+            conclude(study, failure_of(Entry(started=started), error))
+        elif isinstance(error, ConnectionError) and not last.outcome.is_failure:
+            log.warning("Warning: %s.", error)
+            print(last.reason)
+            return
+        raise
+
+
+def _run_retraining(source: Path, overrides: list[str], out: Path, *, force: bool) -> None:
+    checked_study(source, overrides)
     require_writable(out, folder=True)
     with prefect_ready():
         from ispec_flows import retrain as flows
@@ -36,28 +56,45 @@ def retrain(source: Path, overrides: list[str], out: Path | None, *, force: bool
 def schedule(
     source: Path, overrides: list[str], out: Path | None, cron: str, timezone: str | None, port: int | None
 ) -> None:
-    from ispec_flows.servers import free_port
-
-    study = checked_study(source, overrides)
+    """The data need not be there yet, and Prefect need not answer yet, as after a reboot."""
+    study = load_study(source, overrides)
     out = out or default_folder(study, "-retrained")
     require_writable(out, folder=True)
+    try:
+        checked_study(source, overrides)
+    except InputError as error:
+        if Journal(study).read().schedule is None:
+            raise
+        log.warning("Warning: %s", error)
     if port is None:
         try:
             port = free_port(_PREFECT_PORT)
         except InputError:
             port = free_port()
-    os.environ["ISPEC_SHOW_PROGRESS"] = "1"  # for the runs, which are processes of their own
-    with prefect_ready(port=port) as address:
+    with prefect_ready(port=port, first=Timetable(cron, timezone).require_sound, must_answer=False) as address:
         from ispec_flows.scheduling import serve_schedule
 
         parameters = {"study": str(source.resolve()), "out": str(out.resolve()), "overrides": anchored(overrides)}
         serve_schedule(study, parameters, cron, timezone, address)
 
 
-def _registered_name(model: str) -> str:
-    from ispec_tasks.tracking.registry import model_name
+def unschedule(source: Path, overrides: list[str]) -> None:
+    journal = Journal(load_study(source, overrides))
+    if journal.is_scheduled:
+        raise InputError(f"The schedule of '{journal.key}' is still running. Stop it first.")
+    with prefect_ready():
+        from ispec_flows.deployment import remove_deployment
 
-    return model_name(load_study(Path(model))) if is_study_file(Path(model)) else model
+        remove_deployment(journal.key)
+    with journal.editing() as record:
+        record.schedule = None
+    print(f"'{journal.key}' is no longer expected to retrain. Its models stay.")
+
+
+def _registered_name(model: str) -> str:
+    from ispec_tasks.tracking.versions import registered_name
+
+    return registered_name(load_study(Path(model))) if is_study_file(Path(model)) else model
 
 
 def register(folder: Path, model: str, *, as_champion: bool) -> None:
@@ -83,12 +120,11 @@ def rollback(model: str) -> None:
 
     name = _registered_name(model)
     withdrawn, restored = registry.roll_back(name)
-    print(f"Version {restored} of '{name}' is the champion again, in place of version {withdrawn}.")
+    replaced = "the one that was deleted" if withdrawn is None else f"version {withdrawn}"
+    print(f"Version {restored} of '{name}' is the champion again, in place of {replaced}.")
 
 
 def ui(port: int, *, open_browser: bool) -> None:
-    from ispec_flows.servers import mlflow_server
-    from ispec_tasks.common.progress import log
     from ispec_tasks.tracking.store import connect, store_uri
 
     if store_uri().startswith("http"):

@@ -11,13 +11,14 @@ from ispec_tasks.common.files import replacing_file, require_writable
 from ispec_tasks.common.home import home
 from ispec_tasks.common.progress import log
 from ispec_tasks.study.loading import load_study, override
+from ispec_tasks.study.naming import folder_name
 from ispec_tasks.study.schema import Study
 
 __all__ = ["checked_study", "default_folder", "demo", "discover", "prepare", "run", "simulate"]
 
 
 def default_folder(study: Study, suffix: str = "") -> Path:
-    return Path("outputs") / f"{study.name.replace('/', '_')}{suffix}"
+    return Path("outputs") / f"{folder_name(study)}{suffix}"
 
 
 def checked_study(source: Path, overrides: list[str]) -> Study:

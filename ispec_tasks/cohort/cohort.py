@@ -27,6 +27,7 @@ class Cohort:
     patients: Integers  # equal for the stays of one patient
     families: Families = field(default_factory=dict)
     subgroups: Mapping[str, pd.Categorical] = field(default_factory=dict)  # for judging a model, never for fitting one
+    weights: Floats | None = None  # of each row in a fit. Tests and the choice of an estimand count each row once
 
     @property
     def n_rows(self) -> int:
@@ -68,7 +69,8 @@ class Cohort:
     def take(self, rows: Mask) -> Cohort:
         subgroups = {name: labels[rows] for name, labels in self.subgroups.items()}
         frame = self.frame[rows].reset_index(drop=True)
-        return replace(self, frame=frame, patients=self.patients[rows], subgroups=subgroups)
+        weights = None if self.weights is None else self.weights[rows]
+        return replace(self, frame=frame, patients=self.patients[rows], subgroups=subgroups, weights=weights)
 
     def one_stay_each(self) -> Cohort:
         """For the tests that count every row as news."""

@@ -44,9 +44,11 @@ def read_feature(column: RawColumn, declared: str | None, missing: Collection[st
     return type_column(column, declared, missing, problems).values
 
 
-def type_column(column: RawColumn, declared: str | None, missing: Collection[str], problems: Problems) -> Typed:
+def type_column(
+    column: RawColumn, declared: str | None, missing: Collection[str], problems: Problems, levels: Collection[str] = ()
+) -> Typed:
     if declared == "category":
-        return Typed(column.labels(missing))
+        return Typed(column.labels(missing, kept=levels))
     column = column.coded() if declared else column
     numbers, units = column.numbers(missing), None
     if np.isposinf(numbers.values).any():

@@ -67,6 +67,7 @@ class Dataset:
     gaps: Mapping[str, Mask] = field(default_factory=dict)  # the values that were filled in, for whoever asks
     families: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     patients: Integers | None = None  # equal for the stays of one patient
+    weights: Floats | None = None  # with a mean of 1
 
     def with_gaps_of(self, frame: pd.DataFrame) -> Dataset:
         """`frame` is the same rows before imputation."""
@@ -77,7 +78,8 @@ class Dataset:
         columns = {name: values.take(positions) for name, values in self.columns.items()}
         gaps = {name: is_gap.take(positions) for name, is_gap in self.gaps.items()}
         patients = None if self.patients is None else self.patients.take(positions)
-        return replace(self, columns=columns, gaps=gaps, patients=patients, n_rows=len(positions))
+        weights = None if self.weights is None else self.weights.take(positions)
+        return replace(self, columns=columns, gaps=gaps, patients=patients, weights=weights, n_rows=len(positions))
 
     def select(self, names: Iterable[str]) -> Dataset:
         """These variables and the site."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
@@ -74,12 +74,19 @@ class Stays:
         return Patients.of(None if self.patient_ids is None else pd.factorize(self.patient_ids)[0], len(self))
 
 
-def read_stays(table: Table, study: Study, purpose: Purpose, problems: Problems) -> Stays:
+def read_stays(
+    table: Table,
+    study: Study,
+    purpose: Purpose,
+    problems: Problems,
+    levels: Mapping[str, Collection[str]] | None = None,
+) -> Stays:
+    """`levels` are the labels of each category that are taken exactly as they stand."""
     data, rules = study.data, study.cohort
     sites = _read_sites(table, study, purpose)
     if sites is not None and purpose is Purpose.TRAIN and sites.isna().all():
         problems.add(f"The site's column '{study.site_column}' is empty in every row. Fill it in, or name another.")
-    reader = _ColumnReader(table, study, purpose, problems, sites)
+    reader = _ColumnReader(table, study, purpose, problems, sites, levels or {})
     scope = sites if data.ids == "per_site" else None
     reader.key("stay", data.stay, scope, unique=purpose is Purpose.TRAIN or bool(data.events))
     reader.key("patient", data.patient, scope, unique=False)
@@ -176,8 +183,15 @@ class _ColumnReader:
     """Gathers typed columns and their schemas, each under the role that it plays, to validate them together."""
 
     def __init__(
-        self, table: Table, study: Study, purpose: Purpose, problems: Problems, sites: pd.Series | None
+        self,
+        table: Table,
+        study: Study,
+        purpose: Purpose,
+        problems: Problems,
+        sites: pd.Series | None,
+        levels: Mapping[str, Collection[str]],
     ) -> None:
+        self._levels = levels
         self._sites = None if sites is None else sites.array
         self.units: dict[str, str] = {}
         self._table, self._study, self._purpose, self._problems = table, study, purpose, problems
@@ -193,8 +207,10 @@ class _ColumnReader:
         ids = self._typed.get("patient")
         return Patients.of(None if ids is None else pd.factorize(ids, use_na_sentinel=False)[0], self._table.n_rows)
 
-    def add(self, role: str, column: RawColumn, values: pd.Series, schema: pandera.Column) -> None:
-        self._raw[role], self._typed[role], self._schemas[role] = column, values, schema
+    def add(self, role: str, column: RawColumn, values: pd.Series, schema: pandera.Column | None) -> None:
+        self._raw[role], self._typed[role] = column, values
+        if schema is not None:
+            self._schemas[role] = schema
 
     def key(self, role: str, name: str | None, sites: pd.Series | None, *, unique: bool) -> None:
         if name and (column := self._table.require(name, f"data.{role}")):
@@ -288,7 +304,7 @@ class _ColumnReader:
         is_number = feature.range or feature.unit or feature.times or feature.part or feature.unreadable == "missing"
         declared = feature.type or ("number" if is_number else None)
         column = self.rewrite(column, feature)
-        typed = type_column(column, declared, missing, self._problems)
+        typed = type_column(column, declared, missing, self._problems, self._levels.get(name, ()))
         values = typed.values
         if values.dtype == "boolean":
             self.flags.append(name)
@@ -307,16 +323,17 @@ class _ColumnReader:
             self._problems.warn(
                 f"'{name}' {reason}. If it is one, remove it from the features.", kind=Kind.ID, column=name
             )
-        if is_category(values):
-            schema = validation.category_schema()
-        else:
+        schema = None
+        if not is_category(values):
+            values = pd.Series(self.convert(name, feature, values.to_numpy(), typed.units))
+        limits = Limits(missing, feature.range)
+        if not is_category(values) and not limits.admit(values.to_numpy()):
             advice = (
                 " If one site spells its codes out, map them with 'recode'. Of a pair such as 120/80, take a 'part'."
             )
             advice += "" if declared else " If the column is a category, give it 'type: category'."
-            values = pd.Series(self.convert(name, feature, values.to_numpy(), typed.units))
             tolerant = (feature.unreadable or self._study.data.unreadable) == "missing"
-            schema = validation.number_schema(Limits(missing, feature.range), tolerant=tolerant, advice=advice)
+            schema = validation.number_schema(limits, tolerant=tolerant, advice=advice)
         self.add(_role_of(name), column, values, schema)
         return True
 

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pandera.pandas as pandera
+from pandera.config import ValidationDepth, config_context
 
 from ispec_tasks.cohort.reading.numbers import AMBIGUOUS, UNREADABLE
-from ispec_tasks.common.regression import Integers
+from ispec_tasks.common.regression import Floats, Integers
 
 __all__ = ["Limits", "category_schema", "key_schema", "number_schema", "numeric_codes", "time_schema", "validate"]
 
@@ -34,6 +35,12 @@ class Limits:
 
     missing: tuple[str, ...] = ()
     plausible: tuple[float, float] | None = None
+
+    def admit(self, values: Floats) -> bool:
+        """Whether a schema would leave every value alone. Asking pandera takes a millisecond a column."""
+        low, high = self.plausible or (-np.inf, np.inf)
+        is_faulty = np.isinf(values) | (values < low) | (values > high)
+        return not is_faulty.any() and not any((values == code).any() for code in numeric_codes(self.missing))
 
 
 @dataclass(frozen=True)
@@ -85,9 +92,13 @@ def validate(
     frame: pd.DataFrame, columns: Mapping[str, pandera.Column], report: Callable[[str, Integers, str], None]
 ) -> Validated:
     """Calls `report(column, rows, complaint)` for each failure. In the result, failed numbers are missing."""
+    if not columns:
+        return Validated(frame, {}, {})
     schema = pandera.DataFrameSchema(dict(columns))
     try:
-        return Validated(schema.validate(frame, lazy=True), {}, {})
+        # The environment may switch pandera off for other programs, but these checks decide what the data mean.
+        with config_context(validation_enabled=True, validation_depth=ValidationDepth.SCHEMA_AND_DATA):
+            return Validated(schema.validate(frame, lazy=True), {}, {})
     except pandera.errors.SchemaErrors as errors:
         failures, parsed = errors.schema_errors, errors.data.copy()
     implausible, tolerated = {}, {}

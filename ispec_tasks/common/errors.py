@@ -10,6 +10,7 @@ __all__ = [
     "NoStableDistribution",
     "NotIdentifiable",
     "TrackingUnavailable",
+    "WorkersLost",
     "did_you_mean",
     "listed",
     "require_known",
@@ -26,6 +27,10 @@ class NotIdentifiable(Exception):
 
 class NoStableDistribution(NotIdentifiable):
     """No choice of features is provably stable. The message names the edges responsible and what would help."""
+
+
+class WorkersLost(ConnectionError):
+    """The processes or the cluster that did the work went away. Running again may well succeed."""
 
 
 class TrackingUnavailable(Exception):

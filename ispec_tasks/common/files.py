@@ -18,7 +18,7 @@ from filelock import FileLock, Timeout
 
 from ispec_tasks.common.errors import InputError
 
-__all__ = ["hash_files", "private_folder", "replacing_file", "replacing_folder", "require_writable"]
+__all__ = ["file_in_memory", "hash_files", "private_folder", "replacing_file", "replacing_folder", "require_writable"]
 
 _PARTIAL = ".ispec-partial-"
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
@@ -42,6 +42,20 @@ def private_folder(path: Path) -> Path:
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     path.chmod(0o700)
     return path
+
+
+@contextlib.contextmanager
+def file_in_memory(content: bytes) -> Iterator[Path]:
+    """For a reader that needs a path. On Linux it never touches the disk, so no crash can leave it behind."""
+    if hasattr(os, "memfd_create"):
+        with open(os.memfd_create("rows"), "wb") as stream:  # noqa: PTH123
+            stream.write(content)
+            stream.flush()
+            yield Path(f"/proc/self/fd/{stream.fileno()}")
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        (Path(scratch) / "rows").write_bytes(content)
+        yield Path(scratch) / "rows"
 
 
 def hash_files(files: Collection[Path]) -> str:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-__all__ = ["home", "keep_libraries_quiet"]
+__all__ = ["NO_TELEMETRY", "home", "keep_libraries_quiet"]
 
-_NO_TELEMETRY = {
+NO_TELEMETRY = {
     "DO_NOT_TRACK": "true",
     "DVC_NO_ANALYTICS": "1",
     "MLFLOW_DISABLE_TELEMETRY": "true",
@@ -21,9 +21,12 @@ _DEFAULTS = {
     "MLFLOW_LOGGING_LEVEL": "CRITICAL",  # its errors reach the user as our own, without a traceback
     "MLFLOW_LOG_UV_FILES": "false",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
-    # About half a minute of retries, for a server that is restarting.
-    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "5",
+    # A call to a server that hangs ends within a minute, where the libraries' defaults would take ten.
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
     "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
+    "MLFLOW_ARTIFACT_UPLOAD_DOWNLOAD_TIMEOUT": "60",
+    "PGCONNECT_TIMEOUT": "10",
 }
 
 
@@ -33,6 +36,16 @@ def home() -> Path:
 
 def keep_libraries_quiet() -> None:
     """Must run before Prefect or MLflow is imported. Worker processes inherit it."""
-    os.environ.update(_NO_TELEMETRY)
+    os.environ.update(NO_TELEMETRY)
     for name, value in _DEFAULTS.items():
         os.environ.setdefault(name, value)
+    _keep_loopback_from_proxies()
+
+
+def _keep_loopback_from_proxies() -> None:
+    """Prefect's client would send even a request for 127.0.0.1 to the hospital's proxy."""
+    if not any(name.lower() in ("http_proxy", "https_proxy", "all_proxy") for name in os.environ):
+        return
+    listed = [os.environ.get(name, "") for name in ("no_proxy", "NO_PROXY")]
+    hosts = [host.strip() for host in ",".join([*listed, "127.0.0.1,localhost"]).split(",") if host.strip()]
+    os.environ["no_proxy"] = os.environ["NO_PROXY"] = "*" if "*" in hosts else ",".join(dict.fromkeys(hosts))

@@ -35,8 +35,9 @@ def solve_normal_equations(gram: Floats, moments: Floats) -> Floats:
     return np.linalg.solve(gram + np.diag(jitter), moments)
 
 
-def fit_linear(design: Floats, outcome: Floats) -> Floats:
-    return solve_normal_equations(design.T @ design, design.T @ outcome)
+def fit_linear(design: Floats, outcome: Floats, weights: Floats | None = None) -> Floats:
+    weighted = design.T if weights is None else design.T * weights
+    return solve_normal_equations(weighted @ design, weighted @ outcome)
 
 
 def class_log_probabilities(logits: Floats) -> Floats:
@@ -57,7 +58,7 @@ def fit_logistic(
     ridge: float = 0.0,
     start: Floats | None = None,
     offset: Floats | None = None,
-    repeats: Integers | None = None,
+    repeats: Integers | Floats | None = None,
     tolerance: float = _SETTLED_GAIN,
 ) -> LogisticFit:
     """Maximum likelihood by Newton's method, multinomial when there are more than two classes.

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.regression import Floats, class_log_probabilities, fit_linear, fit_logistic
 from ispec_tasks.estimation.auto.tuning import fit_blend
+from ispec_tasks.estimation.learner import weight_parameter
 from ispec_tasks.estimation.memorising import keeps_only_sums
 
 __all__ = ["Factor", "Values", "fit_auto_factor", "fit_plain_factor", "fit_with_estimator", "learner_inputs"]
@@ -103,14 +105,15 @@ def fit_plain_factor(data: Dataset, name: str, inputs: Sequence[str]) -> Factor:
     spread, separated = 1.0, False
     if variable.n_classes == 0:
         outcome = data.design([name])[:, 1:]
-        coefficients = fit_linear(design, outcome)
-        spread = _spread(variable.scale * (outcome - design @ coefficients), variable)
+        coefficients = fit_linear(design, outcome, data.weights)
+        spread = _spread(variable.scale * (outcome - design @ coefficients)[:, 0], variable, data.weights)
     elif variable.n_classes == 1:
         coefficients = np.zeros((design.shape[1], 0))
     else:
-        fit = fit_logistic(design, data.classes(name), variable.n_classes)
+        fit_classes = partial(fit_logistic, design, data.classes(name), variable.n_classes, repeats=data.weights)
+        fit = fit_classes()
         if separated := fit.separated:
-            fit = fit_logistic(design, data.classes(name), variable.n_classes, ridge=_RIDGE_UNDER_SEPARATION)
+            fit = fit_classes(ridge=_RIDGE_UNDER_SEPARATION)
         coefficients = fit.coefficients.copy()
     coefficients[0] -= centres @ coefficients[1:]
     return Factor(variable, input_variables, coefficients, spread=spread, separated=separated)
@@ -123,7 +126,9 @@ def fit_auto_factor(data: Dataset, name: str, inputs: Sequence[str], seed: int) 
         return fit_plain_factor(data, name, inputs)
     patients = np.arange(data.n_rows) if data.patients is None else data.patients
     matrix, has_classes = learner_inputs(input_variables, data.columns), variable.n_classes > 0
-    blend, spread = fit_blend(matrix, outcome, data.site_codes, patients, has_classes=has_classes, seed=seed)
+    blend, spread = fit_blend(
+        matrix, outcome, data.site_codes, patients, has_classes=has_classes, seed=seed, weights=data.weights
+    )
     return Factor(variable, input_variables, estimator=blend, spread=max(spread, _SMALLEST_SPREAD * variable.scale))
 
 
@@ -145,7 +150,8 @@ def fit_with_estimator(
 
     def fit(rows: Any) -> Any:
         try:
-            return clone(estimator).fit(matrix[rows], outcome[rows])
+            weighting = {} if data.weights is None else {weight_parameter(estimator): data.weights[rows]}
+            return clone(estimator).fit(matrix[rows], outcome[rows], **weighting)
         except ValueError as error:
             reason = str(error).splitlines()[0]
             raise InputError(
@@ -155,9 +161,10 @@ def fit_with_estimator(
     spread = 1.0
     if variable.n_classes == 0 and spread_seed is not None:
         held_out = np.random.default_rng(spread_seed).permutation(data.n_rows) % 5 == 0
-        spread = _spread(outcome[held_out] - fit(~held_out).predict(matrix[held_out]), variable)
+        errors = outcome[held_out] - fit(~held_out).predict(matrix[held_out])
+        spread = _spread(errors, variable, data.take(held_out).weights)
     return Factor(variable, input_variables, estimator=fit(slice(None)), spread=spread)
 
 
-def _spread(residuals: Floats, variable: Variable) -> float:
-    return max(float(np.sqrt(np.mean(residuals**2))), _SMALLEST_SPREAD * variable.scale)
+def _spread(residuals: Floats, variable: Variable, weights: Floats | None) -> float:
+    return max(float(np.sqrt(np.average(residuals**2, weights=weights))), _SMALLEST_SPREAD * variable.scale)

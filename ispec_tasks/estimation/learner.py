@@ -7,9 +7,10 @@ from typing import Any
 
 from ispec_tasks.common.errors import InputError, did_you_mean, require_known
 from ispec_tasks.estimation.auto.blend import Blend
+from ispec_tasks.estimation.portable import PortableLearner
 from ispec_tasks.study.schema import LearnerSettings
 
-__all__ = ["Learner", "learner_from_object", "learner_from_settings"]
+__all__ = ["Learner", "learner_from_object", "learner_from_settings", "weight_parameter"]
 
 _SHORT_NAMES = {
     "gradient_boosting": ("HistGradientBoostingClassifier", "HistGradientBoostingRegressor"),
@@ -41,6 +42,8 @@ class Learner:
             return AUTO
         if self.estimator is None:
             return "unregularised regression"
+        if isinstance(self.estimator, PortableLearner):
+            return self.estimator.name
         final = self.estimator.steps[-1][1] if hasattr(self.estimator, "steps") else self.estimator
         return type(final).__name__
 
@@ -94,3 +97,17 @@ def learner_from_settings(settings: LearnerSettings, *, is_binary: bool, seed: i
     if not estimator.__module__.startswith(("sklearn.ensemble", "sklearn.tree", "sklearn.naive_bayes")):
         estimator = make_pipeline(StandardScaler(), estimator)  # clinical columns differ in scale a thousandfold
     return learner_from_object(estimator, is_binary=is_binary, children=settings.children, seed=seed)
+
+
+def weight_parameter(estimator: Any) -> str:
+    """The name under which its `fit` takes the rows' weights."""
+    from sklearn import get_config
+    from sklearn.utils.validation import has_fit_parameter
+
+    if hasattr(estimator, "steps"):
+        name, final = estimator.steps[-1]
+        own = weight_parameter(final)
+        return own if get_config()["enable_metadata_routing"] else f"{name}__{own}"
+    if not has_fit_parameter(estimator, "sample_weight") and not hasattr(estimator, "estimator"):
+        raise InputError(f"{type(estimator).__name__} takes no sample_weight. Leave it out, or choose another learner.")
+    return "sample_weight"

@@ -9,7 +9,12 @@ import numpy as np
 
 from ispec_tasks.common.regression import Floats
 
-__all__ = ["holds_rows", "keeps_only_sums", "parts_of"]
+__all__ = ["MEMORISING", "holds_rows", "keeps_only_sums", "parts_of"]
+
+MEMORISING = (
+    "This learner keeps training rows, so its model folder would hold patient data. Choose another learner, "
+    "or allow it: 'learner.allow_memorising: true' in a study file, or save(..., allow_memorising=True)."
+)
 
 # These may hold rows that a step before them has transformed, so the rows could not be recognised.
 _ROW_ATTRIBUTES = ("_fit_X", "support_vectors_", "X_train_", "X_fit_", "X_", "basis_", "component_indices_")

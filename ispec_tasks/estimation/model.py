@@ -79,6 +79,7 @@ class Model:
     profiles: Mapping[str, Profile] = field(default_factory=dict)  # of every feature, used or not
     likeness: Likeness | None = None
     adaptation: Adaptation | None = None
+    fitted_columns: tuple[str, ...] = ()  # of an estimator's X, in order, which is all that names an array's
 
     @classmethod
     def assemble(

@@ -1,17 +1,15 @@
-"""A model on disk: model.json, and a file for each factor that a learner fitted: JSON for `auto`, else skops."""
+"""A model on disk: model.json, a file for each factor that a learner fitted, and the model card."""
 
 from __future__ import annotations
 
-import hashlib
 import json
 import zipfile
 from collections.abc import Collection
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-import numpy as np
-from pydantic import BaseModel, Field
+from pydantic import BaseModel
 
 from ispec_tasks.cohort.dataset import Variable
 from ispec_tasks.cohort.imputation import Fill, Imputer
@@ -23,13 +21,12 @@ from ispec_tasks.common.files import replacing_folder
 from ispec_tasks.discovery.knowledge import Knowledge
 from ispec_tasks.estimation.adaptation import Adaptation
 from ispec_tasks.estimation.assurance import NEVER_CHECKED, Assurance, Level
-from ispec_tasks.estimation.auto.blend import Blend
 from ispec_tasks.estimation.card import Card
-from ispec_tasks.estimation.factors import Factor
+from ispec_tasks.estimation.factor_files import FACTOR_SUFFIXES, SavedFactor, restore_factor, save_factor
+from ispec_tasks.estimation.memorising import MEMORISING
 from ispec_tasks.estimation.model import Label, Model, Recalibration
 from ispec_tasks.estimation.model_card import render_card
 from ispec_tasks.estimation.predictor import Predictor
-from ispec_tasks.estimation.skops_files import load_estimator, save_estimator
 from ispec_tasks.estimation.training_summary import TrainingSummary
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
@@ -41,16 +38,6 @@ __all__ = ["CARD_FILE", "MODEL_FILE", "MODEL_FORMAT", "read_model", "require_sav
 MODEL_FORMAT = 2
 MODEL_FILE = "model.json"
 CARD_FILE = "model_card.md"
-
-
-class _SavedFactor(BaseModel):
-    variable: str
-    inputs: list[str]
-    coefficients: list[list[Annotated[float, Field(allow_inf_nan=False)]]] | None = None
-    file: Annotated[str, Field(pattern=r"^factor-\d+\.(skops|json)$")] | None = None
-    sha256: str | None = None
-    spread: float
-    separated: bool
 
 
 class _SavedModel(BaseModel):
@@ -73,7 +60,7 @@ class _SavedModel(BaseModel):
     columns: Columns | None
     variables: list[Variable]
     fills: dict[str, Fill]
-    factors: list[_SavedFactor]
+    factors: list[SavedFactor]
     memorises: bool
     recalibration: Recalibration | None
     families: dict[str, tuple[str, ...]] = {}
@@ -83,30 +70,20 @@ class _SavedModel(BaseModel):
     profiles: dict[str, Profile] = {}
     likeness: Likeness | None = None
     adaptation: Adaptation | None = None
+    fitted_columns: tuple[str, ...] = ()
 
 
 def require_saveable(model: Model, *, allow_memorising: bool) -> None:
     if model.memorises and not allow_memorising:
-        raise InputError(
-            "This learner keeps training rows, so its model folder would hold patient data. Choose another learner, "
-            "or allow it: 'learner.allow_memorising: true' in a study file, or save(..., allow_memorising=True)."
-        )
+        raise InputError(MEMORISING)
 
 
 def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -> None:
     require_saveable(model, allow_memorising=allow_memorising)
-    with replacing_folder(
-        folder,
-        owned=[
-            MODEL_FILE,
-            CARD_FILE,
-            *(path.name for path in folder.glob("factor-*") if path.suffix in (".skops", ".json")),
-        ],
-    ) as fresh:
-        factors = [
-            _save_factor(factor, fresh / f"factor-{i}.skops")
-            for i, factor in enumerate(model.predictor.factors.values())
-        ]
+    earlier = [path.name for path in folder.glob("factor-*") if path.suffix in FACTOR_SUFFIXES]
+    with replacing_folder(folder, owned=[MODEL_FILE, CARD_FILE, *earlier]) as fresh:
+        fitted = model.predictor.factors.values()
+        factors = [save_factor(factor, fresh / f"factor-{i}") for i, factor in enumerate(fitted)]
         saved = _SavedModel(
             format=MODEL_FORMAT,
             written_by=f"ispec {version('ispec')}",
@@ -133,24 +110,10 @@ def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -
             profiles=dict(model.profiles),
             likeness=model.likeness,
             adaptation=model.adaptation,
+            fitted_columns=model.fitted_columns,
         )
         (fresh / MODEL_FILE).write_text(json.dumps(saved.model_dump(), indent=1, ensure_ascii=False), encoding="utf-8")
         (fresh / CARD_FILE).write_text(render_card(model), encoding="utf-8")
-
-
-def _save_factor(factor: Factor, path: Path) -> _SavedFactor:
-    names = [variable.name for variable in factor.inputs]
-    saved = _SavedFactor(variable=factor.variable.name, inputs=names, spread=factor.spread, separated=factor.separated)
-    if factor.coefficients is not None:
-        saved.coefficients = factor.coefficients.tolist()
-        return saved
-    if isinstance(factor.estimator, Blend):
-        path = path.with_suffix(".json")
-        path.write_text(json.dumps(factor.estimator.to_dict(), separators=(",", ":")), encoding="utf-8")
-    else:
-        save_estimator(factor.estimator, path)
-    saved.file, saved.sha256 = path.name, hashlib.sha256(path.read_bytes()).hexdigest()
-    return saved
 
 
 def read_model(folder: Path, *, trusted: Collection[str] = ()) -> Model:
@@ -181,7 +144,7 @@ def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Mode
     fitted_as = Estimand.from_dict(saved.fitted_as)
     by_term = {Conditional(factor.variable, frozenset(factor.inputs)): factor for factor in saved.factors}
     factors = {
-        term: _restore_factor(by_term[term], variables, folder, trusted)
+        term: restore_factor(by_term[term], variables, folder, trusted)
         for term in dict.fromkeys(fitted_as.formula.terms())
         if isinstance(term, Conditional)
     }
@@ -204,21 +167,6 @@ def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Mode
         profiles=saved.profiles,
         likeness=saved.likeness,
         adaptation=saved.adaptation,
+        fitted_columns=saved.fitted_columns,
         assurance=Assurance(saved.assurance, saved.assurance_evidence, saved.to_raise_assurance, saved.no_exact_model),
     )
-
-
-def _restore_factor(
-    saved: _SavedFactor, variables: dict[str, Variable], folder: Path, trusted: Collection[str]
-) -> Factor:
-    variable, inputs = variables[saved.variable], tuple(variables[name] for name in saved.inputs)
-    width = sum(other.width for other in inputs)
-    if saved.file is None:
-        coefficients = np.array(saved.coefficients, dtype=float).reshape(width + 1, variable.width)
-        return Factor(variable, inputs, coefficients, spread=saved.spread, separated=saved.separated)
-    if hashlib.sha256((folder / saved.file).read_bytes()).hexdigest() != saved.sha256:
-        raise ValueError(f"{saved.file} is not the file that was saved")
-    if saved.file.endswith(".json"):
-        blend = Blend.from_dict(json.loads((folder / saved.file).read_bytes()), width)
-        return Factor(variable, inputs, estimator=blend, spread=saved.spread)
-    return Factor(variable, inputs, estimator=load_estimator(folder / saved.file, width, trusted), spread=saved.spread)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -19,10 +20,12 @@ from ispec_tasks.cohort.reading.formats import open_source
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.source import MemorySource, Source
 from ispec_tasks.cohort.reading.table import Table
+from ispec_tasks.cohort.reading.text_files import TextSource
 from ispec_tasks.cohort.readings import plausible_range
 from ispec_tasks.cohort.stays import Purpose, read_stays
 from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.files import file_in_memory
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.study.checking import validate
@@ -31,7 +34,7 @@ from ispec_tasks.study.schema import Columns, Feature, FileForm, Study, Target
 
 __all__ = ["NewRows", "Rows", "changed_definitions", "read_for_checking", "read_rows"]
 
-Rows: TypeAlias = Path | pd.DataFrame
+Rows: TypeAlias = Path | pd.DataFrame | bytes  # bytes are the contents of a CSV file
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,10 +81,40 @@ def read_rows(
     needed = () if may_lack_inputs else model.input_names
     if isinstance(rows, Path) and is_study_file(rows):
         return _read_study(model, load_study(rows, overrides), purpose, names, needed)
-    settings = _table_settings(model, names)
+    study, problems = _table_study(model, names, overrides), Problems()
+    with _opened(rows, study, problems) as source:
+        is_ordered = not isinstance(rows, Path) and purpose is Purpose.SCORE and not every_feature
+        study = _fitted_to(source, study, model, needed, with_ids=not is_ordered)
+        if isinstance(rows, pd.DataFrame) and needed:
+            found = [name for name, own in study.features.items() if any(map(source.find, (name, *own.sources)))]
+            model.require_inputs([*dict.fromkeys([*source.columns, *found])])
+        has_ids = study.data.stay is not None or study.data.patient is not None
+        table = Table([source], problems, keep_blank_rows=purpose is Purpose.SCORE and not has_ids)
+        # In Python a label such as 'N/A' is a level like any other, so a model that was fitted there keeps it.
+        levels = {} if model.columns else {variable.name: variable.levels for variable in model.inputs}
+        stays = read_stays(table, study, purpose, problems, levels)
+    problems.raise_if_any()
+    return Extract(study, purpose, stays, {}, tuple(problems.warnings))
+
+
+def _table_study(model: Model, names: Sequence[str], overrides: Sequence[str]) -> Study:
+    """A table has a column for each feature."""
+    columns, features = _columns_of(model), {name: _feature_for(model, name, stated=None) for name in names}
+    settings: dict[str, Any] = {
+        "data": {"table": "table", "missing": columns.missing, "unreadable": columns.unreadable},
+        "target": columns.target.model_dump() | {"type": "binary" if model.is_binary else "continuous"},
+        "site": columns.site and columns.site.model_dump(),
+        "subgroups": dict(columns.subgroups),
+    }
+    if not overrides:
+        return validate(Study, settings, source="").model_copy(update={"features": features})
+    settings["features"] = {name: feature.model_dump(exclude_defaults=True) for name, feature in features.items()}
     apply_overrides(settings, overrides)
-    study, problems = validate(Study, settings, source="").with_columns_applied(), Problems()
-    source = _open(rows, study, problems)
+    return validate(Study, settings, source="").with_columns_applied()
+
+
+def _fitted_to(source: Source, study: Study, model: Model, needed: Sequence[str], *, with_ids: bool) -> Study:
+    """Rows in memory are told apart by their order, and need no ids."""
     # The study's identifiers are optional in a table: they are used if they are there.
     columns = _columns_of(model)
     ids = {role: name for role in ("stay", "patient") if (name := getattr(columns, role)) and source.find(name)}
@@ -91,26 +124,27 @@ def read_rows(
         for name, feature in study.features.items()
         if name in needed or any(map(source.find, (name, *feature.sources)))
     }
-    if isinstance(rows, pd.DataFrame) and purpose is Purpose.SCORE and not every_feature:
-        ids = {}  # a frame's rows are told apart by their order
-    study = study.model_copy(update={"data": study.data.model_copy(update=ids), "features": present})
-    table = Table([source], problems, keep_blank_rows=purpose is Purpose.SCORE and not ids)
-    stays = read_stays(table, study, purpose, problems)
-    problems.raise_if_any()
-    return Extract(study, purpose, stays, {}, tuple(problems.warnings))
+    data = study.data.model_copy(update=ids if with_ids else {})
+    return study.model_copy(update={"data": data, "features": present})
 
 
-def _open(rows: Rows, study: Study, problems: Problems) -> Source:
+@contextlib.contextmanager
+def _opened(rows: Rows, study: Study, problems: Problems) -> Iterator[Source]:
+    expected = [name for key, feature in study.features.items() for name in (key, *feature.sources)]
+    expected.append(study.target.column)
     if isinstance(rows, pd.DataFrame):
         arrays = [_as_arrow(column) for _, column in rows.items()]
-        return MemorySource("The table", pa.table(arrays, names=list(map(str, rows.columns))), FileForm())
-    require_exists(rows)
-    expected = [name for key, feature in study.features.items() for name in (key, *feature.sources)]
-    return open_source(rows, rows.parent, study.data, [*expected, study.target.column], problems)
+        yield MemorySource("The table", pa.table(arrays, names=list(map(str, rows.columns))), FileForm())
+    elif isinstance(rows, bytes):
+        with file_in_memory(rows) as path:
+            yield TextSource(path, "The table", study.data, expected, problems)
+    else:
+        require_exists(rows)
+        yield open_source(rows, rows.parent, study.data, expected, problems)
 
 
 def _as_arrow(column: pd.Series) -> pa.Array:
-    if pd.api.types.is_integer_dtype(column) or column.dtype.kind == "M":
+    if pd.api.types.is_integer_dtype(column) or column.dtype.kind in "Mb":
         return pa.array(column)
     if pd.api.types.is_numeric_dtype(column):
         return pa.array(column.to_numpy(dtype=float, na_value=np.nan), from_pandas=True)
@@ -139,18 +173,6 @@ def _columns_of(model: Model) -> Columns:
     is_labelled = model.is_binary and model.classes not in ((0, 1), (False, True))
     target = Target(column=model.estimand.target, event=(label_of(model.classes[1]),) if is_labelled else ())
     return Columns.model_validate({"target": target, "site": model.site})
-
-
-def _table_settings(model: Model, names: Sequence[str]) -> dict[str, Any]:
-    """A table has a column for each feature."""
-    columns = _columns_of(model)
-    return {
-        "data": {"table": "table", "missing": columns.missing, "unreadable": columns.unreadable},
-        "target": columns.target.model_dump() | {"type": "binary" if model.is_binary else "continuous"},
-        "site": columns.site and columns.site.model_dump(),
-        "features": {name: _feature_for(model, name, stated=None).model_dump(exclude_defaults=True) for name in names},
-        "subgroups": dict(columns.subgroups),
-    }
 
 
 def _feature_for(model: Model, name: str, stated: Feature | None) -> Feature:

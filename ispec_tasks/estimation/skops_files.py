@@ -6,6 +6,9 @@ below and those that the caller names are loaded.
 
 from __future__ import annotations
 
+import io
+import json
+import zipfile
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -13,9 +16,10 @@ from typing import Any
 import numpy as np
 
 from ispec_tasks.common.errors import InputError, listed
+from ispec_tasks.estimation.copying import Contents
 from ispec_tasks.estimation.memorising import parts_of
 
-__all__ = ["load_estimator", "save_estimator"]
+__all__ = ["UntrustedTypes", "load_estimator", "read_contents", "save_estimator", "saving_version"]
 
 _TREE = "sklearn.tree._tree.Tree"
 _BOOSTED_TREE = "sklearn.ensemble._hist_gradient_boosting.predictor.TreePredictor"
@@ -33,7 +37,9 @@ _TRUSTED = frozenset({
     "sklearn.gaussian_process.kernels.RBF",
     "sklearn.neural_network._stochastic_optimizers.AdamOptimizer",
     "sklearn.neural_network._stochastic_optimizers.SGDOptimizer",
+    "sklearn.metrics._dist_metrics.ChebyshevDistance64",
     "sklearn.metrics._dist_metrics.EuclideanDistance64",
+    "sklearn.metrics._dist_metrics.MinkowskiDistance64",
     "sklearn.metrics._dist_metrics.ManhattanDistance64",
     "sklearn.neighbors._ball_tree.BallTree",
     "sklearn.neighbors._kd_tree.KDTree",
@@ -41,15 +47,51 @@ _TRUSTED = frozenset({
 })  # fmt: skip
 
 
+class UntrustedTypes(InputError):
+    types = ""
+
+
 def save_estimator(estimator: Any, path: Path) -> None:
     import skops.io
+    from skops.io.exceptions import UnsupportedTypeException
 
     try:
         skops.io.dump(estimator, path)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, RecursionError, UnsupportedTypeException) as error:
+        reason = "it refers to itself." if isinstance(error, RecursionError) else error
         raise InputError(
-            f"{type(estimator).__name__} cannot be saved without pickle: {error} Choose another learner."
+            f"{type(estimator).__name__} cannot be saved without pickle: {reason} Choose other parameters, or "
+            "another learner."
         ) from None
+
+
+def read_contents(path: Path) -> Any:
+    """The file's numbers, lists and attributes. No class is imported, and nothing of the file's is run."""
+    with zipfile.ZipFile(path) as archive:
+
+        def decode(node: dict[str, Any]) -> Any:
+            content = node.get("content")
+            match node["__loader__"]:
+                case "JsonNode":
+                    return json.loads(node["content"])
+                case "NdArrayNode" if node["type"] == "numpy":
+                    return np.load(io.BytesIO(archive.read(node["file"])), allow_pickle=False)
+                case "ListNode" | "TupleNode":
+                    return [decode(item) for item in node["content"]]
+                case "DictNode":
+                    return {key: decode(item) for key, item in node["content"].items()}
+                case "ObjectNode" | "TreeNode":
+                    attributes = decode(content) if content else {}
+                    attributes = attributes if isinstance(attributes, dict) else {}
+                    return Contents(node["__module__"], node["__class__"], attributes)
+            return None
+
+        return decode(json.loads(archive.read("schema.json")))
+
+
+def saving_version(contents: Any) -> str | None:
+    """Of scikit-learn, which writes it into every estimator."""
+    return getattr(contents, "_sklearn_version", None)
 
 
 def load_estimator(path: Path, n_inputs: int, trusted: Collection[str]) -> Any:
@@ -57,10 +99,12 @@ def load_estimator(path: Path, n_inputs: int, trusted: Collection[str]) -> Any:
 
     needed = skops.io.get_untrusted_types(file=path)
     if unknown := [name for name in needed if name not in _TRUSTED and name not in trusted]:
-        raise InputError(
+        error = UntrustedTypes(
             f"'{path}' needs the types {listed(unknown)}, which ispec does not trust. If you know where the model "
             "came from, name them in load_model(..., trusted=[...]) or with --trust."
         )
+        error.types = listed(unknown)
+        raise error
     estimator = skops.io.load(path, trusted=needed)
     if not _trees_are_sound(estimator, n_inputs):
         raise InputError(f"'{path}' holds a damaged tree. Train or copy the model again.")

@@ -5,6 +5,6 @@ from prefect.cache_policies import NO_CACHE
 
 from ispec_tasks.estimation import explanation, training
 
-learn_graph = task(name="learn the graph", cache_policy=NO_CACHE)(training.learn_graph)
-fit_model = task(name="fit the model", cache_policy=NO_CACHE)(training.fit_model)
-explain_model = task(name="explain the model", cache_policy=NO_CACHE)(explanation.explain_model)
+learn_graph = task(name="learn the graph", cache_policy=NO_CACHE, persist_result=False)(training.learn_graph)
+fit_model = task(name="fit the model", cache_policy=NO_CACHE, persist_result=False)(training.fit_model)
+explain_model = task(name="explain the model", cache_policy=NO_CACHE, persist_result=False)(explanation.explain_model)

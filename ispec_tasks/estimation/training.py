@@ -90,6 +90,8 @@ def choose(
 
 def fit_model(cohort: Cohort, pag: PAG, estimand: Estimand, recipe: Recipe) -> Model:
     preprocessor, data = cohort.preprocess()
+    if cohort.weights is not None:
+        data = replace(data, weights=cohort.weights / cohort.weights.mean())
     predictor = Fitter(data, recipe.learner).fit(estimand)
     model = Model.assemble(predictor, estimand, pag, recipe.knowledge, preprocessor, data)
     inputs, profiles = model.estimand.inputs, profile_columns(cohort, cohort.features)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
@@ -79,6 +79,15 @@ class Decision:
     @property
     def answer(self) -> Answer:
         return all_of(check.answer for check in self.checks)
+
+    @property
+    def objections(self) -> list[Check]:
+        return [check for check in self.checks if check.answer is not Answer.PASS]
+
+    def held_back(self, why: str) -> Decision:
+        """For a reason outside the comparison, such as a champion that cannot be opened."""
+        check = Check(Question.COMPARABLE, Answer.CANNOT_TELL, why)
+        return replace(self, promote=False, reasons=(*self.reasons, str(check)), checks=(*self.checks, check))
 
 
 def decide(challenger: Model, champion: Champion | None, holdout: Holdout, settings: GateSettings) -> Decision:

@@ -28,30 +28,50 @@ from ispec_tasks.report.study_template import write_study_template
 from ispec_tasks.report.summary import headline_figures, summarise
 from ispec_tasks.transfer.site_summary import SUMMARY_FILE, summarise_evaluation
 
-__all__ = ["RUN_FILES", "write_discovery", "write_external", "write_run", "write_simulation"]
+__all__ = [
+    "RUN_ENTRIES",
+    "RUN_FILES",
+    "VERSION_FILE",
+    "fill_run_folder",
+    "place_of_run",
+    "write_discovery",
+    "write_external",
+    "write_run",
+    "write_simulation",
+]
 
 _GRAPH_FILES = ("pag.txt", "pag.dot", "pag.png", "shifts.csv", "edges.csv", "quality.json", "report.html")
 RUN_FILES = (*_GRAPH_FILES, "summary.json", "metrics.csv", "subgroups.csv", "headline.json")
 _NOTHING_STABLE, _HELD_BACK = "nothing-stable", "held-back"
+VERSION_FILE = "version.json"  # which version in the registry a retraining's folder holds
+RUN_ENTRIES = (*RUN_FILES, VERSION_FILE, MODEL_FOLDER, RECOMMENDED, _NOTHING_STABLE, _HELD_BACK)
 
 
 def write_run(results: Results, out: Path) -> Path:
-    """Returns the folder that was written: `out`, or one inside it if `out` has a model that must stay."""
+    """Returns the folder that was written."""
+    place = place_of_run(results, out)
+    with replacing_folder(place, owned=RUN_ENTRIES) as folder:
+        fill_run_folder(results, folder)
+    return place
+
+
+def place_of_run(results: Results, out: Path) -> Path:
+    """`out`, or a folder inside it if `out` has a model that must stay."""
     if results.decision is not None and not results.decision.promote:
-        out /= _HELD_BACK
-    elif results.model is None and (out / MODEL_FOLDER).exists():
-        out /= _NOTHING_STABLE
-    with replacing_folder(out, owned=[*RUN_FILES, MODEL_FOLDER, RECOMMENDED, _NOTHING_STABLE, _HELD_BACK]) as folder:
-        _write_graph_files(results, folder)
-        _write_json(summarise(results), folder / "summary.json")
-        if results.model is not None and results.evaluation is not None:
-            write_csv(results.evaluation.metrics.to_frame(), folder / "metrics.csv")
-            _write_json(headline_figures(results.evaluation.metrics), folder / "headline.json")
-            write_subgroups(results.evaluation.subgroups, folder)
-            for name in results.names_to_save:
-                model, place = with_card(results, name), folder / results.folder_of(name)
-                write_model(model, place, allow_memorising=results.study.learner.allow_memorising)
-    return out
+        return out / _HELD_BACK
+    return out / _NOTHING_STABLE if results.model is None and (out / MODEL_FOLDER).exists() else out
+
+
+def fill_run_folder(results: Results, folder: Path) -> None:
+    _write_graph_files(results, folder)
+    _write_json(summarise(results), folder / "summary.json")
+    if results.model is not None and results.evaluation is not None:
+        write_csv(results.evaluation.metrics.to_frame(), folder / "metrics.csv")
+        _write_json(headline_figures(results.evaluation.metrics), folder / "headline.json")
+        write_subgroups(results.evaluation.subgroups, folder)
+        for name in results.names_to_save:
+            model, place = with_card(results, name), folder / results.folder_of(name)
+            write_model(model, place, allow_memorising=results.study.learner.allow_memorising)
 
 
 def write_discovery(results: Results, out: Path) -> Path | None:

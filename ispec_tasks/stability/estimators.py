@@ -19,16 +19,17 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
+from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.frames import as_numbers, tidy_frame
-from ispec_tasks.cohort.quality.findings import DataQualityWarning, Finding, Harm, as_finding
+from ispec_tasks.cohort.quality.findings import warn_of
 from ispec_tasks.cohort.quality.screening import screen_cohort
 from ispec_tasks.common.errors import InputError, NoStableDistribution, require_known
-from ispec_tasks.common.regression import Floats
+from ispec_tasks.common.regression import Floats, Integers
 from ispec_tasks.discovery.knowledge import Knowledge
-from ispec_tasks.estimation.learner import learner_from_object
+from ispec_tasks.estimation.array_columns import name_columns
+from ispec_tasks.estimation.learner import learner_from_object, weight_parameter
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.estimation.model_folder import read_model, write_model
 from ispec_tasks.estimation.recipe import Recipe
@@ -37,6 +38,7 @@ from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.identify import identify, keep_given_features
 from ispec_tasks.identification.spec import as_nodes, declare_spec
+from ispec_tasks.stability.arguments import as_frame, is_unnamed, read_patients, with_weights
 from ispec_tasks.stability.selection import Selection, StabilityStage
 from ispec_tasks.study.checking import checked
 from ispec_tasks.study.schema import DiscoverySettings, LearnerSettings, SearchSettings
@@ -46,6 +48,9 @@ __all__ = ["ISpecClassifier", "ISpecRegressor", "as_estimator", "load_model"]
 
 class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
     _is_binary: ClassVar[bool]
+    _is_loaded = False
+    # With metadata routing on, both then arrive unasked.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True, "sample_weight": True}
 
     def __init__(
         self,
@@ -65,6 +70,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         budget: int = 1_024,
         children: str = "auto",
         random_state: int | None = 0,
+        patient: str | None = None,
     ) -> None:
         self.estimator = estimator
         self.mutable = mutable
@@ -81,20 +87,27 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         self.budget = budget
         self.children = children
         self.random_state = random_state
+        self.patient = patient
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
         """`groups` identifies patients, so that validation keeps each patient's rows on one side.
 
         Raises NoStableDistribution, with advice, if nothing is stable, and NotIdentifiable if `given` is not.
         """
-        frame = _as_frame(X)
+        frame = as_frame(X)
         outcomes, classes = self._read_target(y, len(frame))
-        cohort = self._as_cohort(frame, outcomes, self._target_name(y, frame), groups)
+        fitted_columns = tuple(frame.columns)
+        frame, patients = read_patients(frame, self.patient, groups)
+        cohort = self._as_cohort(frame, outcomes, self._target_name(y, frame), patients)
+        if sample_weight is not None:
+            cohort = with_weights(cohort, sample_weight)
         recipe = self._recipe()
         recipe.check(cohort)
+        if cohort.weights is not None and recipe.learner.estimator is not None and not recipe.learner.is_auto:
+            weight_parameter(recipe.learner.estimator)  # refuses before the search
         cohort, self.findings_ = screen_cohort(cohort, habits=recipe.declared)
         cohort = cohort.take(~np.isnan(cohort.outcomes))
-        _report(self.findings_)
+        warn_of(self.findings_, stacklevel=2)
         graph = learn_graph(cohort, recipe)
         self.notes_ = list(graph.pag.notes)
         stage = StabilityStage(cohort, graph, recipe)
@@ -107,15 +120,11 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         self.reach_ = dict(sorted(selection.chances.items()))
         self.notes_ += selection.notes
         model = fit_model(cohort, graph.pag, estimand, recipe)
-        self._adopt(replace(model, classes=classes, assurance=selection.assurance))
+        self._adopt(replace(model, classes=classes, assurance=selection.assurance, fitted_columns=fitted_columns))
         for note in model.notes:
             self._warn(note)
         if self.assurance_ == "refuted":
             self._warn(" ".join([str(selection.assurance), *self.evidence_, *selection.assurance.to_raise]))
-        self.n_features_in_ = frame.shape[1]
-        self._columns = list(frame.columns)
-        if isinstance(X, pd.DataFrame):
-            self.feature_names_in_ = np.array(self._columns, dtype=object)
         return self
 
     def save(self, folder: str | os.PathLike[str], *, allow_memorising: bool = False) -> None:
@@ -151,15 +160,12 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         unmatched = [node for node in nodes if node not in frame and self.pag is not None and node != self.pag.site]
         return unmatched[0] if len(unmatched) == 1 else "y"
 
-    def _as_cohort(self, frame: pd.DataFrame, outcomes: Floats, target: str, groups: Any) -> Cohort:
+    def _as_cohort(self, frame: pd.DataFrame, outcomes: Floats, target: str, patients: Integers) -> Cohort:
         if target in frame:
             raise InputError(f"X has a column '{target}', which is the target's name. Drop it from X.")
         site = self.site
         if site is None and isinstance(self.pag, PAG) and self.pag.site in frame:
             site = self.pag.site
-        patients = (
-            np.arange(len(frame)) if groups is None else pd.factorize(np.asarray(groups), use_na_sentinel=False)[0]
-        )
         whole = pd.concat([frame, pd.Series(outcomes, name=target)], axis=1)
         return Cohort(tidy_frame(whole, site), target, site, self._is_binary, patients)
 
@@ -211,25 +217,20 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         self.given_ = sorted(model.estimand.given.intersection(model.estimand.inputs))
         if self._is_binary:
             self.classes_ = np.array(model.classes)
+        if model.fitted_columns:
+            self.n_features_in_ = len(model.fitted_columns)
+        if not is_unnamed(model.fitted_columns):
+            self.feature_names_in_ = np.array(model.fitted_columns, dtype=object)
 
     def _predict_mean(self, X: Any) -> Floats:
         check_is_fitted(self)
-        frame = _as_frame(X)
-        if not isinstance(X, pd.DataFrame):
-            if frame.shape[1] != len(self._columns):
-                raise InputError(
-                    f"X has {frame.shape[1]} features, but {type(self).__name__} is expecting {len(self._columns)} "
-                    "features as input. Pass a DataFrame to match columns by name."
-                )
-            frame.columns = self._columns
-        if self.model_.columns is None:
-            predictions, findings = self.model_.predict_and_inspect(frame)
-            _report(findings)
-            return predictions
         from ispec_tasks.estimation.scoring import score_rows  # late, because pandera is slow to import
 
+        frame = as_frame(X)
+        if not isinstance(X, pd.DataFrame):
+            frame.columns = name_columns(frame.shape[1], self.model_, type(self).__name__, is_loaded=self._is_loaded)
         scored = score_rows(self.model_, frame)
-        _report(map(as_finding, scored.warnings))
+        warn_of(scored.warnings, stacklevel=3)
         return np.asarray(scored.table["prediction"], dtype=float)
 
 
@@ -280,20 +281,6 @@ def as_estimator(model: Model) -> ISpecClassifier | ISpecRegressor:
     kind = ISpecClassifier if model.is_binary else ISpecRegressor
     estimator = kind(mutable=sorted(model.estimand.mutable), site=model.site, pag=model.pag, knowledge=model.knowledge)
     estimator._adopt(model)
-    estimator._columns = list(model.input_names)
+    estimator._is_loaded = True
     estimator.notes_ = model.notes
     return estimator
-
-
-def _report(findings: Iterable[Finding]) -> None:
-    for finding in findings:
-        if finding.harm is not Harm.NONE:
-            warnings.warn(DataQualityWarning(finding.cause), stacklevel=4)
-
-
-def _as_frame(X: Any) -> pd.DataFrame:
-    """An array's columns are named x0, x1 and so on, as scikit-learn names them."""
-    if isinstance(X, pd.DataFrame):
-        return X.rename(columns=str).reset_index(drop=True)
-    array = check_array(X, dtype=None, ensure_all_finite=False)
-    return pd.DataFrame(array, columns=[f"x{i}" for i in range(array.shape[1])])

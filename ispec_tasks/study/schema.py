@@ -255,15 +255,24 @@ class GateSettings(Settings):
     max_champion_decline: float = 0.1
 
 
+class NotifySettings(Settings):
+    webhook: Annotated[str, Field(pattern=r"^https?://\S+$")] | None = None
+    block: Annotated[str, Field(pattern=r"^[\w-]+/[\w-]+$")] | None = None
+
+
 class RetrainingSettings(Settings):
     model: Annotated[str, Field(pattern=r"^[\w-]+$")] | None = None
     dvc_pull: bool = False
+    dvc_pull_minutes: Annotated[float, Field(gt=0)] = 60
+    max_hours: Annotated[float, Field(gt=0)] = 12
+    notify: NotifySettings = NotifySettings()
     gate: GateSettings = GateSettings()
 
 
 class ComputeSettings(Settings):
     dask: Text | None = None
     workers: Annotated[int, Field(ge=1)] | None = None
+    wait_seconds: Annotated[float, Field(gt=0)] = 45
 
 
 class Study(Settings):

@@ -11,10 +11,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-import mlflow
 import psutil
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param
+from mlflow.exceptions import MlflowException
 
 from ispec_tasks.common.errors import TrackingUnavailable
 from ispec_tasks.estimation.model_folder import CARD_FILE
@@ -27,12 +27,14 @@ from ispec_tasks.report.summary import describe_estimand
 from ispec_tasks.stability.selection import Selection
 from ispec_tasks.study.schema import Study
 from ispec_tasks.tracking.logged_model import log_model
-from ispec_tasks.tracking.store import connect, experiment_id, run_link
+from ispec_tasks.tracking.store import connect, experiment_id, is_absent, run_link
+from ispec_tasks.tracking.versions import GateTag
 
-__all__ = ["TrackedRun", "end_run", "log_results", "start_run"]
+__all__ = ["TrackedRun", "end_run", "log_results", "settle_run", "start_run"]
 
 _MAX_SITES_LOGGED = 12  # metrics.csv has every site
 _PROCESS_TAG = "ispec.process"
+_CLOCK_SECONDS = 60  # by which a corrected clock may move the start of a process
 
 
 @dataclass(frozen=True)
@@ -55,23 +57,51 @@ def start_run(study: Study, provenance: Mapping[str, str]) -> TrackedRun:
             _PROCESS_TAG: f"{socket.gethostname()} {os.getpid()}",
         }
         name = f"{study.name} (simulated)" if study.simulated else study.name
-        return TrackedRun(experiment, client.create_run(experiment, tags=tags, run_name=name).info.run_id)
+        return TrackedRun(experiment, client.create_run(experiment, tags=tags, run_name=name[:240]).info.run_id)
 
 
 def end_run(run: TrackedRun, status: str, reason: str = "") -> None:
     """Best effort: this is called on the way out of a failure, which must stay the error that the user sees."""
-    with contextlib.suppress(TrackingUnavailable), connect() as client:
+    with contextlib.suppress(TrackingUnavailable), connect(patience=0) as client:
+        if "gate" in client.get_run(run.run_id).data.tags:
+            return  # its version is registered, whatever went wrong afterwards
         if reason:
             client.set_tag(run.run_id, "failure", reason[:1000])
         client.set_terminated(run.run_id, status)
+
+
+def settle_run(client: MlflowClient, run_id: str, outcome: GateTag) -> None:
+    """A retraining's run says what the gate decided only once the registry does."""
+    try:
+        run = client.get_run(run_id)
+    except MlflowException as error:
+        if is_absent(error):
+            return
+        raise
+    if run.info.lifecycle_stage != "active":
+        return
+    if outcome is not GateTag.ABANDONED:
+        client.set_tag(run_id, "gate", outcome.value)
+        client.set_terminated(run_id)
+    elif run.info.status == "RUNNING":
+        client.set_terminated(run_id, "KILLED")
 
 
 def _close_abandoned_runs(client: MlflowClient, experiment: str) -> None:
     """A run that was killed outright could not say so."""
     for run in client.search_runs([experiment], "attributes.status = 'RUNNING'"):
         host, _, pid = run.data.tags.get(_PROCESS_TAG, "").rpartition(" ")
-        if host == socket.gethostname() and not psutil.pid_exists(int(pid)):
+        if host == socket.gethostname() and not _was_running(int(pid), run.info.start_time / 1000):
             client.set_terminated(run.info.run_id, "KILLED")
+
+
+def _was_running(pid: int, moment: float) -> bool:
+    """Whether the process is alive, and is not a later one with the same number."""
+    try:
+        process = psutil.Process(pid)
+        return process.status() != psutil.STATUS_ZOMBIE and process.create_time() < moment + _CLOCK_SECONDS
+    except psutil.Error:
+        return False
 
 
 def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
@@ -91,7 +121,6 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
         if results.changes:
             client.log_text(run.run_id, "\n".join(results.changes), "changes.txt")
         if results.decision is not None:
-            client.set_tag(run.run_id, "gate", "promoted" if results.decision.promote else "held back")
             client.log_text(run.run_id, "\n".join(results.decision.reasons), "gate.txt")
         if results.model is None:
             return None
@@ -108,19 +137,24 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
                 **results.provenance,
                 "mlflow.parentRunId": run.run_id,
                 "simulated": str(results.study.simulated).lower(),
+                _PROCESS_TAG: f"{socket.gethostname()} {os.getpid()}",
             }
             if isinstance(choice := results.lineup.choices.get(model), Selection) and choice.result.best:
                 tags["assurance"] = choice.assurance.level
             child = client.create_run(run.experiment, tags=tags, run_name=model).info.run_id
             _log_model_figures(client, child, results, model, slugs)
             client.set_terminated(child)
-        with mlflow.start_run(run.run_id):
-            return log_model(saved, folder / MODEL_FOLDER)
+        model_uri = log_model(saved, folder / MODEL_FOLDER, run.run_id)
+        if results.decision is None:
+            client.set_terminated(run.run_id)
+        return model_uri
 
 
 def _study_for_the_record(study: Study) -> dict[str, object]:
-    """Enough to repeat the run. The holdout's key stays secret."""
-    return study.model_dump(mode="json", exclude_defaults=True, exclude={"retraining": {"gate": {"holdout_key"}}})
+    """Enough to repeat the run. The holdout's key and the webhook stay secret."""
+    return study.model_dump(
+        mode="json", exclude_defaults=True, exclude={"retraining": {"gate": {"holdout_key"}, "notify": True}}
+    )
 
 
 def _log_model_figures(
@@ -153,7 +187,9 @@ def _log_model_figures(
         else []
     )
     metrics = [Metric(name, row.value, now, 0) for row in rows if (name := _metric_name(row, slugs))]
-    client.log_batch(run_id, metrics, [Param(key, str(value)[:6000]) for key, value in params.items()])
+    client.log_batch(
+        run_id, metrics, [Param(key, str(value)[:6000]) for key, value in params.items()], synchronous=True
+    )
     if estimand is not None:
         client.log_dict(run_id, describe_estimand(estimand), "estimand.json")
 

@@ -4,56 +4,77 @@ from __future__ import annotations
 
 import contextlib
 import os
-import re
+import sqlite3
 from collections.abc import Iterator
-from pathlib import Path
+from itertools import count
 
 import mlflow
 from filelock import FileLock
 from mlflow import MlflowClient
+from mlflow.entities import Experiment
 from mlflow.exceptions import MlflowException
 from sqlalchemy.exc import SQLAlchemyError
 
 from ispec_tasks.common.errors import TrackingUnavailable
-from ispec_tasks.common.home import home
+from ispec_tasks.common.progress import log
+from ispec_tasks.tracking.addresses import (
+    artifact_root,
+    database_file,
+    embedded_folder,
+    is_server,
+    registry_uri,
+    store_uri,
+    without_password,
+)
+from ispec_tasks.tracking.probing import wait_for_answer
+from ispec_tasks.tracking.relocation import follow_move, local_path
 
-__all__ = ["UI_PORT", "connect", "experiment_id", "is_absent", "run_link", "store_uri"]
+__all__ = ["UI_PORT", "connect", "experiment_id", "experiments_of", "is_absent", "run_link", "store_uri"]
 
 UI_PORT = 5000
-
-
-def _embedded_folder() -> Path:
-    return home() / "mlflow"
-
-
-def _embedded_uri() -> str:
-    return f"sqlite:///{_embedded_folder() / 'mlflow.db'}"
-
-
-def store_uri() -> str:
-    return os.environ.get("MLFLOW_TRACKING_URI") or _embedded_uri()
-
-
-def _without_password(text: str) -> str:
-    return re.sub(r"://[^/\s]*@", "://", text)
+_PATIENCE = 30.0  # seconds, in which a server can restart
+_SECONDS_TO_CREATE = 300  # the tables of a new database, on a busy machine
+_LONGEST_NAME = 240  # MLflow's limit is 256 on some databases
 
 
 @contextlib.contextmanager
-def connect() -> Iterator[MlflowClient]:
+def connect(patience: float = _PATIENCE) -> Iterator[MlflowClient]:
     """A client. Whatever goes wrong with the store inside the block becomes TrackingUnavailable."""
-    uri = store_uri()
+    uri = os.environ.get("MLFLOW_TRACKING_URI", "")
     try:
-        _embedded_folder().mkdir(parents=True, exist_ok=True)
+        uri = store_uri()
+        yield _open(uri, patience)
+    except (MlflowException, SQLAlchemyError, sqlite3.Error, OSError) as error:
+        reason = "no connection" if "Max retries" in str(error) else (str(error) or "no reason").splitlines()[0][:200]
+        message = f"The MLflow store at {uri} could not be used ({reason})."
+        raise TrackingUnavailable(without_password(message)) from None
+
+
+def _open(uri: str, patience: float) -> MlflowClient:
+    try:
+        for address in dict.fromkeys([uri, registry_uri()]):
+            wait_for_answer(address, patience)
+        embedded_folder().mkdir(parents=True, exist_ok=True)
         # The first client creates the tables, and two runs must not both do that.
-        with FileLock(_embedded_folder() / "creating.lock"):
-            mlflow.set_tracking_uri(uri)
-            client = MlflowClient(uri, uri)
-        yield client
-    except (MlflowException, SQLAlchemyError, OSError) as error:
-        reason = "no connection" if "Max retries" in str(error) else str(error).splitlines()[0][:200]
-        raise TrackingUnavailable(
-            _without_password(f"The MLflow store at {uri} could not be used ({reason}).")
-        ) from None
+        with FileLock(embedded_folder() / "creating.lock", timeout=_SECONDS_TO_CREATE):
+            _make_default(uri)
+            client = MlflowClient(uri, registry_uri())
+    except ImportError as error:
+        package = {"psycopg2": "psycopg2-binary", "MySQLdb": "mysqlclient"}.get(str(error.name), error.name)
+        raise MlflowException(f"its driver is missing: pip install {package}") from None
+    if (database := database_file(uri)) is not None and database.exists():
+        follow_move(database)
+    return client
+
+
+def _make_default(uri: str) -> None:
+    """Parts of MLflow ignore the client's address. Setting its default also sets the variable, which is the user's."""
+    before = os.environ.get("MLFLOW_TRACKING_URI")
+    mlflow.set_tracking_uri(uri)
+    if before is None:
+        os.environ.pop("MLFLOW_TRACKING_URI", None)
+    else:
+        os.environ["MLFLOW_TRACKING_URI"] = before
 
 
 def is_absent(error: MlflowException) -> bool:
@@ -61,25 +82,62 @@ def is_absent(error: MlflowException) -> bool:
     return error.error_code in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
 
 
+def _names_for(study: str) -> Iterator[str]:
+    yield study[:_LONGEST_NAME]
+    yield from (f"{study[:_LONGEST_NAME]} #{number}" for number in count(2))
+
+
+def experiments_of(client: MlflowClient, study: str) -> list[Experiment]:
+    """Those that were deleted too."""
+    found = []
+    for name in _names_for(study):
+        if (experiment := client.get_experiment_by_name(name)) is None:
+            break
+        found.append(experiment)
+    return found
+
+
 def experiment_id(client: MlflowClient, name: str) -> str:
-    experiment = client.get_experiment_by_name(name)
-    if experiment is None:
-        # A database would otherwise put artifacts under whichever folder we happen to run in.
-        location = (
-            None if store_uri().startswith(("http", "databricks")) else (_embedded_folder() / "artifacts").as_uri()
+    """A deleted experiment stays deleted, with its runs, and the study goes on in 'NAME #2'."""
+    names = _names_for(name)
+    while True:
+        own_name = next(names)
+        experiment = client.get_experiment_by_name(own_name) or _create_experiment(client, own_name)
+        if _is_usable(experiment):
+            return str(experiment.experiment_id)
+
+
+def _create_experiment(client: MlflowClient, name: str) -> Experiment:
+    is_shared_database = not is_server(store_uri()) and "://" in store_uri() and database_file(store_uri()) is None
+    if is_shared_database and not os.environ.get("ISPEC_ARTIFACTS"):
+        log.warning(
+            "Warning: the store is a database with no server, so its models go to your own ISPEC_HOME. If others use "
+            "it, set ISPEC_ARTIFACTS to a folder that all can reach, or run an MLflow server."
         )
-        try:
-            return client.create_experiment(name, artifact_location=location)
-        except MlflowException:
-            if (experiment := client.get_experiment_by_name(name)) is None:  # unless another run just made it
-                raise
+    try:
+        return client.get_experiment(client.create_experiment(name, artifact_location=artifact_root()))
+    except MlflowException:
+        if (experiment := client.get_experiment_by_name(name)) is None:  # unless another run just made it
+            raise
+        return experiment
+
+
+def _is_usable(experiment: Experiment) -> bool:
     if experiment.lifecycle_stage == "deleted":
-        client.restore_experiment(experiment.experiment_id)
-    return str(experiment.experiment_id)
+        return False
+    own, wanted = experiment.artifact_location, artifact_root()
+    folder = local_path(own)
+    if wanted is None or own == wanted or folder is None:
+        return True
+    # MLflow's own first experiment writes into whichever folder we happen to run in.
+    if str(experiment.experiment_id) == "0":
+        return False
+    is_someones_home = folder.parts[-2:] == ("mlflow", "artifacts") and folder != embedded_folder() / "artifacts"
+    return not is_someones_home
 
 
 def run_link(experiment: str, run_id: str) -> str:
     """For a store without a server, where `ispec ui` shows the run."""
     uri = store_uri()
-    server = _without_password(uri).rstrip("/") if uri.startswith("http") else f"http://127.0.0.1:{UI_PORT}"
+    server = without_password(uri).rstrip("/") if uri.startswith("http") else f"http://127.0.0.1:{UI_PORT}"
     return f"{server}/#/experiments/{experiment}/runs/{run_id}"

@@ -38,9 +38,9 @@ def test_a_saved_model_predicts_as_it_did(tmp_path, name):
     model.save(tmp_path / "model")
     loaded = load_model(tmp_path / "model")
 
-    assert {path.suffix for path in (tmp_path / "model").iterdir()} <= {".json", ".skops", ".md"}
+    assert {path.suffix for path in (tmp_path / "model").iterdir()} <= {".json", ".npz", ".skops", ".md"}
     assert (loaded.estimand_, loaded.pag_, list(loaded.classes_)) == (model.estimand_, model.pag_, ["alive", "dead"])
-    np.testing.assert_array_equal(loaded.predict_proba(X), model.predict_proba(X))
+    np.testing.assert_allclose(loaded.predict_proba(X), model.predict_proba(X), atol=1e-12)
 
 
 def test_an_estimand_with_a_sum_is_saved_whole(tmp_path, rng):
@@ -68,7 +68,7 @@ def test_a_type_is_not_trusted_because_the_file_lists_it(tmp_path):
 
 
 def test_a_tree_that_points_outside_itself_is_refused(tmp_path):
-    model = ISpecClassifier(named("DecisionTreeClassifier", max_depth=2)).fit(X, Y)
+    model = ISpecClassifier(named("ExtraTreeClassifier", max_depth=2)).fit(X, Y)
     model.save(tmp_path)
     (factor,) = model.model_.predictor.factors.values()
     factor.estimator.tree_.children_left[0] = 10**6

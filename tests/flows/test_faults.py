@@ -132,3 +132,32 @@ def test_a_dask_cluster_gives_the_same_metrics(study, undisturbed, shell, kills_
         printed, _ = running.communicate(timeout=400)
     assert running.returncode == 0, printed
     assert (shell.folder / "out/metrics.csv").read_bytes() == undisturbed
+
+
+@pytest.mark.parametrize("lost", ["every worker from the start", "the workers", "the scheduler"])
+def test_a_cluster_that_cannot_work_ends_the_run_with_a_message(study, shell, lost):
+    address = f"tcp://127.0.0.1:{(port := free_port())}"
+    on_loopback = "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"
+    settings = "--set", f"compute.dask={address}", "--set", "compute.wait_seconds=3"
+    with contextlib.ExitStack() as stack:
+        scheduler = stack.enter_context(shell.serving("dask", "scheduler", "--port", port, *on_loopback))
+        client = stack.enter_context(Client(address, timeout=120))
+        if lost != "every worker from the start":
+            worker = stack.enter_context(shell.serving("dask", "worker", address, "--no-nanny", *on_loopback))
+            client.wait_for_workers(1, timeout=120)
+        running = stack.enter_context(shell.started("ispec", "run", study, *settings, "--out", "out"))
+        if lost != "every worker from the start":
+            wait_for(lambda: any(client.processing().values()), "the worker to be busy")
+            client.close()
+            (scheduler if lost == "the scheduler" else worker).kill()
+        printed, _ = running.communicate(timeout=200)
+    assert (running.returncode, "Traceback" in printed) == (1, False), printed
+    assert ("was lost" if lost == "the scheduler" else "has had no workers") in printed
+
+
+def test_a_local_worker_that_is_killed_ends_the_run_with_a_message(study, shell):
+    with shell.started("ispec", "run", study, "--out", "out") as running:
+        read_until(running, "Evaluating")
+        next(child for child in psutil.Process(running.pid).children() if "LokyProcess" in str(child.cmdline())).kill()
+        printed, _ = running.communicate(timeout=200)
+    assert (running.returncode, "Traceback" in printed, "was killed" in printed) == (1, False, True), printed

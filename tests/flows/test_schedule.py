@@ -1,10 +1,16 @@
+import json
 import signal
+import time
+from datetime import timedelta
 
 import psutil
 import pytest
 
+from ispec_flows.journal import Journal, Schedule
 from ispec_flows.servers import free_port
-from tests.support.services import REPOSITORY, is_gone, read_until, wait_for
+from ispec_flows.timetable import Timetable, now
+from ispec_tasks.study.loading import load_study
+from tests.support.services import is_gone, read_until, receiver, wait_for
 from tests.support.tables import clinic, write_clinic_study
 
 pytestmark = pytest.mark.slow
@@ -38,12 +44,69 @@ def test_a_schedule_fires_by_itself_and_ctrl_c_leaves_nothing(terminal, rng):
     assert "Version 1 is the first champion" in shell.run("ispec", "rollback", "scheduled", code=2).stderr
 
 
-def test_prefect_yaml_deploys_to_a_worker(connected):
-    write_clinic_study(connected.folder, name="worked")
-    (connected.folder / "prefect.yaml").write_text((REPOSITORY / "prefect.yaml").read_text())
-    shell = connected.with_settings(PREFECT_HOME=str(connected.folder / "prefect"))
-    shell.run("prefect", "--no-prompt", "work-pool", "create", "ispec", "--type", "process")
-    shell.run("prefect", "--no-prompt", "deploy", "--all")
-    shell.run("prefect", "deployment", "run", "ispec-retrain/nightly", "-p", "study=study.yaml", "-p", "out=out")
-    shell.run("prefect", "worker", "start", "--pool", "ispec", "--run-once")
-    assert (shell.folder / "out/model/model.json").is_file()
+def status(shell, code=0):
+    return json.loads(shell.run("ispec", "status", "study.yaml", "--json", code=code).stdout)
+
+
+def test_a_schedule_that_is_killed_in_mid_run_makes_that_run_up_once(terminal):
+    shell = terminal.with_settings(ISPEC_HOME=str(terminal.folder / "home"))
+    write_clinic_study(shell.folder, name="killed")
+    command = "ispec", "schedule", "study.yaml", "--port", free_port(), "--cron"
+
+    with shell.started(*command, "* * * * * */10") as serving:
+        read_until(serving, "Learning the graph")
+        family = psutil.Process(serving.pid).children(recursive=True)
+        serving.kill()
+        wait_for(lambda: all(map(is_gone, family)), "everything to stop", seconds=30)
+    time.sleep(10)
+    health = status(shell, code=6)
+    assert ([run["outcome"] for run in health["runs"]], bool(health["overdue"])) == (["interrupted"], True)
+
+    with shell.started(*command, "0 2 29 2 *") as serving:
+        read_until(serving, "Version 1 of 'killed' is the champion")
+        wait_for(lambda: status(shell)["runs"][-1]["outcome"] == "promoted", "the run to end")
+        health = status(shell)
+    assert [run["outcome"] for run in health["runs"]] == ["interrupted", "promoted"]
+    assert health["next_run"][4:16] == "-02-29T02:00"
+
+    assert "has died" in status(shell, code=6)["problems"][0]
+    shell.run("ispec", "unschedule", "study.yaml")
+    assert status(shell)["schedule"] is None
+
+
+def test_missed_nights_are_on_record_and_one_run_makes_up_for_them(connected, own_home):
+    study = load_study(write_clinic_study(connected.folder, name="missed"))
+    with Journal(study).editing() as record:
+        record.schedule = Schedule(timetable=Timetable("0 2 * * *"), served_until=now() - timedelta(days=3))
+    assert len(status(connected, code=6)["overdue"]) == 3
+
+    with receiver() as (address, notices):
+        shell = connected.with_settings(ISPEC_WEBHOOK=address)
+        with shell.started("ispec", "schedule", "study.yaml", "--cron", "0 2 * * *") as serving:
+            assert "3 runs, from" in read_until(serving, "is the champion")
+            wait_for(lambda: Journal(study).read().schedule.run_id is None, "the run to end")
+            time.sleep(7)
+            assert [run["outcome"] for run in status(shell)["runs"]] == ["missed", "promoted"]
+    assert [json.loads(notice)["event"] for notice in notices] == ["missed", "promoted"]
+
+
+def test_stopping_either_of_two_copies_leaves_the_other_at_work(connected, own_home):
+    write_clinic_study(connected.folder, name="twice")
+    command = "ispec", "schedule", "study.yaml", "--cron", "* * * * * */20"
+    with connected.started(*command) as first:
+        read_until(first, "Prefect shows")
+        with connected.started(*command) as second, connected.started(*command) as third:
+            for copy in (second, third):
+                read_until(copy, "takes over")
+            second.terminate()
+            second.communicate(timeout=60)
+            read_until(first, "Skipped")
+            first.terminate()
+            read_until(third, "Skipped")
+
+
+def test_a_run_that_hangs_is_stopped_and_reported(connected, own_home):
+    study = load_study(write_clinic_study(connected.folder, name="hung", retraining={"max_hours": 0.0001}))
+    with connected.started("ispec", "schedule", "study.yaml", "--cron", "* * * * * */10") as serving:
+        read_until(serving, "It was stopped after")
+        wait_for(lambda: any("max_hours" in run.reason for run in Journal(study).read().runs), "the record")

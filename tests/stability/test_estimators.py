@@ -38,6 +38,8 @@ SCIKIT_LEARN_CHECKS = [
     for kind in (ISpecClassifier, ISpecRegressor)
     for estimator, check in estimator_checks_generator(kind())
     if "array_api" not in (name := getattr(check, "func", check).__name__)
+    # A row of weight 2 is still one patient to the tests of stability, and two copies of it would not be.
+    and "sample_weight_equivalence" not in name
 ]
 
 

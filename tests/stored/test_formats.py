@@ -1,6 +1,10 @@
 """What users stored with an earlier release opens whole. The files are simulated, and are never rewritten."""
 
+import gzip
 import importlib
+import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +13,9 @@ import pytest
 
 from ispec_tasks import PAG, load_model
 from ispec_tasks._moved_modules import MOVED
+from ispec_tasks.estimation.portable import PortableLearner
 from ispec_tasks.study.loading import load_study
+from tests.support.tables import clinic
 
 FORMAT_1 = Path(__file__).parent / "format-1"
 
@@ -33,3 +39,35 @@ def test_a_format_1_model_was_never_checked_and_stays_so_when_saved_again(tmp_pa
 @pytest.mark.parametrize(("old", "new"), MOVED.items())
 def test_a_released_import_path_gives_the_module_that_moved(old, new):
     assert importlib.import_module(old) is importlib.import_module(new)
+
+
+@pytest.mark.parametrize("name", ["gradient_boosting", "random_forest", "LogisticRegression"])
+def test_a_format_1_learner_opens_without_its_library(name):
+    rows = pd.read_csv(FORMAT_1 / "learners/predictions.csv")
+    model = load_model(FORMAT_1 / "learners" / name)
+    np.testing.assert_allclose(model.predict_proba(rows)[:, 1], rows[name], atol=1e-12)
+    assert [type(factor.estimator) for factor in model.model_.predictor.factors.values()] == [PortableLearner]
+
+
+def test_a_format_1_model_of_an_array_takes_its_columns_in_order():
+    slopes = load_model(FORMAT_1 / "learners/array").predict(np.eye(12))  # it was fitted on x0 + 2 x1 + ... + 12 x11
+    np.testing.assert_allclose(slopes, np.arange(1, 13), atol=0.3)
+
+
+@pytest.mark.slow
+def test_a_format_1_store_opens_elsewhere_and_its_champion_is_still_the_bar(ispec, prefect_api, tmp_path, monkeypatch):
+    store = shutil.copytree(FORMAT_1 / "store", tmp_path / "home/mlflow")
+    with closing(sqlite3.connect(store / "mlflow.db")) as database:
+        database.executescript(gzip.decompress((store / "mlflow.sql.gz").read_bytes()).decode())
+    monkeypatch.setenv("ISPEC_HOME", str(tmp_path / "home"))
+    shutil.copy(store / "study.yaml", "study.yaml")
+    clinic(6000).to_csv("clinic.csv", index=False)
+
+    assert "version 1 of '_'" in ispec("status", "study.yaml")
+    ispec("predict", "models:/_@champion", "clinic.csv")
+    retrained = ispec("retrain", "study.yaml", "--out", "out")
+    assert "against the champion" in retrained
+    assert "Version 2 of '_' is the champion" in retrained
+    ispec("rollback", "study.yaml")
+    assert load_model("out").assurance_ == "unchecked"
+    assert "Version 1 of '再入院'" in ispec("retrain", "study.yaml", "--set", "name=再入院")

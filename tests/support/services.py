@@ -1,9 +1,13 @@
 """Real servers and real commands, on loopback, all stopped again."""
 
 import contextlib
+import http.client
+import http.server
 import os
+import shutil
 import subprocess
 import sys
+import threading
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,7 +15,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from ispec_flows.servers import prefect_server
+from ispec_flows.servers import free_port, prefect_server
 
 REPOSITORY = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent
@@ -42,6 +46,7 @@ class Shell:
     @property
     def environment(self):
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(("PREFECT_", "MLFLOW_"))}
+        inherited["HOME"] = os.environ["ISPEC_HOME"]  # which has no Prefect profiles
         return inherited | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "PYTHONUNBUFFERED": "1"} | self.settings
 
     def with_settings(self, **settings):
@@ -72,9 +77,7 @@ class Shell:
                 yield process
             finally:
                 if process.poll() is None:
-                    for member in [*psutil.Process(process.pid).children(recursive=True), process]:
-                        with contextlib.suppress(psutil.NoSuchProcess):
-                            member.kill()
+                    kill_family(process)
 
 
 def read_until(process, text):
@@ -127,3 +130,75 @@ def ispec(tmp_path, monkeypatch, capsys):
 
     yield call
     log.handlers[:] = [handler for handler in log.handlers if handler.name != "terminal"]
+
+
+def ask(port, path, body=None, content_type="application/json", status=200):
+    """The answer's text, or None while nothing answers."""
+    with contextlib.suppress(OSError), contextlib.closing(http.client.HTTPConnection("127.0.0.1", port, 30)) as link:
+        link.request("GET" if body is None else "POST", path, body, {"Content-Type": content_type})
+        response = link.getresponse()
+        text = response.read().decode()
+        assert response.status == status, text
+        return text or "empty"
+
+
+@contextlib.contextmanager
+def tracking_server(shell, port, database="sqlite:///server.db"):
+    command = "mlflow", "server", "--backend-store-uri", database, "--artifacts-destination", "artifacts"
+    light = shell.with_settings(MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false")
+    with light.serving(*command, "--host", "127.0.0.1", "--port", port, "--workers", 1) as process:
+        wait_for(lambda: ask(port, "/health"), "the tracking server")
+        yield process
+
+
+@contextlib.contextmanager
+def model_server(shell, uri):
+    """Yields its port."""
+    serve = "mlflow", "models", "serve", "-m", uri, "--env-manager", "local"
+    with shell.serving(*serve, "--host", "127.0.0.1", "--port", port := free_port()):
+        wait_for(lambda: ask(port, "/ping"), "the model server")
+        yield port
+
+
+@contextlib.contextmanager
+def receiver(status=200):
+    """A webhook, or a proxy, on loopback. Yields its address and the list of the bodies that it gets."""
+    bodies = []
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_POST(self):
+            bodies.append(self.rfile.read(int(self.headers.get("Content-Length", 0))).decode())
+            self.send_response(status)
+            self.end_headers()
+
+        do_GET = do_CONNECT = do_POST
+
+        def log_message(self, *arguments):
+            pass
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}", bodies
+        finally:
+            server.shutdown()
+
+
+def kill_family(process):
+    for member in [*psutil.Process(process.pid).children(recursive=True), process]:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            member.kill()
+
+
+@pytest.fixture
+def own_home(tmp_path, monkeypatch):
+    """With a store of its own, which is a copy since a new one takes seconds."""
+    from ispec_tasks.tracking.store import connect
+
+    template = Path(os.environ["ISPEC_HOME"], "template")
+    if not template.exists():
+        monkeypatch.setenv("ISPEC_HOME", str(template))
+        with connect():
+            pass
+    monkeypatch.setenv("ISPEC_HOME", str(home := shutil.copytree(template, tmp_path / "home")))
+    return home

@@ -1,78 +1,17 @@
-"""MLflow as a separate process: the tracking server, the served model and the user interface."""
+"""MLflow as a separate process: the tracking server and the user interface."""
 
-import contextlib
-import http.client
-import json
 import re
 import signal
 
-import numpy as np
-import pandas as pd
 import psutil
 import pytest
 from mlflow import MlflowClient
 
 from ispec_flows.servers import free_port
-from tests.support.services import is_gone, read_until, wait_for
-from tests.support.tables import clinic, write_clinic_study
+from tests.support.services import ask, is_gone, read_until, tracking_server, wait_for
+from tests.support.tables import write_clinic_study
 
 pytestmark = pytest.mark.slow
-
-
-def ask(port, path, body=None, content_type="application/json"):
-    """The answer's text, or None while nothing answers."""
-    with contextlib.suppress(OSError), contextlib.closing(http.client.HTTPConnection("127.0.0.1", port, 30)) as link:
-        link.request("GET" if body is None else "POST", path, body, {"Content-Type": content_type})
-        response = link.getresponse()
-        text = response.read().decode()
-        assert response.status == 200, text
-        return text or "empty"
-
-
-@contextlib.contextmanager
-def tracking_server(shell, port):
-    command = "mlflow", "server", "--backend-store-uri", "sqlite:///server.db", "--artifacts-destination", "artifacts"
-    light = shell.with_settings(MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false")
-    with light.serving(*command, "--host", "127.0.0.1", "--port", port, "--workers", 1):
-        wait_for(lambda: ask(port, "/health"), "the tracking server")
-        yield
-
-
-def test_the_served_model_answers_as_predict_does(connected, rng):
-    def table(n_rows, seed):
-        rows = clinic(n_rows, seed, sites=[1, 2, 3])
-        return rows.assign(diabetic=rng.choice(["yes", "no"], n_rows), ward=rng.integers(1, 4, n_rows))
-
-    features = [
-        "age",
-        {"lactate": {"range": [0, 30]}},
-        "admission",
-        "diabetic",
-        {"ward": {"type": "category"}},
-        "lab_time",
-    ]
-    write_clinic_study(connected.folder, table(3000, 0), name="served", features=features)
-    rows = table(40, 1).drop(columns="died")
-    rows.loc[0, "lactate"], rows.loc[1, "admission"], rows.loc[2, "admission"] = 999, None, "airlift"
-    rows.to_csv(connected.folder / "new.csv", index=False)
-    connected.run("ispec", "retrain", "study.yaml")
-    connected.run("ispec", "predict", "models:/served@champion", "new.csv", "--out", "p.csv")
-    expected = pd.read_csv(connected.folder / "p.csv")["prediction"]
-
-    port = free_port()
-    store = connected.with_settings(
-        MLFLOW_TRACKING_URI=f"sqlite:///{connected.environment['ISPEC_HOME']}/mlflow/mlflow.db"
-    )
-    serve = "mlflow", "models", "serve", "-m", "models:/served@champion", "--env-manager", "local"
-    with store.serving(*serve, "--host", "127.0.0.1", "--port", port):
-        wait_for(lambda: ask(port, "/ping"), "the model server")
-        requests = [
-            (json.dumps({"dataframe_records": json.loads(rows.to_json(orient="records"))}), "application/json"),
-            (json.dumps({"dataframe_split": json.loads(rows.to_json(orient="split"))}), "application/json"),
-            (rows.to_csv(index=False), "text/csv"),
-        ]
-        for request in requests:
-            np.testing.assert_allclose(json.loads(ask(port, "/invocations", *request))["predictions"], expected)
 
 
 def test_a_separate_server_is_used_retried_and_survived(connected):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+import warnings
 from collections.abc import Iterable
 from enum import StrEnum
 from typing import Any
@@ -17,6 +18,7 @@ __all__ = [
     "findings_as_json",
     "remedy_for",
     "setting_line",
+    "warn_of",
     "worst_first",
 ]
 
@@ -134,3 +136,10 @@ def setting_line(key: str, value: object) -> str:
 
 def remedy_for(column: str, setting: str, value: object) -> str:
     return setting_line(f"columns.{column}.{setting}", value)
+
+
+def warn_of(findings: Iterable[str], *, stacklevel: int) -> None:
+    """For a caller in Python. A note on how something was read is no warning."""
+    for finding in map(as_finding, findings):
+        if finding.harm is not Harm.NONE:
+            warnings.warn(DataQualityWarning(finding.cause), stacklevel=stacklevel + 1)

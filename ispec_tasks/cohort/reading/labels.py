@@ -65,8 +65,13 @@ def _without_zero_decimals(label: str) -> str:
     return whole if mark and whole.lstrip("-").isdigit() and set(decimals) == {"0"} else label
 
 
-def parse_labels(text: pa.Array, missing: Collection[str] = (), names: Mapping[str, str] | None = None) -> pd.Series:
-    """A category. Of the spellings of one label, the most common stands for all. `names` renames labels."""
+def parse_labels(
+    text: pa.Array, missing: Collection[str] = (), names: Mapping[str, str] | None = None, kept: Collection[str] = ()
+) -> pd.Series:
+    """A category. Of the spellings of one label, the most common stands for all.
+
+    `names` renames labels, and those in `kept` stay as they are.
+    """
     codes, cells = distinct(text)
     counts = np.bincount(codes[codes >= 0], minlength=len(cells)).tolist()
     spellings: Counter[str] = Counter()
@@ -78,7 +83,8 @@ def parse_labels(text: pa.Array, missing: Collection[str] = (), names: Mapping[s
     is_signed = any(key.startswith("+") for key in chosen)  # then "-" is a test result
     chosen |= dict.fromkeys({*MISSING_LABELS - ({"-", "--"} if is_signed else set()), *map(label_key, missing)})
     chosen |= {label_key(code): name for code, name in (names or {}).items()}
-    return category_from(codes, [chosen[label_key(cell)] for cell in cells], like=pd.Series(codes))
+    labels = [cell if cell in kept and cell not in missing else chosen[label_key(cell)] for cell in cells]
+    return category_from(codes, labels, like=pd.Series(codes))
 
 
 def flag_of(label: str) -> float | None:

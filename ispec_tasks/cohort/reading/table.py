@@ -69,8 +69,10 @@ class RawColumn:
             pa.types.is_string(piece.cells.type) or pa.types.is_large_string(piece.cells.type) for piece in self.pieces
         )
 
-    def labels(self, missing: Collection[str] = (), names: Mapping[str, str] | None = None) -> pd.Series:
-        return parse_labels(self.text(), missing, names).rename(self.name)
+    def labels(
+        self, missing: Collection[str] = (), names: Mapping[str, str] | None = None, kept: Collection[str] = ()
+    ) -> pd.Series:
+        return parse_labels(self.text(), missing, names, kept).rename(self.name)
 
     def identifiers(self) -> pd.Series:
         return pd.Series(parse_identifiers(self.text()).dictionary_decode(), dtype="str", name=self.name)

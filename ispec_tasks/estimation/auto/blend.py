@@ -37,7 +37,7 @@ class Trees:
     value: Floats
 
     def __call__(self, inputs: Floats) -> Floats:
-        total = np.zeros(len(inputs))
+        total = np.zeros((len(inputs), *self.value.shape[1:]))
         is_branch = self.left != np.arange(len(self.left))
         thresholds = np.where(is_branch, self.threshold, np.inf)
         step = max(1, _CELLS_PER_CHUNK // max(len(self.roots), 1))
@@ -47,7 +47,7 @@ class Trees:
             nodes = np.broadcast_to(self.roots, (len(rows), len(self.roots)))
             while is_branch.take(nodes).any():
                 nodes = self.left.take(nodes) + (rows.take(offsets + self.column.take(nodes)) > thresholds.take(nodes))
-            total[start : start + step] = self.value.take(nodes).sum(axis=1)
+            total[start : start + step] = self.value.take(nodes, axis=0).sum(axis=1)
         return total
 
     def require_sound(self, n_inputs: int) -> None:

@@ -62,7 +62,9 @@ class Boosting:
             "verbosity": -1,
         }
         base = np.full(len(problem), problem.base)
-        self._rows = _lightgbm().Dataset(problem.inputs, problem.outcome, init_score=base, params=self._settings)
+        self._rows = _lightgbm().Dataset(
+            problem.inputs, problem.outcome, weight=problem.weights, init_score=base, params=self._settings
+        )
 
     def tune(self, fold: Mask) -> tuple[Floats, int]:
         """The scores of the fold's rows from the other rows, after the number of rounds that suits them best."""
@@ -99,7 +101,9 @@ class Boosting:
     def _subset(self, rows: Mask) -> Any:
         part = self._problem.take(rows)
         base = np.full(len(part), self._problem.base)
-        return _lightgbm().Dataset(part.inputs, part.outcome, self._rows, init_score=base, params=self._settings)
+        return _lightgbm().Dataset(
+            part.inputs, part.outcome, self._rows, weight=part.weights, init_score=base, params=self._settings
+        )
 
     def _predict(self, booster: Any, rows: Mask) -> Floats:
         return np.asarray(booster.predict(self._problem.inputs[rows], raw_score=True, num_threads=1))

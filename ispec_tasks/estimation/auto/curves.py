@@ -84,7 +84,8 @@ def fit_ridge(design: Floats, problem: Problem, penalty: float, start: Floats | 
     if not problem.is_binary:
         return ridge_path(design, problem, np.zeros(design.shape[1]), [penalty])[:, 0]
     first = None if start is None else start[:, None]
-    fit = fit_logistic(design, problem.outcome.astype(np.intp), ridge=penalty, start=first, tolerance=0.05)
+    classes = problem.outcome.astype(np.intp)
+    fit = fit_logistic(design, classes, ridge=penalty, start=first, repeats=problem.weights, tolerance=0.05)
     return fit.coefficients[:, 0]
 
 

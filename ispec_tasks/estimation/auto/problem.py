@@ -24,12 +24,19 @@ class Problem:
     is_binary: bool
     sites: Integers
     patients: Integers
+    weights: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.outcome)
 
     def take(self, rows: Mask) -> Problem:
-        return Problem(self.inputs[rows], self.outcome[rows], self.is_binary, self.sites[rows], self.patients[rows])
+        weights = None if self.weights is None else self.weights[rows]
+        return Problem(
+            self.inputs[rows], self.outcome[rows], self.is_binary, self.sites[rows], self.patients[rows], weights
+        )
+
+    def weighted(self, values: Floats) -> Floats:
+        return values if self.weights is None else values * self.weights
 
     @property
     def n_scarce(self) -> int:
@@ -39,20 +46,21 @@ class Problem:
     @property
     def base(self) -> float:
         """The score of a model that knows nothing."""
-        mean = (self.outcome.sum() + 0.5 * self.is_binary) / (len(self) + self.is_binary)
+        total = len(self) if self.weights is None else self.weights.sum()
+        mean = (self.weighted(self.outcome).sum() + 0.5 * self.is_binary) / (total + self.is_binary)
         return float(special.logit(mean) if self.is_binary else mean)
 
     def losses(self, scores: Floats) -> Floats:
         if self.is_binary:
-            return np.asarray(np.logaddexp(0, scores) - self.outcome * scores)
-        return (self.outcome - scores) ** 2 / 2
+            return self.weighted(np.logaddexp(0, scores) - self.outcome * scores)
+        return self.weighted((self.outcome - scores) ** 2 / 2)
 
     def gradients(self, scores: Floats) -> tuple[Floats, Floats]:
         """Each row's residual and weight."""
         if not self.is_binary:
-            return self.outcome - scores, np.ones(len(self))
+            return self.weighted(self.outcome - scores), self.weighted(np.ones(len(self)))
         risks = special.expit(scores)
-        return self.outcome - risks, np.maximum(risks * (1 - risks), 1e-9)
+        return self.weighted(self.outcome - risks), self.weighted(np.maximum(risks * (1 - risks), 1e-9))
 
     def levelled(self, scores: Floats) -> Floats:
         """With each site's level put right, since no choice of settings can know a new site's."""

@@ -40,18 +40,26 @@ class _Choice:
 
 
 def fit_blend(
-    inputs: Floats, outcome: Floats | Integers, sites: Integers, patients: Integers, *, has_classes: bool, seed: int
+    inputs: Floats,
+    outcome: Floats | Integers,
+    sites: Integers,
+    patients: Integers,
+    *,
+    has_classes: bool,
+    seed: int,
+    weights: Floats | None = None,
 ) -> tuple[Blend, float]:
     """The learner, and for a continuous outcome the spread of its errors on rows that it had not seen."""
     if not has_classes:
         centre, scale = float(outcome.mean()), float(outcome.std())
         score, spread = _fit_score(
-            Problem(inputs, (outcome - centre) / scale, False, sites, patients), seed, centre, scale
+            Problem(inputs, (outcome - centre) / scale, False, sites, patients, weights), seed, centre, scale
         )
         return Blend((score,), np.zeros(0, dtype=np.intp)), spread * scale
     classes = np.unique(outcome).astype(np.intp)
     problems = [
-        Problem(inputs, (outcome > k).astype(float), True, sites, patients).take(outcome >= k) for k in classes[:-1]
+        Problem(inputs, (outcome > k).astype(float), True, sites, patients, weights).take(outcome >= k)
+        for k in classes[:-1]
     ]
     return Blend(tuple(_fit_score(problem, seed)[0] for problem in problems), classes), 1.0
 

@@ -1,0 +1,65 @@
+"""status and prune: how a study's retraining is doing, and freeing what it no longer needs."""
+
+from __future__ import annotations
+
+import textwrap
+from datetime import timedelta
+from pathlib import Path
+
+from ispec_flows.health import Health, describe_age, examine
+from ispec_tasks.study.loading import load_study
+from ispec_tasks.tracking import pruning
+from ispec_tasks.tracking.versions import registered_name
+
+__all__ = ["prune", "status"]
+
+_NEEDS_ATTENTION, _STORE_UNREACHABLE = 6, 4
+_TIME = "%Y-%m-%d %H:%M %Z"
+
+
+def status(source: Path, overrides: list[str], max_age_hours: float | None, *, as_json: bool) -> int:
+    """Returns the exit code."""
+    health = examine(load_study(source, overrides), max_age_hours)
+    if as_json:
+        print(health.model_dump_json(indent=2))
+    else:
+        _print_health(health)
+    if not health.is_store_reachable:
+        return _STORE_UNREACHABLE
+    return _NEEDS_ATTENTION if health.problems else 0
+
+
+def _print_health(health: Health) -> None:
+    print(f"'{health.study}' {'needs attention.' if health.problems else 'is in good health.'}")
+    for problem in health.problems:
+        print(f"  {problem}")
+    if (champion := health.champion) is not None:
+        age = describe_age(timedelta(hours=champion.age_hours))
+        print(f"\nChampion:  version {champion.version} of '{health.model}', {age} old ({champion.trained:{_TIME}})")
+        print(f"Assurance: {champion.assurance or 'unknown'}")
+    else:
+        print(f"\nChampion:  {'none' if health.is_store_reachable else 'unknown'}")
+    state = "running" if health.is_schedule_running else "not running"
+    print(f"Schedule:  {f'{health.schedule}, {state}' if health.schedule else 'none in this ISPEC_HOME'}")
+    if health.next_run is not None:
+        print(f"Next run:  {health.next_run:{_TIME}}")
+    print("\nLast runs, the latest first:" if health.runs else "\nIt has never been retrained.")
+    for entry in reversed(health.runs):
+        opening = f"  {entry.started:{_TIME}}  {entry.outcome:<11}  "
+        reason = textwrap.shorten(entry.reason, 400, placeholder=" …")
+        lines = textwrap.wrap(reason, 120, initial_indent=opening, subsequent_indent=" " * len(opening))
+        print("\n".join(lines) or opening.rstrip())
+
+
+def prune(source: Path, overrides: list[str], days: float, champions: int, *, apply: bool) -> None:
+    study = load_study(source, overrides)
+    name = registered_name(study)
+    pruned = pruning.prune(study.name, name, days=days, champions=champions, apply=apply)
+    counts = f"{len(pruned.versions):,} versions of '{name}' and {len(pruned.runs):,} runs, older than {days:g} days"
+    print(f"{'Removed' if apply else 'This would remove'} {counts}. {len(pruned.kept_versions):,} versions stay.")
+    if pruned.versions:
+        print(textwrap.fill(f"Versions: {', '.join(pruned.versions)}", 120))
+    if pruned.runs or pruned.versions:
+        print(
+            "Their files are gone. 'mlflow gc' frees their records." if apply else "Add --yes to remove them for good."
+        )

@@ -1,0 +1,111 @@
+"""Free a study's old runs and versions. Whatever the gate or a rollback may need is kept."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from mlflow import MlflowClient
+from mlflow.entities import Run
+from mlflow.entities.model_registry import ModelVersion
+from mlflow.exceptions import MlflowException
+from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+
+from ispec_tasks.tracking.addresses import store_uri
+from ispec_tasks.tracking.locking import changing
+from ispec_tasks.tracking.store import connect, experiments_of, is_absent
+from ispec_tasks.tracking.versions import GateTag, former_champions, latest_first, standing_champion
+
+__all__ = ["Pruning", "prune"]
+
+_SECONDS_A_DAY = 86_400
+
+
+@dataclass(frozen=True)
+class Pruning:
+    versions: Sequence[str]
+    runs: Sequence[str]
+    kept_versions: Sequence[str]
+
+
+def prune(study: str, name: str, *, days: float, champions: int, apply: bool) -> Pruning:
+    """What is older than `days`, other than the champion, its milestones and that many former champions."""
+    cutoff = 1000 * (time.time() - days * _SECONDS_A_DAY)
+    with changing(name) if apply else contextlib.nullcontext(), connect() as client:
+        versions = list(latest_first(client, name))
+        needed = _needed(client, name, versions, champions)
+        old = [own for own in versions if own.creation_timestamp < cutoff and str(own.version) not in needed]
+        going = {str(own.version) for own in old}
+        in_use = {own.run_id for own in _every_version(client) if own.name != name or str(own.version) not in going}
+        runs = [
+            run
+            for run in _runs(client, study)
+            if run.info.start_time < cutoff
+            and run.info.status != "RUNNING"
+            and run.data.tags.get("mlflow.parentRunId", run.info.run_id) not in in_use
+        ]
+        if apply:
+            for version in old:
+                client.delete_model_version(name, str(version.version))
+            _delete_runs(client, runs)
+    kept = [str(own.version) for own in versions if str(own.version) not in going]
+    return Pruning([str(own.version) for own in old], [run.info.run_id for run in runs], kept)
+
+
+def _needed(client: MlflowClient, name: str, versions: Sequence[ModelVersion], n_former: int) -> set[str]:
+    if not versions:
+        return set()
+    decided = (own for own in versions if own.tags.get("gate") in (GateTag.PROMOTED, GateTag.HELD_BACK))
+    champion = standing_champion(client, name)
+    reigns = [*([champion] if champion else []), *former_champions(client, name)[: n_former + 1]]
+    # The last decision says whether anything has changed since.
+    needed = {str(own.version) for own in (*reigns, *islice(decided, 1))}
+    needed |= {number for own in reigns for number in own.tags.get("milestones", "").split()}
+    return needed | {str(number) for number in client.get_registered_model(name).aliases.values()}
+
+
+def _every_version(client: MlflowClient) -> Iterator[ModelVersion]:
+    """Of any model, since a run may have been registered under another name too."""
+    page = client.search_model_versions()
+    yield from page
+    while page.token:
+        yield from (page := client.search_model_versions(page_token=page.token))
+
+
+def _runs(client: MlflowClient, study: str) -> Iterator[Run]:
+    experiments = [own.experiment_id for own in experiments_of(client, study) if own.lifecycle_stage == "active"]
+    if not experiments:
+        return
+    page = client.search_runs(experiments)
+    yield from page
+    while page.token:
+        yield from (page := client.search_runs(experiments, page_token=page.token))
+
+
+def _delete_runs(client: MlflowClient, runs: Sequence[Run]) -> None:
+    """The files go first, so that a pruning that is cut off leaves none that no run points to."""
+    for run in runs:
+        outputs = client.get_run(run.info.run_id).outputs
+        for output in outputs.model_outputs if outputs else ():
+            with _unless_gone():
+                _delete_files(client.get_logged_model(output.model_id).artifact_location)
+                client.delete_logged_model(output.model_id)
+        _delete_files(run.info.artifact_uri)
+        client.delete_run(run.info.run_id)
+
+
+def _delete_files(location: str) -> None:
+    with _unless_gone():
+        get_artifact_repository(location, tracking_uri=store_uri()).delete_artifacts()  # type: ignore[no-untyped-call]
+
+
+@contextlib.contextmanager
+def _unless_gone() -> Iterator[None]:
+    try:
+        yield
+    except MlflowException as error:
+        if not is_absent(error):
+            raise

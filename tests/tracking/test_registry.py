@@ -1,0 +1,240 @@
+"""The registry through deletions, moves, odd names and interruptions, on real stores."""
+
+import json
+import shutil
+import socket
+import threading
+import time
+from pathlib import Path
+
+import mlflow
+import pytest
+
+from ispec_tasks import InputError, ISpecClassifier
+from ispec_tasks.common.errors import TrackingUnavailable
+from ispec_tasks.evaluation.gate import Decision
+from ispec_tasks.study.naming import folder_name, model_name, study_key
+from ispec_tasks.study.schema import Study
+from ispec_tasks.tracking import registry
+from ispec_tasks.tracking.addresses import store_uri
+from ispec_tasks.tracking.locking import changing
+from ispec_tasks.tracking.logged_model import fetch_model, log_model
+from ispec_tasks.tracking.pruning import prune
+from ispec_tasks.tracking.runs import start_run
+from ispec_tasks.tracking.store import connect
+from ispec_tasks.tracking.versions import registered_name
+from tests.support.tables import CLINIC_STUDY, clinic
+
+pytestmark = pytest.mark.usefixtures("own_home")
+
+
+def study(name):
+    return Study.model_validate(CLINIC_STUDY | {"name": name})
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    table, folder = clinic(300), tmp_path_factory.mktemp("model")
+    estimator = ISpecClassifier(mutable=[]).fit(table[["age"]], table["died"])
+    estimator.save(folder)
+    return estimator.model_, folder
+
+
+@pytest.fixture
+def add(saved):
+    def add_version(name="s", *, promote=True, step=registry.register):
+        run = start_run(study(name), {})
+        uri, decision = log_model(*saved, run.run_id), Decision(promote, (), 0.7)
+        return step(registered_name(study(name)), uri, run.run_id, decision, {"fingerprint": "same"})
+
+    return add_version
+
+
+def delete(version):
+    with connect() as client:
+        client.delete_model_version("s", version)
+
+
+def test_a_deleted_champion_gives_way_to_the_one_before(add, tmp_path):
+    add(), add(), add(promote=False), add()
+    delete("4")
+    assert (registry.find_champion("s").version, registry.is_unchanged("s", "other")) == ("2", False)
+    assert registry.recover("s", tmp_path / "out").restored == "2"
+    fetch_model("models:/s@champion")
+    delete("2"), delete("3")
+    assert not registry.is_unchanged("s", "same")
+    assert registry.roll_back("s") == (None, "1")
+
+
+def test_a_rollback_passes_over_a_deleted_version(add):
+    add(), add(), add()
+    delete("2")
+    assert registry.roll_back("s") == ("3", "1")
+    registry.promote("s", "3")
+    delete("1")
+    with pytest.raises(InputError, match="was deleted, and no earlier one is left"):
+        registry.roll_back("s")
+
+
+def test_a_deleted_experiment_stays_deleted(add):
+    add()
+    with connect() as client:
+        client.delete_experiment(first := client.get_experiment_by_name("s").experiment_id)
+        assert add() == "2"
+        assert client.search_runs([first]) == []
+    assert registry.roll_back("s") == ("2", "1")
+
+
+@pytest.mark.parametrize("carry", [shutil.move, shutil.copytree])
+@pytest.mark.parametrize("place", ["elsewhere", "50% of Zoë's #2?"])
+def test_a_store_that_was_moved_or_restored_keeps_its_models(add, own_home, monkeypatch, carry, place):
+    add(), add()
+    monkeypatch.setenv("ISPEC_HOME", str(carry(own_home, own_home.with_name(place))))
+    assert registry.roll_back("s") == ("2", "1")
+    assert add() == "3"
+    shutil.rmtree(own_home, ignore_errors=True)
+    assert registry.find_champion("s").version == "3"
+    mlflow.artifacts.download_artifacts("models:/s/1", tracking_uri=store_uri(), registry_uri=store_uri())
+    assert [path.name for path in own_home.parent.iterdir()] == [place]
+
+
+def test_a_store_without_its_files_says_so(add, own_home):
+    add()
+    shutil.rmtree(own_home / "mlflow/artifacts")
+    with pytest.raises(InputError, match="its files are not at"):
+        fetch_model("models:/s@champion")
+
+
+NAMES = [
+    "死亡率",
+    "再入院",
+    "मृत्यु",
+    "मृत्य",
+    "a b",
+    "a/b",
+    "a_b",
+    "A_B",
+    "❤",
+    "☠",
+    "..",
+    "Default",
+    "it's 5% @ICU",
+    "é" * 300,
+]
+
+
+def test_every_study_has_a_champion_of_its_own(add, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert [add(name) for name in NAMES] == ["1"] * len(NAMES)
+    for name in NAMES:
+        fetch_model(f"models:/{registered_name(study(name))}@champion")
+        assert Path("outputs", folder_name(study(name))).resolve().parent == tmp_path / "outputs"
+    assert len({study_key(study(name)) for name in NAMES}) == len(NAMES)
+    assert [model_name(study(name)) for name in ("a b", "死亡率")] == ["a_b", "死亡率"]
+    assert [path.name for path in tmp_path.iterdir()] == ["home"]
+
+
+@pytest.mark.parametrize(
+    ("promote", "outcome", "status"), [(True, "promoted", "FINISHED"), (False, "abandoned", "KILLED")]
+)
+def test_a_registration_that_was_cut_off_is_finished_or_abandoned(add, tmp_path, promote, outcome, status):
+    add()
+    add(promote=promote, step=registry.enter_version)
+    assert registry.recover("s", tmp_path / "out").promoted == ("2" if promote else None)
+    with connect() as client:
+        version = client.get_model_version("s", "2")
+        run = client.get_run(version.run_id)
+    assert (version.tags["gate"], run.info.status) == (outcome, status)
+    assert run.data.tags.get("gate") == (outcome if promote else None)
+    assert json.loads((tmp_path / "out/version.json").read_text())["version"] == registry.champion_number("s")
+
+
+def test_the_claim_of_another_machine_is_waited_for_unless_it_has_run_out(add):
+    add(), add()
+    with connect() as client:
+        client.set_registered_model_tag("s", "lock.dead.1", str(time.time() - 3600))
+        client.set_registered_model_tag("s", "lock.alive.1", str(time.time()))
+        rollback = threading.Thread(target=registry.roll_back, args=["s"])
+        rollback.start()
+        rollback.join(2)
+        assert registry.champion_number("s") == "2"
+        client.delete_registered_model_tag("s", "lock.alive.1")
+        rollback.join()
+        assert registry.champion_number("s") == "1"
+        assert not [tag for tag in client.get_registered_model("s").tags if tag.startswith("lock")]
+
+
+def test_a_claim_that_was_taken_away_moves_no_alias(add):
+    add(), add(promote=False)
+    with changing("s") as claim:
+        with connect() as client:
+            client.delete_registered_model_tag("s", claim.tag)
+        with pytest.raises(TrackingUnavailable, match="lock ran out"):
+            registry.promote("s", "2")
+    assert registry.champion_number("s") == "1"
+
+
+def test_pruning_keeps_what_the_gate_and_a_rollback_need(add, own_home):
+    for promote in (True, True, False, True, False, True, False):
+        add(promote=promote)
+    with connect() as client:
+        client.set_registered_model_alias("s", "audited", "3")
+    assert prune("s", "s", days=1, champions=1, apply=True).versions == []
+    assert prune("s", "s", days=0, champions=1, apply=False).versions == ["5", "2", "1"]
+    assert len(list(own_home.rglob("MLmodel"))) == 7
+
+    pruned = prune("s", "s", days=0, champions=1, apply=True)
+    assert (pruned.kept_versions, len(pruned.runs), len(list(own_home.rglob("MLmodel")))) == (
+        ["7", "6", "4", "3"],
+        3,
+        4,
+    )
+    assert registry.is_unchanged("s", "same")
+    assert registry.roll_back("s") == ("6", "4")
+
+
+def test_the_variables_of_other_programs_change_nothing(add, tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_REGISTRY_URI", f"sqlite:///{tmp_path}/other.db")
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "theirs")
+    monkeypatch.setenv("MLFLOW_RUN_ID", "0" * 32)
+    add()
+    fetch_model("models:/s@champion")
+    assert not (tmp_path / "other.db").exists()
+
+
+def test_a_named_store_and_a_named_registry_are_both_used(add, own_home, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("TRACKING", "REGISTRY"):
+        shutil.copy(own_home / "mlflow/mlflow.db", f"{name}.db")
+        monkeypatch.setenv(f"MLFLOW_{name}_URI", f"sqlite:///{name}.db")
+    add(), add()
+    assert registry.roll_back("s") == ("2", "1")
+    assert store_uri() == f"sqlite:///{tmp_path}/TRACKING.db"
+    assert len(mlflow.MlflowClient(store_uri(), f"sqlite:///{tmp_path}/REGISTRY.db").search_model_versions()) == 2
+    assert len(list(tmp_path.glob("ispec-artifacts/**/MLmodel"))) == 2  # beside the database, and in no one's home
+
+
+def test_no_ones_models_go_to_another_users_home(add, own_home, tmp_path, monkeypatch):
+    shutil.copy(own_home / "mlflow/mlflow.db", tmp_path / "team.db")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path}/team.db")
+    (theirs := tmp_path / "colleague/mlflow/artifacts").mkdir(parents=True)
+    with connect() as client:
+        client.create_experiment("s", theirs.as_uri())
+    add()
+    assert not list(theirs.iterdir())
+
+
+def test_a_missing_driver_is_named(monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "mysql+pymysql://me:hidden@127.0.0.1:1/mlflow")
+    with pytest.raises(TrackingUnavailable, match="pip install pymysql") as raised, connect():
+        pass
+    assert "hidden" not in str(raised.value)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["http", "postgresql+psycopg2"])
+def test_a_store_that_hangs_is_given_up_on(monkeypatch, scheme):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", f"{scheme}://127.0.0.1:{silent.getsockname()[1]}")
+        with pytest.raises(TrackingUnavailable, match="does not answer|timeout"), connect(patience=1):
+            pass
