@@ -1,4 +1,4 @@
-"""ispec and its models in environments other than this one. They are built from a package index, which takes minutes."""
+"""ispec and its models in environments other than this one. Building those takes minutes."""
 
 import json
 import os
