@@ -29,3 +29,5 @@ if __name__ == "__main__":
         sys.exit(exit_code_of(_run))
     except KeyboardInterrupt:
         sys.exit(130)
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)  # only Prefect's last messages are left to send

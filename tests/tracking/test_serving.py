@@ -49,7 +49,7 @@ def predicted(ispec, rows):
     ispec("predict", "model", "rows.csv", "--out", "risks.csv")
     quality = Path("risks.quality.json")
     findings = json.loads(quality.read_text())["findings"] if quality.exists() else []
-    return pd.read_csv("risks.csv")["prediction"], sorted(own["cause"] for own in findings if own["harm"] != "none")
+    return pd.read_csv("risks.csv")["prediction"], sorted(own["message"] for own in findings if own["harm"] != "none")
 
 
 def served(port, body, content_type="application/json"):
@@ -113,11 +113,12 @@ def test_a_level_means_at_prediction_what_it_meant_in_the_fit(rng):
 
 @pytest.mark.slow
 def test_a_studys_model_is_served_as_its_files_were_read(ispec, connected, own_home, rng):
-    table = clinic(sites=[1, 2, 3]).assign(diabetic=rng.choice(["yes", "no"], 3000), ward=rng.integers(1, 4, 3000))
+    table = clinic(seed=1, sites=[1, 2, 3]).assign(diabetic=rng.choice(["yes", "no"], 3000), ward=rng.integers(1, 4, 3000))
     features = ["age", {"lactate": {"range": [0, 30]}}, "admission", "diabetic", {"ward": {"type": "category"}}]
     write_clinic_study(connected.folder, table, name="served", features=[*features, "lab_time"])
     ispec("retrain", "study.yaml", "--out", ".")
     rows = spoil(table[:60].drop(columns=["died", "patient"]), rng).rename(columns={"age": "AGE"})
+    rows.loc[0, "lactate"] = 31
     expected = predicted(ispec, rows)
 
     shell = connected.with_settings(MLFLOW_TRACKING_URI=store_uri(), PANDERA_VALIDATION_ENABLED="False")
