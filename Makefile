@@ -41,12 +41,12 @@ lock: .venv/.ok
 	uv pip compile -q pyproject.toml --extra dev --universal --python-version 3.11 \
 		--no-header --no-annotate -o requirements.lock
 
-.venv/.ok: pyproject.toml requirements.lock
+.venv/.ok: pyproject.toml requirements.lock kernel/kernel.cpp
 	@echo "Building .venv (a few minutes the first time)"
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ispec needs Python 3.11 or later: make PYTHON=python3.11")'
 	test -x .venv/bin/python || $(PYTHON) -m venv .venv
 	.venv/bin/python -m pip install -q uv==0.13.15
-	.venv/bin/uv pip install -q --compile-bytecode -p .venv/bin/python -r requirements.lock -e .
+	.venv/bin/uv pip install -q --compile-bytecode -p .venv/bin/python -r requirements.lock --reinstall-package ispec -e .
 	touch $@
 
 .venv/.peers: .venv/.ok benchmarks/requirements.txt

@@ -13,7 +13,7 @@ from ispec_tasks.cohort.frames import is_category
 from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.regression import Floats, Integers, Mask
 
-__all__ = ["OTHER", "Dataset", "Variable", "describe_variables", "encode", "two_values_of"]
+__all__ = ["OTHER", "Dataset", "Variable", "describe_numbers", "describe_variables", "encode", "two_values_of"]
 
 OTHER = "(other)"
 
@@ -106,8 +106,19 @@ class Dataset:
 
     def design(self, names: Sequence[str]) -> Floats:
         """An intercept column, then the expanded variables."""
-        expanded = [column for name in names for column in self.variables[name].expand(self.columns[name])]
-        return np.array([np.ones(self.n_rows), *expanded]).T
+        variables = [self.variables[name] for name in names]
+        design, row = np.empty((1 + sum(variable.width for variable in variables), self.n_rows)), 1
+        design[0] = 1
+        for variable in variables:  # in place, since a table's worth of temporary arrays costs as much again
+            if variable.levels:
+                design[row : row + variable.width] = (
+                    self.columns[variable.name] == np.arange(1, variable.width + 1)[:, None]
+                )
+            else:
+                np.subtract(self.columns[variable.name], variable.centre, out=design[row])
+                design[row] /= variable.scale
+            row += variable.width
+        return design.T
 
 
 def two_values_of(values: Floats) -> tuple[float, float] | None:
@@ -134,13 +145,18 @@ def _describe(column: pd.Series, patients: Patients, *, keep_rare: bool) -> Vari
             return Variable(name, (*levels, OTHER), fallback=len(levels))
         return Variable(name, levels, fallback=int(counts[common].argmax()))
     values = column.to_numpy()
-    if column.hasnans:
-        values = values[~np.isnan(values)]
+    return describe_numbers(name, values[~np.isnan(values)] if column.hasnans else values)
+
+
+def describe_numbers(name: str, values: Floats) -> Variable:
+    """`values` has no gaps."""
     if len(values) == 0:
         return Variable(name)
     if (pair := two_values_of(values)) is not None:
         return Variable(name, two_values=pair, centre=pair[0], scale=pair[1] - pair[0], fallback=pair[0])
-    centre, spread = float(values.mean()), float(values.std())
+    centre = float(values.mean())
+    deviations = values - centre
+    spread = float(np.sqrt(np.einsum("i,i", deviations, deviations) / len(values)))
     # Filling a constant with its mean leaves rounding noise, which must not be blown up into a signal.
     is_constant = spread <= 1e-12 * abs(centre)
     return Variable(name, centre=centre, scale=max(abs(centre), 1.0) if is_constant else spread, fallback=centre)

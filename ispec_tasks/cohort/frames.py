@@ -101,7 +101,10 @@ def tidy_frame(frame: pd.DataFrame, site: str | None) -> pd.DataFrame:
         require_known([site], frame.columns, where="site", what="column")
         if frame[site].isna().any():
             raise InputError(f"{frame[site].isna().sum():,} rows have no '{site}'. Fill it in or drop those rows.")
-    tidy = pd.DataFrame({name: _tidy_column(frame[name], name == site) for name in frame}, copy=False)
+    if site is None and (frame.dtypes == np.float64).all() and not np.isinf(values := frame.to_numpy()).any():
+        tidy = pd.DataFrame(np.asfortranarray(values), columns=frame.columns, copy=False)  # nothing to convert
+    else:
+        tidy = pd.DataFrame({name: _tidy_column(frame[name], name == site) for name in frame}, copy=False)
     require_within_limits(tidy, site)
     return tidy
 
@@ -122,8 +125,8 @@ def require_within_limits(frame: pd.DataFrame, site: str | None) -> None:
             f"There are {frame.shape[1]:,} variables; the limit is {limits.MAX_VARIABLES}. List fewer features."
         )
     width = 0
-    for name, column in frame.items():
-        levels = len(column.cat.categories) if is_category(column) else 1
+    for name, kind in frame.dtypes.items():
+        levels = len(kind.categories) if isinstance(kind, pd.CategoricalDtype) else 1
         if name == site and levels > limits.MAX_SITES:
             raise InputError(
                 f"'{name}' has {levels:,} sites; the limit is {limits.MAX_SITES:,}. Use a coarser site, such as region."

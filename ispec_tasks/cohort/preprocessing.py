@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.dataset import Dataset, Variable, describe_variables, encode
+from ispec_tasks.cohort.dataset import Dataset, Variable, describe_numbers, describe_variables, encode
 from ispec_tasks.cohort.frames import is_category, with_columns
 from ispec_tasks.cohort.imputation import Imputer
 from ispec_tasks.common.disclosure import Patients
+from ispec_tasks.common.regression import Mask
 
-__all__ = ["Preprocessor", "preprocess"]
+__all__ = ["Preprocessor", "encode_once", "preprocess"]
 
 
 @dataclass(frozen=True)
@@ -39,10 +41,33 @@ def preprocess(
     What only a few patients have is not learned, since a model would carry it. A binary `outcome` is left whole.
     """
     patients = patients or Patients.of(None, len(frame))
-    numbers = [name for name in frame if name != outcome and not is_category(frame[name])]
-    tellable = {name: patients.without_exceptions(frame[name].to_numpy()) for name in numbers}
-    frame = with_columns(frame, tellable)
+    frame = _without_exceptions(frame, patients, outcome)
     imputer = Imputer.fit(frame, site, patients=patients)
     filled = imputer.apply(frame)
     variables = describe_variables(filled, site, patients)
     return Preprocessor(imputer, variables), encode(filled, variables, site)
+
+
+def encode_once(frame: pd.DataFrame, site: str | None) -> Dataset:
+    """As `preprocess`, for rows that no model will follow, so that only the columns with gaps need fills."""
+    patients = Patients.of(None, len(frame))
+    columns = dict(frame.items())
+    numbers = {name: column.to_numpy() for name, column in columns.items() if not is_category(column)}
+    whole = {
+        name: values
+        for name, values in numbers.items()
+        if patients.without_exceptions(values) is values and not np.isnan(values.sum())
+    }
+    variables, encoded = {name: describe_numbers(name, values) for name, values in whole.items()}, dict(whole)
+    gaps: Mapping[str, Mask] = {}
+    if len(whole) < len(columns):
+        rest = frame.drop(columns=list(whole))
+        data = preprocess(rest, site, patients)[1].with_gaps_of(rest)
+        variables, encoded, gaps = {**variables, **data.variables}, {**encoded, **data.columns}, data.gaps
+    return Dataset(dict(sorted(variables.items())), dict(sorted(encoded.items())), len(frame), site, gaps)
+
+
+def _without_exceptions(frame: pd.DataFrame, patients: Patients, outcome: str | None) -> pd.DataFrame:
+    numbers = {name: own.to_numpy() for name, own in frame.items() if name != outcome and not is_category(own)}
+    tellable = {name: patients.without_exceptions(values) for name, values in numbers.items()}
+    return with_columns(frame, {name: values for name, values in tellable.items() if values is not numbers[name]})

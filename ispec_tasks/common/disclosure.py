@@ -20,6 +20,7 @@ from ispec_tasks.common.regression import Floats, Integers, Mask
 __all__ = ["Patients"]
 
 _TO_FIND_THE_USUAL = 99  # patients; a value that nearly all share is the median of any so many
+_QUICK_LOOK = 24  # rows, which nearly always hold six values of a measurement
 _UNUSUAL_GAP = 0.25  # of the range that is left without the few most extreme patients
 
 
@@ -27,7 +28,8 @@ class Patients:
     """Which rows belong to one person."""
 
     def __init__(self, codes: Integers) -> None:
-        self.codes: Integers = pd.factorize(codes)[0]  # from 0, in order of appearance
+        is_numbered = np.array_equal(codes, np.arange(len(codes)))
+        self.codes: Integers = np.asarray(codes) if is_numbered else pd.factorize(codes)[0]  # from 0, as they appear
         self.n_patients = int(self.codes.max(initial=-1)) + 1
         self.repeat = self.n_patients < len(self.codes)
 
@@ -57,6 +59,8 @@ class Patients:
 
     def hide_mean_by(self, values: Floats, groups: Integers, n_groups: int) -> Mask:
         """Where a mean may be told. That of a column which is zero but for one patient would give their value."""
+        if n_groups == 1 and self._is_plainly_varied(values):
+            return np.ones(1, dtype=bool)
         is_known = ~np.isnan(values)
         is_hidden = self.hide_by(groups, n_groups, is_known)
         for end in (np.fmin, np.fmax):
@@ -66,6 +70,11 @@ class Patients:
             is_hidden &= (stand_out == 0) | (stand_out >= SMALLEST_GROUP)
         return is_hidden
 
+    def _is_plainly_varied(self, values: Floats) -> bool:
+        """A quick look at the first few rows settles the usual case: whatever the value, enough others differ."""
+        first = dict(zip(self.codes[:_QUICK_LOOK].tolist(), values[:_QUICK_LOOK].tolist(), strict=True))
+        return len({value for value in first.values() if value == value}) > SMALLEST_GROUP
+
     def usual(self, values: Floats) -> float:
         """The value that nearly all patients share, if there is one. Otherwise it is just a central one."""
         known = self.one_row_each(~np.isnan(values))
@@ -74,6 +83,8 @@ class Patients:
 
     def without_exceptions(self, values: Floats) -> Floats:
         """A column that only a few patients have is emptied, and one in which only a few differ is made constant."""
+        if self._is_plainly_varied(values):
+            return values
         is_known = ~np.isnan(values)
         if not self.hide(is_known):
             return np.full(len(values), np.nan)

@@ -14,7 +14,7 @@ import numpy as np
 from ispec_tasks.cohort.dataset import Dataset
 from ispec_tasks.common.regression import Floats, Integers
 from ispec_tasks.discovery.independence import IndependenceTest
-from ispec_tasks.discovery.moments import DEGENERATE, Moments, factorise
+from ispec_tasks.discovery.moments import DEGENERATE, Moments, cholesky_corners
 from ispec_tasks.discovery.p_values import log_chi_square_tail, smallest_of
 from ispec_tasks.discovery.pair_confirmation import PairConfirmation
 from ispec_tasks.discovery.site_confirmation import SiteConfirmation
@@ -125,7 +125,7 @@ class SiteAwareTest(DegenerateGaussianTest):
 
 def _residual_variances(covariances: Floats, columns: Integers, width: int) -> Floats:
     """The variance of each of the last columns, given all columns before it."""
-    return np.diagonal(factorise(covariances, columns), axis1=-2, axis2=-1)[..., -width:] ** 2
+    return np.diagonal(cholesky_corners(covariances, columns, width), axis1=-2, axis2=-1) ** 2
 
 
 def _partial_correlations(covariances: Floats, columns: Integers, x_width: int, y_width: int) -> tuple[Floats, Floats]:
@@ -133,7 +133,7 @@ def _partial_correlations(covariances: Floats, columns: Integers, x_width: int, 
 
     The columns run: given, x, y.
     """
-    y_rows = factorise(covariances, columns)[..., -x_width - y_width :, -x_width - y_width :]
+    y_rows = cholesky_corners(covariances, columns, x_width + y_width)
     x_varies = np.diagonal(y_rows, axis1=-2, axis2=-1)[..., :x_width] ** 2 > DEGENERATE
     y_rows = y_rows[..., x_width:, :]
     if y_width == 1:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ispec_tasks.cohort.dataset import Dataset
 from ispec_tasks.cohort.frames import tidy_frame
-from ispec_tasks.cohort.preprocessing import preprocess
+from ispec_tasks.cohort.preprocessing import encode_once
 from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.notes import Note, Topic
 from ispec_tasks.discovery.causal_learn import causal_learn_fci, causal_learn_test
@@ -56,14 +56,14 @@ def learn_pag(
     tidy = tidy_frame(frame, site)
     knowledge = knowledge or Knowledge()
     knowledge.check(list(tidy.columns), site)
-    data = preprocess(tidy, site)[1].with_gaps_of(tidy)
+    data = encode_once(tidy, site)
     return discover(data, settings, keep_first=knowledge.causes_nothing).to_pag(knowledge)
 
 
 def independence_test(frame: pd.DataFrame, site: str | None = None, name: str = "site_aware") -> IndependenceTest:
     """A function `test(x, y, given) -> p-value` on the frame. With a site, every test is also given the site."""
     tidy = tidy_frame(frame, site)
-    data = preprocess(tidy, site)[1].with_gaps_of(tidy)
+    data = encode_once(tidy, site)
     return _make_test(checked(DiscoverySettings, test=name).test, data, measure_moments(data), list(data.variables))
 
 

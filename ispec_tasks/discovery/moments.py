@@ -9,15 +9,17 @@ import numpy as np
 
 from ispec_tasks.cohort.dataset import Dataset
 from ispec_tasks.common.regression import Floats, Integers
+from ispec_tasks.discovery import compiled
 
-__all__ = ["DEGENERATE", "RIDGE", "Moments", "group_sites", "measure_moments"]
+__all__ = ["DEGENERATE", "RIDGE", "Moments", "cholesky_corners", "group_sites", "measure_moments"]
 
 RIDGE = 1e-11  # added to every variance, so that constant and collinear columns can be factorised
 DEGENERATE = 1e-8  # a residual variance below this is a column that the others determine
 
 _MAX_STRATA = 8
 _MIN_STRATUM_ROWS = 50
-_CHUNK_ROWS = 50_000
+_CHUNK_ROWS = 50_000  # so that the expanded table never takes much memory
+_CELLS_PER_BATCH = 200_000  # which then stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -48,14 +50,21 @@ class Moments:
 
         Yields the rows, their columns, and the widths of the last `n_last` variables.
         """
+        if not len(variables):
+            return
         widths = self.widths[variables]
+        if (widths == 1).all():  # plain numbers, which need no sorting by shape
+            per_batch = self._rows_per_batch(variables.shape[1])
+            for rows in np.split(np.arange(len(variables)), range(per_batch, len(variables), per_batch)):
+                yield rows, self.starts[variables[rows]], [1] * n_last
+            return
         shapes = widths.sum(axis=1)
         for position in range(1, n_last + 1):
             shapes = shapes * (self.widths.max() + 1) + widths[:, -position]
         for shape in np.unique(shapes):
             members = np.flatnonzero(shapes == shape)
             size = int(widths[members[0]].sum())
-            per_batch = max(1, 200_000 // (size * size * len(self.strata) + 1))
+            per_batch = self._rows_per_batch(size)
             for start in range(0, len(members), per_batch):
                 rows = members[start : start + per_batch]
                 lengths = widths[rows].ravel()
@@ -63,12 +72,22 @@ class Moments:
                 columns = np.repeat(offsets, lengths) + np.arange(lengths.sum())
                 yield rows, columns.reshape(len(rows), size), widths[rows[0], -n_last:].tolist()
 
+    def _rows_per_batch(self, size: int) -> int:
+        return max(1, _CELLS_PER_BATCH // (size * size * len(self.strata) + 1))
 
-def factorise(covariances: Floats, columns: Integers) -> Floats:
-    """Cholesky factors of the submatrices that each row of `columns` picks from each covariance."""
-    size = covariances.shape[-1]
+
+def cholesky_corners(covariances: Floats, columns: Integers, corner: int) -> Floats:
+    """Each row of `columns` picks a submatrix from each covariance. This gives the end of its Cholesky factor.
+
+    That corner describes the last columns given all before them, which is what a test of independence needs.
+    """
+    size, stacked = covariances.shape[-1], covariances.shape[:-2]
+    if compiled.kernel is not None:
+        corners: Floats = compiled.kernel.cholesky_corners(covariances.reshape(-1, size, size), columns, corner)
+        return corners.reshape(*stacked, len(columns), corner, corner)
     cells = columns[:, :, None] * size + columns[:, None, :]
-    return np.linalg.cholesky(covariances.reshape(*covariances.shape[:-2], -1).take(cells, axis=-1))
+    start = columns.shape[1] - corner
+    return np.linalg.cholesky(covariances.reshape(*stacked, -1).take(cells, axis=-1))[..., start:, start:]
 
 
 def group_sites(site_rows: Integers) -> Integers:
@@ -127,7 +146,8 @@ def _sums_of_products(data: Dataset, names: Sequence[str], site_strata: Integers
     site_sums = np.zeros((len(site_strata), width))
     by_site = np.argsort(data.site_codes.astype(np.int16), kind="stable")
     for start in range(0, data.n_rows, _CHUNK_ROWS):
-        chunk = data.take(by_site[start : start + _CHUNK_ROWS])
+        is_in_order = len(site_strata) == 1 and data.n_rows <= _CHUNK_ROWS
+        chunk = data if is_in_order else data.take(by_site[start : start + _CHUNK_ROWS])
         expanded = chunk.design(names)[:, 1:]
         firsts = np.flatnonzero(np.diff(chunk.site_codes, prepend=-1))
         for site, block in zip(chunk.site_codes[firsts], np.split(expanded, firsts[1:]), strict=True):

@@ -17,7 +17,8 @@ def log_chi_square_tail(statistic: ArrayLike, freedom: ArrayLike) -> Floats:
     """With no degrees of freedom there was nothing to test, and p is 1."""
     half = np.maximum(np.asarray(statistic, dtype=float), 1e-300) / 2
     shape = np.maximum(np.asarray(freedom, dtype=float), 1e-9) / 2
-    tail = special.gammaincc(shape, half)
+    # One degree of freedom is the usual case, and its own formula is several times quicker.
+    tail = special.erfc(np.sqrt(half)) if (shape == 0.5).all() else special.gammaincc(shape, half)
     leading_term = (shape - 1) * np.log(half) - half - special.gammaln(shape)
     log_tail = np.where(tail > _UNDERFLOW, np.log(np.maximum(tail, _UNDERFLOW)), leading_term)
     return np.where(np.asarray(freedom) > 0, log_tail, 0.0)

@@ -42,15 +42,15 @@ class PairConfirmation:
     def looks_gaussian(self, name: str) -> bool:
         """Uneven noise and curves leave a skew or long tails. With neither, the Gaussian test can be trusted."""
         if name not in self._is_gaussian:
-            values = self._within_sites(self._data.columns[name][:, None])[:, 0]
-            standard = values / (values.std() or 1.0)
-            squares, chance = standard**2, np.sqrt(6 / len(values))
-            self._is_gaussian[name] = bool(
-                self._data.variables[name].n_classes == 0
-                and abs(np.mean(squares * standard)) < _GAUSSIAN_SKEW + 2 * chance
-                and abs(np.mean(squares**2) - 3) < _GAUSSIAN_KURTOSIS + 4 * chance
-            )
+            self._is_gaussian[name] = self._data.variables[name].n_classes == 0 and self._has_gaussian_shape(name)
         return self._is_gaussian[name]
+
+    def _has_gaussian_shape(self, name: str) -> bool:
+        values = self._within_sites(self._data.columns[name][:, None])[:, 0]
+        squares, n_rows = values * values, len(values)
+        variance, chance = float(squares.mean()) or 1.0, np.sqrt(6 / n_rows)
+        skew, kurtosis = squares @ values / n_rows / variance**1.5, squares @ squares / n_rows / variance**2
+        return bool(abs(skew) < _GAUSSIAN_SKEW + 2 * chance and abs(kurtosis - 3) < _GAUSSIAN_KURTOSIS + 4 * chance)
 
     def log_p_value(self, x: str, y: str, given: Sequence[str]) -> float | None:
         first, second = self._columns_of(x), self._columns_of(y)
@@ -105,6 +105,8 @@ class PairConfirmation:
         return columns - centred + (design @ fit_linear(design, centred) if design.shape[1] else 0)
 
     def _within_sites(self, matrix: Floats) -> Floats:
+        if self._data.site is None:
+            return np.asarray(matrix - matrix.mean(axis=0))
         sites = self._data.site_codes
         rows = np.maximum(np.bincount(sites), 1)
         means = np.array([np.bincount(sites, column) / rows for column in matrix.T]).reshape(-1, len(rows))

@@ -19,7 +19,7 @@ from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.common.regression import Floats, Integers, Mask
 from ispec_tasks.discovery.independence import IndependenceTest
 
-__all__ = ["Pool", "Skeleton"]
+__all__ = ["Pool", "Pools", "Skeleton"]
 
 _SETS_TO_CONFIRM = 4
 _BEYOND_DOUBT = 20.0  # minus a log p-value
@@ -34,6 +34,41 @@ class Pool:
     x: int
     y: int
     members: Integers
+
+
+@dataclass(frozen=True)
+class Pools:
+    """Many pools as arrays. Only the first `n_members` of each row of `members` count."""
+
+    x: Integers
+    y: Integers
+    members: Integers
+    n_members: Integers
+
+    @classmethod
+    def of(cls, pools: Sequence[Pool]) -> Pools:
+        x, y, n_members = np.array([(pool.x, pool.y, len(pool.members)) for pool in pools]).T
+        members = np.zeros((len(pools), n_members.max()), dtype=np.intp)
+        members[np.arange(n_members.max()) < n_members[:, None]] = np.concatenate([pool.members for pool in pools])
+        return cls(x, y, members, n_members)
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: slice | Mask) -> Pools:
+        return Pools(self.x[rows], self.y[rows], self.members[rows], self.n_members[rows])
+
+    def at_least(self, size: int) -> Pools:
+        return self[self.n_members >= size]
+
+
+def _first_largest(values: Floats, groups: Integers) -> Integers:
+    """The position of each group's largest value, in the order of the groups. Of equal values the first wins."""
+    largest, first = np.full(groups.max() + 1, -np.inf), np.full(groups.max() + 1, len(values))
+    np.maximum.at(largest, groups, values)
+    winners = np.flatnonzero(~(values < largest[groups]))
+    np.minimum.at(first, groups[winners], winners)
+    return first[first < len(values)]
 
 
 @cache
@@ -83,57 +118,64 @@ class Skeleton:
         """Test each pair given ever larger sets of either end's neighbours."""
         for size in range(len(self.adjacent)):
             open_pairs = self.adjacent if removable is None else self.adjacent & removable
-            neighbours = [self.neighbours(node) for node in range(len(self.adjacent))]
-            pools = []
-            for x, y in np.argwhere(open_pairs).tolist():
-                # Nothing causes the site, so the other end's neighbours suffice to separate the two.
-                if y == self.test.site or (size == 0 and x > y and x != self.test.site):
-                    continue
-                members = neighbours[y][neighbours[y] != x]
-                if len(members) >= size:
-                    pools.append(Pool(x, y, members))
-            if not pools or not self.separate(pools, size):
+            x, y = np.nonzero(open_pairs)
+            # Nothing causes the site, so the other end's neighbours suffice to separate the two.
+            is_asked = (y != self.test.site) & ((size > 0) | (x < y) | (x == self.test.site))
+            pools = self._neighbours_of(y[is_asked], without=x[is_asked]).at_least(size)
+            if not len(pools) or not self.separate(pools, size):
                 break
         self._confirm_site_edges()
         self._confirm_pairs()
 
-    def separate(self, pools: Sequence[Pool], size: int) -> bool:
+    def _neighbours_of(self, y: Integers, without: Integers) -> Pools:
+        """As `neighbours`, for many pairs at once."""
+        is_member = self.adjacent & (np.arange(len(self.adjacent)) != self.test.site)
+        ranked = np.argsort(np.where(is_member, self._weakest.round(6), np.inf), axis=1, kind="stable")
+        n_neighbours = is_member.sum(axis=1)
+        members = ranked[y, : n_neighbours.max(initial=0)]
+        has_passed = np.logical_or.accumulate(members == without[:, None], axis=1)
+        members = np.where(has_passed, np.roll(members, -1, axis=1), members)
+        return Pools(without, y, members, n_neighbours[y] - is_member[y, without])
+
+    def separate(self, pools: Pools | Sequence[Pool], size: int) -> bool:
         """Remove each pair that a set of this size separates. Returns False past the depth bound."""
+        pools = pools if isinstance(pools, Pools) else Pools.of(pools)
         if size > self.depth:
-            self.cut_short.update((pool.x, pool.y) for pool in pools)
+            self.cut_short.update(zip(pools.x.tolist(), pools.y.tolist(), strict=True))
             return False
-        best: dict[tuple[int, int], tuple[float, list[int]]] = {}
+        largest, separators = np.empty(len(pools)), np.empty((len(pools), size), dtype=np.intp)
         pools_per_call = max(1, _TESTS_PER_CALL // min(self.test.max_sets, len(self.adjacent) ** size))
         for start in range(0, len(pools), pools_per_call):
             self._heartbeat(f"conditioning on {size} variables: {start:,} of {len(pools):,} edge ends tested")
-            chunk = pools[start : start + pools_per_call]
-            for pool, (sets, log_p) in zip(chunk, self._ask(chunk, size), strict=True):
-                pair, winner = (min(pool.x, pool.y), max(pool.x, pool.y)), log_p.argmax()
-                if pair not in best or log_p[winner] > best[pair][0]:
-                    best[pair] = log_p[winner], sets[winner].tolist()
-        for (x, y), (largest, separator) in best.items():
-            if largest > self._weakest[x, y]:
-                self._weakest[x, y] = self._weakest[y, x] = largest
-                self._closest[x, y] = separator
-            if largest > self.log_alpha:
-                self.remove(x, y, separator)
+            chunk = slice(start, start + pools_per_call)
+            owners, sets, log_p = self._ask(pools[chunk], size)
+            winners = _first_largest(log_p, owners)
+            largest[chunk], separators[chunk] = log_p[winners], sets[winners]
+        low, high = np.minimum(pools.x, pools.y), np.maximum(pools.x, pools.y)
+        best = _first_largest(largest, low * len(self.adjacent) + high)
+        closer = best[largest[best] > self._weakest[low[best], high[best]]]
+        self._weakest[low[closer], high[closer]] = self._weakest[high[closer], low[closer]] = largest[closer]
+        pairs = zip(low[closer].tolist(), high[closer].tolist(), strict=True)
+        self._closest.update(zip(pairs, separators[closer].tolist(), strict=True))
+        parted = best[largest[best] > self.log_alpha]
+        for x, y, separator in zip(*(own[parted].tolist() for own in (low, high, separators)), strict=True):
+            self.remove(x, y, separator)
         return True
 
-    def _ask(self, pools: Sequence[Pool], size: int) -> list[tuple[Integers, Floats]]:
-        """Each pool's sets of this size, with their log p-values."""
-        sets = []
-        for pool in pools:
-            is_strong = size > 1 and self._weakest[pool.x, pool.y] < -_STRONG
-            most = self.test.max_sets_if_strong if is_strong else self.test.max_sets
-            n_members = _affordable(len(pool.members), size, most)
-            if n_members < len(pool.members):
-                self.cut_short.add((pool.x, pool.y))
-            sets.append(pool.members[_subsets(n_members, size)])
-        counts = [len(own) for own in sets]
-        x, y = np.repeat([(pool.x, pool.y) for pool in pools], counts, axis=0).T
-        log_p = self.test.log_p_values(x, y, np.concatenate(sets))
-        ends = np.cumsum(counts).tolist()
-        return [(own, log_p[end - len(own) : end]) for own, end in zip(sets, ends, strict=True)]
+    def _ask(self, pools: Pools, size: int) -> tuple[Integers, Integers, Floats]:
+        """All the pools' sets of this size, after the pool that each is from, and their log p-values."""
+        is_strong = (size > 1) & (self._weakest[pools.x, pools.y] < -_STRONG)
+        limits = (self.test.max_sets_if_strong, self.test.max_sets)
+        affordable = np.where(is_strong, *(_affordable(pools.members.shape[1], size, most) for most in limits))
+        is_cut = affordable < pools.n_members
+        self.cut_short.update(zip(pools.x[is_cut].tolist(), pools.y[is_cut].tolist(), strict=True))
+        n_members, owners_by_count, sets_by_count = np.minimum(affordable, pools.n_members), [], []
+        for count in set(n_members.tolist()):
+            alike, subsets = np.flatnonzero(n_members == count), _subsets(count, size)
+            owners_by_count.append(alike.repeat(len(subsets)))
+            sets_by_count.append(pools.members[alike][:, subsets].reshape(len(alike) * len(subsets), size))
+        owners, sets = np.concatenate(owners_by_count), np.concatenate(sets_by_count)
+        return owners, sets, self.test.log_p_values(pools.x[owners], pools.y[owners], sets)
 
     def _confirm_site_edges(self) -> None:
         """Retest each site edge with the stricter test, on the sets that came closest to removing it."""
@@ -144,7 +186,7 @@ class Skeleton:
             pool = Pool(site, node, self.neighbours(node))
             tried = []
             for size in range(min(len(pool.members), self.depth) + 1):
-                ((sets, log_p),) = self._ask([pool], size)
+                _, sets, log_p = self._ask(Pools.of([pool]), size)
                 tried += [(-round(float(log_p[i]), 6), sets[i].tolist()) for i in np.argsort(-log_p)[:_SETS_TO_CONFIRM]]
             for surprise, given in sorted(tried)[:_SETS_TO_CONFIRM]:
                 confirmed = self.test.confirm_site_edge(node, given)

@@ -29,7 +29,9 @@ _NEEDED_TO_SERVE = (
     "filelock", "mlflow", "numpy", "pandas", "pandera", "pint", "pyarrow",
     "pydantic", "pyyaml", "scikit-learn", "scipy", "skops",
 )  # fmt: skip
-_NOT_SERVED = shutil.ignore_patterns("__pycache__", "report", "transfer", "simulation", "stability", "task.py")
+_NOT_SERVED = shutil.ignore_patterns(
+    "__pycache__", "_kernel.*", "report", "transfer", "simulation", "stability", "task.py"
+)
 
 
 def log_model(model: Model, folder: Path, run_id: str | None = None) -> str:
