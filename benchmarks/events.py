@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from benchmarks.measuring import in_new_process, table
-from ispec_tasks.cohort.saps import SAPS
+from ispec_tasks.cohort.features.saps import SAPS
 from tests.support.tables import prepare
 
 VITAL_SIGNS = [f"sign{number}" for number in range(17)]  # six summaries each

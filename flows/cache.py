@@ -23,7 +23,7 @@ __all__ = ["cache_folder", "cached", "clear_cache"]
 
 Result = TypeVar("Result")
 
-_KEPT_SECONDS = 7 * 24 * 3600
+_KEPT_SECONDS = 7 * 24 * 3600  # a week outlasts a long weekend's outage, and patient data should not linger
 
 
 def cache_folder() -> Path:

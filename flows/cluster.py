@@ -16,7 +16,7 @@ from ispec_tasks.common.progress import log
 __all__ = ["Cluster", "open_cluster"]
 
 _SECONDS_TO_ANSWER = 20  # a scheduler that is sending rows to its workers can be slow
-_SECONDS_BETWEEN_CHECKS = 3
+_SECONDS_BETWEEN_CHECKS = 3  # soon enough for a person, and no load on the scheduler
 
 
 @dataclass(frozen=True, repr=False)

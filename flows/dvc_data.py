@@ -21,7 +21,7 @@ __all__ = ["pinned_hash", "pull"]
 
 _SET_ASIDE = "dvc-set-aside"
 _REFUSAL = "Can't remove the following unsaved files"
-_SECONDS_BETWEEN_WORDS = 30
+_SECONDS_BETWEEN_WORDS = 30  # so that a long pull does not look like a hang
 
 
 def _repository_of(folder: Path) -> Path | None:

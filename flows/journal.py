@@ -26,7 +26,7 @@ from ispec_tasks.study.schema import Study
 __all__ = ["Entry", "Journal", "Outcome", "Record", "Schedule"]
 
 _ENTRIES_KEPT = 400  # over a year of nights
-_SECONDS_TO_WRITE = 60
+_SECONDS_TO_WRITE = 60  # it takes a moment, unless the disk hangs
 _CUT_OFF = "It was killed, or the machine stopped."
 
 

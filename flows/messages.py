@@ -16,8 +16,8 @@ from ispec_tasks.study.schema import Study
 
 __all__ = ["log_audit", "log_findings", "log_graph", "log_reading", "write_findings_beside"]
 
-_MAX_WARNINGS = 8
-_LONG_NOTE = 200
+_MAX_WARNINGS = 8  # with more, none is read
+_LONG_NOTE = 200  # characters; the report has it whole
 
 
 def log_reading(study: Study) -> None:

@@ -26,7 +26,7 @@ _HEADLINES = {
     Outcome.INTERRUPTED: "was interrupted while it retrained",
     Outcome.MISSED: "missed a retraining",
 }
-_TRIES, _SECONDS_A_TRY = 3, 10
+_TRIES, _SECONDS_A_TRY = 3, 10  # past a hiccup, without holding the run for a minute
 _SECONDS_FOR_A_BLOCK = 60  # mail servers are slow
 
 

@@ -35,7 +35,7 @@ Result = TypeVar("Result")
 
 # A task costs a third of a second on Dask, and carries the cohort. Several a worker still balance the load.
 _TASKS_PER_WORKER = 4
-_MAX_LOCAL_WORKERS = 8
+_MAX_LOCAL_WORKERS = 8  # each holds a copy of the cohort, and few studies have more folds
 # glibc would hand each temporary array back to the system, and fault it in again.
 _KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(128 * 2**20), "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20)}
 

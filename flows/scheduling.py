@@ -30,7 +30,7 @@ from ispec_tasks.tracking.store import connect
 
 __all__ = ["serve_schedule"]
 
-_SECONDS_BETWEEN_LOOKS = 3
+_SECONDS_BETWEEN_LOOKS = 3  # punctual enough, and next to no load
 _ON_TIME = timedelta(minutes=2)  # a run that starts later than this had been missed
 _SECONDS_BEFORE_ALARM = 180  # longer than the embedded server takes to be noticed and started again
 

@@ -27,7 +27,7 @@ __all__ = ["Server", "free_port", "mlflow_server", "prefect_server", "start_supe
 LOOPBACK = "127.0.0.1"
 _START_SECONDS = 300  # the slowest start seen, on a busy machine without bytecode, took 175
 _SECONDS_TO_CALL_HUNG = 120  # under load on SQLite, Prefect has stalled for 70 and recovered
-_SECONDS_BETWEEN_CHECKS = 2
+_SECONDS_BETWEEN_CHECKS = 2  # so that it is back before a client's retries run out
 
 # The user's settings for their own servers would point ours at their database, or put a password on it.
 _NOT_FOR_SERVERS = ("PREFECT_", "MLFLOW_", "UVICORN_", "WEB_CONCURRENCY")

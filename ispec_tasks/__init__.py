@@ -9,13 +9,12 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from ispec_tasks._moved_modules import MovedModules
+from ispec_tasks._released import MovedModules
 
 if TYPE_CHECKING:
     from ispec_tasks.cohort.quality.findings import DataQualityWarning
     from ispec_tasks.common.errors import InputError, NoStableDistribution, NotIdentifiable
-    from ispec_tasks.discovery.fci import fci
-    from ispec_tasks.discovery.knowledge import Knowledge
+    from ispec_tasks.discovery.fci.search import fci
     from ispec_tasks.discovery.learning import independence_test, learn_pag
     from ispec_tasks.discovery.shifts import rank_shifts
     from ispec_tasks.graph.pag import PAG
@@ -25,6 +24,7 @@ if TYPE_CHECKING:
     from ispec_tasks.new_site import adapt, check, evaluate, pool
     from ispec_tasks.simulation.wards import simulate_ward
     from ispec_tasks.stability.estimators import ISpecClassifier, ISpecRegressor, load_model
+    from ispec_tasks.study.knowledge import Knowledge
 
 __all__ = [
     "PAG",
@@ -53,8 +53,8 @@ __all__ = [
 _MODULES = {
     "cohort.quality.findings": ("DataQualityWarning",),
     "common.errors": ("InputError", "NoStableDistribution", "NotIdentifiable"),
-    "discovery.fci": ("fci",),
-    "discovery.knowledge": ("Knowledge",),
+    "discovery.fci.search": ("fci",),
+    "study.knowledge": ("Knowledge",),
     "discovery.learning": ("independence_test", "learn_pag"),
     "discovery.shifts": ("rank_shifts",),
     "stability.estimators": ("ISpecClassifier", "ISpecRegressor", "load_model"),

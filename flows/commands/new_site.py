@@ -12,8 +12,8 @@ from ispec_tasks.estimation.model import Model
 
 __all__ = ["adapt", "check", "pool"]
 
-_SHIFTS_SHOWN = 8
-_WIDTH = 110
+_SHIFTS_SHOWN = 8  # so that the verdict stays on the screen
+_WIDTH = 110  # of a common terminal
 
 
 def check(model: Model, table: Path, overrides: list[str], date: str | None, out: Path) -> bool:
@@ -26,7 +26,7 @@ def check(model: Model, table: Path, overrides: list[str], date: str | None, out
         if fault.remedy:
             print(f"      {fault.remedy}")
     for shift in found.shifts[:_SHIFTS_SHOWN]:
-        moved = f"{100 * shift.moves_rows_by:.1f} points" if model.is_binary else f"{shift.moves_rows_by:.3g}"
+        moved = model.kind.describe_change(shift.moves_rows_by)
         standing = "protected" if shift.protected else f"not protected; moves a prediction by {moved}"
         _say(f"Shift in '{shift.column}' ({shift.kind}, {standing}). {shift.description}")
     if found.share_unlike is not None:
@@ -46,12 +46,11 @@ def pool(folders: list[Path], out: Path) -> None:
     from ispec_flows.commands.terminal import print_table
     from ispec_tasks.evaluation.lineup import ISPEC
     from ispec_tasks.evaluation.metric_table import EXTERNAL, MEAN
-    from ispec_tasks.evaluation.metrics import headline_metric
     from ispec_tasks.report.site_findings import external_findings, next_hospital
 
     pooled = new_site.pool(folders, out)
     log_findings(pooled.warnings)
-    external, metric = pooled.external, headline_metric(pooled.about.is_binary)
+    external, metric = pooled.external, pooled.about.kind.headline
     rows = [external.metrics.get(EXTERNAL, ISPEC, site, metric) for site in [*pooled.sites, MEAN]]
     print_table(["site", metric.label], ([row.test_site, row.describe()] for row in rows))
     print(next_hospital(external.metrics, metric))

@@ -18,7 +18,7 @@ from ispec_tasks.study.loading import anchored, is_study_file, load_study
 
 __all__ = ["clear_cache", "promote", "register", "retrain", "rollback", "schedule", "ui", "unschedule"]
 
-_PREFECT_PORT = 4200
+_PREFECT_PORT = 4200  # Prefect's usual one
 
 
 def retrain(source: Path, overrides: list[str], out: Path | None, *, force: bool) -> None:

@@ -69,7 +69,7 @@ def recalibrate(model: Model, source: str, table: Path, overrides: list[str], sl
     write_model(local, out, allow_memorising=True)  # whoever saved the original has allowed it
     line = local.recalibration
     assert line is not None
-    scale = "log-odds" if model.is_binary else "prediction"
+    scale = model.kind.words.score
     for name, measured in (("level is off by", line.measured_level), ("slope is", line.measured_slope)):
         if measured is not None:
             print("In these rows the {} {:z.3f} (95% interval {:z.3f} to {:z.3f}).".format(name, *measured))

@@ -13,7 +13,7 @@ from ispec_tasks.tracking.versions import registered_name
 
 __all__ = ["prune", "status"]
 
-_NEEDS_ATTENTION, _STORE_UNREACHABLE = 6, 4
+_NEEDS_ATTENTION, _STORE_UNREACHABLE = 6, 4  # exit codes
 _TIME = "%Y-%m-%d %H:%M %Z"
 
 

@@ -32,8 +32,8 @@ def checked_study(source: Path, overrides: list[str]) -> Study:
 
 
 def prepare(source: Path, overrides: list[str], out: Path | None) -> None:
-    from ispec_flows.commands.preparing import prepare_without_prefect
     from ispec_flows.commands.scoring import refuse_overwriting
+    from ispec_flows.commands.without_prefect import prepare_without_prefect
     from ispec_flows.messages import write_findings_beside
     from ispec_tasks.cohort.extract import data_files
     from ispec_tasks.common.csv_output import write_csv
@@ -68,7 +68,7 @@ def discover(source: Path, overrides: list[str], out: Path | None) -> None:
 
             results = flows.discover(str(source), overrides)
     else:
-        from ispec_flows.commands.quick_discovery import discover_without_prefect
+        from ispec_flows.commands.without_prefect import discover_without_prefect
 
         results = discover_without_prefect(study)
     backup = write_discovery(results, out)

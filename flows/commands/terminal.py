@@ -19,16 +19,16 @@ from ispec_tasks.evaluation.metric_table import (
     MetricRow,
     MetricTable,
 )
-from ispec_tasks.evaluation.metrics import headline_metric, metric_names
+from ispec_tasks.outcomes import kind_of
 from ispec_tasks.report.advice import Advice, advise
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import explain_gaps, give_verdict
 
 __all__ = ["print_external", "print_results", "print_shifts", "print_table"]
 
-_SHIFTS_SHOWN = 8
-_LONG_FORMULA = 160
-_WIDTH = 110
+_SHIFTS_SHOWN = 8  # the report has the rest
+_LONG_FORMULA = 160  # characters; past two lines nobody reads it
+_WIDTH = 110  # of a common terminal
 _MODELS = {
     UNSTABLE: "the ordinary model, with all features",
     CONSERVATIVE: "stable to all that the site may change",
@@ -53,7 +53,7 @@ def _figure(row: MetricRow) -> str:
 def print_results(results: Results, folder: Path, run_id: str) -> None:
     assert results.model is not None and results.evaluation is not None and results.lineup is not None
     estimand, metrics = results.model.estimand, results.evaluation.metrics
-    metric, lineup = headline_metric(results.model.is_binary), results.lineup
+    metric, lineup = results.model.kind.headline, results.lineup
     print(f"\n{results.study.name}{' (simulated data)' if results.study.simulated else ''}")
     print_advice(advise(results), folder)
     print(f"\nThe stable model is protected against shifts in: {listed(results.mutable) or 'nothing'}")
@@ -134,7 +134,7 @@ def print_assurance(assurance: Assurance) -> None:
 
 
 def print_external(metrics: MetricTable, *, is_binary: bool) -> None:
-    rows = [metrics.get(EXTERNAL, ISPEC, ALL, name) for name in metric_names(is_binary)]
+    rows = [metrics.get(EXTERNAL, ISPEC, ALL, name) for name in kind_of(is_binary).metrics]
     print_table(
         ["metric", "value", "95% confidence interval"],
         ([row.metric, _figure(row), row.note or f"{row.lower:.3f} to {row.upper:.3f}"] for row in rows),

@@ -4,35 +4,35 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.conversions import rewrite_cells
-from ispec_tasks.cohort.event_file import Collected
-from ispec_tasks.cohort.extract import Extract
 from ispec_tasks.cohort.features.families import find_families
+from ispec_tasks.cohort.features.imputation import Imputer
+from ispec_tasks.cohort.features.readings import Readings, channels_of
+from ispec_tasks.cohort.features.subgroups import split_into_subgroups
+from ispec_tasks.cohort.features.summaries import pao2_over_fio2, summarise
 from ispec_tasks.cohort.frames import fold, is_category, require_within_limits
-from ispec_tasks.cohort.imputation import Imputer
-from ispec_tasks.cohort.outcome import is_event_a_zero
+from ispec_tasks.cohort.linking.event_file import Collected
+from ispec_tasks.cohort.linking.rules import cohort_rules, doubts_about_rules
+from ispec_tasks.cohort.linking.stays import Extract, Purpose
 from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, worst_first
 from ispec_tasks.cohort.quality.screening import screen_cohort
 from ispec_tasks.cohort.quality.timing import find_old_readings
+from ispec_tasks.cohort.reading.conversions import rewrite_cells
 from ispec_tasks.cohort.reading.labels import label_key, parse_labels
-from ispec_tasks.cohort.readings import Readings, channels_of
-from ispec_tasks.cohort.rules import cohort_rules, doubts_about_rules
-from ispec_tasks.cohort.stays import Purpose, Stays
-from ispec_tasks.cohort.subgroups import split_into_subgroups
-from ispec_tasks.cohort.summaries import pao2_over_fio2, summarise
+from ispec_tasks.cohort.reading.outcome import is_event_a_zero
 from ispec_tasks.common.errors import InputError, listed, require_known
 from ispec_tasks.common.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Columns, Feature, Study
 
-__all__ = ["Audit", "Prepared", "StayTable", "build_cohort", "build_stay_table", "keyed_uniforms"]
+__all__ = ["Audit", "Prepared", "build_cohort", "build_stay_table", "keyed_uniforms"]
 
 _SUSPICIOUS_SHARE = 0.5  # of a site's stays with implausible values
 
@@ -58,13 +58,18 @@ class Audit:
 
 
 @dataclass(frozen=True, repr=False)
-class StayTable:
-    """Every stay in the order of the input, whether or not the rules keep it."""
+class Prepared:
+    """A cohort, with what must not travel with it to the workers, and the account of how it was made."""
 
-    frame: pd.DataFrame  # the features, and the target and site if there are any
-    identifiers: pd.DataFrame
-    failed_rule: pd.Series  # empty for a stay in the cohort
+    cohort: Cohort
+    identifiers: pd.DataFrame  # the stay's, then the patient's, as far as the study names them
     audit: Audit
+    columns: Columns
+    failed_rule: pd.Series = field(default_factory=pd.Series)  # if it has every stay: the rule that each fails, or ""
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        return self.cohort.frame
 
     @property
     def findings(self) -> list[Finding]:
@@ -72,14 +77,6 @@ class StayTable:
         cause = "{:,} values of '{}' are implausible, and count as missing."
         outside = (Finding(cause.format(n, name), Kind.IMPLAUSIBLE, column=name, count=n) for name, n in counts.items())
         return worst_first([*self.audit.findings, *outside])
-
-
-@dataclass(frozen=True, repr=False)
-class Prepared:
-    cohort: Cohort
-    identifiers: pd.DataFrame  # the stay's, then the patient's, as far as the study names them
-    audit: Audit
-    columns: Columns
 
     def imputed_table(self) -> pd.DataFrame:
         cohort = self.cohort
@@ -89,9 +86,10 @@ class Prepared:
         return pd.concat([self.identifiers, filled], axis=1)
 
 
-def build_stay_table(extract: Extract) -> StayTable:
-    study, stays = extract.study, extract.stays
-    columns = dict(stays.features.items())
+def build_stay_table(extract: Extract) -> Prepared:
+    """Every stay in the order of the input, whether or not the rules keep it. It may have no outcome."""
+    study, stays = extract.study, extract
+    columns: dict[str, Any] = {name: column.values for name, column in stays.features.items()}
     implausible, ages = dict(stays.implausible), {}
     warnings = [*extract.warnings, *doubts_about_rules(stays, study)]
     ordered = {channel: own.readings.in_order() for channel, own in extract.readings.items() if not channel.as_labels}
@@ -139,12 +137,38 @@ def build_stay_table(extract: Extract) -> StayTable:
     warnings += _mostly_implausible(implausible, stays)
     carried = {name: len(own) for name, own in ages.items() if len(own)}
     audit = Audit(tuple(steps), by_site, carried, ()).with_findings(warnings)
-    return StayTable(
-        pd.DataFrame(columns, index=stays.features.index), stays.identifiers, pd.Series(failed, dtype="str"), audit
+    frame, site = (
+        pd.DataFrame(columns, index=stays.features.index, copy=False),
+        None if stays.sites is None else study.site_column,
+    )
+    cohort = Cohort(frame, study.target.column, site, stays.is_binary, stays.people.codes)
+    return Prepared(
+        cohort, stays.identifiers, audit, _describe_columns(extract, cohort), pd.Series(failed, dtype="str")
     )
 
 
-def _last_label(variables: list[Collected], feature: Feature, stays: Stays) -> pd.Series:
+def _describe_columns(extract: Extract, cohort: Cohort) -> Columns:
+    study = extract.study
+    features = {name: study.define(name) for name in cohort.features}
+    for name in extract.units.keys() & features.keys():
+        features[name] = features[name].model_copy(update={"unit": extract.units[name]})
+    return Columns(
+        target=study.target,
+        site=study.site,
+        features=features,
+        flags=extract.flags,
+        missing=study.data.missing,
+        unreadable=study.data.unreadable,
+        stay=study.data.stay,
+        patient=study.data.patient,
+        window_hours=study.cohort.window_hours,
+        locf_max_age_hours=study.cohort.locf_max_age_hours,
+        from_events=extract.from_events,
+        subgroups=study.subgroups,
+    )
+
+
+def _last_label(variables: list[Collected], feature: Feature, stays: Extract) -> pd.Series:
     collected = Collected.concatenate(variables)
     positions = summarise(collected.readings.in_order(), feature, len(stays)).values
     cells = pa.array(collected.labels, pa.string()).take(pa.array(positions, from_pandas=True).cast(pa.int64()))
@@ -169,7 +193,7 @@ def _combined(variables: list[Readings]) -> Readings:
 
 
 def build_cohort(extract: Extract) -> Prepared:
-    study, stays = extract.study, extract.stays
+    study, stays = extract.study, extract
     table = build_stay_table(extract)
     kept: Mask = (table.failed_rule == "").to_numpy()
     if kept.sum() < 2:
@@ -193,8 +217,7 @@ def build_cohort(extract: Extract) -> Prepared:
         cohort, subgroups={n: split_into_subgroups(n, grouping[n][kept], cuts) for n, cuts in named.items()}
     )
     audit, identifiers = table.audit, table.identifiers[kept].reset_index(drop=True)
-    units = {name: {"unit": unit} for name, unit in extract.units.items()}
-    features = {name: study.define(name).model_copy(update=units.get(name)) for name in cohort.features}
+    features = table.columns.features
     if extract.purpose is Purpose.TRAIN:
         _require_trainable(cohort, audit)
         _require_known_columns(study, cohort, features)
@@ -203,21 +226,7 @@ def build_cohort(extract: Extract) -> Prepared:
         if not (has_outcome := ~np.isnan(cohort.outcomes)).all():
             cohort, identifiers = cohort.take(has_outcome), identifiers[has_outcome].reset_index(drop=True)
             audit = replace(audit, steps=(*audit.steps, ("with a possible outcome", cohort.n_rows)))
-    columns = Columns(
-        target=study.target,
-        site=study.site,
-        features=features,
-        flags=stays.flags,
-        missing=study.data.missing,
-        unreadable=study.data.unreadable,
-        stay=study.data.stay,
-        patient=study.data.patient,
-        window_hours=study.cohort.window_hours,
-        locf_max_age_hours=study.cohort.locf_max_age_hours,
-        from_events=extract.from_events,
-        subgroups=study.subgroups,
-    )
-    return Prepared(cohort, identifiers, audit, columns)
+    return Prepared(cohort, identifiers, audit, table.columns)
 
 
 def _require_known_columns(study: Study, cohort: Cohort, features: Mapping[str, Feature]) -> None:
@@ -251,7 +260,7 @@ def keyed_uniforms(values: pd.DataFrame, key: str) -> Floats:
     return np.asarray(np.frombuffer(digests, dtype="<u8") / 2.0**64)
 
 
-def _plant(name: str, study: Study, stays: Stays) -> Floats:
+def _plant(name: str, study: Study, stays: Extract) -> Floats:
     """1 or 0, with the stated chances at the named sites and even chances elsewhere."""
     if stays.outcomes is None or stays.sites is None:
         return np.full(len(stays), np.nan)
@@ -272,13 +281,13 @@ def _moved_by(name: str, effects: Mapping[str, float], columns: Mapping[str, Any
     return {other: columns[other] + effect * columns[name] for other, effect in effects.items()}
 
 
-def _count_by_site(rows: Integers, stays: Stays) -> dict[str, int]:
+def _count_by_site(rows: Integers, stays: Extract) -> dict[str, int]:
     if stays.sites is None:
         return {"all": len(rows)}
     return {site: int(count) for site, count in stays.sites.iloc[rows].value_counts(sort=False).items() if count}
 
 
-def _mostly_implausible(implausible: Mapping[str, Integers], stays: Stays) -> list[str]:
+def _mostly_implausible(implausible: Mapping[str, Integers], stays: Extract) -> list[str]:
     sizes = _count_by_site(np.arange(len(stays)), stays)
     return [
         Finding(
@@ -293,3 +302,6 @@ def _mostly_implausible(implausible: Mapping[str, Integers], stays: Stays) -> li
         for site, count in _count_by_site(np.unique(rows), stays).items()
         if count > _SUSPICIOUS_SHARE * sizes[site] and count >= 10
     ]
+
+
+keep_names(__name__, StayTable="cohort.building:Prepared")

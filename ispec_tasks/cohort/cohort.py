@@ -1,4 +1,4 @@
-"""A cohort: one row a stay, still with its missing values, and with no identifiers."""
+"""The second of the data's three forms: one row of features a stay, still with its gaps, and with no identifiers."""
 
 from __future__ import annotations
 
@@ -9,11 +9,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.dataset import Dataset, Variable
+from ispec_tasks.cohort.encoding import EncodedCohort, Variable
 from ispec_tasks.cohort.features.families import Families, members_of, nodes_of
-from ispec_tasks.cohort.preprocessing import Preprocessor, preprocess
+from ispec_tasks.cohort.features.preprocessing import Preprocessor, preprocess
 from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.regression import Floats, Integers, Mask
+from ispec_tasks.outcomes import OutcomeKind, kind_of
 
 __all__ = ["Cohort"]
 
@@ -28,6 +29,10 @@ class Cohort:
     families: Families = field(default_factory=dict)
     subgroups: Mapping[str, pd.Categorical] = field(default_factory=dict)  # for judging a model, never for fitting one
     weights: Floats | None = None  # of each row in a fit. Tests and the choice of an estimand count each row once
+
+    @property
+    def kind(self) -> OutcomeKind:
+        return kind_of(self.is_binary)
 
     @property
     def n_rows(self) -> int:
@@ -78,12 +83,12 @@ class Cohort:
             return self
         return self.take(np.isin(np.arange(self.n_rows), self.people.one_row_each()))
 
-    def preprocess(self) -> tuple[Preprocessor, Dataset]:
+    def preprocess(self) -> tuple[Preprocessor, EncodedCohort]:
         """Learn the preprocessing from these rows alone. The target keeps its kind whatever values they hold."""
         preprocessor, data = preprocess(
-            self.frame, self.site, self.people, outcome=self.target if self.is_binary else None
+            self.frame, self.site, self.people, outcome=self.target if self.kind.has_classes else None
         )
-        if self.is_binary:
+        if self.kind.has_classes:
             target = Variable(self.target, two_values=(0.0, 1.0))
         else:
             target = replace(preprocessor.variables[self.target], two_values=None)
@@ -91,7 +96,7 @@ class Cohort:
         data = replace(data, variables=variables, families=self.families, patients=self.patients)
         return replace(preprocessor, variables=variables), data
 
-    def with_gaps(self) -> Dataset:
+    def with_gaps(self) -> EncodedCohort:
         """The preprocessed rows, which also know what was filled in."""
         return self.preprocess()[1].with_gaps_of(self.frame)
 
@@ -110,5 +115,5 @@ class Cohort:
     @cached_property
     def _patient_strata(self) -> tuple[Integers, Integers]:
         _, first_rows, patients = np.unique(self.patients, return_index=True, return_inverse=True)
-        events = self.outcomes[first_rows].astype(np.intp) if self.is_binary else 0
+        events = self.kind.classes(self.outcomes[first_rows])
         return patients, 2 * self.site_codes[first_rows] + events

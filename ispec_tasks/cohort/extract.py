@@ -2,35 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from ispec_tasks.cohort.event_file import Collected, event_columns
-from ispec_tasks.cohort.events import EventReader
 from ispec_tasks.cohort.features.automatic import choose_features
+from ispec_tasks.cohort.features.readings import Channel, channels_of
+from ispec_tasks.cohort.linking.event_file import event_columns
+from ispec_tasks.cohort.linking.events import EventReader
+from ispec_tasks.cohort.linking.stays import Extract, Purpose, read_stays
 from ispec_tasks.cohort.reading.formats import find_files, open_source
 from ispec_tasks.cohort.reading.physionet import STATIC_2012, challenge_files, read_challenge
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.source import Source
-from ispec_tasks.cohort.reading.table import Table
-from ispec_tasks.cohort.readings import Channel, channels_of
-from ispec_tasks.cohort.stays import Purpose, Stays, read_stays
+from ispec_tasks.cohort.reading.table import StayFiles
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.study.schema import Data, Events, Feature, FileForm, Study
 
 __all__ = ["Extract", "data_files", "read_extract"]
-
-
-@dataclass(frozen=True, repr=False)
-class Extract:
-    study: Study  # with whatever its reader implies
-    purpose: Purpose
-    stays: Stays
-    readings: Mapping[Channel, Collected]
-    warnings: tuple[str, ...]
-    from_events: tuple[str, ...] = ()  # the features that were chosen automatically, which the study now has too
-    units: Mapping[str, str] = field(default_factory=dict)  # by feature
 
 
 def data_files(data: Data) -> list[Path]:
@@ -49,13 +38,13 @@ def read_extract(study: Study, purpose: Purpose = Purpose.TRAIN, optional: Colle
     else:
         challenge = read_challenge(study.data, problems)
         study = study.model_copy(update={"data": challenge.data})
-        table, event_files = Table(challenge.stays, problems), challenge.events
-    absent = [
-        n
-        for n, own in study.features.items()
-        if n in optional and not (own.summary or any(map(table.find, (n, *own.sources))))
-    ]
-    study = study.model_copy(update={"features": {n: own for n, own in study.features.items() if n not in absent}})
+        table, event_files = StayFiles(challenge.stays, problems), challenge.events
+    present = {
+        name: feature
+        for name, feature in study.features.items()
+        if name not in optional or feature.summary or any(map(table.find, (name, *feature.sources)))
+    }
+    study = study.model_copy(update={"features": present})
     stays = read_stays(table, study, purpose, problems)
 
     added: dict[str, Feature] = {}
@@ -74,7 +63,14 @@ def read_extract(study: Study, purpose: Purpose = Purpose.TRAIN, optional: Colle
     summaries = {name: channels_of(name, own, study).own[0] for name, own in study.features.items() if own.summary}
     units = {name: unit for name, channel in summaries.items() if (unit := reader.unit_of(channel))}
     from_events = tuple(name for name in added if name in study.features)
-    return Extract(study, purpose, stays, readings, tuple(problems.warnings), from_events, {**stays.units, **units})
+    return replace(
+        stays,
+        study=study,
+        readings=readings,
+        from_events=from_events,
+        warnings=tuple(problems.warnings),
+        units={**stays.units, **units},
+    )
 
 
 def _channels(study: Study) -> list[Channel]:
@@ -90,7 +86,7 @@ def _no_variables(study: Study) -> list[str]:
     return [*filter(None, [*roles, study.cohort.outcome_hours]), *static, "MEDS_DEATH"]
 
 
-def _open_tables(study: Study, purpose: Purpose, problems: Problems) -> tuple[Table, list[tuple[Events, Source]]]:
+def _open_tables(study: Study, purpose: Purpose, problems: Problems) -> tuple[StayFiles, list[tuple[Events, Source]]]:
     data, folder = study.data, Path(study.data.folder)
 
     def open_all(patterns: Sequence[str], form: FileForm, expected: Collection[str]) -> list[Source]:
@@ -110,9 +106,9 @@ def _open_tables(study: Study, purpose: Purpose, problems: Problems) -> tuple[Ta
     stays_files = open_all([*data.table, *data.site_tables.values()], data, expected)
     if data.site_tables and len(stays_files) != len(data.site_tables):
         raise InputError("'data.site_tables' needs exactly one file for each site, and a different one for each.")
-    table = Table(stays_files, problems, keep_blank_rows=purpose is Purpose.SCORE and data.stay is None)
+    table = StayFiles(stays_files, problems, keep_blank_rows=purpose is Purpose.SCORE and data.stay is None)
     for join in data.join:
-        table.join(Table(open_all([join.file], join, [join.key, *expected]), problems), join.key)
+        table.join(StayFiles(open_all([join.file], join, [join.key, *expected]), problems), join.key)
     event_files = [
         (events, source)
         for events in data.events

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numbers
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -55,12 +56,23 @@ def fold(text: str) -> str:
 
 def category_from(codes: Integers, labels: Sequence[str | None], like: pd.Series) -> pd.Series:
     """The column in which code i means labels[i]. Equal labels merge, and -1 or None is missing."""
-    positions, distinct = pd.factorize(np.array(labels, dtype=object), sort=True)
-    recoded = np.append(positions, -1)[codes]
-    return pd.Series(pd.Categorical.from_codes(recoded, pd.Index(distinct, dtype="str")), like.index, name=like.name)
+    distinct = tuple(sorted({label for label in labels if label is not None}))
+    positions = {label: position for position, label in enumerate(distinct)}
+    recoded = np.array([*(-1 if label is None else positions[label] for label in labels), -1])[codes]
+    kind = _category_type(distinct) if len(distinct) <= limits.MAX_LEVELS else _category_type.__wrapped__(distinct)
+    return pd.Series(
+        pd.Categorical.from_codes(recoded, dtype=kind, validate=False), like.index, name=like.name, copy=False
+    )
+
+
+@lru_cache(maxsize=1_024)  # a served model meets the same few again and again, and each takes long to make
+def _category_type(labels: tuple[str, ...]) -> pd.CategoricalDtype:
+    return pd.CategoricalDtype(pd.Index(labels, dtype="str"))
 
 
 def as_category(column: pd.Series) -> pd.Series:
+    if is_category(column) and _is_tidy(column.array):
+        return column
     try:
         codes, values = pd.factorize(column)
     except TypeError:
@@ -68,15 +80,26 @@ def as_category(column: pd.Series) -> pd.Series:
     return category_from(codes, [label_of(value) for value in values], column)
 
 
+def _is_tidy(column: pd.Categorical) -> bool:
+    """Its labels are text, in order, and all in use."""
+    labels = column.categories.tolist()
+    is_text = column.categories.dtype == "str" and not column.ordered and labels == sorted(labels)
+    return is_text and bool(np.bincount(column.codes + np.intp(1), minlength=len(labels) + 1)[1:].all())
+
+
 def match_labels(column: pd.Series, known: Iterable[str]) -> pd.Series:
     """Respell each label of a category as the known one that differs only in case or spaces."""
     exact = set(known)
+    if exact.issuperset(column.array.categories.tolist()):
+        return column
     by_fold = {fold(label): label for label in sorted(exact)}
     labels = [label if label in exact else by_fold.get(fold(label), label) for label in column.cat.categories]
     return category_from(column.cat.codes.to_numpy(), labels, column)
 
 
 def as_numbers(column: pd.Series) -> pd.Series:
+    if column.dtype == np.float64 and (values := column.to_numpy()).flags.contiguous and not np.isinf(values).any():
+        return column
     try:
         values = column.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError):

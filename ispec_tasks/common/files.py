@@ -21,7 +21,7 @@ from ispec_tasks.common.errors import InputError
 __all__ = ["file_in_memory", "hash_files", "private_folder", "replacing_file", "replacing_folder", "require_writable"]
 
 _PARTIAL = ".ispec-partial-"
-_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # from Linux's headers
 
 
 def require_writable(path: Path, *, folder: bool) -> None:

@@ -4,13 +4,16 @@ MAX_COLUMNS = 20_000  # in one file, used or not
 MAX_VARIABLES = 500  # in one study or graph
 MAX_LEVELS = 200  # of one categorical feature
 MAX_ENCODED_COLUMNS = 2_000  # once each category is expanded into indicators
-MAX_SITES = 5_000
-MAX_ARCHIVE_MEMBERS = 2_000_000
+MAX_SITES = 5_000  # above the hospitals of any one registry
+MAX_ARCHIVE_MEMBERS = 2_000_000  # PhysioNet has a file for each stay
 MAX_EXPANSION_RATIO = 200  # unpacked bytes for each packed byte...
 FREE_EXPANSION_BYTES = 256 * 2**20  # ...beyond this allowance
-MAX_STUDY_BYTES = 2**20
+MAX_STUDY_BYTES = 2**20  # a thousand times a usual study file
 MAX_STUDY_VALUES = 100_000  # once YAML aliases are expanded
-MAX_STUDY_DEPTH = 20
+MAX_STUDY_DEPTH = 20  # no setting lies deeper than five
 
 # A level or a site with fewer rows than this would describe individual patients.
 SMALLEST_GROUP = 5
+# With fewer patients than this, a column has no distribution to learn or to compare. Whether a site is big enough
+# for a model to be judged there depends on its outcomes, and is `OutcomeKind.sites_to_judge`.
+ENOUGH_TO_DESCRIBE = 20

@@ -17,7 +17,7 @@ Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
-_MAX_STEPS = 40
+_MAX_STEPS = 40  # Newton's method settles in under ten, unless the classes are separated
 _SETTLED_GAIN = 1e-8  # in log-likelihood
 _UNSETTLED_STEP = 0.1  # in log-odds; under separation Newton's steps stay near 1 for ever
 _JITTER = 1e-11  # keeps collinear designs solvable

@@ -10,12 +10,12 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.common.regression import Integers
-from ispec_tasks.discovery.knowledge import Knowledge
 from ispec_tasks.discovery.learning import discover
 from ispec_tasks.graph.marked import Edge
 from ispec_tasks.graph.pag import PAG
+from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import DiscoverySettings
 
 __all__ = ["Resampling", "edge_frequencies"]
@@ -27,7 +27,7 @@ _SYMBOLS = ("-->", "<--", "o->", "<-o", "<->", "o-o")
 class Resampling:
     """Called with a draw's number, it learns that draw's graph."""
 
-    data: Dataset
+    data: EncodedCohort
     patients: Integers
     settings: DiscoverySettings
     knowledge: Knowledge

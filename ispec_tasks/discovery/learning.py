@@ -6,28 +6,28 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.cohort.encoding import EncodedCohort
+from ispec_tasks.cohort.features.preprocessing import encode_once
 from ispec_tasks.cohort.frames import tidy_frame
-from ispec_tasks.cohort.preprocessing import encode_once
 from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.notes import Note, Topic
-from ispec_tasks.discovery.causal_learn import causal_learn_fci, causal_learn_test
-from ispec_tasks.discovery.evidence import Evidence, evidence_from_mag
-from ispec_tasks.discovery.fci import search_by_tests
-from ispec_tasks.discovery.gaussian_tests import DegenerateGaussianTest, SiteAwareTest
-from ispec_tasks.discovery.independence import IndependenceTest
-from ispec_tasks.discovery.knowledge import Knowledge
-from ispec_tasks.discovery.moments import Moments, measure_moments
-from ispec_tasks.discovery.near_copies import UnmaskedTest, find_near_copies
-from ispec_tasks.discovery.orientation import Findings
-from ispec_tasks.discovery.repair import nearest_mag
-from ispec_tasks.discovery.score_search import search_by_score
-from ispec_tasks.discovery.screening import screen_columns
+from ispec_tasks.discovery.fci.search import search_by_tests
+from ispec_tasks.discovery.independence.causal_learn import causal_learn_fci, causal_learn_test
+from ispec_tasks.discovery.independence.gaussian_tests import DegenerateGaussianTest, SiteAwareTest
+from ispec_tasks.discovery.independence.interface import IndependenceTest
+from ispec_tasks.discovery.independence.moments import Moments, measure_moments
+from ispec_tasks.discovery.independence.near_copies import UnmaskedTest, find_near_copies
+from ispec_tasks.discovery.independence.screening import screen_columns
+from ispec_tasks.discovery.orientation.evidence import Evidence, evidence_from_mag
+from ispec_tasks.discovery.orientation.findings import Findings
+from ispec_tasks.discovery.orientation.repair import nearest_mag
+from ispec_tasks.discovery.score.search import search_by_score
 from ispec_tasks.graph.equivalence import marks_of_class
 from ispec_tasks.graph.legality import describe_changes
 from ispec_tasks.graph.marked import ARROW
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.study.checking import checked
+from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import DiscoverySettings
 
 __all__ = ["discover", "independence_test", "learn_pag"]
@@ -68,7 +68,7 @@ def independence_test(frame: pd.DataFrame, site: str | None = None, name: str = 
 
 
 def discover(
-    data: Dataset,
+    data: EncodedCohort,
     settings: DiscoverySettings,
     *,
     keep_first: Sequence[str] = (),
@@ -98,7 +98,7 @@ def discover(
     return Findings(evidence, screening, (*test.notes, *notes))
 
 
-def _make_test(name: str, data: Dataset, moments: Moments, nodes: Sequence[str]) -> IndependenceTest:
+def _make_test(name: str, data: EncodedCohort, moments: Moments, nodes: Sequence[str]) -> IndependenceTest:
     if name == "site_aware":
         return SiteAwareTest(data, moments)
     if name == "dg":
@@ -117,7 +117,7 @@ def _search_with_causal_learn(
     return evidence_from_mag(mag, test.site_name), [note] if changes else []
 
 
-def _evidence_from_supplied(pag: PAG, data: Dataset) -> Evidence:
+def _evidence_from_supplied(pag: PAG, data: EncodedCohort) -> Evidence:
     if absent := [name for name in data.variables if name not in pag.nodes and name != data.site]:
         raise InputError(
             f"The graph has no node for {listed(absent)}. Add them to the graph, or leave them out of the features."

@@ -22,9 +22,9 @@ import pandas as pd
 from scipy import special
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.cohort.encoding import EncodedCohort
+from ispec_tasks.cohort.features.preprocessing import preprocess
 from ispec_tasks.cohort.frames import tidy_frame
-from ispec_tasks.cohort.preprocessing import preprocess
 from ispec_tasks.common.decisions import Answer, verdict_of_bounds
 from ispec_tasks.common.errors import require_known
 from ispec_tasks.common.intervals import ONE_SIDE
@@ -33,13 +33,13 @@ from ispec_tasks.graph.pag import PAG
 
 __all__ = ["NOTABLE_EFFECT", "Shift", "cohort_shifts", "rank_shifts", "shift_table"]
 
-NOTABLE_EFFECT = 0.1
+NOTABLE_EFFECT = 0.1  # the usual bar for a standardised difference
 
-_ROWS_PER_SLOPE = 10
-_MAX_COEFFICIENTS = 100
-_NO_SPREAD = 1e-6
-_ROWS_OF_TYPICAL_SITE = 30
-_GAPS_FOR_A_STEADY_SHARE = 10
+_ROWS_PER_SLOPE = 10  # the usual floor for a regression
+_MAX_COEFFICIENTS = 100  # past this a multinomial fit is slow
+_NO_SPREAD = 1e-6  # in standard deviations; it is only rounding
+_ROWS_OF_TYPICAL_SITE = 30  # a smaller one's spread is mostly noise
+_GAPS_FOR_A_STEADY_SHARE = 10  # expected; fewer are far from normal
 _NEARLY_NORMAL = 1e5  # a chi-square above this, whose exact inverse is slow
 
 
@@ -134,7 +134,7 @@ def shift_table(shifts: list[Shift]) -> pd.DataFrame:
     return pd.DataFrame([asdict(shift) for shift in shifts], columns=[field.name for field in fields(Shift)])
 
 
-def _measure_shifts(frame: pd.DataFrame, data: Dataset, pag: PAG) -> list[Shift]:
+def _measure_shifts(frame: pd.DataFrame, data: EncodedCohort, pag: PAG) -> list[Shift]:
     """`frame` still has its missing values, and `data` is the same rows after imputation."""
     if data.site is None:
         return []
@@ -142,7 +142,7 @@ def _measure_shifts(frame: pd.DataFrame, data: Dataset, pag: PAG) -> list[Shift]
     return sorted(shifts, key=lambda shift: (-shift.effect, shift.variable))
 
 
-def _measure(name: str, known: Mask, data: Dataset, pag: PAG) -> Shift:
+def _measure(name: str, known: Mask, data: EncodedCohort, pag: PAG) -> Shift:
     parents = sorted(pag.possible_parents[name] - {data.site, pag.site})
     n_sites = len(data.site_names)
     kinds = {"missingness": _missingness(known, data.site_codes, n_sites)}
@@ -175,7 +175,7 @@ def _missingness(known: Mask, sites: Integers, n_sites: int) -> _BySite:
     return _BySite(2 * np.arcsin(np.sqrt(shares))[:, None], noise, rows)
 
 
-def _mechanism(data: Dataset, name: str, parents: list[str], n_sites: int) -> dict[str, _BySite]:
+def _mechanism(data: EncodedCohort, name: str, parents: list[str], n_sites: int) -> dict[str, _BySite]:
     rows = np.bincount(data.site_codes, minlength=n_sites).astype(float)
     counts = np.maximum(rows, 1)
 
@@ -228,7 +228,7 @@ def _excess_kurtosis(squares: Floats) -> float:
     return float(np.mean(squares**2) / max(float(np.mean(squares)) ** 2, 1e-300)) - 3
 
 
-def _residuals(data: Dataset, name: str, design: Floats, centred: Floats) -> Floats:
+def _residuals(data: EncodedCohort, name: str, design: Floats, centred: Floats) -> Floats:
     n_classes = data.variables[name].n_classes
     if n_classes == 0:
         values = data.design([name])[:, 1:]

@@ -8,7 +8,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from ispec_tasks.cohort.dataset import Dataset, Variable
+from ispec_tasks.cohort.encoding import EncodedCohort, Variable
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.assurance import Assurance
 from ispec_tasks.estimation.training_summary import TrainingSummary
@@ -48,7 +48,7 @@ class Adaptation:
     rows: TrainingSummary | None = None
     general_assurance: Assurance | None = None
 
-    def __call__(self, scores: Floats, data: Dataset) -> Floats:
+    def __call__(self, scores: Floats, data: EncodedCohort) -> Floats:
         """`scores` are log-odds, or predicted values."""
         added = sum((own(data.columns[name]) for name, own in self.corrections.items()), np.zeros(len(scores)))
         return self.intercept + self.slope * scores + added

@@ -11,18 +11,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.dataset import Variable
+from ispec_tasks.cohort.encoding import Variable
 from ispec_tasks.cohort.features.families import members_of, nodes_of
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.auto.curves import quantile_knots
-from ispec_tasks.estimation.model import Model, log_odds
+from ispec_tasks.estimation.model import Model
 
 __all__ = ["Effect", "Explanation", "explain_model", "main_reasons", "pushes"]
 
 _ROWS_FOR_IMPORTANCE = 1_500  # enough to rank the variables
 _ROWS_FOR_A_SHAPE = 150  # a shape is a difference between predictions of the same rows, so few suffice
-_SHAPES = 6
+_SHAPES = 6  # as many as the picture has panels
 _WIDEST_SCORE = 2.1  # a shape is drawn over the middle 96% of the patients
 
 
@@ -47,7 +47,7 @@ def pushes(model: Model, frame: pd.DataFrame, groups: dict[str, list[str]] | Non
         groups = {name: members_of([name], model.families) for name in nodes_of(model.input_names, model.families)}
 
     def scores(rows: pd.DataFrame) -> Floats:
-        return log_odds(model.predict(rows)) if model.is_binary else model.predict(rows)
+        return model.kind.to_scores(model.predict(rows))
 
     own, heartbeat = scores(frame), Heartbeat()
     columns: dict[str, Floats] = {}

@@ -18,7 +18,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, Field
 
-from ispec_tasks.cohort.dataset import Variable
+from ispec_tasks.cohort.encoding import Variable
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.progress import log
 from ispec_tasks.common.regression import Floats

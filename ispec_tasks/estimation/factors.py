@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ispec_tasks.cohort.dataset import Dataset, Variable
+from ispec_tasks.cohort.encoding import EncodedCohort, Variable
 from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.regression import Floats, class_log_probabilities, fit_linear, fit_logistic
@@ -25,9 +25,9 @@ __all__ = ["Factor", "Values", "fit_auto_factor", "fit_plain_factor", "fit_with_
 
 Values = Mapping[str, Floats]
 
-_RIDGE_UNDER_SEPARATION = 1.0
+_RIDGE_UNDER_SEPARATION = 1.0  # a standard normal prior on each standardised slope
 _CELLS_TO_ASK_A_LEARNER = 200  # a hundred trees take as long as this many multiplications
-_SMALLEST_PROBABILITY = 1e-9
+_SMALLEST_PROBABILITY = 1e-9  # a forest can say 0, whose logarithm would spoil a ratio
 _SMALLEST_SPREAD = 1e-6  # as a share of the variable's own
 
 
@@ -95,7 +95,7 @@ def learner_inputs(inputs: Sequence[Variable], values: Values) -> Floats:
     return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
 
-def fit_plain_factor(data: Dataset, name: str, inputs: Sequence[str]) -> Factor:
+def fit_plain_factor(data: EncodedCohort, name: str, inputs: Sequence[str]) -> Factor:
     """Unregularised, as in the paper. Under separation a light ridge keeps the coefficients finite."""
     variable, input_variables = data.variables[name], tuple(data.variables[other] for other in inputs)
     design = data.design(inputs)
@@ -119,7 +119,7 @@ def fit_plain_factor(data: Dataset, name: str, inputs: Sequence[str]) -> Factor:
     return Factor(variable, input_variables, coefficients, spread=spread, separated=separated)
 
 
-def fit_auto_factor(data: Dataset, name: str, inputs: Sequence[str], seed: int) -> Factor:
+def fit_auto_factor(data: EncodedCohort, name: str, inputs: Sequence[str], seed: int) -> Factor:
     variable, input_variables = data.variables[name], tuple(data.variables[other] for other in inputs)
     outcome = data.classes(name) if variable.n_classes else data.columns[name]
     if not any(other.width for other in input_variables) or np.ptp(outcome) == 0:
@@ -133,7 +133,7 @@ def fit_auto_factor(data: Dataset, name: str, inputs: Sequence[str], seed: int) 
 
 
 def fit_with_estimator(
-    data: Dataset, name: str, inputs: Sequence[str], estimator: Any, *, spread_seed: int | None
+    data: EncodedCohort, name: str, inputs: Sequence[str], estimator: Any, *, spread_seed: int | None
 ) -> Factor:
     """With a `spread_seed`, the residual spread is measured on held-out rows, as flexible learners overfit."""
     from sklearn.base import clone

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.common.regression import Floats, fit_linear
 from ispec_tasks.estimation.factors import Factor, fit_auto_factor, fit_plain_factor, fit_with_estimator
 from ispec_tasks.estimation.learner import Learner
@@ -21,9 +21,9 @@ from ispec_tasks.identification.formula import Conditional, Product
 __all__ = ["Fitter"]
 
 _TOLERATED_MISFIT = 0.02  # the share of variance that curvature may explain, beyond chance
-_ROWS_TO_SEE_CURVATURE = 5_000
-_TOLERATED_SKEW = 0.5
-_TOLERATED_KURTOSIS = 5.0
+_ROWS_TO_SEE_CURVATURE = 5_000  # enough to measure the tolerated misfit
+_TOLERATED_SKEW = 0.5  # the usual bound of 'fairly symmetric'
+_TOLERATED_KURTOSIS = 5.0  # a Gaussian's is 3, and a Laplace's 6
 _PASSES_PER_FIT = 5  # a fit costs about this many predictions of the same rows
 _COEFFICIENTS_PER_PASS = 8  # and one more for each of these, since Newton's method needs all their pairs
 _CELLS_TO_START_A_LEARNER = 1_000_000  # before its relative cost
@@ -33,7 +33,7 @@ _CELLS_TO_START_A_FIT = 100_000  # the overhead of any fit, however few its rows
 class Fitter:
     """Fits estimands on one set of rows. A factor that several of them share is fitted once."""
 
-    def __init__(self, data: Dataset, learner: Learner) -> None:
+    def __init__(self, data: EncodedCohort, learner: Learner) -> None:
         self._data = data
         self._learner = learner
         self._plain: dict[Conditional, Factor] = {}
@@ -111,7 +111,7 @@ class Fitter:
         return self._learned[key]
 
 
-def _is_linear_gaussian(data: Dataset, factor: Factor) -> bool:
+def _is_linear_gaussian(data: EncodedCohort, factor: Factor) -> bool:
     """Whether the residuals have no curvature, no changing spread, and no long tail worth speaking of."""
     fitted = factor.mean(data.columns)
     residuals = (data.columns[factor.variable.name] - fitted) / factor.spread

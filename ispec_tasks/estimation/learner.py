@@ -8,13 +8,14 @@ from typing import Any
 from ispec_tasks.common.errors import InputError, did_you_mean, require_known
 from ispec_tasks.estimation.auto.blend import Blend
 from ispec_tasks.estimation.portable import PortableLearner
+from ispec_tasks.outcomes import kind_of
 from ispec_tasks.study.schema import LearnerSettings
 
 __all__ = ["Learner", "learner_from_object", "learner_from_settings", "weight_parameter"]
 
 _SHORT_NAMES = {
-    "gradient_boosting": ("HistGradientBoostingClassifier", "HistGradientBoostingRegressor"),
-    "random_forest": ("RandomForestClassifier", "RandomForestRegressor"),
+    "gradient_boosting": "HistGradientBoosting",
+    "random_forest": "RandomForest",
 }
 _PLAIN_NAMES = (None, "logistic", "linear")
 AUTO = Blend.name
@@ -52,18 +53,19 @@ def learner_from_object(estimator: Any, *, is_binary: bool, children: str, seed:
     """A classifier that gives no probabilities is calibrated, and every unset seed is set."""
     if estimator is None or (isinstance(estimator, str) and estimator == AUTO):
         return Learner(estimator, children, seed)
-    from sklearn.base import clone, is_classifier, is_regressor
+    from sklearn.base import clone
     from sklearn.calibration import CalibratedClassifierCV
+    from sklearn.utils import get_tags
 
-    kind = "classifier" if is_binary else "regressor"
+    kind = kind_of(is_binary).estimator_type
     is_estimator = hasattr(estimator, "__sklearn_tags__") and not isinstance(estimator, type)
-    if not is_estimator or not (is_classifier if is_binary else is_regressor)(estimator):
+    if not is_estimator or get_tags(estimator).estimator_type != kind:
         needs = f"The target needs a scikit-learn {kind}, and {estimator!r} is not one."
         raise InputError(f"{needs} Choose a {kind}, or 'auto'.")
     estimator = clone(estimator)
     unset = [key for key, value in estimator.get_params().items() if key.endswith("random_state") and value is None]
     estimator.set_params(**dict.fromkeys(unset, seed))
-    if is_binary and not hasattr(estimator, "predict_proba"):
+    if kind == "classifier" and not hasattr(estimator, "predict_proba"):
         estimator = CalibratedClassifierCV(estimator, cv=3)
     return Learner(estimator, children, seed)
 
@@ -78,10 +80,10 @@ def learner_from_settings(settings: LearnerSettings, *, is_binary: bool, seed: i
     from sklearn.preprocessing import StandardScaler
     from sklearn.utils import all_estimators
 
-    kind = "classifier" if is_binary else "regressor"
+    kind = kind_of(is_binary).estimator_type
     classes = dict(all_estimators(kind))
     name = str(settings.name)
-    name = _SHORT_NAMES[name][not is_binary] if name in _SHORT_NAMES else name
+    name = _SHORT_NAMES[name] + kind.title() if name in _SHORT_NAMES else name
     name = name.rpartition(".")[2] if name.startswith("sklearn.") else name
     if name not in classes:
         hint = did_you_mean(name, [AUTO, *_SHORT_NAMES, *classes])

@@ -18,7 +18,7 @@ MEMORISING = (
 
 # These may hold rows that a step before them has transformed, so the rows could not be recognised.
 _ROW_ATTRIBUTES = ("_fit_X", "support_vectors_", "X_train_", "X_fit_", "X_", "basis_", "component_indices_")
-_SAMPLED_ROWS = 200
+_SAMPLED_ROWS = 200  # so many cannot all be training rows by chance
 _TELLING_LENGTH = 30  # fewer rows than this could equal the length of some other array by chance
 
 

@@ -6,14 +6,13 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-import numpy as np
 import pandas as pd
-from scipy import special
 
-from ispec_tasks.cohort.dataset import Dataset, Variable
+from ispec_tasks._released import keep_names
+from ispec_tasks.cohort.encoding import EncodedCohort, Variable
 from ispec_tasks.cohort.features.families import Families, nodes_of
-from ispec_tasks.cohort.frames import as_category, as_numbers, match_labels
-from ispec_tasks.cohort.preprocessing import Preprocessor
+from ispec_tasks.cohort.features.preprocessing import Preprocessor
+from ispec_tasks.cohort.frames import as_category, as_numbers, match_labels, with_columns
 from ispec_tasks.cohort.quality.findings import Finding, worst_first
 from ispec_tasks.cohort.quality.likeness import Likeness
 from ispec_tasks.cohort.quality.new_data import NewColumn
@@ -21,7 +20,6 @@ from ispec_tasks.cohort.quality.reference import Profile
 from ispec_tasks.cohort.reading.labels import flag_of, label_key
 from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.regression import Floats
-from ispec_tasks.discovery.knowledge import Knowledge
 from ispec_tasks.estimation.adaptation import Adaptation
 from ispec_tasks.estimation.assurance import NEVER_CHECKED, Assurance
 from ispec_tasks.estimation.auto.blend import Blend
@@ -33,17 +31,14 @@ from ispec_tasks.estimation.predictor import Predictor
 from ispec_tasks.estimation.training_summary import TrainingSummary
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.outcomes import OutcomeKind, kind_of
+from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import Columns, Feature
 
-__all__ = ["Model", "Recalibration", "log_odds"]
+__all__ = ["Model", "Recalibration"]
 
 _PLAIN = Feature()
 Label = bool | int | float | str
-
-
-def log_odds(probabilities: Floats) -> Floats:
-    result: Floats = special.logit(np.clip(probabilities, 1e-12, 1 - 1e-12))
-    return result
 
 
 @dataclass(frozen=True)
@@ -89,7 +84,7 @@ class Model:
         pag: PAG,
         knowledge: Knowledge,
         preprocessor: Preprocessor,
-        training: Dataset,
+        training: EncodedCohort,
     ) -> Model:
         learned = [factor for factor in predictor.factors.values() if factor.estimator is not None]
         learned = [factor for factor in learned if not isinstance(factor.estimator, Blend)]  # it holds only aggregates
@@ -103,10 +98,14 @@ class Model:
         return self.predictor.target.n_classes > 0
 
     @property
+    def kind(self) -> OutcomeKind:
+        return kind_of(self.is_binary)
+
+    @property
     def predicts(self) -> str:
         """The target, with the label that counts as the event."""
         target = self.estimand.target
-        if not self.is_binary:
+        if not self.kind.has_classes:
             return f"'{target}'"
         if self.columns is not None and self.columns.target.above is not None:
             return f"'{target}' > {self.columns.target.above:g}"
@@ -117,9 +116,9 @@ class Model:
     def outcome_definition(self) -> tuple[object, ...]:
         """Equal for two models of one outcome, however its labels are spelt."""
         target = self.columns.target if self.columns else None
-        labels = target.event if target and target.event else self.classes[1:] if self.is_binary else ()
+        labels = target.event if target and target.event else self.classes[1:] if self.kind.has_classes else ()
         events = frozenset(flag if (flag := flag_of(str(own))) is not None else label_key(str(own)) for own in labels)
-        return self.estimand.target, self.is_binary, target and target.above, events
+        return self.estimand.target, self.kind.name, target and target.above, events
 
     @property
     def mutable(self) -> list[str]:
@@ -170,23 +169,23 @@ class Model:
 
     def predict(self, frame: pd.DataFrame) -> Floats:
         """One prediction a row. The site column is optional, and only chooses the means that fill gaps."""
-        return self._predict(self._tidy(frame))
+        return self._predict(self._tidy(frame), len(frame))
 
     def predict_and_inspect(self, frame: pd.DataFrame) -> tuple[Floats, list[Finding]]:
         tidy = self._tidy(frame)
-        return self._predict(tidy), self.inspect_columns({name: tidy[name] for name in self.input_names})
+        return self._predict(tidy, len(frame)), self.inspect_columns({name: tidy[name] for name in self.input_names})
 
-    def _predict(self, tidy: pd.DataFrame) -> Floats:
-        data = self.preprocessor.transform(self.without_impossible(tidy))
+    def _predict(self, tidy: Mapping[str, pd.Series], n_rows: int) -> Floats:
+        data = self.preprocessor.transform_columns({**tidy, **self._with_impossible_as_gaps(tidy)}, n_rows)
         predictions = self.predictor.predict(data)
         if self.adaptation is None and self.recalibration is None:
             return predictions
-        scores = log_odds(predictions) if self.is_binary else predictions
+        scores = self.kind.to_scores(predictions)
         if self.adaptation is not None:
             scores = self.adaptation(scores, data)
         if self.recalibration is not None:
             scores = self.recalibration.intercept + self.recalibration.slope * scores
-        return np.asarray(special.expit(scores) if self.is_binary else scores)
+        return self.kind.from_scores(scores)
 
     def inspect(self, frame: pd.DataFrame) -> list[Finding]:
         """What is amiss with these rows' inputs, the worst first. Each variable's trouble is said once."""
@@ -204,7 +203,8 @@ class Model:
             if summary == "trend" and name in variable_of:
                 continue
             variable, profile = self.preprocessor.variables.get(name), self.profiles.get(name)
-            column = NewColumn(columns[name].rename(name), source, variable, profile, is_count=summary == "count")
+            named = columns[name] if columns[name].name == name else columns[name].rename(name)
+            column = NewColumn(named, source, variable, profile, is_count=summary == "count")
             # A family's leader speaks for its unit. The others may differ as freely as a habit does.
             is_free = source in habits or (name not in leaders and self.families.get(source, [name])[0] in leaders)
             for finding in column.findings(is_habit=is_free):
@@ -212,12 +212,15 @@ class Model:
         return worst_first(findings.values())
 
     def without_impossible(self, tidy: pd.DataFrame) -> pd.DataFrame:
-        gaps = {}
+        return with_columns(tidy, self._with_impossible_as_gaps(dict(tidy.items())))
+
+    def _with_impossible_as_gaps(self, tidy: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
+        """Only the columns that change."""
+        changed = {}
         for name in (name for name, profile in self.profiles.items() if name in tidy and not profile.is_category):
-            values = tidy[name].to_numpy()
-            if (is_impossible := self.profiles[name].cannot_be(values)).any():
-                gaps[name] = np.where(is_impossible, np.nan, values)
-        return tidy.assign(**gaps) if gaps else tidy
+            if (is_impossible := self.profiles[name].cannot_be(tidy[name].to_numpy())).any():
+                changed[name] = tidy[name].mask(is_impossible)
+        return changed
 
     def count_unseen(self, frame: pd.DataFrame) -> dict[str, int]:
         """For each category, the rows with a level that training did not keep."""
@@ -244,11 +247,16 @@ class Model:
         variable = self.preprocessor.variables.get(name)
         return match_labels(as_category(column), variable.levels if variable else self.profiles[name].levels)
 
-    def _tidy(self, frame: pd.DataFrame) -> pd.DataFrame:
-        frame = frame.rename(columns=str).reset_index(drop=True)
-        self.require_inputs(frame.columns)
-        tidy = {name: self._tidy_column(frame[name]) for name in self.input_names}
-        if self.site is not None and self.site in frame:
+    def _tidy(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
+        if not (isinstance(frame.index, pd.RangeIndex) and frame.columns.inferred_type == "string"):
+            frame = frame.rename(columns=str).reset_index(drop=True)
+        columns = dict(frame.items())
+        self.require_inputs(columns)
+        tidy = {name: self._tidy_column(columns[name]) for name in self.input_names}
+        if self.site is not None and self.site in columns:
             known = {name for fill in self.preprocessor.imputer.fills.values() for name in fill.by_site}
-            tidy[self.site] = match_labels(as_category(frame[self.site]), sorted(known))
-        return pd.DataFrame(tidy, index=frame.index, copy=False)
+            tidy[self.site] = match_labels(as_category(columns[self.site]), sorted(known))
+        return tidy
+
+
+keep_names(__name__, log_odds="outcomes.binary")

@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from ispec_tasks.cohort.dataset import Variable
+from ispec_tasks.cohort.encoding import Variable
 from ispec_tasks.estimation.card import Figure
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.study.schema import Feature
@@ -71,7 +71,7 @@ def _intended_use(model: Model) -> Iterator[str]:
 
 
 def _outcome(model: Model) -> Iterator[str]:
-    yield f"It predicts {'the probability that' if model.is_binary else 'the mean of'} {_plain(model.predicts)}."
+    yield f"It predicts {model.kind.words.predicts} {_plain(model.predicts)}."
     yield _stated(model.card.stated.outcome, "outcome", "how and when the outcome was determined")
 
 

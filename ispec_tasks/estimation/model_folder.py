@@ -11,14 +11,13 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from ispec_tasks.cohort.dataset import Variable
-from ispec_tasks.cohort.imputation import Fill, Imputer
-from ispec_tasks.cohort.preprocessing import Preprocessor
+from ispec_tasks.cohort.encoding import Variable
+from ispec_tasks.cohort.features.imputation import Fill, Imputer
+from ispec_tasks.cohort.features.preprocessing import Preprocessor
 from ispec_tasks.cohort.quality.likeness import Likeness
 from ispec_tasks.cohort.quality.reference import Profile
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import replacing_folder
-from ispec_tasks.discovery.knowledge import Knowledge
 from ispec_tasks.estimation.adaptation import Adaptation
 from ispec_tasks.estimation.assurance import NEVER_CHECKED, Assurance, Level
 from ispec_tasks.estimation.card import Card
@@ -31,7 +30,8 @@ from ispec_tasks.estimation.training_summary import TrainingSummary
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.formula import Conditional
-from ispec_tasks.study.schema import Columns, KnowledgeSettings
+from ispec_tasks.study.knowledge import Knowledge
+from ispec_tasks.study.schema import Columns
 
 __all__ = ["CARD_FILE", "MODEL_FILE", "MODEL_FORMAT", "read_model", "require_saveable", "write_model"]
 
@@ -53,7 +53,7 @@ class _SavedModel(BaseModel):
     estimand: dict[str, Any]
     fitted_as: dict[str, Any]
     graph: str
-    knowledge: KnowledgeSettings
+    knowledge: Knowledge
     shifts: dict[str, float]
     classes: list[Label]
     site: str | None
@@ -93,7 +93,7 @@ def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -
             estimand=model.estimand.to_dict(),
             fitted_as=Estimand(model.estimand.target, model.predictor.formula).to_dict(),
             graph=model.pag.to_text(),
-            knowledge=KnowledgeSettings(**vars(model.knowledge)),
+            knowledge=model.knowledge,
             shifts=dict(model.shifts),
             classes=list(model.classes),
             site=model.site,
@@ -151,7 +151,7 @@ def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Mode
     return Model(
         estimand=Estimand.from_dict(saved.estimand),
         pag=PAG.from_text(saved.graph),
-        knowledge=Knowledge(**saved.knowledge.model_dump()),
+        knowledge=saved.knowledge,
         preprocessor=Preprocessor(Imputer(saved.site, saved.fills), variables),
         predictor=Predictor(variables[fitted_as.target], fitted_as.formula, factors),
         memorises=saved.memorises,

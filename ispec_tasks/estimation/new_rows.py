@@ -14,15 +14,15 @@ import pyarrow as pa
 
 from ispec_tasks.cohort.building import build_stay_table
 from ispec_tasks.cohort.extract import Extract, read_extract
+from ispec_tasks.cohort.features.readings import plausible_range
 from ispec_tasks.cohort.frames import label_of
+from ispec_tasks.cohort.linking.stays import Purpose, read_stays
 from ispec_tasks.cohort.quality.findings import Finding
 from ispec_tasks.cohort.reading.formats import open_source
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.source import MemorySource, Source
-from ispec_tasks.cohort.reading.table import Table
+from ispec_tasks.cohort.reading.table import StayFiles
 from ispec_tasks.cohort.reading.text_files import TextSource
-from ispec_tasks.cohort.readings import plausible_range
-from ispec_tasks.cohort.stays import Purpose, read_stays
 from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import file_in_memory
@@ -53,7 +53,7 @@ def read_for_checking(model: Model, rows: Rows, overrides: Sequence[str] = (), d
     if date and study and study.has_events and (study.data.admitted or "").casefold() != date.casefold():
         raise InputError("In a study with events, the periods follow 'data.admitted'. Leave out the date.")
     extract = read_rows(model, rows, [*lenient, *overrides], Purpose.SCORE, every_feature=True, may_lack_inputs=True)
-    table, stays = build_stay_table(extract), extract.stays
+    table, stays = build_stay_table(extract), extract
     is_kept = (table.failed_rule == "").to_numpy()
     if not is_kept.any():
         raise InputError("No stay passes the study's cohort rules. Check them, and the columns that they use.")
@@ -89,12 +89,12 @@ def read_rows(
             found = [name for name, own in study.features.items() if any(map(source.find, (name, *own.sources)))]
             model.require_inputs([*dict.fromkeys([*source.columns, *found])])
         has_ids = study.data.stay is not None or study.data.patient is not None
-        table = Table([source], problems, keep_blank_rows=purpose is Purpose.SCORE and not has_ids)
+        table = StayFiles([source], problems, keep_blank_rows=purpose is Purpose.SCORE and not has_ids)
         # In Python a label such as 'N/A' is a level like any other, so a model that was fitted there keeps it.
         levels = {} if model.columns else {variable.name: variable.levels for variable in model.inputs}
         stays = read_stays(table, study, purpose, problems, levels)
     problems.raise_if_any()
-    return Extract(study, purpose, stays, {}, tuple(problems.warnings))
+    return replace(stays, warnings=tuple(problems.warnings))
 
 
 def _table_study(model: Model, names: Sequence[str], overrides: Sequence[str]) -> Study:
@@ -102,7 +102,7 @@ def _table_study(model: Model, names: Sequence[str], overrides: Sequence[str]) -
     columns, features = _columns_of(model), {name: _feature_for(model, name, stated=None) for name in names}
     settings: dict[str, Any] = {
         "data": {"table": "table", "missing": columns.missing, "unreadable": columns.unreadable},
-        "target": columns.target.model_dump() | {"type": "binary" if model.is_binary else "continuous"},
+        "target": columns.target.model_dump() | {"type": model.kind.name},
         "site": columns.site and columns.site.model_dump(),
         "subgroups": dict(columns.subgroups),
     }
@@ -144,11 +144,18 @@ def _opened(rows: Rows, study: Study, problems: Problems) -> Iterator[Source]:
 
 
 def _as_arrow(column: pd.Series) -> pa.Array:
+    if column.dtype == np.float64:
+        return pa.array(column.to_numpy(), from_pandas=True)
     if pd.api.types.is_integer_dtype(column) or column.dtype.kind in "Mb":
         return pa.array(column)
     if pd.api.types.is_numeric_dtype(column):
         return pa.array(column.to_numpy(dtype=float, na_value=np.nan), from_pandas=True)
-    return pa.array(column.astype(object).map(label_of, na_action="ignore"), pa.string(), from_pandas=True)
+    if isinstance(column.dtype, pd.StringDtype):
+        return pa.array(column.to_numpy(dtype=object, na_value=None), pa.string())
+    cells = column.to_numpy(dtype=object)
+    return pa.array(
+        [None if is_gap else label_of(cell) for cell, is_gap in zip(cells, pd.isna(cells), strict=True)], pa.string()
+    )
 
 
 def changed_definitions(model: Model, features: dict[str, Feature], window_hours: float) -> list[str]:
@@ -170,7 +177,7 @@ def _columns_of(model: Model) -> Columns:
     """A model that was fitted in Python has no study, and its columns are simply its variables."""
     if model.columns is not None:
         return model.columns
-    is_labelled = model.is_binary and model.classes not in ((0, 1), (False, True))
+    is_labelled = model.kind.has_classes and model.classes not in ((0, 1), (False, True))
     target = Target(column=model.estimand.target, event=(label_of(model.classes[1]),) if is_labelled else ())
     return Columns.model_validate({"target": target, "site": model.site})
 

@@ -9,18 +9,18 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ispec_tasks.cohort.dataset import Dataset, Variable
+from ispec_tasks._released import keep_names
+from ispec_tasks.cohort.encoding import EncodedCohort, Variable
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.factors import Factor, Values
 from ispec_tasks.estimation.sums import FormulaEvaluator
 from ispec_tasks.identification.formula import Conditional, Product, Sum
 
-__all__ = ["Predictor", "row_losses"]
+__all__ = ["Predictor"]
 
-_CELLS_PER_CHUNK = 400_000
+_CELLS_PER_CHUNK = 400_000  # a bound on memory
 _GRID = np.linspace(-6, 6, 37)[:, None]  # in standard deviations of the target
-_SMALLEST_PROBABILITY = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Predictor:
         is_direct = len(self.factors) == 1 or self.target.n_classes > 0 or self._is_gaussian
         return self._evaluator.count_points(self.formula) * (3 if is_direct or self._adjustment else len(_GRID))
 
-    def predict(self, data: Dataset) -> Floats:
+    def predict(self, data: EncodedCohort) -> Floats:
         inputs = sorted(self.formula.free - {self.target.name})
         rows_per_chunk = max(1, _CELLS_PER_CHUNK // self._points_per_row)
         predictions, heartbeat = np.empty(data.n_rows), Heartbeat()
@@ -115,8 +115,4 @@ class Predictor:
         return mean, np.maximum(np.sqrt((weights * (targets - mean) ** 2).sum(axis=0)), resolution)
 
 
-def row_losses(outcomes: Floats, predictions: Floats, *, is_binary: bool) -> Floats:
-    """Log loss or squared error."""
-    if not is_binary:
-        return (outcomes - predictions) ** 2
-    return -np.log(np.maximum(np.where(outcomes > 0.5, predictions, 1 - predictions), _SMALLEST_PROBABILITY))
+keep_names(__name__, row_losses="_released.metrics")

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import InputError
-from ispec_tasks.discovery.knowledge import Knowledge
 from ispec_tasks.estimation.learner import Learner, learner_from_settings
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.spec import check_mutable
+from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.loading import read_text
 from ispec_tasks.study.schema import DiscoverySettings, SearchSettings, Study
 
@@ -42,7 +42,7 @@ def recipe_from_study(study: Study, cohort: Cohort) -> Recipe:
     recipe = Recipe(
         mutable=study.mutable,
         specs=dict(study.specs),
-        knowledge=Knowledge(**study.knowledge.model_dump()),
+        knowledge=study.knowledge,
         graph=_read_graph(study.discovery.graph, cohort.site) if study.discovery.graph else None,
         discovery=study.discovery,
         search=study.search,

@@ -10,8 +10,8 @@ import pandas as pd
 
 from ispec_tasks.cohort.building import build_cohort, build_stay_table
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.linking.stays import Purpose
 from ispec_tasks.cohort.quality.findings import worst_first
-from ispec_tasks.cohort.stays import Purpose
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.notes import Note, Topic
 from ispec_tasks.common.regression import Floats
@@ -71,10 +71,8 @@ def read_labelled(
     """A cohort with outcomes, for evaluating or adapting the model, and warnings about it."""
     prepared = build_cohort(read_rows(model, path, overrides, Purpose.EVALUATE, every_feature=every_feature))
     cohort = prepared.cohort
-    if cohort.is_binary != model.is_binary:
-        raise InputError(
-            f"The model's target is {'binary' if model.is_binary else 'continuous'}, and '{cohort.target}' is not."
-        )
+    if cohort.kind is not model.kind:
+        raise InputError(f"The model's target is {model.kind.name}, and '{cohort.target}' is not.")
     summaries = [model.training, model.adaptation and model.adaptation.rows]
     was_seen = any(own and own.overlaps(cohort, model.estimand.inputs) for own in summaries)
     findings = worst_first([*prepared.audit.findings, *model.inspect(cohort.frame)])

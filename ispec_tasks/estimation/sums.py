@@ -17,7 +17,7 @@ from itertools import product as combinations_of
 import numpy as np
 from scipy import special
 
-from ispec_tasks.cohort.dataset import Variable
+from ispec_tasks.cohort.encoding import Variable
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.factors import Factor, Values
 from ispec_tasks.graph.admg import Nodes
@@ -25,7 +25,7 @@ from ispec_tasks.identification.formula import Conditional, Product, Sum
 
 __all__ = ["FormulaEvaluator"]
 
-_MAX_ENUMERATED = 256
+_MAX_ENUMERATED = 256  # combinations of classes; past this, drawing them is cheaper
 _FLATTEST = 0.01  # a ratio of estimated factors can come out flat, or even upside down
 
 
@@ -36,7 +36,7 @@ class _Resolution:
     quasi_random_points: int
 
 
-_FINE = _Resolution(5, (61, 25), 1024)
+_FINE = _Resolution(5, (61, 25), 1024)  # for plain regressions, which are cheap to ask
 _COARSE = _Resolution(3.5, (15, 9), 128)  # a learner is slow to ask, and its own error is far the larger
 
 

@@ -12,7 +12,7 @@ from ispec_tasks.cohort.features.gaps import find_orders
 from ispec_tasks.cohort.quality.likeness import Likeness
 from ispec_tasks.cohort.quality.reference import profile_columns
 from ispec_tasks.discovery.learning import discover
-from ispec_tasks.discovery.orientation import Findings
+from ispec_tasks.discovery.orientation.findings import Findings
 from ispec_tasks.estimation.card import Card, usual_ranges
 from ispec_tasks.estimation.fitting import Fitter
 from ispec_tasks.estimation.model import Model
@@ -31,7 +31,7 @@ _CELLS_PER_SET_AND_ROW = 200  # so that the default budget stops a search of 10,
 _ROWS_OF_A_SMALL_STUDY = 10_000  # a smaller one gets the same allowance
 # A model that is only proposed or compared gets less, since it is searched for again in every fold.
 _THRIFTY_SETS = 64
-_THRIFTY_CELLS_PER_SET_AND_ROW = 100
+_THRIFTY_CELLS_PER_SET_AND_ROW = 100  # half of the full search's
 _THRIFTY_CELLS_PER_ROW = 2_000  # one integral over a few small factors
 
 

@@ -22,8 +22,8 @@ from ispec_tasks.common.regression import Integers
 
 __all__ = ["TrainingSummary"]
 
-_PATIENTS_PER_SUM = 10
-_MOST_SUMS = 2_048
+_PATIENTS_PER_SUM = 10  # so that no sum is one patient's hash
+_MOST_SUMS = 2_048  # keeps model.json small
 _FEWEST_SUMS = 4  # fewer would match another table by chance
 _CHANCES = 50  # these questions are asked of every table, so an alarm must be this much rarer than a usual finding
 _NEGLIGIBLE_SHARE = 0.02  # of the rows; corrections to so few cannot flatter a model
@@ -48,7 +48,7 @@ class TrainingSummary:
         return cls(
             n_rows=cohort.n_rows,
             n_patients=n_patients,
-            n_events=int(cohort.outcomes.sum()) if cohort.is_binary else None,
+            n_events=int(cohort.outcomes.sum()) if cohort.kind.has_classes else None,
             sites=tuple(cohort.site_names[code] for code in np.unique(cohort.site_codes)) if cohort.site else (),
             sketch_of_inputs=tuple(_sketch(hashes, n_sums).tolist()),
             sketch_of_features=tuple(_sketch(_hash_rows(cohort.frame[sorted(cohort.features)]), n_sums).tolist()),

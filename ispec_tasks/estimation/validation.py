@@ -14,13 +14,13 @@ from functools import partial
 import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.cohort.encoding import EncodedCohort
+from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.parallel import ParallelMap, in_sequence
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.common.regression import Mask
 from ispec_tasks.estimation.fitting import Fitter
 from ispec_tasks.estimation.learner import Learner
-from ispec_tasks.estimation.predictor import row_losses
 from ispec_tasks.estimation.recipe import Recipe
 from ispec_tasks.identification.estimand import Estimand
 
@@ -28,7 +28,6 @@ __all__ = ["Allowance", "Validation", "validation_rows"]
 
 _CANDIDATES_PER_TASK = 16  # they share factors, which are then fitted once
 _CANDIDATES_PER_ROUND = 32  # the budget is looked at between rounds
-_ROWS_TO_JUDGE_A_SITE = 20
 
 
 def validation_rows(cohort: Cohort, recipe: Recipe) -> Mask:
@@ -88,8 +87,8 @@ class Validation:
 
 
 def _losses(
-    training: Dataset,
-    judging: Dataset,
+    training: EncodedCohort,
+    judging: EncodedCohort,
     learner: Learner,
     by_worst_site: bool,
     cells_per_row: float,
@@ -97,7 +96,7 @@ def _losses(
 ) -> list[_Scored]:
     fitter = Fitter(training, learner)
     rows = np.bincount(judging.site_codes)
-    judged = rows >= _ROWS_TO_JUDGE_A_SITE
+    patients = Patients.of(judging.patients, judging.n_rows)
     results = []
     for estimand in estimands:
         before = fitter.cells
@@ -109,7 +108,8 @@ def _losses(
             results.append(_Scored(math.inf, fitter.cells - before))
             continue
         outcomes = judging.columns[estimand.target]
-        losses = row_losses(outcomes, predictor.predict(judging), is_binary=predictor.target.n_classes > 0)
+        losses = predictor.target.kind.losses(outcomes, predictor.predict(judging))
+        judged = predictor.target.kind.sites_to_judge(outcomes, judging.site_codes, patients)
         if by_worst_site and judged.any():
             loss = float((np.bincount(judging.site_codes, losses)[judged] / rows[judged]).max())
         else:

@@ -13,9 +13,10 @@ from ispec_tasks.common.regression import Floats
 from ispec_tasks.evaluation.estimates import at_new_sites, at_the_next_site, heterogeneity, worst_of
 from ispec_tasks.evaluation.groups import Group, mean_over, sites_of, subgroups_of
 from ispec_tasks.evaluation.lineup import UNSTABLE
-from ispec_tasks.evaluation.metric_names import Metric, Spread
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, MEAN, NEW, NEXT, WORST, MetricRow
-from ispec_tasks.evaluation.metrics import Measured, compared_metrics, difference, metric_names
+from ispec_tasks.outcomes import OutcomeKind
+from ispec_tasks.outcomes.estimate import Measured, difference
+from ispec_tasks.outcomes.metric_names import Metric, Spread
 
 __all__ = [
     "CalibrationCurve",
@@ -86,8 +87,8 @@ def site_metrics(protocol: str, train_site: str, predictions: Predictions, thres
         figures = [SiteFigures.of(group, measures) for group, measures in zip(groups, own, strict=True)]
         table += [row for site in figures for row in site.rows(blank)]
         table += _mean_rows(blank, groups[sites], own[sites], overall=own[-1])
-        table += [worst_row(blank, figures[sites], metric) for metric in compared_metrics(cohort.is_binary)]
-        table += spread_rows(blank, figures[:-1], cohort.is_binary)
+        table += [worst_row(blank, figures[sites], metric) for metric in cohort.kind.compared]
+        table += spread_rows(blank, figures[:-1], cohort.kind)
     return table
 
 
@@ -102,20 +103,20 @@ def subgroup_metrics(protocol: str, train_site: str, predictions: Predictions, t
 
 
 def _measure_models(predictions: Predictions, group: Group, threshold: float) -> dict[str, _Measures]:
-    is_binary = predictions.cohort.is_binary
+    kind = predictions.cohort.kind
     measured: dict[str, _Measures] = {}
     by_values: dict[bytes, _Measures] = {}  # models are often the same one
     for model, values in predictions.by_model.items():
         own = values[group.rows]
         if np.isnan(own).any() or (len(own) == 0 and np.isnan(values).all()):
-            measured[model] = dict.fromkeys(metric_names(is_binary), Undefined(predictions.reasons[model]))
+            measured[model] = dict.fromkeys(kind.metrics, Undefined(predictions.reasons[model]))
             continue
         if own.tobytes() not in by_values:
             by_values[own.tobytes()] = group.measure(values, threshold)
         measured[model] = by_values[own.tobytes()]
     for model in measured.keys() - {UNSTABLE} if UNSTABLE in measured else ():
         own_measures, baseline = measured[model], measured[UNSTABLE]
-        gaps = {m.difference: difference(own_measures[m], baseline[m]) for m in compared_metrics(is_binary)}
+        gaps = {m.difference: difference(own_measures[m], baseline[m]) for m in kind.compared}
         measured[model] = {**own_measures, **gaps}
     return measured
 
@@ -123,7 +124,7 @@ def _measure_models(predictions: Predictions, group: Group, threshold: float) ->
 def _mean_rows(
     blank: MetricRow, sites: Sequence[Group], measures: Sequence[_Measures], overall: _Measures
 ) -> Iterator[MetricRow]:
-    compared = compared_metrics(sites[0].cohort.is_binary)
+    compared = sites[0].cohort.kind.compared
     for metric in [*compared, *(own.difference for own in compared if own.difference in overall)]:
         estimates = [own[metric] for own in measures]
         intervals = {site.name: site.interval(own) for site, own in zip(sites, estimates, strict=True)}
@@ -159,9 +160,9 @@ def worst_row(blank: MetricRow, sites: Sequence[SiteFigures], metric: Metric) ->
     return replace(row, sites=(worst,))
 
 
-def spread_rows(blank: MetricRow, sites: Sequence[SiteFigures], is_binary: bool) -> Iterator[MetricRow]:
+def spread_rows(blank: MetricRow, sites: Sequence[SiteFigures], kind: OutcomeKind) -> Iterator[MetricRow]:
     judgeable = [site for site in sites if site.can_be_judged]
-    for metric in (compared_metrics(is_binary)[0], Metric.INTERCEPT, Metric.SLOPE):
+    for metric in (kind.headline, Metric.INTERCEPT, Metric.SLOPE):
         found = _defined(judgeable, metric)
         spread = heterogeneity(list(found.values()), [site.effective_size for site in judgeable if site.name in found])
         for part in Spread:
@@ -181,7 +182,7 @@ def calibration_curves(predictions: Predictions, most_sites: int = 8) -> list[Ca
             if len(rows) >= _PATIENTS_PER_BIN and site.may_be_shown and not np.isnan(values[rows]).any():
                 in_order = rows[np.argsort(values[rows], kind="stable")]
                 bins = np.array_split(in_order, min(10, len(rows) // _PATIENTS_PER_BIN))
-                outcomes = cohort.outcomes if cohort.is_binary else cohort.people.without_extremes(cohort.outcomes)
+                outcomes = cohort.kind.tellable(cohort.outcomes, cohort.people)
                 predicted, observed = (tuple(float(v[own].mean()) for own in bins) for v in (values, outcomes))
                 curves.append(CalibrationCurve(model, site.name, predicted, observed))
     return curves

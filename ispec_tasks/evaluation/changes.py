@@ -14,7 +14,7 @@ from ispec_tasks.graph.marked import MarkedGraph
 
 __all__ = ["changes_since", "grown_shifts"]
 
-_NOTABLE_GROWTH = 1.5
+_NOTABLE_GROWTH = 1.5  # less would be announced for any slow drift
 
 
 def changes_since(champion: Model, new: Model, cohort: Cohort | None = None) -> list[str]:

@@ -12,8 +12,8 @@ from enum import Enum
 from ispec_tasks.common.decisions import Answer, above, near
 from ispec_tasks.common.intervals import Interval, Undefined
 from ispec_tasks.evaluation.lineup import ISPEC, UNSTABLE
-from ispec_tasks.evaluation.metric_names import Metric
 from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, MEAN, NEW, MetricTable
+from ispec_tasks.outcomes.metric_names import Metric
 
 __all__ = ["Comparison", "Standing", "compare_with_ordinary"]
 

@@ -1,8 +1,4 @@
-"""A metric's value with each row's influence on it, and what follows from its values at several sites.
-
-Influences give a standard error without resampling. They add up within a patient, and subtract between two
-models on the same rows, so repeated stays and paired differences need nothing more.
-"""
+"""What follows from a metric's values at several sites: their mean, their worst, their spread, and the next site."""
 
 from __future__ import annotations
 
@@ -13,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ispec_tasks.common.intervals import ONE_SIDE, Interval, Scale, Undefined, interval_from_terms
-from ispec_tasks.common.regression import Floats, Integers
+from ispec_tasks.common.intervals import ONE_SIDE, Interval, Scale, Undefined
+from ispec_tasks.outcomes.estimate import Estimate
 
 __all__ = [
     "Estimate",
@@ -29,23 +25,6 @@ __all__ = [
 ]
 
 _TERMS_TO_TRUST = 200  # a variance from this many is good to a tenth
-
-
-@dataclass(frozen=True, repr=False)
-class Estimate:
-    value: float
-    influence: Floats
-    scale: Scale = "plain"  # on which the estimate is closest to normal
-
-    def __sub__(self, other: Estimate) -> Estimate:
-        return Estimate(self.value - other.value, self.influence - other.influence)
-
-    def distance_from(self, ideal: float) -> Estimate:
-        return Estimate(abs(self.value - ideal), self.influence * math.copysign(1, self.value - ideal))
-
-    def interval(self, patients: Integers) -> Interval:
-        """`patients` numbers the rows' patients from 0."""
-        return interval_from_terms(self.value, np.bincount(patients, self.influence).astype(float), self.scale)
 
 
 def weighted_mean(

@@ -20,11 +20,11 @@ from ispec_tasks.common.intervals import Interval, Undefined
 from ispec_tasks.common.regression import Floats, Integers
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.estimation.new_rows import changed_definitions
-from ispec_tasks.evaluation.estimates import Estimate
 from ispec_tasks.evaluation.groups import Group, sites_of, subgroups_of
 from ispec_tasks.evaluation.holdout import Holdout, split_holdout
-from ispec_tasks.evaluation.metric_names import Metric
-from ispec_tasks.evaluation.skill import chance_of, gain_in_skill, skill_metric, skill_within
+from ispec_tasks.evaluation.skill import gain_in_skill, skill_within
+from ispec_tasks.outcomes.estimate import Estimate
+from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.study.schema import GateSettings
 
 __all__ = ["Champion", "Check", "Decision", "Holdout", "Question", "compare_predictions", "decide", "split_holdout"]
@@ -119,10 +119,10 @@ def decide(challenger: Model, champion: Champion | None, holdout: Holdout, setti
 
 
 def _floors(cohort: Cohort, predictions: Floats, settings: GateSettings) -> Iterator[Check]:
-    label = skill_metric(cohort.is_binary).label
-    floor = settings.min_auroc if cohort.is_binary else settings.min_r_squared
+    label = cohort.kind.skill.label
+    floor = settings.floor_for(cohort.kind.skill)
     skill = skill_within(sites_of(cohort), predictions)
-    answer = _reaches(skill, wanted=floor, needed=min(floor, chance_of(cohort.is_binary)))
+    answer = _reaches(skill, wanted=floor, needed=min(floor, cohort.kind.chance))
     text = (
         f"{label} on the holdout, within sites, is {_describe(skill)}. It must be {floor:g} or more, and beat chance."
     )
@@ -142,7 +142,7 @@ def _reaches(figure: Interval | Undefined, *, wanted: float, needed: float) -> A
 
 def compare_predictions(cohort: Cohort, new: Floats, old: Floats, settings: GateSettings, rival: str) -> list[Check]:
     """On average, at each site, and in each subgroup."""
-    label, sites = skill_metric(cohort.is_binary).label, [site for site in sites_of(cohort) if len(site.rows)]
+    label, sites = cohort.kind.skill.label, [site for site in sites_of(cohort) if len(site.rows)]
     gain, tolerance = gain_in_skill(sites, new, old), settings.max_loss_of_performance
     answer = _reaches(gain, wanted=-tolerance, needed=-max(settings.max_loss_at_a_site / 2, tolerance))
     text = f"against {rival}, the mean {label} within sites changes by {_describe(gain, '+z.3f')}."
@@ -198,7 +198,7 @@ def _calibration(cohort: Cohort, new: Floats, old: Floats, settings: GateSetting
     pairs = {
         group: (group.measure(new), group.measure(old)) for group in groups if group is whole or group.can_be_judged
     }
-    unit = 1.0 if cohort.is_binary else float(cohort.outcomes.std())
+    unit = cohort.kind.unit(cohort.outcomes)
     for question, metric, ideal, bar in (
         (Question.LEVEL, Metric.INTERCEPT, 0.0, tolerance * unit),
         (Question.SLOPE, Metric.SLOPE, 1.0, tolerance),
@@ -223,7 +223,7 @@ def _unchanged_data(cohort: Cohort, old: Floats, champion: Champion, settings: G
     yield Check(
         Question.DATA,
         Answer.FAIL if has_collapsed else Answer.PASS,
-        f"the champion's own {skill_metric(cohort.is_binary).label} was {champion.performance:.3f} and is now "
+        f"the champion's own {cohort.kind.skill.label} was {champion.performance:.3f} and is now "
         f"{_describe(now)}; a collapse would mean that the data have changed, and need a person's look.",
     )
 

@@ -14,16 +14,14 @@ from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.intervals import ONE_SIDE, Interval, Undefined
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.common.regression import Floats, Integers
-from ispec_tasks.evaluation.estimates import Estimate, weighted_mean
-from ispec_tasks.evaluation.metric_names import Metric
-from ispec_tasks.evaluation.metrics import Measured, measure, metric_names
+from ispec_tasks.evaluation.estimates import weighted_mean
+from ispec_tasks.outcomes.estimate import Estimate, Measured
+from ispec_tasks.outcomes.metric_names import Metric
 
 __all__ = ["Group", "mean_over", "sites_of", "subgroups_of"]
 
 _EVENTS_FOR_AN_INTERVAL = 5  # patients; the spread of fewer says nothing about the next one
 _EVENTS_FOR_THEIR_OWN_SPREAD = 10  # fewer often lie close together by luck
-_EVENTS_TO_JUDGE = 10  # or the worst site would always be the smallest
-_PATIENTS_TO_JUDGE = 30  # the same for a continuous outcome
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -46,9 +44,7 @@ class Group:
 
     @cached_property
     def _by_outcome(self) -> list[int]:
-        if not self.cohort.is_binary:
-            return [self.people.n_patients]
-        return [self.people.count(self.outcomes == label) for label in (0, 1)]
+        return [self.people.count(rows) for rows in self.cohort.kind.rows_by_class(self.outcomes)]
 
     @property
     def n_scarce(self) -> int:
@@ -61,20 +57,22 @@ class Group:
 
     @property
     def can_be_judged(self) -> bool:
-        return self.n_scarce >= (_EVENTS_TO_JUDGE if self.cohort.is_binary else _PATIENTS_TO_JUDGE)
+        return bool(self.cohort.kind.sites_to_judge(self.outcomes, self._as_one, self.people, 1)[0])
 
     @property
     def may_be_shown(self) -> bool:
-        if self.cohort.is_binary:
-            return self.people.hide(np.arange(len(self.rows)))
-        return bool(self.people.hide_mean_by(self.outcomes, np.zeros(len(self.rows), dtype=np.intp), 1)[0])
+        return bool(self.cohort.kind.may_tell_means(self.outcomes, self.people, self._as_one, 1)[0])
+
+    @property
+    def _as_one(self) -> Integers:
+        return np.zeros(len(self.rows), dtype=np.intp)
 
     def measure(self, predictions: Floats, threshold: float = 0.5) -> Mapping[Metric, Measured]:
         """`predictions` are for the whole cohort."""
-        is_binary = self.cohort.is_binary
+        kind = self.cohort.kind
         if not self.may_be_shown:
-            return dict.fromkeys(metric_names(is_binary), Undefined(f"fewer than {SMALLEST_GROUP} patients to test on"))
-        return measure(self.outcomes, predictions[self.rows], is_binary=is_binary, threshold=threshold)
+            return dict.fromkeys(kind.metrics, Undefined(f"fewer than {SMALLEST_GROUP} patients to test on"))
+        return kind.measure(self.outcomes, predictions[self.rows], threshold)
 
     def interval(self, estimate: Measured) -> Interval | Undefined:
         if isinstance(estimate, Undefined):
@@ -86,7 +84,7 @@ class Group:
             # A perfect ranking has no spread. But it got this many separate pairs right, which is unlikely below here.
             return Interval.around(value, (1 - ONE_SIDE ** (1 / n_scarce)) / 1.959964).clipped(0, 1)
         found = estimate.interval(self.people.codes)
-        if not self.cohort.is_binary or math.isnan(found.error):
+        if not self.cohort.kind.has_classes or math.isnan(found.error):
             return found
         # The events' own mean was used up in centring them.
         error = found.error * math.sqrt(n_scarce / (n_scarce - 1))

@@ -15,8 +15,8 @@ from ispec_tasks.cohort.features.families import members_of
 from ispec_tasks.common.decisions import Answer, rejects
 from ispec_tasks.common.parallel import ParallelMap
 from ispec_tasks.discovery.bootstrap import Resampling, edge_frequencies
+from ispec_tasks.discovery.independence.site_confirmation import SiteConfirmation
 from ispec_tasks.discovery.shifts import NOTABLE_EFFECT, Shift
-from ispec_tasks.discovery.site_confirmation import SiteConfirmation
 from ispec_tasks.estimation.recipe import Recipe
 from ispec_tasks.estimation.training import Graph, Validation, choose, kept_first
 from ispec_tasks.graph.pag import PAG

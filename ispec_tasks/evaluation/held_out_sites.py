@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.common.parallel import ParallelMap
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.recipe import Recipe
@@ -17,8 +18,6 @@ from ispec_tasks.evaluation.by_site import Predictions
 from ispec_tasks.evaluation.lineup import CONSERVATIVE, DROP_MUTABLE, ISPEC, PAPER, STABLE_CONDITIONAL, Lineup, line_up
 
 __all__ = ["Fold", "assign_folds", "run_fold", "run_held_out_sites"]
-
-_MIN_TRAINING_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,7 @@ def run_fold(cohort: Cohort, recipe: Recipe, sites: list[int]) -> tuple[Fold, Ma
     """None if the other sites cannot train a model. A patient who was also at a held-out site trains nothing."""
     is_held_out = np.isin(cohort.site_codes, sites)
     training = cohort.take(~np.isin(cohort.patients, cohort.patients[is_held_out]))
-    if training.n_rows < _MIN_TRAINING_ROWS or np.ptp(training.outcomes) == 0:
+    if training.n_rows < ENOUGH_TO_DESCRIBE or np.ptp(training.outcomes) == 0:
         return None
     lineup = line_up(training, learn_graph(training, recipe), recipe, advised=False)
     if recipe.mutable is None and CONSERVATIVE not in lineup.choices:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.common.parallel import ParallelMap, in_sequence
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.fitting import Fitter
@@ -55,7 +55,7 @@ class Lineup:
         chosen = self.choices[ISPEC]
         return chosen if isinstance(chosen, Selection) else Selection(chosen.spec, chosen.result, chosen.advice)
 
-    def predict(self, training: Dataset, test: Dataset, learner: Learner) -> dict[str, Floats]:
+    def predict(self, training: EncodedCohort, test: EncodedCohort, learner: Learner) -> dict[str, Floats]:
         """Fit each distinct estimand once. A model without one predicts NaN."""
         fitter = Fitter(training, learner)
         distinct = {estimand: fitter.fit(estimand).predict(test) for estimand in self._distinct}
@@ -63,7 +63,7 @@ class Lineup:
             model: np.full(test.n_rows, np.nan) if e is None else distinct[e] for model, e in self.estimands.items()
         }
 
-    def count_cells(self, training: Dataset, n_test_rows: int, learner: Learner) -> int:
+    def count_cells(self, training: EncodedCohort, n_test_rows: int, learner: Learner) -> int:
         """The work of one call of `predict`."""
         fitter = Fitter(training, learner)
         predicting = sum(fitter.fit(estimand).cells_per_row for estimand in self._distinct) * n_test_rows

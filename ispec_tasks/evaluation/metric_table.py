@@ -11,7 +11,7 @@ import pandas as pd
 
 from ispec_tasks.common.intervals import Interval, Undefined
 from ispec_tasks.evaluation.lineup import UNSTABLE
-from ispec_tasks.evaluation.metric_names import Protocol
+from ispec_tasks.outcomes.metric_names import Protocol
 
 __all__ = [
     "ALL",

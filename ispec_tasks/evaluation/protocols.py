@@ -120,7 +120,7 @@ def evaluate_external(model: Model, cohort: Cohort, threshold: float | None = No
         calibration_curves(predictions),
         threshold,
         MetricTable(subgroup_metrics(EXTERNAL, OTHERS, predictions, threshold)),
-        outcome_spread=1.0 if cohort.is_binary else float(cohort.outcomes.std()),
+        outcome_spread=cohort.kind.unit(cohort.outcomes),
         n_outcomes=Group.whole(cohort).n_scarce,
         n_rows=cohort.n_rows,
     )

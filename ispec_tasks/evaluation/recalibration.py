@@ -15,17 +15,17 @@ from ispec_tasks.common.decisions import Answer, above
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.intervals import Interval
 from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.common.regression import Floats, fit_logistic
-from ispec_tasks.estimation.model import Model, Recalibration, log_odds
+from ispec_tasks.common.regression import Floats
+from ispec_tasks.estimation.model import Model, Recalibration
 from ispec_tasks.evaluation.groups import Group
-from ispec_tasks.evaluation.metric_names import Metric
+from ispec_tasks.outcomes.metric_names import Metric
 
 __all__ = ["fit_line", "recalibrate", "require_right_way_round"]
 
 _EVENTS_FOR_A_SLOPE = 100  # the usual minimum for measuring one
 # The scales of Cauchy priors: half of all sites are taken to need a smaller correction than this.
 _USUAL_SHIFT = 0.15  # in log-odds, or in standard deviations of a continuous outcome
-_USUAL_TILT = 0.1
+_USUAL_TILT = 0.1  # of the slope
 _GRID = np.linspace(-8, 8, 4_001)  # in standard errors
 
 
@@ -47,14 +47,14 @@ def fit_line(cohort: Cohort, predictions: Floats, *, slope: bool | None = None) 
     level, tilt = (group.interval(measures[metric]) for metric in (Metric.INTERCEPT, Metric.SLOPE))
     if not isinstance(level, Interval):
         raise InputError(f"These rows give no level: {level.reason}. Collect more.")
-    scores = log_odds(predictions) if cohort.is_binary else predictions
+    scores = cohort.kind.to_scores(predictions)
     fits_slope = (group.n_scarce >= _EVENTS_FOR_A_SLOPE if slope is None else slope) and np.ptp(scores) > 1e-9
     if fits_slope and not isinstance(tilt, Interval):
         raise InputError("The model separates these rows perfectly, so they give no slope. Use --no-slope.")
     factor = 1 + _shrunk(tilt.value - 1, tilt.error, _USUAL_TILT) if fits_slope and isinstance(tilt, Interval) else 1.0
-    shift = _shrunk(level.value, level.error, _USUAL_SHIFT * (1.0 if cohort.is_binary else cohort.outcomes.std()))
+    shift = _shrunk(level.value, level.error, _USUAL_SHIFT * cohort.kind.unit(cohort.outcomes))
     # The new line predicts on average what the shifted one would.
-    intercept = _level(cohort, factor * scores) + shift - level.value
+    intercept = cohort.kind.level(cohort.outcomes, factor * scores) + shift - level.value
     return Recalibration(
         intercept,
         factor,
@@ -66,9 +66,9 @@ def fit_line(cohort: Cohort, predictions: Floats, *, slope: bool | None = None) 
 
 def require_right_way_round(group: Group, predictions: Floats, *, only_if_shown: bool = False) -> None:
     """A new level would make a reversed outcome look as if it fitted."""
-    is_binary = group.cohort.is_binary
-    figure = group.interval(group.measure(predictions)[Metric.AUROC if is_binary else Metric.SLOPE])
-    chance, name = (0.5, "AUROC") if is_binary else (0.0, "The calibration slope")
+    kind = group.cohort.kind
+    figure = group.interval(group.measure(predictions)[kind.direction])
+    chance, name = kind.chance, kind.direction.label
     if not isinstance(figure, Interval) or figure.value >= chance:
         return
     if above(figure, chance) is Answer.FAIL:
@@ -89,10 +89,3 @@ def _shrunk(estimate: float, error: float, usual: float) -> float:
     candidates = estimate + error * _GRID
     weights = np.exp(-(_GRID**2) / 2) / (1 + (candidates / usual) ** 2)
     return float(candidates @ weights / weights.sum())
-
-
-def _level(cohort: Cohort, scores: Floats) -> float:
-    if not cohort.is_binary:
-        return float((cohort.outcomes - scores).mean())
-    fit = fit_logistic(np.ones((cohort.n_rows, 1)), cohort.outcomes.astype(np.intp), offset=scores)
-    return float(fit.coefficients[0, 0])

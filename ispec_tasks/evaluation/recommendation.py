@@ -14,9 +14,7 @@ from ispec_tasks.common.intervals import Undefined
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.comparison import Comparison, Standing, compare_with_ordinary
 from ispec_tasks.evaluation.lineup import ISPEC, UNSTABLE, Lineup
-from ispec_tasks.evaluation.metrics import headline_metric
 from ispec_tasks.evaluation.protocols import Evaluation
-from ispec_tasks.evaluation.skill import chance_of
 from ispec_tasks.study.schema import GateSettings
 
 __all__ = ["Deploy", "Ground", "Recommendation", "recommend"]
@@ -67,12 +65,12 @@ class Recommendation:
 
 
 def recommend(model: Model, lineup: Lineup, evaluation: Evaluation, gate: GateSettings) -> Recommendation:
-    comparison = compare_with_ordinary(evaluation.metrics, headline_metric(model.is_binary))
-    floor = gate.min_auroc if model.is_binary else gate.min_r_squared
+    comparison = compare_with_ordinary(evaluation.metrics, model.kind.headline)
+    floor = gate.floor_for(model.kind.skill)
 
     def is_useful(name: str) -> bool:
         skill = evaluation.skills.get(name, Undefined("not measured"))
-        return clears(skill, wanted=floor, needed=min(floor, chance_of(model.is_binary))) is Answer.PASS
+        return clears(skill, wanted=floor, needed=min(floor, model.kind.chance)) is Answer.PASS
 
     under_stress = evaluation.stress.gains.get(ISPEC)
     gains = comparison is not None and (comparison.on_average is Standing.BETTER or bool(comparison.gains_at))

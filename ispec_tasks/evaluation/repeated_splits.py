@@ -9,6 +9,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -22,15 +23,14 @@ from ispec_tasks.common.regression import Floats, Mask
 from ispec_tasks.estimation.recipe import Recipe
 from ispec_tasks.estimation.training import validation_rows
 from ispec_tasks.evaluation.lineup import Lineup
-from ispec_tasks.evaluation.metric_names import Metric
 from ispec_tasks.evaluation.metric_table import ALL, REPEATED, MetricRow
-from ispec_tasks.evaluation.metrics import headline_metric
+from ispec_tasks.outcomes import OutcomeKind
+from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.study.schema import EvaluationSettings
 
 __all__ = ["RepeatedSplits", "draw_test_rows", "run_repeated_splits"]
 
-_MIN_TRAINING_ROWS = 20
-_MAX_TEST_SITES = 40
+_MAX_TEST_SITES = 40  # the largest; a plot can show no more
 _CELLS_BY_DEFAULT = 3e9  # about 15 s on two cores
 _FEWEST_REPEATS = 5  # a median and a range need some
 
@@ -86,10 +86,7 @@ def run_repeated_splits(
     cohort: Cohort, lineup: Lineup, recipe: Recipe, settings: EvaluationSettings, parallel: ParallelMap
 ) -> RepeatedSplits:
     rows = np.bincount(cohort.site_codes)
-    can_train = cohort.people.count_by(cohort.site_codes, len(rows)) >= _MIN_TRAINING_ROWS
-    if cohort.is_binary:
-        events = np.bincount(cohort.site_codes, cohort.outcomes)
-        can_train &= np.minimum(events, rows - events) >= SMALLEST_GROUP
+    can_train = cohort.kind.sites_to_judge(cohort.outcomes, cohort.site_codes, cohort.people)
     by_size = np.argsort(-rows, kind="stable")[: np.count_nonzero(rows)].tolist()
     train_sites = [code for code in by_size if can_train[code]][: settings.max_training_sites]
     test_sites = list(dict.fromkeys([*by_size[:_MAX_TEST_SITES], *train_sites]))
@@ -98,7 +95,7 @@ def run_repeated_splits(
     )
     results = parallel(split, range(_affordable_repeats(split, settings)))
     return RepeatedSplits(
-        metric=headline_metric(cohort.is_binary),
+        metric=cohort.kind.headline,
         models=tuple(lineup.estimands),
         train_sites=tuple(cohort.site_names[code] for code in train_sites),
         test_sites=tuple(cohort.site_names[code] for code in test_sites),
@@ -140,19 +137,15 @@ class _OneSplit:
         outcomes, sites = cohort.outcomes[is_test], cohort.site_codes[is_test]
         is_shown = cohort.people.hide_by(cohort.site_codes, len(cohort.site_names), is_test)
         tested = [(sites == site) & is_shown[site] for site in self.test_sites]
-        scores = [_score(outcomes[rows], predictions[..., rows], cohort.is_binary) for rows in tested]
+        scores = [_score(outcomes[rows], predictions[..., rows], cohort.kind) for rows in tested]
         return np.stack(scores, axis=-1), _rank_correlations(predictions)
 
 
-def _score(outcomes: Floats, predictions: Floats, is_binary: bool) -> Floats:
-    """AUROC or MSE of many models at once."""
-    if predictions.size == 0 or (is_binary and np.ptp(outcomes) == 0):
+def _score(outcomes: Floats, predictions: Floats, kind: OutcomeKind) -> Floats:
+    """The headline metric of many models at once."""
+    if predictions.size == 0:
         return np.full(predictions.shape[:-1], np.nan)
-    if not is_binary:
-        return np.asarray(((predictions - outcomes) ** 2).mean(axis=-1))
-    n_events = outcomes.sum()
-    mean_rank = rankdata(predictions, axis=-1) @ outcomes / n_events
-    return np.asarray((mean_rank - (n_events + 1) / 2) / (len(outcomes) - n_events))
+    return np.asarray(np.apply_along_axis(partial(kind.headline_value, outcomes), -1, predictions))
 
 
 def _rank_correlations(predictions: Floats) -> Floats:

@@ -17,7 +17,7 @@ _SITES_TO_GENERALISE = 5  # with fewer, the interval for a new hospital is at le
 
 def too_few_outcomes(model: Model, cohort: Cohort) -> Iterator[str]:
     n_scarce, width = Group.whole(cohort).n_scarce, sum(variable.width for variable in model.inputs)
-    counted = f"{n_scarce:,} patients{' have the rarer outcome' if cohort.is_binary else ' were measured'}"
+    counted = f"{n_scarce:,} patients {cohort.kind.words.scarce}"
     if n_scarce < _PER_COEFFICIENT * width:
         remedy = "" if model.learner_name == "auto" else ", or 'learner.name: auto', which is penalised"
         yield (

@@ -8,14 +8,15 @@ from dataclasses import dataclass
 from ispec_tasks.common.decisions import Answer, above, all_of, near, rejects
 from ispec_tasks.common.intervals import Interval, Undefined
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_names import Metric, Spread
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, MEAN, MetricTable
+from ispec_tasks.outcomes import kind_of
+from ispec_tasks.outcomes.metric_names import Metric, Spread
 
 __all__ = ["SiteFit", "calibration_differs", "calibration_p_values", "judge_fit"]
 
 # A negligible error, and one that is tolerated. In log-odds, 0.3 makes a risk of 20% one of 25%.
 _LEVEL_ERRORS = (0.1, 0.3)
-_SLOPE_ERRORS = (0.1, 0.3)
+_SLOPE_ERRORS = (0.1, 0.3)  # a log-odds of 1 from the mean is then off by as much
 _USEFUL_HALF_WIDTH = 0.05  # of an AUROC's interval: the usual aim of a validation study [Riley 2021]
 
 
@@ -37,10 +38,10 @@ def judge_fit(metrics: MetricTable, outcome_spread: float = 1.0) -> SiteFit:
     def figures(metric: Metric) -> dict[str, Interval | Undefined]:
         return {site: metrics.get(EXTERNAL, ISPEC, site, metric).figure for site in [ALL, *sites]}
 
-    is_binary = any(row.metric == Metric.AUROC for row in metrics)
-    rankings, chance = (figures(Metric.AUROC), 0.5) if is_binary else (figures(Metric.SLOPE), 0.0)
-    if is_binary:
-        rankings[ALL] = metrics.get(EXTERNAL, ISPEC, MEAN, Metric.AUROC).figure
+    kind = kind_of(any(row.metric == Metric.AUROC for row in metrics))
+    rankings, chance = figures(kind.direction), kind.chance
+    if has_a_mean := kind.direction in kind.compared:
+        rankings[ALL] = metrics.get(EXTERNAL, ISPEC, MEAN, kind.direction).figure
     ranks = above(rankings[ALL], chance)
     reversed_at = [site for site in sites if above(rankings[site], chance, among=len(sites)) is Answer.FAIL]
     levels, slopes = figures(Metric.INTERCEPT), figures(Metric.SLOPE)
@@ -50,7 +51,7 @@ def judge_fit(metrics: MetricTable, outcome_spread: float = 1.0) -> SiteFit:
         level = Answer.CANNOT_TELL
     # An interval narrows with the root of the number of outcomes. To pass, it must leave room for a small error.
     open_questions = [
-        (rankings[ALL], _USEFUL_HALF_WIDTH, is_binary),
+        (rankings[ALL], _USEFUL_HALF_WIDTH, has_a_mean),
         (levels[ALL], _LEVEL_ERRORS[1] * outcome_spread * 2 / 3, level is Answer.CANNOT_TELL),
         (slopes[ALL], _SLOPE_ERRORS[1] * 2 / 3, slope is Answer.CANNOT_TELL),
     ]

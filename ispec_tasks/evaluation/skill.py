@@ -12,33 +12,25 @@ import numpy as np
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.intervals import Interval, Undefined
 from ispec_tasks.common.regression import Floats
-from ispec_tasks.evaluation.estimates import Estimate
 from ispec_tasks.evaluation.groups import Group, mean_over
-from ispec_tasks.evaluation.metric_names import Metric
-from ispec_tasks.evaluation.metrics import Measured, difference, explained_share, measure_auroc
+from ispec_tasks.outcomes.binary import measure_auroc
+from ispec_tasks.outcomes.continuous import explained_share
+from ispec_tasks.outcomes.estimate import Estimate, Measured, difference
+from ispec_tasks.outcomes.metric_names import Metric
 
-__all__ = ["chance_of", "gain_in_skill", "skill_metric", "skill_within"]
-
-
-def skill_metric(is_binary: bool) -> Metric:
-    return Metric.AUROC if is_binary else Metric.R_SQUARED
-
-
-def chance_of(is_binary: bool) -> float:
-    """The skill of a model that knows nothing."""
-    return 0.5 if is_binary else 0.0
+__all__ = ["gain_in_skill", "skill_within"]
 
 
 def skill_within(groups: Sequence[Group], predictions: Floats) -> Interval | Undefined:
     """The mean over the groups."""
-    if groups[0].cohort.is_binary:
+    if groups[0].cohort.kind.skill is Metric.AUROC:
         return mean_over(groups, [_auroc(group, predictions) for group in groups])
     return _joined(groups).interval(_r_squared(groups, predictions))
 
 
 def gain_in_skill(groups: Sequence[Group], new: Floats, old: Floats) -> Interval | Undefined:
     """Paired: both models are measured on the same patients, so most of the noise cancels."""
-    if groups[0].cohort.is_binary:
+    if groups[0].cohort.kind.skill is Metric.AUROC:
         return mean_over(groups, [difference(_auroc(group, new), _auroc(group, old)) for group in groups])
     return _joined(groups).interval(difference(_r_squared(groups, new), _r_squared(groups, old)))
 

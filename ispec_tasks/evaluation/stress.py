@@ -14,12 +14,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.intervals import Interval, interval_from_terms
 from ispec_tasks.common.regression import Floats, Integers, Mask, class_log_probabilities, fit_linear, fit_logistic
-from ispec_tasks.discovery.moments import group_sites
-from ispec_tasks.estimation.predictor import row_losses
+from ispec_tasks.discovery.independence.moments import group_sites
 from ispec_tasks.evaluation.lineup import UNSTABLE
 from ispec_tasks.graph.admg import Nodes
 from ispec_tasks.identification.cidp import can_intervene_on
@@ -27,10 +26,10 @@ from ispec_tasks.identification.spec import Spec
 
 __all__ = ["StressTest", "run_stress_test"]
 
-_STRENGTHS = np.linspace(0, 2, 9)
-_BANDS = 8
-_MAX_CLASSES = 8
-_ROWS_PER_COEFFICIENT = 50
+_STRENGTHS = np.linspace(0, 2, 9)  # log-odds for each standard deviation: from no shift to a strong one
+_BANDS = 8  # finer ones would give a few rows most of the weight
+_MAX_CLASSES = 8  # likewise
+_ROWS_PER_COEFFICIENT = 50  # noisy weights would be a shift of their own
 _BEYOND_CHANCE = 4.5  # standard errors
 _NOTABLE_DRIFT = 0.05  # standard deviations
 _EVENTS_FOR_AN_INTERVAL = 10  # the weights rest on the few whose habit is unusual
@@ -66,7 +65,7 @@ class _Tilt:
 
 def run_stress_test(
     spec: Spec,
-    data: Dataset,
+    data: EncodedCohort,
     is_test: Mask,
     predictions: Mapping[str, Floats],
     priority: Sequence[str] = (),
@@ -106,25 +105,23 @@ def run_stress_test(
         tilts.append(_fit_tilt(data, name, sorted(given), spec.target, is_test))
 
     outcomes = data.columns[spec.target][is_test]
-    is_binary = data.variables[spec.target].n_classes > 0
+    kind = data.variables[spec.target].kind
     log_weights = [sum(tilt.log_weights(strength / np.sqrt(len(tilts))) for tilt in tilts) for strength in _STRENGTHS]
     weights = special.softmax(np.array(log_weights), axis=1)
     moves_target = spec.target in reached_by(tilted)
     unaffected = sorted(set(data.variables) - reached_by(tilted) - {data.site})
     disturbed = tuple(name for name in unaffected if _drifts(data.design([name])[is_test, 1:], weights[-1]))
-    if is_binary and not moves_target:
+    if kind.has_classes and not moves_target:
         # The event rate is unchanged in expectation, but its noise alone would bend every curve.
-        for rows in (outcomes == 0, outcomes == 1):
+        for rows in kind.rows_by_class(outcomes):
             weights[:, rows] *= rows.mean() / np.maximum(weights[:, rows].sum(axis=1, keepdims=True), 1e-300)
     means = weights @ outcomes
     losses = {
-        model: row_losses(outcomes, values, is_binary=is_binary)
-        for model, values in predictions.items()
-        if not np.isnan(values).any()
+        model: kind.losses(outcomes, values) for model, values in predictions.items() if not np.isnan(values).any()
     }
     patients = Patients(Patients.of(data.patients, data.n_rows).codes[is_test])
     rivals = losses.keys() - {UNSTABLE} if UNSTABLE in losses else ()
-    classes = [outcomes == 0, outcomes == 1] if is_binary else [np.ones(len(outcomes), dtype=bool)]
+    classes = kind.rows_by_class(outcomes)
     gains = {model: _weighted_mean(losses[UNSTABLE] - losses[model], weights[-1], patients) for model in rivals}
     if min(map(patients.count, classes)) < _EVENTS_FOR_AN_INTERVAL:
         gains = {model: Interval(gain.value) for model, gain in gains.items()}
@@ -158,7 +155,7 @@ def _drifts(columns: Floats, weights: Floats) -> bool:
     return bool((np.abs(changes @ centred) > bar).any())
 
 
-def _fit_tilt(data: Dataset, name: str, given: list[str], target: str, is_test: Mask) -> _Tilt:
+def _fit_tilt(data: EncodedCohort, name: str, given: list[str], target: str, is_test: Mask) -> _Tilt:
     """p(M | S) is fitted for each stratum of sites, since M's mechanism is the very thing that differs."""
     design = data.design(given)
     outcome = data.design([target])[:, 1]

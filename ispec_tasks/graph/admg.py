@@ -174,7 +174,8 @@ class ADMG:
                 pair = (min(a, b), max(a, b))
                 if self.is_adjacent(a, b) or pair in found:
                     continue
-                if b in self.with_parents(self.district(a, self._ancestry[a] | self._ancestry[b])):
+                within = self._ancestry[a] | self._ancestry[b]
+                if not self.siblings[a].isdisjoint(within) and b in self.with_parents(self.district(a, within)):
                     found.add(pair)
                     yield pair
 

@@ -11,22 +11,22 @@ from typing import TypeVar
 
 import yaml
 
-from ispec_tasks.discovery.knowledge import Knowledge
-from ispec_tasks.discovery.orientation import Findings
+from ispec_tasks.discovery.orientation.findings import Findings
 from ispec_tasks.graph.admg import Nodes
 from ispec_tasks.graph.marked import CIRCLE
 from ispec_tasks.identification.identify import blocking_edges, find_estimand
 from ispec_tasks.identification.maximal_sets import find_maximal_sets
 from ispec_tasks.identification.search import usable_features
 from ispec_tasks.identification.spec import Spec
+from ispec_tasks.study.knowledge import Knowledge
 
 __all__ = ["Advice", "Suggestion", "advise"]
 
 Item = TypeVar("Item")
 
-_MAX_FACTS_TRIED = 40
-_MAX_FACTS_ASKED = 3
-_SETS_PER_TRY = 50
+_MAX_FACTS_TRIED = 40  # each needs a search of its own
+_MAX_FACTS_ASKED = 3  # nobody would vouch for more at once
+_SETS_PER_TRY = 50  # advice needs only to know that some set is stable
 
 
 @dataclass(frozen=True)

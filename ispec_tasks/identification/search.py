@@ -23,7 +23,7 @@ __all__ = ["Candidate", "Losses", "SearchResult", "search", "usable_features"]
 
 Losses = Callable[[Sequence[Estimand]], Sequence[float]]  # infinite for one that was too dear to score
 
-_SMALL = 8
+_SMALL = 8  # features, whose 256 subsets can all be tried
 _WORTHWHILE = 1e-3  # the relative fall in loss that justifies another round of dropping
 
 

@@ -11,10 +11,8 @@ from ispec_tasks.common.intervals import Interval
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.lineup import ISPEC, UNSTABLE
 from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN
-from ispec_tasks.evaluation.metrics import headline_metric
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.evaluation.recommendation import Deploy, Ground, Recommendation
-from ispec_tasks.evaluation.skill import skill_metric
 from ispec_tasks.report.results import Results
 
 __all__ = ["Advice", "advise"]
@@ -116,13 +114,13 @@ def _accuracy(name: str, model: Model, evaluation: Evaluation) -> str:
         return "Too few patients could be held out to measure it."
     is_away = evaluation.calibration_protocol == HELD_OUT_SITE
     where = "at a hospital left out of training" if is_away else "on held-out patients of the training hospitals"
-    return f"{skill_metric(model.is_binary).label} {skill.describe()} {where}."
+    return f"{model.kind.skill.label} {skill.describe()} {where}."
 
 
 def _price(found: Recommendation, model: Model, evaluation: Evaluation) -> str:
     if not model.estimand.mutable or found.ground is Ground.SAME_MODEL:
         return "None." if model.estimand.mutable else ""
-    metric = headline_metric(model.is_binary)
+    metric = model.kind.headline
     places = {HOLDOUT: "at the training hospitals", HELD_OUT_SITE: "at one left out"}
     figures = {
         where: evaluation.metrics.get(own, ISPEC, MEAN, metric.difference).figure for own, where in places.items()

@@ -9,9 +9,8 @@ from ispec_tasks.common.intervals import Interval
 from ispec_tasks.estimation.card import Figure
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_names import Metric
 from ispec_tasks.evaluation.metric_table import ALL, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricRow
-from ispec_tasks.evaluation.metrics import headline_metric
+from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import give_verdict
@@ -25,7 +24,7 @@ def with_card(results: Results, name: str) -> Model:
     """The comparison's model of that name."""
     assert results.model is not None and results.evaluation is not None
     model, evaluation, advice = results.fitted(name), results.evaluation, advise(results)
-    headline = headline_metric(model.is_binary)
+    headline = model.kind.headline
     shown = (headline, Metric.INTERCEPT, Metric.SLOPE)
     places = [(", mean", MEAN, headline), (", the worst", WORST, headline), *(("", ALL, own) for own in shown[1:])]
     performance = [

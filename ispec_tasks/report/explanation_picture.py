@@ -8,30 +8,31 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from ispec_tasks.estimation.explanation import Effect, Explanation
+from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.report.style import BLUE, Picture, drawing, shorten
 
 __all__ = ["plot_explanation"]
 
-_VARIABLES_SHOWN = 15
-_LEVELS_SHOWN = 8
+_VARIABLES_SHOWN = 15  # as many bars as fit
+_LEVELS_SHOWN = 8  # as many labels as fit
 
 
-def plot_explanation(explanation: Explanation, *, is_binary: bool) -> Picture:
+def plot_explanation(explanation: Explanation, kind: OutcomeKind) -> Picture:
     leading = dict(islice(explanation.importance.items(), _VARIABLES_SHOWN))
     with drawing(10, 4.2) as figure:
         left, right = figure.subfigures(1, 2, width_ratios=[2, 3.4], squeeze=False)[0]
         bars = left.subplots()
         bars.barh(range(len(leading)), list(leading.values()), color=BLUE)
         bars.set_yticks(range(len(leading)), [shorten(name) for name in leading])
-        bars.set(ylim=(max(len(leading), 6) - 0.5, -0.5), xlabel=f"Mean push{' (log-odds)' if is_binary else ''}")
+        bars.set(ylim=(max(len(leading), 6) - 0.5, -0.5), xlabel=f"Mean push on the {kind.words.score}")
         panels = right.subplots(2, 3, sharey=True)
         for axes, effect in zip(panels.flat, explanation.effects, strict=False):
             _draw_effect(axes, effect)
         for axes in panels.flat[len(explanation.effects) :]:
             axes.set_axis_off()
         for axes in panels[:, 0]:
-            axes.set_ylabel("Mean risk" if is_binary else "Mean prediction")
-            if is_binary:
+            axes.set_ylabel(f"Mean {kind.words.prediction}")
+            if kind.has_classes:
                 axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     return Picture(figure)
 

@@ -22,11 +22,11 @@ from ispec_tasks.report.style import BLUE, GREEN, GREY, ORANGE, Picture, drawing
 
 __all__ = ["draw_pag"]
 
-_MAX_SPARSE_EDGES = 22
-_MAX_SPARSE_NODES = 20
-_MAX_FOCUS = 4
-_MAX_NAMED = 70
-_MARK_DISTANCE = 0.15
+_MAX_SPARSE_EDGES = 22  # more cannot be followed by eye
+_MAX_SPARSE_NODES = 20  # likewise
+_MAX_FOCUS = 4  # nodes whose edges a dense picture shows
+_MAX_NAMED = 70  # more labels would overlap
+_MARK_DISTANCE = 0.15  # from a node's centre, to clear its label
 
 
 def draw_pag(pag: PAG, target: str | None = None, mutable: Sequence[str] = (), *, simulated: bool = False) -> Picture:

@@ -14,7 +14,6 @@ from ispec_tasks.evaluation.metric_table import (
     HOLDOUT,
     MetricTable,
 )
-from ispec_tasks.evaluation.metrics import headline_metric, metric_names
 from ispec_tasks.evaluation.protocols import Evaluation, External
 from ispec_tasks.report import plots
 from ispec_tasks.report.advice import advise
@@ -27,7 +26,7 @@ from ispec_tasks.report.verdict import calibration_check, give_verdict, protecti
 
 __all__ = ["render_external_page", "render_page"]
 
-_MAX_SITES_SHOWN = 40
+_MAX_SITES_SHOWN = 40  # the largest; metrics.csv has all
 
 
 def render_page(results: Results, graph_picture: Picture) -> str:
@@ -41,7 +40,7 @@ def render_page(results: Results, graph_picture: Picture) -> str:
         context["forest_protocol"] = protocol = results.evaluation.calibration_protocol
         context["figures"] |= _evaluation_figures(results.evaluation, results.cohort, protocol)
     if results.explanation is not None and results.explanation.importance:
-        context["figures"]["uses"] = plot_explanation(results.explanation, is_binary=results.cohort.is_binary)
+        context["figures"]["uses"] = plot_explanation(results.explanation, results.cohort.kind)
     return _render("run.html", results.cohort, simulated=results.study.simulated, **context)
 
 
@@ -66,7 +65,7 @@ def _shown_sites(cohort: CohortSummary) -> list[str]:
 
 
 def _forest(metrics: MetricTable, protocol: str, cohort: CohortSummary, models: Sequence[str]) -> Picture:
-    metric = headline_metric(cohort.is_binary)
+    metric = cohort.kind.headline
     sites = [site for site in _shown_sites(cohort) if metrics.get(protocol, models[0], site, metric).is_defined]
     return plots.plot_forest(metrics, protocol, sites or [ALL], models, metric)
 
@@ -88,7 +87,7 @@ def _render(template: str, cohort: CohortSummary, **context: Any) -> str:
     shared = {
         "cohort": cohort,
         "shown_sites": _shown_sites(cohort),
-        "metric_names": metric_names(cohort.is_binary),
-        "headline": headline_metric(cohort.is_binary),
+        "metric_names": cohort.kind.metrics,
+        "headline": cohort.kind.headline,
     }
     return render(template, shared, **context)

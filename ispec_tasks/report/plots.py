@@ -17,6 +17,7 @@ from ispec_tasks.evaluation.metric_table import MetricTable
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.evaluation.simulation import Simulation
 from ispec_tasks.evaluation.stress import StressTest
+from ispec_tasks.outcomes import kind_of
 from ispec_tasks.report.style import GREY, Picture, drawing, look_of, shorten
 from ispec_tasks.simulation.linear_system import SOURCE_ALPHAS
 
@@ -32,7 +33,7 @@ __all__ = [
 
 PAPER_MODELS = (UNSTABLE, CONSERVATIVE, ISPEC)
 
-_WIDTH = 8.0
+_WIDTH = 8.0  # inches, which is the page's
 _AXIS_NAMES = {
     "auroc": "AUROC",
     "mse": "Mean squared error",
@@ -167,6 +168,7 @@ def plot_calibration(curves: Sequence[CalibrationCurve]) -> Picture:
 
 
 def plot_stress(stress: StressTest, *, is_binary: bool) -> Picture:
+    loss = kind_of(is_binary).loss
     labels_by_curve: dict[tuple[float, ...], list[str]] = {}
     for model, losses in (stress.losses or {}).items():
         labels_by_curve.setdefault(losses, []).append(model)
@@ -179,7 +181,7 @@ def plot_stress(stress: StressTest, *, is_binary: bool) -> Picture:
             handles += left.plot(
                 stress.strengths, losses, color=look.colour, marker=look.marker, ms=4, ls=look.dashes, label=label
             )
-        left.set(xlabel="Strength of the shift", ylabel="Log loss" if is_binary else _AXIS_NAMES["mse"])
+        left.set(xlabel="Strength of the shift", ylabel=_AXIS_NAMES.get(loss, loss.label))
         right.plot(stress.strengths, stress.effective_rows, color=GREY, marker=".")
         right.set(xlabel="Strength of the shift", ylabel="Effective sample size", ylim=(0, None))
         figure.legend(handles=handles, loc="outside upper left")

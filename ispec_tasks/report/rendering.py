@@ -12,8 +12,8 @@ from markupsafe import Markup
 from ispec_tasks.cohort.quality.findings import as_finding
 from ispec_tasks.common.notes import brief_of
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_names import Metric, Spread
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, HOLDOUT, MEAN, NEXT, WORST
+from ispec_tasks.outcomes.metric_names import Metric, Spread
 
 __all__ = ["render"]
 

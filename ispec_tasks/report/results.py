@@ -12,7 +12,6 @@ from ispec_tasks.cohort.building import Audit
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.families import Families, nodes_of
 from ispec_tasks.common.decisions import Answer
-from ispec_tasks.discovery.knowledge import Knowledge
 from ispec_tasks.discovery.shifts import Shift
 from ispec_tasks.estimation.explanation import Explanation
 from ispec_tasks.estimation.model import Model
@@ -22,8 +21,10 @@ from ispec_tasks.evaluation.lineup import ISPEC, Lineup
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.evaluation.recommendation import Recommendation
 from ispec_tasks.graph.pag import PAG
+from ispec_tasks.outcomes import OutcomeKind, kind_of
 from ispec_tasks.stability.selection import Selection
 from ispec_tasks.stability.threats import Threat
+from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import Study
 
 __all__ = ["MODEL_FOLDER", "RECOMMENDED", "CohortSummary", "Results", "SiteSummary", "summarise_cohort"]
@@ -52,6 +53,10 @@ class CohortSummary:
     from_events: Sequence[str] = ()  # the features that were chosen automatically
     families: Families = field(default_factory=dict)
 
+    @property
+    def kind(self) -> OutcomeKind:
+        return kind_of(self.is_binary)
+
     @cached_property
     def features_with_gaps(self) -> list[str]:
         names = nodes_of(self.features, self.families)
@@ -63,9 +68,7 @@ def summarise_cohort(cohort: Cohort, from_events: Sequence[str] = ()) -> CohortS
     outcomes = np.bincount(cohort.site_codes, cohort.outcomes)
     frame = cohort.by_family().frame
     gaps = {name: np.bincount(cohort.site_codes, frame[name].isna()) for name in cohort.nodes}
-    is_shown = cohort.people.hide_mean_by(cohort.outcomes, cohort.site_codes, len(rows))
-    if cohort.is_binary:  # a count of deaths is no one's value
-        is_shown = cohort.people.hide_by(cohort.site_codes, len(rows))
+    is_shown = cohort.kind.may_tell_means(cohort.outcomes, cohort.people, cohort.site_codes, len(rows))
     sites = []
     for code in np.argsort(-rows, kind="stable")[: np.count_nonzero(rows)]:
         name, n = cohort.site_names[code], int(rows[code])
@@ -128,7 +131,7 @@ class Results:
 
     @property
     def knowledge(self) -> Knowledge:
-        return Knowledge(**self.study.knowledge.model_dump())
+        return self.study.knowledge
 
     @property
     def mutable(self) -> list[str]:

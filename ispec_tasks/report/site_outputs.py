@@ -12,7 +12,6 @@ from ispec_tasks.common.files import replacing_folder
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.metric_table import EXTERNAL, MetricTable
-from ispec_tasks.evaluation.metrics import headline_metric, metric_names
 from ispec_tasks.report.rendering import render
 from ispec_tasks.report.site_findings import external_findings, next_hospital
 from ispec_tasks.transfer.checking import SiteCheck
@@ -20,7 +19,7 @@ from ispec_tasks.transfer.pooling import Pooled
 
 __all__ = ["refuse_run_folder", "write_check", "write_pooled", "write_subgroups"]
 
-_MOST_SITES_SHOWN = 40
+_MOST_SITES_SHOWN = 40  # the largest; metrics.csv has all
 
 
 def refuse_run_folder(out: Path) -> None:
@@ -48,14 +47,14 @@ def write_pooled(pooled: Pooled, out: Path) -> None:
     from ispec_tasks.report import plots  # late, so that a check does not wait for Matplotlib
 
     refuse_run_folder(out)
-    external, metric = pooled.external, headline_metric(pooled.about.is_binary)
+    external, metric = pooled.external, pooled.about.kind.headline
     shown = sorted(pooled.sites, key=lambda name: -pooled.sites[name].n_rows)[:_MOST_SITES_SHOWN]
     figures = {"forest": plots.plot_forest(external.metrics, EXTERNAL, shown, [ISPEC], metric)}
     if external.calibration:
         figures["calibration"] = plots.plot_calibration(external.calibration)
     page = render(
         "pool.html",
-        {"shown_sites": shown, "metric_names": metric_names(pooled.about.is_binary), "headline": metric},
+        {"shown_sites": shown, "metric_names": pooled.about.kind.metrics, "headline": metric},
         pooled=pooled,
         figures=figures,
         findings=list(external_findings(external.metrics, external.outcome_spread, external.n_outcomes)),

@@ -12,7 +12,7 @@ from ispec_tasks.report.results import Results
 
 __all__ = ["write_study_template"]
 
-_SHIFTS_LISTED = 12
+_SHIFTS_LISTED = 12  # keeps the file to a page
 _EXPLAINED = ("name", "data", "target", "site", "features", "mutable", "knowledge")
 
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from ispec_tasks.evaluation.gate import Decision
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_names import Metric
 from ispec_tasks.evaluation.metric_table import MEAN, WORST, MetricTable
 from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import give_verdict
@@ -17,7 +17,7 @@ from ispec_tasks.report.verdict import give_verdict
 __all__ = ["describe_estimand", "headline_figures", "summarise"]
 
 _SUMMARY_FORMAT = 1
-_CANDIDATES_KEPT = 10
+_CANDIDATES_KEPT = 10  # the best; a search can try a thousand
 
 
 def describe_estimand(estimand: Estimand) -> dict[str, Any]:

@@ -7,21 +7,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ispec_tasks._released import keep_names
 from ispec_tasks.common.decisions import Answer, above
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.notes import Topic, is_about
 from ispec_tasks.estimation.model import Model
+from ispec_tasks.evaluation.comparison import Comparison, Standing, compare_with_ordinary
 from ispec_tasks.evaluation.lineup import DROP_MUTABLE, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.metric_names import Metric
 from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, NEW, WORST, MetricRow, MetricTable
-from ispec_tasks.evaluation.metrics import headline_metric
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.evaluation.site_fit import calibration_differs, calibration_p_values
-from ispec_tasks.report.headline import headline_of
+from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.results import Results
 
-__all__ = ["Verdict", "calibration_check", "explain_gaps", "give_verdict", "protection_of"]
+__all__ = [
+    "Verdict",
+    "calibration_check",
+    "explain_gaps",
+    "give_verdict",
+    "headline_of",
+    "judge_stability",
+    "protection_of",
+]
 
 _UNDER_STRESS = {
     Answer.PASS: "it did better than",
@@ -40,7 +48,7 @@ class Verdict:
 
 
 def give_verdict(results: Results, model: Model, evaluation: Evaluation) -> Verdict:
-    metric = headline_metric(model.is_binary)
+    metric = model.kind.headline
     return Verdict(
         headline=headline_of(model, evaluation.metrics, metric),
         protected=[protection_of(model)],
@@ -48,6 +56,58 @@ def give_verdict(results: Results, model: Model, evaluation: Evaluation) -> Verd
         assumes=list(_assumptions(results, model)),
         gain_and_cost=list(_gain_and_cost(results, evaluation, metric)),
     )
+
+
+def headline_of(model: Model, metrics: MetricTable, metric: str) -> str:
+    if not model.estimand.inputs:
+        return "Only a constant prediction is stable under this spec. It cannot tell patients apart."
+    if not model.estimand.mutable:
+        return "This model is protected against no shift."
+    if model.assurance.no_exact_model:
+        return "No model is exactly stable to these habits. This is the one whose worst case is least."
+    if model.assurance.level == "refuted":
+        return "Do not take this model for stable: the training sites contradict that."
+    return judge_stability(metrics, metric)
+
+
+def judge_stability(metrics: MetricTable, metric: str) -> str:
+    found = compare_with_ordinary(metrics, metric)
+    if found is None:
+        return "A stable model was found, but these data cannot show whether stability pays at every new site."
+    these = f"At these {found.n_sites} hospitals, each left out in turn, the stable model"
+    if found.at_new_sites is not Standing.UNCLEAR:
+        opening = "Stability paid" if found.at_new_sites is Standing.BETTER else "Stability did not pay"
+        return (
+            f"{opening}: at hospitals like these, expect the stable model to do {found.at_new_sites.value} than an "
+            f"ordinary one on average.{_exceptions(found)}"
+        )
+    if found.on_average in (Standing.BETTER, Standing.WORSE):
+        return (
+            f"{these} did {found.on_average.value} than an ordinary one on average.{_exceptions(found)} "
+            "They are too few, or too unlike, to promise the same at a new one."
+        )
+    if found.on_average is Standing.EQUAL and not (found.may_lose_at or found.gains_at or found.loses_at):
+        return f"{these} did about as well as an ordinary one, at every one."
+    if found.on_average is Standing.EQUAL or found.gains_at or found.loses_at:
+        doubt = f" A real loss at {listed(found.may_lose_at, most=2)} is not ruled out." if found.may_lose_at else ""
+        opening = f"On average over these {found.n_sites} hospitals, the stable model was {_against(found)}."
+        return opening + (_exceptions(found) or doubt)
+    return "A stable model was found, but these data are too few to show whether it does better or worse at a new site."
+
+
+def _against(found: Comparison) -> str:
+    return f"{found.on_average.value} {'with' if found.on_average is Standing.EQUAL else 'than'} an ordinary one"
+
+
+def _exceptions(found: Comparison) -> str:
+    """The sites that the average hides."""
+    sites = {Standing.BETTER: found.gains_at, Standing.WORSE: found.loses_at}
+    clauses = [
+        f"{standing.value} at {listed(names, most=2)}"
+        for standing, names in sites.items()
+        if names and standing is not found.on_average
+    ]
+    return f" It did {', and '.join(clauses)}." if clauses else ""
 
 
 def protection_of(model: Model) -> str:
@@ -176,3 +236,6 @@ def _with_interval(row: MetricRow) -> str:
         return f"{row.value:+z.3f} (too few outcomes for an interval)"
     coverage = f", {row.note}" if row.note else ""
     return f"{row.value:+z.3f} (95% confidence interval {row.lower:+z.3f} to {row.upper:+z.3f}{coverage})"
+
+
+keep_names(__name__, external_findings="report.site_findings")

@@ -7,7 +7,7 @@ import pandas as pd
 
 __all__ = ["SOURCE_ALPHAS", "simulate_environment", "simulate_sources"]
 
-SOURCE_ALPHAS = (4, 8)
+SOURCE_ALPHAS = (4, 8)  # the paper's
 
 
 def simulate_environment(alpha: float, n_rows: int, rng: np.random.Generator) -> pd.DataFrame:

@@ -65,6 +65,6 @@ def with_weights(cohort: Cohort, sample_weight: Any) -> Cohort:
     if not np.isfinite(weights).all() or (weights < 0).any() or not weights.any():
         raise InputError("Each sample_weight must be a number of zero or more, and they must not all be zero.")
     weighted = replace(cohort, weights=weights).take(weights > 0)
-    if cohort.is_binary and np.ptp(weighted.outcomes) == 0:
+    if cohort.kind.has_classes and np.ptp(weighted.outcomes) == 0:
         raise InputError("sample_weight leaves rows of only one class. Give some of the other a weight above zero.")
     return weighted

@@ -98,7 +98,7 @@ def _reach(contest: Contest, trial: Trial) -> Iterator[str]:
 
 def _checks(contest: Contest, trial: Trial, level: Level) -> Iterator[str]:
     examination = trial.examination
-    metric = "AUROC" if contest.sample.is_binary else "R²"
+    metric = contest.sample.kind.skill.label
     has_followers = bool(contest.followers(trial.proposal.kept))
     if examination.by_sites is Answer.FAIL:
         yield "By the sites' own differences, a change in the habits would reach this model's predictions."

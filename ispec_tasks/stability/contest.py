@@ -10,12 +10,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.cohort.features.families import members_of
 from ispec_tasks.common.decisions import Answer, all_of
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.common.regression import Floats
-from ispec_tasks.discovery.knowledge import Knowledge
 from ispec_tasks.estimation.fitting import Fitter
 from ispec_tasks.estimation.learner import Learner
 from ispec_tasks.graph.admg import Nodes
@@ -29,6 +28,7 @@ from ispec_tasks.stability.outcome_shifts import fit_outcome
 from ispec_tasks.stability.reach import Reach, find_reach
 from ispec_tasks.stability.roles import Role, find_role
 from ispec_tasks.stability.sample import Sample
+from ispec_tasks.study.knowledge import Knowledge
 
 __all__ = ["Contest", "Trial", "ranked"]
 
@@ -84,14 +84,14 @@ class _Halves:
         is_first = np.isin(np.arange(data.n_rows), order[::2])
         self._halves = [(Fitter(data.take(~rows), learner), rows) for rows in (is_first, ~is_first)]
 
-    def predict(self, estimand: Estimand, data: Dataset) -> Floats:
+    def predict(self, estimand: Estimand, data: EncodedCohort) -> Floats:
         predictions = np.empty(data.n_rows)
         for fitter, rows in self._halves:
             predictions[rows] = fitter.fit(estimand).predict(data.take(rows))
         return predictions
 
 
-def _blanked(data: Dataset, name: str) -> Dataset:
+def _blanked(data: EncodedCohort, name: str) -> EncodedCohort:
     typical = {own: np.full(data.n_rows, data.variables[own].fallback) for own in members_of([name], data.families)}
     return replace(data, columns={**data.columns, **typical})
 
@@ -151,7 +151,7 @@ class Contest:
     def roles(self) -> Mapping[str, Role]:
         """What the sites say with no knowledge."""
         sample = self.sample
-        ordinary = fit_outcome(sample.moments, self.features.union(self.habits), is_binary=sample.is_binary)
+        ordinary = fit_outcome(sample.moments, self.features.union(self.habits), kind=sample.kind)
         return {name: find_role(habit, ordinary, self.unaided_reach.chances) for name, habit in self.habits.items()}
 
     @cached_property

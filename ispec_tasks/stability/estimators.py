@@ -27,7 +27,6 @@ from ispec_tasks.cohort.quality.findings import warn_of
 from ispec_tasks.cohort.quality.screening import screen_cohort
 from ispec_tasks.common.errors import InputError, NoStableDistribution, require_known
 from ispec_tasks.common.regression import Floats, Integers
-from ispec_tasks.discovery.knowledge import Knowledge
 from ispec_tasks.estimation.array_columns import name_columns
 from ispec_tasks.estimation.learner import learner_from_object, weight_parameter
 from ispec_tasks.estimation.model import Model
@@ -38,16 +37,18 @@ from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.identify import identify, keep_given_features
 from ispec_tasks.identification.spec import as_nodes, declare_spec
+from ispec_tasks.outcomes import BINARY, CONTINUOUS, OutcomeKind
 from ispec_tasks.stability.arguments import as_frame, is_unnamed, read_patients, with_weights
 from ispec_tasks.stability.selection import Selection, StabilityStage
 from ispec_tasks.study.checking import checked
+from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import DiscoverySettings, LearnerSettings, SearchSettings
 
 __all__ = ["ISpecClassifier", "ISpecRegressor", "as_estimator", "load_model"]
 
 
 class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
-    _is_binary: ClassVar[bool]
+    _kind: ClassVar[OutcomeKind]
     _is_loaded = False
     # With metadata routing on, both then arrive unasked.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True, "sample_weight": True}
@@ -143,7 +144,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
             raise InputError(f"X has {n_rows:,} rows but y has {len(values):,}. They must match.")
         if values.hasnans:
             raise InputError(f"y has {values.isna().sum():,} missing values (NaN). Drop those rows.")
-        if not self._is_binary:
+        if not self._kind.has_classes:
             return as_numbers(values).to_numpy(), ()
         classes = np.unique(values.tolist())
         if len(classes) != 2:
@@ -167,7 +168,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         if site is None and isinstance(self.pag, PAG) and self.pag.site in frame:
             site = self.pag.site
         whole = pd.concat([frame, pd.Series(outcomes, name=target)], axis=1)
-        return Cohort(tidy_frame(whole, site), target, site, self._is_binary, patients)
+        return Cohort(tidy_frame(whole, site), target, site, self._kind.has_classes, patients)
 
     def _recipe(self) -> Recipe:
         for name, kind in (("pag", PAG), ("knowledge", Knowledge)):
@@ -183,7 +184,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
             search=checked(
                 SearchSettings, procedure=self.procedure, strategy=self.search, loss=self.loss, budget=self.budget
             ),
-            learner=learner_from_object(self.estimator, is_binary=self._is_binary, children=children, seed=seed),
+            learner=learner_from_object(self.estimator, is_binary=self._kind.has_classes, children=children, seed=seed),
             seed=seed,
         )
 
@@ -215,7 +216,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         self.estimand_ = model.estimand
         self.mutable_ = sorted(model.estimand.mutable) if model.mutable else []
         self.given_ = sorted(model.estimand.given.intersection(model.estimand.inputs))
-        if self._is_binary:
+        if self._kind.has_classes:
             self.classes_ = np.array(model.classes)
         if model.fitted_columns:
             self.n_features_in_ = len(model.fitted_columns)
@@ -247,7 +248,7 @@ class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
     `left_out_`, `findings_` and `notes_`.
     """
 
-    _is_binary = True
+    _kind = BINARY
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -266,7 +267,7 @@ class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
 class ISpecRegressor(RegressorMixin, _ISpecEstimator):  # type: ignore[misc]
     """ISpecClassifier for a continuous target. The default learner is least squares."""
 
-    _is_binary = False
+    _kind = CONTINUOUS
 
     def predict(self, X: Any) -> Floats:
         return self._predict_mean(X)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.cohort.dataset import two_values_of
+from ispec_tasks.cohort.encoding import two_values_of
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.stability.outcome_shifts import Difference, difference_in
 from ispec_tasks.stability.site_moments import SiteMoments

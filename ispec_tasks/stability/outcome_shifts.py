@@ -16,8 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ispec_tasks.cohort.dataset import two_values_of
+from ispec_tasks.cohort.encoding import two_values_of
 from ispec_tasks.common.regression import Floats, fit_linear, fit_logistic
+from ispec_tasks.outcomes import BINARY, CONTINUOUS, OutcomeKind
 from ispec_tasks.stability.site_moments import BySite, Cells, SiteMoments
 
 __all__ = ["MARGIN", "SIGNIFICANT", "Difference", "OutcomeFit", "difference_in", "fit_outcome"]
@@ -74,7 +75,7 @@ def difference_in(statistic: BySite, variances: Floats) -> Difference:
 @dataclass(frozen=True, repr=False)
 class OutcomeFit:
     moments: SiteMoments
-    is_binary: bool
+    kind: OutcomeKind
     score: Floats  # the linear predictor, without the sites' intercepts
     residuals: Floats
     weights: Floats  # each residual's variance
@@ -109,7 +110,7 @@ def _chi_square(scores: Floats, information: Floats) -> Difference:
 
 
 def fit_outcome(
-    moments: SiteMoments, inputs: Collection[str], *, is_binary: bool, varying: Floats | None = None
+    moments: SiteMoments, inputs: Collection[str], *, kind: OutcomeKind, varying: Floats | None = None
 ) -> OutcomeFit:
     """Each site has its own intercept, and its own slopes on the `varying` columns.
 
@@ -121,7 +122,7 @@ def fit_outcome(
         columns = np.column_stack([columns, columns[:, bendable] ** 2])
     ones = np.ones((moments.n_rows, 1))
     shared, local = np.hstack([ones, columns]), ones if varying is None else np.hstack([ones, varying])
-    return _fit_binary(moments, shared, local) if is_binary else _fit_continuous(moments, shared, local)
+    return _fit_binary(moments, shared, local) if kind.has_classes else _fit_continuous(moments, shared, local)
 
 
 def _step_by_site(cells: Cells, local: Floats, own: Floats, residuals: Floats, weights: Floats) -> Floats:
@@ -145,7 +146,7 @@ def _fit_continuous(moments: SiteMoments, shared: Floats, local: Floats) -> Outc
     noise = (np.bincount(cells.sites, residuals**2) + 10 * variance) / (cells.rows + 10)
     explained = moments.n_rows * math.log(max(float(cells.centred(cells.outcome[:, None]).var()), 1e-9) / variance)
     intercepts, weights = BySite(own[:, :1], cells.rows / variance), noise[cells.sites] / variance**2
-    return OutcomeFit(moments, False, score, residuals / variance, weights, intercepts, explained, variance)
+    return OutcomeFit(moments, CONTINUOUS, score, residuals / variance, weights, intercepts, explained, variance)
 
 
 def _fit_binary(moments: SiteMoments, shared: Floats, local: Floats) -> OutcomeFit:
@@ -167,4 +168,4 @@ def _fit_binary(moments: SiteMoments, shared: Floats, local: Floats) -> OutcomeF
     explained = 2 * (fit.log_likelihood + float((special.entr(rates) + special.entr(1 - rates)).sum()))
     intercepts = BySite(own[:, :1], cells.site_sums(weights[:, None])[:, 0])
     left = float(weights.mean() / max(events.var(), 1e-12))
-    return OutcomeFit(moments, True, score, events - risks, weights, intercepts, explained, left)
+    return OutcomeFit(moments, BINARY, score, events - risks, weights, intercepts, explained, left)

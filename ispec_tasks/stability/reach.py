@@ -38,7 +38,7 @@ _SLOPE_SLACK = 0.25  # bends and hidden causes make the slope between sites diff
 _POORLY_RECORDED = 0.15  # the chance that a habit is; its effects then move about this many times as far:
 _FURTHER = 2.5
 _LEVELS_AT_MOST = np.log(5)  # case mix moves levels too freely for them to settle the question alone
-_NO_VARIANCE = 1e-6
+_NO_VARIANCE = 1e-6  # keeps the covariance invertible
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from collections.abc import Callable, Collection
 import numpy as np
 from scipy import special
 
-from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.common.regression import Floats
-from ispec_tasks.discovery.moments import group_sites
+from ispec_tasks.discovery.independence.moments import group_sites
 from ispec_tasks.estimation.factors import fit_plain_factor
 
 __all__ = ["reversing_weights"]
@@ -23,19 +23,19 @@ __all__ = ["reversing_weights"]
 _LEAST_EFFECTIVE_SHARE = 0.1
 # If p(M | V, outcome) has the wrong form, the weights also change how well V predicts the outcome, which they must not.
 _TOLERATED_DRIFT = 0.05
-_STRENGTHS = (*0.8 ** np.arange(20), 0.0)
+_STRENGTHS = (*0.8 ** np.arange(20), 0.0)  # weaker and weaker, until the weights can be trusted
 
 
-def reversing_weights(data: Dataset, target: str, habits: Collection[str], unmoved: Collection[str]) -> Floats:
+def reversing_weights(data: EncodedCohort, target: str, habits: Collection[str], unmoved: Collection[str]) -> Floats:
     """They add up to 1. A binary outcome keeps its rate."""
     outcome = data.columns[target]
-    is_binary = data.variables[target].n_classes > 0
+    kind = data.variables[target].kind
     prior = fit_plain_factor(data, target, sorted(unmoved))
-    other = 1 - outcome if is_binary else 2 * prior.mean(data.columns) - outcome
+    other = 1 - outcome if kind.has_classes else 2 * prior.mean(data.columns) - outcome
     surprise = -prior.log_density(data.columns)
     log_density = _fit_habits(data, target, habits, unmoved)
     own = log_density(outcome)
-    groups = [outcome == value for value in np.unique(outcome)] if is_binary else [np.ones(data.n_rows, dtype=bool)]
+    groups = [rows for rows in kind.rows_by_class(outcome) if rows.any()]
     weights = np.empty(data.n_rows)
     for strength in _STRENGTHS:
         log_weights = log_density(outcome + strength * (other - outcome)) - own
@@ -48,7 +48,7 @@ def reversing_weights(data: Dataset, target: str, habits: Collection[str], unmov
 
 
 def _fit_habits(
-    data: Dataset, target: str, habits: Collection[str], unmoved: Collection[str]
+    data: EncodedCohort, target: str, habits: Collection[str], unmoved: Collection[str]
 ) -> Callable[[Floats], Floats]:
     """log p(M | V, outcome) as a function of the outcomes. Each stratum of sites has its own."""
     strata = group_sites(np.bincount(data.site_codes))[data.site_codes]

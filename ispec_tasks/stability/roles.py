@@ -28,7 +28,7 @@ __all__ = ["Role", "find_role"]
 
 _LEAST_POLICY = 0.003  # of the habit's variance; case mix acting on a bent policy can imitate less
 _LEAST_LEVELS = 0.01  # likewise, for how common it is
-_ROWS_PER_SLOPE = 10
+_ROWS_PER_SLOPE = 10  # the usual floor for a regression
 _OWN_LEVELS = 0.1  # the sites' outcomes differ by at least this for reasons of their own, in log-odds
 _STILL = 0.15  # columns whose covariances move less than this share of the habit's with them are not its effects
 _SURELY_REACHED = 0.995  # the causes of a strong treatment can get a chance of 0.99
@@ -64,7 +64,7 @@ def find_role(habit: Habit, ordinary: OutcomeFit, chances: Mapping[str, float]) 
     slopes = fit_linear(moments.residuals @ own_part, ordinary.score)
     if not slopes.any():
         return Role()
-    without = fit_outcome(moments, causes, is_binary=ordinary.is_binary)
+    without = fit_outcome(moments, causes, kind=ordinary.kind)
     policy = _policy(moments, moments.scores[:, habit.columns] @ slopes, given)
     if policy is not None:
         effect, bias = (_Share(*fit.score_along(policy)) for fit in (without, ordinary))

@@ -6,34 +6,31 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.dataset import Dataset
-from ispec_tasks.common.ranking import auroc
-from ispec_tasks.common.regression import Floats
-from ispec_tasks.discovery.sampling import subsample
-from ispec_tasks.estimation.model import log_odds
-from ispec_tasks.estimation.predictor import row_losses
+from ispec_tasks.cohort.encoding import EncodedCohort
+from ispec_tasks.common.disclosure import Patients
+from ispec_tasks.common.regression import Floats, Mask
+from ispec_tasks.discovery.independence.sampling import subsample
+from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.stability.site_moments import SiteMoments, measure_sites
 
 __all__ = ["Sample", "take_sample"]
 
 _MOST_ROWS = 60_000  # past this, what limits the checks is how the sites differ for reasons of their own
-_ROWS_TO_JUDGE_A_SITE = 20
 
 
 @dataclass(frozen=True, repr=False)
 class Sample:
-    data: Dataset
+    data: EncodedCohort
     target: str
     moments: SiteMoments
     by_worst_site: bool = False
     notes: tuple[str, ...] = ()
 
     @property
-    def is_binary(self) -> bool:
-        return self.data.variables[self.target].n_classes > 0
+    def kind(self) -> OutcomeKind:
+        return self.data.variables[self.target].kind
 
     @property
     def outcomes(self) -> Floats:
@@ -46,7 +43,7 @@ class Sample:
         A true formula may be surer where a habit is high, which raises the events' predictions and lowers the others'.
         That is no leak, and cancels under these weights.
         """
-        groups = self.outcomes.astype(np.intp) if self.is_binary else np.zeros(self.data.n_rows, dtype=np.intp)
+        groups = self.kind.classes(self.outcomes)
         weights = 1 / np.bincount(groups)[groups]
         return np.asarray(weights / weights.sum())
 
@@ -56,17 +53,20 @@ class Sample:
 
     def to_scores(self, predictions: Floats) -> Floats:
         """Log-odds, or the predicted values."""
-        return log_odds(predictions) if self.is_binary else predictions
+        return self.kind.to_scores(predictions)
 
     def row_losses(self, scores: Floats) -> Floats:
-        return row_losses(self.outcomes, special.expit(scores) if self.is_binary else scores, is_binary=self.is_binary)
+        return self.kind.losses(self.outcomes, self.kind.from_scores(scores))
 
     def loss(self, scores: Floats) -> float:
         losses, cells = self.row_losses(scores), self.moments.cells
-        judged = cells.rows >= _ROWS_TO_JUDGE_A_SITE
-        if self.by_worst_site and judged.any():
+        if self.by_worst_site and (judged := self._is_judged).any():
             return float((np.bincount(cells.sites, losses) / cells.rows)[judged].max())
         return float(losses.mean())
+
+    @cached_property
+    def _is_judged(self) -> Mask:
+        return self.kind.sites_to_judge(self.outcomes, self.moments.cells.sites, Patients.of(None, self.data.n_rows))
 
     @cached_property
     def loss_of_a_constant(self) -> float:
@@ -74,15 +74,11 @@ class Sample:
 
     def plus_nats(self, loss: float, nats: float) -> float:
         """A loss once the log-likelihood of each row has fallen by this much."""
-        return loss + nats if self.is_binary else loss * (1 + 2 * nats)
+        return self.kind.loss_after(loss, nats)
 
     def skill(self, scores: Floats, weights: Floats | None = None) -> float:
         """AUROC or R²."""
-        if self.is_binary:
-            return auroc(self.outcomes, scores, weights)
-        centred = self.outcomes - np.average(self.outcomes, weights=weights)
-        total = max(float(np.average(centred**2, weights=weights)), 1e-300)
-        return 1 - float(np.average(self.row_losses(scores), weights=weights)) / total
+        return self.kind.skill_value(self.outcomes, scores, weights)
 
 
 def take_sample(cohort: Cohort, *, by_worst_site: bool = False) -> Sample:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.cohort.features.families import members_of, nodes_of
 from ispec_tasks.common.ranking import normal_scores
 from ispec_tasks.common.regression import Floats, Integers, Mask, solve_normal_equations
@@ -115,7 +115,7 @@ def residual_weights(covariance: Floats, columns: list[int], given: list[int]) -
     return weights
 
 
-def measure_sites(data: Dataset, target: str) -> SiteMoments:
+def measure_sites(data: EncodedCohort, target: str) -> SiteMoments:
     """Numbers enter as normal scores, so that no skew or wild value can pass for a difference between sites.
 
     Whether a value was missing is one more column of its feature, since a habit may reach that alone.
@@ -148,7 +148,7 @@ class _Column(NamedTuple):
     marks_gaps: bool = False
 
 
-def _columns_of(data: Dataset, name: str, cells: Cells) -> Iterator[_Column]:
+def _columns_of(data: EncodedCohort, name: str, cells: Cells) -> Iterator[_Column]:
     variable, is_known = data.variables[name], ~data.gaps.get(name, np.zeros(data.n_rows, dtype=bool))
     if not is_known.any():
         return

@@ -50,7 +50,7 @@ def rank_threats(cohort: Cohort) -> list[Threat]:
     habits = {habit.name: 1.0 for habit in described if habit.differs and not habit.varies_within}
     while True:
         varying = _own_slopes(moments, habits)
-        fit = fit_outcome(moments, features, is_binary=sample.is_binary, varying=varying)
+        fit = fit_outcome(moments, features, kind=sample.kind, varying=varying)
         settled = fit.slopes_differ(varying) if habits else Difference()
         differences = {
             name: fit.slopes_differ(np.column_stack([varying, moments.scores[:, moments.positions[name]]])) - settled

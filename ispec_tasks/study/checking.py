@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import typing
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
@@ -32,12 +33,12 @@ def validate(model: type[Model], values: object, *, source: str) -> Model:
 def _describe(model: type[BaseModel], fault: Mapping[str, Any]) -> str:
     path = fault["loc"]
     key = ".".join(map(str, path))
-    if fault["type"] == "extra_forbidden":
+    if fault["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
         return f"'{key}' is not a setting. {did_you_mean(str(path[-1]), _keys_at(model, path[:-1]))}"
     if fault["type"] == "missing":
         return f"'{key}' is missing. Add it."
-    message = fault["msg"].removeprefix("Value error, ").replace("valid tuple", "list")
-    if fault["type"] in ("model_type", "dict_type"):
+    message = fault["msg"].removeprefix("Value error, ").replace("valid tuple", "list").rstrip(".")
+    if fault["type"] in ("model_type", "dataclass_type", "dict_type"):
         message = "Input should be a section of 'key: value' lines"
     found = f", not {fault['input']!r}" if isinstance(fault["input"], str | int | float) else ""
     where = f"'{key}': " if key else ""
@@ -49,6 +50,8 @@ def _keys_at(model: type[BaseModel], path: Sequence[str | int]) -> list[str]:
     for step in path:
         field = None if is_label else model.model_fields.get(str(step))
         is_label = field is not None and typing.get_origin(field.annotation) is dict
+        if field is not None and dataclasses.is_dataclass(field.annotation):
+            return [own.name for own in dataclasses.fields(field.annotation)]
         if field is not None:
             model = next(_models_in(field.annotation), model)
     return [field.alias or name for name, field in model.model_fields.items()]

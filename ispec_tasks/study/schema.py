@@ -7,27 +7,14 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
+from ispec_tasks._released import keep_names
 from ispec_tasks.common.limits import MAX_VARIABLES
+from ispec_tasks.study.knowledge import Knowledge
+from ispec_tasks.study.texts import Text, Texts, as_list
 
-
-def _as_text(value: Any) -> Any:
-    """YAML reads `1` and `true` as a number and a flag even where a label is meant."""
-    if isinstance(value, bool):
-        return str(value).lower()
-    return str(value) if isinstance(value, int | float) else value
-
-
-def _as_list(value: Any) -> Any:
-    if value is None:
-        return ()
-    return (value,) if isinstance(value, str | int | float) else value
-
-
-Text = Annotated[str, BeforeValidator(_as_text)]
-Texts = Annotated[tuple[Text, ...], BeforeValidator(_as_list)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Share = Annotated[float, Field(gt=0, lt=1)]
-Cuts = Annotated[tuple[Annotated[float, Field(allow_inf_nan=False)], ...], BeforeValidator(_as_list)]
+Cuts = Annotated[tuple[Annotated[float, Field(allow_inf_nan=False)], ...], BeforeValidator(as_list)]
 TimeUnit = Literal["minutes", "hours", "days"]
 Summary = Literal["worst", "min", "max", "mean", "last", "sum", "count", "trend"]
 TestName = Literal["site_aware", "dg", "fisherz", "chisq", "gsq", "kci"]
@@ -193,13 +180,6 @@ class Chances(Settings):
     no_event: Share = 0.5
 
 
-class KnowledgeSettings(Settings):
-    causes_nothing: Texts = ()
-    cannot_cause: tuple[tuple[Text, Text], ...] = ()
-    tiers: tuple[Texts, ...] = ()
-    affects: dict[Text, Texts] = {}
-
-
 class DiscoverySettings(Settings):
     method: Literal["fci", "score"] = "fci"
     test: TestName = "site_aware"
@@ -254,6 +234,9 @@ class GateSettings(Settings):
     max_loss_of_calibration: float = 0.1
     max_champion_decline: float = 0.1
 
+    def floor_for(self, skill: str) -> float:
+        return {"auroc": self.min_auroc, "r_squared": self.min_r_squared}[skill]
+
 
 class NotifySettings(Settings):
     webhook: Annotated[str, Field(pattern=r"^https?://\S+$")] | None = None
@@ -291,7 +274,7 @@ class Study(Settings):
     planted_effects: dict[Text, dict[Text, Annotated[float, Field(allow_inf_nan=False)]]] = {}
     mutable: Texts | None = None
     specs: dict[Text, Texts] = {}
-    knowledge: KnowledgeSettings = KnowledgeSettings()
+    knowledge: Knowledge = Knowledge()
     discovery: DiscoverySettings = DiscoverySettings()
     search: SearchSettings = SearchSettings()
     learner: LearnerSettings = LearnerSettings()
@@ -316,7 +299,7 @@ class Study(Settings):
     @field_validator("features", "subgroups", mode="before")
     @classmethod
     def _allow_bare_names(cls, value: Any) -> Any:
-        value = _as_list(value)
+        value = as_list(value)
         if not isinstance(value, list | tuple):
             return value
         features: dict[Any, Any] = {}
@@ -421,3 +404,6 @@ class Study(Settings):
     @property
     def site_column(self) -> str | None:
         return self.site.column if self.site else None
+
+
+keep_names(__name__, KnowledgeSettings="study.knowledge:Knowledge")

@@ -30,7 +30,7 @@ __all__ = ["Claim", "changing"]
 
 _PREFIX = "lock."
 _LEASE_SECONDS = 300  # many times what a registration takes; then the claim of a machine that died is void
-_PATIENCE_SECONDS = _LEASE_SECONDS + 30
+_PATIENCE_SECONDS = _LEASE_SECONDS + 30  # so that a dead machine's claim is outwaited
 
 
 @dataclass(frozen=True)

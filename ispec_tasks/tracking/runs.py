@@ -19,8 +19,8 @@ from mlflow.exceptions import MlflowException
 from ispec_tasks.common.errors import TrackingUnavailable
 from ispec_tasks.estimation.model_folder import CARD_FILE
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_names import Metric as MetricName
 from ispec_tasks.evaluation.metric_table import ALL, MEAN, NEW, REPEATED, WORST, MetricRow
+from ispec_tasks.outcomes.metric_names import Metric as MetricName
 from ispec_tasks.report.outputs import RUN_FILES
 from ispec_tasks.report.results import MODEL_FOLDER, Results
 from ispec_tasks.report.summary import describe_estimand

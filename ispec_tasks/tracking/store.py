@@ -31,7 +31,7 @@ from ispec_tasks.tracking.relocation import follow_move, local_path
 
 __all__ = ["UI_PORT", "connect", "experiment_id", "experiments_of", "is_absent", "run_link", "store_uri"]
 
-UI_PORT = 5000
+UI_PORT = 5000  # MLflow's usual one
 _PATIENCE = 30.0  # seconds, in which a server can restart
 _SECONDS_TO_CREATE = 300  # the tables of a new database, on a busy machine
 _LONGEST_NAME = 240  # MLflow's limit is 256 on some databases

@@ -12,14 +12,13 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from scipy import special
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.cohort.features.families import members_of
+from ispec_tasks.cohort.features.imputation import Imputer
+from ispec_tasks.cohort.features.preprocessing import Preprocessor, preprocess
 from ispec_tasks.cohort.frames import with_columns
-from ispec_tasks.cohort.imputation import Imputer
-from ispec_tasks.cohort.preprocessing import Preprocessor, preprocess
 from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.intervals import Interval, Undefined, interval_from_terms
 from ispec_tasks.common.progress import Heartbeat
@@ -28,18 +27,19 @@ from ispec_tasks.estimation.adaptation import Adaptation, Correction, Step
 from ispec_tasks.estimation.assurance import Assurance
 from ispec_tasks.estimation.auto.curves import quantile_knots
 from ispec_tasks.estimation.auto.problem import Problem
-from ispec_tasks.estimation.model import Model, log_odds
+from ispec_tasks.estimation.model import Model
 from ispec_tasks.estimation.training_summary import TrainingSummary
 from ispec_tasks.evaluation.groups import Group
 from ispec_tasks.evaluation.recalibration import require_right_way_round
-from ispec_tasks.evaluation.skill import gain_in_skill, skill_metric
+from ispec_tasks.evaluation.skill import gain_in_skill
 from ispec_tasks.identification.formula import Conditional
+from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.stability.estimators import ISpecClassifier, ISpecRegressor, as_estimator
 
 __all__ = ["Adapted", "adapt_model"]
 
 _LEAST_PATIENTS, _LEAST_OF_EACH = 30, 5  # fewer cannot be cross-validated
-_FOLDS = 5
+_FOLDS = 5  # each keeps most of the few rows for fitting
 _MOST_ROWS = 20_000  # with more, a site can train a model of its own
 # How far each term is expected to move, as a standard deviation in log-odds.
 _LEVEL, _SLOPE, _FREE = 0.7, 0.3, 1.0
@@ -87,7 +87,7 @@ def adapt_model(model: Model, cohort: Cohort, seed: int = 0) -> Adapted:
     before = general.predict(cohort.frame)
     require_right_way_round(Group.whole(cohort), before, only_if_shown=True)
     preprocessor, data = _with_local_columns(general, cohort)
-    fitter = _Fitter(cohort, log_odds(before) if cohort.is_binary else before, data, general)
+    fitter = _Fitter(cohort, cohort.kind.to_scores(before), data, general)
 
     everyone, heartbeat = np.ones(cohort.n_rows, dtype=bool), Heartbeat()
     folds, unseen = fitter.folds(everyone, seed), np.empty(cohort.n_rows)
@@ -100,9 +100,8 @@ def adapt_model(model: Model, cohort: Cohort, seed: int = 0) -> Adapted:
         fitter.in_unit(unseen),
         fitter.in_unit(fitter.offset),
     )
-    savings = (fitter.problem.losses(fitter.offset) - fitter.problem.losses(unseen)) * (
-        1 if cohort.is_binary else 2 * fitter.unit**2
-    )
+    before_loss, after_loss = (cohort.kind.losses(cohort.outcomes, own) for own in (before, fitter.in_unit(unseen)))
+    savings = before_loss - after_loss
     gain_in_loss = _mean_of(savings, cohort.people.codes)
 
     freedom = fitter.choose(everyone, seed)
@@ -127,10 +126,10 @@ def adapt_model(model: Model, cohort: Cohort, seed: int = 0) -> Adapted:
 
 
 def _require_enough(group: Group) -> None:
-    if group.cohort.is_binary and group.n_scarce == 0:
+    if group.cohort.kind.has_classes and group.n_scarce == 0:
         raise InputError(f"Every row has the same '{group.cohort.target}', so nothing can be learned. Collect more.")
     if group.people.n_patients < _LEAST_PATIENTS or group.n_scarce < _LEAST_OF_EACH:
-        rarer = f", {group.n_scarce} with the rarer outcome" if group.cohort.is_binary else ""
+        rarer = f", {group.n_scarce} with the rarer outcome" if group.cohort.kind.has_classes else ""
         raise InputError(
             f"Adapting needs at least {_LEAST_PATIENTS} patients, and {_LEAST_OF_EACH} of each outcome. There are "
             f"{group.people.n_patients}{rarer}. Collect more, and use the general model meanwhile."
@@ -148,7 +147,7 @@ def _stable_inputs(model: Model) -> frozenset[str]:
     return frozenset(estimand.inputs).intersection(*clean) if clean else frozenset()
 
 
-def _with_local_columns(model: Model, cohort: Cohort) -> tuple[Preprocessor, Dataset]:
+def _with_local_columns(model: Model, cohort: Cohort) -> tuple[Preprocessor, EncodedCohort]:
     """The general model's own preprocessing, and a local one for the features that it does not use."""
     frame, own = model.tidy_features(cohort.frame), model.preprocessor
     others = [name for name in frame if name not in own.variables]
@@ -163,9 +162,9 @@ def _with_local_columns(model: Model, cohort: Cohort) -> tuple[Preprocessor, Dat
 class _Fitter:
     """Scores are in log-odds, or in standard deviations of the general model's errors."""
 
-    def __init__(self, cohort: Cohort, before: Floats, data: Dataset, model: Model) -> None:
+    def __init__(self, cohort: Cohort, before: Floats, data: EncodedCohort, model: Model) -> None:
         stable = _stable_inputs(model)
-        self.unit = 1.0 if cohort.is_binary else float((cohort.outcomes - before).std()) or 1.0
+        self.unit = cohort.kind.unit(cohort.outcomes - before) or 1.0
         self.offset = before / self.unit
         self._centre, self._spread = float(self.offset.mean()), max(float(self.offset.std()), 1.0)
         self._terms = [(name, term) for name in data.columns for term in _terms_of(name, data, cohort)]
@@ -175,11 +174,11 @@ class _Fitter:
         self._is_habit = np.array([name in model.estimand.mutable - stable for name, _ in self._terms], dtype=bool)
         outcome = cohort.outcomes / self.unit
         self.problem = Problem(
-            self._design[:, :0], outcome, cohort.is_binary, np.zeros(len(before), dtype=np.intp), cohort.people.codes
+            self._design[:, :0], outcome, cohort.kind, np.zeros(len(before), dtype=np.intp), cohort.people.codes
         )
 
     def in_unit(self, scores: Floats) -> Floats:
-        return np.asarray(special.expit(scores) if self.problem.is_binary else scores * self.unit)
+        return self.problem.kind.from_scores(scores * self.unit)
 
     def scores(self, coefficients: Floats) -> Floats:
         return self.offset + self._design @ coefficients
@@ -188,7 +187,7 @@ class _Fitter:
         problem = self.problem.take(rows)
         _, firsts, patients = np.unique(problem.patients, return_index=True, return_inverse=True)
         order = np.lexsort(
-            [np.random.default_rng(seed).random(len(firsts)), problem.outcome[firsts] * problem.is_binary]
+            [np.random.default_rng(seed).random(len(firsts)), problem.kind.classes(problem.outcome[firsts])]
         )
         fold_of_row = np.full(len(rows), -1)
         fold_of_row[rows] = (np.argsort(order) % _FOLDS)[patients]
@@ -233,9 +232,7 @@ class _Fitter:
         coefficients, free = np.zeros(len(scales)), np.flatnonzero(scales)
         if len(free):
             design, outcome = self._design[np.ix_(rows, free)] * scales[free], self.problem.outcome[rows]
-            coefficients[free] = scales[free] * _ridge(
-                design, outcome, self.offset[rows], is_binary=self.problem.is_binary
-            )
+            coefficients[free] = scales[free] * _ridge(design, outcome, self.offset[rows], self.problem.kind)
         return coefficients
 
     def describe(self, freedom: _Freedom, coefficients: Floats) -> Adaptation:
@@ -250,8 +247,8 @@ class _Fitter:
         return Adaptation(freedom.step, float(self.unit * (level - tilt * self._centre)), float(1 + tilt), corrections)
 
 
-def _ridge(design: Floats, outcome: Floats, offset: Floats, *, is_binary: bool) -> Floats:
-    if not is_binary:
+def _ridge(design: Floats, outcome: Floats, offset: Floats, kind: OutcomeKind) -> Floats:
+    if not kind.has_classes:
         return solve_normal_equations(design.T @ design + np.eye(design.shape[1]), design.T @ (outcome - offset))
     # The fit leaves its first column free, so that is a column of zeros.
     padded, start = np.column_stack([np.zeros(len(design)), design]), np.zeros((design.shape[1] + 1, 1))
@@ -260,7 +257,7 @@ def _ridge(design: Floats, outcome: Floats, offset: Floats, *, is_binary: bool) 
     ).coefficients[1:, 0]
 
 
-def _terms_of(name: str, data: Dataset, cohort: Cohort) -> list[Correction]:
+def _terms_of(name: str, data: EncodedCohort, cohort: Cohort) -> list[Correction]:
     """On a standard scale: a number's normal score, or an indicator for each level that several patients have."""
     variable, values = data.variables[name], data.columns[name]
     if variable.levels:
@@ -301,6 +298,6 @@ def _summarise(
     )
     return (
         f"From {cohort.n_rows:,} local stays, {actions[step]}. On patients that it had not seen, adapting changed "
-        f"{skill_metric(cohort.is_binary).label} by {skill}, and lowered the loss by {gain_in_loss.describe('z.3g')}. "
+        f"{cohort.kind.skill.label} by {skill}, and lowered the loss by {gain_in_loss.describe('z.3g')}. "
         f"{lost} It is for this site only."
     )

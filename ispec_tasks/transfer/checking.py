@@ -28,10 +28,10 @@ from ispec_tasks.transfer.shifts import SiteShift, find_shifts, with_effects
 __all__ = ["Period", "SiteCheck", "check_rows"]
 
 _PATIENTS_FOR_A_PART = 50  # a site or a period; a smaller one could show only what the whole does
-_MOST_PARTS = 24
+_MOST_PARTS = 24  # two years of months
 _ROWS_TO_PREDICT = 10_000  # for a mean
-_ROWS_IN_A_PART = 3_000
-_MANY_UNLIKE = 5 * UNLIKE_IN_TRAINING
+_ROWS_IN_A_PART = 3_000  # enough for a mean risk, and it bounds the time
+_MANY_UNLIKE = 5 * UNLIKE_IN_TRAINING  # well past what the training sites differ by
 _LARGE_MOVE = 0.1  # of the mean risk, or of a continuous prediction's spread
 _UNREAD_SHARE = 0.02  # of the rows; more cells that cannot be read are a fault of the export
 
@@ -101,7 +101,7 @@ def check_rows(model: Model, rows: NewRows) -> SiteCheck:
     shifts = with_effects(model, complete, find_shifts(model, frame, skipped=broken))
     predictions = model.predict(complete.iloc[:: 1 + len(frame) // _ROWS_TO_PREDICT])
     is_unlike = model.likeness.is_unlike(frame, model.profiles) if model.likeness else None
-    unit = float(predictions.mean() if model.is_binary else predictions.std())
+    unit = model.kind.typical_size(predictions)
     verdict, next_step = _verdict(model, faults, shifts, is_unlike, unit)
     return SiteCheck(
         n_rows=len(rows.frame),

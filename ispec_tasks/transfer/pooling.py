@@ -23,10 +23,10 @@ from ispec_tasks.evaluation.by_site import CalibrationCurve, SiteFigures, spread
 from ispec_tasks.evaluation.estimates import weighted_mean
 from ispec_tasks.evaluation.groups import Group
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_names import Metric
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, MEAN, OTHERS, MetricRow, MetricTable
-from ispec_tasks.evaluation.metrics import compared_metrics, metric_names
 from ispec_tasks.evaluation.protocols import External
+from ispec_tasks.outcomes import OutcomeKind
+from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.transfer.site_summary import Band, EvaluationSummary, GroupSummary, read_summary
 
 __all__ = ["Pooled", "pool_folders"]
@@ -52,30 +52,28 @@ def pool_folders(folders: Sequence[Path]) -> Pooled:
         raise InputError("Name the folders that 'ispec evaluate' wrote.")
     summaries = [read_summary(folder) for folder in folders]
     first, sites = summaries[0], _distinct_sites(folders, summaries)
-    outcomes, _ = _stand_in_rows([band for site in sites.values() for band in site.bands], first.is_binary)
+    outcomes, _ = _stand_in_rows([band for site in sites.values() for band in site.bands], first.kind)
     has_one_threshold = len({summary.threshold for summary in summaries}) == 1
     threshold = first.threshold if has_one_threshold else float(np.clip(round(outcomes.mean(), 2), 0.01, 0.99))
 
     def rebuilt(groups: Sequence[GroupSummary]) -> dict[Metric, Interval | Undefined]:
-        return _rebuilt_figures(groups, first.is_binary, threshold)
+        return _rebuilt_figures(groups, first.kind, threshold)
 
     figures = []
     for name, site in sites.items():
-        at_threshold = (
-            {}
-            if has_one_threshold or not first.is_binary
-            else {Metric.NET_BENEFIT: rebuilt([site])[Metric.NET_BENEFIT]}
-        )
-        figures.append(SiteFigures(name, site.can_be_judged, site.effective_size, site.figures | at_threshold))
+        measured = dict(site.figures)
+        if not has_one_threshold and Metric.NET_BENEFIT in measured:
+            measured[Metric.NET_BENEFIT] = rebuilt([site])[Metric.NET_BENEFIT]
+        figures.append(SiteFigures(name, site.can_be_judged, site.effective_size, measured))
     blank = MetricRow(EXTERNAL, ISPEC, OTHERS, "", "")
     rows = [row for site in figures for row in site.rows(blank)]
     rows += [blank.filled(ALL, metric, figure) for metric, figure in rebuilt(list(sites.values())).items()]
-    for metric in compared_metrics(first.is_binary):
+    for metric in first.kind.compared:
         found = {name: own for name, site in sites.items() if isinstance(own := site.figures[metric], Interval)}
         note = f"over {len(found)} of {len(sites)} sites" if 0 < len(found) < len(sites) else ""
         rows.append(replace(blank.filled(MEAN, metric, _mean(list(sites.values()), metric), note), sites=tuple(found)))
-    rows += [worst_row(blank, figures, metric) for metric in compared_metrics(first.is_binary)]
-    rows += spread_rows(blank, figures, first.is_binary)
+    rows += [worst_row(blank, figures, metric) for metric in first.kind.compared]
+    rows += spread_rows(blank, figures, first.kind)
 
     subgroups: dict[str, list[GroupSummary]] = {}
     for group in (group for summary in summaries for group in summary.subgroups):
@@ -83,10 +81,10 @@ def pool_folders(folders: Sequence[Path]) -> Pooled:
     by_subgroup = [blank.filled(name, *pair) for name, own in subgroups.items() for pair in rebuilt(own).items()]
     external = External(
         MetricTable(rows),
-        list(_curves(sites, first.is_binary)),
+        list(_curves(sites)),
         threshold,
         MetricTable(by_subgroup),
-        outcome_spread=1.0 if first.is_binary or not len(outcomes) else float(outcomes.std()),
+        outcome_spread=first.kind.unit(outcomes),
         n_outcomes=sum(site.n_scarce for site in sites.values()),
     )
     seen = [
@@ -128,12 +126,12 @@ def _mean(groups: Sequence[GroupSummary], metric: Metric) -> Interval | Undefine
     return weighted_mean(intervals, sizes, "logit" if metric is Metric.AUROC else "log")
 
 
-def _stand_in_rows(bands: Sequence[Band], is_binary: bool) -> tuple[Floats, Floats]:
+def _stand_in_rows(bands: Sequence[Band], kind: OutcomeKind) -> tuple[Floats, Floats]:
     """Made-up outcomes and predictions that have the bands' counts, means and spreads."""
     outcomes = [np.zeros(0)]
     for band in bands:
         positions = np.arange(band.n_rows)
-        if is_binary:
+        if kind.has_classes:
             outcomes.append((positions < round(band.outcome * band.n_rows)).astype(float))
         else:
             wave = np.sin(positions + 1.0) ** 3
@@ -142,44 +140,42 @@ def _stand_in_rows(bands: Sequence[Band], is_binary: bool) -> tuple[Floats, Floa
 
 
 def _rebuilt_figures(
-    groups: Sequence[GroupSummary], is_binary: bool, threshold: float
+    groups: Sequence[GroupSummary], kind: OutcomeKind, threshold: float
 ) -> dict[Metric, Interval | Undefined]:
     def measured(members: Sequence[GroupSummary]) -> dict[Metric, Interval | Undefined]:
-        outcomes, predictions = _stand_in_rows([band for group in members for band in group.bands], is_binary)
-        rows = Group.whole(Cohort(pd.DataFrame({"y": outcomes}), "y", None, is_binary, np.arange(len(outcomes))))
+        outcomes, predictions = _stand_in_rows([band for group in members for band in group.bands], kind)
+        rows = Group.whole(Cohort(pd.DataFrame({"y": outcomes}), "y", None, kind.has_classes, np.arange(len(outcomes))))
         return {metric: rows.interval(own) for metric, own in rows.measure(predictions, threshold).items()}
 
     shown = [group for group in groups if group.bands]
     if not shown:
-        return dict.fromkeys(metric_names(is_binary), Undefined("too few patients"))
+        return dict.fromkeys(kind.metrics, Undefined("too few patients"))
     figures, alone = measured(shown), [measured([group]) for group in shown]
     for metric, figure in figures.items():
         if metric in _MEANS or (len(shown) == 1 and metric is not Metric.NET_BENEFIT):
             figures[metric] = _mean(shown, metric)
         elif isinstance(figure, Interval) and figure.error > 0:
             # The made-up rows know nothing of repeated patients. Each site's true error says how much that matters.
-            ratios = [
-                (true.error / made.error) ** 2
-                if isinstance(true, Interval)
-                and isinstance(made, Interval)
-                and true.error > 0
-                and made.error > 0
-                and metric is not Metric.NET_BENEFIT
-                else group.n_rows / group.n_patients
-                for group, own in zip(shown, alone, strict=True)
-                for true, made in [(group.figures[metric], own[metric])]
-            ]
+            ratios = [_understatement(group, metric, own[metric]) for group, own in zip(shown, alone, strict=True)]
             widening = math.sqrt(np.average(ratios, weights=[group.n_rows for group in shown]))
             figures[metric] = Interval.around(figure.value, figure.error * widening, figure.scale, figure.freedom)
     return figures
 
 
-def _curves(sites: Mapping[str, GroupSummary], is_binary: bool) -> Iterator[CalibrationCurve]:
+def _understatement(group: GroupSummary, metric: Metric, made_up: Interval | Undefined) -> float:
+    """How many times the true variance is that of the made-up rows."""
+    true = group.figures[metric]
+    if isinstance(true, Undefined) or isinstance(made_up, Undefined) or metric is Metric.NET_BENEFIT:
+        return group.n_rows / group.n_patients
+    return (
+        (true.error / made_up.error) ** 2 if true.error > 0 and made_up.error > 0 else group.n_rows / group.n_patients
+    )
+
+
+def _curves(sites: Mapping[str, GroupSummary]) -> Iterator[CalibrationCurve]:
     for name in sorted(sites, key=lambda own: -sites[own].n_rows)[:_MOST_CURVES]:
-        bands = sites[name].bands
+        bands = np.array([(own.prediction, own.outcome, own.n_rows) for own in sites[name].bands])
         if n_points := min(_MOST_POINTS, sites[name].n_patients // _ROWS_PER_POINT, len(bands)):
-            parts = np.array_split(np.array([(own.prediction, own.outcome, own.n_rows) for own in bands]), n_points)
-            predicted, observed = zip(
-                *(np.average(part[:, :2], axis=0, weights=part[:, 2]).tolist() for part in parts), strict=True
-            )
+            points = [np.average(part[:, :2], axis=0, weights=part[:, 2]) for part in np.array_split(bands, n_points)]
+            predicted, observed = map(tuple, np.transpose(points).tolist())
             yield CalibrationCurve(ISPEC, name, predicted, observed)

@@ -14,13 +14,13 @@ from ispec_tasks.cohort.features.families import members_of, nodes_of
 from ispec_tasks.cohort.quality.reference import SHARES, Profile
 from ispec_tasks.common.decisions import Answer, above, rejects
 from ispec_tasks.common.intervals import Interval
+from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.estimation.model import Model
 
 __all__ = ["ShiftKind", "SiteShift", "find_shifts", "with_effects"]
 
 _NOTABLE = 0.1  # of the patients, who would have to change for the two to be alike
 _NOTABLE_MECHANISM = 0.15  # standard deviations
-_LEAST_PATIENTS = 20
 _ROWS_FOR_AN_EFFECT = 1_000  # it is a mean of paired differences, so few suffice
 
 
@@ -49,7 +49,7 @@ def find_shifts(model: Model, frame: pd.DataFrame, skipped: Collection[str] = ()
     names = [name for name in model.profiles if name in frame]
     variables = [name for name in nodes_of(names, model.families) if name not in skipped]
     found: list[SiteShift] = []
-    for variable in variables if len(frame) >= _LEAST_PATIENTS else ():
+    for variable in variables if len(frame) >= ENOUGH_TO_DESCRIBE else ():
         members = [name for name in members_of([variable], model.families) if name in names]
         own = list(_of_variable(model, frame, variable, members, among=3 * len(variables)))
         if variable in model.mutable:
@@ -86,7 +86,7 @@ def _differs(share: float, usual: float, n_here: float, n_training: float, among
 def _change_in_values(column: pd.Series, profile: Profile, among: int) -> tuple[float, str] | None:
     """The largest difference in the share of a level, or in the share at or below a value (Kolmogorov's distance)."""
     known = column.dropna()
-    if len(known) < _LEAST_PATIENTS:
+    if len(known) < ENOUGH_TO_DESCRIBE:
         return None
     if profile.is_category:
         seen = known.value_counts(normalize=True)

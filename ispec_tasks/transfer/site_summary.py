@@ -17,15 +17,16 @@ from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.assurance import Assurance
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.groups import Group, sites_of, subgroups_of
-from ispec_tasks.evaluation.metric_names import Metric
+from ispec_tasks.outcomes import OutcomeKind, kind_of
+from ispec_tasks.outcomes.metric_names import Metric
 
 __all__ = ["SUMMARY_FILE", "Band", "EvaluationSummary", "GroupSummary", "read_summary", "summarise_evaluation"]
 
 SUMMARY_FILE = "evaluation.json"
 _FORMAT = 1
-_PATIENTS_PER_BAND = 10
+_PATIENTS_PER_BAND = 10  # twice the smallest group that may be described
 _MOST_BANDS = 200  # finer ones would change no pooled figure in its third digit
-_PROBES = 12
+_PROBES = 12  # two models cannot agree on so many by chance
 
 
 class _Record(BaseModel):
@@ -64,6 +65,10 @@ class EvaluationSummary(_Record):
     was_in_training: bool
     sites: list[GroupSummary]
     subgroups: list[GroupSummary]
+
+    @property
+    def kind(self) -> OutcomeKind:
+        return kind_of(self.is_binary)
 
     def is_of_the_same_model(self, other: EvaluationSummary) -> bool:
         is_alike = (self.predicts, self.formula) == (other.predicts, other.formula)
@@ -117,7 +122,7 @@ def _summarise(group: Group, name: str | None, predictions: Floats, threshold: f
 
 def _bands(group: Group, predictions: Floats) -> list[Band]:
     order = np.argsort(predictions, kind="stable")
-    outcomes = group.outcomes if group.cohort.is_binary else group.people.without_extremes(group.outcomes)
+    outcomes = group.cohort.kind.tellable(group.outcomes, group.people)
     n_bands = int(np.clip(group.people.n_patients // _PATIENTS_PER_BAND, 1, _MOST_BANDS))
     parts: list[np.ndarray] = []
     for rows in np.array_split(order, n_bands):
@@ -132,7 +137,7 @@ def _bands(group: Group, predictions: Floats) -> list[Band]:
             n_rows=len(rows),
             prediction=rounded(predictions[rows].mean(), 5),
             outcome=rounded(outcomes[rows].mean(), 7),
-            spread=0 if group.cohort.is_binary else rounded(math.sqrt((outcomes - predictions)[rows].var()), 4),
+            spread=0 if group.cohort.kind.has_classes else rounded(math.sqrt((outcomes - predictions)[rows].var()), 4),
         )
         for rows in parts
     ]

@@ -6,8 +6,8 @@ import pytest
 
 from ispec_tasks import InputError
 from ispec_tasks.cohort.extract import read_extract
-from ispec_tasks.cohort.imputation import Imputer
-from ispec_tasks.cohort.stays import Purpose
+from ispec_tasks.cohort.features.imputation import Imputer
+from ispec_tasks.cohort.linking.stays import Purpose
 from ispec_tasks.study.loading import load_study
 from tests.support.tables import cohort_of, prepare
 

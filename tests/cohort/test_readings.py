@@ -5,9 +5,9 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from ispec_tasks.cohort.linking import KeyIndex
+from ispec_tasks.cohort.features.readings import Readings
+from ispec_tasks.cohort.linking.placing import KeyIndex
 from ispec_tasks.cohort.reading.source import Batch, gathered
-from ispec_tasks.cohort.readings import Readings
 
 
 @pytest.mark.parametrize("earliest_hour", [-3, -1e6, -1e15])

@@ -17,6 +17,7 @@ from ispec_tasks.estimation.auto.problem import Problem
 from ispec_tasks.estimation.auto.tuning import fit_blend
 from ispec_tasks.estimation.explanation import explain_model, main_reasons
 from ispec_tasks.estimation.learner import learner_from_settings
+from ispec_tasks.outcomes import BINARY
 from ispec_tasks.simulation.linear_system import simulate_environment, simulate_sources
 from ispec_tasks.study.schema import LearnerSettings
 from tests.support.graphs import FIGURE_1
@@ -79,7 +80,7 @@ def test_repeated_patients_do_not_reward_memorising(rng):
 
 def test_the_copied_trees_predict_as_lightgbm_does(rng):
     inputs, outcome, _ = draw(rng, "interaction", 2000)
-    problem = Problem(inputs.round(1), outcome.astype(float), True, outcome * 0, np.arange(2000))
+    problem = Problem(inputs.round(1), outcome.astype(float), BINARY, outcome * 0, np.arange(2000))
     boosting = Boosting(problem, DEEP, seed=1)
     expected = lightgbm.train(boosting._settings, boosting._rows, 30).predict(inputs, raw_score=True)
     np.testing.assert_allclose(boosting.fit(30, weight=0.5)(inputs), expected / 2, atol=1e-12)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from ispec_tasks import PAG, Knowledge
-from ispec_tasks.discovery.evidence import evidence_from_mag
-from ispec_tasks.discovery.orientation import Findings
+from ispec_tasks.discovery.orientation.evidence import evidence_from_mag
+from ispec_tasks.discovery.orientation.findings import Findings
 from ispec_tasks.identification.advice import advise
 from ispec_tasks.identification.search import search
 from ispec_tasks.identification.spec import declare_spec

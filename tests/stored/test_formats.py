@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from ispec_tasks import PAG, load_model
-from ispec_tasks._moved_modules import MOVED
+from ispec_tasks._released import MOVED
 from ispec_tasks.estimation.portable import PortableLearner
 from ispec_tasks.study.loading import load_study
 from tests.support.tables import clinic
@@ -71,3 +71,10 @@ def test_a_format_1_store_opens_elsewhere_and_its_champion_is_still_the_bar(ispe
     ispec("rollback", "study.yaml")
     assert load_model("out").assurance_ == "unchecked"
     assert "Version 1 of '再入院'" in ispec("retrain", "study.yaml", "--set", "name=再入院")
+
+
+def test_every_released_name_can_still_be_imported():
+    lost = []
+    for module, *names in map(str.split, (FORMAT_1 / "names.txt").read_text().splitlines()):
+        lost += [f"{module}.{name}" for name in names if not hasattr(importlib.import_module(module), name)]
+    assert lost == []

@@ -5,8 +5,8 @@ from collections import Counter
 import numpy as np
 
 from ispec_tasks import Knowledge, NotIdentifiable, identify, is_invariant
-from ispec_tasks.discovery.evidence import evidence_from_mag
-from ispec_tasks.discovery.orientation import Findings
+from ispec_tasks.discovery.orientation.evidence import evidence_from_mag
+from ispec_tasks.discovery.orientation.findings import Findings
 from ispec_tasks.graph.admg import ADMG
 from ispec_tasks.identification.search import search
 from ispec_tasks.identification.spec import declare_spec

@@ -113,7 +113,9 @@ def test_a_level_means_at_prediction_what_it_meant_in_the_fit(rng):
 
 @pytest.mark.slow
 def test_a_studys_model_is_served_as_its_files_were_read(ispec, connected, own_home, rng):
-    table = clinic(seed=1, sites=[1, 2, 3]).assign(diabetic=rng.choice(["yes", "no"], 3000), ward=rng.integers(1, 4, 3000))
+    table = clinic(seed=1, sites=[1, 2, 3]).assign(
+        diabetic=rng.choice(["yes", "no"], 3000), ward=rng.integers(1, 4, 3000)
+    )
     features = ["age", {"lactate": {"range": [0, 30]}}, "admission", "diabetic", {"ward": {"type": "category"}}]
     write_clinic_study(connected.folder, table, name="served", features=[*features, "lab_time"])
     ispec("retrain", "study.yaml", "--out", ".")

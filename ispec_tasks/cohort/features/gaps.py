@@ -6,18 +6,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ispec_tasks.cohort.dataset import Dataset
+from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.cohort.features.families import nodes_of
+from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.common.regression import Mask
 
 __all__ = ["find_orders"]
 
 _ALWAYS = 0.97  # of the rows with no order have no result; a few results arrive from elsewhere
-_LEAST_ROWS = 20
 _BEYOND_CHANCE = 5  # standard errors, since every pair of columns is tried
 
 
-def find_orders(data: Dataset) -> dict[str, tuple[str, ...]]:
+def find_orders(data: EncodedCohort) -> dict[str, tuple[str, ...]]:
     """For each variable with gaps, the others that at some value leave it nearly always missing, within sites."""
     if not data.gaps:
         return {}
@@ -37,12 +37,12 @@ def find_orders(data: Dataset) -> dict[str, tuple[str, ...]]:
     return {name: tuple(sorted(orders)) for name, orders in found.items()}
 
 
-def _states(data: Dataset) -> Iterator[tuple[str, Mask]]:
+def _states(data: EncodedCohort) -> Iterator[tuple[str, Mask]]:
     """Each level of a category, and the two ends of a number, such as a count of 0."""
     for name, variable in data.variables.items():
         if name == data.site:
             continue
         values, is_known = data.columns[name], ~data.gaps.get(name, np.zeros(data.n_rows, dtype=bool))
         for value in variable.class_values if variable.levels else (values.min(), values.max()):
-            if np.count_nonzero(rows := (values == value) & is_known) >= _LEAST_ROWS:
+            if np.count_nonzero(rows := (values == value) & is_known) >= ENOUGH_TO_DESCRIBE:
                 yield name, rows

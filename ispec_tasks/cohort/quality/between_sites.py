@@ -13,13 +13,12 @@ from ispec_tasks.cohort.quality.codings import Mismatch, as_levels, compare_leve
 from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for
 from ispec_tasks.cohort.quality.sizes import Size, describe_ratio, remedy_for_unit, unit_ratio
 from ispec_tasks.common.errors import listed
-from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
 
 __all__ = ["compare_sites"]
 
-_SITES_TO_SEE_SPREAD = 10
+_SITES_TO_SEE_SPREAD = 10  # fewer cannot show how far sites usually differ
 _OUTLYING = 5  # median absolute deviations, or 3.4 standard ones
-_PATIENTS_FOR_A_SHARE = 20
 _MOST_SITES = 100  # the largest
 
 
@@ -75,7 +74,7 @@ def _another_coding(
     for code in codes if labels else ():
         others = np.delete(table, code, axis=0)
         pooled = others.sum(axis=0)
-        large = others[others.sum(axis=1) >= _PATIENTS_FOR_A_SHARE]
+        large = others[others.sum(axis=1) >= ENOUGH_TO_DESCRIBE]
         compared = large if len(large) else pooled[None]
         shares = compared / np.maximum(compared.sum(axis=1), 1)[:, None]
         typical = np.median(shares, axis=0)

@@ -11,9 +11,10 @@ import pandas as pd
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.quality.codings import as_levels
 from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for
-from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
 from ispec_tasks.common.ranking import auroc, normal_scores
 from ispec_tasks.common.regression import Floats, Integers, Mask
+from ispec_tasks.outcomes import OutcomeKind
 
 __all__ = ["find_leak"]
 
@@ -21,7 +22,6 @@ _ALMOST_DETERMINES = 0.97  # as an AUROC, or a correlation
 _PURE = 0.98  # the share of a level's patients who have one outcome
 _SURPRISE = 11.0  # minus the log of a chance; every level of every column is tried at every site
 _SHARE_OF_RARER, _SHARE_OF_COMMONER = 0.3, 0.7  # of the patients with an outcome, that a pure level must hold
-_LEAST_PATIENTS = 20
 _MOST_SITES = 30  # the largest; smaller ones could show nothing
 
 
@@ -30,7 +30,7 @@ def find_leak(patients: Cohort, name: str) -> Finding | None:
     column, levels = patients.frame[name], as_levels(patients.frame[name])
     values = column.to_numpy() if levels is None else np.where(levels.codes < 0, np.nan, levels.codes)
     for site, rows in _places(patients):
-        if subject := _leaking(name, values[rows], levels, patients.outcomes[rows], patients.is_binary):
+        if subject := _leaking(name, values[rows], levels, patients.outcomes[rows], patients.kind):
             where = f" at '{site}'" if site else ""
             return Finding(
                 f"{subject} almost determines '{patients.target}'{where}. If it is known only after the outcome, "
@@ -44,11 +44,13 @@ def _places(patients: Cohort) -> Iterator[tuple[str | None, Integers]]:
     yield None, np.arange(patients.n_rows)
     sizes = np.bincount(patients.site_codes)
     for code in np.argsort(-sizes, kind="stable")[: _MOST_SITES if np.count_nonzero(sizes) > 1 else 0]:
-        if sizes[code] >= _LEAST_PATIENTS:
+        if sizes[code] >= ENOUGH_TO_DESCRIBE:
             yield patients.site_names[code], np.flatnonzero(patients.site_codes == code)
 
 
-def _leaking(name: str, values: Floats, levels: pd.Categorical | None, outcomes: Floats, is_binary: bool) -> str | None:
+def _leaking(
+    name: str, values: Floats, levels: pd.Categorical | None, outcomes: Floats, kind: OutcomeKind
+) -> str | None:
     is_known = ~np.isnan(values)
     scores, known_outcomes = values[is_known], outcomes[is_known]
     if levels is not None:
@@ -56,9 +58,9 @@ def _leaking(name: str, values: Floats, levels: pd.Categorical | None, outcomes:
         counts = np.bincount(codes)
         means = np.bincount(codes, known_outcomes) / np.maximum(counts, 1)
         scores = np.where(counts >= SMALLEST_GROUP, means, known_outcomes.mean() if len(codes) else 0)[codes]
-    if _almost_determines(scores, known_outcomes, is_binary):
+    if _almost_determines(scores, known_outcomes, kind):
         return f"'{name}'"
-    if not is_binary:
+    if not kind.has_classes:
         return None
     if _is_pure(~is_known, outcomes) or _is_pure(is_known, outcomes):
         return f"Whether '{name}' is missing"
@@ -68,10 +70,10 @@ def _leaking(name: str, values: Floats, levels: pd.Categorical | None, outcomes:
     return None
 
 
-def _almost_determines(scores: Floats, outcomes: Floats, is_binary: bool) -> bool:
-    if len(scores) < _LEAST_PATIENTS or np.ptp(scores) == 0 or np.ptp(outcomes) == 0:
+def _almost_determines(scores: Floats, outcomes: Floats, kind: OutcomeKind) -> bool:
+    if len(scores) < ENOUGH_TO_DESCRIBE or np.ptp(scores) == 0 or np.ptp(outcomes) == 0:
         return False
-    if not is_binary:
+    if not kind.has_classes:
         return bool(abs(np.corrcoef(normal_scores(scores), normal_scores(outcomes))[0, 1]) >= _ALMOST_DETERMINES)
     n_rarer = int(min(outcomes.sum(), len(outcomes) - outcomes.sum()))
     strength = 0.5 + abs(auroc(outcomes, scores) - 0.5)

@@ -20,8 +20,8 @@ from ispec_tasks.common.regression import Floats, Mask, fit_linear
 __all__ = ["Likeness", "scores_of"]
 
 UNLIKE_IN_TRAINING = 0.01  # the share of training patients that the line leaves outside
-_MOST_COLUMNS = 120
-_MOST_PATIENTS = 20_000
+_MOST_COLUMNS = 120  # the model carries their square
+_MOST_PATIENTS = 20_000  # a covariance is settled by then
 _PATIENTS_PER_COLUMN = 10  # with fewer, a covariance starts to describe single patients
 _RIDGE = 0.05  # keeps near copies from making every new row look strange
 _WIDEST = 6.0  # standard deviations; one wild value is a fault, and not a kind of patient

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.dataset import OTHER, Variable
+from ispec_tasks.cohort.encoding import OTHER, Variable
 from ispec_tasks.cohort.frames import is_category
 from ispec_tasks.cohort.quality.codings import Mismatch, as_levels, compare_levels, suggest_recoding
 from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for

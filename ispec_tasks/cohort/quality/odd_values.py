@@ -24,6 +24,7 @@ __all__ = ["OddValues", "find_odd_values", "looks_like_a_code", "tail_reach"]
 
 # 9, 97, 9998, 888, 99.9 and so on; small negative numbers; and the ends of integer types, as Stata also uses.
 _CODE = re.compile(r"-?(9+[6-9]|[89]|88+|77+|666+|9+\.9+|8+\.8+|1111+)|-([1-7]|10+)")
+# The largest values of integer types, which databases and Stata use for unknown.
 _TYPE_LIMITS = frozenset([127, 255, 32741, 32767, 32768, 65535, 2147483621, 2147483647, 2147483648, 4294967295])
 _ASTRONOMICAL = 1e15  # as in Stata's 8.99e307, and the fill values of netCDF
 _FEW_VALUES = 10  # a column with no more is a scale or a flag, and has no tail

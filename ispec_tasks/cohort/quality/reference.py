@@ -15,14 +15,13 @@ from ispec_tasks.cohort.quality.codings import as_levels
 from ispec_tasks.cohort.quality.odd_values import looks_like_a_code, tail_reach
 from ispec_tasks.cohort.quality.sizes import Size, rounded
 from ispec_tasks.common.disclosure import Patients
-from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
 from ispec_tasks.common.regression import Floats, Integers, Mask
 
 __all__ = ["SHARES", "Profile", "fence_of", "profile_columns"]
 
 SHARES = np.array([0.01, 0.025, 0.05, *np.arange(1, 10) / 10, 0.95, 0.975, 0.99])  # of a profile's quantiles
-_PATIENTS_FOR_A_PROFILE = 20
-_MOST_PATIENTS = 50_000
+_MOST_PATIENTS = 50_000  # the quantiles are settled by then
 _MOST_SITES = 30  # the largest
 _LEAST_REACH, _MOST_REACH = 4.0, 20.0  # times as far from the median as the most extreme patients
 _IMPOSSIBLE = 15.0  # times as far again. Up to there a value may be a real shift, which a formula can follow
@@ -71,7 +70,7 @@ class Profile:
 def fence_of(values: Floats, patients: Patients) -> tuple[float, float] | None:
     """Wide limits for honest values, which are wider where the tail is long. They rest on no single patient."""
     known = values[patients.one_row_each(~np.isnan(values))]
-    if len(known) < _PATIENTS_FOR_A_PROFILE or np.ptp(known) == 0:
+    if len(known) < ENOUGH_TO_DESCRIBE or np.ptp(known) == 0:
         return None
     lowest, highest = np.sort(known)[[SMALLEST_GROUP - 1, -SMALLEST_GROUP]]
     centre, ends = float(np.median(known)), []
@@ -93,11 +92,11 @@ def profile_columns(cohort: Cohort, names: Sequence[str]) -> dict[str, Profile]:
     patients = cohort.one_stay_each()
     patients = patients.take(np.arange(patients.n_rows) % (1 + patients.n_rows // _MOST_PATIENTS) == 0)
     sizes = np.bincount(patients.site_codes)
-    largest = [code for code in np.argsort(-sizes)[:_MOST_SITES] if sizes[code] >= _PATIENTS_FOR_A_PROFILE]
+    largest = [code for code in np.argsort(-sizes)[:_MOST_SITES] if sizes[code] >= ENOUGH_TO_DESCRIBE]
     sites = [np.flatnonzero(patients.site_codes == code) for code in largest]
     rest = np.flatnonzero(~np.isin(patients.site_codes, largest))
-    sites += [rest] if len(rest) >= _PATIENTS_FOR_A_PROFILE else []
-    usable = [name for name in names if patients.frame[name].count() >= _PATIENTS_FOR_A_PROFILE]
+    sites += [rest] if len(rest) >= ENOUGH_TO_DESCRIBE else []
+    usable = [name for name in names if patients.frame[name].count() >= ENOUGH_TO_DESCRIBE]
     return {name: _profile(patients.frame[name], sites or [np.arange(patients.n_rows)]) for name in usable}
 
 
@@ -119,9 +118,9 @@ def _profile(column: pd.Series, sites: Sequence[Integers]) -> Profile:
     large = [
         own
         for rows in sites
-        if np.count_nonzero(np.nan_to_num(values[rows])) >= _PATIENTS_FOR_A_PROFILE and (own := Size.of(values[rows]))
+        if np.count_nonzero(np.nan_to_num(values[rows])) >= ENOUGH_TO_DESCRIBE and (own := Size.of(values[rows]))
     ]
-    pooled = Size.of(values) if np.count_nonzero(known) >= _PATIENTS_FOR_A_PROFILE else None
+    pooled = Size.of(values) if np.count_nonzero(known) >= ENOUGH_TO_DESCRIBE else None
     by_middle = sorted(filter(None, [*large, pooled]), key=lambda size: size.middle)
     return Profile(
         len(known),
@@ -146,9 +145,7 @@ def _level_shares(
         np.bincount(codes[codes >= 0], minlength=n_levels)
         for codes in (levels.codes, *(levels.codes[rows] for rows in sites))
     )
-    shares = np.array(
-        [own / own.sum() for own in (counts, *tables) if own.sum() >= _PATIENTS_FOR_A_PROFILE] or [counts]
-    )
+    shares = np.array([own / own.sum() for own in (counts, *tables) if own.sum() >= ENOUGH_TO_DESCRIBE] or [counts])
     common = {label: i for i, label in enumerate(levels.categories) if counts[i] >= SMALLEST_GROUP}
     return (
         {label: rounded(shares[0, i]) for label, i in common.items()},

@@ -18,12 +18,12 @@ from ispec_tasks.cohort.quality.leaks import find_leak
 from ispec_tasks.cohort.quality.odd_values import OddValues, find_odd_values
 from ispec_tasks.cohort.quality.reference import fence_of
 from ispec_tasks.common.errors import listed
+from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.common.regression import Floats, Mask
 from ispec_tasks.study.schema import Feature
 
 __all__ = ["check_cohort", "describe_odd_values", "screen_cohort"]
 
-_ROWS_TO_JUDGE = 20
 _SAMPLED_PATIENTS = 12_000  # for comparing sites and finding leaks; more would find only what is too small to matter
 _FEW_WILD = 0.05  # of the values; more than this may be a real group of patients, and is left as it is
 _NAME_OF_A_CODE = re.compile(
@@ -141,7 +141,7 @@ def _absences(cohort: Cohort, name: str, feature: Feature) -> Iterator[Finding]:
     # At a small site, a rare test is absent by chance.
     expected = rows * (column > 0 if is_count else column.notna()).mean()
     is_silent = (recorded == 0) & (
-        (expected >= _ROWS_TO_JUDGE / 2) | ((rows > 0) & (cohort.n_rows < 5 * _ROWS_TO_JUDGE) & (not is_count))
+        (expected >= ENOUGH_TO_DESCRIBE / 2) | ((rows > 0) & (cohort.n_rows < 5 * ENOUGH_TO_DESCRIBE) & (not is_count))
     )
     if not recorded.any():
         cause = (
@@ -163,10 +163,10 @@ def _about_sites(cohort: Cohort) -> Iterator[Finding]:
     for alike in (own for own in spellings.values() if len(own) > 1):
         cause = f"The sites {listed(alike)} differ only in punctuation. If they are one, join them with 'site.names'."
         yield Finding(cause, Kind.CODING, column=cohort.site)
-    if cohort.site and cohort.is_binary:
+    if cohort.site and cohort.kind.has_classes:
         classes = cohort.frame.groupby(cohort.site, observed=True)[cohort.target].nunique()
         if one_class := list(classes.index[classes == 1]):
             cause = f"Only one class of '{cohort.target}' occurs at {listed(one_class)}, so AUROC is undefined there."
             n_rows = int(cohort.frame[cohort.site].isin(one_class).sum())
-            is_chance = n_rows * min(cohort.outcomes.mean(), 1 - cohort.outcomes.mean()) < _ROWS_TO_JUDGE / 2
+            is_chance = n_rows * min(cohort.outcomes.mean(), 1 - cohort.outcomes.mean()) < ENOUGH_TO_DESCRIBE / 2
             yield Finding(cause, harm=Harm.NONE if is_chance else Harm.MEDIUM, column=cohort.target, site=one_class[0])

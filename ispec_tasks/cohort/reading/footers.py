@@ -17,7 +17,7 @@ __all__ = ["ROW_COUNT", "count_footer_rows"]
 ROW_COUNT = re.compile(r"\(?\d+ (rows?|records?)(\(s\))?( (affected|selected|returned))?\.?\)?", re.IGNORECASE)
 _WORDS = "totals?|sums?|summe|gesamt|totale|totaal|somme|mean|average|avg|median|mittelwert|count|min|max|sd|std"
 _LABEL = re.compile(rf"((grand|sub|overall) ?)?({_WORDS}):?( ?\(.*\))?|{ROW_COUNT.pattern}", re.IGNORECASE)
-_MOST_ROWS = 6
+_MOST_ROWS = 6  # totals, means and a note; more would be data
 
 
 def count_footer_rows(columns: Mapping[str, pa.Array], n_rows: int) -> int:

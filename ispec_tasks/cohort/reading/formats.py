@@ -24,7 +24,7 @@ from ispec_tasks.study.schema import FileForm
 __all__ = ["find_files", "open_source"]
 
 _SPREADSHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
-_HEADER_SEARCH_ROWS = 200
+_HEADER_SEARCH_ROWS = 200  # no title is longer
 
 
 def find_files(folder: Path, patterns: Sequence[str]) -> list[Path]:

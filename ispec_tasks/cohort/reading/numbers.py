@@ -31,6 +31,7 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[.,' ’])\d{3}((?P=group)\d{
 _CENSORED = re.compile(r"(?P<sign>[<>]=?|[≤≥])\s*(?P<after>.+)|(?P<before>.+?)\s*\+")
 _WITH_SUFFIX = re.compile(r"(?P<number>[<>≤≥=\s]*[-+]?[\d.,]*\d)(?P<gap>\s*)(?P<unit>|[^\d\s].*|10.*)")
 _FLAG = re.compile(r"(\s+(HH?|LL?|[Hh]igh|[Ll]ow)|\s*(\*+|\((HH?|LL?)\)))$")
+_DOUBLE = pa.float64()
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -50,6 +51,8 @@ class Numbers:
 
     @classmethod
     def concatenate(cls, parts: Sequence[Numbers]) -> Numbers:
+        if len(parts) == 1:
+            return parts[0]
         values = np.concatenate([part.values for part in parts])
         if all(part.extents is None for part in parts):
             return cls(values)
@@ -120,7 +123,7 @@ def proven_decimal_marks(cells: Iterable[str]) -> frozenset[str]:
 
 
 def _to_floats(array: pa.Array) -> Floats:
-    values = array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    values = (array if array.type == _DOUBLE else array.cast(_DOUBLE, safe=False)).to_numpy(zero_copy_only=False)
     return np.where(np.isinf(values), UNREADABLE, values)
 
 

@@ -19,7 +19,7 @@ from ispec_tasks.cohort.reading.formats import open_source
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.resaved import as_published
 from ispec_tasks.cohort.reading.source import MemorySource, Source
-from ispec_tasks.cohort.reading.table import Table
+from ispec_tasks.cohort.reading.table import StayFiles
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.study.schema import Data, Events, FileForm
 
@@ -166,7 +166,7 @@ def _read_2012(path: Path, outcomes: Path, problems: Problems) -> tuple[pd.DataF
 def _read_deaths(path: Path, problems: Problems) -> pd.Series:
     """By record. The file's other columns are known only at discharge, and would give the outcome away."""
     wanted = ["RecordID", "In-hospital_death"]
-    table = Table([open_source(path, path.parent, FileForm(), wanted, problems)], problems)
+    table = StayFiles([open_source(path, path.parent, FileForm(), wanted, problems)], problems)
     records, deaths = map(table.find, wanted)
     if records is None or deaths is None:
         raise InputError(f"{path.name} lacks the columns {' and '.join(wanted)}. Download it again.")

@@ -11,8 +11,8 @@ from ispec_tasks.common.errors import InputError
 
 __all__ = ["Problems"]
 
-_ROWS_SHOWN = 5
-_PROBLEMS_SHOWN = 40
+_ROWS_SHOWN = 5  # enough to find the pattern
+_PROBLEMS_SHOWN = 40  # about a screen
 
 
 @dataclass(frozen=True)

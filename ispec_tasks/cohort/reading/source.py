@@ -19,7 +19,7 @@ from ispec_tasks.study.schema import FileForm
 
 __all__ = ["Batch", "MemorySource", "Source", "find_header", "gathered", "may_be_data", "require_header", "tidy_label"]
 
-_MAX_GATHERED_BYTES = 192 * 2**20
+_MAX_GATHERED_BYTES = 192 * 2**20  # so that memory does not grow with the file
 _NUMBER_OR_DATE = re.compile(r"[-+]?\d*[.,]?\d+|\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}([ T].*)?")
 _NO_HEADER = "If the file has no header, list its column names under 'header' (for the stays, 'data.header')."
 _TEXT_GUARD = re.compile(r"""^'(?=\s*[=+\-@])|^="(.*)"$""")  # how spreadsheets are told that a cell is text
@@ -74,7 +74,9 @@ class Source(ABC):
         self.name = name
         self.form = form
         self.header = [tidy_label(column) for column in header]
-        self._folded = [fold(column) for column in self.header]
+        self._by_fold: dict[str, list[str]] = {}
+        for column in self.header:
+            self._by_fold.setdefault(fold(column), []).append(column)
 
     @property
     def columns(self) -> list[str]:
@@ -82,10 +84,8 @@ class Source(ABC):
 
     def find(self, name: str) -> str | None:
         """The file's spelling of a column, ignoring case and spaces unless that matches two."""
-        matches = [column for column in self.header if column == name]
-        matches = matches or [
-            column for column, key in zip(self.header, self._folded, strict=True) if key == fold(name)
-        ]
+        alike = self._by_fold.get(fold(name), [])
+        matches = [column for column in alike if column == name] or alike
         if len(matches) > 1:
             raise InputError(f"{self.name} has {len(matches)} columns called '{name}'. Rename all but one.")
         return matches[0] if matches else None

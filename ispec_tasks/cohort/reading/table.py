@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.frames import fold
 from ispec_tasks.cohort.quality.findings import Harm, Kind
 from ispec_tasks.cohort.quality.ids import differ_in_spelling
@@ -22,7 +23,7 @@ from ispec_tasks.cohort.reading.times import TimeParser
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.regression import Floats, Integers
 
-__all__ = ["RawColumn", "Table"]
+__all__ = ["RawColumn", "StayFiles"]
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ class RawColumn:
         return text if self.lookup is None else text.take(pa.array(self.lookup, mask=self.lookup < 0))
 
 
-class Table:
+class StayFiles:
     def __init__(self, sources: Sequence[Source], problems: Problems, *, keep_blank_rows: bool = False) -> None:
         """Scoring keeps a row of empty cells, because its output must line up with its input."""
         self.sources = sources
@@ -111,7 +112,7 @@ class Table:
         self._contents = [
             _without_footers(_read_whole(source, keep_blank_rows), source, problems) for source in sources
         ]
-        self._joined: list[tuple[Table, Integers]] = []
+        self._joined: list[tuple[StayFiles, Integers]] = []
         self.rows_by_source = [len(content.rows) for content in self._contents]
         self.n_rows = sum(self.rows_by_source)
         if self.n_rows == 0:
@@ -157,7 +158,7 @@ class Table:
         is_doubtful = any(source.has_doubtful_header for source in everywhere)
         return self.sources[0].describe_absence(name, setting, () if is_doubtful else self.names)
 
-    def join(self, other: Table, key: str) -> None:
+    def join(self, other: StayFiles, key: str) -> None:
         mine, theirs = self.require(key, "data.join"), other.require(key, "data.join")
         if mine is None or theirs is None:
             return
@@ -223,3 +224,6 @@ def _read_whole(source: Source, keep_blank_rows: bool) -> Batch:
         return whole
     kept = np.delete(np.arange(len(rows)), blank)
     return Batch({name: cells.take(kept) for name, cells in arrays.items()}, rows[kept])
+
+
+keep_names(__name__, Table="cohort.reading.table:StayFiles")

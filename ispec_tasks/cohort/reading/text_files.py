@@ -32,9 +32,9 @@ from ispec_tasks.study.schema import FileForm
 
 __all__ = ["TextSource"]
 
-_BLOCK_BYTES = 16 * 2**20
-_SAMPLE_BYTES = 2**20
-_SAMPLE_ROWS = 200
+_BLOCK_BYTES = 16 * 2**20  # no row is longer, and memory stays small
+_SAMPLE_BYTES = 2**20  # enough for the sample of rows
+_SAMPLE_ROWS = 200  # past any title, with rows enough to show the delimiter
 _DELIMITERS = ",;\t|"
 _STAND_IN = "\x1f"  # for a delimiter that is not ASCII, which Arrow cannot split at
 _EMPTY_LINE = re.compile(r"\n[\r\n]")

@@ -23,7 +23,7 @@ from ispec_tasks.common.regression import Floats, Integers
 
 __all__ = ["DAY", "TimeParser", "are_dates_only", "describe_zone_conflict"]
 
-DAY = 86400.0
+DAY = 86400.0  # seconds
 
 _SPLIT = r"(?s)^\s*(?P<day>.*?)(?:(?:[,\s]+|[T:_])(?P<clock>\d{1,2}:\d{2}.*?))?\s*$"
 # Clock times without colons, as HL7 and Oracle write them, and their usual spelling.

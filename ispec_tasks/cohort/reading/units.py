@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,7 @@ _DEFINITIONS = (
     "IU = [activity_in_units]", "mIU = 1e-3 IU", "uIU = 1e-6 IU", "meq = [charge_in_equivalents]",
     "thousand = 1e3", "million = 1e6", "billion = 1e9", "trillion = 1e12",
 )  # fmt: skip
+# Decimal prefixes, pounds, inches, kPa, and months, hours and minutes.
 _EVERYDAY_FACTORS = (10, 100, 1000, 2.2046, 2.54, 7.5006, 12, 24, 60)
 
 
@@ -70,6 +71,7 @@ ANALYTES = {
 }
 
 
+@lru_cache(maxsize=4_096)  # it is asked for every column of every request
 def analyte_of(name: str) -> Analyte | None:
     """By the words of a column's name."""
     words = set(re.split(r"[\W_]+", name.casefold()))

@@ -14,7 +14,7 @@ from ispec_tasks.estimation.auto.problem import Problem
 
 __all__ = ["DEEP", "SHALLOW", "Boosting", "Shape"]
 
-_MOST_ROUNDS = 1_500
+_MOST_ROUNDS = 1_500  # a bound on time; early stopping nearly always comes first
 _PATIENCE = 40  # rounds without a gain
 
 
@@ -28,6 +28,7 @@ class Shape:
     random_cuts: bool  # they give smoother effects, which travel better, but blur a sharp step
 
 
+# The first travels best between the public hospitals. The second is for outcomes with sharp interactions.
 SHALLOW = Shape(leaves=8, depth=3, rate=0.08, share_of_columns=0.3, bins=63, random_cuts=True)
 DEEP = Shape(leaves=31, depth=8, rate=0.07, share_of_columns=0.8, bins=255, random_cuts=False)
 _FEWEST_COLUMNS = 6  # a narrow table cannot spare many
@@ -39,7 +40,7 @@ class Boosting:
     def __init__(self, problem: Problem, shape: Shape, seed: int) -> None:
         self._problem = problem
         self._settings = {
-            "objective": "binary" if problem.is_binary else "l2",
+            "objective": problem.kind.boosting_objective,
             "num_leaves": shape.leaves,
             "max_depth": shape.depth,
             "learning_rate": shape.rate,

@@ -20,7 +20,7 @@ from ispec_tasks.estimation.auto.problem import Problem
 __all__ = ["PENALTIES", "Basis", "fit_ridge", "quantile_knots", "ridge_path"]
 
 PENALTIES = tuple(10 ** np.arange(4, -1.1, -0.5))  # from next to a constant, to next to no penalty
-_KNOT_SCORES = np.linspace(-3, 3, 19)
+_KNOT_SCORES = np.linspace(-3, 3, 19)  # normal scores, so that the tails get knots too
 _OVERHANG = 0.25  # of a column's range: how far the straight term goes on past the knots, to honest extremes
 _SCALES = (1.0, 1.0, 0.5)  # of the three terms; a smaller one is penalised more, so a bend needs more evidence
 
@@ -81,7 +81,7 @@ def _terms_of(values: Floats) -> tuple[Curve, ...]:
 
 
 def fit_ridge(design: Floats, problem: Problem, penalty: float, start: Floats | None = None) -> Floats:
-    if not problem.is_binary:
+    if not problem.kind.has_classes:
         return ridge_path(design, problem, np.zeros(design.shape[1]), [penalty])[:, 0]
     first = None if start is None else start[:, None]
     classes = problem.outcome.astype(np.intp)

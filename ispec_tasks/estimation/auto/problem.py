@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from ispec_tasks.common.regression import Floats, Integers, Mask
+from ispec_tasks.outcomes import OutcomeKind
 
 __all__ = ["Problem"]
 
@@ -21,7 +21,7 @@ _LEAST_SHARE_TO_TRAIN = 0.2  # a model of fewer rows would need other settings t
 class Problem:
     inputs: Floats
     outcome: Floats  # 0 and 1, or on a standard scale
-    is_binary: bool
+    kind: OutcomeKind
     sites: Integers
     patients: Integers
     weights: Floats | None = None
@@ -31,9 +31,7 @@ class Problem:
 
     def take(self, rows: Mask) -> Problem:
         weights = None if self.weights is None else self.weights[rows]
-        return Problem(
-            self.inputs[rows], self.outcome[rows], self.is_binary, self.sites[rows], self.patients[rows], weights
-        )
+        return Problem(self.inputs[rows], self.outcome[rows], self.kind, self.sites[rows], self.patients[rows], weights)
 
     def weighted(self, values: Floats) -> Floats:
         return values if self.weights is None else values * self.weights
@@ -47,20 +45,15 @@ class Problem:
     def base(self) -> float:
         """The score of a model that knows nothing."""
         total = len(self) if self.weights is None else self.weights.sum()
-        mean = (self.weighted(self.outcome).sum() + 0.5 * self.is_binary) / (total + self.is_binary)
-        return float(special.logit(mean) if self.is_binary else mean)
+        return self.kind.base_score(self.weighted(self.outcome).sum(), total)
 
     def losses(self, scores: Floats) -> Floats:
-        if self.is_binary:
-            return self.weighted(np.logaddexp(0, scores) - self.outcome * scores)
-        return self.weighted((self.outcome - scores) ** 2 / 2)
+        return self.weighted(self.kind.nats(self.outcome, scores))
 
     def gradients(self, scores: Floats) -> tuple[Floats, Floats]:
         """Each row's residual and weight."""
-        if not self.is_binary:
-            return self.weighted(self.outcome - scores), self.weighted(np.ones(len(self)))
-        risks = special.expit(scores)
-        return self.weighted(self.outcome - risks), self.weighted(np.maximum(risks * (1 - risks), 1e-9))
+        residuals, weights = self.kind.gradients(self.outcome, scores)
+        return self.weighted(residuals), self.weighted(weights)
 
     def levelled(self, scores: Floats) -> Floats:
         """With each site's level put right, since no choice of settings can know a new site's."""
@@ -89,7 +82,7 @@ class Problem:
         """Each has its share of the outcomes."""
         _, firsts, patients = np.unique(self.patients, return_index=True, return_inverse=True)
         n_folds = min(_FOLDS if len(self) > _SMALL else _FOLDS_IF_SMALL, len(firsts))
-        order = np.lexsort([np.random.default_rng(seed).random(len(firsts)), self.outcome[firsts] * self.is_binary])
+        order = np.lexsort([np.random.default_rng(seed).random(len(firsts)), self.kind.classes(self.outcome[firsts])])
         fold_of_patient = np.argsort(order) % n_folds
         return [fold_of_patient[patients] == fold for fold in range(n_folds)] if n_folds > 1 else []
 
@@ -98,4 +91,4 @@ class Problem:
         return bool(has_outcomes and 1 - fold.mean() >= _LEAST_SHARE_TO_TRAIN)
 
     def _scarce(self, outcome: Floats) -> int:
-        return int(min(outcome.sum(), len(outcome) - outcome.sum())) if self.is_binary else len(outcome)
+        return min(int(rows.sum()) for rows in self.kind.rows_by_class(outcome))

@@ -18,13 +18,14 @@ from ispec_tasks.estimation.auto.blend import NO_TREES, Blend, Score
 from ispec_tasks.estimation.auto.boosting import DEEP, SHALLOW, Boosting, Shape
 from ispec_tasks.estimation.auto.curves import PENALTIES, Basis, fit_ridge, ridge_path
 from ispec_tasks.estimation.auto.problem import Problem
+from ispec_tasks.outcomes import BINARY, CONTINUOUS
 
 __all__ = ["fit_blend"]
 
 _SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)  # of the trees, the simplest first
 _TIE = 0.5  # standard errors of the difference in loss, within which the simpler choice wins
 _LEAST_FOR_TREES = 60  # of the scarcer outcome; with fewer, validation cannot tell good trees from luck
-_LEAST_TO_TUNE = 10
+_LEAST_TO_TUNE = 10  # of the scarcer outcome: two for each fold
 _USUAL_PENALTY = 30.0  # where the path starts, and what is used if there are too few rows to choose
 _MORE_ROUNDS = 1.25  # for all the rows, since the folds had two thirds of them
 _SLOPE_SPREAD = 0.2  # how far from 1 the calibration slope is expected to be
@@ -53,12 +54,12 @@ def fit_blend(
     if not has_classes:
         centre, scale = float(outcome.mean()), float(outcome.std())
         score, spread = _fit_score(
-            Problem(inputs, (outcome - centre) / scale, False, sites, patients, weights), seed, centre, scale
+            Problem(inputs, (outcome - centre) / scale, CONTINUOUS, sites, patients, weights), seed, centre, scale
         )
         return Blend((score,), np.zeros(0, dtype=np.intp)), spread * scale
     classes = np.unique(outcome).astype(np.intp)
     problems = [
-        Problem(inputs, (outcome > k).astype(float), True, sites, patients, weights).take(outcome >= k)
+        Problem(inputs, (outcome > k).astype(float), BINARY, sites, patients, weights).take(outcome >= k)
         for k in classes[:-1]
     ]
     return Blend(tuple(_fit_score(problem, seed)[0] for problem in problems), classes), 1.0
@@ -124,7 +125,7 @@ class _Tuner:
                 scores[:, fold] = (self._design[fold] @ ridge_path(design, training, self.start, PENALTIES)).T
             best = int(np.argmin([self._losses(own).mean() for own in scores]))
             is_near, penalty = 0.09 < PENALTIES[best] / penalty < 11, PENALTIES[best]
-            if is_near or not self.problem.is_binary:
+            if is_near or not self.problem.kind.has_classes:
                 break
         return penalty, scores[best]
 

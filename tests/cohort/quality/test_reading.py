@@ -12,7 +12,7 @@ from ispec_tasks import InputError
 from ispec_tasks.cohort.quality.findings import Kind
 from ispec_tasks.cohort.reading.formats import open_source
 from ispec_tasks.cohort.reading.problems import Problems
-from ispec_tasks.cohort.reading.table import Table
+from ispec_tasks.cohort.reading.table import StayFiles
 from ispec_tasks.cohort.reading.units import analyte_of, convert
 from ispec_tasks.study.schema import FileForm
 from tests.support.tables import prepare
@@ -253,7 +253,7 @@ def test_value_labels_and_missing_codes_are_obeyed(tmp_path, ending, target):
 
 
 def opened(path):
-    return Table([open_source(path, path.parent, FileForm(), [], Problems())], Problems(), keep_blank_rows=True)
+    return StayFiles([open_source(path, path.parent, FileForm(), [], Problems())], Problems(), keep_blank_rows=True)
 
 
 @pytest.mark.parametrize(

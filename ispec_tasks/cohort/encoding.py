@@ -1,0 +1,195 @@
+"""The last of the data's three forms, as the algorithms see them: an array of numbers a variable, with no gaps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks._released import keep_names
+from ispec_tasks.cohort.frames import is_category
+from ispec_tasks.common.disclosure import Patients
+from ispec_tasks.common.regression import Floats, Integers, Mask
+from ispec_tasks.outcomes import OutcomeKind, kind_of
+
+__all__ = ["OTHER", "EncodedCohort", "Variable", "describe_numbers", "describe_variables", "encode", "two_values_of"]
+
+OTHER = "(other)"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A category is stored as the position of its level. A number is stored as it is.
+
+    A number that took only two values in training is modelled as a class, but stays a number as an input.
+    """
+
+    name: str
+    levels: tuple[str, ...] = ()
+    two_values: tuple[float, float] | None = None
+    centre: float = 0.0
+    scale: float = 1.0
+    fallback: float = 0.0  # stands in for an unseen level, or a value that nothing could fill
+
+    @property
+    def n_classes(self) -> int:
+        """0 for a continuous variable."""
+        return 2 if self.two_values else len(self.levels)
+
+    @property
+    def kind(self) -> OutcomeKind:
+        """Were it the outcome."""
+        return kind_of(self.n_classes > 0)
+
+    @property
+    def class_values(self) -> Floats:
+        return np.array(self.two_values or range(len(self.levels)), dtype=float)
+
+    @property
+    def width(self) -> int:
+        """The number of columns that it takes in a design matrix."""
+        return len(self.levels) - 1 if self.levels else 1
+
+    def classes_of(self, values: Floats) -> Integers:
+        if self.two_values:
+            return (values > sum(self.two_values) / 2).astype(np.intp)
+        return values.astype(np.intp)
+
+    def positions_of(self, labels: Iterable[str]) -> list[float]:
+        positions = {level: position for position, level in enumerate(self.levels)}
+        return [positions.get(label, self.fallback) for label in labels]
+
+    def encode(self, column: pd.Series) -> Floats:
+        """A gap stays NaN."""
+        if not self.levels:
+            return np.asarray(column.to_numpy())
+        labels = column.array
+        return np.asarray(np.array([*self.positions_of(labels.categories.tolist()), np.nan])[labels.codes])
+
+    def expand(self, values: Floats) -> list[Floats]:
+        """Indicators of all levels but the first, or the number on a standard scale."""
+        if self.levels:
+            return [(values == level).astype(float) for level in range(1, len(self.levels))]
+        return [(values - self.centre) / self.scale]
+
+
+@dataclass(frozen=True, repr=False)
+class EncodedCohort:
+    variables: Mapping[str, Variable]
+    columns: Mapping[str, Floats]
+    n_rows: int
+    site: str | None = None
+    gaps: Mapping[str, Mask] = field(default_factory=dict)  # the values that were filled in, for whoever asks
+    families: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    patients: Integers | None = None  # equal for the stays of one patient
+    weights: Floats | None = None  # with a mean of 1
+
+    def with_gaps_of(self, frame: pd.DataFrame) -> EncodedCohort:
+        """`frame` is the same rows before imputation."""
+        return replace(self, gaps={name: frame[name].isna().to_numpy() for name in self.columns if frame[name].hasnans})
+
+    def take(self, rows: Integers | Mask) -> EncodedCohort:
+        positions = np.flatnonzero(rows) if rows.dtype == bool else rows
+        columns = {name: values.take(positions) for name, values in self.columns.items()}
+        gaps = {name: is_gap.take(positions) for name, is_gap in self.gaps.items()}
+        patients = None if self.patients is None else self.patients.take(positions)
+        weights = None if self.weights is None else self.weights.take(positions)
+        return replace(self, columns=columns, gaps=gaps, patients=patients, weights=weights, n_rows=len(positions))
+
+    def select(self, names: Iterable[str]) -> EncodedCohort:
+        """These variables and the site."""
+        kept = {*names, self.site}
+        return replace(
+            self,
+            variables={name: variable for name, variable in self.variables.items() if name in kept},
+            columns={name: values for name, values in self.columns.items() if name in kept},
+            gaps={name: is_gap for name, is_gap in self.gaps.items() if name in kept},
+        )
+
+    @cached_property
+    def site_codes(self) -> Integers:
+        if self.site is None:
+            return np.zeros(self.n_rows, dtype=np.intp)
+        return self.columns[self.site].astype(np.intp)
+
+    @property
+    def site_names(self) -> tuple[str, ...]:
+        return ("all",) if self.site is None else self.variables[self.site].levels
+
+    def classes(self, name: str) -> Integers:
+        return self.variables[name].classes_of(self.columns[name])
+
+    def design(self, names: Sequence[str]) -> Floats:
+        """An intercept column, then the expanded variables."""
+        variables = [self.variables[name] for name in names]
+        design, row = np.empty((1 + sum(variable.width for variable in variables), self.n_rows)), 1
+        design[0] = 1
+        for variable in variables:  # in place, since a table's worth of temporary arrays costs as much again
+            if variable.levels:
+                design[row : row + variable.width] = (
+                    self.columns[variable.name] == np.arange(1, variable.width + 1)[:, None]
+                )
+            else:
+                np.subtract(self.columns[variable.name], variable.centre, out=design[row])
+                design[row] /= variable.scale
+            row += variable.width
+        return design.T
+
+
+def two_values_of(values: Floats) -> tuple[float, float] | None:
+    if len(values) == 0 or len(set(values[:32].tolist())) > 2:
+        return None
+    low, high = float(values.min()), float(values.max())
+    return (low, high) if low < high and ((values == low) | (values == high)).all() else None
+
+
+def describe_variables(frame: pd.DataFrame, site: str | None, patients: Patients | None = None) -> dict[str, Variable]:
+    """Learn each column's levels or scale, in the order of the names. Rare levels are merged."""
+    patients = patients or Patients.of(None, len(frame))
+    return {name: _describe(frame[name], patients, keep_rare=name == site) for name in sorted(frame.columns)}
+
+
+def _describe(column: pd.Series, patients: Patients, *, keep_rare: bool) -> Variable:
+    name = str(column.name)
+    if is_category(column):
+        codes = column.cat.codes.to_numpy()
+        counts = np.bincount(codes[codes >= 0], minlength=len(column.cat.categories))
+        common = counts > 0 if keep_rare else patients.hide_by(codes, len(counts))
+        levels = tuple(column.cat.categories[common])
+        if not levels or patients.hide(np.append(~common, False)[codes]):
+            return Variable(name, (*levels, OTHER), fallback=len(levels))
+        return Variable(name, levels, fallback=int(counts[common].argmax()))
+    values = column.to_numpy()
+    return describe_numbers(name, values[~np.isnan(values)] if column.hasnans else values)
+
+
+def describe_numbers(name: str, values: Floats) -> Variable:
+    """`values` has no gaps."""
+    if len(values) == 0:
+        return Variable(name)
+    if (pair := two_values_of(values)) is not None:
+        return Variable(name, two_values=pair, centre=pair[0], scale=pair[1] - pair[0], fallback=pair[0])
+    centre = float(values.mean())
+    deviations = values - centre
+    spread = float(np.sqrt(np.einsum("i,i", deviations, deviations) / len(values)))
+    # Filling a constant with its mean leaves rounding noise, which must not be blown up into a signal.
+    is_constant = spread <= 1e-12 * abs(centre)
+    return Variable(name, centre=centre, scale=max(abs(centre), 1.0) if is_constant else spread, fallback=centre)
+
+
+def encode(frame: pd.DataFrame, variables: Mapping[str, Variable], site: str | None = None) -> EncodedCohort:
+    """Encode those of the variables that the frame has."""
+    columns = {name: _encode(frame[name], variable) for name, variable in variables.items() if name in frame}
+    return EncodedCohort(variables, columns, len(frame), site)
+
+
+def _encode(column: pd.Series, variable: Variable) -> Floats:
+    values = variable.encode(column)
+    is_gap = np.isnan(values)
+    return np.where(is_gap, variable.fallback, values) if is_gap.any() else values
+
+
+keep_names(__name__, Dataset="cohort.encoding:EncodedCohort")

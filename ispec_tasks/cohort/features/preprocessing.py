@@ -1,0 +1,94 @@
+"""Imputation and encoding together: learned from training rows, and carried by the model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.cohort.encoding import EncodedCohort, Variable, describe_numbers, describe_variables, encode
+from ispec_tasks.cohort.features.imputation import Imputer
+from ispec_tasks.cohort.frames import is_category, with_columns
+from ispec_tasks.common.disclosure import Patients
+from ispec_tasks.common.regression import Floats, Mask
+
+__all__ = ["Preprocessor", "encode_once", "preprocess"]
+
+
+@dataclass(frozen=True)
+class Preprocessor:
+    imputer: Imputer
+    variables: Mapping[str, Variable]
+
+    def transform(self, frame: pd.DataFrame) -> EncodedCohort:
+        return self.transform_columns(dict(frame.items()), len(frame))
+
+    def transform_columns(self, columns: Mapping[str, pd.Series], n_rows: int) -> EncodedCohort:
+        """Encoding comes first and filling second, on plain arrays, since pandas is slow for a single row."""
+        site = self.imputer.site
+        sites = columns[site].array if site in columns and site is not None else None
+        encoded = {
+            name: self._encode_and_fill(columns[name], variable, sites)
+            for name, variable in self.variables.items()
+            if name in columns
+        }
+        return EncodedCohort(self.variables, encoded, n_rows, site if site in encoded else None)
+
+    def _encode_and_fill(self, column: pd.Series, variable: Variable, sites: pd.Categorical | None) -> Floats:
+        values, fill = variable.encode(column), self.imputer.fills.get(variable.name)
+        is_gap = np.isnan(values)
+        if not is_gap.any():
+            return values
+        if fill is None or fill.pooled is None:
+            return np.where(is_gap, variable.fallback, values)
+        choices, rows = fill.choices(sites, len(values))
+        fills = variable.positions_of(choices) if variable.levels else choices
+        return np.where(is_gap, np.array(fills, dtype=float)[rows], values)
+
+    def restrict(self, names: Iterable[str]) -> Preprocessor:
+        kept = set(names)
+        fills = {name: fill for name, fill in self.imputer.fills.items() if name in kept}
+        variables = {name: variable for name, variable in self.variables.items() if name in kept}
+        return Preprocessor(Imputer(self.imputer.site, fills), variables)
+
+
+def preprocess(
+    frame: pd.DataFrame, site: str | None, patients: Patients | None = None, *, outcome: str | None = None
+) -> tuple[Preprocessor, EncodedCohort]:
+    """Learn the preprocessing from a tidy frame, and apply it to that frame.
+
+    What only a few patients have is not learned, since a model would carry it. A binary `outcome` is left whole.
+    """
+    patients = patients or Patients.of(None, len(frame))
+    frame = _without_exceptions(frame, patients, outcome)
+    imputer = Imputer.fit(frame, site, patients=patients)
+    filled = imputer.apply(frame)
+    variables = describe_variables(filled, site, patients)
+    return Preprocessor(imputer, variables), encode(filled, variables, site)
+
+
+def encode_once(frame: pd.DataFrame, site: str | None) -> EncodedCohort:
+    """As `preprocess`, for rows that no model will follow, so that only the columns with gaps need fills."""
+    patients = Patients.of(None, len(frame))
+    columns = dict(frame.items())
+    numbers = {name: column.to_numpy() for name, column in columns.items() if not is_category(column)}
+    whole = {
+        name: values
+        for name, values in numbers.items()
+        if patients.without_exceptions(values) is values and not np.isnan(values.sum())
+    }
+    variables, encoded = {name: describe_numbers(name, values) for name, values in whole.items()}, dict(whole)
+    gaps: Mapping[str, Mask] = {}
+    if len(whole) < len(columns):
+        rest = frame.drop(columns=list(whole))
+        data = preprocess(rest, site, patients)[1].with_gaps_of(rest)
+        variables, encoded, gaps = {**variables, **data.variables}, {**encoded, **data.columns}, data.gaps
+    return EncodedCohort(dict(sorted(variables.items())), dict(sorted(encoded.items())), len(frame), site, gaps)
+
+
+def _without_exceptions(frame: pd.DataFrame, patients: Patients, outcome: str | None) -> pd.DataFrame:
+    numbers = {name: own.to_numpy() for name, own in frame.items() if name != outcome and not is_category(own)}
+    tellable = {name: patients.without_exceptions(values) for name, values in numbers.items()}
+    return with_columns(frame, {name: values for name, values in tellable.items() if values is not numbers[name]})

@@ -1,0 +1,394 @@
+"""Stream one file of timestamped events, long or wide, and keep only the readings that a feature can use."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pandera.pandas as pandera
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ispec_tasks.cohort.features.readings import Channel, Readings
+from ispec_tasks.cohort.frames import fold
+from ispec_tasks.cohort.linking.catalogue import Catalogue, unit_column
+from ispec_tasks.cohort.linking.identifiers import within_sites
+from ispec_tasks.cohort.linking.placing import KeyIndex, StayFinder
+from ispec_tasks.cohort.linking.stays import Extract
+from ispec_tasks.cohort.quality.findings import Harm, Kind
+from ispec_tasks.cohort.quality.timing import is_placeholder
+from ispec_tasks.cohort.reading import validation
+from ispec_tasks.cohort.reading.conversions import Converter, rewrite_cells
+from ispec_tasks.cohort.reading.labels import (
+    MISSING_VALUES,
+    as_text,
+    distinct,
+    label_key,
+    parse_identifiers,
+    parse_labels,
+)
+from ispec_tasks.cohort.reading.numbers import SECONDS, UNREADABLE, Numbers, parse_numbers, split_units
+from ispec_tasks.cohort.reading.problems import Problems
+from ispec_tasks.cohort.reading.source import Batch, Source, gathered
+from ispec_tasks.cohort.reading.times import DAY, TimeParser, are_dates_only, describe_zone_conflict
+from ispec_tasks.common.regression import Floats, Integers
+from ispec_tasks.study.schema import Events, Feature, Study
+
+__all__ = ["Cells", "Collected", "EventFile", "event_columns"]
+
+_EVENTS_AT_ONCE = 50_000  # each is paired with every label of its patient
+_SPELT_ALIKE = " spelt alike, in letter case, punctuation, prefix and digits"
+
+
+@dataclass(frozen=True, repr=False)
+class Collected:
+    readings: Readings
+    implausible: Integers  # the stay of each reading that was dropped for that reason
+    labels: tuple[str, ...] = ()  # for text results, sorted; each value is then a position among them
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Collected]) -> Collected:
+        implausible = np.concatenate([np.zeros(0, dtype=np.int32), *(part.implausible for part in parts)])
+        labels = sorted({label for part in parts for label in part.labels})
+        return cls(Readings.concatenate([part._recoded(labels) for part in parts]), implausible, tuple(labels))
+
+    def _recoded(self, labels: Sequence[str]) -> Readings:
+        if not self.labels:
+            return self.readings
+        positions = pd.Index(labels).get_indexer(self.labels).astype(float)
+        return replace(self.readings, values=positions[self.readings.values.astype(np.intp)])
+
+
+@dataclass(frozen=True, repr=False)
+class Cells:
+    """One variable's results in one batch, placed in their stays but not yet read."""
+
+    file: EventFile
+    variable: str  # as these rows spell it
+    column: str
+    values: pa.Array
+    texts: pa.Array  # the same, but where a layout keeps text apart
+    rows: Integers  # as a person would count them in the file
+    stays: Integers
+    hours: Floats
+    units: pa.Array | None = None
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Cells]) -> Cells:
+        """Of one file."""
+        values, texts = (pa.concat_arrays(own) for own in zip(*((p.values, p.texts) for p in parts), strict=True))
+        rows, stays, hours = (
+            np.concatenate(own) for own in zip(*((p.rows, p.stays, p.hours) for p in parts), strict=True)
+        )
+        units = None if parts[0].units is None else pa.concat_arrays([part.units for part in parts])
+        return cls(parts[0].file, parts[0].variable, parts[0].column, values, texts, rows, stays, hours, units)
+
+
+def event_columns(events: Events, study: Study) -> dict[str, str]:
+    """The column for each role that the layout has."""
+    if events.layout == "meds":
+        return {"key": "subject_id", "time": "time", "variable": "code", "value": "numeric_value"}
+    columns = {"key": events.patient or events.stay or study.data.stay or "", "time": events.time}
+    return columns if events.layout == "wide" else columns | {"variable": events.variable, "value": events.value}
+
+
+class EventFile:
+    def __init__(
+        self, events: Events, source: Source, stays: Extract, study: Study, problems: Problems, catalogue: Catalogue
+    ) -> None:
+        self._key, self._unit = catalogue.key, unit_column(events, source)
+        if events.unit and not self._unit:
+            problems.add(source.describe_absence(events.unit, "data.events"))
+        self._events, self._source, self._stays, self._study, self._problems = events, source, stays, study, problems
+        self.name = source.name
+        self._columns = {}
+        for role, name in event_columns(events, study).items():
+            if (found := source.find(name)) is None:
+                problems.add(source.describe_absence(name, "data.events"))
+            self._columns[role] = found or ""
+        self._is_per_site = study.data.ids == "per_site" and stays.sites is not None
+        if self._is_per_site and events.site is None:
+            self._columns["site"] = source.find(study.site_column or "") or ""
+            if not self._columns["site"]:
+                problems.add(
+                    f"With 'data.ids: per_site', {source.name} needs a column '{study.site_column}', or its "
+                    "section under 'data.events' a 'site' that names the one it comes from."
+                )
+        by_patient = events.patient is not None or events.layout == "meds"
+        keys = stays.patient_ids if by_patient and stays.patient_ids is not None else stays.stay_ids
+        self.is_readable = (
+            keys is not None and all(self._columns.values()) and (bool(events.time_unit) or stays.admitted is not None)
+        )
+        if self.is_readable:
+            self._index = KeyIndex(keys)
+            self._finder = StayFinder(stays, self._index.find(pa.array(keys))) if by_patient else None
+            self._times = TimeParser(source, [self._columns["time"]], study.data.missing, problems)
+        # A MEDS label has only a time of prediction, so its window ends there. Each of a patient's labels has its own.
+        self._looks_back = events.layout == "meds" and fold(study.data.admitted or "") == "prediction_time"
+        self.n_linked = self.n_strangers = self._n_misspelt = 0
+
+    def read(self, wanted: Collection[str] | None, variables: dict[str, str]) -> Iterator[tuple[int, str, Cells]]:
+        """The rows read so far, a variable's key and its cells, for the `wanted` keys or for all.
+
+        Also notes in `variables` every variable that the file has, by its key.
+        """
+        if not self.is_readable:
+            return
+        value, text = self._columns.get("value", ""), self._source.find("text_value")
+        text = text if text and self._events.layout == "meds" else value
+        wide = {}
+        if self._events.layout == "wide":
+            own = [column for column in self._source.columns if wanted or column not in self._columns.values()]
+            variables |= {label_key(column): column for column in own}
+            wide = {
+                key: name for name in own if (key := label_key(name)) in (wanted or [key]) and self._source.find(name)
+            }
+        needed = list(dict.fromkeys(filter(None, [*self._columns.values(), text, self._unit, *wide.values()])))
+        n_read = 0
+        for batch in gathered(self._source.batches(needed), self._index.worthwhile_batch):
+            n_read += len(batch.rows)
+            if self._events.layout == "wide":
+                parts = [(wide[key], wide[key], wide[key], placed) for key, placed in self._place_wide(batch, wide)]
+            else:
+                parts = [(name, value, text, placed) for name, placed in self._place_long(batch, wanted, variables)]
+            for name, column, text_column, placed in parts:
+                values = batch.arrays[column].take(placed.rows)
+                texts = values if text_column == column else batch.arrays[text_column].take(placed.rows)
+                units = as_text(batch.arrays[self._unit].take(placed.rows)) if self._unit else None
+                rows = batch.rows[placed.rows]
+                yield (
+                    n_read,
+                    self._key(name),
+                    Cells(self, name, column, values, texts, rows, placed.stays, placed.hours, units),
+                )
+        self._report_links()
+
+    def _place_wide(self, batch: Batch, columns: dict[str, str]) -> Iterator[tuple[str, _Placed]]:
+        is_filled = {key: ~np.asarray(batch.arrays[column].is_null()) for key, column in columns.items()}
+        placed = self._place(batch, np.flatnonzero(np.any([np.zeros(len(batch.rows)), *is_filled.values()], axis=0)))
+        for key, own in is_filled.items():
+            if len(kept := np.flatnonzero(own.take(placed.rows))):
+                yield key, placed[kept]
+
+    def _place_long(
+        self, batch: Batch, wanted: Collection[str] | None, variables: dict[str, str]
+    ) -> Iterator[tuple[str, _Placed]]:
+        codes, names = distinct(as_text(batch.arrays[self._columns["variable"]]))
+        keys = list(map(self._key, names))
+        variables |= dict(zip(keys, names, strict=True))
+        used = {
+            key: group for group, key in enumerate(sorted(set(keys) if wanted is None else set(keys) & set(wanted)))
+        }
+        # Small integers sort in linear time.
+        groups = np.array([*(used.get(key, -1) for key in keys), -1], np.min_scalar_type(-len(used) - 1)).take(codes)
+        placed = self._place(batch, np.flatnonzero(groups >= 0))
+        groups = groups.take(placed.rows)
+        ends = np.cumsum(np.bincount(groups, minlength=len(used)))
+        for kept in np.split(np.argsort(groups, kind="stable"), ends[:-1]):
+            if len(kept):
+                spellings = np.flatnonzero(np.bincount(codes.take(placed.rows.take(kept))))
+                yield min(names[code] for code in spellings), placed[kept]
+
+    def _place(self, batch: Batch, rows: Integers) -> _Placed:
+        """The stay and hour of each of these rows that lies in the window, or early enough to be carried into it."""
+        keys = self._read_keys(batch, rows)
+        stays = self._index.find(keys)
+        if (stays < 0).any():
+            near_misses = rows[stays < 0][self._index.differ_by_leading_zeros(keys.filter(stays < 0))]
+            complaint = (
+                "matches a stay only if leading zeros are ignored. Export both files with their identifiers as text."
+            )
+            self._problems.add_rows(
+                self._source.name, self._columns["key"], batch.rows[near_misses].tolist(), complaint
+            )
+            self._n_misspelt += int(self._index.differ_in_spelling(keys.filter(stays < 0)).sum())
+        self.n_strangers += int((stays < 0).sum())
+        self.n_linked += int((stays >= 0).sum())
+        rows, stays = rows[stays >= 0], stays[stays >= 0]
+
+        times = self._read_times(batch, rows)
+        if self._events.time_unit:
+            hours = times * SECONDS[self._events.time_unit] / 3600
+        else:
+            rows, stays, hours = self._in_stays(rows, stays, times)
+        self._problems.warn(
+            f"{{count}} events in {self.name} were ignored: they or their stays have no time.",
+            int(np.isnan(hours).sum()),
+            kind=Kind.TIME,
+        )
+        rules = self._study.cohort
+        earliest = -np.inf if rules.locf_max_age_hours is None else -rules.locf_max_age_hours
+        usable = (hours >= earliest) & (hours < rules.window_hours)
+        self._note("lie outside their stay's window, and were not used", int((~usable & ~np.isnan(hours)).sum()))
+        stays, hours = stays[usable].astype(np.int32), hours[usable]
+        if self._hours_stayed is not None:
+            self._problems.warn(
+                f"{{count}} events in {self.name} lie in the window but after discharge, and were used. Remove them "
+                "if they were not known in time.",
+                int((hours > self._hours_stayed[stays]).sum()),
+                kind=Kind.TIME,
+            )
+        return _Placed(rows[usable], stays, hours)
+
+    def _in_stays(self, rows: Integers, stays: Integers, times: Floats) -> tuple[Integers, Integers, Floats]:
+        """From dates and times to each event's stay, and its hour there."""
+        admitted, predicted_at = self._stays.admitted, self._stays.predicted_at
+        assert admitted is not None
+        if self._events.layout != "meds":  # where a birth may well be dated so
+            is_undated = is_placeholder(times, admitted[stays])
+            self._problems.warn(
+                f"{{count}} events in {self.name} are dated 1900-01-01 or the like, which stands for no date. They "
+                "were ignored.",
+                int(is_undated.sum()), kind=Kind.TIME, harm=Harm.HIGH, column=self._columns["time"],
+            )  # fmt: skip
+            rows, stays, times = rows[~is_undated], stays[~is_undated], times[~is_undated]
+        if self._finder is not None and self._looks_back:
+            return self._before_each_label(self._finder, admitted, rows, stays, times)
+        if self._finder is not None:
+            rows, stays, times = self._find_stays(self._finder, admitted, rows, stays, times)
+        hours = (times - admitted[stays]) / 3600
+        return rows, stays, hours if predicted_at is None else np.where(times > predicted_at[stays], np.inf, hours)
+
+    def _before_each_label(
+        self, finder: StayFinder, predicted_at: Floats, rows: Integers, patients: Integers, times: Floats
+    ) -> tuple[Integers, Integers, Floats]:
+        window, parts = self._study.cohort.window_hours, []
+        for start in range(0, max(len(rows), 1), _EVENTS_AT_ONCE):
+            events, stays = finder.stays_of(patients[start : start + _EVENTS_AT_ONCE])
+            ago = (predicted_at[stays] - times[events + start]) / 3600
+            is_known = ~(ago < 0)
+            # An event at the very time of prediction counts, and one without a time holds throughout.
+            hours = np.nan_to_num(np.minimum(window - ago, np.nextafter(window, 0)))
+            parts.append((rows[events + start][is_known], stays[is_known], hours[is_known]))
+            self._note("came after a label's prediction_time, and were not used for it", int((~is_known).sum()))
+        kept_rows, kept_stays, kept_hours = map(np.concatenate, zip(*parts, strict=True))
+        return kept_rows, kept_stays, kept_hours
+
+    @cached_property
+    def _hours_stayed(self) -> Floats | None:
+        admitted, discharged = self._stays.admitted, self._stays.discharged
+        if discharged is None or self._looks_back:
+            return None
+        is_day = not self._study.data.time_unit and are_dates_only(discharged)
+        return (discharged + DAY * is_day - (0 if admitted is None else admitted)) / 3600
+
+    def _note(self, what: str, count: int) -> None:
+        self._problems.warn(f"{{count}} events in {self.name} {what}.", count, kind=Kind.TIME, harm=Harm.NONE)
+
+    def _read_keys(self, batch: Batch, rows: Integers) -> pa.Array:
+        keys = batch.arrays[self._columns["key"]].take(rows)
+        if not self._is_per_site or self._study.site is None:
+            return keys
+        stated = self._events.site
+        sites = pa.repeat(stated, len(rows)) if stated else as_text(batch.arrays[self._columns["site"]].take(rows))
+        ids = parse_identifiers(keys).dictionary_decode()
+        return within_sites(ids, parse_labels(sites, names=self._study.site.names))
+
+    def _find_stays(
+        self, finder: StayFinder, admitted: Floats, rows: Integers, patients: Integers, times: Floats
+    ) -> tuple[Integers, Integers, Floats]:
+        is_static = np.isnan(times) & (self._events.layout == "meds")
+        events, static_stays = finder.stays_of(patients[is_static])
+        stays = np.where(is_static, -1, finder.find(patients, times))
+        self._note(
+            "came after their patient's last discharge, and were not used", int(((stays < 0) & ~is_static).sum())
+        )
+        return (
+            np.append(rows[stays >= 0], rows[is_static][events]),
+            np.append(stays[stays >= 0], static_stays),
+            np.append(times[stays >= 0], admitted[static_stays]),
+        )
+
+    def _read_times(self, batch: Batch, rows: Integers) -> Floats:
+        column = self._columns["time"]
+        cells = batch.arrays[column].take(rows)
+        if self._events.time_unit:
+            values = parse_numbers(cells, self._source, self._study.data.missing, self._events.time_unit).values
+            schema = validation.number_schema(validation.Limits())
+        else:
+            values, schema = self._times.parse(cells), validation.time_schema()
+        return np.asarray(self._validate(column, batch.rows[rows], values, schema).frame[column])
+
+    def clean(self, cells: Cells, channel: Channel, converter: Converter) -> Collected:
+        if channel.as_labels:
+            labels = parse_labels(as_text(cells.texts), channel.limits.missing).cat
+            readings = Readings(cells.stays, cells.hours, labels.codes.to_numpy(dtype=float))
+            return Collected(readings[readings.values >= 0], np.zeros(0, dtype=np.int32), tuple(labels.categories))
+        name, column = channel.source, cells.column
+        numbers = self._read_numbers(cells, channel, converter)
+        self._problems.warn(
+            f"{{count}} readings of '{name}' are bounds, such as '<0.1', and were read as the bound.",
+            numbers.n_censored,
+            kind=Kind.TEXT,
+            column=name,
+        )
+        is_text = (numbers.values == UNREADABLE) & channel.accepts_text
+        schema = validation.number_schema(channel.limits, tolerant=self._study.data.unreadable == "missing")
+        checked = self._validate(column, cells.rows, np.where(is_text, np.nan, numbers.values), schema)
+        self._problems.warn(
+            f"{{count}} readings of '{name}' are not numbers, and were read as missing.",
+            checked.tolerated.get(column, 0),
+            kind=Kind.UNREADABLE,
+            column=name,
+        )
+        values = checked.frame[column].to_numpy()
+        kept = ~np.isnan(values) | is_text | (np.isnan(numbers.values) & (self._events.layout == "meds"))
+        implausible = cells.stays[checked.implausible.get(column, np.zeros(0, dtype=np.intp))]
+        return Collected(Readings(cells.stays, cells.hours, values)[kept], implausible)
+
+    def _read_numbers(self, cells: Cells, channel: Channel, converter: Converter) -> Numbers:
+        missing, values = channel.limits.missing, cells.values
+        if self._events.layout == "meds" and cells.texts is not values and cells.texts.null_count < len(values):
+            values = pc.coalesce(as_text(values), as_text(cells.texts))
+        if channel.conversion.part:
+            values = rewrite_cells(values, Feature.model_validate({"part": channel.conversion.part}), None)
+        numbers, units = parse_numbers(values, self._source, missing), None
+        if (numbers.values == UNREADABLE).any():
+            bare, units = split_units(as_text(values))
+            numbers = numbers if units is None else parse_numbers(bare, self._source, missing)
+        if self._events.layout == "meds":  # there, text is a result of its own and no fault
+            numbers = replace(numbers, values=np.where(np.isinf(numbers.values), np.nan, numbers.values))
+        if cells.units is not None:
+            codes, spellings = distinct(cells.units)
+            units = pd.Categorical([*(None if fold(own) in MISSING_VALUES else own for own in spellings), None])[codes]
+        has_sites = self._stays.sites is not None and (channel.conversion.recorded_in or channel.conversion.times)
+        sites = self._stays.sites.array[cells.stays] if has_sites and self._stays.sites is not None else None
+        return replace(numbers, values=converter(numbers.values, units, sites, missing))
+
+    def _validate(self, column: str, rows: Integers, values: Floats, schema: pandera.Column) -> validation.Validated:
+        def report(_: str, failed: Integers, complaint: str) -> None:
+            self._problems.add_rows(self._source.name, column, rows[failed].tolist(), complaint)
+
+        return validation.validate(pd.DataFrame({column: values}, copy=False), {column: schema}, report)
+
+    def describe_mismatch(self) -> str:
+        spelt = _SPELT_ALIKE if self._n_misspelt else ""
+        return (
+            f"No '{self._columns['key']}' in {self._source.name} matches the stays table. Check that both hold the "
+            f"same kind of identifier{spelt}{', and name the site alike' if self._is_per_site else ''}."
+        )
+
+    def _report_links(self) -> None:
+        name = self._source.name
+        self._problems.warn(
+            f"{{count}} events in {name} belong to no stay in the stays table, and were ignored.", self.n_strangers
+        )
+        self._problems.warn(
+            f"{{count}} events in {name} would match a stay if both files had their ids{_SPELT_ALIKE}.",
+            self._n_misspelt, kind=Kind.ID, harm=Harm.HIGH, column=self._columns["key"],
+        )  # fmt: skip
+        if not self._events.time_unit and (conflict := describe_zone_conflict(self._times.zones | self._stays.zones)):
+            self._problems.add(f"Some times in {name} and the stays table {conflict}. Write all of them one way.")
+
+
+@dataclass(frozen=True)
+class _Placed:
+    rows: Integers  # positions in the batch
+    stays: Integers
+    hours: Floats
+
+    def __getitem__(self, kept: Integers) -> _Placed:
+        return _Placed(self.rows.take(kept), self.stays.take(kept), self.hours.take(kept))

@@ -1,0 +1,393 @@
+"""Type and validate the stays table: its keys, times, site, outcome and the features that are its columns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import pandera.pandas as pandera
+import pyarrow as pa
+
+from ispec_tasks._released import keep_names
+from ispec_tasks.cohort.frames import as_category, fold, is_category
+from ispec_tasks.cohort.linking.identifiers import describe_shared_ids, within_sites
+from ispec_tasks.cohort.quality.codings import numbers_as_labels
+from ispec_tasks.cohort.quality.findings import Kind
+from ispec_tasks.cohort.quality.ids import check_ids
+from ispec_tasks.cohort.quality.timing import find_placeholders
+from ispec_tasks.cohort.reading import validation
+from ispec_tasks.cohort.reading.column_types import describe_unsuitable, type_column
+from ispec_tasks.cohort.reading.conversions import Conversion, Converter, rewrite_cells
+from ispec_tasks.cohort.reading.numbers import SECONDS
+from ispec_tasks.cohort.reading.outcome import read_outcome
+from ispec_tasks.cohort.reading.problems import Problems
+from ispec_tasks.cohort.reading.table import RawColumn, StayFiles
+from ispec_tasks.cohort.reading.times import describe_zone_conflict
+from ispec_tasks.cohort.reading.validation import Limits
+from ispec_tasks.common.disclosure import Patients
+from ispec_tasks.common.limits import MAX_VARIABLES
+from ispec_tasks.common.regression import Floats, Integers
+from ispec_tasks.study.schema import Feature, Study
+
+if TYPE_CHECKING:
+    from ispec_tasks.cohort.features.readings import Channel
+    from ispec_tasks.cohort.linking.event_file import Collected
+
+__all__ = ["Extract", "Purpose", "read_stays"]
+
+_PREDICTION_TIME = "prediction_time"  # as MEDS names it in a label file
+
+
+class Purpose(Enum):
+    TRAIN = "needs the outcome and the site"
+    EVALUATE = "needs the outcome"
+    SCORE = "needs neither"
+
+
+@dataclass(frozen=True, repr=False)
+class Extract:
+    """The files, read and validated: the first of the data's three forms, before Cohort and EncodedCohort.
+
+    It has one entry for each row of the stays table, in its order. What the study does not name is None.
+    """
+
+    study: Study  # with whatever its reader implies
+    purpose: Purpose
+    features: pd.DataFrame
+    is_binary: bool
+    outcomes: Floats | None
+    sites: pd.Series | None
+    identifiers: pd.DataFrame  # as the file has them: the stay's, then the patient's
+    stay_ids: pd.Series | None  # with the site, if each site numbers its own, as are the patient's
+    patient_ids: pd.Series | None
+    admitted: Floats | None  # in seconds, as is discharged
+    discharged: Floats | None
+    ages: Floats | None
+    outcome_hours: Floats | None
+    zones: frozenset[str]
+    flags: tuple[str, ...]  # features that were written as yes and no
+    implausible: Mapping[str, Integers]
+    grouping: Mapping[str, pd.Series] = field(default_factory=dict)  # the subgroups' columns that are no features
+    units: Mapping[str, str] = field(default_factory=dict)  # by feature, as the cells or the events state them
+    predicted_at: Floats | None = None  # a MEDS label's prediction_time
+    readings: Mapping[Channel, Collected] = field(default_factory=dict)
+    from_events: tuple[str, ...] = ()  # the features that were chosen automatically, which the study now has too
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def stays(self) -> Extract:
+        """As released, when the stays were a type of their own."""
+        return self
+
+    def __len__(self) -> int:
+        return len(self.features)
+
+    @cached_property
+    def people(self) -> Patients:
+        return Patients.of(None if self.patient_ids is None else pd.factorize(self.patient_ids)[0], len(self))
+
+
+def read_stays(
+    table: StayFiles,
+    study: Study,
+    purpose: Purpose,
+    problems: Problems,
+    levels: Mapping[str, Collection[str]] | None = None,
+) -> Extract:
+    """`levels` are the labels of each category that are taken exactly as they stand."""
+    data, rules = study.data, study.cohort
+    sites = _read_sites(table, study, purpose)
+    if sites is not None and purpose is Purpose.TRAIN and sites.isna().all():
+        problems.add(f"The site's column '{study.site_column}' is empty in every row. Fill it in, or name another.")
+    reader = _ColumnReader(table, study, purpose, problems, sites, levels or {})
+    scope = sites if data.ids == "per_site" else None
+    reader.key("stay", data.stay, scope, unique=purpose is Purpose.TRAIN or bool(data.events))
+    reader.key("patient", data.patient, scope, unique=False)
+    reader.time("admitted", data.admitted, codes=())  # 0 or -1 may well be a real start
+    reader.time("discharged", data.discharged, codes=data.missing)
+    if any(events.layout == "meds" for events in data.events) and table.find(_PREDICTION_TIME):
+        reader.time("predicted", _PREDICTION_TIME, codes=())
+    if rules.min_age is not None:
+        reader.age(rules.age, rules.min_age)
+    if purpose is not Purpose.SCORE:
+        reader.number("outcome hours", rules.outcome_hours, "cohort.outcome_hours")
+
+    outcome = None
+    if purpose is not Purpose.SCORE and (column := table.require(study.target.column, "the target")):
+        stated = study.define(study.target.column)
+        missing = (*data.missing, *stated.missing)
+        column = reader.rewrite(column, stated)
+        outcome = read_outcome(column, study.target, missing, problems, reader.patients)
+        codes = () if outcome.is_binary and outcome.above is None else (*missing, *study.target.missing)
+        if not outcome.is_binary or outcome.above is not None:
+            outcome = replace(outcome, values=reader.convert(column.name, stated, outcome.values))
+        reader.add("outcome", column, pd.Series(outcome.values), validation.number_schema(Limits(codes)))
+    names = reader.features()
+    wanted = [] if purpose is Purpose.SCORE else study.subgroups
+    grouping = [name for name in wanted if name not in (*names, *study.features) and reader.subgroup(name)]
+
+    checked = reader.validate()
+    frame, index = reader.columns, checked.frame.index
+
+    def values(role: str) -> Floats | None:
+        return frame[role].to_numpy() if role in frame else None
+
+    outcomes = values("outcome")
+    if outcome is not None and outcomes is not None and outcome.above is not None:
+        outcomes = np.where(np.isnan(outcomes), np.nan, outcomes > outcome.above)
+    unit = SECONDS[data.time_unit] if data.time_unit else 1.0
+    admitted, discharged = (
+        frame[role].to_numpy() * unit if role in frame else None for role in ("admitted", "discharged")
+    )
+    if admitted is not None and discharged is not None:
+        problems.warn(
+            "{count} stays end before they begin. Check the times of admission and discharge.",
+            int((discharged < admitted).sum()),
+            kind=Kind.TIME,
+            column=data.discharged,
+        )
+    if (conflict := describe_zone_conflict(reader.zones)) and not data.events:
+        problems.warn(f"Some times {conflict}. Those without one were read as UTC.", kind=Kind.TIME)
+    for name, seconds in ((data.admitted, admitted), (data.discharged, discharged)):
+        if name and seconds is not None and not data.time_unit:
+            for finding in find_placeholders(name, seconds, data.missing):
+                problems.warn(finding)
+    if data.ids is None and sites is not None and "patient" in frame:
+        for doubt in describe_shared_ids(frame["patient"], sites):
+            problems.warn(doubt, kind=Kind.ID, column=data.patient)
+    return Extract(
+        study=study,
+        purpose=purpose,
+        features=pd.DataFrame({name: frame[_role_of(name)].values for name in names}, index=index, copy=False),
+        is_binary=outcome is None or outcome.is_binary,
+        outcomes=outcomes,
+        sites=sites,
+        identifiers=pd.DataFrame(reader.identifiers, index=index),
+        stay_ids=frame.get("stay"),
+        patient_ids=frame.get("patient"),
+        admitted=admitted,
+        discharged=discharged,
+        ages=values("age"),
+        outcome_hours=values("outcome hours"),
+        zones=frozenset(reader.zones),
+        flags=tuple(reader.flags),
+        implausible={
+            name: checked.implausible[_role_of(name)] for name in names if _role_of(name) in checked.implausible
+        },
+        grouping={name: frame[f"subgroup {name}"] for name in grouping},
+        units=reader.units,
+        predicted_at=values("predicted"),
+    )
+
+
+def _role_of(feature: str) -> str:
+    return f"feature {feature}"
+
+
+def _read_sites(table: StayFiles, study: Study, purpose: Purpose) -> pd.Series | None:
+    if study.site is None:
+        return None
+    if study.data.site_tables:
+        return as_category(pd.Series(np.repeat(list(study.data.site_tables), table.rows_by_source)))
+    name = study.site.column
+    column = table.require(name, "the site") if purpose is Purpose.TRAIN else table.find(name)
+    return None if column is None else column.labels(names=study.site.names)
+
+
+class _ColumnReader:
+    """Gathers typed columns and their schemas, each under the role that it plays, to validate them together."""
+
+    def __init__(
+        self,
+        table: StayFiles,
+        study: Study,
+        purpose: Purpose,
+        problems: Problems,
+        sites: pd.Series | None,
+        levels: Mapping[str, Collection[str]],
+    ) -> None:
+        self._levels = levels
+        self._sites = None if sites is None else sites.array
+        self.units: dict[str, str] = {}
+        self._table, self._study, self._purpose, self._problems = table, study, purpose, problems
+        self._raw: dict[str, RawColumn] = {}
+        self._typed: dict[str, pd.Series] = {}
+        self._schemas: dict[str, pandera.Column] = {}
+        self.columns: Mapping[str, pd.Series] = {}  # by role, once they are validated
+        self.zones: set[str] = set()
+        self.flags: list[str] = []
+        self.identifiers: dict[str, pd.Series] = {}
+
+    @property
+    def patients(self) -> Patients:
+        ids = self._typed.get("patient")
+        return Patients.of(None if ids is None else pd.factorize(ids, use_na_sentinel=False)[0], self._table.n_rows)
+
+    def add(self, role: str, column: RawColumn, values: pd.Series, schema: pandera.Column | None) -> None:
+        self._raw[role], self._typed[role] = column, values
+        if schema is not None:
+            self._schemas[role] = schema
+
+    def key(self, role: str, name: str | None, sites: pd.Series | None, *, unique: bool) -> None:
+        if name and (column := self._table.require(name, f"data.{role}")):
+            ids = self.identifiers[name] = column.coded().identifiers()
+            check_ids(
+                name,
+                ids,
+                self._problems,
+                must_be_right=self._purpose is not Purpose.SCORE or bool(self._study.data.events),
+            )
+            keys = ids if sites is None else pd.Series(within_sites(pa.array(ids), sites), dtype="str")
+            self.add(role, column, keys, validation.key_schema(unique=unique))
+
+    def age(self, name: str, least: float) -> None:
+        """With the missing codes of any feature that reads the same column."""
+        if column := self._table.require(name, "cohort.age"):
+            missing = self._study.data.missing
+            for key, feature in self._study.features.items():
+                if fold(name) in map(fold, feature.sources or [key]):
+                    missing += feature.missing
+            ages = column.numbers(missing).beside(math.nextafter(least, -math.inf))
+            self.add("age", column, pd.Series(ages), validation.number_schema(Limits(missing)))
+
+    def number(self, role: str, name: str | None, setting: str) -> None:
+        if name and (column := self._table.require(name, setting)):
+            missing = self._study.data.missing
+            self.add(role, column, pd.Series(column.numbers(missing).values), validation.number_schema(Limits(missing)))
+
+    def time(self, role: str, name: str | None, *, codes: tuple[str, ...]) -> None:
+        """`codes` are the numbers that mean missing."""
+        data = self._study.data
+        if not name or not (column := self._table.require(name, f"data.{role}")):
+            return
+        if data.time_unit:
+            numbers = column.numbers(data.missing, data.time_unit)
+            self.add(role, column, pd.Series(numbers.values), validation.number_schema(Limits(codes)))
+        else:
+            time_columns = [other for other in (data.admitted, data.discharged) if other]
+            seconds = column.times(time_columns, self.zones, data.missing, self._problems)
+            self.add(role, column, pd.Series(seconds), validation.time_schema())
+
+    def subgroup(self, name: str) -> bool:
+        """A new site's table may lack the column, and then has no such subgroups."""
+        is_needed = self._purpose is Purpose.TRAIN
+        column = self._table.require(name, "subgroups") if is_needed else self._table.find(name)
+        missing = self._study.data.missing
+        if column and self._study.subgroups[name]:
+            numbers = pd.Series(column.numbers(missing).values)
+            self.add(f"subgroup {name}", column, numbers, validation.number_schema(Limits(missing)))
+        elif column:
+            self.add(f"subgroup {name}", column, column.labels(missing), validation.category_schema())
+        return column is not None
+
+    def features(self) -> list[str]:
+        """The study's features that are columns. In training, listing none means all without another role."""
+        takes_all = not self._study.features and self._purpose is Purpose.TRAIN
+        listed = {name: feature for name, feature in self._study.features.items() if feature.summary is None}
+        features = {name: self._study.define(name) for name in self._spare_columns()} if takes_all else listed
+        features = {name: feature for name, feature in features.items() if feature.use}
+        if len(features) > MAX_VARIABLES:
+            self._problems.add(
+                f"There are {len(features):,} variables; the limit is {MAX_VARIABLES}. Choose some with --features."
+            )
+            return []
+        return [name for name, feature in features.items() if self._feature(name, feature, is_listed=name in listed)]
+
+    def _spare_columns(self) -> list[str]:
+        study, data = self._study, self._study.data
+        roles = [study.target.column, study.site_column, data.stay, data.patient, data.admitted, data.discharged]
+        roles.append(_PREDICTION_TIME if "predicted" in self._typed else None)
+        taken = {fold(name) for name in [*roles, study.cohort.outcome_hours, *(join.key for join in data.join)] if name}
+        # A variable that the study names elsewhere keeps the study's spelling.
+        spellings = {fold(name): name for name in study.named_variables}
+        exact = set(self._table.names)
+        return [
+            spelling if (spelling := spellings.get(fold(name), name)) not in exact else name
+            for name in self._table.names
+            if fold(name) not in taken
+        ]
+
+    def _feature(self, name: str, feature: Feature, *, is_listed: bool) -> bool:
+        source = feature.sources[0] if feature.sources else name
+        column = self._table.find(source) or self._table.find(name)
+        if column is None:
+            self._table.require(source, "the features")
+            return False
+        if column.name != source and self._purpose is Purpose.TRAIN:
+            absence = self._table.describe_absence(source, "the features")
+            self._problems.warn(f"{absence} Its column '{name}' was used instead.")
+        missing = (*self._study.data.missing, *feature.missing)
+        is_number = feature.range or feature.unit or feature.times or feature.part or feature.unreadable == "missing"
+        declared = feature.type or ("number" if is_number else None)
+        column = self.rewrite(column, feature)
+        typed = type_column(column, declared, missing, self._problems, self._levels.get(name, ()))
+        values = typed.values
+        if values.dtype == "boolean":
+            self.flags.append(name)
+            values = values.astype(float)
+        if feature.type is None and (reason := describe_unsuitable(name, values)):
+            if is_category(values) and (found := next(numbers_as_labels(name, list(values.cat.categories)), None)):
+                self._problems.warn(found)
+                return False
+            if not is_listed or is_category(values):
+                self._problems.warn(
+                    f"'{name}' {reason}, and was left out. To use it, give it a 'type' under 'features'. If it "
+                    "identifies patients who repeat, name it with --patient or 'data.patient'.",
+                    column=name,
+                )
+                return False
+            self._problems.warn(
+                f"'{name}' {reason}. If it is one, remove it from the features.", kind=Kind.ID, column=name
+            )
+        schema = None
+        if not is_category(values):
+            numbers = values.to_numpy()
+            converted = self.convert(name, feature, numbers, typed.units)
+            values = values if converted is numbers else pd.Series(converted)
+        limits = Limits(missing, feature.range)
+        if not is_category(values) and not limits.admit(values.to_numpy()):
+            advice = (
+                " If one site spells its codes out, map them with 'recode'. Of a pair such as 120/80, take a 'part'."
+            )
+            advice += "" if declared else " If the column is a category, give it 'type: category'."
+            tolerant = (feature.unreadable or self._study.data.unreadable) == "missing"
+            schema = validation.number_schema(limits, tolerant=tolerant, advice=advice)
+        self.add(_role_of(name), column, values, schema)
+        return True
+
+    def rewrite(self, column: RawColumn, feature: Feature) -> RawColumn:
+        if not (feature.recode or feature.recode_at or feature.part):
+            return column
+        return column.rewritten(lambda cells: rewrite_cells(cells, feature, self._sites))
+
+    def convert(self, name: str, feature: Feature, values: Floats, units: pd.Categorical | None = None) -> Floats:
+        converter = Converter(name, Conversion.of(feature), self._problems)
+        converted = converter(values, units, self._sites, missing=(*self._study.data.missing, *feature.missing))
+        if converter.unit:
+            self.units[name] = converter.unit
+        return converted
+
+    def validate(self) -> validation.Validated:
+        def report(role: str, rows: Integers, complaint: str) -> None:
+            self._raw[role].report(rows, complaint, self._problems)
+
+        doubtful = pd.DataFrame({role: self._typed[role] for role in self._schemas}, index=range(self._table.n_rows))
+        checked = validation.validate(doubtful, self._schemas, report)
+        self.columns = {**self._typed, **dict(checked.frame.items())}
+        for role, count in checked.tolerated.items():
+            self._problems.warn(
+                f"{{count}} values of '{self._raw[role].name}' are not numbers, and were read as missing.",
+                count,
+                kind=Kind.UNREADABLE,
+                column=self._raw[role].name,
+            )
+        return checked
+
+
+keep_names(__name__, Stays="cohort.linking.stays:Extract")

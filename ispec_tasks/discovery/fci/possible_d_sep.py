@@ -1,0 +1,81 @@
+"""FCI's second round of tests. With hidden causes, a separating set may need more than neighbours.
+
+Two non-adjacent nodes a and b are always separated by D-SEP(a, b): those ancestors of the pair that a path
+of such ancestors, all colliders, joins to a [Spirtes 2000]. That holds from either end. It reaches beyond
+a's neighbours only through some a <-> v with v an ancestor of b, and so most edges need no test at all.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ispec_tasks.common.regression import Mask
+from ispec_tasks.discovery.fci.skeleton import Pool, Skeleton
+from ispec_tasks.discovery.orientation.evidence import find_colliders
+
+__all__ = ["thin_by_possible_d_sep"]
+
+
+def thin_by_possible_d_sep(skeleton: Skeleton) -> None:
+    graph = _PartlyOriented(skeleton)
+    most = skeleton.test.max_sets.bit_length()  # so that all subsets together cost about as much as one size
+    pools = []
+    for a, b in skeleton.pairs():
+        if skeleton.test.site in (a, b):
+            continue
+        from_a = graph.beyond_neighbours(a, b)
+        from_b = graph.beyond_neighbours(b, a) if from_a else []
+        if not from_b:
+            continue
+        members = min(from_a, from_b, key=len)
+        if len(members) > most:
+            skeleton.cut_short.add((a, b))
+        pools.append(Pool(a, b, np.array(members[:most])))
+    for size in range(1, len(skeleton.adjacent)):
+        pools = [pool for pool in pools if skeleton.adjacent[pool.x, pool.y] and len(pool.members) >= size]
+        if not pools or not skeleton.separate(pools, size):
+            break
+
+
+class _PartlyOriented:
+    """The skeleton with those arrowheads that hold even while it has spurious edges.
+
+    If adding b to a separating set of a and c makes them dependent, b is an ancestor of neither.
+    """
+
+    def __init__(self, skeleton: Skeleton) -> None:
+        self._adjacent = skeleton.adjacent.tolist()
+        self._neighbours = [skeleton.neighbours(node).tolist() for node in range(len(self._adjacent))]
+        self._colliders = set(find_colliders(skeleton, only_significant=True))
+        self._may_cause: Mask = skeleton.adjacent.copy()
+        for a, b, c in self._colliders:
+            self._may_cause[b, [a, c]] = False
+
+    def beyond_neighbours(self, a: int, b: int) -> list[int]:
+        """A superset of D-SEP(a, b), the likeliest members first. Empty if it can hold only neighbours of a."""
+        of_b = self._possible_ancestors(b, avoiding=a)
+        bridges = [v for v in self._neighbours[a] if v != b and v in of_b]
+        allowed = (of_b | self._possible_ancestors(a, avoiding=b)) - {a, b}
+        steps = [(a, v) for v in bridges]
+        seen = set(steps)
+        for previous, node in steps:
+            for following in self._neighbours[node]:
+                if following not in allowed or following == previous or (node, following) in seen:
+                    continue
+                triple = (min(previous, following), node, max(previous, following))
+                if self._adjacent[previous][following] or triple in self._colliders:
+                    seen.add((node, following))
+                    steps.append((node, following))
+        far = [node for _, node in steps if not self._adjacent[a][node]]
+        near = [v for v in self._neighbours[a] if v in allowed]
+        return list(dict.fromkeys(far[:1] + near + far)) if far else []
+
+    def _possible_ancestors(self, node: int, *, avoiding: int) -> set[int]:
+        found = [node]
+        seen = {node, avoiding}
+        for effect in found:
+            for cause in self._neighbours[effect]:
+                if cause not in seen and self._may_cause[cause, effect]:
+                    seen.add(cause)
+                    found.append(cause)
+        return set(found)

@@ -1,0 +1,144 @@
+"""An outcome that happens or does not, coded 1 and 0. A prediction is a risk, and a score is its log-odds."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import special
+
+from ispec_tasks.common.disclosure import Patients
+from ispec_tasks.common.intervals import Undefined
+from ispec_tasks.common.ranking import auroc, placements
+from ispec_tasks.common.regression import Floats, Integers, Mask, fit_logistic
+from ispec_tasks.outcomes.estimate import CONSTANT, Estimate, Measured, mean_of, ratio_of
+from ispec_tasks.outcomes.kind import OutcomeKind, Words
+from ispec_tasks.outcomes.metric_names import Metric
+
+__all__ = ["Binary", "log_odds", "measure_auroc"]
+
+_SMALLEST_RISK = 1e-12  # so that a certain prediction that is wrong costs much, but not infinitely much
+_SMALLEST_WEIGHT = 1e-9  # keeps Newton's step defined where every risk is near 0 or 1
+_ONE_CLASS = Undefined("only one class of the outcome")
+
+
+def log_odds(probabilities: Floats) -> Floats:
+    result: Floats = special.logit(np.clip(probabilities, _SMALLEST_RISK, 1 - _SMALLEST_RISK))
+    return result
+
+
+class Binary(OutcomeKind):
+    name = "binary"
+    words = Words("risk", "log-odds", "Outcome rate", "the probability that", "have the rarer outcome")
+    has_classes = True
+    estimator_type, boosting_objective = "classifier", "binary"
+    least_to_judge = 10  # with fewer, the worst site would always be the smallest
+
+    metrics = (
+        Metric.AUROC, Metric.AVERAGE_PRECISION, Metric.BRIER, Metric.LOG_LOSS,
+        Metric.SLOPE, Metric.INTERCEPT, Metric.OBSERVED_OVER_EXPECTED, Metric.NET_BENEFIT,
+    )  # fmt: skip
+    headline = skill = direction = Metric.AUROC
+    loss, chance = Metric.LOG_LOSS, 0.5
+
+    def to_scores(self, predictions: Floats) -> Floats:
+        return log_odds(predictions)
+
+    def from_scores(self, scores: Floats) -> Floats:
+        return np.asarray(special.expit(scores))
+
+    def unit(self, values: Floats) -> float:
+        return 1.0
+
+    def typical_size(self, predictions: Floats) -> float:
+        return float(predictions.mean())
+
+    def losses(self, outcomes: Floats, predictions: Floats) -> Floats:
+        return -np.log(np.maximum(np.where(outcomes > 0.5, predictions, 1 - predictions), _SMALLEST_RISK))
+
+    def nats(self, outcomes: Floats, scores: Floats) -> Floats:
+        return np.asarray(np.logaddexp(0, scores) - outcomes * scores)
+
+    def loss_after(self, loss: float, nats: float) -> float:
+        return loss + nats
+
+    def gradients(self, outcomes: Floats, scores: Floats) -> tuple[Floats, Floats]:
+        risks = special.expit(scores)
+        return outcomes - risks, np.maximum(risks * (1 - risks), _SMALLEST_WEIGHT)
+
+    def base_score(self, total: float, n_rows: float) -> float:
+        return float(special.logit((total + 0.5) / (n_rows + 1)))  # finite even with no events
+
+    def level(self, outcomes: Floats, scores: Floats) -> float:
+        fit = fit_logistic(np.ones((len(scores), 1)), outcomes.astype(np.intp), offset=scores)
+        return float(fit.coefficients[0, 0])
+
+    def measure(self, outcomes: Floats, predictions: Floats, threshold: float) -> dict[Metric, Measured]:
+        benefits = (predictions >= threshold) * (outcomes - (1 - outcomes) * threshold / (1 - threshold))
+        results: dict[Metric, Measured] = dict.fromkeys(self.metrics, _ONE_CLASS)
+        results[Metric.BRIER] = mean_of((outcomes - predictions) ** 2, "log")
+        results[Metric.LOG_LOSS] = mean_of(self.losses(outcomes, predictions), "log")
+        results[Metric.OBSERVED_OVER_EXPECTED] = ratio_of(outcomes, predictions)
+        results[Metric.NET_BENEFIT] = mean_of(benefits)
+        if np.ptp(outcomes) > 0:
+            results[Metric.AUROC] = measure_auroc(outcomes, predictions)
+            results[Metric.AVERAGE_PRECISION] = _average_precision(outcomes, predictions)
+            results[Metric.SLOPE] = _calibration_slope(outcomes, log_odds(predictions))
+            results[Metric.INTERCEPT] = self._calibration_intercept(outcomes, log_odds(predictions))
+        return results
+
+    def _calibration_intercept(self, outcomes: Floats, scores: Floats) -> Estimate:
+        """Calibration in the large: what to add to the log-odds with the slope held at 1."""
+        intercept = self.level(outcomes, scores)
+        fitted = special.expit(scores + intercept)
+        return Estimate(intercept, (outcomes - fitted) / max(float(fitted @ (1 - fitted)), 1e-12))
+
+    def headline_value(self, outcomes: Floats, predictions: Floats) -> float:
+        return auroc(outcomes, predictions) if np.ptp(outcomes) > 0 and not np.isnan(predictions).any() else math.nan
+
+    def skill_value(self, outcomes: Floats, scores: Floats, weights: Floats | None = None) -> float:
+        return auroc(outcomes, scores, weights)
+
+    def tellable(self, outcomes: Floats, patients: Patients) -> Floats:
+        return outcomes
+
+    def may_tell_means(self, outcomes: Floats, patients: Patients, groups: Integers, n_groups: int) -> Mask:
+        return patients.hide_by(groups, n_groups)  # a count of deaths is no one's value
+
+    def describe(self, prediction: float) -> str:
+        return f"{prediction:.1%}"
+
+    def describe_change(self, change: float, sign: str = "") -> str:
+        return f"{100 * change:{sign}z.1f} points"
+
+
+def measure_auroc(outcomes: Floats, predictions: Floats) -> Estimate:
+    """With DeLong's influences. Both classes must be there."""
+    value, shares = placements(outcomes, predictions)
+    n_events = outcomes.sum()
+    return Estimate(value, (shares - value) / np.where(outcomes == 1, n_events, len(outcomes) - n_events), "logit")
+
+
+def _average_precision(outcomes: Floats, predictions: Floats) -> Estimate:
+    _, groups = np.unique(-predictions, return_inverse=True)  # of equal predictions, the highest first
+    events, flagged = np.bincount(groups, outcomes), np.cumsum(np.bincount(groups))
+    precision = np.cumsum(events) / flagged
+    average = float(events @ precision / events.sum())
+
+    def at_lower_thresholds(terms: Floats) -> Floats:
+        return np.cumsum((events * terms / flagged)[::-1])[::-1][groups]
+
+    as_event = precision[groups] - average + at_lower_thresholds(np.ones(1))
+    return Estimate(average, (outcomes * as_event - at_lower_thresholds(precision)) / events.sum(), "logit")
+
+
+def _calibration_slope(outcomes: Floats, logits: Floats) -> Measured:
+    if np.ptp(logits) < 1e-9:
+        return CONSTANT
+    design = np.column_stack([np.ones(len(logits)), logits - logits.mean()])
+    fit = fit_logistic(design, outcomes.astype(np.intp))
+    if fit.separated:
+        return Undefined("the predictions separate the classes perfectly")
+    fitted = special.expit(design @ fit.coefficients[:, 0])
+    information = (design.T * fitted * (1 - fitted)) @ design
+    return Estimate(float(fit.coefficients[1, 0]), design @ np.linalg.pinv(information)[1] * (outcomes - fitted))
