@@ -48,11 +48,11 @@ class Cluster:
             time.sleep(0.5)
 
     def result_of(self, future: Any) -> Any:
-        from distributed import KilledWorker, wait
+        from distributed import KilledWorker
 
         while True:
             with self.in_use(), contextlib.suppress(TimeoutError):
-                wait(future.wrapped_future, timeout=_SECONDS_BETWEEN_CHECKS)  # type: ignore[no-untyped-call]
+                future.wrapped_future.exception(timeout=_SECONDS_BETWEEN_CHECKS)  # which waits for its end
                 break
             self.wait_for_a_worker()
         try:
