@@ -37,6 +37,9 @@ def numbers_and_text(content):
             for name in archive.namelist():
                 if name.endswith(".npy"):
                     array = np.load(io.BytesIO(archive.read(name)))
+                    if array.dtype.kind == "U":
+                        yield np.zeros(0), str(array)
+                        continue
                     for field in array.dtype.names or [None]:
                         yield np.ravel(array[field] if field else array).astype(float), ""
                 else:

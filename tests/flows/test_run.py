@@ -149,7 +149,7 @@ def test_a_planted_identifier_reaches_no_log_store_report_or_model(ispec, tmp_pa
         for path in root.rglob("*")
         if path.is_file() and path.parent.name != "cache"
     ]
-    assert {"prefect.db", "mlflow.db", "model.json", "factor-0.skops", "report.html"} <= {path.name for path in written}
+    assert {"prefect.db", "mlflow.db", "model.json", "factor-0.npz", "report.html"} <= {path.name for path in written}
     for path in written:
         content = path.read_bytes()
         if path.suffix == ".skops":

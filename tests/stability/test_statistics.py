@@ -9,6 +9,7 @@ from sklearn.metrics import roc_auc_score
 
 from ispec_tasks import simulate_ward
 from ispec_tasks.common.ranking import auroc
+from ispec_tasks.outcomes import kind_of
 from ispec_tasks.stability.outcome_shifts import fit_outcome
 from ispec_tasks.stability.reach import Scatter
 from ispec_tasks.stability.reversal import reversing_weights
@@ -47,7 +48,7 @@ def small_table(rng, slopes, is_binary):
 def test_the_test_of_slopes_agrees_with_a_likelihood_ratio(rng, is_binary):
     table = small_table(rng, [0.2, 0.6, 0.9], is_binary)
     moments = take_sample(cohort_of(table, "y", "site")).moments
-    found = fit_outcome(moments, ["x", "z"], is_binary=is_binary).slopes_differ(
+    found = fit_outcome(moments, ["x", "z"], kind=kind_of(is_binary)).slopes_differ(
         moments.scores[:, moments.positions["x"]]
     )
     model = smf.logit if is_binary else smf.ols
