@@ -1,9 +1,10 @@
 PYTHON ?= python3
 DATA ?= downloads
+PEER_PYTHON ?= 3.12
 QUICK := not slow and not servers and not installs
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-.PHONY: demo test test-all test-servers test-installs test-lowest lint bench results lock
+.PHONY: demo test test-all test-servers test-installs test-lowest lint docs pictures bench results lock
 
 demo: .venv/.ok
 	ispec demo --data data --out outputs/demo
@@ -31,7 +32,14 @@ lint: .venv/.ok
 	MYPYPATH=build/typing mypy -p ispec_flows -p ispec_tasks
 	lint-imports
 
-bench: .venv/.peers
+docs: .venv/.ok
+	sphinx-build -q -E --fail-on-warning -c docs . build/site
+	cp build/site/README.html build/site/index.html
+
+pictures: .venv/.ok
+	python -m benchmarks.pictures --data "$(DATA)"
+
+bench: .venv/.peers build/tetrad-port/.ok
 	python -m benchmarks --data "$(DATA)" $(ONLY)
 
 results: .venv/.peers
@@ -58,4 +66,10 @@ build/lowest/.ok: .venv/.ok
 	uv venv -q --clear -p .venv/bin/python build/lowest
 	uv pip compile -q pyproject.toml -p build/lowest --resolution lowest-direct -o build/lowest/requirements.txt
 	uv pip install -q --compile-bytecode -p build/lowest -r build/lowest/requirements.txt -e ".[dev]"
+	touch $@
+
+# It has no build for our Python, so it gets an environment of its own.
+build/tetrad-port/.ok: .venv/.ok
+	uv venv -q --clear -p "$(PEER_PYTHON)" build/tetrad-port
+	uv pip install -q -p build/tetrad-port tetrad-port==0.3.1 pyarrow
 	touch $@

@@ -31,6 +31,8 @@ def main() -> None:
         "commands": commands.commands,
         "runs": partial(commands.whole_runs, options.data),
         "peers": graphs.speed_beside_peers,
+        "port": graphs.beside_tetrad_port,
+        "dask": commands.dask_workers,
         "accuracy": graphs.accuracy_beside_peers,
         "methods": methods.loss_under_shift,
         "real": partial(graphs.real_data, options.data),

@@ -74,3 +74,18 @@ def whole_runs(data: Path) -> Iterator[str]:
         study = ["ispec", "run", files("ispec_conf") / "physionet2012.yaml", "--data", data.resolve() / "physionet2012"]
         rows.append(["PhysioNet 2012 from its archives: 147 features and `auto`", command_cost(study, Path(other))])
     yield table(["Run", "Cost"], rows)
+
+
+def dask_workers() -> Iterator[str]:
+    yield "## One Dask worker or two"
+    yield "The demo's study from a new `ISPEC_HOME`, with the start of the cluster included."
+    ways = {
+        "One Dask worker": ["compute.dask=local", "compute.workers=1"],
+        "Two Dask workers": ["compute.dask=local", "compute.workers=2"],
+        "Two local processes, the default": ["compute.workers=2"],
+    }
+    rows = []
+    for name, settings in ways.items():
+        with tempfile.TemporaryDirectory() as scratch:
+            rows.append([name, command_cost(["ispec", "demo", *(f"--set={own}" for own in settings)], Path(scratch))])
+    yield table(["On", "Cost"], rows)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from benchmarks import peers
 from benchmarks.measuring import PUBLIC_STUDIES, in_new_process, shipped_study, table, timed
@@ -42,6 +43,35 @@ def speed_beside_peers() -> Iterator[str]:
         )
         rows.append([kind, f"{own:.3f} s", *(f"{peer:.2f} s ({peer / own:.1f}×)" for peer in (library, tetrad))])
     yield table(["Columns", "ispec", "causal-learn", "Tetrad"], rows)
+
+
+def beside_tetrad_port() -> Iterator[str]:
+    yield "## Beside tetrad-port"
+    yield (
+        "tetrad-port 0.3.1 is Tetrad in C++. Both get a DataFrame of 25,000 Gaussian rows and one thread, with alpha "
+        "0.01 and a BIC penalty of 2. Its FCI starts from PC, which is its quickest form. A time is the mean, over "
+        "five random graphs of mean degree 4, of the quickest of five runs. Accuracy is precision / recall."
+    )
+    rows = []
+    for n_columns in (20, 50):
+        rngs = [np.random.default_rng(seed) for seed in range(5)]
+        truths = [random_truth(rng, n_columns, degree=4, n_hidden=n_columns // 5) for rng in rngs]
+        frames = [sample_linear(rng, truth, 25_000) for rng, truth in zip(rngs, truths, strict=True)]
+        for method, label in (("fci", "FCI"), ("score", "Score search, GRaSP-FCI")):
+            own, theirs = [], []
+            for frame in frames:  # in turn, so that both meet the same noise
+                with threadpool_limits(1):
+                    own.append(min(timed(ours(method)(frame)) for _ in range(5)))
+                theirs.append(peers.tetrad_port(frame, method))
+            seconds = [np.mean([time for time, _ in runs]) for runs in (own, theirs)]
+            cells = [f"{seconds[0]:.3f} s", f"{seconds[1]:.3f} s", f"{seconds[0] / seconds[1]:.2f}"]
+            for runs in (own, theirs):
+                scores = [
+                    accuracy(edges, pag_of(truth).edges()) for (_, edges), truth in zip(runs, truths, strict=True)
+                ]
+                cells.append("{:.2f} / {:.2f}, {:.2f} / {:.2f}".format(*np.mean(scores, axis=0)))
+            rows.append([n_columns, label, *cells])
+    yield table(["Columns", "Search", "ispec", "tetrad-port", "Ratio", "Our adjacencies, arrowheads", "Its own"], rows)
 
 
 def accuracy_beside_peers() -> Iterator[str]:

@@ -3,6 +3,10 @@
 import contextlib
 import importlib.util
 import io
+import json
+import os
+import subprocess
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,6 +17,7 @@ import pandas as pd
 from ispec_tasks.cohort.frames import is_category
 from ispec_tasks.graph.causal_learn import read_general_graph
 from ispec_tasks.graph.formats import read_tetrad
+from ispec_tasks.graph.marked import Edge
 
 Search = Callable[[], list[str]]
 ALPHA = 0.01
@@ -56,6 +61,32 @@ def tetrad_boss_fci(frame: pd.DataFrame) -> Search:
         return _edges(_tetrad("search.BossFci")(_tetrad("search.test.IndTestFisherZ")(data, ALPHA), score))
 
     return search
+
+
+_PORT = """
+import json, sys, time, pandas
+from tetrad_port import TetradPort
+frame, port, runs = pandas.read_parquet(sys.argv[1]), TetradPort(verbose=False), []
+for _ in range(5):
+    start = time.perf_counter()
+    if sys.argv[2] == "fci":
+        found, _ = port.run_fci(frame, initial_algorithm="pc", alpha=0.01)
+    else:
+        found, _ = port.run_grasp_fci(frame, alpha=0.01, penalty_discount=2.0)
+    runs.append((time.perf_counter() - start, found["edges"]))
+print(json.dumps(min(runs)))
+"""
+
+
+def tetrad_port(frame: pd.DataFrame, method: str) -> tuple[float, list[str]]:
+    """The seconds and the edges. It runs under a Python of its own, which `make bench` installs."""
+    with tempfile.TemporaryDirectory() as scratch:
+        frame.to_parquet(path := Path(scratch, "rows.parquet"))
+        command = ["build/tetrad-port/bin/python", "-c", _PORT, path, method]
+        one_thread = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+        done = subprocess.run(command, env=one_thread, capture_output=True, check=True)
+    seconds, edges = json.loads(done.stdout.splitlines()[-1])
+    return seconds, [str(Edge.parse(edge).forwards()) for edge in edges]
 
 
 def _edges(search: Any) -> list[str]:

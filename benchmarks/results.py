@@ -102,6 +102,7 @@ def first_experiment(studies: Studies) -> Iterator[str]:
     rows = [[model, *from_largest_site(real, model)] for model in (*PUBLISHED, DROP_MUTABLE)]
     yield table(["Model", f"AUROC at {real.test_sites[0]}", *real.test_sites[1:], "Spearman"], rows)
     (DOCS / "physionet2012.png").write_bytes(plot_scores(real).png())
+    yield "![AUROC at each unit, over the splits](physionet2012.png)"
 
 
 def second_experiment() -> Iterator[str]:

@@ -1,6 +1,7 @@
 """The command line: arguments in, exit codes out. Each command's work is imported only when it runs."""
 
 import atexit
+import contextlib
 import gc
 import signal
 import sys
@@ -12,7 +13,7 @@ import typer
 
 from ispec_flows.supervisor import RARE_COLLECTION
 from ispec_tasks.common.errors import InputError, NotIdentifiable, TrackingUnavailable
-from ispec_tasks.common.progress import show_progress
+from ispec_tasks.common.progress import never_silent, show_progress
 
 app = typer.Typer(
     help="Risk models that stay correct when named hospital habits change. Start with 'ispec demo'.",
@@ -373,7 +374,10 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace")  # a formula's signs, on a terminal without them
-    sys.exit(run_command(sys.argv[1:]))
+    # A server is meant to be quiet, and so is a command whose output a program reads.
+    is_quiet = sys.argv[1:2] in (["schedule"], ["ui"], ["status"])
+    with contextlib.nullcontext() if is_quiet else never_silent():
+        sys.exit(run_command(sys.argv[1:]))
 
 
 def run_command(arguments: list[str]) -> int:

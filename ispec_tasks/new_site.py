@@ -56,18 +56,24 @@ def check(
 
     Parameters
     ----------
-    model, table : The model, and the new rows.
-    out : A folder for `report.html` and `check.json`.
-    date : A column of dates, to show drift by period.
-    settings : Study settings as `--set` takes them, such as `"columns.fio2.times=100"`.
+    model, table
+        The model, and the new rows.
+    out
+        A folder for `report.html` and `check.json`.
+    date
+        A column of dates, to show drift by period.
+    settings
+        Study settings as `--set` takes them, such as `"columns.fio2.times=100"`.
 
     Returns
     -------
-    The `faults`, the `shifts`, the `share_unlike` any training patient, a `verdict` and the `next_step`.
+    SiteCheck
+        The `faults`, the `shifts`, the `share_unlike` any training patient, a `verdict` and the `next_step`.
 
     Raises
     ------
-    InputError : If the table cannot be read at all. A fault is a result, and raises nothing.
+    InputError
+        If the table cannot be read at all. A fault is a result, and raises nothing.
 
     Examples
     --------
@@ -100,18 +106,24 @@ def evaluate(
 
     Parameters
     ----------
-    model, table : The model, and the new rows.
-    out : A folder for the report, which `pool` can join with other hospitals'.
-    threshold : The risk at which to act, for net benefit.
-    settings : Study settings as `--set` takes them.
+    model, table
+        The model, and the new rows.
+    out
+        A folder for the report, which `pool` can join with other hospitals'.
+    threshold
+        The risk at which to act, for net benefit.
+    settings
+        Study settings as `--set` takes them.
 
     Returns
     -------
-    The `metrics` (`metrics.to_frame()` is metrics.csv), and `warnings` about the rows.
+    External
+        The `metrics` (`metrics.to_frame()` is metrics.csv), and `warnings` about the rows.
 
     Raises
     ------
-    InputError : If the table lacks the outcome or an input.
+    InputError
+        If the table lacks the outcome or an input.
 
     Examples
     --------
@@ -142,18 +154,25 @@ def adapt(
 
     Parameters
     ----------
-    model, table : The general model, and the site's rows with their outcomes.
-    out : A folder for the new model.
-    seed : Of the cross-validation.
-    settings : Study settings as `--set` takes them.
+    model, table
+        The general model, and the site's rows with their outcomes.
+    out
+        A folder for the new model.
+    seed
+        Of the cross-validation.
+    settings
+        Study settings as `--set` takes them.
 
     Returns
     -------
-    The `step` that was taken, its `gain` with an interval, what it `gave_up`, and an `estimator` that predicts.
+    Adapted
+        The `step` that was taken, its `gain` with an interval, what it `gave_up`, and an `estimator` that
+        predicts.
 
     Raises
     ------
-    InputError : With under 30 patients or 5 of either outcome, or if the outcome seems to be coded in reverse.
+    InputError
+        With under 30 patients or 5 of either outcome, or if the outcome seems to be coded in reverse.
 
     Examples
     --------
@@ -184,16 +203,20 @@ def pool(folders: Iterable[Place], out: Place | None = None) -> Pooled:
 
     Parameters
     ----------
-    folders : One or more for each hospital.
-    out : A folder for `metrics.csv` and `report.html`.
+    folders
+        One or more for each hospital.
+    out
+        A folder for `metrics.csv` and `report.html`.
 
     Returns
     -------
-    The `metrics` as a DataFrame, with `(next)` rows that give a prediction interval for the next hospital.
+    Pooled
+        The `metrics` as a DataFrame, with `(next)` rows that give a prediction interval for the next hospital.
 
     Raises
     ------
-    InputError : If the folders are of different models, or hold a site twice.
+    InputError
+        If the folders are of different models, or hold a site twice.
 
     Examples
     --------

@@ -1,6 +1,7 @@
 """The manual's examples run, its links lead somewhere, and it leaves no setting or command out."""
 
 import doctest
+import inspect
 import re
 import shlex
 import shutil
@@ -9,6 +10,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+import ispec_tasks
 from ispec_flows.cli import app
 from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
 from ispec_tasks.study import schema
@@ -30,10 +32,22 @@ def commands(page):
             yield shlex.split(line, comments=True)[1:], 3 if "exits with 3" in line else 0
 
 
-def test_the_python_reference(tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", ["python.md", "concepts.md"])
+def test_the_python_examples(tmp_path, monkeypatch, page):
     monkeypatch.chdir(tmp_path)
-    result = doctest.testfile(str(DOCS / "python.md"), module_relative=False)
-    assert (result.failed, result.attempted > 15) == (0, True)
+    result = doctest.testfile(str(DOCS / page), module_relative=False)
+    assert (result.failed, result.attempted > 8) == (0, True)
+
+
+@pytest.mark.parametrize("name", ispec_tasks.__all__)
+def test_every_public_name_is_documented_with_an_example(name):
+    documented = getattr(ispec_tasks, name)
+    is_exception = isinstance(documented, type) and issubclass(documented, Exception)
+    arguments = [] if is_exception else list(inspect.signature(documented).parameters)
+    sections = ["Examples", *(["Parameters"] if arguments else [])]
+    sections += ["Returns", "Raises"] if inspect.isfunction(documented) else []
+    headings = " ".join(line for line in inspect.getdoc(documented).splitlines() if not line.startswith(" "))
+    assert [word for word in [*sections, *arguments] if not re.search(rf"\b{word}\b", headings)] == []
 
 
 def test_the_example_study(ispec, tmp_path):

@@ -12,7 +12,7 @@ import pytest
 from ispec_tasks import ISpecClassifier
 from ispec_tasks.tracking.addresses import store_uri
 from tests.support.services import REPOSITORY, Shell, ask, model_server
-from tests.support.tables import clinic
+from tests.support.tables import clinic, write_clinic_study
 
 pytestmark = pytest.mark.installs
 
@@ -63,7 +63,9 @@ def test_a_logged_model_is_served_from_its_own_requirements(ispec, own_home, tmp
 def test_a_model_from_the_lowest_versions_predicts_the_same_under_the_newest(terminal):
     clinic(1500).to_csv(terminal.folder / "clinic.csv", index=False)
     terminal.run(REPOSITORY / "build/lowest/bin/python", "-c", SAVE.format(learners=LEARNERS))
-    source = shutil.copytree(REPOSITORY, terminal.folder / "source", ignore=shutil.ignore_patterns(".*", "build"))
+    source = shutil.copytree(
+        REPOSITORY, terminal.folder / "source", ignore=shutil.ignore_patterns(".*", "build", "*.so", "*.egg-info")
+    )
     newest = environment(terminal.folder, NEWEST_PYTHON, source, "pytest", "pytest-xdist")
     expected = pd.read_csv(terminal.folder / "expected.csv")
     for name in map(str, LEARNERS):
@@ -71,3 +73,23 @@ def test_a_model_from_the_lowest_versions_predicts_the_same_under_the_newest(ter
         assert "Warning" not in done.stderr
         np.testing.assert_allclose(pd.read_csv(terminal.folder / "risks.csv")["prediction"], expected[name], atol=1e-9)
     Shell(source, newest.settings).run("pytest", "tests/stored")
+
+
+@pytest.mark.parametrize("python", ["3.11", NEWEST_PYTHON])
+@pytest.mark.parametrize("form", ["wheel", "git URL"])
+def test_it_installs_outside_the_checkout_and_runs(terminal, python, form):
+    package = f"git+{REPOSITORY.as_uri()}"
+    if form == "wheel":
+        tools = Shell(terminal.folder, {"HOME": os.environ["HOME"]})
+        tools.run("git", "clone", "-q", REPOSITORY, "clone")
+        tools.run("uv", "build", "-q", "-p", python, "--out-dir", "dist", "clone")  # by way of a source archive
+        shutil.rmtree(terminal.folder / "clone")
+        (package,) = terminal.folder.glob("dist/*.whl")
+    shell = environment(terminal.folder, python, package).with_settings(ISPEC_HOME=str(terminal.folder / "home"))
+    assert (
+        "site-packages" in shell.run("python", "-c", "from ispec_tasks.discovery import _kernel as k; print(k)").stdout
+    )
+    assert "Deploy the stable model" in shell.run("ispec", "demo").stdout
+    write_clinic_study(shell.folder)
+    shell.run("ispec", "run", "study.yaml", "--out", "out")
+    shell.run("ispec", "predict", "out/model", "clinic.csv")

@@ -18,15 +18,47 @@ __all__ = [
 
 
 class InputError(ValueError):
-    """The input is wrong. The message names the cause and the remedy, and holds no patient's values."""
+    """The input is wrong. The message names the cause and the remedy, and holds no patient's values.
+
+    Examples
+    --------
+    >>> from ispec_tasks import Knowledge
+    >>> try:
+    ...     Knowledge(tiers=[["age"], ["age"]])
+    ... except InputError as error:
+    ...     print(error)
+    The knowledge contradicts itself: 'age' is in two tiers. Keep it in one.
+    """
 
 
 class NotIdentifiable(Exception):
-    """The graph does not determine the requested distribution. This is an answer, not bad input."""
+    """The graph does not determine the requested distribution. This is an answer, not bad input.
+
+    Examples
+    --------
+    >>> from ispec_tasks import PAG, identify
+    >>> try:
+    ...     identify(PAG.from_edges(["dose o-o died"]), "died", mutable=["dose"])
+    ... except NotIdentifiable:
+    ...     print("It depends on which causes which.")
+    It depends on which causes which.
+    """
 
 
 class NoStableDistribution(NotIdentifiable):
-    """No choice of features is provably stable. The message names the edges responsible and what would help."""
+    """Nothing useful is stable. The message names the edges responsible, and what would help.
+
+    Examples
+    --------
+    >>> from ispec_tasks import PAG, ISpecRegressor
+    >>> from ispec_tasks.simulation.linear_system import simulate_sources
+    >>> table = simulate_sources(5_000, seed=0)
+    >>> try:
+    ...     ISpecRegressor(mutable=["X1"], pag=PAG.from_edges(["X1 o-o Y"])).fit(table[["X1"]], table["Y"])
+    ... except NoStableDistribution as advice:
+    ...     print("X1 o-o Y" in str(advice))
+    True
+    """
 
 
 class WorkersLost(ConnectionError):

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
+import threading
 import time
+from collections.abc import Iterator
 
 log = logging.getLogger("ispec")
+
+_LONGEST_SILENCE = 8.0  # seconds; past ten, people wonder whether it has hung
 
 
 class Heartbeat:
@@ -30,3 +35,28 @@ def show_progress() -> None:
         log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
+
+
+@contextlib.contextmanager
+def never_silent() -> Iterator[None]:
+    """Say that the work goes on, whenever nothing else has been said for a while."""
+    is_over, started = threading.Event(), time.monotonic()
+    last_word = started
+
+    def note(record: logging.LogRecord) -> bool:
+        nonlocal last_word
+        last_word = time.monotonic()
+        return True
+
+    def watch() -> None:
+        while not is_over.wait(0.5):
+            if time.monotonic() - last_word > _LONGEST_SILENCE:
+                log.info("  still working (%.0f s)", time.monotonic() - started)
+
+    log.addFilter(note)
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        log.removeFilter(note)

@@ -45,10 +45,41 @@ def learn_pag(
     depth: int | None = None,
     penalty: float = 2.0,
 ) -> PAG:
-    """Learn a legal PAG over the frame's columns. Its `notes` say what was set aside, bounded or repaired.
+    """Learn a causal graph over a table's columns.
 
-    Text and pandas categories are categories; other columns are numbers. Missing values get the site's mean
-    or mode. The order of rows and columns changes nothing.
+    The order of rows and columns changes nothing. A missing value gets its site's mean or mode.
+
+    Parameters
+    ----------
+    frame
+        One row a patient. Text and pandas categories are categories, and other columns are numbers.
+    site
+        The column that names the hospital. Nothing causes it.
+    method
+        `"fci"` tests pairs of columns. `"score"` is more accurate on near-linear data, and slower.
+    alpha
+        The p-value above which two columns count as unlinked. A lower one gives fewer edges.
+    knowledge
+        What is known about causes. It acts on the marks only.
+    test, engine, depth, penalty
+        As under `discovery` in a study file.
+
+    Returns
+    -------
+    PAG
+        A legal graph. Its `notes` say what was set aside, bounded or repaired.
+
+    Raises
+    ------
+    InputError
+        If a column or a setting cannot be used, or the table is over a size limit.
+
+    Examples
+    --------
+    >>> from ispec_tasks.simulation.linear_system import simulate_sources
+    >>> table = simulate_sources(5_000, seed=0)
+    >>> learn_pag(table, site="E").edges()
+    ['E o-> X1', 'X1 --> X2', 'X1 <-> Y', 'X3 o-> Y', 'Y --> X2']
     """
     settings = checked(
         DiscoverySettings, method=method, alpha=alpha, test=test, engine=engine, depth=depth, penalty=penalty
@@ -61,7 +92,35 @@ def learn_pag(
 
 
 def independence_test(frame: pd.DataFrame, site: str | None = None, name: str = "site_aware") -> IndependenceTest:
-    """A function `test(x, y, given) -> p-value` on the frame. With a site, every test is also given the site."""
+    """A test of whether two columns are still linked once others are known.
+
+    Parameters
+    ----------
+    frame
+        One row a patient.
+    site
+        The hospital's column. Every test of two other columns is then made within sites.
+    name
+        `site_aware`, `dg`, `fisherz`, `chisq`, `gsq` or `kci`.
+
+    Returns
+    -------
+    callable
+        `test(x, y, given)` gives a p-value. A small one says that they are linked.
+
+    Raises
+    ------
+    InputError
+        If the name is not a test, or a column cannot be used.
+
+    Examples
+    --------
+    >>> from ispec_tasks.simulation.linear_system import simulate_sources
+    >>> table = simulate_sources(5_000, seed=0)
+    >>> test = independence_test(table, site="E")
+    >>> test("X3", "X2") < 0.01, test("X3", "X2", ["Y", "X1"]) < 0.01
+    (True, False)
+    """
     tidy = tidy_frame(frame, site)
     data = encode_once(tidy, site)
     return _make_test(checked(DiscoverySettings, test=name).test, data, measure_moments(data), list(data.variables))

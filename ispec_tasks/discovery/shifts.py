@@ -118,7 +118,33 @@ class _BySite:
 
 
 def rank_shifts(frame: pd.DataFrame, pag: PAG) -> pd.DataFrame:
-    """The shift table for a frame and its graph, biggest shift first. It is empty without a site."""
+    """How much each variable's mechanism differs between sites.
+
+    Parameters
+    ----------
+    frame
+        One row a patient, with the graph's site column.
+    pag
+        The graph, which says what each variable is compared given.
+
+    Returns
+    -------
+    pandas.DataFrame : A row for each variable, the largest shift first. It is empty if the graph has no site.
+
+    Raises
+    ------
+    InputError
+        If the frame lacks a node of the graph.
+
+    Examples
+    --------
+    >>> from ispec_tasks.simulation.linear_system import simulate_sources
+    >>> table = simulate_sources(5_000, seed=0)
+    >>> from ispec_tasks import PAG
+    >>> pag = PAG.from_edges(["E o-> X1", "X1 <-> Y", "X3 o-> Y", "X1 --> X2", "Y --> X2"], site="E")
+    >>> rank_shifts(table, pag).loc[0, ["variable", "kind"]].tolist()
+    ['X1', 'spread']
+    """
     tidy = tidy_frame(frame, pag.site)
     require_known(pag.nodes, tidy.columns, where="The graph", what="column")
     tidy = tidy[list(pag.nodes)]

@@ -29,9 +29,32 @@ __all__ = ["PAG"]
 
 
 class PAG:
-    """An immutable graph that is always legal: building an illegal one raises InputError.
+    """A partial ancestral graph: all that the data can say about who causes whom.
 
-    `notes` says what was done while it was learned, and takes no part in comparisons.
+    `A --> B`: A causes B. `A <-> B`: neither causes the other. `A o-> B`: B does not cause A. `A o-o B`: unknown.
+    It is immutable, and always legal: some causal graph has exactly these marks.
+
+    Parameters
+    ----------
+    graph
+        The marks. `from_edges` and `from_text` are easier ways in.
+    site
+        The node that nothing causes.
+    notes
+        What was done while it was learned. They take no part in comparisons.
+
+    Raises
+    ------
+    InputError
+        If no causal graph has these marks. The message names the edges to change.
+
+    Examples
+    --------
+    >>> pag = PAG.from_edges(["smoking o-> cough", "infection o-> cough"])
+    >>> sorted(pag.possible_parents["cough"])
+    ['infection', 'smoking']
+    >>> PAG.from_text(pag.to_text()) == pag
+    True
     """
 
     def __init__(self, graph: MarkedGraph, site: str | None = None, notes: Iterable[str] = ()) -> None:
@@ -57,15 +80,19 @@ class PAG:
 
     @classmethod
     def from_causal_learn(cls, graph: Any, site: str | None = None) -> PAG:
+        """From causal-learn's `GeneralGraph`."""
         return cls(causal_learn.read_general_graph(graph), site)
 
     def to_text(self) -> str:
+        """In Tetrad's format, as pag.txt has it."""
         return formats.write_tetrad(self._graph, self.site)
 
     def to_dot(self) -> str:
+        """For Graphviz."""
         return formats.write_dot(self._graph, self.site)
 
     def to_causal_learn(self) -> Any:
+        """As causal-learn's `GeneralGraph`."""
         return causal_learn.write_general_graph(self._graph)
 
     def to_marked_graph(self) -> MarkedGraph:
@@ -74,14 +101,17 @@ class PAG:
 
     @property
     def nodes(self) -> tuple[str, ...]:
+        """The variables, in the order of their names."""
         return self._graph.nodes
 
     @property
     def site(self) -> str | None:
+        """The node that nothing causes, if there is one."""
         return self._site
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """What was set aside, bounded or repaired while it was learned."""
         return self._notes
 
     @property
@@ -95,9 +125,11 @@ class PAG:
         return self._graph.marks
 
     def edges(self) -> list[str]:
+        """Each edge as text, such as 'A o-> B'."""
         return [str(edge) for edge in self._graph.edges()]
 
     def edge(self, a: str, b: str) -> Edge:
+        """The edge between two neighbours."""
         return self._graph.edge(a, b)
 
     def __eq__(self, other: object) -> bool:
@@ -117,12 +149,14 @@ class PAG:
 
     @cached_property
     def possible_parents(self) -> Mapping[str, Nodes]:
+        """For each node, the neighbours that may cause it."""
         return {
             node: frozenset(a for a, mark in ends.items() if mark is not ARROW) for node, ends in self.marks.items()
         }
 
     @cached_property
     def possible_children(self) -> Mapping[str, Nodes]:
+        """For each node, the neighbours that it may cause."""
         return {
             node: frozenset(b for b in ends if self.marks[b][node] is not ARROW) for node, ends in self.marks.items()
         }
@@ -133,6 +167,7 @@ class PAG:
         return closure(nodes, lambda node: self.possible_parents[node] & allowed)
 
     def possible_descendants(self, nodes: Iterable[str], within: Nodes | None = None) -> Nodes:
+        """The nodes and all that they may cause."""
         allowed = self.member.nodes if within is None else within
         return closure(nodes, lambda node: self.possible_children[node] & allowed)
 

@@ -1,5 +1,10 @@
 """FCI's orientation rules R1 to R4 and R8 to R10, complete when there is no selection bias [Zhang 2008a].
 
+    A o-> B o-o C, with A and C not joined        becomes        A o-> B --> C
+
+Had C pointed into B, the tests would have shown B as a collider. They did not, so B causes C. That is R1, and the
+other rules argue likewise.
+
 Each rule only ever replaces circles, so the rules end on any input, however inconsistent.
 """
 

@@ -1,5 +1,11 @@
 """CIDP [Jaber 2022]: is P(Y | do(X), Z) the same function of the data in every graph that the PAG allows?
 
+    X --> Y        X o-> Y
+
+On the left, where X is known to share no hidden cause with Y, setting X does what seeing it does. On the right it may
+or may not, and the data look the same either way, so there is no answer. CIDP takes the graph apart, piece by piece,
+until only pieces of the first kind are left or it is stuck.
+
 It is complete on plain PAGs. On a graph that carries knowledge, the cautious reading of paths in
 `graph.separation` keeps it sound, at the price of refusing a few identifiable queries.
 """

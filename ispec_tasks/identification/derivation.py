@@ -1,5 +1,10 @@
 """The formula for a query that CIDP has found identifiable.
 
+    age --> Y --> dose --> pressure        Y --> pressure
+
+The joint distribution is a product with one factor for each variable. Setting the dose removes the dose's factor.
+Of the rest, P(Y | age) P(pressure | Y, dose) is all that involves Y.
+
 CIDP proves that one formula serves every graph in the class, so any member's formula is that formula. We take
 it from one MAG by Tian's algorithm [Tian 2004], after hiding every variable that is not needed. That gives
 what a person would write, where CIDP's own quotients of sums would first need heavy algebra.

@@ -19,9 +19,30 @@ __all__ = ["Estimand"]
 
 @dataclass(frozen=True)
 class Estimand:
-    """P(target | do(mutable), given) as a formula in the observed distribution, up to normalisation.
+    """A formula for a prediction, made of regressions that can be fitted to the training rows.
 
-    Two estimands are equal when their targets and formulas are, whichever queries led to them.
+    It computes P(target | do(mutable), given), up to a constant factor. Two estimands are equal when their targets
+    and formulas are, whichever queries led to them. Get one from `identify` or a fitted estimator.
+
+    Parameters
+    ----------
+    target
+        The outcome.
+    formula
+        The product of regressions.
+    mutable, given
+        The query that it answers.
+
+    Examples
+    --------
+    >>> from ispec_tasks import identify
+    >>> from ispec_tasks import PAG
+    >>> pag = PAG.from_edges(["E o-> X1", "X1 <-> Y", "X3 o-> Y", "X1 --> X2", "Y --> X2"], site="E")
+    >>> estimand = identify(pag, "Y", mutable=["X1"], given=["X2", "X3"])
+    >>> estimand.kind, estimand.inputs
+    ('interventional', ('X1', 'X2', 'X3'))
+    >>> Estimand.from_json(estimand.to_json()) == estimand
+    True
     """
 
     target: str
@@ -46,10 +67,12 @@ class Estimand:
 
     @property
     def is_conditional(self) -> bool:
+        """Whether it is one ordinary regression."""
         return len(self.formula.powers) == 1 and self.formula.factor_of(self.target) is not None
 
     @property
     def kind(self) -> str:
+        """`constant`, `conditional` (one ordinary regression) or `interventional` (a product of several)."""
         if not self.inputs:
             return "constant"
         return "conditional" if self.is_conditional else "interventional"
@@ -95,6 +118,7 @@ class Estimand:
         return self._render(TEXT)
 
     def to_latex(self) -> str:
+        """The formula for a paper."""
         return self._render(LATEX)
 
     def _repr_latex_(self) -> str:
@@ -115,19 +139,23 @@ class Estimand:
         return f"{query} {'=' if self.is_conditional else style.proportional} {formula}"
 
     def to_dict(self) -> dict[str, Any]:
+        """As model.json has it."""
         query = {"target": self.target, "mutable": sorted(self.mutable), "given": sorted(self.given)}
         return {**query, "formula": _product_to_list(self.formula)}
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> Estimand:
+        """From what `to_dict` gave."""
         formula = _product_from_list(saved["formula"])
         return cls(saved["target"], formula, frozenset(saved["mutable"]), frozenset(saved["given"]))
 
     def to_json(self) -> str:
+        """As text that `from_json` reads."""
         return json.dumps(self.to_dict())
 
     @classmethod
     def from_json(cls, text: str) -> Estimand:
+        """From what `to_json` gave."""
         try:
             return cls.from_dict(json.loads(text))
         except (ValueError, KeyError, TypeError) as error:

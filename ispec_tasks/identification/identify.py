@@ -1,9 +1,9 @@
 """From a query to its estimand: Theorem 30 first, then CIDP (lines 5 to 8 of Algorithm 1).
 
->>> from ispec_tasks import PAG
->>> pag = PAG.from_edges(["E o-> X1", "X1 <-> Y", "X3 o-> Y", "X1 --> X2", "Y --> X2"], site="E")
->>> print(identify(pag, "Y", mutable=["X1"], given=["X2", "X3"]))
-P(Y | do(X1), X2, X3) ∝ P(Y | X3) P(X2 | Y, X1)
+    age --> Y --> habit --> pressure        Y --> pressure
+
+From age alone, an ordinary regression is already stable, and Theorem 30 says so. With the pressure too it is not.
+CIDP then looks for a formula that takes the habit's part out of the pressure, and here it finds one.
 """
 
 from __future__ import annotations
@@ -27,10 +27,39 @@ __all__ = ["blocking_edges", "find_estimand", "identify", "is_stable", "keep_giv
 
 
 def identify(pag: PAG, target: str, mutable: Iterable[str], given: Iterable[str] = ()) -> Estimand:
-    """The simplified estimand for P(target | do(mutable), given).
+    """The formula that predicts the target from `given`, however the mutable variables come to be set.
 
-    A mutable variable in `given` is intervened on all the same. Raises NotIdentifiable when the graph does
-    not determine the distribution.
+    In symbols that is P(target | do(mutable), given).
+
+    Parameters
+    ----------
+    pag
+        The graph.
+    target
+        The outcome.
+    mutable
+        The variables whose mechanisms may shift.
+    given
+        The features to predict from. A mutable one may be among them.
+
+    Returns
+    -------
+    Estimand
+        The formula, simplified as far as the graph allows.
+
+    Raises
+    ------
+    NotIdentifiable
+        If the graphs that `pag` stands for would need different formulas.
+    InputError
+        If a name is not in the graph.
+
+    Examples
+    --------
+    >>> from ispec_tasks import PAG
+    >>> pag = PAG.from_edges(["E o-> X1", "X1 <-> Y", "X3 o-> Y", "X1 --> X2", "Y --> X2"], site="E")
+    >>> print(identify(pag, "Y", mutable=["X1"], given=["X2", "X3"]))
+    P(Y | do(X1), X2, X3) ∝ P(Y | X3) P(X2 | Y, X1)
     """
     spec = declare_spec(pag, target, as_nodes(mutable))
     features = spec.check_given(given) - spec.mutable

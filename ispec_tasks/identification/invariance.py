@@ -1,9 +1,10 @@
 """Theorem 30 of [Zhang 2008b]: is the ordinary conditional P(Y | Z) the same whatever the mutable mechanisms?
 
->>> from ispec_tasks import PAG
->>> pag = PAG.from_edges(["E o-> X1", "X1 <-> Y", "X3 o-> Y", "X1 --> X2", "Y --> X2"], site="E")
->>> is_invariant(pag, "Y", ["X1"], ["X3"]), is_invariant(pag, "Y", ["X1"], ["X2", "X3"])
-(True, False)
+    (switch) --> habit <-> Y <-- age        habit --> pressure <-- Y
+
+Picture a switch that sets the habit's mechanism. A regression on Z is stable if Z blocks every path from the switch
+to Y. Age does. Adding the habit or the pressure opens a path, since each tells something about what drives both the
+habit and Y.
 """
 
 from __future__ import annotations
@@ -20,7 +21,38 @@ __all__ = ["find_invariant_conditional", "is_invariant", "path_of_influence", "u
 
 
 def is_invariant(pag: PAG, target: str, mutable: Iterable[str], given: Iterable[str] = ()) -> bool:
-    """`given` may hold mutable variables. The cost is one walk of the graph for each mutable variable."""
+    """Whether an ordinary regression of the target on `given` stays right when the mutable mechanisms change.
+
+    The cost is one walk of the graph for each mutable variable.
+
+    Parameters
+    ----------
+    pag
+        The graph.
+    target
+        The outcome.
+    mutable
+        The variables whose mechanisms may shift.
+    given
+        The features to predict from. A mutable one may be among them.
+
+    Returns
+    -------
+    bool
+        True only if it does in every graph that `pag` stands for.
+
+    Raises
+    ------
+    InputError
+        If a name is not in the graph.
+
+    Examples
+    --------
+    >>> from ispec_tasks import PAG
+    >>> pag = PAG.from_edges(["E o-> X1", "X1 <-> Y", "X3 o-> Y", "X1 --> X2", "Y --> X2"], site="E")
+    >>> is_invariant(pag, "Y", ["X1"], ["X3"]), is_invariant(pag, "Y", ["X1"], ["X2", "X3"])
+    (True, False)
+    """
     spec = declare_spec(pag, target, as_nodes(mutable))
     return not any(unstable_paths(spec, spec.check_given(given)))
 

@@ -1,5 +1,10 @@
 """The largest stable sets of features, from the graph alone and without walking the power set.
 
+    age --> Y --> habit --> pressure
+
+{age, habit, pressure} is not stable as an ordinary regression. Dropping the habit is not enough, since the pressure
+carries it, so its descendants go with it. That leaves {age}.
+
 Adding an ancestor of the target or of a feature never spoils a stable set, and among sets that are closed
 under ancestors, every subset of a stable set is stable. So we start from all features. While a set fails,
 we find a minimal core that fails, and branch on which member of the core to drop, with its descendants.

@@ -98,24 +98,37 @@ def simulate_ward(
 
     Parameters
     ----------
-    seed : Decides the graph, the mechanisms and the rows.
-    roles : One for each habit, from one to three. Each habit gets two or three descendants.
-    n_sites : Training sites, from 2 to 30.
-    rows_per_site : Their mean size. The largest is up to four times the smallest.
-    n_unmoved : Columns that no habit reaches.
-    density : The chance that a column depends directly on a given earlier one.
-    binary_outcome : Otherwise it is continuous.
-    shared_habits : Every training site has the same habits, so that they cannot show what a habit reaches.
-    confounded : The severity also drives the descendants of a habit that follows it, so no formula can use them.
+    seed
+        Decides the graph, the mechanisms and the rows.
+    roles
+        One for each habit, from one to three. Each habit gets two or three descendants.
+    n_sites
+        Training sites, from 2 to 30.
+    rows_per_site
+        Their mean size. The largest is up to four times the smallest.
+    n_unmoved
+        Columns that no habit reaches.
+    density
+        The chance that a column depends directly on a given earlier one.
+    binary_outcome
+        Otherwise it is continuous.
+    shared_habits
+        Every training site has the same habits, so that they cannot show what a habit reaches.
+    confounded
+        The severity also drives the descendants of a habit that follows it, so no formula can use them.
 
     Returns
     -------
-    The tables and the true answers.
+    Ward
+        The tables and the true answers.
 
     Raises
     ------
-    InputError : If a role is unknown, or a size is outside its range.
+    InputError
+        If a role is unknown, or a size is outside its range.
 
+    Examples
+    --------
     >>> ward = simulate_ward(0, n_sites=3, rows_per_site=200)
     >>> ward.habits, ward.training["site"].nunique(), ward.stable_answer.kind
     (['habit'], 3, 'interventional')

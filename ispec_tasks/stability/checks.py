@@ -1,5 +1,7 @@
 """What would a change in the habits do to a candidate's predictions?
 
+    outcome --> habit --> pressure --> (prediction)
+
 A prediction *leaks* if it moves when a habit does. Given the set of columns that the habits do not reach, the leak
 is the slope of the prediction on the habits among patients who agree in those columns, the site and the outcome.
 It tells how far a reversal would push the events' predictions towards the others'.

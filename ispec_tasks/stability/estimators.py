@@ -1,11 +1,4 @@
-"""I-SPEC as scikit-learn estimators.
-
->>> from ispec_tasks.simulation.linear_system import simulate_sources
->>> table = simulate_sources(5_000, seed=0)
->>> model = ISpecRegressor(mutable=["X1"], site="E").fit(table.drop(columns="Y"), table["Y"])
->>> print(model.estimand_)
-P(Y | do(X1), X2, X3) ∝ P(Y | X3) P(X2 | Y, X1)
-"""
+"""I-SPEC as scikit-learn estimators."""
 
 from __future__ import annotations
 
@@ -91,9 +84,32 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         self.patient = patient
 
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
-        """`groups` identifies patients, so that validation keeps each patient's rows on one side.
+        """Learn the graph, choose the best stable formula, and fit it.
 
-        Raises NoStableDistribution, with advice, if nothing is stable, and NotIdentifiable if `given` is not.
+        Parameters
+        ----------
+        X
+            A DataFrame with the site's column in it, or an array, whose columns are then called x0, x1 and so on.
+        y
+            The outcome. The event is the label that sorts last.
+        groups
+            Each row's patient, so that one patient's stays are not taken for several people's.
+        sample_weight
+            Each row's weight when the chosen formula is fitted. The tests count every row once.
+
+        Returns
+        -------
+        self
+            Fitted.
+
+        Raises
+        ------
+        InputError
+            If the data or a setting cannot be used.
+        NoStableDistribution
+            If nothing useful is stable. Its message has advice.
+        NotIdentifiable
+            If `given` was set, and no formula in those features is stable.
         """
         frame = as_frame(X)
         outcomes, classes = self._read_target(y, len(frame))
@@ -129,7 +145,20 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         return self
 
     def save(self, folder: str | os.PathLike[str], *, allow_memorising: bool = False) -> None:
-        """Write a model folder. A learner that keeps training rows is saved only with `allow_memorising`."""
+        """Write a model folder, which `load_model` and the command line open. It holds no pickle.
+
+        Parameters
+        ----------
+        folder
+            It is made if need be, and a model in it is replaced.
+        allow_memorising
+            Save even a learner that keeps training rows, such as nearest neighbours.
+
+        Raises
+        ------
+        InputError
+            If the learner keeps rows without that, or cannot be stored.
+        """
         check_is_fitted(self)
         write_model(self.model_, Path(folder), allow_memorising=allow_memorising)
 
@@ -236,16 +265,64 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
 
 
 class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
-    """The best predictor of a binary target that is stable to shifts in the `mutable` variables.
+    """The most accurate predictor of a binary outcome that stays right when the named habits change.
 
-    `estimator` is "auto" or any scikit-learn classifier; the default is unregularised logistic regression. `mutable`
-    defaults to the possible children of `site`. `pag` skips graph learning, and `given` skips the search.
+    At prediction, a missing value gets the training mean or mode (of the row's site, if known). An unseen category
+    is read as the merged rare levels, or else as the most common level.
 
-    At prediction, a missing value gets the training mean or mode (of the row's site, if known), and an unseen
-    category is read as the merged rare levels, or else as the most common level.
+    Parameters
+    ----------
+    estimator
+        `"auto"`, or any scikit-learn classifier. The default is unregularised logistic regression.
+    mutable
+        The habits: columns whose mechanisms may differ at a new site. By default, every column that the graph
+        joins to the site. `[]` protects against nothing.
+    site
+        The column of `X` that names the hospital. With one site, leave it out and name `mutable`.
+    pag
+        A graph to trust, in place of learning one and testing its proposals.
+    knowledge
+        What is known about causes.
+    given
+        The features to use, in place of the search for the best ones.
+    procedure, search, loss, budget
+        As under `search` in a study file, where `search` is called `strategy`.
+    method, test, alpha
+        As under `discovery` in a study file.
+    children
+        As `learner.children` in a study file.
+    random_state
+        The seed of every split and learner.
+    patient
+        The column of `X` with the patient's id, if patients repeat.
 
-    Fitted: `estimand_`, `assurance_`, `evidence_`, `reach_`, `pag_`, `given_`, `mutable_`, `candidates_`,
-    `left_out_`, `findings_` and `notes_`.
+    Attributes
+    ----------
+    estimand_
+        The formula that it computes. `estimand_.inputs` are the columns that a prediction needs.
+    assurance_, evidence_
+        `knowledge`, `checked`, `unchecked` or `refuted`, and the reasons.
+    reach_
+        For each column, the chance that the habits move it.
+    pag_, mutable_, given_
+        The graph, the habits, and the features that were chosen.
+    candidates_, left_out_
+        The formulas that were tried, and why each unused feature is.
+    findings_, notes_
+        What is amiss in the data, and what else the fit has to say.
+
+    Raises
+    ------
+    InputError, NoStableDistribution
+        From `fit`, as it describes.
+
+    Examples
+    --------
+    >>> from ispec_tasks import simulate_ward
+    >>> rows = simulate_ward(seed=0).training
+    >>> model = ISpecClassifier(mutable=["habit"], site="site").fit(rows.drop(columns="y"), rows["y"])
+    >>> model.estimand_.kind, model.predict_proba(rows[:3]).shape
+    ('interventional', (3, 2))
     """
 
     _kind = BINARY
@@ -256,25 +333,156 @@ class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
         return tags
 
     def predict_proba(self, X: Any) -> Floats:
+        """Each row's risk.
+
+        Parameters
+        ----------
+        X
+            Rows with the model's inputs. They are read as `ispec predict` reads a file.
+
+        Returns
+        -------
+        numpy.ndarray : Two columns, of which the second is the probability of the event.
+
+        Raises
+        ------
+        InputError
+            If an input is absent, or a number cannot be read.
+        """
         probabilities = self._predict_mean(X)
         return np.column_stack([1 - probabilities, probabilities])
 
     def predict(self, X: Any) -> Any:
+        """Each row's likelier label.
+
+        Parameters
+        ----------
+        X
+            Rows with the model's inputs. They are read as `ispec predict` reads a file.
+
+        Returns
+        -------
+        numpy.ndarray : The event's label where its risk is above a half.
+
+        Raises
+        ------
+        InputError
+            If an input is absent, or a number cannot be read.
+        """
         is_event = self._predict_mean(X) > 0.5
         return self.classes_[is_event.astype(int)]
 
 
 class ISpecRegressor(RegressorMixin, _ISpecEstimator):  # type: ignore[misc]
-    """ISpecClassifier for a continuous target. The default learner is least squares."""
+    """The most accurate predictor of a continuous outcome that stays right when the named habits change.
+
+    Parameters
+    ----------
+    estimator
+        `"auto"`, or any scikit-learn regressor. The default is unregularised least squares.
+    mutable
+        The habits: columns whose mechanisms may differ at a new site. By default, every column that the graph
+        joins to the site. `[]` protects against nothing.
+    site
+        The column of `X` that names the hospital. With one site, leave it out and name `mutable`.
+    pag
+        A graph to trust, in place of learning one and testing its proposals.
+    knowledge
+        What is known about causes.
+    given
+        The features to use, in place of the search for the best ones.
+    procedure, search, loss, budget
+        As under `search` in a study file, where `search` is called `strategy`.
+    method, test, alpha
+        As under `discovery` in a study file.
+    children
+        As `learner.children` in a study file.
+    random_state
+        The seed of every split and learner.
+    patient
+        The column of `X` with the patient's id, if patients repeat.
+
+    Attributes
+    ----------
+    estimand_
+        The formula that it computes. `estimand_.inputs` are the columns that a prediction needs.
+    assurance_, evidence_
+        `knowledge`, `checked`, `unchecked` or `refuted`, and the reasons.
+    reach_
+        For each column, the chance that the habits move it.
+    pag_, mutable_, given_
+        The graph, the habits, and the features that were chosen.
+    candidates_, left_out_
+        The formulas that were tried, and why each unused feature is.
+    findings_, notes_
+        What is amiss in the data, and what else the fit has to say.
+
+    Raises
+    ------
+    InputError, NoStableDistribution
+        From `fit`, as it describes.
+
+    Examples
+    --------
+    >>> from ispec_tasks.simulation.linear_system import simulate_sources
+    >>> table = simulate_sources(5_000, seed=0)
+    >>> model = ISpecRegressor(mutable=["X1"], site="E").fit(table.drop(columns="Y"), table["Y"])
+    >>> print(model.estimand_)
+    P(Y | do(X1), X2, X3) ∝ P(Y | X3) P(X2 | Y, X1)
+    """
 
     _kind = CONTINUOUS
 
     def predict(self, X: Any) -> Floats:
+        """Each row's expected outcome.
+
+        Parameters
+        ----------
+        X
+            Rows with the model's inputs. They are read as `ispec predict` reads a file.
+
+        Returns
+        -------
+        numpy.ndarray : One number a row.
+
+        Raises
+        ------
+        InputError
+            If an input is absent, or a number cannot be read.
+        """
         return self._predict_mean(X)
 
 
 def load_model(folder: str | os.PathLike[str], *, trusted: Collection[str] = ()) -> ISpecClassifier | ISpecRegressor:
-    """Open a model folder as a fitted estimator. `trusted` names further types that its learner may hold."""
+    """Open a model folder.
+
+    Parameters
+    ----------
+    folder
+        A model folder, or a run's folder with `model/` in it.
+    trusted
+        The names of further types that its learner may hold. Name them only for a model that you trust.
+
+    Returns
+    -------
+    ISpecClassifier or ISpecRegressor
+        Fitted.
+
+    Raises
+    ------
+    InputError
+        If it is no model folder, is damaged, or needs a type or a library version that is not there.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from ispec_tasks.simulation.linear_system import simulate_sources
+    >>> table = simulate_sources(5_000, seed=0)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ISpecRegressor(mutable=[]).fit(table[["X3"]], table["Y"]).save(folder)
+    ...     load_model(folder).estimand_.inputs
+    ('X3',)
+    """
     return as_estimator(read_model(Path(folder), trusted=trusted))
 
 

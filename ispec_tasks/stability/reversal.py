@@ -1,5 +1,10 @@
 """Reverse the habits by weights. This needs no graph, and no difference between the sites.
 
+    V --> outcome --> M
+
+If 80% of those who die get a drug and 20% of the rest, a treated patient who died counts 20/80 times, and a treated
+survivor 80/20 times.
+
 A row counts p(M | V, the other outcome) / p(M | V, its own outcome) times, where M are the habits and V the columns
 that they do not reach. In the weighted rows each outcome has the other's habits, and whatever follows from them.
 For a continuous outcome, the other one lies as far on the other side of what V predicts.

@@ -27,16 +27,23 @@ class Knowledge:
 
     Parameters
     ----------
-    causes_nothing : Variables that cause no other.
-    cannot_cause : Pairs of which the first does not cause the second.
-    tiers : Groups in the order of time. Nothing causes a variable of an earlier tier.
-    affects : For a habit, all that it causes. It causes no other variable, and nothing unrecorded drives both it
+    causes_nothing
+        Variables that cause no other.
+    cannot_cause
+        Pairs of which the first does not cause the second.
+    tiers
+        Groups in the order of time. Nothing causes a variable of an earlier tier.
+    affects
+        For a habit, all that it causes. It causes no other variable, and nothing unrecorded drives both it
         and these, once the outcome and the other features are known. Name the outcome too if the habit changes it.
 
     Raises
     ------
-    InputError : If the statements contradict one another.
+    InputError
+        If the statements contradict one another.
 
+    Examples
+    --------
     >>> sorted(Knowledge(tiers=[["age"], ["bun", "died"]]).forbidden(["age", "bun", "died"], site=None))
     [('bun', 'age'), ('died', 'age')]
     >>> sorted(Knowledge(affects={"dose": ["map"]}).forbidden(["dose", "map", "died"], site=None))

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import mlflow.models
+import pandas as pd
 from mlflow.pyfunc.model import PythonModel
 
 from ispec_tasks.estimation.model_folder import read_model
@@ -15,7 +16,7 @@ class ServedModel(PythonModel):
         self._model = read_model(Path(context.artifacts["model"]))
         extend_scoring_server()
 
-    def predict(self, context: Any, model_input: Any, params: dict[str, Any] | None = None) -> Any:
+    def predict(self, context: Any, model_input: pd.DataFrame, params: dict[str, Any] | None = None) -> Any:
         return answer(self._model, model_input)
 
 

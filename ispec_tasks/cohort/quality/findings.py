@@ -47,7 +47,20 @@ class Harm(StrEnum):
 
 
 class DataQualityWarning(UserWarning):
-    """How the estimators report a finding."""
+    """Something in the data looks wrong. The estimators warn with it, and go on.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from ispec_tasks import ISpecRegressor
+    >>> from ispec_tasks.simulation.linear_system import simulate_sources
+    >>> table = simulate_sources(5_000, seed=0)
+    >>> model = ISpecRegressor(mutable=[]).fit(table[["X3"]], table["Y"])
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     _ = model.predict(1000 * table[["X3"]])
+    >>> caught[0].category is DataQualityWarning
+    True
+    """
 
 
 class Finding(str):

@@ -1,5 +1,10 @@
 """FCI's second round of tests. With hidden causes, a separating set may need more than neighbours.
 
+    a <-> v <-- w ... b        v ... b        where ... is a chain of causes
+
+Holding v fixed blocks one path from a to b, and opens another through w. So w must be held too, although it is no
+neighbour of a.
+
 Two non-adjacent nodes a and b are always separated by D-SEP(a, b): those ancestors of the pair that a path
 of such ancestors, all colliders, joins to a [Spirtes 2000]. That holds from either end. It reaches beyond
 a's neighbours only through some a <-> v with v an ancestor of b, and so most edges need no test at all.

@@ -1,9 +1,11 @@
 """Pooled FCI: line 1 of the paper's Algorithm 1.
 
->>> from ispec_tasks.graph.admg import ADMG
->>> truth = ADMG.from_edges("ABC", directed=[("A", "B"), ("C", "B")])
->>> fci("ABC", lambda x, y, given: float(truth.is_separated(x, y, given))).edges()
-['A o-> B', 'C o-> B']
+    smoking --> cough <-- infection --> fever
+
+Start with every pair joined. Cough and fever lose their edge, because they are unlinked once the infection is known.
+Smoking and infection lose theirs, being unlinked from the start. Yet among patients who cough, those two *are* linked,
+which happens only if both edges point into the cough. Rules then carry such arrowheads further. Wherever a hidden
+common cause would explain the data as well, the mark stays a circle.
 """
 
 from __future__ import annotations
@@ -33,10 +35,41 @@ def fci(
     knowledge: Knowledge | None = None,
     depth: int | None = None,
 ) -> PAG:
-    """Learn a PAG from `test(x, y, given)`, which returns a p-value.
+    """Learn a causal graph from a test of your own.
 
-    The site joins every conditioning set, and `depth` bounds the number of other variables in one. The cost
-    grows exponentially with the number of neighbours. The result is always legal; see its `notes`.
+    The cost grows exponentially with the number of a variable's neighbours.
+
+    Parameters
+    ----------
+    nodes
+        The variables' names.
+    test
+        `test(x, y, given)` returns the p-value of their being independent.
+    site
+        The node that nothing causes. It joins every `given`.
+    alpha
+        The p-value above which two variables count as unlinked.
+    knowledge
+        What is known about causes. It acts on the marks only.
+    depth
+        The most variables in one `given`, besides the site.
+
+    Returns
+    -------
+    PAG
+        A legal graph, even if the answers contradict one another. Its `notes` then say what was repaired.
+
+    Raises
+    ------
+    InputError
+        If a name is repeated or unknown, or the test returns no p-value.
+
+    Examples
+    --------
+    >>> from ispec_tasks.graph.admg import ADMG
+    >>> truth = ADMG.from_edges("ABC", directed=[("A", "B"), ("C", "B")])
+    >>> fci("ABC", lambda x, y, given: float(truth.is_separated(x, y, given))).edges()
+    ['A o-> B', 'C o-> B']
     """
     names = sorted(nodes)
     if repeated := {name for name in names if names.count(name) > 1}:

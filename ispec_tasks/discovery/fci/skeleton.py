@@ -1,5 +1,10 @@
 """Which pairs are adjacent: the tests of FCI [Spirtes 2000], in an order-independent form [Colombo 2014].
 
+    age --> kidney function --> potassium
+
+Age and potassium go together, but not among patients with the same kidney function. So their edge is removed, and
+kidney function is their *separating set*. Sets are drawn from either end's neighbours, the smallest sets first.
+
 All conditioning sets of one size are tried before any edge is removed, and the set with the largest p-value
 becomes the pair's separating set. Variables are positions in the test's `names`.
 """

@@ -1,5 +1,9 @@
 """From evidence and knowledge to a legal PAG.
 
+    A o-o B o-o C    becomes    A o-> B <-o C    if A and C are unlinked until B is known
+
+Such a B is a *collider*. Its arrowheads are the only directions that the data give outright.
+
 Marks go in by rank: the site's arrowheads and the user's, then colliders from the most to the least certain,
 then the rules. A collider that would also make a collider of a triple found to be none is skipped.
 

@@ -1,5 +1,9 @@
 """Turn a graph whose marks contradict one another into a MAG, changing as little as we can.
 
+    A --> B --> C        A <-> C
+
+The first two edges say that A causes C, and the third that it does not. The repair makes it A --> C.
+
 A repair never removes an edge, since a missing edge is a claim of independence. It gives up the least certain
 arrowheads, and adds an edge only where the knowledge leaves no other way.
 """

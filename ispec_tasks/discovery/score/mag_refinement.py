@@ -1,5 +1,7 @@
 """From the best DAG to a better MAG.
 
+    the truth:  A --> B <-> C <-- D        the best DAG:  A --> B --> C <-- D, with A --> C
+
 A DAG can imitate a hidden common cause of two variables only by joining one's parents to the other, which
 leaves triangles. So we remove an edge of a triangle and make common neighbours colliders, for as long as the
 graph stays a MAG and its score improves. A removal can show that an edge is missing elsewhere, or wrongly

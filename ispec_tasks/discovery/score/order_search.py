@@ -1,5 +1,10 @@
 """Best order score search (BOSS) [Andrews 2023]: the DAG with the best BIC, found by reordering variables.
 
+    A --> C <-- B
+
+In the order A, B, C two edges explain the data. In the order C, A, B it takes three, since A and B are linked once C
+is known. Every edge has a price, so the true order scores best.
+
 Given an order, each variable takes its parents from those before it by grow-shrink. Each variable in turn
 then moves to its best position, until no move helps.
 """

@@ -1,5 +1,9 @@
 """The score method: order search, then MAG refinement, then the site's edges.
 
+    site --> dose --> pressure <-- age
+
+Within each site the last two edges show, and the score finds them. The first shows only between sites.
+
 The first two steps use the covariance within sites, which is the graph given the site. That covariance
 shows neither the site's edges nor an association whose sign differs between sites, so both are found by
 the site-aware test. So are the edges that the score gives to only one of two near copies.
