@@ -14,6 +14,7 @@ from ispec_tasks.report.style import BLUE, GREEN, GREY, ORANGE, Picture, drawing
 
 DOCS = Path("docs")
 _NUMBER_THE_PARTS = """
+document.body.style.paddingLeft = "40px";
 const verdict = document.querySelector("#verdict");
 const lead = verdict.querySelector(".lead");
 const parts = [document.querySelector("#recommendation"), lead, lead.nextElementSibling];
