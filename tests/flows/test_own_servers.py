@@ -77,8 +77,7 @@ def test_the_worker_commands(terminal, own_home):
         for step in steps:
             shell.run(*step)
         with shell.started(*work) as worker:
-            read_until(worker, "Version 1 of 'worked' is the champion")
-            read_until(worker, "Finished in state Promoted")
+            assert "Version 1 of 'worked' is the champion" in read_until(worker, "Finished in state Promoted")
     assert disagreements("worked", terminal.folder / "outputs/demo-retrained") == []
     shell.run("ispec", "status", "study.yaml", "--max-age", 1)
 

@@ -80,12 +80,17 @@ class Shell:
                     kill_family(process)
 
 
-def read_until(process, text):
+def read_until(process, text, seconds=400):
+    limit = threading.Timer(seconds, kill_family, [process])
+    limit.start()
     lines = []
-    for line in process.stdout:
-        lines.append(line)
-        if text in line:
-            return "".join(lines)
+    try:
+        for line in process.stdout:
+            lines.append(line)
+            if text in line:
+                return "".join(lines)
+    finally:
+        limit.cancel()
     pytest.fail(f"The command ended without printing {text!r}:\n{''.join(lines)}")
 
 
