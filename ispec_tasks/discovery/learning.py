@@ -152,9 +152,7 @@ def discover(
         evidence, notes = _search_with_causal_learn(test, nodes, settings)
     else:
         evidence, notes = search_by_tests(test, nodes, settings)
-    if isinstance(test, UnmaskedTest):
-        notes += test.describe_masking()
-    return Findings(evidence, screening, (*test.notes, *notes))
+    return Findings(evidence, screening, (*test.notes, *notes, *test.describe_masking()))
 
 
 def _make_test(name: str, data: EncodedCohort, moments: Moments, nodes: Sequence[str]) -> IndependenceTest:

@@ -14,7 +14,7 @@ import pyarrow.parquet
 from ispec_tasks.cohort.frames import fold, label_of
 from ispec_tasks.cohort.reading.archives import expansion_limit, refusing_damage, require_within_expansion
 from ispec_tasks.cohort.reading.problems import Problems
-from ispec_tasks.cohort.reading.source import Batch, MemorySource, Source, find_header, may_be_data, require_header
+from ispec_tasks.cohort.reading.source import Batch, MemorySource, Source, find_header, is_header_doubtful
 from ispec_tasks.cohort.reading.statistics_files import open_statistics_file
 from ispec_tasks.cohort.reading.text_files import TextSource
 from ispec_tasks.common.errors import InputError, listed, require_known
@@ -139,14 +139,14 @@ def _read_spreadsheet(path: Path, name: str, form: FileForm, expected: Collectio
     if form.header and not {fold(column) for column in form.header} <= {fold(cell) for cell in header}:
         header, position = list(form.header), -1
     first_rows = tops[best[0]][position + 1 :]
-    require_header(name, header, first_rows, form.header or expected)
+    is_doubtful = is_header_doubtful(name, header, first_rows, form.header or (), expected)
     body = sheets[best[0]][position + 1 :]
     if body and len(body[0]) != len(header):
         raise InputError(f"{name} has {len(body[0])} columns, but 'header' lists {len(header)}. Make them match.")
     arrays = [pa.array([_cell_text(row[i]) for row in body], pa.string()) for i in range(len(header))]
     source = MemorySource(name, pa.table(arrays, names=header), form, first_row=position + 2)
     source.may_have_footers = True
-    source.has_doubtful_header = not form.header and may_be_data(header, first_rows)
+    source.has_doubtful_header = is_doubtful
     return source
 
 

@@ -83,7 +83,7 @@ def parse_numbers(array: pa.Array, source: Source, missing: Collection[str] = ()
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
         return Numbers(_to_floats(array))
     text = as_text(array)
-    marks = frozenset(source.form.decimal or source.decimal_marks)
+    marks = _decimal_marks(source)
     if marks == {"."} or (not marks and source.assumes_decimal_point):
         try:
             return Numbers(_to_floats(text))
@@ -97,10 +97,7 @@ def parse_numbers(array: pa.Array, source: Source, missing: Collection[str] = ()
     codes, cells = distinct(pc.if_else(is_plain, None, text))
 
     own_marks = {mark for mark in ".," if pc.any(pc.match_substring(plain, mark)).as_py()} | proven_decimal_marks(cells)
-    marks = frozenset(own_marks or marks)
-    if stated := source.form.decimal:
-        # A setting that the column contradicts was perhaps meant for another file, and settles nothing.
-        marks = frozenset(stated) if stated in marks else marks | {stated}
+    marks = _decimal_marks(source, frozenset(own_marks))
     words = MISSING_VALUES | {fold(word) for word in missing}
     parsed = [_parse_cell(cell, marks, source.assumes_decimal_point, words) for cell in cells]
     others = np.array([*parsed, (math.nan,) * 3])
@@ -108,6 +105,14 @@ def parse_numbers(array: pa.Array, source: Source, missing: Collection[str] = ()
     if not (others[:, 1] < others[:, 2]).any():
         return Numbers(values)
     return Numbers(values, np.where((codes >= 0)[:, None], others[codes, 1:], _exactly(values)))
+
+
+def _decimal_marks(source: Source, in_column: frozenset[str] = frozenset()) -> frozenset[str]:
+    stated = source.form.decimal
+    if not stated:
+        return in_column or frozenset(source.decimal_marks)
+    # A setting that the column contradicts was perhaps meant for another file, and settles nothing.
+    return frozenset(stated) if stated in in_column else in_column | {stated}
 
 
 def proven_decimal_marks(cells: Iterable[str]) -> frozenset[str]:

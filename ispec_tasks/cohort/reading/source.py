@@ -17,7 +17,17 @@ from ispec_tasks.common.errors import InputError, did_you_mean
 from ispec_tasks.common.regression import Integers
 from ispec_tasks.study.schema import FileForm
 
-__all__ = ["Batch", "MemorySource", "Source", "find_header", "gathered", "may_be_data", "require_header", "tidy_label"]
+__all__ = [
+    "Batch",
+    "MemorySource",
+    "Source",
+    "find_header",
+    "gathered",
+    "is_header_doubtful",
+    "may_be_data",
+    "require_header",
+    "tidy_label",
+]
 
 _MAX_GATHERED_BYTES = 192 * 2**20  # so that memory does not grow with the file
 _NUMBER_OR_DATE = re.compile(r"[-+]?\d*[.,]?\d+|\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}([ T].*)?")
@@ -128,6 +138,14 @@ def find_header(rows: Sequence[Sequence[str]], expected: Collection[str]) -> tup
     wide_enough = [i for i, count in enumerate(filled) if count > typical / 2]
     best = max(wide_enough, key=lambda i: hits[i], default=0)
     return best, hits[best] if rows else 0
+
+
+def is_header_doubtful(
+    name: str, header: Sequence[str], body: Sequence[Sequence[str]], stated: Collection[str], expected: Collection[str]
+) -> bool:
+    """Whether the names may be a patient's row, and so must not be quoted. Where they surely are, it raises."""
+    require_header(name, header, body, stated or expected)
+    return not stated and may_be_data(header, body)
 
 
 def require_header(name: str, header: Sequence[str], body: Sequence[Sequence[str]], expected: Collection[str]) -> None:

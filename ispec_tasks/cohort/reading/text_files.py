@@ -26,7 +26,7 @@ from ispec_tasks.cohort.reading.archives import (
 from ispec_tasks.cohort.reading.footers import ROW_COUNT
 from ispec_tasks.cohort.reading.numbers import proven_decimal_marks
 from ispec_tasks.cohort.reading.problems import Problems
-from ispec_tasks.cohort.reading.source import Batch, Source, find_header, may_be_data, require_header
+from ispec_tasks.cohort.reading.source import Batch, Source, find_header, is_header_doubtful
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.study.schema import FileForm
 
@@ -79,8 +79,7 @@ class TextSource(Source):
         layouts = [_try_layout(self._survey.sample, delimiter, expected, form.header) for delimiter in delimiters]
         self._layout = max(layouts, key=lambda layout: (layout.hits, layout.agreement))
         header, *body = self._layout.rows or [[]]
-        require_header(name, header, body, form.header or expected)
-        self.has_doubtful_header = not form.header and may_be_data(header, body)
+        self.has_doubtful_header = is_header_doubtful(name, header, body, form.header or (), expected)
         # A delimiter at the end of every row, or of the header alone, makes no column.
         self._width = (
             Counter(len(row) for row in body if any(row)).most_common(1)[0][0] if any(map(any, body)) else len(header)

@@ -125,8 +125,10 @@ class TimeParser:
             first, second, third = (part for part in numeric.groups() if part)
             if len(first) == 4 or self._is_year_first(third):
                 return _day_start(first, int(second), int(third))
-            order = "day_first" if int(first) == int(second) and self._order != "year_first" else self._order
-            if order in (None, "year_first"):
+            if self._order in ("year_first", "perhaps_year_first"):
+                return AMBIGUOUS
+            order = "day_first" if int(first) == int(second) else self._order
+            if order is None:
                 return AMBIGUOUS
             day, month = (first, second) if order == "day_first" else (second, first)
             start = _day_start(third, int(month), int(day))
@@ -162,7 +164,7 @@ class TimeParser:
             return self._source.form.dates
         for batch in self._source.batches(self._columns):
             days = [day for array in batch.arrays.values() for day in _split(as_text(array))[0][1]]
-            if order := "year_first" if _suggests_year_first(days) else _proven_order(days):
+            if order := "perhaps_year_first" if _suggests_year_first(days) else _proven_order(days):
                 return order
         return None
 

@@ -8,19 +8,16 @@ mechanisms changed, so both get their edge back.
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ispec_tasks.common.errors import listed
 from ispec_tasks.discovery.fci.skeleton import Skeleton
+from ispec_tasks.discovery.independence.p_values import BEYOND_CHANCE
 from ispec_tasks.discovery.orientation.evidence import evidence_from_tests
 from ispec_tasks.discovery.orientation.findings import Findings
 from ispec_tasks.study.knowledge import Knowledge
 
 __all__ = ["restore_hidden_shifts"]
-
-_BLATANT = math.log(1e-6)  # every edge is tried, so chance must almost never pass
 
 
 def restore_hidden_shifts(skeleton: Skeleton, nodes: tuple[str, ...]) -> list[str]:
@@ -53,7 +50,7 @@ def restore_hidden_shifts(skeleton: Skeleton, nodes: tuple[str, ...]) -> list[st
 
 
 def _differs(skeleton: Skeleton, site: int, variable: int, given: list[int]) -> bool:
-    if skeleton.test.log_p_values(np.array([site]), np.array([variable]), np.array([given]))[0] > _BLATANT:
+    if skeleton.test.log_p_values(np.array([site]), np.array([variable]), np.array([given]))[0] > BEYOND_CHANCE:
         return False
     confirmed = skeleton.test.confirm_site_edge(variable, given)
-    return confirmed is None or confirmed < _BLATANT
+    return confirmed is None or confirmed < BEYOND_CHANCE

@@ -27,6 +27,8 @@ class IndependenceTest(ABC):
     max_sets = 300
     # ...and for a pair that no smaller set has come near to separating.
     max_sets_if_strong = 60
+    # Whether it finds the edges that near copies hide from a score.
+    sees_masked_edges = False
 
     def __init__(self, names: Sequence[str], site: str | None) -> None:
         self.names = tuple(names)
@@ -45,6 +47,10 @@ class IndependenceTest(ABC):
     def confirm_pair(self, x: int, y: int, given: Sequence[int]) -> float | None:
         """The same for two other variables. None where the quick answer can be trusted."""
         return None
+
+    def describe_masking(self) -> list[str]:
+        """Notes on the masked edges that its answers so far have kept."""
+        return []
 
     def __call__(self, x: str, y: str, given: Iterable[str] = ()) -> float:
         """One p-value, by name."""

@@ -17,11 +17,11 @@ from ispec_tasks.common.errors import listed
 from ispec_tasks.common.regression import Floats, Integers, Mask
 from ispec_tasks.discovery.independence.interface import IndependenceTest
 from ispec_tasks.discovery.independence.moments import DEGENERATE, Moments
+from ispec_tasks.discovery.independence.p_values import BEYOND_CHANCE
 
 __all__ = ["UnmaskedTest", "find_near_copies"]
 
 _SHARED_VARIANCE = 0.9  # with less, enough of each is left to keep its edges
-_BLATANT = math.log(1e-6)  # only what chance cannot explain is worth a note
 
 
 def find_near_copies(moments: Moments, nodes: Sequence[str]) -> list[tuple[str, str]]:
@@ -46,6 +46,8 @@ def find_near_copies(moments: Moments, nodes: Sequence[str]) -> list[tuple[str, 
 
 
 class UnmaskedTest(IndependenceTest):
+    sees_masked_edges = True
+
     def __init__(self, test: IndependenceTest, pairs: Sequence[tuple[str, str]], alpha: float) -> None:
         super().__init__(test.names, test.site_name)
         self._test, self._log_alpha = test, math.log(alpha)
@@ -66,7 +68,7 @@ class UnmaskedTest(IndependenceTest):
             if len(masked := rows[is_mutual]):
                 log_p[masked] = self.log_p_values(x[masked], y[masked], np.delete(given[masked], slot, axis=1))
                 is_open[masked] = False
-                blatant = swapped[is_mutual][log_p[masked] < _BLATANT]
+                blatant = swapped[is_mutual][log_p[masked] < BEYOND_CHANCE]  # the others are not worth a note
                 self._masking.update(tuple(sorted(pair)) for pair in blatant[:, [end, 2 + slot]].tolist())
         return log_p
 

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
 from ispec_tasks.common.regression import Floats
 
-__all__ = ["log_chi_square_tail", "smallest_of"]
+__all__ = ["BEYOND_CHANCE", "log_chi_square_tail", "smallest_of"]
+
+BEYOND_CHANCE = math.log(1e-6)  # a log p-value that chance almost never gives, even when every edge is tried
 
 _UNDERFLOW = 1e-290  # near the smallest float, where the tail's leading term takes over
 

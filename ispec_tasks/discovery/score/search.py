@@ -20,7 +20,6 @@ from ispec_tasks.discovery.fci.hidden_shifts import restore_hidden_shifts
 from ispec_tasks.discovery.fci.skeleton import Skeleton
 from ispec_tasks.discovery.independence.interface import IndependenceTest
 from ispec_tasks.discovery.independence.moments import Moments
-from ispec_tasks.discovery.independence.near_copies import UnmaskedTest
 from ispec_tasks.discovery.independence.p_values import log_chi_square_tail
 from ispec_tasks.discovery.orientation.evidence import Evidence, evidence_from_mag, evidence_from_tests
 from ispec_tasks.discovery.score.mag_refinement import refine
@@ -42,7 +41,7 @@ def search_by_score(
     mag, refinement_notes = refine(dag, MagScore(moments, settings.penalty), effort)
     notes += refinement_notes
     scored = evidence_from_mag(mag, site=None)
-    if test.site is None and not isinstance(test, UnmaskedTest):
+    if test.site is None and not test.sees_masked_edges:
         return scored, notes
 
     skeleton = Skeleton(test, nodes, alpha=settings.alpha, depth=settings.depth)
