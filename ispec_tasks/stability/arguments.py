@@ -18,7 +18,7 @@ from ispec_tasks.estimation.array_columns import numbered_columns
 
 __all__ = ["as_frame", "is_unnamed", "read_patients", "with_weights"]
 
-_MOST_STAYS_A_PATIENT = 20  # on average; groups larger than this are classes of rows, as weights make
+_MOST_STAYS_A_PATIENT = 20  # on average; groups larger than this are classes of rows, as weights and sites make
 
 
 def as_frame(X: Any) -> pd.DataFrame:
@@ -45,11 +45,13 @@ def read_patients(frame: pd.DataFrame, column: str | None, groups: Any) -> tuple
         raise InputError(f"X has {len(frame):,} rows but groups has the shape {values.shape}. Give one id a row.")
     patients, distinct = pd.factorize(values, use_na_sentinel=False)
     has_fractions = values.dtype.kind == "f" and bool(np.nansum(values % 1))
-    are_few = values.dtype.kind in "fiub" and len(distinct) * _MOST_STAYS_A_PATIENT < len(values)
+    are_few = len(distinct) * _MOST_STAYS_A_PATIENT < len(values)
     if has_fractions or are_few:
+        likeness = "weights or sites" if values.dtype.kind in "fiub" else "sites"
         warnings.warn(
-            "The third argument of fit is `groups`, the patient of each row, and these values look like weights. "
-            "Rows with equal values were taken for one patient's. Pass weights as sample_weight=...",
+            f"The third argument of fit is `groups`, the patient of each row, and these values look like {likeness}. "
+            "Rows with equal values were taken for one patient's. Pass weights as sample_weight=..., and the site as "
+            "a column of X that site=... names.",
             stacklevel=3,
         )
     return frame, patients

@@ -77,3 +77,8 @@ def test_the_patients_reach_the_fit_inside_a_grid_search():
     with sklearn.config_context(enable_metadata_routing=True):
         routed = GridSearchCV(ISpecClassifier(mutable=[]), grid, cv=GroupKFold(2))
         assert counted(routed.fit(X, Y, groups=patients)) == len(set(patients))
+
+
+def test_sites_in_the_place_of_groups_are_pointed_out():
+    with pytest.warns(UserWarning, match="look like sites"):
+        ISpecClassifier(mutable=[]).fit(X, Y, np.resize(["North", "South", "West"], len(X)))

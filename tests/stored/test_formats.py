@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ispec_tasks import PAG, load_model
+from ispec_tasks import PAG, load_model, pool
 from ispec_tasks._released import MOVED
 from ispec_tasks.estimation.portable import PortableLearner
 from ispec_tasks.study.loading import load_study
 from tests.support.tables import clinic
 
 FORMAT_1 = Path(__file__).parent / "format-1"
+FORMAT_2 = Path(__file__).parent / "format-2"
 
 
 def test_a_format_1_model_predicts_as_it_did():
@@ -78,3 +79,18 @@ def test_every_released_name_can_still_be_imported():
     for module, *names in map(str.split, (FORMAT_1 / "names.txt").read_text().splitlines()):
         lost += [f"{module}.{name}" for name in names if not hasattr(importlib.import_module(module), name)]
     assert lost == []
+
+
+@pytest.mark.parametrize(
+    ("name", "assurance"), [("auto", "knowledge"), ("boosting", "knowledge"), ("adapted", "refuted")]
+)
+def test_a_format_2_model_predicts_as_it_did(name, assurance):
+    rows, model = pd.read_csv(FORMAT_2 / "predictions.csv"), load_model(FORMAT_2 / name)
+    np.testing.assert_allclose(model.predict_proba(rows)[:, 1], rows[name], atol=1e-9)
+    assert model.assurance_ == assurance
+
+
+def test_stored_evaluations_are_pooled():
+    metrics = pool([FORMAT_2 / "D", FORMAT_2 / "E"]).metrics.set_index(["metric", "test_site"])
+    # scikit-learn's figures for the rows, which the files do not hold
+    assert list(metrics["value"]["auroc"][["D", "E"]]) == pytest.approx([0.8395, 0.8213], abs=1e-4)
