@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import groupby
 
@@ -19,13 +20,14 @@ from ispec_tasks.cohort.reading.labels import label_key
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.source import Source, tidy_label
 from ispec_tasks.cohort.reading.validation import Limits
-from ispec_tasks.common.errors import did_you_mean
+from ispec_tasks.common.errors import did_you_mean, listed
 from ispec_tasks.common.limits import MAX_VARIABLES
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.study.schema import Events, Study
 
 __all__ = ["EventReader", "collect_readings"]
 
+_JOINERS = re.compile(r"(?<!\d)[\s._-]|[\s._-](?!\d)")  # between digits they belong to a code, as in 250.1
 _READINGS_TO_JUDGE = 10_000  # of each variable; more would change no finding
 
 
@@ -83,6 +85,7 @@ class EventReader:
                 self._problems.add(strange[0].describe_mismatch())
         if all(reader.is_readable for readers in self._sections.values() for reader in readers):
             self._report_absent(readings, purpose)
+            self._report_other_spellings(dict.fromkeys(channel.source for channel in channels))
         if self._stays.admitted is not None and any(events.time_unit is None for events in self._sections):
             some = {
                 own.source: found.readings[:: 1 + len(found.readings) // _READINGS_TO_JUDGE]
@@ -117,6 +120,19 @@ class EventReader:
             elif purpose is not Purpose.SCORE:
                 cause = f"No reading of '{name}' lies in any stay's window. Check the events' times, and their unit."
                 self._problems.warn(cause, kind=Kind.TIME, harm=Harm.HIGH, column=name)
+
+    def _report_other_spellings(self, used: Collection[str]) -> None:
+        """Signs such as % and # tell real variables apart, so only stops, dashes and spaces are overlooked."""
+        spellings: dict[str, list[str]] = {}
+        for key, name in self._variables.items():
+            spellings.setdefault(_JOINERS.sub("", key), []).append(name)
+        for name in used:
+            if len(alike := spellings.get(_JOINERS.sub("", self._catalogue.key(name)), [])) > 1:
+                self._problems.warn(
+                    f"The event variables {listed(sorted(alike))} differ only in punctuation, and were kept apart. "
+                    "If they are one, spell them alike in the export.",
+                    kind=Kind.CODING, column=min(alike),
+                )  # fmt: skip
 
     def _read(self, wanted: Collection[str] | None) -> Iterator[tuple[str, Cells]]:
         heartbeat = Heartbeat()
@@ -156,15 +172,3 @@ class EventReader:
             n_levels = len({label_key(texts.labels[position]) for position in used})
         n_stays = int(np.count_nonzero(np.bincount(window.stays)))
         return Survey(name, n_stays, len(window), len(numbers), bool((numbers != numbers[:1]).any()), n_levels)
-
-
-def _report_absent(
-    channels: Sequence[Channel], variables: Mapping[str, str], purpose: Purpose, problems: Problems
-) -> None:
-    for name in dict.fromkeys(channel.source for channel in channels):
-        if label_key(name) in variables:
-            continue
-        # Only a close match is shown: a wrongly mapped column could put identifiers among the names.
-        remedy = did_you_mean(name, variables.values(), otherwise="Check the name, and the export.")
-        # A few new patients may well lack a test that a whole study could not.
-        (problems.add if purpose is Purpose.TRAIN else problems.warn)(f"The events have no variable '{name}'. {remedy}")

@@ -13,7 +13,14 @@ from ispec_tasks.cohort.quality.codings import Mismatch, as_levels, compare_leve
 from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for
 from ispec_tasks.cohort.quality.odd_values import find_odd_values, looks_like_a_code
 from ispec_tasks.cohort.quality.reference import Profile
-from ispec_tasks.cohort.quality.sizes import Size, describe_ratio, remedy_for_unit, unit_ratio
+from ispec_tasks.cohort.quality.sizes import (
+    Size,
+    describe_ratio,
+    describe_two_units,
+    remedy_for_unit,
+    two_units,
+    unit_ratio,
+)
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.common.regression import Floats
@@ -54,7 +61,7 @@ class NewColumn:
             yield from self._emptiness()
         elif self._is_count:
             return
-        elif whole := self._unit(numbers, is_habit) or self._coding(is_habit):
+        elif whole := self._two_units(numbers, is_habit) or self._unit(numbers, is_habit) or self._coding(is_habit):
             yield whole
         else:
             yield from self._odd_values(numbers)
@@ -142,6 +149,13 @@ class NewColumn:
             Kind.CODING, Harm.HIGH, column=self._name, count=sum(counts.values()),
             remedy=remedy_for(self._source, "recode", recoding) if recoding else "",
         )  # fmt: skip
+
+    def _two_units(self, numbers: Floats, is_habit: bool) -> Finding | None:
+        usual = self._profile.quantiles if self._profile else ()
+        if is_habit or not usual or not (parts := two_units(numbers)):
+            return None
+        were_both_in_training = all(usual[0] <= part.middle <= usual[-1] for part in parts)
+        return None if were_both_in_training else describe_two_units(self._name, *parts)
 
     def _unit(self, numbers: Floats, is_habit: bool) -> Finding | None:
         size = Size.of(numbers) if len(numbers) >= _ROWS_TO_COMPARE else None

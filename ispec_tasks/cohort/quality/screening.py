@@ -17,6 +17,7 @@ from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for
 from ispec_tasks.cohort.quality.leaks import find_leak
 from ispec_tasks.cohort.quality.odd_values import OddValues, find_odd_values
 from ispec_tasks.cohort.quality.reference import fence_of
+from ispec_tasks.cohort.quality.sizes import describe_two_units, two_units
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.common.regression import Floats, Mask
@@ -53,7 +54,10 @@ def screen_cohort(
         feature, variable = (features or {}).get(name, Feature()), variable_of.get(name, name)
         found = [] if name == cohort.target else list(_absences(cohort, name, feature))
         # An extreme, such as the lowest coma score, differs between honest sites far more than a mean does.
-        if feature.summary not in ("count", "trend") and variable not in habits and name in (variable, *leaders):
+        is_comparable = (
+            feature.summary not in ("count", "trend") and variable not in habits and name in (variable, *leaders)
+        )
+        if is_comparable:
             found += compare_sites(patients, name, variable)
         if is_category(cohort.frame[name]):
             found += [] if feature.type else numbers_as_labels(name, list(cohort.frame[name].cat.categories))
@@ -65,6 +69,9 @@ def screen_cohort(
                 cleaned[name] = np.where(is_set_aside, np.nan, values)
             if is_set_aside.any() or not any(finding.kind is Kind.UNIT for finding in found):
                 found += describe_odd_values(cohort, name, variable, odd, feature)
+            is_explained = any(finding.kind in (Kind.UNIT, Kind.EXTREME) for finding in found)
+            if is_comparable and not is_explained and (parts := two_units(patients.frame[name].to_numpy())):
+                found.append(describe_two_units(name, *parts))
             found += _codes_as_numbers(name, values, feature)
         if name != cohort.target and (leak := find_leak(patients, name)):
             found.append(leak)

@@ -7,18 +7,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.cohort.quality.findings import remedy_for, setting_line
+from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for, setting_line
 from ispec_tasks.cohort.reading.units import usual_factors
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.common.regression import Floats
 
-__all__ = ["Size", "describe_ratio", "remedy_for_unit", "rounded", "unit_ratio"]
+__all__ = ["Size", "describe_ratio", "describe_two_units", "remedy_for_unit", "rounded", "two_units", "unit_ratio"]
 
 _LEAST_RATIO = 1.7  # pounds to kilograms, the smallest of the usual slips, is 2.2
 _RATIO_OF_CASE_MIX = 1.3  # the ratio must be shown to be above this
 _BLATANT_RATIO = 5.0  # no case mix does this, however skewed the column
 _APART = 1.3  # standard deviations on the log scale
 _CERTAINTY = 3.0  # standard errors, since every column and site is looked at
+_TWO_HUMPS = 4.5  # standard deviations of each part, on the log scale; the halves of one hump are under 3 apart
+_LEAST_PART, _LEAST_SHARE = 15, 0.1  # a smaller part is found as a run of extremes
+_MEASURED = 8  # different values in a part; fewer are a device's settings, or standard doses
+_ENOUGH_VALUES = 2_000  # to see two humps
 
 
 def rounded(value: float, digits: int = 3) -> float:
@@ -59,6 +63,35 @@ def unit_ratio(own: Size, other: Size) -> float | None:
     # Where values are all but equal, as temperatures are, a few patients cannot measure their spread.
     is_stretched = stretch > 0.35 or abs(distance) > 8 * log_spread
     return math.exp(distance) if own.is_positive and other.is_positive and is_apart and is_stretched else None
+
+
+def two_units(values: Floats) -> tuple[Size, Size] | None:
+    """The smaller and the larger part, if the values form two separate humps of one shape."""
+    values = values[~np.isnan(values) & (values != 0)]
+    if len(values) < 2 * _LEAST_PART or (values < 0).mean() > 0.1:
+        return None
+    values = np.sort(np.abs(values[:: 1 + len(values) // _ENOUGH_VALUES]))
+    # The cut that leaves the least variance within the two parts.
+    logs, n_below = np.log(values), np.arange(1, len(values))
+    explained = np.cumsum(logs - logs.mean())[:-1] ** 2 / (n_below * (len(values) - n_below))
+    parts = np.split(values, [int(explained.argmax()) + 1])
+    if min(map(len, parts)) < max(_LEAST_PART, _LEAST_SHARE * len(values)):
+        return None
+    smaller, larger = map(Size.of, parts)
+    if smaller is None or larger is None or min(len(np.unique(part)) for part in parts) < _MEASURED:
+        return None
+    narrower, wider = sorted((smaller.log_spread, larger.log_spread))
+    are_apart = math.log(larger.middle / smaller.middle) > _TWO_HUMPS * wider
+    return (smaller, larger) if are_apart and wider < 2.5 * narrower and unit_ratio(larger, smaller) else None
+
+
+def describe_two_units(name: str, smaller: Size, larger: Size) -> Finding:
+    share = larger.n_patients / (smaller.n_patients + larger.n_patients)
+    return Finding(
+        f"'{name}' may be in two units: its values form two groups, and those of {share:.0%} of the rows are "
+        f"{describe_ratio(larger.middle / smaller.middle)} the others. Convert one group, or export each value's unit.",
+        Kind.UNIT, Harm.HIGH, column=name,
+    )  # fmt: skip
 
 
 def describe_ratio(ratio: float) -> str:

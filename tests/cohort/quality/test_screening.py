@@ -131,3 +131,33 @@ def test_the_terminal_shows_the_worst_first_and_a_file_has_all(ispec, tmp_path, 
     assert printed.index('columns.age.missing: ["999"]') < printed.index("'heart_rate' is 0")
     first, second = json.loads((tmp_path / "out.quality.json").read_text())["findings"]
     assert (first["column"], first["count"], first["harm"], second["harm"]) == ("age", 60, "high", "medium")
+
+
+@pytest.mark.parametrize("share", [0.3, 0.5, 0.7])
+@pytest.mark.parametrize("factor", [88.4, 1 / 88.4])
+def test_a_unit_that_changed_everywhere_in_mid_study_is_named(tmp_path, rng, share, factor):
+    table = clean_table(600, rng)[["site", "creatinine", "age", "died"]]
+    mixed = table.assign(creatinine=table["creatinine"] * np.where(table.index < share * 600, factor, 1))
+    assert [(found.column, found.kind) for found in alarms(mixed, tmp_path)] == [("creatinine", Kind.UNIT)]
+    model = ISpecClassifier(mutable=[], given=["creatinine"]).fit(table[["creatinine", "age"]], table["died"])
+    with pytest.warns(DataQualityWarning, match="'creatinine' may be in two units"):
+        model.predict_proba(mixed[["creatinine", "age"]])
+
+
+@pytest.mark.parametrize(
+    ("names", "is_named"),
+    [
+        (("heart rate", "heart_rate"), True),
+        (("urea", "urea."), True),
+        (("cells %", "cells #"), False),
+        (("code 250.1", "code 25.01"), False),
+    ],
+)
+def test_event_variables_that_differ_only_in_punctuation_are_named(tmp_path, rng, names, is_named):
+    stays = np.arange(100)
+    pd.DataFrame({"stay": stays, "died": stays % 2}).to_csv(tmp_path / "stays.csv", index=False)
+    events = {"stay": stays, "time": 1, "variable": rng.choice(names, 100), "value": rng.normal(80, 9, 100).round()}
+    pd.DataFrame(events).to_csv(tmp_path / "events.csv", index=False)
+    data = {"table": "stays.csv", "stay": "stay", "events": {"file": "events.csv", "time_unit": "hours"}}
+    findings = prepare(tmp_path, data=data, target="died", features_from_events=True).audit.findings
+    assert sum("differ only in punctuation" in finding for finding in findings) == is_named
