@@ -11,6 +11,7 @@ __all__ = [
     "NotIdentifiable",
     "TrackingUnavailable",
     "WorkersLost",
+    "amount",
     "did_you_mean",
     "listed",
     "require_known",
@@ -67,6 +68,15 @@ class WorkersLost(ConnectionError):
 
 class TrackingUnavailable(Exception):
     """The MLflow store could not be reached."""
+
+
+def amount(count: int, noun: str) -> str:
+    """A count with its noun.
+
+    >>> amount(1, "row"), amount(1200, "row")
+    ('1 row', '1,200 rows')
+    """
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def listed(names: Iterable[object], *, most: int = 8) -> str:

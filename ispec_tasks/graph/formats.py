@@ -50,11 +50,11 @@ def read_tetrad(text: str) -> tuple[MarkedGraph, str | None]:
     if "graph nodes" not in sections or "graph edges" not in sections:
         raise InputError("The graph needs the headings 'Graph Nodes:' and 'Graph Edges:', as in pag.txt.")
     lines = [_EDGE_NUMBER.sub("", line) for line in sections["graph edges"]]
-    edges = [Edge.parse(line) for line in lines]
     listing = ";".join(sections["graph nodes"])
-    is_one_name = any(listing in (edge.start, edge.end) for edge in edges)
+    is_one_name = any(listing in (edge.start, edge.end) for edge in map(Edge.parse, lines))
     delimiter = ";" if ";" in listing or is_one_name else ","  # older Tetrad files use commas
     nodes = [name.strip() for row in csv.reader([listing], delimiter=delimiter) for name in row if name.strip()]
+    edges = [Edge.parse(line, nodes) for line in lines]
     edges = [edge if edge.end in nodes else replace(edge, end=_EDGE_PROPERTIES.sub("", edge.end)) for edge in edges]
     attributes = (line.partition(":") for line in sections.get("graph attributes", []))
     site = next((value.strip() for key, _, value in attributes if key.strip().casefold() == "site"), None)

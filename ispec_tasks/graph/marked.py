@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from enum import Enum
 from itertools import combinations
@@ -23,7 +23,7 @@ class Mark(Enum):
 
 
 TAIL, CIRCLE, ARROW = Mark.TAIL, Mark.CIRCLE, Mark.ARROW
-_EDGE = re.compile(r"\s*(?P<start>.+?)\s+(?P<left>[-o<])-(?P<right>[-o>])\s+(?P<end>.+?)\s*", re.DOTALL)
+_SYMBOL = re.compile(r"(?<=\s)(?P<left>[-o<])-(?P<right>[-o>])(?=\s)")
 
 
 @dataclass(frozen=True)
@@ -34,17 +34,20 @@ class Edge:
     end: str
 
     @classmethod
-    def parse(cls, text: str) -> Edge:
-        """Read Tetrad's notation.
+    def parse(cls, text: str, nodes: Collection[str] = ()) -> Edge:
+        """Read Tetrad's notation. A name may hold what looks like an arrow, and then `nodes` tell where it ends.
 
         >>> print(Edge.parse("died <-o lab time").forwards())
         lab time o-> died
         """
-        match = _EDGE.fullmatch(text) if isinstance(text, str) else None
-        if match is None:
+        readings = []
+        for symbol in _SYMBOL.finditer(text if isinstance(text, str) else ""):
+            start, end = text[: symbol.start()].strip(), text[symbol.end() :].strip()
+            if start and end:
+                readings.append(cls(start, Mark(symbol["left"].replace("<", ">")), Mark(symbol["right"]), end))
+        if not readings:
             raise InputError(f"{text!r} is not an edge. Write 'A --> B', 'A o-> B', 'A <-> B' or 'A o-o B'.")
-        left = Mark(match["left"].replace("<", ">"))
-        return cls(match["start"], left, Mark(match["right"]), match["end"])
+        return next((edge for edge in readings if edge.start in nodes and edge.end in nodes), readings[0])
 
     def forwards(self) -> Edge:
         """The same edge with any lone arrowhead on the right, and otherwise in the order of the names."""

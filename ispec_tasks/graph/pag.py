@@ -70,7 +70,8 @@ class PAG:
         """Read edges in Tetrad's notation. `nodes` is needed only for nodes without edges."""
         if isinstance(edges, str):
             raise InputError("Give the edges as a list of strings, or use PAG.from_text for a whole file.")
-        return cls(formats.build_graph([Edge.parse(edge) for edge in edges], nodes), site)
+        names = None if nodes is None else list(nodes)
+        return cls(formats.build_graph([Edge.parse(edge, names or ()) for edge in edges], names), site)
 
     @classmethod
     def from_text(cls, text: str, site: str | None = None) -> PAG:

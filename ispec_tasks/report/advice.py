@@ -61,7 +61,7 @@ def advise(results: Results) -> Advice:
         answer="The gate held this model back, so do not deploy it." if is_held_back else _ANSWERS[found.deploy],
         why=_why(found, model, evaluation),
         accuracy=_accuracy(found.model or ISPEC, model, evaluation),
-        assurance="None: it claims no stability."
+        assurance="None: the ordinary model claims no stability."
         if found.deploy is Deploy.ORDINARY
         else f"{level.level}. {level.meaning}",
         price=_price(found, model, evaluation),

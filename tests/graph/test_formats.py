@@ -32,3 +32,11 @@ def test_causal_learn_holds_the_same_graph():
     general = pag.to_causal_learn()
     assert general.is_parent_of(general.get_node("Y"), general.get_node("X2"))
     assert PAG.from_causal_learn(general, site="E") == pag
+
+
+@pytest.mark.parametrize("name", ["ward --> ICU", "sodium --- serum", "a <-> b o-o c"])
+def test_a_name_that_holds_an_arrow_is_read_back(name):
+    pag = PAG.from_edges([f"{name} o-> died", "age o-> died"], [name, "age", "died"])
+    again = PAG.from_text(pag.to_text())
+    assert set(again.nodes) == {name, "age", "died"}
+    assert again == pag

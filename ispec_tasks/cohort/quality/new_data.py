@@ -21,7 +21,7 @@ from ispec_tasks.cohort.quality.sizes import (
     two_units,
     unit_ratio,
 )
-from ispec_tasks.common.errors import listed
+from ispec_tasks.common.errors import amount, listed
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.common.regression import Floats
 
@@ -206,7 +206,8 @@ class NewColumn:
             if count := int(rows.sum()):
                 spelt = [f"{code:.12g}" for code in codes]
                 cause = (
-                    f"'{name}' is {' or '.join(spelt[:3])} in {count:,} rows, which looks like a code for unknown."
+                    f"'{name}' is {' or '.join(spelt[:3])} in {amount(count, 'row')}, "
+                    "which looks like a code for unknown."
                     if kind is Kind.CODE
                     else f"In {count:,} of {len(self._values):,} rows '{name}' is far outside what the model was "
                     "trained on. Check its unit."

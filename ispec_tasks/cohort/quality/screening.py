@@ -18,7 +18,7 @@ from ispec_tasks.cohort.quality.leaks import find_leak
 from ispec_tasks.cohort.quality.odd_values import OddValues, find_odd_values
 from ispec_tasks.cohort.quality.reference import fence_of
 from ispec_tasks.cohort.quality.sizes import describe_two_units, two_units
-from ispec_tasks.common.errors import listed
+from ispec_tasks.common.errors import amount, listed
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.common.regression import Floats, Mask
 from ispec_tasks.study.schema import Feature
@@ -105,7 +105,7 @@ def describe_odd_values(
         if (rows := np.isin(values, codes)).any():
             spelt = [f"{code:.12g}" for code in codes]
             yield Finding(
-                f"'{name}' is {' or '.join(spelt)} in {rows.sum():,} rows, which {what}",
+                f"'{name}' is {' or '.join(spelt)} in {amount(int(rows.sum()), 'row')}, which {what}",
                 Kind.CODE, harm, column=name, site=_only_site(cohort, rows), count=rows.sum(),
                 remedy=remedy_for(variable, "missing", [*feature.missing, *spelt]),
             )  # fmt: skip
@@ -116,7 +116,7 @@ def describe_odd_values(
         if fence and np.nanmin(honest) >= 0:
             fence = max(fence[0], 0), fence[1]
         yield Finding(
-            f"{count:,} values of '{name}' lie far beyond all the others, as slips or another unit would. "
+            f"In {amount(count, 'row')} '{name}' lies far beyond its other values, as a slip or another unit would. "
             f"{fate if is_few else 'They are too many to set aside, and were kept.'}",
             Kind.EXTREME, Harm.HIGH, column=name, site=_only_site(cohort, odd.is_wild), count=count,
             remedy=remedy_for(variable, "range", list(fence)) if fence else "",

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, setting_line
 from ispec_tasks.cohort.reading.times import DAY, are_dates_only
-from ispec_tasks.common.errors import listed
+from ispec_tasks.common.errors import amount, listed
 from ispec_tasks.common.regression import Floats, Integers, Mask
 
 __all__ = ["find_old_readings", "find_placeholders", "is_placeholder", "missing_clocks"]
@@ -40,7 +40,8 @@ def find_placeholders(name: str, seconds: Floats, missing: Sequence[str]) -> Ite
     if len(real) and (rows := is_placeholder(seconds, np.clip(seconds, real.min(), real.max()))).any():
         days = [str(np.datetime64(int(day), "D")) for day in np.unique(seconds[rows] // DAY)]
         yield Finding(
-            f"'{name}' is {' or '.join(days)} in {rows.sum():,} rows, which stands for no date. It was used as one.",
+            f"'{name}' is {' or '.join(days)} in {amount(int(rows.sum()), 'row')}, which stands for no date. "
+            "It was used as one.",
             Kind.TIME, Harm.HIGH, column=name, count=rows.sum(), remedy=setting_line("data.missing", [*missing, *days]),
         )  # fmt: skip
 
