@@ -60,6 +60,9 @@ def at_new_sites(intervals: Sequence[Interval], *, share_training: bool) -> Inte
     n_sites = len(intervals)
     if n_sites < 2:
         return Undefined("it needs at least two sites")
+    if share_training and n_sites == 2:
+        # Both figures then come from the one difference between the two sites, and agree whatever a third would do.
+        return Undefined("it needs three sites, since each of two is scored by a model of the other alone")
     values, errors = np.array([(interval.value, interval.error) for interval in intervals]).T
     spread = max(float(values.var(ddof=1)), float(np.nan_to_num(errors**2).mean()))
     share = 1 / n_sites + share_training / (n_sites - 1)

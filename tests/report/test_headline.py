@@ -44,6 +44,14 @@ def test_the_headline_follows_the_evidence(rng, sizes, stable, unstable, phrase)
     assert phrase in judge_stability(with_noise(rng, sizes, stable, unstable), "auroc")
 
 
+def test_two_sites_promise_nothing_about_a_third(rng):
+    def headline(n_sites):
+        return judge_stability(with_noise(rng, [100_000] * n_sites, 0.1, 4), "auroc")
+
+    assert "They are too few" in headline(2)
+    assert "Stability paid" in headline(3)
+
+
 def test_a_wide_interval_is_not_called_equal(rng):
     headlines = [judge_stability(with_noise(rng, [80, 80], 2, 2), "auroc") for _ in range(10)]
     assert not any("about as well" in headline for headline in headlines)
