@@ -18,6 +18,7 @@ from ispec_tasks import PAG, Estimand, InputError, ISpecClassifier, adapt, check
 from ispec_tasks.cohort.building import build_cohort
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.extract import read_extract
+from ispec_tasks.cohort.frames import values_by_name
 from ispec_tasks.cohort.quality.screening import screen_cohort
 from ispec_tasks.estimation.learner import Learner
 from ispec_tasks.estimation.model import Model
@@ -168,7 +169,10 @@ def cost_of_checks() -> Iterator[str]:
     def median_seconds(work: object) -> float:
         return float(np.median([timed(partial(work, rows[i : i + 1]))[0] for i in range(100)]))
 
-    added = median_seconds(model.predict_and_inspect) - median_seconds(model.predict)
+    def predict_and_inspect(row: pd.DataFrame) -> None:
+        model.predict_and_inspect(values_by_name(row), 1)
+
+    added = median_seconds(predict_and_inspect) - median_seconds(model.predict)
     with tempfile.TemporaryDirectory() as scratch:
         events.write_extracts(Path(scratch), 5_000_000, events.VITAL_SIGNS, 200)
         preparing, prepared = timed(events.with_ispec(Path(scratch), {"features_from_events": True}))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ from ispec_tasks.cohort.features.imputation import Imputer
 from ispec_tasks.cohort.features.readings import Readings, channels_of
 from ispec_tasks.cohort.features.subgroups import split_into_subgroups
 from ispec_tasks.cohort.features.summaries import pao2_over_fio2, summarise
-from ispec_tasks.cohort.frames import fold, is_category, require_within_limits
+from ispec_tasks.cohort.frames import Values, fold, is_category, require_within_limits
 from ispec_tasks.cohort.linking.event_file import Collected
 from ispec_tasks.cohort.linking.rules import cohort_rules, doubts_about_rules
 from ispec_tasks.cohort.linking.stays import Extract, Purpose
@@ -32,7 +31,7 @@ from ispec_tasks.common.errors import InputError, listed, require_known
 from ispec_tasks.common.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Columns, Feature, Study
 
-__all__ = ["Audit", "Prepared", "build_cohort", "build_stay_table", "keyed_uniforms"]
+__all__ = ["Audit", "Prepared", "build_cohort", "build_stay_columns", "build_stay_table", "keyed_uniforms"]
 
 _SUSPICIOUS_SHARE = 0.5  # of a site's stays with implausible values
 
@@ -56,6 +55,13 @@ class Audit:
     def findings(self) -> list[Finding]:
         return worst_first([*self.warnings, *self.notes])
 
+    @property
+    def findings_with_implausible(self) -> list[Finding]:
+        counts = {name: sum(by_site.values()) for name, by_site in self.implausible.items()}
+        cause = "{:,} values of '{}' are implausible, and count as missing."
+        outside = (Finding(cause.format(n, name), Kind.IMPLAUSIBLE, column=name, count=n) for name, n in counts.items())
+        return worst_first([*self.findings, *outside])
+
 
 @dataclass(frozen=True, repr=False)
 class Prepared:
@@ -73,10 +79,7 @@ class Prepared:
 
     @property
     def findings(self) -> list[Finding]:
-        counts = {name: sum(by_site.values()) for name, by_site in self.audit.implausible.items()}
-        cause = "{:,} values of '{}' are implausible, and count as missing."
-        outside = (Finding(cause.format(n, name), Kind.IMPLAUSIBLE, column=name, count=n) for name, n in counts.items())
-        return worst_first([*self.audit.findings, *outside])
+        return self.audit.findings_with_implausible
 
     def imputed_table(self) -> pd.DataFrame:
         cohort = self.cohort
@@ -88,8 +91,17 @@ class Prepared:
 
 def build_stay_table(extract: Extract) -> Prepared:
     """Every stay in the order of the input, whether or not the rules keep it. It may have no outcome."""
+    columns, failed_rule, audit = build_stay_columns(extract)
+    frame = pd.DataFrame(columns, index=extract.identifiers.index, copy=False)
+    site = None if extract.sites is None else extract.study.site_column
+    cohort = Cohort(frame, extract.study.target.column, site, extract.is_binary, extract.people.codes)
+    return Prepared(cohort, extract.identifiers, audit, _describe_columns(extract, cohort), failed_rule)
+
+
+def build_stay_columns(extract: Extract) -> tuple[dict[str, Values], pd.Series, Audit]:
+    """The columns of that table, the rule that each stay fails, and the account of both."""
     study, stays = extract.study, extract
-    columns: dict[str, Any] = {name: column.values for name, column in stays.features.items()}
+    columns = dict(stays.columns)
     implausible, ages = dict(stays.implausible), {}
     warnings = [*extract.warnings, *doubts_about_rules(stays, study)]
     ordered = {channel: own.readings.in_order() for channel, own in extract.readings.items() if not channel.as_labels}
@@ -124,7 +136,7 @@ def build_stay_table(extract: Extract) -> Prepared:
     if stays.outcomes is not None:
         columns[study.target.column] = stays.outcomes
     if stays.sites is not None and study.site is not None:
-        columns[study.site.column] = stays.sites
+        columns[study.site.column] = stays.sites.array
 
     failed = np.full(len(stays), "", dtype=object)
     steps = [("stays read", len(stays))]
@@ -137,14 +149,7 @@ def build_stay_table(extract: Extract) -> Prepared:
     warnings += _mostly_implausible(implausible, stays)
     carried = {name: len(own) for name, own in ages.items() if len(own)}
     audit = Audit(tuple(steps), by_site, carried, ()).with_findings(warnings)
-    frame, site = (
-        pd.DataFrame(columns, index=stays.features.index, copy=False),
-        None if stays.sites is None else study.site_column,
-    )
-    cohort = Cohort(frame, study.target.column, site, stays.is_binary, stays.people.codes)
-    return Prepared(
-        cohort, stays.identifiers, audit, _describe_columns(extract, cohort), pd.Series(failed, dtype="str")
-    )
+    return columns, pd.Series(failed, dtype="str"), audit
 
 
 def _describe_columns(extract: Extract, cohort: Cohort) -> Columns:
@@ -168,13 +173,13 @@ def _describe_columns(extract: Extract, cohort: Cohort) -> Columns:
     )
 
 
-def _last_label(variables: list[Collected], feature: Feature, stays: Extract) -> pd.Series:
+def _last_label(variables: list[Collected], feature: Feature, stays: Extract) -> pd.Categorical:
     collected = Collected.concatenate(variables)
     positions = summarise(collected.readings.in_order(), feature, len(stays)).values
     cells = pa.array(collected.labels, pa.string()).take(pa.array(positions, from_pandas=True).cast(pa.int64()))
     if feature.recode or feature.recode_at:
         cells = rewrite_cells(cells, feature, None if stays.sites is None else stays.sites.array)
-    return parse_labels(cells).set_axis(stays.features.index)
+    return parse_labels(cells).array
 
 
 def _text_among_numbers(readings: Readings, feature: Feature, study: Study) -> list[str]:
@@ -274,9 +279,9 @@ def _plant(name: str, study: Study, stays: Extract) -> Floats:
     return (keyed_uniforms(keys, f"{name} {study.seed}") < chances).astype(float)
 
 
-def _moved_by(name: str, effects: Mapping[str, float], columns: Mapping[str, Any]) -> dict[str, Floats]:
+def _moved_by(name: str, effects: Mapping[str, float], columns: Mapping[str, Values]) -> dict[str, Floats]:
     """Each effect is added, in the column's own unit, where the planted variable is 1."""
-    numbers = [other for other, values in columns.items() if not is_category(pd.Series(values)) and other != name]
+    numbers = [other for other, values in columns.items() if not is_category(values) and other != name]
     require_known(effects, numbers, where=f"'planted_effects.{name}'", what="numeric feature")
     return {other: columns[other] + effect * columns[name] for other, effect in effects.items()}
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks._released import keep_names
-from ispec_tasks.cohort.frames import is_category
+from ispec_tasks.cohort.frames import Values, is_category
 from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.regression import Floats, Integers, Mask
 from ispec_tasks.outcomes import OutcomeKind, kind_of
@@ -62,11 +62,11 @@ class Variable:
         positions = {level: position for position, level in enumerate(self.levels)}
         return [positions.get(label, self.fallback) for label in labels]
 
-    def encode(self, column: pd.Series) -> Floats:
+    def encode(self, column: pd.Series | Values) -> Floats:
         """A gap stays NaN."""
         if not self.levels:
-            return np.asarray(column.to_numpy())
-        labels = column.array
+            return np.asarray(column)
+        labels: pd.Categorical = column.array if isinstance(column, pd.Series) else column
         return np.asarray(np.array([*self.positions_of(labels.categories.tolist()), np.nan])[labels.codes])
 
     def expand(self, values: Floats) -> list[Floats]:

@@ -50,7 +50,7 @@ def read_extract(study: Study, purpose: Purpose = Purpose.TRAIN, optional: Colle
     added: dict[str, Feature] = {}
     if study.features_from_events and event_files and purpose is Purpose.TRAIN:
         reader = EventReader(event_files, stays, study, problems)
-        added, warnings = choose_features(reader.survey(_no_variables(study)), study, list(stays.features), len(stays))
+        added, warnings = choose_features(reader.survey(_no_variables(study)), study, list(stays.columns), len(stays))
         for warning in warnings if added else ["No event variable is common enough in the window to be summarised."]:
             problems.warn(warning)
         study = study.model_copy(update={"features": {**study.features, **added}}).with_columns_applied()

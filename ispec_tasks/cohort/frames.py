@@ -10,31 +10,43 @@ import numbers
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ispec_tasks.common import limits
 from ispec_tasks.common.errors import InputError, listed, require_known
-from ispec_tasks.common.regression import Integers
+from ispec_tasks.common.regression import Floats, Integers
 
 __all__ = [
+    "Values",
+    "are_tidy_numbers",
     "as_category",
     "as_numbers",
     "category_from",
+    "category_of",
     "fold",
     "is_category",
     "label_of",
     "match_labels",
     "require_within_limits",
     "tidy_frame",
+    "values_by_name",
     "with_columns",
 ]
 
 
-def is_category(column: pd.Series) -> bool:
+# A column without pandas' wrapping, which on a single row costs more than all the work that is done on it.
+Values: TypeAlias = Floats | pd.Categorical
+
+
+def is_category(column: pd.Series | Values) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def values_by_name(frame: pd.DataFrame) -> dict[str, Values]:
+    return {str(name): column.values for name, column in frame.items()}
 
 
 def with_columns(frame: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
@@ -55,14 +67,16 @@ def fold(text: str) -> str:
 
 
 def category_from(codes: Integers, labels: Sequence[str | None], like: pd.Series) -> pd.Series:
+    return pd.Series(category_of(codes, labels), like.index, name=like.name, copy=False)
+
+
+def category_of(codes: Integers, labels: Sequence[str | None]) -> pd.Categorical:
     """The column in which code i means labels[i]. Equal labels merge, and -1 or None is missing."""
     distinct = tuple(sorted({label for label in labels if label is not None}))
     positions = {label: position for position, label in enumerate(distinct)}
     recoded = np.array([*(-1 if label is None else positions[label] for label in labels), -1])[codes]
     kind = _category_type(distinct) if len(distinct) <= limits.MAX_LEVELS else _category_type.__wrapped__(distinct)
-    return pd.Series(
-        pd.Categorical.from_codes(recoded, dtype=kind, validate=False), like.index, name=like.name, copy=False
-    )
+    return pd.Categorical.from_codes(recoded, dtype=kind, validate=False)
 
 
 @lru_cache(maxsize=1_024)  # a served model meets the same few again and again, and each takes long to make
@@ -97,8 +111,13 @@ def match_labels(column: pd.Series, known: Iterable[str]) -> pd.Series:
     return category_from(column.cat.codes.to_numpy(), labels, column)
 
 
+def are_tidy_numbers(values: Values) -> bool:
+    is_numbers = isinstance(values, np.ndarray) and values.dtype == np.float64
+    return is_numbers and values.flags.contiguous and not np.isinf(values).any()
+
+
 def as_numbers(column: pd.Series) -> pd.Series:
-    if column.dtype == np.float64 and (values := column.to_numpy()).flags.contiguous and not np.isinf(values).any():
+    if are_tidy_numbers(column.values):
         return column
     try:
         values = column.to_numpy(dtype=float, na_value=np.nan)

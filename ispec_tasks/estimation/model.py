@@ -6,13 +6,22 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.encoding import EncodedCohort, Variable
 from ispec_tasks.cohort.features.families import Families, nodes_of
 from ispec_tasks.cohort.features.preprocessing import Preprocessor
-from ispec_tasks.cohort.frames import as_category, as_numbers, match_labels, with_columns
+from ispec_tasks.cohort.frames import (
+    Values,
+    are_tidy_numbers,
+    as_category,
+    as_numbers,
+    match_labels,
+    values_by_name,
+    with_columns,
+)
 from ispec_tasks.cohort.quality.findings import Finding, worst_first
 from ispec_tasks.cohort.quality.likeness import Likeness
 from ispec_tasks.cohort.quality.new_data import NewColumn
@@ -169,13 +178,13 @@ class Model:
 
     def predict(self, frame: pd.DataFrame) -> Floats:
         """One prediction a row. The site column is optional, and only chooses the means that fill gaps."""
-        return self._predict(self._tidy(frame), len(frame))
+        return self._predict(self._tidy(values_by_name(frame)), len(frame))
 
-    def predict_and_inspect(self, frame: pd.DataFrame) -> tuple[Floats, list[Finding]]:
-        tidy = self._tidy(frame)
-        return self._predict(tidy, len(frame)), self.inspect_columns({name: tidy[name] for name in self.input_names})
+    def predict_and_inspect(self, columns: Mapping[str, Values], n_rows: int) -> tuple[Floats, list[Finding]]:
+        tidy = self._tidy(columns)
+        return self._predict(tidy, n_rows), self.inspect_columns({name: tidy[name] for name in self.input_names})
 
-    def _predict(self, tidy: Mapping[str, pd.Series], n_rows: int) -> Floats:
+    def _predict(self, tidy: Mapping[str, Values], n_rows: int) -> Floats:
         data = self.preprocessor.transform_columns({**tidy, **self._with_impossible_as_gaps(tidy)}, n_rows)
         predictions = self.predictor.predict(data)
         if self.adaptation is None and self.recalibration is None:
@@ -189,10 +198,10 @@ class Model:
 
     def inspect(self, frame: pd.DataFrame) -> list[Finding]:
         """What is amiss with these rows' inputs, the worst first. Each variable's trouble is said once."""
-        tidy = self._tidy(frame)
+        tidy = self._tidy(values_by_name(frame))
         return self.inspect_columns({name: tidy[name] for name in self.input_names})
 
-    def inspect_columns(self, columns: Mapping[str, pd.Series]) -> list[Finding]:
+    def inspect_columns(self, columns: Mapping[str, Values]) -> list[Finding]:
         """For tidy columns of any of the features."""
         variable_of = {member: name for name, members in self.families.items() for member in members}
         leaders = [members[0] for members in self.families.values() if members[0] in columns]
@@ -203,8 +212,7 @@ class Model:
             if summary == "trend" and name in variable_of:
                 continue
             variable, profile = self.preprocessor.variables.get(name), self.profiles.get(name)
-            named = columns[name] if columns[name].name == name else columns[name].rename(name)
-            column = NewColumn(named, source, variable, profile, is_count=summary == "count")
+            column = NewColumn(name, columns[name], source, variable, profile, is_count=summary == "count")
             # A family's leader speaks for its unit. The others may differ as freely as a habit does.
             is_free = source in habits or (name not in leaders and self.families.get(source, [name])[0] in leaders)
             for finding in column.findings(is_habit=is_free):
@@ -212,20 +220,21 @@ class Model:
         return worst_first(findings.values())
 
     def without_impossible(self, tidy: pd.DataFrame) -> pd.DataFrame:
-        return with_columns(tidy, self._with_impossible_as_gaps(dict(tidy.items())))
+        return with_columns(tidy, self._with_impossible_as_gaps(values_by_name(tidy)))
 
-    def _with_impossible_as_gaps(self, tidy: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
+    def _with_impossible_as_gaps(self, tidy: Mapping[str, Values]) -> dict[str, Floats]:
         """Only the columns that change."""
         changed = {}
         for name in (name for name, profile in self.profiles.items() if name in tidy and not profile.is_category):
-            if (is_impossible := self.profiles[name].cannot_be(tidy[name].to_numpy())).any():
-                changed[name] = tidy[name].mask(is_impossible)
+            if (is_impossible := self.profiles[name].cannot_be(tidy[name])).any():
+                changed[name] = np.where(is_impossible, np.nan, tidy[name])
         return changed
 
     def count_unseen(self, frame: pd.DataFrame) -> dict[str, int]:
         """For each category, the rows with a level that training did not keep."""
-        tidy = self._tidy(frame)
-        counts = {v.name: int((~tidy[v.name].dropna().isin(v.levels)).sum()) for v in self.inputs if v.levels}
+        tidy = self._tidy(values_by_name(frame))
+        categories = (own for own in self.inputs if own.levels)
+        counts = {own.name: int((~pd.Series(tidy[own.name]).dropna().isin(own.levels)).sum()) for own in categories}
         return {name: count for name, count in counts.items() if count}
 
     def require_inputs(self, columns: Collection[str]) -> None:
@@ -238,25 +247,26 @@ class Model:
     def tidy_features(self, frame: pd.DataFrame) -> pd.DataFrame:
         """All of its study's features that the frame has, whether it uses them or not."""
         names = [name for name in dict.fromkeys([*self.input_names, *self.profiles]) if name in frame]
-        return pd.DataFrame({name: self._tidy_column(frame[name]) for name in names}, index=frame.index, copy=False)
+        tidy = {name: self._tidy_values(name, frame[name].values) for name in names}
+        return pd.DataFrame(tidy, index=frame.index, copy=False)
 
-    def _tidy_column(self, column: pd.Series) -> pd.Series:
-        name = str(column.name)
-        if not self.is_category(name):
-            return as_numbers(column)
-        variable = self.preprocessor.variables.get(name)
-        return match_labels(as_category(column), variable.levels if variable else self.profiles[name].levels)
-
-    def _tidy(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
-        if not (isinstance(frame.index, pd.RangeIndex) and frame.columns.inferred_type == "string"):
-            frame = frame.rename(columns=str).reset_index(drop=True)
-        columns = dict(frame.items())
+    def _tidy(self, columns: Mapping[str, Values]) -> dict[str, Values]:
         self.require_inputs(columns)
-        tidy = {name: self._tidy_column(columns[name]) for name in self.input_names}
+        tidy = {name: self._tidy_values(name, columns[name]) for name in self.input_names}
         if self.site is not None and self.site in columns:
             known = {name for fill in self.preprocessor.imputer.fills.values() for name in fill.by_site}
-            tidy[self.site] = match_labels(as_category(columns[self.site]), sorted(known))
+            sites = as_category(pd.Series(columns[self.site], name=self.site))
+            tidy[self.site] = match_labels(sites, sorted(known)).array
         return tidy
+
+    def _tidy_values(self, name: str, values: Values) -> Values:
+        if not self.is_category(name):
+            return values if are_tidy_numbers(values) else as_numbers(pd.Series(values, name=name)).to_numpy()
+        variable = self.preprocessor.variables.get(name)
+        levels = variable.levels if variable else self.profiles[name].levels
+        if isinstance(values, pd.Categorical) and set(levels).issuperset(values.categories.tolist()):
+            return values
+        return match_labels(as_category(pd.Series(values, name=name)), levels).array
 
 
 keep_names(__name__, log_odds="outcomes.binary")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.building import build_cohort, build_stay_table
+from ispec_tasks.cohort.building import build_cohort, build_stay_columns
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.linking.stays import Purpose
 from ispec_tasks.cohort.quality.findings import worst_first
@@ -48,14 +48,15 @@ def score_rows(model: Model, path: Rows, overrides: Sequence[str] = (), n_reason
     """
     if isinstance(path, pd.DataFrame) and len(path) == 0:
         return Scored(pd.DataFrame({"prediction": np.zeros(0)}), ())
-    stays = build_stay_table(read_rows(model, path, overrides, Purpose.SCORE))
-    predictions, findings = model.predict_and_inspect(stays.frame)
-    table = stays.identifiers.assign(prediction=predictions)
+    extract = read_rows(model, path, overrides, Purpose.SCORE)
+    columns, failed_rule, audit = build_stay_columns(extract)
+    predictions, findings = model.predict_and_inspect(columns, len(extract))
+    table = extract.identifiers.assign(prediction=predictions)
     if n_reasons:
-        table = pd.concat([table, main_reasons(model, stays.frame, n_reasons)], axis=1)
-    if len(stays.audit.steps) > 1:
-        table["fails_rule"] = stays.failed_rule
-    return Scored(table, tuple(worst_first([*stays.findings, *findings])))
+        table = pd.concat([table, main_reasons(model, pd.DataFrame(columns, index=table.index), n_reasons)], axis=1)
+    if len(audit.steps) > 1:
+        table["fails_rule"] = failed_rule
+    return Scored(table, tuple(worst_first([*audit.findings_with_implausible, *findings])))
 
 
 score_file = score_rows

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.features.families import nodes_of
-from ispec_tasks.cohort.frames import with_columns
+from ispec_tasks.cohort.frames import values_by_name, with_columns
 from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, worst_first
 from ispec_tasks.cohort.quality.likeness import UNLIKE_IN_TRAINING
 from ispec_tasks.common.decisions import Answer, above
@@ -72,12 +72,12 @@ def check_rows(model: Model, rows: NewRows) -> SiteCheck:
     frame = model.tidy_features(rows.frame).iloc[each].reset_index(drop=True)
     absent = [name for name in model.input_names if name not in frame]
     findings = [*(_absence(name) for name in absent), *(_weighed(own, len(rows.frame)) for own in rows.findings)]
-    findings += model.inspect_columns(dict(frame.items()))
+    findings += model.inspect_columns(values_by_name(frame))
     sites = _sites(rows.sites.iloc[each]) if rows.sites is not None else {}
     periods = _periods(rows.times[each]) if rows.times is not None else {}
     named = {finding.column for finding in findings if finding.harm is Harm.HIGH}
     for place, members in {**sites, **periods}.items():
-        for finding in model.inspect_columns(dict(_part(frame, members).items())):
+        for finding in model.inspect_columns(values_by_name(_part(frame, members))):
             # Few rows prove a fault of a whole column, but not of single cells.
             if (
                 finding.harm is Harm.HIGH

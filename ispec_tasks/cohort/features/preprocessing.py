@@ -10,7 +10,7 @@ import pandas as pd
 
 from ispec_tasks.cohort.encoding import EncodedCohort, Variable, describe_numbers, describe_variables, encode
 from ispec_tasks.cohort.features.imputation import Imputer
-from ispec_tasks.cohort.frames import is_category, with_columns
+from ispec_tasks.cohort.frames import Values, is_category, values_by_name, with_columns
 from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.regression import Floats, Mask
 
@@ -23,12 +23,12 @@ class Preprocessor:
     variables: Mapping[str, Variable]
 
     def transform(self, frame: pd.DataFrame) -> EncodedCohort:
-        return self.transform_columns(dict(frame.items()), len(frame))
+        return self.transform_columns(values_by_name(frame), len(frame))
 
-    def transform_columns(self, columns: Mapping[str, pd.Series], n_rows: int) -> EncodedCohort:
+    def transform_columns(self, columns: Mapping[str, Values], n_rows: int) -> EncodedCohort:
         """Encoding comes first and filling second, on plain arrays, since pandas is slow for a single row."""
         site = self.imputer.site
-        sites = columns[site].array if site in columns and site is not None else None
+        sites = columns[site] if site in columns and site is not None else None
         encoded = {
             name: self._encode_and_fill(columns[name], variable, sites)
             for name, variable in self.variables.items()
@@ -36,7 +36,7 @@ class Preprocessor:
         }
         return EncodedCohort(self.variables, encoded, n_rows, site if site in encoded else None)
 
-    def _encode_and_fill(self, column: pd.Series, variable: Variable, sites: pd.Categorical | None) -> Floats:
+    def _encode_and_fill(self, column: Values, variable: Variable, sites: pd.Categorical | None) -> Floats:
         values, fill = variable.encode(column), self.imputer.fills.get(variable.name)
         is_gap = np.isnan(values)
         if not is_gap.any():

@@ -15,7 +15,7 @@ import pandera.pandas as pandera
 import pyarrow as pa
 
 from ispec_tasks._released import keep_names
-from ispec_tasks.cohort.frames import as_category, fold, is_category
+from ispec_tasks.cohort.frames import Values, as_category, fold, is_category
 from ispec_tasks.cohort.linking.identifiers import describe_shared_ids, within_sites
 from ispec_tasks.cohort.quality.codings import numbers_as_labels
 from ispec_tasks.cohort.quality.findings import Kind
@@ -59,7 +59,7 @@ class Extract:
 
     study: Study  # with whatever its reader implies
     purpose: Purpose
-    features: pd.DataFrame
+    columns: Mapping[str, Values]  # the features
     is_binary: bool
     outcomes: Floats | None
     sites: pd.Series | None
@@ -85,8 +85,12 @@ class Extract:
         """As released, when the stays were a type of their own."""
         return self
 
+    @cached_property
+    def features(self) -> pd.DataFrame:
+        return pd.DataFrame(self.columns, index=self.identifiers.index, copy=False)
+
     def __len__(self) -> int:
-        return len(self.features)
+        return len(self.identifiers)
 
     @cached_property
     def people(self) -> Patients:
@@ -164,7 +168,7 @@ def read_stays(
     return Extract(
         study=study,
         purpose=purpose,
-        features=pd.DataFrame({name: frame[_role_of(name)].values for name in names}, index=index, copy=False),
+        columns={name: reader.feature_values(name) for name in names},
         is_binary=outcome is None or outcome.is_binary,
         outcomes=outcomes,
         sites=sites,
@@ -220,6 +224,7 @@ class _ColumnReader:
         self._typed: dict[str, pd.Series] = {}
         self._schemas: dict[str, pandera.Column] = {}
         self.columns: Mapping[str, pd.Series] = {}  # by role, once they are validated
+        self._sound: dict[str, Values] = {}  # the features in which a schema would find nothing
         self.zones: set[str] = set()
         self.flags: list[str] = []
         self.identifiers: dict[str, pd.Series] = {}
@@ -299,6 +304,10 @@ class _ColumnReader:
             return []
         return [name for name, feature in features.items() if self._feature(name, feature, is_listed=name in listed)]
 
+    def feature_values(self, name: str) -> Values:
+        """Once they are validated."""
+        return self._sound[name] if name in self._sound else self.columns[_role_of(name)].values
+
     def _spare_columns(self) -> list[str]:
         study, data = self._study, self._study.data
         roles = [study.target.column, study.site_column, data.stay, data.patient, data.admitted, data.discharged]
@@ -328,11 +337,11 @@ class _ColumnReader:
         column = self.rewrite(column, feature)
         typed = type_column(column, declared, missing, self._problems, self._levels.get(name, ()))
         values = typed.values
-        if values.dtype == "boolean":
+        if typed.is_flag:
             self.flags.append(name)
-            values = values.astype(float)
-        if feature.type is None and (reason := describe_unsuitable(name, values)):
-            if is_category(values) and (found := next(numbers_as_labels(name, list(values.cat.categories)), None)):
+        if feature.type is None and (reason := describe_unsuitable(name, pd.Series(values, copy=False))):
+            labels = list(values.categories) if isinstance(values, pd.Categorical) else []
+            if labels and (found := next(numbers_as_labels(name, labels), None)):
                 self._problems.warn(found)
                 return False
             if not is_listed or is_category(values):
@@ -345,20 +354,17 @@ class _ColumnReader:
             self._problems.warn(
                 f"'{name}' {reason}. If it is one, remove it from the features.", kind=Kind.ID, column=name
             )
-        schema = None
-        if not is_category(values):
-            numbers = values.to_numpy()
-            converted = self.convert(name, feature, numbers, typed.units)
-            values = values if converted is numbers else pd.Series(converted)
         limits = Limits(missing, feature.range)
-        if not is_category(values) and not limits.admit(values.to_numpy()):
-            advice = (
-                " If one site spells its codes out, map them with 'recode'. Of a pair such as 120/80, take a 'part'."
-            )
-            advice += "" if declared else " If the column is a category, give it 'type: category'."
-            tolerant = (feature.unreadable or self._study.data.unreadable) == "missing"
-            schema = validation.number_schema(limits, tolerant=tolerant, advice=advice)
-        self.add(_role_of(name), column, values, schema)
+        if not is_category(values):
+            values = self.convert(name, feature, values, typed.units)
+        if is_category(values) or limits.admit(values):
+            self._sound[name] = values
+            return True
+        advice = " If one site spells its codes out, map them with 'recode'. Of a pair such as 120/80, take a 'part'."
+        advice += "" if declared else " If the column is a category, give it 'type: category'."
+        tolerant = (feature.unreadable or self._study.data.unreadable) == "missing"
+        schema = validation.number_schema(limits, tolerant=tolerant, advice=advice)
+        self.add(_role_of(name), column, pd.Series(values), schema)
         return True
 
     def rewrite(self, column: RawColumn, feature: Feature) -> RawColumn:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.frames import fold, is_category, label_of
+from ispec_tasks.cohort.frames import Values, fold, is_category, label_of
 from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for
 
 __all__ = ["FEW_VALUES", "Mismatch", "as_levels", "compare_levels", "numbers_as_labels", "suggest_recoding"]
@@ -25,11 +25,11 @@ _NUMBER_WITH_TEXT = re.compile(
 )
 
 
-def as_levels(column: pd.Series) -> pd.Categorical | None:
+def as_levels(column: pd.Series | Values) -> pd.Categorical | None:
     """A category, or a column with only a few numbers."""
-    if is_category(column):
-        return column.array
-    values = column.to_numpy()
+    values = column.values if isinstance(column, pd.Series) else column
+    if is_category(values):
+        return values
     if len(pd.unique(values[:500])) > FEW_VALUES + 1:
         return None
     codes, distinct = pd.factorize(values, sort=True)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.encoding import OTHER, Variable
-from ispec_tasks.cohort.frames import is_category
+from ispec_tasks.cohort.frames import Values, is_category
 from ispec_tasks.cohort.quality.codings import Mismatch, as_levels, compare_levels, suggest_recoding
 from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for
 from ispec_tasks.cohort.quality.odd_values import find_odd_values, looks_like_a_code
@@ -39,24 +39,24 @@ class NewColumn:
 
     def __init__(
         self,
-        values: pd.Series,
+        name: str,
+        values: Values,
         source: str,
         variable: Variable | None,
         profile: Profile | None,
         *,
         is_count: bool = False,
     ) -> None:
-        self._values, self._name, self._source = values, str(values.name), source
+        self._values, self._name, self._source = values, name, source
         self._variable, self._profile, self._is_count = variable, profile, is_count
 
     def findings(self, *, is_habit: bool = False) -> Iterator[Finding]:
         """A habit may differ freely, so only what no habit explains is held against it."""
         values = self._values
         if is_category(values):
-            yield from self._emptiness() if values.isna().all() else self._categories(is_habit)
+            yield from self._emptiness() if pd.isna(values).all() else self._categories(is_habit)
             return
-        numbers = values.to_numpy()
-        numbers = numbers[~np.isnan(numbers)]
+        numbers = values[~np.isnan(values)]
         if not len(numbers):
             yield from self._emptiness()
         elif self._is_count:
@@ -190,12 +190,11 @@ class NewColumn:
             is_outside = is_gap | profile.is_outside(numbers)
         elif variable:
             is_outside = np.abs(numbers - variable.centre) > _FAR * variable.scale
-        codes = (
-            [value for value in np.unique(numbers[is_outside]).tolist() if looks_like_a_code(value)]
-            if is_outside.any()
-            else []
-        )
-        if len(numbers) >= 2 * _ROWS_TO_COMPARE:
+        can_repeat = len(numbers) >= 2 * _ROWS_TO_COMPARE
+        if not can_repeat and not is_outside.any():
+            return
+        codes = [value for value in np.unique(numbers[is_outside]).tolist() if looks_like_a_code(value)]
+        if can_repeat:
             odd = find_odd_values(numbers)
             usual = (profile.quantiles[0], profile.quantiles[-1]) if profile and profile.quantiles else (0, 0)
             repeated = [code for code in odd.codes if self._is_many((numbers == code).sum(), len(numbers))]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from ispec_tasks.cohort.frames import is_category
+from ispec_tasks.cohort.frames import Values, is_category
 from ispec_tasks.cohort.quality.findings import Harm, Kind, remedy_for
 from ispec_tasks.cohort.reading.labels import as_flags
 from ispec_tasks.cohort.reading.numbers import Numbers, split_units
@@ -34,33 +34,35 @@ _MOST_WORDS = 8  # with more, or with fewer whole numbers than this, a column is
 
 @dataclass(frozen=True, repr=False)
 class Typed:
-    values: pd.Series
+    values: Values
     units: pd.Categorical | None = None  # that stood after the numbers
+    is_flag: bool = False  # written as yes and no
 
 
 def read_feature(column: RawColumn, declared: str | None, missing: Collection[str], problems: Problems) -> pd.Series:
     """Numbers if the cells are mostly numbers (the rest are then faults), a flag for yes and no, else a category."""
-    return type_column(column, declared, missing, problems).values
+    typed = type_column(column, declared, missing, problems)
+    return pd.Series(typed.values, dtype="boolean" if typed.is_flag else None)
 
 
 def type_column(
     column: RawColumn, declared: str | None, missing: Collection[str], problems: Problems, levels: Collection[str] = ()
 ) -> Typed:
     if declared == "category":
-        return Typed(column.labels(missing, kept=levels))
+        return Typed(column.labels(missing, kept=levels).array)
     column = column.coded() if declared else column
     numbers, units = column.numbers(missing), None
     if (numbers.values == np.inf).any():
         labels = column.labels(missing)
         if (flags := as_flags(labels)) is not None:
-            return Typed(pd.Series(flags == 1, dtype="boolean").mask(np.isnan(flags)))
+            return Typed(flags, is_flag=True)
         bare, units = split_units(column.text())
         n_before = int(np.isposinf(numbers.values).sum())
         numbers = numbers if units is None else column.rewritten(lambda _: bare).numbers(missing)
         is_text = np.isposinf(numbers.values)
         if declared is None and is_text.sum() >= np.count_nonzero(~np.isnan(numbers.values)) / 2:
             if not _are_words_among_measurements(labels[is_text], numbers.values):
-                return Typed(labels)
+                return Typed(labels.array)
             numbers = replace(numbers, values=np.where(is_text, np.nan, numbers.values))
             problems.warn(
                 f"'{column.name}' holds measurements, and in {{count}} rows words, which were read as gaps. If a word "
@@ -80,7 +82,7 @@ def type_column(
         )  # fmt: skip
     if numbers.extents is not None:
         warn_of_bounds(column, numbers, problems)
-    return Typed(pd.Series(numbers.values, copy=False), units)
+    return Typed(numbers.values, units)
 
 
 def _are_words_among_measurements(texts: pd.Series, values: Floats) -> bool:

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ispec_tasks.cohort.frames import category_from, fold
+from ispec_tasks.cohort.frames import category_of, fold
 from ispec_tasks.cohort.reading.source import tidy_label
 from ispec_tasks.common.regression import Floats, Integers
 
@@ -84,7 +84,7 @@ def parse_labels(
     chosen |= dict.fromkeys({*MISSING_LABELS - ({"-", "--"} if is_signed else set()), *map(label_key, missing)})
     chosen |= {label_key(code): name for code, name in (names or {}).items()}
     labels = [cell if cell in kept and cell not in missing else chosen[label_key(cell)] for cell in cells]
-    return category_from(codes, labels, like=pd.Series(codes))
+    return pd.Series(category_of(codes, labels), copy=False)
 
 
 def flag_of(label: str) -> float | None:

@@ -73,7 +73,9 @@ class RawColumn:
     def labels(
         self, missing: Collection[str] = (), names: Mapping[str, str] | None = None, kept: Collection[str] = ()
     ) -> pd.Series:
-        return parse_labels(self.text(), missing, names, kept).rename(self.name)
+        labels = parse_labels(self.text(), missing, names, kept)
+        labels.name = self.name
+        return labels
 
     def identifiers(self) -> pd.Series:
         return pd.Series(parse_identifiers(self.text()).dictionary_decode(), dtype="str", name=self.name)
