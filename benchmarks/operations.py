@@ -17,14 +17,16 @@ from tests.support.services import Shell, ask, model_server
 from tests.support.tables import clinic, write_clinic_study
 
 _RETRAIN_OFTEN = """
-import json, sys, time
+import json, os, time
 from ispec_flows.retrain import retrain
-seconds = []
+seconds = {"old": [], "new": []}
 for night in range(200):
-    start = time.perf_counter()
-    retrain("study.yaml", "out", [f"seed={night}"])
-    seconds.append(time.perf_counter() - start)
-print(json.dumps(seconds))
+    for store in ("old", "new") if night >= 190 else ("old",):
+        os.environ["ISPEC_HOME"] = os.path.abspath(store)
+        start = time.perf_counter()
+        retrain("study.yaml", f"{store}-out", [f"seed={night}"])
+        seconds[store].append(time.perf_counter() - start)
+print(json.dumps([seconds["old"], seconds["new"]]))
 """
 
 
@@ -70,19 +72,21 @@ def long_history() -> Iterator[str]:
     yield "## A long history"
     yield (
         "200 retrainings of one small study on one embedded store, each with a new seed, in one process so that no "
-        "start-up hides the store's share. Medians of five steady the noise."
+        "start-up hides the store's share. A machine's speed drifts over so long, so the last ten take turns with "
+        "retrainings on a new store. Several runs are given as their median."
     )
     with tempfile.TemporaryDirectory() as scratch, prefect_server() as address:
         quick = {"evaluation": {"repeats": 1, "max_folds": 0}, "compute": {"workers": 1}}
         write_clinic_study(Path(scratch), clinic(6000), **quick)
-        shell = Shell(Path(scratch), {"ISPEC_HOME": f"{scratch}/home", "PREFECT_API_URL": address})
+        shell = Shell(Path(scratch), {"ISPEC_HOME": f"{scratch}/old", "PREFECT_API_URL": address})
         with shell.with_settings(PREFECT_LOGGING_LEVEL="CRITICAL").started("python", "-c", _RETRAIN_OFTEN) as process:
-            seconds = json.loads(process.communicate()[0].splitlines()[-1])
-        size = sum(path.stat().st_size for path in Path(scratch, "home/mlflow").rglob("*") if path.is_file())
-    early, late = statistics.median(seconds[1:6]), statistics.median(seconds[-5:])
-    rows = [
-        ["The 2nd and the 200th", f"{seconds[1]:.2f} s", f"{seconds[-1]:.2f} s", f"{seconds[-1] / seconds[1]:.2f}"],
-        ["The 2nd to 6th, and the last five", f"{early:.2f} s", f"{late:.2f} s", f"{late / early:.2f}"],
-    ]
+            old, new = json.loads(process.communicate()[0].splitlines()[-1])
+        size = sum(path.stat().st_size for path in Path(scratch, "old/mlflow").rglob("*") if path.is_file())
+    pairs = {
+        "The 2nd, and the 200th": (old[1], old[-1]),
+        "The 2nd to 10th, and the last nine": (statistics.median(old[1:10]), statistics.median(old[-9:])),
+        "The same, taking turns": (statistics.median(new[1:]), statistics.median(old[-9:])),
+    }
+    rows = [[name, f"{early:.2f} s", f"{late:.2f} s", f"{late / early:.2f}"] for name, (early, late) in pairs.items()]
     yield table(["Retraining", "Early", "Late", "Ratio"], rows)
     yield f"The store then takes {size / 1e6:,.0f} MB."
