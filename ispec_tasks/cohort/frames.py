@@ -132,7 +132,9 @@ def tidy_frame(frame: pd.DataFrame, site: str | None) -> pd.DataFrame:
     """Numbers and flags become floats; text and pandas categories become categories."""
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"Expected a pandas DataFrame, not {type(frame).__name__}.")
-    frame = frame.rename(columns=str).reset_index(drop=True)
+    frame = frame.reset_index(drop=True)
+    if not all(type(name) is str for name in frame.columns.tolist()):
+        frame = frame.rename(columns=str)
     if frame.columns.has_duplicates:
         raise InputError(f"Columns {listed(frame.columns[frame.columns.duplicated()])} appear twice. Rename them.")
     if len(frame) < 2 or frame.columns.empty:
@@ -143,12 +145,17 @@ def tidy_frame(frame: pd.DataFrame, site: str | None) -> pd.DataFrame:
         require_known([site], frame.columns, where="site", what="column")
         if frame[site].isna().any():
             raise InputError(f"{frame[site].isna().sum():,} rows have no '{site}'. Fill it in or drop those rows.")
-    if site is None and (frame.dtypes == np.float64).all() and not np.isinf(values := frame.to_numpy()).any():
-        tidy = pd.DataFrame(np.asfortranarray(values), columns=frame.columns, copy=False)  # nothing to convert
-    else:
-        tidy = pd.DataFrame({name: _tidy_column(frame[name], name == site) for name in frame}, copy=False)
-    require_within_limits(tidy, site)
-    return tidy
+    if site is not None or not all(_is_tidy_number(column) for _, column in frame.items()):
+        frame = pd.DataFrame({name: _tidy_column(frame[name], name == site) for name in frame}, copy=False)
+    require_within_limits(frame, site)
+    return frame
+
+
+def _is_tidy_number(column: pd.Series) -> bool:
+    if column.dtype != np.float64:
+        return False
+    values = column.to_numpy()
+    return bool(values.flags.c_contiguous and not np.isinf(values).any())
 
 
 def _tidy_column(column: pd.Series, is_site: bool) -> pd.Series:

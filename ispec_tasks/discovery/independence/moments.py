@@ -148,11 +148,12 @@ def _sums_of_products(data: EncodedCohort, names: Sequence[str], site_strata: In
     for start in range(0, data.n_rows, _CHUNK_ROWS):
         is_in_order = len(site_strata) == 1 and data.n_rows <= _CHUNK_ROWS
         chunk = data if is_in_order else data.take(by_site[start : start + _CHUNK_ROWS])
-        expanded = chunk.design(names)[:, 1:]
+        expanded = chunk.design(names)
         firsts = np.flatnonzero(np.diff(chunk.site_codes, prepend=-1))
         for site, block in zip(chunk.site_codes[firsts], np.split(expanded, firsts[1:]), strict=True):
-            products[site_strata[site]] += block.T @ block
-            site_sums[site] += block.sum(axis=0)
+            gram = block.T @ block  # the intercept's row holds the sums
+            products[site_strata[site]] += gram[1:, 1:]
+            site_sums[site] += gram[0, 1:]
     return products, site_sums
 
 

@@ -34,6 +34,8 @@ _GAUSSIAN_SKEW, _GAUSSIAN_KURTOSIS = 0.15, 0.3  # how far from the Gaussian's, b
 
 
 class PairConfirmation:
+    """Its arrays have a row for each term and a column for each patient, so that a term is contiguous in memory."""
+
     def __init__(self, data: EncodedCohort) -> None:
         self._all_rows = data
         self._scores: dict[str, Floats] = {}
@@ -46,7 +48,7 @@ class PairConfirmation:
         return self._is_gaussian[name]
 
     def _has_gaussian_shape(self, name: str) -> bool:
-        values = self._within_sites(self._data.columns[name][:, None])[:, 0]
+        values = self._stacked_within_sites([self._data.columns[name]])[0]
         squares, n_rows = values * values, len(values)
         variance, chance = float(squares.mean()) or 1.0, np.sqrt(6 / n_rows)
         skew, kurtosis = squares @ values / n_rows / variance**1.5, squares @ squares / n_rows / variance**2
@@ -54,15 +56,15 @@ class PairConfirmation:
 
     def log_p_value(self, x: str, y: str, given: Sequence[str]) -> float | None:
         first, second = self._columns_of(x), self._columns_of(y)
-        if not 0 < first.shape[1] * second.shape[1] <= _MAX_CELLS:
+        if not 0 < len(first) * len(second) <= _MAX_CELLS:
             return None
-        both = np.column_stack([first, second])
+        both = np.vstack([first, second])
         expected = self._expected(both, given)
-        is_class = np.repeat([self._data.variables[n].n_classes > 0 for n in (x, y)], [first.shape[1], second.shape[1]])
+        is_class = np.repeat([self._data.variables[n].n_classes > 0 for n in (x, y)], [len(first), len(second)])
         residuals = both - expected
         # A class's variance follows from its chance. That is steadier than the products where a class is rare.
-        variances = np.where(is_class, np.maximum(expected * (1 - expected), 0), residuals**2)
-        products, floors = (_outer(terms, first.shape[1]) for terms in (residuals, variances))
+        variances = np.where(is_class[:, None], np.maximum(expected * (1 - expected), 0), residuals**2)
+        products, floors = (_outer(terms, len(first)) for terms in (residuals, variances))
         common = log_chi_square_tail(*_statistic(products, floors))
         if not self._strata.any():
             return float(common)
@@ -84,42 +86,54 @@ class PairConfirmation:
         if name not in self._scores:
             data = self._data
             is_number = data.variables[name].n_classes == 0
-            self._scores[name] = normal_scores(data.columns[name])[:, None] if is_number else data.design([name])[:, 1:]
+            self._scores[name] = normal_scores(data.columns[name])[None] if is_number else data.design([name]).T[1:]
         return self._scores[name]
 
     def _expected(self, columns: Floats, given: Sequence[str]) -> Floats:
         """First a sum of curves. Then a curve in that sum, since causes may add up on another scale."""
         numbers = [name for name in given if self._data.variables[name].n_classes == 0]
-        n_knots = min(len(_KNOTS), self._data.n_rows // (_ROWS_PER_TERM * (len(numbers) + columns.shape[1])))
-        terms = [self._data.design(given)[:, 1:]]
-        terms += [_bends(self._columns_of(name), min(n_knots, 5)) for name in numbers]
-        sums = self._fit(columns, terms)
+        n_knots = min(len(_KNOTS), self._data.n_rows // (_ROWS_PER_TERM * (len(numbers) + len(columns))))
+        curves = [self._data.design(given).T[1:]]
+        for scores in map(self._columns_of, numbers):
+            curves += [scores, _bends(scores, _KNOTS[: min(n_knots, 5)])]
+        terms, centred = self._stacked_within_sites(curves), self._stacked_within_sites([columns])
+        sums = columns - _residuals(centred, terms)
         if not given or not n_knots:
             return sums
         shares = special.ndtr(_KNOTS[:n_knots])
-        bends = [np.maximum(own[:, None] - np.quantile(own, shares), 0) for own in sums.T[[0, -1]]]
-        return self._fit(columns, [*terms, *bends])
+        bends = self._stacked_within_sites([_bends(own, _quantiles(own, shares)) for own in (sums[0], sums[-1])])
+        return columns - _residuals(centred, np.vstack([terms, bends]))
 
-    def _fit(self, columns: Floats, terms: Sequence[Floats]) -> Floats:
-        design, centred = self._within_sites(np.column_stack(terms)), self._within_sites(columns)
-        return columns - centred + (design @ fit_linear(design, centred) if design.shape[1] else 0)
-
-    def _within_sites(self, matrix: Floats) -> Floats:
+    def _stacked_within_sites(self, blocks: Sequence[Floats]) -> Floats:
+        """The blocks as one array, each row less its mean at the patient's site."""
+        stacked = np.vstack(blocks)
         if self._data.site is None:
-            return np.asarray(matrix - matrix.mean(axis=0))
+            stacked -= stacked.mean(axis=1, keepdims=True)
+            return stacked
         sites = self._data.site_codes
-        rows = np.maximum(np.bincount(sites), 1)
-        means = np.array([np.bincount(sites, column) / rows for column in matrix.T]).reshape(-1, len(rows))
-        return np.asarray(matrix - means.T[sites])
+        sizes = np.maximum(np.bincount(sites), 1)
+        for row in stacked:
+            row -= (np.bincount(sites, row) / sizes)[sites]
+        return stacked
 
 
-def _bends(scores: Floats, n_knots: int) -> Floats:
-    return np.column_stack([scores, np.maximum(scores - _KNOTS[:n_knots], 0)])
+def _residuals(outcomes: Floats, terms: Floats) -> Floats:
+    return outcomes - fit_linear(terms.T, outcomes.T).T @ terms if len(terms) else outcomes
+
+
+def _bends(values: Floats, knots: Floats) -> Floats:
+    bends = values - knots[:, None]
+    return np.maximum(bends, 0, out=bends)
+
+
+def _quantiles(values: Floats, shares: Floats) -> Floats:
+    """As `np.quantile`, which is several times slower than a sort when it has many to find."""
+    return np.asarray(np.interp(shares * (len(values) - 1), np.arange(len(values)), np.sort(values)))
 
 
 def _outer(terms: Floats, width: int) -> Floats:
-    """Each of the first `width` columns times each of the rest."""
-    return (terms[:, :width, None] * terms[:, None, width:]).reshape(len(terms), -1)
+    """Each of the first `width` terms times each of the rest, with a row for each patient."""
+    return (terms[:width, None] * terms[None, width:]).reshape(-1, terms.shape[1]).T
 
 
 def _statistic(products: Floats, floors: Floats) -> tuple[float, int]:
