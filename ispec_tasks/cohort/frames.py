@@ -145,17 +145,10 @@ def tidy_frame(frame: pd.DataFrame, site: str | None) -> pd.DataFrame:
         require_known([site], frame.columns, where="site", what="column")
         if frame[site].isna().any():
             raise InputError(f"{frame[site].isna().sum():,} rows have no '{site}'. Fill it in or drop those rows.")
-    if site is not None or not all(_is_tidy_number(column) for _, column in frame.items()):
+    if site is not None or not all(map(are_tidy_numbers, values_by_name(frame).values())):
         frame = pd.DataFrame({name: _tidy_column(frame[name], name == site) for name in frame}, copy=False)
     require_within_limits(frame, site)
     return frame
-
-
-def _is_tidy_number(column: pd.Series) -> bool:
-    if column.dtype != np.float64:
-        return False
-    values = column.to_numpy()
-    return bool(values.flags.c_contiguous and not np.isinf(values).any())
 
 
 def _tidy_column(column: pd.Series, is_site: bool) -> pd.Series:
