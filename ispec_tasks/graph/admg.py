@@ -169,13 +169,20 @@ class ADMG:
     def inseparable_pairs(self) -> Iterator[Pair]:
         """Non-adjacent pairs that no set separates, because an inducing path joins them."""
         found = set()
+        far_ends: dict[str, list[str]] = {}  # the same for a whole district
         for a in sorted(node for node, others in self.siblings.items() if others):
-            for b in sorted(self.with_parents(self.district(a, self.nodes)) - {a}):
+            if a not in far_ends:
+                district = self.district(a, self.nodes)
+                far_ends.update(dict.fromkeys(district, sorted(self.with_parents(district))))
+            for b in far_ends[a]:
                 pair = (min(a, b), max(a, b))
-                if self.is_adjacent(a, b) or pair in found:
+                if a == b or self.is_adjacent(a, b) or pair in found:
                     continue
-                within = self._ancestry[a] | self._ancestry[b]
-                if not self.siblings[a].isdisjoint(within) and b in self.with_parents(self.district(a, within)):
+                # Each node inside an inducing path is an ancestor of one end.
+                if self.siblings[a].isdisjoint(self._ancestry[a]) and self.siblings[a].isdisjoint(self._ancestry[b]):
+                    continue
+                reached = self.district(a, self._ancestry[a] | self._ancestry[b])
+                if b in reached or not reached.isdisjoint(self.children[b]):
                     found.add(pair)
                     yield pair
 

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from functools import cache
 from itertools import combinations
 
+from ispec_tasks.graph.admg import Pair
 from ispec_tasks.graph.marked import ARROW, CIRCLE, TAIL, MarkedGraph
 
 __all__ = ["ColliderJudge", "apply_rules"]
@@ -24,13 +25,20 @@ ColliderJudge = Callable[[str, str, str], bool]
 
 def apply_rules(graph: MarkedGraph, judge: ColliderJudge | None) -> None:
     """Orient the graph in place until no rule applies. Without a judge, R4 is left out."""
-    while True:
-        if _rule_1(graph) or _rule_2(graph) or _rule_3(graph):
-            continue
-        if judge is not None and _rule_4(graph, judge):
-            continue
-        if not _tail_rules(graph):
+    circles = graph.ends_with(CIRCLE)
+    while circles:
+        # Any change starts a new round, so these lists hold for each rule that gets its turn.
+        into = _arrows_into(graph)
+        changed = (
+            _rule_1(graph, circles, into)
+            or _rule_2(graph, circles, into)
+            or _rule_3(graph, circles, into)
+            or (judge is not None and _rule_4(graph, circles, judge))
+            or _tail_rules(graph, circles)
+        )
+        if not changed:
             return
+        circles = [(a, b) for a, b in circles if graph.marks[a][b] is CIRCLE]
 
 
 def _arrows_into(graph: MarkedGraph) -> dict[str, list[str]]:
@@ -38,38 +46,38 @@ def _arrows_into(graph: MarkedGraph) -> dict[str, list[str]]:
     return {node: [other for other in ends if marks[other][node] is ARROW] for node, ends in marks.items()}
 
 
-def _rule_1(graph: MarkedGraph) -> bool:
+def _rule_1(graph: MarkedGraph, circles: list[Pair], into: dict[str, list[str]]) -> bool:
     """a *-> b o-* c with a and c not adjacent gives b --> c."""
-    changed, into = False, _arrows_into(graph)
-    for c, b in graph.ends_with(CIRCLE):
+    changed = False
+    for c, b in circles:
         if any(not graph.is_adjacent(a, c) for a in into[b] if a != c):
             changed |= graph.direct(b, c)
     return changed
 
 
-def _rule_2(graph: MarkedGraph) -> bool:
+def _rule_2(graph: MarkedGraph, circles: list[Pair], into: dict[str, list[str]]) -> bool:
     """a --> b *-> c or a *-> b --> c, with a *-o c, gives a *-> c."""
-    changed, into = False, _arrows_into(graph)
-    for a, c in graph.ends_with(CIRCLE):
+    changed = False
+    for a, c in circles:
         between = [b for b in into[c] if graph.marks[a].get(b) is ARROW]
         if any(graph.is_parent(a, b) or graph.is_parent(b, c) for b in between):
             changed |= graph.add_arrowhead(a, c)
     return changed
 
 
-def _rule_3(graph: MarkedGraph) -> bool:
+def _rule_3(graph: MarkedGraph, circles: list[Pair], into: dict[str, list[str]]) -> bool:
     """a *-> b <-* c and a *-o d o-* c, with a and c not adjacent and d *-o b, gives d *-> b."""
-    changed, into = False, _arrows_into(graph)
-    for d, b in graph.ends_with(CIRCLE):
+    changed = False
+    for d, b in circles:
         sides = [a for a in into[b] if graph.marks[a].get(d) is CIRCLE]
         if any(not graph.is_adjacent(a, c) for a, c in combinations(sides, 2)):
             changed |= graph.add_arrowhead(d, b)
     return changed
 
 
-def _rule_4(graph: MarkedGraph, judge: ColliderJudge) -> bool:
+def _rule_4(graph: MarkedGraph, circles: list[Pair], judge: ColliderJudge) -> bool:
     """A discriminating path (far, ..., a, b, c) settles whether b is a collider."""
-    for c, b in graph.ends_with(CIRCLE):
+    for c, b in circles:
         for a in graph.marks[b]:
             if not (graph.is_parent(a, c) and graph.marks[b][a] is ARROW):
                 continue
@@ -99,7 +107,7 @@ def _start_of_discriminating_path(graph: MarkedGraph, a: str, b: str, c: str) ->
     return None
 
 
-def _tail_rules(graph: MarkedGraph) -> bool:
+def _tail_rules(graph: MarkedGraph, circles: list[Pair]) -> bool:
     """R8 to R10 turn a o-> c into a --> c. That changes no possibly directed path, so those are found once."""
     marks = graph.marks
     may_cause = {a: {b for b in ends if marks[b][a] is not ARROW} for a, ends in marks.items()}
@@ -127,7 +135,7 @@ def _tail_rules(graph: MarkedGraph) -> bool:
         return any(d not in marks[b] and len(reached[b] | reached[d]) > 1 for b, d in combinations(reached, 2))  # R10
 
     changed = False
-    for c, a in graph.ends_with(CIRCLE):
+    for c, a in circles:
         if marks[a][c] is ARROW and must_be_ancestor(a, c):
             changed |= graph.direct(a, c)
     return changed

@@ -14,7 +14,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ispec_tasks.common.regression import Mask
 from ispec_tasks.discovery.fci.skeleton import Pool, Skeleton
 from ispec_tasks.discovery.orientation.evidence import find_colliders
 
@@ -52,9 +51,10 @@ class _PartlyOriented:
         self._adjacent = skeleton.adjacent.tolist()
         self._neighbours = [skeleton.neighbours(node).tolist() for node in range(len(self._adjacent))]
         self._colliders = set(find_colliders(skeleton, only_significant=True))
-        self._may_cause: Mask = skeleton.adjacent.copy()
+        self._possible_causes = [set(neighbours) for neighbours in self._neighbours]
         for a, b, c in self._colliders:
-            self._may_cause[b, [a, c]] = False
+            self._possible_causes[a].discard(b)
+            self._possible_causes[c].discard(b)
 
     def beyond_neighbours(self, a: int, b: int) -> list[int]:
         """A superset of D-SEP(a, b), the likeliest members first. Empty if it can hold only neighbours of a."""
@@ -79,8 +79,8 @@ class _PartlyOriented:
         found = [node]
         seen = {node, avoiding}
         for effect in found:
-            for cause in self._neighbours[effect]:
-                if cause not in seen and self._may_cause[cause, effect]:
+            for cause in self._possible_causes[effect]:
+                if cause not in seen:
                     seen.add(cause)
                     found.append(cause)
         return set(found)

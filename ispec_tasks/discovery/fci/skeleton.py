@@ -144,9 +144,10 @@ class Skeleton:
         is_member = self.adjacent & (np.arange(len(self.adjacent)) != self.test.site)
         ranked = np.argsort(np.where(is_member, self._weakest.round(6), np.inf), axis=1, kind="stable")
         n_neighbours = is_member.sum(axis=1)
-        members = ranked[y, : n_neighbours.max(initial=0)]
-        has_passed = np.logical_or.accumulate(members == without[:, None], axis=1)
-        members = np.where(has_passed, np.roll(members, -1, axis=1), members)
+        width = n_neighbours.max(initial=0)
+        in_order = ranked[:, : width + 1].take(y, axis=0)
+        has_passed = np.arange(width) >= ranked.argsort(axis=1)[y, without][:, None]
+        members = np.where(has_passed, in_order[:, 1:], in_order[:, :-1])
         return Pools(without, y, members, n_neighbours[y] - is_member[y, without])
 
     def separate(self, pools: Pools | Sequence[Pool], size: int) -> bool:
@@ -186,7 +187,7 @@ class Skeleton:
         for count in set(n_members.tolist()):
             alike, subsets = np.flatnonzero(n_members == count), _subsets(count, size)
             owners_by_count.append(alike.repeat(len(subsets)))
-            sets_by_count.append(pools.members[alike][:, subsets].reshape(len(alike) * len(subsets), size))
+            sets_by_count.append(pools.members[alike].take(subsets, axis=1).reshape(len(alike) * len(subsets), size))
         owners, sets = np.concatenate(owners_by_count), np.concatenate(sets_by_count)
         return owners, sets, self.test.log_p_values(pools.x[owners], pools.y[owners], sets)
 

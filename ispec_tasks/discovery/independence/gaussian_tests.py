@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.common.regression import Floats, Integers
+from ispec_tasks.common.regression import Floats, Integers, Mask
 from ispec_tasks.discovery.independence.interface import IndependenceTest
 from ispec_tasks.discovery.independence.moments import DEGENERATE, Moments, cholesky_corners
 from ispec_tasks.discovery.independence.p_values import log_chi_square_tail, smallest_of
@@ -36,17 +36,24 @@ class DegenerateGaussianTest(IndependenceTest):
         self.moments = moments
 
     def log_p_values(self, x: Integers, y: Integers, given: Integers) -> Floats:
+        is_site = x == self.site
+        if not is_site.any():
+            return self._log_p_of_pairs(x, y, given)
         answers = np.zeros(len(x))
-        about_site = np.flatnonzero(x == self.site)
-        questions = np.column_stack([given, y])[about_site]
+        about_site, others = np.flatnonzero(is_site), np.flatnonzero(~is_site)
+        questions = np.column_stack([given[about_site], y[about_site]])
         for rows, columns, (width,) in self.moments.batches(questions, n_last=1):
             answers[about_site[rows]] = self._against_site(columns, width)
+        answers[others] = self._log_p_of_pairs(x[others], y[others], given[others])
+        return answers
 
-        others = np.flatnonzero(x != self.site)
+    def _log_p_of_pairs(self, x: Integers, y: Integers, given: Integers) -> Floats:
         swap = self.moments.widths[x] < self.moments.widths[y]  # a single last column is the quick case
-        questions = np.column_stack([given, np.where(swap, y, x), np.where(swap, x, y)])[others]
-        for rows, columns, (x_width, y_width) in self.moments.batches(questions, n_last=2):
-            answers[others[rows]] = self._between(columns, x_width, y_width)
+        if swap.any():
+            x, y = np.where(swap, y, x), np.where(swap, x, y)
+        answers = np.zeros(len(x))
+        for rows, columns, (x_width, y_width) in self.moments.batches(np.column_stack([given, x, y]), n_last=2):
+            answers[rows] = self._between(columns, x_width, y_width)
         return answers
 
     def _against_site(self, columns: Integers, width: int) -> Floats:
@@ -128,12 +135,17 @@ def _residual_variances(covariances: Floats, columns: Integers, width: int) -> F
     return np.diagonal(cholesky_corners(covariances, columns, width), axis1=-2, axis2=-1) ** 2
 
 
-def _partial_correlations(covariances: Floats, columns: Integers, x_width: int, y_width: int) -> tuple[Floats, Floats]:
+def _partial_correlations(covariances: Floats, columns: Integers, x_width: int, y_width: int) -> tuple[Floats, Mask]:
     """Correlations between whitened residuals of y and of x, and which of them are defined.
 
     The columns run: given, x, y.
     """
     y_rows = cholesky_corners(covariances, columns, x_width + y_width)
+    if x_width == y_width == 1:  # the usual case, and NumPy is slow to sum along short axes
+        x_spread, shared, own = y_rows[..., :1, :1], y_rows[..., 1:, :1], y_rows[..., 1:, 1:]
+        y_variance = shared**2 + own**2
+        usable = (y_variance > DEGENERATE) & (x_spread**2 > DEGENERATE)
+        return shared / np.sqrt(y_variance) * usable, usable
     x_varies = np.diagonal(y_rows, axis1=-2, axis2=-1)[..., :x_width] ** 2 > DEGENERATE
     y_rows = y_rows[..., x_width:, :]
     if y_width == 1:

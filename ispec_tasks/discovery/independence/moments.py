@@ -52,11 +52,12 @@ class Moments:
         """
         if not len(variables):
             return
-        widths = self.widths[variables]
+        widths = self.widths.take(variables)
         if (widths == 1).all():  # plain numbers, which need no sorting by shape
             per_batch = self._rows_per_batch(variables.shape[1])
-            for rows in np.split(np.arange(len(variables)), range(per_batch, len(variables), per_batch)):
-                yield rows, self.starts[variables[rows]], [1] * n_last
+            for start in range(0, len(variables), per_batch):
+                batch = variables[start : start + per_batch]
+                yield np.arange(start, start + len(batch)), self.starts.take(batch), [1] * n_last
             return
         shapes = widths.sum(axis=1)
         for position in range(1, n_last + 1):

@@ -20,9 +20,10 @@ _UNDERFLOW = 1e-290  # near the smallest float, where the tail's leading term ta
 def log_chi_square_tail(statistic: ArrayLike, freedom: ArrayLike) -> Floats:
     """With no degrees of freedom there was nothing to test, and p is 1."""
     half = np.maximum(np.asarray(statistic, dtype=float), 1e-300) / 2
+    if (np.asarray(freedom) == 1).all():  # the usual case, whose own formula is several times quicker
+        return np.asarray(np.log(special.erfcx(np.sqrt(half))) - half)
     shape = np.maximum(np.asarray(freedom, dtype=float), 1e-9) / 2
-    # One degree of freedom is the usual case, and its own formula is several times quicker.
-    tail = special.erfc(np.sqrt(half)) if (shape == 0.5).all() else special.gammaincc(shape, half)
+    tail = special.gammaincc(shape, half)
     log_tail = np.log(np.maximum(tail, _UNDERFLOW))
     if not (tail > _UNDERFLOW).all():
         leading_term = (shape - 1) * np.log(half) - half - special.gammaln(shape)

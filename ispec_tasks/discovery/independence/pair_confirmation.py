@@ -50,7 +50,7 @@ class PairConfirmation:
     def _has_gaussian_shape(self, name: str) -> bool:
         values = self._stacked_within_sites([self._data.columns[name]])[0]
         squares, n_rows = values * values, len(values)
-        variance, chance = float(squares.mean()) or 1.0, np.sqrt(6 / n_rows)
+        variance, chance = float(values @ values) / n_rows or 1.0, np.sqrt(6 / n_rows)
         skew, kurtosis = squares @ values / n_rows / variance**1.5, squares @ squares / n_rows / variance**2
         return bool(abs(skew) < _GAUSSIAN_SKEW + 2 * chance and abs(kurtosis - 3) < _GAUSSIAN_KURTOSIS + 4 * chance)
 
