@@ -50,7 +50,8 @@ def beside_tetrad_port() -> Iterator[str]:
     yield (
         "tetrad-port 0.3.1 is Tetrad in C++. Both get a DataFrame of 25,000 Gaussian rows and one thread, with alpha "
         "0.01 and a BIC penalty of 2. Its FCI starts from PC, which is its quickest form. A time is the mean, over "
-        "five random graphs of mean degree 4, of the quickest of five runs. Accuracy is precision / recall."
+        "five random graphs of mean degree 4, of the quickest of five runs. Accuracy is precision / recall. "
+        "A ratio within a tenth of 1 is a tie, since times vary that much between runs."
     )
     rows = []
     for n_columns in (20, 50):
