@@ -19,14 +19,14 @@ _CELLS = (
 )  # fmt: skip
 _TRIALS = (
     worlds.intervals, worlds.alarms_that_are_due, worlds.verdicts, worlds.hospitals_of_one_population,
-    worlds.gate, worlds.recalibration, worlds.stress, worlds.shifts,
+    worlds.gate, worlds.recalibration, worlds.shifts,
 )  # fmt: skip
-_QUICK = (worlds.intervals, worlds.gate, worlds.recalibration, worlds.stress)
+_QUICK = (worlds.intervals, worlds.gate, worlds.recalibration)
 _INTERVALS = (
     "one site's auroc", "mean auroc", "worst site's auroc", "mean difference", "mean log_loss",
     *(f"pooled {name}" for name in ("auroc", "average_precision", "brier", "log_loss", "net_benefit")),
     *(f"pooled {name}" for name in ("calibration_slope", "calibration_intercept", "observed_over_expected")),
-    "recalibration's level", "the stress test's gain",
+    "recalibration's level",
 )  # fmt: skip
 # Each false claim, with its stated level.
 _FALSE_CLAIMS = {

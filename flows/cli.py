@@ -47,6 +47,10 @@ Affects = Annotated[
 Save = Annotated[
     str | None, _option(help="The model of the comparison to save, such as unstable or recommended.", metavar="MODEL")
 ]
+Protection = Annotated[
+    str | None,
+    _option(help="full (the default), auto (as far as the sites give reason), or from 0 to 1.", metavar="LEVEL"),
+]
 Repeats = Annotated[int | None, _option(help="Random splits in the paper's protocol (100).", metavar="N")]
 Data = Annotated[Path | None, _option(help="The folder with the data, in place of the study's.", metavar="DIR")]
 Settings = Annotated[
@@ -67,6 +71,7 @@ _SETTING_OF_FLAG = {
     "data": "data.folder",
     "repeats": "evaluation.repeats",
     "save": "save",
+    "protection": "protection",
 }
 _SETTING_OF_LIST_FLAG = {
     "event": "target.event",
@@ -151,14 +156,14 @@ def run(
     source: Source, target: Target = None, event: Event = None, site: Site = None, patient: Patient = None,
     features: Features = None, mutable: Mutable = None, causes_nothing: CausesNothing = None,
     repeats: Repeats = None, data: Data = None, settings: Settings = None, out: OutFolder = None,
-    affects: Affects = None, save: Save = None,
+    affects: Affects = None, save: Save = None, protection: Protection = None,
 ) -> None:  # fmt: skip
     """Find, fit and evaluate the best stable model."""
     from ispec_flows.commands import studies
 
     overrides = _overrides(
         settings, target=target, event=event, site=site, patient=patient, features=features,
-        mutable=mutable, causes_nothing=causes_nothing, repeats=repeats, data=data, save=save,
+        mutable=mutable, causes_nothing=causes_nothing, repeats=repeats, data=data, save=save, protection=protection,
     )  # fmt: skip
     studies.run(source, [*_affects_override(affects), *overrides], out)
 
@@ -264,11 +269,13 @@ def simulate(
 def retrain(
     source: Source, out: OutFolder = None, repeats: Repeats = None, data: Data = None, settings: Settings = None,
     force: Annotated[bool, _option("--force", help="Even if nothing has changed.")] = False, save: Save = None,
+    protection: Protection = None,
 ) -> None:  # fmt: skip
     """Retrain once, and promote the model if it passes the gate."""
     from ispec_flows.commands import operations
 
-    operations.retrain(source, _overrides(settings, repeats=repeats, data=data, save=save), out, force=force)
+    overrides = _overrides(settings, repeats=repeats, data=data, save=save, protection=protection)
+    operations.retrain(source, overrides, out, force=force)
 
 
 @app.command()

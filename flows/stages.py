@@ -69,7 +69,7 @@ class Stages:
         graph = self._stage("Learning the graph", cohort, lambda: call(learn_graph, cohort, recipe))
         log_graph(graph.pag)
         shifts = call(rank_shifts, cohort, graph.pag)
-        threats = call(rank_threats, cohort)
+        threats = call(rank_threats, cohort, prepared.counts, prepared.leaks)
         draws = None
         if recipe.discovery.bootstrap:
             label = f"Bootstrapping the graph{' and the search' if with_search else ''}"
@@ -98,10 +98,13 @@ class Stages:
             return results
 
         def fit(name: str, label: str) -> Model:
-            chosen, choice = lineup.estimands[name], lineup.choices.get(name)
+            chosen, choice = lineup.estimands.get(name), lineup.choices.get(name)
             if chosen is None:
-                raise InputError(f"The model '{name}' cannot be saved: {lineup.reasons[name]}. Choose another 'save'.")
-            model = self._stage(label, cohort, lambda: call(fit_model, cohort, graph.pag, chosen, recipe))
+                reason = lineup.reasons.get(name, "this study has no such model")
+                raise InputError(f"The model '{name}' cannot be saved: {reason}. Choose another 'save'.")
+            model = self._stage(
+                label, cohort, lambda: call(fit_model, cohort, graph.pag, chosen, recipe, lineup.guard_of(name))
+            )
             require_saveable(model, allow_memorising=study.learner.allow_memorising)
             return replace(
                 model,
@@ -110,6 +113,7 @@ class Stages:
                 shift_bounds={shift.variable: shift.bounds for shift in results.shifts},
                 simulated=study.simulated,
                 assurance=choice.assurance if isinstance(choice, Selection) else FOR_COMPARISON,
+                protection=choice.protection if isinstance(choice, Selection) else None,
             )
 
         model = fit(ISPEC, "Fitting the model")
@@ -122,7 +126,7 @@ class Stages:
             model=model,
             evaluation=evaluation,
             explanation=call(explain_model, model, cohort.one_stay_each().frame, study.seed),
-            recommendation=recommend(model, lineup, evaluation, study.retraining.gate),
+            recommendation=recommend(model, lineup, evaluation, study.retraining.gate, prepared.audit.findings),
             cautions=tuple(too_few_outcomes(model, cohort)),
         )
         others = {name: fit(name, f"Fitting the model '{name}'") for name in results.names_to_save if name != ISPEC}

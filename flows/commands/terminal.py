@@ -8,7 +8,16 @@ from pathlib import Path
 
 from ispec_tasks.common.errors import listed
 from ispec_tasks.estimation.assurance import Assurance
-from ispec_tasks.evaluation.lineup import CONSERVATIVE, DROP_MUTABLE, ISPEC, PAPER, STABLE_CONDITIONAL, UNSTABLE
+from ispec_tasks.evaluation.lineup import (
+    AUTO_PROTECTION,
+    CONSERVATIVE,
+    DROP_MUTABLE,
+    FULL_PROTECTION,
+    ISPEC,
+    PAPER,
+    STABLE_CONDITIONAL,
+    UNSTABLE,
+)
 from ispec_tasks.evaluation.metric_table import (
     ALL,
     EXTERNAL,
@@ -32,7 +41,9 @@ _WIDTH = 110  # of a common terminal
 _MODELS = {
     UNSTABLE: "the ordinary model, with all features",
     CONSERVATIVE: "stable to all that the site may change",
-    ISPEC: "the stable model",
+    ISPEC: "the study's model",
+    FULL_PROTECTION: "stable to any change in the habits",
+    AUTO_PROTECTION: "protected as far as the sites give reason",
     PAPER: "the paper's procedure: one graph, trusted",
     STABLE_CONDITIONAL: "a plain regression on stable features",
     DROP_MUTABLE: "all features but the mutable ones",
@@ -56,7 +67,8 @@ def print_results(results: Results, folder: Path, run_id: str) -> None:
     metric, lineup = results.model.kind.headline, results.lineup
     print(f"\n{results.study.name}{' (simulated data)' if results.study.simulated else ''}")
     print_advice(advise(results), folder)
-    print(f"\nThe stable model is protected against shifts in: {listed(results.mutable) or 'nothing'}")
+    extent = "partly protected" if results.model.is_partly_protected else "protected"
+    print(f"\nThe study's model is {extent} against shifts in: {listed(results.model.mutable) or 'nothing'}")
     print_assurance(results.model.assurance)
     if reaching := results.undeclared_shifts:
         print(f"Not protected against those in: {listed((shift.variable for shift in reaching), most=4)}")
@@ -107,22 +119,29 @@ def print_advice(advice: Advice, folder: Path) -> None:
 
 
 def print_shifts(results: Results) -> None:
-    if not any(shift.effect for shift in results.shifts) and not results.likely_habits:
-        print("\nNo shift between sites was seen. Name the mutable variables from what you know.")
-        return
-    print(f"\nShifts between sites, the most harmful first{' (simulated data)' if results.study.simulated else ''}:")
-    rows = [
-        [shift.variable, f"{threat.harm:.1%}", f"{shift.effect:.2f}", shift.kind, shift.site]
-        for shift, threat in results.shifts_by_harm[:_SHIFTS_SHOWN]
-    ]
-    print_table(["variable", "harm", "effect", "kind", "differs most at"], rows)
-    print()
-    for threat in results.likely_habits:
+    if any(shift.effect for shift in results.shifts):
         print(
-            f"Likely habit: '{threat.variable}', which seems to affect {listed(threat.affects) or 'no other column'}."
+            f"\nShifts between sites, the most harmful first{' (simulated data)' if results.study.simulated else ''}:"
         )
-    if not results.likely_habits:
-        print("No shift between these sites threatens a prediction. A habit that they all share would not show.")
+        rows = [
+            [shift.variable, f"{threat.harm:.1%}", f"{shift.effect:.2f}", shift.kind, shift.site]
+            for shift, threat in results.shifts_by_harm[:_SHIFTS_SHOWN]
+        ]
+        print_table(["variable", "harm", "effect", "kind", "differs most at"], rows)
+    print()
+    for threat in results.likely_habits[:_SHIFTS_SHOWN]:
+        affects = f" It seems to affect {listed(threat.affects)}." if threat.affects else ""
+        print(f"Likely habit: '{threat.variable}': {threat.evidence}.{affects}")
+    if more := [threat.variable for threat in results.likely_habits[_SHIFTS_SHOWN:]]:
+        print(f"So are {listed(more, most=3)}. The study file has them all.")
+    if unsettled := [threat.variable for threat in results.threats if threat.is_for_the_user]:
+        print(f"For you to settle: the sites differ in {listed(unsettled)} too, which may be disease and no habit.")
+    if not any(threat.differs for threat in results.threats):
+        print(results.without_habits)
+    if leaks := results.audit.leaks:
+        print(f"Switched off in the study, as likely leaks: {listed(leaks, most=30)}.")
+    if results.audit.patient_column:
+        print(f"The study names '{results.audit.patient_column}' as the patient, since it repeats.")
 
 
 def print_assurance(assurance: Assurance) -> None:

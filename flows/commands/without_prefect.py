@@ -28,7 +28,7 @@ def discover_without_prefect(study: Study) -> Results:
     pag = learn_graph(cohort, recipe_from_study(study, cohort)).pag
     log_graph(pag)
     log.info("Ranking the likely habits")
-    shifts, threats = cohort_shifts(cohort, pag), rank_threats(cohort)
+    shifts, threats = cohort_shifts(cohort, pag), rank_threats(cohort, prepared.counts, prepared.leaks)
     return Results(
         study, summarise_cohort(cohort, prepared.columns.from_events), prepared.audit, pag, shifts, threats=threats
     )

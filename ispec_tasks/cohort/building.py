@@ -56,6 +56,17 @@ class Audit:
         return worst_first([*self.warnings, *self.notes])
 
     @property
+    def leaks(self) -> list[str]:
+        """The features that seem to give the outcome away."""
+        return list(dict.fromkeys(own.column for own in self.findings if own.kind is Kind.LEAK and own.column))
+
+    @property
+    def patient_column(self) -> str | None:
+        """One that the study should name. A patient's id repeats more than a hospital visit's."""
+        offers = [own for own in self.findings if own.kind is Kind.ID and own.remedy.startswith("data.patient")]
+        return max(offers, key=lambda own: own.n_affected or 0).column if offers else None
+
+    @property
     def findings_with_implausible(self) -> list[Finding]:
         counts = {name: sum(by_site.values()) for name, by_site in self.implausible.items()}
         cause = "{:,} values of '{}' are implausible, and count as missing."
@@ -80,6 +91,15 @@ class Prepared:
     @property
     def findings(self) -> list[Finding]:
         return self.audit.findings_with_implausible
+
+    @property
+    def counts(self) -> list[str]:
+        """The features that count readings."""
+        return [name for name, feature in self.columns.features.items() if feature.summary == "count"]
+
+    @property
+    def leaks(self) -> list[str]:
+        return self.audit.leaks
 
     def imputed_table(self) -> pd.DataFrame:
         cohort = self.cohort

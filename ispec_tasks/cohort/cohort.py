@@ -94,11 +94,11 @@ class Cohort:
             target = replace(preprocessor.variables[self.target], two_values=None)
         variables = {**preprocessor.variables, self.target: target}
         data = replace(data, variables=variables, families=self.families, patients=self.patients)
-        return replace(preprocessor, variables=variables), data
+        return replace(preprocessor, variables=variables), data.with_gaps_of(self.frame)
 
     def with_gaps(self) -> EncodedCohort:
         """The preprocessed rows, which also know what was filled in."""
-        return self.preprocess()[1].with_gaps_of(self.frame)
+        return self.preprocess()[1]
 
     def draw(self, share: float, rng: np.random.Generator, *, barred: Mask | None = None) -> Mask:
         """A share of each site's patients with and without the outcome, with all their stays."""

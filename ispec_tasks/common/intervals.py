@@ -11,7 +11,7 @@ from scipy import special
 
 from ispec_tasks.common.regression import Floats
 
-__all__ = ["ONE_SIDE", "Interval", "Scale", "Undefined", "interval_from_terms"]
+__all__ = ["ONE_SIDE", "Interval", "Scale", "Undefined", "interval_from_terms", "variance_between"]
 
 Scale = Literal["plain", "log", "logit", "log of complement"]
 ONE_SIDE = 0.025  # the chance that the truth lies beyond one end of a 95% interval
@@ -89,3 +89,11 @@ def interval_from_terms(value: float, terms: Floats, scale: Scale = "plain") -> 
     unevenness = float(((squares - squares.mean()) ** 2).sum())
     freedom = min(2 * float(squares.sum()) ** 2 / max(unevenness, 1e-12), n_terms - 1)
     return Interval.around(value, largest * math.sqrt(squares.sum() * n_terms / (n_terms - 1)), scale, freedom)
+
+
+def variance_between(values: Floats, precisions: Floats) -> float:
+    """Of the true values behind several estimates, by DerSimonian and Laird's method."""
+    total = precisions.sum()
+    excess = precisions @ (values - precisions @ values / total) ** 2 - (np.count_nonzero(precisions > 1e-6) - 1)
+    room = total - precisions @ precisions / total
+    return max(float(excess / room), 0.0) if room > 1e-6 else 0.0

@@ -7,12 +7,13 @@ from typing import Any, Literal
 
 __all__ = ["FOR_COMPARISON", "NEVER_CHECKED", "Assurance", "Level"]
 
-Level = Literal["knowledge", "checked", "unchecked", "refuted"]
+Level = Literal["knowledge", "checked", "unchecked", "partial", "refuted"]
 
 _MEANINGS: dict[Level, str] = {
     "knowledge": "Its stability follows from what you stated, and the data do not contradict that.",
     "checked": "It passed a check on the training sites that had the power to fail it.",
     "unchecked": "These data cannot test whether it is stable.",
+    "partial": "It is protected against shifts of a limited size, and claims no full stability.",
     "refuted": "The data contradict its stability.",
 }
 

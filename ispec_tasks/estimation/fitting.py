@@ -8,11 +8,15 @@ linear with Gaussian noise, and takes the ratio otherwise.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ispec_tasks.cohort.encoding import EncodedCohort
+from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.regression import Floats, fit_linear
 from ispec_tasks.estimation.factors import Factor, fit_auto_factor, fit_plain_factor, fit_with_estimator
+from ispec_tasks.estimation.guard import Guard, Offset
 from ispec_tasks.estimation.learner import Learner
 from ispec_tasks.estimation.predictor import Predictor
 from ispec_tasks.identification.estimand import Estimand
@@ -39,12 +43,14 @@ class Fitter:
         self._plain: dict[Conditional, Factor] = {}
         self._learned: dict[tuple[Conditional, bool], Factor] = {}
         self._is_linear: dict[Conditional, bool] = {}
+        self._offsets: dict[tuple[Estimand, Guard], Offset] = {}
 
     @property
     def cells(self) -> int:
         """The work done so far, in a measure that does not depend on the machine."""
         learned = sum(self._cells_to_fit(term) + _CELLS_TO_START_A_LEARNER for term, _ in self._learned)
-        return sum(map(self._cells_to_fit, self._plain)) + self._learner.relative_cost * learned
+        guards = sum(self._cells_of_a_regression(len(guard.terms)) for _, guard in self._offsets)
+        return sum(map(self._cells_to_fit, self._plain)) + self._learner.relative_cost * learned + guards
 
     def cells_to_fit(self, estimand: Estimand) -> int:
         terms = estimand.spelt_out(self._data.families).formula.terms()
@@ -53,10 +59,26 @@ class Fitter:
     def _cells_to_fit(self, term: Conditional) -> int:
         variables = self._data.variables
         size = (1 + sum(variables[name].width for name in term.given)) * max(variables[term.variable].width, 1)
+        return self._cells_of_a_regression(size)
+
+    def _cells_of_a_regression(self, size: int) -> int:
         passes = _PASSES_PER_FIT + size // _COEFFICIENTS_PER_PASS
         return self._data.n_rows * size * passes + _CELLS_TO_START_A_FIT
 
-    def fit(self, estimand: Estimand) -> Predictor:
+    def fit(self, estimand: Estimand, guard: Guard | None = None) -> Predictor:
+        """An estimand with guarded columns needs its `guard`."""
+        predictor, data = self._fit_formula(estimand), self._data
+        if not estimand.guarded:
+            return predictor
+        if guard is None:
+            raise InputError("A guarded estimand cannot be fitted by itself. Fit the estimator that chose it again.")
+        if (estimand, guard) not in self._offsets:
+            scores = predictor.target.kind.to_scores(predictor.predict(data))
+            safe = sorted(predictor.formula.free - {estimand.target})
+            self._offsets[estimand, guard] = guard.fit(data, estimand.target, safe, scores)
+        return replace(predictor, offset=self._offsets[estimand, guard])
+
+    def _fit_formula(self, estimand: Estimand) -> Predictor:
         target = estimand.target
         formula = Product()
         for term, power in estimand.spelt_out(self._data.families).formula.powers:
@@ -69,6 +91,15 @@ class Fitter:
         terms = dict.fromkeys(term for term in formula.terms() if isinstance(term, Conditional))
         factors = {term: self._factor(term, target, needs_spread=len(terms) > 1) for term in terms}
         return Predictor(self._data.variables[target], formula, factors)
+
+    def has_straight_children(self, estimand: Estimand) -> bool:
+        """Whether it has factors besides the target's, and each looks linear with Gaussian noise."""
+        terms = [
+            term for term in estimand.spelt_out(self._data.families).formula.terms() if isinstance(term, Conditional)
+        ]
+        children = [term for term in terms if term.variable != estimand.target]
+        is_number = all(not self._data.variables[term.variable].n_classes for term in children)
+        return bool(children) and is_number and all(map(self._looks_linear, children))
 
     def _takes_ratio(self, term: Conditional) -> bool:
         if self._learner.children != "auto":

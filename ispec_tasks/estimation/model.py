@@ -37,6 +37,7 @@ from ispec_tasks.estimation.factors import learner_inputs
 from ispec_tasks.estimation.learner import Learner
 from ispec_tasks.estimation.memorising import holds_rows
 from ispec_tasks.estimation.predictor import Predictor
+from ispec_tasks.estimation.protection import Protection
 from ispec_tasks.estimation.training_summary import TrainingSummary
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
@@ -84,6 +85,7 @@ class Model:
     likeness: Likeness | None = None
     adaptation: Adaptation | None = None
     fitted_columns: tuple[str, ...] = ()  # of an estimator's X, in order, which is all that names an array's
+    protection: Protection | None = None  # None is full, for whatever is mutable
 
     @classmethod
     def assemble(
@@ -134,6 +136,17 @@ class Model:
         """What it claims to be stable to, as the user named them."""
         gave_up = self.adaptation.gave_up if self.adaptation else ()
         return sorted(name for name in nodes_of(self.estimand.mutable, self.families) if name not in gave_up)
+
+    @property
+    def protection_level(self) -> float:
+        """From 0, an ordinary model, to 1."""
+        if not self.mutable:
+            return 0.0
+        return self.protection.level if self.protection else 1.0
+
+    @property
+    def is_partly_protected(self) -> bool:
+        return bool(self.mutable) and self.protection is not None and self.protection.is_partial
 
     @property
     def site(self) -> str | None:

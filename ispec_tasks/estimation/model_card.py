@@ -82,6 +82,7 @@ def _inputs(model: Model) -> Iterator[str]:
     yield (
         "Values in training are those of the middle 98% of patients. A gap gets the training mean or commonest level, "
         "of the row's own site if that took part in training. So does a value outside the accepted range."
+        + (" In the formula's guard, a gap counts for nothing." if model.estimand.guarded else "")
     )
 
 
@@ -116,7 +117,8 @@ def _cohort(model: Model) -> Iterator[str]:
 
 
 def _assurance(model: Model) -> Iterator[str]:
-    yield f"It claims stability to shifts in: {_plain(', '.join(model.mutable)) or 'nothing'}. {model.assurance}"
+    claim = "partial protection against" if model.is_partly_protected else "stability to"
+    yield f"It claims {claim} shifts in: {_plain(', '.join(model.mutable)) or 'nothing'}. {model.assurance}"
     knowledge = [f"It was told that {sentence}." for sentence in model.knowledge.sentences()]
     if lines := [*model.assurance.evidence, *knowledge, *(f"To raise it: {own}" for own in model.assurance.to_raise)]:
         yield _bullets(lines)

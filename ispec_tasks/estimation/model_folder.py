@@ -22,10 +22,12 @@ from ispec_tasks.estimation.adaptation import Adaptation
 from ispec_tasks.estimation.assurance import NEVER_CHECKED, Assurance, Level
 from ispec_tasks.estimation.card import Card
 from ispec_tasks.estimation.factor_files import FACTOR_SUFFIXES, SavedFactor, restore_factor, save_factor
+from ispec_tasks.estimation.guard import Offset
 from ispec_tasks.estimation.memorising import MEMORISING
 from ispec_tasks.estimation.model import Label, Model, Recalibration
 from ispec_tasks.estimation.model_card import render_card
 from ispec_tasks.estimation.predictor import Predictor
+from ispec_tasks.estimation.protection import Protection
 from ispec_tasks.estimation.training_summary import TrainingSummary
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
@@ -35,7 +37,7 @@ from ispec_tasks.study.schema import Columns
 
 __all__ = ["CARD_FILE", "MODEL_FILE", "MODEL_FORMAT", "read_model", "require_saveable", "write_model"]
 
-MODEL_FORMAT = 2
+MODEL_FORMAT = 3
 MODEL_FILE = "model.json"
 CARD_FILE = "model_card.md"
 
@@ -71,6 +73,9 @@ class _SavedModel(BaseModel):
     likeness: Likeness | None = None
     adaptation: Adaptation | None = None
     fitted_columns: tuple[str, ...] = ()
+    # From format 3.
+    guard: Offset | None = None
+    protection: Protection | None = None
 
 
 def require_saveable(model: Model, *, allow_memorising: bool) -> None:
@@ -111,6 +116,8 @@ def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -
             likeness=model.likeness,
             adaptation=model.adaptation,
             fitted_columns=model.fitted_columns,
+            guard=model.predictor.offset,
+            protection=model.protection,
         )
         (fresh / MODEL_FILE).write_text(json.dumps(saved.model_dump(), indent=1, ensure_ascii=False), encoding="utf-8")
         (fresh / CARD_FILE).write_text(render_card(model), encoding="utf-8")
@@ -141,6 +148,10 @@ def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Mode
     variables = {variable.name: variable for variable in saved.variables}
     if saved.adaptation is not None:
         saved.adaptation.require_known(variables)
+    if saved.guard is not None:
+        saved.guard.require_known(variables)
+    elif saved.estimand.get("guarded"):
+        raise ValueError("its guard is missing")
     fitted_as = Estimand.from_dict(saved.fitted_as)
     by_term = {Conditional(factor.variable, frozenset(factor.inputs)): factor for factor in saved.factors}
     factors = {
@@ -153,7 +164,7 @@ def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Mode
         pag=PAG.from_text(saved.graph),
         knowledge=saved.knowledge,
         preprocessor=Preprocessor(Imputer(saved.site, saved.fills), variables),
-        predictor=Predictor(variables[fitted_as.target], fitted_as.formula, factors),
+        predictor=Predictor(variables[fitted_as.target], fitted_as.formula, factors, saved.guard),
         memorises=saved.memorises,
         classes=tuple(saved.classes),
         columns=saved.columns,
@@ -168,5 +179,6 @@ def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Mode
         likeness=saved.likeness,
         adaptation=saved.adaptation,
         fitted_columns=saved.fitted_columns,
+        protection=saved.protection,
         assurance=Assurance(saved.assurance, saved.assurance_evidence, saved.to_raise_assurance, saved.no_exact_model),
     )

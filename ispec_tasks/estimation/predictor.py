@@ -11,15 +11,18 @@ from scipy import special
 
 from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.encoding import EncodedCohort, Variable
+from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.factors import Factor, Values
+from ispec_tasks.estimation.guard import Offset
 from ispec_tasks.estimation.sums import FormulaEvaluator
 from ispec_tasks.identification.formula import Conditional, Product, Sum
 
 __all__ = ["Predictor"]
 
-_CELLS_PER_CHUNK = 400_000  # a bound on memory
+# Bounds on memory. A cell is one number, so the second is 160 MB. A formula must fit into it with one row.
+_POINTS_PER_CHUNK, _CELLS_PER_CHUNK = 400_000, 20_000_000
 _GRID = np.linspace(-6, 6, 37)[:, None]  # in standard deviations of the target
 
 
@@ -30,6 +33,7 @@ class Predictor:
     target: Variable
     formula: Product
     factors: Mapping[Conditional, Factor]
+    offset: Offset | None = None
 
     @cached_property
     def _evaluator(self) -> FormulaEvaluator:
@@ -44,20 +48,31 @@ class Predictor:
         """The work of one prediction: the points that it visits, times the columns of its factors."""
         return self._points_per_row * sum(factor.cells_per_point for factor in self.factors.values())
 
+    @property
+    def fits_in_memory(self) -> bool:
+        return self.cells_per_row <= _CELLS_PER_CHUNK
+
     @cached_property
     def _points_per_row(self) -> int:
         is_direct = len(self.factors) == 1 or self.target.n_classes > 0 or self._is_gaussian
         return self._evaluator.count_points(self.formula) * (3 if is_direct or self._adjustment else len(_GRID))
 
     def predict(self, data: EncodedCohort) -> Floats:
+        if not self.fits_in_memory:
+            raise InputError(
+                f"The formula has sums within sums, and one prediction would visit {self._points_per_row:,} points. "
+                "Use the default 'search.procedure' with no supplied graph, or give it fewer features."
+            )
         inputs = sorted(self.formula.free - {self.target.name})
-        rows_per_chunk = max(1, _CELLS_PER_CHUNK // self._points_per_row)
+        rows_per_chunk = max(1, min(_POINTS_PER_CHUNK // self._points_per_row, _CELLS_PER_CHUNK // self.cells_per_row))
         predictions, heartbeat = np.empty(data.n_rows), Heartbeat()
         for start in range(0, data.n_rows, rows_per_chunk):
             heartbeat(f"summing over the estimand's hidden terms: {start:,} of {data.n_rows:,} rows")
             rows = slice(start, start + rows_per_chunk)
             predictions[rows] = self._mean({name: data.columns[name][rows] for name in inputs})
-        return predictions
+        if self.offset is None:
+            return predictions
+        return self.target.kind.from_scores(self.target.kind.to_scores(predictions) + self.offset(data))
 
     def _mean(self, values: Values) -> Floats:
         if self.target.n_classes:

@@ -5,13 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.features.families import members_of
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.estimation.learner import Learner, learner_from_settings
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.spec import check_mutable
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.loading import read_text
-from ispec_tasks.study.schema import DiscoverySettings, SearchSettings, Study
+from ispec_tasks.study.schema import DiscoverySettings, ProtectionSetting, SearchSettings, Study
 
 __all__ = ["Recipe", "recipe_from_study"]
 
@@ -26,6 +27,7 @@ class Recipe:
     search: SearchSettings = field(default_factory=SearchSettings)
     learner: Learner = field(default_factory=Learner)
     seed: int = 0
+    protection: ProtectionSetting = "full"
 
     @property
     def declared(self) -> list[str]:
@@ -36,6 +38,18 @@ class Recipe:
         names = list(cohort.by_family().frame.columns)
         check_mutable(self.declared, names, cohort.target, cohort.site)
         self.knowledge.check(names, cohort.site)
+        if self.protection != "full" and (self.search.procedure == "paper" or self.graph is not None):
+            raise InputError(
+                "A graph that is trusted gives exact formulas, which are fully protected. Set 'protection' to full, "
+                "or use the default 'search.procedure' with no supplied graph."
+            )
+        told = {*self.knowledge.affects, *self.knowledge.causes_nothing}
+        for name in (name for name in self.declared if name not in told):
+            if cohort.frame[members_of([name], cohort.families)].isna().all(axis=None):
+                raise InputError(
+                    f"The mutable '{name}' has no values at all, so nothing shows what it moves. Mend its column, "
+                    "remove it from 'mutable', or state its effects under 'knowledge.affects'."
+                )
 
 
 def recipe_from_study(study: Study, cohort: Cohort) -> Recipe:
@@ -48,6 +62,7 @@ def recipe_from_study(study: Study, cohort: Cohort) -> Recipe:
         search=study.search,
         learner=learner_from_settings(study.learner, is_binary=cohort.is_binary, seed=study.seed),
         seed=study.seed,
+        protection=study.protection,
     )
     recipe.check(cohort)
     return recipe

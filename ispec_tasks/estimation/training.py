@@ -15,6 +15,7 @@ from ispec_tasks.discovery.learning import discover
 from ispec_tasks.discovery.orientation.findings import Findings
 from ispec_tasks.estimation.card import Card, usual_ranges
 from ispec_tasks.estimation.fitting import Fitter
+from ispec_tasks.estimation.guard import Guard
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.estimation.recipe import Recipe
 from ispec_tasks.estimation.training_summary import TrainingSummary
@@ -25,7 +26,17 @@ from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.search import SearchResult, search
 from ispec_tasks.identification.spec import Spec, declare_spec
 
-__all__ = ["Choice", "Graph", "Validation", "choose", "fit_model", "kept_first", "learn_graph", "validation_rows"]
+__all__ = [
+    "Choice",
+    "Graph",
+    "Training",
+    "Validation",
+    "choose",
+    "fit_model",
+    "kept_first",
+    "learn_graph",
+    "validation_rows",
+]
 
 _CELLS_PER_SET_AND_ROW = 200  # so that the default budget stops a search of 10,000 rows after about 20 s
 _ROWS_OF_A_SMALL_STUDY = 10_000  # a smaller one gets the same allowance
@@ -53,11 +64,11 @@ def kept_first(cohort: Cohort, recipe: Recipe) -> list[str]:
     return [cohort.target, *recipe.declared, *recipe.knowledge.causes_nothing]
 
 
-def learn_graph(cohort: Cohort, recipe: Recipe, *, effort: float = 1.0) -> Graph:
+def learn_graph(cohort: Cohort, recipe: Recipe) -> Graph:
     """Over the cohort's families, if it has any, and from one stay of each patient."""
     cohort = cohort.one_stay_each()
     data, first = cohort.by_family().with_gaps(), kept_first(cohort, recipe)
-    findings = discover(data, recipe.discovery, keep_first=first, supplied=recipe.graph, effort=effort)
+    findings = discover(data, recipe.discovery, keep_first=first, supplied=recipe.graph)
     orders = find_orders(cohort.with_gaps() if cohort.families else data)
     findings = replace(findings, screening=replace(findings.screening, orders=orders))
     return Graph(findings, findings.to_pag(recipe.knowledge))
@@ -88,20 +99,31 @@ def choose(
     return Choice(spec, result, advise(spec, graph.findings, recipe.knowledge, has_constant=result.best is not None))
 
 
-def fit_model(cohort: Cohort, pag: PAG, estimand: Estimand, recipe: Recipe) -> Model:
-    preprocessor, data = cohort.preprocess()
-    if cohort.weights is not None:
-        data = replace(data, weights=cohort.weights / cohort.weights.mean())
-    predictor = Fitter(data, recipe.learner).fit(estimand)
-    model = Model.assemble(predictor, estimand, pag, recipe.knowledge, preprocessor, data)
-    inputs, profiles = model.estimand.inputs, profile_columns(cohort, cohort.features)
-    # One column for each variable that the model uses or is stable to.
-    watched = nodes_of([*sorted(model.estimand.mutable), *inputs], cohort.families)
-    leaders = [members_of([name], cohort.families)[0] for name in watched]
-    return replace(
-        model,
-        training=TrainingSummary.of(cohort, inputs),
-        card=Card(ranges=usual_ranges(cohort, inputs)),
-        profiles=profiles,
-        likeness=Likeness.of(cohort, leaders, profiles),
-    )
+class Training:
+    """One cohort, ready to be fitted. Whatever several models share is fitted once."""
+
+    def __init__(self, cohort: Cohort, recipe: Recipe) -> None:
+        self.cohort, self.recipe = cohort, recipe
+        self.preprocessor, self.data = cohort.preprocess()
+        if cohort.weights is not None:
+            self.data = replace(self.data, weights=cohort.weights / cohort.weights.mean())
+        self.fitter = Fitter(self.data, recipe.learner)
+
+    def model(self, pag: PAG, estimand: Estimand, guard: Guard | None = None) -> Model:
+        cohort, predictor = self.cohort, self.fitter.fit(estimand, guard)
+        model = Model.assemble(predictor, estimand, pag, self.recipe.knowledge, self.preprocessor, self.data)
+        inputs, profiles = model.estimand.inputs, profile_columns(cohort, cohort.features)
+        # One column for each variable that the model uses or is stable to.
+        watched = nodes_of([*sorted(model.estimand.mutable), *inputs], cohort.families)
+        leaders = [members_of([name], cohort.families)[0] for name in watched]
+        return replace(
+            model,
+            training=TrainingSummary.of(cohort, inputs),
+            card=Card(ranges=usual_ranges(cohort, inputs)),
+            profiles=profiles,
+            likeness=Likeness.of(cohort, leaders, profiles),
+        )
+
+
+def fit_model(cohort: Cohort, pag: PAG, estimand: Estimand, recipe: Recipe, guard: Guard | None = None) -> Model:
+    return Training(cohort, recipe).model(pag, estimand, guard)

@@ -104,7 +104,7 @@ def _losses(
             results.append(_Scored(math.inf, 0))
             continue
         predictor = fitter.fit(estimand)
-        if predictor.has_sums and predictor.cells_per_row > cells_per_row:
+        if not predictor.fits_in_memory or (predictor.has_sums and predictor.cells_per_row > cells_per_row):
             results.append(_Scored(math.inf, fitter.cells - before))
             continue
         outcomes = judging.columns[estimand.target]

@@ -31,6 +31,7 @@ __all__ = [
 ]
 
 _PATIENTS_PER_BIN = 40  # a point of a calibration curve from fewer is mostly noise
+_ANY_GAIN = 0.25  # in AUROC; a wider interval for a difference rules out nothing that could happen
 
 _Measures = Mapping[Metric, Measured]
 
@@ -135,6 +136,12 @@ def _mean_rows(
         yield replace(blank.filled(MEAN, metric, mean, note), sites=tuple(found))
         if blank.protocol == HELD_OUT_SITE and metric not in compared:
             beyond = at_new_sites(list(found.values()), share_training=True)
+            if (
+                metric is Metric.AUROC.difference
+                and isinstance(beyond, Interval)
+                and beyond.upper - beyond.lower > _ANY_GAIN
+            ):
+                beyond = Undefined("the sites are too few, or too unlike, to say anything of new ones")
             yield replace(blank.filled(NEW, metric, beyond, "the mean over hospitals like these"), sites=tuple(found))
 
 

@@ -44,17 +44,23 @@ class Comparison:
     gains_at: tuple[str, ...]  # the sites where it is shown to be better, the clearest first
     loses_at: tuple[str, ...]
     may_lose_at: tuple[str, ...]  # where a real loss is not ruled out, the likeliest first
+    mean_gain: float = 0.0  # in AUROC, or as a share of the ordinary model's MSE
+    is_repaid: bool = False  # some site is shown to gain, by more than is lost on average
+    negligible: float = 0.0
+
+    def leads(self, other: Comparison) -> bool:
+        return self.mean_gain > other.mean_gain + self.negligible
 
 
-def compare_with_ordinary(metrics: MetricTable, metric: str) -> Comparison | None:
-    """None unless the stable model was measured at every site that was left out."""
-    if not metrics.covers_every_site(HELD_OUT_SITE, ISPEC, metric):
+def compare_with_ordinary(metrics: MetricTable, metric: str, model: str = ISPEC) -> Comparison | None:
+    """None unless the model was measured at every site that was left out."""
+    if not metrics.covers_every_site(HELD_OUT_SITE, model, metric):
         return None
     metric = Metric(metric)
     margins, sites = _MARGINS[metric], metrics.get(HELD_OUT_SITE, UNSTABLE, MEAN, metric).sites
 
     def gain(site: str) -> Interval | Undefined:
-        figure = metrics.get(HELD_OUT_SITE, ISPEC, site, metric.difference).figure
+        figure = metrics.get(HELD_OUT_SITE, model, site, metric.difference).figure
         if metric.higher_is_better or isinstance(figure, Undefined):
             return figure
         baseline = metrics.get(HELD_OUT_SITE, UNSTABLE, MEAN if site == NEW else site, metric).value
@@ -68,7 +74,11 @@ def compare_with_ordinary(metrics: MetricTable, metric: str) -> Comparison | Non
         Standing.BETTER: above(gain(NEW), margins.negligible) is Answer.PASS,
         Standing.WORSE: above(gain(NEW), -margins.negligible) is Answer.FAIL,
     }
+    mean_gain = mean.value if isinstance(mean := gain(MEAN), Interval) else 0.0
     return Comparison(
+        mean_gain=mean_gain,
+        is_repaid=any(standings[site] is Standing.BETTER and gains[site].value > -mean_gain for site in gains),
+        negligible=margins.negligible,
         n_sites=len(gains),
         on_average=on_average,
         at_new_sites=on_average if beyond.get(on_average) else Standing.UNCLEAR,

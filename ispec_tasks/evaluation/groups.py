@@ -131,4 +131,6 @@ def mean_over(groups: Sequence[Group], estimates: Sequence[Measured]) -> Interva
         together, apart = together + terms, apart + float(np.sum(terms**2))
     mean = weighted_mean(intervals, sizes, pairs[0][1].scale, covariance=float(together @ together - apart))
     everyone = Group("", cohort, np.concatenate([group.rows for group, _ in pairs]))
-    return mean if everyone.n_scarce >= _EVENTS_FOR_AN_INTERVAL else Interval(mean.value)
+    # With a handful of events spread over the sites, their figures often agree by luck.
+    needed = _EVENTS_FOR_THEIR_OWN_SPREAD if len(pairs) > 1 else _EVENTS_FOR_AN_INTERVAL
+    return mean if everyone.n_scarce >= needed else Interval(mean.value)

@@ -13,9 +13,9 @@ from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.common.parallel import ParallelMap
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import learn_graph
+from ispec_tasks.estimation.training import Training, learn_graph
 from ispec_tasks.evaluation.by_site import Predictions
-from ispec_tasks.evaluation.lineup import CONSERVATIVE, DROP_MUTABLE, ISPEC, PAPER, STABLE_CONDITIONAL, Lineup, line_up
+from ispec_tasks.evaluation.lineup import CONSERVATIVE, UNSTABLE, Lineup, line_up
 
 __all__ = ["Fold", "assign_folds", "run_fold", "run_held_out_sites"]
 
@@ -64,12 +64,12 @@ def run_fold(cohort: Cohort, recipe: Recipe, sites: list[int]) -> tuple[Fold, Ma
     training = cohort.take(~np.isin(cohort.patients, cohort.patients[is_held_out]))
     if training.n_rows < ENOUGH_TO_DESCRIBE or np.ptp(training.outcomes) == 0:
         return None
-    lineup = line_up(training, learn_graph(training, recipe), recipe, advised=False)
+    fitting = Training(training, recipe)
+    lineup = line_up(training, learn_graph(training, recipe), recipe, advised=False, training=fitting)
     if recipe.mutable is None and CONSERVATIVE not in lineup.choices:
         # One training site shows no shift, so the default spec is empty and would protect against nothing.
-        unspecified = dict.fromkeys([ISPEC, PAPER, STABLE_CONDITIONAL, DROP_MUTABLE])
+        unspecified = dict.fromkeys(name for name in lineup.estimands if name != UNSTABLE and ":" not in name)
         reasons = dict.fromkeys(unspecified, lineup.reasons[CONSERVATIVE])
         lineup = Lineup({**lineup.estimands, **unspecified}, {**lineup.reasons, **reasons}, lineup.choices)
-    preprocessor, data = training.preprocess()
-    predictions = lineup.predict(data, preprocessor.transform(cohort.frame[is_held_out]), recipe.learner)
+    predictions = lineup.predict_with(fitting.fitter, fitting.preprocessor.transform(cohort.frame[is_held_out]))
     return Fold(tuple(cohort.site_names[code] for code in sites), lineup), predictions

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,15 +12,20 @@ from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.common.parallel import ParallelMap, in_sequence
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.fitting import Fitter
+from ispec_tasks.estimation.guard import Guard
 from ispec_tasks.estimation.learner import Learner
+from ispec_tasks.estimation.predictor import Predictor
 from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import Choice, Graph
+from ispec_tasks.estimation.training import Choice, Graph, Training
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.stability.selection import Selection, StabilityStage
+from ispec_tasks.study.schema import ProtectionSetting
 
 __all__ = [
+    "AUTO_PROTECTION",
     "CONSERVATIVE",
     "DROP_MUTABLE",
+    "FULL_PROTECTION",
     "ISPEC",
     "PAPER",
     "STABLE_CONDITIONAL",
@@ -33,6 +38,7 @@ __all__ = [
 UNSTABLE, CONSERVATIVE, ISPEC = "unstable", "conservative", "ispec"
 STABLE_CONDITIONAL, DROP_MUTABLE = "stable_conditional", "drop_mutable"
 PAPER = "paper"  # the one learned graph, trusted
+FULL_PROTECTION, AUTO_PROTECTION = "full_protection", "auto_protection"  # each unless it is what the study asks for
 
 _NOTHING_STABLE = "nothing is stable under its spec"
 _ONE_SITE = "its spec comes from the shifts between sites, and there is only one training site"
@@ -55,32 +61,62 @@ class Lineup:
         chosen = self.choices[ISPEC]
         return chosen if isinstance(chosen, Selection) else Selection(chosen.spec, chosen.result, chosen.advice)
 
+    def guard_of(self, model: str) -> Guard | None:
+        choice = self.choices.get(model)
+        return choice.guard if isinstance(choice, Selection) else None
+
+    def protection_of(self, model: str) -> float:
+        """From 0, an ordinary model, to 1."""
+        choice, estimand = self.choices.get(model), self.estimands[model]
+        if estimand is None or not estimand.mutable:
+            return 0.0
+        return choice.protection.level if isinstance(choice, Selection) and choice.protection else 1.0
+
+    def without(self, *models: str) -> Lineup:
+        return replace(self, estimands={name: own for name, own in self.estimands.items() if name not in models})
+
+    def fit(self, fitter: Fitter) -> dict[str, Predictor]:
+        """Each model that has an estimand."""
+        return {model: fitter.fit(own, self.guard_of(model)) for model, own in self.estimands.items() if own}
+
     def predict(self, training: EncodedCohort, test: EncodedCohort, learner: Learner) -> dict[str, Floats]:
-        """Fit each distinct estimand once. A model without one predicts NaN."""
-        fitter = Fitter(training, learner)
-        distinct = {estimand: fitter.fit(estimand).predict(test) for estimand in self._distinct}
-        return {
-            model: np.full(test.n_rows, np.nan) if e is None else distinct[e] for model, e in self.estimands.items()
-        }
+        return self.predict_with(Fitter(training, learner), test)
+
+    def predict_with(self, fitter: Fitter, test: EncodedCohort) -> dict[str, Floats]:
+        """Equal models predict once. A model without an estimand predicts NaN."""
+        distinct = {key: fitter.fit(*key).predict(test) for key in self._distinct}
+        nothing = np.full(test.n_rows, np.nan)
+        return {model: distinct[own, self.guard_of(model)] if own else nothing for model, own in self.estimands.items()}
 
     def count_cells(self, training: EncodedCohort, n_test_rows: int, learner: Learner) -> int:
         """The work of one call of `predict`."""
         fitter = Fitter(training, learner)
-        predicting = sum(fitter.fit(estimand).cells_per_row for estimand in self._distinct) * n_test_rows
+        predicting = sum(fitter.fit(*key).cells_per_row for key in self._distinct) * n_test_rows
         return predicting + fitter.cells
 
     @property
-    def _distinct(self) -> list[Estimand]:
-        return [estimand for estimand in dict.fromkeys(self.estimands.values()) if estimand is not None]
+    def _distinct(self) -> list[tuple[Estimand, Guard | None]]:
+        return list(dict.fromkeys((own, self.guard_of(model)) for model, own in self.estimands.items() if own))
 
 
 def line_up(
-    cohort: Cohort, graph: Graph, recipe: Recipe, parallel: ParallelMap = in_sequence, *, advised: bool = True
+    cohort: Cohort,
+    graph: Graph,
+    recipe: Recipe,
+    parallel: ParallelMap = in_sequence,
+    *,
+    advised: bool = True,
+    training: Training | None = None,
 ) -> Lineup:
-    stage = StabilityStage(cohort, graph, recipe, parallel)
-    main = stage.select(recipe.mutable, advised=advised)
+    """A `training` of the same cohort keeps what is fitted on the way."""
+    stage = StabilityStage(training or Training(cohort, recipe), graph, parallel)
+    main = stage.select(recipe.mutable, recipe.protection, advised=advised)
     choices: dict[str, Choice] = {ISPEC: main}
-    choices |= {spec_model(name): stage.select(spec) for name, spec in recipe.specs.items()}
+    range_of_protection: dict[str, ProtectionSetting] = {FULL_PROTECTION: "full", AUTO_PROTECTION: "auto"}
+    for name, protection in range_of_protection.items():
+        if protection != recipe.protection and recipe.mutable != () and not stage.trusts_graph:
+            choices[name] = stage.select(recipe.mutable, protection)
+    choices |= {spec_model(name): stage.select(spec, recipe.protection) for name, spec in recipe.specs.items()}
     choices[PAPER] = stage.trust_graph(recipe.mutable, thrifty=True)
     sees_shifts = graph.pag.site is not None and len(np.unique(cohort.site_codes)) > 1
     if sees_shifts:
@@ -91,7 +127,7 @@ def line_up(
         UNSTABLE: Estimand.conditional(cohort.target, features),
         CONSERVATIVE: None,
         **{model: choice.result.best for model, choice in choices.items()},
-        STABLE_CONDITIONAL: main.result.best_conditional,
+        STABLE_CONDITIONAL: choices.get(FULL_PROTECTION, main).result.best_conditional,
         DROP_MUTABLE: Estimand.conditional(cohort.target, features - main.spec.mutable),
     }
     reasons = {model: _NOTHING_STABLE for model, estimand in estimands.items() if estimand is None}

@@ -15,7 +15,7 @@ from ispec_tasks.common.regression import Floats
 from ispec_tasks.discovery.shifts import Shift
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import validation_rows
+from ispec_tasks.estimation.training import Training, validation_rows
 from ispec_tasks.evaluation.by_site import (
     CalibrationCurve,
     Predictions,
@@ -26,11 +26,12 @@ from ispec_tasks.evaluation.by_site import (
 from ispec_tasks.evaluation.groups import Group, sites_of
 from ispec_tasks.evaluation.guarantee import outcome_mechanism_differs
 from ispec_tasks.evaluation.held_out_sites import Fold, run_held_out_sites
-from ispec_tasks.evaluation.lineup import ISPEC, Lineup
+from ispec_tasks.evaluation.likeness_of_folds import Unlike, compare_with_folds
+from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, FULL_PROTECTION, ISPEC, Lineup
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, HOLDOUT, OTHERS, MetricTable
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits, draw_test_rows, run_repeated_splits
 from ispec_tasks.evaluation.skill import skill_within
-from ispec_tasks.evaluation.stress import StressTest, run_stress_test
+from ispec_tasks.evaluation.stress import StressTest, stress_models
 from ispec_tasks.study.schema import EvaluationSettings
 
 __all__ = ["Evaluation", "External", "evaluate", "evaluate_external"]
@@ -48,6 +49,7 @@ class Evaluation:
     subgroups: MetricTable = field(default_factory=lambda: MetricTable([]))  # under the calibration's protocol
     skills: Mapping[str, Interval | Undefined] = field(default_factory=dict)  # each model's, likewise, within sites
     outcome_differs: Answer = Answer.CANNOT_TELL  # whether the outcome's own mechanism does, between sites
+    unlike: Mapping[str, Unlike] = field(default_factory=dict)  # the models that their folds do not stand for
 
 
 @dataclass(frozen=True)
@@ -71,21 +73,20 @@ def evaluate(
     parallel: ParallelMap = in_sequence,
 ) -> Evaluation:
     threshold = settings.threshold or _default_threshold(cohort)
-    repeated = run_repeated_splits(cohort, lineup, recipe, settings, parallel)
+    repeated = run_repeated_splits(cohort, lineup.without(FULL_PROTECTION, AUTO_PROTECTION), recipe, settings, parallel)
     away, folds = run_held_out_sites(cohort, recipe, settings.max_folds, parallel)
 
     is_test = draw_test_rows(cohort, validation_rows(cohort, recipe), settings.test_share, recipe.seed, repeat=0)
-    preprocessor, training = cohort.take(~is_test).preprocess()
-    data = preprocessor.transform(cohort.frame)
-    home = Predictions(
-        cohort.take(is_test), lineup.predict(training, data.take(is_test), recipe.learner), lineup.reasons
-    )
-    selection, by_size = lineup.selection, [shift.variable for shift in shifts]
-    if cohort.families:
-        grouped = cohort.by_family()
-        data = grouped.take(~is_test).preprocess()[0].transform(grouped.frame)
-    data = replace(data, patients=cohort.patients)
-    stress = run_stress_test(selection.spec, data, is_test, home.by_model, by_size, selection.unmoved)
+    training = Training(cohort.take(~is_test), recipe)
+    data = replace(training.preprocessor.transform(cohort.frame), families=cohort.families, patients=cohort.patients)
+    home = Predictions(cohort.take(is_test), lineup.predict_with(training.fitter, data.take(is_test)), lineup.reasons)
+    selection = lineup.selection
+    stress = stress_models(selection, lineup.fit(training.fitter), data, data.take(is_test))
+    unlike = {
+        name: compare_with_folds(home.cohort, home.by_model[name], away.by_model[name][is_test])
+        for name in (FULL_PROTECTION, ISPEC, AUTO_PROTECTION)
+        if away is not None and name in away.by_model and selection.spec.mutable
+    }
 
     rows = [*repeated.rows(lineup), *site_metrics(HOLDOUT, ALL, home, threshold)]
     if away is not None:
@@ -104,6 +105,7 @@ def evaluate(
         subgroups=MetricTable(subgroup_metrics(protocol, ALL if shown is home else OTHERS, shown, threshold)),
         skills={model: _skill_where_known(shown.cohort, values) for model, values in judged.items()},
         outcome_differs=outcome_mechanism_differs(cohort, selection),
+        unlike={name: own for name, own in unlike.items() if own},
     )
 
 

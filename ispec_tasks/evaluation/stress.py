@@ -1,192 +1,118 @@
-"""A stress test: reweight test rows so that the mutable mechanisms change and all others stay.
+"""The stress test: each model's accuracy as the habits shift, with the real sites marked on the same scale.
 
-A row's weight is q(M | S) / p(M | S), where S holds every variable that cannot descend from M. That leaves the
-distribution of S alone, and every mechanism downstream of M too, provided that M cannot be confounded with its
-own effects. q tilts p against the association that M has with the target; if M may cause the target, it just
-moves M. A continuous M is tilted by bands of its residual, which keeps the weights bounded for skewed data.
+A *shift* is a change in how the habits go with the outcome, in their standard deviations. Each model meets it in the
+direction that is worst for that model. What the habits reach is estimated afresh from the data alone, with every
+doubt counted. So a model that was told, or has assumed, that a column stays put fails here if the data say otherwise.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import special
 
+from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.common.disclosure import Patients
-from ispec_tasks.common.intervals import Interval, interval_from_terms
-from ispec_tasks.common.regression import Floats, Integers, Mask, class_log_probabilities, fit_linear, fit_logistic
-from ispec_tasks.discovery.independence.moments import group_sites
+from ispec_tasks.common.intervals import Interval
+from ispec_tasks.common.regression import Floats
+from ispec_tasks.common.strata import Strata
+from ispec_tasks.estimation.predictor import Predictor
 from ispec_tasks.evaluation.lineup import UNSTABLE
-from ispec_tasks.graph.admg import Nodes
-from ispec_tasks.identification.cidp import can_intervene_on
-from ispec_tasks.identification.spec import Spec
+from ispec_tasks.stability.habit_model import HabitModel
+from ispec_tasks.stability.selection import Selection
+from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
+from ispec_tasks.study.knowledge import Knowledge
 
-__all__ = ["StressTest", "run_stress_test"]
+__all__ = ["StressTest", "stress_models"]
 
-_STRENGTHS = np.linspace(0, 2, 9)  # log-odds for each standard deviation: from no shift to a strong one
-_BANDS = 8  # finer ones would give a few rows most of the weight
-_MAX_CLASSES = 8  # likewise
-_ROWS_PER_COEFFICIENT = 50  # noisy weights would be a shift of their own
-_BEYOND_CHANCE = 4.5  # standard errors
-_NOTABLE_DRIFT = 0.05  # standard deviations
-_EVENTS_FOR_AN_INTERVAL = 10  # the weights rest on the few whose habit is unusual
-_MAX_TILTED = 4  # more at once leave too few effective rows
+_POINTS = 21  # on each curve
 
 
 @dataclass(frozen=True)
 class StressTest:
-    tilted: tuple[str, ...]
-    untestable: tuple[str, ...]
-    moves_target: bool = False  # because a tilted variable may cause it
-    strengths: tuple[float, ...] = ()
+    tilted: tuple[str, ...]  # the habits that were shifted
+    untestable: tuple[str, ...]  # those that do not vary
+    moves_target: bool = False  # because a habit may cause it
+    strengths: tuple[float, ...] = ()  # the shifts
     effective_rows: tuple[float, ...] = ()
     target_means: tuple[float, ...] = ()
     target_spreads: tuple[float, ...] = ()
     losses: Mapping[str, tuple[float, ...]] | None = None
     disturbed: tuple[str, ...] = ()  # variables that should have stayed as they were, and did not
     gains: Mapping[str, Interval] = field(default_factory=dict)  # each model's lead on all features, at full strength
+    skills: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # AUROC or R² at each shift
+    site_shifts: Mapping[str, float] = field(
+        default_factory=dict
+    )  # each site's from the others; below 0 is a closer tie
+    reversal: float = 0.0  # the shift that turns the habits' tie to the outcome round
+
+    def skill_at(self, model: str, shift: float) -> float:
+        return float(np.interp(shift, self.strengths, self.skills[model]))
+
+    def break_even(self, model: str, rival: str) -> float | None:
+        """The shift from which a model stays ahead of its rival, if there is one."""
+        if model not in self.skills or rival not in self.skills:
+            return None
+        lead = np.subtract(self.skills[model], self.skills[rival])
+        if lead[-1] <= 0:
+            return None
+        last = np.flatnonzero(lead <= 0).max(initial=-1)
+        return 0.0 if last < 0 else float(np.interp(0, lead[last : last + 2], self.strengths[last : last + 2]))
 
 
-@dataclass(frozen=True, repr=False)
-class _Tilt:
-    log_probabilities: Floats  # of each class of M, by row
-    scores: Floats  # how far each class is pushed
-    classes: Integers
-    direction: Floats  # by row; a function of S
-
-    def log_weights(self, strength: float) -> Floats:
-        pushes = strength * self.scores[:, None] * self.direction
-        normaliser = special.logsumexp(self.log_probabilities + pushes, axis=0)
-        return np.asarray(strength * self.scores[self.classes] * self.direction - normaliser)
-
-
-def run_stress_test(
-    spec: Spec,
-    data: EncodedCohort,
-    is_test: Mask,
-    predictions: Mapping[str, Floats],
-    priority: Sequence[str] = (),
-    unmoved: Nodes | None = None,
+def stress_models(
+    selection: Selection, predictors: Mapping[str, Predictor], everyone: EncodedCohort, test: EncodedCohort
 ) -> StressTest:
-    """`data` has all rows, and `predictions` are for the test rows. Of many variables, `priority` ones are tilted.
-
-    `unmoved` are the features that the mutable ones do not reach, if they do not reach the target either. Without
-    it, the graph says what they reach.
-    """
-    pag = spec.pag
-    if unmoved is None:
-        buckets = [b for b in pag.buckets if b <= spec.mutable and can_intervene_on(pag, b, pag.member.nodes)]
-    else:
-        buckets = [spec.mutable]
-    testable = [name for name in pag.member.topological_order() if any(name in bucket for bucket in buckets)]
-    untestable = tuple(sorted(spec.mutable - set(testable)))
-    chosen = [
-        name for name in dict.fromkeys([*priority, *testable]) if name in testable and np.ptp(data.columns[name]) > 0
-    ]
-    tilted = [name for name in testable if name in chosen[:_MAX_TILTED]]
-    if not tilted or not is_test.any():
+    """What a shift does to each model is measured on `everyone`, and its accuracy on the `test` rows."""
+    mutable, target = selection.spec.mutable, selection.spec.target
+    if not mutable:
+        return StressTest((), ())
+    moments = SiteMoments(one_row_each(everyone), target, {*selection.chances, *mutable})
+    model, kind, outcomes = HabitModel(moments, mutable, Knowledge()), moments.kind, test.columns[target]
+    tilted, untestable = (tuple(sorted(own)) for own in (mutable & {*moments.nodes}, mutable - {*moments.nodes}))
+    if not tilted or not test.n_rows or np.ptp(outcomes) == 0:
         return StressTest((), untestable)
 
-    def reached_by(names: Sequence[str]) -> Nodes:
-        if unmoved is None:
-            return pag.possible_descendants(names)
-        return frozenset(data.variables) - unmoved - {spec.target}
-
-    tilts = []
-    for i, name in enumerate(tilted):
-        # Each is conditioned on those before it and on no effect of those after, so the weights form a chain.
-        bucket = next(bucket for bucket in buckets if name in bucket)
-        later = [other for other in testable[testable.index(name) :] if other in bucket or other in tilted[i:]]
-        done = set(testable) - set(later)
-        given = set(data.variables) - (reached_by(later) - (bucket & done)) - {data.site}
-        tilts.append(_fit_tilt(data, name, sorted(given), spec.target, is_test))
-
-    outcomes = data.columns[spec.target][is_test]
-    kind = data.variables[spec.target].kind
-    log_weights = [sum(tilt.log_weights(strength / np.sqrt(len(tilts))) for tilt in tilts) for strength in _STRENGTHS]
-    weights = special.softmax(np.array(log_weights), axis=1)
-    moves_target = spec.target in reached_by(tilted)
-    unaffected = sorted(set(data.variables) - reached_by(tilted) - {data.site})
-    disturbed = tuple(name for name in unaffected if _drifts(data.design([name])[is_test, 1:], weights[-1]))
-    if kind.has_classes and not moves_target:
-        # The event rate is unchanged in expectation, but its noise alone would bend every curve.
-        for rows in kind.rows_by_class(outcomes):
-            weights[:, rows] *= rows.mean() / np.maximum(weights[:, rows].sum(axis=1, keepdims=True), 1e-300)
-    means = weights @ outcomes
-    losses = {
-        model: kind.losses(outcomes, values) for model, values in predictions.items() if not np.isnan(values).any()
-    }
-    patients = Patients(Patients.of(data.patients, data.n_rows).codes[is_test])
-    rivals = losses.keys() - {UNSTABLE} if UNSTABLE in losses else ()
-    classes = kind.rows_by_class(outcomes)
-    gains = {model: _weighted_mean(losses[UNSTABLE] - losses[model], weights[-1], patients) for model in rivals}
-    if min(map(patients.count, classes)) < _EVENTS_FOR_AN_INTERVAL:
-        gains = {model: Interval(gain.value) for model, gain in gains.items()}
+    exposures = {name: model.exposure(kind.to_scores(own.predict(moments.data))) for name, own in predictors.items()}
+    site_shifts, reversal = _place_sites(model, exposures[UNSTABLE].direction)
+    shifts = np.linspace(0, 1.1 * max(1.0, reversal, *site_shifts.values()), _POINTS)
+    strata = Strata.of(test.site_codes, outcomes, has_classes=kind.has_classes)
+    skills, losses = {}, {}
+    for name, predictor in predictors.items():
+        scores = kind.to_scores(predictor.predict(test))
+        pushed = [strata.pushed(scores, shift * exposures[name].per_shift) for shift in shifts]
+        skills[name] = tuple(kind.skill_value(outcomes, own) for own in pushed)
+        losses[name] = tuple(float(kind.losses(outcomes, kind.from_scores(own)).mean()) for own in pushed)
     return StressTest(
-        tilted=tuple(tilted),
-        untestable=untestable,
-        moves_target=moves_target,
-        disturbed=disturbed,
-        strengths=tuple(_STRENGTHS.tolist()),
-        effective_rows=tuple((1 / (weights**2).sum(axis=1)).tolist()),
-        target_means=tuple(means.tolist()),
-        target_spreads=tuple(np.sqrt(np.maximum(weights @ outcomes**2 - means**2, 0)).tolist()),
-        losses={model: tuple((weights @ own).tolist()) for model, own in losses.items()},
-        gains=gains,
+        tilted,
+        untestable,
+        moves_target=any(habit.bias < 1 for habit in model.habits),
+        strengths=tuple(shifts.tolist()),
+        effective_rows=(float(test.n_rows),) * _POINTS,
+        target_means=(float(outcomes.mean()),) * _POINTS,
+        target_spreads=(float(outcomes.std()),) * _POINTS,
+        losses=losses,
+        gains={name: Interval(losses[UNSTABLE][-1] - own[-1]) for name, own in losses.items() if name != UNSTABLE},
+        skills=skills,
+        site_shifts=site_shifts,
+        reversal=reversal,
     )
 
 
-def _weighted_mean(values: Floats, weights: Floats, patients: Patients) -> Interval:
-    mean = float(weights @ values)
-    # A row with much of the weight pulls the mean towards itself, and so hides its own distance from it.
-    terms = weights * (values - mean) / np.maximum(1 - weights, 1e-3)
-    return interval_from_terms(mean, np.bincount(patients.codes, terms).astype(float))
+def _place_sites(model: HabitModel, leaning: Floats) -> tuple[dict[str, float], float]:
+    """Along the direction in which the ordinary model leans on the habits: each site, and a reversal."""
+    data, strata, effects = model.moments.data, model.moments.strata, [habit.effects for habit in model.habits]
+    direction = leaning / max(float(np.linalg.norm(leaning)), 1e-12)
+    reversal = max(2 * float(np.concatenate([own.contrast for own in effects]) @ direction), 0.0)
+    if not model.moments.has_sites:
+        return {}, reversal
+    from_the_mean = -np.hstack([own.site_shifts for own in effects]) @ direction
+    shifts = from_the_mean / (1 - (1 / strata.noise) / (1 / strata.noise).sum())
+    is_judged = model.moments.kind.sites_to_judge(strata.outcome, strata.sites, Patients.of(None, data.n_rows))
+    placed = zip(strata.usable_sites.tolist(), shifts.tolist(), strict=True)
+    return {data.site_names[site]: shift for site, shift in placed if is_judged[site]}, reversal
 
 
-def _drifts(columns: Floats, weights: Floats) -> bool:
-    """Whether the weights move a mean or a spread, as they do when p(M | S) has the wrong form."""
-    moments = np.column_stack([columns, np.abs(columns - columns.mean(axis=0))])
-    centred, changes = moments - moments.mean(axis=0), weights - 1 / len(weights)
-    by_chance = np.sqrt(changes**2 @ centred**2)
-    bar = np.maximum(_BEYOND_CHANCE * by_chance, _NOTABLE_DRIFT * centred.std(axis=0)) + 1e-9
-    return bool((np.abs(changes @ centred) > bar).any())
-
-
-def _fit_tilt(data: EncodedCohort, name: str, given: list[str], target: str, is_test: Mask) -> _Tilt:
-    """p(M | S) is fitted for each stratum of sites, since M's mechanism is the very thing that differs."""
-    design = data.design(given)
-    outcome = data.design([target])[:, 1]
-    outcome = (outcome - outcome.mean()) / max(float(outcome.std()), 1e-12)
-    direction = np.tanh(outcome) if target in given else np.ones(data.n_rows)
-    strata = group_sites(np.bincount(data.site_codes))[data.site_codes]
-    members = [strata == stratum for stratum in np.unique(strata)]
-
-    if data.variables[name].n_classes:
-        classes, scores = _classes_by_association(data.classes(name), outcome)
-    else:
-        values, expected = data.design([name])[:, 1], np.empty(data.n_rows)
-        if target in given and min(map(np.count_nonzero, members)) >= 2 * _ROWS_PER_COEFFICIENT * design.shape[1]:
-            design = np.column_stack([design, design[:, 1:] * outcome[:, None]])  # how M follows Y may depend on S
-        for rows in members:
-            expected[rows] = design[rows] @ fit_linear(design[rows], values[rows])
-        cuts = np.unique(np.quantile(values - expected, np.arange(1, _BANDS) / _BANDS))
-        classes = np.searchsorted(cuts, values - expected)
-        scores = special.ndtri((np.arange(len(cuts) + 1) + 0.5) / (len(cuts) + 1)) * (-1 if values @ outcome > 0 else 1)
-        design = np.column_stack([design[:, 0], expected, np.abs(expected), direction, direction**2])
-
-    log_probabilities = np.empty((len(scores), data.n_rows))
-    for rows in members:
-        fit = fit_logistic(design[rows], classes[rows], len(scores), ridge=0.1)
-        log_probabilities[:, rows] = class_log_probabilities((design[rows] @ fit.coefficients).T)
-    return _Tilt(log_probabilities[:, is_test], scores, classes[is_test], direction[is_test])
-
-
-def _classes_by_association(levels: Integers, outcome: Floats) -> tuple[Integers, Floats]:
-    """Levels ranked by their mean outcome, in a few classes. Those with the lowest get the highest score."""
-    _, levels = np.unique(levels, return_inverse=True)
-    ranks = np.argsort(np.argsort(np.bincount(levels, outcome) / np.bincount(levels), kind="stable"))
-    n_classes = min(len(ranks), _MAX_CLASSES)
-    return (ranks * n_classes // len(ranks))[levels], np.linspace(1, -1, n_classes)
+keep_names(__name__, run_stress_test="_released.stress_by_weights")

@@ -32,6 +32,9 @@ class Estimand:
         The product of regressions.
     mutable, given
         The query that it answers.
+    guarded
+        Columns that enter through curves which are held still against the habits. A model has these where no exact
+        formula is sure enough, or where it is only partly protected.
 
     Examples
     --------
@@ -49,6 +52,7 @@ class Estimand:
     formula: Product
     mutable: Nodes = field(default=frozenset(), compare=False)
     given: Nodes = field(default=frozenset(), compare=False)
+    guarded: Nodes = frozenset()
 
     @classmethod
     def conditional(cls, target: str, inputs: Nodes) -> Estimand:
@@ -58,17 +62,17 @@ class Estimand:
     @property
     def inputs(self) -> tuple[str, ...]:
         """What a prediction needs."""
-        return tuple(sorted(self.formula.free - {self.target}))
+        return tuple(sorted((self.formula.free | self.guarded) - {self.target}))
 
     @property
     def variables(self) -> tuple[str, ...]:
         """What fitting needs: also the target, and variables that are summed over."""
-        return tuple(sorted({name for term in self.formula.terms() for name in term.free}))
+        return tuple(sorted(self.guarded.union(name for term in self.formula.terms() for name in term.free)))
 
     @property
     def is_conditional(self) -> bool:
         """Whether it is one ordinary regression."""
-        return len(self.formula.powers) == 1 and self.formula.factor_of(self.target) is not None
+        return not self.guarded and len(self.formula.powers) == 1 and self.formula.factor_of(self.target) is not None
 
     @property
     def kind(self) -> str:
@@ -110,9 +114,9 @@ class Estimand:
                     ]
             return Product.collect(powers)
 
-        return (
-            Estimand(self.target, spell(self.formula), members(self.mutable), members(self.given)) if families else self
-        )
+        if not families:
+            return self
+        return Estimand(self.target, spell(self.formula), *map(members, (self.mutable, self.given, self.guarded)))
 
     def __str__(self) -> str:
         return self._render(TEXT)
@@ -130,6 +134,8 @@ class Estimand:
     def _render(self, style: Style) -> str:
         names = {name: style.name(name) for name in (*self.variables, *self.mutable, *self.given)}
         formula = render_product(self.formula, self.target, {n: names[n] for n in self.formula.free}, style)
+        if self.guarded:
+            return style.guard.format(formula, ", ".join(names[name] for name in sorted(self.guarded)))
         if self.is_conditional and not self.mutable:
             return formula
         conditions = [names[name] for name in sorted(self.given)]
@@ -141,13 +147,15 @@ class Estimand:
     def to_dict(self) -> dict[str, Any]:
         """As model.json has it."""
         query = {"target": self.target, "mutable": sorted(self.mutable), "given": sorted(self.given)}
-        return {**query, "formula": _product_to_list(self.formula)}
+        guarded = {"guarded": sorted(self.guarded)} if self.guarded else {}
+        return {**query, "formula": _product_to_list(self.formula), **guarded}
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> Estimand:
         """From what `to_dict` gave."""
         formula = _product_from_list(saved["formula"])
-        return cls(saved["target"], formula, frozenset(saved["mutable"]), frozenset(saved["given"]))
+        nodes = saved["mutable"], saved["given"], saved.get("guarded", ())
+        return cls(saved["target"], formula, *map(frozenset, nodes))
 
     def to_json(self) -> str:
         """As text that `from_json` reads."""

@@ -19,6 +19,7 @@ class Style:
     proportional: str
     sum: str
     quotient: str
+    guard: str
 
 
 def _latex_name(name: str) -> str:
@@ -29,8 +30,16 @@ def _latex_name(name: str) -> str:
     return rf"\text{{{escaped}}}"
 
 
-TEXT = Style(str, "|", "do({})", "∝", "Σ_{{{}}} {}", "{} / ({})")
-LATEX = Style(_latex_name, r"\mid", r"\mathrm{{do}}({})", r"\propto", r"\sum_{{{}}} {}", r"\frac{{{}}}{{{}}}")
+TEXT = Style(str, "|", "do({})", "∝", "Σ_{{{}}} {}", "{} / ({})", "{} × guard({})")
+LATEX = Style(
+    _latex_name,
+    r"\mid",
+    r"\mathrm{{do}}({})",
+    r"\propto",
+    r"\sum_{{{}}} {}",
+    r"\frac{{{}}}{{{}}}",
+    r"{} \times \mathrm{{guard}}({})",
+)
 
 
 def render_probability(variable: str, conditions: list[str], style: Style) -> str:

@@ -5,20 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ispec_tasks.cohort.quality.findings import Harm
+from ispec_tasks.cohort.quality.findings import Harm, Kind
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.intervals import Interval
 from ispec_tasks.estimation.model import Model
-from ispec_tasks.evaluation.lineup import ISPEC, UNSTABLE
+from ispec_tasks.evaluation.lineup import FULL_PROTECTION, ISPEC, UNSTABLE
 from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.evaluation.recommendation import Deploy, Ground, Recommendation
 from ispec_tasks.report.results import Results
 
-__all__ = ["Advice", "advise"]
+__all__ = ["Advice", "advise", "fully_protected"]
 
 _ANSWERS = {
     Deploy.STABLE: "Deploy the stable model.",
+    Deploy.PARTLY_PROTECTED: "Deploy the partly protected model.",
     Deploy.ORDINARY: "Deploy the ordinary model.",
     Deploy.NONE_YET: "Deploy no model yet.",
 }
@@ -36,6 +37,8 @@ class Advice:
     price: str
     would_change: list[str]
     cautions: list[str]
+    protection: float | None = None
+    more_protection_pays_from: float | None = None  # a shift in the habits, in their standard deviations
 
     def lines(self) -> Iterator[tuple[str, str]]:
         """Each with its heading, as the terminal and the report show them."""
@@ -49,24 +52,31 @@ class Advice:
             yield "Caution", " ".join(self.cautions)
 
 
+def fully_protected(results: Results) -> str:
+    """Its name in the comparison."""
+    return FULL_PROTECTION if results.lineup and FULL_PROTECTION in results.lineup.estimands else ISPEC
+
+
 def advise(results: Results) -> Advice:
-    model, evaluation, found = results.model, results.evaluation, results.recommendation
-    assert model is not None and evaluation is not None and found is not None
-    is_held_back = results.decision is not None and not results.decision.promote
-    level = model.assurance
+    evaluation, found, lineup = results.evaluation, results.recommendation, results.lineup
+    assert evaluation is not None and found is not None and lineup is not None
+    name = found.model or ISPEC
+    model, is_held_back = results.fitted(name), results.decision is not None and not results.decision.promote
+    could_protect_more = found.deploy in (Deploy.PARTLY_PROTECTED, Deploy.ORDINARY)
+    pays_from = evaluation.stress.break_even(fully_protected(results), name) if could_protect_more else None
     return Advice(
         deploy=found.deploy,
         model=found.model,
         folder=found.model and results.folder_of(found.model),
         answer="The gate held this model back, so do not deploy it." if is_held_back else _ANSWERS[found.deploy],
-        why=_why(found, model, evaluation),
-        accuracy=_accuracy(found.model or ISPEC, model, evaluation),
-        assurance="None: the ordinary model claims no stability."
-        if found.deploy is Deploy.ORDINARY
-        else f"{level.level}. {level.meaning}",
+        why=_why(found, results, evaluation),
+        accuracy=_accuracy(found, model, evaluation),
+        assurance=_assurance(found, model),
         price=_price(found, model, evaluation),
-        would_change=list(_would_change(found, results, model)),
-        cautions=[*_about_the_data(results), *results.cautions],
+        would_change=list(_would_change(found, results, model, evaluation, pays_from)),
+        cautions=[*_about_the_data(results), *_about_the_folds(name, model, evaluation), *results.cautions],
+        protection=lineup.protection_of(found.model) if found.model else None,
+        more_protection_pays_from=pays_from and round(pays_from, 3),
     )
 
 
@@ -75,24 +85,45 @@ def _about_the_data(results: Results) -> list[str]:
     return [f"The data may be wrong in {listed(serious, most=4)}. Read the warnings first."] if serious else []
 
 
-def _why(found: Recommendation, model: Model, evaluation: Evaluation) -> str:
-    habits = listed(model.mutable, most=3)
+def _about_the_folds(name: str, model: Model, evaluation: Evaluation) -> Iterator[str]:
+    if (unlike := evaluation.unlike.get(name)) and unlike.sites:
+        yield (
+            f"Without {listed(unlike.sites, most=3)}, the other hospitals gave a model unlike this one, and the figure "
+            f"for a hospital left out is partly that model's. This one has {model.kind.skill.label} "
+            f"{unlike.own_skill.describe()} on held-out patients of the training hospitals."
+        )
+
+
+def _why(found: Recommendation, results: Results, evaluation: Evaluation) -> str:
+    habits = listed(results.mutable, most=3)
     keeps = f"It is built to keep working where a hospital's habits in {habits} differ."
-    if model.assurance.no_exact_model:
+    if found.deploy is Deploy.PARTLY_PROTECTED:
+        keeps = f"It leans less than the ordinary model on {habits}."
+    elif results.fitted(found.model or ISPEC).assurance.no_exact_model:
         keeps = f"No model is exactly stable to {habits}, and this one risks least where a hospital's habits differ."
     gained = found.comparison.gains_at if found.comparison else ()
     lost = found.comparison.loses_at if found.comparison else ()
     return {
+        Ground.FAULTY_DATA: " ".join(_describe_faults(found)),
         Ground.NO_SKILL: "These data do not show that it tells the patients of a hospital apart well enough.",
         Ground.ONLY_HABITS_PREDICT: (
             f"What predicts the outcome here depends on {habits}. The ordinary model may fail where that differs, and "
-            "the stable one is not shown to be good enough without it."
+            "the protected one is not shown to be good enough without it."
         ),
         Ground.REFUTED: f"The training hospitals show that a change in {habits} would reach the model.",
         Ground.NOTHING_MUTABLE: "The study names no habit to protect against, so there is no other.",
-        Ground.COSTS_AND_DOES_NOT_PROTECT: (
-            "The stable model did worse at hospitals that it had not seen, and no better when we simulated a "
-            f"hospital with other habits in {habits}."
+        Ground.NO_REASON: (
+            f"These hospitals give no reason to guard against {habits}: an ordinary model's use of that fits them all."
+            if results.study.protection == "auto"
+            else "The study asks for no protection."
+        ),
+        Ground.COSTS: (
+            f"Protecting more against {habits} {_cost_of_the_study(results, evaluation)} at hospitals that the model "
+            "had not seen, and none of them differs enough to repay that."
+        ),
+        Ground.UNLIKE_ITS_FOLDS: (
+            "The study's own model does worse than the models that stood in for it at the hospitals left out, so "
+            "their figures cannot vouch for it. This one is protected less, and its figures do describe it."
         ),
         Ground.SAME_MODEL: f"It is also the ordinary model: no feature had to be given up to be stable to {habits}.",
         Ground.GAINS: (
@@ -108,31 +139,67 @@ def _why(found: Recommendation, model: Model, evaluation: Evaluation) -> str:
     }[found.ground]
 
 
-def _accuracy(name: str, model: Model, evaluation: Evaluation) -> str:
-    skill = evaluation.skills.get(name)
+def _describe_faults(found: Recommendation) -> Iterator[str]:
+    if leaks := [own.column or "" for own in found.faults if own.kind is Kind.LEAK]:
+        yield f"The model uses {listed(leaks, most=30)}, which seems to give the outcome away."
+    if any(own.kind is Kind.COPIES for own in found.faults):
+        yield "Many rows are copies of others, so the model was tested on patients whom it had seen."
+
+
+def _cost_of_the_study(results: Results, evaluation: Evaluation) -> str:
+    metric = results.cohort.kind.headline
+    return f"cost {abs(evaluation.metrics.get(HELD_OUT_SITE, ISPEC, MEAN, metric.difference).value):.3f} {metric.label}"
+
+
+def _accuracy(found: Recommendation, model: Model, evaluation: Evaluation) -> str:
+    name = found.model or ISPEC
+    skill, is_away = evaluation.skills.get(name), evaluation.calibration_protocol == HELD_OUT_SITE
+    if found.ground is Ground.FAULTY_DATA:
+        return "No figure of this run can be trusted until that is mended."
+    if (unlike := evaluation.unlike.get(name)) and unlike.flatters:
+        skill, is_away = unlike.own_skill, False
     if not isinstance(skill, Interval):
         return "Too few patients could be held out to measure it."
-    is_away = evaluation.calibration_protocol == HELD_OUT_SITE
     where = "at a hospital left out of training" if is_away else "on held-out patients of the training hospitals"
     return f"{model.kind.skill.label} {skill.describe()} {where}."
 
 
+def _assurance(found: Recommendation, model: Model) -> str:
+    if found.deploy is Deploy.ORDINARY:
+        return "None: the ordinary model claims no stability."
+    said, protection = f"{model.assurance.level}. {model.assurance.meaning}", model.protection
+    if protection is None or not protection.is_partial:
+        return said
+    limit = (
+        f", and it withstands a shift of {protection.withstands:.2g} standard deviations"
+        if protection.withstands
+        else ""
+    )
+    return f"{said} Its protection is {protection.level:.2f} of 1{limit}."
+
+
 def _price(found: Recommendation, model: Model, evaluation: Evaluation) -> str:
-    if not model.estimand.mutable or found.ground is Ground.SAME_MODEL:
-        return "None." if model.estimand.mutable else ""
-    metric = model.kind.headline
+    if not model.estimand.mutable or found.ground in (Ground.SAME_MODEL, Ground.FAULTY_DATA):
+        return "None." if found.ground is Ground.SAME_MODEL else ""
+    metric, name = model.kind.headline, found.model or ISPEC
     places = {HOLDOUT: "at the training hospitals", HELD_OUT_SITE: "at one left out"}
     figures = {
-        where: evaluation.metrics.get(own, ISPEC, MEAN, metric.difference).figure for own, where in places.items()
+        where: evaluation.metrics.get(own, name, MEAN, metric.difference).figure for own, where in places.items()
     }
     parts = [f"{own.describe('+z.3f')} {where}" for where, own in figures.items() if isinstance(own, Interval)]
     return (
-        f"Against the ordinary model, stability changes {metric.label} by {', and by '.join(parts)}." if parts else ""
+        f"Against the ordinary model, protection changes {metric.label} by {', and by '.join(parts)}." if parts else ""
     )
 
 
-def _would_change(found: Recommendation, results: Results, model: Model) -> Iterator[str]:
-    if undeclared := [threat.variable for threat in results.likely_habits if threat.variable not in results.mutable]:
+def _would_change(
+    found: Recommendation, results: Results, model: Model, evaluation: Evaluation, pays_from: float | None
+) -> Iterator[str]:
+    if found.ground is Ground.FAULTY_DATA:
+        yield "Mend the data as the warnings say, and run again."
+        return
+    undeclared = [own.variable for own in results.likely_habits if own.differs and own.variable not in results.mutable]
+    if undeclared:
         yield f"The hospitals also differ harmfully in {listed(undeclared)}. If that is a habit, add it to 'mutable'."
     if found.ground in (Ground.NO_SKILL, Ground.ONLY_HABITS_PREDICT):
         yield "More patients, or features that say more about the outcome and are not habits."
@@ -140,12 +207,35 @@ def _would_change(found: Recommendation, results: Results, model: Model) -> Iter
         yield from model.assurance.to_raise or ["A validation at the hospital that is to use it."]
     elif found.ground is Ground.NOTHING_MUTABLE:
         yield "A habit that differs at the next hospital, such as when tests are ordered. Name it in 'mutable'."
-    elif found.deploy is Deploy.ORDINARY:
-        yield "A hospital whose habits lie far outside those seen here: the stable model is then the safer."
+    elif found.deploy is not Deploy.STABLE:
+        yield from _when_more_pays(results, evaluation, pays_from)
     elif found.ground is not Ground.SAME_MODEL:
+        if threshold := evaluation.stress.break_even(found.model or ISPEC, UNSTABLE):
+            yield f"The protection pays {_from_a_shift_of(threshold, evaluation)}"
         yield (
             "If the model will stay at hospitals whose habits you know to be like those of most training patients, "
             f"use the ordinary one (--save {UNSTABLE})."
         )
     if found.deploy is not Deploy.NONE_YET:
         yield "A poor result from 'ispec evaluate' at the new hospital overrules this advice."
+
+
+def _when_more_pays(results: Results, evaluation: Evaluation, pays_from: float | None) -> Iterator[str]:
+    stress, how = evaluation.stress, f"(--save {FULL_PROTECTION})"
+    if fully_protected(results) not in stress.skills:
+        yield f"A hospital whose habits lie far outside those seen here: full protection is then the safer {how}."
+    elif pays_from is None:
+        yield "Full protection would not pay even if the habits were reversed."
+    elif pays_from == 0:
+        yield f"Full protection {how} did no worse in a simulation, with any shift or none."
+    else:
+        yield f"Full protection {how} pays {_from_a_shift_of(pays_from, evaluation)}"
+
+
+def _from_a_shift_of(shift: float, evaluation: Evaluation) -> str:
+    stress = evaluation.stress
+    scale = [f"a reversal is {stress.reversal:.2f}"]
+    if stress.site_shifts:
+        farthest = max(stress.site_shifts, key=stress.site_shifts.__getitem__)
+        scale.append(f"the farthest of these hospitals, '{farthest}', is at {stress.site_shifts[farthest]:z.2f}")
+    return f"once the habits' tie to the outcome weakens by {shift:.2f} standard deviations ({', and '.join(scale)})."

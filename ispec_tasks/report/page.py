@@ -7,7 +7,7 @@ from typing import Any
 
 from ispec_tasks.common.notes import Topic, is_about
 from ispec_tasks.estimation.model import Model
-from ispec_tasks.evaluation.lineup import ISPEC
+from ispec_tasks.evaluation.lineup import ISPEC, UNSTABLE
 from ispec_tasks.evaluation.metric_table import (
     ALL,
     EXTERNAL,
@@ -16,7 +16,7 @@ from ispec_tasks.evaluation.metric_table import (
 )
 from ispec_tasks.evaluation.protocols import Evaluation, External
 from ispec_tasks.report import plots
-from ispec_tasks.report.advice import advise
+from ispec_tasks.report.advice import advise, fully_protected
 from ispec_tasks.report.explanation_picture import plot_explanation
 from ispec_tasks.report.rendering import render
 from ispec_tasks.report.results import CohortSummary, Results
@@ -39,9 +39,19 @@ def render_page(results: Results, graph_picture: Picture) -> str:
         context["calibration_check"] = calibration_check(results.evaluation.metrics, HOLDOUT)
         context["forest_protocol"] = protocol = results.evaluation.calibration_protocol
         context["figures"] |= _evaluation_figures(results.evaluation, results.cohort, protocol)
+        if results.evaluation.stress.tilted:
+            context["figures"]["stress"] = plot_range(results, results.evaluation)
     if results.explanation is not None and results.explanation.importance:
         context["figures"]["uses"] = plot_explanation(results.explanation, results.cohort.kind)
     return _render("run.html", results.cohort, simulated=results.study.simulated, **context)
+
+
+def plot_range(results: Results, evaluation: Evaluation) -> Picture:
+    """The ordinary, the fully protected and the recommended model."""
+    labels = {UNSTABLE: "Ordinary", fully_protected(results): "Fully protected"}
+    if results.recommendation and (name := results.recommendation.model):
+        labels[name] = f"{labels.get(name, 'Partly protected')} (recommended)"
+    return plots.plot_stress(evaluation.stress, is_binary=results.cohort.is_binary, labels=labels)
 
 
 def render_external_page(model: Model, cohort: CohortSummary, external: External, warnings: Sequence[str]) -> str:
@@ -78,8 +88,6 @@ def _evaluation_figures(evaluation: Evaluation, cohort: CohortSummary, protocol:
         figures["correlations"] = plots.plot_correlations(evaluation.repeated)
     if evaluation.calibration:
         figures["calibration"] = plots.plot_calibration(evaluation.calibration)
-    if evaluation.stress.tilted:
-        figures["stress"] = plots.plot_stress(evaluation.stress, is_binary=cohort.is_binary)
     return figures
 
 

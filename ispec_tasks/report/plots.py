@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -167,25 +167,40 @@ def plot_calibration(curves: Sequence[CalibrationCurve]) -> Picture:
     return Picture(figure)
 
 
-def plot_stress(stress: StressTest, *, is_binary: bool) -> Picture:
-    loss = kind_of(is_binary).loss
-    labels_by_curve: dict[tuple[float, ...], list[str]] = {}
-    for model, losses in (stress.losses or {}).items():
-        labels_by_curve.setdefault(losses, []).append(model)
-    with drawing(_WIDTH, 3.6) as figure:
-        left, right = figure.subplots(1, 2, width_ratios=[2, 1])
-        handles = []
-        for losses, models in labels_by_curve.items():
-            look = look_of(ISPEC if ISPEC in models else models[0])
-            label = " = ".join(look_of(model).label for model in models)
-            handles += left.plot(
-                stress.strengths, losses, color=look.colour, marker=look.marker, ms=4, ls=look.dashes, label=label
+def plot_stress(stress: StressTest, *, is_binary: bool, labels: Mapping[str, str] | None = None) -> Picture:
+    """Accuracy against the size of the shift. `labels` chooses the models, and names them."""
+    kind = kind_of(is_binary)
+    curves, metric = (stress.skills, kind.skill) if stress.skills else (stress.losses or {}, kind.loss)
+    labels = labels or {model: look_of(model).label for model in curves}
+    by_curve: dict[tuple[float, ...], list[str]] = {}
+    for model in (model for model in labels if model in curves):
+        by_curve.setdefault(curves[model], []).append(model)
+    with drawing(_WIDTH, 3.4) as figure:
+        axes, handles = figure.subplots(), []
+        for curve, models in by_curve.items():
+            look, label = look_of(models[-1]), " = ".join(labels[model] for model in models)
+            handles += axes.plot(stress.strengths, curve, color=look.colour, ls=look.dashes, linewidth=2, label=label)
+        if stress.reversal:
+            axes.axvline(stress.reversal, color=GREY, linewidth=0.8, ls=":")
+            axes.annotate(
+                "reversed ", (stress.reversal, 0.03), xycoords=("data", "axes fraction"), ha="right", color=GREY
             )
-        left.set(xlabel="Strength of the shift", ylabel=_AXIS_NAMES.get(loss, loss.label))
-        right.plot(stress.strengths, stress.effective_rows, color=GREY, marker=".")
-        right.set(xlabel="Strength of the shift", ylabel="Effective sample size", ylim=(0, None))
-        figure.legend(handles=handles, loc="outside upper left")
+        _mark_sites(axes, stress.site_shifts)
+        axes.set(
+            xlabel="How far the habits' tie to the outcome has weakened (standard deviations)", ylabel=metric.label
+        )
+        _legend_above(figure, handles)
     return Picture(figure)
+
+
+def _mark_sites(axes: Axes, shifts: Mapping[str, float]) -> None:
+    """A tick for each, and a name wherever there is room, the farthest first."""
+    place, named = axes.get_xaxis_transform(), list[float]()
+    axes.plot(list(shifts.values()), np.full(len(shifts), 0.02), "^", color="black", ms=5, transform=place)
+    for site, shift in sorted(shifts.items(), key=lambda pair: -pair[1]):
+        if all(abs(shift - other) > np.ptp(axes.get_xlim()) / 45 for other in named):
+            axes.text(shift, 0.05, shorten(site, 18), rotation=90, ha="center", va="bottom", size=8, transform=place)
+            named.append(shift)
 
 
 def plot_simulation(simulation: Simulation) -> Picture:

@@ -10,6 +10,7 @@ import jinja2
 from markupsafe import Markup
 
 from ispec_tasks.cohort.quality.findings import as_finding
+from ispec_tasks.common.errors import listed
 from ispec_tasks.common.notes import brief_of
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, HOLDOUT, MEAN, NEXT, WORST
@@ -34,6 +35,7 @@ def render(template: str, shared: Mapping[str, Any], **context: Any) -> str:
         model_label=_model_label,
         metric_label=lambda metric: Metric(metric).label,
         svg=lambda picture: Markup(picture.svg()),
+        some=lambda names: listed(names, most=3),
         brief=brief_of,
         as_finding=as_finding,
     )

@@ -52,6 +52,7 @@ class CohortSummary:
     sites: Sequence[SiteSummary]  # the largest first
     from_events: Sequence[str] = ()  # the features that were chosen automatically
     families: Families = field(default_factory=dict)
+    n_judged_sites: int = 0  # with enough outcomes
 
     @property
     def kind(self) -> OutcomeKind:
@@ -85,6 +86,7 @@ def summarise_cohort(cohort: Cohort, from_events: Sequence[str] = ()) -> CohortS
         sites,
         from_events,
         cohort.families,
+        int(cohort.kind.sites_to_judge(cohort.outcomes, cohort.site_codes, cohort.people).sum()),
     )
 
 
@@ -114,6 +116,8 @@ class Results:
     @property
     def saved_name(self) -> str:
         """The model of the comparison that goes into model/, and so into the registry."""
+        if self.study.save == f"{self.study.protection}_protection":
+            return ISPEC
         if self.study.save != RECOMMENDED:
             return self.study.save
         return (self.recommendation and self.recommendation.model) or ISPEC
@@ -147,6 +151,16 @@ class Results:
     @property
     def likely_habits(self) -> list[Threat]:
         return [threat for threat in self.threats if threat.is_likely_habit]
+
+    @property
+    def without_habits(self) -> str:
+        """What it means that no harmful shift was found."""
+        if self.cohort.n_judged_sites < 2:
+            return (
+                "These data are too few to show whether the sites differ: that takes two sites with "
+                f"{self.cohort.kind.least_to_judge} patients each who {self.cohort.kind.words.scarce}."
+            )
+        return "No shift between these sites is shown to harm a prediction. A habit that they all share would not show."
 
     @property
     def shifts_by_harm(self) -> list[tuple[Shift, Threat]]:

@@ -9,11 +9,13 @@ from typing import Any
 import yaml
 
 from ispec_tasks.report.results import Results
+from ispec_tasks.stability.names import sounds_late
+from ispec_tasks.stability.threats import Threat
 
 __all__ = ["write_study_template"]
 
-_SHIFTS_LISTED = 12  # keeps the file to a page
-_EXPLAINED = ("name", "data", "target", "site", "features", "mutable", "knowledge")
+_EXPLAINED = ("name", "data", "target", "site", "features", "mutable", "protection", "save", "knowledge")
+_FOR_NEW_STUDIES = {"protection": "auto", "save": "recommended"}
 
 
 def write_study_template(results: Results, folder: Path) -> str:
@@ -26,7 +28,13 @@ def write_study_template(results: Results, folder: Path) -> str:
     for role in ("target", "site"):
         if list(settings.get(role, ())) == ["column"]:
             settings[role] = settings[role]["column"]
-    defined = settings.get("features", {})
+    if results.audit.patient_column:
+        settings["data"]["patient"] = results.audit.patient_column
+    defined, leaks = settings.get("features", {}), results.audit.leaks
+    columns = settings.pop("columns", {})
+    settings |= {key: value for key, value in _FOR_NEW_STUDIES.items() if key not in study.model_fields_set}
+    if study.search.procedure == "paper" or study.discovery.graph:
+        settings.pop("protection", None)
     features = [
         {name: defined[name]} if defined.get(name) else name
         for name in results.cohort.features
@@ -44,11 +52,13 @@ def write_study_template(results: Results, folder: Path) -> str:
         ),
         "# Remove any feature that is not known at the time of prediction.\nfeatures:\n"
         + "".join(f"  - {_feature_line(feature)}\n" for feature in features),
+        _columns_section(columns, leaks),
         _mutable_section(results),
+        _protection_section(settings),
         _knowledge_section(results, settings.get("knowledge", {})),
         _block({key: value for key, value in settings.items() if key not in _EXPLAINED}) + _other_examples(settings),
     ]
-    return "\n".join(sections)
+    return "\n".join(filter(None, sections))
 
 
 _KNOWLEDGE_EXAMPLES = {
@@ -68,24 +78,45 @@ def _other_examples(settings: dict[str, Any]) -> str:
     return "".join(["# Other settings that you may want:\n", *lines]) if lines else ""
 
 
+def _columns_section(stated: dict[str, Any], leaks: list[str]) -> str:
+    lines = [f"  {_inline(name)}: {_inline(own)}" for name, own in stated.items() if name not in leaks]
+    if leaks:
+        lines.append(
+            "  # These almost determine the outcome. If one is known in time, write {known_in_time: true} instead."
+        )
+        lines += [f"  {_inline(name)}: {_inline(stated.get(name, {}) | {'use': False})}" for name in leaks]
+    return "\n".join(["columns:", *lines, ""]) if lines else ""
+
+
 def _mutable_section(results: Results) -> str:
     """What the user declared stands. Otherwise the likely habits are written in."""
-    declared = results.study.mutable
+    declared, threats = results.study.mutable, {threat.variable: threat for threat in results.threats}
     chosen = [threat.variable for threat in results.likely_habits] if declared is None else declared
-    harms = {threat.variable: f"  # harm {threat.harm:.1%}" for threat in results.threats}
     lines = [
-        "# The variables whose mechanisms may differ at another site: local habits, and not disease. Choose few.",
-        "# Harm is what an ordinary model loses to a shift between these sites. Add any habit that they all share.",
+        "# The variables whose mechanisms may differ at another site: local habits, and not disease.",
         "mutable:" if chosen else "mutable: [",
-        *(f"  - {_inline(name)}{harms.get(name, '')}" for name in chosen),
+        *(f"  - {_inline(name)}{_evidence(threats.get(name))}" for name in chosen),
     ]
     # An empty list needs brackets, and in either form removing a # must be enough to add a name.
     entry = "  # - {}" if chosen else "  # {},"
-    others = [shift for shift, _ in results.shifts_by_harm if shift.variable not in (results.cohort.target, *chosen)]
-    for shift in [shift for shift in others if shift.effect > 0][:_SHIFTS_LISTED]:
-        described = f"effect {shift.effect:.2f}: {shift.kind}, most at {_inline(shift.site)}"
-        lines.append(f"{entry.format(_inline(shift.variable))}{harms.get(shift.variable, '  #')}, {described}")
+    undecided = [own for own in threats.values() if own.is_likely_habit or own.is_for_the_user]
+    if undecided := [own for own in undecided if own.variable not in chosen]:
+        lines.append("  ## For you to settle. If one is a habit and not disease, remove its first #.")
+        lines += [f"{entry.format(_inline(own.variable))}{_evidence(own)}" for own in undecided]
     return "\n".join(lines if chosen else [*lines, "  ]"]) + "\n"
+
+
+def _evidence(threat: Threat | None) -> str:
+    return f"  # {' '.join(threat.evidence.split())}" if threat else ""
+
+
+def _protection_section(settings: dict[str, Any]) -> str:
+    return (
+        "# auto guards each habit as far as these sites give reason. full withstands any change, even a reversal.\n"
+        + _block({"protection": settings.get("protection", "full")})
+        + "# The model that goes into model/.\n"
+        + _block({"save": settings.get("save", "ispec")})
+    )
 
 
 def _knowledge_section(results: Results, stated: dict[str, Any]) -> str:
@@ -95,8 +126,8 @@ def _knowledge_section(results: Results, stated: dict[str, Any]) -> str:
         "knowledge:",
         *(f"  {key}: {_inline(value)}" for key, value in stated.items()),
     ]
-    if "affects" not in stated and results.likely_habits:
-        suggested = {threat.variable: list(threat.affects) for threat in results.likely_habits}
+    if "affects" not in stated and any(threat.affects for threat in results.likely_habits):
+        suggested = {threat.variable: list(threat.affects) for threat in results.likely_habits if threat.affects}
         lines += [
             "  # What each habit seems to move. If you know that this is right and complete, remove the #.",
             f"  # affects: {_inline(suggested)}",
@@ -110,7 +141,10 @@ def _relative(path: str, folder: Path) -> str:
 
 
 def _feature_line(feature: str | dict[str, Any]) -> str:
-    return _inline(feature) if isinstance(feature, str) else _inline(feature)[1:-1]
+    name, line = (
+        (feature, _inline(feature)) if isinstance(feature, str) else (next(iter(feature)), _inline(feature)[1:-1])
+    )
+    return f"{line}  # is this known in time?" if sounds_late(name) else line
 
 
 def _block(values: dict[str, Any]) -> str:

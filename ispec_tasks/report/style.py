@@ -13,7 +13,16 @@ from dataclasses import dataclass
 import matplotlib
 from matplotlib.figure import Figure
 
-from ispec_tasks.evaluation.lineup import CONSERVATIVE, DROP_MUTABLE, ISPEC, PAPER, STABLE_CONDITIONAL, UNSTABLE
+from ispec_tasks.evaluation.lineup import (
+    AUTO_PROTECTION,
+    CONSERVATIVE,
+    DROP_MUTABLE,
+    FULL_PROTECTION,
+    ISPEC,
+    PAPER,
+    STABLE_CONDITIONAL,
+    UNSTABLE,
+)
 
 __all__ = ["BLUE", "GREEN", "GREY", "ORANGE", "Look", "Picture", "drawing", "look_of", "shorten"]
 
@@ -46,6 +55,8 @@ _LOOKS = {
     UNSTABLE: Look("Unstable (all features)", ORANGE, "s", "--", "////"),
     CONSERVATIVE: Look("Conservative", GREEN, "^", ":", "...."),
     ISPEC: Look("I-SPEC", BLUE, "o", "-"),
+    FULL_PROTECTION: Look("Full protection", GREEN, "h", "-."),
+    AUTO_PROTECTION: Look("Automatic protection", PURPLE, "X", "-"),
     PAPER: Look("The paper's procedure", GREY, "P", "--"),
     STABLE_CONDITIONAL: Look("Best stable conditional", PURPLE, "D", "-."),
     DROP_MUTABLE: Look("Drop the mutable columns", SKY, "v", "-."),

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
+from ispec_tasks.common.decisions import Answer
 from ispec_tasks.evaluation.gate import Decision
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.metric_table import MEAN, WORST, MetricTable
@@ -18,6 +19,7 @@ __all__ = ["describe_estimand", "headline_figures", "summarise"]
 
 _SUMMARY_FORMAT = 1
 _CANDIDATES_KEPT = 10  # the best; a search can try a thousand
+_BY_SITES = {"checked": Answer.PASS, "refuted": Answer.FAIL}
 
 
 def describe_estimand(estimand: Estimand) -> dict[str, Any]:
@@ -43,7 +45,7 @@ def headline_figures(metrics: MetricTable) -> dict[str, dict[str, float]]:
 
 def summarise(results: Results) -> dict[str, Any]:
     assert results.lineup is not None
-    choice, cohort = results.lineup.choices[ISPEC], results.cohort
+    choice, cohort, selection = results.lineup.choices[ISPEC], results.cohort, results.lineup.selection
     summary = {
         "format": _SUMMARY_FORMAT,
         "study": results.study.name,
@@ -56,6 +58,7 @@ def summarise(results: Results) -> dict[str, Any]:
         "stays_by_site": {site.name: site.n_rows for site in cohort.sites},
         "cohort": asdict(results.audit),
         "mutable": results.mutable,
+        "protection": selection.protection and asdict(selection.protection),
         "knowledge": results.study.knowledge.model_dump(),
         "estimand": choice.result.best and describe_estimand(choice.result.best.spelt_out(cohort.families)),
         "families": dict(cohort.families),
@@ -64,17 +67,20 @@ def summarise(results: Results) -> dict[str, Any]:
             {"estimand": str(found.estimand), "validation_loss": round(found.loss, 8)}
             for found in choice.result.candidates[:_CANDIDATES_KEPT]
         ],
-        "reach": {name: round(chance, 4) for name, chance in sorted(results.lineup.selection.chances.items())},
+        "reach": {name: round(chance, 4) for name, chance in sorted(selection.chances.items())},
         "checks": [
             {
-                "estimand": str(trial.proposal.estimand),
-                "proposed_by": trial.proposal.source,
-                "loss": round(trial.examination.loss, 8),
-                "reversed_loss": round(trial.loss, 8),
-                "by_sites": trial.by_sites,
-                "by_weights": trial.examination.by_weights,
+                "estimand": str(trial.estimand),
+                "proposed_by": trial.source,
+                "loss": round(trial.loss, 8),
+                "reversed_loss": round(trial.priced_loss, 8),
+                # Only the chosen candidate is tested, and none by weights. Released readers expect both keys.
+                "by_sites": _BY_SITES.get(selection.assurance.level, Answer.CANNOT_TELL)
+                if trial is selection.trials[0]
+                else Answer.CANNOT_TELL,
+                "by_weights": Answer.CANNOT_TELL,
             }
-            for trial in results.lineup.selection.trials
+            for trial in selection.trials
         ],
         "likely_habits": [threat.variable for threat in results.likely_habits],
         "search_stopped_at_budget": choice.result.stopped_at_budget,
@@ -87,6 +93,8 @@ def summarise(results: Results) -> dict[str, Any]:
     }
     if results.model is not None and results.evaluation is not None:
         summary["recommendation"] = asdict(advise(results))
+        stress = results.evaluation.stress
+        summary["stress"] = {"shifts": stress.strengths, "skills": stress.skills, "sites": stress.site_shifts}
         summary["saved"] = results.saved_name
         summary["verdict"] = asdict(give_verdict(results, results.model, results.evaluation))
         summary["undeclared_shifts"] = [s.variable for s in results.undeclared_shifts]
@@ -97,6 +105,7 @@ def summarise(results: Results) -> dict[str, Any]:
                 "held_out": fold.held_out,
                 "estimand": fold.lineup.estimands[ISPEC] and str(fold.lineup.estimands[ISPEC]),
                 "assurance": fold.lineup.estimands[ISPEC] and fold.lineup.selection.assurance.level,
+                "protection": fold.lineup.protection_of(ISPEC),
             }
             for fold in results.evaluation.folds
         ]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ispec_tasks._released import keep_names
-from ispec_tasks.common.decisions import Answer, above
+from ispec_tasks.common.decisions import Answer
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.notes import Topic, is_about
 from ispec_tasks.estimation.model import Model
@@ -30,12 +30,6 @@ __all__ = [
     "judge_stability",
     "protection_of",
 ]
-
-_UNDER_STRESS = {
-    Answer.PASS: "it did better than",
-    Answer.FAIL: "it did worse than",
-    Answer.CANNOT_TELL: "it could not be told from",
-}
 
 
 @dataclass(frozen=True)
@@ -67,18 +61,19 @@ def headline_of(model: Model, metrics: MetricTable, metric: str) -> str:
         return "No model is exactly stable to these habits. This is the one whose worst case is least."
     if model.assurance.level == "refuted":
         return "Do not take this model for stable: the training sites contradict that."
-    return judge_stability(metrics, metric)
+    return judge_stability(metrics, metric, is_partial=model.is_partly_protected)
 
 
-def judge_stability(metrics: MetricTable, metric: str) -> str:
+def judge_stability(metrics: MetricTable, metric: str, *, is_partial: bool = False) -> str:
     found = compare_with_ordinary(metrics, metric)
+    model, virtue = ("partly protected model", "protection") if is_partial else ("stable model", "stability")
     if found is None:
-        return "A stable model was found, but these data cannot show whether stability pays at every new site."
-    these = f"At these {found.n_sites} hospitals, each left out in turn, the stable model"
+        return f"A {model} was found, but these data cannot show whether {virtue} pays at every new site."
+    these = f"At these {found.n_sites} hospitals, each left out in turn, the {model}"
     if found.at_new_sites is not Standing.UNCLEAR:
-        opening = "Stability paid" if found.at_new_sites is Standing.BETTER else "Stability did not pay"
+        opening = f"{virtue.title()} {'paid' if found.at_new_sites is Standing.BETTER else 'did not pay'}"
         return (
-            f"{opening}: at hospitals like these, expect the stable model to do {found.at_new_sites.value} than an "
+            f"{opening}: at hospitals like these, expect the {model} to do {found.at_new_sites.value} than an "
             f"ordinary one on average.{_exceptions(found)}"
         )
     if found.on_average in (Standing.BETTER, Standing.WORSE):
@@ -90,9 +85,9 @@ def judge_stability(metrics: MetricTable, metric: str) -> str:
         return f"{these} did about as well as an ordinary one, at every one."
     if found.on_average is Standing.EQUAL or found.gains_at or found.loses_at:
         doubt = f" A real loss at {listed(found.may_lose_at, most=2)} is not ruled out." if found.may_lose_at else ""
-        opening = f"On average over these {found.n_sites} hospitals, the stable model was {_against(found)}."
+        opening = f"On average over these {found.n_sites} hospitals, the {model} was {_against(found)}."
         return opening + (_exceptions(found) or doubt)
-    return "A stable model was found, but these data are too few to show whether it does better or worse at a new site."
+    return f"A {model} was found, but these data are too few to show whether it does better or worse at a new site."
 
 
 def _against(found: Comparison) -> str:
@@ -115,9 +110,12 @@ def protection_of(model: Model) -> str:
     if model.adaptation and model.adaptation.gave_up:
         return f"Nothing: it was adapted to one site's {', '.join(model.adaptation.gave_up)}."
     if not names:
-        return "Nothing: no variable is mutable, so this is an ordinary model."
+        return "Nothing: this is an ordinary model."
     if model.assurance.level == "refuted":
         return f"Nothing for certain. The data show that a change in what determines {names} reaches it."
+    if model.is_partly_protected and model.protection:
+        limit = f" up to {model.protection.withstands:.2g} standard deviations" if model.protection.withstands else ""
+        return f"In part only: a shift in {names}{limit}. It is not protected against every change."
     if model.assurance.level == "unchecked":
         return f"A change in what determines {names}, if the assumptions below hold. They could not be tested."
     return f"A change in what determines {names}, even a reversal."
@@ -210,11 +208,11 @@ def _gain_and_cost(results: Results, evaluation: Evaluation, metric: Metric) -> 
     if (home := metrics.get(HOLDOUT, ISPEC, MEAN, metric.difference)).is_defined:
         yield f"At the sites it was trained on, {name} changed by {_with_interval(home)}."
     yield from _single_site_training(evaluation.repeated, name)
-    if (gain := evaluation.stress.gains.get(ISPEC)) is not None:
+    if ISPEC in (stress := evaluation.stress).skills:
+        own, ordinary = (stress.skill_at(model, stress.reversal) for model in (ISPEC, UNSTABLE))
         yield (
-            f"Under the strongest simulated shift {_UNDER_STRESS[above(gain, 0)]} the model with all features: its "
-            f"loss was lower by {gain.describe('z.3g')}."
-            + (" That simulation also moved other variables." if evaluation.stress.disturbed else "")
+            f"With the habits reversed in a simulation its {results.cohort.kind.skill.label} was {own:.3f}, against "
+            f"{ordinary:.3f} with all features."
         )
     if results.mutable and results.lineup and results.lineup.estimands[ISPEC] == results.lineup.estimands[DROP_MUTABLE]:
         yield "It is the model that simply drops the mutable columns."

@@ -1,73 +1,117 @@
-"""The estimands that enter the contest, and where each came from."""
+"""Three ways to be stable, and the one loss that chooses among them: the fit, plus the price of what a shift may do."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
-from ispec_tasks.cohort.features.families import Families, members_of
-from ispec_tasks.graph.admg import Nodes
+import numpy as np
+
+from ispec_tasks.cohort.features.families import members_of
+from ispec_tasks.common.disclosure import Patients
+from ispec_tasks.common.regression import Floats
+from ispec_tasks.estimation.additive import AdditiveFit
+from ispec_tasks.estimation.guard import Guard
 from ispec_tasks.identification.adjustment import adjust_for
 from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.identification.formula import Conditional, Sum
-from ispec_tasks.stability.reach import CLEARED, Reach
+from ispec_tasks.identification.formula import Conditional, Product
+from ispec_tasks.stability.habit_model import HabitModel
 
-__all__ = ["Proposal", "Source", "propose_from_reach"]
+__all__ = ["Source", "Trial", "guarded", "rank_candidates", "without_learner"]
 
-_CHANCES = (CLEARED, 0.3, 0.5, 0.7)  # a column under each of these is taken for unmoved, from cautious to bold
+_TIE = 0.01  # of what the best gains over a constant; within this the simpler candidate wins
 _LONGEST_CHAIN = 8  # a factor for each reached column extrapolates better than a ratio, but needs a fit or two each
+_NOTABLE_MOVE = 0.2  # standard deviations; a column that may move further is kept from the learner
 
 
 class Source(StrEnum):
-    FCI = "FCI's graph"
-    SCORE = "the score search's graph"
-    SUPPLIED = "your graph"
-    GIVEN = "your features"
-    KNOWLEDGE = "your knowledge"
-    REACH = "what the habits reach"
+    DROP = "leaving out what the habits reach"
+    FORMULA = "the exact formula"
+    GUARD = "the guard"
+    CURVES = "the guard's curves alone"
+    ORDINARY = "the ordinary model"
 
 
 @dataclass(frozen=True)
-class Proposal:
-    estimand: Estimand
+class Trial:
+    """The losses are those of the candidate's additive form, in nats for each row."""
+
     source: Source
-
-    @property
-    def prior_inputs(self) -> Nodes:
-        """What the outcome's own factor is given. In a ratio, that is the least of the three."""
-        target, formula = self.estimand.target, self.estimand.formula
-        own = [
-            term.given
-            for term, power in formula.powers
-            if isinstance(term, Conditional) and term.variable == target and power > 0
-        ]
-        return min(own, key=len, default=frozenset())
-
-    @property
-    def sums(self) -> list[Sum]:
-        return [term for term, _ in self.estimand.formula.powers if isinstance(term, Sum)]
-
-    @property
-    def is_ratio(self) -> bool:
-        return any(power < 0 for _, power in self.estimand.formula.powers)
-
-    @property
-    def kept(self) -> Nodes:
-        """The habits that it takes for causes of the outcome: ordinary inputs, or the causes that a sum adjusts."""
-        return self.prior_inputs.union(*(term.free for term in self.sums)) & self.estimand.mutable
+    estimand: Estimand
+    loss: float
+    priced_loss: float  # with the price of a shift
+    guard: Guard | None = field(default=None, compare=False)
 
 
-def propose_from_reach(
-    target: str, habits: Collection[str], reach: Reach, source: Source, families: Families, *, can_adjust: bool
-) -> Iterator[Proposal]:
-    """Adjust for the reached columns or drop them, with those in doubt on either side or dropped."""
-    features = frozenset(reach.chances)
-    splits = [(reach.below(chance), features - reach.below(chance)) for chance in _CHANCES]
-    splits += [(reach.below(chance), features - reach.below(0.7)) for chance in _CHANCES[:-1]]
-    for unmoved, reached in dict.fromkeys(splits):
-        yield Proposal(adjust_for(target, habits, unmoved), source)
-        if can_adjust and reached:
-            if len(members_of(reached, families)) <= _LONGEST_CHAIN:
-                yield Proposal(adjust_for(target, habits, unmoved, reached), source)
-            yield Proposal(adjust_for(target, habits, unmoved, reached, as_ratio=True), source)
+def rank_candidates(model: HabitModel, ordered: Collection[str], *, by_worst_site: bool) -> list[Trial]:
+    """Under full protection, the winner first. `ordered` are results whose gaps follow a habit."""
+    moments, target, levels = model.moments, model.moments.target, [habit.bias for habit in model.habits]
+    reached = model.reached_by(model.habits) - set(ordered)
+    unmoved = model.features - reached - set(ordered)
+    dropping = moments.additive.fit_terms(moments.positions(unmoved))
+    trials = [_trial(model, Source.DROP, adjust_for(target, model.mutable, unmoved), dropping, by_worst_site)]
+    can_adjust = all(habit.bias == 1 for habit in model.habits) and model.mutable.issubset(moments.nodes)
+    if reached and can_adjust:
+        as_ratio = len(members_of(reached, moments.data.families)) > _LONGEST_CHAIN
+        formula = adjust_for(target, model.mutable, unmoved, reached, as_ratio=as_ratio)
+        fit = model.guard(levels, is_sure=True).fit_curves(moments.additive, without=moments.positions(ordered))
+        trials.append(_trial(model, Source.FORMULA, formula, fit, by_worst_site))
+    if model.habits and model.features and (reached or not model.is_settled(model.mutable)):
+        trials.append(guarded(model, levels, ordered, by_worst_site=by_worst_site))
+    # What a user has stated is not weighed against the guard, unless it leaks when it is fitted.
+    rivals = [trial for trial in trials if trial.guard is None or not model.is_settled(model.mutable)]
+    best = min(trial.priced_loss for trial in rivals)
+    gain = _loss(model, moments.additive.fit_terms([]).scores, by_worst_site) - best
+    winner = next(trial for trial in rivals if trial.priced_loss <= best + _TIE * max(gain, 0))
+    return [winner, *sorted((trial for trial in trials if trial is not winner), key=lambda trial: trial.priced_loss)]
+
+
+def guarded(model: HabitModel, levels: Sequence[float], ordered: Collection[str], *, by_worst_site: bool) -> Trial:
+    """The learner gets every column but the habits that are mostly guarded against, and what they may move."""
+    moments, target = model.moments, model.moments.target
+    every = frozenset(moments.nodes)
+    if not any(levels):
+        ordinary = Estimand.conditional(target, every)
+        return _trial(model, Source.ORDINARY, ordinary, moments.ordinary, by_worst_site)
+    kept_away: set[str] = set()
+    for habit, level in zip(model.habits, levels, strict=True):
+        if level >= 0.5:
+            kept_away.update(habit.names, ordered, model.reached_by([habit]))
+            kept_away.update(name for name, move in model.moves(habit).items() if move > _NOTABLE_MOVE)
+    formula = Product.of(Conditional(target, every - kept_away))
+    estimand = Estimand(target, formula, model.mutable, model.features, every & (model.mutable | kept_away))
+    guard = model.guard(levels)
+    fit = guard.fit_curves(moments.additive, moments.ordinary)
+    return _trial(model, Source.GUARD, estimand, fit, by_worst_site, guard)
+
+
+def without_learner(guard: Trial) -> Trial:
+    """For a learner that finds the habit in an interaction, where curves cannot follow to take it out."""
+    estimand = guard.estimand
+    constant = Product.of(Conditional(estimand.target, frozenset()))
+    curves = replace(estimand, formula=constant, guarded=frozenset(estimand.inputs))
+    return replace(guard, source=Source.CURVES, estimand=curves)
+
+
+def _trial(
+    model: HabitModel,
+    source: Source,
+    estimand: Estimand,
+    fit: AdditiveFit,
+    by_worst_site: bool,
+    guard: Guard | None = None,
+) -> Trial:
+    means, variances = model.pushes(fit.slopes)
+    push = float(np.sqrt(model.sizes**2 @ (variances + [own @ own for own in means])))
+    loss = _loss(model, fit.scores, by_worst_site)
+    return Trial(source, estimand, loss, loss + model.price * push, guard)
+
+
+def _loss(model: HabitModel, scores: Floats, by_worst_site: bool) -> float:
+    kind, strata = model.moments.kind, model.moments.strata
+    losses = kind.nats(strata.outcome, scores)
+    judged = kind.sites_to_judge(strata.outcome, strata.sites, Patients.of(None, len(scores)))
+    if by_worst_site and judged.any():
+        return float((strata.sums(losses)[judged] / np.bincount(strata.sites)[judged]).max())
+    return float(losses.mean())

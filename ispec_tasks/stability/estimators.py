@@ -25,7 +25,7 @@ from ispec_tasks.estimation.learner import learner_from_object, weight_parameter
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.estimation.model_folder import read_model, write_model
 from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import Graph, fit_model, learn_graph
+from ispec_tasks.estimation.training import Graph, Training, learn_graph
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.identify import identify, keep_given_features
@@ -35,7 +35,7 @@ from ispec_tasks.stability.arguments import as_frame, is_unnamed, read_patients,
 from ispec_tasks.stability.selection import Selection, StabilityStage
 from ispec_tasks.study.checking import checked
 from ispec_tasks.study.knowledge import Knowledge
-from ispec_tasks.study.schema import DiscoverySettings, LearnerSettings, SearchSettings
+from ispec_tasks.study.schema import DiscoverySettings, LearnerSettings, ProtectionSettings, SearchSettings
 
 __all__ = ["ISpecClassifier", "ISpecRegressor", "as_estimator", "load_model"]
 
@@ -65,6 +65,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         children: str = "auto",
         random_state: int | None = 0,
         patient: str | None = None,
+        protection: str | float = "full",
     ) -> None:
         self.estimator = estimator
         self.mutable = mutable
@@ -82,6 +83,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         self.children = children
         self.random_state = random_state
         self.patient = patient
+        self.protection = protection
 
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
         """Learn the graph, choose the best stable formula, and fit it.
@@ -127,7 +129,8 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         warn_of(self.findings_, stacklevel=2)
         graph = learn_graph(cohort, recipe)
         self.notes_ = list(graph.pag.notes)
-        stage = StabilityStage(cohort, graph, recipe)
+        training = Training(cohort, recipe)
+        stage = StabilityStage(training, graph)
         if self.given is None:
             estimand, selection = self._search(stage, recipe)
         else:
@@ -136,7 +139,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         self.candidates_, self.left_out_ = selection.result.candidates, dict(selection.result.left_out)
         self.reach_ = dict(sorted(selection.chances.items()))
         self.notes_ += selection.notes
-        model = fit_model(cohort, graph.pag, estimand, recipe)
+        model = replace(training.model(graph.pag, estimand, selection.guard), protection=selection.protection)
         self._adopt(replace(model, classes=classes, assurance=selection.assurance, fitted_columns=fitted_columns))
         for note in model.notes:
             self._warn(note)
@@ -215,10 +218,11 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
             ),
             learner=learner_from_object(self.estimator, is_binary=self._kind.has_classes, children=children, seed=seed),
             seed=seed,
+            protection=checked(ProtectionSettings, protection=self.protection).protection,
         )
 
     def _search(self, stage: StabilityStage, recipe: Recipe) -> tuple[Estimand, Selection]:
-        selection = stage.select(recipe.mutable, advised=True)
+        selection = stage.select(recipe.mutable, recipe.protection, advised=True)
         if selection.result.best is None:
             raise NoStableDistribution(str(selection.advice))
         if selection.advice is not None and selection.spec.mutable:
@@ -228,6 +232,8 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         return selection.result.best, selection
 
     def _identify(self, cohort: Cohort, graph: Graph, recipe: Recipe) -> Estimand:
+        if recipe.protection != "full":
+            raise InputError("'given' asks for an exact formula, which is fully protected. Leave 'protection' out.")
         given = as_nodes(self.given)
         require_known(sorted(given), cohort.features, where="given", what="feature")
         spec = declare_spec(graph.pag, cohort.target, recipe.mutable)
@@ -241,6 +247,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
     def _adopt(self, model: Model) -> None:
         self.model_ = model
         self.assurance_, self.evidence_ = model.assurance.level, list(model.assurance.evidence)
+        self.protection_ = model.protection_level
         self.pag_ = model.pag
         self.estimand_ = model.estimand
         self.mutable_ = sorted(model.estimand.mutable) if model.mutable else []
@@ -295,13 +302,18 @@ class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
         The seed of every split and learner.
     patient
         The column of `X` with the patient's id, if patients repeat.
+    protection
+        `"full"` withstands any change in the habits, even a reversal. `"auto"` guards each habit as far as the sites
+        give reason. A number from 0, the ordinary model, to 1 takes away that share of its reliance on each.
 
     Attributes
     ----------
     estimand_
         The formula that it computes. `estimand_.inputs` are the columns that a prediction needs.
     assurance_, evidence_
-        `knowledge`, `checked`, `unchecked` or `refuted`, and the reasons.
+        `knowledge`, `checked`, `unchecked`, `partial` or `refuted`, and the reasons.
+    protection_
+        From 0, the ordinary model, to 1, which is full.
     reach_
         For each column, the chance that the habits move it.
     pag_, mutable_, given_
@@ -401,13 +413,18 @@ class ISpecRegressor(RegressorMixin, _ISpecEstimator):  # type: ignore[misc]
         The seed of every split and learner.
     patient
         The column of `X` with the patient's id, if patients repeat.
+    protection
+        `"full"` withstands any change in the habits, even a reversal. `"auto"` guards each habit as far as the sites
+        give reason. A number from 0, the ordinary model, to 1 takes away that share of its reliance on each.
 
     Attributes
     ----------
     estimand_
         The formula that it computes. `estimand_.inputs` are the columns that a prediction needs.
     assurance_, evidence_
-        `knowledge`, `checked`, `unchecked` or `refuted`, and the reasons.
+        `knowledge`, `checked`, `unchecked`, `partial` or `refuted`, and the reasons.
+    protection_
+        From 0, the ordinary model, to 1, which is full.
     reach_
         For each column, the chance that the habits move it.
     pag_, mutable_, given_

@@ -1,19 +1,22 @@
-"""Which columns do the habits reach? Sites that differ in a habit are an experiment on exactly that.
+"""Which variables does a habit reach?
 
-    indication --> habit --> pressure
+The model: at site s, the contrasts of all columns differ from their mean by
 
-Within a site, both the indication and the pressure go with the habit, and nothing tells cause from effect. But
-where another site ties the habit more tightly to the outcome, the pressure's contrast follows, by just the slope
-that it has on the habit within sites. The indication's contrast stays where it was.
+    e_s  =  d_s β  +  u_s        u_s ~ N(0, (1/n_s + τ²) Σ)
 
-So there are two accounts of each column, and they predict different things. Their Bayes factor, with that of
-whether the column goes with the habit at all, gives the chance that it is reached. Sites also differ for reasons
-of their own, which both accounts allow for. If the sites share the habit, the factor is near 1 and the doubt stays.
+Here d_s is the site's own habit, of any size. β is the habit's effect: 1 on itself, the regression slope on the
+columns D that it reaches, and 0 on the others, V. The rest, u_s, is chance and case mix, which look like the
+patients' own covariance Σ. τ is estimated from the columns.
+
+The likelihood of a set D then depends only on how much the habit's contrast differs between sites *given V*.
+Conditioning on a cause of the habit sharpens that difference, and conditioning on an effect explains it away. The
+prior favours few reached variables, with strong ties, and sets V in which few variables bear on the habit directly.
+That is all there is to go on where the sites share the habit.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,155 +24,158 @@ from scipy import special
 
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.graph.admg import Nodes
-from ispec_tasks.stability.site_moments import BySite, SiteMoments
+from ispec_tasks.stability.site_moments import SiteMoments, log_likelihoods
 
-__all__ = ["Reach", "find_reach"]
+__all__ = ["Experiment", "Reach", "find_reach", "regress_out"]
 
-CLEARED = 0.15  # taking a reached column for unmoved does several times the harm of the opposite mistake
-SEEN = 0.9  # for the report, which then says that it is reached
-
-_SWEEPS = 4  # clearing one column sharpens the test of the others; it rarely takes more than three rounds
-_PRIOR_LOG_ODDS = np.log(1 / 2)  # so that a column which goes with the habit starts at even odds
-# An unreached column may go with the habit as its causes do, or only through the outcome, or only given the outcome.
-_TIES_IF_UNREACHED = (0.5, 0.4, 0.1)
-_ONLY_THE_GAPS = 0.05  # how likely a habit is to reach whether a column is measured, against reaching its values
-_SLOPE_SPREAD = 0.7  # of an effect, in standard deviations for each of the habit's, before any data
-_SLOPE_SLACK = 0.25  # bends and hidden causes make the slope between sites differ by this share from that within
-_POORLY_RECORDED = 0.15  # the chance that a habit is; its effects then move about this many times as far:
-_FURTHER = 2.5
-_LEVELS_AT_MOST = np.log(5)  # case mix moves levels too freely for them to settle the question alone
-_NO_VARIANCE = 1e-6  # keeps the covariance invertible
+_MOST_LIKELY = 0.3  # the prior chance of each, however few variables there are
+_CAUSE_SPREAD = 0.3  # of the partial correlation between a habit and a variable that bears on it
+_EFFECT_SPREAD = 2.0  # of an effect before any data, in standard deviations for each of the habit's
+_SUSPECTS = 10  # the variables most tied to the habit, from which the second climb starts
 
 
-@dataclass(frozen=True)
-class Scatter:
-    """How much a statistic may differ between sites for reasons of their own, in standard deviations."""
+@dataclass(frozen=True, repr=False)
+class Experiment:
+    """What the sites' differences in a habit amount to: one weighted comparison of them, and its reach in the habit."""
 
-    spreads: tuple[float, ...]
-    chances: tuple[float, ...]
+    weights: Floats  # on the sites' contrasts; their sum has unit variance for a standard column
+    span: float  # that sum for the habit itself
 
-    def log_likelihood(self, seen: BySite, variance: float, along: Floats | None = None) -> float:
-        """Of one column's values around a common mean. `along` are directions with standard normal multiples."""
-        n_sites = len(seen.precisions)
-        weights = 1 / (variance * (1 / seen.precisions + np.square(self.spreads)[:, None]))
-        columns = np.column_stack([np.ones(n_sites), np.zeros((n_sites, 0)) if along is None else along, seen.values])
-        products = (weights[:, None, :] * columns.T) @ columns
-        free = np.arange(1, columns.shape[1] - 1)
-        products[:, free, free] += 1
-        gram, moments = products[:, :-1, :-1], products[:, :-1, -1:]
-        misfit = products[:, -1, -1] - (moments * np.linalg.solve(gram, moments)).sum(axis=(1, 2))
-        by_spread = (np.log(weights).sum(axis=1) - np.linalg.slogdet(gram)[1] - misfit) / 2
-        return float(np.logaddexp.reduce(by_spread + np.log(self.chances)))
+    @classmethod
+    def of(cls, deviations: Floats, variances: Floats) -> Experiment:
+        if len(variances) < 2:
+            return cls(np.zeros(len(variances)), 0.0)
+        centred = deviations - np.average(deviations, axis=0, weights=1 / variances)
+        by_site, spans, _ = np.linalg.svd(centred / np.sqrt(variances)[:, None], full_matrices=False)
+        return cls(by_site[:, 0] / np.sqrt(variances) * (spans[0] > 1e-9), float(spans[0]))
 
 
-# A contrast has no reason to differ unless a mechanism or the case mix does. A habit's may differ by any amount.
-CONTRASTS = Scatter((0, 0.025, 0.05, 0.1, 0.2, 0.5, 2), (0.4, 0.2, 0.18, 0.13, 0.065, 0.02, 0.005))
-_LEVELS = Scatter((0, 0.05, 0.1, 0.2, 0.5, 1.5), (0.2, 0.15, 0.2, 0.2, 0.2, 0.05))
-_HABITS = Scatter((0, 0.05, 0.15, 0.4, 1, 3, 10), (1 / 7,) * 7)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Reach:
-    chances: Mapping[str, float]  # for each column, that one of the habits reaches it
+    reached: Nodes  # the likeliest scenario
+    chances: Mapping[str, float]  # each one's, with the others as in that scenario
+    by_sites: Mapping[str, float]  # the log Bayes factor for its being reached, without the prior
+    habit_differs: float  # the log Bayes factor for the sites' tying the habit to the outcome differently
+    tie: float  # the habit's contrast given the unreached columns, in its standard deviations given them
+    spread: float  # that standard deviation
+    slope_variance: float  # what the patients leave unknown of its effects
+    experiment: Experiment
 
-    @property
-    def cleared(self) -> Nodes:
-        return self.below(CLEARED)
 
-    @property
-    def seen(self) -> Nodes:
-        return frozenset(self.chances) - self.below(SEEN)
-
-    @property
-    def in_doubt(self) -> Nodes:
-        return self.below(SEEN) - self.cleared
-
-    def below(self, chance: float) -> Nodes:
-        return frozenset(name for name, own in self.chances.items() if own < chance)
+def regress_out(precision: Floats, own: list[int], reached: list[int]) -> tuple[Floats, Floats]:
+    """Weights that give the residuals of the `own` terms on all but the `reached` ones, and their covariance."""
+    block = [*own, *reached]
+    covariance = np.linalg.inv(precision[np.ix_(block, block)])
+    return covariance[: len(own)] @ precision[block], covariance[: len(own), : len(own)]
 
 
 def find_reach(
-    moments: SiteMoments, habits: Collection[str], features: Collection[str], known_unmoved: Collection[str] = ()
+    moments: SiteMoments, habit: Sequence[str], features: Nodes, variances: Floats, known: Nodes, ruled_out: Nodes
 ) -> Reach:
-    """Each of the `features` is tested given the `known_unmoved` columns and those that are cleared."""
-    habit_columns = moments.columns_of(habits)
+    """Climb to the likeliest scenario, from none reached and from many. The user has settled two sets."""
+    scenarios = _Scenarios(moments, habit, sorted(features), variances)
+    doubtful = sorted(features - known - ruled_out, key=lambda name: (round(scenarios.ties[name], 9), name))
 
-    def chance_of(name: str, cleared: Collection[str]) -> float:
-        given = moments.columns_of({*known_unmoved, *cleared} - {name})
-        own = moments.positions[name]
-        if not own or not habit_columns:
-            return 0.0
-        factors = [_log_factor(moments, column, habit_columns, given + own[:i]) for i, column in enumerate(own)]
-        weights = np.where(moments.marks_gaps[own], _ONLY_THE_GAPS, 1.0)
-        return float(special.expit(_PRIOR_LOG_ODDS + special.logsumexp(factors, b=weights / weights.sum())))
+    def climb(reached: Nodes) -> Nodes:
+        while True:
+            before = reached
+            for name in doubtful:
+                reached = max(reached, reached ^ {name}, key=lambda scenario: scenarios[scenario].log_posterior)
+            if reached == before:
+                return reached
 
-    chances = {name: chance_of(name, ()) for name in features}
-    for _ in range(_SWEEPS):
-        before = Reach(chances).cleared
-        cleared: set[str] = set()
-        for name in sorted(features, key=lambda name: (round(chances[name], 9), name)):
-            chances[name] = chance_of(name, cleared)
-            if chances[name] < CLEARED:
-                cleared.add(name)
-        for name in sorted(set(features) - cleared):
-            chances[name] = chance_of(name, cleared)
-        if Reach(chances).cleared == before:
-            break
-    return Reach({**chances, **dict.fromkeys(known_unmoved, 0.0)})
+    ends = [climb(start) for start in (known, known.union(doubtful[-_SUSPECTS:]))]
+    reached = max(ends, key=lambda scenario: scenarios[scenario].log_posterior)
+    chances, by_sites = {name: float(name in known) for name in sorted(features)}, {}
+    for name in sorted(features - known):
+        with_it, without = scenarios[reached | {name}], scenarios[reached - {name}]
+        if name not in ruled_out:
+            chances[name] = float(special.expit(with_it.log_posterior - without.log_posterior))
+        by_sites[name] = with_it.by_sites - without.by_sites
+    best = scenarios[reached]
+    return Reach(
+        reached, chances, by_sites, best.habit_differs, best.tie, best.spread, best.slope_variance, scenarios.experiment
+    )
 
 
 @dataclass(frozen=True)
-class _Association:
-    """The regression of one column on the habits, within sites and given the cleared columns."""
-
-    weights: Floats  # from all columns to the residuals of this one, and then of the habits
-    covariance: Floats  # of those residuals
-    unexplained: float
-    slopes: Floats
-    uncertainty: Floats  # the slopes' covariance
-    log_factor: float  # for some slope against none
+class _Score:
+    habit_differs: float
+    by_sites: float
+    log_posterior: float
+    tie: float
+    spread: float
+    slope_variance: float
 
 
-def _associate(moments: SiteMoments, columns: list[int], given: list[int], *, given_outcome: bool) -> _Association:
-    weights = moments.partial_out(columns, given, given_outcome=given_outcome)
-    exact = weights.T @ (moments.within if given_outcome else moments.within_site) @ weights
-    covariance = exact + _NO_VARIANCE * np.eye(len(exact))
-    shared = covariance[1:, 0]
-    unexplained = max(covariance[0, 0] - shared @ np.linalg.solve(covariance[1:, 1:], shared), _NO_VARIANCE)
-    score, information = (moments.n_rows * part / unexplained for part in (shared, exact[1:, 1:]))
-    uncertainty = np.linalg.inv(information + np.eye(len(shared)) / _SLOPE_SPREAD**2)
-    slopes = uncertainty @ score
-    log_factor = (score @ slopes + np.linalg.slogdet(uncertainty / _SLOPE_SPREAD**2)[1]) / 2
-    return _Association(weights, covariance, unexplained, slopes, uncertainty, float(log_factor))
+class _Scenarios:
+    """Scores on the variables' main terms, each computed once."""
 
+    def __init__(self, moments: SiteMoments, habit: Sequence[str], features: Sequence[str], variances: Floats) -> None:
+        self._moments, self._variances = moments, variances
+        self._own = moments.positions(habit, main_only=True)
+        self._terms = {name: moments.positions([name], main_only=True) for name in features}
+        self._members = np.zeros((len(features), len(moments.terms)))
+        for row, terms in zip(self._members, self._terms.values(), strict=True):
+            row[terms] = 1
+        # The other habits are left out, since the sites differ in them freely too.
+        self._precision, self._varies = moments.precision_of([*habit, *features]), moments.varies(habit)
+        # Conditioning on the outcome ties a habit to the outcome's other causes, so a tie must show without that too.
+        overall = np.abs(moments.correlations_within_sites[self._own])
+        self._for_any_tie = self._evidence_of_ties((overall**2).sum(axis=0))
+        tied = np.minimum(np.abs(moments.correlations[self._own]), overall).max(axis=0)
+        self.ties = {name: float(tied[terms].max()) for name, terms in self._terms.items()}
+        self.experiment = Experiment.of(moments.split.deviations[:, self._own], variances)
+        self._unexplained = self._precision @ (self.experiment.weights @ moments.split.deviations)
+        self._scores: dict[Nodes, _Score] = {}
 
-def _log_factor(moments: SiteMoments, column: int, habits: list[int], given: list[int]) -> float:
-    """The log Bayes factor of 'reached' against 'not reached'."""
-    within, overall = (_associate(moments, [column, *habits], given, given_outcome=flag) for flag in (True, False))
-    by_association = -special.logsumexp([0, -within.log_factor, -overall.log_factor], b=_TIES_IF_UNREACHED)
-    by_contrasts = _between_sites(within, moments.contrasts, CONTRASTS)
-    by_levels = np.clip(_between_sites(within, moments.levels, _LEVELS), -_LEVELS_AT_MOST, _LEVELS_AT_MOST)
-    return float(by_association + by_contrasts + by_levels)
+    def __getitem__(self, reached: Nodes) -> _Score:
+        if reached not in self._scores:
+            self._scores[reached] = self._score(reached)
+        return self._scores[reached]
 
+    def _score(self, reached: Nodes) -> _Score:
+        moments, terms = self._moments, sorted(term for name in reached for term in self._terms[name])
+        weights, covariance = regress_out(self._precision, self._own, terms)
+        standard = np.linalg.solve(np.linalg.cholesky(covariance), weights)
+        variance = float(np.diag(covariance).mean())
+        slope_variance = 1 / (moments.data.n_rows * variance) if self._varies else _EFFECT_SPREAD**2
+        differs = self._habit_differs(moments.split.deviations @ standard.T)
+        by_sites = differs + self._effects_follow(terms, slope_variance)
+        log_posterior = by_sites + self._log_prior(reached, terms, standard)
+        tie = float(np.linalg.norm(standard @ moments.split.contrasts))
+        return _Score(differs, by_sites, log_posterior, tie, np.sqrt(variance), slope_variance)
 
-def _between_sites(association: _Association, statistic: BySite, scatter: Scatter) -> float:
-    """The log Bayes factor of the column's following the habits between sites, against its staying put."""
-    if len(statistic.precisions) < 2:
-        return 0.0
-    slopes, covariance, precisions = association.slopes, association.covariance, statistic.precisions
-    values = statistic.times(association.weights).values
-    own, pushed, variance = values[:, 0], values[:, 1:] @ slopes, covariance[0, 0]
-    slack = values[:, 1:] @ np.linalg.cholesky(association.uncertainty + _SLOPE_SLACK**2 * np.outer(slopes, slopes))
-    as_effect = scatter.log_likelihood(BySite(own - pushed, precisions), association.unexplained, slack)
-    # A habit that is recorded with noise or gaps moves its effects further than its slope on them suggests.
-    beyond = scatter.log_likelihood(BySite(own - _FURTHER * pushed, precisions), variance, (_FURTHER - 1) * pushed)
-    as_effect = float(special.logsumexp([as_effect, beyond], b=[1 - _POORLY_RECORDED, _POORLY_RECORDED]))
-    as_unmoved = scatter.log_likelihood(BySite(own, precisions), variance)
-    # If it is not reached, it may explain some of the habits' own differences.
-    explained = float(slopes @ covariance[1:, 1:] @ slopes)
-    if explained > 100 * _NO_VARIANCE * variance:
-        back = slopes @ covariance[1:, 0] / variance
-        left = max(explained - back**2 * variance, _NO_VARIANCE * explained)
-        as_effect += _HABITS.log_likelihood(BySite(pushed, precisions), explained)
-        as_unmoved += _HABITS.log_likelihood(BySite(pushed - back * own, precisions), left, _SLOPE_SLACK * back * own)
-    return as_effect - as_unmoved
+    def _habit_differs(self, deviations: Floats) -> float:
+        if not self._moments.has_sites:
+            return 0.0
+        by_spread = log_likelihoods(deviations, self._variances).sum(axis=0)
+        steady = log_likelihoods(deviations, self._variances, np.zeros(1)).sum()
+        return float(np.logaddexp.reduce(by_spread) - np.log(len(by_spread)) - steady)
+
+    def _effects_follow(self, terms: list[int], slope_variance: float) -> float:
+        """Where each site sets the habit from the outcome alone, only the sites can show its slopes."""
+        room, unexplained = slope_variance * self.experiment.span**2, self._unexplained[terms]
+        chi_square = unexplained @ np.linalg.solve(self._precision[np.ix_(terms, terms)], unexplained)
+        return float(chi_square * room / (1 + room) - len(terms) * np.log1p(room)) / 2
+
+    def _log_prior(self, reached: Nodes, terms: list[int], standard: Floats) -> float:
+        priors, precision = self._moments.priors, self._precision
+        log_odds = special.logit(min(priors.n_reached / max(len(self._terms), 1), _MOST_LIKELY))
+        of_reached = sum(log_odds + priors.tie_bonus * self.ties[name] ** 2 for name in sorted(reached))
+        block = [*self._own, *terms]
+        rows = precision[block]
+        left = np.diag(precision) - np.einsum("ij,ij->j", rows, np.linalg.solve(rows[:, block], rows))
+        for_a_tie = self._evidence_of_ties((standard**2).sum(axis=0) / np.maximum(left, 1e-9))
+        # An unreached variable with no tie to the habit, given the others or by itself, is a parameter saved.
+        odds_of_none = np.log(max(1 - priors.share_of_causes, 1e-300) / priors.share_of_causes)
+        saved = np.logaddexp(0, odds_of_none - np.minimum(for_a_tie, self._for_any_tie))
+        return float(of_reached + saved[[name not in reached for name in self._terms]].sum())
+
+    def _evidence_of_ties(self, squared_correlations: Floats) -> Floats:
+        """For each variable, the log Bayes factor of some tie to the habit against none."""
+        n_rows = self._moments.data.n_rows
+        width = 1 + n_rows * _CAUSE_SPREAD**2
+        return np.asarray(
+            self._members @ (n_rows * squared_correlations * (1 - 1 / width) - len(self._own) * np.log(width)) / 2
+        )

@@ -1,72 +1,87 @@
-"""The stability stage. The graphs, the user and the habits' reach propose; the sites and a reversal test."""
+"""The stability stage: from a cohort and its habits to an estimand, its guard if it needs one, and its assurance."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from ispec_tasks.cohort.cohort import Cohort
+import numpy as np
+
+from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.parallel import ParallelMap, in_sequence
 from ispec_tasks.estimation.assurance import Assurance
+from ispec_tasks.estimation.guard import Guard
 from ispec_tasks.estimation.learner import Learner
-from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import Choice, Graph, Validation, choose, learn_graph
+from ispec_tasks.estimation.protection import Protection
+from ispec_tasks.estimation.training import Choice, Graph, Training, Validation, choose
 from ispec_tasks.graph.admg import Nodes
-from ispec_tasks.identification.adjustment import adjust_for
 from ispec_tasks.identification.advice import Advice
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.search import Candidate, SearchResult
 from ispec_tasks.identification.spec import Spec, declare_spec
-from ispec_tasks.stability.assuring import NOTHING_MUTABLE, assure
-from ispec_tasks.stability.candidates import Proposal, Source
-from ispec_tasks.stability.contest import Contest, Trial
-from ispec_tasks.stability.sample import Sample, take_sample
-from ispec_tasks.study.schema import DiscoverySettings
+from ispec_tasks.stability.assuring import NO_REASON, NOTHING_MUTABLE, TOLERATED_DROP, Check, assure, check
+from ispec_tasks.stability.candidates import Source, Trial, guarded, rank_candidates, without_learner
+from ispec_tasks.stability.habit_model import HabitModel
+from ispec_tasks.stability.priors import PRIORS, Priors
+from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
+from ispec_tasks.study.knowledge import Knowledge
+from ispec_tasks.study.schema import ProtectionSetting
 
 __all__ = ["Selection", "StabilityStage"]
-
-_SOURCES = {"fci": Source.FCI, "score": Source.SCORE}
-_MOST_FOR_TWO_GRAPHS = 40  # features; past this a second search costs more than all the rest of the stage
-# The second graph only proposes, so its search is cut short. A dozen columns seldom reach these bounds.
-_SECOND_EFFORT, _SECOND_DEPTH = 0.1, 3
 
 
 @dataclass(frozen=True)
 class Selection(Choice):
-    """A choice, with what the checks made of it. The candidates are those that survived."""
+    """A choice, with what the sites made of it."""
 
     assurance: Assurance = NOTHING_MUTABLE
-    trials: Sequence[Trial] = ()
+    trials: Sequence[Trial] = ()  # the chosen one first
     chances: Mapping[str, float] = field(default_factory=dict)  # that the habits reach each column
     unmoved: Nodes | None = None  # what a change in the habits leaves alone besides the outcome, if it leaves that
     notes: tuple[str, ...] = ()
+    protection: Protection | None = None
+
+    @property
+    def guard(self) -> Guard | None:
+        return self.trials[0].guard if self.trials else None
 
 
 class StabilityStage:
-    """Chooses estimands for one cohort. What several specs share is computed once."""
+    """Chooses estimands for one cohort. What several specs or protections share is computed once."""
 
-    def __init__(self, cohort: Cohort, graph: Graph, recipe: Recipe, parallel: ParallelMap = in_sequence) -> None:
-        self._cohort, self._graph, self._recipe, self._parallel = cohort, graph, recipe, parallel
+    def __init__(
+        self, training: Training, graph: Graph, parallel: ParallelMap = in_sequence, priors: Priors = PRIORS
+    ) -> None:
+        self._training, self._graph, self._parallel, self._priors = training, graph, parallel, priors
+        self._cohort, self._recipe = training.cohort, training.recipe
         self._trusted: dict[Nodes, Choice] = {}
+        self._moments: dict[Nodes, SiteMoments] = {}
+        self._models: dict[tuple[Nodes, bool], HabitModel] = {}
+        self._selections: dict[tuple[Nodes, tuple[float, ...]], Selection] = {}
 
-    def select(self, mutable: Iterable[str] | None, *, advised: bool = False) -> Selection:
+    @property
+    def trusts_graph(self) -> bool:
+        return self._recipe.search.procedure == "paper" or self._recipe.graph is not None
+
+    def select(
+        self, mutable: Iterable[str] | None, protection: ProtectionSetting = "full", *, advised: bool = False
+    ) -> Selection:
         """With `advised`, a result that is nothing or only a constant comes with advice."""
-        spec, recipe = self._spec(mutable), self._recipe
-        if spec.mutable and recipe.search.procedure == "tested" and recipe.graph is None:
-            return self._hold_contest(spec, advised=advised)
+        spec = self._spec(mutable)
+        if spec.mutable and not self.trusts_graph:
+            shares = self._shares(self.habit_model(spec.mutable), protection)
+            if (spec.mutable, shares) not in self._selections:
+                self._selections[spec.mutable, shares] = self._protect(spec, shares, advised=advised)
+            return self._selections[spec.mutable, shares]
         choice = self.trust_graph(spec.mutable, advised=advised)
         selection = Selection(choice.spec, choice.result, choice.advice)
-        if choice.result.best is None:
-            return selection
-        source = _SOURCES[recipe.discovery.method] if recipe.graph is None else Source.SUPPLIED
-        return self._audited(selection, Proposal(choice.result.best, source))
+        return selection if choice.result.best is None else self._audited(selection, choice.result.best)
 
     def audit(self, estimand: Estimand) -> Selection:
         """For an estimand that the user forced."""
-        selection = Selection(self._spec(estimand.mutable), SearchResult((), {}))
-        return self._audited(selection, Proposal(estimand, Source.GIVEN))
+        return self._audited(Selection(self._spec(estimand.mutable), SearchResult((), {})), estimand)
 
     def trust_graph(self, mutable: Iterable[str] | None, *, advised: bool = False, thrifty: bool = False) -> Choice:
         """The paper's procedure: the best estimand that the one graph calls stable."""
@@ -80,52 +95,92 @@ class StabilityStage:
         )
         return self._trusted[names]
 
-    def _audited(self, selection: Selection, proposal: Proposal) -> Selection:
+    def habit_model(self, mutable: Nodes, *, unaided: bool = False) -> HabitModel:
+        """With `unaided`, by the data alone."""
+        knowledge = Knowledge() if unaided else self._recipe.knowledge
+        key = mutable, bool(knowledge)
+        if key not in self._models:
+            nodes = frozenset(self._cohort.nodes) - (self._screening_out(mutable, orders={}).keys() - mutable)
+            if nodes not in self._moments:
+                self._moments[nodes] = SiteMoments(self._sample, self._cohort.target, nodes, self._priors)
+            self._models[key] = HabitModel(self._moments[nodes], mutable, knowledge)
+        return self._models[key]
+
+    def _shares(self, model: HabitModel, protection: ProtectionSetting) -> tuple[float, ...]:
+        """How much of each habit's bias to take away."""
+        if protection != "auto":
+            return (1.0 if protection == "full" else float(protection),) * len(model.habits)
+        return tuple(min(habit.role.unsteady / habit.bias, 1.0) if habit.bias else 1.0 for habit in model.habits)
+
+    def _protect(self, spec: Spec, shares: tuple[float, ...], *, advised: bool) -> Selection:
+        model, by_worst_site = self.habit_model(spec.mutable), self._recipe.search.loss == "worst_site"
+        ordered = model.features.intersection(self._screening_out(spec.mutable))
+        if min(shares, default=1) < 1:
+            levels = [share * habit.bias for share, habit in zip(shares, model.habits, strict=True)]
+            trials = [guarded(model, levels, ordered, by_worst_site=by_worst_site)]
+        else:
+            trials = rank_candidates(model, ordered, by_worst_site=by_worst_site)
+        trials, checked = self._exact(model, trials) or self._confirmed(model, trials)
+        winner, protection = trials[0], self._describe_protection(model, shares, checked)
+        if winner.source is Source.ORDINARY and not protection.is_partial:  # every habit only causes the outcome
+            trials[0] = winner = replace(winner, estimand=replace(winner.estimand, mutable=spec.mutable))
+        candidates = tuple(Candidate(trial.estimand, trial.priced_loss) for trial in trials)
+        result, advice = SearchResult(candidates, self._explain_left_out(model, winner.estimand)), None
+        if not winner.estimand.inputs:
+            result, advice = self._with_nothing_useful(spec, result, advised=advised)
+        assurance = (
+            NO_REASON if not winner.estimand.mutable else self._assure(model, winner.estimand, checked, protection)
+        )
+        follow = all(habit.bias == 1 for habit in model.habits)
+        unmoved = model.features - model.reached_by(model.habits) if follow else None
+        return Selection(spec, result, advice, assurance, trials, model.chances, unmoved, self._notes, protection)
+
+    def _exact(self, model: HabitModel, trials: list[Trial]) -> tuple[list[Trial], Check] | None:
+        """The formula, if its reach and its form are both seen to be right. It then extrapolates, as no curve does."""
+        formula = next((trial for trial in trials if trial.source is Source.FORMULA), None)
+        if formula is None or not model.is_clear or not self._training.fitter.has_straight_children(formula.estimand):
+            return None
+        checked = self._check(model, formula.estimand, is_sure=True)
+        others = [trial for trial in trials if trial is not formula]
+        return ([formula, *others], checked) if checked.possible_drop <= TOLERATED_DROP else None
+
+    def _confirmed(self, model: HabitModel, trials: list[Trial]) -> tuple[list[Trial], Check]:
+        """The candidates were compared as additive models. One that leaks with the real learner gives way."""
+        winner, checked = trials[0], self._check(model, trials[0].estimand, trials[0].guard)
+        guard = next((trial for trial in trials if trial.guard), None)
+        is_partial = len(trials) == 1
+        for rival in () if guard is None or is_partial else (guard, without_learner(guard)):
+            if rival is not winner and checked.possible_drop > TOLERATED_DROP:
+                instead = self._check(model, rival.estimand, rival.guard)
+                if instead.possible_drop < checked.possible_drop - TOLERATED_DROP / 3:
+                    winner, checked = rival, instead
+        return [winner, *(trial for trial in trials if trial is not winner)], checked
+
+    def _check(
+        self, model: HabitModel, estimand: Estimand, guard: Guard | None = None, *, is_sure: bool = False
+    ) -> Check:
+        predictions = self._training.fitter.fit(estimand, guard).predict(self._sample)
+        return check(model, model.moments.kind.to_scores(predictions), is_sure=is_sure)
+
+    def _assure(
+        self, model: HabitModel, estimand: Estimand, checked: Check, protection: Protection | None = None
+    ) -> Assurance:
+        """No `protection` means that the user's graph or features chose the estimand."""
+        return assure(model, self.habit_model(model.mutable, unaided=True), estimand, checked, protection)
+
+    def _describe_protection(self, model: HabitModel, shares: tuple[float, ...], checked: Check) -> Protection:
+        by_habit = {name: share for habit, share in zip(model.habits, shares, strict=True) for name in habit.names}
+        if min(shares, default=1) == 1:
+            return Protection(1.0, by_habit)
+        stakes = model.sizes * [np.linalg.norm(own) for own in model.pushes(model.moments.ordinary.slopes)[0]]
+        return Protection(round(float(np.average(shares, weights=stakes + 1e-12)), 6), by_habit, checked.withstands)
+
+    def _audited(self, selection: Selection, estimand: Estimand) -> Selection:
         if not selection.spec.mutable:
             return selection
-        contest = self._contest(selection.spec, ())
-        learner = self._recipe.learner
-        trials = contest.run([proposal]) if learner.estimator is None else [contest.retry(proposal, learner)]
-        chances = contest.examiner(proposal.kept).reach.chances
-        assurance = assure(contest, trials[0])
-        return replace(selection, assurance=assurance, trials=trials, chances=chances, notes=self._sample.notes)
-
-    def _hold_contest(self, spec: Spec, *, advised: bool) -> Selection:
-        contest = self._contest(spec, ())
-        notes, from_graphs = self._sample.notes, []
-        source = Source.KNOWLEDGE if contest.is_settled_by_knowledge else Source.REACH
-        if source is Source.REACH:
-            contest = self._contest(spec, self._graphs.values())
-            from_graphs = list(self._from_graphs(spec))
-            if len(self._graphs) == 1:
-                notes += (f"With over {_MOST_FOR_TWO_GRAPHS} features, only one graph proposed candidates.",)
-        trials = self._confirmed(contest, contest.run([*from_graphs, *contest.own_proposals(source)]))
-        winner = trials[0]
-        standing = [trial for trial in trials if trial is winner or trial.survives]
-        result = SearchResult(
-            tuple(Candidate(trial.proposal.estimand, trial.loss) for trial in standing),
-            self._explain_left_out(contest, winner),
-        )
-        advice = None
-        if not winner.proposal.estimand.inputs:
-            result, advice = self._with_nothing_useful(spec, result, advised=advised)
-        examiner = contest.examiner(winner.proposal.kept)
-        unmoved = None if winner.proposal.kept else examiner.leaning.cleared
-        return Selection(spec, result, advice, assure(contest, winner), trials, examiner.reach.chances, unmoved, notes)
-
-    def _confirmed(self, contest: Contest, trials: list[Trial]) -> list[Trial]:
-        """A flexible learner can leak where a regression does not, so the best of each form is tried with it."""
-        learner = self._recipe.learner
-        is_safe = contest.is_settled_by_knowledge or not contest.followers(contest.kept)
-        if learner.estimator is None or (trials[0].proposal.estimand.is_conditional and is_safe):
-            return trials
-        leaders: dict[tuple[bool, bool], Trial] = {}
-        for trial in trials:
-            is_plain = trial.proposal.estimand.is_conditional
-            if trial is trials[0] or (trial.survives and (is_plain or not trials[0].proposal.estimand.is_conditional)):
-                leaders.setdefault((is_plain, trial.proposal.is_ratio), trial)
-        again = contest.rerun([trial.proposal for trial in leaders.values()], learner)
-        return [*again, *(trial for trial in trials if not trial.survives and trial is not trials[0])]
+        model = self.habit_model(selection.spec.mutable)
+        assurance = self._assure(model, estimand, self._check(model, estimand))
+        return replace(selection, assurance=assurance, chances=model.chances, notes=self._notes)
 
     def _with_nothing_useful(
         self, spec: Spec, result: SearchResult, *, advised: bool
@@ -140,55 +195,31 @@ class StabilityStage:
         )
         return result, trusted.advice or Advice(headline, (), ())
 
-    def _from_graphs(self, spec: Spec) -> Iterator[Proposal]:
-        for source, graph in self._graphs.items():
-            validation = self._plain_validation
-            found = choose(
-                graph, spec.target, spec.mutable, validation, self._recipe, advised=False, thrifty=True
-            ).result
-            yield from (Proposal(estimand, source) for estimand in (found.best, found.best_conditional) if estimand)
-        yield Proposal(adjust_for(spec.target, spec.mutable, ()), Source.REACH)
-
-    def _explain_left_out(self, contest: Contest, winner: Trial) -> dict[str, str]:
-        inputs, examiner = winner.proposal.estimand.inputs, contest.examiner(winner.proposal.kept)
-        reasons = dict.fromkeys(contest.habits, "It is mutable, and the estimand does not need it.")
-        reasons |= self._unusable(frozenset(contest.habits))
-        habits = listed(habit.name for habit in examiner.habits)
-        for name in contest.features:
-            if name in examiner.reach.cleared:
-                reasons[name] = "It is stable, but did not lower the loss."
-            else:
-                verb = "reaches" if name in examiner.reach.seen else "may reach"
-                reasons[name] = (
-                    f"A change in {habits} {verb} it, and adjusting for that did no better than dropping it."
-                )
-        return {name: reasons[name] for name in sorted(reasons) if name not in inputs}
+    def _explain_left_out(self, model: HabitModel, estimand: Estimand) -> dict[str, str]:
+        reasons = dict.fromkeys(self._cohort.nodes, "It has too few values to be used.")
+        for name in model.features:
+            habits = listed(own for habit in model.habits if name in model.reached_by([habit]) for own in habit.names)
+            reasons[name] = (
+                f"A change in {habits or 'a habit'} reaches it, and adjusting did no better than dropping it."
+            )
+        reasons |= dict.fromkeys(model.mutable, "It is mutable, and the estimand does not need it.")
+        reasons |= self._screening_out(model.mutable)
+        return {name: reasons[name] for name in sorted(reasons) if name not in estimand.inputs}
 
     def _spec(self, mutable: Iterable[str] | None) -> Spec:
         return declare_spec(self._graph.pag, self._cohort.target, mutable)
 
-    def _unusable(self, mutable: Nodes) -> dict[str, str]:
-        return self._graph.findings.screening.unusable(self._cohort.target, mutable)
-
-    def _contest(self, spec: Spec, graphs: Iterable[Graph]) -> Contest:
-        features = set(self._cohort.nodes) - spec.mutable - self._unusable(spec.mutable).keys()
-        return Contest(self._sample, spec.mutable, features, self._recipe.knowledge, [graph.pag for graph in graphs])
+    def _screening_out(self, mutable: Nodes, **changes: Mapping[str, tuple[str, ...]]) -> dict[str, str]:
+        return replace(self._graph.findings.screening, **changes).unusable(self._cohort.target, mutable)  # type: ignore[arg-type]
 
     @cached_property
-    def _sample(self) -> Sample:
-        return take_sample(self._cohort, by_worst_site=self._recipe.search.loss == "worst_site")
+    def _sample(self) -> EncodedCohort:
+        return one_row_each(self._training.data)
 
-    @cached_property
-    def _graphs(self) -> dict[Source, Graph]:
-        """The two searches fail on different data."""
-        settings = self._recipe.discovery
-        graphs = {_SOURCES[settings.method]: self._graph}
-        if len(self._cohort.nodes) <= _MOST_FOR_TWO_GRAPHS:
-            (other,) = _SOURCES.keys() - {settings.method}
-            quick = DiscoverySettings.model_validate({"method": other, "alpha": settings.alpha, "depth": _SECOND_DEPTH})
-            recipe = replace(self._recipe, discovery=quick)
-            graphs[_SOURCES[other]] = learn_graph(self._cohort, recipe, effort=_SECOND_EFFORT)
-        return graphs
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        n_checked, n_patients = self._sample.n_rows, self._cohort.people.n_patients
+        return (f"Stability was checked on {n_checked:,} of the {n_patients:,} patients.",) * (n_checked < n_patients)
 
     @cached_property
     def _validation(self) -> Validation:

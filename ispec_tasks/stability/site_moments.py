@@ -1,169 +1,148 @@
-"""The few statistics on which the sites' evidence rests.
-
-A column's *contrast* at a site is how it differs between patients with and without the outcome there (for a
-continuous outcome, its slope on the outcome). Its *level* is its mean there, at equal outcome. What is left once
-both are taken out is the variation *within* site and outcome.
-"""
+"""The few statistics on which the sites' evidence rests."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
+from scipy import special
+from scipy.sparse.csgraph import connected_components
 
 from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.cohort.features.families import members_of, nodes_of
-from ispec_tasks.common.ranking import normal_scores
-from ispec_tasks.common.regression import Floats, Integers, Mask, solve_normal_equations
+from ispec_tasks.cohort.features.families import members_of
+from ispec_tasks.common.disclosure import Patients
+from ispec_tasks.common.regression import Floats
+from ispec_tasks.common.strata import Strata
+from ispec_tasks.discovery.independence.sampling import subsample
+from ispec_tasks.estimation.additive import Additive, AdditiveFit
+from ispec_tasks.estimation.guard import balanced_covariance, invertible_covariance
+from ispec_tasks.estimation.terms import Terms
+from ispec_tasks.stability.priors import PRIORS, Priors
 
-__all__ = ["BySite", "Cells", "SiteMoments", "measure_sites", "residual_weights"]
+__all__ = ["SiteMoments", "log_likelihoods", "one_row_each"]
 
-_LEAST_INFORMATION = 8.0  # about two patients with the outcome; a contrast from fewer is far from Gaussian
-_LEAST_KNOWN_SHARE = 0.25  # scaling up a column that is emptier than this would add mostly noise
-_NOTABLE_GAPS = 0.02  # a share of the rows; fewer gaps cannot carry a habit far
-
-
-@dataclass(frozen=True)
-class BySite:
-    values: Floats  # sites by columns
-    precisions: Floats  # of each site's values, for a column of unit variance
-
-    @property
-    def mean(self) -> Floats:
-        return np.asarray(self.precisions @ self.values / max(self.precisions.sum(), 1e-12))
-
-    def times(self, weights: Floats) -> BySite:
-        """The same statistic for linear combinations of the columns."""
-        return BySite(self.values @ weights, self.precisions)
+_NO_VARIANCE = 1e-3  # of a standard term; less is rounding
+_MOST_ROWS = 60_000  # past this, what limits the evidence is how the sites differ for reasons of their own
+_SPREADS = np.geomspace(0.02, 10, 24)  # that contrasts may have between sites, each as likely as the others
+# In a narrow table the habits' own effects would otherwise pass for case mix. The public tables' is 0.05 to 0.2.
+_MOST_CASE_MIX, _ODDS_OF_AN_EXCEPTION = 0.3, 0.2
 
 
-@dataclass(frozen=True, repr=False)
-class Cells:
-    """The rows' sites and outcomes."""
-
-    sites: Integers
-    outcome: Floats  # on a standard scale
-
-    @cached_property
-    def rows(self) -> Floats:
-        return np.bincount(self.sites).astype(float)
-
-    def site_sums(self, matrix: Floats) -> Floats:
-        sums = [np.bincount(self.sites, column) for column in matrix.T]
-        return np.array(sums, dtype=float).reshape(-1, len(self.rows)).T
-
-    def site_products(self, matrix: Floats, weights: Floats) -> Floats:
-        """Each site's weighted matrix of cross products."""
-        return np.stack([self.site_sums(matrix * (weights * column)[:, None]) for column in matrix.T], axis=1)
-
-    def centred(self, matrix: Floats) -> Floats:
-        return np.asarray(matrix - (self.site_sums(matrix) / self.rows[:, None])[self.sites])
-
-    def split(self, matrix: Floats) -> tuple[BySite, BySite, Floats]:
-        """The columns' contrasts, their levels, and their residuals within site and outcome."""
-        outcome = self.centred(self.outcome[:, None])
-        information = self.site_sums(outcome**2)[:, 0]
-        slopes = self.site_sums(matrix * outcome) / np.maximum(information, 1e-9)[:, None]
-        is_usable = information >= _LEAST_INFORMATION
-        contrasts = BySite(slopes[is_usable], information[is_usable])
-        at_equal_outcome = matrix - self.outcome[:, None] * contrasts.mean
-        levels = BySite(self.site_sums(at_equal_outcome) / self.rows[:, None], self.rows)
-        return contrasts, levels, self.centred(matrix) - slopes[self.sites] * outcome
+def one_row_each(data: EncodedCohort) -> EncodedCohort:
+    """The evidence counts every row as news, so a patient gives one."""
+    patients = Patients.of(data.patients, data.n_rows)
+    return subsample(data.take(patients.one_row_each()) if patients.repeat else data, _MOST_ROWS)
 
 
-@dataclass(frozen=True, repr=False)
+def log_likelihoods(deviations: Floats, variances: Floats, spreads: Floats = _SPREADS) -> Floats:
+    """Of the sites' values (sites by columns) around a common mean, by column and by their further spread."""
+    weights = 1 / (variances + spreads[:, None] ** 2)
+    total = weights.sum(axis=1, keepdims=True)
+    misfit = weights @ deviations**2 - (weights @ deviations) ** 2 / total
+    return np.asarray((np.log(weights).sum(axis=1, keepdims=True) - np.log(total) - misfit).T / 2)
+
+
 class SiteMoments:
-    cells: Cells
-    scores: Floats  # rows by columns, with the site's mean in each gap
-    # Gaps weaken a column's ties to all others, more at some sites than at others. Here it is scaled to undo that.
-    undiluted: Floats
-    positions: Mapping[str, list[int]]  # each feature's columns, or each family's
-    marks_gaps: Mask  # the columns that say whether a value was missing
-    known: Mapping[str, float]  # each feature's share of rows with a value; a family's best
-    contrasts: BySite
-    levels: BySite
-    residuals: Floats
-    within: Floats  # the residuals' covariance
+    """Of the named variables, as terms of an additive model. So no skew or wild value can pass for a shift."""
+
+    def __init__(self, data: EncodedCohort, target: str, nodes: Collection[str], priors: Priors = PRIORS) -> None:
+        self.data, self.target, self.priors = data, target, priors
+        self.kind = data.variables[target].kind
+        self.strata = Strata.of(data.site_codes, data.columns[target], has_classes=self.kind.has_classes)
+        self.terms = Terms.of(data, members_of(nodes, data.families))
+        self.nodes = sorted(name for name in nodes if self.positions([name]))
+        matrix = self.terms.matrix(data)
+        self.recorded: Floats = 1 - np.isnan(matrix).mean(axis=0)
+        self.split = self.strata.split(matrix)
+        self.additive = Additive(np.nan_to_num(matrix), self.strata)
+        self.main = self.positions(self.nodes, main_only=True)
+
+    def positions(self, nodes: Iterable[str], *, main_only: bool = False) -> list[int]:
+        return self.terms.positions(members_of(nodes, self.data.families), main_only=main_only)
 
     @property
-    def n_rows(self) -> int:
-        return len(self.scores)
+    def has_sites(self) -> bool:
+        return len(self.strata.usable_sites) > 1
 
     @cached_property
-    def within_site(self) -> Floats:
-        """The covariance within sites, whatever the outcome."""
-        centred = self.cells.centred(self.undiluted)
-        return centred.T @ centred / max(self.n_rows - len(self.cells.rows), 1)
+    def within(self) -> Floats:
+        """The terms' covariance within site and outcome."""
+        return invertible_covariance(self.split.residuals / np.sqrt(self.data.n_rows))
 
-    def columns_of(self, names: Iterable[str]) -> list[int]:
-        return [column for name in sorted(names) for column in self.positions[name]]
+    @cached_property
+    def precision(self) -> Floats:
+        return np.linalg.inv(self.within)
 
-    def partial_out(self, columns: list[int], given: list[int], *, given_outcome: bool = True) -> Floats:
-        """Weights that turn all columns into the residuals of `columns` on `given`, within sites."""
-        return residual_weights(self.within if given_outcome else self.within_site, columns, given)
+    def precision_of(self, nodes: Iterable[str]) -> Floats:
+        """Of these variables' main terms alone, with zeros for all others."""
+        main, precision = self.positions(nodes, main_only=True), np.zeros_like(self.within)
+        precision[np.ix_(main, main)] = np.linalg.inv(self.within[np.ix_(main, main)])
+        return precision
+
+    def varies(self, nodes: Iterable[str]) -> bool:
+        """Whether site and outcome leave them any freedom. If not, their effects cannot be told from the outcome's."""
+        return bool((np.diag(self.within)[self.positions(nodes)] > _NO_VARIANCE).any())
+
+    @cached_property
+    def correlations_within_sites(self) -> Floats:
+        """Whatever the outcome."""
+        centred = self.strata.centred(self.additive.design)
+        return _as_correlations(invertible_covariance(centred / np.sqrt(len(centred))))
+
+    @cached_property
+    def correlations(self) -> Floats:
+        return _as_correlations(self.within)
+
+    @cached_property
+    def balanced(self) -> Floats:
+        return balanced_covariance(self.split.residuals, self.strata)
+
+    @cached_property
+    def balanced_precision(self) -> Floats:
+        return np.linalg.inv(self.balanced)
+
+    @cached_property
+    def ordinary(self) -> AdditiveFit:
+        return self.additive.fit_terms(list(range(len(self.terms))))
+
+    def scores_from(self, nodes: Collection[str]) -> Floats:
+        """Of an additive model of these variables, without the sites' own levels."""
+        fit = self.additive.fit_terms(self.positions(nodes))
+        scores = self.additive.design @ fit.slopes + fit.scores.mean()
+        return np.asarray(self.strata.centre + self.strata.scale * scores)
+
+    def site_variances(self, nodes: Collection[str]) -> Floats:
+        """How far each site's contrast of a standard column strays, by chance and for the site's own reasons.
+
+        The second part is estimated from these variables, of which some may be exceptions.
+        """
+        noise, columns = self.strata.noise, self.positions(nodes, main_only=True)
+        if not self.has_sites or not columns:
+            return noise
+        by_column = log_likelihoods(self.split.deviations[:, columns] / np.sqrt(np.diag(self.within))[columns], noise)
+        if_odd = special.logsumexp(by_column, axis=1, keepdims=True) + np.log(_ODDS_OF_AN_EXCEPTION / len(_SPREADS))
+        is_plausible = _SPREADS <= _MOST_CASE_MIX
+        posterior = special.softmax(np.logaddexp(by_column, if_odd).sum(axis=0)[is_plausible])
+        return np.asarray(noise + np.exp(2 * posterior @ np.log(_SPREADS[is_plausible])))
+
+    def group(self, nodes: Iterable[str]) -> list[tuple[str, ...]]:
+        """Habits that are nearly the same thing go together. Given the other, neither would seem to move anything."""
+        names = [name for name in self.nodes if name in set(nodes)]
+        if not names:
+            return []
+        # A family's first member speaks for it, since its count may be tied to every other count.
+        members = [members_of([name], self.data.families) for name in names]
+        leaders = [next(filter(None, (self.terms.positions([one], main_only=True) for one in own))) for own in members]
+        columns, starts = np.concatenate(leaders), np.cumsum([0, *map(len, leaders[:-1])])
+        is_close = np.abs(self.correlations[np.ix_(columns, columns)]) > self.priors.same_habit
+        links = np.logical_or.reduceat(np.logical_or.reduceat(is_close, starts, axis=0), starts, axis=1)
+        n_groups, labels = connected_components(links)
+        return [
+            tuple(name for name, own in zip(names, labels, strict=True) if own == label) for label in range(n_groups)
+        ]
 
 
-def residual_weights(covariance: Floats, columns: list[int], given: list[int]) -> Floats:
-    weights = np.zeros((len(covariance), len(columns)))
-    weights[columns, range(len(columns))] = 1
-    if given:
-        rows = covariance[given]
-        weights[given] -= solve_normal_equations(rows[:, given], rows[:, columns])
-    return weights
-
-
-def measure_sites(data: EncodedCohort, target: str) -> SiteMoments:
-    """Numbers enter as normal scores, so that no skew or wild value can pass for a difference between sites.
-
-    Whether a value was missing is one more column of its feature, since a habit may reach that alone.
-    """
-    cells = Cells(np.unique(data.site_codes, return_inverse=True)[1], _standard(data.columns[target]))
-    columns: list[_Column] = []
-    positions = {}
-    for name in nodes_of(data.variables, data.families):
-        if name not in (target, data.site):
-            every = [
-                column for member in members_of([name], data.families) for column in _columns_of(data, member, cells)
-            ]
-            # A family's members share their gaps.
-            own = list({column.scores.tobytes(): column for column in every if np.ptp(column.scores) > 1e-9}.values())
-            positions[name] = list(range(len(columns), len(columns) + len(own)))
-            columns += own
-    scores = np.array([column.scores for column in columns]).reshape(-1, data.n_rows).T
-    undiluted = np.array([column.undiluted for column in columns]).reshape(-1, data.n_rows).T
-    marks_gaps = np.array([column.marks_gaps for column in columns], dtype=bool)
-    contrasts, levels, residuals = cells.split(undiluted)
-    within = residuals.T @ residuals / max(data.n_rows - 2 * len(cells.rows), 1)
-    shares = {name: 1 - float(is_gap.mean()) for name, is_gap in data.gaps.items()}
-    known = {name: max(shares.get(member, 1.0) for member in members_of([name], data.families)) for name in positions}
-    return SiteMoments(cells, scores, undiluted, positions, marks_gaps, known, contrasts, levels, residuals, within)
-
-
-class _Column(NamedTuple):
-    scores: Floats
-    undiluted: Floats
-    marks_gaps: bool = False
-
-
-def _columns_of(data: EncodedCohort, name: str, cells: Cells) -> Iterator[_Column]:
-    variable, is_known = data.variables[name], ~data.gaps.get(name, np.zeros(data.n_rows, dtype=bool))
-    if not is_known.any():
-        return
-    sites, values = cells.sites[is_known], data.columns[name][is_known]
-    n_known = np.bincount(sites, minlength=len(cells.rows))
-    shares = np.maximum(n_known / cells.rows, _LEAST_KNOWN_SHARE)[cells.sites]
-    for known in map(_standard, variable.expand(values) if variable.levels else [normal_scores(values)]):
-        means = (np.bincount(sites, known, minlength=len(cells.rows)) / np.maximum(n_known, 1))[cells.sites]
-        scores = means.copy()
-        scores[is_known] = known
-        yield _Column(scores, means + (scores - means) / shares)
-    if _NOTABLE_GAPS <= is_known.mean() <= 1 - _NOTABLE_GAPS:
-        marks = _standard(is_known.astype(float))
-        yield _Column(marks, marks, marks_gaps=True)
-
-
-def _standard(values: Floats) -> Floats:
-    return np.asarray((values - values.mean()) / (values.std() or 1.0))
+def _as_correlations(covariance: Floats) -> Floats:
+    spreads = np.sqrt(np.diag(covariance))
+    return np.asarray(covariance / np.outer(spreads, spreads))

@@ -1,32 +1,42 @@
-"""Which variables' shifts harm a prediction? Those are the likely habits.
+"""Which variables are likely habits?
 
-An older population at one site harms nothing: the same model still fits there. A habit makes an ordinary model's
-slope on it differ between sites. So a variable's *harm* is what the model would gain from a slope for each site, as
-a share of all that it explains. The worst variable is taken first, and given its own slopes before the others are
-measured again, so that its causes and effects are not blamed for it.
+A count of tests is one by construction, and a name often says so. For the rest there is only the sites' evidence. An
+older population harms nothing, since the same model still fits there. A habit makes an ordinary model's slope on it
+differ between sites. So a variable's *harm* is what the model would gain from a slope for each site, as a share of all
+that it explains. Disease can do that too, so what is named like disease is only pointed out.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.regression import Floats
-from ispec_tasks.stability.habits import describe_habit
-from ispec_tasks.stability.outcome_shifts import Difference, fit_outcome
-from ispec_tasks.stability.reach import find_reach
-from ispec_tasks.stability.sample import take_sample
-from ispec_tasks.stability.site_moments import SiteMoments
+from ispec_tasks.cohort.encoding import EncodedCohort
+from ispec_tasks.cohort.features.gaps import find_orders
+from ispec_tasks.common.errors import listed
+from ispec_tasks.common.regression import Floats, Integers
+from ispec_tasks.stability.habit_model import HabitModel
+from ispec_tasks.stability.names import Meaning, read_name
+from ispec_tasks.stability.roles import OrdinaryModel
+from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
+from ispec_tasks.study.knowledge import Knowledge
 
 __all__ = ["Threat", "rank_threats"]
 
 _NOTABLE_HARM = 0.005  # bends and case mix alone cause about half of this in simulated wards
-_SHARE_OF_WORST = 0.15  # what a stronger habit leaves unexplained is no second habit
-_ALPHA = 0.01  # the variable's own shift has to be significant too
-_MOST_PROPOSED = 3  # a few sites cannot tell more habits apart
+_HARM_OF_DISEASE = 0.03  # no vital sign or result of the public tables has more
+_ALPHA = 0.01  # shared among all the variables
+_MOST_UNNAMED = 8  # each costs another search
+_NOT_A_HABIT = {False: "it is named like disease", True: "it differs no more than disease often does"}
+_NAMED = {
+    Meaning.RECORDING: "it is named like the way in which something is ordered or measured",
+    Meaning.TREATMENT: "it is named like a treatment",
+    Meaning.ROUTE: "it is named like the route or place of care",
+}
 
 
 @dataclass(frozen=True)
@@ -35,60 +45,117 @@ class Threat:
     harm: float
     is_likely_habit: bool = False
     affects: tuple[str, ...] = ()  # more likely than not
+    reason: str = ""  # why it is a likely habit, or why one that differs is not
+    differs: bool = False  # the sites tie it to the outcome differently, and that harms an ordinary model
+
+    @property
+    def is_for_the_user(self) -> bool:
+        """It differs as a habit would, but looks like disease."""
+        return self.differs and bool(self.reason) and not self.is_likely_habit
+
+    @property
+    def evidence(self) -> str:
+        between = f"its tie to the outcome differs between the sites (harm {self.harm:.1%})"
+        return "; ".join(filter(None, [self.reason, between if self.differs else "no harm is shown at these sites"]))
 
 
-def rank_threats(cohort: Cohort) -> list[Threat]:
-    """Every feature: the likely habits first, worst first, and then the rest by harm."""
-    sample = take_sample(cohort)
-    moments = sample.moments
-    if len(moments.contrasts.precisions) < 2:
-        return [Threat(name, 0.0) for name in sorted(cohort.nodes)]
-    features = sorted(cohort.nodes)
-    described = [describe_habit(moments, name) for name in features]
-    shifted = {habit.name for habit in described if habit.differs}
-    # One that each site sets from the outcome alone separates it, and leaves no slope to compare.
-    habits = {habit.name: 1.0 for habit in described if habit.differs and not habit.varies_within}
-    while True:
-        varying = _own_slopes(moments, habits)
-        fit = fit_outcome(moments, features, kind=sample.kind, varying=varying)
-        settled = fit.slopes_differ(varying) if habits else Difference()
-        differences = {
-            name: fit.slopes_differ(np.column_stack([varying, moments.scores[:, moments.positions[name]]])) - settled
-            for name in features
-            if name not in habits and moments.positions[name]
+def rank_threats(cohort: Cohort, counts: Collection[str] = (), leaks: Collection[str] = ()) -> list[Threat]:
+    """The likely habits first, and each part by harm. `counts` are the features that count readings."""
+    data = _with_counts_apart(one_row_each(cohort.with_gaps()), counts)
+    nodes = [name for name in replace(cohort, families=data.families).nodes if name not in leaks]
+    moments = SiteMoments(data, cohort.target, nodes)
+    threats = {name: Threat(name, 0.0) for name in sorted(nodes)} | dict(_measure_harms(moments))
+    reasons = {name: why for name in moments.nodes if (why := _NAMED.get(read_name(name)))} | _by_construction(
+        moments, counts
+    )
+
+    differing = [own.variable for own in sorted(threats.values(), key=lambda own: -own.harm) if own.differs]
+    unnamed = {n: threats[n].harm for n in differing if n not in reasons and read_name(n) is Meaning.UNKNOWN}
+    model = HabitModel(moments, [*reasons, *_shown_by_the_sites(moments, reasons, unnamed)], Knowledge())
+    explained = model.mutable | model.reached_by([habit for habit in model.habits if habit.differs])
+    for name in (name for name in differing if name not in explained and read_name(name) is not Meaning.PERSON):
+        threats[name] = replace(threats[name], reason=_NOT_A_HABIT[name in unnamed])
+    for habit in model.habits:
+        affects = tuple(sorted(habit.reach.reached))
+        threats |= {
+            n: replace(threats[n], is_likely_habit=True, affects=affects, reason=reasons.get(n, ""))
+            for n in habit.names
         }
-        harms = {name: difference.excess / max(fit.explained, 1.0) for name, difference in differences.items()}
-        # A model that is nearly always right at the training sites has little to lose there.
-        notable = _NOTABLE_HARM * min(2 * fit.information_left, 1)
-        least = max(notable, _SHARE_OF_WORST * max(habits.values(), default=0))
-        likely = [n for n in harms if n in shifted and harms[n] >= least and differences[n].p_value <= _ALPHA]
-        if not likely or len(habits) >= _MOST_PROPOSED:
-            break
-        worst = max(likely, key=harms.__getitem__)
-        habits[worst] = harms[worst]
+    return sorted(threats.values(), key=lambda threat: (not threat.is_likely_habit, -threat.harm))
 
-    others = [name for name in features if name not in habits]
-    reached = set(others) - find_reach(moments, habits, others).below(0.5)
-    threats = [
-        Threat(name, round(min(harm, 1.0), 4), True, _effects(moments, name, habits, reached))
-        for name, harm in habits.items()
+
+def _shown_by_the_sites(moments: SiteMoments, known: Collection[str], suspects: Mapping[str, float]) -> list[str]:
+    """Those that differ more than case mix explains, and are no effect of another. `suspects` has their harms."""
+    variances = moments.site_variances(set(moments.nodes) - {*known, *suspects})
+    misfits, freedom = _misfit(moments.split.deviations, 1 / np.outer(variances, np.diag(moments.within)))
+    is_odd = special.chdtrc(np.maximum(freedom, 1), misfits) < _ALPHA / max(len(moments.nodes), 1)
+    odd = {name for name in suspects if is_odd[moments.positions([name], main_only=True)].any()}
+    chosen = [name for name, harm in suspects.items() if name in odd or harm > _HARM_OF_DISEASE][:_MOST_UNNAMED]
+    for name in reversed(chosen.copy()):
+        others = HabitModel(moments, {*known, *chosen} - {name}, Knowledge())
+        if name in others.reached_by([habit for habit in others.habits if habit.differs]) and moments.varies([name]):
+            chosen.remove(name)
+    return chosen
+
+
+def _with_counts_apart(data: EncodedCohort, counts: Collection[str]) -> EncodedCohort:
+    """A count leaves its family, unless the whole variable is a habit."""
+    families = {
+        name: members if read_name(name).is_habit else tuple(own for own in members if own not in counts)
+        for name, members in data.families.items()
+    }
+    return replace(data, families={name: members for name, members in families.items() if members})
+
+
+def _by_construction(moments: SiteMoments, counts: Collection[str]) -> dict[str, str]:
+    data, results = moments.data, dict[str, list[str]]()
+    for result, orders in find_orders(data).items():
+        for name in orders:
+            results.setdefault(name, []).append(result)
+    reasons = {}
+    for name in (name for name in moments.nodes if name in data.columns and not data.variables[name].levels):
+        values = data.columns[name]
+        is_tally = values.min() == 0 and not (values % 1).any() and read_name(name) is not Meaning.PERSON
+        stem = name.casefold().removesuffix("_count").removeprefix("n_")
+        is_of_another = stem != name.casefold() and any(
+            own != name and own.casefold().startswith(stem) for own in data.columns
+        )
+        if name in counts or (is_tally and is_of_another):
+            reasons[name] = "it counts readings"
+        elif is_tally and name in results and read_name(name) is not Meaning.DISEASE:
+            reasons[name] = f"it says whether {listed(results[name], most=2)} was measured"
+    return reasons
+
+
+def _measure_harms(moments: SiteMoments) -> Iterator[tuple[str, Threat]]:
+    if not moments.has_sites or not moments.nodes:
+        return
+    ordinary, outcome = OrdinaryModel(moments), moments.strata.outcome
+    slopes, precisions = ordinary.slopes_by_site(ordinary.design)
+    precisions = np.where(precisions >= 2, precisions, 0)  # with less, a site's slope is far from Gaussian
+    misfits, freedom = _misfit(slopes, precisions)
+    spreads = np.diag(moments.within)
+    contrasts = _misfit(moments.split.deviations, 1 / np.outer(moments.strata.noise, spreads))
+
+    losses = [
+        moments.kind.nats(outcome, fit.scores).sum() for fit in (moments.additive.fit_terms([]), moments.ordinary)
     ]
-    rest = [Threat(name, round(min(harms.get(name, 0.0), 1.0), 4)) for name in others]
-    return [*threats, *sorted(rest, key=lambda threat: -threat.harm)]
+    explained = (
+        2 * (losses[0] - losses[1]) if moments.kind.has_classes else len(outcome) * np.log(losses[0] / losses[1])
+    )
+    harms = np.clip((misfits - freedom) / max(explained, 1.0), 0, 1)
+    is_shown = special.chdtrc(np.maximum(freedom, 1), misfits) < _ALPHA / len(moments.nodes)
+    is_tied_otherwise = special.chdtrc(np.maximum(contrasts[1], 1), contrasts[0]) < _ALPHA
+    # One that each site sets from the outcome alone separates it, and leaves no slope to compare.
+    fixed = moments.positions(name for name in moments.nodes if not moments.varies([name]))
+    harms[fixed] = is_tied_otherwise[fixed]
+    differs = is_tied_otherwise & ((harms == 1) | (is_shown & (harms >= _NOTABLE_HARM)))
+    for name in moments.nodes:
+        terms = moments.positions([name], main_only=True)
+        yield name, Threat(name, round(float(harms[terms].max()), 4), differs=bool(differs[terms].any()))
 
 
-def _own_slopes(moments: SiteMoments, habits: Collection[str]) -> Floats:
-    """What a site may have its own slopes on: each habit, and what its causes predict of it."""
-    columns = moments.columns_of(habits)
-    others = [name for name in moments.positions if name not in habits]
-    causes = moments.columns_of(find_reach(moments, habits, others).below(0.5)) if habits else []
-    own = moments.scores[:, columns]
-    return np.column_stack([own, own - moments.scores @ moments.partial_out(columns, causes)])
-
-
-def _effects(moments: SiteMoments, habit: str, habits: Collection[str], reached: set[str]) -> tuple[str, ...]:
-    """Of the columns that some habit reaches, those that this one does."""
-    if len(habits) == 1:
-        return tuple(sorted(reached))
-    unmoved = moments.positions.keys() - reached - {habit}
-    return tuple(sorted(reached - find_reach(moments, [habit], reached, unmoved).below(0.5)))
+def _misfit(values: Floats, precisions: Floats) -> tuple[Floats, Integers]:
+    """For each column, the chi-square of the sites' values around their mean, and its degrees of freedom."""
+    mean = (values * precisions).sum(axis=0) / np.maximum(precisions.sum(axis=0), 1e-12)
+    return (precisions * (values - mean) ** 2).sum(axis=0), np.maximum(np.count_nonzero(precisions, axis=0) - 1, 0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
@@ -22,7 +23,22 @@ SapsVariable = Literal[
     "heart_rate", "systolic_bp", "temperature", "gcs", "pao2_fio2", "urine_output",
     "bun", "wbc", "potassium", "sodium", "bicarbonate", "bilirubin",
 ]  # fmt: skip
-SAVABLE = ("ispec", "recommended", "unstable", "drop_mutable", "stable_conditional", "paper", "conservative")
+SAVABLE = (
+    "ispec", "recommended", "unstable", "drop_mutable", "stable_conditional", "paper", "conservative",
+    "full_protection", "auto_protection",
+)  # fmt: skip
+
+
+def _as_protection(value: Any) -> Any:
+    if isinstance(value, str) and value.strip().lower() in ("full", "auto"):
+        return value.strip().lower()
+    with contextlib.suppress(TypeError, ValueError):
+        if not isinstance(value, bool) and 0 <= float(value) <= 1:
+            return "full" if float(value) == 1 else float(value)
+    raise ValueError(f"must be full, auto, or a number from 0 (the ordinary model) to 1 (full), and not {value!r}")
+
+
+ProtectionSetting = Annotated[Literal["full", "auto"] | float, BeforeValidator(_as_protection)]
 
 
 class Settings(BaseModel):
@@ -126,6 +142,7 @@ class Feature(Settings):
     recode: dict[Text, Text | None] = {}
     recode_at: dict[Text, dict[Text, Text | None]] = {}
     use: bool = True
+    known_in_time: bool = False
     unreadable: Literal["refuse", "missing"] | None = None
 
     @model_validator(mode="before")
@@ -197,6 +214,10 @@ class SearchSettings(Settings):
     loss: Literal["pooled", "worst_site"] = "pooled"
     validation_share: Annotated[float, Field(gt=0, le=0.5)] = 0.2
     budget: Annotated[int, Field(ge=1)] = 1_024
+
+
+class ProtectionSettings(Settings):
+    protection: ProtectionSetting = "full"
 
 
 class LearnerSettings(Settings):
@@ -273,6 +294,7 @@ class Study(Settings):
     planted: dict[Text, dict[Text, Chances]] = {}
     planted_effects: dict[Text, dict[Text, Annotated[float, Field(allow_inf_nan=False)]]] = {}
     mutable: Texts | None = None
+    protection: ProtectionSetting = "full"
     specs: dict[Text, Texts] = {}
     knowledge: Knowledge = Knowledge()
     discovery: DiscoverySettings = DiscoverySettings()

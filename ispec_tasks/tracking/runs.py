@@ -173,6 +173,7 @@ def _log_model_figures(
         "estimand": estimand or "none is stable",
         "estimand_kind": estimand.kind if estimand else "none",
         "learner": results.learner,
+        "protection": study.protection if model == ISPEC else round(results.lineup.protection_of(model), 3),
         "procedure": study.search.procedure,
         "method": study.discovery.method,
         "test": study.discovery.test,

@@ -135,6 +135,12 @@ def with_effects(model: Model, frame: pd.DataFrame, shifts: list[SiteShift]) -> 
 def _protection(model: Model, shift: SiteShift, *, is_used: bool) -> tuple[bool, str]:
     if shift.column in model.mutable and model.assurance.level == "refuted":
         return False, "No: it is mutable, but the data contradicted the model's stability."
+    if (
+        shift.column in model.mutable
+        and model.protection
+        and (level := model.protection.by_habit.get(shift.column, 1)) < 1
+    ):
+        return False, f"In part: it is mutable, with a protection of {level:.2f}."
     if shift.column in model.mutable and not (is_used and shift.kind is ShiftKind.MISSINGNESS):
         return True, f"Yes: it is mutable (assurance: {model.assurance.level})."
     if not is_used:

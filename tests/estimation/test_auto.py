@@ -155,7 +155,9 @@ def test_the_gaps_of_an_ordered_test_do_not_carry_the_habit(rng, name, knowledge
     without = ISpecClassifier(learner, [], "site").fit(training[["age", "site"]], outcome)
     own, other = (roc_auc_score(truth, each.predict_proba(new.drop(columns="site"))[:, 1]) for each in (model, without))
     assert own >= other - 0.005
-    assert "gaps follow 'ordered'" in model.left_out_["lab"]
+    if knowledge:
+        assert "gaps follow 'ordered'" in model.left_out_["lab"]
+    assert "lab" not in model.estimand_.formula.free
 
 
 def test_a_regressions_reasons_are_its_coefficients_times_the_distance_from_the_mean():

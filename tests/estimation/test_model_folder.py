@@ -87,7 +87,7 @@ def test_a_tree_that_points_outside_itself_is_refused(tmp_path):
     ("spoil", "message"),
     [
         (lambda text: text[:200], "is damaged"),
-        (lambda text: text.replace('"format": 2', '"format": 99'), "format 99.*Upgrade ispec"),
+        (lambda text: text.replace('"format": 3', '"format": 99'), "format 99.*Upgrade ispec"),
         (lambda text: text.replace('"factors"', '"others"'), "is damaged"),
     ],
 )

@@ -52,9 +52,3 @@ def test_one_population_shows_no_new_shift_and_one_mechanism(cell):
     draws = tally(worlds.shifts, cell, 25, seed=1)
     require_rare(draws.iloc[:, :4], 0.03)
     assert draws.iloc[:, 4:].mean().min() >= 0.4
-
-
-def test_the_stress_test_s_interval_covers():
-    draws = tally(worlds.stress, Cell(3, 1_000, 0.2), 30, seed=1)
-    assert draws.pop("the stress test shows the gain").mean() >= 0.9
-    require_rare(draws, 0.05)

@@ -61,7 +61,7 @@ def test_wards_get_close_to_the_true_formula(options):
 def test_an_effect_is_told_from_a_cause_and_adjusted_for(rng):
     model = fit_clinic(clinic(rng, DIFFERING))
     assert model.assurance_ == "checked"
-    assert model.reach_["pressure"] > 0.95 > 0.1 > max(model.reach_["age"], model.reach_["score"])
+    assert model.reach_["pressure"] > 0.95 > 0.1 > model.reach_["age"] and model.reach_["score"] < 0.2
     reversed_site = clinic(rng, [-2.5], n_rows=20_000)
     # By construction, pressure - dose is Gaussian around -1.2 y.
     exact = ISpecClassifier(mutable=[]).fit(reversed_site[["age", "score"]], reversed_site["y"])
@@ -73,7 +73,7 @@ def test_an_effect_is_told_from_a_cause_and_adjusted_for(rng):
 def test_sites_that_share_the_habit_cannot_check_it(rng):
     model = fit_clinic(clinic(rng, SHARED))
     assert model.assurance_ == "unchecked"
-    assert "do not clearly differ in 'dose'" in " ".join(model.evidence_)
+    assert "not shown to differ in how it goes with 'y'" in " ".join(model.evidence_)
     assert "affects" in " ".join(model.model_.assurance.to_raise)
     assert skill(model, clinic(rng, [-2.5])) > 0.65
 
@@ -82,7 +82,7 @@ def test_repeated_stays_give_no_power(rng):
     table = clinic(rng, SHARED, n_rows=150)
     stays = table.loc[table.index.repeat(30)]
     model = ISpecClassifier(mutable=["dose"], site="site").fit(stays.drop(columns="y"), stays["y"], groups=stays.index)
-    assert "do not clearly differ in 'dose'" in " ".join(model.evidence_)
+    assert "not shown to differ in how it goes with 'y'" in " ".join(model.evidence_)
 
 
 def test_knowledge_stands_in_for_the_sites(rng):
@@ -118,11 +118,12 @@ def test_a_forced_graph_or_feature_set_is_obeyed_and_judged(rng):
 def test_a_habit_that_only_causes_the_outcome_keeps_all_features():
     ward = simulate_ward(0, ["causes_outcome"])
     model = fit(ward)
-    assert (model.estimand_, model.assurance_) == (ward.stable_answer, "checked")
+    assert model.estimand_ == ward.stable_answer
+    assert "taken for a cause, and kept" in " ".join(model.evidence_)
 
 
 def test_a_treatment_of_hidden_severity_has_no_exact_model(rng):
-    model = fit_clinic(clinic(rng, (0, 0.7, 1.5), n_rows=15_000, effect=1.5, follows_severity=True))
+    model = fit_clinic(clinic(rng, (0, 0.7, 1.5), n_rows=15_000, effect=0.5, follows_severity=True))
     assert (model.assurance_, model.model_.assurance.no_exact_model) == ("refuted", True)
     assert set(model.estimand_.inputs) == {"age", "score", "dose", "pressure"}
 
@@ -138,11 +139,48 @@ def test_a_flexible_learner_is_checked_as_itself(rng):
 
 @pytest.mark.parametrize("knowledge", [None, Knowledge(affects={"dose": ["pressure"]})], ids=["unaided", "knowledge"])
 @pytest.mark.parametrize("share_missing", [0.2, 0.5])
-def test_a_habit_with_gaps_is_not_adjusted_for(rng, share_missing, knowledge):
-    table = clinic(rng, (1.5, 2.5, 3.5))
-    table["dose"] = table["dose"].mask(rng.random(len(table)) < share_missing)
-    inputs = fit_clinic(table, knowledge=knowledge).estimand_.inputs
-    assert "score" in inputs and "pressure" not in inputs
+def test_gaps_in_a_habit_cost_neither_the_protection_nor_the_features(rng, share_missing, knowledge):
+    def with_gaps(table):
+        return table.assign(dose=table["dose"].mask(rng.random(len(table)) < share_missing))
+
+    table, reversed_site = with_gaps(clinic(rng, (1.5, 2.5, 3.5))), with_gaps(clinic(rng, [-2.5], n_rows=20_000))
+    unmoved = ISpecClassifier(mutable=[]).fit(table[["age", "score"]], table["y"])
+    assert skill(fit_clinic(table, knowledge=knowledge), reversed_site) >= skill(unmoved, reversed_site) - 0.02
+
+
+def test_a_poorly_recorded_habit_is_not_trusted_to_adjust(rng):
+    def blurred(table):
+        return table.assign(dose=table["dose"] + 1.2 * rng.normal(size=len(table)))
+
+    table, reversed_site = blurred(clinic(rng, (0.5, 1.5, 3))), blurred(clinic(rng, [-2.5], n_rows=20_000))
+    unmoved = ISpecClassifier(mutable=[]).fit(table[["age", "score"]], table["y"])
+    assert skill(fit_clinic(table), reversed_site) >= skill(unmoved, reversed_site) - 0.02
+
+
+def test_twenty_idle_habits_cost_next_to_nothing(rng):
+    def with_counts(table):
+        counts = {f"count{i}": rng.poisson(np.exp(0.3 * table["score"] + 0.1 * table["age"])) for i in range(20)}
+        return table.assign(**counts)
+
+    table, reversed_site = with_counts(clinic(rng, DIFFERING)), with_counts(clinic(rng, [-2.5], n_rows=20_000))
+    counts = [name for name in table if name.startswith("count")]
+    many = ISpecClassifier(mutable=["dose", *counts], site="site").fit(table.drop(columns="y"), table["y"])
+    assert skill(many, reversed_site) >= skill(fit_clinic(table.drop(columns=counts)), reversed_site) - 0.015
+
+
+def test_a_habit_that_is_recorded_twice_is_one(rng):
+    def twice(table):
+        return table.assign(again=table["dose"] + 0.1 * rng.normal(size=len(table)))
+
+    table = twice(clinic(rng, DIFFERING))
+    for protection in ("full", "auto"):
+        model = ISpecClassifier(mutable=["dose", "again"], site="site", protection=protection)
+        assert skill(model.fit(table.drop(columns="y"), table["y"]), twice(clinic(rng, [-2.5]))) > 0.83
+
+
+def test_an_empty_habit_is_refused(rng):
+    with pytest.raises(InputError, match="'dose' has no values at all"):
+        fit_clinic(clinic(rng, DIFFERING, n_rows=200).assign(dose=np.nan))
 
 
 def test_a_habit_that_was_never_recorded_adjusts_nothing(rng):

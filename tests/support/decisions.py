@@ -12,10 +12,9 @@ from scipy import optimize
 from scipy.special import expit, logit
 from sklearn.metrics import average_precision_score, roc_auc_score
 
-from ispec_tasks import PAG, Estimand, InputError, independence_test
+from ispec_tasks import Estimand, InputError, independence_test
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.decisions import Answer, all_of
-from ispec_tasks.common.intervals import Interval
 from ispec_tasks.common.regression import fit_logistic
 from ispec_tasks.discovery.shifts import cohort_shifts
 from ispec_tasks.estimation.recipe import Recipe
@@ -29,7 +28,6 @@ from ispec_tasks.evaluation.guarantee import outcome_mechanism_differs
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, MEAN, OTHERS, WORST, MetricTable
 from ispec_tasks.evaluation.recalibration import fit_line
 from ispec_tasks.evaluation.site_fit import calibration_differs, judge_fit
-from ispec_tasks.evaluation.stress import run_stress_test
 from ispec_tasks.identification.search import SearchResult
 from ispec_tasks.identification.spec import declare_spec
 from ispec_tasks.stability.selection import Selection
@@ -270,32 +268,6 @@ def shifts(cell, rng):
         "half of the training rows are recognised": TrainingSummary.of(first, ["age"]).overlaps(
             first.take(first.patients % 2 == 0), ["age"]
         ),
-    }
-
-
-def _stress_gain(cell, rng):
-    truth, died = cell.draw(rng)
-    habit = rng.logistic(size=len(died)) < 2 * (died - 0.5)
-    cohort = cell.cohort(died, habit=habit.astype(float), score=truth)
-    spec = declare_spec(PAG.from_edges(["score o-o died", "died o-o habit"]), "died", ["habit"])
-    is_test = cohort.patients % 5 == 0
-    by_model = {"ispec": truth, "unstable": truth + 2 * (habit - 0.5)}
-    predictions = {model: np.repeat(expit(values), cell.stays)[is_test] for model, values in by_model.items()}
-    data = cohort.preprocess()[1]
-    return run_stress_test(spec, data, is_test, predictions, unmoved=frozenset(["score"])).gains.get("ispec")
-
-
-@cache
-def _true_stress_gain(rate):
-    return _stress_gain(Cell(2, 500_000, rate), np.random.default_rng(3)).value
-
-
-def stress(cell, rng):
-    gain = _stress_gain(cell, rng) or Interval(np.nan)
-    covers = gain.lower <= _true_stress_gain(cell.rate) <= gain.upper
-    return {
-        "the stress test's gain": None if np.isnan(gain.lower) else not covers,
-        "the stress test shows the gain": gain.lower > 0,
     }
 
 

@@ -16,6 +16,13 @@ def skill_of(site, predictions):
     return (roc_auc_score if site["y"].nunique() == 2 else r2_score)(site["y"], predictions)
 
 
+def skill_within_sites(table, predictions):
+    """The mean over the sites that have both outcomes, by their size."""
+    sites = [rows for rows in table.groupby("site").indices.values() if table["y"].iloc[rows].nunique() > 1]
+    skills = [skill_of(table.iloc[rows], predictions[rows]) for rows in sites]
+    return np.average(skills, weights=[len(rows) for rows in sites])
+
+
 class Baselines:
     def __init__(self, ward):
         self._ward = ward

@@ -29,18 +29,13 @@ class Preprocessor:
         """Encoding comes first and filling second, on plain arrays, since pandas is slow for a single row."""
         site = self.imputer.site
         sites = columns[site] if site in columns and site is not None else None
-        encoded = {
-            name: self._encode_and_fill(columns[name], variable, sites)
-            for name, variable in self.variables.items()
-            if name in columns
-        }
-        return EncodedCohort(self.variables, encoded, n_rows, site if site in encoded else None)
+        encoded = {name: variable.encode(columns[name]) for name, variable in self.variables.items() if name in columns}
+        gaps = {name: is_gap for name, values in encoded.items() if (is_gap := np.isnan(values)).any()}
+        encoded |= {name: self._fill(encoded[name], gaps[name], self.variables[name], sites) for name in gaps}
+        return EncodedCohort(self.variables, encoded, n_rows, site if site in encoded else None, gaps)
 
-    def _encode_and_fill(self, column: Values, variable: Variable, sites: pd.Categorical | None) -> Floats:
-        values, fill = variable.encode(column), self.imputer.fills.get(variable.name)
-        is_gap = np.isnan(values)
-        if not is_gap.any():
-            return values
+    def _fill(self, values: Floats, is_gap: Mask, variable: Variable, sites: pd.Categorical | None) -> Floats:
+        fill = self.imputer.fills.get(variable.name)
         if fill is None or fill.pooled is None:
             return np.where(is_gap, variable.fallback, values)
         choices, rows = fill.choices(sites, len(values))

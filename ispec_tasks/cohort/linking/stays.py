@@ -18,11 +18,11 @@ from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.frames import Values, as_category, fold, is_category
 from ispec_tasks.cohort.linking.identifiers import describe_shared_ids, within_sites
 from ispec_tasks.cohort.quality.codings import numbers_as_labels
-from ispec_tasks.cohort.quality.findings import Kind
+from ispec_tasks.cohort.quality.findings import Kind, setting_line
 from ispec_tasks.cohort.quality.ids import check_ids
 from ispec_tasks.cohort.quality.timing import find_placeholders
 from ispec_tasks.cohort.reading import validation
-from ispec_tasks.cohort.reading.column_types import describe_unsuitable, type_column
+from ispec_tasks.cohort.reading.column_types import count_repeated_patients, describe_unsuitable, type_column
 from ispec_tasks.cohort.reading.conversions import Conversion, Converter, rewrite_cells
 from ispec_tasks.cohort.reading.numbers import SECONDS
 from ispec_tasks.cohort.reading.outcome import read_outcome
@@ -350,6 +350,12 @@ class _ColumnReader:
                     "identifies patients who repeat, name it with --patient or 'data.patient'.",
                     column=name,
                 )
+                if self._study.data.patient is None and (repeats := count_repeated_patients(name, pd.Series(values))):
+                    self._problems.warn(
+                        f"'{name}' looks like the patient's id, and repeats in {{count}} rows. Unless it is named, one "
+                        "patient can both train and test a model.",
+                        repeats, kind=Kind.ID, column=name, remedy=setting_line("data.patient", name),
+                    )  # fmt: skip
                 return False
             self._problems.warn(
                 f"'{name}' {reason}. If it is one, remove it from the features.", kind=Kind.ID, column=name

@@ -37,6 +37,7 @@ class Kind(StrEnum):
     ID = "id"
     TIME = "time"
     LEAK = "leak"
+    COPIES = "copied rows"
     READING = "reading"  # anything else that was met on the way in
 
 

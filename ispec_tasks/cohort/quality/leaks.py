@@ -34,7 +34,7 @@ def find_leak(patients: Cohort, name: str) -> Finding | None:
             where = f" at '{site}'" if site else ""
             return Finding(
                 f"{subject} almost determines '{patients.target}'{where}. If it is known only after the outcome, "
-                "remove it.",
+                "remove it. If it is known in time, give it 'known_in_time: true' under 'columns'.",
                 Kind.LEAK, Harm.HIGH, column=name, site=site, count=len(rows), remedy=remedy_for(name, "use", False),
             )  # fmt: skip
     return None

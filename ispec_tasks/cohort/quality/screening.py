@@ -13,6 +13,7 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.frames import is_category
 from ispec_tasks.cohort.quality.between_sites import compare_sites
 from ispec_tasks.cohort.quality.codings import numbers_as_labels
+from ispec_tasks.cohort.quality.copies import find_copies
 from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for
 from ispec_tasks.cohort.quality.leaks import find_leak
 from ispec_tasks.cohort.quality.odd_values import OddValues, find_odd_values
@@ -73,13 +74,13 @@ def screen_cohort(
             if is_comparable and not is_explained and (parts := two_units(patients.frame[name].to_numpy())):
                 found.append(describe_two_units(name, *parts))
             found += _codes_as_numbers(name, values, feature)
-        if name != cohort.target and (leak := find_leak(patients, name)):
+        if name != cohort.target and not feature.known_in_time and (leak := find_leak(patients, name)):
             found.append(leak)
         # What is amiss with a variable shows in each of its summaries, and is said once.
         for finding in found:
             findings.setdefault((variable, finding.kind, finding.site if name == variable else None), finding)
     screened = replace(cohort, frame=cohort.frame.assign(**cleaned)) if cleaned else cohort
-    return screened, [*findings.values(), *_about_sites(cohort)]
+    return screened, [*findings.values(), *_about_sites(cohort), *filter(None, [find_copies(cohort)])]
 
 
 def _odd_values(values: Floats, feature: Feature) -> OddValues:

@@ -34,13 +34,13 @@ _STOPPED = "The search for the order of causes stopped at its bound, so some edg
 
 def search_orders(moments: Moments, nodes: Sequence[int], penalty: float) -> dict[int, Variables]:
     """The parents of each node."""
-    return search_orders_within(moments, nodes, penalty, effort=1.0)[0]
+    return search_orders_within(moments, nodes, penalty)[0]
 
 
 def search_orders_within(
-    moments: Moments, nodes: Sequence[int], penalty: float, effort: float
+    moments: Moments, nodes: Sequence[int], penalty: float
 ) -> tuple[dict[int, Variables], list[str]]:
-    """The same with this share of the usual budget, and a note if the search stopped there."""
+    """The same with a note if the search stopped at its budget."""
     price = penalty * math.log(moments.n_rows)
     searches = unrestricted = parent_searches(moments, {node: set(nodes) - {node} for node in nodes}, price)
     if len(nodes) > _MAX_UNRESTRICTED:
@@ -50,10 +50,10 @@ def search_orders_within(
 
     # The starts are fixed, so that the result depends on the data alone.
     shuffler = np.random.RandomState(0)
-    climbs, budget = [], effort * _STEPS_PER_NODE * max(len(nodes), 20)
+    climbs, budget = [], _STEPS_PER_NODE * max(len(nodes), 20)
     for _ in range(_STARTS if searches is unrestricted else 1):
         climbs.append(_climb(shuffler.permutation(nodes).tolist(), searches, budget))
-        if searches.n_steps > effort * _STEPS_FOR_RESTARTS:
+        if searches.n_steps > _STEPS_FOR_RESTARTS:
             break
     _, order = max(climbs, key=lambda found: round(found[0], 3))
     parents, stopped = {}, searches.n_steps > budget

@@ -17,7 +17,7 @@ from ispec_tasks.common.regression import Floats, fit_logistic, solve_normal_equ
 from ispec_tasks.estimation.auto.blend import Curve
 from ispec_tasks.estimation.auto.problem import Problem
 
-__all__ = ["PENALTIES", "Basis", "fit_ridge", "quantile_knots", "ridge_path"]
+__all__ = ["PENALTIES", "Basis", "fit_ridge", "quantile_knots", "ridge_path", "terms_of"]
 
 PENALTIES = tuple(10 ** np.arange(4, -1.1, -0.5))  # from next to a constant, to next to no penalty
 _KNOT_SCORES = np.linspace(-3, 3, 19)  # normal scores, so that the tails get knots too
@@ -53,7 +53,7 @@ class Basis:
 
     @classmethod
     def of(cls, inputs: Floats) -> Basis:
-        return cls(tuple(_terms_of(values) for values in inputs.T))
+        return cls(tuple(terms_of(values) for values in inputs.T))
 
     def design(self, inputs: Floats) -> Floats:
         columns = [term(values) for own, values in zip(self.terms, inputs.T, strict=True) for term in own]
@@ -68,7 +68,7 @@ class Basis:
         )
 
 
-def _terms_of(values: Floats) -> tuple[Curve, ...]:
+def terms_of(values: Floats) -> tuple[Curve, ...]:
     knots, scores = quantile_knots(values)
     if len(knots) > 2:
         overhang = _OVERHANG * np.ptp(knots)

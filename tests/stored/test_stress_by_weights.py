@@ -8,19 +8,19 @@ from ispec_tasks.estimation.recipe import Recipe
 from ispec_tasks.estimation.training import learn_graph
 from ispec_tasks.evaluation.guarantee import undeclared_shifts
 from ispec_tasks.evaluation.lineup import line_up
-from ispec_tasks.evaluation.protocols import evaluate
 from ispec_tasks.evaluation.stress import run_stress_test
 from ispec_tasks.identification.identify import identify
 from ispec_tasks.identification.spec import declare_spec
 from ispec_tasks.simulation.linear_system import simulate_sources
-from ispec_tasks.study.schema import EvaluationSettings
 from tests.support.tables import clinic, cohort_of
 
 
 def test_on_the_papers_system_only_the_unstable_model_suffers():
     cohort, recipe = cohort_of(simulate_sources(50_000, seed=0), "Y", "E"), Recipe(mutable=("X1",))
-    lineup = line_up(cohort, learn_graph(cohort, recipe), recipe)
-    stress = evaluate(cohort, lineup, [], recipe, EvaluationSettings(repeats=1, max_folds=0)).stress
+    lineup, data = line_up(cohort, learn_graph(cohort, recipe), recipe), cohort.preprocess()[1]
+    is_test = np.arange(cohort.n_rows) % 5 == 0
+    predictions = lineup.predict(data.take(~is_test), data.take(is_test), recipe.learner)
+    stress = run_stress_test(lineup.selection.spec, data, is_test, predictions, unmoved=lineup.selection.unmoved)
 
     np.testing.assert_allclose(stress.target_means, stress.target_means[0], atol=0.015)
     np.testing.assert_allclose(stress.target_spreads, stress.target_spreads[0], rtol=0.03)

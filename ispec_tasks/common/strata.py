@@ -1,0 +1,102 @@
+"""Columns taken apart by site and outcome.
+
+A column's *contrast* at a site is its mean in the patients with the outcome, less its mean in the rest. For a
+continuous outcome it is its slope over two standard deviations of the outcome, which is the like of that
+[Gelman 2008]. Its *residual* is what is left within site and outcome.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ispec_tasks.common.regression import Floats, Integers
+
+__all__ = ["Split", "Strata"]
+
+_LEAST_INFORMATION = 2.0  # about two patients with the outcome; a contrast from fewer is far from Gaussian
+
+
+@dataclass(frozen=True, repr=False)
+class Split:
+    contrasts: Floats  # over all sites
+    deviations: Floats  # each usable site's contrasts less those: sites by columns
+    residuals: Floats  # 0 in a gap
+
+
+@dataclass(frozen=True, repr=False)
+class Strata:
+    sites: Integers
+    outcome: Floats  # 0 and 1, or with a standard deviation of a half
+    has_classes: bool
+    centre: float = 0.0
+    scale: float = 1.0
+
+    @classmethod
+    def of(cls, sites: Integers, outcome: Floats, *, has_classes: bool) -> Strata:
+        if has_classes:
+            return cls(sites, outcome, has_classes)
+        centre, scale = float(outcome.mean()), 2 * float(outcome.std()) or 1.0
+        return cls(sites, (outcome - centre) / scale, has_classes, centre, scale)
+
+    @cached_property
+    def _members(self) -> sparse.csr_array:
+        rows = np.arange(len(self.sites))
+        return sparse.csr_array((np.ones(len(rows)), (self.sites, rows)))
+
+    def sums(self, values: Floats) -> Floats:
+        """For each site."""
+        return np.asarray(self._members @ values)
+
+    def centred(self, matrix: Floats, weights: Floats | None = None) -> Floats:
+        """Less each site's mean. `weights` is one column, or one for each of the matrix's."""
+        weights = np.ones((len(matrix), 1)) if weights is None else weights
+        means = self.sums(matrix * weights) / np.maximum(self.sums(weights), 1e-12)
+        return np.asarray(matrix - means[self.sites])
+
+    @cached_property
+    def centred_outcome(self) -> Floats:
+        return self.centred(self.outcome[:, None])[:, 0]
+
+    @cached_property
+    def _information(self) -> Floats:
+        return self.sums(self.centred_outcome**2)
+
+    @cached_property
+    def usable_sites(self) -> Integers:
+        """Those that have a contrast."""
+        return np.flatnonzero(self._information >= _LEAST_INFORMATION)
+
+    @property
+    def noise(self) -> Floats:
+        """The sampling variance of each usable site's contrast, for a column of unit variance."""
+        return 1 / self._information[self.usable_sites]
+
+    @cached_property
+    def balance(self) -> Floats:
+        """Weights that add up to 1, and under which the events count as much as the rest.
+
+        A reversal moves both groups, in opposite directions, so it is the mean of their two slopes that does harm.
+        """
+        classes = self.outcome.astype(np.intp) * self.has_classes
+        weights = 1 / np.bincount(classes)[classes]
+        return np.asarray(weights / weights.sum())
+
+    def pushed(self, scores: Floats, push: float) -> Floats:
+        """The scores once a shift has lowered their contrast by this much. It is the one way to simulate a shift."""
+        return scores - push * self.scale * self.centred_outcome
+
+    def split(self, matrix: Floats) -> Split:
+        """A gap is NaN. A site's deviation counts for less as its gaps grow, so gaps are never taken for a shift."""
+        is_known = (~np.isnan(matrix)).astype(float)
+        values = self.centred(np.nan_to_num(matrix), is_known) * is_known
+        outcome = self.centred(self.outcome[:, None] * is_known, is_known) * is_known
+        products, information = self.sums(values * outcome), self.sums(outcome**2)
+        by_site = products / np.maximum(information, 1e-9)
+        pooled = products.sum(axis=0) / np.maximum(information.sum(axis=0), 1e-9)
+        recorded, usable = is_known.mean(axis=0), self.usable_sites
+        weight = np.sqrt(recorded * information[usable] / self._information[usable, None])
+        return Split(pooled * recorded, (by_site[usable] - pooled) * weight, values - by_site[self.sites] * outcome)

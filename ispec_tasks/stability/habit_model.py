@@ -1,0 +1,185 @@
+"""The statistical model of the habits, fitted to one cohort: what a shift in them would do to any score.
+
+A score with the slopes w moves by w·β when a habit moves by one unit. β is uncertain, so the move has a mean and a
+variance. A guard sets the mean to nothing, and pays for the variance. The same two numbers grade any other model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from ispec_tasks.common.progress import Heartbeat
+from ispec_tasks.common.regression import Floats
+from ispec_tasks.estimation.guard import Guard, project
+from ispec_tasks.graph.admg import Nodes
+from ispec_tasks.stability.effects import Effects, measure_effects
+from ispec_tasks.stability.names import Meaning, read_name
+from ispec_tasks.stability.reach import Reach, find_reach
+from ispec_tasks.stability.roles import OrdinaryModel, Role
+from ispec_tasks.stability.site_moments import SiteMoments
+from ispec_tasks.study.knowledge import Knowledge
+
+__all__ = ["CLEAR", "SHOWN", "Exposure", "Habit", "HabitModel"]
+
+SHOWN = float(np.log(100))  # a log Bayes factor by which the sites have shown something
+CLEAR = 0.1  # within this of 0 or 1, a chance counts as settled
+_LEAST_SHIFT = 1.0  # standard deviations; a habit with no tie to the outcome here may have an ordinary one elsewhere
+_NINE_IN_TEN = float(special.ndtri(0.9))
+
+
+@dataclass(frozen=True, repr=False)
+class Habit:
+    names: tuple[str, ...]  # several if they are nearly the same thing
+    reach: Reach
+    effects: Effects
+    role: Role  # by the sites alone
+    bias: float  # the share of the ordinary model's slope on it that is no effect, with the user's knowledge too
+    size: float  # of the shift that full protection guards against: a reversal of its tie to the outcome
+
+    @property
+    def differs(self) -> bool:
+        return self.reach.habit_differs > SHOWN
+
+
+@dataclass(frozen=True, repr=False)
+class Exposure:
+    """How far shifts push the events' scores towards the others', with the outcome on the strata's scale."""
+
+    direction: Floats  # the expected push of a unit shift in each direction of each habit
+    per_shift: float  # of a unit shift in the worst direction, doubt included
+    likely: float  # of a reversal of every habit: at least this, nine times in ten
+    possible: float  # and at most this
+
+
+class HabitModel:
+    def __init__(self, moments: SiteMoments, mutable: Collection[str], knowledge: Knowledge) -> None:
+        self.moments, self.mutable, self.knowledge = moments, frozenset(mutable), knowledge
+        self.features = frozenset(moments.nodes) - self.mutable
+        self._forbidden = knowledge.forbidden([*moments.nodes, *mutable, moments.target], site=None)
+        self._ordinary = OrdinaryModel(moments)
+        variances, heartbeat = moments.site_variances(self.features), Heartbeat()
+        personal = frozenset(name for name in self.features if read_name(name) is Meaning.PERSON)  # age, sex
+        self.habits: list[Habit] = []
+        for names in moments.group(mutable):
+            heartbeat(f"finding what each habit reaches: {len(self.habits)} so far")
+            ruled_out = personal.union(name for name in self.features if not self.may_reach(names, name))
+            reach = find_reach(moments, names, self.features, variances, self.stated_effects(names), ruled_out)
+            self.habits.append(self._describe(names, reach))
+
+    def may_reach(self, habits: Collection[str], name: str) -> bool:
+        """Whether the knowledge allows it."""
+        return any((habit, name) not in self._forbidden for habit in habits)
+
+    def stated_effects(self, habits: Collection[str]) -> Nodes:
+        return frozenset(name for habit in habits for name in self.knowledge.effects_of(habit)) & self.features
+
+    def is_settled(self, habits: Collection[str]) -> bool:
+        """Whether the knowledge leaves nothing about them to find."""
+        left_open = (self.features - self.stated_effects(habits)) | {self.moments.target}
+        return not any(self.may_reach(habits, name) for name in left_open)
+
+    def _describe(self, names: tuple[str, ...], reach: Reach) -> Habit:
+        target = self.moments.target
+        effects = measure_effects(self.moments, names, reach, is_stated=all(n in self.knowledge.affects for n in names))
+        role = self._ordinary.role_of(names, reach, effects)
+        bias = role.bias if self.may_reach(names, target) else 1.0
+        if all(target in self.knowledge.effects_of(name) for name in names) and not role.has_bias:
+            bias = 0.0
+        return Habit(names, reach, effects, role, bias, max(2 * reach.tie, _LEAST_SHIFT))
+
+    @cached_property
+    def chances(self) -> dict[str, float]:
+        """For each feature, that any habit reaches it."""
+        by_habit = {name: [habit.reach.chances[name] for habit in self.habits] for name in sorted(self.features)}
+        chances = {name: 1 - float(np.prod(1 - np.array(own))) for name, own in by_habit.items()}
+        return chances | dict.fromkeys(self.stated_effects(self.mutable), 1.0)
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the reach is all but certain, and every row can be adjusted for it."""
+        is_whole = all(self.moments.recorded[own.effects.terms].min() == 1 for own in self.habits)
+        is_certain = all(min(chance, 1 - chance) < CLEAR for chance in self.chances.values())
+        return is_whole and is_certain and all(self.moments.varies(habit.names) for habit in self.habits)
+
+    def reached_by(self, habits: Sequence[Habit]) -> Nodes:
+        """In the likeliest scenario. A habit that never varies has only its stated effects."""
+        inert = self.mutable.difference(self.moments.nodes)
+        return self.stated_effects(inert).union(*(habit.reach.reached for habit in habits))
+
+    def moves(self, habit: Habit) -> Mapping[str, float]:
+        """How far a reversal may move each feature, in its standard deviations."""
+        effects = habit.effects
+        squares = ((effects.slopes @ effects.per_shift) ** 2).sum(axis=1) + (effects.doubt**2).sum(axis=1)
+        return {
+            name: habit.size * float(np.sqrt(squares[self.moments.positions([name])].max())) for name in self.features
+        }
+
+    @property
+    def price(self) -> float:
+        return self.moments.priors.price * float(self.moments.strata.outcome.var())
+
+    def guard(self, levels: Sequence[float], *, is_sure: bool = False) -> Guard:
+        """`levels` has one for each habit. With `is_sure`, the likeliest scenario is taken for the truth."""
+        n_terms, every = len(self.moments.terms), [habit.effects for habit in self.habits]
+        doubt = np.zeros((n_terms, n_terms))
+        for habit, level in () if is_sure else zip(self.habits, levels, strict=True):
+            doubt += (level * habit.size) ** 2 * habit.effects.doubt @ habit.effects.doubt.T
+        return Guard(
+            self.moments.terms,
+            [term for effects in every for term in effects.terms],
+            np.hstack([np.zeros((n_terms, 0)), *(own.slopes for own in every)]),
+            np.repeat(levels, [len(effects.terms) for effects in every]),
+            doubt,
+            self.price,
+        )
+
+    def pushes(self, slopes: Floats) -> tuple[list[Floats], Floats]:
+        """For each habit, the mean push of a unit shift in each direction, and the variance of the push."""
+        means: list[Floats] = []
+        variances = []
+        for habit in self.habits:
+            moves = habit.effects.slopes @ habit.effects.per_shift
+            means.append((slopes - (1 - habit.bias) * self.moments.ordinary.slopes) @ moves)
+            variances.append(habit.bias**2 * float(((slopes @ habit.effects.doubt) ** 2).sum()))
+        return means, np.array(variances)
+
+    @property
+    def sizes(self) -> Floats:
+        return np.array([habit.size for habit in self.habits])
+
+    def exposure(self, scores: Floats, *, is_sure: bool = False) -> Exposure:
+        """Of any model, from its scores for these rows. With `is_sure`, only the sites can show a leak."""
+        moments, strata = self.moments, self.moments.strata
+        scores = (scores - strata.centre) / strata.scale
+        means, variances = self.pushes(project(moments.split.residuals, strata, moments.balanced, scores))
+        if is_sure:
+            means, variances = [0 * own for own in means], 0 * variances
+        squares, seen = np.array([own @ own for own in means]), self._seen_between_sites(scores)
+        mean, doubt, shown = (float(np.sqrt(self.sizes**2 @ own)) for own in (squares, variances, seen**2))
+        return Exposure(
+            direction=np.concatenate([np.zeros(0), *means]),
+            per_shift=float(np.sqrt(np.maximum(squares + variances, seen**2).sum())),
+            likely=max(mean - _NINE_IN_TEN * doubt, shown),
+            possible=max(mean + _NINE_IN_TEN * doubt, shown),
+        )
+
+    def _seen_between_sites(self, scores: Floats) -> Floats:
+        """How far the scores' own contrasts are shown to follow each habit's. This assumes no scenario."""
+        split = self.moments.strata.split(scores[:, None])
+        by_chance = self.moments.priors.convincing * float(split.residuals.std())
+        seen = np.zeros(len(self.habits))
+        for position, habit in enumerate(self.habits):
+            if habit.differs and habit.bias == 1 and (experiment := habit.reach.experiment).span:
+                follows = abs(float(experiment.weights @ split.deviations[:, 0]))
+                seen[position] = max(follows - by_chance, 0) * habit.reach.spread / experiment.span
+        return seen
+
+    def skill(self, scores: Floats, push: float = 0.0) -> float:
+        """AUROC or R² for these rows, after a shift that pushes the scores so far."""
+        moments = self.moments
+        return moments.kind.skill_value(moments.data.columns[moments.target], moments.strata.pushed(scores, push))

@@ -1,0 +1,32 @@
+"""Everything that the stability stage assumes before it sees data. benchmarks/ablation.py measures what each earns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+__all__ = ["PRIORS", "Priors"]
+
+
+@dataclass(frozen=True)
+class Priors:
+    # Which columns a habit reaches.
+    n_reached: float = 2.0  # about this many variables
+    tie_bonus: float = 8.0  # added to the log-odds of reach, times a variable's squared correlation with the habit
+    share_of_causes: float = 0.7  # of the unreached variables, which bear on the habit directly
+    same_habit: float = 0.7  # habits that correlate more than this are one, such as a drug's flag and its dose
+
+    # How far it moves them. A habit that is recorded with errors moves them further than their slopes say.
+    poorly_recorded: float = 0.25  # the chance of that
+    slack: float = 0.45  # its standard deviation, as a share of the slopes
+
+    # What is guarded against.
+    price: float = 0.7  # what a shift costs at first order, as a share of the outcome's variance
+    # `auto` guards in proportion to the variance of a habit's slope between sites, and in full once the standard
+    # deviation is this share of the slope.
+    full_spread: float = 0.6
+
+    # A habit counts as a cause of the outcome once the sites' policies show it by this many standard errors.
+    convincing: float = 2.5
+
+
+PRIORS = Priors()

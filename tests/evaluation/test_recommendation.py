@@ -1,0 +1,101 @@
+"""From a cohort to the advice, with no server."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+from ispec_tasks import Knowledge
+from ispec_tasks.cohort.quality.copies import find_copies
+from ispec_tasks.cohort.quality.screening import screen_cohort
+from ispec_tasks.estimation.recipe import Recipe
+from ispec_tasks.estimation.training import fit_model, learn_graph
+from ispec_tasks.evaluation.likeness_of_folds import compare_with_folds
+from ispec_tasks.evaluation.lineup import line_up
+from ispec_tasks.evaluation.protocols import evaluate
+from ispec_tasks.evaluation.recommendation import Ground, recommend
+from ispec_tasks.study.schema import EvaluationSettings, GateSettings
+from tests.stability.test_selection import DIFFERING, SHARED, clinic, fit_clinic, skill
+from tests.support.tables import cohort_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def study(table, max_folds=8, **settings):
+    cohort, findings = screen_cohort(cohort_of(table.astype({"y": int}), "y", "site"))
+    recipe = Recipe(**{"mutable": ("dose",)} | settings)
+    graph = learn_graph(cohort, recipe)
+    lineup = line_up(cohort, graph, recipe)
+    evaluation = evaluate(cohort, lineup, [], recipe, EvaluationSettings(repeats=1, max_folds=max_folds))
+    model = fit_model(cohort, graph.pag, lineup.estimands["ispec"], recipe, lineup.guard_of("ispec"))
+    model = replace(model, assurance=lineup.selection.assurance)
+    return recommend(model, lineup, evaluation, GateSettings(), findings), evaluation
+
+
+def test_protection_that_costs_and_that_no_site_repays_is_given_up(rng):
+    found, evaluation = study(clinic(rng, SHARED, n_rows=1500))
+    assert (found.ground, found.model in ("auto_protection", "unstable")) == (Ground.COSTS, True)
+    assert evaluation.skills[found.model].value > evaluation.skills["ispec"].value + 0.03
+
+
+def test_a_site_that_reverses_the_habit_repays_it(rng):
+    found, evaluation = study(clinic(rng, (1.5, 1.5, 1.5, -1.5), n_rows=1500))
+    assert (found.deploy, found.ground) == ("stable", Ground.GAINS)
+    shifts = evaluation.stress.site_shifts
+    assert shifts["3"] == pytest.approx(3, abs=0.4)  # the dose's own standard deviation is 1
+    assert max(shifts[site] for site in "012") < 0
+
+
+def test_full_protection_is_recommended_over_the_study_s_where_it_gains(rng):
+    found, _ = study(clinic(rng, (2.5, 2.5, -2), n_rows=1500), protection=0.2)
+    assert (found.deploy, found.model) == ("stable", "full_protection")
+
+
+def test_each_fold_chooses_its_own_protection(rng):
+    _, evaluation = study(clinic(rng, (1.5, 1.5, 1.5, -1.5), n_rows=1500), protection="auto")
+    levels = {fold.held_out[0]: fold.lineup.protection_of("ispec") for fold in evaluation.folds}
+    assert levels["3"] < 0.1 and min(levels[site] for site in "012") == 1
+    assert evaluation.unlike["ispec"].sites == ("3",)
+
+
+def test_the_stress_test_foretells_a_real_reversal(rng):
+    table = clinic(rng, DIFFERING, n_rows=5000)
+    stress, reversed_site = study(table, max_folds=0)[1].stress, clinic(rng, [-1.1], n_rows=30_000)
+    assert stress.reversal == pytest.approx(2 * np.mean(DIFFERING), abs=0.3)
+    for name, protection in (("unstable", 0), ("ispec", "full")):
+        real = skill(fit_clinic(table, protection=protection), reversed_site)
+        assert stress.skill_at(name, stress.reversal) == pytest.approx(real, abs=0.04)
+    assert 0 < stress.break_even("ispec", "unstable") < stress.reversal
+
+
+@pytest.mark.parametrize("strengths", [(1.5, 2.5, 3.5), (2.5, 2.5, 2.5)], ids=["differing", "shared"])
+def test_the_stress_test_fails_a_model_that_takes_an_effect_for_unmoved(rng, strengths):
+    stress = study(clinic(rng, strengths), max_folds=0, knowledge=Knowledge(causes_nothing=["dose"]))[1].stress
+    assert stress.skill_at("ispec", stress.reversal) < stress.skills["ispec"][0] - 0.1
+
+
+def test_nothing_is_recommended_while_a_leak_is_in_use(rng):
+    table = clinic(rng, DIFFERING, n_rows=300)
+    found, _ = study(table.assign(went_to=np.where(table["y"], "morgue", "home")), max_folds=0)
+    assert (found.deploy, [own.column for own in found.faults]) == ("none yet", ["went_to"])
+
+
+def test_nothing_is_recommended_for_copied_rows(rng):
+    table = clinic(rng, DIFFERING, n_rows=20)
+    found, _ = study(table.assign(y=rng.permutation(table["y"])).loc[table.index.repeat(20)], max_folds=0)
+    assert (found.deploy, found.faults[0].n_affected) == ("none yet", 60 * 19)
+
+
+def test_patients_who_are_only_alike_are_no_copies(rng):
+    ill = rng.normal(size=30_000)
+    flags = pd.DataFrame({f"flag{i}": (ill + rng.normal(size=len(ill)) > 1) * 1 for i in range(12)})
+    assert find_copies(cohort_of(flags.assign(y=(rng.random(len(ill)) < expit(2 * ill - 2)) * 1), "y", None)) is None
+
+
+def test_folds_that_flatter_the_saved_model_are_noticed(rng):
+    table = clinic(rng, DIFFERING, n_rows=1000)
+    cohort, good = cohort_of(table.astype({"y": int}), "y", "site"), (table["age"] + table["score"]).to_numpy()
+    assert compare_with_folds(cohort, good + 0.1 * rng.normal(size=len(good)), good) is None
+    assert compare_with_folds(cohort, good + 4 * rng.normal(size=len(good)), good).flatters
