@@ -9,6 +9,7 @@ from benchmarks import (
     decisions,
     events,
     graphs,
+    habits,
     methods,
     new_site,
     operations,
@@ -38,6 +39,7 @@ def main() -> None:
         "real": partial(graphs.real_data, options.data),
         "growth": graphs.growth,
         "search": searching.search_and_fit,
+        "habits": partial(habits.twenty_habits, options.data),
         "events": events.events_to_cohort,
         "quality": partial(quality.planted_faults, options.data),
         "check": partial(new_site.checking, options.data),
@@ -53,7 +55,7 @@ def main() -> None:
     chosen = options.only or list(benchmarks)
     if not all((options.data / folder).is_dir() for folder in PUBLIC_STUDIES.values()):
         print(f"Skipping the public studies: '{options.data}' lacks some of {', '.join(PUBLIC_STUDIES.values())}.\n")
-        chosen = [name for name in chosen if name not in ("real", "runs", "quality", "check", "adapt")]
+        chosen = [name for name in chosen if name not in ("real", "runs", "habits", "quality", "check", "adapt")]
         if not chosen:
             return
 

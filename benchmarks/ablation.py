@@ -24,7 +24,7 @@ VARIANTS = {
     "Every variable as likely reached, however many (`n_reached`)": {"n_reached": 1e9},
     "No favour for strong ties (`tie_bonus`)": {"tie_bonus": 0},
     "No favour for few causes (`share_of_causes`)": {"share_of_causes": 1},
-    "Each habit by itself (`same_habit`)": {"same_habit": 2},
+    "Each column by itself (`same_variable`)": {"same_variable": 2},
     "Slopes taken as exact (`poorly_recorded`)": {"poorly_recorded": 0},
     "Doubt costs nothing (`price`)": {"price": 0},
     "Doubt costs three times as much": {"price": 3 * PRIORS.price},
@@ -35,7 +35,7 @@ _WARDS = {
     "Shared habit": {"shared_habits": True},
     "Causes the outcome": {"roles": ["causes_outcome"]},
 }
-_N_WARDS, _N_PLANTED = 32, 10
+_N_WARDS, _N_PLANTED = 32, 20
 
 
 def _ward(options: dict, seed: int) -> Problem:

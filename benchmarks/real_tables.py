@@ -27,6 +27,7 @@ FORMS = ("adds", "holds at a floor", "sets to one value", "is recorded wrongly",
 TUNNEL_UNMOVED, SENSORS, KNOBS = ("red", "green", "blue", "ir_2", "vis_2"), ("ir_3", "vis_3"), ("led_3_ir", "pol_2")
 
 _VITALS = ("HR", "Temp", "GCS", "NIMAP", "NISysABP", "Urine", "MAP", "SysABP", "FiO2", "pH")
+_SUMMARIES = ("min", "max", "mean", "last", "trend")
 _LABS = ("BUN", "Creatinine", "Glucose", "HCO3", "HCT", "K", "Na", "Platelets", "WBC", "Lactate")
 _RARER = ("Mg", "PaO2", "PaCO2", "Bilirubin", "Albumin", "AST", "RespRate", "Weight", "SaO2", "ALP")
 COUNTS = tuple(f"{name}_count" for name in (*_VITALS, *_LABS))
@@ -56,7 +57,7 @@ def _frame(data: Path, study: str, *overrides: str) -> pd.DataFrame:
 def real_table(data: Path, name: str) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """With its habits."""
     if name == "physionet2012":
-        summaries = [f"{vital}_{summary}" for vital in _VITALS for summary in ("min", "max", "mean", "last")]
+        summaries = [f"{vital}_{summary}" for vital in _VITALS for summary in _SUMMARIES]
         columns = ["y", "site", "age", "sex", *summaries, *(f"{lab}_last" for lab in (*_LABS, *_RARER)), *COUNTS]
         return _frame(data, name, "planted={}", "mutable=[]", "knowledge.causes_nothing=[]")[columns], COUNTS
     if name == "eicu_demo":
@@ -99,7 +100,7 @@ def planted(
     moved = []
     for variable in rng.choice([*_VITALS[:6], *_LABS[:9]], 2, replace=False, p=np.r_[[2] * 6, [1] * 9] / 21):
         effect = rng.choice([-1, 1]) * rng.uniform(0.8, 2)
-        for name in (name for name in table if name.startswith(f"{variable}_") and name not in COUNTS):
+        for name in (name for name in table if name.startswith(f"{variable}_") and name.endswith(_SUMMARIES[:4])):
             table[name] = table[name].mask(is_treated & table[name].notna(), _treated(table[name], form, effect))
             moved.append(name)
     is_wrong = (rng.random(len(table)) < 0.1) & (form == "is recorded wrongly")

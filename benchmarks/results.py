@@ -10,15 +10,19 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import accuracy, wards
+from benchmarks import ablation, accuracy, habits, wards
 from benchmarks.measuring import PUBLIC_STUDIES, shipped_study, table, two_workers
 from benchmarks.pages import rewrite_sections
+from benchmarks.tidy import TIDIERS, tidy_table
 from ispec_tasks.cohort.building import build_cohort
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.extract import read_extract
+from ispec_tasks.common.intervals import Interval
 from ispec_tasks.common.parallel import ParallelMap
 from ispec_tasks.estimation.recipe import recipe_from_study
 from ispec_tasks.estimation.training import learn_graph
+from ispec_tasks.evaluation.groups import Group
+from ispec_tasks.evaluation.held_out_sites import run_fold
 from ispec_tasks.evaluation.lineup import (
     CONSERVATIVE,
     DROP_MUTABLE,
@@ -33,6 +37,7 @@ from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, MEAN, WORST, Metr
 from ispec_tasks.evaluation.protocols import Evaluation, evaluate
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.evaluation.simulation import run_simulation
+from ispec_tasks.evaluation.skill import gain_in_skill, skill_within
 from ispec_tasks.report.plots import plot_scores, plot_simulation
 from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
 
@@ -43,7 +48,9 @@ PUBLISHED = {
     CONSERVATIVE: (0.69, 0.73, 0.72, 0.90),
     ISPEC: (0.83, 0.87, 0.82, 0.86),
 }
-_FOLDERS = PUBLIC_STUDIES | dict.fromkeys(["physionet2012_paper", "physionet2012_treatment"], "physionet2012")
+_ON_2012 = ("physionet2012_paper", "physionet2012_treatment", "physionet2012_ventilation")
+_FOLDERS = PUBLIC_STUDIES | dict.fromkeys(_ON_2012, "physionet2012") | {"smac_malaria": "smac_malaria"}
+_REVERSALS = {"physionet2012_ventilation": "cardiac surgery", "smac_malaria": "Kenya"}
 
 
 @dataclass(frozen=True)
@@ -74,7 +81,7 @@ def figure(value: float) -> str:
     return "nothing stable" if np.isnan(value) else f"{value:.3f}"
 
 
-def difference(row: MetricRow) -> str:
+def difference(row: MetricRow | Interval) -> str:
     return f"{row.value:+z.3f} ({row.lower:+z.3f} to {row.upper:+z.3f})"
 
 
@@ -122,6 +129,30 @@ def second_experiment() -> Iterator[str]:
     yield "![Test error against the strength of the shift](simulation.png)"
 
 
+def real_reversals(studies: Studies) -> Iterator[str]:
+    yield "## Two habits that really reverse"
+    yield (
+        "Two studies in `conf/`, with nothing planted, no knowledge, full protection and the learner `auto`. Figures "
+        "are the AUROC at the site that was left out, and ispec's lead with its paired 95% interval. The sites were "
+        "chosen because their habit is known to run the other way, so they show what protection can gain, and not "
+        "what it gains on average."
+    )
+    tidy_table(studies.data, "smac_malaria")
+    rows = []
+    for name, site in _REVERSALS.items():
+        cohort = cohort_of(studies, name)
+        recipe = recipe_from_study(shipped_study(name, studies.folder(name)), cohort)
+        _, found = run_fold(cohort, recipe, [cohort.site_names.index(site)])
+        there = [Group.whole(cohort.take(cohort.site_codes == cohort.site_names.index(site)))]
+        models = (UNSTABLE, DROP_MUTABLE, STABLE_CONDITIONAL, ISPEC)
+        leads = (gain_in_skill(there, found[ISPEC], found[rival]) for rival in models[:2])
+        skills = (f"{skill_within(there, found[model]).value:.3f}" for model in models)
+        rows.append([f"`{name}`", site, *skills, *(difference(lead) + " †" * (lead.lower <= 0) for lead in leads)])
+    header = ["All features", "Drop the habits", "Drop all that they reach", "**ispec**"]
+    yield table(["Study", "Left out", *header, "Over all features", "Over dropping the habits"], rows)
+    yield "† The interval covers zero, so that lead is not shown."
+
+
 def public_studies(studies: Studies) -> Iterator[str]:
     yield "## The shipped studies"
     yield (
@@ -154,7 +185,9 @@ def main() -> None:
     parser.add_argument("only", nargs="*", help="the sections to rewrite; by default, all")
     options = parser.parse_args()
     data = options.data
-    if absent := [folder for folder in (*PUBLIC_STUDIES.values(), "light_tunnel") if not (data / folder).is_dir()]:
+    if absent := [
+        folder for folder in (*PUBLIC_STUDIES.values(), *TIDIERS, "light_tunnel") if not (data / folder).is_dir()
+    ]:
         parser.error(f"'{data}' lacks {', '.join(absent)}. docs/tutorial.md says where to download them.")
 
     with tempfile.TemporaryDirectory() as demo, two_workers() as parallel:
@@ -162,12 +195,15 @@ def main() -> None:
         studies = Studies(data, Path(demo), parallel)
         unplanted = {name: partial(cohort_of, studies, name, "planted={}") for name in PUBLIC_STUDIES}
         sections = {
+            "reversals": partial(real_reversals, studies),
+            "real": partial(habits.real_habits, data, parallel),
+            "planted": partial(habits.planted_in_a_wide_table, data, parallel),
             "wards": partial(wards.simulated_wards, parallel),
-            "planted": partial(wards.planted_treatment, data, parallel),
             "tunnel": partial(wards.light_tunnel, data),
             "public": partial(public_studies, studies),
             "learners": partial(accuracy.learners, unplanted, parallel),
             "auto-wards": partial(wards.wards_with_auto, parallel),
+            "ablation": partial(ablation.ablation, data, parallel),
             "first": partial(first_experiment, studies),
             "second": second_experiment,
         }

@@ -14,19 +14,17 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.anchor import anchor_predictions
-from benchmarks.measuring import shipped_study, table, timed
-from ispec_tasks import ISpecClassifier, ISpecRegressor, Knowledge, NoStableDistribution
-from ispec_tasks.cohort.building import build_cohort
-from ispec_tasks.cohort.extract import read_extract
+from benchmarks.measuring import table, timed
+from benchmarks.real_tables import KNOBS, SENSORS, TUNNEL_UNMOVED, read_tunnel
+from ispec_tasks import ISpecClassifier, ISpecRegressor, NoStableDistribution
 from ispec_tasks.common.parallel import ParallelMap
 from ispec_tasks.simulation.wards import Ward, simulate_ward
 from ispec_tasks.stability.threats import rank_threats
 from tests.support.tables import cohort_of
-from tests.support.wards import Baselines, is_binary, plant_treatment, skill_of
+from tests.support.wards import Baselines, is_binary, skill_of
 
 COLLAPSE = 0.03
 _FIRST_SEED = 10_000  # the method was designed on seeds under 100
-_TUNNEL_UNMOVED = ("red", "green", "blue", "ir_2", "vis_2")
 
 
 @dataclass(frozen=True)
@@ -184,49 +182,19 @@ def wards_with_auto(parallel: ParallelMap) -> Iterator[str]:
     yield table(["", "Trials", "**ispec**", "True formula", "Collapsed / refused"], [row])
 
 
-def _compare_planted(patients: pd.DataFrame, knows_effects: bool, seed: int) -> dict[str, Any]:
-    ward = plant_treatment(patients, seed)
-    return compare(ward, knowledge=Knowledge(affects=ward.affects) if knows_effects else None)
-
-
-def planted_treatment(data: Path, parallel: ParallelMap) -> Iterator[str]:
-    yield "## A planted treatment in real patients"
-    yield (
-        "PhysioNet 2012, with the paper's 13 features and their gaps. In each draw a simulated treatment follows death "
-        "with another strength in each of three units, and is reversed in the fourth. It moves three real columns, "
-        "drawn at random, by 0.6 to 1.2 standard deviations. In half of the draws a real column drives it too."
-    )
-    cohort = build_cohort(
-        read_extract(shipped_study("physionet2012_treatment", data / "physionet2012", "planted_effects={}"))
-    ).cohort
-    patients = cohort.frame.drop(columns="treatment").rename(columns={cohort.target: "y", cohort.site: "site"})
-    seeds = range(_FIRST_SEED, _FIRST_SEED + 12)
-    labels = {"No knowledge": False, "With `affects`": True}
-    yield from _tables(
-        {
-            label: pd.DataFrame(parallel(partial(_compare_planted, patients, knows), seeds))
-            for label, knows in labels.items()
-        }
-    )
-
-
 def light_tunnel(data: Path) -> Iterator[str]:
     yield "## The light tunnel"
     yield (
         "A real device (Kühne, Schur and Peters), in which two knobs are set from the outcome and move two sensors. "
         "AUROC in the worst of five test environments, after training on six others. No knowledge is given."
     )
-    training, test = (
-        pd.read_csv(next((data / "light_tunnel").glob(f"d_spur_{part}.csv*"))).rename(columns={"Y": "y", "E": "site"})
-        for part in ("train", "test")
-    )
-    knobs, sensors = ("led_3_ir", "pol_2"), ("ir_3", "vis_3")
+    training, test = read_tunnel(data)
     rows = []
-    for label, habits, reached in (("The two knobs", knobs, sensors), ("The two sensors, with no knobs", sensors, ())):
-        columns = [*_TUNNEL_UNMOVED, *reached, *habits, "y", "site"]
+    for label, habits, reached in (("The two knobs", KNOBS, SENSORS), ("The two sensors, with no knobs", SENSORS, ())):
+        columns = [*TUNNEL_UNMOVED, *reached, *habits, "y", "site"]
         roles, affects = dict.fromkeys(habits, "follows_outcome"), dict.fromkeys(habits, reached)
         wards = [
-            Ward(training[columns], site[columns], roles, affects, _TUNNEL_UNMOVED, reached, is_confounded=False)
+            Ward(training[columns], site[columns], roles, affects, TUNNEL_UNMOVED, reached, is_confounded=False)
             for _, site in test.groupby("site")
         ]
         model, paper = fit_ispec(wards[0]), fit_ispec(wards[0], procedure="paper")

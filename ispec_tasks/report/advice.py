@@ -112,11 +112,7 @@ def _why(found: Recommendation, results: Results, evaluation: Evaluation) -> str
         ),
         Ground.REFUTED: f"The training hospitals show that a change in {habits} would reach the model.",
         Ground.NOTHING_MUTABLE: "The study names no habit to protect against, so there is no other.",
-        Ground.NO_REASON: (
-            f"These hospitals give no reason to guard against {habits}: an ordinary model's use of that fits them all."
-            if results.study.protection == "auto"
-            else "The study asks for no protection."
-        ),
+        Ground.NO_REASON: _why_no_protection(results, habits),
         Ground.COSTS: (
             f"Protecting more against {habits} {_cost_of_the_study(results, evaluation)} at hospitals that the model "
             "had not seen, and none of them differs enough to repay that."
@@ -137,6 +133,14 @@ def _why(found: Recommendation, results: Results, evaluation: Evaluation) -> str
         ),
         Ground.PRECAUTION: f"{keeps} That is a precaution: these data do not show that the ordinary model would fail.",
     }[found.ground]
+
+
+def _why_no_protection(results: Results, habits: str) -> str:
+    if results.study.protection != "auto":
+        return "The study asks for no protection."
+    if results.cohort.n_judged_sites < 2:
+        return f"These hospitals are too few or too small to show whether they differ in {habits}."
+    return f"These hospitals give no reason to guard against {habits}: one ordinary model fits them all."
 
 
 def _describe_faults(found: Recommendation) -> Iterator[str]:

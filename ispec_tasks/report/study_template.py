@@ -8,8 +8,8 @@ from typing import Any
 
 import yaml
 
+from ispec_tasks.cohort.features.names import sounds_late
 from ispec_tasks.report.results import Results
-from ispec_tasks.stability.names import sounds_late
 from ispec_tasks.stability.threats import Threat
 
 __all__ = ["write_study_template"]

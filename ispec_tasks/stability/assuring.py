@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ispec_tasks.common.errors import listed
+from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.assurance import Assurance, Level
 from ispec_tasks.estimation.protection import Protection
@@ -180,7 +181,8 @@ def _reach(model: HabitModel) -> Iterator[str]:
 
 
 def _costs(model: HabitModel, checked: Check, protection: Protection | None, level: Level) -> Iterator[str]:
-    metric = model.moments.kind.skill.label
+    kind = model.moments.kind
+    metric, n_scarce = kind.skill.label, min(rows.sum() for rows in kind.rows_by_class(model.moments.strata.outcome))
     if protection and protection.is_partial:
         yield f"Its protection is {protection.level:.2f}, where 0 is the ordinary model and 1 is full."
         if checked.withstands is None:
@@ -194,7 +196,7 @@ def _costs(model: HabitModel, checked: Check, protection: Protection | None, lev
         yield "By the sites' own differences, a change in the habits would reach this model's predictions."
     elif checked.is_exact and level != "knowledge":
         yield "What the habits reach follows them in straight lines, so the formula is exact if that reach is right."
-    elif level in ("checked", "unchecked", "partial") and model.habits:
+    elif level in ("checked", "unchecked", "partial") and model.habits and n_scarce >= ENOUGH_TO_DESCRIBE:
         yield f"By these data, a reversal would cost it at most {checked.possible_drop:.3f} {metric} (90% sure)."
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
@@ -24,6 +24,8 @@ _TIE = 0.01  # of what the best gains over a constant; within this the simpler c
 _LONGEST_CHAIN = 8  # a factor for each reached column extrapolates better than a ratio, but needs a fit or two each
 _NOTABLE_MOVE = 0.2  # standard deviations; a column that may move further is kept from the learner
 
+Orders = Mapping[str, tuple[str, ...]]  # for each result with gaps, the columns that decide them
+
 
 class Source(StrEnum):
     DROP = "leaving out what the habits reach"
@@ -44,11 +46,12 @@ class Trial:
     guard: Guard | None = field(default=None, compare=False)
 
 
-def rank_candidates(model: HabitModel, ordered: Collection[str], *, by_worst_site: bool) -> list[Trial]:
-    """Under full protection, the winner first. `ordered` are results whose gaps follow a habit."""
+def rank_candidates(model: HabitModel, orders: Orders, *, by_worst_site: bool) -> list[Trial]:
+    """Under full protection, the winner first."""
     moments, target, levels = model.moments, model.moments.target, [habit.bias for habit in model.habits]
-    reached = model.reached_by(model.habits) - set(ordered)
-    unmoved = model.features - reached - set(ordered)
+    ordered = _ordered_by(model.mutable, orders) & model.features
+    reached = model.reached_by(model.habits) - ordered
+    unmoved = model.features - reached - ordered
     dropping = moments.additive.fit_terms(moments.positions(unmoved))
     trials = [_trial(model, Source.DROP, adjust_for(target, model.mutable, unmoved), dropping, by_worst_site)]
     can_adjust = all(habit.bias == 1 for habit in model.habits) and model.mutable.issubset(moments.nodes)
@@ -58,7 +61,7 @@ def rank_candidates(model: HabitModel, ordered: Collection[str], *, by_worst_sit
         fit = model.guard(levels, is_sure=True).fit_curves(moments.additive, without=moments.positions(ordered))
         trials.append(_trial(model, Source.FORMULA, formula, fit, by_worst_site))
     if model.habits and model.features and (reached or not model.is_settled(model.mutable)):
-        trials.append(guarded(model, levels, ordered, by_worst_site=by_worst_site))
+        trials.append(guarded(model, levels, orders, by_worst_site=by_worst_site))
     # What a user has stated is not weighed against the guard, unless it leaks when it is fitted.
     rivals = [trial for trial in trials if trial.guard is None or not model.is_settled(model.mutable)]
     best = min(trial.priced_loss for trial in rivals)
@@ -67,7 +70,7 @@ def rank_candidates(model: HabitModel, ordered: Collection[str], *, by_worst_sit
     return [winner, *sorted((trial for trial in trials if trial is not winner), key=lambda trial: trial.priced_loss)]
 
 
-def guarded(model: HabitModel, levels: Sequence[float], ordered: Collection[str], *, by_worst_site: bool) -> Trial:
+def guarded(model: HabitModel, levels: Sequence[float], orders: Orders, *, by_worst_site: bool) -> Trial:
     """The learner gets every column but the habits that are mostly guarded against, and what they may move."""
     moments, target = model.moments, model.moments.target
     every = frozenset(moments.nodes)
@@ -77,13 +80,19 @@ def guarded(model: HabitModel, levels: Sequence[float], ordered: Collection[str]
     kept_away: set[str] = set()
     for habit, level in zip(model.habits, levels, strict=True):
         if level >= 0.5:
-            kept_away.update(habit.names, ordered, model.reached_by([habit]))
+            kept_away.update(habit.names, model.reached_by([habit]))
             kept_away.update(name for name, move in model.moves(habit).items() if move > _NOTABLE_MOVE)
+            # A learner would read the habit from the gaps that it leaves, if the habit told it anything.
+            kept_away.update(_ordered_by(habit.names, orders) if habit.reach.tie > _NOTABLE_MOVE else ())
     formula = Product.of(Conditional(target, every - kept_away))
     estimand = Estimand(target, formula, model.mutable, model.features, every & (model.mutable | kept_away))
     guard = model.guard(levels)
     fit = guard.fit_curves(moments.additive, moments.ordinary)
     return _trial(model, Source.GUARD, estimand, fit, by_worst_site, guard)
+
+
+def _ordered_by(habits: Collection[str], orders: Orders) -> frozenset[str]:
+    return frozenset(result for result, own in orders.items() if not set(own).isdisjoint(habits))
 
 
 def without_learner(guard: Trial) -> Trial:

@@ -42,10 +42,10 @@ def measure_effects(moments: SiteMoments, habit: Collection[str], reach: Reach, 
     reached = moments.positions(reach.reached)
     weights, covariance = regress_out(precision, own, reached)
     per_shift, likeliest = np.linalg.cholesky(covariance), slopes(reach.reached)
-    otherwise = {name: min(chance, 1 - chance) for name, chance in reach.chances.items()}
+    otherwise = {group: min(chance, 1 - chance) for group, chance in reach.chances.items()}
     doubts = [
-        np.sqrt(chance) * (slopes(reach.reached ^ {name}) - likeliest) @ per_shift
-        for name, chance in otherwise.items()
+        np.sqrt(chance) * (slopes(reach.reached ^ group) - likeliest) @ per_shift
+        for group, chance in otherwise.items()
         if chance > _NEGLIGIBLE
     ]
     on_others = likeliest @ per_shift

@@ -13,12 +13,12 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from ispec_tasks.cohort.features.names import Meaning, read_name
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.guard import Guard, project
 from ispec_tasks.graph.admg import Nodes
 from ispec_tasks.stability.effects import Effects, measure_effects
-from ispec_tasks.stability.names import Meaning, read_name
 from ispec_tasks.stability.reach import Reach, find_reach
 from ispec_tasks.stability.roles import OrdinaryModel, Role
 from ispec_tasks.stability.site_moments import SiteMoments
@@ -95,8 +95,10 @@ class HabitModel:
     @cached_property
     def chances(self) -> dict[str, float]:
         """For each feature, that any habit reaches it."""
-        by_habit = {name: [habit.reach.chances[name] for habit in self.habits] for name in sorted(self.features)}
-        chances = {name: 1 - float(np.prod(1 - np.array(own))) for name, own in by_habit.items()}
+        unreached = dict.fromkeys(sorted(self.features), 1.0)
+        for group, chance in (pair for habit in self.habits for pair in habit.reach.chances.items()):
+            unreached |= {name: unreached[name] * (1 - chance) for name in group}
+        chances = {name: 1 - chance for name, chance in unreached.items()}
         return chances | dict.fromkeys(self.stated_effects(self.mutable), 1.0)
 
     @property

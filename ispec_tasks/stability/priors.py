@@ -13,7 +13,7 @@ class Priors:
     n_reached: float = 2.0  # about this many variables
     tie_bonus: float = 8.0  # added to the log-odds of reach, times a variable's squared correlation with the habit
     share_of_causes: float = 0.7  # of the unreached variables, which bear on the habit directly
-    same_habit: float = 0.7  # habits that correlate more than this are one, such as a drug's flag and its dose
+    same_variable: float = 0.7  # columns that correlate more are one thing, as are a lowest and a mean heart rate
 
     # How far it moves them. A habit that is recorded with errors moves them further than their slopes say.
     poorly_recorded: float = 0.25  # the chance of that

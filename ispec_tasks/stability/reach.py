@@ -53,7 +53,7 @@ class Experiment:
 @dataclass(frozen=True, repr=False)
 class Reach:
     reached: Nodes  # the likeliest scenario
-    chances: Mapping[str, float]  # each one's, with the others as in that scenario
+    chances: Mapping[Nodes, float]  # of each variable with its summaries, and the others as in that scenario
     by_sites: Mapping[str, float]  # the log Bayes factor for its being reached, without the prior
     habit_differs: float  # the log Bayes factor for the sites' tying the habit to the outcome differently
     tie: float  # the habit's contrast given the unreached columns, in its standard deviations given them
@@ -73,25 +73,26 @@ def find_reach(
     moments: SiteMoments, habit: Sequence[str], features: Nodes, variances: Floats, known: Nodes, ruled_out: Nodes
 ) -> Reach:
     """Climb to the likeliest scenario, from none reached and from many. The user has settled two sets."""
-    scenarios = _Scenarios(moments, habit, sorted(features), variances)
-    doubtful = sorted(features - known - ruled_out, key=lambda name: (round(scenarios.ties[name], 9), name))
+    doubtful = [frozenset(group) for group in moments.group(features - known - ruled_out)]
+    settled = [frozenset([name]) for name in sorted(features & (known | ruled_out))]
+    scenarios = _Scenarios(moments, habit, [*doubtful, *settled], variances)
+    doubtful.sort(key=lambda group: round(scenarios.ties[group], 9))
 
     def climb(reached: Nodes) -> Nodes:
         while True:
             before = reached
-            for name in doubtful:
-                reached = max(reached, reached ^ {name}, key=lambda scenario: scenarios[scenario].log_posterior)
+            for group in doubtful:
+                reached = max(reached, reached ^ group, key=lambda scenario: scenarios[scenario].log_posterior)
             if reached == before:
                 return reached
 
-    ends = [climb(start) for start in (known, known.union(doubtful[-_SUSPECTS:]))]
+    ends = [climb(start) for start in (known, known.union(*doubtful[-_SUSPECTS:]))]
     reached = max(ends, key=lambda scenario: scenarios[scenario].log_posterior)
-    chances, by_sites = {name: float(name in known) for name in sorted(features)}, {}
-    for name in sorted(features - known):
-        with_it, without = scenarios[reached | {name}], scenarios[reached - {name}]
-        if name not in ruled_out:
-            chances[name] = float(special.expit(with_it.log_posterior - without.log_posterior))
-        by_sites[name] = with_it.by_sites - without.by_sites
+    chances, by_sites = {group: float(group <= known) for group in settled}, {}
+    for group in (group for group in (*doubtful, *settled) if not group <= known):
+        with_it, without = scenarios[reached | group], scenarios[reached - group]
+        chances.setdefault(group, float(special.expit(with_it.log_posterior - without.log_posterior)))
+        by_sites |= dict.fromkeys(group, with_it.by_sites - without.by_sites)
     best = scenarios[reached]
     return Reach(
         reached, chances, by_sites, best.habit_differs, best.tie, best.spread, best.slope_variance, scenarios.experiment
@@ -111,20 +112,20 @@ class _Score:
 class _Scenarios:
     """Scores on the variables' main terms, each computed once."""
 
-    def __init__(self, moments: SiteMoments, habit: Sequence[str], features: Sequence[str], variances: Floats) -> None:
+    def __init__(self, moments: SiteMoments, habit: Sequence[str], groups: Sequence[Nodes], variances: Floats) -> None:
         self._moments, self._variances = moments, variances
         self._own = moments.positions(habit, main_only=True)
-        self._terms = {name: moments.positions([name], main_only=True) for name in features}
-        self._members = np.zeros((len(features), len(moments.terms)))
+        self._terms = {group: moments.positions(group, main_only=True) for group in groups}
+        self._members = np.zeros((len(groups), len(moments.terms)))
         for row, terms in zip(self._members, self._terms.values(), strict=True):
             row[terms] = 1
         # The other habits are left out, since the sites differ in them freely too.
-        self._precision, self._varies = moments.precision_of([*habit, *features]), moments.varies(habit)
+        self._precision, self._varies = moments.precision_of(frozenset(habit).union(*groups)), moments.varies(habit)
         # Conditioning on the outcome ties a habit to the outcome's other causes, so a tie must show without that too.
         overall = np.abs(moments.correlations_within_sites[self._own])
         self._for_any_tie = self._evidence_of_ties((overall**2).sum(axis=0))
         tied = np.minimum(np.abs(moments.correlations[self._own]), overall).max(axis=0)
-        self.ties = {name: float(tied[terms].max()) for name, terms in self._terms.items()}
+        self.ties = {group: float(tied[terms].max()) for group, terms in self._terms.items()}
         self.experiment = Experiment.of(moments.split.deviations[:, self._own], variances)
         self._unexplained = self._precision @ (self.experiment.weights @ moments.split.deviations)
         self._scores: dict[Nodes, _Score] = {}
@@ -135,7 +136,7 @@ class _Scenarios:
         return self._scores[reached]
 
     def _score(self, reached: Nodes) -> _Score:
-        moments, terms = self._moments, sorted(term for name in reached for term in self._terms[name])
+        moments, terms = self._moments, self._moments.positions(reached, main_only=True)
         weights, covariance = regress_out(self._precision, self._own, terms)
         standard = np.linalg.solve(np.linalg.cholesky(covariance), weights)
         variance = float(np.diag(covariance).mean())
@@ -162,7 +163,7 @@ class _Scenarios:
     def _log_prior(self, reached: Nodes, terms: list[int], standard: Floats) -> float:
         priors, precision = self._moments.priors, self._precision
         log_odds = special.logit(min(priors.n_reached / max(len(self._terms), 1), _MOST_LIKELY))
-        of_reached = sum(log_odds + priors.tie_bonus * self.ties[name] ** 2 for name in sorted(reached))
+        of_reached = sum(log_odds + priors.tie_bonus * tie**2 for group, tie in self.ties.items() if group <= reached)
         block = [*self._own, *terms]
         rows = precision[block]
         left = np.diag(precision) - np.einsum("ij,ij->j", rows, np.linalg.solve(rows[:, block], rows))
@@ -170,7 +171,7 @@ class _Scenarios:
         # An unreached variable with no tie to the habit, given the others or by itself, is a parameter saved.
         odds_of_none = np.log(max(1 - priors.share_of_causes, 1e-300) / priors.share_of_causes)
         saved = np.logaddexp(0, odds_of_none - np.minimum(for_a_tie, self._for_any_tie))
-        return float(of_reached + saved[[name not in reached for name in self._terms]].sum())
+        return float(of_reached + saved[[not group <= reached for group in self._terms]].sum())
 
     def _evidence_of_ties(self, squared_correlations: Floats) -> Floats:
         """For each variable, the log Bayes factor of some tie to the habit against none."""

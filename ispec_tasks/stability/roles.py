@@ -71,30 +71,38 @@ class OrdinaryModel:
         own_part = leaning @ regress_out(moments.precision, effects.terms, reached)[0]
         slopes, precisions = self.slopes_by_site(self.design @ own_part[:, None])
         unsteady = min(variance_between(slopes[:, 0], precisions[:, 0]) / priors.full_spread**2, 1.0)
-        surely_reached = moments.positions(name for name, chance in reach.chances.items() if chance > _SURE)
+        surely_reached = moments.positions(
+            name for group, chance in reach.chances.items() if chance > _SURE for name in group
+        )
         own_part = leaning @ regress_out(moments.precision, effects.terms, surely_reached)[0]
-        surplus = self._surplus(own_part, [*effects.terms, *surely_reached])
+        surplus, strength = self._surplus(own_part, [*effects.terms, *surely_reached])
         information = max(float(self._variances @ surplus**2), 1e-9)
         bias = -float(self._residuals @ surplus) / information
-        margin = priors.convincing * np.hypot(np.sqrt(self._overdispersion / information), _LEAST_ERROR)
+        # Only what is beyond noise in the surplus is an instrument.
+        variance = self._overdispersion / max(information * (1 - 1 / max(strength, 1)), 1e-9)
+        margin = priors.convincing * np.sqrt(variance + _LEAST_ERROR**2)
         # A bias far below 0 fits neither account, and only shows that the instrument is not valid.
         if not -margin < bias < 1 - margin - unsteady:
             return Role(1.0, unsteady, has_bias=bool(bias > margin))
         # A slope that differs between the sites is not all effect, whatever the instrument says.
         return Role(max(bias, unsteady), unsteady, True, bool(bias > margin))
 
-    def _surplus(self, habit: Floats, moved: list[int]) -> Floats:
+    def _surplus(self, habit: Floats, moved: list[int]) -> tuple[Floats, float]:
         """How much more of the habit each patient gets than at the average site, by the unreached columns.
 
-        The slopes are taken within outcome, since following the outcome is no policy.
+        The slopes are taken within outcome, since following the outcome is no policy. Their F statistic comes too.
         """
         main, surplus = np.array(self._moments.main), np.zeros(len(self.design))
         causes, values = np.flatnonzero(~np.isin(main, moved)), self._moments.split.residuals @ habit
+        explained = 0.0
         for rows, patients, products in zip(self._pools, self._patients, self._products, strict=True):
             gram = products[np.ix_(causes, causes)] + len(causes) * np.eye(len(causes))
-            slopes = np.linalg.solve(gram, (values[rows] @ patients)[causes])
+            with_habit = (values[rows] @ patients)[causes]
+            slopes = np.linalg.solve(gram, with_habit)
+            explained += slopes @ with_habit
             surplus[rows] = self.design[np.ix_(rows, main[causes])] @ slopes
-        return surplus if len(self._pools) > 1 else 0 * surplus
+        by_chance = len(causes) * (len(self._pools) - 1) * values.var()
+        return surplus, float(explained / by_chance) if by_chance else 0.0
 
     def _misfit_between_sites(self) -> float:
         """How many times more than by chance the sites' slopes differ on all columns, for reasons of their own."""

@@ -100,7 +100,8 @@ class StabilityStage:
         knowledge = Knowledge() if unaided else self._recipe.knowledge
         key = mutable, bool(knowledge)
         if key not in self._models:
-            nodes = frozenset(self._cohort.nodes) - (self._screening_out(mutable, orders={}).keys() - mutable)
+            repeats = self._graph.findings.screening.repeats(self._cohort.target, mutable)
+            nodes = frozenset(self._cohort.nodes) - (repeats.keys() - mutable)
             if nodes not in self._moments:
                 self._moments[nodes] = SiteMoments(self._sample, self._cohort.target, nodes, self._priors)
             self._models[key] = HabitModel(self._moments[nodes], mutable, knowledge)
@@ -114,12 +115,12 @@ class StabilityStage:
 
     def _protect(self, spec: Spec, shares: tuple[float, ...], *, advised: bool) -> Selection:
         model, by_worst_site = self.habit_model(spec.mutable), self._recipe.search.loss == "worst_site"
-        ordered = model.features.intersection(self._screening_out(spec.mutable))
+        orders = self._graph.findings.screening.orders
         if min(shares, default=1) < 1:
             levels = [share * habit.bias for share, habit in zip(shares, model.habits, strict=True)]
-            trials = [guarded(model, levels, ordered, by_worst_site=by_worst_site)]
+            trials = [guarded(model, levels, orders, by_worst_site=by_worst_site)]
         else:
-            trials = rank_candidates(model, ordered, by_worst_site=by_worst_site)
+            trials = rank_candidates(model, orders, by_worst_site=by_worst_site)
         trials, checked = self._exact(model, trials) or self._confirmed(model, trials)
         winner, protection = trials[0], self._describe_protection(model, shares, checked)
         if winner.source is Source.ORDINARY and not protection.is_partial:  # every habit only causes the outcome
@@ -203,14 +204,11 @@ class StabilityStage:
                 f"A change in {habits or 'a habit'} reaches it, and adjusting did no better than dropping it."
             )
         reasons |= dict.fromkeys(model.mutable, "It is mutable, and the estimand does not need it.")
-        reasons |= self._screening_out(model.mutable)
+        reasons |= self._graph.findings.screening.unusable(self._cohort.target, model.mutable)
         return {name: reasons[name] for name in sorted(reasons) if name not in estimand.inputs}
 
     def _spec(self, mutable: Iterable[str] | None) -> Spec:
         return declare_spec(self._graph.pag, self._cohort.target, mutable)
-
-    def _screening_out(self, mutable: Nodes, **changes: Mapping[str, tuple[str, ...]]) -> dict[str, str]:
-        return replace(self._graph.findings.screening, **changes).unusable(self._cohort.target, mutable)  # type: ignore[arg-type]
 
     @cached_property
     def _sample(self) -> EncodedCohort:

@@ -127,15 +127,16 @@ class SiteMoments:
         return np.asarray(noise + np.exp(2 * posterior @ np.log(_SPREADS[is_plausible])))
 
     def group(self, nodes: Iterable[str]) -> list[tuple[str, ...]]:
-        """Habits that are nearly the same thing go together. Given the other, neither would seem to move anything."""
-        names = [name for name in self.nodes if name in set(nodes)]
+        """Those that are nearly the same thing go together. Given the others, none would seem to have a tie."""
+        wanted = set(nodes)
+        names = [name for name in self.nodes if name in wanted]
         if not names:
             return []
         # A family's first member speaks for it, since its count may be tied to every other count.
         members = [members_of([name], self.data.families) for name in names]
         leaders = [next(filter(None, (self.terms.positions([one], main_only=True) for one in own))) for own in members]
         columns, starts = np.concatenate(leaders), np.cumsum([0, *map(len, leaders[:-1])])
-        is_close = np.abs(self.correlations[np.ix_(columns, columns)]) > self.priors.same_habit
+        is_close = np.abs(self.correlations[np.ix_(columns, columns)]) > self.priors.same_variable
         links = np.logical_or.reduceat(np.logical_or.reduceat(is_close, starts, axis=0), starts, axis=1)
         n_groups, labels = connected_components(links)
         return [

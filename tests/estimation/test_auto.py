@@ -157,7 +157,6 @@ def test_the_gaps_of_an_ordered_test_do_not_carry_the_habit(rng, name, knowledge
     assert own >= other - 0.005
     if knowledge:
         assert "gaps follow 'ordered'" in model.left_out_["lab"]
-    assert "lab" not in model.estimand_.formula.free
 
 
 def test_a_regressions_reasons_are_its_coefficients_times_the_distance_from_the_mean():

@@ -5,8 +5,6 @@ import pandas as pd
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.metrics import r2_score, roc_auc_score
 
-from ispec_tasks.simulation.wards import Ward
-
 
 def is_binary(ward):
     return ward.training["y"].nunique() == 2
@@ -64,24 +62,3 @@ class Baselines:
             return LogisticRegression(C=100, solver="newton-cholesky").fit(old, outcome).decision_function(new), 1.0
         model = LinearRegression().fit(old, outcome)
         return model.predict(new), 1 / np.mean((outcome - model.predict(old)) ** 2)
-
-
-def plant_treatment(patients, seed):
-    """Real patients of four sites, with a simulated treatment that follows `y` and moves three of their columns."""
-    rng = np.random.default_rng(seed)
-    table = patients.astype({"site": str})
-    features = [name for name in table if name not in ("y", "site")]
-    indication, *moved = map(str, rng.choice([name for name in features if name != "age"], 4, replace=False))
-    order = rng.permutation(4)[pd.factorize(table["site"], sort=True)[0]]
-    treatment = np.array([0.4, 1.2, 2.0, -2.0])[order] * (table["y"] - 0.5) + rng.normal(size=len(table))
-    if seed % 2:
-        treatment += 1.5 * (table[indication].rank(pct=True).fillna(0.5) - 0.5)
-    if seed % 4 > 1:
-        treatment = np.sign(treatment)
-    for name in moved:
-        table[name] += rng.choice([-1, 1]) * rng.uniform(0.6, 1.2) * table[name].std() * treatment
-    table["treatment"] = treatment
-    training, new = (table[rows].reset_index(drop=True) for rows in (order < 3, order == 3))
-    unmoved = tuple(name for name in features if name not in moved)
-    roles, affects = {"treatment": "follows_outcome"}, {"treatment": tuple(moved)}
-    return Ward(training, new, roles, affects, unmoved, tuple(moved), is_confounded=False)

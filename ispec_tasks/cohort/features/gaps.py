@@ -34,6 +34,11 @@ def find_orders(data: EncodedCohort) -> dict[str, tuple[str, ...]]:
             result, cause = (nodes_of([name], data.families)[0] for name in (names[position], order))
             if result != cause:
                 found.setdefault(result, set()).add(cause)
+    # A count decides its own variable's gaps, even where carried values or a rare test hide that from the sums.
+    for result, members in data.families.items():
+        count = f"{result}_count"
+        if count in data.variables and count not in members and not data.gaps.keys().isdisjoint(members):
+            found.setdefault(result, set()).add(count)
     return {name: tuple(sorted(orders)) for name, orders in found.items()}
 
 

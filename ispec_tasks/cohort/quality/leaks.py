@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.features.names import sounds_late
 from ispec_tasks.cohort.quality.codings import as_levels
 from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
@@ -20,6 +21,7 @@ __all__ = ["find_leak"]
 
 _ALMOST_DETERMINES = 0.97  # as an AUROC, or a correlation
 _PURE = 0.98  # the share of a level's patients who have one outcome
+_PURE_IF_LATE = 0.9  # in a column that is named like the end of a stay, where a few records always disagree
 _SURPRISE = 11.0  # minus the log of a chance; every level of every column is tried at every site
 _SHARE_OF_RARER, _SHARE_OF_COMMONER = 0.3, 0.7  # of the patients with an outcome, that a pure level must hold
 _MOST_SITES = 30  # the largest; smaller ones could show nothing
@@ -65,7 +67,7 @@ def _leaking(
     if _is_pure(~is_known, outcomes) or _is_pure(is_known, outcomes):
         return f"Whether '{name}' is missing"
     for code in np.flatnonzero(counts >= SMALLEST_GROUP) if levels is not None else ():
-        if levels is not None and _is_pure(values == code, outcomes):
+        if levels is not None and _is_pure(values == code, outcomes, is_late=sounds_late(name)):
             return f"The level '{levels.categories[code]}' of '{name}'"
     return None
 
@@ -86,7 +88,7 @@ def _almost_determines(scores: Floats, outcomes: Floats, kind: OutcomeKind) -> b
     )
 
 
-def _is_pure(members: Mask, outcomes: Floats) -> bool:
+def _is_pure(members: Mask, outcomes: Floats, *, is_late: bool = False) -> bool:
     size = int(members.sum())
     if not SMALLEST_GROUP <= size < len(members):
         return False
@@ -94,7 +96,9 @@ def _is_pure(members: Mask, outcomes: Floats) -> bool:
     n_inside, n_all = int(has_outcome[members].sum()), int(has_outcome.sum())
     is_rarer = n_all < len(outcomes) / 2
     # Nearly any large group is mostly survivors, so for the commoner outcome not one exception in 500 is allowed.
-    purity, coverage = (_PURE, _SHARE_OF_RARER) if is_rarer else (0.998, _SHARE_OF_COMMONER)
+    purity, coverage = (
+        (_PURE_IF_LATE if is_late else _PURE, _SHARE_OF_RARER) if is_rarer else (0.998, _SHARE_OF_COMMONER)
+    )
     n_others = len(outcomes) - n_all
     surprise = (
         -n_inside * math.log(n_all / len(outcomes)) if is_rarer else -n_others * math.log1p(-size / len(outcomes))

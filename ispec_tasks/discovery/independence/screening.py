@@ -26,15 +26,18 @@ class Screening:
         sources = self.determined[name]
         return f"is determined exactly by {listed(sources)}" if sources else "is constant"
 
-    def unusable(self, target: str, mutable: Iterable[str]) -> dict[str, str]:
-        """Features that add nothing, or would smuggle a mutable variable in, each with the reason."""
-        habits = set(mutable)
-        repeats = {
+    def repeats(self, target: str, mutable: Iterable[str]) -> dict[str, str]:
+        """Features that other columns determine, each with the reason."""
+        return {
             name: f"It {self.reason(name)}."
             for name, sources in self.determined.items()
-            if name != target and (target not in sources or not habits.isdisjoint(sources))
+            if name != target and (target not in sources or not set(mutable).isdisjoint(sources))
         }
-        return repeats | {
+
+    def unusable(self, target: str, mutable: Iterable[str]) -> dict[str, str]:
+        """Features that add nothing to a formula, or would smuggle a mutable variable in, each with the reason."""
+        habits = set(mutable)
+        return self.repeats(target, habits) | {
             name: f"Its gaps follow {listed(sorted(habits.intersection(orders)))}, and would carry the habit in."
             for name, orders in self.orders.items()
             if name not in habits and not habits.isdisjoint(orders)
