@@ -22,6 +22,7 @@ from tests.support.wards import skill_within_sites
 VARIANTS = {
     "As shipped": {},
     "Every variable as likely reached, however many (`n_reached`)": {"n_reached": 1e9},
+    "Each of many habits as likely to reach it (`most_likely`)": {"most_likely": 1},
     "No favour for strong ties (`tie_bonus`)": {"tie_bonus": 0},
     "No favour for few causes (`share_of_causes`)": {"share_of_causes": 1},
     "Each column by itself (`same_variable`)": {"same_variable": 2},
@@ -33,6 +34,7 @@ VARIANTS = {
 _WARDS = {
     "Wards": {},
     "Shared habit": {"shared_habits": True},
+    "Two shared habits": {"shared_habits": True, "roles": ["follows_outcome"] * 2},
     "Causes the outcome": {"roles": ["causes_outcome"]},
 }
 _N_WARDS, _N_PLANTED = 32, 20

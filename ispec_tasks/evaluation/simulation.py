@@ -11,7 +11,7 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.frames import tidy_frame
 from ispec_tasks.common.errors import NoStableDistribution
 from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import fit_model, learn_graph
+from ispec_tasks.estimation.training import Training, learn_graph
 from ispec_tasks.evaluation.lineup import ISPEC, STABLE_CONDITIONAL, UNSTABLE, line_up
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
@@ -32,12 +32,12 @@ def run_simulation(seed: int = 0) -> Simulation:
     frame = tidy_frame(simulate_sources(50_000, seed), "E")
     cohort = Cohort(frame, "Y", "E", is_binary=False, patients=np.arange(len(frame)))
     recipe = Recipe(mutable=("X1",), seed=seed)
-    graph = learn_graph(cohort, recipe)
-    lineup = line_up(cohort, graph, recipe)
+    graph, training = learn_graph(cohort, recipe), Training(cohort, recipe)
+    lineup = line_up(cohort, graph, recipe, training=training)
     if lineup.estimands[ISPEC] is None:
         raise NoStableDistribution(f"This sample gave the graph {graph.pag.edges()}, under which nothing is stable.")
     estimands = {name: found for name in (UNSTABLE, STABLE_CONDITIONAL, ISPEC) if (found := lineup.estimands[name])}
-    models = {name: fit_model(cohort, graph.pag, estimand, recipe) for name, estimand in estimands.items()}
+    models = {name: training.model(graph.pag, own, lineup.guard_of(name)) for name, own in estimands.items()}
 
     rng = np.random.default_rng([seed, 1])
     rows = []

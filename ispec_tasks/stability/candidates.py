@@ -54,19 +54,22 @@ def rank_candidates(model: HabitModel, orders: Orders, *, by_worst_site: bool) -
     unmoved = model.features - reached - ordered
     dropping = moments.additive.fit_terms(moments.positions(unmoved))
     trials = [_trial(model, Source.DROP, adjust_for(target, model.mutable, unmoved), dropping, by_worst_site)]
+    of_a_constant = _loss(model, moments.additive.fit_terms([]).scores, by_worst_site)
     can_adjust = all(habit.bias == 1 for habit in model.habits) and model.mutable.issubset(moments.nodes)
     if reached and can_adjust:
         as_ratio = len(members_of(reached, moments.data.families)) > _LONGEST_CHAIN
         formula = adjust_for(target, model.mutable, unmoved, reached, as_ratio=as_ratio)
         fit = model.guard(levels, is_sure=True).fit_curves(moments.additive, without=moments.positions(ordered))
-        trials.append(_trial(model, Source.FORMULA, formula, fit, by_worst_site))
+        adjusting = _trial(model, Source.FORMULA, formula, fit, by_worst_site)
+        # What is reached may hold nothing but the habit again, as a rounded copy of it does.
+        if adjusting.loss < trials[0].loss - _TIE * (of_a_constant - adjusting.loss):
+            trials.append(adjusting)
     if model.habits and model.features and (reached or not model.is_settled(model.mutable)):
         trials.append(guarded(model, levels, orders, by_worst_site=by_worst_site))
     # What a user has stated is not weighed against the guard, unless it leaks when it is fitted.
     rivals = [trial for trial in trials if trial.guard is None or not model.is_settled(model.mutable)]
     best = min(trial.priced_loss for trial in rivals)
-    gain = _loss(model, moments.additive.fit_terms([]).scores, by_worst_site) - best
-    winner = next(trial for trial in rivals if trial.priced_loss <= best + _TIE * max(gain, 0))
+    winner = next(trial for trial in rivals if trial.priced_loss <= best + _TIE * max(of_a_constant - best, 0))
     return [winner, *sorted((trial for trial in trials if trial is not winner), key=lambda trial: trial.priced_loss)]
 
 

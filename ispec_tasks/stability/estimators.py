@@ -445,7 +445,7 @@ class ISpecRegressor(RegressorMixin, _ISpecEstimator):  # type: ignore[misc]
     >>> table = simulate_sources(5_000, seed=0)
     >>> model = ISpecRegressor(mutable=["X1"], site="E").fit(table.drop(columns="Y"), table["Y"])
     >>> print(model.estimand_)
-    P(Y | do(X1), X2, X3) ∝ P(Y | X3) P(X2 | Y, X1)
+    P(Y | do(X1), X2, X3) ∝ P(Y | X3) P(X2 | Y, X1, X3)
     """
 
     _kind = CONTINUOUS

@@ -19,7 +19,7 @@ from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.guard import Guard, project
 from ispec_tasks.graph.admg import Nodes
 from ispec_tasks.stability.effects import Effects, measure_effects
-from ispec_tasks.stability.reach import Reach, find_reach
+from ispec_tasks.stability.reach import Backdrop, Reach, find_reach
 from ispec_tasks.stability.roles import OrdinaryModel, Role
 from ispec_tasks.stability.site_moments import SiteMoments
 from ispec_tasks.study.knowledge import Knowledge
@@ -62,13 +62,14 @@ class HabitModel:
         self.features = frozenset(moments.nodes) - self.mutable
         self._forbidden = knowledge.forbidden([*moments.nodes, *mutable, moments.target], site=None)
         self._ordinary = OrdinaryModel(moments)
-        variances, heartbeat = moments.site_variances(self.features), Heartbeat()
+        groups, heartbeat = moments.group(mutable), Heartbeat()
+        backdrop = Backdrop(moments, self.features, moments.site_variances(self.features), len(groups))
         personal = frozenset(name for name in self.features if read_name(name) is Meaning.PERSON)  # age, sex
         self.habits: list[Habit] = []
-        for names in moments.group(mutable):
+        for names in groups:
             heartbeat(f"finding what each habit reaches: {len(self.habits)} so far")
             ruled_out = personal.union(name for name in self.features if not self.may_reach(names, name))
-            reach = find_reach(moments, names, self.features, variances, self.stated_effects(names), ruled_out)
+            reach = find_reach(backdrop, names, self.stated_effects(names), ruled_out)
             self.habits.append(self._describe(names, reach))
 
     def may_reach(self, habits: Collection[str], name: str) -> bool:

@@ -26,9 +26,8 @@ from ispec_tasks.common.regression import Floats
 from ispec_tasks.graph.admg import Nodes
 from ispec_tasks.stability.site_moments import SiteMoments, log_likelihoods
 
-__all__ = ["Experiment", "Reach", "find_reach", "regress_out"]
+__all__ = ["Backdrop", "Experiment", "Reach", "find_reach", "regress_out"]
 
-_MOST_LIKELY = 0.3  # the prior chance of each, however few variables there are
 _CAUSE_SPREAD = 0.3  # of the partial correlation between a habit and a variable that bears on it
 _EFFECT_SPREAD = 2.0  # of an effect before any data, in standard deviations for each of the habit's
 _SUSPECTS = 10  # the variables most tied to the habit, from which the second climb starts
@@ -62,6 +61,16 @@ class Reach:
     experiment: Experiment
 
 
+@dataclass(frozen=True, repr=False)
+class Backdrop:
+    """What the searches for all of a study's habits share."""
+
+    moments: SiteMoments
+    features: Nodes
+    variances: Floats  # of each site's contrasts
+    n_habits: int
+
+
 def regress_out(precision: Floats, own: list[int], reached: list[int]) -> tuple[Floats, Floats]:
     """Weights that give the residuals of the `own` terms on all but the `reached` ones, and their covariance."""
     block = [*own, *reached]
@@ -69,13 +78,12 @@ def regress_out(precision: Floats, own: list[int], reached: list[int]) -> tuple[
     return covariance[: len(own)] @ precision[block], covariance[: len(own), : len(own)]
 
 
-def find_reach(
-    moments: SiteMoments, habit: Sequence[str], features: Nodes, variances: Floats, known: Nodes, ruled_out: Nodes
-) -> Reach:
+def find_reach(backdrop: Backdrop, habit: Sequence[str], known: Nodes, ruled_out: Nodes) -> Reach:
     """Climb to the likeliest scenario, from none reached and from many. The user has settled two sets."""
+    moments, features = backdrop.moments, backdrop.features
     doubtful = [frozenset(group) for group in moments.group(features - known - ruled_out)]
     settled = [frozenset([name]) for name in sorted(features & (known | ruled_out))]
-    scenarios = _Scenarios(moments, habit, [*doubtful, *settled], variances)
+    scenarios = _Scenarios(backdrop, habit, [*doubtful, *settled])
     doubtful.sort(key=lambda group: round(scenarios.ties[group], 9))
 
     def climb(reached: Nodes) -> Nodes:
@@ -112,8 +120,10 @@ class _Score:
 class _Scenarios:
     """Scores on the variables' main terms, each computed once."""
 
-    def __init__(self, moments: SiteMoments, habit: Sequence[str], groups: Sequence[Nodes], variances: Floats) -> None:
-        self._moments, self._variances = moments, variances
+    def __init__(self, backdrop: Backdrop, habit: Sequence[str], groups: Sequence[Nodes]) -> None:
+        moments, variances = self._moments, self._variances = backdrop.moments, backdrop.variances
+        most_likely = 1 - (1 - moments.priors.most_likely) ** (1 / backdrop.n_habits)
+        self._log_odds = special.logit(min(moments.priors.n_reached / max(len(groups), 1), most_likely))
         self._own = moments.positions(habit, main_only=True)
         self._terms = {group: moments.positions(group, main_only=True) for group in groups}
         self._members = np.zeros((len(groups), len(moments.terms)))
@@ -162,8 +172,8 @@ class _Scenarios:
 
     def _log_prior(self, reached: Nodes, terms: list[int], standard: Floats) -> float:
         priors, precision = self._moments.priors, self._precision
-        log_odds = special.logit(min(priors.n_reached / max(len(self._terms), 1), _MOST_LIKELY))
-        of_reached = sum(log_odds + priors.tie_bonus * tie**2 for group, tie in self.ties.items() if group <= reached)
+        ties = np.array([tie for group, tie in self.ties.items() if group <= reached])
+        of_reached = np.sum(self._log_odds + priors.tie_bonus * ties**2)
         block = [*self._own, *terms]
         rows = precision[block]
         left = np.diag(precision) - np.einsum("ij,ij->j", rows, np.linalg.solve(rows[:, block], rows))

@@ -52,7 +52,7 @@ class OrdinaryModel:
         self._pools = [np.flatnonzero(pools == pool) for pool in np.unique(pools)]
         self._patients = [moments.split.residuals[rows][:, moments.main] for rows in self._pools]
         self._products = [own.T @ own for own in self._patients]
-        self._overdispersion = self._misfit_between_sites()
+        self._misfit, self._freedom = self._misfit_between_sites()
 
     def slopes_by_site(self, columns: Floats) -> tuple[Floats, Floats]:
         """What each site would add to the slope on each column, and the precision of that."""
@@ -78,8 +78,10 @@ class OrdinaryModel:
         surplus, strength = self._surplus(own_part, [*effects.terms, *surely_reached])
         information = max(float(self._variances @ surplus**2), 1e-9)
         bias = -float(self._residuals @ surplus) / information
+        # The sites' slopes also differ for reasons of their own. What the bias itself explains is no such reason.
+        overdispersion = max(1.0, (self._misfit - bias**2 * information) / max(self._freedom - 1, 1))
         # Only what is beyond noise in the surplus is an instrument.
-        variance = self._overdispersion / max(information * (1 - 1 / max(strength, 1)), 1e-9)
+        variance = overdispersion / max(information * (1 - 1 / max(strength, 1)), 1e-9)
         margin = priors.convincing * np.sqrt(variance + _LEAST_ERROR**2)
         # A bias far below 0 fits neither account, and only shows that the instrument is not valid.
         if not -margin < bias < 1 - margin - unsteady:
@@ -104,8 +106,8 @@ class OrdinaryModel:
         by_chance = len(causes) * (len(self._pools) - 1) * values.var()
         return surplus, float(explained / by_chance) if by_chance else 0.0
 
-    def _misfit_between_sites(self) -> float:
-        """How many times more than by chance the sites' slopes differ on all columns, for reasons of their own."""
+    def _misfit_between_sites(self) -> tuple[float, int]:
+        """The chi-square for the sites' slopes differing on any column, and its degrees of freedom."""
         main, chi_square = self._moments.main, 0.0
         for rows in self._pools:
             design = self.design[rows][:, main]
@@ -113,4 +115,4 @@ class OrdinaryModel:
             chi_square += score @ np.linalg.solve(
                 (design.T * self._variances[rows]) @ design + np.eye(len(main)), score
             )
-        return max(1.0, chi_square / max(len(main) * (len(self._pools) - 1), 1))
+        return chi_square, len(main) * (len(self._pools) - 1)

@@ -47,7 +47,7 @@ def test_the_papers_system_from_a_csv_to_mlflow_and_back(ispec, tmp_path, rng):
     assert (logged / "pag.png").read_bytes().startswith(b"\x89PNG")
     assert json.loads((logged / "spec.json").read_text())["mutable"] == ["X1"]
     estimand = Estimand.from_json((logged / "estimand.json").read_text())
-    assert str(estimand) == run.data.params["estimand"] == "P(Y | do(X1), X2, X3) ∝ P(Y | X3) P(X2 | Y, X1)"
+    assert str(estimand) == run.data.params["estimand"] == "P(Y | do(X1), X2, X3) ∝ P(Y | X3) P(X2 | Y, X1, X3)"
     assert {"data_hash", "study_hash", "code_version", "seed"} <= set(run.data.tags)
 
     metrics = pd.read_csv("out/metrics.csv")
@@ -70,7 +70,7 @@ def test_each_spec_is_a_child_run_with_the_same_metric_names(ispec, tmp_path):
     write_clinic_study(tmp_path, table, name="specs", specs={"none": []}, learner={"name": "LogisticRegression"})
     ispec("run", "study.yaml")
     _, children = runs_of("specs")
-    compared = {"unstable", "conservative", "paper", "stable_conditional", "drop_mutable"}
+    compared = {"unstable", "auto_protection", "conservative", "paper", "stable_conditional", "drop_mutable"}
     assert set(children) == {"ispec", "ispec:none", *compared}
     assert set(children["ispec:none"].data.metrics) == set(children["ispec"].data.metrics)
     assert sum(name.startswith("leave_one_site_out/brier/") for name in children["ispec"].data.metrics) == 4
@@ -89,7 +89,7 @@ def test_discover_writes_a_study_that_runs_as_it_stands(ispec):
 
     edited = study.read_text().replace("# affects", "affects")
     study.write_text(edited)
-    assert "Assurance: knowledge" in ispec("run", study, "--repeats", 2, "--out", "out")
+    assert "Assurance: knowledge" in ispec("run", study, "--protection", "full", "--repeats", 2, "--out", "out")
     ispec("discover", "clinic.csv", "--target", "died", "--site", "hospital", "--out", "found")
     assert Path("found/study.earlier-1.yaml").read_text() == edited
 

@@ -9,7 +9,7 @@ MARKUP = "<img src=x onerror=\"document.title='ran'\"> $\\frac{1}$ & co"
 SECTIONS = [
     "The evidence on stability", "Cohort and missingness", "What differs between sites", "The graph", "The formula",
     "What the model uses", "How the model was chosen", "Features kept and left out", "The models side by side",
-    "The paper's protocol", "Each site", "Calibration", "A check of the guarantee", "Stress test",
+    "The paper's protocol", "Each site", "Calibration", "A check of the guarantee",
 ]  # fmt: skip
 
 

@@ -81,7 +81,8 @@ def test_a_guarded_model_is_calibrated_and_is_saved_whole(rng, tmp_path):
     def ward():
         table = clinic(rng, DIFFERING, n_rows=5000)
         kinds = np.where(table["dose"] + rng.normal(size=len(table)) > 0, "high", rng.choice(["a", "b"], len(table)))
-        return table.assign(kind=kinds, pressure=table["pressure"].mask(rng.random(len(table)) < 0.2))
+        gaps = {name: table[name].mask(rng.random(len(table)) < 0.15) for name in ("pressure", "dose")}
+        return table.assign(kind=kinds, **gaps)
 
     model, new = fit_clinic(ward(), estimator="auto"), ward()
     risks = model.predict_proba(new)[:, 1]

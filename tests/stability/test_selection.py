@@ -122,14 +122,33 @@ def test_a_habit_that_only_causes_the_outcome_keeps_all_features():
     assert "taken for a cause, and kept" in " ".join(model.evidence_)
 
 
-def test_a_treatment_of_hidden_severity_has_no_exact_model(rng):
-    model = fit_clinic(clinic(rng, (0, 0.7, 1.5), n_rows=15_000, effect=0.5, follows_severity=True))
-    assert (model.assurance_, model.model_.assurance.no_exact_model) == ("refuted", True)
-    assert set(model.estimand_.inputs) == {"age", "score", "dose", "pressure"}
+def treated_by_age(rng, effect, policies=(-1, 0.5, 2), n_rows=10_000):
+    """Each site has its own policy on age. All treat the hidden severity alike."""
+    site = np.repeat(np.arange(len(policies)), n_rows)
+    age, severity, noise, *labs = rng.normal(size=(11, len(site)))
+    dose = np.array(policies)[site] * age + severity + noise
+    y = rng.random(len(site)) < expit(-1.5 + 0.8 * age + 1.2 * severity + effect * dose + 0.2 * sum(labs))
+    return pd.DataFrame({"age": age, "dose": dose, "site": site, "y": y} | {f"lab{i}": v for i, v in enumerate(labs)})
 
-    harmless = fit_clinic(clinic(rng, (0, 0.7, 1.5), n_rows=15_000, follows_severity=True))
+
+def test_a_treatment_of_hidden_severity_has_no_exact_model(rng):
+    model = fit_clinic(treated_by_age(rng, effect=0.8))
+    assert (model.assurance_, model.model_.assurance.no_exact_model) == ("refuted", True)
+    assert "dose" in model.estimand_.inputs
+
+    harmless = fit_clinic(treated_by_age(rng, effect=0))
     assert not harmless.model_.assurance.no_exact_model
-    assert harmless.estimand_.kind == "interventional"
+    assert "dose" not in harmless.estimand_.inputs
+
+
+@pytest.mark.parametrize("effect", [0, 0.5])
+def test_a_treatment_that_follows_severity_is_not_missed(rng, effect):
+    table = clinic(rng, (0, 0.7, 1.5), n_rows=5000, effect=effect, follows_severity=True)
+    reversed_site = clinic(rng, [-1.5], n_rows=10_000, effect=effect, follows_severity=True)
+    ordinary = ISpecClassifier(mutable=[]).fit(table.drop(columns=["y", "site"]), table["y"])
+    unmoved = ISpecClassifier(mutable=[]).fit(table[["age", "score"]], table["y"])
+    best_rival = max(skill(rival, reversed_site) for rival in (ordinary, unmoved))
+    assert skill(fit_clinic(table), reversed_site) >= best_rival - 0.005
 
 
 def test_a_flexible_learner_is_checked_as_itself(rng):

@@ -165,10 +165,11 @@ def test_discover_writes_both_settings_and_lists_no_summary(ispec, tmp_path):
     write_study(tmp_path, {"data": data_section(tmp_path, *extracts()), "target": "died", "site": "site"})
     ispec("discover", "study.yaml", "--out", "found")
     written = Path("found/study.yaml").read_text()
-    assert ("features_from_events: true" in written, "name: auto" in written, "HR_" in written) == (True, True, False)
+    assert ("features_from_events: true" in written, "name: auto" in written) == (True, True)
+    assert not [name for name in load_study(Path("found/study.yaml")).features if name.startswith("HR_")]
     ispec("prepare", "found/study.yaml", "--out", "cohort.csv")
     assert "HR_trend" in pd.read_csv("cohort.csv")
-    assert load_study(Path("found/study.yaml")).mutable == ()
+    assert {name.rpartition("_")[2] for name in load_study(Path("found/study.yaml")).mutable} == {"count"}
 
 
 def test_a_category_takes_only_the_last_level(tmp_path):
