@@ -20,8 +20,8 @@ from typing import Any
 import loky
 import psutil
 
-from ispec_flows.workers import run_batch
 from ispec_tasks.common.parallel import ParallelMap
+from ispec_tasks.execution.workers import run_batch
 from ispec_tasks.study.loading import load_study, override
 from ispec_tasks.study.schema import Study
 

@@ -51,7 +51,10 @@ Protection = Annotated[
     str | None,
     _option(help="full (the default), auto (as far as the sites give reason), or from 0 to 1.", metavar="LEVEL"),
 ]
-Repeats = Annotated[int | None, _option(help="Random splits in the paper's protocol (100).", metavar="N")]
+Local = Annotated[bool, _option("--local", help="Without a Prefect server. It still logs to MLflow.")]
+Repeats = Annotated[
+    int | None, _option(help="Random splits in the paper's protocol (as many as are quick).", metavar="N")
+]
 Data = Annotated[Path | None, _option(help="The folder with the data, in place of the study's.", metavar="DIR")]
 Settings = Annotated[
     list[str] | None, _option("--set", help="Any study setting, such as discovery.method=score.", metavar="KEY=VALUE")
@@ -116,11 +119,12 @@ def demo(
     data: Annotated[Path | None, _option(help="Where to write the simulated extracts.", metavar="DIR")] = None,
     repeats: Repeats = None,
     settings: Settings = None,
+    local: Local = False,
 ) -> None:
     """Run the whole pipeline on three simulated hospitals."""
     from ispec_flows.commands import studies
 
-    studies.demo(data, _overrides(settings, repeats=repeats), out or Path("outputs/demo"))
+    studies.demo(data, _overrides(settings, repeats=repeats), out or Path("outputs/demo"), local=local)
 
 
 @app.command()
@@ -156,7 +160,7 @@ def run(
     source: Source, target: Target = None, event: Event = None, site: Site = None, patient: Patient = None,
     features: Features = None, mutable: Mutable = None, causes_nothing: CausesNothing = None,
     repeats: Repeats = None, data: Data = None, settings: Settings = None, out: OutFolder = None,
-    affects: Affects = None, save: Save = None, protection: Protection = None,
+    affects: Affects = None, save: Save = None, protection: Protection = None, local: Local = False,
 ) -> None:  # fmt: skip
     """Find, fit and evaluate the best stable model."""
     from ispec_flows.commands import studies
@@ -165,7 +169,7 @@ def run(
         settings, target=target, event=event, site=site, patient=patient, features=features,
         mutable=mutable, causes_nothing=causes_nothing, repeats=repeats, data=data, save=save, protection=protection,
     )  # fmt: skip
-    studies.run(source, [*_affects_override(affects), *overrides], out)
+    studies.run(source, [*_affects_override(affects), *overrides], out, local=local)
 
 
 @app.command()

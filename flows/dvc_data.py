@@ -1,4 +1,4 @@
-"""Data that DVC tracks: fetch what the repository pins, and say whether the files on disk are that."""
+"""Data that DVC tracks: fetch what the repository pins."""
 
 from __future__ import annotations
 
@@ -11,21 +11,16 @@ import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import yaml
-
 from ispec_flows.timetable import now
 from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.progress import log
+from ispec_tasks.execution.dvc_pins import repository_of
 
-__all__ = ["pinned_hash", "pull"]
+__all__ = ["pull"]
 
 _SET_ASIDE = "dvc-set-aside"
 _REFUSAL = "Can't remove the following unsaved files"
 _SECONDS_BETWEEN_WORDS = 30  # so that a long pull does not look like a hang
-
-
-def _repository_of(folder: Path) -> Path | None:
-    return next((place for place in (folder, *folder.parents) if (place / ".dvc").is_dir()), None)
 
 
 def pull(folder: Path, minutes: float) -> None:
@@ -34,7 +29,7 @@ def pull(folder: Path, minutes: float) -> None:
     DVC refuses to pull over a file that it has no copy of. A stray file is stepped around, and an edited one is kept
     under dvc-set-aside/.
     """
-    root = _repository_of(folder)
+    root = repository_of(folder)
     if root is None:
         raise InputError(
             f"'retraining.dvc_pull' is on, but '{folder}' is not inside a DVC repository. Run 'dvc init' there."
@@ -112,30 +107,3 @@ def _put_back(moved: Sequence[Path], aside: Path, root: Path) -> None:
         log.warning("  Warning: %s had been edited. The edits are kept in %s", listed(edited), aside)
     elif moved:
         shutil.rmtree(aside)
-
-
-def pinned_hash(files: Sequence[Path]) -> str | None:
-    """The hash in the .dvc file that tracks the data, if the data on disk are still what it describes."""
-    for tracked in (files[0], *files[0].parents[:-1]):
-        pointer = tracked.with_name(f"{tracked.name}.dvc")
-        if pointer.is_file():
-            try:
-                recorded = str(yaml.safe_load(pointer.read_bytes())["outs"][0]["md5"])
-            except (yaml.YAMLError, LookupError, TypeError):
-                return None
-            return recorded if recorded == _md5_as_dvc_does(tracked.absolute()) else None
-    return None
-
-
-def _md5_as_dvc_does(path: Path) -> str | None:
-    from dvc.ignore import DvcIgnoreFilter
-    from dvc_data.hashfile.build import build
-    from dvc_data.hashfile.db import HashFileDB
-    from dvc_objects.fs import LocalFileSystem, MemoryFileSystem
-
-    disk, root = LocalFileSystem(), _repository_of(path.parent)
-    ignore = None if root is None else DvcIgnoreFilter(disk, str(root))
-    _, _, hashed = build(
-        HashFileDB(MemoryFileSystem(), "memory://"), str(path), disk, "md5", dry_run=True, ignore=ignore
-    )
-    return str(hashed.hash_info.value)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from filelock import Timeout
@@ -13,29 +14,30 @@ from prefect.states import Completed
 from ispec_flows import dvc_data
 from ispec_flows.journal import Entry, Journal, Outcome
 from ispec_flows.notices import conclude, failure_of
-from ispec_flows.parallel import task_map
-from ispec_flows.provenance import Provenance, take_provenance
-from ispec_flows.run import Finished, Tracking, tracking
-from ispec_flows.stages import Stages, call
+from ispec_flows.tasks import PrefectRunner, prefect_runner, publish_summary
 from ispec_flows.timetable import now
 from ispec_tasks.common.errors import InputError, TrackingUnavailable
 from ispec_tasks.common.files import replacing_folder
 from ispec_tasks.common.progress import log
-from ispec_tasks.estimation.recipe import recipe_from_study
-from ispec_tasks.evaluation.changes import changes_since
-from ispec_tasks.evaluation.gate import Champion, Decision
-from ispec_tasks.evaluation.holdout import split_holdout
-from ispec_tasks.evaluation.task import judge
-from ispec_tasks.report.outputs import RUN_ENTRIES, place_of_run, write_run
+from ispec_tasks.evaluation.gate import Decision, Rival
+from ispec_tasks.execution.provenance import take_provenance
+from ispec_tasks.pipeline import Pipeline
+from ispec_tasks.report.outputs import RUN_ENTRIES, fill_run_folder, place_of_run, write_run
 from ispec_tasks.report.results import Results
-from ispec_tasks.report.task import publish_summary, stage_outputs
 from ispec_tasks.study.loading import load_study
 from ispec_tasks.study.schema import Study
 from ispec_tasks.tracking.locking import changing
 from ispec_tasks.tracking.mirror import mark_folder
-from ispec_tasks.tracking.registry import champion_number, confirm_version, find_champion, is_unchanged, recover
-from ispec_tasks.tracking.runs import start_run
-from ispec_tasks.tracking.task import enter_version, log_results
+from ispec_tasks.tracking.recording import Finished, Tracking, tracking
+from ispec_tasks.tracking.registry import (
+    champion_number,
+    confirm_version,
+    enter_version,
+    find_champion,
+    is_unchanged,
+    recover,
+)
+from ispec_tasks.tracking.runs import log_results, start_run
 from ispec_tasks.tracking.versions import registered_name
 
 __all__ = ["retrain"]
@@ -58,15 +60,6 @@ class _Ending:
 
     def as_state(self) -> State[Finished | None]:
         return Completed(name=_STATE_NAMES[self.outcome], message=self.message, data=self.finished)
-
-
-@dataclass(frozen=True)
-class _Rival:
-    """The champion at the start. `fault` says why it could not be opened."""
-
-    number: str | None
-    champion: Champion | None = None
-    fault: str | None = None
 
 
 @flow(name="ispec-retrain", persist_result=False, retries=0)
@@ -120,9 +113,9 @@ def _retrain(study: Study, out: Path, *, force: bool) -> _Ending:
         return _skipped("The data, the study and the code are unchanged since the last retraining.")
 
     rival = _find_rival(name)
-    with tracking(study, provenance) as tracker:
-        with task_map(study.compute) as parallel:
-            results, rule = _train_and_judge(Stages(study, provenance, parallel), study, name, rival)
+    with tracking(study, provenance, PrefectRunner()) as tracker:
+        with prefect_runner(study.compute) as runner:
+            results, rule = Pipeline(study, runner, provenance).challenge(name, rival)
         if results.model is None:
             tracker.finish(results, out)  # it writes the advice, and raises
         finished = _register(tracker, results, name, rival, rule, out)
@@ -135,34 +128,13 @@ def _retrain(study: Study, out: Path, *, force: bool) -> _Ending:
     return _Ending(Outcome.PROMOTED if decision.promote else Outcome.HELD_BACK, message, finished)
 
 
-def _find_rival(name: str) -> _Rival:
+def _find_rival(name: str) -> Rival:
     try:
         champion = find_champion(name)
     except InputError as error:
         log.warning("Warning: the champion cannot be opened, so no model can pass the gate. %s", error)
-        return _Rival(champion_number(name), fault=str(error))
-    return _Rival(champion.version if champion else None, champion)
-
-
-def _train_and_judge(stages: Stages, study: Study, name: str, rival: _Rival) -> tuple[Results, str]:
-    """The results, and the rule by which patients were held out."""
-    prepared = stages.prepare()
-    holdout = split_holdout(prepared, study.retraining.gate, name)
-    steps = (*prepared.audit.steps, ("outside the gate's holdout", holdout.training.n_rows))
-    prepared = replace(prepared, audit=replace(prepared.audit, steps=steps))
-    results = stages.train(prepared, holdout.training, recipe_from_study(study, holdout.training), for_registry=True)
-    if results.model is None:
-        return results, holdout.rule
-    log.info("Judging the model on %s held-out stays", f"{holdout.held_out.n_rows:,}")
-    challenger, champion = results.fitted(results.saved_name), rival.champion
-    decision = call(judge, challenger, champion, holdout, study.retraining.gate)
-    if rival.fault is not None:
-        decision = decision.held_back(
-            f"it cannot be compared with version {rival.number}, which cannot be opened. {rival.fault} To replace "
-            "that version, look at the report and use 'ispec promote'."
-        )
-    changes = changes_since(champion.model, challenger, holdout.training) if champion else []
-    return replace(results, decision=decision, changes=changes), holdout.rule
+        return Rival(champion_number(name), fault=str(error))
+    return Rival(champion.version if champion else None, champion)
 
 
 def _decision_of(results: Results) -> Decision:
@@ -170,9 +142,9 @@ def _decision_of(results: Results) -> Decision:
     return results.decision
 
 
-def _register(tracker: Tracking, results: Results, name: str, rival: _Rival, rule: str, out: Path) -> Finished:
+def _register(tracker: Tracking, results: Results, name: str, rival: Rival, rule: str, out: Path) -> Finished:
     """The folder is filled first and put in place last, so that it never holds a model that the registry lacks."""
-    provenance: Provenance = tracker.provenance
+    provenance, step = tracker.provenance, tracker.runner.step
     tags = {**provenance.tags(), "holdout_rule": rule, "assurance": results.fitted(results.saved_name).assurance.level}
     try:
         with changing(name):
@@ -186,12 +158,13 @@ def _register(tracker: Tracking, results: Results, name: str, rival: _Rival, rul
             folder = place_of_run(results, out)
             with replacing_folder(folder, owned=RUN_ENTRIES) as fresh:
                 log.info("Writing the report")
-                call(stage_outputs, results, fresh)
+                step("write the outputs", partial(fill_run_folder, results, fresh))
                 log.info("Logging to MLflow")
-                model_uri = call(log_results, run, results, fresh)
+                model_uri = step("log to MLflow", partial(log_results, run, results, fresh))
                 assert model_uri is not None
                 log.info("Registering the model")
-                version = call(enter_version, name, model_uri, run.run_id, _decision_of(results), tags)
+                enter = partial(enter_version, name, model_uri, run.run_id, _decision_of(results), tags)
+                version = step("register the model", enter)
                 mark_folder(fresh, name, version)
             confirm_version(name, version)
     except TrackingUnavailable as error:

@@ -22,8 +22,10 @@ if TYPE_CHECKING:
     from ispec_tasks.identification.identify import identify
     from ispec_tasks.identification.invariance import is_invariant
     from ispec_tasks.new_site import adapt, check, evaluate, pool
+    from ispec_tasks.results.shape import Result
     from ispec_tasks.simulation.wards import simulate_ward
     from ispec_tasks.stability.estimators import ISpecClassifier, ISpecRegressor, load_model
+    from ispec_tasks.studies import discover, run
     from ispec_tasks.study.knowledge import Knowledge
 
 __all__ = [
@@ -36,8 +38,10 @@ __all__ = [
     "Knowledge",
     "NoStableDistribution",
     "NotIdentifiable",
+    "Result",
     "adapt",
     "check",
+    "discover",
     "evaluate",
     "fci",
     "identify",
@@ -47,6 +51,7 @@ __all__ = [
     "load_model",
     "pool",
     "rank_shifts",
+    "run",
     "simulate_ward",
 ]
 
@@ -63,6 +68,8 @@ _MODULES = {
     "identification.identify": ("identify",),
     "identification.invariance": ("is_invariant",),
     "new_site": ("adapt", "check", "evaluate", "pool"),
+    "results.shape": ("Result",),
+    "studies": ("discover", "run"),
     "simulation.wards": ("simulate_ward",),
 }
 

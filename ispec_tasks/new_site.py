@@ -1,7 +1,7 @@
 """What a hospital does with a model that it had no part in training. The commands of the same names call these.
 
-A model is a folder, `models:/NAME@champion`, or a fitted estimator. A table is a DataFrame, a file, or a study file,
-which can describe raw events.
+A model is a folder, `models:/NAME@champion`, a fitted estimator, or what `run` or `adapt` returned. A table is a
+DataFrame, a file, or a study file, which can describe raw events.
 """
 
 from __future__ import annotations
@@ -10,26 +10,23 @@ import os
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import require_writable
 from ispec_tasks.estimation.model import Model
-from ispec_tasks.estimation.model_folder import read_model, write_model
+from ispec_tasks.estimation.model_folder import read_model
 from ispec_tasks.estimation.new_rows import Rows, read_for_checking
 from ispec_tasks.estimation.scoring import read_labelled
-
-if TYPE_CHECKING:
-    from ispec_tasks.evaluation.protocols import External
-    from ispec_tasks.transfer.adapting import Adapted
-    from ispec_tasks.transfer.checking import SiteCheck
-    from ispec_tasks.transfer.pooling import Pooled
+from ispec_tasks.results.at_a_site import AdaptedModel, Checked, Evaluated, PooledEvaluations
+from ispec_tasks.results.shape import Result
 
 __all__ = ["adapt", "check", "evaluate", "open_model", "pool"]
 
 Place = str | os.PathLike[str]
+Saved = TypeVar("Saved", bound=Result)
 
 
 def open_model(model: Any, trusted: Collection[str] = ()) -> Model:
@@ -39,6 +36,7 @@ def open_model(model: Any, trusted: Collection[str] = ()) -> Model:
         return fetch_model(model, trusted=trusted)
     if isinstance(model, str | os.PathLike):
         return read_model(Path(model), trusted=trusted)
+    model = getattr(model, "model", model) if isinstance(model, Result) else model
     if isinstance(fitted := getattr(model, "model_", model), Model):
         return fitted
     raise InputError("The model must be a folder, 'models:/NAME@champion' or a fitted estimator.")
@@ -51,7 +49,7 @@ def check(
     *,
     date: str | None = None,
     settings: Sequence[str] = (),
-) -> SiteCheck:
+) -> Checked:
     """Look for faults and shifts in a new hospital's rows. No outcome is needed.
 
     Parameters
@@ -67,8 +65,8 @@ def check(
 
     Returns
     -------
-    SiteCheck
-        The `faults`, the `shifts`, the `share_unlike` any training patient, a `verdict` and the `next_step`.
+    Result
+        With the `faults`, the `shifts`, the `share_unlike` any training patient, a `verdict` and the `next_step`.
 
     Raises
     ------
@@ -87,11 +85,7 @@ def check(
 
     folder, opened = _writable(out), open_model(model)
     found = check_rows(opened, read_for_checking(opened, _as_rows(table), settings, date))
-    if folder is not None:
-        from ispec_tasks.report.site_outputs import write_check
-
-        write_check(opened, found, folder)
-    return found
+    return _saved(Checked(found, opened), folder)
 
 
 def evaluate(
@@ -101,7 +95,7 @@ def evaluate(
     *,
     threshold: float | None = None,
     settings: Sequence[str] = (),
-) -> External:
+) -> Evaluated:
     """Measure a model on new rows with outcomes.
 
     Parameters
@@ -117,8 +111,8 @@ def evaluate(
 
     Returns
     -------
-    External
-        The `metrics` (`metrics.to_frame()` is metrics.csv), and `warnings` about the rows.
+    Result
+        With the `metrics` as a DataFrame, and `warnings` about the rows.
 
     Raises
     ------
@@ -134,22 +128,21 @@ def evaluate(
     'These include rows that trained the model,'
     """
     from ispec_tasks.evaluation.protocols import evaluate_external
+    from ispec_tasks.report.results import summarise_cohort
+    from ispec_tasks.transfer.site_summary import summarise_for_pooling
 
     folder, opened = _writable(out), open_model(model)
     cohort, warnings = read_labelled(opened, _as_rows(table), settings)
     if opened.recalibration is not None and opened.recalibration.n_rows == cohort.n_rows:
         warnings.append("These may be the rows that recalibrated the model, on which calibration looks perfect.")
     external = replace(evaluate_external(opened, cohort, threshold), warnings=tuple(warnings))
-    if folder is not None:
-        from ispec_tasks.report.outputs import write_external
-
-        write_external(opened, cohort, external, warnings, folder)
-    return external
+    for_pooling = summarise_for_pooling(opened, cohort, external)
+    return _saved(Evaluated(external, opened, summarise_cohort(cohort), for_pooling), folder)
 
 
 def adapt(
     model: Any, table: Place | pd.DataFrame, out: Place | None = None, *, seed: int = 0, settings: Sequence[str] = ()
-) -> Adapted:
+) -> AdaptedModel:
     """Make a model for one site from a few of its outcomes.
 
     Parameters
@@ -165,8 +158,8 @@ def adapt(
 
     Returns
     -------
-    Adapted
-        The `step` that was taken, its `gain` with an interval, what it `gave_up`, and an `estimator` that
+    Result
+        With the `step` that was taken, its `gain` with an interval, what it `gave_up`, and an `estimator` that
         predicts.
 
     Raises
@@ -193,12 +186,10 @@ def adapt(
         raise InputError(f"'{out}' holds the general model, which must be kept. Choose another folder.")
     cohort, warnings = read_labelled(opened, _as_rows(table), settings, every_feature=True)
     adapted = replace(adapt_model(opened, cohort, seed), warnings=tuple(warnings))
-    if folder is not None:
-        write_model(adapted.model, folder, allow_memorising=True)  # whoever saved the original has allowed it
-    return adapted
+    return _saved(AdaptedModel(adapted), folder)
 
 
-def pool(folders: Iterable[Place], out: Place | None = None) -> Pooled:
+def pool(folders: Iterable[Place], out: Place | None = None) -> PooledEvaluations:
     """Join the folders that `evaluate` wrote at several hospitals, as if from all their rows.
 
     Parameters
@@ -210,8 +201,8 @@ def pool(folders: Iterable[Place], out: Place | None = None) -> Pooled:
 
     Returns
     -------
-    Pooled
-        The `metrics` as a DataFrame, with `(next)` rows that give a prediction interval for the next hospital.
+    Result
+        With the `metrics` as a DataFrame, whose `(next)` rows give a prediction interval for the next hospital.
 
     Raises
     ------
@@ -235,12 +226,13 @@ def pool(folders: Iterable[Place], out: Place | None = None) -> Pooled:
     places = [Path(folders)] if isinstance(folders, str | os.PathLike) else list(map(Path, folders))
     if folder is not None and folder.resolve() in map(Path.resolve, places):
         raise InputError(f"'{out}' is one of the folders to pool. Choose another.")
-    pooled = pool_folders(places)
-    if folder is not None:
-        from ispec_tasks.report.site_outputs import write_pooled
+    return _saved(PooledEvaluations(pool_folders(places)), folder)
 
-        write_pooled(pooled, folder)
-    return pooled
+
+def _saved(result: Saved, folder: Path | None) -> Saved:
+    if folder is not None:
+        result.save(folder)
+    return result
 
 
 def _as_rows(table: Place | pd.DataFrame) -> Rows:

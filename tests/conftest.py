@@ -12,6 +12,7 @@ _HOME = tempfile.TemporaryDirectory(prefix="ispec-tests-", ignore_cleanup_errors
 for _name in [name for name in os.environ if name.startswith(("PREFECT_", "MLFLOW_"))]:
     del os.environ[_name]
 os.environ["ISPEC_HOME"] = _HOME.name
+os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # the test processes already fill the cores; a study can still ask for workers
 os.environ["PREFECT_HOME"] = str(Path(_HOME.name, "prefect"))  # and so none of the user's profiles
 
 from threadpoolctl import threadpool_limits  # noqa: E402

@@ -6,9 +6,9 @@ import textwrap
 from pathlib import Path
 
 from ispec_flows.commands.scoring import refuse_overwriting
-from ispec_flows.messages import log_findings
 from ispec_tasks import new_site
 from ispec_tasks.estimation.model import Model
+from ispec_tasks.execution.messages import log_findings
 
 __all__ = ["adapt", "check", "pool"]
 
@@ -18,7 +18,7 @@ _WIDTH = 110  # of a common terminal
 
 def check(model: Model, table: Path, overrides: list[str], date: str | None, out: Path) -> bool:
     """Returns whether the data are free of faults."""
-    found = new_site.check(model, table, out, date=date, settings=overrides)
+    found = new_site.check(model, table, out, date=date, settings=overrides).details
     log_findings(found.warnings)
     print(f"Checked {found.n_rows:,} stays: {len(found.faults)} fault(s), {len(found.shifts)} shift(s).")
     for fault in found.faults:
@@ -37,7 +37,7 @@ def check(model: Model, table: Path, overrides: list[str], date: str | None, out
 
 def adapt(model: Model, source: str, table: Path, overrides: list[str], seed: int, out: Path) -> None:
     refuse_overwriting(out, [Path(source), Path(source) / "model"])
-    adapted = new_site.adapt(model, table, out, seed=seed, settings=overrides)
+    adapted = new_site.adapt(model, table, out, seed=seed, settings=overrides).details
     log_findings(adapted.warnings)
     print(f"{textwrap.fill(str(adapted), _WIDTH, break_on_hyphens=False)}\nModel: {out}")
 
@@ -48,7 +48,7 @@ def pool(folders: list[Path], out: Path) -> None:
     from ispec_tasks.evaluation.metric_table import EXTERNAL, MEAN
     from ispec_tasks.report.site_findings import external_findings, next_hospital
 
-    pooled = new_site.pool(folders, out)
+    pooled = new_site.pool(folders, out).details
     log_findings(pooled.warnings)
     external, metric = pooled.external, pooled.about.kind.headline
     rows = [external.metrics.get(EXTERNAL, ISPEC, site, metric) for site in [*pooled.sites, MEAN]]

@@ -141,6 +141,6 @@ def ui(port: int, *, open_browser: bool) -> None:
 
 
 def clear_cache() -> None:
-    from ispec_flows import cache
+    from ispec_tasks.execution import cache
 
     print(f"Removed {cache.clear_cache() / 2**20:,.1f} MB from {cache.cache_folder()}")

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from ispec_flows.messages import log_findings, write_findings_beside
 from ispec_tasks import new_site
 from ispec_tasks.common.csv_output import write_csv
 from ispec_tasks.common.errors import InputError
@@ -14,6 +13,7 @@ from ispec_tasks.common.progress import log
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.estimation.model_folder import write_model
 from ispec_tasks.estimation.scoring import read_labelled, score_rows
+from ispec_tasks.execution.messages import log_findings, write_findings_beside
 
 __all__ = ["evaluate", "open_model", "predict", "recalibrate", "refuse_overwriting"]
 
@@ -49,7 +49,7 @@ def evaluate(model: Model, table: Path, overrides: list[str], threshold: float |
     from ispec_flows.commands.terminal import print_external
     from ispec_tasks.report.site_findings import external_findings
 
-    external = new_site.evaluate(model, table, out, threshold=threshold, settings=overrides)
+    external = new_site.evaluate(model, table, out, threshold=threshold, settings=overrides).details
     log_findings(external.warnings)
     print(f"Predicting {model.predicts} in {external.n_rows:,} stays")
     print_external(external.metrics, is_binary=model.is_binary)

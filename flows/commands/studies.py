@@ -10,7 +10,7 @@ from ispec_flows.commands.launching import prefect_ready
 from ispec_tasks.common.files import replacing_file, require_writable
 from ispec_tasks.common.home import home
 from ispec_tasks.common.progress import log
-from ispec_tasks.study.loading import load_study, override
+from ispec_tasks.study.loading import for_a_new_study, load_study, override
 from ispec_tasks.study.naming import folder_name
 from ispec_tasks.study.schema import Study
 
@@ -23,26 +23,25 @@ def default_folder(study: Study, suffix: str = "") -> Path:
 
 def checked_study(source: Path, overrides: list[str]) -> Study:
     """What can be refused before Prefect has to start."""
-    from ispec_tasks.cohort.extract import data_files
+    from ispec_tasks.execution.precheck import precheck
 
     study = load_study(source, overrides)
-    if not study.retraining.dvc_pull:
-        data_files(study.data)
+    precheck(study)
     return study
 
 
 def prepare(source: Path, overrides: list[str], out: Path | None) -> None:
     from ispec_flows.commands.scoring import refuse_overwriting
-    from ispec_flows.commands.without_prefect import prepare_without_prefect
-    from ispec_flows.messages import write_findings_beside
     from ispec_tasks.cohort.extract import data_files
     from ispec_tasks.common.csv_output import write_csv
+    from ispec_tasks.execution.messages import write_findings_beside
+    from ispec_tasks.pipeline import Pipeline
 
     study = load_study(source, overrides)
     out = out or default_folder(study, "-cohort.csv")
     require_writable(out, folder=False)
     refuse_overwriting(out, [source, *data_files(study.data)])
-    prepared = prepare_without_prefect(study)
+    prepared = Pipeline(study).prepare()
     with replacing_file(out) as fresh:
         write_csv(prepared.imputed_table(), fresh)
     write_findings_beside(out, prepared.audit.findings)
@@ -53,13 +52,8 @@ def discover(source: Path, overrides: list[str], out: Path | None) -> None:
     from ispec_flows.commands.terminal import print_shifts
     from ispec_tasks.report.outputs import write_discovery
 
+    overrides = [*overrides, *for_a_new_study(load_study(source, overrides))]
     study = checked_study(source, overrides)
-    # New studies get the best features and learner, unless the user has said which.
-    if "features_from_events" not in study.model_fields_set:
-        overrides = [*overrides, override("features_from_events", True)]
-    if study.learner.name is None:
-        overrides = [*overrides, override("learner.name", "auto")]
-    study = load_study(source, overrides)
     out = out or default_folder(study, "-discovery")
     require_writable(out, folder=True)
     if study.discovery.bootstrap:
@@ -68,9 +62,9 @@ def discover(source: Path, overrides: list[str], out: Path | None) -> None:
 
             results = flows.discover(str(source), overrides)
     else:
-        from ispec_flows.commands.without_prefect import discover_without_prefect
+        from ispec_tasks.pipeline import Pipeline
 
-        results = discover_without_prefect(study)
+        results = Pipeline(study).discover()
     backup = write_discovery(results, out)
     print_shifts(results)
     if backup:
@@ -80,12 +74,31 @@ def discover(source: Path, overrides: list[str], out: Path | None) -> None:
     print(f"  ispec run {shlex.quote(str(out / 'study.yaml'))}")
 
 
-def run(source: Path, overrides: list[str], out: Path | None) -> None:
+def run(source: Path, overrides: list[str], out: Path | None, *, local: bool = False) -> None:
     study = checked_study(source, overrides)
     out = out or default_folder(study)
     require_writable(out, folder=True)
+    if local:
+        _run_locally(study, out)
+        return
     with prefect_ready():
         _run_flow(source, overrides, out)
+
+
+def _run_locally(study: Study, out: Path) -> None:
+    from ispec_tasks.execution.workers import local_workers
+
+    if study.compute.dask is not None:
+        log.warning("Warning: --local uses this machine's cores, and not 'compute.dask'.")
+    with local_workers(study.compute) as workers:  # they start while the rest is imported
+        from ispec_flows.commands.terminal import print_results
+        from ispec_tasks.execution.cache import cached
+        from ispec_tasks.execution.runner import Runner
+        from ispec_tasks.pipeline import Pipeline
+        from ispec_tasks.tracking.recording import run_and_record
+
+        finished = run_and_record(Pipeline(study, Runner(cached, workers)), out)
+    print_results(finished.results, finished.folder, finished.run.run_id)
 
 
 def _run_flow(source: Path, overrides: list[str], out: Path) -> None:
@@ -96,11 +109,11 @@ def _run_flow(source: Path, overrides: list[str], out: Path) -> None:
     print_results(finished.results, finished.folder, finished.run.run_id)
 
 
-def demo(data: Path | None, overrides: list[str], out: Path) -> None:
+def demo(data: Path | None, overrides: list[str], out: Path, *, local: bool = False) -> None:
     folder = data or home() / "demo-data"
     source = Path(str(files("ispec_conf") / "demo.yaml"))
     overrides = [override("data.folder", str(folder)), *overrides]
-    load_study(source, overrides)
+    study = load_study(source, overrides)
     require_writable(folder, folder=True)
     require_writable(out, folder=True)
 
@@ -110,6 +123,10 @@ def demo(data: Path | None, overrides: list[str], out: Path) -> None:
         log.info("Simulating three hospitals in %s", folder)
         write_simulated_extracts(folder)
 
+    if local:
+        simulate_hospitals()
+        _run_locally(study, out)
+        return
     with prefect_ready(first=simulate_hospitals):
         _run_flow(source, overrides, out)
 

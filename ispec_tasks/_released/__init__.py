@@ -50,8 +50,20 @@ _MOVED_INSIDE = {
     "report.headline": "report.verdict",
 }
 MOVED = {f"ispec_tasks.{old}": f"ispec_tasks.{new}" for old, new in _MOVED_INSIDE.items()} | {
-    "ispec_flows.commands.preparing": "ispec_flows.commands.without_prefect",
-    "ispec_flows.commands.quick_discovery": "ispec_flows.commands.without_prefect",
+    "ispec_flows.cache": "ispec_tasks.execution.cache",
+    "ispec_flows.commands.preparing": "ispec_tasks._released.without_prefect",
+    "ispec_flows.commands.quick_discovery": "ispec_tasks._released.without_prefect",
+    "ispec_flows.commands.without_prefect": "ispec_tasks._released.without_prefect",
+    "ispec_flows.messages": "ispec_tasks.execution.messages",
+    "ispec_flows.provenance": "ispec_tasks.execution.provenance",
+    "ispec_flows.stages": "ispec_flows._released",
+    "ispec_flows.workers": "ispec_tasks.execution.workers",
+    "ispec_tasks.cohort.task": "ispec_flows._released",
+    "ispec_tasks.discovery.task": "ispec_flows._released",
+    "ispec_tasks.estimation.task": "ispec_flows._released",
+    "ispec_tasks.evaluation.task": "ispec_flows._released",
+    "ispec_tasks.report.task": "ispec_flows._released",
+    "ispec_tasks.tracking.task": "ispec_flows._released",
 }
 
 
@@ -59,22 +71,26 @@ class MovedModules:
     """A finder and loader for `sys.meta_path`."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in MOVED else None  # type: ignore[arg-type]
+        """A package that all its modules have left is still there, to hold their old names."""
+        is_emptied = any(old.startswith(f"{name}.") for old in MOVED)
+        return ModuleSpec(name, self, is_package=is_emptied) if name in MOVED or is_emptied else None  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])
+        if module.__name__ in MOVED:
+            sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])
 
 
 def keep_names(module: str, **places: str) -> None:
-    """Let a module go on offering names that it has lost. Each place is 'module:name', inside ispec_tasks."""
+    """Let a module go on offering names that it has lost. Each place is 'module:name', inside ispec_tasks or in full."""
 
     def find(name: str) -> Any:
         if name not in places:
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
         home, _, new_name = places[name].partition(":")
-        return getattr(importlib.import_module(f"ispec_tasks.{home}"), new_name or name)
+        home = home if home.startswith("ispec_") else f"ispec_tasks.{home}"
+        return getattr(importlib.import_module(home), new_name or name)
 
     sys.modules[module].__dict__["__getattr__"] = find

@@ -14,11 +14,10 @@ from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.families import find_families
 from ispec_tasks.cohort.features.imputation import Imputer
-from ispec_tasks.cohort.features.readings import Readings, channels_of
+from ispec_tasks.cohort.features.readings import Collected, Readings, channels_of
 from ispec_tasks.cohort.features.subgroups import split_into_subgroups
 from ispec_tasks.cohort.features.summaries import pao2_over_fio2, summarise
 from ispec_tasks.cohort.frames import Values, fold, is_category, require_within_limits
-from ispec_tasks.cohort.linking.event_file import Collected
 from ispec_tasks.cohort.linking.rules import cohort_rules, doubts_about_rules
 from ispec_tasks.cohort.linking.stays import Extract, Purpose
 from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, worst_first
@@ -83,6 +82,7 @@ class Prepared:
     audit: Audit
     columns: Columns
     failed_rule: pd.Series = field(default_factory=pd.Series)  # if it has every stay: the rule that each fails, or ""
+    part: str = ""  # names the rows that are trained on, if that is not all
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -235,7 +235,8 @@ def build_cohort(extract: Extract) -> Prepared:
         np.arange(len(frame)) if stays.patient_ids is None else pd.factorize(stays.patient_ids[kept], sort=True)[0]
     )
     families = find_families(study, frame.columns) if extract.from_events else {}
-    cohort = Cohort(frame, study.target.column, site, stays.is_binary, patients, families)
+    weights = None if extract.weights is None else extract.weights[kept]
+    cohort = Cohort(frame, study.target.column, site, stays.is_binary, patients, families, weights=weights)
     grouping = {**dict(table.frame.items()), **stays.grouping}
     named = {name: cuts for name, cuts in study.subgroups.items() if name in grouping}
     cohort = replace(

@@ -14,7 +14,8 @@ from ispec_tasks.cohort.features.families import Families, members_of, nodes_of
 from ispec_tasks.cohort.features.preprocessing import Preprocessor, preprocess
 from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.regression import Floats, Integers, Mask
-from ispec_tasks.outcomes import OutcomeKind, kind_of
+from ispec_tasks.common.splitters import Groups, RandomHoldout, Split, Splitter
+from ispec_tasks.outcomes import Outcome, OutcomeKind, kind_of
 
 __all__ = ["Cohort"]
 
@@ -60,6 +61,10 @@ class Cohort:
         return np.asarray(self.frame[self.target], dtype=float)
 
     @property
+    def outcome(self) -> Outcome:
+        return Outcome(self.outcomes, self.kind, self.weights)
+
+    @property
     def site_names(self) -> list[str]:
         return list(self.frame[self.site].cat.categories) if self.site else ["all"]
 
@@ -100,20 +105,13 @@ class Cohort:
         """The preprocessed rows, which also know what was filled in."""
         return self.preprocess()[1]
 
+    def split(self, splitter: Splitter) -> list[Split]:
+        return splitter.split(self.groups)
+
     def draw(self, share: float, rng: np.random.Generator, *, barred: Mask | None = None) -> Mask:
         """A share of each site's patients with and without the outcome, with all their stays."""
-        patients, strata = self._patient_strata
-        sizes = np.bincount(strata)
-        quotas = np.floor(share * sizes + rng.random(len(sizes)))  # rounds at random, so tiny sites take part
-        is_barred = np.bincount(patients, barred) > 0 if barred is not None else np.zeros(len(strata), dtype=bool)
-        order = np.argsort(2 * strata + is_barred + rng.random(len(strata)))
-        ranks = np.empty(len(strata), dtype=np.intp)
-        ranks[order] = np.arange(len(strata)) - (np.cumsum(sizes) - sizes)[strata[order]]
-        chosen: Mask = ((ranks < quotas[strata]) & ~is_barred)[patients]
-        return chosen
+        return self.split(RandomHoldout(share, rng, barred))[0].test
 
     @cached_property
-    def _patient_strata(self) -> tuple[Integers, Integers]:
-        _, first_rows, patients = np.unique(self.patients, return_index=True, return_inverse=True)
-        events = self.kind.classes(self.outcomes[first_rows])
-        return patients, 2 * self.site_codes[first_rows] + events
+    def groups(self) -> Groups:
+        return Groups(self.patients, self.site_codes, self.outcome.classes)

@@ -13,7 +13,8 @@ from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.frames import Values, is_category
 from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.regression import Floats, Integers, Mask
-from ispec_tasks.outcomes import OutcomeKind, kind_of
+from ispec_tasks.common.splitters import Groups
+from ispec_tasks.outcomes import Outcome, OutcomeKind, kind_of
 
 __all__ = ["OTHER", "EncodedCohort", "Variable", "describe_numbers", "describe_variables", "encode", "two_values_of"]
 
@@ -118,6 +119,14 @@ class EncodedCohort:
     @property
     def site_names(self) -> tuple[str, ...]:
         return ("all",) if self.site is None else self.variables[self.site].levels
+
+    def outcome(self, name: str) -> Outcome:
+        return Outcome(self.columns[name], self.variables[name].kind, self.weights)
+
+    def groups(self, name: str) -> Groups:
+        """For splitting, with this variable as the outcome."""
+        patients = np.arange(self.n_rows) if self.patients is None else self.patients
+        return Groups(patients, self.site_codes, self.outcome(name).classes)
 
     def classes(self, name: str) -> Integers:
         return self.variables[name].classes_of(self.columns[name])

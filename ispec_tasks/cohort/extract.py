@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+
+import pyarrow as pa
 
 from ispec_tasks.cohort.features.automatic import choose_features
 from ispec_tasks.cohort.features.readings import Channel, channels_of
@@ -12,6 +14,7 @@ from ispec_tasks.cohort.linking.event_file import event_columns
 from ispec_tasks.cohort.linking.events import EventReader
 from ispec_tasks.cohort.linking.stays import Extract, Purpose, read_stays
 from ispec_tasks.cohort.reading.formats import find_files, open_source
+from ispec_tasks.cohort.reading.memory import as_source
 from ispec_tasks.cohort.reading.physionet import STATIC_2012, challenge_files, read_challenge
 from ispec_tasks.cohort.reading.problems import Problems
 from ispec_tasks.cohort.reading.source import Source
@@ -19,33 +22,49 @@ from ispec_tasks.cohort.reading.table import StayFiles
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.study.schema import Data, Events, Feature, FileForm, Study
 
-__all__ = ["Extract", "data_files", "read_extract"]
+__all__ = ["Extract", "Sources", "data_files", "open_sources", "read_extract"]
 
 
-def data_files(data: Data) -> list[Path]:
+@dataclass(frozen=True, repr=False)
+class Sources:
+    """A study's files, opened but not read."""
+
+    stays: list[Source]
+    joined: list[list[Source]]
+    events: list[tuple[Events, Source]]
+
+
+def data_files(data: Data, *, with_stays: bool = True) -> list[Path]:
     """Every file that reading will open. Raises InputError if one is absent."""
     if data.reader != "tables":
         return challenge_files(data)
-    patterns = [*data.table, *data.site_tables.values(), *(join.file for join in data.join)]
+    stays = [*data.table, *data.site_tables.values()] if with_stays else []
+    patterns = [*stays, *(join.file for join in data.join)]
     return find_files(Path(data.folder), [*patterns, *(file for events in data.events for file in events.file)])
 
 
-def read_extract(study: Study, purpose: Purpose = Purpose.TRAIN, optional: Collection[str] = ()) -> Extract:
-    """The `optional` features are left out if the stays table lacks their column."""
+def read_extract(
+    study: Study, purpose: Purpose = Purpose.TRAIN, optional: Collection[str] = (), *, table: pa.Table | None = None
+) -> Extract:
+    """The `optional` features are left out if the stays table lacks their column. `table` stands in for its file."""
     problems, study = Problems(), study.with_columns_applied()
     if study.data.reader == "tables":
-        table, event_files = _open_tables(study, purpose, problems)
+        sources = open_sources(study, problems, table)
+        rows = StayFiles(sources.stays, problems, keep_blank_rows=purpose is Purpose.SCORE and study.data.stay is None)
+        for join, joined in zip(study.data.join, sources.joined, strict=True):
+            rows.join(StayFiles(joined, problems), join.key)
+        event_files = sources.events
     else:
         challenge = read_challenge(study.data, problems)
         study = study.model_copy(update={"data": challenge.data})
-        table, event_files = StayFiles(challenge.stays, problems), challenge.events
+        rows, event_files = StayFiles(challenge.stays, problems), challenge.events
     present = {
         name: feature
         for name, feature in study.features.items()
-        if name not in optional or feature.summary or any(map(table.find, (name, *feature.sources)))
+        if name not in optional or feature.summary or any(map(rows.find, (name, *feature.sources)))
     }
     study = study.model_copy(update={"features": present})
-    stays = read_stays(table, study, purpose, problems)
+    stays = read_stays(rows, study, purpose, problems)
 
     added: dict[str, Feature] = {}
     if study.features_from_events and event_files and purpose is Purpose.TRAIN:
@@ -86,7 +105,7 @@ def _no_variables(study: Study) -> list[str]:
     return [*filter(None, [*roles, study.cohort.outcome_hours]), *static, "MEDS_DEATH"]
 
 
-def _open_tables(study: Study, purpose: Purpose, problems: Problems) -> tuple[StayFiles, list[tuple[Events, Source]]]:
+def open_sources(study: Study, problems: Problems, table: pa.Table | None = None) -> Sources:
     data, folder = study.data, Path(study.data.folder)
 
     def open_all(patterns: Sequence[str], form: FileForm, expected: Collection[str]) -> list[Source]:
@@ -103,15 +122,15 @@ def _open_tables(study: Study, purpose: Purpose, problems: Problems) -> tuple[St
     expected = list(
         filter(None, [study.target.column, study.site_column, data.stay, data.patient, data.admitted, *sources])
     )
-    stays_files = open_all([*data.table, *data.site_tables.values()], data, expected)
+    stays_files = (
+        open_all([*data.table, *data.site_tables.values()], data, expected) if table is None else [as_source(table)]
+    )
     if data.site_tables and len(stays_files) != len(data.site_tables):
         raise InputError("'data.site_tables' needs exactly one file for each site, and a different one for each.")
-    table = StayFiles(stays_files, problems, keep_blank_rows=purpose is Purpose.SCORE and data.stay is None)
-    for join in data.join:
-        table.join(StayFiles(open_all([join.file], join, [join.key, *expected]), problems), join.key)
+    joined = [open_all([join.file], join, [join.key, *expected]) for join in data.join]
     event_files = [
         (events, source)
         for events in data.events
         for source in open_all(events.file, events, [*event_columns(events, study).values(), *sources])
     ]
-    return table, event_files
+    return Sources(stays_files, joined, event_files)

@@ -30,6 +30,7 @@ __all__ = [
     "is_category",
     "label_of",
     "match_labels",
+    "require_whole",
     "require_within_limits",
     "tidy_frame",
     "values_by_name",
@@ -135,6 +136,15 @@ def tidy_frame(frame: pd.DataFrame, site: str | None) -> pd.DataFrame:
     frame = frame.reset_index(drop=True)
     if not all(type(name) is str for name in frame.columns.tolist()):
         frame = frame.rename(columns=str)
+    require_whole(frame, site)
+    if site is not None or not all(map(are_tidy_numbers, values_by_name(frame).values())):
+        frame = pd.DataFrame({name: _tidy_column(frame[name], name == site) for name in frame}, copy=False)
+    require_within_limits(frame, site)
+    return frame
+
+
+def require_whole(frame: pd.DataFrame, site: str | None) -> None:
+    """It has rows, each column has a name of its own, and each row has a site."""
     if frame.columns.has_duplicates:
         raise InputError(f"Columns {listed(frame.columns[frame.columns.duplicated()])} appear twice. Rename them.")
     if len(frame) < 2 or frame.columns.empty:
@@ -145,10 +155,6 @@ def tidy_frame(frame: pd.DataFrame, site: str | None) -> pd.DataFrame:
         require_known([site], frame.columns, where="site", what="column")
         if frame[site].isna().any():
             raise InputError(f"{frame[site].isna().sum():,} rows have no '{site}'. Fill it in or drop those rows.")
-    if site is not None or not all(map(are_tidy_numbers, values_by_name(frame).values())):
-        frame = pd.DataFrame({name: _tidy_column(frame[name], name == site) for name in frame}, copy=False)
-    require_within_limits(frame, site)
-    return frame
 
 
 def _tidy_column(column: pd.Series, is_site: bool) -> pd.Series:

@@ -17,3 +17,4 @@ SMALLEST_GROUP = 5
 # With fewer patients than this, a column has no distribution to learn or to compare. Whether a site is big enough
 # for a model to be judged there depends on its outcomes, and is `OutcomeKind.sites_to_judge`.
 ENOUGH_TO_DESCRIBE = 20
+MOST_SITES_SHOWN = 40  # the largest, on a page or in a plot; metrics.csv has all

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 log = logging.getLogger("ispec")
 
+_LONG_WORK = 2.0  # seconds
 _LONGEST_SILENCE = 8.0  # seconds; past ten, people wonder whether it has hung
 
 
@@ -25,6 +26,26 @@ class Heartbeat:
         if now - self._last >= self._seconds:
             self._last = now
             log.info("  %s", message)
+
+
+@contextlib.contextmanager
+def progress_if_long(is_wanted: bool = True) -> Iterator[None]:
+    """For a caller in Python. Quick work says nothing, and the user's own logging is left as it was."""
+    if not is_wanted or log.isEnabledFor(logging.INFO):
+        yield
+        return
+    started, handler, (level, propagate) = time.monotonic(), logging.StreamHandler(), (log.level, log.propagate)
+    handler.addFilter(lambda record: record.levelno > logging.INFO or time.monotonic() - started > _LONG_WORK)
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        with never_silent():
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        log.propagate = propagate
 
 
 def show_progress() -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from ispec_tasks.cohort.encoding import EncodedCohort, Variable
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.assurance import Assurance
+from ispec_tasks.estimation.guard import Correction
 from ispec_tasks.estimation.training_summary import TrainingSummary
 
 __all__ = ["Adaptation", "Correction", "Step"]
@@ -24,17 +25,6 @@ class Step(StrEnum):
     SLOPE = "the level and the slope"
     CORRECTIONS = "small corrections"
     HABITS = "local habits"
-
-
-@dataclass(frozen=True)
-class Correction:
-    """A line through points, flat beyond them. For a category, the points are its levels' positions."""
-
-    knots: tuple[float, ...]
-    heights: tuple[float, ...]
-
-    def __call__(self, values: Floats) -> Floats:
-        return np.asarray(np.interp(values, self.knots, self.heights))
 
 
 @dataclass(frozen=True)

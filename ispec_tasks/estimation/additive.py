@@ -13,8 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ispec_tasks.common.regression import Floats
-from ispec_tasks.common.strata import Strata
-from ispec_tasks.outcomes import OutcomeKind, kind_of
+from ispec_tasks.outcomes.strata import Strata
 
 __all__ = ["Additive", "AdditiveFit"]
 
@@ -36,11 +35,6 @@ class AdditiveFit:
 class Additive:
     design: Floats  # rows by terms, with 0 in the gaps
     strata: Strata
-    weights: Floats | None = None
-
-    @property
-    def kind(self) -> OutcomeKind:
-        return kind_of(self.strata.has_classes)
 
     def fit_terms(self, positions: list[int]) -> AdditiveFit:
         """With the other terms left out."""
@@ -55,11 +49,10 @@ class Additive:
         columns, offset = self.design @ directions, self.design @ fixed
         ridge = n_terms / _PRIOR_VARIANCE * np.eye(width)
         priced = np.zeros((width, width)) if doubt is None else directions.T @ doubt @ directions
-        repeats = np.ones(len(offset)) if self.weights is None else self.weights
-        base = self.kind.base_score(float(repeats @ strata.outcome), float(repeats.sum()))
+        outcome, base = strata.outcome, strata.outcome.base_score
         slopes, levels, scores = np.zeros(width), np.zeros(int(strata.sites.max()) + 1), base + offset
         for _ in range(_MOST_STEPS):
-            residuals, variances = (repeats * own for own in self.kind.gradients(strata.outcome, scores))
+            residuals, variances = outcome.gradients(scores)
             # The levels are eliminated first, since there may be thousands of sites.
             at_sites = strata.sums(variances) + _SITE_RIDGE
             crossed = strata.sums(columns * variances[:, None])
@@ -67,7 +60,7 @@ class Additive:
             scaled = columns * np.sqrt(variances)[:, None]
             information = scaled.T @ scaled - (crossed.T / at_sites) @ crossed
             moments = columns.T @ residuals - crossed.T @ level_steps + information @ slopes
-            step = _penalised(information + ridge, moments, priced, price * repeats.sum(), slopes) - slopes
+            step = _penalised(information + ridge, moments, priced, price * outcome.total_weight, slopes) - slopes
             level_steps -= crossed @ step / at_sites
             change = columns @ step + level_steps[strata.sites]
             length = min(1.0, _LONGEST_STEP / max(float(np.abs(change).max()), 1e-12))

@@ -1,4 +1,4 @@
-"""Copy a fitted scikit-learn learner into plain numbers.
+"""Copy a fitted learner of scikit-learn or LightGBM into plain numbers.
 
 Only attributes are read, so the learner may be a live object or the bare contents of a stored file.
 """
@@ -13,6 +13,7 @@ import numpy as np
 
 from ispec_tasks.common.regression import Floats, Integers, Mask
 from ispec_tasks.estimation.auto.blend import NO_TREES, Trees
+from ispec_tasks.estimation.auto.boosting import copy_trees
 from ispec_tasks.estimation.portable import Link, PortableLearner
 
 __all__ = ["Contents", "copy_learner"]
@@ -23,6 +24,9 @@ _SINGLE_TREES = ("DecisionTreeClassifier", "DecisionTreeRegressor")
 _LOGISTIC = ("LogisticRegression", "LogisticRegressionCV")
 _LINEAR = ("LinearRegression", "Ridge", "RidgeCV", "Lasso", "LassoCV", "ElasticNet", "ElasticNetCV")
 _LINKS = {"IdentityLink": Link.IDENTITY, "LogLink": Link.LOG, "LogitLink": Link.LOGIT, "MultinomialLogit": Link.SOFTMAX}
+_LIGHTGBM_LINKS = {"binary": Link.LOGIT, "multiclass": Link.SOFTMAX} | dict.fromkeys(
+    ("poisson", "gamma", "tweedie"), Link.LOG
+)
 _BITS = 32  # in each word of a set of categories
 
 
@@ -45,6 +49,8 @@ def copy_learner(learner: Any, n_inputs: int) -> PortableLearner | None:
     *before, final = [step for _, step in learner.steps] if _class_of(learner) == "Pipeline" else [learner]
     name = _class_of(final)
     try:
+        if type(final).__module__ == "lightgbm.sklearn" and not before:
+            return _copy_lightgbm(final, n_inputs)
         if name in _LOGISTIC + _LINEAR and all(_class_of(step) == "StandardScaler" for step in before):
             return _copy_regression(final, before, n_inputs)
         if name in _BOOSTING and not before:
@@ -68,6 +74,15 @@ def _constant(learner: Any, link: Link, intercept: Floats, n_inputs: int) -> Por
         asked=np.zeros((0, 2), dtype=np.intp),
         members=np.zeros(0),
     )
+
+
+def _copy_lightgbm(learner: Any, n_inputs: int) -> PortableLearner:
+    """Each round has a tree for each output, and the first holds the intercept."""
+    trees, n_outputs = copy_trees(learner.booster_), learner.booster_.num_model_per_iteration()
+    outputs = np.repeat(np.arange(len(trees.roots)) % n_outputs, np.diff([*trees.roots, len(trees.left)]))
+    values = trees.value[:, None] * np.eye(n_outputs)[outputs]
+    constant = _constant(learner, _LIGHTGBM_LINKS.get(learner.objective_, Link.IDENTITY), np.zeros(n_outputs), n_inputs)
+    return replace(constant, name=type(learner).__name__, trees=replace(trees, value=values))
 
 
 def _copy_regression(learner: Any, scalers: Sequence[Any], n_inputs: int) -> PortableLearner:

@@ -7,7 +7,7 @@ target and every term of a sum.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,8 @@ from ispec_tasks.cohort.encoding import EncodedCohort, Variable
 from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.regression import Floats, class_log_probabilities, fit_linear, fit_logistic
+from ispec_tasks.common.splitters import PatientFolds
+from ispec_tasks.estimation.auto.problem import Problem
 from ispec_tasks.estimation.auto.tuning import fit_blend
 from ispec_tasks.estimation.learner import weight_parameter
 from ispec_tasks.estimation.memorising import keeps_only_sums
@@ -125,10 +127,8 @@ def fit_auto_factor(data: EncodedCohort, name: str, inputs: Sequence[str], seed:
     if not any(other.width for other in input_variables) or np.ptp(outcome) == 0:
         return fit_plain_factor(data, name, inputs)
     patients = np.arange(data.n_rows) if data.patients is None else data.patients
-    matrix, has_classes = learner_inputs(input_variables, data.columns), variable.n_classes > 0
-    blend, spread = fit_blend(
-        matrix, outcome, data.site_codes, patients, has_classes=has_classes, seed=seed, weights=data.weights
-    )
+    matrix, target = learner_inputs(input_variables, data.columns), replace(data.outcome(name), values=outcome * 1.0)
+    blend, spread = fit_blend(Problem(matrix, target, data.site_codes, patients), seed)
     return Factor(variable, input_variables, estimator=blend, spread=max(spread, _SMALLEST_SPREAD * variable.scale))
 
 
@@ -160,9 +160,9 @@ def fit_with_estimator(
 
     spread = 1.0
     if variable.n_classes == 0 and spread_seed is not None:
-        held_out = np.random.default_rng(spread_seed).permutation(data.n_rows) % 5 == 0
-        errors = outcome[held_out] - fit(~held_out).predict(matrix[held_out])
-        spread = _spread(errors, variable, data.take(held_out).weights)
+        for fold in PatientFolds(5, spread_seed).split(data.groups(name))[:1]:
+            errors = outcome[fold.test] - fit(fold.train).predict(matrix[fold.test])
+            spread = _spread(errors, variable, data.take(fold.test).weights)
     return Factor(variable, input_variables, estimator=fit(slice(None)), spread=spread)
 
 

@@ -16,15 +16,25 @@ import numpy as np
 
 from ispec_tasks.cohort.encoding import EncodedCohort, Variable
 from ispec_tasks.common.regression import Floats
-from ispec_tasks.common.strata import Strata
-from ispec_tasks.estimation.adaptation import Correction
 from ispec_tasks.estimation.additive import Additive, AdditiveFit
 from ispec_tasks.estimation.terms import Terms
+from ispec_tasks.outcomes.strata import Strata
 
-__all__ = ["Guard", "Offset", "balanced_covariance", "invertible_covariance", "project"]
+__all__ = ["Correction", "Guard", "Offset", "balanced_covariance", "invertible_covariance", "project"]
 
 # A number's three terms are nearly collinear, and site and outcome may leave a habit no variance at all.
 _JITTER, _LEAST_VARIANCE = 3e-4, 1e-5
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A line through points, flat beyond them. For a category, the points are its levels' positions."""
+
+    knots: tuple[float, ...]
+    heights: tuple[float, ...]
+
+    def __call__(self, values: Floats) -> Floats:
+        return np.asarray(np.interp(values, self.knots, self.heights))
 
 
 @dataclass(frozen=True)
@@ -73,22 +83,22 @@ class Guard:
 
     def fit(self, data: EncodedCohort, target: str, safe: list[str], scores: Floats) -> Offset:
         """`scores` are those of a learner that was fitted to the `safe` columns of these rows."""
-        strata = Strata.of(data.site_codes, data.columns[target], has_classes=data.variables[target].n_classes > 0)
+        strata = Strata.of(data.site_codes, data.outcome(target))
         matrix, scores = self.terms.matrix(data), (scores - strata.centre) / strata.scale
-        additive = Additive(np.nan_to_num(matrix), strata, data.weights)
+        additive = Additive(np.nan_to_num(matrix), strata)
         of_safe = additive.fit_terms(self.terms.positions(safe))
         slopes = self.fit_curves(
             additive, of_safe if len(self.terms.positions(safe)) == len(self.terms) else None
         ).slopes
         slopes = slopes - of_safe.slopes
         # Trees can find a habit in gaps and interactions, where curves see nothing. That slope goes too.
-        residuals = strata.split(matrix).residuals
+        residuals = strata.decompose(matrix).residuals
         beyond_curves = project(residuals, strata, balanced_covariance(residuals, strata), scores) - of_safe.slopes
         slopes[self.habit_terms] -= self.levels * (beyond_curves @ self.effects)
 
         combined = (scores + additive.design @ slopes)[:, None]
-        one_site = Strata(np.zeros(data.n_rows, dtype=np.intp), strata.outcome, strata.has_classes)
-        levelled = Additive(combined, one_site, data.weights).fit(np.zeros((1, 0)), np.ones(1))
+        one_site = Strata(np.zeros(data.n_rows, dtype=np.intp), strata.outcome)
+        levelled = Additive(combined, one_site).fit(np.zeros((1, 0)), np.ones(1))
         curves = self.terms.curves(strata.scale * slopes, data.variables)
         return Offset(
             strata.scale * float(np.mean(levelled.scores - combined[:, 0])),
@@ -107,5 +117,5 @@ def invertible_covariance(scaled: Floats) -> Floats:
 
 def project(residuals: Floats, strata: Strata, covariance: Floats, scores: Floats) -> Floats:
     """The slopes of any score on the terms, within site and outcome. It moves with a habit just as they imply."""
-    own = strata.split(scores[:, None]).residuals[:, 0]
+    own = strata.decompose(scores[:, None]).residuals[:, 0]
     return np.linalg.solve(covariance, residuals.T @ (strata.balance * own))

@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+import importlib
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from ispec_tasks.common.errors import InputError, did_you_mean, require_known
 from ispec_tasks.estimation.auto.blend import Blend
 from ispec_tasks.estimation.portable import PortableLearner
-from ispec_tasks.outcomes import kind_of
+from ispec_tasks.outcomes import OutcomeKind, kind_of
 from ispec_tasks.study.schema import LearnerSettings
 
-__all__ = ["Learner", "learner_from_object", "learner_from_settings", "weight_parameter"]
+__all__ = ["Learner", "estimator_from_settings", "learner_from_object", "learner_from_settings", "weight_parameter"]
 
 _SHORT_NAMES = {
     "gradient_boosting": "HistGradientBoosting",
     "random_forest": "RandomForest",
+    "lightgbm": "LGBM",
 }
+# One thread, since the workers already fill the cores.
+_QUIET_LIGHTGBM: dict[str, Any] = {"verbose": -1, "n_jobs": 1}
+# Beyond its class's own. Others can name files and other machines.
+_MORE_OF_LIGHTGBM = ("verbose", "max_bin", "extra_trees", "path_smooth", "scale_pos_weight", "deterministic")
 _PLAIN_NAMES = (None, "logistic", "linear")
 AUTO = Blend.name
 # How many plain regressions of the same rows a fit costs, roughly.
@@ -71,34 +79,63 @@ def learner_from_object(estimator: Any, *, is_binary: bool, children: str, seed:
 
 
 def learner_from_settings(settings: LearnerSettings, *, is_binary: bool, seed: int) -> Learner:
-    """Only scikit-learn's own classes can be named, so that a study file cannot run other code."""
+    estimator = estimator_from_settings(settings, kind_of(is_binary))
+    return learner_from_object(estimator, is_binary=is_binary, children=settings.children, seed=seed)
+
+
+def estimator_from_settings(settings: LearnerSettings, kind: OutcomeKind) -> Any:
+    """Only the classes of scikit-learn and LightGBM can be named, so that a study file cannot run other code."""
     if settings.name in (*_PLAIN_NAMES, AUTO):
         if settings.params:
             raise InputError("'learner.params' needs a 'learner.name', such as LogisticRegression or Ridge.")
-        return Learner(AUTO if settings.name == AUTO else None, settings.children, seed)
+        return AUTO if settings.name == AUTO else None
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import StandardScaler
-    from sklearn.utils import all_estimators
 
-    kind = kind_of(is_binary).estimator_type
-    classes = dict(all_estimators(kind))
-    name = str(settings.name)
-    name = _SHORT_NAMES[name] + kind.title() if name in _SHORT_NAMES else name
-    name = name.rpartition(".")[2] if name.startswith("sklearn.") else name
-    if name not in classes:
-        hint = did_you_mean(name, [AUTO, *_SHORT_NAMES, *classes])
-        raise InputError(f"'learner.name': scikit-learn has no {kind} '{name}'. {hint}")
-    require_known(
-        settings.params, classes[name]._get_param_names(), where="'learner.params'", what=f"parameter of {name}"
-    )
+    chosen = _class_named(str(settings.name), kind.estimator_type)
+    name = chosen.__name__
+    if chosen.__module__.startswith("lightgbm"):
+        return _checked_lightgbm(chosen(**(_QUIET_LIGHTGBM | settings.params)))
+    require_known(settings.params, chosen._get_param_names(), where="'learner.params'", what=f"parameter of {name}")
     try:
-        estimator = classes[name](**settings.params)
+        estimator = chosen(**settings.params)
         estimator._validate_params()
     except (TypeError, ValueError) as error:
         raise InputError(f"'learner.params' do not suit {name}: {error}") from None
-    if not estimator.__module__.startswith(("sklearn.ensemble", "sklearn.tree", "sklearn.naive_bayes")):
-        estimator = make_pipeline(StandardScaler(), estimator)  # clinical columns differ in scale a thousandfold
-    return learner_from_object(estimator, is_binary=is_binary, children=settings.children, seed=seed)
+    if estimator.__module__.startswith(("sklearn.ensemble", "sklearn.tree", "sklearn.naive_bayes")):
+        return estimator
+    return make_pipeline(StandardScaler(), estimator)  # clinical columns differ in scale a thousandfold
+
+
+def _class_named(name: str, kind: str) -> Any:
+    from sklearn.utils import all_estimators
+
+    name = _SHORT_NAMES[name] + kind.title() if name in _SHORT_NAMES else name
+    name = name.rpartition(".")[2] if name.startswith(("sklearn.", "lightgbm.")) else name
+    of_lightgbm = _SHORT_NAMES["lightgbm"] + kind.title()
+    if name == of_lightgbm:
+        return getattr(importlib.import_module("lightgbm"), name)
+    classes = dict(all_estimators(kind))
+    if name not in classes:
+        hint = did_you_mean(name, [AUTO, *_SHORT_NAMES, of_lightgbm, *classes])
+        raise InputError(f"'learner.name': scikit-learn and LightGBM have no {kind} '{name}'. {hint}")
+    return classes[name]
+
+
+def _checked_lightgbm(estimator: Any) -> Any:
+    """LightGBM passes over a name that it does not know, and checks the values only when it fits."""
+    from lightgbm.basic import LightGBMError
+    from sklearn.base import clone
+
+    name, settings = type(estimator).__name__, estimator.get_params()
+    known = [*type(estimator)().get_params(), *_MORE_OF_LIGHTGBM]
+    require_known(settings, known, where="'learner.params'", what=f"parameter of {name}")
+    try:
+        trial = clone(estimator).set_params(n_estimators=min(settings["n_estimators"], 1))
+        trial.fit(np.arange(8.0)[:, None], np.arange(8) % 2)
+    except (LightGBMError, TypeError, ValueError) as error:
+        raise InputError(f"'learner.params' do not suit {name}: {str(error).splitlines()[0]}") from None
+    return estimator
 
 
 def weight_parameter(estimator: Any) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import MISSING, dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,6 +38,7 @@ from ispec_tasks.estimation.learner import Learner
 from ispec_tasks.estimation.memorising import holds_rows
 from ispec_tasks.estimation.predictor import Predictor
 from ispec_tasks.estimation.protection import Protection
+from ispec_tasks.estimation.record import TrainingRecord
 from ispec_tasks.estimation.training_summary import TrainingSummary
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
@@ -45,7 +46,7 @@ from ispec_tasks.outcomes import OutcomeKind, kind_of
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import Columns, Feature
 
-__all__ = ["Model", "Recalibration"]
+__all__ = ["Label", "Model", "Recalibration"]
 
 _PLAIN = Feature()
 Label = bool | int | float | str
@@ -86,6 +87,12 @@ class Model:
     adaptation: Adaptation | None = None
     fitted_columns: tuple[str, ...] = ()  # of an estimator's X, in order, which is all that names an array's
     protection: Protection | None = None  # None is full, for whatever is mutable
+    record: TrainingRecord | None = None
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """One that an earlier release pickled lacks the later fields."""
+        made = {own.name: own.default_factory() for own in fields(self) if own.default_factory is not MISSING}
+        self.__dict__.update(made | state)
 
     @classmethod
     def assemble(

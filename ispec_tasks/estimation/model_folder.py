@@ -28,6 +28,7 @@ from ispec_tasks.estimation.model import Label, Model, Recalibration
 from ispec_tasks.estimation.model_card import render_card
 from ispec_tasks.estimation.predictor import Predictor
 from ispec_tasks.estimation.protection import Protection
+from ispec_tasks.estimation.record import TrainingRecord
 from ispec_tasks.estimation.training_summary import TrainingSummary
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
@@ -76,6 +77,7 @@ class _SavedModel(BaseModel):
     # From format 3.
     guard: Offset | None = None
     protection: Protection | None = None
+    record: TrainingRecord | None = None
 
 
 def require_saveable(model: Model, *, allow_memorising: bool) -> None:
@@ -118,6 +120,7 @@ def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -
             fitted_columns=model.fitted_columns,
             guard=model.predictor.offset,
             protection=model.protection,
+            record=model.record,
         )
         (fresh / MODEL_FILE).write_text(json.dumps(saved.model_dump(), indent=1, ensure_ascii=False), encoding="utf-8")
         (fresh / CARD_FILE).write_text(render_card(model), encoding="utf-8")
@@ -180,5 +183,6 @@ def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Mode
         adaptation=saved.adaptation,
         fitted_columns=saved.fitted_columns,
         protection=saved.protection,
+        record=saved.record,
         assurance=Assurance(saved.assurance, saved.assurance_evidence, saved.to_raise_assurance, saved.no_exact_model),
     )

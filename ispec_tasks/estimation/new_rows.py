@@ -8,9 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from ispec_tasks.cohort.building import build_stay_table
 from ispec_tasks.cohort.extract import Extract, read_extract
@@ -19,8 +17,9 @@ from ispec_tasks.cohort.frames import label_of
 from ispec_tasks.cohort.linking.stays import Purpose, read_stays
 from ispec_tasks.cohort.quality.findings import Finding
 from ispec_tasks.cohort.reading.formats import open_source
+from ispec_tasks.cohort.reading.memory import as_source, as_table
 from ispec_tasks.cohort.reading.problems import Problems
-from ispec_tasks.cohort.reading.source import MemorySource, Source
+from ispec_tasks.cohort.reading.source import Source
 from ispec_tasks.cohort.reading.table import StayFiles
 from ispec_tasks.cohort.reading.text_files import TextSource
 from ispec_tasks.common.disclosure import Patients
@@ -30,7 +29,7 @@ from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.study.checking import validate
 from ispec_tasks.study.loading import apply_overrides, is_study_file, load_study, override, require_exists
-from ispec_tasks.study.schema import Columns, Feature, FileForm, Study, Target
+from ispec_tasks.study.schema import Columns, Feature, Study, Target
 
 __all__ = ["NewRows", "Rows", "changed_definitions", "read_for_checking", "read_rows"]
 
@@ -133,29 +132,13 @@ def _opened(rows: Rows, study: Study, problems: Problems) -> Iterator[Source]:
     expected = [name for key, feature in study.features.items() for name in (key, *feature.sources)]
     expected.append(study.target.column)
     if isinstance(rows, pd.DataFrame):
-        arrays = [_as_arrow(column) for _, column in rows.items()]
-        yield MemorySource("The table", pa.table(arrays, names=list(map(str, rows.columns))), FileForm())
+        yield as_source(as_table(rows))
     elif isinstance(rows, bytes):
         with file_in_memory(rows) as path:
             yield TextSource(path, "The table", study.data, expected, problems)
     else:
         require_exists(rows)
         yield open_source(rows, rows.parent, study.data, expected, problems)
-
-
-def _as_arrow(column: pd.Series) -> pa.Array:
-    if column.dtype == np.float64:
-        return pa.array(column.to_numpy(), from_pandas=True)
-    if pd.api.types.is_integer_dtype(column) or column.dtype.kind in "Mb":
-        return pa.array(column)
-    if pd.api.types.is_numeric_dtype(column):
-        return pa.array(column.to_numpy(dtype=float, na_value=np.nan), from_pandas=True)
-    if isinstance(column.dtype, pd.StringDtype):
-        return pa.array(column.to_numpy(dtype=object, na_value=None), pa.string())
-    cells = column.to_numpy(dtype=object)
-    return pa.array(
-        [None if is_gap else label_of(cell) for cell, is_gap in zip(cells, pd.isna(cells), strict=True)], pa.string()
-    )
 
 
 def changed_definitions(model: Model, features: dict[str, Feature], window_hours: float) -> list[str]:

@@ -14,7 +14,7 @@ from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.loading import read_text
 from ispec_tasks.study.schema import DiscoverySettings, ProtectionSetting, SearchSettings, Study
 
-__all__ = ["Recipe", "recipe_from_study"]
+__all__ = ["Recipe", "read_graph", "recipe_from_study", "require_protectable"]
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,7 @@ class Recipe:
         names = list(cohort.by_family().frame.columns)
         check_mutable(self.declared, names, cohort.target, cohort.site)
         self.knowledge.check(names, cohort.site)
-        if self.protection != "full" and (self.search.procedure == "paper" or self.graph is not None):
-            raise InputError(
-                "A graph that is trusted gives exact formulas, which are fully protected. Set 'protection' to full, "
-                "or use the default 'search.procedure' with no supplied graph."
-            )
+        require_protectable(self.protection, is_trusted=self.search.procedure == "paper" or self.graph is not None)
         told = {*self.knowledge.affects, *self.knowledge.causes_nothing}
         for name in (name for name in self.declared if name not in told):
             if cohort.frame[members_of([name], cohort.families)].isna().all(axis=None):
@@ -52,12 +48,20 @@ class Recipe:
                 )
 
 
+def require_protectable(protection: ProtectionSetting, *, is_trusted: bool) -> None:
+    if protection != "full" and is_trusted:
+        raise InputError(
+            "A graph that is trusted gives exact formulas, which are fully protected. Set 'protection' to full, "
+            "or use the default 'search.procedure' with no supplied graph."
+        )
+
+
 def recipe_from_study(study: Study, cohort: Cohort) -> Recipe:
     recipe = Recipe(
         mutable=study.mutable,
         specs=dict(study.specs),
         knowledge=study.knowledge,
-        graph=_read_graph(study.discovery.graph, cohort.site) if study.discovery.graph else None,
+        graph=read_graph(study.discovery.graph, cohort.site) if study.discovery.graph else None,
         discovery=study.discovery,
         search=study.search,
         learner=learner_from_settings(study.learner, is_binary=cohort.is_binary, seed=study.seed),
@@ -68,7 +72,7 @@ def recipe_from_study(study: Study, cohort: Cohort) -> Recipe:
     return recipe
 
 
-def _read_graph(path: str, site: str | None) -> PAG:
+def read_graph(path: str, site: str | None) -> PAG:
     text = read_text(path, setting="discovery.graph")
     try:
         pag = PAG.from_text(text)

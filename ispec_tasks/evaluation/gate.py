@@ -27,7 +27,17 @@ from ispec_tasks.outcomes.estimate import Estimate
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.study.schema import GateSettings
 
-__all__ = ["Champion", "Check", "Decision", "Holdout", "Question", "compare_predictions", "decide", "split_holdout"]
+__all__ = [
+    "Champion",
+    "Check",
+    "Decision",
+    "Holdout",
+    "Question",
+    "Rival",
+    "compare_predictions",
+    "decide",
+    "split_holdout",
+]
 
 _PATIENTS_TO_STAND_ALONE = 150  # held out; a smaller site could seldom be shown to be safe, and would block every night
 _MOST_MILESTONES = 5  # each must be loaded and scored every night
@@ -88,6 +98,23 @@ class Decision:
         """For a reason outside the comparison, such as a champion that cannot be opened."""
         check = Check(Question.COMPARABLE, Answer.CANNOT_TELL, why)
         return replace(self, promote=False, reasons=(*self.reasons, str(check)), checks=(*self.checks, check))
+
+
+@dataclass(frozen=True)
+class Rival:
+    """The champion when a retraining starts. `fault` says why it could not be opened."""
+
+    number: str | None
+    champion: Champion | None = None
+    fault: str | None = None
+
+    def overrule(self, decision: Decision) -> Decision:
+        if self.fault is None:
+            return decision
+        return decision.held_back(
+            f"it cannot be compared with version {self.number}, which cannot be opened. {self.fault} To replace "
+            "that version, look at the report and use 'ispec promote'."
+        )
 
 
 def decide(challenger: Model, champion: Champion | None, holdout: Holdout, settings: GateSettings) -> Decision:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from ispec_tasks.cohort.building import Prepared, keyed_uniforms
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.splitters import KeyedHoldout
 from ispec_tasks.study.schema import GateSettings
 
 __all__ = ["Holdout", "split_holdout"]
@@ -26,8 +27,8 @@ def split_holdout(prepared: Prepared, settings: GateSettings, name: str) -> Hold
     cohort, has_ids = prepared.cohort, not prepared.identifiers.columns.empty
     keys = prepared.identifiers.iloc[:, -1:] if has_ids else cohort.frame[sorted(cohort.features)]
     key = settings.holdout_key or name
-    is_held_out = keyed_uniforms(keys, key) < settings.holdout_share
-    if is_held_out.all() or not is_held_out.any():
+    (split,) = cohort.split(KeyedHoldout(settings.holdout_share, keyed_uniforms(keys, key)))
+    if not (split.train.any() and split.test.any()):
         raise InputError("The gate's holdout has no rows, or all of them. Name the patient's id as 'data.patient'.")
     rule = hashlib.sha256(repr((key, settings.holdout_share, list(keys.columns))).encode()).hexdigest()[:16]
-    return Holdout(cohort.take(~is_held_out), cohort.take(is_held_out), rule, has_ids)
+    return Holdout(cohort.take(split.train), cohort.take(split.test), rule, has_ids)

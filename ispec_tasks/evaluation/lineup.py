@@ -16,9 +16,10 @@ from ispec_tasks.estimation.guard import Guard
 from ispec_tasks.estimation.learner import Learner
 from ispec_tasks.estimation.predictor import Predictor
 from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import Choice, Graph, Training
+from ispec_tasks.estimation.training import Choice, Graph
 from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.stability.selection import Selection, StabilityStage
+from ispec_tasks.stability.selection import Selection
+from ispec_tasks.stability.trainer import Trainer
 from ispec_tasks.study.schema import ProtectionSetting
 
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "UNSTABLE",
     "Lineup",
     "line_up",
+    "line_up_with",
     "spec_model",
 ]
 
@@ -100,17 +102,15 @@ class Lineup:
 
 
 def line_up(
-    cohort: Cohort,
-    graph: Graph,
-    recipe: Recipe,
-    parallel: ParallelMap = in_sequence,
-    *,
-    advised: bool = True,
-    training: Training | None = None,
+    cohort: Cohort, graph: Graph, recipe: Recipe, parallel: ParallelMap = in_sequence, *, advised: bool = True
 ) -> Lineup:
-    """A `training` of the same cohort keeps what is fitted on the way."""
-    stage = StabilityStage(training or Training(cohort, recipe), graph, parallel)
-    main = stage.select(recipe.mutable, recipe.protection, advised=advised)
+    return line_up_with(Trainer(cohort, recipe, graph, parallel), advised=advised)
+
+
+def line_up_with(trainer: Trainer, *, advised: bool = True) -> Lineup:
+    """The trainer keeps what is fitted on the way."""
+    cohort, graph, recipe, stage = trainer.cohort, trainer.graph, trainer.recipe, trainer.stage
+    main = trainer.select(advised=advised)
     choices: dict[str, Choice] = {ISPEC: main}
     range_of_protection: dict[str, ProtectionSetting] = {FULL_PROTECTION: "full", AUTO_PROTECTION: "auto"}
     for name, protection in range_of_protection.items():

@@ -20,7 +20,7 @@ from ispec_tasks.estimation.model import Model, Recalibration
 from ispec_tasks.evaluation.groups import Group
 from ispec_tasks.outcomes.metric_names import Metric
 
-__all__ = ["fit_line", "recalibrate", "require_right_way_round"]
+__all__ = ["fit_line", "recalibrate", "require_right_way_round", "shrunk_line"]
 
 _EVENTS_FOR_A_SLOPE = 100  # the usual minimum for measuring one
 # The scales of Cauchy priors: half of all sites are taken to need a smaller correction than this.
@@ -36,6 +36,7 @@ def recalibrate(model: Model, cohort: Cohort, *, slope: bool | None = None) -> M
 
 
 def fit_line(cohort: Cohort, predictions: Floats, *, slope: bool | None = None) -> Recalibration:
+    """As `shrunk_line`, but it refuses rows that cannot give what is asked."""
     group = Group.whole(cohort)
     if group.n_scarce < SMALLEST_GROUP:
         raise InputError(
@@ -43,25 +44,30 @@ def fit_line(cohort: Cohort, predictions: Floats, *, slope: bool | None = None) 
             "Collect more."
         )
     require_right_way_round(group, predictions)
-    measures = group.measure(predictions)
+    varies = np.ptp(cohort.kind.to_scores(predictions)) > 1e-9
+    fits_slope = bool(varies and (group.n_scarce >= _EVENTS_FOR_A_SLOPE if slope is None else slope))
+    line = shrunk_line(group, predictions, slope=fits_slope)
+    if line.measured_level is None:
+        raise InputError("These rows give no level of risk. Collect more.")
+    if fits_slope and line.measured_slope is None:
+        raise InputError("The model separates these rows perfectly, so they give no slope. Use --no-slope.")
+    return line
+
+
+def shrunk_line(group: Group, predictions: Floats, *, slope: bool) -> Recalibration:
+    """The one recalibration, for `recalibrate` and `adapt`. What the rows cannot measure is left as it was."""
+    kind, measures = group.cohort.kind, group.measure(predictions)
     level, tilt = (group.interval(measures[metric]) for metric in (Metric.INTERCEPT, Metric.SLOPE))
     if not isinstance(level, Interval):
-        raise InputError(f"These rows give no level: {level.reason}. Collect more.")
-    scores = cohort.kind.to_scores(predictions)
-    fits_slope = (group.n_scarce >= _EVENTS_FOR_A_SLOPE if slope is None else slope) and np.ptp(scores) > 1e-9
-    if fits_slope and not isinstance(tilt, Interval):
-        raise InputError("The model separates these rows perfectly, so they give no slope. Use --no-slope.")
-    factor = 1 + _shrunk(tilt.value - 1, tilt.error, _USUAL_TILT) if fits_slope and isinstance(tilt, Interval) else 1.0
-    shift = _shrunk(level.value, level.error, _USUAL_SHIFT * cohort.kind.unit(cohort.outcomes))
+        return Recalibration(0.0, 1.0, len(group.rows))
+    factor, measured_slope = 1.0, None
+    if slope and isinstance(tilt, Interval):
+        factor += _shrunk(tilt.value - 1, tilt.error, _USUAL_TILT)
+        measured_slope = tilt.value, tilt.lower, tilt.upper
+    shift = _shrunk(level.value, level.error, _USUAL_SHIFT * kind.unit(group.outcomes))
     # The new line predicts on average what the shifted one would.
-    intercept = cohort.kind.level(cohort.outcomes, factor * scores) + shift - level.value
-    return Recalibration(
-        intercept,
-        factor,
-        cohort.n_rows,
-        measured_level=(level.value, level.lower, level.upper),
-        measured_slope=(tilt.value, tilt.lower, tilt.upper) if fits_slope and isinstance(tilt, Interval) else None,
-    )
+    intercept = kind.level(group.outcomes, factor * kind.to_scores(predictions[group.rows])) + shift - level.value
+    return Recalibration(intercept, factor, len(group.rows), (level.value, level.lower, level.upper), measured_slope)
 
 
 def require_right_way_round(group: Group, predictions: Floats, *, only_if_shown: bool = False) -> None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 
@@ -31,7 +31,7 @@ from ispec_tasks.study.schema import EvaluationSettings
 __all__ = ["RepeatedSplits", "draw_test_rows", "run_repeated_splits"]
 
 _MAX_TEST_SITES = 40  # the largest; a plot can show no more
-_CELLS_BY_DEFAULT = 3e9  # about 15 s on two cores
+_CELLS_BY_DEFAULT = 2e8  # about a second on two cores
 _FEWEST_REPEATS = 5  # a median and a range need some
 
 
@@ -43,6 +43,7 @@ class RepeatedSplits:
     test_sites: tuple[str, ...]
     scores: Floats  # by repeat, model, training site and test site
     correlations: Floats  # by repeat, model and pair of training sites
+    learner: str = ""
 
     @property
     def n_repeats(self) -> int:
@@ -52,15 +53,16 @@ class RepeatedSplits:
         return _percentile(self.scores[:, self.models.index(model)], 50)
 
     def rows(self, lineup: Lineup) -> Iterator[MetricRow]:
+        summarise = partial(_summarise, self.learner)
         for m, model in enumerate(self.models):
             reason = lineup.reasons.get(model)
             for i, train_site in enumerate(self.train_sites):
                 for j, test_site in enumerate(self.test_sites):
                     key = model, train_site, test_site, self.metric
-                    yield _summarise(*key, self.scores[:, m, i, j], reason or "too few test rows, or only one class")
+                    yield summarise(*key, self.scores[:, m, i, j], reason or "too few test rows, or only one class")
             for k, pair in enumerate(combinations(self.train_sites, 2)):
                 key = model, " vs ".join(pair), ALL, Metric.SPEARMAN
-                yield _summarise(*key, self.correlations[:, m, k], reason or "the predictions are constant")
+                yield summarise(*key, self.correlations[:, m, k], reason or "the predictions are constant")
 
 
 def _percentile(samples: Floats, percent: float) -> Floats:
@@ -68,12 +70,14 @@ def _percentile(samples: Floats, percent: float) -> Floats:
         return np.asarray(np.nanpercentile(samples, percent, axis=0))
 
 
-def _summarise(model: str, train_site: str, test_site: str, metric: str, samples: Floats, reason: str) -> MetricRow:
+def _summarise(
+    learner: str, model: str, train_site: str, test_site: str, metric: str, samples: Floats, reason: str
+) -> MetricRow:
     known = samples[~np.isnan(samples)]
     if len(known) == 0:
         return MetricRow(REPEATED, model, train_site, "", "").filled(test_site, metric, Undefined(reason))
     median, lower, upper = np.percentile(known, [50, 2.5, 97.5]).tolist()
-    note = f"median and middle 95% of {len(known)} splits"
+    note = f"median and middle 95% of {len(known)} splits, by {learner}"
     return MetricRow(REPEATED, model, train_site, test_site, metric, median, lower, upper, note)
 
 
@@ -93,7 +97,8 @@ def run_repeated_splits(
     split = _OneSplit(
         cohort, lineup, recipe, validation_rows(cohort, recipe), settings.test_share, train_sites, test_sites
     )
-    results = parallel(split, range(_affordable_repeats(split, settings)))
+    split, n_repeats = _within_budget(split, settings)
+    results = parallel(split, range(n_repeats))
     return RepeatedSplits(
         metric=cohort.kind.headline,
         models=tuple(lineup.estimands),
@@ -101,17 +106,24 @@ def run_repeated_splits(
         test_sites=tuple(cohort.site_names[code] for code in test_sites),
         scores=np.array([scores for scores, _ in results]),
         correlations=np.array([correlations for _, correlations in results]),
+        learner=split.recipe.learner.name,
     )
 
 
-def _affordable_repeats(split: _OneSplit, settings: EvaluationSettings) -> int:
-    """A number that the user asked for is kept. The default gives way to the budget."""
+def _within_budget(split: _OneSplit, settings: EvaluationSettings) -> tuple[_OneSplit, int]:
+    """A number that the user asked for is kept. By default, a dear learner gives way to the paper's own regression."""
     if "repeats" in settings.model_fields_set or not split.train_sites:
-        return settings.repeats
-    cohort, typical_site = split.cohort, split.train_sites[len(split.train_sites) // 2]
-    training = cohort.preprocess()[1].take(cohort.site_codes == typical_site)
-    cells = split.lineup.count_cells(training, round(settings.test_share * cohort.n_rows), split.recipe.learner)
-    return int(np.clip(_CELLS_BY_DEFAULT // (cells * len(split.train_sites)), _FEWEST_REPEATS, settings.repeats))
+        return split, settings.repeats
+    cohort, learner = split.cohort, split.recipe.learner
+    training = cohort.preprocess()[1].take(cohort.site_codes == split.train_sites[len(split.train_sites) // 2])
+    plain = replace(learner, estimator=None)
+    cells = split.lineup.count_cells(training, round(settings.test_share * cohort.n_rows), plain)
+    affordable = _CELLS_BY_DEFAULT / (cells * len(split.train_sites))
+    if learner.estimator is not None and affordable >= _FEWEST_REPEATS * learner.relative_cost:
+        affordable /= learner.relative_cost
+    else:
+        split = replace(split, recipe=replace(split.recipe, learner=plain))
+    return split, int(np.clip(affordable, _FEWEST_REPEATS, settings.repeats))
 
 
 @dataclass(frozen=True, repr=False)

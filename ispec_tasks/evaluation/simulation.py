@@ -11,11 +11,11 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.frames import tidy_frame
 from ispec_tasks.common.errors import NoStableDistribution
 from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import Training, learn_graph
-from ispec_tasks.evaluation.lineup import ISPEC, STABLE_CONDITIONAL, UNSTABLE, line_up
+from ispec_tasks.evaluation.lineup import ISPEC, STABLE_CONDITIONAL, UNSTABLE, line_up_with
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.simulation.linear_system import simulate_environment, simulate_sources
+from ispec_tasks.stability.trainer import Trainer
 
 __all__ = ["Simulation", "run_simulation"]
 
@@ -32,12 +32,12 @@ def run_simulation(seed: int = 0) -> Simulation:
     frame = tidy_frame(simulate_sources(50_000, seed), "E")
     cohort = Cohort(frame, "Y", "E", is_binary=False, patients=np.arange(len(frame)))
     recipe = Recipe(mutable=("X1",), seed=seed)
-    graph, training = learn_graph(cohort, recipe), Training(cohort, recipe)
-    lineup = line_up(cohort, graph, recipe, training=training)
+    trainer = Trainer(cohort, recipe)
+    graph, lineup = trainer.graph, line_up_with(trainer)
     if lineup.estimands[ISPEC] is None:
         raise NoStableDistribution(f"This sample gave the graph {graph.pag.edges()}, under which nothing is stable.")
     estimands = {name: found for name in (UNSTABLE, STABLE_CONDITIONAL, ISPEC) if (found := lineup.estimands[name])}
-    models = {name: training.model(graph.pag, own, lineup.guard_of(name)) for name, own in estimands.items()}
+    models = {name: trainer.training.model(graph.pag, own, lineup.guard_of(name)) for name, own in estimands.items()}
 
     rng = np.random.default_rng([seed, 1])
     rows = []

@@ -17,9 +17,9 @@ from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.intervals import Interval
 from ispec_tasks.common.regression import Floats
-from ispec_tasks.common.strata import Strata
 from ispec_tasks.estimation.predictor import Predictor
 from ispec_tasks.evaluation.lineup import UNSTABLE
+from ispec_tasks.outcomes.strata import Strata
 from ispec_tasks.stability.habit_model import HabitModel
 from ispec_tasks.stability.selection import Selection
 from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
@@ -78,7 +78,7 @@ def stress_models(
     exposures = {name: model.exposure(kind.to_scores(own.predict(moments.data))) for name, own in predictors.items()}
     site_shifts, reversal = _place_sites(model, exposures[UNSTABLE].direction)
     shifts = np.linspace(0, 1.1 * max(1.0, reversal, *site_shifts.values()), _POINTS)
-    strata = Strata.of(test.site_codes, outcomes, has_classes=kind.has_classes)
+    strata = Strata.of(test.site_codes, test.outcome(target))
     skills, losses = {}, {}
     for name, predictor in predictors.items():
         scores = kind.to_scores(predictor.predict(test))
@@ -110,7 +110,7 @@ def _place_sites(model: HabitModel, leaning: Floats) -> tuple[dict[str, float], 
         return {}, reversal
     from_the_mean = -np.hstack([own.site_shifts for own in effects]) @ direction
     shifts = from_the_mean / (1 - (1 / strata.noise) / (1 / strata.noise).sum())
-    is_judged = model.moments.kind.sites_to_judge(strata.outcome, strata.sites, Patients.of(None, data.n_rows))
+    is_judged = model.moments.kind.sites_to_judge(strata.outcome.values, strata.sites, Patients.of(None, data.n_rows))
     placed = zip(strata.usable_sites.tolist(), shifts.tolist(), strict=True)
     return {data.site_names[site]: shift for site, shift in placed if is_judged[site]}, reversal
 

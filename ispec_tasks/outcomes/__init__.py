@@ -7,8 +7,9 @@ reader in cohort/reading/outcome.py, and the few algorithms that test `has_class
 from ispec_tasks.outcomes.binary import Binary
 from ispec_tasks.outcomes.continuous import Continuous
 from ispec_tasks.outcomes.kind import OutcomeKind
+from ispec_tasks.outcomes.outcome import Outcome
 
-__all__ = ["BINARY", "CONTINUOUS", "OutcomeKind", "kind_of"]
+__all__ = ["BINARY", "CONTINUOUS", "Outcome", "OutcomeKind", "kind_of"]
 
 BINARY, CONTINUOUS = Binary(), Continuous()
 

@@ -40,6 +40,9 @@ class Advice:
     protection: float | None = None
     more_protection_pays_from: float | None = None  # a shift in the habits, in their standard deviations
 
+    def __str__(self) -> str:
+        return "\n".join([self.answer, *(f"{heading}: {text}" for heading, text in self.lines())])
+
     def lines(self) -> Iterator[tuple[str, str]]:
         """Each with its heading, as the terminal and the report show them."""
         yield "Why", self.why

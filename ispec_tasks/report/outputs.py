@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import shutil
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
@@ -12,21 +13,19 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.quality.findings import findings_as_json
 from ispec_tasks.common.csv_output import write_csv
 from ispec_tasks.common.files import replacing_folder
-from ispec_tasks.common.notes import Topic, is_about
-from ispec_tasks.discovery.shifts import shift_table
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.estimation.model_folder import write_model
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.evaluation.simulation import Simulation
 from ispec_tasks.report.card_facts import with_card
-from ispec_tasks.report.graph_picture import draw_pag
 from ispec_tasks.report.page import render_external_page, render_page
+from ispec_tasks.report.pictures import of_discovery
 from ispec_tasks.report.plots import plot_simulation
-from ispec_tasks.report.results import MODEL_FOLDER, RECOMMENDED, Results, summarise_cohort
+from ispec_tasks.report.results import MODEL_FOLDER, RECOMMENDED, CohortSummary, Results, summarise_cohort
 from ispec_tasks.report.site_outputs import refuse_run_folder, write_subgroups
 from ispec_tasks.report.study_template import write_study_template
 from ispec_tasks.report.summary import headline_figures, summarise
-from ispec_tasks.transfer.site_summary import SUMMARY_FILE, summarise_evaluation
+from ispec_tasks.transfer.site_summary import SUMMARY_FILE, EvaluationSummary, summarise_for_pooling
 
 __all__ = [
     "RUN_ENTRIES",
@@ -35,6 +34,7 @@ __all__ = [
     "fill_run_folder",
     "place_of_run",
     "write_discovery",
+    "write_evaluation",
     "write_external",
     "write_run",
     "write_simulation",
@@ -74,10 +74,14 @@ def fill_run_folder(results: Results, folder: Path) -> None:
             write_model(model, place, allow_memorising=results.study.learner.allow_memorising)
 
 
-def write_discovery(results: Results, out: Path) -> Path | None:
+def write_discovery(results: Results, out: Path, *, is_from_a_frame: bool = False) -> Path | None:
     """An existing study file that differs may have been edited. Returns the name under which it was kept."""
     refuse_run_folder(out)
-    template, existing, backup = write_study_template(results, out), out / "study.yaml", None
+    template, existing, backup = (
+        write_study_template(results, out, is_from_a_frame=is_from_a_frame),
+        out / "study.yaml",
+        None,
+    )
     with replacing_folder(out, owned=[*_GRAPH_FILES, "study.yaml"]) as folder:
         _write_graph_files(results, folder)
         (folder / "study.yaml").write_text(template, encoding="utf-8")
@@ -88,17 +92,22 @@ def write_discovery(results: Results, out: Path) -> Path | None:
 
 
 def write_external(model: Model, cohort: Cohort, external: External, warnings: Sequence[str], out: Path) -> None:
+    external = replace(external, warnings=tuple(warnings))
+    write_evaluation(model, summarise_cohort(cohort), external, summarise_for_pooling(model, cohort, external), out)
+
+
+def write_evaluation(
+    model: Model, cohort: CohortSummary, external: External, for_pooling: EvaluationSummary, out: Path
+) -> None:
     refuse_run_folder(out)
     with replacing_folder(
         out, owned=["metrics.csv", "subgroups.csv", "quality.json", SUMMARY_FILE, "report.html"]
     ) as folder:
         write_csv(external.metrics.to_frame(), folder / "metrics.csv")
-        (folder / "quality.json").write_text(findings_as_json(warnings), encoding="utf-8")
-        was_seen = any(is_about(warning, Topic.SEEN_IN_TRAINING) for warning in warnings)
-        summary = summarise_evaluation(model, cohort, external.threshold, was_in_training=was_seen)
-        (folder / SUMMARY_FILE).write_text(summary.model_dump_json(), encoding="utf-8")
+        (folder / "quality.json").write_text(findings_as_json(external.warnings), encoding="utf-8")
+        (folder / SUMMARY_FILE).write_text(for_pooling.model_dump_json(), encoding="utf-8")
         write_subgroups(external.subgroups, folder)
-        page = render_external_page(model, summarise_cohort(cohort), external, warnings)
+        page = render_external_page(model, cohort, external, external.warnings)
         (folder / "report.html").write_text(page, encoding="utf-8")
 
 
@@ -111,17 +120,13 @@ def write_simulation(simulation: Simulation, out: Path) -> None:
 
 
 def _write_graph_files(results: Results, folder: Path) -> None:
-    by_effect = [shift.variable for shift in results.shifts if shift.variable in results.mutable] or results.mutable
-    picture = draw_pag(results.pag, results.cohort.target, by_effect, simulated=results.study.simulated)
+    picture = of_discovery(results)["graph"]()
     (folder / "pag.txt").write_text(results.pag.to_text(), encoding="utf-8")
     (folder / "quality.json").write_text(findings_as_json(results.audit.findings), encoding="utf-8")
     (folder / "pag.dot").write_text(results.pag.to_dot(), encoding="utf-8")
     (folder / "pag.png").write_bytes(picture.png())
     (folder / "report.html").write_text(render_page(results, picture), encoding="utf-8")
-    ranked = results.shifts_by_harm
-    table = shift_table([shift for shift, _ in ranked])
-    harms = {"harm": [threat.harm for _, threat in ranked], "likely_habit": [t.is_likely_habit for _, t in ranked]}
-    write_csv(table.assign(**harms), folder / "shifts.csv")
+    write_csv(results.shift_table(), folder / "shifts.csv")
     if results.bootstrap is not None:
         write_csv(results.bootstrap.edges, folder / "edges.csv")
 

@@ -7,12 +7,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from ispec_tasks.cohort.building import Audit
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.families import Families, nodes_of
 from ispec_tasks.common.decisions import Answer
-from ispec_tasks.discovery.shifts import Shift
+from ispec_tasks.common.limits import MOST_SITES_SHOWN
+from ispec_tasks.discovery.shifts import Shift, shift_table
 from ispec_tasks.estimation.explanation import Explanation
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.gate import Decision
@@ -57,6 +59,10 @@ class CohortSummary:
     @property
     def kind(self) -> OutcomeKind:
         return kind_of(self.is_binary)
+
+    @property
+    def shown_sites(self) -> list[str]:
+        return [site.name for site in self.sites[:MOST_SITES_SHOWN]] if self.site else []
 
     @cached_property
     def features_with_gaps(self) -> list[str]:
@@ -134,6 +140,10 @@ class Results:
         return self.model if name == ISPEC and self.model is not None else self.others[name]
 
     @property
+    def why_nothing_is_stable(self) -> str:
+        return str(self.lineup and self.lineup.choices[ISPEC].advice)
+
+    @property
     def knowledge(self) -> Knowledge:
         return self.study.knowledge
 
@@ -175,6 +185,12 @@ class Results:
 
         return sorted(pairs, key=rank)
 
+    def shift_table(self) -> pd.DataFrame:
+        """As shifts.csv has it."""
+        ranked = self.shifts_by_harm
+        harms = {"harm": [own.harm for _, own in ranked], "likely_habit": [own.is_likely_habit for _, own in ranked]}
+        return shift_table([shift for shift, _ in ranked]).assign(**harms)
+
     @property
     def notes(self) -> list[str]:
         """What was bounded, repaired or replaced on the way."""
@@ -188,6 +204,4 @@ class Results:
                 )
             elif choice.result.stopped_at_budget:
                 notes.append(f"The search for '{name}', which is only a comparison, stopped at its smaller budget.")
-        if self.evaluation and (done := self.evaluation.repeated.n_repeats) < self.study.evaluation.repeats:
-            notes.append(f"The paper's protocol stopped at its budget, after {done} splits. '--repeats' asks for more.")
         return notes

@@ -10,16 +10,13 @@ from ispec_tasks.common.csv_output import write_csv
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import replacing_folder
 from ispec_tasks.estimation.model import Model
-from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_table import EXTERNAL, MetricTable
+from ispec_tasks.evaluation.metric_table import MetricTable
 from ispec_tasks.report.rendering import render
 from ispec_tasks.report.site_findings import external_findings, next_hospital
 from ispec_tasks.transfer.checking import SiteCheck
 from ispec_tasks.transfer.pooling import Pooled
 
 __all__ = ["refuse_run_folder", "write_check", "write_pooled", "write_subgroups"]
-
-_MOST_SITES_SHOWN = 40  # the largest; metrics.csv has all
 
 
 def refuse_run_folder(out: Path) -> None:
@@ -44,14 +41,12 @@ def write_check(model: Model, found: SiteCheck, out: Path) -> None:
 
 
 def write_pooled(pooled: Pooled, out: Path) -> None:
-    from ispec_tasks.report import plots  # late, so that a check does not wait for Matplotlib
+    from ispec_tasks.report.pictures import of_an_evaluation  # late, so that a check does not wait for Matplotlib
 
     refuse_run_folder(out)
     external, metric = pooled.external, pooled.about.kind.headline
-    shown = sorted(pooled.sites, key=lambda name: -pooled.sites[name].n_rows)[:_MOST_SITES_SHOWN]
-    figures = {"forest": plots.plot_forest(external.metrics, EXTERNAL, shown, [ISPEC], metric)}
-    if external.calibration:
-        figures["calibration"] = plots.plot_calibration(external.calibration)
+    shown = pooled.shown_sites
+    figures = {name: draw() for name, draw in of_an_evaluation(external, shown, metric).items()}
     page = render(
         "pool.html",
         {"shown_sites": shown, "metric_names": pooled.about.kind.metrics, "headline": metric},
@@ -62,6 +57,6 @@ def write_pooled(pooled: Pooled, out: Path) -> None:
         simulated=pooled.about.simulated,
     )
     with replacing_folder(out, owned=["metrics.csv", "subgroups.csv", "report.html"]) as folder:
-        write_csv(pooled.metrics, folder / "metrics.csv")
+        write_csv(external.metrics.to_frame(), folder / "metrics.csv")
         write_subgroups(external.subgroups, folder)
         (folder / "report.html").write_text(page, encoding="utf-8")

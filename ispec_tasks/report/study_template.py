@@ -15,10 +15,11 @@ from ispec_tasks.stability.threats import Threat
 __all__ = ["write_study_template"]
 
 _EXPLAINED = ("name", "data", "target", "site", "features", "mutable", "protection", "save", "knowledge")
+_FROM_A_FRAME = "# Its table was a DataFrame, which ispec never writes. Save that, and name the file under 'data'.\n"
 _FOR_NEW_STUDIES = {"protection": "auto", "save": "recommended"}
 
 
-def write_study_template(results: Results, folder: Path) -> str:
+def write_study_template(results: Results, folder: Path, *, is_from_a_frame: bool = False) -> str:
     """The text of a study file that will lie in `folder`, and runs as it is."""
     study = results.study
     settings = study.model_dump(mode="json", exclude_defaults=True)
@@ -43,6 +44,7 @@ def write_study_template(results: Results, folder: Path) -> str:
 
     sections = [
         "# Written by `ispec discover`. Check the mutable variables below, then give this file to `ispec run`.\n"
+        + _FROM_A_FRAME * is_from_a_frame
         + _block(
             {
                 "format": 1,

@@ -71,14 +71,24 @@ def shorten(name: str, most: int = 26) -> str:
     return name if len(name) <= most else f"{name[: most - 9]}…{name[-8:]}"
 
 
+class _Figure(Figure):
+    """A notebook shows it even if pyplot has not been imported."""
+
+    def _repr_svg_(self) -> str:
+        return Picture(self).standalone_svg()
+
+
 @dataclass(frozen=True, repr=False)
 class Picture:
     figure: Figure
 
     def svg(self) -> str:
         """To be placed inside a page: no prologue, and no address of any kind."""
-        text = self._save("svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))).decode()
+        text = self.standalone_svg()
         return re.sub(r' xmlns(:\w+)?="[^"]*"', "", text[text.index("<svg") :], count=2)
+
+    def standalone_svg(self) -> str:
+        return self._save("svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))).decode()
 
     def png(self) -> bytes:
         return self._save("png", dpi=130, metadata={"Software": None})
@@ -99,7 +109,7 @@ def _styled() -> Iterator[None]:
 @contextlib.contextmanager
 def drawing(width: float, height: float, *, simulated: bool = False) -> Iterator[Figure]:
     with _styled():
-        figure = Figure(figsize=(width, height))
+        figure = _Figure(figsize=(width, height))
         yield figure
         if simulated:
             figure.text(0.995, 0.005, "Simulated data", ha="right", va="bottom", color=GREY, style="italic", size=8)

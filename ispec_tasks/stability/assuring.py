@@ -181,8 +181,7 @@ def _reach(model: HabitModel) -> Iterator[str]:
 
 
 def _costs(model: HabitModel, checked: Check, protection: Protection | None, level: Level) -> Iterator[str]:
-    kind = model.moments.kind
-    metric, n_scarce = kind.skill.label, min(rows.sum() for rows in kind.rows_by_class(model.moments.strata.outcome))
+    metric, n_scarce = model.moments.kind.skill.label, model.moments.strata.outcome.n_scarce
     if protection and protection.is_partial:
         yield f"Its protection is {protection.level:.2f}, where 0 is the ordinary model and 1 is full."
         if checked.withstands is None:

@@ -54,14 +54,14 @@ def measure_effects(moments: SiteMoments, habit: Collection[str], reach: Reach, 
     doubts.append((1 - moments.recorded[own].max()) * on_others)
     doubts.append(_doubt_of_slopes(moments, reach, on_others, is_stated=is_stated, varies=moments.varies(habit)))
     standard = np.linalg.solve(per_shift, weights)
-    split = moments.split
+    parts = moments.parts
     return Effects(
         own,
         likeliest,
         per_shift,
         np.hstack(doubts),
-        split.deviations @ standard.T,
-        standard @ split.contrasts,
+        parts.deviations @ standard.T,
+        standard @ parts.contrasts,
     )
 
 
@@ -74,7 +74,7 @@ def _doubt_of_slopes(moments: SiteMoments, reach: Reach, moves: Floats, *, is_st
     if not is_stated:
         # If the habit is poorly recorded, the reached terms' contrasts follow it further than the slopes say.
         prior, span = priors.slack**2 * moves[reached] @ moves[reached].T, reach.experiment.span / reach.spread
-        seen = noise @ moments.precision[reached] @ (reach.experiment.weights @ moments.split.deviations)
+        seen = noise @ moments.precision[reached] @ (reach.experiment.weights @ moments.parts.deviations)
         if_poor = span**2 * prior + noise
         evidence = _log_density(seen, if_poor) - _log_density(seen, noise)
         chance = special.expit(special.logit(priors.poorly_recorded) + evidence)

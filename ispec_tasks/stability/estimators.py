@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -14,30 +15,33 @@ import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.frames import as_numbers, tidy_frame
-from ispec_tasks.cohort.quality.findings import warn_of
-from ispec_tasks.cohort.quality.screening import screen_cohort
+from ispec_tasks.cohort.frames import as_numbers
+from ispec_tasks.cohort.quality.findings import Finding, warn_of
 from ispec_tasks.common.errors import InputError, NoStableDistribution, require_known
-from ispec_tasks.common.regression import Floats, Integers
+from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.array_columns import name_columns
 from ispec_tasks.estimation.learner import learner_from_object, weight_parameter
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.estimation.model_folder import read_model, write_model
 from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import Graph, Training, learn_graph
+from ispec_tasks.estimation.record import TrainingRecord, as_plain_data
+from ispec_tasks.estimation.scoring import score_rows
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.identification.identify import identify, keep_given_features
-from ispec_tasks.identification.spec import as_nodes, declare_spec
-from ispec_tasks.outcomes import BINARY, CONTINUOUS, OutcomeKind
-from ispec_tasks.stability.arguments import as_frame, is_unnamed, read_patients, with_weights
-from ispec_tasks.stability.selection import Selection, StabilityStage
+from ispec_tasks.identification.search import Candidate
+from ispec_tasks.identification.spec import as_nodes
+from ispec_tasks.outcomes import BINARY, CONTINUOUS, Outcome, OutcomeKind
+from ispec_tasks.stability.arguments import TrainingRows, as_frame, is_unnamed, read_patients, read_weights
+from ispec_tasks.stability.restoring import parameters_from
+from ispec_tasks.stability.selection import Selection
+from ispec_tasks.stability.trainer import Origin, Trainer, cautions_about
 from ispec_tasks.study.checking import checked
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import DiscoverySettings, LearnerSettings, ProtectionSettings, SearchSettings
 
 __all__ = ["ISpecClassifier", "ISpecRegressor", "as_estimator", "load_model"]
+
+_FURTHER_SECTIONS = ("columns", "features", "data", "discovery", "search")
 
 
 class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
@@ -66,6 +70,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         random_state: int | None = 0,
         patient: str | None = None,
         protection: str | float = "full",
+        settings: Mapping[str, Any] | None = None,
     ) -> None:
         self.estimator = estimator
         self.mutable = mutable
@@ -84,6 +89,16 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         self.random_state = random_state
         self.patient = patient
         self.protection = protection
+        self.settings = settings
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """One that an earlier release pickled gets the parameters and attributes that have come since."""
+        parameters = inspect.signature(type(self)).parameters
+        super().__setstate__({name: own.default for name, own in parameters.items()} | state)
+        if "model_" in state and "protection_" not in state:
+            record = TrainingRecord({name: as_plain_data(getattr(self, name)) for name in parameters})
+            self._adopt(replace(self.model_, record=record))
+            self.__dict__.update({name: value for name, value in state.items() if name != "model_"})
 
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
         """Learn the graph, choose the best stable formula, and fit it.
@@ -113,38 +128,26 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         NotIdentifiable
             If `given` was set, and no formula in those features is stable.
         """
-        frame = as_frame(X)
-        outcomes, classes = self._read_target(y, len(frame))
-        fitted_columns = tuple(frame.columns)
-        frame, patients = read_patients(frame, self.patient, groups)
-        cohort = self._as_cohort(frame, outcomes, self._target_name(y, frame), patients)
+        frame, recipe = as_frame(X), self._recipe()
+        outcome, classes = self._read_target(y, len(frame))
+        patients = read_patients(frame, self.patient, groups)
         if sample_weight is not None:
-            cohort = with_weights(cohort, sample_weight)
-        recipe = self._recipe()
-        recipe.check(cohort)
-        if cohort.weights is not None and recipe.learner.estimator is not None and not recipe.learner.is_auto:
-            weight_parameter(recipe.learner.estimator)  # refuses before the search
-        cohort, self.findings_ = screen_cohort(cohort, habits=recipe.declared)
-        cohort = cohort.take(~np.isnan(cohort.outcomes))
-        warn_of(self.findings_, stacklevel=2)
-        graph = learn_graph(cohort, recipe)
-        self.notes_ = list(graph.pag.notes)
-        training = Training(cohort, recipe)
-        stage = StabilityStage(training, graph)
-        if self.given is None:
-            estimand, selection = self._search(stage, recipe)
-        else:
-            estimand = self._identify(cohort, graph, recipe)
-            selection = stage.audit(estimand)
-        self.candidates_, self.left_out_ = selection.result.candidates, dict(selection.result.left_out)
-        self.reach_ = dict(sorted(selection.chances.items()))
-        self.notes_ += selection.notes
-        model = replace(training.model(graph.pag, estimand, selection.guard), protection=selection.protection)
-        self._adopt(replace(model, classes=classes, assurance=selection.assurance, fitted_columns=fitted_columns))
-        for note in model.notes:
-            self._warn(note)
-        if self.assurance_ == "refuted":
-            self._warn(" ".join([str(selection.assurance), *self.evidence_, *selection.assurance.to_raise]))
+            outcome = replace(outcome, weights=read_weights(outcome, sample_weight))
+            if recipe.learner.estimator is not None and not recipe.learner.is_auto:
+                weight_parameter(recipe.learner.estimator)  # refuses before the search
+        site = self.site if self.site is not None or self.pag is None or self.pag.site not in frame else self.pag.site
+        rows = TrainingRows(frame, self._target_name(y, frame), outcome, classes, site, patients)
+        prepared = rows.prepare(recipe, self.settings or {})
+        warn_of(prepared.findings, stacklevel=2)
+        recipe.check(prepared.cohort)
+
+        trainer = Trainer(prepared.cohort, recipe)
+        estimand, selection = self._choose(trainer)
+        origin = Origin(prepared, self.get_params(deep=False), classes, tuple(frame.columns))
+        self._adopt(trainer.finish(estimand, selection, origin))
+        self.candidates_ = selection.result.candidates  # a model keeps only the best
+        for caution in cautions_about(self.model_, selection):
+            warnings.warn(caution, stacklevel=2)
         return self
 
     def save(self, folder: str | os.PathLike[str], *, allow_memorising: bool = False) -> None:
@@ -170,21 +173,21 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.allow_nan = tags.input_tags.categorical = True
         return tags
 
-    def _read_target(self, y: Any, n_rows: int) -> tuple[Floats, tuple[Any, ...]]:
+    def _read_target(self, y: Any, n_rows: int) -> tuple[Outcome, tuple[Any, ...]]:
         values = pd.Series(column_or_1d(np.asarray(y), warn=True), name="y")
         if len(values) != n_rows:
             raise InputError(f"X has {n_rows:,} rows but y has {len(values):,}. They must match.")
         if values.hasnans:
             raise InputError(f"y has {values.isna().sum():,} missing values (NaN). Drop those rows.")
         if not self._kind.has_classes:
-            return as_numbers(values).to_numpy(), ()
+            return Outcome(as_numbers(values).to_numpy(), self._kind), ()
         classes = np.unique(values.tolist())
         if len(classes) != 2:
             raise InputError(
                 f"Only binary classification is supported, and y has {len(classes):,} class(es). Make it binary, such "
                 "as y == 'died' or y > 0, or use ISpecRegressor if it is continuous."
             )
-        return (values == classes[1]).to_numpy(dtype=float), tuple(classes.tolist())
+        return Outcome((values == classes[1]).to_numpy(dtype=float), self._kind), tuple(classes.tolist())
 
     def _target_name(self, y: Any, frame: pd.DataFrame) -> str:
         if (name := getattr(y, "name", None)) is not None:
@@ -193,56 +196,35 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         unmatched = [node for node in nodes if node not in frame and self.pag is not None and node != self.pag.site]
         return unmatched[0] if len(unmatched) == 1 else "y"
 
-    def _as_cohort(self, frame: pd.DataFrame, outcomes: Floats, target: str, patients: Integers) -> Cohort:
-        if target in frame:
-            raise InputError(f"X has a column '{target}', which is the target's name. Drop it from X.")
-        site = self.site
-        if site is None and isinstance(self.pag, PAG) and self.pag.site in frame:
-            site = self.pag.site
-        whole = pd.concat([frame, pd.Series(outcomes, name=target)], axis=1)
-        return Cohort(tidy_frame(whole, site), target, site, self._kind.has_classes, patients)
-
     def _recipe(self) -> Recipe:
-        for name, kind in (("pag", PAG), ("knowledge", Knowledge)):
+        for name, kind in (("pag", PAG), ("knowledge", Knowledge), ("settings", Mapping)):
             if not isinstance(getattr(self, name), kind | None):
                 raise InputError(f"'{name}' must be a {kind.__name__}, not {type(getattr(self, name)).__name__}.")
+        further = self.settings or {}
+        require_known(further, _FURTHER_SECTIONS, where="'settings'", what="section")
+        discovery = {"method": self.method, "test": self.test, "alpha": self.alpha}
+        search = {"procedure": self.procedure, "strategy": self.search, "loss": self.loss, "budget": self.budget}
         seed = int(np.random.default_rng().integers(2**31)) if self.random_state is None else self.random_state
         children = checked(LearnerSettings, children=self.children).children
         return Recipe(
             mutable=None if self.mutable is None else tuple(sorted(as_nodes(self.mutable))),
             knowledge=self.knowledge or Knowledge(),
             graph=self.pag,
-            discovery=checked(DiscoverySettings, method=self.method, test=self.test, alpha=self.alpha),
-            search=checked(
-                SearchSettings, procedure=self.procedure, strategy=self.search, loss=self.loss, budget=self.budget
-            ),
+            discovery=checked(DiscoverySettings, **(discovery | further.get("discovery", {}))),
+            search=checked(SearchSettings, **(search | further.get("search", {}))),
             learner=learner_from_object(self.estimator, is_binary=self._kind.has_classes, children=children, seed=seed),
             seed=seed,
             protection=checked(ProtectionSettings, protection=self.protection).protection,
         )
 
-    def _search(self, stage: StabilityStage, recipe: Recipe) -> tuple[Estimand, Selection]:
-        selection = stage.select(recipe.mutable, recipe.protection, advised=True)
+    def _choose(self, trainer: Trainer) -> tuple[Estimand, Selection]:
+        if self.given is not None:
+            estimand = trainer.identify(self.given)
+            return estimand, trainer.stage.audit(estimand)
+        selection = trainer.select()
         if selection.result.best is None:
             raise NoStableDistribution(str(selection.advice))
-        if selection.advice is not None and selection.spec.mutable:
-            self._warn(str(selection.advice))
-        if selection.result.stopped_at_budget:
-            self._warn(f"The search stopped at its budget of {self.budget:,} sets. A better stable model may exist.")
         return selection.result.best, selection
-
-    def _identify(self, cohort: Cohort, graph: Graph, recipe: Recipe) -> Estimand:
-        if recipe.protection != "full":
-            raise InputError("'given' asks for an exact formula, which is fully protected. Leave 'protection' out.")
-        given = as_nodes(self.given)
-        require_known(sorted(given), cohort.features, where="given", what="feature")
-        spec = declare_spec(graph.pag, cohort.target, recipe.mutable)
-        given -= graph.findings.screening.unusable(cohort.target, spec.mutable).keys()
-        return keep_given_features(identify(graph.pag, cohort.target, spec.mutable, given), graph.pag)
-
-    def _warn(self, note: str) -> None:
-        self.notes_.append(note)
-        warnings.warn(note, stacklevel=3)
 
     def _adopt(self, model: Model) -> None:
         self.model_ = model
@@ -252,6 +234,10 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         self.estimand_ = model.estimand
         self.mutable_ = sorted(model.estimand.mutable) if model.mutable else []
         self.given_ = sorted(model.estimand.given.intersection(model.estimand.inputs))
+        record = model.record or TrainingRecord({}, notes=tuple(model.notes))
+        self.reach_, self.left_out_, self.notes_ = dict(record.reach), dict(record.left_out), list(record.notes)
+        self.candidates_ = tuple(Candidate(Estimand.from_dict(own.estimand), own.loss) for own in record.candidates)
+        self.findings_ = [Finding.from_dict(own) for own in record.findings]
         if self._kind.has_classes:
             self.classes_ = np.array(model.classes)
         if model.fitted_columns:
@@ -261,8 +247,6 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
 
     def _predict_mean(self, X: Any) -> Floats:
         check_is_fitted(self)
-        from ispec_tasks.estimation.scoring import score_rows  # late, because pandera is slow to import
-
         frame = as_frame(X)
         if not isinstance(X, pd.DataFrame):
             frame.columns = name_columns(frame.shape[1], self.model_, type(self).__name__, is_loaded=self._is_loaded)
@@ -274,8 +258,9 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
 class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
     """The most accurate predictor of a binary outcome that stays right when the named habits change.
 
-    At prediction, a missing value gets the training mean or mode (of the row's site, if known). An unseen category
-    is read as the merged rare levels, or else as the most common level.
+    `X` is read as the commands read a file: `<0.2` is a number, and a column that looks like an id is left out. At
+    prediction, a missing value gets the training mean or mode (of the row's site, if known). An unseen category is
+    read as the merged rare levels, or else as the most common level.
 
     Parameters
     ----------
@@ -305,6 +290,9 @@ class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
     protection
         `"full"` withstands any change in the habits, even a reversal. `"auto"` guards each habit as far as the sites
         give reason. A number from 0, the ordinary model, to 1 takes away that share of its reliance on each.
+    settings
+        Further sections of a study file: `columns`, `features`, `data`, `discovery` and `search`. For example,
+        `{"columns": {"heart_rate": {"range": [20, 250]}}}`.
 
     Attributes
     ----------
@@ -416,6 +404,9 @@ class ISpecRegressor(RegressorMixin, _ISpecEstimator):  # type: ignore[misc]
     protection
         `"full"` withstands any change in the habits, even a reversal. `"auto"` guards each habit as far as the sites
         give reason. A number from 0, the ordinary model, to 1 takes away that share of its reliance on each.
+    settings
+        Further sections of a study file: `columns`, `features`, `data`, `discovery` and `search`. For example,
+        `{"columns": {"heart_rate": {"range": [20, 250]}}}`.
 
     Attributes
     ----------
@@ -483,7 +474,7 @@ def load_model(folder: str | os.PathLike[str], *, trusted: Collection[str] = ())
     Returns
     -------
     ISpecClassifier or ISpecRegressor
-        Fitted.
+        Fitted, and with the parameters that it was trained with.
 
     Raises
     ------
@@ -505,8 +496,7 @@ def load_model(folder: str | os.PathLike[str], *, trusted: Collection[str] = ())
 
 def as_estimator(model: Model) -> ISpecClassifier | ISpecRegressor:
     kind = ISpecClassifier if model.is_binary else ISpecRegressor
-    estimator = kind(mutable=sorted(model.estimand.mutable), site=model.site, pag=model.pag, knowledge=model.knowledge)
+    estimator = kind(**parameters_from(model))
     estimator._adopt(model)
     estimator._is_loaded = True
-    estimator.notes_ = model.notes
     return estimator

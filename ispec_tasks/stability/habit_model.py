@@ -124,7 +124,7 @@ class HabitModel:
 
     @property
     def price(self) -> float:
-        return self.moments.priors.price * float(self.moments.strata.outcome.var())
+        return self.moments.priors.price * float(self.moments.strata.outcome.values.var())
 
     def guard(self, levels: Sequence[float], *, is_sure: bool = False) -> Guard:
         """`levels` has one for each habit. With `is_sure`, the likeliest scenario is taken for the truth."""
@@ -159,7 +159,7 @@ class HabitModel:
         """Of any model, from its scores for these rows. With `is_sure`, only the sites can show a leak."""
         moments, strata = self.moments, self.moments.strata
         scores = (scores - strata.centre) / strata.scale
-        means, variances = self.pushes(project(moments.split.residuals, strata, moments.balanced, scores))
+        means, variances = self.pushes(project(moments.parts.residuals, strata, moments.balanced, scores))
         if is_sure:
             means, variances = [0 * own for own in means], 0 * variances
         squares, seen = np.array([own @ own for own in means]), self._seen_between_sites(scores)
@@ -173,12 +173,12 @@ class HabitModel:
 
     def _seen_between_sites(self, scores: Floats) -> Floats:
         """How far the scores' own contrasts are shown to follow each habit's. This assumes no scenario."""
-        split = self.moments.strata.split(scores[:, None])
-        by_chance = self.moments.priors.convincing * float(split.residuals.std())
+        parts = self.moments.strata.decompose(scores[:, None])
+        by_chance = self.moments.priors.convincing * float(parts.residuals.std())
         seen = np.zeros(len(self.habits))
         for position, habit in enumerate(self.habits):
             if habit.differs and habit.bias == 1 and (experiment := habit.reach.experiment).span:
-                follows = abs(float(experiment.weights @ split.deviations[:, 0]))
+                follows = abs(float(experiment.weights @ parts.deviations[:, 0]))
                 seen[position] = max(follows - by_chance, 0) * habit.reach.spread / experiment.span
         return seen
 

@@ -96,7 +96,7 @@ def find_reach(backdrop: Backdrop, habit: Sequence[str], known: Nodes, ruled_out
 
     ends = [climb(start) for start in (known, known.union(*doubtful[-_SUSPECTS:]))]
     reached = max(ends, key=lambda scenario: scenarios[scenario].log_posterior)
-    chances, by_sites = {group: float(group <= known) for group in settled}, {}
+    chances, by_sites = {group: float(group <= known) for group in settled}, dict[str, float]()
     for group in (group for group in (*doubtful, *settled) if not group <= known):
         with_it, without = scenarios[reached | group], scenarios[reached - group]
         chances.setdefault(group, float(special.expit(with_it.log_posterior - without.log_posterior)))
@@ -136,8 +136,8 @@ class _Scenarios:
         self._for_any_tie = self._evidence_of_ties((overall**2).sum(axis=0))
         tied = np.minimum(np.abs(moments.correlations[self._own]), overall).max(axis=0)
         self.ties = {group: float(tied[terms].max()) for group, terms in self._terms.items()}
-        self.experiment = Experiment.of(moments.split.deviations[:, self._own], variances)
-        self._unexplained = self._precision @ (self.experiment.weights @ moments.split.deviations)
+        self.experiment = Experiment.of(moments.parts.deviations[:, self._own], variances)
+        self._unexplained = self._precision @ (self.experiment.weights @ moments.parts.deviations)
         self._scores: dict[Nodes, _Score] = {}
 
     def __getitem__(self, reached: Nodes) -> _Score:
@@ -151,10 +151,10 @@ class _Scenarios:
         standard = np.linalg.solve(np.linalg.cholesky(covariance), weights)
         variance = float(np.diag(covariance).mean())
         slope_variance = 1 / (moments.data.n_rows * variance) if self._varies else _EFFECT_SPREAD**2
-        differs = self._habit_differs(moments.split.deviations @ standard.T)
+        differs = self._habit_differs(moments.parts.deviations @ standard.T)
         by_sites = differs + self._effects_follow(terms, slope_variance)
         log_posterior = by_sites + self._log_prior(reached, terms, standard)
-        tie = float(np.linalg.norm(standard @ moments.split.contrasts))
+        tie = float(np.linalg.norm(standard @ moments.parts.contrasts))
         return _Score(differs, by_sites, log_posterior, tie, np.sqrt(variance), slope_variance)
 
     def _habit_differs(self, deviations: Floats) -> float:

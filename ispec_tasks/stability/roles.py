@@ -44,13 +44,13 @@ class OrdinaryModel:
 
     def __init__(self, moments: SiteMoments) -> None:
         self._moments, strata = moments, moments.strata
-        residuals, variances = moments.kind.gradients(strata.outcome, moments.ordinary.scores)
+        residuals, variances = strata.outcome.gradients(moments.ordinary.scores)
         dispersion = 1.0 if moments.kind.has_classes else max(float(residuals.var()), 1e-9)
         self._residuals, self._variances = residuals / dispersion, variances / dispersion
         self.design = strata.centred(moments.additive.design, variances[:, None])
         pools = group_sites(np.bincount(strata.sites))[strata.sites]
         self._pools = [np.flatnonzero(pools == pool) for pool in np.unique(pools)]
-        self._patients = [moments.split.residuals[rows][:, moments.main] for rows in self._pools]
+        self._patients = [moments.parts.residuals[rows][:, moments.main] for rows in self._pools]
         self._products = [own.T @ own for own in self._patients]
         self._misfit, self._freedom = self._misfit_between_sites()
 
@@ -95,13 +95,13 @@ class OrdinaryModel:
         The slopes are taken within outcome, since following the outcome is no policy. Their F statistic comes too.
         """
         main, surplus = np.array(self._moments.main), np.zeros(len(self.design))
-        causes, values = np.flatnonzero(~np.isin(main, moved)), self._moments.split.residuals @ habit
+        causes, values = np.flatnonzero(~np.isin(main, moved)), self._moments.parts.residuals @ habit
         explained = 0.0
         for rows, patients, products in zip(self._pools, self._patients, self._products, strict=True):
             gram = products[np.ix_(causes, causes)] + len(causes) * np.eye(len(causes))
             with_habit = (values[rows] @ patients)[causes]
             slopes = np.linalg.solve(gram, with_habit)
-            explained += slopes @ with_habit
+            explained += float(slopes @ with_habit)
             surplus[rows] = self.design[np.ix_(rows, main[causes])] @ slopes
         by_chance = len(causes) * (len(self._pools) - 1) * values.var()
         return surplus, float(explained / by_chance) if by_chance else 0.0

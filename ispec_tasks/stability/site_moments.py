@@ -13,11 +13,11 @@ from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.cohort.features.families import members_of
 from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.regression import Floats
-from ispec_tasks.common.strata import Strata
 from ispec_tasks.discovery.independence.sampling import subsample
 from ispec_tasks.estimation.additive import Additive, AdditiveFit
 from ispec_tasks.estimation.guard import balanced_covariance, invertible_covariance
 from ispec_tasks.estimation.terms import Terms
+from ispec_tasks.outcomes.strata import Strata
 from ispec_tasks.stability.priors import PRIORS, Priors
 
 __all__ = ["SiteMoments", "log_likelihoods", "one_row_each"]
@@ -49,12 +49,12 @@ class SiteMoments:
     def __init__(self, data: EncodedCohort, target: str, nodes: Collection[str], priors: Priors = PRIORS) -> None:
         self.data, self.target, self.priors = data, target, priors
         self.kind = data.variables[target].kind
-        self.strata = Strata.of(data.site_codes, data.columns[target], has_classes=self.kind.has_classes)
+        self.strata = Strata.of(data.site_codes, data.outcome(target).unweighted())
         self.terms = Terms.of(data, members_of(nodes, data.families))
         self.nodes = sorted(name for name in nodes if self.positions([name]))
         matrix = self.terms.matrix(data)
         self.recorded: Floats = 1 - np.isnan(matrix).mean(axis=0)
-        self.split = self.strata.split(matrix)
+        self.parts = self.strata.decompose(matrix)
         self.additive = Additive(np.nan_to_num(matrix), self.strata)
         self.main = self.positions(self.nodes, main_only=True)
 
@@ -68,7 +68,7 @@ class SiteMoments:
     @cached_property
     def within(self) -> Floats:
         """The terms' covariance within site and outcome."""
-        return invertible_covariance(self.split.residuals / np.sqrt(self.data.n_rows))
+        return invertible_covariance(self.parts.residuals / np.sqrt(self.data.n_rows))
 
     @cached_property
     def precision(self) -> Floats:
@@ -96,7 +96,7 @@ class SiteMoments:
 
     @cached_property
     def balanced(self) -> Floats:
-        return balanced_covariance(self.split.residuals, self.strata)
+        return balanced_covariance(self.parts.residuals, self.strata)
 
     @cached_property
     def balanced_precision(self) -> Floats:
@@ -120,7 +120,7 @@ class SiteMoments:
         noise, columns = self.strata.noise, self.positions(nodes, main_only=True)
         if not self.has_sites or not columns:
             return noise
-        by_column = log_likelihoods(self.split.deviations[:, columns] / np.sqrt(np.diag(self.within))[columns], noise)
+        by_column = log_likelihoods(self.parts.deviations[:, columns] / np.sqrt(np.diag(self.within))[columns], noise)
         if_odd = special.logsumexp(by_column, axis=1, keepdims=True) + np.log(_ODDS_OF_AN_EXCEPTION / len(_SPREADS))
         is_plausible = _SPREADS <= _MOST_CASE_MIX
         posterior = special.softmax(np.logaddexp(by_column, if_odd).sum(axis=0)[is_plausible])

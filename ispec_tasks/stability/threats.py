@@ -87,7 +87,7 @@ def rank_threats(cohort: Cohort, counts: Collection[str] = (), leaks: Collection
 def _shown_by_the_sites(moments: SiteMoments, known: Collection[str], suspects: Mapping[str, float]) -> list[str]:
     """Those that differ more than case mix explains, and are no effect of another. `suspects` has their harms."""
     variances = moments.site_variances(set(moments.nodes) - {*known, *suspects})
-    misfits, freedom = _misfit(moments.split.deviations, 1 / np.outer(variances, np.diag(moments.within)))
+    misfits, freedom = _misfit(moments.parts.deviations, 1 / np.outer(variances, np.diag(moments.within)))
     is_odd = special.chdtrc(np.maximum(freedom, 1), misfits) < _ALPHA / max(len(moments.nodes), 1)
     odd = {name for name in suspects if is_odd[moments.positions([name], main_only=True)].any()}
     chosen = [name for name, harm in suspects.items() if name in odd or harm > _HARM_OF_DISEASE][:_MOST_UNNAMED]
@@ -130,12 +130,12 @@ def _by_construction(moments: SiteMoments, counts: Collection[str]) -> dict[str,
 def _measure_harms(moments: SiteMoments) -> Iterator[tuple[str, Threat]]:
     if not moments.has_sites or not moments.nodes:
         return
-    ordinary, outcome = OrdinaryModel(moments), moments.strata.outcome
+    ordinary, outcome = OrdinaryModel(moments), moments.strata.outcome.values
     slopes, precisions = ordinary.slopes_by_site(ordinary.design)
     precisions = np.where(precisions >= 2, precisions, 0)  # with less, a site's slope is far from Gaussian
     misfits, freedom = _misfit(slopes, precisions)
     spreads = np.diag(moments.within)
-    contrasts = _misfit(moments.split.deviations, 1 / np.outer(moments.strata.noise, spreads))
+    contrasts = _misfit(moments.parts.deviations, 1 / np.outer(moments.strata.noise, spreads))
 
     losses = [
         moments.kind.nats(outcome, fit.scores).sum() for fit in (moments.additive.fit_terms([]), moments.ordinary)

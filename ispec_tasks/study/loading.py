@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import copy
 import json
 import os
 from collections.abc import Sequence
@@ -15,7 +16,18 @@ from ispec_tasks.study.checking import validate
 from ispec_tasks.study.schema import Feature, Study
 from ispec_tasks.study.yaml_values import parse_yaml
 
-__all__ = ["anchored", "apply_overrides", "is_study_file", "load_study", "override", "read_text", "require_exists"]
+__all__ = [
+    "anchored",
+    "apply_overrides",
+    "for_a_new_study",
+    "is_study_file",
+    "load_study",
+    "override",
+    "parse_study",
+    "read_text",
+    "require_exists",
+    "with_overrides",
+]
 
 _PATH_KEYS = ("data.folder", "discovery.graph")
 
@@ -64,27 +76,44 @@ def read_text(path: str | Path, *, setting: str) -> str:
 
 def load_study(source: Path, overrides: Sequence[str] = ()) -> Study:
     """Paths in the file are relative to the file. Paths in overrides are relative to the current folder."""
-    base = Path.cwd()
-    require_exists(base / source)
-    path = Path(os.path.normpath(base / source))
+    require_exists(Path.cwd() / source)
+    path = Path(os.path.normpath(Path.cwd() / source))
     if is_study_file(path):
-        values = parse_yaml(read_text(path, setting="the study file's path"), source=str(source))
-        if not isinstance(values, dict):
-            raise InputError(f"{source} must hold 'key: value' lines. 'ispec discover' writes one to start from.")
-        # A remedy is one line, such as `columns.hr.range: [20, 250]`, so that it can be pasted anywhere.
-        for key in [key for key in values if "." in key]:
-            _set(values, key, values.pop(key), where=f"{source}: '{key}'")
+        values = parse_study(read_text(path, setting="the study file's path"), str(source))
     else:
         values = {"data": {"table": path.name}}
     values.setdefault("name", path.name.split(".")[0] or "study")
-    if isinstance(values.get("data"), dict):
-        values["data"].setdefault("folder", ".")
-    _anchor_paths(values, path.parent)
-    apply_overrides(values, overrides)
-    _anchor_paths(values, base)
+    values = with_overrides(values, path.parent, overrides)
     if not is_study_file(path) and "target" not in values:
         raise InputError(f"'{source}' is a table, so name its outcome column with --target, and its site with --site.")
     return validate(Study, values, source=f"{source}: ")
+
+
+def parse_study(text: str, source: str) -> dict[str, Any]:
+    values = parse_yaml(text, source=source)
+    if not isinstance(values, dict):
+        raise InputError(f"{source} must hold 'key: value' lines. 'ispec discover' writes one to start from.")
+    # A remedy is one line, such as `columns.hr.range: [20, 250]`, so that it can be pasted anywhere.
+    for key in [key for key in values if "." in key]:
+        _set(values, key, values.pop(key), where=f"{source}: '{key}'")
+    return values
+
+
+def with_overrides(values: dict[str, Any], folder: Path, overrides: Sequence[str]) -> dict[str, Any]:
+    """And with absolute paths. Those among the `values` are relative to the `folder`."""
+    values = copy.deepcopy(values)
+    if isinstance(values.get("data"), dict):
+        values["data"].setdefault("folder", ".")
+    _anchor_paths(values, folder)
+    apply_overrides(values, overrides)
+    _anchor_paths(values, Path.cwd())
+    return values
+
+
+def for_a_new_study(study: Study) -> list[str]:
+    """The overrides that give it the best features and learner, unless the user has said which."""
+    features = [] if "features_from_events" in study.model_fields_set else [override("features_from_events", True)]
+    return features if study.learner.name else [*features, override("learner.name", "auto")]
 
 
 def apply_overrides(values: dict[str, Any], overrides: Sequence[str]) -> None:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, field_validator, model_validator
 
 from ispec_tasks._released import keep_names
 from ispec_tasks.common.limits import MAX_VARIABLES
@@ -279,6 +280,11 @@ class ComputeSettings(Settings):
     wait_seconds: Annotated[float, Field(gt=0)] = 45
 
 
+@dataclass(frozen=True)
+class _InMemory:
+    frame: Any = field(default=None, compare=False, repr=False)
+
+
 class Study(Settings):
     format: Literal[1] = 1
     name: Text = "study"
@@ -306,6 +312,7 @@ class Study(Settings):
     card: CardSettings = CardSettings()
     retraining: RetrainingSettings = RetrainingSettings()
     compute: ComputeSettings = ComputeSettings()
+    _in_memory: _InMemory = PrivateAttr(default=_InMemory())
 
     @model_validator(mode="before")
     @classmethod
@@ -389,6 +396,16 @@ class Study(Settings):
         ids = {name.casefold() for name in (data.stay, data.patient) if name}
         if any(join.key.casefold() in ids for join in data.join):
             yield "with 'data.ids: per_site' an id is no key for 'data.join', so merge that table beforehand"
+
+    @property
+    def frame(self) -> Any:
+        """The DataFrame that stands for its table, if it was discovered from one. It is in no dump of the study."""
+        return self._in_memory.frame
+
+    def with_frame(self, frame: Any) -> Study:
+        study = self.model_copy()
+        study._in_memory = _InMemory(frame)
+        return study
 
     def define(self, name: str, feature: Feature | None = None) -> Feature:
         """A feature, with what `columns` says of it or of the variable that it comes from."""

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param
+from mlflow.entities import Metric, Param, Run, RunTag
 from mlflow.exceptions import MlflowException
 
 from ispec_tasks.common.errors import TrackingUnavailable
@@ -33,6 +33,10 @@ from ispec_tasks.tracking.versions import GateTag
 __all__ = ["TrackedRun", "end_run", "log_results", "settle_run", "start_run"]
 
 _MAX_SITES_LOGGED = 12  # metrics.csv has every site
+_PARAMETERS = frozenset({
+    "model", "target", "site", "stays", "mutable", "knowledge", "estimand", "estimand_kind", "learner", "protection",
+    "procedure", "method", "test", "alpha", "repeats", "seed",
+})  # fmt: skip
 _PROCESS_TAG = "ispec.process"
 _CLOCK_SECONDS = 60  # by which a corrected clock may move the start of a process
 
@@ -41,23 +45,31 @@ _CLOCK_SECONDS = 60  # by which a corrected clock may move the start of a proces
 class TrackedRun:
     experiment: str
     run_id: str
+    is_the_users: bool = False  # they opened it, and they end it
 
     @property
     def link(self) -> str:
         return run_link(self.experiment, self.run_id)
 
 
-def start_run(study: Study, provenance: Mapping[str, str]) -> TrackedRun:
+def start_run(study: Study, provenance: Mapping[str, str], inside: TrackedRun | None = None) -> TrackedRun:
+    """The first study `inside` a run of the user's is logged to it. MLflow lets no later one be, so they nest."""
+    tags = {**provenance, "simulated": str(study.simulated).lower()}
     with connect() as client:
-        experiment = experiment_id(client, study.name)
+        if inside is not None and _takes_a_study(client.get_run(inside.run_id)):
+            client.log_batch(inside.run_id, tags=[RunTag(key, value) for key, value in tags.items()])
+            return inside
+        experiment = inside.experiment if inside else experiment_id(client, study.name)
         _close_abandoned_runs(client, experiment)
-        tags = {
-            **provenance,
-            "simulated": str(study.simulated).lower(),
-            _PROCESS_TAG: f"{socket.gethostname()} {os.getpid()}",
-        }
+        tags[_PROCESS_TAG] = f"{socket.gethostname()} {os.getpid()}"
+        if inside is not None:
+            tags["mlflow.parentRunId"] = inside.run_id
         name = f"{study.name} (simulated)" if study.simulated else study.name
         return TrackedRun(experiment, client.create_run(experiment, tags=tags, run_name=name[:240]).info.run_id)
+
+
+def _takes_a_study(run: Run) -> bool:
+    return "study_hash" not in run.data.tags and _PARAMETERS.isdisjoint(run.data.params)
 
 
 def end_run(run: TrackedRun, status: str, reason: str = "") -> None:
@@ -67,7 +79,8 @@ def end_run(run: TrackedRun, status: str, reason: str = "") -> None:
             return  # its version is registered, whatever went wrong afterwards
         if reason:
             client.set_tag(run.run_id, "failure", reason[:1000])
-        client.set_terminated(run.run_id, status)
+        if not run.is_the_users:
+            client.set_terminated(run.run_id, status)
 
 
 def settle_run(client: MlflowClient, run_id: str, outcome: GateTag) -> None:
@@ -145,7 +158,7 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
             _log_model_figures(client, child, results, model, slugs)
             client.set_terminated(child)
         model_uri = log_model(saved, folder / MODEL_FOLDER, run.run_id)
-        if results.decision is None:
+        if results.decision is None and not run.is_the_users:
             client.set_terminated(run.run_id)
         return model_uri
 

@@ -1,8 +1,9 @@
 """A model for one site, from the general model and a few of that site's outcomes.
 
-Every step is one ridge regression that starts from the general model's log-odds. The steps differ only in how far each
-term may move. Cross-validation takes a further step only if it gains by more than luck easily would. The
-reported gain comes from an outer cross-validation, in which that choice is made again without the rows that test it.
+The first steps are a recalibration. The further ones are a ridge regression that starts from the general model's
+log-odds, and differ in how far each term may move. Cross-validation takes a further step only if it gains by more than
+luck easily would. The reported gain comes from an outer cross-validation, in which that choice is made again without
+the rows that test it.
 """
 
 from __future__ import annotations
@@ -23,18 +24,17 @@ from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.intervals import Interval, Undefined, interval_from_terms
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.common.regression import Floats, Integers, Mask, fit_logistic, solve_normal_equations
+from ispec_tasks.common.splitters import PatientFolds
 from ispec_tasks.estimation.adaptation import Adaptation, Correction, Step
 from ispec_tasks.estimation.assurance import Assurance
 from ispec_tasks.estimation.auto.curves import quantile_knots
-from ispec_tasks.estimation.auto.problem import Problem
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.estimation.training_summary import TrainingSummary
 from ispec_tasks.evaluation.groups import Group
-from ispec_tasks.evaluation.recalibration import require_right_way_round
+from ispec_tasks.evaluation.recalibration import require_right_way_round, shrunk_line
 from ispec_tasks.evaluation.skill import gain_in_skill
 from ispec_tasks.identification.formula import Conditional
-from ispec_tasks.outcomes import OutcomeKind
-from ispec_tasks.stability.estimators import ISpecClassifier, ISpecRegressor, as_estimator
+from ispec_tasks.outcomes import Outcome
 
 __all__ = ["Adapted", "adapt_model"]
 
@@ -66,10 +66,6 @@ class Adapted:
     gain_in_loss: Interval  # log loss or squared error; it also counts a better level
     n_rows: int
     warnings: tuple[str, ...] = ()
-
-    @property
-    def estimator(self) -> ISpecClassifier | ISpecRegressor:
-        return as_estimator(self.model)
 
     @property
     def gave_up(self) -> tuple[str, ...]:
@@ -172,37 +168,29 @@ class _Fitter:
         self._design = np.column_stack([np.ones(len(before)), (self.offset - self._centre) / self._spread, *columns])
         self._is_stable = np.array([name in stable for name, _ in self._terms], dtype=bool)
         self._is_habit = np.array([name in model.estimand.mutable - stable for name, _ in self._terms], dtype=bool)
-        outcome = cohort.outcomes / self.unit
-        self.problem = Problem(
-            self._design[:, :0], outcome, cohort.kind, np.zeros(len(before), dtype=np.intp), cohort.people.codes
-        )
+        self._cohort, self._outcome = cohort, cohort.outcome.rescaled(0, self.unit)
 
     def in_unit(self, scores: Floats) -> Floats:
-        return self.problem.kind.from_scores(scores * self.unit)
+        return self._outcome.kind.from_scores(scores * self.unit)
 
     def scores(self, coefficients: Floats) -> Floats:
         return self.offset + self._design @ coefficients
 
     def folds(self, rows: Mask, seed: int) -> list[Mask]:
-        problem = self.problem.take(rows)
-        _, firsts, patients = np.unique(problem.patients, return_index=True, return_inverse=True)
-        order = np.lexsort(
-            [np.random.default_rng(seed).random(len(firsts)), problem.kind.classes(problem.outcome[firsts])]
-        )
-        fold_of_row = np.full(len(rows), -1)
-        fold_of_row[rows] = (np.argsort(order) % _FOLDS)[patients]
-        return [fold_of_row == fold for fold in range(_FOLDS)]
+        positions = np.flatnonzero(rows)
+        splits = self._cohort.take(rows).split(PatientFolds(_FOLDS, seed))
+        return [np.isin(np.arange(len(rows)), positions[own.test]) for own in splits]
 
     def choose(self, rows: Mask, seed: int) -> _Freedom:
-        folds, patients = self.folds(rows, seed), self.problem.patients[rows]
+        folds, patients = self.folds(rows, seed), self._cohort.people.codes[rows]
         losses = {}
         for freedom in self._freedoms():
             unseen = self.offset.copy()
             for fold in folds:
                 unseen[fold] = self.scores(self.fit(rows & ~fold, freedom))[fold]
-            losses[freedom] = self.problem.losses(unseen)[rows]
+            losses[freedom] = self._outcome.nats(unseen)[rows]
         chosen = _Freedom(Step.NOTHING)
-        margins = _MARGINS_IF_FEW if self.problem.take(rows).n_scarce < _FEW_OUTCOMES else _MARGINS
+        margins = _MARGINS_IF_FEW if self._outcome.take(rows).n_scarce < _FEW_OUTCOMES else _MARGINS
         for step in Step:
             best = min((own for own in losses if own.step is step), key=lambda own: losses[own].mean(), default=chosen)
             gain = _mean_of(losses[chosen] - losses[best], patients)
@@ -220,7 +208,10 @@ class _Fitter:
 
     def fit(self, rows: Mask, freedom: _Freedom) -> Floats:
         """Scaling a column by its freedom turns one ridge penalty into one for each."""
-        reached = list(Step).index(freedom.step)
+        if freedom.step is Step.NOTHING:
+            return np.zeros(self._design.shape[1])
+        if freedom.step in (Step.LEVEL, Step.SLOPE):
+            return self._recalibrate(rows, slope=freedom.step is Step.SLOPE)
         terms = np.zeros(len(self._terms))
         for members, together in (
             (self._is_stable, freedom.corrections),
@@ -228,12 +219,17 @@ class _Fitter:
             (self._is_habit, _FREE * (freedom.step is Step.HABITS)),
         ):
             terms[members] = min(together / np.sqrt(max(members.sum(), 1)), _FREE)
-        scales = np.r_[_LEVEL * (reached >= 1), _SLOPE * self._spread * (reached >= 2), terms]
+        scales = np.r_[_LEVEL, _SLOPE * self._spread, terms]
         coefficients, free = np.zeros(len(scales)), np.flatnonzero(scales)
-        if len(free):
-            design, outcome = self._design[np.ix_(rows, free)] * scales[free], self.problem.outcome[rows]
-            coefficients[free] = scales[free] * _ridge(design, outcome, self.offset[rows], self.problem.kind)
+        design = self._design[np.ix_(rows, free)] * scales[free]
+        coefficients[free] = scales[free] * _ridge(design, self._outcome.take(rows), self.offset[rows])
         return coefficients
+
+    def _recalibrate(self, rows: Mask, *, slope: bool) -> Floats:
+        line = shrunk_line(Group("", self._cohort, np.flatnonzero(rows)), self.in_unit(self.offset), slope=slope)
+        tilt = line.slope - 1
+        level = line.intercept / self.unit + tilt * self._centre
+        return np.array([level, tilt * self._spread, *np.zeros(len(self._terms))])
 
     def describe(self, freedom: _Freedom, coefficients: Floats) -> Adaptation:
         level, tilt, *weights = coefficients
@@ -247,14 +243,14 @@ class _Fitter:
         return Adaptation(freedom.step, float(self.unit * (level - tilt * self._centre)), float(1 + tilt), corrections)
 
 
-def _ridge(design: Floats, outcome: Floats, offset: Floats, kind: OutcomeKind) -> Floats:
-    if not kind.has_classes:
-        return solve_normal_equations(design.T @ design + np.eye(design.shape[1]), design.T @ (outcome - offset))
+def _ridge(design: Floats, outcome: Outcome, offset: Floats) -> Floats:
+    if not outcome.kind.has_classes:
+        return solve_normal_equations(design.T @ design + np.eye(design.shape[1]), design.T @ (outcome.values - offset))
     # The fit leaves its first column free, so that is a column of zeros.
     padded, start = np.column_stack([np.zeros(len(design)), design]), np.zeros((design.shape[1] + 1, 1))
-    return fit_logistic(
-        padded, outcome.astype(np.intp), ridge=1.0, start=start, offset=offset, tolerance=0.02
-    ).coefficients[1:, 0]
+    return fit_logistic(padded, outcome.classes, ridge=1.0, start=start, offset=offset, tolerance=0.02).coefficients[
+        1:, 0
+    ]
 
 
 def _terms_of(name: str, data: EncodedCohort, cohort: Cohort) -> list[Correction]:

@@ -18,6 +18,7 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.frames import fold
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.intervals import Interval, Undefined
+from ispec_tasks.common.limits import MOST_SITES_SHOWN
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.evaluation.by_site import CalibrationCurve, SiteFigures, spread_rows, worst_row
 from ispec_tasks.evaluation.estimates import weighted_mean
@@ -43,8 +44,8 @@ class Pooled:
     warnings: tuple[str, ...]
 
     @property
-    def metrics(self) -> pd.DataFrame:
-        return self.external.metrics.to_frame()
+    def shown_sites(self) -> list[str]:
+        return sorted(self.sites, key=lambda name: -self.sites[name].n_rows)[:MOST_SITES_SHOWN]
 
 
 def pool_folders(folders: Sequence[Path]) -> Pooled:

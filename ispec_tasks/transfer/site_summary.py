@@ -13,14 +13,24 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.quality.sizes import rounded
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.intervals import Interval, Undefined
+from ispec_tasks.common.notes import Topic, is_about
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.estimation.assurance import Assurance
 from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.groups import Group, sites_of, subgroups_of
+from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.outcomes import OutcomeKind, kind_of
 from ispec_tasks.outcomes.metric_names import Metric
 
-__all__ = ["SUMMARY_FILE", "Band", "EvaluationSummary", "GroupSummary", "read_summary", "summarise_evaluation"]
+__all__ = [
+    "SUMMARY_FILE",
+    "Band",
+    "EvaluationSummary",
+    "GroupSummary",
+    "read_summary",
+    "summarise_evaluation",
+    "summarise_for_pooling",
+]
 
 SUMMARY_FILE = "evaluation.json"
 _FORMAT = 1
@@ -73,6 +83,11 @@ class EvaluationSummary(_Record):
     def is_of_the_same_model(self, other: EvaluationSummary) -> bool:
         is_alike = (self.predicts, self.formula) == (other.predicts, other.formula)
         return is_alike and bool(np.allclose(self.probes, other.probes, rtol=1e-6, atol=1e-9))
+
+
+def summarise_for_pooling(model: Model, cohort: Cohort, external: External) -> EvaluationSummary:
+    was_seen = any(is_about(warning, Topic.SEEN_IN_TRAINING) for warning in external.warnings)
+    return summarise_evaluation(model, cohort, external.threshold, was_in_training=was_seen)
 
 
 def summarise_evaluation(model: Model, cohort: Cohort, threshold: float, *, was_in_training: bool) -> EvaluationSummary:

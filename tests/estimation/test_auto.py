@@ -17,7 +17,7 @@ from ispec_tasks.estimation.auto.problem import Problem
 from ispec_tasks.estimation.auto.tuning import fit_blend
 from ispec_tasks.estimation.explanation import explain_model, main_reasons
 from ispec_tasks.estimation.learner import learner_from_settings
-from ispec_tasks.outcomes import BINARY
+from ispec_tasks.outcomes import BINARY, Outcome, kind_of
 from ispec_tasks.simulation.linear_system import simulate_environment, simulate_sources
 from ispec_tasks.study.schema import LearnerSettings
 from tests.support.graphs import FIGURE_1
@@ -39,7 +39,7 @@ def draw(rng, truth, n_rows):
 def blend_of(inputs, outcome, patients=None, has_classes=True):
     rows = np.arange(len(outcome))
     patients = rows if patients is None else patients
-    return fit_blend(inputs, outcome, patients % 3, patients, has_classes=has_classes, seed=0)[0]
+    return fit_blend(Problem(inputs, Outcome(outcome * 1.0, kind_of(has_classes)), patients % 3, patients), seed=0)[0]
 
 
 @pytest.mark.parametrize("truth", TRUTHS)
@@ -74,13 +74,13 @@ def test_a_continuous_outcome_is_fitted_as_well_as_by_default_boosting():
 def test_repeated_patients_do_not_reward_memorising(rng):
     inputs, outcome = rng.normal(size=(400, 6)), rng.integers(2, size=400)
     patients = np.repeat(np.arange(400), 8)
-    blend = fit_blend(inputs[patients], outcome[patients], patients * 0, patients, has_classes=True, seed=0)[0]
+    blend = fit_blend(Problem(inputs[patients], Outcome(outcome[patients] * 1.0, BINARY), patients * 0, patients), 0)[0]
     assert blend.predict_proba(rng.normal(size=(2000, 6)))[:, 1].std() < 0.06
 
 
 def test_the_copied_trees_predict_as_lightgbm_does(rng):
     inputs, outcome, _ = draw(rng, "interaction", 2000)
-    problem = Problem(inputs.round(1), outcome.astype(float), BINARY, outcome * 0, np.arange(2000))
+    problem = Problem(inputs.round(1), Outcome(outcome * 1.0, BINARY), outcome * 0, np.arange(2000))
     boosting = Boosting(problem, DEEP, seed=1)
     expected = lightgbm.train(boosting._settings, boosting._rows, 30).predict(inputs, raw_score=True)
     np.testing.assert_allclose(boosting.fit(30, weight=0.5)(inputs), expected / 2, atol=1e-12)

@@ -12,8 +12,9 @@ from statsmodels.stats.meta_analysis import combine_effects
 from ispec_tasks import Knowledge
 from ispec_tasks.common.intervals import variance_between
 from ispec_tasks.common.ranking import auroc
-from ispec_tasks.common.strata import Strata
 from ispec_tasks.estimation.additive import Additive
+from ispec_tasks.outcomes import Outcome, kind_of
+from ispec_tasks.outcomes.strata import Strata
 from ispec_tasks.stability.habit_model import HabitModel
 from ispec_tasks.stability.reach import regress_out
 from ispec_tasks.stability.site_moments import SiteMoments, log_likelihoods
@@ -51,7 +52,7 @@ def test_contrasts_are_differences_of_means_and_gaps_are_no_shift(rng):
     site, y = np.repeat([0, 1], 20_000), rng.integers(2, size=40_000)
     whole = (1 + site) * y + 3 * site + rng.normal(size=40_000)
     patchy = np.where(rng.random(40_000) < 0.6 * site, np.nan, y + rng.normal(size=40_000))
-    split = Strata.of(site, y.astype(float), has_classes=True).split(np.column_stack([whole, patchy]))
+    split = Strata.of(site, Outcome(y * 1.0, kind_of(True))).decompose(np.column_stack([whole, patchy]))
     means = pd.Series(whole).groupby([site, y]).mean().unstack()
     np.testing.assert_allclose(split.contrasts[0] + split.deviations[:, 0], means[1] - means[0])
     np.testing.assert_allclose(split.deviations[:, 1], 0, atol=0.03)
@@ -62,12 +63,13 @@ def test_contrasts_are_differences_of_means_and_gaps_are_no_shift(rng):
 def test_the_additive_fit_is_the_minimum_of_its_loss(rng, is_binary, price):
     site, design = rng.integers(3, size=2000), rng.normal(size=(2000, 4))
     signal = design @ [1.0, -0.5, 0.8, 0.0] + site + rng.logistic(size=2000)
-    strata = Strata.of(site, (signal > 1) * 1.0 if is_binary else signal, has_classes=is_binary)
+    strata = Strata.of(site, Outcome((signal > 1) * 1.0 if is_binary else signal, kind_of(is_binary)))
     factor = np.array([[1.0, 0], [0, 0], [0.5, 0.5], [0, 0]])
 
     def loss(numbers):
         slopes, scores = numbers[:4], design @ numbers[:4] + numbers[4:][site]
-        rows = np.logaddexp(0, scores) - strata.outcome * scores if is_binary else (strata.outcome - scores) ** 2 / 2
+        y = strata.outcome.values
+        rows = np.logaddexp(0, scores) - y * scores if is_binary else (y - scores) ** 2 / 2
         return rows.sum() + slopes @ slopes / 2 + price * 2000 * np.sqrt(np.sum((slopes @ factor) ** 2) + 1e-8)
 
     expected = optimize.minimize(loss, np.full(7, 0.1), method="BFGS").x[:4]

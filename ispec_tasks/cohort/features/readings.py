@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from ispec_tasks.cohort.features.saps import SAPS
 from ispec_tasks.cohort.reading.conversions import Conversion
@@ -14,7 +15,7 @@ from ispec_tasks.cohort.reading.validation import Limits
 from ispec_tasks.common.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Feature, Study
 
-__all__ = ["Channel", "Readings", "channels_of", "plausible_range"]
+__all__ = ["Channel", "Collected", "Readings", "channels_of", "plausible_range"]
 
 _FIO2_RANGE = (0.21, 100.0)  # a fraction or a percentage
 _AS_IT_IS = Conversion()
@@ -114,3 +115,22 @@ def plausible_range(feature: Feature) -> tuple[float, float] | None:
 
 def _each_once(names: Sequence[str]) -> list[str]:
     return list({label_key(name): name for name in names}.values())
+
+
+@dataclass(frozen=True, repr=False)
+class Collected:
+    readings: Readings
+    implausible: Integers  # the stay of each reading that was dropped for that reason
+    labels: tuple[str, ...] = ()  # for text results, sorted; each value is then a position among them
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Collected]) -> Collected:
+        implausible = np.concatenate([np.zeros(0, dtype=np.int32), *(part.implausible for part in parts)])
+        labels = sorted({label for part in parts for label in part.labels})
+        return cls(Readings.concatenate([part._recoded(labels) for part in parts]), implausible, tuple(labels))
+
+    def _recoded(self, labels: Sequence[str]) -> Readings:
+        if not self.labels:
+            return self.readings
+        positions = pd.Index(labels).get_indexer(self.labels).astype(float)
+        return replace(self.readings, values=positions[self.readings.values.astype(np.intp)])

@@ -12,7 +12,7 @@ import pandera.pandas as pandera
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ispec_tasks.cohort.features.readings import Channel, Readings
+from ispec_tasks.cohort.features.readings import Channel, Collected, Readings
 from ispec_tasks.cohort.frames import fold
 from ispec_tasks.cohort.linking.catalogue import Catalogue, unit_column
 from ispec_tasks.cohort.linking.identifiers import within_sites
@@ -41,25 +41,6 @@ __all__ = ["Cells", "Collected", "EventFile", "event_columns"]
 
 _EVENTS_AT_ONCE = 50_000  # each is paired with every label of its patient
 _SPELT_ALIKE = " spelt alike, in letter case, punctuation, prefix and digits"
-
-
-@dataclass(frozen=True, repr=False)
-class Collected:
-    readings: Readings
-    implausible: Integers  # the stay of each reading that was dropped for that reason
-    labels: tuple[str, ...] = ()  # for text results, sorted; each value is then a position among them
-
-    @classmethod
-    def concatenate(cls, parts: Sequence[Collected]) -> Collected:
-        implausible = np.concatenate([np.zeros(0, dtype=np.int32), *(part.implausible for part in parts)])
-        labels = sorted({label for part in parts for label in part.labels})
-        return cls(Readings.concatenate([part._recoded(labels) for part in parts]), implausible, tuple(labels))
-
-    def _recoded(self, labels: Sequence[str]) -> Readings:
-        if not self.labels:
-            return self.readings
-        positions = pd.Index(labels).get_indexer(self.labels).astype(float)
-        return replace(self.readings, values=positions[self.readings.values.astype(np.intp)])
 
 
 @dataclass(frozen=True, repr=False)

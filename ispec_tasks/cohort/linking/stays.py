@@ -7,7 +7,6 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ import pandera.pandas as pandera
 import pyarrow as pa
 
 from ispec_tasks._released import keep_names
+from ispec_tasks.cohort.features.readings import Channel, Collected
 from ispec_tasks.cohort.frames import Values, as_category, fold, is_category
 from ispec_tasks.cohort.linking.identifiers import describe_shared_ids, within_sites
 from ispec_tasks.cohort.quality.codings import numbers_as_labels
@@ -27,6 +27,7 @@ from ispec_tasks.cohort.reading.conversions import Conversion, Converter, rewrit
 from ispec_tasks.cohort.reading.numbers import SECONDS
 from ispec_tasks.cohort.reading.outcome import read_outcome
 from ispec_tasks.cohort.reading.problems import Problems
+from ispec_tasks.cohort.reading.source import tidy_label
 from ispec_tasks.cohort.reading.table import RawColumn, StayFiles
 from ispec_tasks.cohort.reading.times import describe_zone_conflict
 from ispec_tasks.cohort.reading.validation import Limits
@@ -34,10 +35,6 @@ from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.limits import MAX_VARIABLES
 from ispec_tasks.common.regression import Floats, Integers
 from ispec_tasks.study.schema import Feature, Study
-
-if TYPE_CHECKING:
-    from ispec_tasks.cohort.features.readings import Channel
-    from ispec_tasks.cohort.linking.event_file import Collected
 
 __all__ = ["Extract", "Purpose", "read_stays"]
 
@@ -79,6 +76,7 @@ class Extract:
     readings: Mapping[Channel, Collected] = field(default_factory=dict)
     from_events: tuple[str, ...] = ()  # the features that were chosen automatically, which the study now has too
     warnings: tuple[str, ...] = ()
+    weights: Floats | None = None
 
     @property
     def stays(self) -> Extract:
@@ -312,14 +310,16 @@ class _ColumnReader:
         study, data = self._study, self._study.data
         roles = [study.target.column, study.site_column, data.stay, data.patient, data.admitted, data.discharged]
         roles.append(_PREDICTION_TIME if "predicted" in self._typed else None)
-        taken = {fold(name) for name in [*roles, study.cohort.outcome_hours, *(join.key for join in data.join)] if name}
-        # A variable that the study names elsewhere keeps the study's spelling.
-        spellings = {fold(name): name for name in study.named_variables}
+        roles += [study.cohort.outcome_hours, *(join.key for join in data.join)]
         exact = set(self._table.names)
+        taken = {fold(name) for name in roles if name and name not in exact}
+        # A variable that the study names elsewhere keeps the study's spelling.
+        untidy = [name for name in study.columns if tidy_label(name) != name]
+        spellings = {fold(name): name for name in (*untidy, *study.named_variables)}
         return [
             spelling if (spelling := spellings.get(fold(name), name)) not in exact else name
             for name in self._table.names
-            if fold(name) not in taken
+            if name not in roles and fold(name) not in taken
         ]
 
     def _feature(self, name: str, feature: Feature, *, is_listed: bool) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from enum import StrEnum
 from typing import Any
 
@@ -111,6 +111,11 @@ class Finding(str):
     def _changed(self, cause: str, **changes: Any) -> Finding:
         own = {"kind": self.kind, "harm": self.harm, "column": self.column, "site": self.site, "remedy": self.remedy}
         return Finding(cause, **(own | {"count": self.n_affected} | changes))  # type: ignore[arg-type]
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Finding:
+        details = {key: stored[key] for key in ("column", "site", "count", "remedy")}
+        return cls(stored["message"], Kind(stored["kind"]), Harm(stored["harm"]), **details)
 
     def to_dict(self) -> dict[str, Any]:
         return {

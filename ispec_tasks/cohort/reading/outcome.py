@@ -18,7 +18,7 @@ from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.common.regression import Floats
 from ispec_tasks.study.schema import Target
 
-__all__ = ["Outcome", "is_event_a_zero", "read_outcome"]
+__all__ = ["Outcome", "is_event_a_zero", "looks_continuous", "read_outcome"]
 
 _MOST_CLASSES = 10  # whole numbers with no more values than this look like classes
 
@@ -46,7 +46,7 @@ def read_outcome(
         return Outcome(numbers.beside(target.above), is_binary=True, above=target.above)
     is_numeric = len(known) > np.isinf(numbers.values).sum()
     is_undeclared = not target.event and target.type is None
-    if target.type == "continuous" or (is_numeric and is_undeclared and _looks_continuous(known)):
+    if target.type == "continuous" or (is_numeric and is_undeclared and looks_continuous(known)):
         warn_of_bounds(column, numbers, problems)
         return Outcome(numbers.values, is_binary=False)
 
@@ -97,8 +97,8 @@ def _already_binary(column: RawColumn, values: Floats, expected: str, problems: 
     return Outcome(values, is_binary=True)
 
 
-def _looks_continuous(values: Floats) -> bool:
-    distinct = np.unique(values)
+def looks_continuous(values: Floats) -> bool:
+    distinct = np.unique(values[np.isfinite(values)])
     return len(distinct) > _MOST_CLASSES or (len(distinct) > 2 and bool((distinct != distinct.round()).any()))
 
 

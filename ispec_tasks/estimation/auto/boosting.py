@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.regression import Floats, Mask
+from ispec_tasks.common.splitters import Split
 from ispec_tasks.estimation.auto.blend import Trees
 from ispec_tasks.estimation.auto.problem import Problem
 
-__all__ = ["DEEP", "SHALLOW", "Boosting", "Shape"]
+__all__ = ["DEEP", "SHALLOW", "Boosting", "Shape", "copy_trees"]
 
 _MOST_ROUNDS = 1_500  # a bound on time; early stopping nearly always comes first
 _PATIENCE = 40  # rounds without a gain
@@ -40,7 +41,7 @@ class Boosting:
     def __init__(self, problem: Problem, shape: Shape, seed: int) -> None:
         self._problem = problem
         self._settings = {
-            "objective": problem.kind.boosting_objective,
+            "objective": problem.outcome.kind.boosting_objective,
             "num_leaves": shape.leaves,
             "max_depth": shape.depth,
             "learning_rate": shape.rate,
@@ -62,52 +63,72 @@ class Boosting:
             "seed": seed % 2**31,
             "verbosity": -1,
         }
-        base = np.full(len(problem), problem.base)
-        self._rows = _lightgbm().Dataset(
-            problem.inputs, problem.outcome, weight=problem.weights, init_score=base, params=self._settings
-        )
+        self._base = problem.outcome.base_score
+        self._rows = self._dataset(problem)
 
-    def tune(self, fold: Mask) -> tuple[Floats, int]:
-        """The scores of the fold's rows from the other rows, after the number of rounds that suits them best."""
-        lightgbm, held_out = _lightgbm(), self._problem.take(fold)
-        judging = self._subset(fold).construct()
-        judging.set_init_score(held_out.levelled(np.full(len(held_out), self._problem.base)))
-        stopping = lightgbm.early_stopping(_PATIENCE, verbose=False)
-        booster = lightgbm.train(self._settings, self._subset(~fold), _MOST_ROUNDS, [judging], callbacks=[stopping])
-        return self._predict(booster, fold), max(int(booster.best_iteration), 1)
+    def tune(self, fold: Split) -> tuple[Floats, int]:
+        """The scores of the fold's test rows, after the number of rounds that suits them best."""
+        held_out, booster = self._problem.take(fold.test), self._start(fold.train)
+        judging = self._dataset(held_out, self._rows).construct()
+        judging.set_init_score(held_out.levelled(np.full(len(held_out), self._base)))
+        booster.add_valid(judging, "held out")
+        best_round, best_loss = 1, np.inf
+        for rounds in range(1, _MOST_ROUNDS + 1):
+            booster.update()
+            if (loss := booster.eval_valid()[0][2]) < best_loss:
+                best_round, best_loss = rounds, loss
+            if rounds - best_round >= _PATIENCE:
+                break
+        return self._predict(booster, fold.test, best_round), best_round
 
-    def predict_fold(self, fold: Mask, rounds: int) -> Floats:
-        return self._predict(_lightgbm().train(self._settings, self._subset(~fold), rounds), fold)
+    def predict_fold(self, fold: Split, rounds: int) -> Floats:
+        return self._predict(_grown(self._start(fold.train), rounds), fold.test, rounds)
 
     def fit(self, rounds: int, weight: float) -> Trees:
         """On all rows, with every leaf multiplied by `weight`."""
-        nodes: list[dict[str, Any]] = []
-        roots: list[int] = []
-        lefts: list[int] = []
-        for tree in _lightgbm().train(self._settings, self._rows, rounds).dump_model()["tree_info"]:
-            roots.append(len(nodes))
-            nodes.append(tree["tree_structure"])
-            while len(lefts) < len(nodes):
-                node = nodes[len(lefts)]
-                lefts.append(len(nodes) if "left_child" in node else len(lefts))
-                nodes += [node[side] for side in ("left_child", "right_child") if side in node]
-        return Trees(
-            roots=np.array(roots, dtype=np.intp),
-            column=np.array([node.get("split_feature", 0) for node in nodes], dtype=np.intp),
-            threshold=np.array([node.get("threshold", 0) for node in nodes], dtype=float),
-            left=np.array(lefts, dtype=np.intp),
-            value=weight * np.array([node.get("leaf_value", 0) for node in nodes], dtype=float),
-        )
+        trees = copy_trees(_grown(_lightgbm().Booster(self._settings, self._rows), rounds))
+        return replace(trees, value=weight * trees.value)
 
-    def _subset(self, rows: Mask) -> Any:
-        part = self._problem.take(rows)
-        base = np.full(len(part), self._problem.base)
+    def _start(self, rows: Mask) -> Any:
+        """`lightgbm.train` would spend as long on its callbacks and on copying the model as on the trees."""
+        return _lightgbm().Booster(self._settings, self._dataset(self._problem.take(rows), self._rows))
+
+    def _dataset(self, part: Problem, bins_of: Any = None) -> Any:
+        outcome, base = part.outcome, np.full(len(part), self._base)
         return _lightgbm().Dataset(
-            part.inputs, part.outcome, self._rows, weight=part.weights, init_score=base, params=self._settings
+            part.inputs, outcome.values, bins_of, weight=outcome.weights, init_score=base, params=self._settings
         )
 
-    def _predict(self, booster: Any, rows: Mask) -> Floats:
-        return np.asarray(booster.predict(self._problem.inputs[rows], raw_score=True, num_threads=1))
+    def _predict(self, booster: Any, rows: Mask, rounds: int) -> Floats:
+        inputs = self._problem.inputs[rows]
+        return np.asarray(booster.predict(inputs, num_iteration=rounds, raw_score=True, num_threads=1))
+
+
+def _grown(booster: Any, rounds: int) -> Any:
+    for _ in range(rounds):
+        booster.update()
+    return booster
+
+
+def copy_trees(booster: Any) -> Trees:
+    """Of a LightGBM booster whose splits are all on numbers."""
+    nodes: list[dict[str, Any]] = []
+    roots: list[int] = []
+    lefts: list[int] = []
+    for tree in booster.dump_model()["tree_info"]:
+        roots.append(len(nodes))
+        nodes.append(tree["tree_structure"])
+        while len(lefts) < len(nodes):
+            node = nodes[len(lefts)]
+            lefts.append(len(nodes) if "left_child" in node else len(lefts))
+            nodes += [node[side] for side in ("left_child", "right_child") if side in node]
+    return Trees(
+        roots=np.array(roots, dtype=np.intp),
+        column=np.array([node.get("split_feature", 0) for node in nodes], dtype=np.intp),
+        threshold=np.array([node.get("threshold", 0) for node in nodes], dtype=float),
+        left=np.array(lefts, dtype=np.intp),
+        value=np.array([node.get("leaf_value", 0) for node in nodes], dtype=float),
+    )
 
 
 def _lightgbm() -> Any:

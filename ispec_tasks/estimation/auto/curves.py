@@ -81,17 +81,17 @@ def terms_of(values: Floats) -> tuple[Curve, ...]:
 
 
 def fit_ridge(design: Floats, problem: Problem, penalty: float, start: Floats | None = None) -> Floats:
-    if not problem.kind.has_classes:
+    if not problem.outcome.kind.has_classes:
         return ridge_path(design, problem, np.zeros(design.shape[1]), [penalty])[:, 0]
     first = None if start is None else start[:, None]
-    classes = problem.outcome.astype(np.intp)
-    fit = fit_logistic(design, classes, ridge=penalty, start=first, repeats=problem.weights, tolerance=0.05)
+    classes = problem.outcome.classes
+    fit = fit_logistic(design, classes, ridge=penalty, start=first, repeats=problem.outcome.weights, tolerance=0.05)
     return fit.coefficients[:, 0]
 
 
 def ridge_path(design: Floats, problem: Problem, near: Floats, penalties: Sequence[float]) -> Floats:
     """Coefficients by penalties, each one step of Newton's method from `near`. That is exact for least squares."""
-    residuals, weights = problem.gradients(design @ near)
+    residuals, weights = problem.outcome.gradients(design @ near)
     scaled = design * np.sqrt(weights)[:, None]
     information = scaled.T @ scaled
     moments = design.T @ residuals + information @ near

@@ -7,18 +7,18 @@ patients that were left out, because left-out sites differ too much to pin it do
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.progress import Heartbeat
-from ispec_tasks.common.regression import Floats, Integers, Mask
+from ispec_tasks.common.regression import Floats
+from ispec_tasks.common.splitters import Split
 from ispec_tasks.estimation.auto.blend import NO_TREES, Blend, Score
 from ispec_tasks.estimation.auto.boosting import DEEP, SHALLOW, Boosting, Shape
 from ispec_tasks.estimation.auto.curves import PENALTIES, Basis, fit_ridge, ridge_path
 from ispec_tasks.estimation.auto.problem import Problem
-from ispec_tasks.outcomes import BINARY, CONTINUOUS
 
 __all__ = ["fit_blend"]
 
@@ -40,29 +40,21 @@ class _Choice:
     rounds: int = 0
 
 
-def fit_blend(
-    inputs: Floats,
-    outcome: Floats | Integers,
-    sites: Integers,
-    patients: Integers,
-    *,
-    has_classes: bool,
-    seed: int,
-    weights: Floats | None = None,
-) -> tuple[Blend, float]:
-    """The learner, and for a continuous outcome the spread of its errors on rows that it had not seen."""
-    if not has_classes:
-        centre, scale = float(outcome.mean()), float(outcome.std())
-        score, spread = _fit_score(
-            Problem(inputs, (outcome - centre) / scale, CONTINUOUS, sites, patients, weights), seed, centre, scale
-        )
+def fit_blend(problem: Problem, seed: int) -> tuple[Blend, float]:
+    """The learner, and for a continuous outcome the spread of its errors on rows that it had not seen.
+
+    The outcome is in its own unit, or numbers any count of classes.
+    """
+    outcome, values = problem.outcome, problem.outcome.values
+    if not outcome.kind.has_classes:
+        centre, scale = float(values.mean()), float(values.std())
+        score, spread = _fit_score(replace(problem, outcome=outcome.rescaled(centre, scale)), seed, centre, scale)
         return Blend((score,), np.zeros(0, dtype=np.intp)), spread * scale
-    classes = np.unique(outcome).astype(np.intp)
+    classes = np.unique(values).astype(np.intp)
     problems = [
-        Problem(inputs, (outcome > k).astype(float), BINARY, sites, patients, weights).take(outcome >= k)
-        for k in classes[:-1]
+        replace(problem, outcome=replace(outcome, values=(values > k) * 1.0)).take(values >= k) for k in classes[:-1]
     ]
-    return Blend(tuple(_fit_score(problem, seed)[0] for problem in problems), classes), 1.0
+    return Blend(tuple(_fit_score(own, seed)[0] for own in problems), classes), 1.0
 
 
 def _fit_score(problem: Problem, seed: int, centre: float = 0.0, scale: float = 1.0) -> tuple[Score, float]:
@@ -75,7 +67,7 @@ def _fit_score(problem: Problem, seed: int, centre: float = 0.0, scale: float = 
     if tuner.can_tune:
         choice, unseen = tuner.choose()
         level, slope = _calibrate(tuner.problem, unseen)
-        spread = float(np.std(tuner.problem.outcome - level - slope * unseen))
+        spread = float(np.std(tuner.problem.outcome.values - level - slope * unseen))
 
     trees = NO_TREES
     coefficients: Floats = np.zeros(design.shape[1])
@@ -84,7 +76,7 @@ def _fit_score(problem: Problem, seed: int, centre: float = 0.0, scale: float = 
     if choice.share > 0:
         rounds = round(choice.rounds * _MORE_ROUNDS * rows.mean() ** -0.3)
         trees = Boosting(problem, choice.shape, seed).fit(rounds, scale * slope * choice.share)
-    intercept = level + slope * (coefficients[0] + choice.share * problem.base)
+    intercept = level + slope * (coefficients[0] + choice.share * problem.outcome.base_score)
     curves = basis.curves(scale * slope * coefficients[1:])
     return Score(centre + scale * float(intercept), curves, trees, choice.share), spread
 
@@ -93,7 +85,7 @@ class _Tuner:
     def __init__(self, problem: Problem, design: Floats, seed: int) -> None:
         self.problem, self._design, self._seed = problem, design, seed
         self._of_patients = problem.folds_of_patients(seed)
-        self.can_tune = problem.n_scarce >= _LEAST_TO_TUNE and bool(self._of_patients)
+        self.can_tune = problem.outcome.n_scarce >= _LEAST_TO_TUNE and bool(self._of_patients)
         self.start: Floats | None = None  # the latest ridge fit, from which the next one is quick
         self._boosting: dict[Shape, Boosting] = {}
         self._heartbeat = Heartbeat()
@@ -104,7 +96,7 @@ class _Tuner:
         folds = of_sites or self._of_patients
         penalty, curves = self._tune_ridge(folds)
         choice, scores = _Choice(penalty), curves
-        for shape in (SHALLOW, DEEP) if problem.n_scarce >= _LEAST_FOR_TREES else ():
+        for shape in (SHALLOW, DEEP) if problem.outcome.n_scarce >= _LEAST_FOR_TREES else ():
             trees, rounds = self._tune_trees(shape, folds)
             blends = [scores, *((1 - share) * curves + share * trees for share in _SHARES[1:])]
             if best := self._simplest_of(blends):
@@ -114,43 +106,45 @@ class _Tuner:
                 break
         return choice, self._unseen_scores(choice) if of_sites else scores
 
-    def _tune_ridge(self, folds: Sequence[Mask]) -> tuple[float, Floats]:
+    def _tune_ridge(self, folds: Sequence[Split]) -> tuple[float, Floats]:
         """The path is approximate, so it is drawn again around its best point if that is far from where it began."""
         penalty = _USUAL_PENALTY
         for _ in range(3):
             scores = np.empty((len(PENALTIES), len(self.problem)))
             for fold in folds:
-                design, training = self._design[~fold], self.problem.take(~fold)
+                design, training = self._design[fold.train], self.problem.take(fold.train)
                 self.start = fit_ridge(design, training, penalty, self.start)
-                scores[:, fold] = (self._design[fold] @ ridge_path(design, training, self.start, PENALTIES)).T
+                scores[:, fold.test] = (self._design[fold.test] @ ridge_path(design, training, self.start, PENALTIES)).T
             best = int(np.argmin([self._losses(own).mean() for own in scores]))
             is_near, penalty = 0.09 < PENALTIES[best] / penalty < 11, PENALTIES[best]
-            if is_near or not self.problem.kind.has_classes:
+            if is_near or not self.problem.outcome.kind.has_classes:
                 break
         return penalty, scores[best]
 
-    def _tune_trees(self, shape: Shape, folds: Sequence[Mask]) -> tuple[Floats, int]:
+    def _tune_trees(self, shape: Shape, folds: Sequence[Split]) -> tuple[Floats, int]:
         boosting = self._boosting[shape] = Boosting(self.problem, shape, self._seed)
-        scores, rounds = np.full(len(self.problem), self.problem.base), []
+        scores, rounds = np.full(len(self.problem), self.problem.outcome.base_score), []
         for fold in folds:
             self._heartbeat(f"tuning the learner on {len(self.problem):,} rows")
             own, best = boosting.tune(fold)
-            scores[fold] += own
+            scores[fold.test] += own
             rounds.append(best)
         return scores, round(float(np.mean(rounds)))
 
     def _unseen_scores(self, choice: _Choice) -> Floats:
-        scores = np.full(len(self.problem), choice.share * self.problem.base)
+        scores = np.full(len(self.problem), choice.share * self.problem.outcome.base_score)
         for fold in self._of_patients:
             if choice.share < 1:
-                self.start = fit_ridge(self._design[~fold], self.problem.take(~fold), choice.penalty, self.start)
-                scores[fold] += (1 - choice.share) * (self._design[fold] @ self.start)
+                self.start = fit_ridge(
+                    self._design[fold.train], self.problem.take(fold.train), choice.penalty, self.start
+                )
+                scores[fold.test] += (1 - choice.share) * (self._design[fold.test] @ self.start)
             if choice.share > 0:
-                scores[fold] += choice.share * self._boosting[choice.shape].predict_fold(fold, choice.rounds)
+                scores[fold.test] += choice.share * self._boosting[choice.shape].predict_fold(fold, choice.rounds)
         return scores
 
     def _losses(self, scores: Floats) -> Floats:
-        return self.problem.losses(self.problem.levelled(scores))
+        return self.problem.outcome.nats(self.problem.levelled(scores))
 
     def _simplest_of(self, candidates: Sequence[Floats]) -> int:
         """The first that ties with the best."""
@@ -165,7 +159,7 @@ def _calibrate(problem: Problem, scores: Floats) -> tuple[float, float]:
     design, change = np.column_stack([np.ones(len(scores)), scores - centre]), np.zeros(2)
     prior = np.diag([1e-6, _SLOPE_SPREAD**-2])
     for _ in range(6):
-        residuals, weights = problem.gradients(scores + design @ change)
+        residuals, weights = problem.outcome.gradients(scores + design @ change)
         step = np.linalg.solve((design.T * weights) @ design + prior, design.T @ residuals - prior @ change)
         change += np.clip(step, -0.5, 0.5)
     slope = max(1 + float(change[1]), 0.1)

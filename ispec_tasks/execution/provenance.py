@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
-import ispec_tasks
-from ispec_flows.dvc_data import pinned_hash
+import cloudpickle
+import pyarrow as pa
+
 from ispec_tasks.cohort.extract import data_files
 from ispec_tasks.cohort.reading.archives import refusing_damage
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import hash_files
+from ispec_tasks.execution.dvc_pins import pinned_hash
 from ispec_tasks.study.loading import require_exists
 from ispec_tasks.study.schema import Study
 
@@ -48,6 +52,7 @@ class Provenance:
     seed: int
     dvc: str | None
     stamps: tuple[tuple[Path, int, int], ...]
+    sections: Mapping[str, str] = field(default_factory=dict)  # a digest of each of the study's
 
     @property
     def cohort_key(self) -> str:
@@ -56,6 +61,10 @@ class Provenance:
     @property
     def fingerprint(self) -> str:
         return digest(self.data, self.study, self.code)
+
+    def key_of(self, sections: Iterable[str]) -> str:
+        """For a step that depends on the cohort, and on these sections of the study."""
+        return digest(self.cohort_key, [self.sections.get(name, self.study) for name in sections])
 
     def tags(self) -> dict[str, str]:
         tags = {"data_hash": self.data, "study_hash": self.study, "code_version": self.code, "seed": str(self.seed)}
@@ -69,8 +78,9 @@ class Provenance:
             )
 
 
-def take_provenance(study: Study) -> Provenance:
-    files = data_files(study.data)
+def take_provenance(study: Study, table: pa.Table | None = None, learner: Any = None) -> Provenance:
+    """`table` and `learner` are given in Python, in place of those that the study names."""
+    files = data_files(study.data, with_stays=table is None)
     graph = [Path(study.discovery.graph)] if study.discovery.graph else []
     for path in graph:
         require_exists(path, remedy="Check discovery.graph.")
@@ -79,17 +89,27 @@ def take_provenance(study: Study) -> Provenance:
     settings = study.model_dump(
         mode="json", exclude={"compute": True, "data": {"folder"}, "discovery": {"graph"}, "retraining": running}
     )
+    settings["discovery"]["graph"] = hash_files(graph)
+    if learner is not None:
+        settings["learner"]["name"] = hashlib.sha256(cloudpickle.dumps(learner)).hexdigest()
     with refusing_damage(Path(study.data.folder)):
         stamps = _stamps(files)
         return Provenance(
-            data=hash_files(files)[:32],
+            data=hash_files(files)[:32] if table is None else digest(hash_files(files), _hash_table(table)),
             reading=digest({key: settings[key] for key in sorted(_READING_SECTIONS)}, study.named_variables),
-            study=digest(settings, hash_files(graph)),
+            study=digest(settings),
             code=_code_version(),
             seed=study.seed,
-            dvc=pinned_hash(files),
+            dvc=pinned_hash(files) if table is None else None,
             stamps=stamps,
+            sections={name: digest(section) for name, section in settings.items()},
         )
+
+
+def _hash_table(table: pa.Table) -> str:
+    with pa.ipc.new_stream(sink := pa.BufferOutputStream(), table.schema) as writer:
+        writer.write_table(table)
+    return hashlib.sha256(sink.getvalue()).hexdigest()
 
 
 def _stamps(files: list[Path]) -> tuple[tuple[Path, int, int], ...]:
@@ -99,6 +119,5 @@ def _stamps(files: list[Path]) -> tuple[tuple[Path, int, int], ...]:
 @cache
 def _code_version() -> str:
     """The release, then a digest of our source and of the numerical libraries' versions."""
-    roots = Path(ispec_tasks.__file__).parent, Path(__file__).parent
-    sources = [path for root in roots for path in sorted(root.rglob("*")) if path.suffix in (".py", ".html")]
+    sources = [path for path in sorted(Path(__file__).parents[1].rglob("*")) if path.suffix in (".py", ".html")]
     return f"{version('ispec')}+{digest(hash_files(sources), [version(name) for name in _LIBRARIES])[:12]}"

@@ -14,14 +14,15 @@ import numpy as np
 from scipy import sparse
 
 from ispec_tasks.common.regression import Floats, Integers
+from ispec_tasks.outcomes.outcome import Outcome
 
-__all__ = ["Split", "Strata"]
+__all__ = ["Decomposition", "Strata"]
 
 _LEAST_INFORMATION = 2.0  # about two patients with the outcome; a contrast from fewer is far from Gaussian
 
 
 @dataclass(frozen=True, repr=False)
-class Split:
+class Decomposition:
     contrasts: Floats  # over all sites
     deviations: Floats  # each usable site's contrasts less those: sites by columns
     residuals: Floats  # 0 in a gap
@@ -30,17 +31,16 @@ class Split:
 @dataclass(frozen=True, repr=False)
 class Strata:
     sites: Integers
-    outcome: Floats  # 0 and 1, or with a standard deviation of a half
-    has_classes: bool
+    outcome: Outcome  # 0 and 1, or with a standard deviation of a half
     centre: float = 0.0
     scale: float = 1.0
 
     @classmethod
-    def of(cls, sites: Integers, outcome: Floats, *, has_classes: bool) -> Strata:
-        if has_classes:
-            return cls(sites, outcome, has_classes)
-        centre, scale = float(outcome.mean()), 2 * float(outcome.std()) or 1.0
-        return cls(sites, (outcome - centre) / scale, has_classes, centre, scale)
+    def of(cls, sites: Integers, outcome: Outcome) -> Strata:
+        if outcome.kind.has_classes:
+            return cls(sites, outcome)
+        centre, scale = float(outcome.values.mean()), 2 * float(outcome.values.std()) or 1.0
+        return cls(sites, outcome.rescaled(centre, scale), centre, scale)
 
     @cached_property
     def _members(self) -> sparse.csr_array:
@@ -59,7 +59,7 @@ class Strata:
 
     @cached_property
     def centred_outcome(self) -> Floats:
-        return self.centred(self.outcome[:, None])[:, 0]
+        return self.centred(self.outcome.values[:, None])[:, 0]
 
     @cached_property
     def _information(self) -> Floats:
@@ -81,7 +81,7 @@ class Strata:
 
         A reversal moves both groups, in opposite directions, so it is the mean of their two slopes that does harm.
         """
-        classes = self.outcome.astype(np.intp) * self.has_classes
+        classes = self.outcome.classes
         weights = 1 / np.bincount(classes)[classes]
         return np.asarray(weights / weights.sum())
 
@@ -89,14 +89,15 @@ class Strata:
         """The scores once a shift has lowered their contrast by this much. It is the one way to simulate a shift."""
         return scores - push * self.scale * self.centred_outcome
 
-    def split(self, matrix: Floats) -> Split:
+    def decompose(self, matrix: Floats) -> Decomposition:
         """A gap is NaN. A site's deviation counts for less as its gaps grow, so gaps are never taken for a shift."""
         is_known = (~np.isnan(matrix)).astype(float)
         values = self.centred(np.nan_to_num(matrix), is_known) * is_known
-        outcome = self.centred(self.outcome[:, None] * is_known, is_known) * is_known
+        outcome = self.centred(self.outcome.values[:, None] * is_known, is_known) * is_known
         products, information = self.sums(values * outcome), self.sums(outcome**2)
         by_site = products / np.maximum(information, 1e-9)
         pooled = products.sum(axis=0) / np.maximum(information.sum(axis=0), 1e-9)
         recorded, usable = is_known.mean(axis=0), self.usable_sites
         weight = np.sqrt(recorded * information[usable] / self._information[usable, None])
-        return Split(pooled * recorded, (by_site[usable] - pooled) * weight, values - by_site[self.sites] * outcome)
+        residuals = values - by_site[self.sites] * outcome
+        return Decomposition(pooled * recorded, (by_site[usable] - pooled) * weight, residuals)

@@ -13,17 +13,39 @@ import shutil
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, Protocol, TypeVar
 
 from ispec_tasks.common.files import private_folder, replacing_file
 from ispec_tasks.common.home import home
 from ispec_tasks.common.progress import log
 
-__all__ = ["cache_folder", "cached", "clear_cache"]
+__all__ = ["Cache", "cache_folder", "cached", "cached_in_memory", "clear_cache", "not_cached"]
 
 Result = TypeVar("Result")
 
 _KEPT_SECONDS = 7 * 24 * 3600  # a week outlasts a long weekend's outage, and patient data should not linger
+_KEPT_IN_MEMORY = 24  # steps, which is about three runs
+_REUSED = "  reused from an earlier run"
+_in_memory: dict[str, Any] = {}
+
+
+class Cache(Protocol):
+    def __call__(self, key: str, compute: Callable[[], Result]) -> Result: ...
+
+
+def not_cached(key: str, compute: Callable[[], Result]) -> Result:
+    return compute()
+
+
+def cached_in_memory(key: str, compute: Callable[[], Result]) -> Result:
+    """For Python, which writes nothing unless asked."""
+    if key in _in_memory:
+        log.info(_REUSED)
+    result: Result = _in_memory.pop(key) if key in _in_memory else compute()
+    _in_memory[key] = result
+    for oldest in list(_in_memory)[:-_KEPT_IN_MEMORY]:
+        del _in_memory[oldest]
+    return result
 
 
 def cache_folder() -> Path:
@@ -36,7 +58,7 @@ def cached(key: str, compute: Callable[[], Result]) -> Result:
     with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError), path.open("rb") as stream:
         result: Result = pickle.load(stream)
         path.touch()
-        log.info("  reused from an earlier run")
+        log.info(_REUSED)
         return result
     result = compute()
     # The cache is a convenience, so a full disk here must not fail the run.

@@ -14,7 +14,7 @@ from ispec_tasks.common.progress import log
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.study.schema import Study
 
-__all__ = ["log_audit", "log_findings", "log_graph", "log_reading", "write_findings_beside"]
+__all__ = ["log_audit", "log_counts", "log_findings", "log_graph", "log_reading", "write_findings_beside"]
 
 _MAX_WARNINGS = 8  # with more, none is read
 _LONG_NOTE = 200  # characters; the report has it whole
@@ -25,6 +25,11 @@ def log_reading(study: Study) -> None:
 
 
 def log_audit(prepared: Prepared) -> None:
+    log_counts(prepared)
+    log_findings(prepared.audit.findings)
+
+
+def log_counts(prepared: Prepared) -> None:
     cohort, audit = prepared.cohort, prepared.audit
     counts = [count for _, count in audit.steps]
     steps = [f"{count:,} {rule}" for i, (rule, count) in enumerate(audit.steps) if i == 0 or count < counts[i - 1]]
@@ -33,7 +38,6 @@ def log_audit(prepared: Prepared) -> None:
     log.info("  %d features%s, %d site(s)", len(cohort.features), grouped, len(cohort.site_names))
     if n_implausible := sum(count for by_site in audit.implausible.values() for count in by_site.values()):
         log.info("  %s implausible values were treated as missing", f"{n_implausible:,}")
-    log_findings(audit.findings)
 
 
 def log_findings(warnings: Iterable[str]) -> None:

@@ -1,8 +1,13 @@
-"""Writing the output folder as a Prefect task, and the summary that Prefect shows for a run."""
+"""The pipeline's steps as Prefect tasks, and the summary that Prefect shows for a run."""
 
 from __future__ import annotations
 
+import contextlib
 import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any, TypeVar
 
 import httpx
 from prefect import task
@@ -10,14 +15,45 @@ from prefect.artifacts import create_link_artifact, create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.exceptions import PrefectException
 
+from ispec_flows.parallel import RETRYING, TaskMap, task_map
+from ispec_tasks.common.parallel import ParallelMap
 from ispec_tasks.common.progress import log
+from ispec_tasks.execution.cache import cached
+from ispec_tasks.execution.runner import Runner
 from ispec_tasks.report.advice import advise
-from ispec_tasks.report.outputs import fill_run_folder, write_run
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import give_verdict
+from ispec_tasks.study.schema import ComputeSettings
 
-write_outputs = task(name="write the outputs", cache_policy=NO_CACHE, persist_result=False)(write_run)
-stage_outputs = task(name="write the outputs", cache_policy=NO_CACHE, persist_result=False)(fill_run_folder)
+__all__ = ["PrefectRunner", "prefect_runner", "publish_summary"]
+
+Result = TypeVar("Result")
+
+
+@task(cache_policy=NO_CACHE, persist_result=False, **RETRYING)
+def _step(work: Callable[[], object]) -> SimpleNamespace:
+    """The work and its result are opaque, so that Prefect does not walk through every cell of them."""
+    return SimpleNamespace(result=work())
+
+
+@dataclass(frozen=True)
+class PrefectRunner(Runner):
+    def call(self, name: str, work: Callable[[], Result]) -> Result:
+        named: Callable[[Callable[[], object]], Any] = _step.with_options(name=name)
+        result: Result = named(work).result
+        return result
+
+    def parallel(self, name: str) -> ParallelMap:
+        return replace(self.workers, name=name) if isinstance(self.workers, TaskMap) else self.workers
+
+    def publish(self, results: Results, link: str | None) -> None:
+        publish_summary(results, link)
+
+
+@contextlib.contextmanager
+def prefect_runner(settings: ComputeSettings) -> Iterator[PrefectRunner]:
+    with task_map(settings) as workers:
+        yield PrefectRunner(cached, workers)
 
 
 def publish_summary(results: Results, link: str | None) -> None:

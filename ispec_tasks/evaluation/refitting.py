@@ -1,0 +1,69 @@
+"""For each model of a study, the parameters of the estimator that would train it again from a table."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.features.families import members_of
+from ispec_tasks.estimation.recipe import Recipe
+from ispec_tasks.evaluation.lineup import (
+    AUTO_PROTECTION,
+    CONSERVATIVE,
+    FULL_PROTECTION,
+    PAPER,
+    Lineup,
+    spec_model,
+)
+from ispec_tasks.study.schema import Study
+
+__all__ = ["parameters_of"]
+
+
+def parameters_of(name: str, lineup: Lineup, study: Study, recipe: Recipe, cohort: Cohort) -> dict[str, Any]:
+    """A table has no events, so a family goes by its members there."""
+    discovery, search, estimand = recipe.discovery, recipe.search, lineup.estimands[name]
+    mutable = {spec_model(spec): names for spec, names in recipe.specs.items()}.get(name, recipe.mutable)
+    parameters = {
+        "estimator": recipe.learner.estimator,
+        "mutable": None if mutable is None else members_of(mutable, cohort.families),
+        "site": cohort.site,
+        "pag": recipe.graph,
+        "knowledge": recipe.knowledge or None,
+        "procedure": search.procedure,
+        "method": discovery.method,
+        "test": discovery.test,
+        "alpha": discovery.alpha,
+        "search": search.strategy,
+        "loss": search.loss,
+        "budget": search.budget,
+        "children": recipe.learner.children,
+        "random_state": recipe.seed,
+        "patient": study.data.patient,
+        "protection": recipe.protection,
+        "settings": _further_settings(study) or None,
+    }
+    if name not in lineup.choices and estimand is not None:  # a plain regression on some of the features
+        given = list(estimand.spelt_out(cohort.families).inputs)
+        return parameters | {"mutable": [], "given": given, "protection": "full"}
+    departures: dict[str, dict[str, Any]] = {
+        FULL_PROTECTION: {"protection": "full"},
+        AUTO_PROTECTION: {"protection": "auto"},
+        PAPER: {"protection": "full", "procedure": "paper"},
+        CONSERVATIVE: {"protection": "full", "procedure": "paper", "mutable": None},
+    }
+    return parameters | departures.get(name, {})
+
+
+def _further_settings(study: Study) -> dict[str, Any]:
+    wanted: dict[str, Any] = {
+        "data": {"missing", "unreadable"},
+        "discovery": {"engine", "depth", "penalty"},
+        "search": {"validation_share"},
+    }
+    if not study.has_events:
+        wanted |= {"columns": True, "features": True}
+    settings = study.model_dump(mode="json", include=wanted, exclude_defaults=True)
+    if "features" in settings:
+        settings["features"] |= {name: {} for name in study.planted}
+    return {key: section for key, section in settings.items() if section}

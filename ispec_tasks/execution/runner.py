@@ -1,0 +1,40 @@
+"""The way to run a pipeline's steps. This one makes plain calls; the flows' makes each a Prefect task."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
+
+from ispec_tasks.common.parallel import ParallelMap, in_sequence
+from ispec_tasks.execution.cache import Cache, not_cached
+from ispec_tasks.execution.messages import log_findings
+
+if TYPE_CHECKING:
+    from ispec_tasks.report.results import Results
+
+__all__ = ["Runner"]
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Runner:
+    cache: Cache = not_cached
+    workers: ParallelMap = in_sequence
+    warn: Callable[[Sequence[str]], None] = log_findings  # of what is amiss in the data
+
+    def step(self, name: str, work: Callable[[], Result], key: str | None = None) -> Result:
+        """With a `key`, an earlier result is used again."""
+        return self.call(name, work if key is None else partial(self.cache, key, work))
+
+    def call(self, name: str, work: Callable[[], Result]) -> Result:
+        return work()
+
+    def parallel(self, name: str) -> ParallelMap:
+        """For the parts of the step of that name."""
+        return self.workers
+
+    def publish(self, results: Results, link: str | None) -> None:
+        """Show a finished run wherever its steps are shown. `link` leads to its MLflow run."""

@@ -1,0 +1,191 @@
+"""From a study to its results: the one order of the stages, behind Python, the command line and the flows.
+
+It is plain calls. The `Runner` that it is given decides how each step runs, and which are remembered.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import pyarrow as pa
+
+from ispec_tasks.cohort.building import Prepared, build_cohort
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.extract import read_extract
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.progress import log
+from ispec_tasks.discovery.shifts import cohort_shifts
+from ispec_tasks.estimation.explanation import explain_model
+from ispec_tasks.estimation.learner import learner_from_object
+from ispec_tasks.estimation.model import Model
+from ispec_tasks.estimation.model_folder import require_saveable
+from ispec_tasks.estimation.recipe import Recipe, recipe_from_study
+from ispec_tasks.estimation.rehearsal import rehearse_storing
+from ispec_tasks.estimation.training import Graph, learn_graph
+from ispec_tasks.evaluation.changes import changes_since
+from ispec_tasks.evaluation.gate import Rival, decide
+from ispec_tasks.evaluation.guarantee import run_bootstrap
+from ispec_tasks.evaluation.holdout import split_holdout
+from ispec_tasks.evaluation.lineup import ISPEC, Lineup, line_up_with
+from ispec_tasks.evaluation.protocols import evaluate
+from ispec_tasks.evaluation.recommendation import recommend
+from ispec_tasks.evaluation.refitting import parameters_of
+from ispec_tasks.evaluation.sample_size import too_few_outcomes
+from ispec_tasks.execution.messages import log_counts, log_graph, log_reading
+from ispec_tasks.execution.provenance import Provenance, digest, take_provenance
+from ispec_tasks.execution.runner import Runner
+from ispec_tasks.report.results import Results, summarise_cohort
+from ispec_tasks.stability.threats import rank_threats
+from ispec_tasks.stability.trainer import Origin, Trainer
+from ispec_tasks.study.schema import Study
+
+__all__ = ["Pipeline"]
+
+Result = TypeVar("Result")
+
+# The study's sections on which a step depends, besides those that decide the cohort.
+_OF_THE_GRAPH = ("discovery", "knowledge", "mutable", "specs")
+_OF_THE_CHOICE = (*_OF_THE_GRAPH, "search", "learner", "protection")
+
+
+class Pipeline:
+    """`table` stands in for the study's stays table, and `learner`, an estimator, for the one that it names."""
+
+    def __init__(
+        self,
+        study: Study,
+        runner: Runner | None = None,
+        provenance: Provenance | None = None,
+        *,
+        table: pa.Table | None = None,
+        learner: Any = None,
+    ) -> None:
+        self.study, self.runner = study, runner or Runner()
+        self.provenance = provenance or take_provenance(study, table, learner)
+        self._table, self._learner = table, learner
+
+    def discover(self) -> Results:
+        """The graph, the shifts and the likely habits."""
+        prepared = self.prepare()
+        return self.explore(prepared, prepared.cohort, self._recipe(prepared.cohort), with_search=False)[1]
+
+    def run(self, champion: Callable[[], Model | None] = lambda: None) -> Results:
+        """All stages. The results say what has changed since the `champion`, if there is one."""
+        prepared = self.prepare()
+        results = self.train(prepared, prepared.cohort, self._recipe(prepared.cohort))
+        return results if results.model is None else _with_changes(results, champion(), prepared.cohort)
+
+    def challenge(self, name: str, rival: Rival) -> tuple[Results, str]:
+        """Train without the gate's holdout, and judge the model on it. The rule that drew the holdout comes too."""
+        prepared, gate = self.prepare(), self.study.retraining.gate
+        holdout = split_holdout(prepared, gate, name)
+        steps = (*prepared.audit.steps, ("outside the gate's holdout", holdout.training.n_rows))
+        prepared = replace(prepared, audit=replace(prepared.audit, steps=steps), part=holdout.rule)
+        results = self.train(prepared, holdout.training, self._recipe(holdout.training), for_registry=True)
+        if results.model is None:
+            return results, holdout.rule
+        log.info("Judging the model on %s held-out stays", f"{holdout.held_out.n_rows:,}")
+        judge = partial(decide, results.fitted(results.saved_name), rival.champion, holdout, gate)
+        results = replace(results, decision=rival.overrule(self.runner.step("judge against the champion", judge)))
+        return _with_changes(results, rival.champion.model if rival.champion else None, holdout.training), holdout.rule
+
+    def prepare(self) -> Prepared:
+        def read_and_build() -> Prepared:
+            extract = self.runner.step("read and validate", partial(read_extract, self.study, table=self._table))
+            self.provenance.require_unchanged_files()
+            log.info("Building the features")
+            return self.runner.step("build features", partial(build_cohort, extract))
+
+        log_reading(self.study)
+        prepared = self.runner.step("prepare the cohort", read_and_build, self.provenance.cohort_key)
+        log_counts(prepared)
+        self.runner.warn(prepared.audit.findings)
+        return prepared
+
+    def explore(
+        self, prepared: Prepared, cohort: Cohort, recipe: Recipe, *, with_search: bool
+    ) -> tuple[Graph, Results]:
+        """`cohort` is all of the prepared one, or its part outside a holdout."""
+        step = partial(self._step, prepared, cohort)
+        log.info("Learning the graph")
+        graph = step("learn the graph", partial(learn_graph, cohort, recipe), *_OF_THE_GRAPH)
+        log_graph(graph.pag)
+        log.info("Ranking the shifts and the likely habits")
+        shifts = step("rank shifts", partial(cohort_shifts, cohort, graph.pag), *_OF_THE_GRAPH)
+        threats = step("rank the likely habits", partial(rank_threats, cohort, prepared.counts, prepared.leaks))
+        draws = None
+        if recipe.discovery.bootstrap:
+            log.info("Bootstrapping the graph%s", " and the search" if with_search else "")
+            parallel = self.runner.parallel("bootstrap")
+            resample = partial(run_bootstrap, cohort, graph, recipe, parallel, with_search=with_search)
+            draws = step(f"bootstrap the graph{' and the search' * with_search}", resample, *_OF_THE_CHOICE)
+        summary, tags = summarise_cohort(cohort, prepared.columns.from_events), self.provenance.tags()
+        return graph, Results(
+            self.study, summary, prepared.audit, graph.pag, shifts, draws, provenance=tags, threats=threats
+        )
+
+    def train(self, prepared: Prepared, cohort: Cohort, recipe: Recipe, *, for_registry: bool = False) -> Results:
+        """It stops early if nothing is stable."""
+        study, step = self.study, partial(self._step, prepared, cohort)
+        allow_memorising = study.learner.allow_memorising
+        rehearse_storing(cohort, recipe.learner, allow_memorising=allow_memorising, for_registry=for_registry)
+        graph, results = self.explore(prepared, cohort, recipe, with_search=True)
+        trainer = Trainer(cohort, recipe, graph, self.runner.parallel("search"))
+        log.info("Searching for stable distributions")
+        lineup: Lineup = step("declare specs and search", partial(line_up_with, trainer), *_OF_THE_CHOICE)
+        results = replace(results, lineup=lineup, learner=recipe.learner.name)
+        if lineup.estimands[ISPEC] is None:
+            return results
+
+        def fit(name: str) -> Model:
+            if (estimand := lineup.estimands.get(name)) is None:
+                reason = lineup.reasons.get(name, "this study has no such model")
+                raise InputError(f"The model '{name}' cannot be saved: {reason}. Choose another 'save'.")
+            which = "" if name == ISPEC else f" '{name}'"
+            log.info("Fitting the model%s", which)
+            parameters = parameters_of(name, lineup, study, recipe, cohort)
+            origin = Origin(prepared, parameters, shifts=results.shifts, simulated=study.simulated)
+            finish = partial(trainer.finish, estimand, lineup.choices.get(name), origin)
+            model: Model = step(f"fit the model{which}", finish, *_OF_THE_CHOICE, "simulated")
+            require_saveable(model, allow_memorising=allow_memorising)
+            return model
+
+        model = fit(ISPEC)
+        log.info("Evaluating at each site (random splits, then leaving each site out)")
+        parallel = self.runner.parallel("evaluate")
+        measure = partial(evaluate, cohort, lineup, results.shifts, recipe, study.evaluation, parallel)
+        evaluation = step("evaluate at each site", measure, *_OF_THE_CHOICE, "evaluation")
+        explain = partial(explain_model, model, cohort.one_stay_each().frame, study.seed)
+        results = replace(
+            results,
+            model=model,
+            evaluation=evaluation,
+            explanation=self.runner.step("explain the model", explain),
+            recommendation=recommend(model, lineup, evaluation, study.retraining.gate, prepared.audit.findings),
+            cautions=tuple(too_few_outcomes(model, cohort)),
+        )
+        return replace(results, others={name: fit(name) for name in results.names_to_save if name != ISPEC})
+
+    def _recipe(self, cohort: Cohort) -> Recipe:
+        recipe = recipe_from_study(self.study, cohort)
+        if self._learner is None:
+            return recipe
+        children, seed = recipe.learner.children, recipe.seed
+        learner = learner_from_object(self._learner, is_binary=cohort.is_binary, children=children, seed=seed)
+        return replace(recipe, learner=learner)
+
+    def _step(
+        self, prepared: Prepared, cohort: Cohort, name: str, work: Callable[[], Result], *sections: str
+    ) -> Result:
+        """Its result is used again until the rows, the code or one of those sections of the study change."""
+        key = digest(name, self.provenance.key_of(sections), prepared.part, cohort.n_rows)
+        return self.runner.step(name, work, key)
+
+
+def _with_changes(results: Results, champion: Model | None, cohort: Cohort) -> Results:
+    if champion is None:
+        return results
+    return replace(results, changes=changes_since(champion, results.fitted(results.saved_name), cohort))

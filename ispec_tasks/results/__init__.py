@@ -1,0 +1,1 @@
+"""What `discover`, `run`, `check`, `evaluate`, `adapt` and `pool` return. All have the shape of `Result`."""

@@ -1,0 +1,185 @@
+"""What `discover` and `run` return."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from ispec_tasks.common.errors import listed
+from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, DROP_MUTABLE, FULL_PROTECTION, ISPEC, UNSTABLE
+from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, WORST
+from ispec_tasks.evaluation.protocols import Evaluation
+from ispec_tasks.report.advice import Advice, advise
+from ispec_tasks.report.card_facts import with_card
+from ispec_tasks.report.results import Results
+from ispec_tasks.report.study_template import write_study_template
+from ispec_tasks.results.shape import Metrics, Result, Summary, findings_table, warning_lines
+from ispec_tasks.study.checking import validate
+from ispec_tasks.study.loading import parse_study, with_overrides
+from ispec_tasks.study.schema import Study
+
+if TYPE_CHECKING:
+    from ispec_tasks.report.pictures import Drawings
+    from ispec_tasks.stability.estimators import ISpecClassifier, ISpecRegressor
+
+__all__ = ["Discovered", "Trained"]
+
+_HABITS_SHOWN = 8
+_MODELS = {
+    UNSTABLE: "ordinary",
+    DROP_MUTABLE: "without the habits",
+    AUTO_PROTECTION: "auto protection",
+    ISPEC: "the study's",
+    FULL_PROTECTION: "full protection",
+}
+
+
+class Discovered(Result):
+    details: Results
+
+    def __init__(self, details: Results, frame: pd.DataFrame | None = None) -> None:
+        self.details, self._frame = details, frame
+
+    @property
+    def habits(self) -> list[str]:
+        return [threat.variable for threat in self.details.likely_habits]
+
+    @cached_property
+    def study(self) -> Study:
+        """What `save` writes as study.yaml. If the table was a DataFrame, it goes along."""
+        values = parse_study(write_study_template(self.details, Path.cwd()), "the study")
+        return validate(Study, with_overrides(values, Path.cwd(), ()), source="").with_frame(self._frame)
+
+    def _summary(self) -> Summary:
+        habits = self.habits
+        headline = f"Likely habits: {listed(habits)}." if habits else "No likely habit was found."
+        return Summary(headline, [*self._remarks(), *warning_lines(self.details.audit.findings)])
+
+    def _remarks(self) -> Iterator[tuple[str, str]]:
+        found = self.details
+        for threat in found.likely_habits[:_HABITS_SHOWN]:
+            affects = f" It seems to affect {listed(threat.affects)}." if threat.affects else ""
+            yield threat.variable, f"{threat.evidence}.{affects}"
+        if unsettled := [threat.variable for threat in found.threats if threat.is_for_the_user]:
+            yield (
+                "For you to settle",
+                f"the sites differ in {listed(unsettled)} too, which may be disease and no habit.",
+            )
+        if not any(threat.differs for threat in found.threats):
+            yield "Between the sites", found.without_habits
+        if leaks := found.audit.leaks:
+            yield "Switched off, as likely leaks", f"{listed(leaks, most=30)}."
+        if patient := found.audit.patient_column:
+            yield "The patient", f"'{patient}', since it repeats."
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        proposed = [own for own in self.details.threats if own.is_likely_habit or own.is_for_the_user]
+        habits = pd.DataFrame(
+            [(own.variable, own.is_likely_habit, own.harm, own.evidence, ", ".join(own.affects)) for own in proposed],
+            columns=["variable", "likely_habit", "harm", "evidence", "affects"],
+        )
+        return {"habits": habits, **_about_the_data(self.details)}
+
+    def _drawings(self) -> Drawings:
+        from ispec_tasks.report.pictures import of_discovery
+
+        return of_discovery(self.details)
+
+    def _write(self, folder: Path) -> None:
+        from ispec_tasks.report.outputs import write_discovery
+
+        write_discovery(self.details, folder, is_from_a_frame=self._frame is not None)
+
+
+class Trained(Result):
+    details: Results
+
+    def __init__(self, details: Results, run_id: str | None = None) -> None:
+        self.details, self.run_id = details, run_id
+
+    @cached_property
+    def model(self) -> ISpecClassifier | ISpecRegressor:
+        """The one that the study's `save` names."""
+        return self._estimator(self.details.saved_name)
+
+    @cached_property
+    def recommended(self) -> ISpecClassifier | ISpecRegressor | None:
+        name = self.recommendation.model
+        return self.model if name == self.details.saved_name else self._estimator(name) if name else None
+
+    @cached_property
+    def recommendation(self) -> Advice:
+        return advise(self.details)
+
+    @cached_property
+    def metrics(self) -> pd.DataFrame:
+        return Metrics.of(self._evaluation.metrics)
+
+    @property
+    def _evaluation(self) -> Evaluation:
+        assert self.details.evaluation is not None
+        return self.details.evaluation
+
+    def _estimator(self, name: str) -> ISpecClassifier | ISpecRegressor:
+        from ispec_tasks.stability.estimators import as_estimator
+
+        return as_estimator(with_card(self.details, name))
+
+    def _summary(self) -> Summary:
+        advice, label = self.recommendation, self.details.cohort.kind.headline.label
+        place = ".model" if advice.model == self.details.saved_name else ".recommended"
+        models = self._models().query("model in @_MODELS")
+        models = models.assign(model=[f"{_MODELS[name]} ({name})" for name in models["model"]])
+        table = models.rename(columns={"model": f"{label} at"}).round(3)
+        return Summary(f"{advice.answer}{f' It is {place}.' if advice.model else ''}", list(advice.lines()), table)
+
+    def _models(self) -> pd.DataFrame:
+        """The headline metric of every model, the least protected first."""
+        metrics, metric = self._evaluation.metrics, self.details.cohort.kind.headline
+        places = {"training sites": (HOLDOUT, MEAN)}
+        if metrics.has(HELD_OUT_SITE):
+            places |= {"a new site": (HELD_OUT_SITE, MEAN), "worst new site": (HELD_OUT_SITE, WORST)}
+        measured = dict.fromkeys(row.model for row in metrics)
+        names = [name for name in dict.fromkeys([*_MODELS, *measured]) if name in measured]
+
+        def value(protocol: str, name: str, site: str) -> float | None:
+            is_whole = metrics.covers_every_site(protocol, name, metric)
+            return metrics.get(protocol, name, site, metric).value if is_whole else None
+
+        columns = {title: [value(protocol, name, site) for name in names] for title, (protocol, site) in places.items()}
+        return pd.DataFrame({"model": names, **columns})
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        explanation = self.details.explanation
+        importance = explanation.importance.items() if explanation else ()
+        tables = {
+            "models": self._models(),
+            "metrics": self._evaluation.metrics.to_frame(),
+            "importance": pd.DataFrame(importance, columns=["variable", "importance"]),
+        }
+        if list(self._evaluation.subgroups):
+            tables["subgroups"] = self._evaluation.subgroups.to_frame().rename(columns={"test_site": "subgroup"})
+        return tables | _about_the_data(self.details)
+
+    def _drawings(self) -> Drawings:
+        from ispec_tasks.report.pictures import of_a_run, of_discovery
+
+        return of_a_run(self.details) | of_discovery(self.details)
+
+    def _write(self, folder: Path) -> None:
+        from ispec_tasks.report.outputs import write_run
+
+        write_run(self.details, folder)
+
+
+def _about_the_data(results: Results) -> dict[str, pd.DataFrame]:
+    sites = [(site.name, site.n_rows, site.outcome_mean) for site in results.cohort.sites]
+    return {
+        "shifts": results.shift_table(),
+        "sites": pd.DataFrame(sites, columns=["site", "stays", "mean_outcome"]),
+        "findings": findings_table(results.audit.findings),
+    }

@@ -1,0 +1,214 @@
+"""`discover` and `run` for Python. They call the pipeline that the commands call, and start no server."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from ispec_tasks.cohort.quality.findings import warn_of
+from ispec_tasks.cohort.reading.memory import IN_MEMORY, as_table, with_frame_types
+from ispec_tasks.common.errors import InputError, NoStableDistribution, TrackingUnavailable
+from ispec_tasks.common.files import require_writable
+from ispec_tasks.common.parallel import ParallelMap, in_sequence
+from ispec_tasks.common.progress import progress_if_long
+from ispec_tasks.execution.cache import cached_in_memory
+from ispec_tasks.execution.runner import Runner
+from ispec_tasks.execution.workers import local_workers
+from ispec_tasks.pipeline import Pipeline
+from ispec_tasks.report.results import Results
+from ispec_tasks.results.of_studies import Discovered, Trained
+from ispec_tasks.study.keywords import as_overrides, study_of_a_file, study_with
+from ispec_tasks.study.loading import for_a_new_study
+from ispec_tasks.study.schema import Study
+
+__all__ = ["discover", "run"]
+
+Place: TypeAlias = str | os.PathLike[str]
+Source: TypeAlias = pd.DataFrame | Place | Study | Discovered
+
+
+def discover(
+    table: Source, out: Place | None = None, *, settings: Sequence[str] = (), progress: bool = True, **keys: Any
+) -> Discovered:
+    """Find the likely habits, and make a study that runs as it stands.
+
+    Parameters
+    ----------
+    table
+        A DataFrame with a row for each stay, such a file, or a study file.
+    out
+        A folder for what `ispec discover` writes. By default nothing is written.
+    settings
+        Study settings as `--set` takes them, which is also how a warning gives its remedy.
+    progress
+        Whether to say what is being done, once it has taken a few seconds.
+    **keys
+        Keys of a study file, such as `target` and `site`. `event` and `patient` are as on the command line.
+
+    Returns
+    -------
+    Result
+        With the `habits`, a list of names, and the `study`. `run` takes it as it is.
+
+    Raises
+    ------
+    InputError
+        If the table or a setting cannot be used.
+
+    Examples
+    --------
+    >>> from ispec_tasks import simulate_ward
+    >>> discover(simulate_ward(0).training, target="y", site="site").habits
+    ['habit']
+    """
+    request = _Request.of(table, settings, keys)
+    request = _Request.of(table, [*settings, *for_a_new_study(request.study)], keys)
+    _require_writable(out)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(progress_if_long(progress))
+        has_parallel_work = request.study.discovery.bootstrap > 0
+        workers = stack.enter_context(local_workers(request.study.compute)) if has_parallel_work else in_sequence
+        found = Discovered(request.pipeline(workers).discover(), request.frame)
+    if out is not None:
+        found.save(out)
+    return found
+
+
+def run(
+    table: Source,
+    out: Place | None = None,
+    *,
+    track: bool | None = None,
+    settings: Sequence[str] = (),
+    progress: bool = True,
+    **keys: Any,
+) -> Trained:
+    """Fit models from the ordinary to the stable one, measure them at sites left out, and recommend one.
+
+    Steps that an earlier call has done are used again, so trying another learner does not learn the graph anew.
+
+    Parameters
+    ----------
+    table
+        A DataFrame with a row for each stay, such a file, a study file, or what `discover` returned.
+    out
+        A folder for what `ispec run` writes. By default nothing is written.
+    track
+        Whether to log to MLflow. By default, only inside an active run. Outside one, the store is the one that you
+        have set, or else the one that `ispec ui` shows.
+    settings
+        Study settings as `--set` takes them, which is also how a warning gives its remedy.
+    progress
+        Whether to say what is being done, once it has taken a few seconds.
+    **keys
+        Keys of a study file, such as `target`, `site`, `mutable` and `protection`. `event` and `patient` are as on
+        the command line. `learner` may be a name or any scikit-learn estimator.
+
+    Returns
+    -------
+    Result
+        With the `recommendation`, the `metrics` as a DataFrame, and two fitted estimators: `model`, which the study's
+        `save` names, and `recommended`, which is None if no model should be deployed. `run_id` is MLflow's.
+
+    Raises
+    ------
+    InputError
+        If the table or a setting cannot be used.
+    NoStableDistribution
+        If nothing useful is stable. Its message has advice.
+
+    Examples
+    --------
+    >>> from ispec_tasks import simulate_ward
+    >>> table = simulate_ward(0, rows_per_site=600).training
+    >>> results = run(table, target="y", site="site", mutable=["habit"], progress=False)
+    >>> print(results.recommendation.answer)
+    Deploy the stable model.
+    """
+    request = _Request.of(table, settings, keys)
+    _require_writable(out)
+    with progress_if_long(progress), local_workers(request.study.compute, keep=True) as workers:
+        pipeline = request.pipeline(workers)
+        if track or (track is None and _has_active_run()):
+            trained = _run_tracked(pipeline)
+        else:
+            trained = Trained(_stable(pipeline.run()))
+        if out is not None:
+            trained.save(out)
+    return trained
+
+
+@dataclass(frozen=True, repr=False)
+class _Request:
+    study: Study
+    frame: pd.DataFrame | None
+    learner: Any  # an estimator, in place of the study's
+
+    @classmethod
+    def of(cls, table: Source, settings: Sequence[str], keys: dict[str, Any]) -> _Request:
+        learner = keys.get("learner") if hasattr(keys.get("learner"), "fit") else None
+        keys = {key: value for key, value in keys.items() if key != "learner" or learner is None}
+        overrides = [*([settings] if isinstance(settings, str) else settings), *as_overrides(keys)]
+        table = table.study if isinstance(table, Discovered) else table
+        if isinstance(table, str | os.PathLike):
+            return cls(study_of_a_file(Path(table), overrides), None, learner)
+        if isinstance(table, Study):
+            values, frame = table.model_dump(mode="json", exclude_unset=True), table.frame
+        elif isinstance(table, pd.DataFrame):
+            values, frame = {"data": {"table": IN_MEMORY}}, table
+        else:
+            raise InputError(f"The table must be a pandas DataFrame, a file or a study, not a {type(table).__name__}.")
+        study = study_with(values, overrides)
+        return cls(study if frame is None else with_frame_types(study, frame), frame, learner)
+
+    def pipeline(self, workers: ParallelMap) -> Pipeline:
+        runner = Runner(cached_in_memory, workers, partial(warn_of, stacklevel=4))
+        table = None if self.frame is None else as_table(self.frame)
+        return Pipeline(self.study, runner, table=table, learner=self.learner)
+
+
+def _require_writable(out: Place | None) -> None:
+    if out is not None:
+        require_writable(Path(out), folder=True)
+
+
+def _stable(results: Results) -> Results:
+    if results.model is None:
+        raise NoStableDistribution(results.why_nothing_is_stable)
+    return results
+
+
+def _has_active_run() -> bool:
+    """Nobody who has not imported MLflow has one, and importing it takes seconds."""
+    return "mlflow" in sys.modules and sys.modules["mlflow"].active_run() is not None
+
+
+def _run_tracked(pipeline: Pipeline) -> Trained:
+    from ispec_tasks.report.outputs import write_run
+    from ispec_tasks.tracking.notebooks import users_mlflow
+    from ispec_tasks.tracking.recording import tracking
+
+    with users_mlflow() as active, tracking(pipeline.study, pipeline.provenance, inside=active) as tracker:
+        results = _stable(pipeline.run())
+        with tempfile.TemporaryDirectory() as scratch, _only_warning_of_the_store():
+            tracker.log(results, write_run(results, Path(scratch) / "run"))
+        return Trained(results, tracker.run.run_id if tracker.run else None)
+
+
+@contextlib.contextmanager
+def _only_warning_of_the_store() -> Iterator[None]:
+    """An error would lose the results, which are in memory alone."""
+    try:
+        yield
+    except TrackingUnavailable as error:
+        warnings.warn(f"{error} The results are complete, but were not logged.", stacklevel=5)
