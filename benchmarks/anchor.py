@@ -5,8 +5,8 @@ import pandas as pd
 from anchorboosting import AnchorBooster
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.frames import tidy_frame
-from ispec_tasks.common.regression import Floats
+from ispec_tasks.common.frames import tidy_frame
+from ispec_tasks.statistics.regression import Floats
 
 
 def anchor_predictions(training: Cohort, test: pd.DataFrame, gamma: float) -> Floats:

@@ -12,10 +12,10 @@ from ispec_tasks import simulate_ward
 from ispec_tasks.cohort.building import build_cohort
 from ispec_tasks.cohort.extract import read_extract
 from ispec_tasks.common.parallel import in_sequence
-from ispec_tasks.estimation.recipe import recipe_from_study
-from ispec_tasks.estimation.training import learn_graph
 from ispec_tasks.evaluation.lineup import line_up
 from ispec_tasks.evaluation.protocols import evaluate
+from ispec_tasks.training.recipe import recipe_from_study
+from ispec_tasks.training.training import learn_graph
 
 _EMPTY_FLOW = """
 import ispec_flows, prefect

@@ -12,13 +12,13 @@ from benchmarks.measuring import table, timed
 from benchmarks.real_tables import COUNTS, DESIGN_TABLES, FORMS, TABLES, Problem, planted, real_table, sites_left_out
 from benchmarks.wards import COLLAPSE
 from ispec_tasks import Estimand, ISpecClassifier
-from ispec_tasks.cohort.frames import tidy_frame
 from ispec_tasks.cohort.quality.screening import screen_cohort
+from ispec_tasks.common.frames import tidy_frame
 from ispec_tasks.common.parallel import ParallelMap
-from ispec_tasks.estimation.learner import Learner
-from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import Training, learn_graph
+from ispec_tasks.fitting.learner import Learner
 from ispec_tasks.stability.selection import StabilityStage
+from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.training.training import Training, learn_graph
 from tests.support.tables import cohort_of
 from tests.support.wards import skill_within_sites
 

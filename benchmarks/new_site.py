@@ -18,13 +18,13 @@ from ispec_tasks import PAG, Estimand, InputError, ISpecClassifier, adapt, check
 from ispec_tasks.cohort.building import build_cohort
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.extract import read_extract
-from ispec_tasks.cohort.frames import values_by_name
 from ispec_tasks.cohort.quality.screening import screen_cohort
-from ispec_tasks.estimation.learner import Learner
-from ispec_tasks.estimation.model import Model
-from ispec_tasks.estimation.model_folder import write_model
-from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import fit_model
+from ispec_tasks.common.frames import values_by_name
+from ispec_tasks.fitting.learner import Learner
+from ispec_tasks.model.model import Model
+from ispec_tasks.storage.model_folder import write_model
+from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.training.training import fit_model
 from tests.support import faults
 from tests.support.tables import cohort_of
 

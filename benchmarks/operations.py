@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measuring import table, timed
-from ispec_flows.servers import prefect_server
+from ispec_flows.servers.embedded import prefect_server
 from ispec_tasks import ISpecClassifier
 from tests.support.services import Shell, ask, model_server
 from tests.support.tables import clinic, write_clinic_study

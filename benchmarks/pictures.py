@@ -10,7 +10,7 @@ import numpy as np
 from playwright.sync_api import sync_playwright
 
 from benchmarks.measuring import command_cost
-from ispec_tasks.report.style import BLUE, GREEN, GREY, ORANGE, Picture, drawing
+from ispec_tasks.report.figures.style import BLUE, GREEN, GREY, ORANGE, Picture, drawing
 
 DOCS = Path("docs")
 _NUMBER_THE_PARTS = """

@@ -17,10 +17,8 @@ from benchmarks.tidy import TIDIERS, tidy_table
 from ispec_tasks.cohort.building import build_cohort
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.extract import read_extract
-from ispec_tasks.common.intervals import Interval
 from ispec_tasks.common.parallel import ParallelMap
-from ispec_tasks.estimation.recipe import recipe_from_study
-from ispec_tasks.estimation.training import learn_graph
+from ispec_tasks.evaluation.discrimination import gain_in_skill, skill_within
 from ispec_tasks.evaluation.groups import Group
 from ispec_tasks.evaluation.held_out_sites import run_fold
 from ispec_tasks.evaluation.lineup import (
@@ -37,9 +35,11 @@ from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, MEAN, WORST, Metr
 from ispec_tasks.evaluation.protocols import Evaluation, evaluate
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.evaluation.simulation import run_simulation
-from ispec_tasks.evaluation.skill import gain_in_skill, skill_within
-from ispec_tasks.report.plots import plot_scores, plot_simulation
+from ispec_tasks.report.figures.plots import plot_scores, plot_simulation
 from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
+from ispec_tasks.statistics.intervals import Interval
+from ispec_tasks.training.recipe import recipe_from_study
+from ispec_tasks.training.training import learn_graph
 
 DOCS = Path("docs")
 # The medians in the captions of the paper's two box plots: AUROC at each hospital, then Spearman's correlation.

@@ -14,9 +14,9 @@ import numpy as np
 import psutil
 
 from benchmarks.measuring import table
-from ispec_flows.journal import Journal, Outcome
-from ispec_flows.servers import free_port
-from ispec_flows.timetable import now
+from ispec_flows.operations.journal import Journal, Outcome
+from ispec_flows.operations.timetable import now
+from ispec_flows.servers.embedded import free_port
 from ispec_tasks.study.loading import load_study
 from ispec_tasks.tracking.store import connect
 from tests.support.agreement import disagreements

@@ -12,15 +12,16 @@ from prefect.utilities.annotations import quote
 from ispec_flows.parallel import TaskMap
 from ispec_flows.tasks import PrefectRunner, publish_summary
 from ispec_tasks.cohort import building, extract
+from ispec_tasks.decisions import gate
 from ispec_tasks.discovery import shifts
-from ispec_tasks.estimation import training
-from ispec_tasks.evaluation import gate, guarantee, lineup, protocols
+from ispec_tasks.evaluation import guarantee, lineup, protocols
 from ispec_tasks.execution.cache import cached
 from ispec_tasks.execution.provenance import Provenance
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report import outputs
 from ispec_tasks.study.schema import Study
 from ispec_tasks.tracking import registry, runs
+from ispec_tasks.training import training
 
 __all__ = ["Stages", "call", "publish_summary"]
 

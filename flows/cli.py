@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ispec_flows.supervisor import RARE_COLLECTION
+from ispec_flows.servers.supervisor import RARE_COLLECTION
 from ispec_tasks.common.errors import InputError, NotIdentifiable, TrackingUnavailable
 from ispec_tasks.common.progress import never_silent, show_progress
 

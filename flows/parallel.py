@@ -20,7 +20,7 @@ from prefect.client.schemas.objects import State
 from prefect.context import TaskRunContext
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
-from ispec_flows.cluster import Cluster, open_cluster
+from ispec_flows.servers.cluster import Cluster, open_cluster
 from ispec_tasks.common.errors import WorkersLost
 from ispec_tasks.common.parallel import Named, in_batches
 from ispec_tasks.common.progress import Heartbeat

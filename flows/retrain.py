@@ -11,15 +11,15 @@ from prefect import flow
 from prefect.client.schemas.objects import State
 from prefect.states import Completed
 
-from ispec_flows import dvc_data
-from ispec_flows.journal import Entry, Journal, Outcome
-from ispec_flows.notices import conclude, failure_of
+from ispec_flows.operations import dvc_data
+from ispec_flows.operations.journal import Entry, Journal, Outcome
+from ispec_flows.operations.notices import conclude, failure_of
+from ispec_flows.operations.timetable import now
 from ispec_flows.tasks import PrefectRunner, prefect_runner, publish_summary
-from ispec_flows.timetable import now
 from ispec_tasks.common.errors import InputError, TrackingUnavailable
 from ispec_tasks.common.files import replacing_folder
 from ispec_tasks.common.progress import log
-from ispec_tasks.evaluation.gate import Decision, Rival
+from ispec_tasks.decisions.gate import Decision, Rival
 from ispec_tasks.execution.provenance import take_provenance
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.outputs import RUN_ENTRIES, fill_run_folder, place_of_run, write_run

@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING, Any
 from ispec_tasks._released import MovedModules
 
 if TYPE_CHECKING:
-    from ispec_tasks.cohort.quality.findings import DataQualityWarning
     from ispec_tasks.common.errors import InputError, NoStableDistribution, NotIdentifiable
+    from ispec_tasks.common.findings import DataQualityWarning
     from ispec_tasks.discovery.fci.search import fci
     from ispec_tasks.discovery.learning import independence_test, learn_pag
     from ispec_tasks.discovery.shifts import rank_shifts
+    from ispec_tasks.estimators import ISpecClassifier, ISpecRegressor, load_model
     from ispec_tasks.graph.pag import PAG
     from ispec_tasks.identification.estimand import Estimand
     from ispec_tasks.identification.identify import identify
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from ispec_tasks.new_site import adapt, check, evaluate, pool
     from ispec_tasks.results.shape import Result
     from ispec_tasks.simulation.wards import simulate_ward
-    from ispec_tasks.stability.estimators import ISpecClassifier, ISpecRegressor, load_model
     from ispec_tasks.studies import discover, run
     from ispec_tasks.study.knowledge import Knowledge
 
@@ -56,13 +56,13 @@ __all__ = [
 ]
 
 _MODULES = {
-    "cohort.quality.findings": ("DataQualityWarning",),
+    "common.findings": ("DataQualityWarning",),
     "common.errors": ("InputError", "NoStableDistribution", "NotIdentifiable"),
     "discovery.fci.search": ("fci",),
     "study.knowledge": ("Knowledge",),
     "discovery.learning": ("independence_test", "learn_pag"),
     "discovery.shifts": ("rank_shifts",),
-    "stability.estimators": ("ISpecClassifier", "ISpecRegressor", "load_model"),
+    "estimators": ("ISpecClassifier", "ISpecRegressor", "load_model"),
     "graph.pag": ("PAG",),
     "identification.estimand": ("Estimand",),
     "identification.identify": ("identify",),

@@ -16,12 +16,12 @@ import pandas as pd
 
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import require_writable
-from ispec_tasks.estimation.model import Model
-from ispec_tasks.estimation.model_folder import read_model
-from ispec_tasks.estimation.new_rows import Rows, read_for_checking
-from ispec_tasks.estimation.scoring import read_labelled
+from ispec_tasks.model.model import Model
+from ispec_tasks.model.new_rows import Rows, read_for_checking
+from ispec_tasks.model.scoring import read_labelled
 from ispec_tasks.results.at_a_site import AdaptedModel, Checked, Evaluated, PooledEvaluations
 from ispec_tasks.results.shape import Result
+from ispec_tasks.storage.model_folder import read_model
 
 __all__ = ["adapt", "check", "evaluate", "open_model", "pool"]
 
@@ -31,7 +31,7 @@ Saved = TypeVar("Saved", bound=Result)
 
 def open_model(model: Any, trusted: Collection[str] = ()) -> Model:
     if isinstance(model, str) and model.startswith(("models:/", "runs:/")):
-        from ispec_tasks.tracking.logged_model import fetch_model
+        from ispec_tasks.tracking.pyfunc.logged_model import fetch_model
 
         return fetch_model(model, trusted=trusted)
     if isinstance(model, str | os.PathLike):

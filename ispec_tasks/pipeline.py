@@ -17,30 +17,30 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.extract import read_extract
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.progress import log
+from ispec_tasks.decisions.changes import changes_since
+from ispec_tasks.decisions.gate import Rival, decide
+from ispec_tasks.decisions.holdout import split_holdout
+from ispec_tasks.decisions.recommendation import recommend
+from ispec_tasks.decisions.sample_size import too_few_outcomes
 from ispec_tasks.discovery.shifts import cohort_shifts
-from ispec_tasks.estimation.explanation import explain_model
-from ispec_tasks.estimation.learner import learner_from_object
-from ispec_tasks.estimation.model import Model
-from ispec_tasks.estimation.model_folder import require_saveable
-from ispec_tasks.estimation.recipe import Recipe, recipe_from_study
-from ispec_tasks.estimation.rehearsal import rehearse_storing
-from ispec_tasks.estimation.training import Graph, learn_graph
-from ispec_tasks.evaluation.changes import changes_since
-from ispec_tasks.evaluation.gate import Rival, decide
 from ispec_tasks.evaluation.guarantee import run_bootstrap
-from ispec_tasks.evaluation.holdout import split_holdout
 from ispec_tasks.evaluation.lineup import ISPEC, Lineup, line_up_with
 from ispec_tasks.evaluation.protocols import evaluate
-from ispec_tasks.evaluation.recommendation import recommend
 from ispec_tasks.evaluation.refitting import parameters_of
-from ispec_tasks.evaluation.sample_size import too_few_outcomes
 from ispec_tasks.execution.messages import log_counts, log_graph, log_reading
 from ispec_tasks.execution.provenance import Provenance, digest, take_provenance
 from ispec_tasks.execution.runner import Runner
+from ispec_tasks.fitting.learner import learner_from_object
+from ispec_tasks.model.explanation import explain_model
+from ispec_tasks.model.model import Model
 from ispec_tasks.report.results import Results, summarise_cohort
 from ispec_tasks.stability.threats import rank_threats
 from ispec_tasks.stability.trainer import Origin, Trainer
+from ispec_tasks.storage.model_folder import require_saveable
+from ispec_tasks.storage.rehearsal import rehearse_storing
 from ispec_tasks.study.schema import Study
+from ispec_tasks.training.recipe import Recipe, recipe_from_study
+from ispec_tasks.training.training import Graph, learn_graph
 
 __all__ = ["Pipeline"]
 

@@ -15,10 +15,9 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from ispec_tasks.cohort.quality.findings import warn_of
-from ispec_tasks.cohort.reading.memory import IN_MEMORY, as_table, with_frame_types
 from ispec_tasks.common.errors import InputError, NoStableDistribution, TrackingUnavailable
 from ispec_tasks.common.files import require_writable
+from ispec_tasks.common.findings import warn_of
 from ispec_tasks.common.parallel import ParallelMap, in_sequence
 from ispec_tasks.common.progress import progress_if_long
 from ispec_tasks.execution.cache import cached_in_memory
@@ -27,6 +26,7 @@ from ispec_tasks.execution.workers import local_workers
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.results import Results
 from ispec_tasks.results.of_studies import Discovered, Trained
+from ispec_tasks.sources.memory import IN_MEMORY, as_table, with_frame_types
 from ispec_tasks.study.keywords import as_overrides, study_of_a_file, study_with
 from ispec_tasks.study.loading import for_a_new_study
 from ispec_tasks.study.schema import Study

@@ -21,7 +21,7 @@ LEARNERS = [None, "auto", "gradient_boosting", "random_forest", "LogisticRegress
 SAVE = """
 import sys, pandas
 from ispec_tasks import ISpecClassifier
-from ispec_tasks.estimation.learner import learner_from_settings
+from ispec_tasks.fitting.learner import learner_from_settings
 from ispec_tasks.study.schema import LearnerSettings
 table = pandas.read_csv("clinic.csv")
 X = table[["age", "lactate", "admission"]]

@@ -8,8 +8,8 @@ import os
 import time
 from collections.abc import Callable, Iterator
 
-from ispec_flows.prefect_address import named_server
-from ispec_flows.servers import prefect_server
+from ispec_flows.servers.embedded import prefect_server
+from ispec_flows.servers.prefect_address import named_server
 from ispec_tasks.common.errors import InputError, NotIdentifiable, TrackingUnavailable
 from ispec_tasks.common.progress import log
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from ispec_flows.commands.scoring import refuse_overwriting
 from ispec_tasks import new_site
-from ispec_tasks.estimation.model import Model
 from ispec_tasks.execution.messages import log_findings
+from ispec_tasks.model.model import Model
 
 __all__ = ["adapt", "check", "pool"]
 

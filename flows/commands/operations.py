@@ -7,10 +7,10 @@ from pathlib import Path
 
 from ispec_flows.commands.launching import prefect_ready
 from ispec_flows.commands.studies import checked_study, default_folder
-from ispec_flows.journal import Entry, Journal
-from ispec_flows.notices import conclude, failure_of
-from ispec_flows.servers import free_port, mlflow_server
-from ispec_flows.timetable import Timetable, now
+from ispec_flows.operations.journal import Entry, Journal
+from ispec_flows.operations.notices import conclude, failure_of
+from ispec_flows.operations.timetable import Timetable, now
+from ispec_flows.servers.embedded import free_port, mlflow_server
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import require_writable
 from ispec_tasks.common.progress import log
@@ -72,7 +72,7 @@ def schedule(
         except InputError:
             port = free_port()
     with prefect_ready(port=port, first=Timetable(cron, timezone).require_sound, must_answer=False) as address:
-        from ispec_flows.scheduling import serve_schedule
+        from ispec_flows.operations.scheduling import serve_schedule
 
         parameters = {"study": str(source.resolve()), "out": str(out.resolve()), "overrides": anchored(overrides)}
         serve_schedule(study, parameters, cron, timezone, address)
@@ -83,7 +83,7 @@ def unschedule(source: Path, overrides: list[str]) -> None:
     if journal.is_scheduled:
         raise InputError(f"The schedule of '{journal.key}' is still running. Stop it first.")
     with prefect_ready():
-        from ispec_flows.deployment import remove_deployment
+        from ispec_flows.operations.deployment import remove_deployment
 
         remove_deployment(journal.key)
     with journal.editing() as record:

@@ -10,10 +10,10 @@ from ispec_tasks.common.csv_output import write_csv
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import replacing_file, require_writable
 from ispec_tasks.common.progress import log
-from ispec_tasks.estimation.model import Model
-from ispec_tasks.estimation.model_folder import write_model
-from ispec_tasks.estimation.scoring import read_labelled, score_rows
 from ispec_tasks.execution.messages import log_findings, write_findings_beside
+from ispec_tasks.model.model import Model
+from ispec_tasks.model.scoring import read_labelled, score_rows
+from ispec_tasks.storage.model_folder import write_model
 
 __all__ = ["evaluate", "open_model", "predict", "recalibrate", "refuse_overwriting"]
 
@@ -59,7 +59,7 @@ def evaluate(model: Model, table: Path, overrides: list[str], threshold: float |
 
 
 def recalibrate(model: Model, source: str, table: Path, overrides: list[str], slope: bool | None, out: Path) -> None:
-    from ispec_tasks.evaluation.recalibration import recalibrate as recalibrated
+    from ispec_tasks.transfer.recalibration import recalibrate as recalibrated
 
     require_writable(out, folder=True)
     refuse_overwriting(out, [Path(source), Path(source) / "model"])

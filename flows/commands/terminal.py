@@ -7,7 +7,6 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ispec_tasks.common.errors import listed
-from ispec_tasks.estimation.assurance import Assurance
 from ispec_tasks.evaluation.lineup import (
     AUTO_PROTECTION,
     CONSERVATIVE,
@@ -28,6 +27,7 @@ from ispec_tasks.evaluation.metric_table import (
     MetricRow,
     MetricTable,
 )
+from ispec_tasks.model.assurance import Assurance
 from ispec_tasks.outcomes import kind_of
 from ispec_tasks.report.advice import Advice, advise
 from ispec_tasks.report.results import Results

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from ispec_tasks.common.intervals import Undefined
 from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.common.regression import Floats
 from ispec_tasks.outcomes import kind_of
-from ispec_tasks.outcomes.estimate import Measured
+from ispec_tasks.outcomes.influence import Measured
 from ispec_tasks.outcomes.metric_names import Metric
+from ispec_tasks.statistics.intervals import Undefined
+from ispec_tasks.statistics.regression import Floats
 
 
 def metric_names(is_binary: bool) -> tuple[Metric, ...]:

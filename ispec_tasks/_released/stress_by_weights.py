@@ -15,15 +15,15 @@ import numpy as np
 from scipy import special
 
 from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.common.disclosure import Patients
-from ispec_tasks.common.intervals import Interval, interval_from_terms
-from ispec_tasks.common.regression import Floats, Integers, Mask, class_log_probabilities, fit_linear, fit_logistic
 from ispec_tasks.discovery.independence.moments import group_sites
 from ispec_tasks.evaluation.lineup import UNSTABLE
 from ispec_tasks.evaluation.stress import StressTest
 from ispec_tasks.graph.admg import Nodes
 from ispec_tasks.identification.cidp import can_intervene_on
 from ispec_tasks.identification.spec import Spec
+from ispec_tasks.statistics.disclosure import Patients
+from ispec_tasks.statistics.intervals import Interval, interval_from_terms
+from ispec_tasks.statistics.regression import Floats, Integers, Mask, class_log_probabilities, fit_linear, fit_logistic
 
 __all__ = ["run_stress_test"]
 

@@ -11,23 +11,23 @@ import pandas as pd
 import pyarrow as pa
 
 from ispec_tasks._released import keep_names
+from ispec_tasks.cells.conversions import rewrite_cells
+from ispec_tasks.cells.labels import label_key, parse_labels
+from ispec_tasks.cells.outcome import is_event_a_zero
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.families import find_families
 from ispec_tasks.cohort.features.imputation import Imputer
 from ispec_tasks.cohort.features.readings import Collected, Readings, channels_of
 from ispec_tasks.cohort.features.subgroups import split_into_subgroups
 from ispec_tasks.cohort.features.summaries import pao2_over_fio2, summarise
-from ispec_tasks.cohort.frames import Values, fold, is_category, require_within_limits
 from ispec_tasks.cohort.linking.rules import cohort_rules, doubts_about_rules
 from ispec_tasks.cohort.linking.stays import Extract, Purpose
-from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, worst_first
 from ispec_tasks.cohort.quality.screening import screen_cohort
 from ispec_tasks.cohort.quality.timing import find_old_readings
-from ispec_tasks.cohort.reading.conversions import rewrite_cells
-from ispec_tasks.cohort.reading.labels import label_key, parse_labels
-from ispec_tasks.cohort.reading.outcome import is_event_a_zero
 from ispec_tasks.common.errors import InputError, listed, require_known
-from ispec_tasks.common.regression import Floats, Integers, Mask
+from ispec_tasks.common.findings import Finding, Harm, Kind, worst_first
+from ispec_tasks.common.frames import Values, fold, is_category, require_within_limits
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Columns, Feature, Study
 
 __all__ = ["Audit", "Prepared", "build_cohort", "build_stay_columns", "build_stay_table", "keyed_uniforms"]

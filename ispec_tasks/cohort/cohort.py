@@ -12,10 +12,10 @@ import pandas as pd
 from ispec_tasks.cohort.encoding import EncodedCohort, Variable
 from ispec_tasks.cohort.features.families import Families, members_of, nodes_of
 from ispec_tasks.cohort.features.preprocessing import Preprocessor, preprocess
-from ispec_tasks.common.disclosure import Patients
-from ispec_tasks.common.regression import Floats, Integers, Mask
-from ispec_tasks.common.splitters import Groups, RandomHoldout, Split, Splitter
 from ispec_tasks.outcomes import Outcome, OutcomeKind, kind_of
+from ispec_tasks.statistics.disclosure import Patients
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
+from ispec_tasks.statistics.splitters import Groups, RandomHoldout, Split, Splitter
 
 __all__ = ["Cohort"]
 

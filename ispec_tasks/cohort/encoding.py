@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks._released import keep_names
-from ispec_tasks.cohort.frames import Values, is_category
-from ispec_tasks.common.disclosure import Patients
-from ispec_tasks.common.regression import Floats, Integers, Mask
-from ispec_tasks.common.splitters import Groups
+from ispec_tasks.common.frames import Values, is_category
 from ispec_tasks.outcomes import Outcome, OutcomeKind, kind_of
+from ispec_tasks.statistics.disclosure import Patients
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
+from ispec_tasks.statistics.splitters import Groups
 
 __all__ = ["OTHER", "EncodedCohort", "Variable", "describe_numbers", "describe_variables", "encode", "two_values_of"]
 

@@ -8,18 +8,18 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from ispec_tasks.cells.table import StayFiles
 from ispec_tasks.cohort.features.automatic import choose_features
 from ispec_tasks.cohort.features.readings import Channel, channels_of
 from ispec_tasks.cohort.linking.event_file import event_columns
 from ispec_tasks.cohort.linking.events import EventReader
 from ispec_tasks.cohort.linking.stays import Extract, Purpose, read_stays
-from ispec_tasks.cohort.reading.formats import find_files, open_source
-from ispec_tasks.cohort.reading.memory import as_source
-from ispec_tasks.cohort.reading.physionet import STATIC_2012, challenge_files, read_challenge
-from ispec_tasks.cohort.reading.problems import Problems
-from ispec_tasks.cohort.reading.source import Source
-from ispec_tasks.cohort.reading.table import StayFiles
 from ispec_tasks.common.errors import InputError
+from ispec_tasks.sources.formats import find_files, open_source
+from ispec_tasks.sources.memory import as_source
+from ispec_tasks.sources.physionet import STATIC_2012, challenge_files, read_challenge
+from ispec_tasks.sources.problems import Problems
+from ispec_tasks.sources.source import Source
 from ispec_tasks.study.schema import Data, Events, Feature, FileForm, Study
 
 __all__ = ["Extract", "Sources", "data_files", "open_sources", "read_extract"]

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.common.regression import Integers
 from ispec_tasks.discovery.learning import discover
 from ispec_tasks.graph.marked import Edge
 from ispec_tasks.graph.pag import PAG
+from ispec_tasks.statistics.regression import Integers
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import DiscoverySettings
 

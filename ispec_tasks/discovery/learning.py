@@ -8,8 +8,8 @@ import pandas as pd
 
 from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.cohort.features.preprocessing import encode_once
-from ispec_tasks.cohort.frames import tidy_frame
 from ispec_tasks.common.errors import InputError, listed
+from ispec_tasks.common.frames import tidy_frame
 from ispec_tasks.common.notes import Note, Topic
 from ispec_tasks.discovery.fci.search import search_by_tests
 from ispec_tasks.discovery.independence.causal_learn import causal_learn_fci, causal_learn_test

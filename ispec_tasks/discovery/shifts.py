@@ -24,12 +24,12 @@ from scipy import special
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.cohort.features.preprocessing import preprocess
-from ispec_tasks.cohort.frames import tidy_frame
-from ispec_tasks.common.decisions import Answer, verdict_of_bounds
 from ispec_tasks.common.errors import require_known
-from ispec_tasks.common.intervals import ONE_SIDE
-from ispec_tasks.common.regression import Floats, Integers, Mask, class_log_probabilities, fit_linear, fit_logistic
+from ispec_tasks.common.frames import tidy_frame
 from ispec_tasks.graph.pag import PAG
+from ispec_tasks.statistics.decisions import Answer, verdict_of_bounds
+from ispec_tasks.statistics.intervals import ONE_SIDE
+from ispec_tasks.statistics.regression import Floats, Integers, Mask, class_log_probabilities, fit_linear, fit_logistic
 
 __all__ = ["NOTABLE_EFFECT", "Shift", "cohort_shifts", "rank_shifts", "shift_table"]
 

@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.disclosure import Patients
-from ispec_tasks.common.intervals import ONE_SIDE, Interval, Undefined
 from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.common.regression import Floats, Integers
-from ispec_tasks.evaluation.estimates import weighted_mean
-from ispec_tasks.outcomes.estimate import Estimate, Measured
+from ispec_tasks.evaluation.meta_analysis import weighted_mean
+from ispec_tasks.outcomes.influence import Estimate, Measured
 from ispec_tasks.outcomes.metric_names import Metric
+from ispec_tasks.statistics.disclosure import Patients
+from ispec_tasks.statistics.intervals import ONE_SIDE, Interval, Undefined
+from ispec_tasks.statistics.regression import Floats, Integers
 
 __all__ = ["Group", "mean_over", "sites_of", "subgroups_of"]
 

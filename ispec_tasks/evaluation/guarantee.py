@@ -12,17 +12,17 @@ import pandas as pd
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.families import members_of
-from ispec_tasks.common.decisions import Answer, rejects
 from ispec_tasks.common.parallel import ParallelMap
 from ispec_tasks.discovery.bootstrap import Resampling, edge_frequencies
 from ispec_tasks.discovery.independence.site_confirmation import SiteConfirmation
 from ispec_tasks.discovery.shifts import NOTABLE_EFFECT, Shift
-from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import Graph, Validation, choose, kept_first
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.invariance import path_of_influence
 from ispec_tasks.stability.selection import Selection
+from ispec_tasks.statistics.decisions import Answer, rejects
+from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.training.training import Graph, Validation, choose, kept_first
 
 __all__ = ["Bootstrap", "outcome_mechanism_differs", "run_bootstrap", "undeclared_shifts"]
 

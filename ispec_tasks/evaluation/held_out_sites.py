@@ -12,12 +12,12 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.common.parallel import Named, ParallelMap
-from ispec_tasks.common.regression import Floats
-from ispec_tasks.common.splitters import LeaveSitesOut, Split
-from ispec_tasks.estimation.recipe import Recipe
 from ispec_tasks.evaluation.by_site import Predictions
 from ispec_tasks.evaluation.lineup import CONSERVATIVE, UNSTABLE, Lineup, line_up_with
 from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.statistics.splitters import LeaveSitesOut, Split
+from ispec_tasks.training.recipe import Recipe
 
 __all__ = ["Fold", "assign_folds", "run_fold", "run_held_out_sites", "run_split"]
 

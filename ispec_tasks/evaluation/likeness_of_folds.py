@@ -8,11 +8,11 @@ import numpy as np
 from scipy.stats import spearmanr
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.decisions import Answer, below
-from ispec_tasks.common.intervals import Interval
-from ispec_tasks.common.regression import Floats
+from ispec_tasks.evaluation.discrimination import gain_in_skill, skill_within
 from ispec_tasks.evaluation.groups import sites_of
-from ispec_tasks.evaluation.skill import gain_in_skill, skill_within
+from ispec_tasks.statistics.decisions import Answer, below
+from ispec_tasks.statistics.intervals import Interval
+from ispec_tasks.statistics.regression import Floats
 
 __all__ = ["Unlike", "compare_with_folds"]
 

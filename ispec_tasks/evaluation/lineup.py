@@ -10,17 +10,17 @@ import numpy as np
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.common.parallel import ParallelMap, in_sequence
-from ispec_tasks.common.regression import Floats
-from ispec_tasks.estimation.fitting import Fitter
-from ispec_tasks.estimation.guard import Guard
-from ispec_tasks.estimation.learner import Learner
-from ispec_tasks.estimation.predictor import Predictor
-from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import Choice, Graph
+from ispec_tasks.fitting.fitter import Fitter
+from ispec_tasks.fitting.guard import Guard
+from ispec_tasks.fitting.learner import Learner
+from ispec_tasks.fitting.predictor import Predictor
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.stability.selection import Selection
 from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.schema import ProtectionSetting
+from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.training.training import Choice, Graph
 
 __all__ = [
     "AUTO_PROTECTION",

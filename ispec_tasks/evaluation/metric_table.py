@@ -9,9 +9,9 @@ from operator import attrgetter
 
 import pandas as pd
 
-from ispec_tasks.common.intervals import Interval, Undefined
 from ispec_tasks.evaluation.lineup import UNSTABLE
 from ispec_tasks.outcomes.metric_names import Protocol
+from ispec_tasks.statistics.intervals import Interval, Undefined
 
 __all__ = [
     "ALL",

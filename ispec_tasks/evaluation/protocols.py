@@ -8,14 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.decisions import Answer
-from ispec_tasks.common.intervals import Interval, Undefined
 from ispec_tasks.common.parallel import ParallelMap, in_sequence
-from ispec_tasks.common.regression import Floats
 from ispec_tasks.discovery.shifts import Shift
-from ispec_tasks.estimation.model import Model
-from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import Training, validation_rows
 from ispec_tasks.evaluation.by_site import (
     CalibrationCurve,
     Predictions,
@@ -23,6 +17,7 @@ from ispec_tasks.evaluation.by_site import (
     site_metrics,
     subgroup_metrics,
 )
+from ispec_tasks.evaluation.discrimination import skill_within
 from ispec_tasks.evaluation.groups import Group, sites_of
 from ispec_tasks.evaluation.guarantee import outcome_mechanism_differs
 from ispec_tasks.evaluation.held_out_sites import Fold, run_held_out_sites
@@ -30,9 +25,14 @@ from ispec_tasks.evaluation.likeness_of_folds import Unlike, compare_with_folds
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, FULL_PROTECTION, ISPEC, Lineup
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, HOLDOUT, OTHERS, MetricTable
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits, draw_test_rows, run_repeated_splits
-from ispec_tasks.evaluation.skill import skill_within
 from ispec_tasks.evaluation.stress import StressTest, stress_models
+from ispec_tasks.model.model import Model
+from ispec_tasks.statistics.decisions import Answer
+from ispec_tasks.statistics.intervals import Interval, Undefined
+from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.schema import EvaluationSettings
+from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.training.training import Training, validation_rows
 
 __all__ = ["Evaluation", "External", "evaluate", "evaluate_external"]
 

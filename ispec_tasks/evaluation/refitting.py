@@ -6,7 +6,6 @@ from typing import Any
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.families import members_of
-from ispec_tasks.estimation.recipe import Recipe
 from ispec_tasks.evaluation.lineup import (
     AUTO_PROTECTION,
     CONSERVATIVE,
@@ -16,6 +15,7 @@ from ispec_tasks.evaluation.lineup import (
     spec_model,
 )
 from ispec_tasks.study.schema import Study
+from ispec_tasks.training.recipe import Recipe
 
 __all__ = ["parameters_of"]
 

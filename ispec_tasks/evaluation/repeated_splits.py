@@ -16,17 +16,17 @@ import numpy as np
 from scipy.stats import rankdata
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.intervals import Undefined
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.common.parallel import ParallelMap
-from ispec_tasks.common.regression import Floats, Mask
-from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import validation_rows
 from ispec_tasks.evaluation.lineup import Lineup
 from ispec_tasks.evaluation.metric_table import ALL, REPEATED, MetricRow
 from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.outcomes.metric_names import Metric
+from ispec_tasks.statistics.intervals import Undefined
+from ispec_tasks.statistics.regression import Floats, Mask
 from ispec_tasks.study.schema import EvaluationSettings
+from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.training.training import validation_rows
 
 __all__ = ["RepeatedSplits", "draw_test_rows", "run_repeated_splits"]
 

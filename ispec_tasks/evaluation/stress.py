@@ -14,15 +14,15 @@ import numpy as np
 
 from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.common.disclosure import Patients
-from ispec_tasks.common.intervals import Interval
-from ispec_tasks.common.regression import Floats
-from ispec_tasks.estimation.predictor import Predictor
 from ispec_tasks.evaluation.lineup import UNSTABLE
+from ispec_tasks.fitting.predictor import Predictor
 from ispec_tasks.outcomes.strata import Strata
 from ispec_tasks.stability.habit_model import HabitModel
 from ispec_tasks.stability.selection import Selection
 from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
+from ispec_tasks.statistics.disclosure import Patients
+from ispec_tasks.statistics.intervals import Interval
+from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.knowledge import Knowledge
 
 __all__ = ["StressTest", "stress_models"]

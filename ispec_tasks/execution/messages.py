@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ispec_tasks.cohort.building import Prepared
-from ispec_tasks.cohort.quality.findings import Harm, as_finding, findings_as_json
 from ispec_tasks.common.files import replacing_file
+from ispec_tasks.common.findings import Harm, as_finding, findings_as_json
 from ispec_tasks.common.notes import brief_of
 from ispec_tasks.common.progress import log
 from ispec_tasks.graph.pag import PAG

@@ -14,10 +14,10 @@ import cloudpickle
 import pyarrow as pa
 
 from ispec_tasks.cohort.extract import data_files
-from ispec_tasks.cohort.reading.archives import refusing_damage
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import hash_files
 from ispec_tasks.execution.dvc_pins import pinned_hash
+from ispec_tasks.sources.archives import refusing_damage
 from ispec_tasks.study.loading import require_exists
 from ispec_tasks.study.schema import Study
 

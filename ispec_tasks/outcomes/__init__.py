@@ -1,7 +1,7 @@
 """The kinds of outcome. Each holds its own definition, link, loss and metrics, so the other stages need not ask which.
 
 A further kind, such as a time to an event, is a subclass of `OutcomeKind` that `kind_of` can return. It also needs a
-reader in cohort/reading/outcome.py, and the few algorithms that test `has_classes` need their form for it.
+reader in cells/outcome.py, and the few algorithms that test `has_classes` need their form for it.
 """
 
 from ispec_tasks.outcomes.binary import Binary

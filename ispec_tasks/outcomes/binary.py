@@ -7,13 +7,13 @@ import math
 import numpy as np
 from scipy import special
 
-from ispec_tasks.common.disclosure import Patients
-from ispec_tasks.common.intervals import Undefined
-from ispec_tasks.common.ranking import auroc, placements
-from ispec_tasks.common.regression import Floats, Integers, Mask, fit_logistic
-from ispec_tasks.outcomes.estimate import CONSTANT, Estimate, Measured, mean_of, ratio_of
+from ispec_tasks.outcomes.influence import CONSTANT, Estimate, Measured, mean_of, ratio_of
 from ispec_tasks.outcomes.kind import OutcomeKind, Words
 from ispec_tasks.outcomes.metric_names import Metric
+from ispec_tasks.statistics.auroc import auroc, placements
+from ispec_tasks.statistics.disclosure import Patients
+from ispec_tasks.statistics.intervals import Undefined
+from ispec_tasks.statistics.regression import Floats, Integers, Mask, fit_logistic
 
 __all__ = ["Binary", "log_odds", "measure_auroc"]
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ispec_tasks.common.disclosure import Patients
-from ispec_tasks.common.intervals import Undefined
-from ispec_tasks.common.regression import Floats, Integers, Mask
-from ispec_tasks.outcomes.estimate import CONSTANT, Estimate, Measured, mean_of, ratio_of
+from ispec_tasks.outcomes.influence import CONSTANT, Estimate, Measured, mean_of, ratio_of
 from ispec_tasks.outcomes.kind import OutcomeKind, Words
 from ispec_tasks.outcomes.metric_names import Metric
+from ispec_tasks.statistics.disclosure import Patients
+from ispec_tasks.statistics.intervals import Undefined
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
 __all__ = ["Continuous", "explained_share"]
 

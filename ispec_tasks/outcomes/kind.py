@@ -12,10 +12,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from ispec_tasks.common.disclosure import Patients
-from ispec_tasks.common.regression import Floats, Integers, Mask
-from ispec_tasks.outcomes.estimate import Measured
+from ispec_tasks.outcomes.influence import Measured
 from ispec_tasks.outcomes.metric_names import Metric
+from ispec_tasks.statistics.disclosure import Patients
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
 __all__ = ["OutcomeKind", "Words"]
 

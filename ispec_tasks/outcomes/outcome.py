@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ispec_tasks.common.regression import Floats, Integers, Mask
 from ispec_tasks.outcomes.kind import OutcomeKind
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
 __all__ = ["Outcome"]
 

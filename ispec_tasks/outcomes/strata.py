@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ispec_tasks.common.regression import Floats, Integers
 from ispec_tasks.outcomes.outcome import Outcome
+from ispec_tasks.statistics.regression import Floats, Integers
 
 __all__ = ["Decomposition", "Strata"]
 

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ispec_tasks.cohort.quality.findings import Harm, Kind
 from ispec_tasks.common.errors import listed
-from ispec_tasks.common.intervals import Interval
-from ispec_tasks.estimation.model import Model
+from ispec_tasks.common.findings import Harm, Kind
+from ispec_tasks.decisions.recommendation import Deploy, Ground, Recommendation
 from ispec_tasks.evaluation.lineup import FULL_PROTECTION, ISPEC, UNSTABLE
 from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN
 from ispec_tasks.evaluation.protocols import Evaluation
-from ispec_tasks.evaluation.recommendation import Deploy, Ground, Recommendation
+from ispec_tasks.model.model import Model
 from ispec_tasks.report.results import Results
+from ispec_tasks.statistics.intervals import Interval
 
 __all__ = ["Advice", "advise", "fully_protected"]
 

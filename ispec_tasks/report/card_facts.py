@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ispec_tasks.common.intervals import Interval
-from ispec_tasks.estimation.card import Figure
-from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.metric_table import ALL, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricRow
+from ispec_tasks.model.card import Figure
+from ispec_tasks.model.model import Model
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import give_verdict
+from ispec_tasks.statistics.intervals import Interval
 
 __all__ = ["with_card"]
 

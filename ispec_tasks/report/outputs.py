@@ -10,21 +10,21 @@ from itertools import count
 from pathlib import Path
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.quality.findings import findings_as_json
 from ispec_tasks.common.csv_output import write_csv
 from ispec_tasks.common.files import replacing_folder
-from ispec_tasks.estimation.model import Model
-from ispec_tasks.estimation.model_folder import write_model
+from ispec_tasks.common.findings import findings_as_json
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.evaluation.simulation import Simulation
+from ispec_tasks.model.model import Model
 from ispec_tasks.report.card_facts import with_card
+from ispec_tasks.report.figures.pictures import of_discovery
+from ispec_tasks.report.figures.plots import plot_simulation
 from ispec_tasks.report.page import render_external_page, render_page
-from ispec_tasks.report.pictures import of_discovery
-from ispec_tasks.report.plots import plot_simulation
 from ispec_tasks.report.results import MODEL_FOLDER, RECOMMENDED, CohortSummary, Results, summarise_cohort
 from ispec_tasks.report.site_outputs import refuse_run_folder, write_subgroups
 from ispec_tasks.report.study_template import write_study_template
 from ispec_tasks.report.summary import headline_figures, summarise
+from ispec_tasks.storage.model_folder import write_model
 from ispec_tasks.transfer.site_summary import SUMMARY_FILE, EvaluationSummary, summarise_for_pooling
 
 __all__ = [

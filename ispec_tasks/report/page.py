@@ -6,17 +6,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from ispec_tasks.common.notes import Topic, is_about
-from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.metric_table import (
     HOLDOUT,
 )
 from ispec_tasks.evaluation.protocols import External
+from ispec_tasks.model.model import Model
 from ispec_tasks.report.advice import advise
-from ispec_tasks.report.pictures import of_a_run, of_an_evaluation
+from ispec_tasks.report.figures.pictures import of_a_run, of_an_evaluation
+from ispec_tasks.report.figures.style import Picture
 from ispec_tasks.report.rendering import render
 from ispec_tasks.report.results import CohortSummary, Results
 from ispec_tasks.report.site_findings import external_findings
-from ispec_tasks.report.style import Picture
 from ispec_tasks.report.verdict import calibration_check, give_verdict, protection_of
 
 __all__ = ["render_external_page", "render_page"]

@@ -9,8 +9,8 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from ispec_tasks.cohort.quality.findings import as_finding
 from ispec_tasks.common.errors import listed
+from ispec_tasks.common.findings import as_finding
 from ispec_tasks.common.notes import brief_of
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, HOLDOUT, MEAN, NEXT, WORST
@@ -47,7 +47,9 @@ def render(template: str, shared: Mapping[str, Any], **context: Any) -> str:
 
 
 def _model_label(model: str) -> str:
-    from ispec_tasks.report.style import look_of  # late, so that a page without pictures does not wait for Matplotlib
+    from ispec_tasks.report.figures.style import (
+        look_of,  # late, so that a page without pictures does not wait for Matplotlib
+    )
 
     return look_of(model).label
 

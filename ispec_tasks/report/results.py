@@ -12,20 +12,20 @@ import pandas as pd
 from ispec_tasks.cohort.building import Audit
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.families import Families, nodes_of
-from ispec_tasks.common.decisions import Answer
 from ispec_tasks.common.limits import MOST_SITES_SHOWN
+from ispec_tasks.decisions.gate import Decision
+from ispec_tasks.decisions.recommendation import Recommendation
 from ispec_tasks.discovery.shifts import Shift, shift_table
-from ispec_tasks.estimation.explanation import Explanation
-from ispec_tasks.estimation.model import Model
-from ispec_tasks.evaluation.gate import Decision
 from ispec_tasks.evaluation.guarantee import Bootstrap, undeclared_shifts
 from ispec_tasks.evaluation.lineup import ISPEC, Lineup
 from ispec_tasks.evaluation.protocols import Evaluation
-from ispec_tasks.evaluation.recommendation import Recommendation
 from ispec_tasks.graph.pag import PAG
+from ispec_tasks.model.explanation import Explanation
+from ispec_tasks.model.model import Model
 from ispec_tasks.outcomes import OutcomeKind, kind_of
 from ispec_tasks.stability.selection import Selection
 from ispec_tasks.stability.threats import Threat
+from ispec_tasks.statistics.decisions import Answer
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import Study
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from ispec_tasks.common.csv_output import write_csv
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import replacing_folder
-from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.metric_table import MetricTable
+from ispec_tasks.model.model import Model
 from ispec_tasks.report.rendering import render
 from ispec_tasks.report.site_findings import external_findings, next_hospital
 from ispec_tasks.transfer.checking import SiteCheck
@@ -41,7 +41,9 @@ def write_check(model: Model, found: SiteCheck, out: Path) -> None:
 
 
 def write_pooled(pooled: Pooled, out: Path) -> None:
-    from ispec_tasks.report.pictures import of_an_evaluation  # late, so that a check does not wait for Matplotlib
+    from ispec_tasks.report.figures.pictures import (
+        of_an_evaluation,  # late, so that a check does not wait for Matplotlib
+    )
 
     refuse_run_folder(out)
     external, metric = pooled.external, pooled.about.kind.headline

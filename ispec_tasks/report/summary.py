@@ -5,8 +5,7 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
-from ispec_tasks.common.decisions import Answer
-from ispec_tasks.evaluation.gate import Decision
+from ispec_tasks.decisions.gate import Decision
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.metric_table import MEAN, WORST, MetricTable
 from ispec_tasks.identification.estimand import Estimand
@@ -14,6 +13,7 @@ from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import give_verdict
+from ispec_tasks.statistics.decisions import Answer
 
 __all__ = ["describe_estimand", "headline_figures", "summarise"]
 

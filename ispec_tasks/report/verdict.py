@@ -8,18 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from ispec_tasks._released import keep_names
-from ispec_tasks.common.decisions import Answer
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.notes import Topic, is_about
-from ispec_tasks.estimation.model import Model
-from ispec_tasks.evaluation.comparison import Comparison, Standing, compare_with_ordinary
+from ispec_tasks.decisions.comparison import Comparison, Standing, compare_with_ordinary
+from ispec_tasks.decisions.site_fit import calibration_differs, calibration_p_values
 from ispec_tasks.evaluation.lineup import DROP_MUTABLE, ISPEC, UNSTABLE
 from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, NEW, WORST, MetricRow, MetricTable
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
-from ispec_tasks.evaluation.site_fit import calibration_differs, calibration_p_values
+from ispec_tasks.model.model import Model
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.results import Results
+from ispec_tasks.statistics.decisions import Answer
 
 __all__ = [
     "Verdict",

@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ispec_tasks.common.intervals import Interval
-from ispec_tasks.estimation.model import Model
-from ispec_tasks.estimation.model_folder import write_model
+from ispec_tasks.model.model import Model
 from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.results.shape import Metrics, Result, Summary, findings_table, warning_lines
+from ispec_tasks.statistics.intervals import Interval
+from ispec_tasks.storage.model_folder import write_model
 
 if TYPE_CHECKING:
+    from ispec_tasks.estimators import ISpecClassifier, ISpecRegressor
     from ispec_tasks.evaluation.protocols import External
-    from ispec_tasks.report.pictures import Drawings
+    from ispec_tasks.report.figures.pictures import Drawings
     from ispec_tasks.report.results import CohortSummary
-    from ispec_tasks.stability.estimators import ISpecClassifier, ISpecRegressor
     from ispec_tasks.transfer.adapting import Adapted
     from ispec_tasks.transfer.checking import SiteCheck
     from ispec_tasks.transfer.pooling import Pooled
@@ -57,7 +57,7 @@ class Checked(Result):
         return tables | {"periods": _records(found.periods, Period)} if found.periods else tables
 
     def _drawings(self) -> Drawings:
-        from ispec_tasks.report.pictures import of_a_check
+        from ispec_tasks.report.figures.pictures import of_a_check
 
         return of_a_check(self.details, self._model)
 
@@ -100,7 +100,7 @@ class _OfAnEvaluation(Result):
         return tables
 
     def _drawings(self) -> Drawings:
-        from ispec_tasks.report.pictures import of_an_evaluation
+        from ispec_tasks.report.figures.pictures import of_an_evaluation
 
         return of_an_evaluation(self._external, self._sites, self._kind.headline)
 
@@ -139,7 +139,7 @@ class AdaptedModel(Result):
 
     @property
     def estimator(self) -> ISpecClassifier | ISpecRegressor:
-        from ispec_tasks.stability.estimators import as_estimator
+        from ispec_tasks.estimators import as_estimator
 
         return as_estimator(self.details.model)
 
@@ -156,7 +156,7 @@ class AdaptedModel(Result):
         return {"gain": gain, "findings": findings_table(adapted.warnings)}
 
     def _drawings(self) -> Drawings:
-        from ispec_tasks.report.pictures import of_an_adaptation
+        from ispec_tasks.report.figures.pictures import of_an_adaptation
 
         return of_an_adaptation(self.details.model)
 

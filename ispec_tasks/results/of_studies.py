@@ -23,8 +23,8 @@ from ispec_tasks.study.loading import parse_study, with_overrides
 from ispec_tasks.study.schema import Study
 
 if TYPE_CHECKING:
-    from ispec_tasks.report.pictures import Drawings
-    from ispec_tasks.stability.estimators import ISpecClassifier, ISpecRegressor
+    from ispec_tasks.estimators import ISpecClassifier, ISpecRegressor
+    from ispec_tasks.report.figures.pictures import Drawings
 
 __all__ = ["Discovered", "Trained"]
 
@@ -85,7 +85,7 @@ class Discovered(Result):
         return {"habits": habits, **_about_the_data(self.details)}
 
     def _drawings(self) -> Drawings:
-        from ispec_tasks.report.pictures import of_discovery
+        from ispec_tasks.report.figures.pictures import of_discovery
 
         return of_discovery(self.details)
 
@@ -125,7 +125,7 @@ class Trained(Result):
         return self.details.evaluation
 
     def _estimator(self, name: str) -> ISpecClassifier | ISpecRegressor:
-        from ispec_tasks.stability.estimators import as_estimator
+        from ispec_tasks.estimators import as_estimator
 
         return as_estimator(with_card(self.details, name))
 
@@ -166,7 +166,7 @@ class Trained(Result):
         return tables | _about_the_data(self.details)
 
     def _drawings(self) -> Drawings:
-        from ispec_tasks.report.pictures import of_a_run, of_discovery
+        from ispec_tasks.report.figures.pictures import of_a_run, of_discovery
 
         return of_a_run(self.details) | of_discovery(self.details)
 

@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ispec_tasks.cohort.quality.findings import Harm, worst_first
 from ispec_tasks.common.files import require_writable
+from ispec_tasks.common.findings import Harm, worst_first
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ispec_tasks.evaluation.metric_table import MetricTable
-    from ispec_tasks.report.pictures import Drawings
+    from ispec_tasks.report.figures.pictures import Drawings
 
 __all__ = ["Metrics", "Result", "Summary", "findings_table", "warning_lines"]
 

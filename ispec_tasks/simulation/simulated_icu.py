@@ -29,7 +29,7 @@ from scipy import special
 
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import replacing_folder
-from ispec_tasks.common.regression import Floats, Integers
+from ispec_tasks.statistics.regression import Floats, Integers
 
 __all__ = ["write_simulated_extracts"]
 

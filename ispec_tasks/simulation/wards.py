@@ -28,9 +28,9 @@ import pandas as pd
 from scipy import special
 
 from ispec_tasks.common.errors import InputError, require_known
-from ispec_tasks.common.regression import Floats, Integers
 from ispec_tasks.identification.adjustment import adjust_for
 from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.statistics.regression import Floats, Integers
 
 __all__ = ["Role", "Ward", "simulate_ward"]
 

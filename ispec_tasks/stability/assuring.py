@@ -9,12 +9,12 @@ import numpy as np
 
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
-from ispec_tasks.common.regression import Floats
-from ispec_tasks.estimation.assurance import Assurance, Level
-from ispec_tasks.estimation.protection import Protection
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.formula import Conditional
+from ispec_tasks.model.assurance import Assurance, Level
+from ispec_tasks.model.protection import Protection
 from ispec_tasks.stability.habit_model import CLEAR, SHOWN, Habit, HabitModel
+from ispec_tasks.statistics.regression import Floats
 
 __all__ = ["NOTHING_MUTABLE", "NO_REASON", "TOLERATED_DROP", "Check", "assure", "check"]
 

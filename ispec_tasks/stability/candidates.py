@@ -9,14 +9,14 @@ from enum import StrEnum
 import numpy as np
 
 from ispec_tasks.cohort.features.families import members_of
-from ispec_tasks.common.disclosure import Patients
-from ispec_tasks.common.regression import Floats
-from ispec_tasks.estimation.additive import AdditiveFit
-from ispec_tasks.estimation.guard import Guard
+from ispec_tasks.fitting.additive import AdditiveFit
+from ispec_tasks.fitting.guard import Guard
 from ispec_tasks.identification.adjustment import adjust_for
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.formula import Conditional, Product
 from ispec_tasks.stability.habit_model import HabitModel
+from ispec_tasks.statistics.disclosure import Patients
+from ispec_tasks.statistics.regression import Floats
 
 __all__ = ["Source", "Trial", "guarded", "rank_candidates", "without_learner"]
 

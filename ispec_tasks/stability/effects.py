@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ispec_tasks.common.regression import Floats
 from ispec_tasks.stability.reach import Reach, regress_out
 from ispec_tasks.stability.site_moments import SiteMoments
+from ispec_tasks.statistics.regression import Floats
 
 __all__ = ["Effects", "measure_effects"]
 

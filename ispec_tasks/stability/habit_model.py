@@ -15,13 +15,13 @@ from scipy import special
 
 from ispec_tasks.cohort.features.names import Meaning, read_name
 from ispec_tasks.common.progress import Heartbeat
-from ispec_tasks.common.regression import Floats
-from ispec_tasks.estimation.guard import Guard, project
+from ispec_tasks.fitting.guard import Guard, project
 from ispec_tasks.graph.admg import Nodes
 from ispec_tasks.stability.effects import Effects, measure_effects
+from ispec_tasks.stability.instruments import OrdinaryModel, Role
 from ispec_tasks.stability.reach import Backdrop, Reach, find_reach
-from ispec_tasks.stability.roles import OrdinaryModel, Role
 from ispec_tasks.stability.site_moments import SiteMoments
+from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.knowledge import Knowledge
 
 __all__ = ["CLEAR", "SHOWN", "Exposure", "Habit", "HabitModel"]

@@ -22,9 +22,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ispec_tasks.common.regression import Floats
 from ispec_tasks.graph.admg import Nodes
 from ispec_tasks.stability.site_moments import SiteMoments, log_likelihoods
+from ispec_tasks.statistics.regression import Floats
 
 __all__ = ["Backdrop", "Experiment", "Reach", "find_reach", "regress_out"]
 

@@ -11,16 +11,15 @@ import numpy as np
 from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.parallel import ParallelMap, in_sequence
-from ispec_tasks.estimation.assurance import Assurance
-from ispec_tasks.estimation.guard import Guard
-from ispec_tasks.estimation.learner import Learner
-from ispec_tasks.estimation.protection import Protection
-from ispec_tasks.estimation.training import Choice, Graph, Training, Validation, choose
+from ispec_tasks.fitting.guard import Guard
+from ispec_tasks.fitting.learner import Learner
 from ispec_tasks.graph.admg import Nodes
 from ispec_tasks.identification.advice import Advice
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.search import Candidate, SearchResult
 from ispec_tasks.identification.spec import Spec, declare_spec
+from ispec_tasks.model.assurance import Assurance
+from ispec_tasks.model.protection import Protection
 from ispec_tasks.stability.assuring import NO_REASON, NOTHING_MUTABLE, TOLERATED_DROP, Check, assure, check
 from ispec_tasks.stability.candidates import Source, Trial, guarded, rank_candidates, without_learner
 from ispec_tasks.stability.habit_model import HabitModel
@@ -28,6 +27,7 @@ from ispec_tasks.stability.priors import PRIORS, Priors
 from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import ProtectionSetting
+from ispec_tasks.training.training import Choice, Graph, Training, Validation, choose
 
 __all__ = ["Selection", "StabilityStage"]
 

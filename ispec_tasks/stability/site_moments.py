@@ -11,14 +11,14 @@ from scipy.sparse.csgraph import connected_components
 
 from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.cohort.features.families import members_of
-from ispec_tasks.common.disclosure import Patients
-from ispec_tasks.common.regression import Floats
 from ispec_tasks.discovery.independence.sampling import subsample
-from ispec_tasks.estimation.additive import Additive, AdditiveFit
-from ispec_tasks.estimation.guard import balanced_covariance, invertible_covariance
-from ispec_tasks.estimation.terms import Terms
+from ispec_tasks.fitting.additive import Additive, AdditiveFit
+from ispec_tasks.fitting.guard import balanced_covariance, invertible_covariance
+from ispec_tasks.fitting.terms import Terms
 from ispec_tasks.outcomes.strata import Strata
 from ispec_tasks.stability.priors import PRIORS, Priors
+from ispec_tasks.statistics.disclosure import Patients
+from ispec_tasks.statistics.regression import Floats
 
 __all__ = ["SiteMoments", "log_likelihoods", "one_row_each"]
 

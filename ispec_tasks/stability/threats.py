@@ -19,10 +19,10 @@ from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.cohort.features.gaps import find_orders
 from ispec_tasks.cohort.features.names import Meaning, read_name
 from ispec_tasks.common.errors import listed
-from ispec_tasks.common.regression import Floats, Integers
 from ispec_tasks.stability.habit_model import HabitModel
-from ispec_tasks.stability.roles import OrdinaryModel
+from ispec_tasks.stability.instruments import OrdinaryModel
 from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
+from ispec_tasks.statistics.regression import Floats, Integers
 from ispec_tasks.study.knowledge import Knowledge
 
 __all__ = ["Threat", "rank_threats"]

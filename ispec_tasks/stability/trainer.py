@@ -12,15 +12,15 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import InputError, require_known
 from ispec_tasks.common.parallel import ParallelMap, in_sequence
 from ispec_tasks.discovery.shifts import Shift
-from ispec_tasks.estimation.assurance import FOR_COMPARISON
-from ispec_tasks.estimation.model import Label, Model
-from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.record import RankedFormula, TrainingRecord, as_plain_data
-from ispec_tasks.estimation.training import Choice, Graph, Training, learn_graph
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.identify import identify, keep_given_features
 from ispec_tasks.identification.spec import as_nodes, declare_spec
+from ispec_tasks.model.assurance import FOR_COMPARISON
+from ispec_tasks.model.model import Label, Model
+from ispec_tasks.model.record import RankedFormula, TrainingRecord, as_plain_data
 from ispec_tasks.stability.selection import Selection, StabilityStage
+from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.training.training import Choice, Graph, Training, learn_graph
 
 __all__ = ["Origin", "Trainer", "cautions_about"]
 

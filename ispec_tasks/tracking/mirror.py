@@ -16,7 +16,7 @@ from ispec_tasks.common.files import replacing_folder
 from ispec_tasks.common.progress import log
 from ispec_tasks.report.outputs import RUN_ENTRIES, RUN_FILES, VERSION_FILE
 from ispec_tasks.report.results import MODEL_FOLDER
-from ispec_tasks.tracking.logged_model import downloaded_folder
+from ispec_tasks.tracking.pyfunc.logged_model import downloaded_folder
 from ispec_tasks.tracking.store import is_absent
 from ispec_tasks.tracking.versions import model_tags
 

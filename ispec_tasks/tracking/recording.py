@@ -10,9 +10,9 @@ from pathlib import Path
 
 from ispec_tasks.common.errors import InputError, NoStableDistribution, TrackingUnavailable, WorkersLost
 from ispec_tasks.common.progress import log
-from ispec_tasks.estimation.model import Model
 from ispec_tasks.execution.provenance import Provenance
 from ispec_tasks.execution.runner import Runner
+from ispec_tasks.model.model import Model
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.outputs import write_run
 from ispec_tasks.report.results import Results

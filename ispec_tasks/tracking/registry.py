@@ -18,13 +18,13 @@ from mlflow.entities.model_registry import ModelVersion
 
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.progress import log
-from ispec_tasks.estimation.model_folder import CARD_FILE, read_model, write_model
-from ispec_tasks.evaluation.gate import Champion, Decision
+from ispec_tasks.decisions.gate import Champion, Decision
+from ispec_tasks.storage.model_folder import CARD_FILE, read_model, write_model
 from ispec_tasks.study.naming import model_name
 from ispec_tasks.tracking.addresses import registry_uri, store_uri
 from ispec_tasks.tracking.locking import changing
-from ispec_tasks.tracking.logged_model import fetch_model, log_model
 from ispec_tasks.tracking.mirror import mirror_champion, mirror_in_known_folder, remember_folder
+from ispec_tasks.tracking.pyfunc.logged_model import fetch_model, log_model
 from ispec_tasks.tracking.runs import settle_run
 from ispec_tasks.tracking.store import connect, experiment_id
 from ispec_tasks.tracking.versions import (

@@ -17,7 +17,6 @@ from mlflow.entities import Metric, Param, Run, RunTag
 from mlflow.exceptions import MlflowException
 
 from ispec_tasks.common.errors import TrackingUnavailable
-from ispec_tasks.estimation.model_folder import CARD_FILE
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.metric_table import ALL, MEAN, NEW, REPEATED, WORST, MetricRow
 from ispec_tasks.outcomes.metric_names import Metric as MetricName
@@ -25,8 +24,9 @@ from ispec_tasks.report.outputs import RUN_FILES
 from ispec_tasks.report.results import MODEL_FOLDER, Results
 from ispec_tasks.report.summary import describe_estimand
 from ispec_tasks.stability.selection import Selection
+from ispec_tasks.storage.model_folder import CARD_FILE
 from ispec_tasks.study.schema import Study
-from ispec_tasks.tracking.logged_model import log_model
+from ispec_tasks.tracking.pyfunc.logged_model import log_model
 from ispec_tasks.tracking.store import connect, experiment_id, is_absent, run_link
 from ispec_tasks.tracking.versions import GateTag
 

@@ -19,22 +19,22 @@ from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.cohort.features.families import members_of
 from ispec_tasks.cohort.features.imputation import Imputer
 from ispec_tasks.cohort.features.preprocessing import Preprocessor, preprocess
-from ispec_tasks.cohort.frames import with_columns
 from ispec_tasks.common.errors import InputError, listed
-from ispec_tasks.common.intervals import Interval, Undefined, interval_from_terms
+from ispec_tasks.common.frames import with_columns
 from ispec_tasks.common.progress import Heartbeat
-from ispec_tasks.common.regression import Floats, Integers, Mask, fit_logistic, solve_normal_equations
-from ispec_tasks.common.splitters import PatientFolds
-from ispec_tasks.estimation.adaptation import Adaptation, Correction, Step
-from ispec_tasks.estimation.assurance import Assurance
-from ispec_tasks.estimation.auto.curves import quantile_knots
-from ispec_tasks.estimation.model import Model
-from ispec_tasks.estimation.training_summary import TrainingSummary
+from ispec_tasks.evaluation.discrimination import gain_in_skill
 from ispec_tasks.evaluation.groups import Group
-from ispec_tasks.evaluation.recalibration import require_right_way_round, shrunk_line
-from ispec_tasks.evaluation.skill import gain_in_skill
+from ispec_tasks.fitting.auto.ridge import quantile_knots
 from ispec_tasks.identification.formula import Conditional
+from ispec_tasks.model.adaptation import Adaptation, Correction, Step
+from ispec_tasks.model.assurance import Assurance
+from ispec_tasks.model.model import Model
+from ispec_tasks.model.training_summary import TrainingSummary
 from ispec_tasks.outcomes import Outcome
+from ispec_tasks.statistics.intervals import Interval, Undefined, interval_from_terms
+from ispec_tasks.statistics.regression import Floats, Integers, Mask, fit_logistic, solve_normal_equations
+from ispec_tasks.statistics.splitters import PatientFolds
+from ispec_tasks.transfer.recalibration import require_right_way_round, shrunk_line
 
 __all__ = ["Adapted", "adapt_model"]
 

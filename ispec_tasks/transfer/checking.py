@@ -14,15 +14,15 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.features.families import nodes_of
-from ispec_tasks.cohort.frames import values_by_name, with_columns
-from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, worst_first
 from ispec_tasks.cohort.quality.likeness import UNLIKE_IN_TRAINING
-from ispec_tasks.common.decisions import Answer, above
 from ispec_tasks.common.errors import listed
-from ispec_tasks.common.intervals import Interval
-from ispec_tasks.common.regression import Mask
-from ispec_tasks.estimation.model import Model
-from ispec_tasks.estimation.new_rows import NewRows
+from ispec_tasks.common.findings import Finding, Harm, Kind, worst_first
+from ispec_tasks.common.frames import values_by_name, with_columns
+from ispec_tasks.model.model import Model
+from ispec_tasks.model.new_rows import NewRows
+from ispec_tasks.statistics.decisions import Answer, above
+from ispec_tasks.statistics.intervals import Interval
+from ispec_tasks.statistics.regression import Mask
 from ispec_tasks.transfer.shifts import SiteShift, find_shifts, with_effects
 
 __all__ = ["Period", "SiteCheck", "check_rows"]

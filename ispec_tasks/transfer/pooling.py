@@ -15,19 +15,19 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.frames import fold
 from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.intervals import Interval, Undefined
+from ispec_tasks.common.frames import fold
 from ispec_tasks.common.limits import MOST_SITES_SHOWN
-from ispec_tasks.common.regression import Floats
 from ispec_tasks.evaluation.by_site import CalibrationCurve, SiteFigures, spread_rows, worst_row
-from ispec_tasks.evaluation.estimates import weighted_mean
 from ispec_tasks.evaluation.groups import Group
 from ispec_tasks.evaluation.lineup import ISPEC
+from ispec_tasks.evaluation.meta_analysis import weighted_mean
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, MEAN, OTHERS, MetricRow, MetricTable
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.outcomes.metric_names import Metric
+from ispec_tasks.statistics.intervals import Interval, Undefined
+from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.transfer.site_summary import Band, EvaluationSummary, GroupSummary, read_summary
 
 __all__ = ["Pooled", "pool_folders"]

@@ -12,10 +12,10 @@ import pandas as pd
 
 from ispec_tasks.cohort.features.families import members_of, nodes_of
 from ispec_tasks.cohort.quality.reference import SHARES, Profile
-from ispec_tasks.common.decisions import Answer, above, rejects
-from ispec_tasks.common.intervals import Interval
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
-from ispec_tasks.estimation.model import Model
+from ispec_tasks.model.model import Model
+from ispec_tasks.statistics.decisions import Answer, above, rejects
+from ispec_tasks.statistics.intervals import Interval
 
 __all__ = ["ShiftKind", "SiteShift", "find_shifts", "with_effects"]
 

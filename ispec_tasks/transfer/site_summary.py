@@ -12,15 +12,15 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.quality.sizes import rounded
 from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.intervals import Interval, Undefined
 from ispec_tasks.common.notes import Topic, is_about
-from ispec_tasks.common.regression import Floats
-from ispec_tasks.estimation.assurance import Assurance
-from ispec_tasks.estimation.model import Model
 from ispec_tasks.evaluation.groups import Group, sites_of, subgroups_of
 from ispec_tasks.evaluation.protocols import External
+from ispec_tasks.model.assurance import Assurance
+from ispec_tasks.model.model import Model
 from ispec_tasks.outcomes import OutcomeKind, kind_of
 from ispec_tasks.outcomes.metric_names import Metric
+from ispec_tasks.statistics.intervals import Interval, Undefined
+from ispec_tasks.statistics.regression import Floats
 
 __all__ = [
     "SUMMARY_FILE",

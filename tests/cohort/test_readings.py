@@ -7,7 +7,7 @@ import pytest
 
 from ispec_tasks.cohort.features.readings import Readings
 from ispec_tasks.cohort.linking.placing import KeyIndex
-from ispec_tasks.cohort.reading.source import Batch, gathered
+from ispec_tasks.sources.source import Batch, gathered
 
 
 @pytest.mark.parametrize("earliest_hour", [-3, -1e6, -1e15])

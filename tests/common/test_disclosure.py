@@ -14,8 +14,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler
 
 from ispec_tasks import ISpecClassifier
-from ispec_tasks.common.disclosure import Patients
 from ispec_tasks.common.home import home
+from ispec_tasks.statistics.disclosure import Patients
 from tests.support.tables import clinic, write_clinic_study
 
 SECRETS = {"age": 117.3841, "lactate": 27.9173, "rare_test": 64.8219, "dose": 83.2647}

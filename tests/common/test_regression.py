@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
-from ispec_tasks.common.regression import fit_linear, fit_logistic
+from ispec_tasks.statistics.regression import fit_linear, fit_logistic
 
 
 @pytest.mark.parametrize("n_classes", [2, 4])

@@ -11,12 +11,12 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, r2_score, roc_auc_score
 
 from ispec_tasks import PAG, InputError, ISpecClassifier, ISpecRegressor, Knowledge, load_model
-from ispec_tasks.estimation.auto.boosting import DEEP, Boosting
-from ispec_tasks.estimation.auto.curves import quantile_knots
-from ispec_tasks.estimation.auto.problem import Problem
-from ispec_tasks.estimation.auto.tuning import fit_blend
-from ispec_tasks.estimation.explanation import explain_model, main_reasons
-from ispec_tasks.estimation.learner import learner_from_settings
+from ispec_tasks.fitting.auto.boosting import DEEP, Boosting
+from ispec_tasks.fitting.auto.problem import Problem
+from ispec_tasks.fitting.auto.ridge import quantile_knots
+from ispec_tasks.fitting.auto.tuning import fit_blend
+from ispec_tasks.fitting.learner import learner_from_settings
+from ispec_tasks.model.explanation import explain_model, main_reasons
 from ispec_tasks.outcomes import BINARY, Outcome, kind_of
 from ispec_tasks.simulation.linear_system import simulate_environment, simulate_sources
 from ispec_tasks.study.schema import LearnerSettings

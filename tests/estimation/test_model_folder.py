@@ -8,7 +8,7 @@ import skops.io
 from sklearn.linear_model import LogisticRegression
 
 from ispec_tasks import PAG, InputError, ISpecClassifier, ISpecRegressor, load_model
-from ispec_tasks.estimation.learner import learner_from_settings
+from ispec_tasks.fitting.learner import learner_from_settings
 from ispec_tasks.study.schema import LearnerSettings
 from tests.support.graphs import WITH_A_SUM
 from tests.support.tables import clinic, linear_with_a_sum

@@ -20,9 +20,9 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
 
 from ispec_tasks import InputError, ISpecClassifier, load_model
-from ispec_tasks.estimation.copying import copy_learner
-from ispec_tasks.estimation.portable import PortableLearner
-from ispec_tasks.estimation.skops_files import read_contents
+from ispec_tasks.fitting.portable import PortableLearner
+from ispec_tasks.storage.copying import copy_learner
+from ispec_tasks.storage.skops_files import read_contents
 from tests.support.tables import clinic
 
 CLASSIFIERS = [

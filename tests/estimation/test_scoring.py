@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.scoring import score_file
-from ispec_tasks.estimation.training import fit_model, learn_graph
 from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.model.scoring import score_file
+from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.training.training import fit_model, learn_graph
 from tests.support.tables import prepare, write_study
 
 FEATURES = {"age": {"range": [0, 120]}, "hr": {"summary": "max", "range": [20, 300], "missing": 299}}

@@ -1,9 +1,9 @@
 import math
 
 from ispec_tasks import Estimand
-from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.validation import Allowance, Validation
 from ispec_tasks.identification.formula import Conditional, Product, Sum
+from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.training.validation import Allowance, Validation
 from tests.support.tables import clinic, cohort_of
 
 PLAIN = Estimand.conditional("died", frozenset(["age"]))

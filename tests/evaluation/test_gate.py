@@ -7,17 +7,17 @@ from scipy.special import expit
 from sklearn.naive_bayes import GaussianNB
 
 from ispec_tasks import Estimand, InputError, Knowledge
-from ispec_tasks.common.decisions import Answer
+from ispec_tasks.decisions.changes import changes_since
+from ispec_tasks.decisions.gate import Champion, Question, compare_predictions, decide, split_holdout
 from ispec_tasks.discovery.shifts import cohort_shifts
-from ispec_tasks.estimation.learner import Learner
-from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import fit_model, learn_graph
-from ispec_tasks.evaluation.changes import changes_since
-from ispec_tasks.evaluation.gate import Champion, Question, compare_predictions, decide, split_holdout
 from ispec_tasks.evaluation.lineup import line_up
 from ispec_tasks.evaluation.protocols import evaluate_external
-from ispec_tasks.evaluation.recalibration import recalibrate
+from ispec_tasks.fitting.learner import Learner
+from ispec_tasks.statistics.decisions import Answer
 from ispec_tasks.study.schema import GateSettings
+from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.training.training import fit_model, learn_graph
+from ispec_tasks.transfer.recalibration import recalibrate
 from tests.support.decisions import Cell
 from tests.support.tables import CLINIC_STUDY, clinic, cohort_of, prepare
 

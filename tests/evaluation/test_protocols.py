@@ -9,14 +9,14 @@ from sklearn.metrics import roc_auc_score
 
 from ispec_tasks import Knowledge
 from ispec_tasks.common.parallel import in_sequence
-from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import learn_graph, validation_rows
 from ispec_tasks.evaluation.guarantee import run_bootstrap
 from ispec_tasks.evaluation.held_out_sites import assign_folds, run_fold
 from ispec_tasks.evaluation.lineup import line_up
 from ispec_tasks.evaluation.protocols import evaluate
 from ispec_tasks.evaluation.repeated_splits import draw_test_rows
 from ispec_tasks.study.schema import DiscoverySettings, EvaluationSettings
+from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.training.training import learn_graph, validation_rows
 from tests.support.tables import clinic, cohort_of
 
 RECIPE = Recipe(mutable=("lab_time",), knowledge=Knowledge(causes_nothing=["lab_time"]))

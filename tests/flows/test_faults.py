@@ -11,7 +11,7 @@ import psutil
 import pytest
 from distributed import Client
 
-from ispec_flows.servers import free_port
+from ispec_flows.servers.embedded import free_port
 from tests.support.services import Shell, is_gone, read_until, wait_for
 from tests.support.tables import clinic, write_clinic_study
 

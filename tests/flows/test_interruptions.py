@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from ispec_flows.servers import free_port
+from ispec_flows.servers.embedded import free_port
 from ispec_tasks.tracking import registry
 from ispec_tasks.tracking.store import connect
 from tests.support.agreement import disagreements

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ispec_flows.servers import free_port
+from ispec_flows.servers.embedded import free_port
 from tests.support.agreement import disagreements
 from tests.support.postgres import find_programs, postgres
 from tests.support.services import REPOSITORY, ask, read_until, wait_for

@@ -6,9 +6,9 @@ from datetime import timedelta
 import psutil
 import pytest
 
-from ispec_flows.journal import Journal, Schedule
-from ispec_flows.servers import free_port
-from ispec_flows.timetable import Timetable, now
+from ispec_flows.operations.journal import Journal, Schedule
+from ispec_flows.operations.timetable import Timetable, now
+from ispec_flows.servers.embedded import free_port
 from ispec_tasks.study.loading import load_study
 from tests.support.services import is_gone, read_until, receiver, wait_for
 from tests.support.tables import clinic, write_clinic_study

@@ -10,14 +10,14 @@ from sklearn.metrics import roc_auc_score
 from statsmodels.stats.meta_analysis import combine_effects
 
 from ispec_tasks import Knowledge
-from ispec_tasks.common.intervals import variance_between
-from ispec_tasks.common.ranking import auroc
-from ispec_tasks.estimation.additive import Additive
+from ispec_tasks.fitting.additive import Additive
 from ispec_tasks.outcomes import Outcome, kind_of
 from ispec_tasks.outcomes.strata import Strata
 from ispec_tasks.stability.habit_model import HabitModel
 from ispec_tasks.stability.reach import regress_out
 from ispec_tasks.stability.site_moments import SiteMoments, log_likelihoods
+from ispec_tasks.statistics.auroc import auroc
+from ispec_tasks.statistics.intervals import variance_between
 from tests.support.tables import cohort_of
 
 

@@ -13,7 +13,7 @@ import pytest
 
 from ispec_tasks import PAG, load_model, pool
 from ispec_tasks._released import MOVED
-from ispec_tasks.estimation.portable import PortableLearner
+from ispec_tasks.fitting.portable import PortableLearner
 from ispec_tasks.study.loading import load_study
 from tests.support.tables import clinic
 

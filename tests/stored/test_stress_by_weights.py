@@ -4,14 +4,14 @@ import pytest
 
 from ispec_tasks import PAG
 from ispec_tasks.discovery.shifts import cohort_shifts
-from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import learn_graph
 from ispec_tasks.evaluation.guarantee import undeclared_shifts
 from ispec_tasks.evaluation.lineup import line_up
 from ispec_tasks.evaluation.stress import run_stress_test
 from ispec_tasks.identification.identify import identify
 from ispec_tasks.identification.spec import declare_spec
 from ispec_tasks.simulation.linear_system import simulate_sources
+from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.training.training import learn_graph
 from tests.support.tables import clinic, cohort_of
 
 

@@ -14,24 +14,24 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 
 from ispec_tasks import Estimand, InputError, independence_test
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.decisions import Answer, all_of
-from ispec_tasks.common.regression import fit_logistic
+from ispec_tasks.decisions.changes import grown_shifts
+from ispec_tasks.decisions.comparison import Standing, compare_with_ordinary
+from ispec_tasks.decisions.gate import compare_predictions
+from ispec_tasks.decisions.site_fit import calibration_differs, judge_fit
 from ispec_tasks.discovery.shifts import cohort_shifts
-from ispec_tasks.estimation.recipe import Recipe
-from ispec_tasks.estimation.training import fit_model, learn_graph
-from ispec_tasks.estimation.training_summary import TrainingSummary
 from ispec_tasks.evaluation.by_site import Predictions, site_metrics
-from ispec_tasks.evaluation.changes import grown_shifts
-from ispec_tasks.evaluation.comparison import Standing, compare_with_ordinary
-from ispec_tasks.evaluation.gate import compare_predictions
 from ispec_tasks.evaluation.guarantee import outcome_mechanism_differs
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, MEAN, OTHERS, WORST, MetricTable
-from ispec_tasks.evaluation.recalibration import fit_line
-from ispec_tasks.evaluation.site_fit import calibration_differs, judge_fit
 from ispec_tasks.identification.search import SearchResult
 from ispec_tasks.identification.spec import declare_spec
+from ispec_tasks.model.training_summary import TrainingSummary
 from ispec_tasks.stability.selection import Selection
+from ispec_tasks.statistics.decisions import Answer, all_of
+from ispec_tasks.statistics.regression import fit_logistic
 from ispec_tasks.study.schema import GateSettings
+from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.training.training import fit_model, learn_graph
+from ispec_tasks.transfer.recalibration import fit_line
 
 SIGNAL = 1.3  # the spread of the true log-odds, for an AUROC near 0.8
 THRESHOLD = 0.1

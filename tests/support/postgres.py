@@ -7,7 +7,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from ispec_flows.servers import free_port
+from ispec_flows.servers.embedded import free_port
 
 
 def find_programs():

@@ -15,7 +15,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from ispec_flows.servers import free_port, prefect_server
+from ispec_flows.servers.embedded import free_port, prefect_server
 
 REPOSITORY = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent

@@ -10,7 +10,7 @@ from scipy.special import expit
 from ispec_tasks.cohort.building import build_cohort
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.extract import read_extract
-from ispec_tasks.cohort.frames import tidy_frame
+from ispec_tasks.common.frames import tidy_frame
 from ispec_tasks.study.loading import load_study
 
 CLINIC_STUDY = {

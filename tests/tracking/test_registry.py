@@ -12,14 +12,14 @@ import pytest
 
 from ispec_tasks import InputError, ISpecClassifier
 from ispec_tasks.common.errors import TrackingUnavailable
-from ispec_tasks.evaluation.gate import Decision
+from ispec_tasks.decisions.gate import Decision
 from ispec_tasks.study.naming import folder_name, model_name, study_key
 from ispec_tasks.study.schema import Study
 from ispec_tasks.tracking import registry
 from ispec_tasks.tracking.addresses import store_uri
 from ispec_tasks.tracking.locking import changing
-from ispec_tasks.tracking.logged_model import fetch_model, log_model
 from ispec_tasks.tracking.pruning import prune
+from ispec_tasks.tracking.pyfunc.logged_model import fetch_model, log_model
 from ispec_tasks.tracking.runs import start_run
 from ispec_tasks.tracking.store import connect
 from ispec_tasks.tracking.versions import registered_name

@@ -7,7 +7,7 @@ import psutil
 import pytest
 from mlflow import MlflowClient
 
-from ispec_flows.servers import free_port
+from ispec_flows.servers.embedded import free_port
 from tests.support.services import ask, is_gone, read_until, tracking_server, wait_for
 from tests.support.tables import write_clinic_study
 

@@ -12,7 +12,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 
 from ispec_tasks import DataQualityWarning, ISpecClassifier, load_model
 from ispec_tasks.tracking.addresses import store_uri
-from ispec_tasks.tracking.logged_model import downloaded_folder
+from ispec_tasks.tracking.pyfunc.logged_model import downloaded_folder
 from tests.support.services import ask, model_server
 from tests.support.tables import clinic, write_clinic_study
 

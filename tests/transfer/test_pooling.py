@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from ispec_tasks import InputError, ISpecClassifier, ISpecRegressor, evaluate, pool
-from ispec_tasks.common.intervals import Interval
-from ispec_tasks.evaluation.estimates import at_the_next_site
+from ispec_tasks.evaluation.meta_analysis import at_the_next_site
+from ispec_tasks.statistics.intervals import Interval
 from tests.support.tables import clinic
 
 SITES = ("East", "North", "South", "West")

@@ -17,7 +17,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from ispec_tasks.cohort.reading.labels import label_key
+from ispec_tasks.cells.labels import label_key
 from ispec_tasks.common import limits
 from ispec_tasks.common.errors import listed
 from ispec_tasks.study.schema import Feature, Study, Summary

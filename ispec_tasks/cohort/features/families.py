@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 
-from ispec_tasks.cohort.reading.labels import label_key
+from ispec_tasks.cells.labels import label_key
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.study.schema import Study
 

@@ -9,7 +9,7 @@ import numpy as np
 from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.cohort.features.families import nodes_of
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
-from ispec_tasks.common.regression import Mask
+from ispec_tasks.statistics.regression import Mask
 
 __all__ = ["find_orders"]
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.encoding import two_values_of
-from ispec_tasks.cohort.frames import is_category
-from ispec_tasks.common.disclosure import Patients
+from ispec_tasks.common.frames import is_category
 from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.common.regression import Floats, Integers, Mask
+from ispec_tasks.statistics.disclosure import Patients
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
 __all__ = ["Fill", "Imputer"]
 

@@ -10,9 +10,9 @@ import pandas as pd
 
 from ispec_tasks.cohort.encoding import EncodedCohort, Variable, describe_numbers, describe_variables, encode
 from ispec_tasks.cohort.features.imputation import Imputer
-from ispec_tasks.cohort.frames import Values, is_category, values_by_name, with_columns
-from ispec_tasks.common.disclosure import Patients
-from ispec_tasks.common.regression import Floats, Mask
+from ispec_tasks.common.frames import Values, is_category, values_by_name, with_columns
+from ispec_tasks.statistics.disclosure import Patients
+from ispec_tasks.statistics.regression import Floats, Mask
 
 __all__ = ["Preprocessor", "encode_once", "preprocess"]
 

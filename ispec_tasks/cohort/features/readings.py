@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ispec_tasks.cells.conversions import Conversion
+from ispec_tasks.cells.labels import label_key
+from ispec_tasks.cells.validation import Limits
 from ispec_tasks.cohort.features.saps import SAPS
-from ispec_tasks.cohort.reading.conversions import Conversion
-from ispec_tasks.cohort.reading.labels import label_key
-from ispec_tasks.cohort.reading.validation import Limits
-from ispec_tasks.common.regression import Floats, Integers, Mask
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Feature, Study
 
 __all__ = ["Channel", "Collected", "Readings", "channels_of", "plausible_range"]

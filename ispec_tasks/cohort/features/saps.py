@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from ispec_tasks.common.regression import Floats
+from ispec_tasks.statistics.regression import Floats
 
 __all__ = ["SAPS", "SapsRule"]
 

@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.frames import as_category, is_category
 from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.frames import as_category, is_category
 
 __all__ = ["split_into_subgroups"]
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ispec_tasks.cohort.features.readings import Readings
 from ispec_tasks.cohort.features.saps import SAPS
-from ispec_tasks.common.regression import Floats
+from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.schema import Feature
 
 __all__ = ["Summarised", "pao2_over_fio2", "summarise"]

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import pyarrow as pa
 
-from ispec_tasks.cohort.reading.conversions import commonest_unit
-from ispec_tasks.cohort.reading.labels import as_text, label_key
-from ispec_tasks.cohort.reading.source import Source, tidy_label
+from ispec_tasks.cells.conversions import commonest_unit
+from ispec_tasks.cells.labels import as_text, label_key
+from ispec_tasks.sources.source import Source, tidy_label
 from ispec_tasks.study.schema import Events
 
 __all__ = ["Catalogue", "unit_column"]

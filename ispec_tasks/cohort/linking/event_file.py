@@ -12,17 +12,9 @@ import pandera.pandas as pandera
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ispec_tasks.cohort.features.readings import Channel, Collected, Readings
-from ispec_tasks.cohort.frames import fold
-from ispec_tasks.cohort.linking.catalogue import Catalogue, unit_column
-from ispec_tasks.cohort.linking.identifiers import within_sites
-from ispec_tasks.cohort.linking.placing import KeyIndex, StayFinder
-from ispec_tasks.cohort.linking.stays import Extract
-from ispec_tasks.cohort.quality.findings import Harm, Kind
-from ispec_tasks.cohort.quality.timing import is_placeholder
-from ispec_tasks.cohort.reading import validation
-from ispec_tasks.cohort.reading.conversions import Converter, rewrite_cells
-from ispec_tasks.cohort.reading.labels import (
+from ispec_tasks.cells import validation
+from ispec_tasks.cells.conversions import Converter, rewrite_cells
+from ispec_tasks.cells.labels import (
     MISSING_VALUES,
     as_text,
     distinct,
@@ -30,11 +22,19 @@ from ispec_tasks.cohort.reading.labels import (
     parse_identifiers,
     parse_labels,
 )
-from ispec_tasks.cohort.reading.numbers import SECONDS, UNREADABLE, Numbers, parse_numbers, split_units
-from ispec_tasks.cohort.reading.problems import Problems
-from ispec_tasks.cohort.reading.source import Batch, Source, gathered
-from ispec_tasks.cohort.reading.times import DAY, TimeParser, are_dates_only, describe_zone_conflict
-from ispec_tasks.common.regression import Floats, Integers
+from ispec_tasks.cells.numbers import SECONDS, UNREADABLE, Numbers, parse_numbers, split_units
+from ispec_tasks.cells.times import DAY, TimeParser, are_dates_only, describe_zone_conflict
+from ispec_tasks.cohort.features.readings import Channel, Collected, Readings
+from ispec_tasks.cohort.linking.catalogue import Catalogue, unit_column
+from ispec_tasks.cohort.linking.identifiers import within_sites
+from ispec_tasks.cohort.linking.placing import KeyIndex, StayFinder
+from ispec_tasks.cohort.linking.stays import Extract
+from ispec_tasks.cohort.quality.timing import is_placeholder
+from ispec_tasks.common.findings import Harm, Kind
+from ispec_tasks.common.frames import fold
+from ispec_tasks.sources.problems import Problems
+from ispec_tasks.sources.source import Batch, Source, gathered
+from ispec_tasks.statistics.regression import Floats, Integers
 from ispec_tasks.study.schema import Events, Feature, Study
 
 __all__ = ["Cells", "Collected", "EventFile", "event_columns"]

@@ -8,21 +8,21 @@ from itertools import groupby
 
 import numpy as np
 
+from ispec_tasks.cells.conversions import Converter
+from ispec_tasks.cells.labels import label_key
+from ispec_tasks.cells.validation import Limits
 from ispec_tasks.cohort.features.automatic import Survey, fewest_stays
 from ispec_tasks.cohort.features.readings import Channel
 from ispec_tasks.cohort.linking.catalogue import Catalogue
 from ispec_tasks.cohort.linking.event_file import Cells, Collected, EventFile
 from ispec_tasks.cohort.linking.stays import Extract, Purpose
-from ispec_tasks.cohort.quality.findings import Harm, Kind
 from ispec_tasks.cohort.quality.timing import missing_clocks
-from ispec_tasks.cohort.reading.conversions import Converter
-from ispec_tasks.cohort.reading.labels import label_key
-from ispec_tasks.cohort.reading.problems import Problems
-from ispec_tasks.cohort.reading.source import Source, tidy_label
-from ispec_tasks.cohort.reading.validation import Limits
 from ispec_tasks.common.errors import did_you_mean, listed
+from ispec_tasks.common.findings import Harm, Kind
 from ispec_tasks.common.limits import MAX_VARIABLES
 from ispec_tasks.common.progress import Heartbeat
+from ispec_tasks.sources.problems import Problems
+from ispec_tasks.sources.source import Source, tidy_label
 from ispec_tasks.study.schema import Events, Study
 
 __all__ = ["EventReader", "collect_readings"]

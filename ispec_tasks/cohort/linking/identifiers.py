@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ispec_tasks.cohort.reading.labels import label_key
+from ispec_tasks.cells.labels import label_key
 from ispec_tasks.common.errors import listed
 
 __all__ = ["describe_shared_ids", "within_sites"]

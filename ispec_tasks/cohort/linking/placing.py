@@ -7,11 +7,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ispec_tasks.cells.ids import differ_in_spelling
+from ispec_tasks.cells.labels import as_text, parse_identifiers
+from ispec_tasks.cells.times import DAY, are_dates_only
 from ispec_tasks.cohort.linking.stays import Extract
-from ispec_tasks.cohort.quality.ids import differ_in_spelling
-from ispec_tasks.cohort.reading.labels import as_text, parse_identifiers
-from ispec_tasks.cohort.reading.times import DAY, are_dates_only
-from ispec_tasks.common.regression import Floats, Integers, Mask
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
 __all__ = ["KeyIndex", "StayFinder"]
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.linking.stays import Extract, Purpose
-from ispec_tasks.cohort.quality.findings import Finding, Kind
-from ispec_tasks.common.regression import Mask
+from ispec_tasks.common.findings import Finding, Kind
+from ispec_tasks.statistics.regression import Mask
 from ispec_tasks.study.schema import CohortRules, Study
 
 __all__ = ["Rule", "cohort_rules", "doubts_about_rules"]

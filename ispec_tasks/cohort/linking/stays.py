@@ -14,26 +14,26 @@ import pandera.pandas as pandera
 import pyarrow as pa
 
 from ispec_tasks._released import keep_names
+from ispec_tasks.cells import validation
+from ispec_tasks.cells.column_types import count_repeated_patients, describe_unsuitable, type_column
+from ispec_tasks.cells.conversions import Conversion, Converter, rewrite_cells
+from ispec_tasks.cells.ids import check_ids
+from ispec_tasks.cells.numbers import SECONDS
+from ispec_tasks.cells.outcome import read_outcome
+from ispec_tasks.cells.table import RawColumn, StayFiles
+from ispec_tasks.cells.times import describe_zone_conflict
+from ispec_tasks.cells.validation import Limits
 from ispec_tasks.cohort.features.readings import Channel, Collected
-from ispec_tasks.cohort.frames import Values, as_category, fold, is_category
 from ispec_tasks.cohort.linking.identifiers import describe_shared_ids, within_sites
 from ispec_tasks.cohort.quality.codings import numbers_as_labels
-from ispec_tasks.cohort.quality.findings import Kind, setting_line
-from ispec_tasks.cohort.quality.ids import check_ids
 from ispec_tasks.cohort.quality.timing import find_placeholders
-from ispec_tasks.cohort.reading import validation
-from ispec_tasks.cohort.reading.column_types import count_repeated_patients, describe_unsuitable, type_column
-from ispec_tasks.cohort.reading.conversions import Conversion, Converter, rewrite_cells
-from ispec_tasks.cohort.reading.numbers import SECONDS
-from ispec_tasks.cohort.reading.outcome import read_outcome
-from ispec_tasks.cohort.reading.problems import Problems
-from ispec_tasks.cohort.reading.source import tidy_label
-from ispec_tasks.cohort.reading.table import RawColumn, StayFiles
-from ispec_tasks.cohort.reading.times import describe_zone_conflict
-from ispec_tasks.cohort.reading.validation import Limits
-from ispec_tasks.common.disclosure import Patients
+from ispec_tasks.common.findings import Kind, setting_line
+from ispec_tasks.common.frames import Values, as_category, fold, is_category
 from ispec_tasks.common.limits import MAX_VARIABLES
-from ispec_tasks.common.regression import Floats, Integers
+from ispec_tasks.sources.problems import Problems
+from ispec_tasks.sources.source import tidy_label
+from ispec_tasks.statistics.disclosure import Patients
+from ispec_tasks.statistics.regression import Floats, Integers
 from ispec_tasks.study.schema import Feature, Study
 
 __all__ = ["Extract", "Purpose", "read_stays"]

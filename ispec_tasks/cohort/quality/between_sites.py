@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.frames import is_category
 from ispec_tasks.cohort.quality.codings import Mismatch, as_levels, compare_levels, suggest_recoding
-from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for
 from ispec_tasks.cohort.quality.sizes import Size, describe_ratio, remedy_for_unit, unit_ratio
 from ispec_tasks.common.errors import listed
+from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for
+from ispec_tasks.common.frames import is_category
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
 
 __all__ = ["compare_sites"]

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.frames import Values, fold, is_category, label_of
-from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for
+from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for
+from ispec_tasks.common.frames import Values, fold, is_category, label_of
 
 __all__ = ["FEW_VALUES", "Mismatch", "as_levels", "compare_levels", "numbers_as_labels", "suggest_recoding"]
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind
+from ispec_tasks.common.findings import Finding, Harm, Kind
 from ispec_tasks.common.limits import SMALLEST_GROUP
 
 __all__ = ["find_copies"]

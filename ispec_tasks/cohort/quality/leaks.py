@@ -11,11 +11,11 @@ import pandas as pd
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.names import sounds_late
 from ispec_tasks.cohort.quality.codings import as_levels
-from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for
+from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
-from ispec_tasks.common.ranking import auroc, normal_scores
-from ispec_tasks.common.regression import Floats, Integers, Mask
 from ispec_tasks.outcomes import OutcomeKind
+from ispec_tasks.statistics.auroc import auroc, normal_scores
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
 __all__ = ["find_leak"]
 

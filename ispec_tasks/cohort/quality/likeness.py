@@ -15,7 +15,7 @@ from scipy import special
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.quality.reference import Profile
-from ispec_tasks.common.regression import Floats, Mask, fit_linear
+from ispec_tasks.statistics.regression import Floats, Mask, fit_linear
 
 __all__ = ["Likeness", "scores_of"]
 

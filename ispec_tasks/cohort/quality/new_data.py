@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.encoding import OTHER, Variable
-from ispec_tasks.cohort.frames import Values, is_category
 from ispec_tasks.cohort.quality.codings import Mismatch, as_levels, compare_levels, suggest_recoding
-from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for
 from ispec_tasks.cohort.quality.odd_values import find_odd_values, looks_like_a_code
 from ispec_tasks.cohort.quality.reference import Profile
 from ispec_tasks.cohort.quality.sizes import (
@@ -22,8 +20,10 @@ from ispec_tasks.cohort.quality.sizes import (
     unit_ratio,
 )
 from ispec_tasks.common.errors import amount, listed
+from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for
+from ispec_tasks.common.frames import Values, is_category
 from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.common.regression import Floats
+from ispec_tasks.statistics.regression import Floats
 
 __all__ = ["NewColumn"]
 

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.common.regression import Floats, Integers, Mask
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
 __all__ = ["OddValues", "find_odd_values", "looks_like_a_code", "tail_reach"]
 

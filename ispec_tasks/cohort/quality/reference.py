@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.frames import is_category
 from ispec_tasks.cohort.quality.codings import as_levels
 from ispec_tasks.cohort.quality.odd_values import looks_like_a_code, tail_reach
 from ispec_tasks.cohort.quality.sizes import Size, rounded
-from ispec_tasks.common.disclosure import Patients
+from ispec_tasks.common.frames import is_category
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
-from ispec_tasks.common.regression import Floats, Integers, Mask
+from ispec_tasks.statistics.disclosure import Patients
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
 __all__ = ["SHARES", "Profile", "fence_of", "profile_columns"]
 

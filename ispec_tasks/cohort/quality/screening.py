@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.frames import is_category
 from ispec_tasks.cohort.quality.between_sites import compare_sites
 from ispec_tasks.cohort.quality.codings import numbers_as_labels
 from ispec_tasks.cohort.quality.copies import find_copies
-from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for
 from ispec_tasks.cohort.quality.leaks import find_leak
 from ispec_tasks.cohort.quality.odd_values import OddValues, find_odd_values
 from ispec_tasks.cohort.quality.reference import fence_of
 from ispec_tasks.cohort.quality.sizes import describe_two_units, two_units
 from ispec_tasks.common.errors import amount, listed
+from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for
+from ispec_tasks.common.frames import is_category
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
-from ispec_tasks.common.regression import Floats, Mask
+from ispec_tasks.statistics.regression import Floats, Mask
 from ispec_tasks.study.schema import Feature
 
 __all__ = ["check_cohort", "describe_odd_values", "screen_cohort"]

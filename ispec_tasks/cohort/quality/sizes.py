@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, remedy_for, setting_line
-from ispec_tasks.cohort.reading.units import usual_factors
+from ispec_tasks.cells.units import usual_factors
+from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for, setting_line
 from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.common.regression import Floats
+from ispec_tasks.statistics.regression import Floats
 
 __all__ = ["Size", "describe_ratio", "describe_two_units", "remedy_for_unit", "rounded", "two_units", "unit_ratio"]
 

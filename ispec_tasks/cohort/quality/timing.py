@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.quality.findings import Finding, Harm, Kind, setting_line
-from ispec_tasks.cohort.reading.times import DAY, are_dates_only
+from ispec_tasks.cells.times import DAY, are_dates_only
 from ispec_tasks.common.errors import amount, listed
-from ispec_tasks.common.regression import Floats, Integers, Mask
+from ispec_tasks.common.findings import Finding, Harm, Kind, setting_line
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
 __all__ = ["find_old_readings", "find_placeholders", "is_placeholder", "missing_clocks"]
 

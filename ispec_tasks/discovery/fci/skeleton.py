@@ -21,8 +21,8 @@ import numpy as np
 
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.progress import Heartbeat
-from ispec_tasks.common.regression import Floats, Integers, Mask
 from ispec_tasks.discovery.independence.interface import IndependenceTest
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
 __all__ = ["Pool", "Pools", "Skeleton"]
 

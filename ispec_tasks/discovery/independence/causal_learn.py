@@ -11,11 +11,11 @@ import numpy as np
 
 from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.regression import Floats
 from ispec_tasks.discovery.independence.interface import FunctionTest, IndependenceTest
 from ispec_tasks.discovery.independence.sampling import subsample
 from ispec_tasks.graph.causal_learn import read_general_graph
 from ispec_tasks.graph.marked import MarkedGraph
+from ispec_tasks.statistics.regression import Floats
 
 __all__ = ["causal_learn_fci", "causal_learn_test"]
 

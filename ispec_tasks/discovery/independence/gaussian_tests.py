@@ -12,12 +12,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.common.regression import Floats, Integers, Mask
 from ispec_tasks.discovery.independence.interface import IndependenceTest
 from ispec_tasks.discovery.independence.moments import DEGENERATE, Moments, cholesky_corners
 from ispec_tasks.discovery.independence.p_values import log_chi_square_tail, smallest_of
 from ispec_tasks.discovery.independence.pair_confirmation import PairConfirmation
 from ispec_tasks.discovery.independence.site_confirmation import SiteConfirmation
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
 __all__ = ["DegenerateGaussianTest", "SiteAwareTest"]
 

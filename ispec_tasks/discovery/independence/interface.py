@@ -9,7 +9,7 @@ import numpy as np
 
 from ispec_tasks.common.errors import InputError, require_known
 from ispec_tasks.common.progress import Heartbeat
-from ispec_tasks.common.regression import Floats, Integers
+from ispec_tasks.statistics.regression import Floats, Integers
 
 __all__ = ["FunctionTest", "IndependenceTest", "PValueFunction"]
 

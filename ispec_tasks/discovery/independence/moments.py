@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.common.regression import Floats, Integers
 from ispec_tasks.discovery import compiled
+from ispec_tasks.statistics.regression import Floats, Integers
 
 __all__ = ["DEGENERATE", "RIDGE", "Moments", "cholesky_corners", "group_sites", "measure_moments"]
 

@@ -14,10 +14,10 @@ from itertools import combinations
 import numpy as np
 
 from ispec_tasks.common.errors import listed
-from ispec_tasks.common.regression import Floats, Integers, Mask
 from ispec_tasks.discovery.independence.interface import IndependenceTest
 from ispec_tasks.discovery.independence.moments import DEGENERATE, Moments
 from ispec_tasks.discovery.independence.p_values import BEYOND_CHANCE
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
 __all__ = ["UnmaskedTest", "find_near_copies"]
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ispec_tasks.common.regression import Floats
+from ispec_tasks.statistics.regression import Floats
 
 __all__ = ["BEYOND_CHANCE", "log_chi_square_tail", "smallest_of"]
 

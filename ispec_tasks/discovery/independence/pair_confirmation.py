@@ -18,11 +18,11 @@ import numpy as np
 from scipy import special
 
 from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.common.ranking import normal_scores
-from ispec_tasks.common.regression import Floats, Integers, fit_linear
 from ispec_tasks.discovery.independence.moments import group_sites
 from ispec_tasks.discovery.independence.p_values import log_chi_square_tail, smallest_of
 from ispec_tasks.discovery.independence.sampling import subsample
+from ispec_tasks.statistics.auroc import normal_scores
+from ispec_tasks.statistics.regression import Floats, Integers, fit_linear
 
 __all__ = ["PairConfirmation"]
 

@@ -14,7 +14,10 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.common.regression import (
+from ispec_tasks.discovery.independence.moments import group_sites
+from ispec_tasks.discovery.independence.p_values import log_chi_square_tail, smallest_of
+from ispec_tasks.discovery.independence.sampling import subsample
+from ispec_tasks.statistics.regression import (
     Floats,
     Integers,
     class_log_probabilities,
@@ -22,9 +25,6 @@ from ispec_tasks.common.regression import (
     fit_logistic,
     solve_normal_equations,
 )
-from ispec_tasks.discovery.independence.moments import group_sites
-from ispec_tasks.discovery.independence.p_values import log_chi_square_tail, smallest_of
-from ispec_tasks.discovery.independence.sampling import subsample
 
 __all__ = ["SiteConfirmation"]
 

@@ -10,9 +10,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ispec_tasks.common.regression import Floats, Integers
 from ispec_tasks.discovery.independence.moments import Moments
 from ispec_tasks.graph.admg import ADMG, Nodes
+from ispec_tasks.statistics.regression import Floats, Integers
 
 __all__ = ["MagScore"]
 

@@ -13,9 +13,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ispec_tasks.common.regression import Floats, Integers
 from ispec_tasks.discovery import compiled
 from ispec_tasks.discovery.independence.moments import DEGENERATE, Moments
+from ispec_tasks.statistics.regression import Floats, Integers
 
 __all__ = ["ParentSearches", "parent_searches"]
 

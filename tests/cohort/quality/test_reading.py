@@ -9,11 +9,11 @@ import pyreadstat
 import pytest
 
 from ispec_tasks import InputError
-from ispec_tasks.cohort.quality.findings import Kind
-from ispec_tasks.cohort.reading.formats import open_source
-from ispec_tasks.cohort.reading.problems import Problems
-from ispec_tasks.cohort.reading.table import StayFiles
-from ispec_tasks.cohort.reading.units import analyte_of, convert
+from ispec_tasks.cells.table import StayFiles
+from ispec_tasks.cells.units import analyte_of, convert
+from ispec_tasks.common.findings import Kind
+from ispec_tasks.sources.formats import open_source
+from ispec_tasks.sources.problems import Problems
 from ispec_tasks.study.schema import FileForm
 from tests.support.tables import prepare
 

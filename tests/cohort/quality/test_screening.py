@@ -9,8 +9,8 @@ from sklearn.metrics import roc_auc_score
 from ispec_tasks import DataQualityWarning, InputError, ISpecClassifier, ISpecRegressor
 from ispec_tasks.cohort.building import build_cohort
 from ispec_tasks.cohort.extract import read_extract
-from ispec_tasks.cohort.quality.findings import Harm, Kind
-from ispec_tasks.estimation.learner import learner_from_settings
+from ispec_tasks.common.findings import Harm, Kind
+from ispec_tasks.fitting.learner import learner_from_settings
 from ispec_tasks.study.loading import load_study
 from ispec_tasks.study.schema import LearnerSettings
 from tests.support import faults

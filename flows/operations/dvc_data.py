@@ -1,0 +1,109 @@
+"""Data that DVC tracks: fetch what the repository pins."""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from ispec_flows.operations.timetable import now
+from ispec_tasks.common.errors import InputError, listed
+from ispec_tasks.common.progress import log
+from ispec_tasks.execution.dvc_pins import repository_of
+
+__all__ = ["pull"]
+
+_SET_ASIDE = "dvc-set-aside"
+_REFUSAL = "Can't remove the following unsaved files"
+_SECONDS_BETWEEN_WORDS = 30  # so that a long pull does not look like a hang
+
+
+def pull(folder: Path, minutes: float) -> None:
+    """Only what .dvc files pin, since the outputs of pipeline stages are not ours to touch.
+
+    DVC refuses to pull over a file that it has no copy of. A stray file is stepped around, and an edited one is kept
+    under dvc-set-aside/.
+    """
+    root = repository_of(folder)
+    if root is None:
+        raise InputError(
+            f"'retraining.dvc_pull' is on, but '{folder}' is not inside a DVC repository. Run 'dvc init' there."
+        )
+    pointers = [str(path) for path in _pointers(folder, root)]
+    if not pointers:
+        raise InputError(
+            f"'retraining.dvc_pull' is on, but no .dvc file tracks '{folder}' or anything in it. Run 'dvc add' on the "
+            "data, or switch the setting off."
+        )
+    log.info("Pulling the data with DVC")
+    deadline, aside = time.monotonic() + 60 * minutes, root / _SET_ASIDE / f"{now():%Y%m%dT%H%M%S%f}"
+    moved: list[Path] = []
+    try:
+        while (complaint := _dvc(["pull", *pointers], root, deadline)) is not None:
+            if not (unsaved := _unsaved_files(complaint, root)):
+                words = re.sub(r"://[^/\s]*@", "://", " ".join(complaint.split()))[-600:]
+                raise InputError(f"'dvc pull' failed in '{root}'. It said: {words}")
+            for path in unsaved:
+                _move(root / path, aside / path)
+                (root / _SET_ASIDE / ".gitignore").write_text("*\n")
+                moved.append(path)
+    finally:
+        _put_back(moved, aside, root)
+
+
+def _pointers(folder: Path, root: Path) -> Iterator[Path]:
+    above = (place.with_name(f"{place.name}.dvc") for place in (folder, *folder.parents) if root in place.parents)
+    if nearest := next((pointer for pointer in above if pointer.is_file()), None):
+        yield nearest
+        return
+    for place, folders, files in os.walk(folder):
+        folders[:] = sorted(name for name in folders if not name.startswith(".") and f"{name}.dvc" not in files)
+        yield from (Path(place, name) for name in sorted(files) if name.endswith(".dvc"))
+
+
+def _dvc(arguments: Sequence[str], root: Path, deadline: float) -> str | None:
+    """What it complained of, if it failed."""
+    command = [sys.executable, "-P", "-m", "dvc", *arguments]
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, cwd=root, stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe, text=True) as process:
+        try:
+            while (left := deadline - time.monotonic()) > 0:
+                try:
+                    output, errors = process.communicate(timeout=min(left, _SECONDS_BETWEEN_WORDS))
+                    return (errors or output) if process.returncode else None
+                except subprocess.TimeoutExpired:
+                    log.info("  still pulling")
+        finally:
+            process.kill()
+    raise ConnectionError(
+        "'dvc pull' did not finish in time. Check the remote, or raise 'retraining.dvc_pull_minutes'."
+    )
+
+
+def _unsaved_files(complaint: str, root: Path) -> list[Path]:
+    lines = complaint.partition(_REFUSAL)[2].splitlines()[1:]
+    paths = (root / line for line in lines if line.strip())
+    return [path.relative_to(root) for path in paths if path.is_relative_to(root) and os.path.isfile(path)]  # noqa: PTH113
+
+
+def _move(source: Path, destination: Path) -> None:
+    destination.parent.mkdir(parents=True, exist_ok=True)
+    shutil.move(source, destination)
+
+
+def _put_back(moved: Sequence[Path], aside: Path, root: Path) -> None:
+    edited = [path for path in moved if (root / path).exists()]
+    stray = [path for path in moved if path not in edited]
+    for path in stray:
+        _move(aside / path, root / path)
+    if stray:
+        log.warning("  Warning: DVC does not track %s, which stayed in place.", listed(stray))
+    if edited:
+        log.warning("  Warning: %s had been edited. The edits are kept in %s", listed(edited), aside)
+    elif moved:
+        shutil.rmtree(aside)

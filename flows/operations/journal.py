@@ -1,0 +1,135 @@
+"""What became of each retraining, and of each time that one was due.
+
+It is a file under ISPEC_HOME, since it must also record the nights on which MLflow and Prefect were the trouble.
+A process shows that it is alive by holding a lock, which no crash or reboot can leave behind.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from datetime import datetime
+from enum import StrEnum
+from pathlib import Path
+from uuid import UUID
+
+from filelock import FileLock, Timeout
+from pydantic import BaseModel, ValidationError
+
+from ispec_flows.operations.timetable import Timetable, now
+from ispec_tasks.common.files import replacing_file
+from ispec_tasks.common.home import home
+from ispec_tasks.common.progress import log
+from ispec_tasks.study.naming import study_key
+from ispec_tasks.study.schema import Study
+
+__all__ = ["Entry", "Journal", "Outcome", "Record", "Schedule"]
+
+_ENTRIES_KEPT = 400  # over a year of nights
+_SECONDS_TO_WRITE = 60  # it takes a moment, unless the disk hangs
+_CUT_OFF = "It was killed, or the machine stopped."
+
+
+class Outcome(StrEnum):
+    RUNNING = "running"
+    PROMOTED = "promoted"
+    HELD_BACK = "held back"
+    SKIPPED = "skipped"
+    FAILED = "failed"
+    INTERRUPTED = "interrupted"
+    MISSED = "missed"
+
+    @property
+    def is_failure(self) -> bool:
+        return self in (Outcome.FAILED, Outcome.INTERRUPTED)
+
+
+class Entry(BaseModel):
+    started: datetime
+    outcome: Outcome = Outcome.RUNNING
+    reason: str = ""
+    version: str | None = None
+    is_note: bool = False  # of something that a run found, and no run itself
+    may_pass: bool = False  # its cause may be gone on a second try
+    undelivered: str | None = None  # why its notice could not be sent
+
+
+class Schedule(BaseModel):
+    timetable: Timetable
+    served_until: datetime  # every earlier time has had its run, or is on record as missed
+    was_stopped: bool = False  # by a person or a shutdown, and not by a crash
+    run_id: UUID | None = None  # in Prefect, while one is under way
+
+
+class Record(BaseModel):
+    entries: list[Entry] = []
+    schedule: Schedule | None = None
+
+    @property
+    def runs(self) -> list[Entry]:
+        return [entry for entry in self.entries if entry.outcome is not Outcome.MISSED and not entry.is_note]
+
+    @property
+    def last_run(self) -> Entry | None:
+        return next(reversed(self.runs), None)
+
+
+class Journal:
+    def __init__(self, study: Study) -> None:
+        self.key = study_key(study)
+        self._path = home() / "journals" / f"{self.key}.json"
+        self.run_lock = FileLock(home() / f"retraining-{self.key}.lock")
+        self.schedule_lock = FileLock(home() / f"schedule-{self.key}.lock")
+
+    def read(self) -> Record:
+        try:
+            return Record.model_validate_json(self._path.read_bytes())
+        except FileNotFoundError:
+            return Record()
+        except ValidationError:
+            kept = self._path.replace(self._path.with_suffix(".damaged"))
+            log.warning("Warning: the record of earlier retrainings is damaged, and was set aside as %s", kept)
+            return Record()
+
+    @contextlib.contextmanager
+    def editing(self) -> Iterator[Record]:
+        with FileLock(self._path.with_suffix(".lock"), timeout=_SECONDS_TO_WRITE):
+            record = self.read()
+            yield record
+            record.entries = record.entries[-_ENTRIES_KEPT:]
+            with replacing_file(self._path) as fresh:
+                fresh.write_text(record.model_dump_json(indent=1), encoding="utf-8")
+
+    def write(self, entry: Entry) -> None:
+        """It replaces the entry that started at the same moment. A full disk must not hide what went wrong."""
+        try:
+            with self.editing() as record:
+                others = [own for own in record.entries if own.started != entry.started]
+                record.entries = sorted([*others, entry], key=lambda own: own.started)
+        except OSError as error:
+            log.warning("Warning: %s could not be written (%s).", self._path, error.strerror)
+
+    def cut_off(self) -> list[Entry]:
+        """The runs that never said how they ended. Ask only while none is running."""
+        change = {"outcome": Outcome.INTERRUPTED, "reason": _CUT_OFF, "may_pass": True}
+        return [entry.model_copy(update=change) for entry in self.read().entries if entry.outcome is Outcome.RUNNING]
+
+    @property
+    def is_retraining(self) -> bool:
+        return _is_held(Path(self.run_lock.lock_file))
+
+    @property
+    def is_scheduled(self) -> bool:
+        return _is_held(Path(self.schedule_lock.lock_file))
+
+    @staticmethod
+    def new_entry() -> Entry:
+        return Entry(started=now())
+
+
+def _is_held(lock: Path) -> bool:
+    try:
+        with FileLock(lock, timeout=0.2):  # another asker holds it only for a moment
+            return False
+    except Timeout:
+        return True

@@ -1,0 +1,107 @@
+"""Tell someone how a retraining ended. A notice holds names, versions and our own messages, and no patient's data."""
+
+from __future__ import annotations
+
+import json
+import os
+import time
+import urllib.error
+import urllib.request
+from concurrent.futures import Future
+from contextvars import copy_context
+from http.client import HTTPException
+from threading import Thread
+
+from ispec_flows.operations.journal import Entry, Journal, Outcome
+from ispec_tasks.common.errors import InputError, NotIdentifiable, TrackingUnavailable
+from ispec_tasks.common.progress import log
+from ispec_tasks.study.schema import Study
+
+__all__ = ["conclude", "failure_of"]
+
+_HEADLINES = {
+    Outcome.PROMOTED: "has a new champion",
+    Outcome.HELD_BACK: "has a model that was held back",
+    Outcome.FAILED: "failed to retrain",
+    Outcome.INTERRUPTED: "was interrupted while it retrained",
+    Outcome.MISSED: "missed a retraining",
+}
+_TRIES, _SECONDS_A_TRY = 3, 10  # past a hiccup, without holding the run for a minute
+_SECONDS_FOR_A_BLOCK = 60  # mail servers are slow
+
+
+def failure_of(entry: Entry, error: BaseException) -> Entry:
+    """Only our own messages are known to hold no patient's values."""
+    if not isinstance(error, Exception):
+        return entry.model_copy(update={"outcome": Outcome.INTERRUPTED, "reason": "It was stopped.", "may_pass": True})
+    reason = f"An unexpected {type(error).__name__}. The command's output has more."
+    if isinstance(error, InputError | NotIdentifiable | TrackingUnavailable | OSError):
+        reason = str(error)
+    is_lasting = isinstance(error, InputError | NotIdentifiable | OSError) and not isinstance(error, ConnectionError)
+    return entry.model_copy(update={"outcome": Outcome.FAILED, "reason": reason, "may_pass": not is_lasting})
+
+
+def conclude(study: Study, entry: Entry) -> None:
+    """Record it first, since sending may take a while or fail."""
+    journal = Journal(study)
+    journal.write(entry)
+    if entry.outcome in _HEADLINES and (fault := _send(study, entry)):
+        log.warning("Warning: the notice could not be sent (%s).", fault)
+        journal.write(entry.model_copy(update={"undelivered": fault}))
+
+
+def _send(study: Study, entry: Entry) -> str | None:
+    settings = study.retraining.notify
+    subject = f"ispec: '{study.name}' {_HEADLINES[entry.outcome]}"
+    faults = []
+    if webhook := settings.webhook or os.environ.get("ISPEC_WEBHOOK"):
+        content = {
+            "text": f"{subject}. {entry.reason}",  # the key that chat services show
+            "event": entry.outcome.value,
+            "study": study.name,
+            "version": entry.version,
+            "time": entry.started.isoformat(),
+        }
+        faults.append(_post(webhook, json.dumps(content).encode()))
+    if settings.block:
+        faults.append(_notify_block(settings.block, subject, entry.reason))
+    return "; ".join(filter(None, faults)) or None
+
+
+def _post(url: str, body: bytes) -> str | None:
+    """The address is often a secret, so no message repeats it."""
+    if not url.startswith(("http://", "https://")):
+        return "the webhook must start with http:// or https://"
+    fault = None
+    for attempt in range(_TRIES):
+        time.sleep(attempt)
+        try:
+            request = urllib.request.Request(url, body, {"Content-Type": "application/json"})
+            with urllib.request.urlopen(request, timeout=_SECONDS_A_TRY):
+                return None
+        except urllib.error.HTTPError as error:
+            fault = f"the webhook answered with status {error.code}"
+        except (OSError, ValueError, HTTPException):
+            fault = "the webhook does not answer"
+    return fault
+
+
+def _notify_block(slug: str, subject: str, body: str) -> str | None:
+    from prefect.blocks.core import Block
+
+    result: Future[str | None] = Future()
+
+    def send() -> None:
+        try:
+            block = Block.load(slug, _sync=True)  # type: ignore[call-arg]
+            with block.raise_on_failure():  # type: ignore[union-attr]
+                block.notify(body, subject, _sync=True)  # type: ignore[union-attr]
+            result.set_result(None)
+        except Exception as error:  # each kind of block has its own
+            result.set_result(f"the Prefect block '{slug}' could not be loaded or used: {type(error).__name__}")
+
+    Thread(target=copy_context().run, args=(send,), daemon=True).start()
+    try:
+        return result.result(_SECONDS_FOR_A_BLOCK)
+    except TimeoutError:
+        return f"the Prefect block '{slug}' does not answer"

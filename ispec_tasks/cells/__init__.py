@@ -1,0 +1,1 @@
+"""From cells to typed, validated values: numbers, times, labels, units and ids."""

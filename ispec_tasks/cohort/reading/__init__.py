@@ -1,1 +1,0 @@
-"""Files as hospitals export them, read into typed columns."""

@@ -1,0 +1,66 @@
+"""What has changed since the champion: edges, shifts outside the spec, and the estimand."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.common.errors import listed
+from ispec_tasks.discovery.shifts import NOTABLE_EFFECT, cohort_shifts
+from ispec_tasks.graph.legality import describe_changes
+from ispec_tasks.graph.marked import MarkedGraph
+from ispec_tasks.model.model import Model
+from ispec_tasks.statistics.decisions import Answer, verdict_of_bounds
+
+__all__ = ["changes_since", "grown_shifts"]
+
+_NOTABLE_GROWTH = 1.5  # less would be announced for any slow drift
+
+
+def changes_since(champion: Model, new: Model, cohort: Cohort | None = None) -> list[str]:
+    """`cohort` is what the new model was trained on."""
+    nodes = {*champion.pag.nodes, *new.pag.nodes}
+    before, after = (MarkedGraph(nodes, model.pag.to_marked_graph().edges()) for model in (champion, new))
+    changes = []
+    if edges := describe_changes(before, after):
+        changes.append(f"{len(edges)} edges differ, as some do between any two samples: {'; '.join(edges)}.")
+    for name, earlier, effect in grown_shifts(champion, new, cohort):
+        verb = "has grown" if earlier >= NOTABLE_EFFECT else "is new"
+        changes.append(f"The shift in '{name}' {verb} ({earlier:.2f} to {effect:.2f}), and the spec does not cover it.")
+    if new.estimand.mutable != champion.estimand.mutable:
+        changes.append(f"The mutable variables were {listed(sorted(champion.estimand.mutable)) or 'none'}.")
+    if new.estimand != champion.estimand:
+        changes.append(f"The estimand was {champion.estimand}, and is now {new.estimand}.")
+    if new.assurance.level != champion.assurance.level:
+        changes.append(f"The assurance was {champion.assurance.level}, and is now {new.assurance.level}.")
+    if new.learner_name != champion.learner_name:
+        changes.append(f"The learner was {champion.learner_name}, and is now {new.learner_name}.")
+    return changes or ["The edges and the estimand are the same, and no shift outside the spec has clearly grown."]
+
+
+def grown_shifts(champion: Model, new: Model, cohort: Cohort | None = None) -> Iterator[tuple[str, float, float]]:
+    """Each undeclared shift that is shown to be larger than it was, with its size then and now.
+
+    A shift is measured given a variable's parents, so another graph alone would change it. The cohort lets it be
+    measured again by the champion's graph.
+    """
+    effects, bounds = dict(new.shifts), dict(new.shift_bounds)
+    if cohort is not None and {*cohort.by_family().frame.columns} == set(champion.pag.nodes):
+        shifts = cohort_shifts(cohort, champion.pag)
+        effects, bounds = {s.variable: s.effect for s in shifts}, {s.variable: s.bounds for s in shifts}
+    for name, effect in effects.items():
+        earlier = champion.shifts.get(name, 0.0)
+        if name in new.mutable or effect < max(NOTABLE_EFFECT, _NOTABLE_GROWTH * earlier):
+            continue
+        if name in bounds:
+            # A model of format 1 has no bounds. Its error is taken to be like today's.
+            _, most = champion.shift_bounds.get(name, (0.0, earlier + bounds[name][1] - effect))
+            has_grown = verdict_of_bounds(*bounds[name], bar=most) is Answer.PASS
+        else:
+            has_grown = _has_site_edge(new, name) and not _has_site_edge(champion, name)
+        if has_grown:
+            yield name, earlier, effect
+
+
+def _has_site_edge(model: Model, name: str) -> bool:
+    return model.pag.site in model.pag.marks.get(name, ())

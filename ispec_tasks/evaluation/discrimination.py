@@ -1,0 +1,56 @@
+"""How well a model tells the patients of one site apart: AUROC, or R² once the site's own level is allowed for.
+
+A figure over all sites together would also reward a model for merely knowing which site has the sicker patients.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.evaluation.groups import Group, mean_over
+from ispec_tasks.outcomes.binary import measure_auroc
+from ispec_tasks.outcomes.continuous import explained_share
+from ispec_tasks.outcomes.influence import Estimate, Measured, difference
+from ispec_tasks.outcomes.metric_names import Metric
+from ispec_tasks.statistics.intervals import Interval, Undefined
+from ispec_tasks.statistics.regression import Floats
+
+__all__ = ["gain_in_skill", "skill_within"]
+
+
+def skill_within(groups: Sequence[Group], predictions: Floats) -> Interval | Undefined:
+    """The mean over the groups."""
+    if groups[0].cohort.kind.skill is Metric.AUROC:
+        return mean_over(groups, [_auroc(group, predictions) for group in groups])
+    return _joined(groups).interval(_r_squared(groups, predictions))
+
+
+def gain_in_skill(groups: Sequence[Group], new: Floats, old: Floats) -> Interval | Undefined:
+    """Paired: both models are measured on the same patients, so most of the noise cancels."""
+    if groups[0].cohort.kind.skill is Metric.AUROC:
+        return mean_over(groups, [difference(_auroc(group, new), _auroc(group, old)) for group in groups])
+    return _joined(groups).interval(difference(_r_squared(groups, new), _r_squared(groups, old)))
+
+
+def _auroc(group: Group, predictions: Floats) -> Measured:
+    if not group.may_be_shown or not group.n_scarce:
+        return Undefined("too few patients, or only one class of the outcome")
+    return measure_auroc(group.outcomes, predictions[group.rows])
+
+
+def _joined(groups: Sequence[Group]) -> Group:
+    return Group("", groups[0].cohort, np.concatenate([group.rows for group in groups]))
+
+
+def _r_squared(groups: Sequence[Group], predictions: Floats) -> Estimate | Undefined:
+    cohort: Cohort = groups[0].cohort
+    if not _joined(groups).may_be_shown:
+        return Undefined("too few patients")
+
+    def centred(values: Floats) -> Floats:
+        return np.concatenate([values[own.rows] - values[own.rows].mean() for own in groups if len(own.rows)])
+
+    return explained_share(centred(cohort.outcomes - predictions), centred(cohort.outcomes))

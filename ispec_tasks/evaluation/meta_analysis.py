@@ -1,0 +1,139 @@
+"""What follows from a metric's values at several sites: their mean, their worst, their spread, and the next site."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from ispec_tasks.outcomes.influence import Estimate
+from ispec_tasks.statistics.intervals import ONE_SIDE, Interval, Scale, Undefined
+
+__all__ = [
+    "Estimate",
+    "Heterogeneity",
+    "Interval",
+    "Undefined",
+    "at_new_sites",
+    "at_the_next_site",
+    "heterogeneity",
+    "weighted_mean",
+    "worst_of",
+]
+
+_TERMS_TO_TRUST = 200  # a variance from this many is good to a tenth
+
+
+def weighted_mean(
+    intervals: Sequence[Interval], weights: Sequence[float], scale: Scale = "plain", covariance: float = 0.0
+) -> Interval:
+    """The mean over sites of these sizes. Its interval says nothing about sites that were not seen.
+
+    A site with too few outcomes has no error of its own. Its distance from the mean stands in, which is right on
+    average over many such sites. `covariance` is what patients of several sites add to the mean's variance.
+    """
+    if len(intervals) == 1:
+        return intervals[0]
+    shares = np.array(weights) / sum(weights)
+    values, errors, freedoms = np.array([(i.value, i.error, i.freedom) for i in intervals]).T
+    mean, is_thin = float(shares @ values), np.isnan(errors)
+    variances = shares**2 * np.where(is_thin, (values - mean) ** 2 / (1 - shares), errors**2)
+    if not variances.any():
+        return Interval(mean) if is_thin.any() else Interval.around(mean, 0.0)
+    parts = variances / variances.sum()
+    freedom = 1 / max(float((parts**2 / np.where(is_thin, 1, freedoms)).sum()), 1e-12)
+    is_at_edge = scale == "logit" and not 0 < mean < 1
+    error = math.sqrt(variances.sum() + max(covariance, 0))
+    mean_interval = Interval.around(mean, error, "plain" if is_at_edge else scale, freedom)
+    return mean_interval.clipped(0, 1) if is_at_edge else mean_interval
+
+
+def at_new_sites(intervals: Sequence[Interval], *, share_training: bool) -> Interval | Undefined:
+    """The mean over all hospitals like these. Each site is one observation, so a few give a wide interval.
+
+    With `share_training`, each was scored by a model that the others trained. Such figures lean the same way, and
+    the variance allows for that as [Nadeau 2003] do for folds.
+    """
+    n_sites = len(intervals)
+    if n_sites < 2:
+        return Undefined("it needs at least two sites")
+    if share_training and n_sites == 2:
+        # Both figures then come from the one difference between the two sites, and agree whatever a third would do.
+        return Undefined("it needs three sites, since each of two is scored by a model of the other alone")
+    values, errors = np.array([(interval.value, interval.error) for interval in intervals]).T
+    spread = max(float(values.var(ddof=1)), float(np.nan_to_num(errors**2).mean()))
+    share = 1 / n_sites + share_training / (n_sites - 1)
+    return Interval.around(float(values.mean()), math.sqrt(share * spread), freedom=n_sites - 1)
+
+
+def at_the_next_site(intervals: Sequence[Interval]) -> Interval | Undefined:
+    """Where one more site of a like size would be measured, and so where its true value lies, if not more surely.
+
+    The usual random-effects interval first takes the sites' noise out of their spread. With a handful of sites it then
+    often finds no spread at all, and covers far too little.
+    """
+    if len(intervals) < 3:
+        return Undefined("it needs three sites with enough data")
+    scale, values = intervals[0].scale, np.array([interval.value for interval in intervals])
+    scale = "plain" if scale == "logit" and not 0 < values.min() <= values.max() < 1 else scale
+    stretch, shrink = {"logit": (special.logit, special.expit), "log": (np.log, np.exp)}.get(
+        scale, (np.array, np.array)
+    )
+    scores = stretch(values)
+    found = Interval.around(scores.mean(), scores.std(ddof=1) * math.sqrt(1 + 1 / len(scores)), freedom=len(scores) - 1)
+    return Interval(float(shrink(found.value)), lower=float(shrink(found.lower)), upper=float(shrink(found.upper)))
+
+
+def worst_of(intervals: Sequence[Interval], *, higher_is_better: bool) -> Interval:
+    """The worst value, with an interval for the worst true one.
+
+    The worst of many was probably unlucky, so on the good side each site's interval is widened for their number.
+    """
+    worst = (min if higher_is_better else max)(intervals, key=lambda interval: interval.value)
+    usable = [interval for interval in intervals if interval.error >= 0]
+    if len(intervals) < 2 or worst not in usable:
+        return worst
+    wide_lower, wide_upper = zip(*(interval.bounds(ONE_SIDE / len(intervals)) for interval in usable), strict=True)
+    if higher_is_better:
+        return replace(worst, lower=min(i.lower for i in usable), upper=min(wide_upper))
+    return replace(worst, lower=max(wide_lower), upper=max(i.upper for i in usable))
+
+
+@dataclass(frozen=True)
+class Heterogeneity:
+    tau: float  # the standard deviation of the sites' true values
+    i_squared: float  # the share of the observed spread that chance does not explain
+    p_value: float
+
+
+def heterogeneity(intervals: Sequence[Interval], sizes: Sequence[float] | None = None) -> Heterogeneity | Undefined:
+    """Cochran's Q, with the DerSimonian-Laird estimate of the spread.
+
+    With few events a site's own error is unreliable, and moves with its value, which would inflate Q. Given effective
+    `sizes`, it is drawn towards what is usual for a site of its size. A loss is compared on the log scale.
+    """
+    usable = [interval for interval in intervals if interval.error > 0]
+    if len(usable) < 2:
+        return Undefined("fewer than two sites have enough data")
+    values, errors, freedoms = np.array([(i.value, i.error, i.freedom) for i in usable]).T
+    stretches = np.ones(len(usable))
+    if usable[0].scale == "log":
+        values, stretches = np.log(values), 1 / values
+    variances = (errors * stretches) ** 2
+    if sizes is not None:
+        usable_sizes = np.array([size for size, interval in zip(sizes, intervals, strict=True) if interval.error > 0])
+        trust = 1 - _TERMS_TO_TRUST / (freedoms + _TERMS_TO_TRUST)
+        drawn = trust * variances + (1 - trust) * np.mean(usable_sizes * variances) / usable_sizes
+        # A slope from few patients can be wild, and its own large error is then the truth.
+        variances = np.maximum(drawn, variances) if usable[0].scale == "plain" else drawn
+    weights = 1 / variances
+    q = float(weights @ (values - weights @ values / weights.sum()) ** 2)
+    n_contrasts = len(usable) - 1
+    excess = max(q - n_contrasts, 0.0)
+    tau = math.sqrt(excess / (weights.sum() - weights @ weights / weights.sum()))
+    tau_in_own_unit = tau * float(np.average(1 / stretches, weights=weights))
+    p_value = float(special.fdtrc(n_contrasts, min(freedoms.sum(), 1e9), q / n_contrasts))
+    return Heterogeneity(tau_in_own_unit, excess / q if excess else 0.0, p_value)

@@ -1,0 +1,121 @@
+"""Make any learner's score hold still when the habits move.
+
+    score = learner(safe columns) + curves(all columns) − curves(safe columns)
+
+The first curves are an additive model whose expected slope on each habit is nil, and which pays for every doubt about
+that slope. The second are the same model of the safe columns alone. So the curves supply what the other columns add,
+as the ratio in the exact formula does, and the learner supplies whatever is not additive in the safe ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ispec_tasks.cohort.encoding import EncodedCohort, Variable
+from ispec_tasks.fitting.additive import Additive, AdditiveFit
+from ispec_tasks.fitting.terms import Terms
+from ispec_tasks.outcomes.strata import Strata
+from ispec_tasks.statistics.regression import Floats
+
+__all__ = ["Correction", "Guard", "Offset", "balanced_covariance", "invertible_covariance", "project"]
+
+# A number's three terms are nearly collinear, and site and outcome may leave a habit no variance at all.
+_JITTER, _LEAST_VARIANCE = 3e-4, 1e-5
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A line through points, flat beyond them. For a category, the points are its levels' positions."""
+
+    knots: tuple[float, ...]
+    heights: tuple[float, ...]
+
+    def __call__(self, values: Floats) -> Floats:
+        return np.asarray(np.interp(values, self.knots, self.heights))
+
+
+@dataclass(frozen=True)
+class Offset:
+    """What is added to a learner's score: a curve for each column, which gives a gap nothing."""
+
+    intercept: float
+    curves: dict[str, Correction]
+
+    def __call__(self, data: EncodedCohort) -> Floats:
+        total = np.full(data.n_rows, self.intercept)
+        for name, curve in self.curves.items():
+            heights = curve(data.columns[name])
+            total += np.where(data.gaps[name], 0.0, heights) if name in data.gaps else heights
+        return total
+
+    def require_known(self, variables: Mapping[str, Variable]) -> None:
+        if any(name not in variables or len(own.knots) != len(own.heights) for name, own in self.curves.items()):
+            raise ValueError("its guard does not match its variables")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Guard:
+    """What is known of the habits' effects. It can be fitted to any rows, and holds none."""
+
+    terms: Terms
+    habit_terms: list[int]
+    effects: Floats  # terms by habit terms: how far each is expected to move with each, which for their own is 1
+    levels: Floats  # for each habit term, the share of an ordinary model's slope on it that is taken away
+    doubt: Floats  # terms by terms: the covariance of their moves under the shifts that are guarded against
+    price: float  # of each unit by which a shift moves the score, for each row
+
+    def fit_curves(
+        self, additive: Additive, ordinary: AdditiveFit | None = None, without: Sequence[int] = ()
+    ) -> AdditiveFit:
+        n_terms = len(self.terms)
+        others = np.setdiff1d(np.arange(n_terms), [*self.habit_terms, *without])
+        # Each other term is adjusted for its expected move, so that no slope on it lets a habit in.
+        directions = np.eye(n_terms)[:, others]
+        directions[self.habit_terms] = -self.effects[others].T
+        kept = np.zeros(n_terms)
+        if (self.levels < 1).any():
+            ordinary = ordinary or additive.fit_terms(list(range(n_terms)))
+            kept[self.habit_terms] = (1 - self.levels) * (ordinary.slopes @ self.effects)
+        return additive.fit(directions, kept, self.doubt, self.price)
+
+    def fit(self, data: EncodedCohort, target: str, safe: list[str], scores: Floats) -> Offset:
+        """`scores` are those of a learner that was fitted to the `safe` columns of these rows."""
+        strata = Strata.of(data.site_codes, data.outcome(target))
+        matrix, scores = self.terms.matrix(data), (scores - strata.centre) / strata.scale
+        additive = Additive(np.nan_to_num(matrix), strata)
+        of_safe = additive.fit_terms(self.terms.positions(safe))
+        slopes = self.fit_curves(
+            additive, of_safe if len(self.terms.positions(safe)) == len(self.terms) else None
+        ).slopes
+        slopes = slopes - of_safe.slopes
+        # Trees can find a habit in gaps and interactions, where curves see nothing. That slope goes too.
+        residuals = strata.decompose(matrix).residuals
+        beyond_curves = project(residuals, strata, balanced_covariance(residuals, strata), scores) - of_safe.slopes
+        slopes[self.habit_terms] -= self.levels * (beyond_curves @ self.effects)
+
+        combined = (scores + additive.design @ slopes)[:, None]
+        one_site = Strata(np.zeros(data.n_rows, dtype=np.intp), strata.outcome)
+        levelled = Additive(combined, one_site).fit(np.zeros((1, 0)), np.ones(1))
+        curves = self.terms.curves(strata.scale * slopes, data.variables)
+        return Offset(
+            strata.scale * float(np.mean(levelled.scores - combined[:, 0])),
+            {name: Correction(tuple(own.knots.tolist()), tuple(own.heights.tolist())) for name, own in curves.items()},
+        )
+
+
+def balanced_covariance(residuals: Floats, strata: Strata) -> Floats:
+    return invertible_covariance(residuals * np.sqrt(strata.balance)[:, None])
+
+
+def invertible_covariance(scaled: Floats) -> Floats:
+    products = scaled.T @ scaled
+    return np.asarray(products + np.diag(_JITTER * np.diag(products) + _LEAST_VARIANCE))
+
+
+def project(residuals: Floats, strata: Strata, covariance: Floats, scores: Floats) -> Floats:
+    """The slopes of any score on the terms, within site and outcome. It moves with a habit just as they imply."""
+    own = strata.decompose(scores[:, None]).residuals[:, 0]
+    return np.linalg.solve(covariance, residuals.T @ (strata.balance * own))

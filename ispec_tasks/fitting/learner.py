@@ -1,0 +1,152 @@
+"""The learner that fits the factors: the paper's plain regression, `auto`, or any scikit-learn estimator."""
+
+from __future__ import annotations
+
+import importlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ispec_tasks.common.errors import InputError, did_you_mean, require_known
+from ispec_tasks.fitting.auto.blend import Blend
+from ispec_tasks.fitting.portable import PortableLearner
+from ispec_tasks.outcomes import OutcomeKind, kind_of
+from ispec_tasks.study.schema import LearnerSettings
+
+__all__ = ["Learner", "estimator_from_settings", "learner_from_object", "learner_from_settings", "weight_parameter"]
+
+_SHORT_NAMES = {
+    "gradient_boosting": "HistGradientBoosting",
+    "random_forest": "RandomForest",
+    "lightgbm": "LGBM",
+}
+# One thread, since the workers already fill the cores.
+_QUIET_LIGHTGBM: dict[str, Any] = {"verbose": -1, "n_jobs": 1}
+# Beyond its class's own. Others can name files and other machines.
+_MORE_OF_LIGHTGBM = ("verbose", "max_bin", "extra_trees", "path_smooth", "scale_pos_weight", "deterministic")
+_PLAIN_NAMES = (None, "logistic", "linear")
+AUTO = Blend.name
+# How many plain regressions of the same rows a fit costs, roughly.
+_COST_OF_AUTO, _COST_OF_OTHERS = 20, 10
+
+
+@dataclass(frozen=True)
+class Learner:
+    estimator: Any = None  # None is unregularised logistic or linear regression, and AUTO the automatic learner
+    children: str = "auto"  # how to fit a factor that has the target among its conditions
+    seed: int = 0
+
+    @property
+    def is_auto(self) -> bool:
+        return isinstance(self.estimator, str | Blend)
+
+    @property
+    def relative_cost(self) -> int:
+        return _COST_OF_AUTO if self.is_auto else _COST_OF_OTHERS
+
+    @property
+    def name(self) -> str:
+        if self.is_auto:
+            return AUTO
+        if self.estimator is None:
+            return "unregularised regression"
+        if isinstance(self.estimator, PortableLearner):
+            return self.estimator.name
+        final = self.estimator.steps[-1][1] if hasattr(self.estimator, "steps") else self.estimator
+        return type(final).__name__
+
+
+def learner_from_object(estimator: Any, *, is_binary: bool, children: str, seed: int) -> Learner:
+    """A classifier that gives no probabilities is calibrated, and every unset seed is set."""
+    if estimator is None or (isinstance(estimator, str) and estimator == AUTO):
+        return Learner(estimator, children, seed)
+    from sklearn.base import clone
+    from sklearn.calibration import CalibratedClassifierCV
+    from sklearn.utils import get_tags
+
+    kind = kind_of(is_binary).estimator_type
+    is_estimator = hasattr(estimator, "__sklearn_tags__") and not isinstance(estimator, type)
+    if not is_estimator or get_tags(estimator).estimator_type != kind:
+        needs = f"The target needs a scikit-learn {kind}, and {estimator!r} is not one."
+        raise InputError(f"{needs} Choose a {kind}, or 'auto'.")
+    estimator = clone(estimator)
+    unset = [key for key, value in estimator.get_params().items() if key.endswith("random_state") and value is None]
+    estimator.set_params(**dict.fromkeys(unset, seed))
+    if kind == "classifier" and not hasattr(estimator, "predict_proba"):
+        estimator = CalibratedClassifierCV(estimator, cv=3)
+    return Learner(estimator, children, seed)
+
+
+def learner_from_settings(settings: LearnerSettings, *, is_binary: bool, seed: int) -> Learner:
+    estimator = estimator_from_settings(settings, kind_of(is_binary))
+    return learner_from_object(estimator, is_binary=is_binary, children=settings.children, seed=seed)
+
+
+def estimator_from_settings(settings: LearnerSettings, kind: OutcomeKind) -> Any:
+    """Only the classes of scikit-learn and LightGBM can be named, so that a study file cannot run other code."""
+    if settings.name in (*_PLAIN_NAMES, AUTO):
+        if settings.params:
+            raise InputError("'learner.params' needs a 'learner.name', such as LogisticRegression or Ridge.")
+        return AUTO if settings.name == AUTO else None
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+
+    chosen = _class_named(str(settings.name), kind.estimator_type)
+    name = chosen.__name__
+    if chosen.__module__.startswith("lightgbm"):
+        return _checked_lightgbm(chosen(**(_QUIET_LIGHTGBM | settings.params)))
+    require_known(settings.params, chosen._get_param_names(), where="'learner.params'", what=f"parameter of {name}")
+    try:
+        estimator = chosen(**settings.params)
+        estimator._validate_params()
+    except (TypeError, ValueError) as error:
+        raise InputError(f"'learner.params' do not suit {name}: {error}") from None
+    if estimator.__module__.startswith(("sklearn.ensemble", "sklearn.tree", "sklearn.naive_bayes")):
+        return estimator
+    return make_pipeline(StandardScaler(), estimator)  # clinical columns differ in scale a thousandfold
+
+
+def _class_named(name: str, kind: str) -> Any:
+    from sklearn.utils import all_estimators
+
+    name = _SHORT_NAMES[name] + kind.title() if name in _SHORT_NAMES else name
+    name = name.rpartition(".")[2] if name.startswith(("sklearn.", "lightgbm.")) else name
+    of_lightgbm = _SHORT_NAMES["lightgbm"] + kind.title()
+    if name == of_lightgbm:
+        return getattr(importlib.import_module("lightgbm"), name)
+    classes = dict(all_estimators(kind))
+    if name not in classes:
+        hint = did_you_mean(name, [AUTO, *_SHORT_NAMES, of_lightgbm, *classes])
+        raise InputError(f"'learner.name': scikit-learn and LightGBM have no {kind} '{name}'. {hint}")
+    return classes[name]
+
+
+def _checked_lightgbm(estimator: Any) -> Any:
+    """LightGBM passes over a name that it does not know, and checks the values only when it fits."""
+    from lightgbm.basic import LightGBMError
+    from sklearn.base import clone
+
+    name, settings = type(estimator).__name__, estimator.get_params()
+    known = [*type(estimator)().get_params(), *_MORE_OF_LIGHTGBM]
+    require_known(settings, known, where="'learner.params'", what=f"parameter of {name}")
+    try:
+        trial = clone(estimator).set_params(n_estimators=min(settings["n_estimators"], 1))
+        trial.fit(np.arange(8.0)[:, None], np.arange(8) % 2)
+    except (LightGBMError, TypeError, ValueError) as error:
+        raise InputError(f"'learner.params' do not suit {name}: {str(error).splitlines()[0]}") from None
+    return estimator
+
+
+def weight_parameter(estimator: Any) -> str:
+    """The name under which its `fit` takes the rows' weights."""
+    from sklearn import get_config
+    from sklearn.utils.validation import has_fit_parameter
+
+    if hasattr(estimator, "steps"):
+        name, final = estimator.steps[-1]
+        own = weight_parameter(final)
+        return own if get_config()["enable_metadata_routing"] else f"{name}__{own}"
+    if not has_fit_parameter(estimator, "sample_weight") and not hasattr(estimator, "estimator"):
+        raise InputError(f"{type(estimator).__name__} takes no sample_weight. Leave it out, or choose another learner.")
+    return "sample_weight"

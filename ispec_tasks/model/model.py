@@ -1,0 +1,292 @@
+"""A model: all that is needed to go from a raw table to predictions, and what the guarantee rests on."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import MISSING, dataclass, field, fields, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks._released import keep_names
+from ispec_tasks.cells.labels import flag_of, label_key
+from ispec_tasks.cohort.encoding import EncodedCohort, Variable
+from ispec_tasks.cohort.features.families import Families, nodes_of
+from ispec_tasks.cohort.features.preprocessing import Preprocessor
+from ispec_tasks.cohort.quality.likeness import Likeness
+from ispec_tasks.cohort.quality.new_data import NewColumn
+from ispec_tasks.cohort.quality.reference import Profile
+from ispec_tasks.common.errors import InputError, listed
+from ispec_tasks.common.findings import Finding, worst_first
+from ispec_tasks.common.frames import (
+    Values,
+    are_tidy_numbers,
+    as_category,
+    as_numbers,
+    match_labels,
+    values_by_name,
+    with_columns,
+)
+from ispec_tasks.fitting.auto.blend import Blend
+from ispec_tasks.fitting.factors import learner_inputs
+from ispec_tasks.fitting.learner import Learner
+from ispec_tasks.fitting.memorising import holds_rows
+from ispec_tasks.fitting.predictor import Predictor
+from ispec_tasks.graph.pag import PAG
+from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.model.adaptation import Adaptation
+from ispec_tasks.model.assurance import NEVER_CHECKED, Assurance
+from ispec_tasks.model.card import Card
+from ispec_tasks.model.protection import Protection
+from ispec_tasks.model.record import TrainingRecord
+from ispec_tasks.model.training_summary import TrainingSummary
+from ispec_tasks.outcomes import OutcomeKind, kind_of
+from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.study.knowledge import Knowledge
+from ispec_tasks.study.schema import Columns, Feature
+
+__all__ = ["Label", "Model", "Recalibration"]
+
+_PLAIN = Feature()
+Label = bool | int | float | str
+
+
+@dataclass(frozen=True)
+class Recalibration:
+    """A straight line through the log-odds, or through the predicted value of a continuous target."""
+
+    intercept: float
+    slope: float
+    n_rows: int
+    # What the rows showed before it was shrunk: a value, and the ends of its 95% interval.
+    measured_level: tuple[float, float, float] | None = None
+    measured_slope: tuple[float, float, float] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    estimand: Estimand
+    pag: PAG
+    knowledge: Knowledge
+    preprocessor: Preprocessor
+    predictor: Predictor
+    memorises: bool = False
+    classes: tuple[Label, ...] = (0, 1)
+    columns: Columns | None = None  # how the study read its tables
+    shifts: Mapping[str, float] = field(default_factory=dict)
+    simulated: bool = False
+    recalibration: Recalibration | None = None
+    assurance: Assurance = NEVER_CHECKED
+    families: Families = field(default_factory=dict)  # the graph names these, and the estimand their members
+    shift_bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    training: TrainingSummary | None = None
+    card: Card = field(default_factory=Card)
+    profiles: Mapping[str, Profile] = field(default_factory=dict)  # of every feature, used or not
+    likeness: Likeness | None = None
+    adaptation: Adaptation | None = None
+    fitted_columns: tuple[str, ...] = ()  # of an estimator's X, in order, which is all that names an array's
+    protection: Protection | None = None  # None is full, for whatever is mutable
+    record: TrainingRecord | None = None
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """One that an earlier release pickled lacks the later fields."""
+        made = {own.name: own.default_factory() for own in fields(self) if own.default_factory is not MISSING}
+        self.__dict__.update(made | state)
+
+    @classmethod
+    def assemble(
+        cls,
+        predictor: Predictor,
+        estimand: Estimand,
+        pag: PAG,
+        knowledge: Knowledge,
+        preprocessor: Preprocessor,
+        training: EncodedCohort,
+    ) -> Model:
+        learned = [factor for factor in predictor.factors.values() if factor.estimator is not None]
+        learned = [factor for factor in learned if not isinstance(factor.estimator, Blend)]  # it holds only aggregates
+        memorises = any(holds_rows(f.estimator, learner_inputs(f.inputs, training.columns)) for f in learned)
+        estimand = estimand.spelt_out(training.families)
+        needed = preprocessor.restrict(estimand.variables)
+        return cls(estimand, pag, knowledge, needed, predictor, memorises, families=training.families)
+
+    @property
+    def is_binary(self) -> bool:
+        return self.predictor.target.n_classes > 0
+
+    @property
+    def kind(self) -> OutcomeKind:
+        return kind_of(self.is_binary)
+
+    @property
+    def predicts(self) -> str:
+        """The target, with the label that counts as the event."""
+        target = self.estimand.target
+        if not self.kind.has_classes:
+            return f"'{target}'"
+        if self.columns is not None and self.columns.target.above is not None:
+            return f"'{target}' > {self.columns.target.above:g}"
+        events = self.columns.target.event if self.columns else ()
+        return f"'{target}' = {' or '.join(events) or self.classes[1]}"
+
+    @property
+    def outcome_definition(self) -> tuple[object, ...]:
+        """Equal for two models of one outcome, however its labels are spelt."""
+        target = self.columns.target if self.columns else None
+        labels = target.event if target and target.event else self.classes[1:] if self.kind.has_classes else ()
+        events = frozenset(flag if (flag := flag_of(str(own))) is not None else label_key(str(own)) for own in labels)
+        return self.estimand.target, self.kind.name, target and target.above, events
+
+    @property
+    def mutable(self) -> list[str]:
+        """What it claims to be stable to, as the user named them."""
+        gave_up = self.adaptation.gave_up if self.adaptation else ()
+        return sorted(name for name in nodes_of(self.estimand.mutable, self.families) if name not in gave_up)
+
+    @property
+    def protection_level(self) -> float:
+        """From 0, an ordinary model, to 1."""
+        if not self.mutable:
+            return 0.0
+        return self.protection.level if self.protection else 1.0
+
+    @property
+    def is_partly_protected(self) -> bool:
+        return bool(self.mutable) and self.protection is not None and self.protection.is_partial
+
+    @property
+    def site(self) -> str | None:
+        return self.preprocessor.imputer.site
+
+    @property
+    def inputs(self) -> list[Variable]:
+        return [self.preprocessor.variables[name] for name in self.input_names]
+
+    @cached_property
+    def input_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.estimand.inputs, *(self.adaptation.corrections if self.adaptation else ())]))
+
+    def feature(self, name: str) -> Feature:
+        """How its study made it."""
+        return self.columns.features.get(name, _PLAIN) if self.columns else _PLAIN
+
+    def is_category(self, name: str) -> bool:
+        variable = self.preprocessor.variables.get(name)
+        return bool(variable.levels) if variable else self.profiles[name].is_category
+
+    def unadapted(self) -> Model:
+        """The general model, without what any site added."""
+        assurance = (self.adaptation and self.adaptation.general_assurance) or self.assurance
+        preprocessor = self.preprocessor.restrict(self.estimand.variables)
+        return replace(self, adaptation=None, recalibration=None, assurance=assurance, preprocessor=preprocessor)
+
+    @property
+    def learner_name(self) -> str:
+        estimators = (factor.estimator for factor in self.predictor.factors.values())
+        return Learner(next((estimator for estimator in estimators if estimator is not None), None)).name
+
+    @property
+    def notes(self) -> list[str]:
+        separated = sorted({factor.variable.name for factor in self.predictor.factors.values() if factor.separated})
+        if not separated:
+            return []
+        return [
+            f"Some feature values separate the classes of {listed(separated)} perfectly, so unregularised "
+            "coefficients would be infinite. A light ridge penalty was used instead."
+        ]
+
+    def predict(self, frame: pd.DataFrame) -> Floats:
+        """One prediction a row. The site column is optional, and only chooses the means that fill gaps."""
+        return self._predict(self._tidy(values_by_name(frame)), len(frame))
+
+    def predict_and_inspect(self, columns: Mapping[str, Values], n_rows: int) -> tuple[Floats, list[Finding]]:
+        tidy = self._tidy(columns)
+        return self._predict(tidy, n_rows), self.inspect_columns({name: tidy[name] for name in self.input_names})
+
+    def _predict(self, tidy: Mapping[str, Values], n_rows: int) -> Floats:
+        data = self.preprocessor.transform_columns({**tidy, **self._with_impossible_as_gaps(tidy)}, n_rows)
+        predictions = self.predictor.predict(data)
+        if self.adaptation is None and self.recalibration is None:
+            return predictions
+        scores = self.kind.to_scores(predictions)
+        if self.adaptation is not None:
+            scores = self.adaptation(scores, data)
+        if self.recalibration is not None:
+            scores = self.recalibration.intercept + self.recalibration.slope * scores
+        return self.kind.from_scores(scores)
+
+    def inspect(self, frame: pd.DataFrame) -> list[Finding]:
+        """What is amiss with these rows' inputs, the worst first. Each variable's trouble is said once."""
+        tidy = self._tidy(values_by_name(frame))
+        return self.inspect_columns({name: tidy[name] for name in self.input_names})
+
+    def inspect_columns(self, columns: Mapping[str, Values]) -> list[Finding]:
+        """For tidy columns of any of the features."""
+        variable_of = {member: name for name, members in self.families.items() for member in members}
+        leaders = [members[0] for members in self.families.values() if members[0] in columns]
+        habits = nodes_of(self.estimand.mutable, self.families)
+        findings: dict[object, Finding] = {}
+        for name in dict.fromkeys([*leaders, *columns]):
+            source, summary = variable_of.get(name, name), self.feature(name).summary
+            if summary == "trend" and name in variable_of:
+                continue
+            variable, profile = self.preprocessor.variables.get(name), self.profiles.get(name)
+            column = NewColumn(name, columns[name], source, variable, profile, is_count=summary == "count")
+            # A family's leader speaks for its unit. The others may differ as freely as a habit does.
+            is_free = source in habits or (name not in leaders and self.families.get(source, [name])[0] in leaders)
+            for finding in column.findings(is_habit=is_free):
+                findings.setdefault((source, finding.kind), finding)
+        return worst_first(findings.values())
+
+    def without_impossible(self, tidy: pd.DataFrame) -> pd.DataFrame:
+        return with_columns(tidy, self._with_impossible_as_gaps(values_by_name(tidy)))
+
+    def _with_impossible_as_gaps(self, tidy: Mapping[str, Values]) -> dict[str, Floats]:
+        """Only the columns that change."""
+        changed = {}
+        for name in (name for name, profile in self.profiles.items() if name in tidy and not profile.is_category):
+            if (is_impossible := self.profiles[name].cannot_be(tidy[name])).any():
+                changed[name] = np.where(is_impossible, np.nan, tidy[name])
+        return changed
+
+    def count_unseen(self, frame: pd.DataFrame) -> dict[str, int]:
+        """For each category, the rows with a level that training did not keep."""
+        tidy = self._tidy(values_by_name(frame))
+        categories = (own for own in self.inputs if own.levels)
+        counts = {own.name: int((~pd.Series(tidy[own.name]).dropna().isin(own.levels)).sum()) for own in categories}
+        return {name: count for name, count in counts.items() if count}
+
+    def require_inputs(self, columns: Collection[str]) -> None:
+        if absent := [name for name in self.input_names if name not in columns]:
+            raise InputError(
+                f"The model needs the columns {listed(absent, most=30)}, which the data lack. They have "
+                f"{listed(columns, most=30)}. Add them, empty if they were not measured."
+            )
+
+    def tidy_features(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """All of its study's features that the frame has, whether it uses them or not."""
+        names = [name for name in dict.fromkeys([*self.input_names, *self.profiles]) if name in frame]
+        tidy = {name: self._tidy_values(name, frame[name].values) for name in names}
+        return pd.DataFrame(tidy, index=frame.index, copy=False)
+
+    def _tidy(self, columns: Mapping[str, Values]) -> dict[str, Values]:
+        self.require_inputs(columns)
+        tidy = {name: self._tidy_values(name, columns[name]) for name in self.input_names}
+        if self.site is not None and self.site in columns:
+            known = {name for fill in self.preprocessor.imputer.fills.values() for name in fill.by_site}
+            sites = as_category(pd.Series(columns[self.site], name=self.site))
+            tidy[self.site] = match_labels(sites, sorted(known)).array
+        return tidy
+
+    def _tidy_values(self, name: str, values: Values) -> Values:
+        if not self.is_category(name):
+            return values if are_tidy_numbers(values) else as_numbers(pd.Series(values, name=name)).to_numpy()
+        variable = self.preprocessor.variables.get(name)
+        levels = variable.levels if variable else self.profiles[name].levels
+        if isinstance(values, pd.Categorical) and set(levels).issuperset(values.categories.tolist()):
+            return values
+        return match_labels(as_category(pd.Series(values, name=name)), levels).array
+
+
+keep_names(__name__, log_odds="outcomes.binary")

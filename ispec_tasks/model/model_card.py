@@ -1,0 +1,181 @@
+"""The model card: one page that travels with a model, for whoever must approve or use it.
+
+Its last part follows the items of TRIPOD+AI [Collins 2024], and says which of them no program can answer.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+from ispec_tasks.cohort.encoding import Variable
+from ispec_tasks.model.card import Figure
+from ispec_tasks.model.model import Model
+from ispec_tasks.study.schema import Feature
+
+__all__ = ["render_card"]
+
+_GENERAL_LIMITS = (
+    "It is protected only against the shifts named under Assurance. Check its calibration at each new hospital.",
+    "Its reasons and coefficients describe predictions. They do not say what a treatment would do.",
+    "It has not been tested in clinical use, and is not a medical device.",
+)
+_FOR_THE_AUTHORS = (
+    ("1, 2", "Title and abstract"),
+    ("3, 4", "The clinical context, the intended users, known inequalities in health, and the objectives"),
+    ("5, 6", "Where the data come from, their dates, the setting, and the treatments that patients received"),
+    ("8, 9", "Why this outcome and these predictors, and who assessed them, blind to what"),
+    ("10", "How the size of the study was decided"),
+    ("14", "What was done about fairness, beyond measuring subgroups"),
+    ("16", "How the data of any evaluation differ from these"),
+    ("17", "Ethical approval and consent"),
+    ("18", "Funding, conflicts of interest, protocol, registration, and access to data and code"),
+    ("19", "The involvement of patients and the public"),
+    ("25, 27", "Interpretation, and how the model would be used in care"),
+)
+
+
+def render_card(model: Model) -> str:
+    blocks = [f"# Model card: {_plain(model.card.study or model.estimand.target)}"]
+    if model.simulated:
+        blocks.append("**Simulated data: this model describes no real patient or hospital.**")
+    sections = {
+        "Intended use": _intended_use,
+        "Outcome": _outcome,
+        "Inputs": _inputs,
+        "Cohort": _cohort,
+        "Assurance": _assurance,
+        "Performance": _performance,
+        "Limits": _limits,
+        "TRIPOD+AI": _tripod,
+    }
+    for title, section in sections.items():
+        blocks += [f"## {title}", *section(model)]
+    return "\n\n".join(blocks) + "\n"
+
+
+def _stated(text: str, key: str, what: str) -> str:
+    return _plain(text) if text else f"*The authors must state {what}, as `card.{key}` in the study file.*"
+
+
+def _intended_use(model: Model) -> Iterator[str]:
+    card = model.card
+    yield _stated(card.stated.intended_use, "intended_use", "who will use it, when, and for which decision")
+    if card.recommendation:
+        yield f"This is the comparison's `{card.role}` model. The run's advice was: {_plain(card.recommendation)}"
+    if model.adaptation:
+        yield f"It was adapted. {_plain(model.adaptation.summary)}"
+    if model.recalibration:
+        yield f"It was recalibrated on {model.recalibration.n_rows:,} stays of one site, and is for that site only."
+    yield _stated(card.stated.authors, "authors", "who answers for it")
+
+
+def _outcome(model: Model) -> Iterator[str]:
+    yield f"It predicts {model.kind.words.predicts} {_plain(model.predicts)}."
+    yield _stated(model.card.stated.outcome, "outcome", "how and when the outcome was determined")
+
+
+def _inputs(model: Model) -> Iterator[str]:
+    features = model.columns.features if model.columns else {}
+    rows = [_describe_input(model, variable, features.get(variable.name, Feature())) for variable in model.inputs]
+    yield _table(["Input", "Made from", "Unit", "Values in training", "Accepted range"], rows)
+    yield (
+        "Values in training are those of the middle 98% of patients. A gap gets the training mean or commonest level, "
+        "of the row's own site if that took part in training. So does a value outside the accepted range."
+        + (" In the formula's guard, a gap counts for nothing." if model.estimand.guarded else "")
+    )
+
+
+def _describe_input(model: Model, variable: Variable, feature: Feature) -> list[str]:
+    source = ", ".join(feature.sources or [variable.name])
+    if feature.summary and model.columns:
+        source = f"the {feature.summary} of {source} in the first {model.columns.window_hours:g} hours"
+    usual = model.card.ranges.get(variable.name)
+    values = f"{usual[0]:g} to {usual[1]:g}" if usual else "not recorded"
+    if variable.n_classes:
+        values = ", ".join(variable.levels or (f"{value:g}" for value in variable.class_values))
+    unit = "" if variable.n_classes else "readings" if feature.summary == "count" else feature.unit or "not stated"
+    return [
+        variable.name,
+        source,
+        unit,
+        values,
+        f"{feature.range[0]:g} to {feature.range[1]:g}" if feature.range else "",
+    ]
+
+
+def _cohort(model: Model) -> Iterator[str]:
+    yield _stated(model.card.stated.population, "population", "the setting, the dates and who was eligible")
+    if training := model.training:
+        events = "" if training.n_events is None else f", {training.n_events:,} with the outcome"
+        yield (
+            f"It was trained on {training.n_rows:,} stays{events}, of {training.n_patients:,} patients at "
+            f"{max(len(training.sites), 1)} site(s)."
+        )
+    if model.card.cohort_steps:
+        yield _table(["Step", "Stays"], ([step, f"{count:,}"] for step, count in model.card.cohort_steps))
+
+
+def _assurance(model: Model) -> Iterator[str]:
+    claim = "partial protection against" if model.is_partly_protected else "stability to"
+    yield f"It claims {claim} shifts in: {_plain(', '.join(model.mutable)) or 'nothing'}. {model.assurance}"
+    knowledge = [f"It was told that {sentence}." for sentence in model.knowledge.sentences()]
+    if lines := [*model.assurance.evidence, *knowledge, *(f"To raise it: {own}" for own in model.assurance.to_raise)]:
+        yield _bullets(lines)
+    yield f"Its formula is {_plain(str(model.estimand))}, fitted by {model.learner_name}."
+
+
+def _performance(model: Model) -> Iterator[str]:
+    if not model.card.performance:
+        yield "It was not measured. `ispec evaluate` does that, on patients whom the model has not seen."
+        return
+    if model.recalibration or model.adaptation:
+        yield "These figures are of the general model, before it was fitted to one site."
+    yield _figures("Where", model.card.performance)
+    yield _figures("Subgroup", model.card.subgroups) if model.card.subgroups else "The study names no `subgroups`."
+
+
+def _limits(model: Model) -> Iterator[str]:
+    yield _bullets([*model.card.limits, *model.notes, *_GENERAL_LIMITS])
+
+
+def _tripod(model: Model) -> Iterator[str]:
+    card = model.card
+    answered = [
+        ("7, 9", "Data preparation and predictors", "Inputs, above", True),
+        ("8", "The outcome's definition in the data", "Outcome, above", True),
+        ("11", "Missing data", "Inputs, above", True),
+        ("12, 22", "Methods, and the full model", "Assurance, above, and model.json", True),
+        ("13", "Class imbalance", "No rows were resampled or reweighted to fit it", True),
+        ("15", "The model's output", "Outcome, above. It applies no threshold", True),
+        ("20, 21", "The flow and number of participants and events", "Cohort, above", model.training is not None),
+        ("23", "Performance, with intervals, and between sites", "Performance, above", bool(card.performance)),
+        ("23", "Performance in subgroups", "Performance, above", bool(card.subgroups)),
+        ("24", "Updating", "Intended use, above", bool(model.recalibration or model.adaptation)),
+        ("26", "Limits that the data show", "Limits, above", True),
+    ]
+    yield "The run answers these items:"
+    yield _table(["Item", "Topic", "Where"], (row[:3] for row in answered if row[3]))
+    yield "The authors must answer these:"
+    left = [row[:2] for row in answered if not row[3] and row[0] != "24"]
+    yield _table(["Item", "Topic"], [*_FOR_THE_AUTHORS, *left])
+    if card.provenance:
+        yield _bullets(f"{key.replace('_', ' ')}: {value}" for key, value in card.provenance.items())
+
+
+def _figures(title: str, figures: Sequence[Figure]) -> str:
+    return _table([title, "Metric", "Value"], ([figure.setting, figure.metric, figure.text] for figure in figures))
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [header, ["---"] * len(header), *([_plain(cell) for cell in row] for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _bullets(lines: Iterable[str]) -> str:
+    return "\n".join(f"- {_plain(line)}" for line in lines)
+
+
+def _plain(text: str) -> str:
+    """A name from the data must not become markup."""
+    return re.sub(r"[\\`*\[\]|]|<(?=\S)", lambda found: f"\\{found[0]}", " ".join(text.split()))

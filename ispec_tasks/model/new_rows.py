@@ -1,0 +1,233 @@
+"""Read new data as a model's own study read its data: from a table, a study file with raw events, or a frame."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from ispec_tasks.cells.table import StayFiles
+from ispec_tasks.cohort.building import build_stay_table
+from ispec_tasks.cohort.extract import Extract, read_extract
+from ispec_tasks.cohort.features.readings import plausible_range
+from ispec_tasks.cohort.linking.stays import Purpose, read_stays
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.files import file_in_memory
+from ispec_tasks.common.findings import Finding
+from ispec_tasks.common.frames import label_of
+from ispec_tasks.model.model import Model
+from ispec_tasks.sources.formats import open_source
+from ispec_tasks.sources.memory import as_source, as_table
+from ispec_tasks.sources.problems import Problems
+from ispec_tasks.sources.source import Source
+from ispec_tasks.sources.text_files import TextSource
+from ispec_tasks.statistics.disclosure import Patients
+from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.study.checking import validate
+from ispec_tasks.study.loading import apply_overrides, is_study_file, load_study, override, require_exists
+from ispec_tasks.study.schema import Columns, Feature, Study, Target
+
+__all__ = ["NewRows", "Rows", "changed_definitions", "read_for_checking", "read_rows"]
+
+Rows: TypeAlias = Path | pd.DataFrame | bytes  # bytes are the contents of a CSV file
+
+
+@dataclass(frozen=True, repr=False)
+class NewRows:
+    frame: pd.DataFrame  # those of the model's features that the data have
+    patients: Patients
+    findings: Sequence[Finding]
+    sites: pd.Series | None = None
+    times: Floats | None = None  # in seconds
+
+
+def read_for_checking(model: Model, rows: Rows, overrides: Sequence[str] = (), date: str | None = None) -> NewRows:
+    """What scoring would refuse is let through where it can be, so that every fault is found at once."""
+    lenient = [override("data.unreadable", "missing"), *([override("data.admitted", date)] if date else [])]
+    study = load_study(rows, overrides) if isinstance(rows, Path) and is_study_file(rows) else None
+    if date and study and study.has_events and (study.data.admitted or "").casefold() != date.casefold():
+        raise InputError("In a study with events, the periods follow 'data.admitted'. Leave out the date.")
+    extract = read_rows(model, rows, [*lenient, *overrides], Purpose.SCORE, every_feature=True, may_lack_inputs=True)
+    table, stays = build_stay_table(extract), extract
+    is_kept = (table.failed_rule == "").to_numpy()
+    if not is_kept.any():
+        raise InputError("No stay passes the study's cohort rules. Check them, and the columns that they use.")
+    has_dates = stays.admitted is not None and not extract.study.data.time_unit
+    return NewRows(
+        table.frame[is_kept].reset_index(drop=True),
+        Patients(stays.people.codes[is_kept]),
+        table.findings,
+        None if stays.sites is None else stays.sites[is_kept],
+        stays.admitted[is_kept] if has_dates and stays.admitted is not None else None,
+    )
+
+
+def read_rows(
+    model: Model,
+    rows: Rows,
+    overrides: Sequence[str],
+    purpose: Purpose,
+    *,
+    every_feature: bool = False,
+    may_lack_inputs: bool = False,
+) -> Extract:
+    """With `every_feature`, also those that the model was offered and does not use, as far as the data have them."""
+    names = list(dict.fromkeys([*model.input_names, *(model.profiles if every_feature else ())]))
+    needed = () if may_lack_inputs else model.input_names
+    if isinstance(rows, Path) and is_study_file(rows):
+        return _read_study(model, load_study(rows, overrides), purpose, names, needed)
+    study, problems = _table_study(model, names, overrides), Problems()
+    with _opened(rows, study, problems) as source:
+        is_ordered = not isinstance(rows, Path) and purpose is Purpose.SCORE and not every_feature
+        study = _fitted_to(source, study, model, needed, with_ids=not is_ordered)
+        if isinstance(rows, pd.DataFrame) and needed:
+            found = [name for name, own in study.features.items() if any(map(source.find, (name, *own.sources)))]
+            model.require_inputs([*dict.fromkeys([*source.columns, *found])])
+        has_ids = study.data.stay is not None or study.data.patient is not None
+        table = StayFiles([source], problems, keep_blank_rows=purpose is Purpose.SCORE and not has_ids)
+        # In Python a label such as 'N/A' is a level like any other, so a model that was fitted there keeps it.
+        levels = {} if model.columns else {variable.name: variable.levels for variable in model.inputs}
+        stays = read_stays(table, study, purpose, problems, levels)
+    problems.raise_if_any()
+    return replace(stays, warnings=tuple(problems.warnings))
+
+
+def _table_study(model: Model, names: Sequence[str], overrides: Sequence[str]) -> Study:
+    """A table has a column for each feature."""
+    columns, features = _columns_of(model), {name: _feature_for(model, name, stated=None) for name in names}
+    settings: dict[str, Any] = {
+        "data": {"table": "table", "missing": columns.missing, "unreadable": columns.unreadable},
+        "target": columns.target.model_dump() | {"type": model.kind.name},
+        "site": columns.site and columns.site.model_dump(),
+        "subgroups": dict(columns.subgroups),
+    }
+    if not overrides:
+        return validate(Study, settings, source="").model_copy(update={"features": features})
+    settings["features"] = {name: feature.model_dump(exclude_defaults=True) for name, feature in features.items()}
+    apply_overrides(settings, overrides)
+    return validate(Study, settings, source="").with_columns_applied()
+
+
+def _fitted_to(source: Source, study: Study, model: Model, needed: Sequence[str], *, with_ids: bool) -> Study:
+    """Rows in memory are told apart by their order, and need no ids."""
+    # The study's identifiers are optional in a table: they are used if they are there.
+    columns = _columns_of(model)
+    ids = {role: name for role in ("stay", "patient") if (name := getattr(columns, role)) and source.find(name)}
+    ids |= study.data.model_dump(include={"stay", "patient"}, exclude_none=True)
+    present = {
+        name: feature
+        for name, feature in study.features.items()
+        if name in needed or any(map(source.find, (name, *feature.sources)))
+    }
+    data = study.data.model_copy(update=ids if with_ids else {})
+    return study.model_copy(update={"data": data, "features": present})
+
+
+@contextlib.contextmanager
+def _opened(rows: Rows, study: Study, problems: Problems) -> Iterator[Source]:
+    expected = [name for key, feature in study.features.items() for name in (key, *feature.sources)]
+    expected.append(study.target.column)
+    if isinstance(rows, pd.DataFrame):
+        yield as_source(as_table(rows))
+    elif isinstance(rows, bytes):
+        with file_in_memory(rows) as path:
+            yield TextSource(path, "The table", study.data, expected, problems)
+    else:
+        require_exists(rows)
+        yield open_source(rows, rows.parent, study.data, expected, problems)
+
+
+def changed_definitions(model: Model, features: dict[str, Feature], window_hours: float) -> list[str]:
+    """The model's inputs that these features would compute in another way."""
+    trained = _columns_of(model)
+
+    def definition(feature: Feature, hours: float) -> object:
+        return feature.summary, feature.saps, feature.carry_forward, hours
+
+    both = [(name, model.feature(name), features[name]) for name in model.input_names if name in features]
+    return [
+        name
+        for name, old, new in both
+        if old.summary and new.summary and definition(old, trained.window_hours) != definition(new, window_hours)
+    ]
+
+
+def _columns_of(model: Model) -> Columns:
+    """A model that was fitted in Python has no study, and its columns are simply its variables."""
+    if model.columns is not None:
+        return model.columns
+    is_labelled = model.kind.has_classes and model.classes not in ((0, 1), (False, True))
+    target = Target(column=model.estimand.target, event=(label_of(model.classes[1]),) if is_labelled else ())
+    return Columns.model_validate({"target": target, "site": model.site})
+
+
+def _feature_for(model: Model, name: str, stated: Feature | None) -> Feature:
+    """How to read a feature. The model's own range and missing codes hold unless a new study states others."""
+    trained = model.feature(name)
+    if trained.summary and (stated is None or stated.summary is None):
+        # The summary is already made. A sum, a count or a ratio is on another scale than its readings.
+        is_a_reading = trained.summary not in ("sum", "count", "trend") and not trained.fio2
+        as_read = Feature(range=plausible_range(trained), missing=trained.missing, unit=trained.unit)
+        trained = as_read if is_a_reading else Feature()
+    feature = stated or trained
+    inherited = {
+        key: getattr(feature, key) or getattr(trained, key) for key in ("range", "missing", "analyte", "recode", "part")
+    }
+    # The model's unit is the one that counts. A new study's own is what its values are converted from.
+    if trained.unit and feature.unit and feature.unit != trained.unit and not feature.recorded_in:
+        inherited["recorded_in"] = feature.unit
+    inherited["unit"] = trained.unit or feature.unit
+    is_alike = bool(feature.summary) == bool(trained.summary)
+    kind = "category" if model.is_category(name) else "number"
+    return feature.model_copy(update={"type": kind, **(inherited if is_alike else {})})
+
+
+def _with_chosen_features(model: Model, study: Study) -> Study:
+    """The summaries that training chose are made again, in its window, whatever these events would suggest."""
+    trained = _columns_of(model)
+    if not trained.from_events or not study.has_events:
+        return study.model_copy(update={"features_from_events": False})
+    window = {"window_hours": trained.window_hours, "locf_max_age_hours": trained.locf_max_age_hours}
+    for key in window.keys() & study.cohort.model_fields_set:
+        if getattr(study.cohort, key) != window[key]:
+            raise InputError(
+                f"The model was trained with 'cohort.{key}: {window[key]}'. Use the same, or leave it out."
+            )
+    features = {name: trained.features[name] for name in trained.features if name not in study.planted} | study.features
+    cohort = study.cohort.model_copy(update=window)
+    return study.model_copy(update={"features": features, "features_from_events": False, "cohort": cohort})
+
+
+def _read_study(model: Model, study: Study, purpose: Purpose, names: Sequence[str], needed: Sequence[str]) -> Extract:
+    study = _with_chosen_features(model, study)
+    if changed := changed_definitions(model, study.features, study.cohort.window_hours):
+        raise InputError(
+            f"The study summarises {', '.join(changed)} otherwise than the model's study did. Use the same "
+            "'summary', 'saps' and 'window_hours'."
+        )
+    if study.features and needed:
+        model.require_inputs([*study.features, *study.planted])
+    measured = [name for name in names if name not in study.planted and (name in study.features or not study.features)]
+    features = {
+        name: _feature_for(model, name, study.define(name) if name in study.features else None) for name in measured
+    }
+    columns = _columns_of(model)
+    # A planted variable is made from the outcome, so it cannot be had without one.
+    effects = {
+        habit: {name: effect for name, effect in moved.items() if name in features}
+        for habit, moved in study.planted_effects.items()
+    }
+    needs_outcome = any(name in study.planted for name in names) or any(effects.values())
+    changes = {
+        "features": features,
+        "data": study.data.model_copy(update={"missing": study.data.missing or columns.missing}),
+        "planted_effects": effects,
+        "subgroups": study.subgroups or columns.subgroups,
+    }
+    optional = [name for name in names if name not in needed]
+    extract = read_extract(study.model_copy(update=changes), Purpose.EVALUATE if needs_outcome else purpose, optional)
+    return extract if needs_outcome else replace(extract, study=extract.study.model_copy(update={"planted": {}}))

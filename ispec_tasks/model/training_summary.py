@@ -1,0 +1,107 @@
+"""What a model remembers of its training rows: counts, and sketches that recognise the table but no patient in it.
+
+A *sketch* is a short list of sums. Each row adds +1 or -1 to one of them, as its hash decides, and each sum takes
+about ten patients or more. Two tables that share hundreds of rows have sketches that resemble each other. One row moves
+one sum by less than its noise.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.common.frames import is_category, with_columns
+from ispec_tasks.statistics.decisions import Answer, above
+from ispec_tasks.statistics.intervals import Interval
+from ispec_tasks.statistics.regression import Integers
+
+__all__ = ["TrainingSummary"]
+
+_PATIENTS_PER_SUM = 10  # so that no sum is one patient's hash
+_MOST_SUMS = 2_048  # keeps model.json small
+_FEWEST_SUMS = 4  # fewer would match another table by chance
+_CHANCES = 50  # these questions are asked of every table, so an alarm must be this much rarer than a usual finding
+_NEGLIGIBLE_SHARE = 0.02  # of the rows; corrections to so few cannot flatter a model
+
+
+@dataclass(frozen=True)
+class TrainingSummary:
+    n_rows: int
+    n_patients: int
+    n_events: int | None  # None for a continuous outcome
+    sites: tuple[str, ...]
+    sketch_of_inputs: tuple[int, ...]  # of the model's inputs and the outcome
+    sketch_of_features: tuple[int, ...]  # of all features, to the last digit
+    share_with_twin: float  # the chance that a new patient equals one of these in every input and the outcome
+
+    @classmethod
+    def of(cls, cohort: Cohort, inputs: Sequence[str]) -> TrainingSummary:
+        n_patients = cohort.people.n_patients
+        n_sums = min(n_patients // _PATIENTS_PER_SUM, _MOST_SUMS)
+        hashes = _hash_inputs(cohort, inputs)
+        each = pd.Series(hashes[cohort.people.one_row_each()])
+        return cls(
+            n_rows=cohort.n_rows,
+            n_patients=n_patients,
+            n_events=int(cohort.outcomes.sum()) if cohort.kind.has_classes else None,
+            sites=tuple(cohort.site_names[code] for code in np.unique(cohort.site_codes)) if cohort.site else (),
+            sketch_of_inputs=tuple(_sketch(hashes, n_sums).tolist()),
+            sketch_of_features=tuple(_sketch(_hash_rows(cohort.frame[sorted(cohort.features)]), n_sums).tolist()),
+            share_with_twin=round(float(each.duplicated(keep=False).mean()), 3),
+        )
+
+    def overlaps(self, cohort: Cohort, inputs: Sequence[str]) -> bool:
+        """Whether the cohort is shown to hold training rows. A few among many go unseen."""
+        own = np.array(self.sketch_of_inputs, dtype=float)
+        theirs = _sketch(_hash_inputs(cohort, inputs), len(own))
+        if not own.any() or not theirs.any():
+            return False
+        if cohort.n_rows == self.n_rows and (own == theirs).all():
+            return True
+        slope = own @ theirs / (own @ own)
+        noise = math.sqrt(((theirs - slope * own) ** 2).sum() / (len(own) - 1) / (own @ own))
+        shared = Interval.around(slope * self.n_rows, noise * self.n_rows, freedom=len(own) - 1)
+        by_chance = min(2 * self.share_with_twin, 1) * cohort.n_rows
+        is_telling = self.share_with_twin < 0.5
+        return is_telling and above(shared, by_chance, among=_CHANCES) is Answer.PASS
+
+    def has_lost_rows(self, cohort: Cohort) -> bool:
+        """Whether training rows are shown to be absent from the cohort, or changed in it. It may have grown."""
+        own = np.array(self.sketch_of_features, dtype=float)
+        if not len(own):
+            return False
+        # The squared change counts the rows that came and those that went, and the growth is their difference.
+        squares = (_sketch(_hash_rows(cohort.frame[sorted(cohort.features)]), len(own)) - own) ** 2
+        growth = cohort.n_rows - self.n_rows
+        changed = Interval.around(squares.sum(), squares.sum() * math.sqrt(2 / len(own)), "log")
+        return above(changed, growth + 2 * _NEGLIGIBLE_SHARE * self.n_rows, among=_CHANCES) is Answer.PASS
+
+
+def _hash_inputs(cohort: Cohort, inputs: Sequence[str]) -> Integers:
+    """In single precision, which survives being written to a file and read again."""
+    frame = with_columns(cohort.frame[sorted(inputs)], {cohort.target: cohort.outcomes})
+    return _hash_rows(frame.astype({name: np.float32 for name in frame if not is_category(frame[name])}))
+
+
+def _hash_rows(frame: pd.DataFrame) -> Integers:
+    """Every gap is given one bit pattern, and zero one sign."""
+    numbers = {name: frame[name].fillna(np.inf) + 0.0 for name in frame if not is_category(frame[name])}
+    return np.asarray(pd.util.hash_pandas_object(with_columns(frame, numbers), index=False))
+
+
+def _sketch(hashes: Integers, n_sums: int) -> Integers:
+    if n_sums < _FEWEST_SUMS:
+        return np.zeros(0, dtype=np.intp)
+    # Equal rows are numbered, so that each counts once.
+    rows = pd.Series(hashes)
+    mixed = np.asarray(
+        pd.util.hash_pandas_object(pd.concat([rows, rows.groupby(rows).cumcount()], axis=1), index=False)
+    )
+    mixed = pd.util.hash_array(mixed)
+    signs = 2.0 * (mixed >> np.uint64(63)) - 1
+    return np.bincount((mixed % np.uint64(n_sums)).astype(np.intp), signs, n_sums).astype(np.intp)

@@ -1,0 +1,1 @@
+"""Plots and pictures. Only these import Matplotlib."""

@@ -1,0 +1,86 @@
+"""Which pictures each kind of result has. Each is drawn only when it is asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from ispec_tasks.evaluation.lineup import ISPEC, UNSTABLE
+from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, MetricTable
+from ispec_tasks.evaluation.protocols import Evaluation, External
+from ispec_tasks.model.model import Model
+from ispec_tasks.report.advice import fully_protected
+from ispec_tasks.report.figures import plots
+from ispec_tasks.report.figures.explanation_picture import plot_explanation
+from ispec_tasks.report.figures.graph_picture import draw_pag
+from ispec_tasks.report.figures.site_plots import plot_adaptation, plot_bars, plot_drift
+from ispec_tasks.report.figures.style import Picture
+from ispec_tasks.report.results import Results
+from ispec_tasks.transfer.checking import SiteCheck
+
+__all__ = ["Drawings", "of_a_check", "of_a_run", "of_an_adaptation", "of_an_evaluation", "of_discovery"]
+
+Drawings = dict[str, Callable[[], Picture]]
+
+
+def of_discovery(results: Results) -> Drawings:
+    by_effect = [shift.variable for shift in results.shifts if shift.variable in results.mutable] or results.mutable
+    harms = {threat.variable: 100 * threat.harm for _, threat in results.shifts_by_harm}
+    harms.pop(results.cohort.target, None)
+    return {
+        "harm": partial(plot_bars, harms, "Harm to an ordinary model (% of all that it explains)"),
+        "graph": partial(draw_pag, results.pag, results.cohort.target, by_effect, simulated=results.study.simulated),
+    }
+
+
+def of_a_run(results: Results) -> Drawings:
+    """Besides those of its discovery."""
+    drawings: Drawings = {}
+    if (evaluation := results.evaluation) is not None:
+        metric, repeated = results.cohort.kind.headline, evaluation.repeated
+        if evaluation.stress.tilted:
+            drawings["stress"] = partial(_plot_range, results, evaluation)
+        protocol, sites = evaluation.calibration_protocol, results.cohort.shown_sites
+        drawings["forest"] = partial(_forest, evaluation.metrics, protocol, sites, plots.PAPER_MODELS, metric)
+        if evaluation.calibration:
+            drawings["calibration"] = partial(plots.plot_calibration, evaluation.calibration)
+        if repeated.train_sites:
+            drawings["scores"] = partial(plots.plot_scores, repeated)
+        if len(repeated.train_sites) > 1:
+            drawings["correlations"] = partial(plots.plot_correlations, repeated)
+    if results.explanation is not None and results.explanation.importance:
+        drawings["uses"] = partial(plot_explanation, results.explanation, results.cohort.kind)
+    return drawings
+
+
+def of_an_evaluation(external: External, sites: Sequence[str], metric: str) -> Drawings:
+    drawings: Drawings = {"forest": partial(_forest, external.metrics, EXTERNAL, sites, [ISPEC], metric)}
+    if external.calibration:
+        drawings["calibration"] = partial(plots.plot_calibration, external.calibration)
+    return drawings
+
+
+def of_a_check(found: SiteCheck, model: Model) -> Drawings:
+    moves = {f"{shift.column} ({shift.kind})": shift.moves_rows_by for shift in found.shifts}
+    label = f"How far each shift moves a patient's {model.kind.words.prediction}"
+    drawings: Drawings = {"shifts": partial(plot_bars, moves, label)}
+    if found.periods:
+        drawings["drift"] = partial(plot_drift, found.periods, model.kind)
+    return drawings
+
+
+def of_an_adaptation(model: Model) -> Drawings:
+    return {"changes": partial(plot_adaptation, model)}
+
+
+def _plot_range(results: Results, evaluation: Evaluation) -> Picture:
+    """The ordinary, the fully protected and the recommended model."""
+    labels = {UNSTABLE: "Ordinary", fully_protected(results): "Fully protected"}
+    if results.recommendation and (name := results.recommendation.model):
+        labels[name] = f"{labels.get(name, 'Partly protected')} (recommended)"
+    return plots.plot_stress(evaluation.stress, is_binary=results.cohort.is_binary, labels=labels)
+
+
+def _forest(metrics: MetricTable, protocol: str, sites: Sequence[str], models: Sequence[str], metric: str) -> Picture:
+    measured = [site for site in sites if metrics.get(protocol, models[0], site, metric).is_defined]
+    return plots.plot_forest(metrics, protocol, measured or [ALL], models, metric)

@@ -1,0 +1,158 @@
+"""Open a file as a source, whether it is text, Parquet, a spreadsheet or a statistics package's."""
+
+from __future__ import annotations
+
+import datetime
+import zipfile
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet
+
+from ispec_tasks.common.errors import InputError, listed, require_known
+from ispec_tasks.common.frames import fold, label_of
+from ispec_tasks.sources.archives import expansion_limit, refusing_damage, require_within_expansion
+from ispec_tasks.sources.problems import Problems
+from ispec_tasks.sources.source import Batch, MemorySource, Source, find_header, is_header_doubtful
+from ispec_tasks.sources.statistics_files import open_statistics_file
+from ispec_tasks.sources.text_files import TextSource
+from ispec_tasks.study.loading import require_exists
+from ispec_tasks.study.schema import FileForm
+
+__all__ = ["find_files", "open_source"]
+
+_SPREADSHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_HEADER_SEARCH_ROWS = 200  # no title is longer
+
+
+def find_files(folder: Path, patterns: Sequence[str]) -> list[Path]:
+    """Each pattern is a file, a wildcard, or a folder of Parquet files (as in MEDS)."""
+    found = []
+    for pattern in patterns:
+        path = folder / Path(pattern).expanduser()
+        if path.is_dir():
+            matches = sorted((path / "data" if (path / "data").is_dir() else path).rglob("*.parquet"))
+        else:
+            matches = [path] if path.exists() else sorted(Path(path.anchor).glob(str(path.relative_to(path.anchor))))
+        if not matches:
+            require_exists(path, remedy="Check the name, and 'data.folder' (--data on the command line).")
+            raise InputError(
+                f"'{path}' is a folder with no Parquet file in it. Name a file, or a pattern such as *.csv."
+            )
+        found += matches
+    return list(dict.fromkeys(found))
+
+
+def open_source(path: Path, folder: Path, form: FileForm, expected: Collection[str], problems: Problems) -> Source:
+    """`expected` column names help to tell the header from a title."""
+    name = str(path.relative_to(folder) if path.is_relative_to(folder) else path)
+    with refusing_damage(path), path.open("rb") as stream:
+        start = stream.read(32)
+    magic = start[:4]
+    if magic == b"PAR1":
+        return _ParquetSource(path, name, form)
+    if path.suffix.lower() in _SPREADSHEETS and magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        return _read_spreadsheet(path, name, form, expected)
+    return open_statistics_file(path, name, start, form) or TextSource(path, name, form, expected, problems)
+
+
+class _ParquetSource(Source):
+    def __init__(self, path: Path, name: str, form: FileForm) -> None:
+        self._path = path
+        try:
+            with pa.parquet.ParquetFile(path) as file:
+                self._stored_names = [
+                    column for column in file.schema_arrow.names if not column.startswith("__index_level_")
+                ]
+                groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
+        except (pa.ArrowException, OSError):
+            raise InputError(f"{name} is not a whole Parquet file. Copy or export it again.") from None
+        # A run of equal values takes no room even before compression, so rows count too.
+        size = sum(max(group.total_byte_size, 8 * group.num_rows) for group in groups)
+        require_within_expansion(path, size, expansion_limit(path))
+        super().__init__(name, self._stored_names, form)
+
+    def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
+        stored = [self._stored_names[self.header.index(column)] for column in columns]
+        first_row = 1
+        with refusing_damage(self._path), pa.parquet.ParquetFile(self._path) as file:
+            for block in file.iter_batches(batch_size=500_000, columns=stored):
+                arrays = {column: _plain(block.column(name)) for column, name in zip(columns, stored, strict=True)}
+                yield Batch(arrays, first_row + np.arange(len(block)))
+                first_row += len(block)
+
+
+def _plain(array: pa.Array) -> pa.Array:
+    """Numbers and times stay as they are. A dictionary of labels, like any other text, becomes a string."""
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    kind = array.type
+    is_bytes = pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_fixed_size_binary(kind)
+    if is_bytes or pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType):
+        return pa.array([_object_text(cell) for cell in array.to_pylist()], pa.string())
+    if pa.types.is_decimal(kind) and kind.scale == 0:  # a long identifier would lose digits as a float
+        return array.cast(pa.string())
+    # 36.6 in single precision is 36.599998 in double, unless it goes by way of its shortest spelling.
+    if pa.types.is_float32(kind) or pa.types.is_decimal(kind):
+        return array.cast(pa.string()).cast(pa.float64())
+    return array
+
+
+def _object_text(cell: object) -> str | None:
+    if isinstance(cell, bytes):
+        return cell.decode(errors="backslashreplace")
+    return None if cell is None else str(cell)
+
+
+def _read_spreadsheet(path: Path, name: str, form: FileForm, expected: Collection[str]) -> Source:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    with refusing_damage(path):
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                require_within_expansion(
+                    path, sum(member.file_size for member in archive.infolist()), expansion_limit(path)
+                )
+    try:
+        book = CalamineWorkbook.from_path(path)
+        require_known([form.sheet] if form.sheet else [], book.sheet_names, where=f"'sheet' for {name}", what="sheet")
+        titles = [form.sheet] if form.sheet else book.sheet_names
+        sheets = {title: book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in titles}
+    except CalamineError:
+        raise InputError(f"{name} is damaged or protected by a password. Save it again, without one.") from None
+
+    tops = {
+        title: [[str(cell) for cell in row] for row in rows[:_HEADER_SEARCH_ROWS]]
+        for title, rows in sheets.items()
+        if rows
+    }
+    headers = {title: find_header(rows, form.header or expected) for title, rows in tops.items()}
+    best = [title for title, (_, hits) in headers.items() if hits == max(hits for _, hits in headers.values())]
+    if len(best) != 1:
+        raise InputError(
+            f"{name} has {len(best)} sheets that could be the table: {listed(best)}. Name one under 'sheet'."
+        )
+    position, _ = headers[best[0]]
+    header = [_cell_text(cell) or "" for cell in sheets[best[0]][position]]
+    if form.header and not {fold(column) for column in form.header} <= {fold(cell) for cell in header}:
+        header, position = list(form.header), -1
+    first_rows = tops[best[0]][position + 1 :]
+    is_doubtful = is_header_doubtful(name, header, first_rows, form.header or (), expected)
+    body = sheets[best[0]][position + 1 :]
+    if body and len(body[0]) != len(header):
+        raise InputError(f"{name} has {len(body[0])} columns, but 'header' lists {len(header)}. Make them match.")
+    arrays = [pa.array([_cell_text(row[i]) for row in body], pa.string()) for i in range(len(header))]
+    source = MemorySource(name, pa.table(arrays, names=header), form, first_row=position + 2)
+    source.may_have_footers = True
+    source.has_doubtful_header = is_doubtful
+    return source
+
+
+def _cell_text(cell: object) -> str | None:
+    if isinstance(cell, datetime.date):
+        return cell.isoformat()
+    text = label_of(cell)
+    # A fourth decimal keeps a number such as 1.234 from being read with a thousands mark.
+    return f"{text}0" if isinstance(cell, float) and text[-4:-3] == "." and "e" not in text else text or None

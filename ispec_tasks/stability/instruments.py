@@ -1,0 +1,118 @@
+"""Does a habit cause the outcome, or only follow it?
+
+    indication --> treatment --> outcome              [severity] --> outcome
+                                                          '--------> treatment
+
+On the left, the ordinary model is stable. On the right it is not, though within one site the two look alike. But
+where a site treats the same patients more, the outcome follows only on the left. So each site's own policy is an
+instrument [Hausman 1978]. It splits the ordinary model's slope on the habit into an *effect*, which a change in the
+habit would bear out, and a *bias*, which it would not. Only the bias needs guarding against.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from ispec_tasks.discovery.independence.moments import group_sites
+from ispec_tasks.stability.effects import Effects
+from ispec_tasks.stability.reach import Reach, regress_out
+from ispec_tasks.stability.site_moments import SiteMoments
+from ispec_tasks.statistics.intervals import variance_between
+from ispec_tasks.statistics.regression import Floats
+
+__all__ = ["OrdinaryModel", "Role"]
+
+_SURE = 0.9  # a column that is only probably reached may still be what the policies differ in
+_LEAST_ERROR = 0.1  # of the bias; the instrument is linear, and no real policy is
+
+
+@dataclass(frozen=True)
+class Role:
+    """Both figures are shares of the ordinary model's slope on the habit."""
+
+    bias: float = 1.0
+    unsteady: float = 0.0  # what the slope's differences between the sites give reason to take away
+    has_effect: bool = False  # shown by the sites
+    has_bias: bool = False
+
+
+class OrdinaryModel:
+    """Its errors, and what they follow at each site."""
+
+    def __init__(self, moments: SiteMoments) -> None:
+        self._moments, strata = moments, moments.strata
+        residuals, variances = strata.outcome.gradients(moments.ordinary.scores)
+        dispersion = 1.0 if moments.kind.has_classes else max(float(residuals.var()), 1e-9)
+        self._residuals, self._variances = residuals / dispersion, variances / dispersion
+        self.design = strata.centred(moments.additive.design, variances[:, None])
+        pools = group_sites(np.bincount(strata.sites))[strata.sites]
+        self._pools = [np.flatnonzero(pools == pool) for pool in np.unique(pools)]
+        self._patients = [moments.parts.residuals[rows][:, moments.main] for rows in self._pools]
+        self._products = [own.T @ own for own in self._patients]
+        self._misfit, self._freedom = self._misfit_between_sites()
+
+    def slopes_by_site(self, columns: Floats) -> tuple[Floats, Floats]:
+        """What each site would add to the slope on each column, and the precision of that."""
+        sums = self._moments.strata.sums
+        precisions = np.maximum(sums(columns**2 * self._variances[:, None]), 1e-9)
+        return sums(columns * self._residuals[:, None]) / precisions, precisions
+
+    def role_of(self, habit: Collection[str], reach: Reach, effects: Effects) -> Role:
+        moments, priors = self._moments, self._moments.priors
+        if not moments.varies(habit):
+            # Each site sets it from the outcome alone, so there are no slopes to compare.
+            return Role(unsteady=float(reach.habit_differs > 0))
+        reached = moments.positions(reach.reached)
+        # The part of the ordinary score that moves with the habit.
+        leaning = moments.ordinary.slopes @ effects.slopes
+        own_part = leaning @ regress_out(moments.precision, effects.terms, reached)[0]
+        slopes, precisions = self.slopes_by_site(self.design @ own_part[:, None])
+        unsteady = min(variance_between(slopes[:, 0], precisions[:, 0]) / priors.full_spread**2, 1.0)
+        surely_reached = moments.positions(
+            name for group, chance in reach.chances.items() if chance > _SURE for name in group
+        )
+        own_part = leaning @ regress_out(moments.precision, effects.terms, surely_reached)[0]
+        surplus, strength = self._surplus(own_part, [*effects.terms, *surely_reached])
+        information = max(float(self._variances @ surplus**2), 1e-9)
+        bias = -float(self._residuals @ surplus) / information
+        # The sites' slopes also differ for reasons of their own. What the bias itself explains is no such reason.
+        overdispersion = max(1.0, (self._misfit - bias**2 * information) / max(self._freedom - 1, 1))
+        # Only what is beyond noise in the surplus is an instrument.
+        variance = overdispersion / max(information * (1 - 1 / max(strength, 1)), 1e-9)
+        margin = priors.convincing * np.sqrt(variance + _LEAST_ERROR**2)
+        # A bias far below 0 fits neither account, and only shows that the instrument is not valid.
+        if not -margin < bias < 1 - margin - unsteady:
+            return Role(1.0, unsteady, has_bias=bool(bias > margin))
+        # A slope that differs between the sites is not all effect, whatever the instrument says.
+        return Role(max(bias, unsteady), unsteady, True, bool(bias > margin))
+
+    def _surplus(self, habit: Floats, moved: list[int]) -> tuple[Floats, float]:
+        """How much more of the habit each patient gets than at the average site, by the unreached columns.
+
+        The slopes are taken within outcome, since following the outcome is no policy. Their F statistic comes too.
+        """
+        main, surplus = np.array(self._moments.main), np.zeros(len(self.design))
+        causes, values = np.flatnonzero(~np.isin(main, moved)), self._moments.parts.residuals @ habit
+        explained = 0.0
+        for rows, patients, products in zip(self._pools, self._patients, self._products, strict=True):
+            gram = products[np.ix_(causes, causes)] + len(causes) * np.eye(len(causes))
+            with_habit = (values[rows] @ patients)[causes]
+            slopes = np.linalg.solve(gram, with_habit)
+            explained += float(slopes @ with_habit)
+            surplus[rows] = self.design[np.ix_(rows, main[causes])] @ slopes
+        by_chance = len(causes) * (len(self._pools) - 1) * values.var()
+        return surplus, float(explained / by_chance) if by_chance else 0.0
+
+    def _misfit_between_sites(self) -> tuple[float, int]:
+        """The chi-square for the sites' slopes differing on any column, and its degrees of freedom."""
+        main, chi_square = self._moments.main, 0.0
+        for rows in self._pools:
+            design = self.design[rows][:, main]
+            score = self._residuals[rows] @ design
+            chi_square += score @ np.linalg.solve(
+                (design.T * self._variances[rows]) @ design + np.eye(len(main)), score
+            )
+        return chi_square, len(main) * (len(self._pools) - 1)

@@ -1,0 +1,1 @@
+"""General statistics: regression, intervals, splitters, three-way decisions and disclosure control."""

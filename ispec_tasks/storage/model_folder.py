@@ -1,0 +1,188 @@
+"""A model on disk: model.json, a file for each factor that a learner fitted, and the model card."""
+
+from __future__ import annotations
+
+import json
+import zipfile
+from collections.abc import Collection
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from ispec_tasks.cohort.encoding import Variable
+from ispec_tasks.cohort.features.imputation import Fill, Imputer
+from ispec_tasks.cohort.features.preprocessing import Preprocessor
+from ispec_tasks.cohort.quality.likeness import Likeness
+from ispec_tasks.cohort.quality.reference import Profile
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.files import replacing_folder
+from ispec_tasks.fitting.guard import Offset
+from ispec_tasks.fitting.memorising import MEMORISING
+from ispec_tasks.fitting.predictor import Predictor
+from ispec_tasks.graph.pag import PAG
+from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.identification.formula import Conditional
+from ispec_tasks.model.adaptation import Adaptation
+from ispec_tasks.model.assurance import NEVER_CHECKED, Assurance, Level
+from ispec_tasks.model.card import Card
+from ispec_tasks.model.model import Label, Model, Recalibration
+from ispec_tasks.model.model_card import render_card
+from ispec_tasks.model.protection import Protection
+from ispec_tasks.model.record import TrainingRecord
+from ispec_tasks.model.training_summary import TrainingSummary
+from ispec_tasks.storage.factor_files import FACTOR_SUFFIXES, SavedFactor, restore_factor, save_factor
+from ispec_tasks.study.knowledge import Knowledge
+from ispec_tasks.study.schema import Columns
+
+__all__ = ["CARD_FILE", "MODEL_FILE", "MODEL_FORMAT", "read_model", "require_saveable", "write_model"]
+
+MODEL_FORMAT = 3
+MODEL_FILE = "model.json"
+CARD_FILE = "model_card.md"
+
+
+class _SavedModel(BaseModel):
+    format: int
+    written_by: str
+    description: str
+    simulated: bool
+    # Format 1 has no assurance.
+    assurance: Level = NEVER_CHECKED.level
+    assurance_evidence: tuple[str, ...] = NEVER_CHECKED.evidence
+    to_raise_assurance: tuple[str, ...] = NEVER_CHECKED.to_raise
+    no_exact_model: bool = False
+    estimand: dict[str, Any]
+    fitted_as: dict[str, Any]
+    graph: str
+    knowledge: Knowledge
+    shifts: dict[str, float]
+    classes: list[Label]
+    site: str | None
+    columns: Columns | None
+    variables: list[Variable]
+    fills: dict[str, Fill]
+    factors: list[SavedFactor]
+    memorises: bool
+    recalibration: Recalibration | None
+    families: dict[str, tuple[str, ...]] = {}
+    shift_bounds: dict[str, tuple[float, float]] = {}
+    training: TrainingSummary | None = None
+    card: Card = Card()
+    profiles: dict[str, Profile] = {}
+    likeness: Likeness | None = None
+    adaptation: Adaptation | None = None
+    fitted_columns: tuple[str, ...] = ()
+    # From format 3.
+    guard: Offset | None = None
+    protection: Protection | None = None
+    record: TrainingRecord | None = None
+
+
+def require_saveable(model: Model, *, allow_memorising: bool) -> None:
+    if model.memorises and not allow_memorising:
+        raise InputError(MEMORISING)
+
+
+def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -> None:
+    require_saveable(model, allow_memorising=allow_memorising)
+    earlier = [path.name for path in folder.glob("factor-*") if path.suffix in FACTOR_SUFFIXES]
+    with replacing_folder(folder, owned=[MODEL_FILE, CARD_FILE, *earlier]) as fresh:
+        fitted = model.predictor.factors.values()
+        factors = [save_factor(factor, fresh / f"factor-{i}") for i, factor in enumerate(fitted)]
+        saved = _SavedModel(
+            format=MODEL_FORMAT,
+            written_by=f"ispec {version('ispec')}",
+            description=str(model.estimand),
+            simulated=model.simulated,
+            **model.assurance.to_dict(),
+            estimand=model.estimand.to_dict(),
+            fitted_as=Estimand(model.estimand.target, model.predictor.formula).to_dict(),
+            graph=model.pag.to_text(),
+            knowledge=model.knowledge,
+            shifts=dict(model.shifts),
+            classes=list(model.classes),
+            site=model.site,
+            columns=model.columns,
+            variables=list(model.preprocessor.variables.values()),
+            fills=dict(model.preprocessor.imputer.fills),
+            factors=factors,
+            memorises=model.memorises,
+            recalibration=model.recalibration,
+            families=dict(model.families),
+            shift_bounds=dict(model.shift_bounds),
+            training=model.training,
+            card=model.card,
+            profiles=dict(model.profiles),
+            likeness=model.likeness,
+            adaptation=model.adaptation,
+            fitted_columns=model.fitted_columns,
+            guard=model.predictor.offset,
+            protection=model.protection,
+            record=model.record,
+        )
+        (fresh / MODEL_FILE).write_text(json.dumps(saved.model_dump(), indent=1, ensure_ascii=False), encoding="utf-8")
+        (fresh / CARD_FILE).write_text(render_card(model), encoding="utf-8")
+
+
+def read_model(folder: Path, *, trusted: Collection[str] = ()) -> Model:
+    """`folder` may also be a run's output folder, which holds the model in model/."""
+    path = next((place / MODEL_FILE for place in (folder, folder / "model") if (place / MODEL_FILE).is_file()), None)
+    if path is None:
+        raise InputError(
+            f"'{folder}' is not a model folder: it has no {MODEL_FILE}. Use the model/ folder that 'ispec run' wrote."
+        )
+    try:
+        content = json.loads(path.read_text(encoding="utf-8-sig"))
+        if content["format"] not in range(1, MODEL_FORMAT + 1):
+            raise InputError(
+                f"'{path}' has format {content['format']}, but this ispec reads up to {MODEL_FORMAT}. Upgrade ispec."
+            )
+        return _restore(_SavedModel.model_validate(content), path.parent, trusted)
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, OSError, zipfile.BadZipFile) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(f"The model in '{path.parent}' is damaged ({reason}). Train or copy it again.") from None
+
+
+def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Model:
+    variables = {variable.name: variable for variable in saved.variables}
+    if saved.adaptation is not None:
+        saved.adaptation.require_known(variables)
+    if saved.guard is not None:
+        saved.guard.require_known(variables)
+    elif saved.estimand.get("guarded"):
+        raise ValueError("its guard is missing")
+    fitted_as = Estimand.from_dict(saved.fitted_as)
+    by_term = {Conditional(factor.variable, frozenset(factor.inputs)): factor for factor in saved.factors}
+    factors = {
+        term: restore_factor(by_term[term], variables, folder, trusted)
+        for term in dict.fromkeys(fitted_as.formula.terms())
+        if isinstance(term, Conditional)
+    }
+    return Model(
+        estimand=Estimand.from_dict(saved.estimand),
+        pag=PAG.from_text(saved.graph),
+        knowledge=saved.knowledge,
+        preprocessor=Preprocessor(Imputer(saved.site, saved.fills), variables),
+        predictor=Predictor(variables[fitted_as.target], fitted_as.formula, factors, saved.guard),
+        memorises=saved.memorises,
+        classes=tuple(saved.classes),
+        columns=saved.columns,
+        shifts=saved.shifts,
+        simulated=saved.simulated,
+        recalibration=saved.recalibration,
+        families=saved.families,
+        shift_bounds=saved.shift_bounds,
+        training=saved.training,
+        card=saved.card,
+        profiles=saved.profiles,
+        likeness=saved.likeness,
+        adaptation=saved.adaptation,
+        fitted_columns=saved.fitted_columns,
+        protection=saved.protection,
+        record=saved.record,
+        assurance=Assurance(saved.assurance, saved.assurance_evidence, saved.to_raise_assurance, saved.no_exact_model),
+    )

@@ -1,0 +1,1 @@
+"""A model as MLflow logs and serves it."""

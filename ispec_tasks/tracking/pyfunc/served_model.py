@@ -1,0 +1,23 @@
+"""The model as MLflow serves it. This file is logged in place of a pickle."""
+
+from pathlib import Path
+from typing import Any
+
+import mlflow.models
+import pandas as pd
+from mlflow.pyfunc.model import PythonModel
+
+from ispec_tasks.storage.model_folder import read_model
+from ispec_tasks.tracking.pyfunc.serving import answer, extend_scoring_server
+
+
+class ServedModel(PythonModel):
+    def load_context(self, context: Any) -> None:
+        self._model = read_model(Path(context.artifacts["model"]))
+        extend_scoring_server()
+
+    def predict(self, context: Any, model_input: pd.DataFrame, params: dict[str, Any] | None = None) -> Any:
+        return answer(self._model, model_input)
+
+
+mlflow.models.set_model(ServedModel())

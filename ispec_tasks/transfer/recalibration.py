@@ -1,0 +1,97 @@
+"""Fit a saved model's level to a new site, from a little of its data. The order of patients does not change.
+
+Forty rows measure the level only to within 0.8 in log-odds, and following them would often spoil a model that was
+right. So a correction is shrunk: it is the mean of what is plausible, if most sites need little and a few need much.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.evaluation.groups import Group
+from ispec_tasks.model.model import Model, Recalibration
+from ispec_tasks.outcomes.metric_names import Metric
+from ispec_tasks.statistics.decisions import Answer, above
+from ispec_tasks.statistics.intervals import Interval
+from ispec_tasks.statistics.regression import Floats
+
+__all__ = ["fit_line", "recalibrate", "require_right_way_round", "shrunk_line"]
+
+_EVENTS_FOR_A_SLOPE = 100  # the usual minimum for measuring one
+# The scales of Cauchy priors: half of all sites are taken to need a smaller correction than this.
+_USUAL_SHIFT = 0.15  # in log-odds, or in standard deviations of a continuous outcome
+_USUAL_TILT = 0.1  # of the slope
+_GRID = np.linspace(-8, 8, 4_001)  # in standard errors
+
+
+def recalibrate(model: Model, cohort: Cohort, *, slope: bool | None = None) -> Model:
+    """By default the slope is refitted too once there are 100 patients of each class, and is otherwise left at 1."""
+    predictions = replace(model, recalibration=None).predict(cohort.frame)
+    return replace(model, recalibration=fit_line(cohort, predictions, slope=slope))
+
+
+def fit_line(cohort: Cohort, predictions: Floats, *, slope: bool | None = None) -> Recalibration:
+    """As `shrunk_line`, but it refuses rows that cannot give what is asked."""
+    group = Group.whole(cohort)
+    if group.n_scarce < SMALLEST_GROUP:
+        raise InputError(
+            f"Recalibration needs at least {SMALLEST_GROUP} patients with each outcome, and one has {group.n_scarce}. "
+            "Collect more."
+        )
+    require_right_way_round(group, predictions)
+    varies = np.ptp(cohort.kind.to_scores(predictions)) > 1e-9
+    fits_slope = bool(varies and (group.n_scarce >= _EVENTS_FOR_A_SLOPE if slope is None else slope))
+    line = shrunk_line(group, predictions, slope=fits_slope)
+    if line.measured_level is None:
+        raise InputError("These rows give no level of risk. Collect more.")
+    if fits_slope and line.measured_slope is None:
+        raise InputError("The model separates these rows perfectly, so they give no slope. Use --no-slope.")
+    return line
+
+
+def shrunk_line(group: Group, predictions: Floats, *, slope: bool) -> Recalibration:
+    """The one recalibration, for `recalibrate` and `adapt`. What the rows cannot measure is left as it was."""
+    kind, measures = group.cohort.kind, group.measure(predictions)
+    level, tilt = (group.interval(measures[metric]) for metric in (Metric.INTERCEPT, Metric.SLOPE))
+    if not isinstance(level, Interval):
+        return Recalibration(0.0, 1.0, len(group.rows))
+    factor, measured_slope = 1.0, None
+    if slope and isinstance(tilt, Interval):
+        factor += _shrunk(tilt.value - 1, tilt.error, _USUAL_TILT)
+        measured_slope = tilt.value, tilt.lower, tilt.upper
+    shift = _shrunk(level.value, level.error, _USUAL_SHIFT * kind.unit(group.outcomes))
+    # The new line predicts on average what the shifted one would.
+    intercept = kind.level(group.outcomes, factor * kind.to_scores(predictions[group.rows])) + shift - level.value
+    return Recalibration(intercept, factor, len(group.rows), (level.value, level.lower, level.upper), measured_slope)
+
+
+def require_right_way_round(group: Group, predictions: Floats, *, only_if_shown: bool = False) -> None:
+    """A new level would make a reversed outcome look as if it fitted."""
+    kind = group.cohort.kind
+    figure = group.interval(group.measure(predictions)[kind.direction])
+    chance, name = kind.chance, kind.direction.label
+    if not isinstance(figure, Interval) or figure.value >= chance:
+        return
+    if above(figure, chance) is Answer.FAIL:
+        raise InputError(
+            "Here the outcome falls as the prediction rises, which a new fit must not hide. "
+            f"{name} is {figure.describe()}. Check the outcome's coding."
+        )
+    if not only_if_shown:
+        raise InputError(
+            f"In these rows the outcome does not rise with the prediction. {name} is {figure.describe()}. "
+            "Check the outcome's coding, or collect more."
+        )
+
+
+def _shrunk(estimate: float, error: float, usual: float) -> float:
+    if not error > 0:
+        return estimate
+    candidates = estimate + error * _GRID
+    weights = np.exp(-(_GRID**2) / 2) / (1 + (candidates / usual) ** 2)
+    return float(candidates @ weights / weights.sum())
