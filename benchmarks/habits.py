@@ -22,7 +22,7 @@ from ispec_tasks.training.training import Training, learn_graph
 from tests.support.tables import cohort_of
 from tests.support.wards import skill_within_sites
 
-_FIRST_SEED, _DRAWS = 10_000, 20  # the priors were chosen on seeds under 100
+_FIRST_SEED, _DRAWS = 20_000, 20  # lower seeds took part in designing the method
 _MOST_FOLDS = 6
 _COLUMNS = {
     "all": "All features",

@@ -131,9 +131,8 @@ class _Scenarios:
             row[terms] = 1
         # The other habits are left out, since the sites differ in them freely too.
         self._precision, self._varies = moments.precision_of(frozenset(habit).union(*groups)), moments.varies(habit)
-        # Conditioning on the outcome ties a habit to the outcome's other causes, so a tie must show without that too.
+        self._over_outcomes = moments.precision_of(frozenset(habit).union(*groups), given_outcome=False)
         overall = np.abs(moments.correlations_within_sites[self._own])
-        self._for_any_tie = self._evidence_of_ties((overall**2).sum(axis=0))
         tied = np.minimum(np.abs(moments.correlations[self._own]), overall).max(axis=0)
         self.ties = {group: float(tied[terms].max()) for group, terms in self._terms.items()}
         self.experiment = Experiment.of(moments.parts.deviations[:, self._own], variances)
@@ -153,7 +152,7 @@ class _Scenarios:
         slope_variance = 1 / (moments.data.n_rows * variance) if self._varies else _EFFECT_SPREAD**2
         differs = self._habit_differs(moments.parts.deviations @ standard.T)
         by_sites = differs + self._effects_follow(terms, slope_variance)
-        log_posterior = by_sites + self._log_prior(reached, terms, standard)
+        log_posterior = by_sites + self._log_prior(reached, terms)
         tie = float(np.linalg.norm(standard @ moments.parts.contrasts))
         return _Score(differs, by_sites, log_posterior, tie, np.sqrt(variance), slope_variance)
 
@@ -170,23 +169,25 @@ class _Scenarios:
         chi_square = unexplained @ np.linalg.solve(self._precision[np.ix_(terms, terms)], unexplained)
         return float(chi_square * room / (1 + room) - len(terms) * np.log1p(room)) / 2
 
-    def _log_prior(self, reached: Nodes, terms: list[int], standard: Floats) -> float:
-        priors, precision = self._moments.priors, self._precision
+    def _log_prior(self, reached: Nodes, terms: list[int]) -> float:
+        priors = self._moments.priors
         ties = np.array([tie for group, tie in self.ties.items() if group <= reached])
         of_reached = np.sum(self._log_odds + priors.tie_bonus * ties**2)
-        block = [*self._own, *terms]
-        rows = precision[block]
-        left = np.diag(precision) - np.einsum("ij,ij->j", rows, np.linalg.solve(rows[:, block], rows))
-        for_a_tie = self._evidence_of_ties((standard**2).sum(axis=0) / np.maximum(left, 1e-9))
-        # An unreached variable with no tie to the habit, given the others or by itself, is a parameter saved.
+        # Conditioning on the outcome ties a habit to the outcome's other causes, so a tie must show without that too.
+        for_a_tie = np.minimum(*(self._evidence_of_ties(own, terms) for own in (self._precision, self._over_outcomes)))
+        # An unreached variable with no tie to the habit is a parameter saved. Taking an effect for unreached would tie
+        # the habit to that effect's other causes.
         odds_of_none = np.log(max(1 - priors.share_of_causes, 1e-300) / priors.share_of_causes)
-        saved = np.logaddexp(0, odds_of_none - np.minimum(for_a_tie, self._for_any_tie))
+        saved = np.logaddexp(0, odds_of_none - for_a_tie)
         return float(of_reached + saved[[not group <= reached for group in self._terms]].sum())
 
-    def _evidence_of_ties(self, squared_correlations: Floats) -> Floats:
-        """For each variable, the log Bayes factor of some tie to the habit against none."""
-        n_rows = self._moments.data.n_rows
-        width = 1 + n_rows * _CAUSE_SPREAD**2
+    def _evidence_of_ties(self, precision: Floats, reached: list[int]) -> Floats:
+        """For each variable, the log Bayes factor of some tie to the habit against none, given the unreached ones."""
+        block, n_rows = [*self._own, *reached], self._moments.data.n_rows
+        weights, covariance = regress_out(precision, self._own, reached)
+        standard, rows = np.linalg.solve(np.linalg.cholesky(covariance), weights), precision[block]
+        left = np.diag(precision) - np.einsum("ij,ij->j", rows, np.linalg.solve(rows[:, block], rows))
+        squared_correlations, width = (standard**2).sum(axis=0) / np.maximum(left, 1e-9), 1 + n_rows * _CAUSE_SPREAD**2
         return np.asarray(
             self._members @ (n_rows * squared_correlations * (1 - 1 / width) - len(self._own) * np.log(width)) / 2
         )

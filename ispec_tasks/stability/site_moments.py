@@ -74,10 +74,11 @@ class SiteMoments:
     def precision(self) -> Floats:
         return np.linalg.inv(self.within)
 
-    def precision_of(self, nodes: Iterable[str]) -> Floats:
+    def precision_of(self, nodes: Iterable[str], *, given_outcome: bool = True) -> Floats:
         """Of these variables' main terms alone, with zeros for all others."""
         main, precision = self.positions(nodes, main_only=True), np.zeros_like(self.within)
-        precision[np.ix_(main, main)] = np.linalg.inv(self.within[np.ix_(main, main)])
+        covariance = self.within if given_outcome else self.correlations_within_sites
+        precision[np.ix_(main, main)] = np.linalg.inv(covariance[np.ix_(main, main)])
         return precision
 
     def varies(self, nodes: Iterable[str]) -> bool:
