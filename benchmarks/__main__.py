@@ -30,6 +30,7 @@ def main() -> None:
 
     benchmarks = {
         "commands": commands.commands,
+        "routes": commands.routes,
         "runs": partial(commands.whole_runs, options.data),
         "peers": graphs.speed_beside_peers,
         "port": graphs.beside_tetrad_port,

@@ -1,5 +1,6 @@
 """Whole commands as a user runs them, beside the start-up of the libraries that they need."""
 
+import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -23,6 +24,14 @@ from ispec_tasks.tracking.store import connect
 prefect.flow(lambda: None, name="empty")()
 with connect() as client:
     client.create_run("0")
+"""
+_IN_PYTHON = """
+import time, pandas, ispec_tasks as ispec
+table = pandas.read_csv("ward.csv")
+for learner in ("auto", "logistic"):
+    start = time.perf_counter()
+    ispec.run(table, target="y", site="site", mutable=["habit"], learner=learner)
+    print(time.perf_counter() - start)
 """
 _COPY_TABLE = "import pandas; pandas.read_csv('rows.csv')[['age']].to_csv('copy.csv')"
 
@@ -60,6 +69,28 @@ def commands() -> Iterator[str]:
         f"The demo's whole evaluation (the splits, each site left out, the stress test) takes {two:.1f} s on two "
         f"worker processes, their start included, and {one:.1f} s in one."
     )
+
+
+def routes() -> Iterator[str]:
+    yield "## Python, `--local` and the flow"
+    ward = simulate_ward(0, n_sites=3, rows_per_site=1_000, n_unmoved=3).training
+    yield (
+        f"One study of {len(ward):,} rows, {ward.shape[1] - 2} features and 3 sites, with `auto` as the learner and each "
+        "site left out. Each way starts a new process with an empty cache and an MLflow store that exists. The second "
+        "run changes only the learner, to `logistic`."
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        ward.to_csv(Path(scratch) / "ward.csv", index=False)
+        cost = partial(command_cost, folder=Path(scratch))
+        study = ["ispec", "run", "ward.csv", "--target", "y", "--site", "site", "--mutable", "habit"]
+        cost([*study, "--repeats", 1])
+        printed = subprocess.run([sys.executable, "-c", _IN_PYTHON], cwd=scratch, capture_output=True, check=True)
+        rows = [["`run` in Python, from the call", *(f"{float(own):.1f}" for own in printed.stdout.split())]]
+        for label, flags in (("`ispec run --local`", ["--local"]), ("`ispec run`", [])):
+            cost(["ispec", "clear-cache"])
+            costs = [cost([*study, *flags, "--set", f"learner.name={name}"]) for name in ("auto", "logistic")]
+            rows.append([label, *(f"{own.seconds:.1f}" for own in costs)])
+    yield table(["Way", "Seconds", "The second run"], rows)
 
 
 def whole_runs(data: Path) -> Iterator[str]:

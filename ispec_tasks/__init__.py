@@ -16,13 +16,13 @@ if TYPE_CHECKING:
     from ispec_tasks.common.findings import DataQualityWarning
     from ispec_tasks.discovery.fci.search import fci
     from ispec_tasks.discovery.learning import independence_test, learn_pag
-    from ispec_tasks.discovery.shifts import rank_shifts
     from ispec_tasks.estimators import ISpecClassifier, ISpecRegressor, load_model
     from ispec_tasks.graph.pag import PAG
     from ispec_tasks.identification.estimand import Estimand
     from ispec_tasks.identification.identify import identify
     from ispec_tasks.identification.invariance import is_invariant
     from ispec_tasks.new_site import adapt, check, evaluate, pool
+    from ispec_tasks.report.shift_ranking import rank_shifts
     from ispec_tasks.results.shape import Result
     from ispec_tasks.simulation.wards import simulate_ward
     from ispec_tasks.studies import discover, run
@@ -61,7 +61,7 @@ _MODULES = {
     "discovery.fci.search": ("fci",),
     "study.knowledge": ("Knowledge",),
     "discovery.learning": ("independence_test", "learn_pag"),
-    "discovery.shifts": ("rank_shifts",),
+    "report.shift_ranking": ("rank_shifts",),
     "estimators": ("ISpecClassifier", "ISpecRegressor", "load_model"),
     "graph.pag": ("PAG",),
     "identification.estimand": ("Estimand",),

@@ -137,7 +137,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
                 weight_parameter(recipe.learner.estimator)  # refuses before the search
         site = self.site if self.site is not None or self.pag is None or self.pag.site not in frame else self.pag.site
         rows = TrainingRows(frame, self._target_name(y, frame), outcome, classes, site, patients)
-        prepared = rows.prepare(recipe, self.settings or {})
+        prepared = rows.prepare(recipe, self.settings or {}, as_nodes(self.given or ()))
         warn_of(prepared.findings, stacklevel=2)
         recipe.check(prepared.cohort)
 

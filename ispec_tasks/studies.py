@@ -130,10 +130,10 @@ def run(
     Examples
     --------
     >>> from ispec_tasks import simulate_ward
-    >>> table = simulate_ward(0, rows_per_site=600).training
+    >>> table = simulate_ward(0, rows_per_site=400).training
     >>> results = run(table, target="y", site="site", mutable=["habit"], progress=False)
-    >>> print(results.recommendation.answer)
-    Deploy the stable model.
+    >>> results.model.protection_, list(results.tables["models"])
+    (1.0, ['model', 'training sites', 'a new site', 'worst new site'])
     """
     request = _Request.of(table, settings, keys)
     _require_writable(out)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -44,9 +44,17 @@ def data_files(data: Data, *, with_stays: bool = True) -> list[Path]:
 
 
 def read_extract(
-    study: Study, purpose: Purpose = Purpose.TRAIN, optional: Collection[str] = (), *, table: pa.Table | None = None
+    study: Study,
+    purpose: Purpose = Purpose.TRAIN,
+    optional: Collection[str] = (),
+    *,
+    table: pa.Table | None = None,
+    levels: Mapping[str, Collection[str]] | None = None,
 ) -> Extract:
-    """The `optional` features are left out if the stays table lacks their column. `table` stands in for its file."""
+    """The `optional` features are left out if the stays table lacks their column. `table` stands in for its file.
+
+    `levels` are the labels of each category that are taken exactly as they stand.
+    """
     problems, study = Problems(), study.with_columns_applied()
     if study.data.reader == "tables":
         sources = open_sources(study, problems, table)
@@ -64,7 +72,7 @@ def read_extract(
         if name not in optional or feature.summary or any(map(rows.find, (name, *feature.sources)))
     }
     study = study.model_copy(update={"features": present})
-    stays = read_stays(rows, study, purpose, problems)
+    stays = read_stays(rows, study, purpose, problems, levels)
 
     added: dict[str, Feature] = {}
     if study.features_from_events and event_files and purpose is Purpose.TRAIN:

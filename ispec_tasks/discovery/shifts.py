@@ -21,17 +21,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.cohort.features.preprocessing import preprocess
-from ispec_tasks.common.errors import require_known
-from ispec_tasks.common.frames import tidy_frame
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.statistics.decisions import Answer, verdict_of_bounds
 from ispec_tasks.statistics.intervals import ONE_SIDE
 from ispec_tasks.statistics.regression import Floats, Integers, Mask, class_log_probabilities, fit_linear, fit_logistic
 
-__all__ = ["NOTABLE_EFFECT", "Shift", "cohort_shifts", "rank_shifts", "shift_table"]
+__all__ = ["NOTABLE_EFFECT", "Shift", "cohort_shifts", "measure_shifts", "shift_table"]
 
 NOTABLE_EFFECT = 0.1  # the usual bar for a standardised difference
 
@@ -117,50 +115,16 @@ class _BySite:
         return int(np.where(self.rows > 0, distances - 3 * np.sqrt(self.noise), -np.inf).argmax())
 
 
-def rank_shifts(frame: pd.DataFrame, pag: PAG) -> pd.DataFrame:
-    """How much each variable's mechanism differs between sites.
-
-    Parameters
-    ----------
-    frame
-        One row a patient, with the graph's site column.
-    pag
-        The graph, which says what each variable is compared given.
-
-    Returns
-    -------
-    pandas.DataFrame : A row for each variable, the largest shift first. It is empty if the graph has no site.
-
-    Raises
-    ------
-    InputError
-        If the frame lacks a node of the graph.
-
-    Examples
-    --------
-    >>> from ispec_tasks.simulation.linear_system import simulate_sources
-    >>> table = simulate_sources(5_000, seed=0)
-    >>> from ispec_tasks import PAG
-    >>> pag = PAG.from_edges(["E o-> X1", "X1 <-> Y", "X3 o-> Y", "X1 --> X2", "Y --> X2"], site="E")
-    >>> rank_shifts(table, pag).loc[0, ["variable", "kind"]].tolist()
-    ['X1', 'spread']
-    """
-    tidy = tidy_frame(frame, pag.site)
-    require_known(pag.nodes, tidy.columns, where="The graph", what="column")
-    tidy = tidy[list(pag.nodes)]
-    return shift_table(_measure_shifts(tidy, preprocess(tidy, pag.site)[1], pag))
-
-
 def cohort_shifts(cohort: Cohort, pag: PAG) -> list[Shift]:
     cohort = cohort.one_stay_each().by_family()
-    return _measure_shifts(cohort.frame, cohort.preprocess()[1], pag)
+    return measure_shifts(cohort.frame, cohort.preprocess()[1], pag)
 
 
 def shift_table(shifts: list[Shift]) -> pd.DataFrame:
     return pd.DataFrame([asdict(shift) for shift in shifts], columns=[field.name for field in fields(Shift)])
 
 
-def _measure_shifts(frame: pd.DataFrame, data: EncodedCohort, pag: PAG) -> list[Shift]:
+def measure_shifts(frame: pd.DataFrame, data: EncodedCohort, pag: PAG) -> list[Shift]:
     """`frame` still has its missing values, and `data` is the same rows after imputation."""
     if data.site is None:
         return []
@@ -264,3 +228,6 @@ def _residuals(data: EncodedCohort, name: str, design: Floats, centred: Floats) 
         return np.asarray(indicators - design[:, 1:] @ fit_linear(centred, indicators))
     fit = fit_logistic(design, data.classes(name), n_classes)
     return np.asarray(indicators - np.exp(class_log_probabilities((design @ fit.coefficients).T)).T)
+
+
+keep_names(__name__, rank_shifts="report.shift_ranking")

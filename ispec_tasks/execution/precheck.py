@@ -47,7 +47,11 @@ def _check_headers(study: Study) -> Sequence[Source]:
     problems.raise_if_any()
     if shown and not (study.features_from_events and study.has_events):
         roles = filter(None, [study.target.column, study.site_column])
-        _require_known_variables(study, [*(study.features or header), *study.planted, *roles])
+        known = [*(study.features or header), *study.planted, *roles]
+        _require_known_variables(study, known)
+        folded = {fold(name) for name in (*known, *(own for f in study.features.values() for own in f.sources))}
+        unknown = [name for name, own in study.columns.items() if own.use and fold(name) not in folded]
+        require_known(unknown, known, where="'columns'", what="feature")
     return sources.stays
 
 
@@ -62,6 +66,9 @@ def _needed_columns(study: Study) -> Iterator[tuple[str, Sequence[str]]]:
         "cohort.outcome_hours": rules.outcome_hours,
     }
     yield from ((setting, [name]) for setting, name in named.items() if name)
+    yield from (
+        ("subgroups", [name]) for name in study.subgroups if name not in study.features and not study.has_events
+    )
     yield from (("data.join", [join.key]) for join in data.join)
     for name, feature in study.features.items():
         if feature.use and not feature.summary:

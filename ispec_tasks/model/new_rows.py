@@ -89,8 +89,8 @@ def read_rows(
             model.require_inputs([*dict.fromkeys([*source.columns, *found])])
         has_ids = study.data.stay is not None or study.data.patient is not None
         table = StayFiles([source], problems, keep_blank_rows=purpose is Purpose.SCORE and not has_ids)
-        # In Python a label such as 'N/A' is a level like any other, so a model that was fitted there keeps it.
-        levels = {} if model.columns else {variable.name: variable.levels for variable in model.inputs}
+        # A label such as 'N/A' may have been a level in the fit, and then stays one.
+        levels = {variable.name: variable.levels for variable in model.inputs}
         stays = read_stays(table, study, purpose, problems, levels)
     problems.raise_if_any()
     return replace(stays, warnings=tuple(problems.warnings))

@@ -237,6 +237,8 @@ def _when_more_pays(results: Results, evaluation: Evaluation, pays_from: float |
         yield f"Full protection {how} did no worse in a simulation, with any shift or none."
     else:
         yield f"Full protection {how} pays {_from_a_shift_of(pays_from, evaluation)}"
+        if max(stress.site_shifts.values(), default=0.0) > pays_from:
+            yield "That is in a simulation, which the results at the hospitals left out do not confirm."
 
 
 def _from_a_shift_of(shift: float, evaluation: Evaluation) -> str:

@@ -15,7 +15,7 @@ from ispec_tasks.cohort.features.families import Families, nodes_of
 from ispec_tasks.common.limits import MOST_SITES_SHOWN
 from ispec_tasks.decisions.gate import Decision
 from ispec_tasks.decisions.recommendation import Recommendation
-from ispec_tasks.discovery.shifts import Shift, shift_table
+from ispec_tasks.discovery.shifts import Shift
 from ispec_tasks.evaluation.guarantee import Bootstrap, undeclared_shifts
 from ispec_tasks.evaluation.lineup import ISPEC, Lineup
 from ispec_tasks.evaluation.protocols import Evaluation
@@ -23,6 +23,7 @@ from ispec_tasks.graph.pag import PAG
 from ispec_tasks.model.explanation import Explanation
 from ispec_tasks.model.model import Model
 from ispec_tasks.outcomes import OutcomeKind, kind_of
+from ispec_tasks.report.shift_ranking import by_harm, harm_table
 from ispec_tasks.stability.selection import Selection
 from ispec_tasks.stability.threats import Threat
 from ispec_tasks.statistics.decisions import Answer
@@ -174,22 +175,10 @@ class Results:
 
     @property
     def shifts_by_harm(self) -> list[tuple[Shift, Threat]]:
-        """The likely habits first, and the target last. Where the harm is equal, the bigger shift leads."""
-        threats = {threat.variable: threat for threat in self.threats}
-        habits = [threat.variable for threat in self.likely_habits]
-        pairs = [(shift, threats.get(shift.variable, Threat(shift.variable, 0.0))) for shift in self.shifts]
-
-        def rank(pair: tuple[Shift, Threat]) -> tuple[int, bool, float]:
-            name = pair[0].variable
-            return habits.index(name) if name in habits else len(habits), name == self.cohort.target, -pair[1].harm
-
-        return sorted(pairs, key=rank)
+        return by_harm(self.shifts, self.threats, self.cohort.target)
 
     def shift_table(self) -> pd.DataFrame:
-        """As shifts.csv has it."""
-        ranked = self.shifts_by_harm
-        harms = {"harm": [own.harm for _, own in ranked], "likely_habit": [own.is_likely_habit for _, own in ranked]}
-        return shift_table([shift for shift, _ in ranked]).assign(**harms)
+        return harm_table(self.shifts_by_harm)
 
     @property
     def notes(self) -> list[str]:

@@ -3,25 +3,31 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pandas.api.types import is_bool_dtype, is_numeric_dtype
 from sklearn.utils.validation import check_array
 
+from ispec_tasks.cells.column_types import describe_unsuitable, type_column
+from ispec_tasks.cells.table import StayFiles
 from ispec_tasks.cohort.building import Prepared, build_cohort
 from ispec_tasks.cohort.extract import read_extract
 from ispec_tasks.common.errors import InputError, require_known
+from ispec_tasks.common.findings import Finding, Kind
 from ispec_tasks.common.frames import is_category, label_of, require_whole, tidy_frame
 from ispec_tasks.model.array_columns import numbered_columns
 from ispec_tasks.model.model import Label
 from ispec_tasks.outcomes import Outcome
-from ispec_tasks.sources.memory import IN_MEMORY, as_table, with_frame_types
+from ispec_tasks.sources.memory import IN_MEMORY, as_source, as_table, with_frame_types
+from ispec_tasks.sources.problems import Problems
 from ispec_tasks.statistics.regression import Floats, Integers
 from ispec_tasks.study.checking import validate
-from ispec_tasks.study.schema import Study
+from ispec_tasks.study.schema import Feature, Study
 from ispec_tasks.training.recipe import Recipe
 
 __all__ = ["TrainingRows", "as_frame", "is_unnamed", "read_patients", "read_weights"]
@@ -51,14 +57,24 @@ class TrainingRows:
     site: str | None
     patients: str | Integers | None  # a column of the frame, or a number for each row
 
-    def prepare(self, recipe: Recipe, settings: Mapping[str, Any]) -> Prepared:
-        """`settings` are further keys of a study."""
+    def prepare(self, recipe: Recipe, settings: Mapping[str, Any], given: Collection[str] = ()) -> Prepared:
+        """`settings` are further keys of a study, and `given` are features that the caller has asked for."""
         table = self._table()
         weights = self.outcome.weights
         if weights is not None:
             table, weights = table[weights > 0], weights[weights > 0]
-        study = with_frame_types(self._study(table, recipe, settings), table)
-        prepared = build_cohort(replace(read_extract(study, table=as_table(table)), weights=weights))
+        study, cells = with_frame_types(self._study(table, recipe, settings), table), as_table(table)
+        untyped = [name for name in self._features if study.define(name) == Feature()]
+        levels = _mixed_columns(cells, [name for name in untyped if not is_numeric_dtype(table[name])], study)
+        asked_for = {*given, *study.named_variables, *(recipe.graph.nodes if recipe.graph else ())}
+        types = dict.fromkeys(self._kept_though_like_ids(untyped, asked_for), "number") | dict.fromkeys(
+            levels, "category"
+        )
+        stated = {name: Feature.model_validate({"type": own}) for name, own in types.items()}
+        study = study.model_copy(update={"columns": study.columns | stated})
+        extract = read_extract(study, table=cells, levels=levels)
+        extract = replace(extract, weights=weights, warnings=(*extract.warnings, *map(_about_mixed, levels)))
+        prepared = build_cohort(extract)
         is_labelled = self.outcome.kind.has_classes and self.classes not in ((0, 1), (False, True))
         event = (label_of(self.classes[1]),) if is_labelled else ()
         changes = {
@@ -66,6 +82,17 @@ class TrainingRows:
             "patient": self.patients if isinstance(self.patients, str) else None,
         }
         return replace(prepared, columns=prepared.columns.model_copy(update=changes))
+
+    @property
+    def _features(self) -> list[str]:
+        patient = self.patients if isinstance(self.patients, str) else None
+        return [name for name in self.frame if name not in (self.site, patient)]
+
+    def _kept_though_like_ids(self, names: Sequence[str], asked_for: Collection[str]) -> list[str]:
+        """Numbers that the caller has named, or that are all there is."""
+        numbers = [name for name in names if is_numeric_dtype(self.frame[name]) and not is_bool_dtype(self.frame[name])]
+        like_ids = [name for name in numbers if describe_unsuitable(name, self.frame[name].astype(float))]
+        return [name for name in like_ids if name in asked_for or like_ids == self._features]
 
     def _table(self) -> pd.DataFrame:
         frame = self.frame
@@ -86,10 +113,8 @@ class TrainingRows:
         patient = self.patients if isinstance(self.patients, str | None) else _GROUPS
         columns = dict(settings.get("columns", {}))
         if is_unnamed(self.frame.columns):
-            features = [name for name in self.frame if name not in (self.site, patient)]
-            columns = {
-                name: {"type": "category" if is_category(table[name]) else "number"} for name in features
-            } | columns
+            types = {name: "category" if is_category(table[name]) else "number" for name in self._features}
+            columns = {name: {"type": own} for name, own in types.items()} | columns
         values = {
             "data": {"ids": "shared", **settings.get("data", {}), "table": IN_MEMORY, "patient": patient},
             "target": {"column": self.target, "type": self.outcome.kind.name},
@@ -100,6 +125,26 @@ class TrainingRows:
             "knowledge": recipe.knowledge,
         }
         return validate(Study, values, source="settings: " if settings else "")
+
+
+def _mixed_columns(cells: pa.Table, names: Sequence[str], study: Study) -> dict[str, list[str]]:
+    """Those with words among their numbers, and their labels. A study refuses them; `fit` has always taken them."""
+    if not names or study.data.unreadable == "missing":
+        return {}
+    table, mixed = StayFiles([as_source(cells.select(names))], Problems(), keep_blank_rows=True), {}
+    for name, column in ((name, table.find(name)) for name in names):
+        values = type_column(column, None, study.data.missing, Problems()).values if column else np.zeros(0)
+        if not is_category(values) and np.isinf(values).any():
+            mixed[name] = cells[name].drop_null().unique().to_pylist()
+    return mixed
+
+
+def _about_mixed(name: str) -> Finding:
+    cause = (
+        f"'{name}' holds both numbers and words, and was taken as a category. If the words stand for gaps, pass "
+        f"settings={{'columns': {{{name!r}: {{'unreadable': 'missing'}}}}}}."
+    )
+    return Finding(cause, Kind.TEXT, column=name)
 
 
 def _with_gaps_named(ids: pd.Series) -> pd.Series:

@@ -115,7 +115,7 @@ def test_predicting_imports_neither_prefect_nor_mlflow(terminal):
     ("settings", "message"),
     [
         ({"name": "RandomForrestClassifier"}, "Did you mean 'RandomForestClassifier'"),
-        ({"name": "os.system"}, "scikit-learn has no classifier"),
+        ({"name": "os.system"}, "have no classifier"),
         ({"name": "random_forest", "n_estimator": 5}, "Did you mean 'n_estimators'"),
         ({"name": "random_forest", "n_estimators": -5}, "do not suit"),
     ],

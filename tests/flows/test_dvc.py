@@ -4,9 +4,10 @@ import shutil
 import pytest
 import yaml
 
-from ispec_flows.operations.dvc_data import pinned_hash, pull
+from ispec_flows.operations.dvc_data import pull
 from ispec_flows.servers.embedded import free_port
 from ispec_tasks import InputError
+from ispec_tasks.execution.dvc_pins import pinned_hash
 from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
 from tests.support.services import REPOSITORY, Shell
 

@@ -72,7 +72,8 @@ def test_each_spec_is_a_child_run_with_the_same_metric_names(ispec, tmp_path):
     _, children = runs_of("specs")
     compared = {"unstable", "auto_protection", "conservative", "paper", "stable_conditional", "drop_mutable"}
     assert set(children) == {"ispec", "ispec:none", *compared}
-    assert set(children["ispec:none"].data.metrics) == set(children["ispec"].data.metrics)
+    undefined = {"leave_one_site_out/auroc_difference/new"}  # three sites that differ say nothing of a fourth
+    assert set(children["ispec:none"].data.metrics) - undefined == set(children["ispec"].data.metrics)
     assert sum(name.startswith("leave_one_site_out/brier/") for name in children["ispec"].data.metrics) == 4
 
 
@@ -87,7 +88,7 @@ def test_discover_writes_a_study_that_runs_as_it_stands(ispec):
     model = load_model("out/model")
     assert (model.mutable_, model.assurance_) == (["lab_time"], "checked")
 
-    edited = study.read_text().replace("# affects", "affects")
+    edited = study.read_text().replace('# causes_nothing: ["a habit"]', "causes_nothing: [lab_time]")
     study.write_text(edited)
     assert "Assurance: knowledge" in ispec("run", study, "--protection", "full", "--repeats", 2, "--out", "out")
     ispec("discover", "clinic.csv", "--target", "died", "--site", "hospital", "--out", "found")
@@ -102,6 +103,8 @@ def test_failures_have_their_exit_codes_and_spare_earlier_results(ispec, tmp_pat
     before = snapshot("out")
 
     assert "Did you mean 'lab_time'?" in ispec(*command, "--causes-nothing", "labtime", code=2)
+    assert len(runs_of("faults")[0]) == 1  # it was refused before anything began
+    assert "Too few stays" in ispec(*command, "--set", "cohort.min_age=200", code=2)
     assert snapshot("out") == before
     assert runs_of("faults")[0][0].info.status == "FAILED"
 

@@ -74,6 +74,31 @@ def test_a_format_1_store_opens_elsewhere_and_its_champion_is_still_the_bar(ispe
     assert "Version 1 of '再入院'" in ispec("retrain", "study.yaml", "--set", "name=再入院")
 
 
+@pytest.fixture
+def workplace(tmp_path, monkeypatch):
+    """A home and a study's folders as the second release left them, on another path than they had."""
+    shutil.unpack_archive(FORMAT_2 / "workplace.tar.xz", tmp_path)
+    with closing(sqlite3.connect(tmp_path / "home/mlflow/mlflow.db")) as database:
+        database.executescript((tmp_path / "home/mlflow/mlflow.sql").read_text())
+    monkeypatch.setenv("ISPEC_HOME", str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path / "study")
+    clinic(6000).to_csv("clinic.csv", index=False)
+
+
+def test_the_second_releases_folders_open_and_can_be_written_over(ispec, workplace):
+    assert "version 1 of 'clinic'" in ispec("status", "found/study.yaml")
+    ispec("predict", "models:/clinic@champion", "clinic.csv", "--out", "risks.csv")
+    np.testing.assert_allclose(
+        pd.read_csv("risks.csv")["prediction"], load_model("out").predict_proba(clinic(6000))[:, 1]
+    )
+    ispec("pool", "evaluated", "--out", "pooled")
+    ispec("check", "out", "clinic.csv", "--out", "checked")
+    ispec("evaluate", "out", "clinic.csv", "--out", "evaluated")
+    ispec("run", "found/study.yaml", "--repeats", 1, "--local", "--out", "out")
+    ispec("discover", "clinic.csv", "--target", "died", "--site", "hospital", "--out", "found")
+    assert load_model("out").mutable_ == ["lab_time"]
+
+
 def test_every_released_name_can_still_be_imported():
     lost = []
     for module, *names in map(str.split, (FORMAT_1 / "names.txt").read_text().splitlines()):

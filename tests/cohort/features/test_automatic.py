@@ -169,7 +169,12 @@ def test_discover_writes_both_settings_and_lists_no_summary(ispec, tmp_path):
     assert not [name for name in load_study(Path("found/study.yaml")).features if name.startswith("HR_")]
     ispec("prepare", "found/study.yaml", "--out", "cohort.csv")
     assert "HR_trend" in pd.read_csv("cohort.csv")
-    assert {name.rpartition("_")[2] for name in load_study(Path("found/study.yaml")).mutable} == {"count"}
+    assert set(load_study(Path("found/study.yaml")).mutable) == {
+        "HR_count",
+        "Lactate_count",
+        "culture_count",
+        "ventilated",
+    }
 
 
 def test_a_category_takes_only_the_last_level(tmp_path):
