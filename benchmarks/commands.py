@@ -73,11 +73,11 @@ def commands() -> Iterator[str]:
 
 def routes() -> Iterator[str]:
     yield "## Python, `--local` and the flow"
-    ward = simulate_ward(0, n_sites=3, rows_per_site=1_000, n_unmoved=3).training
+    ward = simulate_ward(0, n_sites=4, rows_per_site=750, n_unmoved=9).training.drop(columns="v1")
     yield (
-        f"One study of {len(ward):,} rows, {ward.shape[1] - 2} features and 3 sites, with `auto` as the learner and each "
-        "site left out. Each way starts a new process with an empty cache and an MLflow store that exists. The second "
-        "run changes only the learner, to `logistic`."
+        f"One study of {len(ward):,} rows, {ward.shape[1] - 2} features and 4 sites, with `auto` as the learner and "
+        "each site left out. Each way starts a new process, with an empty cache and an MLflow store that exists. The "
+        "second run changes only the learner, to `logistic`."
     )
     with tempfile.TemporaryDirectory() as scratch:
         ward.to_csv(Path(scratch) / "ward.csv", index=False)

@@ -7,6 +7,8 @@ import shlex
 import shutil
 from pathlib import Path
 
+import nbclient
+import nbformat
 import pandas as pd
 import pytest
 
@@ -37,6 +39,17 @@ def test_the_python_examples(tmp_path, monkeypatch, page):
     monkeypatch.chdir(tmp_path)
     result = doctest.testfile(str(DOCS / page), module_relative=False)
     assert (result.failed, result.attempted > 8) == (0, True)
+
+
+@pytest.mark.slow
+def test_the_notebook(tmp_path):
+    notebook = nbformat.read(DOCS / "notebook.ipynb", as_version=4)
+    nbclient.execute(notebook, cwd=str(tmp_path))
+    shown = {cell.id: cell.outputs[-1]["data"] for cell in notebook.cells if cell.cell_type == "code"}
+    assert "Likely habits: 'habit'" in shown["discover"]["text/plain"]
+    assert re.search(r"Deploy the (stable|partly protected) model.*<svg", shown["run"]["text/html"], re.DOTALL)
+    assert "image/svg+xml" in shown["forest"]
+    assert [path.name for path in tmp_path.iterdir()] == ["results"]
 
 
 @pytest.mark.parametrize("name", ispec_tasks.__all__)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from itertools import islice
+from typing import Any, Generic, Protocol, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -27,6 +28,27 @@ class ParallelMap(Protocol):
     """Apply `work` to every item and return the results in order. `work` must be picklable."""
 
     def __call__(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]: ...
+
+
+@dataclass(frozen=True, repr=False)
+class Plan(Generic[Result]):
+    """Jobs that can run in any order, and how their results are put together."""
+
+    jobs: Sequence[Named[Callable[[], Any]]]
+    gather: Callable[[list[Any]], Result]
+
+    def run(self, parallel: ParallelMap) -> Result:
+        return self.gather(parallel(_do, self.jobs))
+
+
+def run_together(parallel: ParallelMap, *plans: Plan[Any]) -> list[Any]:
+    """No worker idles between one plan and the next, so give the plans with the longest jobs first."""
+    results = iter(parallel(_do, [job for plan in plans for job in plan.jobs]))
+    return [plan.gather(list(islice(results, len(plan.jobs)))) for plan in plans]
+
+
+def _do(job: Named[Callable[[], Result]]) -> Result:
+    return job.item()
 
 
 def in_sequence(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
-from ispec_tasks.common.parallel import Named, ParallelMap
+from ispec_tasks.common.parallel import Named, ParallelMap, Plan
 from ispec_tasks.evaluation.by_site import Predictions
 from ispec_tasks.evaluation.lineup import CONSERVATIVE, UNSTABLE, Lineup, line_up_with
 from ispec_tasks.stability.trainer import Trainer
@@ -19,7 +20,7 @@ from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.statistics.splitters import LeaveSitesOut, Split
 from ispec_tasks.training.recipe import Recipe
 
-__all__ = ["Fold", "assign_folds", "run_fold", "run_held_out_sites", "run_split"]
+__all__ = ["Fold", "assign_folds", "plan_held_out_sites", "run_fold", "run_held_out_sites", "run_split"]
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,21 @@ def assign_folds(cohort: Cohort, max_folds: int) -> list[list[int]]:
 def run_held_out_sites(
     cohort: Cohort, recipe: Recipe, max_folds: int, parallel: ParallelMap
 ) -> tuple[Predictions | None, list[Fold]]:
+    return plan_held_out_sites(cohort, recipe, max_folds).run(parallel)
+
+
+def plan_held_out_sites(cohort: Cohort, recipe: Recipe, max_folds: int) -> Plan[tuple[Predictions | None, list[Fold]]]:
     splits = cohort.split(LeaveSitesOut(max_folds))
-    named = [Named(f"leave out {listed(_sites_in(cohort, split), most=2)}", split) for split in splits]
-    results = parallel(partial(_run_named, cohort, recipe), named)
+    jobs = [
+        Named[Any](f"leave out {listed(_sites_in(cohort, split), most=2)}", partial(run_split, cohort, recipe, split))
+        for split in splits
+    ]
+    return Plan(jobs, partial(_gather, cohort, splits))
+
+
+def _gather(
+    cohort: Cohort, splits: Sequence[Split], results: Sequence[tuple[Fold, Mapping[str, Floats]] | None]
+) -> tuple[Predictions | None, list[Fold]]:
     by_model: dict[str, Floats] = {}
     reasons: dict[str, str] = {}
     folds = []
@@ -55,10 +68,6 @@ def run_held_out_sites(
 
 def run_fold(cohort: Cohort, recipe: Recipe, sites: list[int]) -> tuple[Fold, Mapping[str, Floats]] | None:
     return run_split(cohort, recipe, cohort.groups.testing(np.isin(cohort.site_codes, sites)))
-
-
-def _run_named(cohort: Cohort, recipe: Recipe, split: Named[Split]) -> tuple[Fold, Mapping[str, Floats]] | None:
-    return run_split(cohort, recipe, split.item)
 
 
 def _sites_in(cohort: Cohort, split: Split) -> tuple[str, ...]:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.parallel import ParallelMap, in_sequence
+from ispec_tasks.common.parallel import Named, ParallelMap, Plan, in_sequence, run_together
 from ispec_tasks.discovery.shifts import Shift
 from ispec_tasks.evaluation.by_site import (
     CalibrationCurve,
@@ -20,16 +23,16 @@ from ispec_tasks.evaluation.by_site import (
 from ispec_tasks.evaluation.discrimination import skill_within
 from ispec_tasks.evaluation.groups import Group, sites_of
 from ispec_tasks.evaluation.guarantee import outcome_mechanism_differs
-from ispec_tasks.evaluation.held_out_sites import Fold, run_held_out_sites
+from ispec_tasks.evaluation.held_out_sites import Fold, plan_held_out_sites
 from ispec_tasks.evaluation.likeness_of_folds import Unlike, compare_with_folds
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, FULL_PROTECTION, ISPEC, Lineup
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, HOLDOUT, OTHERS, MetricTable
-from ispec_tasks.evaluation.repeated_splits import RepeatedSplits, draw_test_rows, run_repeated_splits
+from ispec_tasks.evaluation.repeated_splits import RepeatedSplits, draw_test_rows, plan_repeated_splits
 from ispec_tasks.evaluation.stress import StressTest, stress_models
 from ispec_tasks.model.model import Model
 from ispec_tasks.statistics.decisions import Answer
 from ispec_tasks.statistics.intervals import Interval, Undefined
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.statistics.regression import Floats, Mask
 from ispec_tasks.study.schema import EvaluationSettings
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import Training, validation_rows
@@ -73,15 +76,15 @@ def evaluate(
     parallel: ParallelMap = in_sequence,
 ) -> Evaluation:
     threshold = settings.threshold or _default_threshold(cohort)
-    repeated = run_repeated_splits(cohort, lineup.without(FULL_PROTECTION, AUTO_PROTECTION), recipe, settings, parallel)
-    away, folds = run_held_out_sites(cohort, recipe, settings.max_folds, parallel)
-
     is_test = draw_test_rows(cohort, validation_rows(cohort, recipe), settings.test_share, recipe.seed, repeat=0)
-    training = Training(cohort.take(~is_test), recipe)
-    data = replace(training.preprocessor.transform(cohort.frame), families=cohort.families, patients=cohort.patients)
-    home = Predictions(cohort.take(is_test), lineup.predict_with(training.fitter, data.take(is_test)), lineup.reasons)
-    selection = lineup.selection
-    stress = stress_models(selection, lineup.fit(training.fitter), data, data.take(is_test))
+    at_home = Named[Any]("hold out patients", partial(_test_at_home, cohort, lineup, recipe, is_test))
+    (away, folds), (by_model, stress), repeated = run_together(
+        parallel,
+        plan_held_out_sites(cohort, recipe, settings.max_folds),
+        Plan([at_home], itemgetter(0)),
+        plan_repeated_splits(cohort, lineup.without(FULL_PROTECTION, AUTO_PROTECTION), recipe, settings),
+    )
+    home, selection = Predictions(cohort.take(is_test), by_model, lineup.reasons), lineup.selection
     unlike = {
         name: compare_with_folds(home.cohort, home.by_model[name], away.by_model[name][is_test])
         for name in (FULL_PROTECTION, ISPEC, AUTO_PROTECTION)
@@ -107,6 +110,17 @@ def evaluate(
         outcome_differs=outcome_mechanism_differs(cohort, selection),
         unlike={name: own for name, own in unlike.items() if own},
     )
+
+
+def _test_at_home(
+    cohort: Cohort, lineup: Lineup, recipe: Recipe, is_test: Mask
+) -> tuple[dict[str, Floats], StressTest]:
+    """Each model's predictions of held-out patients of the training sites, and its stress test on them."""
+    training = Training(cohort.take(~is_test), recipe)
+    data = replace(training.preprocessor.transform(cohort.frame), families=cohort.families, patients=cohort.patients)
+    test = data.take(is_test)
+    stress = stress_models(lineup.selection, lineup.fit(training.fitter), data, test)
+    return lineup.predict_with(training.fitter, test), stress
 
 
 def _skill_where_known(cohort: Cohort, predictions: Floats) -> Interval | Undefined:

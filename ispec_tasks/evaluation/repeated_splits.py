@@ -7,17 +7,18 @@ of its own site's training rows. The spread over splits is not a confidence inte
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from scipy.stats import rankdata
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.common.parallel import ParallelMap
+from ispec_tasks.common.parallel import Named, ParallelMap, Plan, in_sequence
 from ispec_tasks.evaluation.lineup import Lineup
 from ispec_tasks.evaluation.metric_table import ALL, REPEATED, MetricRow
 from ispec_tasks.outcomes import OutcomeKind
@@ -28,10 +29,11 @@ from ispec_tasks.study.schema import EvaluationSettings
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import validation_rows
 
-__all__ = ["RepeatedSplits", "draw_test_rows", "run_repeated_splits"]
+__all__ = ["RepeatedSplits", "draw_test_rows", "plan_repeated_splits", "run_repeated_splits"]
 
 _MAX_TEST_SITES = 40  # the largest; a plot can show no more
-_CELLS_BY_DEFAULT = 2e8  # about a second on two cores
+_MOST_JOBS = 8  # each carries the cohort to its worker
+_CELLS_BY_DEFAULT = 1e8  # about a second on one core
 _FEWEST_REPEATS = 5  # a median and a range need some
 
 
@@ -89,6 +91,12 @@ def draw_test_rows(cohort: Cohort, reserved: Mask, share: float, seed: int, repe
 def run_repeated_splits(
     cohort: Cohort, lineup: Lineup, recipe: Recipe, settings: EvaluationSettings, parallel: ParallelMap
 ) -> RepeatedSplits:
+    return plan_repeated_splits(cohort, lineup, recipe, settings).run(parallel)
+
+
+def plan_repeated_splits(
+    cohort: Cohort, lineup: Lineup, recipe: Recipe, settings: EvaluationSettings
+) -> Plan[RepeatedSplits]:
     rows = np.bincount(cohort.site_codes)
     can_train = cohort.kind.sites_to_judge(cohort.outcomes, cohort.site_codes, cohort.people)
     by_size = np.argsort(-rows, kind="stable")[: np.count_nonzero(rows)].tolist()
@@ -98,12 +106,18 @@ def run_repeated_splits(
         cohort, lineup, recipe, validation_rows(cohort, recipe), settings.test_share, train_sites, test_sites
     )
     split, n_repeats = _within_budget(split, settings)
-    results = parallel(split, range(n_repeats))
+    batches = np.array_split(np.arange(n_repeats), min(n_repeats, _MOST_JOBS))
+    jobs = [Named[Any]("evaluate (part)", partial(in_sequence, split, own.tolist())) for own in batches]
+    return Plan(jobs, partial(_gather, split))
+
+
+def _gather(split: _OneSplit, batches: Sequence[Sequence[tuple[Floats, Floats]]]) -> RepeatedSplits:
+    cohort, results = split.cohort, [result for batch in batches for result in batch]
     return RepeatedSplits(
         metric=cohort.kind.headline,
-        models=tuple(lineup.estimands),
-        train_sites=tuple(cohort.site_names[code] for code in train_sites),
-        test_sites=tuple(cohort.site_names[code] for code in test_sites),
+        models=tuple(split.lineup.estimands),
+        train_sites=tuple(cohort.site_names[code] for code in split.train_sites),
+        test_sites=tuple(cohort.site_names[code] for code in split.test_sites),
         scores=np.array([scores for scores, _ in results]),
         correlations=np.array([correlations for _, correlations in results]),
         learner=split.recipe.learner.name,

@@ -54,8 +54,10 @@ class StabilityStage:
     def __init__(
         self, training: Training, graph: Graph, parallel: ParallelMap = in_sequence, priors: Priors = PRIORS
     ) -> None:
-        self._training, self._graph, self._parallel, self._priors = training, graph, parallel, priors
+        self._training, self._graph, self._priors = training, graph, priors
         self._cohort, self._recipe = training.cohort, training.recipe
+        # A search that is only for comparison is over before workers would repay their cost.
+        self._parallel = parallel if self.trusts_graph else in_sequence
         self._trusted: dict[Nodes, Choice] = {}
         self._moments: dict[Nodes, SiteMoments] = {}
         self._models: dict[tuple[Nodes, bool], HabitModel] = {}

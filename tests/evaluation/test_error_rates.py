@@ -10,7 +10,8 @@ from tests.support.decisions import Cell, tally
 def require_rare(draws, rate):
     for name, happened in draws.items():
         count, total = int(happened.sum()), int(happened.count())
-        assert total == 0 or stats.binomtest(count, total, rate, "greater").pvalue > 0.002, name
+        assert total > 0, f"nothing was counted for '{name}'"
+        assert stats.binomtest(count, total, rate, "greater").pvalue > 0.002, name
 
 
 @pytest.mark.parametrize("cell", [Cell(40, 30, 0.1), Cell(12, 150, 0.1), Cell(3, 1_800, 0.15, stays=6)], ids=str)

@@ -170,7 +170,7 @@ def test_prefect_records_real_tasks_and_a_summary_with_a_link(ispec, tmp_path):
         "read and validate",
         "build features",
         "learn the graph",
-        "search (part)",
+        "leave out 'North'",
         "evaluate (part)",
         "log to MLflow",
     }
