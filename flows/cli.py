@@ -245,7 +245,7 @@ def adapt(
         scoring.open_model(model, trust or ()),
         _overrides(settings, target=target, event=event, data=data),
     )
-    new_site.adapt(opened, model, table, overrides, seed, out or Path("outputs/adapted"))
+    new_site.adapt(opened, table, overrides, seed, out or Path("outputs/adapted"))
 
 
 @app.command()
@@ -323,7 +323,7 @@ def prune(
     source: Source,
     older_than: Annotated[float, typer.Option(min=0, metavar="DAYS", help="Anything younger stays.")] = 90,
     keep: Annotated[int, typer.Option(min=0, metavar="N", help="Former champions that stay, for a rollback.")] = 3,
-    yes: Annotated[bool, _option("--yes", help="Remove them. Without it they are only counted.")] = False,
+    yes: Annotated[bool, _option("--yes", help="Remove them. Without it they are only listed.")] = False,
     settings: Settings = None,
 ) -> None:
     """Remove a study's old runs and models from MLflow."""

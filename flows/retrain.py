@@ -16,13 +16,15 @@ from ispec_flows.operations.journal import Entry, Journal, Outcome
 from ispec_flows.operations.notices import conclude, failure_of
 from ispec_flows.operations.timetable import now
 from ispec_flows.tasks import PrefectRunner, prefect_runner, publish_summary
+from ispec_tasks.cohort.extract import input_files
+from ispec_tasks.common import layouts
 from ispec_tasks.common.errors import InputError, TrackingUnavailable
-from ispec_tasks.common.files import replacing_folder
+from ispec_tasks.common.ownership import require_folder, writing_folder
 from ispec_tasks.common.progress import log
 from ispec_tasks.decisions.gate import Decision, Rival
 from ispec_tasks.execution.provenance import take_provenance
 from ispec_tasks.pipeline import Pipeline
-from ispec_tasks.report.outputs import RUN_ENTRIES, fill_run_folder, place_of_run, write_run
+from ispec_tasks.report.outputs import fill_run_folder, place_of_run, write_run
 from ispec_tasks.report.results import Results
 from ispec_tasks.study.loading import load_study
 from ispec_tasks.study.schema import Study
@@ -94,6 +96,7 @@ def _skipped(reason: str) -> _Ending:
 
 
 def _retrain(study: Study, out: Path, *, force: bool) -> _Ending:
+    require_folder(out, layouts.RUN, input_files(study))
     name = registered_name(study)
     recovery = recover(name, out, None if study.retraining.model else study.name)
     causes = {
@@ -156,7 +159,7 @@ def _register(tracker: Tracking, results: Results, name: str, rival: Rival, rule
             tags["judged_against"] = reigning or ""
             run = tracker.run = tracker.run or start_run(tracker.study, provenance.tags())
             folder = place_of_run(results, out)
-            with replacing_folder(folder, owned=RUN_ENTRIES) as fresh:
+            with writing_folder(folder, layouts.RUN) as fresh:
                 log.info("Writing the report")
                 step("write the outputs", partial(fill_run_folder, results, fresh))
                 log.info("Logging to MLflow")

@@ -10,23 +10,23 @@ import os
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import pandas as pd
 
+from ispec_tasks.cohort.extract import input_files
 from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.files import require_writable
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import Rows, read_for_checking
 from ispec_tasks.model.scoring import read_labelled
 from ispec_tasks.results.at_a_site import AdaptedModel, Checked, Evaluated, PooledEvaluations
-from ispec_tasks.results.shape import Result
+from ispec_tasks.results.shape import Destination, Result
 from ispec_tasks.storage.model_folder import read_model
+from ispec_tasks.study.loading import is_study_file, load_study
 
-__all__ = ["adapt", "check", "evaluate", "open_model", "pool"]
+__all__ = ["adapt", "check", "evaluate", "inputs_of", "open_model", "pool"]
 
 Place = str | os.PathLike[str]
-Saved = TypeVar("Saved", bound=Result)
 
 
 def open_model(model: Any, trusted: Collection[str] = ()) -> Model:
@@ -83,9 +83,10 @@ def check(
     """
     from ispec_tasks.transfer.checking import check_rows
 
-    folder, opened = _writable(out), open_model(model)
+    opened = open_model(model)
+    place = Destination.of(Checked, inputs_of(opened, table, settings), out)
     found = check_rows(opened, read_for_checking(opened, _as_rows(table), settings, date))
-    return _saved(Checked(found, opened), folder)
+    return place.save(Checked(found, opened))
 
 
 def evaluate(
@@ -131,13 +132,12 @@ def evaluate(
     from ispec_tasks.report.results import summarise_cohort
     from ispec_tasks.transfer.site_summary import summarise_for_pooling
 
-    folder, opened = _writable(out), open_model(model)
+    opened = open_model(model)
+    place = Destination.of(Evaluated, inputs_of(opened, table, settings), out)
     cohort, warnings = read_labelled(opened, _as_rows(table), settings)
-    if opened.recalibration is not None and opened.recalibration.n_rows == cohort.n_rows:
-        warnings.append("These may be the rows that recalibrated the model, on which calibration looks perfect.")
     external = replace(evaluate_external(opened, cohort, threshold), warnings=tuple(warnings))
     for_pooling = summarise_for_pooling(opened, cohort, external)
-    return _saved(Evaluated(external, opened, summarise_cohort(cohort), for_pooling), folder)
+    return place.save(Evaluated(external, opened, summarise_cohort(cohort), for_pooling))
 
 
 def adapt(
@@ -177,16 +177,11 @@ def adapt(
     """
     from ispec_tasks.transfer.adapting import adapt_model
 
-    folder, opened = _writable(out), open_model(model)
-    if (
-        folder is not None
-        and isinstance(model, str | os.PathLike)
-        and folder.resolve() in (Path(model).resolve(), (Path(model) / "model").resolve())
-    ):
-        raise InputError(f"'{out}' holds the general model, which must be kept. Choose another folder.")
+    opened = open_model(model)
+    place = Destination.of(AdaptedModel, inputs_of(opened, table, settings), out)
     cohort, warnings = read_labelled(opened, _as_rows(table), settings, every_feature=True)
     adapted = replace(adapt_model(opened, cohort, seed), warnings=tuple(warnings))
-    return _saved(AdaptedModel(adapted), folder)
+    return place.save(AdaptedModel(adapted))
 
 
 def pool(folders: Iterable[Place], out: Place | None = None) -> PooledEvaluations:
@@ -221,25 +216,22 @@ def pool(folders: Iterable[Place], out: Place | None = None) -> PooledEvaluation
     ['North', 'South']
     """
     from ispec_tasks.transfer.pooling import pool_folders
+    from ispec_tasks.transfer.site_summary import SUMMARY_FILE
 
-    folder = _writable(out)
     places = [Path(folders)] if isinstance(folders, str | os.PathLike) else list(map(Path, folders))
-    if folder is not None and folder.resolve() in map(Path.resolve, places):
-        raise InputError(f"'{out}' is one of the folders to pool. Choose another.")
-    return _saved(PooledEvaluations(pool_folders(places)), folder)
+    inputs = [folder / name for folder in places for name in (SUMMARY_FILE, "metrics.csv", "report.html")]
+    return Destination.of(PooledEvaluations, inputs, out).save(PooledEvaluations(pool_folders(places)))
 
 
-def _saved(result: Saved, folder: Path | None) -> Saved:
-    if folder is not None:
-        result.save(folder)
-    return result
+def inputs_of(model: Model, table: Place | pd.DataFrame, settings: Sequence[str]) -> list[Path]:
+    """Every file that scoring this table reads."""
+    if isinstance(table, pd.DataFrame):
+        return list(model.files)
+    return [
+        *model.files,
+        *(input_files(load_study(Path(table), settings)) if is_study_file(Path(table)) else [Path(table)]),
+    ]
 
 
 def _as_rows(table: Place | pd.DataFrame) -> Rows:
     return table if isinstance(table, pd.DataFrame) else Path(table)
-
-
-def _writable(out: Place | None) -> Path | None:
-    if out is not None:
-        require_writable(Path(out), folder=True)
-    return None if out is None else Path(out)

@@ -15,8 +15,8 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from ispec_tasks.cohort.extract import input_files
 from ispec_tasks.common.errors import InputError, NoStableDistribution, TrackingUnavailable
-from ispec_tasks.common.files import require_writable
 from ispec_tasks.common.findings import warn_of
 from ispec_tasks.common.parallel import ParallelMap, in_sequence
 from ispec_tasks.common.progress import progress_if_long
@@ -26,6 +26,7 @@ from ispec_tasks.execution.workers import local_workers
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.results import Results
 from ispec_tasks.results.of_studies import Discovered, Trained
+from ispec_tasks.results.shape import Destination
 from ispec_tasks.sources.memory import IN_MEMORY, as_table, with_frame_types
 from ispec_tasks.study.keywords import as_overrides, study_of_a_file, study_with
 from ispec_tasks.study.loading import for_a_new_study
@@ -73,15 +74,13 @@ def discover(
     """
     request = _Request.of(table, settings, keys)
     request = _Request.of(table, [*settings, *for_a_new_study(request.study)], keys)
-    _require_writable(out)
+    place = Destination.of(Discovered, input_files(request.study), out)
     with contextlib.ExitStack() as stack:
         stack.enter_context(progress_if_long(progress))
         has_parallel_work = request.study.discovery.bootstrap > 0
         workers = stack.enter_context(local_workers(request.study.compute)) if has_parallel_work else in_sequence
         found = Discovered(request.pipeline(workers).discover(), request.frame)
-    if out is not None:
-        found.save(out)
-    return found
+    return place.save(found)
 
 
 def run(
@@ -136,16 +135,14 @@ def run(
     (1.0, ['model', 'training sites', 'a new site', 'worst new site'])
     """
     request = _Request.of(table, settings, keys)
-    _require_writable(out)
+    place = Destination.of(Trained, input_files(request.study), out)
     with progress_if_long(progress), local_workers(request.study.compute, keep=True) as workers:
         pipeline = request.pipeline(workers)
         if track or (track is None and _has_active_run()):
             trained = _run_tracked(pipeline)
         else:
             trained = Trained(_stable(pipeline.run()))
-        if out is not None:
-            trained.save(out)
-    return trained
+        return place.save(trained)
 
 
 @dataclass(frozen=True, repr=False)
@@ -175,11 +172,6 @@ class _Request:
         runner = Runner(cached_in_memory, workers, partial(warn_of, stacklevel=4))
         table = None if self.frame is None else as_table(self.frame)
         return Pipeline(self.study, runner, table=table, learner=self.learner)
-
-
-def _require_writable(out: Place | None) -> None:
-    if out is not None:
-        require_writable(Path(out), folder=True)
 
 
 def _stable(results: Results) -> Results:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import textwrap
 from pathlib import Path
 
-from ispec_flows.commands.scoring import refuse_overwriting
 from ispec_tasks import new_site
+from ispec_tasks.common.errors import amount
 from ispec_tasks.execution.messages import log_findings
 from ispec_tasks.model.model import Model
 
@@ -20,7 +20,7 @@ def check(model: Model, table: Path, overrides: list[str], date: str | None, out
     """Returns whether the data are free of faults."""
     found = new_site.check(model, table, out, date=date, settings=overrides).details
     log_findings(found.warnings)
-    print(f"Checked {found.n_rows:,} stays: {len(found.faults)} fault(s), {len(found.shifts)} shift(s).")
+    print(f"Checked {amount(found.n_rows, 'stay')}: {len(found.faults)} fault(s), {len(found.shifts)} shift(s).")
     for fault in found.faults:
         _say(f"Fault: {fault.cause}")
         if fault.remedy:
@@ -35,8 +35,7 @@ def check(model: Model, table: Path, overrides: list[str], date: str | None, out
     return not found.faults
 
 
-def adapt(model: Model, source: str, table: Path, overrides: list[str], seed: int, out: Path) -> None:
-    refuse_overwriting(out, [Path(source), Path(source) / "model"])
+def adapt(model: Model, table: Path, overrides: list[str], seed: int, out: Path) -> None:
     adapted = new_site.adapt(model, table, out, seed=seed, settings=overrides).details
     log_findings(adapted.warnings)
     print(f"{textwrap.fill(str(adapted), _WIDTH, break_on_hyphens=False)}\nModel: {out}")

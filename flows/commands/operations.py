@@ -6,11 +6,12 @@ import webbrowser
 from pathlib import Path
 
 from ispec_flows.commands.launching import prefect_ready
-from ispec_flows.commands.studies import checked_study, default_folder
+from ispec_flows.commands.studies import checked_study, default_folder, require_place
 from ispec_flows.operations.journal import Entry, Journal
 from ispec_flows.operations.notices import conclude, failure_of
 from ispec_flows.operations.timetable import Timetable, now
-from ispec_flows.servers.embedded import free_port, mlflow_server
+from ispec_flows.servers.embedded import free_port, mlflow_server, require_posix
+from ispec_tasks.common import layouts
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import require_writable
 from ispec_tasks.common.progress import log
@@ -38,8 +39,7 @@ def retrain(source: Path, overrides: list[str], out: Path | None, *, force: bool
 
 
 def _run_retraining(source: Path, overrides: list[str], out: Path, *, force: bool) -> None:
-    checked_study(source, overrides)
-    require_writable(out, folder=True)
+    require_place(out, layouts.RUN, checked_study(source, overrides))
     with prefect_ready():
         from ispec_flows import retrain as flows
         from ispec_flows.commands.terminal import print_results
@@ -61,7 +61,7 @@ def schedule(
     out = out or default_folder(study, "-retrained")
     require_writable(out, folder=True)
     try:
-        checked_study(source, overrides)
+        require_place(out, layouts.RUN, checked_study(source, overrides))
     except InputError as error:
         if Journal(study).read().schedule is None:
             raise
@@ -130,6 +130,7 @@ def ui(port: int, *, open_browser: bool) -> None:
     if store_uri().startswith("http"):
         print("MLFLOW_TRACKING_URI names a server. Open that address, or unset it to see the embedded store.")
         return
+    require_posix()
     log.info("Starting MLflow")
     with connect():
         pass

@@ -6,13 +6,14 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ispec_tasks import new_site
-from ispec_tasks.common.csv_output import write_csv
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.files import replacing_file, require_writable
+from ispec_tasks.common import layouts
+from ispec_tasks.common.errors import InputError, amount
+from ispec_tasks.common.ownership import require_folder, require_outside_runs
 from ispec_tasks.common.progress import log
-from ispec_tasks.execution.messages import log_findings, write_findings_beside
+from ispec_tasks.execution.messages import log_findings
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.scoring import read_labelled, score_rows
+from ispec_tasks.report.table_outputs import PREDICTIONS, require_table_output, write_table
 from ispec_tasks.storage.model_folder import write_model
 
 __all__ = ["evaluate", "open_model", "predict", "recalibrate", "refuse_overwriting"]
@@ -35,14 +36,11 @@ def refuse_overwriting(out: Path, inputs: Iterable[Path]) -> None:
 
 
 def predict(model: Model, table: Path, overrides: list[str], out: Path, n_reasons: int = 0) -> None:
-    require_writable(out, folder=False)
-    refuse_overwriting(out, [table])
+    require_table_output(out, PREDICTIONS, new_site.inputs_of(model, table, overrides))
     scored = score_rows(model, table, overrides, n_reasons)
     log_findings(scored.warnings)
-    with replacing_file(out) as fresh:
-        write_csv(scored.table, fresh)
-    write_findings_beside(out, scored.warnings)
-    print(f"Wrote {len(scored.table):,} predictions of {model.predicts} to {out}")
+    write_table(scored.table, scored.warnings, out, PREDICTIONS)
+    print(f"Wrote {amount(len(scored.table), 'prediction')} of {model.predicts} to {out}")
 
 
 def evaluate(model: Model, table: Path, overrides: list[str], threshold: float | None, out: Path) -> None:
@@ -61,8 +59,8 @@ def evaluate(model: Model, table: Path, overrides: list[str], threshold: float |
 def recalibrate(model: Model, source: str, table: Path, overrides: list[str], slope: bool | None, out: Path) -> None:
     from ispec_tasks.transfer.recalibration import recalibrate as recalibrated
 
-    require_writable(out, folder=True)
-    refuse_overwriting(out, [Path(source), Path(source) / "model"])
+    require_outside_runs(out)
+    require_folder(out, layouts.MODEL, new_site.inputs_of(model, table, overrides))
     cohort, warnings = read_labelled(model, table, overrides)
     log_findings(warnings)
     local = recalibrated(model, cohort, slope=slope)

@@ -59,6 +59,8 @@ def prune(source: Path, overrides: list[str], days: float, champions: int, *, ap
     print(f"{'Removed' if apply else 'This would remove'} {counts}. {len(pruned.kept_versions):,} versions stay.")
     if pruned.versions:
         print(textwrap.fill(f"Versions: {', '.join(pruned.versions)}", 120))
+    for description in pruned.descriptions:
+        print(f"  {description}")
     if pruned.runs or pruned.versions:
         print(
             "Their files are gone. 'mlflow gc' frees their records." if apply else "Add --yes to remove them for good."

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import shlex
+import sys
 from importlib.resources import files
 from pathlib import Path
 
 from ispec_flows.commands.launching import prefect_ready
-from ispec_tasks.common.files import replacing_file, require_writable
+from ispec_tasks.common import layouts
+from ispec_tasks.common.errors import amount
 from ispec_tasks.common.home import home
+from ispec_tasks.common.ownership import require_folder
 from ispec_tasks.common.progress import log
 from ispec_tasks.study.loading import for_a_new_study, load_study, override
 from ispec_tasks.study.naming import folder_name
 from ispec_tasks.study.schema import Study
 
-__all__ = ["checked_study", "default_folder", "demo", "discover", "prepare", "run", "simulate"]
+__all__ = ["checked_study", "default_folder", "demo", "discover", "prepare", "require_place", "run", "simulate"]
 
 
 def default_folder(study: Study, suffix: str = "") -> Path:
@@ -30,22 +33,23 @@ def checked_study(source: Path, overrides: list[str]) -> Study:
     return study
 
 
+def require_place(out: Path, layout: layouts.Layout, study: Study) -> None:
+    from ispec_tasks.cohort.extract import input_files
+
+    require_folder(out, layout, input_files(study))
+
+
 def prepare(source: Path, overrides: list[str], out: Path | None) -> None:
-    from ispec_flows.commands.scoring import refuse_overwriting
-    from ispec_tasks.cohort.extract import data_files
-    from ispec_tasks.common.csv_output import write_csv
-    from ispec_tasks.execution.messages import write_findings_beside
+    from ispec_tasks.cohort.extract import input_files
     from ispec_tasks.pipeline import Pipeline
+    from ispec_tasks.report.table_outputs import COHORT, require_table_output, write_table
 
     study = load_study(source, overrides)
     out = out or default_folder(study, "-cohort.csv")
-    require_writable(out, folder=False)
-    refuse_overwriting(out, [source, *data_files(study.data)])
+    require_table_output(out, COHORT, input_files(study))
     prepared = Pipeline(study).prepare()
-    with replacing_file(out) as fresh:
-        write_csv(prepared.imputed_table(), fresh)
-    write_findings_beside(out, prepared.audit.findings)
-    print(f"Wrote {prepared.cohort.n_rows:,} stays to {out}")
+    write_table(prepared.imputed_table(), prepared.audit.findings, out, COHORT)
+    print(f"Wrote {amount(prepared.cohort.n_rows, 'stay')} to {out}")
 
 
 def discover(source: Path, overrides: list[str], out: Path | None) -> None:
@@ -55,8 +59,8 @@ def discover(source: Path, overrides: list[str], out: Path | None) -> None:
     overrides = [*overrides, *for_a_new_study(load_study(source, overrides))]
     study = checked_study(source, overrides)
     out = out or default_folder(study, "-discovery")
-    require_writable(out, folder=True)
-    if study.discovery.bootstrap:
+    require_place(out, layouts.DISCOVERY, study)
+    if study.discovery.bootstrap and sys.platform != "win32":
         with prefect_ready():
             from ispec_flows import run as flows
 
@@ -77,7 +81,7 @@ def discover(source: Path, overrides: list[str], out: Path | None) -> None:
 def run(source: Path, overrides: list[str], out: Path | None, *, local: bool = False) -> None:
     study = checked_study(source, overrides)
     out = out or default_folder(study)
-    require_writable(out, folder=True)
+    require_place(out, layouts.RUN, study)
     if local:
         _run_locally(study, out)
         return
@@ -114,8 +118,8 @@ def demo(data: Path | None, overrides: list[str], out: Path, *, local: bool = Fa
     source = Path(str(files("ispec_conf") / "demo.yaml"))
     overrides = [override("data.folder", str(folder)), *overrides]
     study = load_study(source, overrides)
-    require_writable(folder, folder=True)
-    require_writable(out, folder=True)
+    require_folder(folder, layouts.EXTRACTS)
+    require_folder(out, layouts.RUN)
 
     def simulate_hospitals() -> None:
         from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
@@ -136,7 +140,7 @@ def simulate(seed: int, out: Path) -> None:
     from ispec_tasks.evaluation.simulation import run_simulation
     from ispec_tasks.report.outputs import write_simulation
 
-    require_writable(out, folder=True)
+    require_folder(out, layouts.SIMULATION)
     log.info("Simulating the paper's linear system: two sources of 50,000 rows, then 100 test environments")
     simulation = run_simulation(seed)
     write_simulation(simulation, out)

@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-import json
 import os
-import time
-import urllib.error
-import urllib.request
 from concurrent.futures import Future
 from contextvars import copy_context
-from http.client import HTTPException
 from threading import Thread
 
 from ispec_flows.operations.journal import Entry, Journal, Outcome
+from ispec_flows.operations.webhook import post
 from ispec_tasks.common.errors import InputError, NotIdentifiable, TrackingUnavailable
 from ispec_tasks.common.progress import log
 from ispec_tasks.study.schema import Study
@@ -26,7 +22,7 @@ _HEADLINES = {
     Outcome.INTERRUPTED: "was interrupted while it retrained",
     Outcome.MISSED: "missed a retraining",
 }
-_TRIES, _SECONDS_A_TRY = 3, 10  # past a hiccup, without holding the run for a minute
+_LONGEST_FOR_DISCORD = 2_000
 _SECONDS_FOR_A_BLOCK = 60  # mail servers are slow
 
 
@@ -55,35 +51,19 @@ def _send(study: Study, entry: Entry) -> str | None:
     subject = f"ispec: '{study.name}' {_HEADLINES[entry.outcome]}"
     faults = []
     if webhook := settings.webhook or os.environ.get("ISPEC_WEBHOOK"):
+        text = f"{subject}. {entry.reason}"
         content = {
-            "text": f"{subject}. {entry.reason}",  # the key that chat services show
+            "text": text,  # the key that Slack and Mattermost show
+            "content": text[:_LONGEST_FOR_DISCORD],
             "event": entry.outcome.value,
             "study": study.name,
             "version": entry.version,
             "time": entry.started.isoformat(),
         }
-        faults.append(_post(webhook, json.dumps(content).encode()))
+        faults.append(post(webhook, content))
     if settings.block:
         faults.append(_notify_block(settings.block, subject, entry.reason))
     return "; ".join(filter(None, faults)) or None
-
-
-def _post(url: str, body: bytes) -> str | None:
-    """The address is often a secret, so no message repeats it."""
-    if not url.startswith(("http://", "https://")):
-        return "the webhook must start with http:// or https://"
-    fault = None
-    for attempt in range(_TRIES):
-        time.sleep(attempt)
-        try:
-            request = urllib.request.Request(url, body, {"Content-Type": "application/json"})
-            with urllib.request.urlopen(request, timeout=_SECONDS_A_TRY):
-                return None
-        except urllib.error.HTTPError as error:
-            fault = f"the webhook answered with status {error.code}"
-        except (OSError, ValueError, HTTPException):
-            fault = "the webhook does not answer"
-    return fault
 
 
 def _notify_block(slug: str, subject: str, body: str) -> str | None:

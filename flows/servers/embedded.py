@@ -22,7 +22,16 @@ from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.home import NO_TELEMETRY, home
 from ispec_tasks.common.progress import log
 
-__all__ = ["Server", "free_port", "mlflow_server", "prefect_server", "start_supervised", "stop", "supervised"]
+__all__ = [
+    "Server",
+    "free_port",
+    "mlflow_server",
+    "prefect_server",
+    "require_posix",
+    "start_supervised",
+    "stop",
+    "supervised",
+]
 
 LOOPBACK = "127.0.0.1"
 _START_SECONDS = 300  # the slowest start seen, on a busy machine without bytecode, took 175
@@ -43,10 +52,19 @@ _FOR_ONE_RUN = {"PREFECT__SERVER_EPHEMERAL": "1", "PREFECT_UI_ENABLED": "0"}
 _FOR_A_SCHEDULE = {"PREFECT_SERVER_SERVICES_DB_VACUUM_ENABLED": "events,flow_runs"}  # after 90 days
 
 
+def require_posix() -> None:
+    if sys.platform == "win32":
+        raise InputError(
+            "On Windows ispec cannot start servers. 'ispec run --local' and 'ispec demo --local' need none, and nor "
+            "does scoring. For the rest, use WSL."
+        )
+
+
 def start_supervised(
     module: Sequence[str], environment: Mapping[str, str], output: IO[bytes] | None = None, folder: Path | None = None
 ) -> subprocess.Popen[bytes]:
     """It ends with all its children when `stop` is called, or when this process does."""
+    require_posix()
     command = [sys.executable, "-I", str(Path(__file__).with_name("supervisor.py")), *module]
     path = os.pathsep.join([str(Path(sys.executable).parent), environment.get("PATH", "")])
     return subprocess.Popen(
@@ -150,6 +168,7 @@ def prefect_server(*, port: int | None = None, meanwhile: Callable[[], object] =
         meanwhile()
         yield address
         return
+    require_posix()
     chosen = free_port(port or 0, patience=15)
     address = f"http://{LOOPBACK}:{chosen}/api"
     module = [
@@ -160,6 +179,7 @@ def prefect_server(*, port: int | None = None, meanwhile: Callable[[], object] =
     folder.mkdir(parents=True, exist_ok=True)
     settings = _PREFECT_SETTINGS | (_FOR_ONE_RUN if port is None else _FOR_A_SCHEDULE)
     settings |= {"PREFECT_HOME": str(folder), "PREFECT_API_URL": address, "PREFECT_PROFILES_PATH": "none.toml"}
+    settings["PREFECT_SERVER_DATABASE_CONNECTION_URL"] = "sqlite+aiosqlite:///prefect.db"  # a path would need quoting
     with contextlib.ExitStack() as stack:
         stack.enter_context(_variable("PREFECT_API_URL", address))
         # Two servers must not both create the database.

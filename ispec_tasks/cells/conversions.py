@@ -12,10 +12,12 @@ import pandas as pd
 import pyarrow as pa
 
 from ispec_tasks.cells.labels import as_text, distinct, label_key
-from ispec_tasks.cells.units import ANALYTES, analyte_of, convert, standard_unit
+from ispec_tasks.cells.quantities import ANALYTES, analyte_of
+from ispec_tasks.cells.units import convert, standard_unit
 from ispec_tasks.cells.validation import numeric_codes
 from ispec_tasks.common.errors import InputError, did_you_mean
-from ispec_tasks.common.findings import Harm, Kind, remedy_for
+from ispec_tasks.common.findings import Harm, Kind
+from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.sources.problems import Problems
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Feature
@@ -23,6 +25,9 @@ from ispec_tasks.study.schema import Feature
 __all__ = ["Conversion", "Converter", "commonest_unit", "rewrite_cells"]
 
 Value = TypeVar("Value", str, float)
+
+_COMMON_FRACTION = 0.2  # as of a saturation or a haematocrit; a true percentage seldom lies between this and 1
+_HOW_TO_CONVERT = " Between mass and moles, name its 'analyte' under 'columns'."
 
 
 @dataclass(frozen=True)
@@ -34,10 +39,14 @@ class Conversion:
     recorded_in: tuple[tuple[str | None, str], ...] = ()
     times: tuple[tuple[str | None, float], ...] = ()
     part: int | None = None
+    feature: str = ""  # the name of one that joins several variables, which may be mere item numbers
+    sources: tuple[str, ...] = ()  # those variables, which must all come into one unit
 
     @classmethod
-    def of(cls, feature: Feature) -> Conversion:
-        return cls(feature.unit, feature.analyte, _by_site(feature.recorded_in), _by_site(feature.times), feature.part)
+    def of(cls, feature: Feature, name: str = "") -> Conversion:
+        by_site = _by_site(feature.recorded_in), _by_site(feature.times)
+        joined = (name, feature.sources) if len(feature.sources) > 1 else ()
+        return cls(feature.unit, feature.analyte, *by_site, feature.part, *joined)
 
 
 def _by_site(setting: Value | dict[str, Value] | None) -> tuple[tuple[str | None, Value], ...]:
@@ -47,11 +56,14 @@ def _by_site(setting: Value | dict[str, Value] | None) -> tuple[tuple[str | None
 
 
 def commonest_unit(counts: Mapping[str, int]) -> str | None:
-    """Spellings of one unit count together."""
+    """Spellings of one unit count together. One that is not known is chosen only where several such are mixed."""
     totals: Counter[str | None] = Counter()
     for spelling, count in counts.items():
         totals[standard_unit(spelling)] += count
-    known = sorted(spelling for spelling in counts if standard_unit(spelling))
+    stated = sorted(spelling for spelling in counts if spelling and counts[spelling])
+    known = [spelling for spelling in stated if standard_unit(spelling)]
+    if not known and len(set(map(label_key, stated))) > 1:
+        return max(stated, key=counts.__getitem__)
     return max(known, key=lambda spelling: (totals[standard_unit(spelling)], counts[spelling]), default=None)
 
 
@@ -64,7 +76,7 @@ class Converter:
                 f"'{name}' has an 'analyte' that is not known. {did_you_mean(conversion.analyte, ANALYTES)}"
             )
         self._name, self._conversion, self._problems = name, conversion, problems
-        self._analyte = analyte_of(conversion.analyte or name)
+        self._analyte = analyte_of(conversion.analyte or name) or analyte_of(conversion.feature)
         self.unit = conversion.unit or usual_unit
 
     def __call__(
@@ -72,6 +84,7 @@ class Converter:
     ) -> Floats:
         """`stated` is the unit that stands beside each value, if any does. A code for `missing` is not converted."""
         if stated is None and not self._conversion.recorded_in and not self._conversion.times:
+            self._doubt_percentages(values)
             return values
         values = values.copy()
         is_stated = np.zeros(len(values), dtype=bool) if stated is None else stated.codes >= 0
@@ -98,6 +111,15 @@ class Converter:
             values[_at(site, sites, len(values)) & is_number] *= factor
         return values
 
+    def _doubt_percentages(self, values: Floats) -> None:
+        known = values[np.isfinite(values)] if self.unit and standard_unit(self.unit) == "percent" else np.zeros(0)
+        if len(known) >= ENOUGH_TO_DESCRIBE and known.max() <= 1 and np.median(known) > _COMMON_FRACTION:
+            self._problems.warn(
+                f"'{self._name}' is said to be in %, but no value is above 1. A spreadsheet keeps 93% as 0.93. If "
+                "these are fractions, give it 'recorded_in: fraction'.",
+                kind=Kind.UNIT, harm=Harm.HIGH, column=self._name,
+            )  # fmt: skip
+
     def _from_stated(self, values: Floats, unit: str) -> Floats:
         name, target, own = self._name, str(self.unit), standard_unit(unit)
         if own == standard_unit(target) and own is not None:
@@ -113,12 +135,12 @@ class Converter:
             or standard_unit(target) is None
             or ("meq" in f"{own}{standard_unit(target)}" and "mmol" in f"{own}{standard_unit(target)}")
         )
+        told = target if standard_unit(target) or self._conversion.unit else "the other"
         fate = "were kept as they are" if may_be_equal else "were left out"
         self._problems.warn(
             f"'{name}' has two units: {{count}} values are in {unit if own else 'one that is not known'}, cannot be "
-            f"converted to {target}, and {fate}.{' Say what it measures, if it is not this.' if own else ''}",
+            f"converted to {told}, and {fate}.{_HOW_TO_CONVERT if own else ''}",
             len(values), kind=Kind.UNIT, harm=Harm.MEDIUM if may_be_equal else Harm.HIGH, column=name,
-            remedy=remedy_for(name, "analyte", "creatinine") if own else "",
         )  # fmt: skip
         return values if may_be_equal else np.full(len(values), np.nan)
 
@@ -147,4 +169,4 @@ def rewrite_cells(cells: pa.Array, feature: Feature, sites: pd.Categorical | Non
 
 def _mapped(codes: Integers, spellings: Sequence[str], recoding: Mapping[str, str | None]) -> np.ndarray:
     by_key = {label_key(old): new for old, new in recoding.items()}
-    return np.array([*(by_key.get(label_key(own), own) for own in spellings), None], dtype=object)[codes]
+    return np.array([*(by_key.get(label_key(own), own) for own in spellings), by_key.get("")], dtype=object)[codes]

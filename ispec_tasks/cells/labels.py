@@ -31,6 +31,7 @@ __all__ = [
 MISSING_LABELS = frozenset({
     "", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "#null!", "(null)", "\\n", "missing",
     "?", ".", "-", "--", "–", "—", "#value!", "#div/0!",
+    *(f".{letter}" for letter in "_abcdefghijklmnopqrstuvwxyz"),  # SAS's and Stata's kinds of missing
 })  # fmt: skip
 # In a column of numbers or times, these too can only mean that there is none.
 MISSING_VALUES = MISSING_LABELS | {

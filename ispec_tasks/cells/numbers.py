@@ -75,11 +75,11 @@ def _exactly(values: Floats) -> Floats:
 def parse_numbers(array: pa.Array, source: Source, missing: Collection[str] = (), unit: str | None = None) -> Numbers:
     """`missing` lists further words for a missing value. Codes that are numbers are the schema's business.
 
-    Parquet's durations come out in the time `unit`.
+    Durations come out in the time `unit`, or else in hours.
     """
     kind = array.type
-    if unit and pa.types.is_duration(kind):
-        return Numbers(array.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s") / SECONDS[unit])
+    if pa.types.is_duration(kind):
+        return Numbers(array.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s") / SECONDS[unit or "hours"])
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
         return Numbers(_to_floats(array))
     text = as_text(array)

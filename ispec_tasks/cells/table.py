@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -15,7 +16,7 @@ from ispec_tasks.cells.footers import count_footer_rows
 from ispec_tasks.cells.ids import differ_in_spelling
 from ispec_tasks.cells.labels import as_text, parse_identifiers, parse_labels
 from ispec_tasks.cells.numbers import Numbers, parse_numbers
-from ispec_tasks.cells.times import TimeParser
+from ispec_tasks.cells.times import TimeParser, Zones
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.findings import Harm, Kind
 from ispec_tasks.common.frames import fold
@@ -23,7 +24,7 @@ from ispec_tasks.sources.problems import Problems
 from ispec_tasks.sources.source import Batch, Source
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = ["RawColumn", "StayFiles"]
+__all__ = ["RawColumn", "StayFiles", "spellings_of_an_id"]
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class _Piece:
     cells: pa.Array
     rows: Integers
     codes: pa.Array | None = None  # behind the cells, if those are value labels
+    labels: pa.Array | None = None  # if only some values have one, and the cells are therefore the codes
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,18 @@ class RawColumn:
         """With a statistics package's codes in place of their labels."""
         pieces = (piece if piece.codes is None else replace(piece, cells=piece.codes) for piece in self.pieces)
         return replace(self, pieces=tuple(pieces))
+
+    def spelt_as(self, levels: Collection[str]) -> RawColumn:
+        """A model's levels say whether it knew a statistics package's labels or their codes."""
+
+        def spelt(piece: _Piece) -> _Piece:
+            forms = [own for own in (piece.cells, piece.labels, piece.codes) if own is not None]
+            if len(forms) == 1 or not levels:
+                return piece
+            known = pa.array(list(levels), pa.string())
+            return replace(piece, cells=max(forms, key=lambda cells: pc.is_in(as_text(cells), known).true_count))
+
+        return replace(self, pieces=tuple(map(spelt, self.pieces)))
 
     def rewritten(self, rewrite: Callable[[pa.Array], pa.Array]) -> RawColumn:
         """`rewrite` gets one cell of text for each stay."""
@@ -80,16 +94,13 @@ class RawColumn:
     def identifiers(self) -> pd.Series:
         return pd.Series(parse_identifiers(self.text()).dictionary_decode(), dtype="str", name=self.name)
 
-    def times(
-        self, time_columns: Sequence[str], zones: set[str], missing: Collection[str], problems: Problems
-    ) -> Floats:
+    def times(self, time_columns: Sequence[str], zones: Zones, missing: Collection[str], problems: Problems) -> Floats:
         """`time_columns` are all that can show whether days come first. `zones` is added to."""
         parsed = []
         for piece in self.pieces:
             columns = [found for name in time_columns if (found := piece.source.find(name))]
-            parser = TimeParser(piece.source, columns, missing, problems)
+            parser = TimeParser(piece.source, columns, missing, problems, zones)
             parsed.append(parser.parse(piece.cells))
-            zones |= parser.zones
         seconds = np.concatenate(parsed)
         return seconds if self.lookup is None else np.append(seconds, np.nan)[self.lookup]
 
@@ -112,7 +123,7 @@ class StayFiles:
         self.sources = sources
         self._problems = problems
         self._contents = [
-            _without_footers(_read_whole(source, keep_blank_rows), source, problems) for source in sources
+            _without_footers(_read_whole(source, keep_blank_rows, problems), source, problems) for source in sources
         ]
         self._joined: list[tuple[StayFiles, Integers]] = []
         self.rows_by_source = [len(content.rows) for content in self._contents]
@@ -143,6 +154,9 @@ class StayFiles:
             if column := table.find(name):
                 return replace(column, lookup=lookup)
         return None
+
+    def spelling_of(self, identifier: str) -> str:
+        return next((name for name in (identifier, *spellings_of_an_id(identifier)) if self.find(name)), identifier)
 
     def require(self, name: str, setting: str, *, in_every_file: bool = True) -> RawColumn | None:
         """Like `find`, but an absent column is recorded as a problem."""
@@ -191,11 +205,16 @@ class StayFiles:
         self._joined.append((other, lookup))
 
 
+def spellings_of_an_id(name: str) -> list[str]:
+    """`stay_id` is how people type `Stay Id`."""
+    return [re.sub(r"[ _.-]+", joiner, name) for joiner in (" ", "_", "-", ".", "")]
+
+
 def _piece_of(source: Source, content: Batch, column: str | None) -> _Piece:
     if column is None:
         return _Piece(source, pa.nulls(len(content.rows), pa.string()), content.rows)
-    codes = source.codes[column].take(content.rows - 1) if column in source.codes else None
-    return _Piece(source, content.arrays[column], content.rows, codes)
+    forms = (own[column].take(content.rows - 1) if column in own else None for own in (source.codes, source.labels))
+    return _Piece(source, content.arrays[column], content.rows, *forms)
 
 
 def _without_footers(content: Batch, source: Source, problems: Problems) -> Batch:
@@ -210,7 +229,7 @@ def _without_footers(content: Batch, source: Source, problems: Problems) -> Batc
     return Batch({name: cells.slice(0, n_kept) for name, cells in content.arrays.items()}, content.rows[:n_kept])
 
 
-def _read_whole(source: Source, keep_blank_rows: bool) -> Batch:
+def _read_whole(source: Source, keep_blank_rows: bool, problems: Problems) -> Batch:
     """Every column, without the rows that are blank in all of them."""
     batches = list(source.batches(source.columns))
     if not batches:
@@ -224,6 +243,8 @@ def _read_whole(source: Source, keep_blank_rows: bool) -> Batch:
             blank = blank[pc.equal(trimmed, "").to_numpy(zero_copy_only=False)]
     if len(blank) == 0:
         return whole
+    n_inside = int((blank < len(rows) - len(blank) + np.arange(len(blank))).sum())  # those at the end are no rows
+    problems.warn(f"{{count}} rows of {source.name} are empty, and were left out.", n_inside, harm=Harm.NONE)
     kept = np.delete(np.arange(len(rows)), blank)
     return Batch({name: cells.take(kept) for name, cells in arrays.items()}, rows[kept])
 

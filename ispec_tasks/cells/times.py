@@ -7,6 +7,7 @@ import datetime
 import math
 import re
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -19,9 +20,9 @@ from ispec_tasks.common.errors import listed
 from ispec_tasks.common.frames import fold
 from ispec_tasks.sources.problems import Problems
 from ispec_tasks.sources.source import Source
-from ispec_tasks.statistics.regression import Floats, Integers
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["DAY", "TimeParser", "are_dates_only", "describe_zone_conflict"]
+__all__ = ["DAY", "TimeParser", "Zones", "are_dates_only", "are_midnight", "describe_zone_conflict"]
 
 DAY = 86400.0  # seconds
 
@@ -60,10 +61,23 @@ _MONTHS = (
 )  # fmt: skip
 
 
-def are_dates_only(seconds: Floats) -> bool:
+@dataclass
+class Zones:
+    """What the times that were parsed have said of their zones."""
+
+    kinds: set[str] = field(default_factory=set)  # the ways in which they state one, or do not
+    offsets: set[float] = field(default_factory=set)  # from UTC, in seconds
+
+
+def are_midnight(seconds: Floats, offsets: Collection[float] = ()) -> Mask:
+    """By the clock that they were written in."""
+    return np.isin((-seconds).round() % DAY, [offset % DAY for offset in offsets] or [0])
+
+
+def are_dates_only(seconds: Floats, offsets: Collection[float] = ()) -> bool:
     """Whether there are times, and all are midnight."""
     known = seconds[np.isfinite(seconds)]
-    return len(known) > 0 and not (known.round() % DAY).any()
+    return len(known) > 0 and bool(are_midnight(known, offsets).all())
 
 
 def describe_zone_conflict(zones: Collection[str]) -> str | None:
@@ -77,15 +91,20 @@ def describe_zone_conflict(zones: Collection[str]) -> str | None:
 
 
 class TimeParser:
-    """Parses one file's time columns. `zones` records the ways in which its times state a zone, or do not."""
+    """Parses one file's time columns."""
 
     def __init__(
-        self, source: Source, columns: Sequence[str], missing: Collection[str] = (), problems: Problems | None = None
+        self,
+        source: Source,
+        columns: Sequence[str],
+        missing: Collection[str] = (),
+        problems: Problems | None = None,
+        zones: Zones | None = None,
     ) -> None:
         self._problems = problems or Problems()
         self._source = source
         self._columns = columns
-        self.zones: set[str] = set()
+        self.zones = zones or Zones()
         stated = _split(pa.array(list(missing), pa.string()))[0][1]
         self._missing_words = MISSING_VALUES | {"0000-00-00", *map(fold, stated)}
         placeholders = filter(None, map(_ISO_DAY.fullmatch, stated))
@@ -105,7 +124,8 @@ class TimeParser:
             except pa.ArrowInvalid:
                 return self._parse_any_spelling(text)
         if array.null_count < len(array):
-            self.zones.add(_NO_ZONE if array.type.tz is None else _OFFSET)
+            self.zones.kinds.add(_NO_ZONE if array.type.tz is None else _OFFSET)
+            self.zones.offsets |= _offsets_of(array)
         microseconds = array.cast(pa.timestamp("us", array.type.tz), safe=False).cast(pa.int64())
         seconds: Floats = microseconds.to_numpy(zero_copy_only=False) / 1e6
         return seconds
@@ -114,8 +134,9 @@ class TimeParser:
         (day_codes, days), (clock_codes, clocks) = _split(text)
         day_starts = np.array([*map(self._parse_day, days), math.nan])[day_codes]
         offsets = np.array([*map(self._parse_clock, clocks), 0.0])[clock_codes]
-        if ((offsets == 0) & np.isfinite(day_starts)).any() and not self.zones:
-            self.zones.add(_NO_ZONE)
+        if np.isfinite(day_starts).any() and not any(clocks):
+            self.zones.kinds.add(_NO_ZONE)
+            self.zones.offsets.add(0)
         return np.where(np.isinf(offsets), UNREADABLE, day_starts + np.nan_to_num(offsets, posinf=0))
 
     def _parse_day(self, text: str) -> float:
@@ -186,9 +207,18 @@ class TimeParser:
             )
             return 0.0
         group, hours = _ZONE_OF.get(clock["name"], (_OFFSET if clock["zone"] else _NO_ZONE, 0))
-        self.zones.add(group)
         zone = 3600 * int(clock["hours"] or 0) + 60 * int(clock["minutes"] or 0)
-        return 3600 * (hour - hours) + 60 * minute + second + (zone if clock["sign"] == "-" else -zone)
+        offset = 3600 * hours + (-zone if clock["sign"] == "-" else zone)
+        self.zones.kinds.add(group)
+        self.zones.offsets.add(offset)
+        return 3600 * hour + 60 * minute + second - offset
+
+
+def _offsets_of(times: pa.Array) -> set[float]:
+    if times.type.tz is None:
+        return {0}
+    ahead = pc.subtract(pc.local_timestamp(times), times.cast(pa.timestamp(times.type.unit)))
+    return {own.total_seconds() for own in ahead.drop_null().unique().to_pylist()}
 
 
 def _split(text: pa.Array) -> list[tuple[Integers, list[str]]]:

@@ -1,5 +1,6 @@
 """Clinical units: their many spellings, and conversions between them. Pint does the arithmetic.
 
+>>> from ispec_tasks.cells.quantities import analyte_of
 >>> round(convert(np.array([88.4]), "µmol/L", "mg/dl", analyte_of("Creatinine"))[0].item(), 2)
 1.0
 """
@@ -8,26 +9,28 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any
 
 import numpy as np
 
+from ispec_tasks.cells.labels import MISSING_VALUES, label_key
+from ispec_tasks.cells.quantities import Analyte
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["ANALYTES", "Analyte", "analyte_of", "convert", "standard_unit", "usual_factors"]
+__all__ = ["convert", "spell_unit", "standard_unit"]
 
 # Each part of a unit as Pint names it, with its spellings in lower case.
 _SPELLINGS = {
     "kg": "kg kgs kilograms", "g": "g gm grams", "mg": "mg", "ug": "ug mcg", "ng": "ng", "pg": "pg",
-    "lb": "lb lbs pounds", "oz": "oz", "m": "m", "cm": "cm", "mm": "mm", "inch": "in inch inches", "ft": "ft",
+    "lb": "lb lbs pounds", "oz": "oz", "stone": "st stone stones",
+    "m": "m", "cm": "cm", "mm": "mm", "inch": "in inch inches", "ft": "ft",
     "m**2": "m2 m^2", "L": "l liters litres", "dL": "dl", "mL": "ml cc", "uL": "ul mm3 cumm mcl", "nL": "nl",
     "fL": "fl",
     "mol": "mol", "mmol": "mmol", "umol": "umol", "nmol": "nmol", "pmol": "pmol", "meq": "meq",
     "IU": "u iu units", "mIU": "mu miu", "uIU": "uu uiu",
     "mmHg": "mmhg torr", "kPa": "kpa", "cmH2O": "cmh2o",
-    "degC": "c °c degc celsius cel", "degF": "f °f degf fahrenheit",
+    "degC": "c °c degc celsius cel", "degF": "f °f degf fahrenheit", "kelvin": "kelvin",
     "percent": "% percent pct", "dimensionless": "fraction ratio 1 cells beats breaths insp",
     "thousand": "k 10^3 103 10*3 10e3 thou", "million": "10^6 106 10*6 10e6 mil", "billion": "10^9 109 10*9 10e9",
     "trillion": "10^12 1012 10*12 10e12", "1/min": "bpm",
@@ -36,54 +39,49 @@ _SPELLINGS = {
 }  # fmt: skip
 _PARTS = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 _DEFINITIONS = (
-    "IU = [activity_in_units]", "mIU = 1e-3 IU", "uIU = 1e-6 IU", "meq = [charge_in_equivalents]",
+    "IU = [activity_in_units]", "mIU = 1e-3 IU", "uIU = 1e-6 IU", "MIU = 1e6 IU", "meq = [charge_in_equivalents]",
     "thousand = 1e3", "million = 1e6", "billion = 1e9", "trillion = 1e12",
 )  # fmt: skip
-# Decimal prefixes, pounds, inches, kPa, and months, hours and minutes.
-_EVERYDAY_FACTORS = (10, 100, 1000, 2.2046, 2.54, 7.5006, 12, 24, 60)
+# Letter case tells these from a length, a mass or a thousandth.
+_BY_CASE = {
+    "mM": "mmol/L", "uM": "umol/L", "nM": "nmol/L", "pM": "pmol/L", "T/L": "trillion/L", "T/l": "trillion/L",
+    "M/uL": "million/uL", "M/ul": "million/uL", "M/UL": "million/uL", "M/mcL": "million/uL", "M/mm3": "million/uL",
+    "MU": "MIU", "MIU": "MIU",
+}  # fmt: skip
+# Each may be meant either way, and only the other unit of a conversion tells which.
+_SECOND_READINGS = {"g/L": "billion/L", "thousand": "kelvin"}
+_NEEDS_CAPITAL = re.compile(r"G/[Ll]|K")
+_OMOP = {
+    "kg": "9529", "g": "8504", "mg": "8576", "ug": "9655", "pg": "8564", "lb": "8739", "oz": "9373", "m": "9546",
+    "cm": "8582", "mm": "8588", "in": "9327 9330", "ft": "9306", "m2": "8617", "kg/m2": "9531", "L": "8519",
+    "mL": "8587", "fL": "8583", "degC": "586323", "degF": "9289", "K": "9523", "mmHg": "8876", "kPa": "44777602",
+    "cmH2O": "44777590", "%": "8554 8728 8737", "ratio": "8523", "L/L": "44777604", "/min": "8541 8483", "s": "8555",
+    "min": "8550", "h": "8505", "d": "8512", "wk": "8511", "mo": "9580", "yr": "9448",
+    "L/min": "8698", "mL/min": "8795",
+    "g/dL": "8713", "g/L": "8636", "mg/dL": "8840", "mg/L": "8751", "mg/mL": "8861", "ug/dL": "8837", "ug/L": "8748",
+    "ug/mL": "8859", "ng/dL": "8817", "ng/L": "8725", "ng/mL": "8842", "pg/mL": "8845", "mmol/L": "8753",
+    "umol/L": "8749", "nmol/L": "8736", "pmol/L": "8729", "mEq/L": "9557", "mmol/mol": "9579", "U/L": "8645 8923",
+    "IU/mL": "8985", "/uL": "8647 8784", "10^3/uL": "8848", "10^6/uL": "8815", "10^6/L": "9442", "10^9/L": "9444",
+    "10^12/L": "8734",
+}  # fmt: skip
+_OF_OMOP_ID = {concept: spelling for spelling, concepts in _OMOP.items() for concept in concepts.split()}
+_HBA1C_SLOPE, _HBA1C_INTERCEPT = 0.09148, 2.152  # the master equation, from IFCC's mmol/mol to NGSP's %
 
 
-@dataclass(frozen=True)
-class Analyte:
-    molar_mass: float  # grams for each mole
-    words: str  # that a column's name may hold
-    valence: int = 0
-
-
-ANALYTES = {
-    "creatinine": Analyte(113.12, "creatinine creat crea cr scr"),
-    "glucose": Analyte(180.16, "glucose gluc glu"),
-    "bilirubin": Analyte(584.66, "bilirubin bili tbil"),
-    "bun": Analyte(28.014, "bun nitrogen"),  # as the two nitrogen atoms of urea
-    "urea": Analyte(60.06, "urea"),
-    "lactate": Analyte(90.08, "lactate lac lactic", 1),
-    "calcium": Analyte(40.08, "calcium ca", 2),
-    "magnesium": Analyte(24.305, "magnesium", 2),
-    "phosphate": Analyte(30.97, "phosphate phos phosphorus"),  # as phosphorus
-    "sodium": Analyte(22.99, "sodium na", 1),
-    "potassium": Analyte(39.10, "potassium k", 1),
-    "chloride": Analyte(35.45, "chloride cl", 1),
-    "bicarbonate": Analyte(61.02, "bicarbonate bicarb hco3", 1),
-    "cholesterol": Analyte(386.65, "cholesterol chol ldl hdl"),
-    "triglycerides": Analyte(885.7, "triglycerides triglyceride trig"),
-    "uric_acid": Analyte(168.11, "uric urate"),
-    "haemoglobin": Analyte(16_114.5, "haemoglobin hemoglobin hgb hb"),  # for each of its four chains
-}
-
-
-@lru_cache(maxsize=4_096)  # it is asked for every column of every request
-def analyte_of(name: str) -> Analyte | None:
-    """By the words of a column's name."""
-    words = set(re.split(r"[\W_]+", name.casefold()))
-    return ANALYTES.get(name) or next((own for own in ANALYTES.values() if words & set(own.words.split())), None)
+def spell_unit(cell: str) -> str | None:
+    """A unit column's cell, with OMOP's concept ids spelt out. None if it states no unit, as OMOP's 0 does."""
+    key = label_key(cell)
+    return None if key == "0" or key in MISSING_VALUES else _OF_OMOP_ID.get(key, cell)
 
 
 @cache
 def standard_unit(spelling: str) -> str | None:
     """None for what is not a unit that we know."""
-    text = unicodedata.normalize("NFKC", spelling.replace("º", "°")).casefold().replace("μ", "u")
+    text = unicodedata.normalize("NFKC", spelling.replace("º", "°")).replace("μ", "u").strip()
+    if text in _BY_CASE:
+        return _BY_CASE[text]
     first, *rest = (
-        re.sub(r"[\s.\[\]×]|^x(?=\s*10)|(?<=deg)rees?", "", text)
+        re.sub(r"[\s.\[\]×]|^x(?=\s*10)|(?<=deg)rees?|_(av|i|us)(?=\])", "", text.casefold())
         .replace("per", "/")
         .replace("/cent", "percent")
         .split("/")
@@ -97,8 +95,23 @@ def convert(values: Floats, unit: str, target: str, analyte: Analyte | None = No
     own, wanted = standard_unit(unit), standard_unit(target)
     if own is None or wanted is None:
         return values if unit.casefold() == target.casefold() else None
+    attempts = (_convert(values, first, second, analyte) for first in _readings(unit) for second in _readings(target))
+    return next((converted for converted in attempts if converted is not None), None)
+
+
+def _readings(spelling: str) -> list[str]:
+    usual = str(standard_unit(spelling))
+    return [usual, _SECOND_READINGS[usual]] if _NEEDS_CAPITAL.fullmatch(spelling.strip()) else [usual]
+
+
+def _convert(values: Floats, own: str, wanted: str, analyte: Analyte | None) -> Floats | None:
     if own == wanted:
         return values
+    # Pint takes both for plain ratios, but HbA1c is the only thing that is told in either.
+    if own == "mmol/mol" and wanted in ("percent", "dimensionless"):
+        return _convert(_HBA1C_SLOPE * values + _HBA1C_INTERCEPT, "percent", wanted, None)
+    if wanted == "mmol/mol" and own in ("percent", "dimensionless"):
+        return np.asarray((values * (1 if own == "percent" else 100) - _HBA1C_INTERCEPT) / _HBA1C_SLOPE)
     units = _registry()
     bridges = [units.Quantity(1.0)]
     if analyte is not None:
@@ -119,13 +132,6 @@ def convert(values: Floats, unit: str, target: str, analyte: Analyte | None = No
 def _magnitude(quantity: Any, unit: str) -> Floats:
     """Without the rounding noise that would make 98.6 °F differ from 37 °C."""
     return np.asarray(np.round(quantity.to(unit).magnitude, 10))
-
-
-def usual_factors(name: str) -> list[float]:
-    """By which a column of this name is often off, in either direction."""
-    analyte = analyte_of(name)
-    factors = [10**power / analyte.molar_mass for power in (1, 4)] + [10, 1000] if analyte else list(_EVERYDAY_FACTORS)
-    return [own for factor in factors for own in (factor, 1 / factor)]
 
 
 @cache

@@ -61,9 +61,8 @@ class Audit:
 
     @property
     def patient_column(self) -> str | None:
-        """One that the study should name. A patient's id repeats more than a hospital visit's."""
-        offers = [own for own in self.findings if own.kind is Kind.ID and own.remedy.startswith("data.patient")]
-        return max(offers, key=lambda own: own.n_affected or 0).column if offers else None
+        """One that the study should name."""
+        return next((own.column for own in self.findings if own.remedy.startswith("data.patient")), None)
 
     @property
     def findings_with_implausible(self) -> list[Finding]:

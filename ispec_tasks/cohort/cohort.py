@@ -76,6 +76,10 @@ class Cohort:
     def people(self) -> Patients:
         return Patients(self.patients)
 
+    def may_tell_of(self, rows: Mask) -> bool:
+        """Whether these rows' mean outcome may be written down. That of none may."""
+        return not rows.any() or bool(self.kind.may_tell_means(self.outcomes, self.people, rows - 1, 1)[0])
+
     def take(self, rows: Mask) -> Cohort:
         subgroups = {name: labels[rows] for name, labels in self.subgroups.items()}
         frame = self.frame[rows].reset_index(drop=True)

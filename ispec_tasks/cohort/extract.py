@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,13 +17,13 @@ from ispec_tasks.cohort.linking.events import EventReader
 from ispec_tasks.cohort.linking.stays import Extract, Purpose, read_stays
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.sources.formats import find_files, open_source
-from ispec_tasks.sources.memory import as_source
+from ispec_tasks.sources.memory import IN_MEMORY, as_source
 from ispec_tasks.sources.physionet import STATIC_2012, challenge_files, read_challenge
 from ispec_tasks.sources.problems import Problems
 from ispec_tasks.sources.source import Source
 from ispec_tasks.study.schema import Data, Events, Feature, FileForm, Study
 
-__all__ = ["Extract", "Sources", "data_files", "open_sources", "read_extract"]
+__all__ = ["Extract", "Sources", "data_files", "input_files", "open_sources", "read_extract"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,6 +42,14 @@ def data_files(data: Data, *, with_stays: bool = True) -> list[Path]:
     stays = [*data.table, *data.site_tables.values()] if with_stays else []
     patterns = [*stays, *(join.file for join in data.join)]
     return find_files(Path(data.folder), [*patterns, *(file for events in data.events for file in events.file)])
+
+
+def input_files(study: Study) -> list[Path]:
+    """All that a study reads and that is there now, its own file included. No output may replace one."""
+    files = [Path(name) for name in (study.file, study.discovery.graph) if name]
+    with contextlib.suppress(InputError):  # reading will say which is absent
+        files += data_files(study.data, with_stays=study.data.table != (IN_MEMORY,))
+    return files
 
 
 def read_extract(

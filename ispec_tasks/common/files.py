@@ -11,14 +11,22 @@ import shutil
 import sys
 import tempfile
 import uuid
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from ispec_tasks.common.errors import InputError
 
-__all__ = ["file_in_memory", "hash_files", "private_folder", "replacing_file", "replacing_folder", "require_writable"]
+__all__ = [
+    "file_in_memory",
+    "hash_files",
+    "one_writer",
+    "private_folder",
+    "replacing_file",
+    "replacing_folder",
+    "require_writable",
+]
 
 _PARTIAL = ".ispec-partial-"
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # from Linux's headers
@@ -69,48 +77,107 @@ def hash_files(files: Collection[Path]) -> str:
 
 @contextlib.contextmanager
 def replacing_file(path: Path) -> Iterator[Path]:
-    """Yields a path to write to. It takes the place of `path` only if the block succeeds."""
+    """Yields a path to write to. It takes the place and the permissions of `path` only if the block succeeds."""
+    path = path.resolve()
     with _staging(path.parent) as staging:
         yield staging / path.name
         _flush(staging)
+        _copy_permissions(path, staging / path.name)
         (staging / path.name).replace(path)
 
 
 @contextlib.contextmanager
-def replacing_folder(path: Path, owned: Collection[str]) -> Iterator[Path]:
+def replacing_folder(path: Path, owned: Collection[str] | Callable[[Path], Collection[str]]) -> Iterator[Path]:
     """Yields an empty folder to fill. It takes the place of `path` only if the block succeeds.
 
-    Entries of `path` that are not `owned` are the user's, and stay. With none of those, the folder is
-    exchanged in one step; otherwise its entries are, one after the other, once all are written.
+    `owned` are the paths inside that go even if nothing replaces them, or a function that gives them once it has seen
+    the filled folder. Anything else stays where it is. A folder with nothing else is exchanged in one step.
     """
     path = path.resolve()
-    in_place = path.exists() and not _can_exchange(path, owned)
-    with _staging(path if in_place else path.parent) as staging:
+    can_move = not path.exists() or _can_move(path)
+    with _staging(path.parent if can_move else path) as staging:
         fresh = staging / "new"
         fresh.mkdir()
         yield fresh
-        _flush(fresh)
-        with _lock_for(path):
-            if not in_place and (not path.exists() or _can_exchange(path, owned)):
-                _put_in_place(fresh, path)
-                return
-            written = [entry.name for entry in fresh.iterdir()]
-            for name in written:
-                _put_in_place(fresh / name, path / name)
-            for name in set(owned) - set(written):
-                if (path / name).exists():
-                    (path / name).rename(fresh / name)
+        with one_writer():
+            going = {path / name for name in (owned(fresh) if callable(owned) else owned)}
+            _flush(fresh)
+            swaps = list(_plan(fresh, path, going, whole=can_move))
+            for new in sorted([fresh, *fresh.rglob("*")], reverse=True):
+                _copy_permissions(path / new.relative_to(fresh), new)
+            _swap_all(swaps)
 
 
-def _lock_for(path: Path) -> FileLock:
-    name = hashlib.sha256(bytes(Path.home()) + bytes(path)).hexdigest()[:24]
-    return FileLock(Path(tempfile.gettempdir()) / f"ispec-{name}.lock")
+def one_writer() -> FileLock:
+    """Held for the moment in which a folder is examined or put in place. Each user has one."""
+    name = hashlib.sha256(bytes(Path.home())).hexdigest()[:24]
+    return FileLock(Path(tempfile.gettempdir()) / f"ispec-{name}.lock", is_singleton=True)
 
 
-def _can_exchange(path: Path, owned: Collection[str]) -> bool:
-    if path.is_mount() or Path.cwd().is_relative_to(path) or not os.access(path.parent, os.W_OK):
-        return False
-    return all(entry.name in owned for entry in path.iterdir())
+def _can_move(path: Path) -> bool:
+    return not os.path.ismount(path) and not Path.cwd().is_relative_to(path) and os.access(path.parent, os.W_OK)
+
+
+def _plan(new: Path, old: Path, going: Collection[Path], *, whole: bool) -> Iterator[tuple[Path, Path]]:
+    """Pairs to swap, in the order of their names. Either of a pair may be absent."""
+
+    def goes(path: Path) -> bool:
+        if path in going or not _is_folder(path):
+            return path in going
+        return any(own.is_relative_to(path) for own in going) and all(map(goes, path.iterdir()))
+
+    if not _is_folder(old) or (whole and goes(old)):
+        if new.exists() or goes(old):
+            yield new, old
+    elif new.exists() or any(own.is_relative_to(old) for own in going):
+        new.mkdir(exist_ok=True)
+        for name in sorted({entry.name for folder in (new, old) for entry in folder.iterdir()}):
+            yield from _plan(new / name, old / name, going, whole=not _is_folder(old / name) or _can_move(old / name))
+
+
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() and not path.is_symlink()
+
+
+def _swap_all(swaps: Sequence[tuple[Path, Path]]) -> None:
+    """All of them, or after a failure or Ctrl-C none."""
+    before = [_identity(old) for _, old in swaps]
+    try:
+        for new, old in swaps:
+            _swap(new, old)
+    except BaseException:
+        for (new, old), identity in reversed(list(zip(swaps, before, strict=True))):
+            if _identity(old) != identity:
+                _swap(_spare(new) if _spare(new).exists() else new, old)
+        raise
+
+
+def _identity(path: Path) -> int | None:
+    return path.lstat().st_ino if os.path.lexists(path) else None
+
+
+def _spare(new: Path) -> Path:
+    return new.with_name(f"{new.name}.ispec-old")
+
+
+def _swap(new: Path, old: Path) -> None:
+    if not os.path.lexists(old):
+        new.rename(old)
+    elif not new.exists():
+        old.rename(new)
+    elif not _exchange(new, old):
+        old.rename(_spare(new))
+        new.rename(old)
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """With the group and any access list, as far as the system lets us."""
+    if old.exists() and old.is_dir() == new.is_dir():
+        with contextlib.suppress(OSError, AttributeError):
+            os.chown(new, -1, old.stat().st_gid)
+        with contextlib.suppress(OSError):
+            shutil.copystat(old, new)
+            os.utime(new)
 
 
 @contextlib.contextmanager
@@ -141,16 +208,8 @@ def _flush(folder: Path) -> None:
                 os.fsync(stream.fileno())
 
 
-def _put_in_place(new: Path, destination: Path) -> None:
-    if not destination.exists() or (new.is_file() and destination.is_file()):
-        new.replace(destination)
-    elif not _exchange(new, destination):
-        destination.rename(new.with_name(f"{new.name}.old"))
-        new.rename(destination)
-
-
 def _exchange(first: Path, second: Path) -> bool:
-    """Swap two folders atomically. False where the system cannot."""
+    """Swap two entries atomically. False where the system cannot."""
     renameat2 = getattr(ctypes.CDLL(None, use_errno=True), "renameat2", None) if sys.platform == "linux" else None
     if renameat2 is None:
         return False

@@ -15,12 +15,21 @@ __all__ = [
     "Harm",
     "Kind",
     "as_finding",
+    "as_key",
     "findings_as_json",
     "remedy_for",
     "setting_line",
     "warn_of",
     "worst_first",
 ]
+
+_JUST_ONE = re.compile(r"1 (stay|row|value|event|reading|cell|event variable)s\b")
+_SINGULARS = {
+    "have": "has", "are": "is", "were": "was", "lie": "lies", "belong": "belongs", "end": "ends", "match": "matches",
+    "repeat": "repeats", "count as": "counts as", "they begin": "it begins", "not numbers": "not a number",
+    "bounds": "a bound", "as gaps": "as a gap", "as numbers": "as a number", "their stay's": "its stay's",
+}  # fmt: skip
+_PLURALS = re.compile(rf"\b({'|'.join(_SINGULARS)})\b(?!')|'[^' ]*'")
 
 
 class Kind(StrEnum):
@@ -67,7 +76,7 @@ class DataQualityWarning(UserWarning):
 class Finding(str):
     """It is its own sentence, remedy included, so whatever shows warnings can show it.
 
-    It never holds a value that only a few patients have, unless that is a well-known code such as 999.
+    It never holds a value that only a few patients have.
     """
 
     cause: str
@@ -89,6 +98,7 @@ class Finding(str):
         count: int | None = None,
         remedy: str = "",
     ) -> Finding:
+        cause = _in_the_singular(cause)
         finding = super().__new__(cls, f"{cause} Paste into the study: {remedy}" if remedy else cause)
         finding.cause, finding.kind, finding.harm, finding.remedy = cause, kind, harm, remedy
         finding.column, finding.site, finding.n_affected = column, site, None if count is None else int(count)
@@ -129,6 +139,19 @@ class Finding(str):
         }
 
 
+def _in_the_singular(cause: str) -> str:
+    """Causes are written for many.
+
+    >>> _in_the_singular("1 stays have no site, and were left out.")
+    '1 stay has no site, and was left out.'
+    """
+    if not (opening := _JUST_ONE.match(cause)):
+        return cause
+    sentence, stop, rest = cause[opening.end() :].partition(". ")
+    sentence = _PLURALS.sub(lambda found: _SINGULARS.get(found[0], found[0]), sentence)
+    return f"1 {opening[1]}{sentence}{stop}{rest}"
+
+
 def as_finding(warning: str) -> Finding:
     return warning if isinstance(warning, Finding) else Finding(warning)
 
@@ -149,8 +172,12 @@ def setting_line(key: str, value: object) -> str:
     >>> remedy_for("heart rate", "range", [20, 250])
     'columns.heart rate.range: [20, 250]'
     """
-    is_plain = re.fullmatch(r"[\w .()/%-]+", key)
-    return f"{key if is_plain else json.dumps(key, ensure_ascii=False)}: {json.dumps(value, ensure_ascii=False)}"
+    return f"{as_key(key)}: {json.dumps(value, ensure_ascii=False)}"
+
+
+def as_key(name: str) -> str:
+    """In YAML, where a name such as @h or #x needs quotes."""
+    return name if re.fullmatch(r"\w[\w .()/%-]*", name) else json.dumps(name, ensure_ascii=False)
 
 
 def remedy_for(column: str, setting: str, value: object) -> str:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.evaluation.groups import Group, mean_over, sites_of, subgroups_of
+from ispec_tasks.evaluation.groups import WITHHELD, Group, counted_sites, joined, mean_over, sites_of, subgroups_of
 from ispec_tasks.evaluation.lineup import UNSTABLE
 from ispec_tasks.evaluation.meta_analysis import at_new_sites, at_the_next_site, heterogeneity, worst_of
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, MEAN, NEW, NEXT, WORST, MetricRow
@@ -65,6 +65,8 @@ class SiteFigures:
     @classmethod
     def of(cls, group: Group, measures: _Measures) -> SiteFigures:
         figures = {metric: group.interval(estimate) for metric, estimate in measures.items()}
+        if not group.may_be_shown:
+            figures = {metric: own if isinstance(own, Undefined) else WITHHELD for metric, own in figures.items()}
         return cls(group.name, group.can_be_judged, group.effective_size, figures)
 
     def rows(self, blank: MetricRow) -> list[MetricRow]:
@@ -78,7 +80,8 @@ def judgeable_sites(cohort: Cohort) -> list[str]:
 
 def site_metrics(protocol: str, train_site: str, predictions: Predictions, threshold: float) -> list[MetricRow]:
     cohort = predictions.cohort
-    whole = Group.whole(cohort, ALL)
+    counted = counted_sites(cohort)
+    whole, names = joined(counted, ALL), {site.name for site in counted}
     groups = [*sites_of(cohort), whole] if cohort.site else [whole]
     measured = [_measure_models(predictions, group, threshold) for group in groups]
     sites = slice(max(len(groups) - 1, 1))
@@ -87,7 +90,11 @@ def site_metrics(protocol: str, train_site: str, predictions: Predictions, thres
         blank, own = MetricRow(protocol, model, train_site, "", ""), [by_model[model] for by_model in measured]
         figures = [SiteFigures.of(group, measures) for group, measures in zip(groups, own, strict=True)]
         table += [row for site in figures for row in site.rows(blank)]
-        table += _mean_rows(blank, groups[sites], own[sites], overall=own[-1])
+        in_mean = [
+            measures if group.name in names or group is whole else dict.fromkeys(measures, WITHHELD)
+            for group, measures in zip(groups[sites], own[sites], strict=True)
+        ]
+        table += _mean_rows(blank, groups[sites], in_mean, overall=own[-1])
         table += [worst_row(blank, figures[sites], metric) for metric in cohort.kind.compared]
         table += spread_rows(blank, figures[:-1], cohort.kind)
     return table

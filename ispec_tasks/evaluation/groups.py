@@ -18,10 +18,12 @@ from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.intervals import ONE_SIDE, Interval, Undefined
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = ["Group", "mean_over", "sites_of", "subgroups_of"]
+__all__ = ["AND_RARER", "WITHHELD", "Group", "counted_sites", "joined", "mean_over", "sites_of", "subgroups_of"]
 
 _EVENTS_FOR_AN_INTERVAL = 5  # patients; the spread of fewer says nothing about the next one
 _EVENTS_FOR_THEIR_OWN_SPREAD = 10  # fewer often lie close together by luck
+WITHHELD = Undefined(f"fewer than {SMALLEST_GROUP} patients have one of the outcomes")
+AND_RARER = " (with rarer levels)"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -59,8 +61,9 @@ class Group:
     def can_be_judged(self) -> bool:
         return bool(self.cohort.kind.sites_to_judge(self.outcomes, self._as_one, self.people, 1)[0])
 
-    @property
+    @cached_property
     def may_be_shown(self) -> bool:
+        """If not, its figures may still go into a mean over several groups."""
         return bool(self.cohort.kind.may_tell_means(self.outcomes, self.people, self._as_one, 1)[0])
 
     @property
@@ -70,7 +73,7 @@ class Group:
     def measure(self, predictions: Floats, threshold: float = 0.5) -> Mapping[Metric, Measured]:
         """`predictions` are for the whole cohort."""
         kind = self.cohort.kind
-        if not self.may_be_shown:
+        if not self.people.hide(np.arange(len(self.rows))):
             return dict.fromkeys(kind.metrics, Undefined(f"fewer than {SMALLEST_GROUP} patients to test on"))
         return kind.measure(self.outcomes, predictions[self.rows], threshold)
 
@@ -106,14 +109,33 @@ def sites_of(cohort: Cohort) -> list[Group]:
     return [Group(name, cohort, rows) for name, rows in zip(cohort.site_names, np.split(order, ends[:-1]), strict=True)]
 
 
+def joined(groups: Sequence[Group], name: str) -> Group:
+    return Group(name, groups[0].cohort, np.sort(np.concatenate([group.rows for group in groups])))
+
+
+def counted_sites(cohort: Cohort) -> list[Group]:
+    """Those that go into a total. Sites too small to show even together stay out, or the total would give them away."""
+    sites = sites_of(cohort)
+    shown, hidden = ([site for site in sites if site.may_be_shown is wanted] for wanted in (True, False))
+    return shown if shown and hidden and not joined(hidden, "").may_be_shown else sites
+
+
 def subgroups_of(cohort: Cohort) -> list[Group]:
-    """A level that few patients have is left out, name and all."""
-    groups = [
-        Group(f"{name}: {level}", cohort, np.flatnonzero(labels.codes == code))
-        for name, labels in cohort.subgroups.items()
-        for code, level in enumerate(labels.categories)
-    ]
-    return [group for group in groups if cohort.people.hide(group.rows)]
+    """A level that is too small to show is left out, name and all, or joins another if the total would give it away."""
+    counted = joined(counted_sites(cohort), "").rows if cohort.subgroups else np.zeros(0, dtype=np.intp)
+    subgroups = []
+    for name, labels in cohort.subgroups.items():
+        members = [counted[labels.codes[counted] == code] for code in range(len(labels.categories))]
+        groups = [Group(f"{name}: {own}", cohort, rows) for own, rows in zip(labels.categories, members, strict=True)]
+        shown = [group for group in groups if group.may_be_shown]
+        hidden = [group for group in groups if len(group.rows) and not group.may_be_shown]
+        if hidden and not joined(hidden, "").may_be_shown:
+            merged = ((host, joined([host, *hidden], host.name + AND_RARER)) for host in shown)
+            hosts = [pair for pair in merged if pair[1].may_be_shown]
+            host, whole = min(hosts, key=lambda pair: len(pair[1].rows), default=(None, None))
+            shown = [whole if group is host else group for group in shown] if whole else []
+        subgroups += shown
+    return subgroups
 
 
 def mean_over(groups: Sequence[Group], estimates: Sequence[Measured]) -> Interval | Undefined:
@@ -131,6 +153,8 @@ def mean_over(groups: Sequence[Group], estimates: Sequence[Measured]) -> Interva
         together, apart = together + terms, apart + float(np.sum(terms**2))
     mean = weighted_mean(intervals, sizes, pairs[0][1].scale, covariance=float(together @ together - apart))
     everyone = Group("", cohort, np.concatenate([group.rows for group, _ in pairs]))
+    if not everyone.may_be_shown:
+        return WITHHELD
     # With a handful of events spread over the sites, their figures often agree by luck.
     needed = _EVENTS_FOR_THEIR_OWN_SPREAD if len(pairs) > 1 else _EVENTS_FOR_AN_INTERVAL
     return mean if everyone.n_scarce >= needed else Interval(mean.value)

@@ -162,6 +162,7 @@ class _OneSplit:
 
         outcomes, sites = cohort.outcomes[is_test], cohort.site_codes[is_test]
         is_shown = cohort.people.hide_by(cohort.site_codes, len(cohort.site_names), is_test)
+        is_shown &= cohort.kind.may_tell_means(cohort.outcomes, cohort.people, cohort.site_codes, len(is_shown))
         tested = [(sites == site) & is_shown[site] for site in self.test_sites]
         scores = [_score(outcomes[rows], predictions[..., rows], cohort.kind) for rows in tested]
         return np.stack(scores, axis=-1), _rank_correlations(predictions)

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterable
-from pathlib import Path
 
 from ispec_tasks.cohort.building import Prepared
-from ispec_tasks.common.files import replacing_file
-from ispec_tasks.common.findings import Harm, as_finding, findings_as_json
+from ispec_tasks.common.findings import Harm, as_finding
 from ispec_tasks.common.notes import brief_of
 from ispec_tasks.common.progress import log
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.study.schema import Study
 
-__all__ = ["log_audit", "log_counts", "log_findings", "log_graph", "log_reading", "write_findings_beside"]
+__all__ = ["log_audit", "log_counts", "log_findings", "log_graph", "log_reading"]
 
 _MAX_WARNINGS = 8  # with more, none is read
 _LONG_NOTE = 200  # characters; the report has it whole
@@ -52,16 +50,6 @@ def log_findings(warnings: Iterable[str]) -> None:
         log.warning("  There are %d more findings; quality.json lists them all.", len(findings) - _MAX_WARNINGS)
     if any(finding.remedy for finding in findings[:_MAX_WARNINGS]):
         log.warning("  Paste such a line into the study file, or give it as --set 'KEY=VALUE'.")
-
-
-def write_findings_beside(out: Path, warnings: Iterable[str]) -> None:
-    """For a command whose result is one file. With no finding there is no such file."""
-    path = out.with_name(f"{out.stem}.quality.json")
-    if findings := list(warnings):
-        with replacing_file(path) as fresh:
-            fresh.write_text(findings_as_json(findings), encoding="utf-8")
-    else:
-        path.unlink(missing_ok=True)
 
 
 def log_graph(pag: PAG) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from ispec_tasks.cells.numbers import parse_numbers
 from ispec_tasks.cells.outcome import looks_continuous
+from ispec_tasks.cells.table import spellings_of_an_id
 from ispec_tasks.cohort.extract import Sources, data_files, open_sources
 from ispec_tasks.cohort.linking.event_file import event_columns
 from ispec_tasks.common.errors import require_known
@@ -61,7 +62,7 @@ def _needed_columns(study: Study) -> Iterator[tuple[str, Sequence[str]]]:
     named = {
         "the target": study.target.column,
         "the site": None if data.site_tables else study.site_column,
-        **{f"data.{role}": getattr(data, role) for role in ("stay", "patient", "admitted", "discharged")},
+        **{f"data.{role}": getattr(data, role) for role in ("admitted", "discharged")},
         "cohort.age": None if rules.min_age is None else rules.age,
         "cohort.outcome_hours": rules.outcome_hours,
     }
@@ -69,6 +70,9 @@ def _needed_columns(study: Study) -> Iterator[tuple[str, Sequence[str]]]:
     yield from (
         ("subgroups", [name]) for name in study.subgroups if name not in study.features and not study.has_events
     )
+    for role in ("stay", "patient"):
+        if identifier := getattr(data, role):
+            yield f"data.{role}", [identifier, *spellings_of_an_id(identifier)]
     yield from (("data.join", [join.key]) for join in data.join)
     for name, feature in study.features.items():
         if feature.use and not feature.summary:

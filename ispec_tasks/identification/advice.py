@@ -124,6 +124,7 @@ def _knowledge_suggestion(spec: Spec, known: Knowledge, facts: list[Knowledge], 
         "causes_nothing": list(whole.causes_nothing),
         "cannot_cause": [list(pair) for pair in whole.cannot_cause],
         "tiers": [list(tier) for tier in whole.tiers],
+        "affects": {habit: list(effects) for habit, effects in whole.affects.items()},
     }
     lines = ["knowledge:", *(f"  {key}: {_inline(value)}" for key, value in section.items() if value)]
     summary = (

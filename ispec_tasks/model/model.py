@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import MISSING, dataclass, field, fields, replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -62,6 +63,7 @@ class Recalibration:
     # What the rows showed before it was shrunk: a value, and the ends of its 95% interval.
     measured_level: tuple[float, float, float] | None = None
     measured_slope: tuple[float, float, float] | None = None
+    rows: TrainingSummary | None = None  # to recognise them again
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,7 @@ class Model:
     fitted_columns: tuple[str, ...] = ()  # of an estimator's X, in order, which is all that names an array's
     protection: Protection | None = None  # None is full, for whatever is mutable
     record: TrainingRecord | None = None
+    files: tuple[Path, ...] = ()  # that it was read from, and that no output may replace
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """One that an earlier release pickled lacks the later fields."""

@@ -5,6 +5,7 @@ Its last part follows the items of TRIPOD+AI [Collins 2024], and says which of t
 
 from __future__ import annotations
 
+import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -20,17 +21,22 @@ _GENERAL_LIMITS = (
     "Its reasons and coefficients describe predictions. They do not say what a treatment would do.",
     "It has not been tested in clinical use, and is not a medical device.",
 )
+_CLASS_WEIGHTS = re.compile(r'"(class_weight|is_unbalance|scale_pos_weight|priors|class_prior)": (?!null|false)')
 _FOR_THE_AUTHORS = (
     ("1, 2", "Title and abstract"),
     ("3, 4", "The clinical context, the intended users, known inequalities in health, and the objectives"),
     ("5, 6", "Where the data come from, their dates, the setting, and the treatments that patients received"),
+    ("7", "Any cleaning before ispec read the data, and whether its checks (quality.json) differed between groups"),
     ("8, 9", "Why this outcome and these predictors, and who assessed them, blind to what"),
     ("10", "How the size of the study was decided"),
+    ("12", "How the rows were split and the learner tuned. ispec's manual has its defaults"),
     ("14", "What was done about fairness, beyond measuring subgroups"),
     ("16", "How the data of any evaluation differ from these"),
     ("17", "Ethical approval and consent"),
     ("18", "Funding, conflicts of interest, protocol, registration, and access to data and code"),
     ("19", "The involvement of patients and the public"),
+    ("20b, 20c", "The patients' characteristics and missing data, by site. The run's report has the gaps"),
+    ("21", "The number of patients and events in each analysis, beyond the training"),
     ("25, 27", "Interpretation, and how the model would be used in care"),
 )
 
@@ -142,13 +148,13 @@ def _limits(model: Model) -> Iterator[str]:
 def _tripod(model: Model) -> Iterator[str]:
     card = model.card
     answered = [
-        ("7, 9", "Data preparation and predictors", "Inputs, above", True),
+        ("9", "How the predictors are made", "Inputs, above", True),
         ("8", "The outcome's definition in the data", "Outcome, above", True),
         ("11", "Missing data", "Inputs, above", True),
-        ("12, 22", "Methods, and the full model", "Assurance, above, and model.json", True),
-        ("13", "Class imbalance", "No rows were resampled or reweighted to fit it", True),
+        ("22", "The full model", "Assurance, above, and model.json", True),
+        ("13", "Class imbalance", _about_weights(model), bool(_about_weights(model))),
         ("15", "The model's output", "Outcome, above. It applies no threshold", True),
-        ("20, 21", "The flow and number of participants and events", "Cohort, above", model.training is not None),
+        ("20a", "The flow of participants", "Cohort, above", bool(card.cohort_steps)),
         ("23", "Performance, with intervals, and between sites", "Performance, above", bool(card.performance)),
         ("23", "Performance in subgroups", "Performance, above", bool(card.subgroups)),
         ("24", "Updating", "Intended use, above", bool(model.recalibration or model.adaptation)),
@@ -161,6 +167,19 @@ def _tripod(model: Model) -> Iterator[str]:
     yield _table(["Item", "Topic"], [*_FOR_THE_AUTHORS, *left])
     if card.provenance:
         yield _bullets(f"{key.replace('_', ' ')}: {value}" for key, value in card.provenance.items())
+
+
+def _about_weights(model: Model) -> str:
+    """Empty if it is not known, as for a learner of the user's own."""
+    record = model.record
+    if record is None or record.is_weighted is None:
+        return ""
+    learner = json.dumps(record.parameters.get("estimator"))
+    if record.is_weighted or _CLASS_WEIGHTS.search(learner):
+        return (
+            "Rows or classes were reweighted to fit it, so its predictions may be too high or too low. Recalibrate it"
+        )
+    return "" if '"unknown"' in learner else "No rows were resampled or reweighted to balance the outcome"
 
 
 def _figures(title: str, figures: Sequence[Figure]) -> str:

@@ -17,7 +17,7 @@ from ispec_tasks.cohort.features.readings import plausible_range
 from ispec_tasks.cohort.linking.stays import Purpose, read_stays
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import file_in_memory
-from ispec_tasks.common.findings import Finding
+from ispec_tasks.common.findings import Finding, Harm, Kind
 from ispec_tasks.common.frames import label_of
 from ispec_tasks.model.model import Model
 from ispec_tasks.sources.formats import open_source
@@ -60,10 +60,22 @@ def read_for_checking(model: Model, rows: Rows, overrides: Sequence[str] = (), d
     return NewRows(
         table.frame[is_kept].reset_index(drop=True),
         Patients(stays.people.codes[is_kept]),
-        table.findings,
+        [*_refusals(model, rows, overrides, table.findings), *table.findings],
         None if stays.sites is None else stays.sites[is_kept],
         stays.admitted[is_kept] if has_dates and stays.admitted is not None else None,
     )
+
+
+def _refusals(model: Model, rows: Rows, overrides: Sequence[str], findings: Sequence[Finding]) -> Iterator[Finding]:
+    """Scoring is asked itself whether it would take the cells that were let through."""
+    used = {name for own in model.input_names for name in (own, *model.feature(own).sources)}
+    unread = [own.column for own in findings if own.kind is Kind.UNREADABLE]
+    try:
+        if unread:
+            read_rows(model, rows, overrides, Purpose.SCORE, may_lack_inputs=True)
+    except InputError as error:
+        column = next((name for name in unread if name in used), model.input_names[0])
+        yield Finding(f"'ispec predict' would refuse these rows. {error}", Kind.UNREADABLE, Harm.HIGH, column=column)
 
 
 def read_rows(
@@ -89,11 +101,14 @@ def read_rows(
             model.require_inputs([*dict.fromkeys([*source.columns, *found])])
         has_ids = study.data.stay is not None or study.data.patient is not None
         table = StayFiles([source], problems, keep_blank_rows=purpose is Purpose.SCORE and not has_ids)
-        # A label such as 'N/A' may have been a level in the fit, and then stays one.
-        levels = {variable.name: variable.levels for variable in model.inputs}
-        stays = read_stays(table, study, purpose, problems, levels)
+        stays = read_stays(table, study, purpose, problems, _levels_of(model))
     problems.raise_if_any()
     return replace(stays, warnings=tuple(problems.warnings))
+
+
+def _levels_of(model: Model) -> dict[str, tuple[str, ...]]:
+    """A label such as 'N/A' may have been a level in the fit, and then stays one."""
+    return {variable.name: variable.levels for variable in model.inputs}
 
 
 def _table_study(model: Model, names: Sequence[str], overrides: Sequence[str]) -> Study:
@@ -229,5 +244,6 @@ def _read_study(model: Model, study: Study, purpose: Purpose, names: Sequence[st
         "subgroups": study.subgroups or columns.subgroups,
     }
     optional = [name for name in names if name not in needed]
-    extract = read_extract(study.model_copy(update=changes), Purpose.EVALUATE if needs_outcome else purpose, optional)
+    purpose = Purpose.EVALUATE if needs_outcome else purpose
+    extract = read_extract(study.model_copy(update=changes), purpose, optional, levels=_levels_of(model))
     return extract if needs_outcome else replace(extract, study=extract.study.model_copy(update={"planted": {}}))

@@ -36,6 +36,7 @@ class TrainingRecord:
     candidates: tuple[RankedFormula, ...] = ()
     findings: tuple[dict[str, Any], ...] = ()
     notes: tuple[str, ...] = ()
+    is_weighted: bool | None = None  # whether its rows had weights; None if that was not recorded
 
 
 def as_plain_data(value: Any) -> Any:

@@ -12,7 +12,7 @@ from ispec_tasks.cohort.building import build_cohort, build_stay_columns
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.linking.stays import Purpose
 from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.findings import worst_first
+from ispec_tasks.common.findings import Finding, Kind, worst_first
 from ispec_tasks.common.notes import Note, Topic
 from ispec_tasks.model.explanation import main_reasons
 from ispec_tasks.model.model import Model
@@ -51,6 +51,11 @@ def score_rows(model: Model, path: Rows, overrides: Sequence[str] = (), n_reason
     extract = read_rows(model, path, overrides, Purpose.SCORE)
     columns, failed_rule, audit = build_stay_columns(extract)
     predictions, findings = model.predict_and_inspect(columns, len(extract))
+    if extract.is_empty is not None and (count := int(extract.is_empty.sum())):
+        predictions = np.where(extract.is_empty, np.nan, predictions)
+        findings.append(
+            Finding(f"{count:,} rows have no value at all, and got no prediction.", Kind.EMPTY, count=count)
+        )
     table = extract.identifiers.assign(prediction=predictions)
     if n_reasons:
         table = pd.concat([table, main_reasons(model, pd.DataFrame(columns, index=table.index), n_reasons)], axis=1)
@@ -75,6 +80,11 @@ def read_labelled(
     if cohort.kind is not model.kind:
         raise InputError(f"The model's target is {model.kind.name}, and '{cohort.target}' is not.")
     summaries = [model.training, model.adaptation and model.adaptation.rows]
-    was_seen = any(own and own.overlaps(cohort, model.estimand.inputs) for own in summaries)
+    inputs = model.estimand.inputs
+    was_seen = any(own and own.overlaps(cohort, inputs) for own in summaries)
     findings = worst_first([*prepared.audit.findings, *model.inspect(cohort.frame)])
+    if model.recalibration and model.recalibration.rows and model.recalibration.rows.overlaps(cohort, inputs):
+        findings.insert(
+            0, Finding("These include rows that recalibrated the model, on which calibration looks perfect.")
+        )
     return cohort, [*([SEEN_IN_TRAINING] if was_seen else []), *findings]

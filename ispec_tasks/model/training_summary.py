@@ -33,7 +33,7 @@ _NEGLIGIBLE_SHARE = 0.02  # of the rows; corrections to so few cannot flatter a 
 class TrainingSummary:
     n_rows: int
     n_patients: int
-    n_events: int | None  # None for a continuous outcome
+    n_events: int | None  # None for a continuous outcome, or if they are few
     sites: tuple[str, ...]
     sketch_of_inputs: tuple[int, ...]  # of the model's inputs and the outcome
     sketch_of_features: tuple[int, ...]  # of all features, to the last digit
@@ -45,10 +45,11 @@ class TrainingSummary:
         n_sums = min(n_patients // _PATIENTS_PER_SUM, _MOST_SUMS)
         hashes = _hash_inputs(cohort, inputs)
         each = pd.Series(hashes[cohort.people.one_row_each()])
+        may_tell_events = cohort.kind.has_classes and cohort.may_tell_of(np.ones(cohort.n_rows, dtype=bool))
         return cls(
             n_rows=cohort.n_rows,
             n_patients=n_patients,
-            n_events=int(cohort.outcomes.sum()) if cohort.kind.has_classes else None,
+            n_events=int(cohort.outcomes.sum()) if may_tell_events else None,
             sites=tuple(cohort.site_names[code] for code in np.unique(cohort.site_codes)) if cohort.site else (),
             sketch_of_inputs=tuple(_sketch(hashes, n_sums).tolist()),
             sketch_of_features=tuple(_sketch(_hash_rows(cohort.frame[sorted(cohort.features)]), n_sums).tolist()),

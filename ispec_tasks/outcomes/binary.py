@@ -7,6 +7,7 @@ import math
 import numpy as np
 from scipy import special
 
+from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.outcomes.influence import CONSTANT, Estimate, Measured, mean_of, ratio_of
 from ispec_tasks.outcomes.kind import OutcomeKind, Words
 from ispec_tasks.outcomes.metric_names import Metric
@@ -103,7 +104,9 @@ class Binary(OutcomeKind):
         return outcomes
 
     def may_tell_means(self, outcomes: Floats, patients: Patients, groups: Integers, n_groups: int) -> Mask:
-        return patients.hide_by(groups, n_groups)  # a count of deaths is no one's value
+        """No count of either outcome may be small. That nobody had the event may be told."""
+        events, others = (patients.count_by(groups, n_groups, outcomes == own) for own in (1, 0))
+        return np.asarray((others >= SMALLEST_GROUP) & ((events == 0) | (events >= SMALLEST_GROUP)))
 
     def describe(self, prediction: float) -> str:
         return f"{prediction:.1%}"

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import json
-import shutil
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
 
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.common import layouts
 from ispec_tasks.common.csv_output import write_csv
-from ispec_tasks.common.files import replacing_folder
 from ispec_tasks.common.findings import findings_as_json
+from ispec_tasks.common.layouts import RUN_FILES
+from ispec_tasks.common.ownership import is_recorded, keep_copy, writing_folder
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.evaluation.simulation import Simulation
 from ispec_tasks.model.model import Model
@@ -20,15 +20,14 @@ from ispec_tasks.report.card_facts import with_card
 from ispec_tasks.report.figures.pictures import of_discovery
 from ispec_tasks.report.figures.plots import plot_simulation
 from ispec_tasks.report.page import render_external_page, render_page
-from ispec_tasks.report.results import MODEL_FOLDER, RECOMMENDED, CohortSummary, Results, summarise_cohort
-from ispec_tasks.report.site_outputs import refuse_run_folder, write_subgroups
+from ispec_tasks.report.results import MODEL_FOLDER, CohortSummary, Results, summarise_cohort
+from ispec_tasks.report.site_outputs import write_subgroups
 from ispec_tasks.report.study_template import write_study_template
 from ispec_tasks.report.summary import headline_figures, summarise
 from ispec_tasks.storage.model_folder import write_model
 from ispec_tasks.transfer.site_summary import SUMMARY_FILE, EvaluationSummary, summarise_for_pooling
 
 __all__ = [
-    "RUN_ENTRIES",
     "RUN_FILES",
     "VERSION_FILE",
     "fill_run_folder",
@@ -40,17 +39,14 @@ __all__ = [
     "write_simulation",
 ]
 
-_GRAPH_FILES = ("pag.txt", "pag.dot", "pag.png", "shifts.csv", "edges.csv", "quality.json", "report.html")
-RUN_FILES = (*_GRAPH_FILES, "summary.json", "metrics.csv", "subgroups.csv", "headline.json")
 _NOTHING_STABLE, _HELD_BACK = "nothing-stable", "held-back"
 VERSION_FILE = "version.json"  # which version in the registry a retraining's folder holds
-RUN_ENTRIES = (*RUN_FILES, VERSION_FILE, MODEL_FOLDER, RECOMMENDED, _NOTHING_STABLE, _HELD_BACK)
 
 
 def write_run(results: Results, out: Path) -> Path:
     """Returns the folder that was written."""
     place = place_of_run(results, out)
-    with replacing_folder(place, owned=RUN_ENTRIES) as folder:
+    with writing_folder(place, layouts.RUN) as folder:
         fill_run_folder(results, folder)
     return place
 
@@ -75,20 +71,12 @@ def fill_run_folder(results: Results, folder: Path) -> None:
 
 
 def write_discovery(results: Results, out: Path, *, is_from_a_frame: bool = False) -> Path | None:
-    """An existing study file that differs may have been edited. Returns the name under which it was kept."""
-    refuse_run_folder(out)
-    template, existing, backup = (
-        write_study_template(results, out, is_from_a_frame=is_from_a_frame),
-        out / "study.yaml",
-        None,
-    )
-    with replacing_folder(out, owned=[*_GRAPH_FILES, "study.yaml"]) as folder:
+    """Returns the name under which an earlier release's study file was kept, if one was there."""
+    template, existing = write_study_template(results, out, is_from_a_frame=is_from_a_frame), out / "study.yaml"
+    with writing_folder(out, layouts.DISCOVERY) as folder:
         _write_graph_files(results, folder)
         (folder / "study.yaml").write_text(template, encoding="utf-8")
-        if existing.is_file() and existing.read_bytes() != template.encode():
-            backup = next(path for n in count(1) if not (path := out / f"study.earlier-{n}.yaml").exists())
-            shutil.copyfile(existing, folder / backup.name)
-    return backup
+        return keep_copy(existing) if existing.exists() and not is_recorded(existing) else None
 
 
 def write_external(model: Model, cohort: Cohort, external: External, warnings: Sequence[str], out: Path) -> None:
@@ -99,10 +87,7 @@ def write_external(model: Model, cohort: Cohort, external: External, warnings: S
 def write_evaluation(
     model: Model, cohort: CohortSummary, external: External, for_pooling: EvaluationSummary, out: Path
 ) -> None:
-    refuse_run_folder(out)
-    with replacing_folder(
-        out, owned=["metrics.csv", "subgroups.csv", "quality.json", SUMMARY_FILE, "report.html"]
-    ) as folder:
+    with writing_folder(out, layouts.EVALUATION) as folder:
         write_csv(external.metrics.to_frame(), folder / "metrics.csv")
         (folder / "quality.json").write_text(findings_as_json(external.warnings), encoding="utf-8")
         (folder / SUMMARY_FILE).write_text(for_pooling.model_dump_json(), encoding="utf-8")
@@ -112,8 +97,7 @@ def write_evaluation(
 
 
 def write_simulation(simulation: Simulation, out: Path) -> None:
-    refuse_run_folder(out)
-    with replacing_folder(out, owned=["pag.txt", "simulation.csv", "simulation.png"]) as folder:
+    with writing_folder(out, layouts.SIMULATION) as folder:
         (folder / "pag.txt").write_text(simulation.pag.to_text(), encoding="utf-8")
         write_csv(simulation.errors, folder / "simulation.csv")
         (folder / "simulation.png").write_bytes(plot_simulation(simulation).png())

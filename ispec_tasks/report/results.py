@@ -77,6 +77,8 @@ def summarise_cohort(cohort: Cohort, from_events: Sequence[str] = ()) -> CohortS
     frame = cohort.by_family().frame
     gaps = {name: np.bincount(cohort.site_codes, frame[name].isna()) for name in cohort.nodes}
     is_shown = cohort.kind.may_tell_means(cohort.outcomes, cohort.people, cohort.site_codes, len(rows))
+    if not is_shown.all() and not cohort.may_tell_of(~is_shown[cohort.site_codes]):
+        is_shown[np.argmin(np.where(is_shown, rows, np.inf))] = False  # or the total would give the small ones away
     sites = []
     for code in np.argsort(-rows, kind="stable")[: np.count_nonzero(rows)]:
         name, n = cohort.site_names[code], int(rows[code])

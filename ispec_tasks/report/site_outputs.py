@@ -6,9 +6,9 @@ import json
 import math
 from pathlib import Path
 
+from ispec_tasks.common import layouts
 from ispec_tasks.common.csv_output import write_csv
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.files import replacing_folder
+from ispec_tasks.common.ownership import writing_folder
 from ispec_tasks.evaluation.metric_table import MetricTable
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.rendering import render
@@ -16,14 +16,7 @@ from ispec_tasks.report.site_findings import external_findings, next_hospital
 from ispec_tasks.transfer.checking import SiteCheck
 from ispec_tasks.transfer.pooling import Pooled
 
-__all__ = ["refuse_run_folder", "write_check", "write_pooled", "write_subgroups"]
-
-
-def refuse_run_folder(out: Path) -> None:
-    if (out / "model").exists() and (out / "summary.json").exists():
-        raise InputError(
-            f"'{out}' holds the results of a run, which this would partly overwrite. Choose another --out."
-        )
+__all__ = ["write_check", "write_pooled", "write_subgroups"]
 
 
 def write_subgroups(subgroups: MetricTable, folder: Path) -> None:
@@ -32,9 +25,8 @@ def write_subgroups(subgroups: MetricTable, folder: Path) -> None:
 
 
 def write_check(model: Model, found: SiteCheck, out: Path) -> None:
-    refuse_run_folder(out)
     content = found.to_dict() | ({"mean_prediction": None} if math.isnan(found.mean_prediction) else {})
-    with replacing_folder(out, owned=["check.json", "report.html"]) as folder:
+    with writing_folder(out, layouts.CHECK) as folder:
         (folder / "check.json").write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
         page = render("check.html", {}, model=model, found=found, simulated=model.simulated)
         (folder / "report.html").write_text(page, encoding="utf-8")
@@ -45,7 +37,6 @@ def write_pooled(pooled: Pooled, out: Path) -> None:
         of_an_evaluation,  # late, so that a check does not wait for Matplotlib
     )
 
-    refuse_run_folder(out)
     external, metric = pooled.external, pooled.about.kind.headline
     shown = pooled.shown_sites
     figures = {name: draw() for name, draw in of_an_evaluation(external, shown, metric).items()}
@@ -58,7 +49,7 @@ def write_pooled(pooled: Pooled, out: Path) -> None:
         next_hospital=next_hospital(external.metrics, metric),
         simulated=pooled.about.simulated,
     )
-    with replacing_folder(out, owned=["metrics.csv", "subgroups.csv", "report.html"]) as folder:
+    with writing_folder(out, layouts.POOLED) as folder:
         write_csv(external.metrics.to_frame(), folder / "metrics.csv")
         write_subgroups(external.subgroups, folder)
         (folder / "report.html").write_text(page, encoding="utf-8")

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ispec_tasks.common import layouts
+from ispec_tasks.common.ownership import require_outside_runs
 from ispec_tasks.model.model import Model
 from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.results.shape import Metrics, Result, Summary, findings_table, warning_lines
@@ -34,6 +36,7 @@ _SITES_SHOWN = 12
 
 class Checked(Result):
     details: SiteCheck
+    _layout = layouts.CHECK
 
     def __init__(self, details: SiteCheck, model: Model) -> None:
         self.details, self._model = details, model
@@ -107,6 +110,7 @@ class _OfAnEvaluation(Result):
 
 class Evaluated(_OfAnEvaluation):
     details: External
+    _layout = layouts.EVALUATION
 
     def __init__(self, details: External, model: Model, cohort: CohortSummary, for_pooling: EvaluationSummary) -> None:
         super().__init__(details, model.kind, cohort.shown_sites, details.warnings)
@@ -120,6 +124,7 @@ class Evaluated(_OfAnEvaluation):
 
 class PooledEvaluations(_OfAnEvaluation):
     details: Pooled
+    _layout = layouts.POOLED
 
     def __init__(self, details: Pooled) -> None:
         super().__init__(details.external, details.about.kind, details.shown_sites, details.warnings)
@@ -133,6 +138,7 @@ class PooledEvaluations(_OfAnEvaluation):
 
 class AdaptedModel(Result):
     details: Adapted
+    _layout = layouts.MODEL
 
     def __init__(self, details: Adapted) -> None:
         self.details = details
@@ -159,6 +165,11 @@ class AdaptedModel(Result):
         from ispec_tasks.report.figures.pictures import of_an_adaptation
 
         return of_an_adaptation(self.details.model)
+
+    @classmethod
+    def _require_place(cls, folder: Path, inputs: Sequence[Path]) -> None:
+        require_outside_runs(folder)
+        super()._require_place(folder, inputs)
 
     def _write(self, folder: Path) -> None:
         write_model(self.details.model, folder, allow_memorising=True)  # whoever saved the original has allowed it

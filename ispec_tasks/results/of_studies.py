@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ispec_tasks.common import layouts
 from ispec_tasks.common.errors import listed
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, DROP_MUTABLE, FULL_PROTECTION, ISPEC, UNSTABLE
 from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, WORST
@@ -40,6 +41,7 @@ _MODELS = {
 
 class Discovered(Result):
     details: Results
+    _layout = layouts.DISCOVERY
 
     def __init__(self, details: Results, frame: pd.DataFrame | None = None) -> None:
         self.details, self._frame = details, frame
@@ -52,7 +54,7 @@ class Discovered(Result):
     def study(self) -> Study:
         """What `save` writes as study.yaml. If the table was a DataFrame, it goes along."""
         values = parse_study(write_study_template(self.details, Path.cwd()), "the study")
-        return validate(Study, with_overrides(values, Path.cwd(), ()), source="").with_frame(self._frame)
+        return validate(Study, with_overrides(values, Path.cwd(), ()), source="").with_origin(frame=self._frame)
 
     def _summary(self) -> Summary:
         habits = self.habits
@@ -97,6 +99,7 @@ class Discovered(Result):
 
 class Trained(Result):
     details: Results
+    _layout = layouts.RUN
 
     def __init__(self, details: Results, run_id: str | None = None) -> None:
         self.details, self.run_id = details, run_id

@@ -9,12 +9,13 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import pandas as pd
 
-from ispec_tasks.common.files import require_writable
 from ispec_tasks.common.findings import Harm, worst_first
+from ispec_tasks.common.layouts import Layout
+from ispec_tasks.common.ownership import require_folder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,7 +23,9 @@ if TYPE_CHECKING:
     from ispec_tasks.evaluation.metric_table import MetricTable
     from ispec_tasks.report.figures.pictures import Drawings
 
-__all__ = ["Metrics", "Result", "Summary", "findings_table", "warning_lines"]
+__all__ = ["Destination", "Metrics", "Result", "Summary", "findings_table", "warning_lines"]
+
+Saved = TypeVar("Saved", bound="Result")
 
 _WIDTH = 110  # of a common terminal
 _WARNINGS_SHOWN = 3
@@ -62,6 +65,8 @@ class Result(ABC):
     """
 
     details: Any  # all that was found. Its attributes are the result's too
+    _layout: ClassVar[Layout]
+    _inputs: Sequence[Path] = ()  # the files that it was made from
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the folder that the command of the same name writes.
@@ -78,11 +83,15 @@ class Result(ABC):
         Raises
         ------
         InputError
-            If it cannot be written.
+            If it cannot be written, or if an input or a file of yours would be replaced.
         """
-        require_writable(Path(folder), folder=True)
+        self._require_place(Path(folder), self._inputs)
         self._write(Path(folder))
         return Path(folder)
+
+    @classmethod
+    def _require_place(cls, folder: Path, inputs: Sequence[Path]) -> None:
+        require_folder(folder, cls._layout, inputs)
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -129,6 +138,26 @@ class Result(ABC):
 
     @abstractmethod
     def _write(self, folder: Path) -> None: ...
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where a result will be saved, if anywhere. It is checked before the work begins."""
+
+    folder: Path | None
+    inputs: Sequence[Path]
+
+    @classmethod
+    def of(cls, kind: type[Result], inputs: Sequence[Path], out: str | os.PathLike[str] | None) -> Destination:
+        if out is not None:
+            kind._require_place(Path(out), inputs)
+        return cls(None if out is None else Path(out), [path.resolve() for path in inputs])
+
+    def save(self, result: Saved) -> Saved:
+        result._inputs = self.inputs
+        if self.folder is not None:
+            result.save(self.folder)
+        return result
 
 
 class _Plots(Mapping[str, "Figure"]):

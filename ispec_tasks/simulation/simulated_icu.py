@@ -27,14 +27,13 @@ import pyarrow as pa
 import pyarrow.csv
 from scipy import special
 
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.files import replacing_folder
+from ispec_tasks.common import layouts
+from ispec_tasks.common.ownership import require_folder, writing_folder
 from ispec_tasks.statistics.regression import Floats, Integers
 
 __all__ = ["write_simulated_extracts"]
 
 _MARKER = "SIMULATED.txt"
-_FILES = (_MARKER, "stays.csv", "measurements.csv")
 _FIRST_DAY = np.datetime64("2016-02-01T00:00", "m")
 
 
@@ -87,11 +86,7 @@ _MEASUREMENTS = (
 
 def write_simulated_extracts(folder: Path, *, scale: float = 1.0) -> None:
     """The same bytes every time. `scale` multiplies the number of patients."""
-    taken = [name for name in _FILES if (folder / name).exists()]
-    if taken and _MARKER not in taken:
-        raise InputError(
-            f"'{folder / taken[0]}' is not the demo's, and would be overwritten. Give --data another folder."
-        )
+    require_folder(folder, layouts.EXTRACTS)
     # RandomState, unlike NumPy's newer generators, promises the same numbers in every version.
     random = np.random.RandomState(2020)
     stays = pd.concat([_simulate_stays(hospital, round(hospital.patients * scale), random) for hospital in _HOSPITALS])
@@ -101,7 +96,7 @@ def write_simulated_extracts(folder: Path, *, scale: float = 1.0) -> None:
     measurements = measurements.drop_duplicates().sort_values(["stay_id", "time"], kind="stable")
     measurements["stay_id"] = stays["stay_id"].take(measurements["stay_id"]).array
     stays = stays.assign(**_simulate_treatment(stays, random))
-    with replacing_folder(folder, owned=_FILES) as fresh:
+    with writing_folder(folder, layouts.EXTRACTS) as fresh:
         (fresh / _MARKER).write_text("These extracts are simulated. They describe no real patient.\n", newline="\n")
         _write(stays.drop(columns=["severity", "assay_offset"]), fresh / "stays.csv")
         _write(measurements, fresh / "measurements.csv")

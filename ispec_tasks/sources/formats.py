@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
-import zipfile
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
@@ -11,11 +9,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet
 
-from ispec_tasks.common.errors import InputError, listed, require_known
-from ispec_tasks.common.frames import fold, label_of
+from ispec_tasks.common.errors import InputError
 from ispec_tasks.sources.archives import expansion_limit, refusing_damage, require_within_expansion
 from ispec_tasks.sources.problems import Problems
-from ispec_tasks.sources.source import Batch, MemorySource, Source, find_header, is_header_doubtful
+from ispec_tasks.sources.source import Batch, Source
+from ispec_tasks.sources.spreadsheets import read_spreadsheet
 from ispec_tasks.sources.statistics_files import open_statistics_file
 from ispec_tasks.sources.text_files import TextSource
 from ispec_tasks.study.loading import require_exists
@@ -24,7 +22,6 @@ from ispec_tasks.study.schema import FileForm
 __all__ = ["find_files", "open_source"]
 
 _SPREADSHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
-_HEADER_SEARCH_ROWS = 200  # no title is longer
 
 
 def find_files(folder: Path, patterns: Sequence[str]) -> list[Path]:
@@ -54,7 +51,7 @@ def open_source(path: Path, folder: Path, form: FileForm, expected: Collection[s
     if magic == b"PAR1":
         return _ParquetSource(path, name, form)
     if path.suffix.lower() in _SPREADSHEETS and magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-        return _read_spreadsheet(path, name, form, expected)
+        return read_spreadsheet(path, name, form, expected, problems)
     return open_statistics_file(path, name, start, form) or TextSource(path, name, form, expected, problems)
 
 
@@ -104,55 +101,3 @@ def _object_text(cell: object) -> str | None:
     if isinstance(cell, bytes):
         return cell.decode(errors="backslashreplace")
     return None if cell is None else str(cell)
-
-
-def _read_spreadsheet(path: Path, name: str, form: FileForm, expected: Collection[str]) -> Source:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    with refusing_damage(path):
-        if zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive:
-                require_within_expansion(
-                    path, sum(member.file_size for member in archive.infolist()), expansion_limit(path)
-                )
-    try:
-        book = CalamineWorkbook.from_path(path)
-        require_known([form.sheet] if form.sheet else [], book.sheet_names, where=f"'sheet' for {name}", what="sheet")
-        titles = [form.sheet] if form.sheet else book.sheet_names
-        sheets = {title: book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in titles}
-    except CalamineError:
-        raise InputError(f"{name} is damaged or protected by a password. Save it again, without one.") from None
-
-    tops = {
-        title: [[str(cell) for cell in row] for row in rows[:_HEADER_SEARCH_ROWS]]
-        for title, rows in sheets.items()
-        if rows
-    }
-    headers = {title: find_header(rows, form.header or expected) for title, rows in tops.items()}
-    best = [title for title, (_, hits) in headers.items() if hits == max(hits for _, hits in headers.values())]
-    if len(best) != 1:
-        raise InputError(
-            f"{name} has {len(best)} sheets that could be the table: {listed(best)}. Name one under 'sheet'."
-        )
-    position, _ = headers[best[0]]
-    header = [_cell_text(cell) or "" for cell in sheets[best[0]][position]]
-    if form.header and not {fold(column) for column in form.header} <= {fold(cell) for cell in header}:
-        header, position = list(form.header), -1
-    first_rows = tops[best[0]][position + 1 :]
-    is_doubtful = is_header_doubtful(name, header, first_rows, form.header or (), expected)
-    body = sheets[best[0]][position + 1 :]
-    if body and len(body[0]) != len(header):
-        raise InputError(f"{name} has {len(body[0])} columns, but 'header' lists {len(header)}. Make them match.")
-    arrays = [pa.array([_cell_text(row[i]) for row in body], pa.string()) for i in range(len(header))]
-    source = MemorySource(name, pa.table(arrays, names=header), form, first_row=position + 2)
-    source.may_have_footers = True
-    source.has_doubtful_header = is_doubtful
-    return source
-
-
-def _cell_text(cell: object) -> str | None:
-    if isinstance(cell, datetime.date):
-        return cell.isoformat()
-    text = label_of(cell)
-    # A fourth decimal keeps a number such as 1.234 from being read with a thousands mark.
-    return f"{text}0" if isinstance(cell, float) and text[-4:-3] == "." and "e" not in text else text or None

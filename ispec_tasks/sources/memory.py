@@ -42,10 +42,12 @@ def with_frame_types(study: Study, frame: pd.DataFrame) -> Study:
 def _as_cells(column: pd.Series) -> pa.Array:
     if column.dtype == np.float64:
         return pa.array(column.to_numpy(), from_pandas=True)
+    if column.dtype == np.float32:  # by way of its shortest spelling, or 36.6 would be 36.599998
+        return pa.array(column.to_numpy(), from_pandas=True).cast(pa.string()).cast(pa.float64())
     if is_category(column):
         codes = column.cat.codes.to_numpy()
         return _as_labels(column.cat.categories.to_numpy(dtype=object)).take(pa.array(codes, mask=codes < 0))
-    if pd.api.types.is_integer_dtype(column) or column.dtype.kind in "Mb":
+    if pd.api.types.is_integer_dtype(column) or column.dtype.kind in "Mmb":
         return pa.array(column)
     if pd.api.types.is_numeric_dtype(column):
         return pa.array(column.to_numpy(dtype=float, na_value=np.nan), from_pandas=True)

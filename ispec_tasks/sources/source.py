@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from ispec_tasks.common import limits
 from ispec_tasks.common.errors import InputError, did_you_mean
+from ispec_tasks.common.findings import Finding
 from ispec_tasks.common.frames import fold
 from ispec_tasks.statistics.regression import Integers
 from ispec_tasks.study.schema import FileForm
@@ -77,6 +78,10 @@ class Source(ABC):
     may_have_footers = False
     # For a column that is read as its value labels: the codes behind them.
     codes: Mapping[str, pa.Array] = MappingProxyType({})
+    # For one that is read as its codes: their labels, as far as they have any.
+    labels: Mapping[str, pa.Array] = MappingProxyType({})
+    # What is to be said of a column, if it is used.
+    findings: Mapping[str, Sequence[Finding]] = MappingProxyType({})
 
     def __init__(self, name: str, header: Sequence[str], form: FileForm) -> None:
         if len(header) > limits.MAX_COLUMNS:

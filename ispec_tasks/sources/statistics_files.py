@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
-import datetime
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ispec_tasks.cells.labels import MISSING_VALUES
-from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.errors import InputError, listed
+from ispec_tasks.common.findings import Finding, Harm
 from ispec_tasks.common.frames import fold, label_of
+from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.sources.source import MemorySource, Source
+from ispec_tasks.sources.statistics_times import as_times
 from ispec_tasks.study.schema import FileForm
 
 __all__ = ["open_statistics_file"]
 
 _SAS_MAGIC = bytes.fromhex("c2ea8160")
+_KEEP_MISSING_CODES = ("read_dta", "read_sav", "read_sas7bdat")  # the others cannot be asked to
+_MOST_STRAYS = 0.1  # of the values
 _UNKNOWN = MISSING_VALUES | {"refused", "don't know", "not applicable", "not known", "not available", "no answer"}
 
 
@@ -29,9 +36,12 @@ def open_statistics_file(path: Path, name: str, start: bytes, form: FileForm) ->
         return None
     import pyreadstat
 
-    options = {"encoding": form.encoding} if form.encoding else {}
+    options: dict[str, Any] = {"encoding": form.encoding} if form.encoding else {}
+    if reader in _KEEP_MISSING_CODES:
+        options["user_missing"] = True
     try:
-        columns, about = getattr(pyreadstat, reader)(str(path), output_format="dict", **options)
+        read = getattr(pyreadstat, reader)
+        columns, about = read(str(path), output_format="dict", disable_datetime_conversion=True, **options)
         label_sets = _catalogue(path, pyreadstat.read_sas7bcat) | about.value_labels
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError, OverflowError) as error:
         raise InputError(
@@ -39,16 +49,74 @@ def open_statistics_file(path: Path, name: str, start: bytes, form: FileForm) ->
             "Export it again, or set 'encoding'."
         ) from None
     formats = {**about.original_variable_types, **about.variable_to_label}
-    labels = {
-        column: label_sets.get(formats.get(column))
-        or label_sets.get(str(formats.get(column)).rstrip("0123456789."), {})
-        for column in columns
-    }
-    coded = {column: _as_array(list(values)) for column, values in columns.items()}
-    labelled = {column: _labelled(list(columns[column]), own) for column, own in labels.items() if own}
-    source = MemorySource(name, pa.table(coded | labelled), form)
-    source.codes = {column: coded[column] for column in labelled if pa.types.is_string(labelled[column].type)}
+    read_columns = {}
+    for column, values in columns.items():
+        spelt = str(formats.get(column))
+        labels = label_sets.get(spelt) or label_sets.get(spelt.rstrip("0123456789."), {})
+        read_columns[column] = _read_column(column, list(values), labels, about, reader)
+    source = MemorySource(name, pa.table({column: own.cells for column, own in read_columns.items()}), form)
+    source.codes = {column: own.codes for column, own in read_columns.items() if own.codes is not None}
+    source.labels = {column: own.labels for column, own in read_columns.items() if own.labels is not None}
+    source.findings = {column: own.findings for column, own in read_columns.items()}
     return source
+
+
+@dataclass(frozen=True, repr=False)
+class _Column:
+    cells: pa.Array
+    findings: list[Finding]
+    codes: pa.Array | None = None  # if the cells are labels
+    labels: pa.Array | None = None  # if they are not, and some values have one
+
+
+def _read_column(name: str, values: list[Any], labels: Mapping[Any, str], about: Any, reader: str) -> _Column:
+    values = [None if _is_gap(value) else value for value in values]
+    declared = {value for value in set(values) - {None} if _is_declared_missing(value, name, about)}
+    findings = list(_about_gaps(name, values, declared, "the file declares to be missing", reader))
+    values = [None if value in declared else value for value in values]
+    if not labels:
+        stored = _as_array(values, is_single=about.readstat_variable_types.get(name) == "float")
+        times = as_times(stored, str(about.original_variable_types.get(name)), reader)
+        if pa.types.is_duration(times.type):
+            findings.append(
+                Finding(f"'{name}' holds durations or times of day, which were read in hours.", harm=Harm.NONE)
+            )
+        return _Column(times, findings)
+    spelt = _as_array([labels.get(value, value) for value in values])
+    unknown = {code for code, label in labels.items() if fold(label) in _UNKNOWN}
+    codes = _as_array([None if value in unknown else value for value in values], is_single=True)
+    if _is_a_category([value for value in values if value is not None], labels.keys() - unknown, unknown):
+        return _Column(spelt, findings, codes=codes)
+    findings += _about_gaps(name, values, unknown, "its label calls unknown", reader)
+    return _Column(codes, findings, labels=spelt)
+
+
+def _is_declared_missing(value: Any, name: str, about: Any) -> bool:
+    ranges = about.missing_ranges.get(name, ())
+    return value in about.missing_user_values.get(name, ()) or any(own["lo"] <= value <= own["hi"] for own in ranges)
+
+
+def _is_a_category(values: Sequence[Any], labelled: Set[Any], unknown: Set[Any]) -> bool:
+    """A measurement has a few labels at most. A category may have a stray code without one."""
+    strays = [value for value in values if value not in labelled and value not in unknown]
+    is_stray = len(strays) <= _MOST_STRAYS * len(values) and len(set(strays)) < len(labelled & set(values))
+    return not strays or is_stray
+
+
+def _about_gaps(name: str, values: Sequence[Any], codes: Set[Any], why: str, reader: str) -> Iterator[Finding]:
+    counts = Counter(value for value in values if value in codes)
+    if counts:
+        letter = "" if reader == "read_sav" else "."
+        told = [
+            f"{letter}{code}" if isinstance(code, str) else label_of(code)
+            for code in counts
+            if counts[code] >= SMALLEST_GROUP
+        ]
+        yield Finding(
+            f"{counts.total():,} values of '{name}' have a code that {why}{f' ({listed(told, most=4)})' * bool(told)}, "
+            "and were read as gaps. To keep them, give them another code in the export.",
+            harm=Harm.NONE, column=name, count=counts.total(),
+        )  # fmt: skip
 
 
 def _reader_for(path: Path, start: bytes) -> str | None:
@@ -77,23 +145,19 @@ def _catalogue(path: Path, read: Callable[..., Any]) -> dict[str, Mapping[Any, s
     }
 
 
-def _labelled(values: Sequence[Any], labels: Mapping[Any, str]) -> pa.Array:
-    """Labels, if every value has one. A measurement has a few at most, for the codes that mean unknown."""
-    if all(value in labels for value in values if not _is_gap(value)):
-        return _as_array([None if _is_gap(value) else labels[value] for value in values])
-    unknown = {code for code, label in labels.items() if fold(label) in _UNKNOWN}
-    return _as_array([None if value in unknown else value for value in values])
-
-
 def _is_gap(value: Any) -> bool:
     return value is None or value == "" or pd.isna(value)
 
 
-def _as_array(values: Sequence[Any]) -> pa.Array:
-    values = [None if _is_gap(value) else value for value in values]
-    if all(isinstance(value, int | float | None) for value in values):
-        return pa.array(values, pa.float64())
-    texts = (
-        own.isoformat() if isinstance(own, datetime.date | datetime.time) else own and label_of(own) for own in values
-    )
-    return pa.array(list(texts), pa.string())
+def _as_array(values: Sequence[Any], *, is_single: bool = False) -> pa.Array:
+    if not all(isinstance(value, int | float | None) for value in values):
+        return pa.array([None if own is None else label_of(own) for own in values], pa.string())
+    numbers = pa.array(values, pa.float64())
+    single = numbers.cast(pa.float32(), safe=False)
+    if (
+        is_single
+        and single.cast(pa.float64()).equals(numbers)
+        and not pc.all(pc.equal(numbers, pc.floor(numbers))).as_py()
+    ):
+        return single.cast(pa.string()).cast(pa.float64())  # or 36.6 would be 36.599998
+    return numbers

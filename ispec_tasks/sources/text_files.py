@@ -20,6 +20,7 @@ import pyarrow.csv
 from ispec_tasks.cells.footers import ROW_COUNT
 from ispec_tasks.cells.numbers import proven_decimal_marks
 from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.findings import Harm
 from ispec_tasks.sources.archives import (
     expansion_limit,
     open_unpacked,
@@ -38,6 +39,12 @@ _SAMPLE_ROWS = 200  # past any title, with rows enough to show the delimiter
 _DELIMITERS = ",;\t|"
 _STAND_IN = "\x1f"  # for a delimiter that is not ASCII, which Arrow cannot split at
 _EMPTY_LINE = re.compile(r"\n[\r\n]")
+_QUOTED_NAMES = re.compile(r'"[^"\n]+"( "[^"\n]+")+\r?\n')  # as R writes a header by default
+_AN_ID = re.compile(r"id$|^(no|nr|row|index|patient|stay)$", re.IGNORECASE)
+_HEADER_IS_SHORT = (
+    "one cell more than the header, like every row. If the first is R's row name, export with row.names = FALSE. "
+    "Otherwise add the name that is missing."
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -73,12 +80,15 @@ class TextSource(Source):
         self._path, self._problems = path, problems
         with refusing_damage(path):
             self._encoding, self._survey = _decode(path, name, form.encoding, problems)
-        delimiters = form.delimiter or _DELIMITERS
+        delimiters = form.delimiter or (" " if _QUOTED_NAMES.match(self._survey.sample) else _DELIMITERS)
         if delimiters in '"\r\n':
             raise InputError(f"{name} cannot be split at {delimiters!r}. Export it with commas, tabs or pipes.")
         layouts = [_try_layout(self._survey.sample, delimiter, expected, form.header) for delimiter in delimiters]
         self._layout = max(layouts, key=lambda layout: (layout.hits, layout.agreement))
         header, *body = self._layout.rows or [[]]
+        if _has_row_names(header, body, self._survey.sample):
+            problems.warn(f"Each row of {name} begins with R's row name, which was passed over.", harm=Harm.NONE)
+            header = ["", *header]
         self.has_doubtful_header = is_header_doubtful(name, header, body, form.header or (), expected)
         # A delimiter at the end of every row, or of the header alone, makes no column.
         self._width = (
@@ -86,6 +96,7 @@ class TextSource(Source):
         )
         if any(header[self._width :]) or any(cell.strip() for row in body for cell in row[len(header) :]):
             self._width = len(header)
+        self._is_header_short = {len(row) for row in body if any(row)} == {self._width + 1}
         super().__init__(name, [*header, *[""] * self._width][: self._width], form)
         self.decimal_marks = proven_decimal_marks(cell for row in body for cell in row[:500])
         self.empty_lines = self._survey.empty_lines
@@ -99,6 +110,8 @@ class TextSource(Source):
             text = row.text.strip(f" \t\xa0\x1a{_STAND_IN}{self._layout.delimiter}")
             if text and not ROW_COUNT.fullmatch(text):
                 complaint = f"not {self._width} cells, as in the header. Mend or remove such rows, or set 'delimiter'."
+                if self._is_header_short:
+                    complaint = _HEADER_IS_SHORT
                 self._problems.add_rows(self.name, None, [row.number], complaint)
             return "skip"
 
@@ -158,9 +171,22 @@ class TextSource(Source):
             )
 
 
+def _has_row_names(header: Sequence[str], body: Sequence[Sequence[str]], sample: str) -> bool:
+    """R's `write.table` gives them no cell in the header. They are distinct, and quoted or else count the rows."""
+    rows = [row for row in body if any(row)]
+    if len(rows) < 2 or {len(row) for row in rows} != {len(header) + 1} or not any(row[-1].strip() for row in rows):
+        return False
+    names = [row[0] for row in rows]
+    are_quoted = sample.startswith('"') and all(f'\n"{name}"' in sample for name in names)
+    count_the_rows = names == [str(number) for number in range(1, len(rows) + 1)]
+    return len(set(names)) == len(names) and (are_quoted or count_the_rows) and not _AN_ID.search(header[0])
+
+
 def _decode(path: Path, name: str, stated: str | None, problems: Problems) -> tuple[str, _Survey]:
     with open_unpacked(path) as stream:
         start = stream.read(4096)
+    if start.startswith(b"SQLite format 3"):
+        raise InputError(f"{name} is a SQLite database, and not a table. Export the table as CSV.")
     marked = next((encoding for mark, encoding in _MARKS if start.startswith(mark)), None)
     if marked is None and start.count(0) > len(start) / 4:
         marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
@@ -173,7 +199,10 @@ def _decode(path: Path, name: str, stated: str | None, problems: Problems) -> tu
         except LookupError:
             raise InputError(f"'{encoding}' is not an encoding. Use a name such as utf-8, cp1252 or cp1250.") from None
         if "\x00" in survey.sample:
-            break
+            if survey.sample.count("\x00") > len(survey.sample) / 100:
+                break
+            line = survey.sample[: survey.sample.index("\x00")].count("\n") + 1
+            raise InputError(f"{name} has a NUL character in line {line:,}. Remove it, or export the file again.")
         if not known and encoding != "utf-8":
             if not survey.sample.encode(encoding).decode("utf-8", errors="ignore").isascii():
                 raise InputError(f"{name} is partly UTF-8 and partly not. Set 'encoding', or export it again as UTF-8.")

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ispec_tasks.common.errors import listed
+from ispec_tasks.common.findings import as_key
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.formula import Conditional
@@ -213,5 +214,5 @@ def _remedies(
     elif level != "knowledge":
         if level != "checked":
             yield "Add a training site at which the habits differ, or more patients."
-        lines = ", ".join(f"{name}: [...]" for name in sorted(model.mutable)[:3])
+        lines = ", ".join(f"{as_key(name)}: [...]" for name in sorted(model.mutable)[:3])
         yield f"If you know all that each habit moves, state it: knowledge: {{affects: {{{lines}}}}}."

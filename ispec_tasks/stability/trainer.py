@@ -7,6 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from ispec_tasks.cohort.building import Prepared
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import InputError, require_known
@@ -85,6 +87,7 @@ class Trainer:
             left_out=dict(choice.result.left_out) if choice else {},
             candidates=tuple(RankedFormula(own.estimand.to_dict(), own.loss) for own in candidates[:_CANDIDATES_KEPT]),
             findings=tuple(finding.to_dict() for finding in origin.prepared.findings),
+            is_weighted=self.cohort.weights is not None and bool(np.ptp(self.cohort.weights)),
             notes=(*model.pag.notes, *(selection.notes if selection else ()), *cautions_about(model, choice)),
         )
         return replace(model, record=record)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import zipfile
 from collections.abc import Collection
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,9 @@ from ispec_tasks.cohort.features.imputation import Fill, Imputer
 from ispec_tasks.cohort.features.preprocessing import Preprocessor
 from ispec_tasks.cohort.quality.likeness import Likeness
 from ispec_tasks.cohort.quality.reference import Profile
+from ispec_tasks.common import layouts
 from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.files import replacing_folder
+from ispec_tasks.common.ownership import writing_folder
 from ispec_tasks.fitting.guard import Offset
 from ispec_tasks.fitting.memorising import MEMORISING
 from ispec_tasks.fitting.predictor import Predictor
@@ -32,7 +34,7 @@ from ispec_tasks.model.model_card import render_card
 from ispec_tasks.model.protection import Protection
 from ispec_tasks.model.record import TrainingRecord
 from ispec_tasks.model.training_summary import TrainingSummary
-from ispec_tasks.storage.factor_files import FACTOR_SUFFIXES, SavedFactor, restore_factor, save_factor
+from ispec_tasks.storage.factor_files import SavedFactor, restore_factor, save_factor
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import Columns
 
@@ -87,8 +89,7 @@ def require_saveable(model: Model, *, allow_memorising: bool) -> None:
 
 def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -> None:
     require_saveable(model, allow_memorising=allow_memorising)
-    earlier = [path.name for path in folder.glob("factor-*") if path.suffix in FACTOR_SUFFIXES]
-    with replacing_folder(folder, owned=[MODEL_FILE, CARD_FILE, *earlier]) as fresh:
+    with writing_folder(folder, layouts.MODEL) as fresh:
         fitted = model.predictor.factors.values()
         factors = [save_factor(factor, fresh / f"factor-{i}") for i, factor in enumerate(fitted)]
         saved = _SavedModel(
@@ -126,6 +127,10 @@ def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -
         (fresh / CARD_FILE).write_text(render_card(model), encoding="utf-8")
 
 
+def _files_in(folder: Path) -> list[Path]:
+    return [path for pattern in layouts.MODEL for path in folder.glob(pattern)]
+
+
 def read_model(folder: Path, *, trusted: Collection[str] = ()) -> Model:
     """`folder` may also be a run's output folder, which holds the model in model/."""
     path = next((place / MODEL_FILE for place in (folder, folder / "model") if (place / MODEL_FILE).is_file()), None)
@@ -139,7 +144,8 @@ def read_model(folder: Path, *, trusted: Collection[str] = ()) -> Model:
             raise InputError(
                 f"'{path}' has format {content['format']}, but this ispec reads up to {MODEL_FORMAT}. Upgrade ispec."
             )
-        return _restore(_SavedModel.model_validate(content), path.parent, trusted)
+        model = _restore(_SavedModel.model_validate(content), path.parent, trusted)
+        return replace(model, files=tuple(own.resolve() for own in _files_in(path.parent)))
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, OSError, zipfile.BadZipFile) as error:

@@ -86,7 +86,7 @@ def load_study(source: Path, overrides: Sequence[str] = ()) -> Study:
     values = with_overrides(values, path.parent, overrides)
     if not is_study_file(path) and "target" not in values:
         raise InputError(f"'{source}' is a table, so name its outcome column with --target, and its site with --site.")
-    return validate(Study, values, source=f"{source}: ")
+    return validate(Study, values, source=f"{source}: ").with_origin(file=str(path))
 
 
 def parse_study(text: str, source: str) -> dict[str, Any]:

@@ -281,8 +281,9 @@ class ComputeSettings(Settings):
 
 
 @dataclass(frozen=True)
-class _InMemory:
+class _Origin:
     frame: Any = field(default=None, compare=False, repr=False)
+    file: str | None = field(default=None, compare=False)
 
 
 class Study(Settings):
@@ -312,7 +313,7 @@ class Study(Settings):
     card: CardSettings = CardSettings()
     retraining: RetrainingSettings = RetrainingSettings()
     compute: ComputeSettings = ComputeSettings()
-    _in_memory: _InMemory = PrivateAttr(default=_InMemory())
+    _origin: _Origin = PrivateAttr(default=_Origin())
 
     @model_validator(mode="before")
     @classmethod
@@ -400,11 +401,16 @@ class Study(Settings):
     @property
     def frame(self) -> Any:
         """The DataFrame that stands for its table, if it was discovered from one. It is in no dump of the study."""
-        return self._in_memory.frame
+        return self._origin.frame
 
-    def with_frame(self, frame: Any) -> Study:
+    @property
+    def file(self) -> str | None:
+        """That it was read from."""
+        return self._origin.file
+
+    def with_origin(self, *, frame: Any = None, file: str | None = None) -> Study:
         study = self.model_copy()
-        study._in_memory = _InMemory(frame)
+        study._origin = _Origin(frame, file)
         return study
 
     def define(self, name: str, feature: Feature | None = None) -> Feature:

@@ -12,9 +12,11 @@ from mlflow import MlflowClient
 from mlflow.entities.model_registry import ModelVersion
 from mlflow.exceptions import MlflowException
 
-from ispec_tasks.common.files import replacing_folder
+from ispec_tasks.common import layouts
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.ownership import writing_folder
 from ispec_tasks.common.progress import log
-from ispec_tasks.report.outputs import RUN_ENTRIES, RUN_FILES, VERSION_FILE
+from ispec_tasks.report.outputs import RUN_FILES, VERSION_FILE
 from ispec_tasks.report.results import MODEL_FOLDER
 from ispec_tasks.tracking.pyfunc.logged_model import downloaded_folder
 from ispec_tasks.tracking.store import is_absent
@@ -43,7 +45,10 @@ def mirror_in_known_folder(client: MlflowClient, champion: ModelVersion) -> None
     """On another machine the folder follows at its next retraining."""
     host, _, path = model_tags(client, champion.name).get("folder", "").partition(" ")
     if host == socket.gethostname() and _marked_as(Path(path)) is not None:
-        mirror_champion(client, champion, Path(path))
+        try:
+            mirror_champion(client, champion, Path(path))
+        except InputError as error:
+            log.warning("Warning: the champion has changed, but %s still holds the one before. %s", path, error)
 
 
 def mirror_champion(client: MlflowClient, champion: ModelVersion, folder: Path, *, force: bool = False) -> None:
@@ -53,7 +58,7 @@ def mirror_champion(client: MlflowClient, champion: ModelVersion, folder: Path, 
     is_stale = marked is not None and marked[0] == name and marked[1] != number
     if has_model and not is_stale and not force:
         return
-    with downloaded_folder(f"models:/{name}/{number}") as model, replacing_folder(folder, owned=RUN_ENTRIES) as fresh:
+    with downloaded_folder(f"models:/{name}/{number}") as model, writing_folder(folder, layouts.RUN) as fresh:
         shutil.copytree(model, fresh / MODEL_FOLDER)
         for file in _logged_files(client, champion):
             client.download_artifacts(str(champion.run_id), file, str(fresh))

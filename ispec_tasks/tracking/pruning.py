@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from itertools import islice
 
 from mlflow import MlflowClient
@@ -14,14 +16,17 @@ from mlflow.entities.model_registry import ModelVersion
 from mlflow.exceptions import MlflowException
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
+from ispec_tasks.common.errors import amount
 from ispec_tasks.tracking.addresses import store_uri
 from ispec_tasks.tracking.locking import changing
+from ispec_tasks.tracking.runs import PROCESS_TAG, REGISTERED_BY_HAND
 from ispec_tasks.tracking.store import connect, experiments_of, is_absent
 from ispec_tasks.tracking.versions import GateTag, former_champions, latest_first, standing_champion
 
 __all__ = ["Pruning", "prune"]
 
 _SECONDS_A_DAY = 86_400
+_PARENT = "mlflow.parentRunId"
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,7 @@ class Pruning:
     versions: Sequence[str]
     runs: Sequence[str]
     kept_versions: Sequence[str]
+    descriptions: Sequence[str] = ()  # of those runs that are no child of another
 
 
 def prune(study: str, name: str, *, days: float, champions: int, apply: bool) -> Pruning:
@@ -38,21 +44,45 @@ def prune(study: str, name: str, *, days: float, champions: int, apply: bool) ->
         versions = list(latest_first(client, name))
         needed = _needed(client, name, versions, champions)
         old = [own for own in versions if own.creation_timestamp < cutoff and str(own.version) not in needed]
+        old = [own for own in old if not own.tags.keys().isdisjoint(("gate", "assurance"))]  # others are not ours
         going = {str(own.version) for own in old}
         in_use = {own.run_id for own in _every_version(client) if own.name != name or str(own.version) not in going}
         runs = [
             run
-            for run in _runs(client, study)
+            for run in _ours(list(_runs(client, study)))
             if run.info.start_time < cutoff
             and run.info.status != "RUNNING"
-            and run.data.tags.get("mlflow.parentRunId", run.info.run_id) not in in_use
+            and run.data.tags.get(_PARENT, run.info.run_id) not in in_use
         ]
         if apply:
             for version in old:
                 client.delete_model_version(name, str(version.version))
             _delete_runs(client, runs)
     kept = [str(own.version) for own in versions if str(own.version) not in going]
-    return Pruning([str(own.version) for own in old], [run.info.run_id for run in runs], kept)
+    return Pruning([str(own.version) for own in old], [run.info.run_id for run in runs], kept, _describe(runs))
+
+
+def _ours(runs: Sequence[Run]) -> list[Run]:
+    """An experiment is shared by all who use its name. A run that the user opened is theirs, whatever it holds."""
+    started = {run.info.run_id for run in runs if PROCESS_TAG in run.data.tags}
+
+    def is_ours(run: Run) -> bool:
+        tags = run.data.tags
+        is_an_early_child = "study_hash" in tags and tags.get(_PARENT) in started  # the first release's had no tag
+        is_registered = run.info.run_name == REGISTERED_BY_HAND and "assurance" in tags
+        return run.info.run_id in started or is_an_early_child or is_registered
+
+    return list(filter(is_ours, runs))
+
+
+def _describe(runs: Sequence[Run]) -> list[str]:
+    ids, n_children = {run.info.run_id for run in runs}, Counter(run.data.tags.get(_PARENT) for run in runs)
+    return [
+        f"{datetime.fromtimestamp(run.info.start_time / 1000, UTC):%Y-%m-%d}  {run.info.run_id}  {run.info.run_name}, "
+        f"with {amount(n_children[run.info.run_id], 'child run')}"
+        for run in runs
+        if run.data.tags.get(_PARENT) not in ids
+    ]
 
 
 def _needed(client: MlflowClient, name: str, versions: Sequence[ModelVersion], n_former: int) -> set[str]:

@@ -8,7 +8,10 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+from ispec_tasks.cohort.extract import input_files
+from ispec_tasks.common import layouts
 from ispec_tasks.common.errors import InputError, NoStableDistribution, TrackingUnavailable, WorkersLost
+from ispec_tasks.common.ownership import require_folder
 from ispec_tasks.common.progress import log
 from ispec_tasks.execution.provenance import Provenance
 from ispec_tasks.execution.runner import Runner
@@ -35,6 +38,7 @@ class Finished:
 
 def run_and_record(pipeline: Pipeline, out: Path) -> Finished:
     """What `ispec run` does, with Prefect or without."""
+    require_folder(out, layouts.RUN, input_files(pipeline.study))
     with tracking(pipeline.study, pipeline.provenance, pipeline.runner) as tracker:
         return tracker.finish(pipeline.run(tracker.champion), out)
 

@@ -25,7 +25,7 @@ from ispec_tasks.tracking.addresses import registry_uri, store_uri
 from ispec_tasks.tracking.locking import changing
 from ispec_tasks.tracking.mirror import mirror_champion, mirror_in_known_folder, remember_folder
 from ispec_tasks.tracking.pyfunc.logged_model import fetch_model, log_model
-from ispec_tasks.tracking.runs import settle_run
+from ispec_tasks.tracking.runs import REGISTERED_BY_HAND, settle_run
 from ispec_tasks.tracking.store import connect, experiment_id
 from ispec_tasks.tracking.versions import (
     ALIAS,
@@ -175,7 +175,7 @@ def register_folder(folder: Path, name: str) -> str:
         copy = Path(scratch) / "model"
         write_model(model, copy, allow_memorising=True)  # whoever saved the original has allowed it
         tags = {"assurance": model.assurance.level, "simulated": str(model.simulated).lower()}
-        run_id = client.create_run(experiment_id(client, name), tags=tags, run_name="registered by hand").info.run_id
+        run_id = client.create_run(experiment_id(client, name), tags=tags, run_name=REGISTERED_BY_HAND).info.run_id
         client.log_artifact(run_id, str(copy / CARD_FILE))
         model_uri = log_model(model, copy, run_id)
         client.set_terminated(run_id)

@@ -30,14 +30,15 @@ from ispec_tasks.tracking.pyfunc.logged_model import log_model
 from ispec_tasks.tracking.store import connect, experiment_id, is_absent, run_link
 from ispec_tasks.tracking.versions import GateTag
 
-__all__ = ["TrackedRun", "end_run", "log_results", "settle_run", "start_run"]
+__all__ = ["PROCESS_TAG", "REGISTERED_BY_HAND", "TrackedRun", "end_run", "log_results", "settle_run", "start_run"]
 
 _MAX_SITES_LOGGED = 12  # metrics.csv has every site
 _PARAMETERS = frozenset({
     "model", "target", "site", "stays", "mutable", "knowledge", "estimand", "estimand_kind", "learner", "protection",
     "procedure", "method", "test", "alpha", "repeats", "seed",
 })  # fmt: skip
-_PROCESS_TAG = "ispec.process"
+PROCESS_TAG = "ispec.process"
+REGISTERED_BY_HAND = "registered by hand"
 _CLOCK_SECONDS = 60  # by which a corrected clock may move the start of a process
 
 
@@ -61,7 +62,7 @@ def start_run(study: Study, provenance: Mapping[str, str], inside: TrackedRun | 
             return inside
         experiment = inside.experiment if inside else experiment_id(client, study.name)
         _close_abandoned_runs(client, experiment)
-        tags[_PROCESS_TAG] = f"{socket.gethostname()} {os.getpid()}"
+        tags[PROCESS_TAG] = f"{socket.gethostname()} {os.getpid()}"
         if inside is not None:
             tags["mlflow.parentRunId"] = inside.run_id
         name = f"{study.name} (simulated)" if study.simulated else study.name
@@ -103,7 +104,7 @@ def settle_run(client: MlflowClient, run_id: str, outcome: GateTag) -> None:
 def _close_abandoned_runs(client: MlflowClient, experiment: str) -> None:
     """A run that was killed outright could not say so."""
     for run in client.search_runs([experiment], "attributes.status = 'RUNNING'"):
-        host, _, pid = run.data.tags.get(_PROCESS_TAG, "").rpartition(" ")
+        host, _, pid = run.data.tags.get(PROCESS_TAG, "").rpartition(" ")
         if host == socket.gethostname() and not _was_running(int(pid), run.info.start_time / 1000):
             client.set_terminated(run.info.run_id, "KILLED")
 
@@ -150,7 +151,7 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
                 **results.provenance,
                 "mlflow.parentRunId": run.run_id,
                 "simulated": str(results.study.simulated).lower(),
-                _PROCESS_TAG: f"{socket.gethostname()} {os.getpid()}",
+                PROCESS_TAG: f"{socket.gethostname()} {os.getpid()}",
             }
             if isinstance(choice := results.lineup.choices.get(model), Selection) and choice.result.best:
                 tags["assurance"] = choice.assurance.level

@@ -1,7 +1,7 @@
 """One evaluation from those of several hospitals, which share no rows.
 
 Each site's figures, their mean, the worst and their heterogeneity are exactly those of all the rows together. Figures
-that mix the sites' rows, such as the pooled AUROC, are rebuilt from bands of about ten patients, and are very close.
+that mix the sites' rows, such as the pooled AUROC, are rebuilt from bands of patients, and are close.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.frames import fold
 from ispec_tasks.common.limits import MOST_SITES_SHOWN
 from ispec_tasks.evaluation.by_site import CalibrationCurve, SiteFigures, spread_rows, worst_row
-from ispec_tasks.evaluation.groups import Group
+from ispec_tasks.evaluation.groups import AND_RARER, Group
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.meta_analysis import weighted_mean
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, MEAN, OTHERS, MetricRow, MetricTable
@@ -78,7 +78,7 @@ def pool_folders(folders: Sequence[Path]) -> Pooled:
 
     subgroups: dict[str, list[GroupSummary]] = {}
     for group in (group for summary in summaries for group in summary.subgroups):
-        subgroups.setdefault(str(group.name), []).append(group)
+        subgroups.setdefault(str(group.name).removesuffix(AND_RARER), []).append(group)
     by_subgroup = [blank.filled(name, *pair) for name, own in subgroups.items() for pair in rebuilt(own).items()]
     external = External(
         MetricTable(rows),
@@ -159,8 +159,19 @@ def _rebuilt_figures(
             # The made-up rows know nothing of repeated patients. Each site's true error says how much that matters.
             ratios = [_understatement(group, metric, own[metric]) for group, own in zip(shown, alone, strict=True)]
             widening = math.sqrt(np.average(ratios, weights=[group.n_rows for group in shown]))
-            figures[metric] = Interval.around(figure.value, figure.error * widening, figure.scale, figure.freedom)
+            # Nor of the order within a band. Each site's true figure says what that loses.
+            losses = [_shortfall(group, metric, own[metric]) for group, own in zip(shown, alone, strict=True)]
+            value = figure.value + float(np.average(losses, weights=[group.n_rows for group in shown]))
+            value = float(np.clip(value, 0, 1)) if figure.scale == "logit" else value
+            figures[metric] = Interval.around(value, figure.error * widening, figure.scale, figure.freedom)
     return figures
+
+
+def _shortfall(group: GroupSummary, metric: Metric, made_up: Interval | Undefined) -> float:
+    true = group.figures[metric]
+    if isinstance(true, Undefined) or isinstance(made_up, Undefined) or metric is Metric.NET_BENEFIT:
+        return 0.0
+    return true.value - made_up.value
 
 
 def _understatement(group: GroupSummary, metric: Metric, made_up: Interval | Undefined) -> float:

@@ -15,6 +15,7 @@ from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.evaluation.groups import Group
 from ispec_tasks.model.model import Model, Recalibration
+from ispec_tasks.model.training_summary import TrainingSummary
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.decisions import Answer, above
 from ispec_tasks.statistics.intervals import Interval
@@ -32,7 +33,8 @@ _GRID = np.linspace(-8, 8, 4_001)  # in standard errors
 def recalibrate(model: Model, cohort: Cohort, *, slope: bool | None = None) -> Model:
     """By default the slope is refitted too once there are 100 patients of each class, and is otherwise left at 1."""
     predictions = replace(model, recalibration=None).predict(cohort.frame)
-    return replace(model, recalibration=fit_line(cohort, predictions, slope=slope))
+    line = fit_line(cohort, predictions, slope=slope)
+    return replace(model, recalibration=replace(line, rows=TrainingSummary.of(cohort, model.estimand.inputs)))
 
 
 def fit_line(cohort: Cohort, predictions: Floats, *, slope: bool | None = None) -> Recalibration:

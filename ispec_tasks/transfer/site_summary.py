@@ -12,15 +12,17 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.quality.sizes import rounded
 from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.common.notes import Topic, is_about
-from ispec_tasks.evaluation.groups import Group, sites_of, subgroups_of
+from ispec_tasks.evaluation.by_site import SiteFigures
+from ispec_tasks.evaluation.groups import Group, counted_sites, joined, sites_of, subgroups_of
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.model.assurance import Assurance
 from ispec_tasks.model.model import Model
 from ispec_tasks.outcomes import OutcomeKind, kind_of
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.intervals import Interval, Undefined
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.statistics.regression import Floats, Integers
 
 __all__ = [
     "SUMMARY_FILE",
@@ -44,7 +46,7 @@ class _Record(BaseModel):
 
 
 class Band(_Record):
-    """Rows with neighbouring predictions."""
+    """Rows with neighbouring predictions, and with several patients of each outcome."""
 
     n_rows: int
     prediction: float
@@ -93,6 +95,12 @@ def summarise_for_pooling(model: Model, cohort: Cohort, external: External) -> E
 def summarise_evaluation(model: Model, cohort: Cohort, threshold: float, *, was_in_training: bool) -> EvaluationSummary:
     predictions = model.predict(cohort.frame)
     sites = [site for site in sites_of(cohort) if len(site.rows)]
+    small = [site for site in counted_sites(cohort) if len(site.rows) and not site.may_be_shown]
+    if (
+        len(small) > 1
+        and (together := joined(small, f"{small[0].name} and {len(small) - 1:,} more small")).may_be_shown
+    ):
+        sites = [*(site for site in sites if site.may_be_shown), together]
     return EvaluationSummary(
         predicts=model.predicts,
         formula=str(model.estimand),
@@ -130,7 +138,7 @@ def _summarise(group: Group, name: str | None, predictions: Floats, threshold: f
         n_scarce=group.n_scarce if group.may_be_shown else 0,
         effective_size=group.effective_size if group.may_be_shown else 0,
         can_be_judged=group.can_be_judged,
-        figures={metric: group.interval(estimate) for metric, estimate in measures.items()},
+        figures=dict(SiteFigures.of(group, measures).figures),
         bands=_bands(group, predictions[group.rows]) if group.may_be_shown else [],
     )
 
@@ -140,12 +148,16 @@ def _bands(group: Group, predictions: Floats) -> list[Band]:
     outcomes = group.cohort.kind.tellable(group.outcomes, group.people)
     n_bands = int(np.clip(group.people.n_patients // _PATIENTS_PER_BAND, 1, _MOST_BANDS))
     parts: list[np.ndarray] = []
+
+    def may_stand(rows: Integers) -> bool:
+        band = Group("", group.cohort, group.rows[rows])
+        return band.n_scarce >= SMALLEST_GROUP and band.people.hide(np.arange(len(rows)))
+
     for rows in np.array_split(order, n_bands):
-        # A band that is mostly one patient's stays joins the next.
-        if parts and not group.people.hide(parts[-1]):
+        if parts and not may_stand(parts[-1]):
             rows = np.append(parts.pop(), rows)
         parts.append(rows)
-    if len(parts) > 1 and not group.people.hide(parts[-1]):
+    if len(parts) > 1 and not may_stand(parts[-1]):
         parts[-2:] = [np.concatenate(parts[-2:])]
     return [
         Band(

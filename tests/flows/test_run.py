@@ -91,8 +91,8 @@ def test_discover_writes_a_study_that_runs_as_it_stands(ispec):
     edited = study.read_text().replace('# causes_nothing: ["a habit"]', "causes_nothing: [lab_time]")
     study.write_text(edited)
     assert "Assurance: knowledge" in ispec("run", study, "--protection", "full", "--repeats", 2, "--out", "out")
-    ispec("discover", "clinic.csv", "--target", "died", "--site", "hospital", "--out", "found")
-    assert Path("found/study.earlier-1.yaml").read_text() == edited
+    ispec("discover", "clinic.csv", "--target", "died", "--site", "hospital", "--out", "found", code=2)
+    assert study.read_text() == edited
 
 
 def test_failures_have_their_exit_codes_and_spare_earlier_results(ispec, tmp_path):

@@ -1,7 +1,10 @@
 """A bad setting is refused before any server starts."""
 
+from types import SimpleNamespace
+
 import pytest
 
+from ispec_flows.servers import embedded
 from tests.support.tables import write_clinic_study
 
 
@@ -30,3 +33,10 @@ def test_a_bad_setting_starts_nothing(ispec, tmp_path, setting, message):
     printed = ispec("run", "study.yaml", "--set", setting, code=2)
     assert message in printed
     assert "Prefect" not in printed
+
+
+def test_on_windows_a_flow_is_refused_at_once_in_favour_of_local(ispec, tmp_path, monkeypatch):
+    write_clinic_study(tmp_path)
+    monkeypatch.setattr(embedded, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(embedded, "named_server", lambda: None)  # other tests leave one running
+    assert "'ispec run --local'" in ispec("run", "study.yaml", code=2)

@@ -22,7 +22,8 @@ def extracts(tmp_path_factory):
 
 def test_the_bytes_are_those_that_data_dvc_pins(extracts):
     listing = [
-        {"md5": hashlib.md5(path.read_bytes()).hexdigest(), "relpath": path.name} for path in sorted(extracts.iterdir())
+        {"md5": hashlib.md5(path.read_bytes()).hexdigest(), "relpath": path.name}
+        for path in sorted(extracts.glob("[!.]*"))
     ]
     (pinned,) = yaml.safe_load((REPOSITORY / "data.dvc").read_text())["outs"]
     assert hashlib.md5(json.dumps(listing).encode()).hexdigest() + ".dir" == pinned["md5"]

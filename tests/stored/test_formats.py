@@ -97,6 +97,7 @@ def test_the_second_releases_folders_open_and_can_be_written_over(ispec, workpla
     ispec("run", "found/study.yaml", "--repeats", 1, "--local", "--out", "out")
     ispec("discover", "clinic.csv", "--target", "died", "--site", "hospital", "--out", "found")
     assert load_model("out").mutable_ == ["lab_time"]
+    assert Path("found/study.earlier-1.yaml").is_file()  # nothing shows whether it had been edited
 
 
 def test_every_released_name_can_still_be_imported():

@@ -23,7 +23,7 @@ from ispec_tasks.tracking.pyfunc.logged_model import fetch_model, log_model
 from ispec_tasks.tracking.runs import start_run
 from ispec_tasks.tracking.store import connect
 from ispec_tasks.tracking.versions import registered_name
-from tests.support.tables import CLINIC_STUDY, clinic
+from tests.support.tables import CLINIC_STUDY, clinic, write_study
 
 pytestmark = pytest.mark.usefixtures("own_home")
 
@@ -191,6 +191,26 @@ def test_pruning_keeps_what_the_gate_and_a_rollback_need(add, own_home):
     )
     assert registry.is_unchanged("s", "same")
     assert registry.roll_back("s") == ("6", "4")
+
+
+def test_pruning_lists_and_removes_only_what_ispec_made(add, ispec, tmp_path):
+    add(promote=False), add()
+    with connect() as client:
+        experiment = client.get_experiment_by_name("s").experiment_id
+        theirs = client.create_run(experiment, tags={"study_hash": "logged inside their run"}).info.run_id
+        client.log_text(theirs, "mine", "notes.txt")
+        client.set_terminated(theirs)
+        version = client.create_model_version("s", f"runs:/{theirs}/notes.txt").version
+        ours = client.get_model_version("s", "1").run_id
+    write_study(tmp_path, CLINIC_STUDY | {"name": "s"})
+
+    listed = ispec("prune", "study.yaml", "--older-than", 0)
+    assert (ours in listed, theirs in listed) == (True, False)
+    ispec("prune", "study.yaml", "--older-than", 0, "--yes")
+    with connect() as client:
+        assert [client.get_run(own).info.lifecycle_stage for own in (ours, theirs)] == ["deleted", "active"]
+        assert [file.path for file in client.list_artifacts(theirs)] == ["notes.txt"]
+        assert client.get_model_version("s", version)
 
 
 def test_the_variables_of_other_programs_change_nothing(add, tmp_path, monkeypatch):

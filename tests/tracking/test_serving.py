@@ -8,6 +8,8 @@ import mlflow
 import numpy as np
 import pandas as pd
 import pytest
+from mlflow.models.cli import predict as mlflow_predict
+from mlflow.pyfunc import scoring_server
 from sklearn.ensemble import HistGradientBoostingClassifier
 
 from ispec_tasks import DataQualityWarning, ISpecClassifier, load_model
@@ -103,6 +105,55 @@ def test_every_road_gives_the_same_risks_and_warnings(ispec, terminal, own_home,
                 own.append(served(port, json.dumps({"inputs": rows.to_dict(orient="list")})))
     said = " ".join(warning for own, _ in answers for warning in assert_all_agree(own))
     assert ("are bounds" in said, "is none of" in said) == (True, kind != "array")
+
+
+@pytest.fixture
+def registered_at_an_odd_path(ispec, own_home, monkeypatch, rng):
+    monkeypatch.setenv("ISPEC_HOME", str(own_home.rename(own_home.with_name("my höme @50"))))
+    model, X = fit("plain", rng)
+    model.save("model")
+    ispec("register", "model", "odd", "--champion")
+    return X[:1].loc[[0] * 5].assign(oxygen=LEVELS)
+
+
+def test_mlflows_batch_command_equals_predict_or_refuses(ispec, registered_at_an_odd_path, monkeypatch):
+    expected = predicted(ispec, registered_at_an_odd_path.assign(lactate="<0.2"))
+    for name in ("parse_csv_input", "predictions_to_json", "invocations"):
+        monkeypatch.setattr(scoring_server, name, getattr(scoring_server, name))  # to be put back afterwards
+    arguments = [
+        "-m",
+        "models:/odd@champion",
+        "-i",
+        "rows.csv",
+        "-t",
+        "csv",
+        "-o",
+        "answer.json",
+        "--env-manager",
+        "local",
+    ]
+    mlflow_predict.main(arguments, standalone_mode=False)
+    answer = json.loads(Path("answer.json").read_text())
+    assert assert_all_agree([expected, (answer["predictions"], sorted(answer["warnings"]))])
+    assert isinstance(scoring_server.parse_csv_input("rows.csv"), pd.DataFrame)  # as another model needs it
+
+    monkeypatch.delattr(scoring_server, "invocations")  # as a later MLflow might
+    with pytest.raises(mlflow.MlflowException, match="cannot attach"):
+        mlflow_predict.main(arguments, standalone_mode=False)
+
+
+@pytest.mark.slow
+def test_a_server_at_an_odd_path_equals_predict_and_repeats_no_value(ispec, terminal, registered_at_an_odd_path):
+    rows = registered_at_an_odd_path.assign(lab0=31.4159)
+    with model_server(terminal.with_settings(MLFLOW_TRACKING_URI=store_uri()), "models:/odd@champion") as port:
+        assert_all_agree([predicted(ispec, rows), served(port, rows.to_csv(index=False), "text/csv")])
+        lacking = f'{{"dataframe_records": {rows.drop(columns="age").to_json(orient="records")}}}'
+        for body, words in ((lacking, "'age'"), (lacking[:-3], "could not be read"), ('{"inputs": 31.4159}', "table")):
+            refusal = ask(port, "/invocations", body.encode(), status=400)
+            assert (words in refusal, "31.4159" in refusal) == (True, False)
+        assert served(port, json.dumps({"dataframe_records": [dict.fromkeys(rows)]}))[0] == [None]
+    elsewhere = terminal.with_settings(ISPEC_HOME=str(terminal.folder / "a%20b?"))
+    assert "Deploy" in elsewhere.run("ispec", "run", write_clinic_study(terminal.folder, clinic(600))).stdout
 
 
 def test_a_level_means_at_prediction_what_it_meant_in_the_fit(rng):

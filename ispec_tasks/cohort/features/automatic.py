@@ -6,6 +6,7 @@
 | Numbers, fewer | last and count |
 | Text results | the last level, and count |
 | No value, one value, or free text | count |
+| MEDS's birth | age |
 
 The variables that most stays have come first. Each gets its first two features before any gets more, until the
 limit on variables is reached.
@@ -22,7 +23,7 @@ from ispec_tasks.common import limits
 from ispec_tasks.common.errors import listed
 from ispec_tasks.study.schema import Feature, Study, Summary
 
-__all__ = ["Survey", "choose_features", "fewest_stays"]
+__all__ = ["Survey", "choose_features", "fewest_stays", "is_birth"]
 
 _LEAST_SHARE = 0.01  # of the stays; a rarer variable has too few outcomes to learn from
 _DENSE = 3.0  # readings for each stay that has any; with fewer, the extremes and the mean repeat the last value
@@ -40,6 +41,11 @@ class Survey:
     n_numbers: int
     numbers_vary: bool
     n_levels: int  # of its text
+
+
+def is_birth(variable: str) -> bool:
+    """MEDS's code, which is read as the age in years."""
+    return label_key(variable).partition("//")[0] == "meds_birth"
 
 
 def fewest_stays(n_stays: int) -> int:
@@ -67,7 +73,7 @@ def choose_features(
     chosen: dict[str, Feature] = {}
     levels_left, cut = limits.MAX_ENCODED_COLUMNS // 2, []
     for _, survey, summary in sorted(wanted, key=lambda entry: entry[0]):
-        name, key = f"{survey.name}_{summary}", label_key(survey.name)
+        name, key = "age" if is_birth(survey.name) else f"{survey.name}_{summary}", label_key(survey.name)
         if label_key(name) in taken or (key, summary) in stated:
             continue
         n_levels = survey.n_levels if summary == "last" and not _is_numeric(survey) else 0
@@ -85,6 +91,8 @@ def _is_numeric(survey: Survey) -> bool:
 
 
 def _summaries_of(survey: Survey, n_stays: int) -> list[Summary]:
+    if is_birth(survey.name):
+        return ["last"] if survey.numbers_vary else []
     count: list[Summary] = [] if survey.n_readings == survey.n_stays == n_stays else ["count"]
     if not _is_numeric(survey):
         return ["last", *count] if 2 <= survey.n_levels <= _MOST_LEVELS else count

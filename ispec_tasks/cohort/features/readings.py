@@ -102,8 +102,11 @@ def channels_of(name: str, feature: Feature, study: Study) -> FeatureChannels:
     accepts_text = (is_count or feature.unreadable == "missing") and not feature.fio2
     own_limits, fio2_limits = Limits(missing, plausible_range(feature)), Limits(missing, _FIO2_RANGE)
     sources, as_labels = _each_once(feature.sources or [name]), feature.type == "category"
+    conversion = Conversion.of(feature, name)
+    if feature.summary == "count":  # a count has no unit
+        conversion = replace(conversion, sources=())
     return FeatureChannels(
-        own=tuple(Channel(source, own_limits, accepts_text, as_labels, Conversion.of(feature)) for source in sources),
+        own=tuple(Channel(source, own_limits, accepts_text, as_labels, conversion) for source in sources),
         fio2=tuple(Channel(source, fio2_limits) for source in _each_once(feature.fio2)),
     )
 

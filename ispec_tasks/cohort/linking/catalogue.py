@@ -3,32 +3,39 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ispec_tasks.cells.conversions import commonest_unit
-from ispec_tasks.cells.labels import as_text, label_key
+from ispec_tasks.cells.labels import as_text, distinct, label_key
+from ispec_tasks.cells.units import spell_unit
 from ispec_tasks.sources.source import Source, tidy_label
 from ispec_tasks.study.schema import Events
 
-__all__ = ["Catalogue", "unit_column"]
+__all__ = ["Catalogue", "stated_units", "unit_columns"]
 
 _UNIT_COLUMNS = (
-    "valueuom",
-    "unit",
-    "units",
-    "uom",
-    "value_unit",
-    "result_unit",
-    "unit_source_value",
-    "labmeasurenamesystem",
-)
+    "valueuom", "unit", "units", "uom", "value_unit", "result_unit", "unit_source_value", "labmeasurenamesystem",
+)  # fmt: skip
 
 
-def unit_column(events: Events, source: Source) -> str | None:
-    names = [events.unit] if events.unit else () if events.layout == "wide" else _UNIT_COLUMNS
-    return next(filter(None, map(source.find, names)), None)
+def unit_columns(events: Events, source: Source) -> list[str]:
+    """The first that states a row's unit counts. OMOP's id is the standard, and its source value what was typed."""
+    if events.unit or events.layout == "wide":
+        return list(filter(None, [events.unit and source.find(events.unit)]))
+    spelt = next(filter(None, map(source.find, _UNIT_COLUMNS)), None)
+    return list(filter(None, [source.find("unit_concept_id"), spelt]))
+
+
+def stated_units(columns: Sequence[pa.Array]) -> pa.Array:
+    spelt = []
+    for codes, cells in (distinct(as_text(column)) for column in columns):
+        spelt.append(pa.array(list(map(spell_unit, cells)), pa.string()).take(pa.array(codes, mask=codes < 0)))
+    if len(spelt) > 1:  # an id that we do not know gives way to the words
+        spelt.insert(0, pc.if_else(pc.utf8_is_decimal(spelt[0]), spelt[1], None))
+    return pc.coalesce(*spelt)
 
 
 class Catalogue:
@@ -36,24 +43,25 @@ class Catalogue:
         counts: Counter[tuple[str, str | None]] = Counter()
         spellings: dict[str, set[str]] = {}
         for events, source in files:
-            is_meds, unit = events.layout == "meds", unit_column(events, source)
+            is_meds, units = events.layout == "meds", unit_columns(events, source)
             variable = source.find("code" if is_meds else events.variable)
-            if variable is None or not (is_meds or unit):
+            if variable is None or not (is_meds or units):
                 continue
-            for batch in source.batches([variable, unit] if unit else [variable]):
+            for batch in source.batches([variable, *units]):
                 names = as_text(batch.arrays[variable])
-                pairs = pa.table(
-                    {"name": names, "unit": as_text(batch.arrays[unit]) if unit else pa.nulls(len(names), pa.string())}
-                )
+                stated = stated_units([batch.arrays[own] for own in units] or [pa.nulls(len(names), pa.string())])
+                pairs = pa.table({"name": names, "unit": stated})
                 for row in pairs.group_by(["name", "unit"]).aggregate([([], "count_all")]).to_pylist():
                     counts[row["name"] or "", row["unit"]] += row["count_all"]
                     if is_meds and row["name"]:
                         spellings.setdefault(label_key(row["name"]), set()).add(tidy_label(row["name"]))
         self._clashing = {key for key, own in spellings.items() if len(own) > 1}
-        by_variable: dict[str, Counter[str]] = {}
+        self._units: dict[str, Counter[str]] = {}
         for (name, unit), count in counts.items():
-            by_variable.setdefault(self.key(name), Counter())[unit or ""] += count
-        self.units = {key: commonest_unit(own) for key, own in by_variable.items()}
+            self._units.setdefault(self.key(name), Counter())[unit or ""] += count
+
+    def usual_unit(self, variables: Iterable[str]) -> str | None:
+        return commonest_unit(sum((self._units.get(self.key(name), Counter()) for name in variables), Counter()))
 
     def key(self, name: str) -> str:
         """Equal for spellings of one variable. In MEDS, two codes that differ only in case are two variables."""

@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 
 from ispec_tasks.cells import validation
 from ispec_tasks.cells.conversions import Converter, rewrite_cells
+from ispec_tasks.cells.gaps import SpeltGaps
 from ispec_tasks.cells.labels import (
-    MISSING_VALUES,
     as_text,
     distinct,
     label_key,
@@ -23,9 +23,10 @@ from ispec_tasks.cells.labels import (
     parse_labels,
 )
 from ispec_tasks.cells.numbers import SECONDS, UNREADABLE, Numbers, parse_numbers, split_units
-from ispec_tasks.cells.times import DAY, TimeParser, are_dates_only, describe_zone_conflict
+from ispec_tasks.cells.times import DAY, TimeParser, Zones, are_dates_only, describe_zone_conflict
+from ispec_tasks.cohort.features.automatic import is_birth
 from ispec_tasks.cohort.features.readings import Channel, Collected, Readings
-from ispec_tasks.cohort.linking.catalogue import Catalogue, unit_column
+from ispec_tasks.cohort.linking.catalogue import Catalogue, stated_units, unit_columns
 from ispec_tasks.cohort.linking.identifiers import within_sites
 from ispec_tasks.cohort.linking.placing import KeyIndex, StayFinder
 from ispec_tasks.cohort.linking.stays import Extract
@@ -34,11 +35,12 @@ from ispec_tasks.common.findings import Harm, Kind
 from ispec_tasks.common.frames import fold
 from ispec_tasks.sources.problems import Problems
 from ispec_tasks.sources.source import Batch, Source, gathered
-from ispec_tasks.statistics.regression import Floats, Integers
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Events, Feature, Study
 
 __all__ = ["Cells", "Collected", "EventFile", "event_columns"]
 
+_HOURS_A_YEAR = 365.25 * 24
 _EVENTS_AT_ONCE = 50_000  # each is paired with every label of its patient
 _SPELT_ALIKE = " spelt alike, in letter case, punctuation, prefix and digits"
 
@@ -71,17 +73,25 @@ class Cells:
 def event_columns(events: Events, study: Study) -> dict[str, str]:
     """The column for each role that the layout has."""
     if events.layout == "meds":
-        return {"key": "subject_id", "time": "time", "variable": "code", "value": "numeric_value"}
+        return {"key": "subject_id", "time": "time", "variable": "code"}  # its values are optional
     columns = {"key": events.patient or events.stay or study.data.stay or "", "time": events.time}
     return columns if events.layout == "wide" else columns | {"variable": events.variable, "value": events.value}
 
 
 class EventFile:
     def __init__(
-        self, events: Events, source: Source, stays: Extract, study: Study, problems: Problems, catalogue: Catalogue
+        self,
+        events: Events,
+        source: Source,
+        stays: Extract,
+        study: Study,
+        problems: Problems,
+        catalogue: Catalogue,
+        gaps: SpeltGaps,
     ) -> None:
-        self._key, self._unit = catalogue.key, unit_column(events, source)
-        if events.unit and not self._unit:
+        self._gaps, self.zones = gaps, Zones()
+        self._key, self._units = catalogue.key, unit_columns(events, source)
+        if events.unit and not self._units:
             problems.add(source.describe_absence(events.unit, "data.events"))
         self._events, self._source, self._stays, self._study, self._problems = events, source, stays, study, problems
         self.name = source.name
@@ -106,7 +116,7 @@ class EventFile:
         if self.is_readable:
             self._index = KeyIndex(keys)
             self._finder = StayFinder(stays, self._index.find(pa.array(keys))) if by_patient else None
-            self._times = TimeParser(source, [self._columns["time"]], study.data.missing, problems)
+            self._times = TimeParser(source, [self._columns["time"]], study.data.missing, problems, self.zones)
         # A MEDS label has only a time of prediction, so its window ends there. Each of a patient's labels has its own.
         self._looks_back = events.layout == "meds" and fold(study.data.admitted or "") == "prediction_time"
         self.n_linked = self.n_strangers = self._n_misspelt = 0
@@ -118,8 +128,10 @@ class EventFile:
         """
         if not self.is_readable:
             return
-        value, text = self._columns.get("value", ""), self._source.find("text_value")
-        text = text if text and self._events.layout == "meds" else value
+        value = text = self._columns.get("value", "")
+        if self._events.layout == "meds":
+            value = self._source.find("numeric_value") or ""
+            text = self._source.find("text_value") or value
         wide = {}
         if self._events.layout == "wide":
             own = [column for column in self._source.columns if wanted or column not in self._columns.values()]
@@ -127,7 +139,7 @@ class EventFile:
             wide = {
                 key: name for name in own if (key := label_key(name)) in (wanted or [key]) and self._source.find(name)
             }
-        needed = list(dict.fromkeys(filter(None, [*self._columns.values(), text, self._unit, *wide.values()])))
+        needed = list(dict.fromkeys(filter(None, [*self._columns.values(), value, text, *self._units, *wide.values()])))
         n_read = 0
         for batch in gathered(self._source.batches(needed), self._index.worthwhile_batch):
             n_read += len(batch.rows)
@@ -136,16 +148,24 @@ class EventFile:
             else:
                 parts = [(name, value, text, placed) for name, placed in self._place_long(batch, wanted, variables)]
             for name, column, text_column, placed in parts:
-                values = batch.arrays[column].take(placed.rows)
+                values = batch.arrays[column].take(placed.rows) if column else pa.nulls(len(placed.rows), pa.float64())
                 texts = values if text_column == column else batch.arrays[text_column].take(placed.rows)
-                units = as_text(batch.arrays[self._unit].take(placed.rows)) if self._unit else None
-                rows = batch.rows[placed.rows]
+                stated = [batch.arrays[own].take(placed.rows) for own in self._units]
+                units = stated_units(stated) if stated else None
+                rows, hours = batch.rows[placed.rows], placed.hours
+                if self._events.layout == "meds" and is_birth(name):
+                    values, hours = pa.array(self._ages(hours), from_pandas=True), np.zeros(len(hours))
                 yield (
                     n_read,
                     self._key(name),
-                    Cells(self, name, column, values, texts, rows, placed.stays, placed.hours, units),
+                    Cells(self, name, column or name, values, texts, rows, placed.stays, hours, units),
                 )
         self._report_links()
+
+    def _ages(self, born: Floats) -> Floats:
+        """MEDS has an age only as the time of birth. It becomes a reading in years. One with no time is at hour 0."""
+        now = self._study.cohort.window_hours if self._looks_back else 0
+        return np.where(born == 0, np.nan, np.maximum(now - born, 0) / _HOURS_A_YEAR)
 
     def _place_wide(self, batch: Batch, columns: dict[str, str]) -> Iterator[tuple[str, _Placed]]:
         is_filled = {key: ~np.asarray(batch.arrays[column].is_null()) for key, column in columns.items()}
@@ -165,7 +185,8 @@ class EventFile:
         }
         # Small integers sort in linear time.
         groups = np.array([*(used.get(key, -1) for key in keys), -1], np.min_scalar_type(-len(used) - 1)).take(codes)
-        placed = self._place(batch, np.flatnonzero(groups >= 0))
+        births = [code for code, name in enumerate(names) if self._events.layout == "meds" and is_birth(name)]
+        placed = self._place(batch, np.flatnonzero(groups >= 0), np.isin(codes, births) if births else None)
         groups = groups.take(placed.rows)
         ends = np.cumsum(np.bincount(groups, minlength=len(used)))
         for kept in np.split(np.argsort(groups, kind="stable"), ends[:-1]):
@@ -173,7 +194,7 @@ class EventFile:
                 spellings = np.flatnonzero(np.bincount(codes.take(placed.rows.take(kept))))
                 yield min(names[code] for code in spellings), placed[kept]
 
-    def _place(self, batch: Batch, rows: Integers) -> _Placed:
+    def _place(self, batch: Batch, rows: Integers, never_old: Mask | None = None) -> _Placed:
         """The stay and hour of each of these rows that lies in the window, or early enough to be carried into it."""
         keys = self._read_keys(batch, rows)
         stays = self._index.find(keys)
@@ -202,7 +223,7 @@ class EventFile:
         )
         rules = self._study.cohort
         earliest = -np.inf if rules.locf_max_age_hours is None else -rules.locf_max_age_hours
-        usable = (hours >= earliest) & (hours < rules.window_hours)
+        usable = ((hours >= earliest) | (never_old is not None and never_old[rows])) & (hours < rules.window_hours)
         self._note("lie outside their stay's window, and were not used", int((~usable & ~np.isnan(hours)).sum()))
         stays, hours = stays[usable].astype(np.int32), hours[usable]
         if self._hours_stayed is not None:
@@ -253,7 +274,7 @@ class EventFile:
         admitted, discharged = self._stays.admitted, self._stays.discharged
         if discharged is None or self._looks_back:
             return None
-        is_day = not self._study.data.time_unit and are_dates_only(discharged)
+        is_day = not self._study.data.time_unit and are_dates_only(discharged, self._stays.offsets)
         return (discharged + DAY * is_day - (0 if admitted is None else admitted)) / 3600
 
     def _note(self, what: str, count: int) -> None:
@@ -327,6 +348,7 @@ class EventFile:
         if channel.conversion.part:
             values = rewrite_cells(values, Feature.model_validate({"part": channel.conversion.part}), None)
         numbers, units = parse_numbers(values, self._source, missing), None
+        self._gaps.count(channel.source, values, np.isnan(numbers.values), missing)
         if (numbers.values == UNREADABLE).any():
             bare, units = split_units(as_text(values))
             numbers = numbers if units is None else parse_numbers(bare, self._source, missing)
@@ -334,7 +356,7 @@ class EventFile:
             numbers = replace(numbers, values=np.where(np.isinf(numbers.values), np.nan, numbers.values))
         if cells.units is not None:
             codes, spellings = distinct(cells.units)
-            units = pd.Categorical([*(None if fold(own) in MISSING_VALUES else own for own in spellings), None])[codes]
+            units = pd.Categorical([*spellings, None])[codes]
         has_sites = self._stays.sites is not None and (channel.conversion.recorded_in or channel.conversion.times)
         sites = self._stays.sites.array[cells.stays] if has_sites and self._stays.sites is not None else None
         return replace(numbers, values=converter(numbers.values, units, sites, missing))
@@ -361,7 +383,7 @@ class EventFile:
             f"{{count}} events in {name} would match a stay if both files had their ids{_SPELT_ALIKE}.",
             self._n_misspelt, kind=Kind.ID, harm=Harm.HIGH, column=self._columns["key"],
         )  # fmt: skip
-        if not self._events.time_unit and (conflict := describe_zone_conflict(self._times.zones | self._stays.zones)):
+        if not self._events.time_unit and (conflict := describe_zone_conflict(self.zones.kinds | self._stays.zones)):
             self._problems.add(f"Some times in {name} and the stays table {conflict}. Write all of them one way.")
 
 

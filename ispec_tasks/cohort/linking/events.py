@@ -9,9 +9,10 @@ from itertools import groupby
 import numpy as np
 
 from ispec_tasks.cells.conversions import Converter
+from ispec_tasks.cells.gaps import SpeltGaps
 from ispec_tasks.cells.labels import label_key
 from ispec_tasks.cells.validation import Limits
-from ispec_tasks.cohort.features.automatic import Survey, fewest_stays
+from ispec_tasks.cohort.features.automatic import Survey, fewest_stays, is_birth
 from ispec_tasks.cohort.features.readings import Channel
 from ispec_tasks.cohort.linking.catalogue import Catalogue
 from ispec_tasks.cohort.linking.event_file import Cells, Collected, EventFile
@@ -51,9 +52,10 @@ class EventReader:
         self._stays, self._study, self._problems = stays, study, problems
         self._sections: dict[Events, list[EventFile]] = {}
         self._catalogue = Catalogue(files)
+        self._gaps = SpeltGaps("reading")
         self._converters: dict[Channel, Converter] = {}
         for events, source in files:
-            file = EventFile(events, source, stays, study, problems, self._catalogue)
+            file = EventFile(events, source, stays, study, problems, self._catalogue, self._gaps)
             self._sections.setdefault(events, []).append(file)
         self._variables: dict[str, str] = {}
         self._held: dict[str, list[Cells]] | None = None
@@ -68,11 +70,12 @@ class EventReader:
         stays_of = {
             key: np.unique(np.concatenate([cells.stays[cells.hours >= 0] for cells in parts]))
             for key, parts in self._held.items()
-            if key not in skipped and sum(len(cells.stays) for cells in parts) >= least
+            if key.partition("//")[0] not in skipped and sum(len(cells.stays) for cells in parts) >= least
         }
         # A variable's name may be a diagnosis.
         coverage = {key: len(stays) for key, stays in stays_of.items() if self._stays.people.hide(stays)}
         common = sorted((key for key in coverage if coverage[key] >= least), key=lambda key: (-coverage[key], key))
+        self._report_history([key for key in stays_of if key not in common], least)
         names = [min(cells.variable for cells in self._held[key]) for key in common[: 2 * MAX_VARIABLES]]
         return [self._survey(tidy_label(name)) for name in names]
 
@@ -90,10 +93,16 @@ class EventReader:
             some = {
                 own.source: found.readings[:: 1 + len(found.readings) // _READINGS_TO_JUDGE]
                 for own, found in readings.items()
+                if not is_birth(own.source)
             }
             times = {name: (own.stays, own.hours) for name, own in some.items()}
-            for finding in missing_clocks(self._stays.admitted, self._stays.sites, times):
+            offsets = self._stays.offsets.union(
+                *(file.zones.offsets for own in self._sections.values() for file in own)
+            )
+            for finding in missing_clocks(self._stays.admitted, self._stays.sites, times, offsets):
                 self._problems.warn(finding)
+        for finding in self._gaps.findings():
+            self._problems.warn(finding)
         return readings
 
     def unit_of(self, channel: Channel) -> str | None:
@@ -102,9 +111,21 @@ class EventReader:
 
     def _converter(self, channel: Channel) -> Converter:
         if channel not in self._converters:
-            usual = self._catalogue.units.get(self._catalogue.key(channel.source))
+            usual = self._catalogue.usual_unit(channel.conversion.sources or [channel.source])
             self._converters[channel] = Converter(channel.source, channel.conversion, self._problems, usual)
         return self._converters[channel]
+
+    def _report_history(self, unused: Sequence[str], least: int) -> None:
+        """Diagnoses often lie wholly before the window."""
+        held = {key: (self._held or {})[key] for key in unused}
+        stays = {key: np.unique(np.concatenate([cells.stays for cells in parts])) for key, parts in held.items()}
+        earlier = [key for key, own in stays.items() if self._stays.people.count(own) >= least]
+        self._problems.warn(
+            f"{{count}} event variables are common only before the window, and gave no feature: "
+            f"{listed((held[key][0].variable for key in earlier), most=3)}. To use such history, add it to the stays "
+            "table, or if the window ends at a prediction time, raise 'cohort.window_hours'.",
+            len(earlier), kind=Kind.TIME,
+        )  # fmt: skip
 
     def _report_absent(self, readings: Mapping[Channel, Collected], purpose: Purpose) -> None:
         in_windows = {own.source for own, found in readings.items() if (found.readings.hours >= 0).any()}

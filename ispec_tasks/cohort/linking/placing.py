@@ -66,7 +66,7 @@ class StayFinder:
         assert stays.admitted is not None
         known = np.flatnonzero(~np.isnan(stays.admitted))
         discharged = np.full(len(stays), np.nan) if stays.discharged is None else stays.discharged
-        if are_dates_only(discharged):
+        if are_dates_only(discharged, stays.offsets):
             discharged = discharged + DAY - 1
         # Of stays that begin together the longest comes last, and so gets the events, whatever the rows' order.
         names = np.zeros(len(stays)) if stays.stay_ids is None else pd.factorize(stays.stay_ids, sort=True)[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
@@ -17,11 +17,12 @@ from ispec_tasks._released import keep_names
 from ispec_tasks.cells import validation
 from ispec_tasks.cells.column_types import count_repeated_patients, describe_unsuitable, type_column
 from ispec_tasks.cells.conversions import Conversion, Converter, rewrite_cells
+from ispec_tasks.cells.gaps import SpeltGaps, are_empty, find_ticked_or_blank
 from ispec_tasks.cells.ids import check_ids
 from ispec_tasks.cells.numbers import SECONDS
 from ispec_tasks.cells.outcome import read_outcome
 from ispec_tasks.cells.table import RawColumn, StayFiles
-from ispec_tasks.cells.times import describe_zone_conflict
+from ispec_tasks.cells.times import Zones, describe_zone_conflict
 from ispec_tasks.cells.validation import Limits
 from ispec_tasks.cohort.features.readings import Channel, Collected
 from ispec_tasks.cohort.linking.identifiers import describe_shared_ids, within_sites
@@ -33,7 +34,7 @@ from ispec_tasks.common.limits import MAX_VARIABLES
 from ispec_tasks.sources.problems import Problems
 from ispec_tasks.sources.source import tidy_label
 from ispec_tasks.statistics.disclosure import Patients
-from ispec_tasks.statistics.regression import Floats, Integers
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Feature, Study
 
 __all__ = ["Extract", "Purpose", "read_stays"]
@@ -77,6 +78,8 @@ class Extract:
     from_events: tuple[str, ...] = ()  # the features that were chosen automatically, which the study now has too
     warnings: tuple[str, ...] = ()
     weights: Floats | None = None
+    offsets: frozenset[float] = frozenset()  # of the stays' clocks from UTC, in seconds
+    is_empty: Mask | None = None  # when scoring: the rows with no value but their ids and site
 
     @property
     def stays(self) -> Extract:
@@ -126,6 +129,7 @@ def read_stays(
         missing = (*data.missing, *stated.missing)
         column = reader.rewrite(column, stated)
         outcome = read_outcome(column, study.target, missing, problems, reader.patients)
+        reader.note_gaps(column, outcome.values, (*missing, *study.target.missing))
         codes = () if outcome.is_binary and outcome.above is None else (*missing, *study.target.missing)
         if not outcome.is_binary or outcome.above is not None:
             outcome = replace(outcome, values=reader.convert(column.name, stated, outcome.values))
@@ -134,6 +138,10 @@ def read_stays(
     wanted = [] if purpose is Purpose.SCORE else study.subgroups
     grouping = [name for name in wanted if name not in (*names, *study.features) and reader.subgroup(name)]
 
+    if sites is not None and sites.hasnans and (column := table.find(study.site_column or "")):
+        reader.note_gaps(column, sites.array)
+    for finding in reader.gaps.findings(study.site_column):
+        problems.warn(finding)
     checked = reader.validate()
     frame, index = reader.columns, checked.frame.index
 
@@ -154,7 +162,7 @@ def read_stays(
             kind=Kind.TIME,
             column=data.discharged,
         )
-    if (conflict := describe_zone_conflict(reader.zones)) and not data.events:
+    if (conflict := describe_zone_conflict(reader.zones.kinds)) and not data.events:
         problems.warn(f"Some times {conflict}. Those without one were read as UTC.", kind=Kind.TIME)
     for name, seconds in ((data.admitted, admitted), (data.discharged, discharged)):
         if name and seconds is not None and not data.time_unit:
@@ -177,7 +185,8 @@ def read_stays(
         discharged=discharged,
         ages=values("age"),
         outcome_hours=values("outcome hours"),
-        zones=frozenset(reader.zones),
+        zones=frozenset(reader.zones.kinds),
+        offsets=frozenset(reader.zones.offsets),
         flags=tuple(reader.flags),
         implausible={
             name: checked.implausible[_role_of(name)] for name in names if _role_of(name) in checked.implausible
@@ -185,7 +194,25 @@ def read_stays(
         grouping={name: frame[f"subgroup {name}"] for name in grouping},
         units=reader.units,
         predicted_at=values("predicted"),
+        is_empty=_empty_rows(table, study, list(map(reader.feature_values, names)))
+        if purpose is Purpose.SCORE
+        else None,
     )
+
+
+def _empty_rows(table: StayFiles, study: Study, features: Sequence[Values]) -> Mask | None:
+    """A lone column's gap is just a gap, and a stay's values may all lie in its events."""
+    if study.has_events or (features and not pd.isna(features[0]).any()):
+        return None
+    roles = {fold(name) for name in (study.data.stay, study.data.patient, study.site_column) if name}
+    others = [name for name in table.names if fold(name) not in roles]
+    if len(others) < 2:
+        return None
+    is_empty = np.all([np.ones(table.n_rows, dtype=bool), *map(pd.isna, features)], axis=0)
+    for source_name in others if is_empty.any() else ():
+        if column := table.find(source_name):
+            is_empty &= are_empty(column.text())
+    return np.asarray(is_empty)
 
 
 def _role_of(feature: str) -> str:
@@ -223,7 +250,8 @@ class _ColumnReader:
         self._schemas: dict[str, pandera.Column] = {}
         self.columns: Mapping[str, pd.Series] = {}  # by role, once they are validated
         self._sound: dict[str, Values] = {}  # the features in which a schema would find nothing
-        self.zones: set[str] = set()
+        self._repeats: dict[str, int] = {}  # of the columns that were left out as ids
+        self.zones, self.gaps = Zones(), SpeltGaps()
         self.flags: list[str] = []
         self.identifiers: dict[str, pd.Series] = {}
 
@@ -238,7 +266,7 @@ class _ColumnReader:
             self._schemas[role] = schema
 
     def key(self, role: str, name: str | None, sites: pd.Series | None, *, unique: bool) -> None:
-        if name and (column := self._table.require(name, f"data.{role}")):
+        if name and (column := self._table.require(self._table.spelling_of(name), f"data.{role}")):
             ids = self.identifiers[name] = column.coded().identifiers()
             check_ids(
                 name,
@@ -300,7 +328,15 @@ class _ColumnReader:
                 f"There are {len(features):,} variables; the limit is {MAX_VARIABLES}. Choose some with --features."
             )
             return []
-        return [name for name, feature in features.items() if self._feature(name, feature, is_listed=name in listed)]
+        names = [name for name, feature in features.items() if self._feature(name, feature, is_listed=name in listed)]
+        if self._study.data.patient is None and self._repeats:
+            name = max(self._repeats, key=self._repeats.__getitem__)  # a patient's id repeats more than a visit's
+            self._problems.warn(
+                f"'{name}' looks like the patient's id, and repeats in {{count}} rows. Unless it is named, one "
+                "patient can both train and test a model.",
+                self._repeats[name], kind=Kind.ID, column=name, remedy=setting_line("data.patient", name),
+            )  # fmt: skip
+        return names
 
     def feature_values(self, name: str) -> Values:
         """Once they are validated."""
@@ -309,6 +345,7 @@ class _ColumnReader:
     def _spare_columns(self) -> list[str]:
         study, data = self._study, self._study.data
         roles = [study.target.column, study.site_column, data.stay, data.patient, data.admitted, data.discharged]
+        roles += [self._table.spelling_of(name) for name in (data.stay, data.patient) if name]
         roles.append(_PREDICTION_TIME if "predicted" in self._typed else None)
         roles += [study.cohort.outcome_hours, *(join.key for join in data.join)]
         exact = set(self._table.names)
@@ -334,8 +371,9 @@ class _ColumnReader:
         missing = (*self._study.data.missing, *feature.missing)
         is_number = feature.range or feature.unit or feature.times or feature.part or feature.unreadable == "missing"
         declared = feature.type or ("number" if is_number else None)
-        column = self.rewrite(column, feature)
-        typed = type_column(column, declared, missing, self._problems, self._levels.get(name, ()))
+        levels = self._levels.get(name, ())
+        column = self.rewrite(column.spelt_as(levels), feature)
+        typed = type_column(column, declared, missing, self._problems, levels)
         values = typed.values
         if typed.is_flag:
             self.flags.append(name)
@@ -350,16 +388,15 @@ class _ColumnReader:
                     "identifies patients who repeat, name it with --patient or 'data.patient'.",
                     column=name,
                 )
-                if self._study.data.patient is None and (repeats := count_repeated_patients(name, pd.Series(values))):
-                    self._problems.warn(
-                        f"'{name}' looks like the patient's id, and repeats in {{count}} rows. Unless it is named, one "
-                        "patient can both train and test a model.",
-                        repeats, kind=Kind.ID, column=name, remedy=setting_line("data.patient", name),
-                    )  # fmt: skip
+                self._repeats[name] = count_repeated_patients(name, pd.Series(values))
                 return False
             self._problems.warn(
                 f"'{name}' {reason}. If it is one, remove it from the features.", kind=Kind.ID, column=name
             )
+        self.note_gaps(column, values, missing)
+        if self._purpose is Purpose.TRAIN:
+            for finding in find_ticked_or_blank(name, values, column.text()):
+                self._problems.warn(finding)
         limits = Limits(missing, feature.range)
         if not is_category(values):
             values = self.convert(name, feature, values, typed.units)
@@ -372,6 +409,13 @@ class _ColumnReader:
         schema = validation.number_schema(limits, tolerant=tolerant, advice=advice)
         self.add(_role_of(name), column, pd.Series(values), schema)
         return True
+
+    def note_gaps(self, column: RawColumn, values: Values, stated: Collection[str] = ()) -> None:
+        for piece in column.pieces:
+            for finding in piece.source.findings.get(piece.source.find(column.name) or "", ()):
+                self._problems.warn(finding)
+        if column.has_text and (is_gap := np.asarray(pd.isna(values))).any():
+            self.gaps.count(column.name, column.text(), is_gap, stated)
 
     def rewrite(self, column: RawColumn, feature: Feature) -> RawColumn:
         if not (feature.recode or feature.recode_at or feature.part):

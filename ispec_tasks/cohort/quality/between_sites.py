@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.quality.codings import Mismatch, as_levels, compare_levels, suggest_recoding
+from ispec_tasks.cohort.features.names import read_name
+from ispec_tasks.cohort.quality.codings import Mismatch, Shares, as_levels, compare_levels, suggest_recoding
 from ispec_tasks.cohort.quality.sizes import Size, describe_ratio, remedy_for_unit, unit_ratio
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for
@@ -19,6 +20,7 @@ __all__ = ["compare_sites"]
 
 _SITES_TO_SEE_SPREAD = 10  # fewer cannot show how far sites usually differ
 _OUTLYING = 5  # median absolute deviations, or 3.4 standard ones
+_CERTAINTY = 3.0  # standard errors
 _MOST_SITES = 100  # the largest
 
 
@@ -56,22 +58,34 @@ def _another_unit(patients: Cohort, codes: list[int], name: str, variable: str) 
         return None
     code = max(ratios, key=distances.__getitem__)
     site, others = patients.site_names[code], [patients.site_names[own] for own in ratios if own != code]
+    remedy = remedy_for_unit(variable, sizes[code], sizes[typical], site)
+    if remedy and len(ratios) > 1:  # a second line for the column would take the place of the first
+        alike = [own for own in ratios if remedy_for_unit(variable, sizes[own], sizes[typical], site) == remedy]
+        remedy = remedy_for_unit(variable, sizes[code], sizes[typical], *(patients.site_names[own] for own in alike))
+    if not remedy and read_name(variable).is_habit:
+        return None
+    is_apart = sizes[code].is_apart_from(sizes[typical])
     return Finding(
         f"'{name}' may be in different units: its median at '{site}' is {describe_ratio(ratios[code])} that at "
         f"'{patients.site_names[typical]}'{f' (and {listed(others, most=3)} differ too)' if others else ''}. "
-        "Check the factor.",
-        Kind.UNIT, Harm.HIGH, column=name, site=site, count=sizes[code].n_patients,
-        remedy=remedy_for_unit(variable, ratios[code], sizes[typical].middle, site),
+        + ("Check the factor." if remedy else "If that is no real difference, convert it with the column's 'times'."),
+        Kind.UNIT, Harm.HIGH if remedy or is_apart else Harm.MEDIUM, column=name, site=site,
+        count=sizes[code].n_patients, remedy=remedy,
     )  # fmt: skip
 
 
 def _another_coding(
     patients: Cohort, codes: list[int], levels: pd.Categorical, name: str, variable: str
 ) -> Finding | None:
-    labels, is_known = list(levels.categories), levels.codes >= 0
+    labels, is_known = np.array(levels.categories, dtype=object), levels.codes >= 0
     cells = patients.site_codes[is_known] * len(labels) + levels.codes[is_known]
     table = np.bincount(cells, minlength=len(patients.site_names) * len(labels)).reshape(len(patients.site_names), -1)
-    for code in codes if labels else ():
+    if (
+        not len(labels) or np.count_nonzero(table, axis=1).max() < 2
+    ):  # it describes the site, as its number of beds does
+        return None
+    together = (table > 0).T @ (table > 0)
+    for code in codes:
         others = np.delete(table, code, axis=0)
         pooled = others.sum(axis=0)
         large = others[others.sum(axis=1) >= ENOUGH_TO_DESCRIBE]
@@ -79,34 +93,58 @@ def _another_coding(
         shares = compared / np.maximum(compared.sum(axis=1), 1)[:, None]
         typical = np.median(shares, axis=0)
         # Two sites may share the odd coding, so a level is usual if a typical other site has it, or it is merely rare.
-        usual = {
-            label: (float(typical[i]), float(typical[i]))
-            for i, label in enumerate(labels)
-            if typical[i] > 0 or 0 < shares[:, i].max() < 0.1 or (pooled[i] and not shares[:, i].any())
-        }
+        is_usual = (typical > 0) | ((shares.max(axis=0) < 0.1) & (pooled > 0))
+        usual = {labels[i]: (float(typical[i]), float(typical[i])) for i in np.flatnonzero(is_usual)}
         counts = dict(zip(labels, table[code].tolist(), strict=True))
-        if usual and (mismatch := compare_levels(counts, usual, int(pooled.sum()))):
-            shown = [label for label, count in zip(labels, table.sum(axis=0), strict=True) if count >= SMALLEST_GROUP]
-            return _describe(name, variable, patients.site_names[code], mismatch, counts, list(usual), shown)
+        mismatch = compare_levels(counts, usual, int(pooled.sum())) if usual else None
+        if mismatch is None:
+            continue
+        if mismatch.is_flipped:
+            is_coding = not read_name(variable).is_habit and _runs_the_other_way(patients, levels, name, code)
+        else:  # levels that some site uses side by side mean different things
+            strange, lacking = (np.isin(labels, own) for own in (mismatch.strange, mismatch.lacking))
+            is_coding = bool(strange.any()) and not together[np.ix_(strange, lacking & (typical > 0))].any()
+        if is_coding:
+            ranges = {labels[i]: (shares[:, i].min(), shares[:, i].max()) for i in np.flatnonzero(typical > 0)}
+            shown = list(labels[table.sum(axis=0) >= SMALLEST_GROUP])
+            return _describe(name, variable, patients.site_names[code], mismatch, counts, ranges, shown)
     return None
 
 
+def _runs_the_other_way(patients: Cohort, levels: pd.Categorical, name: str, site: int) -> bool:
+    """Whether a flag goes with the other columns one way at this site, and the opposite way at the rest."""
+    numbers = (
+        patients.frame.drop(columns=name).select_dtypes("number").assign(**{name: levels.codes})[levels.codes >= 0]
+    )
+    sites = patients.site_codes[levels.codes >= 0]
+    centred = numbers - numbers.groupby(sites).transform("mean")
+    standard = (centred / centred.std()).fillna(0.0)
+    flag, others, is_here = standard.pop(name).to_numpy(), standard.to_numpy(), sites == site
+    products = flag[is_here] * (others[is_here] @ (flag[~is_here] @ others[~is_here]))
+    return bool(products.sum() < -_CERTAINTY * np.sqrt(products @ products))
+
+
 def _describe(
-    name: str, variable: str, site: str, mismatch: Mismatch, counts: dict[str, int], usual: list[str], shown: list[str]
+    name: str, variable: str, site: str, mismatch: Mismatch, counts: dict[str, int], usual: Shares, shown: list[str]
 ) -> Finding:
-    own = [level for level, count in counts.items() if count]
+    own = {level: count for level, count in counts.items() if count}
     strange, lacking = ([level for level in part if level in shown] for part in (mismatch.strange, mismatch.lacking))
+    recoding = suggest_recoding(mismatch, own, usual)
     if mismatch.is_flipped:
-        cause = f"The two values of '{name}' seem to be swapped at '{site}', where the rare one is the common one."
+        recoding = dict(zip(own, reversed(own), strict=True))
+        cause = (
+            f"The two values of '{name}' seem to be swapped at '{site}': the rare one is the common one there, and it "
+            "goes with the other columns the opposite way."
+        )
     elif len(mismatch.strange) == len(own):
         examples = f": it has {listed(strange, most=3)} for {listed(lacking, most=3)}" if strange and lacking else ""
         cause = f"'{site}' and the other sites share no level of '{name}'{examples}. The column then tells the site."
     else:
         instead = f", and has {listed(strange, most=3)}, which the others lack" if strange else ""
         cause = f"'{name}' seems to be coded otherwise at '{site}', which lacks {listed(lacking, most=3)}{instead}."
-    recoding = {old: new for old, new in suggest_recoding(mismatch, own, usual).items() if {old, new} <= set(shown)}
+    recoding = {old: new for old, new in recoding.items() if {old, new} <= set(shown)}
     return Finding(
-        f"{cause} {'Check the pairs.' if recoding else 'Map them with `recode_at`.'}",
+        f"{cause} {'Check the pairs.' if recoding else 'If they mean the same, map them with `recode_at`.'}",
         Kind.CODING, Harm.HIGH, column=name, site=site, count=sum(counts.values()),
         remedy=remedy_for(variable, "recode_at", {site: recoding}) if recoding else "",
     )  # fmt: skip

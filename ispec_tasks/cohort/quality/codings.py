@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-import difflib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from ispec_tasks.cells.labels import flag_of
 from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for
 from ispec_tasks.common.frames import Values, fold, is_category, label_of
+from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 
-__all__ = ["FEW_VALUES", "Mismatch", "as_levels", "compare_levels", "numbers_as_labels", "suggest_recoding"]
+__all__ = ["FEW_VALUES", "Mismatch", "Shares", "as_levels", "compare_levels", "numbers_as_labels", "suggest_recoding"]
+
+Shares: TypeAlias = Mapping[str, tuple[float, float]]  # each level's least and greatest, over the sites
 
 FEW_VALUES = 10  # a column of numbers with no more is taken for a set of codes
 _SURPRISE = 9.0  # minus the log of the chance that a level is absent by luck
 _DOMINANT = 0.8  # a level with this share everywhere else is missed even if nothing takes its place
 _FLIPPED = 0.65  # the difference in a flag's share; a smaller one could be case mix or a habit
+_CASE_MIX = 0.05  # the usual difference in a share between sites
+_FITS, _CANNOT_FIT = 2.0, 4.0  # standard deviations
 _PAIR = re.compile(r"\d+(\.\d+)? ?/ ?\d+(\.\d+)?( ?mm ?hg)?", re.IGNORECASE)
 _NUMBER_WITH_TEXT = re.compile(
     r"[^\w]{0,2}([-+]?\d+(?:[.,]\d+)?)\s*([^\d.,/-].*)?|[a-z~.]+[ :=]+([-+]?\d+(?:[.,]\d+)?)", re.IGNORECASE
@@ -58,7 +64,7 @@ def compare_levels(
     has_stand_in = is_strange and n_strange > total * lost / 3
     if shares_none or (is_lacking and (has_stand_in or lost >= _DOMINANT)):
         return Mismatch(tuple(strange), tuple(lacking))
-    if len(usual) == 2 and not strange and total >= 20:
+    if len(usual) == 2 and not strange and total >= ENOUGH_TO_DESCRIBE:
         level, (least, most) = next(iter(usual.items()))
         share = counts.get(level, 0) / total
         if max(least - share, share - most) > _FLIPPED:
@@ -66,21 +72,41 @@ def compare_levels(
     return None
 
 
-def suggest_recoding(mismatch: Mismatch, own: Sequence[str], usual: Sequence[str]) -> dict[str, str]:
-    """By spelling where that helps, by order for numbers, and otherwise by how common the levels are."""
-    if mismatch.is_flipped:
-        return dict(zip(usual, reversed(usual), strict=True))
-    if len(own) == len(usual) and all(re.fullmatch(r"-?\d+", level) for level in (*own, *usual)):
-        return dict(zip(sorted(own, key=int), sorted(usual, key=int), strict=True))
-    left, recoding = list(mismatch.lacking or usual), {}
-    for level in mismatch.strange:
-        starts_alike = [
-            other for other in left if fold(other).startswith(fold(level)) or fold(level).startswith(fold(other))
-        ]
-        if match := starts_alike or difflib.get_close_matches(level, left, n=1):
-            recoding[level] = match[0]
-            left.remove(match[0])
-    return recoding | dict(zip((level for level in mismatch.strange if level not in recoding), left, strict=False))
+def suggest_recoding(mismatch: Mismatch, counts: Mapping[str, int], usual: Shares) -> dict[str, str]:
+    """Only if the spellings, or else the levels' shares, single one out. A swap is never guessed from shares alone."""
+    if not mismatch.strange:
+        return {}
+    candidates = {level: [own for own in mismatch.lacking if _is_spelt_alike(level, own)] for level in mismatch.strange}
+    by_spelling = {level: own[0] for level, own in candidates.items() if len(own) == 1}
+    if by_spelling:
+        return by_spelling if len(set(by_spelling.values())) == len(by_spelling) else {}
+    are_numbers = all(re.fullmatch(r"-?\d+", level) for level in (*counts, *usual))
+    if len(counts) != len(usual) or sum(counts.values()) < ENOUGH_TO_DESCRIBE or not (are_numbers or len(usual) == 2):
+        return {}
+    own, targets = (sorted(levels, key=int if are_numbers else str) for levels in (counts, usual))
+    recodings = [dict(zip(own, order, strict=True)) for order in (targets, targets[::-1])]
+    best, other = sorted(recodings, key=lambda recoding: _misfit(recoding, counts, usual))
+    is_new_coding = are_numbers or len(mismatch.strange) == len(counts)
+    is_clear = _misfit(best, counts, usual) < _FITS and _misfit(other, counts, usual) > _CANNOT_FIT
+    return best if is_new_coding and is_clear else {}
+
+
+def _is_spelt_alike(first: str, second: str) -> bool:
+    """One begins the other, as M begins Male, or both say yes, or both no."""
+    if flag_of(first) is not None and flag_of(first) == flag_of(second) and "f" not in map(fold, (first, second)):
+        return True
+    short, long = sorted((re.sub(r"[\W_]+", "", fold(own)) for own in (first, second)), key=len)
+    is_a_number = re.fullmatch(r"\d+|[ivx]+", long) or (short[-1:].isdigit() and long[len(short) :][:1].isdigit())
+    return bool(short) and long.startswith(short) and not is_a_number and "+" not in first + second
+
+
+def _misfit(recoding: Mapping[str, str], counts: Mapping[str, int], usual: Shares) -> float:
+    """How far the worst level's share lies from the other sites', in what chance and case mix could explain."""
+    total, misfits = sum(counts.values()), []
+    for old, new in recoding.items():
+        share, (least, most) = counts[old] / total, usual[new]
+        misfits.append(max(least - share, share - most, 0) / np.hypot(np.sqrt(0.25 / total), _CASE_MIX))
+    return float(max(misfits))
 
 
 def numbers_as_labels(name: str, labels: Sequence[str]) -> Iterator[Finding]:
@@ -99,6 +125,6 @@ def numbers_as_labels(name: str, labels: Sequence[str]) -> Iterator[Finding]:
     if is_measured and len(matches) > len(labels) / 2 and n_texts <= max(len(numbers) // 3, 2):
         yield Finding(
             f"'{name}' holds numbers, some with text, and is not used as a number. Remove the text. If they are codes, "
-            "say so.",
-            Kind.TEXT, Harm.HIGH, column=name, remedy=remedy_for(name, "type", "category"),
+            "give it 'type: category'.",
+            Kind.TEXT, Harm.HIGH, column=name,
         )  # fmt: skip

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.encoding import OTHER, Variable
+from ispec_tasks.cohort.features.names import read_name
 from ispec_tasks.cohort.quality.codings import Mismatch, as_levels, compare_levels, suggest_recoding
 from ispec_tasks.cohort.quality.odd_values import find_odd_values, looks_like_a_code
 from ispec_tasks.cohort.quality.reference import Profile
@@ -61,10 +63,30 @@ class NewColumn:
             yield from self._emptiness()
         elif self._is_count:
             return
-        elif whole := self._two_units(numbers, is_habit) or self._unit(numbers, is_habit) or self._coding(is_habit):
-            yield whole
         else:
-            yield from self._odd_values(numbers)
+            # A code for unknown in many rows would pass for another unit.
+            codes = self._common_codes(numbers)
+            rest = numbers[~np.isin(numbers, codes)] if codes else numbers
+            whole = self._two_units(rest, is_habit) or self._unit(rest, is_habit) or self._coding(is_habit)
+            if whole is None or (codes and whole.kind is Kind.UNIT):
+                yield from self._odd_values(numbers, codes, only_codes=whole is not None)
+            yield from filter(None, [whole])
+
+    def _common_codes(self, numbers: Floats) -> list[float]:
+        profile = self._profile
+        if len(numbers) < _ROWS_TO_COMPARE or (profile and 0 < len(profile.levels) <= 2 and len(self._counts()) <= 2):
+            return []
+        odd, (distinct, counts) = find_odd_values(numbers), np.unique(numbers, return_counts=True)
+        codes = [code for code in odd.codes if self._is_many((numbers == code).sum(), len(numbers))]
+        codes += [code for code in odd.suspects if (numbers == code).mean() > _SHARE_OF_A_SUSPECT]
+        if profile:  # too few other values may be left to show a gap
+            codes += [
+                own
+                for own in distinct[profile.cannot_be(distinct) & (counts > len(numbers) / 2)]
+                if looks_like_a_code(own)
+            ]
+        usual = (profile.quantiles[0], profile.quantiles[-1]) if profile and profile.quantiles else (0, 0)
+        return sorted({float(code) for code in codes if not usual[0] <= code <= usual[1]})
 
     def _emptiness(self) -> Iterator[Finding]:
         n_rows, usual = len(self._values), self._profile.most_missing if self._profile else 0.0
@@ -96,7 +118,8 @@ class NewColumn:
             key=lambda own: -(profile.levels.get(own, 0) if profile else 0),
         )
         common = tuple(level for level in strange if counts[level] >= SMALLEST_GROUP)
-        recoding = suggest_recoding(Mismatch(common, tuple(lacking)), [], known) if is_many else {}
+        usual = profile.levels_by_site if profile and not is_habit else {}
+        recoding = suggest_recoding(Mismatch(common, tuple(lacking)), counts, usual) if is_many else {}
         fate = f", and was read as '{variable.levels[int(variable.fallback)]}'" if variable else ""
         yield Finding(
             f"In {n_strange:,} of {len(self._values):,} rows '{self._name}' is none of {listed(known)}{fate}. "
@@ -137,16 +160,19 @@ class NewColumn:
             return None
         if not profile and len(counts) > 2:
             return None
-        recoding = suggest_recoding(mismatch, list(counts), list(usual))
+        recoding = suggest_recoding(mismatch, counts, usual if profile and not is_habit else {})
         recoding = {old: new for old, new in recoding.items() if old in usual or counts[old] >= SMALLEST_GROUP}
         how = (
-            "its two values seem to be swapped"
+            "its rare value is the common one"
             if mismatch.is_flipped
             else f"no row has {listed(mismatch.lacking, most=3)}"
         )
+        cause = f"'{self._name}' seems to be coded otherwise than in training: {how}."
+        if not mismatch.strange:
+            cause = f"'{self._name}' is unlike in training: {how}. Its coding differs, or the patients do."
+        may_be_real = not mismatch.strange and (not mismatch.is_flipped or read_name(self._source).is_habit)
         return Finding(
-            f"'{self._name}' seems to be coded otherwise than in training: {how}.",
-            Kind.CODING, Harm.HIGH, column=self._name, count=sum(counts.values()),
+            cause, Kind.CODING, Harm.MEDIUM if may_be_real else Harm.HIGH, column=self._name, count=sum(counts.values()),
             remedy=remedy_for(self._source, "recode", recoding) if recoding else "",
         )  # fmt: skip
 
@@ -169,20 +195,22 @@ class NewColumn:
             if ratio is None or (is_habit and 0.1 < ratio < 10):
                 return None
             usual = float(np.sqrt(smallest.middle * largest.middle))
+            remedy = remedy_for_unit(self._source, size, replace(nearest, middle=usual))
         elif variable and not profile and variable.n_classes == 0 and variable.centre > 0:
             usual, distance = variable.centre, abs(np.median(numbers) - variable.centre) / variable.scale
             if not (distance > _FAR or (size.middle < usual / 8 and 0 < numbers.std() < variable.scale / 8)):
                 return None
+            remedy = remedy_for_unit(self._source, size, replace(size, middle=usual, ends=None))
         else:
             return None
         return Finding(
             f"'{self._name}' is far outside what the model was trained on: its median is "
-            f"{describe_ratio(size.middle / usual)} the usual one. Check its unit, and the factor.",
-            Kind.UNIT, Harm.HIGH, column=self._name, count=len(numbers),
-            remedy=remedy_for_unit(self._source, size.middle / usual, usual),
+            f"{describe_ratio(size.middle / usual)} the usual one. Check its unit, and "
+            + ("the factor." if remedy else "convert it with the column's 'times'."),
+            Kind.UNIT, Harm.HIGH, column=self._name, count=len(numbers), remedy=remedy,
         )  # fmt: skip
 
-    def _odd_values(self, numbers: Floats) -> Iterator[Finding]:
+    def _odd_values(self, numbers: Floats, codes: list[float], *, only_codes: bool) -> Iterator[Finding]:
         profile, variable, name = self._profile, self._variable, self._name
         is_gap = is_outside = np.zeros(len(numbers), dtype=bool)
         if profile:
@@ -190,32 +218,25 @@ class NewColumn:
             is_outside = is_gap | profile.is_outside(numbers)
         elif variable:
             is_outside = np.abs(numbers - variable.centre) > _FAR * variable.scale
-        can_repeat = len(numbers) >= 2 * _ROWS_TO_COMPARE
-        if not can_repeat and not is_outside.any():
+        if not codes and not is_outside.any():
             return
-        codes = [value for value in np.unique(numbers[is_outside]).tolist() if looks_like_a_code(value)]
-        if can_repeat:
-            odd = find_odd_values(numbers)
-            usual = (profile.quantiles[0], profile.quantiles[-1]) if profile and profile.quantiles else (0, 0)
-            repeated = [code for code in odd.codes if self._is_many((numbers == code).sum(), len(numbers))]
-            repeated += [code for code in odd.suspects if (numbers == code).mean() > _SHARE_OF_A_SUSPECT]
-            codes += [code for code in repeated if not usual[0] <= code <= usual[1] and code not in codes]
-        is_code = np.isin(numbers, codes) if codes else np.zeros(len(numbers), dtype=bool)
-        for rows, kind in ((is_code, Kind.CODE), (is_outside & ~is_code, Kind.EXTREME)):
+        outside, counts = np.unique(numbers[is_outside & (not only_codes)], return_counts=True)
+        codes = sorted({*codes, *filter(looks_like_a_code, outside[counts >= SMALLEST_GROUP].tolist())})
+        codes = [code for code in codes if (numbers == code).sum() >= SMALLEST_GROUP]  # a lone value is not told
+        is_code, spelt = np.isin(numbers, codes), [f"{code:.12g}" for code in codes]
+        for rows, kind in ((is_code, Kind.CODE), (is_outside & ~is_code & (not only_codes), Kind.EXTREME)):
             if count := int(rows.sum()):
-                spelt = [f"{code:.12g}" for code in codes]
                 cause = (
                     f"'{name}' is {' or '.join(spelt[:3])} in {amount(count, 'row')}, "
                     "which looks like a code for unknown."
                     if kind is Kind.CODE
                     else f"In {count:,} of {len(self._values):,} rows '{name}' is far outside what the model was "
-                    "trained on. Check its unit."
+                    "trained on. Check its unit, and whether it is a code for unknown."
                 )
                 n_gaps = int(is_gap[rows].sum())
                 fate = f" {n_gaps:,} were read as gaps." if n_gaps else " The risks of those rows may be far off."
-                fence = list(profile.fence) if profile and profile.fence else None
-                setting, value = ("missing", spelt) if kind is Kind.CODE else ("range", fence)
                 yield Finding(
                     cause + fate, kind, Harm.HIGH if self._is_many(count, len(numbers)) else Harm.MEDIUM,
-                    column=name, count=count, remedy=remedy_for(self._source, setting, value) if value else "",
+                    column=name, count=count,
+                    remedy=remedy_for(self._source, "missing", spelt) if kind is Kind.CODE else "",
                 )  # fmt: skip

@@ -92,6 +92,8 @@ def _codes_at_the_top(distinct: Floats, counts: Integers, sign: int) -> list[flo
         )
         if abs(value) < 10 and sign > 0 and (counts.sum() < _TO_JUDGE or (rest % 1).any()) and count < _SPIKE:
             continue  # a lone 9 among measurements is just a large one
+        if 0 < value < 10 and sign > 0 and count >= _SPIKE and (np.diff(rest) > 1).any():
+            continue  # after 1, 2 and 4, an 8 is a dose
         if is_far or (sign < 0 and value > 0 >= rest[-1] and not ends_a_scale):
             return [float(sign * own) for own in distinct[first:]]
     return []
@@ -117,8 +119,10 @@ def _cut_off(distinct: Floats, counts: Integers) -> Mask:
     if low > 0.4 * centre > 0:
         with np.errstate(divide="ignore"):
             is_tiny = _beyond_a_gap(np.where(distinct > 0, centre / distinct - 1, 0), weights, 0)
-        if is_tiny.any() and distinct[~is_tiny & (distinct > 0)][0] - distinct[is_tiny][-1] > 0.2 * (high - low):
-            is_cut_off |= is_tiny
+        if is_tiny.any():
+            last, following = distinct[is_tiny][-1], distinct[~is_tiny & (distinct > 0)][0]
+            # From 1 to 2 is only the next step of a count.
+            is_cut_off |= is_tiny & (following - last > max(0.2 * (high - low), last))
     return is_cut_off
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,12 +15,11 @@ from ispec_tasks.cohort.quality.codings import numbers_as_labels
 from ispec_tasks.cohort.quality.copies import find_copies
 from ispec_tasks.cohort.quality.leaks import find_leak
 from ispec_tasks.cohort.quality.odd_values import OddValues, find_odd_values
-from ispec_tasks.cohort.quality.reference import fence_of
 from ispec_tasks.cohort.quality.sizes import describe_two_units, two_units
 from ispec_tasks.common.errors import amount, listed
 from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for
-from ispec_tasks.common.frames import is_category
-from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
+from ispec_tasks.common.frames import is_category, with_columns
+from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
 from ispec_tasks.statistics.regression import Floats, Mask
 from ispec_tasks.study.schema import Feature
 
@@ -28,6 +27,7 @@ __all__ = ["check_cohort", "describe_odd_values", "screen_cohort"]
 
 _SAMPLED_PATIENTS = 12_000  # for comparing sites and finding leaks; more would find only what is too small to matter
 _FEW_WILD = 0.05  # of the values; more than this may be a real group of patients, and is left as it is
+_COMMON, _COMMON_SHARE = 30, 0.01  # of one value: rows, or a share of them if that is fewer
 _NAME_OF_A_CODE = re.compile(
     r"(^|[\W_])(icd\d*|drg|cpt|zip|postcode|snomed|code|cd|race|ethnicity)($|[\W_])", re.IGNORECASE
 )
@@ -58,20 +58,22 @@ def screen_cohort(
         is_comparable = (
             feature.summary not in ("count", "trend") and variable not in habits and name in (variable, *leaders)
         )
-        if is_comparable:
-            found += compare_sites(patients, name, variable)
         if is_category(cohort.frame[name]):
+            found += compare_sites(patients, name, variable) if is_comparable else []
             found += [] if feature.type else numbers_as_labels(name, list(cohort.frame[name].cat.categories))
         elif feature.summary != "count":
             values = cohort.frame[name].to_numpy()
             odd = _odd_values(values, feature)
-            is_set_aside = np.isin(values, odd.codes) | (odd.is_wild & (odd.is_wild.sum() <= _most_wild(values)))
+            is_set_aside = np.isin(values, odd.codes) | _rare_and_wild(values, odd)
             if is_set_aside.any():
                 cleaned[name] = np.where(is_set_aside, np.nan, values)
+            # A code for unknown that one site uses often would pass for another unit there.
+            compared = _without(patients, name, [*odd.codes, *odd.suspects])
+            found += compare_sites(compared, name, variable) if is_comparable else []
             if is_set_aside.any() or not any(finding.kind is Kind.UNIT for finding in found):
                 found += describe_odd_values(cohort, name, variable, odd, feature)
             is_explained = any(finding.kind in (Kind.UNIT, Kind.EXTREME) for finding in found)
-            if is_comparable and not is_explained and (parts := two_units(patients.frame[name].to_numpy())):
+            if is_comparable and not is_explained and (parts := two_units(compared.frame[name].to_numpy())):
                 found.append(describe_two_units(name, *parts))
             found += _codes_as_numbers(name, values, feature)
         if name != cohort.target and not feature.known_in_time and (leak := find_leak(patients, name)):
@@ -90,43 +92,59 @@ def _odd_values(values: Floats, feature: Feature) -> OddValues:
     return OddValues((), odd.suspects, np.zeros(len(values), dtype=bool)) if is_vouched_for else odd
 
 
-def _most_wild(values: Floats) -> float:
-    return max(_FEW_WILD * np.count_nonzero(~np.isnan(values)), 1)
+def _without(patients: Cohort, name: str, codes: Sequence[float]) -> Cohort:
+    column = patients.frame[name]
+    return (
+        replace(patients, frame=with_columns(patients.frame, {name: column.mask(column.isin(codes))}))
+        if codes
+        else patients
+    )
+
+
+def _rare_and_wild(values: Floats, odd: OddValues) -> Mask:
+    """Many wild values may be a real group of patients, and one that many share is no slip."""
+    if odd.is_wild.sum() > max(_FEW_WILD * np.count_nonzero(~np.isnan(values)), 1):
+        return np.zeros(len(values), dtype=bool)
+    distinct, counts = np.unique(values[odd.is_wild], return_counts=True)
+    is_common = counts >= np.clip(_COMMON_SHARE * len(values), SMALLEST_GROUP, _COMMON)
+    return np.isin(values, distinct[~is_common])
 
 
 def describe_odd_values(
     cohort: Cohort, name: str, variable: str, odd: OddValues, feature: Feature
 ) -> Iterator[Finding]:
-    values, is_outcome = cohort.frame[name].to_numpy(), name == cohort.target
-    fate = "Those stays were left out." if is_outcome else "They were read as gaps."
-    for codes, harm, what in (
-        (odd.codes, Harm.HIGH, f"cannot be real and looks like a code for unknown. {fate}"),
-        (odd.suspects, Harm.MEDIUM, "may be a code for unknown. It was kept as a number."),
-    ):
-        if (rows := np.isin(values, codes)).any():
-            spelt = [f"{code:.12g}" for code in codes]
-            yield Finding(
-                f"'{name}' is {' or '.join(spelt)} in {amount(int(rows.sum()), 'row')}, which {what}",
-                Kind.CODE, harm, column=name, site=_only_site(cohort, rows), count=rows.sum(),
-                remedy=remedy_for(variable, "missing", [*feature.missing, *spelt]),
-            )  # fmt: skip
-    if count := int(odd.is_wild.sum()):
-        is_few = count <= _most_wild(values)
-        honest = np.where(odd.is_wild | np.isin(values, odd.codes), np.nan, values)
-        fence = fence_of(honest, cohort.people) if feature.summary not in ("sum", "trend") and not is_outcome else None
-        if fence and np.nanmin(honest) >= 0:
-            fence = max(fence[0], 0), fence[1]
-        yield Finding(
-            f"In {amount(count, 'row')} '{name}' lies far beyond its other values, as a slip or another unit would. "
-            f"{fate if is_few else 'They are too many to set aside, and were kept.'}",
-            Kind.EXTREME, Harm.HIGH, column=name, site=_only_site(cohort, odd.is_wild), count=count,
-            remedy=remedy_for(variable, "range", list(fence)) if fence else "",
-        )  # fmt: skip
+    """A value is told only if several patients have it."""
+    values = cohort.frame[name].to_numpy()
+    fate = "Those stays were left out." if name == cohort.target else "They were read as gaps."
+
+    def finding(cause: str, kind: Kind, harm: Harm, rows: Mask, remedy: str = "") -> Finding:
+        cause = cause.replace("{rows}", amount(int(rows.sum()), "row"))
+        return Finding(cause, kind, harm, column=name, site=_only_site(cohort, rows), count=rows.sum(), remedy=remedy)
+
+    codes, suspects = ([own for own in part if cohort.people.hide(values == own)] for part in (odd.codes, odd.suspects))
+    if codes:
+        spelt = [f"{code:.12g}" for code in codes]
+        cause = f"'{name}' is {' or '.join(spelt)} in {{rows}}, which cannot be real and looks like a code for unknown."
+        remedy = remedy_for(variable, "missing", [*feature.missing, *spelt])
+        yield finding(f"{cause} {fate}", Kind.CODE, Harm.HIGH, np.isin(values, codes), remedy)
+    if suspects:
+        cause = (
+            f"'{name}' is {' or '.join(f'{own:.12g}' for own in suspects)} in {{rows}}, which may be a code for "
+            "unknown. It was kept as a number. If it is a code, list it under the column's 'missing'."
+        )
+        yield finding(cause, Kind.CODE, Harm.MEDIUM, np.isin(values, suspects))
+    is_gap = _rare_and_wild(values, odd) | np.isin(values, list(set(odd.codes) - set(codes)))
+    if (rows := is_gap | odd.is_wild).any():
+        if n_kept := int((rows & ~is_gap).sum()):
+            fate = f"{f'{n_kept:,} of them' if is_gap.any() else 'They'} are too common to set aside, and were kept."
+        cause = f"In {{rows}} '{name}' lies far beyond its other values, as a slip or another unit would."
+        limits = "" if name == cohort.target else " To set the limits yourself, give the column a 'range'."
+        yield finding(f"{cause} {fate}{limits}", Kind.EXTREME, Harm.HIGH, rows)
 
 
 def _only_site(cohort: Cohort, rows: Mask) -> str | None:
     codes = np.unique(cohort.site_codes[rows])
-    return cohort.site_names[codes[0]] if cohort.site and len(codes) == 1 else None
+    return cohort.site_names[codes[0]] if cohort.site and len(codes) == 1 and cohort.people.hide(rows) else None
 
 
 def _codes_as_numbers(name: str, values: Floats, feature: Feature) -> Iterator[Finding]:
@@ -173,7 +191,10 @@ def _about_sites(cohort: Cohort) -> Iterator[Finding]:
         yield Finding(cause, Kind.CODING, column=cohort.site)
     if cohort.site and cohort.kind.has_classes:
         classes = cohort.frame.groupby(cohort.site, observed=True)[cohort.target].nunique()
-        if one_class := list(classes.index[classes == 1]):
+        # Of a smaller site it would tell each patient's outcome.
+        is_large = cohort.people.count_by(cohort.site_codes, len(cohort.site_names)) >= ENOUGH_TO_DESCRIBE
+        large = {site for site, own in zip(cohort.site_names, is_large, strict=True) if own}
+        if one_class := [site for site in classes.index[classes == 1] if site in large]:
             cause = f"Only one class of '{cohort.target}' occurs at {listed(one_class)}, so AUROC is undefined there."
             n_rows = int(cohort.frame[cohort.site].isin(one_class).sum())
             is_chance = n_rows * min(cohort.outcomes.mean(), 1 - cohort.outcomes.mean()) < ENOUGH_TO_DESCRIBE / 2

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.cells.units import usual_factors
+from ispec_tasks.cells.quantities import factors_of
 from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for, setting_line
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.statistics.regression import Floats
@@ -22,6 +22,10 @@ _CERTAINTY = 3.0  # standard errors, since every column and site is looked at
 _TWO_HUMPS = 4.5  # standard deviations of each part, on the log scale; the halves of one hump are under 3 apart
 _LEAST_PART, _LEAST_SHARE = 15, 0.1  # a smaller part is found as a run of extremes
 _MEASURED = 8  # different values in a part; fewer are a device's settings, or standard doses
+_TAIL, _ENDS_FOLLOW = 0.05, 0.4  # both tails must move by this share of what the middle does, on the log scale
+_NO_OVERLAP = 3.0  # standard deviations on the log scale; patients seldom differ so much
+_FITS_A_FACTOR = 0.2  # on the log scale; case mix moves a median as far
+_SAME_SHAPE = 2.0  # the most by which the spreads differ, on that scale
 _ENOUGH_VALUES = 2_000  # to see two humps
 
 
@@ -38,6 +42,7 @@ class Size:
     spread: float  # between the quartiles
     log_spread: float  # as a standard deviation
     is_positive: bool
+    ends: tuple[float, float] | None = None  # near its smallest and largest values
 
     @classmethod
     def of(cls, values: Floats) -> Size | None:
@@ -47,12 +52,29 @@ class Size:
         low, middle, high = np.quantile(np.abs(values), [0.25, 0.5, 0.75])
         is_positive = bool((values > 0).mean() > 0.9)
         spread = high - low if is_positive else float(np.ptp(np.quantile(values, [0.25, 0.75])))
-        return cls(len(values), rounded(middle), rounded(spread), rounded(math.log(high / low) / 1.35), is_positive)
+        tail = max(_TAIL, SMALLEST_GROUP / len(values))
+        least, most = np.quantile(np.abs(values), [tail, 1 - tail]) if tail < 0.25 else (low, high)
+        ends = rounded(least, 2), rounded(most, 2)
+        return cls(
+            len(values), rounded(middle), rounded(spread), rounded(math.log(high / low) / 1.35), is_positive, ends
+        )
+
+    def is_apart_from(self, other: Size) -> bool:
+        return abs(math.log(self.middle / other.middle)) > _NO_OVERLAP * max(self.log_spread, other.log_spread)
+
+    def ends_follow(self, other: Size) -> bool:
+        """Sicker patients move the middle, but not a scale's top or an assay's floor."""
+        distance = math.log(self.middle / other.middle)
+        if not (self.ends and other.ends and distance):
+            return True
+        return bool(min(np.log(np.divide(self.ends, other.ends)) / distance) >= _ENDS_FOLLOW)
 
 
 def unit_ratio(own: Size, other: Size) -> float | None:
     """How many times as large the values are, if only another unit explains that."""
     distance = math.log(own.middle / other.middle)
+    if not (own.is_apart_from(other) or own.ends_follow(other)):
+        return None
     log_spread = max(own.log_spread, other.log_spread, 0.02)
     certainty = _CERTAINTY + 15 / min(own.n_patients, other.n_patients)  # a few values understate their spread
     least = abs(distance) - certainty * 1.25 * log_spread * math.sqrt(1 / own.n_patients + 1 / other.n_patients)
@@ -98,12 +120,19 @@ def describe_ratio(ratio: float) -> str:
     return f"{rounded(ratio, 2):g} times" if ratio > 1 else f"1/{rounded(1 / ratio, 2):g} of"
 
 
-def remedy_for_unit(column: str, ratio: float, usual_middle: float, site: str | None = None) -> str:
-    """The known conversion that comes closest, or else the ratio as it was measured."""
+def remedy_for_unit(column: str, own: Size, usual: Size, *sites: str) -> str:
+    """Only a conversion that belongs to the quantity which the column names, and the only one that fits."""
+    if not own.ends_follow(usual):  # some of these rows are in the usual unit already
+        return ""
+    ratio = own.middle / usual.middle
     for unit, other, middle, temperature_ratio in (("degC", "degF", 37, 2.66), ("degF", "degC", 98.6, 1 / 2.66)):
-        if abs(usual_middle / middle - 1) < 0.05 and abs(ratio / temperature_ratio - 1) < 0.05:
-            settings = {"unit": unit, "recorded_in": {site: other} if site else other}
+        fits = abs(usual.middle / middle - 1) < 0.05 and abs(ratio / temperature_ratio - 1) < 0.05
+        if fits and own.log_spread < 0.05:
+            settings = {"unit": unit, "recorded_in": dict.fromkeys(sites, other) or other}
             return setting_line(f"columns.{column}", settings)
-    known = min(usual_factors(column), key=lambda factor: abs(math.log(factor * ratio)))
-    factor = rounded(known, 4) if abs(math.log(known * ratio)) < 0.25 else rounded(1 / ratio, 2)
-    return remedy_for(column, "times", {site: factor} if site else factor)
+    fitting = [factor for factor in factors_of(column) if abs(math.log(factor * ratio)) < _FITS_A_FACTOR]
+    narrower, wider = sorted((own.log_spread, usual.log_spread))
+    if len(fitting) != 1 or wider > _SAME_SHAPE * max(narrower, 0.02):
+        return ""
+    factor = rounded(fitting[0], 4)
+    return remedy_for(column, "times", dict.fromkeys(sites, factor) or factor)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cells.times import DAY, are_dates_only
+from ispec_tasks.cells.times import DAY, are_dates_only, are_midnight
 from ispec_tasks.common.errors import amount, listed
 from ispec_tasks.common.findings import Finding, Harm, Kind, setting_line
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
@@ -58,28 +58,32 @@ def find_old_readings(ages: Mapping[str, Floats]) -> Iterator[Finding]:
 
 
 def missing_clocks(
-    admitted: Floats, sites: pd.Series | None, readings: Mapping[str, tuple[Integers, Floats]]
+    admitted: Floats,
+    sites: pd.Series | None,
+    readings: Mapping[str, tuple[Integers, Floats]],
+    offsets: Collection[float] = (),
 ) -> Iterator[Finding]:
     """A date alone counts as midnight, which moves readings into and out of the window.
 
-    `readings` has, by variable, the stays and hours of some of them.
+    `readings` has, by variable, the stays and hours of some of them. `offsets` are those of the clocks from UTC.
     """
     advice = "so each window starts at midnight. Export the times if you can."
-    if are_dates_only(admitted):
+    if are_dates_only(admitted, offsets):
         yield Finding(f"The admissions have no time of day, {advice}", Kind.TIME)
         return
     codes = np.zeros(len(admitted), dtype=np.intp) if sites is None else sites.cat.codes.to_numpy(dtype=np.intp)
     names = [] if sites is None else list(sites.cat.categories)
-    if undated := [names[code] for code in _sites_without_clocks(admitted, codes, len(names))]:
+    if undated := [names[code] for code in _sites_without_clocks(admitted, codes, len(names), offsets)]:
         yield Finding(
             f"The admissions at {listed(undated, most=4)} have no time of day, {advice}", Kind.TIME, site=undated[0]
         )
     variables: dict[tuple[str, ...], list[str]] = {}
     for variable, (stays, hours) in readings.items():
         seconds = admitted[stays] + 3600 * hours
-        places = [names[code] for code in _sites_without_clocks(seconds, codes[stays], len(names))]
-        if are_dates_only(seconds) or (places and not set(places) <= set(undated)):
-            variables.setdefault(() if are_dates_only(seconds) else tuple(places), []).append(variable)
+        is_undated = are_dates_only(seconds, offsets)
+        places = [names[code] for code in _sites_without_clocks(seconds, codes[stays], len(names), offsets)]
+        if is_undated or (places and not set(places) <= set(undated)):
+            variables.setdefault(() if is_undated else tuple(places), []).append(variable)
     for at, own in variables.items():
         where = f" at {listed(at, most=4)}" if at else ""
         yield Finding(
@@ -89,8 +93,8 @@ def missing_clocks(
         )  # fmt: skip
 
 
-def _sites_without_clocks(seconds: Floats, codes: Integers, n_sites: int) -> list[int]:
+def _sites_without_clocks(seconds: Floats, codes: Integers, n_sites: int, offsets: Collection[float]) -> list[int]:
     is_known = np.isfinite(seconds) & (codes >= 0)
     totals = np.bincount(codes[is_known], minlength=n_sites)
-    timed = np.bincount(codes[is_known], seconds[is_known].round() % DAY > 0, minlength=n_sites)
+    timed = np.bincount(codes[is_known], ~are_midnight(seconds[is_known], offsets), minlength=n_sites)
     return np.flatnonzero((totals >= _TIMES_TO_JUDGE) & (timed == 0)).tolist() if n_sites else []

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.fitting.auto.blend import Trees
 from ispec_tasks.fitting.auto.problem import Problem
-from ispec_tasks.statistics.regression import Floats, Mask
+from ispec_tasks.statistics.disclosure import Patients
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.statistics.splitters import Split
 
 __all__ = ["DEEP", "SHALLOW", "Boosting", "Shape", "copy_trees"]
 
+Node: TypeAlias = dict[str, Any]  # as LightGBM dumps it
+
+_SIDES = ("left_child", "right_child")
 _MOST_ROUNDS = 1_500  # a bound on time; early stopping nearly always comes first
 _PATIENCE = 40  # rounds without a gain
 
@@ -40,7 +47,7 @@ class Boosting:
 
     def __init__(self, problem: Problem, shape: Shape, seed: int) -> None:
         self._problem = problem
-        self._settings = {
+        self._settings: dict[str, Any] = {
             "objective": problem.outcome.kind.boosting_objective,
             "num_leaves": shape.leaves,
             "max_depth": shape.depth,
@@ -48,7 +55,7 @@ class Boosting:
             "feature_fraction": min(max(shape.share_of_columns, _FEWEST_COLUMNS / problem.inputs.shape[1]), 1.0),
             "bagging_fraction": 0.6,
             "bagging_freq": 1,
-            "min_data_in_leaf": 20,  # so no leaf describes a few patients
+            "min_data_in_leaf": 20,  # by the rows' curvature, so a few patients at high risk can pass for as many
             "lambda_l2": 10.0,
             "max_bin": shape.bins,
             "extra_trees": shape.random_cuts,
@@ -86,7 +93,13 @@ class Boosting:
 
     def fit(self, rounds: int, weight: float) -> Trees:
         """On all rows, with every leaf multiplied by `weight`."""
-        trees = copy_trees(_grown(_lightgbm().Booster(self._settings, self._rows), rounds))
+        booster = _grown(_lightgbm().Booster(self._settings, self._rows), rounds)
+        roots, patients = _roots_of(booster), Patients(self._problem.patients)
+        if patients.repeat:
+            leaves = booster.predict(self._problem.inputs[patients.one_row_each()], pred_leaf=True, num_threads=1)
+            for root, own in zip(roots, np.reshape(leaves, (patients.n_patients, -1)).T, strict=True):
+                _recount(root, np.bincount(own, minlength=self._settings["num_leaves"]))
+        trees = _as_trees([_without_small_leaves(root) for root in roots])
         return replace(trees, value=weight * trees.value)
 
     def _start(self, rows: Mask) -> Any:
@@ -112,16 +125,44 @@ def _grown(booster: Any, rounds: int) -> Any:
 
 def copy_trees(booster: Any) -> Trees:
     """Of a LightGBM booster whose splits are all on numbers."""
-    nodes: list[dict[str, Any]] = []
+    return _as_trees(_roots_of(booster))
+
+
+def _roots_of(booster: Any) -> list[Node]:
+    return [tree["tree_structure"] for tree in booster.dump_model()["tree_info"]]
+
+
+def _recount(node: Node, by_leaf: Integers) -> None:
+    if "left_child" in node:
+        for side in _SIDES:
+            _recount(node[side], by_leaf)
+    else:
+        node["leaf_count"] = int(by_leaf[node.get("leaf_index", 0)])
+
+
+def _without_small_leaves(node: Node) -> Node:
+    """A cut that sets a few patients apart is dropped, and they go the way of the rest."""
+    if "left_child" not in node:
+        return node
+    children = [_without_small_leaves(node[side]) for side in _SIDES]
+    sizes = [child.get("leaf_count", math.inf) for child in children]
+    if min(sizes) >= SMALLEST_GROUP:
+        return node | dict(zip(_SIDES, children, strict=True))
+    larger = children[sizes.index(max(sizes))]
+    return larger if "left_child" in larger else larger | {"leaf_count": sum(sizes)}
+
+
+def _as_trees(tops: Sequence[Node]) -> Trees:
+    nodes: list[Node] = []
     roots: list[int] = []
     lefts: list[int] = []
-    for tree in booster.dump_model()["tree_info"]:
+    for top in tops:
         roots.append(len(nodes))
-        nodes.append(tree["tree_structure"])
+        nodes.append(top)
         while len(lefts) < len(nodes):
             node = nodes[len(lefts)]
             lefts.append(len(nodes) if "left_child" in node else len(lefts))
-            nodes += [node[side] for side in ("left_child", "right_child") if side in node]
+            nodes += [node[side] for side in _SIDES if side in node]
     return Trees(
         roots=np.array(roots, dtype=np.intp),
         column=np.array([node.get("split_feature", 0) for node in nodes], dtype=np.intp),

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import matplotlib
+from matplotlib import font_manager
 from matplotlib.figure import Figure
 
 from ispec_tasks.evaluation.lineup import (
@@ -28,8 +29,14 @@ __all__ = ["BLUE", "GREEN", "GREY", "ORANGE", "Look", "Picture", "drawing", "loo
 
 BLUE, ORANGE, GREEN, PURPLE, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#555555"
 
+# Matplotlib's own font has no Chinese, Japanese or Korean. It takes those from the first of these that is installed.
+_WITH_OTHER_SCRIPTS = (
+    "Noto Sans CJK SC", "Noto Sans CJK JP", "WenQuanYi Zen Hei", "WenQuanYi Micro Hei", "Droid Sans Fallback",
+    "Microsoft YaHei", "Malgun Gothic", "PingFang SC", "Arial Unicode MS",
+)  # fmt: skip
 _SETTINGS = {
     "font.size": 9,
+    "font.family": ["DejaVu Sans", *(name for name in _WITH_OTHER_SCRIPTS if name in font_manager.get_font_names())],
     "axes.spines.top": False,
     "axes.spines.right": False,
     "figure.constrained_layout.use": True,

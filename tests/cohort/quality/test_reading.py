@@ -9,8 +9,9 @@ import pyreadstat
 import pytest
 
 from ispec_tasks import InputError
+from ispec_tasks.cells.quantities import analyte_of
 from ispec_tasks.cells.table import StayFiles
-from ispec_tasks.cells.units import analyte_of, convert
+from ispec_tasks.cells.units import convert
 from ispec_tasks.common.findings import Kind
 from ispec_tasks.sources.formats import open_source
 from ispec_tasks.sources.problems import Problems

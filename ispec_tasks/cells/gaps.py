@@ -1,0 +1,77 @@
+"""Cells that hold something and were read as gaps, and gaps that mean something."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Iterator
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ispec_tasks.cells.labels import MISSING_VALUES, as_text, label_key
+from ispec_tasks.common.errors import amount, listed
+from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for
+from ispec_tasks.common.frames import Values, fold, label_of
+from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.statistics.regression import Mask
+
+__all__ = ["SpeltGaps", "are_empty", "find_ticked_or_blank"]
+
+_MAY_MEAN_ZERO = frozenset({"none", "nil", "-", "--", "–", "—", "nd", "n.d."})  # no dose, or nothing detected
+_WAYS = {
+    "cell": "To keep it as a value, map it with the column's 'recode'",
+    "reading": "To keep it, export it as a number",
+}
+
+
+class SpeltGaps:
+    """Counts them by spelling, over all columns. The spellings are from our own list, and no patient's."""
+
+    def __init__(self, noun: str = "cell") -> None:
+        self._noun = noun
+        self._counts: dict[str, Counter[str]] = {}
+        self._spellings: dict[str, str] = {}
+
+    def count(self, column: str, cells: pa.Array, is_gap: Mask, stated: Collection[str]) -> None:
+        """What the study has `stated` to be missing is no news."""
+        if is_gap.sum() <= cells.null_count or not pa.types.is_string(cells.type):
+            return
+        for found in cells.filter(pa.array(is_gap)).drop_null().value_counts().to_pylist():
+            key = fold(found["values"])
+            if key and key in MISSING_VALUES and key not in map(label_key, stated):
+                self._spellings.setdefault(key, found["values"].strip())
+                self._counts.setdefault(key, Counter())[column] += found["counts"]
+
+    def findings(self, site: str | None = None) -> Iterator[Finding]:
+        for key, by_column in self._counts.items():
+            columns = [name for name, _ in by_column.most_common()]
+            way = f"{_WAYS[self._noun]}{', or for the site under site.names' if site in columns else ''}."
+            yield Finding(
+                f"'{self._spellings[key]}' was read as a gap in {amount(by_column.total(), self._noun)} of "
+                f"{listed(columns, most=4)}. {way}",
+                Kind.READING, Harm.MEDIUM if key in _MAY_MEAN_ZERO or site in columns else Harm.NONE,
+                column=columns[0], count=by_column.total(),
+            )  # fmt: skip
+
+
+def are_empty(cells: pa.Array) -> Mask:
+    text = pc.utf8_lower(pc.utf8_trim_whitespace(as_text(cells))).fill_null("")
+    return np.asarray(pc.is_in(text, pa.array(sorted(MISSING_VALUES))))
+
+
+def find_ticked_or_blank(name: str, values: Values, cells: pa.Array) -> Iterator[Finding]:
+    """As forms export a checkbox. Filled in, it would be a constant."""
+    n_filled = len(values) - int(pd.isna(values).sum())
+    if min(cells.null_count, n_filled) < SMALLEST_GROUP or len(pd.unique(values[~pd.isna(values)])) != 1:
+        return
+    spellings = [label_of(own) for own in cells.filter(pa.array(~pd.isna(values))).unique().to_pylist()]
+    value = values[~pd.isna(values)][0]
+    is_a_tick = isinstance(value, str) or value == 1
+    yield Finding(
+        f"'{name}' has one value, in {amount(n_filled, 'row')}, and is otherwise empty, so it is of no use as it is. "
+        "If empty means no, as for a checkbox, map it to 0 with 'recode'.",
+        Kind.CODING, column=name, count=n_filled,
+        remedy=remedy_for(name, "recode", dict.fromkeys(spellings, "1") | {"": "0"}) if is_a_tick else "",
+    )  # fmt: skip

@@ -1,0 +1,38 @@
+"""The names that each command may write in its folder."""
+
+from __future__ import annotations
+
+from typing import TypeAlias
+
+__all__ = [
+    "CHECK",
+    "DISCOVERY",
+    "EVALUATION",
+    "EXTRACTS",
+    "MODEL",
+    "POOLED",
+    "RUN",
+    "RUN_FILES",
+    "SIMULATION",
+    "Layout",
+]
+
+Layout: TypeAlias = tuple[str, ...]  # patterns, as `Path.glob` takes them
+
+
+def _inside(folders: tuple[str, ...], layout: Layout) -> Layout:
+    return tuple(f"{folder}/{pattern}" for folder in folders for pattern in layout)
+
+
+_GRAPH: Layout = ("pag.txt", "pag.dot", "pag.png", "shifts.csv", "edges.csv", "quality.json", "report.html")
+RUN_FILES: Layout = (*_GRAPH, "summary.json", "metrics.csv", "subgroups.csv", "headline.json")
+
+MODEL: Layout = ("model.json", "model_card.md", *(f"factor-[0-9]*.{kind}" for kind in ("json", "npz", "skops")))
+_ONE_RUN = (*RUN_FILES, "version.json", *_inside(("model", "recommended"), MODEL))
+RUN: Layout = (*_ONE_RUN, *_inside(("nothing-stable", "held-back"), _ONE_RUN))
+DISCOVERY: Layout = (*_GRAPH, "study.yaml")
+POOLED: Layout = ("metrics.csv", "subgroups.csv", "report.html")
+EVALUATION: Layout = (*POOLED, "quality.json", "evaluation.json")
+CHECK: Layout = ("check.json", "report.html")
+SIMULATION: Layout = ("pag.txt", "simulation.csv", "simulation.png")
+EXTRACTS: Layout = ("SIMULATED.txt", "stays.csv", "measurements.csv")

@@ -1,0 +1,66 @@
+"""Stata, SPSS and SAS keep a time as a number, and only its display format says so.
+
+ReadStat knows a list of exact formats. These go by families, and a duration of 30 hours stays one.
+"""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+__all__ = ["as_times"]
+
+
+@dataclass(frozen=True)
+class _Family:
+    pattern: str
+    seconds: float  # in one unit
+    epoch: str | None = None  # None for a duration
+    shown: str = "s"  # "D" for a date alone
+
+
+_DAY = 86_400
+_LATEST = 3e11  # seconds from the epoch, which is past the year 9999
+_STATA = (
+    _Family(r"%-?t[cC][Hh]+:.*", 1e-3),
+    _Family(r"%-?t[cC].*", 1e-3, "1960-01-01"),
+    _Family(r"%-?t?d.*", _DAY, "1960-01-01", "D"),
+)
+_SPSS = (
+    _Family(r"(DATETIME|YMDHMS)[\d.]*", 1, "1582-10-14"),
+    _Family(r"([AEJS]?DATE|QYR|MOYR|WKYR)[\d.]*", 1, "1582-10-14", "D"),
+    _Family(r"[DM]?TIME[\d.]*", 1),
+)
+_SAS = (
+    _Family(
+        r"(DATETIME|DATEAMPM|MDYAMPM|NLDATM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|(E|B|IS)8601D[NTXZ]|EURDFDT).*",
+        1, "1960-01-01",
+    ),
+    _Family(
+        r"(DATE|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQ)[BCDNPS]?|(E|B|IS)8601DA|NLDATE[A-Z]*|W(ORD|EEK)DAT[EX]|MONYY|YYMON"
+        r"|JULIAN|EURDFD[DE])[\d.]*",
+        _DAY, "1960-01-01", "D",
+    ),
+    _Family(r"(TIME|TIMEAMPM|TOD|HHMM|MMSS|NLTIME|(E|B|IS)8601TM)[\d.]*", 1),
+)  # fmt: skip
+_FAMILIES = {"read_dta": _STATA, "read_sav": _SPSS, "read_por": _SPSS, "read_sas7bdat": _SAS, "read_xport": _SAS}
+
+
+def as_times(cells: pa.Array, display_format: str, reader: str) -> pa.Array:
+    """Dates as ISO text, and durations as such. Anything else stays as it is."""
+    spelt = display_format if reader == "read_dta" else display_format.upper()
+    family = next((own for own in _FAMILIES[reader] if re.fullmatch(own.pattern, spelt)), None)
+    if family is None or not pa.types.is_floating(cells.type):
+        return cells
+    seconds = cells.to_numpy(zero_copy_only=False) * family.seconds
+    is_gap = np.isnan(seconds)
+    if (np.abs(seconds[~is_gap]) > _LATEST).any():
+        return cells
+    elapsed = np.round(np.nan_to_num(seconds) * 1e3).astype("timedelta64[ms]")
+    if family.epoch is None:
+        return pa.array(elapsed, mask=is_gap)
+    moments = (np.datetime64(family.epoch) + elapsed).astype(f"datetime64[{family.shown}]")
+    return pa.array(moments.astype(str), pa.string(), mask=is_gap)
