@@ -16,6 +16,7 @@ from ispec_tasks.cells.footers import count_footer_rows
 from ispec_tasks.cells.ids import differ_in_spelling
 from ispec_tasks.cells.labels import as_text, parse_identifiers, parse_labels
 from ispec_tasks.cells.numbers import Numbers, parse_numbers
+from ispec_tasks.cells.subheader import has_subheader
 from ispec_tasks.cells.times import TimeParser, Zones
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.findings import Harm, Kind
@@ -123,7 +124,7 @@ class StayFiles:
         self.sources = sources
         self._problems = problems
         self._contents = [
-            _without_footers(_read_whole(source, keep_blank_rows, problems), source, problems) for source in sources
+            _patients_only(_read_whole(source, keep_blank_rows, problems), source, problems) for source in sources
         ]
         self._joined: list[tuple[StayFiles, Integers]] = []
         self.rows_by_source = [len(content.rows) for content in self._contents]
@@ -217,7 +218,12 @@ def _piece_of(source: Source, content: Batch, column: str | None) -> _Piece:
     return _Piece(source, content.arrays[column], content.rows, *forms)
 
 
-def _without_footers(content: Batch, source: Source, problems: Problems) -> Batch:
+def _patients_only(content: Batch, source: Source, problems: Problems) -> Batch:
+    if source.may_have_footers and has_subheader(content.arrays):
+        problems.warn(
+            f"Row {content.rows[0]:,} of {source.name} holds units or labels, and was left out.", harm=Harm.NONE
+        )
+        content = Batch({name: cells.slice(1) for name, cells in content.arrays.items()}, content.rows[1:])
     n_footers = count_footer_rows(content.arrays, len(content.rows)) if source.may_have_footers else 0
     if not n_footers:
         return content

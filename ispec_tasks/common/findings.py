@@ -29,7 +29,7 @@ _SINGULARS = {
     "repeat": "repeats", "count as": "counts as", "they begin": "it begins", "not numbers": "not a number",
     "bounds": "a bound", "as gaps": "as a gap", "as numbers": "as a number", "their stay's": "its stay's",
 }  # fmt: skip
-_PLURALS = re.compile(rf"\b({'|'.join(_SINGULARS)})\b(?!')|'[^' ]*'")
+_PLURALS = re.compile(rf"(?<!would )\b({'|'.join(_SINGULARS)})\b(?!')|'[^' ]*'")
 
 
 class Kind(StrEnum):
@@ -149,7 +149,7 @@ def _in_the_singular(cause: str) -> str:
         return cause
     sentence, stop, rest = cause[opening.end() :].partition(". ")
     sentence = _PLURALS.sub(lambda found: _SINGULARS.get(found[0], found[0]), sentence)
-    return f"1 {opening[1]}{sentence}{stop}{rest}"
+    return f"1 {opening[1]}{sentence}{stop}{rest.replace('They were', 'It was')}"
 
 
 def as_finding(warning: str) -> Finding:

@@ -145,7 +145,7 @@ def _require_no_input(files: Iterable[Path], inputs: Iterable[Path]) -> None:
     existing = [path for path in inputs if path.exists()]
     for path in files:
         if path.exists() and any(map(path.samefile, existing)):
-            raise InputError(f"'{path}' is also an input, and would be replaced. Choose another --out.")
+            raise InputError(f"'{path}', which is also an input, would be replaced. Choose another --out.")
 
 
 def _require_ours(paths: Iterable[Path], kind: str) -> None:

@@ -21,7 +21,7 @@ _GENERAL_LIMITS = (
     "Its reasons and coefficients describe predictions. They do not say what a treatment would do.",
     "It has not been tested in clinical use, and is not a medical device.",
 )
-_CLASS_WEIGHTS = re.compile(r'"(class_weight|is_unbalance|scale_pos_weight|priors|class_prior)": (?!null|false)')
+_CLASS_WEIGHTS = re.compile(r'"(class_weight|is_unbalance|scale_pos_weight|priors|class_prior)", (?!null|false)')
 _FOR_THE_AUTHORS = (
     ("1, 2", "Title and abstract"),
     ("3, 4", "The clinical context, the intended users, known inequalities in health, and the objectives"),

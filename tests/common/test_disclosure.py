@@ -4,17 +4,23 @@ import io
 import json
 import re
 import zipfile
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler
 
-from ispec_tasks import ISpecClassifier
+from ispec_tasks import ISpecClassifier, evaluate
 from ispec_tasks.common.home import home
+from ispec_tasks.fitting.auto.boosting import DEEP, Boosting
+from ispec_tasks.fitting.auto.problem import Problem
+from ispec_tasks.outcomes import BINARY, Outcome
 from ispec_tasks.statistics.disclosure import Patients
 from tests.support.tables import clinic, write_clinic_study
 
@@ -111,3 +117,54 @@ def test_patients_are_counted_as_pandas_counts_them(rng):
     patients = Patients(rows["patient"].to_numpy())
     assert patients.count_by(rows["group"].to_numpy(), 6).tolist() == expected.tolist()
     assert sorted(rows["patient"][patients.one_row_each()]) == sorted(set(rows["patient"]))
+
+
+def test_no_shared_count_is_small_and_no_difference_of_two_is(tmp_path, rng):
+    model = ISpecClassifier(mutable=[]).fit(clinic()[["age", "lactate"]], clinic()["died"])
+    table = clinic(900, seed=1).assign(sex=rng.choice(["F", "M"], 900))
+    table.loc[0, ["sex", "died"]] = "X", 1
+    table.loc[1:5, ["hospital", "died"]] = [("Tiny", own) for own in (1, 0, 0, 0, 0)]
+    found = evaluate(model, table, tmp_path, settings=["subgroups=[sex]", "site=hospital"])
+    shared = json.loads((tmp_path / "evaluation.json").read_text())
+
+    def totals(groups):
+        bands = [band for group in groups for band in group["bands"]]
+        events = np.array([round(band["n_rows"] * band["outcome"]) for band in bands])
+        assert min(events.min(), (np.array([band["n_rows"] for band in bands]) - events).min()) >= 5
+        return sum(band["n_rows"] for band in bands), events.sum()
+
+    counted = table[table["hospital"] != "Tiny"]
+    assert totals(shared["sites"]) == totals(shared["subgroups"]) == (895, counted["died"].sum())
+    assert [site["n_scarce"] for site in shared["sites"] if site["name"] == "Tiny"] == [0]
+    brier = found.metrics.query("metric == 'brier'").set_index("test_site")["value"]
+    assert np.isnan(brier["Tiny"])
+    assert brier["(all)"] == pytest.approx(((model.predict_proba(counted)[:, 1] - counted["died"]) ** 2).mean())
+
+
+@pytest.mark.parametrize("n_stays", [1, 8])
+def test_no_leaf_of_the_automatic_learner_holds_under_five_patients(rng, n_stays):
+    inputs = rng.normal(size=(4000 // n_stays, 6))
+    died = rng.random(len(inputs)) < np.where((inputs[:, 0] > 1) & (inputs[:, 1] > 0.7), 0.9, 0.02)
+    patients = np.repeat(np.arange(len(inputs)), n_stays)
+    problem = Problem(inputs[patients], Outcome(died[patients] * 1.0, BINARY), np.zeros(4000, dtype=int), patients)
+    trees = Boosting(problem, DEEP, 0).fit(150, 1.0)
+    for root, end in pairwise([*trees.roots, len(trees.left)]):
+        reached = replace(trees, roots=np.array([root]), value=np.arange(len(trees.left)) * 1.0)(inputs).astype(int)
+        leaves = [node for node in range(root, end) if trees.left[node] == node]
+        assert np.bincount(reached, minlength=end)[leaves].min() >= 5
+    assert roc_auc_score(died, trees(inputs)) > 0.85
+
+
+@pytest.mark.parametrize(
+    ("learner", "weights", "words"),
+    [
+        (None, None, "No rows were resampled"),
+        (LogisticRegression(), None, "No rows were resampled"),
+        (LogisticRegression(class_weight="balanced"), None, "were reweighted to fit it"),
+        (None, np.resize([1, 2], 3000), "were reweighted to fit it"),
+    ],
+)
+def test_the_card_tells_the_truth_about_weights(tmp_path, learner, weights, words):
+    ISpecClassifier(learner, mutable=[]).fit(clinic()[["age"]], clinic()["died"], sample_weight=weights).save(tmp_path)
+    answered, _, left = (tmp_path / "model_card.md").read_text().partition("The authors must answer")
+    assert (words in answered, "| 21 |" in answered, "| 21 |" in left) == (True, False, True)

@@ -127,7 +127,7 @@ def test_it_is_stored_as_plain_numbers(tmp_path, rng):
     table = pd.DataFrame(inputs, columns=list("abcdef"))
     model = ISpecClassifier("auto").fit(table, outcome)
     model.save(tmp_path)
-    assert {path.name for path in tmp_path.iterdir()} == {"model.json", "model_card.md", "factor-0.json"}
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {"model.json", "model_card.md", "factor-0.json"}
     assert json.loads((tmp_path / "factor-0.json").read_text())["scores"][0]["trees"]["roots"]
     loaded = load_model(tmp_path)
     np.testing.assert_array_equal(loaded.predict_proba(table), model.predict_proba(table))

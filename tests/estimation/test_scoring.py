@@ -31,11 +31,12 @@ def model(tmp_path, rng):
 @pytest.mark.parametrize("features", [None, [], ["age", "hr"]])
 def test_codes_and_implausible_values_score_as_gaps(model, tmp_path, features):
     source = tmp_path / "new.csv"
-    source.write_text("id,age,hr\nA,,\nB,999,999\nC,,299\nD,,200\n")
+    source.write_text("id,age,hr\nA,n/a,-\nB,999,999\nE,999,\nC,,299\nD,,200\n")
     if features is not None:
         source = write_study(tmp_path, {"data": {"table": "new.csv"}, "target": "y", "features": features})
     predictions = score_file(model, source).table["prediction"]
-    np.testing.assert_array_equal(predictions == predictions[0], [True, True, True, False])
+    np.testing.assert_array_equal(predictions[1:] == predictions[1], [True, True, True, False])
+    assert np.isnan(predictions[0]) == (features is None)  # where the model's id is known, the row has no other value
 
 
 def test_new_patients_may_lack_a_test_whose_name_is_like_another(model, tmp_path):

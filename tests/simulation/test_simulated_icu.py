@@ -46,6 +46,6 @@ def test_the_cohort_has_the_papers_shape(extracts):
 
 def test_a_users_own_files_are_never_overwritten(tmp_path):
     (tmp_path / "stays.csv").write_text("mine")
-    with pytest.raises(InputError, match="is not the demo's"):
+    with pytest.raises(InputError, match="was not written by ispec"):
         write_simulated_extracts(tmp_path)
     assert (tmp_path / "stays.csv").read_text() == "mine"

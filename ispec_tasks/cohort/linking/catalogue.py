@@ -61,7 +61,9 @@ class Catalogue:
             self._units.setdefault(self.key(name), Counter())[unit or ""] += count
 
     def usual_unit(self, variables: Iterable[str]) -> str | None:
-        return commonest_unit(sum((self._units.get(self.key(name), Counter()) for name in variables), Counter()))
+        """That of the first to have one. Failing that, units that we do not know may still differ between them."""
+        counts = [self._units.get(self.key(name), Counter()) for name in variables]
+        return next(filter(None, map(commonest_unit, [*counts, sum(counts, Counter())])), None)
 
     def key(self, name: str) -> str:
         """Equal for spellings of one variable. In MEDS, two codes that differ only in case are two variables."""

@@ -172,8 +172,8 @@ class NewColumn:
             cause = f"'{self._name}' is unlike in training: {how}. Its coding differs, or the patients do."
         may_be_real = not mismatch.strange and (not mismatch.is_flipped or read_name(self._source).is_habit)
         return Finding(
-            cause, Kind.CODING, Harm.MEDIUM if may_be_real else Harm.HIGH, column=self._name, count=sum(counts.values()),
-            remedy=remedy_for(self._source, "recode", recoding) if recoding else "",
+            cause, Kind.CODING, Harm.MEDIUM if may_be_real else Harm.HIGH, column=self._name,
+            count=sum(counts.values()), remedy=remedy_for(self._source, "recode", recoding) if recoding else "",
         )  # fmt: skip
 
     def _two_units(self, numbers: Floats, is_habit: bool) -> Finding | None:

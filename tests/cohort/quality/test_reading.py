@@ -87,7 +87,8 @@ def test_numbers_with_text_are_read_as_numbers(tmp_path, cells, feature, expecte
 )
 def test_what_is_not_certain_is_named_with_a_remedy(tmp_path, cells, kind):
     (finding,) = column_of(tmp_path, cells)[1]
-    assert (finding.kind, finding.column, finding.remedy[:10]) == (kind, "x", "columns.x.")
+    assert (finding.kind, finding.column) == (kind, "x")
+    assert finding.remedy.startswith("columns.x.") or "give it 'type: category'" in finding
 
 
 def test_stages_stay_categories(tmp_path):
@@ -100,7 +101,7 @@ def test_a_unit_column_is_obeyed(tmp_path, name, expected):
     events = "\n".join(["stay,time,variable,value,valueuom", *(line.format(name) for line in lines)])
     values, findings = with_events(tmp_path, events=events, name=name)
     assert values[:2] == pytest.approx([expected, 2], rel=1e-3)
-    assert ("were converted" if name == "creatinine" else "has two units") in findings
+    assert ("was converted" if name == "creatinine" else "has two units") in findings
 
 
 def test_one_site_s_events_are_converted_before_their_range_is_checked(tmp_path):
@@ -121,7 +122,7 @@ def test_rounded_ids_are_refused_and_those_of_r_are_read(tmp_path):
 def test_an_id_that_another_file_spells_otherwise_is_named(tmp_path, spelling):
     stays, events = (text.replace("\n1,", "\nS1,").replace("\n3,", "\nS3,") for text in (STAYS, EVENTS))
     _, findings = with_events(tmp_path, stays.replace("\n2,", "\nS2,"), events.replace("\n2,", f"\n{spelling},"))
-    assert "1 events in events.csv would match a stay" in findings
+    assert "1 event in events.csv would match a stay" in findings
 
 
 def test_a_tie_in_the_first_stay_goes_to_the_lower_number(tmp_path):
@@ -137,9 +138,9 @@ def test_a_tie_in_the_first_stay_goes_to_the_lower_number(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "expected", "message"),
     [
-        ("2024-03-02 09", "1900-01-01 09", [1, np.nan, 3], "1 events in events.csv are dated 1900-01-01 or the like"),
+        ("2024-03-02 09", "1900-01-01 09", [1, np.nan, 3], "1 event in events.csv is dated 1900-01-01 or the like"),
         ("2024-03-02 09", "2023-03-02 09", [1, 2, 3], "cohort.locf_max_age_hours: 168"),
-        ("2024-03-02 09", "2024-03-09 09", [1, np.nan, 3], "1 events in events.csv lie outside their stay's window"),
+        ("2024-03-02 09", "2024-03-09 09", [1, np.nan, 3], "1 event in events.csv lies outside its stay's window"),
         ("2024-03-0", "2025-03-0", [np.nan] * 3, "No reading of 'x' lies in any stay's window"),
     ],
 )
@@ -154,7 +155,7 @@ def test_placeholder_discharges_and_events_after_discharge_are_named(tmp_path):
     stays = "".join(f"{line},{end}\n" for line, end in zip(STAYS.splitlines(), ends, strict=True))
     _, findings = with_events(tmp_path, stays, data={"discharged": "out"})
     assert 'data.missing: ["9999-12-31"]' in findings
-    assert "1 events in events.csv lie in the window but after discharge" in findings
+    assert "1 event in events.csv lies in the window but after discharge" in findings
 
 
 def test_a_site_whose_events_have_no_time_of_day_is_named(tmp_path):

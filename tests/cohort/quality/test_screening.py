@@ -45,7 +45,7 @@ def every_tenth(column, value):
         ("creatinine", at_one_site("creatinine", lambda values: values * 88.4)),
         ("temperature", at_one_site("temperature", lambda values: values * 1.8 + 32)),
         ("saturation", at_one_site("saturation", lambda values: values / 100)),
-        ("male", at_one_site("male", lambda values: values + 1)),
+        ("ventilated", at_one_site("ventilated", lambda values: values + 1)),
         ("admission", at_one_site("admission", lambda values: values.str[:2])),
         ("died", at_one_site("died", lambda values: 1 - values)),
     ],
