@@ -21,8 +21,8 @@ from tests.support.wards import skill_within_sites
 
 VARIANTS = {
     "As shipped": {},
-    "Every variable as likely reached, however many (`n_reached`)": {"n_reached": 1e9},
-    "Each of many habits as likely to reach it (`most_likely`)": {"most_likely": 1},
+    "A tenth as many variables are reached (`reached`)": {"reached": 0.03},
+    "Nearly every variable is reached by some habit": {"reached": 0.999},
     "No favour for strong ties (`tie_bonus`)": {"tie_bonus": 0},
     "No favour for few causes (`share_of_causes`)": {"share_of_causes": 1},
     "Each column by itself (`same_variable`)": {"same_variable": 2},

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import ablation, accuracy, habits, wards
+from benchmarks import ablation, accuracy, habits, lacking, wards
 from benchmarks.measuring import PUBLIC_STUDIES, shipped_study, table, two_workers
 from benchmarks.pages import rewrite_sections
 from benchmarks.tidy import TIDIERS, tidy_table
@@ -199,6 +199,7 @@ def main() -> None:
             "real": partial(habits.real_habits, data, parallel),
             "planted": partial(habits.planted_in_a_wide_table, data, parallel),
             "wards": partial(wards.simulated_wards, parallel),
+            "lacking": partial(lacking.lacking_variables, data, parallel),
             "tunnel": partial(wards.light_tunnel, data),
             "public": partial(public_studies, studies),
             "learners": partial(accuracy.learners, unplanted, parallel),

@@ -249,6 +249,18 @@ def adapt(
 
 
 @app.command()
+def restrict(
+    model: ModelLocation,
+    without: Annotated[str, _option(help="The inputs that the hospital does not record.", metavar="A,B")],
+    out: OutFolder = None, trust: Trust = None,
+) -> None:  # fmt: skip
+    """Make the model for a hospital that lacks some inputs. It needs no data."""
+    from ispec_flows.commands import new_site, scoring
+
+    new_site.restrict(scoring.open_model(model, trust or ()), _names(without), out or Path("outputs/restricted"))
+
+
+@app.command()
 def pool(
     folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Folders that 'ispec evaluate' wrote.")],
     out: OutFolder = None,

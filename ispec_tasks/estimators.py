@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import os
 import warnings
@@ -26,6 +27,7 @@ from ispec_tasks.identification.spec import as_nodes
 from ispec_tasks.model.array_columns import name_columns
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.record import TrainingRecord, as_plain_data
+from ispec_tasks.model.restricting import restrict_model
 from ispec_tasks.model.scoring import score_rows
 from ispec_tasks.outcomes import BINARY, CONTINUOUS, Outcome, OutcomeKind
 from ispec_tasks.stability.selection import Selection
@@ -168,6 +170,29 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         write_model(self.model_, Path(folder), allow_memorising=allow_memorising)
 
+    def without(self, columns: Iterable[str]) -> Self:
+        """The best model for a site that lacks these inputs. It needs no training rows, and keeps the protection.
+
+        Parameters
+        ----------
+        columns
+            Features, or the variables that they are made from. Without a habit, what it moves is left out too.
+
+        Returns
+        -------
+        self
+            A new fitted estimator. It gives the risks that this one gives when those columns are empty.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, if no input would be left, or if an earlier release stored the model.
+        """
+        check_is_fitted(self)
+        restricted = copy.copy(self)
+        restricted._adopt(restrict_model(self.model_, columns))
+        return restricted
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.categorical = True
@@ -259,7 +284,7 @@ class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
     """The most accurate predictor of a binary outcome that stays right when the named habits change.
 
     `X` is read as the commands read a file: `<0.2` is a number, and a column that looks like an id is left out. At
-    prediction, a missing value gets the training mean or mode (of the row's site, if known). An unseen category is
+    prediction, a row with a missing value is scored as `without` would score it. An unseen category is
     read as the merged rare levels, or else as the most common level.
 
     Parameters

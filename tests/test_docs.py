@@ -47,7 +47,7 @@ def test_the_notebook(tmp_path):
     nbclient.execute(notebook, cwd=str(tmp_path))
     shown = {cell.id: cell.outputs[-1]["data"] for cell in notebook.cells if cell.cell_type == "code"}
     assert "Likely habits: 'habit'" in shown["discover"]["text/plain"]
-    assert re.search(r"Deploy the (stable|partly protected) model.*<svg", shown["run"]["text/html"], re.DOTALL)
+    assert re.search(r"Deploy the [a-z ]+ model.*<svg", shown["run"]["text/html"], re.DOTALL)
     assert "image/svg+xml" in shown["forest"]
     assert [path.name for path in tmp_path.iterdir()] == ["results"]
 
@@ -76,7 +76,7 @@ def test_the_tutorial(ispec, prefect_api, public_data):
     shutil.copytree(public_data / "heart_disease", "downloads/heart_disease")
     for arguments, code in commands(DOCS / "tutorial.md"):
         ispec(*arguments, code=code)
-    assert "# thalach," in Path("found/study.yaml").read_text()
+    assert "thalach" in Path("found/study.yaml").read_text()
     assert len(pd.read_csv("risks.csv")) == 920
 
 

@@ -1,4 +1,4 @@
-"""check, adapt and pool. None of them starts Prefect."""
+"""check, restrict, adapt and pool. None of them starts Prefect."""
 
 from __future__ import annotations
 
@@ -6,11 +6,15 @@ import textwrap
 from pathlib import Path
 
 from ispec_tasks import new_site
+from ispec_tasks.common import layouts
 from ispec_tasks.common.errors import amount
+from ispec_tasks.common.ownership import require_folder, require_outside_runs
 from ispec_tasks.execution.messages import log_findings
 from ispec_tasks.model.model import Model
+from ispec_tasks.model.restricting import restrict_model
+from ispec_tasks.storage.model_folder import write_model
 
-__all__ = ["adapt", "check", "pool"]
+__all__ = ["adapt", "check", "pool", "restrict"]
 
 _SHIFTS_SHOWN = 8  # so that the verdict stays on the screen
 _WIDTH = 110  # of a common terminal
@@ -33,6 +37,16 @@ def check(model: Model, table: Path, overrides: list[str], date: str | None, out
         _say(f"{found.share_unlike:.1%} of patients are unlike those in training, where 1% is usual.")
     print(f"\n{textwrap.fill(found.verdict, _WIDTH)}\nNext: {found.next_step}\nReport: {out / 'report.html'}")
     return not found.faults
+
+
+def restrict(model: Model, without: list[str], out: Path) -> None:
+    require_outside_runs(out)
+    require_folder(out, layouts.MODEL, model.files)
+    restricted = restrict_model(model, without)
+    write_model(restricted, out, allow_memorising=True)  # whoever saved the original has allowed it
+    assert restricted.restriction is not None
+    print(textwrap.fill(restricted.restriction.summary, _WIDTH, break_on_hyphens=False))
+    print(f"It needs {amount(len(restricted.input_names), 'input')}. {restricted.assurance}\nModel: {out}")
 
 
 def adapt(model: Model, table: Path, overrides: list[str], seed: int, out: Path) -> None:

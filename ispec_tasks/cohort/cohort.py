@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.encoding import EncodedCohort, Variable
+from ispec_tasks.cohort.features.absence import find_absences
 from ispec_tasks.cohort.features.families import Families, members_of, nodes_of
 from ispec_tasks.cohort.features.preprocessing import Preprocessor, preprocess
 from ispec_tasks.outcomes import Outcome, OutcomeKind, kind_of
@@ -108,6 +110,14 @@ class Cohort:
     def with_gaps(self) -> EncodedCohort:
         """The preprocessed rows, which also know what was filled in."""
         return self.preprocess()[1]
+
+    @cached_property
+    def absent(self) -> dict[str, tuple[str, ...]]:
+        """For each variable that some sites do not record at all, those sites."""
+        leaders = {name: self.frame[members_of([name], self.families)[0]] for name in self.nodes}
+        gaps = {name: column.isna().to_numpy() for name, column in leaders.items() if column.hasnans}
+        found = find_absences(gaps, self.site_codes, len(self.site_names), {})
+        return {name: tuple(compress(self.site_names, is_absent)) for name, is_absent in found.items()}
 
     def split(self, splitter: Splitter) -> list[Split]:
         return splitter.split(self.groups)

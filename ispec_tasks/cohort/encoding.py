@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks._released import keep_names
+from ispec_tasks.cohort.features.absence import find_absences
 from ispec_tasks.common.frames import Values, is_category
 from ispec_tasks.outcomes import Outcome, OutcomeKind, kind_of
 from ispec_tasks.statistics.disclosure import Patients
@@ -87,10 +88,29 @@ class EncodedCohort:
     families: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     patients: Integers | None = None  # equal for the stays of one patient
     weights: Floats | None = None  # with a mean of 1
+    absent: Mapping[str, Mask] = field(default_factory=dict)  # for some columns, the sites that do not record them
 
     def with_gaps_of(self, frame: pd.DataFrame) -> EncodedCohort:
         """`frame` is the same rows before imputation."""
-        return replace(self, gaps={name: frame[name].isna().to_numpy() for name in self.columns if frame[name].hasnans})
+        gaps = {name: frame[name].isna().to_numpy() for name in self.columns if frame[name].hasnans}
+        return replace(
+            self, gaps=gaps, absent=find_absences(gaps, self.site_codes, len(self.site_names), self.families)
+        )
+
+    def sites_recording(self, names: Iterable[str]) -> Mask:
+        """Those that have rows, and record all of these."""
+        has_rows = np.bincount(self.site_codes, minlength=len(self.site_names)) > 0
+        return np.asarray(
+            np.logical_and.reduce([has_rows, *(~self.absent[own] for own in names if own in self.absent)])
+        )
+
+    def where_recorded(self, names: Collection[str]) -> EncodedCohort:
+        """These variables, at the sites that record them all."""
+        chosen = self.select(names)
+        if not chosen.absent:
+            return chosen
+        chosen = chosen.take(self.sites_recording(names)[self.site_codes])
+        return replace(chosen, absent={}, gaps={name: rows for name, rows in chosen.gaps.items() if rows.any()})
 
     def take(self, rows: Integers | Mask) -> EncodedCohort:
         positions = np.flatnonzero(rows) if rows.dtype == bool else rows
@@ -108,6 +128,7 @@ class EncodedCohort:
             variables={name: variable for name, variable in self.variables.items() if name in kept},
             columns={name: values for name, values in self.columns.items() if name in kept},
             gaps={name: is_gap for name, is_gap in self.gaps.items() if name in kept},
+            absent={name: sites for name, sites in self.absent.items() if name in kept},
         )
 
     @cached_property

@@ -42,6 +42,7 @@ class Kind(StrEnum):
     UNREADABLE = "not a number"
     IMPLAUSIBLE = "outside its range"
     EMPTY = "empty column"
+    GAP = "gap"
     ABSENT = "absent column"
     ID = "id"
     TIME = "time"

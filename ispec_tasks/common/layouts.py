@@ -27,7 +27,8 @@ def _inside(folders: tuple[str, ...], layout: Layout) -> Layout:
 _GRAPH: Layout = ("pag.txt", "pag.dot", "pag.png", "shifts.csv", "edges.csv", "quality.json", "report.html")
 RUN_FILES: Layout = (*_GRAPH, "summary.json", "metrics.csv", "subgroups.csv", "headline.json")
 
-MODEL: Layout = ("model.json", "model_card.md", *(f"factor-[0-9]*.{kind}" for kind in ("json", "npz", "skops")))
+_FACTORS = tuple(f"factor-[0-9]*.{kind}" for kind in ("json", "npz", "skops"))
+MODEL: Layout = ("model.json", "model_card.md", "projection.npz", *_FACTORS)
 _ONE_RUN = (*RUN_FILES, "version.json", *_inside(("model", "recommended"), MODEL))
 RUN: Layout = (*_ONE_RUN, *_inside(("nothing-stable", "held-back"), _ONE_RUN))
 DISCOVERY: Layout = (*_GRAPH, "study.yaml")

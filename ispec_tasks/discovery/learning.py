@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.encoding import EncodedCohort
@@ -17,6 +18,7 @@ from ispec_tasks.discovery.independence.gaussian_tests import DegenerateGaussian
 from ispec_tasks.discovery.independence.interface import IndependenceTest
 from ispec_tasks.discovery.independence.moments import Moments, measure_moments
 from ispec_tasks.discovery.independence.near_copies import UnmaskedTest, find_near_copies
+from ispec_tasks.discovery.independence.recording_sites import RecordingSitesTest
 from ispec_tasks.discovery.independence.screening import screen_columns
 from ispec_tasks.discovery.orientation.evidence import Evidence, evidence_from_mag
 from ispec_tasks.discovery.orientation.findings import Findings
@@ -47,7 +49,8 @@ def learn_pag(
 ) -> PAG:
     """Learn a causal graph over a table's columns.
 
-    The order of rows and columns changes nothing. A missing value gets its site's mean or mode.
+    The order of rows and columns changes nothing. A missing value gets its site's mean or mode. A site that has no
+    value of a column takes no part in the tests that involve it.
 
     Parameters
     ----------
@@ -123,7 +126,7 @@ def independence_test(frame: pd.DataFrame, site: str | None = None, name: str = 
     """
     tidy = tidy_frame(frame, site)
     data = encode_once(tidy, site)
-    return _make_test(checked(DiscoverySettings, test=name).test, data, measure_moments(data), list(data.variables))
+    return _make_test(checked(DiscoverySettings, test=name), data, measure_moments(data), list(data.variables))
 
 
 def discover(
@@ -139,7 +142,7 @@ def discover(
     if supplied is not None:
         return Findings(_evidence_from_supplied(supplied, data), screening)
     nodes = tuple(name for name in data.variables if name not in screening.determined)
-    test = _make_test(settings.test, data, moments, nodes)
+    test = _make_test(settings, data, moments, nodes)
     if near_copies := find_near_copies(moments, nodes):
         test = UnmaskedTest(test, near_copies, settings.alpha)
     if settings.method == "score":
@@ -151,7 +154,19 @@ def discover(
     return Findings(evidence, screening, (*test.notes, *notes, *test.describe_masking()))
 
 
-def _make_test(name: str, data: EncodedCohort, moments: Moments, nodes: Sequence[str]) -> IndependenceTest:
+def _make_test(
+    settings: DiscoverySettings, data: EncodedCohort, moments: Moments, nodes: Sequence[str]
+) -> IndependenceTest:
+    def of_some_sites(part: EncodedCohort) -> IndependenceTest:
+        if settings.test in ("site_aware", "dg"):  # their quick answers need no rows
+            return _named_test(settings.test, part.take(np.zeros(0, np.intp)), measure_moments(part), nodes)
+        return causal_learn_test(settings.test, part, nodes)
+
+    whole = _named_test(settings.test, data, moments, nodes)
+    return RecordingSitesTest(whole, data, of_some_sites, settings.alpha) if data.absent else whole
+
+
+def _named_test(name: str, data: EncodedCohort, moments: Moments, nodes: Sequence[str]) -> IndependenceTest:
     if name == "site_aware":
         return SiteAwareTest(data, moments)
     if name == "dg":

@@ -6,7 +6,7 @@ regressed on its possible parents, and the residuals are compared between sites:
 - level: their mean, in residual standard deviations;
 - slope: what a site's own coefficients add to the prediction, in the same unit;
 - spread: the log of their standard deviation (continuous variables only);
-- missingness: the share of missing values, as Cohen's h.
+- missingness: the share of missing values, as Cohen's h. A site that does not record the variable is left out.
 
 An effect is the root mean square difference between the sites of two patients, less what chance explains.
 With two sites it is simply the difference between them.
@@ -128,16 +128,22 @@ def measure_shifts(frame: pd.DataFrame, data: EncodedCohort, pag: PAG) -> list[S
     """`frame` still has its missing values, and `data` is the same rows after imputation."""
     if data.site is None:
         return []
-    shifts = [_measure(name, frame[name].notna().to_numpy(), data, pag) for name in data.variables if name != data.site]
+    data = data.with_gaps_of(frame)
+    shifts = [_measure(name, data, pag) for name in data.variables if name != data.site]
     return sorted(shifts, key=lambda shift: (-shift.effect, shift.variable))
 
 
-def _measure(name: str, known: Mask, data: EncodedCohort, pag: PAG) -> Shift:
-    parents = sorted(pag.possible_parents[name] - {data.site, pag.site})
-    n_sites = len(data.site_names)
-    kinds = {"missingness": _missingness(known, data.site_codes, n_sites)}
-    if known.sum() > 1 and data.variables[name].width:
-        observed = data.select([name, *parents]).take(known)
+def _measure(name: str, data: EncodedCohort, pag: PAG) -> Shift:
+    """At the sites that record it, and its mechanism at those that record its parents too."""
+    parents, n_sites = sorted(pag.possible_parents[name] - {data.site, pag.site}), len(data.site_names)
+    if data.sites_recording([name, *parents]).sum() < 2:
+        sites = data.sites_recording([name])
+        parents = [parent for parent in parents if data.sites_recording([parent])[sites].all()]
+    own, observed = data.where_recorded([name]), data.where_recorded([name, *parents])
+    known = ~own.gaps.get(name, np.zeros(own.n_rows, dtype=bool))
+    kinds = {"missingness": _missingness(known, own.site_codes, n_sites)}
+    observed = observed.take(~observed.gaps[name]) if name in observed.gaps else observed
+    if observed.n_rows > 1 and data.variables[name].width:
         kinds = _mechanism(observed, name, parents, n_sites) | kinds
     effects = dict.fromkeys(("level", "slope", "spread"), 0.0) | {k: round(v.effect(), 4) for k, v in kinds.items()}
     kind = max(effects, key=effects.__getitem__)

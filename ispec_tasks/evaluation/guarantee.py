@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.features.completion import complete
 from ispec_tasks.cohort.features.families import members_of
 from ispec_tasks.common.parallel import ParallelMap
 from ispec_tasks.discovery.bootstrap import Resampling, edge_frequencies
@@ -51,7 +52,7 @@ def outcome_mechanism_differs(cohort: Cohort, selection: Selection) -> Answer:
     parents = pag.possible_parents[target] - {cohort.site}
     unmoved = frozenset(cohort.nodes) - selection.spec.mutable if selection.unmoved is None else selection.unmoved
     explanations = {parents, parents & unmoved, unmoved, parents | unmoved}
-    data = cohort.one_stay_each().with_gaps()
+    data = complete(cohort.one_stay_each().with_gaps())  # a constant in place of a cause would pass for a difference
     test = SiteConfirmation(data, [])
     log_p_values = (test.log_p_value(target, members_of(sorted(given), cohort.families)) for given in explanations)
     return rejects(math.exp(max(log_p_values)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -82,11 +82,16 @@ class Lineup:
         return {model: fitter.fit(own, self.guard_of(model)) for model, own in self.estimands.items() if own}
 
     def predict(self, training: EncodedCohort, test: EncodedCohort, learner: Learner) -> dict[str, Floats]:
-        return self.predict_with(Fitter(training, learner), test)
+        """As in the paper, a gap keeps its fill."""
+        return self._predict(Fitter(training, learner).fit, test)
 
     def predict_with(self, fitter: Fitter, test: EncodedCohort) -> dict[str, Floats]:
+        """As the saved models would."""
+        return self._predict(fitter.finish if test.gaps else fitter.fit, test)
+
+    def _predict(self, fit: Callable[[Estimand, Guard | None], Predictor], test: EncodedCohort) -> dict[str, Floats]:
         """Equal models predict once. A model without an estimand predicts NaN."""
-        distinct = {key: fitter.fit(*key).predict(test) for key in self._distinct}
+        distinct = {key: fit(*key).predict(test) for key in self._distinct}
         nothing = np.full(test.n_rows, np.nan)
         return {model: distinct[own, self.guard_of(model)] if own else nothing for model, own in self.estimands.items()}
 

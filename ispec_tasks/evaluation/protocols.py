@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.features.completion import complete
 from ispec_tasks.common.parallel import Named, ParallelMap, Plan, in_sequence, run_together
 from ispec_tasks.discovery.shifts import Shift
 from ispec_tasks.evaluation.by_site import (
@@ -118,8 +119,8 @@ def _test_at_home(
     """Each model's predictions of held-out patients of the training sites, and its stress test on them."""
     training = Training(cohort.take(~is_test), recipe)
     data = replace(training.preprocessor.transform(cohort.frame), families=cohort.families, patients=cohort.patients)
-    test = data.take(is_test)
-    stress = stress_models(lineup.selection, lineup.fit(training.fitter), data, test)
+    everyone, test = complete(data.with_gaps_of(cohort.frame), recipe.seed), data.take(is_test)
+    stress = stress_models(lineup.selection, lineup.fit(training.fitter), everyone, test)
     return lineup.predict_with(training.fitter, test), stress
 
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ispec_tasks.outcomes.strata import Strata
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.statistics.regression import WIDE, Floats
 
 __all__ = ["Additive", "AdditiveFit"]
 
@@ -46,7 +46,10 @@ class Additive:
         """The slopes are `fixed`, plus any combination of the columns of `directions`."""
         strata, (n_terms, width) = self.strata, directions.shape
         fixed = np.zeros(n_terms) if fixed is None else fixed
-        columns, offset = self.design @ directions, self.design @ fixed
+        is_a_choice = np.count_nonzero(directions) == width == directions.sum()
+        columns = self.design[:, directions.argmax(axis=0)] if is_a_choice and width else self.design @ directions
+        offset = self.design @ fixed
+        rough = columns.astype(np.float32) if width > WIDE else columns
         ridge = n_terms / _PRIOR_VARIANCE * np.eye(width)
         priced = np.zeros((width, width)) if doubt is None else directions.T @ doubt @ directions
         outcome, base = strata.outcome, strata.outcome.base_score
@@ -57,7 +60,7 @@ class Additive:
             at_sites = strata.sums(variances) + _SITE_RIDGE
             crossed = strata.sums(columns * variances[:, None])
             level_steps = (strata.sums(residuals) - _SITE_RIDGE * levels) / at_sites
-            scaled = columns * np.sqrt(variances)[:, None]
+            scaled = rough * np.sqrt(variances).astype(rough.dtype)[:, None]
             information = scaled.T @ scaled - (crossed.T / at_sites) @ crossed
             moments = columns.T @ residuals - crossed.T @ level_steps + information @ slopes
             step = _penalised(information + ridge, moments, priced, price * outcome.total_weight, slopes) - slopes

@@ -18,6 +18,7 @@ from ispec_tasks.fitting.factors import Factor, fit_auto_factor, fit_plain_facto
 from ispec_tasks.fitting.guard import Guard, Offset
 from ispec_tasks.fitting.learner import Learner
 from ispec_tasks.fitting.predictor import Predictor
+from ispec_tasks.fitting.projecting import Projector
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.formula import Conditional, Product
 from ispec_tasks.statistics.regression import Floats, fit_linear
@@ -44,6 +45,8 @@ class Fitter:
         self._learned: dict[tuple[Conditional, bool], Factor] = {}
         self._is_linear: dict[Conditional, bool] = {}
         self._offsets: dict[tuple[Estimand, Guard], Offset] = {}
+        self._projectors: dict[str, Projector] = {}
+        self._finished: dict[tuple[Estimand, Guard | None], Predictor] = {}
 
     @property
     def cells(self) -> int:
@@ -77,6 +80,17 @@ class Fitter:
             safe = sorted(predictor.formula.free - {estimand.target})
             self._offsets[estimand, guard] = guard.fit(data, estimand.target, safe, scores)
         return replace(predictor, offset=self._offsets[estimand, guard])
+
+    def finish(self, estimand: Estimand, guard: Guard | None = None) -> Predictor:
+        """As `fit`, and able to do without any of its inputs."""
+        if (estimand, guard) not in self._finished:
+            predictor, target = self.fit(estimand, guard), estimand.target
+            if target not in self._projectors:
+                self._projectors[target] = Projector(self._data, target)
+            spelt_out = estimand.spelt_out(self._data.families)
+            projection = self._projectors[target].project(spelt_out, guard, predictor.scores)
+            self._finished[estimand, guard] = replace(predictor, projection=projection)
+        return self._finished[estimand, guard]
 
     def _fit_formula(self, estimand: Estimand) -> Predictor:
         target = estimand.target

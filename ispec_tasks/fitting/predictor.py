@@ -16,6 +16,7 @@ from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.fitting.factors import Factor, Values
 from ispec_tasks.fitting.guard import Offset
 from ispec_tasks.fitting.marginalisation import FormulaEvaluator
+from ispec_tasks.fitting.projection import Projection
 from ispec_tasks.identification.formula import Conditional, Product, Sum
 from ispec_tasks.statistics.regression import Floats
 
@@ -34,10 +35,18 @@ class Predictor:
     formula: Product
     factors: Mapping[Conditional, Factor]
     offset: Offset | None = None
+    projection: Projection | None = None  # for the rows that lack an input; without it they keep their fills
 
     @cached_property
     def _evaluator(self) -> FormulaEvaluator:
         return FormulaEvaluator(self.factors)
+
+    @property
+    def variables(self) -> set[str]:
+        """All that it was fitted on."""
+        return {name for term in self.factors for name in term.free}.union(
+            self.projection.columns if self.projection else ()
+        )
 
     @property
     def has_sums(self) -> bool:
@@ -58,6 +67,16 @@ class Predictor:
         return self._evaluator.count_points(self.formula) * (3 if is_direct or self._adjustment else len(_GRID))
 
     def predict(self, data: EncodedCohort) -> Floats:
+        if self.projection is None or not (unused := self.projection.unused(data)):
+            return self._predict_filled(data)
+        filled, kind = self.projection.filled(data, unused), self.target.kind
+        predictions, correction = self._predict_filled(filled), self.projection.correction(filled, unused)
+        return np.where(correction == 0, predictions, kind.from_scores(kind.to_scores(predictions) + correction))
+
+    def scores(self, data: EncodedCohort) -> Floats:
+        return self.target.kind.to_scores(self.predict(data))
+
+    def _predict_filled(self, data: EncodedCohort) -> Floats:
         if not self.fits_in_memory:
             raise InputError(
                 f"The formula has sums within sums, and one prediction would visit {self._points_per_row:,} points. "

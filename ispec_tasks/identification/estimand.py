@@ -70,6 +70,16 @@ class Estimand:
         return tuple(sorted(self.guarded.union(name for term in self.formula.terms() for name in term.free)))
 
     @property
+    def taken_as_they_are(self) -> Nodes:
+        """The inputs that the target's own regression is given, with no adjustment for a habit."""
+        own = [
+            term.given
+            for term, power in self.formula.powers
+            if isinstance(term, Conditional) and term.variable == self.target and power > 0
+        ]
+        return min(own, key=len, default=frozenset())  # a ratio has three
+
+    @property
     def is_conditional(self) -> bool:
         """Whether it is one ordinary regression."""
         return not self.guarded and len(self.formula.powers) == 1 and self.formula.factor_of(self.target) is not None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Collection, Mapping
 from dataclasses import MISSING, dataclass, field, fields, replace
 from functools import cached_property
@@ -19,7 +20,7 @@ from ispec_tasks.cohort.quality.likeness import Likeness
 from ispec_tasks.cohort.quality.new_data import NewColumn
 from ispec_tasks.cohort.quality.reference import Profile
 from ispec_tasks.common.errors import InputError, listed
-from ispec_tasks.common.findings import Finding, worst_first
+from ispec_tasks.common.findings import Finding, Kind, worst_first
 from ispec_tasks.common.frames import (
     Values,
     are_tidy_numbers,
@@ -39,6 +40,7 @@ from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.model.adaptation import Adaptation
 from ispec_tasks.model.assurance import NEVER_CHECKED, Assurance
 from ispec_tasks.model.card import Card
+from ispec_tasks.model.lacking import describe_emptiness, describe_lacking
 from ispec_tasks.model.protection import Protection
 from ispec_tasks.model.record import TrainingRecord
 from ispec_tasks.model.training_summary import TrainingSummary
@@ -47,7 +49,7 @@ from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import Columns, Feature
 
-__all__ = ["Label", "Model", "Recalibration"]
+__all__ = ["Label", "Model", "Recalibration", "Restriction"]
 
 _PLAIN = Feature()
 Label = bool | int | float | str
@@ -64,6 +66,16 @@ class Recalibration:
     measured_level: tuple[float, float, float] | None = None
     measured_slope: tuple[float, float, float] | None = None
     rows: TrainingSummary | None = None  # to recognise them again
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """What a model was made to do without."""
+
+    without: tuple[str, ...]  # as they were asked for
+    also_unused: tuple[str, ...]  # columns that a habit among those moves
+    cost: float  # the expected fall in AUROC or R²
+    summary: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +102,7 @@ class Model:
     fitted_columns: tuple[str, ...] = ()  # of an estimator's X, in order, which is all that names an array's
     protection: Protection | None = None  # None is full, for whatever is mutable
     record: TrainingRecord | None = None
+    restriction: Restriction | None = None
     files: tuple[Path, ...] = ()  # that it was read from, and that no output may replace
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -181,7 +194,7 @@ class Model:
     def unadapted(self) -> Model:
         """The general model, without what any site added."""
         assurance = (self.adaptation and self.adaptation.general_assurance) or self.assurance
-        preprocessor = self.preprocessor.restrict(self.estimand.variables)
+        preprocessor = self.preprocessor.restrict([*self.estimand.variables, *self.predictor.variables])
         return replace(self, adaptation=None, recalibration=None, assurance=assurance, preprocessor=preprocessor)
 
     @property
@@ -201,14 +214,20 @@ class Model:
 
     def predict(self, frame: pd.DataFrame) -> Floats:
         """One prediction a row. The site column is optional, and only chooses the means that fill gaps."""
-        return self._predict(self._tidy(values_by_name(frame)), len(frame))
+        return self.predict_encoded(self.encode(frame))
+
+    def encode(self, frame: pd.DataFrame) -> EncodedCohort:
+        return self._encode(self._tidy(values_by_name(frame)), len(frame))
 
     def predict_and_inspect(self, columns: Mapping[str, Values], n_rows: int) -> tuple[Floats, list[Finding]]:
         tidy = self._tidy(columns)
-        return self._predict(tidy, n_rows), self.inspect_columns({name: tidy[name] for name in self.input_names})
+        data = self._encode(tidy, n_rows)
+        return self.predict_encoded(data), self._inspect(tidy, data)
 
-    def _predict(self, tidy: Mapping[str, Values], n_rows: int) -> Floats:
-        data = self.preprocessor.transform_columns({**tidy, **self._with_impossible_as_gaps(tidy)}, n_rows)
+    def _encode(self, tidy: Mapping[str, Values], n_rows: int) -> EncodedCohort:
+        return self.preprocessor.transform_columns({**tidy, **self._with_impossible_as_gaps(tidy)}, n_rows)
+
+    def predict_encoded(self, data: EncodedCohort) -> Floats:
         predictions = self.predictor.predict(data)
         if self.adaptation is None and self.recalibration is None:
             return predictions
@@ -222,10 +241,27 @@ class Model:
     def inspect(self, frame: pd.DataFrame) -> list[Finding]:
         """What is amiss with these rows' inputs, the worst first. Each variable's trouble is said once."""
         tidy = self._tidy(values_by_name(frame))
-        return self.inspect_columns({name: tidy[name] for name in self.input_names})
+        return self._inspect(tidy, self._encode(tidy, len(frame)))
 
-    def inspect_columns(self, columns: Mapping[str, Values]) -> list[Finding]:
-        """For tidy columns of any of the features."""
+    def _inspect(self, tidy: Mapping[str, Values], data: EncodedCohort) -> list[Finding]:
+        findings = self.inspect_columns({name: tidy[name] for name in self.input_names})
+        if (projection := self.predictor.projection) is None:
+            return findings
+        said = nodes_of([own.column for own in findings if own.kind is Kind.EMPTY and own.column], self.families)
+        lacking = {name: rows for name, rows in projection.lacking(data).items() if name not in said}
+        return worst_first([*findings, *describe_lacking(projection, lacking, self.profiles)])
+
+    def _fate_when_empty(self, name: str, columns: Mapping[str, Values]) -> str:
+        projection, variable = self.predictor.projection, nodes_of([name], self.families)[0]
+        if name not in self.input_names:
+            return "The model does not use it."
+        telling = projection.telling.get(variable, ()) if projection else ()
+        if projection and telling and all(pd.isna(columns[own]).all() for own in telling if own in columns):
+            return describe_emptiness(projection, variable, self.kind.skill.label)
+        return "Every row gets the training mean or mode."
+
+    def inspect_columns(self, columns: Mapping[str, Values], *, is_all_there_is: bool = False) -> list[Finding]:
+        """For tidy columns of any of the features. In a site's whole table, an empty one is always a fault."""
         variable_of = {member: name for name, members in self.families.items() for member in members}
         leaders = [members[0] for members in self.families.values() if members[0] in columns]
         habits = nodes_of(self.estimand.mutable, self.families)
@@ -236,6 +272,8 @@ class Model:
                 continue
             variable, profile = self.preprocessor.variables.get(name), self.profiles.get(name)
             column = NewColumn(name, columns[name], source, variable, profile, is_count=summary == "count")
+            if column.is_empty and (empty := column.emptiness(self._fate_when_empty(name, columns), is_all_there_is)):
+                findings.setdefault((source, Kind.EMPTY), empty)
             # A family's leader speaks for its unit. The others may differ as freely as a habit does.
             is_free = source in habits or (name not in leaders and self.families.get(source, [name])[0] in leaders)
             for finding in column.findings(is_habit=is_free):
@@ -264,8 +302,15 @@ class Model:
         if absent := [name for name in self.input_names if name not in columns]:
             raise InputError(
                 f"The model needs the columns {listed(absent, most=30)}, which the data lack. They have "
-                f"{listed(columns, most=30)}. Add them, empty if they were not measured."
+                f"{listed(columns, most=30)}. {self.remedy_for_absent(absent)}"
             )
+
+    def remedy_for_absent(self, names: Collection[str]) -> str:
+        renamed = "If an input is there under another name, rename it, or say so with `from`."
+        if self.predictor.projection is None:
+            return f"{renamed} If it is not recorded, train the model again, and then use 'ispec restrict'."
+        without = shlex.quote(",".join(nodes_of(names, self.families)))
+        return f"{renamed} If it is not recorded, make a model without it: ispec restrict MODEL --without {without}"
 
     def tidy_features(self, frame: pd.DataFrame) -> pd.DataFrame:
         """All of its study's features that the frame has, whether it uses them or not."""

@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from ispec_tasks.cohort.encoding import Variable
 from ispec_tasks.model.card import Figure
 from ispec_tasks.model.model import Model
+from ispec_tasks.model.restricting import worth_of_inputs
 from ispec_tasks.study.schema import Feature
 
 __all__ = ["render_card"]
@@ -67,8 +68,10 @@ def _stated(text: str, key: str, what: str) -> str:
 def _intended_use(model: Model) -> Iterator[str]:
     card = model.card
     yield _stated(card.stated.intended_use, "intended_use", "who will use it, when, and for which decision")
-    if card.recommendation:
+    if card.recommendation and not model.restriction:
         yield f"This is the comparison's `{card.role}` model. The run's advice was: {_plain(card.recommendation)}"
+    if model.restriction:
+        yield _plain(model.restriction.summary)
     if model.adaptation:
         yield f"It was adapted. {_plain(model.adaptation.summary)}"
     if model.recalibration:
@@ -85,6 +88,14 @@ def _inputs(model: Model) -> Iterator[str]:
     features = model.columns.features if model.columns else {}
     rows = [_describe_input(model, variable, features.get(variable.name, Feature())) for variable in model.inputs]
     yield _table(["Input", "Made from", "Unit", "Values in training", "Accepted range"], rows)
+    if worth := worth_of_inputs(model):
+        yield (
+            "Values in training are those of the middle 98% of patients. A value outside the accepted range is a gap. "
+            "A row that lacks a variable is scored from its other inputs, and without a habit also without what that "
+            f"moves. Doing without each alone is expected to cost, in {model.kind.skill.label}: "
+            f"{_plain(', '.join(f'{name} {cost:.3f}' for name, cost in worth.items()))}."
+        )
+        return
     yield (
         "Values in training are those of the middle 98% of patients. A gap gets the training mean or commonest level, "
         "of the row's own site if that took part in training. So does a value outside the accepted range."
@@ -128,13 +139,16 @@ def _assurance(model: Model) -> Iterator[str]:
     knowledge = [f"It was told that {sentence}." for sentence in model.knowledge.sentences()]
     if lines := [*model.assurance.evidence, *knowledge, *(f"To raise it: {own}" for own in model.assurance.to_raise)]:
         yield _bullets(lines)
-    yield f"Its formula is {_plain(str(model.estimand))}, fitted by {model.learner_name}."
+    how = "projected from a model with more inputs that was fitted" if model.restriction else "fitted"
+    yield f"Its formula is {_plain(str(model.estimand))}, {how} by {model.learner_name}."
 
 
 def _performance(model: Model) -> Iterator[str]:
     if not model.card.performance:
         yield "It was not measured. `ispec evaluate` does that, on patients whom the model has not seen."
         return
+    if model.restriction:
+        yield "These figures are of the model with all its inputs. Measure this one with `ispec evaluate`."
     if model.recalibration or model.adaptation:
         yield "These figures are of the general model, before it was fitted to one site."
     yield _figures("Where", model.card.performance)

@@ -96,12 +96,14 @@ def read_rows(
     with _opened(rows, study, problems) as source:
         is_ordered = not isinstance(rows, Path) and purpose is Purpose.SCORE and not every_feature
         study = _fitted_to(source, study, model, needed, with_ids=not is_ordered)
+        found = [name for name, own in study.features.items() if any(map(source.find, (name, *own.sources)))]
         if isinstance(rows, pd.DataFrame) and needed:
-            found = [name for name, own in study.features.items() if any(map(source.find, (name, *own.sources)))]
             model.require_inputs([*dict.fromkeys([*source.columns, *found])])
         has_ids = study.data.stay is not None or study.data.patient is not None
         table = StayFiles([source], problems, keep_blank_rows=purpose is Purpose.SCORE and not has_ids)
         stays = read_stays(table, study, purpose, problems, _levels_of(model))
+        if absent := [name for name in needed if name not in found]:
+            problems.add(model.remedy_for_absent(absent))
     problems.raise_if_any()
     return replace(stays, warnings=tuple(problems.warnings))
 

@@ -15,6 +15,7 @@ class Protection:
     by_habit: dict[str, float] = field(default_factory=dict)
     # For a partial one: the shift, in the habits' standard deviations, that would cost it a collapse.
     withstands: float | None = None
+    causes: tuple[str, ...] = ()  # the habits that are taken to change the outcome, and so are relied on
 
     @property
     def is_partial(self) -> bool:

@@ -22,6 +22,7 @@ from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.model.explanation import Explanation
 from ispec_tasks.model.model import Model
+from ispec_tasks.model.restricting import Worth, order_of_need
 from ispec_tasks.outcomes import OutcomeKind, kind_of
 from ispec_tasks.report.shift_ranking import by_harm, harm_table
 from ispec_tasks.stability.selection import Selection
@@ -56,6 +57,7 @@ class CohortSummary:
     from_events: Sequence[str] = ()  # the features that were chosen automatically
     families: Families = field(default_factory=dict)
     n_judged_sites: int = 0  # with enough outcomes
+    absent: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the sites that do not record each variable
 
     @property
     def kind(self) -> OutcomeKind:
@@ -96,6 +98,7 @@ def summarise_cohort(cohort: Cohort, from_events: Sequence[str] = ()) -> CohortS
         from_events,
         cohort.families,
         int(cohort.kind.sites_to_judge(cohort.outcomes, cohort.site_codes, cohort.people).sum()),
+        cohort.absent,
     )
 
 
@@ -145,6 +148,18 @@ class Results:
     @property
     def why_nothing_is_stable(self) -> str:
         return str(self.lineup and self.lineup.choices[ISPEC].advice)
+
+    @cached_property
+    def needs(self) -> list[Worth]:
+        """Of the recommended model, or else of the saved one."""
+        name = (self.recommendation and self.recommendation.model) or self.saved_name
+        return order_of_need(self.fitted(name)) if self.model else []
+
+    @property
+    def least_to_collect(self) -> list[str]:
+        """The fewest variables that keep that model within a hundredth of its AUROC or R²."""
+        n_needed = 1 + next((i for i, own in enumerate(self.needs) if own.enough <= 0.01), len(self.needs))
+        return [own.variable for own in self.needs[:n_needed]]
 
     @property
     def knowledge(self) -> Knowledge:

@@ -163,6 +163,10 @@ class Trained(Result):
             "models": self._models(),
             "metrics": self._evaluation.metrics.to_frame(),
             "importance": pd.DataFrame(importance, columns=["variable", "importance"]),
+            "inputs": pd.DataFrame(
+                [(own.variable, own.alone, own.enough) for own in self.details.needs],
+                columns=["variable", "cost_of_lacking_it", "cost_of_stopping_here"],
+            ),
         }
         if list(self._evaluation.subgroups):
             tables["subgroups"] = self._evaluation.subgroups.to_frame().rename(columns={"test_site": "subgroup"})
@@ -180,9 +184,13 @@ class Trained(Result):
 
 
 def _about_the_data(results: Results) -> dict[str, pd.DataFrame]:
-    sites = [(site.name, site.n_rows, site.outcome_mean) for site in results.cohort.sites]
+    absent = results.cohort.absent
+    sites = [
+        (site.name, site.n_rows, site.outcome_mean, ", ".join(name for name in absent if site.name in absent[name]))
+        for site in results.cohort.sites
+    ]
     return {
         "shifts": results.shift_table(),
-        "sites": pd.DataFrame(sites, columns=["site", "stays", "mean_outcome"]),
+        "sites": pd.DataFrame(sites, columns=["site", "stays", "mean_outcome", "not_recorded"]),
         "findings": findings_table(results.audit.findings),
     }

@@ -11,7 +11,6 @@ from ispec_tasks.common.errors import listed
 from ispec_tasks.common.findings import as_key
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.identification.formula import Conditional
 from ispec_tasks.model.assurance import Assurance, Level
 from ispec_tasks.model.protection import Protection
 from ispec_tasks.stability.habit_model import CLEAR, SHOWN, Habit, HabitModel
@@ -90,16 +89,6 @@ def _untested(model: HabitModel) -> list[str]:
     return sorted(model.mutable.difference(*(habit.names for habit in model.habits if _is_tested(habit))))
 
 
-def _taken_as_they_are(estimand: Estimand) -> frozenset[str]:
-    """What the outcome's own factor is given. In a ratio, that is the least of the three."""
-    own = [
-        term.given
-        for term, power in estimand.formula.powers
-        if isinstance(term, Conditional) and term.variable == estimand.target and power > 0
-    ]
-    return min(own, key=len, default=frozenset())
-
-
 def _follows_from_knowledge(model: HabitModel, estimand: Estimand, *, is_forced: bool) -> bool:
     if not is_forced and model.is_settled(model.mutable):
         return True
@@ -127,7 +116,7 @@ def _contradicted(model: HabitModel, unaided: HabitModel) -> dict[str, bool]:
 
 
 def _rests_on(contradicted: Mapping[str, bool], estimand: Estimand) -> bool:
-    plain = _taken_as_they_are(estimand)
+    plain = estimand.taken_as_they_are
     return any(name in estimand.inputs and (name in plain) == reached for name, reached in contradicted.items())
 
 

@@ -52,7 +52,7 @@ def measure_effects(moments: SiteMoments, habit: Collection[str], reach: Reach, 
     on_others[own] = 0
     # In the rows that lack the habit, its effects stay unadjusted.
     doubts.append((1 - moments.recorded[own].max()) * on_others)
-    doubts.append(_doubt_of_slopes(moments, reach, on_others, is_stated=is_stated, varies=moments.varies(habit)))
+    doubts.append(_doubt_of_slopes(moments, habit, reach, on_others, is_stated=is_stated))
     standard = np.linalg.solve(per_shift, weights)
     parts = moments.parts
     return Effects(
@@ -60,17 +60,21 @@ def measure_effects(moments: SiteMoments, habit: Collection[str], reach: Reach, 
         likeliest,
         per_shift,
         np.hstack(doubts),
-        parts.deviations @ standard.T,
+        parts.deviations @ standard.T * moments.has_contrast[:, own],
         standard @ parts.contrasts,
     )
 
 
-def _doubt_of_slopes(moments: SiteMoments, reach: Reach, moves: Floats, *, is_stated: bool, varies: bool) -> Floats:
+def _doubt_of_slopes(
+    moments: SiteMoments, habit: Collection[str], reach: Reach, moves: Floats, *, is_stated: bool
+) -> Floats:
     """The reached terms may move otherwise than their slopes within sites say."""
-    reached, priors = moments.positions(reach.reached), moments.priors
+    reached, priors, varies = moments.positions(reach.reached), moments.priors, moments.varies(habit)
     noise = np.linalg.inv(moments.precision[np.ix_(reached, reached)])
     # The slopes are estimates. Sites cannot make up for that, since they may have changed several things in step.
     covariance = reach.slope_variance * reach.spread**2 * (noise if varies else np.eye(len(reached)))
+    n_rows = moments.rows_recording(habit)
+    covariance *= n_rows.max() / np.sqrt(np.outer(n_rows[reached], n_rows[reached]))
     if not is_stated:
         # If the habit is poorly recorded, the reached terms' contrasts follow it further than the slopes say.
         prior, span = priors.slack**2 * moves[reached] @ moves[reached].T, reach.experiment.span / reach.spread

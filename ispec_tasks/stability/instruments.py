@@ -70,7 +70,8 @@ class OrdinaryModel:
         leaning = moments.ordinary.slopes @ effects.slopes
         own_part = leaning @ regress_out(moments.precision, effects.terms, reached)[0]
         slopes, precisions = self.slopes_by_site(self.design @ own_part[:, None])
-        unsteady = min(variance_between(slopes[:, 0], precisions[:, 0]) / priors.full_spread**2, 1.0)
+        sites = moments.is_recorded[:, effects.terms].all(axis=1)
+        unsteady = min(variance_between(slopes[sites, 0], precisions[sites, 0]) / priors.full_spread**2, 1.0)
         surely_reached = moments.positions(
             name for group, chance in reach.chances.items() if chance > _SURE for name in group
         )

@@ -10,8 +10,7 @@ __all__ = ["PRIORS", "Priors"]
 @dataclass(frozen=True)
 class Priors:
     # Which columns a habit reaches.
-    n_reached: float = 2.0  # about this many variables
-    most_likely: float = 0.3  # that any of the habits reaches a given variable, however few variables there are
+    reached: float = 0.3  # the chance that any of the habits reaches a variable with which none is correlated
     tie_bonus: float = 8.0  # added to the log-odds of reach, times a variable's squared correlation with the habit
     share_of_causes: float = 0.7  # of the unreached variables, which bear on the habit directly
     same_variable: float = 0.7  # columns that correlate more are one thing, as are a lowest and a mean heart rate

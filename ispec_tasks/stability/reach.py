@@ -10,7 +10,7 @@ patients' own covariance Σ. τ is estimated from the columns.
 
 The likelihood of a set D then depends only on how much the habit's contrast differs between sites *given V*.
 Conditioning on a cause of the habit sharpens that difference, and conditioning on an effect explains it away. The
-prior favours few reached variables, with strong ties, and sets V in which few variables bear on the habit directly.
+prior favours reached variables with strong ties, and sets V in which few variables bear on the habit directly.
 That is all there is to go on where the sites share the habit.
 """
 
@@ -24,7 +24,7 @@ from scipy import special
 
 from ispec_tasks.graph.admg import Nodes
 from ispec_tasks.stability.site_moments import SiteMoments, log_likelihoods
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.statistics.regression import Floats, Mask
 
 __all__ = ["Backdrop", "Experiment", "Reach", "find_reach", "regress_out"]
 
@@ -41,9 +41,10 @@ class Experiment:
     span: float  # that sum for the habit itself
 
     @classmethod
-    def of(cls, deviations: Floats, variances: Floats) -> Experiment:
-        if len(variances) < 2:
+    def of(cls, deviations: Floats, variances: Floats, is_recorded: Mask) -> Experiment:
+        if np.count_nonzero(is_recorded) < 2:
             return cls(np.zeros(len(variances)), 0.0)
+        variances = np.where(is_recorded, variances, np.inf)
         centred = deviations - np.average(deviations, axis=0, weights=1 / variances)
         by_site, spans, _ = np.linalg.svd(centred / np.sqrt(variances)[:, None], full_matrices=False)
         return cls(by_site[:, 0] / np.sqrt(variances) * (spans[0] > 1e-9), float(spans[0]))
@@ -117,13 +118,19 @@ class _Score:
     slope_variance: float
 
 
+def _sites_by_what_they_lack(is_recorded: Mask) -> dict[tuple[int, ...], list[int]]:
+    sites: dict[tuple[int, ...], list[int]] = {}
+    for site in np.flatnonzero(~is_recorded.all(axis=1)).tolist():
+        sites.setdefault(tuple(np.flatnonzero(~is_recorded[site]).tolist()), []).append(site)
+    return sites
+
+
 class _Scenarios:
     """Scores on the variables' main terms, each computed once."""
 
     def __init__(self, backdrop: Backdrop, habit: Sequence[str], groups: Sequence[Nodes]) -> None:
         moments, variances = self._moments, self._variances = backdrop.moments, backdrop.variances
-        most_likely = 1 - (1 - moments.priors.most_likely) ** (1 / backdrop.n_habits)
-        self._log_odds = special.logit(min(moments.priors.n_reached / max(len(groups), 1), most_likely))
+        self._log_odds = special.logit(1 - (1 - moments.priors.reached) ** (1 / backdrop.n_habits))
         self._own = moments.positions(habit, main_only=True)
         self._terms = {group: moments.positions(group, main_only=True) for group in groups}
         self._members = np.zeros((len(groups), len(moments.terms)))
@@ -135,7 +142,12 @@ class _Scenarios:
         overall = np.abs(moments.correlations_within_sites[self._own])
         tied = np.minimum(np.abs(moments.correlations[self._own]), overall).max(axis=0)
         self.ties = {group: float(tied[terms].max()) for group, terms in self._terms.items()}
-        self.experiment = Experiment.of(moments.parts.deviations[:, self._own], variances)
+        self._n_rows, self._sites = (
+            moments.rows_recording(habit),
+            np.asarray(moments.has_contrast[:, self._own].all(axis=1)),
+        )
+        self._lacking = _sites_by_what_they_lack(moments.has_contrast | ~self._members.any(axis=0))
+        self.experiment = Experiment.of(moments.parts.deviations[:, self._own], variances, self._sites)
         self._unexplained = self._precision @ (self.experiment.weights @ moments.parts.deviations)
         self._scores: dict[Nodes, _Score] = {}
 
@@ -149,18 +161,27 @@ class _Scenarios:
         weights, covariance = regress_out(self._precision, self._own, terms)
         standard = np.linalg.solve(np.linalg.cholesky(covariance), weights)
         variance = float(np.diag(covariance).mean())
-        slope_variance = 1 / (moments.data.n_rows * variance) if self._varies else _EFFECT_SPREAD**2
-        differs = self._habit_differs(moments.parts.deviations @ standard.T)
+        slope_variance = 1 / (self._n_rows[self._own[0]] * variance) if self._varies else _EFFECT_SPREAD**2
+        differs = self._habit_differs(self._habit_by_site(standard, terms))
         by_sites = differs + self._effects_follow(terms, slope_variance)
         log_posterior = by_sites + self._log_prior(reached, terms)
         tie = float(np.linalg.norm(standard @ moments.parts.contrasts))
         return _Score(differs, by_sites, log_posterior, tie, np.sqrt(variance), slope_variance)
 
+    def _habit_by_site(self, standard: Floats, reached: list[int]) -> Floats:
+        """The habit's deviation at each site, given those of the unreached columns that the site records."""
+        deviations = self._moments.parts.deviations
+        by_site = deviations @ standard.T
+        for lacking, sites in self._lacking.items():
+            weights, covariance = regress_out(self._precision, self._own, sorted({*reached, *lacking}))
+            by_site[sites] = deviations[sites] @ np.linalg.solve(np.linalg.cholesky(covariance), weights).T
+        return np.asarray(by_site[self._sites])
+
     def _habit_differs(self, deviations: Floats) -> float:
-        if not self._moments.has_sites:
+        if len(deviations) < 2:
             return 0.0
-        by_spread = log_likelihoods(deviations, self._variances).sum(axis=0)
-        steady = log_likelihoods(deviations, self._variances, np.zeros(1)).sum()
+        by_spread = log_likelihoods(deviations, self._variances[self._sites]).sum(axis=0)
+        steady = log_likelihoods(deviations, self._variances[self._sites], np.zeros(1)).sum()
         return float(np.logaddexp.reduce(by_spread) - np.log(len(by_spread)) - steady)
 
     def _effects_follow(self, terms: list[int], slope_variance: float) -> float:
@@ -183,7 +204,7 @@ class _Scenarios:
 
     def _evidence_of_ties(self, precision: Floats, reached: list[int]) -> Floats:
         """For each variable, the log Bayes factor of some tie to the habit against none, given the unreached ones."""
-        block, n_rows = [*self._own, *reached], self._moments.data.n_rows
+        block, n_rows = [*self._own, *reached], self._n_rows
         weights, covariance = regress_out(precision, self._own, reached)
         standard, rows = np.linalg.solve(np.linalg.cholesky(covariance), weights), precision[block]
         left = np.diag(precision) - np.einsum("ij,ij->j", rows, np.linalg.solve(rows[:, block], rows))

@@ -173,10 +173,12 @@ class StabilityStage:
 
     def _describe_protection(self, model: HabitModel, shares: tuple[float, ...], checked: Check) -> Protection:
         by_habit = {name: share for habit, share in zip(model.habits, shares, strict=True) for name in habit.names}
+        causes = tuple(name for habit in model.habits if habit.bias < 1 for name in habit.names)
         if min(shares, default=1) == 1:
-            return Protection(1.0, by_habit)
+            return Protection(1.0, by_habit, causes=causes)
         stakes = model.sizes * [np.linalg.norm(own) for own in model.pushes(model.moments.ordinary.slopes)[0]]
-        return Protection(round(float(np.average(shares, weights=stakes + 1e-12)), 6), by_habit, checked.withstands)
+        level = round(float(np.average(shares, weights=stakes + 1e-12)), 6)
+        return Protection(level, by_habit, checked.withstands, causes)
 
     def _audited(self, selection: Selection, estimand: Estimand) -> Selection:
         if not selection.spec.mutable:

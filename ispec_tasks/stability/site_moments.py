@@ -18,7 +18,7 @@ from ispec_tasks.fitting.terms import Terms
 from ispec_tasks.outcomes.strata import Strata
 from ispec_tasks.stability.priors import PRIORS, Priors
 from ispec_tasks.statistics.disclosure import Patients
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.statistics.regression import Floats, Mask
 
 __all__ = ["SiteMoments", "log_likelihoods", "one_row_each"]
 
@@ -60,6 +60,23 @@ class SiteMoments:
 
     def positions(self, nodes: Iterable[str], *, main_only: bool = False) -> list[int]:
         return self.terms.positions(members_of(nodes, self.data.families), main_only=main_only)
+
+    @cached_property
+    def is_recorded(self) -> Mask:
+        """Sites by terms. Elsewhere the values are borrowed, and no evidence."""
+        n_sites, columns = int(self.data.site_codes.max()) + 1, {term.column for term in self.terms.terms}
+        lacking = {name: self.data.absent.get(name, np.zeros(n_sites, dtype=bool))[:n_sites] for name in columns}
+        return ~np.array([lacking[term.column] for term in self.terms.terms], dtype=bool).reshape(-1, n_sites).T
+
+    @property
+    def has_contrast(self) -> Mask:
+        """The same for the usable sites."""
+        return self.is_recorded[self.strata.usable_sites]
+
+    def rows_recording(self, nodes: Iterable[str]) -> Floats:
+        """For each term, the rows of the sites that record it and these too."""
+        rows = np.bincount(self.data.site_codes) * self.is_recorded[:, self.positions(nodes)].all(axis=1)
+        return np.maximum(rows @ self.is_recorded, 1.0)
 
     @property
     def has_sites(self) -> bool:
@@ -119,6 +136,7 @@ class SiteMoments:
         The second part is estimated from these variables, of which some may be exceptions.
         """
         noise, columns = self.strata.noise, self.positions(nodes, main_only=True)
+        columns = [column for column in columns if self.has_contrast[:, column].all()] or columns
         if not self.has_sites or not columns:
             return noise
         by_column = log_likelihoods(self.parts.deviations[:, columns] / np.sqrt(np.diag(self.within))[columns], noise)

@@ -16,6 +16,7 @@ from scipy import special
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.encoding import EncodedCohort
+from ispec_tasks.cohort.features.completion import complete
 from ispec_tasks.cohort.features.gaps import find_orders
 from ispec_tasks.cohort.features.names import Meaning, read_name
 from ispec_tasks.common.errors import listed
@@ -61,7 +62,7 @@ class Threat:
 
 def rank_threats(cohort: Cohort, counts: Collection[str] = (), leaks: Collection[str] = ()) -> list[Threat]:
     """The likely habits first, and each part by harm. `counts` are the features that count readings."""
-    data = _with_counts_apart(one_row_each(cohort.with_gaps()), counts)
+    data = _with_counts_apart(one_row_each(complete(cohort.with_gaps())), counts)
     nodes = [name for name in replace(cohort, families=data.families).nodes if name not in leaks]
     moments = SiteMoments(data, cohort.target, nodes)
     threats = {name: Threat(name, 0.0) for name in sorted(nodes)} | dict(_measure_harms(moments))
@@ -87,7 +88,7 @@ def rank_threats(cohort: Cohort, counts: Collection[str] = (), leaks: Collection
 def _shown_by_the_sites(moments: SiteMoments, known: Collection[str], suspects: Mapping[str, float]) -> list[str]:
     """Those that differ more than case mix explains, and are no effect of another. `suspects` has their harms."""
     variances = moments.site_variances(set(moments.nodes) - {*known, *suspects})
-    misfits, freedom = _misfit(moments.parts.deviations, 1 / np.outer(variances, np.diag(moments.within)))
+    misfits, freedom = _misfit(moments.parts.deviations, _precisions_of_contrasts(moments, variances))
     is_odd = special.chdtrc(np.maximum(freedom, 1), misfits) < _ALPHA / max(len(moments.nodes), 1)
     odd = {name for name in suspects if is_odd[moments.positions([name], main_only=True)].any()}
     chosen = [name for name, harm in suspects.items() if name in odd or harm > _HARM_OF_DISEASE][:_MOST_UNNAMED]
@@ -133,9 +134,9 @@ def _measure_harms(moments: SiteMoments) -> Iterator[tuple[str, Threat]]:
     ordinary, outcome = OrdinaryModel(moments), moments.strata.outcome.values
     slopes, precisions = ordinary.slopes_by_site(ordinary.design)
     precisions = np.where(precisions >= 2, precisions, 0)  # with less, a site's slope is far from Gaussian
+    precisions *= moments.is_recorded
     misfits, freedom = _misfit(slopes, precisions)
-    spreads = np.diag(moments.within)
-    contrasts = _misfit(moments.parts.deviations, 1 / np.outer(moments.strata.noise, spreads))
+    contrasts = _misfit(moments.parts.deviations, _precisions_of_contrasts(moments, moments.strata.noise))
 
     losses = [
         moments.kind.nats(outcome, fit.scores).sum() for fit in (moments.additive.fit_terms([]), moments.ordinary)
@@ -153,6 +154,10 @@ def _measure_harms(moments: SiteMoments) -> Iterator[tuple[str, Threat]]:
     for name in moments.nodes:
         terms = moments.positions([name], main_only=True)
         yield name, Threat(name, round(float(harms[terms].max()), 4), differs=bool(differs[terms].any()))
+
+
+def _precisions_of_contrasts(moments: SiteMoments, variances: Floats) -> Floats:
+    return np.asarray(moments.has_contrast / np.outer(variances, np.diag(moments.within)))
 
 
 def _misfit(values: Floats, precisions: Floats) -> tuple[Floats, Integers]:

@@ -17,6 +17,9 @@ Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
+# With more columns and a ridge, curvature is taken in single precision. That halves a step's cost, and the gradient
+# still decides where the steps end.
+WIDE = 60
 _MAX_STEPS = 40  # Newton's method settles in under ten, unless the classes are separated
 _SETTLED_GAIN = 1e-8  # in log-likelihood
 _UNSETTLED_STEP = 0.1  # in log-odds; under separation Newton's steps stay near 1 for ever
@@ -71,6 +74,8 @@ def fit_logistic(
     counts = 1.0 if repeats is None else repeats.astype(float)
     indicators = (classes == np.arange(n_classes)[:, None]) * counts
     weighted_columns = columns if repeats is None else columns * np.sqrt(counts)
+    if ridge >= 1 and len(columns) > WIDE:
+        weighted_columns = weighted_columns.astype(np.float32)
     penalty = np.full(len(columns), ridge)
     penalty[0] = 0.0
 
@@ -110,7 +115,7 @@ def _class_shares(indicators: Floats, n_columns: int) -> Floats:
 
 def _information(columns: Floats, probabilities: Floats) -> Floats:
     if len(probabilities) == 1:
-        scaled = columns * np.sqrt(probabilities * (1 - probabilities))
+        scaled = columns * np.sqrt(probabilities * (1 - probabilities)).astype(columns.dtype)
         return scaled @ scaled.T
     width = len(columns)
     stacked = (probabilities[:, None, :] * columns).reshape(-1, columns.shape[1])

@@ -1,4 +1,4 @@
-"""A model on disk: model.json, a file for each factor that a learner fitted, and the model card."""
+"""A model on disk: model.json, a file for each factor that a learner fitted, its projection, and the model card."""
 
 from __future__ import annotations
 
@@ -29,12 +29,13 @@ from ispec_tasks.identification.formula import Conditional
 from ispec_tasks.model.adaptation import Adaptation
 from ispec_tasks.model.assurance import NEVER_CHECKED, Assurance, Level
 from ispec_tasks.model.card import Card
-from ispec_tasks.model.model import Label, Model, Recalibration
+from ispec_tasks.model.model import Label, Model, Recalibration, Restriction
 from ispec_tasks.model.model_card import render_card
 from ispec_tasks.model.protection import Protection
 from ispec_tasks.model.record import TrainingRecord
 from ispec_tasks.model.training_summary import TrainingSummary
 from ispec_tasks.storage.factor_files import SavedFactor, restore_factor, save_factor
+from ispec_tasks.storage.projection_file import SavedProjection, restore_projection, save_projection
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import Columns
 
@@ -80,6 +81,8 @@ class _SavedModel(BaseModel):
     guard: Offset | None = None
     protection: Protection | None = None
     record: TrainingRecord | None = None
+    projection: SavedProjection | None = None
+    restriction: Restriction | None = None
 
 
 def require_saveable(model: Model, *, allow_memorising: bool) -> None:
@@ -90,7 +93,7 @@ def require_saveable(model: Model, *, allow_memorising: bool) -> None:
 def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -> None:
     require_saveable(model, allow_memorising=allow_memorising)
     with writing_folder(folder, layouts.MODEL) as fresh:
-        fitted = model.predictor.factors.values()
+        fitted, projection = model.predictor.factors.values(), model.predictor.projection
         factors = [save_factor(factor, fresh / f"factor-{i}") for i, factor in enumerate(fitted)]
         saved = _SavedModel(
             format=MODEL_FORMAT,
@@ -122,6 +125,8 @@ def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -
             guard=model.predictor.offset,
             protection=model.protection,
             record=model.record,
+            projection=save_projection(projection, fresh) if projection else None,
+            restriction=model.restriction,
         )
         (fresh / MODEL_FILE).write_text(json.dumps(saved.model_dump(), indent=1, ensure_ascii=False), encoding="utf-8")
         (fresh / CARD_FILE).write_text(render_card(model), encoding="utf-8")
@@ -159,7 +164,7 @@ def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Mode
         saved.adaptation.require_known(variables)
     if saved.guard is not None:
         saved.guard.require_known(variables)
-    elif saved.estimand.get("guarded"):
+    elif saved.estimand.get("guarded") and saved.restriction is None:
         raise ValueError("its guard is missing")
     fitted_as = Estimand.from_dict(saved.fitted_as)
     by_term = {Conditional(factor.variable, frozenset(factor.inputs)): factor for factor in saved.factors}
@@ -168,12 +173,15 @@ def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Mode
         for term in dict.fromkeys(fitted_as.formula.terms())
         if isinstance(term, Conditional)
     }
+    projection = restore_projection(saved.projection, folder, variables) if saved.projection else None
+    if saved.restriction and projection is None:
+        raise ValueError("its projection is missing")
     return Model(
         estimand=Estimand.from_dict(saved.estimand),
         pag=PAG.from_text(saved.graph),
         knowledge=saved.knowledge,
         preprocessor=Preprocessor(Imputer(saved.site, saved.fills), variables),
-        predictor=Predictor(variables[fitted_as.target], fitted_as.formula, factors, saved.guard),
+        predictor=Predictor(variables[fitted_as.target], fitted_as.formula, factors, saved.guard, projection),
         memorises=saved.memorises,
         classes=tuple(saved.classes),
         columns=saved.columns,
@@ -190,5 +198,6 @@ def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Mode
         fitted_columns=saved.fitted_columns,
         protection=saved.protection,
         record=saved.record,
+        restriction=saved.restriction,
         assurance=Assurance(saved.assurance, saved.assurance_evidence, saved.to_raise_assurance, saved.no_exact_model),
     )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.features.completion import complete
 from ispec_tasks.cohort.features.families import members_of, nodes_of
 from ispec_tasks.cohort.features.gaps import find_orders
 from ispec_tasks.cohort.quality.likeness import Likeness
@@ -104,13 +105,14 @@ class Training:
 
     def __init__(self, cohort: Cohort, recipe: Recipe) -> None:
         self.cohort, self.recipe = cohort, recipe
-        self.preprocessor, self.data = cohort.preprocess()
+        self.preprocessor, data = cohort.preprocess()
+        self.data = complete(data, recipe.seed)
         if cohort.weights is not None:
             self.data = replace(self.data, weights=cohort.weights / cohort.weights.mean())
         self.fitter = Fitter(self.data, recipe.learner)
 
     def model(self, pag: PAG, estimand: Estimand, guard: Guard | None = None) -> Model:
-        cohort, predictor = self.cohort, self.fitter.fit(estimand, guard)
+        cohort, predictor = self.cohort, self.fitter.finish(estimand, guard)
         model = Model.assemble(predictor, estimand, pag, self.recipe.knowledge, self.preprocessor, self.data)
         inputs, profiles = model.estimand.inputs, profile_columns(cohort, cohort.features)
         # One column for each variable that the model uses or is stable to.

@@ -6,6 +6,7 @@ between hospitals. It cannot be mended, and the question is whether the model st
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -18,6 +19,7 @@ from ispec_tasks.cohort.quality.likeness import UNLIKE_IN_TRAINING
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.findings import Finding, Harm, Kind, worst_first
 from ispec_tasks.common.frames import values_by_name, with_columns
+from ispec_tasks.model.lacking import describe_cost
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import NewRows
 from ispec_tasks.statistics.decisions import Answer, above
@@ -71,8 +73,8 @@ def check_rows(model: Model, rows: NewRows) -> SiteCheck:
     each = rows.patients.one_row_each()
     frame = model.tidy_features(rows.frame).iloc[each].reset_index(drop=True)
     absent = [name for name in model.input_names if name not in frame]
-    findings = [*(_absence(name) for name in absent), *(_weighed(own, len(rows.frame)) for own in rows.findings)]
-    findings += model.inspect_columns(values_by_name(frame))
+    findings = [*(_absence(model, name) for name in absent), *(_weighed(own, len(rows.frame)) for own in rows.findings)]
+    findings += model.inspect_columns(values_by_name(frame), is_all_there_is=True)
     sites = _sites(rows.sites.iloc[each]) if rows.sites is not None else {}
     periods = _periods(rows.times[each]) if rows.times is not None else {}
     named = {finding.column for finding in findings if finding.harm is Harm.HIGH}
@@ -117,8 +119,12 @@ def check_rows(model: Model, rows: NewRows) -> SiteCheck:
     )
 
 
-def _absence(name: str) -> Finding:
-    cause = f"The model needs '{name}', which the data lack. Add it, or if it has another name, say so with `from`."
+def _absence(model: Model, name: str) -> Finding:
+    cause, projection = f"The model needs '{name}', which the data lack.", model.predictor.projection
+    if projection is not None and name in projection.columns:
+        cost = projection.cost_of_losing(projection.variables[nodes_of([name], model.families)[0]])
+        cause += f" Doing without it would cost {describe_cost(cost, model.kind.skill.label)}."
+    cause += f" {model.remedy_for_absent([name])}"
     return Finding(cause, Kind.ABSENT, Harm.HIGH, column=name)
 
 
@@ -173,7 +179,7 @@ def _verdict(
         columns = listed(dict.fromkeys(fault.column for fault in faults), most=5)
         return (
             f"Do not use these risks yet: the data are faulty in {columns}.",
-            "Mend the export, or apply the remedies, and check again.",
+            f"Mend the export, or apply the remedies, and check again.{_if_not_recorded(model, faults)}",
         )
     next_step = "Once about 100 patients have had the outcome, run 'ispec evaluate', and then 'ispec adapt'."
     if not model.profiles:
@@ -191,6 +197,14 @@ def _verdict(
         "No fault was found, and no shift that moves the risks far.",
         next_step,
     )
+
+
+def _if_not_recorded(model: Model, faults: list[Finding]) -> str:
+    lacking = [own.column for own in faults if own.kind in (Kind.EMPTY, Kind.ABSENT) and own.column and not own.site]
+    if not lacking or model.predictor.projection is None:
+        return ""
+    without = shlex.quote(",".join(nodes_of(lacking, model.families)))
+    return f" For what is not recorded here: ispec restrict MODEL --without {without}"
 
 
 def _concerns(shifts: list[SiteShift], is_unlike: Mask | None, unit: float) -> Iterator[str]:

@@ -152,6 +152,8 @@ def _protection(model: Model, shift: SiteShift, *, is_used: bool) -> tuple[bool,
         )
     if shift.kind is ShiftKind.ORDERING:
         return False, "No: the model takes how often it is measured for a sign of the patient's state."
+    if model.predictor.projection is not None:
+        return False, "No: a row without it is scored from its other inputs, which tell less."
     return False, "No: a gap gets a typical value, which may suit other patients here."
 
 

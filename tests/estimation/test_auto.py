@@ -16,7 +16,8 @@ from ispec_tasks.fitting.auto.problem import Problem
 from ispec_tasks.fitting.auto.ridge import quantile_knots
 from ispec_tasks.fitting.auto.tuning import fit_blend
 from ispec_tasks.fitting.learner import learner_from_settings
-from ispec_tasks.model.explanation import explain_model, main_reasons
+from ispec_tasks.model.explanation import explain_model
+from ispec_tasks.model.reasons import main_reasons
 from ispec_tasks.outcomes import BINARY, Outcome, kind_of
 from ispec_tasks.simulation.linear_system import simulate_environment, simulate_sources
 from ispec_tasks.study.schema import LearnerSettings
@@ -127,7 +128,12 @@ def test_it_is_stored_as_plain_numbers(tmp_path, rng):
     table = pd.DataFrame(inputs, columns=list("abcdef"))
     model = ISpecClassifier("auto").fit(table, outcome)
     model.save(tmp_path)
-    assert {path.name for path in tmp_path.glob("[!.]*")} == {"model.json", "model_card.md", "factor-0.json"}
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {
+        "model.json",
+        "model_card.md",
+        "factor-0.json",
+        "projection.npz",
+    }
     assert json.loads((tmp_path / "factor-0.json").read_text())["scores"][0]["trees"]["roots"]
     loaded = load_model(tmp_path)
     np.testing.assert_array_equal(loaded.predict_proba(table), model.predict_proba(table))
@@ -166,7 +172,7 @@ def test_a_regressions_reasons_are_its_coefficients_times_the_distance_from_the_
     slopes = LogisticRegression(C=np.inf, solver="newton-cholesky").fit(inputs, table["died"]).coef_[0]
     expected = (inputs - inputs.mean()) * slopes
     reasons = main_reasons(model, inputs, 3)
-    assert list(reasons) == ["reason_1", "push_1", "reason_2", "push_2"]
+    assert list(reasons) == ["reason_1", "push_1", "reason_2", "push_2", "why_1", "why_2"]
     assert (reasons["reason_1"] == expected.abs().idxmax(axis=1)).mean() > 0.999
     np.testing.assert_allclose(reasons["push_1"] + reasons["push_2"], expected.sum(axis=1), atol=1e-3)
 

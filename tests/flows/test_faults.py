@@ -62,7 +62,7 @@ def test_a_run_killed_in_each_stage_ends_with_the_same_metrics(study, undisturbe
             wait_for(lambda family=family: all(map(is_gone, family)), "the workers to end", seconds=30)
         assert not out.exists() or (out / "metrics.csv").read_bytes() == undisturbed
 
-    assert shell.run("ispec", "run", study, "--out", out).stderr.count("reused") == 6
+    assert shell.run("ispec", "run", study, "--out", out).stderr.count("reused") == 8
     assert (out / "metrics.csv").read_bytes() == undisturbed
     assert [path.name for path in shell.folder.iterdir()] == ["out"]
 
@@ -155,9 +155,19 @@ def test_a_cluster_that_cannot_work_ends_the_run_with_a_message(study, shell, lo
     assert ("was lost" if lost == "the scheduler" else "has had no workers") in printed
 
 
-def test_a_local_worker_that_is_killed_ends_the_run_with_a_message(study, shell):
-    with shell.started("ispec", "run", study, "--out", "out") as running:
+def run_and_kill_a_worker(shell, study, *options):
+    with shell.started("ispec", "run", study, "--out", "out", "--set", "compute.workers=2", *options) as running:
         read_until(running, "Evaluating")
         next(child for child in psutil.Process(running.pid).children() if "LokyProcess" in str(child.cmdline())).kill()
-        printed, _ = running.communicate(timeout=200)
+        return running, running.communicate(timeout=200)[0]
+
+
+def test_prefect_retries_the_work_of_a_worker_that_is_killed(study, undisturbed, shell):
+    running, printed = run_and_kill_a_worker(shell, study)
+    assert (running.returncode, "Traceback" in printed) == (0, False), printed
+    assert (shell.folder / "out/metrics.csv").read_bytes() == undisturbed
+
+
+def test_a_local_worker_that_is_killed_ends_the_run_with_a_message(study, shell):
+    running, printed = run_and_kill_a_worker(shell, study, "--local")
     assert (running.returncode, "Traceback" in printed, "was killed" in printed) == (1, False, True), printed

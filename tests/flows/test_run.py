@@ -120,9 +120,9 @@ def test_failures_have_their_exit_codes_and_spare_earlier_results(ispec, tmp_pat
 def test_the_cache_is_private_reused_never_stale_and_can_be_cleared(ispec, tmp_path):
     write_clinic_study(tmp_path, clinic(seed=5), name="cached")
     assert "reused" not in ispec("run", "study.yaml", "--out", "first")
-    assert ispec("run", "study.yaml", "--out", "again").count("reused") == 5
+    assert ispec("run", "study.yaml", "--out", "again").count("reused") == 7
     assert Path("again/metrics.csv").read_bytes() == Path("first/metrics.csv").read_bytes()
-    assert ispec("run", "study.yaml", "--repeats", 2, "--out", "other").count("reused") == 1
+    assert ispec("run", "study.yaml", "--repeats", 2, "--out", "other").count("reused") == 6
     clinic(seed=6).to_csv("clinic.csv", index=False)
     assert "reused" not in ispec("run", "study.yaml", "--out", "changed")
 

@@ -8,7 +8,8 @@ from tests.support.tables import clinic, write_clinic_study
 MARKUP = "<img src=x onerror=\"document.title='ran'\"> $\\frac{1}$ & co"
 SECTIONS = [
     "The evidence on stability", "Cohort and missingness", "What differs between sites", "The graph", "The formula",
-    "What the model uses", "How the model was chosen", "Features kept and left out", "The models side by side",
+    "What the model uses", "What a hospital must collect",
+    "How the model was chosen", "Features kept and left out", "The models side by side",
     "The paper's protocol", "Each site", "Calibration", "A check of the guarantee",
 ]  # fmt: skip
 

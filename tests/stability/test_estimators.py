@@ -79,16 +79,15 @@ def test_a_rows_prediction_ignores_the_other_rows(learner):
     np.testing.assert_allclose(alone, model.predict_proba(X)[:25], rtol=0, atol=1e-12)
 
 
-def test_gaps_take_training_means_and_unseen_levels_the_usual_one():
+def test_a_gap_is_done_without_and_an_unseen_level_is_the_usual_one():
     model = stable().fit(X, Y)
     row = {"age": 70, "admission": "elective", "lactate": 2.0}
 
     def risk(**changes):
         return model.predict_proba(pd.DataFrame([row | changes]))[0, 1]
 
-    north = X.loc[X["hospital"] == "North", "lactate"].mean()
-    assert risk(lactate=np.nan, hospital="North") == pytest.approx(risk(lactate=north))
-    assert risk(lactate=None, hospital="Elsewhere") == pytest.approx(risk(lactate=X["lactate"].mean()))
+    again = stable().fit(X.drop(columns="lactate"), Y).predict_proba(pd.DataFrame([row]))[0, 1]
+    assert risk(lactate=np.nan, hospital="North") == risk(lactate=None) == pytest.approx(again, abs=0.01)
     assert risk(admission="airlift") == risk(admission=X["admission"].mode()[0])
     assert risk(admission=" EMERGENCY") == risk(admission="emergency") != risk()
 

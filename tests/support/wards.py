@@ -62,3 +62,12 @@ class Baselines:
             return LogisticRegression(C=100, solver="newton-cholesky").fit(old, outcome).decision_function(new), 1.0
         model = LinearRegression().fit(old, outcome)
         return model.predict(new), 1 / np.mean((outcome - model.predict(old)) ** 2)
+
+
+def with_columns_lacking(ward, seed):
+    """Its training rows, where three sites each lack another column. The habit moves one of them."""
+    rng, table = np.random.default_rng(seed), ward.training.copy()
+    columns = [rng.choice(ward.descendants), *rng.choice(ward.unmoved, 2, replace=False)]
+    for site, name in zip(rng.permutation(sorted(table["site"].unique())), columns, strict=False):
+        table[name] = table[name].mask(table["site"] == site)
+    return table

@@ -76,11 +76,14 @@ def encode_once(frame: pd.DataFrame, site: str | None) -> EncodedCohort:
     }
     variables, encoded = {name: describe_numbers(name, values) for name, values in whole.items()}, dict(whole)
     gaps: Mapping[str, Mask] = {}
+    absent: Mapping[str, Mask] = {}
     if len(whole) < len(columns):
         rest = frame.drop(columns=list(whole))
         data = preprocess(rest, site, patients)[1].with_gaps_of(rest)
-        variables, encoded, gaps = {**variables, **data.variables}, {**encoded, **data.columns}, data.gaps
-    return EncodedCohort(dict(sorted(variables.items())), dict(sorted(encoded.items())), len(frame), site, gaps)
+        variables, encoded = {**variables, **data.variables}, {**encoded, **data.columns}
+        gaps, absent = data.gaps, data.absent
+    variables, encoded = dict(sorted(variables.items())), dict(sorted(encoded.items()))
+    return EncodedCohort(variables, encoded, len(frame), site, gaps, absent=absent)
 
 
 def _without_exceptions(frame: pd.DataFrame, patients: Patients, outcome: str | None) -> pd.DataFrame:

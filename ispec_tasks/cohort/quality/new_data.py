@@ -32,7 +32,7 @@ __all__ = ["NewColumn"]
 _ROWS_TO_COMPARE = 10  # fewer have no distribution
 _MANY_ROWS, _LARGE_SHARE = 3, 0.02  # what makes odd values a fault of the table, and no longer of a row
 _SHARE_OF_A_SUSPECT = 0.08  # a zero or a 99 could be real, and real data hold a few
-_SURPRISE = 7.0  # minus the log of the chance that a column is empty by luck
+_BY_LUCK = 1e-3  # the chance below which an empty column is no accident
 _FAR = 10  # standard deviations, for a model that has no profile of the column
 
 
@@ -56,14 +56,10 @@ class NewColumn:
         """A habit may differ freely, so only what no habit explains is held against it."""
         values = self._values
         if is_category(values):
-            yield from self._emptiness() if pd.isna(values).all() else self._categories(is_habit)
+            yield from () if self.is_empty else self._categories(is_habit)
             return
         numbers = values[~np.isnan(values)]
-        if not len(numbers):
-            yield from self._emptiness()
-        elif self._is_count:
-            return
-        else:
+        if len(numbers) and not self._is_count:
             # A code for unknown in many rows would pass for another unit.
             codes = self._common_codes(numbers)
             rest = numbers[~np.isin(numbers, codes)] if codes else numbers
@@ -88,14 +84,18 @@ class NewColumn:
         usual = (profile.quantiles[0], profile.quantiles[-1]) if profile and profile.quantiles else (0, 0)
         return sorted({float(code) for code in codes if not usual[0] <= code <= usual[1]})
 
-    def _emptiness(self) -> Iterator[Finding]:
-        n_rows, usual = len(self._values), self._profile.most_missing if self._profile else 0.0
-        is_surprising = n_rows >= _ROWS_TO_COMPARE and usual**n_rows < np.exp(-_SURPRISE)
-        if is_surprising or usual < 0.5:
-            yield Finding(
-                f"'{self._name}' has no values, so every row gets the training mean or mode.",
-                Kind.EMPTY, Harm.HIGH if is_surprising else Harm.MEDIUM, column=self._name, count=n_rows,
-            )  # fmt: skip
+    @property
+    def is_empty(self) -> bool:
+        return bool(pd.isna(self._values).all())
+
+    def emptiness(self, fate: str, is_all_there_is: bool) -> Finding | None:
+        """In a few rows it is no news, unless nearly every patient had a value in training."""
+        n_rows, usual = len(self._values), self._profile.missing if self._profile else 0.0
+        is_whole = is_all_there_is or (n_rows >= _ROWS_TO_COMPARE and usual**n_rows < _BY_LUCK)
+        if not is_whole and usual >= 0.5:
+            return None
+        harm = Harm.HIGH if is_whole else Harm.MEDIUM
+        return Finding(f"'{self._name}' has no values. {fate}", Kind.EMPTY, harm, column=self._name, count=n_rows)
 
     def _categories(self, is_habit: bool) -> Iterator[Finding]:
         variable, profile = self._variable, self._profile

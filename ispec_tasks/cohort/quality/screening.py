@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.features.absence import silent_sites
 from ispec_tasks.cohort.quality.between_sites import compare_sites
 from ispec_tasks.cohort.quality.codings import numbers_as_labels
 from ispec_tasks.cohort.quality.copies import find_copies
@@ -163,13 +164,11 @@ def _codes_as_numbers(name: str, values: Floats, feature: Feature) -> Iterator[F
 def _absences(cohort: Cohort, name: str, feature: Feature) -> Iterator[Finding]:
     is_count, column = feature.summary == "count", cohort.frame[name]
     rows = np.bincount(cohort.site_codes, minlength=len(cohort.site_names))
-    recorded = np.bincount(cohort.site_codes, column if is_count else column.notna(), minlength=len(rows))
-    # At a small site, a rare test is absent by chance.
-    expected = rows * (column > 0 if is_count else column.notna()).mean()
-    is_silent = (recorded == 0) & (
-        (expected >= ENOUGH_TO_DESCRIBE / 2) | ((rows > 0) & (cohort.n_rows < 5 * ENOUGH_TO_DESCRIBE) & (not is_count))
-    )
-    if not recorded.any():
+    has_value = (column > 0 if is_count else column.notna()).to_numpy()
+    is_silent = silent_sites(has_value, cohort.site_codes, len(rows))
+    if cohort.n_rows < 5 * ENOUGH_TO_DESCRIBE and not is_count:
+        is_silent = (rows > 0) & (np.bincount(cohort.site_codes, has_value, minlength=len(rows)) == 0)
+    if not has_value.any():
         cause = (
             "is 0 for every stay. Only readings in the window that have a value are counted."
             if is_count
@@ -177,8 +176,8 @@ def _absences(cohort: Cohort, name: str, feature: Feature) -> Iterator[Finding]:
         )
         yield Finding(f"'{name}' {cause}", Kind.EMPTY, Harm.HIGH, column=name, count=cohort.n_rows)
     elif silent := [cohort.site_names[code] for code in np.flatnonzero(is_silent)]:
-        fate = "it counts as 0" if is_count else "it is filled with the other sites' value"
-        cause = f"'{name}' is never recorded at {listed(silent, most=4)}, where {fate}."
+        fate = "It counts as 0 there" if is_count else "Only the other sites inform what is found about it"
+        cause = f"'{name}' is never recorded at {listed(silent, most=4)}. {fate}."
         yield Finding(cause, Kind.EMPTY, column=name, site=silent[0], count=rows[is_silent].sum())
 
 

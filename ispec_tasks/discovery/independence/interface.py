@@ -29,6 +29,8 @@ class IndependenceTest(ABC):
     max_sets_if_strong = 60
     # Whether it finds the edges that near copies hide from a score.
     sees_masked_edges = False
+    # Whether it leaves out sites that do not record a variable, which a score cannot.
+    lacks_sites = False
 
     def __init__(self, names: Sequence[str], site: str | None) -> None:
         self.names = tuple(names)

@@ -52,6 +52,7 @@ class UnmaskedTest(IndependenceTest):
         super().__init__(test.names, test.site_name)
         self._test, self._log_alpha = test, math.log(alpha)
         self.notes, self.max_sets, self.max_sets_if_strong = test.notes, test.max_sets, test.max_sets_if_strong
+        self.lacks_sites = test.lacks_sites
         self._are_copies: Mask = np.zeros((len(self.names),) * 2, dtype=bool)
         for pair in pairs:
             a, b = map(self.names.index, pair)

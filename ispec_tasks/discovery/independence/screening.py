@@ -97,6 +97,7 @@ def _other_notes(data: EncodedCohort, moments: Moments, determined: Mapping[str,
         for position, name in enumerate(moments.names)
         if name != data.site
         and name not in determined
+        and name not in data.absent
         and not varies[:, moments.columns_of([position])].any(axis=1).all()
     ]
     if stalled:

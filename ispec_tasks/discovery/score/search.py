@@ -53,7 +53,7 @@ def search_by_score(
         if test.log_p_values(np.array([a]), np.array([b]), np.array([given], dtype=np.intp))[0] > convincing:
             skeleton.remove(a, b, given)
     removable = skeleton.adjacent.copy()
-    for edge in scored.pairs:
+    for edge in () if test.lacks_sites else scored.pairs:
         a, b = map(names.index, edge)
         removable[a, b] = removable[b, a] = False
     skeleton.thin(removable)
@@ -62,7 +62,11 @@ def search_by_score(
     tested = evidence_from_tests(skeleton, nodes)
     scored_pairs = {frozenset(pair) for pair in scored.pairs}
     tested_pairs = {frozenset(pair) for pair in tested.pairs}
-    colliders = [(a, b, c) for a, b, c in scored.colliders if frozenset((a, c)) not in tested_pairs]
+    colliders = [
+        (a, b, c)
+        for a, b, c in scored.colliders
+        if frozenset((a, c)) not in tested_pairs and {frozenset((a, b)), frozenset((b, c))} <= tested_pairs
+    ]
     colliders += [
         (a, b, c) for a, b, c in tested.colliders if not {frozenset((a, b)), frozenset((b, c))} <= scored_pairs
     ]

@@ -1,0 +1,135 @@
+"""From a model to the one for a site that lacks some of its inputs. It needs no training rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from ispec_tasks.cohort.features.families import members_of, nodes_of
+from ispec_tasks.common.errors import InputError, listed, require_known
+from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.identification.formula import Conditional, Product
+from ispec_tasks.identification.spec import as_nodes
+from ispec_tasks.model.assurance import Assurance
+from ispec_tasks.model.lacking import describe_cost
+from ispec_tasks.model.model import Model, Restriction
+
+__all__ = ["Worth", "order_of_need", "restrict_model", "worth_of_inputs"]
+
+_DROPPED_ONE_IN = 10  # between two rankings, so that a wide model needs few
+
+
+def restrict_model(model: Model, without: Iterable[str]) -> Model:
+    """`without` may name features, families, or the columns that features are made from."""
+    projection, names = model.predictor.projection, sorted(as_nodes(without))
+    if projection is None:
+        raise InputError(
+            "This model was stored by an earlier ispec, without the summary from which it could do without an input. "
+            "It must be trained again, and can then be restricted."
+        )
+    if not names:
+        raise InputError("Name the inputs that the site lacks, such as --without lactate,gcs.")
+    lost = _features_named(model, names)
+    narrower = projection.without(lost.intersection(projection.columns))
+    if not narrower.gone < set(projection.columns):
+        raise InputError(f"Without {listed(names)} the model has no input left. Collect one of them, or train another.")
+    earlier = model.restriction or Restriction((), (), 0.0, "")
+    asked = tuple(sorted({*earlier.without, *names}))
+    moved = tuple(sorted(narrower.gone - _features_named(model, asked)))
+    cost = earlier.cost + projection.cost_of_losing(narrower.gone)
+    restriction = Restriction(asked, moved, cost, _summarise(model, asked, moved, cost))
+    adaptation = model.adaptation
+    if adaptation is not None:
+        kept = {name: own for name, own in adaptation.corrections.items() if name not in lost}
+        general = adaptation.general_assurance and _assurance(model, adaptation.general_assurance, restriction)
+        adaptation = replace(adaptation, corrections=kept, general_assurance=general)
+    reasons = dict.fromkeys(moved, "A habit that the site lacks moves it.") | dict.fromkeys(lost, "The site lacks it.")
+    return replace(
+        model,
+        estimand=_estimand_without(model.estimand, narrower.gone),
+        predictor=replace(model.predictor, projection=narrower),
+        adaptation=adaptation,
+        assurance=_assurance(model, model.assurance, restriction),
+        restriction=restriction,
+        profiles={name: own for name, own in model.profiles.items() if name not in lost},
+        fitted_columns=tuple(name for name in model.fitted_columns if name not in lost),
+        record=model.record and replace(model.record, left_out=model.record.left_out | reasons, candidates=()),
+    )
+
+
+def worth_of_inputs(model: Model) -> dict[str, float]:
+    """What doing without each variable alone is expected to cost, the dearest first."""
+    if (projection := model.predictor.projection) is None:
+        return {}
+    used = nodes_of(model.estimand.inputs, model.families)
+    costs = {name: projection.cost_of_losing(projection.variables[name]) for name in used}
+    return dict(sorted(costs.items(), key=lambda pair: -pair[1]))
+
+
+@dataclass(frozen=True)
+class Worth:
+    """In AUROC or R²."""
+
+    variable: str
+    alone: float  # the cost of doing without it
+    enough: float  # the cost of collecting only it and those before it
+
+
+def order_of_need(model: Model) -> list[Worth]:
+    """The most needed first, by backward elimination. Two that stand in for each other are each cheap to lose alone."""
+    alone, whole = worth_of_inputs(model), model.predictor.projection
+    left, order, narrower = list(alone), list[Worth](), whole
+    while left and whole and narrower:
+        costs = {name: narrower.cost_of_losing(whole.variables[name]) for name in left}
+        for name in sorted(left, key=costs.__getitem__)[: 1 + len(left) // _DROPPED_ONE_IN]:
+            order.append(Worth(name, alone[name], whole.cost_of_losing(narrower.gone)))
+            narrower = narrower.without(whole.variables[name])
+            left.remove(name)
+    return order[::-1]
+
+
+def _features_named(model: Model, names: Iterable[str]) -> set[str]:
+    features = {*model.profiles, *model.predictor.variables, *model.input_names} - {model.estimand.target}
+    by_name = {name: {name} for name in (*features, *model.fitted_columns)}
+    for family, members in model.families.items():
+        by_name.setdefault(family, set()).update(members)
+    for name in features:
+        for source in (*model.feature(name).sources, *model.feature(name).fio2):
+            by_name.setdefault(source, set()).add(name)
+    for name in model.restriction.without if model.restriction else ():
+        by_name.setdefault(name, set(members_of([name], model.families)))
+    require_known(names, sorted(by_name), where="'without'", what="feature")
+    return set().union(*(by_name[name] for name in names))
+
+
+def _estimand_without(estimand: Estimand, gone: frozenset[str]) -> Estimand:
+    """What the restricted model stands for: a regression on what is left, guarded where the first one adjusted."""
+    plain = estimand.taken_as_they_are - gone
+    formula, guarded = Product.of(Conditional(estimand.target, plain)), frozenset(estimand.inputs) - gone - plain
+    return Estimand(estimand.target, formula, estimand.mutable, estimand.given - gone, guarded)
+
+
+def _summarise(model: Model, asked: Iterable[str], moved: Iterable[str], cost: float) -> str:
+    unused = nodes_of(moved, model.families)
+    also = f" It no longer uses {listed(unused)} either, which a habit among those moves." if unused else ""
+    return (
+        f"It was restricted to do without {listed(asked, most=20)}.{also} At sites like the training ones that is "
+        f"expected to cost {describe_cost(cost, model.kind.skill.label)}."
+    )
+
+
+def _assurance(model: Model, before: Assurance, restriction: Restriction) -> Assurance:
+    """Habits that only follow the outcome are guarded against whatever is left out. One that may cause it is not."""
+    earlier = model.restriction.summary if model.restriction else None
+    evidence = (restriction.summary, *(line for line in before.evidence if line != earlier))
+    if model.protection is None:
+        causes = set(model.mutable) & model.pag.possible_ancestors([model.estimand.target])
+    else:
+        causes = set(model.protection.causes)
+    if not causes or not restriction.cost or before.level not in ("checked", "knowledge"):
+        return replace(before, evidence=evidence)
+    doubt = (
+        f"{listed(sorted(causes))} may change the outcome, and the first model was stable only given all its inputs. "
+        "Whether this one is has not been tested."
+    )
+    return Assurance("unchecked", (restriction.summary, doubt), ("Train a model without those inputs.",))
