@@ -61,8 +61,10 @@ Settings = Annotated[
 ]
 Trust = Annotated[list[str] | None, _option(help="A further type that the model's learner may hold.", metavar="TYPE")]
 Threshold = Annotated[
-    float | None, typer.Option(min=0.001, max=0.999, help="The risk at which to act, for net benefit.")
+    float | None, typer.Option(min=0.001, max=0.999, help="The risk at which to act, for net benefit and alerts.")
 ]
+BaselineColumn = Annotated[str | None, _option(help="The score in use today, to compare with.", metavar="COLUMN")]
+Alerts = Annotated[float | None, _option(help="The share of patients to flag, such as 0.1.", metavar="SHARE")]
 OutFolder = Annotated[Path | None, _option(help="The folder to write. By default, one under outputs/.", metavar="DIR")]
 OutFile = Annotated[Path | None, _option(help="The CSV file to write. By default, one under outputs/.", metavar="FILE")]
 
@@ -75,6 +77,9 @@ _SETTING_OF_FLAG = {
     "repeats": "evaluation.repeats",
     "save": "save",
     "protection": "protection",
+    "baseline": "baseline",
+    "alerts": "alerts",
+    "date": "time.column",
 }
 _SETTING_OF_LIST_FLAG = {
     "event": "target.event",
@@ -145,12 +150,20 @@ def prepare(
 def discover(
     source: Source, target: Target = None, event: Event = None, site: Site = None, patient: Patient = None,
     features: Features = None, data: Data = None, settings: Settings = None, out: OutFolder = None,
+    baseline: BaselineColumn = None,
 ) -> None:  # fmt: skip
     """Find the habits that threaten a model, and write a study file that runs."""
     from ispec_flows.commands import studies
 
     overrides = _overrides(
-        settings, target=target, event=event, site=site, patient=patient, features=features, data=data
+        settings,
+        target=target,
+        event=event,
+        site=site,
+        patient=patient,
+        features=features,
+        data=data,
+        baseline=baseline,
     )
     studies.discover(source, overrides, out)
 
@@ -161,6 +174,7 @@ def run(
     features: Features = None, mutable: Mutable = None, causes_nothing: CausesNothing = None,
     repeats: Repeats = None, data: Data = None, settings: Settings = None, out: OutFolder = None,
     affects: Affects = None, save: Save = None, protection: Protection = None, local: Local = False,
+    baseline: BaselineColumn = None, alerts: Alerts = None,
 ) -> None:  # fmt: skip
     """Find, fit and evaluate the best stable model."""
     from ispec_flows.commands import studies
@@ -168,8 +182,23 @@ def run(
     overrides = _overrides(
         settings, target=target, event=event, site=site, patient=patient, features=features,
         mutable=mutable, causes_nothing=causes_nothing, repeats=repeats, data=data, save=save, protection=protection,
+        baseline=baseline, alerts=alerts,
     )  # fmt: skip
     studies.run(source, [*_affects_override(affects), *overrides], out, local=local)
+
+
+@app.command()
+def compare(
+    variants: Annotated[list[str], typer.Argument(metavar="A B...", help="Study files, or with --table, models.")],
+    table: Annotated[Path | None, _option("--table", help="The patients to score them on.", metavar="TABLE")] = None,
+    out: OutFolder = None, site: Site = None, data: Data = None, settings: Settings = None, trust: Trust = None,
+    local: Local = False,
+) -> None:  # fmt: skip
+    """Say which of several studies or models is best, or that the data cannot tell."""
+    from ispec_flows.commands import comparing
+
+    overrides = _overrides(settings, site=site, data=data)
+    comparing.compare(variants, table, overrides, out or Path("outputs/comparison"), trust or (), local=local)
 
 
 @app.command()
@@ -191,15 +220,16 @@ def predict(
 def evaluate(
     model: ModelLocation, table: Table, out: OutFolder = None, target: Target = None, event: Event = None,
     site: Site = None, data: Data = None,
-    threshold: Threshold = None, settings: Settings = None, trust: Trust = None,
+    threshold: Threshold = None, settings: Settings = None, trust: Trust = None, baseline: BaselineColumn = None,
+    alerts: Alerts = None,
+    date: Annotated[str | None, _option(help="A column of dates, to follow it by period.", metavar="COLUMN")] = None,
 ) -> None:  # fmt: skip
     """Measure a saved model at a new hospital."""
     from ispec_flows.commands import scoring
 
-    overrides = _overrides(settings, target=target, event=event, site=site, data=data)
-    scoring.evaluate(
-        scoring.open_model(model, trust or ()), table, overrides, threshold, out or Path("outputs/evaluation")
-    )
+    overrides = _overrides(settings, target=target, event=event, site=site, data=data, baseline=baseline, date=date)
+    opened = scoring.open_model(model, trust or ())
+    scoring.evaluate(opened, table, overrides, threshold, out or Path("outputs/evaluation"), alerts)
 
 
 @app.command()

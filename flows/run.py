@@ -1,4 +1,4 @@
-"""The flows behind `ispec run` and `ispec discover`. Their parameters are paths and settings, never data."""
+"""The flows behind `ispec run`, `discover` and `compare`. Their parameters are paths and settings, never data."""
 
 from __future__ import annotations
 
@@ -8,12 +8,14 @@ from prefect import flow
 
 from ispec_flows.tasks import prefect_runner
 from ispec_tasks._released import keep_names
+from ispec_tasks.comparing.ranking import Ranking
+from ispec_tasks.comparing.variants import compare_studies
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.results import Results
 from ispec_tasks.study.loading import load_study
 from ispec_tasks.tracking.recording import Finished, run_and_record
 
-__all__ = ["Finished", "discover", "run"]
+__all__ = ["Finished", "compare", "discover", "run"]
 
 
 @flow(name="ispec-run", persist_result=False, retries=0)
@@ -30,6 +32,14 @@ def discover(study: str, overrides: list[str] | None = None) -> Results:
     settings = load_study(Path(study), overrides or ())
     with prefect_runner(settings.compute) as runner:
         return Pipeline(settings, runner).discover()
+
+
+@flow(name="ispec-compare", persist_result=False, retries=0)
+def compare(studies: dict[str, str], overrides: list[str] | None = None) -> Ranking:
+    """Study files, by name, on the same folds. Each fold is a task."""
+    settings = {name: load_study(Path(study), overrides or ()) for name, study in studies.items()}
+    with prefect_runner(next(iter(settings.values())).compute) as runner:
+        return compare_studies({name: Pipeline(study, runner) for name, study in settings.items()})
 
 
 keep_names(__name__, Tracking="tracking.recording", tracking="tracking.recording")

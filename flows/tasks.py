@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
@@ -24,6 +23,7 @@ from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import give_verdict
 from ispec_tasks.study.schema import ComputeSettings
+from ispec_tasks.tracking.at_a_glance import as_markdown
 
 __all__ = ["PrefectRunner", "prefect_runner", "publish_summary"]
 
@@ -68,17 +68,13 @@ def publish_summary(results: Results, link: str | None) -> None:
         lines += [verdict.headline, str(results.model.assurance), str(results.model.estimand), *verdict.gain_and_cost]
     if results.decision is not None:
         lines += ["Promoted." if results.decision.promote else "Held back.", *results.decision.reasons]
-    bullets = [f"- {_as_text(line)}" for line in [*lines, *results.changes]]
+    bullets = [f"- {as_markdown(line)}" for line in [*lines, *results.changes]]
     footer = [f"\n[The MLflow run]({link})"] if link else []
     try:
         create_markdown_artifact(
-            "\n".join([f"# {_as_text(results.study.name)}", *bullets, *footer]), description="Summary"
+            "\n".join([f"# {as_markdown(results.study.name)}", *bullets, *footer]), description="Summary"
         )
         if link:
             create_link_artifact(link, link_text="The MLflow run", description="MLflow")
     except (httpx.HTTPError, PrefectException):
         log.warning("  Warning: Prefect does not answer, so it will not show this run's summary.")
-
-
-def _as_text(line: str) -> str:
-    return re.sub(r"[\\`*\[\]<>]", lambda found: f"\\{found[0]}", line)

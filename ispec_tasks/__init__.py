@@ -14,6 +14,7 @@ from ispec_tasks._released import MovedModules
 if TYPE_CHECKING:
     from ispec_tasks.common.errors import InputError, NoStableDistribution, NotIdentifiable
     from ispec_tasks.common.findings import DataQualityWarning
+    from ispec_tasks.comparisons import compare
     from ispec_tasks.discovery.fci.search import fci
     from ispec_tasks.discovery.learning import independence_test, learn_pag
     from ispec_tasks.estimators import ISpecClassifier, ISpecRegressor, load_model
@@ -41,6 +42,7 @@ __all__ = [
     "Result",
     "adapt",
     "check",
+    "compare",
     "discover",
     "evaluate",
     "fci",
@@ -58,6 +60,7 @@ __all__ = [
 _MODULES = {
     "common.findings": ("DataQualityWarning",),
     "common.errors": ("InputError", "NoStableDistribution", "NotIdentifiable"),
+    "comparisons": ("compare",),
     "discovery.fci.search": ("fci",),
     "study.knowledge": ("Knowledge",),
     "discovery.learning": ("independence_test", "learn_pag"),

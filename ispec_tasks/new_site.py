@@ -22,9 +22,9 @@ from ispec_tasks.model.scoring import read_labelled
 from ispec_tasks.results.at_a_site import AdaptedModel, Checked, Evaluated, PooledEvaluations
 from ispec_tasks.results.shape import Destination, Result
 from ispec_tasks.storage.model_folder import read_model
-from ispec_tasks.study.loading import is_study_file, load_study
+from ispec_tasks.study.loading import is_study_file, load_study, override
 
-__all__ = ["adapt", "check", "evaluate", "inputs_of", "open_model", "pool"]
+__all__ = ["adapt", "as_rows", "check", "evaluate", "inputs_of", "open_model", "pool"]
 
 Place = str | os.PathLike[str]
 
@@ -85,7 +85,7 @@ def check(
 
     opened = open_model(model)
     place = Destination.of(Checked, inputs_of(opened, table, settings), out)
-    found = check_rows(opened, read_for_checking(opened, _as_rows(table), settings, date))
+    found = check_rows(opened, read_for_checking(opened, as_rows(table), settings, date))
     return place.save(Checked(found, opened))
 
 
@@ -95,6 +95,9 @@ def evaluate(
     out: Place | None = None,
     *,
     threshold: float | None = None,
+    baseline: str | None = None,
+    alerts: float | None = None,
+    date: str | None = None,
     settings: Sequence[str] = (),
 ) -> Evaluated:
     """Measure a model on new rows with outcomes.
@@ -106,14 +109,20 @@ def evaluate(
     out
         A folder for the report, which `pool` can join with other hospitals'.
     threshold
-        The risk at which to act, for net benefit.
+        The risk at which to act, for net benefit and for alerts.
+    baseline
+        The column of the score in use today, to compare with.
+    alerts
+        The share of these patients to flag, such as 0.1. By default, the model's own threshold is used if it has one.
+    date
+        The column of each prediction's date, for figures by period and an alarm when they change.
     settings
         Study settings as `--set` takes them.
 
     Returns
     -------
     Result
-        With the `metrics` as a DataFrame, and `warnings` about the rows.
+        With the `metrics` as a DataFrame, any `alarms`, and `warnings` about the rows.
 
     Raises
     ------
@@ -133,9 +142,13 @@ def evaluate(
     from ispec_tasks.transfer.site_summary import summarise_for_pooling
 
     opened = open_model(model)
+    if alerts is not None and not 0 < alerts < 1:
+        raise InputError(f"'alerts' is the share of patients to flag, between 0 and 1, and not {alerts:g}. Try 0.1.")
+    named = {"baseline": baseline, "time.column": date}
+    settings = [*(override(key, column) for key, column in named.items() if column), *settings]
     place = Destination.of(Evaluated, inputs_of(opened, table, settings), out)
-    cohort, warnings = read_labelled(opened, _as_rows(table), settings)
-    external = replace(evaluate_external(opened, cohort, threshold), warnings=tuple(warnings))
+    cohort, warnings = read_labelled(opened, as_rows(table), settings)
+    external = replace(evaluate_external(opened, cohort, threshold, alerts), warnings=tuple(warnings))
     for_pooling = summarise_for_pooling(opened, cohort, external)
     return place.save(Evaluated(external, opened, summarise_cohort(cohort), for_pooling))
 
@@ -179,7 +192,7 @@ def adapt(
 
     opened = open_model(model)
     place = Destination.of(AdaptedModel, inputs_of(opened, table, settings), out)
-    cohort, warnings = read_labelled(opened, _as_rows(table), settings, every_feature=True)
+    cohort, warnings = read_labelled(opened, as_rows(table), settings, every_feature=True)
     adapted = replace(adapt_model(opened, cohort, seed), warnings=tuple(warnings))
     return place.save(AdaptedModel(adapted))
 
@@ -233,5 +246,5 @@ def inputs_of(model: Model, table: Place | pd.DataFrame, settings: Sequence[str]
     ]
 
 
-def _as_rows(table: Place | pd.DataFrame) -> Rows:
+def as_rows(table: Place | pd.DataFrame) -> Rows:
     return table if isinstance(table, pd.DataFrame) else Path(table)

@@ -19,7 +19,7 @@ from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.progress import log
 from ispec_tasks.decisions.changes import changes_since
 from ispec_tasks.decisions.gate import Rival, decide
-from ispec_tasks.decisions.holdout import split_holdout
+from ispec_tasks.decisions.holdout import split_holdout, with_inputs_of
 from ispec_tasks.decisions.recommendation import recommend
 from ispec_tasks.decisions.sample_size import too_few_outcomes
 from ispec_tasks.discovery.shifts import cohort_shifts
@@ -31,6 +31,8 @@ from ispec_tasks.execution.messages import log_counts, log_graph, log_reading
 from ispec_tasks.execution.provenance import Provenance, digest, take_provenance
 from ispec_tasks.execution.runner import Runner
 from ispec_tasks.fitting.learner import learner_from_object
+from ispec_tasks.model.alert import Alert
+from ispec_tasks.model.baseline import Baseline
 from ispec_tasks.model.explanation import explain_model
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.results import Results, summarise_cohort
@@ -42,13 +44,13 @@ from ispec_tasks.study.schema import Study
 from ispec_tasks.training.recipe import Recipe, recipe_from_study
 from ispec_tasks.training.training import Graph, learn_graph
 
-__all__ = ["Pipeline"]
+__all__ = ["OF_THE_GRAPH", "Pipeline"]
 
 Result = TypeVar("Result")
 
 # The study's sections on which a step depends, besides those that decide the cohort.
-_OF_THE_GRAPH = ("discovery", "knowledge", "mutable", "specs")
-_OF_THE_CHOICE = (*_OF_THE_GRAPH, "search", "learner", "protection")
+OF_THE_GRAPH = ("discovery", "knowledge", "mutable", "specs")
+_OF_THE_CHOICE = (*OF_THE_GRAPH, "search", "learner", "protection")
 
 
 class Pipeline:
@@ -70,12 +72,12 @@ class Pipeline:
     def discover(self) -> Results:
         """The graph, the shifts and the likely habits."""
         prepared = self.prepare()
-        return self.explore(prepared, prepared.cohort, self._recipe(prepared.cohort), with_search=False)[1]
+        return self.explore(prepared, prepared.cohort, self.recipe(prepared.cohort), with_search=False)[1]
 
     def run(self, champion: Callable[[], Model | None] = lambda: None) -> Results:
         """All stages. The results say what has changed since the `champion`, if there is one."""
         prepared = self.prepare()
-        results = self.train(prepared, prepared.cohort, self._recipe(prepared.cohort))
+        results = self.train(prepared, prepared.cohort, self.recipe(prepared.cohort))
         return results if results.model is None else _with_changes(results, champion(), prepared.cohort)
 
     def challenge(self, name: str, rival: Rival) -> tuple[Results, str]:
@@ -84,17 +86,19 @@ class Pipeline:
         holdout = split_holdout(prepared, gate, name)
         steps = (*prepared.audit.steps, ("outside the gate's holdout", holdout.training.n_rows))
         prepared = replace(prepared, audit=replace(prepared.audit, steps=steps), part=holdout.rule)
-        results = self.train(prepared, holdout.training, self._recipe(holdout.training), for_registry=True)
+        results = self.train(prepared, holdout.training, self.recipe(holdout.training), for_registry=True)
         if results.model is None:
             return results, holdout.rule
-        log.info("Judging the model on %s held-out stays", f"{holdout.held_out.n_rows:,}")
+        log.info(holdout.held_out.words("Judging the model on %s held-out stays"), f"{holdout.held_out.n_rows:,}")
+        if champion := rival.champion:
+            holdout = with_inputs_of([own.model for own in (champion, *champion.milestones)], holdout, self._on_files)
         judge = partial(decide, results.fitted(results.saved_name), rival.champion, holdout, gate)
         results = replace(results, decision=rival.overrule(self.runner.step("judge against the champion", judge)))
         return _with_changes(results, rival.champion.model if rival.champion else None, holdout.training), holdout.rule
 
     def prepare(self) -> Prepared:
         def read_and_build() -> Prepared:
-            extract = self.runner.step("read and validate", partial(read_extract, self.study, table=self._table))
+            extract = self.runner.step("read and validate", partial(read_extract, self._on_files, table=self._table))
             self.provenance.require_unchanged_files()
             log.info("Building the features")
             return self.runner.step("build features", partial(build_cohort, extract))
@@ -111,10 +115,10 @@ class Pipeline:
         """`cohort` is all of the prepared one, or its part outside a holdout."""
         step = partial(self._step, prepared, cohort)
         log.info("Learning the graph")
-        graph = step("learn the graph", partial(learn_graph, cohort, recipe), *_OF_THE_GRAPH)
+        graph = step("learn the graph", partial(learn_graph, cohort, recipe), *OF_THE_GRAPH)
         log_graph(graph.pag)
         log.info("Ranking the shifts and the likely habits")
-        shifts = step("rank shifts", partial(cohort_shifts, cohort, graph.pag), *_OF_THE_GRAPH)
+        shifts = step("rank shifts", partial(cohort_shifts, cohort, graph.pag), *OF_THE_GRAPH)
         threats = step("rank the likely habits", partial(rank_threats, cohort, prepared.counts, prepared.leaks))
         draws = None
         if recipe.discovery.bootstrap:
@@ -151,13 +155,14 @@ class Pipeline:
             finish = partial(trainer.finish, estimand, lineup.choices.get(name), origin)
             model: Model = step(f"fit the model{which}", finish, *_OF_THE_CHOICE, "simulated")
             require_saveable(model, allow_memorising=allow_memorising)
-            return model
+            alert = Alert.choose(recipe.alerts, recipe.threshold, cohort, model.predict)
+            return replace(model, alert=alert, baseline=Baseline.fit(cohort))
 
         model = fit(ISPEC)
         log.info("Evaluating at each site (random splits, then leaving each site out)")
         parallel = self.runner.parallel("evaluate")
         measure = partial(evaluate, cohort, lineup, results.shifts, recipe, study.evaluation, parallel)
-        evaluation = step("evaluate at each site", measure, *_OF_THE_CHOICE, "evaluation")
+        evaluation = step("evaluate at each site", measure, *_OF_THE_CHOICE, "evaluation", "alerts")
         explain = partial(explain_model, model, cohort.one_stay_each().frame, study.seed)
         results = replace(
             results,
@@ -165,11 +170,17 @@ class Pipeline:
             evaluation=evaluation,
             explanation=self.runner.step("explain the model", explain),
             recommendation=recommend(model, lineup, evaluation, study.retraining.gate, prepared.audit.findings),
-            cautions=tuple(too_few_outcomes(model, cohort)),
+            cautions=tuple(map(cohort.words, too_few_outcomes(model, cohort))),
         )
         return replace(results, others={name: fit(name) for name in results.names_to_save if name != ISPEC})
 
-    def _recipe(self, cohort: Cohort) -> Recipe:
+    @property
+    def _on_files(self) -> Study:
+        """With the snapshots of its queries, which are what the provenance has hashed."""
+        snapshot = self.provenance.snapshot
+        return self.study if snapshot is None else self.study.model_copy(update={"data": snapshot})
+
+    def recipe(self, cohort: Cohort) -> Recipe:
         recipe = recipe_from_study(self.study, cohort)
         if self._learner is None:
             return recipe

@@ -32,7 +32,7 @@ from ispec_tasks.study.keywords import as_overrides, study_of_a_file, study_with
 from ispec_tasks.study.loading import for_a_new_study
 from ispec_tasks.study.schema import Study
 
-__all__ = ["discover", "run"]
+__all__ = ["Place", "Request", "discover", "has_active_run", "only_warning_of_the_store", "run"]
 
 Place: TypeAlias = str | os.PathLike[str]
 Source: TypeAlias = pd.DataFrame | Place | Study | Discovered
@@ -72,8 +72,8 @@ def discover(
     >>> discover(simulate_ward(0).training, target="y", site="site").habits
     ['habit']
     """
-    request = _Request.of(table, settings, keys)
-    request = _Request.of(table, [*settings, *for_a_new_study(request.study)], keys)
+    request = Request.of(table, settings, keys)
+    request = Request.of(table, [*settings, *for_a_new_study(request.study)], keys)
     place = Destination.of(Discovered, input_files(request.study), out)
     with contextlib.ExitStack() as stack:
         stack.enter_context(progress_if_long(progress))
@@ -134,11 +134,11 @@ def run(
     >>> results.model.protection_, list(results.tables["models"])
     (1.0, ['model', 'training sites', 'a new site', 'worst new site'])
     """
-    request = _Request.of(table, settings, keys)
+    request = Request.of(table, settings, keys)
     place = Destination.of(Trained, input_files(request.study), out)
     with progress_if_long(progress), local_workers(request.study.compute, keep=True) as workers:
         pipeline = request.pipeline(workers)
-        if track or (track is None and _has_active_run()):
+        if track or (track is None and has_active_run()):
             trained = _run_tracked(pipeline)
         else:
             trained = Trained(_stable(pipeline.run()))
@@ -146,13 +146,13 @@ def run(
 
 
 @dataclass(frozen=True, repr=False)
-class _Request:
+class Request:
     study: Study
     frame: pd.DataFrame | None
     learner: Any  # an estimator, in place of the study's
 
     @classmethod
-    def of(cls, table: Source, settings: Sequence[str], keys: dict[str, Any]) -> _Request:
+    def of(cls, table: Source, settings: Sequence[str], keys: dict[str, Any]) -> Request:
         learner = keys.get("learner") if hasattr(keys.get("learner"), "fit") else None
         keys = {key: value for key, value in keys.items() if key != "learner" or learner is None}
         overrides = [*([settings] if isinstance(settings, str) else settings), *as_overrides(keys)]
@@ -180,7 +180,7 @@ def _stable(results: Results) -> Results:
     return results
 
 
-def _has_active_run() -> bool:
+def has_active_run() -> bool:
     """Nobody who has not imported MLflow has one, and importing it takes seconds."""
     return "mlflow" in sys.modules and sys.modules["mlflow"].active_run() is not None
 
@@ -192,13 +192,13 @@ def _run_tracked(pipeline: Pipeline) -> Trained:
 
     with users_mlflow() as active, tracking(pipeline.study, pipeline.provenance, inside=active) as tracker:
         results = _stable(pipeline.run())
-        with tempfile.TemporaryDirectory() as scratch, _only_warning_of_the_store():
+        with tempfile.TemporaryDirectory() as scratch, only_warning_of_the_store():
             tracker.log(results, write_run(results, Path(scratch) / "run"))
         return Trained(results, tracker.run.run_id if tracker.run else None)
 
 
 @contextlib.contextmanager
-def _only_warning_of_the_store() -> Iterator[None]:
+def only_warning_of_the_store() -> Iterator[None]:
     """An error would lose the results, which are in memory alone."""
     try:
         yield

@@ -56,10 +56,11 @@ def adapt(model: Model, table: Path, overrides: list[str], seed: int, out: Path)
 
 
 def pool(folders: list[Path], out: Path) -> None:
-    from ispec_flows.commands.terminal import print_table
+    from ispec_flows.commands.terminal import print_lines, print_table
     from ispec_tasks.evaluation.lineup import ISPEC
     from ispec_tasks.evaluation.metric_table import EXTERNAL, MEAN
     from ispec_tasks.report.site_findings import external_findings, next_hospital
+    from ispec_tasks.report.ward_findings import ward_lines
 
     pooled = new_site.pool(folders, out).details
     log_findings(pooled.warnings)
@@ -68,6 +69,7 @@ def pool(folders: list[Path], out: Path) -> None:
     print_table(["site", metric.label], ([row.test_site, row.describe()] for row in rows))
     print(next_hospital(external.metrics, metric))
     print(*external_findings(external.metrics, external.outcome_spread, external.n_outcomes), sep="\n")
+    print_lines(ward_lines(external, pooled.about.kind))
     print(f"Report: {out / 'report.html'}")
 
 

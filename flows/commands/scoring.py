@@ -43,16 +43,21 @@ def predict(model: Model, table: Path, overrides: list[str], out: Path, n_reason
     print(f"Wrote {amount(len(scored.table), 'prediction')} of {model.predicts} to {out}")
 
 
-def evaluate(model: Model, table: Path, overrides: list[str], threshold: float | None, out: Path) -> None:
-    from ispec_flows.commands.terminal import print_external
+def evaluate(
+    model: Model, table: Path, overrides: list[str], threshold: float | None, out: Path, alerts: float | None = None
+) -> None:
+    from ispec_flows.commands.terminal import print_external, print_lines
     from ispec_tasks.report.site_findings import external_findings
+    from ispec_tasks.report.ward_findings import ward_lines
 
-    external = new_site.evaluate(model, table, out, threshold=threshold, settings=overrides).details
+    evaluated = new_site.evaluate(model, table, out, threshold=threshold, alerts=alerts, settings=overrides)
+    external = evaluated.details
     log_findings(external.warnings)
-    print(f"Predicting {model.predicts} in {external.n_rows:,} stays")
+    print(evaluated.words(f"Predicting {model.predicts} in {external.n_rows:,} stays"))
     print_external(external.metrics, is_binary=model.is_binary)
     for finding in external_findings(external.metrics, external.outcome_spread, external.n_outcomes):
         print(finding)
+    print_lines(ward_lines(external, model.kind))
     print(f"Report: {out / 'report.html'}")
 
 

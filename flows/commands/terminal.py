@@ -33,7 +33,7 @@ from ispec_tasks.report.advice import Advice, advise
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import explain_gaps, give_verdict
 
-__all__ = ["print_external", "print_results", "print_shifts", "print_table"]
+__all__ = ["print_external", "print_lines", "print_results", "print_shifts", "print_table"]
 
 _SHIFTS_SHOWN = 8  # the report has the rest
 _LONG_FORMULA = 160  # characters; past two lines nobody reads it
@@ -114,7 +114,11 @@ def print_results(results: Results, folder: Path, run_id: str) -> None:
 
 def print_advice(advice: Advice, folder: Path) -> None:
     print(f"{advice.answer}{f' It is in {folder / advice.folder}' if advice.folder else ''}")
-    for heading, text in advice.lines():
+    print_lines(advice.lines())
+
+
+def print_lines(lines: Iterable[tuple[str, str]]) -> None:
+    for heading, text in lines:
         print(textwrap.fill(f"{heading}: {text}", _WIDTH, initial_indent="  ", subsequent_indent="    "))
 
 

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from ispec_tasks._released import keep_names
 from ispec_tasks.cells.footers import count_footer_rows
 from ispec_tasks.cells.ids import differ_in_spelling
-from ispec_tasks.cells.labels import as_text, parse_identifiers, parse_labels
+from ispec_tasks.cells.labels import as_text, label_key, parse_identifiers, parse_labels
 from ispec_tasks.cells.numbers import Numbers, parse_numbers
 from ispec_tasks.cells.subheader import has_subheader
 from ispec_tasks.cells.times import TimeParser, Zones
@@ -175,14 +175,18 @@ class StayFiles:
         is_doubtful = any(source.has_doubtful_header for source in everywhere)
         return self.sources[0].describe_absence(name, setting, () if is_doubtful else self.names)
 
-    def join(self, other: StayFiles, key: str) -> None:
+    def join(self, other: StayFiles, key: str, where: Mapping[str, str] | None = None) -> None:
         mine, theirs = self.require(key, "data.join"), other.require(key, "data.join")
         if mine is None or theirs is None:
             return
         keys = theirs.identifiers()
+        for name, label in (where or {}).items():
+            if column := other.require(name, "data.join"):
+                keys = keys.where(column.labels().map(label_key) == label_key(label))
         is_repeat = keys.duplicated() & keys.notna()
         complaint = (
-            "a key that an earlier row has too. A joined table needs one row a key; list it under 'events' otherwise."
+            "a key that an earlier row has too. A joined table needs one row a key. Choose its rows with 'where', or "
+            "list it under 'events'."
         )
         theirs.report(np.flatnonzero(is_repeat), complaint, self._problems)
         matches = pc.index_in(pa.array(mine.identifiers()), pa.array(keys), skip_nulls=True)

@@ -66,8 +66,8 @@ def number_schema(limits: Limits, *, tolerant: bool = False, advice: str = "") -
     return pandera.Column(float, checks, parsers=parsers, nullable=True)
 
 
-def time_schema() -> pandera.Column:
-    checks = [_check(lambda t: t != UNREADABLE, _NOT_A_TIME), _check(lambda t: t != AMBIGUOUS, _UNCLEAR_ORDER)]
+def time_schema(complaint: str = _NOT_A_TIME) -> pandera.Column:
+    checks = [_check(lambda t: t != UNREADABLE, complaint), _check(lambda t: t != AMBIGUOUS, _UNCLEAR_ORDER)]
     return pandera.Column(float, checks, nullable=True)
 
 

@@ -20,13 +20,17 @@ from ispec_tasks.cohort.features.imputation import Imputer
 from ispec_tasks.cohort.features.readings import Collected, Readings, channels_of
 from ispec_tasks.cohort.features.subgroups import split_into_subgroups
 from ispec_tasks.cohort.features.summaries import pao2_over_fio2, summarise
-from ispec_tasks.cohort.linking.rules import cohort_rules, doubts_about_rules
+from ispec_tasks.cohort.follow_up import at_horizon
+from ispec_tasks.cohort.linking.rules import cohort_rules, doubts_about_rules, outcomes_known_at
 from ispec_tasks.cohort.linking.stays import Extract, Purpose
 from ispec_tasks.cohort.quality.screening import screen_cohort
 from ispec_tasks.cohort.quality.timing import find_old_readings
+from ispec_tasks.cohort.timeline import Timeline
 from ispec_tasks.common.errors import InputError, listed, require_known
 from ispec_tasks.common.findings import Finding, Harm, Kind, worst_first
 from ispec_tasks.common.frames import Values, fold, is_category, require_within_limits
+from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
+from ispec_tasks.common.words import Words
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Columns, Feature, Study
 
@@ -82,6 +86,8 @@ class Prepared:
     columns: Columns
     failed_rule: pd.Series = field(default_factory=pd.Series)  # if it has every stay: the rule that each fails, or ""
     part: str = ""  # names the rows that are trained on, if that is not all
+    rows: Integers | None = None  # of the cohort, in the stays table
+    times: pd.Series | None = None  # as the file has them
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -105,7 +111,7 @@ class Prepared:
         filled = Imputer.fit(cohort.frame, cohort.site, min_rows=1).apply(cohort.frame)
         if cohort.is_binary:
             filled[cohort.target] = (cohort.outcomes != is_event_a_zero(self.columns.target)).astype(int)
-        return pd.concat([self.identifiers, filled], axis=1)
+        return pd.concat([self.identifiers, self.times, filled], axis=1)
 
 
 def build_stay_table(extract: Extract) -> Prepared:
@@ -143,7 +149,9 @@ def build_stay_columns(extract: Extract) -> tuple[dict[str, Values], pd.Series, 
             summarised = summarise(readings, feature, len(stays))
             columns[name], ages[name] = summarised.values, summarised.ages
             implausible[name] = np.concatenate([extract.readings[channel].implausible for channel in channels])
-    if study.cohort.locf_max_age_hours is None and stays.predicted_at is None:
+    if study.cohort.locf_max_age_hours is None and not (
+        study.looks_back or (stays.predicted_at is not None and not study.time)
+    ):
         warnings += find_old_readings(ages)
     columns = {name: columns[name] for name in study.features if name in columns} | columns
     for name in study.planted:
@@ -158,7 +166,7 @@ def build_stay_columns(extract: Extract) -> tuple[dict[str, Values], pd.Series, 
         columns[study.site.column] = stays.sites.array
 
     failed = np.full(len(stays), "", dtype=object)
-    steps = [("stays read", len(stays))]
+    steps = [(_words_of(extract)("stays read"), len(stays))]
     for description, passes, needs in cohort_rules(stays, study.cohort, extract.purpose):
         failed[(failed == "") & ~passes] = description
         steps.append((description, int((failed == "").sum())))
@@ -189,7 +197,19 @@ def _describe_columns(extract: Extract, cohort: Cohort) -> Columns:
         locf_max_age_hours=study.cohort.locf_max_age_hours,
         from_events=extract.from_events,
         subgroups=study.subgroups,
+        time=study.time,
+        looks_back=study.looks_back,
     )
+
+
+def _words_of(extract: Extract) -> Words:
+    study = extract.study
+    places = Words.noun_for(study.site_column or "hospital")
+    site = {"sites": places, "periods": "period", "both": f"{places}-period"}[study.environments]
+    ids = extract.patient_ids if extract.stay_ids is None else extract.stay_ids
+    has_stays = extract.stay_ids is not None or study.has_events
+    repeats = extract.predicted_at is not None and has_stays and ids is not None and bool(ids.duplicated().any())
+    return Words(site if extract.purpose is Purpose.TRAIN else places, "prediction" if repeats else "stay")
 
 
 def _last_label(variables: list[Collected], feature: Feature, stays: Extract) -> pd.Categorical:
@@ -241,22 +261,68 @@ def build_cohort(extract: Extract) -> Prepared:
     cohort = replace(
         cohort, subgroups={n: split_into_subgroups(n, grouping[n][kept], cuts) for n, cuts in named.items()}
     )
-    audit, identifiers = table.audit, table.identifiers[kept].reset_index(drop=True)
-    features = table.columns.features
+    cohort = _with_time_and_baseline(replace(cohort, words=_words_of(extract)), extract, kept)
+    audit, rows, features = table.audit, np.flatnonzero(kept), table.columns.features
+    if extract.follow_up is not None:
+        cohort, is_known, findings = at_horizon(cohort, extract.follow_up[kept], study.target)
+        rows, step = rows[is_known], ("followed to the event or the horizon", cohort.n_rows)
+        audit = replace(audit, steps=(*audit.steps, step)).with_findings(findings)
     if extract.purpose is Purpose.TRAIN:
         _require_trainable(cohort, audit)
         _require_known_columns(study, cohort, features)
         cohort, findings = screen_cohort(cohort, features, habits=[*(study.mutable or ()), *study.planted])
         audit = audit.with_findings(findings)
         if not (has_outcome := ~np.isnan(cohort.outcomes)).all():
-            cohort, identifiers = cohort.take(has_outcome), identifiers[has_outcome].reset_index(drop=True)
+            cohort, rows = cohort.take(has_outcome), rows[has_outcome]
             audit = replace(audit, steps=(*audit.steps, ("with a possible outcome", cohort.n_rows)))
-    return Prepared(cohort, identifiers, audit, table.columns)
+        cohort = _with_environments(cohort, study)
+    times = None if extract.time_labels is None else extract.time_labels.iloc[rows].reset_index(drop=True)
+    return Prepared(
+        cohort, table.identifiers.iloc[rows].reset_index(drop=True), audit, table.columns, rows=rows, times=times
+    )
+
+
+def _with_time_and_baseline(cohort: Cohort, extract: Extract, kept: Mask) -> Cohort:
+    study = extract.study
+    if extract.baseline is not None:
+        cohort = replace(cohort, baseline=extract.baseline[kept], baseline_name=study.baseline or "")
+        known = extract.baseline[kept & ~np.isnan(extract.baseline)]
+        if len(known) < ENOUGH_TO_DESCRIBE or np.ptp(known) == 0:
+            fault = "is the same for everyone" if len(known) >= ENOUGH_TO_DESCRIBE else "has too few values"
+            raise InputError(f"The baseline '{study.baseline}' {fault}, so it ranks nobody. Check it, or name another.")
+    if study.time is None or extract.predicted_at is None:
+        return cohort
+    times, known_at = extract.predicted_at, outcomes_known_at(extract)
+    sites = cohort.frame[cohort.site].array if cohort.site else None
+    known_at = times if known_at is None else known_at
+    timeline = Timeline.of(
+        times[kept], known_at[kept], study.time.period, sites, to_train=extract.purpose is Purpose.TRAIN
+    )
+    return replace(cohort, timeline=timeline)
+
+
+def _with_environments(cohort: Cohort, study: Study) -> Cohort:
+    """Whatever is compared goes on as the cohort's sites."""
+    if cohort.timeline is None or study.environments == "sites":
+        return cohort
+    periods, name = cohort.timeline.labels(), cohort.site or "period"
+    if cohort.site is None and name in cohort.frame:
+        raise InputError(
+            "A column is called 'period', which is the name that the periods take. Rename it, or leave it out."
+        )
+    if study.environments == "both":
+        periods = pd.Categorical(cohort.frame[name].astype(str) + " " + np.asarray(periods, dtype=str))
+    return replace(cohort, frame=cohort.frame.assign(**{name: periods}), site=name)
 
 
 def _require_known_columns(study: Study, cohort: Cohort, features: Mapping[str, Feature]) -> None:
     """A remedy with a misspelt column or site would otherwise do nothing, in silence."""
-    known = [cohort.target, *features, *(source for feature in features.values() for source in feature.sources)]
+    known = [
+        cohort.target,
+        *filter(None, [study.baseline]),
+        *features,
+        *(source for feature in features.values() for source in feature.sources),
+    ]
     unknown = [name for name, own in study.columns.items() if own.use and fold(name) not in map(fold, known)]
     require_known(unknown, known, where="'columns'", what="feature")
     for name, feature in {**study.columns, **features}.items():

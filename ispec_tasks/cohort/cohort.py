@@ -14,6 +14,8 @@ from ispec_tasks.cohort.encoding import EncodedCohort, Variable
 from ispec_tasks.cohort.features.absence import find_absences
 from ispec_tasks.cohort.features.families import Families, members_of, nodes_of
 from ispec_tasks.cohort.features.preprocessing import Preprocessor, preprocess
+from ispec_tasks.cohort.timeline import Timeline
+from ispec_tasks.common.words import Words
 from ispec_tasks.outcomes import Outcome, OutcomeKind, kind_of
 from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
@@ -32,6 +34,11 @@ class Cohort:
     families: Families = field(default_factory=dict)
     subgroups: Mapping[str, pd.Categorical] = field(default_factory=dict)  # for judging a model, never for fitting one
     weights: Floats | None = None  # of each row in a fit. Tests and the choice of an estimand count each row once
+    is_censored: bool = False  # the weights are for patients who left follow-up, and so count in every figure too
+    baseline: Floats | None = None  # the score in use today, with its gaps
+    baseline_name: str = ""
+    timeline: Timeline | None = None
+    words: Words = field(default_factory=Words)
 
     @property
     def kind(self) -> OutcomeKind:
@@ -67,6 +74,14 @@ class Cohort:
         return Outcome(self.outcomes, self.kind, self.weights)
 
     @property
+    def censoring_weights(self) -> Floats | None:
+        return self.weights if self.is_censored else None
+
+    @property
+    def mean_outcome(self) -> float:
+        return float(np.average(self.outcomes, weights=self.censoring_weights))
+
+    @property
     def site_names(self) -> list[str]:
         return list(self.frame[self.site].cat.categories) if self.site else ["all"]
 
@@ -86,7 +101,23 @@ class Cohort:
         subgroups = {name: labels[rows] for name, labels in self.subgroups.items()}
         frame = self.frame[rows].reset_index(drop=True)
         weights = None if self.weights is None else self.weights[rows]
-        return replace(self, frame=frame, patients=self.patients[rows], subgroups=subgroups, weights=weights)
+        return replace(
+            self,
+            frame=frame,
+            patients=self.patients[rows],
+            subgroups=subgroups,
+            weights=weights,
+            baseline=None if self.baseline is None else self.baseline[rows],
+            timeline=self.timeline and self.timeline.take(rows),
+        )
+
+    def by_real_site(self) -> Cohort:
+        """With the table's own sites, if periods have been standing in for them."""
+        if self.timeline is None or self.site is None:
+            return self
+        if self.timeline.sites is None:
+            return replace(self, frame=self.frame.drop(columns=self.site), site=None)
+        return replace(self, frame=self.frame.assign(**{self.site: self.timeline.sites}))
 
     def one_stay_each(self) -> Cohort:
         """For the tests that count every row as news."""
@@ -105,6 +136,8 @@ class Cohort:
             target = replace(preprocessor.variables[self.target], two_values=None)
         variables = {**preprocessor.variables, self.target: target}
         data = replace(data, variables=variables, families=self.families, patients=self.patients)
+        if self.weights is not None and self.is_censored:
+            data = replace(data, weights=self.weights / self.weights.mean(), is_censored=True)
         return replace(preprocessor, variables=variables), data.with_gaps_of(self.frame)
 
     def with_gaps(self) -> EncodedCohort:

@@ -88,6 +88,7 @@ class EncodedCohort:
     families: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     patients: Integers | None = None  # equal for the stays of one patient
     weights: Floats | None = None  # with a mean of 1
+    is_censored: bool = False  # as a cohort's
     absent: Mapping[str, Mask] = field(default_factory=dict)  # for some columns, the sites that do not record them
 
     def with_gaps_of(self, frame: pd.DataFrame) -> EncodedCohort:
@@ -143,6 +144,10 @@ class EncodedCohort:
 
     def outcome(self, name: str) -> Outcome:
         return Outcome(self.columns[name], self.variables[name].kind, self.weights)
+
+    def counted(self, name: str) -> Outcome:
+        """As tests and figures count it: with weights only for the patients who left follow-up."""
+        return self.outcome(name) if self.is_censored else self.outcome(name).unweighted()
 
     def groups(self, name: str) -> Groups:
         """For splitting, with this variable as the outcome."""

@@ -16,6 +16,7 @@ from ispec_tasks.cohort.linking.event_file import event_columns
 from ispec_tasks.cohort.linking.events import EventReader
 from ispec_tasks.cohort.linking.stays import Extract, Purpose, read_stays
 from ispec_tasks.common.errors import InputError
+from ispec_tasks.sources.databases import take_snapshots
 from ispec_tasks.sources.formats import find_files, open_source
 from ispec_tasks.sources.memory import IN_MEMORY, as_source
 from ispec_tasks.sources.physionet import STATIC_2012, challenge_files, read_challenge
@@ -40,7 +41,7 @@ def data_files(data: Data, *, with_stays: bool = True) -> list[Path]:
     if data.reader != "tables":
         return challenge_files(data)
     stays = [*data.table, *data.site_tables.values()] if with_stays else []
-    patterns = [*stays, *(join.file for join in data.join)]
+    patterns = [*stays, *(join.file for join in data.join if join.file)]
     return find_files(Path(data.folder), [*patterns, *(file for events in data.events for file in events.file)])
 
 
@@ -65,14 +66,16 @@ def read_extract(
     `levels` are the labels of each category that are taken exactly as they stand.
     """
     problems, study = Problems(), study.with_columns_applied()
+    if study.data.has_queries:
+        study = study.model_copy(update={"data": take_snapshots(study.data)})
     if study.data.reader == "tables":
         sources = open_sources(study, problems, table)
         rows = StayFiles(sources.stays, problems, keep_blank_rows=purpose is Purpose.SCORE and study.data.stay is None)
         for join, joined in zip(study.data.join, sources.joined, strict=True):
-            rows.join(StayFiles(joined, problems), join.key)
+            rows.join(StayFiles(joined, problems), join.key, join.where)
         event_files = sources.events
     else:
-        challenge = read_challenge(study.data, problems)
+        challenge = read_challenge(study.data, problems, study.baseline)
         study = study.model_copy(update={"data": challenge.data})
         rows, event_files = StayFiles(challenge.stays, problems), challenge.events
     present = {
@@ -118,6 +121,7 @@ def _no_variables(study: Study) -> list[str]:
     """What may stand among the events, and is no measurement. MEDS has a code of its own for death."""
     data = study.data
     roles = [study.target.column, study.site_column, data.stay, data.patient, data.admitted, data.discharged]
+    roles += [study.baseline, study.target.time, study.time.column if study.time else None]
     static = STATIC_2012 if data.reader == "physionet2012" else ()
     return [*filter(None, [*roles, study.cohort.outcome_hours]), *static, "MEDS_DEATH"]
 

@@ -6,6 +6,7 @@ import difflib
 from collections.abc import Iterable
 
 __all__ = [
+    "DatabaseUnavailable",
     "InputError",
     "NoStableDistribution",
     "NotIdentifiable",
@@ -64,6 +65,10 @@ class NoStableDistribution(NotIdentifiable):
 
 class WorkersLost(ConnectionError):
     """The processes or the cluster that did the work went away. Running again may well succeed."""
+
+
+class DatabaseUnavailable(InputError, ConnectionError):
+    """A study's database did not answer, or went away. Running again may well succeed."""
 
 
 class TrackingUnavailable(Exception):

@@ -119,6 +119,10 @@ class Finding(str):
         cause = f"{'At' if is_site else 'In'} '{place}' only: {self.cause}"
         return self._changed(cause, site=place if is_site else None, remedy="")
 
+    def during(self, when: str) -> Finding:
+        """For what only some periods' rows have. A remedy for a unit or a coding would spoil the others."""
+        return self._changed(f"{when}: {self.cause}", remedy=self.remedy if self.kind is Kind.CODE else "")
+
     def _changed(self, cause: str, **changes: Any) -> Finding:
         own = {"kind": self.kind, "harm": self.harm, "column": self.column, "site": self.site, "remedy": self.remedy}
         return Finding(cause, **(own | {"count": self.n_affected} | changes))  # type: ignore[arg-type]

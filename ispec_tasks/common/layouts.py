@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 __all__ = [
     "CHECK",
+    "COMPARISON",
     "DISCOVERY",
     "EVALUATION",
     "EXTRACTS",
@@ -34,6 +35,7 @@ RUN: Layout = (*_ONE_RUN, *_inside(("nothing-stable", "held-back"), _ONE_RUN))
 DISCOVERY: Layout = (*_GRAPH, "study.yaml")
 POOLED: Layout = ("metrics.csv", "subgroups.csv", "report.html")
 EVALUATION: Layout = (*POOLED, "quality.json", "evaluation.json")
+COMPARISON: Layout = ("metrics.csv", "settings.csv", "comparison.json", "forest.png", "report.html")
 CHECK: Layout = ("check.json", "report.html")
 SIMULATION: Layout = ("pag.txt", "simulation.csv", "simulation.png")
 EXTRACTS: Layout = ("SIMULATED.txt", "stays.csv", "measurements.csv")

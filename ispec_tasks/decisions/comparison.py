@@ -9,13 +9,21 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import Enum
 
-from ispec_tasks.evaluation.lineup import ISPEC, UNSTABLE
+from ispec_tasks.evaluation.lineup import BASELINE, ISPEC, UNSTABLE
 from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, MEAN, NEW, MetricTable
+from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.decisions import Answer, above, near
 from ispec_tasks.statistics.intervals import Interval, Undefined
 
-__all__ = ["Comparison", "Standing", "compare_with_ordinary"]
+__all__ = [
+    "Comparison",
+    "Standing",
+    "compare_with_ordinary",
+    "negligible_gain",
+    "stand_against_baseline",
+    "standing_of",
+]
 
 
 class Standing(Enum):
@@ -86,6 +94,22 @@ def compare_with_ordinary(metrics: MetricTable, metric: str, model: str = ISPEC)
         loses_at=tuple(site for site in ranked if standings[site] is Standing.WORSE),
         may_lose_at=tuple(site for site in ranked if above(gains[site], -margins.at_a_site) is not Answer.PASS),
     )
+
+
+def stand_against_baseline(metrics: MetricTable, protocol: str, model: str, kind: OutcomeKind) -> Standing:
+    gain = metrics.get(protocol, model, MEAN, kind.headline.gain).figure
+    return standing_of(gain, kind.headline, metrics.get(protocol, BASELINE, MEAN, kind.headline).value)
+
+
+def standing_of(gain: Interval | Undefined, metric: Metric, rivals_own: float, among: int = 1) -> Standing:
+    """Of a paired gain in the headline metric. An error counts as a share of the rival's."""
+    if isinstance(gain, Interval) and not metric.higher_is_better:
+        gain = gain.times(1 / max(rivals_own, 1e-300))
+    return _standing(gain, _MARGINS[metric], among)
+
+
+def negligible_gain(metric: Metric, rivals_own: float) -> float:
+    return _MARGINS[metric].negligible * (1 if metric.higher_is_better else rivals_own)
 
 
 def _standing(gain: Interval | Undefined, margins: _Margins, among: int = 1) -> Standing:

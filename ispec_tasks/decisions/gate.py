@@ -120,7 +120,9 @@ class Rival:
 def decide(challenger: Model, champion: Champion | None, holdout: Holdout, settings: GateSettings) -> Decision:
     cohort = holdout.held_out
     new = challenger.predict(cohort.frame)
-    checks = list(_floors(cohort, new, settings))
+    checks = list(
+        _floors(cohort, new, settings, f"the holdout since {holdout.since}" if holdout.since else "the holdout")
+    )
     milestones: list[str] = []
     is_record = True
     if champion is not None and (obstacle := _why_incomparable(challenger, champion, holdout)):
@@ -145,14 +147,12 @@ def decide(challenger: Model, champion: Champion | None, holdout: Holdout, setti
     return Decision(is_promoted, tuple(map(str, checks)), performance, tuple(checks), tuple(milestones), is_record)
 
 
-def _floors(cohort: Cohort, predictions: Floats, settings: GateSettings) -> Iterator[Check]:
+def _floors(cohort: Cohort, predictions: Floats, settings: GateSettings, where: str) -> Iterator[Check]:
     label = cohort.kind.skill.label
     floor = settings.floor_for(cohort.kind.skill)
     skill = skill_within(sites_of(cohort), predictions)
     answer = _reaches(skill, wanted=floor, needed=min(floor, cohort.kind.chance))
-    text = (
-        f"{label} on the holdout, within sites, is {_describe(skill)}. It must be {floor:g} or more, and beat chance."
-    )
+    text = f"{label} on {where}, within sites, is {_describe(skill)}. It must be {floor:g} or more, and beat chance."
     yield Check(Question.FLOOR, answer, text)
     if groups := subgroups_of(cohort) if settings.subgroups else []:
         skills = {group.name: skill_within([group], predictions) for group in groups}

@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
-from ispec_tasks.cohort.building import Prepared, keyed_uniforms
+import numpy as np
+
+from ispec_tasks.cohort.building import Prepared, build_stay_table, keyed_uniforms
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.linking.stays import Purpose
 from ispec_tasks.common.errors import InputError
+from ispec_tasks.model.model import Model
+from ispec_tasks.model.new_rows import read_study
+from ispec_tasks.statistics.regression import Integers, Mask
 from ispec_tasks.statistics.splitters import KeyedHoldout
-from ispec_tasks.study.schema import GateSettings
+from ispec_tasks.study.schema import GateSettings, Study
 
-__all__ = ["Holdout", "split_holdout"]
+__all__ = ["Holdout", "split_holdout", "with_inputs_of"]
+
+_OUTCOMES_TO_JUDGE = 100  # the usual minimum for measuring a model
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,6 +30,8 @@ class Holdout:
     held_out: Cohort
     rule: str  # a digest; equal rules hold out the same patients, however the data have grown
     has_ids: bool = True  # without them, a row whose values change may change sides
+    rows: Integers | None = None  # of the held-out ones, in the stays table
+    since: str = ""  # the first period of those, if only the recent ones judge
 
 
 def split_holdout(prepared: Prepared, settings: GateSettings, name: str) -> Holdout:
@@ -31,4 +43,30 @@ def split_holdout(prepared: Prepared, settings: GateSettings, name: str) -> Hold
     if not (split.train.any() and split.test.any()):
         raise InputError("The gate's holdout has no rows, or all of them. Name the patient's id as 'data.patient'.")
     rule = hashlib.sha256(repr((key, settings.holdout_share, list(keys.columns))).encode()).hexdigest()[:16]
-    return Holdout(cohort.take(split.train), cohort.take(split.test), rule, has_ids)
+    is_judged, since = _recent(cohort, split.test)
+    rows = None if prepared.rows is None else prepared.rows[is_judged]
+    return Holdout(cohort.take(split.train), cohort.take(is_judged).by_real_site(), rule, has_ids, rows, since)
+
+
+def _recent(cohort: Cohort, is_held_out: Mask) -> tuple[Mask, str]:
+    """The fewest latest periods whose held-out patients are enough to judge by, and the first of them."""
+    if (timeline := cohort.timeline) is None:
+        return is_held_out, ""
+    for period in np.unique(timeline.periods)[::-1].tolist():
+        is_recent = is_held_out & (timeline.periods >= period)
+        if cohort.outcome.take(is_recent).n_scarce >= _OUTCOMES_TO_JUDGE:
+            break
+    return is_recent, timeline.name(period)
+
+
+def with_inputs_of(models: Sequence[Model], holdout: Holdout, study: Study) -> Holdout:
+    """Summaries are chosen afresh from the events each night, so an earlier model may need some that were not."""
+    for model in models if holdout.rows is not None else ():
+        held_out = holdout.held_out
+        absent = [name for name in model.input_names if name not in held_out.frame]
+        if absent and model.columns and set(absent) <= set(model.columns.from_events):
+            with contextlib.suppress(InputError):  # the gate then says what is lacking
+                table = build_stay_table(read_study(model, study, Purpose.SCORE, model.input_names, absent)).frame
+                added = table[absent].iloc[holdout.rows].reset_index(drop=True)
+                holdout = replace(holdout, held_out=replace(held_out, frame=held_out.frame.join(added)))
+    return holdout

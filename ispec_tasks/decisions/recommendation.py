@@ -12,12 +12,12 @@ from enum import Enum, StrEnum, auto
 
 from ispec_tasks.cohort.features.families import Families
 from ispec_tasks.common.findings import Finding, Kind
-from ispec_tasks.decisions.comparison import Comparison, Standing, compare_with_ordinary
+from ispec_tasks.decisions.comparison import Comparison, Standing, compare_with_ordinary, stand_against_baseline
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, FULL_PROTECTION, ISPEC, UNSTABLE, Lineup
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.model.model import Model
-from ispec_tasks.statistics.decisions import Answer, clears
+from ispec_tasks.statistics.decisions import Answer, above, clears
 from ispec_tasks.statistics.intervals import Undefined
 from ispec_tasks.study.schema import GateSettings
 
@@ -37,6 +37,8 @@ class Ground(Enum):
     FAULTY_DATA = auto()  # a likely leak or copied rows are in use
     NO_SKILL = auto()  # the model in question is not shown to be good enough
     ONLY_HABITS_PREDICT = auto()  # the ordinary one is, but not the protected one
+    FAILS_LATER = auto()  # trained on earlier periods, it is shown not to be good enough in later ones
+    BEHIND_THE_BASELINE = auto()
     REFUTED = auto()
     NOTHING_MUTABLE = auto()
     NO_REASON = auto()  # the study's own protection came to 0
@@ -79,6 +81,11 @@ def recommend(
     if not is_useful(name):
         only_habits = estimand.mutable and is_useful(UNSTABLE)
         return Recommendation(Ground.ONLY_HABITS_PREDICT if only_habits else Ground.NO_SKILL, comparison)
+    later = evaluation.forward.skills.get(name) if evaluation.forward else None
+    if later is not None and above(later, floor) is Answer.FAIL:
+        return Recommendation(Ground.FAILS_LATER, comparison)
+    if stand_against_baseline(evaluation.metrics, evaluation.strictest_protocol, name, model.kind) is Standing.WORSE:
+        return Recommendation(Ground.BEHIND_THE_BASELINE, comparison)
     protection = lineup.protection_of(name)
     deploy = Deploy.STABLE if protection == 1 else Deploy.PARTLY_PROTECTED if protection else Deploy.ORDINARY
     return Recommendation(_ground(name, lineup, evaluation, comparison), comparison, name, deploy)

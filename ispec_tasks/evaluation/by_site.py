@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.outcomes.influence import Measured, difference
 from ispec_tasks.outcomes.metric_names import Metric, Spread
 from ispec_tasks.statistics.intervals import Interval, Undefined
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.statistics.regression import Floats, Mask
 
 __all__ = [
     "CalibrationCurve",
@@ -24,6 +24,7 @@ __all__ = [
     "SiteFigures",
     "calibration_curves",
     "judgeable_sites",
+    "rows_by_site",
     "site_metrics",
     "spread_rows",
     "subgroup_metrics",
@@ -43,6 +44,37 @@ class Predictions:
     cohort: Cohort
     by_model: Mapping[str, Floats]
     reasons: Mapping[str, str]
+    baseline: Floats | None = None  # calibrated on the rows that trained the models, and NaN in its gaps
+    thresholds: Mapping[str, Floats] = field(default_factory=dict)  # from which each row is flagged, by each model
+
+    def take(self, rows: Mask) -> Predictions:
+        return Predictions(
+            self.cohort.take(rows),
+            {model: values[rows] for model, values in self.by_model.items()},
+            self.reasons,
+            None if self.baseline is None else self.baseline[rows],
+            {model: values[rows] for model, values in self.thresholds.items()},
+        )
+
+    @classmethod
+    def joined(cls, cohort: Cohort, parts: Sequence[tuple[Mask, Predictions]], reason: str) -> Predictions:
+        """Each part is of those rows of the cohort. `reason` is why a row of none has no prediction."""
+
+        def spread(pick: Callable[[Predictions], Floats | None]) -> Floats:
+            whole = np.full(cohort.n_rows, np.nan)
+            for rows, part in parts:
+                whole[rows] = np.nan if (own := pick(part)) is None else own
+            return whole
+
+        models = dict.fromkeys(model for _, part in parts for model in part.by_model)
+        flagging = dict.fromkeys(model for _, part in parts for model in part.thresholds)
+        return cls(
+            cohort,
+            {model: spread(lambda part, model=model: part.by_model.get(model)) for model in models},  # type: ignore[misc]
+            dict.fromkeys(models, reason) | {model: why for _, part in parts for model, why in part.reasons.items()},
+            None if cohort.baseline is None else spread(lambda part: part.baseline),
+            {model: spread(lambda part, model=model: part.thresholds.get(model)) for model in flagging},  # type: ignore[misc]
+        )
 
 
 @dataclass(frozen=True)
@@ -98,6 +130,24 @@ def site_metrics(protocol: str, train_site: str, predictions: Predictions, thres
         table += [worst_row(blank, figures[sites], metric) for metric in cohort.kind.compared]
         table += spread_rows(blank, figures[:-1], cohort.kind)
     return table
+
+
+def rows_by_site(
+    blank: MetricRow, cohort: Cohort, measure: Callable[[Group], _Measures], *, each_site: bool = True
+) -> list[MetricRow]:
+    """Any figures: at each site, over all rows, and as the mean over the sites."""
+    counted = counted_sites(cohort)
+    whole = joined(counted, ALL)
+    overall = measure(whole)
+    by_site = {site.name: measure(site) for site in counted} if cohort.site else {counted[0].name: overall}
+    shown = [site for site in counted if len(site.rows)] if cohort.site and each_site else []
+    rows = [row for site in shown for row in SiteFigures.of(site, by_site[site.name]).rows(blank)]
+    rows += SiteFigures.of(whole, overall).rows(blank)
+    for metric in overall:
+        estimates = [own[metric] for own in by_site.values()]
+        found = tuple(name for name, own in zip(by_site, estimates, strict=True) if not isinstance(own, Undefined))
+        rows.append(replace(blank.filled(MEAN, metric, mean_over(counted, estimates)), sites=found))
+    return rows
 
 
 def subgroup_metrics(protocol: str, train_site: str, predictions: Predictions, threshold: float) -> list[MetricRow]:
@@ -197,6 +247,9 @@ def calibration_curves(predictions: Predictions, most_sites: int = 8) -> list[Ca
                 in_order = rows[np.argsort(values[rows], kind="stable")]
                 bins = np.array_split(in_order, min(10, len(rows) // _PATIENTS_PER_BIN))
                 outcomes = cohort.kind.tellable(cohort.outcomes, cohort.people)
-                predicted, observed = (tuple(float(v[own].mean()) for own in bins) for v in (values, outcomes))
+                weights = np.ones(cohort.n_rows) if cohort.censoring_weights is None else cohort.censoring_weights
+                predicted, observed = (
+                    tuple(float(np.average(v[own], weights=weights[own])) for own in bins) for v in (values, outcomes)
+                )
                 curves.append(CalibrationCurve(model, site.name, predicted, observed))
     return curves

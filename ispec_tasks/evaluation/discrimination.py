@@ -38,7 +38,7 @@ def gain_in_skill(groups: Sequence[Group], new: Floats, old: Floats) -> Interval
 def _auroc(group: Group, predictions: Floats) -> Measured:
     if not group.may_be_shown or not group.n_scarce:
         return Undefined("too few patients, or only one class of the outcome")
-    return measure_auroc(group.outcomes, predictions[group.rows])
+    return measure_auroc(group.outcomes, predictions[group.rows], group.weights)
 
 
 def _joined(groups: Sequence[Group]) -> Group:

@@ -45,6 +45,12 @@ class Group:
         return self.cohort.outcomes[self.rows]
 
     @cached_property
+    def weights(self) -> Floats | None:
+        """For the patients who left follow-up."""
+        weights = self.cohort.censoring_weights
+        return None if weights is None else weights[self.rows]
+
+    @cached_property
     def _by_outcome(self) -> list[int]:
         return [self.people.count(rows) for rows in self.cohort.kind.rows_by_class(self.outcomes)]
 
@@ -75,7 +81,7 @@ class Group:
         kind = self.cohort.kind
         if not self.people.hide(np.arange(len(self.rows))):
             return dict.fromkeys(kind.metrics, Undefined(f"fewer than {SMALLEST_GROUP} patients to test on"))
-        return kind.measure(self.outcomes, predictions[self.rows], threshold)
+        return kind.measure(self.outcomes, predictions[self.rows], threshold, self.weights)
 
     def interval(self, estimate: Measured) -> Interval | Undefined:
         if isinstance(estimate, Undefined):

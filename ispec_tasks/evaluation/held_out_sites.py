@@ -3,24 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.common.parallel import Named, ParallelMap, Plan
 from ispec_tasks.evaluation.by_site import Predictions
-from ispec_tasks.evaluation.lineup import CONSERVATIVE, UNSTABLE, Lineup, line_up_with
+from ispec_tasks.evaluation.lineup import BASELINE, CONSERVATIVE, UNSTABLE, Lineup, line_up_with
+from ispec_tasks.model.alert import Alert
+from ispec_tasks.model.baseline import Baseline
 from ispec_tasks.stability.trainer import Trainer
 from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.statistics.splitters import LeaveSitesOut, Split
 from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.training.training import Training
 
-__all__ = ["Fold", "assign_folds", "plan_held_out_sites", "run_fold", "run_held_out_sites", "run_split"]
+__all__ = [
+    "Fold",
+    "assign_folds",
+    "can_train",
+    "plan_held_out_sites",
+    "predict_unseen",
+    "run_fold",
+    "run_held_out_sites",
+    "run_split",
+]
+
+_ROWS_FOR_A_THRESHOLD = 20_000
 
 
 @dataclass(frozen=True)
@@ -49,25 +64,49 @@ def plan_held_out_sites(cohort: Cohort, recipe: Recipe, max_folds: int) -> Plan[
 
 
 def _gather(
-    cohort: Cohort, splits: Sequence[Split], results: Sequence[tuple[Fold, Mapping[str, Floats]] | None]
+    cohort: Cohort, splits: Sequence[Split], results: Sequence[tuple[Fold, Predictions] | None]
 ) -> tuple[Predictions | None, list[Fold]]:
-    by_model: dict[str, Floats] = {}
-    reasons: dict[str, str] = {}
-    folds = []
-    for split, result in zip(splits, results, strict=True):
-        if result is None:
-            continue
-        fold, predictions = result
+    parts, folds = [], []
+    for split, (fold, own) in ((split, result) for split, result in zip(splits, results, strict=True) if result):
+        reasons = {model: f"without the held-out site, {reason}" for model, reason in own.reasons.items()}
+        parts.append((split.test, replace(own, reasons=reasons)))
         folds.append(fold)
-        for model, values in predictions.items():
-            by_model.setdefault(model, np.full(cohort.n_rows, np.nan))[split.test] = values
-            reasons.setdefault(model, "the other sites have too few rows, or only one class")
-        reasons |= {model: f"without the held-out site, {reason}" for model, reason in fold.lineup.reasons.items()}
-    return (Predictions(cohort, by_model, reasons) if folds else None), folds
+    return (
+        Predictions.joined(cohort, parts, "the other sites have too few rows, or only one class") if folds else None
+    ), folds
 
 
 def run_fold(cohort: Cohort, recipe: Recipe, sites: list[int]) -> tuple[Fold, Mapping[str, Floats]] | None:
-    return run_split(cohort, recipe, cohort.groups.testing(np.isin(cohort.site_codes, sites)))
+    result = run_split(cohort, recipe, cohort.groups.testing(np.isin(cohort.site_codes, sites)))
+    return result and (result[0], result[1].by_model)
+
+
+def predict_unseen(lineup: Lineup, training: Training, test: Cohort) -> Predictions:
+    """The baseline is calibrated, and each alert's threshold set, on the training rows too."""
+    recipe, cohort = training.recipe, training.cohort
+
+    def predict(frame: pd.DataFrame) -> dict[str, Floats]:
+        return lineup.predict_with(training.fitter, training.preprocessor.transform(frame))
+
+    by_model, baseline = predict(test.frame), Baseline.fit(cohort)
+    alerts = dict.fromkeys([*by_model, BASELINE], Alert(recipe.threshold)) if recipe.threshold else {}
+    if recipe.alerts:
+        sample = cohort.take(np.arange(cohort.n_rows) % (1 + cohort.n_rows // _ROWS_FOR_A_THRESHOLD) == 0)
+        at_home, weights = predict(sample.frame), sample.censoring_weights
+        if baseline and sample.baseline is not None:
+            at_home[BASELINE] = baseline.predict(sample.baseline, cohort.kind)
+        alerts = {
+            model: Alert.for_workload(recipe.alerts, risks[known], None if weights is None else weights[known])
+            for model, risks in at_home.items()
+            if (known := ~np.isnan(risks)).any()
+        }
+    return Predictions(
+        test,
+        by_model,
+        lineup.reasons,
+        baseline.predict(test.baseline, cohort.kind) if baseline and test.baseline is not None else None,
+        {model: np.full(test.n_rows, own.threshold) for model, own in alerts.items() if cohort.is_binary},
+    )
 
 
 def _sites_in(cohort: Cohort, split: Split) -> tuple[str, ...]:
@@ -76,10 +115,14 @@ def _sites_in(cohort: Cohort, split: Split) -> tuple[str, ...]:
     return tuple(cohort.site_names[code] for code in np.argsort(-rows, kind="stable") if rows[code])
 
 
-def run_split(cohort: Cohort, recipe: Recipe, split: Split) -> tuple[Fold, Mapping[str, Floats]] | None:
+def can_train(cohort: Cohort) -> bool:
+    return bool(cohort.n_rows >= ENOUGH_TO_DESCRIBE and np.ptp(cohort.outcomes) > 0)
+
+
+def run_split(cohort: Cohort, recipe: Recipe, split: Split) -> tuple[Fold, Predictions] | None:
     """Every model's predictions of the test rows. None if the other rows cannot train a model."""
     training = cohort.take(split.train)
-    if training.n_rows < ENOUGH_TO_DESCRIBE or np.ptp(training.outcomes) == 0:
+    if not can_train(training):
         return None
     trainer = Trainer(training, recipe)
     lineup, fitting = line_up_with(trainer, advised=False), trainer.training
@@ -88,5 +131,4 @@ def run_split(cohort: Cohort, recipe: Recipe, split: Split) -> tuple[Fold, Mappi
         unspecified = dict.fromkeys(name for name in lineup.estimands if name != UNSTABLE and ":" not in name)
         reasons = dict.fromkeys(unspecified, lineup.reasons[CONSERVATIVE])
         lineup = Lineup({**lineup.estimands, **unspecified}, {**lineup.reasons, **reasons}, lineup.choices)
-    predictions = lineup.predict_with(fitting.fitter, fitting.preprocessor.transform(cohort.frame[split.test]))
-    return Fold(_sites_in(cohort, split), lineup), predictions
+    return Fold(_sites_in(cohort, split), lineup), predict_unseen(lineup, fitting, cohort.take(split.test))

@@ -24,8 +24,10 @@ from ispec_tasks.training.training import Choice, Graph
 
 __all__ = [
     "AUTO_PROTECTION",
+    "BASELINE",
     "CONSERVATIVE",
     "DROP_MUTABLE",
+    "FROZEN",
     "FULL_PROTECTION",
     "ISPEC",
     "PAPER",
@@ -41,6 +43,8 @@ UNSTABLE, CONSERVATIVE, ISPEC = "unstable", "conservative", "ispec"
 STABLE_CONDITIONAL, DROP_MUTABLE = "stable_conditional", "drop_mutable"
 PAPER = "paper"  # the one learned graph, trusted
 FULL_PROTECTION, AUTO_PROTECTION = "full_protection", "auto_protection"  # each unless it is what the study asks for
+BASELINE = "baseline"  # the score in use today
+FROZEN = "frozen"  # in forward validation, the study's first model, never trained again
 
 _NOTHING_STABLE = "nothing is stable under its spec"
 _ONE_SITE = "its spec comes from the shifts between sites, and there is only one training site"

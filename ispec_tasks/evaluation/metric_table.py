@@ -15,7 +15,9 @@ from ispec_tasks.statistics.intervals import Interval, Undefined
 
 __all__ = [
     "ALL",
+    "EARLIER",
     "EXTERNAL",
+    "FORWARD",
     "HELD_OUT_SITE",
     "HOLDOUT",
     "MEAN",
@@ -29,13 +31,14 @@ __all__ = [
 ]
 
 REPEATED, HOLDOUT = Protocol.REPEATED, Protocol.HOLDOUT
-HELD_OUT_SITE, EXTERNAL = Protocol.HELD_OUT_SITE, Protocol.EXTERNAL
+HELD_OUT_SITE, EXTERNAL, FORWARD = Protocol.HELD_OUT_SITE, Protocol.EXTERNAL, Protocol.FORWARD
 
 # In brackets, so that no real site has these names.
 ALL, OTHERS, MEAN, WORST, NEW, NEXT = "(all)", "(others)", "(mean)", "(worst)", "(new)", "(next)"
+EARLIER = "(earlier)"
 
 _NOT_MEASURED = Undefined("not measured")
-_COLUMNS = ("protocol", "model", "train_site", "test_site", "metric", "value", "lower", "upper", "note")
+_COLUMNS = ("protocol", "model", "train_site", "test_site", "metric", "value", "lower", "upper", "note", "period")
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ class MetricRow:
     note: str = ""
     sites: tuple[str, ...] = ()  # those that a mean is over, or the one that was the worst
     figure: Interval | Undefined = _NOT_MEASURED  # the same, in the form that decisions need
+    period: str = ""  # empty for all periods together
 
     def filled(self, site: str, metric: str, figure: Interval | Undefined, note: str = "") -> MetricRow:
         row = replace(self, test_site=site, metric=metric, figure=figure)
@@ -80,15 +84,15 @@ class MetricRow:
 class MetricTable:
     def __init__(self, rows: Iterable[MetricRow]) -> None:
         self._rows = list(rows)
-        self._by_key = {(row.protocol, row.model, row.test_site, row.metric): row for row in self._rows}
+        self._by_key = {(row.protocol, row.model, row.test_site, row.metric, row.period): row for row in self._rows}
 
     def __iter__(self) -> Iterator[MetricRow]:
         return iter(self._rows)
 
-    def get(self, protocol: str, model: str, test_site: str, metric: str) -> MetricRow:
+    def get(self, protocol: str, model: str, test_site: str, metric: str, period: str = "") -> MetricRow:
         """For protocols with one training set. A row that was never measured comes back undefined."""
-        absent = MetricRow(protocol, model, "", test_site, metric, note="not measured")
-        return self._by_key.get((protocol, model, test_site, metric), absent)
+        absent = MetricRow(protocol, model, "", test_site, metric, note="not measured", period=period)
+        return self._by_key.get((protocol, model, test_site, metric, period), absent)
 
     def covers_every_site(self, protocol: str, model: str, metric: str) -> bool:
         """Whether the model's mean is over all the sites at which the metric can be had at all."""
@@ -99,6 +103,10 @@ class MetricTable:
         """The real ones, or the subgroups."""
         names = dict.fromkeys(row.test_site for row in self._rows if row.protocol == protocol)
         return [name for name in names if name not in (ALL, MEAN, WORST, NEW, NEXT)]
+
+    def periods(self, protocol: str) -> list[str]:
+        """In order."""
+        return sorted({row.period for row in self._rows if row.protocol == protocol and row.period})
 
     def has(self, protocol: str) -> bool:
         return any(row.protocol == protocol for row in self._rows)

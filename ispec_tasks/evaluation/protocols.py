@@ -12,6 +12,7 @@ import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.completion import complete
+from ispec_tasks.common.frames import fold
 from ispec_tasks.common.parallel import Named, ParallelMap, Plan, in_sequence, run_together
 from ispec_tasks.discovery.shifts import Shift
 from ispec_tasks.evaluation.by_site import (
@@ -24,21 +25,35 @@ from ispec_tasks.evaluation.by_site import (
 from ispec_tasks.evaluation.discrimination import skill_within
 from ispec_tasks.evaluation.groups import Group, sites_of
 from ispec_tasks.evaluation.guarantee import outcome_mechanism_differs
-from ispec_tasks.evaluation.held_out_sites import Fold, plan_held_out_sites
+from ispec_tasks.evaluation.held_out_sites import Fold, plan_held_out_sites, predict_unseen
 from ispec_tasks.evaluation.likeness_of_folds import Unlike, compare_with_folds
-from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, FULL_PROTECTION, ISPEC, Lineup
-from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, HOLDOUT, OTHERS, MetricTable
+from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, BASELINE, FULL_PROTECTION, ISPEC, UNSTABLE, Lineup
+from ispec_tasks.evaluation.metric_table import (
+    ALL,
+    EXTERNAL,
+    FORWARD,
+    HELD_OUT_SITE,
+    HOLDOUT,
+    OTHERS,
+    MetricRow,
+    MetricTable,
+)
+from ispec_tasks.evaluation.on_the_ward import AlertCurve, alert_curves, alert_rows, ward_rows
+from ispec_tasks.evaluation.over_time.forward import Forward, plan_forward
+from ispec_tasks.evaluation.over_time.periods import Alarm, find_alarms, period_rows
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits, draw_test_rows, plan_repeated_splits
 from ispec_tasks.evaluation.stress import StressTest, stress_models
+from ispec_tasks.model.alert import Alert
+from ispec_tasks.model.baseline import Baseline
 from ispec_tasks.model.model import Model
 from ispec_tasks.statistics.decisions import Answer
 from ispec_tasks.statistics.intervals import Interval, Undefined
 from ispec_tasks.statistics.regression import Floats, Mask
 from ispec_tasks.study.schema import EvaluationSettings
-from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.training.recipe import Recipe, require_an_event
 from ispec_tasks.training.training import Training, validation_rows
 
-__all__ = ["Evaluation", "External", "evaluate", "evaluate_external"]
+__all__ = ["Evaluation", "External", "default_threshold", "evaluate", "evaluate_external"]
 
 
 @dataclass(frozen=True)
@@ -54,6 +69,14 @@ class Evaluation:
     skills: Mapping[str, Interval | Undefined] = field(default_factory=dict)  # each model's, likewise, within sites
     outcome_differs: Answer = Answer.CANNOT_TELL  # whether the outcome's own mechanism does, between sites
     unlike: Mapping[str, Unlike] = field(default_factory=dict)  # the models that their folds do not stand for
+    forward: Forward | None = None
+    alert_curves: Sequence[AlertCurve] = ()
+    share_with_baseline: float | None = None
+
+    @property
+    def strictest_protocol(self) -> str:
+        """Periods that stand in for sites are left out with the future in training, so forward validation leads."""
+        return FORWARD if self.forward else self.calibration_protocol
 
 
 @dataclass(frozen=True)
@@ -66,6 +89,12 @@ class External:
     n_outcomes: int | None = None  # the patients with the rarer one
     n_rows: int = 0
     warnings: tuple[str, ...] = ()
+    alert: Alert | None = None
+    alert_curves: Sequence[AlertCurve] = ()
+    alarms: Sequence[Alarm] = ()
+    baseline: str | None = None
+    share_with_baseline: float | None = None
+    baseline_is_local: bool = False  # calibrated on these very rows, which favours it
 
 
 def evaluate(
@@ -76,16 +105,17 @@ def evaluate(
     settings: EvaluationSettings,
     parallel: ParallelMap = in_sequence,
 ) -> Evaluation:
-    threshold = settings.threshold or _default_threshold(cohort)
+    threshold = settings.threshold or default_threshold(cohort)
     is_test = draw_test_rows(cohort, validation_rows(cohort, recipe), settings.test_share, recipe.seed, repeat=0)
     at_home = Named[Any]("hold out patients", partial(_test_at_home, cohort, lineup, recipe, is_test))
-    (away, folds), (by_model, stress), repeated = run_together(
+    (away, folds), forward, (home, stress), repeated = run_together(
         parallel,
         plan_held_out_sites(cohort, recipe, settings.max_folds),
+        plan_forward(cohort, recipe, settings.max_folds, threshold),
         Plan([at_home], itemgetter(0)),
         plan_repeated_splits(cohort, lineup.without(FULL_PROTECTION, AUTO_PROTECTION), recipe, settings),
     )
-    home, selection = Predictions(cohort.take(is_test), by_model, lineup.reasons), lineup.selection
+    selection = lineup.selection
     unlike = {
         name: compare_with_folds(home.cohort, home.by_model[name], away.by_model[name][is_test])
         for name in (FULL_PROTECTION, ISPEC, AUTO_PROTECTION)
@@ -93,8 +123,11 @@ def evaluate(
     }
 
     rows = [*repeated.rows(lineup), *site_metrics(HOLDOUT, ALL, home, threshold)]
+    rows += ward_rows(MetricRow(HOLDOUT, "", ALL, "", ""), home, threshold)
     if away is not None:
         rows += site_metrics(HELD_OUT_SITE, OTHERS, away, threshold)
+        rows += ward_rows(MetricRow(HELD_OUT_SITE, "", OTHERS, "", ""), away, threshold)
+    rows += forward.rows if forward else ()
     shown = away if away is not None and not np.isnan(away.by_model[ISPEC]).all() else home
     protocol = HOLDOUT if shown is home else HELD_OUT_SITE
     judged = {model: values for model, values in shown.by_model.items() if not np.isnan(values).all()}
@@ -106,22 +139,34 @@ def evaluate(
         protocol,
         stress,
         threshold,
-        subgroups=MetricTable(subgroup_metrics(protocol, ALL if shown is home else OTHERS, shown, threshold)),
+        subgroups=_by_subgroup(protocol, ALL if shown is home else OTHERS, shown, threshold),
         skills={model: _skill_where_known(shown.cohort, values) for model, values in judged.items()},
         outcome_differs=outcome_mechanism_differs(cohort, selection),
         unlike={name: own for name, own in unlike.items() if own},
+        forward=forward,
+        alert_curves=list(alert_curves(shown, (UNSTABLE, FULL_PROTECTION, AUTO_PROTECTION, ISPEC))),
+        share_with_baseline=_share_with_baseline(cohort),
     )
 
 
-def _test_at_home(
-    cohort: Cohort, lineup: Lineup, recipe: Recipe, is_test: Mask
-) -> tuple[dict[str, Floats], StressTest]:
+def _by_subgroup(protocol: str, train_site: str, predictions: Predictions, threshold: float) -> MetricTable:
+    alerts = alert_rows(MetricRow(protocol, "", train_site, "", ""), predictions, by_subgroup=True)
+    return MetricTable([*subgroup_metrics(protocol, train_site, predictions, threshold), *alerts])
+
+
+def _share_with_baseline(cohort: Cohort) -> float | None:
+    return None if cohort.baseline is None else round(float(np.mean(~np.isnan(cohort.baseline))), 2)
+
+
+def _test_at_home(cohort: Cohort, lineup: Lineup, recipe: Recipe, is_test: Mask) -> tuple[Predictions, StressTest]:
     """Each model's predictions of held-out patients of the training sites, and its stress test on them."""
     training = Training(cohort.take(~is_test), recipe)
     data = replace(training.preprocessor.transform(cohort.frame), families=cohort.families, patients=cohort.patients)
+    if cohort.weights is not None and cohort.is_censored:
+        data = replace(data, weights=cohort.weights / cohort.weights.mean(), is_censored=True)
     everyone, test = complete(data.with_gaps_of(cohort.frame), recipe.seed), data.take(is_test)
     stress = stress_models(lineup.selection, lineup.fit(training.fitter), everyone, test)
-    return lineup.predict_with(training.fitter, test), stress
+    return predict_unseen(lineup, training, cohort.take(is_test)), stress
 
 
 def _skill_where_known(cohort: Cohort, predictions: Floats) -> Interval | Undefined:
@@ -129,20 +174,44 @@ def _skill_where_known(cohort: Cohort, predictions: Floats) -> Interval | Undefi
     return skill_within(sites, predictions) if sites else Undefined("no site has test rows")
 
 
-def evaluate_external(model: Model, cohort: Cohort, threshold: float | None = None) -> External:
-    threshold = threshold or _default_threshold(cohort)
-    predictions = Predictions(cohort, {ISPEC: model.predict(cohort.frame)}, {})
+def evaluate_external(
+    model: Model, cohort: Cohort, threshold: float | None = None, alerts: float | None = None
+) -> External:
+    """`alerts` is a workload, for which the threshold is set on these rows."""
+    require_an_event(alerts, cohort)
+    risks, baseline = model.predict(cohort.frame), cohort.baseline_name
+    alert = Alert.choose(alerts, threshold, cohort, model.predict) or model.alert
+    thresholds = {ISPEC: np.full(cohort.n_rows, alert.threshold)} if alert else {}
+    is_known = model.baseline is not None and fold(model.baseline.column) == fold(baseline)
+    rival, of_rival = model.baseline if is_known else Baseline.fit(cohort), None
+    if rival is not None and cohort.baseline is not None:
+        of_rival = rival.predict(cohort.baseline, cohort.kind)
+        if alert:  # at the same workload
+            share, own = float(np.mean(risks >= alert.threshold)), of_rival[~np.isnan(of_rival)]
+            thresholds[BASELINE] = np.full(cohort.n_rows, Alert.for_workload(share, own).threshold)
+    threshold = threshold or default_threshold(cohort)
+    predictions, blank = (
+        Predictions(cohort, {ISPEC: risks}, {}, of_rival, thresholds),
+        MetricRow(EXTERNAL, "", OTHERS, "", ""),
+    )
+    rows = [*site_metrics(EXTERNAL, OTHERS, predictions, threshold), *ward_rows(blank, predictions, threshold)]
     return External(
-        MetricTable(site_metrics(EXTERNAL, OTHERS, predictions, threshold)),
+        MetricTable([*rows, *period_rows(blank, predictions, [ISPEC], threshold)]),
         calibration_curves(predictions),
         threshold,
-        MetricTable(subgroup_metrics(EXTERNAL, OTHERS, predictions, threshold)),
+        _by_subgroup(EXTERNAL, OTHERS, predictions, threshold),
         outcome_spread=cohort.kind.unit(cohort.outcomes),
         n_outcomes=Group.whole(cohort).n_scarce,
         n_rows=cohort.n_rows,
+        alert=alert,
+        alert_curves=list(alert_curves(predictions, (ISPEC,))),
+        alarms=find_alarms(cohort, risks),
+        baseline=None if of_rival is None else baseline,
+        share_with_baseline=_share_with_baseline(cohort),
+        baseline_is_local=of_rival is not None and not is_known,
     )
 
 
-def _default_threshold(cohort: Cohort) -> float:
+def default_threshold(cohort: Cohort) -> float:
     """The outcome's rate, at which acting on everyone and on no one are equally good."""
-    return float(np.clip(round(cohort.outcomes.mean(), 2), 0.01, 0.99))
+    return float(np.clip(round(cohort.mean_outcome, 2), 0.01, 0.99))

@@ -83,7 +83,7 @@ def stress_models(
     for name, predictor in predictors.items():
         scores = kind.to_scores(predictor.predict(test))
         pushed = [strata.pushed(scores, shift * exposures[name].per_shift) for shift in shifts]
-        skills[name] = tuple(kind.skill_value(outcomes, own) for own in pushed)
+        skills[name] = tuple(kind.skill_value(outcomes, own, test.weights) for own in pushed)
         losses[name] = tuple(float(kind.losses(outcomes, kind.from_scores(own)).mean()) for own in pushed)
     return StressTest(
         tilted,

@@ -13,6 +13,7 @@ from ispec_tasks.common.errors import require_known
 from ispec_tasks.common.frames import fold
 from ispec_tasks.fitting.learner import estimator_from_settings
 from ispec_tasks.outcomes import BINARY, CONTINUOUS, OutcomeKind
+from ispec_tasks.sources.databases import Database
 from ispec_tasks.sources.problems import Problems
 from ispec_tasks.sources.source import Source
 from ispec_tasks.study.schema import Study
@@ -27,7 +28,9 @@ def precheck(study: Study) -> None:
     if study.discovery.graph:
         read_graph(study.discovery.graph, study.site_column)
     stays: Sequence[Source] = ()
-    if not study.retraining.dvc_pull:  # the files may be yet to come
+    if study.data.has_queries:
+        Database(study.data)
+    elif not study.retraining.dvc_pull:  # the files may be yet to come
         data_files(study.data)
         stays = _check_headers(study.with_columns_applied()) if study.data.reader == "tables" else ()
     if kind := _kind_of_outcome(study, stays):
@@ -47,7 +50,7 @@ def _check_headers(study: Study) -> Sequence[Source]:
         problems.add(absence)
     problems.raise_if_any()
     if shown and not (study.features_from_events and study.has_events):
-        roles = filter(None, [study.target.column, study.site_column])
+        roles = filter(None, [study.target.column, study.site_column, study.baseline])
         known = [*(study.features or header), *study.planted, *roles]
         _require_known_variables(study, known)
         folded = {fold(name) for name in (*known, *(own for f in study.features.values() for own in f.sources))}
@@ -63,6 +66,9 @@ def _needed_columns(study: Study) -> Iterator[tuple[str, Sequence[str]]]:
         "the target": study.target.column,
         "the site": None if data.site_tables else study.site_column,
         **{f"data.{role}": getattr(data, role) for role in ("admitted", "discharged")},
+        "baseline": study.baseline,
+        "time": study.time.column if study.time else None,
+        "target.time": study.target.time,
         "cohort.age": None if rules.min_age is None else rules.age,
         "cohort.outcome_hours": rules.outcome_hours,
     }
@@ -98,7 +104,7 @@ def _kind_of_outcome(study: Study, stays: Sequence[Source]) -> OutcomeKind | Non
     target = study.target
     if target.type == "continuous":
         return CONTINUOUS
-    if target.type or target.event or target.above is not None:
+    if target.type or target.event or target.horizon or target.above is not None:
         return BINARY
     for source in stays:
         if (column := source.find(target.column)) and (first := next(iter(source.batches([column])), None)):

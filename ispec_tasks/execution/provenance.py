@@ -18,8 +18,9 @@ from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import hash_files
 from ispec_tasks.execution.dvc_pins import pinned_hash
 from ispec_tasks.sources.archives import refusing_damage
+from ispec_tasks.sources.databases import take_snapshots
 from ispec_tasks.study.loading import require_exists
-from ispec_tasks.study.schema import Study
+from ispec_tasks.study.schema import Data, Study
 
 __all__ = ["Provenance", "digest", "take_provenance"]
 
@@ -36,6 +37,8 @@ _READING_SECTIONS = {
     "seed",
     "subgroups",
     "columns",
+    "baseline",
+    "time",
 }
 
 
@@ -53,6 +56,7 @@ class Provenance:
     dvc: str | None
     stamps: tuple[tuple[Path, int, int], ...]
     sections: Mapping[str, str] = field(default_factory=dict)  # a digest of each of the study's
+    snapshot: Data | None = None  # the files that stand for the study's queries
 
     @property
     def cohort_key(self) -> str:
@@ -80,14 +84,16 @@ class Provenance:
 
 def take_provenance(study: Study, table: pa.Table | None = None, learner: Any = None) -> Provenance:
     """`table` and `learner` are given in Python, in place of those that the study names."""
-    files = data_files(study.data, with_stays=table is None)
+    snapshot = take_snapshots(study.data) if study.data.has_queries else None
+    files = data_files(snapshot or study.data, with_stays=table is None)
     graph = [Path(study.discovery.graph)] if study.discovery.graph else []
     for path in graph:
         require_exists(path, remedy="Check discovery.graph.")
     # Where the data lie, who computes and who is told change no result.
     running = {"notify", "max_hours", "dvc_pull_minutes"}
     settings = study.model_dump(
-        mode="json", exclude={"compute": True, "data": {"folder"}, "discovery": {"graph"}, "retraining": running}
+        mode="json",
+        exclude={"compute": True, "data": {"folder", "snapshots"}, "discovery": {"graph"}, "retraining": running},
     )
     settings["discovery"]["graph"] = hash_files(graph)
     if learner is not None:
@@ -103,6 +109,7 @@ def take_provenance(study: Study, table: pa.Table | None = None, learner: Any = 
             dvc=pinned_hash(files) if table is None else None,
             stamps=stamps,
             sections={name: digest(section) for name, section in settings.items()},
+            snapshot=snapshot,
         )
 
 

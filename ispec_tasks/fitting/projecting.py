@@ -47,7 +47,7 @@ class Projector:
         patients = Patients.of(data.patients, data.n_rows)
         self._sample = subsample(data.take(patients.one_row_each()) if patients.repeat else data, _MOST_ROWS)
         self._filled = replace(self._sample, gaps={})
-        self._target, self._outcome = target, self._sample.outcome(target).unweighted()
+        self._target, self._outcome = target, self._sample.counted(target)
         self._strata = Strata.of(self._sample.site_codes, self._outcome)
         self._moments: dict[Terms | None, _Moments] = {}
 

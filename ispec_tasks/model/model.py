@@ -13,6 +13,7 @@ import pandas as pd
 
 from ispec_tasks._released import keep_names
 from ispec_tasks.cells.labels import flag_of, label_key
+from ispec_tasks.cells.numbers import SECONDS
 from ispec_tasks.cohort.encoding import EncodedCohort, Variable
 from ispec_tasks.cohort.features.families import Families, nodes_of
 from ispec_tasks.cohort.features.preprocessing import Preprocessor
@@ -38,7 +39,9 @@ from ispec_tasks.fitting.predictor import Predictor
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.model.adaptation import Adaptation
+from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.assurance import NEVER_CHECKED, Assurance
+from ispec_tasks.model.baseline import Baseline
 from ispec_tasks.model.card import Card
 from ispec_tasks.model.lacking import describe_emptiness, describe_lacking
 from ispec_tasks.model.protection import Protection
@@ -47,7 +50,7 @@ from ispec_tasks.model.training_summary import TrainingSummary
 from ispec_tasks.outcomes import OutcomeKind, kind_of
 from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.knowledge import Knowledge
-from ispec_tasks.study.schema import Columns, Feature
+from ispec_tasks.study.schema import Columns, Feature, Target
 
 __all__ = ["Label", "Model", "Recalibration", "Restriction"]
 
@@ -103,6 +106,8 @@ class Model:
     protection: Protection | None = None  # None is full, for whatever is mutable
     record: TrainingRecord | None = None
     restriction: Restriction | None = None
+    alert: Alert | None = None
+    baseline: Baseline | None = None  # the score that it was compared with, as its training rows calibrated that
     files: tuple[Path, ...] = ()  # that it was read from, and that no output may replace
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -141,10 +146,11 @@ class Model:
         target = self.estimand.target
         if not self.kind.has_classes:
             return f"'{target}'"
-        if self.columns is not None and self.columns.target.above is not None:
-            return f"'{target}' > {self.columns.target.above:g}"
-        events = self.columns.target.event if self.columns else ()
-        return f"'{target}' = {' or '.join(events) or self.classes[1]}"
+        stated = self.columns.target if self.columns else Target(column=target)
+        within = f" within {stated.horizon:g} {stated.time_unit}" if stated.horizon else ""
+        if stated.above is not None:
+            return f"'{target}' > {stated.above:g}{within}"
+        return f"'{target}' = {' or '.join(stated.event) or self.classes[1]}{within}"
 
     @property
     def outcome_definition(self) -> tuple[object, ...]:
@@ -152,7 +158,8 @@ class Model:
         target = self.columns.target if self.columns else None
         labels = target.event if target and target.event else self.classes[1:] if self.kind.has_classes else ()
         events = frozenset(flag if (flag := flag_of(str(own))) is not None else label_key(str(own)) for own in labels)
-        return self.estimand.target, self.kind.name, target and target.above, events
+        horizon = target.horizon * SECONDS[target.time_unit] if target and target.horizon else None
+        return self.estimand.target, self.kind.name, target and target.above, events, horizon
 
     @property
     def mutable(self) -> list[str]:

@@ -81,6 +81,8 @@ def _intended_use(model: Model) -> Iterator[str]:
 
 def _outcome(model: Model) -> Iterator[str]:
     yield f"It predicts {model.kind.words.predicts} {_plain(model.predicts)}."
+    if model.alert:
+        yield str(model.alert)
     yield _stated(model.card.stated.outcome, "outcome", "how and when the outcome was determined")
 
 
@@ -106,7 +108,8 @@ def _inputs(model: Model) -> Iterator[str]:
 def _describe_input(model: Model, variable: Variable, feature: Feature) -> list[str]:
     source = ", ".join(feature.sources or [variable.name])
     if feature.summary and model.columns:
-        source = f"the {feature.summary} of {source} in the first {model.columns.window_hours:g} hours"
+        which = "last" if model.columns.looks_back else "first"
+        source = f"the {feature.summary} of {source} in the {which} {model.columns.window_hours:g} hours"
     usual = model.card.ranges.get(variable.name)
     values = f"{usual[0]:g} to {usual[1]:g}" if usual else "not recorded"
     if variable.n_classes:
@@ -125,8 +128,9 @@ def _cohort(model: Model) -> Iterator[str]:
     yield _stated(model.card.stated.population, "population", "the setting, the dates and who was eligible")
     if training := model.training:
         events = "" if training.n_events is None else f", {training.n_events:,} with the outcome"
+        rows = "predictions" if model.columns and model.columns.looks_back else "stays"
         yield (
-            f"It was trained on {training.n_rows:,} stays{events}, of {training.n_patients:,} patients at "
+            f"It was trained on {training.n_rows:,} {rows}{events}, of {training.n_patients:,} patients at "
             f"{max(len(training.sites), 1)} site(s)."
         )
     if model.card.cohort_steps:
@@ -167,7 +171,7 @@ def _tripod(model: Model) -> Iterator[str]:
         ("11", "Missing data", "Inputs, above", True),
         ("22", "The full model", "Assurance, above, and model.json", True),
         ("13", "Class imbalance", _about_weights(model), bool(_about_weights(model))),
-        ("15", "The model's output", "Outcome, above. It applies no threshold", True),
+        ("15", "The model's output", "Outcome, above" + ". It applies no threshold" * (model.alert is None), True),
         ("20a", "The flow of participants", "Cohort, above", bool(card.cohort_steps)),
         ("23", "Performance, with intervals, and between sites", "Performance, above", bool(card.performance)),
         ("23", "Performance in subgroups", "Performance, above", bool(card.subgroups)),

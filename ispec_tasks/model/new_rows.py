@@ -31,7 +31,7 @@ from ispec_tasks.study.checking import validate
 from ispec_tasks.study.loading import apply_overrides, is_study_file, load_study, override, require_exists
 from ispec_tasks.study.schema import Columns, Feature, Study, Target
 
-__all__ = ["NewRows", "Rows", "changed_definitions", "read_for_checking", "read_rows"]
+__all__ = ["NewRows", "Rows", "changed_definitions", "read_for_checking", "read_rows", "read_study"]
 
 Rows: TypeAlias = Path | pd.DataFrame | bytes  # bytes are the contents of a CSV file
 
@@ -47,22 +47,25 @@ class NewRows:
 
 def read_for_checking(model: Model, rows: Rows, overrides: Sequence[str] = (), date: str | None = None) -> NewRows:
     """What scoring would refuse is let through where it can be, so that every fault is found at once."""
-    lenient = [override("data.unreadable", "missing"), *([override("data.admitted", date)] if date else [])]
+    lenient = [override("data.unreadable", "missing"), *([override("time.column", date)] if date else [])]
     study = load_study(rows, overrides) if isinstance(rows, Path) and is_study_file(rows) else None
-    if date and study and study.has_events and (study.data.admitted or "").casefold() != date.casefold():
-        raise InputError("In a study with events, the periods follow 'data.admitted'. Leave out the date.")
+    own_dates = study and (study.time.column if study.time else study.data.admitted)
+    if date and study and study.has_events and (own_dates or "").casefold() != date.casefold():
+        raise InputError("In a study with events, the periods follow 'time' or 'data.admitted'. Leave out the date.")
     extract = read_rows(model, rows, [*lenient, *overrides], Purpose.SCORE, every_feature=True, may_lack_inputs=True)
     table, stays = build_stay_table(extract), extract
     is_kept = (table.failed_rule == "").to_numpy()
     if not is_kept.any():
         raise InputError("No stay passes the study's cohort rules. Check them, and the columns that they use.")
-    has_dates = stays.admitted is not None and not extract.study.data.time_unit
+    if date and stays.predicted_at is None:
+        raise InputError(f"The data have no column '{date}'. Name the column of dates.")
+    times = stays.predicted_at if extract.study.time else None if extract.study.data.time_unit else stays.admitted
     return NewRows(
         table.frame[is_kept].reset_index(drop=True),
         Patients(stays.people.codes[is_kept]),
         [*_refusals(model, rows, overrides, table.findings), *table.findings],
         None if stays.sites is None else stays.sites[is_kept],
-        stays.admitted[is_kept] if has_dates and stays.admitted is not None else None,
+        None if times is None else times[is_kept],
     )
 
 
@@ -91,7 +94,7 @@ def read_rows(
     names = list(dict.fromkeys([*model.input_names, *(model.profiles if every_feature else ())]))
     needed = () if may_lack_inputs else model.input_names
     if isinstance(rows, Path) and is_study_file(rows):
-        return _read_study(model, load_study(rows, overrides), purpose, names, needed)
+        return read_study(model, load_study(rows, overrides), purpose, names, needed)
     study, problems = _table_study(model, names, overrides), Problems()
     with _opened(rows, study, problems) as source:
         is_ordered = not isinstance(rows, Path) and purpose is Purpose.SCORE and not every_feature
@@ -122,6 +125,8 @@ def _table_study(model: Model, names: Sequence[str], overrides: Sequence[str]) -
         "site": columns.site and columns.site.model_dump(),
         "subgroups": dict(columns.subgroups),
     }
+    if columns.time and any(text.startswith("time.") for text in overrides):
+        settings["time"] = columns.time.model_dump(include={"column", "months", "known_after_days"})
     if not overrides:
         return validate(Study, settings, source="").model_copy(update={"features": features})
     settings["features"] = {name: feature.model_dump(exclude_defaults=True) for name, feature in features.items()}
@@ -141,7 +146,10 @@ def _fitted_to(source: Source, study: Study, model: Model, needed: Sequence[str]
         if name in needed or any(map(source.find, (name, *feature.sources)))
     }
     data = study.data.model_copy(update=ids if with_ids else {})
-    return study.model_copy(update={"data": data, "features": present})
+    # So is its time, but for follow-up that ends on a date.
+    is_dated = columns.time is not None and (with_ids or study.target.time) and source.find(columns.time.column)
+    time = study.time or (columns.time.model_copy(update={"period": None}) if columns.time and is_dated else None)
+    return study.model_copy(update={"data": data, "features": present, "time": time})
 
 
 @contextlib.contextmanager
@@ -219,8 +227,14 @@ def _with_chosen_features(model: Model, study: Study) -> Study:
     return study.model_copy(update={"features": features, "features_from_events": False, "cohort": cohort})
 
 
-def _read_study(model: Model, study: Study, purpose: Purpose, names: Sequence[str], needed: Sequence[str]) -> Extract:
+def read_study(model: Model, study: Study, purpose: Purpose, names: Sequence[str], needed: Sequence[str]) -> Extract:
     study = _with_chosen_features(model, study)
+    if study.has_events and _columns_of(model).looks_back != study.looks_back:
+        if _columns_of(model).looks_back:
+            raise InputError("The model's window ends at each prediction's time. Name that column as 'time.column'.")
+        raise InputError(
+            "The model's window begins at admission, so its date is that of 'data.admitted'. Name that one."
+        )
     if changed := changed_definitions(model, study.features, study.cohort.window_hours):
         raise InputError(
             f"The study summarises {', '.join(changed)} otherwise than the model's study did. Use the same "

@@ -56,7 +56,9 @@ def score_rows(model: Model, path: Rows, overrides: Sequence[str] = (), n_reason
         findings.append(
             Finding(f"{count:,} rows have no value at all, and got no prediction.", Kind.EMPTY, count=count)
         )
-    table = extract.identifiers.assign(prediction=predictions)
+    table = pd.concat([extract.identifiers, extract.time_labels], axis=1).assign(prediction=predictions)
+    if model.alert is not None:
+        table["alert"] = pd.array(np.where(np.isnan(predictions), np.nan, predictions >= model.alert.threshold), "Int8")
     if n_reasons:
         table = pd.concat([table, main_reasons(model, pd.DataFrame(columns, index=table.index), n_reasons)], axis=1)
     if len(audit.steps) > 1:

@@ -70,29 +70,32 @@ class Binary(OutcomeKind):
     def base_score(self, total: float, n_rows: float) -> float:
         return float(special.logit((total + 0.5) / (n_rows + 1)))  # finite even with no events
 
-    def level(self, outcomes: Floats, scores: Floats) -> float:
-        fit = fit_logistic(np.ones((len(scores), 1)), outcomes.astype(np.intp), offset=scores)
+    def level(self, outcomes: Floats, scores: Floats, weights: Floats | None = None) -> float:
+        fit = fit_logistic(np.ones((len(scores), 1)), outcomes.astype(np.intp), offset=scores, repeats=weights)
         return float(fit.coefficients[0, 0])
 
-    def measure(self, outcomes: Floats, predictions: Floats, threshold: float) -> dict[Metric, Measured]:
+    def measure(
+        self, outcomes: Floats, predictions: Floats, threshold: float, weights: Floats | None = None
+    ) -> dict[Metric, Measured]:
+        weights = np.ones(len(outcomes)) if weights is None else weights
         benefits = (predictions >= threshold) * (outcomes - (1 - outcomes) * threshold / (1 - threshold))
         results: dict[Metric, Measured] = dict.fromkeys(self.metrics, _ONE_CLASS)
-        results[Metric.BRIER] = mean_of((outcomes - predictions) ** 2, "log")
-        results[Metric.LOG_LOSS] = mean_of(self.losses(outcomes, predictions), "log")
-        results[Metric.OBSERVED_OVER_EXPECTED] = ratio_of(outcomes, predictions)
-        results[Metric.NET_BENEFIT] = mean_of(benefits)
+        results[Metric.BRIER] = mean_of((outcomes - predictions) ** 2, "log", weights)
+        results[Metric.LOG_LOSS] = mean_of(self.losses(outcomes, predictions), "log", weights)
+        results[Metric.OBSERVED_OVER_EXPECTED] = ratio_of(weights * outcomes, weights * predictions)
+        results[Metric.NET_BENEFIT] = mean_of(benefits, weights=weights)
         if np.ptp(outcomes) > 0:
-            results[Metric.AUROC] = measure_auroc(outcomes, predictions)
-            results[Metric.AVERAGE_PRECISION] = _average_precision(outcomes, predictions)
-            results[Metric.SLOPE] = _calibration_slope(outcomes, log_odds(predictions))
-            results[Metric.INTERCEPT] = self._calibration_intercept(outcomes, log_odds(predictions))
+            results[Metric.AUROC] = measure_auroc(outcomes, predictions, weights)
+            results[Metric.AVERAGE_PRECISION] = _average_precision(outcomes, predictions, weights)
+            results[Metric.SLOPE] = _calibration_slope(outcomes, log_odds(predictions), weights)
+            results[Metric.INTERCEPT] = self._calibration_intercept(outcomes, log_odds(predictions), weights)
         return results
 
-    def _calibration_intercept(self, outcomes: Floats, scores: Floats) -> Estimate:
+    def _calibration_intercept(self, outcomes: Floats, scores: Floats, weights: Floats) -> Estimate:
         """Calibration in the large: what to add to the log-odds with the slope held at 1."""
-        intercept = self.level(outcomes, scores)
+        intercept = self.level(outcomes, scores, weights)
         fitted = special.expit(scores + intercept)
-        return Estimate(intercept, (outcomes - fitted) / max(float(fitted @ (1 - fitted)), 1e-12))
+        return Estimate(intercept, weights * (outcomes - fitted) / max(float(weights * fitted @ (1 - fitted)), 1e-12))
 
     def headline_value(self, outcomes: Floats, predictions: Floats) -> float:
         return auroc(outcomes, predictions) if np.ptp(outcomes) > 0 and not np.isnan(predictions).any() else math.nan
@@ -115,16 +118,17 @@ class Binary(OutcomeKind):
         return f"{100 * change:{sign}z.1f} points"
 
 
-def measure_auroc(outcomes: Floats, predictions: Floats) -> Estimate:
+def measure_auroc(outcomes: Floats, predictions: Floats, weights: Floats | None = None) -> Estimate:
     """With DeLong's influences. Both classes must be there."""
-    value, shares = placements(outcomes, predictions)
-    n_events = outcomes.sum()
-    return Estimate(value, (shares - value) / np.where(outcomes == 1, n_events, len(outcomes) - n_events), "logit")
+    weights = np.ones(len(outcomes)) if weights is None else weights
+    value, shares = placements(outcomes, predictions, weights)
+    totals = np.where(outcomes == 1, weights @ outcomes, weights @ (1 - outcomes))
+    return Estimate(value, weights * (shares - value) / totals, "logit")
 
 
-def _average_precision(outcomes: Floats, predictions: Floats) -> Estimate:
+def _average_precision(outcomes: Floats, predictions: Floats, weights: Floats) -> Estimate:
     _, groups = np.unique(-predictions, return_inverse=True)  # of equal predictions, the highest first
-    events, flagged = np.bincount(groups, outcomes), np.cumsum(np.bincount(groups))
+    events, flagged = np.bincount(groups, weights * outcomes), np.cumsum(np.bincount(groups, weights))
     precision = np.cumsum(events) / flagged
     average = float(events @ precision / events.sum())
 
@@ -132,16 +136,17 @@ def _average_precision(outcomes: Floats, predictions: Floats) -> Estimate:
         return np.cumsum((events * terms / flagged)[::-1])[::-1][groups]
 
     as_event = precision[groups] - average + at_lower_thresholds(np.ones(1))
-    return Estimate(average, (outcomes * as_event - at_lower_thresholds(precision)) / events.sum(), "logit")
+    return Estimate(average, weights * (outcomes * as_event - at_lower_thresholds(precision)) / events.sum(), "logit")
 
 
-def _calibration_slope(outcomes: Floats, logits: Floats) -> Measured:
+def _calibration_slope(outcomes: Floats, logits: Floats, weights: Floats) -> Measured:
     if np.ptp(logits) < 1e-9:
         return CONSTANT
     design = np.column_stack([np.ones(len(logits)), logits - logits.mean()])
-    fit = fit_logistic(design, outcomes.astype(np.intp))
+    fit = fit_logistic(design, outcomes.astype(np.intp), repeats=weights)
     if fit.separated:
         return Undefined("the predictions separate the classes perfectly")
     fitted = special.expit(design @ fit.coefficients[:, 0])
-    information = (design.T * fitted * (1 - fitted)) @ design
-    return Estimate(float(fit.coefficients[1, 0]), design @ np.linalg.pinv(information)[1] * (outcomes - fitted))
+    information = (design.T * weights * fitted * (1 - fitted)) @ design
+    influence = design @ np.linalg.pinv(information)[1] * weights * (outcomes - fitted)
+    return Estimate(float(fit.coefficients[1, 0]), influence)

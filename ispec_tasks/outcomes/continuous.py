@@ -52,10 +52,12 @@ class Continuous(OutcomeKind):
     def base_score(self, total: float, n_rows: float) -> float:
         return float(total / n_rows)
 
-    def level(self, outcomes: Floats, scores: Floats) -> float:
-        return float((outcomes - scores).mean())
+    def level(self, outcomes: Floats, scores: Floats, weights: Floats | None = None) -> float:
+        return float(np.average(outcomes - scores, weights=weights))
 
-    def measure(self, outcomes: Floats, predictions: Floats, threshold: float) -> dict[Metric, Measured]:
+    def measure(
+        self, outcomes: Floats, predictions: Floats, threshold: float, weights: Floats | None = None
+    ) -> dict[Metric, Measured]:
         errors, centred = outcomes - predictions, predictions - predictions.mean()
         deviations = outcomes - outcomes.mean()
         slope: Measured = CONSTANT

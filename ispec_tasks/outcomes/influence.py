@@ -45,8 +45,10 @@ def difference(own: Measured, baseline: Measured) -> Measured:
     return baseline if isinstance(baseline, Undefined) else own - baseline
 
 
-def mean_of(values: Floats, scale: Scale = "plain") -> Estimate:
-    return Estimate(float(values.mean()), (values - values.mean()) / len(values), scale)
+def mean_of(values: Floats, scale: Scale = "plain", weights: Floats | None = None) -> Estimate:
+    shares = 1 / len(values) if weights is None else weights / weights.sum()
+    mean = float(np.average(values, weights=weights))
+    return Estimate(mean, (values - mean) * shares, scale)
 
 
 def ratio_of(numerators: Floats, denominators: Floats) -> Measured:

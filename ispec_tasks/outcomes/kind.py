@@ -86,12 +86,14 @@ class OutcomeKind(ABC):
         """Of a model that knows only the sum of so many outcomes."""
 
     @abstractmethod
-    def level(self, outcomes: Floats, scores: Floats) -> float:
+    def level(self, outcomes: Floats, scores: Floats, weights: Floats | None = None) -> float:
         """What must be added to the scores for them to be right on average."""
 
     @abstractmethod
-    def measure(self, outcomes: Floats, predictions: Floats, threshold: float) -> dict[Metric, Measured]:
-        """All its `metrics`. `threshold` is the risk at which one would act."""
+    def measure(
+        self, outcomes: Floats, predictions: Floats, threshold: float, weights: Floats | None = None
+    ) -> dict[Metric, Measured]:
+        """All its `metrics`. `threshold` is the risk at which one would act, and only an event has `weights`."""
 
     @abstractmethod
     def headline_value(self, outcomes: Floats, predictions: Floats) -> float:

@@ -12,6 +12,8 @@ class Protocol(StrEnum):
     HOLDOUT = "pooled_holdout"
     HELD_OUT_SITE = "leave_one_site_out"
     EXTERNAL = "external"
+    FORWARD = "forward"
+    FOLDS = "patient_folds"
 
 
 class Spread(StrEnum):
@@ -38,6 +40,19 @@ class Metric(StrEnum):
     AUROC_DIFFERENCE = "auroc_difference"
     LOG_LOSS_DIFFERENCE = "log_loss_difference"
     MSE_DIFFERENCE = "mse_difference"
+    # Over the baseline, or in a comparison over the first named, on the same rows. More is better.
+    AUROC_GAIN = "auroc_gain"
+    NET_BENEFIT_GAIN = "net_benefit_gain"
+    MSE_GAIN = "mse_gain"
+    # Of the patients who are flagged.
+    ALERT_RATE = "alert_rate"
+    SENSITIVITY = "sensitivity"
+    PPV = "ppv"
+    NUMBER_NEEDED = "number_needed_to_evaluate"
+
+    @property
+    def gain(self) -> Metric:
+        return Metric[f"{self.name}_GAIN"]
 
     @property
     def difference(self) -> Metric:
@@ -45,7 +60,7 @@ class Metric(StrEnum):
 
     @property
     def higher_is_better(self) -> bool:
-        return self in (Metric.AUROC, Metric.R_SQUARED)
+        return self in (Metric.AUROC, Metric.R_SQUARED, Metric.NET_BENEFIT)
 
     @property
     def label(self) -> str:
@@ -60,5 +75,9 @@ _LABELS = {
     Metric.BRIER: "Brier score",
     Metric.OBSERVED_OVER_EXPECTED: "Observed / expected",
     Metric.MSE: "MSE",
+    Metric.PPV: "PPV",
+    Metric.AUROC_GAIN: "Gain in AUROC",
+    Metric.MSE_GAIN: "Fall in MSE",
+    Metric.NET_BENEFIT_GAIN: "Gain in net benefit",
     Metric.R_SQUARED: "R²",
 }

@@ -59,11 +59,15 @@ class Strata:
 
     @cached_property
     def centred_outcome(self) -> Floats:
-        return self.centred(self.outcome.values[:, None])[:, 0]
+        return self.centred(self.outcome.values[:, None], self.weights[:, None])[:, 0]
+
+    @cached_property
+    def weights(self) -> Floats:
+        return np.ones(len(self.sites)) if self.outcome.weights is None else self.outcome.weights
 
     @cached_property
     def _information(self) -> Floats:
-        return self.sums(self.centred_outcome**2)
+        return self.sums(self.weights * self.centred_outcome**2)
 
     @cached_property
     def usable_sites(self) -> Integers:
@@ -73,7 +77,9 @@ class Strata:
     @property
     def noise(self) -> Floats:
         """The sampling variance of each usable site's contrast, for a column of unit variance."""
-        return 1 / self._information[self.usable_sites]
+        return self.sums((self.weights * self.centred_outcome) ** 2)[self.usable_sites] / (
+            self._information[self.usable_sites] ** 2
+        )
 
     @cached_property
     def balance(self) -> Floats:
@@ -82,7 +88,7 @@ class Strata:
         A reversal moves both groups, in opposite directions, so it is the mean of their two slopes that does harm.
         """
         classes = self.outcome.classes
-        weights = 1 / np.bincount(classes)[classes]
+        weights = self.weights / np.bincount(classes, self.weights)[classes]
         return np.asarray(weights / weights.sum())
 
     def pushed(self, scores: Floats, push: float) -> Floats:
@@ -92,9 +98,11 @@ class Strata:
     def decompose(self, matrix: Floats) -> Decomposition:
         """A gap is NaN. A site's deviation counts for less as its gaps grow, so gaps are never taken for a shift."""
         is_known = (~np.isnan(matrix)).astype(float)
-        values = self.centred(np.nan_to_num(matrix), is_known) * is_known
-        outcome = self.centred(self.outcome.values[:, None] * is_known, is_known) * is_known
-        products, information = self.sums(values * outcome), self.sums(outcome**2)
+        counts = is_known if self.outcome.weights is None else is_known * self.weights[:, None]
+        values = self.centred(np.nan_to_num(matrix), counts) * is_known
+        outcome = self.centred(self.outcome.values[:, None] * is_known, counts) * is_known
+        weighted = outcome if self.outcome.weights is None else outcome * counts
+        products, information = self.sums(values * weighted), self.sums(outcome * weighted)
         by_site = products / np.maximum(information, 1e-9)
         pooled = products.sum(axis=0) / np.maximum(information.sum(axis=0), 1e-9)
         recorded, usable = is_known.mean(axis=0), self.usable_sites

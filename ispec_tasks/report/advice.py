@@ -13,6 +13,7 @@ from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.results import Results
+from ispec_tasks.report.ward_findings import about_alerts, about_retraining, about_the_baseline
 from ispec_tasks.statistics.intervals import Interval
 
 __all__ = ["Advice", "advise", "fully_protected"]
@@ -39,6 +40,9 @@ class Advice:
     cautions: list[str]
     protection: float | None = None
     more_protection_pays_from: float | None = None  # a shift in the habits, in their standard deviations
+    baseline: str = ""
+    alerts: str = ""
+    retraining: str = ""
 
     def __str__(self) -> str:
         return "\n".join([self.answer, *(f"{heading}: {text}" for heading, text in self.lines())])
@@ -47,6 +51,12 @@ class Advice:
         """Each with its heading, as the terminal and the report show them."""
         yield "Why", self.why
         yield "Accuracy", self.accuracy
+        if self.baseline:
+            yield "Baseline", self.baseline
+        if self.alerts:
+            yield "Alerts", self.alerts
+        if self.retraining:
+            yield "Retraining", self.retraining
         yield "Assurance", self.assurance
         if self.price:
             yield "Price", self.price
@@ -67,20 +77,37 @@ def advise(results: Results) -> Advice:
     model, is_held_back = results.fitted(name), results.decision is not None and not results.decision.promote
     could_protect_more = found.deploy in (Deploy.PARTLY_PROTECTED, Deploy.ORDINARY)
     pays_from = evaluation.stress.break_even(fully_protected(results), name) if could_protect_more else None
+    say, is_measured = results.cohort.words, found.ground is not Ground.FAULTY_DATA
     return Advice(
         deploy=found.deploy,
         model=found.model,
         folder=found.model and results.folder_of(found.model),
         answer="The gate held this model back, so do not deploy it." if is_held_back else _ANSWERS[found.deploy],
-        why=_why(found, results, evaluation),
-        accuracy=_accuracy(found, model, evaluation),
+        why=say(_why(found, results, evaluation)),
+        accuracy=say(_accuracy(found, model, evaluation)),
         assurance=_assurance(found, model),
-        price=_price(found, model, evaluation),
-        would_change=list(_would_change(found, results, model, evaluation, pays_from)),
-        cautions=[*_about_the_data(results), *_about_the_folds(name, model, evaluation), *results.cautions],
+        price=say(_price(found, model, evaluation)),
+        would_change=list(map(say, _would_change(found, results, model, evaluation, pays_from))),
+        cautions=[*_about_the_data(results), *map(say, _about_the_folds(name, model, evaluation)), *results.cautions],
         protection=lineup.protection_of(found.model) if found.model else None,
         more_protection_pays_from=pays_from and round(pays_from, 3),
+        baseline=_against_the_baseline(results, evaluation, name) if is_measured else "",
+        alerts=say(about_alerts(evaluation.metrics, evaluation.strictest_protocol, name)) if is_measured else "",
+        retraining=_when_to_retrain(results, evaluation) if is_measured else "",
     )
+
+
+def _against_the_baseline(results: Results, evaluation: Evaluation, name: str) -> str:
+    if not (column := results.study.baseline):
+        return ""
+    protocol, share = evaluation.strictest_protocol, evaluation.share_with_baseline
+    return about_the_baseline(evaluation.metrics, protocol, name, results.cohort.kind, column, share)
+
+
+def _when_to_retrain(results: Results, evaluation: Evaluation) -> str:
+    if evaluation.forward is not None:
+        return about_retraining(evaluation.forward)
+    return "No period has enough outcomes before it to be validated forwards." if results.study.time else ""
 
 
 def _about_the_data(results: Results) -> list[str]:
@@ -113,6 +140,8 @@ def _why(found: Recommendation, results: Results, evaluation: Evaluation) -> str
             f"What predicts the outcome here depends on {habits}. The ordinary model may fail where that differs, and "
             "the protected one is not shown to be good enough without it."
         ),
+        Ground.FAILS_LATER: "Trained on earlier patients, it did not tell later ones apart well enough.",
+        Ground.BEHIND_THE_BASELINE: f"The score in use today, '{results.study.baseline}', does better.",
         Ground.REFUTED: f"The training hospitals show that a change in {habits} would reach the model.",
         Ground.NOTHING_MUTABLE: "The study names no habit to protect against, so there is no other.",
         Ground.NO_REASON: _why_no_protection(results, habits),
@@ -168,7 +197,11 @@ def _accuracy(found: Recommendation, model: Model, evaluation: Evaluation) -> st
     if not isinstance(skill, Interval):
         return "Too few patients could be held out to measure it."
     where = "at a hospital left out of training" if is_away else "on held-out patients of the training hospitals"
-    return f"{model.kind.skill.label} {skill.describe()} {where}."
+    later = evaluation.forward.skills.get(name) if evaluation.forward else None
+    if not isinstance(later, Interval):
+        return f"{model.kind.skill.label} {skill.describe()} {where}."
+    label = model.kind.skill.label
+    return f"{label} {later.describe()} in patients later than those that trained it, and {skill.value:.3f} {where}."
 
 
 def _assurance(found: Recommendation, model: Model) -> str:
@@ -208,8 +241,10 @@ def _would_change(
     undeclared = [own.variable for own in results.likely_habits if own.differs and own.variable not in results.mutable]
     if undeclared:
         yield f"The hospitals also differ harmfully in {listed(undeclared)}. If that is a habit, add it to 'mutable'."
-    if found.ground in (Ground.NO_SKILL, Ground.ONLY_HABITS_PREDICT):
+    if found.ground in (Ground.NO_SKILL, Ground.ONLY_HABITS_PREDICT, Ground.BEHIND_THE_BASELINE):
         yield "More patients, or features that say more about the outcome and are not habits."
+    elif found.ground is Ground.FAILS_LATER:
+        yield "Find what changed in the periods where it fails, and train on those since."
     elif found.ground is Ground.REFUTED:
         yield from model.assurance.to_raise or ["A validation at the hospital that is to use it."]
     elif found.ground is Ground.NOTHING_MUTABLE:

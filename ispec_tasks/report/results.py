@@ -13,11 +13,13 @@ from ispec_tasks.cohort.building import Audit
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.families import Families, nodes_of
 from ispec_tasks.common.limits import MOST_SITES_SHOWN
+from ispec_tasks.common.words import Words
 from ispec_tasks.decisions.gate import Decision
 from ispec_tasks.decisions.recommendation import Recommendation
 from ispec_tasks.discovery.shifts import Shift
 from ispec_tasks.evaluation.guarantee import Bootstrap, undeclared_shifts
-from ispec_tasks.evaluation.lineup import ISPEC, Lineup
+from ispec_tasks.evaluation.lineup import BASELINE, ISPEC, UNSTABLE, Lineup
+from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, MetricTable
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.model.explanation import Explanation
@@ -58,6 +60,7 @@ class CohortSummary:
     families: Families = field(default_factory=dict)
     n_judged_sites: int = 0  # with enough outcomes
     absent: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the sites that do not record each variable
+    words: Words = field(default_factory=Words)
 
     @property
     def kind(self) -> OutcomeKind:
@@ -75,7 +78,8 @@ class CohortSummary:
 
 def summarise_cohort(cohort: Cohort, from_events: Sequence[str] = ()) -> CohortSummary:
     rows = np.bincount(cohort.site_codes)
-    outcomes = np.bincount(cohort.site_codes, cohort.outcomes)
+    weights = np.ones(cohort.n_rows) if cohort.censoring_weights is None else cohort.censoring_weights
+    outcomes, totals = (np.bincount(cohort.site_codes, own) for own in (weights * cohort.outcomes, weights))
     frame = cohort.by_family().frame
     gaps = {name: np.bincount(cohort.site_codes, frame[name].isna()) for name in cohort.nodes}
     is_shown = cohort.kind.may_tell_means(cohort.outcomes, cohort.people, cohort.site_codes, len(rows))
@@ -87,7 +91,9 @@ def summarise_cohort(cohort: Cohort, from_events: Sequence[str] = ()) -> CohortS
         if not is_shown[code]:
             sites.append(SiteSummary(name, n, None, None))
         else:
-            sites.append(SiteSummary(name, n, float(outcomes[code] / n), {f: float(gaps[f][code] / n) for f in gaps}))
+            sites.append(
+                SiteSummary(name, n, float(outcomes[code] / totals[code]), {f: float(gaps[f][code] / n) for f in gaps})
+            )
     return CohortSummary(
         cohort.target,
         cohort.site,
@@ -99,6 +105,7 @@ def summarise_cohort(cohort: Cohort, from_events: Sequence[str] = ()) -> CohortS
         cohort.families,
         int(cohort.kind.sites_to_judge(cohort.outcomes, cohort.site_codes, cohort.people).sum()),
         cohort.absent,
+        cohort.words,
     )
 
 
@@ -149,11 +156,32 @@ class Results:
     def why_nothing_is_stable(self) -> str:
         return str(self.lineup and self.lineup.choices[ISPEC].advice)
 
+    @property
+    def featured(self) -> str:
+        """The model that a report is about: the recommended one, or else the study's own."""
+        return (self.recommendation and self.recommendation.model) or ISPEC
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """That model, and what it is set beside."""
+        role = "Recommended" if self.recommendation and self.recommendation.model else "The study's model"
+        labels = {self.featured: role}
+        labels[UNSTABLE] = f"{role} (ordinary)" if self.featured == UNSTABLE else "Ordinary"
+        return labels | ({BASELINE: self.study.baseline} if self.study.baseline else {})
+
+    @property
+    def equal_models(self) -> list[list[str]]:
+        """The models of the comparison, with those together that have the same figures."""
+        by_figures: dict[object, list[str]] = {}
+        metrics, metric = self.evaluation.metrics if self.evaluation else MetricTable([]), self.cohort.kind.headline
+        for name, estimand in self.lineup.estimands.items() if self.lineup else ():
+            figures = [metrics.get(own, name, MEAN, metric).describe() for own in (HOLDOUT, HELD_OUT_SITE)]
+            by_figures.setdefault((estimand, *figures), []).append(name)
+        return list(by_figures.values())
+
     @cached_property
     def needs(self) -> list[Worth]:
-        """Of the recommended model, or else of the saved one."""
-        name = (self.recommendation and self.recommendation.model) or self.saved_name
-        return order_of_need(self.fitted(name)) if self.model else []
+        return order_of_need(self.fitted(self.featured)) if self.model else []
 
     @property
     def least_to_collect(self) -> list[str]:

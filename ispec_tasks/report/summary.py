@@ -36,7 +36,12 @@ def headline_figures(metrics: MetricTable) -> dict[str, dict[str, float]]:
     """By model, the means over sites and the worst sites. DVC compares these between commits."""
     figures: dict[str, dict[str, float]] = {}
     for row in metrics:
-        if row.test_site in (MEAN, WORST) and row.is_defined and row.metric in (Metric.AUROC, Metric.MSE):
+        if (
+            row.test_site in (MEAN, WORST)
+            and row.is_defined
+            and not row.period
+            and row.metric in (Metric.AUROC, Metric.MSE)
+        ):
             figures.setdefault(row.model, {})[f"{row.protocol}_{row.test_site.strip('()')}_{row.metric}"] = round(
                 row.value, 4
             )
@@ -95,6 +100,8 @@ def summarise(results: Results) -> dict[str, Any]:
         summary["recommendation"] = asdict(advise(results))
         stress = results.evaluation.stress
         summary["stress"] = {"shifts": stress.strengths, "skills": stress.skills, "sites": stress.site_shifts}
+        if forward := results.evaluation.forward:
+            summary["forward"] = {"refits": forward.refits, "stale_after_months": forward.stale_after}
         summary["saved"] = results.saved_name
         summary["verdict"] = asdict(give_verdict(results, results.model, results.evaluation))
         summary["undeclared_shifts"] = [s.variable for s in results.undeclared_shifts]

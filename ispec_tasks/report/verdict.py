@@ -42,13 +42,13 @@ class Verdict:
 
 
 def give_verdict(results: Results, model: Model, evaluation: Evaluation) -> Verdict:
-    metric = model.kind.headline
+    metric, say = model.kind.headline, results.cohort.words
     return Verdict(
-        headline=headline_of(model, evaluation.metrics, metric),
+        headline=say(headline_of(model, evaluation.metrics, metric)),
         protected=[protection_of(model)],
         unprotected=list(_unprotected(results, model, evaluation.metrics)),
         assumes=list(_assumptions(results, model)),
-        gain_and_cost=list(_gain_and_cost(results, evaluation, metric)),
+        gain_and_cost=list(map(say, _gain_and_cost(results, evaluation, metric))),
     )
 
 
@@ -161,10 +161,7 @@ def _unprotected(results: Results, model: Model, metrics: MetricTable) -> Iterat
         yield f"Shifts seen in these data that can reach the model, with their sizes: {', '.join(others[:6])}{more}."
     if calibration_differs(metrics, HOLDOUT) is Answer.PASS:
         yield calibration_check(metrics, HOLDOUT)
-    yield (
-        "Any other mechanism that changes at a new site, and any change in what goes unmeasured: "
-        "gaps are filled with site means."
-    )
+    yield "Any other mechanism that changes at a new site, and any change in which patients go unmeasured."
 
 
 def _assumptions(results: Results, model: Model) -> Iterator[str]:

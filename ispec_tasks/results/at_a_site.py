@@ -82,6 +82,7 @@ class _OfAnEvaluation(Result):
         from ispec_tasks.evaluation.lineup import ISPEC
         from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, MEAN
         from ispec_tasks.report.site_findings import external_findings, next_hospital
+        from ispec_tasks.report.ward_findings import ward_lines
 
         external, metric, has_sites = self._external, self._kind.headline, len(self._sites) > 1
 
@@ -89,7 +90,7 @@ class _OfAnEvaluation(Result):
             return external.metrics.get(EXTERNAL, ISPEC, site, metric).describe()
 
         findings = external_findings(external.metrics, external.outcome_spread, external.n_outcomes)
-        lines = [("Calibration", " ".join(findings)), *warning_lines(self._warnings)]
+        lines = [*ward_lines(external, self._kind), ("Calibration", " ".join(findings)), *warning_lines(self._warnings)]
         if not has_sites:
             return Summary(f"{metric.label} is {figure(ALL)}.", lines)
         table = pd.DataFrame([(own, figure(own)) for own in self._sites[:_SITES_SHOWN]], columns=["site", metric.label])
@@ -115,6 +116,7 @@ class Evaluated(_OfAnEvaluation):
     def __init__(self, details: External, model: Model, cohort: CohortSummary, for_pooling: EvaluationSummary) -> None:
         super().__init__(details, model.kind, cohort.shown_sites, details.warnings)
         self.details, self._model, self._cohort, self._for_pooling = details, model, cohort, for_pooling
+        self.words = cohort.words
 
     def _write(self, folder: Path) -> None:
         from ispec_tasks.report.outputs import write_evaluation

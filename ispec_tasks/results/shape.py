@@ -45,7 +45,7 @@ class Summary:
 
 
 class Result(ABC):
-    """What `discover`, `run`, `check`, `evaluate`, `adapt` and `pool` return.
+    """What `discover`, `run`, `check`, `evaluate`, `adapt`, `pool` and `compare` return.
 
     Printed, it is a few lines. In a notebook, it is those with a plot. Its attributes depend on the function.
 
@@ -199,6 +199,9 @@ class Metrics(pd.DataFrame):  # type: ignore[misc]
     def get(self, *key: Any, **options: Any) -> Any:
         is_of_a_row = len(key) > 2 or "metric" in options
         return self._table.get(*key, **options) if is_of_a_row else super().get(*key, **options)
+
+    def periods(self, protocol: str) -> list[str]:
+        return list(self._table.periods(protocol))
 
     def sites(self, protocol: str) -> list[str]:
         return list(self._table.sites(protocol))

@@ -37,6 +37,7 @@ _CLOCK = r"^(?P<hour>\d+):(?P<minute>\d\d)(?::00)?$"
 _ENDINGS = (".tar.gz", ".tgz", ".zip", "")
 STATIC_2012 = ("Age", "Gender", "Height", "ICUType")  # written as events, once for each stay
 _DESCRIPTORS_2012 = (*STATIC_2012, "Weight")
+_SCORES_2012 = ("SAPS-I", "SOFA")
 _DESCRIPTORS_2019 = ("Age", "Gender", "Unit1", "Unit2", "HospAdmTime")
 
 
@@ -60,11 +61,11 @@ def challenge_files(data: Data) -> list[Path]:
     return [*outcomes, *(file for files in inside for file in files)]
 
 
-def read_challenge(data: Data, problems: Problems) -> Challenge:
+def read_challenge(data: Data, problems: Problems, baseline: str | None = None) -> Challenge:
     stays, events = [], []
     for name, path in _find_sets(data).items():
         if data.reader == "physionet2012":
-            own_stays, own_events = _read_2012(path, _outcomes_file(path, name), problems)
+            own_stays, own_events = _read_2012(path, _outcomes_file(path, name), problems, baseline)
         else:
             own_stays, own_events = _read_2019(path, hospital=name[-1])
         stays.append(MemorySource(path.name, pa.Table.from_pandas(own_stays, preserve_index=False), FileForm()))
@@ -149,7 +150,7 @@ def _join_records(
     return table.append_column("RecordID", pa.array(names).take(owners)), names
 
 
-def _read_2012(path: Path, outcomes: Path, problems: Problems) -> tuple[pd.DataFrame, pa.Table]:
+def _read_2012(path: Path, outcomes: Path, problems: Problems, baseline: str | None) -> tuple[pd.DataFrame, pa.Table]:
     table, names = _read_records(path, ".txt", ",", ("Time", "Parameter"), needed=("Time", "Parameter", "Value"))
     clock = pc.extract_regex(table["Time"], _CLOCK)
     hour, minute = (pc.struct_field(clock, part).cast(pa.float64()) for part in ("hour", "minute"))
@@ -159,21 +160,23 @@ def _read_2012(path: Path, outcomes: Path, problems: Problems) -> tuple[pd.DataF
     descriptors = table.filter(is_descriptor).to_pandas().groupby(["RecordID", "Parameter"])["Value"].first()
     stays = descriptors.unstack().reindex(index=names, columns=_DESCRIPTORS_2012)
 
-    stays["In-hospital_death"] = _read_deaths(outcomes, problems).reindex(names)
+    scores = [name for name in _SCORES_2012 if name.casefold() == (baseline or "").casefold()]
+    for name in ("In-hospital_death", *scores):
+        stays[name] = _read_outcomes(outcomes, name, problems).reindex(names)
     return stays.rename_axis(index="RecordID", columns=None).reset_index(), table
 
 
-def _read_deaths(path: Path, problems: Problems) -> pd.Series:
-    """By record. The file's other columns are known only at discharge, and would give the outcome away."""
-    wanted = ["RecordID", "In-hospital_death"]
+def _read_outcomes(path: Path, column: str, problems: Problems) -> pd.Series:
+    """By record. Besides two scores, the file's other columns would give the outcome away."""
+    wanted = ["RecordID", column]
     table = StayFiles([open_source(path, path.parent, FileForm(), wanted, problems)], problems)
-    records, deaths = map(table.find, wanted)
-    if records is None or deaths is None:
+    records, values = map(table.find, wanted)
+    if records is None or values is None:
         raise InputError(f"{path.name} lacks the columns {' and '.join(wanted)}. Download it again.")
     keys = records.identifiers()
     if keys.duplicated().any():
         raise InputError(f"{path.name} lists a record twice. Download it again.")
-    return deaths.labels().astype("str").set_axis(keys)
+    return values.labels().astype("str").set_axis(keys)
 
 
 def _read_2019(path: Path, hospital: str) -> tuple[pd.DataFrame, pa.Table]:

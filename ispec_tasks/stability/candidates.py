@@ -122,7 +122,7 @@ def _trial(
 
 def _loss(model: HabitModel, scores: Floats, by_worst_site: bool) -> float:
     kind, strata = model.moments.kind, model.moments.strata
-    losses = kind.nats(strata.outcome.values, scores)
+    losses = strata.outcome.nats(scores)
     judged = kind.sites_to_judge(strata.outcome.values, strata.sites, Patients.of(None, len(scores)))
     if by_worst_site and judged.any():
         return float((strata.sums(losses)[judged] / np.bincount(strata.sites)[judged]).max())

@@ -185,4 +185,5 @@ class HabitModel:
     def skill(self, scores: Floats, push: float = 0.0) -> float:
         """AUROC or R² for these rows, after a shift that pushes the scores so far."""
         moments = self.moments
-        return moments.kind.skill_value(moments.data.columns[moments.target], moments.strata.pushed(scores, push))
+        outcomes, weights = moments.data.columns[moments.target], moments.strata.outcome.weights
+        return moments.kind.skill_value(outcomes, moments.strata.pushed(scores, push), weights)

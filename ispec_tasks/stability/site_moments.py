@@ -49,7 +49,7 @@ class SiteMoments:
     def __init__(self, data: EncodedCohort, target: str, nodes: Collection[str], priors: Priors = PRIORS) -> None:
         self.data, self.target, self.priors = data, target, priors
         self.kind = data.variables[target].kind
-        self.strata = Strata.of(data.site_codes, data.outcome(target).unweighted())
+        self.strata = Strata.of(data.site_codes, data.counted(target))
         self.terms = Terms.of(data, members_of(nodes, data.families))
         self.nodes = sorted(name for name in nodes if self.positions([name]))
         matrix = self.terms.matrix(data)
@@ -85,7 +85,7 @@ class SiteMoments:
     @cached_property
     def within(self) -> Floats:
         """The terms' covariance within site and outcome."""
-        return invertible_covariance(self.parts.residuals / np.sqrt(self.data.n_rows))
+        return invertible_covariance(self.parts.residuals * np.sqrt(self.strata.weights / self.data.n_rows)[:, None])
 
     @cached_property
     def precision(self) -> Floats:

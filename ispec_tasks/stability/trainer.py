@@ -87,7 +87,9 @@ class Trainer:
             left_out=dict(choice.result.left_out) if choice else {},
             candidates=tuple(RankedFormula(own.estimand.to_dict(), own.loss) for own in candidates[:_CANDIDATES_KEPT]),
             findings=tuple(finding.to_dict() for finding in origin.prepared.findings),
-            is_weighted=self.cohort.weights is not None and bool(np.ptp(self.cohort.weights)),
+            is_weighted=self.cohort.weights is not None
+            and not self.cohort.is_censored
+            and bool(np.ptp(self.cohort.weights)),
             notes=(*model.pag.notes, *(selection.notes if selection else ()), *cautions_about(model, choice)),
         )
         return replace(model, record=record)

@@ -11,7 +11,16 @@ import numpy as np
 
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["Groups", "KeyedHoldout", "LeaveSitesOut", "PatientFolds", "RandomHoldout", "Split", "Splitter"]
+__all__ = [
+    "ForwardInTime",
+    "Groups",
+    "KeyedHoldout",
+    "LeaveSitesOut",
+    "PatientFolds",
+    "RandomHoldout",
+    "Split",
+    "Splitter",
+]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -63,6 +72,25 @@ class LeaveSitesOut:
         for site in np.argsort(-rows, kind="stable")[: np.count_nonzero(rows)].tolist():
             min(folds, key=lambda fold: rows[fold].sum()).append(site)
         return folds
+
+
+@dataclass(frozen=True, eq=False)
+class ForwardInTime:
+    """At each of some moments, the outcomes known by then train, and all later rows of other patients test.
+
+    A patient who returns leaves the test and not the training, since only the future says who will return.
+    """
+
+    times: Floats
+    known_at: Floats
+    moments: Sequence[float]
+
+    def split(self, groups: Groups) -> list[Split]:
+        patients, splits = groups.by_patient[1], []
+        for moment in self.moments:
+            train = (self.known_at <= moment) & (self.times < moment)
+            splits.append(Split(train, (self.times >= moment) & (np.bincount(patients, train)[patients] == 0)))
+        return splits
 
 
 @dataclass(frozen=True)

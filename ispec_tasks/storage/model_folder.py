@@ -27,7 +27,9 @@ from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.formula import Conditional
 from ispec_tasks.model.adaptation import Adaptation
+from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.assurance import NEVER_CHECKED, Assurance, Level
+from ispec_tasks.model.baseline import Baseline
 from ispec_tasks.model.card import Card
 from ispec_tasks.model.model import Label, Model, Recalibration, Restriction
 from ispec_tasks.model.model_card import render_card
@@ -83,6 +85,8 @@ class _SavedModel(BaseModel):
     record: TrainingRecord | None = None
     projection: SavedProjection | None = None
     restriction: Restriction | None = None
+    alert: Alert | None = None
+    baseline: Baseline | None = None
 
 
 def require_saveable(model: Model, *, allow_memorising: bool) -> None:
@@ -127,6 +131,8 @@ def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -
             record=model.record,
             projection=save_projection(projection, fresh) if projection else None,
             restriction=model.restriction,
+            alert=model.alert,
+            baseline=model.baseline,
         )
         (fresh / MODEL_FILE).write_text(json.dumps(saved.model_dump(), indent=1, ensure_ascii=False), encoding="utf-8")
         (fresh / CARD_FILE).write_text(render_card(model), encoding="utf-8")
@@ -199,5 +205,7 @@ def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Mode
         protection=saved.protection,
         record=saved.record,
         restriction=saved.restriction,
+        alert=saved.alert,
+        baseline=saved.baseline,
         assurance=Assurance(saved.assurance, saved.assurance_evidence, saved.to_raise_assurance, saved.no_exact_model),
     )

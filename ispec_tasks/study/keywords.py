@@ -20,13 +20,14 @@ _SHORT_FORMS = {
     "target": "target.column",
     "event": "target.event",
     "site": "site.column",
+    "time": "time.column",
     "patient": "data.patient",
     "learner": "learner.name",
 }
 # A mapping for one of these changes the keys that it has, and leaves the section's others alone.
 _SECTIONS = (
     "card", "cohort", "columns", "compute", "data", "discovery", "evaluation", "learner", "retraining", "search",
-    "site", "target",
+    "site", "target", "time",
 )  # fmt: skip
 
 

@@ -29,7 +29,7 @@ __all__ = [
     "with_overrides",
 ]
 
-_PATH_KEYS = ("data.folder", "discovery.graph")
+_PATH_KEYS = ("data.folder", "data.snapshots", "discovery.graph")
 
 
 def is_study_file(path: Path) -> bool:
@@ -166,7 +166,7 @@ def _as_section(name: str, value: Any) -> dict[str, Any]:
     """The long form of a setting that may have been written in its short one."""
     if isinstance(value, dict):
         return value
-    if name in ("target", "site") and value is not None:
+    if name in ("target", "site", "time") and value is not None:
         return {"column": value}
     if name == "features" and isinstance(value, list):
         return {

@@ -12,12 +12,14 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr,
 from ispec_tasks._released import keep_names
 from ispec_tasks.common.limits import MAX_VARIABLES
 from ispec_tasks.study.knowledge import Knowledge
+from ispec_tasks.study.queries import Query, require_no_password
 from ispec_tasks.study.texts import Text, Texts, as_list
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Share = Annotated[float, Field(gt=0, lt=1)]
 Cuts = Annotated[tuple[Annotated[float, Field(allow_inf_nan=False)], ...], BeforeValidator(as_list)]
 TimeUnit = Literal["minutes", "hours", "days"]
+PeriodLength = Literal["month", "quarter", "year"]
 Summary = Literal["worst", "min", "max", "mean", "last", "sum", "count", "trend"]
 TestName = Literal["site_aware", "dg", "fisherz", "chisq", "gsq", "kci"]
 SapsVariable = Literal[
@@ -58,12 +60,15 @@ class FileForm(Settings):
 
 
 class Join(FileForm):
-    file: Text
+    file: Text = ""
+    query: Query | None = None
     key: Text
+    where: dict[Text, Text] = {}
 
 
 class Events(FileForm):
-    file: Texts
+    file: Texts = ()
+    query: Query | None = None
     layout: Literal["long", "wide", "meds"] = "long"
     stay: Text | None = None
     patient: Text | None = None
@@ -80,6 +85,9 @@ class Data(FileForm):
     folder: Text = "."
     table: Texts = ()
     site_tables: dict[Text, Text] = {}
+    database: Text | None = None
+    query: Query | None = None
+    snapshots: Text | None = None
     join: tuple[Join, ...] = ()
     events: tuple[Events, ...] = ()
     missing: Texts = ()
@@ -98,9 +106,22 @@ class Data(FileForm):
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
-        if self.reader == "tables" and bool(self.table) == bool(self.site_tables):
-            raise ValueError("give either 'table' or 'site_tables'")
+        if self.reader == "tables" and sum(map(bool, (self.table, self.site_tables, self.query))) != 1:
+            raise ValueError("give either 'table' or 'site_tables', or a 'database' with a 'query'")
+        if any(bool(own.file) == bool(own.query) for own in self._further):
+            raise ValueError("each entry under 'join' and 'events' needs either a 'file' or a 'query'")
+        if bool(self.database) != self.has_queries:
+            raise ValueError("a 'query' and a 'database' go together, so give both or neither")
+        require_no_password(self.database or "")
         return self
+
+    @property
+    def has_queries(self) -> bool:
+        return bool(self.query) or any(own.query for own in self._further)
+
+    @property
+    def _further(self) -> list[Join | Events]:
+        return [*self.join, *self.events]
 
 
 class NamedColumn(Settings):
@@ -119,6 +140,26 @@ class Target(NamedColumn):
     event: Texts = ()
     above: float | None = None
     missing: Texts = ()
+    time: Text | None = None
+    horizon: Positive | None = None
+    time_unit: TimeUnit = "days"
+
+    @model_validator(mode="after")
+    def _has_both_or_neither(self) -> Self:
+        if (self.time is None) != (self.horizon is None):
+            raise ValueError(
+                "'time' and 'horizon' go together: the length of follow-up, and when the risk is wanted by"
+            )
+        if self.horizon and self.type == "continuous":
+            raise ValueError("a 'horizon' needs an event, and not a continuous outcome")
+        return self
+
+
+class Time(NamedColumn):
+    period: PeriodLength | None = None
+    environments: Literal["sites", "periods", "both"] | None = None
+    months: Annotated[Texts, Field(min_length=12, max_length=12)] | None = None
+    known_after_days: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
 
 
 class Site(NamedColumn):
@@ -191,6 +232,8 @@ class Columns(Settings):
     locf_max_age_hours: float | None = None
     from_events: Texts = ()  # the features that were chosen automatically
     subgroups: dict[str, Cuts] = {}
+    time: Time | None = None
+    looks_back: bool = False  # whether its window ends at the time of each prediction
 
 
 class Chances(Settings):
@@ -294,6 +337,9 @@ class Study(Settings):
     data: Data
     target: Target
     site: Site | None = None
+    time: Time | None = None
+    baseline: Text | None = None
+    alerts: Share | None = None
     features: Annotated[dict[Text, Feature], Field(max_length=MAX_VARIABLES)] = {}
     columns: dict[Text, Feature] = {}
     features_from_events: bool = False
@@ -352,6 +398,7 @@ class Study(Settings):
             self.site_column: "site",
             data.stay: "stay's id",
             data.patient: "patient's id",
+            self.target.time: "length of follow-up",
         }
         for column, role in roles.items():
             for name, feature in self.features.items():
@@ -362,6 +409,10 @@ class Study(Settings):
             yield f"'save' names '{self.save}', which is not a model of the comparison ({', '.join(savable)})"
         if self.target.column.casefold() in map(str.casefold, self.subgroups):
             yield "the target cannot define 'subgroups'"
+        if self.baseline and self.baseline.casefold() in (own.casefold() for own in roles if own):
+            yield f"'baseline' names '{self.baseline}', which has another role. Name the score that is in use today"
+        if self.time and self.time.environments == "both" and self.site is None:
+            yield "'time.environments: both' needs a 'site'"
         if self.planted and self.site is None:
             yield "'planted' needs a 'site'"
         if unplanted := [name for name in self.planted_effects if name not in self.planted]:
@@ -379,7 +430,7 @@ class Study(Settings):
                 yield "events that name a 'patient' need 'data.patient'"
             if events.time_unit and by_patient:
                 yield "events that name a patient need dates and times, so remove their 'time_unit'"
-            if not events.time_unit and (data.admitted is None or data.time_unit):
+            if not events.time_unit and (data.admitted is None or data.time_unit) and not self.looks_back:
                 yield "events need 'data.admitted' as a date and time, or a 'time_unit' if they count from admission"
         if rules.first_stay and not (data.patient and data.admitted):
             yield "'cohort.first_stay' needs 'data.patient' and 'data.admitted'"
@@ -445,6 +496,20 @@ class Study(Settings):
     @property
     def has_events(self) -> bool:
         return bool(self.data.events) or self.data.reader != "tables"
+
+    @property
+    def looks_back(self) -> bool:
+        """Whether each row is a prediction at a time of its own, at which the window of its events ends."""
+        data = self.data
+        if self.time is None or not data.events or self.time.column.casefold() == (data.admitted or "").casefold():
+            return False
+        has_dated_admissions = data.admitted is not None and not data.time_unit
+        return has_dated_admissions or not any(events.time_unit for events in data.events)
+
+    @property
+    def environments(self) -> str:
+        """What the graph and the stability stage compare: `sites`, `periods` or `both`."""
+        return "sites" if self.time is None else self.time.environments or ("sites" if self.site else "periods")
 
     @property
     def site_column(self) -> str | None:

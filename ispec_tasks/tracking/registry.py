@@ -25,7 +25,7 @@ from ispec_tasks.tracking.addresses import registry_uri, store_uri
 from ispec_tasks.tracking.locking import changing
 from ispec_tasks.tracking.mirror import mirror_champion, mirror_in_known_folder, remember_folder
 from ispec_tasks.tracking.pyfunc.logged_model import fetch_model, log_model
-from ispec_tasks.tracking.runs import REGISTERED_BY_HAND, settle_run
+from ispec_tasks.tracking.runs import REGISTERED_BY_HAND, find_training_run, settle_run
 from ispec_tasks.tracking.store import connect, experiment_id
 from ispec_tasks.tracking.versions import (
     ALIAS,
@@ -169,16 +169,20 @@ def _restore_alias(client: MlflowClient, name: str) -> str | None:
 
 
 def register_folder(folder: Path, name: str) -> str:
-    """For a model that the gate has not judged. Returns the new version."""
+    """For a model that the gate has not judged. Returns the new version, which points at the run that trained it."""
     model = read_model(folder)
     with changing(name), connect() as client, tempfile.TemporaryDirectory() as scratch:
         copy = Path(scratch) / "model"
         write_model(model, copy, allow_memorising=True)  # whoever saved the original has allowed it
         tags = {"assurance": model.assurance.level, "simulated": str(model.simulated).lower()}
-        run_id = client.create_run(experiment_id(client, name), tags=tags, run_name=REGISTERED_BY_HAND).info.run_id
-        client.log_artifact(run_id, str(copy / CARD_FILE))
+        if trained := find_training_run(client, model.card.study, model.card.provenance):
+            run_id = trained.run_id
+        else:
+            run_id = client.create_run(experiment_id(client, name), tags=tags, run_name=REGISTERED_BY_HAND).info.run_id
+            client.log_artifact(run_id, str(copy / CARD_FILE))
         model_uri = log_model(model, copy, run_id)
-        client.set_terminated(run_id)
+        if not trained:
+            client.set_terminated(run_id)
         return _create_version(client, name, model_uri, run_id, tags, "Registered by hand, without the gate.")
 
 

@@ -6,6 +6,7 @@ import contextlib
 import os
 import re
 import socket
+import textwrap
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,17 +21,30 @@ from ispec_tasks.common.errors import TrackingUnavailable
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.metric_table import ALL, MEAN, NEW, REPEATED, WORST, MetricRow
 from ispec_tasks.outcomes.metric_names import Metric as MetricName
+from ispec_tasks.report.advice import advise
 from ispec_tasks.report.outputs import RUN_FILES
 from ispec_tasks.report.results import MODEL_FOLDER, Results
 from ispec_tasks.report.summary import describe_estimand
 from ispec_tasks.stability.selection import Selection
 from ispec_tasks.storage.model_folder import CARD_FILE
+from ispec_tasks.study.flattening import for_the_record
 from ispec_tasks.study.schema import Study
+from ispec_tasks.tracking.at_a_glance import DESCRIPTION, as_markdown, glance, link_to, name_of_run, study_parameters
 from ispec_tasks.tracking.pyfunc.logged_model import log_model
-from ispec_tasks.tracking.store import connect, experiment_id, is_absent, run_link
+from ispec_tasks.tracking.store import connect, experiment_id, experiments_of, is_absent, run_link
 from ispec_tasks.tracking.versions import GateTag
 
-__all__ = ["PROCESS_TAG", "REGISTERED_BY_HAND", "TrackedRun", "end_run", "log_results", "settle_run", "start_run"]
+__all__ = [
+    "PROCESS_TAG",
+    "REGISTERED_BY_HAND",
+    "TrackedRun",
+    "end_run",
+    "find_training_run",
+    "log_results",
+    "open_run",
+    "settle_run",
+    "start_run",
+]
 
 _MAX_SITES_LOGGED = 12  # metrics.csv has every site
 _PARAMETERS = frozenset({
@@ -39,6 +53,7 @@ _PARAMETERS = frozenset({
 })  # fmt: skip
 PROCESS_TAG = "ispec.process"
 REGISTERED_BY_HAND = "registered by hand"
+_MOST_AT_ONCE = 100  # parameters, in MLflow
 _CLOCK_SECONDS = 60  # by which a corrected clock may move the start of a process
 
 
@@ -56,17 +71,56 @@ class TrackedRun:
 def start_run(study: Study, provenance: Mapping[str, str], inside: TrackedRun | None = None) -> TrackedRun:
     """The first study `inside` a run of the user's is logged to it. MLflow lets no later one be, so they nest."""
     tags = {**provenance, "simulated": str(study.simulated).lower()}
+    known = study_parameters(study) | _known_from_the_start(study)
+    params = [Param(key, value) for key, value in list(known.items())[:_MOST_AT_ONCE]]
     with connect() as client:
         if inside is not None and _takes_a_study(client.get_run(inside.run_id)):
-            client.log_batch(inside.run_id, tags=[RunTag(key, value) for key, value in tags.items()])
+            client.log_batch(inside.run_id, params=params, tags=[RunTag(key, value) for key, value in tags.items()])
             return inside
         experiment = inside.experiment if inside else experiment_id(client, study.name)
         _close_abandoned_runs(client, experiment)
-        tags[PROCESS_TAG] = f"{socket.gethostname()} {os.getpid()}"
-        if inside is not None:
-            tags["mlflow.parentRunId"] = inside.run_id
-        name = f"{study.name} (simulated)" if study.simulated else study.name
-        return TrackedRun(experiment, client.create_run(experiment, tags=tags, run_name=name[:240]).info.run_id)
+        name, naming = name_of_run(client, experiment, study, provenance.get("data_hash", ""))
+        run = open_run(client, experiment, name, tags | naming, inside)
+        client.log_batch(run.run_id, params=params, synchronous=True)
+        return run
+
+
+def open_run(
+    client: MlflowClient, experiment: str, name: str, tags: Mapping[str, str], inside: TrackedRun | None = None
+) -> TrackedRun:
+    """The process's tag marks it as ours, and shows later whether it was killed."""
+    tags = {**tags, PROCESS_TAG: f"{socket.gethostname()} {os.getpid()}"}
+    tags |= {"mlflow.parentRunId": inside.run_id} if inside else {}
+    return TrackedRun(experiment, client.create_run(experiment, tags=tags, run_name=name[:240]).info.run_id)
+
+
+def find_training_run(client: MlflowClient, study: str, provenance: Mapping[str, str]) -> TrackedRun | None:
+    """The latest that saved a model of that study, data and code."""
+    experiments = (
+        [own.experiment_id for own in experiments_of(client, study) if own.lifecycle_stage == "active"] if study else []
+    )
+    wanted = {key: provenance.get(key, "") for key in ("study_hash", "data_hash", "code_version")}
+    if not experiments or not all(re.fullmatch(r"[\w.+-]+", own) for own in wanted.values()):
+        return None
+    query = " AND ".join([*(f"tags.{key} = '{own}'" for key, own in wanted.items()), "tags.saved LIKE '%'"])
+    found = client.search_runs(experiments, query, max_results=1)
+    return TrackedRun(found[0].info.experiment_id, found[0].info.run_id) if found else None
+
+
+def _known_from_the_start(study: Study) -> dict[str, str]:
+    """So that a run that fails has them too."""
+    known = {
+        "knowledge": "; ".join(study.knowledge.sentences()),
+        "procedure": study.search.procedure,
+        "method": study.discovery.method,
+        "test": study.discovery.test,
+        "alpha": study.discovery.alpha,
+        "repeats": study.evaluation.repeats,
+        "seed": study.seed,
+        "target": study.target.column,
+        "protection": study.protection,
+    }
+    return {key: str(value)[:6000] for key, value in known.items()}
 
 
 def _takes_a_study(run: Run) -> bool:
@@ -80,6 +134,8 @@ def end_run(run: TrackedRun, status: str, reason: str = "") -> None:
             return  # its version is registered, whatever went wrong afterwards
         if reason:
             client.set_tag(run.run_id, "failure", reason[:1000])
+        if reason and not run.is_the_users:
+            client.set_tag(run.run_id, DESCRIPTION, f"**It failed.** {as_markdown(reason[:1000])}")
         if not run.is_the_users:
             client.set_terminated(run.run_id, status)
 
@@ -126,12 +182,12 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
         for name in RUN_FILES:
             if (folder / name).exists():
                 client.log_artifact(run.run_id, str(folder / name))
-        client.log_dict(run.run_id, _study_for_the_record(results.study), "study.yaml")
+        client.log_dict(run.run_id, for_the_record(results.study), "study.yaml")
         client.log_dict(
             run.run_id, {"mutable": results.mutable, **results.study.knowledge.model_dump(mode="json")}, "spec.json"
         )
         client.log_dict(run.run_id, {slug: site for site, slug in slugs.items()}, "site_names.json")
-        _log_model_figures(client, run.run_id, results, ISPEC, slugs)
+        _log_model_figures(client, run.run_id, results, ISPEC, slugs, results.saved_name)
         if results.changes:
             client.log_text(run.run_id, "\n".join(results.changes), "changes.txt")
         if results.decision is not None:
@@ -144,19 +200,16 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
         client.set_tag(run.run_id, "saved", results.saved_name)
         if results.recommendation is not None:
             client.set_tag(run.run_id, "recommendation", str(results.recommendation.deploy))
+        if not run.is_the_users:
+            client.set_tag(run.run_id, DESCRIPTION, _describe(run, results))
         client.log_artifact(run.run_id, str(folder / MODEL_FOLDER / CARD_FILE))
         client.log_dict(run.run_id, assurance.to_dict(), "assurance.json")
         for model in results.lineup.estimands:
-            tags = {
-                **results.provenance,
-                "mlflow.parentRunId": run.run_id,
-                "simulated": str(results.study.simulated).lower(),
-                PROCESS_TAG: f"{socket.gethostname()} {os.getpid()}",
-            }
+            tags = {**results.provenance, "simulated": str(results.study.simulated).lower()}
             if isinstance(choice := results.lineup.choices.get(model), Selection) and choice.result.best:
                 tags["assurance"] = choice.assurance.level
-            child = client.create_run(run.experiment, tags=tags, run_name=model).info.run_id
-            _log_model_figures(client, child, results, model, slugs)
+            child = open_run(client, run.experiment, model, tags, run).run_id
+            _log_model_figures(client, child, results, model, slugs, model)
             client.set_terminated(child)
         model_uri = log_model(saved, folder / MODEL_FOLDER, run.run_id)
         if results.decision is None and not run.is_the_users:
@@ -164,44 +217,47 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
         return model_uri
 
 
-def _study_for_the_record(study: Study) -> dict[str, object]:
-    """Enough to repeat the run. The holdout's key and the webhook stay secret."""
-    return study.model_dump(
-        mode="json", exclude_defaults=True, exclude={"retraining": {"gate": {"holdout_key"}, "notify": True}}
-    )
+def _describe(run: TrackedRun, results: Results) -> str:
+    advice, formula = advise(results), str(results.fitted(results.saved_name).estimand)
+    pages = {
+        "Report": "report.html",
+        "Graph (PAG)": "pag.png",
+        "Distribution": "estimand.json",
+        "Model card": CARD_FILE,
+    }
+    links = " · ".join(link_to(run.experiment, run.run_id, label, file) for label, file in pages.items())
+    said = as_markdown(f"{advice.accuracy} {advice.baseline}")
+    return f"**{advice.answer}** {said}\n\n{links}\n\n{as_markdown(textwrap.shorten(formula, 400, placeholder=' …'))}"
 
 
 def _log_model_figures(
-    client: MlflowClient, run_id: str, results: Results, model: str, slugs: Mapping[str, str]
+    client: MlflowClient, run_id: str, results: Results, model: str, slugs: Mapping[str, str], at_a_glance: str
 ) -> None:
+    """`at_a_glance` is the model whose headline figures the run shows."""
     assert results.lineup is not None
     study, estimand = results.study, results.lineup.estimands[model]
     choice = results.lineup.choices.get(model)
     params = {
+        **_known_from_the_start(study),
         "model": model,
-        "target": results.cohort.target,
         "site": results.cohort.site,
         "stays": results.cohort.n_rows,
         "mutable": ", ".join(sorted(choice.spec.mutable if choice else estimand.mutable if estimand else ())),
-        "knowledge": "; ".join(results.knowledge.sentences()),
         "estimand": estimand or "none is stable",
         "estimand_kind": estimand.kind if estimand else "none",
         "learner": results.learner,
         "protection": study.protection if model == ISPEC else round(results.lineup.protection_of(model), 3),
-        "procedure": study.search.procedure,
-        "method": study.discovery.method,
-        "test": study.discovery.test,
-        "alpha": study.discovery.alpha,
-        "repeats": study.evaluation.repeats,
-        "seed": study.seed,
     }
     now = int(time.time() * 1000)
     rows = (
-        [row for row in results.evaluation.metrics if row.model == model and row.is_defined]
+        [row for row in results.evaluation.metrics if row.model == model and row.is_defined and not row.period]
         if results.evaluation
         else []
     )
     metrics = [Metric(name, row.value, now, 0) for row in rows if (name := _metric_name(row, slugs))]
+    if evaluation := results.evaluation:
+        figures = glance(evaluation.metrics, at_a_glance, results.cohort.kind, evaluation.strictest_protocol)
+        metrics += [Metric(name, value, now, 0) for name, value in figures.items()]
     client.log_batch(
         run_id, metrics, [Param(key, str(value)[:6000]) for key, value in params.items()], synchronous=True
     )

@@ -14,7 +14,7 @@ from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.loading import read_text
 from ispec_tasks.study.schema import DiscoverySettings, ProtectionSetting, SearchSettings, Study
 
-__all__ = ["Recipe", "read_graph", "recipe_from_study", "require_protectable"]
+__all__ = ["Recipe", "read_graph", "recipe_from_study", "require_an_event", "require_protectable"]
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,8 @@ class Recipe:
     learner: Learner = field(default_factory=Learner)
     seed: int = 0
     protection: ProtectionSetting = "full"
+    alerts: float | None = None  # the share of patients to flag
+    threshold: float | None = None  # or else the risk from which to
 
     @property
     def declared(self) -> list[str]:
@@ -38,6 +40,7 @@ class Recipe:
         names = list(cohort.by_family().frame.columns)
         check_mutable(self.declared, names, cohort.target, cohort.site)
         self.knowledge.check(names, cohort.site)
+        require_an_event(self.alerts, cohort)
         require_protectable(self.protection, is_trusted=self.search.procedure == "paper" or self.graph is not None)
         told = {*self.knowledge.affects, *self.knowledge.causes_nothing}
         for name in (name for name in self.declared if name not in told):
@@ -46,6 +49,11 @@ class Recipe:
                     f"The mutable '{name}' has no values at all, so nothing shows what it moves. Mend its column, "
                     "remove it from 'mutable', or state its effects under 'knowledge.affects'."
                 )
+
+
+def require_an_event(alerts: float | None, cohort: Cohort) -> None:
+    if alerts and not cohort.is_binary:
+        raise InputError(f"'alerts' needs an event, and '{cohort.target}' is continuous. Make one with 'target.above'.")
 
 
 def require_protectable(protection: ProtectionSetting, *, is_trusted: bool) -> None:
@@ -67,6 +75,8 @@ def recipe_from_study(study: Study, cohort: Cohort) -> Recipe:
         learner=learner_from_settings(study.learner, is_binary=cohort.is_binary, seed=study.seed),
         seed=study.seed,
         protection=study.protection,
+        alerts=study.alerts,
+        threshold=study.evaluation.threshold,
     )
     recipe.check(cohort)
     return recipe

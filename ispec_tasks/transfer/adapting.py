@@ -34,7 +34,7 @@ from ispec_tasks.outcomes import Outcome
 from ispec_tasks.statistics.intervals import Interval, Undefined, interval_from_terms
 from ispec_tasks.statistics.regression import Floats, Integers, Mask, fit_logistic, solve_normal_equations
 from ispec_tasks.statistics.splitters import PatientFolds
-from ispec_tasks.transfer.recalibration import require_right_way_round, shrunk_line
+from ispec_tasks.transfer.recalibration import require_right_way_round, shrunk_line, with_local_alert
 
 __all__ = ["Adapted", "adapt_model"]
 
@@ -112,7 +112,7 @@ def adapt_model(model: Model, cohort: Cohort, seed: int = 0) -> Adapted:
         rows=TrainingSummary.of(cohort, general.estimand.inputs),
     )
     needed = preprocessor.restrict([*general.preprocessor.variables, *adaptation.corrections])
-    local = replace(general, preprocessor=needed, adaptation=adaptation)
+    local = with_local_alert(replace(general, preprocessor=needed, adaptation=adaptation), cohort)
     if gave_up:
         evidence = f"It was adapted to one site's habits, so it is no longer stable to {listed(gave_up)}."
         local = replace(

@@ -7,7 +7,7 @@ between hospitals. It cannot be mended, and the question is whether the model st
 from __future__ import annotations
 
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -22,6 +22,7 @@ from ispec_tasks.common.frames import values_by_name, with_columns
 from ispec_tasks.model.lacking import describe_cost
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import NewRows
+from ispec_tasks.statistics.changes import find_change
 from ispec_tasks.statistics.decisions import Answer, above
 from ispec_tasks.statistics.intervals import Interval
 from ispec_tasks.statistics.regression import Mask
@@ -35,6 +36,7 @@ _ROWS_TO_PREDICT = 10_000  # for a mean
 _ROWS_IN_A_PART = 3_000  # enough for a mean risk, and it bounds the time
 _MANY_UNLIKE = 5 * UNLIKE_IN_TRAINING  # well past what the training sites differ by
 _LARGE_MOVE = 0.1  # of the mean risk, or of a continuous prediction's spread
+_NOTABLE_DRIFT = 0.2  # of the predictions, in their standard deviations
 _UNREAD_SHARE = 0.02  # of the rows; more cells that cannot be read are a fault of the export
 
 
@@ -62,6 +64,7 @@ class SiteCheck:
     has_references: bool
     verdict: str
     next_step: str
+    changed_in: str | None = None  # the period in which a fault, or else a change in the predictions, began
 
     def to_dict(self) -> dict[str, Any]:
         findings = {key: [finding.to_dict() for finding in getattr(self, key)] for key in ("faults", "warnings")}
@@ -86,7 +89,7 @@ def check_rows(model: Model, rows: NewRows) -> SiteCheck:
                 and finding.column not in named
                 and finding.kind in (Kind.UNIT, Kind.CODING, Kind.EMPTY)
             ):
-                findings.append(finding.at(place, is_site=place in sites))
+                findings.append(finding.at(place, is_site=True) if place in sites else finding)
                 named.add(finding.column)
     used = {
         None,
@@ -95,6 +98,12 @@ def check_rows(model: Model, rows: NewRows) -> SiteCheck:
         *(source for name in model.input_names for source in model.feature(name).sources),
     }
     unused = set(model.profiles) - used
+    by_period = {
+        name: model.inspect_columns(values_by_name(_part(frame, members))) for name, members in periods.items()
+    }
+    spans = {own: _periods_with(own, by_period) for own in findings if own.harm is Harm.HIGH and not own.site}
+    began = min((span[0] for own, span in spans.items() if span and own.column not in unused), default=None)
+    findings = [_dated(own, spans.get(own, []), list(periods)) for own in findings]
     faults = [own for own in worst_first(findings) if own.harm is Harm.HIGH and own.column and own.column not in unused]
     warnings = [own for own in worst_first(findings) if own not in faults]
 
@@ -105,6 +114,8 @@ def check_rows(model: Model, rows: NewRows) -> SiteCheck:
     is_unlike = model.likeness.is_unlike(frame, model.profiles) if model.likeness else None
     unit = model.kind.typical_size(predictions)
     verdict, next_step = _verdict(model, faults, shifts, is_unlike, unit)
+    if began := began or _predictions_change_in(model, complete, periods):
+        verdict += f" {'The fault began' if faults else f'The mean {model.kind.words.prediction} changed'} in {began}."
     return SiteCheck(
         n_rows=len(rows.frame),
         faults=tuple(faults),
@@ -116,7 +127,31 @@ def check_rows(model: Model, rows: NewRows) -> SiteCheck:
         has_references=bool(model.profiles),
         verdict=verdict,
         next_step=next_step,
+        changed_in=began,
     )
+
+
+def _periods_with(fault: Finding, by_period: Mapping[str, Sequence[Finding]]) -> list[str]:
+    """Those whose own rows have a fault in that column. None are named if all do."""
+    found = [
+        name for name, own in by_period.items() if any(f.column == fault.column and f.harm is Harm.HIGH for f in own)
+    ]
+    return found if len(found) < len(by_period) else []
+
+
+def _dated(finding: Finding, span: Sequence[str], periods: Sequence[str]) -> Finding:
+    if len(span) < 2:
+        return finding.at(span[0], is_site=False) if span else finding
+    return finding.during(f"Since '{span[0]}'" if span[-1] == periods[-1] else f"From '{span[0]}' to '{span[-1]}'")
+
+
+def _predictions_change_in(model: Model, frame: pd.DataFrame, periods: Mapping[str, Mask]) -> str | None:
+    scores = [model.kind.to_scores(model.predict(_part(frame, members))) for members in periods.values()]
+    if len(scores) < 2 or not (variance := float(np.mean([own.var() for own in scores]))):
+        return None
+    means, sizes = np.array([own.mean() for own in scores]) / np.sqrt(variance), np.array(list(map(len, scores)), float)
+    change = find_change(means, sizes, risk=0.05, least=_NOTABLE_DRIFT)
+    return list(periods)[change.began] if change else None
 
 
 def _absence(model: Model, name: str) -> Finding:

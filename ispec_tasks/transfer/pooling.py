@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.frames import fold
 from ispec_tasks.common.limits import MOST_SITES_SHOWN
 from ispec_tasks.evaluation.by_site import CalibrationCurve, SiteFigures, spread_rows, worst_row
@@ -23,6 +23,7 @@ from ispec_tasks.evaluation.groups import AND_RARER, Group
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.meta_analysis import weighted_mean
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, MEAN, OTHERS, MetricRow, MetricTable
+from ispec_tasks.evaluation.on_the_ward import ALERT_METRICS
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.outcomes.metric_names import Metric
@@ -75,6 +76,12 @@ def pool_folders(folders: Sequence[Path]) -> Pooled:
         rows.append(replace(blank.filled(MEAN, metric, _mean(list(sites.values()), metric), note), sites=tuple(found)))
     rows += [worst_row(blank, figures, metric) for metric in first.kind.compared]
     rows += spread_rows(blank, figures, first.kind)
+    rows += _ward_rows(blank, sites)
+    baselines = list(dict.fromkeys(own.baseline for own in summaries if own.baseline))
+    if len(set(map(fold, baselines))) > 1:
+        raise InputError(
+            f"The folders compare with different baselines, {listed(baselines)}. Evaluate with the same one."
+        )
 
     subgroups: dict[str, list[GroupSummary]] = {}
     for group in (group for summary in summaries for group in summary.subgroups):
@@ -87,6 +94,11 @@ def pool_folders(folders: Sequence[Path]) -> Pooled:
         MetricTable(by_subgroup),
         outcome_spread=first.kind.unit(outcomes),
         n_outcomes=sum(site.n_scarce for site in sites.values()),
+        baseline=next(iter(baselines), None),
+        share_with_baseline=round(
+            sum(own.n_with_baseline for own in sites.values()) / sum(own.n_rows for own in sites.values()), 2
+        ),
+        baseline_is_local=any(own.baseline_is_local for own in summaries),
     )
     seen = [
         f"'{folder}' includes rows that trained the model, which flatter it."
@@ -94,6 +106,34 @@ def pool_folders(folders: Sequence[Path]) -> Pooled:
         if own.was_in_training
     ]
     return Pooled(external, sites, first, tuple(seen))
+
+
+def _ward_rows(blank: MetricRow, sites: Mapping[str, GroupSummary]) -> Iterator[MetricRow]:
+    """Each site's own, and their mean. For a share of patients, the mean by its denominator is that of all rows."""
+    named = (own for site in sites.values() for own in site.on_the_ward.items())
+    for model, metric in dict.fromkeys((model, metric) for model, figures in named for metric in figures):
+        own = replace(blank, model=model)
+        figures = {name: site.on_the_ward.get(model, {}).get(metric) for name, site in sites.items()}
+        yield from (own.filled(name, metric, figure) for name, figure in figures.items() if figure)
+        if not (found := {name: figure for name, figure in figures.items() if isinstance(figure, Interval)}):
+            continue
+        intervals, is_paired = list(found.values()), model != ISPEC or metric not in ALERT_METRICS
+        sizes = [float(sites[name].n_with_baseline if is_paired else sites[name].n_rows) for name in found]
+        yield replace(own.filled(MEAN, metric, weighted_mean(intervals, sizes, intervals[0].scale)), sites=tuple(found))
+        if metric in ALERT_METRICS:
+            shares = [_denominator(metric, sites[name].on_the_ward[model]) for name in found]
+            yield own.filled(
+                ALL, metric, weighted_mean(intervals, list(np.multiply(sizes, shares)), intervals[0].scale)
+            )
+
+
+def _denominator(metric: Metric, figures: Mapping[Metric, Interval | Undefined]) -> float:
+    """As a share of the site's patients."""
+    values = {name: own.value for name, own in figures.items() if isinstance(own, Interval)}
+    if metric is Metric.ALERT_RATE:
+        return 1.0
+    flagged, caught = values[Metric.ALERT_RATE], values[Metric.ALERT_RATE] * values[Metric.PPV]
+    return {Metric.PPV: flagged, Metric.NUMBER_NEEDED: caught}.get(metric, caught / values[Metric.SENSITIVITY])
 
 
 def _distinct_sites(folders: Sequence[Path], summaries: Sequence[EvaluationSummary]) -> dict[str, GroupSummary]:

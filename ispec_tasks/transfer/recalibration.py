@@ -14,6 +14,7 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.evaluation.groups import Group
+from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.model import Model, Recalibration
 from ispec_tasks.model.training_summary import TrainingSummary
 from ispec_tasks.outcomes.metric_names import Metric
@@ -21,7 +22,7 @@ from ispec_tasks.statistics.decisions import Answer, above
 from ispec_tasks.statistics.intervals import Interval
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["fit_line", "recalibrate", "require_right_way_round", "shrunk_line"]
+__all__ = ["fit_line", "recalibrate", "require_right_way_round", "shrunk_line", "with_local_alert"]
 
 _EVENTS_FOR_A_SLOPE = 100  # the usual minimum for measuring one
 # The scales of Cauchy priors: half of all sites are taken to need a smaller correction than this.
@@ -34,7 +35,15 @@ def recalibrate(model: Model, cohort: Cohort, *, slope: bool | None = None) -> M
     """By default the slope is refitted too once there are 100 patients of each class, and is otherwise left at 1."""
     predictions = replace(model, recalibration=None).predict(cohort.frame)
     line = fit_line(cohort, predictions, slope=slope)
-    return replace(model, recalibration=replace(line, rows=TrainingSummary.of(cohort, model.estimand.inputs)))
+    local = replace(model, recalibration=replace(line, rows=TrainingSummary.of(cohort, model.estimand.inputs)))
+    return with_local_alert(local, cohort)
+
+
+def with_local_alert(model: Model, cohort: Cohort) -> Model:
+    """New risks need a new threshold for the same workload."""
+    if model.alert is None or model.alert.share is None:
+        return model
+    return replace(model, alert=Alert.choose(model.alert.share, None, cohort, model.predict))
 
 
 def fit_line(cohort: Cohort, predictions: Floats, *, slope: bool | None = None) -> Recalibration:
@@ -68,7 +77,11 @@ def shrunk_line(group: Group, predictions: Floats, *, slope: bool) -> Recalibrat
         measured_slope = tilt.value, tilt.lower, tilt.upper
     shift = _shrunk(level.value, level.error, _USUAL_SHIFT * kind.unit(group.outcomes))
     # The new line predicts on average what the shifted one would.
-    intercept = kind.level(group.outcomes, factor * kind.to_scores(predictions[group.rows])) + shift - level.value
+    intercept = (
+        kind.level(group.outcomes, factor * kind.to_scores(predictions[group.rows]), group.weights)
+        + shift
+        - level.value
+    )
     return Recalibration(intercept, factor, len(group.rows), (level.value, level.lower, level.upper), measured_slope)
 
 

@@ -16,6 +16,9 @@ from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.common.notes import Topic, is_about
 from ispec_tasks.evaluation.by_site import SiteFigures
 from ispec_tasks.evaluation.groups import Group, counted_sites, joined, sites_of, subgroups_of
+from ispec_tasks.evaluation.lineup import BASELINE
+from ispec_tasks.evaluation.metric_table import ALL
+from ispec_tasks.evaluation.on_the_ward import ALERT_METRICS
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.model.assurance import Assurance
 from ispec_tasks.model.model import Model
@@ -38,6 +41,7 @@ SUMMARY_FILE = "evaluation.json"
 _FORMAT = 1
 _PATIENTS_PER_BAND = 10  # twice the smallest group that may be described
 _MOST_BANDS = 200  # finer ones would change no pooled figure in its third digit
+_GAINS = (Metric.AUROC_GAIN, Metric.MSE_GAIN, Metric.NET_BENEFIT_GAIN)
 _PROBES = 12  # two models cannot agree on so many by chance
 
 
@@ -48,7 +52,7 @@ class _Record(BaseModel):
 class Band(_Record):
     """Rows with neighbouring predictions, and with several patients of each outcome."""
 
-    n_rows: int
+    n_rows: int  # with those that they stand in for
     prediction: float
     outcome: float
     spread: float  # of a continuous outcome's errors
@@ -63,6 +67,9 @@ class GroupSummary(_Record):
     can_be_judged: bool
     figures: dict[Metric, Interval | Undefined]
     bands: list[Band]
+    # By model: the baseline's figures, the gains over it, and those of alerts.
+    on_the_ward: dict[str, dict[Metric, Interval | Undefined]] = {}
+    n_with_baseline: int = 0
 
 
 class EvaluationSummary(_Record):
@@ -77,6 +84,8 @@ class EvaluationSummary(_Record):
     was_in_training: bool
     sites: list[GroupSummary]
     subgroups: list[GroupSummary]
+    baseline: str | None = None
+    baseline_is_local: bool = False
 
     @property
     def kind(self) -> OutcomeKind:
@@ -89,7 +98,23 @@ class EvaluationSummary(_Record):
 
 def summarise_for_pooling(model: Model, cohort: Cohort, external: External) -> EvaluationSummary:
     was_seen = any(is_about(warning, Topic.SEEN_IN_TRAINING) for warning in external.warnings)
-    return summarise_evaluation(model, cohort, external.threshold, was_in_training=was_seen)
+    summary = summarise_evaluation(model, cohort, external.threshold, was_in_training=was_seen)
+    sites = [_with_ward_figures(site, cohort, external) for site in summary.sites]
+    about = {"baseline": external.baseline, "baseline_is_local": external.baseline_is_local}
+    return summary.model_copy(update={"sites": sites, **about})
+
+
+def _with_ward_figures(site: GroupSummary, cohort: Cohort, external: External) -> GroupSummary:
+    figures: dict[str, dict[Metric, Interval | Undefined]] = {}
+    for row in external.metrics:
+        is_further = row.model == BASELINE or row.metric in (*ALERT_METRICS, *_GAINS)
+        if is_further and row.test_site == (site.name or ALL) and not row.period:
+            figures.setdefault(row.model, {})[Metric(row.metric)] = row.figure
+    if cohort.baseline is None:
+        return site.model_copy(update={"on_the_ward": figures})
+    here = cohort.baseline if site.name is None else cohort.baseline[cohort.frame[cohort.site] == site.name]
+    n_known = SMALLEST_GROUP * round(np.count_nonzero(~np.isnan(here)) / SMALLEST_GROUP)
+    return site.model_copy(update={"on_the_ward": figures, "n_with_baseline": min(n_known, site.n_rows)})
 
 
 def summarise_evaluation(model: Model, cohort: Cohort, threshold: float, *, was_in_training: bool) -> EvaluationSummary:
@@ -159,11 +184,12 @@ def _bands(group: Group, predictions: Floats) -> list[Band]:
         parts.append(rows)
     if len(parts) > 1 and not may_stand(parts[-1]):
         parts[-2:] = [np.concatenate(parts[-2:])]
+    weights = np.ones(len(order)) if group.weights is None else group.weights
     return [
         Band(
-            n_rows=len(rows),
-            prediction=rounded(predictions[rows].mean(), 5),
-            outcome=rounded(outcomes[rows].mean(), 7),
+            n_rows=round(weights[rows].sum()),
+            prediction=rounded(float(np.average(predictions[rows], weights=weights[rows])), 5),
+            outcome=rounded(float(np.average(outcomes[rows], weights=weights[rows])), 7),
             spread=0 if group.cohort.kind.has_classes else rounded(math.sqrt((outcomes - predictions)[rows].var()), 4),
         )
         for rows in parts

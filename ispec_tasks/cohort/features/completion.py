@@ -19,7 +19,7 @@ from ispec_tasks.statistics.auroc import normal_scores
 from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["complete"]
+__all__ = ["as_scores", "complete"]
 
 _NEAREST = 5  # patients, of whom one is drawn
 _MOST_PREDICTORS = 40  # the most correlated
@@ -30,7 +30,7 @@ def complete(data: EncodedCohort, seed: int = 0) -> EncodedCohort:
     if not data.absent:
         return data
     rng, variables = np.random.default_rng([seed, 1]), nodes_of(data.absent, data.families)
-    scores = {name: _as_scores(data, name) for name in data.columns if name != data.site}
+    scores = {name: as_scores(data, name) for name in data.columns if name != data.site}
     columns, gaps = dict(data.columns), dict(data.gaps)
     # The second sweep lets each see what the others have borrowed.
     for variable in variables * min(len(variables), 2):
@@ -50,7 +50,8 @@ def complete(data: EncodedCohort, seed: int = 0) -> EncodedCohort:
     return replace(data, columns=columns, gaps=gaps)
 
 
-def _as_scores(data: EncodedCohort, name: str) -> Floats:
+def as_scores(data: EncodedCohort, name: str) -> Floats:
+    """Indicators of its levels, or its normal score with 0 in a gap."""
     if data.variables[name].levels:
         return data.design([name])[:, 1:]
     scores, is_known = np.zeros(data.n_rows), ~data.gaps.get(name, np.zeros(data.n_rows, dtype=bool))

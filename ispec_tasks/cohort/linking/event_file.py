@@ -110,15 +110,17 @@ class EventFile:
                 )
         by_patient = events.patient is not None or events.layout == "meds"
         keys = stays.patient_ids if by_patient and stays.patient_ids is not None else stays.stay_ids
-        self.is_readable = (
-            keys is not None and all(self._columns.values()) and (bool(events.time_unit) or stays.admitted is not None)
-        )
+        # Each row is then a prediction, whose window ends at its time. A MEDS label has no other time.
+        is_a_label = events.layout == "meds" and fold(study.data.admitted or "") == "prediction_time"
+        self._looks_back = study.looks_back or is_a_label
+        self._anchors = stays.predicted_at if study.looks_back else stays.admitted
+        is_placeable = self._anchors is not None or (bool(events.time_unit) and not self._looks_back)
+        self.is_readable = keys is not None and all(self._columns.values()) and is_placeable
         if self.is_readable:
             self._index = KeyIndex(keys)
-            self._finder = StayFinder(stays, self._index.find(pa.array(keys))) if by_patient else None
+            anchored, needs_finder = replace(stays, admitted=self._anchors), by_patient or self._looks_back
+            self._finder = StayFinder(anchored, self._index.find(pa.array(keys))) if needs_finder else None
             self._times = TimeParser(source, [self._columns["time"]], study.data.missing, problems, self.zones)
-        # A MEDS label has only a time of prediction, so its window ends there. Each of a patient's labels has its own.
-        self._looks_back = events.layout == "meds" and fold(study.data.admitted or "") == "prediction_time"
         self.n_linked = self.n_strangers = self._n_misspelt = 0
 
     def read(self, wanted: Collection[str] | None, variables: dict[str, str]) -> Iterator[tuple[int, str, Cells]]:
@@ -212,9 +214,11 @@ class EventFile:
         rows, stays = rows[stays >= 0], stays[stays >= 0]
 
         times = self._read_times(batch, rows)
-        if self._events.time_unit:
+        if self._events.time_unit and not self._looks_back:
             hours = times * SECONDS[self._events.time_unit] / 3600
         else:
+            if self._events.time_unit and self._stays.admitted is not None:
+                times = self._stays.admitted[stays] + times * SECONDS[self._events.time_unit]
             rows, stays, hours = self._in_stays(rows, stays, times)
         self._problems.warn(
             f"{{count}} events in {self.name} were ignored: they or their stays have no time.",
@@ -237,7 +241,7 @@ class EventFile:
 
     def _in_stays(self, rows: Integers, stays: Integers, times: Floats) -> tuple[Integers, Integers, Floats]:
         """From dates and times to each event's stay, and its hour there."""
-        admitted, predicted_at = self._stays.admitted, self._stays.predicted_at
+        admitted, predicted_at = self._anchors, None if self._study.time else self._stays.predicted_at
         assert admitted is not None
         if self._events.layout != "meds":  # where a birth may well be dated so
             is_undated = is_placeholder(times, admitted[stays])
@@ -262,10 +266,11 @@ class EventFile:
             events, stays = finder.stays_of(patients[start : start + _EVENTS_AT_ONCE])
             ago = (predicted_at[stays] - times[events + start]) / 3600
             is_known = ~(ago < 0)
-            # An event at the very time of prediction counts, and one without a time holds throughout.
-            hours = np.nan_to_num(np.minimum(window - ago, np.nextafter(window, 0)))
+            # An event at the very time of prediction counts, and in MEDS one without a time holds throughout.
+            hours = np.minimum(window - ago, np.nextafter(window, 0))
+            hours = np.nan_to_num(hours) if self._events.layout == "meds" else hours
             parts.append((rows[events + start][is_known], stays[is_known], hours[is_known]))
-            self._note("came after a label's prediction_time, and were not used for it", int((~is_known).sum()))
+            self._note("came after a row's time of prediction, and were not used for it", int((~is_known).sum()))
         kept_rows, kept_stays, kept_hours = map(np.concatenate, zip(*parts, strict=True))
         return kept_rows, kept_stays, kept_hours
 

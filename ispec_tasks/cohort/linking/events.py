@@ -89,7 +89,11 @@ class EventReader:
         if all(reader.is_readable for readers in self._sections.values() for reader in readers):
             self._report_absent(readings, purpose)
             self._report_other_spellings(dict.fromkeys(channel.source for channel in channels))
-        if self._stays.admitted is not None and any(events.time_unit is None for events in self._sections):
+        if (
+            self._stays.admitted is not None
+            and not self._study.looks_back
+            and any(events.time_unit is None for events in self._sections)
+        ):
             some = {
                 own.source: found.readings[:: 1 + len(found.readings) // _READINGS_TO_JUDGE]
                 for own, found in readings.items()

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ispec_tasks.cells.numbers import SECONDS
+from ispec_tasks.cells.times import DAY
 from ispec_tasks.cohort.linking.stays import Extract, Purpose
 from ispec_tasks.common.findings import Finding, Kind
-from ispec_tasks.statistics.regression import Mask
+from ispec_tasks.statistics.regression import Floats, Mask
 from ispec_tasks.study.schema import CohortRules, Study
 
-__all__ = ["Rule", "cohort_rules", "doubts_about_rules"]
+__all__ = ["Rule", "cohort_rules", "doubts_about_rules", "outcomes_known_at"]
+
+_TOO_RECENT = "outcome yet, since they are too recent"
 
 
 class Rule(NamedTuple):
@@ -38,8 +43,38 @@ def cohort_rules(stays: Extract, rules: CohortRules, purpose: Purpose) -> Iterat
         )
     if stays.outcomes is not None:
         yield Rule("with a known outcome", ~np.isnan(stays.outcomes), needs="outcome")
+    if stays.follow_up is not None:
+        yield Rule("with a known length of follow-up", ~np.isnan(stays.follow_up), needs="length of follow-up")
+    if stays.study.time and stays.predicted_at is not None and purpose is not Purpose.SCORE:
+        yield Rule("with a known time", ~np.isnan(stays.predicted_at), needs="time")
+        if (known_at := outcomes_known_at(stays)) is not None:
+            yield Rule("early enough for the outcome to be known", known_at <= _end_of_the_data(stays), _TOO_RECENT)
     if stays.sites is not None and purpose is Purpose.TRAIN:
         yield Rule("with a known site", stays.sites.notna().to_numpy(), needs="site")
+
+
+def outcomes_known_at(stays: Extract) -> Floats | None:
+    """When even a survival would have been known, if the study says. It is NaN for a stay that has not ended."""
+    study, times = stays.study, stays.predicted_at
+    assert study.time is not None and times is not None
+    if study.target.horizon:
+        return times + study.target.horizon * SECONDS[study.target.time_unit]
+    if study.time.known_after_days is not None:
+        return times + study.time.known_after_days * DAY
+    if stays.discharged is not None and study.data.time_unit:
+        return times + stays.discharged - (0 if stays.admitted is None else stays.admitted)
+    return None if stays.discharged is None else np.maximum(stays.discharged, times)
+
+
+def _end_of_the_data(stays: Extract) -> float:
+    """The latest moment that they show to have passed."""
+    assert stays.predicted_at is not None
+    ends = stays.predicted_at
+    if stays.follow_up is not None:
+        ends = ends + stays.follow_up * SECONDS[stays.study.target.time_unit]
+    elif stays.study.time and stays.study.time.known_after_days is None:
+        return math.inf  # each discharge that is recorded has happened
+    return float(np.nan_to_num(ends, nan=-np.inf).max())
 
 
 def _in_order(stays: Extract) -> pd.DataFrame:

@@ -19,10 +19,12 @@ from ispec_tasks.cells.column_types import count_repeated_patients, describe_uns
 from ispec_tasks.cells.conversions import Conversion, Converter, rewrite_cells
 from ispec_tasks.cells.gaps import SpeltGaps, are_empty, find_ticked_or_blank
 from ispec_tasks.cells.ids import check_ids
+from ispec_tasks.cells.labels import as_flags
 from ispec_tasks.cells.numbers import SECONDS
 from ispec_tasks.cells.outcome import read_outcome
+from ispec_tasks.cells.periods import as_first_days
 from ispec_tasks.cells.table import RawColumn, StayFiles
-from ispec_tasks.cells.times import Zones, describe_zone_conflict
+from ispec_tasks.cells.times import DAY, Zones, describe_zone_conflict
 from ispec_tasks.cells.validation import Limits
 from ispec_tasks.cohort.features.readings import Channel, Collected
 from ispec_tasks.cohort.linking.identifiers import describe_shared_ids, within_sites
@@ -73,7 +75,10 @@ class Extract:
     implausible: Mapping[str, Integers]
     grouping: Mapping[str, pd.Series] = field(default_factory=dict)  # the subgroups' columns that are no features
     units: Mapping[str, str] = field(default_factory=dict)  # by feature, as the cells or the events state them
-    predicted_at: Floats | None = None  # a MEDS label's prediction_time
+    predicted_at: Floats | None = None  # the study's `time`, or a MEDS label's prediction_time
+    time_labels: pd.Series | None = None  # the same, as the file has it
+    follow_up: Floats | None = None  # until the event or the last contact, in the target's unit of time
+    baseline: Floats | None = None
     readings: Mapping[Channel, Collected] = field(default_factory=dict)
     from_events: tuple[str, ...] = ()  # the features that were chosen automatically, which the study now has too
     warnings: tuple[str, ...] = ()
@@ -111,17 +116,22 @@ def read_stays(
     if sites is not None and purpose is Purpose.TRAIN and sites.isna().all():
         problems.add(f"The site's column '{study.site_column}' is empty in every row. Fill it in, or name another.")
     reader = _ColumnReader(table, study, purpose, problems, sites, levels or {})
+    may_repeat = study.looks_back or (study.time is not None and not data.events)
     scope = sites if data.ids == "per_site" else None
-    reader.key("stay", data.stay, scope, unique=purpose is Purpose.TRAIN or bool(data.events))
+    reader.key("stay", data.stay, scope, unique=(purpose is Purpose.TRAIN or bool(data.events)) and not may_repeat)
     reader.key("patient", data.patient, scope, unique=False)
     reader.time("admitted", data.admitted, codes=())  # 0 or -1 may well be a real start
     reader.time("discharged", data.discharged, codes=data.missing)
-    if any(events.layout == "meds" for events in data.events) and table.find(_PREDICTION_TIME):
-        reader.time("predicted", _PREDICTION_TIME, codes=())
+    if study.time and (purpose is not Purpose.SCORE or study.looks_back or table.find(study.time.column)):
+        reader.date("predicted", study.time.column, "time")
+    elif any(events.layout == "meds" for events in data.events) and table.find(_PREDICTION_TIME):
+        reader.date("predicted", _PREDICTION_TIME, "data.events")
     if rules.min_age is not None:
         reader.age(rules.age, rules.min_age)
     if purpose is not Purpose.SCORE:
         reader.number("outcome hours", rules.outcome_hours, "cohort.outcome_hours")
+        reader.end_of_follow_up()
+        reader.baseline()
 
     outcome = None
     if purpose is not Purpose.SCORE and (column := table.require(study.target.column, "the target")):
@@ -168,6 +178,7 @@ def read_stays(
         if name and seconds is not None and not data.time_unit:
             for finding in find_placeholders(name, seconds, data.missing):
                 problems.warn(finding)
+    _check_times(frame, study, problems)
     if data.ids is None and sites is not None and "patient" in frame:
         for doubt in describe_shared_ids(frame["patient"], sites):
             problems.warn(doubt, kind=Kind.ID, column=data.patient)
@@ -180,7 +191,7 @@ def read_stays(
         sites=sites,
         identifiers=pd.DataFrame(reader.identifiers, index=index),
         stay_ids=frame.get("stay"),
-        patient_ids=frame.get("patient"),
+        patient_ids=frame.get("patient", frame.get("stay") if may_repeat else None),
         admitted=admitted,
         discharged=discharged,
         ages=values("age"),
@@ -194,10 +205,40 @@ def read_stays(
         grouping={name: frame[f"subgroup {name}"] for name in grouping},
         units=reader.units,
         predicted_at=values("predicted"),
+        time_labels=reader.time_labels,
+        follow_up=_length_of_follow_up(frame, study, problems),
+        baseline=values("baseline"),
         is_empty=_empty_rows(table, study, list(map(reader.feature_values, names)))
         if purpose is Purpose.SCORE
         else None,
     )
+
+
+def _check_times(frame: Mapping[str, pd.Series], study: Study, problems: Problems) -> None:
+    if study.time is None or "predicted" not in frame:
+        return
+    for finding in find_placeholders(study.time.column, frame["predicted"].to_numpy(), study.data.missing):
+        problems.warn(finding)
+    if "stay" in frame and (count := int(pd.concat([frame["stay"], frame["predicted"]], axis=1).duplicated().sum())):
+        message = "{count} rows repeat an earlier row's stay and time. Check the join that made the table."
+        problems.warn(message, count, kind=Kind.ID, column=study.data.stay)
+
+
+def _length_of_follow_up(frame: Mapping[str, pd.Series], study: Study, problems: Problems) -> Floats | None:
+    target, lengths = study.target, frame.get("follow-up")
+    if "end of follow-up" in frame:
+        start = frame.get("predicted", None if study.data.time_unit else frame.get("admitted"))
+        if start is None:
+            problems.add(f"'{target.time}' holds dates, so name the date that follow-up starts, as 'time.column'.")
+            return None
+        # A date without a clock is some time on that day, and so not before a start on the same day.
+        seconds = frame["end of follow-up"] - start
+        lengths = seconds.mask((seconds < 0) & (seconds > -DAY), 0) / SECONDS[target.time_unit]
+    if lengths is None:
+        return None
+    message = f"{{count}} stays end their follow-up before it begins, by '{target.time}', and were left out."
+    problems.warn(message, int((lengths < 0).sum()), kind=Kind.TIME, column=target.time)
+    return np.asarray(lengths.mask(lengths < 0))
 
 
 def _empty_rows(table: StayFiles, study: Study, features: Sequence[Values]) -> Mask | None:
@@ -254,6 +295,7 @@ class _ColumnReader:
         self.zones, self.gaps = Zones(), SpeltGaps()
         self.flags: list[str] = []
         self.identifiers: dict[str, pd.Series] = {}
+        self.time_labels: pd.Series | None = None
 
     @property
     def patients(self) -> Patients:
@@ -305,6 +347,50 @@ class _ColumnReader:
             seconds = column.times(time_columns, self.zones, data.missing, self._problems)
             self.add(role, column, pd.Series(seconds), validation.time_schema())
 
+    def date(self, role: str, name: str, setting: str) -> None:
+        if not (column := self._table.require(name, setting)):
+            return
+        if role == "predicted":
+            self.time_labels = pd.Series(column.text(), dtype="str", name=name)
+        cells, time = column.text(), self._study.time
+        if not (first_days := as_first_days(cells, (time and time.months) or ())).equals(cells):
+            column = column.rewritten(lambda _: first_days)
+        data = self._study.data
+        dated = [name, *(own for own in (data.admitted, data.discharged) if own and not data.time_unit)]
+        seconds = column.times(dated, self.zones, data.missing, self._problems)
+        self.add(
+            role,
+            column,
+            pd.Series(seconds),
+            validation.time_schema("not a date. Write it as 2022-03-31, or give the months' names as 'time.months'."),
+        )
+
+    def end_of_follow_up(self) -> None:
+        """A duration, or else a date."""
+        name, missing = self._study.target.time, self._study.data.missing
+        if name and (column := self._table.require(name, "target.time")):
+            numbers = column.numbers(missing, self._study.target.time_unit).values
+            if np.isinf(numbers).sum() > np.isfinite(numbers).sum():
+                self.date("end of follow-up", name, "target.time")
+            else:
+                self.add("follow-up", column, pd.Series(numbers), validation.number_schema(Limits(missing)))
+
+    def baseline(self) -> None:
+        name = self._study.baseline
+        if not name or not (column := self._table.require(name, "baseline")):
+            return
+        stated = self._study.define(name)
+        missing, column = (*self._study.data.missing, *stated.missing), self.rewrite(column, stated)
+        flags = as_flags(column.labels(missing))
+        numbers = column.numbers(missing).values if flags is None else flags
+        if np.isinf(numbers).sum() > np.isfinite(numbers).sum():
+            self._problems.add(
+                f"The baseline '{name}' holds text. It must be points or risks, so map its labels to numbers with "
+                f"'columns.{name}.recode'."
+            )
+        else:
+            self.add("baseline", column, pd.Series(numbers), validation.number_schema(Limits(missing, stated.range)))
+
     def subgroup(self, name: str) -> bool:
         """A new site's table may lack the column, and then has no such subgroups."""
         is_needed = self._purpose is Purpose.TRAIN
@@ -322,7 +408,9 @@ class _ColumnReader:
         takes_all = not self._study.features and self._purpose is Purpose.TRAIN
         listed = {name: feature for name, feature in self._study.features.items() if feature.summary is None}
         features = {name: self._study.define(name) for name in self._spare_columns()} if takes_all else listed
-        features = {name: feature for name, feature in features.items() if feature.use}
+        # A saved model may well have today's score among its inputs, but none is trained on it.
+        baseline = fold(self._study.baseline or "") if self._purpose is Purpose.TRAIN else None
+        features = {name: feature for name, feature in features.items() if feature.use and fold(name) != baseline}
         if len(features) > MAX_VARIABLES:
             self._problems.add(
                 f"There are {len(features):,} variables; the limit is {MAX_VARIABLES}. Choose some with --features."
@@ -347,6 +435,7 @@ class _ColumnReader:
         roles = [study.target.column, study.site_column, data.stay, data.patient, data.admitted, data.discharged]
         roles += [self._table.spelling_of(name) for name in (data.stay, data.patient) if name]
         roles.append(_PREDICTION_TIME if "predicted" in self._typed else None)
+        roles += [study.baseline, study.target.time, study.time.column if study.time else None]
         roles += [study.cohort.outcome_hours, *(join.key for join in data.join)]
         exact = set(self._table.names)
         taken = {fold(name) for name in roles if name and name not in exact}

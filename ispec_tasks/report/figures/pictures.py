@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
-from ispec_tasks.evaluation.lineup import ISPEC, UNSTABLE
-from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, MetricTable
+from ispec_tasks.evaluation.lineup import BASELINE, FROZEN, ISPEC, UNSTABLE
+from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, FORWARD, MetricTable
 from ispec_tasks.evaluation.protocols import Evaluation, External
 from ispec_tasks.model.model import Model
+from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.advice import fully_protected
 from ispec_tasks.report.figures import plots
 from ispec_tasks.report.figures.explanation_picture import plot_explanation
 from ispec_tasks.report.figures.graph_picture import draw_pag
 from ispec_tasks.report.figures.site_plots import plot_adaptation, plot_bars, plot_drift
 from ispec_tasks.report.figures.style import Picture
+from ispec_tasks.report.figures.ward_plots import plot_alerts, plot_periods
 from ispec_tasks.report.results import Results
 from ispec_tasks.transfer.checking import SiteCheck
 
@@ -41,9 +43,15 @@ def of_a_run(results: Results) -> Drawings:
         if evaluation.stress.tilted:
             drawings["stress"] = partial(_plot_range, results, evaluation)
         protocol, sites = evaluation.calibration_protocol, results.cohort.shown_sites
-        drawings["forest"] = partial(_forest, evaluation.metrics, protocol, sites, plots.PAPER_MODELS, metric)
+        labels = results.labels
+        drawings["forest"] = partial(_forest, evaluation.metrics, protocol, sites, labels, metric)
+        if evaluation.forward:
+            aged = {ISPEC: "Retrained", FROZEN: "Never retrained", UNSTABLE: "Ordinary, retrained"}
+            drawings["periods"] = partial(plot_periods, evaluation.metrics, FORWARD, aged, metric)
+        if evaluation.alert_curves:
+            drawings["alerts"] = partial(plot_alerts, evaluation.alert_curves, labels)
         if evaluation.calibration:
-            drawings["calibration"] = partial(plots.plot_calibration, evaluation.calibration)
+            drawings["calibration"] = partial(plots.plot_calibration, evaluation.calibration, labels)
         if repeated.train_sites:
             drawings["scores"] = partial(plots.plot_scores, repeated)
         if len(repeated.train_sites) > 1:
@@ -54,9 +62,19 @@ def of_a_run(results: Results) -> Drawings:
 
 
 def of_an_evaluation(external: External, sites: Sequence[str], metric: str) -> Drawings:
-    drawings: Drawings = {"forest": partial(_forest, external.metrics, EXTERNAL, sites, [ISPEC], metric)}
+    labels, metrics = (
+        {ISPEC: "The model"} | ({BASELINE: external.baseline} if external.baseline else {}),
+        external.metrics,
+    )
+    drawings: Drawings = {}
+    if metrics.periods(EXTERNAL):
+        began = [alarm.began for alarm in external.alarms]
+        drawings["periods"] = partial(plot_periods, metrics, EXTERNAL, {ISPEC: labels[ISPEC]}, Metric(metric), began)
+    drawings["forest"] = partial(_forest, metrics, EXTERNAL, sites, labels, metric)
+    if external.alert_curves:
+        drawings["alerts"] = partial(plot_alerts, external.alert_curves, labels)
     if external.calibration:
-        drawings["calibration"] = partial(plots.plot_calibration, external.calibration)
+        drawings["calibration"] = partial(plots.plot_calibration, external.calibration, labels)
     return drawings
 
 
@@ -81,6 +99,8 @@ def _plot_range(results: Results, evaluation: Evaluation) -> Picture:
     return plots.plot_stress(evaluation.stress, is_binary=results.cohort.is_binary, labels=labels)
 
 
-def _forest(metrics: MetricTable, protocol: str, sites: Sequence[str], models: Sequence[str], metric: str) -> Picture:
-    measured = [site for site in sites if metrics.get(protocol, models[0], site, metric).is_defined]
-    return plots.plot_forest(metrics, protocol, measured or [ALL], models, metric)
+def _forest(
+    metrics: MetricTable, protocol: str, sites: Sequence[str], labels: Mapping[str, str], metric: str
+) -> Picture:
+    measured = [site for site in sites if metrics.get(protocol, next(iter(labels)), site, metric).is_defined]
+    return plots.plot_forest(metrics, protocol, measured or [ALL], list(labels), metric, labels)

@@ -113,8 +113,14 @@ def plot_correlations(repeated: RepeatedSplits) -> Picture:
 
 
 def plot_forest(
-    metrics: MetricTable, protocol: str, sites: Sequence[str], models: Sequence[str], metric: str
+    metrics: MetricTable,
+    protocol: str,
+    sites: Sequence[str],
+    models: Sequence[str],
+    metric: str,
+    labels: Mapping[str, str] | None = None,
 ) -> Picture:
+    labels = labels or {}
     with drawing(_WIDTH, _height(len(sites))) as figure:
         panels = figure.subplots(1, 2, sharey=True)
         handles = {}
@@ -128,7 +134,7 @@ def plot_forest(
                     )
                     values = [row.value for row in rows]
                     (handles[model],) = axes.plot(
-                        values, places, look.marker, color=look.colour, ms=4, label=look.label
+                        values, places, look.marker, color=look.colour, ms=4, label=labels.get(model, look.label)
                     )
             _label_rows(axes, sites)
             axes.set_xlabel(_AXIS_NAMES[name])
@@ -138,7 +144,8 @@ def plot_forest(
     return Picture(figure)
 
 
-def plot_calibration(curves: Sequence[CalibrationCurve]) -> Picture:
+def plot_calibration(curves: Sequence[CalibrationCurve], labels: Mapping[str, str] | None = None) -> Picture:
+    labels = labels or {model: look_of(model).label for model in (UNSTABLE, ISPEC)}
     sites = list(dict.fromkeys(curve.site for curve in curves))
     n_columns = min(len(sites), 4)
     n_rows = math.ceil(len(sites) / n_columns)
@@ -146,7 +153,7 @@ def plot_calibration(curves: Sequence[CalibrationCurve]) -> Picture:
         handles = {}
         for i, site in enumerate(sites):
             axes = figure.add_subplot(n_rows, n_columns, i + 1)
-            own = [curve for curve in curves if curve.site == site and curve.model in (UNSTABLE, ISPEC)]
+            own = [curve for curve in curves if curve.site == site and curve.model in labels]
             values = [value for curve in own for value in (*curve.predicted, *curve.observed)] or [0.0]
             axes.plot([min(values), max(values)], [min(values), max(values)], color=GREY, linewidth=0.7)
             for curve in own:
@@ -158,7 +165,7 @@ def plot_calibration(curves: Sequence[CalibrationCurve]) -> Picture:
                     marker=look.marker,
                     ms=3.5,
                     ls=look.dashes,
-                    label=look.label,
+                    label=labels[curve.model],
                 )
             axes.set_title(shorten(site), size=9)
         figure.supxlabel("Predicted", size=9)
@@ -175,7 +182,7 @@ def plot_stress(stress: StressTest, *, is_binary: bool, labels: Mapping[str, str
     by_curve: dict[tuple[float, ...], list[str]] = {}
     for model in (model for model in labels if model in curves):
         by_curve.setdefault(curves[model], []).append(model)
-    with drawing(_WIDTH, 3.4) as figure:
+    with drawing(5.6, 3.2) as figure:
         axes, handles = figure.subplots(), []
         for curve, models in by_curve.items():
             look, label = look_of(models[-1]), " = ".join(labels[model] for model in models)
@@ -186,9 +193,7 @@ def plot_stress(stress: StressTest, *, is_binary: bool, labels: Mapping[str, str
                 "reversed ", (stress.reversal, 0.03), xycoords=("data", "axes fraction"), ha="right", color=GREY
             )
         _mark_sites(axes, stress.site_shifts)
-        axes.set(
-            xlabel="How far the habits' tie to the outcome has weakened (standard deviations)", ylabel=metric.label
-        )
+        axes.set(xlabel="Weakening of the habits' tie to the outcome (standard deviations)", ylabel=metric.label)
         _legend_above(figure, handles)
     return Picture(figure)
 

@@ -16,8 +16,10 @@ from matplotlib.figure import Figure
 
 from ispec_tasks.evaluation.lineup import (
     AUTO_PROTECTION,
+    BASELINE,
     CONSERVATIVE,
     DROP_MUTABLE,
+    FROZEN,
     FULL_PROTECTION,
     ISPEC,
     PAPER,
@@ -25,7 +27,7 @@ from ispec_tasks.evaluation.lineup import (
     UNSTABLE,
 )
 
-__all__ = ["BLUE", "GREEN", "GREY", "ORANGE", "Look", "Picture", "drawing", "look_of", "shorten"]
+__all__ = ["BLUE", "GREEN", "GREY", "ORANGE", "PURPLE", "SKY", "Look", "Picture", "drawing", "look_of", "shorten"]
 
 BLUE, ORANGE, GREEN, PURPLE, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#555555"
 
@@ -59,13 +61,15 @@ class Look:
 
 
 _LOOKS = {
-    UNSTABLE: Look("Unstable (all features)", ORANGE, "s", "--", "////"),
+    UNSTABLE: Look("Ordinary (all features)", ORANGE, "s", "--", "////"),
     CONSERVATIVE: Look("Conservative", GREEN, "^", ":", "...."),
     ISPEC: Look("I-SPEC", BLUE, "o", "-"),
     FULL_PROTECTION: Look("Full protection", GREEN, "h", "-."),
     AUTO_PROTECTION: Look("Automatic protection", PURPLE, "X", "-"),
     PAPER: Look("The paper's procedure", GREY, "P", "--"),
     STABLE_CONDITIONAL: Look("Best stable conditional", PURPLE, "D", "-."),
+    BASELINE: Look("Baseline", "#000000", "*", ":"),
+    FROZEN: Look("Never retrained", PURPLE, "d", "-."),
     DROP_MUTABLE: Look("Drop the mutable columns", SKY, "v", "-."),
 }
 

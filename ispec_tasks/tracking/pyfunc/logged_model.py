@@ -30,7 +30,7 @@ _NEEDED_TO_SERVE = (
     "pydantic", "pyyaml", "scikit-learn", "scipy", "skops",
 )  # fmt: skip
 _NOT_SERVED = shutil.ignore_patterns(
-    "__pycache__", "_kernel.*", "report", "transfer", "simulation", "stability", "execution"
+    "__pycache__", "_kernel.*", "report", "transfer", "simulation", "stability", "execution", "comparing"
 )
 
 

@@ -1,0 +1,63 @@
+"""Calendar periods. Their names sort as time does: 2022, 2022-Q1, 2022-03."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ispec_tasks.cells.labels import distinct
+from ispec_tasks.statistics.regression import Floats, Integers
+
+__all__ = ["MONTHS_IN", "as_first_days", "name_period", "number_periods", "start_of_period"]
+
+MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+_WORD = re.compile(r"[^\d\s/.,:-]+")
+_WHOLE_PERIODS = (
+    (r"^\s*((?:19|20|21)\d\d)(?:\.0)?\s*$", r"\1-01-01"),
+    (r"^\s*(\d{4})[-/](\d\d?)\s*$", r"\1-\2-01"),
+    (r"^\s*(\d\d?)[-/.](\d{4})\s*$", r"\2-\1-01"),
+    (r"^\s*([A-Za-z]{3,9})[-/ ]+(\d\d|\d{4})\s*$", r"1 \1 \2"),
+    *((rf"^\s*(\d{{4}})[- ]?[Qq]{quarter + 1}\s*$", rf"\1-{3 * quarter + 1:02}-01") for quarter in range(4)),
+)
+
+
+def as_first_days(cells: pa.Array, months: Sequence[str] = ()) -> pa.Array:
+    """A year, a quarter or a month by itself becomes its first day. `months` are their names, if not English.
+
+    >>> as_first_days(pa.array(["2021", "2021-07", "2021Q2", "Mar-93", "2021-07-09"])).to_pylist()
+    ['2021-01-01', '2021-07-01', '2021-04-01', '1 Mar 93', '2021-07-09']
+    """
+    if months:
+        codes, texts = distinct(cells)
+        cells = pa.array([*(_WORD.sub(partial(_in_english, months), text) for text in texts), None], pa.string()).take(
+            codes % (len(texts) + 1)
+        )
+    for pattern, spelling in _WHOLE_PERIODS:
+        cells = pc.replace_substring_regex(cells, pattern, spelling)
+    return cells
+
+
+def _in_english(months: Sequence[str], word: re.Match[str]) -> str:
+    begins = (own for name, own in zip(months, _MONTHS, strict=True) if word[0].casefold().startswith(name.casefold()))
+    return next(begins, word[0])
+
+
+def number_periods(seconds: Floats, length: str) -> Integers:
+    """Counted from the one that begins 1970."""
+    months = np.floor(seconds).astype("datetime64[s]").astype("datetime64[M]").astype(np.int64)
+    return np.asarray(months // MONTHS_IN[length])
+
+
+def start_of_period(number: int, length: str) -> float:
+    return float(np.datetime64(int(number) * MONTHS_IN[length], "M").astype("datetime64[s]").astype(np.int64))
+
+
+def name_period(number: int, length: str) -> str:
+    years, month = divmod(int(number) * MONTHS_IN[length], 12)
+    return f"{1970 + years}" + {"year": "", "quarter": f"-Q{month // 3 + 1}", "month": f"-{month + 1:02}"}[length]

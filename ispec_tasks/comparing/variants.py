@@ -1,0 +1,170 @@
+"""Predict the same rows with each of several studies or models. The predictions never leave memory."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ispec_tasks.cohort.building import Prepared
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.notes import Topic, is_about
+from ispec_tasks.common.parallel import Named, Plan
+from ispec_tasks.common.progress import log
+from ispec_tasks.comparing.ranking import Ranking, Variant, rank_variants
+from ispec_tasks.evaluation.held_out_sites import can_train
+from ispec_tasks.evaluation.lineup import ISPEC, Lineup, line_up_with
+from ispec_tasks.evaluation.over_time.forward import forward_splits, latest_only
+from ispec_tasks.model.model import Model
+from ispec_tasks.model.new_rows import Rows
+from ispec_tasks.model.scoring import read_labelled
+from ispec_tasks.outcomes.metric_names import Protocol
+from ispec_tasks.pipeline import OF_THE_GRAPH, Pipeline
+from ispec_tasks.report.results import RECOMMENDED
+from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.statistics.splitters import LeaveSitesOut, PatientFolds, Split
+from ispec_tasks.study.flattening import flatten, settings_of
+from ispec_tasks.study.schema import Study
+from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.training.training import Graph, learn_graph
+
+__all__ = ["compare_models", "compare_studies"]
+
+_FOLDS_OF_PATIENTS = 5  # where there are neither sites nor periods
+
+
+@dataclass(frozen=True, repr=False)
+class _Trainee:
+    cohort: Cohort
+    recipe: Recipe
+    model: str  # of its lineup
+    graph_key: str  # equal for those that learn the same graph
+
+
+def compare_studies(pipelines: Mapping[str, Pipeline]) -> Ranking:
+    """On the first one's folds, with every stage redone in each."""
+    prepared = {name: pipeline.prepare() for name, pipeline in pipelines.items()}
+    (first_name, first), leading = next(iter(prepared.items())), next(iter(pipelines.values()))
+    trainees = []
+    for name, pipeline in pipelines.items():
+        _require_same_cohort(first_name, first, name, prepared[name])
+        study, cohort = pipeline.study, prepared[name].cohort
+        # A recommendation is made from these very folds, which would then flatter it.
+        model = ISPEC if study.save in (RECOMMENDED, f"{study.protection}_protection") else study.save
+        trainees.append(_Trainee(cohort, pipeline.recipe(cohort), model, pipeline.provenance.key_of(OF_THE_GRAPH)))
+    protocol, splits = _folds(first.cohort, leading.study)
+
+    def gather(results: list[list[Floats]]) -> Ranking:
+        predictions = np.full((len(trainees), first.cohort.n_rows), np.nan)
+        for split, result in zip(splits, results, strict=True):
+            predictions[:, split.test] = result
+        variants = [
+            Variant(name, settings_of(own.study, with_defaults=True), own.study.name, own.provenance.tags())
+            for name, own in pipelines.items()
+        ]
+        return rank_variants(variants, protocol, first.cohort, dict(zip(pipelines, predictions, strict=True)))
+
+    log.info("Training %d variants on the same %d folds", len(trainees), len(splits))
+    jobs = [Named[Any](f"fold {i}", partial(_predict_fold, trainees, own)) for i, own in enumerate(splits, start=1)]
+    ranking = leading.runner.step("compare", partial(Plan(jobs, gather).run, leading.runner.parallel("compare")))
+    leaks = [
+        f"'{name}' uses '{leak}', which seems to give the outcome away."
+        for name in prepared
+        for leak in prepared[name].leaks
+    ]
+    return replace(ranking, warnings=tuple(leaks), simulated=leading.study.simulated)
+
+
+def _folds(cohort: Cohort, study: Study) -> tuple[Protocol, list[Split]]:
+    most = max(study.evaluation.max_folds, 2)
+    if forwards := forward_splits(cohort, most):
+        return Protocol.FORWARD, latest_only(cohort, forwards)
+    if by_site := cohort.split(LeaveSitesOut(most)):
+        return Protocol.HELD_OUT_SITE, by_site
+    return Protocol.FOLDS, cohort.split(PatientFolds(_FOLDS_OF_PATIENTS, study.seed))
+
+
+def _predict_fold(trainees: Sequence[_Trainee], split: Split) -> list[Floats]:
+    graphs: dict[str, Graph] = {}
+    predictions = []
+    for own in trainees:
+        training, found = own.cohort.take(split.train), np.full(np.count_nonzero(split.test), np.nan)
+        if can_train(training):
+            if own.graph_key not in graphs:
+                graphs[own.graph_key] = learn_graph(training, own.recipe)
+            trainer = Trainer(training, own.recipe, graphs[own.graph_key])
+            test = trainer.training.preprocessor.transform(own.cohort.frame[split.test])
+            found = _alone(trainer, own.model).predict_with(trainer.training.fitter, test)[own.model]
+        predictions.append(found)
+    return predictions
+
+
+def _alone(trainer: Trainer, model: str) -> Lineup:
+    if model == ISPEC:
+        selection = trainer.select(advised=False)
+        return Lineup({ISPEC: selection.result.best}, {}, {ISPEC: selection})
+    lineup = line_up_with(trainer, advised=False)
+    return replace(lineup, estimands={model: lineup.estimands.get(model)})
+
+
+def _require_same_cohort(first_name: str, first: Prepared, name: str, own: Prepared) -> None:
+    pair, one, other = f"'{first_name}' and '{name}'", first.cohort.by_real_site(), own.cohort.by_real_site()
+    same_rows = "Give both the same data, cohort rules, site and target. Features and methods may differ."
+    if one.target != other.target or first.columns.target.horizon != own.columns.target.horizon:
+        raise InputError(f"{pair} predict different outcomes, so neither can be the better. Give both the same target.")
+    if one.n_rows != other.n_rows:
+        raise InputError(f"{pair} have different cohorts, of {one.n_rows:,} and {other.n_rows:,} rows. {same_rows}")
+    shared_ids = first.identifiers.columns.intersection(own.identifiers.columns)
+    faults = {
+        "outcomes": not np.array_equal(one.outcomes, other.outcomes),
+        "sites": not np.array_equal(one.site_codes, other.site_codes),
+        "patients": not first.identifiers[shared_ids].equals(own.identifiers[shared_ids]),
+    }
+    if differing := [what for what, differs in faults.items() if differs]:
+        raise InputError(f"{pair} have different cohorts: their {' and '.join(differing)} differ. {same_rows}")
+
+
+def compare_models(models: Mapping[str, Model], rows: Rows, overrides: Sequence[str] = ()) -> Ranking:
+    (first_name, first), predictions, warnings, cohorts = next(iter(models.items())), {}, list[str](), list[Cohort]()
+    for name, model in models.items():
+        if model.outcome_definition != first.outcome_definition:
+            raise InputError(
+                f"'{first_name}' predicts {first.predicts} and '{name}' predicts {model.predicts}. Models of different "
+                "outcomes cannot be compared."
+            )
+    for name, model in models.items():
+        cohort, said = read_labelled(model, rows, overrides)
+        if cohorts and not np.array_equal(cohort.outcomes, cohorts[0].outcomes):
+            raise InputError(
+                f"'{first_name}' and '{name}' keep different rows of this table. Evaluate each to see why."
+            )
+        cohorts.append(cohort)
+        predictions[name] = model.predict(cohort.frame)
+        if any(is_about(own, Topic.SEEN_IN_TRAINING) for own in said):
+            warnings.append(f"These include rows that trained '{name}', so the comparison flatters it.")
+        warnings += [own for own in said if not is_about(own, Topic.SEEN_IN_TRAINING)]
+    variants = [
+        Variant(name, _settings_of_model(own), own.card.study, own.card.provenance) for name, own in models.items()
+    ]
+    with_sites = next((own for own in cohorts if own.site), cohorts[0])
+    ranking = rank_variants(variants, Protocol.EXTERNAL, with_sites, predictions)
+    return replace(ranking, warnings=tuple(dict.fromkeys(warnings)), simulated=first.simulated)
+
+
+def _settings_of_model(model: Model) -> dict[str, str]:
+    recorded = model.record.parameters if model.record else {}
+    plain = {key: own for key, own in recorded.items() if isinstance(own, str | int | float) and key != "estimator"}
+    described = {
+        "learner": model.learner_name,
+        "mutable": model.mutable,
+        "protection": round(model.protection_level, 2),
+        "inputs": list(model.input_names),
+        "trained on": f"{model.training.n_rows:,} rows" if model.training else "",
+        "fitted to one site": bool(model.adaptation or model.recalibration),
+    }
+    return dict(flatten(plain | described))

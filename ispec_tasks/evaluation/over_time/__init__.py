@@ -1,0 +1,1 @@
+"""Evaluation that knows about time: forward validation, and the following of a saved model."""

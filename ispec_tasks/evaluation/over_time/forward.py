@@ -1,0 +1,133 @@
+"""Forward validation. Each period is scored by a model of earlier outcomes only, with every stage redone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ispec_tasks.cells.periods import MONTHS_IN
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.common.parallel import Named, Plan
+from ispec_tasks.evaluation.by_site import Predictions, site_metrics
+from ispec_tasks.evaluation.discrimination import gain_in_skill, skill_within
+from ispec_tasks.evaluation.groups import Group, sites_of
+from ispec_tasks.evaluation.held_out_sites import Fold, run_split
+from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, FROZEN, FULL_PROTECTION, ISPEC, UNSTABLE
+from ispec_tasks.evaluation.metric_table import EARLIER, FORWARD, MetricRow
+from ispec_tasks.evaluation.on_the_ward import ward_rows
+from ispec_tasks.evaluation.over_time.periods import period_rows
+from ispec_tasks.outcomes.influence import mean_of
+from ispec_tasks.statistics.decisions import Answer, above
+from ispec_tasks.statistics.intervals import Interval, Undefined
+from ispec_tasks.statistics.regression import Floats, Integers
+from ispec_tasks.statistics.splitters import ForwardInTime, Split
+from ispec_tasks.training.recipe import Recipe
+
+__all__ = ["Forward", "forward_splits", "latest_only", "plan_forward"]
+
+_LEAST_OUTCOMES, _LEAST_SHARE = 30, 0.1  # for a first model; one of fewer would show its size, and not its age
+_NOTABLE_SKILL, _NOTABLE_LOSS = 0.01, 0.02  # what retraining must be shown to gain: AUROC or R², or a share of the loss
+_BY_PERIOD = (ISPEC, FROZEN, UNSTABLE, FULL_PROTECTION, AUTO_PROTECTION)
+
+
+@dataclass(frozen=True)
+class Forward:
+    rows: Sequence[MetricRow]
+    refits: tuple[str, ...]  # the periods at whose start a model was trained
+    skills: dict[str, Interval | Undefined]
+    stale_after: int | None  # months by which an older model is shown to do worse; None if none is
+    oldest: int  # months; the greatest such age that was tried
+
+
+def forward_splits(cohort: Cohort, most: int) -> dict[int, Split]:
+    """By the period at whose start each trains. Their tests overlap, since each has all later rows."""
+    if (timeline := cohort.timeline) is None or not most:
+        return {}
+    periods = np.unique(timeline.periods).tolist()
+    splits = cohort.split(ForwardInTime(timeline.times, timeline.known_at, list(map(timeline.start, periods))))
+    usable = [
+        (period, split)
+        for period, split in zip(periods, splits, strict=True)
+        if split.test.any()
+        and split.train.mean() >= _LEAST_SHARE
+        and cohort.outcome.take(split.train).n_scarce >= _LEAST_OUTCOMES
+    ]
+    return dict(usable[len(usable) * i // min(most, len(usable))] for i in range(min(most, len(usable))))
+
+
+def latest_only(cohort: Cohort, splits: dict[int, Split]) -> list[Split]:
+    """Each tests only until the next takes over."""
+    latest = _latest(cohort, splits)
+    return [Split(split.train, split.test & (latest == number)) for number, split in enumerate(splits.values())]
+
+
+def _latest(cohort: Cohort, splits: dict[int, Split]) -> Integers:
+    assert cohort.timeline is not None
+    return np.searchsorted(list(splits), cohort.timeline.periods, side="right") - 1
+
+
+def plan_forward(cohort: Cohort, recipe: Recipe, most: int, threshold: float) -> Plan[Forward | None]:
+    splits, timeline = forward_splits(cohort, most), cohort.timeline
+    jobs = [
+        Named[Any](f"train before {timeline.name(period)}", partial(run_split, cohort, recipe, split))
+        for period, split in splits.items()
+        if timeline
+    ]
+    return Plan(jobs, partial(_gather, cohort, splits, threshold))
+
+
+def _gather(
+    cohort: Cohort, splits: dict[int, Split], threshold: float, results: Sequence[tuple[Fold, Predictions] | None]
+) -> Forward | None:
+    found = {period: result[1] for period, result in zip(splits, results, strict=True) if result}
+    if not found or cohort.timeline is None:
+        return None
+    splits, timeline, cohort = {period: splits[period] for period in found}, cohort.timeline, cohort.by_real_site()
+    by_age = np.full((len(found), cohort.n_rows), np.nan)
+    parts = []
+    for values, split, latest, own in zip(
+        by_age, splits.values(), latest_only(cohort, splits), found.values(), strict=True
+    ):
+        values[split.test] = own.by_model[ISPEC]
+        parts.append((latest.test, own.take(latest.test[split.test])))
+    whole, is_scored = (
+        Predictions.joined(cohort, parts, "it was not trained"),
+        np.any([own for own, _ in parts], axis=0),
+    )
+    reasons = {**whole.reasons, FROZEN: whole.reasons[ISPEC]}
+    scored = replace(whole, by_model={**whole.by_model, FROZEN: by_age[0]}, reasons=reasons).take(is_scored)
+
+    blank = MetricRow(FORWARD, "", EARLIER, "", "")
+    rows = [*site_metrics(FORWARD, EARLIER, scored, threshold), *ward_rows(blank, scored, threshold)]
+    rows += period_rows(blank, scored, _BY_PERIOD, threshold)
+    sites = [site for site in sites_of(scored.cohort) if len(site.rows)]
+    skills = {model: skill_within(sites, own) for model, own in scored.by_model.items() if not np.isnan(own).any()}
+    months = np.array(list(splits)) * MONTHS_IN[timeline.length]
+    stale_after = _stale_after(scored.cohort, by_age[:, is_scored], _latest(cohort, splits)[is_scored], months)
+    return Forward(rows, tuple(map(timeline.name, splits)), skills, stale_after, int(np.ptp(months)))
+
+
+def _stale_after(cohort: Cohort, by_age: Floats, latest: Integers, months: Integers) -> int | None:
+    """Each row's latest model against the one so many trainings before it."""
+    kind, rows = cohort.kind, np.arange(cohort.n_rows)
+    for lag in range(1, len(months)):
+        fresh, old = by_age[latest, rows], by_age[latest - lag, rows]
+        is_paired = (latest >= lag) & ~np.isnan(fresh + old)
+        if not is_paired.any():
+            continue
+        groups = [Group("", cohort, site.rows[is_paired[site.rows]]) for site in sites_of(cohort)]
+        everyone = Group("", cohort, rows[is_paired])
+        losses = [kind.losses(everyone.outcomes, own[is_paired]) for own in (old, fresh)]
+        saving = everyone.interval(mean_of((losses[0] - losses[1]) / losses[1].mean(), weights=everyone.weights))
+        gains = {
+            _NOTABLE_SKILL: gain_in_skill([own for own in groups if len(own.rows)], fresh, old),
+            _NOTABLE_LOSS: saving,
+        }
+        for notable, gain in gains.items():
+            if isinstance(gain, Interval) and gain.value > notable and above(gain, 0, among=len(months)) is Answer.PASS:
+                return int(np.median(months[lag:] - months[:-lag]))
+    return None

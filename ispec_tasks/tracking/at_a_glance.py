@@ -1,0 +1,97 @@
+"""What MLflow shows of a run before anything is opened: its name, its description and a dozen figures."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from collections.abc import Iterator
+
+from mlflow import MlflowClient
+from mlflow.entities import Run
+
+from ispec_tasks.evaluation.metric_table import ALL, FORWARD, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricTable
+from ispec_tasks.outcomes import OutcomeKind
+from ispec_tasks.outcomes.metric_names import Metric
+from ispec_tasks.study.flattening import differences, settings_of
+from ispec_tasks.study.schema import Study
+
+__all__ = ["DESCRIPTION", "as_markdown", "glance", "link_to", "name_of_run", "study_parameters"]
+
+DESCRIPTION = "mlflow.note.content"
+_KIND_TAG, _NUMBER_TAG = "ispec.variant", "ispec.number"
+_OF_THE_METHOD = ("learner.params.", "discovery.", "search.", "time.", "target.horizon", "seed", "save", "alerts")
+_LONGEST = 240
+
+
+def study_parameters(study: Study) -> dict[str, str]:
+    """Whatever it says otherwise than by default."""
+    return {re.sub(r"[^\w.\- ]", "_", f"study.{key}")[:240]: text[:6000] for key, text in settings_of(study).items()}
+
+
+def name_of_run(client: MlflowClient, experiment: str, study: Study, data_hash: str) -> tuple[str, dict[str, str]]:
+    """By its method. If an earlier run has that name, also by how it differs from that one. Tags come too."""
+    name = f"{study.name}{' (simulated)' * study.simulated}: {', '.join(_describe_method(study))}"[: _LONGEST - 60]
+    kind = hashlib.sha256(name.encode()).hexdigest()[:16]
+    found = client.search_runs([experiment], f"tags.`{_KIND_TAG}` = '{kind}'", max_results=1)
+    number = int(found[0].data.tags.get(_NUMBER_TAG, 1)) + 1 if found else 1
+    if found:
+        name += f"{_against(found[0], study, data_hash)[:50]} #{number}"
+    return name, {_KIND_TAG: kind, _NUMBER_TAG: str(number)}
+
+
+def _describe_method(study: Study) -> Iterator[str]:
+    yield study.learner.name or "regression"
+    if study.mutable is None:
+        yield f"protection {study.protection}"
+    elif study.mutable:
+        habits = " + ".join(study.mutable) if len(study.mutable) <= 2 else f"{len(study.mutable)} habits"
+        yield f"protection {study.protection} against {habits}"
+    else:
+        yield "no habits"
+    if study.knowledge:
+        yield "with knowledge"
+    for key, text in settings_of(study).items():
+        if key.startswith(_OF_THE_METHOD) and (key, text) != ("save", "recommended"):
+            yield f"{key.rpartition('.')[2]} {text}"
+
+
+def _against(earlier: Run, study: Study, data_hash: str) -> str:
+    theirs = {key: text for key, text in earlier.data.params.items() if key.startswith("study.")}
+    changed = differences({"then": theirs, "now": study_parameters(study)})
+    for key, values in changed.items():
+        setting, value = key.removeprefix("study."), values["now"] or "as by default"
+        return f", {setting} {value}" if len(value) <= 25 else f", other {setting}"
+    return ", new data" * (earlier.data.tags.get("data_hash") != data_hash)
+
+
+def glance(metrics: MetricTable, model: str, kind: OutcomeKind, protocol: str) -> dict[str, float]:
+    """Each with its bounds. `protocol` is the strictest that was run. The names sort before all others."""
+    metric = kind.headline
+    wanted = {
+        f"{metric}": (protocol, MEAN, metric),
+        f"{metric}_worst_site": (protocol, WORST, metric),
+        f"{metric}_new_site": (HELD_OUT_SITE, MEAN, metric),
+        f"{metric}_later": (FORWARD, MEAN, metric),
+        f"{metric}_training_sites": (HOLDOUT, MEAN, metric),
+        f"{metric}_less_ordinary": (protocol, MEAN, metric.difference),
+        f"{metric.gain}": (protocol, MEAN, metric.gain),
+    }
+    further = (Metric.INTERCEPT, Metric.SLOPE, Metric.BRIER, Metric.NET_BENEFIT, Metric.SENSITIVITY, Metric.PPV)
+    wanted |= {str(own): (protocol, ALL, own) for own in (*further, Metric.ALERT_RATE)}
+    figures: dict[str, float] = {}
+    for name, (where, site, own) in wanted.items():
+        row = metrics.get(where, model, site, own)
+        figures |= {name: row.value} if row.is_defined else {}
+        figures |= {f"{name}.lower": row.lower, f"{name}.upper": row.upper} if row.has_interval else {}
+    return {f"at_a_glance/{name}": value for name, value in figures.items()}
+
+
+def link_to(experiment: str, run_id: str, label: str, artifact: str = "") -> str:
+    """Within MLflow's own pages, wherever they are served."""
+    return (
+        f"[{as_markdown(label)}](#/experiments/{experiment}/runs/{run_id}{f'/artifacts/{artifact}' * bool(artifact)})"
+    )
+
+
+def as_markdown(text: str) -> str:
+    return re.sub(r"[\\`*\[\]<>]", lambda found: f"\\{found[0]}", text)
