@@ -11,6 +11,7 @@ data:
   join:
     - {file: hospital.csv.gz, key: hospitalid}
     - {file: "apache[Aa]ps[Vv]ar.csv.gz", key: patientunitstayid}
+    - {file: "apache[Pp]atient[Rr]esult.csv.gz", key: patientunitstayid, where: {apacheversion: IVa}}
 
 target: {column: hospitaldischargestatus, event: Expired}
 site: region
@@ -38,3 +39,7 @@ knowledge:
   causes_nothing: [unittype]
 
 learner: {name: auto}
+
+# APACHE IVa's own risk of death in hospital.
+baseline: predictedhospitalmortality
+alerts: 0.1

@@ -24,6 +24,10 @@ features_from_events: true
 
 learner: {name: auto}
 
+# The score of its day, and a team that can attend to one patient in ten.
+baseline: SAPS-I
+alerts: 0.1
+
 # The paper's simulated habit: the chance of morning labs, with and without death. It is even in other units.
 planted:
   lab_time:

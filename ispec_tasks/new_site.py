@@ -14,8 +14,10 @@ from typing import Any
 
 import pandas as pd
 
+from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.extract import input_files
 from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.findings import Finding, Harm, Kind
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import Rows, read_for_checking
 from ispec_tasks.model.scoring import read_labelled
@@ -111,7 +113,7 @@ def evaluate(
     threshold
         The risk at which to act, for net benefit and for alerts.
     baseline
-        The column of the score in use today, to compare with.
+        The column of the score in use today. By default, that of the model's study, if the table has it.
     alerts
         The share of these patients to flag, such as 0.1. By default, the model's own threshold is used if it has one.
     date
@@ -147,10 +149,22 @@ def evaluate(
     named = {"baseline": baseline, "time.column": date}
     settings = [*(override(key, column) for key, column in named.items() if column), *settings]
     place = Destination.of(Evaluated, inputs_of(opened, table, settings), out)
-    cohort, warnings = read_labelled(opened, as_rows(table), settings)
+    cohort, warnings = _read_with_baseline(opened, as_rows(table), settings)
     external = replace(evaluate_external(opened, cohort, threshold, alerts), warnings=tuple(warnings))
     for_pooling = summarise_for_pooling(opened, cohort, external)
     return place.save(Evaluated(external, opened, summarise_cohort(cohort), for_pooling))
+
+
+def _read_with_baseline(model: Model, rows: Rows, settings: Sequence[str]) -> tuple[Cohort, Sequence[str]]:
+    """Unless one is named, the score that the model's study was compared with, if these rows have it."""
+    cohort, warnings = read_labelled(model, rows, settings)
+    if cohort.baseline is not None or model.baseline is None:
+        return cohort, warnings
+    try:
+        return read_labelled(model, rows, [override("baseline", model.baseline.column), *settings])
+    except InputError as error:
+        note = Finding(f"It was not compared with the study's baseline. {error}", Kind.MISSING, Harm.NONE)
+        return cohort, [*warnings, note]
 
 
 def adapt(

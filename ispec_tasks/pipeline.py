@@ -163,16 +163,16 @@ class Pipeline:
         parallel = self.runner.parallel("evaluate")
         measure = partial(evaluate, cohort, lineup, results.shifts, recipe, study.evaluation, parallel)
         evaluation = step("evaluate at each site", measure, *_OF_THE_CHOICE, "evaluation", "alerts")
-        explain = partial(explain_model, model, cohort.one_stay_each().frame, study.seed)
         results = replace(
             results,
             model=model,
             evaluation=evaluation,
-            explanation=self.runner.step("explain the model", explain),
             recommendation=recommend(model, lineup, evaluation, study.retraining.gate, prepared.audit.findings),
             cautions=tuple(map(cohort.words, too_few_outcomes(model, cohort))),
         )
-        return replace(results, others={name: fit(name) for name in results.names_to_save if name != ISPEC})
+        results = replace(results, others={name: fit(name) for name in results.names_to_save if name != ISPEC})
+        explain = partial(explain_model, results.fitted(results.featured), cohort.one_stay_each().frame, study.seed)
+        return replace(results, explanation=self.runner.step("explain the model", explain))
 
     @property
     def _on_files(self) -> Study:

@@ -10,6 +10,7 @@ from enum import StrEnum
 from typing import Any
 
 __all__ = [
+    "MOST_WARNINGS",
     "DataQualityWarning",
     "Finding",
     "Harm",
@@ -17,6 +18,7 @@ __all__ = [
     "as_finding",
     "as_key",
     "findings_as_json",
+    "harmful",
     "remedy_for",
     "setting_line",
     "warn_of",
@@ -49,6 +51,9 @@ class Kind(StrEnum):
     LEAK = "leak"
     COPIES = "copied rows"
     READING = "reading"  # anything else that was met on the way in
+
+
+MOST_WARNINGS = 3  # in a summary
 
 
 class Harm(StrEnum):
@@ -164,6 +169,11 @@ def as_finding(warning: str) -> Finding:
 def worst_first(warnings: Iterable[str]) -> list[Finding]:
     findings = map(as_finding, dict.fromkeys(warnings))
     return sorted(findings, key=lambda finding: list(Harm).index(finding.harm))
+
+
+def harmful(warnings: Iterable[str]) -> list[Finding]:
+    """The worst first, and without the notes on how something was read."""
+    return [finding for finding in worst_first(warnings) if finding.harm is not Harm.NONE]
 
 
 def findings_as_json(warnings: Iterable[str]) -> str:

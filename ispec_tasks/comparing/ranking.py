@@ -78,9 +78,10 @@ class Ranking:
         if found.best:
             return f"'{found.best}' is {'better' if len(self.variants) == 2 else 'the best'}."
         close = [own.name for own in self.variants if own.name not in found.worse]
+        names = " and ".join(filter(None, [listed(close[:-1]), listed(close[-1:])]))
         if found.are_level and len(close) == 2:
-            return f"{listed(close)} are level, so take the simpler."
-        return f"These data cannot tell which of {listed(close)} is {'better' if len(close) == 2 else 'the best'}."
+            return f"{names} are level, so take the simpler."
+        return f"These data cannot tell which of {names} is {'better' if len(close) == 2 else 'the best'}."
 
     def lines(self) -> list[tuple[str, str]]:
         found, label = self.verdict, self.kind.headline.label

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from enum import StrEnum
 
-__all__ = ["Metric", "Protocol", "Spread"]
+__all__ = ["ALERT_METRICS", "Metric", "Protocol", "Spread"]
 
 
 class Protocol(StrEnum):
@@ -70,6 +70,7 @@ class Metric(StrEnum):
         return f"{self}_heterogeneity_{part}"
 
 
+ALERT_METRICS = (Metric.ALERT_RATE, Metric.SENSITIVITY, Metric.PPV, Metric.NUMBER_NEEDED)
 _LABELS = {
     Metric.AUROC: "AUROC",
     Metric.BRIER: "Brier score",

@@ -48,7 +48,13 @@ class Advice:
         return "\n".join([self.answer, *(f"{heading}: {text}" for heading, text in self.lines())])
 
     def lines(self) -> Iterator[tuple[str, str]]:
-        """Each with its heading, as the terminal and the report show them."""
+        """Each with its heading."""
+        yield from self.findings()
+        yield "What would change this", " ".join(self.would_change)
+        if self.cautions:
+            yield "Caution", " ".join(self.cautions)
+
+    def findings(self) -> Iterator[tuple[str, str]]:
         yield "Why", self.why
         yield "Accuracy", self.accuracy
         if self.baseline:
@@ -60,9 +66,6 @@ class Advice:
         yield "Assurance", self.assurance
         if self.price:
             yield "Price", self.price
-        yield "What would change this", " ".join(self.would_change)
-        if self.cautions:
-            yield "Caution", " ".join(self.cautions)
 
 
 def fully_protected(results: Results) -> str:

@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from ispec_tasks.common.findings import harmful
 from ispec_tasks.common.notes import Topic, is_about
-from ispec_tasks.evaluation.metric_table import (
-    HOLDOUT,
-)
-from ispec_tasks.evaluation.protocols import External
+from ispec_tasks.evaluation.metric_table import HOLDOUT
+from ispec_tasks.evaluation.protocols import Evaluation, External
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.figures.pictures import of_a_run, of_an_evaluation
@@ -18,8 +17,11 @@ from ispec_tasks.report.rendering import render
 from ispec_tasks.report.results import CohortSummary, Results
 from ispec_tasks.report.site_findings import external_findings
 from ispec_tasks.report.verdict import calibration_check, give_verdict, protection_of
+from ispec_tasks.report.ward_findings import ward_lines
 
 __all__ = ["render_external_page", "render_page"]
+
+_LEADING_SITES = 10  # as many as fit beside the picture
 
 
 def render_page(results: Results, graph_picture: Picture) -> str:
@@ -29,10 +31,22 @@ def render_page(results: Results, graph_picture: Picture) -> str:
     if results.model is not None and results.evaluation is not None:
         context["verdict"] = give_verdict(results, results.model, results.evaluation)
         context["recommendation"] = advise(results)
-        context["reaching"] = results.undeclared_shifts
+        context["warnings"] = harmful(results.audit.findings)
+        context["leading_sites"] = _leading_sites(results, results.evaluation)
         context["calibration_check"] = calibration_check(results.evaluation.metrics, HOLDOUT)
-        context["forest_protocol"] = results.evaluation.calibration_protocol
+        context["protocol"] = results.evaluation.calibration_protocol
     return _render("run.html", results.cohort, simulated=results.study.simulated, **context)
+
+
+def _leading_sites(results: Results, evaluation: Evaluation) -> list[str]:
+    """The largest that have a figure, and always the worst."""
+    metric, protocol = results.cohort.kind.headline, evaluation.calibration_protocol
+    rows = [evaluation.metrics.get(protocol, results.featured, site, metric) for site in results.cohort.shown_sites]
+    rows = [row for row in rows if row.is_defined]
+    if len(rows) > _LEADING_SITES:
+        worst = (min if metric.higher_is_better else max)(rows, key=lambda row: row.value)
+        rows = [*[row for row in rows if row is not worst][: _LEADING_SITES - 1], worst]
+    return [row.test_site for row in rows] if len(results.cohort.sites) > 1 else []
 
 
 def render_external_page(model: Model, cohort: CohortSummary, external: External, warnings: Sequence[str]) -> str:
@@ -43,6 +57,7 @@ def render_external_page(model: Model, cohort: CohortSummary, external: External
         "findings": list(external_findings(external.metrics, external.outcome_spread, external.n_outcomes)),
         "alarms": [warning for warning in warnings if is_about(warning, Topic.SEEN_IN_TRAINING)],
         "warnings": warnings,
+        "ward_lines": list(ward_lines(external, cohort.kind)),
         "figures": {name: draw() for name, draw in drawings.items()},
         "protection": protection_of(model),
     }

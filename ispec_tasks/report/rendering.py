@@ -10,11 +10,11 @@ import jinja2
 from markupsafe import Markup
 
 from ispec_tasks.common.errors import listed
-from ispec_tasks.common.findings import as_finding
+from ispec_tasks.common.findings import MOST_WARNINGS, as_finding
 from ispec_tasks.common.notes import brief_of
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, HOLDOUT, MEAN, NEXT, WORST
-from ispec_tasks.outcomes.metric_names import Metric, Spread
+from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, FORWARD, HELD_OUT_SITE, HOLDOUT, MEAN, NEXT, WORST
+from ispec_tasks.outcomes.metric_names import ALERT_METRICS, Metric, Spread
 
 __all__ = ["render"]
 
@@ -41,7 +41,8 @@ def render(template: str, shared: Mapping[str, Any], **context: Any) -> str:
     )
     environment.globals.update(
         ALL=ALL, MEAN=MEAN, WORST=WORST, NEXT=NEXT, EXTERNAL=EXTERNAL, HELD_OUT_SITE=HELD_OUT_SITE, HOLDOUT=HOLDOUT,
-        ISPEC=ISPEC, Metric=Metric, Spread=Spread, **shared,
+        FORWARD=FORWARD, ISPEC=ISPEC, Metric=Metric, Spread=Spread, ALERT_METRICS=ALERT_METRICS,
+        MOST_WARNINGS=MOST_WARNINGS, **shared,
     )  # fmt: skip
     return environment.get_template(template).render(context)
 

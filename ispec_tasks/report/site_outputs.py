@@ -13,6 +13,7 @@ from ispec_tasks.evaluation.metric_table import MetricTable
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.rendering import render
 from ispec_tasks.report.site_findings import external_findings, next_hospital
+from ispec_tasks.report.ward_findings import ward_lines
 from ispec_tasks.transfer.checking import SiteCheck
 from ispec_tasks.transfer.pooling import Pooled
 
@@ -46,6 +47,7 @@ def write_pooled(pooled: Pooled, out: Path) -> None:
         pooled=pooled,
         figures=figures,
         findings=list(external_findings(external.metrics, external.outcome_spread, external.n_outcomes)),
+        ward_lines=list(ward_lines(external, pooled.about.kind)),
         next_hospital=next_hospital(external.metrics, metric),
         simulated=pooled.about.simulated,
     )

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import pandas as pd
 
-from ispec_tasks.common.findings import Harm, worst_first
+from ispec_tasks.common.findings import MOST_WARNINGS, harmful, worst_first
 from ispec_tasks.common.layouts import Layout
 from ispec_tasks.common.ownership import require_folder
 
@@ -28,7 +28,6 @@ __all__ = ["Destination", "Metrics", "Result", "Summary", "findings_table", "war
 Saved = TypeVar("Saved", bound="Result")
 
 _WIDTH = 110  # of a common terminal
-_WARNINGS_SHOWN = 3
 
 
 @dataclass(frozen=True)
@@ -217,8 +216,8 @@ def findings_table(findings: Iterable[str]) -> pd.DataFrame:
 
 def warning_lines(findings: Iterable[str]) -> list[tuple[str, str]]:
     """The worst few."""
-    causes = [finding.cause for finding in worst_first(findings) if finding.harm is not Harm.NONE]
-    lines = [("Warning", cause) for cause in causes[:_WARNINGS_SHOWN]]
-    if n_more := len(causes[_WARNINGS_SHOWN:]):
+    causes = [finding.cause for finding in harmful(findings)]
+    lines = [("Warning", cause) for cause in causes[:MOST_WARNINGS]]
+    if n_more := len(causes[MOST_WARNINGS:]):
         lines.append(("More warnings", f"{n_more:,}, in .tables['findings']."))
     return lines

@@ -23,10 +23,9 @@ from ispec_tasks.evaluation.groups import AND_RARER, Group
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.meta_analysis import weighted_mean
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, MEAN, OTHERS, MetricRow, MetricTable
-from ispec_tasks.evaluation.on_the_ward import ALERT_METRICS
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.outcomes import OutcomeKind
-from ispec_tasks.outcomes.metric_names import Metric
+from ispec_tasks.outcomes.metric_names import ALERT_METRICS, Metric
 from ispec_tasks.statistics.intervals import Interval, Undefined
 from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.transfer.site_summary import Band, EvaluationSummary, GroupSummary, read_summary

@@ -18,12 +18,11 @@ from ispec_tasks.evaluation.by_site import SiteFigures
 from ispec_tasks.evaluation.groups import Group, counted_sites, joined, sites_of, subgroups_of
 from ispec_tasks.evaluation.lineup import BASELINE
 from ispec_tasks.evaluation.metric_table import ALL
-from ispec_tasks.evaluation.on_the_ward import ALERT_METRICS
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.model.assurance import Assurance
 from ispec_tasks.model.model import Model
 from ispec_tasks.outcomes import OutcomeKind, kind_of
-from ispec_tasks.outcomes.metric_names import Metric
+from ispec_tasks.outcomes.metric_names import ALERT_METRICS, Metric
 from ispec_tasks.statistics.intervals import Interval, Undefined
 from ispec_tasks.statistics.regression import Floats, Integers
 
