@@ -42,6 +42,7 @@ def main() -> None:
         "search": searching.search_and_fit,
         "habits": partial(habits.twenty_habits, options.data),
         "events": events.events_to_cohort,
+        "database": events.database_to_cohort,
         "quality": partial(quality.planted_faults, options.data),
         "check": partial(new_site.checking, options.data),
         "adapt": partial(new_site.adapting, options.data),

@@ -17,6 +17,7 @@ from ispec_tasks.evaluation.lineup import line_up
 from ispec_tasks.evaluation.protocols import evaluate
 from ispec_tasks.training.recipe import recipe_from_study
 from ispec_tasks.training.training import learn_graph
+from tests.support.tables import write_study
 
 _EMPTY_FLOW = """
 import ispec_flows, prefect
@@ -90,7 +91,14 @@ def routes() -> Iterator[str]:
             cost(["ispec", "clear-cache"])
             costs = [cost([*study, *flags, "--set", f"learner.name={name}"]) for name in ("auto", "logistic")]
             rows.append([label, *(f"{own.seconds:.1f}" for own in costs)])
+        variants = {"auto": {}, "logistic": {"learner": "logistic"}, "partial": {"protection": 0.5}}
+        for name, keys in variants.items():
+            shared = {"data": {"table": "ward.csv"}, "target": "y", "site": "site", "mutable": ["habit"]}
+            write_study(Path(scratch), shared | {"learner": "auto"} | keys, f"{name}.yaml")
+        cost(["ispec", "clear-cache"])
+        compared = cost(["ispec", "compare", *(f"{name}.yaml" for name in variants), "--local"])
     yield table(["Way", "Seconds", "The second run"], rows)
+    yield f"`ispec compare --local` of three variants of that study, two with `auto`, takes {compared.seconds:.1f} s."
 
 
 def whole_runs(data: Path) -> Iterator[str]:

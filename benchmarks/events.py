@@ -1,16 +1,20 @@
-"""From a CSV file of events to a cohort, beside the few lines of pandas that a user would write."""
+"""From a file or a database of events to a cohort, beside the few lines of pandas that a user would write."""
 
+import os
 import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
+import sqlalchemy
 
 from benchmarks.measuring import in_new_process, table
 from ispec_tasks.cohort.features.saps import SAPS
+from tests.support.postgres import postgres
 from tests.support.tables import prepare
 
 VITAL_SIGNS = [f"sign{number}" for number in range(17)]  # six summaries each
@@ -67,3 +71,29 @@ def events_to_cohort() -> Iterator[str]:
                 costs = in_new_process(with_ispec, folder, settings), in_new_process(_with_pandas, folder)
                 rows.append([label, f"{n_events:,}", *costs])
     yield table(["Features", "Events", "ispec", "pandas"], rows)
+
+
+def _from_a_database(folder: Path, address: str) -> Callable[[], object]:
+    queries = {"database": address, "query": "SELECT * FROM stays", "events": {"query": "SELECT * FROM events"}}
+    data, features = queries | {"stay": "stay", "admitted": "admitted"}, {name: {"saps": name} for name in SAPS}
+    os.environ["ISPEC_HOME"] = str(folder / "home")
+    return lambda: prepare(folder, data=data, target="died", site="site", features=features)
+
+
+def database_to_cohort() -> Iterator[str]:
+    yield "## A database to a cohort"
+    yield "5 million events, to 12 features of SAPS II. Memory is that of ispec, and not of the server."
+    with tempfile.TemporaryDirectory() as scratch, postgres() as (port, _):
+        write_extracts(folder := Path(scratch), 5_000_000, list(SAPS), 100)
+        address = f"postgresql+psycopg2://ispec@127.0.0.1:{port}/postgres"
+        columns = {
+            "stays": "stay int, admitted timestamp, site text, died int",
+            "events": "stay int, time timestamp, variable text, value float8",
+        }
+        with closing(sqlalchemy.create_engine(address, poolclass=sqlalchemy.NullPool).raw_connection()) as connection:
+            for name, types in columns.items():
+                with connection.cursor() as cursor, (folder / f"{name}.csv").open() as rows:
+                    cursor.execute(f"CREATE TABLE {name} ({types})")
+                    cursor.copy_expert(f"COPY {name} FROM STDIN CSV HEADER", rows)
+            connection.commit()
+        yield table(["From", "Cost"], [["PostgreSQL", in_new_process(_from_a_database, folder, address)]])

@@ -1,4 +1,4 @@
-"""Draw the manual's pictures again: those of the worked example, and the annotated report."""
+"""Draw the manual's pictures again: those of the worked example, and a report's first screen."""
 
 import argparse
 import doctest
@@ -13,20 +13,6 @@ from benchmarks.measuring import command_cost
 from ispec_tasks.report.figures.style import BLUE, GREEN, GREY, ORANGE, Picture, drawing
 
 DOCS = Path("docs")
-_NUMBER_THE_PARTS = """
-document.body.style.paddingLeft = "40px";
-const verdict = document.querySelector("#verdict");
-const lead = verdict.querySelector(".lead");
-const parts = [document.querySelector("#recommendation"), lead, lead.nextElementSibling];
-const headings = [...verdict.querySelectorAll(":scope > h3")].slice(-4);
-[...parts, ...headings].forEach((part, index) => {
-  const badge = document.body.appendChild(document.createElement("div"));
-  badge.textContent = index + 1;
-  badge.style = `position: absolute; left: 14px; top: ${part.getBoundingClientRect().top}px; width: 28px;
-    border-radius: 14px; background: #D55E00; color: white; font: bold 16px/28px sans-serif; text-align: center`;
-});
-verdict.getBoundingClientRect().bottom;
-"""
 
 
 def draw_graph() -> None:
@@ -72,14 +58,16 @@ def draw_pressures() -> None:
     (DOCS / "concepts-pressure.png").write_bytes(Picture(figure).png())
 
 
-def annotate_report(data: Path) -> None:
+def photograph_report(data: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch, sync_playwright() as playwright:
-        study = Path("conf/stroke_trial.yaml").resolve()
-        command_cost(["ispec", "run", study, "--data", data.resolve() / "ist", "--out", "out"], Path(scratch))
+        study = Path("conf/eicu_demo.yaml").resolve()
+        command_cost(
+            ["ispec", "run", study, "--data", data.resolve() / "eicu_demo", "--local", "--out", "out"], Path(scratch)
+        )
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
-        page.set_viewport_size({"width": 1060, "height": 800})
+        page.set_viewport_size({"width": 1160, "height": 800})
         page.goto(Path(scratch, "out/report.html").as_uri())
-        area = {"x": 0, "y": 0, "width": 1060, "height": page.evaluate(_NUMBER_THE_PARTS) + 10}
+        area = {"x": 0, "y": 0, "width": 1160, "height": page.locator("h2").first.bounding_box()["y"]}
         page.screenshot(path=DOCS / "report.png", full_page=True, clip=area)
 
 
@@ -88,4 +76,4 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, default=Path("downloads"), help="the folder of the public data sets")
     draw_graph()
     draw_pressures()
-    annotate_report(parser.parse_args().data)
+    photograph_report(parser.parse_args().data)

@@ -21,7 +21,8 @@ from ispec_tasks.common.parallel import ParallelMap
 from ispec_tasks.evaluation.discrimination import gain_in_skill, skill_within
 from ispec_tasks.evaluation.groups import Group
 from ispec_tasks.evaluation.held_out_sites import run_fold
-from ispec_tasks.evaluation.lineup import (
+from ispec_tasks.evaluation.metric_table import ALL
+from ispec_tasks.evaluation.lineup import BASELINE, (
     CONSERVATIVE,
     DROP_MUTABLE,
     ISPEC,
@@ -153,6 +154,9 @@ def real_reversals(studies: Studies) -> Iterator[str]:
     yield "† The interval covers zero, so that lead is not shown."
 
 
+_SCORES = {"physionet2012": "SAPS-I", "eicu_demo": "APACHE IVa"}
+
+
 def public_studies(studies: Studies) -> Iterator[str]:
     yield "## The shipped studies"
     yield (
@@ -162,7 +166,7 @@ def public_studies(studies: Studies) -> Iterator[str]:
         " The demo is simulated, and both PhysioNet 2012 studies have a planted habit. The demo and "
         "`physionet2012_treatment` use logistic regression, and the rest `auto`."
     )
-    rows = []
+    rows, against_scores = [], []
     for name in ("demo", "physionet2012_treatment", *PUBLIC_STUDIES):
         lineup, evaluation = evaluated(studies, name, "evaluation.repeats=1", "evaluation.max_training_sites=1")
         away = partial(evaluation.metrics.get, HELD_OUT_SITE)
@@ -175,8 +179,17 @@ def public_studies(studies: Studies) -> Iterator[str]:
         rows.append(
             [name, *figures, difference(away(ISPEC, MEAN, "auroc_difference")), lineup.selection.assurance.level]
         )
+        if (score := away(BASELINE, MEAN, "auroc")).is_defined:
+            gain, caught = away(ISPEC, MEAN, "auroc_gain"), [away(own, ALL, "sensitivity") for own in (BASELINE, ISPEC)]
+            aurocs = (f"{own:.3f}" for own in (score.value, score.value + gain.value))
+            against_scores.append([name, _SCORES[name], *aurocs, difference(gain), *(f"{own.value:.0%}" for own in caught)])
     header = ["Study", "All features", "Drop the habit", "Paper's procedure", "**ispec**", "Difference", "Assurance"]
     yield table(header, rows)
+    yield (
+        "Against the score in use. AUROC is of the patients who have one. Each flags one patient in ten at the training "
+        "sites, and the last columns are the deaths that it catches at the site left out."
+    )
+    yield table(["Study", "Score", "Its AUROC", "**ispec**", "Gain", "It catches", "ispec catches"], against_scores)
 
 
 def main() -> None:

@@ -163,7 +163,7 @@ def _read_with_baseline(model: Model, rows: Rows, settings: Sequence[str]) -> tu
     try:
         return read_labelled(model, rows, [override("baseline", model.baseline.column), *settings])
     except InputError as error:
-        note = Finding(f"It was not compared with the study's baseline. {error}", Kind.MISSING, Harm.NONE)
+        note = Finding(f"It was not compared with the study's baseline. {error}", Kind.READING, Harm.NONE)
         return cohort, [*warnings, note]
 
 

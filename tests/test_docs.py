@@ -34,11 +34,11 @@ def commands(page):
             yield shlex.split(line, comments=True)[1:], 3 if "exits with 3" in line else 0
 
 
-@pytest.mark.parametrize("page", ["python.md", "concepts.md"])
+@pytest.mark.parametrize("page", ["python.md", "concepts.md", "comparing.md"])
 def test_the_python_examples(tmp_path, monkeypatch, page):
     monkeypatch.chdir(tmp_path)
     result = doctest.testfile(str(DOCS / page), module_relative=False)
-    assert (result.failed, result.attempted > 8) == (0, True)
+    assert (result.failed, result.attempted > 4) == (0, True)
 
 
 @pytest.mark.slow

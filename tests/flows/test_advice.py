@@ -19,7 +19,7 @@ def test_a_habit_that_reverses_calls_for_the_stable_model(ispec, prefect_api, tm
     write_clinic_study(tmp_path, table, features=features, **settings)
     printed = ispec("run", "study.yaml", "--out", "out")
 
-    assert printed.index("Deploy the stable model.") < printed.index("Estimand:")
+    assert printed.index("Deploy the stable model.") < printed.index("Report:")
     advice = summary_of(tmp_path / "out")["recommendation"]
     assert (advice["deploy"], advice["model"], advice["folder"]) == ("stable", "ispec", "model")
     page = (tmp_path / "out/report.html").read_text()

@@ -6,12 +6,7 @@ from playwright.sync_api import sync_playwright
 from tests.support.tables import clinic, write_clinic_study
 
 MARKUP = "<img src=x onerror=\"document.title='ran'\"> $\\frac{1}$ & co"
-SECTIONS = [
-    "The evidence on stability", "Cohort and missingness", "What differs between sites", "The graph", "The formula",
-    "What the model uses", "What a hospital must collect",
-    "How the model was chosen", "Features kept and left out", "The models side by side",
-    "The paper's protocol", "Each site", "Calibration", "A check of the guarantee",
-]  # fmt: skip
+SECTIONS = ["What to do next", "What the model uses", "What is wrong in the data", "In detail"]
 
 
 @pytest.fixture
@@ -46,6 +41,9 @@ def test_the_page_is_self_contained_and_shows_markup_as_text(ispec, prefect_api,
 
     def check_run(page):
         assert page.locator("h2").all_inner_texts() == SECTIONS
+        assert len(page.inner_text("body").split()) < 700
+        assert all(page.locator(own).first.bounding_box()["y"] < 450 for own in ("svg", "#at-a-glance"))
+        page.evaluate("document.querySelectorAll('details').forEach(fold => fold.open = true)")
         verdict = page.locator("#verdict").inner_text()
         assert "in what determines lab_time" in verdict
         assert "lab_time causes none of the other variables" in verdict
@@ -54,6 +52,7 @@ def test_the_page_is_self_contained_and_shows_markup_as_text(ispec, prefect_api,
         assert "<b>age</b> (100%)" in text
         assert "have seen all sites" in text
         assert page.locator("svg").count() == 7
+        page.set_viewport_size({"width": 380, "height": 700})
         assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
     def check_external(page):

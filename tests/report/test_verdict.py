@@ -11,19 +11,20 @@ def test_the_verdict_admits_a_loss_and_a_shift_in_the_target(ispec, prefect_api,
     table["died"] |= (table["hospital"] == "West") & (rng.random(6000) < 0.3)
     table["lab_time"] = np.where(rng.random(6000) < 0.2 + 0.6 * table["died"], "morning", "night")
     write_clinic_study(tmp_path, table.astype({"died": int}))
-    printed = ispec("run", "study.yaml", "--out", "out")
+    ispec("run", "study.yaml", "--local", "--out", "out")
 
     verdict = json.loads((tmp_path / "out/summary.json").read_text())["verdict"]
     assert "did worse than an ordinary one on average" in verdict["headline"]
     assert "The mechanism of died itself differs" in verdict["unprotected"][0]
     assert any("calibration still differs" in line for line in verdict["unprotected"])
-    assert "Not protected against those in:" in printed
+    assert verdict["unprotected"][0] in (tmp_path / "out/report.html").read_text()
 
 
 def test_a_gain_at_the_worst_site_is_not_hidden_by_the_mean(ispec, prefect_api, tmp_path):
     table = clinic(9000)
     write_clinic_study(tmp_path, table[(table["hospital"] != "West") | (table.index % 5 == 0)])
-    assert "It did better at 'West'" in ispec("run", "study.yaml")
+    assert "did worse at 'West'" in " ".join(ispec("run", "study.yaml", "--local", "--out", "out").split())
+    assert "It did better at 'West'" in json.loads((tmp_path / "out/summary.json").read_text())["verdict"]["headline"]
 
 
 def test_a_column_s_name_is_not_taken_for_a_finding(ispec, prefect_api, tmp_path):

@@ -20,7 +20,7 @@ def with_points(n_rows=4500, seed=0):
 
 @pytest.fixture(scope="module")
 def results():
-    return package.run(with_points(), baseline="points", alerts=0.1, **KEYS)
+    return package.run(with_points(), baseline="points", alerts=0.1, subgroups=["admission"], **KEYS)
 
 
 def test_the_baseline_is_no_feature_and_is_read_in_its_own_direction(results):

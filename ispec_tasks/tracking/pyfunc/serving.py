@@ -44,7 +44,8 @@ def _as_rows(model: Model, request: Any) -> Rows:
         return request
     try:
         if isinstance(request, dict):
-            request = {name: np.atleast_1d(values) for name, values in request.items()}
+            # A list stays one, or NumPy would make text of the gaps beside a bound.
+            request = {name: own if isinstance(own, list) else np.atleast_1d(own) for name, own in request.items()}
         elif isinstance(request, np.ndarray) and request.ndim == 1:
             request = request.tolist()
         frame = pd.DataFrame(request)
