@@ -21,8 +21,8 @@ from ispec_tasks.common.parallel import ParallelMap
 from ispec_tasks.evaluation.discrimination import gain_in_skill, skill_within
 from ispec_tasks.evaluation.groups import Group
 from ispec_tasks.evaluation.held_out_sites import run_fold
-from ispec_tasks.evaluation.metric_table import ALL
-from ispec_tasks.evaluation.lineup import BASELINE, (
+from ispec_tasks.evaluation.lineup import (
+    BASELINE,
     CONSERVATIVE,
     DROP_MUTABLE,
     ISPEC,
@@ -32,7 +32,7 @@ from ispec_tasks.evaluation.lineup import BASELINE, (
     Lineup,
     line_up,
 )
-from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, MEAN, WORST, MetricRow
+from ispec_tasks.evaluation.metric_table import ALL, HELD_OUT_SITE, MEAN, WORST, MetricRow
 from ispec_tasks.evaluation.protocols import Evaluation, evaluate
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.evaluation.simulation import run_simulation
@@ -182,7 +182,9 @@ def public_studies(studies: Studies) -> Iterator[str]:
         if (score := away(BASELINE, MEAN, "auroc")).is_defined:
             gain, caught = away(ISPEC, MEAN, "auroc_gain"), [away(own, ALL, "sensitivity") for own in (BASELINE, ISPEC)]
             aurocs = (f"{own:.3f}" for own in (score.value, score.value + gain.value))
-            against_scores.append([name, _SCORES[name], *aurocs, difference(gain), *(f"{own.value:.0%}" for own in caught)])
+            against_scores.append(
+                [name, _SCORES[name], *aurocs, difference(gain), *(f"{own.value:.0%}" for own in caught)]
+            )
     header = ["Study", "All features", "Drop the habit", "Paper's procedure", "**ispec**", "Difference", "Assurance"]
     yield table(header, rows)
     yield (
