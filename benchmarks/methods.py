@@ -60,6 +60,7 @@ def make_problem(seed: int) -> Problem:
 def loss_under_shift() -> Iterator[str]:
     yield "## FCI or the score search"
     yield (
+        "This is the paper's procedure, which trusts the graph, and not the default. "
         f"{_PROBLEMS} random linear systems (12 variables, three hidden causes, three sites of 3,000 rows) in which a "
         "neighbour of the target is mutable and the true graph allows a stable model. Each model's MSE is taken at "
         "the worse of two far shifts, and divided by that of the model from the true graph."

@@ -188,8 +188,8 @@ def public_studies(studies: Studies) -> Iterator[str]:
     header = ["Study", "All features", "Drop the habit", "Paper's procedure", "**ispec**", "Difference", "Assurance"]
     yield table(header, rows)
     yield (
-        "Against the score in use. AUROC is of the patients who have one. Each flags one patient in ten at the training "
-        "sites, and the last columns are the deaths that it catches at the site left out."
+        "Against the score in use. AUROC is of the patients who have one. Each flags one patient in ten at the "
+        "training sites, and the last columns are the deaths that it catches at the site left out."
     )
     yield table(["Study", "Score", "Its AUROC", "**ispec**", "Gain", "It catches", "ispec catches"], against_scores)
 

@@ -1,18 +1,17 @@
 # The International Stroke Trial (Sandercock, Niewada, Członkowska): 19,435 patients in 36 countries.
 # Download the CSV file from https://doi.org/10.7488/ds/104
-# Each year's patients are scored by a model of those whose six months had passed before it began.
+# Each year's patients are scored by a model of those whose 180 days had passed before it began.
 name: stroke_trial_by_year
 
 data:
   folder: ../downloads/ist
   table: IST*.csv*
 
-target: {column: FDEAD, missing: U}
+target: {column: DIED, time: TD, horizon: 180}
 site: COUNTRY
 time:
   column: RDATE
   period: year
-  known_after_days: 183
   # The file spells its months in Polish, as in "lis-95".
   months: [sty, lut, mar, kwi, maj, cze, lip, sie, wrz, pa, lis, gru]
 

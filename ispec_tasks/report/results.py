@@ -167,7 +167,7 @@ class Results:
         role = "Recommended" if self.recommendation and self.recommendation.model else "The study's model"
         labels = {self.featured: role}
         labels[UNSTABLE] = f"{role} (ordinary)" if self.featured == UNSTABLE else "Ordinary"
-        return labels | ({BASELINE: self.study.baseline} if self.study.baseline else {})
+        return labels | ({BASELINE: "Baseline"} if self.study.baseline else {})
 
     @property
     def equal_models(self) -> list[list[str]]:

@@ -140,7 +140,9 @@ def describe_odd_values(
             fate = f"{f'{n_kept:,} of them' if is_gap.any() else 'They'} are too common to set aside, and were kept."
         cause = f"In {{rows}} '{name}' lies far beyond its other values, as a slip or another unit would."
         limits = "" if name == cohort.target else " To set the limits yourself, give the column a 'range'."
-        yield finding(f"{cause} {fate}{limits}", Kind.EXTREME, Harm.HIGH, rows)
+        # A few slips that were set aside leave the model right.
+        harm = Harm.HIGH if n_kept or rows.sum() >= SMALLEST_GROUP else Harm.MEDIUM
+        yield finding(f"{cause} {fate}{limits}", Kind.EXTREME, harm, rows)
 
 
 def _only_site(cohort: Cohort, rows: Mask) -> str | None:

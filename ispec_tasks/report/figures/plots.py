@@ -34,6 +34,8 @@ __all__ = [
 PAPER_MODELS = (UNSTABLE, CONSERVATIVE, ISPEC)
 
 _WIDTH = 8.0  # inches, which is the page's
+_LEAST_SKILL_SHOWN = 0.1  # a narrower axis makes a trifle look like a collapse
+_MOST_SITES_NAMED = 4
 _AXIS_NAMES = {
     "auroc": "AUROC",
     "mse": "Mean squared error",
@@ -193,17 +195,20 @@ def plot_stress(stress: StressTest, *, is_binary: bool, labels: Mapping[str, str
                 "reversed ", (stress.reversal, 0.03), xycoords=("data", "axes fraction"), ha="right", color=GREY
             )
         _mark_sites(axes, stress.site_shifts)
+        if stress.skills and (lacking := _LEAST_SKILL_SHOWN - np.ptp(limits := axes.get_ylim())) > 0:
+            axes.set_ylim(limits[0] - lacking * 0.8, limits[1] + lacking * 0.2)
         axes.set(xlabel="Weakening of the habits' tie to the outcome (standard deviations)", ylabel=metric.label)
         _legend_above(figure, handles)
     return Picture(figure)
 
 
 def _mark_sites(axes: Axes, shifts: Mapping[str, float]) -> None:
-    """A tick for each, and a name wherever there is room, the farthest first."""
+    """A tick for each, and a name for the farthest few that have room."""
     place, named = axes.get_xaxis_transform(), list[float]()
     axes.plot(list(shifts.values()), np.full(len(shifts), 0.02), "^", color="black", ms=5, transform=place)
     for site, shift in sorted(shifts.items(), key=lambda pair: -pair[1]):
-        if all(abs(shift - other) > np.ptp(axes.get_xlim()) / 45 for other in named):
+        has_room = all(abs(shift - other) > np.ptp(axes.get_xlim()) / 45 for other in named)
+        if has_room and len(named) < _MOST_SITES_NAMED:
             axes.text(shift, 0.05, shorten(site, 18), rotation=90, ha="center", va="bottom", size=8, transform=place)
             named.append(shift)
 
