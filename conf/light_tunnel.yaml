@@ -11,7 +11,17 @@ target: Y
 site: E
 
 # Y says whether the first sensor reads bright, so ir_1 and vis_1 are left out.
-features: [red, green, blue, ir_2, vis_2, ir_3, vis_3, led_3_ir, pol_2]
+# The last four all but give Y away here. That is the habit, and no leak.
+features:
+  - red
+  - green
+  - blue
+  - ir_2
+  - vis_2
+  - ir_3: {known_in_time: true}
+  - vis_3: {known_in_time: true}
+  - led_3_ir: {known_in_time: true}
+  - pol_2: {known_in_time: true}
 
 # Each environment sets these two knobs from Y in its own way. That they move ir_3 and vis_3 is left to be found.
 mutable: [led_3_ir, pol_2]

@@ -1,6 +1,7 @@
 """Fixtures that every folder uses: outside test material, and a home that is never the user's."""
 
 import os
+import signal
 import tempfile
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from threadpoolctl import threadpool_limits  # noqa: E402
 import ispec_flows  # noqa: E402, F401
 
 threadpool_limits(1)  # the test processes already fill the cores
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores Ctrl-C, and so would its children
 
 pytest_plugins = ["tests.support.services"]
 

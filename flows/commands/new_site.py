@@ -24,7 +24,8 @@ def check(model: Model, table: Path, overrides: list[str], date: str | None, out
     """Returns whether the data are free of faults."""
     found = new_site.check(model, table, out, date=date, settings=overrides).details
     log_findings(found.warnings)
-    print(f"Checked {amount(found.n_rows, 'stay')}: {len(found.faults)} fault(s), {len(found.shifts)} shift(s).")
+    faults, shifts = amount(len(found.faults), "fault"), amount(len(found.shifts), "shift")
+    print(f"Checked {amount(found.n_rows, 'row')}: {faults}, {shifts}.")
     for fault in found.faults:
         _say(f"Fault: {fault.cause}")
         if fault.remedy:

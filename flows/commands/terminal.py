@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from ispec_tasks.common.errors import listed
+from ispec_tasks.common.errors import amount, listed
 from ispec_tasks.common.findings import MOST_WARNINGS, harmful
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, MetricRow, MetricTable
@@ -49,7 +49,7 @@ def print_results(results: Results, folder: Path, run_id: str) -> None:
         print(f"\n{remedies}\n")
     if advice.folder != MODEL_FOLDER:
         print(f"Model:  {folder / MODEL_FOLDER} ({results.saved_name}, as the study asks; it is not recommended)")
-    more = f", with {len(warnings) - MOST_WARNINGS} more warning(s)" * (len(warnings) > MOST_WARNINGS)
+    more = f", with {amount(len(warnings) - MOST_WARNINGS, 'more warning')}" * (len(warnings) > MOST_WARNINGS)
     print(f"Report: {folder / 'report.html'}{more}\nMLflow: run {run_id} (see it with 'ispec ui')")
 
 

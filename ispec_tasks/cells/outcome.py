@@ -11,7 +11,7 @@ import pandas as pd
 from ispec_tasks.cells.column_types import warn_of_bounds
 from ispec_tasks.cells.labels import as_flags, flag_of, label_key
 from ispec_tasks.cells.table import RawColumn
-from ispec_tasks.common.errors import listed
+from ispec_tasks.common.errors import amount, listed
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.sources.problems import Problems
 from ispec_tasks.statistics.disclosure import Patients
@@ -106,7 +106,7 @@ def _describe(labels: pd.Series, patients: Patients) -> str:
     """Rare labels are counted and not shown, since one could identify a patient."""
     every = labels.cat.categories
     common = list(every[patients.hide_by(labels.cat.codes.to_numpy(), len(every))])
-    rare = [f"{len(every) - len(common):,} rare label(s)"] if len(common) < len(every) else []
+    rare = [amount(len(every) - len(common), "rare label")] if len(common) < len(every) else []
     return " and ".join([listed(common), *rare] if common else rare)
 
 

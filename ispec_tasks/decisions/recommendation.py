@@ -95,6 +95,9 @@ def _choose(lineup: Lineup, evaluation: Evaluation, comparisons: dict[str, Compa
     def is_sound(name: str) -> bool:
         found, unlike = comparisons[name], evaluation.unlike.get(name)
         costs = found is not None and found.on_average is Standing.WORSE and not found.is_repaid
+        if name == ISPEC and AUTO_PROTECTION in comparisons:
+            # All the sites together may show a shift that calls for it, though those of each fold do not.
+            costs &= lineup.protection_of(AUTO_PROTECTION) < lineup.protection_of(ISPEC)
         return not lineup.protection_of(name) or not (costs or (unlike and unlike.flatters))
 
     full, own = comparisons.get(FULL_PROTECTION), comparisons[ISPEC]

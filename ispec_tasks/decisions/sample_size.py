@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.common.errors import amount
 from ispec_tasks.evaluation.groups import Group, sites_of
 from ispec_tasks.model.model import Model
 
@@ -29,6 +30,6 @@ def too_few_outcomes(model: Model, cohort: Cohort) -> Iterator[str]:
     n_sites = sum(site.can_be_judged for site in sites_of(cohort))
     if n_sites < _SITES_TO_GENERALISE:
         yield (
-            f"Only {n_sites} site(s) have enough outcomes to be judged. That is too few to show how hospitals vary, "
-            "so validate the model at each new one."
+            f"There are enough outcomes to judge {amount(n_sites, 'hospital')}. That is too few to show how hospitals "
+            "vary, so validate the model at each new one."
         )

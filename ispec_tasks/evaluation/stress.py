@@ -33,7 +33,7 @@ _POINTS = 21  # on each curve
 @dataclass(frozen=True)
 class StressTest:
     tilted: tuple[str, ...]  # the habits that were shifted
-    untestable: tuple[str, ...]  # those that do not vary
+    untestable: tuple[str, ...]  # those that do not vary among like patients of a site
     moves_target: bool = False  # because a habit may cause it
     strengths: tuple[float, ...] = ()  # the shifts
     effective_rows: tuple[float, ...] = ()
@@ -71,7 +71,9 @@ def stress_models(
         return StressTest((), ())
     moments = SiteMoments(one_row_each(everyone), target, {*selection.chances, *mutable})
     model, kind, outcomes = HabitModel(moments, mutable, Knowledge()), moments.kind, test.columns[target]
-    tilted, untestable = (tuple(sorted(own)) for own in (mutable & {*moments.nodes}, mutable - {*moments.nodes}))
+    # A habit that site and outcome fix has no spread to count a shift in, and would show every model as safe.
+    varying = {name for name in mutable & {*moments.nodes} if moments.varies([name])}
+    tilted, untestable = tuple(sorted(varying)), tuple(sorted(mutable - varying))
     if not tilted or not test.n_rows or np.ptp(outcomes) == 0:
         return StressTest((), untestable)
 

@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Iterable
 
 from ispec_tasks.cohort.building import Prepared
+from ispec_tasks.common.errors import amount
 from ispec_tasks.common.findings import Harm, as_finding
 from ispec_tasks.common.notes import brief_of
 from ispec_tasks.common.progress import log
@@ -33,7 +34,7 @@ def log_counts(prepared: Prepared) -> None:
     steps = [f"{count:,} {rule}" for i, (rule, count) in enumerate(audit.steps) if i == 0 or count < counts[i - 1]]
     log.info("  %s", " → ".join(steps))
     grouped = f" of {len(cohort.nodes)} variables" if cohort.families else ""
-    log.info("  %d features%s, %d site(s)", len(cohort.features), grouped, len(cohort.site_names))
+    log.info("  %d features%s, %s", len(cohort.features), grouped, amount(len(cohort.site_names), "site"))
     if n_implausible := sum(count for by_site in audit.implausible.values() for count in by_site.values()):
         log.info("  %s implausible values were treated as missing", f"{n_implausible:,}")
 

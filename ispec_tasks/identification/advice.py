@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import yaml
 
+from ispec_tasks.common.errors import amount
 from ispec_tasks.discovery.orientation.findings import Findings
 from ispec_tasks.graph.admg import Nodes
 from ispec_tasks.graph.marked import CIRCLE
@@ -127,8 +128,9 @@ def _knowledge_suggestion(spec: Spec, known: Knowledge, facts: list[Knowledge], 
         "affects": {habit: list(effects) for habit, effects in whole.affects.items()},
     }
     lines = ["knowledge:", *(f"  {key}: {_inline(value)}" for key, value in section.items() if value)]
+    facts, features = " and that ".join(added.sentences()), amount(n_features, "feature")
     summary = (
-        f"If you know that {' and that '.join(added.sentences())}, a stable model can use {n_features} feature(s). "
+        f"If you know that {facts}, a stable model can use {features}. "
         "The guarantee will rest on this, so add it only if it is true:"
     )
     return Suggestion(whole, tuple(sorted(spec.mutable)), summary, "\n".join(lines))
@@ -136,9 +138,8 @@ def _knowledge_suggestion(spec: Spec, known: Knowledge, facts: list[Knowledge], 
 
 def _spec_suggestion(spec: Spec, known: Knowledge, dropped: list[str], n_features: int) -> Suggestion:
     kept = sorted(spec.mutable - set(dropped))
-    summary = (
-        f"If you give up protection against shifts in {', '.join(dropped)}, a model can use {n_features} feature(s):"
-    )
+    features = amount(n_features, "feature")
+    summary = f"If you give up protection against shifts in {', '.join(dropped)}, a model can use {features}:"
     return Suggestion(known, tuple(kept), summary, f"mutable: {_inline(kept)}")
 
 

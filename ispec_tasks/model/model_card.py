@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from ispec_tasks.cohort.encoding import Variable
+from ispec_tasks.common.errors import amount
 from ispec_tasks.model.card import Figure
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import worth_of_inputs
@@ -131,7 +132,7 @@ def _cohort(model: Model) -> Iterator[str]:
         rows = "predictions" if model.columns and model.columns.looks_back else "stays"
         yield (
             f"It was trained on {training.n_rows:,} {rows}{events}, of {training.n_patients:,} patients at "
-            f"{max(len(training.sites), 1)} site(s)."
+            f"{amount(max(len(training.sites), 1), 'site')}."
         )
     if model.card.cohort_steps:
         yield _table(["Step", "Stays"], ([step, f"{count:,}"] for step, count in model.card.cohort_steps))

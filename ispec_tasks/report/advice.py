@@ -180,7 +180,8 @@ def _why_no_protection(results: Results, habits: str) -> str:
 
 def _describe_faults(found: Recommendation) -> Iterator[str]:
     if leaks := [own.column or "" for own in found.faults if own.kind is Kind.LEAK]:
-        yield f"The model uses {listed(leaks, most=30)}, which seems to give the outcome away."
+        seem = "seems" if len(leaks) == 1 else "seem"
+        yield f"The model uses {listed(leaks, most=30)}, which {seem} to give the outcome away."
     if any(own.kind is Kind.COPIES for own in found.faults):
         yield "Many rows are copies of others, so the model was tested on patients whom it had seen."
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
+from ispec_tasks.common.errors import amount
 from ispec_tasks.decisions.comparison import Standing, stand_against_baseline
 from ispec_tasks.evaluation.lineup import BASELINE, ISPEC
 from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, MEAN, MetricTable
@@ -72,7 +73,10 @@ def ward_lines(external: External, kind: OutcomeKind) -> Iterator[tuple[str, str
     for alarm in external.alarms:
         yield "Alarm", _describe(alarm, kind)
     if (periods := metrics.periods(EXTERNAL)) and not external.alarms:
-        yield "Over time", f"No change is shown from {periods[0]} to {periods[-1]}, in {len(periods)} period(s)."
+        yield (
+            "Over time",
+            f"No change is shown from {periods[0]} to {periods[-1]}, in {amount(len(periods), 'period')}.",
+        )
     if external.baseline:
         said = about_the_baseline(metrics, EXTERNAL, ISPEC, kind, external.baseline, external.share_with_baseline)
         yield "Baseline", said + " It was calibrated on these rows, which favours it." * external.baseline_is_local

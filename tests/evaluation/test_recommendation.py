@@ -99,3 +99,15 @@ def test_folds_that_flatter_the_saved_model_are_noticed(rng):
     cohort, good = cohort_of(table.astype({"y": int}), "y", "site"), (table["age"] + table["score"]).to_numpy()
     assert compare_with_folds(cohort, good + 0.1 * rng.normal(size=len(good)), good) is None
     assert compare_with_folds(cohort, good + 4 * rng.normal(size=len(good)), good).flatters
+
+
+def test_protection_that_the_sites_call_for_is_never_said_to_be_given_up(rng):
+    found, evaluation = study(clinic(rng, (1.0, 3.5), n_rows=4000))
+    assert evaluation.skills["ispec"].value < evaluation.skills["unstable"].value
+    assert (found.model, found.ground is Ground.COSTS) == ("ispec", False)
+
+
+def test_a_habit_that_site_and_outcome_fix_is_not_shown_as_harmless(rng):
+    table = clinic(rng, DIFFERING, n_rows=500)
+    stress = study(table.assign(dose=table["y"] * table["site"].astype(int)), max_folds=0)[1].stress
+    assert (stress.untestable, stress.skills) == (("dose",), {})

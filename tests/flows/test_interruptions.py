@@ -63,7 +63,9 @@ def test_a_champion_that_cannot_be_opened_holds_the_gate_shut(ispec, champion, o
 def test_losing_the_prefect_server_loses_no_promotion(terminal, champion):
     port = free_port()
     shell = terminal.with_settings(
-        PREFECT_API_URL=f"http://127.0.0.1:{port}/api", PREFECT_HOME=str(terminal.folder / "p")
+        PREFECT_API_URL=f"http://127.0.0.1:{port}/api",
+        PREFECT_HOME=str(terminal.folder / "p"),
+        PREFECT_CLIENT_MAX_RETRIES="1",  # each further one doubles the wait
     )
     with shell.serving("prefect", "server", "start", "--host", "127.0.0.1", "--port", port) as server:
         wait_for(lambda: ask(port, "/api/health"), "Prefect")

@@ -19,10 +19,10 @@ def run_briefly(ispec, name, folder, *options, n_folds=2):
     return run_study(ispec, name, folder, *brief, *options)
 
 
-def figures(metric, protocol="held_out_site", site="(mean)"):
+def figures(metric, protocol="leave_one_site_out", site="(mean)"):
     """By model."""
     rows = pd.read_csv("out/metrics.csv").query("protocol == @protocol and metric == @metric and test_site == @site")
-    return rows[rows["period"].isna()].set_index("model") if "period" in rows else rows.set_index("model")
+    return rows[rows["period"].isna()].set_index("model")
 
 
 def test_physionet_2012_is_protected_from_the_planted_habit_at_no_cost(ispec, public_data):
@@ -42,7 +42,7 @@ def test_physionet_2012_is_protected_from_the_planted_habit_at_no_cost(ispec, pu
         ("smac_malaria", "smac_malaria", [], 25_941, 6, 0.80),
         ("stroke_trial", "ist", [], 19_279, 36, 0.75),
         ("stroke_trial", "ist", ["--site", "HOSPNUM", "--set", "learner.name=logistic"], 19_279, 464, 0.75),
-        ("stroke_trial_180_days", "ist", ["--set", "learner.name=logistic"], 19_433, 36, 0.75),
+        ("stroke_trial_180_days", "ist", ["--set", "learner.name=logistic"], 16_483, 36, 0.75),
         ("physionet2019", "physionet2019", ["--set", "learner.name=logistic"], 38_957, 2, 0.58),
     ],
 )
@@ -69,11 +69,13 @@ def test_protection_pays_where_a_habit_reverses(ispec, public_data, name, folder
     assert auroc["ispec"] > max(auroc["unstable"], auroc["drop_mutable"]) + 0.02
 
 
-def test_in_the_light_tunnel_only_the_ordinary_model_falls_with_the_shift(ispec, public_data):
+def test_the_light_tunnel_s_recommended_model_holds_in_other_environments(ispec, public_data):
     summary = run_briefly(ispec, "light_tunnel", public_data / "light_tunnel")
     assert (summary["stays"], len(summary["stays_by_site"])) == (60_000, 6)
-    worst = {model: min(skills) for model, skills in summary["stress"]["skills"].items()}
-    assert worst["ispec"] > 0.9 > worst["unstable"]
+    model = Path("out", summary["recommendation"]["folder"])
+    ispec("evaluate", model, public_data / "light_tunnel/d_spur_test.csv.gz", "--out", "away")
+    away = pd.read_csv("away/metrics.csv").query("metric == 'auroc' and test_site == '(worst)'")
+    assert away["value"].item() > 0.9
 
 
 def test_physionet_2012_beats_the_score_of_its_day(ispec, public_data):

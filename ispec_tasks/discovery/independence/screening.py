@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ispec_tasks.cohort.encoding import OTHER, EncodedCohort
-from ispec_tasks.common.errors import listed
+from ispec_tasks.common.errors import amount, listed
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.discovery.independence.moments import DEGENERATE, Moments
 
@@ -89,7 +89,7 @@ def _other_notes(data: EncodedCohort, moments: Moments, determined: Mapping[str,
     if len(moments.strata) < moments.n_sites:
         notes.append(
             f"Levels were compared across all {moments.n_sites} sites. For slopes and spreads, the sites were "
-            f"pooled into {len(moments.strata)} group(s), because they are many or small."
+            f"pooled into {amount(len(moments.strata), 'group')}, because they are many or small."
         )
     varies = np.diagonal(moments.strata, axis1=1, axis2=2) > DEGENERATE
     stalled = [

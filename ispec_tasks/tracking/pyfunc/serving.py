@@ -39,13 +39,20 @@ def answer(model: Model, request: Any) -> Any:
     return risks
 
 
+def _as_column(values: Any) -> Any:
+    """Beside a bound such as '<0.2', NumPy makes text of a gap. So a list stays one, and MLflow's arrays are mended."""
+    if isinstance(values, list):
+        return values
+    column = np.atleast_1d(values)
+    return [None if own == "nan" else own for own in column.tolist()] if column.dtype.kind == "U" else column
+
+
 def _as_rows(model: Model, request: Any) -> Rows:
     if isinstance(request, bytes):
         return request
     try:
         if isinstance(request, dict):
-            # A list stays one, or NumPy would make text of the gaps beside a bound.
-            request = {name: own if isinstance(own, list) else np.atleast_1d(own) for name, own in request.items()}
+            request = {name: _as_column(own) for name, own in request.items()}
         elif isinstance(request, np.ndarray) and request.ndim == 1:
             request = request.tolist()
         frame = pd.DataFrame(request)
