@@ -102,7 +102,7 @@ def test_folds_that_flatter_the_saved_model_are_noticed(rng):
 
 
 def test_protection_that_the_sites_call_for_is_never_said_to_be_given_up(rng):
-    found, evaluation = study(clinic(rng, (1.0, 3.5), n_rows=4000))
+    found, evaluation = study(clinic(rng, (0.8, 2.4), n_rows=4000))
     assert evaluation.skills["ispec"].value < evaluation.skills["unstable"].value
     assert (found.model, found.ground is Ground.COSTS) == ("ispec", False)
 
