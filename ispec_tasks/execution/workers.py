@@ -33,6 +33,7 @@ _MOST_WORKERS = 8  # each holds a copy of the cohort, and few studies have more 
 _IDLE_SECONDS = 300  # so that the next try in a notebook finds them started
 # glibc would hand each temporary array back to the system, and fault it in again.
 _KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(128 * 2**20), "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20)}
+_NEVER_RESTART = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}  # loky takes a worker that holds a large cohort for a leak
 
 
 def count_workers(settings: ComputeSettings) -> int:
@@ -46,7 +47,7 @@ def worker_processes(n_workers: int) -> Any:
         timeout=_IDLE_SECONDS,
         initializer=prepare_worker,
         initargs=(os.getpid(),),
-        env=_KEEP_MEMORY | {"OPENBLAS_NUM_THREADS": "1"},
+        env=_KEEP_MEMORY | _NEVER_RESTART | {"OPENBLAS_NUM_THREADS": "1"},
     )
 
 

@@ -215,7 +215,7 @@ def _assurance(found: Recommendation, model: Model) -> str:
     if protection is None or not protection.is_partial:
         return said
     limit = (
-        f", and it withstands a shift of {protection.withstands:.2g} standard deviations"
+        f", and it withstands a shift of {protection.withstands:.2f} standard deviations"
         if protection.withstands
         else ""
     )

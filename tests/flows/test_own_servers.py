@@ -19,7 +19,8 @@ pytestmark = pytest.mark.servers
 
 def typed(heading, **changes):
     """The commands in the first block under a heading."""
-    text = (REPOSITORY / "docs/operations.md").read_text().partition(f"# {heading}\n")[2]
+    pages = "".join((REPOSITORY / "docs" / page).read_text() for page in ("operations.md", "retraining.md"))
+    text = pages.partition(f"# {heading}\n")[2]
     block = re.search(r"```sh\n(.*?)```", text, re.DOTALL)[1].replace("\\\n", "")
     block = re.sub("|".join(map(re.escape, changes)), lambda found: str(changes[found[0]]), block) if changes else block
     return [shlex.split(line, comments=True) for line in block.splitlines()]
@@ -44,7 +45,7 @@ def test_retraining_and_serving_on_mlflow_with_postgresql(terminal, prefect_api,
             wait_for(lambda: ask(port, "/health"), "MLflow")
             shell = terminal.with_settings(**exported(export), PREFECT_API_URL=prefect_api)
             monkeypatch.setenv(*exported(export).popitem())
-            retrain, _, status, rollback = typed("Retraining")
+            retrain, _, status, rollback = typed("Retrain on a schedule")
             out = terminal.folder / "outputs/study-retrained"
 
             shell.run(*retrain)

@@ -141,7 +141,7 @@ def describe_odd_values(
         cause = f"In {{rows}} '{name}' lies far beyond its other values, as a slip or another unit would."
         limits = "" if name == cohort.target else " To set the limits yourself, give the column a 'range'."
         # A few slips that were set aside leave the model right.
-        harm = Harm.HIGH if n_kept or rows.sum() >= SMALLEST_GROUP else Harm.MEDIUM
+        harm = Harm.HIGH if n_kept or rows.mean() >= _COMMON_SHARE else Harm.MEDIUM
         yield finding(f"{cause} {fate}{limits}", Kind.EXTREME, harm, rows)
 
 
