@@ -91,10 +91,10 @@ def routes() -> Iterator[str]:
             cost(["ispec", "clear-cache"])
             costs = [cost([*study, *flags, "--set", f"learner.name={name}"]) for name in ("auto", "logistic")]
             rows.append([label, *(f"{own.seconds:.1f}" for own in costs)])
-        variants = {"auto": {}, "logistic": {"learner": "logistic"}, "partial": {"protection": 0.5}}
+        variants = {"auto": {}, "logistic": {"learner": {"name": "logistic"}}, "partial": {"protection": 0.5}}
         for name, keys in variants.items():
             shared = {"data": {"table": "ward.csv"}, "target": "y", "site": "site", "mutable": ["habit"]}
-            write_study(Path(scratch), shared | {"learner": "auto"} | keys, f"{name}.yaml")
+            write_study(Path(scratch), shared | {"learner": {"name": "auto"}} | keys, f"{name}.yaml")
         cost(["ispec", "clear-cache"])
         compared = cost(["ispec", "compare", *(f"{name}.yaml" for name in variants), "--local"])
     yield table(["Way", "Seconds", "The second run"], rows)

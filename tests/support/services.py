@@ -46,7 +46,7 @@ class Shell:
     @property
     def environment(self):
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(("PREFECT_", "MLFLOW_"))}
-        inherited["HOME"] = os.environ["ISPEC_HOME"]  # which has no Prefect profiles
+        inherited["HOME"] = (inherited | self.settings)["ISPEC_HOME"]  # which has no Prefect profiles
         return inherited | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "PYTHONUNBUFFERED": "1"} | self.settings
 
     def with_settings(self, **settings):

@@ -7,6 +7,7 @@ import pytest
 from ispec_tasks import InputError, load_model
 from ispec_tasks.common import limits
 from ispec_tasks.study.loading import load_study
+from ispec_tasks.tracking.store import connect
 from tests.support.tables import prepare, write_study
 
 START = pd.Timestamp("2020-01-01 08:00")
@@ -180,3 +181,18 @@ def test_discover_writes_both_settings_and_lists_no_summary(ispec, tmp_path):
 def test_a_category_takes_only_the_last_level(tmp_path):
     with pytest.raises(InputError, match="no 'summary' but 'last'"):
         cohort_from(tmp_path, *extracts(), features={"culture": {"type": "category", "summary": "max"}})
+
+
+@pytest.mark.slow
+def test_the_gate_makes_the_summaries_that_only_the_champion_uses(ispec, prefect_api, tmp_path):
+    stays, events = extracts(n_stays=2500)
+    write_study(tmp_path, STUDY | {"data": data_section(tmp_path, stays, events), "evaluation": {"repeats": 1}})
+    assert "Version 1 of 'study' is the champion" in ispec("retrain", "study.yaml", "--out", "out")
+    assert "HR_trend" in load_model("out/model").model_.input_names
+
+    # The heart rate is now taken so seldom that it gets only a count and a last value.
+    data_section(tmp_path, stays, events[(events["variable"] != "HR") | (events["time"] < 3)])
+    ispec("retrain", "study.yaml", "--out", "out")
+    with connect() as client:
+        verdict = client.get_model_version("study", "2").description
+    assert "against the champion, the mean AUROC within sites changes by" in verdict
