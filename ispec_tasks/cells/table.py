@@ -232,9 +232,7 @@ def _patients_only(content: Batch, source: Source, problems: Problems) -> Batch:
     if not n_footers:
         return content
     n_kept = len(content.rows) - n_footers
-    message = (
-        f"{source.name} ends with {n_footers} row(s) of totals, from row {content.rows[n_kept]:,}. They were left out."
-    )
+    message = f"{source.name} ends with totals, from row {content.rows[n_kept]:,}. They were left out."
     problems.warn(message, harm=Harm.NONE)
     return Batch({name: cells.slice(0, n_kept) for name, cells in content.arrays.items()}, content.rows[:n_kept])
 

@@ -97,6 +97,9 @@ class Ranking:
             lines.append(
                 ("To tell", f"A lead that matters, and is that small, takes {needed}. There are {self.n_outcomes:,}.")
             )
+        if len({(own.settings.get("mutable"), own.settings.get("protection")) for own in self.variants}) > 1:
+            caution = "They are not protected alike. These figures give no credit for shifts that did not happen here."
+            lines.append(("Caution", caution))
         return lines
 
 

@@ -48,7 +48,7 @@ def log_findings(warnings: Iterable[str]) -> None:
         if finding.remedy:
             log.warning("      %s", finding.remedy)
     if len(findings) > _MAX_WARNINGS:
-        log.warning("  There are %d more findings; quality.json lists them all.", len(findings) - _MAX_WARNINGS)
+        log.warning("  quality.json lists these findings and %d more.", len(findings) - _MAX_WARNINGS)
     if any(finding.remedy for finding in findings[:_MAX_WARNINGS]):
         log.warning("  Paste such a line into the study file, or give it as --set 'KEY=VALUE'.")
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import re
 from collections.abc import Iterator
 
@@ -18,7 +17,7 @@ from ispec_tasks.study.schema import Study
 __all__ = ["DESCRIPTION", "as_markdown", "glance", "link_to", "name_of_run", "study_parameters"]
 
 DESCRIPTION = "mlflow.note.content"
-_KIND_TAG, _NUMBER_TAG = "ispec.variant", "ispec.number"
+_NUMBER_TAG = "ispec.number"
 _OF_THE_METHOD = ("learner.params.", "discovery.", "search.", "time.", "target.horizon", "seed", "save", "alerts")
 _LONGEST = 240
 
@@ -29,14 +28,12 @@ def study_parameters(study: Study) -> dict[str, str]:
 
 
 def name_of_run(client: MlflowClient, experiment: str, study: Study, data_hash: str) -> tuple[str, dict[str, str]]:
-    """By its method. If an earlier run has that name, also by how it differs from that one. Tags come too."""
-    name = f"{study.name}{' (simulated)' * study.simulated}: {', '.join(_describe_method(study))}"[: _LONGEST - 60]
-    kind = hashlib.sha256(name.encode()).hexdigest()[:16]
-    found = client.search_runs([experiment], f"tags.`{_KIND_TAG}` = '{kind}'", max_results=1)
-    number = int(found[0].data.tags.get(_NUMBER_TAG, 1)) + 1 if found else 1
-    if found:
-        name += f"{_against(found[0], study, data_hash)[:50]} #{number}"
-    return name, {_KIND_TAG: kind, _NUMBER_TAG: str(number)}
+    """How it differs from the run before comes first, since MLflow's list shows few letters. Tags come too."""
+    found = client.search_runs([experiment], f"tags.`{_NUMBER_TAG}` != ''", max_results=1)
+    number = int(found[0].data.tags[_NUMBER_TAG]) + 1 if found else 1
+    change = f" {_against(found[0], study, data_hash)[:50]};" if found else ""
+    name = f"#{number}{change} {study.name}{' (simulated)' * study.simulated}: {', '.join(_describe_method(study))}"
+    return name[:_LONGEST], {_NUMBER_TAG: str(number)}
 
 
 def _describe_method(study: Study) -> Iterator[str]:
@@ -59,9 +56,9 @@ def _against(earlier: Run, study: Study, data_hash: str) -> str:
     theirs = {key: text for key, text in earlier.data.params.items() if key.startswith("study.")}
     changed = differences({"then": theirs, "now": study_parameters(study)})
     for key, values in changed.items():
-        setting, value = key.removeprefix("study."), values["now"] or "as by default"
-        return f", {setting} {value}" if len(value) <= 25 else f", other {setting}"
-    return ", new data" * (earlier.data.tags.get("data_hash") != data_hash)
+        setting, value = key.removeprefix("study.").removesuffix(".name"), values["now"] or "as by default"
+        return f"{setting} {value}" if len(value) <= 25 else f"other {setting}"
+    return "again" if earlier.data.tags.get("data_hash") == data_hash else "new data"
 
 
 def glance(metrics: MetricTable, model: str, kind: OutcomeKind, protocol: str) -> dict[str, float]:

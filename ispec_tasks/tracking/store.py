@@ -115,7 +115,8 @@ def _create_experiment(client: MlflowClient, name: str) -> Experiment:
             "it, set ISPEC_ARTIFACTS to a folder that all can reach, or run an MLflow server."
         )
     try:
-        return client.get_experiment(client.create_experiment(name, artifact_location=artifact_root()))
+        kind = {"mlflow.experimentKind": "custom_model_development"}  # or its pages are those for language models
+        return client.get_experiment(client.create_experiment(name, artifact_root(), tags=kind))
     except MlflowException:
         if (experiment := client.get_experiment_by_name(name)) is None:  # unless another run just made it
             raise

@@ -130,7 +130,7 @@ def test_the_command_compares_study_files_and_links_their_runs(ispec, tmp_path, 
     with connect() as client:
         runs = client.search_runs([client.get_experiment_by_name("clinic").experiment_id])
     by_name = {run.info.run_name: run for run in runs}
-    trained = by_name["clinic: regression, protection full against lab_time, with knowledge"]
+    trained = by_name["#1 clinic: regression, protection full against lab_time, with knowledge"]
     assert trained.info.run_id in by_name["compare: few, all"].data.tags["mlflow.note.content"]
     assert by_name["all"].data.metrics["at_a_glance/auroc_gain.lower"] > 0
     first = sorted(trained.data.metrics)[:3]
@@ -140,6 +140,22 @@ def test_the_command_compares_study_files_and_links_their_runs(ispec, tmp_path, 
     ispec("register", "run/model", "clinic")
     with connect() as client:
         assert client.get_model_version("clinic", "1").run_id == trained.info.run_id
+
+
+def test_a_run_s_name_opens_with_what_has_changed(ispec, tmp_path, own_home):
+    clinic(600).to_csv("clinic.csv", index=False)
+    write_study(tmp_path, CLINIC_STUDY | {"name": "clinic", "evaluation": {"repeats": 1, "max_folds": 0}})
+    for protection in ("full", "0.5"):
+        ispec("run", "study.yaml", "--local", "--protection", protection)
+    with connect() as client:
+        runs = client.search_runs([client.get_experiment_by_name("clinic").experiment_id])
+    assert any(run.info.run_name.startswith("#2 protection 0.5; clinic: ") for run in runs)
+
+
+def test_a_lead_that_less_protection_may_have_bought_comes_with_a_caution():
+    variants = {"full": {}, "none": {"protection": 0}}
+    keys = KEYS | {"mutable": ["lab_time"]}
+    assert "not protected alike" in str(package.compare(variants, clinic(900).drop(columns="patient"), **keys))
 
 
 def test_a_failed_run_has_its_parameters_and_its_reason(ispec, tmp_path, own_home):

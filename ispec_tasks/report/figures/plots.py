@@ -192,7 +192,7 @@ def plot_stress(stress: StressTest, *, is_binary: bool, labels: Mapping[str, str
         if stress.reversal:
             axes.axvline(stress.reversal, color=GREY, linewidth=0.8, ls=":")
             axes.annotate(
-                "reversed ", (stress.reversal, 0.03), xycoords=("data", "axes fraction"), ha="right", color=GREY
+                "reversed ", (stress.reversal, 0.95), xycoords=("data", "axes fraction"), ha="right", color=GREY
             )
         _mark_sites(axes, stress.site_shifts)
         if stress.skills and (lacking := _LEAST_SKILL_SHOWN - np.ptp(limits := axes.get_ylim())) > 0:
