@@ -128,9 +128,9 @@ def _knowledge_suggestion(spec: Spec, known: Knowledge, facts: list[Knowledge], 
         "affects": {habit: list(effects) for habit, effects in whole.affects.items()},
     }
     lines = ["knowledge:", *(f"  {key}: {_inline(value)}" for key, value in section.items() if value)]
-    facts, features = " and that ".join(added.sentences()), amount(n_features, "feature")
+    said, features = " and that ".join(added.sentences()), amount(n_features, "feature")
     summary = (
-        f"If you know that {facts}, a stable model can use {features}. "
+        f"If you know that {said}, a stable model can use {features}. "
         "The guarantee will rest on this, so add it only if it is true:"
     )
     return Suggestion(whole, tuple(sorted(spec.mutable)), summary, "\n".join(lines))
