@@ -25,6 +25,7 @@ _MOST_ROWS = 30_000  # the covariances are settled by then
 _LEAST_RIDGE = 0.01
 _ROUNDING = 0.2  # of a covariance's standard error: it costs no accuracy, and one patient moves it by far less
 _NOTABLE_CORRELATION = 0.15
+_OFTEN_UNMEASURED = 0.1  # of the patients
 _FIRMEST = 32.0  # how much more a change costs along a fully guarded habit than across it
 
 
@@ -73,12 +74,19 @@ class Projector:
             moments.tellable[block],
             _in_single_precision(stakes.resistance(moments.tellable[block] + ridge) + ridge),
             variables,
-            {name: _telling(name, members) for name, members in variables.items()},
+            {name: self._telling(name, members) for name, members in variables.items()},
             stakes.moved(terms, covariance),
             {name: self._usual(name) for name in estimand.inputs},
             stakes.adjustments(terms, slopes, [name for members in variables.values() for name in members]),
             None if self._outcome.kind.has_classes else float(np.sum(self._scaled(self._outcome.values[:, None]) ** 2)),
         )
+
+    def _telling(self, name: str, members: Collection[str]) -> tuple[str, ...]:
+        """If many patients had no reading, the model knows what a count of 0 means, and such a row lacks nothing."""
+        count = f"{name}_count"
+        if count in members and np.mean(self._sample.columns[count] == 0) >= _OFTEN_UNMEASURED:
+            return tuple(members)
+        return tuple(own for own in members if own != count) or tuple(members)
 
     def _usual(self, name: str) -> float:
         variable = self._sample.variables[name]
@@ -132,10 +140,6 @@ def _in_single_precision(matrix: Floats) -> Floats:
     """As it will be stored: one triangle of it."""
     lower = np.tril(matrix).astype(np.float32).astype(float)
     return np.asarray(lower + np.tril(lower, -1).T)
-
-
-def _telling(name: str, members: Collection[str]) -> tuple[str, ...]:
-    return tuple(own for own in members if own != f"{name}_count") or tuple(members)
 
 
 @dataclass(frozen=True, repr=False)

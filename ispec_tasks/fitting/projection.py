@@ -39,7 +39,7 @@ class Projection:
     covariance: Floats  # within sites
     resistance: Floats  # to any change that the habits could move, and a ridge
     variables: Mapping[str, tuple[str, ...]]  # each one's columns
-    telling: Mapping[str, tuple[str, ...]]  # those of its columns that can be gaps; a count is 0 instead
+    telling: Mapping[str, tuple[str, ...]]  # a row lacks it if all of these columns are gaps
     moved: Mapping[str, tuple[str, ...]]  # for a habit's column, the columns that are no use without it
     usual: Mapping[str, float]  # what f is given in a column that a row lacks
     adjustments: Floats  # terms by columns: how much of w on a habit's term is there to adjust that column

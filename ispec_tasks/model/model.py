@@ -43,7 +43,7 @@ from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.assurance import NEVER_CHECKED, Assurance
 from ispec_tasks.model.baseline import Baseline
 from ispec_tasks.model.card import Card
-from ispec_tasks.model.lacking import describe_emptiness, describe_lacking
+from ispec_tasks.model.lacking import describe_emptiness, describe_lacking, describe_unmeasured
 from ispec_tasks.model.protection import Protection
 from ispec_tasks.model.record import TrainingRecord
 from ispec_tasks.model.training_summary import TrainingSummary
@@ -265,6 +265,8 @@ class Model:
         telling = projection.telling.get(variable, ()) if projection else ()
         if projection and telling and all(pd.isna(columns[own]).all() for own in telling if own in columns):
             return describe_emptiness(projection, variable, self.kind.skill.label)
+        if projection and f"{variable}_count" in telling:
+            return describe_unmeasured(projection, variable, self.kind.skill.label)
         return "Every row gets the training mean or mode."
 
     def inspect_columns(self, columns: Mapping[str, Values], *, is_all_there_is: bool = False) -> list[Finding]:

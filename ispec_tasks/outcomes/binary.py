@@ -60,9 +60,6 @@ class Binary(OutcomeKind):
     def nats(self, outcomes: Floats, scores: Floats) -> Floats:
         return np.asarray(np.logaddexp(0, scores) - outcomes * scores)
 
-    def loss_after(self, loss: float, nats: float) -> float:
-        return loss + nats
-
     def gradients(self, outcomes: Floats, scores: Floats) -> tuple[Floats, Floats]:
         risks = special.expit(scores)
         return outcomes - risks, np.maximum(risks * (1 - risks), _SMALLEST_WEIGHT)

@@ -43,9 +43,6 @@ class Continuous(OutcomeKind):
     def nats(self, outcomes: Floats, scores: Floats) -> Floats:
         return (outcomes - scores) ** 2 / 2
 
-    def loss_after(self, loss: float, nats: float) -> float:
-        return loss * (1 + 2 * nats)
-
     def gradients(self, outcomes: Floats, scores: Floats) -> tuple[Floats, Floats]:
         return outcomes - scores, np.ones(len(outcomes))
 

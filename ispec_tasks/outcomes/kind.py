@@ -74,10 +74,6 @@ class OutcomeKind(ABC):
         """Minus each row's log-likelihood, with the outcome on a standard scale."""
 
     @abstractmethod
-    def loss_after(self, loss: float, nats: float) -> float:
-        """A mean loss once the log-likelihood of each row has fallen by this much."""
-
-    @abstractmethod
     def gradients(self, outcomes: Floats, scores: Floats) -> tuple[Floats, Floats]:
         """Each row's residual and weight, for a step of Newton's method."""
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ispec_tasks import InputError, load_model
+from ispec_tasks import InputError, load_model, run
 from ispec_tasks.common import limits
 from ispec_tasks.study.loading import load_study
 from ispec_tasks.tracking.store import connect
@@ -196,3 +196,18 @@ def test_the_gate_makes_the_summaries_that_only_the_champion_uses(ispec, prefect
     with connect() as client:
         verdict = client.get_model_version("study", "2").description
     assert "against the champion, the mean AUROC within sites changes by" in verdict
+
+
+def test_a_test_that_was_not_ordered_is_a_finding_and_no_lack(tmp_path):
+    stays, events = extracts(n_stays=2000)
+    is_kept = (
+        (events["variable"] != "Lactate") | (stays["died"].to_numpy()[events["stay"]] == 1) | (events["stay"] % 4 == 0)
+    )
+    events = events[is_kept & (events["variable"] != "HR")]
+    cohort = cohort_from(tmp_path, stays, events, learner={"name": "auto"})
+    model = run(tmp_path / "study.yaml", mutable=[], evaluation={"repeats": 1, "max_folds": 0}, progress=False).model
+    unordered = cohort.frame[cohort.frame["Lactate_count"] == 0]
+    assert model.model_.predict(unordered).mean() == pytest.approx(unordered["died"].mean(), abs=0.05)
+
+    said = " ".join(model.model_.inspect(unordered))
+    assert "in whom it was not ordered" in said and "'restrict' makes a model without it, at an expected cost" in said
