@@ -18,8 +18,6 @@ from ispec_tasks.cohort.building import build_cohort
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.extract import read_extract
 from ispec_tasks.common.parallel import ParallelMap
-from ispec_tasks.evaluation.discrimination import gain_in_skill, skill_within
-from ispec_tasks.evaluation.groups import Group
 from ispec_tasks.evaluation.held_out_sites import run_fold
 from ispec_tasks.evaluation.lineup import (
     BASELINE,
@@ -32,7 +30,9 @@ from ispec_tasks.evaluation.lineup import (
     Lineup,
     line_up,
 )
-from ispec_tasks.evaluation.metric_table import ALL, HELD_OUT_SITE, MEAN, WORST, MetricRow
+from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
+from ispec_tasks.evaluation.measuring.groups import Group
+from ispec_tasks.evaluation.measuring.metric_table import ALL, HELD_OUT_SITE, MEAN, WORST, MetricRow
 from ispec_tasks.evaluation.protocols import Evaluation, evaluate
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.evaluation.simulation import run_simulation

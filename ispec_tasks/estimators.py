@@ -25,8 +25,8 @@ from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.search import Candidate
 from ispec_tasks.identification.spec import as_nodes
 from ispec_tasks.model.array_columns import name_columns
+from ispec_tasks.model.describing.record import TrainingRecord, as_plain_data
 from ispec_tasks.model.model import Model
-from ispec_tasks.model.record import TrainingRecord, as_plain_data
 from ispec_tasks.model.restricting import restrict_model
 from ispec_tasks.model.scoring import score_rows
 from ispec_tasks.outcomes import BINARY, CONTINUOUS, Outcome, OutcomeKind

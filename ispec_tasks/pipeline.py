@@ -33,7 +33,7 @@ from ispec_tasks.execution.runner import Runner
 from ispec_tasks.fitting.learner import learner_from_object
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.baseline import Baseline
-from ispec_tasks.model.explanation import explain_model
+from ispec_tasks.model.describing.explanation import explain_model
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.results import Results, summarise_cohort
 from ispec_tasks.stability.threats import rank_threats

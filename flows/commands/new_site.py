@@ -59,7 +59,7 @@ def adapt(model: Model, table: Path, overrides: list[str], seed: int, out: Path)
 def pool(folders: list[Path], out: Path) -> None:
     from ispec_flows.commands.terminal import print_lines, print_table
     from ispec_tasks.evaluation.lineup import ISPEC
-    from ispec_tasks.evaluation.metric_table import EXTERNAL, MEAN
+    from ispec_tasks.evaluation.measuring.metric_table import EXTERNAL, MEAN
     from ispec_tasks.report.site_findings import external_findings, next_hospital
     from ispec_tasks.report.ward_findings import ward_lines
 

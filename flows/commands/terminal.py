@@ -9,7 +9,7 @@ from pathlib import Path
 from ispec_tasks.common.errors import amount, listed
 from ispec_tasks.common.findings import MOST_WARNINGS, harmful
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, MetricRow, MetricTable
+from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MetricRow, MetricTable
 from ispec_tasks.outcomes import kind_of
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import MODEL_FOLDER, Results

@@ -16,10 +16,10 @@ import numpy as np
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.decisions.comparison import Standing, negligible_gain, standing_of
-from ispec_tasks.evaluation.by_site import Predictions, rows_by_site, site_metrics
-from ispec_tasks.evaluation.groups import Group, counted_sites, mean_over
-from ispec_tasks.evaluation.metric_table import MEAN, OTHERS, MetricRow, MetricTable
-from ispec_tasks.evaluation.on_the_ward import measure_gains
+from ispec_tasks.evaluation.measuring.by_site import Predictions, rows_by_site, site_metrics
+from ispec_tasks.evaluation.measuring.groups import Group, counted_sites, mean_over
+from ispec_tasks.evaluation.measuring.metric_table import MEAN, OTHERS, MetricRow, MetricTable
+from ispec_tasks.evaluation.measuring.on_the_ward import measure_gains
 from ispec_tasks.evaluation.protocols import default_threshold
 from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.outcomes.influence import difference

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from enum import Enum
 
 from ispec_tasks.evaluation.lineup import BASELINE, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, MEAN, NEW, MetricTable
+from ispec_tasks.evaluation.measuring.metric_table import HELD_OUT_SITE, MEAN, NEW, MetricTable
 from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.decisions import Answer, above, near

@@ -16,8 +16,8 @@ import numpy as np
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import listed
 from ispec_tasks.decisions.holdout import Holdout, split_holdout
-from ispec_tasks.evaluation.discrimination import gain_in_skill, skill_within
-from ispec_tasks.evaluation.groups import Group, sites_of, subgroups_of
+from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
+from ispec_tasks.evaluation.measuring.groups import Group, sites_of, subgroups_of
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import changed_definitions
 from ispec_tasks.outcomes.influence import Estimate

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import amount
-from ispec_tasks.evaluation.groups import Group, sites_of
+from ispec_tasks.evaluation.measuring.groups import Group, sites_of
 from ispec_tasks.model.model import Model
 
 __all__ = ["too_few_outcomes"]

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, MEAN, MetricTable
+from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MEAN, MetricTable
 from ispec_tasks.outcomes import kind_of
 from ispec_tasks.outcomes.metric_names import Metric, Spread
 from ispec_tasks.statistics.decisions import Answer, above, all_of, near, rejects

@@ -14,8 +14,8 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.common.parallel import Named, ParallelMap, Plan
-from ispec_tasks.evaluation.by_site import Predictions
 from ispec_tasks.evaluation.lineup import BASELINE, CONSERVATIVE, UNSTABLE, Lineup, line_up_with
+from ispec_tasks.evaluation.measuring.by_site import Predictions
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.baseline import Baseline
 from ispec_tasks.stability.trainer import Trainer

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.stats import spearmanr
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.evaluation.discrimination import gain_in_skill, skill_within
-from ispec_tasks.evaluation.groups import sites_of
+from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
+from ispec_tasks.evaluation.measuring.groups import sites_of
 from ispec_tasks.statistics.decisions import Answer, below
 from ispec_tasks.statistics.intervals import Interval
 from ispec_tasks.statistics.regression import Floats

@@ -15,20 +15,20 @@ from ispec_tasks.cohort.features.completion import complete
 from ispec_tasks.common.frames import fold
 from ispec_tasks.common.parallel import Named, ParallelMap, Plan, in_sequence, run_together
 from ispec_tasks.discovery.shifts import Shift
-from ispec_tasks.evaluation.by_site import (
+from ispec_tasks.evaluation.guarantee import outcome_mechanism_differs
+from ispec_tasks.evaluation.held_out_sites import Fold, plan_held_out_sites, predict_unseen
+from ispec_tasks.evaluation.likeness_of_folds import Unlike, compare_with_folds
+from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, BASELINE, FULL_PROTECTION, ISPEC, UNSTABLE, Lineup
+from ispec_tasks.evaluation.measuring.by_site import (
     CalibrationCurve,
     Predictions,
     calibration_curves,
     site_metrics,
     subgroup_metrics,
 )
-from ispec_tasks.evaluation.discrimination import skill_within
-from ispec_tasks.evaluation.groups import Group, sites_of
-from ispec_tasks.evaluation.guarantee import outcome_mechanism_differs
-from ispec_tasks.evaluation.held_out_sites import Fold, plan_held_out_sites, predict_unseen
-from ispec_tasks.evaluation.likeness_of_folds import Unlike, compare_with_folds
-from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, BASELINE, FULL_PROTECTION, ISPEC, UNSTABLE, Lineup
-from ispec_tasks.evaluation.metric_table import (
+from ispec_tasks.evaluation.measuring.discrimination import skill_within
+from ispec_tasks.evaluation.measuring.groups import Group, sites_of
+from ispec_tasks.evaluation.measuring.metric_table import (
     ALL,
     EXTERNAL,
     FORWARD,
@@ -38,7 +38,7 @@ from ispec_tasks.evaluation.metric_table import (
     MetricRow,
     MetricTable,
 )
-from ispec_tasks.evaluation.on_the_ward import AlertCurve, alert_curves, alert_rows, ward_rows
+from ispec_tasks.evaluation.measuring.on_the_ward import AlertCurve, alert_curves, alert_rows, ward_rows
 from ispec_tasks.evaluation.over_time.forward import Forward, plan_forward
 from ispec_tasks.evaluation.over_time.periods import Alarm, find_alarms, period_rows
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits, draw_test_rows, plan_repeated_splits

@@ -20,7 +20,7 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.common.parallel import Named, ParallelMap, Plan, in_sequence
 from ispec_tasks.evaluation.lineup import Lineup
-from ispec_tasks.evaluation.metric_table import ALL, REPEATED, MetricRow
+from ispec_tasks.evaluation.measuring.metric_table import ALL, REPEATED, MetricRow
 from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.intervals import Undefined

@@ -11,7 +11,7 @@ import numpy as np
 from ispec_tasks.cohort.encoding import EncodedCohort, Variable
 from ispec_tasks.fitting.guard import Correction
 from ispec_tasks.model.assurance import Assurance
-from ispec_tasks.model.training_summary import TrainingSummary
+from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.statistics.regression import Floats
 
 __all__ = ["Adaptation", "Correction", "Step"]

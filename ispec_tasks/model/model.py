@@ -42,11 +42,11 @@ from ispec_tasks.model.adaptation import Adaptation
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.assurance import NEVER_CHECKED, Assurance
 from ispec_tasks.model.baseline import Baseline
-from ispec_tasks.model.card import Card
+from ispec_tasks.model.describing.card import Card
+from ispec_tasks.model.describing.record import TrainingRecord
+from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.model.lacking import describe_emptiness, describe_lacking, describe_unmeasured
 from ispec_tasks.model.protection import Protection
-from ispec_tasks.model.record import TrainingRecord
-from ispec_tasks.model.training_summary import TrainingSummary
 from ispec_tasks.outcomes import OutcomeKind, kind_of
 from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.knowledge import Knowledge

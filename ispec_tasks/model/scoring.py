@@ -14,9 +14,9 @@ from ispec_tasks.cohort.linking.stays import Purpose
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.findings import Finding, Kind, worst_first
 from ispec_tasks.common.notes import Note, Topic
+from ispec_tasks.model.describing.reasons import main_reasons
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import Rows, changed_definitions, read_rows
-from ispec_tasks.model.reasons import main_reasons
 from ispec_tasks.statistics.regression import Floats
 
 __all__ = [

@@ -9,7 +9,7 @@ from ispec_tasks.common.errors import listed
 from ispec_tasks.common.findings import Harm, Kind
 from ispec_tasks.decisions.recommendation import Deploy, Ground, Recommendation
 from ispec_tasks.evaluation.lineup import FULL_PROTECTION, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN
+from ispec_tasks.evaluation.measuring.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.results import Results

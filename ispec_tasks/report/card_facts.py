@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_table import ALL, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricRow
-from ispec_tasks.model.card import Figure
+from ispec_tasks.evaluation.measuring.metric_table import ALL, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricRow
+from ispec_tasks.model.describing.card import Figure
 from ispec_tasks.model.model import Model
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.advice import advise

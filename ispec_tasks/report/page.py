@@ -7,7 +7,7 @@ from typing import Any
 
 from ispec_tasks.common.findings import harmful
 from ispec_tasks.common.notes import Topic, is_about
-from ispec_tasks.evaluation.metric_table import HOLDOUT
+from ispec_tasks.evaluation.measuring.metric_table import HOLDOUT
 from ispec_tasks.evaluation.protocols import Evaluation, External
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.advice import advise

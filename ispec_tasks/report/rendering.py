@@ -13,7 +13,16 @@ from ispec_tasks.common.errors import listed
 from ispec_tasks.common.findings import MOST_WARNINGS, as_finding
 from ispec_tasks.common.notes import brief_of
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, FORWARD, HELD_OUT_SITE, HOLDOUT, MEAN, NEXT, WORST
+from ispec_tasks.evaluation.measuring.metric_table import (
+    ALL,
+    EXTERNAL,
+    FORWARD,
+    HELD_OUT_SITE,
+    HOLDOUT,
+    MEAN,
+    NEXT,
+    WORST,
+)
 from ispec_tasks.outcomes.metric_names import ALERT_METRICS, Metric, Spread
 
 __all__ = ["render"]

@@ -19,10 +19,10 @@ from ispec_tasks.decisions.recommendation import Recommendation
 from ispec_tasks.discovery.shifts import Shift
 from ispec_tasks.evaluation.guarantee import Bootstrap, undeclared_shifts
 from ispec_tasks.evaluation.lineup import BASELINE, ISPEC, UNSTABLE, Lineup
-from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, MetricTable
+from ispec_tasks.evaluation.measuring.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, MetricTable
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.graph.pag import PAG
-from ispec_tasks.model.explanation import Explanation
+from ispec_tasks.model.describing.explanation import Explanation
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import Worth, order_of_need
 from ispec_tasks.outcomes import OutcomeKind, kind_of

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from ispec_tasks.common.errors import listed
 from ispec_tasks.decisions.site_fit import SiteFit, calibration_differs, judge_fit
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, NEXT, MetricTable
+from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, NEXT, MetricTable
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.decisions import Answer
 

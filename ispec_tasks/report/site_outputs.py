@@ -9,7 +9,7 @@ from pathlib import Path
 from ispec_tasks.common import layouts
 from ispec_tasks.common.csv_output import write_csv
 from ispec_tasks.common.ownership import writing_folder
-from ispec_tasks.evaluation.metric_table import MetricTable
+from ispec_tasks.evaluation.measuring.metric_table import MetricTable
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.rendering import render
 from ispec_tasks.report.site_findings import external_findings, next_hospital

@@ -7,7 +7,7 @@ from typing import Any
 
 from ispec_tasks.decisions.gate import Decision
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_table import MEAN, WORST, MetricTable
+from ispec_tasks.evaluation.measuring.metric_table import MEAN, WORST, MetricTable
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.advice import advise

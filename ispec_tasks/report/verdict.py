@@ -13,7 +13,15 @@ from ispec_tasks.common.notes import Topic, is_about
 from ispec_tasks.decisions.comparison import Comparison, Standing, compare_with_ordinary
 from ispec_tasks.decisions.site_fit import calibration_differs, calibration_p_values
 from ispec_tasks.evaluation.lineup import DROP_MUTABLE, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, NEW, WORST, MetricRow, MetricTable
+from ispec_tasks.evaluation.measuring.metric_table import (
+    HELD_OUT_SITE,
+    HOLDOUT,
+    MEAN,
+    NEW,
+    WORST,
+    MetricRow,
+    MetricTable,
+)
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.model.model import Model

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from ispec_tasks.common.errors import amount
 from ispec_tasks.decisions.comparison import Standing, stand_against_baseline
 from ispec_tasks.evaluation.lineup import BASELINE, ISPEC
-from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, MEAN, MetricTable
+from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MEAN, MetricTable
 from ispec_tasks.evaluation.over_time.forward import Forward
 from ispec_tasks.evaluation.over_time.periods import Alarm
 from ispec_tasks.evaluation.protocols import External

@@ -80,7 +80,7 @@ class _OfAnEvaluation(Result):
 
     def _summary(self) -> Summary:
         from ispec_tasks.evaluation.lineup import ISPEC
-        from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, MEAN
+        from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MEAN
         from ispec_tasks.report.site_findings import external_findings, next_hospital
         from ispec_tasks.report.ward_findings import ward_lines
 

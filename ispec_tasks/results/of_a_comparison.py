@@ -13,7 +13,7 @@ from ispec_tasks.common import layouts
 from ispec_tasks.common.csv_output import write_csv
 from ispec_tasks.common.ownership import writing_folder
 from ispec_tasks.comparing.ranking import Ranking
-from ispec_tasks.evaluation.metric_table import MEAN, MetricRow
+from ispec_tasks.evaluation.measuring.metric_table import MEAN, MetricRow
 from ispec_tasks.results.shape import Metrics, Result, Summary, warning_lines
 from ispec_tasks.study.flattening import differences
 

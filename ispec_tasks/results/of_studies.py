@@ -12,7 +12,7 @@ import pandas as pd
 from ispec_tasks.common import layouts
 from ispec_tasks.common.errors import listed
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, DROP_MUTABLE, FULL_PROTECTION, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, WORST
+from ispec_tasks.evaluation.measuring.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, WORST
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.report.advice import Advice, advise
 from ispec_tasks.report.card_facts import with_card

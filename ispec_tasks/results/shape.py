@@ -20,7 +20,7 @@ from ispec_tasks.common.ownership import require_folder
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ispec_tasks.evaluation.metric_table import MetricTable
+    from ispec_tasks.evaluation.measuring.metric_table import MetricTable
     from ispec_tasks.report.figures.pictures import Drawings
 
 __all__ = ["Destination", "Metrics", "Result", "Summary", "findings_table", "warning_lines"]

@@ -18,8 +18,8 @@ from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.identify import identify, keep_given_features
 from ispec_tasks.identification.spec import as_nodes, declare_spec
 from ispec_tasks.model.assurance import FOR_COMPARISON
+from ispec_tasks.model.describing.record import RankedFormula, TrainingRecord, as_plain_data
 from ispec_tasks.model.model import Label, Model
-from ispec_tasks.model.record import RankedFormula, TrainingRecord, as_plain_data
 from ispec_tasks.stability.selection import Selection, StabilityStage
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import Choice, Graph, Training, learn_graph

@@ -30,12 +30,12 @@ from ispec_tasks.model.adaptation import Adaptation
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.assurance import NEVER_CHECKED, Assurance, Level
 from ispec_tasks.model.baseline import Baseline
-from ispec_tasks.model.card import Card
+from ispec_tasks.model.describing.card import Card
+from ispec_tasks.model.describing.model_card import render_card
+from ispec_tasks.model.describing.record import TrainingRecord
+from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.model.model import Label, Model, Recalibration, Restriction
-from ispec_tasks.model.model_card import render_card
 from ispec_tasks.model.protection import Protection
-from ispec_tasks.model.record import TrainingRecord
-from ispec_tasks.model.training_summary import TrainingSummary
 from ispec_tasks.storage.factor_files import SavedFactor, restore_factor, save_factor
 from ispec_tasks.storage.projection_file import SavedProjection, restore_projection, save_projection
 from ispec_tasks.study.knowledge import Knowledge

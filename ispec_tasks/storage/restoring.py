@@ -10,8 +10,8 @@ from sklearn.base import clone
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.fitting.learner import Learner, estimator_from_settings
 from ispec_tasks.fitting.portable import PortableLearner
+from ispec_tasks.model.describing.record import NotRestorable, from_plain_data
 from ispec_tasks.model.model import Model
-from ispec_tasks.model.record import NotRestorable, from_plain_data
 from ispec_tasks.study.schema import LearnerSettings
 
 __all__ = ["parameters_from"]

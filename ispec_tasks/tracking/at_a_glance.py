@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from mlflow import MlflowClient
 from mlflow.entities import Run
 
-from ispec_tasks.evaluation.metric_table import ALL, FORWARD, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricTable
+from ispec_tasks.evaluation.measuring.metric_table import ALL, FORWARD, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricTable
 from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.study.flattening import differences, settings_of

@@ -19,7 +19,7 @@ from mlflow.exceptions import MlflowException
 
 from ispec_tasks.common.errors import TrackingUnavailable
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.metric_table import ALL, MEAN, NEW, REPEATED, WORST, MetricRow
+from ispec_tasks.evaluation.measuring.metric_table import ALL, MEAN, NEW, REPEATED, WORST, MetricRow
 from ispec_tasks.outcomes.metric_names import Metric as MetricName
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.outputs import RUN_FILES

@@ -21,9 +21,9 @@ from ispec_tasks.identification.advice import Advice, advise
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.search import SearchResult, search
 from ispec_tasks.identification.spec import Spec, declare_spec
-from ispec_tasks.model.card import Card, usual_ranges
+from ispec_tasks.model.describing.card import Card, usual_ranges
+from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.model.model import Model
-from ispec_tasks.model.training_summary import TrainingSummary
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.validation import Allowance, Validation, validation_rows
 

@@ -22,14 +22,14 @@ from ispec_tasks.cohort.features.preprocessing import Preprocessor, preprocess
 from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.frames import with_columns
 from ispec_tasks.common.progress import Heartbeat
-from ispec_tasks.evaluation.discrimination import gain_in_skill
-from ispec_tasks.evaluation.groups import Group
+from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill
+from ispec_tasks.evaluation.measuring.groups import Group
 from ispec_tasks.fitting.auto.ridge import quantile_knots
 from ispec_tasks.identification.formula import Conditional
 from ispec_tasks.model.adaptation import Adaptation, Correction, Step
 from ispec_tasks.model.assurance import Assurance
+from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.model.model import Model
-from ispec_tasks.model.training_summary import TrainingSummary
 from ispec_tasks.outcomes import Outcome
 from ispec_tasks.statistics.intervals import Interval, Undefined, interval_from_terms
 from ispec_tasks.statistics.regression import Floats, Integers, Mask, fit_logistic, solve_normal_equations

@@ -18,11 +18,11 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.frames import fold
 from ispec_tasks.common.limits import MOST_SITES_SHOWN
-from ispec_tasks.evaluation.by_site import CalibrationCurve, SiteFigures, spread_rows, worst_row
-from ispec_tasks.evaluation.groups import AND_RARER, Group
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.meta_analysis import weighted_mean
-from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, MEAN, OTHERS, MetricRow, MetricTable
+from ispec_tasks.evaluation.measuring.by_site import CalibrationCurve, SiteFigures, spread_rows, worst_row
+from ispec_tasks.evaluation.measuring.groups import AND_RARER, Group
+from ispec_tasks.evaluation.measuring.meta_analysis import weighted_mean
+from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MEAN, OTHERS, MetricRow, MetricTable
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.outcomes.metric_names import ALERT_METRICS, Metric

@@ -13,10 +13,10 @@ import numpy as np
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.evaluation.groups import Group
+from ispec_tasks.evaluation.measuring.groups import Group
 from ispec_tasks.model.alert import Alert
+from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.model.model import Model, Recalibration
-from ispec_tasks.model.training_summary import TrainingSummary
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.decisions import Answer, above
 from ispec_tasks.statistics.intervals import Interval

@@ -14,10 +14,10 @@ from ispec_tasks.cohort.quality.sizes import rounded
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.common.notes import Topic, is_about
-from ispec_tasks.evaluation.by_site import SiteFigures
-from ispec_tasks.evaluation.groups import Group, counted_sites, joined, sites_of, subgroups_of
 from ispec_tasks.evaluation.lineup import BASELINE
-from ispec_tasks.evaluation.metric_table import ALL
+from ispec_tasks.evaluation.measuring.by_site import SiteFigures
+from ispec_tasks.evaluation.measuring.groups import Group, counted_sites, joined, sites_of, subgroups_of
+from ispec_tasks.evaluation.measuring.metric_table import ALL
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.model.assurance import Assurance
 from ispec_tasks.model.model import Model

@@ -16,8 +16,8 @@ from ispec_tasks.fitting.auto.problem import Problem
 from ispec_tasks.fitting.auto.ridge import quantile_knots
 from ispec_tasks.fitting.auto.tuning import fit_blend
 from ispec_tasks.fitting.learner import learner_from_settings
-from ispec_tasks.model.explanation import explain_model
-from ispec_tasks.model.reasons import main_reasons
+from ispec_tasks.model.describing.explanation import explain_model
+from ispec_tasks.model.describing.reasons import main_reasons
 from ispec_tasks.outcomes import BINARY, Outcome, kind_of
 from ispec_tasks.simulation.linear_system import simulate_environment, simulate_sources
 from ispec_tasks.study.schema import LearnerSettings

@@ -5,7 +5,7 @@ from scipy.special import expit, logit
 from sklearn import metrics
 from statsmodels.stats.meta_analysis import combine_effects
 
-from ispec_tasks.evaluation.meta_analysis import Interval, Undefined, heterogeneity
+from ispec_tasks.evaluation.measuring.meta_analysis import Interval, Undefined, heterogeneity
 from ispec_tasks.evaluation.metrics import measure
 
 

@@ -8,8 +8,8 @@ import pytest
 from scipy.special import expit
 from sklearn.metrics import roc_auc_score
 
-from ispec_tasks.evaluation.by_site import Predictions, site_metrics
-from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, OTHERS, WORST, MetricTable
+from ispec_tasks.evaluation.measuring.by_site import Predictions, site_metrics
+from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, OTHERS, WORST, MetricTable
 from ispec_tasks.report.verdict import external_findings, judge_stability
 from tests.support.tables import cohort_of
 

@@ -19,12 +19,12 @@ from ispec_tasks.decisions.comparison import Standing, compare_with_ordinary
 from ispec_tasks.decisions.gate import compare_predictions
 from ispec_tasks.decisions.site_fit import calibration_differs, judge_fit
 from ispec_tasks.discovery.shifts import cohort_shifts
-from ispec_tasks.evaluation.by_site import Predictions, site_metrics
 from ispec_tasks.evaluation.guarantee import outcome_mechanism_differs
-from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, MEAN, OTHERS, WORST, MetricTable
+from ispec_tasks.evaluation.measuring.by_site import Predictions, site_metrics
+from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, MEAN, OTHERS, WORST, MetricTable
 from ispec_tasks.identification.search import SearchResult
 from ispec_tasks.identification.spec import declare_spec
-from ispec_tasks.model.training_summary import TrainingSummary
+from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.stability.selection import Selection
 from ispec_tasks.statistics.decisions import Answer, all_of
 from ispec_tasks.statistics.regression import fit_logistic

@@ -5,7 +5,7 @@ from sksurv.metrics import brier_score, cumulative_dynamic_auc
 from sksurv.util import Surv
 
 import ispec_tasks as package
-from ispec_tasks.evaluation.metric_table import ALL
+from ispec_tasks.evaluation.measuring.metric_table import ALL
 
 TARGET = {"column": "died", "time": "days", "horizon": 180}
 KEYS = {"site": "site", "mutable": [], "evaluation": {"repeats": 1}, "progress": False}

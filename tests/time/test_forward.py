@@ -4,7 +4,7 @@ import pytest
 
 import ispec_tasks as package
 from ispec_tasks.decisions.holdout import split_holdout
-from ispec_tasks.evaluation.metric_table import MEAN
+from ispec_tasks.evaluation.measuring.metric_table import MEAN
 from ispec_tasks.evaluation.over_time.forward import forward_splits
 from ispec_tasks.study.schema import GateSettings
 from tests.support.tables import prepare

@@ -5,7 +5,7 @@ from sklearn.metrics import roc_auc_score
 
 import ispec_tasks as package
 from ispec_tasks import InputError
-from ispec_tasks.evaluation.metric_table import ALL
+from ispec_tasks.evaluation.measuring.metric_table import ALL
 from tests.support.tables import clinic
 
 KEYS = {"target": "died", "site": "hospital", "mutable": [], "evaluation": {"repeats": 1}, "progress": False}

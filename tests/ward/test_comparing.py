@@ -10,7 +10,7 @@ from sklearn.metrics import roc_auc_score
 import ispec_tasks as package
 from ispec_tasks import InputError, ISpecClassifier
 from ispec_tasks.comparing.ranking import Variant, judge_variants, rank_variants
-from ispec_tasks.evaluation.metric_table import ALL, MEAN
+from ispec_tasks.evaluation.measuring.metric_table import ALL, MEAN
 from ispec_tasks.tracking.store import connect
 from tests.support.tables import CLINIC_STUDY, clinic, cohort_of, write_study
 

@@ -12,13 +12,13 @@ import numpy as np
 from ispec_tasks.cells.periods import MONTHS_IN
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.parallel import Named, Plan
-from ispec_tasks.evaluation.by_site import Predictions, site_metrics
-from ispec_tasks.evaluation.discrimination import gain_in_skill, skill_within
-from ispec_tasks.evaluation.groups import Group, sites_of
 from ispec_tasks.evaluation.held_out_sites import Fold, run_split
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, FROZEN, FULL_PROTECTION, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.metric_table import EARLIER, FORWARD, MetricRow
-from ispec_tasks.evaluation.on_the_ward import ward_rows
+from ispec_tasks.evaluation.measuring.by_site import Predictions, site_metrics
+from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
+from ispec_tasks.evaluation.measuring.groups import Group, sites_of
+from ispec_tasks.evaluation.measuring.metric_table import EARLIER, FORWARD, MetricRow
+from ispec_tasks.evaluation.measuring.on_the_ward import ward_rows
 from ispec_tasks.evaluation.over_time.periods import period_rows
 from ispec_tasks.outcomes.influence import mean_of
 from ispec_tasks.statistics.decisions import Answer, above

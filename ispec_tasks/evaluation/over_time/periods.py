@@ -9,10 +9,10 @@ from functools import partial
 import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.evaluation.by_site import Predictions, rows_by_site
-from ispec_tasks.evaluation.groups import Group, sites_of
-from ispec_tasks.evaluation.metric_table import MetricRow
-from ispec_tasks.evaluation.on_the_ward import ward_rows
+from ispec_tasks.evaluation.measuring.by_site import Predictions, rows_by_site
+from ispec_tasks.evaluation.measuring.groups import Group, sites_of
+from ispec_tasks.evaluation.measuring.metric_table import MetricRow
+from ispec_tasks.evaluation.measuring.on_the_ward import ward_rows
 from ispec_tasks.outcomes.binary import measure_auroc
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.changes import find_change

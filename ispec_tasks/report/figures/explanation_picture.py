@@ -7,7 +7,7 @@ from itertools import islice
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from ispec_tasks.model.explanation import Effect, Explanation
+from ispec_tasks.model.describing.explanation import Effect, Explanation
 from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.report.figures.style import BLUE, Picture, drawing, shorten
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from ispec_tasks.evaluation.lineup import BASELINE, FROZEN, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, FORWARD, MetricTable
+from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, FORWARD, MetricTable
 from ispec_tasks.evaluation.protocols import Evaluation, External
 from ispec_tasks.model.model import Model
 from ispec_tasks.outcomes.metric_names import Metric

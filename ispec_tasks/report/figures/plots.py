@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ispec_tasks.evaluation.by_site import CalibrationCurve
 from ispec_tasks.evaluation.lineup import CONSERVATIVE, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.metric_table import MetricTable
+from ispec_tasks.evaluation.measuring.by_site import CalibrationCurve
+from ispec_tasks.evaluation.measuring.metric_table import MetricTable
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.evaluation.simulation import Simulation
 from ispec_tasks.evaluation.stress import StressTest

@@ -11,7 +11,7 @@ import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.evaluation.meta_analysis import weighted_mean
+from ispec_tasks.evaluation.measuring.meta_analysis import weighted_mean
 from ispec_tasks.outcomes.influence import Estimate, Measured
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.disclosure import Patients

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from ispec_tasks.cohort.encoding import Variable
 from ispec_tasks.common.errors import amount
-from ispec_tasks.model.card import Figure
+from ispec_tasks.model.describing.card import Figure
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import worth_of_inputs
 from ispec_tasks.study.schema import Feature

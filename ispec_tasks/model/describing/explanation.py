@@ -10,8 +10,8 @@ import pandas as pd
 from ispec_tasks.cohort.encoding import Variable
 from ispec_tasks.cohort.features.families import members_of
 from ispec_tasks.fitting.auto.ridge import quantile_knots
+from ispec_tasks.model.describing.reasons import pushes
 from ispec_tasks.model.model import Model
-from ispec_tasks.model.reasons import pushes
 
 __all__ = ["Effect", "Explanation", "explain_model"]
 

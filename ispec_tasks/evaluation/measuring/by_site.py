@@ -8,10 +8,27 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.evaluation.groups import WITHHELD, Group, counted_sites, joined, mean_over, sites_of, subgroups_of
 from ispec_tasks.evaluation.lineup import UNSTABLE
-from ispec_tasks.evaluation.meta_analysis import at_new_sites, at_the_next_site, heterogeneity, worst_of
-from ispec_tasks.evaluation.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, MEAN, NEW, NEXT, WORST, MetricRow
+from ispec_tasks.evaluation.measuring.groups import (
+    WITHHELD,
+    Group,
+    counted_sites,
+    joined,
+    mean_over,
+    sites_of,
+    subgroups_of,
+)
+from ispec_tasks.evaluation.measuring.meta_analysis import at_new_sites, at_the_next_site, heterogeneity, worst_of
+from ispec_tasks.evaluation.measuring.metric_table import (
+    ALL,
+    EXTERNAL,
+    HELD_OUT_SITE,
+    MEAN,
+    NEW,
+    NEXT,
+    WORST,
+    MetricRow,
+)
 from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.outcomes.influence import Measured, difference
 from ispec_tasks.outcomes.metric_names import Metric, Spread

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.evaluation.groups import Group, mean_over
+from ispec_tasks.evaluation.measuring.groups import Group, mean_over
 from ispec_tasks.outcomes.binary import measure_auroc
 from ispec_tasks.outcomes.continuous import explained_share
 from ispec_tasks.outcomes.influence import Estimate, Measured, difference

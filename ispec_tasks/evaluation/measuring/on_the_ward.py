@@ -9,10 +9,10 @@ from functools import partial
 import numpy as np
 
 from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.evaluation.by_site import Predictions, SiteFigures, rows_by_site
-from ispec_tasks.evaluation.groups import Group, subgroups_of
 from ispec_tasks.evaluation.lineup import BASELINE
-from ispec_tasks.evaluation.metric_table import MetricRow
+from ispec_tasks.evaluation.measuring.by_site import Predictions, SiteFigures, rows_by_site
+from ispec_tasks.evaluation.measuring.groups import Group, subgroups_of
+from ispec_tasks.evaluation.measuring.metric_table import MetricRow
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.outcomes.influence import Estimate, Measured, difference, ratio_of
 from ispec_tasks.outcomes.metric_names import ALERT_METRICS, Metric
