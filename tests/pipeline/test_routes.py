@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import mlflow
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,6 +43,7 @@ def test_python_local_and_the_flow_give_the_same_model_and_metrics(ispec, prefec
     table.to_csv("messy.csv", index=False)
     keys = KEYS | {"name": "routes", "evaluation": {"repeats": 2}}
     write_study(tmp_path, keys | {"data": {"table": "messy.csv"}})
+    mlflow.set_tracking_uri(None)  # an earlier test's store would pass for one that the user has set
     in_python = run(table, "python", track=True, **keys)
     runs = {}
     for folder, flags in (("local", ["--local"]), ("flow", [])):
