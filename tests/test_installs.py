@@ -56,7 +56,7 @@ def test_a_logged_model_is_served_from_its_own_requirements(ispec, own_home, tmp
     rows.loc[0, "lactate"], rows.loc[1, "lactate"] = "<0.2", "2 mmol/L"
     with model_server(shell, logged) as port:
         answer = json.loads(ask(port, "/invocations", rows.to_csv(index=False), "text/csv"))
-    with pytest.warns(match="are bounds"):
+    with pytest.warns(match="read as the bound"):
         np.testing.assert_allclose(answer["predictions"], model.predict_proba(rows)[:, 1])
 
 
