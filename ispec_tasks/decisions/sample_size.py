@@ -28,7 +28,9 @@ def too_few_outcomes(model: Model, cohort: Cohort) -> Iterator[str]:
     if n_scarce < _TO_MEASURE:
         yield f"Too few outcomes for the claims: {counted}, and measuring a model takes at least {_TO_MEASURE}."
     n_sites = sum(site.can_be_judged for site in sites_of(cohort))
-    if n_sites < _SITES_TO_GENERALISE:
+    if not n_sites:
+        yield "No hospital has enough outcomes to be judged by itself, so validate the model at each new one."
+    elif n_sites < _SITES_TO_GENERALISE:
         yield (
             f"There are enough outcomes to judge {amount(n_sites, 'hospital')}. That is too few to show how hospitals "
             "vary, so validate the model at each new one."

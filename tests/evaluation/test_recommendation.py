@@ -111,3 +111,10 @@ def test_a_habit_that_site_and_outcome_fix_is_not_shown_as_harmless(rng):
     table = clinic(rng, DIFFERING, n_rows=500)
     stress = study(table.assign(dose=table["y"] * table["site"].astype(int)), max_folds=0)[1].stress
     assert (stress.untestable, stress.skills) == (("dose",), {})
+
+
+def test_sites_that_are_each_too_small_to_show_count_together(rng):
+    found, evaluation = study(clinic(rng, [1.0] * 150, n_rows=9), max_folds=2, mutable=())
+    assert found.deploy == "ordinary"
+    mean = evaluation.metrics.get("leave_one_site_out", "ispec", "(mean)", "auroc")
+    assert evaluation.skills["ispec"].value == pytest.approx(mean.value)

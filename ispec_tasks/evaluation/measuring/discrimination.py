@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.evaluation.measuring.groups import Group, mean_over
+from ispec_tasks.evaluation.measuring.groups import Group, in_a_total, mean_over
 from ispec_tasks.outcomes.binary import measure_auroc
 from ispec_tasks.outcomes.continuous import explained_share
 from ispec_tasks.outcomes.influence import Estimate, Measured, difference
@@ -24,20 +24,22 @@ __all__ = ["gain_in_skill", "skill_within"]
 def skill_within(groups: Sequence[Group], predictions: Floats) -> Interval | Undefined:
     """The mean over the groups."""
     if groups[0].cohort.kind.skill is Metric.AUROC:
-        return mean_over(groups, [_auroc(group, predictions) for group in groups])
+        counted = in_a_total(groups)
+        return mean_over(counted, [_auroc(group, predictions) for group in counted])
     return _joined(groups).interval(_r_squared(groups, predictions))
 
 
 def gain_in_skill(groups: Sequence[Group], new: Floats, old: Floats) -> Interval | Undefined:
     """Paired: both models are measured on the same patients, so most of the noise cancels."""
     if groups[0].cohort.kind.skill is Metric.AUROC:
-        return mean_over(groups, [difference(_auroc(group, new), _auroc(group, old)) for group in groups])
+        counted = in_a_total(groups)
+        return mean_over(counted, [difference(_auroc(group, new), _auroc(group, old)) for group in counted])
     return _joined(groups).interval(difference(_r_squared(groups, new), _r_squared(groups, old)))
 
 
 def _auroc(group: Group, predictions: Floats) -> Measured:
-    if not group.may_be_shown or not group.n_scarce:
-        return Undefined("too few patients, or only one class of the outcome")
+    if not group.n_scarce:
+        return Undefined("only one class of the outcome")
     return measure_auroc(group.outcomes, predictions[group.rows], group.weights)
 
 

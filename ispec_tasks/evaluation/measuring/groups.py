@@ -18,7 +18,17 @@ from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.intervals import ONE_SIDE, Interval, Undefined
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = ["AND_RARER", "WITHHELD", "Group", "counted_sites", "joined", "mean_over", "sites_of", "subgroups_of"]
+__all__ = [
+    "AND_RARER",
+    "WITHHELD",
+    "Group",
+    "counted_sites",
+    "in_a_total",
+    "joined",
+    "mean_over",
+    "sites_of",
+    "subgroups_of",
+]
 
 _EVENTS_FOR_AN_INTERVAL = 5  # patients; the spread of fewer says nothing about the next one
 _EVENTS_FOR_THEIR_OWN_SPREAD = 10  # fewer often lie close together by luck
@@ -120,10 +130,13 @@ def joined(groups: Sequence[Group], name: str) -> Group:
 
 
 def counted_sites(cohort: Cohort) -> list[Group]:
-    """Those that go into a total. Sites too small to show even together stay out, or the total would give them away."""
-    sites = sites_of(cohort)
-    shown, hidden = ([site for site in sites if site.may_be_shown is wanted] for wanted in (True, False))
-    return shown if shown and hidden and not joined(hidden, "").may_be_shown else sites
+    return in_a_total(sites_of(cohort))
+
+
+def in_a_total(groups: Sequence[Group]) -> list[Group]:
+    """Groups that are too small to show even together stay out, or the total would give them away."""
+    shown, hidden = ([own for own in groups if own.may_be_shown is wanted] for wanted in (True, False))
+    return shown if shown and hidden and not joined(hidden, "").may_be_shown else list(groups)
 
 
 def subgroups_of(cohort: Cohort) -> list[Group]:
