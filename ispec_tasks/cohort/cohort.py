@@ -136,9 +136,12 @@ class Cohort:
             target = replace(preprocessor.variables[self.target], two_values=None)
         variables = {**preprocessor.variables, self.target: target}
         data = replace(data, variables=variables, families=self.families, patients=self.patients)
-        if self.weights is not None and self.is_censored:
-            data = replace(data, weights=self.weights / self.weights.mean(), is_censored=True)
-        return replace(preprocessor, variables=variables), data.with_gaps_of(self.frame)
+        return replace(preprocessor, variables=variables), self.with_censoring(data).with_gaps_of(self.frame)
+
+    def with_censoring(self, data: EncodedCohort) -> EncodedCohort:
+        """`data` is these same rows, encoded."""
+        weights = self.censoring_weights
+        return data if weights is None else replace(data, weights=weights / weights.mean(), is_censored=True)
 
     def with_gaps(self) -> EncodedCohort:
         """The preprocessed rows, which also know what was filled in."""

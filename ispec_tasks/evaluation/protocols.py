@@ -162,8 +162,7 @@ def _test_at_home(cohort: Cohort, lineup: Lineup, recipe: Recipe, is_test: Mask)
     """Each model's predictions of held-out patients of the training sites, and its stress test on them."""
     training = Training(cohort.take(~is_test), recipe)
     data = replace(training.preprocessor.transform(cohort.frame), families=cohort.families, patients=cohort.patients)
-    if cohort.weights is not None and cohort.is_censored:
-        data = replace(data, weights=cohort.weights / cohort.weights.mean(), is_censored=True)
+    data = cohort.with_censoring(data)
     everyone, test = complete(data.with_gaps_of(cohort.frame), recipe.seed), data.take(is_test)
     stress = stress_models(lineup.selection, lineup.fit(training.fitter), everyone, test)
     return predict_unseen(lineup, training, cohort.take(is_test)), stress

@@ -77,13 +77,13 @@ def stress_models(
     if not tilted or not test.n_rows or np.ptp(outcomes) == 0:
         return StressTest((), untestable)
 
-    exposures = {name: model.exposure(kind.to_scores(own.predict(moments.data))) for name, own in predictors.items()}
+    exposures = {name: model.exposure(own.scores(moments.data)) for name, own in predictors.items()}
     site_shifts, reversal = _place_sites(model, exposures[UNSTABLE].direction)
     shifts = np.linspace(0, 1.1 * max(1.0, reversal, *site_shifts.values()), _POINTS)
     strata = Strata.of(test.site_codes, test.outcome(target))
     skills, losses = {}, {}
     for name, predictor in predictors.items():
-        scores = kind.to_scores(predictor.predict(test))
+        scores = predictor.scores(test)
         pushed = [strata.pushed(scores, shift * exposures[name].per_shift) for shift in shifts]
         skills[name] = tuple(kind.skill_value(outcomes, own, test.weights) for own in pushed)
         losses[name] = tuple(float(kind.losses(outcomes, kind.from_scores(own)).mean()) for own in pushed)

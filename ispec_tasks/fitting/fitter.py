@@ -76,7 +76,7 @@ class Fitter:
         if guard is None:
             raise InputError("A guarded estimand cannot be fitted by itself. Fit the estimator that chose it again.")
         if (estimand, guard) not in self._offsets:
-            scores = predictor.target.kind.to_scores(predictor.predict(data))
+            scores = predictor.scores(data)
             safe = sorted(predictor.formula.free - {estimand.target})
             self._offsets[estimand, guard] = guard.fit(data, estimand.target, safe, scores)
         return replace(predictor, offset=self._offsets[estimand, guard])

@@ -12,7 +12,7 @@ from ispec_tasks.common.findings import Finding, Harm, Kind
 from ispec_tasks.fitting.projection import Projection
 from ispec_tasks.statistics.regression import Mask
 
-__all__ = ["describe_cost", "describe_emptiness", "describe_lacking", "describe_unmeasured"]
+__all__ = ["describe_cost", "describe_cost_of_losing", "describe_emptiness", "describe_lacking", "describe_unmeasured"]
 
 _MORE_GAPS = 0.2  # of the rows, beyond training's share and beyond chance
 
@@ -21,13 +21,17 @@ def describe_cost(cost: float, metric: str) -> str:
     return f"about {cost:.3f} {metric}" if cost >= 0.0005 else f"less than 0.001 {metric}"
 
 
+def describe_cost_of_losing(projection: Projection, variable: str, metric: str) -> str:
+    return describe_cost(projection.cost_of_losing(projection.variables[variable]), metric)
+
+
 def describe_emptiness(projection: Projection, variable: str, metric: str) -> str:
-    cost = describe_cost(projection.cost_of_losing(projection.variables[variable]), metric)
+    cost = describe_cost_of_losing(projection, variable, metric)
     return f"Every row is scored without it{_and_what_it_moves(projection, variable)}, at an expected cost of {cost}."
 
 
 def describe_unmeasured(projection: Projection, variable: str, metric: str) -> str:
-    cost = describe_cost(projection.cost_of_losing(projection.variables[variable]), metric)
+    cost = describe_cost_of_losing(projection, variable, metric)
     return (
         f"A row with no reading is scored as a patient in whom it was not ordered. If this site never records it, "
         f"'restrict' makes a model without it, at an expected cost of {cost}."

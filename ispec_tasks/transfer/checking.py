@@ -19,7 +19,7 @@ from ispec_tasks.cohort.quality.likeness import UNLIKE_IN_TRAINING
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.findings import Finding, Harm, Kind, worst_first
 from ispec_tasks.common.frames import values_by_name, with_columns
-from ispec_tasks.model.lacking import describe_cost
+from ispec_tasks.model.lacking import describe_cost_of_losing
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import NewRows
 from ispec_tasks.statistics.changes import find_change
@@ -157,8 +157,8 @@ def _predictions_change_in(model: Model, frame: pd.DataFrame, periods: Mapping[s
 def _absence(model: Model, name: str) -> Finding:
     cause, projection = f"The model needs '{name}', which the data lack.", model.predictor.projection
     if projection is not None and name in projection.columns:
-        cost = projection.cost_of_losing(projection.variables[nodes_of([name], model.families)[0]])
-        cause += f" Doing without it would cost {describe_cost(cost, model.kind.skill.label)}."
+        cost = describe_cost_of_losing(projection, nodes_of([name], model.families)[0], model.kind.skill.label)
+        cause += f" Doing without it would cost {cost}."
     cause += f" {model.remedy_for_absent([name])}"
     return Finding(cause, Kind.ABSENT, Harm.HIGH, column=name)
 

@@ -115,12 +115,13 @@ def _describe(model: Model, data: EncodedCohort, variable: str) -> list[str]:
     ]  # fmt: skip
     allowing = [habit for habit in nodes_of(habits, model.families) if habit != variable]
     suffix = f", allowing for {' and '.join(allowing[:2])}" if allowing else ""
+    usual = {name: _spell(model, name, _usual(model, name)) for name in names}
     texts = []
     for row, speaker in enumerate(speakers):
         name = names[speaker]
         is_gap = name in data.gaps and data.gaps[name][row]
         value = "missing" if is_gap else _spell(model, name, data.columns[name][row])
-        texts.append(f"{name} is {value} (usual {_spell(model, name, _usual(model, name))}){suffix}")
+        texts.append(f"{name} is {value} (usual {usual[name]}){suffix}")
     return texts
 
 
