@@ -71,7 +71,7 @@ def skills(variants: dict, make: Callable[[], Problem]) -> dict[str, float]:
     for label, changes in variants.items():
         moments = SiteMoments(one_row_each(training), "y", cohort.nodes, replace(PRIORS, **changes))
         model = HabitModel(moments, problem.habits, Knowledge())
-        fit = model.guard([habit.bias for habit in model.habits]).fit_curves(moments.additive, moments.ordinary)
+        fit = model.guard([habit.bias for habit in model.habits]).fit_curves(moments.additive)
         found[label] = skill_within_sites(problem.new, np.nan_to_num(moments.terms.matrix(new)) @ fit.slopes)
     return found | {"rows": len(problem.new)}
 

@@ -1,29 +1,26 @@
 """Time and peak memory of one piece of work, and the tables that report them."""
 
 import contextlib
-import math
 import multiprocessing
 import os
 import platform
 import resource
 import subprocess
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from datetime import date
-from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-import loky
 import psutil
 
 from ispec_tasks.common.parallel import ParallelMap
-from ispec_tasks.execution.workers import run_batch
+from ispec_tasks.execution.workers import local_workers
 from ispec_tasks.study.loading import load_study, override
-from ispec_tasks.study.schema import Study
+from ispec_tasks.study.schema import ComputeSettings, Study
 
 # Each public study, and the name of its folder under DATA.
 PUBLIC_STUDIES = {
@@ -78,17 +75,8 @@ def command_cost(command: Sequence[object], folder: Path) -> Cost:
     return Cost(time.perf_counter() - start, peak / 1e9)
 
 
-@contextlib.contextmanager
-def two_workers() -> Iterator[ParallelMap]:
-    """What a flow does with parallel work, without Prefect."""
-    with loky.ProcessPoolExecutor(2) as pool:
-
-        def in_batches(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-            size = max(1, math.ceil(len(items) / 8))
-            batches = pool.map(partial(run_batch, work), [items[i : i + size] for i in range(0, len(items), size)])
-            return [result for batch in batches for result in batch]
-
-        yield in_batches
+def two_workers() -> contextlib.AbstractContextManager[ParallelMap]:
+    return local_workers(ComputeSettings(workers=2))
 
 
 def shipped_study(name: str, folder: Path, *overrides: str) -> Study:

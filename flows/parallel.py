@@ -1,12 +1,13 @@
 """Parallel work as Prefect tasks, on local processes or on a Dask cluster.
 
-The science is Python enough that threads share one core, and Prefect's process runner imports Prefect in
-every worker. So a local task is a thread that hands its batch to a plain worker process.
+The science is Python enough that threads share one core, and Prefect's own runners import Prefect in every worker.
+So a task is a thread that hands its batch to a plain worker.
 """
 
 from __future__ import annotations
 
 import contextlib
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
@@ -17,20 +18,21 @@ from typing import Any, TypeVar
 from prefect import task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State
-from prefect.context import TaskRunContext
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from ispec_flows.servers.cluster import Cluster, open_cluster
 from ispec_tasks.common.errors import WorkersLost
-from ispec_tasks.common.parallel import Named, in_batches
+from ispec_tasks.common.parallel import Background, Named, in_batches
 from ispec_tasks.common.progress import Heartbeat
-from ispec_tasks.execution.workers import KILLED, count_workers, run_batch, worker_processes
+from ispec_tasks.execution.workers import KILLED, as_job, count_workers, worker_processes
 from ispec_tasks.study.schema import ComputeSettings
 
 __all__ = ["RETRYING", "TaskMap", "task_map"]
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_TASKS_ON_A_CLUSTER = 64  # at once; it may grow while they wait
 
 
 def _may_pass(task: object, run: object, state: State[Any]) -> bool:
@@ -43,63 +45,78 @@ RETRYING: dict[str, Any] = {"retries": 1, "retry_condition_fn": _may_pass}
 
 
 @task(cache_policy=NO_CACHE, persist_result=False, **RETRYING)
-def _batch(job: Callable[[], Any], n_processes: int) -> SimpleNamespace:
-    """The job and its results are opaque, because Prefect and Dask take apart any collection that they see."""
-    return SimpleNamespace(results=worker_processes(n_processes).submit(job).result() if n_processes else job())
+def _batch(job: Callable[[], Any]) -> SimpleNamespace:
+    """The job and its results are opaque, because Prefect takes apart any collection that it sees."""
+    return SimpleNamespace(results=job())
+
+
+class _Processes:
+    """This machine's workers. They start at once, while the data are read, and again if one is killed."""
+
+    def __init__(self, n_workers: int) -> None:
+        self._n_workers, self._lock = n_workers, threading.Lock()
+        self._pool = worker_processes(n_workers)
+        self._pool.submit(int)
+
+    def run(self, job: Callable[[], Result]) -> Result:
+        pool = self._pool
+        try:
+            result: Result = pool.submit(job).result()
+        except BrokenExecutor:
+            with self._lock:
+                if self._pool is pool:
+                    self._pool = worker_processes(self._n_workers)
+            raise
+        return result
+
+    def close(self) -> None:
+        self._pool.shutdown(kill_workers=True)
 
 
 @dataclass(frozen=True, repr=False)
-class TaskMap:
-    """A ParallelMap. A task carries all that it needs, so workers share no disk with the driver."""
+class TaskMap(Background):
+    """A task carries all that it needs, so workers share no disk with the driver."""
 
     runner: TaskRunner[Any]
     n_workers: int
-    pool: object = None  # this machine's worker processes, if they do the work
+    pool: _Processes | Cluster | None = None
     name: str = "work"
-    cluster: Cluster | None = None
 
-    def __call__(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        batches = in_batches(items, self.n_workers)
-        with _without_callers_arguments(), self.cluster.in_use() if self.cluster else contextlib.nullcontext():
-            futures = [self._submit(work, batch) for batch in batches]
-        results: list[Result] = []
-        heartbeat = Heartbeat()
-        for future in futures:
-            results += self._result_of(future).results
-            if len(results) < len(items):
-                heartbeat(f"{len(results)} of {len(items)} done")
+    def start(self, work: Callable[[Item], Result], items: Sequence[Item]) -> Callable[[], list[Result]]:
+        futures = (self._submit(work, batch) for batch in in_batches(items, self.n_workers))
+        if self.pool is None:  # the user asked for one thing at a time
+            return lambda: self._collect(list(futures))
+        return partial(self._collect, list(futures))
+
+    def _collect(self, futures: Sequence[Any]) -> list[Any]:
+        results, heartbeat = [], Heartbeat()
+        for n_done, future in enumerate(futures):
+            heartbeat(f"{n_done} of {len(futures)} done")
+            try:
+                results += future.result().results
+            except BrokenExecutor:
+                raise WorkersLost(KILLED) from None
         return results
 
     def _submit(self, work: Callable[[Item], Result], batch: Sequence[Item]) -> Any:
         name = batch[0].name if isinstance(batch[0], Named) else f"{self.name} (part)"
-        arguments = {"job": partial(run_batch, work, batch), "n_processes": self.n_workers if self.pool else 0}
-        return self.runner.submit(_batch.with_options(name=name), arguments)
-
-    def _result_of(self, future: Any) -> Any:
-        if self.cluster is not None:
-            return self.cluster.result_of(future)
-        try:
-            return future.result()
-        except BrokenExecutor:
-            raise WorkersLost(KILLED) from None
-
-
-def _without_callers_arguments() -> contextlib.AbstractContextManager[object]:
-    """Prefect would send them along with every task: the cohort again, and this very runner."""
-    caller = TaskRunContext.get()
-    return caller.model_copy(update={"parameters": {}}) if caller else contextlib.nullcontext()
+        job = as_job(work, batch)
+        return self.runner.submit(
+            _batch.with_options(name=name), {"job": partial(self.pool.run, job) if self.pool else job}
+        )
 
 
 @contextlib.contextmanager
 def task_map(settings: ComputeSettings) -> Iterator[TaskMap]:
+    """The workers end first, since the threads wait for them."""
     n_workers = count_workers(settings)
-    if settings.dask is not None:
-        with open_cluster(settings.dask, n_workers, settings.wait_seconds) as cluster:
-            yield TaskMap(cluster.runner, settings.workers or max(2, cluster.n_threads()), cluster=cluster)
-        return
-    pool = worker_processes(n_workers) if n_workers > 1 else None
-    with ThreadPoolTaskRunner[Any](max_workers=n_workers) as threads, contextlib.ExitStack() as stack:
-        if pool is not None:
-            pool.submit(int)  # start the workers now, while the data are read
-            stack.callback(lambda: worker_processes(n_workers).shutdown(kill_workers=True))
-        yield TaskMap(threads, n_workers, pool)
+    n_tasks = n_workers if settings.dask is None else _TASKS_ON_A_CLUSTER
+    with ThreadPoolTaskRunner[Any](max_workers=n_tasks) as threads:
+        if settings.dask is not None:
+            with open_cluster(settings.dask, n_workers, settings.wait_seconds) as cluster:
+                yield TaskMap(threads, settings.workers or max(2, cluster.n_threads()), cluster)
+        elif n_workers > 1:
+            with contextlib.closing(_Processes(n_workers)) as processes:
+                yield TaskMap(threads, n_workers, processes)
+        else:
+            yield TaskMap(threads, 1)

@@ -25,7 +25,7 @@ from ispec_tasks.decisions.sample_size import too_few_outcomes
 from ispec_tasks.discovery.shifts import cohort_shifts
 from ispec_tasks.evaluation.guarantee import run_bootstrap
 from ispec_tasks.evaluation.lineup import ISPEC, Lineup, line_up_with
-from ispec_tasks.evaluation.protocols import evaluate
+from ispec_tasks.evaluation.protocols import Unseen, evaluate
 from ispec_tasks.evaluation.refitting import parameters_of
 from ispec_tasks.execution.messages import log_counts, log_graph, log_reading
 from ispec_tasks.execution.provenance import Provenance, digest, take_provenance
@@ -51,6 +51,8 @@ Result = TypeVar("Result")
 # The study's sections on which a step depends, besides those that decide the cohort.
 OF_THE_GRAPH = ("discovery", "knowledge", "mutable", "specs")
 _OF_THE_CHOICE = (*OF_THE_GRAPH, "search", "learner", "protection")
+_OF_THE_EVALUATION = (*_OF_THE_CHOICE, "evaluation", "alerts")
+_EVALUATE = "evaluate at each site"
 
 
 class Pipeline:
@@ -136,6 +138,9 @@ class Pipeline:
         study, step = self.study, partial(self._step, prepared, cohort)
         allow_memorising = study.learner.allow_memorising
         rehearse_storing(cohort, recipe.learner, allow_memorising=allow_memorising, for_registry=for_registry)
+        parallel = self.runner.parallel("evaluate")
+        is_evaluated = self._key(prepared, cohort, _EVALUATE, _OF_THE_EVALUATION) in self.runner.cache
+        unseen = None if is_evaluated else Unseen.start(cohort, recipe, study.evaluation, parallel)
         graph, results = self.explore(prepared, cohort, recipe, with_search=True)
         trainer = Trainer(cohort, recipe, graph, self.runner.parallel("search"))
         log.info("Searching for stable distributions")
@@ -159,10 +164,9 @@ class Pipeline:
             return replace(model, alert=alert, baseline=Baseline.fit(cohort))
 
         model = fit(ISPEC)
-        log.info("Evaluating at each site (random splits, then leaving each site out)")
-        parallel = self.runner.parallel("evaluate")
-        measure = partial(evaluate, cohort, lineup, results.shifts, recipe, study.evaluation, parallel)
-        evaluation = step("evaluate at each site", measure, *_OF_THE_CHOICE, "evaluation", "alerts")
+        log.info("Evaluating at each site (leaving each site out, and random splits)")
+        measure = partial(evaluate, cohort, lineup, results.shifts, recipe, study.evaluation, parallel, unseen)
+        evaluation = step(_EVALUATE, measure, *_OF_THE_EVALUATION)
         results = replace(
             results,
             model=model,
@@ -192,8 +196,10 @@ class Pipeline:
         self, prepared: Prepared, cohort: Cohort, name: str, work: Callable[[], Result], *sections: str
     ) -> Result:
         """Its result is used again until the rows, the code or one of those sections of the study change."""
-        key = digest(name, self.provenance.key_of(sections), prepared.part, cohort.n_rows)
-        return self.runner.step(name, work, key)
+        return self.runner.step(name, work, self._key(prepared, cohort, name, sections))
+
+    def _key(self, prepared: Prepared, cohort: Cohort, name: str, sections: tuple[str, ...]) -> str:
+        return digest(name, self.provenance.key_of(sections), prepared.part, cohort.n_rows)
 
 
 def _with_changes(results: Results, champion: Model | None, cohort: Cohort) -> Results:

@@ -7,6 +7,7 @@
 #include <pybind11/stl.h>
 
 #include <algorithm>
+#include <array>
 #include <bitset>
 #include <cmath>
 #include <map>
@@ -76,15 +77,40 @@ Floats cholesky_corners(const Floats& covariances, const Integers& columns, int 
 
     Floats result({cells.shape(0), picks.shape(0), py::ssize_t(corner), py::ssize_t(corner)});
     auto corners = result.mutable_unchecked<4>();
-    Matrix factor(size, size);
+    if (corner == 0) return result;
+    // Each step of a factorisation waits for the last, so several are done abreast.
+    constexpr int LANES = 8;
+    using Abreast = std::array<double, LANES>;
+    std::vector<Abreast> factor(size_t(size) * size);
     for (py::ssize_t stratum = 0; stratum < cells.shape(0); ++stratum)
-        for (py::ssize_t row = 0; row < picks.shape(0); ++row) {
-            for (int i = 0; i < size; ++i)
-                for (int j = 0; j <= i; ++j) factor(i, j) = cells(stratum, picks(row, i), picks(row, j));
-            cholesky(factor);
-            for (int i = 0; i < corner; ++i)
-                for (int j = 0; j < corner; ++j)
-                    corners(stratum, row, i, j) = j <= i ? factor(skipped + i, skipped + j) : 0;
+        for (py::ssize_t first = 0; first < picks.shape(0); first += LANES) {
+            const int n_rows = std::min<py::ssize_t>(LANES, picks.shape(0) - first);
+            for (int lane = 0; lane < LANES; ++lane) {
+                const py::ssize_t* own = picks.data(first + std::min(lane, n_rows - 1), 0);
+                for (int i = 0; i < size; ++i) {
+                    const double* row = cells.data(stratum, own[i], 0);
+                    for (int j = 0; j <= i; ++j) factor[i * size + j][lane] = row[own[j]];
+                }
+            }
+            for (int j = 0; j < size; ++j) {
+                Abreast inverse;
+                for (int i = j; i < size; ++i) {
+                    Abreast rest = factor[i * size + j];
+                    for (int k = 0; k < j; ++k)
+                        for (int lane = 0; lane < LANES; ++lane)
+                            rest[lane] -= factor[i * size + k][lane] * factor[j * size + k][lane];
+                    if (i == j)
+                        for (int lane = 0; lane < LANES; ++lane) {
+                            rest[lane] = std::max(rest[lane], 1e-16);
+                            inverse[lane] = 1 / std::sqrt(rest[lane]);
+                        }
+                    for (int lane = 0; lane < LANES; ++lane) factor[i * size + j][lane] = rest[lane] * inverse[lane];
+                }
+            }
+            for (int lane = 0; lane < n_rows; ++lane)
+                for (int i = 0; i < corner; ++i)
+                    for (int j = 0; j < corner; ++j)
+                        corners(stratum, first + lane, i, j) = j <= i ? factor[(skipped + i) * size + skipped + j][lane] : 0;
         }
     return result;
 }

@@ -4,65 +4,75 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import threading
 import time
-from collections.abc import Iterator
+import uuid
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from ispec_tasks.common.errors import InputError, WorkersLost
 from ispec_tasks.common.progress import log
+from ispec_tasks.execution.workers import WORKER_ENVIRONMENT, import_the_science
 
-__all__ = ["Cluster", "open_cluster"]
+Result = TypeVar("Result")
 
 _SECONDS_TO_ANSWER = 20  # a scheduler that is sending rows to its workers can be slow
 _SECONDS_BETWEEN_CHECKS = 3  # soon enough for a person, and no load on the scheduler
 
 
-@dataclass(frozen=True, repr=False)
 class Cluster:
-    runner: Any
-    address: str
-    patience: float  # seconds without any worker
+    """Its workers get plain jobs, so they never import Prefect, and need no way to its server."""
+
+    def __init__(self, client: Any, address: str, patience: float) -> None:
+        self._client, self._address = client, address
+        self._patience = patience  # seconds without any worker
+        self._waiting, self._gave_up = threading.Lock(), False
 
     def n_threads(self) -> int:
-        with self.in_use():
-            client = self.runner.client
+        with self._in_use():
+            client = self._client
             if client.status != "running" or client.scheduler is None:
                 raise ConnectionError
             return int(sum(client.sync(client.scheduler.ncores, callback_timeout=_SECONDS_TO_ANSWER).values()))
 
     def wait_for_a_worker(self) -> None:
-        if self.n_threads():
-            return
-        log.warning(
-            "  The Dask scheduler at '%s' has no workers. Waiting up to %g s for one", self.address, self.patience
-        )
-        deadline = time.monotonic() + self.patience
-        while not self.n_threads():
-            if time.monotonic() > deadline:
-                raise WorkersLost(
-                    f"The Dask scheduler at '{self.address}' has had no workers for {self.patience:g} s. Start some, "
-                    "raise 'compute.wait_seconds', or remove 'compute.dask'"
-                )
-            time.sleep(0.5)
+        """One caller waits and warns for all."""
+        with self._waiting:
+            if self.n_threads():
+                return
+            if not self._gave_up:
+                warning = "  The Dask scheduler at '%s' has no workers. Waiting up to %g s for one"
+                log.warning(warning, self._address, self._patience)
+            deadline = time.monotonic() + self._patience
+            while not self.n_threads():
+                if self._gave_up or time.monotonic() > deadline:
+                    self._gave_up = True
+                    raise WorkersLost(
+                        f"The Dask scheduler at '{self._address}' has had no workers for {self._patience:g} s. "
+                        "Start some, raise 'compute.wait_seconds', or remove 'compute.dask'"
+                    )
+                time.sleep(0.5)
 
-    def result_of(self, future: Any) -> Any:
+    def run(self, job: Callable[[], Result]) -> Result:
         from distributed import KilledWorker
 
+        with self._in_use():
+            future = self._client.submit(job, key=f"ispec-{uuid.uuid4()}")
         while True:
-            with self.in_use(), contextlib.suppress(TimeoutError):
-                future.wrapped_future.exception(timeout=_SECONDS_BETWEEN_CHECKS)  # which waits for its end
+            with self._in_use(), contextlib.suppress(TimeoutError):
+                future.exception(timeout=_SECONDS_BETWEEN_CHECKS)  # which waits for its end
                 break
             self.wait_for_a_worker()
         try:
-            with self.in_use():
-                return future.result()
+            with self._in_use():
+                result: Result = future.result()
         except KilledWorker:
             raise WorkersLost("One task took several Dask workers down with it. Give them more memory") from None
+        return result
 
     @contextlib.contextmanager
-    def in_use(self) -> Iterator[None]:
+    def _in_use(self) -> Iterator[None]:
         """Whatever Dask raises for a lost scheduler becomes one error."""
         from distributed.client import ClosedClientError
         from distributed.comm.core import CommClosedError
@@ -73,36 +83,37 @@ class Cluster:
             raise
         except (CancelledError, ClosedClientError, CommClosedError, ConnectionError, TimeoutError):
             raise WorkersLost(
-                f"The Dask scheduler at '{self.address}' was lost. Start it and run again; finished stages are reused"
+                f"The Dask scheduler at '{self._address}' was lost. Start it and run again; finished stages are reused"
             ) from None
 
 
 @contextlib.contextmanager
 def open_cluster(address: str, n_workers: int, patience: float) -> Iterator[Cluster]:
-    from prefect_dask.task_runners import DaskTaskRunner
+    import dask
+    import distributed
 
-    runner: Any
-    if address == "local":
-        settings = {"n_workers": n_workers, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-        runner = DaskTaskRunner(cluster_kwargs=settings)
-    else:
-        runner = DaskTaskRunner(address=address, client_kwargs={"timeout": _SECONDS_TO_ANSWER})
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its tracebacks would only repeat our error
     with contextlib.ExitStack() as stack:
+        target: Any = address
+        if address == "local":
+            stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT}))
+            settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+            target = stack.enter_context(distributed.LocalCluster(n_workers=n_workers, **settings))
         try:
-            stack.enter_context(runner).client.nthreads()
+            client = distributed.Client(target, timeout=_SECONDS_TO_ANSWER, set_as_default=False)
         except (OSError, ValueError):
             raise InputError(
                 f"No Dask scheduler answers at '{address}'. Start one, or change 'compute.dask'."
             ) from None
-        cluster = Cluster(runner, address, patience)
-        try:
-            cluster.wait_for_a_worker()
-            yield cluster
-        except BaseException:
-            # On its way out the runner would wait for every task that it has submitted.
-            with contextlib.suppress(Exception):
-                runner.client.close(timeout=_SECONDS_BETWEEN_CHECKS)
-            with contextlib.suppress(Exception):
-                stack.close()
-            raise
+        stack.callback(_close, client)
+        # Each job carries its rows on purpose, so that no worker keeps them.
+        stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
+        cluster = Cluster(client, address, patience)
+        cluster.wait_for_a_worker()
+        distributed.fire_and_forget([client.submit(import_the_science, pure=False) for _ in range(n_workers)])
+        yield cluster
+
+
+def _close(client: Any) -> None:
+    with contextlib.suppress(Exception):  # its scheduler may be gone
+        client.close(timeout=_SECONDS_BETWEEN_CHECKS)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import islice
-from typing import Any, Generic, Protocol, TypeVar
+from functools import partial
+from typing import Any, Generic, Protocol, TypeVar, runtime_checkable
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-# A task costs a third of a second on Dask, and carries the cohort. Several a worker still balance the load.
+# Each task carries the cohort. Several a worker still balance the load.
 _BATCHES_PER_WORKER = 4
 
 
@@ -30,6 +30,16 @@ class ParallelMap(Protocol):
     def __call__(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]: ...
 
 
+@runtime_checkable
+class Background(Protocol):
+    """A ParallelMap whose caller can go on meanwhile. What `start` returns waits for the results."""
+
+    def start(self, work: Callable[[Item], Result], items: Sequence[Item]) -> Callable[[], list[Result]]: ...
+
+    def __call__(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        return self.start(work, items)()
+
+
 @dataclass(frozen=True, repr=False)
 class Plan(Generic[Result]):
     """Jobs that can run in any order, and how their results are put together."""
@@ -38,13 +48,14 @@ class Plan(Generic[Result]):
     gather: Callable[[list[Any]], Result]
 
     def run(self, parallel: ParallelMap) -> Result:
-        return self.gather(parallel(_do, self.jobs))
+        return self.start(parallel)()
 
-
-def run_together(parallel: ParallelMap, *plans: Plan[Any]) -> list[Any]:
-    """No worker idles between one plan and the next, so give the plans with the longest jobs first."""
-    results = iter(parallel(_do, [job for plan in plans for job in plan.jobs]))
-    return [plan.gather(list(islice(results, len(plan.jobs)))) for plan in plans]
+    def start(self, parallel: ParallelMap) -> Callable[[], Result]:
+        """Jobs are taken in the order in which they were started, so start the longest first."""
+        collect = (
+            parallel.start(_do, self.jobs) if isinstance(parallel, Background) else partial(parallel, _do, self.jobs)
+        )
+        return lambda: self.gather(collect())
 
 
 def _do(job: Named[Callable[[], Result]]) -> Result:

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from operator import itemgetter
-from typing import Any
 
 import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.completion import complete
 from ispec_tasks.common.frames import fold
-from ispec_tasks.common.parallel import Named, ParallelMap, Plan, in_sequence, run_together
+from ispec_tasks.common.parallel import ParallelMap, in_sequence
 from ispec_tasks.discovery.shifts import Shift
 from ispec_tasks.evaluation.guarantee import outcome_mechanism_differs
 from ispec_tasks.evaluation.held_out_sites import Fold, plan_held_out_sites, predict_unseen
@@ -53,7 +50,7 @@ from ispec_tasks.study.schema import EvaluationSettings
 from ispec_tasks.training.recipe import Recipe, require_an_event
 from ispec_tasks.training.training import Training, validation_rows
 
-__all__ = ["Evaluation", "External", "default_threshold", "evaluate", "evaluate_external"]
+__all__ = ["Evaluation", "External", "Unseen", "default_threshold", "evaluate", "evaluate_external"]
 
 
 @dataclass(frozen=True)
@@ -97,6 +94,22 @@ class External:
     baseline_is_local: bool = False  # calibrated on these very rows, which favours it
 
 
+@dataclass(frozen=True, repr=False)
+class Unseen:
+    """The sites and periods that are left out. Each is trained from the start, so they need not wait for the model."""
+
+    sites: Callable[[], tuple[Predictions | None, list[Fold]]]
+    periods: Callable[[], Forward | None]
+
+    @classmethod
+    def start(cls, cohort: Cohort, recipe: Recipe, settings: EvaluationSettings, parallel: ParallelMap) -> Unseen:
+        threshold = settings.threshold or default_threshold(cohort)
+        return cls(
+            plan_held_out_sites(cohort, recipe, settings.max_folds).start(parallel),
+            plan_forward(cohort, recipe, settings.max_folds, threshold).start(parallel),
+        )
+
+
 def evaluate(
     cohort: Cohort,
     lineup: Lineup,
@@ -104,22 +117,20 @@ def evaluate(
     recipe: Recipe,
     settings: EvaluationSettings,
     parallel: ParallelMap = in_sequence,
+    unseen: Unseen | None = None,
 ) -> Evaluation:
+    unseen = unseen or Unseen.start(cohort, recipe, settings, parallel)
     threshold = settings.threshold or default_threshold(cohort)
     is_test = draw_test_rows(cohort, validation_rows(cohort, recipe), settings.test_share, recipe.seed, repeat=0)
-    at_home = Named[Any]("hold out patients", partial(_test_at_home, cohort, lineup, recipe, is_test))
-    (away, folds), forward, (home, stress), repeated = run_together(
-        parallel,
-        plan_held_out_sites(cohort, recipe, settings.max_folds),
-        plan_forward(cohort, recipe, settings.max_folds, threshold),
-        Plan([at_home], itemgetter(0)),
-        plan_repeated_splits(cohort, lineup.without(FULL_PROTECTION, AUTO_PROTECTION), recipe, settings),
-    )
-    selection = lineup.selection
+    as_in_the_paper = lineup.without(FULL_PROTECTION, AUTO_PROTECTION)
+    splits = plan_repeated_splits(cohort, as_in_the_paper, recipe, settings).start(parallel)
+    home, stress = _test_at_home(cohort, lineup, recipe, is_test)  # while the workers are busy
+    outcome_differs = outcome_mechanism_differs(cohort, lineup.selection)
+    (away, folds), forward, repeated = unseen.sites(), unseen.periods(), splits()
     unlike = {
         name: compare_with_folds(home.cohort, home.by_model[name], away.by_model[name][is_test])
         for name in (FULL_PROTECTION, ISPEC, AUTO_PROTECTION)
-        if away is not None and name in away.by_model and selection.spec.mutable
+        if away is not None and name in away.by_model and lineup.selection.spec.mutable
     }
 
     rows = [*repeated.rows(lineup), *site_metrics(HOLDOUT, ALL, home, threshold)]
@@ -141,7 +152,7 @@ def evaluate(
         threshold,
         subgroups=_by_subgroup(protocol, ALL if shown is home else OTHERS, shown, threshold),
         skills={model: _skill_where_known(shown.cohort, values) for model, values in judged.items()},
-        outcome_differs=outcome_mechanism_differs(cohort, selection),
+        outcome_differs=outcome_differs,
         unlike={name: own for name, own in unlike.items() if own},
         forward=forward,
         alert_curves=list(alert_curves(shown, (UNSTABLE, FULL_PROTECTION, AUTO_PROTECTION, ISPEC))),

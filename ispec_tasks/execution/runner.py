@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 from ispec_tasks.common.parallel import ParallelMap, in_sequence
-from ispec_tasks.execution.cache import Cache, not_cached
+from ispec_tasks.execution.cache import Cache
 from ispec_tasks.execution.messages import log_findings
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Runner:
-    cache: Cache = not_cached
+    cache: Cache = field(default_factory=Cache)
     workers: ParallelMap = in_sequence
     warn: Callable[[Sequence[str]], None] = log_findings  # of what is amiss in the data
 

@@ -5,25 +5,27 @@ from __future__ import annotations
 import contextlib
 import importlib
 import os
+import pickle
 import signal
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
+import cloudpickle
 import loky
 from threadpoolctl import threadpool_limits
 
 from ispec_tasks.common.errors import WorkersLost
-from ispec_tasks.common.parallel import ParallelMap, in_batches, in_sequence
+from ispec_tasks.common.parallel import Background, ParallelMap, in_batches, in_sequence
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.study.schema import ComputeSettings
 
-__all__ = ["KILLED", "count_workers", "local_workers", "prepare_worker", "run_batch", "worker_processes"]
+__all__ = ["KILLED", "as_job", "count_workers", "local_workers", "prepare_worker", "run_batch", "worker_processes"]
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -31,9 +33,13 @@ Result = TypeVar("Result")
 KILLED = "A worker process was killed, often for lack of memory. Run again, or lower 'compute.workers'"
 _MOST_WORKERS = 8  # each holds a copy of the cohort, and few studies have more folds
 _IDLE_SECONDS = 300  # so that the next try in a notebook finds them started
-# glibc would hand each temporary array back to the system, and fault it in again.
-_KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(128 * 2**20), "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20)}
-_NEVER_RESTART = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}  # loky takes a worker that holds a large cohort for a leak
+WORKER_ENVIRONMENT = {
+    "OPENBLAS_NUM_THREADS": "1",
+    # glibc would hand each temporary array back to the system, and fault it in again.
+    "MALLOC_TRIM_THRESHOLD_": str(128 * 2**20),
+    "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
+    "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15",  # loky takes a worker that holds a large cohort for a leak
+}
 
 
 def count_workers(settings: ComputeSettings) -> int:
@@ -41,13 +47,13 @@ def count_workers(settings: ComputeSettings) -> int:
 
 
 def worker_processes(n_workers: int) -> Any:
-    """Those of the last call, unless they have been stopped or killed."""
+    """Those of this thread's last call, unless they have been stopped or killed."""
     return loky.get_reusable_executor(
         n_workers,
         timeout=_IDLE_SECONDS,
         initializer=prepare_worker,
         initargs=(os.getpid(),),
-        env=_KEEP_MEMORY | _NEVER_RESTART | {"OPENBLAS_NUM_THREADS": "1"},
+        env=WORKER_ENVIRONMENT,
     )
 
 
@@ -59,57 +65,73 @@ def local_workers(settings: ComputeSettings, *, keep: bool = False) -> Iterator[
         if not n_helpers:
             yield in_sequence
             return
-        pool, is_finished = worker_processes(n_helpers), False
+        shared, is_finished = _SharedWork(worker_processes(n_helpers), n_helpers), False
         try:
-            yield _SharedWork(pool, n_helpers, pool.submit(int))
+            yield shared
             is_finished = True
         finally:
-            if not (keep and is_finished):
-                pool.shutdown(kill_workers=True)
+            shared.close(kill=not (keep and is_finished))
 
 
 @dataclass(frozen=True, repr=False)
-class _SharedWork:
-    """A ParallelMap. The helpers join in once they have started, so a small job never waits for them."""
+class _Batch:
+    job: Callable[[], list[Any]]
+    results: Future[list[Any]]
 
-    pool: Executor
-    n_helpers: int
-    started: Future[int]
 
-    def __call__(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        waiting = deque(enumerate(in_batches(items, self.n_helpers + 1)))
-        done: dict[int, list[Result]] = {}
-        heartbeat = Heartbeat()
+class _SharedWork(Background):
+    """One queue for this process and its helpers. They join in once they have started, so a small job never waits."""
 
-        def drain(run: Callable[[Sequence[Item]], list[Result]]) -> None:
-            try:
-                for position, batch in _popping(waiting):
-                    done[position] = run(batch)
-                    heartbeat(f"{sum(map(len, list(done.values())))} of {len(items)} done")
-            finally:
-                waiting.clear()  # after a failure, nobody starts more
+    def __init__(self, pool: Any, n_helpers: int) -> None:
+        self._pool, self._n_helpers, self._started = pool, n_helpers, pool.submit(int)
+        self._waiting: deque[_Batch] = deque()
+        self._threads = ThreadPoolExecutor(n_helpers)  # each feeds one helper
 
-        def assist() -> None:
-            while waiting and not self.started.done():
-                wait([self.started], timeout=0.02)
-            drain(lambda batch: self.pool.submit(run_batch, work, batch).result())
+    def start(self, work: Callable[[Item], Result], items: Sequence[Item]) -> Callable[[], list[Result]]:
+        batches = [_Batch(as_job(work, own), Future()) for own in in_batches(items, self._n_helpers + 1)]
+        self._waiting.extend(batches)
+        for _ in range(self._n_helpers):
+            self._threads.submit(self._feed_a_helper)
+        return partial(self._collect, [batch.results for batch in batches])
 
-        threads = ThreadPoolExecutor(self.n_helpers)
-        helpers = [threads.submit(assist) for _ in range(min(self.n_helpers, len(waiting) - 1))]
-        threads.shutdown(wait=False)
-        drain(partial(in_sequence, work))
+    def close(self, *, kill: bool) -> None:
+        self._waiting.clear()
+        self._threads.shutdown(wait=False)
+        if kill:
+            self._pool.shutdown(kill_workers=True)
+
+    def _collect(self, futures: list[Future[list[Result]]]) -> list[Result]:
+        heartbeat, queue = Heartbeat(), _popping(self._waiting)
+        while not all(own.done() for own in futures) and (batch := next(queue, None)):
+            batch.results.set_result(batch.job())
+            heartbeat(f"{sum(own.done() for own in futures)} of {len(futures)} done")
         try:
-            for helper in helpers:
-                helper.result()
+            return [result for own in futures for result in own.result()]
         except BrokenExecutor:
             raise WorkersLost(KILLED) from None
-        return [result for position in sorted(done) for result in done[position]]
+
+    def _feed_a_helper(self) -> None:
+        while self._waiting and not self._started.done():
+            wait([self._started], timeout=0.02)
+        for batch in _popping(self._waiting):
+            try:
+                batch.results.set_result(self._pool.submit(batch.job).result())
+            except BaseException as error:
+                batch.results.set_exception(error)
 
 
 def _popping(queue: deque[Item]) -> Iterator[Item]:
     with contextlib.suppress(IndexError):  # another thread may take the last one
         while True:
             yield queue.popleft()
+
+
+def as_job(work: Callable[[Item], Result], batch: Sequence[Item]) -> Callable[[], list[Result]]:
+    """A copy that shares only its arrays, since another thread sends it while this one goes on filling caches."""
+    arrays: list[pickle.PickleBuffer] = []
+    outline = cloudpickle.dumps(partial(run_batch, work, batch), protocol=5, buffer_callback=arrays.append)
+    job: Callable[[], list[Result]] = pickle.loads(outline, buffers=arrays)
+    return job
 
 
 def run_batch(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -121,6 +143,10 @@ def run_batch(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Res
 def prepare_worker(driver: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the driver decides what Ctrl-C does
     threading.Thread(target=_exit_with, args=(driver,), daemon=True).start()
+    import_the_science()
+
+
+def import_the_science() -> None:
     importlib.import_module("ispec_tasks.evaluation.protocols")
 
 

@@ -8,7 +8,7 @@ than the column brings.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -35,10 +35,13 @@ class AdditiveFit:
 class Additive:
     design: Floats  # rows by terms, with 0 in the gaps
     strata: Strata
+    _fits: dict[tuple[int, ...], AdditiveFit] = field(default_factory=dict)
 
     def fit_terms(self, positions: list[int]) -> AdditiveFit:
         """With the other terms left out."""
-        return self.fit(np.eye(self.design.shape[1])[:, positions])
+        if (key := tuple(positions)) not in self._fits:
+            self._fits[key] = self.fit(np.eye(self.design.shape[1])[:, positions])
+        return self._fits[key]
 
     def fit(
         self, directions: Floats, fixed: Floats | None = None, doubt: Floats | None = None, price: float = 0.0
@@ -47,7 +50,10 @@ class Additive:
         strata, (n_terms, width) = self.strata, directions.shape
         fixed = np.zeros(n_terms) if fixed is None else fixed
         is_a_choice = np.count_nonzero(directions) == width == directions.sum()
-        columns = self.design[:, directions.argmax(axis=0)] if is_a_choice and width else self.design @ directions
+        if is_a_choice and width:
+            columns = self.design.take(directions.argmax(axis=0), axis=1)
+        else:
+            columns = self.design @ directions
         offset = self.design @ fixed
         rough = columns.astype(np.float32) if width > WIDE else columns
         ridge = n_terms / _PRIOR_VARIANCE * np.eye(width)
@@ -58,7 +64,7 @@ class Additive:
             residuals, variances = outcome.gradients(scores)
             # The levels are eliminated first, since there may be thousands of sites.
             at_sites = strata.sums(variances) + _SITE_RIDGE
-            crossed = strata.sums(columns * variances[:, None])
+            crossed = strata.sums(columns, variances)
             level_steps = (strata.sums(residuals) - _SITE_RIDGE * levels) / at_sites
             scaled = rough * np.sqrt(variances).astype(rough.dtype)[:, None]
             information = scaled.T @ scaled - (crossed.T / at_sites) @ crossed

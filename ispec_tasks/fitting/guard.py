@@ -67,9 +67,7 @@ class Guard:
     doubt: Floats  # terms by terms: the covariance of their moves under the shifts that are guarded against
     price: float  # of each unit by which a shift moves the score, for each row
 
-    def fit_curves(
-        self, additive: Additive, ordinary: AdditiveFit | None = None, without: Sequence[int] = ()
-    ) -> AdditiveFit:
+    def fit_curves(self, additive: Additive, without: Sequence[int] = ()) -> AdditiveFit:
         n_terms = len(self.terms)
         others = np.setdiff1d(np.arange(n_terms), [*self.habit_terms, *without])
         # Each other term is adjusted for its expected move, so that no slope on it lets a habit in.
@@ -77,7 +75,7 @@ class Guard:
         directions[self.habit_terms] = -self.effects[others].T
         kept = np.zeros(n_terms)
         if (self.levels < 1).any():
-            ordinary = ordinary or additive.fit_terms(list(range(n_terms)))
+            ordinary = additive.fit_terms(list(range(n_terms)))
             kept[self.habit_terms] = (1 - self.levels) * (ordinary.slopes @ self.effects)
         return additive.fit(directions, kept, self.doubt, self.price)
 
@@ -87,10 +85,7 @@ class Guard:
         matrix, scores = self.terms.matrix(data), (scores - strata.centre) / strata.scale
         additive = Additive(np.nan_to_num(matrix), strata)
         of_safe = additive.fit_terms(self.terms.positions(safe))
-        slopes = self.fit_curves(
-            additive, of_safe if len(self.terms.positions(safe)) == len(self.terms) else None
-        ).slopes
-        slopes = slopes - of_safe.slopes
+        slopes = self.fit_curves(additive).slopes - of_safe.slopes
         # Trees can find a habit in gaps and interactions, where curves see nothing. That slope goes too.
         residuals = strata.decompose(matrix).residuals
         beyond_curves = project(residuals, strata, balanced_covariance(residuals, strata), scores) - of_safe.slopes

@@ -13,7 +13,7 @@ import numpy as np
 
 from ispec_tasks.cohort.encoding import EncodedCohort, Variable
 from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.fitting.auto.blend import Curve
+from ispec_tasks.fitting.auto.blend import Curve, trace
 from ispec_tasks.fitting.auto.ridge import terms_of
 from ispec_tasks.statistics.regression import Floats
 
@@ -59,10 +59,10 @@ class Terms:
     def matrix(self, data: EncodedCohort) -> Floats:
         """Rows by terms, with NaN in the gaps."""
         matrix = np.empty((len(self), data.n_rows))
-        for row, term in zip(matrix, self.terms, strict=True):
-            row[:] = term.curve_for(data.variables[term.column])(data.columns[term.column])
-            if term.column in data.gaps:
-                row[data.gaps[term.column]] = np.nan
+        for name, positions in self._by_column.items():
+            curves = [self.terms[position].curve_for(data.variables[name]) for position in positions]
+            block = trace(curves, data.columns[name])
+            matrix[positions] = np.where(data.gaps[name], np.nan, block) if name in data.gaps else block
         return np.ascontiguousarray(matrix.T)
 
     def curves(self, slopes: Floats, variables: Mapping[str, Variable]) -> dict[str, Curve]:

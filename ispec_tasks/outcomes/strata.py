@@ -47,19 +47,22 @@ class Strata:
         rows = np.arange(len(self.sites))
         return sparse.csr_array((np.ones(len(rows)), (self.sites, rows)))
 
-    def sums(self, values: Floats) -> Floats:
-        """For each site."""
-        return np.asarray(self._members @ values)
+    def sums(self, values: Floats, weights: Floats | None = None) -> Floats:
+        """For each site. `weights` has one for each row."""
+        members = self._members
+        if weights is not None:
+            members = sparse.csr_array((weights[members.indices], members.indices, members.indptr), members.shape)
+        return np.asarray(members @ values)
 
     def centred(self, matrix: Floats, weights: Floats | None = None) -> Floats:
-        """Less each site's mean. `weights` is one column, or one for each of the matrix's."""
-        weights = np.ones((len(matrix), 1)) if weights is None else weights
-        means = self.sums(matrix * weights) / np.maximum(self.sums(weights), 1e-12)
+        """Less each site's mean."""
+        weights = np.ones(len(matrix)) if weights is None else weights
+        means = self.sums(matrix, weights) / np.maximum(self.sums(weights), 1e-12)[:, None]
         return np.asarray(matrix - means[self.sites])
 
     @cached_property
     def centred_outcome(self) -> Floats:
-        return self.centred(self.outcome.values[:, None], self.weights[:, None])[:, 0]
+        return self.centred(self.outcome.values[:, None], self.weights)[:, 0]
 
     @cached_property
     def weights(self) -> Floats:
@@ -97,15 +100,20 @@ class Strata:
 
     def decompose(self, matrix: Floats) -> Decomposition:
         """A gap is NaN. A site's deviation counts for less as its gaps grow, so gaps are never taken for a shift."""
-        is_known = (~np.isnan(matrix)).astype(float)
-        counts = is_known if self.outcome.weights is None else is_known * self.weights[:, None]
-        values = self.centred(np.nan_to_num(matrix), counts) * is_known
-        outcome = self.centred(self.outcome.values[:, None] * is_known, counts) * is_known
-        weighted = outcome if self.outcome.weights is None else outcome * counts
-        products, information = self.sums(values * weighted), self.sums(outcome * weighted)
+        is_gap, outcome, weights = np.isnan(matrix), self.centred_outcome, self.weights
+        is_known, values = 1.0 - is_gap, np.where(is_gap, 0.0, matrix)
+        counts = np.maximum(self.sums(is_known, weights), 1e-12)
+        # Each column has its own rows, and so its own mean of the outcome.
+        means, outcome_means = self.sums(values, weights) / counts, self.sums(is_known, weights * outcome) / counts
+        products = self.sums(values, weights * outcome) - counts * means * outcome_means
+        information = self.sums(is_known, weights * outcome**2) - counts * outcome_means**2
+        is_informed = information > 1e-9 * counts  # less is rounding
+        products, information = products * is_informed, information * is_informed
         by_site = products / np.maximum(information, 1e-9)
         pooled = products.sum(axis=0) / np.maximum(information.sum(axis=0), 1e-9)
         recorded, usable = is_known.mean(axis=0), self.usable_sites
         weight = np.sqrt(recorded * information[usable] / self._information[usable, None])
-        residuals = values - by_site[self.sites] * outcome
-        return Decomposition(pooled * recorded, (by_site[usable] - pooled) * weight, residuals)
+        values -= (means - by_site * outcome_means)[self.sites]
+        values -= by_site[self.sites] * outcome[:, None]
+        values *= is_known
+        return Decomposition(pooled * recorded, (by_site[usable] - pooled) * weight, values)

@@ -140,11 +140,10 @@ def _join_records(
         )
     except pa.ArrowInvalid:
         raise InputError(f"{path.name} has a line that is not in the challenge's format. Download it again.") from None
-    if "Time" in text_columns and not pc.all(pc.match_substring_regex(table["Time"], _CLOCK), min_count=0).as_py():
+    texts = {name: table[name].unique() for name in text_columns}
+    if "Time" in texts and not pc.all(pc.match_substring_regex(texts["Time"], _CLOCK), min_count=0).as_py():
         raise InputError(f"{path.name} has a time that is not hours and minutes, such as 26:30. Download it again.")
-    if not is_resaved and any(
-        pc.any(pc.match_substring_regex(table[own], r'^[\s"]|\s$')).as_py() for own in text_columns
-    ):
+    if not is_resaved and any(pc.any(pc.match_substring_regex(own, r'^[\s"]|\s$')).as_py() for own in texts.values()):
         raise InputError(f"{path.name} has quotes or spaces around its cells.")
     owners = np.repeat(np.arange(len(names)), [records[name][1] for name in names])
     return table.append_column("RecordID", pa.array(names).take(owners)), names
@@ -152,9 +151,10 @@ def _join_records(
 
 def _read_2012(path: Path, outcomes: Path, problems: Problems, baseline: str | None) -> tuple[pd.DataFrame, pa.Table]:
     table, names = _read_records(path, ".txt", ",", ("Time", "Parameter"), needed=("Time", "Parameter", "Value"))
-    clock = pc.extract_regex(table["Time"], _CLOCK)
+    times = table["Time"].unique()
+    clock = pc.extract_regex(times, _CLOCK)
     hour, minute = (pc.struct_field(clock, part).cast(pa.float64()) for part in ("hour", "minute"))
-    table = table.append_column("hours", pc.add(hour, pc.divide(minute, 60)))
+    table = table.append_column("hours", pc.add(hour, pc.divide(minute, 60)).take(pc.index_in(table["Time"], times)))
 
     is_descriptor = pc.and_(pc.is_in(table["Parameter"], pa.array(_DESCRIPTORS_2012)), pc.equal(table["hours"], 0))
     descriptors = table.filter(is_descriptor).to_pandas().groupby(["RecordID", "Parameter"])["Value"].first()

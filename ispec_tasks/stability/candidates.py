@@ -90,7 +90,7 @@ def guarded(model: HabitModel, levels: Sequence[float], orders: Orders, *, by_wo
     formula = Product.of(Conditional(target, every - kept_away))
     estimand = Estimand(target, formula, model.mutable, model.features, every & (model.mutable | kept_away))
     guard = model.guard(levels)
-    fit = guard.fit_curves(moments.additive, moments.ordinary)
+    fit = guard.fit_curves(moments.additive)
     return _trial(model, Source.GUARD, estimand, fit, by_worst_site, guard)
 
 

@@ -57,11 +57,18 @@ class Exposure:
 
 
 class HabitModel:
-    def __init__(self, moments: SiteMoments, mutable: Collection[str], knowledge: Knowledge) -> None:
+    def __init__(
+        self,
+        moments: SiteMoments,
+        mutable: Collection[str],
+        knowledge: Knowledge,
+        ordinary: OrdinaryModel | None = None,
+    ) -> None:
+        """`ordinary` is that of the same moments, if the caller has it."""
         self.moments, self.mutable, self.knowledge = moments, frozenset(mutable), knowledge
         self.features = frozenset(moments.nodes) - self.mutable
         self._forbidden = knowledge.forbidden([*moments.nodes, *mutable, moments.target], site=None)
-        self._ordinary = OrdinaryModel(moments)
+        self._ordinary = ordinary or OrdinaryModel(moments)
         groups, heartbeat = moments.group(mutable), Heartbeat()
         backdrop = Backdrop(moments, self.features, moments.site_variances(self.features), len(groups))
         personal = frozenset(name for name in self.features if read_name(name) is Meaning.PERSON)  # age, sex

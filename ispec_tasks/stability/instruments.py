@@ -43,25 +43,25 @@ class OrdinaryModel:
     """Its errors, and what they follow at each site."""
 
     def __init__(self, moments: SiteMoments) -> None:
-        self._moments, strata = moments, moments.strata
+        self.moments, strata = moments, moments.strata
         residuals, variances = strata.outcome.gradients(moments.ordinary.scores)
         dispersion = 1.0 if moments.kind.has_classes else max(float(residuals.var()), 1e-9)
         self._residuals, self._variances = residuals / dispersion, variances / dispersion
-        self.design = strata.centred(moments.additive.design, variances[:, None])
+        self.design = strata.centred(moments.additive.design, variances)
         pools = group_sites(np.bincount(strata.sites))[strata.sites]
         self._pools = [np.flatnonzero(pools == pool) for pool in np.unique(pools)]
-        self._patients = [moments.parts.residuals[rows][:, moments.main] for rows in self._pools]
+        self._patients = [moments.parts.residuals[rows[:, None], moments.main] for rows in self._pools]
         self._products = [own.T @ own for own in self._patients]
         self._misfit, self._freedom = self._misfit_between_sites()
 
     def slopes_by_site(self, columns: Floats) -> tuple[Floats, Floats]:
         """What each site would add to the slope on each column, and the precision of that."""
-        sums = self._moments.strata.sums
-        precisions = np.maximum(sums(columns**2 * self._variances[:, None]), 1e-9)
-        return sums(columns * self._residuals[:, None]) / precisions, precisions
+        sums = self.moments.strata.sums
+        precisions = np.maximum(sums(columns**2, self._variances), 1e-9)
+        return sums(columns, self._residuals) / precisions, precisions
 
     def role_of(self, habit: Collection[str], reach: Reach, effects: Effects) -> Role:
-        moments, priors = self._moments, self._moments.priors
+        moments, priors = self.moments, self.moments.priors
         if not moments.varies(habit):
             # Each site sets it from the outcome alone, so there are no slopes to compare.
             return Role(unsteady=float(reach.habit_differs > 0))
@@ -95,8 +95,8 @@ class OrdinaryModel:
 
         The slopes are taken within outcome, since following the outcome is no policy. Their F statistic comes too.
         """
-        main, surplus = np.array(self._moments.main), np.zeros(len(self.design))
-        causes, values = np.flatnonzero(~np.isin(main, moved)), self._moments.parts.residuals @ habit
+        main, surplus = np.array(self.moments.main), np.zeros(len(self.design))
+        causes, values = np.flatnonzero(~np.isin(main, moved)), self.moments.parts.residuals @ habit
         explained = 0.0
         for rows, patients, products in zip(self._pools, self._patients, self._products, strict=True):
             gram = products[np.ix_(causes, causes)] + len(causes) * np.eye(len(causes))
@@ -109,9 +109,9 @@ class OrdinaryModel:
 
     def _misfit_between_sites(self) -> tuple[float, int]:
         """The chi-square for the sites' slopes differing on any column, and its degrees of freedom."""
-        main, chi_square = self._moments.main, 0.0
+        main, chi_square = self.moments.main, 0.0
         for rows in self._pools:
-            design = self.design[rows][:, main]
+            design = self.design[rows[:, None], main]
             score = self._residuals[rows] @ design
             chi_square += score @ np.linalg.solve(
                 (design.T * self._variances[rows]) @ design + np.eye(len(main)), score

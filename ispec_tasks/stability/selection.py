@@ -23,6 +23,7 @@ from ispec_tasks.model.protection import Protection
 from ispec_tasks.stability.assuring import NO_REASON, NOTHING_MUTABLE, TOLERATED_DROP, Check, assure, check
 from ispec_tasks.stability.candidates import Source, Trial, guarded, rank_candidates, without_learner
 from ispec_tasks.stability.habit_model import HabitModel
+from ispec_tasks.stability.instruments import OrdinaryModel
 from ispec_tasks.stability.priors import PRIORS, Priors
 from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
 from ispec_tasks.study.knowledge import Knowledge
@@ -59,7 +60,7 @@ class StabilityStage:
         # A search that is only for comparison is over before workers would repay their cost.
         self._parallel = parallel if self.trusts_graph else in_sequence
         self._trusted: dict[Nodes, Choice] = {}
-        self._moments: dict[Nodes, SiteMoments] = {}
+        self._ordinary: dict[Nodes, OrdinaryModel] = {}
         self._models: dict[tuple[Nodes, bool], HabitModel] = {}
         self._selections: dict[tuple[Nodes, tuple[float, ...]], Selection] = {}
 
@@ -104,9 +105,11 @@ class StabilityStage:
         if key not in self._models:
             repeats = self._graph.findings.screening.repeats(self._cohort.target, mutable)
             nodes = frozenset(self._cohort.nodes) - (repeats.keys() - mutable)
-            if nodes not in self._moments:
-                self._moments[nodes] = SiteMoments(self._sample, self._cohort.target, nodes, self._priors)
-            self._models[key] = HabitModel(self._moments[nodes], mutable, knowledge)
+            if nodes not in self._ordinary:
+                self._ordinary[nodes] = OrdinaryModel(
+                    SiteMoments(self._sample, self._cohort.target, nodes, self._priors)
+                )
+            self._models[key] = HabitModel(self._ordinary[nodes].moments, mutable, knowledge, self._ordinary[nodes])
         return self._models[key]
 
     def _shares(self, model: HabitModel, protection: ProtectionSetting) -> tuple[float, ...]:

@@ -120,7 +120,7 @@ class SiteMoments:
     def balanced_precision(self) -> Floats:
         return np.linalg.inv(self.balanced)
 
-    @cached_property
+    @property
     def ordinary(self) -> AdditiveFit:
         return self.additive.fit_terms(list(range(len(self.terms))))
 

@@ -65,14 +65,15 @@ def rank_threats(cohort: Cohort, counts: Collection[str] = (), leaks: Collection
     data = _with_counts_apart(one_row_each(complete(cohort.with_gaps())), counts)
     nodes = [name for name in replace(cohort, families=data.families).nodes if name not in leaks]
     moments = SiteMoments(data, cohort.target, nodes)
-    threats = {name: Threat(name, 0.0) for name in sorted(nodes)} | dict(_measure_harms(moments))
+    ordinary = OrdinaryModel(moments)
+    threats = {name: Threat(name, 0.0) for name in sorted(nodes)} | dict(_measure_harms(ordinary))
     reasons = {name: why for name in moments.nodes if (why := _NAMED.get(read_name(name)))} | _by_construction(
         moments, counts
     )
 
     differing = [own.variable for own in sorted(threats.values(), key=lambda own: -own.harm) if own.differs]
     unnamed = {n: threats[n].harm for n in differing if n not in reasons and read_name(n) is Meaning.UNKNOWN}
-    model = HabitModel(moments, [*reasons, *_shown_by_the_sites(moments, reasons, unnamed)], Knowledge())
+    model = HabitModel(moments, [*reasons, *_shown_by_the_sites(ordinary, reasons, unnamed)], Knowledge(), ordinary)
     explained = model.mutable | model.reached_by([habit for habit in model.habits if habit.differs])
     for name in (name for name in differing if name not in explained and read_name(name) is not Meaning.PERSON):
         threats[name] = replace(threats[name], reason=_NOT_A_HABIT[name in unnamed])
@@ -85,15 +86,16 @@ def rank_threats(cohort: Cohort, counts: Collection[str] = (), leaks: Collection
     return sorted(threats.values(), key=lambda threat: (not threat.is_likely_habit, -threat.harm))
 
 
-def _shown_by_the_sites(moments: SiteMoments, known: Collection[str], suspects: Mapping[str, float]) -> list[str]:
+def _shown_by_the_sites(ordinary: OrdinaryModel, known: Collection[str], suspects: Mapping[str, float]) -> list[str]:
     """Those that differ more than case mix explains, and are no effect of another. `suspects` has their harms."""
+    moments = ordinary.moments
     variances = moments.site_variances(set(moments.nodes) - {*known, *suspects})
     misfits, freedom = _misfit(moments.parts.deviations, _precisions_of_contrasts(moments, variances))
     is_odd = special.chdtrc(np.maximum(freedom, 1), misfits) < _ALPHA / max(len(moments.nodes), 1)
     odd = {name for name in suspects if is_odd[moments.positions([name], main_only=True)].any()}
     chosen = [name for name, harm in suspects.items() if name in odd or harm > _HARM_OF_DISEASE][:_MOST_UNNAMED]
     for name in reversed(chosen.copy()):
-        others = HabitModel(moments, {*known, *chosen} - {name}, Knowledge())
+        others = HabitModel(moments, {*known, *chosen} - {name}, Knowledge(), ordinary)
         if name in others.reached_by([habit for habit in others.habits if habit.differs]) and moments.varies([name]):
             chosen.remove(name)
     return chosen
@@ -128,10 +130,10 @@ def _by_construction(moments: SiteMoments, counts: Collection[str]) -> dict[str,
     return reasons
 
 
-def _measure_harms(moments: SiteMoments) -> Iterator[tuple[str, Threat]]:
+def _measure_harms(ordinary: OrdinaryModel) -> Iterator[tuple[str, Threat]]:
+    moments, outcome = ordinary.moments, ordinary.moments.strata.outcome.values
     if not moments.has_sites or not moments.nodes:
         return
-    ordinary, outcome = OrdinaryModel(moments), moments.strata.outcome.values
     slopes, precisions = ordinary.slopes_by_site(ordinary.design)
     precisions = np.where(precisions >= 2, precisions, 0)  # with less, a site's slope is far from Gaussian
     precisions *= moments.is_recorded

@@ -63,9 +63,9 @@ class Patients:
             return np.ones(1, dtype=bool)
         is_known = ~np.isnan(values)
         is_hidden = self.hide_by(groups, n_groups, is_known)
-        for end in (np.fmin, np.fmax):
-            ends = np.full(n_groups, np.nan)
-            end.at(ends, groups, values)
+        for end, start in ((np.minimum, np.inf), (np.maximum, -np.inf)):
+            ends = np.full(n_groups, start)
+            end.at(ends, groups, np.where(is_known, values, start))
             stand_out = self.count_by(groups, n_groups, is_known & (values != ends[groups]))
             is_hidden &= (stand_out == 0) | (stand_out >= SMALLEST_GROUP)
         return is_hidden

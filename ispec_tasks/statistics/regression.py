@@ -20,6 +20,7 @@ Mask = NDArray[np.bool_]
 # With more columns and a ridge, curvature is taken in single precision. That halves a step's cost, and the gradient
 # still decides where the steps end.
 WIDE = 60
+_NEARLY_THERE = 0.25  # in log-likelihood for each column; after a smaller gain such a fit keeps its curvature
 _MAX_STEPS = 40  # Newton's method settles in under ten, unless the classes are separated
 _SETTLED_GAIN = 1e-8  # in log-likelihood
 _UNSETTLED_STEP = 0.1  # in log-odds; under separation Newton's steps stay near 1 for ever
@@ -74,7 +75,7 @@ def fit_logistic(
     counts = 1.0 if repeats is None else repeats.astype(float)
     indicators = (classes == np.arange(n_classes)[:, None]) * counts
     weighted_columns = columns if repeats is None else columns * np.sqrt(counts)
-    if ridge >= 1 and len(columns) > WIDE:
+    if is_rough := ridge >= 1 and len(columns) > WIDE:
         weighted_columns = weighted_columns.astype(np.float32)
     penalty = np.full(len(columns), ridge)
     penalty[0] = 0.0
@@ -87,12 +88,14 @@ def fit_logistic(
 
     weights = _class_shares(indicators, len(columns)) if start is None else start.T
     log_probabilities, likelihood, objective = evaluate(weights)
+    gain = np.inf
     for _ in range(_MAX_STEPS):
         probabilities = np.exp(log_probabilities[1:])
         gradient = (indicators[1:] - counts * probabilities) @ columns.T - penalty * weights
-        information = _information(weighted_columns, probabilities) + np.diag(np.tile(penalty, n_classes - 1))
+        if not is_rough or gain > _NEARLY_THERE * len(columns):
+            information = _information(weighted_columns, probabilities) + np.diag(np.tile(penalty, n_classes - 1))
         step = solve_normal_equations(information, gradient.ravel()).reshape(weights.shape)
-        if np.vdot(gradient, step) < tolerance:
+        if (gain := float(np.vdot(gradient, step))) < tolerance:
             break
         for length in 0.5 ** np.arange(20):
             trial = evaluate(weights + length * step)

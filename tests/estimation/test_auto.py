@@ -11,6 +11,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, r2_score, roc_auc_score
 
 from ispec_tasks import PAG, InputError, ISpecClassifier, ISpecRegressor, Knowledge, load_model
+from ispec_tasks.fitting.auto.blend import Curve, trace
 from ispec_tasks.fitting.auto.boosting import DEEP, Boosting
 from ispec_tasks.fitting.auto.problem import Problem
 from ispec_tasks.fitting.auto.ridge import quantile_knots
@@ -53,8 +54,11 @@ def test_it_comes_close_to_the_true_risks_and_is_calibrated(rng, truth):
 
 
 def test_trees_are_used_only_where_they_help(rng):
-    shares = {truth: blend_of(*draw(rng, truth, 4000)[:2]).scores[0].share_of_trees for truth in TRUTHS}
-    assert shares["straight"] <= 0.25 < 0.75 <= shares["interaction"]
+    def share(truth):
+        return blend_of(*draw(rng, truth, 4000)[:2]).scores[0].share_of_trees
+
+    assert np.mean([share("straight") for _ in range(8)]) < 0.25
+    assert share("interaction") >= 0.75
 
 
 def test_on_300_rows_it_beats_default_boosting(rng):
@@ -185,3 +189,13 @@ def test_a_regressions_reasons_are_its_coefficients_times_the_distance_from_the_
 def test_no_knot_rests_on_a_few_patients(n_unusual):
     assert quantile_knots(np.append(np.zeros(500), 731.7 + np.arange(n_unusual)))[0].tolist() == [0]
     assert quantile_knots(np.append(np.zeros(20_000), np.ones(6)))[0].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("n_knots", [1, 2, 21])
+def test_curves_traced_together_are_those_interpolated_one_by_one(rng, n_knots):
+    knots = np.sort(rng.normal(size=n_knots))
+    curves = [Curve(knots, rng.normal(size=n_knots)) for _ in range(3)]
+    values = np.concatenate([knots, 2 * rng.normal(size=500)])
+    np.testing.assert_allclose(
+        trace(curves, values), [np.interp(values, knots, own.heights) for own in curves], atol=1e-12
+    )

@@ -158,7 +158,9 @@ def test_a_cluster_that_cannot_work_ends_the_run_with_a_message(study, shell, lo
 def run_and_kill_a_worker(shell, study, *options):
     with shell.started("ispec", "run", study, "--out", "out", "--set", "compute.workers=2", *options) as running:
         read_until(running, "Evaluating")
-        next(child for child in psutil.Process(running.pid).children() if "LokyProcess" in str(child.cmdline())).kill()
+        workers = [child for child in psutil.Process(running.pid).children() if "LokyProcess" in str(child.cmdline())]
+        assert 1 <= len(workers) <= 2
+        workers[0].kill()
         return running, running.communicate(timeout=200)[0]
 
 

@@ -50,9 +50,14 @@ class _PartlyOriented:
     def __init__(self, skeleton: Skeleton) -> None:
         self._adjacent = skeleton.adjacent.tolist()
         self._neighbours = [skeleton.neighbours(node).tolist() for node in range(len(self._adjacent))]
-        self._colliders = set(find_colliders(skeleton, only_significant=True))
         self._possible_causes = [set(neighbours) for neighbours in self._neighbours]
-        for a, b, c in self._colliders:
+        # After a step from a to b, a path goes on only where b may be a collider.
+        self._ways_on = {
+            (a, b): set(own) & set(self._neighbours[b]) for a, own in enumerate(self._neighbours) for b in own
+        }
+        for a, b, c in find_colliders(skeleton, only_significant=True):
+            self._ways_on[a, b].add(c)
+            self._ways_on[c, b].add(a)
             self._possible_causes[a].discard(b)
             self._possible_causes[c].discard(b)
 
@@ -62,15 +67,11 @@ class _PartlyOriented:
         bridges = [v for v in self._neighbours[a] if v != b and v in of_b]
         allowed = (of_b | self._possible_ancestors(a, avoiding=b)) - {a, b}
         steps = [(a, v) for v in bridges]
-        seen = set(steps)
+        untaken = [allowed.intersection(neighbours) for neighbours in self._neighbours]
         for previous, node in steps:
-            for following in self._neighbours[node]:
-                if following not in allowed or following == previous or (node, following) in seen:
-                    continue
-                triple = (min(previous, following), node, max(previous, following))
-                if self._adjacent[previous][following] or triple in self._colliders:
-                    seen.add((node, following))
-                    steps.append((node, following))
+            if fresh := untaken[node] & self._ways_on[previous, node]:
+                untaken[node] -= fresh
+                steps += [(node, following) for following in self._neighbours[node] if following in fresh]
         far = [node for _, node in steps if not self._adjacent[a][node]]
         near = [v for v in self._neighbours[a] if v in allowed]
         return list(dict.fromkeys(far[:1] + near + far)) if far else []

@@ -30,6 +30,7 @@ _SETS_TO_CONFIRM = 4  # each costs a regression on all the rows
 _BEYOND_DOUBT = 20.0  # minus a log p-value
 _STRONG = 25.0  # likewise
 _TESTS_PER_CALL = 100_000  # a bound on memory
+_MOST_POOLS = 2_000  # more of them share this many's sets, so that a wide and dense table still ends
 
 
 @dataclass(frozen=True)
@@ -157,11 +158,14 @@ class Skeleton:
             self.cut_short.update(zip(pools.x.tolist(), pools.y.tolist(), strict=True))
             return False
         largest, separators = np.empty(len(pools)), np.empty((len(pools), size), dtype=np.intp)
-        pools_per_call = max(1, _TESTS_PER_CALL // min(self.test.max_sets, len(self.adjacent) ** size))
+        share = min(_MOST_POOLS / len(pools), 1)
+        pools_per_call = max(
+            1, _TESTS_PER_CALL // min(math.ceil(share * self.test.max_sets), len(self.adjacent) ** size)
+        )
         for start in range(0, len(pools), pools_per_call):
             self._heartbeat(f"conditioning on {size} variables: {start:,} of {len(pools):,} edge ends tested")
             chunk = slice(start, start + pools_per_call)
-            owners, sets, log_p = self._ask(pools[chunk], size)
+            owners, sets, log_p = self._ask(pools[chunk], size, share)
             winners = _first_largest(log_p, owners)
             largest[chunk], separators[chunk] = log_p[winners], sets[winners]
         low, high = np.minimum(pools.x, pools.y), np.maximum(pools.x, pools.y)
@@ -176,10 +180,10 @@ class Skeleton:
             self.remove(x, y, separator)
         return True
 
-    def _ask(self, pools: Pools, size: int) -> tuple[Integers, Integers, Floats]:
+    def _ask(self, pools: Pools, size: int, share: float = 1) -> tuple[Integers, Integers, Floats]:
         """All the pools' sets of this size, after the pool that each is from, and their log p-values."""
         is_strong = (size > 1) & (self._weakest[pools.x, pools.y] < -_STRONG)
-        limits = (self.test.max_sets_if_strong, self.test.max_sets)
+        limits = [math.ceil(share * most) for most in (self.test.max_sets_if_strong, self.test.max_sets)]
         affordable = np.where(is_strong, *(_affordable(pools.members.shape[1], size, most) for most in limits))
         is_cut = affordable < pools.n_members
         self.cut_short.update(zip(pools.x[is_cut].tolist(), pools.y[is_cut].tolist(), strict=True))

@@ -22,11 +22,12 @@ from ispec_tasks.discovery.independence.moments import group_sites
 from ispec_tasks.discovery.independence.p_values import log_chi_square_tail, smallest_of
 from ispec_tasks.discovery.independence.sampling import subsample
 from ispec_tasks.statistics.auroc import normal_scores
-from ispec_tasks.statistics.regression import Floats, Integers, fit_linear
+from ispec_tasks.statistics.regression import Floats, Integers, solve_normal_equations
 
 __all__ = ["PairConfirmation"]
 
 _MAX_ROWS = 200_000  # as for site edges; an edge that so many cannot confirm is too weak to matter
+_CELLS_KEPT = 10_000_000  # of curves, for the next pair
 _MAX_CELLS = 64  # pairs of levels; with more, the products' covariance cannot be estimated
 _ROWS_PER_TERM = 20  # a curve gets no more bends than the rows can pay for
 _KNOTS = np.array([0.0, 1.0, -1.0, 1.8, -1.8, 0.5, -0.5, 2.4, -2.4])  # normal scores, the most useful first
@@ -40,6 +41,7 @@ class PairConfirmation:
         self._all_rows = data
         self._scores: dict[str, Floats] = {}
         self._is_gaussian: dict[str, bool] = {}
+        self._curves: dict[tuple[str, int], Floats] = {}
 
     def looks_gaussian(self, name: str) -> bool:
         """Uneven noise and curves leave a skew or long tails. With neither, the Gaussian test can be trusted."""
@@ -48,7 +50,7 @@ class PairConfirmation:
         return self._is_gaussian[name]
 
     def _has_gaussian_shape(self, name: str) -> bool:
-        values = self._stacked_within_sites([self._data.columns[name]])[0]
+        values = self._within_sites(self._data.columns[name][None])[0]
         squares, n_rows = values * values, len(values)
         variance, chance = float(values @ values) / n_rows or 1.0, np.sqrt(6 / n_rows)
         skew, kurtosis = squares @ values / n_rows / variance**1.5, squares @ squares / n_rows / variance**2
@@ -75,7 +77,14 @@ class PairConfirmation:
 
     @cached_property
     def _data(self) -> EncodedCohort:
-        return subsample(self._all_rows, _MAX_ROWS)
+        """Site after site, so that each one's rows are a slice."""
+        sample = subsample(self._all_rows, _MAX_ROWS)
+        return sample if sample.site is None else sample.take(np.argsort(sample.site_codes, kind="stable"))
+
+    @cached_property
+    def _site_sizes(self) -> Integers:
+        sizes = np.bincount(self._data.site_codes)
+        return np.asarray(sizes[sizes > 0])
 
     @cached_property
     def _strata(self) -> Integers:
@@ -93,32 +102,38 @@ class PairConfirmation:
         """First a sum of curves. Then a curve in that sum, since causes may add up on another scale."""
         numbers = [name for name in given if self._data.variables[name].n_classes == 0]
         n_knots = min(len(_KNOTS), self._data.n_rows // (_ROWS_PER_TERM * (len(numbers) + len(columns))))
-        curves = [self._data.design(given).T[1:]]
-        for scores in map(self._columns_of, numbers):
-            curves += [scores, _bends(scores, _KNOTS[: min(n_knots, 5)])]
-        terms, centred = self._stacked_within_sites(curves), self._stacked_within_sites([columns])
-        sums = columns - _residuals(centred, terms)
-        if not given or not n_knots:
+        centred = self._within_sites(columns)
+        curves = [self._curves_of(name, min(n_knots, 5)) for name in given]
+        if not len(terms := np.vstack([columns[:0], *curves])):
+            return columns - centred
+        gram, moments = terms @ terms.T, terms @ centred.T
+        sums = columns - centred + solve_normal_equations(gram, moments).T @ terms
+        if not n_knots:
             return sums
         shares = special.ndtr(_KNOTS[:n_knots])
-        bends = self._stacked_within_sites([_bends(own, _quantiles(own, shares)) for own in (sums[0], sums[-1])])
-        return columns - _residuals(centred, np.vstack([terms, bends]))
+        bends = self._within_sites(np.vstack([_bends(own, _quantiles(own, shares)) for own in (sums[0], sums[-1])]))
+        crossed = terms @ bends.T
+        gram = np.block([[gram, crossed], [crossed.T, bends @ bends.T]])
+        slopes = solve_normal_equations(gram, np.vstack([moments, bends @ centred.T])).T
+        return np.asarray(columns - centred + slopes[:, : len(terms)] @ terms + slopes[:, len(terms) :] @ bends)
 
-    def _stacked_within_sites(self, blocks: Sequence[Floats]) -> Floats:
-        """The blocks as one array, each row less its mean at the patient's site."""
-        stacked = np.vstack(blocks)
-        if self._data.site is None:
-            stacked -= stacked.mean(axis=1, keepdims=True)
-            return stacked
-        sites = self._data.site_codes
-        sizes = np.maximum(np.bincount(sites), 1)
-        for row in stacked:
-            row -= (np.bincount(sites, row) / sizes)[sites]
-        return stacked
+    def _curves_of(self, name: str, n_knots: int) -> Floats:
+        if (name, n_knots) in self._curves:
+            return self._curves[name, n_knots]
+        terms = [self._data.design([name]).T[1:]]
+        if self._data.variables[name].n_classes == 0:
+            scores = self._columns_of(name)
+            terms += [scores, _bends(scores, _KNOTS[:n_knots])]
+        curves = self._within_sites(np.vstack(terms))
+        if sum(own.size for own in self._curves.values()) < _CELLS_KEPT:
+            self._curves[name, n_knots] = curves
+        return curves
 
-
-def _residuals(outcomes: Floats, terms: Floats) -> Floats:
-    return outcomes - fit_linear(terms.T, outcomes.T).T @ terms if len(terms) else outcomes
+    def _within_sites(self, terms: Floats) -> Floats:
+        """Each row less its mean at the patient's site."""
+        sizes = self._site_sizes
+        means = np.add.reduceat(terms, np.cumsum(sizes) - sizes, axis=1) / sizes
+        return np.asarray(terms - (means.repeat(sizes, axis=1) if len(sizes) > 1 else means))
 
 
 def _bends(values: Floats, knots: Floats) -> Floats:

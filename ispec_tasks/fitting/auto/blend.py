@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -10,7 +11,7 @@ from scipy import special
 
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = ["NO_TREES", "Blend", "Curve", "Score", "Trees"]
+__all__ = ["NO_TREES", "Blend", "Curve", "Score", "Trees", "trace"]
 
 _CELLS_PER_CHUNK = 60_000  # rows times trees, which then stay in the processor's cache
 
@@ -24,6 +25,15 @@ class Curve:
 
     def __call__(self, values: Floats) -> Floats:
         return np.asarray(np.interp(values, self.knots, self.heights))
+
+
+def trace(curves: Sequence[Curve], values: Floats) -> Floats:
+    """Curves by values, for curves on the same knots. Finding each value's place is most of the work."""
+    knots, heights = curves[0].knots, np.array([curve.heights for curve in curves])
+    values = np.clip(values, knots[0], knots[-1])
+    below = (values >= knots[1:, None]).sum(axis=0, dtype=np.int16).astype(np.intp)
+    slopes = np.pad(np.diff(heights) / np.diff(knots), [(0, 0), (0, 1)])
+    return np.asarray(heights.take(below, axis=1) + slopes.take(below, axis=1) * (values - knots.take(below)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,8 +22,9 @@ __all__ = ["DEEP", "SHALLOW", "Boosting", "Shape", "copy_trees"]
 Node: TypeAlias = dict[str, Any]  # as LightGBM dumps it
 
 _SIDES = ("left_child", "right_child")
-_MOST_ROUNDS = 1_500  # a bound on time; early stopping nearly always comes first
-_PATIENCE = 40  # rounds without a gain
+_STRIDE = 2  # a trial on a fold takes steps this many times as long, and so needs fewer
+_MOST_STEPS = 750  # a bound on time; early stopping nearly always comes first
+_PATIENCE = 20  # steps without a gain
 
 
 @dataclass(frozen=True)
@@ -79,17 +80,18 @@ class Boosting:
         judging = self._dataset(held_out, self._rows).construct()
         judging.set_init_score(held_out.levelled(np.full(len(held_out), self._base)))
         booster.add_valid(judging, "held out")
-        best_round, best_loss = 1, np.inf
-        for rounds in range(1, _MOST_ROUNDS + 1):
+        best_step, best_loss = 1, np.inf
+        for step in range(1, _MOST_STEPS + 1):
             booster.update()
             if (loss := booster.eval_valid()[0][2]) < best_loss:
-                best_round, best_loss = rounds, loss
-            if rounds - best_round >= _PATIENCE:
+                best_step, best_loss = step, loss
+            if step - best_step >= _PATIENCE:
                 break
-        return self._predict(booster, fold.test, best_round), best_round
+        return self._predict(booster, fold.test, best_step), best_step * _STRIDE
 
     def predict_fold(self, fold: Split, rounds: int) -> Floats:
-        return self._predict(_grown(self._start(fold.train), rounds), fold.test, rounds)
+        steps = math.ceil(rounds / _STRIDE)
+        return self._predict(_grown(self._start(fold.train), steps), fold.test, steps)
 
     def fit(self, rounds: int, weight: float) -> Trees:
         """On all rows, with every leaf multiplied by `weight`."""
@@ -104,7 +106,8 @@ class Boosting:
 
     def _start(self, rows: Mask) -> Any:
         """`lightgbm.train` would spend as long on its callbacks and on copying the model as on the trees."""
-        return _lightgbm().Booster(self._settings, self._dataset(self._problem.take(rows), self._rows))
+        settings = self._settings | {"learning_rate": _STRIDE * self._settings["learning_rate"]}
+        return _lightgbm().Booster(settings, self._dataset(self._problem.take(rows), self._rows))
 
     def _dataset(self, part: Problem, bins_of: Any = None) -> Any:
         outcome, base = part.outcome, np.full(len(part), self._base)
@@ -112,9 +115,9 @@ class Boosting:
             part.inputs, outcome.values, bins_of, weight=outcome.weights, init_score=base, params=self._settings
         )
 
-    def _predict(self, booster: Any, rows: Mask, rounds: int) -> Floats:
+    def _predict(self, booster: Any, rows: Mask, steps: int) -> Floats:
         inputs = self._problem.inputs[rows]
-        return np.asarray(booster.predict(inputs, num_iteration=rounds, raw_score=True, num_threads=1))
+        return np.asarray(booster.predict(inputs, num_iteration=steps, raw_score=True, num_threads=1))
 
 
 def _grown(booster: Any, rounds: int) -> Any:

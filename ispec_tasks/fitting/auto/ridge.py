@@ -13,9 +13,9 @@ import numpy as np
 from scipy import special
 
 from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.fitting.auto.blend import Curve
+from ispec_tasks.fitting.auto.blend import Curve, trace
 from ispec_tasks.fitting.auto.problem import Problem
-from ispec_tasks.statistics.regression import Floats, fit_logistic, solve_normal_equations
+from ispec_tasks.statistics.regression import WIDE, Floats, fit_logistic, solve_normal_equations
 
 __all__ = ["PENALTIES", "Basis", "fit_ridge", "quantile_knots", "ridge_path", "terms_of"]
 
@@ -56,8 +56,8 @@ class Basis:
         return cls(tuple(terms_of(values) for values in inputs.T))
 
     def design(self, inputs: Floats) -> Floats:
-        columns = [term(values) for own, values in zip(self.terms, inputs.T, strict=True) for term in own]
-        return np.array([np.ones(len(inputs)), *columns]).T
+        blocks = [trace(own, values) for own, values in zip(self.terms, inputs.T, strict=True)]
+        return np.vstack([np.ones(len(inputs)), *blocks]).T
 
     def curves(self, slopes: Floats) -> tuple[Curve, ...]:
         """One curve for each column, from the coefficients of all terms."""
@@ -69,6 +69,7 @@ class Basis:
 
 
 def terms_of(values: Floats) -> tuple[Curve, ...]:
+    values = np.sort(values)  # which also makes them much quicker to interpolate
     knots, scores = quantile_knots(values)
     if len(knots) > 2:
         overhang = _OVERHANG * np.ptp(knots)
@@ -92,8 +93,9 @@ def fit_ridge(design: Floats, problem: Problem, penalty: float, start: Floats | 
 def ridge_path(design: Floats, problem: Problem, near: Floats, penalties: Sequence[float]) -> Floats:
     """Coefficients by penalties, each one step of Newton's method from `near`. That is exact for least squares."""
     residuals, weights = problem.outcome.gradients(design @ near)
-    scaled = design * np.sqrt(weights)[:, None]
-    information = scaled.T @ scaled
+    is_rough = problem.outcome.kind.has_classes and design.shape[1] > WIDE
+    scaled = np.multiply(design, np.sqrt(weights)[:, None], dtype=np.float32 if is_rough else float)
+    information = (scaled.T @ scaled).astype(float)
     moments = design.T @ residuals + information @ near
     is_slope = np.diag(np.arange(len(near)) > 0)
     return np.column_stack([solve_normal_equations(information + penalty * is_slope, moments) for penalty in penalties])

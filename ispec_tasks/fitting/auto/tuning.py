@@ -63,7 +63,7 @@ def _fit_score(problem: Problem, seed: int, centre: float = 0.0, scale: float = 
     choice, (level, slope), spread = _Choice(_USUAL_PENALTY), (0.0, 1.0), 1.0
     patients = np.unique(problem.patients, return_inverse=True)[1]
     rows = np.random.default_rng(seed).random(len(problem))[patients] < _MOST_ROWS_TO_TUNE / len(problem)
-    tuner = _Tuner(problem.take(rows), design[rows], seed)
+    tuner = _Tuner(problem, design, seed) if rows.all() else _Tuner(problem.take(rows), design[rows], seed)
     if tuner.can_tune:
         choice, unseen = tuner.choose()
         level, slope = _calibrate(tuner.problem, unseen)
@@ -75,7 +75,8 @@ def _fit_score(problem: Problem, seed: int, centre: float = 0.0, scale: float = 
         coefficients = fit_ridge(design, problem, choice.penalty, tuner.start) * (1 - choice.share)
     if choice.share > 0:
         rounds = round(choice.rounds * _MORE_ROUNDS * rows.mean() ** -0.3)
-        trees = Boosting(problem, choice.shape, seed).fit(rounds, scale * slope * choice.share)
+        boosting = tuner.boosting[choice.shape] if rows.all() else Boosting(problem, choice.shape, seed)
+        trees = boosting.fit(rounds, scale * slope * choice.share)
     intercept = level + slope * (coefficients[0] + choice.share * problem.outcome.base_score)
     curves = basis.curves(scale * slope * coefficients[1:])
     return Score(centre + scale * float(intercept), curves, trees, choice.share), spread
@@ -87,7 +88,7 @@ class _Tuner:
         self._of_patients = problem.folds_of_patients(seed)
         self.can_tune = problem.outcome.n_scarce >= _LEAST_TO_TUNE and bool(self._of_patients)
         self.start: Floats | None = None  # the latest ridge fit, from which the next one is quick
-        self._boosting: dict[Shape, Boosting] = {}
+        self.boosting: dict[Shape, Boosting] = {}
         self._heartbeat = Heartbeat()
 
     def choose(self) -> tuple[_Choice, Floats]:
@@ -122,7 +123,7 @@ class _Tuner:
         return penalty, scores[best]
 
     def _tune_trees(self, shape: Shape, folds: Sequence[Split]) -> tuple[Floats, int]:
-        boosting = self._boosting[shape] = Boosting(self.problem, shape, self._seed)
+        boosting = self.boosting[shape] = Boosting(self.problem, shape, self._seed)
         scores, rounds = np.full(len(self.problem), self.problem.outcome.base_score), []
         for fold in folds:
             self._heartbeat(f"tuning the learner on {len(self.problem):,} rows")
@@ -140,7 +141,7 @@ class _Tuner:
                 )
                 scores[fold.test] += (1 - choice.share) * (self._design[fold.test] @ self.start)
             if choice.share > 0:
-                scores[fold.test] += choice.share * self._boosting[choice.shape].predict_fold(fold, choice.rounds)
+                scores[fold.test] += choice.share * self.boosting[choice.shape].predict_fold(fold, choice.rounds)
         return scores
 
     def _losses(self, scores: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.encoding import Variable
-from ispec_tasks.cohort.features.families import members_of
+from ispec_tasks.cohort.features.families import members_of, nodes_of
 from ispec_tasks.fitting.auto.ridge import quantile_knots
 from ispec_tasks.model.describing.reasons import pushes
 from ispec_tasks.model.model import Model
@@ -16,6 +16,7 @@ from ispec_tasks.model.model import Model
 __all__ = ["Effect", "Explanation", "explain_model"]
 
 _ROWS_FOR_IMPORTANCE = 1_500  # enough to rank the variables
+_MOST_PUSHES = 60_000  # each is a prediction, so a wide model gets fewer rows
 _ROWS_FOR_A_SHAPE = 150  # a shape is a difference between predictions of the same rows, so few suffice
 _SHAPES = 6  # as many as the picture has panels
 _WIDEST_SCORE = 2.1  # a shape is drawn over the middle 96% of the patients
@@ -37,7 +38,8 @@ class Explanation:
 
 
 def explain_model(model: Model, frame: pd.DataFrame, seed: int) -> Explanation:
-    sample = frame.sample(min(len(frame), _ROWS_FOR_IMPORTANCE), random_state=seed)
+    n_variables = max(len(nodes_of(model.input_names, model.families)), 1)
+    sample = frame.sample(min(len(frame), _ROWS_FOR_IMPORTANCE, _MOST_PUSHES // n_variables), random_state=seed)
     importance = pushes(model, sample).abs().mean().sort_values(ascending=False, kind="stable")
     few, effects = sample.iloc[:_ROWS_FOR_A_SHAPE], []
     for name in importance.index[:_SHAPES]:
