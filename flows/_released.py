@@ -10,7 +10,8 @@ from prefect.cache_policies import NO_CACHE
 from prefect.utilities.annotations import quote
 
 from ispec_flows.parallel import TaskMap
-from ispec_flows.tasks import PrefectRunner, publish_summary
+from ispec_flows.tasks import PrefectRunner
+from ispec_tasks._released import keep_names
 from ispec_tasks.cohort import building, extract
 from ispec_tasks.decisions import gate
 from ispec_tasks.discovery import shifts
@@ -22,8 +23,6 @@ from ispec_tasks.report import outputs
 from ispec_tasks.study.schema import Study
 from ispec_tasks.tracking import registry, runs
 from ispec_tasks.training import training
-
-__all__ = ["Stages", "call", "publish_summary"]
 
 
 class Stages:
@@ -53,3 +52,6 @@ judge = _task("judge against the champion", gate.decide)
 write_outputs = _task("write the outputs", outputs.write_run)
 log_results = _task("log to MLflow", runs.log_results)
 register = _task("register a finished run", registry.register)
+
+
+keep_names(__name__, publish_summary="ispec_flows.tasks")

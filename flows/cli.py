@@ -75,10 +75,6 @@ _SETTING_OF_FLAG = {
     "stay": "data.stay",
     "data": "data.folder",
     "repeats": "evaluation.repeats",
-    "save": "save",
-    "protection": "protection",
-    "baseline": "baseline",
-    "alerts": "alerts",
     "date": "time.column",
 }
 _SETTING_OF_LIST_FLAG = {
@@ -98,7 +94,7 @@ def _overrides(settings: list[str] | None, **flags: object) -> list[str]:
         if value is not None and flag in _SETTING_OF_LIST_FLAG:
             overrides.append(override(_SETTING_OF_LIST_FLAG[flag], _names(str(value))))
         elif value is not None:
-            overrides.append(override(_SETTING_OF_FLAG[flag], str(value)))
+            overrides.append(override(_SETTING_OF_FLAG.get(flag, flag), str(value)))
     return [*overrides, *(settings or ())]
 
 

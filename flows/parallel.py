@@ -27,8 +27,6 @@ from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.execution.workers import KILLED, as_job, count_workers, worker_processes
 from ispec_tasks.study.schema import ComputeSettings
 
-__all__ = ["RETRYING", "TaskMap", "task_map"]
-
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 

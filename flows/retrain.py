@@ -42,8 +42,6 @@ from ispec_tasks.tracking.registry import (
 from ispec_tasks.tracking.runs import log_results, start_run
 from ispec_tasks.tracking.versions import registered_name
 
-__all__ = ["retrain"]
-
 _STATE_NAMES = {Outcome.PROMOTED: "Promoted", Outcome.HELD_BACK: "HeldBack", Outcome.SKIPPED: "Skipped"}
 
 

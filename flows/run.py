@@ -15,8 +15,6 @@ from ispec_tasks.report.results import Results
 from ispec_tasks.study.loading import load_study
 from ispec_tasks.tracking.recording import Finished, run_and_record
 
-__all__ = ["Finished", "compare", "discover", "run"]
-
 
 @flow(name="ispec-run", persist_result=False, retries=0)
 def run(study: str, out: str, overrides: list[str] | None = None) -> Finished:

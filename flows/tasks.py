@@ -25,8 +25,6 @@ from ispec_tasks.report.verdict import give_verdict
 from ispec_tasks.study.schema import ComputeSettings
 from ispec_tasks.tracking.at_a_glance import as_markdown
 
-__all__ = ["PrefectRunner", "prefect_runner", "publish_summary"]
-
 Result = TypeVar("Result")
 
 

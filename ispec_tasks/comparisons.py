@@ -21,10 +21,8 @@ from ispec_tasks.results.of_studies import Discovered
 from ispec_tasks.results.shape import Destination
 from ispec_tasks.studies import Place, Request, has_active_run, only_warning_of_the_store
 from ispec_tasks.study.keywords import as_overrides
-from ispec_tasks.study.loading import is_study_file
+from ispec_tasks.study.loading import as_list, is_study_file
 from ispec_tasks.study.schema import Study
-
-__all__ = ["compare", "is_a_study", "name_variants"]
 
 
 def compare(
@@ -89,7 +87,8 @@ def compare(
         elif table is None or any(map(is_a_study, named.values())):
             raise InputError("Compare either studies, or else models with a table of patients to score them on.")
         else:
-            models, overrides = {name: open_model(own) for name, own in named.items()}, [*settings, *as_overrides(keys)]
+            models = {name: open_model(own) for name, own in named.items()}
+            overrides = [*as_list(settings), *as_overrides(keys)]
             inputs = [file for model in models.values() for file in inputs_of(model, table, overrides)]
             place = Destination.of(Compared, inputs, out)
             compared = Compared(compare_models(models, as_rows(table), overrides))

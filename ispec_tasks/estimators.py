@@ -41,8 +41,6 @@ from ispec_tasks.study.schema import DiscoverySettings, LearnerSettings, Protect
 from ispec_tasks.training.arguments import TrainingRows, as_frame, is_unnamed, read_patients, read_weights
 from ispec_tasks.training.recipe import Recipe
 
-__all__ = ["ISpecClassifier", "ISpecRegressor", "as_estimator", "load_model"]
-
 _FURTHER_SECTIONS = ("columns", "features", "data", "discovery", "search")
 
 
@@ -267,6 +265,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
             self.classes_ = np.array(model.classes)
         if model.fitted_columns:
             self.n_features_in_ = len(model.fitted_columns)
+        self.__dict__.pop("feature_names_in_", None)
         if not is_unnamed(model.fitted_columns):
             self.feature_names_in_ = np.array(model.fitted_columns, dtype=object)
 
@@ -405,50 +404,10 @@ class ISpecRegressor(RegressorMixin, _ISpecEstimator):  # type: ignore[misc]
     ----------
     estimator
         `"auto"`, or any scikit-learn regressor. The default is unregularised least squares.
-    mutable
-        The habits: columns whose mechanisms may differ at a new site. By default, every column that the graph
-        joins to the site. `[]` protects against nothing.
-    site
-        The column of `X` that names the hospital. With one site, leave it out and name `mutable`.
-    pag
-        A graph to trust, in place of learning one and testing its proposals.
-    knowledge
-        What is known about causes.
-    given
-        The features to use, in place of the search for the best ones.
-    procedure, search, loss, budget
-        As under `search` in a study file, where `search` is called `strategy`.
-    method, test, alpha
-        As under `discovery` in a study file.
-    children
-        As `learner.children` in a study file.
-    random_state
-        The seed of every split and learner.
-    patient
-        The column of `X` with the patient's id, if patients repeat.
-    protection
-        `"full"` withstands any change in the habits, even a reversal. `"auto"` guards each habit as far as the sites
-        give reason. A number from 0, the ordinary model, to 1 takes away that share of its reliance on each.
-    settings
-        Further sections of a study file: `columns`, `features`, `data`, `discovery` and `search`. For example,
-        `{"columns": {"heart_rate": {"range": [20, 250]}}}`.
-
-    Attributes
-    ----------
-    estimand_
-        The formula that it computes. `estimand_.inputs` are the columns that a prediction needs.
-    assurance_, evidence_
-        `knowledge`, `checked`, `unchecked`, `partial` or `refuted`, and the reasons.
-    protection_
-        From 0, the ordinary model, to 1, which is full.
-    reach_
-        For each column, the chance that the habits move it.
-    pag_, mutable_, given_
-        The graph, the habits, and the features that were chosen.
-    candidates_, left_out_
-        The formulas that were tried, and why each unused feature is.
-    findings_, notes_
-        What is amiss in the data, and what else the fit has to say.
+    mutable, site, pag, knowledge, given, patient, protection, settings, random_state
+        As for `ISpecClassifier`. Its attributes are that one's too.
+    procedure, search, loss, budget, method, test, alpha, children
+        Likewise.
 
     Raises
     ------

@@ -24,9 +24,7 @@ from ispec_tasks.model.scoring import read_labelled
 from ispec_tasks.results.at_a_site import AdaptedModel, Checked, Evaluated, PooledEvaluations
 from ispec_tasks.results.shape import Destination, Result
 from ispec_tasks.storage.model_folder import read_model
-from ispec_tasks.study.loading import is_study_file, load_study, override
-
-__all__ = ["adapt", "as_rows", "check", "evaluate", "inputs_of", "open_model", "pool"]
+from ispec_tasks.study.loading import as_list, is_study_file, load_study, override
 
 Place = str | os.PathLike[str]
 
@@ -85,7 +83,7 @@ def check(
     """
     from ispec_tasks.transfer.checking import check_rows
 
-    opened = open_model(model)
+    opened, settings = open_model(model), as_list(settings)
     place = Destination.of(Checked, inputs_of(opened, table, settings), out)
     found = check_rows(opened, read_for_checking(opened, as_rows(table), settings, date))
     return place.save(Checked(found, opened))
@@ -146,8 +144,10 @@ def evaluate(
     opened = open_model(model)
     if alerts is not None and not 0 < alerts < 1:
         raise InputError(f"'alerts' is the share of patients to flag, between 0 and 1, and not {alerts:g}. Try 0.1.")
+    if threshold is not None and not 0 < threshold < 1:
+        raise InputError(f"'threshold' is a risk between 0 and 1, and not {threshold:g}. For 10%, give 0.1.")
     named = {"baseline": baseline, "time.column": date}
-    settings = [*(override(key, column) for key, column in named.items() if column), *settings]
+    settings = [*(override(key, column) for key, column in named.items() if column), *as_list(settings)]
     place = Destination.of(Evaluated, inputs_of(opened, table, settings), out)
     cohort, warnings = _read_with_baseline(opened, as_rows(table), settings)
     external = replace(evaluate_external(opened, cohort, threshold, alerts), warnings=tuple(warnings))
@@ -204,7 +204,7 @@ def adapt(
     """
     from ispec_tasks.transfer.adapting import adapt_model
 
-    opened = open_model(model)
+    opened, settings = open_model(model), as_list(settings)
     place = Destination.of(AdaptedModel, inputs_of(opened, table, settings), out)
     cohort, warnings = read_labelled(opened, as_rows(table), settings, every_feature=True)
     adapted = replace(adapt_model(opened, cohort, seed), warnings=tuple(warnings))

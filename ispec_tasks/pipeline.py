@@ -44,8 +44,6 @@ from ispec_tasks.study.schema import Study
 from ispec_tasks.training.recipe import Recipe, recipe_from_study
 from ispec_tasks.training.training import Graph, learn_graph
 
-__all__ = ["OF_THE_GRAPH", "Pipeline"]
-
 Result = TypeVar("Result")
 
 # The study's sections on which a step depends, besides those that decide the cohort.
@@ -121,7 +119,7 @@ class Pipeline:
         log_graph(graph.pag)
         log.info("Ranking the shifts and the likely habits")
         shifts = step("rank shifts", partial(cohort_shifts, cohort, graph.pag), *OF_THE_GRAPH)
-        threats = step("rank the likely habits", partial(rank_threats, cohort, prepared.counts, prepared.leaks))
+        threats = step("rank the likely habits", partial(rank_threats, cohort, prepared.counts, prepared.audit.leaks))
         draws = None
         if recipe.discovery.bootstrap:
             log.info("Bootstrapping the graph%s", " and the search" if with_search else "")

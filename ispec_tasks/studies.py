@@ -29,10 +29,8 @@ from ispec_tasks.results.of_studies import Discovered, Trained
 from ispec_tasks.results.shape import Destination
 from ispec_tasks.sources.memory import IN_MEMORY, as_table, with_frame_types
 from ispec_tasks.study.keywords import as_overrides, study_of_a_file, study_with
-from ispec_tasks.study.loading import for_a_new_study
+from ispec_tasks.study.loading import as_list, for_a_new_study
 from ispec_tasks.study.schema import Study
-
-__all__ = ["Place", "Request", "discover", "has_active_run", "only_warning_of_the_store", "run"]
 
 Place: TypeAlias = str | os.PathLike[str]
 Source: TypeAlias = pd.DataFrame | Place | Study | Discovered
@@ -73,7 +71,7 @@ def discover(
     ['habit']
     """
     request = Request.of(table, settings, keys)
-    request = Request.of(table, [*settings, *for_a_new_study(request.study)], keys)
+    request = Request.of(table, [*as_list(settings), *for_a_new_study(request.study)], keys)
     place = Destination.of(Discovered, input_files(request.study), out)
     with contextlib.ExitStack() as stack:
         stack.enter_context(progress_if_long(progress))
@@ -155,7 +153,7 @@ class Request:
     def of(cls, table: Source, settings: Sequence[str], keys: dict[str, Any]) -> Request:
         learner = keys.get("learner") if hasattr(keys.get("learner"), "fit") else None
         keys = {key: value for key, value in keys.items() if key != "learner" or learner is None}
-        overrides = [*([settings] if isinstance(settings, str) else settings), *as_overrides(keys)]
+        overrides = [*as_list(settings), *as_overrides(keys)]
         table = table.study if isinstance(table, Discovered) else table
         if isinstance(table, str | os.PathLike):
             return cls(study_of_a_file(Path(table), overrides), None, learner)

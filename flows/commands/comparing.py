@@ -15,8 +15,6 @@ from ispec_tasks.common.progress import log
 if TYPE_CHECKING:
     from ispec_tasks.results.of_a_comparison import Compared
 
-__all__ = ["compare"]
-
 
 def compare(
     variants: list[str], table: Path | None, overrides: list[str], out: Path, trusted: Sequence[str], *, local: bool

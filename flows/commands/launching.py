@@ -13,8 +13,6 @@ from ispec_flows.servers.prefect_address import named_server
 from ispec_tasks.common.errors import InputError, NotIdentifiable, TrackingUnavailable
 from ispec_tasks.common.progress import log
 
-__all__ = ["outliving_prefect", "prefect_ready", "wait_for_history"]
-
 _HISTORY_SECONDS = 10  # the history is not worth a longer wait
 _RECORDER_SECONDS = 1.5  # the server writes task runs once a second
 # Prefect's own would retry each call for over a minute, and a run makes several on its way out.

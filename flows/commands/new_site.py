@@ -14,8 +14,6 @@ from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import restrict_model
 from ispec_tasks.storage.model_folder import write_model
 
-__all__ = ["adapt", "check", "pool", "restrict"]
-
 _SHIFTS_SHOWN = 8  # so that the verdict stays on the screen
 _WIDTH = 110  # of a common terminal
 

@@ -17,8 +17,6 @@ from ispec_tasks.common.files import require_writable
 from ispec_tasks.common.progress import log
 from ispec_tasks.study.loading import anchored, is_study_file, load_study
 
-__all__ = ["clear_cache", "promote", "register", "retrain", "rollback", "schedule", "ui", "unschedule"]
-
 _PREFECT_PORT = 4200  # Prefect's usual one
 
 
@@ -43,7 +41,7 @@ def _run_retraining(source: Path, overrides: list[str], out: Path, *, force: boo
     with prefect_ready():
         from ispec_flows import retrain as flows
         from ispec_flows.commands.terminal import print_results
-        from ispec_flows.run import Finished
+        from ispec_tasks.tracking.recording import Finished
 
         state = flows.retrain(str(source), str(out), overrides, force, return_state=True)
         if state.name != "Skipped":
@@ -125,7 +123,8 @@ def rollback(model: str) -> None:
 
 
 def ui(port: int, *, open_browser: bool) -> None:
-    from ispec_tasks.tracking.store import connect, store_uri
+    from ispec_tasks.tracking.addresses import store_uri
+    from ispec_tasks.tracking.store import connect
 
     if store_uri().startswith("http"):
         print("MLFLOW_TRACKING_URI names a server. Open that address, or unset it to see the embedded store.")

@@ -16,8 +16,6 @@ from ispec_tasks.model.scoring import read_labelled, score_rows
 from ispec_tasks.report.table_outputs import PREDICTIONS, require_table_output, write_table
 from ispec_tasks.storage.model_folder import write_model
 
-__all__ = ["evaluate", "open_model", "predict", "recalibrate", "refuse_overwriting"]
-
 
 def open_model(location: str, trusted: Sequence[str]) -> Model:
     model = new_site.open_model(location, trusted)

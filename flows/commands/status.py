@@ -11,8 +11,6 @@ from ispec_tasks.study.loading import load_study
 from ispec_tasks.tracking import pruning
 from ispec_tasks.tracking.versions import registered_name
 
-__all__ = ["prune", "status"]
-
 _NEEDS_ATTENTION, _STORE_UNREACHABLE = 6, 4  # exit codes
 _TIME = "%Y-%m-%d %H:%M %Z"
 

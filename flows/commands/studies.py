@@ -17,8 +17,6 @@ from ispec_tasks.study.loading import for_a_new_study, load_study, override
 from ispec_tasks.study.naming import folder_name
 from ispec_tasks.study.schema import Study
 
-__all__ = ["checked_study", "default_folder", "demo", "discover", "prepare", "require_place", "run", "simulate"]
-
 
 def default_folder(study: Study, suffix: str = "") -> Path:
     return Path("outputs") / f"{folder_name(study)}{suffix}"

@@ -6,16 +6,15 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from ispec_tasks.common.errors import amount, listed
+from ispec_tasks.common.errors import amount
 from ispec_tasks.common.findings import MOST_WARNINGS, harmful
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MetricRow, MetricTable
 from ispec_tasks.outcomes import kind_of
 from ispec_tasks.report.advice import advise
+from ispec_tasks.report.remarks import remarks_on_habits
 from ispec_tasks.report.results import MODEL_FOLDER, Results
 from ispec_tasks.report.verdict import explain_gaps
-
-__all__ = ["print_external", "print_lines", "print_results", "print_shifts", "print_table"]
 
 _SHIFTS_SHOWN = 8  # the report has the rest
 _WIDTH = 110  # of a common terminal
@@ -69,19 +68,7 @@ def print_shifts(results: Results) -> None:
         ]
         print_table(["variable", "harm", "effect", "kind", "differs most at"], rows)
     print()
-    for threat in results.likely_habits[:_SHIFTS_SHOWN]:
-        affects = f" It seems to affect {listed(threat.affects)}." if threat.affects else ""
-        print(f"Likely habit: '{threat.variable}': {threat.evidence}.{affects}")
-    if more := [threat.variable for threat in results.likely_habits[_SHIFTS_SHOWN:]]:
-        print(f"So are {listed(more, most=3)}. The study file has them all.")
-    if unsettled := [threat.variable for threat in results.threats if threat.is_for_the_user]:
-        print(f"For you to settle: the sites differ in {listed(unsettled)} too, which may be disease and no habit.")
-    if not any(threat.differs for threat in results.threats):
-        print(results.without_habits)
-    if leaks := results.audit.leaks:
-        print(f"Switched off in the study, as likely leaks: {listed(leaks, most=30)}.")
-    if results.audit.patient_column:
-        print(f"The study names '{results.audit.patient_column}' as the patient, since it repeats.")
+    print_lines(remarks_on_habits(results))
 
 
 def print_external(metrics: MetricTable, *, is_binary: bool) -> None:

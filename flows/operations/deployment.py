@@ -22,8 +22,6 @@ from prefect.types.entrypoint import EntrypointType
 from ispec_flows.operations.timetable import Timetable
 from ispec_flows.retrain import retrain
 
-__all__ = ["Deployment", "PrefectUnavailable", "remove_deployment"]
-
 
 class PrefectUnavailable(ConnectionError):
     pass

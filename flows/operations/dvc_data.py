@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -15,8 +14,7 @@ from ispec_flows.operations.timetable import now
 from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.progress import log
 from ispec_tasks.execution.dvc_pins import repository_of
-
-__all__ = ["pull"]
+from ispec_tasks.tracking.addresses import without_password
 
 _SET_ASIDE = "dvc-set-aside"
 _REFUSAL = "Can't remove the following unsaved files"
@@ -46,7 +44,7 @@ def pull(folder: Path, minutes: float) -> None:
     try:
         while (complaint := _dvc(["pull", *pointers], root, deadline)) is not None:
             if not (unsaved := _unsaved_files(complaint, root)):
-                words = re.sub(r"://[^/\s]*@", "://", " ".join(complaint.split()))[-600:]
+                words = without_password(" ".join(complaint.split()))[-600:]
                 raise InputError(f"'dvc pull' failed in '{root}'. It said: {words}")
             for path in unsaved:
                 _move(root / path, aside / path)

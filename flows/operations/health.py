@@ -17,8 +17,6 @@ from ispec_tasks.tracking.pyfunc.logged_model import fetch_model
 from ispec_tasks.tracking.store import connect
 from ispec_tasks.tracking.versions import GateTag, champion_version, latest_first, registered_name
 
-__all__ = ["Health", "describe_age", "examine"]
-
 _RUNS_SHOWN = 10  # over a week of nights
 _TO_START = timedelta(minutes=2)  # what a live schedule may take to begin a run
 _PATIENCE = 5.0  # seconds; monitoring has its own time limit

@@ -23,8 +23,6 @@ from ispec_tasks.common.progress import log
 from ispec_tasks.study.naming import study_key
 from ispec_tasks.study.schema import Study
 
-__all__ = ["Entry", "Journal", "Outcome", "Record", "Schedule"]
-
 _ENTRIES_KEPT = 400  # over a year of nights
 _SECONDS_TO_WRITE = 60  # it takes a moment, unless the disk hangs
 _CUT_OFF = "It was killed, or the machine stopped."

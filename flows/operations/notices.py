@@ -13,8 +13,6 @@ from ispec_tasks.common.errors import InputError, NotIdentifiable, TrackingUnava
 from ispec_tasks.common.progress import log
 from ispec_tasks.study.schema import Study
 
-__all__ = ["conclude", "failure_of"]
-
 _HEADLINES = {
     Outcome.PROMOTED: "has a new champion",
     Outcome.HELD_BACK: "has a model that was held back",

@@ -28,8 +28,6 @@ from ispec_tasks.common.progress import log
 from ispec_tasks.study.schema import Study
 from ispec_tasks.tracking.store import connect
 
-__all__ = ["serve_schedule"]
-
 _SECONDS_BETWEEN_LOOKS = 3  # punctual enough, and next to no load
 _ON_TIME = timedelta(minutes=2)  # a run that starts later than this had been missed
 _SECONDS_BEFORE_ALARM = 180  # longer than the embedded server takes to be noticed and started again

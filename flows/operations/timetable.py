@@ -9,8 +9,6 @@ from datetime import UTC, datetime, timedelta
 
 from ispec_tasks.common.errors import InputError
 
-__all__ = ["Timetable", "now"]
-
 _EXAMPLE = "Give five fields (minute, hour, day, month, weekday), such as '0 2 * * *' for 02:00 every night"
 _LAST_WEEKDAY = 7  # Sunday, in cron
 

@@ -9,8 +9,6 @@ from http import HTTPStatus
 
 import httpx
 
-__all__ = ["post"]
-
 _TRIES, _SECONDS_A_TRY = 3, 10  # past a hiccup, without holding the run for long
 _LONGEST_WAIT = 30  # seconds, whatever the receiver asks for
 _MOST_REDIRECTS = 3

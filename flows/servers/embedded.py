@@ -19,19 +19,8 @@ from filelock import FileLock
 
 from ispec_flows.servers.prefect_address import named_server
 from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.home import NO_TELEMETRY, home
+from ispec_tasks.common.home import NO_TELEMETRY, home, keeping_variables
 from ispec_tasks.common.progress import log
-
-__all__ = [
-    "Server",
-    "free_port",
-    "mlflow_server",
-    "prefect_server",
-    "require_posix",
-    "start_supervised",
-    "stop",
-    "supervised",
-]
 
 LOOPBACK = "127.0.0.1"
 _START_SECONDS = 300  # the slowest start seen, on a busy machine without bytecode, took 175
@@ -181,7 +170,8 @@ def prefect_server(*, port: int | None = None, meanwhile: Callable[[], object] =
     settings |= {"PREFECT_HOME": str(folder), "PREFECT_API_URL": address, "PREFECT_PROFILES_PATH": "none.toml"}
     settings["PREFECT_SERVER_DATABASE_CONNECTION_URL"] = "sqlite+aiosqlite:///prefect.db"  # a path would need quoting
     with contextlib.ExitStack() as stack:
-        stack.enter_context(_variable("PREFECT_API_URL", address))
+        stack.enter_context(keeping_variables("PREFECT_API_URL"))
+        os.environ["PREFECT_API_URL"] = address
         # Two servers must not both create the database.
         with FileLock(folder / "starting.lock", timeout=2 * _START_SECONDS):
             server = stack.enter_context(supervised(module, chosen, folder / "server.log", settings))
@@ -198,17 +188,6 @@ def _wait_for_a_start(server: Server) -> None:
     except OSError:
         time.sleep(2 * _SECONDS_BETWEEN_CHECKS)
         server.wait_until_ready("/api/health")
-
-
-@contextlib.contextmanager
-def _variable(name: str, value: str) -> Iterator[None]:
-    before, os.environ[name] = os.environ.get(name), value
-    try:
-        yield
-    finally:
-        del os.environ[name]
-        if before is not None:
-            os.environ[name] = before
 
 
 @contextlib.contextmanager

@@ -11,8 +11,6 @@ from pathlib import Path
 
 from ispec_tasks.common.errors import InputError
 
-__all__ = ["named_server"]
-
 _ASK = "from prefect.settings import get_current_settings; print(get_current_settings().api.url or '')"
 _SECONDS_TO_IMPORT = 300  # on a busy machine
 

@@ -25,8 +25,6 @@ from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.intervals import Interval, interval_from_terms
 from ispec_tasks.statistics.regression import Floats, Integers, Mask, class_log_probabilities, fit_linear, fit_logistic
 
-__all__ = ["run_stress_test"]
-
 _STRENGTHS = np.linspace(0, 2, 9)  # log-odds for each standard deviation: from no shift to a strong one
 _BANDS = 8  # finer ones would give a few rows most of the weight
 _MAX_CLASSES = 8  # likewise

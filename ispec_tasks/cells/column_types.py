@@ -19,8 +19,6 @@ from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, MAX_LEVELS, SMALLEST_G
 from ispec_tasks.sources.problems import Problems
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["count_repeated_patients", "describe_unsuitable", "read_feature", "type_column", "warn_of_bounds"]
-
 _ID_NAME = re.compile(
     r"(^|[\W_])(id|ids|pid|mrn|uid|uuid|ssn|identifier|unnamed)($|[\W_\d])"
     r"|(patient|person|subject|stay|record|encounter|case|admission|account|chart|nhs)[\W_]?(id|no|nr|num|number|key)$"
@@ -55,7 +53,7 @@ def type_column(
 ) -> Typed:
     if declared == "category":
         return Typed(column.labels(missing, kept=levels).array)
-    column = column.coded() if declared else column
+    column = column.coded() if declared and not levels else column  # a number has levels if it was trained as a flag
     numbers, units = column.numbers(missing), None
     if (numbers.values == np.inf).any():
         labels = column.labels(missing)

@@ -22,8 +22,6 @@ from ispec_tasks.sources.problems import Problems
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Feature
 
-__all__ = ["Conversion", "Converter", "commonest_unit", "rewrite_cells"]
-
 Value = TypeVar("Value", str, float)
 
 _COMMON_FRACTION = 0.2  # as of a saturation or a haematocrit; a true percentage seldom lies between this and 1

@@ -11,8 +11,6 @@ import pyarrow.compute as pc
 
 from ispec_tasks.cells.labels import as_text
 
-__all__ = ["ROW_COUNT", "count_footer_rows"]
-
 # What database clients print under a result.
 ROW_COUNT = re.compile(r"\(?\d+ (rows?|records?)(\(s\))?( (affected|selected|returned))?\.?\)?", re.IGNORECASE)
 _WORDS = "totals?|sums?|summe|gesamt|totale|totaal|somme|mean|average|avg|median|mittelwert|count|min|max|sd|std"

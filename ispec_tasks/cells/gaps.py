@@ -17,8 +17,6 @@ from ispec_tasks.common.frames import Values, fold, label_of
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.statistics.regression import Mask
 
-__all__ = ["SpeltGaps", "are_empty", "find_ticked_or_blank"]
-
 _MAY_MEAN_ZERO = frozenset({"none", "nil", "-", "--", "–", "—", "nd", "n.d."})  # no dose, or nothing detected
 _WAYS = {
     "cell": "To keep it as a value, map it with the column's 'recode'",

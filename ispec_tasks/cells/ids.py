@@ -10,8 +10,6 @@ from ispec_tasks.common.findings import Harm, Kind
 from ispec_tasks.sources.problems import Problems
 from ispec_tasks.statistics.regression import Mask
 
-__all__ = ["check_ids", "differ_in_spelling"]
-
 _ROUNDED = r"^\d([.,]\d+)?[eE]\+\d+$"  # an exact one has been written out by now
 _CUT = r"^\d{15}0+$"  # a spreadsheet keeps 15 digits
 _MONTH = "(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)"

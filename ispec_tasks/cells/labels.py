@@ -15,18 +15,6 @@ from ispec_tasks.common.frames import category_of, fold
 from ispec_tasks.sources.source import tidy_label
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = [
-    "MISSING_LABELS",
-    "MISSING_VALUES",
-    "as_flags",
-    "as_text",
-    "distinct",
-    "flag_of",
-    "label_key",
-    "parse_identifiers",
-    "parse_labels",
-]
-
 # "None" and "unknown" are not here: they are often real levels of a category.
 MISSING_LABELS = frozenset({
     "", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "#null!", "(null)", "\\n", "missing",

@@ -19,8 +19,6 @@ from ispec_tasks.common.frames import fold
 from ispec_tasks.sources.source import Source, tidy_label
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = ["AMBIGUOUS", "SECONDS", "UNREADABLE", "Numbers", "parse_numbers", "proven_decimal_marks", "split_units"]
-
 UNREADABLE = math.inf
 AMBIGUOUS = -math.inf
 SECONDS = {"minutes": 60.0, "hours": 3600.0, "days": 86400.0}

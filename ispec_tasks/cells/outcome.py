@@ -18,8 +18,6 @@ from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.schema import Target
 
-__all__ = ["Outcome", "is_event_a_zero", "looks_continuous", "read_outcome"]
-
 _MOST_CLASSES = 10  # whole numbers with no more values than this look like classes
 
 

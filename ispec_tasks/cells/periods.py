@@ -13,8 +13,6 @@ import pyarrow.compute as pc
 from ispec_tasks.cells.labels import distinct
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = ["MONTHS_IN", "as_first_days", "name_period", "number_periods", "start_of_period"]
-
 MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _WORD = re.compile(r"[^\d\s/.,:-]+")

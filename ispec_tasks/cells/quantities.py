@@ -12,8 +12,6 @@ import re
 from dataclasses import dataclass
 from functools import lru_cache
 
-__all__ = ["ANALYTES", "Analyte", "analyte_of", "factors_of"]
-
 
 @dataclass(frozen=True)
 class Analyte:

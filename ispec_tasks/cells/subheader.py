@@ -11,8 +11,6 @@ from ispec_tasks.cells.labels import MISSING_VALUES, as_text
 from ispec_tasks.cells.units import standard_unit
 from ispec_tasks.common.frames import fold
 
-__all__ = ["has_subheader"]
-
 _NUMBER = re.compile(r"[<>≤≥=\s]*[-+]?[\d.,' ]*\d")
 _ROWS_TO_COMPARE = 20
 _LEAST_LABELS = 3  # without a unit among them, fewer words in numbers' places could be one patient's

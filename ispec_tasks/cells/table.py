@@ -25,8 +25,6 @@ from ispec_tasks.sources.problems import Problems
 from ispec_tasks.sources.source import Batch, Source
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = ["RawColumn", "StayFiles", "spellings_of_an_id"]
-
 
 @dataclass(frozen=True)
 class _Piece:
@@ -35,6 +33,13 @@ class _Piece:
     rows: Integers
     codes: pa.Array | None = None  # behind the cells, if those are value labels
     labels: pa.Array | None = None  # if only some values have one, and the cells are therefore the codes
+
+    def with_cells(self, cells: pa.Array) -> _Piece:
+        """A cell that has changed no longer has its old code."""
+        if self.codes is None:
+            return replace(self, cells=cells)
+        is_same = pc.fill_null(pc.equal(cells, as_text(self.cells)), False)
+        return replace(self, cells=cells, codes=pc.if_else(is_same, as_text(self.codes), cells))
 
 
 @dataclass(frozen=True)
@@ -74,8 +79,7 @@ class RawColumn:
             return RawColumn(self.name, (_Piece(self.pieces[0].source, cells, rows),))
         starts = np.cumsum([0, *(len(piece.rows) for piece in self.pieces)])
         pieces = (
-            replace(own, cells=cells.slice(start, len(own.rows)))
-            for own, start in zip(self.pieces, starts, strict=False)
+            own.with_cells(cells.slice(start, len(own.rows))) for own, start in zip(self.pieces, starts, strict=False)
         )
         return replace(self, pieces=tuple(pieces))
 

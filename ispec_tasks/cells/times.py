@@ -22,8 +22,6 @@ from ispec_tasks.sources.problems import Problems
 from ispec_tasks.sources.source import Source
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["DAY", "TimeParser", "Zones", "are_dates_only", "are_midnight", "describe_zone_conflict"]
-
 DAY = 86400.0  # seconds
 
 _SPLIT = r"(?s)^\s*(?P<day>.*?)(?:(?:[,\s]+|[T:_])(?P<clock>\d{1,2}:\d{2}.*?))?\s*$"

@@ -18,8 +18,6 @@ from ispec_tasks.cells.labels import MISSING_VALUES, label_key
 from ispec_tasks.cells.quantities import Analyte
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["convert", "spell_unit", "standard_unit"]
-
 # Each part of a unit as Pint names it, with its spellings in lower case.
 _SPELLINGS = {
     "kg": "kg kgs kilograms", "g": "g gm grams", "mg": "mg", "ug": "ug mcg", "ng": "ng", "pg": "pg",

@@ -14,8 +14,6 @@ from pandera.config import ValidationDepth, config_context
 from ispec_tasks.cells.numbers import AMBIGUOUS, UNREADABLE
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = ["Limits", "category_schema", "key_schema", "number_schema", "numeric_codes", "time_schema", "validate"]
-
 _IMPLAUSIBLE = "implausible"
 _TOLERATED = "tolerated"
 _NOT_A_NUMBER = "not a number. Correct it, list its spelling under 'missing', or set 'data.unreadable: missing'."

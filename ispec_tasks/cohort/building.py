@@ -34,8 +34,6 @@ from ispec_tasks.common.words import Words
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Columns, Feature, Study
 
-__all__ = ["Audit", "Prepared", "build_cohort", "build_stay_columns", "build_stay_table", "keyed_uniforms"]
-
 _SUSPICIOUS_SHARE = 0.5  # of a site's stays with implausible values
 
 
@@ -101,10 +99,6 @@ class Prepared:
     def counts(self) -> list[str]:
         """The features that count readings."""
         return [name for name, feature in self.columns.features.items() if feature.summary == "count"]
-
-    @property
-    def leaks(self) -> list[str]:
-        return self.audit.leaks
 
     def imputed_table(self) -> pd.DataFrame:
         cohort = self.cohort

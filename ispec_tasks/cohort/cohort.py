@@ -21,8 +21,6 @@ from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.statistics.splitters import Groups, RandomHoldout, Split, Splitter
 
-__all__ = ["Cohort"]
-
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Cohort:

@@ -17,8 +17,6 @@ from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.statistics.splitters import Groups
 
-__all__ = ["OTHER", "EncodedCohort", "Variable", "describe_numbers", "describe_variables", "encode", "two_values_of"]
-
 OTHER = "(other)"
 
 

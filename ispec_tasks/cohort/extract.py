@@ -24,8 +24,6 @@ from ispec_tasks.sources.problems import Problems
 from ispec_tasks.sources.source import Source
 from ispec_tasks.study.schema import Data, Events, Feature, FileForm, Study
 
-__all__ = ["Extract", "Sources", "data_files", "input_files", "open_sources", "read_extract"]
-
 
 @dataclass(frozen=True, repr=False)
 class Sources:

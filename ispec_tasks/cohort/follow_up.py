@@ -15,8 +15,6 @@ from ispec_tasks.statistics.censoring import chances_of_follow_up
 from ispec_tasks.statistics.regression import Floats, Mask
 from ispec_tasks.study.schema import Target
 
-__all__ = ["at_horizon"]
-
 _LEAST_FOLLOWED = 0.1  # of the patients, by Kaplan-Meier; with less, each would stand for over ten
 _HEAVIEST = 50.0  # so that no one patient decides a figure
 

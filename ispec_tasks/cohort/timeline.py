@@ -11,8 +11,6 @@ import pandas as pd
 from ispec_tasks.cells.periods import MONTHS_IN, name_period, number_periods, start_of_period
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["Timeline"]
-
 _PERIODS_TO_TRAIN = 4  # three to validate forwards
 _PATIENTS_TO_FOLLOW = 50  # in a usual period
 _MOST_TO_FOLLOW = 120  # periods

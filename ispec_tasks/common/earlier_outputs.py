@@ -6,8 +6,6 @@ import contextlib
 import re
 from pathlib import Path
 
-__all__ = ["is_earlier_output"]
-
 _SECONDS_TO_WRITE = 60  # a file that is younger than its folder's others by more has been edited
 _FINDINGS = rb'\{\s*"findings": \['
 _OPENINGS = {

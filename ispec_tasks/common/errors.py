@@ -5,19 +5,6 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable
 
-__all__ = [
-    "DatabaseUnavailable",
-    "InputError",
-    "NoStableDistribution",
-    "NotIdentifiable",
-    "TrackingUnavailable",
-    "WorkersLost",
-    "amount",
-    "did_you_mean",
-    "listed",
-    "require_known",
-]
-
 
 class InputError(ValueError):
     """The input is wrong. The message names the cause and the remedy, and holds no patient's values.

@@ -18,16 +18,6 @@ from filelock import FileLock, Timeout
 
 from ispec_tasks.common.errors import InputError
 
-__all__ = [
-    "file_in_memory",
-    "hash_files",
-    "one_writer",
-    "private_folder",
-    "replacing_file",
-    "replacing_folder",
-    "require_writable",
-]
-
 _PARTIAL = ".ispec-partial-"
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # from Linux's headers
 

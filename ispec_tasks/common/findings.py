@@ -9,22 +9,6 @@ from collections.abc import Iterable, Mapping
 from enum import StrEnum
 from typing import Any
 
-__all__ = [
-    "MOST_WARNINGS",
-    "DataQualityWarning",
-    "Finding",
-    "Harm",
-    "Kind",
-    "as_finding",
-    "as_key",
-    "findings_as_json",
-    "harmful",
-    "remedy_for",
-    "setting_line",
-    "warn_of",
-    "worst_first",
-]
-
 _JUST_ONE = re.compile(r"1 (stay|row|value|event|reading|cell|event variable)s\b")
 _SINGULARS = {
     "have": "has", "are": "is", "were": "was", "lie": "lies", "belong": "belongs", "end": "ends", "match": "matches",

@@ -19,25 +19,6 @@ from ispec_tasks.common import limits
 from ispec_tasks.common.errors import InputError, listed, require_known
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = [
-    "Values",
-    "are_tidy_numbers",
-    "as_category",
-    "as_numbers",
-    "category_from",
-    "category_of",
-    "fold",
-    "is_category",
-    "label_of",
-    "match_labels",
-    "require_whole",
-    "require_within_limits",
-    "tidy_frame",
-    "values_by_name",
-    "with_columns",
-]
-
-
 # A column without pandas' wrapping, which on a single row costs more than all the work that is done on it.
 Values: TypeAlias = Floats | pd.Categorical
 

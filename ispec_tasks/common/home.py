@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
-
-__all__ = ["NO_TELEMETRY", "home", "keep_libraries_quiet"]
 
 NO_TELEMETRY = {
     "DO_NOT_TRACK": "true",
@@ -49,3 +49,15 @@ def _keep_loopback_from_proxies() -> None:
     listed = [os.environ.get(name, "") for name in ("no_proxy", "NO_PROXY")]
     hosts = [host.strip() for host in ",".join([*listed, "127.0.0.1,localhost"]).split(",") if host.strip()]
     os.environ["no_proxy"] = os.environ["NO_PROXY"] = "*" if "*" in hosts else ",".join(dict.fromkeys(hosts))
+
+
+@contextlib.contextmanager
+def keeping_variables(*names: str) -> Iterator[None]:
+    """Afterwards these environment variables are as they were."""
+    before = {name: os.environ[name] for name in names if name in os.environ}
+    try:
+        yield
+    finally:
+        for name in names:
+            os.environ.pop(name, None)
+        os.environ.update(before)

@@ -4,20 +4,6 @@ from __future__ import annotations
 
 from typing import TypeAlias
 
-__all__ = [
-    "CHECK",
-    "COMPARISON",
-    "DISCOVERY",
-    "EVALUATION",
-    "EXTRACTS",
-    "MODEL",
-    "POOLED",
-    "RUN",
-    "RUN_FILES",
-    "SIMULATION",
-    "Layout",
-]
-
 Layout: TypeAlias = tuple[str, ...]  # patterns, as `Path.glob` takes them
 
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from enum import Enum, auto
 
-__all__ = ["Note", "Topic", "brief_of", "is_about"]
-
 
 class Topic(Enum):
     OTHER = auto()

@@ -22,18 +22,6 @@ from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.files import hash_files, one_writer, replacing_file, replacing_folder, require_writable
 from ispec_tasks.common.layouts import Layout
 
-__all__ = [
-    "RECORD",
-    "is_recorded",
-    "keep_copy",
-    "remove_file",
-    "require_file",
-    "require_folder",
-    "require_outside_runs",
-    "writing_file",
-    "writing_folder",
-]
-
 RECORD = ".ispec-files.json"
 _IN_A_FOLDER = "results"  # any other kind is a file that a command writes by itself
 

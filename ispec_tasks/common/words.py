@@ -5,8 +5,6 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-__all__ = ["Words"]
-
 _PLACES = ("hospital", "region", "country", "state", "unit", "ward", "clinic", "centre", "center", "practice")
 _LAIN_IN = ("region", "country", "state", "period")  # one is in these, and at the others
 _QUOTED_OR_NOUN = re.compile(r"(?<!\w)'[^']*'(?!\w)|\b(?:([Aa]t) ((?:\w+ ){0,3}?))?(hospital|stay)(s?)\b")
@@ -20,7 +18,8 @@ class Words:
     @classmethod
     def noun_for(cls, site_column: str) -> str:
         name = site_column.casefold()
-        return "hospital" if "hosp" in name else next((own for own in _PLACES if own in name), "site")
+        named = (own for own in _PLACES if re.search(rf"(?<![a-z]){own}|{own}s?(?![a-z])", name))  # not in "community"
+        return "hospital" if "hosp" in name else next(named, "site")
 
     def __call__(self, text: str) -> str:
         """Names in quotes stay as they are.

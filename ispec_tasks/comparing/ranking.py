@@ -27,8 +27,6 @@ from ispec_tasks.report.results import CohortSummary, summarise_cohort
 from ispec_tasks.statistics.intervals import Interval, Undefined
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["Ranking", "Variant", "Verdict", "judge_variants", "rank_variants"]
-
 _ERRORS_FOR_POWER = 2.8  # a difference of so many standard errors is shown four times in five
 
 

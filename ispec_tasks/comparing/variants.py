@@ -33,8 +33,6 @@ from ispec_tasks.study.schema import Study
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import Graph, learn_graph
 
-__all__ = ["compare_models", "compare_studies"]
-
 _FOLDS_OF_PATIENTS = 5  # where there are neither sites nor periods
 
 
@@ -75,7 +73,7 @@ def compare_studies(pipelines: Mapping[str, Pipeline]) -> Ranking:
     leaks = [
         f"'{name}' uses '{leak}', which seems to give the outcome away."
         for name in prepared
-        for leak in prepared[name].leaks
+        for leak in prepared[name].audit.leaks
     ]
     return replace(ranking, warnings=tuple(leaks), simulated=leading.study.simulated)
 

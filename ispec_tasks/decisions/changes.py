@@ -12,8 +12,6 @@ from ispec_tasks.graph.marked import MarkedGraph
 from ispec_tasks.model.model import Model
 from ispec_tasks.statistics.decisions import Answer, verdict_of_bounds
 
-__all__ = ["changes_since", "grown_shifts"]
-
 _NOTABLE_GROWTH = 1.5  # less would be announced for any slow drift
 
 

@@ -16,15 +16,6 @@ from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.decisions import Answer, above, near
 from ispec_tasks.statistics.intervals import Interval, Undefined
 
-__all__ = [
-    "Comparison",
-    "Standing",
-    "compare_with_ordinary",
-    "negligible_gain",
-    "stand_against_baseline",
-    "standing_of",
-]
-
 
 class Standing(Enum):
     BETTER = "better"

@@ -13,9 +13,10 @@ from enum import StrEnum
 
 import numpy as np
 
+from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import listed
-from ispec_tasks.decisions.holdout import Holdout, split_holdout
+from ispec_tasks.decisions.holdout import Holdout
 from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
 from ispec_tasks.evaluation.measuring.groups import Group, sites_of, subgroups_of
 from ispec_tasks.model.model import Model
@@ -26,18 +27,6 @@ from ispec_tasks.statistics.decisions import Answer, above, all_of, below, clear
 from ispec_tasks.statistics.intervals import Interval, Undefined
 from ispec_tasks.statistics.regression import Floats, Integers
 from ispec_tasks.study.schema import GateSettings
-
-__all__ = [
-    "Champion",
-    "Check",
-    "Decision",
-    "Holdout",
-    "Question",
-    "Rival",
-    "compare_predictions",
-    "decide",
-    "split_holdout",
-]
 
 _PATIENTS_TO_STAND_ALONE = 150  # held out; a smaller site could seldom be shown to be safe, and would block every night
 _MOST_MILESTONES = 5  # each must be loaded and scored every night
@@ -282,3 +271,6 @@ def _value(figure: Interval | Undefined) -> float:
 
 def _describe(figure: Interval | Undefined, form: str = "z.3f") -> str:
     return figure.describe(form) if isinstance(figure, Interval) else f"an unknown amount ({figure.reason})"
+
+
+keep_names(__name__, split_holdout="decisions.holdout")

@@ -19,8 +19,6 @@ from ispec_tasks.statistics.regression import Integers, Mask
 from ispec_tasks.statistics.splitters import KeyedHoldout
 from ispec_tasks.study.schema import GateSettings, Study
 
-__all__ = ["Holdout", "split_holdout", "with_inputs_of"]
-
 _OUTCOMES_TO_JUDGE = 100  # the usual minimum for measuring a model
 
 

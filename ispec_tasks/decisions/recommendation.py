@@ -21,8 +21,6 @@ from ispec_tasks.statistics.decisions import Answer, above, clears
 from ispec_tasks.statistics.intervals import Undefined
 from ispec_tasks.study.schema import GateSettings
 
-__all__ = ["Deploy", "Ground", "Recommendation", "recommend"]
-
 _NOTABLE_GAIN = 0.005  # in AUROC or R², under a simulated reversal
 
 

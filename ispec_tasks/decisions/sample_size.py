@@ -9,8 +9,6 @@ from ispec_tasks.common.errors import amount
 from ispec_tasks.evaluation.measuring.groups import Group, sites_of
 from ispec_tasks.model.model import Model
 
-__all__ = ["too_few_outcomes"]
-
 _PER_COEFFICIENT = 10  # the traditional rule; it is a floor, and says nothing of enough [Riley 2020]
 _TO_MEASURE = 100  # with fewer, an AUROC is known only to within about 0.06 [Collins 2016]
 _SITES_TO_GENERALISE = 5  # with fewer, the interval for a new hospital is at least three times their spread

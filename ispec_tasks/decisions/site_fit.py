@@ -12,8 +12,6 @@ from ispec_tasks.outcomes.metric_names import Metric, Spread
 from ispec_tasks.statistics.decisions import Answer, above, all_of, near, rejects
 from ispec_tasks.statistics.intervals import Interval, Undefined
 
-__all__ = ["SiteFit", "calibration_differs", "calibration_p_values", "judge_fit"]
-
 # A negligible error, and one that is tolerated. In log-odds, 0.3 makes a risk of 20% one of 25%.
 _LEVEL_ERRORS = (0.1, 0.3)
 _SLOPE_ERRORS = (0.1, 0.3)  # a log-odds of 1 from the mean is then off by as much

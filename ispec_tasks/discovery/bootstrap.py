@@ -18,8 +18,6 @@ from ispec_tasks.statistics.regression import Integers
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import DiscoverySettings
 
-__all__ = ["Resampling", "edge_frequencies"]
-
 _SYMBOLS = ("-->", "<--", "o->", "<-o", "<->", "o-o")
 
 

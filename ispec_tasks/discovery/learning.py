@@ -32,8 +32,6 @@ from ispec_tasks.study.checking import checked
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import DiscoverySettings
 
-__all__ = ["discover", "independence_test", "learn_pag"]
-
 
 def learn_pag(
     frame: pd.DataFrame,

@@ -29,8 +29,6 @@ from ispec_tasks.statistics.decisions import Answer, verdict_of_bounds
 from ispec_tasks.statistics.intervals import ONE_SIDE
 from ispec_tasks.statistics.regression import Floats, Integers, Mask, class_log_probabilities, fit_linear, fit_logistic
 
-__all__ = ["NOTABLE_EFFECT", "Shift", "cohort_shifts", "measure_shifts", "shift_table"]
-
 NOTABLE_EFFECT = 0.1  # the usual bar for a standardised difference
 
 _ROWS_PER_SLOPE = 10  # the usual floor for a regression

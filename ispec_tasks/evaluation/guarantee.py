@@ -23,9 +23,8 @@ from ispec_tasks.identification.invariance import path_of_influence
 from ispec_tasks.stability.selection import Selection
 from ispec_tasks.statistics.decisions import Answer, rejects
 from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.training import Graph, Validation, choose, kept_first
-
-__all__ = ["Bootstrap", "outcome_mechanism_differs", "run_bootstrap", "undeclared_shifts"]
+from ispec_tasks.training.training import Graph, choose, kept_first
+from ispec_tasks.training.validation import Validation
 
 
 def undeclared_shifts(pag: PAG, estimand: Estimand, shifts: Sequence[Shift]) -> list[Shift]:

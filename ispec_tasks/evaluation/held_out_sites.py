@@ -16,26 +16,13 @@ from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.common.parallel import Named, ParallelMap, Plan
 from ispec_tasks.evaluation.lineup import BASELINE, CONSERVATIVE, UNSTABLE, Lineup, line_up_with
 from ispec_tasks.evaluation.measuring.by_site import Predictions
-from ispec_tasks.model.alert import Alert
+from ispec_tasks.model.alert import Alert, rows_for_a_threshold
 from ispec_tasks.model.baseline import Baseline
 from ispec_tasks.stability.trainer import Trainer
 from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.statistics.splitters import LeaveSitesOut, Split
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import Training
-
-__all__ = [
-    "Fold",
-    "assign_folds",
-    "can_train",
-    "plan_held_out_sites",
-    "predict_unseen",
-    "run_fold",
-    "run_held_out_sites",
-    "run_split",
-]
-
-_ROWS_FOR_A_THRESHOLD = 20_000
 
 
 @dataclass(frozen=True)
@@ -91,7 +78,7 @@ def predict_unseen(lineup: Lineup, training: Training, test: Cohort) -> Predicti
     by_model, baseline = predict(test.frame), Baseline.fit(cohort)
     alerts = dict.fromkeys([*by_model, BASELINE], Alert(recipe.threshold)) if recipe.threshold else {}
     if recipe.alerts:
-        sample = cohort.take(np.arange(cohort.n_rows) % (1 + cohort.n_rows // _ROWS_FOR_A_THRESHOLD) == 0)
+        sample = rows_for_a_threshold(cohort)
         at_home, weights = predict(sample.frame), sample.censoring_weights
         if baseline and sample.baseline is not None:
             at_home[BASELINE] = baseline.predict(sample.baseline, cohort.kind)

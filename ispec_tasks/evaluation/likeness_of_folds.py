@@ -14,8 +14,6 @@ from ispec_tasks.statistics.decisions import Answer, below
 from ispec_tasks.statistics.intervals import Interval
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["Unlike", "compare_with_folds"]
-
 _ALIKE = 0.8  # Spearman's correlation; one method on two samples of a few thousand patients gives about 0.95
 _FLATTERY = 0.01  # in AUROC or R²; the saved choice has fewer rows here, but has seen every site
 

@@ -22,23 +22,6 @@ from ispec_tasks.study.schema import ProtectionSetting
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import Choice, Graph
 
-__all__ = [
-    "AUTO_PROTECTION",
-    "BASELINE",
-    "CONSERVATIVE",
-    "DROP_MUTABLE",
-    "FROZEN",
-    "FULL_PROTECTION",
-    "ISPEC",
-    "PAPER",
-    "STABLE_CONDITIONAL",
-    "UNSTABLE",
-    "Lineup",
-    "line_up",
-    "line_up_with",
-    "spec_model",
-]
-
 UNSTABLE, CONSERVATIVE, ISPEC = "unstable", "conservative", "ispec"
 STABLE_CONDITIONAL, DROP_MUTABLE = "stable_conditional", "drop_mutable"
 PAPER = "paper"  # the one learned graph, trusted

@@ -48,9 +48,8 @@ from ispec_tasks.statistics.intervals import Interval, Undefined
 from ispec_tasks.statistics.regression import Floats, Mask
 from ispec_tasks.study.schema import EvaluationSettings
 from ispec_tasks.training.recipe import Recipe, require_an_event
-from ispec_tasks.training.training import Training, validation_rows
-
-__all__ = ["Evaluation", "External", "Unseen", "default_threshold", "evaluate", "evaluate_external"]
+from ispec_tasks.training.training import Training
+from ispec_tasks.training.validation import validation_rows
 
 
 @dataclass(frozen=True)

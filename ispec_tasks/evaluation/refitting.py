@@ -17,8 +17,6 @@ from ispec_tasks.evaluation.lineup import (
 from ispec_tasks.study.schema import Study
 from ispec_tasks.training.recipe import Recipe
 
-__all__ = ["parameters_of"]
-
 
 def parameters_of(name: str, lineup: Lineup, study: Study, recipe: Recipe, cohort: Cohort) -> dict[str, Any]:
     """A table has no events, so a family goes by its members there."""

@@ -27,9 +27,7 @@ from ispec_tasks.statistics.intervals import Undefined
 from ispec_tasks.statistics.regression import Floats, Mask
 from ispec_tasks.study.schema import EvaluationSettings
 from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.training import validation_rows
-
-__all__ = ["RepeatedSplits", "draw_test_rows", "plan_repeated_splits", "run_repeated_splits"]
+from ispec_tasks.training.validation import validation_rows
 
 _MAX_TEST_SITES = 40  # the largest; a plot can show no more
 _MOST_JOBS = 8  # each carries the cohort to its worker

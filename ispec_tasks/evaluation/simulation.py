@@ -17,8 +17,6 @@ from ispec_tasks.simulation.linear_system import simulate_environment, simulate_
 from ispec_tasks.stability.trainer import Trainer
 from ispec_tasks.training.recipe import Recipe
 
-__all__ = ["Simulation", "run_simulation"]
-
 
 @dataclass(frozen=True)
 class Simulation:

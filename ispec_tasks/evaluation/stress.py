@@ -25,8 +25,6 @@ from ispec_tasks.statistics.intervals import Interval
 from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.knowledge import Knowledge
 
-__all__ = ["StressTest", "stress_models"]
-
 _POINTS = 21  # on each curve
 
 

@@ -19,8 +19,6 @@ from ispec_tasks.common.files import private_folder, replacing_file
 from ispec_tasks.common.home import home
 from ispec_tasks.common.progress import log
 
-__all__ = ["Cache", "cache_folder", "cached", "cached_in_memory", "clear_cache"]
-
 Result = TypeVar("Result")
 
 _KEPT_SECONDS = 7 * 24 * 3600  # a week outlasts a long weekend's outage, and patient data should not linger

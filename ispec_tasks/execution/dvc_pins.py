@@ -7,18 +7,16 @@ from pathlib import Path
 
 import yaml
 
-__all__ = ["pinned_hash", "repository_of"]
-
 
 def repository_of(folder: Path) -> Path | None:
     return next((place for place in (folder, *folder.parents) if (place / ".dvc").is_dir()), None)
 
 
 def pinned_hash(files: Sequence[Path]) -> str | None:
-    """The hash in the .dvc file that tracks the data, if the data on disk are still what it describes."""
+    """The hash in the one .dvc file that tracks all the data, if the data on disk are still what it describes."""
     for tracked in (files[0], *files[0].parents[:-1]):
         pointer = tracked.with_name(f"{tracked.name}.dvc")
-        if pointer.is_file():
+        if pointer.is_file() and all(file.is_relative_to(tracked) for file in files):
             try:
                 recorded = str(yaml.safe_load(pointer.read_bytes())["outs"][0]["md5"])
             except (yaml.YAMLError, LookupError, TypeError):

@@ -13,8 +13,6 @@ from ispec_tasks.common.progress import log
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.study.schema import Study
 
-__all__ = ["log_audit", "log_counts", "log_findings", "log_graph", "log_reading"]
-
 _MAX_WARNINGS = 8  # with more, none is read
 _LONG_NOTE = 200  # characters; the report has it whole
 

@@ -19,8 +19,6 @@ from ispec_tasks.sources.source import Source
 from ispec_tasks.study.schema import Study
 from ispec_tasks.training.recipe import read_graph, require_protectable
 
-__all__ = ["precheck"]
-
 
 def precheck(study: Study) -> None:
     """What this passes may still be refused once the rows are read."""

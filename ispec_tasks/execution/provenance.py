@@ -22,8 +22,6 @@ from ispec_tasks.sources.databases import take_snapshots
 from ispec_tasks.study.loading import require_exists
 from ispec_tasks.study.schema import Data, Study
 
-__all__ = ["Provenance", "digest", "take_provenance"]
-
 _LIBRARIES = ("numpy", "pandas", "pyarrow", "scikit-learn", "scipy", "causal-learn", "lightgbm")
 _READING_SECTIONS = {
     "data",

@@ -14,7 +14,6 @@ from ispec_tasks.execution.messages import log_findings
 if TYPE_CHECKING:
     from ispec_tasks.report.results import Results
 
-__all__ = ["Runner"]
 
 Result = TypeVar("Result")
 

@@ -25,8 +25,6 @@ from ispec_tasks.common.parallel import Background, ParallelMap, in_batches, in_
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.study.schema import ComputeSettings
 
-__all__ = ["KILLED", "as_job", "count_workers", "local_workers", "prepare_worker", "run_batch", "worker_processes"]
-
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 

@@ -23,8 +23,6 @@ from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, class_log_probabilities, fit_linear, fit_logistic
 from ispec_tasks.statistics.splitters import PatientFolds
 
-__all__ = ["Factor", "Values", "fit_auto_factor", "fit_plain_factor", "fit_with_estimator", "learner_inputs"]
-
 Values = Mapping[str, Floats]
 
 _RIDGE_UNDER_SEPARATION = 1.0  # a standard normal prior on each standardised slope

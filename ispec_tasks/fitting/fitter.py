@@ -23,8 +23,6 @@ from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.formula import Conditional, Product
 from ispec_tasks.statistics.regression import Floats, fit_linear
 
-__all__ = ["Fitter"]
-
 _TOLERATED_MISFIT = 0.02  # the share of variance that curvature may explain, beyond chance
 _ROWS_TO_SEE_CURVATURE = 5_000  # enough to measure the tolerated misfit
 _TOLERATED_SKEW = 0.5  # the usual bound of 'fairly symmetric'

@@ -20,8 +20,6 @@ from ispec_tasks.fitting.terms import Terms
 from ispec_tasks.outcomes.strata import Strata
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["Correction", "Guard", "Offset", "balanced_covariance", "invertible_covariance", "project"]
-
 # A number's three terms are nearly collinear, and site and outcome may leave a habit no variance at all.
 _JITTER, _LEAST_VARIANCE = 3e-4, 1e-5
 

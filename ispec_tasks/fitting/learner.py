@@ -14,8 +14,6 @@ from ispec_tasks.fitting.portable import PortableLearner
 from ispec_tasks.outcomes import OutcomeKind, kind_of
 from ispec_tasks.study.schema import LearnerSettings
 
-__all__ = ["Learner", "estimator_from_settings", "learner_from_object", "learner_from_settings", "weight_parameter"]
-
 _SHORT_NAMES = {
     "gradient_boosting": "HistGradientBoosting",
     "random_forest": "RandomForest",

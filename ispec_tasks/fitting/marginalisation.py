@@ -23,8 +23,6 @@ from ispec_tasks.graph.admg import Nodes
 from ispec_tasks.identification.formula import Conditional, Product, Sum
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["FormulaEvaluator"]
-
 _MAX_ENUMERATED = 256  # combinations of classes; past this, drawing them is cheaper
 _FLATTEST = 0.01  # a ratio of estimated factors can come out flat, or even upside down
 

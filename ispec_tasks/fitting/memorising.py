@@ -9,8 +9,6 @@ import numpy as np
 
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["MEMORISING", "holds_rows", "keeps_only_sums", "parts_of"]
-
 MEMORISING = (
     "This learner keeps training rows, so its model folder would hold patient data. Choose another learner, "
     "or allow it: 'learner.allow_memorising: true' in a study file, or save(..., allow_memorising=True)."

@@ -16,8 +16,6 @@ from scipy import special
 from ispec_tasks.fitting.auto.blend import NO_TREES, Trees
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = ["Link", "PortableLearner"]
-
 
 class Link(StrEnum):
     IDENTITY = "identity"  # a mean, or a forest's shares of the votes

@@ -20,8 +20,6 @@ from ispec_tasks.fitting.projection import Projection
 from ispec_tasks.identification.formula import Conditional, Product, Sum
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["Predictor"]
-
 # Bounds on memory. A cell is one number, so the second is 160 MB. A formula must fit into it with one row.
 _POINTS_PER_CHUNK, _CELLS_PER_CHUNK = 400_000, 20_000_000
 _GRID = np.linspace(-6, 6, 37)[:, None]  # in standard deviations of the target

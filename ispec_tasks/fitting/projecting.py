@@ -19,8 +19,6 @@ from ispec_tasks.outcomes.strata import Strata
 from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["Projector"]
-
 _MOST_ROWS = 30_000  # the covariances are settled by then
 _LEAST_RIDGE = 0.01
 _ROUNDING = 0.2  # of a covariance's standard error: it costs no accuracy, and one patient moves it by far less

@@ -25,8 +25,6 @@ from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.fitting.terms import Terms
 from ispec_tasks.statistics.regression import Floats, Mask
 
-__all__ = ["Projection"]
-
 _PATTERNS_REMEMBERED = 4_096  # some megabytes
 
 

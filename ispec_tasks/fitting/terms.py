@@ -17,8 +17,6 @@ from ispec_tasks.fitting.auto.blend import Curve, trace
 from ispec_tasks.fitting.auto.ridge import terms_of
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["Term", "Terms"]
-
 
 @dataclass(frozen=True, eq=False)
 class Term:

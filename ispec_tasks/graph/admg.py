@@ -16,8 +16,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 
-__all__ = ["ADMG", "Nodes", "Pair", "closure"]
-
 Nodes = frozenset[str]
 Pair = tuple[str, str]
 

@@ -7,8 +7,6 @@ from typing import Any
 from ispec_tasks.graph.formats import build_graph
 from ispec_tasks.graph.marked import Edge, Mark, MarkedGraph
 
-__all__ = ["read_general_graph", "write_general_graph"]
-
 
 def read_general_graph(graph: Any) -> MarkedGraph:
     edges = [

@@ -9,8 +9,6 @@ from ispec_tasks.graph.admg import ADMG, Pair
 from ispec_tasks.graph.marked import ARROW, CIRCLE, MarkedGraph
 from ispec_tasks.graph.rules import apply_rules
 
-__all__ = ["find_member", "marks_of_class", "orient_circles"]
-
 
 def marks_of_class(mag: ADMG, arrowheads: Iterable[Pair] = ()) -> MarkedGraph:
     """The marks shared by all equivalent MAGs, plus arrowheads (at the second node), closed under the rules."""

@@ -11,8 +11,6 @@ from dataclasses import replace
 from ispec_tasks.common.errors import InputError, require_known
 from ispec_tasks.graph.marked import ARROW, CIRCLE, TAIL, Edge, MarkedGraph
 
-__all__ = ["build_graph", "read_tetrad", "write_dot", "write_tetrad"]
-
 _HEADING = re.compile(r"(graph (?:nodes|edges|attributes|node attributes)|.* triples.*):", re.IGNORECASE)
 _EDGE_NUMBER = re.compile(r"^\d+\.\s+")
 _EDGE_PROPERTIES = re.compile(r"(\s+(dd|pd|nl|pl))*(\s+\[.*)?$")  # what Tetrad appends to an edge

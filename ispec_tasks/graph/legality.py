@@ -14,8 +14,6 @@ from ispec_tasks.graph.equivalence import find_member, marks_of_class, orient_ci
 from ispec_tasks.graph.marked import ARROW, CIRCLE, TAIL, Edge, MarkedGraph
 from ispec_tasks.graph.rules import apply_rules
 
-__all__ = ["describe_changes", "require_legal"]
-
 
 def require_legal(graph: MarkedGraph, site: str | None) -> ADMG:
     """Return a MAG that the graph stands for, or raise InputError with the edges at fault."""

@@ -11,8 +11,6 @@ from itertools import combinations
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.graph.admg import ADMG, Pair
 
-__all__ = ["ARROW", "CIRCLE", "TAIL", "Edge", "Mark", "MarkedGraph", "Triple"]
-
 Triple = tuple[str, str, str]
 
 

@@ -25,8 +25,6 @@ from ispec_tasks.graph.equivalence import marks_of_class
 from ispec_tasks.graph.legality import require_legal
 from ispec_tasks.graph.marked import ARROW, CIRCLE, TAIL, Edge, Mark, MarkedGraph
 
-__all__ = ["PAG"]
-
 
 class PAG:
     """A partial ancestral graph: all that the data can say about who causes whom.

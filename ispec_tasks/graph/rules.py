@@ -17,8 +17,6 @@ from itertools import combinations
 from ispec_tasks.graph.admg import Pair
 from ispec_tasks.graph.marked import ARROW, CIRCLE, TAIL, MarkedGraph
 
-__all__ = ["ColliderJudge", "apply_rules"]
-
 # Is b a collider on a discriminating path (far, ..., b, c)? Called as judge(far, b, c).
 ColliderJudge = Callable[[str, str, str], bool]
 

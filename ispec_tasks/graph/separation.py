@@ -13,8 +13,6 @@ from ispec_tasks.graph.admg import Nodes, Pair
 from ispec_tasks.graph.marked import ARROW, TAIL
 from ispec_tasks.graph.pag import PAG
 
-__all__ = ["find_open_path", "possibly_confounded_with"]
-
 
 def find_open_path(pag: PAG, first_edges: Iterable[Pair], target: str, given: Nodes, within: Nodes) -> list[str] | None:
     """A shortest m-connecting walk to the target that starts with one of the edges and then stays `within`."""

@@ -21,8 +21,6 @@ from collections.abc import Collection
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.formula import Conditional, Product
 
-__all__ = ["adjust_for"]
-
 
 def adjust_for(
     target: str,

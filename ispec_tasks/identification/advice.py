@@ -21,8 +21,6 @@ from ispec_tasks.identification.search import usable_features
 from ispec_tasks.identification.spec import Spec
 from ispec_tasks.study.knowledge import Knowledge
 
-__all__ = ["Advice", "Suggestion", "advise"]
-
 Item = TypeVar("Item")
 
 _MAX_FACTS_TRIED = 40  # each needs a search of its own

@@ -18,8 +18,6 @@ from ispec_tasks.graph.separation import possibly_confounded_with
 from ispec_tasks.identification.invariance import path_of_influence
 from ispec_tasks.identification.spec import Spec
 
-__all__ = ["can_intervene_on", "is_identifiable"]
-
 
 def is_identifiable(spec: Spec, given: Nodes) -> bool:
     pag, target, nodes = spec.pag, spec.target, spec.pag.member.nodes

@@ -17,8 +17,6 @@ from ispec_tasks.identification.formula import Conditional, Product
 from ispec_tasks.identification.simplification import absorb_into_target, minimal_conditional, sum_out
 from ispec_tasks.identification.spec import Spec
 
-__all__ = ["derive_formula"]
-
 
 def derive_formula(spec: Spec, given: Nodes) -> Product | None:
     """A formula proportional to P(target | do(mutable), given), or None if this member has none."""

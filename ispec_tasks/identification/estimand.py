@@ -14,8 +14,6 @@ from ispec_tasks.identification.formula import Conditional, Product, Sum, Term
 from ispec_tasks.identification.printing import LATEX, TEXT, Style, render_probability, render_product
 from ispec_tasks.identification.simplification import absorb_into_target, minimal_conditional, sum_out
 
-__all__ = ["Estimand"]
-
 
 @dataclass(frozen=True)
 class Estimand:

@@ -9,8 +9,6 @@ from functools import cached_property
 
 from ispec_tasks.graph.admg import Nodes
 
-__all__ = ["Conditional", "Product", "Sum", "Term"]
-
 
 @dataclass(frozen=True)
 class Conditional:

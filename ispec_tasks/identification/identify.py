@@ -23,8 +23,6 @@ from ispec_tasks.identification.invariance import find_invariant_conditional, un
 from ispec_tasks.identification.simplification import minimal_conditional
 from ispec_tasks.identification.spec import Spec, as_nodes, declare_spec
 
-__all__ = ["blocking_edges", "find_estimand", "identify", "is_stable", "keep_given_features"]
-
 
 def identify(pag: PAG, target: str, mutable: Iterable[str], given: Iterable[str] = ()) -> Estimand:
     """The formula that predicts the target from `given`, however the mutable variables come to be set.

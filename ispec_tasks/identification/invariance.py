@@ -17,8 +17,6 @@ from ispec_tasks.graph.pag import PAG
 from ispec_tasks.graph.separation import find_open_path
 from ispec_tasks.identification.spec import Spec, as_nodes, declare_spec
 
-__all__ = ["find_invariant_conditional", "is_invariant", "path_of_influence", "unstable_paths"]
-
 
 def is_invariant(pag: PAG, target: str, mutable: Iterable[str], given: Iterable[str] = ()) -> bool:
     """Whether an ordinary regression of the target on `given` stays right when the mutable mechanisms change.

@@ -22,8 +22,6 @@ from ispec_tasks.identification.identify import is_stable
 from ispec_tasks.identification.invariance import find_invariant_conditional
 from ispec_tasks.identification.spec import Spec
 
-__all__ = ["MaximalSets", "find_maximal_sets"]
-
 
 @dataclass(frozen=True)
 class MaximalSets:

@@ -8,8 +8,6 @@ from dataclasses import dataclass
 
 from ispec_tasks.identification.formula import Conditional, Product, Sum, Term
 
-__all__ = ["LATEX", "TEXT", "Style", "render_probability", "render_product"]
-
 
 @dataclass(frozen=True)
 class Style:

@@ -19,8 +19,6 @@ from ispec_tasks.identification.maximal_sets import find_maximal_sets
 from ispec_tasks.identification.spec import Spec
 from ispec_tasks.study.schema import SearchSettings
 
-__all__ = ["Candidate", "Losses", "SearchResult", "search", "usable_features"]
-
 Losses = Callable[[Sequence[Estimand]], Sequence[float]]  # infinite for one that was too dear to score
 
 _SMALL = 8  # features, whose 256 subsets can all be tried

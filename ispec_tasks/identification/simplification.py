@@ -5,8 +5,6 @@ from __future__ import annotations
 from ispec_tasks.graph.admg import ADMG, Nodes, closure
 from ispec_tasks.identification.formula import Conditional, Product, Sum
 
-__all__ = ["absorb_into_target", "minimal_conditional", "sum_out"]
-
 
 def minimal_conditional(graph: ADMG, variable: str, given: Nodes) -> Conditional:
     """Without the conditions that make no difference."""

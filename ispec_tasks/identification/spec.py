@@ -9,8 +9,6 @@ from ispec_tasks.common.errors import InputError, require_known
 from ispec_tasks.graph.admg import Nodes
 from ispec_tasks.graph.pag import PAG
 
-__all__ = ["Spec", "as_nodes", "check_mutable", "declare_spec"]
-
 
 @dataclass(frozen=True)
 class Spec:

@@ -14,8 +14,6 @@ from ispec_tasks.model.assurance import Assurance
 from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["Adaptation", "Correction", "Step"]
-
 
 class Step(StrEnum):
     """Each includes those before it."""

@@ -11,9 +11,7 @@ import pandas as pd
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["Alert"]
-
-_MOST_ROWS = 50_000  # a quantile is settled by then
+_MOST_ROWS = 20_000  # a quantile is settled by then
 
 
 @dataclass(frozen=True)
@@ -39,9 +37,13 @@ class Alert:
         """For a workload among these patients, or else at a stated risk."""
         if not cohort.is_binary or not share:
             return cls(threshold) if cohort.is_binary and threshold else None
-        sample = cohort.take(np.arange(cohort.n_rows) % (1 + cohort.n_rows // _MOST_ROWS) == 0)
+        sample = rows_for_a_threshold(cohort)
         return cls.for_workload(share, predict(sample.frame), sample.censoring_weights)
 
     def __str__(self) -> str:
         aim = f", which flagged {100 * self.share:g} of each 100 patients where it was set" if self.share else ""
         return f"It flags a risk of {100 * self.threshold:.3g}% or more{aim}."
+
+
+def rows_for_a_threshold(cohort: Cohort) -> Cohort:
+    return cohort.take(np.arange(cohort.n_rows) % (1 + cohort.n_rows // _MOST_ROWS) == 0)

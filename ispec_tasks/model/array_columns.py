@@ -8,8 +8,6 @@ from collections.abc import Sequence
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.model.model import Model
 
-__all__ = ["name_columns", "numbered_columns"]
-
 
 def numbered_columns(n_columns: int) -> list[str]:
     return [f"x{i}" for i in range(n_columns)]

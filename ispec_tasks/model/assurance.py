@@ -5,8 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Literal
 
-__all__ = ["FOR_COMPARISON", "NEVER_CHECKED", "Assurance", "Level"]
-
 Level = Literal["knowledge", "checked", "unchecked", "partial", "refuted"]
 
 _MEANINGS: dict[Level, str] = {

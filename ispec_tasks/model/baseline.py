@@ -11,8 +11,6 @@ from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.outcomes.binary import log_odds
 from ispec_tasks.statistics.regression import Floats, fit_linear, fit_logistic
 
-__all__ = ["Baseline"]
-
 
 @dataclass(frozen=True)
 class Baseline:

@@ -12,8 +12,6 @@ from ispec_tasks.common.findings import Finding, Harm, Kind
 from ispec_tasks.fitting.projection import Projection
 from ispec_tasks.statistics.regression import Mask
 
-__all__ = ["describe_cost", "describe_cost_of_losing", "describe_emptiness", "describe_lacking", "describe_unmeasured"]
-
 _MORE_GAPS = 0.2  # of the rows, beyond training's share and beyond chance
 
 

@@ -52,8 +52,6 @@ from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import Columns, Feature, Target
 
-__all__ = ["Label", "Model", "Recalibration", "Restriction"]
-
 _PLAIN = Feature()
 Label = bool | int | float | str
 
@@ -300,13 +298,6 @@ class Model:
                 changed[name] = np.where(is_impossible, np.nan, tidy[name])
         return changed
 
-    def count_unseen(self, frame: pd.DataFrame) -> dict[str, int]:
-        """For each category, the rows with a level that training did not keep."""
-        tidy = self._tidy(values_by_name(frame))
-        categories = (own for own in self.inputs if own.levels)
-        counts = {own.name: int((~pd.Series(tidy[own.name]).dropna().isin(own.levels)).sum()) for own in categories}
-        return {name: count for name, count in counts.items() if count}
-
     def require_inputs(self, columns: Collection[str]) -> None:
         if absent := [name for name in self.input_names if name not in columns]:
             raise InputError(
@@ -318,8 +309,10 @@ class Model:
         renamed = "If an input is there under another name, rename it, or say so with `from`."
         if self.predictor.projection is None:
             return f"{renamed} If it is not recorded, train the model again, and then use 'ispec restrict'."
-        without = shlex.quote(",".join(nodes_of(names, self.families)))
-        return f"{renamed} If it is not recorded, make a model without it: ispec restrict MODEL --without {without}"
+        return f"{renamed} If it is not recorded, make a model without it: {self.command_to_restrict(names)}"
+
+    def command_to_restrict(self, names: Collection[str]) -> str:
+        return f"ispec restrict MODEL --without {shlex.quote(','.join(nodes_of(names, self.families)))}"
 
     def tidy_features(self, frame: pd.DataFrame) -> pd.DataFrame:
         """All of its study's features that the frame has, whether it uses them or not."""

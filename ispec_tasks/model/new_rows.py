@@ -12,9 +12,9 @@ import pandas as pd
 
 from ispec_tasks.cells.table import StayFiles
 from ispec_tasks.cohort.building import build_stay_table
-from ispec_tasks.cohort.extract import Extract, read_extract
+from ispec_tasks.cohort.extract import read_extract
 from ispec_tasks.cohort.features.readings import plausible_range
-from ispec_tasks.cohort.linking.stays import Purpose, read_stays
+from ispec_tasks.cohort.linking.stays import Extract, Purpose, read_stays
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import file_in_memory
 from ispec_tasks.common.findings import Finding, Harm, Kind
@@ -30,8 +30,6 @@ from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.checking import validate
 from ispec_tasks.study.loading import apply_overrides, is_study_file, load_study, override, require_exists
 from ispec_tasks.study.schema import Columns, Feature, Study, Target
-
-__all__ = ["NewRows", "Rows", "changed_definitions", "read_for_checking", "read_rows", "read_study"]
 
 Rows: TypeAlias = Path | pd.DataFrame | bytes  # bytes are the contents of a CSV file
 
@@ -112,8 +110,9 @@ def read_rows(
 
 
 def _levels_of(model: Model) -> dict[str, tuple[str, ...]]:
-    """A label such as 'N/A' may have been a level in the fit, and then stays one."""
-    return {variable.name: variable.levels for variable in model.inputs}
+    """A label such as 'N/A' may have been a level in the fit, and then stays one. A flag goes by its labels too."""
+    flags = dict.fromkeys(_columns_of(model).flags, ("yes", "no"))
+    return {variable.name: variable.levels or flags.get(variable.name, ()) for variable in model.inputs}
 
 
 def _table_study(model: Model, names: Sequence[str], overrides: Sequence[str]) -> Study:

@@ -14,8 +14,6 @@ from ispec_tasks.model.assurance import Assurance
 from ispec_tasks.model.lacking import describe_cost
 from ispec_tasks.model.model import Model, Restriction
 
-__all__ = ["Worth", "order_of_need", "restrict_model", "worth_of_inputs"]
-
 _DROPPED_ONE_IN = 10  # between two rankings, so that a wide model needs few
 
 

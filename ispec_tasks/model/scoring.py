@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.building import build_cohort, build_stay_columns
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.linking.stays import Purpose
@@ -16,18 +17,8 @@ from ispec_tasks.common.findings import Finding, Kind, worst_first
 from ispec_tasks.common.notes import Note, Topic
 from ispec_tasks.model.describing.reasons import main_reasons
 from ispec_tasks.model.model import Model
-from ispec_tasks.model.new_rows import Rows, changed_definitions, read_rows
+from ispec_tasks.model.new_rows import Rows, read_rows
 from ispec_tasks.statistics.regression import Floats
-
-__all__ = [
-    "SEEN_IN_TRAINING",
-    "Scored",
-    "changed_definitions",
-    "read_labelled",
-    "score_file",
-    "score_frame",
-    "score_rows",
-]
 
 SEEN_IN_TRAINING = Note(
     "These include rows that trained the model, so every figure flatters it. Use patients whom it has not seen.",
@@ -90,3 +81,6 @@ def read_labelled(
             0, Finding("These include rows that recalibrated the model, on which calibration looks perfect.")
         )
     return cohort, [*([SEEN_IN_TRAINING] if was_seen else []), *findings]
+
+
+keep_names(__name__, changed_definitions="model.new_rows")

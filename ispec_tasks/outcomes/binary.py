@@ -16,8 +16,6 @@ from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.intervals import Undefined
 from ispec_tasks.statistics.regression import Floats, Integers, Mask, fit_logistic
 
-__all__ = ["Binary", "log_odds", "measure_auroc"]
-
 _SMALLEST_RISK = 1e-12  # so that a certain prediction that is wrong costs much, but not infinitely much
 _SMALLEST_WEIGHT = 1e-9  # keeps Newton's step defined where every risk is near 0 or 1
 _ONE_CLASS = Undefined("only one class of the outcome")

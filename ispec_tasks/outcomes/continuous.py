@@ -11,8 +11,6 @@ from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.intervals import Undefined
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["Continuous", "explained_share"]
-
 
 class Continuous(OutcomeKind):
     name = "continuous"

@@ -14,8 +14,6 @@ import numpy as np
 from ispec_tasks.statistics.intervals import Interval, Scale, Undefined, interval_from_terms
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = ["CONSTANT", "Estimate", "Measured", "difference", "mean_of", "ratio_of"]
-
 CONSTANT = Undefined("the predictions are constant")
 
 

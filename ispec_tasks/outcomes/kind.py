@@ -17,8 +17,6 @@ from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["OutcomeKind", "Words"]
-
 
 @dataclass(frozen=True)
 class Words:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from enum import StrEnum
 
-__all__ = ["ALERT_METRICS", "Metric", "Protocol", "Spread"]
-
 
 class Protocol(StrEnum):
     REPEATED = "repeated_splits"

@@ -9,8 +9,6 @@ import numpy as np
 from ispec_tasks.outcomes.kind import OutcomeKind
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["Outcome"]
-
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Outcome:

@@ -16,8 +16,6 @@ from scipy import sparse
 from ispec_tasks.outcomes.outcome import Outcome
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = ["Decomposition", "Strata"]
-
 _LEAST_INFORMATION = 2.0  # about two patients with the outcome; a contrast from fewer is far from Gaussian
 
 

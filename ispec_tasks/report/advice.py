@@ -16,8 +16,6 @@ from ispec_tasks.report.results import Results
 from ispec_tasks.report.ward_findings import about_alerts, about_retraining, about_the_baseline
 from ispec_tasks.statistics.intervals import Interval
 
-__all__ = ["Advice", "advise", "fully_protected"]
-
 _ANSWERS = {
     Deploy.STABLE: "Deploy the stable model.",
     Deploy.PARTLY_PROTECTED: "Deploy the partly protected model.",

@@ -15,8 +15,6 @@ from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import give_verdict
 from ispec_tasks.statistics.intervals import Interval
 
-__all__ = ["with_card"]
-
 _SETTINGS = {HELD_OUT_SITE: "Sites left out of training", HOLDOUT: "Held-out patients of the training sites"}
 
 

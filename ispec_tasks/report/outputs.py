@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common import layouts
 from ispec_tasks.common.csv_output import write_csv
 from ispec_tasks.common.findings import findings_as_json
-from ispec_tasks.common.layouts import RUN_FILES
 from ispec_tasks.common.ownership import is_recorded, keep_copy, writing_folder
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.evaluation.simulation import Simulation
@@ -26,18 +26,6 @@ from ispec_tasks.report.study_template import write_study_template
 from ispec_tasks.report.summary import headline_figures, summarise
 from ispec_tasks.storage.model_folder import write_model
 from ispec_tasks.transfer.site_summary import SUMMARY_FILE, EvaluationSummary, summarise_for_pooling
-
-__all__ = [
-    "RUN_FILES",
-    "VERSION_FILE",
-    "fill_run_folder",
-    "place_of_run",
-    "write_discovery",
-    "write_evaluation",
-    "write_external",
-    "write_run",
-    "write_simulation",
-]
 
 _NOTHING_STABLE, _HELD_BACK = "nothing-stable", "held-back"
 VERSION_FILE = "version.json"  # which version in the registry a retraining's folder holds
@@ -117,3 +105,6 @@ def _write_graph_files(results: Results, folder: Path) -> None:
 
 def _write_json(content: object, path: Path) -> None:
     path.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+
+
+keep_names(__name__, RUN_FILES="common.layouts")

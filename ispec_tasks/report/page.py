@@ -19,8 +19,6 @@ from ispec_tasks.report.site_findings import external_findings
 from ispec_tasks.report.verdict import calibration_check, give_verdict, protection_of
 from ispec_tasks.report.ward_findings import ward_lines
 
-__all__ = ["render_external_page", "render_page"]
-
 _LEADING_SITES = 10  # as many as fit beside the picture
 
 

@@ -25,8 +25,6 @@ from ispec_tasks.evaluation.measuring.metric_table import (
 )
 from ispec_tasks.outcomes.metric_names import ALERT_METRICS, Metric, Spread
 
-__all__ = ["render"]
-
 
 def render(template: str, shared: Mapping[str, Any], **context: Any) -> str:
     """`shared` values are seen by the macros too."""

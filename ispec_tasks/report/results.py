@@ -33,8 +33,6 @@ from ispec_tasks.statistics.decisions import Answer
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import Study
 
-__all__ = ["MODEL_FOLDER", "RECOMMENDED", "CohortSummary", "Results", "SiteSummary", "summarise_cohort"]
-
 MODEL_FOLDER, RECOMMENDED = "model", "recommended"
 
 

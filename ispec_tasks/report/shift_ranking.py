@@ -15,8 +15,6 @@ from ispec_tasks.discovery.shifts import Shift, cohort_shifts, measure_shifts, s
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.stability.threats import Threat, rank_threats
 
-__all__ = ["by_harm", "harm_table", "rank_shifts"]
-
 
 def rank_shifts(frame: pd.DataFrame, pag: PAG, target: str | None = None) -> pd.DataFrame:
     """How much each variable's mechanism differs between sites.

@@ -12,8 +12,6 @@ from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, NEXT, M
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.decisions import Answer
 
-__all__ = ["external_findings", "next_hospital"]
-
 _OUTCOMES_TO_START = 100  # the usual minimum, for when there are too few to work out a better number
 
 

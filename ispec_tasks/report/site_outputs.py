@@ -17,8 +17,6 @@ from ispec_tasks.report.ward_findings import ward_lines
 from ispec_tasks.transfer.checking import SiteCheck
 from ispec_tasks.transfer.pooling import Pooled
 
-__all__ = ["write_check", "write_pooled", "write_subgroups"]
-
 
 def write_subgroups(subgroups: MetricTable, folder: Path) -> None:
     if list(subgroups):

@@ -12,8 +12,6 @@ from ispec_tasks.cohort.features.names import sounds_late
 from ispec_tasks.report.results import Results
 from ispec_tasks.stability.threats import Threat
 
-__all__ = ["write_study_template"]
-
 _EXPLAINED = ("name", "data", "target", "site", "features", "mutable", "protection", "save", "knowledge")
 _FROM_A_FRAME = "# Its table was a DataFrame, which ispec never writes. Save that, and name the file under 'data'.\n"
 _FOR_NEW_STUDIES = {"protection": "auto", "save": "recommended"}

@@ -15,8 +15,6 @@ from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import give_verdict
 from ispec_tasks.statistics.decisions import Answer
 
-__all__ = ["describe_estimand", "headline_figures", "summarise"]
-
 _SUMMARY_FORMAT = 1
 _CANDIDATES_KEPT = 10  # the best; a search can try a thousand
 _BY_SITES = {"checked": Answer.PASS, "refuted": Answer.FAIL}

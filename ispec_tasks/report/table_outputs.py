@@ -12,8 +12,6 @@ from ispec_tasks.common.files import require_writable
 from ispec_tasks.common.findings import findings_as_json
 from ispec_tasks.common.ownership import remove_file, require_file, writing_file
 
-__all__ = ["COHORT", "PREDICTIONS", "require_table_output", "write_table"]
-
 COHORT, PREDICTIONS, _FINDINGS = "cohort", "predictions", "findings"
 
 

@@ -29,16 +29,6 @@ from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.results import Results
 from ispec_tasks.statistics.decisions import Answer
 
-__all__ = [
-    "Verdict",
-    "calibration_check",
-    "explain_gaps",
-    "give_verdict",
-    "headline_of",
-    "judge_stability",
-    "protection_of",
-]
-
 
 @dataclass(frozen=True)
 class Verdict:

@@ -16,8 +16,6 @@ from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.decisions import Answer, above
 
-__all__ = ["about_alerts", "about_retraining", "about_the_baseline", "ward_lines"]
-
 _STANDINGS = {
     Standing.BETTER: "It beats '{}'",
     Standing.WORSE: "It does worse than '{}'",

@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     from ispec_tasks.transfer.pooling import Pooled
     from ispec_tasks.transfer.site_summary import EvaluationSummary
 
-__all__ = ["AdaptedModel", "Checked", "Evaluated", "PooledEvaluations"]
 
 _SHIFTS_SHOWN = 5
 _SITES_SHOWN = 12

@@ -20,8 +20,6 @@ from ispec_tasks.study.flattening import differences
 if TYPE_CHECKING:
     from ispec_tasks.report.figures.pictures import Drawings
 
-__all__ = ["Compared"]
-
 
 class Compared(Result):
     details: Ranking

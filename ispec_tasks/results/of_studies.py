@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,6 +15,7 @@ from ispec_tasks.evaluation.measuring.metric_table import HELD_OUT_SITE, HOLDOUT
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.report.advice import Advice, advise
 from ispec_tasks.report.card_facts import with_card
+from ispec_tasks.report.remarks import remarks_on_habits
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.study_template import write_study_template
 from ispec_tasks.results.shape import Metrics, Result, Summary, findings_table, warning_lines
@@ -27,9 +27,7 @@ if TYPE_CHECKING:
     from ispec_tasks.estimators import ISpecClassifier, ISpecRegressor
     from ispec_tasks.report.figures.pictures import Drawings
 
-__all__ = ["Discovered", "Trained"]
 
-_HABITS_SHOWN = 8
 _MODELS = {
     UNSTABLE: "ordinary",
     DROP_MUTABLE: "without the habits",
@@ -59,24 +57,7 @@ class Discovered(Result):
     def _summary(self) -> Summary:
         habits = self.habits
         headline = f"Likely habits: {listed(habits)}." if habits else "No likely habit was found."
-        return Summary(headline, [*self._remarks(), *warning_lines(self.details.audit.findings)])
-
-    def _remarks(self) -> Iterator[tuple[str, str]]:
-        found = self.details
-        for threat in found.likely_habits[:_HABITS_SHOWN]:
-            affects = f" It seems to affect {listed(threat.affects)}." if threat.affects else ""
-            yield threat.variable, f"{threat.evidence}.{affects}"
-        if unsettled := [threat.variable for threat in found.threats if threat.is_for_the_user]:
-            yield (
-                "For you to settle",
-                f"the sites differ in {listed(unsettled)} too, which may be disease and no habit.",
-            )
-        if not any(threat.differs for threat in found.threats):
-            yield "Between the sites", found.without_habits
-        if leaks := found.audit.leaks:
-            yield "Switched off, as likely leaks", f"{listed(leaks, most=30)}."
-        if patient := found.audit.patient_column:
-            yield "The patient", f"'{patient}', since it repeats."
+        return Summary(headline, [*remarks_on_habits(self.details), *warning_lines(self.details.audit.findings)])
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         proposed = [own for own in self.details.threats if own.is_likely_habit or own.is_for_the_user]

@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from ispec_tasks.evaluation.measuring.metric_table import MetricTable
     from ispec_tasks.report.figures.pictures import Drawings
 
-__all__ = ["Destination", "Metrics", "Result", "Summary", "findings_table", "warning_lines"]
 
 Saved = TypeVar("Saved", bound="Result")
 

@@ -5,8 +5,6 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-__all__ = ["SOURCE_ALPHAS", "simulate_environment", "simulate_sources"]
-
 SOURCE_ALPHAS = (4, 8)  # the paper's
 
 

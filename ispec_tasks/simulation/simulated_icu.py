@@ -31,8 +31,6 @@ from ispec_tasks.common import layouts
 from ispec_tasks.common.ownership import require_folder, writing_folder
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = ["write_simulated_extracts"]
-
 _MARKER = "SIMULATED.txt"
 _FIRST_DAY = np.datetime64("2016-02-01T00:00", "m")
 

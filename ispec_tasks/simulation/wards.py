@@ -32,8 +32,6 @@ from ispec_tasks.identification.adjustment import adjust_for
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = ["Role", "Ward", "simulate_ward"]
-
 Role = Literal["follows_outcome", "follows_severity", "causes_outcome", "treats_severity"]
 
 TARGET, SITE = "y", "site"

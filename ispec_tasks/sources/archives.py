@@ -18,8 +18,6 @@ import pyarrow as pa
 from ispec_tasks.common import limits
 from ispec_tasks.common.errors import InputError
 
-__all__ = ["expansion_limit", "open_unpacked", "read_members", "refusing_damage", "require_within_expansion"]
-
 _DAMAGE = (
     OSError,
     EOFError,

@@ -27,8 +27,6 @@ from ispec_tasks.common.progress import Heartbeat, log
 from ispec_tasks.study.queries import VARIABLE
 from ispec_tasks.study.schema import Data
 
-__all__ = ["Database", "take_snapshots"]
-
 _ROWS_AT_ONCE = 100_000
 # Whatever the database, the transaction is never committed. Where it can be told to refuse writing, it is.
 _READ_ONLY = {"sqlite": "PRAGMA query_only = ON"} | dict.fromkeys(

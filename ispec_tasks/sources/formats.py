@@ -19,8 +19,6 @@ from ispec_tasks.sources.text_files import TextSource
 from ispec_tasks.study.loading import require_exists
 from ispec_tasks.study.schema import FileForm
 
-__all__ = ["find_files", "open_source"]
-
 _SPREADSHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 
 

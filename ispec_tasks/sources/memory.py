@@ -10,8 +10,6 @@ from ispec_tasks.common.frames import is_category, label_of
 from ispec_tasks.sources.source import MemorySource, Source, tidy_label
 from ispec_tasks.study.schema import Feature, FileForm, Study
 
-__all__ = ["IN_MEMORY", "as_source", "as_table", "with_frame_types"]
-
 IN_MEMORY = "table.csv"  # what a study calls a table that has no file
 
 

@@ -23,8 +23,6 @@ from ispec_tasks.sources.resaved import as_published
 from ispec_tasks.sources.source import MemorySource, Source
 from ispec_tasks.study.schema import Data, Events, FileForm
 
-__all__ = ["STATIC_2012", "Challenge", "challenge_files", "read_challenge"]
-
 _SETS = {
     "physionet2012": ("set-a", "set-b", "set-c"),
     "physionet2019": ("training_setA", "training_setB"),

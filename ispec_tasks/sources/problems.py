@@ -9,8 +9,6 @@ from dataclasses import dataclass, field
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.findings import Finding, Harm, Kind, as_finding
 
-__all__ = ["Problems"]
-
 _ROWS_SHOWN = 5  # enough to find the pattern
 _PROBLEMS_SHOWN = 40  # about a screen
 

@@ -11,8 +11,6 @@ from ispec_tasks.cells.labels import MISSING_VALUES
 from ispec_tasks.common.frames import fold
 from ispec_tasks.sources.source import tidy_label
 
-__all__ = ["as_published"]
-
 _DECIMAL_COMMA = re.compile(r"-?\d+,\d+")
 _GROUPED = re.compile(r"-?[1-9]\d{0,2}([, \']\d{3})+(\.\d+)?")
 _DAY_AND_CLOCK = re.compile(r"(?:1900-01-0(\d)|0?1/0?(\d)/1900) (\d+)(:\d\d)(?::00)?")  # a spreadsheet's 26:30

@@ -18,18 +18,6 @@ from ispec_tasks.common.frames import fold
 from ispec_tasks.statistics.regression import Integers
 from ispec_tasks.study.schema import FileForm
 
-__all__ = [
-    "Batch",
-    "MemorySource",
-    "Source",
-    "find_header",
-    "gathered",
-    "is_header_doubtful",
-    "may_be_data",
-    "require_header",
-    "tidy_label",
-]
-
 _MAX_GATHERED_BYTES = 192 * 2**20  # so that memory does not grow with the file
 _NUMBER_OR_DATE = re.compile(r"[-+]?\d*[.,]?\d+|\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}([ T].*)?")
 _NO_HEADER = "If the file has no header, list its column names under 'header' (for the stays, 'data.header')."

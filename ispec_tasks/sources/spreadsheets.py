@@ -18,8 +18,6 @@ from ispec_tasks.sources.problems import Problems
 from ispec_tasks.sources.source import MemorySource, Source, find_header, is_header_doubtful, tidy_label
 from ispec_tasks.study.schema import FileForm
 
-__all__ = ["read_spreadsheet"]
-
 Merge: TypeAlias = tuple[tuple[int, int], tuple[int, int]]  # the row and column of its first cell, and of its last
 
 _HEADER_SEARCH_ROWS = 200  # no title is longer
@@ -43,7 +41,7 @@ def read_spreadsheet(path: Path, name: str, form: FileForm, expected: Collection
     except CalamineError:
         raise InputError(f"{name} is damaged or protected by a password. Save it again, without one.") from None
 
-    merges = {title: sheet.merged_cell_ranges or [] for title, sheet in opened.items()}
+    merges = {title: _with_a_value(sheet.merged_cell_ranges or [], sheets[title]) for title, sheet in opened.items()}
     n_filled = {title: _fill_down(sheets[title], merges[title]) for title in sheets}
     tops = {
         title: [[str(cell) for cell in row] for row in rows[:_HEADER_SEARCH_ROWS]]
@@ -78,13 +76,18 @@ def read_spreadsheet(path: Path, name: str, form: FileForm, expected: Collection
     return source
 
 
+def _with_a_value(merges: Sequence[Merge], rows: list[list[Any]]) -> list[Merge]:
+    """An empty one may lie beyond the cells that were read."""
+    inside = (((top, left), end) for (top, left), end in merges if top < len(rows) and left < len(rows[top]))
+    return [((top, left), end) for (top, left), end in inside if rows[top][left] != ""]
+
+
 def _fill_down(rows: list[list[Any]], merges: Sequence[Merge]) -> int:
     """Only the first of merged cells holds their value. Returns how many got it."""
     n_filled = 0
     for (top, left), (bottom, _) in merges:
-        if top < len(rows) and left < len(rows[top]) and rows[top][left] != "":
-            for row in rows[top + 1 : bottom + 1]:
-                row[left], n_filled = rows[top][left], n_filled + 1
+        for row in rows[top + 1 : bottom + 1]:
+            row[left], n_filled = rows[top][left], n_filled + 1
     return n_filled
 
 
@@ -94,9 +97,7 @@ def _header_of(rows: Sequence[Sequence[Any]], position: int, merges: Sequence[Me
     def texts(row: int) -> list[str]:
         return [_cell_text(cell) or "" for cell in rows[row]]
 
-    spans = [
-        (top, bottom, left, right) for (top, left), (bottom, right) in merges if rows[top][left : left + 1] != [""]
-    ]
+    spans = [(top, bottom, left, right) for (top, left), (bottom, right) in merges]
     last = max([position, *(bottom for top, bottom, _, _ in spans if top <= position <= bottom)])
     if any(bottom == last and left < right for _, bottom, left, right in spans) and last + 1 < len(rows):
         last += all(isinstance(cell, str) for cell in rows[last + 1])

@@ -21,8 +21,6 @@ from ispec_tasks.sources.source import MemorySource, Source
 from ispec_tasks.sources.statistics_times import as_times
 from ispec_tasks.study.schema import FileForm
 
-__all__ = ["open_statistics_file"]
-
 _SAS_MAGIC = bytes.fromhex("c2ea8160")
 _KEEP_MISSING_CODES = ("read_dta", "read_sav", "read_sas7bdat")  # the others cannot be asked to
 _MOST_STRAYS = 0.1  # of the values

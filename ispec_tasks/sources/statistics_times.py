@@ -11,8 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-__all__ = ["as_times"]
-
 
 @dataclass(frozen=True)
 class _Family:

@@ -31,8 +31,6 @@ from ispec_tasks.sources.problems import Problems
 from ispec_tasks.sources.source import Batch, Source, find_header, is_header_doubtful
 from ispec_tasks.study.schema import FileForm
 
-__all__ = ["TextSource"]
-
 _BLOCK_BYTES = 16 * 2**20  # no row is longer, and memory stays small
 _SAMPLE_BYTES = 2**20  # enough for the sample of rows
 _SAMPLE_ROWS = 200  # past any title, with rows enough to show the delimiter

@@ -16,8 +16,6 @@ from ispec_tasks.model.protection import Protection
 from ispec_tasks.stability.habit_model import CLEAR, SHOWN, Habit, HabitModel
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["NOTHING_MUTABLE", "NO_REASON", "TOLERATED_DROP", "Check", "assure", "check"]
-
 TOLERATED_DROP = 0.03  # in AUROC or R²; a larger fall under a reversal counts as a collapse
 _SHIFTS = np.geomspace(0.05, 5, 21)  # in standard deviations, from slight to beyond any real one
 

@@ -18,8 +18,6 @@ from ispec_tasks.stability.habit_model import HabitModel
 from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["Source", "Trial", "guarded", "rank_candidates", "without_learner"]
-
 _TIE = 0.01  # of what the best gains over a constant; within this the simpler candidate wins
 _LONGEST_CHAIN = 8  # a factor for each reached column extrapolates better than a ratio, but needs a fit or two each
 _NOTABLE_MOVE = 0.2  # standard deviations; a column that may move further is kept from the learner

@@ -12,8 +12,6 @@ from ispec_tasks.stability.reach import Reach, regress_out
 from ispec_tasks.stability.site_moments import SiteMoments
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["Effects", "measure_effects"]
-
 _NEGLIGIBLE = 1e-4  # a chance
 
 

@@ -24,8 +24,6 @@ from ispec_tasks.stability.site_moments import SiteMoments
 from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.knowledge import Knowledge
 
-__all__ = ["CLEAR", "SHOWN", "Exposure", "Habit", "HabitModel"]
-
 SHOWN = float(np.log(100))  # a log Bayes factor by which the sites have shown something
 CLEAR = 0.1  # within this of 0 or 1, a chance counts as settled
 _LEAST_SHIFT = 1.0  # standard deviations; a habit with no tie to the outcome here may have an ordinary one elsewhere

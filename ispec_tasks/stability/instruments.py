@@ -23,8 +23,6 @@ from ispec_tasks.stability.site_moments import SiteMoments
 from ispec_tasks.statistics.intervals import variance_between
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["OrdinaryModel", "Role"]
-
 _SURE = 0.9  # a column that is only probably reached may still be what the policies differ in
 _LEAST_ERROR = 0.1  # of the bias; the instrument is linear, and no real policy is
 

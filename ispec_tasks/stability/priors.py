@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-__all__ = ["PRIORS", "Priors"]
-
 
 @dataclass(frozen=True)
 class Priors:

@@ -26,8 +26,6 @@ from ispec_tasks.graph.admg import Nodes
 from ispec_tasks.stability.site_moments import SiteMoments, log_likelihoods
 from ispec_tasks.statistics.regression import Floats, Mask
 
-__all__ = ["Backdrop", "Experiment", "Reach", "find_reach", "regress_out"]
-
 _CAUSE_SPREAD = 0.3  # of the partial correlation between a habit and a variable that bears on it
 _EFFECT_SPREAD = 2.0  # of an effect before any data, in standard deviations for each of the habit's
 _SUSPECTS = 10  # the variables most tied to the habit, from which the second climb starts

@@ -28,9 +28,8 @@ from ispec_tasks.stability.priors import PRIORS, Priors
 from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import ProtectionSetting
-from ispec_tasks.training.training import Choice, Graph, Training, Validation, choose
-
-__all__ = ["Selection", "StabilityStage"]
+from ispec_tasks.training.training import Choice, Graph, Training, choose
+from ispec_tasks.training.validation import Validation
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,6 @@ from ispec_tasks.stability.priors import PRIORS, Priors
 from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, Mask
 
-__all__ = ["SiteMoments", "log_likelihoods", "one_row_each"]
-
 _NO_VARIANCE = 1e-3  # of a standard term; less is rounding
 _MOST_ROWS = 60_000  # past this, what limits the evidence is how the sites differ for reasons of their own
 _SPREADS = np.geomspace(0.02, 10, 24)  # that contrasts may have between sites, each as likely as the others

@@ -26,8 +26,6 @@ from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
 from ispec_tasks.statistics.regression import Floats, Integers
 from ispec_tasks.study.knowledge import Knowledge
 
-__all__ = ["Threat", "rank_threats"]
-
 _NOTABLE_HARM = 0.005  # bends and case mix alone cause about half of this in simulated wards
 _HARM_OF_DISEASE = 0.03  # no vital sign or result of the public tables has more
 _ALPHA = 0.01  # shared among all the variables

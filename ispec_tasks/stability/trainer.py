@@ -24,8 +24,6 @@ from ispec_tasks.stability.selection import Selection, StabilityStage
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import Choice, Graph, Training, learn_graph
 
-__all__ = ["Origin", "Trainer", "cautions_about"]
-
 _CANDIDATES_KEPT = 20  # the best; a search can try a thousand
 
 

@@ -7,8 +7,6 @@ from scipy import special
 
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["auroc", "normal_scores", "placements"]
-
 
 def auroc(outcomes: Floats, scores: Floats, weights: Floats | None = None) -> float:
     """The chance that a row with the outcome scores above one without. Ties count half, and one class gives 0.5."""

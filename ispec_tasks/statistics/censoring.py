@@ -11,8 +11,6 @@ import numpy as np
 
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["chances_of_follow_up"]
-
 _RIDGE = 10.0  # on standard columns; it matters only where few have left
 _MOST_STEPS, _LONGEST_STEP, _SETTLED = 25, 2.0, 0.01
 

@@ -13,8 +13,6 @@ from scipy import special
 
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["Change", "find_change"]
-
 _WINDOWS = (1, 2, 3, 6, 12)  # periods
 _HALF_SPENT = 18  # looks
 _TO_SETTLE = 2  # further periods, which say better when it began

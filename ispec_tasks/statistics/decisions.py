@@ -20,8 +20,6 @@ from enum import StrEnum
 
 from ispec_tasks.statistics.intervals import ONE_SIDE, Interval, Undefined
 
-__all__ = ["Answer", "above", "all_of", "below", "clears", "near", "rejects", "verdict_of_bounds"]
-
 Figure = Interval | Undefined
 
 

@@ -17,8 +17,6 @@ import pandas as pd
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["Patients"]
-
 _TO_FIND_THE_USUAL = 99  # patients; a value that nearly all share is the median of any so many
 _QUICK_LOOK = 24  # rows, which nearly always hold six values of a measurement
 _UNUSUAL_GAP = 0.25  # of the range that is left without the few most extreme patients

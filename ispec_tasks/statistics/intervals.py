@@ -11,8 +11,6 @@ from scipy import special
 
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["ONE_SIDE", "Interval", "Scale", "Undefined", "interval_from_terms", "variance_between"]
-
 Scale = Literal["plain", "log", "logit", "log of complement"]
 ONE_SIDE = 0.025  # the chance that the truth lies beyond one end of a 95% interval
 

@@ -11,17 +11,6 @@ import numpy as np
 
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = [
-    "ForwardInTime",
-    "Groups",
-    "KeyedHoldout",
-    "LeaveSitesOut",
-    "PatientFolds",
-    "RandomHoldout",
-    "Split",
-    "Splitter",
-]
-
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Groups:

@@ -16,8 +16,6 @@ from ispec_tasks.fitting.auto.boosting import copy_trees
 from ispec_tasks.fitting.portable import Link, PortableLearner
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["Contents", "copy_learner"]
-
 _BOOSTING = ("HistGradientBoostingClassifier", "HistGradientBoostingRegressor")
 _FORESTS = ("RandomForestClassifier", "RandomForestRegressor", "ExtraTreesClassifier", "ExtraTreesRegressor")
 _SINGLE_TREES = ("DecisionTreeClassifier", "DecisionTreeRegressor")

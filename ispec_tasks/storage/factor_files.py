@@ -28,8 +28,6 @@ from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.storage.copying import copy_learner
 from ispec_tasks.storage.skops_files import load_estimator, read_contents, save_estimator, saving_version
 
-__all__ = ["SavedFactor", "restore_factor", "save_factor"]
-
 _LIBRARIES = ("scikit-learn", "skops", "numpy", "scipy")
 _ROWS_TO_PROVE_A_COPY = 500  # enough to reach most leaves of a boosted tree
 _ROWS_ON_RECORD = 20  # they are kept in model.json

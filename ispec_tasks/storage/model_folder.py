@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import zipfile
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import fields, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -41,8 +41,6 @@ from ispec_tasks.storage.projection_file import SavedProjection, restore_project
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import Columns
 
-__all__ = ["CARD_FILE", "MODEL_FILE", "MODEL_FORMAT", "read_model", "require_saveable", "write_model"]
-
 MODEL_FORMAT = 3
 MODEL_FILE = "model.json"
 CARD_FILE = "model_card.md"
@@ -63,7 +61,7 @@ class _SavedModel(BaseModel):
     graph: str
     knowledge: Knowledge
     shifts: dict[str, float]
-    classes: list[Label]
+    classes: tuple[Label, ...]
     site: str | None
     columns: Columns | None
     variables: list[Variable]
@@ -89,6 +87,11 @@ class _SavedModel(BaseModel):
     baseline: Baseline | None = None
 
 
+def _stored_as_they_are(source: Model | _SavedModel) -> dict[str, Any]:
+    shared = {own.name for own in fields(Model)} & _SavedModel.model_fields.keys()
+    return {name: getattr(source, name) for name in shared - {"estimand", "assurance"}}
+
+
 def require_saveable(model: Model, *, allow_memorising: bool) -> None:
     if model.memorises and not allow_memorising:
         raise InputError(MEMORISING)
@@ -103,36 +106,17 @@ def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -
             format=MODEL_FORMAT,
             written_by=f"ispec {version('ispec')}",
             description=str(model.estimand),
-            simulated=model.simulated,
             **model.assurance.to_dict(),
+            **_stored_as_they_are(model),
             estimand=model.estimand.to_dict(),
             fitted_as=Estimand(model.estimand.target, model.predictor.formula).to_dict(),
             graph=model.pag.to_text(),
-            knowledge=model.knowledge,
-            shifts=dict(model.shifts),
-            classes=list(model.classes),
             site=model.site,
-            columns=model.columns,
             variables=list(model.preprocessor.variables.values()),
             fills=dict(model.preprocessor.imputer.fills),
             factors=factors,
-            memorises=model.memorises,
-            recalibration=model.recalibration,
-            families=dict(model.families),
-            shift_bounds=dict(model.shift_bounds),
-            training=model.training,
-            card=model.card,
-            profiles=dict(model.profiles),
-            likeness=model.likeness,
-            adaptation=model.adaptation,
-            fitted_columns=model.fitted_columns,
             guard=model.predictor.offset,
-            protection=model.protection,
-            record=model.record,
             projection=save_projection(projection, fresh) if projection else None,
-            restriction=model.restriction,
-            alert=model.alert,
-            baseline=model.baseline,
         )
         (fresh / MODEL_FILE).write_text(json.dumps(saved.model_dump(), indent=1, ensure_ascii=False), encoding="utf-8")
         (fresh / CARD_FILE).write_text(render_card(model), encoding="utf-8")
@@ -183,29 +167,10 @@ def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Mode
     if saved.restriction and projection is None:
         raise ValueError("its projection is missing")
     return Model(
+        **_stored_as_they_are(saved),
         estimand=Estimand.from_dict(saved.estimand),
         pag=PAG.from_text(saved.graph),
-        knowledge=saved.knowledge,
         preprocessor=Preprocessor(Imputer(saved.site, saved.fills), variables),
         predictor=Predictor(variables[fitted_as.target], fitted_as.formula, factors, saved.guard, projection),
-        memorises=saved.memorises,
-        classes=tuple(saved.classes),
-        columns=saved.columns,
-        shifts=saved.shifts,
-        simulated=saved.simulated,
-        recalibration=saved.recalibration,
-        families=saved.families,
-        shift_bounds=saved.shift_bounds,
-        training=saved.training,
-        card=saved.card,
-        profiles=saved.profiles,
-        likeness=saved.likeness,
-        adaptation=saved.adaptation,
-        fitted_columns=saved.fitted_columns,
-        protection=saved.protection,
-        record=saved.record,
-        restriction=saved.restriction,
-        alert=saved.alert,
-        baseline=saved.baseline,
         assurance=Assurance(saved.assurance, saved.assurance_evidence, saved.to_raise_assurance, saved.no_exact_model),
     )

@@ -15,8 +15,6 @@ from ispec_tasks.fitting.projection import Projection
 from ispec_tasks.fitting.terms import Term, Terms
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["SavedProjection", "restore_projection", "save_projection"]
-
 PROJECTION_FILE = "projection.npz"
 
 

@@ -16,8 +16,6 @@ from ispec_tasks.fitting.memorising import MEMORISING, holds_rows
 from ispec_tasks.storage.factor_files import restore_factor, save_factor
 from ispec_tasks.storage.skops_files import UntrustedTypes
 
-__all__ = ["rehearse_storing"]
-
 _ROWS = 300  # any learner fits these in a moment
 
 

@@ -14,8 +14,6 @@ from ispec_tasks.model.describing.record import NotRestorable, from_plain_data
 from ispec_tasks.model.model import Model
 from ispec_tasks.study.schema import LearnerSettings
 
-__all__ = ["parameters_from"]
-
 
 def parameters_from(model: Model) -> dict[str, Any]:
     """Formats 1 and 2 have no record of them, so there they are read from the model as far as it shows them."""

@@ -19,8 +19,6 @@ from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.fitting.memorising import parts_of
 from ispec_tasks.storage.copying import Contents
 
-__all__ = ["UntrustedTypes", "load_estimator", "read_contents", "save_estimator", "saving_version"]
-
 _TREE = "sklearn.tree._tree.Tree"
 _BOOSTED_TREE = "sklearn.ensemble._hist_gradient_boosting.predictor.TreePredictor"
 _TRUSTED = frozenset({

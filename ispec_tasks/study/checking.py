@@ -11,8 +11,6 @@ from pydantic import BaseModel, ValidationError
 
 from ispec_tasks.common.errors import InputError, did_you_mean
 
-__all__ = ["checked", "validate"]
-
 Model = TypeVar("Model", bound=BaseModel)
 
 

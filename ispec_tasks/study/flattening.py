@@ -8,8 +8,6 @@ from typing import Any
 
 from ispec_tasks.study.schema import Study
 
-__all__ = ["differences", "flatten", "for_the_record", "settings_of"]
-
 _WHOLE = ("features", "columns", "knowledge", "subgroups", "planted", "planted_effects", "names")  # of the user's names
 
 

@@ -13,8 +13,6 @@ from ispec_tasks.study.checking import validate
 from ispec_tasks.study.loading import is_study_file, load_study, with_overrides
 from ispec_tasks.study.schema import Study
 
-__all__ = ["as_overrides", "study_of_a_file", "study_with"]
-
 # What a bare value of each means.
 _SHORT_FORMS = {
     "target": "target.column",

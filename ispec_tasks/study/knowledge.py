@@ -12,8 +12,6 @@ from pydantic import ConfigDict, TypeAdapter
 from ispec_tasks.common.errors import InputError, require_known
 from ispec_tasks.study.texts import Text, Texts
 
-__all__ = ["Knowledge"]
-
 Pair = tuple[str, str]
 
 

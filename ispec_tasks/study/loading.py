@@ -16,19 +16,6 @@ from ispec_tasks.study.checking import validate
 from ispec_tasks.study.schema import Feature, Study
 from ispec_tasks.study.yaml_values import parse_yaml
 
-__all__ = [
-    "anchored",
-    "apply_overrides",
-    "for_a_new_study",
-    "is_study_file",
-    "load_study",
-    "override",
-    "parse_study",
-    "read_text",
-    "require_exists",
-    "with_overrides",
-]
-
 _PATH_KEYS = ("data.folder", "data.snapshots", "discovery.graph")
 
 
@@ -114,6 +101,10 @@ def for_a_new_study(study: Study) -> list[str]:
     """The overrides that give it the best features and learner, unless the user has said which."""
     features = [] if "features_from_events" in study.model_fields_set else [override("features_from_events", True)]
     return features if study.learner.name else [*features, override("learner.name", "auto")]
+
+
+def as_list(overrides: Sequence[str]) -> list[str]:
+    return [overrides] if isinstance(overrides, str) else list(overrides)
 
 
 def apply_overrides(values: dict[str, Any], overrides: Sequence[str]) -> None:

@@ -8,8 +8,6 @@ import unicodedata
 
 from ispec_tasks.study.schema import Study
 
-__all__ = ["folder_name", "is_model_name", "model_name", "released_slug", "slug", "study_key", "with_digest"]
-
 _LONGEST = 120  # bytes, which leaves room for a suffix in a file name
 
 

@@ -7,8 +7,6 @@ from typing import Annotated
 
 from pydantic import AfterValidator
 
-__all__ = ["VARIABLE", "Query", "require_no_password"]
-
 VARIABLE = re.compile(r"\$\{(\w+)\}|\$(\w+)")
 _QUOTED_OR_COMMENT = re.compile(r"""'(?:[^']|'')*'|"[^"]*"|--[^\n]*|/\*.*?\*/""", re.DOTALL)
 _PASSWORDS = (

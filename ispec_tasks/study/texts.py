@@ -6,8 +6,6 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
-__all__ = ["Text", "Texts", "as_list"]
-
 
 def _as_text(value: Any) -> Any:
     """YAML reads `1` and `true` as a number and a flag even where a label is meant."""

@@ -13,8 +13,6 @@ import yaml
 from ispec_tasks.common import limits
 from ispec_tasks.common.errors import InputError
 
-__all__ = ["parse_yaml"]
-
 _INTEGER = re.compile(r"-?(0|[1-9]\d{0,17})")
 _FLOAT = re.compile(r"-?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}

@@ -10,17 +10,6 @@ from sqlalchemy.engine import make_url
 
 from ispec_tasks.common.home import home
 
-__all__ = [
-    "artifact_root",
-    "database_file",
-    "embedded_folder",
-    "is_embedded",
-    "is_server",
-    "registry_uri",
-    "store_uri",
-    "without_password",
-]
-
 
 def embedded_folder() -> Path:
     return home() / "mlflow"

@@ -14,8 +14,6 @@ from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.study.flattening import differences, settings_of
 from ispec_tasks.study.schema import Study
 
-__all__ = ["DESCRIPTION", "as_markdown", "glance", "link_to", "name_of_run", "study_parameters"]
-
 DESCRIPTION = "mlflow.note.content"
 _NUMBER_TAG = "ispec.number"
 _OF_THE_METHOD = ("learner.params.", "discovery.", "search.", "time.", "target.horizon", "seed", "save", "alerts")

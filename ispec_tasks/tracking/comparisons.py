@@ -16,8 +16,6 @@ from ispec_tasks.tracking.at_a_glance import DESCRIPTION, as_markdown, glance, l
 from ispec_tasks.tracking.runs import TrackedRun, find_training_run, open_run
 from ispec_tasks.tracking.store import connect, experiment_id
 
-__all__ = ["log_comparison"]
-
 
 def log_comparison(ranking: Ranking, folder: Path, inside: TrackedRun | None = None) -> TrackedRun:
     names = [own.name for own in ranking.variants]

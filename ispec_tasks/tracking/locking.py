@@ -26,8 +26,6 @@ from ispec_tasks.tracking.addresses import embedded_folder
 from ispec_tasks.tracking.store import connect
 from ispec_tasks.tracking.versions import model_tags, require_name
 
-__all__ = ["Claim", "changing"]
-
 _PREFIX = "lock."
 _LEASE_SECONDS = 300  # many times what a registration takes; then the claim of a machine that died is void
 _PATIENCE_SECONDS = _LEASE_SECONDS + 30  # so that a dead machine's claim is outwaited

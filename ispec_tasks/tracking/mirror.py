@@ -10,19 +10,17 @@ from pathlib import Path
 
 from mlflow import MlflowClient
 from mlflow.entities.model_registry import ModelVersion
-from mlflow.exceptions import MlflowException
 
 from ispec_tasks.common import layouts
 from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.layouts import RUN_FILES
 from ispec_tasks.common.ownership import writing_folder
 from ispec_tasks.common.progress import log
-from ispec_tasks.report.outputs import RUN_FILES, VERSION_FILE
+from ispec_tasks.report.outputs import VERSION_FILE
 from ispec_tasks.report.results import MODEL_FOLDER
 from ispec_tasks.tracking.pyfunc.logged_model import downloaded_folder
-from ispec_tasks.tracking.store import is_absent
+from ispec_tasks.tracking.store import unless_absent
 from ispec_tasks.tracking.versions import model_tags
-
-__all__ = ["mark_folder", "mirror_champion", "mirror_in_known_folder", "remember_folder"]
 
 
 def mark_folder(folder: Path, name: str, version: str) -> None:
@@ -47,7 +45,7 @@ def mirror_in_known_folder(client: MlflowClient, champion: ModelVersion) -> None
     if host == socket.gethostname() and _marked_as(Path(path)) is not None:
         try:
             mirror_champion(client, champion, Path(path))
-        except InputError as error:
+        except (InputError, OSError) as error:
             log.warning("Warning: the champion has changed, but %s still holds the one before. %s", path, error)
 
 
@@ -67,10 +65,7 @@ def mirror_champion(client: MlflowClient, champion: ModelVersion, folder: Path, 
 
 
 def _logged_files(client: MlflowClient, version: ModelVersion) -> list[str]:
-    try:
+    with unless_absent():
         logged = client.list_artifacts(version.run_id) if version.run_id else []
-    except MlflowException as error:
-        if is_absent(error):
-            return []
-        raise
-    return [file.path for file in logged if file.path in RUN_FILES]
+        return [file.path for file in logged if file.path in RUN_FILES]
+    return []

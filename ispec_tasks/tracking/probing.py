@@ -10,8 +10,6 @@ from sqlalchemy.exc import DBAPIError
 
 from ispec_tasks.common.progress import log
 
-__all__ = ["wait_for_answer"]
-
 _SECONDS_AN_ATTEMPT = 10  # a healthy server answers at once
 _STILL_STARTING = (502, 503, 504)  # what a proxy in front of it says
 

@@ -24,8 +24,6 @@ from ispec_tasks.tracking.registry import find_champion
 from ispec_tasks.tracking.runs import TrackedRun, end_run, log_results, start_run
 from ispec_tasks.tracking.versions import registered_name
 
-__all__ = ["Finished", "Tracking", "run_and_record", "tracking"]
-
 
 @dataclass(frozen=True, repr=False)
 class Finished:
@@ -49,6 +47,7 @@ class Tracking:
     provenance: Provenance
     run: TrackedRun | None = None
     runner: Runner = field(default_factory=Runner)
+    inside: TrackedRun | None = None
 
     def champion(self) -> Model | None:
         """Without a readable one there is only nothing to compare with."""
@@ -61,7 +60,7 @@ class Tracking:
         """Returns the logged model's URI, if there is a model."""
         log.info("Logging to MLflow")
         try:
-            self.run = self.run or start_run(self.study, self.provenance.tags())
+            self.run = self.run or start_run(self.study, self.provenance.tags(), self.inside)
             return self.runner.step("log to MLflow", partial(log_results, self.run, results, folder))
         except TrackingUnavailable:
             self.run = None  # it would only be waited for again
@@ -92,7 +91,7 @@ def tracking(
     study: Study, provenance: Provenance, runner: Runner | None = None, inside: TrackedRun | None = None
 ) -> Iterator[Tracking]:
     """Opens the MLflow run first, so that a failure in any stage is on record. `inside` is the user's own run."""
-    tracker = Tracking(study, provenance, runner=runner or Runner())
+    tracker = Tracking(study, provenance, runner=runner or Runner(), inside=inside)
     try:
         tracker.run = start_run(study, provenance.tags(), inside)
     except TrackingUnavailable as error:

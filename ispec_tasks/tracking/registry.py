@@ -16,11 +16,11 @@ from pathlib import Path
 from mlflow import MlflowClient
 from mlflow.entities.model_registry import ModelVersion
 
+from ispec_tasks._released import keep_names
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.progress import log
 from ispec_tasks.decisions.gate import Champion, Decision
 from ispec_tasks.storage.model_folder import CARD_FILE, read_model, write_model
-from ispec_tasks.study.naming import model_name
 from ispec_tasks.tracking.addresses import registry_uri, store_uri
 from ispec_tasks.tracking.locking import changing
 from ispec_tasks.tracking.mirror import mirror_champion, mirror_in_known_folder, remember_folder
@@ -29,6 +29,7 @@ from ispec_tasks.tracking.runs import REGISTERED_BY_HAND, find_training_run, set
 from ispec_tasks.tracking.store import connect, experiment_id
 from ispec_tasks.tracking.versions import (
     ALIAS,
+    DECIDED,
     GateTag,
     champion_version,
     find_version,
@@ -37,23 +38,6 @@ from ispec_tasks.tracking.versions import (
     model_tags,
     standing_champion,
 )
-
-__all__ = [
-    "Recovery",
-    "champion_number",
-    "confirm_version",
-    "enter_version",
-    "find_champion",
-    "is_unchanged",
-    "model_name",
-    "promote",
-    "recover",
-    "register",
-    "register_folder",
-    "roll_back",
-]
-
-_DECIDED = (GateTag.PROMOTED, GateTag.HELD_BACK)
 
 
 def champion_number(name: str) -> str | None:
@@ -89,7 +73,7 @@ def _as_champion(version: ModelVersion) -> Champion:
 def is_unchanged(name: str, fingerprint: str) -> bool:
     """Whether the last retraining that reached a decision had the same data, study and code, and it still stands."""
     with connect() as client:
-        last = next((own for own in latest_first(client, name) if own.tags.get("gate") in _DECIDED), None)
+        last = next((own for own in latest_first(client, name) if own.tags.get("gate") in DECIDED), None)
         if last is None or last.tags.get("fingerprint") != fingerprint:
             return False
         never_had_one = last.tags["gate"] == GateTag.HELD_BACK and not last.tags.get("judged_against")
@@ -113,6 +97,7 @@ def enter_version(name: str, model_uri: str, run_id: str, decision: Decision, ta
     with changing(name), connect() as client:
         number = _create_version(client, name, model_uri, run_id, tags, "\n".join(decision.reasons))
         if decision.promote:
+            fetch_model(f"models:/{name}/{number}")
             _crown(client, name, number, in_place_of=tags.get("judged_against"))
     return number
 
@@ -152,7 +137,7 @@ def recover(name: str, folder: Path, study: str | None = None) -> Recovery:
         if champion is not None:
             with contextlib.suppress(InputError):  # its files are gone, which the gate will say
                 mirror_champion(client, champion, folder, force=champion.tags.get("gate") == GateTag.PASSED)
-        for version in takewhile(lambda own: own.tags.get("gate") not in _DECIDED, latest_first(client, name)):
+        for version in takewhile(lambda own: own.tags.get("gate") not in DECIDED, latest_first(client, name)):
             is_unfinished = version.tags.get("gate") in (GateTag.PASSED, GateTag.FAILED)
             if is_unfinished and _settle(client, version, was_cut_off=True) is GateTag.PROMOTED:
                 promoted = str(version.version)
@@ -206,7 +191,6 @@ def promote(name: str, version: str) -> None:
 
 
 def _crown(client: MlflowClient, name: str, number: str, in_place_of: str | None = None) -> None:
-    fetch_model(f"models:/{name}/{number}")
     with changing(name) as claim:
         current = champion_version(client, name)
         reigning = "" if current is None else str(current.version)
@@ -261,3 +245,6 @@ def _predecessor(client: MlflowClient, name: str, current: ModelVersion | None) 
         f"Version {replaced} of '{name}', the champion before this one, was deleted, and no earlier one is left. "
         "Use 'ispec promote' or 'ispec register --champion' to choose another."
     )
+
+
+keep_names(__name__, model_name="study.naming")

@@ -11,8 +11,6 @@ from urllib.request import url2pathname
 from ispec_tasks.common.progress import log
 from ispec_tasks.tracking.addresses import embedded_folder
 
-__all__ = ["follow_move", "local_path"]
-
 _PLACES = (
     ("experiments", "artifact_location"),
     ("runs", "artifact_uri"),

@@ -15,14 +15,13 @@ from pathlib import Path
 import psutil
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, Run, RunTag
-from mlflow.exceptions import MlflowException
 
 from ispec_tasks.common.errors import TrackingUnavailable
+from ispec_tasks.common.layouts import RUN_FILES
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.measuring.metric_table import ALL, MEAN, NEW, REPEATED, WORST, MetricRow
 from ispec_tasks.outcomes.metric_names import Metric as MetricName
 from ispec_tasks.report.advice import advise
-from ispec_tasks.report.outputs import RUN_FILES
 from ispec_tasks.report.results import MODEL_FOLDER, Results
 from ispec_tasks.report.summary import describe_estimand
 from ispec_tasks.stability.selection import Selection
@@ -31,29 +30,17 @@ from ispec_tasks.study.flattening import for_the_record
 from ispec_tasks.study.schema import Study
 from ispec_tasks.tracking.at_a_glance import DESCRIPTION, as_markdown, glance, link_to, name_of_run, study_parameters
 from ispec_tasks.tracking.pyfunc.logged_model import log_model
-from ispec_tasks.tracking.store import connect, experiment_id, experiments_of, is_absent, run_link
+from ispec_tasks.tracking.store import connect, experiment_id, experiments_of, run_link, unless_absent
 from ispec_tasks.tracking.versions import GateTag
-
-__all__ = [
-    "PROCESS_TAG",
-    "REGISTERED_BY_HAND",
-    "TrackedRun",
-    "end_run",
-    "find_training_run",
-    "log_results",
-    "open_run",
-    "settle_run",
-    "start_run",
-]
 
 _MAX_SITES_LOGGED = 12  # metrics.csv has every site
 _PARAMETERS = frozenset({
     "model", "target", "site", "stays", "mutable", "knowledge", "estimand", "estimand_kind", "learner", "protection",
     "procedure", "method", "test", "alpha", "repeats", "seed",
 })  # fmt: skip
+PARENT_TAG = "mlflow.parentRunId"
 PROCESS_TAG = "ispec.process"
 REGISTERED_BY_HAND = "registered by hand"
-_MOST_AT_ONCE = 100  # parameters, in MLflow
 _CLOCK_SECONDS = 60  # by which a corrected clock may move the start of a process
 
 
@@ -72,7 +59,7 @@ def start_run(study: Study, provenance: Mapping[str, str], inside: TrackedRun | 
     """The first study `inside` a run of the user's is logged to it. MLflow lets no later one be, so they nest."""
     tags = {**provenance, "simulated": str(study.simulated).lower()}
     known = study_parameters(study) | _known_from_the_start(study)
-    params = [Param(key, value) for key, value in list(known.items())[:_MOST_AT_ONCE]]
+    params = [Param(key, value) for key, value in known.items()]
     with connect() as client:
         if inside is not None and _takes_a_study(client.get_run(inside.run_id)):
             client.log_batch(inside.run_id, params=params, tags=[RunTag(key, value) for key, value in tags.items()])
@@ -90,15 +77,13 @@ def open_run(
 ) -> TrackedRun:
     """The process's tag marks it as ours, and shows later whether it was killed."""
     tags = {**tags, PROCESS_TAG: f"{socket.gethostname()} {os.getpid()}"}
-    tags |= {"mlflow.parentRunId": inside.run_id} if inside else {}
+    tags |= {PARENT_TAG: inside.run_id} if inside else {}
     return TrackedRun(experiment, client.create_run(experiment, tags=tags, run_name=name[:240]).info.run_id)
 
 
 def find_training_run(client: MlflowClient, study: str, provenance: Mapping[str, str]) -> TrackedRun | None:
     """The latest that saved a model of that study, data and code."""
-    experiments = (
-        [own.experiment_id for own in experiments_of(client, study) if own.lifecycle_stage == "active"] if study else []
-    )
+    experiments = experiments_of(client, study) if study else []
     wanted = {key: provenance.get(key, "") for key in ("study_hash", "data_hash", "code_version")}
     if not experiments or not all(re.fullmatch(r"[\w.+-]+", own) for own in wanted.values()):
         return None
@@ -142,13 +127,11 @@ def end_run(run: TrackedRun, status: str, reason: str = "") -> None:
 
 def settle_run(client: MlflowClient, run_id: str, outcome: GateTag) -> None:
     """A retraining's run says what the gate decided only once the registry does."""
-    try:
+    is_active = False
+    with unless_absent():
         run = client.get_run(run_id)
-    except MlflowException as error:
-        if is_absent(error):
-            return
-        raise
-    if run.info.lifecycle_stage != "active":
+        is_active = run.info.lifecycle_stage == "active"
+    if not is_active:
         return
     if outcome is not GateTag.ABANDONED:
         client.set_tag(run_id, "gate", outcome.value)

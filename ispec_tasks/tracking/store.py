@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import os
 import sqlite3
-from collections.abc import Iterator
-from itertools import count
+from collections.abc import Callable, Iterator
+from itertools import count, takewhile
+from typing import Any
 
 import mlflow
 from filelock import FileLock
@@ -16,6 +17,7 @@ from mlflow.exceptions import MlflowException
 from sqlalchemy.exc import SQLAlchemyError
 
 from ispec_tasks.common.errors import TrackingUnavailable
+from ispec_tasks.common.home import keeping_variables
 from ispec_tasks.common.progress import log
 from ispec_tasks.tracking.addresses import (
     artifact_root,
@@ -28,8 +30,6 @@ from ispec_tasks.tracking.addresses import (
 )
 from ispec_tasks.tracking.probing import wait_for_answer
 from ispec_tasks.tracking.relocation import follow_move, local_path
-
-__all__ = ["UI_PORT", "connect", "experiment_id", "experiments_of", "is_absent", "run_link", "store_uri"]
 
 UI_PORT = 5000  # MLflow's usual one
 _PATIENCE = 30.0  # seconds, in which a server can restart
@@ -69,12 +69,8 @@ def _open(uri: str, patience: float) -> MlflowClient:
 
 def _make_default(uri: str) -> None:
     """Parts of MLflow ignore the client's address. Setting its default also sets the variable, which is the user's."""
-    before = os.environ.get("MLFLOW_TRACKING_URI")
-    mlflow.set_tracking_uri(uri)
-    if before is None:
-        os.environ.pop("MLFLOW_TRACKING_URI", None)
-    else:
-        os.environ["MLFLOW_TRACKING_URI"] = before
+    with keeping_variables("MLFLOW_TRACKING_URI"):
+        mlflow.set_tracking_uri(uri)
 
 
 def is_absent(error: MlflowException) -> bool:
@@ -82,19 +78,30 @@ def is_absent(error: MlflowException) -> bool:
     return error.error_code in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
 
 
+@contextlib.contextmanager
+def unless_absent() -> Iterator[None]:
+    try:
+        yield
+    except MlflowException as error:
+        if not is_absent(error):
+            raise
+
+
+def every_page(search: Callable[..., Any]) -> Iterator[Any]:
+    yield from (page := search(page_token=None))
+    while page.token:
+        yield from (page := search(page_token=page.token))
+
+
 def _names_for(study: str) -> Iterator[str]:
     yield study[:_LONGEST_NAME]
     yield from (f"{study[:_LONGEST_NAME]} #{number}" for number in count(2))
 
 
-def experiments_of(client: MlflowClient, study: str) -> list[Experiment]:
-    """Those that were deleted too."""
-    found = []
-    for name in _names_for(study):
-        if (experiment := client.get_experiment_by_name(name)) is None:
-            break
-        found.append(experiment)
-    return found
+def experiments_of(client: MlflowClient, study: str) -> list[str]:
+    """The ids of those that are not deleted."""
+    found = takewhile(bool, map(client.get_experiment_by_name, _names_for(study)))
+    return [own.experiment_id for own in found if own and own.lifecycle_stage == "active"]
 
 
 def experiment_id(client: MlflowClient, name: str) -> str:

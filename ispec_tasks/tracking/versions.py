@@ -4,28 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from enum import StrEnum
+from functools import partial
 
 from mlflow import MlflowClient
 from mlflow.entities.model_registry import ModelVersion
-from mlflow.exceptions import MlflowException
 
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.study.naming import is_model_name, model_name, released_slug, slug, with_digest
 from ispec_tasks.study.schema import Study
-from ispec_tasks.tracking.store import connect, is_absent
-
-__all__ = [
-    "ALIAS",
-    "GateTag",
-    "champion_version",
-    "find_version",
-    "former_champions",
-    "latest_first",
-    "model_tags",
-    "registered_name",
-    "require_name",
-    "standing_champion",
-]
+from ispec_tasks.tracking.store import connect, every_page, unless_absent
 
 ALIAS = "champion"
 _PAGE = 20  # most questions end at the latest few, however long the history
@@ -41,6 +28,9 @@ class GateTag(StrEnum):
     ABANDONED = "abandoned"  # its retraining was cut off before anything was decided
 
 
+DECIDED = (GateTag.PROMOTED, GateTag.HELD_BACK)
+
+
 def require_name(name: str) -> None:
     if not is_model_name(name):
         raise InputError(f"'{name}' is not a model's name. Give the study file, or the name that it registers.")
@@ -48,39 +38,25 @@ def require_name(name: str) -> None:
 
 def latest_first(client: MlflowClient, name: str) -> Iterator[ModelVersion]:
     require_name(name)
-    token = None
-    while True:
-        page = client.search_model_versions(f"name = '{name}'", _PAGE, ["version_number DESC"], token)
-        yield from page
-        if not (token := page.token):
-            return
+    return every_page(partial(client.search_model_versions, f"name = '{name}'", _PAGE, ["version_number DESC"]))
 
 
 def champion_version(client: MlflowClient, name: str) -> ModelVersion | None:
-    try:
+    with unless_absent():
         return client.get_model_version_by_alias(name, ALIAS)
-    except MlflowException as error:
-        if is_absent(error):
-            return None
-        raise
+    return None
 
 
 def find_version(client: MlflowClient, name: str, number: str) -> ModelVersion | None:
-    try:
+    with unless_absent():
         return client.get_model_version(name, number)
-    except MlflowException as error:
-        if is_absent(error):
-            return None
-        raise
+    return None
 
 
 def model_tags(client: MlflowClient, name: str) -> dict[str, str]:
-    try:
+    with unless_absent():
         return dict(client.get_registered_model(name).tags)
-    except MlflowException as error:
-        if is_absent(error):
-            return {}
-        raise
+    return {}
 
 
 def former_champions(client: MlflowClient, name: str) -> list[ModelVersion]:
@@ -128,9 +104,6 @@ def _owner(client: MlflowClient, name: str) -> str | None:
     champion = champion_version(client, name)
     versions = [*([champion] if champion else []), *latest_first(client, name)]
     for version in (own for own in versions if "fingerprint" in own.tags and own.run_id):
-        try:
+        with unless_absent():
             return str(client.get_experiment(client.get_run(str(version.run_id)).info.experiment_id).name)
-        except MlflowException as error:
-            if not is_absent(error):
-                raise
     return None

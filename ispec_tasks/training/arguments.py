@@ -30,8 +30,6 @@ from ispec_tasks.study.checking import validate
 from ispec_tasks.study.schema import Feature, Study
 from ispec_tasks.training.recipe import Recipe
 
-__all__ = ["TrainingRows", "as_frame", "is_unnamed", "read_patients", "read_weights"]
-
 _MOST_STAYS_A_PATIENT = 20  # on average; groups larger than this are classes of rows, as weights and sites make
 _GROUPS = "(groups)"  # the patients' column, if they came apart from X
 

@@ -14,8 +14,6 @@ from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.loading import read_text
 from ispec_tasks.study.schema import DiscoverySettings, ProtectionSetting, SearchSettings, Study
 
-__all__ = ["Recipe", "read_graph", "recipe_from_study", "require_an_event", "require_protectable"]
-
 
 @dataclass(frozen=True)
 class Recipe:

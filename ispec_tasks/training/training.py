@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
+from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.completion import complete
 from ispec_tasks.cohort.features.families import members_of, nodes_of
@@ -25,19 +26,7 @@ from ispec_tasks.model.describing.card import Card, usual_ranges
 from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.model.model import Model
 from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.validation import Allowance, Validation, validation_rows
-
-__all__ = [
-    "Choice",
-    "Graph",
-    "Training",
-    "Validation",
-    "choose",
-    "fit_model",
-    "kept_first",
-    "learn_graph",
-    "validation_rows",
-]
+from ispec_tasks.training.validation import Allowance, Validation
 
 _CELLS_PER_SET_AND_ROW = 200  # so that the default budget stops a search of 10,000 rows after about 20 s
 _ROWS_OF_A_SMALL_STUDY = 10_000  # a smaller one gets the same allowance
@@ -129,3 +118,6 @@ class Training:
 
 def fit_model(cohort: Cohort, pag: PAG, estimand: Estimand, recipe: Recipe, guard: Guard | None = None) -> Model:
     return Training(cohort, recipe).model(pag, estimand, guard)
+
+
+keep_names(__name__, validation_rows="training.validation")

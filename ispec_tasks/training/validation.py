@@ -24,8 +24,6 @@ from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Mask
 from ispec_tasks.training.recipe import Recipe
 
-__all__ = ["Allowance", "Validation", "validation_rows"]
-
 _CANDIDATES_PER_TASK = 16  # they share factors, which are then fitted once
 _CANDIDATES_PER_ROUND = 32  # the budget is looked at between rounds
 

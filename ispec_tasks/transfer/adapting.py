@@ -25,8 +25,9 @@ from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill
 from ispec_tasks.evaluation.measuring.groups import Group
 from ispec_tasks.fitting.auto.ridge import quantile_knots
+from ispec_tasks.fitting.guard import Correction
 from ispec_tasks.identification.formula import Conditional
-from ispec_tasks.model.adaptation import Adaptation, Correction, Step
+from ispec_tasks.model.adaptation import Adaptation, Step
 from ispec_tasks.model.assurance import Assurance
 from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.model.model import Model
@@ -35,8 +36,6 @@ from ispec_tasks.statistics.intervals import Interval, Undefined, interval_from_
 from ispec_tasks.statistics.regression import Floats, Integers, Mask, fit_logistic, solve_normal_equations
 from ispec_tasks.statistics.splitters import PatientFolds
 from ispec_tasks.transfer.recalibration import require_right_way_round, shrunk_line, with_local_alert
-
-__all__ = ["Adapted", "adapt_model"]
 
 _LEAST_PATIENTS, _LEAST_OF_EACH = 30, 5  # fewer cannot be cross-validated
 _FOLDS = 5  # each keeps most of the few rows for fitting

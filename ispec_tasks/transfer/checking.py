@@ -6,7 +6,6 @@ between hospitals. It cannot be mended, and the question is whether the model st
 
 from __future__ import annotations
 
-import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -27,8 +26,6 @@ from ispec_tasks.statistics.decisions import Answer, above
 from ispec_tasks.statistics.intervals import Interval
 from ispec_tasks.statistics.regression import Mask
 from ispec_tasks.transfer.shifts import SiteShift, find_shifts, with_effects
-
-__all__ = ["Period", "SiteCheck", "check_rows"]
 
 _PATIENTS_FOR_A_PART = 50  # a site or a period; a smaller one could show only what the whole does
 _MOST_PARTS = 24  # two years of months
@@ -81,8 +78,12 @@ def check_rows(model: Model, rows: NewRows) -> SiteCheck:
     sites = _sites(rows.sites.iloc[each]) if rows.sites is not None else {}
     periods = _periods(rows.times[each]) if rows.times is not None else {}
     named = {finding.column for finding in findings if finding.harm is Harm.HIGH}
-    for place, members in {**sites, **periods}.items():
-        for finding in model.inspect_columns(values_by_name(_part(frame, members))):
+    by_site, by_period = (
+        {name: model.inspect_columns(values_by_name(_part(frame, members))) for name, members in parts.items()}
+        for parts in (sites, periods)
+    )
+    for place, found in (by_site | by_period).items():
+        for finding in found:
             # Few rows prove a fault of a whole column, but not of single cells.
             if (
                 finding.harm is Harm.HIGH
@@ -98,9 +99,6 @@ def check_rows(model: Model, rows: NewRows) -> SiteCheck:
         *(source for name in model.input_names for source in model.feature(name).sources),
     }
     unused = set(model.profiles) - used
-    by_period = {
-        name: model.inspect_columns(values_by_name(_part(frame, members))) for name, members in periods.items()
-    }
     spans = {own: _periods_with(own, by_period) for own in findings if own.harm is Harm.HIGH and not own.site}
     began = min((span[0] for own, span in spans.items() if span and own.column not in unused), default=None)
     findings = [_dated(own, spans.get(own, []), list(periods)) for own in findings]
@@ -238,8 +236,7 @@ def _if_not_recorded(model: Model, faults: list[Finding]) -> str:
     lacking = [own.column for own in faults if own.kind in (Kind.EMPTY, Kind.ABSENT) and own.column and not own.site]
     if not lacking or model.predictor.projection is None:
         return ""
-    without = shlex.quote(",".join(nodes_of(lacking, model.families)))
-    return f" For what is not recorded here: ispec restrict MODEL --without {without}"
+    return f" For what is not recorded here: {model.command_to_restrict(lacking)}"
 
 
 def _concerns(shifts: list[SiteShift], is_unlike: Mask | None, unit: float) -> Iterator[str]:

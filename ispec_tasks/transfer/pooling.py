@@ -30,8 +30,6 @@ from ispec_tasks.statistics.intervals import Interval, Undefined
 from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.transfer.site_summary import Band, EvaluationSummary, GroupSummary, read_summary
 
-__all__ = ["Pooled", "pool_folders"]
-
 _MEANS = (Metric.BRIER, Metric.LOG_LOSS, Metric.MSE)  # over rows, so the sites' own values give them exactly
 _ROWS_PER_POINT, _MOST_POINTS, _MOST_CURVES = 40, 10, 8  # of a calibration curve, as `evaluate` draws it
 

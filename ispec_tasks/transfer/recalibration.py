@@ -22,8 +22,6 @@ from ispec_tasks.statistics.decisions import Answer, above
 from ispec_tasks.statistics.intervals import Interval
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["fit_line", "recalibrate", "require_right_way_round", "shrunk_line", "with_local_alert"]
-
 _EVENTS_FOR_A_SLOPE = 100  # the usual minimum for measuring one
 # The scales of Cauchy priors: half of all sites are taken to need a smaller correction than this.
 _USUAL_SHIFT = 0.15  # in log-odds, or in standard deviations of a continuous outcome

@@ -17,8 +17,6 @@ from ispec_tasks.model.model import Model
 from ispec_tasks.statistics.decisions import Answer, above, rejects
 from ispec_tasks.statistics.intervals import Interval
 
-__all__ = ["ShiftKind", "SiteShift", "find_shifts", "with_effects"]
-
 _NOTABLE = 0.1  # of the patients, who would have to change for the two to be alike
 _NOTABLE_MECHANISM = 0.15  # standard deviations
 _ROWS_FOR_AN_EFFECT = 1_000  # it is a mean of paired differences, so few suffice

@@ -26,16 +26,6 @@ from ispec_tasks.outcomes.metric_names import ALERT_METRICS, Metric
 from ispec_tasks.statistics.intervals import Interval, Undefined
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = [
-    "SUMMARY_FILE",
-    "Band",
-    "EvaluationSummary",
-    "GroupSummary",
-    "read_summary",
-    "summarise_evaluation",
-    "summarise_for_pooling",
-]
-
 SUMMARY_FILE = "evaluation.json"
 _FORMAT = 1
 _PATIENTS_PER_BAND = 10  # twice the smallest group that may be described
@@ -95,14 +85,6 @@ class EvaluationSummary(_Record):
         return is_alike and bool(np.allclose(self.probes, other.probes, rtol=1e-6, atol=1e-9))
 
 
-def summarise_for_pooling(model: Model, cohort: Cohort, external: External) -> EvaluationSummary:
-    was_seen = any(is_about(warning, Topic.SEEN_IN_TRAINING) for warning in external.warnings)
-    summary = summarise_evaluation(model, cohort, external.threshold, was_in_training=was_seen)
-    sites = [_with_ward_figures(site, cohort, external) for site in summary.sites]
-    about = {"baseline": external.baseline, "baseline_is_local": external.baseline_is_local}
-    return summary.model_copy(update={"sites": sites, **about})
-
-
 def _with_ward_figures(site: GroupSummary, cohort: Cohort, external: External) -> GroupSummary:
     figures: dict[str, dict[Metric, Interval | Undefined]] = {}
     for row in external.metrics:
@@ -116,8 +98,8 @@ def _with_ward_figures(site: GroupSummary, cohort: Cohort, external: External) -
     return site.model_copy(update={"on_the_ward": figures, "n_with_baseline": min(n_known, site.n_rows)})
 
 
-def summarise_evaluation(model: Model, cohort: Cohort, threshold: float, *, was_in_training: bool) -> EvaluationSummary:
-    predictions = model.predict(cohort.frame)
+def summarise_for_pooling(model: Model, cohort: Cohort, external: External) -> EvaluationSummary:
+    predictions, threshold = model.predict(cohort.frame), external.threshold
     sites = [site for site in sites_of(cohort) if len(site.rows)]
     small = [site for site in counted_sites(cohort) if len(site.rows) and not site.may_be_shown]
     if (
@@ -125,6 +107,7 @@ def summarise_evaluation(model: Model, cohort: Cohort, threshold: float, *, was_
         and (together := joined(small, f"{small[0].name} and {len(small) - 1:,} more small")).may_be_shown
     ):
         sites = [*(site for site in sites if site.may_be_shown), together]
+    summaries = (_summarise(site, site.name if cohort.site else None, predictions, threshold) for site in sites)
     return EvaluationSummary(
         predicts=model.predicts,
         formula=str(model.estimand),
@@ -133,9 +116,11 @@ def summarise_evaluation(model: Model, cohort: Cohort, threshold: float, *, was_
         simulated=model.simulated,
         assurance=model.assurance,
         threshold=threshold,
-        was_in_training=was_in_training,
-        sites=[_summarise(site, site.name if cohort.site else None, predictions, threshold) for site in sites],
+        was_in_training=any(is_about(warning, Topic.SEEN_IN_TRAINING) for warning in external.warnings),
+        sites=[_with_ward_figures(site, cohort, external) for site in summaries],
         subgroups=[_summarise(group, group.name, predictions, threshold) for group in subgroups_of(cohort)],
+        baseline=external.baseline,
+        baseline_is_local=external.baseline_is_local,
     )
 
 

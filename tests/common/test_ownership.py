@@ -1,6 +1,7 @@
 """No command changes a file of the user's, whatever it is called."""
 
 import os
+import re
 import shutil
 import stat
 from pathlib import Path
@@ -14,8 +15,9 @@ from ispec_tasks.common import files, layouts
 from ispec_tasks.common.ownership import writing_folder
 from tests.support.tables import clinic, write_clinic_study, write_study
 
+LAYOUTS = [layout for name, layout in vars(layouts).items() if re.fullmatch("[A-Z][A-Z_]+", name)]
 NAMES = sorted(
-    {pattern.replace("[0-9]*", "0") for name in layouts.__all__ if name.isupper() for pattern in getattr(layouts, name)}
+    {pattern.replace("[0-9]*", "0") for layout in LAYOUTS for pattern in layout}
     | {"predictions.csv", "predictions.quality.json", "model/weights.pt", "recommended/notes.txt"}
 )
 ON_THE_CLINIC = "--target died --site hospital"

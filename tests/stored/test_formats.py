@@ -4,6 +4,7 @@ import gzip
 import importlib
 import shutil
 import sqlite3
+import warnings
 from contextlib import closing
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from tests.support.tables import clinic
 
 FORMAT_1 = Path(__file__).parent / "format-1"
 FORMAT_2 = Path(__file__).parent / "format-2"
+FORMAT_3 = Path(__file__).parent / "format-3"
 
 
 def test_a_format_1_model_predicts_as_it_did():
@@ -120,3 +122,11 @@ def test_stored_evaluations_are_pooled():
     metrics = pool([FORMAT_2 / "D", FORMAT_2 / "E"]).metrics.set_index(["metric", "test_site"])
     # scikit-learn's figures for the rows, which the files do not hold
     assert list(metrics["value"]["auroc"][["D", "E"]]) == pytest.approx([0.8395, 0.8213], abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["guarded", "restricted"])
+def test_a_format_3_model_predicts_as_it_did_with_gaps_too(name):
+    rows, model = pd.read_csv(FORMAT_3 / "predictions.csv"), load_model(FORMAT_3 / name)
+    with warnings.catch_warnings(action="ignore"):
+        np.testing.assert_allclose(model.predict_proba(rows)[:, 1], rows[name], atol=1e-9)
+    assert (model.protection_, model.model_.baseline.column) == (0.5, "score")

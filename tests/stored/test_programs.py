@@ -14,14 +14,18 @@ from ispec_tasks import load_model
 from tests.support.interface import describe_interface
 
 STORED = Path(__file__).parent
-RELEASED = json.loads((STORED / "format-2/interface.json").read_text())
 PICKLES = sorted(STORED.glob("*/pickles/*.pickle.gz"))
 
 
-def test_every_released_call_still_binds():
+@pytest.fixture(params=sorted(STORED.glob("*/interface.json")), ids=lambda path: path.parent.name)
+def release(request):
+    return json.loads(request.param.read_text())
+
+
+def test_every_released_call_still_binds(release):
     signatures = describe_interface()["signatures"]
-    assert set(RELEASED["signatures"]) - set(signatures) == set()
-    for name, released in RELEASED["signatures"].items():
+    assert set(release["signatures"]) - set(signatures) == set()
+    for name, released in release["signatures"].items():
         by_position = [own for own in released if own[1]]
         assert signatures[name][: len(by_position)] == by_position, name
         defaults = {parameter: default for parameter, _, default in signatures[name]}
@@ -31,9 +35,9 @@ def test_every_released_call_still_binds():
 
 
 @pytest.mark.parametrize("part", ["commands", "settings"])
-def test_every_released_flag_and_setting_remains(part):
+def test_every_released_flag_and_setting_remains(release, part):
     now = describe_interface()[part]
-    assert [(name, own) for name, all_ in RELEASED[part].items() for own in all_ if own not in now.get(name, ())] == []
+    assert [(name, own) for name, all_ in release[part].items() for own in all_ if own not in now.get(name, ())] == []
 
 
 @pytest.mark.parametrize("path", PICKLES, ids=lambda path: f"{path.parts[-3]}-{path.name}")

@@ -258,3 +258,12 @@ def test_a_store_that_hangs_is_given_up_on(monkeypatch, scheme):
         monkeypatch.setenv("MLFLOW_TRACKING_URI", f"{scheme}://127.0.0.1:{silent.getsockname()[1]}")
         with pytest.raises(TrackingUnavailable, match="does not answer|timeout"), connect(patience=1):
             pass
+
+
+def test_pruning_keeps_a_champion_that_was_trained_inside_the_users_run(add):
+    add()
+    with connect() as client:
+        theirs = client.create_run(client.get_experiment_by_name("s").experiment_id).info.run_id
+        client.set_tag(client.get_model_version("s", "1").run_id, "mlflow.parentRunId", theirs)
+    assert prune("s", "s", days=0, champions=0, apply=True).runs == []
+    assert registry.find_champion("s").version == "1"

@@ -9,8 +9,6 @@ import numpy as np
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.statistics.regression import Integers, Mask
 
-__all__ = ["find_absences", "silent_sites"]
-
 
 def silent_sites(has_value: Mask, sites: Integers, n_sites: int) -> Mask:
     """Those with no value, where other sites would have had some. At a small site a rare test is absent by chance."""

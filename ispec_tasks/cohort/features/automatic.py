@@ -23,8 +23,6 @@ from ispec_tasks.common import limits
 from ispec_tasks.common.errors import listed
 from ispec_tasks.study.schema import Feature, Study, Summary
 
-__all__ = ["Survey", "choose_features", "fewest_stays", "is_birth"]
-
 _LEAST_SHARE = 0.01  # of the stays; a rarer variable has too few outcomes to learn from
 _DENSE = 3.0  # readings for each stay that has any; with fewer, the extremes and the mean repeat the last value
 _MOSTLY = 0.5  # of the readings, for numbers to be the rule and text the exception

@@ -19,8 +19,6 @@ from ispec_tasks.statistics.auroc import normal_scores
 from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["as_scores", "complete"]
-
 _NEAREST = 5  # patients, of whom one is drawn
 _MOST_PREDICTORS = 40  # the most correlated
 _MOST_DIRECTIONS = 3  # in which a category's levels are matched

@@ -8,8 +8,6 @@ from ispec_tasks.cells.labels import label_key
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.study.schema import Study
 
-__all__ = ["Families", "find_families", "members_of", "nodes_of"]
-
 Families = Mapping[str, tuple[str, ...]]  # each one's first member stands for it in the graph
 
 _TELLING = ("worst", "mean", "last", "max", "min", "sum", "trend", "count")  # the best stand-in first

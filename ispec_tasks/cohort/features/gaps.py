@@ -11,8 +11,6 @@ from ispec_tasks.cohort.features.families import nodes_of
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.statistics.regression import Mask
 
-__all__ = ["find_orders"]
-
 _ALWAYS = 0.97  # of the rows with no order have no result; a few results arrive from elsewhere
 _BEYOND_CHANCE = 5  # standard errors, since every pair of columns is tried
 

@@ -15,8 +15,6 @@ from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["Fill", "Imputer"]
-
 
 @dataclass(frozen=True)
 class Fill:

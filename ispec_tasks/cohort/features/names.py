@@ -9,8 +9,6 @@ from __future__ import annotations
 import re
 from enum import StrEnum
 
-__all__ = ["Meaning", "read_name", "sounds_late"]
-
 
 class Meaning(StrEnum):
     PERSON = "person"  # what no habit can be

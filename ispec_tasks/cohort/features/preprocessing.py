@@ -14,8 +14,6 @@ from ispec_tasks.common.frames import Values, is_category, values_by_name, with_
 from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, Mask
 
-__all__ = ["Preprocessor", "encode_once", "preprocess"]
-
 
 @dataclass(frozen=True)
 class Preprocessor:

@@ -15,8 +15,6 @@ from ispec_tasks.cohort.features.saps import SAPS
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Feature, Study
 
-__all__ = ["Channel", "Collected", "Readings", "channels_of", "plausible_range"]
-
 _FIO2_RANGE = (0.21, 100.0)  # a fraction or a percentage
 _AS_IT_IS = Conversion()
 

@@ -13,8 +13,6 @@ import numpy as np
 
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["SAPS", "SapsRule"]
-
 
 @dataclass(frozen=True)
 class SapsRule:

@@ -11,8 +11,6 @@ import pandas as pd
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.frames import as_category, is_category
 
-__all__ = ["split_into_subgroups"]
-
 _MOST_LEVELS = 20  # more would each be too small to judge, and too many to read
 _UNKNOWN = "not recorded"
 

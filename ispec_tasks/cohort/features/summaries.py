@@ -12,8 +12,6 @@ from ispec_tasks.cohort.features.saps import SAPS
 from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.schema import Feature
 
-__all__ = ["Summarised", "pao2_over_fio2", "summarise"]
-
 _ROUNDING = 1e-9  # in hours, so that a reading of exactly the maximum age still counts
 _LEAST_SPREAD = 0.5  # of a trend's times, in hours squared: that of two readings an hour apart. Closer ones show noise
 

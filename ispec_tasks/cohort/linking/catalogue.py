@@ -14,8 +14,6 @@ from ispec_tasks.cells.units import spell_unit
 from ispec_tasks.sources.source import Source, tidy_label
 from ispec_tasks.study.schema import Events
 
-__all__ = ["Catalogue", "stated_units", "unit_columns"]
-
 _UNIT_COLUMNS = (
     "valueuom", "unit", "units", "uom", "value_unit", "result_unit", "unit_source_value", "labmeasurenamesystem",
 )  # fmt: skip

@@ -38,8 +38,6 @@ from ispec_tasks.sources.source import Batch, Source, gathered
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Events, Feature, Study
 
-__all__ = ["Cells", "Collected", "EventFile", "event_columns"]
-
 _HOURS_A_YEAR = 365.25 * 24
 _EVENTS_AT_ONCE = 50_000  # each is paired with every label of its patient
 _SPELT_ALIKE = " spelt alike, in letter case, punctuation, prefix and digits"

@@ -13,9 +13,9 @@ from ispec_tasks.cells.gaps import SpeltGaps
 from ispec_tasks.cells.labels import label_key
 from ispec_tasks.cells.validation import Limits
 from ispec_tasks.cohort.features.automatic import Survey, fewest_stays, is_birth
-from ispec_tasks.cohort.features.readings import Channel
+from ispec_tasks.cohort.features.readings import Channel, Collected
 from ispec_tasks.cohort.linking.catalogue import Catalogue
-from ispec_tasks.cohort.linking.event_file import Cells, Collected, EventFile
+from ispec_tasks.cohort.linking.event_file import Cells, EventFile
 from ispec_tasks.cohort.linking.stays import Extract, Purpose
 from ispec_tasks.cohort.quality.timing import missing_clocks
 from ispec_tasks.common.errors import did_you_mean, listed
@@ -25,8 +25,6 @@ from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.sources.problems import Problems
 from ispec_tasks.sources.source import Source, tidy_label
 from ispec_tasks.study.schema import Events, Study
-
-__all__ = ["EventReader", "collect_readings"]
 
 _JOINERS = re.compile(r"(?<!\d)[\s._-]|[\s._-](?!\d)")  # between digits they belong to a code, as in 250.1
 _READINGS_TO_JUDGE = 10_000  # of each variable; more would change no finding

@@ -11,8 +11,6 @@ import pyarrow.compute as pc
 from ispec_tasks.cells.labels import label_key
 from ispec_tasks.common.errors import listed
 
-__all__ = ["describe_shared_ids", "within_sites"]
-
 
 def within_sites(ids: pa.Array, sites: pd.Series) -> pa.Array:
     """Identifiers that are equal only at the same site."""

@@ -13,8 +13,6 @@ from ispec_tasks.cells.times import DAY, are_dates_only
 from ispec_tasks.cohort.linking.stays import Extract
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["KeyIndex", "StayFinder"]
-
 _CELLS_PER_KNOWN = 6  # hashing the known ids is then a small share of each call
 
 

@@ -16,8 +16,6 @@ from ispec_tasks.common.findings import Finding, Kind
 from ispec_tasks.statistics.regression import Floats, Mask
 from ispec_tasks.study.schema import CohortRules, Study
 
-__all__ = ["Rule", "cohort_rules", "doubts_about_rules", "outcomes_known_at"]
-
 _TOO_RECENT = "outcome yet, since they are too recent"
 
 

@@ -20,7 +20,7 @@ from ispec_tasks.cells.conversions import Conversion, Converter, rewrite_cells
 from ispec_tasks.cells.gaps import SpeltGaps, are_empty, find_ticked_or_blank
 from ispec_tasks.cells.ids import check_ids
 from ispec_tasks.cells.labels import as_flags
-from ispec_tasks.cells.numbers import SECONDS
+from ispec_tasks.cells.numbers import SECONDS, Numbers
 from ispec_tasks.cells.outcome import read_outcome
 from ispec_tasks.cells.periods import as_first_days
 from ispec_tasks.cells.table import RawColumn, StayFiles
@@ -38,8 +38,6 @@ from ispec_tasks.sources.source import tidy_label
 from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Feature, Study
-
-__all__ = ["Extract", "Purpose", "read_stays"]
 
 _PREDICTION_TIME = "prediction_time"  # as MEDS names it in a label file
 
@@ -85,15 +83,6 @@ class Extract:
     weights: Floats | None = None
     offsets: frozenset[float] = frozenset()  # of the stays' clocks from UTC, in seconds
     is_empty: Mask | None = None  # when scoring: the rows with no value but their ids and site
-
-    @property
-    def stays(self) -> Extract:
-        """As released, when the stays were a type of their own."""
-        return self
-
-    @cached_property
-    def features(self) -> pd.DataFrame:
-        return pd.DataFrame(self.columns, index=self.identifiers.index, copy=False)
 
     def __len__(self) -> int:
         return len(self.identifiers)
@@ -320,19 +309,27 @@ class _ColumnReader:
             self.add(role, column, keys, validation.key_schema(unique=unique))
 
     def age(self, name: str, least: float) -> None:
-        """With the missing codes of any feature that reads the same column."""
+        """As any feature that reads the same column is."""
         if column := self._table.require(name, "cohort.age"):
-            missing = self._study.data.missing
-            for key, feature in self._study.features.items():
-                if fold(name) in map(fold, feature.sources or [key]):
-                    missing += feature.missing
-            ages = column.numbers(missing).beside(math.nextafter(least, -math.inf))
+            readers = (
+                key for key, own in self._study.features.items() if fold(name) in map(fold, own.sources or [key])
+            )
+            stated = self._study.define(next(readers, name))
+            missing = (*self._study.data.missing, *stated.missing)
+            numbers = self.rewrite(column, stated).numbers(missing)
+            ends = [numbers.values] if numbers.extents is None else [numbers.values, *numbers.extents.T]
+            values, *bounds = (self.convert(name, stated, own) for own in ends)
+            ages = Numbers(values, np.column_stack(bounds) if bounds else None).beside(math.nextafter(least, -math.inf))
             self.add("age", column, pd.Series(ages), validation.number_schema(Limits(missing)))
 
     def number(self, role: str, name: str | None, setting: str) -> None:
         if name and (column := self._table.require(name, setting)):
-            missing = self._study.data.missing
-            self.add(role, column, pd.Series(column.numbers(missing).values), validation.number_schema(Limits(missing)))
+            self._add_numbers(role, column, self._study.define(name))
+
+    def _add_numbers(self, role: str, column: RawColumn, stated: Feature) -> None:
+        missing = (*self._study.data.missing, *stated.missing)
+        numbers = self.convert(column.name, stated, self.rewrite(column, stated).numbers(missing).values)
+        self.add(role, column, pd.Series(numbers), validation.number_schema(Limits(missing)))
 
     def time(self, role: str, name: str | None, *, codes: tuple[str, ...]) -> None:
         """`codes` are the numbers that mean missing."""
@@ -395,12 +392,12 @@ class _ColumnReader:
         """A new site's table may lack the column, and then has no such subgroups."""
         is_needed = self._purpose is Purpose.TRAIN
         column = self._table.require(name, "subgroups") if is_needed else self._table.find(name)
-        missing = self._study.data.missing
+        stated = self._study.define(name)
         if column and self._study.subgroups[name]:
-            numbers = pd.Series(column.numbers(missing).values)
-            self.add(f"subgroup {name}", column, numbers, validation.number_schema(Limits(missing)))
+            self._add_numbers(f"subgroup {name}", column, stated)
         elif column:
-            self.add(f"subgroup {name}", column, column.labels(missing), validation.category_schema())
+            labels = self.rewrite(column, stated).labels((*self._study.data.missing, *stated.missing))
+            self.add(f"subgroup {name}", column, labels, validation.category_schema())
         return column is not None
 
     def features(self) -> list[str]:
@@ -509,6 +506,7 @@ class _ColumnReader:
     def rewrite(self, column: RawColumn, feature: Feature) -> RawColumn:
         if not (feature.recode or feature.recode_at or feature.part):
             return column
+        column = column.spelt_as([*feature.recode, *(key for own in feature.recode_at.values() for key in own)])
         return column.rewritten(lambda cells: rewrite_cells(cells, feature, self._sites))
 
     def convert(self, name: str, feature: Feature, values: Floats, units: pd.Categorical | None = None) -> Floats:

@@ -16,8 +16,6 @@ from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for
 from ispec_tasks.common.frames import is_category
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
 
-__all__ = ["compare_sites"]
-
 _SITES_TO_SEE_SPREAD = 10  # fewer cannot show how far sites usually differ
 _OUTLYING = 5  # median absolute deviations, or 3.4 standard ones
 _CERTAINTY = 3.0  # standard errors

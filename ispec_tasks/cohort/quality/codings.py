@@ -15,8 +15,6 @@ from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for
 from ispec_tasks.common.frames import Values, fold, is_category, label_of
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 
-__all__ = ["FEW_VALUES", "Mismatch", "Shares", "as_levels", "compare_levels", "numbers_as_labels", "suggest_recoding"]
-
 Shares: TypeAlias = Mapping[str, tuple[float, float]]  # each level's least and greatest, over the sites
 
 FEW_VALUES = 10  # a column of numbers with no more is taken for a set of codes

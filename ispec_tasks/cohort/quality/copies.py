@@ -9,8 +9,6 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.findings import Finding, Harm, Kind
 from ispec_tasks.common.limits import SMALLEST_GROUP
 
-__all__ = ["find_copies"]
-
 _UNLIKELY = np.log(100)  # beyond what the table's size allows for, since columns are not independent
 _NOTABLE_SHARE = 0.05  # of each outcome's rows; fewer move no figure
 

@@ -17,8 +17,6 @@ from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.statistics.auroc import auroc, normal_scores
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["find_leak"]
-
 _ALMOST_DETERMINES = 0.97  # as an AUROC, or a correlation
 _PURE = 0.98  # the share of a level's patients who have one outcome
 _PURE_IF_LATE = 0.9  # in a column that is named like the end of a stay, where a few records always disagree

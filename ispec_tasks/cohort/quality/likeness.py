@@ -17,8 +17,6 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.quality.reference import Profile
 from ispec_tasks.statistics.regression import Floats, Mask, fit_linear
 
-__all__ = ["Likeness", "scores_of"]
-
 UNLIKE_IN_TRAINING = 0.01  # the share of training patients that the line leaves outside
 _MOST_COLUMNS = 120  # the model carries their square
 _MOST_PATIENTS = 20_000  # a covariance is settled by then

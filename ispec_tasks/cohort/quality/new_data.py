@@ -27,8 +27,6 @@ from ispec_tasks.common.frames import Values, is_category
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["NewColumn"]
-
 _ROWS_TO_COMPARE = 10  # fewer have no distribution
 _MANY_ROWS, _LARGE_SHARE = 3, 0.02  # what makes odd values a fault of the table, and no longer of a row
 _SHARE_OF_A_SUSPECT = 0.08  # a zero or a 99 could be real, and real data hold a few

@@ -20,8 +20,6 @@ import numpy as np
 
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["OddValues", "find_odd_values", "looks_like_a_code", "tail_reach"]
-
 # 9, 97, 9998, 888, 99.9 and so on; small negative numbers; and the ends of integer types, as Stata also uses.
 _CODE = re.compile(r"-?(9+[6-9]|[89]|88+|77+|666+|9+\.9+|8+\.8+|1111+)|-([1-7]|10+)")
 # The largest values of integer types, which databases and Stata use for unknown.

@@ -18,8 +18,6 @@ from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
 from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["SHARES", "Profile", "fence_of", "profile_columns"]
-
 SHARES = np.array([0.01, 0.025, 0.05, *np.arange(1, 10) / 10, 0.95, 0.975, 0.99])  # of a profile's quantiles
 _MOST_PATIENTS = 50_000  # the quantiles are settled by then
 _MOST_SITES = 30  # the largest
@@ -92,7 +90,7 @@ def profile_columns(cohort: Cohort, names: Sequence[str]) -> dict[str, Profile]:
     patients = cohort.one_stay_each()
     patients = patients.take(np.arange(patients.n_rows) % (1 + patients.n_rows // _MOST_PATIENTS) == 0)
     sizes = np.bincount(patients.site_codes)
-    largest = [code for code in np.argsort(-sizes)[:_MOST_SITES] if sizes[code] >= ENOUGH_TO_DESCRIBE]
+    largest = [code for code in np.argsort(-sizes, kind="stable")[:_MOST_SITES] if sizes[code] >= ENOUGH_TO_DESCRIBE]
     sites = [np.flatnonzero(patients.site_codes == code) for code in largest]
     rest = np.flatnonzero(~np.isin(patients.site_codes, largest))
     sites += [rest] if len(rest) >= ENOUGH_TO_DESCRIBE else []

@@ -24,8 +24,6 @@ from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
 from ispec_tasks.statistics.regression import Floats, Mask
 from ispec_tasks.study.schema import Feature
 
-__all__ = ["check_cohort", "describe_odd_values", "screen_cohort"]
-
 _SAMPLED_PATIENTS = 12_000  # for comparing sites and finding leaks; more would find only what is too small to matter
 _FEW_WILD = 0.05  # of the values; more than this may be a real group of patients, and is left as it is
 _COMMON, _COMMON_SHARE = 30, 0.01  # of one value: rows, or a share of them if that is fewer

@@ -12,8 +12,6 @@ from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for, setting
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["Size", "describe_ratio", "describe_two_units", "remedy_for_unit", "rounded", "two_units", "unit_ratio"]
-
 _LEAST_RATIO = 1.7  # pounds to kilograms, the smallest of the usual slips, is 2.2
 _RATIO_OF_CASE_MIX = 1.3  # the ratio must be shown to be above this
 _BLATANT_RATIO = 5.0  # no case mix does this, however skewed the column

@@ -12,8 +12,6 @@ from ispec_tasks.common.errors import amount, listed
 from ispec_tasks.common.findings import Finding, Harm, Kind, setting_line
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["find_old_readings", "find_placeholders", "is_placeholder", "missing_clocks"]
-
 # The first and last days of spreadsheets, SAS, Unix and databases, which exports write where there is no date.
 _PLACEHOLDERS = np.array(
     [

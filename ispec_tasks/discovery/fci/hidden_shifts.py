@@ -17,8 +17,6 @@ from ispec_tasks.discovery.orientation.evidence import evidence_from_tests
 from ispec_tasks.discovery.orientation.findings import Findings
 from ispec_tasks.study.knowledge import Knowledge
 
-__all__ = ["restore_hidden_shifts"]
-
 
 def restore_hidden_shifts(skeleton: Skeleton, nodes: tuple[str, ...]) -> list[str]:
     """Put such site edges back into the skeleton. Returns a note if there were any."""

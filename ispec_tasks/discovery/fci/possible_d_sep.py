@@ -17,8 +17,6 @@ import numpy as np
 from ispec_tasks.discovery.fci.skeleton import Pool, Skeleton
 from ispec_tasks.discovery.orientation.evidence import find_colliders
 
-__all__ = ["thin_by_possible_d_sep"]
-
 
 def thin_by_possible_d_sep(skeleton: Skeleton) -> None:
     graph = _PartlyOriented(skeleton)

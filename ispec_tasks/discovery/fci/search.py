@@ -24,8 +24,6 @@ from ispec_tasks.study.checking import checked
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import DiscoverySettings
 
-__all__ = ["fci", "search_by_tests"]
-
 
 def fci(
     nodes: Iterable[str],

@@ -24,8 +24,6 @@ from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.discovery.independence.interface import IndependenceTest
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["Pool", "Pools", "Skeleton"]
-
 _SETS_TO_CONFIRM = 4  # each costs a regression on all the rows
 _BEYOND_DOUBT = 20.0  # minus a log p-value
 _STRONG = 25.0  # likewise

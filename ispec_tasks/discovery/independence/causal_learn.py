@@ -17,8 +17,6 @@ from ispec_tasks.graph.causal_learn import read_general_graph
 from ispec_tasks.graph.marked import MarkedGraph
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["causal_learn_fci", "causal_learn_test"]
-
 _MAX_ROWS = {"kci": 500, "chisq": 50_000, "gsq": 50_000}  # a kernel's cost is cubic in its rows
 _MAX_KERNEL_VARIABLES = 30  # more would take hours
 _BINS = 4  # more would leave most cells of a table empty

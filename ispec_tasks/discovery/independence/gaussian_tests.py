@@ -19,8 +19,6 @@ from ispec_tasks.discovery.independence.pair_confirmation import PairConfirmatio
 from ispec_tasks.discovery.independence.site_confirmation import SiteConfirmation
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["DegenerateGaussianTest", "SiteAwareTest"]
-
 _MIN_EXPECTED_COUNT = 5  # below this, one site's cell for two rare levels is far from chi-square
 
 

@@ -11,8 +11,6 @@ from ispec_tasks.common.errors import InputError, require_known
 from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = ["FunctionTest", "IndependenceTest", "PValueFunction"]
-
 PValueFunction = Callable[[str, str, Sequence[str]], float]
 
 

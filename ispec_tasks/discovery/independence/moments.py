@@ -11,8 +11,6 @@ from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.discovery import compiled
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = ["DEGENERATE", "RIDGE", "Moments", "cholesky_corners", "group_sites", "measure_moments"]
-
 RIDGE = 1e-11  # added to every variance, so that constant and collinear columns can be factorised
 DEGENERATE = 1e-8  # a residual variance below this is a column that the others determine
 

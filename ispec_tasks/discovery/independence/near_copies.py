@@ -19,8 +19,6 @@ from ispec_tasks.discovery.independence.moments import DEGENERATE, Moments
 from ispec_tasks.discovery.independence.p_values import BEYOND_CHANCE
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["UnmaskedTest", "find_near_copies"]
-
 _SHARED_VARIANCE = 0.9  # with less, enough of each is left to keep its edges
 
 

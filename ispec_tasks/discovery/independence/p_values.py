@@ -10,8 +10,6 @@ from scipy import special
 
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["BEYOND_CHANCE", "log_chi_square_tail", "smallest_of"]
-
 BEYOND_CHANCE = math.log(1e-6)  # a log p-value that chance almost never gives, even when every edge is tried
 
 _UNDERFLOW = 1e-290  # near the smallest float, where the tail's leading term takes over

@@ -24,8 +24,6 @@ from ispec_tasks.discovery.independence.sampling import subsample
 from ispec_tasks.statistics.auroc import normal_scores
 from ispec_tasks.statistics.regression import Floats, Integers, solve_normal_equations
 
-__all__ = ["PairConfirmation"]
-
 _MAX_ROWS = 200_000  # as for site edges; an edge that so many cannot confirm is too weak to matter
 _CELLS_KEPT = 10_000_000  # of curves, for the next pair
 _MAX_CELLS = 64  # pairs of levels; with more, the products' covariance cannot be estimated

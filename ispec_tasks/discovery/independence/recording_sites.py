@@ -20,8 +20,6 @@ from ispec_tasks.discovery.independence.interface import IndependenceTest
 from ispec_tasks.discovery.independence.moments import measure_moments
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
-__all__ = ["RecordingSitesTest"]
-
 # Sites that record the same variables are a group, and each set of groups needs a test of its own. If those could be
 # too many, the smallest groups join the one most like them. Edges are still confirmed on exactly the right rows.
 _MOST_GROUPS, _MOST_KINDS_OF_VARIABLE, _BITS = 6, 8, 62

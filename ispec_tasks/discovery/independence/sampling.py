@@ -7,8 +7,6 @@ import pandas as pd
 
 from ispec_tasks.cohort.encoding import EncodedCohort
 
-__all__ = ["subsample"]
-
 _HASHED_COLUMNS = 32  # enough to tell any two rows apart
 
 

@@ -12,8 +12,6 @@ from ispec_tasks.common.errors import amount, listed
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.discovery.independence.moments import DEGENERATE, Moments
 
-__all__ = ["Screening", "screen_columns"]
-
 
 @dataclass(frozen=True)
 class Screening:

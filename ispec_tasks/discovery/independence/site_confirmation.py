@@ -26,8 +26,6 @@ from ispec_tasks.statistics.regression import (
     solve_normal_equations,
 )
 
-__all__ = ["SiteConfirmation"]
-
 _MAX_ROWS = 200_000  # a shift that so many cannot confirm is too weak to matter
 _TOLERANCE = 0.05  # in a chi-square statistic
 _MAX_COEFFICIENTS = 60  # past this a multinomial fit is slow, and each class is modelled against the rest

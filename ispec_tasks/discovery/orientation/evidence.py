@@ -12,8 +12,6 @@ from ispec_tasks.discovery.fci.skeleton import Skeleton
 from ispec_tasks.graph.admg import ADMG, Nodes, Pair
 from ispec_tasks.graph.marked import MarkedGraph, Triple
 
-__all__ = ["Evidence", "evidence_from_mag", "evidence_from_tests", "find_colliders"]
-
 
 @dataclass(frozen=True)
 class Evidence:

@@ -30,8 +30,6 @@ from ispec_tasks.graph.pag import PAG
 from ispec_tasks.graph.rules import apply_rules
 from ispec_tasks.study.knowledge import Knowledge
 
-__all__ = ["Findings"]
-
 
 @dataclass(frozen=True)
 class Findings:

@@ -16,8 +16,6 @@ from ispec_tasks.graph.admg import ADMG, Pair
 from ispec_tasks.graph.equivalence import orient_circles
 from ispec_tasks.graph.marked import MarkedGraph, Triple
 
-__all__ = ["graph_obeying", "nearest_mag"]
-
 
 def nearest_mag(
     graph: MarkedGraph, site: str | None, forbidden: Collection[Pair] = (), colliders: Sequence[Triple] = ()

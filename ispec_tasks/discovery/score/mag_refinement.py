@@ -19,8 +19,6 @@ from ispec_tasks.discovery.score.mag_score import MagScore
 from ispec_tasks.graph.admg import ADMG, Pair
 from ispec_tasks.graph.marked import ARROW, TAIL, Edge
 
-__all__ = ["refine"]
-
 _MAX_NEW_COLLIDERS = 2  # the moves to try grow fourfold with each
 _REGRESSIONS_PER_NODE = 1_500  # a bound on time, which only dense graphs reach
 _HOPELESS = 3  # a pair this many times more dependent than an edge costs is not worth refitting without it

@@ -14,8 +14,6 @@ from ispec_tasks.discovery.independence.moments import Moments
 from ispec_tasks.graph.admg import ADMG, Nodes
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = ["MagScore"]
-
 _MAX_SWEEPS = 30  # a fit that has not settled by then is too poor to win
 _SETTLED = 0.05  # in twice the log-likelihood
 

@@ -20,8 +20,6 @@ from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.discovery.independence.moments import Moments
 from ispec_tasks.discovery.score.parents import ParentSearches, parent_searches
 
-__all__ = ["search_orders", "search_orders_within"]
-
 Variables = frozenset[int]
 
 _MAX_UNRESTRICTED = 32  # with more variables, parents are drawn from Markov blankets while reordering

@@ -17,8 +17,6 @@ from ispec_tasks.discovery import compiled
 from ispec_tasks.discovery.independence.moments import DEGENERATE, Moments
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = ["ParentSearches", "parent_searches"]
-
 Variables = frozenset[int]
 
 _FEW = 64  # variables, whose sets then fit in one machine word

@@ -28,8 +28,6 @@ from ispec_tasks.discovery.score.order_search import search_orders_within
 from ispec_tasks.graph.admg import ADMG
 from ispec_tasks.study.schema import DiscoverySettings
 
-__all__ = ["search_by_score"]
-
 
 def search_by_score(
     test: IndependenceTest, moments: Moments, nodes: tuple[str, ...], settings: DiscoverySettings

@@ -35,19 +35,6 @@ from ispec_tasks.outcomes.metric_names import Metric, Spread
 from ispec_tasks.statistics.intervals import Interval, Undefined
 from ispec_tasks.statistics.regression import Floats, Mask
 
-__all__ = [
-    "CalibrationCurve",
-    "Predictions",
-    "SiteFigures",
-    "calibration_curves",
-    "judgeable_sites",
-    "rows_by_site",
-    "site_metrics",
-    "spread_rows",
-    "subgroup_metrics",
-    "worst_row",
-]
-
 _PATIENTS_PER_BIN = 40  # a point of a calibration curve from fewer is mostly noise
 _ANY_GAIN = 0.25  # in AUROC; a wider interval for a difference rules out nothing that could happen
 

@@ -18,8 +18,6 @@ from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.intervals import Interval, Undefined
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["gain_in_skill", "skill_within"]
-
 
 def skill_within(groups: Sequence[Group], predictions: Floats) -> Interval | Undefined:
     """The mean over the groups."""

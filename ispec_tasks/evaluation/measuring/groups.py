@@ -18,18 +18,6 @@ from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.intervals import ONE_SIDE, Interval, Undefined
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = [
-    "AND_RARER",
-    "WITHHELD",
-    "Group",
-    "counted_sites",
-    "in_a_total",
-    "joined",
-    "mean_over",
-    "sites_of",
-    "subgroups_of",
-]
-
 _EVENTS_FOR_AN_INTERVAL = 5  # patients; the spread of fewer says nothing about the next one
 _EVENTS_FOR_THEIR_OWN_SPREAD = 10  # fewer often lie close together by luck
 WITHHELD = Undefined(f"fewer than {SMALLEST_GROUP} patients have one of the outcomes")

@@ -9,20 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ispec_tasks.outcomes.influence import Estimate
+from ispec_tasks._released import keep_names
 from ispec_tasks.statistics.intervals import ONE_SIDE, Interval, Scale, Undefined
-
-__all__ = [
-    "Estimate",
-    "Heterogeneity",
-    "Interval",
-    "Undefined",
-    "at_new_sites",
-    "at_the_next_site",
-    "heterogeneity",
-    "weighted_mean",
-    "worst_of",
-]
 
 _TERMS_TO_TRUST = 200  # a variance from this many is good to a tenth
 
@@ -137,3 +125,6 @@ def heterogeneity(intervals: Sequence[Interval], sizes: Sequence[float] | None =
     tau_in_own_unit = tau * float(np.average(1 / stretches, weights=weights))
     p_value = float(special.fdtrc(n_contrasts, min(freedoms.sum(), 1e9), q / n_contrasts))
     return Heterogeneity(tau_in_own_unit, excess / q if excess else 0.0, p_value)
+
+
+keep_names(__name__, Estimate="outcomes.influence")

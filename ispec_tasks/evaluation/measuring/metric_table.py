@@ -13,23 +13,6 @@ from ispec_tasks.evaluation.lineup import UNSTABLE
 from ispec_tasks.outcomes.metric_names import Protocol
 from ispec_tasks.statistics.intervals import Interval, Undefined
 
-__all__ = [
-    "ALL",
-    "EARLIER",
-    "EXTERNAL",
-    "FORWARD",
-    "HELD_OUT_SITE",
-    "HOLDOUT",
-    "MEAN",
-    "NEW",
-    "NEXT",
-    "OTHERS",
-    "REPEATED",
-    "WORST",
-    "MetricRow",
-    "MetricTable",
-]
-
 REPEATED, HOLDOUT = Protocol.REPEATED, Protocol.HOLDOUT
 HELD_OUT_SITE, EXTERNAL, FORWARD = Protocol.HELD_OUT_SITE, Protocol.EXTERNAL, Protocol.FORWARD
 

@@ -19,8 +19,6 @@ from ispec_tasks.outcomes.metric_names import ALERT_METRICS, Metric
 from ispec_tasks.statistics.intervals import Undefined
 from ispec_tasks.statistics.regression import Floats, Mask
 
-__all__ = ["AlertCurve", "alert_curves", "alert_rows", "baseline_rows", "measure_gains", "ward_rows"]
-
 _WORKLOADS = (0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5)
 _TOO_FEW = Undefined(f"fewer than {SMALLEST_GROUP} patients with one of the outcomes are flagged, or are not")
 

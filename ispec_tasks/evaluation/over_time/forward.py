@@ -27,8 +27,6 @@ from ispec_tasks.statistics.regression import Floats, Integers
 from ispec_tasks.statistics.splitters import ForwardInTime, Split
 from ispec_tasks.training.recipe import Recipe
 
-__all__ = ["Forward", "forward_splits", "latest_only", "plan_forward"]
-
 _LEAST_OUTCOMES, _LEAST_SHARE = 30, 0.1  # for a first model; one of fewer would show its size, and not its age
 _NOTABLE_SKILL, _NOTABLE_LOSS = 0.01, 0.02  # what retraining must be shown to gain: AUROC or R², or a share of the loss
 _BY_PERIOD = (ISPEC, FROZEN, UNSTABLE, FULL_PROTECTION, AUTO_PROTECTION)

@@ -18,8 +18,6 @@ from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.changes import find_change
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["Alarm", "find_alarms", "period_rows"]
-
 _MOST_SITES = 12  # for figures at each in every period
 # The chance that a steady model ever raises each alarm, and the least change that is worth one.
 _OF_THE_LEVEL = (0.035, 0.2)  # in log-odds, or in standard deviations of the outcome

@@ -11,8 +11,6 @@ from scipy import special
 
 from ispec_tasks.statistics.regression import Floats, Integers
 
-__all__ = ["NO_TREES", "Blend", "Curve", "Score", "Trees", "trace"]
-
 _CELLS_PER_CHUNK = 60_000  # rows times trees, which then stay in the processor's cache
 
 

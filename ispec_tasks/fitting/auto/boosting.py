@@ -17,8 +17,6 @@ from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.statistics.splitters import Split
 
-__all__ = ["DEEP", "SHALLOW", "Boosting", "Shape", "copy_trees"]
-
 Node: TypeAlias = dict[str, Any]  # as LightGBM dumps it
 
 _SIDES = ("left_child", "right_child")

@@ -11,8 +11,6 @@ from ispec_tasks.outcomes import Outcome
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.statistics.splitters import Groups, LeaveSitesOut, PatientFolds, Split
 
-__all__ = ["Problem"]
-
 _FOLDS = 3  # more would steady the choices a little, at a cost that every held-out site pays again
 _FOLDS_IF_SMALL, _SMALL = 5, 2_000  # rows; here fits are cheap, and every training row counts
 _LEAST_TO_VALIDATE = 25  # of the scarcer outcome, on each side of a fold of sites

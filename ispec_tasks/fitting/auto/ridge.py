@@ -17,8 +17,6 @@ from ispec_tasks.fitting.auto.blend import Curve, trace
 from ispec_tasks.fitting.auto.problem import Problem
 from ispec_tasks.statistics.regression import WIDE, Floats, fit_logistic, solve_normal_equations
 
-__all__ = ["PENALTIES", "Basis", "fit_ridge", "quantile_knots", "ridge_path", "terms_of"]
-
 PENALTIES = tuple(10 ** np.arange(4, -1.1, -0.5))  # from next to a constant, to next to no penalty
 _KNOT_SCORES = np.linspace(-3, 3, 19)  # normal scores, so that the tails get knots too
 _OVERHANG = 0.25  # of a column's range: how far the straight term goes on past the knots, to honest extremes

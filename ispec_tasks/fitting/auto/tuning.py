@@ -20,8 +20,6 @@ from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.statistics.splitters import Split
 
-__all__ = ["fit_blend"]
-
 _SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)  # of the trees, the simplest first
 _TIE = 0.5  # standard errors of the difference in loss, within which the simpler choice wins
 _LEAST_FOR_TREES = 60  # of the scarcer outcome; with fewer, validation cannot tell good trees from luck

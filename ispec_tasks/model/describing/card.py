@@ -12,8 +12,6 @@ from ispec_tasks.common.frames import is_category
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.study.schema import CardSettings
 
-__all__ = ["Card", "Figure", "usual_ranges"]
-
 _TAIL = 0.01  # of the patients, left out at each end of a range
 
 

@@ -13,8 +13,6 @@ from ispec_tasks.fitting.auto.ridge import quantile_knots
 from ispec_tasks.model.describing.reasons import pushes
 from ispec_tasks.model.model import Model
 
-__all__ = ["Effect", "Explanation", "explain_model"]
-
 _ROWS_FOR_IMPORTANCE = 1_500  # enough to rank the variables
 _MOST_PUSHES = 60_000  # each is a prediction, so a wide model gets fewer rows
 _ROWS_FOR_A_SHAPE = 150  # a shape is a difference between predictions of the same rows, so few suffice

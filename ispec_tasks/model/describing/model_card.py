@@ -16,8 +16,6 @@ from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import worth_of_inputs
 from ispec_tasks.study.schema import Feature
 
-__all__ = ["render_card"]
-
 _GENERAL_LIMITS = (
     "It is protected only against the shifts named under Assurance. Check its calibration at each new hospital.",
     "Its reasons and coefficients describe predictions. They do not say what a treatment would do.",

@@ -19,8 +19,6 @@ from ispec_tasks.common.progress import Heartbeat
 from ispec_tasks.model.model import Model
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["main_reasons", "pushes"]
-
 
 def pushes(model: Model, frame: pd.DataFrame, groups: Mapping[str, Sequence[str]] | None = None) -> pd.DataFrame:
     """For each row and variable. A family's features move together, unless `groups` says what does."""

@@ -13,8 +13,6 @@ import pandas as pd
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.study.knowledge import Knowledge
 
-__all__ = ["NotRestorable", "RankedFormula", "TrainingRecord", "as_plain_data", "from_plain_data"]
-
 _LIBRARIES = ("sklearn", "lightgbm")  # a stored name can make no other code run
 
 

@@ -20,8 +20,6 @@ from ispec_tasks.statistics.decisions import Answer, above
 from ispec_tasks.statistics.intervals import Interval
 from ispec_tasks.statistics.regression import Integers
 
-__all__ = ["TrainingSummary"]
-
 _PATIENTS_PER_SUM = 10  # so that no sum is one patient's hash
 _MOST_SUMS = 2_048  # keeps model.json small
 _FEWEST_SUMS = 4  # fewer would match another table by chance

@@ -11,8 +11,6 @@ from ispec_tasks.model.describing.explanation import Effect, Explanation
 from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.report.figures.style import BLUE, Picture, drawing, shorten
 
-__all__ = ["plot_explanation"]
-
 _VARIABLES_SHOWN = 15  # as many bars as fit
 _LEVELS_SHOWN = 8  # as many labels as fit
 

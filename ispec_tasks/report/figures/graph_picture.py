@@ -20,8 +20,6 @@ from ispec_tasks.graph.pag import PAG
 from ispec_tasks.report.figures.style import BLUE, GREEN, GREY, ORANGE, Picture, drawing, shorten
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = ["draw_pag"]
-
 _MAX_SPARSE_EDGES = 22  # more cannot be followed by eye
 _MAX_SPARSE_NODES = 20  # likewise
 _MAX_FOCUS = 4  # nodes whose edges a dense picture shows

@@ -20,8 +20,6 @@ from ispec_tasks.report.figures.ward_plots import plot_alerts, plot_periods
 from ispec_tasks.report.results import Results
 from ispec_tasks.transfer.checking import SiteCheck
 
-__all__ = ["Drawings", "of_a_check", "of_a_run", "of_an_adaptation", "of_an_evaluation", "of_discovery"]
-
 Drawings = dict[str, Callable[[], Picture]]
 
 

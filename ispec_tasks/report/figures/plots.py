@@ -21,16 +21,6 @@ from ispec_tasks.report.figures.style import GREY, Picture, drawing, look_of, sh
 from ispec_tasks.simulation.linear_system import SOURCE_ALPHAS
 from ispec_tasks.statistics.regression import Floats
 
-__all__ = [
-    "PAPER_MODELS",
-    "plot_calibration",
-    "plot_correlations",
-    "plot_forest",
-    "plot_scores",
-    "plot_simulation",
-    "plot_stress",
-]
-
 PAPER_MODELS = (UNSTABLE, CONSERVATIVE, ISPEC)
 
 _WIDTH = 8.0  # inches, which is the page's

@@ -11,8 +11,6 @@ from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.report.figures.style import BLUE, GREY, Picture, drawing, shorten
 from ispec_tasks.transfer.checking import Period
 
-__all__ = ["plot_adaptation", "plot_bars", "plot_drift"]
-
 _MOST_BARS = 12
 _WIDTH = 6.5  # inches
 

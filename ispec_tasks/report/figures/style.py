@@ -27,8 +27,6 @@ from ispec_tasks.evaluation.lineup import (
     UNSTABLE,
 )
 
-__all__ = ["BLUE", "GREEN", "GREY", "ORANGE", "PURPLE", "SKY", "Look", "Picture", "drawing", "look_of", "shorten"]
-
 BLUE, ORANGE, GREEN, PURPLE, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#555555"
 
 # Matplotlib's own font has no Chinese, Japanese or Korean. It takes those from the first of these that is installed.

@@ -13,8 +13,6 @@ from ispec_tasks.evaluation.measuring.on_the_ward import AlertCurve
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.figures.style import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, Picture, drawing, look_of, shorten
 
-__all__ = ["plot_alerts", "plot_gains", "plot_periods"]
-
 _WIDTH = 8.0  # inches
 _COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PURPLE, SKY, GREY), "os^DvPX"
 _MOST_TICKS = 12

@@ -23,8 +23,6 @@ from ispec_tasks.storage.model_folder import MODEL_FILE, read_model
 from ispec_tasks.tracking.addresses import registry_uri, store_uri
 from ispec_tasks.tracking.store import connect, is_absent
 
-__all__ = ["downloaded_folder", "fetch_model", "log_model"]
-
 _NEEDED_TO_SERVE = (
     "filelock", "mlflow", "numpy", "pandas", "pandera", "pint", "pyarrow",
     "pydantic", "pyyaml", "scikit-learn", "scipy", "skops",

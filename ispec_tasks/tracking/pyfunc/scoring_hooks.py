@@ -19,8 +19,6 @@ import mlflow
 from mlflow.exceptions import MlflowException
 from mlflow.protos.databricks_pb2 import BAD_REQUEST
 
-__all__ = ["Refusal", "Risks", "extend_scoring_server", "is_scoring_request"]
-
 _NOT_A_TABLE = (
     "The request could not be read as a table. Send CSV in UTF-8, or JSON with 'dataframe_records', 'dataframe_split' "
     "or 'inputs'."

@@ -8,7 +8,8 @@ import pandas as pd
 from mlflow.pyfunc.model import PythonModel
 
 from ispec_tasks.storage.model_folder import read_model
-from ispec_tasks.tracking.pyfunc.serving import answer, extend_scoring_server
+from ispec_tasks.tracking.pyfunc.scoring_hooks import extend_scoring_server
+from ispec_tasks.tracking.pyfunc.serving import answer
 
 
 class ServedModel(PythonModel):

@@ -8,7 +8,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from ispec_tasks import DataQualityWarning, InputError, ISpecClassifier, evaluate, load_model
+from ispec_tasks import DataQualityWarning, InputError, ISpecClassifier, evaluate, load_model, run
 from ispec_tasks.cells.quantities import analyte_of
 from ispec_tasks.cells.units import convert
 from ispec_tasks.common.findings import Harm
@@ -272,3 +272,40 @@ def test_reused_rows_are_known_by_what_they_hold_and_not_by_their_number(ispec):
     ispec("recalibrate", "model", "march.csv", "--out", "local")
     is_named = ["recalibrated" in " ".join(evaluate(load_model("local"), rows).warnings) for rows in (march[1:], april)]
     assert is_named == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("stated", "values"),
+    [
+        ({}, {0, 1}),
+        ({"type": "number"}, {1, 2}),
+        ({"type": "number", "recode": {"Yes": 10}}, {10, 2}),
+        ({"recode": {1: 5, 2: 0}}, {5, 0}),
+    ],
+)
+def test_a_labelled_flag_is_scored_as_it_was_trained(tmp_path, stated, values):
+    table = clinic().drop(columns=["patient", "lab_time"])
+    table["smokes"] = np.where(np.arange(len(table)) % 3 < 1 + table["died"], 1, 2)
+    pyreadstat.write_dta(table, tmp_path / "t.dta", variable_value_labels={"smokes": {1: "Yes", 2: "No"}})
+    frame = read(tmp_path, "t.dta", columns={"smokes": stated}).frame
+    assert set(frame["smokes"]) == values
+    quick = {"evaluation": {"repeats": 1, "max_folds": 0}, "compute": {"workers": 1}}
+    model = run(tmp_path / "t.dta", mutable=[], columns={"smokes": stated}, **ROLES, **quick).model.model_
+    np.testing.assert_allclose(score_rows(model, tmp_path / "t.dta").table["prediction"], model.predict(frame))
+
+
+def test_the_least_age_and_the_subgroups_follow_what_is_said_of_their_columns(tmp_path):
+    months = np.resize(["24", "480", "999", "> 1068"], 120)
+    ROWS.assign(age=months, side=np.resize(["L", "left", "R"], 120)).to_csv(tmp_path / "t.csv", index=False)
+    columns = {"age": {"times": 1 / 12, "missing": 999}, "side": {"recode": {"left": "L"}, "use": False}}
+    cohort = read(tmp_path, columns=columns, cohort={"min_age": 18, "age": "age"}, subgroups=["side"]).cohort
+    assert set(cohort.frame["age"].round()) == {40, 89}
+    assert set(cohort.subgroups["side"]) == {"L", "R"}
+
+
+def test_an_empty_merged_range_beyond_the_table_is_passed_over(tmp_path):
+    ROWS.to_excel(tmp_path / "t.xlsx", index=False)
+    book = openpyxl.load_workbook(tmp_path / "t.xlsx")
+    book.active.merge_cells("A200:B200"), book.active.merge_cells("X1:Y1")
+    book.save(tmp_path / "t.xlsx")
+    assert read(tmp_path, "t.xlsx").cohort.n_rows == len(ROWS)
