@@ -28,41 +28,45 @@ def main() -> None:
     parser.add_argument("only", nargs="*", help="the benchmarks to run; by default, all")
     options = parser.parse_args()
 
-    benchmarks = {
-        "commands": commands.commands,
-        "routes": commands.routes,
+    on_the_page = {
         "runs": partial(commands.whole_runs, options.data),
-        "peers": graphs.speed_beside_peers,
-        "port": graphs.beside_tetrad_port,
+        "sites": commands.many_sites,
+        "routes": commands.routes,
         "dask": commands.dask_workers,
-        "accuracy": graphs.accuracy_beside_peers,
-        "methods": methods.loss_under_shift,
-        "real": partial(graphs.real_data, options.data),
-        "growth": graphs.growth,
-        "search": searching.search_and_fit,
-        "habits": partial(habits.twenty_habits, options.data),
         "events": events.events_to_cohort,
-        "database": events.database_to_cohort,
+        "serving": operations.serving,
+        "peers": graphs.speed_beside_peers,
+        "accuracy": graphs.accuracy_beside_peers,
+        "growth": graphs.growth,
         "quality": partial(quality.planted_faults, options.data),
         "check": partial(new_site.checking, options.data),
         "adapt": partial(new_site.adapting, options.data),
-        "check-cost": new_site.cost_of_checks,
-        "serving": operations.serving,
-        "history": operations.long_history,
-        "soak": soak.soak,
-        "nulls": soundness.false_rejections,
         "decisions": decisions.error_rates,
         "trials": soundness.trials,
     }
-    chosen = options.only or list(benchmarks)
+    # No user decides by these, so they run only when named, and are only printed.
+    for_contributors = {
+        "soak": soak.soak,
+        "history": operations.long_history,
+        "nulls": soundness.false_rejections,
+        "search": searching.search_and_fit,
+        "methods": methods.loss_under_shift,
+        "habits": partial(habits.twenty_habits, options.data),
+        "check-cost": new_site.cost_of_checks,
+    }
+    chosen = options.only or list(on_the_page)
     if not all((options.data / folder).is_dir() for folder in PUBLIC_STUDIES.values()):
         print(f"Skipping the public studies: '{options.data}' lacks some of {', '.join(PUBLIC_STUDIES.values())}.\n")
-        chosen = [name for name in chosen if name not in ("real", "runs", "habits", "quality", "check", "adapt")]
-        if not chosen:
-            return
+        chosen = [name for name in chosen if name not in ("runs", "habits", "quality", "check", "adapt")]
+    for name in (name for name in chosen if name in for_contributors):
+        print(*for_contributors[name](), sep="\n\n")
+    if not (chosen := [name for name in chosen if name not in for_contributors]):
+        return
 
-    opening = "# Benchmarks\n\n`make bench` wrote this page. Memory is the peak resident size."
-    rewrite_sections(Path("docs/benchmarks.md"), opening, benchmarks, chosen)
+    opening = (
+        "# Benchmarks\n\n`make bench` wrote this page. Memory is the peak resident size, summed over all processes."
+    )
+    rewrite_sections(Path("docs/benchmarks.md"), opening, on_the_page, chosen)
 
 
 if __name__ == "__main__":

@@ -115,8 +115,8 @@ def learners(cohorts: Mapping[str, Callable[[], Cohort]], parallel: ParallelMap)
     yield (
         "Nothing is planted and nothing is mutable. For the public studies, the mean AUROC at sites left out (in up to "
         f"{_FOLDS} folds), weighted by size. The other tables have no site, so their folds are random. They took no "
-        "part in designing the learner. The two PhysioNet sets did: they decided the trees' random cuts, and from what "
-        "density a variable counts as a vital sign. The slope is `auto`'s calibration on held-out patients of the "
+        "part in designing the learner, as the two PhysioNet sets did. "
+        "The slope is `auto`'s calibration on held-out patients of the "
         "training sites. Anchor boosting has γ = 4, or is plain shallow boosting where one site trains."
     )
     rows = [_row(name, build(), parallel) for name, build in cohorts.items()]

@@ -8,24 +8,13 @@ from functools import partial
 from importlib.resources import files
 from pathlib import Path
 
-from benchmarks.measuring import command_cost, shipped_study, table, timed, two_workers
+import numpy as np
+import pandas as pd
+
+from benchmarks.measuring import Cost, command_cost, table
 from ispec_tasks import simulate_ward
-from ispec_tasks.cohort.building import build_cohort
-from ispec_tasks.cohort.extract import read_extract
-from ispec_tasks.common.parallel import in_sequence
-from ispec_tasks.evaluation.lineup import line_up
-from ispec_tasks.evaluation.protocols import evaluate
-from ispec_tasks.training.recipe import recipe_from_study
-from ispec_tasks.training.training import learn_graph
 from tests.support.tables import write_study
 
-_EMPTY_FLOW = """
-import ispec_flows, prefect
-from ispec_tasks.tracking.store import connect
-prefect.flow(lambda: None, name="empty")()
-with connect() as client:
-    client.create_run("0")
-"""
 _IN_PYTHON = """
 import time, pandas, ispec_tasks as ispec
 table = pandas.read_csv("ward.csv")
@@ -34,42 +23,7 @@ for learner in ("auto", "logistic"):
     ispec.run(table, target="y", site="site", mutable=["habit"], learner=learner)
     print(time.perf_counter() - start)
 """
-_COPY_TABLE = "import pandas; pandas.read_csv('rows.csv')[['age']].to_csv('copy.csv')"
-
-
-def commands() -> Iterator[str]:
-    yield "## Commands"
-    yield "Each starts with a new `ISPEC_HOME`. Memory is the sum over the command, its workers and its Prefect server."
-    with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryDirectory() as other:
-        folder = Path(scratch)
-        cost = partial(command_cost, folder=folder)
-        empty_flow = command_cost([sys.executable, "-c", _EMPTY_FLOW], Path(other))
-        demo = cost(["ispec", "demo", "--data", "data", "--out", "demo"])
-
-        study = shipped_study("demo", folder / "data")
-        cohort = build_cohort(read_extract(study)).cohort
-        cohort.frame.sample(100_000, replace=True, random_state=0).to_csv(folder / "rows.csv", index=False)
-        rows = [
-            ["`ispec demo`", demo, "an empty Prefect flow and MLflow run", empty_flow],
-            ["`ispec --help`", cost(["ispec", "--help"]), "Python alone", cost([sys.executable, "-c", "pass"])],
-            [
-                "`ispec predict`, 100,000 rows",
-                cost(["ispec", "predict", "demo/model", "rows.csv"]),
-                "pandas reading and writing them",
-                cost([sys.executable, "-c", _COPY_TABLE]),
-            ],
-        ]
-    yield table(["Command", "Cost", "Baseline", "Its cost"], rows)
-
-    recipe = recipe_from_study(study, cohort)
-    lineup = line_up(cohort, learn_graph(cohort, recipe), recipe)
-    evaluation = partial(evaluate, cohort, lineup, [], recipe, study.evaluation)
-    with two_workers() as parallel:
-        two, one = (timed(partial(evaluation, way))[0] for way in (parallel, in_sequence))
-    yield (
-        f"The demo's whole evaluation (the splits, each site left out, the stress test) takes {two:.1f} s on two "
-        f"worker processes, their start included, and {one:.1f} s in one."
-    )
+_ON_A_WARD = ("--target", "y", "--site", "site")
 
 
 def routes() -> Iterator[str]:
@@ -83,7 +37,7 @@ def routes() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as scratch:
         ward.to_csv(Path(scratch) / "ward.csv", index=False)
         cost = partial(command_cost, folder=Path(scratch))
-        study = ["ispec", "run", "ward.csv", "--target", "y", "--site", "site", "--mutable", "habit"]
+        study = ["ispec", "run", "ward.csv", *_ON_A_WARD, "--mutable", "habit"]
         cost([*study, "--repeats", 1])
         printed = subprocess.run([sys.executable, "-c", _IN_PYTHON], cwd=scratch, capture_output=True, check=True)
         rows = [["`run` in Python, from the call", *(f"{float(own):.1f}" for own in printed.stdout.split())]]
@@ -101,30 +55,63 @@ def routes() -> Iterator[str]:
     yield f"`ispec compare --local` of three variants of that study, two with `auto`, takes {compared.seconds:.1f} s."
 
 
+def _wide_table(rng: np.random.Generator, n_rows: int, n_columns: int) -> pd.DataFrame:
+    """Ten hidden factors relate all the columns. Some are skewed, some are flags, and the last is a habit."""
+    values = 0.4 * rng.normal(size=(n_rows, 10)) @ rng.normal(size=(10, n_columns))
+    values += rng.normal(size=values.shape)
+    sites, outcome = rng.integers(4, size=n_rows), 0.4 * values[:, :8].sum(axis=1) + rng.logistic(size=n_rows) > 1.5
+    values[:, -1] += outcome * np.array([1, 0.5, -0.3, 0.8])[sites]
+    values[:, -2] += 0.6 * values[:, -1]
+    values[:, 20:80], values[:, 80:120] = np.exp(values[:, 20:80] / 2), values[:, 80:120] > 1
+    return pd.DataFrame(values.round(4)).add_prefix("v").assign(y=outcome * 1, site=sites)
+
+
+def _discovered(rows: pd.DataFrame) -> list[Cost]:
+    with tempfile.TemporaryDirectory() as scratch:
+        rows.to_csv(Path(scratch) / "rows.csv", index=False)
+        steps = ["discover", "rows.csv", *_ON_A_WARD, "--out", "found"], ["run", "found/study.yaml"]
+        return [command_cost(["ispec", *step], Path(scratch)) for step in steps]
+
+
 def whole_runs(data: Path) -> Iterator[str]:
     yield "## Whole runs"
-    yield "`ispec run` with the default evaluation, from a new `ISPEC_HOME`. Memory is summed as above."
+    yield (
+        "`ispec run` with the default evaluation, through Prefect and from a new `ISPEC_HOME`. The simulated tables "
+        "have four sites, and are run as `discover` leaves them. A shared machine's speed can vary by a third."
+    )
     with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryDirectory() as other:
-        ward = simulate_ward(0, n_sites=8, rows_per_site=1_250, n_unmoved=27, density=0.6).training
-        ward.to_csv(Path(scratch) / "ward.csv", index=False)
-        dense = ["ispec", "run", "ward.csv", "--target", "y", "--site", "site", "--mutable", "habit"]
-        label = f"10,000 rows, {ward.shape[1] - 2} densely related mixed columns, 8 sites"
-        rows = [[label, command_cost(dense, Path(scratch))]]
         study = ["ispec", "run", files("ispec_conf") / "physionet2012.yaml", "--data", data.resolve() / "physionet2012"]
-        rows.append(["PhysioNet 2012 from its archives: 147 features and `auto`", command_cost(study, Path(other))])
-    yield table(["Run", "Cost"], rows)
+        rows = [
+            ["The demo", "", command_cost(["ispec", "demo"], Path(scratch))],
+            ["PhysioNet 2012 from its archives: 12,000 × 147", "", command_cost(study, Path(other))],
+        ]
+    wide = {
+        "5,000 × 200, all related through ten hidden factors": _wide_table(np.random.default_rng(0), 5_000, 200),
+        "5,000 × 199, a quarter of all pairs directly linked": simulate_ward(
+            0, rows_per_site=1_250, n_unmoved=196
+        ).training,
+    }
+    rows += [[label, *_discovered(own)] for label, own in wide.items()]
+    yield table(["Study", "`discover`", "`run`"], rows)
+
+
+def many_sites() -> Iterator[str]:
+    yield "## Many sites"
+    yield "A ward of 20 features with 250 rows at each site, run as above with `auto`. The sites are of eight kinds."
+    rows = []
+    for n_sites in (8, 32, 128):
+        ward = simulate_ward(0, n_sites=8, rows_per_site=250 * n_sites // 8, n_unmoved=17).training
+        ward["site"] += "-" + pd.Series(np.arange(len(ward)) % (n_sites // 8)).astype(str)
+        rows.append([n_sites, f"{len(ward):,}", *_discovered(ward)])
+    yield table(["Sites", "Rows", "`discover`", "`run`"], rows)
 
 
 def dask_workers() -> Iterator[str]:
-    yield "## One Dask worker or two"
-    yield "The demo's study from a new `ISPEC_HOME`, with the start of the cluster included."
-    ways = {
-        "One Dask worker": ["compute.dask=local", "compute.workers=1"],
-        "Two Dask workers": ["compute.dask=local", "compute.workers=2"],
-        "Two local processes, the default": ["compute.workers=2"],
-    }
-    rows = []
-    for name, settings in ways.items():
+    yield "## Dask or local processes"
+    yield "The demo from a new `ISPEC_HOME`, with the cluster's start. Each is the quicker of two, taken in turn."
+    ways = {"Two local processes, the default": [], "Two Dask workers": ["--set=compute.dask=local"]}
+    costs = {name: [] for name in ways}
+    for name, flags in [*ways.items()] * 2:
         with tempfile.TemporaryDirectory() as scratch:
-            rows.append([name, command_cost(["ispec", "demo", *(f"--set={own}" for own in settings)], Path(scratch))])
-    yield table(["On", "Cost"], rows)
+            costs[name].append(command_cost(["ispec", "demo", "--set=compute.workers=2", *flags], Path(scratch)))
+    yield table(["On", "Cost"], ([name, min(own, key=lambda cost: cost.seconds)] for name, own in costs.items()))

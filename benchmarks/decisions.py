@@ -1,14 +1,13 @@
 """How often each interval, verdict, alarm and gate decision is wrong, and how often it finds what is there."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from benchmarks.measuring import table, two_workers
 from tests.support import decisions as worlds
-from tests.support.decisions import UNEVEN_NOISE, Cell
+from tests.support.decisions import Cell
 
 _DRAWS, _SEED = 400, 1_000  # the tests and the design used seeds below 100
 _DRAWS_IF_SLOW = 200
@@ -17,6 +16,7 @@ _CELLS = (
     Cell(10, 300, 0.02), Cell(20, 150, 0.1), Cell(40, 30, 0.1), Cell(60, 25, 0.02), Cell(60, 25, 0.3),
     Cell(6, 1_800, 0.1, stays=6),
 )  # fmt: skip
+_SHOWN = (1, 2, 5, 6, 8)  # the designs whose power is listed
 _TRIALS = (
     worlds.intervals, worlds.alarms_that_are_due, worlds.verdicts, worlds.hospitals_of_one_population,
     worlds.gate, worlds.recalibration, worlds.shifts,
@@ -58,48 +58,35 @@ def _run(job: tuple) -> pd.DataFrame:
     return worlds.tally(trial, cell, _DRAWS if trial in _QUICK else _DRAWS_IF_SLOW, _SEED)
 
 
-def _pair_rates(world: str) -> list[str]:
-    rng = np.random.default_rng(_SEED)
-    trial = partial(worlds.pair_is_rejected, world, rng)
-    return [
-        world,
-        f"{np.mean([trial() for _ in range(1_000)]):.1%}",
-        f"{np.mean([trial(0.2) for _ in range(200)]):.0%}",
-    ]
-
-
 def error_rates() -> Iterator[str]:
     yield "## Error rates of the decisions"
     yield (
-        f"Each column is sites × rows at each, with the share of events. A cell has {_DRAWS} draws, or "
-        f"{_DRAWS_IF_SLOW} for verdicts and shifts, so a rate of 5% is known to within 2 or 3 points. A patient's "
-        "stays are copies of each other, which is the hardest case. All figures are percentages."
+        f"In {len(_CELLS)} designs, which the gate's table lists as sites × rows at each, with the share of events. "
+        f"Each has {_DRAWS} draws, or {_DRAWS_IF_SLOW} for verdicts and shifts, so a rate of 5% is known to within 2 "
+        "or 3 points. A patient's stays are copies of each other, the hardest case. All figures are percentages."
     )
     with two_workers() as parallel:
         tallies = [parallel(_run, [(trial, cell) for cell in _CELLS]) for trial in _TRIALS]
-        pairs = parallel(_pair_rates, list(UNEVEN_NOISE))
     found = [pd.concat(own, axis=1) for own in zip(*tallies, strict=True)]
 
-    def rates(name: str, *, covered: bool = False) -> list[str]:
-        columns = [draws[name].dropna() if name in draws else [] for draws in found]
-        shares = [(1 - own.mean() if covered else own.mean()) if len(own) >= 100 else None for own in columns]
-        return ["–" if share is None else f"{100 * share:.{0 if covered or share > 0.1 else 1}f}" for share in shares]
+    def rates(name: str) -> pd.Series:
+        """By design. A rate needs 100 draws that gave an answer."""
+        columns = (draws.get(name, pd.Series()).dropna() for draws in found)
+        return pd.Series([100 * own.mean() if len(own) >= 100 else np.nan for own in columns], map(str, _CELLS))
 
+    covered = pd.concat({name.replace("_", " "): 100 - rates(name) for name in _INTERVALS})
     yield (
-        "**Coverage of 95% intervals**, among the draws that gave one. None is given below five patients of either "
-        "outcome, and a dash is where under 100 draws had one."
+        f"**95% intervals** of {len(_INTERVALS)} kinds held the truth in {covered.min():.0f} to {covered.max():.0f} of "
+        f"100 draws. The lowest was for the {covered.idxmin()[0]}, at {covered.idxmin()[1]}."
     )
-    yield table(["Interval", *_CELLS], ([name.replace("_", " "), *rates(name, covered=True)] for name in _INTERVALS))
-    yield "**False claims.**"
-    rows = ([name, f"{100 * level:g}", *rates(name)] for name, level in _FALSE_CLAIMS.items())
-    yield table(["Claim", "Stated", *_CELLS], rows)
-    yield "**Power.**"
+    rows = ([name, f"{100 * level:g}", f"{rates(name).max():.1f}"] for name, level in _FALSE_CLAIMS.items())
+    yield table(["False claim", "Stated", "In the worst design"], rows)
     others = [name for name in found[3] if name not in (*_INTERVALS, *_FALSE_CLAIMS, *_GATE)]
-    yield table(["Finding", *_CELLS], ([name, *rates(name)] for name in others))
+    rows = ([name, *(f"{rates(name).iloc[number]:.0f}" for number in _SHOWN)] for name in others)
+    yield table(["Power", *(_CELLS[number] for number in _SHOWN)], rows)
     yield (
-        "**The gate's comparison with the champion**, on a fifth of the rows. A site with under 150 held-out patients "
-        "holds a model back only if it clearly suffers, so a loss at one small site mostly passes."
+        "**The gate** compares a challenger with the champion on a fifth of the rows. A site with under 150 held-out "
+        "patients holds a model back only if it clearly suffers, so a loss at one small site often passes."
     )
-    yield table(["Decision", *_CELLS], ([name, *rates(name)] for name in _GATE))
-    yield "**The test of a pair** at alpha 0.01, in 1,000 draws of independence and 200 with a weak link."
-    yield table(["Uneven noise", "False edges", "Weak link found"], pairs)
+    passing = pd.DataFrame({name: rates(name) for name in _GATE})
+    yield table(["Design", *_GATE], ([cell, *(f"{rate:.0f}" for rate in own)] for cell, own in passing.iterrows()))

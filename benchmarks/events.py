@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 import sqlalchemy
 
-from benchmarks.measuring import in_new_process, table
+from benchmarks.measuring import Cost, in_new_process, table
 from ispec_tasks.cohort.features.saps import SAPS
 from tests.support.postgres import postgres
 from tests.support.tables import prepare
@@ -58,19 +58,19 @@ def _with_pandas(folder: Path) -> Callable[[], object]:
 
 def events_to_cohort() -> Iterator[str]:
     yield "## Events to a cohort"
-    yield "From one CSV file. pandas only takes minima and maxima, with no checks and no LOCF."
-    studies = {
-        "12 of SAPS II": (list(SAPS), 100, {"features": {name: {"saps": name} for name in SAPS}}),
-        "102 by `features_from_events`": (VITAL_SIGNS, 200, {"features_from_events": True}),
-    }
+    yield (
+        "pandas only takes minima and maxima, with no checks and no LOCF. The files give 102 features by "
+        "`features_from_events`, and the database the 12 of SAPS II. Its server's memory is not counted."
+    )
     rows = []
-    for label, (names, events_per_stay, settings) in studies.items():
-        for n_events in (5_000_000, 50_000_000):
-            with tempfile.TemporaryDirectory() as scratch:
-                write_extracts(folder := Path(scratch), n_events, names, events_per_stay)
-                costs = in_new_process(with_ispec, folder, settings), in_new_process(_with_pandas, folder)
-                rows.append([label, f"{n_events:,}", *costs])
-    yield table(["Features", "Events", "ispec", "pandas"], rows)
+    for n_events in (5_000_000, 50_000_000):
+        with tempfile.TemporaryDirectory() as scratch:
+            write_extracts(folder := Path(scratch), n_events, VITAL_SIGNS, 200)
+            ours = in_new_process(with_ispec, folder, {"features_from_events": True})
+            rows.append(["One CSV file", f"{n_events:,}", ours, in_new_process(_with_pandas, folder)])
+    yield table(
+        ["From", "Events", "ispec", "pandas"], [*rows, ["PostgreSQL", "5,000,000", _cost_from_a_database(), ""]]
+    )
 
 
 def _from_a_database(folder: Path, address: str) -> Callable[[], object]:
@@ -80,9 +80,7 @@ def _from_a_database(folder: Path, address: str) -> Callable[[], object]:
     return lambda: prepare(folder, data=data, target="died", site="site", features=features)
 
 
-def database_to_cohort() -> Iterator[str]:
-    yield "## A database to a cohort"
-    yield "5 million events, to 12 features of SAPS II. Memory is that of ispec, and not of the server."
+def _cost_from_a_database() -> Cost:
     with tempfile.TemporaryDirectory() as scratch, postgres() as (port, _):
         write_extracts(folder := Path(scratch), 5_000_000, list(SAPS), 100)
         address = f"postgresql+psycopg2://ispec@127.0.0.1:{port}/postgres"
@@ -96,4 +94,4 @@ def database_to_cohort() -> Iterator[str]:
                     cursor.execute(f"CREATE TABLE {name} ({types})")
                     cursor.copy_expert(f"COPY {name} FROM STDIN CSV HEADER", rows)
             connection.commit()
-        yield table(["From", "Cost"], [["PostgreSQL", in_new_process(_from_a_database, folder, address)]])
+        return in_new_process(_from_a_database, folder, address)

@@ -1,17 +1,14 @@
 """Learning the graph: speed and accuracy beside the peers, real data, and growth."""
 
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from benchmarks import peers
-from benchmarks.measuring import PUBLIC_STUDIES, in_new_process, shipped_study, table, timed
+from benchmarks.measuring import in_new_process, table, timed
 from ispec_tasks import PAG, InputError, learn_pag
-from ispec_tasks.cohort.building import build_cohort
-from ispec_tasks.cohort.extract import read_extract
 from tests.support.graphs import accuracy, discretise, random_truth, sample_linear
 from tests.support.trials import pag_of
 
@@ -43,10 +40,10 @@ def speed_beside_peers() -> Iterator[str]:
         )
         rows.append([kind, f"{own:.3f} s", *(f"{peer:.2f} s ({peer / own:.1f}×)" for peer in (library, tetrad))])
     yield table(["Columns", "ispec", "causal-learn", "Tetrad"], rows)
+    yield from _beside_tetrad_port()
 
 
-def beside_tetrad_port() -> Iterator[str]:
-    yield "## Beside tetrad-port"
+def _beside_tetrad_port() -> Iterator[str]:
     yield (
         "tetrad-port 0.3.1 is Tetrad in C++. Both get a DataFrame of 25,000 Gaussian rows and one thread, with alpha "
         "0.01 and a BIC penalty of 2. Its FCI starts from PC, which is its quickest form. A time is the mean, over "
@@ -108,33 +105,17 @@ def _is_legal(edges: list[str]) -> bool:
     return True
 
 
-def real_data(data: Path) -> Iterator[str]:
-    yield "## The graph of each public study"
-    studies = {name: shipped_study(name, data / folder) for name, folder in PUBLIC_STUDIES.items()}
-    studies["stroke_trial, by hospital"] = shipped_study("stroke_trial", data / "ist", "site.column=HOSPNUM")
-    rows = []
-    for name, study in studies.items():
-        seconds, cohort = timed(lambda study=study: build_cohort(read_extract(study)).cohort.by_family())
-        costs = [in_new_process(_learning, cohort.frame, cohort.site, method) for method in METHODS]
-        rows.append([name, "{:,} × {}".format(*cohort.frame.shape), len(cohort.site_names), f"{seconds:.2g} s", *costs])
-    yield table(["Study", "Size", "Sites", "Reading", "FCI", "Score"], rows)
-
-
-def _learning(frame: pd.DataFrame, site: str, method: str) -> Callable[[], object]:
-    return lambda: learn_pag(frame, site, method)
-
-
 def _learning_sparse(n_rows: int, n_sites: int, n_variables: int, method: str) -> Callable[[], object]:
     rng = np.random.default_rng(0)
     truth = random_truth(rng, n_variables, degree=2, n_hidden=n_variables // 10, with_site=True)
     frame = sample_linear(rng, truth, n_rows, n_sites=n_sites)
-    return _learning(frame, "E", method)
+    return lambda: learn_pag(frame, "E", method)
 
 
 def growth() -> Iterator[str]:
     yield "## Growth of the graph search"
-    yield "Sparse graphs (mean degree 2) with a site. Each of the middle rows has ten times as much of one thing."
-    sizes = [(25_000, 3, 20), (250_000, 3, 20), (25_000, 30, 20), (25_000, 3, 200), (1_000_000, 3, 100)]
+    yield "Sparse graphs (mean degree 2) with a site."
+    sizes = [(25_000, 3, 20), (25_000, 3, 200), (1_000_000, 3, 100)]
     rows = [
         [f"{size[0]:,}", *size[1:], *(in_new_process(_learning_sparse, *size, m) for m in METHODS)] for size in sizes
     ]

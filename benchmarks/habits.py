@@ -62,7 +62,7 @@ def real_habits(data: Path, parallel: ParallelMap) -> Iterator[str]:
         "The learner is `auto`, and no knowledge is given. Figures are the mean AUROC at sites left out, in up to "
         f"{_MOST_FOLDS} folds, weighted by size. The habits are model-labelled, and were named before any fit; "
         "`benchmarks/real_tables.py` lists them. What they reach is ispec's own estimate, and includes any result "
-        "whose gaps follow them. The priors were chosen on the tables marked *, and on no other."
+        "whose gaps follow them. Of these tables, only those marked * took part in choosing the priors."
     )
     rows, means = [], []
     for name in TABLES:

@@ -151,7 +151,7 @@ def real_reversals(studies: Studies) -> Iterator[str]:
         rows.append([f"`{name}`", site, *skills, *(difference(lead) + " †" * (lead.lower <= 0) for lead in leads)])
     header = ["All features", "Drop the habits", "Drop all that they reach", "**ispec**"]
     yield table(["Study", "Left out", *header, "Over all features", "Over dropping the habits"], rows)
-    yield "† The interval covers zero, so that lead is not shown."
+    yield "† No lead is shown. An interval that is wholly below zero shows a loss."
 
 
 _SCORES = {"physionet2012": "SAPS-I", "eicu_demo": "APACHE IVa"}

@@ -1,15 +1,27 @@
 """The tests' random trials, at sizes that pin their rates down."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from benchmarks.measuring import table
 from ispec_tasks import PAG, learn_pag
 from ispec_tasks.simulation.linear_system import simulate_sources
+from tests.support.decisions import UNEVEN_NOISE, pair_is_rejected
 from tests.support.graphs import FIGURE_1
 from tests.support.nulls import KINDS, null_p_values, unchanged_logistic_mechanism
 from tests.support.trials import knowledge_trials, search_trials
+
+
+def _pair_rates(world: str) -> list[str]:
+    rng = np.random.default_rng(1_000)
+    trial = partial(pair_is_rejected, world, rng)
+    return [
+        world,
+        f"{np.mean([trial() for _ in range(1_000)]):.1%}",
+        f"{np.mean([trial(0.2) for _ in range(200)]):.0%}",
+    ]
 
 
 def false_rejections() -> Iterator[str]:
@@ -36,6 +48,8 @@ def false_rejections() -> Iterator[str]:
         "A binary outcome whose logistic mechanism is unchanged while its parent shifts gets a false site edge in "
         "{:.1%} of 500 samples by default, and in {:.1%} with the DG test.".format(*np.mean(edges, axis=0))
     )
+    yield "The test of a pair under uneven noise, in 1,000 draws of independence and 200 with a weak link."
+    yield table(["Uneven noise", "False edges", "Weak link found"], map(_pair_rates, UNEVEN_NOISE))
 
 
 def trials() -> Iterator[str]:

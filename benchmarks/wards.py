@@ -185,7 +185,8 @@ def wards_with_auto(parallel: ParallelMap) -> Iterator[str]:
 def light_tunnel(data: Path) -> Iterator[str]:
     yield "## The light tunnel"
     yield (
-        "A real device (Kühne, Schur and Peters), in which two knobs are set from the outcome and move two sensors. "
+        "A real device, a Causal Chamber (Gamella, Peters and Bühlmann), with data by Kühne, Schur and Peters. Two "
+        "knobs are set from the outcome and move two sensors. It took part in choosing the priors. "
         "AUROC in the worst of five test environments, after training on six others. No knowledge is given."
     )
     training, test = read_tunnel(data)

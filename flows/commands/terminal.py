@@ -38,6 +38,7 @@ def print_results(results: Results, folder: Path, run_id: str) -> None:
     place = f" It is in {folder / advice.folder}" if advice.folder else ""
     print(f"\n{results.study.name}{' (simulated data)' * results.study.simulated}: {advice.answer}{place}")
     print_lines((heading, text) for heading, text in advice.findings() if heading != "Price")
+    print_lines([("Leans on", advice.leans_on)] if advice.leans_on else [])
     print_lines([("What would change this", " ".join(advice.would_change[: 1 if advice.model else None]))])
     cautions = [*advice.cautions, explain_gaps(results, results.evaluation)]
     print_lines(("Caution", caution) for caution in cautions if caution)

@@ -77,6 +77,11 @@ def analyte_of(name: str) -> Analyte | None:
     return named[0] if len(named) == 1 else None
 
 
+def is_a_rate(name: str) -> bool:
+    """Of the heart or of breathing, which has one unit. Its worst value of a day has two humps, one at each end."""
+    return any(re.fullmatch(r"(hrt?|rr|resp\w*|pulse|heart\w*)\d*", word) for word in _words(name))
+
+
 def factors_of(name: str) -> list[float]:
     """By which a quantity of this name differs between its usual units, in either direction."""
     analyte, text = analyte_of(name), " ".join(_words(name))

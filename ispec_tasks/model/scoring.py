@@ -76,6 +76,9 @@ def read_labelled(
     inputs = model.estimand.inputs
     was_seen = any(own and own.overlaps(cohort, inputs) for own in summaries)
     findings = worst_first([*prepared.audit.findings, *model.inspect(cohort.frame)])
+    if model.restriction and (training := model.training) and training.may_overlap(cohort):
+        doubt = "A restricted model cannot tell whether these rows trained it. If they did, every figure flatters it."
+        findings.insert(0, Finding(doubt))
     if model.recalibration and model.recalibration.rows and model.recalibration.rows.overlaps(cohort, inputs):
         findings.insert(
             0, Finding("These include rows that recalibrated the model, on which calibration looks perfect.")

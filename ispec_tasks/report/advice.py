@@ -41,6 +41,7 @@ class Advice:
     baseline: str = ""
     alerts: str = ""
     retraining: str = ""
+    leans_on: str = ""
 
     def __str__(self) -> str:
         return "\n".join([self.answer, *(f"{heading}: {text}" for heading, text in self.lines())])
@@ -48,6 +49,8 @@ class Advice:
     def lines(self) -> Iterator[tuple[str, str]]:
         """Each with its heading."""
         yield from self.findings()
+        if self.leans_on:
+            yield "Leans on", self.leans_on
         yield "What would change this", " ".join(self.would_change)
         if self.cautions:
             yield "Caution", " ".join(self.cautions)
@@ -95,7 +98,14 @@ def advise(results: Results) -> Advice:
         baseline=_against_the_baseline(results, evaluation, name) if is_measured else "",
         alerts=say(about_alerts(evaluation.metrics, evaluation.strictest_protocol, name)) if is_measured else "",
         retraining=_when_to_retrain(results, evaluation) if is_measured else "",
+        leans_on=_leans_on(results) if found.model else "",
     )
+
+
+def _leans_on(results: Results) -> str:
+    """A leak that no test can prove is nearly always among the first few."""
+    strongest = list(results.explanation.importance)[:3] if results.explanation else []
+    return f"{listed(strongest)} most. Make sure that each is known when a prediction is made." if strongest else ""
 
 
 def _against_the_baseline(results: Results, evaluation: Evaluation, name: str) -> str:
@@ -129,7 +139,10 @@ def _why(found: Recommendation, results: Results, evaluation: Evaluation) -> str
     habits = listed(results.mutable, most=3)
     keeps = f"It is built to keep working where a hospital's habits in {habits} differ."
     if found.deploy is Deploy.PARTLY_PROTECTED:
-        keeps = f"It leans less than the ordinary model on {habits}."
+        protection = results.fitted(found.model or ISPEC).protection
+        shares = protection.by_habit if protection else {}
+        guarded = sorted((name for name in shares if round(shares[name], 2)), key=lambda name: -shares[name])
+        keeps = f"It leans less than the ordinary model on {listed(guarded, most=3) or habits}."
     elif results.fitted(found.model or ISPEC).assurance.no_exact_model:
         keeps = f"No model is exactly stable to {habits}, and this one risks least where a hospital's habits differ."
     gained = found.comparison.gains_at if found.comparison else ()
@@ -273,9 +286,9 @@ def _when_more_pays(results: Results, evaluation: Evaluation, pays_from: float |
     elif pays_from == 0:
         yield f"Full protection {how} did no worse in a simulation, with any shift or none."
     else:
-        yield f"Full protection {how} pays {_from_a_shift_of(pays_from, evaluation)}"
-        if max(stress.site_shifts.values(), default=0.0) > pays_from:
-            yield "That is in a simulation, which the results at the hospitals left out do not confirm."
+        is_past = max(stress.site_shifts.values(), default=0.0) > pays_from
+        doubt = " That is in a simulation, which the results at the hospitals left out do not confirm." * is_past
+        yield f"Full protection {how} pays {_from_a_shift_of(pays_from, evaluation)}{doubt}"
 
 
 def _from_a_shift_of(shift: float, evaluation: Evaluation) -> str:

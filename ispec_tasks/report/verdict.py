@@ -226,7 +226,7 @@ def _single_site_training(repeated: RepeatedSplits, name: str) -> Iterator[str]:
 
 def _with_interval(row: MetricRow) -> str:
     if not row.has_interval:
-        return f"{row.value:+z.3f} (too few outcomes for an interval)"
+        return f"{row.value:+z.3f} (too few outcomes for an interval)" if row.value else "nothing"
     coverage = f", {row.note}" if row.note else ""
     return f"{row.value:+z.3f} (95% confidence interval {row.lower:+z.3f} to {row.upper:+z.3f}{coverage})"
 

@@ -33,7 +33,7 @@ _RULES = (
     (
         Meaning.PERSON,
         _pattern(
-            r"age(?!nt|nc)\w* (patient|pt|admission)age sex\w* male female man woman race yob dob",
+            r"age(?!nt|nc)\w* (patient|pt|admission)age sex\w* male female man woman race hisp\w* black asian yob dob",
             "gender ethnic birth",
         ),
     ),
@@ -64,19 +64,23 @@ _RULES = (
         Meaning.DISEASE,
         _pattern(
             r"hr rr bp sbp dbp map gcs bun wbc hb hgb hct plt ph na k crp inr alt ast alp bmi sofa saps\w* dx hx htn "
-            r"chf ckd copd aids hiv mi pmi chol eyes? prev\w* prior fits",
+            r"chf ckd copd aids hiv mi pmi chol eyes? prev\w* prior fits tob",
             "height weight heart pulse resp temp pressure systol diastol sys.?a?bp dias.?a?bp meanbp nimap sao2 spo2 "
             "pao2 pco2 paco2 hco3 saturation coma motor verbal conscious urine creatinin urea lactate glucose sodium "
             "potassium bicarb bilirubin albumin platelet globin hematocrit troponin cholest excess parasit spleen "
             "apache severity killip diagnos disease histor comorbid pneumon diabet asthma cancer malignan tumo "
             "hypertens hypotens cardio kidney renal liver cirrho stroke sepsis shock infect immuno obes smok abuse "
-            "pregnan failure pain fever cough vomit breath seizure symptom",
+            "pregnan failure pain fever cough vomit breath seizure symptom tobacco alcohol addict drug.add",
         ),
     ),
     (Meaning.TREATMENT, _pattern("drugs? meds? doses? given oxygen o2 fluids?", "medicat dosage therap treat insulin")),
     (Meaning.ROUTE, _pattern("icu ward admitted transfer weekend inpatient outpatient", "hospitali[sz]ed")),
 )
-_LATE = _pattern("los died dead death expired outcome survival", "discharge length.?of.?stay follow.?up")
+_LATE = _pattern(
+    "los died dead death expired outcome survival",
+    r"discharge length.?of.?stay follow.?up ^(fu|surv|s)?time$ time.to.event",
+)
+_FORESEEN = _pattern(r"prev\w* prior family hx", "histor predict prob risk score expected")
 
 
 def _words(name: str) -> list[str]:
@@ -90,5 +94,9 @@ def read_name(name: str) -> Meaning:
 
 
 def sounds_late(name: str) -> bool:
-    """Whether it is named like something that is known only when a stay is over."""
-    return any(map(_LATE.search, _words(name)))
+    """Whether it is named like something that is known only when a stay is over.
+
+    >>> list(map(sounds_late, ["futime", "time", "lab_time", "hospital_los", "predicted_los"]))
+    [True, True, False, True, False]
+    """
+    return any(map(_LATE.search, _words(name))) and not any(map(_FORESEEN.search, _words(name)))

@@ -13,7 +13,7 @@ from ispec_tasks.cohort.quality.codings import Mismatch, Shares, as_levels, comp
 from ispec_tasks.cohort.quality.sizes import Size, describe_ratio, remedy_for_unit, unit_ratio
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for
-from ispec_tasks.common.frames import is_category
+from ispec_tasks.common.frames import is_category, with_columns
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
 
 _SITES_TO_SEE_SPREAD = 10  # fewer cannot show how far sites usually differ
@@ -111,9 +111,7 @@ def _another_coding(
 
 def _runs_the_other_way(patients: Cohort, levels: pd.Categorical, name: str, site: int) -> bool:
     """Whether a flag goes with the other columns one way at this site, and the opposite way at the rest."""
-    numbers = (
-        patients.frame.drop(columns=name).select_dtypes("number").assign(**{name: levels.codes})[levels.codes >= 0]
-    )
+    numbers = with_columns(patients.frame.select_dtypes("number"), {name: levels.codes})[levels.codes >= 0]
     sites = patients.site_codes[levels.codes >= 0]
     centred = numbers - numbers.groupby(sites).transform("mean")
     standard = (centred / centred.std()).fillna(0.0)

@@ -18,6 +18,7 @@ from ispec_tasks.statistics.auroc import auroc, normal_scores
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
 _ALMOST_DETERMINES = 0.97  # as an AUROC, or a correlation
+_TELLING_IF_LATE = 0.8  # the same, for a column that is named like the end of a stay
 _PURE = 0.98  # the share of a level's patients who have one outcome
 _PURE_IF_LATE = 0.9  # in a column that is named like the end of a stay, where a few records always disagree
 _SURPRISE = 11.0  # minus the log of a chance; every level of every column is tried at every site
@@ -37,6 +38,12 @@ def find_leak(patients: Cohort, name: str) -> Finding | None:
                 "remove it. If it is known in time, give it 'known_in_time: true' under 'columns'.",
                 Kind.LEAK, Harm.HIGH, column=name, site=site, count=len(rows), remedy=remedy_for(name, "use", False),
             )  # fmt: skip
+    if sounds_late(name):
+        return Finding(
+            f"'{name}' is named like something that is known only when a stay is over. If it is, remove it. If it is "
+            "known in time, give it 'known_in_time: true' under 'columns'.",
+            Kind.TIME, Harm.HIGH, column=name, count=patients.n_rows, remedy=remedy_for(name, "use", False),
+        )  # fmt: skip
     return None
 
 
@@ -58,7 +65,7 @@ def _leaking(
         counts = np.bincount(codes)
         means = np.bincount(codes, known_outcomes) / np.maximum(counts, 1)
         scores = np.where(counts >= SMALLEST_GROUP, means, known_outcomes.mean() if len(codes) else 0)[codes]
-    if _almost_determines(scores, known_outcomes, kind):
+    if _almost_determines(scores, known_outcomes, kind, _TELLING_IF_LATE if sounds_late(name) else _ALMOST_DETERMINES):
         return f"'{name}'"
     if not kind.has_classes:
         return None
@@ -70,15 +77,15 @@ def _leaking(
     return None
 
 
-def _almost_determines(scores: Floats, outcomes: Floats, kind: OutcomeKind) -> bool:
+def _almost_determines(scores: Floats, outcomes: Floats, kind: OutcomeKind, bar: float) -> bool:
     if len(scores) < ENOUGH_TO_DESCRIBE or np.ptp(scores) == 0 or np.ptp(outcomes) == 0:
         return False
     if not kind.has_classes:
-        return bool(abs(np.corrcoef(normal_scores(scores), normal_scores(outcomes))[0, 1]) >= _ALMOST_DETERMINES)
+        return bool(abs(np.corrcoef(normal_scores(scores), normal_scores(outcomes))[0, 1]) >= bar)
     n_rarer = int(min(outcomes.sum(), len(outcomes) - outcomes.sum()))
     strength = 0.5 + abs(auroc(outcomes, scores) - 0.5)
     # With few outcomes an honest strong predictor comes close by luck, so more is asked.
-    needed = max(_ALMOST_DETERMINES, 1 - n_rarer / 1_000)
+    needed = max(bar, 1 - n_rarer / 1_000)
     return (
         n_rarer >= SMALLEST_GROUP
         and strength >= needed

@@ -121,7 +121,7 @@ class NewColumn:
         fate = f", and was read as '{variable.levels[int(variable.fallback)]}'" if variable else ""
         yield Finding(
             f"In {n_strange:,} of {len(self._values):,} rows '{self._name}' is none of {listed(known)}{fate}. "
-            "If it is only spelt otherwise, map it with `recode`.",
+            "Training had too few such patients, or none. If it is only spelt otherwise, map it with `recode`.",
             Kind.UNSEEN_LEVEL, Harm.HIGH if is_many else Harm.MEDIUM, column=self._name, count=n_strange,
             remedy=remedy_for(self._source, "recode", recoding) if recoding else "",
         )  # fmt: skip

@@ -32,6 +32,7 @@ _BLATANT_GAP = 100.0  # no tail is that long, however few the values
 _SURPRISE = 6.0  # minus the log of the chance of such a gap in the longest honest tail, a power law
 _THINNEST_TAIL = 0.15  # the rate is never taken to be below this, which is about a Gaussian's
 _LARGEST_CLUSTER = 0.7  # of one side's values; more are no exception
+_STEP_SHARE = 0.05  # of the values; one so common, between zero and the rest, is a step of a scale
 _SPIKE = 4  # times as common as any neighbour
 _FAR_FROM_ZERO = 4.0  # standard deviations
 
@@ -117,7 +118,8 @@ def _cut_off(distinct: Floats, counts: Integers) -> Mask:
     if low > 0.4 * centre > 0:
         with np.errstate(divide="ignore"):
             is_tiny = _beyond_a_gap(np.where(distinct > 0, centre / distinct - 1, 0), weights, 0)
-        if is_tiny.any():
+        is_a_step = distinct[0] == 0 and is_tiny.sum() == 1 and counts[is_tiny].sum() > _STEP_SHARE * counts.sum()
+        if is_tiny.any() and not is_a_step:
             last, following = distinct[is_tiny][-1], distinct[~is_tiny & (distinct > 0)][0]
             # From 1 to 2 is only the next step of a count.
             is_cut_off |= is_tiny & (following - last > max(0.2 * (high - low), last))

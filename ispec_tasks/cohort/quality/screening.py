@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ispec_tasks.cells.quantities import is_a_rate
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.absence import silent_sites
 from ispec_tasks.cohort.quality.between_sites import compare_sites
@@ -71,7 +72,7 @@ def screen_cohort(
             found += compare_sites(compared, name, variable) if is_comparable else []
             if is_set_aside.any() or not any(finding.kind is Kind.UNIT for finding in found):
                 found += describe_odd_values(cohort, name, variable, odd, feature)
-            is_explained = any(finding.kind in (Kind.UNIT, Kind.EXTREME) for finding in found)
+            is_explained = is_a_rate(name) or any(finding.kind in (Kind.UNIT, Kind.EXTREME) for finding in found)
             if is_comparable and not is_explained and (parts := two_units(compared.frame[name].to_numpy())):
                 found.append(describe_two_units(name, *parts))
             found += _codes_as_numbers(name, values, feature)

@@ -69,6 +69,10 @@ class TrainingSummary:
         is_telling = self.share_with_twin < 0.5
         return is_telling and above(shared, by_chance, among=_CHANCES) is Answer.PASS
 
+    def may_overlap(self, cohort: Cohort) -> bool:
+        """All that can be said without the inputs that were sketched."""
+        return cohort.n_rows == self.n_rows or (bool(cohort.site) and not set(self.sites).isdisjoint(cohort.site_names))
+
     def has_lost_rows(self, cohort: Cohort) -> bool:
         """Whether training rows are shown to be absent from the cohort, or changed in it. It may have grown."""
         own = np.array(self.sketch_of_features, dtype=float)

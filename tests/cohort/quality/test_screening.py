@@ -161,3 +161,22 @@ def test_event_variables_that_differ_only_in_punctuation_are_named(tmp_path, rng
     data = {"table": "stays.csv", "stay": "stay", "events": {"file": "events.csv", "time_unit": "hours"}}
     findings = prepare(tmp_path, data=data, target="died", features_from_events=True).audit.findings
     assert sum("differ only in punctuation" in finding for finding in findings) == is_named
+
+
+@pytest.mark.parametrize(
+    ("name", "strength", "kind"),
+    [("futime", 2.0, Kind.LEAK), ("los", 0.3, Kind.TIME), ("predicted_los", 2.0, None), ("lab_time", 2.0, None)],
+)
+def test_a_column_named_like_the_end_of_a_stay_is_doubted(tmp_path, rng, name, strength, kind):
+    table = clean_table(3_000, rng)
+    table[name] = np.exp(3 + (rng.normal(size=len(table)) - strength * table["died"]) / 3).round(1)
+    assert [own.kind for own in findings_of(table, tmp_path) if own.column == name] == [kind] * bool(kind)
+
+
+def test_a_scales_lowest_step_and_a_worst_rate_are_no_faults(tmp_path, rng):
+    table = clean_table(3_000, rng)
+    steps = [0, 9, 26, 37, 41, 44, 55, 61, 89, 94, 100]
+    table["coma"] = rng.choice(steps, len(table), p=np.array([54, 9, 9, 4, 3, 8, 2, 3, 2, 1, 5]) / 100)
+    table["num_resp1"] = (rng.choice([10, 34], len(table)) * rng.lognormal(0, 0.17, len(table))).round()
+    table["dose"] = table["num_resp1"]
+    assert {own.column for own in findings_of(table, tmp_path) if own.harm is Harm.HIGH} == {"dose"}
