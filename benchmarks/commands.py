@@ -66,6 +66,11 @@ def _wide_table(rng: np.random.Generator, n_rows: int, n_columns: int) -> pd.Dat
     return pd.DataFrame(values.round(4)).add_prefix("v").assign(y=outcome * 1, site=sites)
 
 
+def _from_new(arguments: list[object]) -> Cost:
+    with tempfile.TemporaryDirectory() as scratch:
+        return command_cost(["ispec", *arguments], Path(scratch))
+
+
 def _discovered(rows: pd.DataFrame) -> list[Cost]:
     with tempfile.TemporaryDirectory() as scratch:
         rows.to_csv(Path(scratch) / "rows.csv", index=False)
@@ -79,12 +84,10 @@ def whole_runs(data: Path) -> Iterator[str]:
         "`ispec run` with the default evaluation, through Prefect and from a new `ISPEC_HOME`. The simulated tables "
         "have four sites, and are run as `discover` leaves them. A shared machine's speed can vary by a third."
     )
-    with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryDirectory() as other:
-        study = ["ispec", "run", files("ispec_conf") / "physionet2012.yaml", "--data", data.resolve() / "physionet2012"]
-        rows = [
-            ["The demo", "", command_cost(["ispec", "demo"], Path(scratch))],
-            ["PhysioNet 2012 from its archives: 12,000 × 147", "", command_cost(study, Path(other))],
-        ]
+    study = ["run", files("ispec_conf") / "physionet2012.yaml", "--data", data.resolve() / "physionet2012"]
+    quickest, middle, slowest = sorted((_from_new(study) for _ in range(3)), key=lambda cost: cost.seconds)
+    of_three = f"{middle}, the middle of three from {quickest.seconds:.0f} to {slowest.seconds:.0f} s"
+    rows = [["The demo", "", _from_new(["demo"])], ["PhysioNet 2012 from its archives: 12,000 × 147", "", of_three]]
     wide = {
         "5,000 × 200, all related through ten hidden factors": _wide_table(np.random.default_rng(0), 5_000, 200),
         "5,000 × 199, a quarter of all pairs directly linked": simulate_ward(
@@ -112,6 +115,5 @@ def dask_workers() -> Iterator[str]:
     ways = {"Two local processes, the default": [], "Two Dask workers": ["--set=compute.dask=local"]}
     costs = {name: [] for name in ways}
     for name, flags in [*ways.items()] * 2:
-        with tempfile.TemporaryDirectory() as scratch:
-            costs[name].append(command_cost(["ispec", "demo", "--set=compute.workers=2", *flags], Path(scratch)))
+        costs[name].append(_from_new(["demo", "--set=compute.workers=2", *flags]))
     yield table(["On", "Cost"], ([name, min(own, key=lambda cost: cost.seconds)] for name, own in costs.items()))

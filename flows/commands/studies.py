@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shlex
 import sys
+from collections.abc import Callable
 from importlib.resources import files
 from pathlib import Path
 
@@ -80,11 +81,32 @@ def run(source: Path, overrides: list[str], out: Path | None, *, local: bool = F
     study = checked_study(source, overrides)
     out = out or default_folder(study)
     require_place(out, layouts.RUN, study)
+    _run(study, source, overrides, out, local=local)
+
+
+def _run(
+    study: Study,
+    source: Path,
+    overrides: list[str],
+    out: Path,
+    *,
+    local: bool,
+    first: Callable[[], None] = lambda: None,
+) -> None:
+    """`first` makes the data, if need be."""
+    from ispec_tasks.execution.workers import start_early
+
     if local:
+        first()
         _run_locally(study, out)
         return
-    with prefect_ready():
-        _run_flow(source, overrides, out)
+    start_early(study)
+    with prefect_ready(first=first):
+        from ispec_flows import run as flows
+        from ispec_flows.commands.terminal import print_results
+
+        finished = flows.run(str(source), str(out), overrides)
+        print_results(finished.results, finished.folder, finished.run.run_id)
 
 
 def _run_locally(study: Study, out: Path) -> None:
@@ -103,14 +125,6 @@ def _run_locally(study: Study, out: Path) -> None:
     print_results(finished.results, finished.folder, finished.run.run_id)
 
 
-def _run_flow(source: Path, overrides: list[str], out: Path) -> None:
-    from ispec_flows import run as flows
-    from ispec_flows.commands.terminal import print_results
-
-    finished = flows.run(str(source), str(out), overrides)
-    print_results(finished.results, finished.folder, finished.run.run_id)
-
-
 def demo(data: Path | None, overrides: list[str], out: Path, *, local: bool = False) -> None:
     folder = data or home() / "demo-data"
     source = Path(str(files("ispec_conf") / "demo.yaml"))
@@ -125,12 +139,7 @@ def demo(data: Path | None, overrides: list[str], out: Path, *, local: bool = Fa
         log.info("Simulating three hospitals in %s", folder)
         write_simulated_extracts(folder)
 
-    if local:
-        simulate_hospitals()
-        _run_locally(study, out)
-        return
-    with prefect_ready(first=simulate_hospitals):
-        _run_flow(source, overrides, out)
+    _run(study, source, overrides, out, local=local, first=simulate_hospitals)
 
 
 def simulate(seed: int, out: Path) -> None:

@@ -23,13 +23,14 @@ from threadpoolctl import threadpool_limits
 from ispec_tasks.common.errors import WorkersLost
 from ispec_tasks.common.parallel import Background, ParallelMap, in_batches, in_sequence
 from ispec_tasks.common.progress import Heartbeat
-from ispec_tasks.study.schema import ComputeSettings
+from ispec_tasks.study.schema import ComputeSettings, Study
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 KILLED = "A worker process was killed, often for lack of memory. Run again, or lower 'compute.workers'"
 _MOST_WORKERS = 8  # each holds a copy of the cohort, and few studies have more folds
+_NICENESS = 5  # the driver's own work is the longest chain, so it goes first
 _IDLE_SECONDS = 300  # so that the next try in a notebook finds them started
 WORKER_ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
@@ -53,6 +54,17 @@ def worker_processes(n_workers: int) -> Any:
         initargs=(os.getpid(),),
         env=WORKER_ENVIRONMENT,
     )
+
+
+def start_early(study: Study) -> None:
+    """A flow's workers, which can do their imports while its server starts."""
+    if study.compute.dask is None and (n_workers := count_workers(study.compute)) > 1:
+        for _ in range(n_workers):
+            worker_processes(n_workers).submit(_import, "lightgbm" if study.learner.name == "auto" else __name__)
+
+
+def _import(module: str) -> None:
+    importlib.import_module(module)
 
 
 @contextlib.contextmanager
@@ -140,12 +152,14 @@ def run_batch(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Res
 
 def prepare_worker(driver: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the driver decides what Ctrl-C does
+    if hasattr(os, "nice"):
+        os.nice(_NICENESS)
     threading.Thread(target=_exit_with, args=(driver,), daemon=True).start()
     import_the_science()
 
 
 def import_the_science() -> None:
-    importlib.import_module("ispec_tasks.evaluation.protocols")
+    _import("ispec_tasks.evaluation.protocols")
 
 
 def _exit_with(driver: int) -> None:

@@ -11,6 +11,7 @@ from scipy import special
 
 from ispec_tasks.statistics.regression import Floats, Integers
 
+_MANY_VALUES = 500  # fewer do not repay setting up
 _CELLS_PER_CHUNK = 60_000  # rows times trees, which then stay in the processor's cache
 
 
@@ -27,10 +28,12 @@ class Curve:
 
 def trace(curves: Sequence[Curve], values: Floats) -> Floats:
     """Curves by values, for curves on the same knots. Finding each value's place is most of the work."""
+    if len(values) < _MANY_VALUES:
+        return np.array([curve(values) for curve in curves])
     knots, heights = curves[0].knots, np.array([curve.heights for curve in curves])
     values = np.clip(values, knots[0], knots[-1])
     below = (values >= knots[1:, None]).sum(axis=0, dtype=np.int16).astype(np.intp)
-    slopes = np.pad(np.diff(heights) / np.diff(knots), [(0, 0), (0, 1)])
+    slopes = np.column_stack([np.diff(heights) / np.diff(knots), np.zeros(len(curves))])
     return np.asarray(heights.take(below, axis=1) + slopes.take(below, axis=1) * (values - knots.take(below)))
 
 

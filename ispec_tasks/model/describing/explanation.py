@@ -9,6 +9,7 @@ import pandas as pd
 
 from ispec_tasks.cohort.encoding import Variable
 from ispec_tasks.cohort.features.families import members_of, nodes_of
+from ispec_tasks.common.frames import with_columns
 from ispec_tasks.fitting.auto.ridge import quantile_knots
 from ispec_tasks.model.describing.reasons import pushes
 from ispec_tasks.model.model import Model
@@ -42,11 +43,14 @@ def explain_model(model: Model, frame: pd.DataFrame, seed: int) -> Explanation:
     few, effects = sample.iloc[:_ROWS_FOR_A_SHAPE], []
     for name in importance.index[:_SHAPES]:
         members = [member for member in members_of([name], model.families) if member in model.estimand.inputs]
-        leader = pushes(model, few, {member: [member] for member in members}).abs().mean().idxmax()
-        values = _grid(model.preprocessor.variables[leader], frame[leader].dropna())
-        means = [float(model.predict(few.assign(**{leader: value})).mean()) for value in values]
-        effects.append(Effect(leader, values, tuple(means)))
-    return Explanation(importance.to_dict(), tuple(effect for effect in effects if effect.values))
+        leader = members[0]
+        if len(members) > 1:
+            leader = pushes(model, few, {member: [member] for member in members}).abs().mean().idxmax()
+        if values := _grid(model.preprocessor.variables[leader], frame[leader].dropna()):
+            copies = few.iloc[np.tile(np.arange(len(few)), len(values))].reset_index(drop=True)
+            predictions = model.predict(with_columns(copies, {leader: np.repeat(values, len(few))}))
+            effects.append(Effect(leader, values, tuple(predictions.reshape(len(values), -1).mean(axis=1).tolist())))
+    return Explanation(importance.to_dict(), tuple(effects))
 
 
 def _grid(variable: Variable, known: pd.Series) -> tuple[float | str, ...]:
