@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -20,9 +20,10 @@ from ispec_tasks.statistics.splitters import Split
 Node: TypeAlias = dict[str, Any]  # as LightGBM dumps it
 
 _SIDES = ("left_child", "right_child")
-_STRIDE = 2  # a trial on a fold takes steps this many times as long, and so needs fewer
-_MOST_STEPS = 750  # a bound on time; early stopping nearly always comes first
-_PATIENCE = 20  # steps without a gain
+_MOST_ROUNDS = 1_500  # a bound on time; early stopping nearly always comes first
+_PATIENCE = 40  # rounds without a gain
+# A trial on a fold goes two rounds a step, at twice the rate, but not at first: a weak signal is soon overshot.
+_SINGLE_ROUNDS = 60
 
 
 @dataclass(frozen=True)
@@ -78,22 +79,26 @@ class Boosting:
         judging = self._dataset(held_out, self._rows).construct()
         judging.set_init_score(held_out.levelled(np.full(len(held_out), self._base)))
         booster.add_valid(judging, "held out")
-        best_step, best_loss = 1, np.inf
-        for step in range(1, _MOST_STEPS + 1):
-            booster.update()
+        best_round, best_loss, n_trees = 1, np.inf, 1
+        for rounds in self._trial(booster):
             if (loss := booster.eval_valid()[0][2]) < best_loss:
-                best_step, best_loss = step, loss
-            if step - best_step >= _PATIENCE:
+                best_round, best_loss, n_trees = rounds, loss, booster.current_iteration()
+            if rounds - best_round >= _PATIENCE:
                 break
-        return self._predict(booster, fold.test, best_step), best_step * _STRIDE
+        return self._predict(booster, fold.test, n_trees), best_round
 
     def predict_fold(self, fold: Split, rounds: int) -> Floats:
-        steps = math.ceil(rounds / _STRIDE)
-        return self._predict(_grown(self._start(fold.train), steps), fold.test, steps)
+        booster = self._start(fold.train)
+        for done in self._trial(booster):
+            if done >= rounds:
+                break
+        return self._predict(booster, fold.test)
 
     def fit(self, rounds: int, weight: float) -> Trees:
         """On all rows, with every leaf multiplied by `weight`."""
-        booster = _grown(_lightgbm().Booster(self._settings, self._rows), rounds)
+        booster = _lightgbm().Booster(self._settings, self._rows)
+        for _ in range(rounds):
+            booster.update()
         roots, patients = _roots_of(booster), Patients(self._problem.patients)
         if patients.repeat:
             leaves = booster.predict(self._problem.inputs[patients.one_row_each()], pred_leaf=True, num_threads=1)
@@ -104,8 +109,15 @@ class Boosting:
 
     def _start(self, rows: Mask) -> Any:
         """`lightgbm.train` would spend as long on its callbacks and on copying the model as on the trees."""
-        settings = self._settings | {"learning_rate": _STRIDE * self._settings["learning_rate"]}
-        return _lightgbm().Booster(settings, self._dataset(self._problem.take(rows), self._rows))
+        return _lightgbm().Booster(self._settings, self._dataset(self._problem.take(rows), self._rows))
+
+    def _trial(self, booster: Any) -> Iterator[int]:
+        """Adds a tree at a time, and yields the rounds that the trees so far stand for."""
+        for rounds in (*range(1, _SINGLE_ROUNDS), *range(_SINGLE_ROUNDS, _MOST_ROUNDS + 1, 2)):
+            booster.update()
+            yield rounds
+            if rounds == _SINGLE_ROUNDS:
+                booster.reset_parameter({"learning_rate": 2 * self._settings["learning_rate"]})
 
     def _dataset(self, part: Problem, bins_of: Any = None) -> Any:
         outcome, base = part.outcome, np.full(len(part), self._base)
@@ -113,15 +125,9 @@ class Boosting:
             part.inputs, outcome.values, bins_of, weight=outcome.weights, init_score=base, params=self._settings
         )
 
-    def _predict(self, booster: Any, rows: Mask, steps: int) -> Floats:
+    def _predict(self, booster: Any, rows: Mask, n_trees: int | None = None) -> Floats:
         inputs = self._problem.inputs[rows]
-        return np.asarray(booster.predict(inputs, num_iteration=steps, raw_score=True, num_threads=1))
-
-
-def _grown(booster: Any, rounds: int) -> Any:
-    for _ in range(rounds):
-        booster.update()
-    return booster
+        return np.asarray(booster.predict(inputs, num_iteration=n_trees, raw_score=True, num_threads=1))
 
 
 def copy_trees(booster: Any) -> Trees:
