@@ -19,6 +19,7 @@ from ispec_tasks.cohort.building import build_cohort
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.extract import read_extract
 from ispec_tasks.cohort.quality.screening import screen_cohort
+from ispec_tasks.common.findings import Kind
 from ispec_tasks.common.frames import values_by_name
 from ispec_tasks.fitting.learner import Learner
 from ispec_tasks.model.model import Model
@@ -65,8 +66,10 @@ def _check_table(rows: pd.DataFrame) -> list[str]:
 
     cells = []
     for n_rows, count in _SAMPLES.items():
-        alarms = sum(bool(check(model, sample(n_rows, of_one_site=draw % 2 == 1)).faults) for draw in range(count))
-        cells.append(f"{alarms} of {count}")
+        found = [check(model, sample(n_rows, of_one_site=draw % 2 == 1)).faults for draw in range(count)]
+        n_false = sum(any(fault.kind is not Kind.EMPTY for fault in own) for own in found)
+        n_empty = sum(any(fault.kind is Kind.EMPTY for fault in own) for own in found)
+        cells.append(f"{n_false} of {count}" + f" ({n_empty})" * bool(n_empty))
     for planter in _PLANTERS.values():
         found = []
         for _ in range(_PLANTED_DRAWS):
@@ -84,8 +87,9 @@ def checking(data: Path) -> Iterator[str]:
     yield "## Checking a new site"
     yield (
         "A model of all features is trained on half of each table. Samples of the other half, from one site or from "
-        "all, should have no fault; the largest are drawn with replacement. Then a fault is planted in 200 rows of one "
-        "site, and must be named."
+        "all, should have no fault; the largest are drawn with replacement. In brackets are the samples in which a "
+        "rarely measured input happens to be empty, which `check` always calls a fault. Then a fault is planted in 200 "
+        "rows of one site, and must be named."
     )
     tables = {study: real_table(data, study) for study in ("physionet2012", "physionet2019", "stroke_trial")}
     tables["Simulated"] = faults.clean_table(20_000, np.random.default_rng(_SEED))
