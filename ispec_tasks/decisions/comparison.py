@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from enum import Enum
 
 from ispec_tasks.evaluation.lineup import BASELINE, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.measuring.metric_table import HELD_OUT_SITE, MEAN, NEW, MetricTable
+from ispec_tasks.evaluation.measuring.metric_table import ALL, HELD_OUT_SITE, MEAN, NEW, WORST, MetricTable
 from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.decisions import Answer, above, near
@@ -74,6 +74,10 @@ def compare_with_ordinary(metrics: MetricTable, metric: str, model: str = ISPEC)
         Standing.WORSE: above(gain(NEW), -margins.negligible) is Answer.FAIL,
     }
     mean_gain = mean.value if isinstance(mean := gain(MEAN), Interval) else 0.0
+    doubtful = [site for site in ranked if above(gains[site], -margins.at_a_site) is not Answer.PASS]
+    # Where a site is too small to be shown, no loss is ruled out.
+    left_out = (row.test_site for row in metrics if (row.protocol, row.metric) == (HELD_OUT_SITE, metric))
+    unmeasured = [site for site in dict.fromkeys([*sites, *left_out]) if site not in (*gains, ALL, MEAN, NEW, WORST)]
     return Comparison(
         mean_gain=mean_gain,
         is_repaid=any(standings[site] is Standing.BETTER and gains[site].value > -mean_gain for site in gains),
@@ -83,7 +87,7 @@ def compare_with_ordinary(metrics: MetricTable, metric: str, model: str = ISPEC)
         at_new_sites=on_average if beyond.get(on_average) else Standing.UNCLEAR,
         gains_at=tuple(site for site in reversed(ranked) if standings[site] is Standing.BETTER),
         loses_at=tuple(site for site in ranked if standings[site] is Standing.WORSE),
-        may_lose_at=tuple(site for site in ranked if above(gains[site], -margins.at_a_site) is not Answer.PASS),
+        may_lose_at=(*doubtful, *unmeasured),
     )
 
 

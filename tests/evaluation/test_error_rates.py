@@ -53,3 +53,9 @@ def test_one_population_shows_no_new_shift_and_one_mechanism(cell):
     draws = tally(worlds.shifts, cell, 25, seed=1)
     require_rare(draws.iloc[:, :4], 0.03)
     assert draws.iloc[:, 4:].mean().min() >= 0.4
+
+
+@pytest.mark.parametrize(("cell", "n_draws"), [(Cell(40, 30, 0.1), 12), (Cell(2, 25, 0.3), 40)], ids=str)
+def test_a_loss_at_a_site_too_small_to_be_shown_is_not_ruled_out(cell, n_draws):
+    draws = tally(worlds.verdicts, cell, n_draws, 0)
+    assert not draws["about as well, though a site loses 0.06"].dropna().any()
