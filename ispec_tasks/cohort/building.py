@@ -100,6 +100,10 @@ class Prepared:
         """The features that count readings."""
         return [name for name, feature in self.columns.features.items() if feature.summary == "count"]
 
+    @property
+    def leaks(self) -> list[str]:
+        return self.audit.leaks
+
     def imputed_table(self) -> pd.DataFrame:
         cohort = self.cohort
         filled = Imputer.fit(cohort.frame, cohort.site, min_rows=1).apply(cohort.frame)

@@ -298,6 +298,13 @@ class Model:
                 changed[name] = np.where(is_impossible, np.nan, tidy[name])
         return changed
 
+    def count_unseen(self, frame: pd.DataFrame) -> dict[str, int]:
+        """For each category, the rows with a level that training did not keep."""
+        tidy = self._tidy(values_by_name(frame))
+        categories = (own for own in self.inputs if own.levels)
+        counts = {own.name: int((~pd.Series(tidy[own.name]).dropna().isin(own.levels)).sum()) for own in categories}
+        return {name: count for name, count in counts.items() if count}
+
     def require_inputs(self, columns: Collection[str]) -> None:
         if absent := [name for name in self.input_names if name not in columns]:
             raise InputError(

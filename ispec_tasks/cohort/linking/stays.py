@@ -84,6 +84,15 @@ class Extract:
     offsets: frozenset[float] = frozenset()  # of the stays' clocks from UTC, in seconds
     is_empty: Mask | None = None  # when scoring: the rows with no value but their ids and site
 
+    @property
+    def stays(self) -> Extract:
+        """As released, when the stays were a type of their own."""
+        return self
+
+    @cached_property
+    def features(self) -> pd.DataFrame:
+        return pd.DataFrame(self.columns, index=self.identifiers.index, copy=False)
+
     def __len__(self) -> int:
         return len(self.identifiers)
 
