@@ -11,21 +11,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
-import numpy as np
-
 from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import listed
 from ispec_tasks.decisions.holdout import Holdout
 from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
-from ispec_tasks.evaluation.measuring.groups import Group, sites_of, subgroups_of
+from ispec_tasks.evaluation.measuring.groups import Group, in_a_total, joined, sites_of, subgroups_of
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import changed_definitions
 from ispec_tasks.outcomes.influence import Estimate
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.decisions import Answer, above, all_of, below, clears
 from ispec_tasks.statistics.intervals import Interval, Undefined
-from ispec_tasks.statistics.regression import Floats, Integers
+from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.schema import GateSettings
 
 _PATIENTS_TO_STAND_ALONE = 150  # held out; a smaller site could seldom be shown to be safe, and would block every night
@@ -139,10 +137,13 @@ def decide(challenger: Model, champion: Champion | None, holdout: Holdout, setti
 def _floors(cohort: Cohort, predictions: Floats, settings: GateSettings, where: str) -> Iterator[Check]:
     label = cohort.kind.skill.label
     floor = settings.floor_for(cohort.kind.skill)
-    skill = skill_within(sites_of(cohort), predictions)
-    answer = _reaches(skill, wanted=floor, needed=min(floor, cohort.kind.chance))
+    sites = sites_of(cohort)
+    skill = skill_within(sites, predictions)
+    answer = _reaches(
+        skill_within(sites, predictions, untold=True), wanted=floor, needed=min(floor, cohort.kind.chance)
+    )
     text = f"{label} on {where}, within sites, is {_describe(skill)}. It must be {floor:g} or more, and beat chance."
-    yield Check(Question.FLOOR, answer, text)
+    yield Check(Question.FLOOR, answer, text + _of_untold(sites))
     if groups := subgroups_of(cohort) if settings.subgroups else []:
         skills = {group.name: skill_within([group], predictions) for group in groups}
         low = [name for name, own in skills.items() if above(own, floor, among=len(groups)) is Answer.FAIL]
@@ -156,13 +157,20 @@ def _reaches(figure: Interval | Undefined, *, wanted: float, needed: float) -> A
     return Answer.CANNOT_TELL if answer is Answer.PASS and _value(figure) < wanted else answer
 
 
+def _of_untold(sites: Sequence[Group]) -> str:
+    counted = in_a_total(sites)
+    is_partial = sites[0].cohort.kind.skill is Metric.AUROC and any(own.n_scarce for own in sites if own not in counted)
+    return " Sites with too few outcomes to show count in the answer, but not in that figure." if is_partial else ""
+
+
 def compare_predictions(cohort: Cohort, new: Floats, old: Floats, settings: GateSettings, rival: str) -> list[Check]:
     """On average, at each site, and in each subgroup."""
     label, sites = cohort.kind.skill.label, [site for site in sites_of(cohort) if len(site.rows)]
     gain, tolerance = gain_in_skill(sites, new, old), settings.max_loss_of_performance
-    answer = _reaches(gain, wanted=-tolerance, needed=-max(settings.max_loss_at_a_site / 2, tolerance))
+    needed = -max(settings.max_loss_at_a_site / 2, tolerance)
+    answer = _reaches(gain_in_skill(sites, new, old, untold=True), wanted=-tolerance, needed=needed)
     text = f"against {rival}, the mean {label} within sites changes by {_describe(gain, '+z.3f')}."
-    checks = [Check(Question.MEAN, answer, f"{text} It may lose {tolerance:g}.")]
+    checks = [Check(Question.MEAN, answer, f"{text} It may lose {tolerance:g}.{_of_untold(sites)}")]
     subgroups = subgroups_of(cohort) if settings.subgroups else []
     for question, groups in ((Question.SITES, sites if len(sites) > 1 else []), (Question.SUBGROUPS, subgroups)):
         if groups:
@@ -178,16 +186,16 @@ def _compare_each(
     small = [group for group in groups if not _stands_alone(group)]
     parts = [(f"at '{group.name}'", [group], group not in small) for group in groups]
     if pool_small and 1 < len(small) < len(groups):
-        together = Group("", small[0].cohort, _rows_of(small))
-        parts.append((f"at the {len(small)} small sites together", small, _stands_alone(together)))
+        parts.append((f"at the {len(small)} small sites together", small, _stands_alone(joined(small, ""))))
     tolerance = settings.max_loss_of_performance
     limit = max(settings.max_loss_at_a_site, tolerance)
     judged = []
     for where, members, must_pass in parts:
-        gain = gain_in_skill(members, new, old)
-        answer = clears(gain, wanted=-tolerance, needed=-limit, among=len(parts))
+        answer = clears(
+            gain_in_skill(members, new, old, untold=True), wanted=-tolerance, needed=-limit, among=len(parts)
+        )
         if must_pass or answer is Answer.FAIL:
-            judged.append((answer, gain, where))
+            judged.append((answer, gain_in_skill(members, new, old), where))
     unseen = f" {len(small)} of the {len(groups)} are too small to rule that out for each." if small else ""
     if not judged:
         return Answer.PASS, f"is clearly lower at none of the {len(groups)}, which are too small to show more."
@@ -201,10 +209,6 @@ def _compare_each(
 
 def _stands_alone(group: Group) -> bool:
     return group.people.n_patients >= _PATIENTS_TO_STAND_ALONE and group.n_scarce > 0
-
-
-def _rows_of(groups: Sequence[Group]) -> Integers:
-    return np.concatenate([group.rows for group in groups])
 
 
 def _calibration(cohort: Cohort, new: Floats, old: Floats, settings: GateSettings) -> Iterator[Check]:

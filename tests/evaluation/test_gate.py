@@ -93,6 +93,18 @@ def test_small_sites_are_judged_within_sites_and_never_called_the_worst(rng):
     assert "none of the 40, which are too small" in sites.text
 
 
+def test_a_site_too_small_to_show_counts_in_the_answer_and_not_in_the_figure(rng):
+    cell = Cell(3, 200, 0.2)
+    truth, died = cell.draw(rng)
+    is_small = cell.site_of_patient == 0
+    died[is_small] = truth[is_small] >= np.sort(truth[is_small])[-4]
+    reversed_there = expit(np.where(is_small, -truth, truth))
+    mean, _ = compare_predictions(cell.cohort(died), reversed_there, expit(truth), GATE, "the champion")
+    assert mean.answer is not Answer.PASS
+    assert "changes by +0.000" in mean.text
+    assert "count in the answer, but not in that figure" in mean.text
+
+
 def test_small_losses_do_not_add_up(night):
     _, champion, holdout = night(clinic(30_000))
     first, promoted, rng = champion, [], np.random.default_rng(1)

@@ -19,18 +19,18 @@ from ispec_tasks.statistics.intervals import Interval, Undefined
 from ispec_tasks.statistics.regression import Floats
 
 
-def skill_within(groups: Sequence[Group], predictions: Floats) -> Interval | Undefined:
-    """The mean over the groups."""
+def skill_within(groups: Sequence[Group], predictions: Floats, *, untold: bool = False) -> Interval | Undefined:
+    """The mean over the groups. One that stays `untold` also counts those that a total would give away."""
     if groups[0].cohort.kind.skill is Metric.AUROC:
-        counted = in_a_total(groups)
+        counted = groups if untold else in_a_total(groups)
         return mean_over(counted, [_auroc(group, predictions) for group in counted])
     return _joined(groups).interval(_r_squared(groups, predictions))
 
 
-def gain_in_skill(groups: Sequence[Group], new: Floats, old: Floats) -> Interval | Undefined:
+def gain_in_skill(groups: Sequence[Group], new: Floats, old: Floats, *, untold: bool = False) -> Interval | Undefined:
     """Paired: both models are measured on the same patients, so most of the noise cancels."""
     if groups[0].cohort.kind.skill is Metric.AUROC:
-        counted = in_a_total(groups)
+        counted = groups if untold else in_a_total(groups)
         return mean_over(counted, [difference(_auroc(group, new), _auroc(group, old)) for group in counted])
     return _joined(groups).interval(difference(_r_squared(groups, new), _r_squared(groups, old)))
 
