@@ -54,11 +54,8 @@ def test_it_comes_close_to_the_true_risks_and_is_calibrated(rng, truth):
 
 
 def test_trees_are_used_only_where_they_help(rng):
-    def share(truth):
-        return blend_of(*draw(rng, truth, 4000)[:2]).scores[0].share_of_trees
-
-    assert np.mean([share("straight") for _ in range(8)]) < 0.25
-    assert share("interaction") >= 0.75
+    shares = {truth: blend_of(*draw(rng, truth, 4000)[:2]).scores[0].share_of_trees for truth in TRUTHS}
+    assert shares["straight"] <= 0.25 < 0.75 <= shares["interaction"]
 
 
 def test_on_300_rows_it_beats_default_boosting(rng):

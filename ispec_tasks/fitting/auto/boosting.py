@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -22,8 +22,6 @@ Node: TypeAlias = dict[str, Any]  # as LightGBM dumps it
 _SIDES = ("left_child", "right_child")
 _MOST_ROUNDS = 1_500  # a bound on time; early stopping nearly always comes first
 _PATIENCE = 40  # rounds without a gain
-# A trial on a fold goes two rounds a step, at twice the rate, but not at first: a weak signal is soon overshot.
-_SINGLE_ROUNDS = 60
 
 
 @dataclass(frozen=True)
@@ -79,26 +77,21 @@ class Boosting:
         judging = self._dataset(held_out, self._rows).construct()
         judging.set_init_score(held_out.levelled(np.full(len(held_out), self._base)))
         booster.add_valid(judging, "held out")
-        best_round, best_loss, n_trees = 1, np.inf, 1
-        for rounds in self._trial(booster):
+        best_round, best_loss = 1, np.inf
+        for rounds in range(1, _MOST_ROUNDS + 1):
+            booster.update()
             if (loss := booster.eval_valid()[0][2]) < best_loss:
-                best_round, best_loss, n_trees = rounds, loss, booster.current_iteration()
+                best_round, best_loss = rounds, loss
             if rounds - best_round >= _PATIENCE:
                 break
-        return self._predict(booster, fold.test, n_trees), best_round
+        return self._predict(booster, fold.test, best_round), best_round
 
     def predict_fold(self, fold: Split, rounds: int) -> Floats:
-        booster = self._start(fold.train)
-        for done in self._trial(booster):
-            if done >= rounds:
-                break
-        return self._predict(booster, fold.test)
+        return self._predict(_grown(self._start(fold.train), rounds), fold.test, rounds)
 
     def fit(self, rounds: int, weight: float) -> Trees:
         """On all rows, with every leaf multiplied by `weight`."""
-        booster = _lightgbm().Booster(self._settings, self._rows)
-        for _ in range(rounds):
-            booster.update()
+        booster = _grown(_lightgbm().Booster(self._settings, self._rows), rounds)
         roots, patients = _roots_of(booster), Patients(self._problem.patients)
         if patients.repeat:
             leaves = booster.predict(self._problem.inputs[patients.one_row_each()], pred_leaf=True, num_threads=1)
@@ -111,23 +104,21 @@ class Boosting:
         """`lightgbm.train` would spend as long on its callbacks and on copying the model as on the trees."""
         return _lightgbm().Booster(self._settings, self._dataset(self._problem.take(rows), self._rows))
 
-    def _trial(self, booster: Any) -> Iterator[int]:
-        """Adds a tree at a time, and yields the rounds that the trees so far stand for."""
-        for rounds in (*range(1, _SINGLE_ROUNDS), *range(_SINGLE_ROUNDS, _MOST_ROUNDS + 1, 2)):
-            booster.update()
-            yield rounds
-            if rounds == _SINGLE_ROUNDS:
-                booster.reset_parameter({"learning_rate": 2 * self._settings["learning_rate"]})
-
     def _dataset(self, part: Problem, bins_of: Any = None) -> Any:
         outcome, base = part.outcome, np.full(len(part), self._base)
         return _lightgbm().Dataset(
             part.inputs, outcome.values, bins_of, weight=outcome.weights, init_score=base, params=self._settings
         )
 
-    def _predict(self, booster: Any, rows: Mask, n_trees: int | None = None) -> Floats:
+    def _predict(self, booster: Any, rows: Mask, rounds: int) -> Floats:
         inputs = self._problem.inputs[rows]
-        return np.asarray(booster.predict(inputs, num_iteration=n_trees, raw_score=True, num_threads=1))
+        return np.asarray(booster.predict(inputs, num_iteration=rounds, raw_score=True, num_threads=1))
+
+
+def _grown(booster: Any, rounds: int) -> Any:
+    for _ in range(rounds):
+        booster.update()
+    return booster
 
 
 def copy_trees(booster: Any) -> Trees:
