@@ -58,7 +58,7 @@ def pool(folders: list[Path], out: Path) -> None:
     from ispec_flows.commands.terminal import print_lines, print_table
     from ispec_tasks.evaluation.lineup import ISPEC
     from ispec_tasks.evaluation.measuring.metric_table import EXTERNAL, MEAN
-    from ispec_tasks.report.site_findings import external_findings, next_hospital
+    from ispec_tasks.report.site_findings import findings_of, next_hospital
     from ispec_tasks.report.ward_findings import ward_lines
 
     pooled = new_site.pool(folders, out).details
@@ -67,7 +67,7 @@ def pool(folders: list[Path], out: Path) -> None:
     rows = [external.metrics.get(EXTERNAL, ISPEC, site, metric) for site in [*pooled.sites, MEAN]]
     print_table(["site", metric.label], ([row.test_site, row.describe()] for row in rows))
     print(next_hospital(external.metrics, metric))
-    print(*external_findings(external.metrics, external.outcome_spread, external.n_outcomes), sep="\n")
+    print(*findings_of(external), sep="\n")
     print_lines(ward_lines(external, pooled.about.kind))
     print(f"Report: {out / 'report.html'}")
 

@@ -45,7 +45,7 @@ def evaluate(
     model: Model, table: Path, overrides: list[str], threshold: float | None, out: Path, alerts: float | None = None
 ) -> None:
     from ispec_flows.commands.terminal import print_external, print_lines
-    from ispec_tasks.report.site_findings import external_findings
+    from ispec_tasks.report.site_findings import findings_of
     from ispec_tasks.report.ward_findings import ward_lines
 
     evaluated = new_site.evaluate(model, table, out, threshold=threshold, alerts=alerts, settings=overrides)
@@ -53,7 +53,7 @@ def evaluate(
     log_findings(external.warnings)
     print(evaluated.words(f"Predicting {model.predicts} in {external.n_rows:,} stays"))
     print_external(external.metrics, is_binary=model.is_binary)
-    for finding in external_findings(external.metrics, external.outcome_spread, external.n_outcomes):
+    for finding in findings_of(external):
         print(finding)
     print_lines(ward_lines(external, model.kind))
     print(f"Report: {out / 'report.html'}")

@@ -15,7 +15,7 @@ from ispec_tasks.report.figures.pictures import of_a_run, of_an_evaluation
 from ispec_tasks.report.figures.style import Picture
 from ispec_tasks.report.rendering import render
 from ispec_tasks.report.results import CohortSummary, Results
-from ispec_tasks.report.site_findings import external_findings
+from ispec_tasks.report.site_findings import findings_of
 from ispec_tasks.report.verdict import calibration_check, give_verdict, protection_of
 from ispec_tasks.report.ward_findings import ward_lines
 
@@ -52,7 +52,7 @@ def render_external_page(model: Model, cohort: CohortSummary, external: External
     context = {
         "model": model,
         "external": external,
-        "findings": list(external_findings(external.metrics, external.outcome_spread, external.n_outcomes)),
+        "findings": list(findings_of(external)),
         "alarms": [warning for warning in warnings if is_about(warning, Topic.SEEN_IN_TRAINING)],
         "warnings": warnings,
         "ward_lines": list(ward_lines(external, cohort.kind)),

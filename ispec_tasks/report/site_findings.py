@@ -6,17 +6,24 @@ import math
 from collections.abc import Iterator
 
 from ispec_tasks.common.errors import listed
+from ispec_tasks.common.notes import Topic, is_about
 from ispec_tasks.decisions.site_fit import SiteFit, calibration_differs, judge_fit
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, NEXT, MetricTable
+from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.decisions import Answer
 
 _OUTCOMES_TO_START = 100  # the usual minimum, for when there are too few to work out a better number
 
 
+def findings_of(external: External) -> Iterator[str]:
+    was_seen = any(is_about(warning, Topic.SEEN_IN_TRAINING) for warning in external.warnings)
+    return external_findings(external.metrics, external.outcome_spread, external.n_outcomes, was_seen=was_seen)
+
+
 def external_findings(
-    metrics: MetricTable, outcome_spread: float = 1.0, n_outcomes: int | None = None
+    metrics: MetricTable, outcome_spread: float = 1.0, n_outcomes: int | None = None, *, was_seen: bool = False
 ) -> Iterator[str]:
     """`n_outcomes` counts the patients with the rarer outcome."""
     intercept = metrics.get(EXTERNAL, ISPEC, ALL, Metric.INTERCEPT)
@@ -26,6 +33,9 @@ def external_findings(
     elif fit.ranks is Answer.FAIL or fit.reversed_at:
         where = "Here" if fit.ranks is Answer.FAIL else f"At {listed(fit.reversed_at, most=3)}"
         yield f"{where} the outcome falls as the prediction rises. Do not use the model. Check the outcome's coding."
+        return
+    elif was_seen:
+        yield "Rows that trained the model cannot tell whether it needs recalibrating."
         return
     elif fit.ranks is Answer.CANNOT_TELL:
         yield "These data do not show that its predictions follow the outcome here. Do not rely on it yet."

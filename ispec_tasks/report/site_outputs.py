@@ -12,7 +12,7 @@ from ispec_tasks.common.ownership import writing_folder
 from ispec_tasks.evaluation.measuring.metric_table import MetricTable
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.rendering import render
-from ispec_tasks.report.site_findings import external_findings, next_hospital
+from ispec_tasks.report.site_findings import findings_of, next_hospital
 from ispec_tasks.report.ward_findings import ward_lines
 from ispec_tasks.transfer.checking import SiteCheck
 from ispec_tasks.transfer.pooling import Pooled
@@ -44,7 +44,7 @@ def write_pooled(pooled: Pooled, out: Path) -> None:
         {"shown_sites": shown, "metric_names": pooled.about.kind.metrics, "headline": metric},
         pooled=pooled,
         figures=figures,
-        findings=list(external_findings(external.metrics, external.outcome_spread, external.n_outcomes)),
+        findings=list(findings_of(external)),
         ward_lines=list(ward_lines(external, pooled.about.kind)),
         next_hospital=next_hospital(external.metrics, metric),
         simulated=pooled.about.simulated,

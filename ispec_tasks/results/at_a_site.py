@@ -80,7 +80,7 @@ class _OfAnEvaluation(Result):
     def _summary(self) -> Summary:
         from ispec_tasks.evaluation.lineup import ISPEC
         from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MEAN
-        from ispec_tasks.report.site_findings import external_findings, next_hospital
+        from ispec_tasks.report.site_findings import findings_of, next_hospital
         from ispec_tasks.report.ward_findings import ward_lines
 
         external, metric, has_sites = self._external, self._kind.headline, len(self._sites) > 1
@@ -88,7 +88,7 @@ class _OfAnEvaluation(Result):
         def figure(site: str) -> str:
             return external.metrics.get(EXTERNAL, ISPEC, site, metric).describe()
 
-        findings = external_findings(external.metrics, external.outcome_spread, external.n_outcomes)
+        findings = findings_of(external)
         lines = [*ward_lines(external, self._kind), ("Calibration", " ".join(findings)), *warning_lines(self._warnings)]
         if not has_sites:
             return Summary(f"{metric.label} is {figure(ALL)}.", lines)

@@ -33,7 +33,9 @@ def test_a_habit_that_reverses_calls_for_the_stable_model(ispec, prefect_api, tm
         assert fact in card
     assert "sex" not in load_model(tmp_path / "out/model").estimand_.inputs
 
-    assert "rows that trained the model" in ispec("evaluate", "out/model", "clinic.csv", "--out", "again")
+    again = ispec("evaluate", "out/model", "clinic.csv", "--out", "again")
+    assert "rows that trained the model" in again
+    assert "cannot tell whether it needs recalibrating" in again
     assert "sex: M" in (tmp_path / "again/subgroups.csv").read_text()
     clinic(seed=1).to_csv(tmp_path / "new.csv", index=False)
     assert "rows that trained the model" not in ispec("evaluate", "out/model", "new.csv", "--out", "new")
