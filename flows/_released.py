@@ -26,6 +26,10 @@ from ispec_tasks.training import training
 
 
 class Stages:
+    prepare: Callable[..., Any]
+    discover: Callable[..., Any]
+    train: Callable[..., Any]
+
     def __init__(self, study: Study, provenance: Provenance, parallel: TaskMap) -> None:
         pipeline = Pipeline(study, PrefectRunner(cached, parallel), provenance)
         self.prepare, self.discover, self.train = pipeline.prepare, pipeline.explore, pipeline.train

@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, Executor
 from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
@@ -77,12 +77,13 @@ class TaskMap(Background):
 
     runner: TaskRunner[Any]
     n_workers: int
-    pool: _Processes | Cluster | None = None
+    pool: _Processes | Executor | None = None
     name: str = "work"
+    cluster: Cluster | None = None
 
     def start(self, work: Callable[[Item], Result], items: Sequence[Item]) -> Callable[[], list[Result]]:
         futures = (self._submit(work, batch) for batch in in_batches(items, self.n_workers))
-        if self.pool is None:  # the user asked for one thing at a time
+        if self.pool is None and self.cluster is None:  # the user asked for one thing at a time
             return lambda: self._collect(list(futures))
         return partial(self._collect, list(futures))
 
@@ -98,10 +99,13 @@ class TaskMap(Background):
 
     def _submit(self, work: Callable[[Item], Result], batch: Sequence[Item]) -> Any:
         name = batch[0].name if isinstance(batch[0], Named) else f"{self.name} (part)"
-        job = as_job(work, batch)
-        return self.runner.submit(
-            _batch.with_options(name=name), {"job": partial(self.pool.run, job) if self.pool else job}
-        )
+        return self.runner.submit(_batch.with_options(name=name), {"job": partial(self._run, as_job(work, batch))})
+
+    def _run(self, job: Callable[[], Result]) -> Result:
+        workers = self.cluster or self.pool
+        if isinstance(workers, Executor):
+            return workers.submit(job).result()
+        return job() if workers is None else workers.run(job)
 
 
 @contextlib.contextmanager
@@ -112,7 +116,7 @@ def task_map(settings: ComputeSettings) -> Iterator[TaskMap]:
     with ThreadPoolTaskRunner[Any](max_workers=n_tasks) as threads:
         if settings.dask is not None:
             with open_cluster(settings.dask, n_workers, settings.wait_seconds) as cluster:
-                yield TaskMap(threads, settings.workers or max(2, cluster.n_threads()), cluster)
+                yield TaskMap(threads, settings.workers or max(2, cluster.n_threads()), cluster=cluster)
         elif n_workers > 1:
             with contextlib.closing(_Processes(n_workers)) as processes:
                 yield TaskMap(threads, n_workers, processes)

@@ -133,8 +133,12 @@ def discover(
     *,
     keep_first: Sequence[str] = (),
     supplied: PAG | None = None,
+    effort: float = 1.0,
 ) -> Findings:
-    """Search for edges, unless a graph is supplied. Of collinear columns, those in `keep_first` stay."""
+    """Search for edges, unless a graph is supplied. Of collinear columns, those in `keep_first` stay.
+
+    `effort` is the share of its usual budget that the score search may spend.
+    """
     moments = measure_moments(data)
     screening = screen_columns(data, moments, keep_first)
     if supplied is not None:
@@ -144,7 +148,7 @@ def discover(
     if near_copies := find_near_copies(moments, nodes):
         test = UnmaskedTest(test, near_copies, settings.alpha)
     if settings.method == "score":
-        evidence, notes = search_by_score(test, moments, nodes, settings)
+        evidence, notes = search_by_score(test, moments, nodes, settings, effort)
     elif settings.engine == "causal-learn":
         evidence, notes = _search_with_causal_learn(test, nodes, settings)
     else:

@@ -17,7 +17,7 @@ class Style:
     proportional: str
     sum: str
     quotient: str
-    guard: str
+    guard: str = "{} × guard({})"
 
 
 def _latex_name(name: str) -> str:
@@ -28,7 +28,7 @@ def _latex_name(name: str) -> str:
     return rf"\text{{{escaped}}}"
 
 
-TEXT = Style(str, "|", "do({})", "∝", "Σ_{{{}}} {}", "{} / ({})", "{} × guard({})")
+TEXT = Style(str, "|", "do({})", "∝", "Σ_{{{}}} {}", "{} / ({})")
 LATEX = Style(
     _latex_name,
     r"\mid",

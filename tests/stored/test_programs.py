@@ -11,7 +11,7 @@ import pytest
 from sklearn.base import clone, is_classifier
 
 from ispec_tasks import load_model
-from tests.support.interface import describe_interface
+from tests.support.interface import describe_interface, describe_names
 
 STORED = Path(__file__).parent
 PICKLES = sorted(STORED.glob("*/pickles/*.pickle.gz"))
@@ -22,16 +22,31 @@ def release(request):
     return json.loads(request.param.read_text())
 
 
+def still_binds(released, now):
+    """The same places and defaults, and a default for whatever is new."""
+    by_position = [own[0] for own in released if own[1]]
+    defaults, before = ({name: default for name, _, default in own} for own in (now, released))
+    return (
+        [own[0] for own in now if own[1]][: len(by_position)] == by_position
+        and all(name in defaults and default in (None, False, defaults[name]) for name, default in before.items())
+        and all(default for name, default in defaults.items() if name not in before)
+    )
+
+
 def test_every_released_call_still_binds(release):
     signatures = describe_interface()["signatures"]
     assert set(release["signatures"]) - set(signatures) == set()
-    for name, released in release["signatures"].items():
-        by_position = [own for own in released if own[1]]
-        assert signatures[name][: len(by_position)] == by_position, name
-        defaults = {parameter: default for parameter, _, default in signatures[name]}
-        for parameter, _, default in released:
-            assert defaults.pop(parameter) == default, name
-        assert None not in defaults.values(), f"{name} has a new parameter without a default"
+    assert [name for name, own in release["signatures"].items() if not still_binds(own, signatures[name])] == []
+
+
+def test_every_released_helper_keeps_its_members_and_parameters():
+    released = json.loads(gzip.decompress((STORED / "format-2" / "names.json.gz").read_bytes()))
+    now = describe_names(STORED / "format-1" / "names.txt")
+    lost = [
+        f"{name}.{own}" for name in released for own in released[name]["members"] if own not in now[name]["members"]
+    ]
+    assert lost == []
+    assert [name for name, own in released.items() if not still_binds(own["parameters"], now[name]["parameters"])] == []
 
 
 @pytest.mark.parametrize("part", ["commands", "settings"])

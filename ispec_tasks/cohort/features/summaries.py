@@ -19,6 +19,7 @@ _LEAST_SPREAD = 0.5  # of a trend's times, in hours squared: that of two reading
 @dataclass(frozen=True, repr=False)
 class Summarised:
     values: Floats
+    n_carried: int = 0
     ages: Floats = field(default_factory=lambda: np.zeros(0))  # of the carried readings, in hours before admission
 
 
@@ -41,7 +42,7 @@ def summarise(readings: Readings, feature: Feature, n_stays: int) -> Summarised:
     earlier = _reduce(before, "last", n_stays)
     is_carried = np.isnan(values) & ~np.isnan(earlier)
     ages = _reduce(Readings(before.stays, before.hours, -before.hours), "last", n_stays)[is_carried]
-    return Summarised(np.where(is_carried, earlier, values), ages)
+    return Summarised(np.where(is_carried, earlier, values), len(ages), ages)
 
 
 def _reduce(readings: Readings, summary: str, n_stays: int) -> Floats:

@@ -85,9 +85,9 @@ class EventFile:
         study: Study,
         problems: Problems,
         catalogue: Catalogue,
-        gaps: SpeltGaps,
+        gaps: SpeltGaps | None = None,
     ) -> None:
-        self._gaps, self.zones = gaps, Zones()
+        self._gaps, self.zones = gaps or SpeltGaps(), Zones()
         self._key, self._units = catalogue.key, unit_columns(events, source)
         if events.unit and not self._units:
             problems.add(source.describe_absence(events.unit, "data.events"))

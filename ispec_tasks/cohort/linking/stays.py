@@ -74,12 +74,12 @@ class Extract:
     grouping: Mapping[str, pd.Series] = field(default_factory=dict)  # the subgroups' columns that are no features
     units: Mapping[str, str] = field(default_factory=dict)  # by feature, as the cells or the events state them
     predicted_at: Floats | None = None  # the study's `time`, or a MEDS label's prediction_time
-    time_labels: pd.Series | None = None  # the same, as the file has it
-    follow_up: Floats | None = None  # until the event or the last contact, in the target's unit of time
-    baseline: Floats | None = None
     readings: Mapping[Channel, Collected] = field(default_factory=dict)
     from_events: tuple[str, ...] = ()  # the features that were chosen automatically, which the study now has too
     warnings: tuple[str, ...] = ()
+    time_labels: pd.Series | None = None  # `predicted_at`, as the file has it
+    follow_up: Floats | None = None  # until the event or the last contact, in the target's unit of time
+    baseline: Floats | None = None
     weights: Floats | None = None
     offsets: frozenset[float] = frozenset()  # of the stays' clocks from UTC, in seconds
     is_empty: Mask | None = None  # when scoring: the rows with no value but their ids and site

@@ -45,9 +45,9 @@ class _Move:
         return ADMG(parents, siblings)
 
 
-def refine(dag: ADMG, score: MagScore) -> tuple[ADMG, list[str]]:
-    """The refined MAG, and a note if the search stopped at its bound."""
-    budget = _REGRESSIONS_PER_NODE * max(len(dag.nodes), 20)
+def refine(dag: ADMG, score: MagScore, effort: float = 1.0) -> tuple[ADMG, list[str]]:
+    """The refined MAG, and a note if the search stopped at its bound, of which it may use the share `effort`."""
+    budget = effort * _REGRESSIONS_PER_NODE * max(len(dag.nodes), 20)
     heartbeat = Heartbeat()
     graph = dag
     while score.regressions < budget:

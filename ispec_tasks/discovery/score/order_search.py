@@ -36,9 +36,9 @@ def search_orders(moments: Moments, nodes: Sequence[int], penalty: float) -> dic
 
 
 def search_orders_within(
-    moments: Moments, nodes: Sequence[int], penalty: float
+    moments: Moments, nodes: Sequence[int], penalty: float, effort: float = 1.0
 ) -> tuple[dict[int, Variables], list[str]]:
-    """The same with a note if the search stopped at its budget."""
+    """The same with this share of the usual budget, and a note if the search stopped there."""
     price = penalty * math.log(moments.n_rows)
     searches = unrestricted = parent_searches(moments, {node: set(nodes) - {node} for node in nodes}, price)
     if len(nodes) > _MAX_UNRESTRICTED:
@@ -48,10 +48,10 @@ def search_orders_within(
 
     # The starts are fixed, so that the result depends on the data alone.
     shuffler = np.random.RandomState(0)
-    climbs, budget = [], _STEPS_PER_NODE * max(len(nodes), 20)
+    climbs, budget = [], effort * _STEPS_PER_NODE * max(len(nodes), 20)
     for _ in range(_STARTS if searches is unrestricted else 1):
         climbs.append(_climb(shuffler.permutation(nodes).tolist(), searches, budget))
-        if searches.n_steps > _STEPS_FOR_RESTARTS:
+        if searches.n_steps > effort * _STEPS_FOR_RESTARTS:
             break
     _, order = max(climbs, key=lambda found: round(found[0], 3))
     parents, stopped = {}, searches.n_steps > budget

@@ -30,13 +30,13 @@ from ispec_tasks.study.schema import DiscoverySettings
 
 
 def search_by_score(
-    test: IndependenceTest, moments: Moments, nodes: tuple[str, ...], settings: DiscoverySettings
+    test: IndependenceTest, moments: Moments, nodes: tuple[str, ...], settings: DiscoverySettings, effort: float = 1.0
 ) -> tuple[Evidence, list[str]]:
     names = moments.names
     measured = [name for name in nodes if name != test.site_name]
-    parents, notes = search_orders_within(moments, list(map(names.index, measured)), settings.penalty)
+    parents, notes = search_orders_within(moments, list(map(names.index, measured)), settings.penalty, effort)
     dag = ADMG.from_edges(measured, [(names[cause], names[node]) for node in parents for cause in parents[node]])
-    mag, refinement_notes = refine(dag, MagScore(moments, settings.penalty))
+    mag, refinement_notes = refine(dag, MagScore(moments, settings.penalty), effort)
     notes += refinement_notes
     scored = evidence_from_mag(mag, site=None)
     if test.site is None and not test.sees_masked_edges:
