@@ -22,14 +22,22 @@ def release(request):
     return json.loads(request.param.read_text())
 
 
+def defaults_of(parameters):
+    return {name: default for name, _, default in parameters}
+
+
+def _required(defaults):
+    return {name for name, default in defaults.items() if not default}
+
+
 def still_binds(released, now):
-    """The same places and defaults, and a default for whatever is new."""
+    """The same places, and no parameter that a released call may leave out is required."""
     by_position = [own[0] for own in released if own[1]]
-    defaults, before = ({name: default for name, _, default in own} for own in (now, released))
+    defaults, before = defaults_of(now), defaults_of(released)
     return (
         [own[0] for own in now if own[1]][: len(by_position)] == by_position
-        and all(name in defaults and default in (None, False, defaults[name]) for name, default in before.items())
-        and all(default for name, default in defaults.items() if name not in before)
+        and before.keys() <= defaults.keys()
+        and _required(defaults) <= _required(before)
     )
 
 
@@ -37,6 +45,8 @@ def test_every_released_call_still_binds(release):
     signatures = describe_interface()["signatures"]
     assert set(release["signatures"]) - set(signatures) == set()
     assert [name for name, own in release["signatures"].items() if not still_binds(own, signatures[name])] == []
+    for name, released in release["signatures"].items():
+        assert defaults_of(released).items() <= defaults_of(signatures[name]).items(), name
 
 
 def test_every_released_helper_keeps_its_members_and_parameters():
