@@ -7,7 +7,6 @@ from pathlib import Path
 from prefect import flow
 
 from ispec_flows.tasks import prefect_runner
-from ispec_tasks._released import keep_names
 from ispec_tasks.comparing.ranking import Ranking
 from ispec_tasks.comparing.variants import compare_studies
 from ispec_tasks.pipeline import Pipeline
@@ -38,6 +37,3 @@ def compare(studies: dict[str, str], overrides: list[str] | None = None) -> Rank
     settings = {name: load_study(Path(study), overrides or ()) for name, study in studies.items()}
     with prefect_runner(next(iter(settings.values())).compute) as runner:
         return compare_studies({name: Pipeline(study, runner) for name, study in settings.items()})
-
-
-keep_names(__name__, Tracking="tracking.recording", tracking="tracking.recording")

@@ -6,10 +6,7 @@ Names are imported on first use, so that the command line starts quickly.
 from __future__ import annotations
 
 import importlib
-import sys
 from typing import TYPE_CHECKING, Any
-
-from ispec_tasks._released import MovedModules
 
 if TYPE_CHECKING:
     from ispec_tasks.common.errors import InputError, NoStableDistribution, NotIdentifiable
@@ -75,8 +72,6 @@ _MODULES = {
     "studies": ("discover", "run"),
     "simulation.wards": ("simulate_ward",),
 }
-
-sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

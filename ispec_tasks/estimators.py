@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import inspect
 import os
 import warnings
 from collections.abc import Collection, Iterable, Mapping
@@ -25,7 +24,7 @@ from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.identification.search import Candidate
 from ispec_tasks.identification.spec import as_nodes
 from ispec_tasks.model.array_columns import name_columns
-from ispec_tasks.model.describing.record import TrainingRecord, as_plain_data
+from ispec_tasks.model.describing.record import TrainingRecord
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import restrict_model
 from ispec_tasks.model.scoring import score_rows
@@ -90,15 +89,6 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         self.patient = patient
         self.protection = protection
         self.settings = settings
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """One that an earlier release pickled gets the parameters and attributes that have come since."""
-        parameters = inspect.signature(type(self)).parameters
-        super().__setstate__({name: own.default for name, own in parameters.items()} | state)
-        if "model_" in state and "protection_" not in state:
-            record = TrainingRecord({name: as_plain_data(getattr(self, name)) for name in parameters})
-            self._adopt(replace(self.model_, record=record))
-            self.__dict__.update({name: value for name, value in state.items() if name != "model_"})
 
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
         """Learn the graph, choose the best stable formula, and fit it.

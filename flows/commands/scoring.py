@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from ispec_tasks import new_site
 from ispec_tasks.common import layouts
-from ispec_tasks.common.errors import InputError, amount
+from ispec_tasks.common.errors import amount
 from ispec_tasks.common.ownership import require_folder, require_outside_runs
 from ispec_tasks.common.progress import log
 from ispec_tasks.execution.messages import log_findings
@@ -26,11 +26,6 @@ def open_model(location: str, trusted: Sequence[str]) -> Model:
         return model
     (log.warning if model.assurance.level == "refuted" else log.info)("%s", model.assurance)
     return model
-
-
-def refuse_overwriting(out: Path, inputs: Iterable[Path]) -> None:
-    if any(out.resolve() == path.resolve() for path in inputs):
-        raise InputError(f"--out names '{out}', which is also an input. Choose another name.")
 
 
 def predict(model: Model, table: Path, overrides: list[str], out: Path, n_reasons: int = 0) -> None:

@@ -11,7 +11,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ispec_tasks._released import keep_names
 from ispec_tasks.cells.footers import count_footer_rows
 from ispec_tasks.cells.ids import differ_in_spelling
 from ispec_tasks.cells.labels import as_text, label_key, parse_identifiers, parse_labels
@@ -259,6 +258,3 @@ def _read_whole(source: Source, keep_blank_rows: bool, problems: Problems) -> Ba
     problems.warn(f"{{count}} rows of {source.name} are empty, and were left out.", n_inside, harm=Harm.NONE)
     kept = np.delete(np.arange(len(rows)), blank)
     return Batch({name: cells.take(kept) for name, cells in arrays.items()}, rows[kept])
-
-
-keep_names(__name__, Table="cells.table:StayFiles")

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ispec_tasks._released import keep_names
 from ispec_tasks.cells.conversions import rewrite_cells
 from ispec_tasks.cells.labels import label_key, parse_labels
 from ispec_tasks.cells.outcome import is_event_a_zero
@@ -99,10 +98,6 @@ class Prepared:
     def counts(self) -> list[str]:
         """The features that count readings."""
         return [name for name, feature in self.columns.features.items() if feature.summary == "count"]
-
-    @property
-    def leaks(self) -> list[str]:
-        return self.audit.leaks
 
     def imputed_table(self) -> pd.DataFrame:
         cohort = self.cohort
@@ -268,7 +263,7 @@ def build_cohort(extract: Extract) -> Prepared:
     if extract.purpose is Purpose.TRAIN:
         _require_trainable(cohort, audit)
         _require_known_columns(study, cohort, features)
-        cohort, findings = screen_cohort(cohort, features, habits=[*(study.mutable or ()), *study.planted])
+        cohort, findings = screen_cohort(cohort, features, habits=[*study.named_habits, *study.planted])
         audit = audit.with_findings(findings)
         if not (has_outcome := ~np.isnan(cohort.outcomes)).all():
             cohort, rows = cohort.take(has_outcome), rows[has_outcome]
@@ -391,6 +386,3 @@ def _mostly_implausible(implausible: Mapping[str, Integers], stays: Extract) -> 
         for site, count in _count_by_site(np.unique(rows), stays).items()
         if count > _SUSPICIOUS_SHARE * sizes[site] and count >= 10
     ]
-
-
-keep_names(__name__, StayTable="cohort.building:Prepared")

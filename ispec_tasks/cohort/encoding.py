@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.features.absence import find_absences
 from ispec_tasks.common.frames import Values, is_category
 from ispec_tasks.outcomes import Outcome, OutcomeKind, kind_of
@@ -223,6 +222,3 @@ def _encode(column: pd.Series, variable: Variable) -> Floats:
     values = variable.encode(column)
     is_gap = np.isnan(values)
     return np.where(is_gap, variable.fallback, values) if is_gap.any() else values
-
-
-keep_names(__name__, Dataset="cohort.encoding:EncodedCohort")

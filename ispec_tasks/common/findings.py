@@ -9,13 +9,9 @@ from collections.abc import Iterable, Mapping
 from enum import StrEnum
 from typing import Any
 
-_JUST_ONE = re.compile(r"1 (stay|row|value|event|reading|cell|event variable)s\b")
-_SINGULARS = {
-    "have": "has", "are": "is", "were": "was", "lie": "lies", "belong": "belongs", "end": "ends", "match": "matches",
-    "repeat": "repeats", "count as": "counts as", "they begin": "it begins", "not numbers": "not a number",
-    "bounds": "a bound", "as gaps": "as a gap", "as numbers": "as a number", "their stay's": "its stay's",
-}  # fmt: skip
-_PLURALS = re.compile(rf"(?<!would )\b({'|'.join(_SINGULARS)})\b(?!')|'[^' ]*'")
+from ispec_tasks.common.errors import amount
+
+_COUNT = re.compile(r"\{count(?::([a-z ]+))?\}")
 
 
 class Kind(StrEnum):
@@ -88,17 +84,17 @@ class Finding(str):
         count: int | None = None,
         remedy: str = "",
     ) -> Finding:
-        cause = _in_the_singular(cause)
         finding = super().__new__(cls, f"{cause} Paste into the study: {remedy}" if remedy else cause)
         finding.cause, finding.kind, finding.harm, finding.remedy = cause, kind, harm, remedy
         finding.column, finding.site, finding.n_affected = column, site, None if count is None else int(count)
         return finding
 
     def counted(self, count: int) -> Finding:
-        """With the count in place of `{count}`, if the cause has that."""
-        if "{count}" not in self.cause:
+        """With the count in place of `{count}`, or the count and its noun in place of `{count:stay}`."""
+        if not _COUNT.search(self.cause):
             return self
-        return self._changed(self.cause.replace("{count}", f"{count:,}"), count=count)
+        cause = _COUNT.sub(lambda slot: amount(count, slot[1]) if slot[1] else f"{count:,}", self.cause)
+        return self._changed(cause, count=count)
 
     def with_harm(self, harm: Harm) -> Finding:
         return self._changed(self.cause, harm=harm)
@@ -131,19 +127,6 @@ class Finding(str):
             "message": self.cause,
             "remedy": self.remedy,
         }
-
-
-def _in_the_singular(cause: str) -> str:
-    """Causes are written for many.
-
-    >>> _in_the_singular("1 stays have no site, and were left out.")
-    '1 stay has no site, and was left out.'
-    """
-    if not (opening := _JUST_ONE.match(cause)):
-        return cause
-    sentence, stop, rest = cause[opening.end() :].partition(". ")
-    sentence = _PLURALS.sub(lambda found: _SINGULARS.get(found[0], found[0]), sentence)
-    return f"1 {opening[1]}{sentence}{stop}{rest.replace('They were', 'It was')}"
 
 
 def as_finding(warning: str) -> Finding:

@@ -11,7 +11,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
-from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import listed
 from ispec_tasks.decisions.holdout import Holdout
@@ -275,6 +274,3 @@ def _value(figure: Interval | Undefined) -> float:
 
 def _describe(figure: Interval | Undefined, form: str = "z.3f") -> str:
     return figure.describe(form) if isinstance(figure, Interval) else f"an unknown amount ({figure.reason})"
-
-
-keep_names(__name__, split_holdout="decisions.holdout")

@@ -21,7 +21,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.graph.pag import PAG
@@ -232,6 +231,3 @@ def _residuals(data: EncodedCohort, name: str, design: Floats, centred: Floats) 
         return np.asarray(indicators - design[:, 1:] @ fit_linear(centred, indicators))
     fit = fit_logistic(design, data.classes(name), n_classes)
     return np.asarray(indicators - np.exp(class_log_probabilities((design @ fit.coefficients).T)).T)
-
-
-keep_names(__name__, rank_shifts="report.shift_ranking")

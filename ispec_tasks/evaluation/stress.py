@@ -12,7 +12,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.evaluation.lineup import UNSTABLE
 from ispec_tasks.fitting.predictor import Predictor
@@ -113,6 +112,3 @@ def _place_sites(model: HabitModel, leaning: Floats) -> tuple[dict[str, float], 
     is_judged = model.moments.kind.sites_to_judge(strata.outcome.values, strata.sites, Patients.of(None, data.n_rows))
     placed = zip(strata.usable_sites.tolist(), shifts.tolist(), strict=True)
     return {data.site_names[site]: shift for site, shift in placed if is_judged[site]}, reversal
-
-
-keep_names(__name__, run_stress_test="_released.stress_by_weights")

@@ -92,7 +92,7 @@ def _absent_event_columns(study: Study, sources: Sources) -> Iterator[str]:
 
 def _require_known_variables(study: Study, known: Sequence[str]) -> None:
     folded = set(map(fold, known))
-    specs = [name for spec in (study.mutable or (), *study.specs.values()) for name in spec]
+    specs = [name for spec in (study.named_habits, *study.specs.values()) for name in spec]
     for where, names in (("mutable", specs), ("knowledge", study.named_variables)):
         require_known([name for name in names if fold(name) not in folded], known, where=where)
 

@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.encoding import EncodedCohort, Variable
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.progress import Heartbeat
@@ -145,6 +144,3 @@ class Predictor:
         mean = (weights * targets).sum(axis=0)
         resolution = spread * (_GRID[1] - _GRID[0]) / 4
         return mean, np.maximum(np.sqrt((weights * (targets - mean) ** 2).sum(axis=0)), resolution)
-
-
-keep_names(__name__, row_losses="_released.metrics")

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import shlex
 from collections.abc import Collection, Mapping
-from dataclasses import MISSING, dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from ispec_tasks._released import keep_names
 from ispec_tasks.cells.labels import flag_of, label_key
 from ispec_tasks.cells.numbers import SECONDS
 from ispec_tasks.cohort.encoding import EncodedCohort, Variable
@@ -107,11 +106,6 @@ class Model:
     alert: Alert | None = None
     baseline: Baseline | None = None  # the score that it was compared with, as its training rows calibrated that
     files: tuple[Path, ...] = ()  # that it was read from, and that no output may replace
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        """One that an earlier release pickled lacks the later fields."""
-        made = {own.name: own.default_factory() for own in fields(self) if own.default_factory is not MISSING}
-        self.__dict__.update(made | state)
 
     @classmethod
     def assemble(
@@ -298,13 +292,6 @@ class Model:
                 changed[name] = np.where(is_impossible, np.nan, tidy[name])
         return changed
 
-    def count_unseen(self, frame: pd.DataFrame) -> dict[str, int]:
-        """For each category, the rows with a level that training did not keep."""
-        tidy = self._tidy(values_by_name(frame))
-        categories = (own for own in self.inputs if own.levels)
-        counts = {own.name: int((~pd.Series(tidy[own.name]).dropna().isin(own.levels)).sum()) for own in categories}
-        return {name: count for name, count in counts.items() if count}
-
     def require_inputs(self, columns: Collection[str]) -> None:
         if absent := [name for name in self.input_names if name not in columns]:
             raise InputError(
@@ -344,6 +331,3 @@ class Model:
         if isinstance(values, pd.Categorical) and set(levels).issuperset(values.categories.tolist()):
             return values
         return match_labels(as_category(pd.Series(values, name=name)), levels).array
-
-
-keep_names(__name__, log_odds="outcomes.binary")

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.building import build_cohort, build_stay_columns
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.linking.stays import Purpose
@@ -57,9 +56,6 @@ def score_rows(model: Model, path: Rows, overrides: Sequence[str] = (), n_reason
     return Scored(table, tuple(worst_first([*audit.findings_with_implausible, *findings])))
 
 
-score_file = score_rows
-
-
 def score_frame(model: Model, frame: pd.DataFrame) -> Floats:
     return np.asarray(score_rows(model, frame).table["prediction"], dtype=float)
 
@@ -84,6 +80,3 @@ def read_labelled(
             0, Finding("These include rows that recalibrated the model, on which calibration looks perfect.")
         )
     return cohort, [*([SEEN_IN_TRAINING] if was_seen else []), *findings]
-
-
-keep_names(__name__, changed_definitions="model.new_rows")

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common import layouts
 from ispec_tasks.common.csv_output import write_csv
@@ -105,6 +104,3 @@ def _write_graph_files(results: Results, folder: Path) -> None:
 
 def _write_json(content: object, path: Path) -> None:
     path.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
-
-
-keep_names(__name__, RUN_FILES="common.layouts")

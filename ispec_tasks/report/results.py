@@ -193,7 +193,7 @@ class Results:
 
     @property
     def mutable(self) -> list[str]:
-        return sorted(self.lineup.choices[ISPEC].spec.mutable if self.lineup else self.study.mutable or ())
+        return sorted(self.lineup.choices[ISPEC].spec.mutable if self.lineup else self.study.named_habits)
 
     @property
     def undeclared_shifts(self) -> list[Shift]:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks._released import keep_names
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.notes import Topic, is_about
 from ispec_tasks.decisions.comparison import Comparison, Standing, compare_with_ordinary
@@ -139,7 +138,7 @@ def explain_gaps(results: Results, evaluation: Evaluation) -> str | None:
     sites = [site for fold in evaluation.folds if fold.lineup.estimands[ISPEC] is None for site in fold.held_out]
     if not sites:
         return None
-    if results.study.mutable is None:
+    if results.study.mutable == "shifted":
         remedy = "Name the mutable variables yourself."
     else:
         remedy = "Knowledge of what the habits move, stated as 'affects', would settle it."
@@ -229,6 +228,3 @@ def _with_interval(row: MetricRow) -> str:
         return f"{row.value:+z.3f} (too few outcomes for an interval)" if row.value else "nothing"
     coverage = f", {row.note}" if row.note else ""
     return f"{row.value:+z.3f} (95% confidence interval {row.lower:+z.3f} to {row.upper:+z.3f}{coverage})"
-
-
-keep_names(__name__, external_findings="report.site_findings")

@@ -81,10 +81,6 @@ class Knowledge:
                 raise InputError(f"The knowledge contradicts itself: '{name}' is in two tiers. Keep it in one.")
         self._require_possible_effects()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """The first release's pickles have no `affects`."""
-        self.__dict__.update({"affects": {}} | state)
-
     def model_dump(self, **options: Any) -> dict[str, Any]:
         """As any other section of a study file has it."""
         return dict(TypeAdapter(Knowledge).dump_python(self, **options))

@@ -9,7 +9,6 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, field_validator, model_validator
 
-from ispec_tasks._released import keep_names
 from ispec_tasks.common.limits import MAX_VARIABLES
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.queries import Query, require_no_password
@@ -346,7 +345,7 @@ class Study(Settings):
     cohort: CohortRules = CohortRules()
     planted: dict[Text, dict[Text, Chances]] = {}
     planted_effects: dict[Text, dict[Text, Annotated[float, Field(allow_inf_nan=False)]]] = {}
-    mutable: Texts | None = None
+    mutable: Literal["shifted"] | Texts | None = None  # None asks for the likely habits
     protection: ProtectionSetting = "full"
     specs: dict[Text, Texts] = {}
     knowledge: Knowledge = Knowledge()
@@ -479,11 +478,15 @@ class Study(Settings):
         return self.model_copy(update={"features": used or defined})
 
     @property
+    def named_habits(self) -> tuple[str, ...]:
+        return self.mutable if isinstance(self.mutable, tuple) else ()
+
+    @property
     def named_variables(self) -> list[str]:
         """The variables that a spec or the knowledge names."""
         knowledge = self.knowledge
         groups = [
-            self.mutable or (),
+            self.named_habits,
             *self.specs.values(),
             knowledge.causes_nothing,
             *knowledge.cannot_cause,
@@ -514,6 +517,3 @@ class Study(Settings):
     @property
     def site_column(self) -> str | None:
         return self.site.column if self.site else None
-
-
-keep_names(__name__, KnowledgeSettings="study.knowledge:Knowledge")

@@ -36,7 +36,7 @@ def name_of_run(client: MlflowClient, experiment: str, study: Study, data_hash: 
 
 def _describe_method(study: Study) -> Iterator[str]:
     yield study.learner.name or "regression"
-    if study.mutable is None:
+    if study.mutable in (None, "shifted"):
         yield f"protection {study.protection}"
     elif study.mutable:
         habits = " + ".join(study.mutable) if len(study.mutable) <= 2 else f"{len(study.mutable)} habits"

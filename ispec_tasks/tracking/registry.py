@@ -16,7 +16,6 @@ from pathlib import Path
 from mlflow import MlflowClient
 from mlflow.entities.model_registry import ModelVersion
 
-from ispec_tasks._released import keep_names
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.progress import log
 from ispec_tasks.decisions.gate import Champion, Decision
@@ -245,6 +244,3 @@ def _predecessor(client: MlflowClient, name: str, current: ModelVersion | None) 
         f"Version {replaced} of '{name}', the champion before this one, was deleted, and no earlier one is left. "
         "Use 'ispec promote' or 'ispec register --champion' to choose another."
     )
-
-
-keep_names(__name__, model_name="study.naming")

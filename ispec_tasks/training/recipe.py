@@ -64,7 +64,7 @@ def require_protectable(protection: ProtectionSetting, *, is_trusted: bool) -> N
 
 def recipe_from_study(study: Study, cohort: Cohort) -> Recipe:
     recipe = Recipe(
-        mutable=study.mutable,
+        mutable=None if study.mutable == "shifted" else study.mutable,
         specs=dict(study.specs),
         knowledge=study.knowledge,
         graph=read_graph(study.discovery.graph, cohort.site) if study.discovery.graph else None,

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from ispec_tasks._released import keep_names
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.completion import complete
 from ispec_tasks.cohort.features.families import members_of, nodes_of
@@ -118,6 +117,3 @@ class Training:
 
 def fit_model(cohort: Cohort, pag: PAG, estimand: Estimand, recipe: Recipe, guard: Guard | None = None) -> Model:
     return Training(cohort, recipe).model(pag, estimand, guard)
-
-
-keep_names(__name__, validation_rows="training.validation")

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.model.scoring import score_file
+from ispec_tasks.model.scoring import score_rows
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import fit_model, learn_graph
 from tests.support.tables import prepare, write_study
@@ -34,13 +34,13 @@ def test_codes_and_implausible_values_score_as_gaps(model, tmp_path, features):
     source.write_text("id,age,hr\nA,n/a,-\nB,999,999\nE,999,\nC,,299\nD,,200\n")
     if features is not None:
         source = write_study(tmp_path, {"data": {"table": "new.csv"}, "target": "y", "features": features})
-    predictions = score_file(model, source).table["prediction"]
+    predictions = score_rows(model, source).table["prediction"]
     np.testing.assert_array_equal(predictions[1:] == predictions[1], [True, True, True, False])
     assert np.isnan(predictions[0]) == (features is None)  # where the model's id is known, the row has no other value
 
 
 def test_new_patients_may_lack_a_test_whose_name_is_like_another(model, tmp_path):
     (tmp_path / "events.csv").write_text("id,time,variable,value\n0,1,hrv,40\n")
-    scored = score_file(model, tmp_path / "study.yaml")
+    scored = score_rows(model, tmp_path / "study.yaml")
     assert scored.table["prediction"].notna().all()
     assert "The events have no variable 'hr'. Did you mean 'hrv'?" in scored.warnings

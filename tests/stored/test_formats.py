@@ -1,7 +1,6 @@
 """What users stored with an earlier release opens whole. The files are simulated, and are never rewritten."""
 
 import gzip
-import importlib
 import shutil
 import sqlite3
 import warnings
@@ -13,7 +12,6 @@ import pandas as pd
 import pytest
 
 from ispec_tasks import PAG, load_model, pool
-from ispec_tasks._released import MOVED
 from ispec_tasks.fitting.portable import PortableLearner
 from ispec_tasks.study.loading import load_study
 from tests.support.tables import clinic
@@ -37,11 +35,6 @@ def test_a_format_1_study_and_its_graph_open():
 def test_a_format_1_model_was_never_checked_and_stays_so_when_saved_again(tmp_path):
     load_model(FORMAT_1 / "model").save(tmp_path / "again")
     assert load_model(FORMAT_1 / "model").assurance_ == load_model(tmp_path / "again").assurance_ == "unchecked"
-
-
-@pytest.mark.parametrize(("old", "new"), MOVED.items())
-def test_a_released_import_path_gives_the_module_that_moved(old, new):
-    assert importlib.import_module(old) is importlib.import_module(new)
 
 
 @pytest.mark.parametrize("name", ["gradient_boosting", "random_forest", "LogisticRegression"])
@@ -100,13 +93,6 @@ def test_the_second_releases_folders_open_and_can_be_written_over(ispec, workpla
     ispec("discover", "clinic.csv", "--target", "died", "--site", "hospital", "--out", "found")
     assert load_model("out").mutable_ == ["lab_time"]
     assert Path("found/study.earlier-1.yaml").is_file()  # nothing shows whether it had been edited
-
-
-def test_every_released_name_can_still_be_imported():
-    lost = []
-    for module, *names in map(str.split, (FORMAT_1 / "names.txt").read_text().splitlines()):
-        lost += [f"{module}.{name}" for name in names if not hasattr(importlib.import_module(module), name)]
-    assert lost == []
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,6 @@
 """The public interface as plain data, so that a release's can be recorded and a later one held to it."""
 
-import importlib
 import inspect
-from enum import Enum
 
 from pydantic import BaseModel
 from typer.main import get_command
@@ -33,30 +31,6 @@ def _signatures():
         for member, own in inspect.getmembers(offered) if isinstance(offered, type) else ():
             if not member.startswith("_") and getattr(getattr(own, "fget", own), "__module__", "").startswith("ispec"):
                 yield f"{name}.{member}", _parameters(own) if callable(own) else []
-
-
-def describe_names(listing):
-    """The members and parameters of what a `names.txt` lists. A parameter says whether it has a default."""
-    described = {}
-    for module, *names in map(str.split, listing.read_text().splitlines()):
-        for name in names:
-            offered = getattr(importlib.import_module(module), name)
-            is_class = isinstance(offered, type)
-            is_ours = type(offered).__module__.startswith("ispec") and callable(offered)
-            is_plain_class = is_class and not issubclass(offered, BaseException | Enum | BaseModel)
-            if inspect.isfunction(offered) or is_ours or is_plain_class:
-                described[f"{module}.{name}"] = {
-                    "members": _members(offered) if is_class else [],
-                    "parameters": [
-                        [own, by_position, bool(default)] for own, by_position, default in _parameters(offered)
-                    ],
-                }
-    return described
-
-
-def _members(released):
-    ours = [own for own in released.__mro__ if own.__module__.startswith("ispec")]
-    return sorted({name for own in ours for name in (*vars(own), *inspect.get_annotations(own)) if name[0] != "_"})
 
 
 def describe_interface():

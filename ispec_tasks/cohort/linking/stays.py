@@ -13,7 +13,6 @@ import pandas as pd
 import pandera.pandas as pandera
 import pyarrow as pa
 
-from ispec_tasks._released import keep_names
 from ispec_tasks.cells import validation
 from ispec_tasks.cells.column_types import count_repeated_patients, describe_unsuitable, type_column
 from ispec_tasks.cells.conversions import Conversion, Converter, rewrite_cells
@@ -83,15 +82,6 @@ class Extract:
     weights: Floats | None = None
     offsets: frozenset[float] = frozenset()  # of the stays' clocks from UTC, in seconds
     is_empty: Mask | None = None  # when scoring: the rows with no value but their ids and site
-
-    @property
-    def stays(self) -> Extract:
-        """As released, when the stays were a type of their own."""
-        return self
-
-    @cached_property
-    def features(self) -> pd.DataFrame:
-        return pd.DataFrame(self.columns, index=self.identifiers.index, copy=False)
 
     def __len__(self) -> int:
         return len(self.identifiers)
@@ -540,6 +530,3 @@ class _ColumnReader:
                 column=self._raw[role].name,
             )
         return checked
-
-
-keep_names(__name__, Stays="cohort.linking.stays:Extract")

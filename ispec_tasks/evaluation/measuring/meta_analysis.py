@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ispec_tasks._released import keep_names
 from ispec_tasks.statistics.intervals import ONE_SIDE, Interval, Scale, Undefined
 
 _TERMS_TO_TRUST = 200  # a variance from this many is good to a tenth
@@ -125,6 +124,3 @@ def heterogeneity(intervals: Sequence[Interval], sizes: Sequence[float] | None =
     tau_in_own_unit = tau * float(np.average(1 / stretches, weights=weights))
     p_value = float(special.fdtrc(n_contrasts, min(freedoms.sum(), 1e9), q / n_contrasts))
     return Heterogeneity(tau_in_own_unit, excess / q if excess else 0.0, p_value)
-
-
-keep_names(__name__, Estimate="outcomes.influence")

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ispec_tasks._released import keep_names
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.findings import as_finding, warn_of
 from ispec_tasks.model.array_columns import name_columns
@@ -60,6 +59,3 @@ def _as_rows(model: Model, request: Any) -> Rows:
     if isinstance(frame.columns, pd.RangeIndex) and len(frame):
         return frame.set_axis(list(name_columns(frame.shape[1], model, "the model", is_loaded=True)), axis=1)
     return frame
-
-
-keep_names(__name__, extend_scoring_server="tracking.pyfunc.scoring_hooks")
