@@ -354,7 +354,7 @@ class Study(Settings):
     learner: LearnerSettings = LearnerSettings()
     evaluation: EvaluationSettings = EvaluationSettings()
     subgroups: dict[Text, Cuts] = {}
-    save: Text = "ispec"
+    save: Text = "recommended"
     card: CardSettings = CardSettings()
     retraining: RetrainingSettings = RetrainingSettings()
     compute: ComputeSettings = ComputeSettings()
