@@ -11,6 +11,7 @@ import pyarrow.parquet
 
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.sources.archives import expansion_limit, refusing_damage, require_within_expansion
+from ispec_tasks.sources.arrays import plain
 from ispec_tasks.sources.problems import Problems
 from ispec_tasks.sources.source import Batch, Source
 from ispec_tasks.sources.spreadsheets import read_spreadsheet
@@ -74,28 +75,6 @@ class _ParquetSource(Source):
         first_row = 1
         with refusing_damage(self._path), pa.parquet.ParquetFile(self._path) as file:
             for block in file.iter_batches(batch_size=500_000, columns=stored):
-                arrays = {column: _plain(block.column(name)) for column, name in zip(columns, stored, strict=True)}
+                arrays = {column: plain(block.column(name)) for column, name in zip(columns, stored, strict=True)}
                 yield Batch(arrays, first_row + np.arange(len(block)))
                 first_row += len(block)
-
-
-def _plain(array: pa.Array) -> pa.Array:
-    """Numbers and times stay as they are. A dictionary of labels, like any other text, becomes a string."""
-    if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
-    kind = array.type
-    is_bytes = pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_fixed_size_binary(kind)
-    if is_bytes or pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType):
-        return pa.array([_object_text(cell) for cell in array.to_pylist()], pa.string())
-    if pa.types.is_decimal(kind) and kind.scale == 0:  # a long identifier would lose digits as a float
-        return array.cast(pa.string())
-    # 36.6 in single precision is 36.599998 in double, unless it goes by way of its shortest spelling.
-    if pa.types.is_float32(kind) or pa.types.is_decimal(kind):
-        return array.cast(pa.string()).cast(pa.float64())
-    return array
-
-
-def _object_text(cell: object) -> str | None:
-    if isinstance(cell, bytes):
-        return cell.decode(errors="backslashreplace")
-    return None if cell is None else str(cell)
