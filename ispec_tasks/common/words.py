@@ -21,6 +21,24 @@ class Words:
         named = (own for own in _PLACES if re.search(rf"(?<![a-z]){own}|{own}s?(?![a-z])", name))  # not in "community"
         return "hospital" if "hosp" in name else next(named, "site")
 
+    @property
+    def sites(self) -> str:
+        return f"{self.site.removesuffix('y')}ies" if self.site.endswith("ry") else f"{self.site}s"
+
+    @property
+    def rows(self) -> str:
+        return f"{self.row}s"
+
+    @property
+    def at(self) -> str:
+        """The preposition before a site.
+
+        >>> words = Words("country")
+        >>> f"It did worse {words.at} two {words.sites}."
+        'It did worse in two countries.'
+        """
+        return "in" if self.site in _LAIN_IN else "at"
+
     def __call__(self, text: str) -> str:
         """Names in quotes stay as they are.
 
