@@ -35,6 +35,7 @@ from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.baseline import Baseline
 from ispec_tasks.model.describing.explanation import explain_model
 from ispec_tasks.model.model import Model
+from ispec_tasks.report.advice import verdict_on
 from ispec_tasks.report.results import Results, summarise_cohort
 from ispec_tasks.stability.threats import rank_threats
 from ispec_tasks.stability.trainer import Origin, Trainer
@@ -173,6 +174,7 @@ class Pipeline:
             cautions=tuple(map(cohort.words, too_few_outcomes(model, cohort))),
         )
         results = replace(results, others={name: fit(name) for name in results.names_to_save if name != ISPEC})
+        results = results.with_verdicts({name: verdict_on(results, name) for name in (ISPEC, *results.others)})
         explain = partial(explain_model, results.fitted(results.featured), cohort.one_stay_each().frame, study.seed)
         return replace(results, explanation=self.runner.step("explain the model", explain))
 

@@ -68,10 +68,8 @@ def discover(source: Path, overrides: list[str], out: Path | None) -> None:
         from ispec_tasks.pipeline import Pipeline
 
         results = Pipeline(study).discover()
-    backup = write_discovery(results, out)
+    write_discovery(results, out)
     print_shifts(results)
-    if backup:
-        print(f"\nThe study file that was there is now {backup}")
     print(f"\nReport: {out / 'report.html'}")
     print(f"Next, check the mutable variables in {out / 'study.yaml'}, and run:")
     print(f"  ispec run {shlex.quote(str(out / 'study.yaml'))}")

@@ -37,13 +37,13 @@ MOST_WARNINGS = 3  # in a summary
 
 
 class Harm(StrEnum):
-    HIGH = "high"  # the risks are probably wrong until it is mended
-    MEDIUM = "medium"  # look at it
+    HIGH = "high"  # the risks would be wrong: a model that rests on it is withheld, and a table with it is refused
+    MEDIUM = "medium"  # the result is right, but may be worse than it need be
     NONE = "none"  # it was read rightly, and this only says how
 
 
 class DataQualityWarning(UserWarning):
-    """Something in the data looks wrong. The estimators warn with it, and go on.
+    """Something in the data looks wrong, and was not used. What cannot be done without raises an `InputError`.
 
     Examples
     --------
@@ -53,7 +53,7 @@ class DataQualityWarning(UserWarning):
     >>> table = simulate_sources(5_000, seed=0)
     >>> model = ISpecRegressor(mutable=[]).fit(table[["X3"]], table["Y"])
     >>> with warnings.catch_warnings(record=True, action="always") as caught:
-    ...     _ = model.predict(1000 * table[["X3"]])
+    ...     _ = model.predict(1000 * table[["X3"]][:3])
     >>> caught[0].category is DataQualityWarning
     True
     """
@@ -72,6 +72,8 @@ class Finding(str):
     site: str | None
     n_affected: int | None  # rows, or readings
     remedy: str  # a line for the study file, if one would mend it
+    sites: tuple[str, ...]  # if the fault is that of these sites' values, and of no others
+    is_set_aside: bool = False  # it was harmful, and so the values were not used
 
     def __new__(
         cls,
@@ -83,10 +85,12 @@ class Finding(str):
         site: str | None = None,
         count: int | None = None,
         remedy: str = "",
+        sites: Iterable[str] = (),
     ) -> Finding:
         finding = super().__new__(cls, f"{cause} Paste into the study: {remedy}" if remedy else cause)
         finding.cause, finding.kind, finding.harm, finding.remedy = cause, kind, harm, remedy
         finding.column, finding.site, finding.n_affected = column, site, None if count is None else int(count)
+        finding.sites = tuple(sites)
         return finding
 
     def counted(self, count: int) -> Finding:
@@ -99,6 +103,12 @@ class Finding(str):
     def with_harm(self, harm: Harm) -> Finding:
         return self._changed(self.cause, harm=harm)
 
+    def set_aside(self, fate: str) -> Finding:
+        """No longer harmful, since the values are not used. `fate` says what became of them."""
+        finding = self._changed(f"{self.cause} {fate}", harm=Harm.MEDIUM)
+        finding.is_set_aside = True
+        return finding
+
     def at(self, place: str, *, is_site: bool) -> Finding:
         """For what was found in one site's or period's rows. A remedy for the whole column would spoil the rest."""
         cause = f"{'At' if is_site else 'In'} '{place}' only: {self.cause}"
@@ -110,7 +120,7 @@ class Finding(str):
 
     def _changed(self, cause: str, **changes: Any) -> Finding:
         own = {"kind": self.kind, "harm": self.harm, "column": self.column, "site": self.site, "remedy": self.remedy}
-        return Finding(cause, **(own | {"count": self.n_affected} | changes))  # type: ignore[arg-type]
+        return Finding(cause, **(own | {"count": self.n_affected, "sites": self.sites} | changes))  # type: ignore[arg-type]
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Finding:

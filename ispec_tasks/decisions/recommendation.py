@@ -6,17 +6,23 @@ for. It gives some up when that is shown to cost accuracy at the sites left out,
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from enum import Enum, StrEnum, auto
+from itertools import islice
 
-from ispec_tasks.cohort.features.families import Families
-from ispec_tasks.common.findings import Finding, Kind
+from ispec_tasks.cohort.features.families import nodes_of
+from ispec_tasks.common.findings import Finding, Harm, Kind
 from ispec_tasks.decisions.comparison import Comparison, Standing, compare_with_ordinary, stand_against_baseline
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, FULL_PROTECTION, ISPEC, UNSTABLE, Lineup
+from ispec_tasks.evaluation.measuring.metric_table import HELD_OUT_SITE, HOLDOUT, MetricRow, MetricTable
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.model.assurance import Assurance
 from ispec_tasks.model.model import Model
+from ispec_tasks.outcomes.kind import OutcomeKind
+from ispec_tasks.outcomes.metric_names import Metric
+from ispec_tasks.stability.selection import Selection
 from ispec_tasks.statistics.decisions import Answer, above, clears
 from ispec_tasks.statistics.intervals import Undefined
 from ispec_tasks.study.schema import GateSettings
@@ -32,7 +38,8 @@ class Deploy(StrEnum):
 
 
 class Ground(Enum):
-    FAULTY_DATA = auto()  # a likely leak or copied rows are in use
+    FAULTY_DATA = auto()  # a harmful finding concerns something that the model or its judgement uses
+    WORSE_THAN_CHANCE = auto()  # at some site
     NO_SKILL = auto()  # the model in question is not shown to be good enough
     ONLY_HABITS_PREDICT = auto()  # the ordinary one is, but not the protected one
     FAILS_LATER = auto()  # trained on earlier periods, it is shown not to be good enough in later ones
@@ -49,44 +56,100 @@ class Ground(Enum):
 
 
 @dataclass(frozen=True)
+class Objection:
+    """Why a model of the comparison may not be deployed."""
+
+    ground: Ground
+    faults: tuple[Finding, ...] = ()
+    failures: tuple[MetricRow, ...] = ()  # the figures of the sites at which it is worse than chance
+
+    @property
+    def withholds(self) -> bool:
+        return self.ground in (Ground.FAULTY_DATA, Ground.WORSE_THAN_CHANCE)
+
+
+@dataclass(frozen=True)
 class Recommendation:
     ground: Ground
     comparison: Comparison | None  # of the recommended model, or else the study's, with the ordinary one
     model: str | None = None  # its name in the comparison
     deploy: Deploy = Deploy.NONE_YET
-    faults: tuple[Finding, ...] = ()
+    objection: Objection | None = None  # why there is none
+    objections: Mapping[str, Objection] = field(default_factory=dict)  # to each model of the comparison that has one
 
 
 def recommend(
     model: Model, lineup: Lineup, evaluation: Evaluation, gate: GateSettings, findings: Sequence[Finding] = ()
 ) -> Recommendation:
     """`model` is the study's own, and `findings` are those about its data."""
-    names = [name for name in (FULL_PROTECTION, ISPEC, AUTO_PROTECTION) if lineup.estimands.get(name)]
+    measured = [name for name, estimand in lineup.estimands.items() if estimand]
+    found = {name: _objection_to(name, model, lineup, evaluation, gate, findings) for name in measured}
+    objections = {name: objection for name, objection in found.items() if objection}
+    names = [name for name in (FULL_PROTECTION, ISPEC, AUTO_PROTECTION) if name in measured]
     comparisons = {name: compare_with_ordinary(evaluation.metrics, model.kind.headline, name) for name in names}
     name = _choose(lineup, evaluation, comparisons)
-    comparison, estimand = comparisons.get(name, comparisons[ISPEC]), lineup.estimands[name]
-    assert estimand is not None
-    floor = gate.floor_for(model.kind.skill)
-
-    def is_useful(own: str) -> bool:
-        skill = evaluation.skills.get(own, Undefined("not measured"))
-        return clears(skill, wanted=floor, needed=min(floor, model.kind.chance)) is Answer.PASS
-
-    if faults := _faults_in_use(findings, estimand, model.families):
-        return Recommendation(Ground.FAULTY_DATA, comparison, faults=faults)
-    if model.assurance.level == "refuted" and not model.assurance.no_exact_model:
-        return Recommendation(Ground.REFUTED, comparison)
-    if not is_useful(name):
-        only_habits = estimand.mutable and is_useful(UNSTABLE)
-        return Recommendation(Ground.ONLY_HABITS_PREDICT if only_habits else Ground.NO_SKILL, comparison)
-    later = evaluation.forward.skills.get(name) if evaluation.forward else None
-    if later is not None and above(later, floor) is Answer.FAIL:
-        return Recommendation(Ground.FAILS_LATER, comparison)
-    if stand_against_baseline(evaluation.metrics, evaluation.strictest_protocol, name, model.kind) is Standing.WORSE:
-        return Recommendation(Ground.BEHIND_THE_BASELINE, comparison)
+    if name in objections and objections[name].withholds:
+        # More protection may be just what keeps a faulty habit, or a site that reverses one, from doing harm.
+        safer = (other for other in reversed(names) if lineup.protection_of(other) > lineup.protection_of(name))
+        name = next((other for other in safer if other not in objections), name)
+    comparison = comparisons.get(name, comparisons[ISPEC])
+    objection = objections.get(name) or _refutation(model.assurance)
+    if objection is not None:
+        return Recommendation(objection.ground, comparison, objection=objection, objections=objections)
     protection = lineup.protection_of(name)
     deploy = Deploy.STABLE if protection == 1 else Deploy.PARTLY_PROTECTED if protection else Deploy.ORDINARY
-    return Recommendation(_ground(name, lineup, evaluation, comparison), comparison, name, deploy)
+    ground = _ground(name, lineup, evaluation, comparison)
+    return Recommendation(ground, comparison, name, deploy, objections=objections)
+
+
+def _objection_to(
+    name: str, model: Model, lineup: Lineup, evaluation: Evaluation, gate: GateSettings, findings: Sequence[Finding]
+) -> Objection | None:
+    """The gravest one. `model` is the study's own, which shares its outcome and its features with all the others."""
+    estimand, kind, floor = lineup.estimands[name], model.kind, gate.floor_for(model.kind.skill)
+    assert estimand is not None
+
+    def is_useful(candidate: str) -> bool:
+        skill = evaluation.skills.get(candidate, Undefined("not measured"))
+        return clears(skill, wanted=floor, needed=min(floor, kind.chance)) is Answer.PASS
+
+    if faults := faults_in_use(findings, estimand, model, is_fully_protected=lineup.protection_of(name) == 1):
+        return Objection(Ground.FAULTY_DATA, faults=faults)
+    if failures := _worse_than_chance(evaluation.metrics, name, kind):
+        return Objection(Ground.WORSE_THAN_CHANCE, failures=failures)
+    if isinstance(choice := lineup.choices.get(name), Selection) and (refutation := _refutation(choice.assurance)):
+        return refutation
+    if not is_useful(name):
+        only_habits = estimand.mutable and is_useful(UNSTABLE)
+        return Objection(Ground.ONLY_HABITS_PREDICT if only_habits else Ground.NO_SKILL)
+    later = evaluation.forward.skills.get(name) if evaluation.forward else None
+    if later is not None and above(later, floor) is Answer.FAIL:
+        return Objection(Ground.FAILS_LATER)
+    if stand_against_baseline(evaluation.metrics, evaluation.strictest_protocol, name, kind) is Standing.WORSE:
+        return Objection(Ground.BEHIND_THE_BASELINE)
+    return None
+
+
+def _refutation(assurance: Assurance) -> Objection | None:
+    return Objection(Ground.REFUTED) if assurance.level == "refuted" and not assurance.no_exact_model else None
+
+
+def _worse_than_chance(metrics: MetricTable, name: str, kind: OutcomeKind) -> tuple[MetricRow, ...]:
+    """The sites at which it is shown to rank the patients backwards.
+
+    A site that is left out is scored by a model that never saw it. If the model that did see it is shown to rank its
+    held-out patients rightly, it has learned what the other could not.
+    """
+    metric, chance = (Metric.AUROC, kind.chance) if kind.has_classes else (Metric.SLOPE, 0.0)
+    sites = list(dict.fromkeys([*metrics.sites(HOLDOUT), *metrics.sites(HELD_OUT_SITE)]))
+    failures = []
+    for site in sites:
+        at_home, left_out = (metrics.get(protocol, name, site, metric) for protocol in (HOLDOUT, HELD_OUT_SITE))
+        if above(at_home.figure, chance) is Answer.PASS:
+            continue
+        failed = (row for row in (left_out, at_home) if above(row.figure, chance, among=len(sites)) is Answer.FAIL)
+        failures += islice(failed, 1)
+    return tuple(failures)
 
 
 def _choose(lineup: Lineup, evaluation: Evaluation, comparisons: dict[str, Comparison | None]) -> str:
@@ -125,6 +188,27 @@ def _ground(name: str, lineup: Lineup, evaluation: Evaluation, comparison: Compa
     return Ground.PRECAUTION
 
 
-def _faults_in_use(findings: Sequence[Finding], estimand: Estimand, families: Families) -> tuple[Finding, ...]:
-    inputs = estimand.spelt_out(families).inputs
-    return tuple(own for own in findings if own.kind is Kind.COPIES or (own.kind is Kind.LEAK and own.column in inputs))
+def faults_in_use(
+    findings: Sequence[Finding], estimand: Estimand, model: Model, *, is_fully_protected: bool
+) -> tuple[Finding, ...]:
+    """The harmful findings, but for those on a feature that the estimand does without.
+
+    Any other column that was read has a role, such as the outcome or the baseline, and the judgement rests on it.
+    """
+    spelt_out = estimand.spelt_out(model.families)
+    features = model.columns.features if model.columns else model.profiles
+
+    def spellings(names: Collection[str]) -> set[str]:
+        sources = (source for name in names for source in model.feature(name).sources)
+        return {*names, *nodes_of(names, model.families), *sources}
+
+    unused = spellings(features) - spellings(spelt_out.inputs)
+    # However well a habit tells the outcome, a model that is fully protected does not lean on it.
+    guarded = spelt_out.mutable if is_fully_protected else frozenset()
+    return tuple(
+        finding
+        for finding in findings
+        if finding.harm is Harm.HIGH
+        and finding.column not in unused
+        and not (finding.kind is Kind.LEAK and finding.column in guarded)
+    )

@@ -46,6 +46,7 @@ from ispec_tasks.model.describing.record import TrainingRecord
 from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.model.lacking import describe_emptiness, describe_lacking, describe_unmeasured
 from ispec_tasks.model.protection import Protection
+from ispec_tasks.model.verdict import Verdict
 from ispec_tasks.outcomes import OutcomeKind, kind_of
 from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.knowledge import Knowledge
@@ -105,6 +106,8 @@ class Model:
     restriction: Restriction | None = None
     alert: Alert | None = None
     baseline: Baseline | None = None  # the score that it was compared with, as its training rows calibrated that
+    verdict: Verdict | None = None  # None if no run has judged it
+    unused_at: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # sites whose values of an input were faulty
     files: tuple[Path, ...] = ()  # that it was read from, and that no output may replace
 
     @classmethod

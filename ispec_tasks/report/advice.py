@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ispec_tasks.common.errors import listed
-from ispec_tasks.common.findings import Harm, Kind
-from ispec_tasks.decisions.recommendation import Deploy, Ground, Recommendation
+from ispec_tasks.common.findings import Finding, Kind
+from ispec_tasks.decisions.recommendation import Deploy, Ground, Objection, Recommendation
 from ispec_tasks.evaluation.lineup import FULL_PROTECTION, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.measuring.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN
+from ispec_tasks.evaluation.measuring.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, MetricRow
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.model.model import Model
+from ispec_tasks.model.verdict import Status, Verdict
+from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.ward_findings import about_alerts, about_retraining, about_the_baseline
 from ispec_tasks.statistics.intervals import Interval
 
+_MOST_FAULTS = 3  # in the reason; the warnings have them all
+_HELD_BACK = "The gate held this model back, so do not deploy it."
 _ANSWERS = {
     Deploy.STABLE: "Deploy the stable model.",
     Deploy.PARTLY_PROTECTED: "Deploy the partly protected model.",
@@ -86,7 +90,7 @@ def advise(results: Results) -> Advice:
         deploy=found.deploy,
         model=found.model,
         folder=found.model and results.folder_of(found.model),
-        answer="The gate held this model back, so do not deploy it." if is_held_back else _ANSWERS[found.deploy],
+        answer=_HELD_BACK if is_held_back and found.model else _ANSWERS[found.deploy],
         why=say(_why(found, results, evaluation)),
         accuracy=say(_accuracy(found, model, evaluation)),
         assurance=_assurance(found, model),
@@ -100,6 +104,25 @@ def advise(results: Results) -> Advice:
         retraining=_when_to_retrain(results, evaluation) if is_measured else "",
         leans_on=_leans_on(results) if found.model else "",
     )
+
+
+def verdict_on(results: Results, name: str) -> Verdict:
+    """For the comparison's model of that name, before any gate."""
+    found, evaluation = results.recommendation, results.evaluation
+    assert found is not None and evaluation is not None
+    say = results.cohort.words
+    if name == found.model:
+        return Verdict(Status.RECOMMENDED, say(_why(found, results, evaluation)))
+    objection = found.objections.get(name)
+    is_the_advices = found.objection is not None and (name == ISPEC or objection is None)
+    if is_the_advices and not (objection and objection.withholds):
+        # Another model's fault is a reason not to deploy this one, and none to doubt its risks.
+        assert found.objection is not None
+        return Verdict(Status.NOT_RECOMMENDED, say(_describe_objection(found.objection, results)))
+    if objection is None:
+        return Verdict(Status.ALTERNATIVE, f"The study's 'save' asks for it, and the run recommends '{found.model}'.")
+    status = Status.WITHHELD if objection.withholds else Status.NOT_RECOMMENDED
+    return Verdict(status, say(_describe_objection(objection, results)))
 
 
 def _leans_on(results: Results) -> str:
@@ -122,8 +145,10 @@ def _when_to_retrain(results: Results, evaluation: Evaluation) -> str:
 
 
 def _about_the_data(results: Results) -> list[str]:
-    serious = dict.fromkeys(own.column or str(own.kind) for own in results.audit.findings if own.harm is Harm.HIGH)
-    return [f"The data may be wrong in {listed(serious, most=4)}. Read the warnings first."] if serious else []
+    set_aside = dict.fromkeys(finding.column for finding in results.audit.findings if finding.is_set_aside)
+    if not set_aside:
+        return []
+    return [f"Doubtful values of {listed(set_aside, most=4)} were not used. The warnings say how to bring them back."]
 
 
 def _about_the_folds(name: str, model: Model, evaluation: Evaluation) -> Iterator[str]:
@@ -136,6 +161,8 @@ def _about_the_folds(name: str, model: Model, evaluation: Evaluation) -> Iterato
 
 
 def _why(found: Recommendation, results: Results, evaluation: Evaluation) -> str:
+    if found.objection is not None:
+        return _describe_objection(found.objection, results)
     habits = listed(results.mutable, most=3)
     keeps = f"It is built to keep working where a hospital's habits in {habits} differ."
     if found.deploy is Deploy.PARTLY_PROTECTED:
@@ -148,16 +175,7 @@ def _why(found: Recommendation, results: Results, evaluation: Evaluation) -> str
     gained = found.comparison.gains_at if found.comparison else ()
     lost = found.comparison.loses_at if found.comparison else ()
     return {
-        Ground.FAULTY_DATA: " ".join(_describe_faults(found)),
-        Ground.NO_SKILL: "These data do not show that it tells the patients of a hospital apart well enough.",
-        Ground.ONLY_HABITS_PREDICT: (
-            f"What predicts the outcome here depends on {habits}. The ordinary model may fail where that differs, and "
-            "the protected one is not shown to be good enough without it."
-        ),
-        Ground.FAILS_LATER: "Trained on earlier patients, it did not tell later ones apart well enough.",
-        Ground.BEHIND_THE_BASELINE: f"The score in use today, '{results.study.baseline}', does better.",
-        Ground.REFUTED: f"The training hospitals show that a change in {habits} would reach the model.",
-        Ground.NOTHING_MUTABLE: "The study names no habit to protect against, so there is no other.",
+        Ground.NOTHING_MUTABLE: "There is no habit to protect against, so there is no other model.",
         Ground.NO_REASON: _why_no_protection(results, habits),
         Ground.COSTS: (
             f"Protecting more against {habits} {_cost_of_the_study(results, evaluation)} at hospitals that the model "
@@ -189,12 +207,34 @@ def _why_no_protection(results: Results, habits: str) -> str:
     return f"These hospitals give no reason to guard against {habits}: one ordinary model fits them all."
 
 
-def _describe_faults(found: Recommendation) -> Iterator[str]:
-    if leaks := [own.column or "" for own in found.faults if own.kind is Kind.LEAK]:
+def _describe_objection(objection: Objection, results: Results) -> str:
+    habits = listed(results.mutable, most=3)
+    return {
+        Ground.FAULTY_DATA: " ".join(_describe_faults(objection.faults)),
+        Ground.WORSE_THAN_CHANCE: " ".join(map(_describe_failure, objection.failures[:_MOST_FAULTS])),
+        Ground.NO_SKILL: "These data do not show that it tells the patients of a hospital apart well enough.",
+        Ground.ONLY_HABITS_PREDICT: (
+            f"What predicts the outcome here depends on {habits}. The ordinary model may fail where that differs, and "
+            "the protected one is not shown to be good enough without it."
+        ),
+        Ground.FAILS_LATER: "Trained on earlier patients, it did not tell later ones apart well enough.",
+        Ground.BEHIND_THE_BASELINE: f"The score in use today, '{results.study.baseline}', does better.",
+        Ground.REFUTED: f"The training hospitals show that a change in {habits} would reach the model.",
+    }[objection.ground]
+
+
+def _describe_faults(faults: Sequence[Finding]) -> Iterator[str]:
+    if leaks := [finding.column for finding in faults if finding.kind is Kind.LEAK]:
         seem = "seems" if len(leaks) == 1 else "seem"
         yield f"The model uses {listed(leaks, most=30)}, which {seem} to give the outcome away."
-    if any(own.kind is Kind.COPIES for own in found.faults):
-        yield "Many rows are copies of others, so the model was tested on patients whom it had seen."
+    others = [finding for finding in faults if finding.kind is not Kind.LEAK]
+    yield from (finding.cause for finding in others[:_MOST_FAULTS])
+
+
+def _describe_failure(row: MetricRow) -> str:
+    when = "when that site is left out" if row.protocol == HELD_OUT_SITE else "in held-out patients"
+    figure = f"{Metric(row.metric).label} {row.describe()}"
+    return f"It ranks the patients of '{row.test_site}' worse than chance: {figure} {when}."
 
 
 def _cost_of_the_study(results: Results, evaluation: Evaluation) -> str:
@@ -253,9 +293,16 @@ def _would_change(
     if found.ground is Ground.FAULTY_DATA:
         yield "Mend the data as the warnings say, and run again."
         return
+    if found.ground is Ground.WORSE_THAN_CHANCE:
+        yield (
+            "Check how the outcome and the inputs are coded there. If an input means something else there, name it in "
+            "'mutable' or leave it out. If the model is not meant for that site, leave the site's rows out."
+        )
     undeclared = [own.variable for own in results.likely_habits if own.differs and own.variable not in results.mutable]
     if undeclared:
         yield f"The hospitals also differ harmfully in {listed(undeclared)}. If that is a habit, add it to 'mutable'."
+    if found.ground is Ground.WORSE_THAN_CHANCE:
+        return
     if found.ground in (Ground.NO_SKILL, Ground.ONLY_HABITS_PREDICT, Ground.BEHIND_THE_BASELINE):
         yield "More patients, or features that say more about the outcome and are not habits."
     elif found.ground is Ground.FAILS_LATER:

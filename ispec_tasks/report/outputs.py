@@ -11,7 +11,7 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common import layouts
 from ispec_tasks.common.csv_output import write_csv
 from ispec_tasks.common.findings import findings_as_json
-from ispec_tasks.common.ownership import is_recorded, keep_copy, writing_folder
+from ispec_tasks.common.ownership import writing_folder
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.evaluation.simulation import Simulation
 from ispec_tasks.model.model import Model
@@ -57,13 +57,11 @@ def fill_run_folder(results: Results, folder: Path) -> None:
             write_model(model, place, allow_memorising=results.study.learner.allow_memorising)
 
 
-def write_discovery(results: Results, out: Path, *, is_from_a_frame: bool = False) -> Path | None:
-    """Returns the name under which an earlier release's study file was kept, if one was there."""
-    template, existing = write_study_template(results, out, is_from_a_frame=is_from_a_frame), out / "study.yaml"
+def write_discovery(results: Results, out: Path, *, is_from_a_frame: bool = False) -> None:
+    template = write_study_template(results, out, is_from_a_frame=is_from_a_frame)
     with writing_folder(out, layouts.DISCOVERY) as folder:
         _write_graph_files(results, folder)
         (folder / "study.yaml").write_text(template, encoding="utf-8")
-        return keep_copy(existing) if existing.exists() and not is_recorded(existing) else None
 
 
 def write_external(model: Model, cohort: Cohort, external: External, warnings: Sequence[str], out: Path) -> None:

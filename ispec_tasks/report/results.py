@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,7 @@ from ispec_tasks.graph.pag import PAG
 from ispec_tasks.model.describing.explanation import Explanation
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import Worth, order_of_need
+from ispec_tasks.model.verdict import Verdict
 from ispec_tasks.outcomes import OutcomeKind, kind_of
 from ispec_tasks.report.shift_ranking import by_harm, harm_table
 from ispec_tasks.stability.selection import Selection
@@ -149,6 +150,11 @@ class Results:
 
     def fitted(self, name: str) -> Model:
         return self.model if name == ISPEC and self.model is not None else self.others[name]
+
+    def with_verdicts(self, verdicts: Mapping[str, Verdict]) -> Results:
+        """On the fitted models of those names."""
+        models = {name: replace(self.fitted(name), verdict=verdict) for name, verdict in verdicts.items()}
+        return replace(self, model=models.pop(ISPEC, self.model), others={**self.others, **models})
 
     @property
     def why_nothing_is_stable(self) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ispec_tasks.cohort.building import Prepared
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.setting_aside import unused_at
 from ispec_tasks.common.errors import InputError, require_known
 from ispec_tasks.common.parallel import ParallelMap, in_sequence
 from ispec_tasks.discovery.shifts import Shift
@@ -77,6 +78,7 @@ class Trainer:
             shifts={shift.variable: shift.effect for shift in origin.shifts},
             shift_bounds={shift.variable: shift.bounds for shift in origin.shifts},
             simulated=origin.simulated,
+            unused_at=unused_at(origin.prepared),
         )
         candidates = [own for own in choice.result.candidates if math.isfinite(own.loss)] if choice else []
         record = TrainingRecord(

@@ -36,12 +36,13 @@ from ispec_tasks.model.describing.record import TrainingRecord
 from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.model.model import Label, Model, Recalibration, Restriction
 from ispec_tasks.model.protection import Protection
+from ispec_tasks.model.verdict import Verdict
 from ispec_tasks.storage.factor_files import SavedFactor, restore_factor, save_factor
 from ispec_tasks.storage.projection_file import SavedProjection, restore_projection, save_projection
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import Columns
 
-MODEL_FORMAT = 3
+MODEL_FORMAT = 4
 MODEL_FILE = "model.json"
 CARD_FILE = "model_card.md"
 
@@ -85,6 +86,9 @@ class _SavedModel(BaseModel):
     restriction: Restriction | None = None
     alert: Alert | None = None
     baseline: Baseline | None = None
+    # From format 4.
+    verdict: Verdict | None = None
+    unused_at: dict[str, tuple[str, ...]] = {}
 
 
 def _stored_as_they_are(source: Model | _SavedModel) -> dict[str, Any]:
@@ -139,13 +143,21 @@ def read_model(folder: Path, *, trusted: Collection[str] = ()) -> Model:
             raise InputError(
                 f"'{path}' has format {content['format']}, but this ispec reads up to {MODEL_FORMAT}. Upgrade ispec."
             )
-        model = _restore(_SavedModel.model_validate(content), path.parent, trusted)
+        model = _restore(_SavedModel.model_validate(_upgraded(content)), path.parent, trusted)
         return replace(model, files=tuple(own.resolve() for own in _files_in(path.parent)))
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, OSError, zipfile.BadZipFile) as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"The model in '{path.parent}' is damaged ({reason}). Train or copy it again.") from None
+
+
+def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
+    """Before format 4, a model that named no habits took every variable that the graph joins to the site."""
+    parameters = (content.get("record") or {}).get("parameters", {})
+    if content["format"] < 4 and parameters.get("mutable", ()) is None:
+        parameters["mutable"] = "shifted"
+    return content
 
 
 def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Model:

@@ -79,13 +79,13 @@ def test_the_stress_test_fails_a_model_that_takes_an_effect_for_unmoved(rng, str
 def test_nothing_is_recommended_while_a_leak_is_in_use(rng):
     table = clinic(rng, DIFFERING, n_rows=300)
     found, _ = study(table.assign(went_to=np.where(table["y"], "morgue", "home")), max_folds=0)
-    assert (found.deploy, [own.column for own in found.faults]) == ("none yet", ["went_to"])
+    assert (found.deploy, [own.column for own in found.objection.faults]) == ("none yet", ["went_to"])
 
 
 def test_nothing_is_recommended_for_copied_rows(rng):
     table = clinic(rng, DIFFERING, n_rows=20)
     found, _ = study(table.assign(y=rng.permutation(table["y"])).loc[table.index.repeat(20)], max_folds=0)
-    assert (found.deploy, found.faults[0].n_affected) == ("none yet", 60 * 19)
+    assert (found.deploy, found.objection.faults[0].n_affected) == ("none yet", 60 * 19)
 
 
 def test_patients_who_are_only_alike_are_no_copies(rng):
