@@ -1,6 +1,7 @@
 """What users stored with an earlier release opens whole. The files are simulated, and are never rewritten."""
 
 import gzip
+import json
 import shutil
 import sqlite3
 import warnings
@@ -11,9 +12,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from ispec_flows.operations.journal import Journal
+from ispec_flows.operations.timetable import Timetable
 from ispec_tasks import PAG, load_model, pool
+from ispec_tasks.cohort.building import build_cohort
+from ispec_tasks.cohort.extract import read_extract
+from ispec_tasks.decisions.holdout import split_holdout
 from ispec_tasks.fitting.portable import PortableLearner
 from ispec_tasks.study.loading import load_study
+from tests.support.services import Shell
 from tests.support.tables import clinic
 
 FORMAT_1 = Path(__file__).parent / "format-1"
@@ -70,29 +77,78 @@ def test_a_format_1_store_opens_elsewhere_and_its_champion_is_still_the_bar(ispe
 
 
 @pytest.fixture
-def workplace(tmp_path, monkeypatch):
-    """A home and a study's folders as the second release left them, on another path than they had."""
-    shutil.unpack_archive(FORMAT_2 / "workplace.tar.xz", tmp_path)
-    with closing(sqlite3.connect(tmp_path / "home/mlflow/mlflow.db")) as database:
-        database.executescript((tmp_path / "home/mlflow/mlflow.sql").read_text())
+def workplace(request, tmp_path, monkeypatch):
+    """A home and a study's folders as a release left them, on another path than they had."""
+    shutil.unpack_archive(getattr(request, "param", FORMAT_3) / "workplace.tar.xz", tmp_path)
+    for dump in tmp_path.glob("home/*/*.sql"):
+        with closing(sqlite3.connect(dump.with_suffix(".db"))) as database:
+            database.executescript(f"PRAGMA synchronous = OFF; {dump.read_text()}")
     monkeypatch.setenv("ISPEC_HOME", str(tmp_path / "home"))
     monkeypatch.chdir(tmp_path / "study")
     clinic(6000).to_csv("clinic.csv", index=False)
 
 
-def test_the_second_releases_folders_open_and_can_be_written_over(ispec, workplace):
+@pytest.mark.parametrize("workplace", [FORMAT_2, FORMAT_3], indirect=True, ids=["format-2", "format-3"])
+def test_a_stored_champion_and_its_folders_open(ispec, workplace):
     assert "version 1 of 'clinic'" in ispec("status", "found/study.yaml")
     ispec("predict", "models:/clinic@champion", "clinic.csv", "--out", "risks.csv")
     np.testing.assert_allclose(
         pd.read_csv("risks.csv")["prediction"], load_model("out").predict_proba(clinic(6000))[:, 1]
     )
-    ispec("pool", "evaluated", "--out", "pooled")
-    ispec("check", "out", "clinic.csv", "--out", "checked")
-    ispec("evaluate", "out", "clinic.csv", "--out", "evaluated")
-    ispec("run", "found/study.yaml", "--repeats", 1, "--local", "--out", "out")
-    ispec("discover", "clinic.csv", "--target", "died", "--site", "hospital", "--out", "found")
+
+
+@pytest.mark.parametrize("workplace", [FORMAT_2], indirect=True, ids=["format-2"])
+def test_a_folder_without_a_record_opens_and_is_not_written_over(ispec, workplace):
+    ispec("pool", "evaluated", "--out", "pooled-anew")
+    assert "Choose another --out, or move it away" in ispec(
+        "run", "found/study.yaml", "--local", "--out", "out", code=2
+    )
     assert load_model("out").mutable_ == ["lab_time"]
-    assert Path("found/study.earlier-1.yaml").is_file()  # nothing shows whether it had been edited
+
+
+@pytest.mark.parametrize("name", ["out", "horizon", "events", "adapted", "recalibrated"])
+def test_each_kind_of_format_3_model_predicts_as_it_did(ispec, workplace, name):
+    before = pd.read_csv(f"risks/{name}.csv")
+    ispec("predict", name, "new_events.yaml" if name == "events" else "new.csv", "--out", f"risks/{name}.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(f"risks/{name}.csv")[before.columns], before, atol=1e-9, rtol=0)
+
+
+def test_format_3_evaluations_are_pooled_as_they_were(ispec, workplace):
+    def aurocs():
+        return pd.read_csv("pooled/metrics.csv").query("metric == 'auroc'").set_index("test_site")["value"]
+
+    before = aurocs()
+    ispec("pool", "D", "E", "--out", "pooled")
+    pd.testing.assert_series_equal(aurocs()[["D", "E", "(mean)"]], before[["D", "E", "(mean)"]])
+
+
+@pytest.mark.parametrize("name", ["found/study.yaml", "horizon.yaml", "events.yaml"])
+def test_a_format_3_study_opens(workplace, name):
+    assert (load_study(Path(name)).target.column, load_study(Path(name)).site) == ("died", "hospital")
+
+
+def test_the_gate_holds_out_the_patients_that_it_did(workplace):
+    study = load_study(Path("found/study.yaml"))
+    holdout = split_holdout(build_cohort(read_extract(study)), study.retraining.gate, study.name)
+    assert {"rule": holdout.rule, "rows": holdout.rows.tolist()} == json.loads(Path("holdout.json").read_text())
+
+
+def test_a_format_3_journal_keeps_its_runs_and_its_schedule(workplace):
+    record = Journal(load_study(Path("found/study.yaml"))).read()
+    assert (record.last_run.outcome, record.last_run.version) == ("promoted", "1")
+    assert record.schedule.timetable == Timetable("0 2 29 2 *", "Europe/London")
+
+
+@pytest.mark.slow
+def test_a_format_3_workplace_retrains_against_its_champion_and_ends_its_schedule(workplace, tmp_path):
+    shell = Shell(tmp_path / "study")
+    retrained = shell.run("ispec", "retrain", "found/study.yaml", "--set", "evaluation.repeats=1", "--out", "out")
+    assert "against the champion" in retrained.stdout
+    for schedules in 1, 0:
+        with closing(sqlite3.connect(tmp_path / "home/prefect/prefect.db")) as database:
+            assert database.execute("SELECT count(*) FROM deployment").fetchone() == (schedules,)
+        if schedules:
+            shell.run("ispec", "unschedule", "found/study.yaml")
 
 
 @pytest.mark.parametrize(
