@@ -4,14 +4,14 @@ import contextlib
 import os
 from pathlib import Path
 
-from ispec_tasks.common.home import home, keep_libraries_quiet
+from ispec_tasks.common.home import home, keep_libraries_quiet, private_home
 from ispec_tasks.common.progress import show_progress
 
 keep_libraries_quiet()
 # Worker processes fill the cores, and idle BLAS threads would spin beside them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 with contextlib.suppress(OSError):  # Prefect creates its own folder, but not that folder's parent
-    home().mkdir(parents=True, exist_ok=True)
+    private_home()
 # Prefect's folder moves under ours, but the user's profiles still count.
 if "PREFECT_HOME" not in os.environ and (_profiles := Path("~/.prefect/profiles.toml").expanduser()).is_file():
     os.environ.setdefault("PREFECT_PROFILES_PATH", str(_profiles))

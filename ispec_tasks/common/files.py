@@ -3,27 +3,33 @@
 from __future__ import annotations
 
 import contextlib
-import ctypes
-import errno
 import hashlib
 import os
+import re
 import shutil
-import sys
+import stat
 import tempfile
 import uuid
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.swapping import PLAN, swap_all, undo_swaps
 
 _PARTIAL = ".ispec-partial-"
-_AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # from Linux's headers
+_SCHEME = re.compile(r"[\w+.:-]{2,}:")  # one letter is a drive
+_DEEPEST_OUTPUT = 3  # as in out/held-back/model, from the folder that holds out
 
 
 def require_writable(path: Path, *, folder: bool) -> None:
     """Find out now, and not after an hour's work."""
+    start = next(iter(path.parts), "")
+    if _SCHEME.fullmatch(start):  # the rest is not repeated, since it may hold a password
+        raise InputError(f"'{start}//...' is an address, and ispec writes only to files. Give --out a local path.")
+    if start == "~":
+        raise InputError(f"'{path}' would make a folder called '~'. Give --out your home folder's full path.")
     if path.exists() and path.is_dir() != folder:
         found, wanted = ("file", "folder") if folder else ("folder", "file")
         raise InputError(f"'{path}' is a {found}. Give --out the name of a {wanted}.")
@@ -66,14 +72,32 @@ def hash_files(files: Collection[Path]) -> str:
 
 
 @contextlib.contextmanager
-def replacing_file(path: Path) -> Iterator[Path]:
+def replacing_file(path: Path, *, private: bool = False) -> Iterator[Path]:
     """Yields a path to write to. It takes the place and the permissions of `path` only if the block succeeds."""
+    with staged_file(path) as fresh:
+        yield fresh
+        put_in_place(fresh, path, private=private)
+
+
+@contextlib.contextmanager
+def staged_file(path: Path) -> Iterator[Path]:
+    """Yields a path to write to, which nobody else can read, on the disk of `path`."""
     path = path.resolve()
     with _staging(path.parent) as staging:
-        yield staging / path.name
-        _flush(staging)
-        _copy_permissions(path, staging / path.name)
-        (staging / path.name).replace(path)
+        (staging / "new").mkdir()
+        yield staging / "new" / path.name
+
+
+def put_in_place(fresh: Path, path: Path, *, private: bool) -> None:
+    """A `private` file is its owner's alone, unless they have given the one before it to a group and no further."""
+    path = path.resolve()
+    _flush(fresh.parent)
+    if private and (not path.exists() or path.stat().st_mode & stat.S_IRWXO):
+        with contextlib.suppress(PermissionError):  # some network disks have no permissions to set
+            fresh.chmod(0o600)
+    else:
+        _copy_permissions(path, fresh)
+    fresh.replace(path)
 
 
 @contextlib.contextmanager
@@ -95,7 +119,16 @@ def replacing_folder(path: Path, owned: Collection[str] | Callable[[Path], Colle
             swaps = list(_plan(fresh, path, going, whole=can_move))
             for new in sorted([fresh, *fresh.rglob("*")], reverse=True):
                 _copy_permissions(path / new.relative_to(fresh), new)
-            _swap_all(swaps)
+            swap_all(swaps, staging)
+
+
+def undo_interrupted(folder: Path) -> None:
+    """Put back what was in the folder, if a process was killed while it replaced the entries one by one."""
+    folder = folder.resolve()
+    for parent in (folder, *folder.parents[:_DEEPEST_OUTPUT]):
+        with contextlib.suppress(OSError):
+            for plan in parent.glob(f"{_PARTIAL}*/{PLAN}"):
+                _clear_if_abandoned(plan.parent)
 
 
 def one_writer() -> FileLock:
@@ -129,37 +162,6 @@ def _is_folder(path: Path) -> bool:
     return path.is_dir() and not path.is_symlink()
 
 
-def _swap_all(swaps: Sequence[tuple[Path, Path]]) -> None:
-    """All of them, or after a failure or Ctrl-C none."""
-    before = [_identity(old) for _, old in swaps]
-    try:
-        for new, old in swaps:
-            _swap(new, old)
-    except BaseException:
-        for (new, old), identity in reversed(list(zip(swaps, before, strict=True))):
-            if _identity(old) != identity:
-                _swap(_spare(new) if _spare(new).exists() else new, old)
-        raise
-
-
-def _identity(path: Path) -> int | None:
-    return path.lstat().st_ino if os.path.lexists(path) else None
-
-
-def _spare(new: Path) -> Path:
-    return new.with_name(f"{new.name}.ispec-old")
-
-
-def _swap(new: Path, old: Path) -> None:
-    if not os.path.lexists(old):
-        new.rename(old)
-    elif not new.exists():
-        old.rename(new)
-    elif not _exchange(new, old):
-        old.rename(_spare(new))
-        new.rename(old)
-
-
 def _copy_permissions(old: Path, new: Path) -> None:
     """With the group and any access list, as far as the system lets us."""
     if old.exists() and old.is_dir() == new.is_dir():
@@ -174,11 +176,8 @@ def _copy_permissions(old: Path, new: Path) -> None:
 def _staging(parent: Path) -> Iterator[Path]:
     """A scratch folder on the destination's disk. Its lock tells later runs that it is not a leftover."""
     parent.mkdir(parents=True, exist_ok=True)
-    for lock in parent.glob(f"{_PARTIAL}*.lock"):
-        with contextlib.suppress(Timeout, OSError), FileLock(lock, timeout=0):
-            if lock.with_suffix("").exists():
-                shutil.rmtree(lock.with_suffix(""), ignore_errors=True)
-                lock.unlink(missing_ok=True)
+    for leftover in list(parent.glob(f"{_PARTIAL}*")):
+        _clear_if_abandoned(leftover)
     staging = parent / f"{_PARTIAL}{uuid.uuid4().hex}"
     lock = parent / f"{staging.name}.lock"
     try:
@@ -186,8 +185,32 @@ def _staging(parent: Path) -> Iterator[Path]:
             staging.mkdir(mode=0o700)
             yield staging
     finally:
-        shutil.rmtree(staging, ignore_errors=True)
+        if not (staging / PLAN).exists():  # or it still holds old results, for a later run to put back
+            _remove(staging)
         lock.unlink(missing_ok=True)
+
+
+def _clear_if_abandoned(staging: Path) -> None:
+    lock = staging.with_name(f"{staging.name}.lock")
+    with contextlib.suppress(Timeout, OSError):
+        # Another account's plan could name any of our files.
+        if not _is_folder(staging) or not _belongs_to_us(staging):
+            return
+        with one_writer(), FileLock(lock, timeout=0):
+            undo_swaps(staging)
+            _remove(staging)
+            lock.unlink(missing_ok=True)
+
+
+def _belongs_to_us(path: Path) -> bool:
+    return not hasattr(os, "geteuid") or path.stat().st_uid == os.geteuid()
+
+
+def _remove(staging: Path) -> None:
+    for folder, _, _ in os.walk(staging):
+        with contextlib.suppress(OSError):
+            Path(folder).chmod(0o700)  # nothing can be removed from a write-protected folder
+    shutil.rmtree(staging, ignore_errors=True)
 
 
 def _flush(folder: Path) -> None:
@@ -196,15 +219,3 @@ def _flush(folder: Path) -> None:
         if path.is_file():
             with path.open("rb+") as stream:
                 os.fsync(stream.fileno())
-
-
-def _exchange(first: Path, second: Path) -> bool:
-    """Swap two entries atomically. False where the system cannot."""
-    renameat2 = getattr(ctypes.CDLL(None, use_errno=True), "renameat2", None) if sys.platform == "linux" else None
-    if renameat2 is None:
-        return False
-    if renameat2(_AT_FDCWD, bytes(first), _AT_FDCWD, bytes(second), _RENAME_EXCHANGE) == 0:
-        return True
-    if (code := ctypes.get_errno()) in (errno.EINVAL, errno.ENOSYS, errno.EXDEV, errno.EOPNOTSUPP):
-        return False
-    raise OSError(code, os.strerror(code), str(second))

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import os
+import stat
 from collections.abc import Iterator
 from pathlib import Path
+
+from ispec_tasks.common.files import private_folder
 
 NO_TELEMETRY = {
     "DO_NOT_TRACK": "true",
@@ -28,10 +31,25 @@ _DEFAULTS = {
     "MLFLOW_ARTIFACT_UPLOAD_DOWNLOAD_TIMEOUT": "60",
     "PGCONNECT_TIMEOUT": "10",
 }
+_STORES = ("mlflow", "prefect", "journals")
 
 
 def home() -> Path:
     return Path(os.environ.get("ISPEC_HOME") or "~/.ispec").expanduser().resolve()
+
+
+def private_home() -> Path:
+    """The home, made if need be, with nothing of ispec's in it that another account can read or change."""
+    folder = home()
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if not folder.stat().st_mode & (stat.S_IRWXG | stat.S_IRWXO):
+        return folder
+    if all(entry.name in (*_STORES, "cache") or entry.suffix == ".lock" for entry in folder.iterdir()):
+        with contextlib.suppress(PermissionError):  # an administrator made it for us
+            return private_folder(folder)
+    for name in _STORES:  # the folder serves other purposes too, so its own permissions stay
+        private_folder(folder / name)
+    return folder
 
 
 def keep_libraries_quiet() -> None:

@@ -9,17 +9,24 @@ from __future__ import annotations
 import contextlib
 import json
 import os
-import shutil
+import stat
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
-from itertools import count
 from pathlib import Path
 
 from ispec_tasks.common import layouts
-from ispec_tasks.common.earlier_outputs import is_earlier_output
 from ispec_tasks.common.errors import InputError, listed
-from ispec_tasks.common.files import hash_files, one_writer, replacing_file, replacing_folder, require_writable
+from ispec_tasks.common.files import (
+    hash_files,
+    one_writer,
+    put_in_place,
+    replacing_file,
+    replacing_folder,
+    require_writable,
+    staged_file,
+    undo_interrupted,
+)
 from ispec_tasks.common.layouts import Layout
 
 RECORD = ".ispec-files.json"
@@ -35,6 +42,7 @@ class _Entry:
 def require_folder(out: Path, layout: Layout, inputs: Iterable[Path] = ()) -> None:
     """Refuse, before any work, a folder in which this layout would replace something of the user's."""
     require_writable(out, folder=True)
+    undo_interrupted(out)
     if layout is not layouts.RUN and layout is not layouts.MODEL and _holds_a_run(out):
         raise InputError(
             f"'{out}' holds the results of a run, which this would partly overwrite. Choose another --out."
@@ -56,6 +64,7 @@ def require_file(out: Path, kind: str, inputs: Iterable[Path] = ()) -> None:
         _require_no_input([out], inputs)
         with one_writer():
             _require_ours([out.resolve()], kind)
+            _require_unprotected([out.resolve()])
 
 
 @contextlib.contextmanager
@@ -68,34 +77,22 @@ def writing_folder(out: Path, layout: Layout, inputs: Iterable[Path] = ()) -> It
 
 @contextlib.contextmanager
 def writing_file(out: Path, kind: str) -> Iterator[Path]:
+    """For a file of patients' rows, which is its owner's alone."""
     path = out.resolve()
-    with replacing_file(path) as fresh:
+    with staged_file(path) as fresh:
         yield fresh
+        # One lock covers both steps, since another writer would drop the entry of a file that is not there yet.
         with one_writer():
             require_file(out, kind)
-            if path.exists() and path.stat().st_size and not is_recorded(path):
-                if _first_line(path) != _first_line(fresh):
-                    raise InputError(_refusal([path], kind))
-                keep_copy(path)
             entries = _entries_in(path.parent) | {path.name: _entry_for(fresh, path, kind)}
             with replacing_file(path.parent / RECORD) as record:
                 _write_record(entries, record)
-
-
-def keep_copy(path: Path) -> Path:
-    """Of a file that an earlier release seems to have written, since nothing shows that it was not edited."""
-    names = (path.with_name(f"{path.stem}.earlier-{number}{path.suffix}") for number in count(1))
-    return Path(shutil.copy2(path, next(name for name in names if not os.path.lexists(name))))
-
-
-def _first_line(path: Path) -> bytes:
-    with path.open("rb") as stream:
-        return stream.readline()
+            put_in_place(fresh, path, private=True)
 
 
 def remove_file(path: Path, kind: str) -> None:
     """Only if it is ours."""
-    if path.is_file() and _is_ours(path, kind):
+    if is_recorded(path) and _is_ours(path, kind):
         path.unlink()
 
 
@@ -105,7 +102,7 @@ def is_recorded(path: Path) -> bool:
 
 def _holds_a_run(folder: Path) -> bool:
     summary = folder / "summary.json"
-    return (folder / "model").exists() and summary.is_file() and (is_recorded(summary) or _is_ours(summary))
+    return (folder / "model").exists() and summary.is_file() and is_recorded(summary)
 
 
 def _claim(out: Path, layout: Layout) -> list[Path]:
@@ -113,6 +110,7 @@ def _claim(out: Path, layout: Layout) -> list[Path]:
     files = [path for pattern in layout for path in _matching(out, pattern)]
     folders = sorted({out / folder for pattern in layout for folder in Path(pattern).parents[:-1]})
     _require_ours([*(folder for folder in folders if _is_the_users_folder(folder)), *files], _IN_A_FOLDER)
+    _require_unprotected([*sorted({path.parent for path in files}), *files])
     return files
 
 
@@ -125,8 +123,7 @@ def _matching(out: Path, pattern: str) -> list[Path]:
 def _is_the_users_folder(path: Path) -> bool:
     if path.is_symlink() or path.is_file():
         return True
-    entries = list(path.iterdir()) if path.exists() else []
-    return bool(entries) and not any(own.name == RECORD or is_earlier_output(own) for own in entries)
+    return path.exists() and any(path.iterdir()) and not (path / RECORD).exists()
 
 
 def _require_no_input(files: Iterable[Path], inputs: Iterable[Path]) -> None:
@@ -141,24 +138,30 @@ def _require_ours(paths: Iterable[Path], kind: str) -> None:
         raise InputError(_refusal(theirs, kind))
 
 
+def _require_unprotected(paths: Iterable[Path]) -> None:
+    """A rename would get past the permissions, by which the owner said that it must stay."""
+    for path in paths:
+        if not path.stat().st_mode & stat.S_IWUSR:
+            raise InputError(
+                f"'{path}' is write-protected, and would be replaced. Choose another --out, or make it writable."
+            )
+
+
 def _refusal(theirs: Sequence[Path], kind: str) -> str:
     entry = _read_record(theirs[0].parent).get(theirs[0].name)
-    why = "was not written by ispec"
+    why = "was not written by ispec, as far as the folder's record shows"
     if entry is not None:
         why = "has been changed since ispec wrote it" if entry.kind == kind else "holds another command's output"
     more = f" So would {listed(map(str, theirs[1:]), most=6)}." if theirs[1:] else ""
     return f"'{theirs[0]}' {why}, and would be replaced.{more} Choose another --out, or move it away."
 
 
-def _is_ours(path: Path, kind: str = _IN_A_FOLDER) -> bool:
+def _is_ours(path: Path, kind: str) -> bool:
     if path.is_symlink() or not path.is_file():
         return False
-    entries = _read_record(path.parent)
-    if (entry := entries.get(path.name)) is not None:
+    if (entry := _read_record(path.parent).get(path.name)) is not None:
         return entry.kind == kind and hash_files([path]) in entry.digests
-    if kind != _IN_A_FOLDER:  # an empty one is how a script reserves a name
-        return not path.stat().st_size or is_earlier_output(path, kind)
-    return all(own.kind != _IN_A_FOLDER for own in entries.values()) and is_earlier_output(path)
+    return kind != _IN_A_FOLDER and not path.stat().st_size  # an empty file is how a script reserves a name
 
 
 def _record_folder(out: Path, layout: Layout, fresh: Path) -> list[str]:
@@ -182,11 +185,8 @@ def _entry_for(new: Path, old: Path, kind: str) -> _Entry:
 
 
 def _entries_in(folder: Path) -> dict[str, _Entry]:
-    """Those whose files are still there. What an earlier release wrote joins them."""
-    entries = {name: own for name, own in _read_record(folder).items() if (folder / name).exists()}
-    names = {name for layout in (layouts.RUN_FILES, layouts.EVALUATION, layouts.CHECK) for name in layout}
-    earlier = [folder / name for name in sorted(names - entries.keys()) if _is_ours(folder / name)]
-    return entries | {path.name: _entry_for(path, path, _IN_A_FOLDER) for path in earlier}
+    """Those whose files are still there."""
+    return {name: entry for name, entry in _read_record(folder).items() if (folder / name).exists()}
 
 
 def _read_record(folder: Path) -> dict[str, _Entry]:

@@ -3,6 +3,7 @@ import pytest
 
 from ispec_tasks.common.csv_output import write_csv
 from ispec_tasks.common.files import replacing_file, replacing_folder
+from ispec_tasks.common.home import private_home
 from tests.support.tables import prepare
 
 
@@ -41,3 +42,13 @@ def test_text_stays_text_in_a_spreadsheet_and_reads_back_as_it_was(tmp_path):
     assert (tmp_path / "t.csv").read_text().splitlines()[:2] == ["site,'=x,y", "'=1+1,-1.5,0"]
     frame = prepare(tmp_path, data={"table": "t.csv"}, target="y", site="site").cohort.frame
     assert (frame["site"].tolist(), frame["=x"][0]) == (sites, -1.5)
+
+
+@pytest.mark.parametrize(
+    ("entry", "modes"), [("mlflow", {".": 0o700}), ("thesis", {".": 0o755, "mlflow": 0o700, "journals": 0o700})]
+)
+def test_a_home_is_closed_to_others_but_a_folder_of_the_users_stays_as_it_is(tmp_path, monkeypatch, entry, modes):
+    (tmp_path / entry).mkdir()
+    tmp_path.chmod(0o755)
+    monkeypatch.setenv("ISPEC_HOME", str(tmp_path))
+    assert {name: (private_home() / name).stat().st_mode & 0o777 for name in modes} == modes

@@ -1,9 +1,12 @@
 """No command changes a file of the user's, whatever it is called."""
 
-import os
+import json
 import re
 import shutil
 import stat
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +14,8 @@ import pytest
 
 from ispec_flows.cli import run_command
 from ispec_tasks import InputError, ISpecClassifier, adapt, discover, evaluate, load_model
-from ispec_tasks.common import files, layouts
-from ispec_tasks.common.ownership import writing_folder
+from ispec_tasks.common import files, layouts, swapping
+from ispec_tasks.common.ownership import RECORD, writing_file, writing_folder
 from tests.support.tables import clinic, write_clinic_study, write_study
 
 LAYOUTS = [layout for name, layout in vars(layouts).items() if re.fullmatch("[A-Z][A-Z_]+", name)]
@@ -131,7 +134,7 @@ def test_permissions_are_kept(desk, ispec):
         ("predict", "model", "clinic.csv", "--out", "risks.csv"),
         ("check", "model", "clinic.csv", "--out", "out"),
     )
-    modes = {"risks.csv": 0o600, "out": 0o700, "out/report.html": 0o640}
+    modes = {"risks.csv": 0o640, "out": 0o700, "out/report.html": 0o640}
     for command in commands:
         ispec(*command)
     for name, mode in modes.items():
@@ -141,23 +144,95 @@ def test_permissions_are_kept(desk, ispec):
     assert {name: stat.S_IMODE(Path(name).stat().st_mode) for name in modes} == modes
 
 
-def test_an_earlier_releases_predictions_are_kept_aside(desk, ispec):
+def test_a_file_without_a_record_is_the_users_however_like_ours_it_looks(desk, ispec, tmp_path):
+    evaluate(*desk, "evaluated")
+    shutil.copytree("evaluated", "copied", ignore=shutil.ignore_patterns(".*"))
     Path("risks.csv").write_text("prediction\n0.25\n")
+    Path("other.quality.json").write_text('{"findings": ["my own notes"]}')
+    before = snapshot(tmp_path)
+    for command, out in ("evaluate", "copied"), ("predict", "risks.csv"), ("predict", "other.csv"):
+        assert "Choose another --out, or move it away" in ispec(command, "model", "clinic.csv", "--out", out, code=2)
+    assert snapshot(tmp_path) == before
+
+
+@pytest.mark.parametrize("protected", ["model", "model/model.json"])
+def test_a_write_protected_model_stays(desk, tmp_path, protected):
+    Path(protected).chmod(0o555)
+    before = snapshot(tmp_path)
+    with pytest.raises(InputError, match=r"write-protected|not a writable folder"):
+        desk[0].save("model")
+    assert snapshot(tmp_path) == before
+
+
+def test_write_protected_predictions_stay(desk, ispec):
     ispec("predict", "model", "clinic.csv", "--out", "risks.csv")
-    assert Path("risks.earlier-1.csv").read_text() == "prediction\n0.25\n"
-    Path("mine.csv").write_text("label,prediction\n1,0.25\n")
-    ispec("predict", "model", "clinic.csv", "--out", "mine.csv", code=2)
+    Path("risks.csv").chmod(0o400)
+    assert "write-protected" in ispec("predict", "model", "clinic.csv", "--out", "risks.csv", code=2)
 
 
-def test_a_file_in_an_earlier_releases_folder_that_was_edited_later_is_the_users(tmp_path):
-    folder = shutil.copytree(Path(__file__).parents[1] / "stored/format-2/auto", tmp_path / "model")
-    model, card = load_model(folder), folder / "model_card.md"
-    card.write_text("# Model card, with the authors' own words")
-    os.utime(card, (later := (folder / "model.json").stat().st_mtime + 3600, later))
-    with pytest.raises(InputError, match=r"model_card\.md"):
-        model.save(folder)
-    card.unlink()
-    model.save(folder)
+@pytest.mark.parametrize("command", COMMANDS)
+def test_an_address_is_no_place_to_write(desk, ispec, tmp_path, monkeypatch, command):
+    evaluate(*desk, "evaluated")
+    (tmp_path / "empty").mkdir()
+    monkeypatch.chdir(tmp_path / "empty")
+    for address in "sqlite:///x.db", "postgresql+psycopg2://me:hunter2@host/db", "s3://bucket/out":
+        printed = ispec(*COMMANDS[command].split()[:-1], address, code=2)
+        assert ("is an address" in printed, "hunter2" in printed) == (True, False)
+    assert list(Path().iterdir()) == []
+
+
+def test_files_of_rows_are_their_owners_alone(desk, ispec):
+    Path("reserved.csv").touch()
+    Path("reserved.csv").chmod(0o644)
+    ispec("predict", "model", "clinic.csv", "--out", "risks.csv")
+    ispec("predict", "model", "clinic.csv", "--out", "reserved.csv")
+    ispec("prepare", "study.yaml", "--out", "cohort.csv")
+    assert {stat.S_IMODE(Path(name).stat().st_mode) for name in ("risks.csv", "reserved.csv", "cohort.csv")} == {0o600}
+
+
+def test_files_written_at_once_can_all_be_written_again(tmp_path):
+    def write(number):
+        with writing_file(tmp_path / f"site-{number}.csv", "predictions") as fresh:
+            fresh.write_text("prediction\n0.5\n")
+
+    for _ in range(2):
+        with ThreadPoolExecutor(8) as threads:
+            list(threads.map(write, range(24)))
+    assert len(json.loads((tmp_path / RECORD).read_text())["files"]) == 24
+
+
+KILLED_WRITER = """
+import os, sys
+from pathlib import Path
+from ispec_tasks.common import layouts, swapping
+from ispec_tasks.common.ownership import writing_folder
+
+swap, done = swapping._swap, []
+def swap_until_killed(*pair):
+    swap(*pair)
+    done.append(pair)
+    if len(done) == int(sys.argv[2]):
+        os.kill(os.getpid(), 9)
+swapping._swap = swap_until_killed
+with writing_folder(Path(sys.argv[1]), layouts.MODEL) as fresh:
+    for name in "factor-1.json", "model.json", "projection.npz":
+        (fresh / name).write_text("new")
+"""
+
+
+@pytest.mark.parametrize("swaps", [2, 3, 4, 5])
+@pytest.mark.parametrize("is_inside", [False, True])
+def test_a_folder_whose_writer_was_killed_is_put_back(tmp_path, swaps, is_inside):
+    with writing_folder(out := tmp_path / "out", layouts.MODEL) as fresh:
+        for name in "factor-0.json", "model.json", "projection.npz":
+            (fresh / name).write_text("old")
+    (out / "notes.txt").write_text("mine")
+    before = snapshot(tmp_path)
+    command = [sys.executable, "-c", KILLED_WRITER, out, str(swaps)]
+    assert subprocess.run(command, cwd=out if is_inside else tmp_path).returncode == -9
+    assert not (out / "factor-0.json").exists()
+    files.undo_interrupted(out)
+    assert snapshot(tmp_path) == before
 
 
 @pytest.mark.parametrize("can_exchange", [True, False])
@@ -181,7 +256,7 @@ def test_ctrl_c_at_any_moment_leaves_the_old_results_or_the_new(tmp_path, monkey
     write("old", ["edges.csv", "report.html", "model/model.json"])
     (tmp_path / "out/study.yaml").write_text("mine")
     before = snapshot(tmp_path)
-    monkeypatch.setattr(files, "_exchange", interrupting(files._exchange) if can_exchange else lambda *_: False)
+    monkeypatch.setattr(swapping, "_exchange", interrupting(swapping._exchange) if can_exchange else lambda *_: False)
     monkeypatch.setattr(Path, "rename", interrupting(Path.rename))
     moment = 0
     while True:

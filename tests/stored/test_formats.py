@@ -124,7 +124,8 @@ def test_format_3_evaluations_are_pooled_as_they_were(ispec, workplace):
 
 @pytest.mark.parametrize("name", ["found/study.yaml", "horizon.yaml", "events.yaml"])
 def test_a_format_3_study_opens(workplace, name):
-    assert (load_study(Path(name)).target.column, load_study(Path(name)).site) == ("died", "hospital")
+    study = load_study(Path(name))
+    assert (study.target.column, study.site.column) == ("died", "hospital")
 
 
 def test_the_gate_holds_out_the_patients_that_it_did(workplace):
