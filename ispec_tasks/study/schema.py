@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, field_validator, model_validator
 
+from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.limits import MAX_VARIABLES
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.queries import Query, require_no_password
@@ -17,7 +18,7 @@ from ispec_tasks.study.texts import Text, Texts, as_list
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Share = Annotated[float, Field(gt=0, lt=1)]
 Cuts = Annotated[tuple[Annotated[float, Field(allow_inf_nan=False)], ...], BeforeValidator(as_list)]
-TimeUnit = Literal["minutes", "hours", "days"]
+TimeUnit = Literal["seconds", "minutes", "hours", "days", "months", "years"]
 PeriodLength = Literal["month", "quarter", "year"]
 Summary = Literal["worst", "min", "max", "mean", "last", "sum", "count", "trend"]
 TestName = Literal["site_aware", "dg", "fisherz", "chisq", "gsq", "kci"]
@@ -29,6 +30,11 @@ SAVABLE = (
     "ispec", "recommended", "unstable", "drop_mutable", "stable_conditional", "paper", "conservative",
     "full_protection", "auto_protection",
 )  # fmt: skip
+
+
+_CARRIED_HOURS = 7 * 24.0  # an older reading belongs to another illness
+# Stored studies and models may have null, which takes the default too.
+MaxAge = Annotated[float, Field(ge=0), BeforeValidator(lambda hours: _CARRIED_HOURS if hours is None else hours)]
 
 
 def _as_protection(value: Any) -> Any:
@@ -45,6 +51,13 @@ ProtectionSetting = Annotated[Literal["full", "auto"] | float, BeforeValidator(_
 
 class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, validate_by_name=True, serialize_by_alias=True)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in type(self).model_fields:
+            raise InputError(
+                "A study cannot be changed in place. Pass the new value to run, as in run(found, mutable=[...])."
+            )
+        super().__setattr__(name, value)
 
 
 class FileForm(Settings):
@@ -137,6 +150,8 @@ class NamedColumn(Settings):
 class Target(NamedColumn):
     type: Literal["binary", "continuous"] | None = None
     event: Texts = ()
+    competing: Texts = ()  # the labels that end follow-up with no chance of the event
+    censored: Texts = ()  # those that only end it
     above: float | None = None
     missing: Texts = ()
     time: Text | None = None
@@ -151,6 +166,18 @@ class Target(NamedColumn):
             )
         if self.horizon and self.type == "continuous":
             raise ValueError("a 'horizon' needs an event, and not a continuous outcome")
+        return self
+
+    @model_validator(mode="after")
+    def _labels_have_one_meaning(self) -> Self:
+        if not (self.competing or self.censored):
+            return self
+        if self.type == "continuous" or self.above is not None:
+            raise ValueError("'competing' and 'censored' list labels, so they go with 'event' and not with numbers")
+        meanings = (self.event, self.competing, self.censored, self.missing)
+        labels = [label for listed in meanings for label in set(map(str.casefold, listed))]
+        if twice := [label for label in labels if labels.count(label) > 1]:
+            raise ValueError(f"list '{twice[0]}' under only one of 'event', 'competing', 'censored' and 'missing'")
         return self
 
 
@@ -182,6 +209,7 @@ class Feature(Settings):
     part: Literal[1, 2] | None = None
     recode: dict[Text, Text | None] = {}
     recode_at: dict[Text, dict[Text, Text | None]] = {}
+    ticked: Share | None = None  # makes it a checkbox, with this share of ticks where it is recorded
     use: bool = True
     known_in_time: bool = False
     unreadable: Literal["refuse", "missing"] | None = None
@@ -212,7 +240,7 @@ class CohortRules(Settings):
     min_stay_hours: Positive | None = None
     first_stay: bool = False
     window_hours: Positive = 24
-    locf_max_age_hours: Annotated[float, Field(ge=0)] | None = None
+    locf_max_age_hours: MaxAge = _CARRIED_HOURS
     outcome_hours: Text | None = None
 
 
@@ -228,7 +256,7 @@ class Columns(Settings):
     stay: Text | None = None
     patient: Text | None = None
     window_hours: Positive = 24
-    locf_max_age_hours: float | None = None
+    locf_max_age_hours: MaxAge = _CARRIED_HOURS
     from_events: Texts = ()  # the features that were chosen automatically
     subgroups: dict[str, Cuts] = {}
     time: Time | None = None
@@ -429,7 +457,8 @@ class Study(Settings):
                 yield "events that name a 'patient' need 'data.patient'"
             if events.time_unit and by_patient:
                 yield "events that name a patient need dates and times, so remove their 'time_unit'"
-            if not events.time_unit and (data.admitted is None or data.time_unit) and not self.looks_back:
+            is_dated = data.admitted is not None and data.time_unit in (None, "seconds")  # since 1970
+            if not events.time_unit and not is_dated and not self.looks_back:
                 yield "events need 'data.admitted' as a date and time, or a 'time_unit' if they count from admission"
         if rules.first_stay and not (data.patient and data.admitted):
             yield "'cohort.first_stay' needs 'data.patient' and 'data.admitted'"
