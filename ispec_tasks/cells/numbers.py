@@ -21,7 +21,7 @@ from ispec_tasks.statistics.regression import Floats, Integers
 
 UNREADABLE = math.inf
 AMBIGUOUS = -math.inf
-SECONDS = {"minutes": 60.0, "hours": 3600.0, "days": 86400.0}
+SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0, "months": 2629800.0, "years": 31557600.0}
 
 _PLAIN = r"^[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?$"
 _EITHER_WAY = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 may be a thousand or a little over one

@@ -5,14 +5,21 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-import pandera.pandas as pandera
-from pandera.config import ValidationDepth, config_context
 
 from ispec_tasks.cells.numbers import AMBIGUOUS, UNREADABLE
+from ispec_tasks.common.home import keeping_variables
 from ispec_tasks.statistics.regression import Floats, Integers
+
+# pandera sets these for Spark. The first would make Arrow misread every time with a zone, in the user's code too.
+with keeping_variables("PYARROW_IGNORE_TIMEZONE", "SPARK_LOCAL_IP"):
+    import pandera.pandas as pandera
+    from pandera.config import ValidationDepth, config_context
+
+Column: TypeAlias = pandera.Column
 
 _IMPLAUSIBLE = "implausible"
 _TOLERATED = "tolerated"

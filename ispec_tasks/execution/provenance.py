@@ -16,9 +16,12 @@ import pyarrow as pa
 from ispec_tasks.cohort.extract import data_files
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import hash_files
+from ispec_tasks.execution.cache import drop_unused
 from ispec_tasks.execution.dvc_pins import pinned_hash
 from ispec_tasks.sources.archives import refusing_damage
 from ispec_tasks.sources.databases import take_snapshots
+from ispec_tasks.sources.parquet_files import partition_of
+from ispec_tasks.sources.snapshots import kept_copy
 from ispec_tasks.study.loading import require_exists
 from ispec_tasks.study.schema import Data, Study
 
@@ -82,6 +85,7 @@ class Provenance:
 
 def take_provenance(study: Study, table: pa.Table | None = None, learner: Any = None) -> Provenance:
     """`table` and `learner` are given in Python, in place of those that the study names."""
+    drop_unused(study.data.snapshots)
     snapshot = take_snapshots(study.data) if study.data.has_queries else None
     files = data_files(snapshot or study.data, with_stays=table is None)
     graph = [Path(study.discovery.graph)] if study.discovery.graph else []
@@ -98,17 +102,24 @@ def take_provenance(study: Study, table: pa.Table | None = None, learner: Any = 
         settings["learner"]["name"] = hashlib.sha256(cloudpickle.dumps(learner)).hexdigest()
     with refusing_damage(Path(study.data.folder)):
         stamps = _stamps(files)
+        contents = _hash_data(files, Path(study.data.folder))
         return Provenance(
-            data=hash_files(files)[:32] if table is None else digest(hash_files(files), _hash_table(table)),
+            data=contents[:32] if table is None else digest(contents, _hash_table(table)),
             reading=digest({key: settings[key] for key in sorted(_READING_SECTIONS)}, study.named_variables),
             study=digest(settings),
             code=_code_version(),
             seed=study.seed,
-            dvc=pinned_hash(files) if table is None else None,
+            dvc=pinned_hash([kept_copy(file, study.data) for file in files]) if table is None else None,
             stamps=stamps,
             sections={name: digest(section) for name, section in settings.items()},
             snapshot=snapshot,
         )
+
+
+def _hash_data(files: list[Path], folder: Path) -> str:
+    """A partitioned data set holds some of its values in the names of its folders."""
+    partitions = [partition_of(file, folder) for file in files]
+    return digest(hash_files(files), partitions) if any(partitions) else hash_files(files)
 
 
 def _hash_table(table: pa.Table) -> str:

@@ -38,6 +38,8 @@ def from_objects(cells: Sequence[Any]) -> pa.Array:
     kinds = {type(cell) for cell in cells} - {type(None)}
     if kinds == {datetime.datetime}:
         return _as_times(cells)
+    if any(hasattr(kind, "to_timedelta") for kind in kinds):  # pg8000's intervals of months or years
+        cells = [_from_pg8000(cell) if hasattr(cell, "to_timedelta") else cell for cell in cells]
     if decimal.Decimal not in kinds:
         with contextlib.suppress(pa.ArrowException, OverflowError, TypeError):
             array = pa.array(cells)
@@ -76,6 +78,13 @@ def _as_times(cells: Sequence[datetime.datetime | None]) -> pa.Array:
     epoch = datetime.datetime.fromtimestamp(0, datetime.UTC)
     since_epoch = pa.array([None if cell is None else cell - epoch for cell in cells], pa.duration("us"))
     return since_epoch.cast(pa.int64()).cast(pa.timestamp("us", "UTC"))
+
+
+def _from_pg8000(interval: Any) -> datetime.timedelta:
+    """As psycopg counts them."""
+    units = ("years", "months", "days", "hours", "minutes", "seconds")
+    years, months, days, hours, minutes, seconds = (getattr(interval, unit) or 0 for unit in units)
+    return datetime.timedelta(days=365 * years + 30 * months + days, hours=hours, minutes=minutes, seconds=seconds)
 
 
 def _as_duration(interval: Any) -> datetime.timedelta | None:

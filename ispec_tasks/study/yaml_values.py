@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import re
+from itertools import pairwise
 from typing import Any
 
 import yaml
@@ -16,11 +17,15 @@ from ispec_tasks.common.errors import InputError
 _INTEGER = re.compile(r"-?(0|[1-9]\d{0,17})")
 _FLOAT = re.compile(r"-?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_SQL_COMMENT = re.compile(r"""(?:[^'"]|'[^']*'|"[^"]*")*?(--|(?<!\S)#\s)""")
+_LIKE_SQL = re.compile(r"[=<>]|,$|\b(FROM|WHERE|AND|OR|JOIN|LIMIT|UNION)\b|(?i:\b((order|group) by|is (not )?null)\b)")
 
 
 def parse_yaml(text: str, *, source: str) -> Any:
     try:
         root = yaml.compose(text.replace("\xa0", " "), yaml.SafeLoader)  # text pasted from a page has such spaces
+        if source.startswith("--set") and source.endswith(".query") and root is not None:
+            _require_whole_query(root, source)
         return None if root is None else _Expander(source).value(root, depth=0)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
@@ -58,12 +63,32 @@ class _Expander:
                 raise InputError(f"{where}: a key must be a single name.")
             if key.value in own:
                 raise InputError(f"{where}: '{key.value}' appears twice. Merge the two, or remove one.")
+            if key.value.rpartition(".")[2] == "query":
+                _require_whole_query(item, where)
             value = self.value(item, depth + 1)
             if key.value == "<<" and isinstance(value, dict):
                 merged |= value
             else:
                 own[key.value] = value
         return merged | own
+
+
+def _require_whole_query(node: yaml.Node, where: str) -> None:
+    """Outside a `|` block YAML joins lines, so that a comment in SQL may swallow the lines below it."""
+    if not isinstance(node, yaml.ScalarNode) or node.style == "|":
+        return
+    written = str(node.start_mark.buffer)[node.start_mark.index : node.end_mark.index]
+    if node.style in ("'", '"'):
+        written = written[1:-1].replace("''", "'").replace('\\"', '"')
+    for line, below in pairwise(line.strip() for line in written.splitlines()):
+        is_joined = bool(line and below) and f"{line} {below}" in node.value
+        # A program that writes YAML may wrap a long comment, but does not use `>`.
+        is_sql = not below.startswith(("--", "# ")) and (node.style == ">" or _LIKE_SQL.search(below))
+        if is_joined and is_sql and _SQL_COMMENT.match(line):
+            raise InputError(
+                f"{where}: YAML joins the lines of this query, so a comment in it hides the SQL below. Write it as "
+                "'query: |', which keeps the lines apart, or remove the comment."
+            )
 
 
 def _plain_scalar(text: str) -> Any:

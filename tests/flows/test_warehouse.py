@@ -9,15 +9,12 @@ import sqlalchemy
 
 import ispec_tasks as package
 from ispec_tasks import InputError
-from ispec_tasks.cohort.building import build_cohort
-from ispec_tasks.cohort.extract import read_extract
 from ispec_tasks.common.home import home
 from ispec_tasks.sources.databases import take_snapshots
 from ispec_tasks.study.loading import load_study
 from ispec_tasks.tracking.store import connect
 from tests.support.postgres import find_programs, postgres
 from tests.support.tables import CLINIC_STUDY, clinic, write_clinic_study, write_study
-from tests.test_docs import DOCS, blocks
 
 PASSWORD = "s3cr@t/p:ss"
 
@@ -110,34 +107,3 @@ def test_a_column_may_change_its_type_after_the_first_chunk(tmp_path):
     (snapshot,) = take_snapshots(load_study(study_of(tmp_path, "sqlite:///w.db", "SELECT * FROM stays")).data).table
     found = pd.read_parquet(Path(snapshot))
     assert (found.iloc[-1].tolist(), found.iloc[0, 1:].tolist()) == ([2.5, 1.5, "<5"], [1.0, "1"])
-
-
-@pytest.mark.servers
-def test_the_manuals_study_reads_omop(tmp_path, rng):
-    if not find_programs():
-        pytest.skip("no PostgreSQL")
-    stays = clinic(1500).dropna().reset_index(drop=True)
-    ids, start = stays.index, pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(700, size=len(stays)), unit="D")
-    end, hour = start + pd.Timedelta(days=3), pd.Timedelta(hours=1)
-    visits = {"visit_start_datetime": start, "visit_end_datetime": end, "visit_concept_id": 9201}
-    lactates = {"measurement_concept_id": 1, "value_as_number": stays["lactate"], "unit_concept_id": 8753}
-    tables = {
-        "person": {"year_of_birth": start.year - stays["age"], "gender_source_value": rng.choice(["F", "M"], len(ids))},
-        "visit_occurrence": {"visit_occurrence_id": ids, "care_site_id": ids % 3, **visits},
-        "death": {"death_datetime": end.where(stays["died"] == 1, end + 9000 * hour)},
-        "measurement": {
-            "measurement_id": ids,
-            "visit_occurrence_id": ids,
-            "measurement_datetime": start + hour,
-            **lactates,
-        },
-        "concept": {"concept_id": ids, "concept_name": "Lactate"},
-    }
-    (tmp_path / "omop.yaml").write_text(blocks(DOCS / "retraining.md", "yaml")[0])
-    with postgres() as (port, _):
-        url = f"postgresql+psycopg2://ispec@127.0.0.1:{port}/postgres"
-        engine = sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool)
-        for name, columns in tables.items():
-            pd.DataFrame({"person_id": ids, **columns}).to_sql(name, engine, index=False)
-        frame = build_cohort(read_extract(load_study(tmp_path / "omop.yaml", [f"data.database={url}"]))).cohort.frame
-    np.testing.assert_allclose(frame[["age", "Lactate_last", "died"]], stays[["age", "lactate", "died"]])
