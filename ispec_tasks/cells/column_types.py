@@ -55,6 +55,8 @@ def type_column(
         return Typed(column.labels(missing, kept=levels).array)
     column = column.coded() if declared and not levels else column  # a number has levels if it was trained as a flag
     numbers, units = column.numbers(missing), None
+    if declared is None and _are_bands(numbers):
+        return Typed(column.labels(missing).array)
     if (numbers.values == np.inf).any():
         labels = column.labels(missing)
         if (flags := as_flags(labels)) is not None:
@@ -68,24 +70,27 @@ def type_column(
                 return Typed(labels.array)
             numbers = replace(numbers, values=np.where(is_text, np.nan, numbers.values))
             problems.warn(
-                f"'{column.name}' holds measurements, and in {{count}} rows words, which were read as gaps. If a word "
-                "stands for a value, such as 'negative', map it with `recode`.",
+                f"'{column.name}' holds measurements, and in {{count:row}} words, which were read as missing. If a "
+                "word stands for a value, such as 'negative', map it with `recode`.",
                 int(is_text.sum()), kind=Kind.TEXT, column=column.name,
                 remedy=remedy_for(column.name, "unreadable", "missing"),
             )  # fmt: skip
-        message = (
-            f"{{count}} values of '{column.name}' have a unit or a flag after the number, and were read as numbers."
-        )
+        message = f"'{column.name}' has a unit or a flag after the number in {{count:row}}. The number was read."
         problems.warn(message, n_before - int(is_text.sum()), kind=Kind.TEXT, harm=Harm.NONE, column=column.name)
     if declared is None and column.has_text:
         problems.warn(
-            f"{{count}} values of '{column.name}' have leading zeros, as codes do, but it is used as a number.",
+            f"'{column.name}' has leading zeros in {{count:row}}, as codes do, but it is used as a number.",
             _count_leading_zeros(column), kind=Kind.CODING, harm=Harm.HIGH, column=column.name,
             remedy=remedy_for(column.name, "type", "category"),
         )  # fmt: skip
     if numbers.extents is not None:
         warn_of_bounds(column, numbers, problems)
     return Typed(numbers.values, units)
+
+
+def _are_bands(numbers: Numbers) -> bool:
+    """Whether its only numbers are bounds, as in Norm, >7 and >8, or in <40, 40-60 and >60."""
+    return 0 < numbers.n_censored == np.isfinite(numbers.values).sum()
 
 
 def _are_words_among_measurements(texts: pd.Series, values: Floats) -> bool:
@@ -100,7 +105,7 @@ def _count_leading_zeros(column: RawColumn) -> int:
 
 def warn_of_bounds(column: RawColumn, numbers: Numbers, problems: Problems) -> None:
     problems.warn(
-        f"{{count}} values of '{column.name}' are bounds, such as '> 89', and were read as the bound.",
+        f"In {{count:row}}, the values of '{column.name}' are bounds, such as '> 89'. The bound was read.",
         numbers.n_censored,
         kind=Kind.TEXT,
         column=column.name,

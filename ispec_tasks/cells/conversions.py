@@ -25,6 +25,11 @@ from ispec_tasks.study.schema import Feature
 Value = TypeVar("Value", str, float)
 
 _COMMON_FRACTION = 0.2  # as of a saturation or a haematocrit; a true percentage seldom lies between this and 1
+_SAMPLE_SIZE = 10_000
+_FEWEST_TO_COMPARE = 10
+_LEAST_FACTOR = 1.5  # two units of one quantity differ by more
+_HARMFUL_SHARE = 0.05  # fewer lost values are like any other missing ones
+_HOW_TO_NAME = " Spell that unit out in the export, such as mg/dL."
 _HOW_TO_CONVERT = " Between mass and moles, name its 'analyte' under 'columns'."
 
 
@@ -76,6 +81,7 @@ class Converter:
         self._name, self._conversion, self._problems = name, conversion, problems
         self._analyte = analyte_of(conversion.analyte or name) or analyte_of(conversion.feature)
         self.unit = conversion.unit or usual_unit
+        self._sample: Floats = np.zeros(0)  # of the values that are surely in that unit
 
     def __call__(
         self, values: Floats, stated: pd.Categorical | None, sites: pd.Categorical | None, missing: Sequence[str] = ()
@@ -92,9 +98,8 @@ class Converter:
                 unit: int(((stated.codes == code) & is_number).sum()) for code, unit in enumerate(stated.categories)
             }
             self.unit = self.unit or commonest_unit(counts)
-            for code, unit in enumerate(stated.categories if self.unit else ()):
-                rows = (stated.codes == code) & is_number
-                values[rows] = self._from_stated(values[rows], unit)
+            if self.unit:
+                self._from_stated(values, stated, is_number)
         for site, unit in self._conversion.recorded_in:
             rows = _at(site, sites, len(values)) & is_number & ~is_stated
             converted = convert(values[rows], unit, self.unit, self._analyte) if self.unit else None
@@ -118,29 +123,51 @@ class Converter:
                 kind=Kind.UNIT, harm=Harm.HIGH, column=self._name,
             )  # fmt: skip
 
-    def _from_stated(self, values: Floats, unit: str) -> Floats:
-        name, target, own = self._name, str(self.unit), standard_unit(unit)
-        if own == standard_unit(target) and own is not None:
-            return values
-        converted = convert(values, unit, target, self._analyte)
-        if converted is not None:
-            message = f"{{count}} values of '{name}' in {unit} were converted to {target}."
-            self._problems.warn(message, len(values) * (own is not None), kind=Kind.UNIT, harm=Harm.NONE, column=name)
-            return converted
-        # What is not a unit may be anything, so it is not repeated. Equivalents often equal moles.
-        may_be_equal = (
-            own is None
-            or standard_unit(target) is None
-            or ("meq" in f"{own}{standard_unit(target)}" and "mmol" in f"{own}{standard_unit(target)}")
-        )
-        told = target if standard_unit(target) or self._conversion.unit else "the other"
-        fate = "were kept as they are" if may_be_equal else "were left out"
+    def _from_stated(self, values: Floats, stated: pd.Categorical, is_number: Mask) -> None:
+        """In place. The units that are known go first, since they show the scale of the rest."""
+        target, doubtful = str(self.unit), {}
+        for code, unit in enumerate(stated.categories):
+            rows = (stated.codes == code) & is_number
+            is_known = standard_unit(unit) is not None
+            is_the_target = is_known and standard_unit(unit) == standard_unit(target)
+            converted = values[rows] if is_the_target else convert(values[rows], unit, target, self._analyte)
+            if converted is None:
+                doubtful[unit] = rows
+                continue
+            values[rows] = converted
+            self._sample = np.concatenate([self._sample, converted[:_SAMPLE_SIZE]])[-_SAMPLE_SIZE:]
+            if is_known and not is_the_target:
+                message = f"'{self._name}' was converted from {unit} to {target} for {{count:value}}."
+                self._problems.warn(message, len(converted), kind=Kind.UNIT, harm=Harm.NONE, column=self._name)
+        for unit, rows in doubtful.items():
+            if rows.any() and not self._keeps(values[rows], unit, share=rows.sum() / is_number.sum()):
+                values[rows] = np.nan
+
+    def _keeps(self, values: Floats, unit: str, *, share: float) -> bool:
+        """Whether values that cannot be converted seem to be in the right unit already. It says which."""
+        own, wanted = standard_unit(unit), standard_unit(str(self.unit))
+        # Equivalents often equal moles.
+        may_be_equal = own is None or wanted is None or ("meq" in own + wanted and "mmol" in own + wanted)
+        is_kept = may_be_equal and _are_on_the_scale(values, self._sample)
+        # What is not a unit may be anything, so it is not repeated.
+        told = self.unit if wanted or self._conversion.unit else "the other"
+        fate = "No other scale showed, so the numbers were kept." if is_kept else "The numbers were read as missing."
         self._problems.warn(
-            f"'{name}' has two units: {{count}} values are in {unit if own else 'one that is not known'}, cannot be "
-            f"converted to {told}, and {fate}.{_HOW_TO_CONVERT if own else ''}",
-            len(values), kind=Kind.UNIT, harm=Harm.MEDIUM if may_be_equal else Harm.HIGH, column=name,
+            f"'{self._name}' has two units: {{count:value}} in {unit if own else 'one that is not known'} could not "
+            f"be converted to {told}. {fate}{_HOW_TO_CONVERT if own else _HOW_TO_NAME}",
+            len(values), kind=Kind.UNIT, column=self._name,
+            harm=Harm.MEDIUM if is_kept or share < _HARMFUL_SHARE else Harm.HIGH,
         )  # fmt: skip
-        return values if may_be_equal else np.full(len(values), np.nan)
+        return is_kept
+
+
+def _are_on_the_scale(values: Floats, others: Floats) -> bool:
+    """True too if there are too few others to tell."""
+    if len(others) < _FEWEST_TO_COMPARE:
+        return True
+    tail = 0.1 if len(values) >= _FEWEST_TO_COMPARE else 0  # a few may all be extreme
+    low, middle, high = np.quantile(others, [tail, 0.5, 1 - tail])
+    return bool(min(low, middle / _LEAST_FACTOR) <= np.median(values) <= max(high, middle * _LEAST_FACTOR))
 
 
 def _at(site: str | None, sites: pd.Categorical | None, n_rows: int) -> Mask:

@@ -10,14 +10,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ispec_tasks.cells.labels import MISSING_VALUES, as_text, label_key
+from ispec_tasks.cells.labels import MAY_MEAN_ZERO, MISSING_VALUES, as_text, label_key
 from ispec_tasks.common.errors import amount, listed
 from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for
 from ispec_tasks.common.frames import Values, fold, label_of
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.statistics.regression import Mask
 
-_MAY_MEAN_ZERO = frozenset({"none", "nil", "-", "--", "–", "—", "nd", "n.d."})  # no dose, or nothing detected
 _WAYS = {
     "cell": "To keep it as a value, map it with the column's 'recode'",
     "reading": "To keep it, export it as a number",
@@ -34,7 +33,7 @@ class SpeltGaps:
 
     def count(self, column: str, cells: pa.Array, is_gap: Mask, stated: Collection[str]) -> None:
         """What the study has `stated` to be missing is no news."""
-        if is_gap.sum() <= cells.null_count or not pa.types.is_string(cells.type):
+        if is_gap.sum() <= cells.null_count or cells.type not in (pa.string(), pa.large_string()):
             return
         for found in cells.filter(pa.array(is_gap)).drop_null().value_counts().to_pylist():
             key = fold(found["values"])
@@ -49,7 +48,7 @@ class SpeltGaps:
             yield Finding(
                 f"'{self._spellings[key]}' was read as a gap in {amount(by_column.total(), self._noun)} of "
                 f"{listed(columns, most=4)}. {way}",
-                Kind.READING, Harm.MEDIUM if key in _MAY_MEAN_ZERO or site in columns else Harm.NONE,
+                Kind.READING, Harm.MEDIUM if key in MAY_MEAN_ZERO or site in columns else Harm.NONE,
                 column=columns[0], count=by_column.total(),
             )  # fmt: skip
 

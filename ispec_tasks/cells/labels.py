@@ -15,17 +15,26 @@ from ispec_tasks.common.frames import category_of, fold
 from ispec_tasks.sources.source import tidy_label
 from ispec_tasks.statistics.regression import Floats, Integers
 
-# "None" and "unknown" are not here: they are often real levels of a category.
-MISSING_LABELS = frozenset({
-    "", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "#null!", "(null)", "\\n", "missing",
+_MARKS = frozenset({
+    "", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "#null!", "\\n", "missing",
     "?", ".", "-", "--", "–", "—", "#value!", "#div/0!",
     *(f".{letter}" for letter in "_abcdefghijklmnopqrstuvwxyz"),  # SAS's and Stata's kinds of missing
 })  # fmt: skip
+_NOT_KNOWN = frozenset({
+    "unknown", "unk", "not done", "not recorded", "not measured", "not available", "not applicable", "not tested",
+    "not performed", "not evaluated", "not assessed", "not reported", "not known", "no data", "pending", "n/d",
+})  # fmt: skip
+# Brackets say that a program wrote it in place of a value, as in TCGA's [Not Available] and R's (Missing).
+_IN_BRACKETS = frozenset(
+    f"{left}{words}{right}"
+    for words in _NOT_KNOWN | {"na", "n/a", "null", "missing", "blank", "empty", "discrepancy"}
+    for left, right in ("[]", "()", "<>")
+)
+MAY_MEAN_ZERO = frozenset({"none", "nil", "-", "--", "–", "—", "nd", "n.d."})  # no dose, or nothing detected
+# A bare "None" or "unknown" is not here: they are often real levels of a category.
+MISSING_LABELS = _MARKS | _IN_BRACKETS
 # In a column of numbers or times, these too can only mean that there is none.
-MISSING_VALUES = MISSING_LABELS | {
-    "none", "unknown", "unk", "nil", "nd", "n.d.", "not done", "not recorded", "not measured", "not available",
-    "not applicable", "not tested", "not performed", "no data", "pending", "n/d", "#ref!", "#num!", "#name?",
-}  # fmt: skip
+MISSING_VALUES = MISSING_LABELS | _NOT_KNOWN | MAY_MEAN_ZERO | {"#ref!", "#num!", "#name?"}
 _POWER = re.compile(r"^(\d)(?:\.(\d+))?([eE])\+(\d\d?)$")
 _FLAGS = {"1": 1.0, "true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "0": 0.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
 

@@ -202,13 +202,13 @@ class StayFiles:
         if (lookup < 0).any():
             unmatched = pa.array(mine.identifiers()[lookup < 0], pa.string())
             self._problems.warn(
-                f"{{count}} values of '{key}' match {name} only if letter case, punctuation, zeros or a prefix are "
-                "ignored, so they were not joined. Spell them alike in both files.",
+                f"{{count:value}} of '{key}' would match {name} only if letter case, punctuation, zeros or a prefix "
+                "were ignored, and could not be joined. Spell them alike in both files.",
                 int(differ_in_spelling(unmatched, pa.array(keys, pa.string())).sum()),
                 kind=Kind.ID, harm=Harm.HIGH, column=key,
             )  # fmt: skip
         self._problems.warn(
-            f"{{count}} stays have no row in {name}, so its columns are missing for them.", int((lookup < 0).sum())
+            f"{name} has no row for {{count:stay}}, so its columns are missing there.", int((lookup < 0).sum())
         )
         self._joined.append((other, lookup))
 
@@ -255,6 +255,6 @@ def _read_whole(source: Source, keep_blank_rows: bool, problems: Problems) -> Ba
     if len(blank) == 0:
         return whole
     n_inside = int((blank < len(rows) - len(blank) + np.arange(len(blank))).sum())  # those at the end are no rows
-    problems.warn(f"{{count}} rows of {source.name} are empty, and were left out.", n_inside, harm=Harm.NONE)
+    problems.warn(f"Left out {{count:empty row}} of {source.name}.", n_inside, harm=Harm.NONE)
     kept = np.delete(np.arange(len(rows)), blank)
     return Batch({name: cells.take(kept) for name, cells in arrays.items()}, rows[kept])

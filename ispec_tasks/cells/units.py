@@ -59,17 +59,21 @@ _OMOP = {
     "g/dL": "8713", "g/L": "8636", "mg/dL": "8840", "mg/L": "8751", "mg/mL": "8861", "ug/dL": "8837", "ug/L": "8748",
     "ug/mL": "8859", "ng/dL": "8817", "ng/L": "8725", "ng/mL": "8842", "pg/mL": "8845", "mmol/L": "8753",
     "umol/L": "8749", "nmol/L": "8736", "pmol/L": "8729", "mEq/L": "9557", "mmol/mol": "9579", "U/L": "8645 8923",
-    "IU/mL": "8985", "/uL": "8647 8784", "10^3/uL": "8848", "10^6/uL": "8815", "10^6/L": "9442", "10^9/L": "9444",
-    "10^12/L": "8734",
+    "IU/mL": "8985 8763", "mIU/L": "9040", "mIU/mL": "9550", "uIU/mL": "9093 8860", "uIU/L": "44777583",
+    "/uL": "8647 8784 8785", "10^3/uL": "8848 8961", "10^6/uL": "8815 8931", "10^3/mL": "9436", "10^6/mL": "8816",
+    "10^6/L": "9442", "10^9/L": "9444", "10^12/L": "8734", "mm/h": "8752",
 }  # fmt: skip
 _OF_OMOP_ID = {concept: spelling for spelling, concepts in _OMOP.items() for concept in concepts.split()}
 _HBA1C_SLOPE, _HBA1C_INTERCEPT = 0.09148, 2.152  # the master equation, from IFCC's mmol/mol to NGSP's %
 
 
 def spell_unit(cell: str) -> str | None:
-    """A unit column's cell, with OMOP's concept ids spelt out. None if it states no unit, as OMOP's 0 does."""
+    """A unit column's cell, with OMOP's concept ids spelt out. None if it states no unit.
+
+    OMOP's 0 says that there was a unit which was not mapped, so it is one that we do not know.
+    """
     key = label_key(cell)
-    return None if key == "0" or key in MISSING_VALUES else _OF_OMOP_ID.get(key, cell)
+    return None if key in MISSING_VALUES else _OF_OMOP_ID.get(key, cell)
 
 
 @cache

@@ -20,6 +20,7 @@ from ispec_tasks.study.schema import FileForm
 
 _MAX_GATHERED_BYTES = 192 * 2**20  # so that memory does not grow with the file
 _NUMBER_OR_DATE = re.compile(r"[-+]?\d*[.,]?\d+|\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}([ T].*)?")
+_RULE = re.compile(r"[+|:]*[-=_–—─][-=_–—─+|: ]*")
 _NO_HEADER = "If the file has no header, list its column names under 'header' (for the stays, 'data.header')."
 _TEXT_GUARD = re.compile(r"""^'(?=\s*[=+\-@])|^="(.*)"$""")  # how spreadsheets are told that a cell is text
 
@@ -131,6 +132,17 @@ def find_header(rows: Sequence[Sequence[str]], expected: Collection[str]) -> tup
     wide_enough = [i for i, count in enumerate(filled) if count > typical / 2]
     best = max(wide_enough, key=lambda i: hits[i], default=0)
     return best, hits[best] if rows else 0
+
+
+def is_rule(cells: Sequence[str]) -> bool:
+    """Whether a row is a line that was drawn under the header, as SQL clients and Markdown draw one.
+
+    >>> is_rule(["----", "--"]), is_rule(["---+---"]), is_rule(["-", "-"]), is_rule(["-", ""]), is_rule(["---", "7"])
+    (True, True, True, False, False)
+    """
+    drawn = [cell.strip() for cell in cells if cell.strip()]
+    is_long = any(len(cell) > 2 for cell in drawn)
+    return all(map(_RULE.fullmatch, drawn)) and (is_long or len(drawn) == len(cells) > 1)
 
 
 def is_header_doubtful(

@@ -6,7 +6,7 @@ import datetime
 import zipfile
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import pyarrow as pa
 
@@ -14,11 +14,10 @@ from ispec_tasks.common.errors import InputError, listed, require_known
 from ispec_tasks.common.findings import Finding, Harm
 from ispec_tasks.common.frames import fold, label_of
 from ispec_tasks.sources.archives import expansion_limit, refusing_damage, require_within_expansion
+from ispec_tasks.sources.open_document import Merge, merges_by_sheet
 from ispec_tasks.sources.problems import Problems
-from ispec_tasks.sources.source import MemorySource, Source, find_header, is_header_doubtful, tidy_label
+from ispec_tasks.sources.source import MemorySource, Source, find_header, is_header_doubtful, is_rule, tidy_label
 from ispec_tasks.study.schema import FileForm
-
-Merge: TypeAlias = tuple[tuple[int, int], tuple[int, int]]  # the row and column of its first cell, and of its last
 
 _HEADER_SEARCH_ROWS = 200  # no title is longer
 
@@ -41,7 +40,11 @@ def read_spreadsheet(path: Path, name: str, form: FileForm, expected: Collection
     except CalamineError:
         raise InputError(f"{name} is damaged or protected by a password. Save it again, without one.") from None
 
-    merges = {title: _with_a_value(sheet.merged_cell_ranges or [], sheets[title]) for title, sheet in opened.items()}
+    if path.suffix.lower() == ".ods":
+        ranges = merges_by_sheet(path)
+    else:
+        ranges = {title: sheet.merged_cell_ranges or [] for title, sheet in opened.items()}
+    merges = {title: _with_a_value(ranges[title], sheets[title]) for title in sheets}
     n_filled = {title: _fill_down(sheets[title], merges[title]) for title in sheets}
     tops = {
         title: [[str(cell) for cell in row] for row in rows[:_HEADER_SEARCH_ROWS]]
@@ -55,10 +58,11 @@ def read_spreadsheet(path: Path, name: str, form: FileForm, expected: Collection
             f"{name} has {len(best)} sheets that could be the table: {listed(best)}. Name one under 'sheet'."
         )
     header, position = _header_of(sheets[best[0]], headers[best[0]][0], merges[best[0]])
-    message = f"{{count}} cells of {name} are merged with one above, and were given its value."
+    message = f"In {name}, {{count:cell}} merged with one above got its value."
     problems.warn(message, n_filled[best[0]], harm=Harm.NONE)
     if form.header and not {fold(column) for column in form.header} <= {fold(cell) for cell in header}:
         header, position = list(form.header), -1
+    position += any(map(is_rule, tops[best[0]][position + 1 : position + 2]))
     first_rows = tops[best[0]][position + 1 :]
     is_doubtful = is_header_doubtful(name, header, first_rows, form.header or (), expected)
     body = sheets[best[0]][position + 1 :]

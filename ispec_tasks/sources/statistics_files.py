@@ -12,18 +12,19 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ispec_tasks.cells.labels import MISSING_VALUES
-from ispec_tasks.common.errors import InputError, listed
+from ispec_tasks.cells.labels import MAY_MEAN_ZERO, MISSING_VALUES
+from ispec_tasks.common.errors import InputError, amount, listed
 from ispec_tasks.common.findings import Finding, Harm
 from ispec_tasks.common.frames import fold, label_of
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.sources.source import MemorySource, Source
-from ispec_tasks.sources.statistics_times import as_times
+from ispec_tasks.sources.statistics_times import as_times, is_a_time
 from ispec_tasks.study.schema import FileForm
 
 _SAS_MAGIC = bytes.fromhex("c2ea8160")
 _KEEP_MISSING_CODES = ("read_dta", "read_sav", "read_sas7bdat")  # the others cannot be asked to
 _MOST_STRAYS = 0.1  # of the values
+_MARGIN_OF_TIMES = 1.0  # of their span
 _UNKNOWN = MISSING_VALUES | {"refused", "don't know", "not applicable", "not known", "not available", "no answer"}
 
 
@@ -72,21 +73,42 @@ def _read_column(name: str, values: list[Any], labels: Mapping[Any, str], about:
     declared = {value for value in set(values) - {None} if _is_declared_missing(value, name, about)}
     findings = list(_about_gaps(name, values, declared, "the file declares to be missing", reader))
     values = [None if value in declared else value for value in values]
+    labels = {code: label if label.strip() else label_of(code) for code, label in labels.items()}
+    unknown = {code for code, label in labels.items() if _means_unknown(code, label)}
+    display_format = str(about.original_variable_types.get(name))
+    if labels and is_a_time(display_format, reader):
+        unknown |= _far_from_the_times(labels.keys(), values)
+        findings += _about_gaps(name, values, unknown, "has a label and is no time", reader)
+        values, labels = [None if value in unknown else value for value in values], {}
     if not labels:
         stored = _as_array(values, is_single=about.readstat_variable_types.get(name) == "float")
-        times = as_times(stored, str(about.original_variable_types.get(name)), reader)
+        times = as_times(stored, display_format, reader)
         if pa.types.is_duration(times.type):
             findings.append(
                 Finding(f"'{name}' holds durations or times of day, which were read in hours.", harm=Harm.NONE)
             )
         return _Column(times, findings)
     spelt = _as_array([labels.get(value, value) for value in values])
-    unknown = {code for code, label in labels.items() if fold(label) in _UNKNOWN}
     codes = _as_array([None if value in unknown else value for value in values], is_single=True)
     if _is_a_category([value for value in values if value is not None], labels.keys() - unknown, unknown):
         return _Column(spelt, findings, codes=codes)
     findings += _about_gaps(name, values, unknown, "its label calls unknown", reader)
     return _Column(codes, findings, labels=spelt)
+
+
+def _means_unknown(code: Any, label: str) -> bool:
+    """A 0 that is labelled "None" counts no drinks or no children."""
+    return fold(label) in _UNKNOWN and not (code == 0 and fold(label) in MAY_MEAN_ZERO)
+
+
+def _far_from_the_times(labelled: Set[Any], values: Sequence[Any]) -> set[Any]:
+    """A label may also mark a real date, such as the first day of a study."""
+    times = [value for value in values if isinstance(value, int | float) and value not in labelled]
+    if not times:
+        return set()
+    first, last = min(times), max(times)
+    margin = _MARGIN_OF_TIMES * (last - first)
+    return {code for code in labelled if isinstance(code, str) or not first - margin <= code <= last + margin}
 
 
 def _is_declared_missing(value: Any, name: str, about: Any) -> bool:
@@ -110,9 +132,10 @@ def _about_gaps(name: str, values: Sequence[Any], codes: Set[Any], why: str, rea
             for code in counts
             if counts[code] >= SMALLEST_GROUP
         ]
+        which = f" ({listed(told, most=4)})" if told else ""
         yield Finding(
-            f"{counts.total():,} values of '{name}' have a code that {why}{f' ({listed(told, most=4)})' * bool(told)}, "
-            "and were read as gaps. To keep them, give them another code in the export.",
+            f"{amount(counts.total(), 'value')} of '{name}' {'has' if counts.total() == 1 else 'have'} a code that "
+            f"{why}{which}, which was read as missing. To keep it, give it another code in the export.",
             harm=Harm.NONE, column=name, count=counts.total(),
         )  # fmt: skip
 

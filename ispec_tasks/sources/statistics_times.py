@@ -27,6 +27,9 @@ _STATA = (
     _Family(r"%-?t[cC].*", 1e-3, "1960-01-01"),
     _Family(r"%-?t?d.*", _DAY, "1960-01-01", "D"),
 )
+# Stata counts these periods from 1960. Each is read as its first day.
+_STATA_PERIOD = re.compile(r"%-?t([wmqh]).*")
+_PERIODS_A_YEAR = {"w": 52, "m": 12, "q": 4, "h": 2}
 _SPSS = (
     _Family(r"(DATETIME|YMDHMS)[\d.]*", 1, "1582-10-14"),
     _Family(r"([AEJS]?DATE|QYR|MOYR|WKYR)[\d.]*", 1, "1582-10-14", "D"),
@@ -47,8 +50,14 @@ _SAS = (
 _FAMILIES = {"read_dta": _STATA, "read_sav": _SPSS, "read_por": _SPSS, "read_sas7bdat": _SAS, "read_xport": _SAS}
 
 
+def is_a_time(display_format: str, reader: str) -> bool:
+    return not pa.types.is_floating(as_times(pa.array([0.0]), display_format, reader).type)
+
+
 def as_times(cells: pa.Array, display_format: str, reader: str) -> pa.Array:
     """Dates as ISO text, and durations as such. Anything else stays as it is."""
+    if reader == "read_dta" and (period := _STATA_PERIOD.fullmatch(display_format)):
+        cells, display_format = _first_days(cells, period[1]), "%td"
     spelt = display_format if reader == "read_dta" else display_format.upper()
     family = next((own for own in _FAMILIES[reader] if re.fullmatch(own.pattern, spelt)), None)
     if family is None or not pa.types.is_floating(cells.type):
@@ -62,3 +71,14 @@ def as_times(cells: pa.Array, display_format: str, reader: str) -> pa.Array:
         return pa.array(elapsed, mask=is_gap)
     moments = (np.datetime64(family.epoch) + elapsed).astype(f"datetime64[{family.shown}]")
     return pa.array(moments.astype(str), pa.string(), mask=is_gap)
+
+
+def _first_days(periods: pa.Array, length: str) -> pa.Array:
+    """In days from 1960."""
+    if not pa.types.is_floating(periods.type):
+        return periods
+    counts = periods.to_numpy(zero_copy_only=False)
+    years, within = np.divmod(np.nan_to_num(counts).astype(np.int64), _PERIODS_A_YEAR[length])
+    months, days = (0, 7 * within) if length == "w" else (within * 12 // _PERIODS_A_YEAR[length], 0)
+    starts = (np.datetime64("1960-01") + 12 * years + months).astype("datetime64[D]") + days
+    return pa.array((starts - np.datetime64("1960-01-01")).astype(float), mask=np.isnan(counts))

@@ -9,17 +9,19 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from ispec_tasks.cells.footers import ROW_COUNT
 from ispec_tasks.cells.numbers import proven_decimal_marks
-from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.errors import InputError, amount
 from ispec_tasks.common.findings import Harm
 from ispec_tasks.sources.archives import (
     expansion_limit,
@@ -28,7 +30,7 @@ from ispec_tasks.sources.archives import (
     require_within_expansion,
 )
 from ispec_tasks.sources.problems import Problems
-from ispec_tasks.sources.source import Batch, Source, find_header, is_header_doubtful
+from ispec_tasks.sources.source import Batch, Source, find_header, is_header_doubtful, is_rule
 from ispec_tasks.study.schema import FileForm
 
 _BLOCK_BYTES = 16 * 2**20  # no row is longer, and memory stays small
@@ -106,7 +108,7 @@ class TextSource(Source):
         def skip_ragged(row: Any) -> str:
             skipped.append(row.number)
             text = row.text.strip(f" \t\xa0\x1a{_STAND_IN}{self._layout.delimiter}")
-            if text and not ROW_COUNT.fullmatch(text):
+            if text and not ROW_COUNT.fullmatch(text) and not is_rule([text]):
                 complaint = f"not {self._width} cells, as in the header. Mend or remove such rows, or set 'delimiter'."
                 if self._is_header_short:
                     complaint = _HEADER_IS_SHORT
@@ -163,10 +165,25 @@ class TextSource(Source):
             self._problems.add(
                 f"{self.name} has a quote that is never closed, which hides {swallowed:,} lines. Remove it."
             )
-        elif swallowed > 0:
-            self._problems.warn(
-                f"{swallowed:,} lines of {self.name} lie inside quoted cells. Check that they are not rows."
+        elif swallowed > 0 and self._has_rows_in_a_cell:
+            self._problems.add(
+                f"{self.name} has whole rows inside a quoted cell, as when two stray quotes pair up. Remove them."
             )
+        elif swallowed > 0:
+            message = f"{self.name} has {amount(swallowed, 'line break')} inside quoted cells."
+            self._problems.warn(message, harm=Harm.NONE)
+
+    @cached_property
+    def _has_rows_in_a_cell(self) -> bool:
+        """Between two stray quotes in one column, each line break comes with exactly a row's delimiters."""
+        delimiter = self._layout.delimiter if self._layout.delimiter.isascii() else _STAND_IN
+        with open_unpacked(self._path) as stream:
+            for block in self._open_reader(stream, [str(i) for i in range(self._width)], lambda _: "skip"):
+                for cells in block.columns:
+                    broken = cells.filter(pc.match_substring(cells, "\n")).to_pylist()
+                    if any(cell.count(delimiter) == (self._width - 1) * cell.count("\n") > 2 for cell in broken):
+                        return True
+        return False
 
 
 def _has_row_names(header: Sequence[str], body: Sequence[Sequence[str]], sample: str) -> bool:
@@ -256,6 +273,8 @@ def _try_layout(sample: str, delimiter: str, expected: Collection[str], stated_h
         rows, lines_to_skip, hits = [list(stated_header), *rows], 0, len(stated_header)
     else:
         rows, lines_to_skip = rows[position:], last_lines[position] if rows else 0
+        if len(rows) > 1 and is_rule(rows[1]):
+            rows, lines_to_skip = [rows[0], *rows[2:]], last_lines[position + 1]
     widths = [len(row) for row in rows if any(row)]
     agreement = widths.count(widths[0]) / len(widths) if widths and widths[0] > 1 else 0.0
     return _Layout(delimiter, rows, lines_to_skip, hits, agreement)
