@@ -18,15 +18,21 @@ _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct",
 _WORD = re.compile(r"[^\d\s/.,:-]+")
 _WHOLE_PERIODS = (
     (r"^\s*((?:19|20|21)\d\d)(?:\.0)?\s*$", r"\1-01-01"),
-    (r"^\s*(\d{4})[-/](\d\d?)\s*$", r"\1-\2-01"),
+    (r"^\s*(\d{4})\s*(?:[-/–]|to)\s*\d{4}\s*$", r"\1-01-01"),
+    (r"^\s*FY ?(\d{4})(?:[-/–]\d{2,4})?\s*$", r"\1-01-01"),
+    (r"^\s*FY ?(\d\d)(?:[-/–]\d\d)?\s*$", r"20\1-01-01"),
+    (r"^\s*((?:19|20)\d\d)(0[1-9]|1[0-2])(?:\.0)?\s*$", r"\1-\2-01"),
+    (r"^\s*(\d{4})[-/M](\d\d?)\s*$", r"\1-\2-01"),
     (r"^\s*(\d\d?)[-/.](\d{4})\s*$", r"\2-\1-01"),
     (r"^\s*([A-Za-z]{3,9})[-/ ]+(\d\d|\d{4})\s*$", r"1 \1 \2"),
     *((rf"^\s*(\d{{4}})[- ]?[Qq]{quarter + 1}\s*$", rf"\1-{3 * quarter + 1:02}-01") for quarter in range(4)),
+    *((rf"^\s*[Qq]{quarter + 1}[-/ ]?(\d{{4}})\s*$", rf"\1-{3 * quarter + 1:02}-01") for quarter in range(4)),
 )
+_SHORT_SPAN = r"^\s*(\d\d(\d\d))\s*[-/–]\s*(\d\d)\s*$"  # 2018/19, which 2011/12 alone would not prove
 
 
 def as_first_days(cells: pa.Array, months: Sequence[str] = ()) -> pa.Array:
-    """A year, a quarter or a month by itself becomes its first day. `months` are their names, if not English.
+    """A span of years, a year, a quarter or a month becomes its first day. `months` are their names, if not English.
 
     >>> as_first_days(pa.array(["2021", "2021-07", "2021Q2", "Mar-93", "2021-07-09"])).to_pylist()
     ['2021-01-01', '2021-07-01', '2021-04-01', '1 Mar 93', '2021-07-09']
@@ -36,9 +42,19 @@ def as_first_days(cells: pa.Array, months: Sequence[str] = ()) -> pa.Array:
         cells = pa.array([*(_WORD.sub(partial(_in_english, months), text) for text in texts), None], pa.string()).take(
             codes % (len(texts) + 1)
         )
+    if _are_spans_of_years(cells):
+        cells = pc.replace_substring_regex(cells, _SHORT_SPAN, r"\1-01-01")
     for pattern, spelling in _WHOLE_PERIODS:
         cells = pc.replace_substring_regex(cells, pattern, spelling)
     return cells
+
+
+def _are_spans_of_years(cells: pa.Array) -> bool:
+    spellings = cells.filter(pc.match_substring_regex(cells, _SHORT_SPAN)).unique().to_pylist()
+    spans = [(int(span[2]), int(span[3])) for span in map(partial(re.fullmatch, _SHORT_SPAN), spellings) if span]
+    lengths = {(last - first) % 100 for first, last in spans}
+    are_no_months = any(last > 12 for _, last in spans) or (len(spans) > 1 and lengths == {1})
+    return are_no_months and max(lengths) <= 10
 
 
 def _in_english(months: Sequence[str], word: re.Match[str]) -> str:

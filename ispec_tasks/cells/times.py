@@ -6,11 +6,13 @@ import calendar
 import datetime
 import math
 import re
+import time
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -23,6 +25,7 @@ from ispec_tasks.sources.source import Source
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
 DAY = 86400.0  # seconds
+_FEWEST_MIDNIGHTS = 5  # fewer may be chance
 
 _SPLIT = r"(?s)^\s*(?P<day>.*?)(?:(?:[,\s]+|[T:_])(?P<clock>\d{1,2}:\d{2}.*?))?\s*$"
 # Clock times without colons, as HL7 and Oracle write them, and their usual spelling.
@@ -39,6 +42,15 @@ _CLOCK = re.compile(
     r"(?P<zone>(?:utc|gmt)?(?P<sign>[+-])(?P<hours>\d{2}):?(?P<minutes>\d{2})?|(?P<name>z|[a-z]{3,5}))?"
 )
 _NO_ZONE, _OFFSET = "", "offset"
+_NUMBER = r"^\s*\d{5,}([.,]\d+)?\s*$|^\d\.\d+e\+\d+$"
+_EARLIEST = 7305 * DAY  # 1990. Before it, a spreadsheet's days could be SAS's or R's
+# Ways to count time: the count at the start of 1970, the seconds in one step, the last year and the zone.
+_COUNTS = (
+    (25569.0, DAY, 2050, _NO_ZONE),  # spreadsheets
+    (2440587.5, DAY, 2250, _OFFSET),  # Julian days, as in SQLite
+    *((0.0, step, 2250, _OFFSET) for step in (1, 1e-3, 1e-6, 1e-9)),  # Unix
+)
+_DAY_AND_HOUR = (1.99e9, 2.1e9)  # 2024013112 is more likely that than a second of 2034
 # Hours ahead of UTC. Abbreviations in one group go together, and some mean another zone in other countries.
 _ZONES: dict[str, dict[str, float]] = {
     _OFFSET: {
@@ -76,6 +88,44 @@ def are_dates_only(seconds: Floats, offsets: Collection[float] = ()) -> bool:
     """Whether there are times, and all are midnight."""
     known = seconds[np.isfinite(seconds)]
     return len(known) > 0 and bool(are_midnight(known, offsets).all())
+
+
+def lack_a_clock(seconds: Floats, groupings: Sequence[Integers], offsets: Collection[float]) -> Mask:
+    """The midnights that stand for a date alone: those of any group in which no other hour is nearly as common."""
+    is_midnight = are_midnight(seconds, offsets)
+    if not is_midnight.any() or are_dates_only(seconds, offsets):
+        return is_midnight
+    is_on_the_hour = ~is_midnight & (seconds % 1800 == 0)
+    hours = (seconds[is_on_the_hour] % DAY // 3600).astype(np.intp)
+    is_undated = np.zeros(len(seconds), dtype=bool)
+    for grouping in groupings:
+        groups, names = pd.factorize(grouping)
+        by_hour = np.bincount(24 * groups[is_on_the_hour] + hours, minlength=24 * len(names)).reshape(-1, 24)
+        usual = by_hour.max(axis=1) * max(len(offsets), 1)
+        is_undated |= (np.bincount(groups, is_midnight) >= 2 * usual + _FEWEST_MIDNIGHTS)[groups]
+    return is_undated & is_midnight
+
+
+def counted_times(numbers: Floats, zones: Zones) -> Floats:
+    """Numbers that count from a well-known day, as times. The ranges do not overlap, and any other number is NaN."""
+    seconds = np.full(len(numbers), np.nan)
+    is_unclear = (numbers >= max(_DAY_AND_HOUR[0], time.time())) & (numbers < _DAY_AND_HOUR[1])
+    for origin, step, last_year, zone in _COUNTS:
+        counted = (numbers - origin) * step
+        fits = (counted >= _EARLIEST) & (counted < _day_start(str(last_year), 12, 31)) & ~is_unclear
+        if fits.any():
+            seconds[fits] = counted[fits].round() if step == DAY else counted[fits]
+            zones.kinds.add(zone)
+            zones.offsets.add(0)
+    return seconds
+
+
+def are_dates(numbers: Floats) -> bool:
+    """Whether a column of numbers holds dates, such as 20240131 or a spreadsheet's 45322, and no durations."""
+    known = numbers[np.isfinite(numbers)]
+    is_spelt_out = (known >= 1900_01_01) & (known <= 9999_12_31) & (known % 100 <= 31) & (known // 100 % 100 <= 12)
+    is_date = is_spelt_out | ~np.isnan(counted_times(known, Zones()))
+    return len(known) > 0 and bool(is_date.mean() > 0.9)
 
 
 def describe_zone_conflict(zones: Collection[str]) -> str | None:
@@ -120,13 +170,22 @@ class TimeParser:
             try:
                 array = text.cast(pa.timestamp("us"))
             except pa.ArrowInvalid:
-                return self._parse_any_spelling(text)
+                return self._parse_numbers_and_text(text)
         if array.null_count < len(array):
             self.zones.kinds.add(_NO_ZONE if array.type.tz is None else _OFFSET)
             self.zones.offsets |= _offsets_of(array)
         microseconds = array.cast(pa.timestamp("us", array.type.tz), safe=False).cast(pa.int64())
         seconds: Floats = microseconds.to_numpy(zero_copy_only=False) / 1e6
         return seconds
+
+    def _parse_numbers_and_text(self, text: pa.Array) -> Floats:
+        is_number = pc.match_substring_regex(text, _NUMBER)
+        if not is_number.true_count:
+            return self._parse_any_spelling(text)
+        numbers = pc.replace_substring(pc.utf8_trim_whitespace(pc.if_else(is_number, text, None)), ",", ".")
+        counted = counted_times(numbers.cast(pa.float64()).to_numpy(zero_copy_only=False), self.zones)
+        spelt = self._parse_any_spelling(pc.if_else(pa.array(np.isnan(counted)), text, None))
+        return np.where(np.isnan(counted), spelt, counted)
 
     def _parse_any_spelling(self, text: pa.Array) -> Floats:
         (day_codes, days), (clock_codes, clocks) = _split(text)

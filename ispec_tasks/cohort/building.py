@@ -19,21 +19,22 @@ from ispec_tasks.cohort.features.imputation import Imputer
 from ispec_tasks.cohort.features.readings import Collected, Readings, channels_of
 from ispec_tasks.cohort.features.subgroups import split_into_subgroups
 from ispec_tasks.cohort.features.summaries import pao2_over_fio2, summarise
-from ispec_tasks.cohort.follow_up import at_horizon
-from ispec_tasks.cohort.linking.rules import cohort_rules, doubts_about_rules, outcomes_known_at
+from ispec_tasks.cohort.follow_up import at_horizon, require_even_follow_up, require_one_unit
+from ispec_tasks.cohort.linking.rules import HAS_FOLLOW_UP, cohort_rules, doubts_about_rules, outcomes_known_at
 from ispec_tasks.cohort.linking.stays import Extract, Purpose
 from ispec_tasks.cohort.quality.screening import screen_cohort
-from ispec_tasks.cohort.quality.timing import find_old_readings
 from ispec_tasks.cohort.timeline import Timeline
-from ispec_tasks.common.errors import InputError, listed, require_known
-from ispec_tasks.common.findings import Finding, Harm, Kind, worst_first
+from ispec_tasks.common.errors import InputError, amount, listed, require_known
+from ispec_tasks.common.findings import Finding, Harm, Kind, setting_line, worst_first
 from ispec_tasks.common.frames import Values, fold, is_category, require_within_limits
-from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
+from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, MAX_SITES
 from ispec_tasks.common.words import Words
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Columns, Feature, Study
 
 _SUSPICIOUS_SHARE = 0.5  # of a site's stays with implausible values
+_NO_SITE = "(unknown)"
+_SUMMARY_ROWS = ("(all)", "(others)", "(mean)", "(worst)", "(new)", "(next)")  # in the site's column of metrics.csv
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Audit:
     carried_forward: Mapping[str, int]
     warnings: tuple[str, ...]  # the worst first
     notes: tuple[str, ...] = ()  # how something was read, where that is certain
+    patient_column: str | None = None  # one that was taken for the patient's id, and that the study should name
 
     def with_findings(self, findings: Iterable[str]) -> Audit:
         every = worst_first([*self.warnings, *self.notes, *findings])
@@ -61,15 +63,15 @@ class Audit:
         return list(dict.fromkeys(own.column for own in self.findings if own.kind is Kind.LEAK and own.column))
 
     @property
-    def patient_column(self) -> str | None:
-        """One that the study should name."""
-        return next((own.column for own in self.findings if own.remedy.startswith("data.patient")), None)
-
-    @property
     def findings_with_implausible(self) -> list[Finding]:
         counts = {name: sum(by_site.values()) for name, by_site in self.implausible.items()}
-        cause = "{:,} values of '{}' are implausible, and count as missing."
-        outside = (Finding(cause.format(n, name), Kind.IMPLAUSIBLE, column=name, count=n) for name, n in counts.items())
+        outside = (
+            Finding(
+                f"'{name}' is implausible, and counts as missing, in {amount(count, 'value')}.",
+                Kind.IMPLAUSIBLE, column=name, count=count,
+            )
+            for name, count in counts.items()
+        )  # fmt: skip
         return worst_first([*self.findings, *outside])
 
 
@@ -120,13 +122,14 @@ def build_stay_columns(extract: Extract) -> tuple[dict[str, Values], pd.Series, 
     """The columns of that table, the rule that each stay fails, and the account of both."""
     study, stays = extract.study, extract
     columns = dict(stays.columns)
-    implausible, ages = dict(stays.implausible), {}
+    implausible, carried = dict(stays.implausible), {}
     warnings = [*extract.warnings, *doubts_about_rules(stays, study)]
     ordered = {channel: own.readings.in_order() for channel, own in extract.readings.items() if not channel.as_labels}
     by_source = {channel.source: len(extract.readings[channel].readings) - len(ordered[channel]) for channel in ordered}
     if repeats := sum(by_source.values()):
-        cause = f"{repeats:,} readings repeat another's stay, time and value exactly, and were counted once."
+        cause = f"{amount(repeats, 'reading')} repeated another's stay, time and value exactly, and counted once."
         warnings.append(Finding(cause, count=repeats))
+    has_window = _have_a_window(extract)
     for name, feature in study.features.items():
         if feature.summary and feature.type == "category":
             columns[name] = _last_label(
@@ -140,12 +143,9 @@ def build_stay_columns(extract: Extract) -> tuple[dict[str, Values], pd.Series, 
                 readings = pao2_over_fio2(readings, fio2, feature.fio2_max_age_hours)
             warnings += _text_among_numbers(readings, feature, study)
             summarised = summarise(readings, feature, len(stays))
-            columns[name], ages[name] = summarised.values, summarised.ages
+            columns[name] = np.where(has_window, summarised.values, np.nan)
+            carried |= {name: summarised.n_carried} if summarised.n_carried else {}
             implausible[name] = np.concatenate([extract.readings[channel].implausible for channel in channels])
-    if study.cohort.locf_max_age_hours is None and not (
-        study.looks_back or (stays.predicted_at is not None and not study.time)
-    ):
-        warnings += find_old_readings(ages)
     columns = {name: columns[name] for name in study.features if name in columns} | columns
     for name in study.planted:
         columns[name] = _plant(name, study, stays)
@@ -164,17 +164,26 @@ def build_stay_columns(extract: Extract) -> tuple[dict[str, Values], pd.Series, 
         failed[(failed == "") & ~passes] = description
         steps.append((description, int((failed == "").sum())))
         if needs and (lost := steps[-2][1] - steps[-1][1]):
-            warnings.append(f"{lost:,} stays have no {needs}, and were left out.")
+            have, were = ("has", "was") if lost == 1 else ("have", "were")
+            warnings.append(f"{amount(lost, _words_of(extract).row)} {have} no {needs}, and {were} left out.")
     by_site = {name: _count_by_site(rows, stays) for name, rows in implausible.items() if len(rows)}
     warnings += _mostly_implausible(implausible, stays)
-    carried = {name: len(own) for name, own in ages.items() if len(own)}
-    audit = Audit(tuple(steps), by_site, carried, ()).with_findings(warnings)
+    audit = Audit(tuple(steps), by_site, carried, (), patient_column=extract.found_patient).with_findings(warnings)
     return columns, pd.Series(failed, dtype="str"), audit
+
+
+def _have_a_window(extract: Extract) -> Mask:
+    """Where its start is not known, neither is the count of its readings."""
+    study = extract.study
+    anchors = extract.predicted_at if study.looks_back else extract.admitted
+    if anchors is None or any(events.time_unit for events in study.data.events):
+        return np.ones(len(extract), dtype=bool)
+    return np.asarray(~np.isnan(anchors))
 
 
 def _describe_columns(extract: Extract, cohort: Cohort) -> Columns:
     study = extract.study
-    features = {name: study.define(name) for name in cohort.features}
+    features = {name: extract.checkboxes.get(name) or study.define(name) for name in cohort.features}
     for name in extract.units.keys() & features.keys():
         features[name] = features[name].model_copy(update={"unit": extract.units[name]})
     return Columns(
@@ -197,8 +206,9 @@ def _describe_columns(extract: Extract, cohort: Cohort) -> Columns:
 
 def _words_of(extract: Extract) -> Words:
     study = extract.study
+    environments = study.environments if extract.is_in_order else "sites"
     places = Words.noun_for(study.site_column or "hospital")
-    site = {"sites": places, "periods": "period", "both": f"{places}-period"}[study.environments]
+    site = {"sites": places, "periods": "period", "both": f"{places}-period"}[environments]
     ids = extract.patient_ids if extract.stay_ids is None else extract.stay_ids
     has_stays = extract.stay_ids is not None or study.has_events
     repeats = extract.predicted_at is not None and has_stays and ids is not None and bool(ids.duplicated().any())
@@ -220,7 +230,7 @@ def _text_among_numbers(readings: Readings, feature: Feature, study: Study) -> l
     if feature.summary != "last" or feature.unreadable != "missing" or is_meds:
         return []
     n_text = int(np.isnan(readings.values).sum())
-    warning = f"{n_text:,} readings of {listed(feature.sources)} are not numbers, and were only counted."
+    warning = f"{amount(n_text, 'reading')} of {listed(feature.sources)} held no number, and only counted."
     return [Finding(warning, Kind.TEXT, column=(feature.sources or [None])[0], count=n_text)] if n_text else []
 
 
@@ -233,6 +243,8 @@ def build_cohort(extract: Extract) -> Prepared:
     study, stays = extract.study, extract
     table = build_stay_table(extract)
     kept: Mask = (table.failed_rule == "").to_numpy()
+    if extract.follow_up is not None:
+        require_even_follow_up(extract, kept | (table.failed_rule == HAS_FOLLOW_UP).to_numpy())
     if kept.sum() < 2:
         steps = "; ".join(f"{count:,} {description}" for description, count in table.audit.steps)
         raise InputError(f"Too few stays are left: {steps}. Check the cohort rules and the columns that they use.")
@@ -242,7 +254,8 @@ def build_cohort(extract: Extract) -> Prepared:
     )
     site = study.site_column if stays.sites is not None else None
     if site is not None and frame[site].hasnans:  # only when evaluating, where such rows still count
-        frame[site] = frame[site].cat.add_categories("(unknown)").fillna("(unknown)")
+        frame[site] = frame[site].cat.set_categories(dict.fromkeys([*frame[site].cat.categories, _NO_SITE]).keys())
+        frame[site] = frame[site].fillna(_NO_SITE)
     patients = (
         np.arange(len(frame)) if stays.patient_ids is None else pd.factorize(stays.patient_ids[kept], sort=True)[0]
     )
@@ -254,10 +267,17 @@ def build_cohort(extract: Extract) -> Prepared:
     cohort = replace(
         cohort, subgroups={n: split_into_subgroups(n, grouping[n][kept], cuts) for n, cuts in named.items()}
     )
-    cohort = _with_time_and_baseline(replace(cohort, words=_words_of(extract)), extract, kept)
+    _require_usable_sites(cohort)
+    cohort = _with_timeline(replace(cohort, words=_words_of(extract)), extract, kept)
     audit, rows, features = table.audit, np.flatnonzero(kept), table.columns.features
+    if extract.baseline is not None:
+        cohort, findings = _with_baseline(cohort, extract.baseline[kept], study)
+        audit = audit.with_findings(findings)
     if extract.follow_up is not None:
-        cohort, is_known, findings = at_horizon(cohort, extract.follow_up[kept], study.target)
+        is_competing = np.zeros(len(extract), dtype=bool) if extract.is_competing is None else extract.is_competing
+        if not study.define(str(study.target.time)).times:
+            require_one_unit(cohort, extract.follow_up[kept], study.target)
+        cohort, is_known, findings = at_horizon(cohort, extract.follow_up[kept], is_competing[kept], study.target)
         rows, step = rows[is_known], ("followed to the event or the horizon", cohort.n_rows)
         audit = replace(audit, steps=(*audit.steps, step)).with_findings(findings)
     if extract.purpose is Purpose.TRAIN:
@@ -275,15 +295,40 @@ def build_cohort(extract: Extract) -> Prepared:
     )
 
 
-def _with_time_and_baseline(cohort: Cohort, extract: Extract, kept: Mask) -> Cohort:
+def _require_usable_sites(cohort: Cohort) -> None:
+    if len(cohort.site_names) > MAX_SITES:
+        raise InputError(
+            f"'{cohort.site}' has {len(cohort.site_names):,} sites; the limit is {MAX_SITES:,}. Use a coarser site, "
+            "such as region."
+        )
+    if taken := [name for name in cohort.site_names if name in _SUMMARY_ROWS]:
+        line = setting_line("site.names", {name: f"site {name.strip('()')}" for name in taken})
+        raise InputError(
+            f"No site can be called {listed(taken)}, as the summary rows of the metrics are. If those rows are totals, "
+            f"remove them. Otherwise paste into the study: {line}"
+        )
+
+
+def _with_baseline(cohort: Cohort, values: Floats, study: Study) -> tuple[Cohort, list[Finding]]:
+    """It is screened as a feature is, or its faults would flatter the model that is set beside it."""
+    name = str(study.baseline)
+    alone = replace(cohort, frame=cohort.frame.drop(columns=cohort.features).assign(**{name: values}), families={})
+    screened, findings = screen_cohort(alone, {name: study.define(name).model_copy(update={"known_in_time": True})})
+    values, findings = screened.frame[name].to_numpy(), [own for own in findings if own.column == name]
+    for position, finding in enumerate(findings):
+        if finding.harm is Harm.HIGH and finding.sites and cohort.site:
+            values = np.where(cohort.frame[cohort.site].isin(finding.sites), np.nan, values)
+            findings[position] = finding.set_aside(f"Its values at {listed(finding.sites, most=4)} were not used.")
+    known = values[~np.isnan(values)]
+    if len(known) < ENOUGH_TO_DESCRIBE or np.ptp(known) == 0:
+        fault = "is the same for everyone" if len(known) >= ENOUGH_TO_DESCRIBE else "has too few values"
+        raise InputError(f"The baseline '{name}' {fault}, so it ranks nobody. Check it, or name another.")
+    return replace(cohort, baseline=values, baseline_name=name), findings
+
+
+def _with_timeline(cohort: Cohort, extract: Extract, kept: Mask) -> Cohort:
     study = extract.study
-    if extract.baseline is not None:
-        cohort = replace(cohort, baseline=extract.baseline[kept], baseline_name=study.baseline or "")
-        known = extract.baseline[kept & ~np.isnan(extract.baseline)]
-        if len(known) < ENOUGH_TO_DESCRIBE or np.ptp(known) == 0:
-            fault = "is the same for everyone" if len(known) >= ENOUGH_TO_DESCRIBE else "has too few values"
-            raise InputError(f"The baseline '{study.baseline}' {fault}, so it ranks nobody. Check it, or name another.")
-    if study.time is None or extract.predicted_at is None:
+    if study.time is None or extract.predicted_at is None or not extract.is_in_order:
         return cohort
     times, known_at = extract.predicted_at, outcomes_known_at(extract)
     sites = cohort.frame[cohort.site].array if cohort.site else None
@@ -305,14 +350,19 @@ def _with_environments(cohort: Cohort, study: Study) -> Cohort:
         )
     if study.environments == "both":
         periods = pd.Categorical(cohort.frame[name].astype(str) + " " + np.asarray(periods, dtype=str))
+    if len(periods.categories) > MAX_SITES:
+        raise InputError(
+            f"'time.environments: {study.environments}' gives {len(periods.categories):,} environments; the limit is "
+            f"{MAX_SITES:,}. Choose a longer 'time.period', a coarser site, or 'time.environments: sites'."
+        )
     return replace(cohort, frame=cohort.frame.assign(**{name: periods}), site=name)
 
 
 def _require_known_columns(study: Study, cohort: Cohort, features: Mapping[str, Feature]) -> None:
     """A remedy with a misspelt column or site would otherwise do nothing, in silence."""
     known = [
-        cohort.target,
-        *filter(None, [study.baseline]),
+        *study.role_columns,
+        *([] if study.cohort.min_age is None else [study.cohort.age]),
         *features,
         *(source for feature in features.values() for source in feature.sources),
     ]
@@ -331,9 +381,9 @@ def _require_trainable(cohort: Cohort, audit: Audit) -> None:
             " ".join(["No column is left to use as a feature. Name some with --features.", *audit.warnings])
         )
     if np.ptp(cohort.outcomes) == 0:
-        raise InputError(
-            f"'{cohort.target}' is the same for every stay, so there is nothing to predict. Check the target."
-        )
+        cause = f"'{cohort.target}' is the same for every stay, so there is nothing to predict. Check the target."
+        causes = [own for own in audit.findings if own.column == cohort.target or own.startswith("Left out")]
+        raise InputError(" ".join([cause, *causes]))
 
 
 def keyed_uniforms(values: pd.DataFrame, key: str) -> Floats:

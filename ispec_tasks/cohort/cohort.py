@@ -17,6 +17,7 @@ from ispec_tasks.cohort.features.preprocessing import Preprocessor, preprocess
 from ispec_tasks.cohort.timeline import Timeline
 from ispec_tasks.common.words import Words
 from ispec_tasks.outcomes import Outcome, OutcomeKind, kind_of
+from ispec_tasks.statistics.censoring import draw_by_weight
 from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.statistics.splitters import Groups, RandomHoldout, Split, Splitter
@@ -95,9 +96,9 @@ class Cohort:
         """Whether these rows' mean outcome may be written down. That of none may."""
         return not rows.any() or bool(self.kind.may_tell_means(self.outcomes, self.people, rows - 1, 1)[0])
 
-    def take(self, rows: Mask) -> Cohort:
+    def take(self, rows: Mask | Integers) -> Cohort:
         subgroups = {name: labels[rows] for name, labels in self.subgroups.items()}
-        frame = self.frame[rows].reset_index(drop=True)
+        frame = self.frame.iloc[rows].reset_index(drop=True)
         weights = None if self.weights is None else self.weights[rows]
         return replace(
             self,
@@ -122,6 +123,14 @@ class Cohort:
         if not self.people.repeat:
             return self
         return self.take(np.isin(np.arange(self.n_rows), self.people.one_row_each()))
+
+    def for_tests(self) -> Cohort:
+        """One stay a patient, and in place of the censoring weights a draw by them. Every row then counts once."""
+        cohort = self.one_stay_each()
+        if (weights := cohort.censoring_weights) is None:
+            return cohort
+        drawn = cohort.take(draw_by_weight(weights, cohort.site_codes))
+        return replace(drawn, weights=None, is_censored=False)
 
     def preprocess(self) -> tuple[Preprocessor, EncodedCohort]:
         """Learn the preprocessing from these rows alone. The target keeps its kind whatever values they hold."""

@@ -83,6 +83,7 @@ def read_extract(
     }
     study = study.model_copy(update={"features": present})
     stays = read_stays(rows, study, purpose, problems, levels)
+    study = stays.study
 
     added: dict[str, Feature] = {}
     if study.features_from_events and event_files and purpose is Purpose.TRAIN:
@@ -117,11 +118,8 @@ def _channels(study: Study) -> list[Channel]:
 
 def _no_variables(study: Study) -> list[str]:
     """What may stand among the events, and is no measurement. MEDS has a code of its own for death."""
-    data = study.data
-    roles = [study.target.column, study.site_column, data.stay, data.patient, data.admitted, data.discharged]
-    roles += [study.baseline, study.target.time, study.time.column if study.time else None]
-    static = STATIC_2012 if data.reader == "physionet2012" else ()
-    return [*filter(None, [*roles, study.cohort.outcome_hours]), *static, "MEDS_DEATH"]
+    static = STATIC_2012 if study.data.reader == "physionet2012" else ()
+    return [*study.role_columns, *static, "MEDS_DEATH"]
 
 
 def open_sources(study: Study, problems: Problems, table: pa.Table | None = None) -> Sources:

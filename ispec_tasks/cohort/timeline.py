@@ -30,7 +30,8 @@ class Timeline:
         """Unless it is stated, training takes the longest period that gives several, and following the shortest."""
         sizes = {own: np.unique(number_periods(times, own), return_counts=True)[1] for own in MONTHS_IN}
         if to_train:
-            usual = next((own for own in ("year", "quarter") if len(sizes[own]) >= _PERIODS_TO_TRAIN), "month")
+            wanted = min(_PERIODS_TO_TRAIN, len(sizes["month"]))  # the dates may be whole years
+            usual = next((own for own in ("year", "quarter") if len(sizes[own]) >= wanted), "month")
         else:
             fitting = (
                 own for own, n in sizes.items() if np.median(n) >= _PATIENTS_TO_FOLLOW and len(n) <= _MOST_TO_FOLLOW
@@ -38,7 +39,7 @@ class Timeline:
             usual = next(fitting, "year")
         return cls(times, known_at, length or usual, sites)
 
-    def take(self, rows: Mask) -> Timeline:
+    def take(self, rows: Mask | Integers) -> Timeline:
         sites = None if self.sites is None else self.sites[rows]
         return replace(self, times=self.times[rows], known_at=self.known_at[rows], sites=sites)
 

@@ -113,7 +113,7 @@ class _BySite:
 
 
 def cohort_shifts(cohort: Cohort, pag: PAG) -> list[Shift]:
-    cohort = cohort.one_stay_each().by_family()
+    cohort = cohort.for_tests().by_family()
     return measure_shifts(cohort.frame, cohort.preprocess()[1], pag)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,7 @@ from ispec_tasks.fitting.guard import balanced_covariance, invertible_covariance
 from ispec_tasks.fitting.terms import Terms
 from ispec_tasks.outcomes.strata import Strata
 from ispec_tasks.stability.priors import PRIORS, Priors
+from ispec_tasks.statistics.censoring import draw_by_weight
 from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, Mask
 
@@ -28,9 +30,13 @@ _MOST_CASE_MIX, _ODDS_OF_AN_EXCEPTION = 0.3, 0.2
 
 
 def one_row_each(data: EncodedCohort) -> EncodedCohort:
-    """The evidence counts every row as news, so a patient gives one."""
+    """The evidence counts every row as news, so a patient gives one, and censoring weights give way to a draw."""
     patients = Patients.of(data.patients, data.n_rows)
-    return subsample(data.take(patients.one_row_each()) if patients.repeat else data, _MOST_ROWS)
+    data = data.take(patients.one_row_each()) if patients.repeat else data
+    if data.is_censored and data.weights is not None:
+        drawn = data.take(draw_by_weight(data.weights, data.site_codes))
+        data = replace(drawn, weights=None, is_censored=False)
+    return subsample(data, _MOST_ROWS)
 
 
 def log_likelihoods(deviations: Floats, variances: Floats, spreads: Floats = _SPREADS) -> Floats:

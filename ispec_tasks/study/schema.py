@@ -544,5 +544,13 @@ class Study(Settings):
         return "sites" if self.time is None else self.time.environments or ("sites" if self.site else "periods")
 
     @property
+    def role_columns(self) -> list[str]:
+        """Those that have a role other than a feature's."""
+        data = self.data
+        names = [self.target.column, self.site_column, data.stay, data.patient, data.admitted, data.discharged]
+        names += [self.baseline, self.target.time, self.time.column if self.time else None, self.cohort.outcome_hours]
+        return [name for name in names if name]
+
+    @property
     def site_column(self) -> str | None:
         return self.site.column if self.site else None

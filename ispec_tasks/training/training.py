@@ -55,7 +55,7 @@ def kept_first(cohort: Cohort, recipe: Recipe) -> list[str]:
 
 def learn_graph(cohort: Cohort, recipe: Recipe, *, effort: float = 1.0) -> Graph:
     """Over the cohort's families, if it has any, and from one stay of each patient."""
-    cohort = cohort.one_stay_each()
+    cohort = cohort.for_tests()
     data, first = cohort.by_family().with_gaps(), kept_first(cohort, recipe)
     findings = discover(data, recipe.discovery, keep_first=first, supplied=recipe.graph, effort=effort)
     orders = find_orders(cohort.with_gaps() if cohort.families else data)

@@ -57,9 +57,8 @@ class Validation:
         preprocessor, training = (cohort if is_too_small else cohort.take(~rows)).preprocess()
         judging = cohort if is_too_small else cohort.take(rows)
         self.n_rows = cohort.n_rows
-        self._score = partial(
-            _losses, training, preprocessor.transform(judging.frame), recipe.learner, recipe.search.loss == "worst_site"
-        )
+        encoded = judging.with_censoring(preprocessor.transform(judging.frame))
+        self._score = partial(_losses, training, encoded, recipe.learner, recipe.search.loss == "worst_site")
         self._parallel = parallel
         self._known: dict[tuple[Estimand, float], float] = {}
         self._heartbeat = Heartbeat()
@@ -93,7 +92,8 @@ def _losses(
     estimands: Sequence[Estimand],
 ) -> list[_Scored]:
     fitter = Fitter(training, learner)
-    rows = np.bincount(judging.site_codes)
+    weights = np.ones(judging.n_rows) if judging.weights is None else judging.weights
+    rows = np.bincount(judging.site_codes, weights)
     patients = Patients.of(judging.patients, judging.n_rows)
     results = []
     for estimand in estimands:
@@ -109,8 +109,8 @@ def _losses(
         losses = predictor.target.kind.losses(outcomes, predictor.predict(judging))
         judged = predictor.target.kind.sites_to_judge(outcomes, judging.site_codes, patients)
         if by_worst_site and judged.any():
-            loss = float((np.bincount(judging.site_codes, losses)[judged] / rows[judged]).max())
+            loss = float((np.bincount(judging.site_codes, weights * losses)[judged] / rows[judged]).max())
         else:
-            loss = float(losses.mean())
+            loss = float(np.average(losses, weights=weights))
         results.append(_Scored(loss, fitter.cells - before + predictor.cells_per_row * judging.n_rows))
     return results

@@ -80,7 +80,7 @@ def test_a_warning_that_saves_a_study(tmp_path, change, warning):
 @pytest.mark.parametrize(
     ("table", "settings", "message"),
     [
-        (TABLE, {"target": "admission"}, "3 classes.*To make it binary"),
+        (TABLE, {"target": "hospital", "site": None}, "3 classes.*To make it binary"),
         (TABLE, {"target": {"column": "admission", "event": "urgent"}}, "never holds the event 'urgent'"),
         (TABLE.assign(died=0), {}, "same for every stay"),
         (TABLE, {"cohort": {"min_age": 200}}, "Too few stays are left"),

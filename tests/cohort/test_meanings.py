@@ -129,14 +129,6 @@ def test_sites_that_number_their_own_patients_stay_apart(tmp_path, key, has_colu
     assert len(set(prepared.cohort.patients)) == 2
 
 
-def test_ids_that_seem_to_coincide_are_pointed_out(tmp_path):
-    def warnings(**data):
-        return warnings_of(read(tmp_path, TWO_SITES.format("A", "B"), {"patient": "patient"} | data, site="site"))
-
-    assert "'per_site' if each site numbers its own" in warnings()
-    assert "per_site" not in warnings(ids="shared")
-
-
 @pytest.mark.parametrize(
     ("first_stay", "expected"),
     [
@@ -163,7 +155,7 @@ def test_of_stays_that_begin_together_the_longest_gets_the_readings(tmp_path, st
 def test_dates_without_times_are_pointed_out(tmp_path):
     timed, undated, feature = "A,2024-03-06 01:00,x,1\n", "A,2024-03-06,x,1\n", {"summary": "max"}
     assert "time of day" not in warnings_of(read_events(tmp_path, timed, feature))
-    assert "readings of 'x' have no time of day" in warnings_of(read_events(tmp_path, undated, feature))
+    assert "1 event had no time of day" in warnings_of(read_events(tmp_path, undated, feature))
     stays = "id,admitted,y\nA,2024-03-06,1\nB,2024-03-07,0\n"
     assert "admissions have no time of day" in warnings_of(read_events(tmp_path, timed, feature, stays))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,6 @@ _LEAST_SPREAD = 0.5  # of a trend's times, in hours squared: that of two reading
 class Summarised:
     values: Floats
     n_carried: int = 0
-    ages: Floats = field(default_factory=lambda: np.zeros(0))  # of the carried readings, in hours before admission
 
 
 def summarise(readings: Readings, feature: Feature, n_stays: int) -> Summarised:
@@ -41,8 +40,7 @@ def summarise(readings: Readings, feature: Feature, n_stays: int) -> Summarised:
     before = readings[readings.hours < 0]
     earlier = _reduce(before, "last", n_stays)
     is_carried = np.isnan(values) & ~np.isnan(earlier)
-    ages = _reduce(Readings(before.stays, before.hours, -before.hours), "last", n_stays)[is_carried]
-    return Summarised(np.where(is_carried, earlier, values), len(ages), ages)
+    return Summarised(np.where(is_carried, earlier, values), int(is_carried.sum()))
 
 
 def _reduce(readings: Readings, summary: str, n_stays: int) -> Floats:

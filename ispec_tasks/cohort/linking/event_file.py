@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import pandera.pandas as pandera
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -23,7 +22,15 @@ from ispec_tasks.cells.labels import (
     parse_labels,
 )
 from ispec_tasks.cells.numbers import SECONDS, UNREADABLE, Numbers, parse_numbers, split_units
-from ispec_tasks.cells.times import DAY, TimeParser, Zones, are_dates_only, describe_zone_conflict
+from ispec_tasks.cells.times import (
+    DAY,
+    TimeParser,
+    Zones,
+    are_dates_only,
+    counted_times,
+    describe_zone_conflict,
+    lack_a_clock,
+)
 from ispec_tasks.cohort.features.automatic import is_birth
 from ispec_tasks.cohort.features.readings import Channel, Collected, Readings
 from ispec_tasks.cohort.linking.catalogue import Catalogue, stated_units, unit_columns
@@ -169,7 +176,8 @@ class EventFile:
 
     def _place_wide(self, batch: Batch, columns: dict[str, str]) -> Iterator[tuple[str, _Placed]]:
         is_filled = {key: ~np.asarray(batch.arrays[column].is_null()) for key, column in columns.items()}
-        placed = self._place(batch, np.flatnonzero(np.any([np.zeros(len(batch.rows)), *is_filled.values()], axis=0)))
+        first_filled = np.argmax([np.zeros(len(batch.rows), dtype=bool), *is_filled.values()], axis=0)
+        placed = self._place(batch, np.flatnonzero(first_filled), first_filled)
         for key, own in is_filled.items():
             if len(kept := np.flatnonzero(own.take(placed.rows))):
                 yield key, placed[kept]
@@ -186,7 +194,7 @@ class EventFile:
         # Small integers sort in linear time.
         groups = np.array([*(used.get(key, -1) for key in keys), -1], np.min_scalar_type(-len(used) - 1)).take(codes)
         births = [code for code, name in enumerate(names) if self._events.layout == "meds" and is_birth(name)]
-        placed = self._place(batch, np.flatnonzero(groups >= 0), np.isin(codes, births) if births else None)
+        placed = self._place(batch, np.flatnonzero(groups >= 0), groups, np.isin(codes, births) if births else None)
         groups = groups.take(placed.rows)
         ends = np.cumsum(np.bincount(groups, minlength=len(used)))
         for kept in np.split(np.argsort(groups, kind="stable"), ends[:-1]):
@@ -194,8 +202,11 @@ class EventFile:
                 spellings = np.flatnonzero(np.bincount(codes.take(placed.rows.take(kept))))
                 yield min(names[code] for code in spellings), placed[kept]
 
-    def _place(self, batch: Batch, rows: Integers, never_old: Mask | None = None) -> _Placed:
-        """The stay and hour of each of these rows that lies in the window, or early enough to be carried into it."""
+    def _place(self, batch: Batch, rows: Integers, variables: Integers, is_birth: Mask | None = None) -> _Placed:
+        """The stay and hour of each of these rows that lies in the window, or early enough to be carried into it.
+
+        `variables` and `is_birth` have an entry for every row of the batch.
+        """
         keys = self._read_keys(batch, rows)
         stays = self._index.find(keys)
         if (stays < 0).any():
@@ -211,48 +222,84 @@ class EventFile:
         self.n_linked += int((stays >= 0).sum())
         rows, stays = rows[stays >= 0], stays[stays >= 0]
 
-        times = self._read_times(batch, rows)
+        times, n_rows = self._read_times(batch, rows, stays), len(batch.rows)
+        # A reading that is dated only by its day counts as of that day's end, so none from after the window is used.
+        delays = np.zeros(n_rows)
+        delays[rows] = self._doubt_in(times, variables[rows], stays)
+        if is_birth is not None:
+            delays[is_birth] = 0
+        self._problems.warn(
+            f"In {self.name}, {{count:event}} had no time of day. Each counts as of the end of its day, and is used "
+            "only if all that day lies before the window's end. Export the times if you can.",
+            np.count_nonzero(delays), kind=Kind.TIME,
+        )  # fmt: skip
         if self._events.time_unit and not self._looks_back:
-            hours = times * SECONDS[self._events.time_unit] / 3600
+            hours = (times + delays[rows]) / 3600
         else:
             if self._events.time_unit and self._stays.admitted is not None:
-                times = self._stays.admitted[stays] + times * SECONDS[self._events.time_unit]
-            rows, stays, hours = self._in_stays(rows, stays, times)
+                times = self._stays.admitted[stays] + times
+            rows, stays, hours = self._in_stays(rows, stays, times, delays)
+
+        def count(chosen: Mask) -> int:
+            """An event is paired with each of its patient's predictions, and counts once."""
+            return int(np.count_nonzero(np.bincount(rows[chosen], minlength=n_rows)))
+
         self._problems.warn(
-            f"{{count}} events in {self.name} were ignored: they or their stays have no time.",
-            int(np.isnan(hours).sum()),
+            f"In {self.name}, {{count:event}} had no time, or a stay with none, and went unused.",
+            count(np.isnan(hours)),
             kind=Kind.TIME,
         )
         rules = self._study.cohort
-        earliest = -np.inf if rules.locf_max_age_hours is None else -rules.locf_max_age_hours
-        usable = ((hours >= earliest) | (never_old is not None and never_old[rows])) & (hours < rules.window_hours)
-        self._note("lie outside their stay's window, and were not used", int((~usable & ~np.isnan(hours)).sum()))
+        is_recent = (hours >= -rules.locf_max_age_hours) | (is_birth is not None and is_birth[rows])
+        is_in_time = hours < rules.window_hours
+        usable = is_recent & is_in_time
+        self._note("came after the window, and went unused", count(~np.isnan(hours)) - count(is_in_time))
+        self._note(
+            f"came over {rules.locf_max_age_hours:g} hours before the window, which 'cohort.locf_max_age_hours' sets, "
+            "and went unused",
+            count(is_in_time) - count(usable),
+        )
         stays, hours = stays[usable].astype(np.int32), hours[usable]
         if self._hours_stayed is not None:
             self._problems.warn(
-                f"{{count}} events in {self.name} lie in the window but after discharge, and were used. Remove them "
-                "if they were not known in time.",
-                int((hours > self._hours_stayed[stays]).sum()),
+                f"In {self.name}, {{count:event}} in the window came after discharge, and counted. Remove any that "
+                "were not known in time.",
+                int((hours - delays[rows[usable]] / 3600 > self._hours_stayed[stays]).sum()),
                 kind=Kind.TIME,
             )
         return _Placed(rows[usable], stays, hours)
 
-    def _in_stays(self, rows: Integers, stays: Integers, times: Floats) -> tuple[Integers, Integers, Floats]:
+    def _doubt_in(self, times: Floats, variables: Integers, stays: Integers) -> Floats:
+        """By how many seconds each event may really have been later than its time says."""
+        if self._events.time_unit:
+            step = SECONDS[self._events.time_unit]
+            are_whole = step >= DAY and not np.nansum(times % step)
+            return np.full(len(times), step - 1 if are_whole else 0.0)
+        groupings = [variables]
+        if self._stays.sites is not None:
+            sites = self._stays.sites.cat.codes.to_numpy(dtype=np.intp)[stays] + 1
+            groupings += [sites, variables.astype(np.intp) * (sites.max(initial=0) + 1) + sites]
+        return (DAY - 1) * lack_a_clock(times, groupings, self.zones.offsets)
+
+    def _in_stays(
+        self, rows: Integers, stays: Integers, times: Floats, delays: Floats
+    ) -> tuple[Integers, Integers, Floats]:
         """From dates and times to each event's stay, and its hour there."""
         admitted, predicted_at = self._anchors, None if self._study.time else self._stays.predicted_at
         assert admitted is not None
         if self._events.layout != "meds":  # where a birth may well be dated so
             is_undated = is_placeholder(times, admitted[stays])
             self._problems.warn(
-                f"{{count}} events in {self.name} are dated 1900-01-01 or the like, which stands for no date. They "
-                "were ignored.",
-                int(is_undated.sum()), kind=Kind.TIME, harm=Harm.HIGH, column=self._columns["time"],
+                f"In {self.name}, {{count:event}} had 1900-01-01 or the like, which stands for no date, and went "
+                "unused.",
+                int(is_undated.sum()), kind=Kind.TIME, column=self._columns["time"],
             )  # fmt: skip
             rows, stays, times = rows[~is_undated], stays[~is_undated], times[~is_undated]
         if self._finder is not None and self._looks_back:
-            return self._before_each_label(self._finder, admitted, rows, stays, times)
+            return self._before_each_label(self._finder, admitted, rows, stays, times + delays[rows])
         if self._finder is not None:
             rows, stays, times = self._find_stays(self._finder, admitted, rows, stays, times)
+        times = times + delays[rows]
         hours = (times - admitted[stays]) / 3600
         return rows, stays, hours if predicted_at is None else np.where(times > predicted_at[stays], np.inf, hours)
 
@@ -268,7 +315,8 @@ class EventFile:
             hours = np.minimum(window - ago, np.nextafter(window, 0))
             hours = np.nan_to_num(hours) if self._events.layout == "meds" else hours
             parts.append((rows[events + start][is_known], stays[is_known], hours[is_known]))
-            self._note("came after a row's time of prediction, and were not used for it", int((~is_known).sum()))
+            n_late = len(np.unique(events)) - len(np.unique(events[is_known]))
+            self._note("came after the last time of prediction, and went unused", n_late)
         kept_rows, kept_stays, kept_hours = map(np.concatenate, zip(*parts, strict=True))
         return kept_rows, kept_stays, kept_hours
 
@@ -281,7 +329,7 @@ class EventFile:
         return (discharged + DAY * is_day - (0 if admitted is None else admitted)) / 3600
 
     def _note(self, what: str, count: int) -> None:
-        self._problems.warn(f"{{count}} events in {self.name} {what}.", count, kind=Kind.TIME, harm=Harm.NONE)
+        self._problems.warn(f"In {self.name}, {{count:event}} {what}.", count, kind=Kind.TIME, harm=Harm.NONE)
 
     def _read_keys(self, batch: Batch, rows: Integers) -> pa.Array:
         keys = batch.arrays[self._columns["key"]].take(rows)
@@ -298,24 +346,27 @@ class EventFile:
         is_static = np.isnan(times) & (self._events.layout == "meds")
         events, static_stays = finder.stays_of(patients[is_static])
         stays = np.where(is_static, -1, finder.find(patients, times))
-        self._note(
-            "came after their patient's last discharge, and were not used", int(((stays < 0) & ~is_static).sum())
-        )
+        self._note("came after the patient's last discharge, and went unused", int(((stays < 0) & ~is_static).sum()))
         return (
             np.append(rows[stays >= 0], rows[is_static][events]),
             np.append(stays[stays >= 0], static_stays),
             np.append(times[stays >= 0], admitted[static_stays]),
         )
 
-    def _read_times(self, batch: Batch, rows: Integers) -> Floats:
-        column = self._columns["time"]
+    def _read_times(self, batch: Batch, rows: Integers, stays: Integers) -> Floats:
+        """In seconds: from admission if the events have a unit of time, and else since 1970."""
+        column, unit = self._columns["time"], self._events.time_unit
         cells = batch.arrays[column].take(rows)
-        if self._events.time_unit:
-            values = parse_numbers(cells, self._source, self._study.data.missing, self._events.time_unit).values
+        if unit:
+            values = parse_numbers(cells, self._source, self._study.data.missing, unit).values
             schema = validation.number_schema(validation.Limits())
         else:
             values, schema = self._times.parse(cells), validation.time_schema()
-        return np.asarray(self._validate(column, batch.rows[rows], values, schema).frame[column])
+        times = np.asarray(self._validate(column, batch.rows[rows], values, schema).frame[column])
+        if unit == "seconds" and self._stays.admitted is not None:
+            is_since_1970 = counted_times(times, Zones()) == times  # no stay lasts twenty years
+            return np.where(is_since_1970, times - self._stays.admitted[stays], times)
+        return times * SECONDS[unit] if unit else times
 
     def clean(self, cells: Cells, channel: Channel, converter: Converter) -> Collected:
         if channel.as_labels:
@@ -325,7 +376,7 @@ class EventFile:
         name, column = channel.source, cells.column
         numbers = self._read_numbers(cells, channel, converter)
         self._problems.warn(
-            f"{{count}} readings of '{name}' are bounds, such as '<0.1', and were read as the bound.",
+            f"Bounds such as '<0.1' were read as the bound, in {{count:reading}} of '{name}'.",
             numbers.n_censored,
             kind=Kind.TEXT,
             column=name,
@@ -334,7 +385,7 @@ class EventFile:
         schema = validation.number_schema(channel.limits, tolerant=self._study.data.unreadable == "missing")
         checked = self._validate(column, cells.rows, np.where(is_text, np.nan, numbers.values), schema)
         self._problems.warn(
-            f"{{count}} readings of '{name}' are not numbers, and were read as missing.",
+            f"Values that are not numbers were read as missing, in {{count:reading}} of '{name}'.",
             checked.tolerated.get(column, 0),
             kind=Kind.UNREADABLE,
             column=name,
@@ -364,7 +415,7 @@ class EventFile:
         sites = self._stays.sites.array[cells.stays] if has_sites and self._stays.sites is not None else None
         return replace(numbers, values=converter(numbers.values, units, sites, missing))
 
-    def _validate(self, column: str, rows: Integers, values: Floats, schema: pandera.Column) -> validation.Validated:
+    def _validate(self, column: str, rows: Integers, values: Floats, schema: validation.Column) -> validation.Validated:
         def report(_: str, failed: Integers, complaint: str) -> None:
             self._problems.add_rows(self._source.name, column, rows[failed].tolist(), complaint)
 
@@ -380,10 +431,10 @@ class EventFile:
     def _report_links(self) -> None:
         name = self._source.name
         self._problems.warn(
-            f"{{count}} events in {name} belong to no stay in the stays table, and were ignored.", self.n_strangers
+            f"In {name}, {{count:event}} belonged to no stay in the stays table, and went unused.", self.n_strangers
         )
         self._problems.warn(
-            f"{{count}} events in {name} would match a stay if both files had their ids{_SPELT_ALIKE}.",
+            f"{{count:event}} in {name} would match a stay if both files had their ids{_SPELT_ALIKE}.",
             self._n_misspelt, kind=Kind.ID, harm=Harm.HIGH, column=self._columns["key"],
         )  # fmt: skip
         if not self._events.time_unit and (conflict := describe_zone_conflict(self.zones.kinds | self._stays.zones)):

@@ -12,7 +12,7 @@ from ispec_tasks.cells.conversions import Converter
 from ispec_tasks.cells.gaps import SpeltGaps
 from ispec_tasks.cells.labels import label_key
 from ispec_tasks.cells.validation import Limits
-from ispec_tasks.cohort.features.automatic import Survey, fewest_stays, is_birth
+from ispec_tasks.cohort.features.automatic import Survey, fewest_stays
 from ispec_tasks.cohort.features.readings import Channel, Collected
 from ispec_tasks.cohort.linking.catalogue import Catalogue
 from ispec_tasks.cohort.linking.event_file import Cells, EventFile
@@ -27,18 +27,6 @@ from ispec_tasks.sources.source import Source, tidy_label
 from ispec_tasks.study.schema import Events, Study
 
 _JOINERS = re.compile(r"(?<!\d)[\s._-]|[\s._-](?!\d)")  # between digits they belong to a code, as in 250.1
-_READINGS_TO_JUDGE = 10_000  # of each variable; more would change no finding
-
-
-def collect_readings(
-    files: Sequence[tuple[Events, Source]],
-    channels: Sequence[Channel],
-    stays: Extract,
-    study: Study,
-    purpose: Purpose,
-    problems: Problems,
-) -> Mapping[Channel, Collected]:
-    return EventReader(files, stays, study, problems).collect(channels, purpose)
 
 
 class EventReader:
@@ -92,16 +80,7 @@ class EventReader:
             and not self._study.looks_back
             and any(events.time_unit is None for events in self._sections)
         ):
-            some = {
-                own.source: found.readings[:: 1 + len(found.readings) // _READINGS_TO_JUDGE]
-                for own, found in readings.items()
-                if not is_birth(own.source)
-            }
-            times = {name: (own.stays, own.hours) for name, own in some.items()}
-            offsets = self._stays.offsets.union(
-                *(file.zones.offsets for own in self._sections.values() for file in own)
-            )
-            for finding in missing_clocks(self._stays.admitted, self._stays.sites, times, offsets):
+            for finding in missing_clocks(self._stays.admitted, self._stays.sites, self._stays.offsets):
                 self._problems.warn(finding)
         for finding in self._gaps.findings():
             self._problems.warn(finding)

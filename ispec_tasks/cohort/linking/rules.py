@@ -11,12 +11,15 @@ import pandas as pd
 
 from ispec_tasks.cells.numbers import SECONDS
 from ispec_tasks.cells.times import DAY
+from ispec_tasks.cohort.linking.pending import find_pending_stretch
 from ispec_tasks.cohort.linking.stays import Extract, Purpose
+from ispec_tasks.cohort.quality.timing import latest_believable
+from ispec_tasks.common.errors import amount
 from ispec_tasks.common.findings import Finding, Kind
 from ispec_tasks.statistics.regression import Floats, Mask
 from ispec_tasks.study.schema import CohortRules, Study
 
-_TOO_RECENT = "outcome yet, since they are too recent"
+HAS_FOLLOW_UP = "with a known length of follow-up"
 
 
 class Rule(NamedTuple):
@@ -42,13 +45,28 @@ def cohort_rules(stays: Extract, rules: CohortRules, purpose: Purpose) -> Iterat
     if stays.outcomes is not None:
         yield Rule("with a known outcome", ~np.isnan(stays.outcomes), needs="outcome")
     if stays.follow_up is not None:
-        yield Rule("with a known length of follow-up", ~np.isnan(stays.follow_up), needs="length of follow-up")
+        yield Rule(HAS_FOLLOW_UP, ~np.isnan(stays.follow_up), needs="length of follow-up")
     if stays.study.time and stays.predicted_at is not None and purpose is not Purpose.SCORE:
         yield Rule("with a known time", ~np.isnan(stays.predicted_at), needs="time")
-        if (known_at := outcomes_known_at(stays)) is not None:
-            yield Rule("early enough for the outcome to be known", known_at <= _end_of_the_data(stays), _TOO_RECENT)
+    if stays.is_in_order and purpose is not Purpose.SCORE and (known_at := outcomes_known_at(stays)) is not None:
+        is_early = known_at <= _end_of_the_data(stays)
+        yield Rule("early enough for the outcome to be known", is_early, needs="outcome yet, being too recent")
+    if (is_pending := _pending_stretch(stays)) is not None and is_pending.any():
+        needs = "fair comparison, since others as recent still await their outcome and quick ones would count too often"
+        yield Rule("earlier than the pending outcomes", ~is_pending, needs)
     if stays.sites is not None and purpose is Purpose.TRAIN:
         yield Rule("with a known site", stays.sites.notna().to_numpy(), needs="site")
+
+
+def _pending_stretch(stays: Extract) -> Mask | None:
+    if stays.outcomes is None or stays.began is None:
+        return None
+    study, is_unknown = stays.study, np.isnan(stays.outcomes)
+    has_fixed_wait = study.target.horizon or (study.time and study.time.known_after_days is not None)
+    if stays.discharged is not None and stays.is_binary and not has_fixed_wait:
+        is_unknown |= np.isnan(stays.discharged) & (stays.outcomes == 0)  # still in, and alive so far
+    sites = np.zeros(len(stays), np.intp) if stays.sites is None else stays.sites.cat.codes.to_numpy(np.intp) + 1
+    return find_pending_stretch(stays.began, is_unknown, sites)
 
 
 def outcomes_known_at(stays: Extract) -> Floats | None:
@@ -72,7 +90,7 @@ def _end_of_the_data(stays: Extract) -> float:
         ends = ends + stays.follow_up * SECONDS[stays.study.target.time_unit]
     elif stays.study.time and stays.study.time.known_after_days is None:
         return math.inf  # each discharge that is recorded has happened
-    return float(np.nan_to_num(ends, nan=-np.inf).max())
+    return latest_believable(ends)
 
 
 def _in_order(stays: Extract) -> pd.DataFrame:
@@ -88,7 +106,7 @@ def doubts_about_rules(stays: Extract, study: Study) -> Iterator[Finding]:
         is_tied = table.duplicated(["patient", "admitted"], keep=False) & ~table["patient"].duplicated()
         if count := int(is_tied.sum()):
             yield Finding(
-                f"For {count:,} patients the first stay cannot be told, since two begin at the same time. The one with "
-                "the lower id was kept.",
+                f"For {amount(count, 'patient')} the first stay cannot be told, since two begin at the same time. The "
+                "one with the lower id was kept.",
                 Kind.ID, column=study.data.admitted, count=count,
             )  # fmt: skip

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+import time
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
 
 from ispec_tasks.cells.times import DAY, are_dates_only, are_midnight
-from ispec_tasks.common.errors import amount, listed
-from ispec_tasks.common.findings import Finding, Harm, Kind, setting_line
+from ispec_tasks.common.errors import listed
+from ispec_tasks.common.findings import Finding, Kind
+from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
 # The first and last days of spreadsheets, SAS, Unix and databases, which exports write where there is no date.
@@ -22,7 +24,9 @@ _PLACEHOLDERS = np.array(
     dtype="datetime64[D]",
 ).astype(float)  # fmt: skip
 _FAR = 365 * DAY  # a placeholder lies at least this far from the stay
-_OLD_HOURS = 30 * 24  # a reading from before then belongs to another illness
+_FEW = 0.01  # of the rows; more beyond a pause are a second wave of patients, and no slip
+_LONG_PAUSE = 20  # times the usual time between two rows
+_SHIFTED = 10 * 365 * DAY  # ahead of today
 _TIMES_TO_JUDGE = 10  # of one site; fewer may all be midnight by chance
 
 
@@ -33,62 +37,49 @@ def is_placeholder(seconds: Floats, beside: Floats | float) -> Mask:
     return found
 
 
-def find_placeholders(name: str, seconds: Floats, missing: Sequence[str]) -> Iterator[Finding]:
+def find_placeholders(seconds: Floats) -> Mask:
     real = seconds[np.isfinite(seconds) & ~np.isin(seconds // DAY, _PLACEHOLDERS)]
-    if len(real) and (rows := is_placeholder(seconds, np.clip(seconds, real.min(), real.max()))).any():
-        days = [str(np.datetime64(int(day), "D")) for day in np.unique(seconds[rows] // DAY)]
-        yield Finding(
-            f"'{name}' is {' or '.join(days)} in {amount(int(rows.sum()), 'row')}, which stands for no date. "
-            "It was used as one.",
-            Kind.TIME, Harm.HIGH, column=name, count=rows.sum(), remedy=setting_line("data.missing", [*missing, *days]),
-        )  # fmt: skip
+    return is_placeholder(seconds, np.clip(seconds, real.min(), real.max()) if len(real) else seconds)
 
 
-def find_old_readings(ages: Mapping[str, Floats]) -> Iterator[Finding]:
-    """`ages` are, by feature, the hours before admission of the readings that were carried forward."""
-    old = {name: own[own > _OLD_HOURS] for name, own in ages.items() if (own > _OLD_HOURS).any()}
-    if old:
-        count = sum(map(len, old.values()))
-        yield Finding(
-            f"{count:,} values of {listed(old, most=3)} were carried forward from over a month before admission.",
-            Kind.TIME, column=next(iter(old)), count=count, remedy=setting_line("cohort.locf_max_age_hours", 7 * 24),
-        )  # fmt: skip
+def find_strays(seconds: Floats) -> Mask:
+    """Dates that lie over a year before or after all but a few others, as a mistyped year does."""
+    is_late = seconds > latest_believable(seconds, pause=_FAR)
+    is_early = -seconds > latest_believable(-seconds, pause=_FAR)
+    is_to_come = seconds > time.time() + _FAR
+    return np.asarray(is_late | is_early | (is_to_come & (is_to_come.mean() < 0.1)))
 
 
-def missing_clocks(
-    admitted: Floats,
-    sites: pd.Series | None,
-    readings: Mapping[str, tuple[Integers, Floats]],
-    offsets: Collection[float] = (),
-) -> Iterator[Finding]:
-    """A date alone counts as midnight, which moves readings into and out of the window.
+def latest_believable(seconds: Floats, pause: float = 7 * DAY) -> float:
+    """The latest time, but for a few that follow the rest after a pause which the rest give no reason to expect."""
+    ordered = np.sort(seconds[np.isfinite(seconds)])
+    if len(ordered) < 2 * ENOUGH_TO_DESCRIBE:
+        return float(ordered.max(initial=-np.inf))
+    n_few = max(SMALLEST_GROUP - 1, int(_FEW * len(ordered)))
+    rest, last = ordered[:-n_few], ordered[-n_few - 1 :]
+    recent = rest[-max(ENOUGH_TO_DESCRIBE, len(rest) // 20) :]
+    steps = np.diff(np.unique(rest))  # a month or a year, if the dates are whole periods
+    expected = max(pause, _LONG_PAUSE * np.ptp(recent) / len(recent), 2 * np.median(steps) if len(steps) else _FAR)
+    pauses = np.flatnonzero(np.diff(last) > expected)
+    return float(last[pauses[0] if len(pauses) else -1])
 
-    `readings` has, by variable, the stays and hours of some of them. `offsets` are those of the clocks from UTC.
-    """
+
+def are_shifted(seconds: Floats) -> bool:
+    """For privacy, each patient's dates may be moved far into the future, by an amount of her own."""
+    known = seconds[np.isfinite(seconds)]
+    return len(known) > 0 and bool(np.median(known) > time.time() + _SHIFTED)
+
+
+def missing_clocks(admitted: Floats, sites: pd.Series | None, offsets: Collection[float] = ()) -> Iterator[Finding]:
+    """Such a window ends early, and so holds nothing that was not known. `offsets` are those of the clocks from UTC."""
     advice = "so each window starts at midnight. Export the times if you can."
     if are_dates_only(admitted, offsets):
         yield Finding(f"The admissions have no time of day, {advice}", Kind.TIME)
-        return
-    codes = np.zeros(len(admitted), dtype=np.intp) if sites is None else sites.cat.codes.to_numpy(dtype=np.intp)
-    names = [] if sites is None else list(sites.cat.categories)
-    if undated := [names[code] for code in _sites_without_clocks(admitted, codes, len(names), offsets)]:
-        yield Finding(
-            f"The admissions at {listed(undated, most=4)} have no time of day, {advice}", Kind.TIME, site=undated[0]
-        )
-    variables: dict[tuple[str, ...], list[str]] = {}
-    for variable, (stays, hours) in readings.items():
-        seconds = admitted[stays] + 3600 * hours
-        is_undated = are_dates_only(seconds, offsets)
-        places = [names[code] for code in _sites_without_clocks(seconds, codes[stays], len(names), offsets)]
-        if is_undated or (places and not set(places) <= set(undated)):
-            variables.setdefault(() if is_undated else tuple(places), []).append(variable)
-    for at, own in variables.items():
-        where = f" at {listed(at, most=4)}" if at else ""
-        yield Finding(
-            f"The readings of {listed(own, most=4)}{where} have no time of day, and count as midnight. Those of the "
-            "day of admission then lie before the window, and some from after it lie within.",
-            Kind.TIME, Harm.HIGH, column=own[0], site=at[0] if at else None,
-        )  # fmt: skip
+    elif sites is not None:
+        names, codes = list(sites.cat.categories), sites.cat.codes.to_numpy(dtype=np.intp)
+        if undated := [names[code] for code in _sites_without_clocks(admitted, codes, len(names), offsets)]:
+            cause = f"The admissions at {listed(undated, most=4)} have no time of day, {advice}"
+            yield Finding(cause, Kind.TIME, site=undated[0])
 
 
 def _sites_without_clocks(seconds: Floats, codes: Integers, n_sites: int, offsets: Collection[float]) -> list[int]:

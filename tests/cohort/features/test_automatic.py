@@ -110,7 +110,7 @@ def test_stray_text_among_numbers_is_counted_and_named(tmp_path):
     events.loc[events.index[events["variable"] == "Lactate"][:3], "value"] = "haemolysed"
     prepared = prepare(tmp_path, data=data_section(tmp_path, stays, events), **STUDY)
     assert prepared.cohort.frame["Lactate_last"].dtype == float
-    assert "3 readings of 'Lactate' are not numbers" in " ".join(prepared.audit.warnings)
+    assert "3 readings of 'Lactate' held no number" in " ".join(prepared.audit.warnings)
 
 
 def test_at_the_limit_every_variable_keeps_its_last_value_before_any_gets_more(tmp_path, monkeypatch):

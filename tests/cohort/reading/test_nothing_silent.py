@@ -42,10 +42,9 @@ def test_each_spelling_of_a_gap_is_counted_and_can_be_kept(tmp_path):
 
 
 @pytest.mark.parametrize("tick", ["COPD", "x", "Y", "1"])
-def test_a_ticked_or_blank_column_is_named_and_its_remedy_makes_a_flag(tmp_path, tick):
+def test_a_ticked_or_blank_column_is_a_flag(tmp_path, tick):
     ROWS.assign(copd=np.resize([tick, "", ""], 120)).to_csv(tmp_path / "t.csv", index=False)
-    (finding,) = read(tmp_path).audit.warnings
-    assert finding.remedy == f'columns.copd.recode: {{"{tick}": "1", "": "0"}}'
+    assert list(read(tmp_path).frame["copd"]) == [1, 0, 0] * 40
     assert list(read(tmp_path, columns={"copd": {"recode": {tick: "1", "": "0"}}}).frame["copd"]) == [1, 0, 0] * 40
 
 
@@ -181,7 +180,7 @@ def test_midnight_is_judged_by_the_stated_zone(tmp_path, time, is_named):
     prepared = with_events(
         tmp_path, readings(time, variable=["crp"], value=range(40)), features={"crp": {"summary": "last"}}
     )
-    assert ("have no time of day" in said(prepared)) == is_named
+    assert ("had no time of day" in said(prepared)) == is_named
 
 
 @pytest.mark.parametrize(
@@ -235,7 +234,9 @@ def test_meds_gives_an_age_needs_no_values_and_keeps_death_out(tmp_path):
     prepared = with_events(tmp_path, events, "meds", features_from_events=True)
     assert set(prepared.cohort.features) == {"age", "DRUG//heparin_count"}
     np.testing.assert_allclose(prepared.frame["age"], ROWS["age"], atol=0.01)
-    assert "common only before the window, and gave no feature: 'DX//I10'" in said(prepared)
+    assert "60 events came over 168 hours before the window" in said(prepared)
+    whole = with_events(tmp_path, events, "meds", features_from_events=True, cohort={"locf_max_age_hours": 10**6})
+    assert "common only before the window, and gave no feature: 'DX//I10'" in said(whole)
     recent = with_events(tmp_path, events, "meds", features_from_events=True, cohort={"locf_max_age_hours": 24})
     assert not recent.frame["age"].hasnans
 

@@ -1,0 +1,81 @@
+"""The dates of the stays, once they are parsed: which are false, and how long follow-up lasted."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.cells.numbers import SECONDS
+from ispec_tasks.cells.table import StayFiles
+from ispec_tasks.cells.times import DAY, Zones
+from ispec_tasks.cohort.linking.roles import PREDICTION_TIME, Purpose
+from ispec_tasks.cohort.quality.timing import are_shifted, find_placeholders, find_strays
+from ispec_tasks.common.findings import Kind
+from ispec_tasks.sources.problems import Problems
+from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.study.schema import Study
+
+_NAMED_FOR_A_START = re.compile(r"admi|arriv|enrol|index|start|present|randomi|inclusion|^(date|time)$", re.IGNORECASE)
+
+
+def likely_start(table: StayFiles, study: Study) -> Floats | None:
+    """The dates of a column that is named like an admission's, to see whether unknown outcomes are the latest."""
+    for name in filter(_NAMED_FOR_A_START.search, table.names):
+        if column := table.find(name):
+            seconds = column.times([name], Zones(), study.data.missing, Problems())
+            if np.isfinite(seconds).mean() > 0.9:
+                return np.where(np.isfinite(seconds) & ~find_placeholders(seconds), seconds, np.nan)
+    return None
+
+
+def without_false_dates(
+    frame: Mapping[str, pd.Series], study: Study, purpose: Purpose, problems: Problems
+) -> Mapping[str, pd.Series]:
+    names = {"predicted": study.time.column if study.time else PREDICTION_TIME, "end of follow-up": study.target.time}
+    if not study.data.time_unit:
+        names |= {"admitted": study.data.admitted, "discharged": study.data.discharged}
+    cleaned = dict(frame)
+    for role in (role for role in names if role in frame):
+        name, seconds = names[role], frame[role].to_numpy()
+        is_false = find_placeholders(seconds)
+        days = [str(np.datetime64(int(day), "D")) for day in np.unique(seconds[is_false] // DAY)]
+        message = f"'{name}' is {' or '.join(days)} in {{count:row}}, which stands for no date and was read as missing."
+        problems.warn(message, int(is_false.sum()), kind=Kind.TIME, column=name)
+        cleaned[role] = frame[role].mask(is_false)
+        if role == "predicted" and purpose is not Purpose.SCORE and not are_shifted(seconds):
+            is_stray = find_strays(cleaned[role].to_numpy())
+            problems.warn(
+                f"In {{count:row}} '{name}' lies over a year beyond all other dates, as a mistyped year would, and was "
+                "read as missing.",
+                int(is_stray.sum()), kind=Kind.TIME, column=name,
+            )  # fmt: skip
+            cleaned[role] = cleaned[role].mask(is_stray)
+    return cleaned
+
+
+def check_times(frame: Mapping[str, pd.Series], study: Study, problems: Problems) -> None:
+    if study.time is None or "predicted" not in frame:
+        return
+    if "stay" in frame and (count := int(pd.concat([frame["stay"], frame["predicted"]], axis=1).duplicated().sum())):
+        message = "{count:row} repeated an earlier row's stay and time. Check the join that made the table."
+        problems.warn(message, count, kind=Kind.ID, column=study.data.stay)
+
+
+def length_of_follow_up(frame: Mapping[str, pd.Series], study: Study, problems: Problems) -> Floats | None:
+    target, lengths = study.target, frame.get("follow-up")
+    if "end of follow-up" in frame:
+        start = frame.get("predicted", None if study.data.time_unit else frame.get("admitted"))
+        if start is None:
+            problems.add(f"'{target.time}' holds dates, so name the date that follow-up starts, as 'time.column'.")
+            return None
+        lengths = (frame["end of follow-up"] - start) / SECONDS[target.time_unit]
+    if lengths is None:
+        return None
+    # A date without a clock is some time on that day, and so not before a start on the same day.
+    is_impossible = lengths * SECONDS[target.time_unit] <= -DAY
+    message = f"By '{target.time}', follow-up ends before it begins in {{count:stay}}, and was read as missing there."
+    problems.warn(message, int(is_impossible.sum()), kind=Kind.TIME, column=target.time)
+    return np.asarray(lengths.mask(is_impossible).clip(lower=0))

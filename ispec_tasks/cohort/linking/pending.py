@@ -1,0 +1,52 @@
+"""The latest patients, some of whose outcomes are not yet known.
+
+Deaths often come sooner than discharges, so those of them whose outcome is known are no fair sample.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
+
+_SURPRISE = 12.0  # a log likelihood ratio; the best of all starts seldom reaches 7 by chance
+_LEAST_PENDING = 0.1  # of the very latest patients
+_RISE = 1.5  # from the start of the stretch to its end
+
+
+def find_pending_stretch(times: Floats, is_unknown: Mask, sites: Integers) -> Mask:
+    """The rows from the time at which unknown outcomes begin to mount, overall or at one site."""
+    is_pending = np.zeros(len(times), dtype=bool)
+    n_unknown, n_known = np.bincount(sites, is_unknown), np.bincount(sites, ~is_unknown)
+    is_usable = ~np.isnan(times) & (n_known[sites] > 0)
+    is_pending |= times >= _start_of_stretch(times[is_usable], is_unknown[is_usable])
+    # Each site's extract may have been made on a day of its own.
+    for site in np.flatnonzero(n_unknown >= SMALLEST_GROUP):
+        here = is_usable & (sites == site)
+        is_pending |= here & (times >= _start_of_stretch(times[here], is_unknown[here]))
+    return is_pending
+
+
+def _start_of_stretch(times: Floats, is_unknown: Mask) -> float:
+    order = np.argsort(times, kind="stable")
+    times, is_unknown = times[order], is_unknown[order]
+    starts = np.flatnonzero(np.diff(times) > 0) + 1
+    if is_unknown.sum() < SMALLEST_GROUP or not len(starts):
+        return np.inf
+    before = np.cumsum(is_unknown)[starts - 1]
+    after, n_after = is_unknown.sum() - before, len(times) - starts
+    gains = _fit(before, starts) + _fit(after, n_after) - _fit(is_unknown.sum(), len(times))
+    gains = np.where(after / n_after > before / starts, gains, 0)
+    start = starts[gains.argmax()]
+    stretch = is_unknown[start:]
+    earlier, latest = (own.mean() for own in (stretch[: len(stretch) // 2 + 1], stretch[-len(stretch) // 4 :]))
+    # A site that joined late and loses some outcomes gives a step. Pending outcomes give a slope.
+    is_mounting = latest >= 0.5 or latest >= max(_LEAST_PENDING, _RISE * earlier)
+    return float(times[start]) if gains.max() > _SURPRISE and is_mounting else np.inf
+
+
+def _fit(n_unknown: Integers | int, n_rows: Integers | int) -> Floats:
+    share = np.divide(n_unknown, n_rows)
+    return np.asarray(-np.multiply(n_rows, special.entr(share) + special.entr(1 - share)))
