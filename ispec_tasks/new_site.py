@@ -23,6 +23,7 @@ from ispec_tasks.model.new_rows import Rows, read_for_checking
 from ispec_tasks.model.scoring import read_labelled
 from ispec_tasks.results.at_a_site import AdaptedModel, Checked, Evaluated, PooledEvaluations
 from ispec_tasks.results.shape import Destination, Result
+from ispec_tasks.sources.memory import as_frame, is_frame
 from ispec_tasks.storage.model_folder import read_model
 from ispec_tasks.study.loading import as_list, is_study_file, load_study, override
 
@@ -150,7 +151,7 @@ def evaluate(
     settings = [*(override(key, column) for key, column in named.items() if column), *as_list(settings)]
     place = Destination.of(Evaluated, inputs_of(opened, table, settings), out)
     cohort, warnings = _read_with_baseline(opened, as_rows(table), settings)
-    external = replace(evaluate_external(opened, cohort, threshold, alerts), warnings=tuple(warnings))
+    external = evaluate_external(opened, cohort, threshold, alerts).with_warnings(warnings)
     for_pooling = summarise_for_pooling(opened, cohort, external)
     return place.save(Evaluated(external, opened, summarise_cohort(cohort), for_pooling))
 
@@ -192,7 +193,8 @@ def adapt(
     Raises
     ------
     InputError
-        With under 30 patients or 5 of either outcome, or if the outcome seems to be coded in reverse.
+        With under 30 patients or 5 of either outcome, if the outcome seems to be coded in reverse, or if the rows
+        trained the model and flatter it.
 
     Examples
     --------
@@ -252,7 +254,7 @@ def pool(folders: Iterable[Place], out: Place | None = None) -> PooledEvaluation
 
 def inputs_of(model: Model, table: Place | pd.DataFrame, settings: Sequence[str]) -> list[Path]:
     """Every file that scoring this table reads."""
-    if isinstance(table, pd.DataFrame):
+    if not isinstance(table, str | os.PathLike):
         return list(model.files)
     return [
         *model.files,
@@ -261,4 +263,8 @@ def inputs_of(model: Model, table: Place | pd.DataFrame, settings: Sequence[str]
 
 
 def as_rows(table: Place | pd.DataFrame) -> Rows:
-    return table if isinstance(table, pd.DataFrame) else Path(table)
+    if isinstance(table, str | os.PathLike):
+        return Path(table)
+    if not is_frame(table):
+        raise InputError(f"The table must be a DataFrame, a file or a study file, and not {type(table).__name__}.")
+    return as_frame(table)

@@ -45,13 +45,19 @@ def restrict(model: Model, without: list[str], out: Path) -> None:
     write_model(restricted, out, allow_memorising=True)  # whoever saved the original has allowed it
     assert restricted.restriction is not None
     print(textwrap.fill(restricted.restriction.summary, _WIDTH, break_on_hyphens=False))
-    print(f"It needs {amount(len(restricted.input_names), 'input')}. {restricted.assurance}\nModel: {out}")
+    print(f"It needs {amount(len(restricted.input_names), 'input')}. {restricted.assurance}")
+    if restricted.alert:
+        print(textwrap.fill(str(restricted.alert), _WIDTH))
+    print(f"Model: {out}")
 
 
 def adapt(model: Model, table: Path, overrides: list[str], seed: int, out: Path) -> None:
     adapted = new_site.adapt(model, table, out, seed=seed, settings=overrides).details
     log_findings(adapted.warnings)
-    print(f"{textwrap.fill(str(adapted), _WIDTH, break_on_hyphens=False)}\nModel: {out}")
+    print(textwrap.fill(str(adapted), _WIDTH, break_on_hyphens=False))
+    if adapted.model.alert:
+        print(textwrap.fill(str(adapted.model.alert), _WIDTH))
+    print(f"Model: {out}")
 
 
 def pool(folders: list[Path], out: Path) -> None:
@@ -66,7 +72,7 @@ def pool(folders: list[Path], out: Path) -> None:
     external, metric = pooled.external, pooled.about.kind.headline
     rows = [external.metrics.get(EXTERNAL, ISPEC, site, metric) for site in [*pooled.sites, MEAN]]
     print_table(["site", metric.label], ([row.test_site, row.describe()] for row in rows))
-    print(next_hospital(external.metrics, metric))
+    print(next_hospital(external, metric))
     print(*findings_of(external), sep="\n")
     print_lines(ward_lines(external, pooled.about.kind))
     print(f"Report: {out / 'report.html'}")

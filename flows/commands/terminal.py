@@ -14,6 +14,7 @@ from ispec_tasks.outcomes import kind_of
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.remarks import remarks_on_habits
 from ispec_tasks.report.results import MODEL_FOLDER, Results
+from ispec_tasks.report.site_findings import headline_of_an_evaluation
 from ispec_tasks.report.verdict import explain_gaps
 
 _SHIFTS_SHOWN = 8  # the report has the rest
@@ -48,7 +49,9 @@ def print_results(results: Results, folder: Path, run_id: str) -> None:
     if remedies := results.lineup.choices[ISPEC].advice:
         print(f"\n{remedies}\n")
     if advice.folder != MODEL_FOLDER:
-        print(f"Model:  {folder / MODEL_FOLDER} ({results.saved_name}, as the study asks; it is not recommended)")
+        verdict = results.fitted(results.saved_name).verdict
+        standing = "withheld, so it gives no risks" if verdict and verdict.is_withheld else "not recommended"
+        print(f"Model:  {folder / MODEL_FOLDER} ('{results.saved_name}'; it is {standing})")
     more = f", with {amount(len(warnings) - MOST_WARNINGS, 'more warning')}" * (len(warnings) > MOST_WARNINGS)
     print(f"Report: {folder / 'report.html'}{more}\nMLflow: run {run_id} (see it with 'ispec ui')")
 
@@ -73,7 +76,10 @@ def print_shifts(results: Results) -> None:
 
 
 def print_external(metrics: MetricTable, *, is_binary: bool) -> None:
-    rows = [metrics.get(EXTERNAL, ISPEC, ALL, name) for name in kind_of(is_binary).metrics]
+    kind = kind_of(is_binary)
+    rows = [metrics.get(EXTERNAL, ISPEC, ALL, name) for name in kind.metrics]
+    if len(metrics.sites(EXTERNAL)) > 1:
+        print(f"{headline_of_an_evaluation(metrics, kind.headline)} With all their rows together:")
     print_table(
         ["metric", "value", "95% confidence interval"],
         ([row.metric, _figure(row), row.note or f"{row.lower:.3f} to {row.upper:.3f}"] for row in rows),

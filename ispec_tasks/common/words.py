@@ -14,6 +14,7 @@ _QUOTED_OR_NOUN = re.compile(r"(?<!\w)'[^']*'(?!\w)|\b(?:([Aa]t) ((?:\w+ ){0,3}?
 class Words:
     site: str = "hospital"
     row: str = "stay"
+    unit: str = "patients"  # what a share of the rows is a share of: "rows" where a patient can have several
 
     @classmethod
     def noun_for(cls, site_column: str) -> str:

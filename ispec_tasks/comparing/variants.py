@@ -12,6 +12,7 @@ import numpy as np
 from ispec_tasks.cohort.building import Prepared
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.findings import Harm, Kind
 from ispec_tasks.common.notes import Topic, is_about
 from ispec_tasks.common.parallel import Named, Plan
 from ispec_tasks.common.progress import log
@@ -70,12 +71,24 @@ def compare_studies(pipelines: Mapping[str, Pipeline]) -> Ranking:
     log.info("Training %d variants on the same %d folds", len(trainees), len(splits))
     jobs = [Named[Any](f"fold {i}", partial(_predict_fold, trainees, own)) for i, own in enumerate(splits, start=1)]
     ranking = leading.runner.step("compare", partial(Plan(jobs, gather).run, leading.runner.parallel("compare")))
-    leaks = [
-        f"'{name}' uses '{leak}', which seems to give the outcome away."
-        for name in prepared
-        for leak in prepared[name].audit.leaks
-    ]
-    return replace(ranking, warnings=tuple(leaks), simulated=leading.study.simulated)
+    doubts = {name: _faults_of(name, prepared[name], pipeline.study) for name, pipeline in pipelines.items()}
+    _require_sound_leader(ranking, doubts, "Correct that, or leave the column out.")
+    warnings = tuple(doubt for of_one in doubts.values() for doubt in of_one)
+    return replace(ranking, warnings=warnings, simulated=leading.study.simulated)
+
+
+def _faults_of(name: str, prepared: Prepared, study: Study) -> list[str]:
+    """However well a habit tells the outcome, a model that is fully protected does not lean on it."""
+    guarded = study.named_habits if study.protection == "full" else ()
+    faults = [finding for finding in prepared.audit.findings if finding.harm is Harm.HIGH]
+    faults = [finding for finding in faults if finding.kind is not Kind.LEAK or finding.column not in guarded]
+    return [f"'{name}' rests on faulty data. {finding.cause}" for finding in faults]
+
+
+def _require_sound_leader(ranking: Ranking, doubts: Mapping[str, Sequence[str]], remedy: str) -> None:
+    """A variant that is flattered and still behind is behind. One that leads may owe it to that."""
+    if of_the_leader := doubts.get(ranking.verdict.leader):
+        raise InputError(f"{of_the_leader[0]} So its lead means nothing. {remedy}")
 
 
 def _folds(cohort: Cohort, study: Study) -> tuple[Protocol, list[Split]]:
@@ -129,6 +142,7 @@ def _require_same_cohort(first_name: str, first: Prepared, name: str, own: Prepa
 
 def compare_models(models: Mapping[str, Model], rows: Rows, overrides: Sequence[str] = ()) -> Ranking:
     (first_name, first), predictions, warnings, cohorts = next(iter(models.items())), {}, list[str](), list[Cohort]()
+    flattered: dict[str, list[str]] = {}
     for name, model in models.items():
         if model.outcome_definition != first.outcome_definition:
             raise InputError(
@@ -144,13 +158,15 @@ def compare_models(models: Mapping[str, Model], rows: Rows, overrides: Sequence[
         cohorts.append(cohort)
         predictions[name] = model.predict(cohort.frame)
         if any(is_about(own, Topic.SEEN_IN_TRAINING) for own in said):
-            warnings.append(f"These include rows that trained '{name}', so the comparison flatters it.")
+            flattered[name] = [f"These include rows that trained '{name}', so the comparison flatters it."]
+            warnings += flattered[name]
         warnings += [own for own in said if not is_about(own, Topic.SEEN_IN_TRAINING)]
     variants = [
         Variant(name, _settings_of_model(own), own.card.study, own.card.provenance) for name, own in models.items()
     ]
     with_sites = next((own for own in cohorts if own.site), cohorts[0])
     ranking = rank_variants(variants, Protocol.EXTERNAL, with_sites, predictions)
+    _require_sound_leader(ranking, flattered, "Use patients whom none of the models has seen.")
     return replace(ranking, warnings=tuple(dict.fromkeys(warnings)), simulated=first.simulated)
 
 

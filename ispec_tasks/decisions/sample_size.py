@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.errors import amount
 from ispec_tasks.evaluation.measuring.groups import Group, sites_of
 from ispec_tasks.model.model import Model
 
@@ -26,10 +25,10 @@ def too_few_outcomes(model: Model, cohort: Cohort) -> Iterator[str]:
     if n_scarce < _TO_MEASURE:
         yield f"Too few outcomes for the claims: {counted}, and measuring a model takes at least {_TO_MEASURE}."
     n_sites = sum(site.can_be_judged for site in sites_of(cohort))
+    words = cohort.words
+    remedy = f"so validate the model {words.at} each new one"
     if not n_sites:
-        yield "No hospital has enough outcomes to be judged by itself, so validate the model at each new one."
+        yield f"No {words.site} has enough outcomes to be judged by itself, {remedy}."
     elif n_sites < _SITES_TO_GENERALISE:
-        yield (
-            f"There are enough outcomes to judge {amount(n_sites, 'hospital')}. That is too few to show how hospitals "
-            "vary, so validate the model at each new one."
-        )
+        judged = f"{n_sites} {words.site if n_sites == 1 else words.sites}"
+        yield f"There are enough outcomes to judge {judged}. That is too few to show how {words.sites} vary, {remedy}."

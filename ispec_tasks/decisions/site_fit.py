@@ -77,13 +77,15 @@ def _times_more(figure: Interval | Undefined, half_width: float) -> float:
     return (1.96 * figure.error / half_width) ** 2
 
 
-def calibration_p_values(metrics: MetricTable, protocol: str) -> dict[Metric, float]:
+def calibration_p_values(metrics: MetricTable, protocol: str, model: str = ISPEC) -> dict[Metric, float]:
     parts = (Metric.INTERCEPT, Metric.SLOPE)
-    rows = {part: metrics.get(protocol, ISPEC, ALL, part.heterogeneity(Spread.P_VALUE)) for part in parts}
+    rows = {part: metrics.get(protocol, model, ALL, part.heterogeneity(Spread.P_VALUE)) for part in parts}
     return {part: row.value for part, row in rows.items() if row.is_defined}
 
 
-def calibration_differs(metrics: MetricTable, protocol: str, parts: list[Metric] | None = None) -> Answer:
+def calibration_differs(
+    metrics: MetricTable, protocol: str, parts: list[Metric] | None = None, model: str = ISPEC
+) -> Answer:
     """Between the sites."""
-    tested = [p for part, p in calibration_p_values(metrics, protocol).items() if parts is None or part in parts]
+    tested = [p for part, p in calibration_p_values(metrics, protocol, model).items() if parts is None or part in parts]
     return rejects(min(tested, default=1.0), among=len(tested))

@@ -13,16 +13,18 @@ import pandas as pd
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
-from ispec_tasks.common.parallel import Named, ParallelMap, Plan
+from ispec_tasks.common.parallel import Named, Plan
 from ispec_tasks.evaluation.lineup import BASELINE, CONSERVATIVE, UNSTABLE, Lineup, line_up_with
 from ispec_tasks.evaluation.measuring.by_site import Predictions
-from ispec_tasks.model.alert import Alert, rows_for_a_threshold
+from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.baseline import Baseline
 from ispec_tasks.stability.trainer import Trainer
 from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.statistics.splitters import LeaveSitesOut, Split
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import Training
+
+_ROWS_FOR_A_THRESHOLD = 20_000  # a quantile is settled by then
 
 
 @dataclass(frozen=True)
@@ -33,12 +35,6 @@ class Fold:
 
 def assign_folds(cohort: Cohort, max_folds: int) -> list[list[int]]:
     return LeaveSitesOut(max_folds).assign(cohort.site_codes)
-
-
-def run_held_out_sites(
-    cohort: Cohort, recipe: Recipe, max_folds: int, parallel: ParallelMap
-) -> tuple[Predictions | None, list[Fold]]:
-    return plan_held_out_sites(cohort, recipe, max_folds).run(parallel)
 
 
 def plan_held_out_sites(cohort: Cohort, recipe: Recipe, max_folds: int) -> Plan[tuple[Predictions | None, list[Fold]]]:
@@ -78,7 +74,8 @@ def predict_unseen(lineup: Lineup, training: Training, test: Cohort) -> Predicti
     by_model, baseline = predict(test.frame), Baseline.fit(cohort)
     alerts = dict.fromkeys([*by_model, BASELINE], Alert(recipe.threshold)) if recipe.threshold else {}
     if recipe.alerts:
-        sample = rows_for_a_threshold(cohort)
+        draws = np.random.default_rng(recipe.seed).random(cohort.n_rows)
+        sample = cohort.take(draws < _ROWS_FOR_A_THRESHOLD / cohort.n_rows)
         at_home, weights = predict(sample.frame), sample.censoring_weights
         if baseline and sample.baseline is not None:
             at_home[BASELINE] = baseline.predict(sample.baseline, cohort.kind)

@@ -10,14 +10,16 @@ import numpy as np
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.completion import complete
 from ispec_tasks.common.frames import fold
+from ispec_tasks.common.notes import Topic, is_about
 from ispec_tasks.common.parallel import ParallelMap, in_sequence
+from ispec_tasks.common.words import Words
 from ispec_tasks.discovery.shifts import Shift
 from ispec_tasks.evaluation.guarantee import outcome_mechanism_differs
 from ispec_tasks.evaluation.held_out_sites import Fold, plan_held_out_sites, predict_unseen
 from ispec_tasks.evaluation.likeness_of_folds import Unlike, compare_with_folds
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, BASELINE, FULL_PROTECTION, ISPEC, UNSTABLE, Lineup
+from ispec_tasks.evaluation.measuring.bands import CalibrationCurve
 from ispec_tasks.evaluation.measuring.by_site import (
-    CalibrationCurve,
     Predictions,
     calibration_curves,
     site_metrics,
@@ -31,13 +33,15 @@ from ispec_tasks.evaluation.measuring.metric_table import (
     FORWARD,
     HELD_OUT_SITE,
     HOLDOUT,
+    NEXT,
     OTHERS,
     MetricRow,
     MetricTable,
 )
 from ispec_tasks.evaluation.measuring.on_the_ward import AlertCurve, alert_curves, alert_rows, ward_rows
+from ispec_tasks.evaluation.over_time.alarms import Alarm, find_alarms, periods_followed
 from ispec_tasks.evaluation.over_time.forward import Forward, plan_forward
-from ispec_tasks.evaluation.over_time.periods import Alarm, find_alarms, period_rows
+from ispec_tasks.evaluation.over_time.periods import period_rows
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits, draw_test_rows, plan_repeated_splits
 from ispec_tasks.evaluation.stress import StressTest, stress_models
 from ispec_tasks.model.alert import Alert
@@ -91,6 +95,20 @@ class External:
     baseline: str | None = None
     share_with_baseline: float | None = None
     baseline_is_local: bool = False  # calibrated on these very rows, which favours it
+    followed: Sequence[str] = ()  # the periods that have enough outcomes for an alarm
+    words: Words = field(default_factory=Words)
+
+    @property
+    def was_seen(self) -> bool:
+        """Whether the model was fitted on some of these rows."""
+        return any(is_about(warning, Topic.SEEN_IN_TRAINING) for warning in self.warnings)
+
+    def with_warnings(self, warnings: Sequence[str]) -> External:
+        """Rows that the model has seen say nothing of the next site, so they get no range for it."""
+        external = replace(self, warnings=tuple(warnings))
+        if not external.was_seen:
+            return external
+        return replace(external, metrics=MetricTable(row for row in self.metrics if row.test_site != NEXT))
 
 
 @dataclass(frozen=True, repr=False)
@@ -189,15 +207,18 @@ def evaluate_external(
     """`alerts` is a workload, for which the threshold is set on these rows."""
     require_an_event(alerts, cohort)
     risks, baseline = model.predict(cohort.frame), cohort.baseline_name
-    alert = Alert.choose(alerts, threshold, cohort, model.predict) or model.alert
+    alert = Alert.choose(alerts, threshold, cohort, lambda _: risks) or model.alert
     thresholds = {ISPEC: np.full(cohort.n_rows, alert.threshold)} if alert else {}
-    is_known = model.baseline is not None and fold(model.baseline.column) == fold(baseline)
+    # Beside a model that was fitted to one site, a baseline with the training sites' level would lose unfairly.
+    is_general = model.adaptation is None and model.recalibration is None
+    is_known = is_general and model.baseline is not None and fold(model.baseline.column) == fold(baseline)
     rival, of_rival = model.baseline if is_known else Baseline.fit(cohort), None
     if rival is not None and cohort.baseline is not None:
         of_rival = rival.predict(cohort.baseline, cohort.kind)
-        if alert:  # at the same workload
-            share, own = float(np.mean(risks >= alert.threshold)), of_rival[~np.isnan(of_rival)]
-            thresholds[BASELINE] = np.full(cohort.n_rows, Alert.for_workload(share, own).threshold)
+        if alert and (has_one := ~np.isnan(of_rival)).any():  # at the same workload
+            workload = float(np.average(risks >= alert.threshold, weights=cohort.censoring_weights))
+            alike = Alert.for_workload(workload, of_rival[has_one], cohort.take(has_one).censoring_weights)
+            thresholds[BASELINE] = np.full(cohort.n_rows, alike.threshold)
     threshold = threshold or default_threshold(cohort)
     predictions, blank = (
         Predictions(cohort, {ISPEC: risks}, {}, of_rival, thresholds),
@@ -218,6 +239,8 @@ def evaluate_external(
         baseline=None if of_rival is None else baseline,
         share_with_baseline=_share_with_baseline(cohort),
         baseline_is_local=of_rival is not None and not is_known,
+        followed=periods_followed(cohort, risks),
+        words=cohort.words,
     )
 
 

@@ -24,7 +24,7 @@ def parameters_of(name: str, lineup: Lineup, study: Study, recipe: Recipe, cohor
     mutable = {spec_model(spec): names for spec, names in recipe.specs.items()}.get(name, recipe.mutable)
     parameters = {
         "estimator": recipe.learner.estimator,
-        "mutable": None if mutable is None else members_of(mutable, cohort.families),
+        "mutable": "shifted" if mutable is None else members_of(mutable, cohort.families),
         "site": cohort.site,
         "pag": recipe.graph,
         "knowledge": recipe.knowledge or None,
@@ -48,7 +48,7 @@ def parameters_of(name: str, lineup: Lineup, study: Study, recipe: Recipe, cohor
         FULL_PROTECTION: {"protection": "full"},
         AUTO_PROTECTION: {"protection": "auto"},
         PAPER: {"protection": "full", "procedure": "paper"},
-        CONSERVATIVE: {"protection": "full", "procedure": "paper", "mutable": None},
+        CONSERVATIVE: {"protection": "full", "procedure": "paper", "mutable": "shifted"},
     }
     return parameters | departures.get(name, {})
 

@@ -18,10 +18,10 @@ from scipy.stats import rankdata
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.common.parallel import Named, ParallelMap, Plan, in_sequence
+from ispec_tasks.common.parallel import Named, Plan, in_sequence
 from ispec_tasks.evaluation.lineup import Lineup
 from ispec_tasks.evaluation.measuring.metric_table import ALL, REPEATED, MetricRow
-from ispec_tasks.outcomes import OutcomeKind
+from ispec_tasks.outcomes import Outcome
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.intervals import Undefined
 from ispec_tasks.statistics.regression import Floats, Mask
@@ -33,6 +33,7 @@ _MAX_TEST_SITES = 40  # the largest; a plot can show no more
 _MOST_JOBS = 8  # each carries the cohort to its worker
 _CELLS_BY_DEFAULT = 1e8  # about a second on one core
 _FEWEST_REPEATS = 5  # a median and a range need some
+PAPER_REPEATS = 100
 
 
 @dataclass(frozen=True)
@@ -86,12 +87,6 @@ def draw_test_rows(cohort: Cohort, reserved: Mask, share: float, seed: int, repe
     return cohort.draw(share, np.random.default_rng([seed, 1, repeat]), barred=reserved)
 
 
-def run_repeated_splits(
-    cohort: Cohort, lineup: Lineup, recipe: Recipe, settings: EvaluationSettings, parallel: ParallelMap
-) -> RepeatedSplits:
-    return plan_repeated_splits(cohort, lineup, recipe, settings).run(parallel)
-
-
 def plan_repeated_splits(
     cohort: Cohort, lineup: Lineup, recipe: Recipe, settings: EvaluationSettings
 ) -> Plan[RepeatedSplits]:
@@ -124,8 +119,8 @@ def _gather(split: _OneSplit, batches: Sequence[Sequence[tuple[Floats, Floats]]]
 
 def _within_budget(split: _OneSplit, settings: EvaluationSettings) -> tuple[_OneSplit, int]:
     """A number that the user asked for is kept. By default, a dear learner gives way to the paper's own regression."""
-    if "repeats" in settings.model_fields_set or not split.train_sites:
-        return split, settings.repeats
+    if (settings.repeats and "repeats" in settings.model_fields_set) or not split.train_sites:
+        return split, settings.repeats or PAPER_REPEATS
     cohort, learner = split.cohort, split.recipe.learner
     training = cohort.preprocess()[1].take(cohort.site_codes == split.train_sites[len(split.train_sites) // 2])
     plain = replace(learner, estimator=None)
@@ -135,7 +130,7 @@ def _within_budget(split: _OneSplit, settings: EvaluationSettings) -> tuple[_One
         affordable /= learner.relative_cost
     else:
         split = replace(split, recipe=replace(split.recipe, learner=plain))
-    return split, int(np.clip(affordable, _FEWEST_REPEATS, settings.repeats))
+    return split, int(np.clip(affordable, _FEWEST_REPEATS, PAPER_REPEATS))
 
 
 @dataclass(frozen=True, repr=False)
@@ -158,19 +153,21 @@ class _OneSplit:
             own = training.take(cohort.site_codes[~is_test] == site)
             predictions[:, i] = list(self.lineup.predict(own, test, self.recipe.learner).values())
 
-        outcomes, sites = cohort.outcomes[is_test], cohort.site_codes[is_test]
+        outcome = Outcome(cohort.outcomes, cohort.kind, cohort.censoring_weights).take(is_test)
+        sites = cohort.site_codes[is_test]
         is_shown = cohort.people.hide_by(cohort.site_codes, len(cohort.site_names), is_test)
         is_shown &= cohort.kind.may_tell_means(cohort.outcomes, cohort.people, cohort.site_codes, len(is_shown))
         tested = [(sites == site) & is_shown[site] for site in self.test_sites]
-        scores = [_score(outcomes[rows], predictions[..., rows], cohort.kind) for rows in tested]
+        scores = [_score(outcome.take(rows), predictions[..., rows]) for rows in tested]
         return np.stack(scores, axis=-1), _rank_correlations(predictions)
 
 
-def _score(outcomes: Floats, predictions: Floats, kind: OutcomeKind) -> Floats:
+def _score(outcome: Outcome, predictions: Floats) -> Floats:
     """The headline metric of many models at once."""
     if predictions.size == 0:
         return np.full(predictions.shape[:-1], np.nan)
-    return np.asarray(np.apply_along_axis(partial(kind.headline_value, outcomes), -1, predictions))
+    measure = partial(outcome.kind.headline_value, outcome.values, weights=outcome.weights)
+    return np.asarray(np.apply_along_axis(measure, -1, predictions))
 
 
 def _rank_correlations(predictions: Floats) -> Floats:

@@ -20,7 +20,6 @@ from ispec_tasks.stability.habit_model import HabitModel
 from ispec_tasks.stability.selection import Selection
 from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
 from ispec_tasks.statistics.disclosure import Patients
-from ispec_tasks.statistics.intervals import Interval
 from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.knowledge import Knowledge
 
@@ -31,18 +30,10 @@ _POINTS = 21  # on each curve
 class StressTest:
     tilted: tuple[str, ...]  # the habits that were shifted
     untestable: tuple[str, ...]  # those that do not vary among like patients of a site
-    moves_target: bool = False  # because a habit may cause it
     strengths: tuple[float, ...] = ()  # the shifts
-    effective_rows: tuple[float, ...] = ()
-    target_means: tuple[float, ...] = ()
-    target_spreads: tuple[float, ...] = ()
-    losses: Mapping[str, tuple[float, ...]] | None = None
-    disturbed: tuple[str, ...] = ()  # variables that should have stayed as they were, and did not
-    gains: Mapping[str, Interval] = field(default_factory=dict)  # each model's lead on all features, at full strength
     skills: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # AUROC or R² at each shift
-    site_shifts: Mapping[str, float] = field(
-        default_factory=dict
-    )  # each site's from the others; below 0 is a closer tie
+    # Each site's from the others. Below 0 is a closer tie.
+    site_shifts: Mapping[str, float] = field(default_factory=dict)
     reversal: float = 0.0  # the shift that turns the habits' tie to the outcome round
 
     def skill_at(self, model: str, shift: float) -> float:
@@ -78,26 +69,12 @@ def stress_models(
     site_shifts, reversal = _place_sites(model, exposures[UNSTABLE].direction)
     shifts = np.linspace(0, 1.1 * max(1.0, reversal, *site_shifts.values()), _POINTS)
     strata = Strata.of(test.site_codes, test.outcome(target))
-    skills, losses = {}, {}
+    skills = {}
     for name, predictor in predictors.items():
         scores = predictor.scores(test)
         pushed = [strata.pushed(scores, shift * exposures[name].per_shift) for shift in shifts]
         skills[name] = tuple(kind.skill_value(outcomes, own, test.weights) for own in pushed)
-        losses[name] = tuple(float(kind.losses(outcomes, kind.from_scores(own)).mean()) for own in pushed)
-    return StressTest(
-        tilted,
-        untestable,
-        moves_target=any(habit.bias < 1 for habit in model.habits),
-        strengths=tuple(shifts.tolist()),
-        effective_rows=(float(test.n_rows),) * _POINTS,
-        target_means=(float(outcomes.mean()),) * _POINTS,
-        target_spreads=(float(outcomes.std()),) * _POINTS,
-        losses=losses,
-        gains={name: Interval(losses[UNSTABLE][-1] - own[-1]) for name, own in losses.items() if name != UNSTABLE},
-        skills=skills,
-        site_shifts=site_shifts,
-        reversal=reversal,
-    )
+    return StressTest(tilted, untestable, tuple(shifts.tolist()), skills, site_shifts, reversal)
 
 
 def _place_sites(model: HabitModel, leaning: Floats) -> tuple[dict[str, float], float]:

@@ -106,9 +106,17 @@ class Projection:
         """The expected fall in AUROC or R² at sites like the training ones, taking the score for Gaussian."""
         return max(self._skill(self.gone) - self._skill(self.without(columns).gone), 0.0)
 
+    def slopes_without(self, gone: Collection[str]) -> Floats:
+        """v"""
+        return self.slopes + self._change(np.array([column in gone for column in self.columns]).tobytes())
+
+    def moments(self, gone: Collection[str]) -> tuple[float, float]:
+        """The score's contrast and its variance, without those columns."""
+        slopes = self.slopes_without(gone)
+        return float(slopes @ self.contrasts), float(slopes @ self.covariance @ slopes)
+
     def _skill(self, gone: Collection[str]) -> float:
-        slopes = self.slopes + self._change(np.array([column in gone for column in self.columns]).tobytes())
-        signal, variance = float(slopes @ self.contrasts), float(slopes @ self.covariance @ slopes)
+        signal, variance = self.moments(gone)
         if self.outcome_variance is not None:
             return (2 * signal - variance) / self.outcome_variance
         return float(special.ndtr(signal / np.sqrt(2 * variance))) if variance > 1e-12 else 0.5

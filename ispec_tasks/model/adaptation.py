@@ -11,6 +11,7 @@ import numpy as np
 from ispec_tasks.cohort.encoding import EncodedCohort, Variable
 from ispec_tasks.fitting.guard import Correction
 from ispec_tasks.model.assurance import Assurance
+from ispec_tasks.model.describing.card import Figure
 from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.statistics.regression import Floats
 
@@ -35,6 +36,7 @@ class Adaptation:
     summary: str = ""
     rows: TrainingSummary | None = None
     general_assurance: Assurance | None = None
+    performance: tuple[Figure, ...] = ()  # at its site, by cross-validation
 
     def __call__(self, scores: Floats, data: EncodedCohort) -> Floats:
         """`scores` are log-odds, or predicted values."""

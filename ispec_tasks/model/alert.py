@@ -1,49 +1,86 @@
-"""The risk from which a patient is flagged."""
+"""The risk from which a row is flagged."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.common.findings import Finding
 from ispec_tasks.statistics.regression import Floats
 
-_MOST_ROWS = 20_000  # a quantile is settled by then
+_CLOSE_ENOUGH = 0.8  # of the workload; a threshold that flags fewer says why
+_ABOVE_ALL = 1.02  # times the highest risk, where nobody can be flagged
 
 
 @dataclass(frozen=True)
 class Alert:
     threshold: float
-    share: float | None = None  # of the patients, if it was set for a workload
+    share: float | None = None  # the most rows that may be flagged, if it was set for a workload
+    flagged: float | None = None  # the share of the rows that set it which it flags; None if that was not counted
+    unit: str = "rows"  # or "patients", if each had one
 
     @classmethod
     def for_workload(cls, share: float, risks: Floats, weights: Floats | None = None) -> Alert:
-        """Patients with equal risks are flagged together, so it comes as near to that share as it can."""
+        """The lowest threshold that flags at most that share. Rows with equal risks are flagged together."""
         distinct, codes = np.unique(risks, return_inverse=True)
-        flagged = np.cumsum(np.bincount(codes, weights)[::-1])[::-1]
-        lowest = int(np.abs(flagged / flagged[0] - share).argmin())
-        # Between two patients, and with no more digits than that needs, so that it is nobody's own risk.
-        below, above = distinct[lowest - 1] if lowest else 0.0, distinct[lowest]
+        from_each = np.cumsum(np.bincount(codes, weights)[::-1])[::-1]
+        flagged = np.append(from_each / from_each[0], 0.0)
+        lowest = int(np.argmax(flagged <= share + 1e-12))
+        # Between two rows, and with no more digits than that needs, so that it is nobody's own risk.
+        edges = np.r_[0.0, distinct, _ABOVE_ALL * distinct[-1] + 1e-6]
+        below, above = edges[lowest], edges[lowest + 1]
         rounded = (float(f"{(below + above) / 2:.{digits}g}") for digits in range(2, 17))
-        return cls(next((own for own in rounded if below < own < above), float(above)), share)
+        threshold = next((value for value in rounded if below < value < above), float(above))
+        return cls(threshold, share, float(f"{flagged[lowest]:.2g}"))
 
     @classmethod
     def choose(
         cls, share: float | None, threshold: float | None, cohort: Cohort, predict: Callable[[pd.DataFrame], Floats]
     ) -> Alert | None:
-        """For a workload among these patients, or else at a stated risk."""
+        """For a workload among these rows, or else at a stated risk."""
         if not cohort.is_binary or not share:
             return cls(threshold) if cohort.is_binary and threshold else None
-        sample = rows_for_a_threshold(cohort)
-        return cls.for_workload(share, predict(sample.frame), sample.censoring_weights)
+        alert = cls.for_workload(share, predict(cohort.frame), cohort.censoring_weights)
+        return replace(alert, unit=cohort.words.unit)
+
+    @property
+    def shortfall(self) -> str:
+        """Why it flags far fewer than were asked for. Empty if it does not."""
+        if self.share is None or self.flagged is None or self.flagged >= _CLOSE_ENOUGH * self.share:
+            return ""
+        result = f"only {per_hundred(self.flagged)} in 100" if self.flagged else "none"
+        return (
+            f"Equal risks are flagged together, and any lower threshold would exceed the {per_hundred(self.share)} "
+            f"alerts in 100 {self.unit} that were asked for. So where it was set it flags {result}. Allow more alerts, "
+            "or add an input that tells those patients apart."
+        )
+
+    def findings(self) -> list[Finding]:
+        """For whoever scores with it."""
+        return [Finding(self.shortfall)] if self.shortfall else []
 
     def __str__(self) -> str:
-        aim = f", which flagged {100 * self.share:g} of each 100 patients where it was set" if self.share else ""
-        return f"It flags a risk of {100 * self.threshold:.3g}% or more{aim}."
+        rule = f"It flags a risk of {100 * self.threshold:.3g}% or more."
+        if self.share is None:
+            return rule
+        if self.shortfall:
+            return f"{rule} {self.shortfall}"
+        if self.flagged is None:
+            return (
+                f"{rule} That is expected to flag about {per_hundred(self.share)} of each 100 {self.unit} at sites "
+                "like the training ones, but it was not counted. 'ispec evaluate' counts it."
+            )
+        return f"{rule} That flagged {per_hundred(self.flagged)} of each 100 {self.unit} where it was set."
 
 
-def rows_for_a_threshold(cohort: Cohort) -> Cohort:
-    return cohort.take(np.arange(cohort.n_rows) % (1 + cohort.n_rows // _MOST_ROWS) == 0)
+def per_hundred(share: float) -> str:
+    """Two digits, so that a few in a thousand do not read as none.
+
+    >>> per_hundred(0.004), per_hundred(0.075), per_hundred(0.291), per_hundred(1)
+    ('0.4', '7.5', '29', '100')
+    """
+    return f"{float(f'{100 * share:.2g}'):g}"

@@ -13,17 +13,25 @@ from ispec_tasks.identification.spec import as_nodes
 from ispec_tasks.model.assurance import Assurance
 from ispec_tasks.model.lacking import describe_cost
 from ispec_tasks.model.model import Model, Restriction
+from ispec_tasks.model.moving_alert import alert_after_restricting
+from ispec_tasks.model.verdict import require_not_withheld
 
 _DROPPED_ONE_IN = 10  # between two rankings, so that a wide model needs few
 
 
 def restrict_model(model: Model, without: Iterable[str]) -> Model:
     """`without` may name features, families, or the columns that features are made from."""
+    require_not_withheld(model.verdict)
     projection, names = model.predictor.projection, sorted(as_nodes(without))
     if projection is None:
         raise InputError(
             "This model was stored by an earlier ispec, without the summary from which it could do without an input. "
             "It must be trained again, and can then be restricted."
+        )
+    if model.adaptation or model.recalibration:
+        raise InputError(
+            "This model was fitted to one site's outcomes with all its inputs, and that fit does not hold without "
+            "some. Restrict the general model first, and then adapt or recalibrate the result."
         )
     if not names:
         raise InputError("Name the inputs that the site lacks, such as --without lactate,gcs.")
@@ -35,18 +43,19 @@ def restrict_model(model: Model, without: Iterable[str]) -> Model:
     asked = tuple(sorted({*earlier.without, *names}))
     moved = tuple(sorted(narrower.gone - _features_named(model, asked)))
     cost = earlier.cost + projection.cost_of_losing(narrower.gone)
-    restriction = Restriction(asked, moved, cost, _summarise(model, asked, moved, cost))
-    adaptation = model.adaptation
-    if adaptation is not None:
-        kept = {name: own for name, own in adaptation.corrections.items() if name not in lost}
-        general = adaptation.general_assurance and _assurance(model, adaptation.general_assurance, restriction)
-        adaptation = replace(adaptation, corrections=kept, general_assurance=general)
+    alert, summary = alert_after_restricting(model, narrower), _summarise(model, asked, moved, cost)
+    if model.alert and not alert:
+        summary += (
+            " It raises no alerts, since the threshold for the same workload cannot be told without rows. "
+            f"'ispec evaluate --alerts {model.alert.share:g}' finds it on a site's own."
+        )
+    restriction = Restriction(asked, moved, cost, summary)
     reasons = dict.fromkeys(moved, "A habit that the site lacks moves it.") | dict.fromkeys(lost, "The site lacks it.")
     return replace(
         model,
         estimand=_estimand_without(model.estimand, narrower.gone),
         predictor=replace(model.predictor, projection=narrower),
-        adaptation=adaptation,
+        alert=alert,
         assurance=_assurance(model, model.assurance, restriction),
         restriction=restriction,
         profiles={name: own for name, own in model.profiles.items() if name not in lost},

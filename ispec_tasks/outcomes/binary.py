@@ -19,6 +19,7 @@ from ispec_tasks.statistics.regression import Floats, Integers, Mask, fit_logist
 _SMALLEST_RISK = 1e-12  # so that a certain prediction that is wrong costs much, but not infinitely much
 _SMALLEST_WEIGHT = 1e-9  # keeps Newton's step defined where every risk is near 0 or 1
 _ONE_CLASS = Undefined("only one class of the outcome")
+SEPARATED = Undefined("the predictions separate the classes perfectly")
 
 
 def log_odds(probabilities: Floats) -> Floats:
@@ -92,8 +93,9 @@ class Binary(OutcomeKind):
         fitted = special.expit(scores + intercept)
         return Estimate(intercept, weights * (outcomes - fitted) / max(float(weights * fitted @ (1 - fitted)), 1e-12))
 
-    def headline_value(self, outcomes: Floats, predictions: Floats) -> float:
-        return auroc(outcomes, predictions) if np.ptp(outcomes) > 0 and not np.isnan(predictions).any() else math.nan
+    def headline_value(self, outcomes: Floats, predictions: Floats, weights: Floats | None) -> float:
+        is_defined = np.ptp(outcomes) > 0 and not np.isnan(predictions).any()
+        return auroc(outcomes, predictions, weights) if is_defined else math.nan
 
     def skill_value(self, outcomes: Floats, scores: Floats, weights: Floats | None = None) -> float:
         return auroc(outcomes, scores, weights)
@@ -140,7 +142,7 @@ def _calibration_slope(outcomes: Floats, logits: Floats, weights: Floats) -> Mea
     design = np.column_stack([np.ones(len(logits)), logits - logits.mean()])
     fit = fit_logistic(design, outcomes.astype(np.intp), repeats=weights)
     if fit.separated:
-        return Undefined("the predictions separate the classes perfectly")
+        return SEPARATED
     fitted = special.expit(design @ fit.coefficients[:, 0])
     information = (design.T * weights * fitted * (1 - fitted)) @ design
     influence = design @ np.linalg.pinv(information)[1] * weights * (outcomes - fitted)

@@ -66,8 +66,8 @@ class Continuous(OutcomeKind):
             Metric.INTERCEPT: mean_of(errors),
         }
 
-    def headline_value(self, outcomes: Floats, predictions: Floats) -> float:
-        return float(self.losses(outcomes, predictions).mean())
+    def headline_value(self, outcomes: Floats, predictions: Floats, weights: Floats | None) -> float:
+        return float(np.average(self.losses(outcomes, predictions), weights=weights))
 
     def skill_value(self, outcomes: Floats, scores: Floats, weights: Floats | None = None) -> float:
         centred = outcomes - np.average(outcomes, weights=weights)

@@ -90,7 +90,7 @@ class OutcomeKind(ABC):
         """All its `metrics`. `threshold` is the risk at which one would act, and only an event has `weights`."""
 
     @abstractmethod
-    def headline_value(self, outcomes: Floats, predictions: Floats) -> float:
+    def headline_value(self, outcomes: Floats, predictions: Floats, weights: Floats | None) -> float:
         """Without an interval, and NaN where it is undefined."""
 
     @abstractmethod

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from enum import StrEnum
 
 
@@ -69,6 +70,15 @@ class Metric(StrEnum):
 
 
 ALERT_METRICS = (Metric.ALERT_RATE, Metric.SENSITIVITY, Metric.PPV, Metric.NUMBER_NEEDED)
+_SHARES = (Metric.AUROC, Metric.AVERAGE_PRECISION, Metric.BRIER, Metric.ALERT_RATE, Metric.SENSITIVITY, Metric.PPV)
+# The values that a metric can take, and so the widest that an interval of it can be.
+LIMITS: dict[str, tuple[float, float]] = {
+    **dict.fromkeys(_SHARES, (0.0, 1.0)),
+    **dict.fromkeys((Metric.AUROC_DIFFERENCE, Metric.AUROC_GAIN), (-1.0, 1.0)),
+    **dict.fromkeys((Metric.LOG_LOSS, Metric.MSE, Metric.OBSERVED_OVER_EXPECTED), (0.0, math.inf)),
+    **dict.fromkeys((Metric.R_SQUARED, Metric.NET_BENEFIT), (-math.inf, 1.0)),
+    Metric.NUMBER_NEEDED: (1.0, math.inf),
+}
 _LABELS = {
     Metric.AUROC: "AUROC",
     Metric.BRIER: "Brier score",

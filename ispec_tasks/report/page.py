@@ -7,7 +7,6 @@ from typing import Any
 
 from ispec_tasks.common.findings import harmful
 from ispec_tasks.common.notes import Topic, is_about
-from ispec_tasks.evaluation.measuring.metric_table import HOLDOUT
 from ispec_tasks.evaluation.protocols import Evaluation, External
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.advice import advise
@@ -15,7 +14,7 @@ from ispec_tasks.report.figures.pictures import of_a_run, of_an_evaluation
 from ispec_tasks.report.figures.style import Picture
 from ispec_tasks.report.rendering import render
 from ispec_tasks.report.results import CohortSummary, Results
-from ispec_tasks.report.site_findings import findings_of
+from ispec_tasks.report.site_findings import findings_of, headline_of_an_evaluation
 from ispec_tasks.report.verdict import calibration_check, give_verdict, protection_of
 from ispec_tasks.report.ward_findings import ward_lines
 
@@ -31,8 +30,9 @@ def render_page(results: Results, graph_picture: Picture) -> str:
         context["recommendation"] = advise(results)
         context["warnings"] = harmful(results.audit.findings)
         context["leading_sites"] = _leading_sites(results, results.evaluation)
-        context["calibration_check"] = calibration_check(results.evaluation.metrics, HOLDOUT)
-        context["protocol"] = results.evaluation.calibration_protocol
+        metrics, protocol = results.evaluation.metrics, results.evaluation.calibration_protocol
+        context["calibration_check"] = calibration_check(metrics, protocol, results.featured, results.cohort.words)
+        context["protocol"] = protocol
     return _render("run.html", results.cohort, simulated=results.study.simulated, **context)
 
 
@@ -51,6 +51,7 @@ def render_external_page(model: Model, cohort: CohortSummary, external: External
     drawings = of_an_evaluation(external, cohort.shown_sites, cohort.kind.headline)
     context = {
         "model": model,
+        "headline_sentence": headline_of_an_evaluation(external.metrics, cohort.kind.headline),
         "external": external,
         "findings": list(findings_of(external)),
         "alarms": [warning for warning in warnings if is_about(warning, Topic.SEEN_IN_TRAINING)],

@@ -39,6 +39,7 @@ def render(template: str, shared: Mapping[str, Any], **context: Any) -> str:
         number=_number,
         count="{:,}".format,
         percent="{:.0%}".format,
+        risk=lambda risk: f"{100 * risk:.4g}%",
         model_label=_model_label,
         metric_label=lambda metric: Metric(metric).label,
         svg=lambda picture: Markup(picture.svg()),

@@ -13,6 +13,7 @@ from ispec_tasks.common.errors import InputError, require_known
 from ispec_tasks.common.frames import is_category, tidy_frame
 from ispec_tasks.discovery.shifts import Shift, cohort_shifts, measure_shifts, shift_table
 from ispec_tasks.graph.pag import PAG
+from ispec_tasks.sources.memory import as_frame
 from ispec_tasks.stability.threats import Threat, rank_threats
 
 
@@ -46,7 +47,7 @@ def rank_shifts(frame: pd.DataFrame, pag: PAG, target: str | None = None) -> pd.
     >>> rank_shifts(table, pag).loc[0, ["variable", "kind"]].tolist()
     ['X1', 'spread']
     """
-    tidy = tidy_frame(frame, pag.site)
+    tidy = tidy_frame(as_frame(frame), pag.site)
     require_known(pag.nodes, tidy.columns, where="The graph", what="column")
     tidy = tidy[list(pag.nodes)]
     if target is None:

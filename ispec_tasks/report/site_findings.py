@@ -6,10 +6,10 @@ import math
 from collections.abc import Iterator
 
 from ispec_tasks.common.errors import listed
-from ispec_tasks.common.notes import Topic, is_about
+from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.decisions.site_fit import SiteFit, calibration_differs, judge_fit
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, NEXT, MetricTable
+from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MEAN, NEXT, MetricTable
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.decisions import Answer
@@ -18,8 +18,15 @@ _OUTCOMES_TO_START = 100  # the usual minimum, for when there are too few to wor
 
 
 def findings_of(external: External) -> Iterator[str]:
-    was_seen = any(is_about(warning, Topic.SEEN_IN_TRAINING) for warning in external.warnings)
-    return external_findings(external.metrics, external.outcome_spread, external.n_outcomes, was_seen=was_seen)
+    metrics = external.metrics
+    return external_findings(metrics, external.outcome_spread, external.n_outcomes, was_seen=external.was_seen)
+
+
+def headline_of_an_evaluation(metrics: MetricTable, metric: Metric) -> str:
+    """Within sites, since a figure over all rows would also reward knowing which site has the sicker patients."""
+    if len(metrics.sites(EXTERNAL)) < 2:
+        return f"{metric.label} is {metrics.get(EXTERNAL, ISPEC, ALL, metric).describe()}."
+    return f"The mean {metric.label} over the sites is {metrics.get(EXTERNAL, ISPEC, MEAN, metric).describe()}."
 
 
 def external_findings(
@@ -28,15 +35,15 @@ def external_findings(
     """`n_outcomes` counts the patients with the rarer outcome."""
     intercept = metrics.get(EXTERNAL, ISPEC, ALL, Metric.INTERCEPT)
     fit = judge_fit(metrics, outcome_spread)
-    if not intercept.is_defined:
-        yield f"Calibration is {intercept.note}."
-    elif fit.ranks is Answer.FAIL or fit.reversed_at:
+    if fit.ranks is Answer.FAIL or fit.reversed_at:
         where = "Here" if fit.ranks is Answer.FAIL else f"At {listed(fit.reversed_at, most=3)}"
         yield f"{where} the outcome falls as the prediction rises. Do not use the model. Check the outcome's coding."
         return
-    elif was_seen:
+    if was_seen:
         yield "Rows that trained the model cannot tell whether it needs recalibrating."
         return
+    if not intercept.is_defined:
+        yield f"Calibration is {intercept.note}."
     elif fit.ranks is Answer.CANNOT_TELL:
         yield "These data do not show that its predictions follow the outcome here. Do not rely on it yet."
     else:
@@ -45,12 +52,15 @@ def external_findings(
         yield _more_outcomes(n_outcomes, fit.times_more_outcomes)
 
 
-def next_hospital(metrics: MetricTable, metric: Metric) -> str:
-    row = metrics.get(EXTERNAL, ISPEC, NEXT, metric)
+def next_hospital(external: External, metric: Metric) -> str:
+    row, words = external.metrics.get(EXTERNAL, ISPEC, NEXT, metric), external.words
+    if external.was_seen:
+        return f"Rows that trained the model cannot tell what to expect {words.at} another {words.site}."
     if not row.has_interval:
-        return "It takes at least three hospitals with enough outcomes to say what to expect at another."
+        return f"It takes at least three {words.sites} with enough outcomes to say what to expect {words.at} another."
     return (
-        f"At another hospital like these, expect {metric.label} between {row.lower:.3g} and {row.upper:.3g} (95% sure)."
+        f"{words.at.title()} another {words.site} like these, expect {metric.label} between {row.lower:.3g} and "
+        f"{row.upper:.3g} (95% sure)."
     )
 
 
@@ -79,7 +89,8 @@ def _calibration(fit: SiteFit, metrics: MetricTable) -> Iterator[str]:
 def _more_outcomes(n_outcomes: int, times: float) -> str:
     needed = max(_OUTCOMES_TO_START, 2 * n_outcomes) if math.isinf(times) else n_outcomes * times
     more = math.ceil((needed - n_outcomes) / 10) * 10
+    counted = f"{n_outcomes:,}" if n_outcomes >= SMALLEST_GROUP else "few"
     return (
         f"The intervals are too wide to decide everything. That takes about {more:,} more outcomes, "
-        f"beyond the {n_outcomes:,} here."
+        f"beyond the {counted} here."
     )

@@ -46,7 +46,7 @@ def write_pooled(pooled: Pooled, out: Path) -> None:
         figures=figures,
         findings=list(findings_of(external)),
         ward_lines=list(ward_lines(external, pooled.about.kind)),
-        next_hospital=next_hospital(external.metrics, metric),
+        next_hospital=next_hospital(external, metric),
         simulated=pooled.about.simulated,
     )
     with writing_folder(out, layouts.POOLED) as folder:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.notes import Topic, is_about
+from ispec_tasks.common.words import Words
 from ispec_tasks.decisions.comparison import Comparison, Standing, compare_with_ordinary
 from ispec_tasks.decisions.site_fit import calibration_differs, calibration_p_values
 from ispec_tasks.evaluation.lineup import DROP_MUTABLE, ISPEC, UNSTABLE
@@ -39,17 +40,17 @@ class Verdict:
 
 
 def give_verdict(results: Results, model: Model, evaluation: Evaluation) -> Verdict:
-    metric, say = model.kind.headline, results.cohort.words
+    metric = model.kind.headline
     return Verdict(
-        headline=say(headline_of(model, evaluation.metrics, metric)),
+        headline=headline_of(model, evaluation.metrics, metric, results.cohort.words),
         protected=[protection_of(model)],
-        unprotected=list(_unprotected(results, model, evaluation.metrics)),
+        unprotected=list(_unprotected(results, evaluation)),
         assumes=list(_assumptions(results, model)),
-        gain_and_cost=list(map(say, _gain_and_cost(results, evaluation, metric))),
+        gain_and_cost=list(_gain_and_cost(results, evaluation, metric)),
     )
 
 
-def headline_of(model: Model, metrics: MetricTable, metric: str) -> str:
+def headline_of(model: Model, metrics: MetricTable, metric: str, words: Words) -> str:
     if not model.estimand.inputs:
         return "Only a constant prediction is stable under this spec. It cannot tell patients apart."
     if not model.estimand.mutable:
@@ -58,20 +59,20 @@ def headline_of(model: Model, metrics: MetricTable, metric: str) -> str:
         return "No model is exactly stable to these habits. This is the one whose worst case is least."
     if model.assurance.level == "refuted":
         return "Do not take this model for stable: the training sites contradict that."
-    return judge_stability(metrics, metric, is_partial=model.is_partly_protected)
+    return judge_stability(metrics, metric, words, is_partial=model.is_partly_protected)
 
 
-def judge_stability(metrics: MetricTable, metric: str, *, is_partial: bool = False) -> str:
+def judge_stability(metrics: MetricTable, metric: str, words: Words, *, is_partial: bool = False) -> str:
     found = compare_with_ordinary(metrics, metric)
     model, virtue = ("partly protected model", "protection") if is_partial else ("stable model", "stability")
     if found is None:
         return f"A {model} was found, but these data cannot show whether {virtue} pays at every new site."
-    these = f"At these {found.n_sites} hospitals, each left out in turn, the {model}"
+    these = f"{words.at.title()} these {found.n_sites} {words.sites}, each left out of training, the {model}"
     if found.at_new_sites is not Standing.UNCLEAR:
         opening = f"{virtue.title()} {'paid' if found.at_new_sites is Standing.BETTER else 'did not pay'}"
         return (
-            f"{opening}: at hospitals like these, expect the {model} to do {found.at_new_sites.value} than an "
-            f"ordinary one on average.{_exceptions(found)}"
+            f"{opening}: {words.at} {words.sites} like these, expect the {model} to do {found.at_new_sites.value} "
+            f"than an ordinary one on average.{_exceptions(found)}"
         )
     if found.on_average in (Standing.BETTER, Standing.WORSE):
         return (
@@ -82,7 +83,7 @@ def judge_stability(metrics: MetricTable, metric: str, *, is_partial: bool = Fal
         return f"{these} did about as well as an ordinary one, at every one."
     if found.on_average is Standing.EQUAL or found.gains_at or found.loses_at:
         doubt = f" A real loss at {listed(found.may_lose_at, most=2)} is not ruled out." if found.may_lose_at else ""
-        opening = f"On average over these {found.n_sites} hospitals, the {model} was {_against(found)}."
+        opening = f"On average over these {found.n_sites} {words.sites}, the {model} was {_against(found)}."
         return opening + (_exceptions(found) or doubt)
     return f"A {model} was found, but these data are too few to show whether it does better or worse at a new site."
 
@@ -118,19 +119,20 @@ def protection_of(model: Model) -> str:
     return f"A change in what determines {names}, even a reversal."
 
 
-def calibration_check(metrics: MetricTable, protocol: str) -> str:
-    """Whether the model's calibration still differs by site, which no declared shift could cause."""
-    tested = calibration_p_values(metrics, protocol)
+def calibration_check(metrics: MetricTable, protocol: str, model: str, words: Words) -> str:
+    """Whether that model's calibration differs by site under that protocol, which no declared shift could cause."""
+    tested = calibration_p_values(metrics, protocol, model)
     if not tested:
-        return "Too few sites have enough data to tell whether calibration differs between them."
+        return f"Too few {words.sites} have enough data to tell whether calibration differs between them."
     figures = ", ".join(
         f"{part.name.lower()} p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}" for part, p in tested.items()
     )
-    if calibration_differs(metrics, protocol) is Answer.PASS:
-        return (
-            f"Its calibration still differs between sites ({figures}). Check it at a new site, and recalibrate there."
-        )
-    return f"No difference in its calibration between sites was detected ({figures})."
+    between = (
+        f"between the {words.sites} left out" if protocol == HELD_OUT_SITE else f"between the training {words.sites}"
+    )
+    if calibration_differs(metrics, protocol, model=model) is Answer.PASS:
+        return f"Its calibration still differs {between} ({figures}). Check it on new patients, and recalibrate there."
+    return f"No difference in its calibration was detected {between} ({figures})."
 
 
 def explain_gaps(results: Results, evaluation: Evaluation) -> str | None:
@@ -145,8 +147,16 @@ def explain_gaps(results: Results, evaluation: Evaluation) -> str | None:
     return f"Without {listed(sites, most=4)}, the other sites gave no stable model. {remedy}"
 
 
-def _unprotected(results: Results, model: Model, metrics: MetricTable) -> Iterator[str]:
-    target = model.estimand.target
+def _unprotected(results: Results, evaluation: Evaluation) -> Iterator[str]:
+    yield from shifts_not_covered(results)
+    metrics, protocol = evaluation.metrics, evaluation.calibration_protocol
+    if calibration_differs(metrics, protocol) is Answer.PASS:
+        yield calibration_check(metrics, protocol, ISPEC, results.cohort.words)
+
+
+def shifts_not_covered(results: Results) -> Iterator[str]:
+    """Those that can reach the study's own model."""
+    target = results.cohort.target
     reaching = results.undeclared_shifts
     if any(shift.variable == target for shift in reaching):
         yield (
@@ -156,8 +166,6 @@ def _unprotected(results: Results, model: Model, metrics: MetricTable) -> Iterat
     if others := [f"{shift.variable} ({shift.effect:.2f})" for shift in reaching if shift.variable != target]:
         more = f" and {len(others) - 6} more" if len(others) > 6 else ""
         yield f"Shifts seen in these data that can reach the model, with their sizes: {', '.join(others[:6])}{more}."
-    if calibration_differs(metrics, HOLDOUT) is Answer.PASS:
-        yield calibration_check(metrics, HOLDOUT)
     yield "Any other mechanism that changes at a new site, and any change in which patients go unmeasured."
 
 
@@ -191,8 +199,8 @@ def _gain_and_cost(results: Results, evaluation: Evaluation, metric: Metric) -> 
         yield f"At a site left out of training, {name} changed by {_with_interval(away)} against using all features."
     if (beyond := metrics.get(HELD_OUT_SITE, ISPEC, NEW, metric.difference)).is_defined:
         yield (
-            f"Allowing for how hospitals vary, the mean change at new ones lies between {beyond.lower:+z.3f} and "
-            f"{beyond.upper:+z.3f}."
+            f"Allowing for how {results.cohort.words.sites} vary, the mean change at new ones lies between "
+            f"{beyond.lower:+z.3f} and {beyond.upper:+z.3f}."
         )
     if gaps := explain_gaps(results, evaluation):
         yield gaps

@@ -6,12 +6,14 @@ import math
 from collections.abc import Iterator
 
 from ispec_tasks.common.errors import amount
+from ispec_tasks.common.words import Words
 from ispec_tasks.decisions.comparison import Standing, stand_against_baseline
 from ispec_tasks.evaluation.lineup import BASELINE, ISPEC
 from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MEAN, MetricTable
+from ispec_tasks.evaluation.over_time.alarms import Alarm
 from ispec_tasks.evaluation.over_time.forward import Forward
-from ispec_tasks.evaluation.over_time.periods import Alarm
 from ispec_tasks.evaluation.protocols import External
+from ispec_tasks.model.alert import Alert, per_hundred
 from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.decisions import Answer, above
@@ -22,18 +24,27 @@ _STANDINGS = {
     Standing.EQUAL: "It is level with '{}'",
     Standing.UNCLEAR: "These data cannot tell whether it beats '{}'",
 }
+_USUAL_WORDS = Words()
 _BENEFITS = {Answer.PASS: " Its net benefit is higher.", Answer.FAIL: " Its net benefit is lower."}
 
 
 def about_the_baseline(
-    metrics: MetricTable, protocol: str, model: str, kind: OutcomeKind, column: str, share: float | None
+    metrics: MetricTable,
+    protocol: str,
+    model: str,
+    kind: OutcomeKind,
+    column: str,
+    share: float | None,
+    unit: str = "patients",
 ) -> str:
     metric = kind.headline
     gain, theirs = metrics.get(protocol, model, MEAN, metric.gain), metrics.get(protocol, BASELINE, MEAN, metric)
     if not gain.is_defined:
         return f"It could not be compared with '{column}': {gain.reason}."
     own = theirs.value + gain.value * (1 if metric.higher_is_better else -1)
-    who = f", in the {share:.0%} of patients who have one" if share is not None and share < 1 else ""
+    who = ""
+    if share is not None and share < 1:
+        who = f", in the {share:.0%} of {unit} {'who' if unit == 'patients' else 'that'} have one"
     benefit = above(metrics.get(protocol, model, MEAN, Metric.NET_BENEFIT_GAIN).figure, 0)
     return (
         f"{_STANDINGS[stand_against_baseline(metrics, protocol, model, kind)].format(column)}: {metric.label} "
@@ -42,55 +53,93 @@ def about_the_baseline(
     )
 
 
-def about_alerts(metrics: MetricTable, protocol: str, model: str) -> str:
+def about_alerts(
+    metrics: MetricTable, protocol: str, model: str, words: Words = _USUAL_WORDS, alert: Alert | None = None
+) -> str:
+    """`alert` is the saved model's. The figures may be of others, each with a threshold from its training rows."""
     rate, caught, ppv = (
         metrics.get(protocol, model, ALL, own) for own in (Metric.ALERT_RATE, Metric.SENSITIVITY, Metric.PPV)
     )
+    shortfall = alert.shortfall if alert else ""
     if not rate.is_defined:
-        return ""
+        return shortfall
     at_sites = [metrics.get(protocol, model, site, Metric.ALERT_RATE) for site in metrics.sites(protocol)]
-    rates = [100 * row.value for row in at_sites if row.is_defined]
-    spread = f" (from {min(rates):.0f} to {max(rates):.0f} by hospital)" if len(rates) > 1 else ""
-    said = f"{100 * rate.value:.0f} of each 100 patients are flagged{spread}."
-    if not ppv.is_defined:
-        return said
-    return f"{said} That catches {caught.value:.0%} of the outcomes, and 1 alert in {1 / ppv.value:.1f} is true."
+    rates = sorted(row.value for row in at_sites if row.is_defined)
+    spread = f" (from {per_hundred(rates[0])} to {per_hundred(rates[-1])} by {words.site})" if any(rates[1:]) else ""
+    sentences = [f"{per_hundred(rate.value)} of each 100 {words.unit} are flagged{spread}."]
+    if ppv.is_defined:
+        outcomes = "outcomes" if words.unit == "patients" else "rows with the outcome"
+        sentences.append(
+            f"That catches {caught.value:.0%} of the {outcomes}, and 1 alert in {1 / ppv.value:.1f} is true."
+        )
+    if alert and alert.share and above(rate.figure, alert.share) is Answer.PASS:
+        sentences.append(
+            f"That is more than the {per_hundred(alert.share)} for which the threshold was set on other rows."
+        )
+    return " ".join(filter(None, [*sentences, shortfall]))
 
 
 def about_retraining(forward: Forward) -> str:
     if forward.stale_after is not None:
-        return f"Retrain before the model is {forward.stale_after} months old: by then a fresh one did clearly better."
+        return (
+            f"Retrain before the model is {amount(forward.stale_after, 'month')} old: by then its figures had changed, "
+            "and a fresh one did clearly better."
+        )
     if not forward.oldest:
         return "The periods are too few to show how a model ages."
-    return f"A model up to {forward.oldest} months older was not shown to do worse, so there is no haste to retrain."
+    if forward.fresh_is_better:
+        return (
+            "A fresh model did better, which its further rows may explain: the first model's own figures were not "
+            "shown to change with its age. Retrain when there are many more rows."
+        )
+    older = amount(forward.oldest, "month")
+    return f"A model up to {older} older was not shown to do worse, so there is no haste to retrain."
 
 
 def ward_lines(external: External, kind: OutcomeKind) -> Iterator[tuple[str, str]]:
     """Of a saved model on new rows, each with its heading."""
-    metrics = external.metrics
+    metrics, followed = external.metrics, external.followed
     for alarm in external.alarms:
-        yield "Alarm", _describe(alarm, kind)
-    if (periods := metrics.periods(EXTERNAL)) and not external.alarms:
-        yield (
-            "Over time",
-            f"No change is shown from {periods[0]} to {periods[-1]}, in {amount(len(periods), 'period')}.",
-        )
+        yield "Alarm", _describe(alarm, kind, was_seen=external.was_seen)
+    if metrics.periods(EXTERNAL) and not followed:
+        yield "Over time", "There are too few periods with enough outcomes to show a change."
+    elif followed and not external.alarms:
+        waiting = "" if followed[-1] == metrics.periods(EXTERNAL)[-1] else " The later ones have too few outcomes yet."
+        span = f"from {followed[0]} to {followed[-1]}, in {amount(len(followed), 'period')}"
+        yield "Over time", f"No change is shown {span}.{waiting}"
     if external.baseline:
-        said = about_the_baseline(metrics, EXTERNAL, ISPEC, kind, external.baseline, external.share_with_baseline)
-        yield "Baseline", said + " It was calibrated on these rows, which favours it." * external.baseline_is_local
-    if said := about_alerts(metrics, EXTERNAL, ISPEC):
-        threshold = f"From a risk of {100 * external.alert.threshold:.3g}%, " if external.alert else ""
+        yield "Baseline", _against_the_baseline(external, kind, external.baseline)
+    if said := about_alerts(metrics, EXTERNAL, ISPEC, external.words, external.alert):
+        threshold = f"The threshold is a risk of {100 * external.alert.threshold:.3g}%. " if external.alert else ""
         yield "Alerts", threshold + said
 
 
-def _describe(alarm: Alarm, kind: OutcomeKind) -> str:
+def _against_the_baseline(external: External, kind: OutcomeKind, column: str) -> str:
+    if external.was_seen:
+        return f"Rows that trained the model cannot tell whether it beats '{column}'."
+    share, unit = external.share_with_baseline, external.words.unit
+    said = about_the_baseline(external.metrics, EXTERNAL, ISPEC, kind, column, share, unit)
+    if external.baseline_is_local:
+        return f"{said} '{column}' was calibrated on these rows, which favours it."
+    return said
+
+
+def _describe(alarm: Alarm, kind: OutcomeKind, *, was_seen: bool) -> str:
     remedy = "Look at what changed then, with 'ispec check --date'."
+    is_of_the_level = alarm.metric is Metric.INTERCEPT
+    if is_of_the_level and kind.has_classes and alarm.is_fall and alarm.is_at_the_end:
+        remedy = "If recent outcomes are not all known yet, say how long that takes, as 'time.known_after_days'."
+    elif was_seen and not is_of_the_level:
+        remedy = "It does better on the rows that trained it, so leave those out before you look for another cause."
+    return f"Since {alarm.began}, {_what_changed(alarm, kind)}. That first showed in {alarm.raised}. {remedy}"
+
+
+def _what_changed(alarm: Alarm, kind: OutcomeKind) -> str:
+    if alarm.change is None:
+        return f"the outcome, for the same risk, is much {'rarer' if alarm.is_fall else 'commoner'} than it was"
     if alarm.metric is not Metric.INTERCEPT:
-        what = f"{alarm.metric.label} is lower by {-alarm.change:.3f}" if kind.has_classes else "its errors are larger"
-    elif kind.has_classes:
-        what = f"the odds of the outcome, for the same risk, are {math.exp(alarm.change):.2g} times what they were"
-        if alarm.change < 0 and alarm.is_at_the_end:
-            remedy = "If recent outcomes are not all known yet, say how long that takes, as 'time.known_after_days'."
-    else:
-        what = f"the outcome, for the same prediction, differs by {alarm.change:+.3g}"
-    return f"Since {alarm.began}, {what}. That first showed in {alarm.raised}. {remedy}"
+        return f"{alarm.metric.label} is lower by {-alarm.change:.3f}" if kind.has_classes else "its errors are larger"
+    if kind.has_classes:
+        times = float(f"{math.exp(alarm.change):.2g}")
+        return f"the odds of the outcome, for the same risk, are {times:g} times what they were"
+    return f"the outcome, for the same prediction, differs by {alarm.change:+.3g}"

@@ -79,8 +79,8 @@ class _OfAnEvaluation(Result):
 
     def _summary(self) -> Summary:
         from ispec_tasks.evaluation.lineup import ISPEC
-        from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MEAN
-        from ispec_tasks.report.site_findings import findings_of, next_hospital
+        from ispec_tasks.evaluation.measuring.metric_table import EXTERNAL
+        from ispec_tasks.report.site_findings import findings_of, headline_of_an_evaluation, next_hospital
         from ispec_tasks.report.ward_findings import ward_lines
 
         external, metric, has_sites = self._external, self._kind.headline, len(self._sites) > 1
@@ -90,11 +90,12 @@ class _OfAnEvaluation(Result):
 
         findings = findings_of(external)
         lines = [*ward_lines(external, self._kind), ("Calibration", " ".join(findings)), *warning_lines(self._warnings)]
+        headline = headline_of_an_evaluation(external.metrics, metric)
         if not has_sites:
-            return Summary(f"{metric.label} is {figure(ALL)}.", lines)
+            return Summary(headline, lines)
         table = pd.DataFrame([(own, figure(own)) for own in self._sites[:_SITES_SHOWN]], columns=["site", metric.label])
-        lines.insert(0, ("The next hospital", next_hospital(external.metrics, metric)))
-        return Summary(f"The mean {metric.label} over the sites is {figure(MEAN)}.", lines, table)
+        lines.insert(0, (f"The next {external.words.site}", next_hospital(external, metric)))
+        return Summary(headline, lines, table)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {"metrics": self._external.metrics.to_frame(), "findings": findings_table(self._warnings)}

@@ -20,6 +20,8 @@ from ispec_tasks.study.flattening import differences
 if TYPE_CHECKING:
     from ispec_tasks.report.figures.pictures import Drawings
 
+_SETTINGS_SHOWN = 8  # the report has them all
+
 
 class Compared(Result):
     details: Ranking
@@ -56,7 +58,10 @@ class Compared(Result):
             for name in self._names
         ]
         table = pd.DataFrame(rows, columns=["variant", metric.label, f"gain over {self._names[0]}"])
-        differing = ", ".join(self.settings["setting"][:8]) or "nothing"
+        names = list(self.settings["setting"])
+        differing = ", ".join(names[:_SETTINGS_SHOWN]) or "nothing"
+        if len(names) > _SETTINGS_SHOWN:
+            differing += f" and {len(names) - _SETTINGS_SHOWN} more"
         return Summary(
             found.answer, [*found.lines(), ("They differ in", f"{differing}."), *warning_lines(found.warnings)], table
         )

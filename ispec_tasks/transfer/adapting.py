@@ -22,20 +22,27 @@ from ispec_tasks.cohort.features.preprocessing import Preprocessor, preprocess
 from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.frames import with_columns
 from ispec_tasks.common.progress import Heartbeat
-from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill
+from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
 from ispec_tasks.evaluation.measuring.groups import Group
 from ispec_tasks.fitting.auto.ridge import quantile_knots
 from ispec_tasks.fitting.guard import Correction
 from ispec_tasks.identification.formula import Conditional
 from ispec_tasks.model.adaptation import Adaptation, Step
 from ispec_tasks.model.assurance import Assurance
+from ispec_tasks.model.describing.card import Figure
 from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.model.model import Model
 from ispec_tasks.outcomes import Outcome
-from ispec_tasks.statistics.intervals import Interval, Undefined, interval_from_terms
-from ispec_tasks.statistics.regression import Floats, Integers, Mask, fit_logistic, solve_normal_equations
+from ispec_tasks.outcomes.influence import mean_of
+from ispec_tasks.statistics.intervals import Interval, Undefined
+from ispec_tasks.statistics.regression import Floats, Mask, fit_logistic, solve_normal_equations
 from ispec_tasks.statistics.splitters import PatientFolds
-from ispec_tasks.transfer.recalibration import require_right_way_round, shrunk_line, with_local_alert
+from ispec_tasks.transfer.recalibration import (
+    require_right_way_round,
+    require_unflattered,
+    shrunk_line,
+    with_local_alert,
+)
 
 _LEAST_PATIENTS, _LEAST_OF_EACH = 30, 5  # fewer cannot be cross-validated
 _FOLDS = 5  # each keeps most of the few rows for fitting
@@ -81,6 +88,7 @@ def adapt_model(model: Model, cohort: Cohort, seed: int = 0) -> Adapted:
     _require_enough(Group.whole(cohort))
     before = general.predict(cohort.frame)
     require_right_way_round(Group.whole(cohort), before, only_if_shown=True)
+    require_unflattered(general, cohort, before)
     preprocessor, data = _with_local_columns(general, cohort)
     fitter = _Fitter(cohort, cohort.kind.to_scores(before), data, general)
 
@@ -90,14 +98,11 @@ def adapt_model(model: Model, cohort: Cohort, seed: int = 0) -> Adapted:
         heartbeat(f"measuring the gain: {number} of {len(folds)} folds")
         unseen[fold] = fitter.scores(fitter.fit(~fold, fitter.choose(~fold, seed)))[fold]
     # Fold by fold, since each has a level of its own.
-    gain = gain_in_skill(
-        [Group("", cohort, np.flatnonzero(fold)) for fold in folds],
-        fitter.in_unit(unseen),
-        fitter.in_unit(fitter.offset),
-    )
+    groups = [Group("", cohort, np.flatnonzero(fold)) for fold in folds]
+    gain = gain_in_skill(groups, fitter.in_unit(unseen), fitter.in_unit(fitter.offset))
+    skill = skill_within(groups, fitter.in_unit(unseen))
     before_loss, after_loss = (cohort.kind.losses(cohort.outcomes, own) for own in (before, fitter.in_unit(unseen)))
-    savings = before_loss - after_loss
-    gain_in_loss = _mean_of(savings, cohort.people.codes)
+    gain_in_loss = mean_of(before_loss - after_loss, weights=cohort.censoring_weights).interval(cohort.people.codes)
 
     freedom = fitter.choose(everyone, seed)
     adaptation = fitter.describe(freedom, fitter.fit(everyone, freedom))
@@ -108,6 +113,7 @@ def adapt_model(model: Model, cohort: Cohort, seed: int = 0) -> Adapted:
         gave_up=gave_up,
         summary=summary,
         general_assurance=general.assurance,
+        performance=_performance(skill, cohort),
         rows=TrainingSummary.of(cohort, general.estimand.inputs),
     )
     needed = preprocessor.restrict([*general.preprocessor.variables, *adaptation.corrections])
@@ -118,6 +124,12 @@ def adapt_model(model: Model, cohort: Cohort, seed: int = 0) -> Adapted:
             local, assurance=Assurance("refuted", (evidence,), ("Use the general model at any other site.",))
         )
     return Adapted(local, freedom.step, gain, gain_in_loss, cohort.n_rows)
+
+
+def _performance(skill: Interval | Undefined, cohort: Cohort) -> tuple[Figure, ...]:
+    if isinstance(skill, Undefined):
+        return ()
+    return (Figure("The site that adapted it, by cross-validation", cohort.kind.skill.label, skill.describe()),)
 
 
 def _require_enough(group: Group) -> None:
@@ -167,7 +179,10 @@ class _Fitter:
         self._design = np.column_stack([np.ones(len(before)), (self.offset - self._centre) / self._spread, *columns])
         self._is_stable = np.array([name in stable for name, _ in self._terms], dtype=bool)
         self._is_habit = np.array([name in model.estimand.mutable - stable for name, _ in self._terms], dtype=bool)
-        self._cohort, self._outcome = cohort, cohort.outcome.rescaled(0, self.unit)
+        self._cohort = cohort
+        # With a mean of 1, the weights leave the ridge as strong as the rows that were followed call for.
+        weights = None if cohort.weights is None else cohort.weights / cohort.weights.mean()
+        self._outcome = Outcome(cohort.outcomes / self.unit, cohort.kind, weights)
 
     def in_unit(self, scores: Floats) -> Floats:
         return self._outcome.kind.from_scores(scores * self.unit)
@@ -181,7 +196,7 @@ class _Fitter:
         return [np.isin(np.arange(len(rows)), positions[own.test]) for own in splits]
 
     def choose(self, rows: Mask, seed: int) -> _Freedom:
-        folds, patients = self.folds(rows, seed), self._cohort.people.codes[rows]
+        folds, patients = self.folds(rows, seed), self._cohort.take(rows).people.codes
         losses = {}
         for freedom in self._freedoms():
             unseen = self.offset.copy()
@@ -192,7 +207,7 @@ class _Fitter:
         margins = _MARGINS_IF_FEW if self._outcome.take(rows).n_scarce < _FEW_OUTCOMES else _MARGINS
         for step in Step:
             best = min((own for own in losses if own.step is step), key=lambda own: losses[own].mean(), default=chosen)
-            gain = _mean_of(losses[chosen] - losses[best], patients)
+            gain = mean_of(losses[chosen] - losses[best]).interval(patients)
             chosen = best if gain.value > margins.get(step, 1) * gain.error else chosen
         return chosen
 
@@ -244,12 +259,14 @@ class _Fitter:
 
 def _ridge(design: Floats, outcome: Outcome, offset: Floats) -> Floats:
     if not outcome.kind.has_classes:
-        return solve_normal_equations(design.T @ design + np.eye(design.shape[1]), design.T @ (outcome.values - offset))
+        residuals, weights = outcome.gradients(offset)
+        return solve_normal_equations((design.T * weights) @ design + np.eye(design.shape[1]), design.T @ residuals)
     # The fit leaves its first column free, so that is a column of zeros.
     padded, start = np.column_stack([np.zeros(len(design)), design]), np.zeros((design.shape[1] + 1, 1))
-    return fit_logistic(padded, outcome.classes, ridge=1.0, start=start, offset=offset, tolerance=0.02).coefficients[
-        1:, 0
-    ]
+    fit = fit_logistic(
+        padded, outcome.classes, ridge=1.0, start=start, offset=offset, repeats=outcome.weights, tolerance=0.02
+    )
+    return fit.coefficients[1:, 0]
 
 
 def _terms_of(name: str, data: EncodedCohort, cohort: Cohort) -> list[Correction]:
@@ -270,11 +287,6 @@ def _terms_of(name: str, data: EncodedCohort, cohort: Cohort) -> list[Correction
     return terms
 
 
-def _mean_of(values: Floats, patients: Integers) -> Interval:
-    terms = np.bincount(np.unique(patients, return_inverse=True)[1], values - values.mean()) / len(values)
-    return interval_from_terms(float(values.mean()), terms)
-
-
 def _summarise(
     step: Step, gain: Interval | Undefined, gain_in_loss: Interval, gave_up: Sequence[str], cohort: Cohort
 ) -> str:
@@ -292,7 +304,7 @@ def _summarise(
         else "No stability was given up."
     )
     return (
-        f"From {cohort.n_rows:,} local stays, {actions[step]}. On patients that it had not seen, adapting changed "
-        f"{cohort.kind.skill.label} by {skill}, and lowered the loss by {gain_in_loss.describe('z.3g')}. "
-        f"{lost} It is for this site only."
+        f"From {cohort.n_rows:,} local {cohort.words.rows}, {actions[step]}. On patients that it had not seen, "
+        f"adapting changed {cohort.kind.skill.label} by {skill}, and the loss by "
+        f"{gain_in_loss.times(-1).describe('+z.3g')}. {lost} It is for this site only."
     )

@@ -7,7 +7,7 @@ that mix the sites' rows, such as the pooled AUROC, are rebuilt from bands of pa
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,8 +18,11 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.frames import fold
 from ispec_tasks.common.limits import MOST_SITES_SHOWN
+from ispec_tasks.common.notes import Note, Topic
+from ispec_tasks.common.words import Words
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.measuring.by_site import CalibrationCurve, SiteFigures, spread_rows, worst_row
+from ispec_tasks.evaluation.measuring.bands import MOST_CURVES, Band, CalibrationCurve
+from ispec_tasks.evaluation.measuring.by_site import SiteFigures, spread_rows, worst_row
 from ispec_tasks.evaluation.measuring.groups import AND_RARER, Group
 from ispec_tasks.evaluation.measuring.meta_analysis import weighted_mean
 from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MEAN, OTHERS, MetricRow, MetricTable
@@ -28,10 +31,9 @@ from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.outcomes.metric_names import ALERT_METRICS, Metric
 from ispec_tasks.statistics.intervals import Interval, Undefined
 from ispec_tasks.statistics.regression import Floats
-from ispec_tasks.transfer.site_summary import Band, EvaluationSummary, GroupSummary, read_summary
+from ispec_tasks.transfer.site_summary import EvaluationSummary, GroupSummary, read_summary
 
 _MEANS = (Metric.BRIER, Metric.LOG_LOSS, Metric.MSE)  # over rows, so the sites' own values give them exactly
-_ROWS_PER_POINT, _MOST_POINTS, _MOST_CURVES = 40, 10, 8  # of a calibration curve, as `evaluate` draws it
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,7 +41,10 @@ class Pooled:
     external: External
     sites: Mapping[str, GroupSummary]
     about: EvaluationSummary  # the first folder's, for what it says of the model
-    warnings: tuple[str, ...]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.external.warnings
 
     @property
     def shown_sites(self) -> list[str]:
@@ -70,7 +75,8 @@ def pool_folders(folders: Sequence[Path]) -> Pooled:
     for metric in first.kind.compared:
         found = {name: own for name, site in sites.items() if isinstance(own := site.figures[metric], Interval)}
         note = f"over {len(found)} of {len(sites)} sites" if 0 < len(found) < len(sites) else ""
-        rows.append(replace(blank.filled(MEAN, metric, _mean(list(sites.values()), metric), note), sites=tuple(found)))
+        mean = _mean(list(sites.values()), metric, lambda site: site.n_rows)
+        rows.append(replace(blank.filled(MEAN, metric, mean, note), sites=tuple(found)))
     rows += [worst_row(blank, figures, metric) for metric in first.kind.compared]
     rows += spread_rows(blank, figures, first.kind)
     rows += _ward_rows(blank, sites)
@@ -86,7 +92,7 @@ def pool_folders(folders: Sequence[Path]) -> Pooled:
     by_subgroup = [blank.filled(name, *pair) for name, own in subgroups.items() for pair in rebuilt(own).items()]
     external = External(
         MetricTable(rows),
-        list(_curves(sites)),
+        _curves(sites),
         threshold,
         MetricTable(by_subgroup),
         outcome_spread=first.kind.unit(outcomes),
@@ -96,13 +102,15 @@ def pool_folders(folders: Sequence[Path]) -> Pooled:
             sum(own.n_with_baseline for own in sites.values()) / sum(own.n_rows for own in sites.values()), 2
         ),
         baseline_is_local=any(own.baseline_is_local for own in summaries),
+        words=Words(unit="patients" if all(site.n_rows == site.n_patients for site in sites.values()) else "rows"),
     )
-    seen = [
-        f"'{folder}' includes rows that trained the model, which flatter it."
-        for folder, own in zip(folders, summaries, strict=True)
-        if own.was_in_training
-    ]
-    return Pooled(external, sites, first, tuple(seen))
+    return Pooled(external.with_warnings(_seen_in(folders, summaries)), sites, first)
+
+
+def _seen_in(folders: Sequence[Path], summaries: Sequence[EvaluationSummary]) -> list[Note]:
+    seen = [folder for folder, summary in zip(folders, summaries, strict=True) if summary.was_in_training]
+    text = f"The model was fitted on rows of {listed(seen)}, which flatter it. Pool patients whom it has not seen."
+    return [Note(text, Topic.SEEN_IN_TRAINING)] if seen else []
 
 
 def _ward_rows(blank: MetricRow, sites: Mapping[str, GroupSummary]) -> Iterator[MetricRow]:
@@ -118,18 +126,20 @@ def _ward_rows(blank: MetricRow, sites: Mapping[str, GroupSummary]) -> Iterator[
         sizes = [float(sites[name].n_with_baseline if is_paired else sites[name].n_rows) for name in found]
         yield replace(own.filled(MEAN, metric, weighted_mean(intervals, sizes, intervals[0].scale)), sites=tuple(found))
         if metric in ALERT_METRICS:
-            shares = [_denominator(metric, sites[name].on_the_ward[model]) for name in found]
+            shares = [_denominator(metric, sites[name], model) for name in found]
             yield own.filled(
                 ALL, metric, weighted_mean(intervals, list(np.multiply(sizes, shares)), intervals[0].scale)
             )
 
 
-def _denominator(metric: Metric, figures: Mapping[Metric, Interval | Undefined]) -> float:
-    """As a share of the site's patients."""
-    values = {name: own.value for name, own in figures.items() if isinstance(own, Interval)}
+def _denominator(metric: Metric, site: GroupSummary, model: str) -> float:
+    """For each of the site's rows, counting those lost to follow-up."""
+    values = {name: figure.value for name, figure in site.on_the_ward[model].items() if isinstance(figure, Interval)}
+    everyone = site.n_represented / site.n_rows
     if metric is Metric.ALERT_RATE:
-        return 1.0
-    flagged, caught = values[Metric.ALERT_RATE], values[Metric.ALERT_RATE] * values[Metric.PPV]
+        return everyone
+    flagged = everyone * values[Metric.ALERT_RATE]
+    caught = flagged * values[Metric.PPV]
     return {Metric.PPV: flagged, Metric.NUMBER_NEEDED: caught}.get(metric, caught / values[Metric.SENSITIVITY])
 
 
@@ -156,8 +166,8 @@ def _distinct_sites(folders: Sequence[Path], summaries: Sequence[EvaluationSumma
     return {name: site for name, _, site in sorted(found.values(), key=lambda entry: entry[0])}
 
 
-def _mean(groups: Sequence[GroupSummary], metric: Metric) -> Interval | Undefined:
-    pairs = [(own, group.n_rows) for group in groups if isinstance(own := group.figures[metric], Interval)]
+def _mean(groups: Sequence[GroupSummary], metric: Metric, size: Callable[[GroupSummary], int]) -> Interval | Undefined:
+    pairs = [(own, size(group)) for group in groups if isinstance(own := group.figures[metric], Interval)]
     if not pairs:
         return Undefined("no site has enough data")
     intervals, sizes = zip(*pairs, strict=True)
@@ -191,7 +201,7 @@ def _rebuilt_figures(
     figures, alone = measured(shown), [measured([group]) for group in shown]
     for metric, figure in figures.items():
         if metric in _MEANS or (len(shown) == 1 and metric is not Metric.NET_BENEFIT):
-            figures[metric] = _mean(shown, metric)
+            figures[metric] = _mean(shown, metric, lambda group: group.n_represented)
         elif isinstance(figure, Interval) and figure.error > 0:
             # The made-up rows know nothing of repeated patients. Each site's true error says how much that matters.
             ratios = [_understatement(group, metric, own[metric]) for group, own in zip(shown, alone, strict=True)]
@@ -221,10 +231,7 @@ def _understatement(group: GroupSummary, metric: Metric, made_up: Interval | Und
     )
 
 
-def _curves(sites: Mapping[str, GroupSummary]) -> Iterator[CalibrationCurve]:
-    for name in sorted(sites, key=lambda own: -sites[own].n_rows)[:_MOST_CURVES]:
-        bands = np.array([(own.prediction, own.outcome, own.n_rows) for own in sites[name].bands])
-        if n_points := min(_MOST_POINTS, sites[name].n_patients // _ROWS_PER_POINT, len(bands)):
-            points = [np.average(part[:, :2], axis=0, weights=part[:, 2]) for part in np.array_split(bands, n_points)]
-            predicted, observed = map(tuple, np.transpose(points).tolist())
-            yield CalibrationCurve(ISPEC, name, predicted, observed)
+def _curves(sites: Mapping[str, GroupSummary]) -> list[CalibrationCurve]:
+    largest = sorted(sites, key=lambda name: -sites[name].n_rows)[:MOST_CURVES]
+    curves = [CalibrationCurve.of(ISPEC, name, sites[name].bands, sites[name].n_patients) for name in largest]
+    return [curve for curve in curves if curve]

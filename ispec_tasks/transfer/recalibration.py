@@ -17,6 +17,8 @@ from ispec_tasks.evaluation.measuring.groups import Group
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.model.model import Model, Recalibration
+from ispec_tasks.model.seen_rows import may_have_trained
+from ispec_tasks.outcomes.binary import SEPARATED
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.statistics.decisions import Answer, above
 from ispec_tasks.statistics.intervals import Interval
@@ -32,6 +34,7 @@ _GRID = np.linspace(-8, 8, 4_001)  # in standard errors
 def recalibrate(model: Model, cohort: Cohort, *, slope: bool | None = None) -> Model:
     """By default the slope is refitted too once there are 100 patients of each class, and is otherwise left at 1."""
     predictions = replace(model, recalibration=None).predict(cohort.frame)
+    require_unflattered(model, cohort, predictions)
     line = fit_line(cohort, predictions, slope=slope)
     local = replace(model, recalibration=replace(line, rows=TrainingSummary.of(cohort, model.estimand.inputs)))
     return with_local_alert(local, cohort)
@@ -99,6 +102,21 @@ def require_right_way_round(group: Group, predictions: Floats, *, only_if_shown:
         raise InputError(
             f"In these rows the outcome does not rise with the prediction. {name} is {figure.describe()}. "
             "Check the outcome's coding, or collect more."
+        )
+
+
+def require_unflattered(model: Model, cohort: Cohort, predictions: Floats) -> None:
+    """A model that has partly learned these rows by heart looks too cautious on them, and would be made rash."""
+    if not may_have_trained(model, cohort):
+        return
+    group = Group.whole(cohort)
+    measured = group.measure(predictions)[Metric.SLOPE]
+    slope = group.interval(measured)
+    is_flattered = isinstance(slope, Interval) and slope.value > 1 + _USUAL_TILT and above(slope, 1) is Answer.PASS
+    if is_flattered or measured is SEPARATED:
+        raise InputError(
+            "These rows seem to have trained the model, which fits them better than it would new patients. A new fit "
+            "to them would make its predictions too extreme. Use patients whom it has not seen."
         )
 
 

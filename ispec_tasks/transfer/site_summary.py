@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +9,10 @@ import pandas as pd
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.quality.sizes import rounded
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.common.notes import Topic, is_about
 from ispec_tasks.evaluation.lineup import BASELINE
+from ispec_tasks.evaluation.measuring.bands import Band, bands_of
 from ispec_tasks.evaluation.measuring.by_site import SiteFigures
 from ispec_tasks.evaluation.measuring.groups import Group, counted_sites, joined, sites_of, subgroups_of
 from ispec_tasks.evaluation.measuring.metric_table import ALL
@@ -24,27 +22,16 @@ from ispec_tasks.model.model import Model
 from ispec_tasks.outcomes import OutcomeKind, kind_of
 from ispec_tasks.outcomes.metric_names import ALERT_METRICS, Metric
 from ispec_tasks.statistics.intervals import Interval, Undefined
-from ispec_tasks.statistics.regression import Floats, Integers
+from ispec_tasks.statistics.regression import Floats
 
 SUMMARY_FILE = "evaluation.json"
 _FORMAT = 1
-_PATIENTS_PER_BAND = 10  # twice the smallest group that may be described
-_MOST_BANDS = 200  # finer ones would change no pooled figure in its third digit
 _GAINS = (Metric.AUROC_GAIN, Metric.MSE_GAIN, Metric.NET_BENEFIT_GAIN)
 _PROBES = 12  # two models cannot agree on so many by chance
 
 
 class _Record(BaseModel):
     model_config = ConfigDict(ser_json_inf_nan="strings", frozen=True)
-
-
-class Band(_Record):
-    """Rows with neighbouring predictions, and with several patients of each outcome."""
-
-    n_rows: int  # with those that they stand in for
-    prediction: float
-    outcome: float
-    spread: float  # of a continuous outcome's errors
 
 
 class GroupSummary(_Record):
@@ -59,6 +46,11 @@ class GroupSummary(_Record):
     # By model: the baseline's figures, the gains over it, and those of alerts.
     on_the_ward: dict[str, dict[Metric, Interval | Undefined]] = {}
     n_with_baseline: int = 0
+
+    @property
+    def n_represented(self) -> int:
+        """Its rows, and those lost to follow-up whom they stand in for."""
+        return sum(band.n_rows for band in self.bands) or self.n_rows
 
 
 class EvaluationSummary(_Record):
@@ -116,7 +108,7 @@ def summarise_for_pooling(model: Model, cohort: Cohort, external: External) -> E
         simulated=model.simulated,
         assurance=model.assurance,
         threshold=threshold,
-        was_in_training=any(is_about(warning, Topic.SEEN_IN_TRAINING) for warning in external.warnings),
+        was_in_training=external.was_seen,
         sites=[_with_ward_figures(site, cohort, external) for site in summaries],
         subgroups=[_summarise(group, group.name, predictions, threshold) for group in subgroups_of(cohort)],
         baseline=external.baseline,
@@ -148,36 +140,8 @@ def _summarise(group: Group, name: str | None, predictions: Floats, threshold: f
         effective_size=group.effective_size if group.may_be_shown else 0,
         can_be_judged=group.can_be_judged,
         figures=dict(SiteFigures.of(group, measures).figures),
-        bands=_bands(group, predictions[group.rows]) if group.may_be_shown else [],
+        bands=bands_of(group, predictions),
     )
-
-
-def _bands(group: Group, predictions: Floats) -> list[Band]:
-    order = np.argsort(predictions, kind="stable")
-    outcomes = group.cohort.kind.tellable(group.outcomes, group.people)
-    n_bands = int(np.clip(group.people.n_patients // _PATIENTS_PER_BAND, 1, _MOST_BANDS))
-    parts: list[np.ndarray] = []
-
-    def may_stand(rows: Integers) -> bool:
-        band = Group("", group.cohort, group.rows[rows])
-        return band.n_scarce >= SMALLEST_GROUP and band.people.hide(np.arange(len(rows)))
-
-    for rows in np.array_split(order, n_bands):
-        if parts and not may_stand(parts[-1]):
-            rows = np.append(parts.pop(), rows)
-        parts.append(rows)
-    if len(parts) > 1 and not may_stand(parts[-1]):
-        parts[-2:] = [np.concatenate(parts[-2:])]
-    weights = np.ones(len(order)) if group.weights is None else group.weights
-    return [
-        Band(
-            n_rows=round(weights[rows].sum()),
-            prediction=rounded(float(np.average(predictions[rows], weights=weights[rows])), 5),
-            outcome=rounded(float(np.average(outcomes[rows], weights=weights[rows])), 7),
-            spread=0 if group.cohort.kind.has_classes else rounded(math.sqrt((outcomes - predictions)[rows].var()), 4),
-        )
-        for rows in parts
-    ]
 
 
 def read_summary(folder: Path) -> EvaluationSummary:

@@ -1,12 +1,15 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy.special import expit, logit
 from sklearn import metrics
 from statsmodels.stats.meta_analysis import combine_effects
 
+from ispec_tasks.evaluation.measuring.groups import Group
 from ispec_tasks.evaluation.measuring.meta_analysis import Interval, Undefined, heterogeneity
-from ispec_tasks.evaluation.metrics import measure
+from ispec_tasks.outcomes import kind_of
+from tests.support.tables import cohort_of
 
 
 def binary_sample(rng, n_rows):
@@ -20,7 +23,7 @@ def continuous_sample(rng, n_rows):
 
 
 def measured(outcomes, predictions, is_binary=True):
-    return measure(outcomes, predictions, is_binary=is_binary, threshold=0.2)
+    return kind_of(is_binary).measure(outcomes, predictions, threshold=0.2)
 
 
 @pytest.mark.parametrize("decimals", [8, 1], ids=["distinct", "tied"])
@@ -83,7 +86,8 @@ def test_an_undefined_metric_has_its_reason():
         "the predictions are constant"
     )
     assert "separate" in measured((varied > 0.5) * 1.0, varied)["calibration_slope"].reason
-    assert "fewer than 5" in measured(np.arange(2.0), varied[:2])["brier"].reason
+    pair = Group.whole(cohort_of(pd.DataFrame({"died": [0, 1]}), site=None))
+    assert "fewer than 5" in pair.measure(varied[:2])["brier"].reason
 
 
 def test_heterogeneity_agrees_with_statsmodels():

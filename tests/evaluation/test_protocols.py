@@ -16,7 +16,8 @@ from ispec_tasks.evaluation.protocols import evaluate
 from ispec_tasks.evaluation.repeated_splits import draw_test_rows
 from ispec_tasks.study.schema import DiscoverySettings, EvaluationSettings
 from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.training import learn_graph, validation_rows
+from ispec_tasks.training.training import learn_graph
+from ispec_tasks.training.validation import validation_rows
 from tests.support.tables import clinic, cohort_of
 
 RECIPE = Recipe(mutable=("lab_time",), knowledge=Knowledge(causes_nothing=["lab_time"]))

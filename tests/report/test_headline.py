@@ -8,9 +8,11 @@ import pytest
 from scipy.special import expit
 from sklearn.metrics import roc_auc_score
 
+from ispec_tasks.common.words import Words
 from ispec_tasks.evaluation.measuring.by_site import Predictions, site_metrics
 from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, OTHERS, WORST, MetricTable
-from ispec_tasks.report.verdict import external_findings, judge_stability
+from ispec_tasks.report.site_findings import external_findings
+from ispec_tasks.report.verdict import judge_stability
 from tests.support.tables import cohort_of
 
 
@@ -41,19 +43,19 @@ def with_noise(rng, sizes, stable, unstable):
     ],
 )
 def test_the_headline_follows_the_evidence(rng, sizes, stable, unstable, phrase):
-    assert phrase in judge_stability(with_noise(rng, sizes, stable, unstable), "auroc")
+    assert phrase in judge_stability(with_noise(rng, sizes, stable, unstable), "auroc", Words())
 
 
 def test_two_sites_promise_nothing_about_a_third(rng):
     def headline(n_sites):
-        return judge_stability(with_noise(rng, [100_000] * n_sites, 0.1, 4), "auroc")
+        return judge_stability(with_noise(rng, [100_000] * n_sites, 0.1, 4), "auroc", Words())
 
     assert "They are too few" in headline(2)
     assert "Stability paid" in headline(3)
 
 
 def test_a_wide_interval_is_not_called_equal(rng):
-    headlines = [judge_stability(with_noise(rng, [80, 80], 2, 2), "auroc") for _ in range(10)]
+    headlines = [judge_stability(with_noise(rng, [80, 80], 2, 2), "auroc", Words()) for _ in range(10)]
     assert not any("about as well" in headline for headline in headlines)
     assert sum("too few" in headline for headline in headlines) >= 7
 
@@ -64,7 +66,7 @@ def test_among_many_equal_sites_the_unluckiest_proves_nothing(rng):
     tables = [with_noise(rng, [100] * 20, 1, 1) for _ in range(25)]
     worst = [table.get(HELD_OUT_SITE, "ispec", WORST, "auroc") for table in tables]
     assert sum(row.lower <= auroc <= row.upper for row in worst) >= 22
-    assert sum("It did" in judge_stability(table, "auroc") for table in tables) <= 3
+    assert sum("It did" in judge_stability(table, "auroc", Words()) for table in tables) <= 3
     assert sum(t.get(HELD_OUT_SITE, "ispec", ALL, "auroc_heterogeneity_p_value").value < 0.05 for t in tables) <= 4
 
 

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import ispec_tasks as package
 from ispec_tasks.cohort.timeline import Timeline
-from ispec_tasks.evaluation.over_time.periods import find_alarms
+from ispec_tasks.evaluation.over_time.alarms import find_alarms
 from tests.support.tables import cohort_of
 from tests.support.years import dated, true_scores, with_deaths
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.evaluation.lineup import UNSTABLE
+from ispec_tasks.evaluation.measuring.bands import MOST_CURVES, CalibrationCurve, bands_of
 from ispec_tasks.evaluation.measuring.groups import (
     WITHHELD,
     Group,
@@ -35,7 +36,6 @@ from ispec_tasks.outcomes.metric_names import Metric, Spread
 from ispec_tasks.statistics.intervals import Interval, Undefined
 from ispec_tasks.statistics.regression import Floats, Mask
 
-_PATIENTS_PER_BIN = 40  # a point of a calibration curve from fewer is mostly noise
 _ANY_GAIN = 0.25  # in AUROC; a wider interval for a difference rules out nothing that could happen
 
 _Measures = Mapping[Metric, Measured]
@@ -82,14 +82,6 @@ class Predictions:
 
 
 @dataclass(frozen=True)
-class CalibrationCurve:
-    model: str
-    site: str
-    predicted: tuple[float, ...]
-    observed: tuple[float, ...]
-
-
-@dataclass(frozen=True)
 class SiteFigures:
     """One model at one site. That is all that comparing sites needs, so it can be done without their rows."""
 
@@ -107,11 +99,6 @@ class SiteFigures:
 
     def rows(self, blank: MetricRow) -> list[MetricRow]:
         return [blank.filled(self.name, metric, figure) for metric, figure in self.figures.items()]
-
-
-def judgeable_sites(cohort: Cohort) -> list[str]:
-    """Sites with enough data to be called the worst."""
-    return [site.name for site in sites_of(cohort) if site.can_be_judged]
 
 
 def site_metrics(protocol: str, train_site: str, predictions: Predictions, threshold: float) -> list[MetricRow]:
@@ -137,14 +124,17 @@ def site_metrics(protocol: str, train_site: str, predictions: Predictions, thres
 
 
 def rows_by_site(
-    blank: MetricRow, cohort: Cohort, measure: Callable[[Group], _Measures], *, each_site: bool = True
+    blank: MetricRow, cohort: Cohort, measure: Callable[[Group], _Measures], named: Collection[str] | None = None
 ) -> list[MetricRow]:
-    """Any figures: at each site, over all rows, and as the mean over the sites."""
-    counted = counted_sites(cohort)
+    """Any figures: at each site, over all rows, and as the mean over the sites.
+
+    A caller that has itself seen to what the total gives away passes the sites that may be `named`. All then count.
+    """
+    counted = counted_sites(cohort) if named is None else sites_of(cohort)
     whole = joined(counted, ALL)
     overall = measure(whole)
     by_site = {site.name: measure(site) for site in counted} if cohort.site else {counted[0].name: overall}
-    shown = [site for site in counted if len(site.rows)] if cohort.site and each_site else []
+    shown = [site for site in counted if cohort.site and len(site.rows) and (named is None or site.name in named)]
     rows = [row for site in shown for row in SiteFigures.of(site, by_site[site.name]).rows(blank)]
     rows += SiteFigures.of(whole, overall).rows(blank)
     for metric in overall:
@@ -203,7 +193,7 @@ def _mean_rows(
                 and beyond.upper - beyond.lower > _ANY_GAIN
             ):
                 beyond = Undefined("the sites are too few, or too unlike, to say anything of new ones")
-            yield replace(blank.filled(NEW, metric, beyond, "the mean over hospitals like these"), sites=tuple(found))
+            yield replace(blank.filled(NEW, metric, beyond, "the mean over sites like these"), sites=tuple(found))
 
 
 def _defined(sites: Sequence[SiteFigures], metric: Metric) -> dict[str, Interval]:
@@ -232,7 +222,9 @@ def spread_rows(blank: MetricRow, sites: Sequence[SiteFigures], kind: OutcomeKin
     judgeable = [site for site in sites if site.can_be_judged]
     for metric in (kind.headline, Metric.INTERCEPT, Metric.SLOPE):
         found = _defined(judgeable, metric)
-        spread = heterogeneity(list(found.values()), [site.effective_size for site in judgeable if site.name in found])
+        sizes = [site.effective_size for site in judgeable if site.name in found]
+        is_relative = blank.protocol == HELD_OUT_SITE and metric is not kind.headline
+        spread = heterogeneity(list(found.values()), sizes, against_the_rest=is_relative)
         for part in Spread:
             figure = spread if isinstance(spread, Undefined) else Interval(getattr(spread, part))
             yield blank.filled(ALL, metric.heterogeneity(part), figure, "between sites with enough data")
@@ -240,20 +232,13 @@ def spread_rows(blank: MetricRow, sites: Sequence[SiteFigures], kind: OutcomeKin
             yield blank.filled(NEXT, metric, at_the_next_site(list(found.values())), "a prediction interval")
 
 
-def calibration_curves(predictions: Predictions, most_sites: int = 8) -> list[CalibrationCurve]:
-    """Mean outcome against mean prediction in up to ten equal groups, at the largest sites."""
-    cohort = predictions.cohort
-    curves = []
-    for site in sorted(sites_of(cohort), key=lambda site: -len(site.rows))[:most_sites]:
-        rows = site.rows[site.people.one_row_each()]
-        for model, values in predictions.by_model.items():
-            if len(rows) >= _PATIENTS_PER_BIN and site.may_be_shown and not np.isnan(values[rows]).any():
-                in_order = rows[np.argsort(values[rows], kind="stable")]
-                bins = np.array_split(in_order, min(10, len(rows) // _PATIENTS_PER_BIN))
-                outcomes = cohort.kind.tellable(cohort.outcomes, cohort.people)
-                weights = np.ones(cohort.n_rows) if cohort.censoring_weights is None else cohort.censoring_weights
-                predicted, observed = (
-                    tuple(float(np.average(v[own], weights=weights[own])) for own in bins) for v in (values, outcomes)
-                )
-                curves.append(CalibrationCurve(model, site.name, predicted, observed))
-    return curves
+def calibration_curves(predictions: Predictions) -> list[CalibrationCurve]:
+    """Mean outcome against mean prediction, at the largest sites."""
+    largest = sorted(sites_of(predictions.cohort), key=lambda site: -len(site.rows))[:MOST_CURVES]
+    curves = [
+        CalibrationCurve.of(model, site.name, bands_of(site, values), site.people.n_patients)
+        for site in largest
+        for model, values in predictions.by_model.items()
+        if not np.isnan(values[site.rows]).any()
+    ]
+    return [curve for curve in curves if curve]

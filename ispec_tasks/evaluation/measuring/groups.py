@@ -127,6 +127,18 @@ def in_a_total(groups: Sequence[Group]) -> list[Group]:
     return shown if shown and hidden and not joined(hidden, "").may_be_shown else list(groups)
 
 
+def shown_beside_a_total(groups: Sequence[Group]) -> list[Group]:
+    """Where all count in a total, a further group is withheld if the difference would give the small ones away."""
+    shown = [group for group in groups if group.may_be_shown]
+    hidden = [group for group in groups if len(group.rows) and not group.may_be_shown]
+    if not hidden or joined(hidden, "").may_be_shown:
+        return shown
+    for cover in sorted(shown, key=lambda group: len(group.rows)):
+        if joined([cover, *hidden], "").may_be_shown:
+            return [group for group in shown if group is not cover]
+    return []
+
+
 def subgroups_of(cohort: Cohort) -> list[Group]:
     """A level that is too small to show is left out, name and all, or joins another if the total would give it away."""
     counted = joined(counted_sites(cohort), "").rows if cohort.subgroups else np.zeros(0, dtype=np.intp)

@@ -64,7 +64,8 @@ def at_the_next_site(intervals: Sequence[Interval]) -> Interval | Undefined:
     """
     if len(intervals) < 3:
         return Undefined("it needs three sites with enough data")
-    scale, values = intervals[0].scale, np.array([interval.value for interval in intervals])
+    values, scales = np.array([interval.value for interval in intervals]), {interval.scale for interval in intervals}
+    scale = scales.pop() if len(scales) == 1 else "plain"  # a perfect score has no log-odds, and is on the plain scale
     scale = "plain" if scale == "logit" and not 0 < values.min() <= values.max() < 1 else scale
     stretch, shrink = {"logit": (special.logit, special.expit), "log": (np.log, np.exp)}.get(
         scale, (np.array, np.array)
@@ -96,11 +97,16 @@ class Heterogeneity:
     p_value: float
 
 
-def heterogeneity(intervals: Sequence[Interval], sizes: Sequence[float] | None = None) -> Heterogeneity | Undefined:
+def heterogeneity(
+    intervals: Sequence[Interval], sizes: Sequence[float] | None = None, *, against_the_rest: bool = False
+) -> Heterogeneity | Undefined:
     """Cochran's Q, with the DerSimonian-Laird estimate of the spread.
 
     With few events a site's own error is unreliable, and moves with its value, which would inflate Q. Given effective
     `sizes`, it is drawn towards what is usual for a site of its size. A loss is compared on the log scale.
+
+    The calibration of a site that was left out is measured `against_the_rest`, which trained its model. That stretches
+    each site's distance from the whole, to twice for one of two, and is undone here.
     """
     usable = [interval for interval in intervals if interval.error > 0]
     if len(usable) < 2:
@@ -117,6 +123,9 @@ def heterogeneity(intervals: Sequence[Interval], sizes: Sequence[float] | None =
         # A slope from few patients can be wild, and its own large error is then the truth.
         variances = np.maximum(drawn, variances) if usable[0].scale == "plain" else drawn
     weights = 1 / variances
+    if against_the_rest:
+        rest = 1 - weights / weights.sum()
+        values = rest * (values - np.average(values, weights=weights * rest))
     q = float(weights @ (values - weights @ values / weights.sum()) ** 2)
     n_contrasts = len(usable) - 1
     excess = max(q - n_contrasts, 0.0)

@@ -10,7 +10,7 @@ from operator import attrgetter
 import pandas as pd
 
 from ispec_tasks.evaluation.lineup import UNSTABLE
-from ispec_tasks.outcomes.metric_names import Protocol
+from ispec_tasks.outcomes.metric_names import LIMITS, Protocol
 from ispec_tasks.statistics.intervals import Interval, Undefined
 
 REPEATED, HOLDOUT = Protocol.REPEATED, Protocol.HOLDOUT
@@ -40,6 +40,8 @@ class MetricRow:
     period: str = ""  # empty for all periods together
 
     def filled(self, site: str, metric: str, figure: Interval | Undefined, note: str = "") -> MetricRow:
+        if isinstance(figure, Interval) and metric in LIMITS:
+            figure = figure.clipped(*LIMITS[metric])
         row = replace(self, test_site=site, metric=metric, figure=figure)
         if isinstance(figure, Undefined):
             return replace(row, note=f"undefined: {figure.reason}")

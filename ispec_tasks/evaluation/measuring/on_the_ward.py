@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -31,22 +31,26 @@ class AlertCurve:
     ppvs: tuple[float, ...]
 
 
-def ward_rows(blank: MetricRow, predictions: Predictions, threshold: float) -> list[MetricRow]:
-    """`threshold` is the risk at which net benefit is taken."""
-    return [*baseline_rows(blank, predictions, threshold), *alert_rows(blank, predictions)]
+def ward_rows(
+    blank: MetricRow, predictions: Predictions, threshold: float, named: Collection[str] | None = None
+) -> list[MetricRow]:
+    """`threshold` is the risk at which net benefit is taken, and `named` is as for `rows_by_site`."""
+    return [*baseline_rows(blank, predictions, threshold, named), *alert_rows(blank, predictions, named)]
 
 
-def baseline_rows(blank: MetricRow, predictions: Predictions, threshold: float) -> Iterator[MetricRow]:
+def baseline_rows(
+    blank: MetricRow, predictions: Predictions, threshold: float, named: Collection[str] | None = None
+) -> Iterator[MetricRow]:
     """The baseline's own figures and each model's gain over it, on the rows that have one."""
     if predictions.baseline is None or np.isnan(predictions.baseline).all():
         return
     paired = predictions.take(~np.isnan(predictions.baseline))
     assert paired.baseline is not None
     measure = partial(Group.measure, predictions=paired.baseline, threshold=threshold)
-    yield from rows_by_site(replace(blank, model=BASELINE), paired.cohort, measure)
+    yield from rows_by_site(replace(blank, model=BASELINE), paired.cohort, measure, named)
     for model, values in paired.by_model.items():
         gains = partial(measure_gains, own=values, rival=paired.baseline, threshold=threshold)
-        yield from rows_by_site(replace(blank, model=model), paired.cohort, gains)
+        yield from rows_by_site(replace(blank, model=model), paired.cohort, gains, named)
 
 
 def measure_gains(group: Group, own: Floats, rival: Floats, threshold: float) -> dict[Metric, Measured]:
@@ -62,7 +66,9 @@ def measure_gains(group: Group, own: Floats, rival: Floats, threshold: float) ->
     }
 
 
-def alert_rows(blank: MetricRow, predictions: Predictions, *, by_subgroup: bool = False) -> Iterator[MetricRow]:
+def alert_rows(
+    blank: MetricRow, predictions: Predictions, named: Collection[str] | None = None, *, by_subgroup: bool = False
+) -> Iterator[MetricRow]:
     for model, thresholds in predictions.thresholds.items():
         risks = predictions.baseline if model == BASELINE else predictions.by_model[model]
         if risks is None or not (is_scored := ~np.isnan(risks + thresholds)).any():
@@ -74,7 +80,7 @@ def alert_rows(blank: MetricRow, predictions: Predictions, *, by_subgroup: bool 
                 row for group in subgroups_of(cohort) for row in SiteFigures.of(group, measure(group)).rows(own)
             )
         else:
-            yield from rows_by_site(own, cohort, measure)
+            yield from rows_by_site(own, cohort, measure, named)
 
 
 def _measure_alerts(group: Group, is_flagged: Mask) -> Mapping[Metric, Measured]:
@@ -87,7 +93,8 @@ def _measure_alerts(group: Group, is_flagged: Mask) -> Mapping[Metric, Measured]
         return replace(found, scale="logit") if isinstance(found, Estimate) else found
 
     figures: dict[Metric, Measured] = dict.fromkeys(ALERT_METRICS, _TOO_FEW)
-    if min(group.people.count(flags), group.people.count(~flags)) >= SMALLEST_GROUP:
+    sides = sorted([group.people.count(flags), group.people.count(~flags)])
+    if sides[1] >= SMALLEST_GROUP and not 0 < sides[0] < SMALLEST_GROUP:
         figures[Metric.ALERT_RATE] = share(flags, np.ones(len(flags), dtype=bool))
     if min(cells) >= SMALLEST_GROUP:
         figures |= {Metric.SENSITIVITY: share(flags, events), Metric.PPV: share(events, flags)}

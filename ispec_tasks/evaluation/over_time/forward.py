@@ -19,6 +19,7 @@ from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill
 from ispec_tasks.evaluation.measuring.groups import Group, sites_of
 from ispec_tasks.evaluation.measuring.metric_table import EARLIER, FORWARD, MetricRow
 from ispec_tasks.evaluation.measuring.on_the_ward import ward_rows
+from ispec_tasks.evaluation.over_time.alarms import find_alarms
 from ispec_tasks.evaluation.over_time.periods import period_rows
 from ispec_tasks.outcomes.influence import mean_of
 from ispec_tasks.statistics.decisions import Answer, above
@@ -27,7 +28,7 @@ from ispec_tasks.statistics.regression import Floats, Integers
 from ispec_tasks.statistics.splitters import ForwardInTime, Split
 from ispec_tasks.training.recipe import Recipe
 
-_LEAST_OUTCOMES, _LEAST_SHARE = 30, 0.1  # for a first model; one of fewer would show its size, and not its age
+_LEAST_OUTCOMES, _LEAST_SHARE = 30, 0.1  # for a first model
 _NOTABLE_SKILL, _NOTABLE_LOSS = 0.01, 0.02  # what retraining must be shown to gain: AUROC or R², or a share of the loss
 _BY_PERIOD = (ISPEC, FROZEN, UNSTABLE, FULL_PROTECTION, AUTO_PROTECTION)
 
@@ -37,8 +38,9 @@ class Forward:
     rows: Sequence[MetricRow]
     refits: tuple[str, ...]  # the periods at whose start a model was trained
     skills: dict[str, Interval | Undefined]
-    stale_after: int | None  # months by which an older model is shown to do worse; None if none is
+    stale_after: int | None  # months by which a model is shown to have aged; None if it is not
     oldest: int  # months; the greatest such age that was tried
+    fresh_is_better: bool = False  # for its age, or only for its further rows
 
 
 def forward_splits(cohort: Cohort, most: int) -> dict[int, Split]:
@@ -105,11 +107,25 @@ def _gather(
     sites = [site for site in sites_of(scored.cohort) if len(site.rows)]
     skills = {model: skill_within(sites, own) for model, own in scored.by_model.items() if not np.isnan(own).any()}
     months = np.array(list(splits)) * MONTHS_IN[timeline.length]
-    stale_after = _stale_after(scored.cohort, by_age[:, is_scored], _latest(cohort, splits)[is_scored], months)
-    return Forward(rows, tuple(map(timeline.name, splits)), skills, stale_after, int(np.ptp(months)))
+    outdone = _outdone_after(scored.cohort, by_age[:, is_scored], _latest(cohort, splits)[is_scored], months)
+    changed = _changed_after(scored.cohort, scored.by_model[FROZEN], next(iter(splits)))
+    # A fresh model has more rows too, so it can be the better although nothing changes.
+    stale_after = None if outdone is None or changed is None else max(outdone, changed)
+    refits = tuple(map(timeline.name, splits))
+    return Forward(rows, refits, skills, stale_after, int(np.ptp(months)), outdone is not None)
 
 
-def _stale_after(cohort: Cohort, by_age: Floats, latest: Integers, months: Integers) -> int | None:
+def _changed_after(cohort: Cohort, frozen: Floats, trained_at: int) -> int | None:
+    """The first model's age in months when its own figures began to change. Its size has no part in that."""
+    is_scored, timeline = ~np.isnan(frozen), cohort.timeline
+    if timeline is None or not is_scored.any():
+        return None
+    began = {alarm.began for alarm in find_alarms(cohort.take(is_scored), frozen[is_scored])}
+    periods = [period for period in np.unique(timeline.periods).tolist() if timeline.name(period) in began]
+    return (periods[0] - trained_at) * MONTHS_IN[timeline.length] if periods else None
+
+
+def _outdone_after(cohort: Cohort, by_age: Floats, latest: Integers, months: Integers) -> int | None:
     """Each row's latest model against the one so many trainings before it."""
     kind, rows = cohort.kind, np.arange(cohort.n_rows)
     for lag in range(1, len(months)):
@@ -120,7 +136,8 @@ def _stale_after(cohort: Cohort, by_age: Floats, latest: Integers, months: Integ
         groups = [Group("", cohort, site.rows[is_paired[site.rows]]) for site in sites_of(cohort)]
         everyone = Group("", cohort, rows[is_paired])
         losses = [kind.losses(everyone.outcomes, own[is_paired]) for own in (old, fresh)]
-        saving = everyone.interval(mean_of((losses[0] - losses[1]) / losses[1].mean(), weights=everyone.weights))
+        savings = (losses[0] - losses[1]) / np.average(losses[1], weights=everyone.weights)
+        saving = everyone.interval(mean_of(savings, weights=everyone.weights))
         gains = {
             _NOTABLE_SKILL: gain_in_skill([own for own in groups if len(own.rows)], fresh, old),
             _NOTABLE_LOSS: saving,

@@ -20,6 +20,11 @@ class Figure:
     setting: str
     metric: str
     text: str  # the value with its interval
+    is_between_sites: bool = False
+
+    @property
+    def has_interval(self) -> bool:
+        return "95%" in self.text
 
 
 @dataclass(frozen=True)
@@ -29,10 +34,11 @@ class Card:
     role: str = ""  # its name in the comparison
     stated: CardSettings = field(default_factory=CardSettings)
     cohort_steps: tuple[tuple[str, int], ...] = ()
-    recommendation: str = ""
+    recommendation: str = ""  # the run's advice, which a model without a verdict shows
     performance: tuple[Figure, ...] = ()
     subgroups: tuple[Figure, ...] = ()
     limits: tuple[str, ...] = ()
+    limits_of_risks: tuple[str, ...] = ()  # those that a model made from this one does not share
     provenance: dict[str, str] = field(default_factory=dict)
 
 

@@ -7,6 +7,7 @@ patient's low coma score simply counts for less.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -93,11 +94,13 @@ def _adjustments_by(model: Model, data: EncodedCohort, habit: str, found: Mappin
         )
         return {name: found[habit] / len(adjusted) for name in adjusted}
     terms = projection.terms.positions(projection.variables[habit])
+    # A fit to one site stretches every push, and so each part of one.
+    stretch = math.prod(line.slope for line in (model.adaptation, model.recalibration) if line)
     unusual, unused, parts = projection.parts(data)[:, terms], projection.unused(data), dict[str, Floats]()
     for column, slopes in zip(projection.columns, projection.adjustments[terms].T, strict=True):
         if slopes.any() and (name := nodes_of([column], model.families)[0]) in found:
             part = np.where(unused.get(column, False), 0.0, (unusual * slopes).sum(axis=1))
-            parts[name] = parts.get(name, 0.0) + part
+            parts[name] = parts.get(name, 0.0) + stretch * part
     return parts
 
 
@@ -106,7 +109,7 @@ def _describe(model: Model, data: EncodedCohort, variable: str) -> list[str]:
     names, projection = _inputs_of(model, variable), model.predictor.projection
     speakers = np.zeros(data.n_rows, dtype=np.intp)
     if projection is not None and len(names) > 1:
-        parts = projection.parts(data) * projection.slopes
+        parts = projection.parts(data) * projection.slopes_without(projection.gone)
         speakers = np.argmax([np.abs(parts[:, projection.terms.positions([own])].sum(axis=1)) for own in names], axis=0)
     habits = [
         habit for habit, moved in (projection.moved if projection else {}).items() if set(moved) & set(names)

@@ -36,6 +36,7 @@ class TrainingSummary:
     sketch_of_inputs: tuple[int, ...]  # of the model's inputs and the outcome
     sketch_of_features: tuple[int, ...]  # of all features, to the last digit
     share_with_twin: float  # the chance that a new patient equals one of these in every input and the outcome
+    censored_rate: float | None = None  # of the outcome, counting those lost to follow-up; None if nobody was
 
     @classmethod
     def of(cls, cohort: Cohort, inputs: Sequence[str]) -> TrainingSummary:
@@ -52,7 +53,12 @@ class TrainingSummary:
             sketch_of_inputs=tuple(_sketch(hashes, n_sums).tolist()),
             sketch_of_features=tuple(_sketch(_hash_rows(cohort.frame[sorted(cohort.features)]), n_sums).tolist()),
             share_with_twin=round(float(each.duplicated(keep=False).mean()), 3),
+            censored_rate=round(cohort.mean_outcome, 4) if may_tell_events and cohort.is_censored else None,
         )
+
+    @property
+    def outcome_rate(self) -> float | None:
+        return None if self.n_events is None else self.censored_rate or self.n_events / self.n_rows
 
     def overlaps(self, cohort: Cohort, inputs: Sequence[str]) -> bool:
         """Whether the cohort is shown to hold training rows. A few among many go unseen."""

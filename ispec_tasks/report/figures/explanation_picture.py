@@ -5,7 +5,6 @@ from __future__ import annotations
 from itertools import islice
 
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
 
 from ispec_tasks.model.describing.explanation import Effect, Explanation
 from ispec_tasks.outcomes import OutcomeKind
@@ -31,7 +30,7 @@ def plot_explanation(explanation: Explanation, kind: OutcomeKind) -> Picture:
         for axes in panels[:, 0]:
             axes.set_ylabel(f"Mean {kind.words.prediction}")
             if kind.has_classes:
-                axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+                axes.yaxis.set_major_formatter(lambda risk, _: f"{100 * risk:.4g}%")
     return Picture(figure)
 
 

@@ -47,7 +47,7 @@ def of_a_run(results: Results) -> Drawings:
             aged = {ISPEC: "Retrained", FROZEN: "Never retrained", UNSTABLE: "Ordinary, retrained"}
             drawings["periods"] = partial(plot_periods, evaluation.metrics, FORWARD, aged, metric)
         if evaluation.alert_curves:
-            drawings["alerts"] = partial(plot_alerts, evaluation.alert_curves, labels)
+            drawings["alerts"] = partial(plot_alerts, evaluation.alert_curves, labels, results.cohort.words.unit)
         if evaluation.calibration:
             drawings["calibration"] = partial(plots.plot_calibration, evaluation.calibration, labels)
         if repeated.train_sites:
@@ -70,7 +70,7 @@ def of_an_evaluation(external: External, sites: Sequence[str], metric: str) -> D
         drawings["periods"] = partial(plot_periods, metrics, EXTERNAL, {ISPEC: labels[ISPEC]}, Metric(metric), began)
     drawings["forest"] = partial(_forest, metrics, EXTERNAL, sites, labels, metric)
     if external.alert_curves:
-        drawings["alerts"] = partial(plot_alerts, external.alert_curves, labels)
+        drawings["alerts"] = partial(plot_alerts, external.alert_curves, labels, external.words.unit)
     if external.calibration:
         drawings["calibration"] = partial(plots.plot_calibration, external.calibration, labels)
     return drawings

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ispec_tasks.evaluation.lineup import CONSERVATIVE, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.measuring.by_site import CalibrationCurve
+from ispec_tasks.evaluation.measuring.bands import CalibrationCurve
 from ispec_tasks.evaluation.measuring.metric_table import MetricTable
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.evaluation.simulation import Simulation
@@ -65,7 +65,13 @@ def _box(axes: Axes, samples: Floats, position: float, model: str, thickness: fl
 
 
 def _legend_above(figure: Figure, handles: Sequence[object]) -> None:
-    figure.legend(handles=handles, loc="outside upper center", ncols=min(len(handles), 3))
+    if handles:
+        figure.legend(handles=handles, loc="outside upper center", ncols=min(len(handles), 3))
+
+
+def label_lines(figure: Figure, axes: Axes) -> None:
+    """A legend of what these axes have drawn, which may be nothing."""
+    _legend_above(figure, axes.get_legend_handles_labels()[0])
 
 
 def plot_scores(repeated: RepeatedSplits, train_site: str | None = None) -> Picture:
@@ -131,8 +137,7 @@ def plot_forest(
             _label_rows(axes, sites)
             axes.set_xlabel(_AXIS_NAMES[name])
         panels[1].axvline(0, color=GREY, linewidth=0.8)
-        if handles:
-            _legend_above(figure, list(handles.values()))
+        _legend_above(figure, list(handles.values()))
     return Picture(figure)
 
 
@@ -168,8 +173,7 @@ def plot_calibration(curves: Sequence[CalibrationCurve], labels: Mapping[str, st
 
 def plot_stress(stress: StressTest, *, is_binary: bool, labels: Mapping[str, str] | None = None) -> Picture:
     """Accuracy against the size of the shift. `labels` chooses the models, and names them."""
-    kind = kind_of(is_binary)
-    curves, metric = (stress.skills, kind.skill) if stress.skills else (stress.losses or {}, kind.loss)
+    curves, metric = stress.skills, kind_of(is_binary).skill
     labels = labels or {model: look_of(model).label for model in curves}
     by_curve: dict[tuple[float, ...], list[str]] = {}
     for model in (model for model in labels if model in curves):
@@ -185,7 +189,7 @@ def plot_stress(stress: StressTest, *, is_binary: bool, labels: Mapping[str, str
                 "reversed ", (stress.reversal, 0.95), xycoords=("data", "axes fraction"), ha="right", color=GREY
             )
         _mark_sites(axes, stress.site_shifts)
-        if stress.skills and (lacking := _LEAST_SKILL_SHOWN - np.ptp(limits := axes.get_ylim())) > 0:
+        if (lacking := _LEAST_SKILL_SHOWN - np.ptp(limits := axes.get_ylim())) > 0:
             axes.set_ylim(limits[0] - lacking * 0.8, limits[1] + lacking * 0.2)
         axes.set(xlabel="Weakening of the habits' tie to the outcome (standard deviations)", ylabel=metric.label)
         _legend_above(figure, handles)
@@ -193,14 +197,21 @@ def plot_stress(stress: StressTest, *, is_binary: bool, labels: Mapping[str, str
 
 
 def _mark_sites(axes: Axes, shifts: Mapping[str, float]) -> None:
-    """A tick for each, and a name for the farthest few that have room."""
-    place, named = axes.get_xaxis_transform(), list[float]()
+    """A tick for each, and names for the farthest few. Ticks that lie too close for a label each get a joint one."""
+    place = axes.get_xaxis_transform()
     axes.plot(list(shifts.values()), np.full(len(shifts), 0.02), "^", color="black", ms=5, transform=place)
-    for site, shift in sorted(shifts.items(), key=lambda pair: -pair[1]):
-        has_room = all(abs(shift - other) > np.ptp(axes.get_xlim()) / 45 for other in named)
-        if has_room and len(named) < _MOST_SITES_NAMED:
-            axes.text(shift, 0.05, shorten(site, 18), rotation=90, ha="center", va="bottom", size=8, transform=place)
-            named.append(shift)
+    room = np.ptp(axes.get_xlim()) / 45
+    clusters: list[list[str]] = []
+    for site in sorted(shifts, key=lambda name: -shifts[name]):
+        if clusters and shifts[clusters[-1][0]] - shifts[site] <= room:
+            clusters[-1].append(site)
+        else:
+            clusters.append([site])
+    for first, *others in clusters[:_MOST_SITES_NAMED]:
+        label = shorten(first, 14)
+        if others:
+            label += f", {shorten(others[0], 14)}" if len(others) == 1 else f" and {len(others)} more"
+        axes.text(shifts[first], 0.05, label, rotation=90, ha="center", va="bottom", size=8, transform=place)
 
 
 def plot_simulation(simulation: Simulation) -> Picture:

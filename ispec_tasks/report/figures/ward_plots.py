@@ -11,6 +11,7 @@ from matplotlib.ticker import PercentFormatter
 from ispec_tasks.evaluation.measuring.metric_table import ALL, MEAN, MetricTable
 from ispec_tasks.evaluation.measuring.on_the_ward import AlertCurve
 from ispec_tasks.outcomes.metric_names import Metric
+from ispec_tasks.report.figures.plots import label_lines
 from ispec_tasks.report.figures.style import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, Picture, drawing, look_of, shorten
 
 _WIDTH = 8.0  # inches
@@ -18,17 +19,19 @@ _COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PURPLE, SKY, GREY), "os^DvPX"
 _MOST_TICKS = 12
 
 
-def plot_alerts(curves: Sequence[AlertCurve], labels: Mapping[str, str]) -> Picture:
+def plot_alerts(curves: Sequence[AlertCurve], labels: Mapping[str, str], unit: str) -> Picture:
     with drawing(_WIDTH, 3) as figure:
         caught, true = figure.subplots(1, 2, sharex=True)
         for curve in (own for own in curves if own.model in labels):
             look, rates = look_of(curve.model), 100 * np.array(curve.rates)
-            caught.plot(rates, curve.sensitivities, color=look.colour, ls=look.dashes, label=labels[curve.model])
-            true.plot(rates, curve.ppvs, color=look.colour, ls=look.dashes)
+            caught.plot(
+                rates, curve.sensitivities, color=look.colour, ls=look.dashes, marker=".", label=labels[curve.model]
+            )
+            true.plot(rates, curve.ppvs, color=look.colour, ls=look.dashes, marker=".")
         for axes, label in ((caught, "Outcomes caught (sensitivity)"), (true, "Alerts that are true (PPV)")):
-            axes.set(xlabel="Alerts for each 100 patients", ylabel=label, ylim=(0, 1))
+            axes.set(xlabel=f"Alerts for each 100 {unit}", ylabel=label, ylim=(0, 1))
             axes.yaxis.set_major_formatter(PercentFormatter(1))
-        figure.legend(loc="outside upper center", ncols=3)
+        label_lines(figure, caught)
     return Picture(figure)
 
 
@@ -57,7 +60,7 @@ def plot_periods(
         every[1].axhline(0, color=GREY, linewidth=0.7)
         _label_periods(every[-1], periods)
         if len(labels) > 1:
-            figure.legend(loc="outside upper center", ncols=len(labels))
+            label_lines(figure, every[0])
     return Picture(figure)
 
 

@@ -1,0 +1,92 @@
+"""Rows with neighbouring predictions, in bands that describe no patient.
+
+A shared summary and a calibration curve are made of the same bands, so that neither tells more than the other.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ispec_tasks.cohort.quality.sizes import rounded
+from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.evaluation.measuring.groups import Group
+from ispec_tasks.statistics.regression import Floats, Integers
+
+_PATIENTS_PER_BAND = 10  # twice the smallest group that may be described
+_MOST_BANDS = 200  # finer ones would change no pooled figure in its third digit
+_PATIENTS_PER_POINT = 40  # a point of a calibration curve from fewer is mostly noise
+_MOST_POINTS = 10
+MOST_CURVES = 8  # of the largest sites
+
+
+@dataclass(frozen=True)
+class Band:
+    """It has several patients of each outcome."""
+
+    n_rows: int  # with those that they stand in for
+    prediction: float
+    outcome: float
+    spread: float  # of a continuous outcome's errors
+
+
+@dataclass(frozen=True)
+class CalibrationCurve:
+    model: str
+    site: str
+    predicted: tuple[float, ...]
+    observed: tuple[float, ...]
+
+    @classmethod
+    def of(cls, model: str, site: str, bands: Sequence[Band], n_patients: int) -> CalibrationCurve | None:
+        """Each point joins whole bands, with about as many rows as the other points. None if the patients are few."""
+        n_points = min(_MOST_POINTS, n_patients // _PATIENTS_PER_POINT)
+        if not bands or not n_points:
+            return None
+        predictions, outcomes, sizes = np.array([(band.prediction, band.outcome, band.n_rows) for band in bands]).T
+        middles = (np.cumsum(sizes) - sizes / 2) / sizes.sum()
+        points = np.unique(np.floor(middles * n_points), return_inverse=True)[1]
+
+        def means(values: Floats) -> tuple[float, ...]:
+            return tuple((np.bincount(points, sizes * values) / np.bincount(points, sizes)).tolist())
+
+        return cls(model, site, means(predictions), means(outcomes))
+
+
+def bands_of(group: Group, predictions: Floats) -> list[Band]:
+    """`predictions` are for the whole cohort. A group that may not be shown has no bands."""
+    if not group.may_be_shown:
+        return []
+    kind, predictions = group.cohort.kind, predictions[group.rows]
+    outcomes = kind.tellable(group.outcomes, group.people)
+    weights = np.ones(len(outcomes)) if group.weights is None else group.weights
+    return [
+        Band(
+            n_rows=round(weights[rows].sum()),
+            prediction=rounded(float(np.average(predictions[rows], weights=weights[rows])), 5),
+            outcome=rounded(float(np.average(outcomes[rows], weights=weights[rows])), 7),
+            spread=0 if kind.has_classes else rounded(math.sqrt((outcomes[rows] - predictions[rows]).var()), 4),
+        )
+        for rows in _split_by_prediction(group, predictions)
+    ]
+
+
+def _split_by_prediction(group: Group, predictions: Floats) -> list[Integers]:
+    # Ties are put in a random order, since the table may be sorted by outcome.
+    order = np.lexsort([np.random.default_rng(0).random(len(predictions)), predictions])
+    n_bands = int(np.clip(group.people.n_patients // _PATIENTS_PER_BAND, 1, _MOST_BANDS))
+
+    def may_stand(rows: Integers) -> bool:
+        return Group("", group.cohort, group.rows[rows]).n_scarce >= SMALLEST_GROUP
+
+    parts: list[Integers] = []
+    for rows in np.array_split(order, n_bands):
+        if parts and not may_stand(parts[-1]):
+            rows = np.append(parts.pop(), rows)
+        parts.append(rows)
+    if len(parts) > 1 and not may_stand(parts[-1]):
+        parts[-2:] = [np.concatenate(parts[-2:])]
+    return parts

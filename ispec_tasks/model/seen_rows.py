@@ -1,0 +1,63 @@
+"""Whether a table holds rows that a model was fitted on. Such rows flatter it, and so advise nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ispec_tasks.cohort.building import build_cohort
+from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.linking.stays import Purpose
+from ispec_tasks.common.errors import InputError, listed
+from ispec_tasks.common.notes import Note, Topic
+from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.model.model import Model
+from ispec_tasks.model.new_rows import Rows, read_rows
+
+_TRAINED = "These include rows that trained the model, so every figure flatters it. Use patients whom it has not seen."
+_RECALIBRATED = "These include rows that recalibrated the model, on which calibration looks perfect. Use others."
+
+
+def notes_on_seen_rows(model: Model, cohort: Cohort, rows: Rows, overrides: Sequence[str]) -> list[Note]:
+    """`cohort` is what was read from `rows`."""
+    inputs, adaptation, recalibration = model.estimand.inputs, model.adaptation, model.recalibration
+    texts = []
+    if adaptation and adaptation.rows and adaptation.rows.overlaps(cohort, inputs):
+        texts.append(_TRAINED)
+    elif model.restriction:
+        texts += _about_a_restricted_model(model, cohort, rows, overrides)
+    elif may_have_trained(model, cohort):
+        texts.append(_TRAINED)
+    if recalibration and recalibration.rows and recalibration.rows.overlaps(cohort, inputs):
+        texts.append(_RECALIBRATED)
+    return [Note(text, Topic.SEEN_IN_TRAINING) for text in texts]
+
+
+def may_have_trained(model: Model, cohort: Cohort) -> bool:
+    """It is shown, unless the model is restricted. That one has only its sites' names and its size to go by."""
+    if model.training is None:
+        return False
+    if model.restriction:
+        return model.training.may_overlap(cohort)
+    return model.training.overlaps(cohort, model.estimand.inputs)
+
+
+def _about_a_restricted_model(model: Model, cohort: Cohort, rows: Rows, overrides: Sequence[str]) -> list[str]:
+    """Training rows are recognised by all the first model's inputs, so those are read too if the table has them."""
+    training, projection = model.training, model.predictor.projection
+    if training is None or projection is None:
+        return []
+    first = replace(model, estimand=Estimand.conditional(cohort.target, frozenset(projection.columns)), adaptation=None)
+    try:
+        whole = build_cohort(read_rows(first, rows, overrides, Purpose.EVALUATE)).cohort
+    except InputError:
+        whole = None
+    if whole is not None and whole.frame[sorted(projection.gone)].notna().any().all():
+        return [_TRAINED] if training.overlaps(whole, projection.columns) else []
+    if not training.may_overlap(cohort):
+        return []
+    return [
+        f"Without {listed(sorted(projection.gone), most=3)}, a restricted model cannot tell whether these rows trained "
+        "it, and they have a training site's name or the training table's size. Keep those columns in the table. If "
+        "the patients are new, leave out the site's column instead."
+    ]
