@@ -212,7 +212,8 @@ def _words_of(extract: Extract) -> Words:
     ids = extract.patient_ids if extract.stay_ids is None else extract.stay_ids
     has_stays = extract.stay_ids is not None or study.has_events
     repeats = extract.predicted_at is not None and has_stays and ids is not None and bool(ids.duplicated().any())
-    return Words(site if extract.purpose is Purpose.TRAIN else places, "prediction" if repeats else "stay")
+    row, unit = "prediction" if repeats else "stay", "rows" if extract.people.repeat else "patients"
+    return Words(site if extract.purpose is Purpose.TRAIN else places, row, unit)
 
 
 def _last_label(variables: list[Collected], feature: Feature, stays: Extract) -> pd.Categorical:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ispec_tasks.cohort.building import Prepared
 from ispec_tasks.cohort.cohort import Cohort
@@ -27,7 +28,7 @@ from ispec_tasks.outcomes.metric_names import Protocol
 from ispec_tasks.pipeline import OF_THE_GRAPH, Pipeline
 from ispec_tasks.report.results import RECOMMENDED
 from ispec_tasks.stability.trainer import Trainer
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.statistics.regression import Floats, Integers
 from ispec_tasks.statistics.splitters import LeaveSitesOut, PatientFolds, Split
 from ispec_tasks.study.flattening import flatten, settings_of
 from ispec_tasks.study.schema import Study
@@ -51,6 +52,7 @@ def compare_studies(pipelines: Mapping[str, Pipeline]) -> Ranking:
     (first_name, first), leading = next(iter(prepared.items())), next(iter(pipelines.values()))
     trainees = []
     for name, pipeline in pipelines.items():
+        prepared[name] = _in_the_order_of(first, prepared[name])
         _require_same_cohort(first_name, first, name, prepared[name])
         study, cohort = pipeline.study, prepared[name].cohort
         # A recommendation is made from these very folds, which would then flatter it.
@@ -123,9 +125,25 @@ def _alone(trainer: Trainer, model: str) -> Lineup:
     return replace(lineup, estimands={model: lineup.estimands.get(model)})
 
 
+def _in_the_order_of(first: Prepared, other: Prepared) -> Prepared:
+    """Two queries may return the same patients in another order. Without ids, the order is all that pairs rows."""
+    shared_ids = list(first.identifiers.columns.intersection(other.identifiers.columns))
+    if not shared_ids or first.cohort.n_rows != other.cohort.n_rows:
+        return other
+
+    def sorting(prepared: Prepared) -> Integers:
+        cohort = prepared.cohort.by_real_site()
+        ids = [pd.factorize(prepared.identifiers[name].astype(str), sort=True)[0] for name in shared_ids]
+        return np.lexsort([cohort.outcomes, cohort.site_codes, *ids])
+
+    order = sorting(other)[np.argsort(sorting(first))]
+    identifiers = other.identifiers.iloc[order].set_axis(first.identifiers.index)
+    return replace(other, cohort=other.cohort.take(order), identifiers=identifiers)
+
+
 def _require_same_cohort(first_name: str, first: Prepared, name: str, own: Prepared) -> None:
     pair, one, other = f"'{first_name}' and '{name}'", first.cohort.by_real_site(), own.cohort.by_real_site()
-    same_rows = "Give both the same data, cohort rules, site and target. Features and methods may differ."
+    same_rows = "Give both the same data, cohort rules, site and target, and without ids the same order of rows."
     if one.target != other.target or first.columns.target.horizon != own.columns.target.horizon:
         raise InputError(f"{pair} predict different outcomes, so neither can be the better. Give both the same target.")
     if one.n_rows != other.n_rows:
@@ -134,7 +152,7 @@ def _require_same_cohort(first_name: str, first: Prepared, name: str, own: Prepa
     faults = {
         "outcomes": not np.array_equal(one.outcomes, other.outcomes),
         "sites": not np.array_equal(one.site_codes, other.site_codes),
-        "patients": not first.identifiers[shared_ids].equals(own.identifiers[shared_ids]),
+        "patients": not first.identifiers[shared_ids].astype(str).equals(own.identifiers[shared_ids].astype(str)),
     }
     if differing := [what for what, differs in faults.items() if differs]:
         raise InputError(f"{pair} have different cohorts: their {' and '.join(differing)} differ. {same_rows}")

@@ -51,7 +51,7 @@ def outcome_mechanism_differs(cohort: Cohort, selection: Selection) -> Answer:
     parents = pag.possible_parents[target] - {cohort.site}
     unmoved = frozenset(cohort.nodes) - selection.spec.mutable if selection.unmoved is None else selection.unmoved
     explanations = {parents, parents & unmoved, unmoved, parents | unmoved}
-    data = complete(cohort.one_stay_each().with_gaps())  # a constant in place of a cause would pass for a difference
+    data = complete(cohort.for_tests().with_gaps())  # a constant in place of a cause would pass for a difference
     test = SiteConfirmation(data, [])
     log_p_values = (test.log_p_value(target, members_of(sorted(given), cohort.families)) for given in explanations)
     return rejects(math.exp(max(log_p_values)))
@@ -71,7 +71,7 @@ def run_bootstrap(
     n_draws = recipe.discovery.bootstrap
     if n_draws == 0 or recipe.graph is not None:
         return None
-    patients = cohort.one_stay_each().by_family()
+    patients = cohort.for_tests().by_family()
     resampling = Resampling(
         patients.with_gaps(),
         patients.patients,

@@ -119,7 +119,7 @@ def _gather(split: _OneSplit, batches: Sequence[Sequence[tuple[Floats, Floats]]]
 
 def _within_budget(split: _OneSplit, settings: EvaluationSettings) -> tuple[_OneSplit, int]:
     """A number that the user asked for is kept. By default, a dear learner gives way to the paper's own regression."""
-    if (settings.repeats and "repeats" in settings.model_fields_set) or not split.train_sites:
+    if settings.repeats or not split.train_sites:
         return split, settings.repeats or PAPER_REPEATS
     cohort, learner = split.cohort, split.recipe.learner
     training = cohort.preprocess()[1].take(cohort.site_codes == split.train_sites[len(split.train_sites) // 2])

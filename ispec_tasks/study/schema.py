@@ -299,7 +299,7 @@ class LearnerSettings(Settings):
 
 
 class EvaluationSettings(Settings):
-    repeats: Annotated[int, Field(ge=1, le=10_000)] = 100
+    repeats: Annotated[int, Field(ge=1, le=10_000)] | None = None  # by default up to 100, as the work allows
     test_share: Annotated[float, Field(gt=0, le=0.5)] = 0.2
     max_training_sites: Annotated[int, Field(ge=1)] = 8
     max_folds: Annotated[int, Field(ge=0)] = 8

@@ -14,11 +14,13 @@ from ispec_tasks.evaluation.held_out_sites import assign_folds, run_fold
 from ispec_tasks.evaluation.lineup import line_up
 from ispec_tasks.evaluation.protocols import evaluate
 from ispec_tasks.evaluation.repeated_splits import draw_test_rows
+from ispec_tasks.execution.provenance import take_provenance
+from ispec_tasks.study.loading import load_study
 from ispec_tasks.study.schema import DiscoverySettings, EvaluationSettings
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import learn_graph
 from ispec_tasks.training.validation import validation_rows
-from tests.support.tables import clinic, cohort_of
+from tests.support.tables import clinic, cohort_of, write_clinic_study
 
 RECIPE = Recipe(mutable=("lab_time",), knowledge=Knowledge(causes_nothing=["lab_time"]))
 
@@ -110,3 +112,9 @@ def test_the_bootstrap_counts_edges_and_features():
     assert edges.loc[("age", "died"), "adjacent"] == 1
     np.testing.assert_allclose(edges.filter(like="a ").sum(axis=1), edges["adjacent"])
     assert (bootstrap.features["age"], bootstrap.features["lab_time"]) == (1, 0)
+
+
+def test_a_number_of_repeats_that_is_asked_for_is_in_the_study_s_hash(tmp_path):
+    studies = [load_study(write_clinic_study(tmp_path, evaluation=asked)) for asked in ({}, {"repeats": 100})]
+    by_default, asked = (take_provenance(study).key_of(["evaluation"]) for study in studies)
+    assert by_default != asked

@@ -166,3 +166,13 @@ def test_a_failed_run_has_its_parameters_and_its_reason(ispec, tmp_path, own_hom
         (run,) = client.search_runs([client.get_experiment_by_name("broken").experiment_id])
     assert (run.info.status, run.data.params["study.mutable"]) == ("FAILED", "lab_time")
     assert "age" in run.data.tags["mlflow.note.content"]
+
+
+def test_the_same_patients_in_another_order_are_paired(tmp_path):
+    table = clinic(900)
+    studies = {}
+    for name, rows in {"as read": table, "by age": table.sort_values("age")}.items():
+        rows.to_csv(tmp_path / f"{name}.csv", index=False)
+        settings = CLINIC_STUDY | {"data": {"table": f"{name}.csv", "patient": "patient"}, "mutable": []}
+        studies[name] = write_study(tmp_path, settings | {"learner": {"name": "logistic"}}, f"{name}.yaml")
+    assert package.compare(studies, progress=False).details.verdict.lead.value == pytest.approx(0, abs=1e-6)
