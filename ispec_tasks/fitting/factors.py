@@ -17,7 +17,7 @@ from ispec_tasks.cohort.encoding import EncodedCohort, Variable
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.fitting.auto.problem import Problem
 from ispec_tasks.fitting.auto.tuning import fit_blend
-from ispec_tasks.fitting.learner import weight_parameter
+from ispec_tasks.fitting.learner import cause_of, fit_copy
 from ispec_tasks.fitting.memorising import keeps_only_sums
 from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, class_log_probabilities, fit_linear, fit_logistic
@@ -134,8 +134,6 @@ def fit_with_estimator(
     data: EncodedCohort, name: str, inputs: Sequence[str], estimator: Any, *, spread_seed: int | None
 ) -> Factor:
     """With a `spread_seed`, the residual spread is measured on held-out rows, as flexible learners overfit."""
-    from sklearn.base import clone
-
     variable, input_variables = data.variables[name], tuple(data.variables[other] for other in inputs)
     outcome = data.classes(name) if variable.n_classes else data.columns[name]
     if not any(other.width for other in input_variables) or np.ptp(outcome) == 0:
@@ -148,12 +146,14 @@ def fit_with_estimator(
 
     def fit(rows: Any) -> Any:
         try:
-            weighting = {} if data.weights is None else {weight_parameter(estimator): data.weights[rows]}
-            return clone(estimator).fit(matrix[rows], outcome[rows], **weighting)
-        except ValueError as error:
-            reason = str(error).splitlines()[0]
+            return fit_copy(
+                estimator, matrix[rows], outcome[rows], None if data.weights is None else data.weights[rows]
+            )
+        except InputError:
+            raise
+        except (TypeError, ValueError) as error:
             raise InputError(
-                f"The learner cannot fit '{name}' on {data.n_rows:,} rows: {reason} Choose another learner."
+                f"The learner cannot fit '{name}' on {data.n_rows:,} rows: {cause_of(error)} Choose another learner."
             ) from None
 
     spread = 1.0

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
+import re
+import sys
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +16,7 @@ from ispec_tasks.common.errors import InputError, did_you_mean, require_known
 from ispec_tasks.fitting.auto.blend import Blend
 from ispec_tasks.fitting.portable import PortableLearner
 from ispec_tasks.outcomes import OutcomeKind, kind_of
+from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.schema import LearnerSettings
 
 _SHORT_NAMES = {
@@ -19,6 +24,10 @@ _SHORT_NAMES = {
     "random_forest": "RandomForest",
     "lightgbm": "LGBM",
 }
+_FEWEST_IN_A_LEAF = 20
+# Boosting's penalty bounds how far one patient can move a leaf, and hardly matters once leaves hold thousands. It is
+# set against the rows' curvature, which is at most a quarter for a classifier.
+_PENALTIES = {"classifier": 50.0, "regressor": 200.0}
 # One thread, since the workers already fill the cores.
 _QUIET_LIGHTGBM: dict[str, Any] = {"verbose": -1, "n_jobs": 1}
 # Beyond its class's own. Others can name files and other machines.
@@ -91,18 +100,32 @@ def estimator_from_settings(settings: LearnerSettings, kind: OutcomeKind) -> Any
     from sklearn.preprocessing import StandardScaler
 
     chosen = _class_named(str(settings.name), kind.estimator_type)
-    name = chosen.__name__
+    name, params = chosen.__name__, _hiding_a_patient(str(settings.name), kind.estimator_type) | settings.params
     if chosen.__module__.startswith("lightgbm"):
-        return _checked_lightgbm(chosen(**(_QUIET_LIGHTGBM | settings.params)))
+        return _checked_lightgbm(chosen(**(_QUIET_LIGHTGBM | params)))
     require_known(settings.params, chosen._get_param_names(), where="'learner.params'", what=f"parameter of {name}")
     try:
-        estimator = chosen(**settings.params)
+        estimator = chosen(**params)
         estimator._validate_params()
     except (TypeError, ValueError) as error:
         raise InputError(f"'learner.params' do not suit {name}: {error}") from None
     if estimator.__module__.startswith(("sklearn.ensemble", "sklearn.tree", "sklearn.naive_bayes")):
         return estimator
     return make_pipeline(StandardScaler(), estimator)  # clinical columns differ in scale a thousandfold
+
+
+def _hiding_a_patient(name: str, kind: str) -> dict[str, Any]:
+    """With the libraries' defaults, each of these would give back the outcome of nearly every training patient."""
+    by_name: dict[str, dict[str, Any]] = {
+        "random_forest": {"min_samples_leaf": _FEWEST_IN_A_LEAF},
+        "gradient_boosting": {
+            "min_samples_leaf": _FEWEST_IN_A_LEAF,
+            "l2_regularization": _PENALTIES[kind],
+            "max_depth": 3,
+        },
+        "lightgbm": {"min_child_samples": _FEWEST_IN_A_LEAF, "reg_lambda": _PENALTIES[kind], "max_depth": 3},
+    }
+    return by_name.get(name, {})
 
 
 def _class_named(name: str, kind: str) -> Any:
@@ -130,21 +153,50 @@ def _checked_lightgbm(estimator: Any) -> Any:
     require_known(settings, known, where="'learner.params'", what=f"parameter of {name}")
     try:
         trial = clone(estimator).set_params(n_estimators=min(settings["n_estimators"], 1))
-        trial.fit(np.arange(8.0)[:, None], np.arange(8) % 2)
+        fit_copy(trial, np.arange(8.0)[:, None], np.arange(8) % 2)
     except (LightGBMError, TypeError, ValueError) as error:
-        raise InputError(f"'learner.params' do not suit {name}: {str(error).splitlines()[0]}") from None
+        raise InputError(f"'learner.params' do not suit {name}: {cause_of(error)}") from None
     return estimator
+
+
+def fit_copy(estimator: Any, inputs: Floats, outcome: Any, weights: Floats | None = None) -> Any:
+    """The same fit whatever the caller has switched on in scikit-learn or MLflow."""
+    from sklearn import config_context
+    from sklearn.base import clone
+
+    weighting = {} if weights is None else {weight_parameter(estimator): weights}
+    # Under routing, each step of a pipeline would have to ask for the weights.
+    with config_context(enable_metadata_routing=False), _without_autologging():
+        return clone(estimator).fit(inputs, outcome, **weighting)
+
+
+@contextlib.contextmanager
+def _without_autologging() -> Iterator[None]:
+    """MLflow would open a run for each of a study's many fits, and log a model and some of its rows."""
+    autologging = sys.modules.get("mlflow.utils.autologging_utils")
+    with autologging.disable_autologging() if autologging else contextlib.nullcontext():
+        yield
 
 
 def weight_parameter(estimator: Any) -> str:
     """The name under which its `fit` takes the rows' weights."""
-    from sklearn import get_config
     from sklearn.utils.validation import has_fit_parameter
 
     if hasattr(estimator, "steps"):
         name, final = estimator.steps[-1]
-        own = weight_parameter(final)
-        return own if get_config()["enable_metadata_routing"] else f"{name}__{own}"
-    if not has_fit_parameter(estimator, "sample_weight") and not hasattr(estimator, "estimator"):
-        raise InputError(f"{type(estimator).__name__} takes no sample_weight. Leave it out, or choose another learner.")
-    return "sample_weight"
+        return f"{name}__{weight_parameter(final)}"
+    if has_fit_parameter(estimator, "sample_weight"):
+        return "sample_weight"
+    if hasattr(estimator, "estimator"):  # a search passes its keywords on
+        return weight_parameter(estimator.estimator)
+    raise InputError(
+        f"{type(estimator).__name__} takes no sample_weight, which weighted or censored rows need. "
+        "Choose another learner."
+    )
+
+
+def cause_of(error: Exception) -> str:
+    """One line, since later ones may print rows. A search counts its failed fits, and then quotes their errors."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    causes = [line.partition("Error: ")[2] for line in lines if re.match(r"[\w.]*Error: ", line)]
+    return next(iter(causes or lines), type(error).__name__)

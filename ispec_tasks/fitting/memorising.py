@@ -10,8 +10,9 @@ import numpy as np
 from ispec_tasks.statistics.regression import Floats
 
 MEMORISING = (
-    "This learner keeps training rows, so its model folder would hold patient data. Choose another learner, "
-    "or allow it: 'learner.allow_memorising: true' in a study file, or save(..., allow_memorising=True)."
+    "This learner keeps training rows, or gives their outcomes back, so its model folder would hold patient data. "
+    "Choose another learner, such as 'auto', or larger leaves. Or allow it: 'learner.allow_memorising: true' in a "
+    "study, or save(..., allow_memorising=True)."
 )
 
 # These may hold rows that a step before them has transformed, so the rows could not be recognised.
