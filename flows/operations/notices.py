@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import os
 from concurrent.futures import Future
 from contextvars import copy_context
@@ -10,6 +11,7 @@ from threading import Thread
 from ispec_flows.operations.journal import Entry, Journal, Outcome
 from ispec_flows.operations.webhook import post
 from ispec_tasks.common.errors import InputError, NotIdentifiable, TrackingUnavailable
+from ispec_tasks.common.passwords import without_password
 from ispec_tasks.common.progress import log
 from ispec_tasks.study.schema import Study
 
@@ -21,6 +23,7 @@ _HEADLINES = {
     Outcome.MISSED: "missed a retraining",
 }
 _LONGEST_FOR_DISCORD = 2_000
+_OF_A_TEAMS_WORKFLOW = "/triggers/manual/"  # in its address, whose host has changed over the years
 _SECONDS_FOR_A_BLOCK = 60  # mail servers are slow
 
 
@@ -30,7 +33,7 @@ def failure_of(entry: Entry, error: BaseException) -> Entry:
         return entry.model_copy(update={"outcome": Outcome.INTERRUPTED, "reason": "It was stopped.", "may_pass": True})
     reason = f"An unexpected {type(error).__name__}. The command's output has more."
     if isinstance(error, InputError | NotIdentifiable | TrackingUnavailable | OSError):
-        reason = str(error)
+        reason = without_password(str(error))
     is_lasting = isinstance(error, InputError | NotIdentifiable | OSError) and not isinstance(error, ConnectionError)
     return entry.model_copy(update={"outcome": Outcome.FAILED, "reason": reason, "may_pass": not is_lasting})
 
@@ -50,18 +53,27 @@ def _send(study: Study, entry: Entry) -> str | None:
     faults = []
     if webhook := settings.webhook or os.environ.get("ISPEC_WEBHOOK"):
         text = f"{subject}. {entry.reason}"
-        content = {
-            "text": text,  # the key that Slack and Mattermost show
+        content: dict[str, object] = {
+            "text": html.escape(text, quote=False),  # for Slack and Mattermost, which read <...> as a link
             "content": text[:_LONGEST_FOR_DISCORD],
             "event": entry.outcome.value,
             "study": study.name,
             "version": entry.version,
             "time": entry.started.isoformat(),
         }
+        if _OF_A_TEAMS_WORKFLOW in webhook:
+            content |= _as_card(text)
         faults.append(post(webhook, content))
     if settings.block:
         faults.append(_notify_block(settings.block, subject, entry.reason))
     return "; ".join(filter(None, faults)) or None
+
+
+def _as_card(text: str) -> dict[str, object]:
+    """Teams accepts any JSON, and then shows only an Adaptive Card. Other receivers give these keys other meanings."""
+    card = {"type": "AdaptiveCard", "version": "1.2", "body": [{"type": "TextBlock", "text": text, "wrap": True}]}
+    attachment = {"contentType": "application/vnd.microsoft.card.adaptive", "content": card}
+    return {"type": "message", "attachments": [attachment]}
 
 
 def _notify_block(slug: str, subject: str, body: str) -> str | None:

@@ -8,7 +8,13 @@ import time
 
 import pytest
 
+from ispec_flows.operations.journal import Entry
+from ispec_flows.operations.notices import conclude, failure_of
+from ispec_flows.operations.timetable import now
 from ispec_flows.operations.webhook import post
+from ispec_tasks import InputError
+from ispec_tasks.study.schema import Study
+from tests.support.tables import CLINIC_STUDY
 
 
 @contextlib.contextmanager
@@ -52,3 +58,16 @@ def test_a_password_is_sent_and_a_wish_to_wait_is_followed(monkeypatch):
     with answering((429, {"Retry-After": "7"})) as (address, requests):
         assert post(f"http://ward:key@{address}/", {}) is None
     assert (requests[-1][2]["Authorization"], max(waits)) == ("Basic d2FyZDprZXk=", 7)
+
+
+@pytest.mark.parametrize("path", ["services/T0/B0/key", "workflows/0/triggers/manual/paths/invoke?sig=key"])
+def test_each_receiver_gets_the_notice_in_the_form_that_it_shows(monkeypatch, tmp_path, path):
+    monkeypatch.setenv("ISPEC_HOME", str(tmp_path))
+    failure = failure_of(Entry(started=now()), InputError("K <2 & Na >9 at ftp://me:a/b@host/x"))
+    with answering((202, {})) as (address, requests):
+        monkeypatch.setenv("ISPEC_WEBHOOK", f"http://{address}/{path}")
+        conclude(Study.model_validate(CLINIC_STUDY | {"name": "s"}), failure)
+    notice = json.loads(requests[0][1])
+    assert notice["text"] == "ispec: 's' failed to retrain. K &lt;2 &amp; Na &gt;9 at ftp://host/x"
+    cards = [attachment["content"]["body"][0]["text"] for attachment in notice.get("attachments", [])]
+    assert cards == (["ispec: 's' failed to retrain. K <2 & Na >9 at ftp://host/x"] if "workflows" in path else [])
