@@ -4,10 +4,12 @@ import contextlib
 import os
 from pathlib import Path
 
+from ispec_flows.servers.prefect_address import guard_temporary_server
 from ispec_tasks.common.home import home, keep_libraries_quiet, private_home
 from ispec_tasks.common.progress import show_progress
 
 keep_libraries_quiet()
+os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "CRITICAL")  # its errors reach the user as our own, without a traceback
 # Worker processes fill the cores, and idle BLAS threads would spin beside them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 with contextlib.suppress(OSError):  # Prefect creates its own folder, but not that folder's parent
@@ -20,6 +22,7 @@ os.environ.setdefault("PREFECT_LOGGING_EXTRA_LOGGERS", "ispec")
 os.environ.setdefault("PREFECT_LOGGING_TO_API_WHEN_MISSING_FLOW", "ignore")
 # Prefect's own temporary server, used when a flow is called from Python, can be slow to start.
 os.environ.setdefault("PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS", "300")
+guard_temporary_server()
 
 if os.environ.get("ISPEC_SHOW_PROGRESS"):
     show_progress()

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from ispec_flows.servers.embedded import prefect_server
 from ispec_flows.servers.prefect_address import named_server
 from ispec_tasks.common.errors import InputError, NotIdentifiable, TrackingUnavailable
+from ispec_tasks.common.passwords import shown_address
 from ispec_tasks.common.progress import log
 
 _HISTORY_SECONDS = 10  # the history is not worth a longer wait
@@ -69,8 +70,8 @@ def _require_answer(address: str) -> None:
     with get_client(sync_client=True) as client:
         if client.api_healthcheck() is not None:
             raise InputError(
-                f"No Prefect server answers at {address}, which PREFECT_API_URL or your Prefect profile names. "
-                "Start it, or set PREFECT_API_URL to nothing to use the embedded one."
+                f"No Prefect server answers at {shown_address(address)}, which PREFECT_API_URL or your Prefect "
+                "profile names. Start it, or set PREFECT_API_URL to nothing to use the embedded one."
             )
 
 

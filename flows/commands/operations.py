@@ -10,7 +10,9 @@ from ispec_flows.commands.studies import checked_study, default_folder, require_
 from ispec_flows.operations.journal import Entry, Journal
 from ispec_flows.operations.notices import conclude, failure_of
 from ispec_flows.operations.timetable import Timetable, now
-from ispec_flows.servers.embedded import free_port, mlflow_server, require_posix
+from ispec_flows.servers.embedded import free_port, mlflow_server, password_file, require_posix
+from ispec_flows.servers.logins import how_to_log_in
+from ispec_flows.servers.prefect_address import named_server
 from ispec_tasks.common import layouts
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import require_writable
@@ -64,16 +66,20 @@ def schedule(
         if Journal(study).read().schedule is None:
             raise
         log.warning("Warning: %s", error)
-    if port is None:
-        try:
-            port = free_port(_PREFECT_PORT)
-        except InputError:
-            port = free_port()
+    port = port or _usual_or_free_port()
+    login = None if named_server() else password_file("prefect", port)
     with prefect_ready(port=port, first=Timetable(cron, timezone).require_sound, must_answer=False) as address:
         from ispec_flows.operations.scheduling import serve_schedule
 
         parameters = {"study": str(source.resolve()), "out": str(out.resolve()), "overrides": anchored(overrides)}
-        serve_schedule(study, parameters, cron, timezone, address)
+        serve_schedule(study, parameters, cron, timezone, address, login)
+
+
+def _usual_or_free_port() -> int:
+    try:
+        return free_port(_PREFECT_PORT)
+    except InputError:
+        return free_port()
 
 
 def unschedule(source: Path, overrides: list[str]) -> None:
@@ -133,8 +139,9 @@ def ui(port: int, *, open_browser: bool) -> None:
     log.info("Starting MLflow")
     with connect():
         pass
-    with mlflow_server(store_uri(), port) as server:
-        print(f"MLflow is at {server.url} (Ctrl-C stops it)", flush=True)
+    with mlflow_server(port) as server:
+        print(f"MLflow is at {server.url} (Ctrl-C stops it)")
+        print(f"Log in with any name. {how_to_log_in(password_file('mlflow', server.port))}", flush=True)
         if open_browser:
             webbrowser.open(server.url)
         server.process.wait()

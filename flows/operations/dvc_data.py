@@ -12,9 +12,10 @@ from pathlib import Path
 
 from ispec_flows.operations.timetable import now
 from ispec_tasks.common.errors import InputError, listed
+from ispec_tasks.common.files import private_folder
+from ispec_tasks.common.passwords import without_password
 from ispec_tasks.common.progress import log
 from ispec_tasks.execution.dvc_pins import repository_of
-from ispec_tasks.tracking.addresses import without_password
 
 _SET_ASIDE = "dvc-set-aside"
 _REFUSAL = "Can't remove the following unsaved files"
@@ -46,6 +47,7 @@ def pull(folder: Path, minutes: float) -> None:
             if not (unsaved := _unsaved_files(complaint, root)):
                 words = without_password(" ".join(complaint.split()))[-600:]
                 raise InputError(f"'dvc pull' failed in '{root}'. It said: {words}")
+            private_folder(root / _SET_ASIDE)  # the files leave a folder that may have kept others out
             for path in unsaved:
                 _move(root / path, aside / path)
                 (root / _SET_ASIDE / ".gitignore").write_text("*\n")

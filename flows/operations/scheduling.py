@@ -12,6 +12,7 @@ import subprocess
 import time
 from collections.abc import Iterator
 from datetime import datetime, timedelta
+from pathlib import Path
 from typing import Any
 from uuid import UUID
 
@@ -23,7 +24,9 @@ from ispec_flows.operations.journal import Entry, Journal, Outcome, Schedule
 from ispec_flows.operations.notices import conclude
 from ispec_flows.operations.timetable import Timetable, now
 from ispec_flows.servers.embedded import start_supervised, stop
+from ispec_flows.servers.logins import how_to_log_in
 from ispec_tasks.common.errors import TrackingUnavailable
+from ispec_tasks.common.passwords import shown_address
 from ispec_tasks.common.progress import log
 from ispec_tasks.study.schema import Study
 from ispec_tasks.tracking.store import connect
@@ -33,7 +36,9 @@ _ON_TIME = timedelta(minutes=2)  # a run that starts later than this had been mi
 _SECONDS_BEFORE_ALARM = 180  # longer than the embedded server takes to be noticed and started again
 
 
-def serve_schedule(study: Study, parameters: dict[str, Any], cron: str, timezone: str | None, address: str) -> None:
+def serve_schedule(
+    study: Study, parameters: dict[str, Any], cron: str, timezone: str | None, address: str, password_file: Path | None
+) -> None:
     timetable = Timetable(cron, timezone)
     timetable.require_sound()
     keeper = _Keeper(study, timetable, parameters)
@@ -41,7 +46,9 @@ def serve_schedule(study: Study, parameters: dict[str, Any], cron: str, timezone
     with keeper.on_duty():
         print(f"Retraining '{keeper.name}' on the schedule {timetable}. Ctrl-C stops it.")
         print(f"The next times are {upcoming}. Results will be in {parameters['out']}")
-        print(f"Prefect shows the runs at {address.removesuffix('/api')}", flush=True)
+        print(f"Prefect shows the runs at {shown_address(address).removesuffix('/api')}", flush=True)
+        if password_file is not None:
+            print(how_to_log_in(password_file), flush=True)
         while True:
             keeper.look()
             time.sleep(_SECONDS_BETWEEN_LOOKS)

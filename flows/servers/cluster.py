@@ -98,7 +98,8 @@ def open_cluster(address: str, n_workers: int, patience: float) -> Iterator[Clus
         if address == "local":
             stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT}))
             settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-            target = stack.enter_context(distributed.LocalCluster(n_workers=n_workers, **settings))
+            # Without keys of its own, it would run any code that another account sent to its port.
+            target = stack.enter_context(distributed.LocalCluster(n_workers=n_workers, security=True, **settings))
         try:
             client = distributed.Client(target, timeout=_SECONDS_TO_ANSWER, set_as_default=False)
         except (OSError, ValueError):

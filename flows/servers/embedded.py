@@ -1,4 +1,4 @@
-"""Embedded Prefect and MLflow servers: on loopback, and gone when we are."""
+"""Embedded Prefect and MLflow servers: on loopback, behind a password, and gone when we are."""
 
 from __future__ import annotations
 
@@ -17,9 +17,10 @@ from typing import IO
 
 from filelock import FileLock
 
+from ispec_flows.servers.logins import new_password, password_on_file
 from ispec_flows.servers.prefect_address import named_server
 from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.home import NO_TELEMETRY, home, keeping_variables
+from ispec_tasks.common.home import NO_TELEMETRY, home, keeping_variables, private_home
 from ispec_tasks.common.progress import log
 
 LOOPBACK = "127.0.0.1"
@@ -160,18 +161,19 @@ def prefect_server(*, port: int | None = None, meanwhile: Callable[[], object] =
     require_posix()
     chosen = free_port(port or 0, patience=15)
     address = f"http://{LOOPBACK}:{chosen}/api"
-    module = [
-        "uvicorn", "--factory", "prefect.server.api.server:create_app",
-        "--host", LOOPBACK, "--port", str(chosen), "--log-level", "error",
-    ]  # fmt: skip
-    folder = home() / "prefect"
-    folder.mkdir(parents=True, exist_ok=True)
+    module = _uvicorn("prefect.server.api.server:create_app", chosen)
+    folder, password = private_home() / "prefect", new_password()
+    folder.mkdir(exist_ok=True)
     settings = _PREFECT_SETTINGS | (_FOR_ONE_RUN if port is None else _FOR_A_SCHEDULE)
     settings |= {"PREFECT_HOME": str(folder), "PREFECT_API_URL": address, "PREFECT_PROFILES_PATH": "none.toml"}
     settings["PREFECT_SERVER_DATABASE_CONNECTION_URL"] = "sqlite+aiosqlite:///prefect.db"  # a path would need quoting
+    settings["PREFECT_SERVER_API_AUTH_STRING"] = settings["PREFECT_API_AUTH_STRING"] = password
+    settings["PREFECT_SERVER_CORS_ALLOWED_ORIGINS"] = f"http://{LOOPBACK}:{chosen},http://localhost:{chosen}"
     with contextlib.ExitStack() as stack:
-        stack.enter_context(keeping_variables("PREFECT_API_URL"))
-        os.environ["PREFECT_API_URL"] = address
+        stack.enter_context(keeping_variables("PREFECT_API_URL", "PREFECT_API_AUTH_STRING"))
+        os.environ.update(PREFECT_API_URL=address, PREFECT_API_AUTH_STRING=password)
+        if port is not None:
+            stack.enter_context(password_on_file(password, password_file("prefect", chosen)))
         # Two servers must not both create the database.
         with FileLock(folder / "starting.lock", timeout=2 * _START_SECONDS):
             server = stack.enter_context(supervised(module, chosen, folder / "server.log", settings))
@@ -179,6 +181,14 @@ def prefect_server(*, port: int | None = None, meanwhile: Callable[[], object] =
             meanwhile()
             _wait_for_a_start(server)
         yield address
+
+
+def password_file(server: str, port: int) -> Path:
+    return home() / server / f"password-{port}"
+
+
+def _uvicorn(factory: str, port: int) -> list[str]:
+    return ["uvicorn", "--factory", factory, "--host", LOOPBACK, "--port", str(port), "--log-level", "error"]
 
 
 def _wait_for_a_start(server: Server) -> None:
@@ -191,10 +201,22 @@ def _wait_for_a_start(server: Server) -> None:
 
 
 @contextlib.contextmanager
-def mlflow_server(store: str, port: int) -> Iterator[Server]:
+def mlflow_server(port: int) -> Iterator[Server]:
     """MLflow's light form: one worker and no job runner, a seventh of its default's memory."""
-    module = ["mlflow", "server", "--host", LOOPBACK, "--port", str(free_port(port)), "--workers", "1"]
-    settings = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", "MLFLOW_BACKEND_STORE_URI": store}
-    with supervised(module, port, home() / "mlflow" / "ui.log", settings) as server:
+    from ispec_tasks.tracking.addresses import artifact_root, registry_uri, store_uri
+
+    port, password = free_port(port), new_password()
+    settings = {
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+        "ISPEC_PAGES_STORE": store_uri(),
+        "ISPEC_PAGES_REGISTRY": registry_uri(),
+        "ISPEC_PAGES_ARTIFACTS": str(artifact_root()),
+        "ISPEC_PAGES_PASSWORD": password,
+    }
+    module = _uvicorn("ispec_tasks.tracking.pages:create_app", port)
+    with (
+        password_on_file(password, password_file("mlflow", port)),
+        supervised(module, port, home() / "mlflow" / "ui.log", settings) as server,
+    ):
         server.wait_until_ready("/health")
         yield server

@@ -9,6 +9,7 @@ import sys
 from functools import cache
 from pathlib import Path
 
+from ispec_flows.servers.logins import new_password
 from ispec_tasks.common.errors import InputError
 
 _ASK = "from prefect.settings import get_current_settings; print(get_current_settings().api.url or '')"
@@ -22,6 +23,13 @@ def named_server() -> str | None:
     if not _may_be_configured():
         return None
     return _ask_prefect()
+
+
+def guard_temporary_server() -> None:
+    """A flow that is called from Python with no server named starts Prefect's own, on the schedules' database."""
+    has_read_its_settings = "prefect" in sys.modules
+    if not (has_read_its_settings or os.environ.get("PREFECT_API_URL") or _may_be_configured()):
+        os.environ["PREFECT_SERVER_API_AUTH_STRING"] = os.environ["PREFECT_API_AUTH_STRING"] = new_password()
 
 
 @cache

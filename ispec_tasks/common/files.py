@@ -83,7 +83,7 @@ def replacing_file(path: Path, *, private: bool = False) -> Iterator[Path]:
 def staged_file(path: Path) -> Iterator[Path]:
     """Yields a path to write to, which nobody else can read, on the disk of `path`."""
     path = path.resolve()
-    with _staging(path.parent) as staging:
+    with scratch_folder(path.parent) as staging:
         (staging / "new").mkdir()
         yield staging / "new" / path.name
 
@@ -109,7 +109,7 @@ def replacing_folder(path: Path, owned: Collection[str] | Callable[[Path], Colle
     """
     path = path.resolve()
     can_move = not path.exists() or _can_move(path)
-    with _staging(path.parent if can_move else path) as staging:
+    with scratch_folder(path.parent if can_move else path) as staging:
         fresh = staging / "new"
         fresh.mkdir()
         yield fresh
@@ -173,7 +173,7 @@ def _copy_permissions(old: Path, new: Path) -> None:
 
 
 @contextlib.contextmanager
-def _staging(parent: Path) -> Iterator[Path]:
+def scratch_folder(parent: Path) -> Iterator[Path]:
     """A scratch folder on the destination's disk. Its lock tells later runs that it is not a leftover."""
     parent.mkdir(parents=True, exist_ok=True)
     for leftover in list(parent.glob(f"{_PARTIAL}*")):

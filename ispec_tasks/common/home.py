@@ -21,7 +21,6 @@ NO_TELEMETRY = {
 }
 _DEFAULTS = {
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
-    "MLFLOW_LOGGING_LEVEL": "CRITICAL",  # its errors reach the user as our own, without a traceback
     "MLFLOW_LOG_UV_FILES": "false",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     # A call to a server that hangs ends within a minute, where the libraries' defaults would take ten.
@@ -50,6 +49,14 @@ def private_home() -> Path:
     for name in _STORES:  # the folder serves other purposes too, so its own permissions stay
         private_folder(folder / name)
     return folder
+
+
+@contextlib.contextmanager
+def quiet_libraries() -> Iterator[None]:
+    """`keep_libraries_quiet` for a while, in a process that is the user's."""
+    with keeping_variables(*NO_TELEMETRY, *_DEFAULTS, "no_proxy", "NO_PROXY"):
+        keep_libraries_quiet()
+        yield
 
 
 def keep_libraries_quiet() -> None:

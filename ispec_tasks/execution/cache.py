@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ispec_tasks.common.cache_folder import cache_folder, private_cache_folder
-from ispec_tasks.common.files import _staging, replacing_file
+from ispec_tasks.common.files import replacing_file, scratch_folder
 from ispec_tasks.common.progress import log
 
 __all__ = ["Cache", "cache_folder", "cached", "cached_in_memory", "clear_cache", "drop_unused"]
@@ -128,7 +128,7 @@ def _remove(paths: Iterable[Path], *, unused_since: float) -> None:
             if path.parent == cache_folder() / "snapshots":
                 path.parent.rmdir()
     if cache_folder().is_dir():
-        with contextlib.suppress(OSError), _staging(cache_folder()):
+        with contextlib.suppress(OSError), scratch_folder(cache_folder()):
             pass  # making one removes those of killed runs
 
 

@@ -15,7 +15,7 @@ import pyarrow.parquet
 
 from ispec_tasks.common.cache_folder import cache_folder, private_cache_folder
 from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.files import _staging, replacing_file
+from ispec_tasks.common.files import replacing_file, scratch_folder
 from ispec_tasks.common.ownership import is_recorded
 from ispec_tasks.study.schema import Data
 
@@ -28,7 +28,7 @@ class Snapshots:
 
     def __init__(self) -> None:
         stack = contextlib.ExitStack()
-        self._folder = stack.enter_context(_staging(private_cache_folder()))
+        self._folder = stack.enter_context(scratch_folder(private_cache_folder()))
         self.remove = weakref.finalize(self, stack.close)
 
     def write(self, chunks: Iterator[pa.Table], setting: str) -> str:

@@ -1,5 +1,13 @@
 """MLflow: runs, the logged model and the registry. No other folder imports it."""
 
-from ispec_tasks.common.home import keep_libraries_quiet
+import signal
+import sys
 
-keep_libraries_quiet()
+from ispec_tasks.common.home import quiet_libraries
+
+with quiet_libraries():  # it decides on its telemetry as it is imported
+    import mlflow  # noqa: F401
+
+if sys.platform != "win32":
+    # MLflow imports Polars if it is installed, after which Ctrl-C would no longer end a wait for a process or a lock.
+    signal.siginterrupt(signal.SIGINT, True)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from pathlib import Path
 
 from sqlalchemy.engine import make_url
@@ -45,7 +44,7 @@ def is_embedded() -> bool:
 
 
 def is_server(uri: str) -> bool:
-    return uri.startswith(("http", "databricks"))
+    return uri.startswith("http")
 
 
 def artifact_root() -> str | None:
@@ -58,7 +57,3 @@ def artifact_root() -> str | None:
     if database is None or is_embedded():
         return (embedded_folder() / "artifacts").as_uri()
     return (database.parent / "ispec-artifacts").as_uri()
-
-
-def without_password(text: str) -> str:
-    return re.sub(r"://[^/\s]*@", "://", text)

@@ -50,6 +50,6 @@ def _ask_database(uri: str) -> str | None:
         with engine.connect():
             return None
     except DBAPIError as error:
-        return str(error.orig).splitlines()[0]
+        return str(error.orig)
     finally:
         engine.dispose()

@@ -19,6 +19,7 @@ from mlflow.entities.model_registry import ModelVersion
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.progress import log
 from ispec_tasks.decisions.gate import Champion, Decision
+from ispec_tasks.model.verdict import require_not_withheld
 from ispec_tasks.storage.model_folder import CARD_FILE, read_model, write_model
 from ispec_tasks.tracking.addresses import registry_uri, store_uri
 from ispec_tasks.tracking.locking import changing
@@ -155,6 +156,7 @@ def _restore_alias(client: MlflowClient, name: str) -> str | None:
 def register_folder(folder: Path, name: str) -> str:
     """For a model that the gate has not judged. Returns the new version, which points at the run that trained it."""
     model = read_model(folder)
+    require_not_withheld(model.verdict)
     with changing(name), connect() as client, tempfile.TemporaryDirectory() as scratch:
         copy = Path(scratch) / "model"
         write_model(model, copy, allow_memorising=True)  # whoever saved the original has allowed it
@@ -183,7 +185,7 @@ def _create_version(
 
 
 def promote(name: str, version: str) -> None:
-    fetch_model(f"models:/{name}/{version}")
+    require_not_withheld(fetch_model(f"models:/{name}/{version}").verdict)
     with changing(name), connect() as client:
         _crown(client, name, version)
         mirror_in_known_folder(client, client.get_model_version(name, version))
@@ -221,7 +223,7 @@ def roll_back(name: str) -> tuple[str | None, str]:
     with changing(name), connect() as client:
         current = champion_version(client, name)
         previous = _predecessor(client, name, current)
-        fetch_model(f"models:/{name}/{previous.version}")
+        require_not_withheld(fetch_model(f"models:/{name}/{previous.version}").verdict)
         client.set_registered_model_alias(name, ALIAS, str(previous.version))
         if current is not None:
             client.set_model_version_tag(name, str(current.version), "rolled_back", "true")

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import psutil
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, Run, RunTag
+from mlflow.entities import Metric, Param
 
 from ispec_tasks.common.errors import TrackingUnavailable
 from ispec_tasks.common.layouts import RUN_FILES
@@ -34,10 +34,6 @@ from ispec_tasks.tracking.store import connect, experiment_id, experiments_of, r
 from ispec_tasks.tracking.versions import GateTag
 
 _MAX_SITES_LOGGED = 12  # metrics.csv has every site
-_PARAMETERS = frozenset({
-    "model", "target", "site", "stays", "mutable", "knowledge", "estimand", "estimand_kind", "learner", "protection",
-    "procedure", "method", "test", "alpha", "repeats", "seed",
-})  # fmt: skip
 PARENT_TAG = "mlflow.parentRunId"
 PROCESS_TAG = "ispec.process"
 REGISTERED_BY_HAND = "registered by hand"
@@ -48,7 +44,6 @@ _CLOCK_SECONDS = 60  # by which a corrected clock may move the start of a proces
 class TrackedRun:
     experiment: str
     run_id: str
-    is_the_users: bool = False  # they opened it, and they end it
 
     @property
     def link(self) -> str:
@@ -56,14 +51,11 @@ class TrackedRun:
 
 
 def start_run(study: Study, provenance: Mapping[str, str], inside: TrackedRun | None = None) -> TrackedRun:
-    """The first study `inside` a run of the user's is logged to it. MLflow lets no later one be, so they nest."""
+    """`inside` a run of the user's it is a child, so that their parameters, tags and files stay theirs."""
     tags = {**provenance, "simulated": str(study.simulated).lower()}
     known = study_parameters(study) | _known_from_the_start(study)
     params = [Param(key, value) for key, value in known.items()]
     with connect() as client:
-        if inside is not None and _takes_a_study(client.get_run(inside.run_id)):
-            client.log_batch(inside.run_id, params=params, tags=[RunTag(key, value) for key, value in tags.items()])
-            return inside
         experiment = inside.experiment if inside else experiment_id(client, study.name)
         _close_abandoned_runs(client, experiment)
         name, naming = name_of_run(client, experiment, study, provenance.get("data_hash", ""))
@@ -108,10 +100,6 @@ def _known_from_the_start(study: Study) -> dict[str, str]:
     return {key: str(value)[:6000] for key, value in known.items()}
 
 
-def _takes_a_study(run: Run) -> bool:
-    return "study_hash" not in run.data.tags and _PARAMETERS.isdisjoint(run.data.params)
-
-
 def end_run(run: TrackedRun, status: str, reason: str = "") -> None:
     """Best effort: this is called on the way out of a failure, which must stay the error that the user sees."""
     with contextlib.suppress(TrackingUnavailable), connect(patience=0) as client:
@@ -119,10 +107,8 @@ def end_run(run: TrackedRun, status: str, reason: str = "") -> None:
             return  # its version is registered, whatever went wrong afterwards
         if reason:
             client.set_tag(run.run_id, "failure", reason[:1000])
-        if reason and not run.is_the_users:
             client.set_tag(run.run_id, DESCRIPTION, f"**It failed.** {as_markdown(reason[:1000])}")
-        if not run.is_the_users:
-            client.set_terminated(run.run_id, status)
+        client.set_terminated(run.run_id, status)
 
 
 def settle_run(client: MlflowClient, run_id: str, outcome: GateTag) -> None:
@@ -183,8 +169,7 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
         client.set_tag(run.run_id, "saved", results.saved_name)
         if results.recommendation is not None:
             client.set_tag(run.run_id, "recommendation", str(results.recommendation.deploy))
-        if not run.is_the_users:
-            client.set_tag(run.run_id, DESCRIPTION, _describe(run, results))
+        client.set_tag(run.run_id, DESCRIPTION, _describe(run, results))
         client.log_artifact(run.run_id, str(folder / MODEL_FOLDER / CARD_FILE))
         client.log_dict(run.run_id, assurance.to_dict(), "assurance.json")
         for model in results.lineup.estimands:
@@ -195,7 +180,7 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
             _log_model_figures(client, child, results, model, slugs, model)
             client.set_terminated(child)
         model_uri = log_model(saved, folder / MODEL_FOLDER, run.run_id)
-        if results.decision is None and not run.is_the_users:
+        if results.decision is None:
             client.set_terminated(run.run_id)
         return model_uri
 

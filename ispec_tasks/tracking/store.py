@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from itertools import count, takewhile
 from typing import Any
 
-import mlflow
 from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.entities import Experiment
@@ -17,7 +16,8 @@ from mlflow.exceptions import MlflowException
 from sqlalchemy.exc import SQLAlchemyError
 
 from ispec_tasks.common.errors import TrackingUnavailable
-from ispec_tasks.common.home import keeping_variables
+from ispec_tasks.common.home import private_home
+from ispec_tasks.common.passwords import shown_address, without_password
 from ispec_tasks.common.progress import log
 from ispec_tasks.tracking.addresses import (
     artifact_root,
@@ -26,8 +26,8 @@ from ispec_tasks.tracking.addresses import (
     is_server,
     registry_uri,
     store_uri,
-    without_password,
 )
+from ispec_tasks.tracking.global_state import default_store
 from ispec_tasks.tracking.probing import wait_for_answer
 from ispec_tasks.tracking.relocation import follow_move, local_path
 
@@ -35,42 +35,56 @@ UI_PORT = 5000  # MLflow's usual one
 _PATIENCE = 30.0  # seconds, in which a server can restart
 _SECONDS_TO_CREATE = 300  # the tables of a new database, on a busy machine
 _LONGEST_NAME = 240  # MLflow's limit is 256 on some databases
+_MANAGED_SERVICES = ("databricks", "uc:", "azureml:", "arn:")
 
 
 @contextlib.contextmanager
 def connect(patience: float = _PATIENCE) -> Iterator[MlflowClient]:
     """A client. Whatever goes wrong with the store inside the block becomes TrackingUnavailable."""
-    uri = os.environ.get("MLFLOW_TRACKING_URI", "")
+    try:
+        with contextlib.ExitStack() as stack:
+            yield _open(stack, patience)
+    except (MlflowException, SQLAlchemyError, sqlite3.Error, OSError) as error:
+        raise TrackingUnavailable(_describe_fault(str(error))) from None
+
+
+def _describe_fault(error: str) -> str:
+    named = [os.environ.get(name, "") for name in ("MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI", "ISPEC_ARTIFACTS")]
+    reason = without_password(error, addresses=named).strip().partition("\n")[0][:200] or "no reason"
+    if "Max retries" in error:
+        reason = "no connection"
+    return f"The MLflow store at {shown_address(named[0] or store_uri())} could not be used ({reason})."
+
+
+def _open(stack: contextlib.ExitStack, patience: float) -> MlflowClient:
     try:
         uri = store_uri()
-        yield _open(uri, patience)
-    except (MlflowException, SQLAlchemyError, sqlite3.Error, OSError) as error:
-        reason = "no connection" if "Max retries" in str(error) else (str(error) or "no reason").splitlines()[0][:200]
-        message = f"The MLflow store at {uri} could not be used ({reason})."
-        raise TrackingUnavailable(without_password(message)) from None
-
-
-def _open(uri: str, patience: float) -> MlflowClient:
-    try:
+        stack.enter_context(default_store(uri))
         for address in dict.fromkeys([uri, registry_uri()]):
+            _require_supported(address)
             wait_for_answer(address, patience)
-        embedded_folder().mkdir(parents=True, exist_ok=True)
+        private_home()
+        embedded_folder().mkdir(exist_ok=True)
         # The first client creates the tables, and two runs must not both do that.
         with FileLock(embedded_folder() / "creating.lock", timeout=_SECONDS_TO_CREATE):
-            _make_default(uri)
             client = MlflowClient(uri, registry_uri())
     except ImportError as error:
         package = {"psycopg2": "psycopg2-binary", "MySQLdb": "mysqlclient"}.get(str(error.name), error.name)
         raise MlflowException(f"its driver is missing: pip install {package}") from None
+    except ValueError:  # which quotes a part of the address
+        raise MlflowException("its address is malformed; percent-encode any punctuation in a password") from None
     if (database := database_file(uri)) is not None and database.exists():
         follow_move(database)
     return client
 
 
-def _make_default(uri: str) -> None:
-    """Parts of MLflow ignore the client's address. Setting its default also sets the variable, which is the user's."""
-    with keeping_variables("MLFLOW_TRACKING_URI"):
-        mlflow.set_tracking_uri(uri)
+def _require_supported(uri: str) -> None:
+    """Their registries have other rules for names, aliases and searches than the gate relies on."""
+    if uri.startswith(_MANAGED_SERVICES):
+        raise MlflowException(
+            "ispec does not support Databricks, Azure ML or SageMaker; name an MLflow server or a database, "
+            "or unset the variable to use the embedded store"
+        )
 
 
 def is_absent(error: MlflowException) -> bool:
@@ -147,5 +161,5 @@ def _is_usable(experiment: Experiment) -> bool:
 def run_link(experiment: str, run_id: str) -> str:
     """For a store without a server, where `ispec ui` shows the run."""
     uri = store_uri()
-    server = without_password(uri).rstrip("/") if uri.startswith("http") else f"http://127.0.0.1:{UI_PORT}"
+    server = shown_address(uri).rstrip("/") if uri.startswith("http") else f"http://127.0.0.1:{UI_PORT}"
     return f"{server}/#/experiments/{experiment}/runs/{run_id}"

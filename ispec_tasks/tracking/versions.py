@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator
 from enum import StrEnum
 from functools import partial
 
 from mlflow import MlflowClient
 from mlflow.entities.model_registry import ModelVersion
+from mlflow.exceptions import MlflowException
 
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.study.naming import is_model_name, model_name, released_slug, slug, with_digest
@@ -41,20 +43,31 @@ def latest_first(client: MlflowClient, name: str) -> Iterator[ModelVersion]:
     return every_page(partial(client.search_model_versions, f"name = '{name}'", _PAGE, ["version_number DESC"]))
 
 
+@contextlib.contextmanager
+def _unless_unregistered(client: MlflowClient, name: str) -> Iterator[None]:
+    """A server with logins denies access to a model that does not exist, since nobody has a right to it yet."""
+    try:
+        with unless_absent():
+            yield
+    except MlflowException as error:
+        if error.error_code != "PERMISSION_DENIED" or client.search_registered_models(f"name = '{name}'"):
+            raise
+
+
 def champion_version(client: MlflowClient, name: str) -> ModelVersion | None:
-    with unless_absent():
+    with _unless_unregistered(client, name):
         return client.get_model_version_by_alias(name, ALIAS)
     return None
 
 
 def find_version(client: MlflowClient, name: str, number: str) -> ModelVersion | None:
-    with unless_absent():
+    with _unless_unregistered(client, name):
         return client.get_model_version(name, number)
     return None
 
 
 def model_tags(client: MlflowClient, name: str) -> dict[str, str]:
-    with unless_absent():
+    with _unless_unregistered(client, name):
         return dict(client.get_registered_model(name).tags)
     return {}
 

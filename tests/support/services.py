@@ -46,6 +46,7 @@ class Shell:
     @property
     def environment(self):
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(("PREFECT_", "MLFLOW_"))}
+        inherited["PREFECT_API_AUTH_STRING"] = os.environ.get("PREFECT_API_AUTH_STRING", "")  # of `prefect_api`
         inherited["HOME"] = (inherited | self.settings)["ISPEC_HOME"]  # which has no Prefect profiles
         return inherited | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "PYTHONUNBUFFERED": "1"} | self.settings
 
@@ -98,11 +99,12 @@ def read_until(process, text, seconds=400):
 def prefect_api():
     """One server for each test process. Flows that run inside the process use it too."""
     with prefect_server() as address:
-        from prefect.settings import PREFECT_API_URL, temporary_settings
+        from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, temporary_settings
 
         from ispec_flows.commands.launching import wait_for_history
 
-        with temporary_settings({PREFECT_API_URL: address}):
+        password = os.environ["PREFECT_API_AUTH_STRING"]
+        with temporary_settings({PREFECT_API_URL: address, PREFECT_API_AUTH_STRING: password}):
             yield address
             wait_for_history()
 

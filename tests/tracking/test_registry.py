@@ -1,18 +1,26 @@
 """The registry through deletions, moves, odd names and interruptions, on real stores."""
 
 import json
+import re
 import shutil
 import socket
+import sys
 import threading
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import mlflow
 import pytest
+from mlflow.exceptions import MlflowException
+from mlflow.protos.databricks_pb2 import PERMISSION_DENIED
 
+from ispec_flows.servers.embedded import free_port
 from ispec_tasks import InputError, ISpecClassifier
 from ispec_tasks.common.errors import TrackingUnavailable
 from ispec_tasks.decisions.gate import Decision
+from ispec_tasks.model.verdict import Status, Verdict
+from ispec_tasks.storage.model_folder import write_model
 from ispec_tasks.study.naming import folder_name, model_name, study_key
 from ispec_tasks.study.schema import Study
 from ispec_tasks.tracking import registry
@@ -20,6 +28,7 @@ from ispec_tasks.tracking.addresses import store_uri
 from ispec_tasks.tracking.locking import changing
 from ispec_tasks.tracking.pruning import prune
 from ispec_tasks.tracking.pyfunc.logged_model import fetch_model, log_model
+from ispec_tasks.tracking.relocation import local_path
 from ispec_tasks.tracking.runs import start_run
 from ispec_tasks.tracking.store import connect
 from ispec_tasks.tracking.versions import registered_name
@@ -94,7 +103,8 @@ def test_a_store_that_was_moved_or_restored_keeps_its_models(add, own_home, monk
     assert add() == "3"
     shutil.rmtree(own_home, ignore_errors=True)
     assert registry.find_champion("s").version == "3"
-    mlflow.artifacts.download_artifacts("models:/s/1", tracking_uri=store_uri(), registry_uri=store_uri())
+    with connect():
+        mlflow.artifacts.download_artifacts("models:/s/1")
     assert [path.name for path in own_home.parent.iterdir()] == [place]
 
 
@@ -267,3 +277,63 @@ def test_pruning_keeps_a_champion_that_was_trained_inside_the_users_run(add):
         client.set_tag(client.get_model_version("s", "1").run_id, "mlflow.parentRunId", theirs)
     assert prune("s", "s", days=0, champions=0, apply=True).runs == []
     assert registry.find_champion("s").version == "1"
+
+
+@pytest.mark.parametrize(
+    "address",
+    [
+        "postgresql+psycopg2://me:hun/ter2@127.0.0.1:{port}/absent",
+        "postgresql+psycopg2://me@srv:hun?ter2@127.0.0.1:{port}/absent",
+        "postgresql+psycopg2://127.0.0.1:{port}/absent?user=me&password=hun@ter2",
+        "postgresql+psycopg2://me:hunter2/absent",
+        "postgres://me:hun ter2@127.0.0.1:{port}/absent",
+        "http://me:hunter2@127.0.0.1:{port}",
+    ],
+)
+def test_no_message_repeats_the_stores_password(monkeypatch, address):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", address.format(port=free_port()))
+    with pytest.raises(TrackingUnavailable) as refusal, connect(patience=0):
+        pass
+    assert not re.search("hun|ter2", str(refusal.value))
+
+
+@pytest.mark.parametrize("address", ["databricks", "databricks://profile", "azureml://workspace", "arn:aws:sagemaker"])
+def test_a_managed_service_is_refused_plainly(monkeypatch, address):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", address)
+    with pytest.raises(TrackingUnavailable, match="does not support"), connect():
+        pass
+
+
+def test_a_model_that_nobody_has_a_right_to_yet_is_absent(add, monkeypatch):
+    def deny(*arguments):
+        raise MlflowException("Permission denied", PERMISSION_DENIED)
+
+    add("taken")
+    for question in "get_model_version_by_alias", "get_registered_model":  # as a server with logins answers
+        monkeypatch.setattr(mlflow.MlflowClient, question, deny)
+    assert registry.champion_number(registered_name(study("new"))) is None
+    with pytest.raises(TrackingUnavailable, match="Permission denied"):
+        registry.champion_number("taken")
+
+
+def test_opening_a_registered_model_leaves_the_default_store(add):
+    add()
+    before = mlflow.get_tracking_uri()
+    fetch_model("models:/s@champion")
+    assert mlflow.get_tracking_uri() == before != store_uri()
+
+
+def test_a_logged_model_is_a_few_files_and_leaves_the_installed_ispec_in_charge(add):
+    add()
+    with connect() as client:
+        folder = local_path(client.get_model_version_download_uri("s", "1"))
+    assert len([path for path in folder.rglob("*") if path.is_file()]) < 15
+    before = list(sys.path)
+    assert mlflow.pyfunc.load_model(str(folder)).predict(clinic(20)[["age"]]).shape == (20,)
+    assert sys.path == before
+
+
+def test_a_withheld_model_is_not_registered(saved, tmp_path):
+    write_model(replace(saved[0], verdict=Verdict(Status.WITHHELD, "It leaks.")), tmp_path / "model")
+    with pytest.raises(InputError, match="withheld"):
+        registry.register_folder(tmp_path / "model", "s")

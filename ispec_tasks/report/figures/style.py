@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import matplotlib
+import matplotlib.style
 from matplotlib import font_manager
 from matplotlib.figure import Figure
 
@@ -111,7 +111,7 @@ class Picture:
 
 @contextlib.contextmanager
 def _styled() -> Iterator[None]:
-    with _SETTINGS_IN_USE, matplotlib.rc_context(_SETTINGS):  # type: ignore[arg-type]
+    with _SETTINGS_IN_USE, matplotlib.style.context(["default", _SETTINGS]):  # whatever the user has set
         yield
 
 

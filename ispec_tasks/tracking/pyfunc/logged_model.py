@@ -6,6 +6,7 @@ import contextlib
 import shutil
 import tempfile
 import warnings
+import zipfile
 from collections.abc import Collection, Iterator
 from importlib.metadata import version
 from pathlib import Path
@@ -18,6 +19,7 @@ from mlflow.models import ModelSignature
 from mlflow.types import ColSpec, Schema
 
 from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.passwords import shown_address
 from ispec_tasks.model.model import Model
 from ispec_tasks.storage.model_folder import MODEL_FILE, read_model
 from ispec_tasks.tracking.addresses import registry_uri, store_uri
@@ -27,9 +29,6 @@ _NEEDED_TO_SERVE = (
     "filelock", "mlflow", "numpy", "pandas", "pandera", "pint", "pyarrow",
     "pydantic", "pyyaml", "scikit-learn", "scipy", "skops",
 )  # fmt: skip
-_NOT_SERVED = shutil.ignore_patterns(
-    "__pycache__", "_kernel.*", "report", "transfer", "simulation", "stability", "execution", "comparing"
-)
 
 
 def log_model(model: Model, folder: Path, run_id: str | None = None) -> str:
@@ -52,8 +51,6 @@ def log_model(model: Model, folder: Path, run_id: str | None = None) -> str:
 
 def _package(model: Model, folder: Path, description: mlflow.models.Model, scratch: Path) -> Path:
     """The code travels with the model. Requiring "ispec" would fetch whatever has that name on an index."""
-    here, package = Path(__file__).parent, Path(__file__).parents[2]
-    code = shutil.copytree(package, scratch / package.name, ignore=_NOT_SERVED)
     artifact = shutil.copytree(folder, scratch / "model")  # MLflow reads a path as a URI, so an odd one is avoided
     # With a schema for the inputs, MLflow would refuse '<0.2' and drop 'AGE' before the model saw them.
     signature = ModelSignature(None, Schema([ColSpec("double", "prediction")]))
@@ -61,14 +58,22 @@ def _package(model: Model, folder: Path, description: mlflow.models.Model, scrat
         mlflow.pyfunc.save_model(
             scratch / "package",
             mlflow_model=description,
-            python_model=str(here / "served_model.py"),
+            python_model=str(Path(__file__).with_name("loader.py")),
             artifacts={"model": str(artifact)},
-            code_paths=[str(code)],
             pip_requirements=[f"{name}=={version(name)}" for name in _NEEDED_TO_SERVE],
             signature=signature,
             metadata={"inputs": [_column_name(model, name) for name in model.input_names], "site": model.site},
         )
+    _archive_code(scratch / "package" / "ispec.zip")
     return scratch / "package"
+
+
+def _archive_code(path: Path) -> None:
+    """As one file, since a server is sent each file by a request of its own, while the champion is locked."""
+    package = Path(__file__).parents[2]
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as archive:
+        for module in sorted(package.rglob("*.py")):
+            archive.write(module, module.relative_to(package.parent))
 
 
 def _column_name(model: Model, name: str) -> str:
@@ -91,8 +96,8 @@ def downloaded_folder(uri: str) -> Iterator[Path]:
             folder = _download(location, scratch)
         if folder is None:
             raise InputError(
-                f"MLflow lists '{uri}', but its files are not at {location}. They were deleted, or the store was "
-                "copied without its artifacts folder. Restore that folder, or choose another version."
+                f"MLflow lists '{uri}', but its files are not at {shown_address(location)}. They were deleted, or "
+                "the store was copied without its artifacts folder. Restore that folder, or choose another version."
             )
         yield folder
 
