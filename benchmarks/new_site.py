@@ -22,6 +22,7 @@ from ispec_tasks.cohort.quality.screening import screen_cohort
 from ispec_tasks.common.findings import Kind
 from ispec_tasks.common.frames import values_by_name
 from ispec_tasks.fitting.learner import Learner
+from ispec_tasks.model.faults import inspect_columns
 from ispec_tasks.model.model import Model
 from ispec_tasks.storage.model_folder import write_model
 from ispec_tasks.training.recipe import Recipe
@@ -174,7 +175,7 @@ def cost_of_checks() -> Iterator[str]:
         return float(np.median([timed(partial(work, rows[i : i + 1]))[0] for i in range(100)]))
 
     def predict_and_inspect(row: pd.DataFrame) -> None:
-        model.predict_and_inspect(values_by_name(row), 1)
+        model.predict(row), inspect_columns(model, values_by_name(model.tidy_features(row)))
 
     added = median_seconds(predict_and_inspect) - median_seconds(model.predict)
     with tempfile.TemporaryDirectory() as scratch:

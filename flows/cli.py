@@ -40,17 +40,17 @@ Event = Annotated[str | None, _option(help="The outcome's labels that count as t
 Site = Annotated[str | None, _option(help="The column that names the hospital.", metavar="COLUMN")]
 Patient = Annotated[str | None, _option(help="The patient's identifier, if patients repeat.", metavar="COLUMN")]
 Features = Annotated[str | None, _option(help="The features. By default, every other column.", metavar="A,B")]
-Mutable = Annotated[str | None, _option(help="The variables whose mechanisms may shift.", metavar="A,B")]
+Mutable = Annotated[str | None, _option(help="The habits, or 'shifted'. By default, the likely ones.", metavar="A,B")]
 CausesNothing = Annotated[str | None, _option(help="Variables known to cause no other.", metavar="A,B")]
 Affects = Annotated[
     list[str] | None, _option(help="All that a habit is known to cause. Once for each habit.", metavar="HABIT:A,B")
 ]
 Save = Annotated[
-    str | None, _option(help="The model of the comparison to save, such as unstable or recommended.", metavar="MODEL")
+    str | None, _option(help="The model to save in place of the recommended one, such as ispec.", metavar="MODEL")
 ]
 Protection = Annotated[
     str | None,
-    _option(help="full (the default), auto (as far as the sites give reason), or from 0 to 1.", metavar="LEVEL"),
+    _option(help="full (for habits that you name), auto (for the likely ones), or from 0 to 1.", metavar="LEVEL"),
 ]
 Local = Annotated[bool, _option("--local", help="Without a Prefect server. It still logs to MLflow.")]
 Repeats = Annotated[
@@ -92,7 +92,9 @@ def _overrides(settings: list[str] | None, **flags: object) -> list[str]:
 
     overrides = []
     for flag, value in flags.items():
-        if value is not None and flag in _SETTING_OF_LIST_FLAG:
+        if (flag, value) == ("mutable", "shifted"):
+            overrides.append(override(flag, value))
+        elif value is not None and flag in _SETTING_OF_LIST_FLAG:
             overrides.append(override(_SETTING_OF_LIST_FLAG[flag], _names(str(value))))
         elif value is not None:
             overrides.append(override(_SETTING_OF_FLAG.get(flag, flag), str(value)))
@@ -366,7 +368,7 @@ def status(
     ] = None,
     as_json: Annotated[bool, _option("--json", help="For a program to read.")] = False, settings: Settings = None,
 ) -> None:  # fmt: skip
-    """Show the champion, the last runs and the next. Exits with 6 if retraining is overdue or failing."""
+    """Show the champion, the last runs and the next. Exits with 6 if retraining or its data need attention."""
     from ispec_flows.commands import status
 
     raise typer.Exit(status.status(source, _overrides(settings), max_age, as_json=as_json))

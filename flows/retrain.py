@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -12,6 +12,7 @@ from prefect.client.schemas.objects import State
 from prefect.states import Completed
 
 from ispec_flows.operations import dvc_data
+from ispec_flows.operations.health import FAULT_TAG
 from ispec_flows.operations.journal import Entry, Journal, Outcome
 from ispec_flows.operations.notices import conclude, failure_of
 from ispec_flows.operations.timetable import now
@@ -42,6 +43,7 @@ from ispec_tasks.tracking.registry import (
 from ispec_tasks.tracking.runs import log_results, start_run
 from ispec_tasks.tracking.versions import registered_name
 
+_LONGEST_TAG = 4_000  # MLflow's limit is 5,000
 _STATE_NAMES = {Outcome.PROMOTED: "Promoted", Outcome.HELD_BACK: "HeldBack", Outcome.SKIPPED: "Skipped"}
 
 
@@ -147,13 +149,15 @@ def _register(tracker: Tracking, results: Results, name: str, rival: Rival, rule
     """The folder is filled first and put in place last, so that it never holds a model that the registry lacks."""
     provenance, step = tracker.provenance, tracker.runner.step
     tags = {**provenance.tags(), "holdout_rule": rule, "assurance": results.fitted(results.saved_name).assurance.level}
+    if faults := _decision_of(results).faults:
+        tags[FAULT_TAG] = " ".join(faults)[:_LONGEST_TAG]
     try:
         with changing(name):
             if (reigning := champion_number(name)) == rival.number:
                 tags["fingerprint"] = provenance.fingerprint  # without it, the next run judges these data again
             else:
                 why = f"the champion changed from version {rival.number} to {reigning} while this model was trained."
-                results = replace(results, decision=_decision_of(results).held_back(why))
+                results = results.with_decision(_decision_of(results).held_back(why))
             tags["judged_against"] = reigning or ""
             run = tracker.run = tracker.run or start_run(tracker.study, provenance.tags())
             folder = place_of_run(results, out)
@@ -170,6 +174,6 @@ def _register(tracker: Tracking, results: Results, name: str, rival: Rival, rule
             confirm_version(name, version)
     except TrackingUnavailable as error:
         unregistered = _decision_of(results).held_back("MLflow was lost before the model was known to be registered.")
-        kept = write_run(replace(results, decision=unregistered), out)
+        kept = write_run(results.with_decision(unregistered), out)
         raise TrackingUnavailable(f"{error} The results are complete, and were kept in {kept}.") from None
     return Finished(results, folder, run, model_uri, version)

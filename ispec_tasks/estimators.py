@@ -29,7 +29,9 @@ from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import restrict_model
 from ispec_tasks.model.scoring import score_rows
 from ispec_tasks.outcomes import BINARY, CONTINUOUS, Outcome, OutcomeKind
+from ispec_tasks.sources.memory import is_frame
 from ispec_tasks.stability.selection import Selection
+from ispec_tasks.stability.threats import likely_habits, rank_threats
 from ispec_tasks.stability.trainer import Origin, Trainer, cautions_about
 from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.storage.model_folder import read_model, write_model
@@ -37,7 +39,7 @@ from ispec_tasks.storage.restoring import parameters_from
 from ispec_tasks.study.checking import checked
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import DiscoverySettings, LearnerSettings, ProtectionSettings, SearchSettings
-from ispec_tasks.training.arguments import TrainingRows, as_frame, is_unnamed, read_patients, read_weights
+from ispec_tasks.training.arguments import TrainingRows, as_named_frame, is_unnamed, read_patients, read_weights
 from ispec_tasks.training.recipe import Recipe
 
 _FURTHER_SECTIONS = ("columns", "features", "data", "discovery", "search")
@@ -118,7 +120,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         NotIdentifiable
             If `given` was set, and no formula in those features is stable.
         """
-        frame, recipe = as_frame(X), self._recipe()
+        frame, recipe = as_named_frame(X), self._recipe()
         outcome, classes = self._read_target(y, len(frame))
         patients = read_patients(frame, self.patient, groups)
         if sample_weight is not None:
@@ -128,6 +130,10 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         site = self.site if self.site is not None or self.pag is None or self.pag.site not in frame else self.pag.site
         rows = TrainingRows(frame, self._target_name(y, frame), outcome, classes, site, patients)
         prepared = rows.prepare(recipe, self.settings or {}, as_nodes(self.given or ()))
+        if self.mutable is None and self.pag is None:
+            recipe = replace(recipe, mutable=tuple(sorted(likely_habits(rank_threats(prepared.cohort)))))
+            if recipe.mutable:  # the sites may differ in a habit as they like, so it is checked otherwise
+                prepared = rows.prepare(recipe, self.settings or {}, as_nodes(self.given or ()))
         warn_of(prepared.findings, stacklevel=2)
         recipe.check(prepared.cohort)
 
@@ -219,8 +225,9 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         search = {"procedure": self.procedure, "strategy": self.search, "loss": self.loss, "budget": self.budget}
         seed = int(np.random.default_rng().integers(2**31)) if self.random_state is None else self.random_state
         children = checked(LearnerSettings, children=self.children).children
+        is_shifted = isinstance(self.mutable, str) and self.mutable == "shifted"
         return Recipe(
-            mutable=None if self.mutable is None else tuple(sorted(as_nodes(self.mutable))),
+            mutable=None if self.mutable is None or is_shifted else tuple(sorted(as_nodes(self.mutable))),
             knowledge=self.knowledge or Knowledge(),
             graph=self.pag,
             discovery=checked(DiscoverySettings, **(discovery | further.get("discovery", {}))),
@@ -261,8 +268,8 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
 
     def _predict_mean(self, X: Any) -> Floats:
         check_is_fitted(self)
-        frame = as_frame(X)
-        if not isinstance(X, pd.DataFrame):
+        frame = as_named_frame(X)
+        if not is_frame(X):
             frame.columns = name_columns(frame.shape[1], self.model_, type(self).__name__, is_loaded=self._is_loaded)
         scored = score_rows(self.model_, frame)
         warn_of(scored.warnings, stacklevel=3)
@@ -272,17 +279,18 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
 class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
     """The most accurate predictor of a binary outcome that stays right when the named habits change.
 
-    `X` is read as the commands read a file: `<0.2` is a number, and a column that looks like an id is left out. At
-    prediction, a row with a missing value is scored as `without` would score it. An unseen category is
-    read as the merged rare levels, or else as the most common level.
+    `X` is read as the commands read a file: `<0.2` is a number, and a column that looks like an id or a leak is left
+    out. At prediction, a row with a missing value, an unseen level or an impossible value is scored as `without` would
+    score it.
 
     Parameters
     ----------
     estimator
         `"auto"`, or any scikit-learn classifier. The default is unregularised logistic regression.
     mutable
-        The habits: columns whose mechanisms may differ at a new site. By default, every column that the graph
-        joins to the site. `[]` protects against nothing.
+        The habits: columns whose mechanisms may differ at a new site. By default, the likely ones, as
+        `discover` finds them. `"shifted"` takes every column that the graph joins to the site, and is the default with
+        a `pag`. `[]` protects against nothing.
     site
         The column of `X` that names the hospital. With one site, leave it out and name `mutable`.
     pag
@@ -361,7 +369,7 @@ class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
         Raises
         ------
         InputError
-            If an input is absent, or a number cannot be read.
+            If an input is absent, unreadable or in another unit or coding, or if the model was withheld.
         """
         probabilities = self._predict_mean(X)
         return np.column_stack([1 - probabilities, probabilities])
@@ -376,15 +384,16 @@ class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
 
         Returns
         -------
-        numpy.ndarray : The event's label where its risk is above a half.
+        numpy.ndarray : The event's label where its risk is above a half, and None for a row that gets no risk.
 
         Raises
         ------
         InputError
-            If an input is absent, or a number cannot be read.
+            If an input is absent, unreadable or in another unit or coding, or if the model was withheld.
         """
-        is_event = self._predict_mean(X) > 0.5
-        return self.classes_[is_event.astype(int)]
+        risks = self._predict_mean(X)
+        labels = self.classes_[(risks > 0.5).astype(int)]
+        return np.where(np.isnan(risks), None, labels.astype(object)) if np.isnan(risks).any() else labels
 
 
 class ISpecRegressor(RegressorMixin, _ISpecEstimator):  # type: ignore[misc]
@@ -430,7 +439,7 @@ class ISpecRegressor(RegressorMixin, _ISpecEstimator):  # type: ignore[misc]
         Raises
         ------
         InputError
-            If an input is absent, or a number cannot be read.
+            If an input is absent, unreadable or in another unit or coding, or if the model was withheld.
         """
         return self._predict_mean(X)
 

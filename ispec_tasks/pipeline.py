@@ -7,19 +7,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any, TypeVar
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, Literal, TypeVar
 
 import pyarrow as pa
 
 from ispec_tasks.cohort.building import Prepared, build_cohort
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.extract import read_extract
-from ispec_tasks.common.errors import InputError
+from ispec_tasks.cohort.features.families import members_of
+from ispec_tasks.cohort.setting_aside import left_out, set_aside_faults
+from ispec_tasks.common.errors import InputError, listed
 from ispec_tasks.common.progress import log
 from ispec_tasks.decisions.changes import changes_since
 from ispec_tasks.decisions.gate import Rival, decide
 from ispec_tasks.decisions.holdout import split_holdout, with_inputs_of
+from ispec_tasks.decisions.new_extract import faults_since
 from ispec_tasks.decisions.recommendation import recommend
 from ispec_tasks.decisions.sample_size import too_few_outcomes
 from ispec_tasks.discovery.shifts import cohort_shifts
@@ -37,12 +41,13 @@ from ispec_tasks.model.describing.explanation import explain_model
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.advice import verdict_on
 from ispec_tasks.report.results import Results, summarise_cohort
-from ispec_tasks.stability.threats import rank_threats
+from ispec_tasks.stability.threats import Threat, likely_habits, rank_threats
 from ispec_tasks.stability.trainer import Origin, Trainer
 from ispec_tasks.storage.model_folder import require_saveable
 from ispec_tasks.storage.rehearsal import rehearse_storing
+from ispec_tasks.study.loading import is_study_file
 from ispec_tasks.study.schema import Study
-from ispec_tasks.training.recipe import Recipe, recipe_from_study
+from ispec_tasks.training.recipe import Recipe, read_graph, recipe_from_study
 from ispec_tasks.training.training import Graph, learn_graph
 
 Result = TypeVar("Result")
@@ -72,17 +77,22 @@ class Pipeline:
 
     def discover(self) -> Results:
         """The graph, the shifts and the likely habits."""
-        prepared = self.prepare()
-        return self.explore(prepared, prepared.cohort, self.recipe(prepared.cohort), with_search=False)[1]
+        prepared = set_aside_faults(self.as_read, kept=self._needed)
+        self.runner.warn(prepared.audit.findings)
+        results = self.explore(prepared, prepared.cohort, self.recipe(prepared.cohort), with_search=False)[1]
+        return replace(results, switched_off=left_out(self.as_read, prepared))
 
     def run(self, champion: Callable[[], Model | None] = lambda: None) -> Results:
         """All stages. The results say what has changed since the `champion`, if there is one."""
-        prepared = self.prepare()
-        results = self.train(prepared, prepared.cohort, self.recipe(prepared.cohort))
+        pipeline = self.with_habits()
+        prepared = pipeline.prepare()
+        results = pipeline.train(prepared, prepared.cohort, pipeline.recipe(prepared.cohort))
         return results if results.model is None else _with_changes(results, champion(), prepared.cohort)
 
     def challenge(self, name: str, rival: Rival) -> tuple[Results, str]:
         """Train without the gate's holdout, and judge the model on it. The rule that drew the holdout comes too."""
+        if self.study.mutable is None:
+            return self.with_habits().challenge(name, rival)
         prepared, gate = self.prepare(), self.study.retraining.gate
         holdout = split_holdout(prepared, gate, name)
         steps = (*prepared.audit.steps, ("outside the gate's holdout", holdout.training.n_rows))
@@ -90,14 +100,36 @@ class Pipeline:
         results = self.train(prepared, holdout.training, self.recipe(holdout.training), for_registry=True)
         if results.model is None:
             return results, holdout.rule
-        log.info(holdout.held_out.words("Judging the model on %s held-out stays"), f"{holdout.held_out.n_rows:,}")
+        log.info("Judging the model on %s held-out %s", f"{holdout.held_out.n_rows:,}", holdout.held_out.words.rows)
+        faults = []
         if champion := rival.champion:
             holdout = with_inputs_of([own.model for own in (champion, *champion.milestones)], holdout, self._on_files)
-        judge = partial(decide, results.fitted(results.saved_name), rival.champion, holdout, gate)
-        results = replace(results, decision=rival.overrule(self.runner.step("judge against the champion", judge)))
-        return _with_changes(results, rival.champion.model if rival.champion else None, holdout.training), holdout.rule
+            faults = faults_since(champion.model, self.as_read, holdout.training.n_rows)
+        judge = partial(decide, results.fitted(results.saved_name), champion, holdout, gate, faults)
+        results = results.with_decision(rival.overrule(self.runner.step("judge against the champion", judge)))
+        return _with_changes(results, champion.model if champion else None, holdout.training), holdout.rule
 
-    def prepare(self) -> Prepared:
+    def with_habits(self) -> Pipeline:
+        """If the study names none, the pipeline of the one that names the likely habits, as `discover` writes it."""
+        if self.study.mutable is not None:
+            return self
+        habits: tuple[str, ...] | Literal["shifted"] = "shifted"  # a graph that is supplied says what shifts
+        if not self.study.discovery.graph:
+            prepared = self._usable
+            habits = likely_habits(self._threats(prepared, prepared.cohort))
+            log.info("The likely habits: %s", listed(habits) or "none")
+        study = self.study.model_copy(update={"mutable": habits})
+        # Naming a habit changes the cohort: a count leaves its family, and sites may differ in it.
+        provenance = replace(self.provenance, reading=digest(self.provenance.reading, habits))
+        pipeline = Pipeline(study, self.runner, provenance, table=self._table, learner=self._learner)
+        if not study.named_habits:
+            pipeline.as_read = self.as_read
+        return pipeline
+
+    @cached_property
+    def as_read(self) -> Prepared:
+        """The cohort with all its features, faulty or not."""
+
         def read_and_build() -> Prepared:
             extract = self.runner.step("read and validate", partial(read_extract, self._on_files, table=self._table))
             self.provenance.require_unchanged_files()
@@ -107,8 +139,28 @@ class Pipeline:
         log_reading(self.study)
         prepared = self.runner.step("prepare the cohort", read_and_build, self.provenance.cohort_key)
         log_counts(prepared)
-        self.runner.warn(prepared.audit.findings)
         return prepared
+
+    def prepare(self) -> Prepared:
+        """The cohort to train on."""
+        self.runner.warn(self._usable.audit.findings)
+        return self._usable
+
+    @cached_property
+    def _usable(self) -> Prepared:
+        """A faulty feature that a study file lists is for its author to remove, so that a schedule never loses one."""
+        is_from_a_file = self.study.file is not None and is_study_file(Path(self.study.file))
+        return set_aside_faults(self.as_read, kept=[*self._needed, *(self.study.features if is_from_a_file else ())])
+
+    @property
+    def _needed(self) -> list[str]:
+        """The features without which the study's habits, knowledge or graph would make no sense."""
+        study, cohort = self.study, self.as_read.cohort
+        in_the_graph = read_graph(study.discovery.graph, cohort.site).nodes if study.discovery.graph else ()
+        return members_of([*study.named_variables, *study.planted, *in_the_graph], cohort.families)
+
+    def _threats(self, prepared: Prepared, cohort: Cohort) -> list[Threat]:
+        return self._step(prepared, cohort, "rank the likely habits", partial(rank_threats, cohort, prepared.counts))
 
     def explore(
         self, prepared: Prepared, cohort: Cohort, recipe: Recipe, *, with_search: bool
@@ -120,7 +172,7 @@ class Pipeline:
         log_graph(graph.pag)
         log.info("Ranking the shifts and the likely habits")
         shifts = step("rank shifts", partial(cohort_shifts, cohort, graph.pag), *OF_THE_GRAPH)
-        threats = step("rank the likely habits", partial(rank_threats, cohort, prepared.counts, prepared.audit.leaks))
+        threats = self._threats(prepared, cohort)
         draws = None
         if recipe.discovery.bootstrap:
             log.info("Bootstrapping the graph%s", " and the search" if with_search else "")
@@ -171,7 +223,7 @@ class Pipeline:
             model=model,
             evaluation=evaluation,
             recommendation=recommend(model, lineup, evaluation, study.retraining.gate, prepared.audit.findings),
-            cautions=tuple(map(cohort.words, too_few_outcomes(model, cohort))),
+            cautions=tuple(too_few_outcomes(model, cohort)),
         )
         results = replace(results, others={name: fit(name) for name in results.names_to_save if name != ISPEC})
         results = results.with_verdicts({name: verdict_on(results, name) for name in (ISPEC, *results.others)})
@@ -199,7 +251,7 @@ class Pipeline:
         return self.runner.step(name, work, self._key(prepared, cohort, name, sections))
 
     def _key(self, prepared: Prepared, cohort: Cohort, name: str, sections: tuple[str, ...]) -> str:
-        return digest(name, self.provenance.key_of(sections), prepared.part, cohort.n_rows)
+        return digest(name, self.provenance.key_of(sections), prepared.part, cohort.n_rows, cohort.features)
 
 
 def _with_changes(results: Results, champion: Model | None, cohort: Cohort) -> Results:

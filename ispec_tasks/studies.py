@@ -27,7 +27,7 @@ from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.results import Results
 from ispec_tasks.results.of_studies import Discovered, Trained
 from ispec_tasks.results.shape import Destination
-from ispec_tasks.sources.memory import IN_MEMORY, as_table, with_frame_types
+from ispec_tasks.sources.memory import IN_MEMORY, as_frame, as_table, is_frame, with_frame_types
 from ispec_tasks.study.keywords import as_overrides, study_of_a_file, study_with
 from ispec_tasks.study.loading import as_list, for_a_new_study
 from ispec_tasks.study.schema import Study
@@ -70,6 +70,7 @@ def discover(
     >>> discover(simulate_ward(0).training, target="y", site="site").habits
     ['habit']
     """
+    table = as_frame(table) if is_frame(table) else table  # a stream can be read only once
     request = Request.of(table, settings, keys)
     request = Request.of(table, [*as_list(settings), *for_a_new_study(request.study)], keys)
     place = Destination.of(Discovered, input_files(request.study), out)
@@ -92,6 +93,7 @@ def run(
 ) -> Trained:
     """Fit models from the ordinary to the stable one, measure them at sites left out, and recommend one.
 
+    A bare table gets what `discover` would write for it. With no `mutable`, the likely habits are taken.
     Steps that an earlier call has done are used again, so trying another learner does not learn the graph anew.
 
     Parameters
@@ -114,8 +116,8 @@ def run(
     Returns
     -------
     Result
-        With the `recommendation`, the `metrics` as a DataFrame, and two fitted estimators: `model`, which the study's
-        `save` names, and `recommended`, which is None if no model should be deployed. `run_id` is MLflow's.
+        With the `recommendation`, the `metrics` as a DataFrame, and two fitted estimators: `model`, which is the one
+        that is saved, and `recommended`, which is None if no model should be deployed. `run_id` is MLflow's.
 
     Raises
     ------
@@ -128,9 +130,9 @@ def run(
     --------
     >>> from ispec_tasks import simulate_ward
     >>> table = simulate_ward(0, rows_per_site=400).training
-    >>> results = run(table, target="y", site="site", mutable=["habit"], progress=False)
-    >>> results.model.protection_, list(results.tables["models"])
-    (1.0, ['model', 'training sites', 'a new site', 'worst new site'])
+    >>> results = run(table, target="y", site="site", learner="logistic", progress=False)
+    >>> results.model.mutable_, list(results.tables["models"])
+    (['habit'], ['model', 'training sites', 'a new site', 'worst new site'])
     """
     request = Request.of(table, settings, keys)
     place = Destination.of(Trained, input_files(request.study), out)
@@ -159,11 +161,11 @@ class Request:
             return cls(study_of_a_file(Path(table), overrides), None, learner)
         if isinstance(table, Study):
             values, frame = table.model_dump(mode="json", exclude_unset=True), table.frame
-        elif isinstance(table, pd.DataFrame):
-            values, frame = {"data": {"table": IN_MEMORY}}, table
+        elif is_frame(table):
+            values, frame = {"data": {"table": IN_MEMORY}}, as_frame(table)
         else:
-            raise InputError(f"The table must be a pandas DataFrame, a file or a study, not a {type(table).__name__}.")
-        study = study_with(values, overrides)
+            raise InputError(f"The table must be a DataFrame, a file or a study, not a {type(table).__name__}.")
+        study = study_with(values, overrides, is_a_table=not isinstance(table, Study))
         return cls(study if frame is None else with_frame_types(study, frame), frame, learner)
 
     def pipeline(self, workers: ParallelMap) -> Pipeline:

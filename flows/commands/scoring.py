@@ -13,12 +13,16 @@ from ispec_tasks.common.progress import log
 from ispec_tasks.execution.messages import log_findings
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.scoring import read_labelled, score_rows
+from ispec_tasks.model.verdict import require_not_withheld
 from ispec_tasks.report.table_outputs import PREDICTIONS, require_table_output, write_table
 from ispec_tasks.storage.model_folder import write_model
 
 
 def open_model(location: str, trusted: Sequence[str]) -> Model:
     model = new_site.open_model(location, trusted)
+    require_not_withheld(model.verdict)
+    if model.verdict is not None and not model.verdict.may_be_deployed:
+        log.warning("Warning: %s", model.verdict)
     if model.simulated:
         log.warning("This model was trained on simulated data.")
     if model.adaptation is not None and model.adaptation.gave_up:
@@ -46,7 +50,7 @@ def evaluate(
     evaluated = new_site.evaluate(model, table, out, threshold=threshold, alerts=alerts, settings=overrides)
     external = evaluated.details
     log_findings(external.warnings)
-    print(evaluated.words(f"Predicting {model.predicts} in {external.n_rows:,} stays"))
+    print(f"Predicting {model.predicts} in {amount(external.n_rows, evaluated.words.row)}")
     print_external(external.metrics, is_binary=model.is_binary)
     for finding in findings_of(external):
         print(finding)
@@ -70,5 +74,8 @@ def recalibrate(model: Model, source: str, table: Path, overrides: list[str], sl
         if measured is not None:
             print("In these rows the {} {:z.3f} (95% interval {:z.3f} to {:z.3f}).".format(name, *measured))
     print("The correction is shrunk towards none, the more so the fewer the outcomes.")
-    print(f"Recalibrated on {cohort.n_rows:,} stays: new {scale} = {line.intercept:.3f} + {line.slope:.3f} × old")
+    rows = amount(cohort.n_rows, cohort.words.row)
+    print(f"Recalibrated on {rows}: new {scale} = {line.intercept:.3f} + {line.slope:.3f} × old")
+    if local.alert is not None:
+        print(local.alert)
     print(f"The new model is for this site only. Evaluate it on other rows than these.\nModel: {out}")

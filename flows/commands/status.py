@@ -35,6 +35,8 @@ def _print_health(health: Health) -> None:
         age = describe_age(timedelta(hours=champion.age_hours))
         print(f"\nChampion:  version {champion.version} of '{health.model}', {age} old ({champion.trained:{_TIME}})")
         print(f"Assurance: {champion.assurance or 'unknown'}")
+        if champion.verdict:
+            print(textwrap.fill(champion.verdict, 120, initial_indent="Verdict:   ", subsequent_indent=" " * 11))
     else:
         print(f"\nChampion:  {'none' if health.is_store_reachable else 'unknown'}")
     state = "running" if health.is_schedule_running else "not running"

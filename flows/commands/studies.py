@@ -46,7 +46,9 @@ def prepare(source: Path, overrides: list[str], out: Path | None) -> None:
     study = load_study(source, overrides)
     out = out or default_folder(study, "-cohort.csv")
     require_table_output(out, COHORT, input_files(study))
-    prepared = Pipeline(study).prepare()
+    pipeline = Pipeline(study)
+    prepared = pipeline.as_read
+    pipeline.runner.warn(prepared.audit.findings)
     write_table(prepared.imputed_table(), prepared.audit.findings, out, COHORT)
     print(f"Wrote {amount(prepared.cohort.n_rows, 'stay')} to {out}")
 

@@ -15,8 +15,9 @@ from ispec_tasks.study.naming import model_name
 from ispec_tasks.study.schema import Study
 from ispec_tasks.tracking.pyfunc.logged_model import fetch_model
 from ispec_tasks.tracking.store import connect
-from ispec_tasks.tracking.versions import GateTag, champion_version, latest_first, registered_name
+from ispec_tasks.tracking.versions import DECIDED, GateTag, champion_version, latest_first, registered_name
 
+FAULT_TAG = "fault"  # of a version whose retraining found the data faulty
 _RUNS_SHOWN = 10  # over a week of nights
 _TO_START = timedelta(minutes=2)  # what a live schedule may take to begin a run
 _PATIENCE = 5.0  # seconds; monitoring has its own time limit
@@ -26,7 +27,8 @@ class ChampionFacts(BaseModel):
     version: str
     trained: datetime
     age_hours: float
-    assurance: str | None
+    assurance: str | None = None
+    verdict: str | None = None
 
 
 class Health(BaseModel):
@@ -83,16 +85,25 @@ def _ask_registry(study: Study, health: Health, record: Record) -> None:
             record.entries.append(
                 Entry(started=made, outcome=Outcome(gate), reason=reason, version=str(version.version))
             )
+    judged = next((version for version in latest if version.tags.get("gate") in DECIDED), None)
+    # Promoting that version, or a later one, by hand says that the change was meant.
+    is_overruled = judged is not None and champion is not None and int(champion.version) >= int(judged.version)
+    if judged is not None and FAULT_TAG in judged.tags and not is_overruled:
+        health.problems.append(f"The last retraining found a fault in the data. {judged.tags[FAULT_TAG]}")
     if champion is None:
         health.problems.append(f"'{name}' has no champion. 'ispec retrain' makes one, or restores the one before.")
         return
-    trained, assurance = _time_of(champion.creation_timestamp), None
+    trained = _time_of(champion.creation_timestamp)
+    age = (now() - trained) / timedelta(hours=1)
+    facts = health.champion = ChampionFacts(version=str(champion.version), trained=trained, age_hours=age)
     try:
-        assurance = fetch_model(f"models:/{name}/{champion.version}").assurance.level
+        model = fetch_model(f"models:/{name}/{champion.version}")
     except InputError as error:
         health.problems.append(f"The champion cannot be opened. {error}")
-    age = (now() - trained) / timedelta(hours=1)
-    health.champion = ChampionFacts(version=str(champion.version), trained=trained, age_hours=age, assurance=assurance)
+        return
+    facts.assurance, facts.verdict = model.assurance.level, str(model.verdict) if model.verdict else None
+    if model.verdict is not None and model.verdict.is_withheld:  # MLflow's own pages can move the alias to any version
+        health.problems.append(f"The champion gives no risks. {model.verdict.reason} Use 'ispec rollback'.")
 
 
 def _time_of(milliseconds: int) -> datetime:

@@ -31,7 +31,7 @@ class Variable:
     two_values: tuple[float, float] | None = None
     centre: float = 0.0
     scale: float = 1.0
-    fallback: float = 0.0  # stands in for an unseen level, or a value that nothing could fill
+    fallback: float = 0.0  # stands in for a rare level in training, or a value that nothing could fill
 
     @property
     def n_classes(self) -> int:
@@ -62,11 +62,13 @@ class Variable:
         return [positions.get(label, self.fallback) for label in labels]
 
     def encode(self, column: pd.Series | Values) -> Floats:
-        """A gap stays NaN."""
+        """A missing value is NaN, and so is a level that it does not have."""
         if not self.levels:
             return np.asarray(column)
         labels: pd.Categorical = column.array if isinstance(column, pd.Series) else column
-        return np.asarray(np.array([*self.positions_of(labels.categories.tolist()), np.nan])[labels.codes])
+        positions = {level: position for position, level in enumerate(self.levels)}
+        by_code = [positions.get(label, np.nan) for label in labels.categories.tolist()]
+        return np.asarray(np.array([*by_code, np.nan])[labels.codes])
 
     def expand(self, values: Floats) -> list[Floats]:
         """Indicators of all levels but the first, or the number on a standard scale."""

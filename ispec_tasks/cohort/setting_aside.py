@@ -21,7 +21,9 @@ def set_aside_faults(prepared: Prepared, kept: Collection[str] = ()) -> Prepared
     """A column that is `kept` is never left out whole. Its finding then stays harmful, and withholds the model."""
     cohort, findings = prepared.cohort, []
     features = prepared.cohort.features
-    for finding in prepared.audit.findings:
+    for finding in sorted(prepared.audit.findings, key=lambda finding: bool(finding.sites)):
+        if finding.sites and finding.column in features and finding.column not in cohort.frame:
+            continue  # the whole column has gone
         if finding.harm is Harm.HIGH and finding.column in features:
             columns = columns_concerned(finding, prepared)
             if finding.sites:
@@ -41,6 +43,12 @@ def set_aside_faults(prepared: Prepared, kept: Collection[str] = ()) -> Prepared
     }
     audit = replace(prepared.audit, warnings=(), notes=()).with_findings(findings)
     return replace(prepared, cohort=cohort, audit=audit, columns=prepared.columns.model_copy(update=columns_left))
+
+
+def left_out(before: Prepared, after: Prepared) -> dict[str, Kind]:
+    """The features that were set aside whole, each with its kind of fault."""
+    faults = [finding for finding in after.audit.findings if finding.is_set_aside and not finding.sites]
+    return {name: finding.kind for finding in faults for name in columns_concerned(finding, before)}
 
 
 def columns_concerned(finding: Finding, prepared: Prepared) -> list[str]:

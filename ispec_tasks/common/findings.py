@@ -105,9 +105,12 @@ class Finding(str):
 
     def set_aside(self, fate: str) -> Finding:
         """No longer harmful, since the values are not used. `fate` says what became of them."""
-        finding = self._changed(f"{self.cause} {fate}", harm=Harm.MEDIUM)
+        finding = self._changed(f"{self.cause} {fate}".rstrip(), harm=Harm.MEDIUM)
         finding.is_set_aside = True
         return finding
+
+    def at_sites(self, sites: Iterable[str]) -> Finding:
+        return self._changed(self.cause, sites=sites)
 
     def at(self, place: str, *, is_site: bool) -> Finding:
         """For what was found in one site's or period's rows. A remedy for the whole column would spoil the rest."""

@@ -13,6 +13,7 @@ from enum import StrEnum
 
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.errors import listed
+from ispec_tasks.common.findings import Finding
 from ispec_tasks.decisions.holdout import Holdout
 from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
 from ispec_tasks.evaluation.measuring.groups import Group, in_a_total, joined, sites_of, subgroups_of
@@ -30,6 +31,8 @@ _MOST_MILESTONES = 5  # each must be loaded and scored every night
 
 
 class Question(StrEnum):
+    VERDICT = "verdict"
+    INPUTS = "inputs"
     FLOOR = "floor"
     COMPARABLE = "comparable"
     MEAN = "mean"
@@ -71,6 +74,7 @@ class Decision:
     checks: tuple[Check, ...] = ()
     milestones: tuple[str, ...] = ()  # the versions that its own successor must match too
     is_milestone: bool = True
+    faults: tuple[str, ...] = ()  # of the data, which a person must look at
 
     @property
     def answer(self) -> Answer:
@@ -103,12 +107,22 @@ class Rival:
         )
 
 
-def decide(challenger: Model, champion: Champion | None, holdout: Holdout, settings: GateSettings) -> Decision:
-    cohort = holdout.held_out
+def decide(
+    challenger: Model,
+    champion: Champion | None,
+    holdout: Holdout,
+    settings: GateSettings,
+    faults: Sequence[Finding] = (),
+) -> Decision:
+    """`faults` are those of tonight's rows, as the champion would be given them."""
+    cohort, verdict = holdout.held_out, challenger.verdict
     new = challenger.predict(cohort.frame)
-    checks = list(
-        _floors(cohort, new, settings, f"the holdout since {holdout.since}" if holdout.since else "the holdout")
-    )
+    checks = [Check(Question.INPUTS, Answer.FAIL, f"the data have changed since the champion. {own}") for own in faults]
+    causes = [fault.cause for fault in faults]
+    if verdict is not None and not verdict.may_be_deployed:
+        checks.append(Check(Question.VERDICT, Answer.FAIL, f"its run does not recommend it. {verdict.reason}"))
+        causes += [verdict.reason] if verdict.is_withheld else []
+    checks += _floors(cohort, new, settings, f"the holdout since {holdout.since}" if holdout.since else "the holdout")
     milestones: list[str] = []
     is_record = True
     if champion is not None and (obstacle := _why_incomparable(challenger, champion, holdout)):
@@ -130,7 +144,8 @@ def decide(challenger: Model, champion: Champion | None, holdout: Holdout, setti
         milestones = list(records)[-_MOST_MILESTONES:]
     is_promoted = all_of(check.answer for check in checks) is Answer.PASS
     performance = _value(skill_within([Group.whole(cohort)], new))
-    return Decision(is_promoted, tuple(map(str, checks)), performance, tuple(checks), tuple(milestones), is_record)
+    reasons = tuple(map(str, checks))
+    return Decision(is_promoted, reasons, performance, tuple(checks), tuple(milestones), is_record, tuple(causes))
 
 
 def _floors(cohort: Cohort, predictions: Floats, settings: GateSettings, where: str) -> Iterator[Check]:

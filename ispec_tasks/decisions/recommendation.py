@@ -142,7 +142,7 @@ def _worse_than_chance(metrics: MetricTable, name: str, kind: OutcomeKind) -> tu
     """
     metric, chance = (Metric.AUROC, kind.chance) if kind.has_classes else (Metric.SLOPE, 0.0)
     sites = list(dict.fromkeys([*metrics.sites(HOLDOUT), *metrics.sites(HELD_OUT_SITE)]))
-    failures = []
+    failures: list[MetricRow] = []
     for site in sites:
         at_home, left_out = (metrics.get(protocol, name, site, metric) for protocol in (HOLDOUT, HELD_OUT_SITE))
         if above(at_home.figure, chance) is Answer.PASS:

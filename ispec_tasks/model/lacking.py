@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ispec_tasks.cohort.quality.reference import Profile
-from ispec_tasks.common.errors import listed
+from ispec_tasks.common.errors import amount, listed
 from ispec_tasks.common.findings import Finding, Harm, Kind
 from ispec_tasks.fitting.projection import Projection
 from ispec_tasks.statistics.regression import Mask
@@ -45,14 +45,14 @@ def describe_lacking(
         moved, profile = _and_what_it_moves(projection, name), profiles.get(projection.telling[name][0])
         usual = profile.missing if profile else 1.0
         if moved or not usual or rows.mean() > usual + _MORE_GAPS + 1 / np.sqrt(len(rows)):
-            cause = f"{rows.sum():,} rows have no '{name}', and were scored without it{moved}."
+            cause = f"{amount(int(rows.sum()), 'row')} had no '{name}', and got a prediction without it{moved}."
             yield Finding(cause, Kind.GAP, column=name, count=int(rows.sum()))
         else:
             others[name] = rows
     if others:
         n_rows = int(np.logical_or.reduce(list(others.values())).sum())
         names = listed(sorted(others, key=lambda name: -others[name].sum()), most=5)
-        cause = f"{n_rows:,} rows have no value for some input, and were scored without it: {names}."
+        cause = f"{amount(n_rows, 'row')} had no value for some input, and got a prediction without it: {names}."
         yield Finding(cause, Kind.GAP, Harm.NONE, count=n_rows)
 
 

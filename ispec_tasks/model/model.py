@@ -17,10 +17,9 @@ from ispec_tasks.cohort.encoding import EncodedCohort, Variable
 from ispec_tasks.cohort.features.families import Families, nodes_of
 from ispec_tasks.cohort.features.preprocessing import Preprocessor
 from ispec_tasks.cohort.quality.likeness import Likeness
-from ispec_tasks.cohort.quality.new_data import NewColumn
+from ispec_tasks.cohort.quality.new_data import impossible_values
 from ispec_tasks.cohort.quality.reference import Profile
 from ispec_tasks.common.errors import InputError, listed
-from ispec_tasks.common.findings import Finding, Kind, worst_first
 from ispec_tasks.common.frames import (
     Values,
     are_tidy_numbers,
@@ -44,11 +43,10 @@ from ispec_tasks.model.baseline import Baseline
 from ispec_tasks.model.describing.card import Card
 from ispec_tasks.model.describing.record import TrainingRecord
 from ispec_tasks.model.describing.training_summary import TrainingSummary
-from ispec_tasks.model.lacking import describe_emptiness, describe_lacking, describe_unmeasured
 from ispec_tasks.model.protection import Protection
 from ispec_tasks.model.verdict import Verdict
 from ispec_tasks.outcomes import OutcomeKind, kind_of
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.statistics.regression import Floats, Mask
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import Columns, Feature, Target
 
@@ -219,14 +217,9 @@ class Model:
         return self.predict_encoded(self.encode(frame))
 
     def encode(self, frame: pd.DataFrame) -> EncodedCohort:
-        return self._encode(self._tidy(values_by_name(frame)), len(frame))
+        return self.encode_tidy(self.tidy(values_by_name(frame)), len(frame))
 
-    def predict_and_inspect(self, columns: Mapping[str, Values], n_rows: int) -> tuple[Floats, list[Finding]]:
-        tidy = self._tidy(columns)
-        data = self._encode(tidy, n_rows)
-        return self.predict_encoded(data), self._inspect(tidy, data)
-
-    def _encode(self, tidy: Mapping[str, Values], n_rows: int) -> EncodedCohort:
+    def encode_tidy(self, tidy: Mapping[str, Values], n_rows: int) -> EncodedCohort:
         return self.preprocessor.transform_columns({**tidy, **self._with_impossible_as_gaps(tidy)}, n_rows)
 
     def predict_encoded(self, data: EncodedCohort) -> Floats:
@@ -240,60 +233,29 @@ class Model:
             scores = self.recalibration.intercept + self.recalibration.slope * scores
         return self.kind.from_scores(scores)
 
-    def inspect(self, frame: pd.DataFrame) -> list[Finding]:
-        """What is amiss with these rows' inputs, the worst first. Each variable's trouble is said once."""
-        tidy = self._tidy(values_by_name(frame))
-        return self._inspect(tidy, self._encode(tidy, len(frame)))
-
-    def _inspect(self, tidy: Mapping[str, Values], data: EncodedCohort) -> list[Finding]:
-        findings = self.inspect_columns({name: tidy[name] for name in self.input_names})
-        if (projection := self.predictor.projection) is None:
-            return findings
-        said = nodes_of([own.column for own in findings if own.kind is Kind.EMPTY and own.column], self.families)
-        lacking = {name: rows for name, rows in projection.lacking(data).items() if name not in said}
-        return worst_first([*findings, *describe_lacking(projection, lacking, self.profiles)])
-
-    def _fate_when_empty(self, name: str, columns: Mapping[str, Values]) -> str:
-        projection, variable = self.predictor.projection, nodes_of([name], self.families)[0]
-        if name not in self.input_names:
-            return "The model does not use it."
-        telling = projection.telling.get(variable, ()) if projection else ()
-        if projection and telling and all(pd.isna(columns[own]).all() for own in telling if own in columns):
-            return describe_emptiness(projection, variable, self.kind.skill.label)
-        if projection and f"{variable}_count" in telling:
-            return describe_unmeasured(projection, variable, self.kind.skill.label)
-        return "Every row gets the training mean or mode."
-
-    def inspect_columns(self, columns: Mapping[str, Values], *, is_all_there_is: bool = False) -> list[Finding]:
-        """For tidy columns of any of the features. In a site's whole table, an empty one is always a fault."""
-        variable_of = {member: name for name, members in self.families.items() for member in members}
-        leaders = [members[0] for members in self.families.values() if members[0] in columns]
-        habits = nodes_of(self.estimand.mutable, self.families)
-        findings: dict[object, Finding] = {}
-        for name in dict.fromkeys([*leaders, *columns]):
-            source, summary = variable_of.get(name, name), self.feature(name).summary
-            if summary == "trend" and name in variable_of:
-                continue
-            variable, profile = self.preprocessor.variables.get(name), self.profiles.get(name)
-            column = NewColumn(name, columns[name], source, variable, profile, is_count=summary == "count")
-            if column.is_empty and (empty := column.emptiness(self._fate_when_empty(name, columns), is_all_there_is)):
-                findings.setdefault((source, Kind.EMPTY), empty)
-            # A family's leader speaks for its unit. The others may differ as freely as a habit does.
-            is_free = source in habits or (name not in leaders and self.families.get(source, [name])[0] in leaders)
-            for finding in column.findings(is_habit=is_free):
-                findings.setdefault((source, finding.kind), finding)
-        return worst_first(findings.values())
-
     def without_impossible(self, tidy: pd.DataFrame) -> pd.DataFrame:
         return with_columns(tidy, self._with_impossible_as_gaps(values_by_name(tidy)))
 
     def _with_impossible_as_gaps(self, tidy: Mapping[str, Values]) -> dict[str, Floats]:
         """Only the columns that change."""
-        changed = {}
-        for name in (name for name, profile in self.profiles.items() if name in tidy and not profile.is_category):
-            if (is_impossible := self.profiles[name].cannot_be(tidy[name])).any():
-                changed[name] = np.where(is_impossible, np.nan, tidy[name])
-        return changed
+        return {name: np.where(rows, np.nan, tidy[name]) for name, rows in self.impossible(tidy).items()}
+
+    def impossible(self, tidy: Mapping[str, Values]) -> dict[str, Mask]:
+        """For each number that has any, the rows whose value cannot be."""
+        variables = self.preprocessor.variables
+        numbers = [name for name in tidy if (name in variables or name in self.profiles) and not self.is_category(name)]
+        found = {name: impossible_values(tidy[name], variables.get(name), self.profiles.get(name)) for name in numbers}
+        return {name: rows for name, rows in found.items() if rows.any()}
+
+    def without_faulty_sites(self, columns: Mapping[str, Values], sites: pd.Categorical | None) -> dict[str, Values]:
+        """A site whose values of an input were faulty in training is scored without it, as it was trained."""
+        usable = dict(columns)
+        for name in self.unused_at.keys() & columns.keys() if sites is not None else ():
+            usable[name] = pd.Series(columns[name]).mask(self.is_unused_at(name, sites)).values
+        return usable
+
+    def is_unused_at(self, name: str, sites: pd.Categorical) -> Mask:
+        return np.asarray(match_labels(pd.Series(sites), self.unused_at[name]).isin(self.unused_at[name]))
 
     def require_inputs(self, columns: Collection[str]) -> None:
         if absent := [name for name in self.input_names if name not in columns]:
@@ -317,9 +279,16 @@ class Model:
         tidy = {name: self._tidy_values(name, frame[name].values) for name in names}
         return pd.DataFrame(tidy, index=frame.index, copy=False)
 
-    def _tidy(self, columns: Mapping[str, Values]) -> dict[str, Values]:
+    def sites_in(self, columns: Mapping[str, Values]) -> pd.Categorical | None:
+        name = self.columns.site.column if self.columns and self.columns.site else self.site
+        return as_category(pd.Series(columns[name], name=name)).array if name is not None and name in columns else None
+
+    def tidy(self, columns: Mapping[str, Values]) -> dict[str, Values]:
+        """Its inputs and the site, typed and spelt as in training."""
         self.require_inputs(columns)
         tidy = {name: self._tidy_values(name, columns[name]) for name in self.input_names}
+        if self.unused_at:
+            tidy = self.without_faulty_sites(tidy, self.sites_in(columns))
         if self.site is not None and self.site in columns:
             known = {name for fill in self.preprocessor.imputer.fills.values() for name in fill.by_site}
             sites = as_category(pd.Series(columns[self.site], name=self.site))

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -15,11 +15,13 @@ from ispec_tasks.cohort.building import build_stay_table
 from ispec_tasks.cohort.extract import read_extract
 from ispec_tasks.cohort.features.readings import plausible_range
 from ispec_tasks.cohort.linking.stays import Extract, Purpose, read_stays
+from ispec_tasks.cohort.quality.between_sites import is_vouched_for
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.common.files import file_in_memory
 from ispec_tasks.common.findings import Finding, Harm, Kind
 from ispec_tasks.common.frames import label_of
 from ispec_tasks.model.model import Model
+from ispec_tasks.model.verdict import require_not_withheld
 from ispec_tasks.sources.formats import open_source
 from ispec_tasks.sources.memory import as_source, as_table
 from ispec_tasks.sources.problems import Problems
@@ -32,6 +34,7 @@ from ispec_tasks.study.loading import apply_overrides, is_study_file, load_study
 from ispec_tasks.study.schema import Columns, Feature, Study, Target
 
 Rows: TypeAlias = Path | pd.DataFrame | bytes  # bytes are the contents of a CSV file
+_INHERITED = ("range", "missing", "analyte", "recode", "part", "ticked")
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,10 +44,12 @@ class NewRows:
     findings: Sequence[Finding]
     sites: pd.Series | None = None
     times: Floats | None = None  # in seconds
+    features: Mapping[str, Feature] = field(default_factory=dict)  # how they were read
 
 
 def read_for_checking(model: Model, rows: Rows, overrides: Sequence[str] = (), date: str | None = None) -> NewRows:
     """What scoring would refuse is let through where it can be, so that every fault is found at once."""
+    require_not_withheld(model.verdict)
     lenient = [override("data.unreadable", "missing"), *([override("time.column", date)] if date else [])]
     study = load_study(rows, overrides) if isinstance(rows, Path) and is_study_file(rows) else None
     own_dates = study and (study.time.column if study.time else study.data.admitted)
@@ -64,6 +69,7 @@ def read_for_checking(model: Model, rows: Rows, overrides: Sequence[str] = (), d
         [*_refusals(model, rows, overrides, table.findings), *table.findings],
         None if stays.sites is None else stays.sites[is_kept],
         None if times is None else times[is_kept],
+        extract.study.features,
     )
 
 
@@ -197,10 +203,9 @@ def _feature_for(model: Model, name: str, stated: Feature | None) -> Feature:
         is_a_reading = trained.summary not in ("sum", "count", "trend") and not trained.fio2
         as_read = Feature(range=plausible_range(trained), missing=trained.missing, unit=trained.unit)
         trained = as_read if is_a_reading else Feature()
-    feature = stated or trained
-    inherited = {
-        key: getattr(feature, key) or getattr(trained, key) for key in ("range", "missing", "analyte", "recode", "part")
-    }
+    # A word for the training sites' values is none for these.
+    feature = stated or (trained.model_copy(update={"times": None}) if is_vouched_for(trained) else trained)
+    inherited = {key: getattr(feature, key) or getattr(trained, key) for key in _INHERITED}
     # The model's unit is the one that counts. A new study's own is what its values are converted from.
     if trained.unit and feature.unit and feature.unit != trained.unit and not feature.recorded_in:
         inherited["recorded_in"] = feature.unit
@@ -213,6 +218,9 @@ def _feature_for(model: Model, name: str, stated: Feature | None) -> Feature:
 def _with_chosen_features(model: Model, study: Study) -> Study:
     """The summaries that training chose are made again, in its window, whatever these events would suggest."""
     trained = _columns_of(model)
+    if "locf_max_age_hours" not in study.cohort.model_fields_set:
+        carried = {"locf_max_age_hours": trained.locf_max_age_hours}
+        study = study.model_copy(update={"cohort": study.cohort.model_copy(update=carried)})
     if not trained.from_events or not study.has_events:
         return study.model_copy(update={"features_from_events": False})
     window = {"window_hours": trained.window_hours, "locf_max_age_hours": trained.locf_max_age_hours}

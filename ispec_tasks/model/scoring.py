@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,19 +10,30 @@ import pandas as pd
 
 from ispec_tasks.cohort.building import build_cohort, build_stay_columns
 from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.cohort.encoding import EncodedCohort
+from ispec_tasks.cohort.features.families import nodes_of
 from ispec_tasks.cohort.linking.stays import Purpose
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.findings import Finding, Kind, worst_first
-from ispec_tasks.common.notes import Note, Topic
+from ispec_tasks.common.errors import InputError, amount
+from ispec_tasks.common.findings import Finding, Harm, Kind, worst_first
+from ispec_tasks.common.frames import Values, values_by_name
 from ispec_tasks.model.describing.reasons import main_reasons
+from ispec_tasks.model.faults import (
+    PATIENTS_FOR_A_PART,
+    faults_in_reading,
+    find_faults,
+    in_doubt,
+    inspect_columns,
+    require_no_faults,
+)
+from ispec_tasks.model.lacking import describe_lacking
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import Rows, read_rows
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.model.notes import NOT_SCORED, notes_on_rows
+from ispec_tasks.model.seen_rows import notes_on_seen_rows
+from ispec_tasks.model.verdict import require_not_withheld
+from ispec_tasks.statistics.disclosure import Patients
 
-SEEN_IN_TRAINING = Note(
-    "These include rows that trained the model, so every figure flatters it. Use patients whom it has not seen.",
-    Topic.SEEN_IN_TRAINING,
-)
+_SAY_WHAT_IS_MISSING = (Kind.EMPTY, Kind.UNSEEN_LEVEL, Kind.EXTREME, Kind.CODE)
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,49 +45,76 @@ class Scored:
 def score_rows(model: Model, path: Rows, overrides: Sequence[str] = (), n_reasons: int = 0) -> Scored:
     """One row for each row of the table, or of a study's stays, in order.
 
+    A table whose risks would be wrong is refused, as `check` refuses it. `note` says what a row was scored without.
     A stay that the study's cohort rules exclude is scored too, and `fails_rule` says why it may not apply.
     """
+    require_not_withheld(model.verdict)
     if isinstance(path, pd.DataFrame) and len(path) == 0:
-        return Scored(pd.DataFrame({"prediction": np.zeros(0)}), ())
+        return Scored(pd.DataFrame({"prediction": np.zeros(0), "note": pd.Series(dtype="str")}), ())
     extract = read_rows(model, path, overrides, Purpose.SCORE)
     columns, failed_rule, audit = build_stay_columns(extract)
-    predictions, findings = model.predict_and_inspect(columns, len(extract))
+    tidy, sites = model.tidy(columns), model.sites_in(columns)
+    data = model.encode_tidy(tidy, len(extract))
+    findings = _inspect(
+        model, in_doubt(tidy, extract.study.features), data, extract.people, sites, audit.findings_with_implausible
+    )
+    predictions = model.predict_encoded(data)
+    notes = notes_on_rows(model, tidy, data, sites, extract.implausible)
     if extract.is_empty is not None and (count := int(extract.is_empty.sum())):
-        predictions = np.where(extract.is_empty, np.nan, predictions)
-        findings.append(
-            Finding(f"{count:,} rows have no value at all, and got no prediction.", Kind.EMPTY, count=count)
-        )
-    table = pd.concat([extract.identifiers, extract.time_labels], axis=1).assign(prediction=predictions)
+        predictions, notes = np.where(extract.is_empty, np.nan, predictions), notes.mask(extract.is_empty, NOT_SCORED)
+        cause = f"{amount(count, 'row')} had no value at all, and got no prediction."
+        findings.append(Finding(cause, Kind.EMPTY, count=count))
+    table = pd.DataFrame({"prediction": predictions}, index=extract.identifiers.index)
     if model.alert is not None:
         table["alert"] = pd.array(np.where(np.isnan(predictions), np.nan, predictions >= model.alert.threshold), "Int8")
+        findings += model.alert.findings()
     if n_reasons:
         table = pd.concat([table, main_reasons(model, pd.DataFrame(columns, index=table.index), n_reasons)], axis=1)
     if len(audit.steps) > 1:
         table["fails_rule"] = failed_rule
-    return Scored(table, tuple(worst_first([*audit.findings_with_implausible, *findings])))
+    table["note"] = notes.array
+    copied = pd.concat([extract.identifiers, extract.time_labels], axis=1)
+    copied = copied.rename(columns={name: f"input_{name}" for name in copied if name.casefold() in table})
+    return Scored(pd.concat([copied, table], axis=1), tuple(worst_first(findings)))
 
 
-def score_frame(model: Model, frame: pd.DataFrame) -> Floats:
-    return np.asarray(score_rows(model, frame).table["prediction"], dtype=float)
+def _inspect(
+    model: Model,
+    tidy: Mapping[str, Values],
+    data: EncodedCohort,
+    patients: Patients,
+    sites: pd.Categorical | None,
+    in_reading: Sequence[Finding],
+) -> list[Finding]:
+    """All that there is to say of these rows. It raises if their risks would be wrong."""
+    findings = inspect_columns(model, {name: tidy[name] for name in model.input_names if name in tidy})
+    has_parts = patients.repeat or (sites is not None and data.n_rows > PATIENTS_FOR_A_PART)
+    faults = (
+        find_faults(model, tidy, patients, sites) if has_parts else [own for own in findings if own.harm is Harm.HIGH]
+    )
+    require_no_faults([*faults_in_reading(model, in_reading, data.n_rows), *faults])
+    # One patient's many rows can look like a fault of the table.
+    findings = [finding for finding in findings if finding.harm is not Harm.HIGH]
+    if (projection := model.predictor.projection) is not None:
+        said = nodes_of(
+            [own.column for own in findings if own.column and own.kind in _SAY_WHAT_IS_MISSING], model.families
+        )
+        lacking = {name: rows for name, rows in projection.lacking(data).items() if name not in said}
+        findings += describe_lacking(projection, lacking, model.profiles)
+    return [*in_reading, *findings]
 
 
 def read_labelled(
     model: Model, path: Rows, overrides: Sequence[str] = (), *, every_feature: bool = False
 ) -> tuple[Cohort, list[str]]:
     """A cohort with outcomes, for evaluating or adapting the model, and warnings about it."""
+    require_not_withheld(model.verdict)
     prepared = build_cohort(read_rows(model, path, overrides, Purpose.EVALUATE, every_feature=every_feature))
     cohort = prepared.cohort
     if cohort.kind is not model.kind:
         raise InputError(f"The model's target is {model.kind.name}, and '{cohort.target}' is not.")
-    summaries = [model.training, model.adaptation and model.adaptation.rows]
-    inputs = model.estimand.inputs
-    was_seen = any(own and own.overlaps(cohort, inputs) for own in summaries)
-    findings = worst_first([*prepared.audit.findings, *model.inspect(cohort.frame)])
-    if model.restriction and (training := model.training) and training.may_overlap(cohort):
-        doubt = "A restricted model cannot tell whether these rows trained it. If they did, every figure flatters it."
-        findings.insert(0, Finding(doubt))
-    if model.recalibration and model.recalibration.rows and model.recalibration.rows.overlaps(cohort, inputs):
-        findings.insert(
-            0, Finding("These include rows that recalibrated the model, on which calibration looks perfect.")
-        )
-    return cohort, [*([SEEN_IN_TRAINING] if was_seen else []), *findings]
+    columns = values_by_name(cohort.frame)
+    tidy, sites = model.tidy(columns), model.sites_in(columns)
+    data, doubted = model.encode_tidy(tidy, cohort.n_rows), in_doubt(tidy, prepared.columns.features)
+    findings = worst_first(_inspect(model, doubted, data, cohort.people, sites, prepared.findings))
+    return cohort, [*notes_on_seen_rows(model, cohort, path, overrides), *findings]

@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
-from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common import layouts
 from ispec_tasks.common.csv_output import write_csv
 from ispec_tasks.common.findings import findings_as_json
@@ -19,12 +16,12 @@ from ispec_tasks.report.card_facts import with_card
 from ispec_tasks.report.figures.pictures import of_discovery
 from ispec_tasks.report.figures.plots import plot_simulation
 from ispec_tasks.report.page import render_external_page, render_page
-from ispec_tasks.report.results import MODEL_FOLDER, CohortSummary, Results, summarise_cohort
+from ispec_tasks.report.results import MODEL_FOLDER, CohortSummary, Results
 from ispec_tasks.report.site_outputs import write_subgroups
 from ispec_tasks.report.study_template import write_study_template
 from ispec_tasks.report.summary import headline_figures, summarise
 from ispec_tasks.storage.model_folder import write_model
-from ispec_tasks.transfer.site_summary import SUMMARY_FILE, EvaluationSummary, summarise_for_pooling
+from ispec_tasks.transfer.site_summary import SUMMARY_FILE, EvaluationSummary
 
 _NOTHING_STABLE, _HELD_BACK = "nothing-stable", "held-back"
 VERSION_FILE = "version.json"  # which version in the registry a retraining's folder holds
@@ -62,11 +59,6 @@ def write_discovery(results: Results, out: Path, *, is_from_a_frame: bool = Fals
     with writing_folder(out, layouts.DISCOVERY) as folder:
         _write_graph_files(results, folder)
         (folder / "study.yaml").write_text(template, encoding="utf-8")
-
-
-def write_external(model: Model, cohort: Cohort, external: External, warnings: Sequence[str], out: Path) -> None:
-    external = replace(external, warnings=tuple(warnings))
-    write_evaluation(model, summarise_cohort(cohort), external, summarise_for_pooling(model, cohort, external), out)
 
 
 def write_evaluation(

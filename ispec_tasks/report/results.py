@@ -12,6 +12,7 @@ import pandas as pd
 from ispec_tasks.cohort.building import Audit
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.families import Families, nodes_of
+from ispec_tasks.common.findings import Kind
 from ispec_tasks.common.limits import MOST_SITES_SHOWN
 from ispec_tasks.common.words import Words
 from ispec_tasks.decisions.gate import Decision
@@ -25,7 +26,7 @@ from ispec_tasks.graph.pag import PAG
 from ispec_tasks.model.describing.explanation import Explanation
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import Worth, order_of_need
-from ispec_tasks.model.verdict import Verdict
+from ispec_tasks.model.verdict import Status, Verdict
 from ispec_tasks.outcomes import OutcomeKind, kind_of
 from ispec_tasks.report.shift_ranking import by_harm, harm_table
 from ispec_tasks.stability.selection import Selection
@@ -130,6 +131,7 @@ class Results:
     recommendation: Recommendation | None = None
     others: Mapping[str, Model] = field(default_factory=dict)  # those of the comparison that are saved too
     cautions: Sequence[str] = ()  # of too few outcomes
+    switched_off: Mapping[str, Kind] = field(default_factory=dict)  # the faulty features that discovery left out
 
     @property
     def saved_name(self) -> str:
@@ -155,6 +157,14 @@ class Results:
         """On the fitted models of those names."""
         models = {name: replace(self.fitted(name), verdict=verdict) for name, verdict in verdicts.items()}
         return replace(self, model=models.pop(ISPEC, self.model), others={**self.others, **models})
+
+    def with_decision(self, decision: Decision) -> Results:
+        """A model that the gate holds back is not recommended, whatever its run found."""
+        results, verdict = replace(self, decision=decision), self.fitted(self.saved_name).verdict
+        if decision.promote or verdict is None or not verdict.may_be_deployed:
+            return results
+        reason = f"The gate held it back. {decision.objections[0]}"
+        return results.with_verdicts({self.saved_name: Verdict(Status.NOT_RECOMMENDED, reason)})
 
     @property
     def why_nothing_is_stable(self) -> str:

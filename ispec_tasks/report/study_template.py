@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from ispec_tasks.cohort.features.names import sounds_late
+from ispec_tasks.common.findings import Kind
 from ispec_tasks.report.results import Results
 from ispec_tasks.stability.threats import Threat
 
 _EXPLAINED = ("name", "data", "target", "site", "features", "mutable", "protection", "save", "knowledge")
 _FROM_A_FRAME = "# Its table was a DataFrame, which ispec never writes. Save that, and name the file under 'data'.\n"
-_FOR_NEW_STUDIES = {"protection": "auto", "save": "recommended"}
+_WHY_OFF = {
+    Kind.LEAK: "it almost determines the outcome. If it is known in time, write {known_in_time: true} instead",
+    Kind.TIME: "it is named like the end of a stay. If it is known in time, write {known_in_time: true} instead",
+}
 
 
 def write_study_template(results: Results, folder: Path, *, is_from_a_frame: bool = False) -> str:
@@ -29,14 +33,12 @@ def write_study_template(results: Results, folder: Path, *, is_from_a_frame: boo
             settings[role] = settings[role]["column"]
     if results.audit.patient_column:
         settings["data"]["patient"] = results.audit.patient_column
-    defined, leaks = settings.get("features", {}), results.audit.leaks
-    columns = settings.pop("columns", {})
-    settings |= {key: value for key, value in _FOR_NEW_STUDIES.items() if key not in study.model_fields_set}
-    if study.search.procedure == "paper" or study.discovery.graph:
-        settings.pop("protection", None)
+    defined, columns = settings.get("features", {}), settings.pop("columns", {})
+    # One that is switched off stays listed, so that one edit brings it back.
+    off = [name for name in results.switched_off if name in defined or not study.has_events]
     features = [
         {name: defined[name]} if defined.get(name) else name
-        for name in results.cohort.features
+        for name in (*results.cohort.features, *off)
         if name not in study.planted and name not in results.cohort.from_events
     ]
 
@@ -52,7 +54,7 @@ def write_study_template(results: Results, folder: Path, *, is_from_a_frame: boo
         ),
         "# Remove any feature that is not known at the time of prediction.\nfeatures:\n"
         + "".join(f"  - {_feature_line(feature)}\n" for feature in features),
-        _columns_section(columns, leaks),
+        _columns_section(columns, results.switched_off),
         _mutable_section(results),
         _protection_section(settings),
         _knowledge_section(results, settings.get("knowledge", {})),
@@ -78,19 +80,19 @@ def _other_examples(settings: dict[str, Any]) -> str:
     return "".join(["# Other settings that you may want:\n", *lines]) if lines else ""
 
 
-def _columns_section(stated: dict[str, Any], leaks: list[str]) -> str:
-    lines = [f"  {_inline(name)}: {_inline(own)}" for name, own in stated.items() if name not in leaks]
-    if leaks:
-        lines.append(
-            "  # These almost determine the outcome. If one is known in time, write {known_in_time: true} instead."
-        )
-        lines += [f"  {_inline(name)}: {_inline(stated.get(name, {}) | {'use': False})}" for name in leaks]
+def _columns_section(stated: dict[str, Any], switched_off: Mapping[str, Kind]) -> str:
+    lines = [f"  {_inline(name)}: {_inline(own)}" for name, own in stated.items() if name not in switched_off]
+    for name, kind in switched_off.items():
+        why = _WHY_OFF.get(kind, f"its values are faulty ({kind}). The report says how to mend them")
+        lines.append(f"  {_inline(name)}: {_inline(stated.get(name, {}) | {'use': False})}  # {why}")
     return "\n".join(["columns:", *lines, ""]) if lines else ""
 
 
 def _mutable_section(results: Results) -> str:
     """What the user declared stands. Otherwise the likely habits are written in."""
     declared, threats = results.study.mutable, {threat.variable: threat for threat in results.threats}
+    if declared == "shifted" or (declared is None and results.study.discovery.graph):
+        return "# Every variable that the graph joins to the site.\nmutable: shifted\n"
     chosen = [threat.variable for threat in results.likely_habits] if declared is None else declared
     lines = [
         "# The variables whose mechanisms may differ at another site: local habits, and not disease.",
@@ -115,7 +117,7 @@ def _protection_section(settings: dict[str, Any]) -> str:
         "# auto guards each habit as far as these sites give reason. full withstands any change, even a reversal.\n"
         + _block({"protection": settings.get("protection", "full")})
         + "# The model that goes into model/.\n"
-        + _block({"save": settings.get("save", "ispec")})
+        + _block({"save": settings.get("save", "recommended")})
     )
 
 
@@ -141,10 +143,7 @@ def _relative(path: str, folder: Path) -> str:
 
 
 def _feature_line(feature: str | dict[str, Any]) -> str:
-    name, line = (
-        (feature, _inline(feature)) if isinstance(feature, str) else (next(iter(feature)), _inline(feature)[1:-1])
-    )
-    return f"{line}  # is this known in time?" if sounds_late(name) else line
+    return _inline(feature) if isinstance(feature, str) else _inline(feature)[1:-1]
 
 
 def _block(values: dict[str, Any]) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -19,8 +20,9 @@ from ispec_tasks.report.remarks import remarks_on_habits
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.study_template import write_study_template
 from ispec_tasks.results.shape import Metrics, Result, Summary, findings_table, warning_lines
+from ispec_tasks.stability.threats import likely_habits
 from ispec_tasks.study.checking import validate
-from ispec_tasks.study.loading import parse_study, with_overrides
+from ispec_tasks.study.loading import as_list, parse_study, with_overrides
 from ispec_tasks.study.schema import Study
 
 if TYPE_CHECKING:
@@ -43,16 +45,20 @@ class Discovered(Result):
 
     def __init__(self, details: Results, frame: pd.DataFrame | None = None) -> None:
         self.details, self._frame = details, frame
+        self.habits = list(likely_habits(details.threats))  # an edit of this list goes into the study
 
     @property
-    def habits(self) -> list[str]:
-        return [threat.variable for threat in self.details.likely_habits]
-
-    @cached_property
     def study(self) -> Study:
         """What `save` writes as study.yaml. If the table was a DataFrame, it goes along."""
-        values = parse_study(write_study_template(self.details, Path.cwd()), "the study")
+        values = parse_study(write_study_template(self._as_edited, Path.cwd()), "the study")
         return validate(Study, with_overrides(values, Path.cwd(), ()), source="").with_origin(frame=self._frame)
+
+    @property
+    def _as_edited(self) -> Results:
+        habits = tuple(as_list(self.habits))
+        if habits == likely_habits(self.details.threats):
+            return self.details
+        return replace(self.details, study=self.details.study.model_copy(update={"mutable": habits}))
 
     def _summary(self) -> Summary:
         habits = self.habits
@@ -75,7 +81,7 @@ class Discovered(Result):
     def _write(self, folder: Path) -> None:
         from ispec_tasks.report.outputs import write_discovery
 
-        write_discovery(self.details, folder, is_from_a_frame=self._frame is not None)
+        write_discovery(self._as_edited, folder, is_from_a_frame=self._frame is not None)
 
 
 class Trained(Result):
@@ -87,7 +93,7 @@ class Trained(Result):
 
     @cached_property
     def model(self) -> ISpecClassifier | ISpecRegressor:
-        """The one that the study's `save` names."""
+        """The one that is saved: the recommended one, unless there is none or the study's `save` names another."""
         return self._estimator(self.details.saved_name)
 
     @cached_property

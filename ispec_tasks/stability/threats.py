@@ -8,7 +8,7 @@ that it explains. Disease can do that too, so what is named like disease is only
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +18,7 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.cohort.features.completion import complete
 from ispec_tasks.cohort.features.gaps import find_orders
-from ispec_tasks.cohort.features.names import Meaning, read_name
+from ispec_tasks.cohort.features.names import Meaning, counts_another, read_name
 from ispec_tasks.common.errors import listed
 from ispec_tasks.stability.habit_model import HabitModel
 from ispec_tasks.stability.instruments import OrdinaryModel
@@ -31,6 +31,7 @@ _HARM_OF_DISEASE = 0.03  # no vital sign or result of the public tables has more
 _ALPHA = 0.01  # shared among all the variables
 _MOST_UNNAMED = 8  # each costs another search
 _NOT_A_HABIT = {False: "it is named like disease", True: "it differs no more than disease often does"}
+_DOUBTFUL = "its name could be that of a treatment, or of a measurement"
 _NAMED = {
     Meaning.RECORDING: "it is named like the way in which something is ordered or measured",
     Meaning.TREATMENT: "it is named like a treatment",
@@ -49,8 +50,8 @@ class Threat:
 
     @property
     def is_for_the_user(self) -> bool:
-        """It differs as a habit would, but looks like disease."""
-        return self.differs and bool(self.reason) and not self.is_likely_habit
+        """It differs as a habit would, but looks like disease. Or its name could be that of either."""
+        return bool(self.reason) and not self.is_likely_habit
 
     @property
     def evidence(self) -> str:
@@ -58,10 +59,10 @@ class Threat:
         return "; ".join(filter(None, [self.reason, between if self.differs else "no harm is shown at these sites"]))
 
 
-def rank_threats(cohort: Cohort, counts: Collection[str] = (), leaks: Collection[str] = ()) -> list[Threat]:
+def rank_threats(cohort: Cohort, counts: Collection[str] = ()) -> list[Threat]:
     """The likely habits first, and each part by harm. `counts` are the features that count readings."""
     data = _with_counts_apart(one_row_each(complete(cohort.with_gaps())), counts)
-    nodes = [name for name in replace(cohort, families=data.families).nodes if name not in leaks]
+    nodes = replace(cohort, families=data.families).nodes
     moments = SiteMoments(data, cohort.target, nodes)
     ordinary = OrdinaryModel(moments)
     threats = {name: Threat(name, 0.0) for name in sorted(nodes)} | dict(_measure_harms(ordinary))
@@ -70,11 +71,13 @@ def rank_threats(cohort: Cohort, counts: Collection[str] = (), leaks: Collection
     )
 
     differing = [own.variable for own in sorted(threats.values(), key=lambda own: -own.harm) if own.differs]
-    unnamed = {n: threats[n].harm for n in differing if n not in reasons and read_name(n) is Meaning.UNKNOWN}
+    unnamed = {n: threats[n].harm for n in differing if n not in reasons and read_name(n).says_little}
     model = HabitModel(moments, [*reasons, *_shown_by_the_sites(ordinary, reasons, unnamed)], Knowledge(), ordinary)
     explained = model.mutable | model.reached_by([habit for habit in model.habits if habit.differs])
     for name in (name for name in differing if name not in explained and read_name(name) is not Meaning.PERSON):
         threats[name] = replace(threats[name], reason=_NOT_A_HABIT[name in unnamed])
+    for name in (name for name in moments.nodes if name not in model.mutable and read_name(name) is Meaning.DOUBTFUL):
+        threats[name] = replace(threats[name], reason=_DOUBTFUL)
     for habit in model.habits:
         affects = tuple(sorted(habit.reach.reached))
         threats |= {
@@ -82,6 +85,10 @@ def rank_threats(cohort: Cohort, counts: Collection[str] = (), leaks: Collection
             for n in habit.names
         }
     return sorted(threats.values(), key=lambda threat: (not threat.is_likely_habit, -threat.harm))
+
+
+def likely_habits(threats: Iterable[Threat]) -> tuple[str, ...]:
+    return tuple(threat.variable for threat in threats if threat.is_likely_habit)
 
 
 def _shown_by_the_sites(ordinary: OrdinaryModel, known: Collection[str], suspects: Mapping[str, float]) -> list[str]:
@@ -117,11 +124,7 @@ def _by_construction(moments: SiteMoments, counts: Collection[str]) -> dict[str,
     for name in (name for name in moments.nodes if name in data.columns and not data.variables[name].levels):
         values = data.columns[name]
         is_tally = values.min() == 0 and not (values % 1).any() and read_name(name) is not Meaning.PERSON
-        stem = name.casefold().removesuffix("_count").removeprefix("n_")
-        is_of_another = stem != name.casefold() and any(
-            own != name and own.casefold().startswith(stem) for own in data.columns
-        )
-        if name in counts or (is_tally and is_of_another):
+        if name in counts or (is_tally and counts_another(name, data.columns)):
             reasons[name] = "it counts readings"
         elif is_tally and name in results and read_name(name) is not Meaning.DISEASE:
             reasons[name] = f"it says whether {listed(results[name], most=2)} was measured"

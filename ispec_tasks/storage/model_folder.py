@@ -19,6 +19,7 @@ from ispec_tasks.cohort.quality.likeness import Likeness
 from ispec_tasks.cohort.quality.reference import Profile
 from ispec_tasks.common import layouts
 from ispec_tasks.common.errors import InputError
+from ispec_tasks.common.files import undo_interrupted
 from ispec_tasks.common.ownership import writing_folder
 from ispec_tasks.fitting.guard import Offset
 from ispec_tasks.fitting.memorising import MEMORISING
@@ -132,6 +133,7 @@ def _files_in(folder: Path) -> list[Path]:
 
 def read_model(folder: Path, *, trusted: Collection[str] = ()) -> Model:
     """`folder` may also be a run's output folder, which holds the model in model/."""
+    undo_interrupted(folder)
     path = next((place / MODEL_FILE for place in (folder, folder / "model") if (place / MODEL_FILE).is_file()), None)
     if path is None:
         raise InputError(

@@ -10,7 +10,7 @@ from typing import Any
 
 from ispec_tasks.common.errors import InputError
 from ispec_tasks.study.checking import validate
-from ispec_tasks.study.loading import is_study_file, load_study, with_overrides
+from ispec_tasks.study.loading import is_study_file, load_study, with_defaults, with_overrides
 from ispec_tasks.study.schema import Study
 
 # What a bare value of each means.
@@ -58,11 +58,11 @@ def _as_plain(value: Any) -> Any:
     raise InputError(f"A setting must be text, a number, a list or a mapping, and not a {type(value).__name__}.")
 
 
-def study_with(values: dict[str, Any], overrides: Sequence[str]) -> Study:
+def study_with(values: dict[str, Any], overrides: Sequence[str], *, is_a_table: bool) -> Study:
     values = with_overrides(values, Path.cwd(), overrides)
     if "target" not in values:
         raise InputError("Name the table's outcome column as target=..., and its hospital as site=....")
-    return validate(Study, values, source="")
+    return validate(Study, with_defaults(values, is_a_table=is_a_table), source="")
 
 
 def study_of_a_file(path: Path, overrides: Sequence[str]) -> Study:

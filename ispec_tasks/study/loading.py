@@ -73,7 +73,26 @@ def load_study(source: Path, overrides: Sequence[str] = ()) -> Study:
     values = with_overrides(values, path.parent, overrides)
     if not is_study_file(path) and "target" not in values:
         raise InputError(f"'{source}' is a table, so name its outcome column with --target, and its site with --site.")
+    values = with_defaults(values, is_a_table=not is_study_file(path))
     return validate(Study, values, source=f"{source}: ").with_origin(file=str(path))
+
+
+def with_defaults(values: dict[str, Any], *, is_a_table: bool) -> dict[str, Any]:
+    """What `discover` would write, for a bare table and for a study that leaves the habits to ispec."""
+
+    def section(name: str) -> dict[str, Any]:
+        return values[name] if isinstance(values.get(name), dict) else {}
+
+    is_graph_trusted = section("search").get("procedure") == "paper" or section("discovery").get("graph")
+    names_no_habits = values.get("mutable") is None
+    if is_graph_trusted or not (is_a_table or names_no_habits):
+        return values
+    defaults: dict[str, Any] = {}
+    if isinstance(values.get("learner"), dict | None) and not section("learner").keys() & {"name", "params"}:
+        defaults["learner"] = section("learner") | {"name": "auto"}
+    if names_no_habits and values.get("protection") is None:
+        defaults["protection"] = "auto"
+    return values | defaults
 
 
 def parse_study(text: str, source: str) -> dict[str, Any]:

@@ -17,13 +17,15 @@ from ispec_tasks.cells.column_types import describe_unsuitable, type_column
 from ispec_tasks.cells.table import StayFiles
 from ispec_tasks.cohort.building import Prepared, build_cohort
 from ispec_tasks.cohort.extract import read_extract
+from ispec_tasks.cohort.features.names import sounds_late
+from ispec_tasks.cohort.setting_aside import set_aside_faults
 from ispec_tasks.common.errors import InputError, require_known
 from ispec_tasks.common.findings import Finding, Kind
 from ispec_tasks.common.frames import is_category, label_of, require_whole, tidy_frame
 from ispec_tasks.model.array_columns import numbered_columns
 from ispec_tasks.model.model import Label
 from ispec_tasks.outcomes import Outcome
-from ispec_tasks.sources.memory import IN_MEMORY, as_source, as_table, with_frame_types
+from ispec_tasks.sources.memory import IN_MEMORY, as_frame, as_source, as_table, is_frame, with_frame_types
 from ispec_tasks.sources.problems import Problems
 from ispec_tasks.statistics.regression import Floats, Integers
 from ispec_tasks.study.checking import validate
@@ -34,10 +36,10 @@ _MOST_STAYS_A_PATIENT = 20  # on average; groups larger than this are classes of
 _GROUPS = "(groups)"  # the patients' column, if they came apart from X
 
 
-def as_frame(X: Any) -> pd.DataFrame:
+def as_named_frame(X: Any) -> pd.DataFrame:
     """An array's columns are named x0, x1 and so on, as scikit-learn names them."""
-    if isinstance(X, pd.DataFrame):
-        return X.rename(columns=str).reset_index(drop=True)
+    if is_frame(X):
+        return as_frame(X)
     array = check_array(X, dtype=None, ensure_all_finite=False)
     return pd.DataFrame(array, columns=numbered_columns(array.shape[1]))
 
@@ -73,11 +75,12 @@ class TrainingRows:
         extract = read_extract(study, table=cells, levels=levels)
         extract = replace(extract, weights=weights, warnings=(*extract.warnings, *map(_about_mixed, levels)))
         prepared = build_cohort(extract)
+        prepared = set_aside_faults(prepared, kept={*asked_for, *self._trusted(prepared, recipe)})
         is_labelled = self.outcome.kind.has_classes and self.classes not in ((0, 1), (False, True))
         event = (label_of(self.classes[1]),) if is_labelled else ()
         changes = {
             "target": prepared.columns.target.model_copy(update={"event": event}),
-            "patient": self.patients if isinstance(self.patients, str) else None,
+            "patient": prepared.columns.patient if isinstance(self.patients, str | None) else None,
         }
         return replace(prepared, columns=prepared.columns.model_copy(update=changes))
 
@@ -85,6 +88,18 @@ class TrainingRows:
     def _features(self) -> list[str]:
         patient = self.patients if isinstance(self.patients, str) else None
         return [name for name in self.frame if name not in (self.site, patient)]
+
+    def _trusted(self, prepared: Prepared, recipe: Recipe) -> list[str]:
+        """The columns that stay although they tell the outcome well, since the caller's problem makes that likely.
+
+        An array has no names to go by. A continuous outcome often has a close predictor, such as its earlier value.
+        And at one site a habit can make what it moves tell the outcome, which is for the stability stage to judge.
+        """
+        if is_unnamed(self.frame.columns):
+            return prepared.cohort.features
+        leaks = [own for own in prepared.audit.findings if own.kind is Kind.LEAK and not sounds_late(own.column or "")]
+        is_binary = self.outcome.kind.has_classes
+        return [own.column or "" for own in leaks if not is_binary or (own.site and recipe.mutable != ())]
 
     def _kept_though_like_ids(self, names: Sequence[str], asked_for: Collection[str]) -> list[str]:
         """Numbers that the caller has named, or that are all there is."""

@@ -18,23 +18,23 @@ from ispec_tasks.cohort.quality.likeness import UNLIKE_IN_TRAINING
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.findings import Finding, Harm, Kind, worst_first
 from ispec_tasks.common.frames import values_by_name, with_columns
-from ispec_tasks.model.lacking import describe_cost_of_losing
+from ispec_tasks.model.faults import PATIENTS_FOR_A_PART, faults_in_reading, find_faults, in_doubt, inspect_columns
+from ispec_tasks.model.lacking import describe_cost, describe_cost_of_losing
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import NewRows
 from ispec_tasks.statistics.changes import find_change
 from ispec_tasks.statistics.decisions import Answer, above
+from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.intervals import Interval
 from ispec_tasks.statistics.regression import Mask
 from ispec_tasks.transfer.shifts import SiteShift, find_shifts, with_effects
 
-_PATIENTS_FOR_A_PART = 50  # a site or a period; a smaller one could show only what the whole does
 _MOST_PARTS = 24  # two years of months
 _ROWS_TO_PREDICT = 10_000  # for a mean
 _ROWS_IN_A_PART = 3_000  # enough for a mean risk, and it bounds the time
 _MANY_UNLIKE = 5 * UNLIKE_IN_TRAINING  # well past what the training sites differ by
 _LARGE_MOVE = 0.1  # of the mean risk, or of a continuous prediction's spread
 _NOTABLE_DRIFT = 0.2  # of the predictions, in their standard deviations
-_UNREAD_SHARE = 0.02  # of the rows; more cells that cannot be read are a fault of the export
 
 
 @dataclass(frozen=True)
@@ -70,41 +70,30 @@ class SiteCheck:
 
 
 def check_rows(model: Model, rows: NewRows) -> SiteCheck:
-    each = rows.patients.one_row_each()
-    frame = model.tidy_features(rows.frame).iloc[each].reset_index(drop=True)
+    each, all_sites = rows.patients.one_row_each(), None if rows.sites is None else rows.sites.array
+    columns = model.without_faulty_sites(values_by_name(model.tidy_features(rows.frame)), all_sites)
+    frame = pd.DataFrame(columns, index=rows.frame.index).iloc[each].reset_index(drop=True)
     absent = [name for name in model.input_names if name not in frame]
-    findings = [*(_absence(model, name) for name in absent), *(_weighed(own, len(rows.frame)) for own in rows.findings)]
-    findings += model.inspect_columns(values_by_name(frame), is_all_there_is=True)
-    sites = _sites(rows.sites.iloc[each]) if rows.sites is not None else {}
     periods = _periods(rows.times[each]) if rows.times is not None else {}
-    named = {finding.column for finding in findings if finding.harm is Harm.HIGH}
-    by_site, by_period = (
-        {name: model.inspect_columns(values_by_name(_part(frame, members))) for name, members in parts.items()}
-        for parts in (sites, periods)
-    )
-    for place, found in (by_site | by_period).items():
-        for finding in found:
-            # Few rows prove a fault of a whole column, but not of single cells.
-            if (
-                finding.harm is Harm.HIGH
-                and finding.column not in named
-                and finding.kind in (Kind.UNIT, Kind.CODING, Kind.EMPTY)
-            ):
-                findings.append(finding.at(place, is_site=True) if place in sites else finding)
-                named.add(finding.column)
-    used = {
-        None,
-        *model.input_names,
-        *nodes_of(model.input_names, model.families),
-        *(source for name in model.input_names for source in model.feature(name).sources),
+    doubted = frame[list(in_doubt(values_by_name(frame), rows.features))]
+    by_period = {
+        name: find_faults(model, values_by_name(doubted[members]), Patients.of(None, int(members.sum())))
+        for name, members in periods.items()
     }
-    unused = set(model.profiles) - used
-    spans = {own: _periods_with(own, by_period) for own in findings if own.harm is Harm.HIGH and not own.site}
-    began = min((span[0] for own, span in spans.items() if span and own.column not in unused), default=None)
-    findings = [_dated(own, spans.get(own, []), list(periods)) for own in findings]
-    faults = [own for own in worst_first(findings) if own.harm is Harm.HIGH and own.column and own.column not in unused]
-    warnings = [own for own in worst_first(findings) if own not in faults]
-
+    sites = None if all_sites is None else all_sites[each]
+    in_values = find_faults(model, values_by_name(doubted), Patients.of(None, len(frame)), sites)
+    named = {fault.column for fault in in_values}
+    in_values += {own.column: own for found in by_period.values() for own in found if own.column not in named}.values()
+    spans = {fault: _periods_with(fault, by_period) for fault in in_values if not fault.site}
+    began = min((span[0] for span in spans.values() if span), default=None)
+    faults = [
+        *(_absence(model, name) for name in absent),
+        *faults_in_reading(model, rows.findings, len(rows.frame)),
+        *(_dated(fault, spans.get(fault, []), list(periods)) for fault in in_values),
+    ]
+    others = [*rows.findings, *inspect_columns(model, values_by_name(frame), is_all_there_is=True)]
+    said = {(fault.column, fault.kind) for fault in faults}
+    warnings = [_harmless(own) for own in worst_first(others) if (own.column, own.kind) not in said]
     complete = with_columns(frame, dict.fromkeys(absent, np.nan))
     broken = nodes_of([own.column for own in faults if own.column], model.families)
     shifts = with_effects(model, complete, find_shifts(model, frame, skipped=broken))
@@ -112,6 +101,7 @@ def check_rows(model: Model, rows: NewRows) -> SiteCheck:
     is_unlike = model.likeness.is_unlike(frame, model.profiles) if model.likeness else None
     unit = model.kind.typical_size(predictions)
     verdict, next_step = _verdict(model, faults, shifts, is_unlike, unit)
+    verdict += _cost_of_what_is_empty(model, complete, absent)
     if began := began or _predictions_change_in(model, complete, periods):
         verdict += f" {'The fault began' if faults else f'The mean {model.kind.words.prediction} changed'} in {began}."
     return SiteCheck(
@@ -120,7 +110,7 @@ def check_rows(model: Model, rows: NewRows) -> SiteCheck:
         shifts=tuple(shifts),
         warnings=tuple(warnings),
         share_unlike=None if is_unlike is None else round(float(is_unlike.mean()), 4),
-        mean_prediction=float(f"{predictions.mean():.4g}") if len(frame) >= _PATIENTS_FOR_A_PART / 10 else float("nan"),
+        mean_prediction=float(f"{predictions.mean():.4g}") if len(frame) >= PATIENTS_FOR_A_PART / 10 else float("nan"),
         periods=tuple(_describe_period(model, name, complete, members, is_unlike) for name, members in periods.items()),
         has_references=bool(model.profiles),
         verdict=verdict,
@@ -129,11 +119,14 @@ def check_rows(model: Model, rows: NewRows) -> SiteCheck:
     )
 
 
+def _harmless(finding: Finding) -> Finding:
+    """What is no fault concerns a column that the model does not use, at worst."""
+    return finding.with_harm(Harm.MEDIUM) if finding.harm is Harm.HIGH else finding
+
+
 def _periods_with(fault: Finding, by_period: Mapping[str, Sequence[Finding]]) -> list[str]:
     """Those whose own rows have a fault in that column. None are named if all do."""
-    found = [
-        name for name, own in by_period.items() if any(f.column == fault.column and f.harm is Harm.HIGH for f in own)
-    ]
+    found = [name for name, faults in by_period.items() if any(other.column == fault.column for other in faults)]
     return found if len(found) < len(by_period) else []
 
 
@@ -161,23 +154,9 @@ def _absence(model: Model, name: str) -> Finding:
     return Finding(cause, Kind.ABSENT, Harm.HIGH, column=name)
 
 
-def _weighed(finding: Finding, n_rows: int) -> Finding:
-    """Cells that could not be read, or lie outside the study's range, are a fault once they are many."""
-    is_lost = finding.kind in (Kind.UNREADABLE, Kind.IMPLAUSIBLE)
-    share = 0.5 if finding.kind is Kind.IMPLAUSIBLE else _UNREAD_SHARE
-    return finding.with_harm(Harm.HIGH) if is_lost and (finding.n_affected or 0) > share * n_rows else finding
-
-
 def _part(frame: pd.DataFrame, members: Mask) -> pd.DataFrame:
     rows = np.flatnonzero(members)
     return frame.iloc[rows[:: 1 + len(rows) // _ROWS_IN_A_PART]]
-
-
-def _sites(sites: pd.Series) -> dict[str, Mask]:
-    sizes = sites.value_counts().head(_MOST_PARTS)
-    return {
-        site: (sites == site).to_numpy() for site, size in sizes.items() if _PATIENTS_FOR_A_PART <= size < len(sites)
-    }
 
 
 def _periods(seconds: np.ndarray) -> dict[str, Mask]:
@@ -186,9 +165,9 @@ def _periods(seconds: np.ndarray) -> dict[str, Mask]:
     for length in ("W", "M", "Q", "Y"):
         labels = dates.dt.to_period(length)
         sizes = labels.value_counts().sort_index()
-        if (len(sizes) <= _MOST_PARTS and sizes.median() >= _PATIENTS_FOR_A_PART) or length == "Y":
+        if (len(sizes) <= _MOST_PARTS and sizes.median() >= PATIENTS_FOR_A_PART) or length == "Y":
             break
-    large = sizes[sizes >= _PATIENTS_FOR_A_PART / 2].tail(_MOST_PARTS)
+    large = sizes[sizes >= PATIENTS_FOR_A_PART / 2].tail(_MOST_PARTS)
     return {str(period): (labels == period).to_numpy() for period in large.index}
 
 
@@ -209,7 +188,7 @@ def _verdict(
     model: Model, faults: list[Finding], shifts: list[SiteShift], is_unlike: Mask | None, unit: float
 ) -> tuple[str, str]:
     if faults:
-        columns = listed(dict.fromkeys(fault.column for fault in faults), most=5)
+        columns = listed(dict.fromkeys(fault.column or fault.kind for fault in faults), most=5)
         return (
             f"Do not use these risks yet: the data are faulty in {columns}.",
             f"Mend the export, or apply the remedies, and check again.{_if_not_recorded(model, faults)}",
@@ -232,8 +211,17 @@ def _verdict(
     )
 
 
+def _cost_of_what_is_empty(model: Model, frame: pd.DataFrame, absent: Sequence[str]) -> str:
+    projection = model.predictor.projection
+    empty = [name for name in model.input_names if name not in absent and frame[name].isna().all()]
+    if projection is None or not (lost := [name for name in empty if name in projection.columns]):
+        return ""
+    cost = describe_cost(projection.cost_of_losing(lost), model.kind.skill.label)
+    return f" Doing without {listed(nodes_of(lost, model.families), most=4)}, which no row has, costs {cost}."
+
+
 def _if_not_recorded(model: Model, faults: list[Finding]) -> str:
-    lacking = [own.column for own in faults if own.kind in (Kind.EMPTY, Kind.ABSENT) and own.column and not own.site]
+    lacking = [own.column for own in faults if own.kind is Kind.ABSENT and own.column]
     if not lacking or model.predictor.projection is None:
         return ""
     return f" For what is not recorded here: {model.command_to_restrict(lacking)}"

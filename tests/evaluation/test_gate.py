@@ -8,7 +8,8 @@ from sklearn.naive_bayes import GaussianNB
 
 from ispec_tasks import Estimand, InputError, Knowledge
 from ispec_tasks.decisions.changes import changes_since
-from ispec_tasks.decisions.gate import Champion, Question, compare_predictions, decide, split_holdout
+from ispec_tasks.decisions.gate import Champion, Question, compare_predictions, decide
+from ispec_tasks.decisions.holdout import split_holdout
 from ispec_tasks.discovery.shifts import cohort_shifts
 from ispec_tasks.evaluation.lineup import line_up
 from ispec_tasks.evaluation.protocols import evaluate_external

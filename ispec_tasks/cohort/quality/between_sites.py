@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.features.names import read_name
+from ispec_tasks.cohort.features.names import grows_with_age, read_name
 from ispec_tasks.cohort.quality.codings import Mismatch, Shares, as_levels, compare_levels, suggest_recoding
 from ispec_tasks.cohort.quality.sizes import Size, describe_ratio, remedy_for_unit, unit_ratio
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for
 from ispec_tasks.common.frames import is_category, with_columns
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
+from ispec_tasks.study.schema import Feature
 
 _SITES_TO_SEE_SPREAD = 10  # fewer cannot show how far sites usually differ
 _OUTLYING = 5  # median absolute deviations, or 3.4 standard ones
@@ -22,8 +23,17 @@ _CERTAINTY = 3.0  # standard errors
 _MOST_SITES = 100  # the largest
 
 
-def compare_sites(patients: Cohort, name: str, variable: str) -> Iterator[Finding]:
-    """`patients` has one row for each. `variable` is the name under which the study would mend the column."""
+def is_vouched_for(feature: Feature) -> bool:
+    """`times: 1` is the user's word that the values are right as they stand, however unlike the others they are."""
+    return feature.times == 1
+
+
+def compare_sites(patients: Cohort, name: str, variable: str, *, is_habit: bool = False) -> Iterator[Finding]:
+    """`patients` has one row for each. `variable` is the name under which the study would mend the column.
+
+    A habit may differ freely, so only a known factor, or a flag that is numbered otherwise, is held against it.
+    """
+    is_free = is_habit or read_name(variable).is_habit
     sizes = np.bincount(patients.site_codes)
     # The smallest first: of two sites that disagree, it is the one to mend.
     codes = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), _MOST_SITES)][::-1].tolist()
@@ -31,14 +41,14 @@ def compare_sites(patients: Cohort, name: str, variable: str) -> Iterator[Findin
         return
     column, levels = patients.frame[name], as_levels(patients.frame[name])
     has_unit = not is_category(column) and (levels is None or len(levels.categories) > 4)
-    found = _another_unit(patients, codes, name, variable) if has_unit else None
-    if found is None and levels is not None:
-        found = _another_coding(patients, codes, levels, name, variable)
+    found = _another_unit(patients, codes, name, variable, is_free=is_free) if has_unit else None
+    if found is None and levels is not None and not (is_habit and len(levels.categories) > 3):
+        found = _another_coding(patients, codes, levels, name, variable, is_free=is_free)
     if found is not None:
         yield found
 
 
-def _another_unit(patients: Cohort, codes: list[int], name: str, variable: str) -> Finding | None:
+def _another_unit(patients: Cohort, codes: list[int], name: str, variable: str, *, is_free: bool) -> Finding | None:
     values = patients.frame[name].to_numpy()
     sizes = {code: size for code in codes if (size := Size.of(values[patients.site_codes == code]))}
     if len(sizes) < 2:
@@ -60,20 +70,22 @@ def _another_unit(patients: Cohort, codes: list[int], name: str, variable: str) 
     if remedy and len(ratios) > 1:  # a second line for the column would take the place of the first
         alike = [own for own in ratios if remedy_for_unit(variable, sizes[own], sizes[typical], site) == remedy]
         remedy = remedy_for_unit(variable, sizes[code], sizes[typical], *(patients.site_names[own] for own in alike))
-    if not remedy and read_name(variable).is_habit:
+    if not remedy and is_free:
         return None
-    is_apart = sizes[code].is_apart_from(sizes[typical])
+    # One site may treat children and another adults. And a spread around zero differs for many reasons.
+    may_be_real = grows_with_age(variable) or not sizes[code].is_positive
+    is_certain = bool(remedy) or not may_be_real or sizes[code].is_apart_from(sizes[typical])
     return Finding(
         f"'{name}' may be in different units: its median at '{site}' is {describe_ratio(ratios[code])} that at "
         f"'{patients.site_names[typical]}'{f' (and {listed(others, most=3)} differ too)' if others else ''}. "
-        + ("Check the factor." if remedy else "If that is no real difference, convert it with the column's 'times'."),
-        Kind.UNIT, Harm.HIGH if remedy or is_apart else Harm.MEDIUM, column=name, site=site,
-        count=sizes[code].n_patients, remedy=remedy,
+        + ("Check the factor." if remedy else "Convert it with the column's 'times', or give 'times: 1' if it is so."),
+        Kind.UNIT, Harm.HIGH if is_certain else Harm.MEDIUM, column=name, site=site,
+        count=sizes[code].n_patients, remedy=remedy, sites=[site, *others],
     )  # fmt: skip
 
 
 def _another_coding(
-    patients: Cohort, codes: list[int], levels: pd.Categorical, name: str, variable: str
+    patients: Cohort, codes: list[int], levels: pd.Categorical, name: str, variable: str, *, is_free: bool
 ) -> Finding | None:
     labels, is_known = np.array(levels.categories, dtype=object), levels.codes >= 0
     cells = patients.site_codes[is_known] * len(labels) + levels.codes[is_known]
@@ -83,6 +95,7 @@ def _another_coding(
     ):  # it describes the site, as its number of beds does
         return None
     together = (table > 0).T @ (table > 0)
+    found: list[Finding] = []
     for code in codes:
         others = np.delete(table, code, axis=0)
         pooled = others.sum(axis=0)
@@ -98,15 +111,16 @@ def _another_coding(
         if mismatch is None:
             continue
         if mismatch.is_flipped:
-            is_coding = not read_name(variable).is_habit and _runs_the_other_way(patients, levels, name, code)
+            is_coding = not is_free and _runs_the_other_way(patients, levels, name, code)
         else:  # levels that some site uses side by side mean different things
             strange, lacking = (np.isin(labels, own) for own in (mismatch.strange, mismatch.lacking))
             is_coding = bool(strange.any()) and not together[np.ix_(strange, lacking & (typical > 0))].any()
         if is_coding:
             ranges = {labels[i]: (shares[:, i].min(), shares[:, i].max()) for i in np.flatnonzero(typical > 0)}
             shown = list(labels[table.sum(axis=0) >= SMALLEST_GROUP])
-            return _describe(name, variable, patients.site_names[code], mismatch, counts, ranges, shown)
-    return None
+            found.append(_describe(name, variable, patients.site_names[code], mismatch, counts, ranges, shown))
+            table[code] = 0  # the sites that are left are compared without it
+    return found[0].at_sites([own.site for own in found if own.site]) if found else None
 
 
 def _runs_the_other_way(patients: Cohort, levels: pd.Categorical, name: str, site: int) -> bool:

@@ -26,19 +26,20 @@ _SHARE_OF_RARER, _SHARE_OF_COMMONER = 0.3, 0.7  # of the patients with an outcom
 _MOST_SITES = 30  # the largest; smaller ones could show nothing
 
 
-def find_leak(patients: Cohort, name: str) -> Finding | None:
-    """`patients` has one row for each."""
+def find_leak(patients: Cohort, name: str, *, is_habit: bool = False) -> Finding | None:
+    """`patients` has one row for each. Whoever names a habit has seen its name, so that alone is no fault."""
+    is_late = sounds_late(name, patients.target)
     column, levels = patients.frame[name], as_levels(patients.frame[name])
     values = column.to_numpy() if levels is None else np.where(levels.codes < 0, np.nan, levels.codes)
     for site, rows in _places(patients):
-        if subject := _leaking(name, values[rows], levels, patients.outcomes[rows], patients.kind):
+        if subject := _leaking(name, values[rows], levels, patients.outcomes[rows], patients.kind, is_late=is_late):
             where = f" at '{site}'" if site else ""
             return Finding(
                 f"{subject} almost determines '{patients.target}'{where}. If it is known only after the outcome, "
                 "remove it. If it is known in time, give it 'known_in_time: true' under 'columns'.",
                 Kind.LEAK, Harm.HIGH, column=name, site=site, count=len(rows), remedy=remedy_for(name, "use", False),
             )  # fmt: skip
-    if sounds_late(name):
+    if is_late and not is_habit:
         return Finding(
             f"'{name}' is named like something that is known only when a stay is over. If it is, remove it. If it is "
             "known in time, give it 'known_in_time: true' under 'columns'.",
@@ -56,7 +57,7 @@ def _places(patients: Cohort) -> Iterator[tuple[str | None, Integers]]:
 
 
 def _leaking(
-    name: str, values: Floats, levels: pd.Categorical | None, outcomes: Floats, kind: OutcomeKind
+    name: str, values: Floats, levels: pd.Categorical | None, outcomes: Floats, kind: OutcomeKind, *, is_late: bool
 ) -> str | None:
     is_known = ~np.isnan(values)
     scores, known_outcomes = values[is_known], outcomes[is_known]
@@ -65,14 +66,14 @@ def _leaking(
         counts = np.bincount(codes)
         means = np.bincount(codes, known_outcomes) / np.maximum(counts, 1)
         scores = np.where(counts >= SMALLEST_GROUP, means, known_outcomes.mean() if len(codes) else 0)[codes]
-    if _almost_determines(scores, known_outcomes, kind, _TELLING_IF_LATE if sounds_late(name) else _ALMOST_DETERMINES):
+    if _almost_determines(scores, known_outcomes, kind, _TELLING_IF_LATE if is_late else _ALMOST_DETERMINES):
         return f"'{name}'"
     if not kind.has_classes:
         return None
     if _is_pure(~is_known, outcomes) or _is_pure(is_known, outcomes):
         return f"Whether '{name}' is missing"
     for code in np.flatnonzero(counts >= SMALLEST_GROUP) if levels is not None else ():
-        if levels is not None and _is_pure(values == code, outcomes, is_late=sounds_late(name)):
+        if levels is not None and _is_pure(values == code, outcomes, is_late=is_late):
             return f"The level '{levels.categories[code]}' of '{name}'"
     return None
 

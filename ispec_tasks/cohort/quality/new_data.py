@@ -1,4 +1,7 @@
-"""New rows against what a model was trained on. It works on one row or on many, with or without outcomes."""
+"""New rows against what a model was trained on. It works on one row or on many, with or without outcomes.
+
+A finding is harmful only if values that would be scored are wrong. What is scored as missing does no harm.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ import pandas as pd
 from ispec_tasks.cohort.encoding import OTHER, Variable
 from ispec_tasks.cohort.features.names import read_name
 from ispec_tasks.cohort.quality.codings import Mismatch, as_levels, compare_levels, suggest_recoding
-from ispec_tasks.cohort.quality.odd_values import find_odd_values, looks_like_a_code
+from ispec_tasks.cohort.quality.odd_values import SHARE_OF_A_CODE, find_odd_values, looks_like_a_code
 from ispec_tasks.cohort.quality.reference import Profile
 from ispec_tasks.cohort.quality.sizes import (
     Size,
@@ -25,12 +28,16 @@ from ispec_tasks.common.errors import amount, listed
 from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for
 from ispec_tasks.common.frames import Values, is_category
 from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.statistics.regression import Floats, Mask
 
 _ROWS_TO_COMPARE = 10  # fewer have no distribution
 _MANY_ROWS, _LARGE_SHARE = 3, 0.02  # what makes odd values a fault of the table, and no longer of a row
-_SHARE_OF_A_SUSPECT = 0.08  # a zero or a 99 could be real, and real data hold a few
-_BY_LUCK = 1e-3  # the chance below which an empty column is no accident
+
+_SHARE_IMPOSSIBLE = 0.2  # with more, the values that look possible are not to be trusted either
+_CASE_MIX = 1.3  # times; a group of real patients may lie that far beyond nearly all in training
+_BLATANT = 10  # times the usual size; no habit and no selection of patients does that
+_SHARE_OF_A_RARE_TEST = 0.9  # of the patients, who lack it
+_SAME_SHAPE = 2.0  # the most by which the spreads differ on the log scale
 _FAR = 10  # standard deviations, for a model that has no profile of the column
 
 
@@ -72,7 +79,7 @@ class NewColumn:
             return []
         odd, (distinct, counts) = find_odd_values(numbers), np.unique(numbers, return_counts=True)
         codes = [code for code in odd.codes if self._is_many((numbers == code).sum(), len(numbers))]
-        codes += [code for code in odd.suspects if (numbers == code).mean() > _SHARE_OF_A_SUSPECT]
+        codes += [code for code in odd.suspects if (numbers == code).mean() > SHARE_OF_A_CODE]
         if profile:  # too few other values may be left to show a gap
             codes += [
                 own
@@ -87,13 +94,12 @@ class NewColumn:
         return bool(pd.isna(self._values).all())
 
     def emptiness(self, fate: str, is_all_there_is: bool) -> Finding | None:
-        """In a few rows it is no news, unless nearly every patient had a value in training."""
-        n_rows, usual = len(self._values), self._profile.missing if self._profile else 0.0
-        is_whole = is_all_there_is or (n_rows >= _ROWS_TO_COMPARE and usual**n_rows < _BY_LUCK)
-        if not is_whole and usual >= 0.5:
+        """In a few rows it is no news, unless most patients had a value in training."""
+        usual = self._profile.missing if self._profile else 0.0
+        if usual >= 0.5 and not is_all_there_is and len(self._values) < _ROWS_TO_COMPARE:
             return None
-        harm = Harm.HIGH if is_whole else Harm.MEDIUM
-        return Finding(f"'{self._name}' has no values. {fate}", Kind.EMPTY, harm, column=self._name, count=n_rows)
+        cause = f"'{self._name}' has no values. {fate}"
+        return Finding(cause, Kind.EMPTY, column=self._name, count=len(self._values))
 
     def _categories(self, is_habit: bool) -> Iterator[Finding]:
         variable, profile = self._variable, self._profile
@@ -108,21 +114,22 @@ class NewColumn:
         if not strange:
             yield from filter(None, [self._coding(is_habit)])
             return
-        # Rare levels have no name in the model, and some rows are expected to have one.
-        rare = total * (max(3 * (1 - sum(profile.levels.values())), 0) + 2 / profile.n_patients if profile else 0)
-        is_many = self._is_many(n_strange - rare - 2 * np.sqrt(rare) * (total > 1), total)
-        lacking = sorted(
-            (level for level in known if level not in counts),
-            key=lambda own: -(profile.levels.get(own, 0) if profile else 0),
-        )
+        usual = profile.levels_by_site if profile else dict.fromkeys(known, (0.5 / len(known), 1.0))
+        mismatch = compare_levels(counts, usual, profile.n_patients if profile else 100)
+        # Another coding puts new labels in the place of usual ones. A habit may do that too, but not for all its rows.
+        is_recoded = mismatch is not None and total >= _ROWS_TO_COMPARE and n_strange >= _SHARE_IMPOSSIBLE * total
+        is_recoded &= not is_habit or (n_strange == total and len(strange) > 1)
+        lacking = sorted((level for level in known if level not in counts), key=lambda own: -usual.get(own, (0, 0))[1])
         common = tuple(level for level in strange if counts[level] >= SMALLEST_GROUP)
-        usual = profile.levels_by_site if profile and not is_habit else {}
-        recoding = suggest_recoding(Mismatch(common, tuple(lacking)), counts, usual) if is_many else {}
-        fate = f", and was read as '{variable.levels[int(variable.fallback)]}'" if variable else ""
+        recoding = suggest_recoding(Mismatch(common, tuple(lacking)), counts, usual if profile and not is_habit else {})
+        cause = f"In {n_strange:,} of {amount(len(self._values), 'row')} '{self._name}' is none of {listed(known)}"
+        if is_recoded:
+            cause += f", and no row has {listed(lacking, most=3)}. It seems to be coded otherwise than in training."
+        else:
+            cause += ", and was scored as missing. Training had too few such patients, or none."
         yield Finding(
-            f"In {n_strange:,} of {len(self._values):,} rows '{self._name}' is none of {listed(known)}{fate}. "
-            "Training had too few such patients, or none. If it is only spelt otherwise, map it with `recode`.",
-            Kind.UNSEEN_LEVEL, Harm.HIGH if is_many else Harm.MEDIUM, column=self._name, count=n_strange,
+            f"{cause} If it is only spelt otherwise, map it with `recode`.",
+            Kind.UNSEEN_LEVEL, Harm.HIGH if is_recoded else Harm.MEDIUM, column=self._name, count=n_strange,
             remedy=remedy_for(self._source, "recode", recoding) if recoding else "",
         )  # fmt: skip
 
@@ -178,22 +185,25 @@ class NewColumn:
         usual = self._profile.quantiles if self._profile else ()
         if is_habit or not usual or not (parts := two_units(numbers)):
             return None
-        were_both_in_training = all(usual[0] <= part.middle <= usual[-1] for part in parts)
+        were_both_in_training = all(usual[0] / _CASE_MIX <= part.middle <= usual[-1] * _CASE_MIX for part in parts)
         return None if were_both_in_training else describe_two_units(self._name, *parts)
 
     def _unit(self, numbers: Floats, is_habit: bool) -> Finding | None:
         size = Size.of(numbers) if len(numbers) >= _ROWS_TO_COMPARE else None
         profile, variable = self._profile, self._variable
-        if size is None or (profile and 0 < len(profile.levels) <= 2 and len(np.unique(numbers)) <= 2):
+        # One value in every row is a question of "what if", and shows no unit.
+        if size is None or np.ptp(numbers) == 0 or self._is_a_short_scale():
             return None
         if profile and profile.sizes:
             smallest, largest = profile.sizes
             nearest = smallest if size.middle < smallest.middle else largest
             ratio = None if smallest.middle <= size.middle <= largest.middle else unit_ratio(size, nearest)
-            if ratio is None or (is_habit and 0.1 < ratio < 10):
+            if ratio is None:
                 return None
             usual = float(np.sqrt(smallest.middle * largest.middle))
             remedy = remedy_for_unit(self._source, size, replace(nearest, middle=usual))
+            if not remedy and 1 / _BLATANT < ratio < _BLATANT and (is_habit or self._may_be_case_mix(size, nearest)):
+                return None
         elif variable and not profile and variable.n_classes == 0 and variable.centre > 0:
             usual, distance = variable.centre, abs(np.median(numbers) - variable.centre) / variable.scale
             if not (distance > _FAR or (size.middle < usual / 8 and 0 < numbers.std() < variable.scale / 8)):
@@ -208,33 +218,50 @@ class NewColumn:
             Kind.UNIT, Harm.HIGH, column=self._name, count=len(numbers), remedy=remedy,
         )  # fmt: skip
 
+    def _is_a_short_scale(self) -> bool:
+        """A flag or a grade has no unit. Other values than training's are another coding."""
+        levels, counts = self._profile.levels if self._profile else {}, self._counts()
+        return bool(levels and counts) and (counts.keys() <= levels.keys() or max(len(levels), len(counts)) <= 2)
+
+    def _may_be_case_mix(self, size: Size, usual: Size) -> bool:
+        """A unit keeps the shape. A selection of patients does not, and a rare test is ordered for a selection."""
+        assert self._profile is not None
+        narrower, wider = sorted((size.log_spread, usual.log_spread))
+        is_rare = max(self._profile.missing, float(np.isnan(self._values).mean())) > _SHARE_OF_A_RARE_TEST
+        return is_rare or not (size.is_positive and usual.is_positive) or wider > _SAME_SHAPE * max(narrower, 0.05)
+
     def _odd_values(self, numbers: Floats, codes: list[float], *, only_codes: bool) -> Iterator[Finding]:
-        profile, variable, name = self._profile, self._variable, self._name
-        is_gap = is_outside = np.zeros(len(numbers), dtype=bool)
-        if profile:
-            is_gap = profile.cannot_be(numbers)
-            is_outside = is_gap | profile.is_outside(numbers)
-        elif variable:
-            is_outside = np.abs(numbers - variable.centre) > _FAR * variable.scale
-        if not codes and not is_outside.any():
+        name = self._name
+        is_impossible = impossible_values(numbers, self._variable, self._profile)
+        if not codes and not is_impossible.any():
             return
-        outside, counts = np.unique(numbers[is_outside & (not only_codes)], return_counts=True)
-        codes = sorted({*codes, *filter(looks_like_a_code, outside[counts >= SMALLEST_GROUP].tolist())})
+        impossible, counts = np.unique(numbers[is_impossible & (not only_codes)], return_counts=True)
+        codes = sorted({*codes, *filter(looks_like_a_code, impossible[counts >= SMALLEST_GROUP].tolist())})
         codes = [code for code in codes if (numbers == code).sum() >= SMALLEST_GROUP]  # a lone value is not told
         is_code, spelt = np.isin(numbers, codes), [f"{code:.12g}" for code in codes]
-        for rows, kind in ((is_code, Kind.CODE), (is_outside & ~is_code & (not only_codes), Kind.EXTREME)):
-            if count := int(rows.sum()):
-                cause = (
-                    f"'{name}' is {' or '.join(spelt[:3])} in {amount(count, 'row')}, "
-                    "which looks like a code for unknown."
-                    if kind is Kind.CODE
-                    else f"In {count:,} of {len(self._values):,} rows '{name}' is far outside what the model was "
-                    "trained on. Check its unit, and whether it is a code for unknown."
-                )
-                n_gaps = int(is_gap[rows].sum())
-                fate = f" {n_gaps:,} were read as gaps." if n_gaps else " The risks of those rows may be far off."
-                yield Finding(
-                    cause + fate, kind, Harm.HIGH if self._is_many(count, len(numbers)) else Harm.MEDIUM,
-                    column=name, count=count,
-                    remedy=remedy_for(self._source, "missing", spelt) if kind is Kind.CODE else "",
-                )  # fmt: skip
+        if count := int(is_code.sum()):
+            is_harmless = bool(is_impossible[is_code].all())
+            yield Finding(
+                f"'{name}' is {' or '.join(spelt[:3])} in {amount(count, 'row')}, which looks like a code for unknown. "
+                + ("It was scored as missing." if is_harmless else "It would be scored as a real value."),
+                Kind.CODE, Harm.MEDIUM if is_harmless else Harm.HIGH, column=name, count=count,
+                remedy=remedy_for(self._source, "missing", spelt),
+            )  # fmt: skip
+        is_extreme = is_impossible & ~is_code
+        if not only_codes and (count := int(is_extreme.sum())):
+            is_varied = len(np.unique(numbers[is_extreme])) >= SMALLEST_GROUP
+            is_many = is_varied and len(numbers) >= _ROWS_TO_COMPARE and count > _SHARE_IMPOSSIBLE * len(numbers)
+            yield Finding(
+                f"In {count:,} of {amount(len(self._values), 'row')} '{name}' is far outside what the model was "
+                f"trained on{'' if is_many else ', and was scored as missing'}. Check its unit, and whether it is a "
+                "code for unknown.",
+                Kind.EXTREME, Harm.HIGH if is_many else Harm.MEDIUM, column=name, count=count,
+            )  # fmt: skip
+
+
+def impossible_values(values: Floats, variable: Variable | None, profile: Profile | None) -> Mask:
+    if profile is not None:
+        return profile.cannot_be(values)
+    if variable is None:
+        return np.zeros(len(values), dtype=bool)
+    return np.asarray(np.abs(values - variable.centre) > _FAR * variable.scale)

@@ -17,6 +17,7 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
@@ -24,6 +25,7 @@ from ispec_tasks.statistics.regression import Floats, Integers, Mask
 _CODE = re.compile(r"-?(9+[6-9]|[89]|88+|77+|666+|9+\.9+|8+\.8+|1111+)|-([1-7]|10+)")
 # The largest values of integer types, which databases and Stata use for unknown.
 _TYPE_LIMITS = frozenset([127, 255, 32741, 32767, 32768, 65535, 2147483621, 2147483647, 2147483648, 4294967295])
+SHARE_OF_A_CODE = 0.08  # a zero or a 99 could be real, and real data hold a few
 _ASTRONOMICAL = 1e15  # as in Stata's 8.99e307, and the fill values of netCDF
 _FEW_VALUES = 10  # a column with no more is a scale or a flag, and has no tail
 _TO_JUDGE = 20  # values
@@ -34,6 +36,7 @@ _THINNEST_TAIL = 0.15  # the rate is never taken to be below this, which is abou
 _LARGEST_CLUSTER = 0.7  # of one side's values; more are no exception
 _STEP_SHARE = 0.05  # of the values; one so common, between zero and the rest, is a step of a scale
 _SPIKE = 4  # times as common as any neighbour
+_SHARE_OF_A_REAL_VALUE = 0.2  # elsewhere; one site may then really have no other
 _FAR_FROM_ZERO = 4.0  # standard deviations
 
 
@@ -68,6 +71,21 @@ def find_odd_values(values: Floats) -> OddValues:
     codes += [value for value in cut_off if abs(value) > 900 and looks_like_a_code(value)]
     is_wild = np.isin(values, [value for value in cut_off if value not in codes])
     return OddValues(tuple(sorted(codes)), tuple(_suspects(distinct, counts)), is_wild)
+
+
+def constant_sites(values: Floats, sites: Integers) -> Mask:
+    """A flag on each site that writes one value for everyone, where a measurement at the other sites seldom has it."""
+    by_site = pd.Series(values).groupby(sites).agg(["min", "max", "count"]).reindex(range(sites.max(initial=0) + 1))
+    is_constant: Mask = ((by_site["min"] == by_site["max"]) & (by_site["count"] >= _TO_JUDGE)).to_numpy().copy()
+    if not is_constant.any():
+        return is_constant
+    varies = (by_site["min"] < by_site["max"]).to_numpy()
+    elsewhere = values[varies[sites] & ~np.isnan(values)]
+    if len(np.unique(elsewhere)) <= _FEW_VALUES:
+        return np.zeros(len(is_constant), dtype=bool)
+    for site in np.flatnonzero(is_constant):  # no dose, or no earlier admission, is common everywhere
+        is_constant[site] = np.mean(elsewhere == by_site["min"][site]) < _SHARE_OF_A_REAL_VALUE
+    return is_constant
 
 
 def _quantile(distinct: Floats, counts: Integers, share: float) -> float:

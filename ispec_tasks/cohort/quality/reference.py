@@ -22,7 +22,7 @@ SHARES = np.array([0.01, 0.025, 0.05, *np.arange(1, 10) / 10, 0.95, 0.975, 0.99]
 _MOST_PATIENTS = 50_000  # the quantiles are settled by then
 _MOST_SITES = 30  # the largest
 _LEAST_REACH, _MOST_REACH = 4.0, 20.0  # times as far from the median as the most extreme patients
-_IMPOSSIBLE = 15.0  # times as far again. Up to there a value may be a real shift, which a formula can follow
+_TO_KNOW_ITS_LIMITS = 100  # patients without a negative value, or with no third value of a flag
 
 
 @dataclass(frozen=True)
@@ -51,18 +51,21 @@ class Profile:
     def middle(self) -> float:
         return self.quantiles[len(SHARES) // 2]
 
-    def is_outside(self, values: Floats) -> Mask:
-        low, high = self.fence or (-math.inf, math.inf)
-        return (values < low) | (values > high)
+    @property
+    def is_flag(self) -> bool:
+        has_no_other = sum(self.levels.values()) > 0.999
+        return has_no_other and not self.is_category and self.levels.keys() in ({"0", "1"}, {"1", "2"})
 
     def cannot_be(self, values: Floats) -> Mask:
-        """Such a value is scored as a gap. It depends on the value alone, and never on the rows around it."""
-        is_suspect = self.is_outside(values) | (self.is_never_negative & (values < 0))
-        if self.fence is None or not is_suspect.any():
-            return np.zeros(len(values), dtype=bool)
-        codes = [value for value in np.unique(values[is_suspect]).tolist() if looks_like_a_code(value)]
-        reach = _IMPOSSIBLE * max(abs(end - self.middle) for end in self.fence)
-        return np.asarray(np.isin(values, codes) | (np.abs(values - self.middle) > reach))
+        """Such a value is scored as missing. That depends on the value alone, and never on the rows around it."""
+        low, high = self.fence or (-math.inf, math.inf)
+        if self.n_patients >= _TO_KNOW_ITS_LIMITS and self.is_flag:
+            low, high = sorted(map(float, self.levels))
+        is_impossible = (values < low) | (values > high)
+        if self.is_never_negative and (is_negative := values < 0).any():
+            codes = list(filter(looks_like_a_code, np.unique(values[is_negative]).tolist()))
+            is_impossible |= is_negative if self.n_patients >= _TO_KNOW_ITS_LIMITS else np.isin(values, codes)
+        return np.asarray(is_impossible)
 
 
 def fence_of(values: Floats, patients: Patients) -> tuple[float, float] | None:

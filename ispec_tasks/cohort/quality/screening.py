@@ -12,17 +12,19 @@ import pandas as pd
 from ispec_tasks.cells.quantities import is_a_rate
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.absence import silent_sites
-from ispec_tasks.cohort.quality.between_sites import compare_sites
+from ispec_tasks.cohort.features.names import counts_another
+from ispec_tasks.cohort.quality.between_sites import compare_sites, is_vouched_for
 from ispec_tasks.cohort.quality.codings import numbers_as_labels
 from ispec_tasks.cohort.quality.copies import find_copies
 from ispec_tasks.cohort.quality.leaks import find_leak
-from ispec_tasks.cohort.quality.odd_values import OddValues, find_odd_values
+from ispec_tasks.cohort.quality.odd_values import SHARE_OF_A_CODE, OddValues, constant_sites, find_odd_values
+from ispec_tasks.cohort.quality.repeats import find_repeated_patients
 from ispec_tasks.cohort.quality.sizes import describe_two_units, two_units
 from ispec_tasks.common.errors import amount, listed
 from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for
 from ispec_tasks.common.frames import is_category, with_columns
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
-from ispec_tasks.statistics.regression import Floats, Mask
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Feature
 
 _SAMPLED_PATIENTS = 12_000  # for comparing sites and finding leaks; more would find only what is too small to matter
@@ -33,11 +35,6 @@ _NAME_OF_A_CODE = re.compile(
 )
 
 
-def check_cohort(cohort: Cohort, counts: Collection[str] = ()) -> list[str]:
-    """`counts` are features that count readings, and so have no unit."""
-    return list(screen_cohort(cohort, dict.fromkeys(counts, Feature(summary="count")))[1])
-
-
 def screen_cohort(
     cohort: Cohort, features: Mapping[str, Feature] | None = None, habits: Collection[str] = ()
 ) -> tuple[Cohort, list[Finding]]:
@@ -45,7 +42,7 @@ def screen_cohort(
 
     A wild value of a continuous outcome becomes a gap too, and the caller must leave that row out.
     """
-    patients = cohort.one_stay_each()
+    patients = cohort.for_tests()
     patients = patients.take(np.arange(patients.n_rows) % (1 + patients.n_rows // _SAMPLED_PATIENTS) == 0)
     variable_of = {member: name for name, members in cohort.families.items() for member in members}
     leaders = [members[0] for members in cohort.families.values()]
@@ -54,42 +51,73 @@ def screen_cohort(
     for name in dict.fromkeys([*leaders, *cohort.features, cohort.target]):
         feature, variable = (features or {}).get(name, Feature()), variable_of.get(name, name)
         found = [] if name == cohort.target else list(_absences(cohort, name, feature))
+        is_habit = variable in habits
         # An extreme, such as the lowest coma score, differs between honest sites far more than a mean does.
-        is_comparable = (
-            feature.summary not in ("count", "trend") and variable not in habits and name in (variable, *leaders)
-        )
+        is_comparable = feature.summary not in ("count", "trend") and name in (variable, *leaders)
+        is_comparable &= not is_vouched_for(feature) and not counts_another(name, cohort.features)
         if is_category(cohort.frame[name]):
-            found += compare_sites(patients, name, variable) if is_comparable else []
+            found += compare_sites(patients, name, variable) if is_comparable and not is_habit else []
             found += [] if feature.type else numbers_as_labels(name, list(cohort.frame[name].cat.categories))
         elif feature.summary != "count":
             values = cohort.frame[name].to_numpy()
-            odd = _odd_values(values, feature)
+            may_be_constant = is_habit or name == cohort.target or feature.summary in ("trend", "sum")
+            if not may_be_constant and (is_constant := constant_sites(values, cohort.site_codes)).any():
+                found.append(_describe_constant(cohort, name, is_constant))
+                values = cleaned[name] = np.where(is_constant[cohort.site_codes], np.nan, values)
+                cohort = replace(cohort, frame=with_columns(cohort.frame, {name: values}))
+                emptied = patients.frame[name].mask(is_constant[patients.site_codes])
+                patients = replace(patients, frame=with_columns(patients.frame, {name: emptied}))
+            odd = _odd_values(values, cohort.site_codes, feature)
             is_set_aside = np.isin(values, odd.codes) | _rare_and_wild(values, odd)
             if is_set_aside.any():
                 cleaned[name] = np.where(is_set_aside, np.nan, values)
             # A code for unknown that one site uses often would pass for another unit there.
             compared = _without(patients, name, [*odd.codes, *odd.suspects])
-            found += compare_sites(compared, name, variable) if is_comparable else []
+            found += compare_sites(compared, name, variable, is_habit=is_habit) if is_comparable else []
             if is_set_aside.any() or not any(finding.kind is Kind.UNIT for finding in found):
                 found += describe_odd_values(cohort, name, variable, odd, feature)
-            is_explained = is_a_rate(name) or any(finding.kind in (Kind.UNIT, Kind.EXTREME) for finding in found)
+            is_explained = (
+                is_habit or is_a_rate(name) or any(finding.kind in (Kind.UNIT, Kind.EXTREME) for finding in found)
+            )
             if is_comparable and not is_explained and (parts := two_units(compared.frame[name].to_numpy())):
                 found.append(describe_two_units(name, *parts))
             found += _codes_as_numbers(name, values, feature)
-        if name != cohort.target and not feature.known_in_time and (leak := find_leak(patients, name)):
+        if (
+            name != cohort.target
+            and not feature.known_in_time
+            and (leak := find_leak(patients, name, is_habit=is_habit))
+        ):
             found.append(leak)
         # What is amiss with a variable shows in each of its summaries, and is said once.
         for finding in found:
             findings.setdefault((variable, finding.kind, finding.site if name == variable else None), finding)
     screened = replace(cohort, frame=cohort.frame.assign(**cleaned)) if cleaned else cohort
-    return screened, [*findings.values(), *_about_sites(cohort), *filter(None, [find_copies(cohort)])]
+    whole_table = [*_about_sites(cohort), *filter(None, [find_copies(cohort)])]
+    if not cohort.people.repeat and (repeats := find_repeated_patients(screened)):
+        screened = replace(screened, patients=repeats.patients)
+        whole_table.append(repeats.finding)
+    return screened, [*findings.values(), *whole_table]
 
 
-def _odd_values(values: Floats, feature: Feature) -> OddValues:
+def _describe_constant(cohort: Cohort, name: str, is_constant: Mask) -> Finding:
+    sites = [cohort.site_names[code] for code in np.flatnonzero(is_constant)]
+    return Finding(
+        f"'{name}' has one and the same value for everyone at {listed(sites, most=4)}, and varies elsewhere. It was "
+        "taken as not recorded there.",
+        Kind.CODE, column=name, site=sites[0], count=is_constant[cohort.site_codes].sum(), sites=sites,
+    ).set_aside("")  # fmt: skip
+
+
+def _odd_values(values: Floats, sites: Integers, feature: Feature) -> OddValues:
     """A stated range is the user's word on what can be."""
-    is_vouched_for = feature.range is not None and feature.summary not in ("sum", "trend")
     odd = find_odd_values(values)
-    return OddValues((), odd.suspects, np.zeros(len(values), dtype=bool)) if is_vouched_for else odd
+    if feature.range is not None and feature.summary not in ("sum", "trend"):
+        return OddValues((), odd.suspects, np.zeros(len(values), dtype=bool))
+    # A zero that no other value comes near can be real, as a pressure in cardiac arrest is, but not in many patients.
+    zeros, known = (np.bincount(sites, rows) for rows in (values == 0, ~np.isnan(values)))
+    if 0 in odd.suspects and ((zeros >= SMALLEST_GROUP) & (zeros > SHARE_OF_A_CODE * known)).any():
+        return OddValues((*odd.codes, 0.0), tuple(value for value in odd.suspects if value != 0), odd.is_wild)
+    return odd
 
 
 def _without(patients: Cohort, name: str, codes: Sequence[float]) -> Cohort:
@@ -115,7 +143,7 @@ def describe_odd_values(
 ) -> Iterator[Finding]:
     """A value is told only if several patients have it."""
     values = cohort.frame[name].to_numpy()
-    fate = "Those stays were left out." if name == cohort.target else "They were read as gaps."
+    fate = "Those stays were left out." if name == cohort.target else "They were read as missing."
 
     def finding(cause: str, kind: Kind, harm: Harm, rows: Mask, remedy: str = "") -> Finding:
         cause = cause.replace("{rows}", amount(int(rows.sum()), "row"))
@@ -126,7 +154,7 @@ def describe_odd_values(
         spelt = [f"{code:.12g}" for code in codes]
         cause = f"'{name}' is {' or '.join(spelt)} in {{rows}}, which cannot be real and looks like a code for unknown."
         remedy = remedy_for(variable, "missing", [*feature.missing, *spelt])
-        yield finding(f"{cause} {fate}", Kind.CODE, Harm.HIGH, np.isin(values, codes), remedy)
+        yield finding(f"{cause} {fate}", Kind.CODE, Harm.MEDIUM, np.isin(values, codes), remedy)
     if suspects:
         cause = (
             f"'{name}' is {' or '.join(f'{own:.12g}' for own in suspects)} in {{rows}}, which may be a code for "
@@ -140,7 +168,7 @@ def describe_odd_values(
         cause = f"In {{rows}} '{name}' lies far beyond its other values, as a slip or another unit would."
         limits = "" if name == cohort.target else " To set the limits yourself, give the column a 'range'."
         # A few slips that were set aside leave the model right.
-        harm = Harm.HIGH if n_kept or rows.mean() >= _COMMON_SHARE else Harm.MEDIUM
+        harm = Harm.HIGH if n_kept else Harm.MEDIUM
         yield finding(f"{cause} {fate}{limits}", Kind.EXTREME, harm, rows)
 
 
@@ -175,7 +203,7 @@ def _absences(cohort: Cohort, name: str, feature: Feature) -> Iterator[Finding]:
             if is_count
             else "has no values at all. Check its source, range and missing codes."
         )
-        yield Finding(f"'{name}' {cause}", Kind.EMPTY, Harm.HIGH, column=name, count=cohort.n_rows)
+        yield Finding(f"'{name}' {cause}", Kind.EMPTY, column=name, count=cohort.n_rows)
     elif silent := [cohort.site_names[code] for code in np.flatnonzero(is_silent)]:
         fate = "It counts as 0 there" if is_count else "Only the other sites inform what is found about it"
         cause = f"'{name}' is never recorded at {listed(silent, most=4)}. {fate}."

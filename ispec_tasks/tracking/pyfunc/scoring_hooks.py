@@ -27,6 +27,7 @@ _originals: dict[str, Callable[..., Any]] = {}
 
 
 class Risks(list[float | None]):
+    notes: tuple[str, ...] = ()  # one for each row
     warnings: tuple[str, ...] = ()
 
 
@@ -108,7 +109,11 @@ def _keep_csv(csv_input: IO[str] | str | os.PathLike[str], schema: Any = None) -
 
 def _write_with_warnings(raw_predictions: Any, output: IO[str], metadata: dict[str, Any] | None = None) -> Any:
     if isinstance(raw_predictions, Risks):
-        metadata = {**(metadata or {}), "warnings": list(raw_predictions.warnings)}
+        metadata = {
+            **(metadata or {}),
+            "notes": list(raw_predictions.notes),
+            "warnings": list(raw_predictions.warnings),
+        }
     return _originals["predictions_to_json"](raw_predictions, output, metadata)
 
 

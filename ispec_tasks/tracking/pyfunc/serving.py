@@ -31,6 +31,7 @@ def answer(model: Model, request: Any) -> Any:
     except InputError as error:
         raise Refusal(str(error)) from None
     risks = Risks(None if math.isnan(risk) else risk for risk in scored.table["prediction"].tolist())
+    risks.notes = tuple(scored.table["note"])
     risks.warnings = tuple(as_finding(warning).cause for warning in scored.warnings)
     for warning in risks.warnings:
         _log.warning("Warning: %s", warning)

@@ -1,0 +1,40 @@
+"""Do tonight's rows still mean what the champion takes them to mean? It is being fed from the same source."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ispec_tasks.cohort.building import Prepared
+from ispec_tasks.common.findings import Finding, Harm, Kind
+from ispec_tasks.common.frames import values_by_name
+from ispec_tasks.model.faults import find_faults, in_doubt
+from ispec_tasks.model.model import Model
+from ispec_tasks.statistics.regression import Mask
+
+_LATEST_PERIODS = 3
+
+
+def faults_since(champion: Model, prepared: Prepared, n_training_rows: int) -> list[Finding]:
+    """What scoring would refuse, and any leak that is new. `n_training_rows` are those outside the gate's holdout."""
+    cohort = prepared.cohort.by_real_site()
+    columns = in_doubt(values_by_name(champion.tidy_features(cohort.frame)), prepared.columns.features)
+    sites = cohort.frame[cohort.site].array if cohort.site else None
+    faults = find_faults(champion, columns, cohort.people, sites, _recent_parts(champion, prepared, n_training_rows))
+    return [*faults, *_new_leaks(champion, prepared)]
+
+
+def _recent_parts(champion: Model, prepared: Prepared, n_training_rows: int) -> dict[str, Mask]:
+    """A unit that changed last month is lost among years of rows. Without dates, new rows usually come last."""
+    cohort = prepared.cohort
+    if cohort.timeline is not None:
+        return dict(list(cohort.timeline.by_period().items())[-_LATEST_PERIODS:])
+    share_known = champion.training.n_rows / n_training_rows if champion.training else 1.0
+    return {"the last rows": np.arange(cohort.n_rows) >= share_known * cohort.n_rows}
+
+
+def _new_leaks(champion: Model, prepared: Prepared) -> list[Finding]:
+    """The challenger does without them, but an extract that has begun to tell the outcome needs a person's look."""
+    earlier = champion.record.findings if champion.record else ()
+    known = {finding["column"] for finding in earlier if finding["kind"] == Kind.LEAK}
+    leaks = (finding for finding in prepared.audit.findings if finding.kind is Kind.LEAK and finding.harm is Harm.HIGH)
+    return [finding for finding in leaks if finding.column not in known]
