@@ -6,7 +6,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ispec_tasks.common.findings import Harm, Kind
+from ispec_tasks.common.errors import amount
+from ispec_tasks.common.findings import Kind
 from ispec_tasks.sources.problems import Problems
 from ispec_tasks.statistics.regression import Mask
 
@@ -24,16 +25,16 @@ def check_ids(name: str, ids: pd.Series, problems: Problems, *, must_be_right: b
     is_long = _matches(texts, r"^\d{16,}$")
     if is_long.sum() >= 4 and _matches(texts, _CUT)[is_long].all():
         is_lost |= is_long
-    if is_lost.any():
-        cause = f"{is_lost.sum():,} ids in '{name}' have lost digits, as when a spreadsheet rounds them to 1.23457E+11"
+    if count := int(is_lost.sum()):
+        cause = f"{amount(count, 'id')} in '{name}' {'has' if count == 1 else 'have'} lost digits, as in 1.23457E+11"
         if must_be_right and ids[is_lost].duplicated().any():
             problems.add(f"{cause}, so different ones now look equal. {_REMEDY}")
         else:
-            problems.warn(f"{cause}. {_REMEDY}", kind=Kind.ID, harm=Harm.HIGH, column=name)
-    message = f"{{count}} ids in '{name}' have been turned into dates, such as 1-Mar. {_REMEDY}"
-    problems.warn(message, int(_matches(texts, _DATE).sum()), kind=Kind.ID, harm=Harm.HIGH, column=name)
+            problems.warn(f"{cause}. {_REMEDY}", kind=Kind.ID, column=name)
+    message = f"{{count:id}} in '{name}' got turned into dates, such as 1-Mar. {_REMEDY}"
+    problems.warn(message, int(_matches(texts, _DATE).sum()), kind=Kind.ID, column=name)
     distinct = texts.unique().drop_null()
-    message = f"{{count}} ids in '{name}' differ from another only in letter case, and were taken for different ones."
+    message = f"{{count:id}} in '{name}' differed from another only in letter case, and counted apart from it."
     n_alike = len(distinct) - len(pc.utf8_lower(distinct).unique())
     problems.warn(message, n_alike, kind=Kind.ID, column=name)
 

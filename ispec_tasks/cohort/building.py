@@ -431,6 +431,7 @@ def _mostly_implausible(implausible: Mapping[str, Integers], stays: Extract) -> 
             Harm.HIGH,
             column=name,
             site=site,
+            sites=[site] if stays.sites is not None else [],
             count=count,
         )
         for name, rows in implausible.items()

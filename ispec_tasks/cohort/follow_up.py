@@ -12,7 +12,7 @@ from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.completion import as_scores
 from ispec_tasks.cohort.linking.stays import Extract
 from ispec_tasks.common.errors import InputError, amount, listed
-from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for
+from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for, setting_line
 from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
 from ispec_tasks.statistics.censoring import chances_of_follow_up
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
@@ -74,6 +74,8 @@ def at_horizon(cohort: Cohort, times: Floats, is_competing: Mask, target: Target
         raise InputError(
             f"'target.horizon' needs an event, and '{cohort.target}' is continuous. Name the event's flag."
         )
+    if not target.event:
+        _require_flag_of_the_event(cohort.outcomes == 1, times, target)
     has_event = (cohort.outcomes == 1) & (times <= target.horizon)
     has_left = ~has_event & ~is_competing & (times < target.horizon)
     has_reached, times = ~has_event & (times >= target.horizon), np.minimum(times, target.horizon)
@@ -105,6 +107,18 @@ def at_horizon(cohort: Cohort, times: Floats, is_competing: Mask, target: Target
         cause = f"Nobody at {listed(unseen, most=4)} was followed for {horizon}, so those stays were left out."
         findings.append(Finding(cause, Kind.TIME, column=target.time, count=int(is_unseen[sites].sum())))
     return replace(cohort, weights=weights, is_censored=True).take(is_kept), is_kept, findings
+
+
+def _require_flag_of_the_event(is_flagged: Mask, times: Floats, target: Target) -> None:
+    """The many whose follow-up ends on the study's last day are censored."""
+    is_last = times == times.max()
+    n_last = int((is_last & is_flagged).sum())
+    if n_last >= max(ENOUGH_TO_DESCRIBE, is_flagged.sum() / 5, 0.9 * is_last.sum()):
+        raise InputError(
+            f"'{target.column}' is 1 for nearly all who were followed longest, as a flag for censoring is. If it is "
+            f"one, paste into the study: {setting_line('target.event', [0])}. If 1 is the event: "
+            f"{setting_line('target.event', [1])}."
+        )
 
 
 def require_one_unit(cohort: Cohort, times: Floats, target: Target) -> None:

@@ -28,6 +28,7 @@ from ispec_tasks.graph.equivalence import marks_of_class
 from ispec_tasks.graph.legality import describe_changes
 from ispec_tasks.graph.marked import ARROW
 from ispec_tasks.graph.pag import PAG
+from ispec_tasks.sources.memory import as_frame, is_frame
 from ispec_tasks.study.checking import checked
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import DiscoverySettings
@@ -85,7 +86,7 @@ def learn_pag(
     settings = checked(
         DiscoverySettings, method=method, alpha=alpha, test=test, engine=engine, depth=depth, penalty=penalty
     )
-    tidy = tidy_frame(frame, site)
+    tidy = _tidied(frame, site)
     knowledge = knowledge or Knowledge()
     knowledge.check(list(tidy.columns), site)
     data = encode_once(tidy, site)
@@ -122,9 +123,19 @@ def independence_test(frame: pd.DataFrame, site: str | None = None, name: str = 
     >>> test("X3", "X2") < 0.01, test("X3", "X2", ["Y", "X1"]) < 0.01
     (True, False)
     """
-    tidy = tidy_frame(frame, site)
+    tidy = _tidied(frame, site)
     data = encode_once(tidy, site)
     return _make_test(checked(DiscoverySettings, test=name), data, measure_moments(data), list(data.variables))
+
+
+def _tidied(table: pd.DataFrame, site: str | None) -> pd.DataFrame:
+    """Of a pandas index only the site is a variable, since the rest are ids."""
+    if not is_frame(table):
+        raise InputError(f"Expected a DataFrame, not {type(table).__name__}.")
+    frame = as_frame(table)
+    if isinstance(table, pd.DataFrame):
+        frame = frame.drop(columns=[name for name in frame.columns[table.shape[1] :] if name != site])
+    return tidy_frame(frame, site)
 
 
 def discover(

@@ -115,6 +115,7 @@ class EventFile:
                 )
         by_patient = events.patient is not None or events.layout == "meds"
         keys = stays.patient_ids if by_patient and stays.patient_ids is not None else stays.stay_ids
+        self._id_column = (by_patient and study.data.patient) or study.data.stay
         # Each row is then a prediction, whose window ends at its time. A MEDS label has no other time.
         is_a_label = events.layout == "meds" and fold(study.data.admitted or "") == "prediction_time"
         self._looks_back = study.looks_back or is_a_label
@@ -435,7 +436,7 @@ class EventFile:
         )
         self._problems.warn(
             f"{{count:event}} in {name} would match a stay if both files had their ids{_SPELT_ALIKE}.",
-            self._n_misspelt, kind=Kind.ID, harm=Harm.HIGH, column=self._columns["key"],
+            self._n_misspelt, kind=Kind.ID, harm=Harm.HIGH, column=self._id_column,
         )  # fmt: skip
         if not self._events.time_unit and (conflict := describe_zone_conflict(self.zones.kinds | self._stays.zones)):
             self._problems.add(f"Some times in {name} and the stays table {conflict}. Write all of them one way.")

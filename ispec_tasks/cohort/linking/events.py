@@ -102,7 +102,7 @@ class EventReader:
         stays = {key: np.unique(np.concatenate([cells.stays for cells in parts])) for key, parts in held.items()}
         earlier = [key for key, own in stays.items() if self._stays.people.count(own) >= least]
         self._problems.warn(
-            f"{{count}} event variables are common only before the window, and gave no feature: "
+            f"{{count:event variable}} proved common only before the window, and gave no feature: "
             f"{listed((held[key][0].variable for key in earlier), most=3)}. To use such history, add it to the stays "
             "table, or if the window ends at a prediction time, raise 'cohort.window_hours'.",
             len(earlier), kind=Kind.TIME,

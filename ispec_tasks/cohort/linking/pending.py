@@ -32,19 +32,30 @@ def find_pending_stretch(times: Floats, is_unknown: Mask, sites: Integers) -> Ma
 def _start_of_stretch(times: Floats, is_unknown: Mask) -> float:
     order = np.argsort(times, kind="stable")
     times, is_unknown = times[order], is_unknown[order]
+    start, surprise = _likeliest_rise(times, is_unknown)
+    if surprise < _SURPRISE:
+        return np.inf
+    stretch = is_unknown[start:]
+    earlier, latest = stretch[: len(stretch) // 2 + 1].mean(), stretch[-len(stretch) // 4 :].mean()
+    # A site that joined late and loses some outcomes gives a step. Pending outcomes give a slope.
+    if latest < min(0.5, max(_LEAST_PENDING, _RISE * earlier)):
+        return np.inf
+    # The slope has a foot, of the few who stay longest.
+    foot, surprise = _likeliest_rise(times[:start], is_unknown[:start])
+    is_foot = surprise > _SURPRISE / 2 and start - foot <= 2 * len(stretch)
+    return float(times[foot if is_foot else start])
+
+
+def _likeliest_rise(times: Floats, is_unknown: Mask) -> tuple[int, float]:
+    """The row from which more outcomes are unknown than before it, and the log likelihood ratio for that."""
     starts = np.flatnonzero(np.diff(times) > 0) + 1
     if is_unknown.sum() < SMALLEST_GROUP or not len(starts):
-        return np.inf
+        return 0, 0.0
     before = np.cumsum(is_unknown)[starts - 1]
     after, n_after = is_unknown.sum() - before, len(times) - starts
-    gains = _fit(before, starts) + _fit(after, n_after) - _fit(is_unknown.sum(), len(times))
+    gains = _fit(before, starts) + _fit(after, n_after) - _fit(int(is_unknown.sum()), len(times))
     gains = np.where(after / n_after > before / starts, gains, 0)
-    start = starts[gains.argmax()]
-    stretch = is_unknown[start:]
-    earlier, latest = (own.mean() for own in (stretch[: len(stretch) // 2 + 1], stretch[-len(stretch) // 4 :]))
-    # A site that joined late and loses some outcomes gives a step. Pending outcomes give a slope.
-    is_mounting = latest >= 0.5 or latest >= max(_LEAST_PENDING, _RISE * earlier)
-    return float(times[start]) if gains.max() > _SURPRISE and is_mounting else np.inf
+    return int(starts[gains.argmax()]), float(gains.max())
 
 
 def _fit(n_unknown: Integers | int, n_rows: Integers | int) -> Floats:

@@ -165,6 +165,8 @@ def read_stays(
             column=data.discharged,
         )
     if (conflict := describe_zone_conflict(reader.zones.kinds)) and not data.events:
+        if rules.min_stay_hours or (study.target.horizon and SECONDS[study.target.time_unit] < SECONDS["days"]):
+            problems.add(f"Some times {conflict}, and this study counts their hours. Write all of them one way.")
         problems.warn(f"Some times {conflict}. Those without one were read as UTC.", kind=Kind.TIME)
     check_times(frame, study, problems)
     began = values("predicted") if study.time else None if data.time_unit else admitted
