@@ -1,9 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import ispec_tasks as package
+from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.statistics.censoring import draw_by_weight
+from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.training.validation import Validation
+from tests.support.tables import cohort_of
 
 
 def discovered(seed, *, shift=0.0, habit=0.0):
@@ -39,3 +45,13 @@ def test_a_draw_has_the_weighted_mean_and_few_repeats():
     assert values[drawn].mean() == pytest.approx(np.average(values, weights=weights), abs=0.01)
     assert len(np.unique(drawn)) > 0.94 * len(drawn) > 1000
     assert list(draw_by_weight(np.ones(4000), sites)) == list(range(4000))
+
+
+def test_estimands_are_compared_by_the_weighted_loss():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=4000)
+    cohort = cohort_of(pd.DataFrame({"x": x, "died": 1.0 * (rng.random(4000) < 0.5), "hospital": "A"}))
+    # The weights make it a risk of 0.2, whose log loss is its entropy.
+    weighted = replace(cohort, weights=np.where(cohort.outcomes == 1, 1.0, 4.0), is_censored=True)
+    (loss,) = Validation(weighted, Recipe())([Estimand.conditional("died", frozenset("x"))])
+    assert loss == pytest.approx(-0.2 * np.log(0.2) - 0.8 * np.log(0.8), abs=0.01)

@@ -57,7 +57,9 @@ def test_the_risk_is_the_cumulative_incidence(tmp_path, labels, stated):
 
 def test_a_saved_model_gives_the_cumulative_incidence_and_is_judged_by_it(tmp_path):
     table, target = ended(), BY_A_YEAR | {"competing": 2}
-    model = package.run(table, target=target, mutable=[], learner="logistic", evaluation={"repeats": 1}, progress=False).model
+    model = package.run(
+        table, target=target, mutable=[], learner="logistic", evaluation={"repeats": 1}, progress=False
+    ).model
     assert model.predict_proba(table)[:, 1].mean() == pytest.approx(aalen_johansen(table), abs=0.005)
     ratio = package.evaluate(model, table).metrics.get("external", "ispec", "(all)", "observed_over_expected")
     assert ratio.value == pytest.approx(1, abs=0.02)

@@ -10,7 +10,6 @@ from ispec_tasks.study.schema import GateSettings
 from tests.support.tables import prepare, write_study
 
 
-
 def stays(n_rows=900, seed=0):
     rng = np.random.default_rng(seed)
     age, cancer = rng.integers(30, 90, n_rows), rng.random(n_rows) < 0.25
