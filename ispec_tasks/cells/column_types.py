@@ -25,11 +25,6 @@ _ID_NAME = re.compile(
     r"|^(index|row|patient|person|subject|surname|((first|last|full|patient)[\W_]?)?name)$",
     re.IGNORECASE,
 )
-_PATIENT_NAME = re.compile(
-    r"pid$|mrn|nhs|^(pat|pt)?[\W_]?id$|(patient|person|subject|participant)($|.*(id|no|nr|num|number|key)$)",
-    re.IGNORECASE,
-)
-_MOST_STAYS = 20  # of the mean patient
 _DATE = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}\b")
 _SERIAL_NUMBER = re.compile(r"\d{4,}$")
 _MOST_WORDS = 8  # with more, or with fewer whole numbers than this, a column is a set of levels
@@ -42,15 +37,10 @@ class Typed:
     is_flag: bool = False  # written as yes and no
 
 
-def read_feature(column: RawColumn, declared: str | None, missing: Collection[str], problems: Problems) -> pd.Series:
-    """Numbers if the cells are mostly numbers (the rest are then faults), a flag for yes and no, else a category."""
-    typed = type_column(column, declared, missing, problems)
-    return pd.Series(typed.values, dtype="boolean" if typed.is_flag else None)
-
-
 def type_column(
     column: RawColumn, declared: str | None, missing: Collection[str], problems: Problems, levels: Collection[str] = ()
 ) -> Typed:
+    """Numbers if the cells are mostly numbers (the rest are then faults), a flag for yes and no, else a category."""
     if declared == "category":
         return Typed(column.labels(missing, kept=levels).array)
     column = column.coded() if declared and not levels else column  # a number has levels if it was trained as a flag
@@ -133,13 +123,6 @@ def describe_unsuitable(name: str, values: pd.Series) -> str | None:
     is_distinct = len(known) >= ENOUGH_TO_DESCRIBE and n_distinct >= 0.98 * len(known)
     is_serial = span < 1.5 * len(known) or (known.min() >= 10**5 and len(known) >= 500)
     return "looks like an identifier" if is_distinct and is_serial else None
-
-
-def count_repeated_patients(name: str, ids: pd.Series) -> int:
-    """The rows that repeat an earlier one's id, if it is named like a patient's and has few rows to each."""
-    known = ids.dropna()
-    is_a_patient = _PATIENT_NAME.search(name) and len(known) <= _MOST_STAYS * known.nunique()
-    return int(known.duplicated().sum()) if is_a_patient else 0
 
 
 def _are_numbered(labels: Collection[str]) -> bool:

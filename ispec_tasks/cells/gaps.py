@@ -1,4 +1,4 @@
-"""Cells that hold something and were read as gaps, and gaps that mean something."""
+"""Cells that hold something and were read as missing values."""
 
 from __future__ import annotations
 
@@ -6,15 +6,13 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ispec_tasks.cells.labels import MAY_MEAN_ZERO, MISSING_VALUES, as_text, label_key
 from ispec_tasks.common.errors import amount, listed
-from ispec_tasks.common.findings import Finding, Harm, Kind, remedy_for
-from ispec_tasks.common.frames import Values, fold, label_of
-from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common.findings import Finding, Harm, Kind
+from ispec_tasks.common.frames import fold
 from ispec_tasks.statistics.regression import Mask
 
 _WAYS = {
@@ -56,19 +54,3 @@ class SpeltGaps:
 def are_empty(cells: pa.Array) -> Mask:
     text = pc.utf8_lower(pc.utf8_trim_whitespace(as_text(cells))).fill_null("")
     return np.asarray(pc.is_in(text, pa.array(sorted(MISSING_VALUES))))
-
-
-def find_ticked_or_blank(name: str, values: Values, cells: pa.Array) -> Iterator[Finding]:
-    """As forms export a checkbox. Filled in, it would be a constant."""
-    n_filled = len(values) - int(pd.isna(values).sum())
-    if min(cells.null_count, n_filled) < SMALLEST_GROUP or len(pd.unique(values[~pd.isna(values)])) != 1:
-        return
-    spellings = [label_of(own) for own in cells.filter(pa.array(~pd.isna(values))).unique().to_pylist()]
-    value = values[~pd.isna(values)][0]
-    is_a_tick = isinstance(value, str) or value == 1
-    yield Finding(
-        f"'{name}' has one value, in {amount(n_filled, 'row')}, and is otherwise empty, so it is of no use as it is. "
-        "If empty means no, as for a checkbox, map it to 0 with 'recode'.",
-        Kind.CODING, column=name, count=n_filled,
-        remedy=remedy_for(name, "recode", dict.fromkeys(spellings, "1") | {"": "0"}) if is_a_tick else "",
-    )  # fmt: skip

@@ -134,15 +134,21 @@ def find_header(rows: Sequence[Sequence[str]], expected: Collection[str]) -> tup
     return best, hits[best] if rows else 0
 
 
-def is_rule(cells: Sequence[str]) -> bool:
-    """Whether a row is a line that was drawn under the header, as SQL clients and Markdown draw one.
+def starts_with_a_rule(rows: Sequence[Sequence[str]]) -> bool:
+    """Whether the first row is a line under the header, as SQL clients and Markdown draw one, or dashes for no unit.
 
-    >>> is_rule(["----", "--"]), is_rule(["---+---"]), is_rule(["-", "-"]), is_rule(["-", ""]), is_rule(["---", "7"])
-    (True, True, True, False, False)
+    >>> starts_with_a_rule([["----", "--"], ["-", "7"]]), starts_with_a_rule([["-", ""], ["5", "7"]])
+    (True, True)
+
+    Where other rows write a missing value as a short dash, it is a patient of whom nothing is known.
+
+    >>> starts_with_a_rule([["-", "-"], ["-", "7"]])
+    False
     """
-    drawn = [cell.strip() for cell in cells if cell.strip()]
-    is_long = any(len(cell) > 2 for cell in drawn)
-    return all(map(_RULE.fullmatch, drawn)) and (is_long or len(drawn) == len(cells) > 1)
+    drawn = {cell.strip() for row in rows[:1] for cell in row} - {""}
+    if not drawn or not all(map(_RULE.fullmatch, drawn)):
+        return False
+    return any(len(cell) > 2 for cell in drawn) or drawn.isdisjoint(cell.strip() for row in rows[1:] for cell in row)
 
 
 def is_header_doubtful(

@@ -16,7 +16,14 @@ from ispec_tasks.common.frames import fold, label_of
 from ispec_tasks.sources.archives import expansion_limit, refusing_damage, require_within_expansion
 from ispec_tasks.sources.open_document import Merge, merges_by_sheet
 from ispec_tasks.sources.problems import Problems
-from ispec_tasks.sources.source import MemorySource, Source, find_header, is_header_doubtful, is_rule, tidy_label
+from ispec_tasks.sources.source import (
+    MemorySource,
+    Source,
+    find_header,
+    is_header_doubtful,
+    starts_with_a_rule,
+    tidy_label,
+)
 from ispec_tasks.study.schema import FileForm
 
 _HEADER_SEARCH_ROWS = 200  # no title is longer
@@ -62,7 +69,7 @@ def read_spreadsheet(path: Path, name: str, form: FileForm, expected: Collection
     problems.warn(message, n_filled[best[0]], harm=Harm.NONE)
     if form.header and not {fold(column) for column in form.header} <= {fold(cell) for cell in header}:
         header, position = list(form.header), -1
-    position += any(map(is_rule, tops[best[0]][position + 1 : position + 2]))
+    position += starts_with_a_rule(tops[best[0]][position + 1 :])
     first_rows = tops[best[0]][position + 1 :]
     is_doubtful = is_header_doubtful(name, header, first_rows, form.header or (), expected)
     body = sheets[best[0]][position + 1 :]

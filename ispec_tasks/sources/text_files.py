@@ -30,7 +30,7 @@ from ispec_tasks.sources.archives import (
     require_within_expansion,
 )
 from ispec_tasks.sources.problems import Problems
-from ispec_tasks.sources.source import Batch, Source, find_header, is_header_doubtful, is_rule
+from ispec_tasks.sources.source import Batch, Source, find_header, is_header_doubtful, starts_with_a_rule
 from ispec_tasks.study.schema import FileForm
 
 _BLOCK_BYTES = 16 * 2**20  # no row is longer, and memory stays small
@@ -108,7 +108,7 @@ class TextSource(Source):
         def skip_ragged(row: Any) -> str:
             skipped.append(row.number)
             text = row.text.strip(f" \t\xa0\x1a{_STAND_IN}{self._layout.delimiter}")
-            if text and not ROW_COUNT.fullmatch(text) and not is_rule([text]):
+            if text and not ROW_COUNT.fullmatch(text) and not starts_with_a_rule([[text]]):
                 complaint = f"not {self._width} cells, as in the header. Mend or remove such rows, or set 'delimiter'."
                 if self._is_header_short:
                     complaint = _HEADER_IS_SHORT
@@ -273,7 +273,7 @@ def _try_layout(sample: str, delimiter: str, expected: Collection[str], stated_h
         rows, lines_to_skip, hits = [list(stated_header), *rows], 0, len(stated_header)
     else:
         rows, lines_to_skip = rows[position:], last_lines[position] if rows else 0
-        if len(rows) > 1 and is_rule(rows[1]):
+        if starts_with_a_rule(rows[1:]):
             rows, lines_to_skip = [rows[0], *rows[2:]], last_lines[position + 1]
     widths = [len(row) for row in rows if any(row)]
     agreement = widths.count(widths[0]) / len(widths) if widths and widths[0] > 1 else 0.0

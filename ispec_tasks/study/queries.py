@@ -62,7 +62,6 @@ def one_select(query: str, setting: str, backend: str, *, refuses_writing: bool)
     'SELECT $$a;b$$'
     """
     import sqlglot
-    from sqlglot.tokens import TokenType
 
     dialect = _DIALECTS.get(backend, backend)
     exposed = _NOT_A_COMMENT.sub(lambda found: " " * len(found[0]), query)
@@ -71,9 +70,9 @@ def one_select(query: str, setting: str, backend: str, *, refuses_writing: bool)
     except sqlglot.errors.TokenError:
         raise InputError(f"'{setting}' has a quote or a comment that is never closed. Correct the query.") from None
     start, end = 0, len(query)
-    while tokens and tokens[0].token_type is TokenType.SEMICOLON:
+    while tokens and tokens[0].token_type is sqlglot.TokenType.SEMICOLON:
         start = tokens.pop(0).end + 1
-    while tokens and tokens[-1].token_type is TokenType.SEMICOLON:
+    while tokens and tokens[-1].token_type is sqlglot.TokenType.SEMICOLON:
         end = tokens.pop().start
     words = [query[token.start : token.end + 1].upper() for token in tokens]  # what is quoted keeps its quotes
     forbidden = {";", "INTO"}

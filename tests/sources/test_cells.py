@@ -51,6 +51,7 @@ def test_bounds_among_numbers_are_numbers(tmp_path):
     "text",
     [
         "age,ward\n---,----\n70,a\n60,b\n",
+        "age,ward\n-,\n70,a\n60,b\n",
         "age,ward\n-,-\n70,a\n60,b\n",
         "age\tward\n===\t====\n70\ta\n60\tb\n",
         "age|ward\n---+----\n70|a\n60|b\n(2 rows)\n",

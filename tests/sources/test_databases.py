@@ -60,7 +60,9 @@ def test_duckdb_gives_the_cohort_that_its_export_gives(tmp_path):
         database.execute(f"COPY t TO '{tmp_path}/t.parquet'")
     study = {"target": {"column": "creatinine", "above": 1.2}, "site": "site", "features": ["waited"]}
     sources = [{"database": "duckdb:///w.duckdb", "query": "FROM t"}, {"table": "t.parquet"}]
-    studies = (write_study(tmp_path, study | {"data": data | {"patient": "patient"}}) for data in sources)
+    studies = (
+        write_study(tmp_path, study | {"data": data | {"patient": "patient", "ids": "shared"}}) for data in sources
+    )
     for cohort in (build_cohort(read_extract(load_study(path))).cohort for path in studies):
         assert cohort.frame["creatinine"].sum() == 100
         assert cohort.frame["waited"].tolist() == [i % 60 for i in range(300)]
