@@ -46,7 +46,10 @@ def mirror_in_known_folder(client: MlflowClient, champion: ModelVersion) -> None
         try:
             mirror_champion(client, champion, Path(path))
         except (InputError, OSError) as error:
-            log.warning("Warning: the champion has changed, but %s still holds the one before. %s", path, error)
+            raise InputError(
+                f"Version {champion.version} of '{champion.name}' is now the champion, but {path} still holds the one "
+                f"before. {error} Then run 'ispec promote {champion.name} {champion.version}'."
+            ) from None
 
 
 def mirror_champion(client: MlflowClient, champion: ModelVersion, folder: Path, *, force: bool = False) -> None:

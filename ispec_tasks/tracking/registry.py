@@ -80,14 +80,6 @@ def is_unchanged(name: str, fingerprint: str) -> bool:
         return never_had_one or champion_version(client, name) is not None
 
 
-def register(name: str, model_uri: str, run_id: str, decision: Decision, tags: dict[str, str]) -> str:
-    """Returns the new version."""
-    with changing(name):
-        version = enter_version(name, model_uri, run_id, decision, tags)
-        confirm_version(name, version)
-    return version
-
-
 def enter_version(name: str, model_uri: str, run_id: str, decision: Decision, tags: dict[str, str]) -> str:
     """The alias moves only once the version has been read back whole. `confirm_version` must follow."""
     tags = {**tags, "performance": repr(decision.performance)}

@@ -9,6 +9,7 @@ from sklearn.linear_model import LogisticRegression
 
 from ispec_tasks import PAG, InputError, ISpecClassifier, ISpecRegressor, load_model
 from ispec_tasks.fitting.learner import learner_from_settings
+from ispec_tasks.storage.model_folder import MODEL_FORMAT
 from ispec_tasks.study.schema import LearnerSettings
 from tests.support.graphs import WITH_A_SUM
 from tests.support.tables import clinic, linear_with_a_sum
@@ -87,7 +88,7 @@ def test_a_tree_that_points_outside_itself_is_refused(tmp_path):
     ("spoil", "message"),
     [
         (lambda text: text[:200], "is damaged"),
-        (lambda text: text.replace('"format": 3', '"format": 99'), "format 99.*Upgrade ispec"),
+        (lambda text: text.replace(f'"format": {MODEL_FORMAT}', '"format": 99'), "format 99.*Upgrade ispec"),
         (lambda text: text.replace('"factors"', '"others"'), "is damaged"),
     ],
 )

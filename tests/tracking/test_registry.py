@@ -16,7 +16,7 @@ from mlflow.exceptions import MlflowException
 from mlflow.protos.databricks_pb2 import PERMISSION_DENIED
 
 from ispec_flows.servers.embedded import free_port
-from ispec_tasks import InputError, ISpecClassifier
+from ispec_tasks import InputError, ISpecClassifier, load_model
 from ispec_tasks.common.errors import TrackingUnavailable
 from ispec_tasks.decisions.gate import Decision
 from ispec_tasks.model.verdict import Status, Verdict
@@ -49,9 +49,16 @@ def saved(tmp_path_factory):
     return estimator.model_, folder
 
 
+def register(name, *details):
+    with changing(name):
+        version = registry.enter_version(name, *details)
+        registry.confirm_version(name, version)
+    return version
+
+
 @pytest.fixture
 def add(saved):
-    def add_version(name="s", *, promote=True, step=registry.register):
+    def add_version(name="s", *, promote=True, step=register):
         run = start_run(study(name), {})
         uri, decision = log_model(*saved, run.run_id), Decision(promote, (), 0.7)
         return step(registered_name(study(name)), uri, run.run_id, decision, {"fingerprint": "same"})
@@ -337,3 +344,33 @@ def test_a_withheld_model_is_not_registered(saved, tmp_path):
     write_model(replace(saved[0], verdict=Verdict(Status.WITHHELD, "It leaks.")), tmp_path / "model")
     with pytest.raises(InputError, match="withheld"):
         registry.register_folder(tmp_path / "model", "s")
+
+
+def test_a_rollback_that_the_folder_cannot_follow_is_an_error_with_a_remedy_that_works(add, tmp_path):
+    add(), add()
+    registry.recover("s", out := tmp_path / "out")
+    (out / "model").chmod(0o555)
+    with pytest.raises(InputError, match=r"still holds the one before.*write-protected.*ispec promote s 1"):
+        registry.roll_back("s")
+    assert registry.champion_number("s") == "1"
+    (out / "model").chmod(0o755)
+    registry.promote("s", "1")
+    assert json.loads((out / "version.json").read_text())["version"] == "1"
+
+
+WITHOUT_ISPEC = """
+import importlib.util, sys
+sys.meta_path[:] = [finder for finder in sys.meta_path if "editable" not in repr(finder).lower()]
+assert importlib.util.find_spec("ispec_tasks") is None
+import mlflow, pandas
+print(mlflow.pyfunc.load_model(sys.argv[1]).predict(pandas.DataFrame({"age": [70]}))[0])
+"""
+
+
+@pytest.mark.slow
+def test_a_logged_model_runs_on_its_own_code_where_ispec_cannot_be_imported(add, saved, terminal):
+    add()
+    with connect() as client:
+        folder = local_path(client.get_model_version_download_uri("s", "1"))
+    printed = terminal.with_settings(PYTHONPATH="").run("python", "-c", WITHOUT_ISPEC, folder).stdout
+    assert float(printed) == pytest.approx(load_model(saved[1]).predict_proba(clinic(1).assign(age=70))[0, 1])

@@ -20,7 +20,8 @@ def state():
         "logging": [(each.level, each.disabled, each.propagate, repr(each.handlers)) for each in loggers],
         "warnings": [repr(rule) for rule in warnings.filters],
         "matplotlib": repr(dict.items(matplotlib.rcParams)),
-        "libraries": repr((numpy.geterr(), numpy.get_printoptions(), numpy.random.get_state()[1:3], sklearn.get_config())),
+        "libraries": repr((numpy.geterr(), numpy.get_printoptions(), numpy.random.get_state()[1:3])),
+        "scikit-learn": sklearn.get_config(),
         "path": list(sys.path),
         "mlflow": (mlflow.get_tracking_uri(), mlflow.tracking.is_tracking_uri_set(), mlflow.get_registry_uri()),
     }
@@ -43,9 +44,10 @@ with mlflow.start_run() as mine:
     mlflow.log_param("model", "mine")
 runs = mlflow.search_runs(output_format="list")
 own = mlflow.get_run(mine.info.run_id)
+text = mlflow.artifacts.load_text(own.info.artifact_uri + "/metrics.csv")
 print(json.dumps({
     "changed": [name for name in before | after if before.get(name) != after.get(name)],
-    "entries": [own.data.params, own.data.tags["seed"], mlflow.artifacts.load_text(own.info.artifact_uri + "/metrics.csv")],
+    "entries": [own.data.params, own.data.tags["seed"], text],
     "parent": mlflow.get_parent_run(results.run_id).info.run_id == mine.info.run_id,
     "strays": [run.info.run_name for run in runs if "mlflow.autologging" in run.data.tags],
 }))

@@ -26,7 +26,7 @@ from ispec_tasks.tracking.addresses import registry_uri, store_uri
 from ispec_tasks.tracking.store import connect, is_absent
 
 _NEEDED_TO_SERVE = (
-    "filelock", "mlflow", "numpy", "pandas", "pandera", "pint", "pyarrow",
+    "filelock", "mlflow", "narwhals", "numpy", "pandas", "pandera", "pint", "pyarrow",
     "pydantic", "pyyaml", "scikit-learn", "scipy", "skops",
 )  # fmt: skip
 
