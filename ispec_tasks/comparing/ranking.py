@@ -88,6 +88,8 @@ class Ranking:
         lines = [
             ("Lead", f"'{found.leader}' is ahead of '{found.runner_up}' by {label} {found.lead.describe('z.3f')}.")
         ]
+        if round(found.lead.value, 3) == 0:
+            lines = [("Lead", f"'{found.leader}' and '{found.runner_up}' differ by {label} {found.lead.describe()}.")]
         if found.worse and not found.best:
             lines.append(("Worse", f"{listed(found.worse)}, allowing for the number of variants."))
         if found.outcomes_needed:

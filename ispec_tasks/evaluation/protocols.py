@@ -26,7 +26,7 @@ from ispec_tasks.evaluation.measuring.by_site import (
     subgroup_metrics,
 )
 from ispec_tasks.evaluation.measuring.discrimination import skill_within
-from ispec_tasks.evaluation.measuring.groups import Group, sites_of
+from ispec_tasks.evaluation.measuring.groups import Group, counted_sites, sites_of
 from ispec_tasks.evaluation.measuring.metric_table import (
     ALL,
     EXTERNAL,
@@ -96,6 +96,7 @@ class External:
     share_with_baseline: float | None = None
     baseline_is_local: bool = False  # calibrated on these very rows, which favours it
     followed: Sequence[str] = ()  # the periods that have enough outcomes for an alarm
+    uncounted: Sequence[str] = ()  # the sites that are left out of the totals, which would give them away
     words: Words = field(default_factory=Words)
 
     @property
@@ -240,8 +241,14 @@ def evaluate_external(
         share_with_baseline=_share_with_baseline(cohort),
         baseline_is_local=of_rival is not None and not is_known,
         followed=periods_followed(cohort, risks),
+        uncounted=_uncounted_sites(cohort),
         words=cohort.words,
     )
+
+
+def _uncounted_sites(cohort: Cohort) -> list[str]:
+    counted = {site.name for site in counted_sites(cohort)}
+    return [site.name for site in sites_of(cohort) if len(site.rows) and site.name not in counted]
 
 
 def default_threshold(cohort: Cohort) -> float:

@@ -22,6 +22,7 @@ class Estimate:
     value: float
     influence: Floats
     scale: Scale = "plain"  # on which the estimate is closest to normal
+    uses_outcomes: bool = True  # if not, few events do not make it less sure
 
     def __sub__(self, other: Estimate) -> Estimate:
         return Estimate(self.value - other.value, self.influence - other.influence)

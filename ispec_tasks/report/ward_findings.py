@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from ispec_tasks.common.errors import amount
+from ispec_tasks.common.errors import amount, listed
 from ispec_tasks.common.words import Words
 from ispec_tasks.decisions.comparison import Standing, stand_against_baseline
 from ispec_tasks.evaluation.lineup import BASELINE, ISPEC
@@ -99,6 +99,9 @@ def about_retraining(forward: Forward) -> str:
 def ward_lines(external: External, kind: OutcomeKind) -> Iterator[tuple[str, str]]:
     """Of a saved model on new rows, each with its heading."""
     metrics, followed = external.metrics, external.followed
+    if external.uncounted:
+        names = listed(external.uncounted, most=3)
+        yield "Left out", f"The totals do not count {names}, since they would describe a few patients there."
     for alarm in external.alarms:
         yield "Alarm", _describe(alarm, kind, was_seen=external.was_seen)
     if metrics.periods(EXTERNAL) and not followed:

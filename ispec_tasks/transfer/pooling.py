@@ -102,6 +102,7 @@ def pool_folders(folders: Sequence[Path]) -> Pooled:
             sum(own.n_with_baseline for own in sites.values()) / sum(own.n_rows for own in sites.values()), 2
         ),
         baseline_is_local=any(own.baseline_is_local for own in summaries),
+        uncounted=[name for name, site in sites.items() if not site.bands],
         words=Words(unit="patients" if all(site.n_rows == site.n_patients for site in sites.values()) else "rows"),
     )
     return Pooled(external.with_warnings(_seen_in(folders, summaries)), sites, first)

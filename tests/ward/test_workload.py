@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.special import expit
 
 import ispec_tasks as package
@@ -53,6 +54,14 @@ def test_ties_give_fewer_alerts_and_every_route_says_why(rng):
     for share, expected in ((0.2, 0), (0.4, (new["shock"] & new["frail"]).mean())):
         rate = package.evaluate(results, new, alerts=share).metrics.get("external", "ispec", "(all)", "alert_rate")
         assert rate.value == pytest.approx(expected)
+
+
+def test_the_alert_rate_is_no_less_sure_for_few_deaths(model, rng):
+    new = measurements(rng, 600).drop(columns="hospital")
+    new["died"] *= new["died"].cumsum() <= 6
+    rate = package.evaluate(model, new).metrics.get("external", "ispec", "(all)", "alert_rate")
+    expected = stats.binomtest(round(600 * rate.value), 600).proportion_ci(method="wilson")
+    assert (rate.lower, rate.upper) == pytest.approx(expected, abs=0.004)
 
 
 def test_a_patient_s_several_rows_are_not_called_patients(rng):

@@ -84,14 +84,15 @@ class Group:
     def interval(self, estimate: Measured) -> Interval | Undefined:
         if isinstance(estimate, Undefined):
             return estimate
-        n_scarce, value = self.n_scarce, estimate.value
+        value = estimate.value
+        n_scarce = self.n_scarce if estimate.uses_outcomes else self.people.n_patients
         if n_scarce < _EVENTS_FOR_AN_INTERVAL:
             return Interval(value)
         if estimate.scale == "logit" and value in (0, 1):
             # A perfect ranking has no spread. But it got this many separate pairs right, which is unlikely below here.
             return Interval.around(value, (1 - ONE_SIDE ** (1 / n_scarce)) / 1.959964).clipped(0, 1)
         found = estimate.interval(self.people.codes)
-        if not self.cohort.kind.has_classes or math.isnan(found.error):
+        if not (self.cohort.kind.has_classes and estimate.uses_outcomes) or math.isnan(found.error):
             return found
         # The events' own mean was used up in centring them.
         error = found.error * math.sqrt(n_scarce / (n_scarce - 1))

@@ -14,7 +14,7 @@ from ispec_tasks.evaluation.measuring.by_site import Predictions, SiteFigures, r
 from ispec_tasks.evaluation.measuring.groups import Group, subgroups_of
 from ispec_tasks.evaluation.measuring.metric_table import MetricRow
 from ispec_tasks.model.alert import Alert
-from ispec_tasks.outcomes.influence import Estimate, Measured, difference, ratio_of
+from ispec_tasks.outcomes.influence import Estimate, Measured, difference, mean_of, ratio_of
 from ispec_tasks.outcomes.metric_names import ALERT_METRICS, Metric
 from ispec_tasks.statistics.intervals import Undefined
 from ispec_tasks.statistics.regression import Floats, Mask
@@ -95,7 +95,7 @@ def _measure_alerts(group: Group, is_flagged: Mask) -> Mapping[Metric, Measured]
     figures: dict[Metric, Measured] = dict.fromkeys(ALERT_METRICS, _TOO_FEW)
     sides = sorted([group.people.count(flags), group.people.count(~flags)])
     if sides[1] >= SMALLEST_GROUP and not 0 < sides[0] < SMALLEST_GROUP:
-        figures[Metric.ALERT_RATE] = share(flags, np.ones(len(flags), dtype=bool))
+        figures[Metric.ALERT_RATE] = replace(mean_of(flags * 1.0, "logit", weights), uses_outcomes=False)
     if min(cells) >= SMALLEST_GROUP:
         figures |= {Metric.SENSITIVITY: share(flags, events), Metric.PPV: share(events, flags)}
         figures[Metric.NUMBER_NEEDED] = ratio_of(weights * flags, weights * (flags & events))

@@ -69,6 +69,10 @@ def _is_derived(model: Model) -> bool:
     return bool(model.restriction or model.adaptation or model.recalibration)
 
 
+def _is_withheld(model: Model) -> bool:
+    return model.verdict is not None and model.verdict.is_withheld
+
+
 def _verdict(model: Model) -> Iterator[str]:
     card, verdict = model.card, model.verdict
     if verdict is None:
@@ -100,7 +104,7 @@ def _intended_use(model: Model) -> Iterator[str]:
 
 def _outcome(model: Model) -> Iterator[str]:
     yield f"It predicts {model.kind.words.predicts} {_plain(model.predicts)}."
-    if model.alert:
+    if model.alert and not _is_withheld(model):
         yield str(model.alert)
     yield _stated(model.card.stated.outcome, "outcome", "how and when the outcome was determined")
 
@@ -174,6 +178,8 @@ def _assurance(model: Model) -> Iterator[str]:
 def _formula(model: Model) -> Iterator[str]:
     how = "projected from a model with more inputs that was fitted" if model.restriction else "fitted"
     yield f"Its formula is {_plain(str(model.estimand))}, {how} by {model.learner_name}."
+    if _is_withheld(model):
+        return
     if coefficients := coefficients_of(model):
         yield (
             f"For a row with every input, the {model.kind.words.score} is the sum of each term times its coefficient. "
@@ -186,6 +192,8 @@ def _formula(model: Model) -> Iterator[str]:
 
 def _measured(model: Model) -> tuple[Sequence[Figure], Sequence[Figure]]:
     """The figures that are of this model's own risks: overall, and by subgroup."""
+    if _is_withheld(model):
+        return (), ()
     if not _is_derived(model):
         return model.card.performance, model.card.subgroups
     return model.adaptation.performance if model.adaptation and not model.recalibration else (), ()
@@ -193,6 +201,9 @@ def _measured(model: Model) -> tuple[Sequence[Figure], Sequence[Figure]]:
 
 def _performance(model: Model) -> Iterator[str]:
     overall, subgroups = _measured(model)
+    if _is_withheld(model):
+        yield "No figure is given for a model that was withheld."
+        return
     if _is_derived(model) and model.card.performance:
         yield "Its run measured the model that it was made from. Those figures do not describe this one."
     if not overall:
@@ -203,7 +214,7 @@ def _performance(model: Model) -> Iterator[str]:
 
 
 def _limits(model: Model) -> Iterator[str]:
-    of_its_risks = () if _is_derived(model) else model.card.limits_of_risks
+    of_its_risks = () if _is_derived(model) or _is_withheld(model) else model.card.limits_of_risks
     yield _bullets([*model.card.limits, *of_its_risks, *model.notes, *_GENERAL_LIMITS])
 
 
@@ -221,7 +232,7 @@ def _tripod(model: Model) -> Iterator[str]:
         ("13", "Class imbalance", _about_weights(model), bool(_about_weights(model))),
         ("15", "The model's output", "Outcome, above" + ". It applies no threshold" * (model.alert is None), True),
         ("20a", "The flow of participants", "Cohort, above", has_flow),
-        ("22", "The full model", "The model, above", bool(coefficients_of(model))),
+        ("22", "The full model", "The model, above", bool(coefficients_of(model)) and not _is_withheld(model)),
         ("23a", "Performance, with intervals", "Performance, above", has_intervals),
         ("23a", "Performance in subgroups", "Performance, above", bool(subgroups)),
         ("23b", "Performance between sites", "Performance, above", has_sites),

@@ -90,10 +90,12 @@ def of_an_adaptation(model: Model) -> Drawings:
 
 
 def _plot_range(results: Results, evaluation: Evaluation) -> Picture:
-    """The ordinary, the fully protected and the recommended model."""
+    """The ordinary, the fully protected and the recommended model, or else the study's."""
     labels = {UNSTABLE: "Ordinary", fully_protected(results): "Fully protected"}
     if results.recommendation and (name := results.recommendation.model):
         labels[name] = f"{labels.get(name, 'Partly protected')} (recommended)"
+    else:
+        labels.setdefault(ISPEC, "The study's model")
     return plots.plot_stress(evaluation.stress, is_binary=results.cohort.is_binary, labels=labels)
 
 
