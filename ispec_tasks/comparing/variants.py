@@ -48,6 +48,7 @@ class _Trainee:
 
 def compare_studies(pipelines: Mapping[str, Pipeline]) -> Ranking:
     """On the first one's folds, with every stage redone in each."""
+    pipelines = {name: pipeline.with_habits() for name, pipeline in pipelines.items()}
     prepared = {name: pipeline.prepare() for name, pipeline in pipelines.items()}
     (first_name, first), leading = next(iter(prepared.items())), next(iter(pipelines.values()))
     trainees = []

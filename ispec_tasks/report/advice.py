@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.findings import Finding, Kind
+from ispec_tasks.common.words import Words
 from ispec_tasks.decisions.recommendation import Deploy, Ground, Objection, Recommendation
 from ispec_tasks.evaluation.lineup import FULL_PROTECTION, ISPEC, UNSTABLE
 from ispec_tasks.evaluation.measuring.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, MetricRow
@@ -85,22 +86,22 @@ def advise(results: Results) -> Advice:
     model, is_held_back = results.fitted(name), results.decision is not None and not results.decision.promote
     could_protect_more = found.deploy in (Deploy.PARTLY_PROTECTED, Deploy.ORDINARY)
     pays_from = evaluation.stress.break_even(fully_protected(results), name) if could_protect_more else None
-    say, is_measured = results.cohort.words, found.ground is not Ground.FAULTY_DATA
+    words, is_measured = results.cohort.words, found.ground is not Ground.FAULTY_DATA
     return Advice(
         deploy=found.deploy,
         model=found.model,
         folder=found.model and results.folder_of(found.model),
         answer=_HELD_BACK if is_held_back and found.model else _ANSWERS[found.deploy],
-        why=say(_why(found, results, evaluation)),
-        accuracy=say(_accuracy(found, model, evaluation)),
+        why=_why(found, results, evaluation),
+        accuracy=_accuracy(found, model, evaluation, words),
         assurance=_assurance(found, model),
-        price=say(_price(found, model, evaluation)),
-        would_change=list(map(say, _would_change(found, results, model, evaluation, pays_from))),
-        cautions=[*_about_the_data(results), *map(say, _about_the_folds(name, model, evaluation)), *results.cautions],
+        price=_price(found, model, evaluation, words),
+        would_change=list(_would_change(found, results, model, evaluation, pays_from)),
+        cautions=[*_about_the_data(results), *_about_the_folds(name, model, evaluation, words), *results.cautions],
         protection=lineup.protection_of(found.model) if found.model else None,
         more_protection_pays_from=pays_from and round(pays_from, 3),
         baseline=_against_the_baseline(results, evaluation, name) if is_measured else "",
-        alerts=say(about_alerts(evaluation.metrics, evaluation.strictest_protocol, name)) if is_measured else "",
+        alerts=_alerts(name, model, evaluation, words) if is_measured else "",
         retraining=_when_to_retrain(results, evaluation) if is_measured else "",
         leans_on=_leans_on(results) if found.model else "",
     )
@@ -110,19 +111,18 @@ def verdict_on(results: Results, name: str) -> Verdict:
     """For the comparison's model of that name, before any gate."""
     found, evaluation = results.recommendation, results.evaluation
     assert found is not None and evaluation is not None
-    say = results.cohort.words
     if name == found.model:
-        return Verdict(Status.RECOMMENDED, say(_why(found, results, evaluation)))
+        return Verdict(Status.RECOMMENDED, _why(found, results, evaluation))
     objection = found.objections.get(name)
     is_the_advices = found.objection is not None and (name == ISPEC or objection is None)
     if is_the_advices and not (objection and objection.withholds):
         # Another model's fault is a reason not to deploy this one, and none to doubt its risks.
         assert found.objection is not None
-        return Verdict(Status.NOT_RECOMMENDED, say(_describe_objection(found.objection, results)))
+        return Verdict(Status.NOT_RECOMMENDED, _describe_objection(found.objection, results))
     if objection is None:
         return Verdict(Status.ALTERNATIVE, f"The study's 'save' asks for it, and the run recommends '{found.model}'.")
     status = Status.WITHHELD if objection.withholds else Status.NOT_RECOMMENDED
-    return Verdict(status, say(_describe_objection(objection, results)))
+    return Verdict(status, _describe_objection(objection, results))
 
 
 def _leans_on(results: Results) -> str:
@@ -134,14 +134,26 @@ def _leans_on(results: Results) -> str:
 def _against_the_baseline(results: Results, evaluation: Evaluation, name: str) -> str:
     if not (column := results.study.baseline):
         return ""
-    protocol, share = evaluation.strictest_protocol, evaluation.share_with_baseline
-    return about_the_baseline(evaluation.metrics, protocol, name, results.cohort.kind, column, share)
+    cohort, protocol, share = results.cohort, evaluation.strictest_protocol, evaluation.share_with_baseline
+    said = about_the_baseline(evaluation.metrics, protocol, name, cohort.kind, column, share, cohort.words.unit)
+    return _placed(said, evaluation)
+
+
+def _alerts(name: str, model: Model, evaluation: Evaluation, words: Words) -> str:
+    return _placed(
+        about_alerts(evaluation.metrics, evaluation.strictest_protocol, name, words, model.alert), evaluation
+    )
+
+
+def _placed(said: str, evaluation: Evaluation) -> str:
+    """The table beside the advice is of sites, so figures of periods say that they are."""
+    return f"{said} The figures are of later patients." if said and evaluation.forward else said
 
 
 def _when_to_retrain(results: Results, evaluation: Evaluation) -> str:
     if evaluation.forward is not None:
         return about_retraining(evaluation.forward)
-    return "No period has enough outcomes before it to be validated forwards." if results.study.time else ""
+    return "No period has enough outcomes before it to be validated forwards." if results.cohort.is_dated else ""
 
 
 def _about_the_data(results: Results) -> list[str]:
@@ -151,49 +163,49 @@ def _about_the_data(results: Results) -> list[str]:
     return [f"Doubtful values of {listed(set_aside, most=4)} were not used. The warnings say how to bring them back."]
 
 
-def _about_the_folds(name: str, model: Model, evaluation: Evaluation) -> Iterator[str]:
+def _about_the_folds(name: str, model: Model, evaluation: Evaluation, words: Words) -> Iterator[str]:
     if (unlike := evaluation.unlike.get(name)) and unlike.sites:
         yield (
-            f"Without {listed(unlike.sites, most=3)}, the other hospitals gave a model unlike this one, and the figure "
-            f"for a hospital left out is partly that model's. This one has {model.kind.skill.label} "
-            f"{unlike.own_skill.describe()} on held-out patients of the training hospitals."
+            f"Without {listed(unlike.sites, most=3)}, the other {words.sites} gave a model unlike this one, and the "
+            f"figure for a {words.site} left out is partly that model's. This one has {model.kind.skill.label} "
+            f"{unlike.own_skill.describe()} on held-out patients of the training {words.sites}."
         )
 
 
 def _why(found: Recommendation, results: Results, evaluation: Evaluation) -> str:
     if found.objection is not None:
         return _describe_objection(found.objection, results)
-    habits = listed(results.mutable, most=3)
-    keeps = f"It is built to keep working where a hospital's habits in {habits} differ."
+    habits, words = listed(results.mutable, most=3), results.cohort.words
+    keeps = f"It is built to keep working where a {words.site}'s habits in {habits} differ."
     if found.deploy is Deploy.PARTLY_PROTECTED:
         protection = results.fitted(found.model or ISPEC).protection
         shares = protection.by_habit if protection else {}
         guarded = sorted((name for name in shares if round(shares[name], 2)), key=lambda name: -shares[name])
         keeps = f"It leans less than the ordinary model on {listed(guarded, most=3) or habits}."
     elif results.fitted(found.model or ISPEC).assurance.no_exact_model:
-        keeps = f"No model is exactly stable to {habits}, and this one risks least where a hospital's habits differ."
+        keeps = f"No model is exactly stable to {habits}, and this one risks least where habits differ."
     gained = found.comparison.gains_at if found.comparison else ()
     lost = found.comparison.loses_at if found.comparison else ()
     return {
-        Ground.NOTHING_MUTABLE: "There is no habit to protect against, so there is no other model.",
+        Ground.NOTHING_MUTABLE: "The study has no habit to protect against, so there is no other model.",
         Ground.NO_REASON: _why_no_protection(results, habits),
         Ground.COSTS: (
-            f"Protecting more against {habits} {_cost_of_the_study(results, evaluation)} at hospitals that the model "
-            "had not seen, and none of them differs enough to repay that."
+            f"Protecting more against {habits} {_cost_of_the_study(results, evaluation)} {words.at} {words.sites} "
+            "that the model had not seen, and none of them differs enough to repay that."
         ),
         Ground.UNLIKE_ITS_FOLDS: (
-            "The study's own model does worse than the models that stood in for it at the hospitals left out, so "
-            "their figures cannot vouch for it. This one is protected less, and its figures do describe it."
+            f"The study's own model does worse than the models that stood in for it {words.at} the {words.sites} left "
+            "out, so their figures cannot vouch for it. This one is protected less, and its figures do describe it."
         ),
         Ground.SAME_MODEL: f"It is also the ordinary model: no feature had to be given up to be stable to {habits}.",
         Ground.GAINS: (
-            f"{keeps} Tested on hospitals that it had not seen, the ordinary model, which uses every feature, did "
-            f"worse {f'at {listed(gained, most=3)}' if gained else 'on average'}"
+            f"{keeps} Tested on {words.sites} that it had not seen, the ordinary model, which uses every feature, "
+            f"did worse {f'at {listed(gained, most=3)}' if gained else 'on average'}"
             f"{f', though better at {listed(lost, most=3)}' if lost else ''}."
         ),
         Ground.PROTECTS: (
-            f"{keeps} These hospitals show no gain from that, but the ordinary model, which uses every feature, did "
-            "worse when we simulated one with the habits reversed."
+            f"{keeps} These {words.sites} show no gain from that, but the ordinary model, which uses every feature, "
+            "did worse when we simulated one with the habits reversed."
         ),
         Ground.PRECAUTION: f"{keeps} That is a precaution: these data do not show that the ordinary model would fail.",
     }[found.ground]
@@ -202,24 +214,25 @@ def _why(found: Recommendation, results: Results, evaluation: Evaluation) -> str
 def _why_no_protection(results: Results, habits: str) -> str:
     if results.study.protection != "auto":
         return "The study asks for no protection."
+    sites = results.cohort.words.sites
     if results.cohort.n_judged_sites < 2:
-        return f"These hospitals are too few or too small to show whether they differ in {habits}."
-    return f"These hospitals give no reason to guard against {habits}: one ordinary model fits them all."
+        return f"These {sites} are too few or too small to show whether they differ in {habits}."
+    return f"These {sites} give no reason to guard against {habits}: no difference in that is shown to do harm."
 
 
 def _describe_objection(objection: Objection, results: Results) -> str:
-    habits = listed(results.mutable, most=3)
+    habits, words = listed(results.mutable, most=3), results.cohort.words
     return {
         Ground.FAULTY_DATA: " ".join(_describe_faults(objection.faults)),
         Ground.WORSE_THAN_CHANCE: " ".join(map(_describe_failure, objection.failures[:_MOST_FAULTS])),
-        Ground.NO_SKILL: "These data do not show that it tells the patients of a hospital apart well enough.",
+        Ground.NO_SKILL: f"These data do not show that it tells the patients of a {words.site} apart well enough.",
         Ground.ONLY_HABITS_PREDICT: (
             f"What predicts the outcome here depends on {habits}. The ordinary model may fail where that differs, and "
             "the protected one is not shown to be good enough without it."
         ),
         Ground.FAILS_LATER: "Trained on earlier patients, it did not tell later ones apart well enough.",
         Ground.BEHIND_THE_BASELINE: f"The score in use today, '{results.study.baseline}', does better.",
-        Ground.REFUTED: f"The training hospitals show that a change in {habits} would reach the model.",
+        Ground.REFUTED: f"The training {words.sites} show that a change in {habits} would reach the model.",
     }[objection.ground]
 
 
@@ -242,7 +255,7 @@ def _cost_of_the_study(results: Results, evaluation: Evaluation) -> str:
     return f"cost {abs(evaluation.metrics.get(HELD_OUT_SITE, ISPEC, MEAN, metric.difference).value):.3f} {metric.label}"
 
 
-def _accuracy(found: Recommendation, model: Model, evaluation: Evaluation) -> str:
+def _accuracy(found: Recommendation, model: Model, evaluation: Evaluation, words: Words) -> str:
     name = found.model or ISPEC
     skill, is_away = evaluation.skills.get(name), evaluation.calibration_protocol == HELD_OUT_SITE
     if found.ground is Ground.FAULTY_DATA:
@@ -251,7 +264,9 @@ def _accuracy(found: Recommendation, model: Model, evaluation: Evaluation) -> st
         skill, is_away = unlike.own_skill, False
     if not isinstance(skill, Interval):
         return "Too few patients could be held out to measure it."
-    where = "at a hospital left out of training" if is_away else "on held-out patients of the training hospitals"
+    where = f"on held-out patients of the training {words.sites}"
+    if is_away:
+        where = f"{words.at} a {words.site} left out of training"
     later = evaluation.forward.skills.get(name) if evaluation.forward else None
     if not isinstance(later, Interval):
         return f"{model.kind.skill.label} {skill.describe()} {where}."
@@ -273,11 +288,11 @@ def _assurance(found: Recommendation, model: Model) -> str:
     return f"{said} Its protection is {protection.level:.2f} of 1{limit}."
 
 
-def _price(found: Recommendation, model: Model, evaluation: Evaluation) -> str:
+def _price(found: Recommendation, model: Model, evaluation: Evaluation, words: Words) -> str:
     if not model.estimand.mutable or found.ground in (Ground.SAME_MODEL, Ground.FAULTY_DATA):
         return "None." if found.ground is Ground.SAME_MODEL else ""
     metric, name = model.kind.headline, found.model or ISPEC
-    places = {HOLDOUT: "at the training hospitals", HELD_OUT_SITE: "at one left out"}
+    places = {HOLDOUT: f"{words.at} the training {words.sites}", HELD_OUT_SITE: f"{words.at} one left out"}
     figures = {
         where: evaluation.metrics.get(own, name, MEAN, metric.difference).figure for own, where in places.items()
     }
@@ -290,6 +305,7 @@ def _price(found: Recommendation, model: Model, evaluation: Evaluation) -> str:
 def _would_change(
     found: Recommendation, results: Results, model: Model, evaluation: Evaluation, pays_from: float | None
 ) -> Iterator[str]:
+    words = results.cohort.words
     if found.ground is Ground.FAULTY_DATA:
         yield "Mend the data as the warnings say, and run again."
         return
@@ -300,7 +316,9 @@ def _would_change(
         )
     undeclared = [own.variable for own in results.likely_habits if own.differs and own.variable not in results.mutable]
     if undeclared:
-        yield f"The hospitals also differ harmfully in {listed(undeclared)}. If that is a habit, add it to 'mutable'."
+        yield (
+            f"The {words.sites} also differ harmfully in {listed(undeclared)}. If that is a habit, add it to 'mutable'."
+        )
     if found.ground is Ground.WORSE_THAN_CHANCE:
         return
     if found.ground in (Ground.NO_SKILL, Ground.ONLY_HABITS_PREDICT, Ground.BEHIND_THE_BASELINE):
@@ -308,40 +326,44 @@ def _would_change(
     elif found.ground is Ground.FAILS_LATER:
         yield "Find what changed in the periods where it fails, and train on those since."
     elif found.ground is Ground.REFUTED:
-        yield from model.assurance.to_raise or ["A validation at the hospital that is to use it."]
+        yield from model.assurance.to_raise or ["A validation where it is to be used."]
     elif found.ground is Ground.NOTHING_MUTABLE:
-        yield "A habit that differs at the next hospital, such as when tests are ordered. Name it in 'mutable'."
+        yield (
+            f"A habit that differs {words.at} the next {words.site}, such as when tests are ordered. "
+            "Name it in 'mutable'."
+        )
     elif found.deploy is not Deploy.STABLE:
         yield from _when_more_pays(results, evaluation, pays_from)
     elif found.ground is not Ground.SAME_MODEL:
         if threshold := evaluation.stress.break_even(found.model or ISPEC, UNSTABLE):
-            yield f"The protection pays {_from_a_shift_of(threshold, evaluation)}"
+            yield f"The protection pays {_from_a_shift_of(threshold, evaluation, words)}"
         yield (
-            "If the model will stay at hospitals whose habits you know to be like those of most training patients, "
-            f"use the ordinary one (--save {UNSTABLE})."
+            f"If the model will stay {words.at} {words.sites} whose habits you know to be like those of most training "
+            f"patients, use the ordinary one (--save {UNSTABLE})."
         )
     if found.deploy is not Deploy.NONE_YET:
-        yield "A poor result from 'ispec evaluate' at the new hospital overrules this advice."
+        yield f"A poor result from 'ispec evaluate' {words.at} the new {words.site} overrules this advice."
 
 
 def _when_more_pays(results: Results, evaluation: Evaluation, pays_from: float | None) -> Iterator[str]:
-    stress, how = evaluation.stress, f"(--save {FULL_PROTECTION})"
+    stress, how, words = evaluation.stress, f"(--save {FULL_PROTECTION})", results.cohort.words
     if fully_protected(results) not in stress.skills:
-        yield f"A hospital whose habits lie far outside those seen here: full protection is then the safer {how}."
+        yield f"A {words.site} whose habits lie far outside those seen here: full protection is then the safer {how}."
     elif pays_from is None:
         yield "Full protection would not pay even if the habits were reversed."
     elif pays_from == 0:
         yield f"Full protection {how} did no worse in a simulation, with any shift or none."
     else:
-        is_past = max(stress.site_shifts.values(), default=0.0) > pays_from
-        doubt = " That is in a simulation, which the results at the hospitals left out do not confirm." * is_past
-        yield f"Full protection {how} pays {_from_a_shift_of(pays_from, evaluation)}{doubt}"
+        pays = f"Full protection {how} pays {_from_a_shift_of(pays_from, evaluation, words)}"
+        if max(stress.site_shifts.values(), default=0.0) > pays_from:
+            pays += f" That is in a simulation, which the results {words.at} the {words.sites} left out do not confirm."
+        yield pays
 
 
-def _from_a_shift_of(shift: float, evaluation: Evaluation) -> str:
+def _from_a_shift_of(shift: float, evaluation: Evaluation, words: Words) -> str:
     stress = evaluation.stress
     scale = [f"a reversal is {stress.reversal:.2f}"]
     if stress.site_shifts:
         farthest = max(stress.site_shifts, key=stress.site_shifts.__getitem__)
-        scale.append(f"the farthest of these hospitals, '{farthest}', is at {stress.site_shifts[farthest]:z.2f}")
+        scale.append(f"the farthest of these {words.sites}, '{farthest}', is at {stress.site_shifts[farthest]:z.2f}")
     return f"once the habits' tie to the outcome weakens by {shift:.2f} standard deviations ({', and '.join(scale)})."

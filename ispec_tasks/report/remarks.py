@@ -18,10 +18,10 @@ def remarks_on_habits(found: Results) -> Iterator[tuple[str, str]]:
     if more := [threat.variable for threat in found.likely_habits[_HABITS_SHOWN:]]:
         yield "More likely habits", f"{listed(more, most=3)}. The study has them all."
     if unsettled := [threat.variable for threat in found.threats if threat.is_for_the_user]:
-        yield "For you to settle", f"the sites differ in {listed(unsettled)} too, which may be disease and no habit."
+        yield "For you to settle", f"{listed(unsettled)} may be a habit, or disease. The study says why."
     if not any(threat.differs for threat in found.threats):
         yield "Between the sites", found.without_habits
-    if leaks := found.audit.leaks:
-        yield "Switched off in the study, as likely leaks", f"{listed(leaks, most=30)}."
+    if found.switched_off:
+        yield "Switched off in the study", f"{listed(found.switched_off, most=30)}. It says why beside each."
     if patient := found.audit.patient_column:
         yield "The patient", f"the study names '{patient}', since it repeats."

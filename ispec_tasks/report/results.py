@@ -61,6 +61,7 @@ class CohortSummary:
     n_judged_sites: int = 0  # with enough outcomes
     absent: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the sites that do not record each variable
     words: Words = field(default_factory=Words)
+    is_dated: bool = False  # its rows can be put in order
 
     @property
     def kind(self) -> OutcomeKind:
@@ -106,6 +107,7 @@ def summarise_cohort(cohort: Cohort, from_events: Sequence[str] = ()) -> CohortS
         int(cohort.kind.sites_to_judge(cohort.outcomes, cohort.site_codes, cohort.people).sum()),
         cohort.absent,
         cohort.words,
+        cohort.timeline is not None,
     )
 
 
