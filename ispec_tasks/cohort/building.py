@@ -122,7 +122,7 @@ def build_stay_columns(extract: Extract) -> tuple[dict[str, Values], pd.Series, 
     """The columns of that table, the rule that each stay fails, and the account of both."""
     study, stays = extract.study, extract
     columns = dict(stays.columns)
-    implausible, carried = dict(stays.implausible), {}
+    implausible, carried = dict(stays.implausible), dict[str, int]()
     warnings = [*extract.warnings, *doubts_about_rules(stays, study)]
     ordered = {channel: own.readings.in_order() for channel, own in extract.readings.items() if not channel.as_labels}
     by_source = {channel.source: len(extract.readings[channel].readings) - len(ordered[channel]) for channel in ordered}
@@ -160,12 +160,12 @@ def build_stay_columns(extract: Extract) -> tuple[dict[str, Values], pd.Series, 
 
     failed = np.full(len(stays), "", dtype=object)
     steps = [(_words_of(extract)("stays read"), len(stays))]
-    for description, passes, needs in cohort_rules(stays, study.cohort, extract.purpose):
+    for description, passes, needs, why in cohort_rules(stays, study.cohort, extract.purpose):
         failed[(failed == "") & ~passes] = description
         steps.append((description, int((failed == "").sum())))
         if needs and (lost := steps[-2][1] - steps[-1][1]):
             have, were = ("has", "was") if lost == 1 else ("have", "were")
-            warnings.append(f"{amount(lost, _words_of(extract).row)} {have} no {needs}, and {were} left out.")
+            warnings.append(f"{amount(lost, _words_of(extract).row)} {have} no {needs}, and {were} left out.{why}")
     by_site = {name: _count_by_site(rows, stays) for name, rows in implausible.items() if len(rows)}
     warnings += _mostly_implausible(implausible, stays)
     audit = Audit(tuple(steps), by_site, carried, (), patient_column=extract.found_patient).with_findings(warnings)

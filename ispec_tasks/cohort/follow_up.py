@@ -123,6 +123,7 @@ def _require_flag_of_the_event(is_flagged: Mask, times: Floats, target: Target) 
 
 def require_one_unit(cohort: Cohort, times: Floats, target: Target) -> None:
     """Longer follow-up at a site gives it later events. Only another unit also makes the early ones rare."""
+    assert target.horizon is not None
     has_event, sites = cohort.outcomes == 1, cohort.site_codes
     is_early, exposure = has_event & (times <= target.horizon), np.minimum(times, target.horizon)
     for site in np.flatnonzero(np.bincount(sites, has_event) >= ENOUGH_TO_DESCRIBE):

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from ispec_tasks.cells.labels import flag_of
 from ispec_tasks.cells.table import RawColumn
-from ispec_tasks.common.frames import Values, is_category
+from ispec_tasks.common.frames import Values
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Feature
@@ -25,7 +25,7 @@ def as_checkbox(feature: Feature, values: Values, column: RawColumn, sites: Inte
     if min(is_missing.sum(), (~is_missing).sum()) < SMALLEST_GROUP:
         return None
     recode = {}
-    if is_category(values):
+    if isinstance(values, pd.Categorical):
         if len(values.categories) != 1 or flag_of(values.categories[0]) == 0:
             return None
         if column.text().null_count < SMALLEST_GROUP:  # beside a word, NA may be another word

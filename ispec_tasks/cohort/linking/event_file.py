@@ -232,8 +232,9 @@ class EventFile:
         self._problems.warn(
             f"In {self.name}, {{count:event}} had no time of day. Each counts as of the end of its day, and is used "
             "only if all that day lies before the window's end. Export the times if you can.",
-            np.count_nonzero(delays), kind=Kind.TIME,
+            int(np.count_nonzero(delays)), kind=Kind.TIME,
         )  # fmt: skip
+        hours: Floats
         if self._events.time_unit and not self._looks_back:
             hours = (times + delays[rows]) / 3600
         else:

@@ -51,7 +51,7 @@ def _likeliest_rise(times: Floats, is_unknown: Mask) -> tuple[int, float]:
     starts = np.flatnonzero(np.diff(times) > 0) + 1
     if is_unknown.sum() < SMALLEST_GROUP or not len(starts):
         return 0, 0.0
-    before = np.cumsum(is_unknown)[starts - 1]
+    before = np.cumsum(is_unknown.astype(np.intp))[starts - 1]
     after, n_after = is_unknown.sum() - before, len(times) - starts
     gains = _fit(before, starts) + _fit(after, n_after) - _fit(int(is_unknown.sum()), len(times))
     gains = np.where(after / n_after > before / starts, gains, 0)

@@ -26,6 +26,7 @@ class Rule(NamedTuple):
     description: str
     passes: Mask
     needs: str = ""  # for a rule that nobody asked for: what the stays that fail it lack
+    why: str = ""  # a further sentence on that
 
 
 def cohort_rules(stays: Extract, rules: CohortRules, purpose: Purpose) -> Iterator[Rule]:
@@ -52,8 +53,8 @@ def cohort_rules(stays: Extract, rules: CohortRules, purpose: Purpose) -> Iterat
         is_early = known_at <= _end_of_the_data(stays)
         yield Rule("early enough for the outcome to be known", is_early, needs="outcome yet, being too recent")
     if (is_pending := _pending_stretch(stays)) is not None and is_pending.any():
-        needs = "fair comparison, since others as recent still await their outcome and quick ones would count too often"
-        yield Rule("earlier than the pending outcomes", ~is_pending, needs)
+        why = " Others as recent still await theirs, so the quick outcomes would count too often."
+        yield Rule("earlier than the pending outcomes", ~is_pending, "outcome that can be counted yet", why)
     if stays.sites is not None and purpose is Purpose.TRAIN:
         yield Rule("with a known site", stays.sites.notna().to_numpy(), needs="site")
 
