@@ -30,15 +30,10 @@ _STEPS_PER_NODE = 1_000  # three times what the densest clinical table that we t
 _STOPPED = "The search for the order of causes stopped at its bound, so some edges may point the wrong way."
 
 
-def search_orders(moments: Moments, nodes: Sequence[int], penalty: float) -> dict[int, Variables]:
-    """The parents of each node."""
-    return search_orders_within(moments, nodes, penalty)[0]
-
-
 def search_orders_within(
     moments: Moments, nodes: Sequence[int], penalty: float, effort: float = 1.0
 ) -> tuple[dict[int, Variables], list[str]]:
-    """The same with this share of the usual budget, and a note if the search stopped there."""
+    """The parents of each node, and a note if the search stopped at this share of its usual budget."""
     price = penalty * math.log(moments.n_rows)
     searches = unrestricted = parent_searches(moments, {node: set(nodes) - {node} for node in nodes}, price)
     if len(nodes) > _MAX_UNRESTRICTED:

@@ -6,6 +6,7 @@ import pytest
 
 from ispec_tasks import InputError, load_model, run
 from ispec_tasks.common import limits
+from ispec_tasks.model.scoring import score_rows
 from ispec_tasks.study.loading import load_study
 from ispec_tasks.tracking.store import connect
 from tests.support.tables import prepare, write_study
@@ -209,5 +210,5 @@ def test_a_test_that_was_not_ordered_is_a_finding_and_no_lack(tmp_path):
     unordered = cohort.frame[cohort.frame["Lactate_count"] == 0]
     assert model.model_.predict(unordered).mean() == pytest.approx(unordered["died"].mean(), abs=0.05)
 
-    said = " ".join(model.model_.inspect(unordered))
+    said = " ".join(score_rows(model.model_, unordered).warnings)
     assert "in whom it was not ordered" in said and "'restrict' makes a model without it, at an expected cost" in said

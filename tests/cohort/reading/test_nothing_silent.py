@@ -53,7 +53,7 @@ def test_a_row_with_no_value_gets_no_risk(tmp_path):
     (tmp_path / "t.csv").write_text("hospital,age,lactate,admission\nNorth,70,,\nNorth,,NA,\n,,,\n")
     scored = score_rows(model.model_, tmp_path / "t.csv")
     assert list(scored.table["prediction"].isna()) == [False, True, True]
-    with pytest.warns(DataQualityWarning, match="2 rows have no value at all"):
+    with pytest.warns(DataQualityWarning, match="2 rows had no value at all"):
         assert np.isnan(model.predict_proba(pd.read_csv(tmp_path / "t.csv"))[:, 1]).sum() == 2
 
 
