@@ -159,7 +159,7 @@ def build_stay_columns(extract: Extract) -> tuple[dict[str, Values], pd.Series, 
         columns[study.site.column] = stays.sites.array
 
     failed = np.full(len(stays), "", dtype=object)
-    steps = [(_words_of(extract)("stays read"), len(stays))]
+    steps = [(f"{_words_of(extract).rows} read", len(stays))]
     for description, passes, needs, why in cohort_rules(stays, study.cohort, extract.purpose):
         failed[(failed == "") & ~passes] = description
         steps.append((description, int((failed == "").sum())))
