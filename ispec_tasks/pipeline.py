@@ -60,7 +60,10 @@ _EVALUATE = "evaluate at each site"
 
 
 class Pipeline:
-    """`table` stands in for the study's stays table, and `learner`, an estimator, for the one that it names."""
+    """`table` stands in for the study's stays table, and `learner`, an estimator, for the one that it names.
+
+    Unless its models are `to_store`, a learner that could not be stored is no reason to stop.
+    """
 
     def __init__(
         self,
@@ -70,10 +73,11 @@ class Pipeline:
         *,
         table: pa.Table | None = None,
         learner: Any = None,
+        to_store: bool = True,
     ) -> None:
         self.study, self.runner = study, runner or Runner()
         self.provenance = provenance or take_provenance(study, table, learner)
-        self._table, self._learner = table, learner
+        self._table, self._learner, self._to_store = table, learner, to_store
 
     def discover(self) -> Results:
         """The graph, the shifts and the likely habits."""
@@ -121,7 +125,9 @@ class Pipeline:
         study = self.study.model_copy(update={"mutable": habits})
         # Naming a habit changes the cohort: a count leaves its family, and sites may differ in it.
         provenance = replace(self.provenance, reading=digest(self.provenance.reading, habits))
-        pipeline = Pipeline(study, self.runner, provenance, table=self._table, learner=self._learner)
+        pipeline = Pipeline(
+            study, self.runner, provenance, table=self._table, learner=self._learner, to_store=self._to_store
+        )
         if not study.named_habits:
             pipeline.as_read = self.as_read
         return pipeline
@@ -187,7 +193,7 @@ class Pipeline:
     def train(self, prepared: Prepared, cohort: Cohort, recipe: Recipe, *, for_registry: bool = False) -> Results:
         """It stops early if nothing is stable."""
         study, step = self.study, partial(self._step, prepared, cohort)
-        allow_memorising = study.learner.allow_memorising
+        allow_memorising = study.learner.allow_memorising or not self._to_store
         rehearse_storing(cohort, recipe.learner, allow_memorising=allow_memorising, for_registry=for_registry)
         parallel = self.runner.parallel("evaluate")
         is_evaluated = self._key(prepared, cohort, _EVALUATE, _OF_THE_EVALUATION) in self.runner.cache

@@ -93,7 +93,7 @@ def run(
 ) -> Trained:
     """Fit models from the ordinary to the stable one, measure them at sites left out, and recommend one.
 
-    A bare table gets what `discover` would write for it. With no `mutable`, the likely habits are taken.
+    With no `mutable`, it does what `discover` and then `run` would do.
     Steps that an earlier call has done are used again, so trying another learner does not learn the graph anew.
 
     Parameters
@@ -103,7 +103,8 @@ def run(
     out
         A folder for what `ispec run` writes. By default nothing is written.
     track
-        Whether to log to MLflow. By default, only inside an active run. Outside one, the store is the one that you
+        Whether to log to MLflow. By default, only inside an active run, to a child of it. Outside one,
+        the store is the one that you
         have set, or else the one that `ispec ui` shows.
     settings
         Study settings as `--set` takes them, which is also how a warning gives its remedy.
@@ -130,18 +131,16 @@ def run(
     --------
     >>> from ispec_tasks import simulate_ward
     >>> table = simulate_ward(0, rows_per_site=400).training
-    >>> results = run(table, target="y", site="site", learner="logistic", progress=False)
-    >>> results.model.mutable_, list(results.tables["models"])
-    (['habit'], ['model', 'training sites', 'a new site', 'worst new site'])
+    >>> results = run(table, target="y", site="site", mutable=["habit"], save="ispec", progress=False)
+    >>> results.model.protection_, list(results.tables["models"])
+    (1.0, ['model', 'training sites', 'a new site', 'worst new site'])
     """
     request = Request.of(table, settings, keys)
     place = Destination.of(Trained, input_files(request.study), out)
     with progress_if_long(progress), local_workers(request.study.compute, keep=True) as workers:
-        pipeline = request.pipeline(workers)
-        if track or (track is None and has_active_run()):
-            trained = _run_tracked(pipeline)
-        else:
-            trained = Trained(_stable(pipeline.run()))
+        is_tracked = track or (track is None and has_active_run())
+        pipeline = request.pipeline(workers, to_store=is_tracked or out is not None)
+        trained = _run_tracked(pipeline) if is_tracked else Trained(_stable(pipeline.run()))
         return place.save(trained)
 
 
@@ -165,13 +164,13 @@ class Request:
             values, frame = {"data": {"table": IN_MEMORY}}, as_frame(table)
         else:
             raise InputError(f"The table must be a DataFrame, a file or a study, not a {type(table).__name__}.")
-        study = study_with(values, overrides, is_a_table=not isinstance(table, Study))
+        study = study_with(values, overrides)
         return cls(study if frame is None else with_frame_types(study, frame), frame, learner)
 
-    def pipeline(self, workers: ParallelMap) -> Pipeline:
+    def pipeline(self, workers: ParallelMap, *, to_store: bool = False) -> Pipeline:
         runner = Runner(cached_in_memory, workers, partial(warn_of, stacklevel=4))
         table = None if self.frame is None else as_table(self.frame)
-        return Pipeline(self.study, runner, table=table, learner=self.learner)
+        return Pipeline(self.study, runner, table=table, learner=self.learner, to_store=to_store)
 
 
 def _stable(results: Results) -> Results:

@@ -103,7 +103,7 @@ class Finding(str):
     def with_harm(self, harm: Harm) -> Finding:
         return self._changed(self.cause, harm=harm)
 
-    def set_aside(self, fate: str) -> Finding:
+    def set_aside(self, fate: str = "") -> Finding:
         """No longer harmful, since the values are not used. `fate` says what became of them."""
         finding = self._changed(f"{self.cause} {fate}".rstrip(), harm=Harm.MEDIUM)
         finding.is_set_aside = True
@@ -123,7 +123,9 @@ class Finding(str):
 
     def _changed(self, cause: str, **changes: Any) -> Finding:
         own = {"kind": self.kind, "harm": self.harm, "column": self.column, "site": self.site, "remedy": self.remedy}
-        return Finding(cause, **(own | {"count": self.n_affected, "sites": self.sites} | changes))  # type: ignore[arg-type]
+        changed = Finding(cause, **(own | {"count": self.n_affected, "sites": self.sites} | changes))  # type: ignore[arg-type]
+        changed.is_set_aside = self.is_set_aside
+        return changed
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Finding:

@@ -19,7 +19,9 @@ def faults_since(champion: Model, prepared: Prepared, n_training_rows: int) -> l
     cohort = prepared.cohort.by_real_site()
     columns = in_doubt(values_by_name(champion.tidy_features(cohort.frame)), prepared.columns.features)
     sites = cohort.frame[cohort.site].array if cohort.site else None
-    faults = find_faults(champion, columns, cohort.people, sites, _recent_parts(champion, prepared, n_training_rows))
+    recent = _recent_parts(champion, prepared, n_training_rows)
+    # A new level is no fault here: learning it is what a retraining is for.
+    faults = find_faults(champion, columns, cohort.people, sites, recent, losses=[Kind.EMPTY])
     return [*faults, *_new_leaks(champion, prepared)]
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,8 @@ from ispec_tasks.study.schema import Feature
 PATIENTS_FOR_A_PART = 50  # a site or a period; a smaller one could show only what the whole does
 _MOST_SITES = 100  # the largest
 _MOST_ROWS = 10_000  # a unit or a coding shows long before, and it bounds the time
+_SHARE_NOT_RECORDED = 0.9  # of a site's patients, who lack it
+_NOTABLE_COST = 0.001  # in AUROC or R²
 _SHARE_LOST = 0.5  # of a column's cells; with more outside its range or unreadable, it is not what the study expects
 
 
@@ -40,12 +42,20 @@ def inspect_columns(model: Model, columns: Mapping[str, Values], *, is_all_there
         is_count = summary == "count" or (name.endswith("_count") and counts_another(name, model.profiles))
         column = NewColumn(name, columns[name], source, variable, profile, is_count=is_count)
         if column.is_empty and (empty := column.emptiness(_fate_when_empty(model, name, columns), is_all_there_is)):
-            findings.append((source, empty))
+            findings.append((source, empty.set_aside() if _is_a_notable_loss(model, name) else empty))
         # A family's leader speaks for its unit. The others may differ as freely as a habit does.
         is_free = source in habits or (name not in leaders and model.families.get(source, [name])[0] in leaders)
         findings += [(source, finding) for finding in column.findings(is_habit=is_free)]
     first_of_each = {(source, finding.kind, finding.harm): finding for source, finding in reversed(findings)}
     return worst_first(reversed(first_of_each.values()))
+
+
+def _is_a_notable_loss(model: Model, name: str) -> bool:
+    """Of an input that every training site recorded, and that the others cannot stand in for."""
+    profile, projection = model.profiles.get(name), model.predictor.projection
+    if profile is not None and profile.most_missing > _SHARE_NOT_RECORDED:
+        return False
+    return projection is None or name not in projection.columns or projection.cost_of_losing([name]) > _NOTABLE_COST
 
 
 def _fate_when_empty(model: Model, name: str, columns: Mapping[str, Values]) -> str:
@@ -73,15 +83,24 @@ def find_faults(
     patients: Patients,
     sites: pd.Categorical | None = None,
     periods: Mapping[str, Mask] | None = None,
+    *,
+    losses: Collection[Kind] = (),
 ) -> list[Finding]:
-    """The harmful findings on the model's inputs: in all the rows, or else at one site or in one period."""
+    """The harmful findings on the model's inputs: in all the rows, or else at one site or in one period.
+
+    `losses` are the kinds that count also where they give no wrong risk, and only cost the model an input.
+    """
     inputs = model.without_faulty_sites({name: columns[name] for name in model.input_names if name in columns}, sites)
     each = patients.one_row_each()
 
     def faults_in(rows: Integers) -> list[Finding]:
         sample = rows[:: 1 + len(rows) // _MOST_ROWS]
         found = inspect_columns(model, {name: values[sample] for name, values in inputs.items()})
-        return [finding for finding in found if finding.harm is Harm.HIGH]
+        return [
+            finding
+            for finding in found
+            if finding.harm is Harm.HIGH or (finding.is_set_aside and finding.kind in losses)
+        ]
 
     by_site = _rows_by_site(sites, each)
     by_period = {name: each[rows[each]] for name, rows in (periods or {}).items()}

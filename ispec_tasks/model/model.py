@@ -29,11 +29,9 @@ from ispec_tasks.common.frames import (
     values_by_name,
     with_columns,
 )
-from ispec_tasks.fitting.auto.blend import Blend
-from ispec_tasks.fitting.factors import learner_inputs
 from ispec_tasks.fitting.learner import Learner
-from ispec_tasks.fitting.memorising import holds_rows
 from ispec_tasks.fitting.predictor import Predictor
+from ispec_tasks.fitting.revealing import reveals_patients
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.model.adaptation import Adaptation
@@ -118,9 +116,7 @@ class Model:
         preprocessor: Preprocessor,
         training: EncodedCohort,
     ) -> Model:
-        learned = [factor for factor in predictor.factors.values() if factor.estimator is not None]
-        learned = [factor for factor in learned if not isinstance(factor.estimator, Blend)]  # it holds only aggregates
-        memorises = any(holds_rows(f.estimator, learner_inputs(f.inputs, training.columns)) for f in learned)
+        memorises = any(reveals_patients(factor, training) for factor in predictor.factors.values())
         estimand = estimand.spelt_out(training.families)
         needed = preprocessor.restrict(estimand.variables)
         return cls(estimand, pag, knowledge, needed, predictor, memorises, families=training.families)

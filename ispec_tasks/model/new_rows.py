@@ -191,7 +191,8 @@ def _columns_of(model: Model) -> Columns:
     if model.columns is not None:
         return model.columns
     is_labelled = model.kind.has_classes and model.classes not in ((0, 1), (False, True))
-    target = Target(column=model.estimand.target, event=(label_of(model.classes[1]),) if is_labelled else ())
+    other, event = ((label_of(label),) for label in model.classes) if is_labelled else ((), ())
+    target = Target(column=model.estimand.target, event=event, competing=other)
     return Columns.model_validate({"target": target, "site": model.site})
 
 

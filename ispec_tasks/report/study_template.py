@@ -34,6 +34,8 @@ def write_study_template(results: Results, folder: Path, *, is_from_a_frame: boo
     if results.audit.patient_column:
         settings["data"]["patient"] = results.audit.patient_column
     defined, columns = settings.get("features", {}), settings.pop("columns", {})
+    if "protection" not in study.model_fields_set and study.search.procedure != "paper" and not study.discovery.graph:
+        settings["protection"] = "auto"
     # One that is switched off stays listed, so that one edit brings it back.
     off = [name for name in results.switched_off if name in defined or not study.has_events]
     features = [

@@ -58,11 +58,11 @@ def _as_plain(value: Any) -> Any:
     raise InputError(f"A setting must be text, a number, a list or a mapping, and not a {type(value).__name__}.")
 
 
-def study_with(values: dict[str, Any], overrides: Sequence[str], *, is_a_table: bool) -> Study:
+def study_with(values: dict[str, Any], overrides: Sequence[str]) -> Study:
     values = with_overrides(values, Path.cwd(), overrides)
     if "target" not in values:
         raise InputError("Name the table's outcome column as target=..., and its hospital as site=....")
-    return validate(Study, with_defaults(values, is_a_table=is_a_table), source="")
+    return validate(Study, with_defaults(values), source="")
 
 
 def study_of_a_file(path: Path, overrides: Sequence[str]) -> Study:

@@ -73,25 +73,21 @@ def load_study(source: Path, overrides: Sequence[str] = ()) -> Study:
     values = with_overrides(values, path.parent, overrides)
     if not is_study_file(path) and "target" not in values:
         raise InputError(f"'{source}' is a table, so name its outcome column with --target, and its site with --site.")
-    values = with_defaults(values, is_a_table=not is_study_file(path))
-    return validate(Study, values, source=f"{source}: ").with_origin(file=str(path))
+    return validate(Study, with_defaults(values), source=f"{source}: ").with_origin(file=str(path))
 
 
-def with_defaults(values: dict[str, Any], *, is_a_table: bool) -> dict[str, Any]:
-    """What `discover` would write, for a bare table and for a study that leaves the habits to ispec."""
+def with_defaults(values: dict[str, Any]) -> dict[str, Any]:
+    """A study that leaves the habits to ispec gets the learner and the protection that `discover` would write."""
 
     def section(name: str) -> dict[str, Any]:
         return values[name] if isinstance(values.get(name), dict) else {}
 
     is_graph_trusted = section("search").get("procedure") == "paper" or section("discovery").get("graph")
-    names_no_habits = values.get("mutable") is None
-    if is_graph_trusted or not (is_a_table or names_no_habits):
+    if is_graph_trusted or values.get("mutable") is not None:
         return values
-    defaults: dict[str, Any] = {}
+    defaults: dict[str, Any] = {"protection": "auto"} if values.get("protection") is None else {}
     if isinstance(values.get("learner"), dict | None) and not section("learner").keys() & {"name", "params"}:
         defaults["learner"] = section("learner") | {"name": "auto"}
-    if names_no_habits and values.get("protection") is None:
-        defaults["protection"] = "auto"
     return values | defaults
 
 

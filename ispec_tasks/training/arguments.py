@@ -77,9 +77,9 @@ class TrainingRows:
         prepared = build_cohort(extract)
         prepared = set_aside_faults(prepared, kept={*asked_for, *self._trusted(prepared, recipe)})
         is_labelled = self.outcome.kind.has_classes and self.classes not in ((0, 1), (False, True))
-        event = (label_of(self.classes[1]),) if is_labelled else ()
+        other, event = ((label_of(label),) for label in self.classes) if is_labelled else ((), ())
         changes = {
-            "target": prepared.columns.target.model_copy(update={"event": event}),
+            "target": prepared.columns.target.model_copy(update={"event": event, "competing": other}),
             "patient": prepared.columns.patient if isinstance(self.patients, str | None) else None,
         }
         return replace(prepared, columns=prepared.columns.model_copy(update=changes))

@@ -29,6 +29,7 @@ from ispec_tasks.statistics.intervals import Interval
 from ispec_tasks.statistics.regression import Mask
 from ispec_tasks.transfer.shifts import SiteShift, find_shifts, with_effects
 
+_LOSSES = (Kind.EMPTY, Kind.CODE, Kind.EXTREME, Kind.UNSEEN_LEVEL)  # scored as missing, but the export's fault
 _MOST_PARTS = 24  # two years of months
 _ROWS_TO_PREDICT = 10_000  # for a mean
 _ROWS_IN_A_PART = 3_000  # enough for a mean risk, and it bounds the time
@@ -77,11 +78,13 @@ def check_rows(model: Model, rows: NewRows) -> SiteCheck:
     periods = _periods(rows.times[each]) if rows.times is not None else {}
     doubted = frame[list(in_doubt(values_by_name(frame), rows.features))]
     by_period = {
-        name: find_faults(model, values_by_name(doubted[members]), Patients.of(None, int(members.sum())))
+        name: find_faults(
+            model, values_by_name(doubted[members]), Patients.of(None, int(members.sum())), losses=_LOSSES
+        )
         for name, members in periods.items()
     }
     sites = None if all_sites is None else all_sites[each]
-    in_values = find_faults(model, values_by_name(doubted), Patients.of(None, len(frame)), sites)
+    in_values = find_faults(model, values_by_name(doubted), Patients.of(None, len(frame)), sites, losses=_LOSSES)
     named = {fault.column for fault in in_values}
     in_values += {own.column: own for found in by_period.values() for own in found if own.column not in named}.values()
     spans = {fault: _periods_with(fault, by_period) for fault in in_values if not fault.site}
@@ -190,7 +193,9 @@ def _verdict(
     if faults:
         columns = listed(dict.fromkeys(fault.column or fault.kind for fault in faults), most=5)
         return (
-            f"Do not use these risks yet: the data are faulty in {columns}.",
+            f"Do not use these risks yet: the data are faulty in {columns}."
+            if any(fault.harm is Harm.HIGH for fault in faults)
+            else f"The data are faulty in {columns}. Those values are scored as missing, which costs accuracy.",
             f"Mend the export, or apply the remedies, and check again.{_if_not_recorded(model, faults)}",
         )
     next_step = "Once about 100 patients have had the outcome, run 'ispec evaluate', and then 'ispec adapt'."
@@ -221,7 +226,7 @@ def _cost_of_what_is_empty(model: Model, frame: pd.DataFrame, absent: Sequence[s
 
 
 def _if_not_recorded(model: Model, faults: list[Finding]) -> str:
-    lacking = [own.column for own in faults if own.kind is Kind.ABSENT and own.column]
+    lacking = [own.column for own in faults if own.kind in (Kind.EMPTY, Kind.ABSENT) and own.column and not own.site]
     if not lacking or model.predictor.projection is None:
         return ""
     return f" For what is not recorded here: {model.command_to_restrict(lacking)}"

@@ -135,7 +135,7 @@ def test_inside_an_active_run_it_logs_there_and_leaves_the_run_open(own_home):
         (clinic(300), KEYS | {"mutabel": ["lab_time"]}, "Did you mean 'mutable'"),
         (clinic(300), KEYS | {"protection": 2}, "protection"),
         (clinic(300), KEYS | {"mutable": object()}, "must be text, a number"),
-        (clinic(300).to_numpy(), KEYS, "must be a pandas DataFrame"),
+        (clinic(300).to_numpy(), KEYS, "must be a DataFrame"),
         (Path("absent.csv"), KEYS, "absent.csv"),
     ],
     ids=lambda own: own if isinstance(own, str) else "",

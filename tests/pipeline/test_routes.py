@@ -67,7 +67,7 @@ def test_fit_reads_a_table_as_a_study_does():
     table, new = messy(), messy(300, seed=1)
     model = ISpecClassifier(mutable=["lab_time"], site="hospital", settings={"columns": COLUMNS})
     model.fit(table.drop(columns="died"), table["died"])
-    of_the_study = run(table, evaluation={"repeats": 1}, **KEYS).model
+    of_the_study = run(table, evaluation={"repeats": 1}, save="ispec", **KEYS).model
 
     assert "serial" not in model.estimand_.inputs
     assert not model.model_.preprocessor.variables["troponin"].levels

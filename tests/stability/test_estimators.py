@@ -79,7 +79,7 @@ def test_a_rows_prediction_ignores_the_other_rows(learner):
     np.testing.assert_allclose(alone, model.predict_proba(X)[:25], rtol=0, atol=1e-12)
 
 
-def test_a_gap_is_done_without_and_an_unseen_level_is_the_usual_one():
+def test_a_gap_and_an_unseen_level_are_done_without():
     model = stable().fit(X, Y)
     row = {"age": 70, "admission": "elective", "lactate": 2.0}
 
@@ -88,7 +88,7 @@ def test_a_gap_is_done_without_and_an_unseen_level_is_the_usual_one():
 
     again = stable().fit(X.drop(columns="lactate"), Y).predict_proba(pd.DataFrame([row]))[0, 1]
     assert risk(lactate=np.nan, hospital="North") == risk(lactate=None) == pytest.approx(again, abs=0.01)
-    assert risk(admission="airlift") == risk(admission=X["admission"].mode()[0])
+    assert risk(admission="airlift") == risk(admission=None)
     assert risk(admission=" EMERGENCY") == risk(admission="emergency") != risk()
 
 

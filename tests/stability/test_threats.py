@@ -56,7 +56,7 @@ def test_counts_flags_and_treatments_are_habits_even_where_the_sites_agree(rng):
         visits=rng.poisson(2, len(table)),
     )
     assert habits_of(table) == {"n_lactate", "flag7", "on_dialysis"}
-    assert habits_of(table, counts=["visits"], leaks=["flag7"]) == {"n_lactate", "visits", "on_dialysis"}
+    assert habits_of(table, counts=["visits"]) == {"n_lactate", "flag7", "visits", "on_dialysis"}
 
 
 @pytest.mark.parametrize("name", ["MechVent", "FiO2_max", "unitadmitsource", "Admission Type", "temp_method", "vent"])

@@ -15,7 +15,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 
 from ispec_tasks import DataQualityWarning, ISpecClassifier, load_model
 from ispec_tasks.tracking.addresses import store_uri
-from ispec_tasks.tracking.pyfunc.logged_model import downloaded_folder
+from ispec_tasks.tracking.store import connect
 from tests.support.services import ask, model_server
 from tests.support.tables import clinic, write_clinic_study
 
@@ -57,7 +57,7 @@ def predicted(ispec, rows):
 
 def served(port, body, content_type="application/json"):
     answer = json.loads(ask(port, "/invocations", body.encode(), content_type))
-    is_a_note = re.compile("have no value for some input|has no value for some input").search
+    is_a_note = re.compile("had no value for some input").search
     return answer["predictions"], sorted(own for own in answer["warnings"] if not is_a_note(own))
 
 
@@ -94,7 +94,7 @@ def test_every_road_gives_the_same_risks_and_warnings(ispec, terminal, own_home,
     model, X = fit(kind, rng)
     model.save("model")
     ispec("register", "model", "roads", "--champion")
-    with downloaded_folder("models:/roads@champion"):
+    with connect():
         pyfunc = mlflow.pyfunc.load_model("models:/roads@champion")
     tables = [spoil(X.sample(n_rows, random_state=seed), rng) for seed, n_rows in enumerate([1, 1, 2, 5, 30, 200])]
     answers = [python_answers(ispec, model, rows, kind, pyfunc) for rows in tables]
@@ -120,6 +120,7 @@ def registered_at_an_odd_path(ispec, own_home, monkeypatch, rng):
 
 def test_mlflows_batch_command_equals_predict_or_refuses(ispec, registered_at_an_odd_path, monkeypatch):
     expected = predicted(ispec, registered_at_an_odd_path.assign(lactate="<0.2"))
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", store_uri())
     for name in ("parse_csv_input", "predictions_to_json", "invocations"):
         monkeypatch.setattr(scoring_server, name, getattr(scoring_server, name))  # to be put back afterwards
     arguments = [

@@ -100,7 +100,7 @@ _RULES = (
 )
 _OUTCOME = _pattern(
     r"died dead(?!\Wspace) death deceased expired outcome survival survived mortality dod",
-    anywhere=r"follow.?up ^(fu|surv|s)?time$ time.to.(event|death) free.?days",
+    anywhere=r"follow.?up ^(fu|surv|s)?.?time$ time.to.(event|death) free.?days",
 )
 _END_OF_A_STAY = _pattern(
     r"los (icu|hosp|hospital)los dispo disposition disch (icu|hosp|hospital|bed)\W?days "

@@ -1,6 +1,7 @@
 """New rows against what a model was trained on. It works on one row or on many, with or without outcomes.
 
-A finding is harmful only if values that would be scored are wrong. What is scored as missing does no harm.
+A finding is harmful only if values that would be scored are wrong. What is scored as missing gives no wrong
+risk. Where that befalls many rows, the finding is marked as set aside, since the export is then at fault.
 """
 
 from __future__ import annotations
@@ -127,11 +128,15 @@ class NewColumn:
             cause += f", and no row has {listed(lacking, most=3)}. It seems to be coded otherwise than in training."
         else:
             cause += ", and was scored as missing. Training had too few such patients, or none."
-        yield Finding(
+        # Rare levels have no name in the model, and some rows are expected to have one.
+        rare = total * (max(3 * (1 - sum(profile.levels.values())), 0) + 2 / profile.n_patients if profile else 0)
+        is_many = self._is_many(n_strange - rare - 2 * np.sqrt(rare) * (total > 1), total)
+        finding = Finding(
             f"{cause} If it is only spelt otherwise, map it with `recode`.",
             Kind.UNSEEN_LEVEL, Harm.HIGH if is_recoded else Harm.MEDIUM, column=self._name, count=n_strange,
             remedy=remedy_for(self._source, "recode", recoding) if recoding else "",
         )  # fmt: skip
+        yield _marked(finding, is_many=is_many)
 
     def _counts(self) -> dict[str, int]:
         levels = as_levels(self._values)
@@ -241,22 +246,28 @@ class NewColumn:
         is_code, spelt = np.isin(numbers, codes), [f"{code:.12g}" for code in codes]
         if count := int(is_code.sum()):
             is_harmless = bool(is_impossible[is_code].all())
-            yield Finding(
+            finding = Finding(
                 f"'{name}' is {' or '.join(spelt[:3])} in {amount(count, 'row')}, which looks like a code for unknown. "
                 + ("It was scored as missing." if is_harmless else "It would be scored as a real value."),
                 Kind.CODE, Harm.MEDIUM if is_harmless else Harm.HIGH, column=name, count=count,
                 remedy=remedy_for(self._source, "missing", spelt),
             )  # fmt: skip
+            yield _marked(finding, is_many=self._is_many(count, len(numbers)))
         is_extreme = is_impossible & ~is_code
         if not only_codes and (count := int(is_extreme.sum())):
             is_varied = len(np.unique(numbers[is_extreme])) >= SMALLEST_GROUP
-            is_many = is_varied and len(numbers) >= _ROWS_TO_COMPARE and count > _SHARE_IMPOSSIBLE * len(numbers)
-            yield Finding(
+            is_most = is_varied and len(numbers) >= _ROWS_TO_COMPARE and count > _SHARE_IMPOSSIBLE * len(numbers)
+            finding = Finding(
                 f"In {count:,} of {amount(len(self._values), 'row')} '{name}' is far outside what the model was "
-                f"trained on{'' if is_many else ', and was scored as missing'}. Check its unit, and whether it is a "
+                f"trained on{'' if is_most else ', and was scored as missing'}. Check its unit, and whether it is a "
                 "code for unknown.",
-                Kind.EXTREME, Harm.HIGH if is_many else Harm.MEDIUM, column=name, count=count,
+                Kind.EXTREME, Harm.HIGH if is_most else Harm.MEDIUM, column=name, count=count,
             )  # fmt: skip
+            yield _marked(finding, is_many=self._is_many(count, len(numbers)))
+
+
+def _marked(finding: Finding, *, is_many: bool) -> Finding:
+    return finding.set_aside() if is_many and finding.harm is not Harm.HIGH else finding
 
 
 def impossible_values(values: Floats, variable: Variable | None, profile: Profile | None) -> Mask:

@@ -92,8 +92,12 @@ def screen_cohort(
         for finding in found:
             findings.setdefault((variable, finding.kind, finding.site if name == variable else None), finding)
     screened = replace(cohort, frame=cohort.frame.assign(**cleaned)) if cleaned else cohort
+    faulty = {finding.column for finding in findings.values() if finding.harm is Harm.HIGH}.intersection(
+        cohort.features
+    )
+    sound = replace(screened, frame=screened.frame.drop(columns=list(faulty)))
     whole_table = [*_about_sites(cohort), *filter(None, [find_copies(cohort)])]
-    if not cohort.people.repeat and (repeats := find_repeated_patients(screened)):
+    if not cohort.people.repeat and (repeats := find_repeated_patients(sound)):
         screened = replace(screened, patients=repeats.patients)
         whole_table.append(repeats.finding)
     return screened, [*findings.values(), *whole_table]
@@ -105,7 +109,7 @@ def _describe_constant(cohort: Cohort, name: str, is_constant: Mask) -> Finding:
         f"'{name}' has one and the same value for everyone at {listed(sites, most=4)}, and varies elsewhere. It was "
         "taken as not recorded there.",
         Kind.CODE, column=name, site=sites[0], count=is_constant[cohort.site_codes].sum(), sites=sites,
-    ).set_aside("")  # fmt: skip
+    ).set_aside()  # fmt: skip
 
 
 def _odd_values(values: Floats, sites: Integers, feature: Feature) -> OddValues:

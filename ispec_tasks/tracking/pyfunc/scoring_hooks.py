@@ -71,7 +71,7 @@ def _scoring_caller() -> str | None:
         module = str(frame.f_globals.get("__name__"))
         if module.startswith("mlflow.") and "scoring_server" in module:
             return frame.f_code.co_name
-        is_ours = module.startswith("ispec_tasks.") or Path(frame.f_code.co_filename).name == "served_model.py"
+        is_ours = module.startswith("ispec_tasks.")
         if not (is_ours or module.partition(".")[0] in ("mlflow", "contextlib", "functools")):
             return None
         frame = frame.f_back

@@ -1,9 +1,8 @@
-"""The model as MLflow serves it. This file is logged in place of a pickle."""
+"""The model as MLflow serves it. Logged models import it by this name."""
 
 from pathlib import Path
 from typing import Any
 
-import mlflow.models
 import pandas as pd
 from mlflow.pyfunc.model import PythonModel
 
@@ -19,6 +18,3 @@ class ServedModel(PythonModel):
 
     def predict(self, context: Any, model_input: pd.DataFrame, params: dict[str, Any] | None = None) -> Any:
         return answer(self._model, model_input)
-
-
-mlflow.models.set_model(ServedModel())

@@ -138,9 +138,9 @@ def test_a_tie_in_the_first_stay_goes_to_the_lower_number(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "expected", "message"),
     [
-        ("2024-03-02 09", "1900-01-01 09", [1, np.nan, 3], "1 event in events.csv is dated 1900-01-01 or the like"),
-        ("2024-03-02 09", "2023-03-02 09", [1, 2, 3], "cohort.locf_max_age_hours: 168"),
-        ("2024-03-02 09", "2024-03-09 09", [1, np.nan, 3], "1 event in events.csv lies outside its stay's window"),
+        ("2024-03-02 09", "1900-01-01 09", [1, np.nan, 3], "1 event had 1900-01-01 or the like"),
+        ("2024-03-02 09", "2023-03-02 09", [1, np.nan, 3], "1 event came over 168 hours before the window"),
+        ("2024-03-02 09", "2024-03-09 09", [1, np.nan, 3], "1 event came after the window"),
         ("2024-03-0", "2025-03-0", [np.nan] * 3, "No reading of 'x' lies in any stay's window"),
     ],
 )
@@ -154,14 +154,14 @@ def test_placeholder_discharges_and_events_after_discharge_are_named(tmp_path):
     ends = ["out", "9999-12-31 00:00", "2024-03-02 08:30", "2024-03-05 08:00"]
     stays = "".join(f"{line},{end}\n" for line, end in zip(STAYS.splitlines(), ends, strict=True))
     _, findings = with_events(tmp_path, stays, data={"discharged": "out"})
-    assert 'data.missing: ["9999-12-31"]' in findings
-    assert "1 event in events.csv lies in the window but after discharge" in findings
+    assert "'out' is 9999-12-31 in 1 row, which stands for no date and was read as missing" in findings
+    assert "1 event in the window came after discharge" in findings
 
 
 def test_a_site_whose_events_have_no_time_of_day_is_named(tmp_path):
     stays = "stay,site,admitted,died\n" + "".join(f"{n},{'AB'[n % 2]},2024-03-01 08:00,{n // 12}\n" for n in range(24))
     events = "stay,time,variable,value\n" + "".join(f"{n},2024-03-02{' 05:30' * (n % 2)},x,{n}\n" for n in range(24))
-    assert "The readings of 'x' at 'A' have no time of day" in with_events(tmp_path, stays, events)[1]
+    assert "12 events had no time of day" in with_events(tmp_path, stays, events)[1]
 
 
 def test_day_first_mixed_with_month_first_is_refused_as_such(tmp_path):

@@ -73,10 +73,10 @@ def test_a_code_for_unknown_becomes_a_gap(tmp_path, rng, code):
 
 
 @pytest.mark.parametrize("code", [0, 99])
-def test_a_code_that_could_be_real_is_named_and_kept(tmp_path, rng, code):
+def test_a_common_zero_that_no_value_comes_near_is_missing_and_a_99_is_kept(tmp_path, rng, code):
     (finding,) = alarms(every_tenth("heart_rate", code)(clean_table(2000, rng)), tmp_path)
     assert (finding.kind, finding.harm) == (Kind.CODE, Harm.MEDIUM)
-    assert not prepare(tmp_path, **STUDY).cohort.frame["heart_rate"].hasnans
+    assert prepare(tmp_path, **STUDY).cohort.frame["heart_rate"].isna().sum() == (200 if code == 0 else 0)
 
 
 @pytest.mark.parametrize("name", [None, "auto", "gradient_boosting", "random_forest", "LogisticRegression"])
@@ -94,7 +94,7 @@ def test_one_wild_cell_changes_no_model(rng, name, wild):
         model = ISpecClassifier(learner, mutable=[]).fit(spoilt[:600], died[:600])
     scores = [roc_auc_score(died[600:], own.predict_proba(table[600:])[:, 1]) for own in (clean, model)]
     assert scores[1] == pytest.approx(scores[0], abs=0.01)
-    with pytest.warns(DataQualityWarning, match="1 were read as gaps"):
+    with pytest.warns(DataQualityWarning, match="was scored as missing"):
         risk = clean.predict_proba(spoilt[:1])
     assert risk == pytest.approx(clean.predict_proba(table[:1].assign(hr=np.nan)))
 
@@ -125,12 +125,12 @@ def test_a_misspelt_remedy_is_refused(tmp_path, rng, columns, message):
 
 
 def test_the_terminal_shows_the_worst_first_and_a_file_has_all(ispec, tmp_path, rng):
-    table = every_tenth("heart_rate", 0)(every_tenth("age", 999)(clean_table(600, rng)))
+    table = every_tenth("age", 999)(clean_table(600, rng)).assign(los=rng.exponential(5, 600).round(1))
     table.to_csv(tmp_path / "table.csv", index=False)
     printed = ispec("prepare", "table.csv", "--target", "died", "--site", "site", "--out", "out.csv")
-    assert printed.index('columns.age.missing: ["999"]') < printed.index("'heart_rate' is 0")
+    assert printed.index("'los' is named like") < printed.index('columns.age.missing: ["999"]')
     first, second = json.loads((tmp_path / "out.quality.json").read_text())["findings"]
-    assert (first["column"], first["count"], first["harm"], second["harm"]) == ("age", 60, "high", "medium")
+    assert (second["column"], second["count"], first["harm"], second["harm"]) == ("age", 60, "high", "medium")
 
 
 @pytest.mark.parametrize("share", [0.3, 0.5, 0.7])
@@ -140,7 +140,7 @@ def test_a_unit_that_changed_everywhere_in_mid_study_is_named(tmp_path, rng, sha
     mixed = table.assign(creatinine=table["creatinine"] * np.where(table.index < share * 600, factor, 1))
     assert [(found.column, found.kind) for found in alarms(mixed, tmp_path)] == [("creatinine", Kind.UNIT)]
     model = ISpecClassifier(mutable=[], given=["creatinine"]).fit(table[["creatinine", "age"]], table["died"])
-    with pytest.warns(DataQualityWarning, match="'creatinine' may be in two units"):
+    with pytest.raises(InputError, match="'creatinine' may be in two units"):
         model.predict_proba(mixed[["creatinine", "age"]])
 
 
