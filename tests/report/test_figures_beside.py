@@ -162,11 +162,10 @@ def test_pictures_keep_their_digits_and_their_names():
         assert "AUROC" in plot_periods(nothing, "forward", {"ispec": "New", "frozen": "Old"}, Metric.AUROC).svg()
 
 
-def test_a_name_is_never_reworded(rng):
-    table = clinic(1500, sites=["St Mary's hospital", "North", "West"]).drop(columns=["patient", "lab_time"])
-    table = table.rename(columns={"hospital": "country"})
-    table["age"] = np.where(table["country"] == "St Mary's hospital", rng.normal(65, 12, 1500).round(), table["age"])
-    table.loc[table["country"] == "St Mary's hospital", "died"] = (table["age"] < 60) * 1
-    advice = package.run(table, site="country", **QUICK).recommendation
-    assert "'St Mary's hospital' worse than chance" in advice.why
+def test_a_name_is_never_reworded():
+    name = "St Mary's hospital"
+    table = clinic(2500, sites=[name, "North", "East", "South", "West"]).drop(columns=["patient", "lab_time"])
+    table["died"] ^= table["hospital"] == name
+    advice = package.run(table.rename(columns={"hospital": "country"}), site="country", **QUICK).recommendation
+    assert f"'{name}' worse than chance" in advice.why
     assert "in a country left out" in advice.accuracy

@@ -26,7 +26,7 @@ from ispec_tasks import (
     simulate_ward,
 )
 from ispec_tasks.model.restricting import order_of_need
-from ispec_tasks.tracking.pyfunc.logged_model import downloaded_folder
+from ispec_tasks.tracking.store import connect
 from tests.support.services import REPOSITORY
 from tests.support.wards import Baselines
 
@@ -106,7 +106,7 @@ def test_without_a_habit_it_does_not_lean_on_what_the_habit_moves(ward, protecti
     risks = restricted.predict_proba(site[list(ward.unmoved)])[:, 1]
     assert roc_auc_score(site["y"], risks) == pytest.approx(Baselines(ward).without_habits(), abs=0.015)
     some = site.assign(habit=site["habit"].mask(np.arange(len(site)) < 100))
-    with pytest.warns(DataQualityWarning, match="100 rows have no 'habit', and were scored without it and without 'd"):
+    with pytest.warns(DataQualityWarning, match="100 rows had no 'habit', .* without it and without 'd"):
         np.testing.assert_array_equal(model.predict_proba(some)[:100, 1], risks[:100])
 
 
@@ -156,7 +156,7 @@ def test_the_command_needs_only_the_folder_and_its_model_is_like_any_other(ispec
     ispec("predict", "small", "site.csv", "--out", "risks.csv", "--reasons", 2)
     np.testing.assert_allclose(pd.read_csv("risks.csv")["prediction"], expected)
     ispec("register", "small", "small", "--champion")
-    with downloaded_folder("models:/small@champion"):
+    with connect():
         np.testing.assert_allclose(mlflow.pyfunc.load_model("models:/small@champion").predict(site), expected)
     np.testing.assert_allclose(pickle.loads(pickle.dumps(load_model("small"))).predict_proba(site)[:, 1], expected)
     assert check("small", site).faults == ()
@@ -184,7 +184,7 @@ def test_a_model_of_an_earlier_release_must_be_trained_again(ispec):
     assert "must be trained again" in ispec("restrict", folder, "--without", name, "--out", "small", code=2)
 
 
-def test_check_calls_an_empty_input_a_fault_even_if_a_training_site_lacked_it():
+def test_check_gives_the_cost_of_an_empty_input():
     table = X.assign(site=np.arange(len(X)) % 3, coma=X["coma"].mask(np.arange(len(X)) % 3 > 0))
     model = ISpecClassifier(mutable=[], site="site").fit(table, DIED)
     lost = roc_auc_score(NEW_DIED, model.predict_proba(NEW)[:, 1]) - roc_auc_score(
@@ -192,9 +192,8 @@ def test_check_calls_an_empty_input_a_fault_even_if_a_training_site_lacked_it():
     )
     for n_rows in (6, 500):
         found = check(model, NEW[:n_rows].assign(coma=np.nan))
-        (fault,) = found.faults
-        assert float(fault.split("about ")[1].split()[0]) == pytest.approx(lost, rel=0.25)
-        assert found.next_step.endswith("ispec restrict MODEL --without coma")
+        assert found.faults == ()
+        assert float(found.verdict.split("about ")[1].split()[0]) == pytest.approx(lost, rel=0.25)
     with pytest.warns(DataQualityWarning, match="'coma' has no values"):
         model.predict(NEW[:500].assign(coma=np.nan))
 
