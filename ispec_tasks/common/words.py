@@ -1,4 +1,4 @@
-"""What a study's sites and rows are called. Sentences are written of hospitals and stays, and reworded here."""
+"""What a study's sites and rows are called. A sentence is written with these nouns, and never edited afterwards."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 _PLACES = ("hospital", "region", "country", "state", "unit", "ward", "clinic", "centre", "center", "practice")
 _LAIN_IN = ("region", "country", "state", "period")  # one is in these, and at the others
-_QUOTED_OR_NOUN = re.compile(r"(?<!\w)'[^']*'(?!\w)|\b(?:([Aa]t) ((?:\w+ ){0,3}?))?(hospital|stay)(s?)\b")
 
 
 @dataclass(frozen=True)
@@ -39,24 +38,3 @@ class Words:
         'It did worse in two countries.'
         """
         return "in" if self.site in _LAIN_IN else "at"
-
-    def __call__(self, text: str) -> str:
-        """Names in quotes stay as they are.
-
-        >>> Words("period", "prediction")("It did worse at a hospital left out, in 90 stays of 'hospital'.")
-        "It did worse in a period left out, in 90 predictions of 'hospital'."
-        """
-
-        def reworded(found: re.Match[str]) -> str:
-            at, between, noun, plural = found.groups()
-            if noun is None or (
-                noun == "stay" and not plural and not re.search(r"\b(a|each|1) $", text[: found.start(3)])
-            ):
-                return found[0]
-            own = self.site if noun == "hospital" else self.row
-            own = f"{own.removesuffix('y')}ies" if plural and own.endswith("ry") else own + plural
-            if at and noun == "hospital" and self.site in _LAIN_IN:
-                at = "In" if at == "At" else "in"
-            return f"{at} {between}{own}" if at else own
-
-        return text if self == Words() else _QUOTED_OR_NOUN.sub(reworded, text)
