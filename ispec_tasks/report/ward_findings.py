@@ -93,7 +93,7 @@ def about_retraining(forward: Forward) -> str:
             "shown to change with its age. Retrain when there are many more rows."
         )
     older = amount(forward.oldest, "month")
-    return f"A model up to {older} older was not shown to do worse, so there is no haste to retrain."
+    return f"A model up to {older} older was not shown to do worse, so within that time there is no haste to retrain."
 
 
 def ward_lines(external: External, kind: OutcomeKind) -> Iterator[tuple[str, str]]:

@@ -10,7 +10,7 @@ from ispec_tasks.study.schema import GateSettings
 from tests.support.tables import prepare
 from tests.support.years import dated, with_deaths
 
-KEYS = {"target": "died", "evaluation": {"repeats": 1}, "progress": False}
+KEYS = {"target": "died", "evaluation": {"repeats": 1}, "learner": "logistic", "progress": False}
 BY_YEAR = {"column": "admitted", "period": "year"}
 
 
@@ -62,7 +62,7 @@ def test_one_hospital_finds_the_habit_that_changed_over_its_years(rng):
     found = package.discover(table, target="died", time=BY_YEAR, progress=False)
     assert found.habits == ["drug"]
     assert sorted(found.tables["sites"]["site"]) == [str(year) for year in range(2018, 2024)]
-    results = package.run(found, protection="full", evaluation={"repeats": 1}, progress=False)
+    results = package.run(found, protection="full", learner="logistic", evaluation={"repeats": 1}, progress=False)
     assert results.metrics.get("forward", "ispec", MEAN, "auroc_difference", "").value > 0
     assert "hospital" not in str(results) + str(found)
 

@@ -11,6 +11,8 @@ from scipy.special import expit, logit
 import ispec_tasks as package
 from ispec_tasks import InputError
 from ispec_tasks.model.describing.model_card import render_card
+from ispec_tasks.model.describing.reasons import pushes
+from ispec_tasks.model.model import Recalibration
 from ispec_tasks.model.restricting import restrict_model
 from ispec_tasks.model.scoring import read_labelled
 from ispec_tasks.model.verdict import Status, Verdict
@@ -161,3 +163,11 @@ def test_adapting_and_the_repeated_splits_weight_those_who_were_followed():
     adapted = package.adapt(results, new)
     assert adapted.step == "small corrections"
     assert adapted.estimator.predict_proba(new)[:, 1].mean() == pytest.approx(risks.mean(), abs=0.015)
+
+
+def test_a_new_slope_stretches_every_reason_alike():
+    table = package.simulate_ward(0).training
+    model = package.ISpecClassifier(mutable=["habit"], site="site", protection=0.6)
+    model = model.fit(table.drop(columns="y"), table["y"]).model_
+    flatter = replace(model, recalibration=Recalibration(intercept=0.3, slope=0.5, n_rows=100))
+    pd.testing.assert_frame_equal(pushes(flatter, table[:50]), 0.5 * pushes(model, table[:50]), atol=1e-8)
