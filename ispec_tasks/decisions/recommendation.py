@@ -15,7 +15,7 @@ from ispec_tasks.cohort.features.families import nodes_of
 from ispec_tasks.common.findings import Finding, Harm, Kind
 from ispec_tasks.decisions.comparison import Comparison, Standing, compare_with_ordinary, stand_against_baseline
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, FULL_PROTECTION, ISPEC, UNSTABLE, Lineup
-from ispec_tasks.evaluation.measuring.metric_table import HELD_OUT_SITE, HOLDOUT, MetricRow, MetricTable
+from ispec_tasks.evaluation.measuring.metric_table import FORWARD, HELD_OUT_SITE, HOLDOUT, MEAN, MetricRow, MetricTable
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.model.assurance import Assurance
@@ -122,8 +122,7 @@ def _objection_to(
     if not is_useful(name):
         only_habits = estimand.mutable and is_useful(UNSTABLE)
         return Objection(Ground.ONLY_HABITS_PREDICT if only_habits else Ground.NO_SKILL)
-    later = evaluation.forward.skills.get(name) if evaluation.forward else None
-    if later is not None and above(later, floor) is Answer.FAIL:
+    if _fails_later(evaluation, name, kind, floor):
         return Objection(Ground.FAILS_LATER)
     if stand_against_baseline(evaluation.metrics, evaluation.strictest_protocol, name, kind) is Standing.WORSE:
         return Objection(Ground.BEHIND_THE_BASELINE)
@@ -134,13 +133,31 @@ def _refutation(assurance: Assurance) -> Objection | None:
     return Objection(Ground.REFUTED) if assurance.level == "refuted" and not assurance.no_exact_model else None
 
 
+def _fails_later(evaluation: Evaluation, name: str, kind: OutcomeKind, floor: float) -> bool:
+    """Over all later periods. Or it was worse than chance in one, and the latest does not show that to be over."""
+    if evaluation.forward is None or name not in evaluation.forward.skills:
+        return False
+    if above(evaluation.forward.skills[name], floor) is Answer.FAIL:
+        return True
+    metric, chance = _ranking(kind)
+    periods = evaluation.metrics.periods(FORWARD)
+    figures = [evaluation.metrics.get(FORWARD, name, MEAN, metric, period).figure for period in periods]
+    has_failed = any(above(figure, chance, among=len(periods)) is Answer.FAIL for figure in figures)
+    return has_failed and above(figures[-1], floor if kind.has_classes else chance) is not Answer.PASS
+
+
+def _ranking(kind: OutcomeKind) -> tuple[Metric, float]:
+    """The figure that tells whether patients are ranked backwards, and its value by chance."""
+    return (Metric.AUROC, kind.chance) if kind.has_classes else (Metric.SLOPE, 0.0)
+
+
 def _worse_than_chance(metrics: MetricTable, name: str, kind: OutcomeKind) -> tuple[MetricRow, ...]:
     """The sites at which it is shown to rank the patients backwards.
 
     A site that is left out is scored by a model that never saw it. If the model that did see it is shown to rank its
     held-out patients rightly, it has learned what the other could not.
     """
-    metric, chance = (Metric.AUROC, kind.chance) if kind.has_classes else (Metric.SLOPE, 0.0)
+    metric, chance = _ranking(kind)
     sites = list(dict.fromkeys([*metrics.sites(HOLDOUT), *metrics.sites(HELD_OUT_SITE)]))
     failures: list[MetricRow] = []
     for site in sites:

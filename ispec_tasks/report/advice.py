@@ -83,7 +83,7 @@ def advise(results: Results) -> Advice:
     evaluation, found, lineup = results.evaluation, results.recommendation, results.lineup
     assert evaluation is not None and found is not None and lineup is not None
     name = found.model or ISPEC
-    model, is_held_back = results.fitted(name), results.decision is not None and not results.decision.promote
+    model, objections = results.fitted(name), results.decision.objections if results.decision and found.model else []
     could_protect_more = found.deploy in (Deploy.PARTLY_PROTECTED, Deploy.ORDINARY)
     pays_from = evaluation.stress.break_even(fully_protected(results), name) if could_protect_more else None
     words, is_measured = results.cohort.words, found.ground is not Ground.FAULTY_DATA
@@ -91,8 +91,8 @@ def advise(results: Results) -> Advice:
         deploy=found.deploy,
         model=found.model,
         folder=found.model and results.folder_of(found.model),
-        answer=_HELD_BACK if is_held_back and found.model else _ANSWERS[found.deploy],
-        why=_why(found, results, evaluation),
+        answer=_HELD_BACK if objections else _ANSWERS[found.deploy],
+        why=str(objections[0]) if objections else _why(found, results, evaluation),
         accuracy=_accuracy(found, model, evaluation, words),
         assurance=_assurance(found, model),
         price=_price(found, model, evaluation, words),
