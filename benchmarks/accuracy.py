@@ -21,9 +21,9 @@ from ispec_tasks import Estimand, simulate_ward
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.common.parallel import ParallelMap
-from ispec_tasks.evaluation.held_out_sites import assign_folds
 from ispec_tasks.fitting.fitter import Fitter
 from ispec_tasks.fitting.learner import Learner
+from tests.support.steps import assign_folds
 from tests.support.tables import cohort_of
 
 _FOLDS = 4

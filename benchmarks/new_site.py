@@ -26,8 +26,8 @@ from ispec_tasks.model.faults import inspect_columns
 from ispec_tasks.model.model import Model
 from ispec_tasks.storage.model_folder import write_model
 from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.training import fit_model
 from tests.support import faults
+from tests.support.steps import fit_model
 from tests.support.tables import cohort_of
 
 _SEED = 1_000  # the tests and the design used seeds below 100

@@ -18,7 +18,6 @@ from ispec_tasks.cohort.building import build_cohort
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.extract import read_extract
 from ispec_tasks.common.parallel import ParallelMap
-from ispec_tasks.evaluation.held_out_sites import run_fold
 from ispec_tasks.evaluation.lineup import (
     BASELINE,
     CONSERVATIVE,
@@ -28,7 +27,6 @@ from ispec_tasks.evaluation.lineup import (
     STABLE_CONDITIONAL,
     UNSTABLE,
     Lineup,
-    line_up,
 )
 from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
 from ispec_tasks.evaluation.measuring.groups import Group
@@ -41,6 +39,7 @@ from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
 from ispec_tasks.statistics.intervals import Interval
 from ispec_tasks.training.recipe import recipe_from_study
 from ispec_tasks.training.training import learn_graph
+from tests.support.steps import line_up, run_fold
 
 DOCS = Path("docs")
 # The medians in the captions of the paper's two box plots: AUROC at each hospital, then Spearman's correlation.

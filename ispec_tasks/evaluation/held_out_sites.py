@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -33,10 +33,6 @@ class Fold:
     lineup: Lineup
 
 
-def assign_folds(cohort: Cohort, max_folds: int) -> list[list[int]]:
-    return LeaveSitesOut(max_folds).assign(cohort.site_codes)
-
-
 def plan_held_out_sites(cohort: Cohort, recipe: Recipe, max_folds: int) -> Plan[tuple[Predictions | None, list[Fold]]]:
     splits = cohort.split(LeaveSitesOut(max_folds))
     jobs = [
@@ -57,11 +53,6 @@ def _gather(
     return (
         Predictions.joined(cohort, parts, "the other sites have too few rows, or only one class") if folds else None
     ), folds
-
-
-def run_fold(cohort: Cohort, recipe: Recipe, sites: list[int]) -> tuple[Fold, Mapping[str, Floats]] | None:
-    result = run_split(cohort, recipe, cohort.groups.testing(np.isin(cohort.site_codes, sites)))
-    return result and (result[0], result[1].by_model)
 
 
 def predict_unseen(lineup: Lineup, training: Training, test: Cohort) -> Predictions:

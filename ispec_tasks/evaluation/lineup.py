@@ -7,9 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.common.parallel import ParallelMap, in_sequence
 from ispec_tasks.fitting.fitter import Fitter
 from ispec_tasks.fitting.guard import Guard
 from ispec_tasks.fitting.learner import Learner
@@ -19,8 +17,7 @@ from ispec_tasks.stability.selection import Selection
 from ispec_tasks.stability.trainer import Trainer
 from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.schema import ProtectionSetting
-from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.training import Choice, Graph
+from ispec_tasks.training.training import Choice
 
 UNSTABLE, CONSERVATIVE, ISPEC = "unstable", "conservative", "ispec"
 STABLE_CONDITIONAL, DROP_MUTABLE = "stable_conditional", "drop_mutable"
@@ -91,12 +88,6 @@ class Lineup:
     @property
     def _distinct(self) -> list[tuple[Estimand, Guard | None]]:
         return list(dict.fromkeys((own, self.guard_of(model)) for model, own in self.estimands.items() if own))
-
-
-def line_up(
-    cohort: Cohort, graph: Graph, recipe: Recipe, parallel: ParallelMap = in_sequence, *, advised: bool = True
-) -> Lineup:
-    return line_up_with(Trainer(cohort, recipe, graph, parallel), advised=advised)
 
 
 def line_up_with(trainer: Trainer, *, advised: bool = True) -> Lineup:

@@ -21,11 +21,6 @@ def log_reading(study: Study) -> None:
     log.info("Reading and validating the data%s", " (simulated)" if study.simulated else "")
 
 
-def log_audit(prepared: Prepared) -> None:
-    log_counts(prepared)
-    log_findings(prepared.audit.findings)
-
-
 def log_counts(prepared: Prepared) -> None:
     cohort, audit = prepared.cohort, prepared.audit
     counts = [count for _, count in audit.steps]

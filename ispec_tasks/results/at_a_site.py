@@ -14,7 +14,7 @@ from ispec_tasks.common import layouts
 from ispec_tasks.common.ownership import require_outside_runs
 from ispec_tasks.model.model import Model
 from ispec_tasks.outcomes import OutcomeKind
-from ispec_tasks.results.shape import Metrics, Result, Summary, findings_table, warning_lines
+from ispec_tasks.results.shape import Result, Summary, findings_table, warning_lines
 from ispec_tasks.statistics.intervals import Interval
 from ispec_tasks.storage.model_folder import write_model
 
@@ -75,7 +75,7 @@ class _OfAnEvaluation(Result):
 
     @cached_property
     def metrics(self) -> pd.DataFrame:
-        return Metrics.of(self._external.metrics)
+        return self._external.metrics.to_frame()
 
     def _summary(self) -> Summary:
         from ispec_tasks.evaluation.lineup import ISPEC

@@ -14,7 +14,7 @@ from ispec_tasks.common.csv_output import write_csv
 from ispec_tasks.common.ownership import writing_folder
 from ispec_tasks.comparing.ranking import Ranking
 from ispec_tasks.evaluation.measuring.metric_table import MEAN, MetricRow
-from ispec_tasks.results.shape import Metrics, Result, Summary, warning_lines
+from ispec_tasks.results.shape import Result, Summary, warning_lines
 from ispec_tasks.study.flattening import differences
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class Compared(Result):
 
     @cached_property
     def metrics(self) -> pd.DataFrame:
-        return Metrics.of(self.details.metrics)
+        return self.details.metrics.to_frame()
 
     @cached_property
     def settings(self) -> pd.DataFrame:

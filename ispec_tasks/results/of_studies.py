@@ -19,7 +19,7 @@ from ispec_tasks.report.card_facts import with_card
 from ispec_tasks.report.remarks import remarks_on_habits
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.study_template import write_study_template
-from ispec_tasks.results.shape import Metrics, Result, Summary, findings_table, warning_lines
+from ispec_tasks.results.shape import Result, Summary, findings_table, warning_lines
 from ispec_tasks.stability.threats import likely_habits
 from ispec_tasks.study.checking import validate
 from ispec_tasks.study.loading import as_list, parse_study, with_overrides
@@ -107,7 +107,7 @@ class Trained(Result):
 
     @cached_property
     def metrics(self) -> pd.DataFrame:
-        return Metrics.of(self._evaluation.metrics)
+        return self._evaluation.metrics.to_frame()
 
     @property
     def _evaluation(self) -> Evaluation:

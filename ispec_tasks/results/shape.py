@@ -20,7 +20,6 @@ from ispec_tasks.common.ownership import require_folder
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ispec_tasks.evaluation.measuring.metric_table import MetricTable
     from ispec_tasks.report.figures.pictures import Drawings
 
 
@@ -178,34 +177,6 @@ class _Plots(Mapping[str, "Figure"]):
 
     def __repr__(self) -> str:
         return f"<plots: {', '.join(self)}>"
-
-
-class Metrics(pd.DataFrame):  # type: ignore[misc]
-    """metrics.csv as a DataFrame. It still answers as `evaluate`'s table did when that was a type of its own."""
-
-    _metadata = ["_table"]  # noqa: RUF012
-
-    @classmethod
-    def of(cls, table: MetricTable) -> Metrics:
-        frame = cls(table.to_frame())
-        frame._table = table
-        return frame
-
-    def to_frame(self) -> pd.DataFrame:
-        return pd.DataFrame(self).copy()
-
-    def get(self, *key: Any, **options: Any) -> Any:
-        is_of_a_row = len(key) > 2 or "metric" in options
-        return self._table.get(*key, **options) if is_of_a_row else super().get(*key, **options)
-
-    def periods(self, protocol: str) -> list[str]:
-        return list(self._table.periods(protocol))
-
-    def sites(self, protocol: str) -> list[str]:
-        return list(self._table.sites(protocol))
-
-    def has(self, protocol: str) -> bool:
-        return bool(self._table.has(protocol))
 
 
 def findings_table(findings: Iterable[str]) -> pd.DataFrame:

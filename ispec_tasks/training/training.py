@@ -113,7 +113,3 @@ class Training:
             profiles=profiles,
             likeness=Likeness.of(cohort, leaders, profiles),
         )
-
-
-def fit_model(cohort: Cohort, pag: PAG, estimand: Estimand, recipe: Recipe, guard: Guard | None = None) -> Model:
-    return Training(cohort, recipe).model(pag, estimand, guard)

@@ -9,7 +9,8 @@ import pytest
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.model.scoring import score_rows
 from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.training import fit_model, learn_graph
+from ispec_tasks.training.training import learn_graph
+from tests.support.steps import fit_model
 from tests.support.tables import prepare, write_study
 
 FEATURES = {"age": {"range": [0, 120]}, "hr": {"summary": "max", "range": [20, 300], "missing": 299}}

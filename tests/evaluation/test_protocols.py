@@ -10,8 +10,6 @@ from sklearn.metrics import roc_auc_score
 from ispec_tasks import Knowledge
 from ispec_tasks.common.parallel import in_sequence
 from ispec_tasks.evaluation.guarantee import run_bootstrap
-from ispec_tasks.evaluation.held_out_sites import assign_folds, run_fold
-from ispec_tasks.evaluation.lineup import line_up
 from ispec_tasks.evaluation.protocols import evaluate
 from ispec_tasks.evaluation.repeated_splits import draw_test_rows
 from ispec_tasks.execution.provenance import take_provenance
@@ -20,6 +18,7 @@ from ispec_tasks.study.schema import DiscoverySettings, EvaluationSettings
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import learn_graph
 from ispec_tasks.training.validation import validation_rows
+from tests.support.steps import assign_folds, line_up, run_fold
 from tests.support.tables import clinic, cohort_of, write_clinic_study
 
 RECIPE = Recipe(mutable=("lab_time",), knowledge=Knowledge(causes_nothing=["lab_time"]))

@@ -11,6 +11,7 @@ from ispec_tasks import InputError, ISpecClassifier, discover, load_model, run
 from ispec_tasks.cohort.features.names import Meaning, read_name, sounds_late
 from ispec_tasks.cohort.quality.repeats import find_repeated_patients
 from tests.support.harm import KEYS, QUICK, leak, length_of_stay, stays, true_risk, unit_at_a_site
+from tests.support.steps import figures
 from tests.support.tables import cohort_of, write_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::ispec_tasks.DataQualityWarning")
@@ -118,7 +119,7 @@ def test_one_patients_stays_stay_on_one_side_although_no_id_is_named(rng):
     assert len(np.unique(repeats.patients)) == pytest.approx(250, abs=10)
     results = run(table, mutable=[], learner=RandomForestClassifier(20), evaluation={"repeats": 1}, **KEYS)
     # The features say nothing of the outcome, and a forest that has seen the patient gives 0.99.
-    assert results.metrics.get("leave_one_site_out", "ispec", "(mean)", "auroc").value < 0.65
+    assert figures(results).get("leave_one_site_out", "ispec", "(mean)", "auroc").value < 0.65
 
 
 def test_columns_that_are_made_from_each_other_are_no_repeated_patients():

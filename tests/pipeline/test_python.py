@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from sklearn.linear_model import LogisticRegression
 
 from ispec_tasks import InputError, NoStableDistribution, Result, adapt, check, discover, evaluate, pool, run
+from tests.support.steps import figures
 from tests.support.tables import clinic, write_clinic_study
 
 KEYS = {"target": "died", "site": "hospital", "patient": "patient"}
@@ -68,7 +69,7 @@ def test_metrics_are_the_files_table_everywhere(results, tmp_path):
         written = pd.read_csv(results[name].save(tmp_path / name) / "metrics.csv")
         assert list(results[name].metrics) == list(written)
         np.testing.assert_allclose(results[name].metrics["value"], written["value"], rtol=1e-5)
-    row = results["evaluate"].metrics.get("external", "ispec", "(all)", "auroc")
+    row = figures(results["evaluate"]).get("external", "ispec", "(all)", "auroc")
     assert row.lower < row.value < row.upper
 
 
@@ -90,7 +91,7 @@ def test_a_frame_a_file_and_a_study_file_give_one_result(tmp_path):
     keys = KEYS | QUICK | {"mutable": ["lab_time"], "knowledge": {"causes_nothing": ["lab_time"]}}
     first, *others = run(study), run(tmp_path / "clinic.csv", **keys), run(clinic(1200), **keys)
     for other in others:
-        pd.testing.assert_frame_equal(other.metrics.to_frame(), first.metrics.to_frame())
+        pd.testing.assert_frame_equal(other.metrics, first.metrics)
 
 
 def test_another_learner_reuses_the_cohort_and_the_graph(caplog, monkeypatch):

@@ -26,6 +26,7 @@ from ispec_tasks.report.figures.explanation_picture import plot_explanation
 from ispec_tasks.report.figures.plots import plot_stress
 from ispec_tasks.report.figures.ward_plots import plot_periods
 from ispec_tasks.statistics.decisions import Answer
+from tests.support.steps import figures
 from tests.support.tables import clinic, cohort_of
 from tests.support.years import dated, true_scores, with_deaths
 
@@ -50,7 +51,7 @@ def test_the_calibration_sentence_is_of_the_sites_left_out(rng, tmp_path):
     page = (results.save(tmp_path) / "report.html").read_text()
     stated = re.search(r"between the hospitals left out \(intercept p [<=] ([\d.]+), slope p [<=] ([\d.]+)", page)
     for text, part in zip(stated.groups(), ("intercept", "slope"), strict=True):
-        row = results.metrics.get(HELD_OUT_SITE, "ispec", ALL, f"calibration_{part}_heterogeneity_p_value")
+        row = figures(results).get(HELD_OUT_SITE, "ispec", ALL, f"calibration_{part}_heterogeneity_p_value")
         assert float(text) == pytest.approx(max(row.value, 0.001), abs=0.0005)
 
 

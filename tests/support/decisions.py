@@ -30,8 +30,9 @@ from ispec_tasks.statistics.decisions import Answer, all_of
 from ispec_tasks.statistics.regression import fit_logistic
 from ispec_tasks.study.schema import GateSettings
 from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.training import fit_model, learn_graph
+from ispec_tasks.training.training import learn_graph
 from ispec_tasks.transfer.recalibration import fit_line
+from tests.support.steps import fit_model
 
 SIGNAL = 1.3  # the spread of the true log-odds, for an AUROC near 0.8
 THRESHOLD = 0.1

@@ -6,6 +6,7 @@ from sksurv.util import Surv
 
 import ispec_tasks as package
 from ispec_tasks.evaluation.measuring.metric_table import ALL
+from tests.support.steps import figures
 
 TARGET = {"column": "died", "time": "days", "horizon": 180}
 KEYS = {"site": "site", "mutable": [], "evaluation": {"repeats": 1}, "progress": False}
@@ -43,7 +44,7 @@ def test_the_mean_risk_is_right_though_the_sick_leave_sooner(results):
 def test_the_metrics_are_scikit_survivals_when_leaving_is_by_chance(results):
     table = followed(5000, 1, lean=0, sites=[1.0])[0]
     risks, outcomes = results.model.predict_proba(table)[:, 1], Surv.from_arrays(table["died"] == 1, table["days"])
-    metrics = package.evaluate(results.model, table).metrics
+    metrics = figures(package.evaluate(results.model, table))
     theirs = {
         "auroc": cumulative_dynamic_auc(outcomes, outcomes, risks, [180])[1],
         "brier": brier_score(outcomes, outcomes, 1 - risks, [180])[1][0],
@@ -60,7 +61,7 @@ def test_dates_give_what_durations_give_and_pooling_keeps_the_weights(results, t
     for site, rows in table.groupby("site"):
         package.evaluate(results.model, rows, tmp_path / site)
     found.append(package.pool(list(tmp_path.iterdir())))
-    ratios = [own.metrics.get("external", "ispec", ALL, "observed_over_expected").value for own in found]
+    ratios = [figures(own).get("external", "ispec", ALL, "observed_over_expected").value for own in found]
     assert ratios[0] == pytest.approx(ratios[1]) == pytest.approx(1, abs=0.08)
     assert ratios[2] == pytest.approx(ratios[0], abs=0.02)
 

@@ -8,6 +8,7 @@ from scipy.special import expit
 import ispec_tasks as package
 from ispec_tasks.cohort.timeline import Timeline
 from ispec_tasks.evaluation.over_time.alarms import find_alarms
+from tests.support.steps import figures
 from tests.support.tables import cohort_of
 from tests.support.years import dated, true_scores, with_deaths
 
@@ -42,12 +43,12 @@ def test_doubled_odds_are_caught_within_three_months(rng, start, in_time):
 def test_evaluate_names_the_month_in_which_a_fault_began(model, rng, tmp_path):
     shuffled = TWO_YEARS.assign(marker=np.where(SINCE_JUNE, rng.permutation(TWO_YEARS["marker"]), TWO_YEARS["marker"]))
     found = package.evaluate(model, shuffled.sample(frac=1, random_state=0), tmp_path, date="admitted", alerts=0.1)
-    assert found.metrics.periods("external") == [
+    assert figures(found).periods("external") == [
         str(month) for month in pd.period_range("2023-01", "2024-12", freq="M")
     ]
     assert "Since 2024-06, AUROC is lower" in str(found)
     assert "Since 2024-06" in (tmp_path / "report.html").read_text()
-    assert found.metrics.get("external", "ispec", "(all)", "alert_rate", "2023-05").value == pytest.approx(
+    assert figures(found).get("external", "ispec", "(all)", "alert_rate", "2023-05").value == pytest.approx(
         0.1, abs=0.04
     )
 
@@ -62,4 +63,4 @@ def test_outcomes_too_recent_to_be_known_are_not_survivals(model):
     unknown = TWO_YEARS.assign(died=TWO_YEARS["died"] * (TWO_YEARS["admitted"] < "2024-11-01"))
     assert "known_after_days" in str(package.evaluate(model, unknown, date="admitted"))
     found = package.evaluate(model, unknown, date="admitted", settings=["time.known_after_days=61"])
-    assert (found.alarms, found.metrics.periods("external")[-1]) == ([], "2024-10")
+    assert (found.alarms, figures(found).periods("external")[-1]) == ([], "2024-10")

@@ -7,6 +7,7 @@ from ispec_tasks.decisions.holdout import split_holdout
 from ispec_tasks.evaluation.measuring.metric_table import MEAN
 from ispec_tasks.evaluation.over_time.forward import forward_splits
 from ispec_tasks.study.schema import GateSettings
+from tests.support.steps import figures
 from tests.support.tables import prepare
 from tests.support.years import dated, with_deaths
 
@@ -18,11 +19,13 @@ def test_no_forward_model_sees_a_reversal_coming(rng, tmp_path):
     table = dated(9000)
     table = with_deaths(table, rng, slope=np.where(table["admitted"].dt.year >= 2021, -1.2, 1.2))
     results = package.run(table, time=BY_YEAR, mutable=[], **KEYS)
+    flexible = package.run(table[::3], time=BY_YEAR, mutable=[], **KEYS | {"learner": "auto"})
+    assert flexible.recommended is None
 
     def auroc(model, year):
-        return results.metrics.get("forward", model, MEAN, "auroc", str(year)).value
+        return figures(results).get("forward", model, MEAN, "auroc", str(year)).value
 
-    assert results.metrics.periods("forward") == ["2019", "2020", "2021", "2022", "2023"]
+    assert figures(results).periods("forward") == ["2019", "2020", "2021", "2022", "2023"]
     for model in ("ispec", "unstable", "frozen"):
         assert auroc(model, 2020) > 0.75 > 0.35 > auroc(model, 2021)
     assert auroc("ispec", 2023) > auroc("frozen", 2023) + 0.05
@@ -63,7 +66,7 @@ def test_one_hospital_finds_the_habit_that_changed_over_its_years(rng):
     assert found.habits == ["drug"]
     assert sorted(found.tables["sites"]["site"]) == [str(year) for year in range(2018, 2024)]
     results = package.run(found, protection="full", learner="logistic", evaluation={"repeats": 1}, progress=False)
-    assert results.metrics.get("forward", "ispec", MEAN, "auroc_difference", "").value > 0
+    assert figures(results).get("forward", "ispec", MEAN, "auroc_difference", "").value > 0
     assert "hospital" not in str(results) + str(found)
 
 

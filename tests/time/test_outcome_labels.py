@@ -5,6 +5,7 @@ from sksurv.nonparametric import cumulative_incidence_competing_risks, kaplan_me
 
 import ispec_tasks as package
 from ispec_tasks.common.errors import InputError
+from tests.support.steps import figures
 from tests.support.tables import prepare
 
 BY_A_YEAR = {"column": "status", "time": "days", "horizon": 365}
@@ -61,7 +62,7 @@ def test_a_saved_model_gives_the_cumulative_incidence_and_is_judged_by_it(tmp_pa
         table, target=target, mutable=[], learner="logistic", evaluation={"repeats": 1}, progress=False
     ).model
     assert model.predict_proba(table)[:, 1].mean() == pytest.approx(aalen_johansen(table), abs=0.005)
-    ratio = package.evaluate(model, table).metrics.get("external", "ispec", "(all)", "observed_over_expected")
+    ratio = figures(package.evaluate(model, table)).get("external", "ispec", "(all)", "observed_over_expected")
     assert ratio.value == pytest.approx(1, abs=0.02)
 
 

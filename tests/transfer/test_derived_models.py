@@ -18,6 +18,7 @@ from ispec_tasks.model.scoring import read_labelled
 from ispec_tasks.model.verdict import Status, Verdict
 from ispec_tasks.storage.model_folder import read_model, write_model
 from ispec_tasks.transfer.recalibration import recalibrate
+from tests.support.steps import figures
 from tests.support.tables import clinic
 
 KEYS = {"target": "died", "site": "hospital", "mutable": [], "progress": False}
@@ -90,14 +91,14 @@ def test_the_card_opens_with_the_verdict_and_ticks_only_what_it_shows(general, l
 def test_an_adapted_model_s_card_has_its_own_figure(general, tmp_path):
     adapted = package.adapt(opened(general, tmp_path / "general"), sicker(1), tmp_path / "adapted")
     stated = re.search(r"cross-validation \| AUROC \| ([\d.]+)", (tmp_path / "adapted/model_card.md").read_text())
-    measured = package.evaluate(adapted, sicker(2)).metrics.get("external", "ispec", "(all)", "auroc")
+    measured = figures(package.evaluate(adapted, sicker(2))).get("external", "ispec", "(all)", "auroc")
     assert float(stated[1]) == pytest.approx(measured.value, abs=0.025)
 
 
 def test_the_baseline_gets_the_site_s_level_too(local):
     found = package.evaluate(local, sicker(2))
-    assert abs(found.metrics.get("external", "baseline", "(all)", "calibration_intercept").value) < 0.1
-    assert found.metrics.get("external", "ispec", "(all)", "alert_rate").value == pytest.approx(0.1, abs=0.02)
+    assert abs(figures(found).get("external", "baseline", "(all)", "calibration_intercept").value) < 0.1
+    assert figures(found).get("external", "ispec", "(all)", "alert_rate").value == pytest.approx(0.1, abs=0.02)
 
 
 def test_a_site_s_fit_is_not_carried_over_to_fewer_inputs(local):

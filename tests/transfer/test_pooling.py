@@ -30,7 +30,7 @@ def evaluated_apart(model, table, folder):
 def test_pooled_folders_give_what_all_the_rows_do(tmp_path, kind, target, stays):
     model, table = fitted(kind, target), pd.concat([clinic(2400, seed=1, sites=SITES)] * stays)
     pooled = pool(evaluated_apart(model, table, tmp_path), tmp_path / "pooled")
-    whole = evaluate(model, table, settings=["data.patient=patient"]).metrics.to_frame()
+    whole = evaluate(model, table, settings=["data.patient=patient"]).metrics
     found, expected = (
         own.set_index(["test_site", "metric"])[["value", "lower", "upper"]].sort_index()
         for own in (pooled.metrics, whole)

@@ -6,6 +6,7 @@ from sklearn.metrics import roc_auc_score
 import ispec_tasks as package
 from ispec_tasks import InputError
 from ispec_tasks.evaluation.measuring.metric_table import ALL
+from tests.support.steps import figures
 from tests.support.tables import clinic
 
 KEYS = {"target": "died", "site": "hospital", "mutable": [], "evaluation": {"repeats": 1}, "progress": False}
@@ -25,7 +26,7 @@ def results():
 
 def test_the_baseline_is_no_feature_and_is_read_in_its_own_direction(results):
     west = with_points().query("hospital == 'West'").dropna(subset="points")
-    measured = results.metrics.get("leave_one_site_out", "baseline", "West", "auroc")
+    measured = figures(results).get("leave_one_site_out", "baseline", "West", "auroc")
     assert measured.value == pytest.approx(roc_auc_score(west["died"], -west["points"]))
     assert "points" not in results.cohort.features
     assert results.recommendation.baseline.startswith("It beats 'points'")
@@ -61,11 +62,11 @@ def test_alerts_and_gains_on_a_new_table_are_what_counting_gives(results):
         "number_needed_to_evaluate": 1 / died[flagged].mean(),
     }
     for name, value in counted.items():
-        row = found.metrics.get("external", "ispec", ALL, name)
+        row = figures(found).get("external", "ispec", ALL, name)
         assert row.lower < row.value == pytest.approx(value, abs=0.002) and row.value < row.upper
     has = new["points"].notna()
     gain = roc_auc_score(died[has], risks[has]) - roc_auc_score(died[has], -new["points"][has])
-    assert found.metrics.get("external", "ispec", ALL, "auroc_gain").value == pytest.approx(gain)
+    assert figures(found).get("external", "ispec", ALL, "auroc_gain").value == pytest.approx(gain)
     assert "ppv" in set(found.tables["subgroups"]["metric"])
 
 
@@ -93,6 +94,6 @@ def test_hospitals_pool_their_gains_and_alerts(results, tmp_path):
     pooled = package.pool([tmp_path / site for site in set(new["hospital"])], tmp_path / "pooled")
     whole = package.evaluate(results.model, new)
     for site, metric in (("(mean)", "auroc_gain"), (ALL, "ppv"), (ALL, "alert_rate")):
-        apart, together = (own.metrics.get("external", "ispec", site, metric) for own in (pooled, whole))
+        apart, together = (figures(own).get("external", "ispec", site, metric) for own in (pooled, whole))
         assert (apart.value, apart.lower) == pytest.approx((together.value, together.lower), abs=0.004)
     assert "It beats" in (tmp_path / "pooled/report.html").read_text()

@@ -12,6 +12,7 @@ from ispec_tasks import InputError, ISpecClassifier
 from ispec_tasks.comparing.ranking import Variant, judge_variants, rank_variants
 from ispec_tasks.evaluation.measuring.metric_table import ALL, MEAN
 from ispec_tasks.tracking.store import connect
+from tests.support.steps import figures
 from tests.support.tables import CLINIC_STUDY, clinic, cohort_of, write_study
 
 KEYS = {"target": "died", "site": "hospital", "mutable": [], "progress": False}
@@ -82,7 +83,7 @@ def test_models_are_scored_on_the_same_table():
     compared = package.compare(models, new, progress=False)
     north = new[new["hospital"] == "North"]
     aurocs = [roc_auc_score(north["died"], own.predict_proba(north)[:, 1]) for own in models.values()]
-    assert compared.metrics.get("external", "all", "North", "auroc_gain").value == pytest.approx(aurocs[1] - aurocs[0])
+    assert figures(compared).get("external", "all", "North", "auroc_gain").value == pytest.approx(aurocs[1] - aurocs[0])
     assert (compared.best, list(compared.settings["setting"])[-1:]) == ("all", ["inputs"])
     assert "<svg" in compared._repr_html_()
 

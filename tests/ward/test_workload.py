@@ -10,6 +10,7 @@ import ispec_tasks as package
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.restricting import restrict_model
 from ispec_tasks.model.scoring import score_rows
+from tests.support.steps import figures
 
 KEYS = {"target": "died", "site": "hospital", "mutable": [], "learner": "logistic", "progress": False}
 QUICK = {"evaluation": {"repeats": 1, "max_folds": 2}}
@@ -47,19 +48,19 @@ def test_ties_give_fewer_alerts_and_every_route_says_why(rng):
     results = package.run(table, alerts=0.1, **KEYS, **QUICK)
     scored = score_rows(results.model.model_, table)
     assert scored.table["alert"].sum() == 0
-    assert results.metrics.get("leave_one_site_out", "ispec", "(all)", "alert_rate").value == 0
+    assert figures(results).get("leave_one_site_out", "ispec", "(all)", "alert_rate").value == 0
     new = two_flags(rng)
     for said in (results.recommendation.alerts, " ".join(scored.warnings), str(package.evaluate(results, new))):
         assert "would exceed the 10 alerts in 100 patients" in " ".join(said.split())
     for share, expected in ((0.2, 0), (0.4, (new["shock"] & new["frail"]).mean())):
-        rate = package.evaluate(results, new, alerts=share).metrics.get("external", "ispec", "(all)", "alert_rate")
+        rate = figures(package.evaluate(results, new, alerts=share)).get("external", "ispec", "(all)", "alert_rate")
         assert rate.value == pytest.approx(expected)
 
 
 def test_the_alert_rate_is_no_less_sure_for_few_deaths(model, rng):
     new = measurements(rng, 600).drop(columns="hospital")
     new["died"] *= new["died"].cumsum() <= 6
-    rate = package.evaluate(model, new).metrics.get("external", "ispec", "(all)", "alert_rate")
+    rate = figures(package.evaluate(model, new)).get("external", "ispec", "(all)", "alert_rate")
     expected = stats.binomtest(round(600 * rate.value), 600).proportion_ci(method="wilson")
     assert (rate.lower, rate.upper) == pytest.approx(expected, abs=0.004)
 
