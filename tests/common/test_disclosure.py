@@ -85,7 +85,7 @@ def test_no_model_folder_holds_them(tmp_path, rng, learner):
         inputs = table.drop(columns=["died", "patient"])
         model = ISpecClassifier(learner, mutable=[], site="hospital").fit(inputs, table["died"], table["patient"])
         assert np.isfinite(model.predict_proba(inputs)).all()
-        model.save(tmp_path / "model")
+        model.save(tmp_path / "model", allow_memorising=isinstance(learner, RandomForestClassifier))
         for path in (tmp_path / "model").iterdir():
             assert not list(leaks(path.read_bytes(), (table["hospital"] == "North").sum(), n_stays)), (site, path.name)
 

@@ -36,7 +36,7 @@ def named(name, **params):
 )  # fmt: skip
 def test_a_saved_model_predicts_as_it_did(tmp_path, name):
     model = ISpecClassifier(named(name)).fit(X, Y)
-    model.save(tmp_path / "model")
+    model.save(tmp_path / "model", allow_memorising=name == "GradientBoostingClassifier")  # its leaves may hold one row
     loaded = load_model(tmp_path / "model")
 
     assert {path.suffix for path in (tmp_path / "model").iterdir()} <= {".json", ".npz", ".skops", ".md"}

@@ -144,7 +144,7 @@ def test_a_format_3_journal_keeps_its_runs_and_its_schedule(workplace):
 def test_a_format_3_workplace_retrains_against_its_champion_and_ends_its_schedule(workplace, tmp_path):
     shell = Shell(tmp_path / "study")
     retrained = shell.run("ispec", "retrain", "found/study.yaml", "--set", "evaluation.repeats=1", "--out", "out")
-    assert "against the champion" in retrained.stdout
+    assert "against the champion" in retrained.stderr
     for schedules in 1, 0:
         with closing(sqlite3.connect(tmp_path / "home/prefect/prefect.db")) as database:
             assert database.execute("SELECT count(*) FROM deployment").fetchone() == (schedules,)
