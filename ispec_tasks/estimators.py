@@ -271,7 +271,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         frame = as_named_frame(X)
         if not is_frame(X):
             frame.columns = name_columns(frame.shape[1], self.model_, type(self).__name__, is_loaded=self._is_loaded)
-        scored = score_rows(self.model_, frame)
+        scored = score_rows(self.model_, frame, allow_what_if=True)
         warn_of(scored.warnings, stacklevel=3)
         return np.asarray(scored.table["prediction"], dtype=float)
 

@@ -86,6 +86,9 @@ def plain_ending(label: str, target: Target) -> Ending | None:
 def other_endings(others: Sequence[str], every: Sequence[str], target: Target) -> dict[str, Ending]:
     """Of the labels that are not the event, and have no plain ending. `every` is all that the column holds."""
     senses = {label: _sense_of(label) for label in others}
+    if deaths := [label for label in others if is_another_word_for_death(label, target)]:
+        rest = [label for label in others if label not in deaths]
+        return other_endings(rest, every, target) | dict.fromkeys(deaths, Ending.UNSETTLED)
     if not target.horizon:
         return {
             label: Ending.UNSETTLED if _may_mean_unknown(label, senses, every, target) else Ending.COMPETING
@@ -97,6 +100,12 @@ def other_endings(others: Sequence[str], every: Sequence[str], target: Target) -
     if is_flag and Ending.CENSORED not in (plain_ending(label, target) for label in every):
         return {others[0]: Ending.CENSORED}
     return endings
+
+
+def is_another_word_for_death(label: str, target: Target) -> bool:
+    """Where the event is death of any kind, and not of one cause."""
+    is_any_death = any(re.fullmatch(_Sense.DEATH.value, label_key(event)) for event in target.event)
+    return is_any_death and _sense_of(label) is _Sense.DEATH
 
 
 def _may_mean_unknown(label: str, senses: dict[str, _Sense], every: Sequence[str], target: Target) -> bool:

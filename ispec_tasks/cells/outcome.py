@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cells.column_types import warn_of_bounds
-from ispec_tasks.cells.endings import Ending, other_endings, plain_ending
+from ispec_tasks.cells.endings import Ending, is_another_word_for_death, other_endings, plain_ending
 from ispec_tasks.cells.labels import as_flags, flag_of, label_key
 from ispec_tasks.cells.table import RawColumn
 from ispec_tasks.common.errors import amount, listed
@@ -133,13 +133,21 @@ def _explain(
     if unsettled.notna().any():
         other = "censored" if target.horizon else "missing"
         meaning = "the event could still have followed" if target.horizon else "the outcome is not known"
-        if common := _common(unsettled, patients):
+        deaths = [label for label in _common(unsettled, patients) if is_another_word_for_death(label, target)]
+        if deaths:
+            problems.add(
+                f"In '{column.name}', {listed(deaths)} seems to be the event too. If so, paste into the study: "
+                f"{setting_line('target.event', [*target.event, *deaths])}. If not, list it under 'target.competing'."
+            )
+        if (common := _common(unsettled, patients)) and not deaths:
             problems.add(
                 f"In '{column.name}', say what is meant by {listed(common)}. Where the event did not happen and no "
                 f"longer could, paste into the study: {line('competing', unsettled)}. Where {meaning}: "
                 f"{line(other, unsettled)}."
             )
-        complaint = f"a rare label that is not the event. List it under 'target.competing' or 'target.{other}'."
+        complaint = (
+            f"a rare label of unclear meaning. List it under 'target.event', 'target.competing' or 'target.{other}'."
+        )
         column.report(np.flatnonzero(unsettled.notna() & ~unsettled.isin(common)), complaint, problems)
     problems.warn(
         f"In '{column.name}', {{count:row}} had {_describe(unknown, patients)}, which leaves the outcome unknown. To "

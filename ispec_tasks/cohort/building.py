@@ -22,12 +22,13 @@ from ispec_tasks.cohort.features.summaries import pao2_over_fio2, summarise
 from ispec_tasks.cohort.follow_up import at_horizon, require_even_follow_up, require_one_unit
 from ispec_tasks.cohort.linking.rules import HAS_FOLLOW_UP, cohort_rules, doubts_about_rules, outcomes_known_at
 from ispec_tasks.cohort.linking.stays import Extract, Purpose
+from ispec_tasks.cohort.quality.baseline import with_baseline
 from ispec_tasks.cohort.quality.screening import screen_cohort
 from ispec_tasks.cohort.timeline import Timeline
 from ispec_tasks.common.errors import InputError, amount, listed, require_known
 from ispec_tasks.common.findings import Finding, Harm, Kind, setting_line, worst_first
 from ispec_tasks.common.frames import Values, fold, is_category, require_within_limits
-from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, MAX_SITES
+from ispec_tasks.common.limits import MAX_SITES
 from ispec_tasks.common.words import Words
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import Columns, Feature, Study
@@ -272,7 +273,7 @@ def build_cohort(extract: Extract) -> Prepared:
     cohort = _with_timeline(replace(cohort, words=_words_of(extract)), extract, kept)
     audit, rows, features = table.audit, np.flatnonzero(kept), table.columns.features
     if extract.baseline is not None:
-        cohort, findings = _with_baseline(cohort, extract.baseline[kept], study)
+        cohort, findings = with_baseline(cohort, extract.baseline[kept], study)
         audit = audit.with_findings(findings)
     if extract.follow_up is not None:
         is_competing = np.zeros(len(extract), dtype=bool) if extract.is_competing is None else extract.is_competing
@@ -284,7 +285,8 @@ def build_cohort(extract: Extract) -> Prepared:
     if extract.purpose is Purpose.TRAIN:
         _require_trainable(cohort, audit)
         _require_known_columns(study, cohort, features)
-        cohort, findings = screen_cohort(cohort, features, habits=[*study.named_habits, *study.planted])
+        screened = {**features, cohort.target: study.define(cohort.target)}
+        cohort, findings = screen_cohort(cohort, screened, habits=[*study.named_habits, *study.planted])
         audit = audit.with_findings(findings)
         if not (has_outcome := ~np.isnan(cohort.outcomes)).all():
             cohort, rows = cohort.take(has_outcome), rows[has_outcome]
@@ -308,23 +310,6 @@ def _require_usable_sites(cohort: Cohort) -> None:
             f"No site can be called {listed(taken)}, as the summary rows of the metrics are. If those rows are totals, "
             f"remove them. Otherwise paste into the study: {line}"
         )
-
-
-def _with_baseline(cohort: Cohort, values: Floats, study: Study) -> tuple[Cohort, list[Finding]]:
-    """It is screened as a feature is, or its faults would flatter the model that is set beside it."""
-    name = str(study.baseline)
-    alone = replace(cohort, frame=cohort.frame.drop(columns=cohort.features).assign(**{name: values}), families={})
-    screened, findings = screen_cohort(alone, {name: study.define(name).model_copy(update={"known_in_time": True})})
-    values, findings = screened.frame[name].to_numpy(), [own for own in findings if own.column == name]
-    for position, finding in enumerate(findings):
-        if finding.harm is Harm.HIGH and finding.sites and cohort.site:
-            values = np.where(cohort.frame[cohort.site].isin(finding.sites), np.nan, values)
-            findings[position] = finding.set_aside(f"Its values at {listed(finding.sites, most=4)} were not used.")
-    known = values[~np.isnan(values)]
-    if len(known) < ENOUGH_TO_DESCRIBE or np.ptp(known) == 0:
-        fault = "is the same for everyone" if len(known) >= ENOUGH_TO_DESCRIBE else "has too few values"
-        raise InputError(f"The baseline '{name}' {fault}, so it ranks nobody. Check it, or name another.")
-    return replace(cohort, baseline=values, baseline_name=name), findings
 
 
 def _with_timeline(cohort: Cohort, extract: Extract, kept: Mask) -> Cohort:

@@ -23,6 +23,7 @@ _HEAVIEST = 50.0  # so that no one patient decides a figure
 _ACCOUNTED_FOR = 0.95  # of the patients, by those whose follow-up ended in an event of either kind
 _BY_CHANCE = 0.001
 _HARMLESS = 0.02  # the change in the odds of an outcome, when those with no follow-up are left out
+_LEAVE_AT_ONCE = 0.1  # of those without the event
 _OTHER_UNIT = 5.0  # weeks for days is the smallest slip
 
 
@@ -30,6 +31,9 @@ def require_even_follow_up(extract: Extract, rows: Mask) -> None:
     """Among these rows, leaving out those with no length of follow-up must not change the risk, at any site."""
     assert extract.follow_up is not None and extract.outcomes is not None
     is_missing, has_event = np.isnan(extract.follow_up[rows]), extract.outcomes[rows] == 1
+    is_at_zero = extract.follow_up[rows] == 0
+    if not extract.study.define(str(extract.study.target.time)).range and _stands_for_none(is_at_zero, has_event):
+        is_missing |= is_at_zero & ~has_event
     groups = {"with the event": has_event}
     if extract.is_competing is not None and extract.study.target.horizon:
         groups["with a competing event"] = extract.is_competing[rows]
@@ -41,12 +45,19 @@ def require_even_follow_up(extract: Extract, rows: Mask) -> None:
             if (here := _depends_on(is_missing, members, sites)[sites]).any():
                 where = "" if here.all() or extract.sites is None else f" at {_names(extract.sites[rows][here])}"
                 raise InputError(
-                    f"'{extract.study.target.time}' is empty, negative or a code for unknown{where} in "
+                    f"'{extract.study.target.time}' is empty, negative or a code such as 0 or 9999{where} in "
                     f"{is_missing[here & members].mean():.0%} of the stays {description}, and in "
                     f"{is_missing[here & ~members].mean():.0%} of the others. Leaving those out would distort every "
                     "risk. Give each stay the time of its event or, if it had none, of the last contact. An event on "
                     "the first day has the time 0."
                 )
+
+
+def _stands_for_none(is_at_zero: Mask, has_event: Mask) -> bool:
+    """Coarse times give zeros to both outcomes. A few patients may really leave at once, but not a tenth."""
+    if has_event.all() or not has_event.any():
+        return False
+    return bool(is_at_zero[~has_event].mean() > _LEAVE_AT_ONCE + is_at_zero[has_event].mean())
 
 
 def _names(sites: pd.Series) -> str:
@@ -105,6 +116,7 @@ def at_horizon(cohort: Cohort, times: Floats, is_competing: Mask, target: Target
     ]  # fmt: skip
     if unseen := [cohort.site_names[code] for code in np.flatnonzero(is_unseen)]:
         cause = f"Nobody at {listed(unseen, most=4)} was followed for {horizon}, so those stays were left out."
+        cause += f" If '{target.time}' is in another unit there, convert it with the column's 'times'."
         findings.append(Finding(cause, Kind.TIME, column=target.time, count=int(is_unseen[sites].sum())))
     return replace(cohort, weights=weights, is_censored=True).take(is_kept), is_kept, findings
 

@@ -17,6 +17,7 @@ _COUNT = re.compile(r"\{count(?::([a-z ]+))?\}")
 class Kind(StrEnum):
     EXTREME = "extreme value"
     CODE = "code for unknown"
+    CONSTANT = "one value"
     UNIT = "unit"
     CODING = "coding"
     UNSEEN_LEVEL = "unseen level"

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
+from ispec_tasks.cells.quantities import factors_of
 from ispec_tasks.cohort.features.families import nodes_of
 from ispec_tasks.cohort.features.names import counts_another
+from ispec_tasks.cohort.linking.stays import Extract
 from ispec_tasks.cohort.quality.between_sites import is_vouched_for
 from ispec_tasks.cohort.quality.new_data import NewColumn
 from ispec_tasks.common.errors import InputError
@@ -139,9 +141,25 @@ def faults_in_reading(model: Model, findings: Iterable[Finding], n_rows: int) ->
     return faults
 
 
+def faults_in_stated_units(model: Model, extract: Extract, columns: Mapping[str, Values]) -> Iterator[Finding]:
+    """Cells that state a unit cannot be converted if training stated none. They must then lie on training's scale."""
+    for name in (name for name in extract.units if name in columns and name in model.profiles):
+        values, usual, feature = columns[name], model.profiles[name].quantiles, extract.study.features.get(name)
+        if model.feature(name).unit or (feature and feature.unit) or not usual or np.isnan(values).all():
+            continue
+        middle = float(np.nanmedian(values))
+        fits_another = any(usual[0] <= middle * factor <= usual[-1] for factor in factors_of(name))
+        if fits_another and not usual[0] <= middle <= usual[-1]:
+            yield Finding(
+                f"'{name}' is given in {extract.units[name]}, and lies outside the training values, whose unit was not "
+                f"stated. Name their unit as 'columns.{name}.unit', so that it can be converted.",
+                Kind.UNIT, Harm.HIGH, column=name,
+            )  # fmt: skip
+
+
 def require_no_faults(faults: Iterable[Finding]) -> None:
     if found := list(dict.fromkeys(faults)):
-        opening = "These data do not mean what the model takes them to mean, so their risks would be wrong."
+        opening = "These data do not mean what the model takes them to mean, so the result would be wrong."
         closing = (
             "Correct the export, or give a line above to --set as KEY=VALUE. If a column is right and the patients "
             "really differ so much, say so with --set columns.NAME.times=1, or do without it by 'ispec restrict'."

@@ -8,11 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.building import build_cohort, build_stay_columns
+from ispec_tasks.cohort.building import Prepared, build_cohort, build_stay_columns
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.cohort.features.families import nodes_of
+from ispec_tasks.cohort.linking.rules import HAS_OUTCOME
 from ispec_tasks.cohort.linking.stays import Purpose
+from ispec_tasks.cohort.quality.copies import find_copies
 from ispec_tasks.common.errors import InputError, amount
 from ispec_tasks.common.findings import Finding, Harm, Kind, worst_first
 from ispec_tasks.common.frames import Values, values_by_name
@@ -20,6 +22,7 @@ from ispec_tasks.model.describing.reasons import main_reasons
 from ispec_tasks.model.faults import (
     PATIENTS_FOR_A_PART,
     faults_in_reading,
+    faults_in_stated_units,
     find_faults,
     in_doubt,
     inspect_columns,
@@ -33,6 +36,8 @@ from ispec_tasks.model.seen_rows import notes_on_seen_rows
 from ispec_tasks.model.verdict import require_not_withheld
 from ispec_tasks.statistics.disclosure import Patients
 
+_SHARE_KNOWN = 0.8  # of the outcomes; fewer unknown ones cannot move the level far
+_CERTAINTY = 3.0  # standard errors
 _SAY_WHAT_IS_MISSING = (Kind.EMPTY, Kind.UNSEEN_LEVEL, Kind.EXTREME, Kind.CODE)
 
 
@@ -42,11 +47,14 @@ class Scored:
     warnings: tuple[str, ...]
 
 
-def score_rows(model: Model, path: Rows, overrides: Sequence[str] = (), n_reasons: int = 0) -> Scored:
+def score_rows(
+    model: Model, path: Rows, overrides: Sequence[str] = (), n_reasons: int = 0, *, allow_what_if: bool = False
+) -> Scored:
     """One row for each row of the table, or of a study's stays, in order.
 
     A table whose risks would be wrong is refused, as `check` refuses it. `note` says what a row was scored without.
     A stay that the study's cohort rules exclude is scored too, and `fails_rule` says why it may not apply.
+    With `allow_what_if`, a column may have been set to one value on purpose.
     """
     require_not_withheld(model.verdict)
     if isinstance(path, pd.DataFrame) and len(path) == 0:
@@ -55,9 +63,9 @@ def score_rows(model: Model, path: Rows, overrides: Sequence[str] = (), n_reason
     columns, failed_rule, audit = build_stay_columns(extract)
     tidy, sites = model.tidy(columns), model.sites_in(columns)
     data = model.encode_tidy(tidy, len(extract))
-    findings = _inspect(
-        model, in_doubt(tidy, extract.study.features), data, extract.people, sites, audit.findings_with_implausible
-    )
+    doubted = in_doubt(tidy, extract.study.features)
+    in_reading = [*audit.findings_with_implausible, *faults_in_stated_units(model, extract, doubted)]
+    findings = _inspect(model, doubted, data, extract.people, sites, in_reading, allow_what_if=allow_what_if)
     predictions = model.predict_encoded(data)
     notes = notes_on_rows(model, tidy, data, sites, extract.implausible)
     if extract.is_empty is not None and (count := int(extract.is_empty.sum())):
@@ -85,6 +93,8 @@ def _inspect(
     patients: Patients,
     sites: pd.Categorical | None,
     in_reading: Sequence[Finding],
+    *,
+    allow_what_if: bool = False,
 ) -> list[Finding]:
     """All that there is to say of these rows. It raises if their risks would be wrong."""
     findings = inspect_columns(model, {name: tidy[name] for name in model.input_names if name in tidy})
@@ -92,9 +102,10 @@ def _inspect(
     faults = (
         find_faults(model, tidy, patients, sites) if has_parts else [own for own in findings if own.harm is Harm.HIGH]
     )
+    faults = [fault for fault in faults if not (allow_what_if and fault.kind is Kind.CONSTANT)]
     require_no_faults([*faults_in_reading(model, in_reading, data.n_rows), *faults])
     # One patient's many rows can look like a fault of the table.
-    findings = [finding for finding in findings if finding.harm is not Harm.HIGH]
+    findings = [finding for finding in findings if finding.harm is not Harm.HIGH or finding.kind is Kind.CONSTANT]
     if (projection := model.predictor.projection) is not None:
         said = nodes_of(
             [own.column for own in findings if own.column and own.kind in _SAY_WHAT_IS_MISSING], model.families
@@ -116,5 +127,25 @@ def read_labelled(
     columns = values_by_name(cohort.frame)
     tidy, sites = model.tidy(columns), model.sites_in(columns)
     data, doubted = model.encode_tidy(tidy, cohort.n_rows), in_doubt(tidy, prepared.columns.features)
-    findings = worst_first(_inspect(model, doubted, data, cohort.people, sites, prepared.findings))
+    in_reading = [*prepared.findings, *filter(None, [find_copies(cohort)])]
+    findings = worst_first(_inspect(model, doubted, data, cohort.people, sites, in_reading))
+    _require_outcomes_of_both_kinds(model, prepared, data)
     return cohort, [*notes_on_seen_rows(model, cohort, path, overrides), *findings]
+
+
+def _require_outcomes_of_both_kinds(model: Model, prepared: Prepared, data: EncodedCohort) -> None:
+    """Some exports leave the outcome empty where there was no event. The rest then show far too many."""
+    counts, cohort = [count for _, count in prepared.audit.steps], prepared.cohort
+    step = next((i for i, (rule, _) in enumerate(prepared.audit.steps) if rule == HAS_OUTCOME), None)
+    share_known = counts[step] / counts[step - 1] if step else 1.0
+    if not cohort.is_binary or share_known > _SHARE_KNOWN:
+        return
+    expected = np.average(model.predict_encoded(data), weights=cohort.censoring_weights) * cohort.n_rows
+    observed = cohort.mean_outcome * cohort.n_rows
+    is_in_excess = observed - expected > _CERTAINTY * np.sqrt(expected)
+    if is_in_excess and abs(observed * share_known - expected) < (observed - expected) / 2:
+        raise InputError(
+            f"'{cohort.target}' is unknown in {1 - share_known:.0%} of the rows. The others have far more events than "
+            "the model expects, and about as many as it expects in all the rows together. If an empty cell means no "
+            "event, fill it in. If those outcomes are really unknown, and missing at random, remove their rows."
+        )

@@ -72,7 +72,7 @@ def test_a_leak_that_a_study_file_lists_withholds_the_model(ispec, rng, tmp_path
 
 
 def test_mere_lack_of_evidence_does_not_stop_scoring(rng):
-    results = run(stays(400).assign(died=rng.integers(2, size=400)), **KEYS, **QUICK)
+    results = run(stays(400, seed=1).assign(died=rng.integers(2, size=400)), **KEYS, **QUICK)
     assert (results.recommended, results.model.model_.verdict.status) == (None, "not recommended")
     assert results.model.predict_proba(NEW)[:, 1].mean() == pytest.approx(0.5, abs=0.06)
 

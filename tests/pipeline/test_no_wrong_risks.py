@@ -17,13 +17,22 @@ from sklearn.metrics import roc_auc_score
 from ispec_tasks import InputError, load_model, run
 from ispec_tasks.model.scoring import score_rows
 from ispec_tasks.tracking.addresses import store_uri
-from tests.support.harm import KEYS, OF_AN_INPUT, OF_TRAINING, QUICK, copied_deaths, outcome_reversed_at_a_site, stays
+from tests.support.harm import (
+    KEYS,
+    OF_AN_INPUT,
+    OF_TRAINING,
+    QUICK,
+    copied_deaths,
+    no_deaths_at_a_site,
+    outcome_reversed_at_a_site,
+    stays,
+)
 from tests.support.services import ask, model_server
 from tests.support.tables import write_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::ispec_tasks.DataQualityWarning")
 NEW = stays(4000, seed=99).query("hospital != 'C'")  # a site whose values were faulty is scored without them
-CANNOT_BE_MENDED = (copied_deaths, outcome_reversed_at_a_site)
+CANNOT_BE_MENDED = (copied_deaths, outcome_reversed_at_a_site, no_deaths_at_a_site)
 
 
 def name_of(planter):

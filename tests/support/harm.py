@@ -91,8 +91,12 @@ def outcome_reversed_at_a_site(table, rng):
     return _at_c(table, "died", 1 - table["died"])
 
 
+def no_deaths_at_a_site(table, rng):
+    return _at_c(table, "died", 0)
+
+
 OF_AN_INPUT = (
     unit_at_a_site, two_units_in_one_column, code_for_unknown, zeros_for_unknown, constant_at_a_site, wild_values,
     flag_numbered_otherwise, flag_swapped, levels_spelt_otherwise,
 )  # fmt: skip
-OF_TRAINING = (*OF_AN_INPUT, leak, length_of_stay, copied_deaths, outcome_reversed_at_a_site)
+OF_TRAINING = (*OF_AN_INPUT, leak, length_of_stay, copied_deaths, outcome_reversed_at_a_site, no_deaths_at_a_site)

@@ -61,6 +61,6 @@ def test_check_names_the_month_too(model):
 
 def test_outcomes_too_recent_to_be_known_are_not_survivals(model):
     unknown = TWO_YEARS.assign(died=TWO_YEARS["died"] * (TWO_YEARS["admitted"] < "2024-11-01"))
-    assert "known_after_days" in str(package.evaluate(model, unknown, date="admitted"))
-    found = package.evaluate(model, unknown, date="admitted", settings=["time.known_after_days=61"])
-    assert (found.alarms, figures(found).periods("external")[-1]) == ([], "2024-10")
+    for settings in ([], ["time.known_after_days=61"]):
+        found = package.evaluate(model, unknown, date="admitted", settings=settings)
+        assert (found.alarms, figures(found).periods("external")[-1]) == ([], "2024-10")

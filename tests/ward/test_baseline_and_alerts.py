@@ -73,7 +73,7 @@ def test_alerts_and_gains_on_a_new_table_are_what_counting_gives(results):
 def test_the_workload_drifts_at_a_sicker_hospital():
     table = with_points()
     table = table[(table["hospital"] != "West") | (table["age"] > 65)]
-    metrics = package.run(table, alerts=0.1, **KEYS).metrics
+    metrics = figures(package.run(table, alerts=0.1, **KEYS))
     rates = {site: metrics.get("leave_one_site_out", "ispec", site, "alert_rate").value for site in ("North", "West")}
     assert rates["North"] < 0.11 < 0.16 < rates["West"]
 

@@ -99,12 +99,14 @@ _RULES = (
     (Meaning.DOUBTFUL, _pattern(anywhere=f"{_DRUGS} insulin medicat treat")),
 )
 _OUTCOME = _pattern(
-    r"died dead(?!\Wspace) death deceased expired outcome survival survived mortality dod",
+    r"died dead(?!\Wspace) death deceased expired outcome survival survived mortality dod autopsy "
+    r"fu\W(days|months|years) mrs\W?(at\W)?(90|180|[36]\W?m)\w*",
     anywhere=r"follow.?up ^(fu|surv|s)?.?time$ time.to.(event|death) free.?days",
 )
 _END_OF_A_STAY = _pattern(
     r"los (icu|hosp|hospital)los dispo disposition disch (icu|hosp|hospital|bed)\W?days "
-    r"stay\W(days|hours|length) total\W(charges?|costs?)",
+    r"stay\W(days|hours|length) total\W(charges?|costs?) at\Wexit (^|hosp\W?|icu\W?)nights$ "
+    r"(hosp|hospital|icu|stay)\Wduration readmitted readmit\w*\W\d+\w* readmission\W\d+\w*",
     anywhere=r"discharge len(gth)?.?of.?(\w+.)?stay (time|days).in.(hospital|icu) duration.?of.?stay",
 )
 _FORESEEN = _pattern(

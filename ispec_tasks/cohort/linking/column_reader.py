@@ -19,8 +19,10 @@ from ispec_tasks.cells.numbers import Numbers
 from ispec_tasks.cells.periods import as_first_days
 from ispec_tasks.cells.table import RawColumn, StayFiles
 from ispec_tasks.cells.times import Zones, are_dates
+from ispec_tasks.cells.units import standard_unit
 from ispec_tasks.cells.validation import Limits
 from ispec_tasks.cohort.linking.checkboxes import as_checkbox, with_empty_as_no
+from ispec_tasks.cohort.linking.dates import require_stated_unit
 from ispec_tasks.cohort.linking.identifiers import (
     are_placeholders,
     within_sites,
@@ -38,6 +40,8 @@ from ispec_tasks.statistics.regression import Floats, Integers
 from ispec_tasks.study.schema import Feature, Study
 
 _LEAST_CODE = 999  # a smaller number may well be a real time or age
+
+_UNIT_SUFFIXES = ("_unit", "_units", "_uom", " unit")
 
 
 def role_of(feature: str) -> str:
@@ -185,6 +189,7 @@ class ColumnReader:
             if np.isinf(numbers).sum() > np.isfinite(numbers).sum() or are_dates(numbers):
                 self.date("end of follow-up", name, "target.time")
             else:
+                require_stated_unit(self._study, self._problems)
                 self.number("follow-up", name, "target.time", self._study.target.time_unit)
 
     def baseline(self) -> None:
@@ -239,6 +244,7 @@ class ColumnReader:
         study, data = self._study, self._study.data
         roles = [*columns_with_roles(study, self._table), *(join.key for join in data.join)]
         roles += [PREDICTION_TIME] if "predicted" in self._typed else []
+        roles += [column.name for name in self._table.names if (column := self._unit_column(name))]
         exact = set(self._table.names)
         taken = {fold(name) for name in roles if name and name not in exact}
         # A variable that the study names elsewhere keeps the study's spelling.
@@ -249,6 +255,17 @@ class ColumnReader:
             for name in self._table.names
             if name not in roles and fold(name) not in taken
         ]
+
+    def _unit_column(self, name: str) -> RawColumn | None:
+        """Such as `lactate_unit` beside `lactate`, unless the study has it as a feature."""
+        candidates = (f"{name}{suffix}" for suffix in _UNIT_SUFFIXES if f"{name}{suffix}" not in self._study.features)
+        column = next(filter(None, map(self._table.find, candidates)), None)
+        is_of_units = column is not None and any(map(standard_unit, column.labels().cat.categories))
+        return column if is_of_units else None
+
+    def _units_beside(self, name: str) -> pd.Categorical | None:
+        column = self._unit_column(name)
+        return None if column is None else column.labels().array
 
     def _feature(self, name: str, feature: Feature, *, is_listed: bool) -> bool:
         source = feature.sources[0] if feature.sources else name
@@ -294,7 +311,9 @@ class ColumnReader:
         self.note_gaps(column, values, missing)
         limits = Limits(missing, feature.range)
         if not is_category(values):
-            values = self.convert(name, feature, values, typed.units)
+            values = self.convert(
+                name, feature, values, self._units_beside(source) if typed.units is None else typed.units
+            )
         if is_category(values) or limits.admit(values):
             self._sound[name] = values
             return True

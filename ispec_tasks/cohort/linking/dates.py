@@ -11,20 +11,30 @@ import pandas as pd
 from ispec_tasks.cells.numbers import SECONDS
 from ispec_tasks.cells.table import StayFiles
 from ispec_tasks.cells.times import DAY, Zones
+from ispec_tasks.cohort.features.names import Meaning, read_name, sounds_late
 from ispec_tasks.cohort.linking.roles import PREDICTION_TIME, Purpose
 from ispec_tasks.cohort.quality.timing import are_shifted, find_placeholders, find_strays
-from ispec_tasks.common.findings import Kind
+from ispec_tasks.common.findings import Kind, setting_line
 from ispec_tasks.sources.problems import Problems
 from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.schema import Study
 
-_NAMED_FOR_A_START = re.compile(r"admi|arriv|enrol|index|start|present|randomi|inclusion|^(date|time)$", re.IGNORECASE)
+_NAMED_FOR_A_START = re.compile(
+    r"adm|arriv|enrol|index|start|present|randomi|inclusion|visit|encounter|date|dttm|_(dt|at)$|^time$", re.IGNORECASE
+)
+_UNITS_IN_A_NAME = {
+    "minutes": "minutes mins",
+    "hours": "hour hours hrs",
+    "months": "month months mos",
+    "years": "year years yrs",
+}
 
 
 def likely_start(table: StayFiles, study: Study) -> Floats | None:
-    """The dates of a column that is named like an admission's, to see whether unknown outcomes are the latest."""
+    """The dates of a column that is named like an admission's, to see whether the latest outcomes are unknown."""
     for name in filter(_NAMED_FOR_A_START.search, table.names):
-        if column := table.find(name):
+        is_another_date = sounds_late(name) or read_name(name) is Meaning.PERSON
+        if not is_another_date and (column := table.find(name)):
             seconds = column.times([name], Zones(), study.data.missing, Problems())
             if np.isfinite(seconds).mean() > 0.9:
                 return np.where(np.isfinite(seconds) & ~find_placeholders(seconds), seconds, np.nan)
@@ -62,6 +72,18 @@ def check_times(frame: Mapping[str, pd.Series], study: Study, problems: Problems
     if "stay" in frame and (count := int(pd.concat([frame["stay"], frame["predicted"]], axis=1).duplicated().sum())):
         message = "{count:row} repeated an earlier row's stay and time. Check the join that made the table."
         problems.warn(message, count, kind=Kind.ID, column=study.data.stay)
+
+
+def require_stated_unit(study: Study, problems: Problems) -> None:
+    """The default is days, which a column that is named for another unit contradicts."""
+    target, name = study.target, str(study.target.time)
+    words = set(re.split(r"[\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
+    named = [unit for unit, spellings in _UNITS_IN_A_NAME.items() if words & set(spellings.split())]
+    if named and "time_unit" not in target.model_fields_set and not study.define(name).times:
+        problems.add(
+            f"'{name}' seems to be in {named[0]}, and the study takes it and the horizon for days. Paste into the "
+            f"study: {setting_line('target.time_unit', named[0])}, and give 'target.horizon' in that unit too."
+        )
 
 
 def length_of_follow_up(frame: Mapping[str, pd.Series], study: Study, problems: Problems) -> Floats | None:

@@ -9,10 +9,12 @@ import numpy as np
 from scipy import special
 
 from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
 _SURPRISE = 12.0  # a log likelihood ratio; the best of all starts seldom reaches 7 by chance
 _LEAST_PENDING = 0.1  # of the very latest patients
+_EXPECTED_EVENTS = 20  # even at half the earlier rate, none comes in under one table in 20,000
 _RISE = 1.5  # from the start of the stretch to its end
 
 
@@ -27,6 +29,20 @@ def find_pending_stretch(times: Floats, is_unknown: Mask, sites: Integers) -> Ma
         here = is_usable & (sites == site)
         is_pending |= here & (times >= _start_of_stretch(times[here], is_unknown[here]))
     return is_pending
+
+
+def find_stretch_without_events(times: Floats, outcomes: Floats, sites: Integers, patients: Patients) -> Mask:
+    """The rows after the last event, overall or at one site, if many more would have come. Their report is late."""
+    is_usable = ~np.isnan(times) & ~np.isnan(outcomes)
+    is_unreported = np.zeros(len(times), dtype=bool)
+    with_events = np.flatnonzero(np.bincount(sites, outcomes == 1) >= _EXPECTED_EVENTS / 2)
+    for rows in (is_usable, *(is_usable & (sites == site) for site in with_events)):
+        has_event = rows & (outcomes == 1)
+        is_after = rows & (times > times[has_event].max(initial=-np.inf))
+        rate = patients.count(has_event) / max(patients.count(rows & ~is_after), 1)
+        if rate * patients.count(is_after) >= _EXPECTED_EVENTS:
+            is_unreported |= is_after
+    return is_unreported
 
 
 def _start_of_stretch(times: Floats, is_unknown: Mask) -> float:

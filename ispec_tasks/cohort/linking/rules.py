@@ -11,14 +11,15 @@ import pandas as pd
 
 from ispec_tasks.cells.numbers import SECONDS
 from ispec_tasks.cells.times import DAY
-from ispec_tasks.cohort.linking.pending import find_pending_stretch
+from ispec_tasks.cohort.linking.pending import find_pending_stretch, find_stretch_without_events
 from ispec_tasks.cohort.linking.stays import Extract, Purpose
 from ispec_tasks.cohort.quality.timing import latest_believable
 from ispec_tasks.common.errors import amount
 from ispec_tasks.common.findings import Finding, Kind
-from ispec_tasks.statistics.regression import Floats, Mask
+from ispec_tasks.statistics.regression import Floats, Integers, Mask
 from ispec_tasks.study.schema import CohortRules, Study
 
+HAS_OUTCOME = "with a known outcome"
 HAS_FOLLOW_UP = "with a known length of follow-up"
 
 
@@ -44,7 +45,7 @@ def cohort_rules(stays: Extract, rules: CohortRules, purpose: Purpose) -> Iterat
             f"no outcome within the first {rules.window_hours:g} hours", ~(stays.outcome_hours <= rules.window_hours)
         )
     if stays.outcomes is not None:
-        yield Rule("with a known outcome", ~np.isnan(stays.outcomes), needs="outcome")
+        yield Rule(HAS_OUTCOME, ~np.isnan(stays.outcomes), needs="outcome")
     if stays.follow_up is not None:
         yield Rule(HAS_FOLLOW_UP, ~np.isnan(stays.follow_up), needs="length of follow-up")
     if stays.study.time and stays.predicted_at is not None and purpose is not Purpose.SCORE:
@@ -55,6 +56,11 @@ def cohort_rules(stays: Extract, rules: CohortRules, purpose: Purpose) -> Iterat
     if (is_pending := _pending_stretch(stays)) is not None and is_pending.any():
         why = " Others as recent still await theirs, so the quick outcomes would count too often."
         yield Rule("earlier than the pending outcomes", ~is_pending, "outcome that can be counted yet", why)
+    if stays.outcomes is not None and stays.began is not None and stays.is_binary and stays.follow_up is None:
+        is_unreported = find_stretch_without_events(stays.began, stays.outcomes, _site_codes(stays), stays.people)
+        if is_unreported.any():
+            why = " None of the latest has the event, though many would have, so its reports seem to have stopped."
+            yield Rule("earlier than the last event", ~is_unreported, "outcome that can be believed", why)
     if stays.sites is not None and purpose is Purpose.TRAIN:
         yield Rule("with a known site", stays.sites.notna().to_numpy(), needs="site")
 
@@ -66,8 +72,11 @@ def _pending_stretch(stays: Extract) -> Mask | None:
     has_fixed_wait = study.target.horizon or (study.time and study.time.known_after_days is not None)
     if stays.discharged is not None and stays.is_binary and not has_fixed_wait:
         is_unknown |= np.isnan(stays.discharged) & (stays.outcomes == 0)  # still in, and alive so far
-    sites = np.zeros(len(stays), np.intp) if stays.sites is None else stays.sites.cat.codes.to_numpy(np.intp) + 1
-    return find_pending_stretch(stays.began, is_unknown, sites)
+    return find_pending_stretch(stays.began, is_unknown, _site_codes(stays))
+
+
+def _site_codes(stays: Extract) -> Integers:
+    return np.zeros(len(stays), np.intp) if stays.sites is None else stays.sites.cat.codes.to_numpy(np.intp) + 1
 
 
 def outcomes_known_at(stays: Extract) -> Floats | None:

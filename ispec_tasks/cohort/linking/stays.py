@@ -26,7 +26,6 @@ from ispec_tasks.cohort.linking.roles import PREDICTION_TIME, Purpose
 from ispec_tasks.cohort.quality.timing import are_shifted
 from ispec_tasks.common.findings import Kind
 from ispec_tasks.common.frames import Values, as_category, fold
-from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.sources.problems import Problems
 from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
@@ -170,7 +169,7 @@ def read_stays(
         problems.warn(f"Some times {conflict}. Those without one were read as UTC.", kind=Kind.TIME)
     check_times(frame, study, problems)
     began = values("predicted") if study.time else None if data.time_unit else admitted
-    if began is None and outcomes is not None and np.isnan(outcomes).sum() >= SMALLEST_GROUP:
+    if began is None and outcomes is not None:
         began = likely_start(table, study)
     if began is not None and are_shifted(began):
         began = None

@@ -60,7 +60,9 @@ def _another_unit(patients: Cohort, codes: list[int], name: str, variable: str, 
     # Among many sites that differ widely anyway, some always lie far out.
     usual = _OUTLYING * np.median(list(distances.values())) if len(sizes) >= _SITES_TO_SEE_SPREAD else 0.0
     ratios = {
-        code: ratio for code in sizes if distances[code] > usual and (ratio := unit_ratio(sizes[code], sizes[typical]))
+        code: ratio
+        for code in sizes
+        if distances[code] > usual and (ratio := unit_ratio(sizes[code], sizes[typical], variable))
     }
     if not ratios:
         return None
@@ -152,7 +154,8 @@ def _describe(
     else:
         instead = f", and has {listed(strange, most=3)}, which the others lack" if strange else ""
         cause = f"'{name}' seems to be coded otherwise at '{site}', which lacks {listed(lacking, most=3)}{instead}."
-    recoding = {old: new for old, new in recoding.items() if {old, new} <= set(shown)}
+    if not {*recoding, *recoding.values()} <= set(shown):
+        recoding = {}  # a rare value is not told, and half a recoding would merge two levels
     return Finding(
         f"{cause} {'Check the pairs.' if recoding else 'If they mean the same, map them with `recode_at`.'}",
         Kind.CODING, Harm.HIGH, column=name, site=site, count=sum(counts.values()),

@@ -59,13 +59,15 @@ def compare_levels(
     is_lacking = -total * np.log1p(-lost) > _SURPRISE
     is_strange = total > 0 and -n_usual * np.log1p(-min(n_strange / total, 0.99)) > _SURPRISE
     shares_none = n_strange == total and min(total, n_usual) >= 2 * max(len(strange), len(usual), 2)
-    has_stand_in = is_strange and n_strange > total * lost / 3
+    has_stand_in = is_strange and (n_strange > total * lost / 3 or lost > 0.5)
     if shares_none or (is_lacking and (has_stand_in or lost >= _DOMINANT)):
         return Mismatch(tuple(strange), tuple(lacking))
     if len(usual) == 2 and not strange and total >= ENOUGH_TO_DESCRIBE:
         level, (least, most) = next(iter(usual.items()))
         share = counts.get(level, 0) / total
-        if max(least - share, share - most) > _FLIPPED:
+        # After a swap both levels are still there. Patients who were selected by the flag have only one.
+        is_selected = share in (0, 1) and total * min(least, 1 - most) > _SURPRISE / 2
+        if max(least - share, share - most) > _FLIPPED and not is_selected:
             return Mismatch((), (), is_flipped=True)
     return None
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.cohort.encoding import OTHER, Variable
-from ispec_tasks.cohort.features.names import read_name
+from ispec_tasks.cohort.features.names import grows_with_age, read_name
 from ispec_tasks.cohort.quality.codings import Mismatch, as_levels, compare_levels, suggest_recoding
 from ispec_tasks.cohort.quality.odd_values import SHARE_OF_A_CODE, find_odd_values, looks_like_a_code
 from ispec_tasks.cohort.quality.reference import Profile
@@ -32,13 +32,13 @@ from ispec_tasks.common.limits import SMALLEST_GROUP
 from ispec_tasks.statistics.regression import Floats, Mask
 
 _ROWS_TO_COMPARE = 10  # fewer have no distribution
+_ROWS_TO_BE_STUCK = 100  # fewer may be one patient's
 _MANY_ROWS, _LARGE_SHARE = 3, 0.02  # what makes odd values a fault of the table, and no longer of a row
 
 _SHARE_IMPOSSIBLE = 0.2  # with more, the values that look possible are not to be trusted either
 _CASE_MIX = 1.3  # times; a group of real patients may lie that far beyond nearly all in training
 _BLATANT = 10  # times the usual size; no habit and no selection of patients does that
 _SHARE_OF_A_RARE_TEST = 0.9  # of the patients, who lack it
-_SAME_SHAPE = 2.0  # the most by which the spreads differ on the log scale
 _FAR = 10  # standard deviations, for a model that has no profile of the column
 
 
@@ -72,7 +72,7 @@ class NewColumn:
             whole = self._two_units(rest, is_habit) or self._unit(rest, is_habit) or self._coding(is_habit)
             if whole is None or (codes and whole.kind is Kind.UNIT):
                 yield from self._odd_values(numbers, codes, only_codes=whole is not None)
-            yield from filter(None, [whole])
+            yield from filter(None, [whole, None if codes or is_habit else self._one_value(numbers)])
 
     def _common_codes(self, numbers: Floats) -> list[float]:
         profile = self._profile
@@ -171,13 +171,14 @@ class NewColumn:
         if not profile and len(counts) > 2:
             return None
         recoding = suggest_recoding(mismatch, counts, usual if profile and not is_habit else {})
-        recoding = {old: new for old, new in recoding.items() if old in usual or counts[old] >= SMALLEST_GROUP}
+        if any(old not in usual and counts[old] < SMALLEST_GROUP for old in recoding):
+            recoding = {}  # a rare value is not told, and half a recoding would merge two levels
         how = (
             "its rare value is the common one"
             if mismatch.is_flipped
             else f"no row has {listed(mismatch.lacking, most=3)}"
         )
-        cause = f"'{self._name}' seems to be coded otherwise than in training: {how}."
+        cause = f"'{self._name}' seems to be coded otherwise than in training: {how}. Map it with `recode`."
         if not mismatch.strange:
             cause = f"'{self._name}' is unlike in training: {how}. Its coding differs, or the patients do."
         may_be_real = not mismatch.strange and (not mismatch.is_flipped or read_name(self._source).is_habit)
@@ -188,7 +189,7 @@ class NewColumn:
 
     def _two_units(self, numbers: Floats, is_habit: bool) -> Finding | None:
         usual = self._profile.quantiles if self._profile else ()
-        if is_habit or not usual or not (parts := two_units(numbers)):
+        if is_habit or not usual or not (parts := two_units(numbers, self._source)):
             return None
         were_both_in_training = all(usual[0] / _CASE_MIX <= part.middle <= usual[-1] * _CASE_MIX for part in parts)
         return None if were_both_in_training else describe_two_units(self._name, *parts)
@@ -202,7 +203,9 @@ class NewColumn:
         if profile and profile.sizes:
             smallest, largest = profile.sizes
             nearest = smallest if size.middle < smallest.middle else largest
-            ratio = None if smallest.middle <= size.middle <= largest.middle else unit_ratio(size, nearest)
+            ratio = (
+                None if smallest.middle <= size.middle <= largest.middle else unit_ratio(size, nearest, self._source)
+            )
             if ratio is None:
                 return None
             usual = float(np.sqrt(smallest.middle * largest.middle))
@@ -223,6 +226,18 @@ class NewColumn:
             Kind.UNIT, Harm.HIGH, column=self._name, count=len(numbers), remedy=remedy,
         )  # fmt: skip
 
+    def _one_value(self, numbers: Floats) -> Finding | None:
+        """A measurement that is stuck. What describes a site or a person may well be the same in every row."""
+        profile = self._profile
+        if profile is None or len(numbers) < _ROWS_TO_BE_STUCK or np.ptp(numbers) > 0 or grows_with_age(self._source):
+            return None
+        is_a_measurement = len(set(profile.quantiles)) > 4 and all(size.spread for size in profile.sizes)
+        is_common = profile.quantiles.count(numbers[0]) > 1 or profile.levels.get(f"{numbers[0]:g}", 0) > 0.1
+        if not is_a_measurement or is_common or profile.cannot_be(numbers[:1])[0]:
+            return None
+        cause = f"'{self._name}' has one and the same value in every row. If it is not recorded, leave it empty."
+        return Finding(cause, Kind.CONSTANT, Harm.HIGH, column=self._name, count=len(numbers))
+
     def _is_a_short_scale(self) -> bool:
         """A flag or a grade has no unit. Other values than training's are another coding."""
         levels, counts = self._profile.levels if self._profile else {}, self._counts()
@@ -231,9 +246,18 @@ class NewColumn:
     def _may_be_case_mix(self, size: Size, usual: Size) -> bool:
         """A unit keeps the shape. A selection of patients does not, and a rare test is ordered for a selection."""
         assert self._profile is not None
-        narrower, wider = sorted((size.log_spread, usual.log_spread))
         is_rare = max(self._profile.missing, float(np.isnan(self._values).mean())) > _SHARE_OF_A_RARE_TEST
-        return is_rare or not (size.is_positive and usual.is_positive) or wider > _SAME_SHAPE * max(narrower, 0.05)
+        is_signed = not (size.is_positive and usual.is_positive)
+        was_seen = self._profile.quantiles[0] <= size.middle <= self._profile.quantiles[-1]
+        return is_rare or is_signed or (was_seen and (grows_with_age(self._source) or size.may_be_selected_from(usual)))
+
+    def _straddles_the_fence(self, numbers: Floats, is_impossible: Mask) -> bool:
+        """Whether many more values lie just short of impossible, as those of a second unit would."""
+        usual = self._profile.quantiles if self._profile else ()
+        if not usual or usual[0] <= 0:
+            return False
+        is_far = (numbers < usual[0] / _CASE_MIX) | (numbers > usual[-1] * _CASE_MIX)
+        return bool(is_impossible.mean() > _LARGE_SHARE / 2 and (is_far & ~is_impossible).mean() > 5 * _LARGE_SHARE)
 
     def _odd_values(self, numbers: Floats, codes: list[float], *, only_codes: bool) -> Iterator[Finding]:
         name = self._name
@@ -256,7 +280,8 @@ class NewColumn:
         is_extreme = is_impossible & ~is_code
         if not only_codes and (count := int(is_extreme.sum())):
             is_varied = len(np.unique(numbers[is_extreme])) >= SMALLEST_GROUP
-            is_most = is_varied and len(numbers) >= _ROWS_TO_COMPARE and count > _SHARE_IMPOSSIBLE * len(numbers)
+            is_most = count > _SHARE_IMPOSSIBLE * len(numbers) or self._straddles_the_fence(numbers, is_impossible)
+            is_most &= is_varied and len(numbers) >= _ROWS_TO_COMPARE
             finding = Finding(
                 f"In {count:,} of {amount(len(self._values), 'row')} '{name}' is far outside what the model was "
                 f"trained on{'' if is_most else ', and was scored as missing'}. Check its unit, and whether it is a "

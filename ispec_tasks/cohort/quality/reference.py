@@ -19,6 +19,7 @@ from ispec_tasks.statistics.disclosure import Patients
 from ispec_tasks.statistics.regression import Floats, Integers, Mask
 
 SHARES = np.array([0.01, 0.025, 0.05, *np.arange(1, 10) / 10, 0.95, 0.975, 0.99])  # of a profile's quantiles
+_FROM_THE_TOP_FIFTH = int(np.searchsorted(SHARES, 0.8))
 _MOST_PATIENTS = 50_000  # the quantiles are settled by then
 _MOST_SITES = 30  # the largest
 _LEAST_REACH, _MOST_REACH = 4.0, 20.0  # times as far from the median as the most extreme patients
@@ -56,11 +57,19 @@ class Profile:
         has_no_other = sum(self.levels.values()) > 0.999
         return has_no_other and not self.is_category and self.levels.keys() in ({"0", "1"}, {"1", "2"})
 
+    @property
+    def _ends_at_a_ceiling(self) -> bool:
+        """As a coma score ends at 15, and a saturation at 100: a fifth of the patients are there, and none above."""
+        top = self.quantiles[_FROM_THE_TOP_FIFTH:]
+        return len(set(self.quantiles)) > 2 and len(set(top)) == 1 and top[0] % 1 == 0 and self.below[-1:] == (1.0,)
+
     def cannot_be(self, values: Floats) -> Mask:
         """Such a value is scored as missing. That depends on the value alone, and never on the rows around it."""
         low, high = self.fence or (-math.inf, math.inf)
         if self.n_patients >= _TO_KNOW_ITS_LIMITS and self.is_flag:
             low, high = sorted(map(float, self.levels))
+        elif self.n_patients >= _TO_KNOW_ITS_LIMITS and self._ends_at_a_ceiling:
+            high = self.quantiles[-1]
         is_impossible = (values < low) | (values > high)
         if self.is_never_negative and (is_negative := values < 0).any():
             codes = list(filter(looks_like_a_code, np.unique(values[is_negative]).tolist()))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,7 @@ from ispec_tasks.study.schema import Feature
 
 _SAMPLED_PATIENTS = 12_000  # for comparing sites and finding leaks; more would find only what is too small to matter
 _FEW_WILD = 0.05  # of the values; more than this may be a real group of patients, and is left as it is
+_EXPECTED_OUTCOMES = 25  # a site with a fifth of the others' rate then has none in under 1% of tables
 _COMMON, _COMMON_SHARE = 30, 0.01  # of one value: rows, or a share of them if that is fewer
 _NAME_OF_A_CODE = re.compile(
     r"(^|[\W_])(icd\d*|drg|cpt|zip|postcode|snomed|code|cd|race|ethnicity)($|[\W_])", re.IGNORECASE
@@ -79,7 +81,7 @@ def screen_cohort(
             is_explained = (
                 is_habit or is_a_rate(name) or any(finding.kind in (Kind.UNIT, Kind.EXTREME) for finding in found)
             )
-            if is_comparable and not is_explained and (parts := two_units(compared.frame[name].to_numpy())):
+            if is_comparable and not is_explained and (parts := two_units(compared.frame[name].to_numpy(), variable)):
                 found.append(describe_two_units(name, *parts))
             found += _codes_as_numbers(name, values, feature)
         if (
@@ -96,7 +98,10 @@ def screen_cohort(
         cohort.features
     )
     sound = replace(screened, frame=screened.frame.drop(columns=list(faulty)))
-    whole_table = [*_about_sites(cohort), *filter(None, [find_copies(cohort)])]
+    whole_table = [
+        *_about_sites(cohort, (features or {}).get(cohort.target, Feature())),
+        *filter(None, [find_copies(cohort)]),
+    ]
     if not cohort.people.repeat and (repeats := find_repeated_patients(sound)):
         screened = replace(screened, patients=repeats.patients)
         whole_table.append(repeats.finding)
@@ -214,7 +219,7 @@ def _absences(cohort: Cohort, name: str, feature: Feature) -> Iterator[Finding]:
         yield Finding(cause, Kind.EMPTY, column=name, site=silent[0], count=rows[is_silent].sum())
 
 
-def _about_sites(cohort: Cohort) -> Iterator[Finding]:
+def _about_sites(cohort: Cohort, target: Feature) -> Iterator[Finding]:
     spellings: dict[str, list[str]] = {}
     for site in cohort.site_names:
         spellings.setdefault("".join(filter(str.isalnum, site)).casefold(), []).append(site)
@@ -222,12 +227,24 @@ def _about_sites(cohort: Cohort) -> Iterator[Finding]:
         cause = f"The sites {listed(alike)} differ only in punctuation. If they are one, join them with 'site.names'."
         yield Finding(cause, Kind.CODING, column=cohort.site)
     if cohort.site and cohort.kind.has_classes:
-        classes = cohort.frame.groupby(cohort.site, observed=True)[cohort.target].nunique()
-        # Of a smaller site it would tell each patient's outcome.
-        is_large = cohort.people.count_by(cohort.site_codes, len(cohort.site_names)) >= ENOUGH_TO_DESCRIBE
-        large = {site for site, own in zip(cohort.site_names, is_large, strict=True) if own}
-        if one_class := [site for site in classes.index[classes == 1] if site in large]:
-            cause = f"Only one class of '{cohort.target}' occurs at {listed(one_class)}, so AUROC is undefined there."
-            n_rows = int(cohort.frame[cohort.site].isin(one_class).sum())
-            is_chance = n_rows * min(cohort.outcomes.mean(), 1 - cohort.outcomes.mean()) < ENOUGH_TO_DESCRIBE / 2
-            yield Finding(cause, harm=Harm.NONE if is_chance else Harm.MEDIUM, column=cohort.target, site=one_class[0])
+        yield from _sites_with_one_class(cohort.one_stay_each(), is_vouched_for(target))
+
+
+def _sites_with_one_class(patients: Cohort, is_real: bool) -> Iterator[Finding]:
+    """Where many would have had the other outcome, the site does not report it, and every risk would be off."""
+    sizes, events = (np.bincount(patients.site_codes, weights) for weights in (None, patients.outcomes))
+    rate_elsewhere = (events.sum() - events) / np.maximum(sizes.sum() - sizes, 1)
+    expected = sizes * np.where(events == 0, rate_elsewhere, 1 - rate_elsewhere)
+    # Of a smaller site it would tell each patient's outcome.
+    has_one_class = (sizes >= ENOUGH_TO_DESCRIBE) & ((events == 0) | (events == sizes))
+    is_faulty = has_one_class & (expected >= _EXPECTED_OUTCOMES) & (not is_real)
+    for codes, harm in ((is_faulty, Harm.HIGH), (has_one_class & ~is_faulty, Harm.NONE)):
+        if sites := list(compress(patients.site_names, codes)):
+            consequence = (
+                ", where the other sites' rate would give many of the other. Correct the outcomes there, or leave out "
+                f"those rows. If they are right, paste into the study: {remedy_for(patients.target, 'times', 1)}"
+                if harm is Harm.HIGH
+                else ", so AUROC is undefined there."
+            )
+            cause = f"Only one class of '{patients.target}' occurs at {listed(sites)}{consequence}"
+            yield Finding(cause, harm=harm, column=patients.target, site=sites[0])

@@ -18,12 +18,14 @@ _BLATANT_RATIO = 5.0  # no case mix does this, however skewed the column
 _APART = 1.3  # standard deviations on the log scale
 _CERTAINTY = 3.0  # standard errors, since every column and site is looked at
 _TWO_HUMPS = 4.5  # standard deviations of each part, on the log scale; the halves of one hump are under 3 apart
+_TWO_KNOWN_UNITS = 3.6  # the same, where they lie as far apart as two units of that quantity do
 _LEAST_PART, _LEAST_SHARE = 15, 0.1  # a smaller part is found as a run of extremes
 _MEASURED = 8  # different values in a part; fewer are a device's settings, or standard doses
 _TAIL, _ENDS_FOLLOW = 0.05, 0.4  # both tails must move by this share of what the middle does, on the log scale
 _NO_OVERLAP = 3.0  # standard deviations on the log scale; patients seldom differ so much
 _FITS_A_FACTOR = 0.2  # on the log scale; case mix moves a median as far
 _SAME_SHAPE = 2.0  # the most by which the spreads differ, on that scale
+_LEAST_SPREAD = 0.05  # on the log scale; rounding hides a smaller one
 _ENOUGH_VALUES = 2_000  # to see two humps
 
 
@@ -60,6 +62,16 @@ class Size:
     def is_apart_from(self, other: Size) -> bool:
         return abs(math.log(self.middle / other.middle)) > _NO_OVERLAP * max(self.log_spread, other.log_spread)
 
+    def may_be_selected_from(self, other: Size) -> bool:
+        """On the log scale a unit changes neither the spread nor either tail. A selection of patients cuts one off."""
+        if abs(math.log(self.middle / other.middle)) > math.log(_BLATANT_RATIO):
+            return False
+        pairs = [(self.log_spread, other.log_spread)]
+        if self.ends and other.ends and min(self.n_patients, other.n_patients) >= SMALLEST_GROUP / _TAIL:
+            tails = (np.abs(np.log(np.divide(size.ends or (), size.middle))) for size in (self, other))
+            pairs += zip(*tails, strict=True)
+        return any(_SAME_SHAPE * max(here, _LEAST_SPREAD) < there for here, there in pairs)
+
     def ends_follow(self, other: Size) -> bool:
         """Sicker patients move the middle, but not a scale's top or an assay's floor."""
         distance = math.log(self.middle / other.middle)
@@ -68,8 +80,12 @@ class Size:
         return bool(min(np.log(np.divide(self.ends, other.ends)) / distance) >= _ENDS_FOLLOW)
 
 
-def unit_ratio(own: Size, other: Size) -> float | None:
-    """How many times as large the values are, if only another unit explains that."""
+def _is_a_known_factor(ratio: float, name: str) -> bool:
+    return any(abs(math.log(factor * ratio)) < _FITS_A_FACTOR for factor in factors_of(name))
+
+
+def unit_ratio(own: Size, other: Size, name: str = "") -> float | None:
+    """How many times as large the values are, if only another unit explains that. `name` may say which there are."""
     distance = math.log(own.middle / other.middle)
     if not (own.is_apart_from(other) or own.ends_follow(other)):
         return None
@@ -79,13 +95,15 @@ def unit_ratio(own: Size, other: Size) -> float | None:
     stretch = math.log(own.spread / other.spread) / distance if own.spread and other.spread and distance else 1.0
     if least > math.log(_BLATANT_RATIO / 2) and abs(distance) > math.log(_BLATANT_RATIO) and stretch > 0.6:
         return math.exp(distance)
-    is_apart = abs(distance) > max(math.log(_LEAST_RATIO), _APART * log_spread) and least > math.log(_RATIO_OF_CASE_MIX)
+    is_apart = abs(distance) > max(math.log(_LEAST_RATIO), _APART * log_spread)
+    is_apart |= abs(distance) > 2 * _APART * log_spread and _is_a_known_factor(math.exp(distance), name)
+    is_apart &= least > math.log(_RATIO_OF_CASE_MIX)
     # Where values are all but equal, as temperatures are, a few patients cannot measure their spread.
     is_stretched = stretch > 0.35 or abs(distance) > 8 * log_spread
     return math.exp(distance) if own.is_positive and other.is_positive and is_apart and is_stretched else None
 
 
-def two_units(values: Floats) -> tuple[Size, Size] | None:
+def two_units(values: Floats, name: str = "") -> tuple[Size, Size] | None:
     """The smaller and the larger part, if the values form two separate humps of one shape."""
     values = values[~np.isnan(values) & (values != 0)]
     if len(values) < 2 * _LEAST_PART or (values < 0).mean() > 0.1:
@@ -101,8 +119,9 @@ def two_units(values: Floats) -> tuple[Size, Size] | None:
     if smaller is None or larger is None or min(len(np.unique(part)) for part in parts) < _MEASURED:
         return None
     narrower, wider = sorted((smaller.log_spread, larger.log_spread))
-    are_apart = math.log(larger.middle / smaller.middle) > _TWO_HUMPS * wider
-    return (smaller, larger) if are_apart and wider < 2.5 * narrower and unit_ratio(larger, smaller) else None
+    ratio = larger.middle / smaller.middle
+    are_apart = math.log(ratio) > (_TWO_KNOWN_UNITS if _is_a_known_factor(ratio, name) else _TWO_HUMPS) * wider
+    return (smaller, larger) if are_apart and wider < 2.5 * narrower and unit_ratio(larger, smaller, name) else None
 
 
 def describe_two_units(name: str, smaller: Size, larger: Size) -> Finding:
