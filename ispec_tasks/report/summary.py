@@ -77,11 +77,10 @@ def summarise(results: Results) -> dict[str, Any]:
                 "proposed_by": trial.source,
                 "loss": round(trial.loss, 8),
                 "reversed_loss": round(trial.priced_loss, 8),
-                # Only the chosen candidate is tested, and none by weights. Released readers expect both keys.
+                # Only the chosen candidate is tested.
                 "by_sites": _BY_SITES.get(selection.assurance.level, Answer.CANNOT_TELL)
                 if trial is selection.trials[0]
                 else Answer.CANNOT_TELL,
-                "by_weights": Answer.CANNOT_TELL,
             }
             for trial in selection.trials
         ],

@@ -22,6 +22,7 @@ from ispec_tasks.cohort.setting_aside import set_aside_faults
 from ispec_tasks.common.errors import InputError, require_known
 from ispec_tasks.common.findings import Finding, Kind
 from ispec_tasks.common.frames import is_category, label_of, require_whole, tidy_frame
+from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.model.array_columns import numbered_columns
 from ispec_tasks.model.model import Label
 from ispec_tasks.outcomes import Outcome
@@ -174,16 +175,17 @@ def read_patients(frame: pd.DataFrame, column: str | None, groups: Any) -> str |
     if values.shape != (len(frame),):
         raise InputError(f"X has {len(frame):,} rows but groups has the shape {values.shape}. Give one id a row.")
     patients, distinct = pd.factorize(values, use_na_sentinel=False)
-    has_fractions = values.dtype.kind == "f" and bool(np.nansum(values % 1))
-    are_few = len(distinct) * _MOST_STAYS_A_PATIENT < len(values)
-    if has_fractions or are_few:
+    advice = "Pass weights as sample_weight=..., and the site as a column of X that site=... names."
+    if values.dtype.kind == "f" and np.nansum(values % 1):
+        raise InputError(f"fit's third argument is `groups`, each row's patient, and these look like weights. {advice}")
+    if len(distinct) < ENOUGH_TO_DESCRIBE and len(distinct) * _MOST_STAYS_A_PATIENT < len(values):
         likeness = "weights or sites" if values.dtype.kind in "fiub" else "sites"
         warnings.warn(
             f"The third argument of fit is `groups`, the patient of each row, and these values look like {likeness}. "
-            "Rows with equal values were taken for one patient's. Pass weights as sample_weight=..., and the site as "
-            "a column of X that site=... names.",
+            f"They were not used. {advice}",
             stacklevel=3,
         )
+        return None
     # In the order of their spellings, as the ids in a column are. So both ways of giving them make the same folds.
     ranks = np.argsort(np.argsort([label_of(value) for value in distinct], kind="stable"))
     return np.asarray(ranks[patients] + 10 ** len(str(len(distinct))))

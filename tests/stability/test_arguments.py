@@ -59,10 +59,12 @@ def test_weights_that_cannot_be_used_are_refused():
         ISpecClassifier().fit(X, Y, sample_weight=-np.ones(len(X)))
 
 
-@pytest.mark.parametrize("weights", [np.linspace(0.5, 2, len(X)), np.where(Y, 4, 1), 1.0 + np.arange(len(X)) % 9])
+@pytest.mark.parametrize("weights", [np.where(Y, 4, 1), 1.0 + np.arange(len(X)) % 9])
 def test_weights_in_the_place_of_groups_are_pointed_out(weights):
     with pytest.warns(UserWarning, match="look like weights"):
         ISpecClassifier(mutable=[]).fit(X, Y, weights)
+    with pytest.raises(InputError, match="look like weights"):
+        ISpecClassifier(mutable=[]).fit(X, Y, weights / 2)
 
 
 @pytest.mark.filterwarnings("error")
@@ -81,4 +83,5 @@ def test_the_patients_reach_the_fit_inside_a_grid_search():
 
 def test_sites_in_the_place_of_groups_are_pointed_out():
     with pytest.warns(UserWarning, match="look like sites"):
-        ISpecClassifier(mutable=[]).fit(X, Y, np.resize(["North", "South", "West"], len(X)))
+        model = ISpecClassifier(mutable=[]).fit(X, Y, np.resize(["North", "South", "West"], len(X)))
+    np.testing.assert_array_equal(model.predict_proba(X), ISpecClassifier(mutable=[]).fit(X, Y).predict_proba(X))
