@@ -142,6 +142,7 @@ def decide(
         gains = [_value(gain_in_skill(sites_of(cohort), new, predictions)) for predictions in records.values()]
         is_record = min(gains) > max(settings.max_loss_of_performance, 0) / 2
         milestones = list(records)[-_MOST_MILESTONES:]
+    causes += [str(check) for check in checks if (check.question, check.answer) == (Question.DATA, Answer.FAIL)]
     is_promoted = all_of(check.answer for check in checks) is Answer.PASS
     performance = _value(skill_within([Group.whole(cohort)], new))
     reasons = tuple(map(str, checks))

@@ -23,10 +23,12 @@ from ispec_tasks.model.model import Model
 from ispec_tasks.outcomes.kind import OutcomeKind
 from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.stability.selection import Selection
-from ispec_tasks.statistics.decisions import Answer, above, clears
+from ispec_tasks.statistics.decisions import Answer, above
 from ispec_tasks.statistics.intervals import Undefined
 from ispec_tasks.study.schema import GateSettings
 
+_SHARED_FOLDS = 5  # a chance pattern helps in all the folds, since they share rows, so ask for 99% and not 95%
+_FIRM_PROOF = 50
 _NOTABLE_GAIN = 0.005  # in AUROC or R², under a simulated reversal
 
 
@@ -111,11 +113,13 @@ def _objection_to(
 
     def is_useful(candidate: str) -> bool:
         skill = evaluation.skills.get(candidate, Undefined("not measured"))
-        return clears(skill, wanted=floor, needed=min(floor, kind.chance)) is Answer.PASS
+        beats_chance = above(skill, min(floor, kind.chance), among=_SHARED_FOLDS) is Answer.PASS
+        return beats_chance and above(skill, floor) is not Answer.FAIL
 
     if faults := faults_in_use(findings, estimand, model, is_fully_protected=lineup.protection_of(name) == 1):
         return Objection(Ground.FAULTY_DATA, faults=faults)
-    if failures := _worse_than_chance(evaluation.metrics, name, kind):
+    # A model without skill is not deployed anyway, and is near chance at every site. Only firm proof withholds it.
+    if failures := _worse_than_chance(evaluation.metrics, name, kind, rarer=1 if is_useful(name) else _FIRM_PROOF):
         return Objection(Ground.WORSE_THAN_CHANCE, failures=failures)
     if isinstance(choice := lineup.choices.get(name), Selection) and (refutation := _refutation(choice.assurance)):
         return refutation
@@ -151,8 +155,8 @@ def _ranking(kind: OutcomeKind) -> tuple[Metric, float]:
     return (Metric.AUROC, kind.chance) if kind.has_classes else (Metric.SLOPE, 0.0)
 
 
-def _worse_than_chance(metrics: MetricTable, name: str, kind: OutcomeKind) -> tuple[MetricRow, ...]:
-    """The sites at which it is shown to rank the patients backwards.
+def _worse_than_chance(metrics: MetricTable, name: str, kind: OutcomeKind, *, rarer: int) -> tuple[MetricRow, ...]:
+    """The sites at which it is shown to rank the patients backwards, with false alarms `rarer` than usual.
 
     A site that is left out is scored by a model that never saw it. If the model that did see it is shown to rank its
     held-out patients rightly, it has learned what the other could not.
@@ -164,7 +168,9 @@ def _worse_than_chance(metrics: MetricTable, name: str, kind: OutcomeKind) -> tu
         at_home, left_out = (metrics.get(protocol, name, site, metric) for protocol in (HOLDOUT, HELD_OUT_SITE))
         if above(at_home.figure, chance) is Answer.PASS:
             continue
-        failed = (row for row in (left_out, at_home) if above(row.figure, chance, among=len(sites)) is Answer.FAIL)
+        failed = (
+            row for row in (left_out, at_home) if above(row.figure, chance, among=rarer * len(sites)) is Answer.FAIL
+        )
         failures += islice(failed, 1)
     return tuple(failures)
 

@@ -109,7 +109,9 @@ def test_each_ending_sends_one_notice_and_shows_in_the_status(ispec, tmp_path, o
         ispec("retrain", "study.yaml")
         table.assign(died=rng.permutation(table["died"])).to_csv("clinic.csv", index=False)
         ispec("retrain", "study.yaml")
-        assert "version 1 of 'watched', 0 min old" in ispec("status", "study.yaml").replace("1 min", "0 min")
+        status = ispec("status", "study.yaml", code=6).replace("1 min", "0 min")
+        assert "version 1 of 'watched', 0 min old" in status
+        assert "the champion's own AUROC" in status.partition("Champion:")[0]
         assert "overdue" in ispec("status", "study.yaml", "--max-age", 0, code=6)
         table.drop(columns="died").to_csv("clinic.csv", index=False)
         ispec("retrain", "study.yaml", code=2)
