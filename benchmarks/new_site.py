@@ -89,8 +89,8 @@ def checking(data: Path) -> Iterator[str]:
     yield (
         "A model of all features is trained on half of each table. Samples of the other half, from one site or from "
         "all, should have no fault; the largest are drawn with replacement. In brackets are the samples in which a "
-        "rarely measured input happens to be empty, which `check` always calls a fault. Then a fault is planted in 200 "
-        "rows of one site, and must be named."
+        "rarely measured input happens to be empty. Then a fault is planted in 200 rows of one site, and must be "
+        "named. An emptied column is a fault only if every training site recorded it and its loss costs accuracy."
     )
     tables = {study: real_table(data, study) for study in ("physionet2012", "physionet2019", "stroke_trial")}
     tables["Simulated"] = faults.clean_table(20_000, np.random.default_rng(_SEED))

@@ -41,6 +41,8 @@ def inspect_columns(model: Model, columns: Mapping[str, Values], *, is_all_there
         if summary == "trend" and name in variable_of:
             continue
         variable, profile = model.preprocessor.variables.get(name), model.profiles.get(name)
+        if not model.has_reference(name) and not model.is_category(name):
+            continue
         is_count = summary == "count" or (name.endswith("_count") and counts_another(name, model.profiles))
         column = NewColumn(name, columns[name], source, variable, profile, is_count=is_count)
         if column.is_empty and (empty := column.emptiness(_fate_when_empty(model, name, columns), is_all_there_is)):

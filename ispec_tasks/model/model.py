@@ -236,10 +236,14 @@ class Model:
         """Only the columns that change."""
         return {name: np.where(rows, np.nan, tidy[name]) for name, rows in self.impossible(tidy).items()}
 
+    def has_reference(self, name: str) -> bool:
+        """Whether enough training patients had it to tell what is usual. Format 1 kept a mean and a spread for all."""
+        return name in (self.profiles or self.preprocessor.variables) and name != self.site
+
     def impossible(self, tidy: Mapping[str, Values]) -> dict[str, Mask]:
         """For each number that has any, the rows whose value cannot be."""
         variables = self.preprocessor.variables
-        numbers = [name for name in tidy if (name in variables or name in self.profiles) and not self.is_category(name)]
+        numbers = [name for name in tidy if self.has_reference(name) and not self.is_category(name)]
         found = {name: impossible_values(tidy[name], variables.get(name), self.profiles.get(name)) for name in numbers}
         return {name: rows for name, rows in found.items() if rows.any()}
 

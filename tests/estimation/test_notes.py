@@ -79,3 +79,9 @@ def test_an_id_named_like_an_output_is_kept_apart(ispec, model):
     NEW.assign(note=[f"P{number}" for number in range(400)]).to_csv("new.csv", index=False)
     ispec("predict", "model", "new.csv", "--id", "note", "--out", "risks.csv")
     assert list(pd.read_csv("risks.csv").iloc[0, :1].items()) == [("input_note", "P0")]
+
+
+def test_an_input_that_no_training_patient_had_refuses_nothing(rng):
+    model = ISpecClassifier(mutable=[], given=["age", "etco2"]).fit(TABLE[["age"]].assign(etco2=np.nan), TABLE["died"])
+    with_values, without = (model.predict_proba(NEW.assign(etco2=own)) for own in (rng.normal(35, 5, 400), np.nan))
+    np.testing.assert_allclose(with_values, without, atol=1e-6)
