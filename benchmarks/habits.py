@@ -62,10 +62,11 @@ def real_habits(data: Path, parallel: ParallelMap) -> Iterator[str]:
         "The learner is `auto`, and no knowledge is given. Figures are the mean AUROC at sites left out, in up to "
         f"{_MOST_FOLDS} folds, weighted by size. The habits are model-labelled, and were named before any fit; "
         "`benchmarks/real_tables.py` lists them. What they reach is ispec's own estimate, and includes any result "
-        "whose gaps follow them. Of these tables, only those marked * took part in choosing the priors."
+        "whose gaps follow them. Of these tables, those marked * chose the priors. The next three were looked at "
+        "while the sites' test was designed, and the last four took part in nothing."
     )
     rows, means = [], []
-    for name in TABLES:
+    for name in (name for name in TABLES if (data / name).is_dir()):
         (frame, habits), folds = real_table(data, name), list(sites_left_out(data, name, _MOST_FOLDS))
         found = pd.DataFrame(parallel(compare, folds))
         means.append(found[[*_COLUMNS, "protection"]].apply(np.average, weights=found["rows"]))
@@ -73,7 +74,9 @@ def real_habits(data: Path, parallel: ParallelMap) -> Iterator[str]:
         rows.append(
             [name + "*" * (name in DESIGN_TABLES), size, *_figures(means[-1]), f"{means[-1]['protection']:.2f}"]
         )
-    rows.append(["Mean", "", *_figures(pd.DataFrame(means).mean()), ""])
+    leads = pd.DataFrame(means)[list(_COLUMNS)].apply(lambda own: own - own["all"], axis=1)
+    for label, summary in {"Median lead over all features": leads.median(), "Worst": leads.min()}.items():
+        rows.append([label, "", "", *(f"{summary[key]:+z.3f}" for key in list(_COLUMNS)[1:]), ""])
     yield table(["Table", "Size", *_COLUMNS.values(), "`auto`'s protection"], rows)
 
 

@@ -19,9 +19,22 @@ _HABITS = {
     "mexico_covid": ("admitted", "intubated", "icu", "contact", "sentinel_unit"),
     "gusto": ("tx", "ttr", "prevcabg"),
     "chop_covid": ("drive_thru_ind", "orderset", "patient_class", "col_rec_tat", "rec_ver_tat"),
-}
+    "orchestra_icu": ("vasopressors", "ventilated", "source", "days_before_icu"),
+    "severe_malaria_trials": ("transfusion", "drug_AS"),
+    "nhanes_ascvd": (
+        "bp_med_use", "bp_med_ace", "bp_med_angioten", "bp_med_beta", "bp_med_ccb", "bp_med_diur_loop",
+        "bp_med_diur_thz", "chol_med_statin",
+    ),
+    "diabetes130": (
+        "admission_type", "discharge_to", "payer", "specialty", "max_glu_serum", "A1Cresult", "num_lab_procedures",
+        "change",
+    ),
+}  # fmt: skip
+# A date, three columns that leak the outcome, and a published model's risk.
+_NO_FEATURES = {"orchestra_icu": ["admitted", "time", "event", "y_ordinal", "saps3_risk"]}
 DESIGN_TABLES = ("smac_malaria", "mexico_covid", "physionet2012")  # the priors were chosen on these
-TABLES = (*DESIGN_TABLES, "gusto", "chop_covid", "eicu_demo")
+TIDY_TABLES = ("orchestra_icu", "severe_malaria_trials", "nhanes_ascvd", "diabetes130")
+TABLES = (*DESIGN_TABLES, "gusto", "chop_covid", "eicu_demo", *TIDY_TABLES)
 FORMS = ("adds", "holds at a floor", "sets to one value", "is recorded wrongly", "follows a risk score")
 
 TUNNEL_UNMOVED, SENSORS, KNOBS = ("red", "green", "blue", "ir_2", "vis_2"), ("ir_3", "vis_3"), ("led_3_ir", "pol_2")
@@ -62,7 +75,7 @@ def real_table(data: Path, name: str) -> tuple[pd.DataFrame, tuple[str, ...]]:
         return _frame(data, name, "planted={}", "mutable=[]", "knowledge.causes_nothing=[]")[columns], COUNTS
     if name == "eicu_demo":
         return _frame(data, name, f"features=[{', '.join(_EICU)}]"), ("vent", "unitadmitsource")
-    return tidy_table(data, name), _HABITS[name]
+    return tidy_table(data, name).drop(columns=_NO_FEATURES.get(name, [])), _HABITS[name]
 
 
 def read_tunnel(data: Path) -> list[pd.DataFrame]:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import ablation, accuracy, habits, lacking, wards
+from benchmarks import ablation, accuracy, habits, lacking, systems, wards
 from benchmarks.measuring import PUBLIC_STUDIES, shipped_study, table, two_workers
 from benchmarks.pages import rewrite_sections
 from benchmarks.tidy import TIDIERS, tidy_table
@@ -212,6 +212,8 @@ def main() -> None:
             "reversals": partial(real_reversals, studies),
             "real": partial(habits.real_habits, data, parallel),
             "planted": partial(habits.planted_in_a_wide_table, data, parallel),
+            "systems": partial(systems.random_systems, parallel),
+            "planted-number": partial(systems.planted_with_a_number, data, parallel),
             "wards": partial(wards.simulated_wards, parallel),
             "lacking": partial(lacking.lacking_variables, data, parallel),
             "tunnel": partial(wards.light_tunnel, data),

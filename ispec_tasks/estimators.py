@@ -61,7 +61,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         given: Iterable[str] | None = None,
         *,
         procedure: str = "tested",
-        method: str = "fci",
+        method: str = "auto",
         test: str = "site_aware",
         alpha: float = 0.01,
         search: str = "graph",
@@ -250,7 +250,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         self.model_ = model
         self.assurance_, self.evidence_ = model.assurance.level, list(model.assurance.evidence)
         self.protection_ = model.protection_level
-        self.pag_ = model.pag
+        self.pag_ = model.pag_of_formula
         self.estimand_ = model.estimand
         self.mutable_ = sorted(model.estimand.mutable) if model.mutable else []
         self.given_ = sorted(model.estimand.given.intersection(model.estimand.inputs))
@@ -327,7 +327,7 @@ class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
     reach_
         For each column, the chance that the habits move it.
     pag_, mutable_, given_
-        The graph, the habits, and the features that were chosen.
+        The graph that the formula rests on, the habits, and the features that were chosen.
     candidates_, left_out_
         The formulas that were tried, and why each unused feature is.
     findings_, notes_
@@ -419,7 +419,7 @@ class ISpecRegressor(RegressorMixin, _ISpecEstimator):  # type: ignore[misc]
     >>> table = simulate_sources(5_000, seed=0)
     >>> model = ISpecRegressor(mutable=["X1"], site="E").fit(table.drop(columns="Y"), table["Y"])
     >>> print(model.estimand_)
-    P(Y | do(X1), X2, X3) ∝ P(Y | X3) P(X2 | Y, X1, X3)
+    P(Y | do(X1), X2, X3) ∝ P(Y | X3) P(X2 | Y, X1)
     """
 
     _kind = CONTINUOUS

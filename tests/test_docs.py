@@ -132,5 +132,6 @@ def test_links_lead_somewhere(page):
 def test_every_citation_in_the_source_is_in_the_bibliography():
     source = "".join(path.read_text() for path in (REPOSITORY / "ispec_tasks").rglob("*.py"))
     cited = set(re.findall(r"\[([A-Z][A-Za-z ]+ \d{4}[ab]?)[],]", source))
+    bibliography = (DOCS / "method-details.md").read_text()
     assert len(cited) > 10
-    assert {key for key in cited if f"| {key} |" not in (DOCS / "method.md").read_text()} == set()
+    assert {key for key in cited if f"| {key} |" not in bibliography} == set()

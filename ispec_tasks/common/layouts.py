@@ -12,7 +12,7 @@ def _inside(folders: tuple[str, ...], layout: Layout) -> Layout:
 
 
 _GRAPH: Layout = ("pag.txt", "pag.dot", "pag.png", "shifts.csv", "edges.csv", "quality.json", "report.html")
-RUN_FILES: Layout = (*_GRAPH, "summary.json", "metrics.csv", "subgroups.csv", "headline.json")
+RUN_FILES: Layout = (*_GRAPH, "learned_pag.txt", "summary.json", "metrics.csv", "subgroups.csv", "headline.json")
 
 _FACTORS = tuple(f"factor-[0-9]*.{kind}" for kind in ("json", "npz", "skops"))
 MODEL: Layout = ("model.json", "model_card.md", "projection.npz", *_FACTORS)

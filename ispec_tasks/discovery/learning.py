@@ -33,6 +33,8 @@ from ispec_tasks.study.checking import checked
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import DiscoverySettings
 
+MOST_NODES_TO_SCORE = 32  # past this the score search is slow, and no graph is found again in a part of the rows
+
 
 def learn_pag(
     frame: pd.DataFrame,
@@ -58,7 +60,8 @@ def learn_pag(
     site
         The column that names the hospital. Nothing causes it.
     method
-        `"fci"` tests pairs of columns. `"score"` is more accurate on near-linear data, and slower.
+        `"fci"` tests pairs of columns. `"score"` is more accurate on near-linear data, and slower on wide tables.
+        `"auto"`, which a study uses, chooses between them.
     alpha
         The p-value above which two columns count as unlinked. A lower one gives fewer edges.
     knowledge
@@ -158,13 +161,20 @@ def discover(
     test = _make_test(settings, data, moments, nodes)
     if near_copies := find_near_copies(moments, nodes):
         test = UnmaskedTest(test, near_copies, settings.alpha)
-    if settings.method == "score":
+    if _is_scored(settings, len(nodes)):
         evidence, notes = search_by_score(test, moments, nodes, settings, effort)
     elif settings.engine == "causal-learn":
         evidence, notes = _search_with_causal_learn(test, nodes, settings)
     else:
         evidence, notes = search_by_tests(test, nodes, settings)
     return Findings(evidence, screening, (*test.notes, *notes, *test.describe_masking()))
+
+
+def _is_scored(settings: DiscoverySettings, n_nodes: int) -> bool:
+    """`auto` takes FCI for a wide table, and where a setting asks for something that only FCI uses throughout."""
+    if settings.method != "auto":
+        return settings.method == "score"
+    return n_nodes <= MOST_NODES_TO_SCORE and (settings.engine, settings.test) == ("ispec", "site_aware")
 
 
 def _make_test(

@@ -3,6 +3,7 @@
 A *shift* is a change in how the habits go with the outcome, in their standard deviations. Each model meets it in the
 direction that is worst for that model. What the habits reach is estimated afresh from the data alone, with every
 doubt counted. So a model that was told, or has assumed, that a column stays put fails here if the data say otherwise.
+Where the graph or the sites' test overruled those contrasts, the others are measured against the protected model.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.evaluation.lineup import UNSTABLE
+from ispec_tasks.evaluation.lineup import FULL_PROTECTION, ISPEC, UNSTABLE
 from ispec_tasks.fitting.predictor import Predictor
 from ispec_tasks.outcomes.strata import Strata
 from ispec_tasks.stability.habit_model import HabitModel
@@ -65,6 +66,9 @@ def stress_models(
     if not tilted or not test.n_rows or np.ptp(outcomes) == 0:
         return StressTest((), untestable)
 
+    if selection.overrules_contrasts:
+        protected = predictors.get(FULL_PROTECTION, predictors[ISPEC])
+        model = model.with_biases([0.0] * len(model.habits)).vouching_for(protected.scores(moments.data))
     exposures = {name: model.exposure(own.scores(moments.data)) for name, own in predictors.items()}
     site_shifts, reversal = _place_sites(model, exposures[UNSTABLE].direction)
     shifts = np.linspace(0, 1.1 * max(1.0, reversal, *site_shifts.values()), _POINTS)

@@ -41,6 +41,13 @@ class Additive:
             self._fits[key] = self.fit(np.eye(self.design.shape[1])[:, positions])
         return self._fits[key]
 
+    def curves_of(self, scores: Floats, positions: list[int]) -> Floats:
+        """The slopes on these terms that come closest to another model's scores, within sites."""
+        centred, slopes = self.strata.centred(self.design[:, positions]), np.zeros(self.design.shape[1])
+        ridge = len(slopes) / _PRIOR_VARIANCE * np.eye(len(positions))
+        slopes[positions] = np.linalg.solve(centred.T @ centred + ridge, centred.T @ scores)
+        return slopes
+
     def fit(
         self, directions: Floats, fixed: Floats | None = None, doubt: Floats | None = None, price: float = 0.0
     ) -> AdditiveFit:
@@ -75,6 +82,11 @@ class Additive:
             if variances @ change**2 < _SETTLED:
                 break
         return AdditiveFit(fixed + directions @ slopes, scores)
+
+
+def levelled(scores: Floats, strata: Strata) -> Floats:
+    """With each site's level put right."""
+    return Additive(scores[:, None], strata).fit(np.zeros((1, 0)), np.ones(1)).scores
 
 
 def _penalised(information: Floats, moments: Floats, doubt: Floats, price: float, slopes: Floats) -> Floats:

@@ -76,7 +76,8 @@ class Fitter:
         if (estimand, guard) not in self._offsets:
             scores = predictor.scores(data)
             safe = sorted(predictor.formula.free - {estimand.target})
-            self._offsets[estimand, guard] = guard.fit(data, estimand.target, safe, scores)
+            is_plain = self._learner.estimator is None
+            self._offsets[estimand, guard] = guard.fit(data, estimand.target, safe, scores, is_plain=is_plain)
         return replace(predictor, offset=self._offsets[estimand, guard])
 
     def finish(self, estimand: Estimand, guard: Guard | None = None) -> Predictor:

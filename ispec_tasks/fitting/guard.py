@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ispec_tasks.cohort.encoding import EncodedCohort, Variable
-from ispec_tasks.fitting.additive import Additive, AdditiveFit
+from ispec_tasks.fitting.additive import Additive, AdditiveFit, levelled
 from ispec_tasks.fitting.terms import Terms
 from ispec_tasks.outcomes.strata import Strata
 from ispec_tasks.statistics.regression import Floats
@@ -72,29 +72,34 @@ class Guard:
         directions = np.eye(n_terms)[:, others]
         directions[self.habit_terms] = -self.effects[others].T
         kept = np.zeros(n_terms)
-        if (self.levels < 1).any():
+        if (self.levels != 1).any():
             ordinary = additive.fit_terms(list(range(n_terms)))
             kept[self.habit_terms] = (1 - self.levels) * (ordinary.slopes @ self.effects)
         return additive.fit(directions, kept, self.doubt, self.price)
 
-    def fit(self, data: EncodedCohort, target: str, safe: list[str], scores: Floats) -> Offset:
-        """`scores` are those of a learner that was fitted to the `safe` columns of these rows."""
+    def fit(self, data: EncodedCohort, target: str, safe: list[str], scores: Floats, *, is_plain: bool) -> Offset:
+        """`scores` are those of a learner that was fitted to the `safe` columns of these rows.
+
+        A plain regression knows nothing that the curves do not, and its misfit would stay in the sum. So it is the
+        regression's own curves that are taken away.
+        """
         strata = Strata.of(data.site_codes, data.outcome(target))
         matrix, scores = self.terms.matrix(data), (scores - strata.centre) / strata.scale
         additive = Additive(np.nan_to_num(matrix), strata)
-        of_safe = additive.fit_terms(self.terms.positions(safe))
-        slopes = self.fit_curves(additive).slopes - of_safe.slopes
+        positions = self.terms.positions(safe)
+        of_safe = additive.curves_of(scores, positions) if is_plain else additive.fit_terms(positions).slopes
+        slopes = self.fit_curves(additive).slopes - of_safe
+
         # Trees can find a habit in gaps and interactions, where curves see nothing. That slope goes too.
         residuals = strata.decompose(matrix).residuals
-        beyond_curves = project(residuals, strata, balanced_covariance(residuals, strata), scores) - of_safe.slopes
-        slopes[self.habit_terms] -= self.levels * (beyond_curves @ self.effects)
+        beyond_curves = project(residuals, strata, balanced_covariance(residuals, strata), scores) - of_safe
+        slopes[self.habit_terms] -= self.levels.clip(0, 1) * (beyond_curves @ self.effects)
 
-        combined = (scores + additive.design @ slopes)[:, None]
+        combined = scores + additive.design @ slopes
         one_site = Strata(np.zeros(data.n_rows, dtype=np.intp), strata.outcome)
-        levelled = Additive(combined, one_site).fit(np.zeros((1, 0)), np.ones(1))
         curves = self.terms.curves(strata.scale * slopes, data.variables)
         return Offset(
-            strata.scale * float(np.mean(levelled.scores - combined[:, 0])),
+            strata.scale * float(np.mean(levelled(combined, one_site) - combined)),
             {name: Correction(tuple(own.knots.tolist()), tuple(own.heights.tolist())) for name, own in curves.items()},
         )
 

@@ -182,7 +182,7 @@ class _Stakes:
 
 def _stakes_of_guard(guard: Guard, kept: list[int]) -> _Stakes:
     habit_terms = [kept.index(position) for position in guard.habit_terms]
-    return _Stakes(habit_terms, guard.effects[kept], guard.levels, guard.doubt[np.ix_(kept, kept)])
+    return _Stakes(habit_terms, guard.effects[kept], guard.levels.clip(0, 1), guard.doubt[np.ix_(kept, kept)])
 
 
 def _stakes_of_formula(estimand: Estimand, terms: Terms, covariance: Floats) -> _Stakes:

@@ -38,6 +38,7 @@ from ispec_tasks.model.adaptation import Adaptation
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.assurance import NEVER_CHECKED, Assurance
 from ispec_tasks.model.baseline import Baseline
+from ispec_tasks.model.basis import Basis
 from ispec_tasks.model.describing.card import Card
 from ispec_tasks.model.describing.record import TrainingRecord
 from ispec_tasks.model.describing.training_summary import TrainingSummary
@@ -105,6 +106,17 @@ class Model:
     verdict: Verdict | None = None  # None if no run has judged it
     unused_at: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # sites whose values of an input were faulty
     files: tuple[Path, ...] = ()  # that it was read from, and that no output may replace
+
+    @property
+    def basis(self) -> Basis | None:
+        return self.record.basis if self.record else None
+
+    @cached_property
+    def pag_of_formula(self) -> PAG:
+        """The learned graph, redrawn where the sites overruled it."""
+        if self.basis is None or not self.basis.changed_edges:
+            return self.pag
+        return PAG(PAG.from_text(self.basis.graph).to_marked_graph(), self.pag.site, self.pag.notes)
 
     @classmethod
     def assemble(

@@ -82,11 +82,13 @@ def write_simulation(simulation: Simulation, out: Path) -> None:
 
 def _write_graph_files(results: Results, folder: Path) -> None:
     picture = of_discovery(results)["graph"]()
-    (folder / "pag.txt").write_text(results.pag.to_text(), encoding="utf-8")
+    (folder / "pag.txt").write_text(results.shown_pag.to_text(), encoding="utf-8")
     (folder / "quality.json").write_text(findings_as_json(results.audit.findings), encoding="utf-8")
-    (folder / "pag.dot").write_text(results.pag.to_dot(), encoding="utf-8")
+    (folder / "pag.dot").write_text(results.shown_pag.to_dot(), encoding="utf-8")
     (folder / "pag.png").write_bytes(picture.png())
     (folder / "report.html").write_text(render_page(results, picture), encoding="utf-8")
+    if results.shown_pag != results.pag:
+        (folder / "learned_pag.txt").write_text(results.pag.to_text(), encoding="utf-8")
     write_csv(results.shift_table(), folder / "shifts.csv")
     if results.bootstrap is not None:
         write_csv(results.bootstrap.edges, folder / "edges.csv")

@@ -23,6 +23,7 @@ from ispec_tasks.evaluation.lineup import BASELINE, ISPEC, UNSTABLE, Lineup
 from ispec_tasks.evaluation.measuring.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, MetricTable
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.graph.pag import PAG
+from ispec_tasks.model.basis import Basis
 from ispec_tasks.model.describing.explanation import Explanation
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import Worth, order_of_need
@@ -134,6 +135,15 @@ class Results:
     others: Mapping[str, Model] = field(default_factory=dict)  # those of the comparison that are saved too
     cautions: Sequence[str] = ()  # of too few outcomes
     switched_off: Mapping[str, Kind] = field(default_factory=dict)  # the faulty features that discovery left out
+
+    @property
+    def basis(self) -> Basis | None:
+        return self.model.basis if self.model else None
+
+    @property
+    def shown_pag(self) -> PAG:
+        """The one that the study's model rests on, once there is a model. `pag` is as it was learned."""
+        return self.model.pag_of_formula if self.model else self.pag
 
     @property
     def saved_name(self) -> str:

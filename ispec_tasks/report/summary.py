@@ -13,11 +13,9 @@ from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import give_verdict
-from ispec_tasks.statistics.decisions import Answer
 
 _SUMMARY_FORMAT = 1
 _CANDIDATES_KEPT = 10  # the best; a search can try a thousand
-_BY_SITES = {"checked": Answer.PASS, "refuted": Answer.FAIL}
 
 
 def describe_estimand(estimand: Estimand) -> dict[str, Any]:
@@ -49,6 +47,7 @@ def headline_figures(metrics: MetricTable) -> dict[str, dict[str, float]]:
 def summarise(results: Results) -> dict[str, Any]:
     assert results.lineup is not None
     choice, cohort, selection = results.lineup.choices[ISPEC], results.cohort, results.lineup.selection
+    basis = results.basis
     summary = {
         "format": _SUMMARY_FORMAT,
         "study": results.study.name,
@@ -77,13 +76,13 @@ def summarise(results: Results) -> dict[str, Any]:
                 "proposed_by": trial.source,
                 "loss": round(trial.loss, 8),
                 "reversed_loss": round(trial.priced_loss, 8),
-                # Only the chosen candidate is tested.
-                "by_sites": _BY_SITES.get(selection.assurance.level, Answer.CANNOT_TELL)
-                if trial is selection.trials[0]
-                else Answer.CANNOT_TELL,
+                "by_sites": verdict,
             }
-            for trial in selection.trials
+            for trial, verdict in selection.checks
         ],
+        "criterion": basis and basis.criterion,
+        "overruled": list(basis.overruled if basis else ()),
+        "changed_edges": list(basis.changed_edges if basis else ()),
         "likely_habits": [threat.variable for threat in results.likely_habits],
         "search_stopped_at_budget": choice.result.stopped_at_budget,
         "advice": choice.advice and str(choice.advice),

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-
-import numpy as np
+from collections.abc import Iterator
 
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.findings import as_key
@@ -13,11 +10,12 @@ from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.model.assurance import Assurance, Level
 from ispec_tasks.model.protection import Protection
-from ispec_tasks.stability.habit_model import CLEAR, SHOWN, Habit, HabitModel
-from ispec_tasks.statistics.regression import Floats
-
-TOLERATED_DROP = 0.03  # in AUROC or R²; a larger fall under a reversal counts as a collapse
-_SHIFTS = np.geomspace(0.05, 5, 21)  # in standard deviations, from slight to beyond any real one
+from ispec_tasks.stability.candidates import Source
+from ispec_tasks.stability.checking import TOLERATED_DROP, Check
+from ispec_tasks.stability.contest import Contest
+from ispec_tasks.stability.graph_evidence import UNDECIDED
+from ispec_tasks.stability.habit_model import CLEAR, SHOWN, HabitModel
+from ispec_tasks.statistics.decisions import Answer
 
 NOTHING_MUTABLE = Assurance(
     "unchecked",
@@ -31,60 +29,40 @@ NO_REASON = Assurance(
 )
 
 
-@dataclass(frozen=True)
-class Check:
-    """In AUROC or R², on the training rows."""
-
-    skill: float
-    possible_drop: float  # a reversal costs at most this, nine times in ten
-    collapses: bool  # nine times in ten, it then falls clearly behind a model of the unreached columns
-    withstands: float | None  # the shift that costs the tolerated drop; None if no shift would
-    is_exact: bool = False  # a formula whose form was seen to be right
-
-
-def check(model: HabitModel, scores: Floats, *, is_sure: bool = False) -> Check:
-    exposure, skill = model.exposure(scores, is_sure=is_sure), model.skill(scores)
-    fallback = model.skill(model.moments.scores_from(model.features - model.reached_by(model.habits)))
-    holds = [model.skill(scores, shift * exposure.per_shift) >= skill - TOLERATED_DROP for shift in _SHIFTS]
-    return Check(
-        skill=skill,
-        possible_drop=max(skill - model.skill(scores, exposure.possible), 0.0),
-        collapses=model.skill(scores, exposure.likely) < min(fallback, skill) - TOLERATED_DROP,
-        withstands=None if all(holds) else float(f"{_SHIFTS[max(holds.index(False) - 1, 0)]:.2g}"),
-        is_exact=is_sure,
+def assure(contest: Contest, estimand: Estimand, checked: Check, protection: Protection | None) -> Assurance:
+    """No `protection` means that the user forced the estimand."""
+    model, account = contest.proposals.model, contest.winner.account
+    contradictions = list(_contradictions(model, contest.proposals.unaided))
+    untested = sorted(
+        model.mutable.difference(
+            *(own.names for own in contest.proposals.unaided.habits if contest.proposals.is_tested(own))
+        )
+    )
+    inexact = contest.winner is contest.proposals.by_contrasts and any(
+        habit.role.has_effect and habit.role.has_bias for habit in model.habits
     )
 
-
-def assure(
-    model: HabitModel, unaided: HabitModel, estimand: Estimand, checked: Check, protection: Protection | None
-) -> Assurance:
-    """`unaided` is the model without the user's knowledge. No `protection` means that the user forced the estimand."""
-    contradicted = _contradicted(model, unaided)
-    contradictions = list(_contradictions(model, unaided, contradicted))
-    inexact = any(habit.role.has_effect and habit.role.has_bias for habit in model.habits)
-    is_wrong = _rests_on(contradicted, estimand) or (protection is None and _rests_on(_shown(model), estimand))
     level: Level
     if protection and protection.is_partial:
         level = "partial"
-    elif inexact or is_wrong or (checked.collapses and any(map(_is_tested, model.habits))):
+    elif checked.fails:
         level = "refuted"
     elif not contradictions and _follows_from_knowledge(model, estimand, is_forced=protection is None):
         level = "knowledge"
-    elif checked.possible_drop <= TOLERATED_DROP and not _untested(unaided) and not model.knowledge.affects:
+    elif checked.passes and not (untested or inexact or model.knowledge.affects):
         level = "checked"
     else:
         level = "unchecked"
-    evidence = [*contradictions, *_roles(model), *_reach(model), *_costs(model, checked, protection, level)]
+
+    evidence = [
+        *contradictions,
+        *_roles(account, inexact=inexact),
+        *_tests(contest, checked, untested, level),
+        *_reach(account),
+        *_costs(model, checked, protection, level),
+    ]
     remedies = _remedies(model, level, is_contradicted=bool(contradictions), inexact=inexact, is_forced=not protection)
-    return Assurance(level, tuple(evidence), tuple(remedies), no_exact_model=inexact and level == "refuted")
-
-
-def _is_tested(habit: Habit) -> bool:
-    return habit.differs or habit.role.has_effect
-
-
-def _untested(model: HabitModel) -> list[str]:
-    return sorted(model.mutable.difference(*(habit.names for habit in model.habits if _is_tested(habit))))
+    return Assurance(level, tuple(evidence), tuple(remedies), no_exact_model=inexact and level != "partial")
 
 
 def _follows_from_knowledge(model: HabitModel, estimand: Estimand, *, is_forced: bool) -> bool:
@@ -92,12 +70,6 @@ def _follows_from_knowledge(model: HabitModel, estimand: Estimand, *, is_forced:
         return True
     is_beyond_reach = not any(model.may_reach(model.mutable, name) for name in (*estimand.inputs, estimand.target))
     return estimand.is_conditional and model.mutable.isdisjoint(estimand.inputs) and is_beyond_reach
-
-
-def _shown(model: HabitModel) -> dict[str, bool]:
-    """The columns that the sites show to be reached."""
-    followers = [habit for habit in model.habits if habit.differs and habit.bias == 1]
-    return {name: True for own in followers for name in own.reach.reached if own.reach.by_sites.get(name, 0) > SHOWN}
 
 
 def _contradicted(model: HabitModel, unaided: HabitModel) -> dict[str, bool]:
@@ -113,12 +85,8 @@ def _contradicted(model: HabitModel, unaided: HabitModel) -> dict[str, bool]:
     return found
 
 
-def _rests_on(contradicted: Mapping[str, bool], estimand: Estimand) -> bool:
-    plain = estimand.taken_as_they_are
-    return any(name in estimand.inputs and (name in plain) == reached for name, reached in contradicted.items())
-
-
-def _contradictions(model: HabitModel, unaided: HabitModel, contradicted: Mapping[str, bool]) -> Iterator[str]:
+def _contradictions(model: HabitModel, unaided: HabitModel) -> Iterator[str]:
+    contradicted = _contradicted(model, unaided)
     habits, target = listed(sorted(model.mutable)), model.moments.target
     if reached := sorted(name for name, is_reached in contradicted.items() if is_reached):
         yield f"The data contradict your knowledge: between the sites, {habits} can be seen to move {listed(reached)}."
@@ -133,22 +101,37 @@ def _contradictions(model: HabitModel, unaided: HabitModel, contradicted: Mappin
             yield f"The data contradict your knowledge: '{target}' follows the sites' policies on {names}."
 
 
-def _roles(model: HabitModel) -> Iterator[str]:
-    target = model.moments.target
-    for habit in model.habits:
+def _roles(account: HabitModel, *, inexact: bool) -> Iterator[str]:
+    target = account.moments.target
+    for habit in (habit for habit in account.habits if habit.bias != 1):
         names = listed(habit.names)
-        if habit.role.has_effect and habit.role.has_bias:
+        if inexact and habit.role.has_effect and habit.role.has_bias:
             yield f"{names} changes '{target}', and also tracks something unrecorded. No model is exactly stable."
-        elif habit.role.has_effect and habit.bias < 1:
+        elif habit.bias == UNDECIDED:
+            yield f"The data cannot tell whether {names} changes '{target}' or only goes with it, so half is kept."
+        elif habit.role.has_effect:
             yield f"'{target}' follows how each site sets {names}, so the habit is taken for a cause, and kept."
+        elif abs(1 - habit.bias) > CLEAR:
+            yield f"{names} is taken for a cause of '{target}', and its effect is kept."
+
+
+def _tests(contest: Contest, checked: Check, untested: list[str], level: Level) -> Iterator[str]:
+    model = contest.proposals.model
+    if checked.errors is Answer.FAIL and level != "partial":
+        yield "Its errors follow the habits from site to site, by more than case mix explains."
+    elif checked.errors is Answer.PASS:
+        rejected = any(rival.trial.source is Source.ORDINARY and contest.rejects(rival) for rival in contest.rivals)
+        yield "Its errors do not follow the habits from site to site" + (
+            ", as an ordinary model's do." if rejected else "."
+        )
     if model.is_settled(model.mutable):
         return
     if inert := sorted(model.mutable.difference(model.moments.nodes)):
         yield f"{listed(inert)} hardly varies here, so nothing shows what it moves, and that is not guarded against."
-    if shared := [name for name in _untested(model) if name not in inert]:
+    if shared := [name for name in untested if name not in inert]:
         yield (
             f"However often each uses {listed(shared)}, the training sites are not shown to differ in how it goes "
-            f"with '{target}'. So they cannot show what a change in that would do."
+            f"with '{model.moments.target}'. So they cannot show what a change in that would do."
         )
 
 
@@ -179,10 +162,10 @@ def _costs(model: HabitModel, checked: Check, protection: Protection | None, lev
                 f"It withstands a shift of {checked.withstands:.2g} standard deviations in how the habits go with the "
                 f"outcome. A larger one would cost it over {TOLERATED_DROP} {metric}."
             )
-    if level == "refuted" and (checked.collapses or protection is None):
-        yield "By the sites' own differences, a change in the habits would reach this model's predictions."
-    elif checked.is_exact and level != "knowledge":
-        yield "What the habits reach follows them in straight lines, so the formula is exact if that reach is right."
+    if level == "refuted":
+        yield f"A reversal would leave it at least {checked.least_shortfall:.3f} {metric} behind a stable model."
+    elif checked.is_exact and checked.errors is Answer.CANNOT_TELL and level != "knowledge":
+        yield "The formula is exact if the graph that it rests on is right."
     elif level in ("checked", "unchecked", "partial") and model.habits and n_scarce >= ENOUGH_TO_DESCRIBE:
         yield f"By these data, a reversal would cost it at most {checked.possible_drop:.3f} {metric} (90% sure)."
 

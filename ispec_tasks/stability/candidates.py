@@ -31,6 +31,8 @@ class Source(StrEnum):
     GUARD = "the guard"
     CURVES = "the guard's curves alone"
     ORDINARY = "the ordinary model"
+    GRAPH = "the graph's formula"
+    SITES = "the sites' own estimate"
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Trial:
     loss: float
     priced_loss: float  # with the price of a shift
     guard: Guard | None = field(default=None, compare=False)
+    slopes: Floats | None = field(default=None, compare=False, repr=False)
 
 
 def rank_candidates(model: HabitModel, orders: Orders, *, by_worst_site: bool) -> list[Trial]:
@@ -52,7 +55,7 @@ def rank_candidates(model: HabitModel, orders: Orders, *, by_worst_site: bool) -
     unmoved = model.features - reached - ordered
     dropping = moments.additive.fit_terms(moments.positions(unmoved))
     trials = [_trial(model, Source.DROP, adjust_for(target, model.mutable, unmoved), dropping, by_worst_site)]
-    of_a_constant = _loss(model, moments.additive.fit_terms([]).scores, by_worst_site)
+    of_a_constant = loss_of(model, moments.additive.fit_terms([]).scores, by_worst_site)
     can_adjust = all(habit.bias == 1 for habit in model.habits) and model.mutable.issubset(moments.nodes)
     if reached and can_adjust:
         as_ratio = len(members_of(reached, moments.data.families)) > _LONGEST_CHAIN
@@ -71,7 +74,9 @@ def rank_candidates(model: HabitModel, orders: Orders, *, by_worst_site: bool) -
     return [winner, *sorted((trial for trial in trials if trial is not winner), key=lambda trial: trial.priced_loss)]
 
 
-def guarded(model: HabitModel, levels: Sequence[float], orders: Orders, *, by_worst_site: bool) -> Trial:
+def guarded(
+    model: HabitModel, levels: Sequence[float], orders: Orders, *, by_worst_site: bool, by_sites: bool = False
+) -> Trial:
     """The learner gets every column but the habits that are mostly guarded against, and what they may move."""
     moments, target = model.moments, model.moments.target
     every = frozenset(moments.nodes)
@@ -80,7 +85,7 @@ def guarded(model: HabitModel, levels: Sequence[float], orders: Orders, *, by_wo
         return _trial(model, Source.ORDINARY, ordinary, moments.ordinary, by_worst_site)
     kept_away: set[str] = set()
     for habit, level in zip(model.habits, levels, strict=True):
-        if level >= 0.5:
+        if level >= 0.5 or by_sites:
             kept_away.update(habit.names, model.reached_by([habit]))
             kept_away.update(name for name, move in model.moves(habit).items() if move > _NOTABLE_MOVE)
             # A learner would read the habit from the gaps that it leaves, if the habit told it anything.
@@ -89,7 +94,7 @@ def guarded(model: HabitModel, levels: Sequence[float], orders: Orders, *, by_wo
     estimand = Estimand(target, formula, model.mutable, model.features, every & (model.mutable | kept_away))
     guard = model.guard(levels)
     fit = guard.fit_curves(moments.additive)
-    return _trial(model, Source.GUARD, estimand, fit, by_worst_site, guard)
+    return _trial(model, Source.SITES if by_sites else Source.GUARD, estimand, fit, by_worst_site, guard)
 
 
 def _ordered_by(habits: Collection[str], orders: Orders) -> frozenset[str]:
@@ -114,11 +119,11 @@ def _trial(
 ) -> Trial:
     means, variances = model.pushes(fit.slopes)
     push = float(np.sqrt(model.sizes**2 @ (variances + [own @ own for own in means])))
-    loss = _loss(model, fit.scores, by_worst_site)
-    return Trial(source, estimand, loss, loss + model.price * push, guard)
+    loss = loss_of(model, fit.scores, by_worst_site)
+    return Trial(source, estimand, loss, loss + model.price * push, guard, fit.slopes)
 
 
-def _loss(model: HabitModel, scores: Floats, by_worst_site: bool) -> float:
+def loss_of(model: HabitModel, scores: Floats, by_worst_site: bool) -> float:
     kind, strata = model.moments.kind, model.moments.strata
     losses = strata.outcome.nats(scores)
     judged = kind.sites_to_judge(strata.outcome.values, strata.sites, Patients.of(None, len(scores)))

@@ -6,9 +6,9 @@ variance. A guard sets the mean to nothing, and pays for the variance. The same 
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+import copy
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -43,6 +43,11 @@ class Habit:
     def differs(self) -> bool:
         return self.reach.habit_differs > SHOWN
 
+    def reaching(self, moments: SiteMoments, reached: Nodes) -> Habit:
+        """If it surely moved these features, and no others."""
+        reach = replace(self.reach, reached=reached, chances={frozenset([name]): 1.0 for name in sorted(reached)})
+        return replace(self, reach=reach, effects=measure_effects(moments, self.names, reach, is_stated=True))
+
 
 @dataclass(frozen=True, repr=False)
 class Exposure:
@@ -50,8 +55,9 @@ class Exposure:
 
     direction: Floats  # the expected push of a unit shift in each direction of each habit
     per_shift: float  # of a unit shift in the worst direction, doubt included
-    likely: float  # of a reversal of every habit: at least this, nine times in ten
-    possible: float  # and at most this
+    expected: float  # of a reversal of every habit
+    possible: float  # and at most this, nine times in ten
+    is_shown: bool  # whether the scores are seen to follow a habit between the sites
 
 
 class HabitModel:
@@ -69,13 +75,33 @@ class HabitModel:
         self._ordinary = ordinary or OrdinaryModel(moments)
         groups, heartbeat = moments.group(mutable), Heartbeat()
         backdrop = Backdrop(moments, self.features, moments.site_variances(self.features), len(groups))
-        personal = frozenset(name for name in self.features if read_name(name) is Meaning.PERSON)  # age, sex
+        self.personal = frozenset(name for name in self.features if read_name(name) is Meaning.PERSON)  # age, sex
         self.habits: list[Habit] = []
+        self._stable: Floats | None = None
         for names in groups:
             heartbeat(f"finding what each habit reaches: {len(self.habits)} so far")
-            ruled_out = personal.union(name for name in self.features if not self.may_reach(names, name))
+            ruled_out = self.personal.union(name for name in self.features if not self.may_reach(names, name))
             reach = find_reach(backdrop, names, self.stated_effects(names), ruled_out)
             self.habits.append(self._describe(names, reach))
+
+    def revised(self, habits: Iterable[Habit], moments: SiteMoments | None = None) -> HabitModel:
+        """Another account of the same habits. `moments` are those in whose terms it is given."""
+        other = copy.copy(self)
+        other.habits, other.moments = list(habits), moments or self.moments
+        return other
+
+    def vouching_for(self, scores: Floats) -> HabitModel:
+        """If the model with these scores is stable, so that the outcome moves just as they do."""
+        other = copy.copy(self)
+        other._stable = self.slopes_of(scores)
+        return other
+
+    @property
+    def biases(self) -> tuple[float, ...]:
+        return tuple(habit.bias for habit in self.habits)
+
+    def with_biases(self, biases: Sequence[float]) -> HabitModel:
+        return self.revised(replace(habit, bias=bias) for habit, bias in zip(self.habits, biases, strict=True))
 
     def may_reach(self, habits: Collection[str], name: str) -> bool:
         """Whether the knowledge allows it."""
@@ -83,6 +109,16 @@ class HabitModel:
 
     def stated_effects(self, habits: Collection[str]) -> Nodes:
         return frozenset(name for habit in habits for name in self.knowledge.effects_of(habit)) & self.features
+
+    def allows(self, account: HabitModel) -> bool:
+        """Whether another account obeys the knowledge."""
+        target = self.moments.target
+        for habit in account.habits:
+            reached = habit.reach.reached.union([target] if habit.bias != 1 else [])
+            stated = {name for own in habit.names for name in self.knowledge.effects_of(own)} & {*self.features, target}
+            if stated - reached or not all(self.may_reach(habit.names, name) for name in reached):
+                return False
+        return True
 
     def is_settled(self, habits: Collection[str]) -> bool:
         """Whether the knowledge leaves nothing about them to find."""
@@ -98,7 +134,7 @@ class HabitModel:
             bias = 0.0
         return Habit(names, reach, effects, role, bias, max(2 * reach.tie, _LEAST_SHIFT))
 
-    @cached_property
+    @property
     def chances(self) -> dict[str, float]:
         """For each feature, that any habit reaches it."""
         unreached = dict.fromkeys(sorted(self.features), 1.0)
@@ -108,11 +144,15 @@ class HabitModel:
         return chances | dict.fromkeys(self.stated_effects(self.mutable), 1.0)
 
     @property
+    def can_adjust_every_row(self) -> bool:
+        """If no row lacks a habit, and site and outcome fix none."""
+        is_whole = all(self.moments.recorded[own.effects.terms].min() == 1 for own in self.habits)
+        return is_whole and all(self.moments.varies(habit.names) for habit in self.habits)
+
+    @property
     def is_clear(self) -> bool:
         """Whether the reach is all but certain, and every row can be adjusted for it."""
-        is_whole = all(self.moments.recorded[own.effects.terms].min() == 1 for own in self.habits)
-        is_certain = all(min(chance, 1 - chance) < CLEAR for chance in self.chances.values())
-        return is_whole and is_certain and all(self.moments.varies(habit.names) for habit in self.habits)
+        return self.can_adjust_every_row and all(min(chance, 1 - chance) < CLEAR for chance in self.chances.values())
 
     def reached_by(self, habits: Sequence[Habit]) -> Nodes:
         """In the likeliest scenario. A habit that never varies has only its stated effects."""
@@ -152,7 +192,8 @@ class HabitModel:
         variances = []
         for habit in self.habits:
             moves = habit.effects.slopes @ habit.effects.per_shift
-            means.append((slopes - (1 - habit.bias) * self.moments.ordinary.slopes) @ moves)
+            stable = (1 - habit.bias) * self.moments.ordinary.slopes if self._stable is None else self._stable
+            means.append((slopes - stable) @ moves)
             variances.append(habit.bias**2 * float(((slopes @ habit.effects.doubt) ** 2).sum()))
         return means, np.array(variances)
 
@@ -160,19 +201,26 @@ class HabitModel:
     def sizes(self) -> Floats:
         return np.array([habit.size for habit in self.habits])
 
+    def slopes_of(self, scores: Floats) -> Floats:
+        """Of any model on the terms, from its scores for these rows."""
+        moments, strata = self.moments, self.moments.strata
+        return project(moments.parts.residuals, strata, moments.balanced, (scores - strata.centre) / strata.scale)
+
     def exposure(self, scores: Floats, *, is_sure: bool = False) -> Exposure:
         """Of any model, from its scores for these rows. With `is_sure`, only the sites can show a leak."""
-        moments, strata = self.moments, self.moments.strata
-        scores = (scores - strata.centre) / strata.scale
-        means, variances = self.pushes(project(moments.parts.residuals, strata, moments.balanced, scores))
+        means, variances = self.pushes(self.slopes_of(scores))
         if is_sure:
             means, variances = [0 * own for own in means], 0 * variances
-        squares, seen = np.array([own @ own for own in means]), self._seen_between_sites(scores)
+        squares, seen = (
+            np.array([own @ own for own in means]),
+            self._seen_between_sites(scores / self.moments.strata.scale),
+        )
         mean, doubt, shown = (float(np.sqrt(self.sizes**2 @ own)) for own in (squares, variances, seen**2))
         return Exposure(
             direction=np.concatenate([np.zeros(0), *means]),
             per_shift=float(np.sqrt(np.maximum(squares + variances, seen**2).sum())),
-            likely=max(mean - _NINE_IN_TEN * doubt, shown),
+            expected=max(mean, shown),
+            is_shown=shown > 0,
             possible=max(mean + _NINE_IN_TEN * doubt, shown),
         )
 

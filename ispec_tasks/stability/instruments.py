@@ -48,7 +48,8 @@ class OrdinaryModel:
         self.design = strata.centred(moments.additive.design, variances)
         pools = group_sites(np.bincount(strata.sites))[strata.sites]
         self._pools = [np.flatnonzero(pools == pool) for pool in np.unique(pools)]
-        self._patients = [moments.parts.residuals[rows[:, None], moments.main] for rows in self._pools]
+        self._centred = strata.centred(moments.additive.design)
+        self._patients = [self._centred[rows[:, None], moments.main] for rows in self._pools]
         self._products = [own.T @ own for own in self._patients]
         self._misfit, self._freedom = self._misfit_between_sites()
 
@@ -91,19 +92,28 @@ class OrdinaryModel:
     def _surplus(self, habit: Floats, moved: list[int]) -> tuple[Floats, float]:
         """How much more of the habit each patient gets than at the average site, by the unreached columns.
 
-        The slopes are taken within outcome, since following the outcome is no policy. Their F statistic comes too.
+        The slopes must not be taken within outcome. Where a hidden cause drives both the habit and the outcome, that
+        would tie the habit to the outcome's other causes, and a change in the hidden tie would pass for a policy.
+        Their F statistic comes too.
         """
         main, surplus = np.array(self.moments.main), np.zeros(len(self.design))
-        causes, values = np.flatnonzero(~np.isin(main, moved)), self.moments.parts.residuals @ habit
+        causes = np.flatnonzero(~np.isin(main, moved))
+        ridge, values = len(causes) * np.eye(len(causes)), self._centred @ habit
+        grams = [products[np.ix_(causes, causes)] for products in self._products]
+        with_habit = [
+            values[rows] @ patients[:, causes] for rows, patients in zip(self._pools, self._patients, strict=True)
+        ]
+        usual = np.linalg.solve(sum(grams) + ridge, sum(with_habit))
+
         explained = 0.0
-        for rows, patients, products in zip(self._pools, self._patients, self._products, strict=True):
-            gram = products[np.ix_(causes, causes)] + len(causes) * np.eye(len(causes))
-            with_habit = (values[rows] @ patients)[causes]
-            slopes = np.linalg.solve(gram, with_habit)
-            explained += float(slopes @ with_habit)
+        for rows, gram, crossed in zip(self._pools, grams, with_habit, strict=True):
+            unusual = crossed - gram @ usual
+            slopes = np.linalg.solve(gram + ridge, unusual)
+            explained += float(slopes @ unusual)
             surplus[rows] = self.design[np.ix_(rows, main[causes])] @ slopes
-        by_chance = len(causes) * (len(self._pools) - 1) * values.var()
-        return surplus, float(explained / by_chance) if by_chance else 0.0
+        unexplained = values.var() - usual @ sum(with_habit) / len(values)
+        by_chance = len(causes) * (len(self._pools) - 1) * unexplained
+        return surplus, float(explained / by_chance) if by_chance > 0 else 0.0
 
     def _misfit_between_sites(self) -> tuple[float, int]:
         """The chi-square for the sites' slopes differing on any column, and its degrees of freedom."""

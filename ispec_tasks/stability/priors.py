@@ -26,5 +26,11 @@ class Priors:
     # A habit counts as a cause of the outcome once the sites' policies show it by this many standard errors.
     convincing: float = 2.5
 
+    # The contest between models.
+    rejecting: float = 6.0  # the chi-square by which a model must trail a rival, on top of two standard errors
+    uneven_share: float = 0.3  # of the misfit that owes nothing to the habits, which two models can show unequally
+    concentration: float = 4.0  # how many times more of it lies along a habit's predictors than along any column
+    worthwhile: float = 0.015  # the AUROC or R² that one accepted model must gain on another
+
 
 PRIORS = Priors()

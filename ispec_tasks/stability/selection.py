@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ispec_tasks.cohort.encoding import EncodedCohort
 from ispec_tasks.common.errors import listed
 from ispec_tasks.common.parallel import ParallelMap, in_sequence
+from ispec_tasks.fitting.fitter import Fitter
 from ispec_tasks.fitting.guard import Guard
 from ispec_tasks.fitting.learner import Learner
 from ispec_tasks.graph.admg import Nodes
@@ -20,12 +21,20 @@ from ispec_tasks.identification.search import Candidate, SearchResult
 from ispec_tasks.identification.spec import Spec, declare_spec
 from ispec_tasks.model.assurance import Assurance
 from ispec_tasks.model.protection import Protection
-from ispec_tasks.stability.assuring import NO_REASON, NOTHING_MUTABLE, TOLERATED_DROP, Check, assure, check
-from ispec_tasks.stability.candidates import Source, Trial, guarded, rank_candidates, without_learner
+from ispec_tasks.stability.assuring import NO_REASON, NOTHING_MUTABLE, assure
+from ispec_tasks.stability.basis import Claim
+from ispec_tasks.stability.candidates import Source, Trial, without_learner
+from ispec_tasks.stability.checking import TOLERATED_DROP, Check, check, possible_drop
+from ispec_tasks.stability.contest import Contest
+from ispec_tasks.stability.graph_evidence import GraphEvidence, Graphs
 from ispec_tasks.stability.habit_model import HabitModel
 from ispec_tasks.stability.instruments import OrdinaryModel
 from ispec_tasks.stability.priors import PRIORS, Priors
+from ispec_tasks.stability.proposals import Proposals
+from ispec_tasks.stability.rivals import Modeller, Rival
 from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
+from ispec_tasks.statistics.decisions import Answer
+from ispec_tasks.statistics.regression import Floats
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import ProtectionSetting
 from ispec_tasks.training.training import Choice, Graph, Training, choose
@@ -42,10 +51,19 @@ class Selection(Choice):
     unmoved: Nodes | None = None  # what a change in the habits leaves alone besides the outcome, if it leaves that
     notes: tuple[str, ...] = ()
     protection: Protection | None = None
+    claims: tuple[Claim, ...] = ()  # unless the estimand came from the graph
+    overrules_contrasts: bool = False  # whether the sites or the graph tell another story than the contrasts
+    verdicts: tuple[tuple[Trial, Answer], ...] = ()  # each rival that the sites were asked about
 
     @property
     def guard(self) -> Guard | None:
         return self.trials[0].guard if self.trials else None
+
+    @property
+    def checks(self) -> list[tuple[Trial, Answer]]:
+        """Every candidate, the chosen one first, with whether its errors are alike at every site."""
+        verdicts = dict(self.verdicts)
+        return [(trial, verdicts.get(trial, Answer.CANNOT_TELL)) for trial in dict.fromkeys([*self.trials, *verdicts])]
 
 
 class StabilityStage:
@@ -58,9 +76,12 @@ class StabilityStage:
         self._cohort, self._recipe = training.cohort, training.recipe
         # A search that is only for comparison is over before workers would repay their cost.
         self._parallel = parallel if self.trusts_graph else in_sequence
+        self._modeller = Modeller(graph.findings.screening.orders, self._recipe.search.loss == "worst_site")
+        self._graphs = Graphs(self._cohort, self._recipe, graph)
         self._trusted: dict[Nodes, Choice] = {}
         self._ordinary: dict[Nodes, OrdinaryModel] = {}
         self._models: dict[tuple[Nodes, bool], HabitModel] = {}
+        self._contests: dict[Nodes, Contest] = {}
         self._selections: dict[tuple[Nodes, tuple[float, ...]], Selection] = {}
 
     @property
@@ -73,7 +94,7 @@ class StabilityStage:
         """With `advised`, a result that is nothing or only a constant comes with advice."""
         spec = self._spec(mutable)
         if spec.mutable and not self.trusts_graph:
-            shares = self._shares(self.habit_model(spec.mutable), protection)
+            shares = self._shares(self.contest(spec.mutable).winner.account, protection)
             if (spec.mutable, shares) not in self._selections:
                 self._selections[spec.mutable, shares] = self._protect(spec, shares, advised=advised)
             return self._selections[spec.mutable, shares]
@@ -111,67 +132,94 @@ class StabilityStage:
             self._models[key] = HabitModel(self._ordinary[nodes].moments, mutable, knowledge, self._ordinary[nodes])
         return self._models[key]
 
+    def contest(self, mutable: Nodes) -> Contest:
+        if mutable not in self._contests:
+            model, unaided = self.habit_model(mutable), self.habit_model(mutable, unaided=True)
+            habits = [habit.names for habit in model.habits]
+            graph = GraphEvidence(self._graphs, self._cohort.target, habits)
+            search = partial(self._graphs_answer, mutable)
+            self._contests[mutable] = Contest(Proposals(model, unaided, graph, search, self._modeller), self._leaks)
+        return self._contests[mutable]
+
+    def _leaks(self, rival: Rival) -> bool:
+        scores = self._scores(rival.trial)
+        return rival.account.exposure(scores).is_shown and possible_drop(rival.account, scores) > TOLERATED_DROP
+
+    def _graphs_answer(self, mutable: Nodes) -> tuple[Estimand, Floats] | None:
+        """Algorithm 1's estimand, unless it is only a constant, and its scores by plain regression."""
+        estimand = self.trust_graph(mutable, thrifty=True).result.best
+        if estimand is None or not estimand.inputs:
+            return None
+        return estimand, Fitter(self._sample, Learner()).fit(estimand).scores(self._sample)
+
     def _shares(self, model: HabitModel, protection: ProtectionSetting) -> tuple[float, ...]:
         """How much of each habit's bias to take away."""
         if protection != "auto":
             return (1.0 if protection == "full" else float(protection),) * len(model.habits)
-        return tuple(min(habit.role.unsteady / habit.bias, 1.0) if habit.bias else 1.0 for habit in model.habits)
+        return tuple(min(habit.role.unsteady / abs(habit.bias), 1.0) if habit.bias else 1.0 for habit in model.habits)
 
     def _protect(self, spec: Spec, shares: tuple[float, ...], *, advised: bool) -> Selection:
-        model, by_worst_site = self.habit_model(spec.mutable), self._recipe.search.loss == "worst_site"
-        orders = self._graph.findings.screening.orders
-        if min(shares, default=1) < 1:
-            levels = [share * habit.bias for share, habit in zip(shares, model.habits, strict=True)]
-            trials = [guarded(model, levels, orders, by_worst_site=by_worst_site)]
-        else:
-            trials = rank_candidates(model, orders, by_worst_site=by_worst_site)
-        trials, checked = self._exact(model, trials) or self._confirmed(model, trials)
-        winner, protection = trials[0], self._describe_protection(model, shares, checked)
+        contest = self.contest(spec.mutable)
+        model = contest.winner.account
+        trials, scores = self._fit_winner(contest.winner, shares)
+        winner = trials[0]
+        is_exact = winner.source is Source.GRAPH or winner is self._exact(model, trials)
+        checked = check(contest, winner.estimand, scores, is_exact=is_exact)
+        protection = self._describe_protection(model, shares, checked)
         if winner.source is Source.ORDINARY and not protection.is_partial:  # every habit only causes the outcome
             trials[0] = winner = replace(winner, estimand=replace(winner.estimand, mutable=spec.mutable))
+
         candidates = tuple(Candidate(trial.estimand, trial.priced_loss) for trial in trials)
         result, advice = SearchResult(candidates, self._explain_left_out(model, winner.estimand)), None
         if not winner.estimand.inputs:
             result, advice = self._with_nothing_useful(spec, result, advised=advised)
-        assurance = (
-            NO_REASON if not winner.estimand.mutable else self._assure(model, winner.estimand, checked, protection)
-        )
+        assurance = assure(contest, winner.estimand, checked, protection) if winner.estimand.mutable else NO_REASON
         follow = all(habit.bias == 1 for habit in model.habits)
         unmoved = model.features - model.reached_by(model.habits) if follow else None
-        return Selection(spec, result, advice, assurance, trials, model.chances, unmoved, self._notes, protection)
+        selection = Selection(spec, result, advice, assurance, trials, model.chances, unmoved, self._notes, protection)
+        claims = tuple(Claim(habit.names, habit.reach.reached, habit.bias != 1) for habit in model.habits)
+        losers = [rival for rival in contest.rivals if rival.trial not in (*trials, contest.winner.trial)]
+        verdicts = [(winner, checked.errors), *((rival.trial, contest.verdict_on(rival)) for rival in losers)]
+        return replace(
+            selection,
+            claims=() if winner.source is Source.GRAPH else claims,
+            verdicts=tuple(verdicts),
+            overrules_contrasts=contest.overrules_contrasts,
+        )
 
-    def _exact(self, model: HabitModel, trials: list[Trial]) -> tuple[list[Trial], Check] | None:
+    def _fit_winner(self, rival: Rival, shares: tuple[float, ...]) -> tuple[list[Trial], Floats]:
+        """The winning account's candidates, the chosen one first, and its scores with the user's learner."""
+        model, trials = rival.account, [*rival.trials, *self._modeller.fallbacks(rival)]
+        if min(shares, default=1) < 1:
+            levels = [share * habit.bias for share, habit in zip(shares, model.habits, strict=True)]
+            trials = [self._modeller.partly(model, levels)]
+        chosen = self._exact(model, trials) or self._confirmed(model, trials)
+        return [chosen, *(trial for trial in trials if trial is not chosen)], self._scores(chosen)
+
+    def _exact(self, model: HabitModel, trials: list[Trial]) -> Trial | None:
         """The formula, if its reach and its form are both seen to be right. It then extrapolates, as no curve does."""
         formula = next((trial for trial in trials if trial.source is Source.FORMULA), None)
         if formula is None or not model.is_clear or not self._training.fitter.has_straight_children(formula.estimand):
             return None
-        checked = self._check(model, formula.estimand, is_sure=True)
-        others = [trial for trial in trials if trial is not formula]
-        return ([formula, *others], checked) if checked.possible_drop <= TOLERATED_DROP else None
+        if possible_drop(model, self._scores(formula), is_sure=True) > TOLERATED_DROP:
+            return None
+        return formula
 
-    def _confirmed(self, model: HabitModel, trials: list[Trial]) -> tuple[list[Trial], Check]:
+    def _confirmed(self, model: HabitModel, trials: list[Trial]) -> Trial:
         """The candidates were compared as additive models. One that leaks with the real learner gives way."""
-        winner, checked = trials[0], self._check(model, trials[0].estimand, trials[0].guard)
-        guard = next((trial for trial in trials if trial.guard), None)
-        is_partial = len(trials) == 1
-        for rival in () if guard is None or is_partial else (guard, without_learner(guard)):
-            if rival is not winner and checked.possible_drop > TOLERATED_DROP:
-                instead = self._check(model, rival.estimand, rival.guard)
-                if instead.possible_drop < checked.possible_drop - TOLERATED_DROP / 3:
-                    winner, checked = rival, instead
-        return [winner, *(trial for trial in trials if trial is not winner)], checked
+        winner, guard = trials[0], next((trial for trial in trials if trial.guard), None)
+        if guard is None or len(trials) == 1:
+            return winner
+        for other in (guard, without_learner(guard)):
+            drop = possible_drop(model, self._scores(winner))
+            if drop <= TOLERATED_DROP:
+                break
+            if possible_drop(model, self._scores(other)) < drop - TOLERATED_DROP / 3:
+                winner = other
+        return winner
 
-    def _check(
-        self, model: HabitModel, estimand: Estimand, guard: Guard | None = None, *, is_sure: bool = False
-    ) -> Check:
-        predictions = self._training.fitter.fit(estimand, guard).predict(self._sample)
-        return check(model, model.moments.kind.to_scores(predictions), is_sure=is_sure)
-
-    def _assure(
-        self, model: HabitModel, estimand: Estimand, checked: Check, protection: Protection | None = None
-    ) -> Assurance:
-        """No `protection` means that the user's graph or features chose the estimand."""
-        return assure(model, self.habit_model(model.mutable, unaided=True), estimand, checked, protection)
+    def _scores(self, trial: Trial) -> Floats:
+        return self._training.fitter.fit(trial.estimand, trial.guard).scores(self._sample)
 
     def _describe_protection(self, model: HabitModel, shares: tuple[float, ...], checked: Check) -> Protection:
         by_habit = {name: share for habit, share in zip(model.habits, shares, strict=True) for name in habit.names}
@@ -185,9 +233,16 @@ class StabilityStage:
     def _audited(self, selection: Selection, estimand: Estimand) -> Selection:
         if not selection.spec.mutable:
             return selection
-        model = self.habit_model(selection.spec.mutable)
-        assurance = self._assure(model, estimand, self._check(model, estimand))
-        return replace(selection, assurance=assurance, chances=model.chances, notes=self._notes)
+        contest = self.contest(selection.spec.mutable)
+        checked = check(contest, estimand, self._training.fitter.fit(estimand).scores(self._sample))
+        assurance = assure(contest, estimand, checked, None)
+        return replace(
+            selection,
+            overrules_contrasts=contest.overrules_contrasts and checked.passes,
+            assurance=assurance,
+            chances=contest.winner.account.chances,
+            notes=self._notes,
+        )
 
     def _with_nothing_useful(
         self, spec: Spec, result: SearchResult, *, advised: bool

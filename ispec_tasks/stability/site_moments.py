@@ -50,11 +50,18 @@ def log_likelihoods(deviations: Floats, variances: Floats, spreads: Floats = _SP
 class SiteMoments:
     """Of the named variables, as terms of an additive model. So no skew or wild value can pass for a shift."""
 
-    def __init__(self, data: EncodedCohort, target: str, nodes: Collection[str], priors: Priors = PRIORS) -> None:
+    def __init__(
+        self,
+        data: EncodedCohort,
+        target: str,
+        nodes: Collection[str],
+        priors: Priors = PRIORS,
+        terms: Terms | None = None,
+    ) -> None:
         self.data, self.target, self.priors = data, target, priors
         self.kind = data.variables[target].kind
         self.strata = Strata.of(data.site_codes, data.counted(target))
-        self.terms = Terms.of(data, members_of(nodes, data.families))
+        self.terms = terms or Terms.of(data, members_of(nodes, data.families))
         self.nodes = sorted(name for name in nodes if self.positions([name]))
         matrix = self.terms.matrix(data)
         self.recorded: Floats = 1 - np.isnan(matrix).mean(axis=0)
@@ -64,6 +71,19 @@ class SiteMoments:
 
     def positions(self, nodes: Iterable[str], *, main_only: bool = False) -> list[int]:
         return self.terms.positions(members_of(nodes, self.data.families), main_only=main_only)
+
+    @cached_property
+    def straightened(self) -> SiteMoments:
+        """With one term for each number: itself or its normal score, whichever the other columns explain better."""
+        terms, precision = self.terms.terms, np.linalg.inv(self.correlations_within_sites)
+        kept = []
+        for position in self.main:
+            own = self.terms.positions([terms[position].column])
+            if terms[position].level is None:
+                unexplained = np.diag(np.linalg.inv(precision[np.ix_(own, own)]))
+                position = own[int(unexplained[:2].round(6).argmin())]
+            kept.append(replace(terms[position], is_main=True))
+        return SiteMoments(self.data, self.target, self.nodes, self.priors, Terms(tuple(kept)))
 
     @cached_property
     def is_recorded(self) -> Mask:
@@ -133,6 +153,13 @@ class SiteMoments:
         fit = self.additive.fit_terms(self.positions(nodes))
         scores = self.additive.design @ fit.slopes + fit.scores.mean()
         return np.asarray(self.strata.centre + self.strata.scale * scores)
+
+    def with_curves(self, scores: Floats, nodes: Collection[str]) -> Floats:
+        """Any model's scores on the strata's scale, plus whatever curves in these variables it has missed."""
+        strata, design = self.strata, self.additive.design[:, self.positions(nodes)]
+        every = np.eye(design.shape[1] + 1)
+        additive = Additive(np.column_stack([design, (scores - strata.centre) / strata.scale]), strata)
+        return additive.fit(every[:, :-1], every[-1]).scores
 
     def site_variances(self, nodes: Collection[str]) -> Floats:
         """How far each site's contrast of a standard column strays, by chance and for the site's own reasons.

@@ -21,6 +21,7 @@ from ispec_tasks.identification.spec import as_nodes, declare_spec
 from ispec_tasks.model.assurance import FOR_COMPARISON
 from ispec_tasks.model.describing.record import RankedFormula, TrainingRecord, as_plain_data
 from ispec_tasks.model.model import Label, Model
+from ispec_tasks.stability.basis import basis_of
 from ispec_tasks.stability.selection import Selection, StabilityStage
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import Choice, Graph, Training, learn_graph
@@ -86,6 +87,7 @@ class Trainer:
             reach=dict(sorted(selection.chances.items())) if selection else {},
             left_out=dict(choice.result.left_out) if choice else {},
             candidates=tuple(RankedFormula(own.estimand.to_dict(), own.loss) for own in candidates[:_CANDIDATES_KEPT]),
+            basis=basis_of(self.graph.pag, estimand, selection.claims) if selection and estimand.mutable else None,
             findings=tuple(finding.to_dict() for finding in origin.prepared.findings),
             is_weighted=self.cohort.weights is not None
             and not self.cohort.is_censored

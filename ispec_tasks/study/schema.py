@@ -269,7 +269,7 @@ class Chances(Settings):
 
 
 class DiscoverySettings(Settings):
-    method: Literal["fci", "score"] = "fci"
+    method: Literal["auto", "fci", "score"] = "auto"
     test: TestName = "site_aware"
     engine: Literal["ispec", "causal-learn"] = "ispec"
     alpha: Share = 0.01

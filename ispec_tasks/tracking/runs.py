@@ -9,7 +9,7 @@ import socket
 import textwrap
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import psutil
@@ -166,6 +166,9 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
         saved = results.fitted(results.saved_name)
         assurance = saved.assurance
         client.set_tag(run.run_id, "assurance", assurance.level)
+        if basis := results.basis:
+            client.set_tag(run.run_id, "criterion", basis.criterion or "none")
+            client.log_dict(run.run_id, asdict(basis), "basis.json")
         client.set_tag(run.run_id, "saved", results.saved_name)
         if results.recommendation is not None:
             client.set_tag(run.run_id, "recommendation", str(results.recommendation.deploy))
@@ -195,7 +198,10 @@ def _describe(run: TrackedRun, results: Results) -> str:
     }
     links = " · ".join(link_to(run.experiment, run.run_id, label, file) for label, file in pages.items())
     said = as_markdown(f"{advice.accuracy} {advice.baseline}")
-    return f"**{advice.answer}** {said}\n\n{links}\n\n{as_markdown(textwrap.shorten(formula, 400, placeholder=' …'))}"
+    basis = results.fitted(results.saved_name).basis
+    grounds = " ".join([basis.meaning, *basis.overruled]) if basis else ""
+    details = (as_markdown(textwrap.shorten(text, 400, placeholder=" …")) for text in (formula, grounds) if text)
+    return "\n\n".join([f"**{advice.answer}** {said}", links, *details])
 
 
 def _log_model_figures(

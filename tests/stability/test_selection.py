@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import expit
+from scipy.special import expit, logit
 from sklearn.ensemble import HistGradientBoostingClassifier
 
 from ispec_tasks import PAG, InputError, ISpecClassifier, ISpecRegressor, Knowledge, NoStableDistribution, simulate_ward
@@ -92,17 +92,20 @@ def test_knowledge_stands_in_for_the_sites(rng):
 
 
 @pytest.mark.parametrize(
-    ("knowledge", "named"),
+    ("knowledge", "named", "assurance"),
     [
-        (Knowledge(causes_nothing=["dose"]), "seen to move 'pressure'"),
-        (Knowledge(affects={"dose": ["age"]}), "seen to move 'pressure'"),
-        (Knowledge(affects={"dose": ["age", "pressure"]}), "'age' goes with 'dose'"),
+        (Knowledge(causes_nothing=["dose"]), "seen to move 'pressure'", "refuted"),
+        (Knowledge(affects={"dose": ["age"]}), "seen to move 'pressure'", "refuted"),
+        (Knowledge(affects={"dose": ["age", "pressure"]}), "'age' goes with 'dose'", "unchecked"),
     ],
 )
-def test_wrong_knowledge_is_named(rng, knowledge, named):
-    model = fit_clinic(clinic(rng, DIFFERING, n_rows=6000), knowledge=knowledge)
-    assert model.assurance_ == "refuted"
+def test_wrong_knowledge_is_named_and_refuted_if_it_does_harm(rng, knowledge, named, assurance):
+    table, reversed_site = clinic(rng, DIFFERING, n_rows=6000), clinic(rng, [-2.5])
+    model = fit_clinic(table, knowledge=knowledge)
+    assert model.assurance_ == assurance
     assert named in model.evidence_[0]
+    is_harmed = skill(model, reversed_site) < skill(fit_clinic(table), reversed_site) - 0.05
+    assert is_harmed == (assurance == "refuted")
 
 
 def test_a_forced_graph_or_feature_set_is_obeyed_and_judged(rng):
@@ -131,10 +134,13 @@ def treated_by_age(rng, effect, policies=(-1, 0.5, 2), n_rows=10_000):
     return pd.DataFrame({"age": age, "dose": dose, "site": site, "y": y} | {f"lab{i}": v for i, v in enumerate(labs)})
 
 
-def test_a_treatment_of_hidden_severity_has_no_exact_model(rng):
-    model = fit_clinic(treated_by_age(rng, effect=0.8))
-    assert (model.assurance_, model.model_.assurance.no_exact_model) == ("refuted", True)
-    assert "dose" in model.estimand_.inputs
+def test_a_treatment_of_hidden_severity_keeps_its_effect_and_no_more(rng):
+    model, new = fit_clinic(treated_by_age(rng, effect=0.8)), treated_by_age(rng, 0.8, policies=[-3])
+    rows = new.drop(columns=["y", "site"])
+    with_more = model.predict_proba(rows.assign(dose=rows["dose"] + 0.5))[:, 1]
+    slope = np.median(logit(with_more) - logit(model.predict_proba(rows)[:, 1])) / 0.5
+    # Over the hidden severity, the true 0.8 flattens to about 0.65. An ordinary model's slope is over 1.2.
+    assert slope == pytest.approx(0.7, abs=0.2)
 
     harmless = fit_clinic(treated_by_age(rng, effect=0))
     assert not harmless.model_.assurance.no_exact_model

@@ -8,6 +8,7 @@ import pytest
 from tests.support.interface import describe_interface
 
 STORED = Path(__file__).parent
+CHANGED_DEFAULTS = {("method", "'fci'")}  # each has its upgrade step in the changelog
 
 
 @pytest.fixture(params=sorted(STORED.glob("*/interface.json")), ids=lambda path: path.parent.name)
@@ -39,7 +40,7 @@ def test_every_released_call_still_binds(release):
     assert set(release["signatures"]) - set(signatures) == set()
     assert [name for name, own in release["signatures"].items() if not still_binds(own, signatures[name])] == []
     for name, released in release["signatures"].items():
-        assert defaults_of(released).items() <= defaults_of(signatures[name]).items(), name
+        assert defaults_of(released).items() - defaults_of(signatures[name]).items() <= CHANGED_DEFAULTS, name
 
 
 @pytest.mark.parametrize("part", ["commands", "settings"])

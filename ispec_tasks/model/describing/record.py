@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.graph.pag import PAG
+from ispec_tasks.model.basis import Basis
 from ispec_tasks.study.knowledge import Knowledge
 
 _LIBRARIES = ("sklearn", "lightgbm")  # a stored name can make no other code run
@@ -35,6 +36,7 @@ class TrainingRecord:
     findings: tuple[dict[str, Any], ...] = ()
     notes: tuple[str, ...] = ()
     is_weighted: bool | None = None  # whether its rows had weights; None if that was not recorded
+    basis: Basis | None = None  # None if it claims no stability, or an earlier release stored it
 
 
 def as_plain_data(value: Any) -> Any:

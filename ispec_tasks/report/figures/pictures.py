@@ -29,7 +29,9 @@ def of_discovery(results: Results) -> Drawings:
     harms.pop(results.cohort.target, None)
     return {
         "harm": partial(plot_bars, harms, "Harm to an ordinary model (% of all that it explains)"),
-        "graph": partial(draw_pag, results.pag, results.cohort.target, by_effect, simulated=results.study.simulated),
+        "graph": partial(
+            draw_pag, results.shown_pag, results.cohort.target, by_effect, simulated=results.study.simulated
+        ),
     }
 
 

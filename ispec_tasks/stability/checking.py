@@ -1,0 +1,64 @@
+"""What a reversal of the habits would cost a fitted model, by every account that the sites leave standing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.stability.contest import Contest
+from ispec_tasks.stability.habit_model import HabitModel
+from ispec_tasks.statistics.decisions import Answer
+from ispec_tasks.statistics.regression import Floats
+
+TOLERATED_DROP = 0.03  # in AUROC or R²; a larger fall under a reversal counts as a collapse
+_SHIFTS = np.geomspace(0.05, 5, 21)  # in standard deviations, from slight to beyond any real one
+
+
+@dataclass(frozen=True)
+class Check:
+    """Drops are in AUROC or R², on the training rows."""
+
+    errors: Answer  # whether they are alike at every site, as far as the habits go
+    possible_drop: float  # of a reversal, by the harshest account, and with the winning one's doubt
+    least_shortfall: float  # behind the best stable model after a reversal, by the kindest account
+    withstands: float | None  # the shift that costs the tolerated drop; None if no shift would
+    is_exact: bool = False  # a formula whose form was seen to be right
+
+    @property
+    def passes(self) -> bool:
+        """With power: no account that the sites leave standing expects a collapse."""
+        return self.errors is Answer.PASS and self.possible_drop <= TOLERATED_DROP
+
+    @property
+    def fails(self) -> bool:
+        """With enough patients every model's errors follow the habits a little, so it must also matter."""
+        return self.errors is Answer.FAIL and self.least_shortfall > TOLERATED_DROP
+
+
+def possible_drop(model: HabitModel, scores: Floats, *, is_sure: bool = False) -> float:
+    """A reversal costs at most this, nine times in ten, if this account is right."""
+    return _drop(model, scores, model.exposure(scores, is_sure=is_sure).possible)
+
+
+def check(contest: Contest, estimand: Estimand, scores: Floats, *, is_exact: bool = False) -> Check:
+    model = contest.winner.account
+    exposure, skill = model.exposure(scores, is_sure=is_exact), model.skill(scores)
+    holds = [model.skill(scores, shift * exposure.per_shift) >= skill - TOLERATED_DROP for shift in _SHIFTS]
+    drops, shortfalls = [_drop(model, scores, exposure.possible)], []
+    for rival in contest.plausible:
+        drop = _drop(rival.account, scores, rival.account.exposure(scores).expected)
+        drops += [drop] if rival is not contest.winner else []
+        shortfalls.append(drop + max(rival.skill_after_reversal(rival.account) - skill, 0.0))
+    return Check(
+        errors=contest.test_errors(scores, estimand),
+        possible_drop=max(drops),
+        least_shortfall=min(shortfalls, default=0.0),
+        withstands=None if all(holds) else float(f"{_SHIFTS[max(holds.index(False) - 1, 0)]:.2g}"),
+        is_exact=is_exact,
+    )
+
+
+def _drop(model: HabitModel, scores: Floats, push: float) -> float:
+    return max(model.skill(scores) - model.skill(scores, push), 0.0)

@@ -1,0 +1,112 @@
+"""Who proposes a model: the sites' contrasts, the learned graph, the sites' covariances, and the ordinary fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+
+from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.stability.graph_evidence import GraphEvidence
+from ispec_tasks.stability.habit_model import Habit, HabitModel
+from ispec_tasks.stability.rivals import Modeller, Rival, as_graph_reads
+from ispec_tasks.stability.site_test import SiteTest
+from ispec_tasks.statistics.regression import Floats
+
+_FEW = 3  # habits, of which each may be a sign or a cause whatever the others are
+
+
+@dataclass(frozen=True, repr=False)
+class Proposals:
+    """For one set of habits. Each is worked out when it is first needed."""
+
+    model: HabitModel
+    unaided: HabitModel  # without the user's knowledge
+    graph: GraphEvidence
+    search: Callable[[], tuple[Estimand, Floats] | None]  # Algorithm 1's answer, with its scores
+    modeller: Modeller
+
+    @property
+    def everything(self) -> list[Rival]:
+        without_knowledge = [self.modeller.from_account(self.unaided)] if self.model.knowledge else []
+        return [*self.by_role, *without_knowledge, *filter(None, [self.by_graph, self.by_sites])]
+
+    @cached_property
+    def favourite(self) -> Rival:
+        """Before the sites test anything."""
+        graph = self.graph
+        if not (self._allows_formulas and graph.is_trusted):
+            account = self.model.revised(map(self._with_role_by_graph, self.model.habits))
+            return self.by_contrasts if account.biases == self.model.biases else self.modeller.from_account(account)
+        if self.by_graph and all(map(graph.is_undisputed, graph.habits)) and not graph.vouches_for_ordinary_model:
+            return self.by_graph
+        readings = {habit: graph.weighed(habit) for habit in graph.habits}
+        return self.modeller.from_account(as_graph_reads(self.unaided, readings))
+
+    @cached_property
+    def by_contrasts(self) -> Rival:
+        return self.modeller.from_account(self.model)
+
+    @cached_property
+    def by_role(self) -> list[Rival]:
+        """As the contrasts suggest, and then with the habits as signs or as causes. The ordinary model is one."""
+        n_habits = len(self.unaided.habits)
+        roles = product([0.0, 1.0], repeat=n_habits) if n_habits <= _FEW else [(0.0,) * n_habits, (1.0,) * n_habits]
+        others = [self.unaided.with_biases(biases) for biases in roles if biases != self.unaided.biases]
+        return [self.by_contrasts, *map(self.modeller.from_account, others)]
+
+    @cached_property
+    def by_graph(self) -> Rival | None:
+        is_needed = self._allows_formulas and (self.can_be_tested or self.graph.is_trusted)
+        if not is_needed or (found := self.search()) is None:
+            return None
+        account = as_graph_reads(self.unaided, self.graph.readings)
+        if self._sites_show_every_habit and min(account.biases) < 1:
+            # Slopes within outcome do not show how far a cause moves a column.
+            account = self.modeller.from_sites(self.unaided, self.site_test, self.site_test.moves_of_causes).account
+        return self.modeller.from_graph(account, *found)
+
+    @cached_property
+    def by_sites(self) -> Rival | None:
+        if not self._sites_show_every_habit:
+            return None
+        moves = self.site_test.moves_of_causes if self.rules_out_signs else self.site_test.moves_of_signs
+        return self.modeller.from_sites(self.unaided, self.site_test, moves)
+
+    @cached_property
+    def rules_out_signs(self) -> bool:
+        """Whether the covariances show that some habit moves the outcome. For an event that takes linear data."""
+        can_show = self.graph.is_consistent or not self.unaided.moments.kind.has_classes
+        return can_show and self._sites_show_every_habit and self.site_test.outcome_is_moved
+
+    @cached_property
+    def can_be_tested(self) -> bool:
+        return any(map(self.is_tested, self.unaided.habits))
+
+    def is_tested(self, habit: Habit) -> bool:
+        """Whether the sites set it differently enough to try a model."""
+        if not self.unaided.moments.has_sites:
+            return False
+        unreached = self.unaided.features - habit.reach.reached
+        return habit.differs or habit.role.has_effect or self.site_test.habit_differs(habit.names, unreached)
+
+    @cached_property
+    def site_test(self) -> SiteTest:
+        model = self.unaided
+        return SiteTest(model.moments.straightened, model.mutable, model.personal, is_linear=self.graph.is_consistent)
+
+    @property
+    def _allows_formulas(self) -> bool:
+        """The graph and the covariances give exact formulas, which allow for no gap in a habit."""
+        return self.unaided.can_adjust_every_row
+
+    @cached_property
+    def _sites_show_every_habit(self) -> bool:
+        return self.can_be_tested and self._allows_formulas and all(map(self.is_tested, self.unaided.habits))
+
+    def _with_role_by_graph(self, habit: Habit) -> Habit:
+        """Even a graph in doubt may be sure that a habit is no mere sign."""
+        bias = self.graph.readings[habit.names].bias
+        is_open = habit.bias == 1 and not habit.role.has_bias and self._allows_formulas
+        return replace(habit, bias=bias) if is_open and bias < 1 and self.graph.repeats_role(habit.names) else habit
