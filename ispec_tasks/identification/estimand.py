@@ -146,7 +146,7 @@ class Estimand:
             return style.guard.format(formula, ", ".join(names[name] for name in sorted(self.guarded)))
         if self.is_conditional and not self.mutable:
             return formula
-        conditions = [names[name] for name in sorted(self.given)]
+        conditions = [names[name] for name in sorted(self.given - self.mutable)]
         if self.mutable:
             conditions.insert(0, style.do.format(", ".join(names[name] for name in sorted(self.mutable))))
         query = render_probability(names[self.target], conditions, style)

@@ -8,8 +8,8 @@ from typing import Literal
 Criterion = Literal["Theorem 30", "CIDP"]
 
 _MEANINGS: dict[Criterion | None, str] = {
-    "Theorem 30": "In its graph an ordinary regression on these inputs is stable, by Theorem 30 of Zhang (2008).",
-    "CIDP": "In its graph the CIDP algorithm identifies this distribution, so the formula is exact.",
+    "Theorem 30": "If its graph is right, an ordinary regression on these inputs is stable, by Zhang's Theorem 30.",
+    "CIDP": "The CIDP algorithm identifies this distribution, so the formula is exact if its graph is right.",
     None: "Its graph alone does not prove it stable. That rests on the sites' evidence, which the assurance gives.",
 }
 

@@ -60,7 +60,8 @@ def restrict_model(model: Model, without: Iterable[str]) -> Model:
         restriction=restriction,
         profiles={name: own for name, own in model.profiles.items() if name not in lost},
         fitted_columns=tuple(name for name in model.fitted_columns if name not in lost),
-        record=model.record and replace(model.record, left_out=model.record.left_out | reasons, candidates=()),
+        record=model.record
+        and replace(model.record.without_criterion(), left_out=model.record.left_out | reasons, candidates=()),
     )
 
 

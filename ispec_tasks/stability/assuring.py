@@ -32,7 +32,8 @@ NO_REASON = Assurance(
 def assure(contest: Contest, estimand: Estimand, checked: Check, protection: Protection | None) -> Assurance:
     """No `protection` means that the user forced the estimand."""
     model, account = contest.proposals.model, contest.winner.account
-    contradictions = list(_contradictions(model, contest.proposals.unaided))
+    is_sound = not contest.rejects(contest.proposals.without_knowledge)  # or it contradicts nobody
+    contradictions = list(_contradictions(model, contest.proposals.unaided)) if is_sound else []
     untested = sorted(
         model.mutable.difference(
             *(own.names for own in contest.proposals.unaided.habits if contest.proposals.is_tested(own))
@@ -49,7 +50,7 @@ def assure(contest: Contest, estimand: Estimand, checked: Check, protection: Pro
         level = "refuted"
     elif not contradictions and _follows_from_knowledge(model, estimand, is_forced=protection is None):
         level = "knowledge"
-    elif checked.passes and not (untested or inexact or model.knowledge.affects):
+    elif checked.passes and not (untested or inexact or contradictions):
         level = "checked"
     else:
         level = "unchecked"
@@ -107,6 +108,8 @@ def _roles(account: HabitModel, *, inexact: bool) -> Iterator[str]:
         names = listed(habit.names)
         if inexact and habit.role.has_effect and habit.role.has_bias:
             yield f"{names} changes '{target}', and also tracks something unrecorded. No model is exactly stable."
+        elif all(target in account.knowledge.effects_of(name) for name in habit.names):
+            yield f"You stated that {names} changes '{target}', so it is kept."
         elif habit.bias == UNDECIDED:
             yield f"The data cannot tell whether {names} changes '{target}' or only goes with it, so half is kept."
         elif habit.role.has_effect:
@@ -121,9 +124,8 @@ def _tests(contest: Contest, checked: Check, untested: list[str], level: Level) 
         yield "Its errors follow the habits from site to site, by more than case mix explains."
     elif checked.errors is Answer.PASS:
         rejected = any(rival.trial.source is Source.ORDINARY and contest.rejects(rival) for rival in contest.rivals)
-        yield "Its errors do not follow the habits from site to site" + (
-            ", as an ordinary model's do." if rejected else "."
-        )
+        contrast = " An ordinary model's do." if rejected else ""
+        yield f"Its errors are not seen to follow the habits from site to site.{contrast}"
     if model.is_settled(model.mutable):
         return
     if inert := sorted(model.mutable.difference(model.moments.nodes)):
@@ -166,8 +168,10 @@ def _costs(model: HabitModel, checked: Check, protection: Protection | None, lev
         yield f"A reversal would leave it at least {checked.least_shortfall:.3f} {metric} behind a stable model."
     elif checked.is_exact and checked.errors is Answer.CANNOT_TELL and level != "knowledge":
         yield "The formula is exact if the graph that it rests on is right."
+    elif level == "unchecked" and checked.possible_drop > TOLERATED_DROP:
+        yield f"These data cannot rule out that a reversal would cost it over {TOLERATED_DROP} {metric}."
     elif level in ("checked", "unchecked", "partial") and model.habits and n_scarce >= ENOUGH_TO_DESCRIBE:
-        yield f"By these data, a reversal would cost it at most {checked.possible_drop:.3f} {metric} (90% sure)."
+        yield f"By these data, a reversal would cost it at most {checked.possible_drop:.3f} {metric}."
 
 
 def _remedies(

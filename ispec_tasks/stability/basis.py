@@ -121,6 +121,6 @@ def _overruled(learned: PAG, target: str, claims: Sequence[Claim]) -> Iterator[s
         if not claim.causes_outcome and target in sure:
             yield f"The learned graph has {names} as a cause of '{target}', and the model takes it for a mere sign."
         if missed := sorted(claim.reached - possible):
-            yield f"The learned graph has {listed(missed)} beyond the reach of {names}, and the model has not."
+            yield f"The model allows for {names} moving {listed(missed)}, which the learned graph rules out."
         if not claim.causes_outcome and (spared := sorted(sure - claim.reached - {target})):
-            yield f"The learned graph has {names} moving {listed(spared)}, and the model has not."
+            yield f"The learned graph has {names} moving {listed(spared)}, which the model takes for unmoved."

@@ -46,13 +46,19 @@ def check(contest: Contest, estimand: Estimand, scores: Floats, *, is_exact: boo
     model = contest.winner.account
     exposure, skill = model.exposure(scores, is_sure=is_exact), model.skill(scores)
     holds = [model.skill(scores, shift * exposure.per_shift) >= skill - TOLERATED_DROP for shift in _SHIFTS]
+
+    # Curves that its learner has missed are no fault of its stability.
+    moments = contest.proposals.unaided.moments
+    curved = moments.with_curves(scores, estimand.taken_as_they_are)
+    curved_skill = model.skill(moments.strata.centre + moments.strata.scale * curved)
+
     drops, shortfalls = [_drop(model, scores, exposure.possible)], []
     for rival in contest.plausible:
         drop = _drop(rival.account, scores, rival.account.exposure(scores).expected)
         drops += [drop] if rival is not contest.winner else []
-        shortfalls.append(drop + max(rival.skill_after_reversal(rival.account) - skill, 0.0))
+        shortfalls.append(drop + max(rival.skill_after_reversal(rival.account) - curved_skill, 0.0))
     return Check(
-        errors=contest.test_errors(scores, estimand),
+        errors=contest.test_errors(curved, estimand),
         possible_drop=max(drops),
         least_shortfall=min(shortfalls, default=0.0),
         withstands=None if all(holds) else float(f"{_SHIFTS[max(holds.index(False) - 1, 0)]:.2g}"),

@@ -11,12 +11,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.stability.habit_model import HabitModel
 from ispec_tasks.stability.proposals import Proposals
 from ispec_tasks.stability.rivals import Rival
 from ispec_tasks.stability.site_test import Errors, SiteTest, Yardstick
 from ispec_tasks.statistics.decisions import Answer
 from ispec_tasks.statistics.regression import Floats
+
+_SLACK = 3  # margins
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,7 +66,7 @@ class Contest:
         return first != second or self.winner is self.proposals.by_sites
 
     def rejects(self, rival: Rival) -> bool:
-        if self.proposals.rules_out_signs and (rival is self.proposals.by_sites or set(rival.account.biases) == {1}):
+        if self._signs_are_out and (rival is self.proposals.by_sites or set(rival.account.biases) == {1}):
             return rival is not self.proposals.by_sites
         return bool(self.rivals) and self._excess(rival) > self._test.margin
 
@@ -74,12 +75,19 @@ class Contest:
         return Answer.FAIL if self._misfit(rival) > self._test.margin else Answer.PASS
 
     def test_errors(self, scores: Floats, estimand: Estimand) -> Answer:
-        """Of any fitted model. Curves that its learner has missed are no fault of its stability."""
+        """Of any fitted model, from its scores on the strata's scale."""
         if not self.rivals:
             return Answer.CANNOT_TELL
-        plain = estimand.taken_as_they_are
-        errors = self._test.errors_of(self.proposals.unaided.moments.with_curves(scores, plain), plain)
+        errors = self._test.errors_of(scores, estimand.taken_as_they_are)
         return Answer.FAIL if self._yardstick.excess(errors) > self._test.margin else Answer.PASS
+
+    @cached_property
+    def _signs_are_out(self) -> bool:
+        """Under a hidden cause the right model's errors in an event differ a little by site, so it gets some slack."""
+        by_sites = self.proposals.by_sites
+        if by_sites is None or not self.proposals.rules_out_signs:
+            return False
+        return self._misfit(by_sites) <= _SLACK * self._test.margin
 
     @property
     def _favourite(self) -> Rival:
@@ -101,7 +109,7 @@ class Contest:
         misfit, margin = self._misfit(by_sites), self._test.margin
         may_refine = set(winner.account.biases) == {1} and (proposals.graph.is_trusted or not is_favoured)
         fits_better = misfit < self._misfit(proposals.by_contrasts) - margin / 4
-        if proposals.rules_out_signs or (may_refine and fits_better):
+        if self._signs_are_out or (may_refine and fits_better):
             judge = by_sites.account
         elif may_refine and self._test.signs_explain_all:
             judge = winner.account  # nothing shows a leak, so only what it wastes counts against it

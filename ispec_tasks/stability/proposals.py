@@ -14,6 +14,8 @@ from ispec_tasks.stability.rivals import Modeller, Rival, as_graph_reads
 from ispec_tasks.stability.site_test import SiteTest
 from ispec_tasks.statistics.regression import Floats
 
+_MOST = 0.5  # of the rows must have a habit, or no rival that relies on it gets a fair trial
+_WILD = 3  # times a constant's loss; a stable model can pass that loss at the training sites, but not this
 _FEW = 3  # habits, of which each may be a sign or a cause whatever the others are
 
 
@@ -29,8 +31,11 @@ class Proposals:
 
     @property
     def everything(self) -> list[Rival]:
-        without_knowledge = [self.modeller.from_account(self.unaided)] if self.model.knowledge else []
-        return [*self.by_role, *without_knowledge, *filter(None, [self.by_graph, self.by_sites])]
+        return list(dict.fromkeys(filter(None, [*self.by_role, self.without_knowledge, self.by_graph, self.by_sites])))
+
+    @cached_property
+    def without_knowledge(self) -> Rival:
+        return self.modeller.from_account(self.unaided) if self.model.knowledge else self.by_contrasts
 
     @cached_property
     def favourite(self) -> Rival:
@@ -72,13 +77,13 @@ class Proposals:
         if not self._sites_show_every_habit:
             return None
         moves = self.site_test.moves_of_causes if self.rules_out_signs else self.site_test.moves_of_signs
-        return self.modeller.from_sites(self.unaided, self.site_test, moves)
+        rival = self.modeller.from_sites(self.unaided, self.site_test, moves)
+        return rival if rival.trial.loss < _WILD * self.modeller.loss_of_a_constant(self.unaided) else None
 
     @cached_property
     def rules_out_signs(self) -> bool:
-        """Whether the covariances show that some habit moves the outcome. For an event that takes linear data."""
-        can_show = self.graph.is_consistent or not self.unaided.moments.kind.has_classes
-        return can_show and self._sites_show_every_habit and self.site_test.outcome_is_moved
+        """Whether the covariances show that some habit moves the outcome."""
+        return self._sites_show_every_habit and self.site_test.outcome_is_moved
 
     @cached_property
     def can_be_tested(self) -> bool:
@@ -86,7 +91,8 @@ class Proposals:
 
     def is_tested(self, habit: Habit) -> bool:
         """Whether the sites set it differently enough to try a model."""
-        if not self.unaided.moments.has_sites:
+        moments = self.unaided.moments
+        if not (moments.has_sites and self.site_test.has_sites) or moments.recorded[habit.effects.terms].max() < _MOST:
             return False
         unreached = self.unaided.features - habit.reach.reached
         return habit.differs or habit.role.has_effect or self.site_test.habit_differs(habit.names, unreached)
@@ -94,16 +100,20 @@ class Proposals:
     @cached_property
     def site_test(self) -> SiteTest:
         model = self.unaided
-        return SiteTest(model.moments.straightened, model.mutable, model.personal, is_linear=self.graph.is_consistent)
+        return SiteTest(model.moments.straightened, model.mutable, model.personal)
 
     @property
     def _allows_formulas(self) -> bool:
         """The graph and the covariances give exact formulas, which allow for no gap in a habit."""
-        return self.unaided.can_adjust_every_row
+        moments = self.unaided.moments
+        return self.unaided.can_adjust_every_row and bool(
+            moments.is_recorded[:, moments.positions(self.model.mutable)].all()
+        )
 
     @cached_property
     def _sites_show_every_habit(self) -> bool:
-        return self.can_be_tested and self._allows_formulas and all(map(self.is_tested, self.unaided.habits))
+        are_tested = self.can_be_tested and all(map(self.is_tested, self.unaided.habits))
+        return are_tested and self._allows_formulas and self.site_test.every_site_varies_the_habits
 
     def _with_role_by_graph(self, habit: Habit) -> Habit:
         """Even a graph in doubt may be sure that a habit is no mere sign."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from ispec_tasks.fitting.additive import levelled
 from ispec_tasks.identification.estimand import Estimand
@@ -29,9 +30,17 @@ class Rival:
 
     def skill_after_reversal(self, account: HabitModel) -> float:
         """In AUROC or R², if that account is right."""
-        strata = account.moments.strata
-        scores = strata.centre + strata.scale * levelled(self.scores, strata)
-        return account.skill(scores, account.exposure(scores).expected)
+        return account.skill(self._predictions, account.exposure(self._predictions).expected)
+
+    def priced_by(self, account: HabitModel) -> Trial:
+        """With what a shift would cost it if that account is right."""
+        cost = account.price * account.exposure(self._predictions).expected
+        return replace(self.trial, priced_loss=self.trial.loss + cost)
+
+    @cached_property
+    def _predictions(self) -> Floats:
+        strata = self.account.moments.strata
+        return strata.centre + strata.scale * levelled(self.scores, strata)
 
 
 @dataclass(frozen=True)
@@ -56,6 +65,9 @@ class Modeller:
         return [
             trial for trial in trials if trial.estimand != rival.trial.estimand and trial.source is not Source.FORMULA
         ]
+
+    def loss_of_a_constant(self, model: HabitModel) -> float:
+        return loss_of(model, model.moments.additive.fit_terms([]).scores, self.by_worst_site)
 
     def partly(self, account: HabitModel, levels: Sequence[float]) -> Trial:
         return guarded(account, levels, self.orders, by_worst_site=self.by_worst_site)

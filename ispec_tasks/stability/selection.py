@@ -155,7 +155,8 @@ class StabilityStage:
     def _shares(self, model: HabitModel, protection: ProtectionSetting) -> tuple[float, ...]:
         """How much of each habit's bias to take away."""
         if protection != "auto":
-            return (1.0 if protection == "full" else float(protection),) * len(model.habits)
+            share = 1.0 if protection == "full" else float(protection)
+            return tuple(share if habit.bias or not share else 1.0 for habit in model.habits)
         return tuple(min(habit.role.unsteady / abs(habit.bias), 1.0) if habit.bias else 1.0 for habit in model.habits)
 
     def _protect(self, spec: Spec, shares: tuple[float, ...], *, advised: bool) -> Selection:
@@ -179,7 +180,10 @@ class StabilityStage:
         selection = Selection(spec, result, advice, assurance, trials, model.chances, unmoved, self._notes, protection)
         claims = tuple(Claim(habit.names, habit.reach.reached, habit.bias != 1) for habit in model.habits)
         losers = [rival for rival in contest.rivals if rival.trial not in (*trials, contest.winner.trial)]
-        verdicts = [(winner, checked.errors), *((rival.trial, contest.verdict_on(rival)) for rival in losers)]
+        verdicts = [
+            (winner, checked.errors),
+            *((rival.priced_by(model), contest.verdict_on(rival)) for rival in losers),
+        ]
         return replace(
             selection,
             claims=() if winner.source is Source.GRAPH else claims,

@@ -19,10 +19,11 @@ from scipy import linalg, stats
 
 from ispec_tasks.fitting.additive import levelled
 from ispec_tasks.stability.moves import MoveFinder, Moves
-from ispec_tasks.stability.site_covariances import Misfit, SiteCovariances
+from ispec_tasks.stability.site_covariances import Misfit, SiteCovariances, site_groups
 from ispec_tasks.stability.site_moments import SiteMoments
 from ispec_tasks.statistics.regression import Floats
 
+_LEAST_SHARE = 0.25  # of the sites' differences, that an effect on the outcome must explain
 _LEAST_MOVE = 0.06  # standard deviations, for each of the habit's
 _ALIKE, _DIFFERENT = 1.5, 5.0  # times what chance explains
 
@@ -59,19 +60,28 @@ class Yardstick:
 
 
 class SiteTest:
-    def __init__(
-        self, moments: SiteMoments, mutable: Collection[str], beyond_reach: Collection[str], *, is_linear: bool
-    ) -> None:
-        """`moments` has one term for each number. Nothing moves the columns `beyond_reach`, such as age.
-
-        With `is_linear`, the data are near enough to linear for an effect on an event's log-odds to be measured.
-        """
-        self._is_linear, self._outcome = is_linear, len(moments.terms)
-        self.moments, self._strata = moments, moments.strata
+    def __init__(self, moments: SiteMoments, mutable: Collection[str], beyond_reach: Collection[str]) -> None:
+        """`moments` has one term for each number. Nothing moves the columns `beyond_reach`, such as age."""
+        self.moments, self._outcome = moments, len(moments.terms)
         self.habits, self._unmoved = moments.positions(mutable), moments.positions(beyond_reach)
         self._others = [term for term in range(len(moments.terms)) if term not in self.habits]
-        self._columns = np.where(moments.is_recorded[self._strata.sites], moments.terms.matrix(moments.data), np.nan)
+
+        # A site that records no habit has only borrowed values of them, and can try no model.
+        strata, is_recorded = moments.strata, moments.is_recorded[moments.strata.sites]
+        self._rows = np.flatnonzero(is_recorded[:, self.habits].any(axis=1))
+        self._strata = replace(strata, sites=strata.sites[self._rows], outcome=strata.outcome.take(self._rows))
+        self._columns = np.where(is_recorded, moments.terms.matrix(moments.data), np.nan)[self._rows]
         self._with_outcome = self._beside(self._strata.outcome.values)
+
+    @property
+    def has_sites(self) -> bool:
+        return len(self._with_outcome.n_rows) > 1
+
+    @property
+    def every_site_varies_the_habits(self) -> bool:
+        """Where one is constant it may be given and not charted, and then the covariances would mislead."""
+        by_site = (self._columns[rows][:, self.habits] for rows in site_groups(self._strata, self._outcome + 1))
+        return all(np.ptp(np.nan_to_num(values), axis=0).all() for values in by_site)
 
     @property
     def margin(self) -> float:
@@ -100,10 +110,21 @@ class SiteTest:
 
     @cached_property
     def outcome_is_moved(self) -> bool:
-        """Whether the covariances fit far better so. A sign can come close to passing for a cause."""
-        finder, starts = self._finder_for_causes, [self.moves_of_signs, self.moves_of_causes]
-        unmoved, free = (finder.find([*self._unmoved, *own], starts).misfit for own in ([self._outcome], []))
-        return (unmoved.chi_square - free.chi_square) / max(free.ratio, 1.0) > 2 * self.margin
+        """Whether the covariances fit far better so, and the outcome shows it without the habits' own record.
+
+        A sign can pass for a cause whose bias hides its effect, above all where one site charts it poorly.
+        """
+        finder, both = self._finder_for_causes, [self.moves_of_signs, self.moves_of_causes]
+        unmoved, free = (finder.find([*self._unmoved, *own], both).misfit for own in ([self._outcome], []))
+        least_gain = max(2 * self.margin * max(free.ratio, 1.0), _LEAST_SHARE * unmoved.beyond(1.0))
+        return unmoved.chi_square - free.chi_square > least_gain and any(map(self._outcome_differs, both))
+
+    def _outcome_differs(self, moves: Moves) -> bool:
+        """Between the sites, given the columns that are unmoved."""
+        unmoved = [term for term in self._others if not moves.slopes[term].any()]
+        errors = self._errors(self.moments.additive.fit_terms(unmoved).scores[self._rows])
+        misfit = self._beside(errors).misfit(-1, np.eye(self._outcome + 1)[unmoved], _kurtosis(errors))
+        return bool(misfit.beyond(1.0) > 2 * np.sqrt(2 * misfit.freedom))
 
     def habit_differs(self, names: Collection[str], unreached: Collection[str]) -> bool:
         """Whether its slopes or spread differ between the sites, both given the `unreached` features and given all."""
@@ -119,7 +140,7 @@ class SiteTest:
 
     def errors_of(self, scores: Floats, as_they_are: Collection[str]) -> Errors:
         """Under whichever adjustment suits the model better. `scores` are on the strata's scale."""
-        errors, plain = self._errors(scores), self.moments.positions(as_they_are)
+        errors, plain = self._errors(scores[self._rows]), self.moments.positions(as_they_are)
         covariances, every_term = self._beside(errors), np.eye(len(self.moments.terms) + 1)
         overall = []
         for moves in (self.moves_of_signs, self.moves_of_causes):
@@ -153,8 +174,8 @@ class SiteTest:
 
     @cached_property
     def _finder_for_causes(self) -> MoveFinder:
-        needs_log_odds = self.moments.kind.has_classes and self._is_linear
-        return self._finder.on_log_odds(self._columns, self._strata) if needs_log_odds else self._finder
+        is_event = self.moments.kind.has_classes
+        return self._finder.on_log_odds(self._columns, self._strata) if is_event else self._finder
 
     def _sparse_moves(self, finder: MoveFinder, unmoved: Sequence[int], *starts: Moves) -> Moves:
         """A column that hardly moves is taken for unmoved, and the others are fitted again."""

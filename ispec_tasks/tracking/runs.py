@@ -166,7 +166,7 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
         saved = results.fitted(results.saved_name)
         assurance = saved.assurance
         client.set_tag(run.run_id, "assurance", assurance.level)
-        if basis := results.basis:
+        if basis := saved.basis:
             client.set_tag(run.run_id, "criterion", basis.criterion or "none")
             client.log_dict(run.run_id, asdict(basis), "basis.json")
         client.set_tag(run.run_id, "saved", results.saved_name)

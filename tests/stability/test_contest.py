@@ -67,6 +67,7 @@ def test_a_habit_that_acts_through_another_column_gets_the_graphs_sum():
     assert np.mean((at_new_site(system, model) - system.new_site["y"]) ** 2) < 0.9
     assert "Σ" in str(model.estimand_)
     assert (model.assurance_, model.model_.basis.criterion) == ("checked", "CIDP")
+    assert model.without(["x"]).model_.basis.criterion is None
 
 
 @pytest.mark.parametrize("world", [{"effect": 0}, {"effect": 0.8, "hidden_in_outcome": 0}], ids=["sign", "cause"])

@@ -182,6 +182,36 @@ def test_a_poorly_recorded_habit_is_not_trusted_to_adjust(rng):
     assert skill(fit_clinic(table), reversed_site) >= skill(unmoved, reversed_site) - 0.02
 
 
+@pytest.mark.parametrize("share_charted", [0, 0.3])
+def test_a_site_that_gives_the_habit_and_does_not_chart_it_makes_it_no_cause(rng, share_charted):
+    table, reversed_site = clinic(rng, (3, 1.5, 0.5), n_rows=1500), clinic(rng, [-2.5], n_rows=10_000)
+    table["dose"] = table["dose"].mask((table["site"] == 2) & (rng.random(len(table)) >= share_charted), 0)
+    unmoved = ISpecClassifier(mutable=[]).fit(table[["age", "score"]], table["y"])
+    assert skill(fit_clinic(table), reversed_site) >= skill(unmoved, reversed_site) - 0.02
+
+
+def test_a_habit_that_only_one_site_records_is_not_checked(rng):
+    table = treated_by_age(rng, effect=0.8, n_rows=1500).assign(
+        y=lambda rows: rows["dose"] + rows["lab0"] + rows["lab1"]
+    )
+    table = table.drop(columns="lab1")
+    rows = table.assign(dose=table["dose"].mask(table["site"] > 0)).drop(columns="y")
+    model = ISpecRegressor(mutable=["dose"], site="site").fit(rows, table["y"])
+    assert model.assurance_ == "unchecked"
+    assert model.score(table.drop(columns="y"), table["y"]) > -0.5
+
+
+def test_true_knowledge_of_a_cause_is_not_called_false(rng):
+    site = np.repeat([0, 1, 2], 1500)
+    age, severity, noise = rng.normal(size=(3, len(site)))
+    dose = np.array([1.2, 0.6, 0.2])[site] * severity + noise
+    y = rng.random(len(site)) < expit(-1.2 + 0.6 * age + 0.8 * severity + 0.9 * dose)
+    table = pd.DataFrame({"age": age, "severity": severity, "dose": dose, "site": site, "y": y})
+    model = fit_clinic(table, knowledge=Knowledge(affects={"dose": ["y"]}))
+    assert model.assurance_ == fit_clinic(table).assurance_ == "checked"
+    assert "contradict" not in " ".join(model.evidence_)
+
+
 def test_twenty_idle_habits_cost_next_to_nothing(rng):
     def with_counts(table):
         counts = {f"count{i}": rng.poisson(np.exp(0.3 * table["score"] + 0.1 * table["age"])) for i in range(20)}

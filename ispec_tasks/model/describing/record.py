@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,10 @@ class TrainingRecord:
     notes: tuple[str, ...] = ()
     is_weighted: bool | None = None  # whether its rows had weights; None if that was not recorded
     basis: Basis | None = None  # None if it claims no stability, or an earlier release stored it
+
+    def without_criterion(self) -> TrainingRecord:
+        """For a model that does without an input, and so is no longer the graph's formula."""
+        return replace(self, basis=self.basis and replace(self.basis, criterion=None))
 
 
 def as_plain_data(value: Any) -> Any:
