@@ -30,8 +30,8 @@ _HABITS = {
         "change",
     ),
 }  # fmt: skip
-# A date, three columns that leak the outcome, and a published model's risk.
-_NO_FEATURES = {"orchestra_icu": ["admitted", "time", "event", "y_ordinal", "saps3_risk"]}
+# A date, 419 reasons for admission, three columns that leak the outcome, and a published model's risk.
+_NO_FEATURES = {"orchestra_icu": ["admitted", "reason", "time", "event", "y_ordinal", "saps3_risk"]}
 DESIGN_TABLES = ("smac_malaria", "mexico_covid", "physionet2012")  # the priors were chosen on these
 TIDY_TABLES = ("orchestra_icu", "severe_malaria_trials", "nhanes_ascvd", "diabetes130")
 TABLES = (*DESIGN_TABLES, "gusto", "chop_covid", "eicu_demo", *TIDY_TABLES)

@@ -33,7 +33,8 @@ from ispec_tasks.study.checking import checked
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.schema import DiscoverySettings
 
-MOST_NODES_TO_SCORE = 32  # past this the score search is slow, and no graph is found again in a part of the rows
+# Past these the score search is slow, and no graph is found again in a part of the rows. Each level is a column.
+_MOST_NODES_TO_SCORE, _MOST_COLUMNS_TO_SCORE = 32, 64
 
 
 def learn_pag(
@@ -155,26 +156,28 @@ def discover(
     """
     moments = measure_moments(data)
     screening = screen_columns(data, moments, keep_first)
+    n_columns = sum(variable.width for name, variable in data.variables.items() if name != data.site)
+    is_narrow = len(data.variables) <= _MOST_NODES_TO_SCORE and n_columns <= _MOST_COLUMNS_TO_SCORE
     if supplied is not None:
-        return Findings(_evidence_from_supplied(supplied, data), screening)
+        return Findings(_evidence_from_supplied(supplied, data), screening, is_narrow=is_narrow)
     nodes = tuple(name for name in data.variables if name not in screening.determined)
     test = _make_test(settings, data, moments, nodes)
     if near_copies := find_near_copies(moments, nodes):
         test = UnmaskedTest(test, near_copies, settings.alpha)
-    if _is_scored(settings, len(nodes)):
+    if _is_scored(settings, is_narrow=is_narrow):
         evidence, notes = search_by_score(test, moments, nodes, settings, effort)
     elif settings.engine == "causal-learn":
         evidence, notes = _search_with_causal_learn(test, nodes, settings)
     else:
         evidence, notes = search_by_tests(test, nodes, settings)
-    return Findings(evidence, screening, (*test.notes, *notes, *test.describe_masking()))
+    return Findings(evidence, screening, (*test.notes, *notes, *test.describe_masking()), is_narrow)
 
 
-def _is_scored(settings: DiscoverySettings, n_nodes: int) -> bool:
+def _is_scored(settings: DiscoverySettings, *, is_narrow: bool) -> bool:
     """`auto` takes FCI for a wide table, and where a setting asks for something that only FCI uses throughout."""
     if settings.method != "auto":
         return settings.method == "score"
-    return n_nodes <= MOST_NODES_TO_SCORE and (settings.engine, settings.test) == ("ispec", "site_aware")
+    return is_narrow and (settings.engine, settings.test) == ("ispec", "site_aware")
 
 
 def _make_test(

@@ -45,9 +45,8 @@ class Contest:
             winner = next((rival for rival in accepted if self._beats(rival, winner)), winner)
         winner = self._improved_by_sites(winner, is_favoured=is_favoured)
         # The graph and the covariances see straight lines. A learner may find a habit where they saw nothing.
-        return (
-            by_contrasts if winner is not by_contrasts and by_contrasts in accepted and self.leaks(winner) else winner
-        )
+        can_give_way = winner is not by_contrasts and by_contrasts in accepted
+        return by_contrasts if can_give_way and self.leaks(winner) else winner
 
     @cached_property
     def rivals(self) -> list[Rival]:

@@ -16,7 +16,6 @@ import numpy as np
 from ispec_tasks.cohort.cohort import Cohort
 from ispec_tasks.cohort.features.names import Meaning, read_name
 from ispec_tasks.common.notes import Topic, is_about
-from ispec_tasks.discovery.learning import MOST_NODES_TO_SCORE
 from ispec_tasks.graph.admg import Nodes, Pair
 from ispec_tasks.graph.pag import PAG
 from ispec_tasks.identification.invariance import is_invariant
@@ -70,8 +69,7 @@ class Graphs:
 
     @property
     def can_be_repeated(self) -> bool:
-        is_narrow = len(self.learned.pag.nodes) <= MOST_NODES_TO_SCORE
-        return is_narrow and self._patients.n_rows >= _N_PARTS * _LEAST_ROWS
+        return self.learned.findings.is_narrow and self._patients.n_rows >= _N_PARTS * _LEAST_ROWS
 
     def of_parts(self) -> Iterator[PAG]:
         for part in range(_N_PARTS):

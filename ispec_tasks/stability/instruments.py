@@ -49,8 +49,6 @@ class OrdinaryModel:
         pools = group_sites(np.bincount(strata.sites))[strata.sites]
         self._pools = [np.flatnonzero(pools == pool) for pool in np.unique(pools)]
         self._centred = strata.centred(moments.additive.design)
-        self._patients = [self._centred[rows[:, None], moments.main] for rows in self._pools]
-        self._products = [own.T @ own for own in self._patients]
         self._misfit, self._freedom = self._misfit_between_sites()
 
     def slopes_by_site(self, columns: Floats) -> tuple[Floats, Floats]:
@@ -90,30 +88,30 @@ class OrdinaryModel:
         return Role(max(bias, unsteady), unsteady, True, bool(bias > margin))
 
     def _surplus(self, habit: Floats, moved: list[int]) -> tuple[Floats, float]:
-        """How much more of the habit each patient gets than at the average site, by the unreached columns.
+        """How much more of the habit each patient gets than at the average site, and the F statistic of that.
 
-        The slopes must not be taken within outcome. Where a hidden cause drives both the habit and the outcome, that
-        would tie the habit to the outcome's other causes, and a change in the hidden tie would pass for a policy.
-        Their F statistic comes too.
+        A policy shows in the habit's slopes over all patients, and in those within outcome too. A hidden tie to the
+        outcome that differs between sites changes only the second, and an outcome that differs only the first.
         """
-        main, surplus = np.array(self.moments.main), np.zeros(len(self.design))
-        causes = np.flatnonzero(~np.isin(main, moved))
-        ridge, values = len(causes) * np.eye(len(causes)), self._centred @ habit
-        grams = [products[np.ix_(causes, causes)] for products in self._products]
-        with_habit = [
-            values[rows] @ patients[:, causes] for rows, patients in zip(self._pools, self._patients, strict=True)
-        ]
-        usual = np.linalg.solve(sum(grams) + ridge, sum(with_habit))
+        causes = [term for term in self.moments.main if term not in moved]
+        slopes, chi_square = self._policies(self._centred, habit, causes)
+        surplus, freedom = np.zeros(len(self.design)), len(causes) * (len(self._pools) - 1)
+        for rows, own in zip(self._pools, slopes, strict=True):
+            surplus[rows] = self.design[np.ix_(rows, causes)] @ own
 
-        explained = 0.0
-        for rows, gram, crossed in zip(self._pools, grams, with_habit, strict=True):
-            unusual = crossed - gram @ usual
-            slopes = np.linalg.solve(gram + ridge, unusual)
-            explained += float(slopes @ unusual)
-            surplus[rows] = self.design[np.ix_(rows, main[causes])] @ slopes
-        unexplained = values.var() - usual @ sum(with_habit) / len(values)
-        by_chance = len(causes) * (len(self._pools) - 1) * unexplained
-        return surplus, float(explained / by_chance) if by_chance > 0 else 0.0
+        _, within_outcome = self._policies(self.moments.parts.residuals, habit, causes)
+        is_a_policy = within_outcome > freedom + self.moments.priors.convincing * np.sqrt(2 * freedom)
+        return surplus, chi_square / freedom if freedom and is_a_policy else 0.0
+
+    def _policies(self, patients: Floats, habit: Floats, causes: list[int]) -> tuple[list[Floats], float]:
+        """What each pool of sites adds to the habit's slopes on these terms, and the chi-square of that."""
+        values, columns, ridge = patients @ habit, patients[:, causes], len(causes) * np.eye(len(causes))
+        grams = [columns[rows].T @ columns[rows] for rows in self._pools]
+        values -= columns @ np.linalg.solve(sum(grams) + ridge, values @ columns)
+        crossed = [values[rows] @ columns[rows] for rows in self._pools]
+        slopes = [np.linalg.solve(gram + ridge, own) for gram, own in zip(grams, crossed, strict=True)]
+        explained = sum(float(own @ products) for own, products in zip(slopes, crossed, strict=True))
+        return slopes, explained / max(float(values.var()), 1e-12)
 
     def _misfit_between_sites(self) -> tuple[float, int]:
         """The chi-square for the sites' slopes differing on any column, and its degrees of freedom."""

@@ -166,8 +166,8 @@ def log_results(run: TrackedRun, results: Results, folder: Path) -> str | None:
         saved = results.fitted(results.saved_name)
         assurance = saved.assurance
         client.set_tag(run.run_id, "assurance", assurance.level)
-        if basis := saved.basis:
-            client.set_tag(run.run_id, "criterion", basis.criterion or "none")
+        if basis := results.basis:  # of the study's own model, as the estimand and the graph are
+            client.log_param(run.run_id, "criterion", basis.criterion or "none")
             client.log_dict(run.run_id, asdict(basis), "basis.json")
         client.set_tag(run.run_id, "saved", results.saved_name)
         if results.recommendation is not None:

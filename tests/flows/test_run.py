@@ -48,7 +48,7 @@ def test_the_papers_system_from_a_csv_to_mlflow_and_back(ispec, tmp_path, rng):
     assert json.loads((logged / "spec.json").read_text())["mutable"] == ["X1"]
     estimand = Estimand.from_json((logged / "estimand.json").read_text())
     assert str(estimand) == run.data.params["estimand"] == "P(Y | do(X1), X2, X3) ∝ P(Y | X3) P(X2 | Y, X1)"
-    assert run.data.tags["criterion"] == json.loads((logged / "basis.json").read_text())["criterion"] == "CIDP"
+    assert run.data.params["criterion"] == json.loads((logged / "basis.json").read_text())["criterion"] == "CIDP"
     assert {"data_hash", "study_hash", "code_version", "seed"} <= set(run.data.tags)
 
     metrics = pd.read_csv("out/metrics.csv")

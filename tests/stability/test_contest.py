@@ -117,6 +117,16 @@ def test_case_mix_and_the_outcomes_level_refute_nothing(rng):
     assert "habit" in model.estimand_.inputs
 
 
+def test_a_site_with_more_deaths_of_its_own_makes_no_sign_a_cause(rng):
+    site = np.repeat([0, 1, 2], 2000)
+    risk = rng.normal(size=len(site))
+    y = (rng.logistic(size=len(site)) < 1.5 * risk - 1.5) | ((site == 2) & (rng.random(len(site)) < 0.3))
+    table = pd.DataFrame({"risk": risk, "habit": rng.random(len(site)) < 0.2 + 0.6 * y, "site": site})
+    model = ISpecClassifier(mutable=["habit"], site="site").fit(table, y)
+    assert not model.model_.protection.causes
+    assert model.assurance_ == "unchecked"
+
+
 def test_the_order_of_the_rows_changes_nothing(rng):
     system = small_system(rng, effect=0.8)
     shuffled = System(system.training.sample(frac=1, random_state=0), system.new_site, system.randomised, system.roles)

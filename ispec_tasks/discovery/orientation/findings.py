@@ -38,6 +38,7 @@ class Findings:
     evidence: Evidence
     screening: Screening = field(default_factory=Screening)
     notes: tuple[str, ...] = ()
+    is_narrow: bool = True  # whether the table has few enough columns for a graph to be learned again cheaply
 
     @cached_property
     def _unaided(self) -> PAG:
