@@ -73,45 +73,47 @@ class OrdinaryModel:
             name for group, chance in reach.chances.items() if chance > _SURE for name in group
         )
         own_part = leaning @ regress_out(moments.precision, effects.terms, surely_reached)[0]
-        surplus, strength = self._surplus(own_part, [*effects.terms, *surely_reached])
+        causes = [term for term in moments.main if term not in (*effects.terms, *surely_reached)]
+
+        # A policy shows in the habit's slopes over all patients, and in those within outcome too. A hidden tie to the
+        # outcome that differs between sites passes for one only in the second, and case mix mostly in the first.
+        overall, within_outcome = (
+            self._role_by(*self._surplus(patients, own_part, causes), unsteady)
+            for patients in (self._centred, moments.parts.residuals)
+        )
+        return overall if within_outcome.has_effect else Role(1.0, unsteady, has_bias=overall.has_bias)
+
+    def _role_by(self, surplus: Floats, strength: float, unsteady: float) -> Role:
         information = max(float(self._variances @ surplus**2), 1e-9)
         bias = -float(self._residuals @ surplus) / information
         # The sites' slopes also differ for reasons of their own. What the bias itself explains is no such reason.
         overdispersion = max(1.0, (self._misfit - bias**2 * information) / max(self._freedom - 1, 1))
         # Only what is beyond noise in the surplus is an instrument.
         variance = overdispersion / max(information * (1 - 1 / max(strength, 1)), 1e-9)
-        margin = priors.convincing * np.sqrt(variance + _LEAST_ERROR**2)
+        margin = self.moments.priors.convincing * np.sqrt(variance + _LEAST_ERROR**2)
         # A bias far below 0 fits neither account, and only shows that the instrument is not valid.
         if not -margin < bias < 1 - margin - unsteady:
             return Role(1.0, unsteady, has_bias=bool(bias > margin))
         # A slope that differs between the sites is not all effect, whatever the instrument says.
         return Role(max(bias, unsteady), unsteady, True, bool(bias > margin))
 
-    def _surplus(self, habit: Floats, moved: list[int]) -> tuple[Floats, float]:
+    def _surplus(self, patients: Floats, habit: Floats, causes: list[int]) -> tuple[Floats, float]:
         """How much more of the habit each patient gets than at the average site, and the F statistic of that.
 
-        A policy shows in the habit's slopes over all patients, and in those within outcome too. A hidden tie to the
-        outcome that differs between sites changes only the second, and an outcome that differs only the first.
+        It is judged by the habit's slopes on the terms `causes` in these rows.
         """
-        causes = [term for term in self.moments.main if term not in moved]
-        slopes, chi_square = self._policies(self._centred, habit, causes)
-        surplus, freedom = np.zeros(len(self.design)), len(causes) * (len(self._pools) - 1)
-        for rows, own in zip(self._pools, slopes, strict=True):
-            surplus[rows] = self.design[np.ix_(rows, causes)] @ own
-
-        _, within_outcome = self._policies(self.moments.parts.residuals, habit, causes)
-        is_a_policy = within_outcome > freedom + self.moments.priors.convincing * np.sqrt(2 * freedom)
-        return surplus, chi_square / freedom if freedom and is_a_policy else 0.0
-
-    def _policies(self, patients: Floats, habit: Floats, causes: list[int]) -> tuple[list[Floats], float]:
-        """What each pool of sites adds to the habit's slopes on these terms, and the chi-square of that."""
         values, columns, ridge = patients @ habit, patients[:, causes], len(causes) * np.eye(len(causes))
         grams = [columns[rows].T @ columns[rows] for rows in self._pools]
         values -= columns @ np.linalg.solve(sum(grams) + ridge, values @ columns)
-        crossed = [values[rows] @ columns[rows] for rows in self._pools]
-        slopes = [np.linalg.solve(gram + ridge, own) for gram, own in zip(grams, crossed, strict=True)]
-        explained = sum(float(own @ products) for own, products in zip(slopes, crossed, strict=True))
-        return slopes, explained / max(float(values.var()), 1e-12)
+
+        surplus, explained = np.zeros(len(values)), 0.0
+        for rows, gram in zip(self._pools, grams, strict=True):
+            crossed = values[rows] @ columns[rows]
+            slopes = np.linalg.solve(gram + ridge, crossed)
+            explained += float(slopes @ crossed)
+            surplus[rows] = self.design[np.ix_(rows, causes)] @ slopes
+        by_chance = len(causes) * (len(self._pools) - 1) * values.var()
+        return surplus, float(explained / by_chance) if by_chance else 0.0
 
     def _misfit_between_sites(self) -> tuple[float, int]:
         """The chi-square for the sites' slopes differing on any column, and its degrees of freedom."""
