@@ -99,7 +99,9 @@ def run_split(cohort: Cohort, recipe: Recipe, split: Split) -> tuple[Fold, Predi
     training = cohort.take(split.train)
     if not can_train(training):
         return None
-    trainer = Trainer(training, recipe)
+    # A fold stands in for a model of several sites, which can tell a sign from a cause where one site cannot.
+    lost_its_sites = np.ptp(training.site_codes) == 0 and np.ptp(cohort.site_codes) > 0
+    trainer = Trainer(training, replace(recipe, may_go_halfway=not lost_its_sites))
     lineup, fitting = line_up_with(trainer, advised=False), trainer.training
     if recipe.mutable is None and CONSERVATIVE not in lineup.choices:
         # One training site shows no shift, so the default spec is empty and would protect against nothing.

@@ -93,7 +93,8 @@ class Contest:
         """To go halfway is best only while the sites leave both ends open."""
         favourite = self.proposals.favourite
         is_halfway = favourite is not self.proposals.by_graph and any(0 < own < 1 for own in favourite.account.biases)
-        if is_halfway and self.rivals and any(map(self.rejects, self.proposals.by_role)):
+        is_settled = bool(self.rivals) and any(map(self.rejects, self.proposals.by_role))
+        if is_halfway and (is_settled or not self.proposals.graph.graphs.may_go_halfway):
             return self.proposals.by_contrasts
         return favourite
 

@@ -55,7 +55,7 @@ class Graphs:
     """
 
     def __init__(self, cohort: Cohort, recipe: Recipe, learned: Graph) -> None:
-        self._cohort, self.learned = cohort, learned
+        self._cohort, self.learned, self.may_go_halfway = cohort, learned, recipe.may_go_halfway
         personal = [(cohort.target, name) for name in cohort.nodes if read_name(name) is Meaning.PERSON]
         self._is_told_more = bool(personal) and cohort.target not in recipe.knowledge.affects
         told = recipe.knowledge + Knowledge(cannot_cause=personal) if self._is_told_more else recipe.knowledge

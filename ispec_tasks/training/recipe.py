@@ -28,6 +28,7 @@ class Recipe:
     protection: ProtectionSetting = "full"
     alerts: float | None = None  # the share of patients to flag
     threshold: float | None = None  # or else the risk from which to
+    may_go_halfway: bool = True  # with a habit that may be a sign or a cause; if not, it is taken for a sign
 
     @property
     def declared(self) -> list[str]:
