@@ -111,7 +111,7 @@ class OrdinaryModel:
             crossed = values[rows] @ columns[rows]
             slopes = np.linalg.solve(gram + ridge, crossed)
             explained += float(slopes @ crossed)
-            surplus[rows] = self.design[np.ix_(rows, causes)] @ slopes
+            surplus[rows] = self.design[rows][:, causes] @ slopes
         by_chance = len(causes) * (len(self._pools) - 1) * values.var()
         return surplus, float(explained / by_chance) if by_chance else 0.0
 
