@@ -55,7 +55,7 @@ def rank_candidates(model: HabitModel, orders: Orders, *, by_worst_site: bool) -
     unmoved = model.features - reached - ordered
     dropping = moments.additive.fit_terms(moments.positions(unmoved))
     trials = [_trial(model, Source.DROP, adjust_for(target, model.mutable, unmoved), dropping, by_worst_site)]
-    of_a_constant = loss_of(model, moments.additive.fit_terms([]).scores, by_worst_site)
+    of_a_constant = loss_of_a_constant(model, by_worst_site)
     can_adjust = all(habit.bias == 1 for habit in model.habits) and model.mutable.issubset(moments.nodes)
     if reached and can_adjust:
         as_ratio = len(members_of(reached, moments.data.families)) > _LONGEST_CHAIN
@@ -121,6 +121,10 @@ def _trial(
     push = float(np.sqrt(model.sizes**2 @ (variances + [own @ own for own in means])))
     loss = loss_of(model, fit.scores, by_worst_site)
     return Trial(source, estimand, loss, loss + model.price * push, guard, fit.slopes)
+
+
+def loss_of_a_constant(model: HabitModel, by_worst_site: bool) -> float:
+    return loss_of(model, model.moments.additive.fit_terms([]).scores, by_worst_site)
 
 
 def loss_of(model: HabitModel, scores: Floats, by_worst_site: bool) -> float:

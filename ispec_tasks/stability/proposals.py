@@ -8,6 +8,7 @@ from functools import cached_property
 from itertools import product
 
 from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.stability.candidates import loss_of_a_constant
 from ispec_tasks.stability.graph_evidence import GraphEvidence
 from ispec_tasks.stability.habit_model import Habit, HabitModel
 from ispec_tasks.stability.rivals import Modeller, Rival, as_graph_reads
@@ -78,7 +79,8 @@ class Proposals:
             return None
         moves = self.site_test.moves_of_causes if self.rules_out_signs else self.site_test.moves_of_signs
         rival = self.modeller.from_sites(self.unaided, self.site_test, moves)
-        return rival if rival.trial.loss < _WILD * self.modeller.loss_of_a_constant(self.unaided) else None
+        of_a_constant = loss_of_a_constant(self.unaided, self.modeller.by_worst_site)
+        return rival if rival.trial.loss < _WILD * of_a_constant else None
 
     @cached_property
     def rules_out_signs(self) -> bool:

@@ -66,9 +66,6 @@ class Modeller:
             trial for trial in trials if trial.estimand != rival.trial.estimand and trial.source is not Source.FORMULA
         ]
 
-    def loss_of_a_constant(self, model: HabitModel) -> float:
-        return loss_of(model, model.moments.additive.fit_terms([]).scores, self.by_worst_site)
-
     def partly(self, account: HabitModel, levels: Sequence[float]) -> Trial:
         return guarded(account, levels, self.orders, by_worst_site=self.by_worst_site)
 

@@ -148,12 +148,6 @@ class SiteMoments:
     def ordinary(self) -> AdditiveFit:
         return self.additive.fit_terms(list(range(len(self.terms))))
 
-    def scores_from(self, nodes: Collection[str]) -> Floats:
-        """Of an additive model of these variables, without the sites' own levels."""
-        fit = self.additive.fit_terms(self.positions(nodes))
-        scores = self.additive.design @ fit.slopes + fit.scores.mean()
-        return np.asarray(self.strata.centre + self.strata.scale * scores)
-
     def with_curves(self, scores: Floats, nodes: Collection[str]) -> Floats:
         """Any model's scores on the strata's scale, plus whatever curves in these variables it has missed."""
         strata, design = self.strata, self.additive.design[:, self.positions(nodes)]
