@@ -25,7 +25,7 @@ from tests.support.systems import at_new_site, fit_system, limit_of, regression_
 from tests.support.tables import cohort_of
 from tests.support.wards import skill_of
 
-_SEEDS = range(10_000, 10_030)  # the method was designed on seeds under 100
+_SEEDS = range(20_000, 20_030)  # the method was designed on others
 _NEAR = 0.01  # a model this close to the limit counts as right
 _EVERY_SHIFT = ("level", "slope", "spread", "confounding")
 
@@ -33,6 +33,7 @@ DESIGNED_ON = {
     "Linear": Family(),
     "Slopes and levels shift": Family(shifts=("slope", "level")),
     "Skewed, with case mix and every shift": Family(shifts=_EVERY_SHIFT, is_skewed=True, case_mix=0.15),
+    "Bent": Family(is_bent=True),
     "One site": Family(n_sites=1),
     "One site, bent": Family(n_sites=1, is_bent=True),
     "One site, skewed, dense and small": Family(n_sites=1, is_skewed=True, n_rows=5_000, degree=3.3, n_hidden=2),
@@ -40,7 +41,7 @@ DESIGNED_ON = {
     "Two habits": Family(roles=["sign", "cause"]),
 }
 KEPT_OUT = {
-    "Bent": Family(is_bent=True),
+    "Bent and skewed, with case mix, at six sites": Family(is_bent=True, is_skewed=True, case_mix=0.1, n_sites=6),
     "Spreads shift too": Family(shifts=("spread", "confounding")),
     "Two sites": Family(n_sites=2),
     "Thirty sites": Family(n_sites=30),

@@ -50,7 +50,7 @@ def assure(contest: Contest, estimand: Estimand, checked: Check, protection: Pro
         level = "refuted"
     elif not contradictions and _follows_from_knowledge(model, estimand, is_forced=protection is None):
         level = "knowledge"
-    elif checked.passes and not (untested or inexact or contradictions):
+    elif checked.passes and not (untested or inexact or contradictions or contest.rests_on_lines_that_misfit):
         level = "checked"
     else:
         level = "unchecked"
@@ -126,6 +126,8 @@ def _tests(contest: Contest, checked: Check, untested: list[str], level: Level) 
         rejected = any(rival.trial.source is Source.ORDINARY and contest.rejects(rival) for rival in contest.rivals)
         contrast = " An ordinary model's do." if rejected else ""
         yield f"Its errors are not seen to follow the habits from site to site.{contrast}"
+    if contest.rests_on_lines_that_misfit:
+        yield "The habits' effects were estimated as straight lines, and those do not fully explain the sites."
     if model.is_settled(model.mutable):
         return
     if inert := sorted(model.mutable.difference(model.moments.nodes)):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ispec_tasks.fitting.additive import levelled
 from ispec_tasks.identification.estimand import Estimand
 from ispec_tasks.stability.contest import Contest
 from ispec_tasks.stability.habit_model import HabitModel
@@ -50,7 +51,7 @@ def check(contest: Contest, estimand: Estimand, scores: Floats, *, is_exact: boo
     # Curves that its learner has missed are no fault of its stability.
     moments = contest.proposals.unaided.moments
     curved = moments.with_curves(scores, estimand.taken_as_they_are)
-    curved_skill = model.skill(moments.strata.centre + moments.strata.scale * curved)
+    curved_skill = model.skill(moments.strata.centre + moments.strata.scale * levelled(curved, moments.strata))
 
     drops, shortfalls = [_drop(model, scores, exposure.possible)], []
     for rival in contest.plausible:

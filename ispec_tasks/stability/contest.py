@@ -64,6 +64,12 @@ class Contest:
         first, second = ([(habit.bias, habit.reach.reached) for habit in own.habits] for own in accounts)
         return first != second or self.winner is self.proposals.by_sites
 
+    @property
+    def rests_on_lines_that_misfit(self) -> bool:
+        """The sites' estimate of an effect is linear, and a shift beyond theirs magnifies whatever it misses."""
+        is_estimated = self.winner is self.proposals.by_sites and self.proposals.rules_out_signs
+        return is_estimated and not self._test.causes_explain_all
+
     def rejects(self, rival: Rival) -> bool:
         if self._signs_are_out and (rival is self.proposals.by_sites or set(rival.account.biases) == {1}):
             return rival is not self.proposals.by_sites
@@ -86,14 +92,18 @@ class Contest:
         by_sites = self.proposals.by_sites
         if by_sites is None or not self.proposals.rules_out_signs:
             return False
-        return self._misfit(by_sites) <= _SLACK * self._test.margin
+        if self.proposals.model.moments.kind.has_classes:
+            return self._misfit(by_sites) <= _SLACK * self._test.margin
+        signs = [rival for rival in self.rivals if set(rival.account.biases) == {1}]
+        return self._misfit(by_sites) <= min([self._test.margin, *map(self._misfit, signs)])
 
     @property
     def _favourite(self) -> Rival:
         """To go halfway is best only while the sites leave both ends open."""
         favourite = self.proposals.favourite
         is_halfway = favourite is not self.proposals.by_graph and any(0 < own < 1 for own in favourite.account.biases)
-        is_settled = bool(self.rivals) and any(map(self.rejects, self.proposals.by_role))
+        ends = filter(None, [*self.proposals.by_role, self.proposals.by_graph])
+        is_settled = bool(self.rivals) and any(map(self.rejects, ends))
         if is_halfway and (is_settled or not self.proposals.graph.graphs.may_go_halfway):
             return self.proposals.by_contrasts
         return favourite
@@ -109,7 +119,7 @@ class Contest:
         misfit, margin = self._misfit(by_sites), self._test.margin
         may_refine = set(winner.account.biases) == {1} and (proposals.graph.is_trusted or not is_favoured)
         fits_better = misfit < self._misfit(proposals.by_contrasts) - margin / 4
-        if self._signs_are_out or (may_refine and fits_better):
+        if (self._signs_are_out and misfit < self._misfit(winner) - margin / 4) or (may_refine and fits_better):
             judge = by_sites.account
         elif may_refine and self._test.signs_explain_all:
             judge = winner.account  # nothing shows a leak, so only what it wastes counts against it

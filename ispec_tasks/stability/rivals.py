@@ -79,7 +79,7 @@ class Modeller:
             for habit in account.habits
         ]
         curved = account.moments.with_curves(scores, estimand.taken_as_they_are)
-        loss = loss_of(account, curved, self.by_worst_site)
+        loss = loss_of(account, levelled(curved, account.moments.strata), self.by_worst_site)
         return Rival(account.revised(habits).vouching_for(scores), [Trial(Source.GRAPH, estimand, loss, loss)], curved)
 
     def from_sites(self, model: HabitModel, test: SiteTest, moves: Moves) -> Rival:

@@ -153,7 +153,7 @@ class SiteMoments:
         strata, design = self.strata, self.additive.design[:, self.positions(nodes)]
         every = np.eye(design.shape[1] + 1)
         additive = Additive(np.column_stack([design, (scores - strata.centre) / strata.scale]), strata)
-        return additive.fit(every[:, :-1], every[-1]).scores
+        return np.asarray(additive.design @ additive.fit(every[:, :-1], every[-1]).slopes)
 
     def site_variances(self, nodes: Collection[str]) -> Floats:
         """How far each site's contrast of a standard column strays, by chance and for the site's own reasons.

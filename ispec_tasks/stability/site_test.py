@@ -18,6 +18,7 @@ import numpy as np
 from scipy import linalg, stats
 
 from ispec_tasks.fitting.additive import levelled
+from ispec_tasks.outcomes.strata import Strata
 from ispec_tasks.stability.moves import MoveFinder, Moves
 from ispec_tasks.stability.site_covariances import Misfit, SiteCovariances, site_groups
 from ispec_tasks.stability.site_moments import SiteMoments
@@ -25,6 +26,8 @@ from ispec_tasks.statistics.regression import Floats
 
 _LEAST_SHARE = 0.25  # of the sites' differences, that an effect on the outcome must explain
 _LEAST_MOVE = 0.06  # standard deviations, for each of the habit's
+_LEAST_LEVEL = 0.02  # of the errors' standard deviation, by which a right model's mean error may differ between sites
+_COINCIDENCE = 7.0  # for each site, the chi-square that it is worth when a model happens to get its level right
 _ALIKE, _DIFFERENT = 1.5, 5.0  # times what chance explains
 
 
@@ -35,6 +38,7 @@ class Errors:
     overall: Misfit  # in their slopes on every column, and in their spread
     on_habits: Misfit  # in their slope on each habit that the model takes as it is
     on_proxies: Misfit  # and on what its other plain inputs reveal of each habit
+    levels: float  # the chi-square for their means differing, up to what the outcome's own level could explain
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,8 @@ class Yardstick:
 
     def total(self, errors: Errors) -> float:
         overall = errors.overall.beyond(self.dispersion) / self.overall_unit
-        return overall + self.on_habits(errors) + errors.on_proxies.beyond(self.dispersion) / self.proxies_unit
+        on_proxies = errors.on_proxies.beyond(self.dispersion) / self.proxies_unit
+        return overall + self.on_habits(errors) + on_proxies + errors.levels
 
     def on_habits(self, errors: Errors) -> float:
         return errors.on_habits.beyond(self.dispersion) / self.dispersion
@@ -108,6 +113,10 @@ class SiteTest:
         """Whether the columns, once adjusted for them, differ between the sites by little more than chance."""
         return self.moves_of_signs.misfit.ratio < _ALIKE
 
+    @property
+    def causes_explain_all(self) -> bool:
+        return self.moves_of_causes.misfit.ratio < _ALIKE
+
     @cached_property
     def outcome_is_moved(self) -> bool:
         """Whether the covariances fit far better so, and the outcome shows it without the habits' own record.
@@ -155,7 +164,19 @@ class SiteTest:
             min(overall, key=lambda misfit: misfit.chi_square),
             covariances.misfit_of_slopes(-1, beyond_proxies),
             covariances.misfit_of_slopes(-1, linalg.orth(proxies.T).T),
+            self._misfit_of_levels(scores[self._rows]),
         )
+
+    def _misfit_of_levels(self, scores: Floats) -> float:
+        """Where the outcome has a level of its own at each site, every model reaches the cap, and none is favoured."""
+        pooled = Strata(np.zeros_like(self._strata.sites), self._strata.outcome)
+        errors, _ = pooled.outcome.unweighted().gradients(levelled(scores, pooled))
+        groups = site_groups(self._strata, self._outcome + 1)
+        means = np.array([np.average(errors[rows], weights=pooled.weights[rows]) for rows in groups]) / errors.std()
+        precisions = 1 / (1 / self._with_outcome.n_rows + _LEAST_LEVEL**2)
+        chi_square = float(precisions @ (means - np.average(means, weights=precisions)) ** 2)
+        freedom = len(groups) - 1
+        return min(max(chi_square - freedom, 0.0), _COINCIDENCE * freedom, 2 * self.margin)
 
     def yardstick(self, rivals: Sequence[tuple[Errors, float]]) -> Yardstick:
         """From each rival's errors and handicap."""

@@ -1,6 +1,7 @@
 """The graph proposes and the sites test, judged against a regression on rows whose habits were set by lot."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -41,6 +42,23 @@ def test_four_sites_come_near_the_limit_and_are_checked(role, is_binary, toleran
     shortfalls = [limit_of(own) - skill_at_new_site(own, model) for own, model in zip(systems, models, strict=True)]
     assert np.mean(shortfalls) < tolerance
     assert [model.assurance_ for model in models].count("checked") >= 2
+
+
+@pytest.mark.parametrize(
+    ("role", "seed"),
+    [("sign", 10_003), ("cause", 18), ("cause", 23)],
+    ids=["a sign that lines take for a cause", "a cause that the ordinary model fits", "a graph that the sites reject"],
+)
+def test_straight_lines_do_not_displace_a_model_that_fits_a_bent_system_better(role, seed):
+    system = simulate_system(seed, Family(roles=[role], is_bent=True))
+    assert skill_at_new_site(system, fit_system(system)) > limit_of(system) - 0.05
+
+
+def test_the_outcomes_own_level_at_each_site_rejects_no_model(rng):
+    system = small_system(rng, effect=0)
+    levels = system.training["site"].map({"s0": -1.0, "s1": 0.5, "s2": 0.0, "s3": 1.0})
+    training = system.training.assign(y=system.training["y"] + levels, lab=system.training["lab"] + 0.8 * levels)
+    assert fit_system(replace(system, training=training)).assurance_ == "checked"
 
 
 def test_a_hidden_tie_that_differs_between_sites_is_no_policy(rng):
