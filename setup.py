@@ -3,9 +3,12 @@
 import sys
 
 from pybind11.setup_helpers import Pybind11Extension
-from setuptools import setup
+from setuptools import find_packages, setup
 
-kernel = Pybind11Extension("ispec_tasks.discovery._kernel", ["kernel/kernel.cpp"], cxx_std=17, optional=True)
+kernel = Pybind11Extension("ispec_tasks.graph.discovery._kernel", ["kernel/kernel.cpp"], cxx_std=17, optional=True)
 if sys.platform != "win32":
     kernel.extra_compile_args += ["-O3", "-fno-math-errno"]  # so that its loops are vectorised
-setup(ext_modules=[kernel])
+
+# Two folders are imported under other names.
+flows = ["ispec_flows", *(f"ispec_flows.{name}" for name in find_packages("flows"))]
+setup(packages=[*find_packages(include=["ispec_tasks*"]), *flows, "ispec_conf"], ext_modules=[kernel])

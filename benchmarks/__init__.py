@@ -1,3 +1,3 @@
 """Speed, accuracy and results, each beside a peer or a baseline. `make bench` and `make results` run them."""
 
-import ispec_flows  # noqa: F401  (for the command line's settings, such as one BLAS thread)
+import ispec_flows

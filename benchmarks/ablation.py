@@ -11,8 +11,8 @@ import pandas as pd
 from benchmarks.measuring import table
 from benchmarks.real_tables import DESIGN_TABLES, KNOBS, Problem, planted, read_tunnel, sites_left_out
 from ispec_tasks import Knowledge, simulate_ward
-from ispec_tasks.common.frames import tidy_frame
-from ispec_tasks.common.parallel import ParallelMap
+from ispec_tasks.common import ParallelMap
+from ispec_tasks.data.frames import tidy_frame
 from ispec_tasks.stability.habit_model import HabitModel
 from ispec_tasks.stability.priors import PRIORS
 from ispec_tasks.stability.site_moments import SiteMoments, one_row_each

@@ -18,11 +18,9 @@ from statsmodels import datasets as surveys
 from benchmarks.anchor import anchor_predictions
 from benchmarks.measuring import table, timed
 from ispec_tasks import Estimand, simulate_ward
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.common.parallel import ParallelMap
-from ispec_tasks.fitting.fitter import Fitter
-from ispec_tasks.fitting.learner import Learner
+from ispec_tasks.common import SMALLEST_GROUP, ParallelMap
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.fitting import Fitter, Learner
 from tests.support.steps import assign_folds
 from tests.support.tables import cohort_of
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from anchorboosting import AnchorBooster
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.frames import tidy_frame
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.frames import tidy_frame
+from ispec_tasks.stats import Floats
 
 
 def anchor_predictions(training: Cohort, test: pd.DataFrame, gamma: float) -> Floats:

@@ -13,7 +13,7 @@ import pyarrow.csv
 import sqlalchemy
 
 from benchmarks.measuring import Cost, in_new_process, table
-from ispec_tasks.cohort.features.saps import SAPS
+from ispec_tasks.data.loading.saps import SAPS
 from tests.support.postgres import postgres
 from tests.support.tables import prepare
 

@@ -12,10 +12,10 @@ from benchmarks.measuring import table, timed
 from benchmarks.real_tables import COUNTS, DESIGN_TABLES, FORMS, TABLES, Problem, planted, real_table, sites_left_out
 from benchmarks.wards import COLLAPSE
 from ispec_tasks import Estimand, ISpecClassifier
-from ispec_tasks.cohort.quality.screening import screen_cohort
-from ispec_tasks.common.frames import tidy_frame
-from ispec_tasks.common.parallel import ParallelMap
-from ispec_tasks.fitting.learner import Learner
+from ispec_tasks.common import ParallelMap
+from ispec_tasks.data.frames import tidy_frame
+from ispec_tasks.data.quality import screen_cohort
+from ispec_tasks.fitting import Learner
 from ispec_tasks.stability.selection import StabilityStage
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import Training, learn_graph

@@ -17,10 +17,9 @@ from typing import Any
 
 import psutil
 
-from ispec_tasks.common.parallel import ParallelMap
+from ispec_tasks.common import ParallelMap
 from ispec_tasks.execution.workers import local_workers
-from ispec_tasks.study.loading import load_study, override
-from ispec_tasks.study.schema import ComputeSettings, Study
+from ispec_tasks.study import ComputeSettings, Study, load_study, override
 
 # Each public study, and the name of its folder under DATA.
 PUBLIC_STUDIES = {

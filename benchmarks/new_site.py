@@ -15,13 +15,12 @@ from benchmarks import events
 from benchmarks.measuring import command_cost, shipped_study, table, timed, two_workers
 from benchmarks.quality import real_table
 from ispec_tasks import PAG, Estimand, InputError, ISpecClassifier, adapt, check, simulate_ward
-from ispec_tasks.cohort.building import build_cohort
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.extract import read_extract
-from ispec_tasks.cohort.quality.screening import screen_cohort
-from ispec_tasks.common.findings import Kind
-from ispec_tasks.common.frames import values_by_name
-from ispec_tasks.fitting.learner import Learner
+from ispec_tasks.common import Kind
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.frames import values_by_name
+from ispec_tasks.data.loading import build_cohort, read_extract
+from ispec_tasks.data.quality import screen_cohort
+from ispec_tasks.fitting import Learner
 from ispec_tasks.model.faults import inspect_columns
 from ispec_tasks.model.model import Model
 from ispec_tasks.storage.model_folder import write_model

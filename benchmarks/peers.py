@@ -14,10 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common.frames import is_category
-from ispec_tasks.graph.causal_learn import read_general_graph
+from ispec_tasks.data.frames import is_category
+from ispec_tasks.graph import Edge, read_general_graph
 from ispec_tasks.graph.formats import read_tetrad
-from ispec_tasks.graph.marked import Edge
 
 Search = Callable[[], list[str]]
 ALPHA = 0.01

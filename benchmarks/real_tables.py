@@ -10,8 +10,7 @@ import pandas as pd
 
 from benchmarks.measuring import shipped_study
 from benchmarks.tidy import tidy_table
-from ispec_tasks.cohort.building import build_cohort
-from ispec_tasks.cohort.extract import read_extract
+from ispec_tasks.data.loading import build_cohort, read_extract
 
 # Model-labelled, and named before any fit.
 _HABITS = {

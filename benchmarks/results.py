@@ -14,10 +14,9 @@ from benchmarks import ablation, accuracy, habits, lacking, systems, wards
 from benchmarks.measuring import PUBLIC_STUDIES, shipped_study, table, two_workers
 from benchmarks.pages import rewrite_sections
 from benchmarks.tidy import TIDIERS, tidy_table
-from ispec_tasks.cohort.building import build_cohort
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.extract import read_extract
-from ispec_tasks.common.parallel import ParallelMap
+from ispec_tasks.common import ParallelMap
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.loading import build_cohort, read_extract
 from ispec_tasks.evaluation.lineup import (
     BASELINE,
     CONSERVATIVE,
@@ -36,7 +35,7 @@ from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.evaluation.simulation import run_simulation
 from ispec_tasks.report.figures.plots import plot_scores, plot_simulation
 from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
-from ispec_tasks.statistics.intervals import Interval
+from ispec_tasks.stats import Interval
 from ispec_tasks.training.recipe import recipe_from_study
 from ispec_tasks.training.training import learn_graph
 from tests.support.steps import line_up, run_fold

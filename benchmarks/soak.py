@@ -17,7 +17,7 @@ from benchmarks.measuring import table
 from ispec_flows.operations.journal import Journal, Outcome
 from ispec_flows.operations.timetable import now
 from ispec_flows.servers.embedded import free_port
-from ispec_tasks.study.loading import load_study
+from ispec_tasks.study import load_study
 from ispec_tasks.tracking.store import connect
 from tests.support.agreement import disagreements
 from tests.support.services import Shell, is_gone, kill_family, tracking_server, wait_for

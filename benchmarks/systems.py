@@ -16,7 +16,7 @@ from benchmarks.measuring import table
 from benchmarks.planted_continuous import ROLES, SOURCES, planted_system
 from benchmarks.wards import COLLAPSE
 from ispec_tasks import PAG
-from ispec_tasks.common.parallel import ParallelMap
+from ispec_tasks.common import ParallelMap
 from ispec_tasks.simulation.systems import Family, System, simulate_mediator, simulate_system
 from ispec_tasks.stability.trainer import Trainer
 from ispec_tasks.training.recipe import Recipe

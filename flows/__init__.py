@@ -5,8 +5,7 @@ import os
 from pathlib import Path
 
 from ispec_flows.servers.prefect_address import guard_temporary_server
-from ispec_tasks.common.home import home, keep_libraries_quiet, private_home
-from ispec_tasks.common.progress import show_progress
+from ispec_tasks.common import home, keep_libraries_quiet, private_home, show_progress
 
 keep_libraries_quiet()
 os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "CRITICAL")  # its errors reach the user as our own, without a traceback

@@ -13,8 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from ispec_flows.servers.supervisor import RARE_COLLECTION
-from ispec_tasks.common.errors import InputError, NotIdentifiable, TrackingUnavailable
-from ispec_tasks.common.progress import never_silent, show_progress
+from ispec_tasks.common import InputError, NotIdentifiable, TrackingUnavailable, never_silent, show_progress
 
 app = typer.Typer(
     help="Risk models that stay correct when named hospital habits change. Start with 'ispec demo'.",
@@ -88,7 +87,7 @@ _SETTING_OF_LIST_FLAG = {
 
 def _overrides(settings: list[str] | None, **flags: object) -> list[str]:
     """Every flag is a short way to override one setting."""
-    from ispec_tasks.study.loading import override
+    from ispec_tasks.study import override
 
     overrides = []
     for flag, value in flags.items():
@@ -102,7 +101,7 @@ def _overrides(settings: list[str] | None, **flags: object) -> list[str]:
 
 
 def _affects_override(statements: list[str] | None) -> list[str]:
-    from ispec_tasks.study.loading import override
+    from ispec_tasks.study import override
 
     affects: dict[str, list[str]] = {}
     for statement in statements or ():

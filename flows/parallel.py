@@ -21,11 +21,9 @@ from prefect.client.schemas.objects import State
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from ispec_flows.servers.cluster import Cluster, open_cluster
-from ispec_tasks.common.errors import WorkersLost
-from ispec_tasks.common.parallel import Background, Named, in_batches
-from ispec_tasks.common.progress import Heartbeat
+from ispec_tasks.common import Background, Heartbeat, Named, WorkersLost, in_batches
 from ispec_tasks.execution.workers import KILLED, as_job, count_workers, worker_processes
-from ispec_tasks.study.schema import ComputeSettings
+from ispec_tasks.study import ComputeSettings
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -17,18 +17,14 @@ from ispec_flows.operations.journal import Entry, Journal, Outcome
 from ispec_flows.operations.notices import conclude, failure_of
 from ispec_flows.operations.timetable import now
 from ispec_flows.tasks import PrefectRunner, prefect_runner, publish_summary
-from ispec_tasks.cohort.extract import input_files
-from ispec_tasks.common import layouts
-from ispec_tasks.common.errors import InputError, TrackingUnavailable
-from ispec_tasks.common.ownership import require_folder, writing_folder
-from ispec_tasks.common.progress import log
+from ispec_tasks.common import InputError, TrackingUnavailable, layouts, log, require_folder, writing_folder
+from ispec_tasks.data.loading import input_files
 from ispec_tasks.decisions.gate import Decision, Rival
 from ispec_tasks.execution.provenance import take_provenance
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.outputs import fill_run_folder, place_of_run, write_run
 from ispec_tasks.report.results import Results
-from ispec_tasks.study.loading import load_study
-from ispec_tasks.study.schema import Study
+from ispec_tasks.study import Study, load_study
 from ispec_tasks.tracking.locking import changing
 from ispec_tasks.tracking.mirror import mark_folder
 from ispec_tasks.tracking.recording import Finished, Tracking, tracking

@@ -11,7 +11,7 @@ from ispec_tasks.comparing.ranking import Ranking
 from ispec_tasks.comparing.variants import compare_studies
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.results import Results
-from ispec_tasks.study.loading import load_study
+from ispec_tasks.study import load_study
 from ispec_tasks.tracking.recording import Finished, run_and_record
 
 

@@ -15,14 +15,13 @@ from prefect.cache_policies import NO_CACHE
 from prefect.exceptions import PrefectException
 
 from ispec_flows.parallel import RETRYING, TaskMap, task_map
-from ispec_tasks.common.parallel import ParallelMap
-from ispec_tasks.common.progress import log
+from ispec_tasks.common import ParallelMap, log
 from ispec_tasks.execution.cache import cached
 from ispec_tasks.execution.runner import Runner
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import give_verdict
-from ispec_tasks.study.schema import ComputeSettings
+from ispec_tasks.study import ComputeSettings
 from ispec_tasks.tracking.at_a_glance import as_markdown
 
 Result = TypeVar("Result")

@@ -12,13 +12,13 @@ if TYPE_CHECKING:
     from ispec_tasks.common.errors import InputError, NoStableDistribution, NotIdentifiable
     from ispec_tasks.common.findings import DataQualityWarning
     from ispec_tasks.comparisons import compare
-    from ispec_tasks.discovery.fci.search import fci
-    from ispec_tasks.discovery.learning import independence_test, learn_pag
     from ispec_tasks.estimators import ISpecClassifier, ISpecRegressor, load_model
+    from ispec_tasks.graph.discovery.fci.search import fci
+    from ispec_tasks.graph.discovery.learning import independence_test, learn_pag
+    from ispec_tasks.graph.identification.estimand import Estimand
+    from ispec_tasks.graph.identification.identify import identify
+    from ispec_tasks.graph.identification.invariance import is_invariant
     from ispec_tasks.graph.pag import PAG
-    from ispec_tasks.identification.estimand import Estimand
-    from ispec_tasks.identification.identify import identify
-    from ispec_tasks.identification.invariance import is_invariant
     from ispec_tasks.new_site import adapt, check, evaluate, pool
     from ispec_tasks.report.shift_ranking import rank_shifts
     from ispec_tasks.results.shape import Result
@@ -58,15 +58,15 @@ _MODULES = {
     "common.findings": ("DataQualityWarning",),
     "common.errors": ("InputError", "NoStableDistribution", "NotIdentifiable"),
     "comparisons": ("compare",),
-    "discovery.fci.search": ("fci",),
+    "graph.discovery.fci.search": ("fci",),
     "study.knowledge": ("Knowledge",),
-    "discovery.learning": ("independence_test", "learn_pag"),
+    "graph.discovery.learning": ("independence_test", "learn_pag"),
     "report.shift_ranking": ("rank_shifts",),
     "estimators": ("ISpecClassifier", "ISpecRegressor", "load_model"),
     "graph.pag": ("PAG",),
-    "identification.estimand": ("Estimand",),
-    "identification.identify": ("identify",),
-    "identification.invariance": ("is_invariant",),
+    "graph.identification.estimand": ("Estimand",),
+    "graph.identification.identify": ("identify",),
+    "graph.identification.invariance": ("is_invariant",),
     "new_site": ("adapt", "check", "evaluate", "pool"),
     "results.shape": ("Result",),
     "studies": ("discover", "run"),

@@ -10,19 +10,16 @@ from typing import Any
 
 import pandas as pd
 
-from ispec_tasks.cohort.extract import input_files
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.progress import progress_if_long
+from ispec_tasks.common import InputError, progress_if_long
 from ispec_tasks.comparing.variants import compare_models, compare_studies
+from ispec_tasks.data.loading import input_files
 from ispec_tasks.execution.workers import local_workers
 from ispec_tasks.new_site import as_rows, inputs_of, open_model
 from ispec_tasks.results.of_a_comparison import Compared
 from ispec_tasks.results.of_studies import Discovered
 from ispec_tasks.results.shape import Destination
 from ispec_tasks.studies import Place, Request, has_active_run, only_warning_of_the_store
-from ispec_tasks.study.keywords import as_overrides
-from ispec_tasks.study.loading import as_list, is_study_file
-from ispec_tasks.study.schema import Study
+from ispec_tasks.study import Study, as_list, as_overrides, is_study_file
 
 
 def compare(

@@ -15,30 +15,24 @@ import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from ispec_tasks.common.errors import InputError, NoStableDistribution, require_known
-from ispec_tasks.common.findings import Finding, warn_of
-from ispec_tasks.common.frames import as_numbers
-from ispec_tasks.fitting.learner import learner_from_object, weight_parameter
-from ispec_tasks.graph.pag import PAG
-from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.identification.search import Candidate
-from ispec_tasks.identification.spec import as_nodes
+from ispec_tasks.common import Finding, InputError, NoStableDistribution, require_known, warn_of
+from ispec_tasks.data.frames import as_numbers
+from ispec_tasks.data.reading import is_frame
+from ispec_tasks.fitting import learner_from_object, weight_parameter
+from ispec_tasks.graph import PAG
+from ispec_tasks.graph.identification import Candidate, Estimand, as_nodes
 from ispec_tasks.model.array_columns import name_columns
 from ispec_tasks.model.describing.record import TrainingRecord
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import restrict_model
 from ispec_tasks.model.scoring import score_rows
-from ispec_tasks.outcomes import BINARY, CONTINUOUS, Outcome, OutcomeKind
-from ispec_tasks.sources.memory import is_frame
 from ispec_tasks.stability.selection import Selection
 from ispec_tasks.stability.threats import likely_habits, rank_threats
 from ispec_tasks.stability.trainer import Origin, Trainer, cautions_about
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import BINARY, CONTINUOUS, Floats, Outcome, OutcomeKind
 from ispec_tasks.storage.model_folder import read_model, write_model
 from ispec_tasks.storage.restoring import parameters_from
-from ispec_tasks.study.checking import checked
-from ispec_tasks.study.knowledge import Knowledge
-from ispec_tasks.study.schema import DiscoverySettings, LearnerSettings, ProtectionSettings, SearchSettings
+from ispec_tasks.study import DiscoverySettings, Knowledge, LearnerSettings, ProtectionSettings, SearchSettings, checked
 from ispec_tasks.training.arguments import TrainingRows, as_named_frame, is_unnamed, read_patients, read_weights
 from ispec_tasks.training.recipe import Recipe
 

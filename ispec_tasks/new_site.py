@@ -14,18 +14,17 @@ from typing import Any
 
 import pandas as pd
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.extract import input_files
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.findings import Finding, Harm, Kind
+from ispec_tasks.common import Finding, Harm, InputError, Kind
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.loading import input_files
+from ispec_tasks.data.reading import as_frame, is_frame
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import Rows, read_for_checking
 from ispec_tasks.model.scoring import read_labelled
 from ispec_tasks.results.at_a_site import AdaptedModel, Checked, Evaluated, PooledEvaluations
 from ispec_tasks.results.shape import Destination, Result
-from ispec_tasks.sources.memory import as_frame, is_frame
 from ispec_tasks.storage.model_folder import read_model
-from ispec_tasks.study.loading import as_list, is_study_file, load_study, override
+from ispec_tasks.study import as_list, is_study_file, load_study, override
 
 Place = str | os.PathLike[str]
 

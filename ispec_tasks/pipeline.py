@@ -13,20 +13,15 @@ from typing import Any, Literal, TypeVar
 
 import pyarrow as pa
 
-from ispec_tasks.cohort.building import Prepared, build_cohort
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.extract import read_extract
-from ispec_tasks.cohort.features.families import members_of
-from ispec_tasks.cohort.setting_aside import left_out, set_aside_faults
-from ispec_tasks.common.errors import InputError, listed
-from ispec_tasks.common.progress import log
+from ispec_tasks.common import InputError, listed, log
+from ispec_tasks.data.cohort import Cohort, members_of
+from ispec_tasks.data.loading import Prepared, build_cohort, left_out, read_extract, set_aside_faults
 from ispec_tasks.decisions.changes import changes_since
 from ispec_tasks.decisions.gate import Rival, decide
 from ispec_tasks.decisions.holdout import split_holdout, with_inputs_of
 from ispec_tasks.decisions.new_extract import faults_since
 from ispec_tasks.decisions.recommendation import recommend
 from ispec_tasks.decisions.sample_size import too_few_outcomes
-from ispec_tasks.discovery.shifts import cohort_shifts
 from ispec_tasks.evaluation.guarantee import run_bootstrap
 from ispec_tasks.evaluation.lineup import ISPEC, Lineup, line_up_with
 from ispec_tasks.evaluation.protocols import Unseen, evaluate
@@ -34,7 +29,8 @@ from ispec_tasks.evaluation.refitting import parameters_of
 from ispec_tasks.execution.messages import log_counts, log_graph, log_reading
 from ispec_tasks.execution.provenance import Provenance, digest, take_provenance
 from ispec_tasks.execution.runner import Runner
-from ispec_tasks.fitting.learner import learner_from_object
+from ispec_tasks.fitting import learner_from_object
+from ispec_tasks.graph.discovery import cohort_shifts
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.baseline import Baseline
 from ispec_tasks.model.describing.explanation import explain_model
@@ -45,8 +41,7 @@ from ispec_tasks.stability.threats import Threat, likely_habits, rank_threats
 from ispec_tasks.stability.trainer import Origin, Trainer
 from ispec_tasks.storage.model_folder import require_saveable
 from ispec_tasks.storage.rehearsal import rehearse_storing
-from ispec_tasks.study.loading import is_study_file
-from ispec_tasks.study.schema import Study
+from ispec_tasks.study import Study, is_study_file
 from ispec_tasks.training.recipe import Recipe, read_graph, recipe_from_study
 from ispec_tasks.training.training import Graph, learn_graph
 

@@ -15,11 +15,17 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from ispec_tasks.cohort.extract import input_files
-from ispec_tasks.common.errors import InputError, NoStableDistribution, TrackingUnavailable
-from ispec_tasks.common.findings import warn_of
-from ispec_tasks.common.parallel import ParallelMap, in_sequence
-from ispec_tasks.common.progress import progress_if_long
+from ispec_tasks.common import (
+    InputError,
+    NoStableDistribution,
+    ParallelMap,
+    TrackingUnavailable,
+    in_sequence,
+    progress_if_long,
+    warn_of,
+)
+from ispec_tasks.data.loading import input_files
+from ispec_tasks.data.reading import IN_MEMORY, as_frame, as_table, is_frame, with_frame_types
 from ispec_tasks.execution.cache import cached_in_memory
 from ispec_tasks.execution.runner import Runner
 from ispec_tasks.execution.workers import local_workers
@@ -27,10 +33,7 @@ from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.results import Results
 from ispec_tasks.results.of_studies import Discovered, Trained
 from ispec_tasks.results.shape import Destination
-from ispec_tasks.sources.memory import IN_MEMORY, as_frame, as_table, is_frame, with_frame_types
-from ispec_tasks.study.keywords import as_overrides, study_of_a_file, study_with
-from ispec_tasks.study.loading import as_list, for_a_new_study
-from ispec_tasks.study.schema import Study
+from ispec_tasks.study import Study, as_list, as_overrides, for_a_new_study, study_of_a_file, study_with
 
 Place: TypeAlias = str | os.PathLike[str]
 Source: TypeAlias = pd.DataFrame | Place | Study | Discovered

@@ -87,7 +87,7 @@ def test_it_installs_outside_the_checkout_and_runs(terminal, python, form):
         (package,) = terminal.folder.glob("dist/*.whl")
     shell = environment(terminal.folder, python, package).with_settings(ISPEC_HOME=str(terminal.folder / "home"))
     assert (
-        "site-packages" in shell.run("python", "-c", "from ispec_tasks.discovery import _kernel as k; print(k)").stdout
+        "site-packages" in shell.run("python", "-c", "import ispec_tasks.graph.discovery._kernel as k; print(k)").stdout
     )
     assert "Deploy the stable model" in shell.run("ispec", "demo").stdout
     write_clinic_study(shell.folder)

@@ -26,7 +26,7 @@ from ispec_flows.commands import launching
 from ispec_flows.servers import embedded
 from ispec_tasks import InputError
 from ispec_tasks.execution.dvc_pins import pinned_hash
-from ispec_tasks.fitting.memorising import holds_rows
+from ispec_tasks.fitting import holds_rows
 from ispec_tasks.storage import skops_files
 from ispec_tasks.tracking.pyfunc.logged_model import fetch_model
 from ispec_tasks.tracking.store import connect, experiment_id

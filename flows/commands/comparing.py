@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING
 
 from ispec_flows.commands.launching import prefect_ready
 from ispec_flows.commands.studies import checked_study, require_place
-from ispec_tasks.common import layouts
-from ispec_tasks.common.errors import InputError, TrackingUnavailable
-from ispec_tasks.common.progress import log
+from ispec_tasks.common import InputError, TrackingUnavailable, layouts, log
 
 if TYPE_CHECKING:
     from ispec_tasks.results.of_a_comparison import Compared

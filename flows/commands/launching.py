@@ -10,9 +10,7 @@ from collections.abc import Callable, Iterator
 
 from ispec_flows.servers.embedded import prefect_server
 from ispec_flows.servers.prefect_address import named_server
-from ispec_tasks.common.errors import InputError, NotIdentifiable, TrackingUnavailable
-from ispec_tasks.common.passwords import shown_address
-from ispec_tasks.common.progress import log
+from ispec_tasks.common import InputError, NotIdentifiable, TrackingUnavailable, log, shown_address
 
 _HISTORY_SECONDS = 10  # the history is not worth a longer wait
 _RECORDER_SECONDS = 1.5  # the server writes task runs once a second

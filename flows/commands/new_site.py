@@ -6,9 +6,7 @@ import textwrap
 from pathlib import Path
 
 from ispec_tasks import new_site
-from ispec_tasks.common import layouts
-from ispec_tasks.common.errors import amount
-from ispec_tasks.common.ownership import require_folder, require_outside_runs
+from ispec_tasks.common import amount, layouts, require_folder, require_outside_runs
 from ispec_tasks.execution.messages import log_findings
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import restrict_model

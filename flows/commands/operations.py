@@ -13,11 +13,8 @@ from ispec_flows.operations.timetable import Timetable, now
 from ispec_flows.servers.embedded import free_port, mlflow_server, password_file, require_posix
 from ispec_flows.servers.logins import how_to_log_in
 from ispec_flows.servers.prefect_address import named_server
-from ispec_tasks.common import layouts
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.files import require_writable
-from ispec_tasks.common.progress import log
-from ispec_tasks.study.loading import anchored, is_study_file, load_study
+from ispec_tasks.common import InputError, layouts, log, require_writable
+from ispec_tasks.study import anchored, is_study_file, load_study
 
 _PREFECT_PORT = 4200  # Prefect's usual one
 

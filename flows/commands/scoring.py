@@ -6,10 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ispec_tasks import new_site
-from ispec_tasks.common import layouts
-from ispec_tasks.common.errors import amount
-from ispec_tasks.common.ownership import require_folder, require_outside_runs
-from ispec_tasks.common.progress import log
+from ispec_tasks.common import amount, layouts, log, require_folder, require_outside_runs
 from ispec_tasks.execution.messages import log_findings
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.scoring import read_labelled, score_rows

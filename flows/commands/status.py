@@ -7,7 +7,7 @@ from datetime import timedelta
 from pathlib import Path
 
 from ispec_flows.operations.health import Health, describe_age, examine
-from ispec_tasks.study.loading import load_study
+from ispec_tasks.study import load_study
 from ispec_tasks.tracking import pruning
 from ispec_tasks.tracking.versions import registered_name
 

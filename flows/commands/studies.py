@@ -9,14 +9,8 @@ from importlib.resources import files
 from pathlib import Path
 
 from ispec_flows.commands.launching import prefect_ready
-from ispec_tasks.common import layouts
-from ispec_tasks.common.errors import amount
-from ispec_tasks.common.home import home
-from ispec_tasks.common.ownership import require_folder
-from ispec_tasks.common.progress import log
-from ispec_tasks.study.loading import for_a_new_study, load_study, override
-from ispec_tasks.study.naming import folder_name
-from ispec_tasks.study.schema import Study
+from ispec_tasks.common import amount, home, layouts, log, require_folder
+from ispec_tasks.study import Study, folder_name, for_a_new_study, load_study, override
 
 
 def default_folder(study: Study, suffix: str = "") -> Path:
@@ -33,13 +27,13 @@ def checked_study(source: Path, overrides: list[str]) -> Study:
 
 
 def require_place(out: Path, layout: layouts.Layout, study: Study) -> None:
-    from ispec_tasks.cohort.extract import input_files
+    from ispec_tasks.data.loading import input_files
 
     require_folder(out, layout, input_files(study))
 
 
 def prepare(source: Path, overrides: list[str], out: Path | None) -> None:
-    from ispec_tasks.cohort.extract import input_files
+    from ispec_tasks.data.loading import input_files
     from ispec_tasks.pipeline import Pipeline
     from ispec_tasks.report.table_outputs import COHORT, require_table_output, write_table
 

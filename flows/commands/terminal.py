@@ -6,16 +6,15 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from ispec_tasks.common.errors import amount
-from ispec_tasks.common.findings import MOST_WARNINGS, harmful
+from ispec_tasks.common import MOST_WARNINGS, amount, harmful
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MetricRow, MetricTable
-from ispec_tasks.outcomes import kind_of
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.remarks import remarks_on_habits
 from ispec_tasks.report.results import MODEL_FOLDER, Results
 from ispec_tasks.report.site_findings import headline_of_an_evaluation
 from ispec_tasks.report.verdict import explain_gaps
+from ispec_tasks.stats import kind_of
 
 _SHIFTS_SHOWN = 8  # the report has the rest
 _WIDTH = 110  # of a common terminal

@@ -11,10 +11,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ispec_flows.operations.timetable import now
-from ispec_tasks.common.errors import InputError, listed
-from ispec_tasks.common.files import private_folder
-from ispec_tasks.common.passwords import without_password
-from ispec_tasks.common.progress import log
+from ispec_tasks.common import InputError, listed, log, private_folder, without_password
 from ispec_tasks.execution.dvc_pins import repository_of
 
 _SET_ASIDE = "dvc-set-aside"

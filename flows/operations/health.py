@@ -10,9 +10,8 @@ from pydantic import BaseModel
 
 from ispec_flows.operations.journal import Entry, Journal, Outcome, Record
 from ispec_flows.operations.timetable import now
-from ispec_tasks.common.errors import InputError, TrackingUnavailable
-from ispec_tasks.study.naming import model_name
-from ispec_tasks.study.schema import Study
+from ispec_tasks.common import InputError, TrackingUnavailable
+from ispec_tasks.study import Study, model_name
 from ispec_tasks.tracking.pyfunc.logged_model import fetch_model
 from ispec_tasks.tracking.store import connect
 from ispec_tasks.tracking.versions import DECIDED, GateTag, champion_version, latest_first, registered_name

@@ -17,11 +17,8 @@ from filelock import FileLock, Timeout
 from pydantic import BaseModel, ValidationError
 
 from ispec_flows.operations.timetable import Timetable, now
-from ispec_tasks.common.files import replacing_file
-from ispec_tasks.common.home import home
-from ispec_tasks.common.progress import log
-from ispec_tasks.study.naming import study_key
-from ispec_tasks.study.schema import Study
+from ispec_tasks.common import home, log, replacing_file
+from ispec_tasks.study import Study, study_key
 
 _ENTRIES_KEPT = 400  # over a year of nights
 _SECONDS_TO_WRITE = 60  # it takes a moment, unless the disk hangs

@@ -10,10 +10,8 @@ from threading import Thread
 
 from ispec_flows.operations.journal import Entry, Journal, Outcome
 from ispec_flows.operations.webhook import post
-from ispec_tasks.common.errors import InputError, NotIdentifiable, TrackingUnavailable
-from ispec_tasks.common.passwords import without_password
-from ispec_tasks.common.progress import log
-from ispec_tasks.study.schema import Study
+from ispec_tasks.common import InputError, NotIdentifiable, TrackingUnavailable, log, without_password
+from ispec_tasks.study import Study
 
 _HEADLINES = {
     Outcome.PROMOTED: "has a new champion",

@@ -12,7 +12,7 @@ from prefect.flow_engine import run_flow
 from ispec_flows.cli import exit_code_of
 from ispec_flows.commands.launching import outliving_prefect
 from ispec_flows.retrain import retrain
-from ispec_tasks.common.progress import show_progress
+from ispec_tasks.common import show_progress
 
 
 def _run() -> None:

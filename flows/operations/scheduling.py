@@ -25,10 +25,8 @@ from ispec_flows.operations.notices import conclude
 from ispec_flows.operations.timetable import Timetable, now
 from ispec_flows.servers.embedded import start_supervised, stop
 from ispec_flows.servers.logins import how_to_log_in
-from ispec_tasks.common.errors import TrackingUnavailable
-from ispec_tasks.common.passwords import shown_address
-from ispec_tasks.common.progress import log
-from ispec_tasks.study.schema import Study
+from ispec_tasks.common import TrackingUnavailable, log, shown_address
+from ispec_tasks.study import Study
 from ispec_tasks.tracking.store import connect
 
 _SECONDS_BETWEEN_LOOKS = 3  # punctual enough, and next to no load

@@ -7,7 +7,7 @@ import re
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
-from ispec_tasks.common.errors import InputError
+from ispec_tasks.common import InputError
 
 _EXAMPLE = "Give five fields (minute, hour, day, month, weekday), such as '0 2 * * *' for 02:00 every night"
 _LAST_WEEKDAY = 7  # Sunday, in cron

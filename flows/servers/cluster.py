@@ -11,8 +11,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any, TypeVar
 
-from ispec_tasks.common.errors import InputError, WorkersLost
-from ispec_tasks.common.progress import log
+from ispec_tasks.common import InputError, WorkersLost, log
 from ispec_tasks.execution.workers import WORKER_ENVIRONMENT, import_the_science
 
 Result = TypeVar("Result")

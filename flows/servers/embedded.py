@@ -19,9 +19,7 @@ from filelock import FileLock
 
 from ispec_flows.servers.logins import new_password, password_on_file
 from ispec_flows.servers.prefect_address import named_server
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.home import NO_TELEMETRY, home, keeping_variables, private_home
-from ispec_tasks.common.progress import log
+from ispec_tasks.common import NO_TELEMETRY, InputError, home, keeping_variables, log, private_home
 
 LOOPBACK = "127.0.0.1"
 _START_SECONDS = 300  # the slowest start seen, on a busy machine without bytecode, took 175

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from ispec_tasks.common.files import replacing_file
+from ispec_tasks.common import replacing_file
 
 
 def new_password() -> str:

@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 
 from ispec_flows.servers.logins import new_password
-from ispec_tasks.common.errors import InputError
+from ispec_tasks.common import InputError
 
 _ASK = "from prefect.settings import get_current_settings; print(get_current_settings().api.url or '')"
 _SECONDS_TO_IMPORT = 300  # on a busy machine

@@ -13,19 +13,16 @@ from functools import partial
 
 import numpy as np
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.errors import InputError, listed
+from ispec_tasks.common import InputError, listed
+from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.decisions.comparison import Standing, negligible_gain, standing_of
 from ispec_tasks.evaluation.measuring.by_site import Predictions, rows_by_site, site_metrics
 from ispec_tasks.evaluation.measuring.groups import Group, counted_sites, mean_over
 from ispec_tasks.evaluation.measuring.metric_table import MEAN, OTHERS, MetricRow, MetricTable
 from ispec_tasks.evaluation.measuring.on_the_ward import measure_gains
 from ispec_tasks.evaluation.protocols import default_threshold
-from ispec_tasks.outcomes import OutcomeKind
-from ispec_tasks.outcomes.influence import difference
 from ispec_tasks.report.results import CohortSummary, summarise_cohort
-from ispec_tasks.statistics.intervals import Interval, Undefined
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Floats, Interval, OutcomeKind, Undefined, difference
 
 _ERRORS_FOR_POWER = 2.8  # a difference of so many standard errors is shown four times in five
 

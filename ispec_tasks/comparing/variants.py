@@ -10,28 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.building import Prepared
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.findings import Harm, Kind
-from ispec_tasks.common.notes import Topic, is_about
-from ispec_tasks.common.parallel import Named, Plan
-from ispec_tasks.common.progress import log
+from ispec_tasks.common import Harm, InputError, Kind, Named, Plan, Topic, is_about, log
 from ispec_tasks.comparing.ranking import Ranking, Variant, rank_variants
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.loading import Prepared
 from ispec_tasks.evaluation.held_out_sites import can_train
 from ispec_tasks.evaluation.lineup import ISPEC, Lineup, line_up_with
 from ispec_tasks.evaluation.over_time.forward import forward_splits, latest_only
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import Rows
 from ispec_tasks.model.scoring import read_labelled
-from ispec_tasks.outcomes.metric_names import Protocol
 from ispec_tasks.pipeline import OF_THE_GRAPH, Pipeline
 from ispec_tasks.report.results import RECOMMENDED
 from ispec_tasks.stability.trainer import Trainer
-from ispec_tasks.statistics.regression import Floats, Integers
-from ispec_tasks.statistics.splitters import LeaveSitesOut, PatientFolds, Split
-from ispec_tasks.study.flattening import flatten, settings_of
-from ispec_tasks.study.schema import Study
+from ispec_tasks.stats import Floats, Integers, LeaveSitesOut, PatientFolds, Protocol, Split
+from ispec_tasks.study import Study, flatten, settings_of
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import Graph, learn_graph
 

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.errors import listed
-from ispec_tasks.discovery.shifts import NOTABLE_EFFECT, cohort_shifts
-from ispec_tasks.graph.legality import describe_changes
-from ispec_tasks.graph.marked import MarkedGraph
+from ispec_tasks.common import listed
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.graph import MarkedGraph, describe_changes
+from ispec_tasks.graph.discovery import NOTABLE_EFFECT, cohort_shifts
 from ispec_tasks.model.model import Model
-from ispec_tasks.statistics.decisions import Answer, verdict_of_bounds
+from ispec_tasks.stats import Answer, verdict_of_bounds
 
 _NOTABLE_GROWTH = 1.5  # less would be announced for any slow drift
 

@@ -11,10 +11,7 @@ from enum import Enum
 
 from ispec_tasks.evaluation.lineup import BASELINE, ISPEC, UNSTABLE
 from ispec_tasks.evaluation.measuring.metric_table import ALL, HELD_OUT_SITE, MEAN, NEW, WORST, MetricTable
-from ispec_tasks.outcomes import OutcomeKind
-from ispec_tasks.outcomes.metric_names import Metric
-from ispec_tasks.statistics.decisions import Answer, above, near
-from ispec_tasks.statistics.intervals import Interval, Undefined
+from ispec_tasks.stats import Answer, Interval, Metric, OutcomeKind, Undefined, above, near
 
 
 class Standing(Enum):

@@ -11,20 +11,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.errors import listed
-from ispec_tasks.common.findings import Finding
+from ispec_tasks.common import Finding, listed
+from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.decisions.holdout import Holdout
 from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
 from ispec_tasks.evaluation.measuring.groups import Group, in_a_total, joined, sites_of, subgroups_of
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import changed_definitions
-from ispec_tasks.outcomes.influence import Estimate
-from ispec_tasks.outcomes.metric_names import Metric
-from ispec_tasks.statistics.decisions import Answer, above, all_of, below, clears
-from ispec_tasks.statistics.intervals import Interval, Undefined
-from ispec_tasks.statistics.regression import Floats
-from ispec_tasks.study.schema import GateSettings
+from ispec_tasks.stats import Answer, Estimate, Floats, Interval, Metric, Undefined, above, all_of, below, clears
+from ispec_tasks.study import GateSettings
 
 _PATIENTS_TO_STAND_ALONE = 150  # held out; a smaller site could seldom be shown to be safe, and would block every night
 _MOST_MILESTONES = 5  # each must be loaded and scored every night

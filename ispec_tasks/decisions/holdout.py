@@ -9,15 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ispec_tasks.cohort.building import Prepared, build_stay_table, keyed_uniforms
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.linking.stays import Purpose
-from ispec_tasks.common.errors import InputError
+from ispec_tasks.common import InputError
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.loading import Prepared, Purpose, build_stay_table, keyed_uniforms
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import read_study
-from ispec_tasks.statistics.regression import Integers, Mask
-from ispec_tasks.statistics.splitters import KeyedHoldout
-from ispec_tasks.study.schema import GateSettings, Study
+from ispec_tasks.stats import Integers, KeyedHoldout, Mask
+from ispec_tasks.study import GateSettings, Study
 
 _OUTCOMES_TO_JUDGE = 100  # the usual minimum for measuring a model
 

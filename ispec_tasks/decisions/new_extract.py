@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ispec_tasks.cohort.building import Prepared
-from ispec_tasks.common.findings import Finding, Harm, Kind
-from ispec_tasks.common.frames import values_by_name
+from ispec_tasks.common import Finding, Harm, Kind
+from ispec_tasks.data.frames import values_by_name
+from ispec_tasks.data.loading import Prepared
 from ispec_tasks.model.faults import find_faults, in_doubt
 from ispec_tasks.model.model import Model
-from ispec_tasks.statistics.regression import Mask
+from ispec_tasks.stats import Mask
 
 _LATEST_PERIODS = 3
 

@@ -11,21 +11,18 @@ from dataclasses import dataclass, field
 from enum import Enum, StrEnum, auto
 from itertools import islice
 
-from ispec_tasks.cohort.features.families import nodes_of
-from ispec_tasks.common.findings import Finding, Harm, Kind
+from ispec_tasks.common import Finding, Harm, Kind
+from ispec_tasks.data.cohort import nodes_of
 from ispec_tasks.decisions.comparison import Comparison, Standing, compare_with_ordinary, stand_against_baseline
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, FULL_PROTECTION, ISPEC, UNSTABLE, Lineup
 from ispec_tasks.evaluation.measuring.metric_table import FORWARD, HELD_OUT_SITE, HOLDOUT, MEAN, MetricRow, MetricTable
 from ispec_tasks.evaluation.protocols import Evaluation
-from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.model.assurance import Assurance
 from ispec_tasks.model.model import Model
-from ispec_tasks.outcomes.kind import OutcomeKind
-from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.stability.selection import Selection
-from ispec_tasks.statistics.decisions import Answer, above
-from ispec_tasks.statistics.intervals import Undefined
-from ispec_tasks.study.schema import GateSettings
+from ispec_tasks.stats import Answer, Metric, OutcomeKind, Undefined, above
+from ispec_tasks.study import GateSettings
 
 _SHARED_FOLDS = 5  # a chance pattern helps in all the folds, since they share rows, so ask for 99% and not 95%
 _FIRM_PROOF = 50

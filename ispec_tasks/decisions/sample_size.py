@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.measuring.groups import Group, sites_of
 from ispec_tasks.model.model import Model
 

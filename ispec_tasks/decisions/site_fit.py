@@ -7,10 +7,7 @@ from dataclasses import dataclass
 
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MEAN, MetricTable
-from ispec_tasks.outcomes import kind_of
-from ispec_tasks.outcomes.metric_names import Metric, Spread
-from ispec_tasks.statistics.decisions import Answer, above, all_of, near, rejects
-from ispec_tasks.statistics.intervals import Interval, Undefined
+from ispec_tasks.stats import Answer, Interval, Metric, Spread, Undefined, above, all_of, kind_of, near, rejects
 
 # A negligible error, and one that is tolerated. In log-odds, 0.3 makes a risk of 20% one of 25%.
 _LEVEL_ERRORS = (0.1, 0.3)

@@ -10,18 +10,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.features.completion import complete
-from ispec_tasks.cohort.features.families import members_of
-from ispec_tasks.common.parallel import ParallelMap
-from ispec_tasks.discovery.bootstrap import Resampling, edge_frequencies
-from ispec_tasks.discovery.independence.site_confirmation import SiteConfirmation
-from ispec_tasks.discovery.shifts import NOTABLE_EFFECT, Shift
-from ispec_tasks.graph.pag import PAG
-from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.identification.invariance import path_of_influence
+from ispec_tasks.common import ParallelMap
+from ispec_tasks.data.cohort import Cohort, complete, members_of
+from ispec_tasks.graph import PAG
+from ispec_tasks.graph.discovery import NOTABLE_EFFECT, Resampling, Shift, SiteConfirmation, edge_frequencies
+from ispec_tasks.graph.identification import Estimand, path_of_influence
 from ispec_tasks.stability.selection import Selection
-from ispec_tasks.statistics.decisions import Answer, rejects
+from ispec_tasks.stats import Answer, rejects
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import Graph, choose, kept_first
 from ispec_tasks.training.validation import Validation

@@ -10,17 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.errors import listed
-from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
-from ispec_tasks.common.parallel import Named, Plan
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Named, Plan, listed
+from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.lineup import BASELINE, CONSERVATIVE, UNSTABLE, Lineup, line_up_with
 from ispec_tasks.evaluation.measuring.by_site import Predictions
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.baseline import Baseline
 from ispec_tasks.stability.trainer import Trainer
-from ispec_tasks.statistics.regression import Floats
-from ispec_tasks.statistics.splitters import LeaveSitesOut, Split
+from ispec_tasks.stats import Floats, LeaveSitesOut, Split
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import Training
 

@@ -7,12 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import spearmanr
 
-from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
 from ispec_tasks.evaluation.measuring.groups import sites_of
-from ispec_tasks.statistics.decisions import Answer, below
-from ispec_tasks.statistics.intervals import Interval
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Answer, Floats, Interval, below
 
 _ALIKE = 0.8  # Spearman's correlation; one method on two samples of a few thousand patients gives about 0.95
 _FLATTERY = 0.01  # in AUROC or R²; the saved choice has fewer rows here, but has seen every site

@@ -7,16 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.fitting.fitter import Fitter
-from ispec_tasks.fitting.guard import Guard
-from ispec_tasks.fitting.learner import Learner
-from ispec_tasks.fitting.predictor import Predictor
-from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.data.cohort import EncodedCohort
+from ispec_tasks.fitting import Fitter, Guard, Learner, Predictor
+from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.stability.selection import Selection
 from ispec_tasks.stability.trainer import Trainer
-from ispec_tasks.statistics.regression import Floats
-from ispec_tasks.study.schema import ProtectionSetting
+from ispec_tasks.stats import Floats
+from ispec_tasks.study import ProtectionSetting
 from ispec_tasks.training.training import Choice
 
 UNSTABLE, CONSERVATIVE, ISPEC = "unstable", "conservative", "ispec"

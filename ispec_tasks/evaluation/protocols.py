@@ -7,24 +7,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.features.completion import complete
-from ispec_tasks.common.frames import fold
-from ispec_tasks.common.notes import Topic, is_about
-from ispec_tasks.common.parallel import ParallelMap, in_sequence
-from ispec_tasks.common.words import Words
-from ispec_tasks.discovery.shifts import Shift
+from ispec_tasks.common import ParallelMap, Topic, Words, in_sequence, is_about
+from ispec_tasks.data.cohort import Cohort, complete
+from ispec_tasks.data.frames import fold
 from ispec_tasks.evaluation.guarantee import outcome_mechanism_differs
 from ispec_tasks.evaluation.held_out_sites import Fold, plan_held_out_sites, predict_unseen
 from ispec_tasks.evaluation.likeness_of_folds import Unlike, compare_with_folds
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, BASELINE, FULL_PROTECTION, ISPEC, UNSTABLE, Lineup
 from ispec_tasks.evaluation.measuring.bands import CalibrationCurve
-from ispec_tasks.evaluation.measuring.by_site import (
-    Predictions,
-    calibration_curves,
-    site_metrics,
-    subgroup_metrics,
-)
+from ispec_tasks.evaluation.measuring.by_site import Predictions, calibration_curves, site_metrics, subgroup_metrics
 from ispec_tasks.evaluation.measuring.discrimination import skill_within
 from ispec_tasks.evaluation.measuring.groups import Group, counted_sites, sites_of
 from ispec_tasks.evaluation.measuring.metric_table import (
@@ -44,13 +35,12 @@ from ispec_tasks.evaluation.over_time.forward import Forward, plan_forward
 from ispec_tasks.evaluation.over_time.periods import period_rows
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits, draw_test_rows, plan_repeated_splits
 from ispec_tasks.evaluation.stress import StressTest, stress_models
+from ispec_tasks.graph.discovery import Shift
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.baseline import Baseline
 from ispec_tasks.model.model import Model
-from ispec_tasks.statistics.decisions import Answer
-from ispec_tasks.statistics.intervals import Interval, Undefined
-from ispec_tasks.statistics.regression import Floats, Mask
-from ispec_tasks.study.schema import EvaluationSettings
+from ispec_tasks.stats import Answer, Floats, Interval, Mask, Undefined
+from ispec_tasks.study import EvaluationSettings
 from ispec_tasks.training.recipe import Recipe, require_an_event
 from ispec_tasks.training.training import Training
 from ispec_tasks.training.validation import validation_rows

@@ -4,17 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.features.families import members_of
-from ispec_tasks.evaluation.lineup import (
-    AUTO_PROTECTION,
-    CONSERVATIVE,
-    FULL_PROTECTION,
-    PAPER,
-    Lineup,
-    spec_model,
-)
-from ispec_tasks.study.schema import Study
+from ispec_tasks.data.cohort import Cohort, members_of
+from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, CONSERVATIVE, FULL_PROTECTION, PAPER, Lineup, spec_model
+from ispec_tasks.study import Study
 from ispec_tasks.training.recipe import Recipe
 
 

@@ -16,16 +16,12 @@ from typing import Any
 import numpy as np
 from scipy.stats import rankdata
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.common.parallel import Named, Plan, in_sequence
+from ispec_tasks.common import SMALLEST_GROUP, Named, Plan, in_sequence
+from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.lineup import Lineup
 from ispec_tasks.evaluation.measuring.metric_table import ALL, REPEATED, MetricRow
-from ispec_tasks.outcomes import Outcome
-from ispec_tasks.outcomes.metric_names import Metric
-from ispec_tasks.statistics.intervals import Undefined
-from ispec_tasks.statistics.regression import Floats, Mask
-from ispec_tasks.study.schema import EvaluationSettings
+from ispec_tasks.stats import Floats, Mask, Metric, Outcome, Undefined
+from ispec_tasks.study import EvaluationSettings
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.validation import validation_rows
 

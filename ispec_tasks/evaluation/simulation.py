@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.errors import NoStableDistribution
-from ispec_tasks.common.frames import tidy_frame
+from ispec_tasks.common import NoStableDistribution
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.frames import tidy_frame
 from ispec_tasks.evaluation.lineup import ISPEC, STABLE_CONDITIONAL, UNSTABLE, line_up_with
-from ispec_tasks.graph.pag import PAG
-from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.graph import PAG
+from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.simulation.linear_system import simulate_environment, simulate_sources
 from ispec_tasks.stability.trainer import Trainer
 from ispec_tasks.training.recipe import Recipe

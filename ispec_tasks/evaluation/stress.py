@@ -13,16 +13,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ispec_tasks.cohort.encoding import EncodedCohort
+from ispec_tasks.data.cohort import EncodedCohort
 from ispec_tasks.evaluation.lineup import FULL_PROTECTION, ISPEC, UNSTABLE
-from ispec_tasks.fitting.predictor import Predictor
-from ispec_tasks.outcomes.strata import Strata
+from ispec_tasks.fitting import Predictor
 from ispec_tasks.stability.habit_model import HabitModel
 from ispec_tasks.stability.selection import Selection
 from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
-from ispec_tasks.statistics.disclosure import Patients
-from ispec_tasks.statistics.regression import Floats
-from ispec_tasks.study.knowledge import Knowledge
+from ispec_tasks.stats import Floats, Patients, Strata
+from ispec_tasks.study import Knowledge
 
 _POINTS = 21  # on each curve
 

@@ -16,9 +16,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ispec_tasks.common.cache_folder import cache_folder, private_cache_folder
-from ispec_tasks.common.files import replacing_file, scratch_folder
-from ispec_tasks.common.progress import log
+from ispec_tasks.common import cache_folder, log, private_cache_folder, replacing_file, scratch_folder
 
 __all__ = ["Cache", "cache_folder", "cached", "cached_in_memory", "clear_cache", "drop_unused"]
 

@@ -5,13 +5,10 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterable
 
-from ispec_tasks.cohort.building import Prepared
-from ispec_tasks.common.errors import amount
-from ispec_tasks.common.findings import Harm, as_finding
-from ispec_tasks.common.notes import brief_of
-from ispec_tasks.common.progress import log
-from ispec_tasks.graph.pag import PAG
-from ispec_tasks.study.schema import Study
+from ispec_tasks.common import Harm, amount, as_finding, brief_of, log
+from ispec_tasks.data.loading import Prepared
+from ispec_tasks.graph import PAG
+from ispec_tasks.study import Study
 
 _MAX_WARNINGS = 8  # with more, none is read
 _LONG_NOTE = 200  # characters; the report has it whole

@@ -4,19 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from ispec_tasks.cells.numbers import parse_numbers
-from ispec_tasks.cells.outcome import looks_continuous
-from ispec_tasks.cells.table import spellings_of_an_id
-from ispec_tasks.cohort.extract import Sources, data_files, open_sources
-from ispec_tasks.cohort.linking.event_file import event_columns
-from ispec_tasks.common.errors import require_known
-from ispec_tasks.common.frames import fold
-from ispec_tasks.fitting.learner import estimator_from_settings
-from ispec_tasks.outcomes import BINARY, CONTINUOUS, OutcomeKind
-from ispec_tasks.sources.databases import Database
-from ispec_tasks.sources.problems import Problems
-from ispec_tasks.sources.source import Source
-from ispec_tasks.study.schema import Study
+from ispec_tasks.common import require_known
+from ispec_tasks.data.frames import fold
+from ispec_tasks.data.loading import Sources, data_files, event_columns, open_sources
+from ispec_tasks.data.reading import Database, Problems, Source, looks_continuous, parse_numbers, spellings_of_an_id
+from ispec_tasks.fitting import estimator_from_settings
+from ispec_tasks.stats import BINARY, CONTINUOUS, OutcomeKind
+from ispec_tasks.study import Study
 from ispec_tasks.training.recipe import read_graph, require_protectable
 
 

@@ -13,17 +13,12 @@ from typing import Any
 import cloudpickle
 import pyarrow as pa
 
-from ispec_tasks.cohort.extract import data_files
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.files import hash_files
+from ispec_tasks.common import InputError, hash_files
+from ispec_tasks.data.loading import data_files
+from ispec_tasks.data.reading import kept_copy, partition_of, refusing_damage, take_snapshots
 from ispec_tasks.execution.cache import drop_unused
 from ispec_tasks.execution.dvc_pins import pinned_hash
-from ispec_tasks.sources.archives import refusing_damage
-from ispec_tasks.sources.databases import take_snapshots
-from ispec_tasks.sources.parquet_files import partition_of
-from ispec_tasks.sources.snapshots import kept_copy
-from ispec_tasks.study.loading import require_exists
-from ispec_tasks.study.schema import Data, Study
+from ispec_tasks.study import Data, Study, require_exists
 
 _LIBRARIES = ("numpy", "pandas", "pyarrow", "scikit-learn", "scipy", "causal-learn", "lightgbm")
 _READING_SECTIONS = {

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
-from ispec_tasks.common.parallel import ParallelMap, in_sequence
+from ispec_tasks.common import ParallelMap, in_sequence
 from ispec_tasks.execution.cache import Cache
 from ispec_tasks.execution.messages import log_findings
 

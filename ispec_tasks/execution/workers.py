@@ -20,10 +20,8 @@ import cloudpickle
 import loky
 from threadpoolctl import threadpool_limits
 
-from ispec_tasks.common.errors import WorkersLost
-from ispec_tasks.common.parallel import Background, ParallelMap, in_batches, in_sequence
-from ispec_tasks.common.progress import Heartbeat
-from ispec_tasks.study.schema import ComputeSettings, Study
+from ispec_tasks.common import Background, Heartbeat, ParallelMap, WorkersLost, in_batches, in_sequence
+from ispec_tasks.study import ComputeSettings, Study
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

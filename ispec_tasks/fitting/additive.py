@@ -12,8 +12,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ispec_tasks.outcomes.strata import Strata
-from ispec_tasks.statistics.regression import WIDE, Floats
+from ispec_tasks.stats import WIDE, Floats, Strata
 
 _PRIOR_VARIANCE = 4.0  # of the score, shared among all terms; in log-odds it allows an AUROC near 0.9
 _SITE_RIDGE = 0.01  # keeps the level of a site with one outcome finite

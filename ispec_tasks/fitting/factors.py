@@ -13,15 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from ispec_tasks.cohort.encoding import EncodedCohort, Variable
-from ispec_tasks.common.errors import InputError
+from ispec_tasks.common import InputError
+from ispec_tasks.data.cohort import EncodedCohort, Variable
 from ispec_tasks.fitting.auto.problem import Problem
 from ispec_tasks.fitting.auto.tuning import fit_blend
 from ispec_tasks.fitting.learner import cause_of, fit_copy
 from ispec_tasks.fitting.memorising import keeps_only_sums
-from ispec_tasks.statistics.disclosure import Patients
-from ispec_tasks.statistics.regression import Floats, class_log_probabilities, fit_linear, fit_logistic
-from ispec_tasks.statistics.splitters import PatientFolds
+from ispec_tasks.stats import Floats, PatientFolds, Patients, class_log_probabilities, fit_linear, fit_logistic
 
 Values = Mapping[str, Floats]
 

@@ -12,16 +12,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.common.errors import InputError
+from ispec_tasks.common import InputError
+from ispec_tasks.data.cohort import EncodedCohort
 from ispec_tasks.fitting.factors import Factor, fit_auto_factor, fit_plain_factor, fit_with_estimator
 from ispec_tasks.fitting.guard import Guard, Offset
 from ispec_tasks.fitting.learner import Learner
 from ispec_tasks.fitting.predictor import Predictor
 from ispec_tasks.fitting.projecting import Projector
-from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.identification.formula import Conditional, Product
-from ispec_tasks.statistics.regression import Floats, fit_linear
+from ispec_tasks.graph.identification import Conditional, Estimand, Product
+from ispec_tasks.stats import Floats, fit_linear
 
 _TOLERATED_MISFIT = 0.02  # the share of variance that curvature may explain, beyond chance
 _ROWS_TO_SEE_CURVATURE = 5_000  # enough to measure the tolerated misfit

@@ -14,11 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.cohort.encoding import EncodedCohort, Variable
+from ispec_tasks.data.cohort import EncodedCohort, Variable
 from ispec_tasks.fitting.additive import Additive, AdditiveFit, levelled
 from ispec_tasks.fitting.terms import Terms
-from ispec_tasks.outcomes.strata import Strata
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Floats, Strata
 
 # A number's three terms are nearly collinear, and site and outcome may leave a habit no variance at all.
 _JITTER, _LEAST_VARIANCE = 3e-4, 1e-5

@@ -17,11 +17,11 @@ from itertools import product as combinations_of
 import numpy as np
 from scipy import special
 
-from ispec_tasks.cohort.encoding import Variable
+from ispec_tasks.data.cohort import Variable
 from ispec_tasks.fitting.factors import Factor, Values
-from ispec_tasks.graph.admg import Nodes
-from ispec_tasks.identification.formula import Conditional, Product, Sum
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.graph import Nodes
+from ispec_tasks.graph.identification import Conditional, Product, Sum
+from ispec_tasks.stats import Floats
 
 _MAX_ENUMERATED = 256  # combinations of classes; past this, drawing them is cheaper
 _FLATTEST = 0.01  # a ratio of estimated factors can come out flat, or even upside down

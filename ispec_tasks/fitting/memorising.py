@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Floats
 
 MEMORISING = (
     "This learner keeps training rows, or gives their outcomes back, so its model folder would hold patient data. "

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from ispec_tasks.fitting.auto.blend import NO_TREES, Trees
-from ispec_tasks.statistics.regression import Floats, Integers
+from ispec_tasks.stats import Floats, Integers
 
 
 class Link(StrEnum):

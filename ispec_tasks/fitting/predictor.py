@@ -9,15 +9,14 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ispec_tasks.cohort.encoding import EncodedCohort, Variable
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.progress import Heartbeat
+from ispec_tasks.common import Heartbeat, InputError
+from ispec_tasks.data.cohort import EncodedCohort, Variable
 from ispec_tasks.fitting.factors import Factor, Values
 from ispec_tasks.fitting.guard import Offset
 from ispec_tasks.fitting.marginalisation import FormulaEvaluator
 from ispec_tasks.fitting.projection import Projection
-from ispec_tasks.identification.formula import Conditional, Product, Sum
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.graph.identification import Conditional, Product, Sum
+from ispec_tasks.stats import Floats
 
 # Bounds on memory. A cell is one number, so the second is 160 MB. A formula must fit into it with one row.
 _POINTS_PER_CHUNK, _CELLS_PER_CHUNK = 400_000, 20_000_000

@@ -7,17 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.cohort.features.families import members_of, nodes_of
-from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.discovery.independence.sampling import subsample
+from ispec_tasks.common import SMALLEST_GROUP
+from ispec_tasks.data.cohort import EncodedCohort, members_of, nodes_of
 from ispec_tasks.fitting.guard import Guard, invertible_covariance
 from ispec_tasks.fitting.projection import Projection
 from ispec_tasks.fitting.terms import Terms
-from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.outcomes.strata import Strata
-from ispec_tasks.statistics.disclosure import Patients
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.graph.discovery import subsample
+from ispec_tasks.graph.identification import Estimand
+from ispec_tasks.stats import Floats, Patients, Strata
 
 _MOST_ROWS = 30_000  # the covariances are settled by then
 _LEAST_RIDGE = 0.01

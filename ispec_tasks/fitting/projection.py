@@ -21,9 +21,9 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, special
 
-from ispec_tasks.cohort.encoding import EncodedCohort
+from ispec_tasks.data.cohort import EncodedCohort
 from ispec_tasks.fitting.terms import Terms
-from ispec_tasks.statistics.regression import Floats, Mask
+from ispec_tasks.stats import Floats, Mask
 
 _PATTERNS_REMEMBERED = 4_096  # some megabytes
 

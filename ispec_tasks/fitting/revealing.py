@@ -6,12 +6,12 @@ import warnings
 
 import numpy as np
 
-from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.common.errors import InputError
+from ispec_tasks.common import InputError
+from ispec_tasks.data.cohort import EncodedCohort
 from ispec_tasks.fitting.auto.blend import Blend
 from ispec_tasks.fitting.factors import Factor, fit_with_estimator, learner_inputs
 from ispec_tasks.fitting.memorising import holds_rows, keeps_only_sums
-from ispec_tasks.statistics.splitters import PatientFolds
+from ispec_tasks.stats import PatientFolds
 
 # A patient whose own outcome has a weight w in their prediction has (1 - w)² of the squared error of a stranger. At
 # this share w is about a third, as in a leaf of three patients.

@@ -11,11 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ispec_tasks.cohort.encoding import EncodedCohort, Variable
-from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common import SMALLEST_GROUP
+from ispec_tasks.data.cohort import EncodedCohort, Variable
 from ispec_tasks.fitting.auto.blend import Curve, trace
 from ispec_tasks.fitting.auto.ridge import terms_of
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Floats
 
 
 @dataclass(frozen=True, eq=False)

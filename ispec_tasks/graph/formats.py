@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from ispec_tasks.common.errors import InputError, require_known
+from ispec_tasks.common import InputError, require_known
 from ispec_tasks.graph.marked import ARROW, CIRCLE, TAIL, Edge, MarkedGraph
 
 _HEADING = re.compile(r"(graph (?:nodes|edges|attributes|node attributes)|.* triples.*):", re.IGNORECASE)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from ispec_tasks.common.errors import InputError, listed
+from ispec_tasks.common import InputError, listed
 from ispec_tasks.graph.admg import ADMG, Pair
 from ispec_tasks.graph.equivalence import find_member, marks_of_class, orient_circles
 from ispec_tasks.graph.marked import ARROW, CIRCLE, TAIL, Edge, MarkedGraph

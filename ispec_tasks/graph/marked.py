@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from enum import Enum
 from itertools import combinations
 
-from ispec_tasks.common.errors import InputError
+from ispec_tasks.common import InputError
 from ispec_tasks.graph.admg import ADMG, Pair
 
 Triple = tuple[str, str, str]

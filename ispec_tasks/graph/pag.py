@@ -18,7 +18,7 @@ from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
-from ispec_tasks.common.errors import InputError, require_known
+from ispec_tasks.common import InputError, require_known
 from ispec_tasks.graph import causal_learn, formats
 from ispec_tasks.graph.admg import ADMG, Nodes, Pair, closure
 from ispec_tasks.graph.equivalence import marks_of_class

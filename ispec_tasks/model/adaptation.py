@@ -8,12 +8,12 @@ from enum import StrEnum
 
 import numpy as np
 
-from ispec_tasks.cohort.encoding import EncodedCohort, Variable
-from ispec_tasks.fitting.guard import Correction
+from ispec_tasks.data.cohort import EncodedCohort, Variable
+from ispec_tasks.fitting import Correction
 from ispec_tasks.model.assurance import Assurance
 from ispec_tasks.model.describing.card import Figure
 from ispec_tasks.model.describing.training_summary import TrainingSummary
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Floats
 
 
 class Step(StrEnum):

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.findings import Finding
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.common import Finding
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.stats import Floats
 
 _CLOSE_ENOUGH = 0.8  # of the workload; a threshold that flags fewer says why
 _ABOVE_ALL = 1.02  # times the highest risk, where nobody can be flagged

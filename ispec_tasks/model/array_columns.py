@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from ispec_tasks.common.errors import InputError
+from ispec_tasks.common import InputError
 from ispec_tasks.model.model import Model
 
 

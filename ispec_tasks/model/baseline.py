@@ -6,10 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.outcomes import OutcomeKind
-from ispec_tasks.outcomes.binary import log_odds
-from ispec_tasks.statistics.regression import Floats, fit_linear, fit_logistic
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.stats import Floats, OutcomeKind, fit_linear, fit_logistic, log_odds
 
 
 @dataclass(frozen=True)

@@ -7,20 +7,16 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cells.quantities import factors_of
-from ispec_tasks.cohort.features.families import nodes_of
-from ispec_tasks.cohort.features.names import counts_another
-from ispec_tasks.cohort.linking.stays import Extract
-from ispec_tasks.cohort.quality.between_sites import is_vouched_for
-from ispec_tasks.cohort.quality.new_data import NewColumn
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.findings import Finding, Harm, Kind, worst_first
-from ispec_tasks.common.frames import Values
+from ispec_tasks.common import Finding, Harm, InputError, Kind, worst_first
+from ispec_tasks.data.cohort import counts_another, nodes_of
+from ispec_tasks.data.frames import Values
+from ispec_tasks.data.loading import Extract
+from ispec_tasks.data.quality import NewColumn, is_vouched_for
+from ispec_tasks.data.reading import factors_of
 from ispec_tasks.model.lacking import describe_emptiness, describe_unmeasured
 from ispec_tasks.model.model import Model
-from ispec_tasks.statistics.disclosure import Patients
-from ispec_tasks.statistics.regression import Integers, Mask
-from ispec_tasks.study.schema import Feature
+from ispec_tasks.stats import Integers, Mask, Patients
+from ispec_tasks.study import Feature
 
 PATIENTS_FOR_A_PART = 50  # a site or a period; a smaller one could show only what the whole does
 _MOST_SITES = 100  # the largest

@@ -6,11 +6,10 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ispec_tasks.cohort.quality.reference import Profile
-from ispec_tasks.common.errors import amount, listed
-from ispec_tasks.common.findings import Finding, Harm, Kind
-from ispec_tasks.fitting.projection import Projection
-from ispec_tasks.statistics.regression import Mask
+from ispec_tasks.common import Finding, Harm, Kind, amount, listed
+from ispec_tasks.data.quality import Profile
+from ispec_tasks.fitting import Projection
+from ispec_tasks.stats import Mask
 
 _MORE_GAPS = 0.2  # of the rows, beyond training's share and beyond chance
 

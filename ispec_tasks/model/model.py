@@ -11,16 +11,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cells.labels import flag_of, label_key
-from ispec_tasks.cells.numbers import SECONDS
-from ispec_tasks.cohort.encoding import EncodedCohort, Variable
-from ispec_tasks.cohort.features.families import Families, nodes_of
-from ispec_tasks.cohort.features.preprocessing import Preprocessor
-from ispec_tasks.cohort.quality.likeness import Likeness
-from ispec_tasks.cohort.quality.new_data import impossible_values
-from ispec_tasks.cohort.quality.reference import Profile
-from ispec_tasks.common.errors import InputError, listed
-from ispec_tasks.common.frames import (
+from ispec_tasks.common import InputError, listed
+from ispec_tasks.data.cohort import EncodedCohort, Families, Preprocessor, Variable, nodes_of
+from ispec_tasks.data.frames import (
     Values,
     are_tidy_numbers,
     as_category,
@@ -29,11 +22,11 @@ from ispec_tasks.common.frames import (
     values_by_name,
     with_columns,
 )
-from ispec_tasks.fitting.learner import Learner
-from ispec_tasks.fitting.predictor import Predictor
-from ispec_tasks.fitting.revealing import reveals_patients
-from ispec_tasks.graph.pag import PAG
-from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.data.quality import Likeness, Profile, impossible_values
+from ispec_tasks.data.reading import SECONDS, flag_of, label_key
+from ispec_tasks.fitting import Learner, Predictor, reveals_patients
+from ispec_tasks.graph import PAG
+from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.model.adaptation import Adaptation
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.assurance import NEVER_CHECKED, Assurance
@@ -44,10 +37,8 @@ from ispec_tasks.model.describing.record import TrainingRecord
 from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.model.protection import Protection
 from ispec_tasks.model.verdict import Verdict
-from ispec_tasks.outcomes import OutcomeKind, kind_of
-from ispec_tasks.statistics.regression import Floats, Mask
-from ispec_tasks.study.knowledge import Knowledge
-from ispec_tasks.study.schema import Columns, Feature, Target
+from ispec_tasks.stats import Floats, Mask, OutcomeKind, kind_of
+from ispec_tasks.study import Columns, Feature, Knowledge, Target
 
 _PLAIN = Feature()
 Label = bool | int | float | str

@@ -13,8 +13,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.fitting.projection import Projection
+from ispec_tasks.data.cohort import EncodedCohort
+from ispec_tasks.fitting import Projection
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.model import Model
 

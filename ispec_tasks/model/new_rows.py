@@ -10,28 +10,26 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from ispec_tasks.cells.table import StayFiles
-from ispec_tasks.cohort.building import build_stay_table
-from ispec_tasks.cohort.extract import read_extract
-from ispec_tasks.cohort.features.readings import plausible_range
-from ispec_tasks.cohort.linking.stays import Extract, Purpose, read_stays
-from ispec_tasks.cohort.quality.between_sites import is_vouched_for
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.files import file_in_memory
-from ispec_tasks.common.findings import Finding, Harm, Kind
-from ispec_tasks.common.frames import label_of
+from ispec_tasks.common import Finding, Harm, InputError, Kind, file_in_memory
+from ispec_tasks.data.frames import label_of
+from ispec_tasks.data.loading import Extract, Purpose, build_stay_table, plausible_range, read_extract, read_stays
+from ispec_tasks.data.quality import is_vouched_for
+from ispec_tasks.data.reading import Problems, Source, StayFiles, TextSource, as_source, as_table, open_source
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.verdict import require_not_withheld
-from ispec_tasks.sources.formats import open_source
-from ispec_tasks.sources.memory import as_source, as_table
-from ispec_tasks.sources.problems import Problems
-from ispec_tasks.sources.source import Source
-from ispec_tasks.sources.text_files import TextSource
-from ispec_tasks.statistics.disclosure import Patients
-from ispec_tasks.statistics.regression import Floats
-from ispec_tasks.study.checking import validate
-from ispec_tasks.study.loading import apply_overrides, is_study_file, load_study, override, require_exists
-from ispec_tasks.study.schema import Columns, Feature, Study, Target
+from ispec_tasks.stats import Floats, Patients
+from ispec_tasks.study import (
+    Columns,
+    Feature,
+    Study,
+    Target,
+    apply_overrides,
+    is_study_file,
+    load_study,
+    override,
+    require_exists,
+    validate,
+)
 
 Rows: TypeAlias = Path | pd.DataFrame | bytes  # bytes are the contents of a CSV file
 _INHERITED = ("range", "missing", "analyte", "recode", "part", "ticked")

@@ -7,11 +7,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.cohort.features.families import nodes_of
-from ispec_tasks.common.frames import Values
+from ispec_tasks.data.cohort import EncodedCohort, nodes_of
+from ispec_tasks.data.frames import Values
 from ispec_tasks.model.model import Model
-from ispec_tasks.statistics.regression import Integers, Mask
+from ispec_tasks.stats import Integers, Mask
 
 NOT_SCORED = "Not scored: the row has no values."
 _MISSING, _UNSEEN, _IMPOSSIBLE, _FAULTY_SITE = range(1, 5)

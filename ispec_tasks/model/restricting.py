@@ -5,11 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from ispec_tasks.cohort.features.families import members_of, nodes_of
-from ispec_tasks.common.errors import InputError, listed, require_known
-from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.identification.formula import Conditional, Product
-from ispec_tasks.identification.spec import as_nodes
+from ispec_tasks.common import InputError, listed, require_known
+from ispec_tasks.data.cohort import members_of, nodes_of
+from ispec_tasks.graph.identification import Conditional, Estimand, Product, as_nodes
 from ispec_tasks.model.assurance import Assurance
 from ispec_tasks.model.lacking import describe_cost
 from ispec_tasks.model.model import Model, Restriction

@@ -8,16 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.building import Prepared, build_cohort, build_stay_columns
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.cohort.features.families import nodes_of
-from ispec_tasks.cohort.linking.rules import HAS_OUTCOME
-from ispec_tasks.cohort.linking.stays import Purpose
-from ispec_tasks.cohort.quality.copies import find_copies
-from ispec_tasks.common.errors import InputError, amount
-from ispec_tasks.common.findings import Finding, Harm, Kind, worst_first
-from ispec_tasks.common.frames import Values, values_by_name
+from ispec_tasks.common import Finding, Harm, InputError, Kind, amount, worst_first
+from ispec_tasks.data.cohort import Cohort, EncodedCohort, nodes_of
+from ispec_tasks.data.frames import Values, values_by_name
+from ispec_tasks.data.loading import HAS_OUTCOME, Prepared, Purpose, build_cohort, build_stay_columns
+from ispec_tasks.data.quality import find_copies
 from ispec_tasks.model.describing.reasons import main_reasons
 from ispec_tasks.model.faults import (
     PATIENTS_FOR_A_PART,
@@ -34,7 +29,7 @@ from ispec_tasks.model.new_rows import Rows, read_rows
 from ispec_tasks.model.notes import NOT_SCORED, notes_on_rows
 from ispec_tasks.model.seen_rows import notes_on_seen_rows
 from ispec_tasks.model.verdict import require_not_withheld
-from ispec_tasks.statistics.disclosure import Patients
+from ispec_tasks.stats import Patients
 
 _SHARE_KNOWN = 0.8  # of the outcomes; fewer unknown ones cannot move the level far
 _CERTAINTY = 3.0  # standard errors

@@ -5,12 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ispec_tasks.cohort.building import build_cohort
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.linking.stays import Purpose
-from ispec_tasks.common.errors import InputError, listed
-from ispec_tasks.common.notes import Note, Topic
-from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.common import InputError, Note, Topic, listed
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.loading import Purpose, build_cohort
+from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import Rows, read_rows
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import StrEnum
 
-from ispec_tasks.common.errors import InputError
+from ispec_tasks.common import InputError
 
 
 class Status(StrEnum):

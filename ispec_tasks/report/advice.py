@@ -5,19 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from ispec_tasks.common.errors import listed
-from ispec_tasks.common.findings import Finding, Kind
-from ispec_tasks.common.words import Words
+from ispec_tasks.common import Finding, Kind, Words, listed
 from ispec_tasks.decisions.recommendation import Deploy, Ground, Objection, Recommendation
 from ispec_tasks.evaluation.lineup import FULL_PROTECTION, ISPEC, UNSTABLE
 from ispec_tasks.evaluation.measuring.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, MetricRow
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.verdict import Status, Verdict
-from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.ward_findings import about_alerts, about_retraining, about_the_baseline
-from ispec_tasks.statistics.intervals import Interval
+from ispec_tasks.stats import Interval, Metric
 
 _MOST_FAULTS = 3  # in the reason; the warnings have them all
 _HELD_BACK = "The gate held this model back, so do not deploy it."

@@ -9,11 +9,10 @@ from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.measuring.metric_table import ALL, FORWARD, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricRow
 from ispec_tasks.model.describing.card import Figure
 from ispec_tasks.model.model import Model
-from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import calibration_check, shifts_not_covered
-from ispec_tasks.statistics.intervals import Interval
+from ispec_tasks.stats import Interval, Metric
 
 _SETTINGS = {
     FORWARD: "Patients later than those that trained it",

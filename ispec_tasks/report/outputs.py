@@ -5,14 +5,12 @@ from __future__ import annotations
 import json
 from pathlib import Path
 
-from ispec_tasks.common import layouts
-from ispec_tasks.common.csv_output import write_csv
-from ispec_tasks.common.findings import findings_as_json
-from ispec_tasks.common.ownership import writing_folder
+from ispec_tasks.common import findings_as_json, layouts, writing_folder
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.evaluation.simulation import Simulation
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.card_facts import with_card
+from ispec_tasks.report.csv_output import write_csv
 from ispec_tasks.report.figures.pictures import of_discovery
 from ispec_tasks.report.figures.plots import plot_simulation
 from ispec_tasks.report.page import render_external_page, render_page

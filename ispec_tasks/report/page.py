@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from ispec_tasks.common.findings import harmful
-from ispec_tasks.common.notes import Topic, is_about
+from ispec_tasks.common import Topic, harmful, is_about
 from ispec_tasks.evaluation.protocols import Evaluation, External
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.advice import advise

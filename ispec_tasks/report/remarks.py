@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ispec_tasks.common.errors import listed
+from ispec_tasks.common import listed
 from ispec_tasks.report.results import Results
 
 _HABITS_SHOWN = 8  # the report has the rest

@@ -9,9 +9,7 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from ispec_tasks.common.errors import listed
-from ispec_tasks.common.findings import MOST_WARNINGS, as_finding
-from ispec_tasks.common.notes import brief_of
+from ispec_tasks.common import MOST_WARNINGS, as_finding, brief_of, listed
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.measuring.metric_table import (
     ALL,
@@ -23,7 +21,7 @@ from ispec_tasks.evaluation.measuring.metric_table import (
     NEXT,
     WORST,
 )
-from ispec_tasks.outcomes.metric_names import ALERT_METRICS, Metric, Spread
+from ispec_tasks.stats import ALERT_METRICS, Metric, Spread
 
 
 def render(template: str, shared: Mapping[str, Any], **context: Any) -> str:
@@ -56,9 +54,7 @@ def render(template: str, shared: Mapping[str, Any], **context: Any) -> str:
 
 
 def _model_label(model: str) -> str:
-    from ispec_tasks.report.figures.style import (
-        look_of,  # late, so that a page without pictures does not wait for Matplotlib
-    )
+    from ispec_tasks.report.figures.style import look_of
 
     return look_of(model).label
 

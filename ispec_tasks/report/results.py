@@ -9,32 +9,27 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.building import Audit
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.features.families import Families, nodes_of
-from ispec_tasks.common.findings import Kind
-from ispec_tasks.common.limits import MOST_SITES_SHOWN
-from ispec_tasks.common.words import Words
+from ispec_tasks.common import MOST_SITES_SHOWN, Kind, Words
+from ispec_tasks.data.cohort import Cohort, Families, nodes_of
+from ispec_tasks.data.loading import Audit
 from ispec_tasks.decisions.gate import Decision
 from ispec_tasks.decisions.recommendation import Recommendation
-from ispec_tasks.discovery.shifts import Shift
 from ispec_tasks.evaluation.guarantee import Bootstrap, undeclared_shifts
 from ispec_tasks.evaluation.lineup import BASELINE, ISPEC, UNSTABLE, Lineup
 from ispec_tasks.evaluation.measuring.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, MetricTable
 from ispec_tasks.evaluation.protocols import Evaluation
-from ispec_tasks.graph.pag import PAG
+from ispec_tasks.graph import PAG
+from ispec_tasks.graph.discovery import Shift
 from ispec_tasks.model.basis import Basis
 from ispec_tasks.model.describing.explanation import Explanation
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import Worth, order_of_need
 from ispec_tasks.model.verdict import Status, Verdict
-from ispec_tasks.outcomes import OutcomeKind, kind_of
 from ispec_tasks.report.shift_ranking import by_harm, harm_table
 from ispec_tasks.stability.selection import Selection
 from ispec_tasks.stability.threats import Threat
-from ispec_tasks.statistics.decisions import Answer
-from ispec_tasks.study.knowledge import Knowledge
-from ispec_tasks.study.schema import Study
+from ispec_tasks.stats import Answer, OutcomeKind, kind_of
+from ispec_tasks.study import Knowledge, Study
 
 MODEL_FOLDER, RECOMMENDED = "model", "recommended"
 

@@ -7,13 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.features.preprocessing import preprocess
-from ispec_tasks.common.errors import InputError, require_known
-from ispec_tasks.common.frames import is_category, tidy_frame
-from ispec_tasks.discovery.shifts import Shift, cohort_shifts, measure_shifts, shift_table
-from ispec_tasks.graph.pag import PAG
-from ispec_tasks.sources.memory import as_frame
+from ispec_tasks.common import InputError, require_known
+from ispec_tasks.data.cohort import Cohort, preprocess
+from ispec_tasks.data.frames import is_category, tidy_frame
+from ispec_tasks.data.reading import as_frame
+from ispec_tasks.graph import PAG
+from ispec_tasks.graph.discovery import Shift, cohort_shifts, measure_shifts, shift_table
 from ispec_tasks.stability.threats import Threat, rank_threats
 
 

@@ -5,14 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from ispec_tasks.common.errors import listed
-from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common import SMALLEST_GROUP, listed
 from ispec_tasks.decisions.site_fit import SiteFit, calibration_differs, judge_fit
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MEAN, NEXT, MetricTable
 from ispec_tasks.evaluation.protocols import External
-from ispec_tasks.outcomes.metric_names import Metric
-from ispec_tasks.statistics.decisions import Answer
+from ispec_tasks.stats import Answer, Metric
 
 _OUTCOMES_TO_START = 100  # the usual minimum, for when there are too few to work out a better number
 

@@ -6,11 +6,10 @@ import json
 import math
 from pathlib import Path
 
-from ispec_tasks.common import layouts
-from ispec_tasks.common.csv_output import write_csv
-from ispec_tasks.common.ownership import writing_folder
+from ispec_tasks.common import layouts, writing_folder
 from ispec_tasks.evaluation.measuring.metric_table import MetricTable
 from ispec_tasks.model.model import Model
+from ispec_tasks.report.csv_output import write_csv
 from ispec_tasks.report.rendering import render
 from ispec_tasks.report.site_findings import findings_of, next_hospital
 from ispec_tasks.report.ward_findings import ward_lines
@@ -32,9 +31,7 @@ def write_check(model: Model, found: SiteCheck, out: Path) -> None:
 
 
 def write_pooled(pooled: Pooled, out: Path) -> None:
-    from ispec_tasks.report.figures.pictures import (
-        of_an_evaluation,  # late, so that a check does not wait for Matplotlib
-    )
+    from ispec_tasks.report.figures.pictures import of_an_evaluation
 
     external, metric = pooled.external, pooled.about.kind.headline
     shown = pooled.shown_sites

@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from ispec_tasks.common.findings import Kind
+from ispec_tasks.common import Kind
 from ispec_tasks.report.results import Results
 from ispec_tasks.stability.threats import Threat
 

@@ -8,11 +8,11 @@ from typing import Any
 from ispec_tasks.decisions.gate import Decision
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.measuring.metric_table import MEAN, WORST, MetricTable
-from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.outcomes.metric_names import Metric
+from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import give_verdict
+from ispec_tasks.stats import Metric
 
 _SUMMARY_FORMAT = 1
 _CANDIDATES_KEPT = 10  # the best; a search can try a thousand

@@ -7,10 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from ispec_tasks.common.csv_output import write_csv
-from ispec_tasks.common.files import require_writable
-from ispec_tasks.common.findings import findings_as_json
-from ispec_tasks.common.ownership import remove_file, require_file, writing_file
+from ispec_tasks.common import findings_as_json, remove_file, require_file, require_writable, writing_file
+from ispec_tasks.report.csv_output import write_csv
 
 COHORT, PREDICTIONS, _FINDINGS = "cohort", "predictions", "findings"
 

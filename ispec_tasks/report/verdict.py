@@ -7,9 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.common.errors import listed
-from ispec_tasks.common.notes import Topic, is_about
-from ispec_tasks.common.words import Words
+from ispec_tasks.common import Topic, Words, is_about, listed
 from ispec_tasks.decisions.comparison import Comparison, Standing, compare_with_ordinary
 from ispec_tasks.decisions.site_fit import calibration_differs, calibration_p_values
 from ispec_tasks.evaluation.lineup import DROP_MUTABLE, ISPEC, UNSTABLE
@@ -25,9 +23,8 @@ from ispec_tasks.evaluation.measuring.metric_table import (
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.model.model import Model
-from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.results import Results
-from ispec_tasks.statistics.decisions import Answer
+from ispec_tasks.stats import Answer, Metric
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from ispec_tasks.common.errors import amount, listed
-from ispec_tasks.common.words import Words
+from ispec_tasks.common import Words, amount, listed
 from ispec_tasks.decisions.comparison import Standing, stand_against_baseline
 from ispec_tasks.evaluation.lineup import BASELINE, ISPEC
 from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MEAN, MetricTable
@@ -14,9 +13,7 @@ from ispec_tasks.evaluation.over_time.alarms import Alarm
 from ispec_tasks.evaluation.over_time.forward import Forward
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.model.alert import Alert, per_hundred
-from ispec_tasks.outcomes import OutcomeKind
-from ispec_tasks.outcomes.metric_names import Metric
-from ispec_tasks.statistics.decisions import Answer, above
+from ispec_tasks.stats import Answer, Metric, OutcomeKind, above
 
 _STANDINGS = {
     Standing.BETTER: "It beats '{}'",

@@ -10,12 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ispec_tasks.common import layouts
-from ispec_tasks.common.ownership import require_outside_runs
+from ispec_tasks.common import layouts, require_outside_runs
 from ispec_tasks.model.model import Model
-from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.results.shape import Result, Summary, findings_table, warning_lines
-from ispec_tasks.statistics.intervals import Interval
+from ispec_tasks.stats import Interval, OutcomeKind
 from ispec_tasks.storage.model_folder import write_model
 
 if TYPE_CHECKING:

@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ispec_tasks.common import layouts
-from ispec_tasks.common.csv_output import write_csv
-from ispec_tasks.common.ownership import writing_folder
+from ispec_tasks.common import layouts, writing_folder
 from ispec_tasks.comparing.ranking import Ranking
 from ispec_tasks.evaluation.measuring.metric_table import MEAN, MetricRow
+from ispec_tasks.report.csv_output import write_csv
 from ispec_tasks.results.shape import Result, Summary, warning_lines
-from ispec_tasks.study.flattening import differences
+from ispec_tasks.study import differences
 
 if TYPE_CHECKING:
     from ispec_tasks.report.figures.pictures import Drawings

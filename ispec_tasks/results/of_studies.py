@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ispec_tasks.common import layouts
-from ispec_tasks.common.errors import listed
+from ispec_tasks.common import layouts, listed
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, DROP_MUTABLE, FULL_PROTECTION, ISPEC, UNSTABLE
 from ispec_tasks.evaluation.measuring.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, WORST
 from ispec_tasks.evaluation.protocols import Evaluation
@@ -21,9 +20,7 @@ from ispec_tasks.report.results import Results
 from ispec_tasks.report.study_template import write_study_template
 from ispec_tasks.results.shape import Result, Summary, findings_table, warning_lines
 from ispec_tasks.stability.threats import likely_habits
-from ispec_tasks.study.checking import validate
-from ispec_tasks.study.loading import as_list, parse_study, with_overrides
-from ispec_tasks.study.schema import Study
+from ispec_tasks.study import Study, as_list, parse_study, validate, with_overrides
 
 if TYPE_CHECKING:
     from ispec_tasks.estimators import ISpecClassifier, ISpecRegressor

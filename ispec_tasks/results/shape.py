@@ -13,9 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import pandas as pd
 
-from ispec_tasks.common.findings import MOST_WARNINGS, harmful, worst_first
-from ispec_tasks.common.layouts import Layout
-from ispec_tasks.common.ownership import require_folder
+from ispec_tasks.common import MOST_WARNINGS, Layout, harmful, require_folder, worst_first
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

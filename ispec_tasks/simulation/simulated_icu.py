@@ -27,9 +27,8 @@ import pyarrow as pa
 import pyarrow.csv
 from scipy import special
 
-from ispec_tasks.common import layouts
-from ispec_tasks.common.ownership import require_folder, writing_folder
-from ispec_tasks.statistics.regression import Floats, Integers
+from ispec_tasks.common import layouts, require_folder, writing_folder
+from ispec_tasks.stats import Floats, Integers
 
 _MARKER = "SIMULATED.txt"
 _FIRST_DAY = np.datetime64("2016-02-01T00:00", "m")

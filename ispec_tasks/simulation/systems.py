@@ -26,7 +26,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Floats
 
 Role = Literal["sign", "cause", "both"]
 Shift = Literal["level", "slope", "spread", "confounding"]

@@ -27,10 +27,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ispec_tasks.common.errors import InputError, require_known
-from ispec_tasks.identification.adjustment import adjust_for
-from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.statistics.regression import Floats, Integers
+from ispec_tasks.common import InputError, require_known
+from ispec_tasks.graph.identification import Estimand, adjust_for
+from ispec_tasks.stats import Floats, Integers
 
 Role = Literal["follows_outcome", "follows_severity", "causes_outcome", "treats_severity"]
 

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ispec_tasks.common.errors import listed
-from ispec_tasks.common.findings import as_key
-from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
-from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, as_key, listed
+from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.model.assurance import Assurance, Level
 from ispec_tasks.model.protection import Protection
 from ispec_tasks.stability.candidates import Source
@@ -15,7 +13,7 @@ from ispec_tasks.stability.checking import TOLERATED_DROP, Check
 from ispec_tasks.stability.contest import Contest
 from ispec_tasks.stability.graph_evidence import UNDECIDED
 from ispec_tasks.stability.habit_model import CLEAR, SHOWN, HabitModel
-from ispec_tasks.statistics.decisions import Answer
+from ispec_tasks.stats import Answer
 
 NOTHING_MUTABLE = Assurance(
     "unchecked",

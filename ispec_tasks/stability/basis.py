@@ -11,18 +11,18 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from ispec_tasks.common.errors import listed
-from ispec_tasks.graph.admg import ADMG, Nodes, Pair
-from ispec_tasks.graph.equivalence import marks_of_class
-from ispec_tasks.graph.legality import describe_changes
-from ispec_tasks.graph.marked import ARROW
-from ispec_tasks.graph.pag import PAG
-from ispec_tasks.identification.adjustment import adjust_for
-from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.identification.formula import Conditional
-from ispec_tasks.identification.identify import find_estimand, is_stable, keep_given_features
-from ispec_tasks.identification.invariance import is_invariant
-from ispec_tasks.identification.spec import declare_spec
+from ispec_tasks.common import listed
+from ispec_tasks.graph import ADMG, ARROW, PAG, Nodes, Pair, describe_changes, marks_of_class
+from ispec_tasks.graph.identification import (
+    Conditional,
+    Estimand,
+    adjust_for,
+    declare_spec,
+    find_estimand,
+    is_invariant,
+    is_stable,
+    keep_given_features,
+)
 from ispec_tasks.model.basis import Basis, Criterion
 
 _SITE, _UNREACHED, _CAUSES, _OUTCOME, _SIGNS, _REACHED = range(6)

@@ -8,15 +8,11 @@ from enum import StrEnum
 
 import numpy as np
 
-from ispec_tasks.cohort.features.families import members_of
-from ispec_tasks.fitting.additive import AdditiveFit
-from ispec_tasks.fitting.guard import Guard
-from ispec_tasks.identification.adjustment import adjust_for
-from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.identification.formula import Conditional, Product
+from ispec_tasks.data.cohort import members_of
+from ispec_tasks.fitting import AdditiveFit, Guard
+from ispec_tasks.graph.identification import Conditional, Estimand, Product, adjust_for
 from ispec_tasks.stability.habit_model import HabitModel
-from ispec_tasks.statistics.disclosure import Patients
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Floats, Patients
 
 _TIE = 0.01  # of what the best gains over a constant; within this the simpler candidate wins
 _LONGEST_CHAIN = 8  # a factor for each reached column extrapolates better than a ratio, but needs a fit or two each

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.fitting.additive import levelled
-from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.fitting import levelled
+from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.stability.contest import Contest
 from ispec_tasks.stability.habit_model import HabitModel
-from ispec_tasks.statistics.decisions import Answer
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Answer, Floats
 
 TOLERATED_DROP = 0.03  # in AUROC or R²; a larger fall under a reversal counts as a collapse
 _SHIFTS = np.geomspace(0.05, 5, 21)  # in standard deviations, from slight to beyond any real one

@@ -10,12 +10,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.stability.proposals import Proposals
 from ispec_tasks.stability.rivals import Rival
 from ispec_tasks.stability.site_test import Errors, SiteTest, Yardstick
-from ispec_tasks.statistics.decisions import Answer
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Answer, Floats
 
 _SLACK = 3  # margins
 

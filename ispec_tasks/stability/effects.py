@@ -10,7 +10,7 @@ from scipy import special
 
 from ispec_tasks.stability.reach import Reach, regress_out
 from ispec_tasks.stability.site_moments import SiteMoments
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Floats
 
 _NEGLIGIBLE = 1e-4  # a chance
 

@@ -13,14 +13,12 @@ from statistics import mean
 
 import numpy as np
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.features.names import Meaning, read_name
-from ispec_tasks.common.notes import Topic, is_about
-from ispec_tasks.graph.admg import Nodes, Pair
-from ispec_tasks.graph.pag import PAG
-from ispec_tasks.identification.invariance import is_invariant
-from ispec_tasks.statistics.regression import Integers
-from ispec_tasks.study.knowledge import Knowledge
+from ispec_tasks.common import Topic, is_about
+from ispec_tasks.data.cohort import Cohort, Meaning, read_name
+from ispec_tasks.graph import PAG, Nodes, Pair
+from ispec_tasks.graph.identification import is_invariant
+from ispec_tasks.stats import Integers
+from ispec_tasks.study import Knowledge
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import Graph, learn_graph
 

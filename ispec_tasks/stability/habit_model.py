@@ -13,16 +13,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ispec_tasks.cohort.features.names import Meaning, read_name
-from ispec_tasks.common.progress import Heartbeat
-from ispec_tasks.fitting.guard import Guard, project
-from ispec_tasks.graph.admg import Nodes
+from ispec_tasks.common import Heartbeat
+from ispec_tasks.data.cohort import Meaning, read_name
+from ispec_tasks.fitting import Guard, project
+from ispec_tasks.graph import Nodes
 from ispec_tasks.stability.effects import Effects, measure_effects
 from ispec_tasks.stability.instruments import OrdinaryModel, Role
 from ispec_tasks.stability.reach import Backdrop, Reach, find_reach
 from ispec_tasks.stability.site_moments import SiteMoments
-from ispec_tasks.statistics.regression import Floats
-from ispec_tasks.study.knowledge import Knowledge
+from ispec_tasks.stats import Floats
+from ispec_tasks.study import Knowledge
 
 SHOWN = float(np.log(100))  # a log Bayes factor by which the sites have shown something
 CLEAR = 0.1  # within this of 0 or 1, a chance counts as settled

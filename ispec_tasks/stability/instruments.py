@@ -16,12 +16,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.discovery.independence.moments import group_sites
+from ispec_tasks.graph.discovery import group_sites
 from ispec_tasks.stability.effects import Effects
 from ispec_tasks.stability.reach import Reach, regress_out
 from ispec_tasks.stability.site_moments import SiteMoments
-from ispec_tasks.statistics.intervals import variance_between
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Floats, variance_between
 
 _SURE = 0.9  # a column that is only probably reached may still be what the policies differ in
 _LEAST_ERROR = 0.1  # of the bias; the instrument is linear, and no real policy is

@@ -17,9 +17,8 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize, special
 
-from ispec_tasks.outcomes.strata import Strata
 from ispec_tasks.stability.site_covariances import Misfit, SiteCovariances, site_groups
-from ispec_tasks.statistics.regression import Floats, fit_logistic
+from ispec_tasks.stats import Floats, Strata, fit_logistic
 
 _MOST_STEPS = 200
 _RIDGE = 2.0  # keeps a small site's log-odds finite

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
-from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.stability.candidates import loss_of_a_constant
 from ispec_tasks.stability.graph_evidence import GraphEvidence
 from ispec_tasks.stability.habit_model import Habit, HabitModel
 from ispec_tasks.stability.rivals import Modeller, Rival, as_graph_reads
 from ispec_tasks.stability.site_test import SiteTest
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Floats
 
 _MOST = 0.5  # of the rows must have a habit, or no rival that relies on it gets a fair trial
 _WILD = 3  # times a constant's loss; a stable model can pass that loss at the training sites, but not this

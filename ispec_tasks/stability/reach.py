@@ -22,9 +22,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ispec_tasks.graph.admg import Nodes
+from ispec_tasks.graph import Nodes
 from ispec_tasks.stability.site_moments import SiteMoments, log_likelihoods
-from ispec_tasks.statistics.regression import Floats, Mask
+from ispec_tasks.stats import Floats, Mask
 
 _CAUSE_SPREAD = 0.3  # of the partial correlation between a habit and a variable that bears on it
 _EFFECT_SPREAD = 2.0  # of an effect before any data, in standard deviations for each of the habit's

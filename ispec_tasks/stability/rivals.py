@@ -6,14 +6,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from ispec_tasks.fitting.additive import levelled
-from ispec_tasks.identification.estimand import Estimand
+from ispec_tasks.fitting import levelled
+from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.stability.candidates import Orders, Source, Trial, guarded, loss_of, rank_candidates
 from ispec_tasks.stability.graph_evidence import Reading
 from ispec_tasks.stability.habit_model import Habit, HabitModel
 from ispec_tasks.stability.moves import Moves
 from ispec_tasks.stability.site_test import SiteTest
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Floats
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -8,17 +8,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.common.errors import listed
-from ispec_tasks.common.parallel import ParallelMap, in_sequence
-from ispec_tasks.fitting.fitter import Fitter
-from ispec_tasks.fitting.guard import Guard
-from ispec_tasks.fitting.learner import Learner
-from ispec_tasks.graph.admg import Nodes
-from ispec_tasks.identification.advice import Advice
-from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.identification.search import Candidate, SearchResult
-from ispec_tasks.identification.spec import Spec, declare_spec
+from ispec_tasks.common import ParallelMap, in_sequence, listed
+from ispec_tasks.data.cohort import EncodedCohort
+from ispec_tasks.fitting import Fitter, Guard, Learner
+from ispec_tasks.graph import Nodes
+from ispec_tasks.graph.identification import Advice, Candidate, Estimand, SearchResult, Spec, declare_spec
 from ispec_tasks.model.assurance import Assurance
 from ispec_tasks.model.protection import Protection
 from ispec_tasks.stability.assuring import NO_REASON, NOTHING_MUTABLE, assure
@@ -33,10 +27,8 @@ from ispec_tasks.stability.priors import PRIORS, Priors
 from ispec_tasks.stability.proposals import Proposals
 from ispec_tasks.stability.rivals import Modeller, Rival
 from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
-from ispec_tasks.statistics.decisions import Answer
-from ispec_tasks.statistics.regression import Floats
-from ispec_tasks.study.knowledge import Knowledge
-from ispec_tasks.study.schema import ProtectionSetting
+from ispec_tasks.stats import Answer, Floats
+from ispec_tasks.study import Knowledge, ProtectionSetting
 from ispec_tasks.training.training import Choice, Graph, Training, choose
 from ispec_tasks.training.validation import Validation
 

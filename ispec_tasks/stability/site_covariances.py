@@ -10,9 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ispec_tasks.discovery.independence.moments import group_sites
-from ispec_tasks.outcomes.strata import Strata
-from ispec_tasks.statistics.regression import Floats, Mask
+from ispec_tasks.graph.discovery import group_sites
+from ispec_tasks.stats import Floats, Mask, Strata
 
 _ROWS_PER_COLUMN = 5  # a site with fewer has no covariance of its own, and is pooled
 _BORROWED_ROWS = 10  # each site also gets this many rows' worth of the pooled covariance

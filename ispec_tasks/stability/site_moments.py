@@ -10,17 +10,11 @@ import numpy as np
 from scipy import special
 from scipy.sparse.csgraph import connected_components
 
-from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.cohort.features.families import members_of
-from ispec_tasks.discovery.independence.sampling import subsample
-from ispec_tasks.fitting.additive import Additive, AdditiveFit
-from ispec_tasks.fitting.guard import balanced_covariance, invertible_covariance
-from ispec_tasks.fitting.terms import Terms
-from ispec_tasks.outcomes.strata import Strata
+from ispec_tasks.data.cohort import EncodedCohort, members_of
+from ispec_tasks.fitting import Additive, AdditiveFit, Terms, balanced_covariance, invertible_covariance
+from ispec_tasks.graph.discovery import subsample
 from ispec_tasks.stability.priors import PRIORS, Priors
-from ispec_tasks.statistics.censoring import draw_by_weight
-from ispec_tasks.statistics.disclosure import Patients
-from ispec_tasks.statistics.regression import Floats, Mask
+from ispec_tasks.stats import Floats, Mask, Patients, Strata, draw_by_weight
 
 _NO_VARIANCE = 1e-3  # of a standard term; less is rounding
 _MOST_ROWS = 60_000  # past this, what limits the evidence is how the sites differ for reasons of their own

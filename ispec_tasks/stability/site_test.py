@@ -17,12 +17,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, stats
 
-from ispec_tasks.fitting.additive import levelled
-from ispec_tasks.outcomes.strata import Strata
+from ispec_tasks.fitting import levelled
 from ispec_tasks.stability.moves import MoveFinder, Moves
 from ispec_tasks.stability.site_covariances import Misfit, SiteCovariances, site_groups
 from ispec_tasks.stability.site_moments import SiteMoments
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Floats, Strata
 
 _LEAST_SHARE = 0.25  # of the sites' differences, that an effect on the outcome must explain
 _LEAST_MOVE = 0.06  # standard deviations, for each of the habit's

@@ -14,17 +14,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.cohort.features.completion import complete
-from ispec_tasks.cohort.features.gaps import find_orders
-from ispec_tasks.cohort.features.names import Meaning, counts_another, read_name
-from ispec_tasks.common.errors import listed
+from ispec_tasks.common import listed
+from ispec_tasks.data.cohort import Cohort, EncodedCohort, Meaning, complete, counts_another, find_orders, read_name
 from ispec_tasks.stability.habit_model import HabitModel
 from ispec_tasks.stability.instruments import OrdinaryModel
 from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
-from ispec_tasks.statistics.regression import Floats, Integers
-from ispec_tasks.study.knowledge import Knowledge
+from ispec_tasks.stats import Floats, Integers
+from ispec_tasks.study import Knowledge
 
 _NOTABLE_HARM = 0.005  # bends and case mix alone cause about half of this in simulated wards
 _HARM_OF_DISEASE = 0.03  # no vital sign or result of the public tables has more

@@ -9,15 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ispec_tasks.cohort.building import Prepared
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.setting_aside import unused_at
-from ispec_tasks.common.errors import InputError, require_known
-from ispec_tasks.common.parallel import ParallelMap, in_sequence
-from ispec_tasks.discovery.shifts import Shift
-from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.identification.identify import identify, keep_given_features
-from ispec_tasks.identification.spec import as_nodes, declare_spec
+from ispec_tasks.common import InputError, ParallelMap, in_sequence, require_known
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.loading import Prepared, unused_at
+from ispec_tasks.graph.discovery import Shift
+from ispec_tasks.graph.identification import Estimand, as_nodes, declare_spec, identify, keep_given_features
 from ispec_tasks.model.assurance import FOR_COMPARISON
 from ispec_tasks.model.describing.record import RankedFormula, TrainingRecord, as_plain_data
 from ispec_tasks.model.model import Label, Model

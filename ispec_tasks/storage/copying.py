@@ -11,10 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ispec_tasks.fitting.auto.blend import NO_TREES, Trees
-from ispec_tasks.fitting.auto.boosting import copy_trees
-from ispec_tasks.fitting.portable import Link, PortableLearner
-from ispec_tasks.statistics.regression import Floats, Integers, Mask
+from ispec_tasks.fitting import NO_TREES, Link, PortableLearner, Trees, copy_trees
+from ispec_tasks.stats import Floats, Integers, Mask
 
 _BOOSTING = ("HistGradientBoostingClassifier", "HistGradientBoostingRegressor")
 _FORESTS = ("RandomForestClassifier", "RandomForestRegressor", "ExtraTreesClassifier", "ExtraTreesRegressor")

@@ -18,13 +18,10 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, Field
 
-from ispec_tasks.cohort.encoding import Variable
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.progress import log
-from ispec_tasks.fitting.auto.blend import Blend
-from ispec_tasks.fitting.factors import Factor, learner_inputs
-from ispec_tasks.fitting.portable import PortableLearner
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.common import InputError, log
+from ispec_tasks.data.cohort import Variable
+from ispec_tasks.fitting import Blend, Factor, PortableLearner, learner_inputs
+from ispec_tasks.stats import Floats
 from ispec_tasks.storage.copying import copy_learner
 from ispec_tasks.storage.skops_files import load_estimator, read_contents, save_estimator, saving_version
 

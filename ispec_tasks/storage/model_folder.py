@@ -12,21 +12,12 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from ispec_tasks.cohort.encoding import Variable
-from ispec_tasks.cohort.features.imputation import Fill, Imputer
-from ispec_tasks.cohort.features.preprocessing import Preprocessor
-from ispec_tasks.cohort.quality.likeness import Likeness
-from ispec_tasks.cohort.quality.reference import Profile
-from ispec_tasks.common import layouts
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.files import undo_interrupted
-from ispec_tasks.common.ownership import writing_folder
-from ispec_tasks.fitting.guard import Offset
-from ispec_tasks.fitting.memorising import MEMORISING
-from ispec_tasks.fitting.predictor import Predictor
-from ispec_tasks.graph.pag import PAG
-from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.identification.formula import Conditional
+from ispec_tasks.common import InputError, layouts, undo_interrupted, writing_folder
+from ispec_tasks.data.cohort import Fill, Imputer, Preprocessor, Variable
+from ispec_tasks.data.quality import Likeness, Profile
+from ispec_tasks.fitting import MEMORISING, Offset, Predictor
+from ispec_tasks.graph import PAG
+from ispec_tasks.graph.identification import Conditional, Estimand
 from ispec_tasks.model.adaptation import Adaptation
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.assurance import NEVER_CHECKED, Assurance, Level
@@ -40,8 +31,7 @@ from ispec_tasks.model.protection import Protection
 from ispec_tasks.model.verdict import Verdict
 from ispec_tasks.storage.factor_files import SavedFactor, restore_factor, save_factor
 from ispec_tasks.storage.projection_file import SavedProjection, restore_projection, save_projection
-from ispec_tasks.study.knowledge import Knowledge
-from ispec_tasks.study.schema import Columns
+from ispec_tasks.study import Columns, Knowledge
 
 MODEL_FORMAT = 4
 MODEL_FILE = "model.json"

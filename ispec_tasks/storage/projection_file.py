@@ -9,11 +9,9 @@ from pathlib import Path
 import numpy as np
 from pydantic import BaseModel
 
-from ispec_tasks.cohort.encoding import Variable
-from ispec_tasks.fitting.auto.blend import Curve
-from ispec_tasks.fitting.projection import Projection
-from ispec_tasks.fitting.terms import Term, Terms
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.data.cohort import Variable
+from ispec_tasks.fitting import Curve, Projection, Term, Terms
+from ispec_tasks.stats import Floats
 
 PROJECTION_FILE = "projection.npz"
 

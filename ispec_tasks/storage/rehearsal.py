@@ -8,11 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.fitting.factors import fit_with_estimator, learner_inputs
-from ispec_tasks.fitting.learner import Learner
-from ispec_tasks.fitting.memorising import MEMORISING, holds_rows
+from ispec_tasks.common import InputError
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.fitting import MEMORISING, Learner, fit_with_estimator, holds_rows, learner_inputs
 from ispec_tasks.storage.factor_files import restore_factor, save_factor
 from ispec_tasks.storage.skops_files import UntrustedTypes
 

@@ -7,12 +7,11 @@ from typing import Any
 
 from sklearn.base import clone
 
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.fitting.learner import Learner, estimator_from_settings
-from ispec_tasks.fitting.portable import PortableLearner
+from ispec_tasks.common import InputError
+from ispec_tasks.fitting import Learner, PortableLearner, estimator_from_settings
 from ispec_tasks.model.describing.record import NotRestorable, from_plain_data
 from ispec_tasks.model.model import Model
-from ispec_tasks.study.schema import LearnerSettings
+from ispec_tasks.study import LearnerSettings
 
 
 def parameters_from(model: Model) -> dict[str, Any]:

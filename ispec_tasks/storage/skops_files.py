@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from ispec_tasks.common.errors import InputError, listed
-from ispec_tasks.fitting.memorising import parts_of
+from ispec_tasks.common import InputError, listed
+from ispec_tasks.fitting import parts_of
 from ispec_tasks.storage.copying import Contents
 
 _TREE = "sklearn.tree._tree.Tree"

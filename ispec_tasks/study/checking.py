@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from ispec_tasks.common.errors import InputError, did_you_mean
+from ispec_tasks.common import InputError, did_you_mean
 
 Model = TypeVar("Model", bound=BaseModel)
 

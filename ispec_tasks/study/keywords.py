@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ispec_tasks.common.errors import InputError
+from ispec_tasks.common import InputError
 from ispec_tasks.study.checking import validate
 from ispec_tasks.study.loading import is_study_file, load_study, with_defaults, with_overrides
 from ispec_tasks.study.schema import Study

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 from pydantic import ConfigDict, TypeAdapter
 
-from ispec_tasks.common.errors import InputError, require_known
+from ispec_tasks.common import InputError, require_known
 from ispec_tasks.study.texts import Text, Texts
 
 Pair = tuple[str, str]

@@ -10,8 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ispec_tasks.common import limits
-from ispec_tasks.common.errors import InputError, did_you_mean
+from ispec_tasks.common import InputError, did_you_mean, limits
 from ispec_tasks.study.checking import validate
 from ispec_tasks.study.schema import Feature, Study
 from ispec_tasks.study.yaml_values import parse_yaml

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from pydantic import AfterValidator
 
-from ispec_tasks.common.errors import InputError
+from ispec_tasks.common import InputError
 
 if TYPE_CHECKING:
     from sqlalchemy import URL

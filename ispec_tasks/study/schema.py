@@ -9,8 +9,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, field_validator, model_validator
 
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.limits import MAX_VARIABLES
+from ispec_tasks.common import MAX_VARIABLES, InputError
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.queries import Query, require_no_password
 from ispec_tasks.study.texts import Text, Texts, as_list

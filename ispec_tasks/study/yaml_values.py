@@ -11,8 +11,7 @@ from typing import Any
 
 import yaml
 
-from ispec_tasks.common import limits
-from ispec_tasks.common.errors import InputError
+from ispec_tasks.common import InputError, limits
 
 _INTEGER = re.compile(r"-?(0|[1-9]\d{0,17})")
 _FLOAT = re.compile(r"-?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sqlalchemy.engine import make_url
 
-from ispec_tasks.common.home import home
+from ispec_tasks.common import home
 
 
 def embedded_folder() -> Path:

@@ -9,10 +9,8 @@ from mlflow import MlflowClient
 from mlflow.entities import Run
 
 from ispec_tasks.evaluation.measuring.metric_table import ALL, FORWARD, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricTable
-from ispec_tasks.outcomes import OutcomeKind
-from ispec_tasks.outcomes.metric_names import Metric
-from ispec_tasks.study.flattening import differences, settings_of
-from ispec_tasks.study.schema import Study
+from ispec_tasks.stats import Metric, OutcomeKind
+from ispec_tasks.study import Study, differences, settings_of
 
 DESCRIPTION = "mlflow.note.content"
 _NUMBER_TAG = "ispec.number"

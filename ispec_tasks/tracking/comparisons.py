@@ -11,7 +11,7 @@ from mlflow.entities import Metric, Param
 
 from ispec_tasks.common import layouts
 from ispec_tasks.comparing.ranking import Ranking, Variant
-from ispec_tasks.study.flattening import differences
+from ispec_tasks.study import differences
 from ispec_tasks.tracking.at_a_glance import DESCRIPTION, as_markdown, glance, link_to
 from ispec_tasks.tracking.runs import TrackedRun, find_training_run, open_run
 from ispec_tasks.tracking.store import connect, experiment_id

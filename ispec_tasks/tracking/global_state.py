@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import mlflow
 
-from ispec_tasks.common.home import keeping_variables, quiet_libraries
+from ispec_tasks.common import keeping_variables, quiet_libraries
 
 _URI = "MLFLOW_TRACKING_URI"
 _lock = threading.Lock()

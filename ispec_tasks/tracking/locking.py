@@ -20,8 +20,7 @@ from filelock import FileLock, Timeout
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 
-from ispec_tasks.common.errors import TrackingUnavailable
-from ispec_tasks.common.progress import log
+from ispec_tasks.common import TrackingUnavailable, log
 from ispec_tasks.tracking.addresses import embedded_folder
 from ispec_tasks.tracking.store import connect
 from ispec_tasks.tracking.versions import model_tags, require_name

@@ -11,11 +11,7 @@ from pathlib import Path
 from mlflow import MlflowClient
 from mlflow.entities.model_registry import ModelVersion
 
-from ispec_tasks.common import layouts
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.layouts import RUN_FILES
-from ispec_tasks.common.ownership import writing_folder
-from ispec_tasks.common.progress import log
+from ispec_tasks.common import RUN_FILES, InputError, layouts, log, writing_folder
 from ispec_tasks.report.outputs import VERSION_FILE
 from ispec_tasks.report.results import MODEL_FOLDER
 from ispec_tasks.tracking.pyfunc.logged_model import downloaded_folder

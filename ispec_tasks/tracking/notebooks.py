@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import mlflow
 
-from ispec_tasks.common.home import keeping_variables
+from ispec_tasks.common import keeping_variables
 from ispec_tasks.tracking.runs import TrackedRun
 
 

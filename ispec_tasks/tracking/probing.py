@@ -8,7 +8,7 @@ import requests
 import sqlalchemy
 from sqlalchemy.exc import DBAPIError
 
-from ispec_tasks.common.progress import log
+from ispec_tasks.common import log
 
 _SECONDS_AN_ATTEMPT = 10  # a healthy server answers at once
 _STILL_STARTING = (502, 503, 504)  # what a proxy in front of it says

@@ -16,7 +16,7 @@ from mlflow.entities import Run
 from mlflow.entities.model_registry import ModelVersion
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
-from ispec_tasks.common.errors import amount
+from ispec_tasks.common import amount
 from ispec_tasks.tracking.addresses import store_uri
 from ispec_tasks.tracking.locking import changing
 from ispec_tasks.tracking.runs import PARENT_TAG, PROCESS_TAG, REGISTERED_BY_HAND

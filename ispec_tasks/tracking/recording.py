@@ -8,18 +8,23 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from ispec_tasks.cohort.extract import input_files
-from ispec_tasks.common import layouts
-from ispec_tasks.common.errors import InputError, NoStableDistribution, TrackingUnavailable, WorkersLost
-from ispec_tasks.common.ownership import require_folder
-from ispec_tasks.common.progress import log
+from ispec_tasks.common import (
+    InputError,
+    NoStableDistribution,
+    TrackingUnavailable,
+    WorkersLost,
+    layouts,
+    log,
+    require_folder,
+)
+from ispec_tasks.data.loading import input_files
 from ispec_tasks.execution.provenance import Provenance
 from ispec_tasks.execution.runner import Runner
 from ispec_tasks.model.model import Model
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.outputs import write_run
 from ispec_tasks.report.results import Results
-from ispec_tasks.study.schema import Study
+from ispec_tasks.study import Study
 from ispec_tasks.tracking.registry import find_champion
 from ispec_tasks.tracking.runs import TrackedRun, end_run, log_results, start_run
 from ispec_tasks.tracking.versions import registered_name

@@ -16,8 +16,7 @@ from pathlib import Path
 from mlflow import MlflowClient
 from mlflow.entities.model_registry import ModelVersion
 
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.progress import log
+from ispec_tasks.common import InputError, log
 from ispec_tasks.decisions.gate import Champion, Decision
 from ispec_tasks.model.verdict import require_not_withheld
 from ispec_tasks.storage.model_folder import CARD_FILE, read_model, write_model

@@ -8,7 +8,7 @@ from pathlib import Path
 from urllib.parse import urlparse
 from urllib.request import url2pathname
 
-from ispec_tasks.common.progress import log
+from ispec_tasks.common import log
 from ispec_tasks.tracking.addresses import embedded_folder
 
 _PLACES = (

@@ -16,18 +16,16 @@ import psutil
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param
 
-from ispec_tasks.common.errors import TrackingUnavailable
-from ispec_tasks.common.layouts import RUN_FILES
+from ispec_tasks.common import RUN_FILES, TrackingUnavailable
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.measuring.metric_table import ALL, MEAN, NEW, REPEATED, WORST, MetricRow
-from ispec_tasks.outcomes.metric_names import Metric as MetricName
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import MODEL_FOLDER, Results
 from ispec_tasks.report.summary import describe_estimand
 from ispec_tasks.stability.selection import Selection
+from ispec_tasks.stats import Metric as MetricName
 from ispec_tasks.storage.model_folder import CARD_FILE
-from ispec_tasks.study.flattening import for_the_record
-from ispec_tasks.study.schema import Study
+from ispec_tasks.study import Study, for_the_record
 from ispec_tasks.tracking.at_a_glance import DESCRIPTION, as_markdown, glance, link_to, name_of_run, study_parameters
 from ispec_tasks.tracking.pyfunc.logged_model import log_model
 from ispec_tasks.tracking.store import connect, experiment_id, experiments_of, run_link, unless_absent

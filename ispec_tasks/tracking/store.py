@@ -15,10 +15,7 @@ from mlflow.entities import Experiment
 from mlflow.exceptions import MlflowException
 from sqlalchemy.exc import SQLAlchemyError
 
-from ispec_tasks.common.errors import TrackingUnavailable
-from ispec_tasks.common.home import private_home
-from ispec_tasks.common.passwords import shown_address, without_password
-from ispec_tasks.common.progress import log
+from ispec_tasks.common import TrackingUnavailable, log, private_home, shown_address, without_password
 from ispec_tasks.tracking.addresses import (
     artifact_root,
     database_file,

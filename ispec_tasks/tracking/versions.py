@@ -11,9 +11,8 @@ from mlflow import MlflowClient
 from mlflow.entities.model_registry import ModelVersion
 from mlflow.exceptions import MlflowException
 
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.study.naming import is_model_name, model_name, released_slug, slug, with_digest
-from ispec_tasks.study.schema import Study
+from ispec_tasks.common import InputError
+from ispec_tasks.study import Study, is_model_name, model_name, released_slug, slug, with_digest
 from ispec_tasks.tracking.store import connect, every_page, unless_absent
 
 ALIAS = "champion"

@@ -13,24 +13,26 @@ import pyarrow as pa
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 from sklearn.utils.validation import check_array
 
-from ispec_tasks.cells.column_types import describe_unsuitable, type_column
-from ispec_tasks.cells.table import StayFiles
-from ispec_tasks.cohort.building import Prepared, build_cohort
-from ispec_tasks.cohort.extract import read_extract
-from ispec_tasks.cohort.features.names import sounds_late
-from ispec_tasks.cohort.setting_aside import set_aside_faults
-from ispec_tasks.common.errors import InputError, require_known
-from ispec_tasks.common.findings import Finding, Kind
-from ispec_tasks.common.frames import is_category, label_of, require_whole, tidy_frame
-from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, InputError, Kind, require_known
+from ispec_tasks.data.cohort import sounds_late
+from ispec_tasks.data.frames import is_category, label_of, require_whole, tidy_frame
+from ispec_tasks.data.loading import Prepared, build_cohort, read_extract, set_aside_faults
+from ispec_tasks.data.reading import (
+    IN_MEMORY,
+    Problems,
+    StayFiles,
+    as_frame,
+    as_source,
+    as_table,
+    describe_unsuitable,
+    is_frame,
+    type_column,
+    with_frame_types,
+)
 from ispec_tasks.model.array_columns import numbered_columns
 from ispec_tasks.model.model import Label
-from ispec_tasks.outcomes import Outcome
-from ispec_tasks.sources.memory import IN_MEMORY, as_frame, as_source, as_table, is_frame, with_frame_types
-from ispec_tasks.sources.problems import Problems
-from ispec_tasks.statistics.regression import Floats, Integers
-from ispec_tasks.study.checking import validate
-from ispec_tasks.study.schema import Feature, Study
+from ispec_tasks.stats import Floats, Integers, Outcome
+from ispec_tasks.study import Feature, Study, validate
 from ispec_tasks.training.recipe import Recipe
 
 _MOST_STAYS_A_PATIENT = 20  # on average; groups larger than this are classes of rows, as weights and sites make

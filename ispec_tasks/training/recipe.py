@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.features.families import members_of
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.fitting.learner import Learner, learner_from_settings
-from ispec_tasks.graph.pag import PAG
-from ispec_tasks.identification.spec import check_mutable
-from ispec_tasks.study.knowledge import Knowledge
-from ispec_tasks.study.loading import read_text
-from ispec_tasks.study.schema import DiscoverySettings, ProtectionSetting, SearchSettings, Study
+from ispec_tasks.common import InputError
+from ispec_tasks.data.cohort import Cohort, members_of
+from ispec_tasks.fitting import Learner, learner_from_settings
+from ispec_tasks.graph import PAG
+from ispec_tasks.graph.identification import check_mutable
+from ispec_tasks.study import DiscoverySettings, Knowledge, ProtectionSetting, SearchSettings, Study, read_text
 
 
 @dataclass(frozen=True)

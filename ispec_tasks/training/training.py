@@ -6,21 +6,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.features.completion import complete
-from ispec_tasks.cohort.features.families import members_of, nodes_of
-from ispec_tasks.cohort.features.gaps import find_orders
-from ispec_tasks.cohort.quality.likeness import Likeness
-from ispec_tasks.cohort.quality.reference import profile_columns
-from ispec_tasks.discovery.learning import discover
-from ispec_tasks.discovery.orientation.findings import Findings
-from ispec_tasks.fitting.fitter import Fitter
-from ispec_tasks.fitting.guard import Guard
-from ispec_tasks.graph.pag import PAG
-from ispec_tasks.identification.advice import Advice, advise
-from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.identification.search import SearchResult, search
-from ispec_tasks.identification.spec import Spec, declare_spec
+from ispec_tasks.data.cohort import Cohort, complete, find_orders, members_of, nodes_of
+from ispec_tasks.data.quality import Likeness, profile_columns
+from ispec_tasks.fitting import Fitter, Guard
+from ispec_tasks.graph import PAG
+from ispec_tasks.graph.discovery import Findings, discover
+from ispec_tasks.graph.identification import Advice, Estimand, SearchResult, Spec, advise, declare_spec, search
 from ispec_tasks.model.describing.card import Card, usual_ranges
 from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.model.model import Model

@@ -13,15 +13,11 @@ from functools import partial
 
 import numpy as np
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.common.parallel import ParallelMap, in_sequence
-from ispec_tasks.common.progress import Heartbeat
-from ispec_tasks.fitting.fitter import Fitter
-from ispec_tasks.fitting.learner import Learner
-from ispec_tasks.identification.estimand import Estimand
-from ispec_tasks.statistics.disclosure import Patients
-from ispec_tasks.statistics.regression import Mask
+from ispec_tasks.common import Heartbeat, ParallelMap, in_sequence
+from ispec_tasks.data.cohort import Cohort, EncodedCohort
+from ispec_tasks.fitting import Fitter, Learner
+from ispec_tasks.graph.identification import Estimand
+from ispec_tasks.stats import Mask, Patients
 from ispec_tasks.training.recipe import Recipe
 
 _CANDIDATES_PER_TASK = 16  # they share factors, which are then fitted once

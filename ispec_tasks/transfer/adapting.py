@@ -14,29 +14,29 @@ from itertools import product
 
 import numpy as np
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.cohort.features.families import members_of
-from ispec_tasks.cohort.features.imputation import Imputer
-from ispec_tasks.cohort.features.preprocessing import Preprocessor, preprocess
-from ispec_tasks.common.errors import InputError, listed
-from ispec_tasks.common.frames import with_columns
-from ispec_tasks.common.progress import Heartbeat
+from ispec_tasks.common import Heartbeat, InputError, listed
+from ispec_tasks.data.cohort import Cohort, EncodedCohort, Imputer, Preprocessor, members_of, preprocess
+from ispec_tasks.data.frames import with_columns
 from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
 from ispec_tasks.evaluation.measuring.groups import Group
-from ispec_tasks.fitting.auto.ridge import quantile_knots
-from ispec_tasks.fitting.guard import Correction
-from ispec_tasks.identification.formula import Conditional
+from ispec_tasks.fitting import Correction, quantile_knots
+from ispec_tasks.graph.identification import Conditional
 from ispec_tasks.model.adaptation import Adaptation, Step
 from ispec_tasks.model.assurance import Assurance
 from ispec_tasks.model.describing.card import Figure
 from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.model.model import Model
-from ispec_tasks.outcomes import Outcome
-from ispec_tasks.outcomes.influence import mean_of
-from ispec_tasks.statistics.intervals import Interval, Undefined
-from ispec_tasks.statistics.regression import Floats, Mask, fit_logistic, solve_normal_equations
-from ispec_tasks.statistics.splitters import PatientFolds
+from ispec_tasks.stats import (
+    Floats,
+    Interval,
+    Mask,
+    Outcome,
+    PatientFolds,
+    Undefined,
+    fit_logistic,
+    mean_of,
+    solve_normal_equations,
+)
 from ispec_tasks.transfer.recalibration import (
     require_right_way_round,
     require_unflattered,

@@ -13,20 +13,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.features.families import nodes_of
-from ispec_tasks.cohort.quality.likeness import UNLIKE_IN_TRAINING
-from ispec_tasks.common.errors import listed
-from ispec_tasks.common.findings import Finding, Harm, Kind, worst_first
-from ispec_tasks.common.frames import values_by_name, with_columns
+from ispec_tasks.common import Finding, Harm, Kind, listed, worst_first
+from ispec_tasks.data.cohort import nodes_of
+from ispec_tasks.data.frames import values_by_name, with_columns
+from ispec_tasks.data.quality import UNLIKE_IN_TRAINING
 from ispec_tasks.model.faults import PATIENTS_FOR_A_PART, faults_in_reading, find_faults, in_doubt, inspect_columns
 from ispec_tasks.model.lacking import describe_cost, describe_cost_of_losing
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import NewRows
-from ispec_tasks.statistics.changes import find_change
-from ispec_tasks.statistics.decisions import Answer, above
-from ispec_tasks.statistics.disclosure import Patients
-from ispec_tasks.statistics.intervals import Interval
-from ispec_tasks.statistics.regression import Mask
+from ispec_tasks.stats import Answer, Interval, Mask, Patients, above, find_change
 from ispec_tasks.transfer.shifts import SiteShift, find_shifts, with_effects
 
 _LOSSES = (Kind.EMPTY, Kind.CODE, Kind.EXTREME, Kind.UNSEEN_LEVEL)  # scored as missing, but the export's fault

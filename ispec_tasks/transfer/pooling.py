@@ -14,12 +14,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.errors import InputError, listed
-from ispec_tasks.common.frames import fold
-from ispec_tasks.common.limits import MOST_SITES_SHOWN
-from ispec_tasks.common.notes import Note, Topic
-from ispec_tasks.common.words import Words
+from ispec_tasks.common import MOST_SITES_SHOWN, InputError, Note, Topic, Words, listed
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.frames import fold
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.measuring.bands import MOST_CURVES, Band, CalibrationCurve
 from ispec_tasks.evaluation.measuring.by_site import SiteFigures, spread_rows, worst_row
@@ -27,10 +24,7 @@ from ispec_tasks.evaluation.measuring.groups import AND_RARER, Group
 from ispec_tasks.evaluation.measuring.meta_analysis import weighted_mean
 from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MEAN, OTHERS, MetricRow, MetricTable
 from ispec_tasks.evaluation.protocols import External
-from ispec_tasks.outcomes import OutcomeKind
-from ispec_tasks.outcomes.metric_names import ALERT_METRICS, Metric
-from ispec_tasks.statistics.intervals import Interval, Undefined
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import ALERT_METRICS, Floats, Interval, Metric, OutcomeKind, Undefined
 from ispec_tasks.transfer.site_summary import EvaluationSummary, GroupSummary, read_summary
 
 _MEANS = (Metric.BRIER, Metric.LOG_LOSS, Metric.MSE)  # over rows, so the sites' own values give them exactly

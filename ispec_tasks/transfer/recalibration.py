@@ -10,19 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common import SMALLEST_GROUP, InputError
+from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.measuring.groups import Group
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.model.model import Model, Recalibration
 from ispec_tasks.model.seen_rows import may_have_trained
-from ispec_tasks.outcomes.binary import SEPARATED
-from ispec_tasks.outcomes.metric_names import Metric
-from ispec_tasks.statistics.decisions import Answer, above
-from ispec_tasks.statistics.intervals import Interval
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import SEPARATED, Answer, Floats, Interval, Metric, above
 
 _EVENTS_FOR_A_SLOPE = 100  # the usual minimum for measuring one
 # The scales of Cauchy priors: half of all sites are taken to need a smaller correction than this.

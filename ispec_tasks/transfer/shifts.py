@@ -10,12 +10,11 @@ from enum import StrEnum
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.features.families import members_of, nodes_of
-from ispec_tasks.cohort.quality.reference import SHARES, Profile
-from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE
+from ispec_tasks.data.cohort import members_of, nodes_of
+from ispec_tasks.data.quality import SHARES, Profile
 from ispec_tasks.model.model import Model
-from ispec_tasks.statistics.decisions import Answer, above, rejects
-from ispec_tasks.statistics.intervals import Interval
+from ispec_tasks.stats import Answer, Interval, above, rejects
 
 _NOTABLE = 0.1  # of the patients, who would have to change for the two to be alike
 _NOTABLE_MECHANISM = 0.15  # standard deviations

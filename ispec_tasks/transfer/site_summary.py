@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common import SMALLEST_GROUP, InputError
+from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.lineup import BASELINE
 from ispec_tasks.evaluation.measuring.bands import Band, bands_of
 from ispec_tasks.evaluation.measuring.by_site import SiteFigures
@@ -19,10 +18,7 @@ from ispec_tasks.evaluation.measuring.metric_table import ALL
 from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.model.assurance import Assurance
 from ispec_tasks.model.model import Model
-from ispec_tasks.outcomes import OutcomeKind, kind_of
-from ispec_tasks.outcomes.metric_names import ALERT_METRICS, Metric
-from ispec_tasks.statistics.intervals import Interval, Undefined
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import ALERT_METRICS, Floats, Interval, Metric, OutcomeKind, Undefined, kind_of
 
 SUMMARY_FILE = "evaluation.json"
 _FORMAT = 1

@@ -1,9 +1,9 @@
 import pandas as pd
 import pytest
 
-from ispec_tasks.common.csv_output import write_csv
-from ispec_tasks.common.files import replacing_file, replacing_folder
-from ispec_tasks.common.home import private_home
+from ispec_tasks.common import private_home, replacing_file
+from ispec_tasks.common.files import replacing_folder
+from ispec_tasks.report.csv_output import write_csv
 from tests.support.tables import prepare
 
 

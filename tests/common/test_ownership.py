@@ -14,8 +14,8 @@ import pytest
 
 from ispec_flows.cli import run_command
 from ispec_tasks import InputError, ISpecClassifier, adapt, discover, evaluate, load_model
-from ispec_tasks.common import files, layouts, swapping
-from ispec_tasks.common.ownership import RECORD, writing_file, writing_folder
+from ispec_tasks.common import files, layouts, swapping, writing_file, writing_folder
+from ispec_tasks.common.ownership import RECORD
 from tests.support.tables import clinic, write_clinic_study, write_study
 
 LAYOUTS = [layout for name, layout in vars(layouts).items() if re.fullmatch("[A-Z][A-Z_]+", name)]

@@ -10,11 +10,11 @@ from ispec_tasks import Estimand, InputError, Knowledge
 from ispec_tasks.decisions.changes import changes_since
 from ispec_tasks.decisions.gate import Champion, Question, compare_predictions, decide
 from ispec_tasks.decisions.holdout import split_holdout
-from ispec_tasks.discovery.shifts import cohort_shifts
 from ispec_tasks.evaluation.protocols import evaluate_external
-from ispec_tasks.fitting.learner import Learner
-from ispec_tasks.statistics.decisions import Answer
-from ispec_tasks.study.schema import GateSettings
+from ispec_tasks.fitting import Learner
+from ispec_tasks.graph.discovery import cohort_shifts
+from ispec_tasks.stats import Answer
+from ispec_tasks.study import GateSettings
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import learn_graph
 from ispec_tasks.transfer.recalibration import recalibrate

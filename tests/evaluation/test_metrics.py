@@ -8,7 +8,7 @@ from statsmodels.stats.meta_analysis import combine_effects
 
 from ispec_tasks.evaluation.measuring.groups import Group
 from ispec_tasks.evaluation.measuring.meta_analysis import Interval, Undefined, heterogeneity
-from ispec_tasks.outcomes import kind_of
+from ispec_tasks.stats import kind_of
 from tests.support.tables import cohort_of
 
 

@@ -8,13 +8,12 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 
 from ispec_tasks import Knowledge
-from ispec_tasks.common.parallel import in_sequence
+from ispec_tasks.common import in_sequence
 from ispec_tasks.evaluation.guarantee import run_bootstrap
 from ispec_tasks.evaluation.protocols import evaluate
 from ispec_tasks.evaluation.repeated_splits import draw_test_rows
 from ispec_tasks.execution.provenance import take_provenance
-from ispec_tasks.study.loading import load_study
-from ispec_tasks.study.schema import DiscoverySettings, EvaluationSettings
+from ispec_tasks.study import DiscoverySettings, EvaluationSettings, load_study
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import learn_graph
 from ispec_tasks.training.validation import validation_rows

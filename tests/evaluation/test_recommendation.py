@@ -8,12 +8,11 @@ import pytest
 from scipy.special import expit
 
 from ispec_tasks import Knowledge
-from ispec_tasks.cohort.quality.copies import find_copies
-from ispec_tasks.cohort.quality.screening import screen_cohort
+from ispec_tasks.data.quality import find_copies, screen_cohort
 from ispec_tasks.decisions.recommendation import Ground, recommend
 from ispec_tasks.evaluation.likeness_of_folds import compare_with_folds
 from ispec_tasks.evaluation.protocols import evaluate
-from ispec_tasks.study.schema import EvaluationSettings, GateSettings
+from ispec_tasks.study import EvaluationSettings, GateSettings
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import learn_graph
 from tests.stability.test_selection import DIFFERING, SHARED, clinic, fit_clinic, skill

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from filelock import FileLock
 
-from ispec_tasks.common.home import home
+from ispec_tasks.common import home
 from ispec_tasks.tracking.store import connect
 from tests.support.services import receiver
 from tests.support.tables import clinic, write_clinic_study

@@ -13,7 +13,7 @@ from prefect.client.schemas.filters import FlowRunFilter
 
 from ispec_flows.commands.launching import wait_for_history
 from ispec_tasks import PAG, Estimand, load_model, simulate_ward
-from ispec_tasks.common.home import home
+from ispec_tasks.common import home
 from ispec_tasks.simulation.linear_system import simulate_environment, simulate_sources
 from ispec_tasks.tracking.store import connect
 from tests.support.graphs import FIGURE_1

@@ -9,7 +9,7 @@ import pytest
 from ispec_flows.operations.journal import Journal, Schedule
 from ispec_flows.operations.timetable import Timetable, now
 from ispec_flows.servers.embedded import free_port
-from ispec_tasks.study.loading import load_study
+from ispec_tasks.study import load_study
 from tests.support.services import is_gone, read_until, receiver, wait_for
 from tests.support.tables import clinic, write_clinic_study
 

@@ -9,9 +9,9 @@ import sqlalchemy
 
 import ispec_tasks as package
 from ispec_tasks import InputError
-from ispec_tasks.common.home import home
-from ispec_tasks.sources.databases import take_snapshots
-from ispec_tasks.study.loading import load_study
+from ispec_tasks.common import home
+from ispec_tasks.data.reading import take_snapshots
+from ispec_tasks.study import load_study
 from ispec_tasks.tracking.store import connect
 from tests.support.postgres import find_programs, postgres
 from tests.support.tables import CLINIC_STUDY, clinic, write_clinic_study, write_study

@@ -13,7 +13,7 @@ from ispec_flows.operations.notices import conclude, failure_of
 from ispec_flows.operations.timetable import now
 from ispec_flows.operations.webhook import post
 from ispec_tasks import InputError
-from ispec_tasks.study.schema import Study
+from ispec_tasks.study import Study
 from tests.support.tables import CLINIC_STUDY
 
 

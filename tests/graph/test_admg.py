@@ -3,7 +3,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from ispec_tasks.graph.admg import ADMG
+from ispec_tasks.graph import ADMG
 from tests.support.graphs import Truth, random_truth, subsets
 
 

@@ -8,8 +8,8 @@ from scipy.special import expit
 from sklearn.ensemble import RandomForestClassifier
 
 from ispec_tasks import InputError, ISpecClassifier, discover, load_model, run
-from ispec_tasks.cohort.features.names import Meaning, read_name, sounds_late
-from ispec_tasks.cohort.quality.repeats import find_repeated_patients
+from ispec_tasks.data.cohort import Meaning, read_name, sounds_late
+from ispec_tasks.data.quality.repeats import find_repeated_patients
 from tests.support.harm import KEYS, QUICK, leak, length_of_stay, stays, true_risk, unit_at_a_site
 from tests.support.steps import figures
 from tests.support.tables import cohort_of, write_study

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from ispec_tasks.execution.workers import local_workers
-from ispec_tasks.study.schema import ComputeSettings
+from ispec_tasks.study import ComputeSettings
 from tests.support.services import wait_for
 
 

@@ -12,7 +12,7 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import ispec_tasks as package
-from ispec_tasks.cohort.timeline import Timeline
+from ispec_tasks.data.cohort import Timeline
 from ispec_tasks.decisions.site_fit import calibration_differs
 from ispec_tasks.evaluation.measuring.by_site import Predictions, site_metrics
 from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, OTHERS, MetricRow, MetricTable
@@ -20,12 +20,10 @@ from ispec_tasks.evaluation.over_time.alarms import find_alarms
 from ispec_tasks.evaluation.over_time.periods import period_rows
 from ispec_tasks.evaluation.stress import StressTest
 from ispec_tasks.model.describing.explanation import Effect, Explanation
-from ispec_tasks.outcomes import BINARY
-from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.figures.explanation_picture import plot_explanation
 from ispec_tasks.report.figures.plots import plot_stress
 from ispec_tasks.report.figures.ward_plots import plot_periods
-from ispec_tasks.statistics.decisions import Answer
+from ispec_tasks.stats import BINARY, Answer, Metric
 from tests.support.steps import figures
 from tests.support.tables import clinic, cohort_of
 from tests.support.years import dated, true_scores, with_deaths

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 from sklearn.metrics import roc_auc_score
 
-from ispec_tasks.common.words import Words
+from ispec_tasks.common import Words
 from ispec_tasks.evaluation.measuring.by_site import Predictions, site_metrics
 from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, OTHERS, WORST, MetricTable
 from ispec_tasks.report.site_findings import external_findings

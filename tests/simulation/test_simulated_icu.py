@@ -6,10 +6,9 @@ import pytest
 import yaml
 
 from ispec_tasks import InputError
-from ispec_tasks.cohort.building import build_cohort
-from ispec_tasks.cohort.extract import read_extract
+from ispec_tasks.data.loading import build_cohort, read_extract
 from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
-from ispec_tasks.study.loading import load_study, override
+from ispec_tasks.study import load_study, override
 from tests.support.services import REPOSITORY
 
 

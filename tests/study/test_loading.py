@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from ispec_tasks import InputError
-from ispec_tasks.study.loading import load_study
+from ispec_tasks.study import load_study
 
 MINIMAL = "data: {table: t.csv}\ntarget: died\n"
 BOMB = "a0: &a0 [x, x, x, x, x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(9))

@@ -3,9 +3,8 @@
 import pyarrow.parquet
 import sqlalchemy
 
-from ispec_tasks.sources.databases import take_snapshots
-from ispec_tasks.study.checking import checked
-from ispec_tasks.study.schema import Data
+from ispec_tasks.data.reading import take_snapshots
+from ispec_tasks.study import Data, checked
 
 
 def execute(address, *statements):

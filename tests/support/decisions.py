@@ -13,22 +13,20 @@ from scipy.special import expit, logit
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 from ispec_tasks import Estimand, InputError, independence_test
-from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.decisions.changes import grown_shifts
 from ispec_tasks.decisions.comparison import Standing, compare_with_ordinary
 from ispec_tasks.decisions.gate import compare_predictions
 from ispec_tasks.decisions.site_fit import calibration_differs, judge_fit
-from ispec_tasks.discovery.shifts import cohort_shifts
 from ispec_tasks.evaluation.guarantee import outcome_mechanism_differs
 from ispec_tasks.evaluation.measuring.by_site import Predictions, site_metrics
 from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, MEAN, OTHERS, WORST, MetricTable
-from ispec_tasks.identification.search import SearchResult
-from ispec_tasks.identification.spec import declare_spec
+from ispec_tasks.graph.discovery import cohort_shifts
+from ispec_tasks.graph.identification import SearchResult, declare_spec
 from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.stability.selection import Selection
-from ispec_tasks.statistics.decisions import Answer, all_of
-from ispec_tasks.statistics.regression import fit_logistic
-from ispec_tasks.study.schema import GateSettings
+from ispec_tasks.stats import Answer, all_of, fit_logistic
+from ispec_tasks.study import GateSettings
 from ispec_tasks.training.recipe import Recipe
 from ispec_tasks.training.training import learn_graph
 from ispec_tasks.transfer.recalibration import fit_line

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 from ispec_tasks import InputError
-from ispec_tasks.common.findings import Harm, Kind
+from ispec_tasks.common import Harm, Kind
 from tests.support.tables import prepare
 
 STUDY = {"data": {"table": "table.csv"}, "target": "died", "site": "site"}

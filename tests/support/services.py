@@ -124,7 +124,7 @@ def connected(terminal, prefect_api):
 def ispec(tmp_path, monkeypatch, capsys):
     """The command line inside this process, which spares each test the imports."""
     from ispec_flows.cli import run_command
-    from ispec_tasks.common.progress import log
+    from ispec_tasks.common import log
 
     monkeypatch.chdir(tmp_path)
 

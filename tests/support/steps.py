@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ispec_tasks.common.parallel import in_sequence
+from ispec_tasks.common import in_sequence
 from ispec_tasks.evaluation.held_out_sites import run_split
 from ispec_tasks.evaluation.lineup import line_up_with
 from ispec_tasks.stability.trainer import Trainer
-from ispec_tasks.statistics.splitters import LeaveSitesOut
+from ispec_tasks.stats import LeaveSitesOut
 from ispec_tasks.training.training import Training
 
 

@@ -7,11 +7,10 @@ import pandas as pd
 import yaml
 from scipy.special import expit
 
-from ispec_tasks.cohort.building import build_cohort
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.cohort.extract import read_extract
-from ispec_tasks.common.frames import tidy_frame
-from ispec_tasks.study.loading import load_study
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.frames import tidy_frame
+from ispec_tasks.data.loading import build_cohort, read_extract
+from ispec_tasks.study import load_study
 
 CLINIC_STUDY = {
     "data": {"table": "clinic.csv", "patient": "patient"},

@@ -5,12 +5,11 @@ from collections import Counter
 import numpy as np
 
 from ispec_tasks import Knowledge, NotIdentifiable, identify, is_invariant
-from ispec_tasks.discovery.orientation.evidence import evidence_from_mag
-from ispec_tasks.discovery.orientation.findings import Findings
-from ispec_tasks.graph.admg import ADMG
-from ispec_tasks.identification.search import search
-from ispec_tasks.identification.spec import declare_spec
-from ispec_tasks.study.schema import SearchSettings
+from ispec_tasks.graph import ADMG
+from ispec_tasks.graph.discovery import Findings
+from ispec_tasks.graph.discovery.orientation.evidence import evidence_from_mag
+from ispec_tasks.graph.identification import declare_spec, search
+from ispec_tasks.study import SearchSettings
 from tests.support.exact import ExactModel
 from tests.support.graphs import random_truth, true_knowledge
 

@@ -17,12 +17,11 @@ from mlflow.protos.databricks_pb2 import PERMISSION_DENIED
 
 from ispec_flows.servers.embedded import free_port
 from ispec_tasks import InputError, ISpecClassifier, load_model
-from ispec_tasks.common.errors import TrackingUnavailable
+from ispec_tasks.common import TrackingUnavailable
 from ispec_tasks.decisions.gate import Decision
 from ispec_tasks.model.verdict import Status, Verdict
 from ispec_tasks.storage.model_folder import write_model
-from ispec_tasks.study.naming import folder_name, model_name, study_key
-from ispec_tasks.study.schema import Study
+from ispec_tasks.study import Study, folder_name, model_name, study_key
 from ispec_tasks.tracking import registry
 from ispec_tasks.tracking.addresses import store_uri
 from ispec_tasks.tracking.locking import changing

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from ispec_tasks import ISpecClassifier, Knowledge, check, load_model
-from ispec_tasks.common.findings import Kind
+from ispec_tasks.common import Kind
 from tests.support.faults import clean_table
 from tests.support.tables import clinic
 

@@ -6,7 +6,7 @@ import pytest
 
 from ispec_tasks import InputError, ISpecClassifier, ISpecRegressor, evaluate, pool
 from ispec_tasks.evaluation.measuring.meta_analysis import at_the_next_site
-from ispec_tasks.statistics.intervals import Interval
+from ispec_tasks.stats import Interval
 from tests.support.tables import clinic
 
 SITES = ("East", "North", "South", "West")

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.cohort.quality.sizes import rounded
-from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common import SMALLEST_GROUP
+from ispec_tasks.data.quality import rounded
 from ispec_tasks.evaluation.measuring.groups import Group
-from ispec_tasks.statistics.regression import Floats, Integers
+from ispec_tasks.stats import Floats, Integers
 
 _PATIENTS_PER_BAND = 10  # twice the smallest group that may be described
 _MOST_BANDS = 200  # finer ones would change no pooled figure in its third digit

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.lineup import UNSTABLE
 from ispec_tasks.evaluation.measuring.bands import MOST_CURVES, CalibrationCurve, bands_of
 from ispec_tasks.evaluation.measuring.groups import (
@@ -30,11 +30,7 @@ from ispec_tasks.evaluation.measuring.metric_table import (
     WORST,
     MetricRow,
 )
-from ispec_tasks.outcomes import OutcomeKind
-from ispec_tasks.outcomes.influence import Measured, difference
-from ispec_tasks.outcomes.metric_names import Metric, Spread
-from ispec_tasks.statistics.intervals import Interval, Undefined
-from ispec_tasks.statistics.regression import Floats, Mask
+from ispec_tasks.stats import Floats, Interval, Mask, Measured, Metric, OutcomeKind, Spread, Undefined, difference
 
 _ANY_GAIN = 0.25  # in AUROC; a wider interval for a difference rules out nothing that could happen
 

@@ -9,14 +9,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ispec_tasks.cohort.cohort import Cohort
+from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.measuring.groups import Group, in_a_total, mean_over
-from ispec_tasks.outcomes.binary import measure_auroc
-from ispec_tasks.outcomes.continuous import explained_share
-from ispec_tasks.outcomes.influence import Estimate, Measured, difference
-from ispec_tasks.outcomes.metric_names import Metric
-from ispec_tasks.statistics.intervals import Interval, Undefined
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import (
+    Estimate,
+    Floats,
+    Interval,
+    Measured,
+    Metric,
+    Undefined,
+    difference,
+    explained_share,
+    measure_auroc,
+)
 
 
 def skill_within(groups: Sequence[Group], predictions: Floats, *, untold: bool = False) -> Interval | Undefined:

@@ -9,14 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common import SMALLEST_GROUP
+from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.measuring.meta_analysis import weighted_mean
-from ispec_tasks.outcomes.influence import Estimate, Measured
-from ispec_tasks.outcomes.metric_names import Metric
-from ispec_tasks.statistics.disclosure import Patients
-from ispec_tasks.statistics.intervals import ONE_SIDE, Interval, Undefined
-from ispec_tasks.statistics.regression import Floats, Integers
+from ispec_tasks.stats import ONE_SIDE, Estimate, Floats, Integers, Interval, Measured, Metric, Patients, Undefined
 
 _EVENTS_FOR_AN_INTERVAL = 5  # patients; the spread of fewer says nothing about the next one
 _EVENTS_FOR_THEIR_OWN_SPREAD = 10  # fewer often lie close together by luck

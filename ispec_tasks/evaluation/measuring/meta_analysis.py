@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ispec_tasks.statistics.intervals import ONE_SIDE, Interval, Scale, Undefined
+from ispec_tasks.stats import ONE_SIDE, Interval, Scale, Undefined
 
 _TERMS_TO_TRUST = 200  # a variance from this many is good to a tenth
 

@@ -10,8 +10,7 @@ from operator import attrgetter
 import pandas as pd
 
 from ispec_tasks.evaluation.lineup import UNSTABLE
-from ispec_tasks.outcomes.metric_names import LIMITS, Protocol
-from ispec_tasks.statistics.intervals import Interval, Undefined
+from ispec_tasks.stats import LIMITS, Interval, Protocol, Undefined
 
 REPEATED, HOLDOUT = Protocol.REPEATED, Protocol.HOLDOUT
 HELD_OUT_SITE, EXTERNAL, FORWARD = Protocol.HELD_OUT_SITE, Protocol.EXTERNAL, Protocol.FORWARD

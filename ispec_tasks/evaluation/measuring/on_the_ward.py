@@ -8,16 +8,24 @@ from functools import partial
 
 import numpy as np
 
-from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common import SMALLEST_GROUP
 from ispec_tasks.evaluation.lineup import BASELINE
 from ispec_tasks.evaluation.measuring.by_site import Predictions, SiteFigures, rows_by_site
 from ispec_tasks.evaluation.measuring.groups import Group, subgroups_of
 from ispec_tasks.evaluation.measuring.metric_table import MetricRow
 from ispec_tasks.model.alert import Alert
-from ispec_tasks.outcomes.influence import Estimate, Measured, difference, mean_of, ratio_of
-from ispec_tasks.outcomes.metric_names import ALERT_METRICS, Metric
-from ispec_tasks.statistics.intervals import Undefined
-from ispec_tasks.statistics.regression import Floats, Mask
+from ispec_tasks.stats import (
+    ALERT_METRICS,
+    Estimate,
+    Floats,
+    Mask,
+    Measured,
+    Metric,
+    Undefined,
+    difference,
+    mean_of,
+    ratio_of,
+)
 
 _WORKLOADS = (0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5)
 _TOO_FEW = Undefined(f"fewer than {SMALLEST_GROUP} patients with one of the outcomes are flagged, or are not")

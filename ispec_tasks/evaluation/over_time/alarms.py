@@ -11,13 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.limits import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
+from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.measuring.groups import Group, joined, sites_of
-from ispec_tasks.outcomes.binary import measure_auroc
-from ispec_tasks.outcomes.metric_names import Metric
-from ispec_tasks.statistics.changes import find_change
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Floats, Metric, find_change, measure_auroc
 
 # The chance that a steady model ever raises each alarm, and the least change that is worth one.
 _OF_THE_LEVEL = (0.035, 0.2)  # in log-odds, or in standard deviations of the outcome

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ispec_tasks.cells.periods import MONTHS_IN
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.parallel import Named, Plan
+from ispec_tasks.common import Named, Plan
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.reading import MONTHS_IN
 from ispec_tasks.evaluation.held_out_sites import Fold, run_split
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, FROZEN, FULL_PROTECTION, ISPEC, UNSTABLE
 from ispec_tasks.evaluation.measuring.by_site import Predictions, site_metrics
@@ -21,11 +21,7 @@ from ispec_tasks.evaluation.measuring.metric_table import EARLIER, FORWARD, Metr
 from ispec_tasks.evaluation.measuring.on_the_ward import ward_rows
 from ispec_tasks.evaluation.over_time.alarms import find_alarms
 from ispec_tasks.evaluation.over_time.periods import period_rows
-from ispec_tasks.outcomes.influence import mean_of
-from ispec_tasks.statistics.decisions import Answer, above
-from ispec_tasks.statistics.intervals import Interval, Undefined
-from ispec_tasks.statistics.regression import Floats, Integers
-from ispec_tasks.statistics.splitters import ForwardInTime, Split
+from ispec_tasks.stats import Answer, Floats, ForwardInTime, Integers, Interval, Split, Undefined, above, mean_of
 from ispec_tasks.training.recipe import Recipe
 
 _LEAST_OUTCOMES, _LEAST_SHARE = 30, 0.1  # for a first model

@@ -16,7 +16,7 @@ from ispec_tasks.evaluation.measuring.by_site import Predictions, rows_by_site
 from ispec_tasks.evaluation.measuring.groups import Group, counted_sites, joined, shown_beside_a_total
 from ispec_tasks.evaluation.measuring.metric_table import ALL, MEAN, MetricRow
 from ispec_tasks.evaluation.measuring.on_the_ward import ward_rows
-from ispec_tasks.statistics.intervals import Undefined
+from ispec_tasks.stats import Undefined
 
 _MOST_SITES = 12  # for figures at each in every period
 _WITHHELD = Undefined("too few patients, here or in a period that the total would give away")

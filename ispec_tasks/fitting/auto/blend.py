@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from ispec_tasks.statistics.regression import Floats, Integers
+from ispec_tasks.stats import Floats, Integers
 
 _MANY_VALUES = 500  # fewer do not repay setting up
 _CELLS_PER_CHUNK = 60_000  # rows times trees, which then stay in the processor's cache

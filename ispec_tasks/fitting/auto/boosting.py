@@ -9,13 +9,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common import SMALLEST_GROUP, InputError
 from ispec_tasks.fitting.auto.blend import Trees
 from ispec_tasks.fitting.auto.problem import Problem
-from ispec_tasks.statistics.disclosure import Patients
-from ispec_tasks.statistics.regression import Floats, Integers, Mask
-from ispec_tasks.statistics.splitters import Split
+from ispec_tasks.stats import Floats, Integers, Mask, Patients, Split
 
 Node: TypeAlias = dict[str, Any]  # as LightGBM dumps it
 

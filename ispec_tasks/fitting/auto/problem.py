@@ -7,9 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ispec_tasks.outcomes import Outcome
-from ispec_tasks.statistics.regression import Floats, Integers, Mask
-from ispec_tasks.statistics.splitters import Groups, LeaveSitesOut, PatientFolds, Split
+from ispec_tasks.stats import Floats, Groups, Integers, LeaveSitesOut, Mask, Outcome, PatientFolds, Split
 
 _FOLDS = 3  # more would steady the choices a little, at a cost that every held-out site pays again
 _FOLDS_IF_SMALL, _SMALL = 5, 2_000  # rows; here fits are cheap, and every training row counts

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ispec_tasks.common.limits import SMALLEST_GROUP
+from ispec_tasks.common import SMALLEST_GROUP
 from ispec_tasks.fitting.auto.blend import Curve, trace
 from ispec_tasks.fitting.auto.problem import Problem
-from ispec_tasks.statistics.regression import WIDE, Floats, fit_logistic, solve_normal_equations
+from ispec_tasks.stats import WIDE, Floats, fit_logistic, solve_normal_equations
 
 PENALTIES = tuple(10 ** np.arange(4, -1.1, -0.5))  # from next to a constant, to next to no penalty
 _KNOT_SCORES = np.linspace(-3, 3, 19)  # normal scores, so that the tails get knots too

@@ -11,14 +11,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ispec_tasks.common.progress import Heartbeat
+from ispec_tasks.common import Heartbeat
 from ispec_tasks.fitting.auto.blend import NO_TREES, Blend, Score
 from ispec_tasks.fitting.auto.boosting import DEEP, SHALLOW, Boosting, Shape
 from ispec_tasks.fitting.auto.problem import Problem
 from ispec_tasks.fitting.auto.ridge import PENALTIES, Basis, fit_ridge, ridge_path
-from ispec_tasks.statistics.disclosure import Patients
-from ispec_tasks.statistics.regression import Floats
-from ispec_tasks.statistics.splitters import Split
+from ispec_tasks.stats import Floats, Patients, Split
 
 _SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)  # of the trees, the simplest first
 _TIE = 0.5  # standard errors of the difference in loss, within which the simpler choice wins

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.frames import is_category
-from ispec_tasks.common.limits import SMALLEST_GROUP
-from ispec_tasks.study.schema import CardSettings
+from ispec_tasks.common import SMALLEST_GROUP
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.frames import is_category
+from ispec_tasks.study import CardSettings
 
 _TAIL = 0.01  # of the patients, left out at each end of a range
 

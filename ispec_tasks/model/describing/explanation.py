@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.encoding import Variable
-from ispec_tasks.cohort.features.families import members_of, nodes_of
-from ispec_tasks.common.frames import with_columns
-from ispec_tasks.fitting.auto.ridge import quantile_knots
+from ispec_tasks.data.cohort import Variable, members_of, nodes_of
+from ispec_tasks.data.frames import with_columns
+from ispec_tasks.fitting import quantile_knots
 from ispec_tasks.model.describing.reasons import pushes
 from ispec_tasks.model.model import Model
 

@@ -9,14 +9,14 @@ import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from ispec_tasks.cohort.encoding import Variable
-from ispec_tasks.common.errors import amount
+from ispec_tasks.common import amount
+from ispec_tasks.data.cohort import Variable
 from ispec_tasks.model.describing.card import Figure
 from ispec_tasks.model.describing.coefficients import coefficients_of
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import worth_of_inputs
 from ispec_tasks.model.verdict import Status
-from ispec_tasks.study.schema import Feature
+from ispec_tasks.study import Feature
 
 _GENERAL_LIMITS = (
     "It is protected only against the shifts named under Assurance. Check its calibration at each new hospital.",

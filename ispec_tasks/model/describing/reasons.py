@@ -14,11 +14,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.encoding import EncodedCohort
-from ispec_tasks.cohort.features.families import members_of, nodes_of
-from ispec_tasks.common.progress import Heartbeat
+from ispec_tasks.common import Heartbeat
+from ispec_tasks.data.cohort import EncodedCohort, members_of, nodes_of
 from ispec_tasks.model.model import Model
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Floats
 
 
 def pushes(model: Model, frame: pd.DataFrame, groups: Mapping[str, Sequence[str]] | None = None) -> pd.DataFrame:

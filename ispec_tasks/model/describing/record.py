@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.graph.pag import PAG
+from ispec_tasks.graph import PAG
 from ispec_tasks.model.basis import Basis
-from ispec_tasks.study.knowledge import Knowledge
+from ispec_tasks.study import Knowledge
 
 _LIBRARIES = ("sklearn", "lightgbm")  # a stored name can make no other code run
 

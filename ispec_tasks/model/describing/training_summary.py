@@ -14,11 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.cohort.cohort import Cohort
-from ispec_tasks.common.frames import is_category, with_columns
-from ispec_tasks.statistics.decisions import Answer, above
-from ispec_tasks.statistics.intervals import Interval
-from ispec_tasks.statistics.regression import Integers
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.frames import is_category, with_columns
+from ispec_tasks.stats import Answer, Integers, Interval, above
 
 _PATIENTS_PER_SUM = 10  # so that no sum is one patient's hash
 _MOST_SUMS = 2_048  # keeps model.json small

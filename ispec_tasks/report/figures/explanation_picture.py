@@ -7,8 +7,8 @@ from itertools import islice
 from matplotlib.axes import Axes
 
 from ispec_tasks.model.describing.explanation import Effect, Explanation
-from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.report.figures.style import BLUE, Picture, drawing, shorten
+from ispec_tasks.stats import OutcomeKind
 
 _VARIABLES_SHOWN = 15  # as many bars as fit
 _LEVELS_SHOWN = 8  # as many labels as fit

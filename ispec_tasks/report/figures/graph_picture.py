@@ -15,10 +15,9 @@ from matplotlib.collections import LineCollection, PolyCollection
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ispec_tasks.graph.marked import ARROW, CIRCLE, TAIL, Edge
-from ispec_tasks.graph.pag import PAG
+from ispec_tasks.graph import ARROW, CIRCLE, PAG, TAIL, Edge
 from ispec_tasks.report.figures.style import BLUE, GREEN, GREY, ORANGE, Picture, drawing, shorten
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Floats
 
 _MAX_SPARSE_EDGES = 22  # more cannot be followed by eye
 _MAX_SPARSE_NODES = 20  # likewise

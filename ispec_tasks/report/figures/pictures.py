@@ -9,7 +9,6 @@ from ispec_tasks.evaluation.lineup import BASELINE, FROZEN, ISPEC, UNSTABLE
 from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, FORWARD, MetricTable
 from ispec_tasks.evaluation.protocols import Evaluation, External
 from ispec_tasks.model.model import Model
-from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.advice import fully_protected
 from ispec_tasks.report.figures import plots
 from ispec_tasks.report.figures.explanation_picture import plot_explanation
@@ -18,6 +17,7 @@ from ispec_tasks.report.figures.site_plots import plot_adaptation, plot_bars, pl
 from ispec_tasks.report.figures.style import Picture
 from ispec_tasks.report.figures.ward_plots import plot_alerts, plot_periods
 from ispec_tasks.report.results import Results
+from ispec_tasks.stats import Metric
 from ispec_tasks.transfer.checking import SiteCheck
 
 Drawings = dict[str, Callable[[], Picture]]

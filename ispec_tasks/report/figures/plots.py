@@ -16,10 +16,9 @@ from ispec_tasks.evaluation.measuring.metric_table import MetricTable
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.evaluation.simulation import Simulation
 from ispec_tasks.evaluation.stress import StressTest
-from ispec_tasks.outcomes import kind_of
 from ispec_tasks.report.figures.style import GREY, Picture, drawing, look_of, shorten
 from ispec_tasks.simulation.linear_system import SOURCE_ALPHAS
-from ispec_tasks.statistics.regression import Floats
+from ispec_tasks.stats import Floats, kind_of
 
 PAPER_MODELS = (UNSTABLE, CONSERVATIVE, ISPEC)
 

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ispec_tasks.model.model import Model
-from ispec_tasks.outcomes import OutcomeKind
 from ispec_tasks.report.figures.style import BLUE, GREY, Picture, drawing, shorten
+from ispec_tasks.stats import OutcomeKind
 from ispec_tasks.transfer.checking import Period
 
 _MOST_BARS = 12

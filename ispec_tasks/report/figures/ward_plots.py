@@ -10,9 +10,9 @@ from matplotlib.ticker import PercentFormatter
 
 from ispec_tasks.evaluation.measuring.metric_table import ALL, MEAN, MetricTable
 from ispec_tasks.evaluation.measuring.on_the_ward import AlertCurve
-from ispec_tasks.outcomes.metric_names import Metric
 from ispec_tasks.report.figures.plots import label_lines
 from ispec_tasks.report.figures.style import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, Picture, drawing, look_of, shorten
+from ispec_tasks.stats import Metric
 
 _WIDTH = 8.0  # inches
 _COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PURPLE, SKY, GREY), "os^DvPX"

@@ -18,8 +18,7 @@ from mlflow.exceptions import MlflowException
 from mlflow.models import ModelSignature
 from mlflow.types import ColSpec, Schema
 
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.passwords import shown_address
+from ispec_tasks.common import InputError, shown_address
 from ispec_tasks.model.model import Model
 from ispec_tasks.storage.model_folder import MODEL_FILE, read_model
 from ispec_tasks.tracking.addresses import registry_uri, store_uri

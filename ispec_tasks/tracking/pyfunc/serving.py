@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common.errors import InputError
-from ispec_tasks.common.findings import as_finding, warn_of
+from ispec_tasks.common import InputError, as_finding, warn_of
 from ispec_tasks.model.array_columns import name_columns
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import Rows

@@ -1,1 +1,0 @@
-"""From cells to typed, validated values: numbers, times, labels, units and ids."""

@@ -1,1 +1,0 @@
-"""From hospital extracts to one row a stay: reading, validation, cohort rules, features and imputation."""

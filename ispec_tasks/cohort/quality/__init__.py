@@ -1,1 +1,0 @@
-"""Every check of data that parse but may be wrong. Training, scoring and serving share them."""

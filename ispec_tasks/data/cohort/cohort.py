@@ -1,0 +1,183 @@
+"""The second of the data's three forms: one row of features a stay, still with its gaps, and with no identifiers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.common import Words
+from ispec_tasks.data.cohort.absence import find_absences
+from ispec_tasks.data.cohort.encoding import EncodedCohort, Variable
+from ispec_tasks.data.cohort.families import Families, members_of, nodes_of
+from ispec_tasks.data.cohort.preprocessing import Preprocessor, preprocess
+from ispec_tasks.data.cohort.timeline import Timeline
+from ispec_tasks.stats import (
+    Floats,
+    Groups,
+    Integers,
+    Mask,
+    Outcome,
+    OutcomeKind,
+    Patients,
+    RandomHoldout,
+    Split,
+    Splitter,
+    draw_by_weight,
+    kind_of,
+)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Cohort:
+    frame: pd.DataFrame  # tidy: the features, the target (0 or 1 if binary) and the site
+    target: str
+    site: str | None
+    is_binary: bool
+    patients: Integers  # equal for the stays of one patient
+    families: Families = field(default_factory=dict)
+    subgroups: Mapping[str, pd.Categorical] = field(default_factory=dict)  # for judging a model, never for fitting one
+    weights: Floats | None = None  # of each row in a fit. Tests and the choice of an estimand count each row once
+    is_censored: bool = False  # the weights are for patients who left follow-up, and so count in every figure too
+    baseline: Floats | None = None  # the score in use today, with its gaps
+    baseline_name: str = ""
+    timeline: Timeline | None = None
+    words: Words = field(default_factory=Words)
+
+    @property
+    def kind(self) -> OutcomeKind:
+        return kind_of(self.is_binary)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.frame)
+
+    @property
+    def features(self) -> list[str]:
+        return [name for name in self.frame.columns if name not in (self.target, self.site)]
+
+    @property
+    def nodes(self) -> list[str]:
+        """The features as the graph and the user name them: a family as one."""
+        return nodes_of(self.features, self.families)
+
+    def by_family(self) -> Cohort:
+        """With one column for each family, under the family's name."""
+        if not self.families:
+            return self
+        names = nodes_of(self.frame.columns, self.families)
+        frame = self.frame[[members_of([name], self.families)[0] for name in names]].set_axis(names, axis=1)
+        return replace(self, frame=frame, families={})
+
+    @cached_property
+    def outcomes(self) -> Floats:
+        return np.asarray(self.frame[self.target], dtype=float)
+
+    @property
+    def outcome(self) -> Outcome:
+        return Outcome(self.outcomes, self.kind, self.weights)
+
+    @property
+    def censoring_weights(self) -> Floats | None:
+        return self.weights if self.is_censored else None
+
+    @property
+    def mean_outcome(self) -> float:
+        return float(np.average(self.outcomes, weights=self.censoring_weights))
+
+    @property
+    def site_names(self) -> list[str]:
+        return list(self.frame[self.site].cat.categories) if self.site else ["all"]
+
+    @cached_property
+    def site_codes(self) -> Integers:
+        return np.asarray(self.frame[self.site].cat.codes if self.site else np.zeros(self.n_rows), dtype=np.intp)
+
+    @cached_property
+    def people(self) -> Patients:
+        return Patients(self.patients)
+
+    def may_tell_of(self, rows: Mask) -> bool:
+        """Whether these rows' mean outcome may be written down. That of none may."""
+        return not rows.any() or bool(self.kind.may_tell_means(self.outcomes, self.people, rows - 1, 1)[0])
+
+    def take(self, rows: Mask | Integers) -> Cohort:
+        subgroups = {name: labels[rows] for name, labels in self.subgroups.items()}
+        frame = self.frame.iloc[rows].reset_index(drop=True)
+        weights = None if self.weights is None else self.weights[rows]
+        return replace(
+            self,
+            frame=frame,
+            patients=self.patients[rows],
+            subgroups=subgroups,
+            weights=weights,
+            baseline=None if self.baseline is None else self.baseline[rows],
+            timeline=self.timeline and self.timeline.take(rows),
+        )
+
+    def by_real_site(self) -> Cohort:
+        """With the table's own sites, if periods have been standing in for them."""
+        if self.timeline is None or self.site is None:
+            return self
+        if self.timeline.sites is None:
+            return replace(self, frame=self.frame.drop(columns=self.site), site=None)
+        return replace(self, frame=self.frame.assign(**{self.site: self.timeline.sites}))
+
+    def one_stay_each(self) -> Cohort:
+        """For the tests that count every row as news."""
+        if not self.people.repeat:
+            return self
+        return self.take(np.isin(np.arange(self.n_rows), self.people.one_row_each()))
+
+    def for_tests(self) -> Cohort:
+        """One stay a patient, and in place of the censoring weights a draw by them. Every row then counts once."""
+        cohort = self.one_stay_each()
+        if (weights := cohort.censoring_weights) is None:
+            return cohort
+        drawn = cohort.take(draw_by_weight(weights, cohort.site_codes))
+        return replace(drawn, weights=None, is_censored=False)
+
+    def preprocess(self) -> tuple[Preprocessor, EncodedCohort]:
+        """Learn the preprocessing from these rows alone. The target keeps its kind whatever values they hold."""
+        preprocessor, data = preprocess(
+            self.frame, self.site, self.people, outcome=self.target if self.kind.has_classes else None
+        )
+        if self.kind.has_classes:
+            target = Variable(self.target, two_values=(0.0, 1.0))
+        else:
+            target = replace(preprocessor.variables[self.target], two_values=None)
+        variables = {**preprocessor.variables, self.target: target}
+        data = replace(data, variables=variables, families=self.families, patients=self.patients)
+        return replace(preprocessor, variables=variables), self.with_censoring(data).with_gaps_of(self.frame)
+
+    def with_censoring(self, data: EncodedCohort) -> EncodedCohort:
+        """`data` is these same rows, encoded."""
+        weights = self.censoring_weights
+        return data if weights is None else replace(data, weights=weights / weights.mean(), is_censored=True)
+
+    def with_gaps(self) -> EncodedCohort:
+        """The preprocessed rows, which also know what was filled in."""
+        return self.preprocess()[1]
+
+    @cached_property
+    def absent(self) -> dict[str, tuple[str, ...]]:
+        """For each variable that some sites do not record at all, those sites."""
+        leaders = {name: self.frame[members_of([name], self.families)[0]] for name in self.nodes}
+        gaps = {name: column.isna().to_numpy() for name, column in leaders.items() if column.hasnans}
+        found = find_absences(gaps, self.site_codes, len(self.site_names), {})
+        return {name: tuple(compress(self.site_names, is_absent)) for name, is_absent in found.items()}
+
+    def split(self, splitter: Splitter) -> list[Split]:
+        return splitter.split(self.groups)
+
+    def draw(self, share: float, rng: np.random.Generator, *, barred: Mask | None = None) -> Mask:
+        """A share of each site's patients with and without the outcome, with all their stays."""
+        return self.split(RandomHoldout(share, rng, barred))[0].test
+
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups(self.patients, self.site_codes, self.outcome.classes)

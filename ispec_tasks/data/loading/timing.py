@@ -1,0 +1,87 @@
+"""Times that parse, but cannot be what they seem."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Collection, Iterator
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP, Finding, Kind, listed
+from ispec_tasks.data.reading import DAY, are_dates_only, are_midnight
+from ispec_tasks.stats import Floats, Integers, Mask
+
+# The first and last days of spreadsheets, SAS, Unix and databases, which exports write where there is no date.
+_PLACEHOLDERS = np.array(
+    [
+        "0001-01-01", "1753-01-01", "1800-01-01", "1840-12-31", "1899-12-29", "1899-12-30", "1899-12-31", "1900-01-01",
+        "1901-01-01", "1904-01-01", "1960-01-01", "1969-12-31", "1970-01-01", "2099-12-31", "2100-01-01", "2999-12-31",
+        "3000-01-01", "4712-12-31", "9999-01-01", "9999-09-09", "9999-12-31",
+    ],
+    dtype="datetime64[D]",
+).astype(float)  # fmt: skip
+_FAR = 365 * DAY  # a placeholder lies at least this far from the stay
+_FEW = 0.01  # of the rows; more beyond a pause are a second wave of patients, and no slip
+_LONG_PAUSE = 20  # times the usual time between two rows
+_SHIFTED = 10 * 365 * DAY  # ahead of today
+_TIMES_TO_JUDGE = 10  # of one site; fewer may all be midnight by chance
+
+
+def is_placeholder(seconds: Floats, beside: Floats | float) -> Mask:
+    """`beside` is when the stays were, since data whose times are hidden may really start on such a day."""
+    found: Mask = np.abs(seconds - beside) > _FAR
+    found[found] = np.isin(seconds[found] // DAY, _PLACEHOLDERS)
+    return found
+
+
+def find_placeholders(seconds: Floats) -> Mask:
+    real = seconds[np.isfinite(seconds) & ~np.isin(seconds // DAY, _PLACEHOLDERS)]
+    return is_placeholder(seconds, np.clip(seconds, real.min(), real.max()) if len(real) else seconds)
+
+
+def find_strays(seconds: Floats) -> Mask:
+    """Dates that lie over a year before or after all but a few others, as a mistyped year does."""
+    is_late = seconds > latest_believable(seconds, pause=_FAR)
+    is_early = -seconds > latest_believable(-seconds, pause=_FAR)
+    is_to_come = seconds > time.time() + _FAR
+    return np.asarray(is_late | is_early | (is_to_come & (is_to_come.mean() < 0.1)))
+
+
+def latest_believable(seconds: Floats, pause: float = 7 * DAY) -> float:
+    """The latest time, but for a few that follow the rest after a pause which the rest give no reason to expect."""
+    ordered = np.sort(seconds[np.isfinite(seconds)])
+    if len(ordered) < 2 * ENOUGH_TO_DESCRIBE:
+        return float(ordered.max(initial=-np.inf))
+    n_few = max(SMALLEST_GROUP - 1, int(_FEW * len(ordered)))
+    rest, last = ordered[:-n_few], ordered[-n_few - 1 :]
+    recent = rest[-max(ENOUGH_TO_DESCRIBE, len(rest) // 20) :]
+    steps = np.diff(np.unique(rest))  # a month or a year, if the dates are whole periods
+    expected = max(pause, _LONG_PAUSE * np.ptp(recent) / len(recent), 2 * np.median(steps) if len(steps) else _FAR)
+    pauses = np.flatnonzero(np.diff(last) > expected)
+    return float(last[pauses[0] if len(pauses) else -1])
+
+
+def are_shifted(seconds: Floats) -> bool:
+    """For privacy, each patient's dates may be moved far into the future, by an amount of her own."""
+    known = seconds[np.isfinite(seconds)]
+    return len(known) > 0 and bool(np.median(known) > time.time() + _SHIFTED)
+
+
+def missing_clocks(admitted: Floats, sites: pd.Series | None, offsets: Collection[float] = ()) -> Iterator[Finding]:
+    """Such a window ends early, and so holds nothing that was not known. `offsets` are those of the clocks from UTC."""
+    advice = "so each window starts at midnight. Export the times if you can."
+    if are_dates_only(admitted, offsets):
+        yield Finding(f"The admissions have no time of day, {advice}", Kind.TIME)
+    elif sites is not None:
+        names, codes = list(sites.cat.categories), sites.cat.codes.to_numpy(dtype=np.intp)
+        if undated := [names[code] for code in _sites_without_clocks(admitted, codes, len(names), offsets)]:
+            cause = f"The admissions at {listed(undated, most=4)} have no time of day, {advice}"
+            yield Finding(cause, Kind.TIME, site=undated[0])
+
+
+def _sites_without_clocks(seconds: Floats, codes: Integers, n_sites: int, offsets: Collection[float]) -> list[int]:
+    is_known = np.isfinite(seconds) & (codes >= 0)
+    totals = np.bincount(codes[is_known], minlength=n_sites)
+    timed = np.bincount(codes[is_known], ~are_midnight(seconds[is_known], offsets), minlength=n_sites)
+    return np.flatnonzero((totals >= _TIMES_TO_JUDGE) & (timed == 0)).tolist() if n_sites else []

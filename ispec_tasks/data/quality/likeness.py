@@ -1,0 +1,107 @@
+"""How the training columns went together, as one covariance of their normal scores.
+
+A patient can be ordinary in every column and still be unlike anyone in training, such as a young one with many chronic
+illnesses. And a habit can be as common as ever, and yet follow the other columns in a new way. Both show here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.quality.reference import Profile
+from ispec_tasks.stats import Floats, Mask, fit_linear
+
+UNLIKE_IN_TRAINING = 0.01  # the share of training patients that the line leaves outside
+_MOST_COLUMNS = 120  # the model carries their square
+_MOST_PATIENTS = 20_000  # a covariance is settled by then
+_PATIENTS_PER_COLUMN = 10  # with fewer, a covariance starts to describe single patients
+_RIDGE = 0.05  # keeps near copies from making every new row look strange
+_WIDEST = 6.0  # standard deviations; one wild value is a fault, and not a kind of patient
+
+
+def scores_of(column: pd.Series, profile: Profile) -> Floats:
+    """On the training rows' scale, with 0 for a gap. A category is whether the row has its commonest level."""
+    if profile.is_category:
+        level = max(profile.levels, key=profile.levels.__getitem__, default="")
+        share = min(max(profile.levels.get(level, 0.5), 0.05), 0.95)
+        return np.where(column.isna(), 0.0, ((column == level).to_numpy() - share) / np.sqrt(share * (1 - share)))
+    knots, below = profile.steps
+    values = column.to_numpy()
+    if len(knots) < 2:
+        return np.zeros(len(values))
+    heights = special.ndtri(np.clip((below + np.append(0, below[:-1])) / 2 if profile.levels else below, 0.01, 0.99))
+    beyond = (values - np.clip(values, knots[0], knots[-1])) / (np.ptp(knots) / 4)
+    scores: Floats = np.clip(np.interp(values, knots, heights) + np.arcsinh(beyond), -_WIDEST, _WIDEST)
+    return np.nan_to_num(scores)
+
+
+@dataclass(frozen=True)
+class Likeness:
+    names: tuple[str, ...]
+    n_patients: int
+    means: tuple[float, ...]
+    covariance: tuple[tuple[float, ...], ...]
+    furthest: float = 0.0  # the squared distance beyond which a row is unlike the training rows
+
+    @classmethod
+    def of(cls, cohort: Cohort, names: Sequence[str], profiles: Mapping[str, Profile]) -> Likeness | None:
+        rows = cohort.people.one_row_each()
+        frame = cohort.frame.iloc[rows[:: 1 + len(rows) // _MOST_PATIENTS]]
+        kept = [name for name in names if name in profiles][: min(_MOST_COLUMNS, len(frame) // _PATIENTS_PER_COLUMN)]
+        if not kept:
+            return None
+        scores = np.column_stack([scores_of(frame[name], profiles[name]) for name in kept])
+        covariance = np.atleast_2d(np.cov(scores.T)).round(3).tolist()
+        summary = (tuple(kept), len(frame), tuple(scores.mean(axis=0).round(3).tolist()), tuple(map(tuple, covariance)))
+        distances = cls(*summary)._distances(frame, profiles)
+        # Rows that made the covariance lie a little closer to it than new ones will.
+        allowance = 1 + 2 * len(kept) / len(frame)
+        return cls(
+            *summary, furthest=round(float(np.quantile(distances, 1 - UNLIKE_IN_TRAINING)) * allowance + 0.01, 2)
+        )
+
+    def is_unlike(self, frame: pd.DataFrame, profiles: Mapping[str, Profile]) -> Mask:
+        return self._distances(frame, profiles) > self.furthest
+
+    def change_in_mechanism(
+        self, name: str, frame: pd.DataFrame, profiles: Mapping[str, Profile]
+    ) -> tuple[float, float]:
+        """What refitting here adds to the others' prediction of this column, in standard deviations, and a p-value."""
+        scores, own = self._scores(frame, profiles), self.names.index(name)
+        others = [i for i, other in enumerate(self.names) if i != own and other in frame]
+        covariance = self._covariance
+        slopes = np.linalg.solve(covariance[np.ix_(others, others)], covariance[others, own])
+        residuals = scores[:, own] - scores[:, others] @ slopes
+        design = np.column_stack([np.ones(len(scores)), scores[:, others]])
+        width, spare = design.shape[1], len(design) - design.shape[1]
+        if spare < 2 * width:
+            return 0.0, 1.0
+        explained = design @ fit_linear(design, residuals)
+        # The training slopes had noise of their own.
+        noise = float(((residuals - explained) ** 2).sum()) / spare * (1 + len(design) / self.n_patients)
+        gain = float(explained @ explained)
+        effect = np.sqrt(max(gain - width * noise, 0) / len(design) / covariance[own, own])
+        return float(effect), float(special.fdtrc(width, spare, gain / width / max(noise, 1e-12)))
+
+    @property
+    def _covariance(self) -> Floats:
+        return np.asarray(np.array(self.covariance) + _RIDGE * np.eye(len(self.names)))
+
+    def _scores(self, frame: pd.DataFrame, profiles: Mapping[str, Profile]) -> Floats:
+        columns = [
+            scores_of(frame[name], profiles[name]) - mean if name in frame else np.zeros(len(frame))
+            for name, mean in zip(self.names, self.means, strict=True)
+        ]
+        return np.column_stack(columns)
+
+    def _distances(self, frame: pd.DataFrame, profiles: Mapping[str, Profile]) -> Floats:
+        """Mahalanobis's, over the columns that the frame has."""
+        present = [i for i, name in enumerate(self.names) if name in frame]
+        scores = self._scores(frame, profiles)[:, present]
+        return np.asarray(((scores @ np.linalg.inv(self._covariance[np.ix_(present, present)])) * scores).sum(axis=1))

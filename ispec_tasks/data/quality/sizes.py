@@ -1,0 +1,154 @@
+"""Is a column in another unit here than there? Another unit multiplies every value, the middle and the spread alike."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ispec_tasks.common import SMALLEST_GROUP, Finding, Harm, Kind, remedy_for, setting_line
+from ispec_tasks.data.reading import factors_of
+from ispec_tasks.stats import Floats
+
+_LEAST_RATIO = 1.7  # pounds to kilograms, the smallest of the usual slips, is 2.2
+_RATIO_OF_CASE_MIX = 1.3  # the ratio must be shown to be above this
+_BLATANT_RATIO = 5.0  # no case mix does this, however skewed the column
+_APART = 1.3  # standard deviations on the log scale
+_CERTAINTY = 3.0  # standard errors, since every column and site is looked at
+_TWO_HUMPS = 4.5  # standard deviations of each part, on the log scale; the halves of one hump are under 3 apart
+_TWO_KNOWN_UNITS = 3.6  # the same, where they lie as far apart as two units of that quantity do
+_LEAST_PART, _LEAST_SHARE = 15, 0.1  # a smaller part is found as a run of extremes
+_MEASURED = 8  # different values in a part; fewer are a device's settings, or standard doses
+_TAIL, _ENDS_FOLLOW = 0.05, 0.4  # both tails must move by this share of what the middle does, on the log scale
+_NO_OVERLAP = 3.0  # standard deviations on the log scale; patients seldom differ so much
+_FITS_A_FACTOR = 0.2  # on the log scale; case mix moves a median as far
+_SAME_SHAPE = 2.0  # the most by which the spreads differ, on that scale
+_LEAST_SPREAD = 0.05  # on the log scale; rounding hides a smaller one
+_ENOUGH_VALUES = 2_000  # to see two humps
+
+
+def rounded(value: float, digits: int = 3) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+@dataclass(frozen=True)
+class Size:
+    """How large a column's values are, zeros aside."""
+
+    n_patients: int
+    middle: float
+    spread: float  # between the quartiles
+    log_spread: float  # as a standard deviation
+    is_positive: bool
+    ends: tuple[float, float] | None = None  # near its smallest and largest values
+
+    @classmethod
+    def of(cls, values: Floats) -> Size | None:
+        values = values[~np.isnan(values) & (values != 0)]
+        if len(values) < SMALLEST_GROUP:
+            return None
+        low, middle, high = np.quantile(np.abs(values), [0.25, 0.5, 0.75])
+        is_positive = bool((values > 0).mean() > 0.9)
+        spread = high - low if is_positive else float(np.ptp(np.quantile(values, [0.25, 0.75])))
+        tail = max(_TAIL, SMALLEST_GROUP / len(values))
+        least, most = np.quantile(np.abs(values), [tail, 1 - tail]) if tail < 0.25 else (low, high)
+        ends = rounded(least, 2), rounded(most, 2)
+        return cls(
+            len(values), rounded(middle), rounded(spread), rounded(math.log(high / low) / 1.35), is_positive, ends
+        )
+
+    def is_apart_from(self, other: Size) -> bool:
+        return abs(math.log(self.middle / other.middle)) > _NO_OVERLAP * max(self.log_spread, other.log_spread)
+
+    def may_be_selected_from(self, other: Size) -> bool:
+        """On the log scale a unit changes neither the spread nor either tail. A selection of patients cuts one off."""
+        if abs(math.log(self.middle / other.middle)) > math.log(_BLATANT_RATIO):
+            return False
+        pairs = [(self.log_spread, other.log_spread)]
+        if self.ends and other.ends and min(self.n_patients, other.n_patients) >= SMALLEST_GROUP / _TAIL:
+            tails = (np.abs(np.log(np.divide(size.ends or (), size.middle))) for size in (self, other))
+            pairs += zip(*tails, strict=True)
+        return any(_SAME_SHAPE * max(here, _LEAST_SPREAD) < there for here, there in pairs)
+
+    def ends_follow(self, other: Size) -> bool:
+        """Sicker patients move the middle, but not a scale's top or an assay's floor."""
+        distance = math.log(self.middle / other.middle)
+        if not (self.ends and other.ends and distance):
+            return True
+        return bool(min(np.log(np.divide(self.ends, other.ends)) / distance) >= _ENDS_FOLLOW)
+
+
+def _is_a_known_factor(ratio: float, name: str) -> bool:
+    return any(abs(math.log(factor * ratio)) < _FITS_A_FACTOR for factor in factors_of(name))
+
+
+def unit_ratio(own: Size, other: Size, name: str = "") -> float | None:
+    """How many times as large the values are, if only another unit explains that. `name` may say which there are."""
+    distance = math.log(own.middle / other.middle)
+    if not (own.is_apart_from(other) or own.ends_follow(other)):
+        return None
+    log_spread = max(own.log_spread, other.log_spread, 0.02)
+    certainty = _CERTAINTY + 15 / min(own.n_patients, other.n_patients)  # a few values understate their spread
+    least = abs(distance) - certainty * 1.25 * log_spread * math.sqrt(1 / own.n_patients + 1 / other.n_patients)
+    stretch = math.log(own.spread / other.spread) / distance if own.spread and other.spread and distance else 1.0
+    if least > math.log(_BLATANT_RATIO / 2) and abs(distance) > math.log(_BLATANT_RATIO) and stretch > 0.6:
+        return math.exp(distance)
+    is_apart = abs(distance) > max(math.log(_LEAST_RATIO), _APART * log_spread)
+    is_apart |= abs(distance) > 2 * _APART * log_spread and _is_a_known_factor(math.exp(distance), name)
+    is_apart &= least > math.log(_RATIO_OF_CASE_MIX)
+    # Where values are all but equal, as temperatures are, a few patients cannot measure their spread.
+    is_stretched = stretch > 0.35 or abs(distance) > 8 * log_spread
+    return math.exp(distance) if own.is_positive and other.is_positive and is_apart and is_stretched else None
+
+
+def two_units(values: Floats, name: str = "") -> tuple[Size, Size] | None:
+    """The smaller and the larger part, if the values form two separate humps of one shape."""
+    values = values[~np.isnan(values) & (values != 0)]
+    if len(values) < 2 * _LEAST_PART or (values < 0).mean() > 0.1:
+        return None
+    values = np.sort(np.abs(values[:: 1 + len(values) // _ENOUGH_VALUES]))
+    # The cut that leaves the least variance within the two parts.
+    logs, n_below = np.log(values), np.arange(1, len(values))
+    explained = np.cumsum(logs - logs.mean())[:-1] ** 2 / (n_below * (len(values) - n_below))
+    parts = np.split(values, [int(explained.argmax()) + 1])
+    if min(map(len, parts)) < max(_LEAST_PART, _LEAST_SHARE * len(values)):
+        return None
+    smaller, larger = map(Size.of, parts)
+    if smaller is None or larger is None or min(len(np.unique(part)) for part in parts) < _MEASURED:
+        return None
+    narrower, wider = sorted((smaller.log_spread, larger.log_spread))
+    ratio = larger.middle / smaller.middle
+    are_apart = math.log(ratio) > (_TWO_KNOWN_UNITS if _is_a_known_factor(ratio, name) else _TWO_HUMPS) * wider
+    return (smaller, larger) if are_apart and wider < 2.5 * narrower and unit_ratio(larger, smaller, name) else None
+
+
+def describe_two_units(name: str, smaller: Size, larger: Size) -> Finding:
+    share = larger.n_patients / (smaller.n_patients + larger.n_patients)
+    return Finding(
+        f"'{name}' may be in two units: its values form two groups, and those of {share:.0%} of the rows are "
+        f"{describe_ratio(larger.middle / smaller.middle)} the others. Convert one group, or export each value's unit.",
+        Kind.UNIT, Harm.HIGH, column=name,
+    )  # fmt: skip
+
+
+def describe_ratio(ratio: float) -> str:
+    return f"{rounded(ratio, 2):g} times" if ratio > 1 else f"1/{rounded(1 / ratio, 2):g} of"
+
+
+def remedy_for_unit(column: str, own: Size, usual: Size, *sites: str) -> str:
+    """Only a conversion that belongs to the quantity which the column names, and the only one that fits."""
+    if not own.ends_follow(usual):  # some of these rows are in the usual unit already
+        return ""
+    ratio = own.middle / usual.middle
+    for unit, other, middle, temperature_ratio in (("degC", "degF", 37, 2.66), ("degF", "degC", 98.6, 1 / 2.66)):
+        fits = abs(usual.middle / middle - 1) < 0.05 and abs(ratio / temperature_ratio - 1) < 0.05
+        if fits and own.log_spread < 0.05:
+            settings = {"unit": unit, "recorded_in": dict.fromkeys(sites, other) or other}
+            return setting_line(f"columns.{column}", settings)
+    fitting = [factor for factor in factors_of(column) if abs(math.log(factor * ratio)) < _FITS_A_FACTOR]
+    narrower, wider = sorted((own.log_spread, usual.log_spread))
+    if len(fitting) != 1 or wider > _SAME_SHAPE * max(narrower, 0.02):
+        return ""
+    factor = rounded(fitting[0], 4)
+    return remedy_for(column, "times", dict.fromkeys(sites, factor) or factor)

@@ -1,0 +1,190 @@
+"""Read a study's queries into Parquet files, after which a database is like any other source.
+
+Equal answers give equal files, so the cache and the skipping of unchanged nights need know nothing of databases.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from urllib.parse import quote, unquote
+
+import pyarrow as pa
+
+from ispec_tasks.common import DatabaseUnavailable, Heartbeat, InputError, listed, log
+from ispec_tasks.data.reading.arrays import from_objects, plain
+from ispec_tasks.data.reading.database_errors import first_line, without_values
+from ispec_tasks.data.reading.snapshots import Snapshots, keep_copies
+from ispec_tasks.study import NOT_AN_ADDRESS, VARIABLE, Data, one_select, parse_address, secrets_in
+
+if TYPE_CHECKING:
+    from sqlalchemy import URL, Connection
+
+_ROWS_AT_ONCE = 100_000
+# Whatever the database, the transaction is never committed. Where it can be told to refuse writing, it is.
+_READ_ONLY = {
+    "duckdb": ("ROLLBACK", "BEGIN TRANSACTION READ ONLY"),
+    "mariadb": ("SET TRANSACTION READ ONLY",),
+    "mysql": ("SET TRANSACTION READ ONLY",),
+    "oracle": ("SET TRANSACTION READ ONLY",),
+    # At this level all queries see the same moment.
+    "postgresql": ("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY",),
+    "sqlite": ("PRAGMA query_only = ON",),
+}
+# A warehouse that vanishes without a word must not hold a nightly run for hours.
+_LIBPQ_PATIENCE = {"connect_timeout": "20", "keepalives_idle": "30", "keepalives_interval": "10"}
+
+
+def take_snapshots(data: Data) -> Data:
+    """The same data, with a file in place of each query. The files go once nothing refers to them."""
+    database, snapshots = Database(data), Snapshots()
+    log.info("Reading from the database")
+    try:
+        with database.connected() as connection:
+            paths = {
+                setting: snapshots.write(database.answer(connection, setting), setting) for setting in database.queries
+            }
+        if data.snapshots:
+            keep_copies([Path(path) for path in paths.values()], Path(data.snapshots))
+    except BaseException:
+        snapshots.remove()  # a notebook holds on to the last traceback
+        raise
+    joins = [
+        join.model_copy(update={"file": paths[f"data.join.{i}"], "query": None}) if join.query else join
+        for i, join in enumerate(data.join)
+    ]
+    events = [
+        events.model_copy(update={"file": (paths[f"data.events.{i}"],), "query": None}) if events.query else events
+        for i, events in enumerate(data.events)
+    ]
+    table = (paths["data.query"],) if data.query else data.table
+    changes = {"table": table, "join": tuple(joins), "events": tuple(events), "query": None, "database": None}
+    return data.model_copy(update=changes)
+
+
+class Database:
+    """Making one checks the address, the driver and the queries, and connects to nothing."""
+
+    def __init__(self, data: Data) -> None:
+        import sqlalchemy
+
+        self._secrets: list[str] = []
+        try:
+            url, self._file = _in_folder(self._url_of(data.database or ""), Path(data.folder))
+            backend = url.get_backend_name()
+            self.queries = {
+                setting: one_select(query, setting, backend, refuses_writing=backend in _READ_ONLY)
+                for setting, query in _queries_of(data).items()
+            }
+            if "psycopg" in url.get_driver_name():
+                url = url.set(query={**_LIBPQ_PATIENCE, **url.query})
+            self._engine = sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool)
+        except ImportError as error:
+            raise InputError(
+                f"'data.database' needs the driver '{error.name}'. Install it, or name one that you have, as in "
+                "postgresql+psycopg2://."
+            ) from None
+        except InputError:
+            raise
+        except sqlalchemy.exc.NoSuchModuleError:
+            raise InputError(
+                "SQLAlchemy does not know the kind of database that 'data.database' names. Check its spelling, or "
+                "install its dialect, such as duckdb-engine."
+            ) from None
+        except (sqlalchemy.exc.ArgumentError, ValueError):
+            raise InputError(f"'data.database' {NOT_AN_ADDRESS}.") from None
+
+    def _url_of(self, address: str) -> URL:
+        """A variable stands for the whole address, or for a part of it that may hold any character."""
+
+        def value_of(found: re.Match[str]) -> str:
+            name = found[1] or found[2]
+            if name not in os.environ:
+                raise InputError(f"'data.database' names the environment variable {name}, which is not set. Set it.")
+            self._secrets.append(os.environ[name])
+            is_a_credential = "@" in address[found.end() :] or "?" in address[: found.start()]
+            return quote(os.environ[name], safe="") if is_a_credential else os.environ[name]
+
+        url = parse_address(VARIABLE.sub(value_of, address))
+        # The rest of such a password would be taken for the host, and a failure to find that would print it.
+        if url.password and "@" in f"{url.host}{url.database}":
+            raise InputError("The password in 'data.database' holds an @. Write it as %40.")
+        self._secrets += secrets_in(url)
+        return url
+
+    @contextlib.contextmanager
+    def connected(self) -> Iterator[Connection]:
+        if self._file and not self._file.is_file():  # the driver would make an empty one
+            raise InputError(f"The database '{self._file}' does not exist. Check 'data.database'.")
+        with contextlib.ExitStack() as stack:
+            with self._explaining(None):
+                connection = stack.enter_context(self._engine.connect())
+                for statement in _READ_ONLY.get(self._engine.url.get_backend_name(), ()):
+                    connection.exec_driver_sql(statement)
+            yield connection
+
+    def answer(self, connection: Connection, setting: str) -> Iterator[pa.Table]:
+        """The rows of the query that the setting holds, in chunks."""
+        options: Any = {"stream_results": True, "max_row_buffer": _ROWS_AT_ONCE, "no_parameters": True}
+        with self._explaining(setting):
+            result = connection.exec_driver_sql(self.queries[setting], execution_options=options)
+            names, heartbeat, n_rows = list(result.keys()), Heartbeat(), 0
+            if repeated := sorted({name for name in names if names.count(name) > 1}):
+                raise InputError(f"'{setting}' gives several columns called {listed(repeated)}. Rename them with AS.")
+            types = [str(column[1]) for column in result.cursor.description]
+            for rows in result.partitions(_ROWS_AT_ONCE):
+                n_rows += len(rows)
+                heartbeat(f"{setting}: {n_rows:,} rows read")
+                yield pa.table(list(map(self._as_array, zip(*rows, strict=True), types)), names=names)
+
+    def _as_array(self, cells: Sequence[Any], stated_type: str) -> pa.Array:
+        if self._engine.dialect.name == "duckdb" and stated_type == "FLOAT":  # its driver gives 1.2 as 1.2000000477
+            return plain(pa.array(cells, pa.float32()))
+        return from_objects(cells)
+
+    @contextlib.contextmanager
+    def _explaining(self, setting: str | None) -> Iterator[None]:
+        """No `setting` means that no query was being read. Drivers raise plain Python errors too."""
+        try:
+            yield
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:
+            said = first_line(getattr(error, "orig", None) or error)
+            for secret in sorted(filter(None, self._secrets), key=len, reverse=True):
+                said = said.replace(secret, "***")
+            if setting is not None:
+                said = without_values(said, self.queries[setting])
+            if setting is None or getattr(error, "connection_invalidated", False):
+                how = f"was lost while '{setting}' was read" if setting else "does not answer"
+                raise DatabaseUnavailable(
+                    f"The database {how} ({said}). Nothing was changed. Check it and 'data.database', and run again."
+                ) from None
+            raise InputError(
+                f"The database refused '{setting}' ({said}). Correct the query. What may be a patient's value is not "
+                "repeated here, so run it in your SQL client for the whole message."
+            ) from None
+
+
+def _queries_of(data: Data) -> dict[str, str]:
+    """By the setting that holds each."""
+    queries = {"data.query": data.query}
+    queries |= {f"data.join.{i}": join.query for i, join in enumerate(data.join)}
+    queries |= {f"data.events.{i}": events.query for i, events in enumerate(data.events)}
+    return {setting: query for setting, query in queries.items() if query}
+
+
+def _in_folder(url: URL, folder: Path) -> tuple[URL, Path | None]:
+    """A database that is a file lies relative to the study's data, like any other file. Its path comes too."""
+    name = url.database or ":memory:"
+    if url.get_backend_name() not in ("sqlite", "duckdb") or name.startswith((":memory:", "md:")):
+        return url, None
+    if name.startswith("file:") and "uri" in url.query:
+        file = folder / unquote(name.removeprefix("file:"))
+        return url.set(database=f"file:{quote(str(file))}"), file
+    file = folder / Path(name).expanduser()
+    return url.set(database=str(file)), file

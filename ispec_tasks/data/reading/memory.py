@@ -1,0 +1,128 @@
+"""A DataFrame as the readers take a file, so that both are read in one way."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import narwhals.stable.v2 as narwhals
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ispec_tasks.common import InputError, listed
+from ispec_tasks.data.frames import is_category, label_of
+from ispec_tasks.data.reading.arrays import plain, text_of
+from ispec_tasks.data.reading.source import MemorySource, Source, tidy_label
+from ispec_tasks.study import Feature, FileForm, Study
+
+IN_MEMORY = "table.csv"  # what a study calls a table that has no file
+
+
+def is_frame(table: object) -> bool:
+    """Whether it is a table with named columns, from pandas, Polars, Arrow or another library that narwhals knows."""
+    if isinstance(table, pd.DataFrame | pa.Table | pa.RecordBatch | pa.RecordBatchReader):
+        return True
+    return isinstance(narwhals.from_native(table, pass_through=True), narwhals.DataFrame | narwhals.LazyFrame)
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    """Any DataFrame as a pandas one, with rows numbered from 0 and a text name for each column.
+
+    Each named level of the index becomes a column, after the others. Names of several levels are joined by `_`.
+
+    >>> labs = pd.DataFrame({"stay": [7, 7], "urea": [4.0, 9.0]})
+    >>> as_frame(labs.groupby("stay").agg(["min", "max"]))
+       urea_min  urea_max  stay
+    0       4.0       9.0     7
+    """
+    frame = table if isinstance(table, pd.DataFrame) else _from_arrow(table)
+    names = [_flat_name(label) for label in frame.columns.tolist()]
+    _require_distinct(names)
+    flat = frame.set_axis(names, axis="columns").reset_index(drop=True)
+    levels = {
+        _flat_name(label): frame.index.get_level_values(position)
+        for position, label in enumerate(frame.index.names)
+        if label is not None and _flat_name(label) not in names
+    }
+    return pd.concat([flat, pd.DataFrame(levels)], axis="columns") if levels else flat
+
+
+def as_table(frame: pd.DataFrame) -> pa.Table:
+    return pa.table([_as_cells(column) for _, column in frame.items()], names=list(map(str, frame.columns)))
+
+
+def as_source(table: pa.Table) -> Source:
+    return MemorySource("The table", table, FileForm())
+
+
+def with_frame_types(study: Study, frame: pd.DataFrame) -> Study:
+    """What a frame says beyond its cells: which numbers are categories, and the exact spelling of each name."""
+    roles = {study.target.column, study.site_column, study.data.stay, study.data.patient}
+    columns = dict(study.columns)
+    for label, column in frame.items():
+        name = str(label)
+        is_used = name not in roles and (name in study.features or not study.features)
+        is_coded = is_category(column) and pd.api.types.is_numeric_dtype(column.cat.categories)
+        if is_used and is_coded and study.define(name).type is None:
+            stated = columns[name].model_dump(exclude_unset=True) if name in columns else {}
+            columns[name] = Feature.model_validate(stated | {"type": "category"})
+        elif is_used and tidy_label(name) not in (name, ""):
+            columns.setdefault(name, Feature())
+    return study if columns == study.columns else study.model_copy(update={"columns": columns})
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    if not isinstance(table, pa.Table | pa.RecordBatch | pa.RecordBatchReader):
+        frame = narwhals.from_native(table)
+        table = (frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame).to_arrow()
+    cells = pa.table(table)
+    _require_distinct(cells.column_names)
+    for position, field in enumerate(cells.schema):
+        if not pa.types.is_dictionary(field.type):
+            cells = cells.set_column(position, field.name, plain(cells[position].combine_chunks()))
+    # As floats, which is how pandas holds whole numbers with missing values, long identifiers would lose digits.
+    nullable = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+    incomplete = {column.type for column in cells.columns if column.null_count}
+    return cells.to_pandas(types_mapper=lambda kind: nullable.get(kind) if kind in incomplete else None)
+
+
+def _flat_name(label: object) -> str:
+    if isinstance(label, tuple):
+        return "_".join(str(level) for level in label if level != "")
+    return str(label)
+
+
+def _require_distinct(names: list[str]) -> None:
+    if len(set(names)) < len(names):
+        repeated = sorted({name for name in names if names.count(name) > 1})
+        raise InputError(f"Columns {listed(repeated)} appear twice. Rename them.")
+
+
+def _as_cells(column: pd.Series) -> pa.Array:
+    if column.dtype == np.float64:
+        return pa.array(column.to_numpy(), from_pandas=True)
+    if is_category(column):
+        codes = column.cat.codes.to_numpy()
+        return _as_labels(column.cat.categories.to_numpy(dtype=object)).take(pa.array(codes, mask=codes < 0))
+    if isinstance(column.dtype, pd.ArrowDtype):
+        return plain(pa.chunked_array(column).combine_chunks())
+    if column.dtype in (np.float32, pd.Float32Dtype()):
+        return plain(pa.array(column, from_pandas=True))
+    if pd.api.types.is_integer_dtype(column) or column.dtype.kind in "Mmb":
+        return pa.array(column)
+    if pd.api.types.is_numeric_dtype(column):
+        return pa.array(column.to_numpy(dtype=float, na_value=np.nan), from_pandas=True)
+    if isinstance(column.dtype, pd.StringDtype):
+        return pa.array(column.to_numpy(dtype=object, na_value=None), pa.string())
+    if pd.api.types.infer_dtype(column) == "timedelta":
+        return pa.array(pd.to_timedelta(column))
+    return _as_labels(column.to_numpy(dtype=object))
+
+
+def _as_labels(cells: np.ndarray) -> pa.Array:
+    labels = [None if is_missing else _label(cell) for cell, is_missing in zip(cells, pd.isna(cells), strict=True)]
+    return pa.array(labels, pa.string())
+
+
+def _label(cell: object) -> str:
+    return label_of(cell) if isinstance(cell, float | np.floating) else text_of(cell)

@@ -1,0 +1,147 @@
+"""Clinical units: their many spellings, and conversions between them. Pint does the arithmetic.
+
+>>> from ispec_tasks.data.reading.quantities import analyte_of
+>>> round(convert(np.array([88.4]), "µmol/L", "mg/dl", analyte_of("Creatinine"))[0].item(), 2)
+1.0
+"""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ispec_tasks.data.reading.labels import MISSING_VALUES, label_key
+from ispec_tasks.data.reading.quantities import Analyte
+from ispec_tasks.stats import Floats
+
+# Each part of a unit as Pint names it, with its spellings in lower case.
+_SPELLINGS = {
+    "kg": "kg kgs kilograms", "g": "g gm grams", "mg": "mg", "ug": "ug mcg", "ng": "ng", "pg": "pg",
+    "lb": "lb lbs pounds", "oz": "oz", "stone": "st stone stones",
+    "m": "m", "cm": "cm", "mm": "mm", "inch": "in inch inches", "ft": "ft",
+    "m**2": "m2 m^2", "L": "l liters litres", "dL": "dl", "mL": "ml cc", "uL": "ul mm3 cumm mcl", "nL": "nl",
+    "fL": "fl",
+    "mol": "mol", "mmol": "mmol", "umol": "umol", "nmol": "nmol", "pmol": "pmol", "meq": "meq",
+    "IU": "u iu units", "mIU": "mu miu", "uIU": "uu uiu",
+    "mmHg": "mmhg torr", "kPa": "kpa", "cmH2O": "cmh2o",
+    "degC": "c °c degc celsius cel", "degF": "f °f degf fahrenheit", "kelvin": "kelvin",
+    "percent": "% percent pct", "dimensionless": "fraction ratio 1 cells beats breaths insp",
+    "thousand": "k 10^3 103 10*3 10e3 thou", "million": "10^6 106 10*6 10e6 mil", "billion": "10^9 109 10*9 10e9",
+    "trillion": "10^12 1012 10*12 10e12", "1/min": "bpm",
+    "s": "s sec seconds", "min": "min mins minute minutes", "hour": "h hr hrs hour hours", "day": "d day days",
+    "week": "wk week weeks", "month": "mo month months", "year": "y yr yrs year years",
+}  # fmt: skip
+_PARTS = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+_DEFINITIONS = (
+    "IU = [activity_in_units]", "mIU = 1e-3 IU", "uIU = 1e-6 IU", "MIU = 1e6 IU", "meq = [charge_in_equivalents]",
+    "thousand = 1e3", "million = 1e6", "billion = 1e9", "trillion = 1e12",
+)  # fmt: skip
+# Letter case tells these from a length, a mass or a thousandth.
+_BY_CASE = {
+    "mM": "mmol/L", "uM": "umol/L", "nM": "nmol/L", "pM": "pmol/L", "T/L": "trillion/L", "T/l": "trillion/L",
+    "M/uL": "million/uL", "M/ul": "million/uL", "M/UL": "million/uL", "M/mcL": "million/uL", "M/mm3": "million/uL",
+    "MU": "MIU", "MIU": "MIU",
+}  # fmt: skip
+# Each may be meant either way, and only the other unit of a conversion tells which.
+_SECOND_READINGS = {"g/L": "billion/L", "thousand": "kelvin"}
+_NEEDS_CAPITAL = re.compile(r"G/[Ll]|K")
+_OMOP = {
+    "kg": "9529", "g": "8504", "mg": "8576", "ug": "9655", "pg": "8564", "lb": "8739", "oz": "9373", "m": "9546",
+    "cm": "8582", "mm": "8588", "in": "9327 9330", "ft": "9306", "m2": "8617", "kg/m2": "9531", "L": "8519",
+    "mL": "8587", "fL": "8583", "degC": "586323", "degF": "9289", "K": "9523", "mmHg": "8876", "kPa": "44777602",
+    "cmH2O": "44777590", "%": "8554 8728 8737", "ratio": "8523", "L/L": "44777604", "/min": "8541 8483", "s": "8555",
+    "min": "8550", "h": "8505", "d": "8512", "wk": "8511", "mo": "9580", "yr": "9448",
+    "L/min": "8698", "mL/min": "8795",
+    "g/dL": "8713", "g/L": "8636", "mg/dL": "8840", "mg/L": "8751", "mg/mL": "8861", "ug/dL": "8837", "ug/L": "8748",
+    "ug/mL": "8859", "ng/dL": "8817", "ng/L": "8725", "ng/mL": "8842", "pg/mL": "8845", "mmol/L": "8753",
+    "umol/L": "8749", "nmol/L": "8736", "pmol/L": "8729", "mEq/L": "9557", "mmol/mol": "9579", "U/L": "8645 8923",
+    "IU/mL": "8985 8763", "mIU/L": "9040", "mIU/mL": "9550", "uIU/mL": "9093 8860", "uIU/L": "44777583",
+    "/uL": "8647 8784 8785", "10^3/uL": "8848 8961", "10^6/uL": "8815 8931", "10^3/mL": "9436", "10^6/mL": "8816",
+    "10^6/L": "9442", "10^9/L": "9444", "10^12/L": "8734", "mm/h": "8752",
+}  # fmt: skip
+_OF_OMOP_ID = {concept: spelling for spelling, concepts in _OMOP.items() for concept in concepts.split()}
+_HBA1C_SLOPE, _HBA1C_INTERCEPT = 0.09148, 2.152  # the master equation, from IFCC's mmol/mol to NGSP's %
+
+
+def spell_unit(cell: str) -> str | None:
+    """A unit column's cell, with OMOP's concept ids spelt out. None if it states no unit.
+
+    OMOP's 0 says that there was a unit which was not mapped, so it is one that we do not know.
+    """
+    key = label_key(cell)
+    return None if key in MISSING_VALUES else _OF_OMOP_ID.get(key, cell)
+
+
+@cache
+def standard_unit(spelling: str) -> str | None:
+    """None for what is not a unit that we know."""
+    text = unicodedata.normalize("NFKC", spelling.replace("º", "°")).replace("μ", "u").strip()
+    if text in _BY_CASE:
+        return _BY_CASE[text]
+    first, *rest = (
+        re.sub(r"[\s.\[\]×]|^x(?=\s*10)|(?<=deg)rees?|_(av|i|us)(?=\])", "", text.casefold())
+        .replace("per", "/")
+        .replace("/cent", "percent")
+        .split("/")
+    )
+    parts = [_PARTS.get(part) for part in (first or ("1" if rest else ""), *rest)]
+    return None if None in parts else "/".join(f"({part})" if "/" in str(part) else str(part) for part in parts)
+
+
+def convert(values: Floats, unit: str, target: str, analyte: Analyte | None = None) -> Floats | None:
+    """None if the one cannot be turned into the other."""
+    own, wanted = standard_unit(unit), standard_unit(target)
+    if own is None or wanted is None:
+        return values if unit.casefold() == target.casefold() else None
+    attempts = (_convert(values, first, second, analyte) for first in _readings(unit) for second in _readings(target))
+    return next((converted for converted in attempts if converted is not None), None)
+
+
+def _readings(spelling: str) -> list[str]:
+    usual = str(standard_unit(spelling))
+    return [usual, _SECOND_READINGS[usual]] if _NEEDS_CAPITAL.fullmatch(spelling.strip()) else [usual]
+
+
+def _convert(values: Floats, own: str, wanted: str, analyte: Analyte | None) -> Floats | None:
+    if own == wanted:
+        return values
+    # Pint takes both for plain ratios, but HbA1c is the only thing that is told in either.
+    if own == "mmol/mol" and wanted in ("percent", "dimensionless"):
+        return _convert(_HBA1C_SLOPE * values + _HBA1C_INTERCEPT, "percent", wanted, None)
+    if wanted == "mmol/mol" and own in ("percent", "dimensionless"):
+        return np.asarray((values * (1 if own == "percent" else 100) - _HBA1C_INTERCEPT) / _HBA1C_SLOPE)
+    units = _registry()
+    bridges = [units.Quantity(1.0)]
+    if analyte is not None:
+        mass, charge = (
+            units.Quantity(analyte.molar_mass, "g/mol"),
+            units.Quantity(analyte.valence or np.nan, "meq/mmol"),
+        )
+        bridges += [mass, charge, mass / charge][: 3 if analyte.valence else 1]
+    quantity = units.Quantity(values, own)
+    if quantity.is_compatible_with(wanted):
+        return _magnitude(quantity, wanted)
+    for bridge in (bridge**power for bridge in bridges[1:] for power in (1, -1) if own not in ("degC", "degF")):
+        if (quantity * bridge).is_compatible_with(wanted):
+            return _magnitude(quantity * bridge, wanted)
+    return None
+
+
+def _magnitude(quantity: Any, unit: str) -> Floats:
+    """Without the rounding noise that would make 98.6 °F differ from 37 °C."""
+    return np.asarray(np.round(quantity.to(unit).magnitude, 10))
+
+
+@cache
+def _registry() -> Any:
+    """Loaded late, since most tables need no conversion."""
+    import pint
+
+    units: Any = pint.UnitRegistry(on_redefinition="ignore")
+    for definition in _DEFINITIONS:
+        units.define(definition)
+    return units

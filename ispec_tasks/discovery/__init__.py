@@ -1,1 +1,0 @@
-"""Learning the graph from several sites: independence tests, FCI, the score search, knowledge and shifts."""

@@ -1,0 +1,58 @@
+"""How often each edge and mark recurs when patients are drawn again, with replacement, within each site."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.data.cohort import EncodedCohort
+from ispec_tasks.graph import PAG, Edge
+from ispec_tasks.graph.discovery.learning import discover
+from ispec_tasks.stats import Integers
+from ispec_tasks.study import DiscoverySettings, Knowledge
+
+_SYMBOLS = ("-->", "<--", "o->", "<-o", "<->", "o-o")
+
+
+@dataclass(frozen=True, repr=False)
+class Resampling:
+    """Called with a draw's number, it learns that draw's graph."""
+
+    data: EncodedCohort
+    patients: Integers
+    settings: DiscoverySettings
+    knowledge: Knowledge
+    keep_first: Sequence[str]
+    seed: int
+
+    def __call__(self, draw: int) -> PAG:
+        rng = np.random.default_rng([self.seed, draw])
+        _, first_rows, patients = np.unique(self.patients, return_index=True, return_inverse=True)
+        homes = self.data.site_codes[first_rows]
+        groups = [np.flatnonzero(homes == site) for site in np.unique(homes)]
+        drawn = [rng.choice(group, len(group)) for group in groups]
+        copies = np.bincount(np.concatenate(drawn), minlength=len(homes))[patients]
+        sample = self.data.take(np.repeat(np.arange(self.data.n_rows), copies))
+        return discover(sample, self.settings, keep_first=self.keep_first).to_pag(self.knowledge)
+
+
+def edge_frequencies(pag: PAG, draws: Sequence[PAG]) -> pd.DataFrame:
+    """One row for each pair that is ever adjacent, with the share of draws for each kind of edge."""
+
+    def symbol(graph: PAG, a: str, b: str) -> str:
+        return Edge(a, graph.marks[b][a], graph.marks[a][b], b).symbol if b in graph.marks[a] else ""
+
+    rows = []
+    for a, b in combinations(pag.nodes, 2):
+        counts = Counter(symbol(draw, a, b) for draw in draws)
+        if symbol(pag, a, b) or counts[""] < len(draws):
+            shares = [counts[kind] / len(draws) for kind in _SYMBOLS]
+            learned = str(pag.edge(a, b)) if b in pag.marks[a] else ""
+            rows.append([a, b, learned, 1 - counts[""] / len(draws), *shares])
+    table = pd.DataFrame(rows, columns=["a", "b", "learned", "adjacent", *(f"a {kind} b" for kind in _SYMBOLS)])
+    return table.sort_values("adjacent", ascending=False, kind="stable", ignore_index=True)

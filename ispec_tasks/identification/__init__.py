@@ -1,1 +1,0 @@
-"""Which distributions are stable: the spec, Theorem 30, CIDP, estimands, the search and its advice."""

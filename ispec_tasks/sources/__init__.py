@@ -1,1 +1,0 @@
-"""From files and frames to named columns of cells, whatever their format."""

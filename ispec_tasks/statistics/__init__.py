@@ -1,1 +1,0 @@
-"""General statistics: regression, intervals, splitters, three-way decisions and disclosure control."""

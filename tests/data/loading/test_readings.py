@@ -1,0 +1,42 @@
+"""Ordering and linking of readings, against plain Python."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+from ispec_tasks.data.loading.placing import KeyIndex
+from ispec_tasks.data.loading.readings import Readings
+from ispec_tasks.data.reading import Batch, gathered
+
+
+@pytest.mark.parametrize("earliest_hour", [-3, -1e6, -1e15])
+@pytest.mark.parametrize("n_rows", [0, 1, 2, 1024, 3000])
+def test_readings_come_in_order_and_once_however_wide_their_times_lie(n_rows, earliest_hour):
+    rng = np.random.default_rng(n_rows)
+    stays = rng.choice([0, 1, 2, 499_999, 500_000], n_rows).astype(np.int32)
+    hours = rng.choice([earliest_hour, 0, 1e-9, 1 / 3600, 5, 23.99], n_rows)
+    values = rng.choice([np.nan, -1, 0.5, 7], n_rows)
+
+    def rows(readings):
+        return list(zip(readings.stays, readings.hours, np.nan_to_num(readings.values, nan=99), strict=True))
+
+    readings = Readings(stays, hours, values)
+    assert rows(readings.in_order()) == sorted(set(rows(readings)))
+
+
+def test_identifiers_are_found_as_written_or_after_tidying():
+    index = KeyIndex(pd.Series(["007", "7", None, "a1", "7"], dtype="str"))
+    cells = ["7", "007", " 007 ", "7.0", '="007"', "'a1", "A1", "07", "", "NA", None]
+    assert index.find(pa.array(cells)).tolist() == [1, 0, 0, 1, 0, 3, -1, -1, -1, -1, -1]
+    assert index.find(pa.array([7.0, np.nan, 8.0])).tolist() == [1, -1, -1]
+    assert index.find(pa.array([None], pa.string())).tolist() == [-1]
+
+
+def test_gathering_keeps_each_cell_with_its_row_number():
+    spans = [np.arange(start, start + 3) for start in range(0, 21, 3)]
+    batches = list(gathered((Batch({"x": pa.array(span * 10)}, span) for span in spans), min_rows=7))
+    assert [len(batch.rows) for batch in batches] == [9, 9, 3]
+    whole = Batch.concatenate(batches)
+    assert whole.rows.tolist() == list(range(21))
+    assert whole.arrays["x"].to_pylist() == list(range(0, 210, 10))
