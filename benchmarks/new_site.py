@@ -18,7 +18,7 @@ from ispec_tasks import PAG, Estimand, InputError, ISpecClassifier, adapt, check
 from ispec_tasks.common import Kind
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import values_by_name
-from ispec_tasks.data.loading import build_cohort, read_extract
+from ispec_tasks.data.loading import load
 from ispec_tasks.data.quality import screen_cohort
 from ispec_tasks.fitting import Learner
 from ispec_tasks.model.faults import inspect_columns
@@ -98,7 +98,7 @@ def checking(data: Path) -> Iterator[str]:
     labels = [*(f"False faults in {n_rows:,} rows" for n_rows in _SAMPLES), *_PLANTERS]
     yield table(["", *tables], zip(labels, *columns, strict=True))
 
-    prepared = build_cohort(read_extract(shipped_study("physionet2019", data / "physionet2019")))
+    prepared = load(shipped_study("physionet2019", data / "physionet2019"))
     cohort = prepared.cohort
     model = replace(ordinary_model(cohort.take(cohort.site_codes == 0)), columns=prepared.columns)
     found = check(model, cohort.frame[cohort.site_codes == 1].drop(columns=cohort.target))
@@ -146,7 +146,7 @@ def adapting(data: Path) -> Iterator[str]:
         "The gain in AUROC on the site's other patients. On PhysioNet 2012 the general model is `auto` with all "
         "features, trained on the other three units. In the wards it is the stable model, and the habit is reversed."
     )
-    cohort = build_cohort(read_extract(shipped_study("physionet2012", data / "physionet2012", "planted={}"))).cohort
+    cohort = load(shipped_study("physionet2012", data / "physionet2012", "planted={}")).cohort
     with two_workers() as parallel:
         units = pd.DataFrame([pair for own in parallel(partial(_adapt_at_unit, cohort), range(4)) for pair in own])
         gains, covered = np.array(parallel(_adapt_in_ward, range(_SEED, _SEED + 20))).T

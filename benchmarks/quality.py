@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measuring import shipped_study, table, two_workers
-from ispec_tasks.data.loading import build_cohort, read_extract
+from ispec_tasks.data.loading import load
 from tests.support import faults
 
 _SIZES = {200: 40, 2_000: 40, 20_000: 10}  # rows, and draws of each fault
@@ -21,7 +21,7 @@ _SEED = 1_000  # the tests and the design used seeds below 100
 def real_table(data: Path, study: str) -> pd.DataFrame:
     """The last values and the static columns, at the four largest sites."""
     folder = data / {"stroke_trial": "ist"}.get(study, study)
-    cohort = build_cohort(read_extract(shipped_study(study, folder, "planted={}"))).cohort
+    cohort = load(shipped_study(study, folder, "planted={}")).cohort
     summaries = {name for members in cohort.families.values() for name in members if not name.endswith("_last")}
     frame = cohort.frame.drop(columns=list(summaries)).rename(columns={cohort.site: "site", cohort.target: "died"})
     frame = frame.astype(dict.fromkeys(frame.select_dtypes("category"), "str"))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from benchmarks.measuring import shipped_study
 from benchmarks.tidy import tidy_table
-from ispec_tasks.data.loading import build_cohort, read_extract
+from ispec_tasks.data.loading import load
 
 # Model-labelled, and named before any fit.
 _HABITS = {
@@ -60,7 +60,7 @@ class Problem:
 
 
 def _frame(data: Path, study: str, *overrides: str) -> pd.DataFrame:
-    cohort = build_cohort(read_extract(shipped_study(study, data / study, *overrides))).cohort
+    cohort = load(shipped_study(study, data / study, *overrides)).cohort
     frame = cohort.one_stay_each().frame.rename(columns={cohort.target: "y", cohort.site: "site"})
     return frame.astype({"y": int, "site": str})
 

@@ -16,7 +16,7 @@ from benchmarks.pages import rewrite_sections
 from benchmarks.tidy import TIDIERS, tidy_table
 from ispec_tasks.common import ParallelMap
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.data.loading import build_cohort, read_extract
+from ispec_tasks.data.loading import load
 from ispec_tasks.evaluation.lineup import (
     BASELINE,
     CONSERVATIVE,
@@ -64,7 +64,7 @@ class Studies:
 
 @cache
 def cohort_of(studies: Studies, name: str, *overrides: str) -> Cohort:
-    return build_cohort(read_extract(shipped_study(name, studies.folder(name), *overrides))).cohort
+    return load(shipped_study(name, studies.folder(name), *overrides)).cohort
 
 
 @cache

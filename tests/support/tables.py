@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import tidy_frame
-from ispec_tasks.data.loading import build_cohort, read_extract
+from ispec_tasks.data.loading import load
 from ispec_tasks.study import load_study
 
 CLINIC_STUDY = {
@@ -61,7 +61,7 @@ def write_clinic_study(folder: Path, table=None, **changes):
 
 
 def prepare(folder: Path, **settings):
-    return build_cohort(read_extract(load_study(write_study(folder, settings))))
+    return load(load_study(write_study(folder, settings)))
 
 
 def linear_with_a_sum(rng, n_rows, set_a=None):

@@ -7,6 +7,7 @@ from ispec_tasks.data.loading.building import (
     build_stay_columns,
     build_stay_table,
     keyed_uniforms,
+    load,
 )
 from ispec_tasks.data.loading.event_file import event_columns
 from ispec_tasks.data.loading.extract import Sources, data_files, input_files, open_sources, read_extract

@@ -26,6 +26,7 @@ from ispec_tasks.common import (
 from ispec_tasks.data.cohort import Cohort, Imputer, Timeline, find_families
 from ispec_tasks.data.frames import Values, fold, is_category, require_within_limits
 from ispec_tasks.data.loading.baseline import with_baseline
+from ispec_tasks.data.loading.extract import read_extract
 from ispec_tasks.data.loading.follow_up import at_horizon, require_even_follow_up, require_one_unit
 from ispec_tasks.data.loading.readings import Collected, Readings, channels_of
 from ispec_tasks.data.loading.rules import HAS_FOLLOW_UP, cohort_rules, doubts_about_rules, outcomes_known_at
@@ -94,6 +95,10 @@ class Prepared:
     times: pd.Series | None = None  # as the file has them
 
     @property
+    def inputs(self) -> Columns:
+        return self.columns
+
+    @property
     def frame(self) -> pd.DataFrame:
         return self.cohort.frame
 
@@ -112,6 +117,11 @@ class Prepared:
         if cohort.is_binary:
             filled[cohort.target] = (cohort.outcomes != is_event_a_zero(self.columns.target)).astype(int)
         return pd.concat([self.identifiers, self.times, filled], axis=1)
+
+
+def load(study: Study, table: pa.Table | None = None) -> Prepared:
+    """A study's cohort. `table` stands in for its stays table."""
+    return build_cohort(read_extract(study, table=table))
 
 
 def build_stay_table(extract: Extract) -> Prepared:
