@@ -18,8 +18,8 @@ from ispec_tasks.new_site import as_rows, inputs_of, open_model
 from ispec_tasks.results.of_a_comparison import Compared
 from ispec_tasks.results.of_studies import Discovered
 from ispec_tasks.results.shape import Destination
-from ispec_tasks.studies import Place, Request, has_active_run, only_warning_of_the_store
-from ispec_tasks.study import Study, as_list, as_overrides, is_study_file
+from ispec_tasks.studies import Place, has_active_run, only_warning_of_the_store, pipeline_of, study_of
+from ispec_tasks.study import Study, as_list, dotted_keys, is_study_file, override
 
 
 def compare(
@@ -75,17 +75,16 @@ def compare(
     named = name_variants(variants)
     with progress_if_long(progress):
         if all(map(is_a_study, named.values())):
-            requests = {name: _request(name, own, table, settings, keys) for name, own in named.items()}
-            place = Destination.of(
-                Compared, [file for own in requests.values() for file in input_files(own.study)], out
-            )
-            with local_workers(next(iter(requests.values())).study.compute, keep=True) as workers:
-                compared = Compared(compare_studies({name: own.pipeline(workers) for name, own in requests.items()}))
+            studies = {name: _study(name, variant, table, settings, keys) for name, variant in named.items()}
+            place = Destination.of(Compared, [file for study in studies.values() for file in input_files(study)], out)
+            with local_workers(next(iter(studies.values())).compute, keep=True) as workers:
+                pipelines = {name: pipeline_of(study, workers) for name, study in studies.items()}
+                compared = Compared(compare_studies(pipelines))
         elif table is None or any(map(is_a_study, named.values())):
             raise InputError("Compare either studies, or else models with a table of patients to score them on.")
         else:
             models = {name: open_model(own) for name, own in named.items()}
-            overrides = [*as_list(settings), *as_overrides(keys)]
+            overrides = [*as_list(settings), *(override(key, value) for key, value in dotted_keys(keys))]
             inputs = [file for model in models.values() for file in inputs_of(model, table, overrides)]
             place = Destination.of(Compared, inputs, out)
             compared = Compared(compare_models(models, as_rows(table), overrides))
@@ -130,7 +129,7 @@ def _names_for(variant: Any, position: int) -> list[str]:
     return [path.stem if is_study_file(path) else path.name, path.parent.name, str(variant), f"{variant} ({position})"]
 
 
-def _request(name: str, variant: Any, table: Any, settings: Sequence[str], keys: Mapping[str, Any]) -> Request:
+def _study(name: str, variant: Any, table: Any, settings: Sequence[str], keys: Mapping[str, Any]) -> Study:
     if isinstance(variant, Mapping) == (table is None):
         raise InputError(
             f"'{name}' is a study with data of its own, so leave out the table."
@@ -138,8 +137,8 @@ def _request(name: str, variant: Any, table: Any, settings: Sequence[str], keys:
             else f"'{name}' is only settings, so give the table that they are for."
         )
     if isinstance(variant, Mapping):
-        return Request.of(table, settings, {**keys, **variant})
-    return Request.of(variant, settings, dict(keys))
+        return study_of(table, settings, {**keys, **variant})
+    return study_of(variant, settings, keys)
 
 
 def _log(compared: Compared) -> None:

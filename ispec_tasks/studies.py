@@ -7,8 +7,7 @@ import os
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -25,7 +24,7 @@ from ispec_tasks.common import (
     warn_of,
 )
 from ispec_tasks.data.loading import input_files
-from ispec_tasks.data.reading import IN_MEMORY, as_frame, as_table, is_frame, with_frame_types
+from ispec_tasks.data.reading import as_frame, as_table, is_frame, with_frame_types
 from ispec_tasks.execution.cache import cached_in_memory
 from ispec_tasks.execution.runner import Runner
 from ispec_tasks.execution.workers import local_workers
@@ -33,7 +32,7 @@ from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.results import Results
 from ispec_tasks.results.of_studies import Discovered, Trained
 from ispec_tasks.results.shape import Destination
-from ispec_tasks.study import Study, as_list, as_overrides, for_a_new_study, study_of_a_file, study_with
+from ispec_tasks.study import Study, for_a_new_study, load_study
 
 Place: TypeAlias = str | os.PathLike[str]
 Source: TypeAlias = pd.DataFrame | Place | Study | Discovered
@@ -73,15 +72,14 @@ def discover(
     >>> discover(simulate_ward(0).training, target="y", site="site").habits
     ['habit']
     """
-    table = as_frame(table) if is_frame(table) else table  # a stream can be read only once
-    request = Request.of(table, settings, keys)
-    request = Request.of(table, [*as_list(settings), *for_a_new_study(request.study)], keys)
-    place = Destination.of(Discovered, input_files(request.study), out)
+    study = study_of(table, settings, keys)
+    study = load_study(study, for_a_new_study(study))
+    place = Destination.of(Discovered, input_files(study), out)
     with contextlib.ExitStack() as stack:
         stack.enter_context(progress_if_long(progress))
-        has_parallel_work = request.study.discovery.bootstrap > 0
-        workers = stack.enter_context(local_workers(request.study.compute)) if has_parallel_work else in_sequence
-        found = Discovered(request.pipeline(workers).discover(), request.frame)
+        has_parallel_work = study.discovery.bootstrap > 0
+        workers = stack.enter_context(local_workers(study.compute)) if has_parallel_work else in_sequence
+        found = Discovered(pipeline_of(study, workers).discover(), study.attached.frame)
     return place.save(found)
 
 
@@ -138,42 +136,33 @@ def run(
     >>> results.model.protection_, list(results.tables["models"])
     (1.0, ['model', 'training sites', 'a new site', 'worst new site'])
     """
-    request = Request.of(table, settings, keys)
-    place = Destination.of(Trained, input_files(request.study), out)
-    with progress_if_long(progress), local_workers(request.study.compute, keep=True) as workers:
+    study = study_of(table, settings, keys)
+    place = Destination.of(Trained, input_files(study), out)
+    with progress_if_long(progress), local_workers(study.compute, keep=True) as workers:
         is_tracked = track or (track is None and has_active_run())
-        pipeline = request.pipeline(workers, to_store=is_tracked or out is not None)
+        pipeline = pipeline_of(study, workers, to_store=is_tracked or out is not None)
         trained = _run_tracked(pipeline) if is_tracked else Trained(_stable(pipeline.run()))
         return place.save(trained)
 
 
-@dataclass(frozen=True, repr=False)
-class Request:
-    study: Study
-    frame: pd.DataFrame | None
-    learner: Any  # an estimator, in place of the study's
+def study_of(table: Source, settings: Sequence[str], keys: Mapping[str, Any]) -> Study:
+    """The study that a call in Python asks for. A DataFrame is attached to it."""
+    if isinstance(table, str | os.PathLike):
+        return load_study(Path(table), settings, **keys)
+    if isinstance(table, Discovered | Study):
+        study = load_study(table.study if isinstance(table, Discovered) else table, settings, **keys)
+    elif is_frame(table):
+        study = load_study(None, settings, **keys).changed(frame=as_frame(table))
+    else:
+        raise InputError(f"The table must be a DataFrame, a file or a study, not a {type(table).__name__}.")
+    return study if study.attached.frame is None else with_frame_types(study, study.attached.frame)
 
-    @classmethod
-    def of(cls, table: Source, settings: Sequence[str], keys: dict[str, Any]) -> Request:
-        learner = keys.get("learner") if hasattr(keys.get("learner"), "fit") else None
-        keys = {key: value for key, value in keys.items() if key != "learner" or learner is None}
-        overrides = [*as_list(settings), *as_overrides(keys)]
-        table = table.study if isinstance(table, Discovered) else table
-        if isinstance(table, str | os.PathLike):
-            return cls(study_of_a_file(Path(table), overrides), None, learner)
-        if isinstance(table, Study):
-            values, frame = table.model_dump(mode="json", exclude_unset=True), table.frame
-        elif is_frame(table):
-            values, frame = {"data": {"table": IN_MEMORY}}, as_frame(table)
-        else:
-            raise InputError(f"The table must be a DataFrame, a file or a study, not a {type(table).__name__}.")
-        study = study_with(values, overrides)
-        return cls(study if frame is None else with_frame_types(study, frame), frame, learner)
 
-    def pipeline(self, workers: ParallelMap, *, to_store: bool = False) -> Pipeline:
-        runner = Runner(cached_in_memory, workers, partial(warn_of, stacklevel=4))
-        table = None if self.frame is None else as_table(self.frame)
-        return Pipeline(self.study, runner, table=table, learner=self.learner, to_store=to_store)
+def pipeline_of(study: Study, workers: ParallelMap, *, to_store: bool = False) -> Pipeline:
+    """The results will hold the study, so the patients' rows are taken off it."""
+    runner = Runner(cached_in_memory, workers, partial(warn_of, stacklevel=4))
+    table = None if study.attached.frame is None else as_table(study.attached.frame)
+    return Pipeline(study.changed(frame=None), runner, table=table, learner=study.attached.estimator, to_store=to_store)
 
 
 def _stable(results: Results) -> Results:

@@ -11,6 +11,7 @@ from ispec_tasks.common.errors import (
     amount,
     did_you_mean,
     listed,
+    require_exists,
     require_known,
 )
 from ispec_tasks.common.files import (

@@ -1,9 +1,8 @@
 """The errors that users meet, and the phrases that their messages share."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Iterable
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -102,3 +101,10 @@ def require_known(names: Iterable[str], known: Iterable[str], *, where: str, wha
     ]
     if faults:
         raise InputError("\n".join(faults))
+
+
+def require_exists(path: Path, *, remedy: str = "Check the path.") -> None:
+    """Refuse a path at which there is nothing, with the closest name in its folder."""
+    if not path.exists():
+        siblings = sorted(entry.name for entry in path.parent.iterdir()) if path.parent.is_dir() else []
+        raise InputError(f"'{path}' does not exist. {did_you_mean(path.name, siblings[:1000], otherwise=remedy)}")

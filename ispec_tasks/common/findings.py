@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from enum import StrEnum
 from typing import Any
 
@@ -60,73 +61,31 @@ class DataQualityWarning(UserWarning):
     """
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Finding(str):
-    """It is its own sentence, remedy included, so whatever shows warnings can show it.
-
-    It never holds a value that only a few patients have.
-    """
+    """What is amiss in the data, or how they were read. It never holds a value that only a few patients have."""
 
     cause: str
-    kind: Kind
-    harm: Harm
-    column: str | None
-    site: str | None
-    n_affected: int | None  # rows, or readings
-    remedy: str  # a line for the study file, if one would mend it
-    sites: tuple[str, ...]  # if the fault is that of these sites' values, and of no others
+    kind: Kind = Kind.READING
+    harm: Harm = Harm.MEDIUM
+    _: KW_ONLY
+    column: str | None = None
+    site: str | None = None
+    count: int | None = None  # type: ignore[assignment]  # of rows, or readings
+    remedy: str = ""  # a line for the study file, if one would correct it
+    sites: Sequence[str] = ()  # if the fault is that of these sites' values, and of no others
     is_set_aside: bool = False  # it was harmful, and so the values were not used
 
-    def __new__(
-        cls,
-        cause: str,
-        kind: Kind = Kind.READING,
-        harm: Harm = Harm.MEDIUM,
-        *,
-        column: str | None = None,
-        site: str | None = None,
-        count: int | None = None,
-        remedy: str = "",
-        sites: Iterable[str] = (),
-    ) -> Finding:
-        finding = super().__new__(cls, f"{cause} Paste into the study: {remedy}" if remedy else cause)
-        finding.cause, finding.kind, finding.harm, finding.remedy = cause, kind, harm, remedy
-        finding.column, finding.site, finding.n_affected = column, site, None if count is None else int(count)
-        finding.sites = tuple(sites)
-        return finding
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "count", None if self.count is None else int(self.count))  # JSON takes none of NumPy's
+        object.__setattr__(self, "sites", tuple(self.sites))
 
-    def counted(self, count: int) -> Finding:
-        """With the count in place of `{count}`, or the count and its noun in place of `{count:stay}`."""
-        if not _COUNT.search(self.cause):
-            return self
-        cause = _COUNT.sub(lambda slot: amount(count, slot[1]) if slot[1] else f"{count:,}", self.cause)
-        return self._changed(cause, count=count)
-
-    def with_harm(self, harm: Harm) -> Finding:
-        return self._changed(self.cause, harm=harm)
+    def __new__(cls, cause: str, *_: Any, remedy: str = "", **__: Any) -> Finding:
+        return super().__new__(cls, f"{cause} Paste into the study: {remedy}" if remedy else cause)
 
     def set_aside(self, fate: str = "") -> Finding:
         """No longer harmful, since the values are not used. `fate` says what became of them."""
-        finding = self._changed(f"{self.cause} {fate}".rstrip(), harm=Harm.MEDIUM)
-        finding.is_set_aside = True
-        return finding
-
-    def at_sites(self, sites: Iterable[str]) -> Finding:
-        return self._changed(self.cause, sites=sites)
-
-    def at(self, place: str, *, is_site: bool) -> Finding:
-        """For what was found in one site's or period's rows. A remedy for the whole column would spoil the rest."""
-        cause = f"{'At' if is_site else 'In'} '{place}' only: {self.cause}"
-        return self._changed(cause, site=place if is_site else None, remedy="")
-
-    def during(self, when: str) -> Finding:
-        """For what only some periods' rows have. A remedy for a unit or a coding would spoil the others."""
-        return self._changed(f"{when}: {self.cause}", remedy=self.remedy if self.kind is Kind.CODE else "")
-
-    def _changed(self, cause: str, **changes: Any) -> Finding:
-        own = {"kind": self.kind, "harm": self.harm, "column": self.column, "site": self.site, "remedy": self.remedy}
-        changed = Finding(cause, **(own | {"count": self.n_affected, "sites": self.sites} | changes))  # type: ignore[arg-type]
-        changed.is_set_aside = self.is_set_aside
-        return changed
+        return replace(self, cause=f"{self.cause} {fate}".rstrip(), harm=Harm.MEDIUM, is_set_aside=True)
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Finding:
@@ -134,15 +93,41 @@ class Finding(str):
         return cls(stored["message"], Kind(stored["kind"]), Harm(stored["harm"]), **details)
 
     def to_dict(self) -> dict[str, Any]:
+        """As quality.json and model.json hold it."""
         return {
             "kind": str(self.kind),
             "column": self.column,
             "site": self.site,
-            "count": self.n_affected,
+            "count": self.count,
             "harm": str(self.harm),
             "message": self.cause,
             "remedy": self.remedy,
         }
+
+    @property
+    def n_affected(self) -> int | None:
+        return self.count
+
+    def counted(self, count: int) -> Finding:
+        if not _COUNT.search(self.cause):
+            return self
+        cause = _COUNT.sub(lambda slot: amount(count, slot[1]) if slot[1] else f"{count:,}", self.cause)
+        return replace(self, cause=cause, count=count)
+
+    def with_harm(self, harm: Harm) -> Finding:
+        return replace(self, harm=harm)
+
+    def at_sites(self, sites: Iterable[str]) -> Finding:
+        return replace(self, sites=tuple(sites))
+
+    def at(self, place: str, *, is_site: bool) -> Finding:
+        """For what was found in one site's or period's rows. A remedy for the whole column would spoil the rest."""
+        cause = f"{'At' if is_site else 'In'} '{place}' only: {self.cause}"
+        return replace(self, cause=cause, site=place if is_site else None, remedy="")
+
+    def during(self, when: str) -> Finding:
+        """For what only some periods' rows have. A remedy for a unit or a coding would spoil the others."""
+        return replace(self, cause=f"{when}: {self.cause}", remedy=self.remedy if self.kind is Kind.CODE else "")
 
 
 def as_finding(warning: str) -> Finding:

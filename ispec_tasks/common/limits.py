@@ -8,9 +8,6 @@ MAX_SITES = 5_000  # above the hospitals of any one registry
 MAX_ARCHIVE_MEMBERS = 2_000_000  # PhysioNet has a file for each stay
 MAX_EXPANSION_RATIO = 200  # unpacked bytes for each packed byte...
 FREE_EXPANSION_BYTES = 256 * 2**20  # ...beyond this allowance
-MAX_STUDY_BYTES = 2**20  # a thousand times a usual study file
-MAX_STUDY_VALUES = 100_000  # once YAML aliases are expanded
-MAX_STUDY_DEPTH = 20  # no setting lies deeper than five
 
 # A level or a site with fewer rows than this would describe individual patients.
 SMALLEST_GROUP = 5

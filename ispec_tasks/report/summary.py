@@ -58,7 +58,7 @@ def summarise(results: Results) -> dict[str, Any]:
         "site": cohort.site,
         "stays": cohort.n_rows,
         "stays_by_site": {site.name: site.n_rows for site in cohort.sites},
-        "cohort": asdict(results.audit),
+        "cohort": vars(results.audit),  # its findings as sentences
         "mutable": results.mutable,
         "protection": selection.protection and asdict(selection.protection),
         "knowledge": results.study.knowledge.model_dump(),

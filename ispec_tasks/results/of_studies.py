@@ -20,7 +20,7 @@ from ispec_tasks.report.results import Results
 from ispec_tasks.report.study_template import write_study_template
 from ispec_tasks.results.shape import Result, Summary, findings_table, warning_lines
 from ispec_tasks.stability.threats import likely_habits
-from ispec_tasks.study import Study, as_list, parse_study, validate, with_overrides
+from ispec_tasks.study import Study, as_list, load_study, parse_study
 
 if TYPE_CHECKING:
     from ispec_tasks.estimators import ISpecClassifier, ISpecRegressor
@@ -48,7 +48,7 @@ class Discovered(Result):
     def study(self) -> Study:
         """What `save` writes as study.yaml. If the table was a DataFrame, it goes along."""
         values = parse_study(write_study_template(self._as_edited, Path.cwd()), "the study")
-        return validate(Study, with_overrides(values, Path.cwd(), ()), source="").with_origin(frame=self._frame)
+        return load_study(values).changed(frame=self._frame)
 
     @property
     def _as_edited(self) -> Results:

@@ -1,7 +1,5 @@
 """Validate settings, and turn pydantic's complaints into sentences."""
 
-from __future__ import annotations
-
 import dataclasses
 import typing
 from collections.abc import Iterator, Mapping, Sequence
@@ -49,7 +47,7 @@ def _keys_at(model: type[BaseModel], path: Sequence[str | int]) -> list[str]:
         field = None if is_label else model.model_fields.get(str(step))
         is_label = field is not None and typing.get_origin(field.annotation) is dict
         if field is not None and dataclasses.is_dataclass(field.annotation):
-            return [own.name for own in dataclasses.fields(field.annotation)]
+            return [entry.name for entry in dataclasses.fields(field.annotation)]
         if field is not None:
             model = next(_models_in(field.annotation), model)
     return [field.alias or name for name, field in model.model_fields.items()]

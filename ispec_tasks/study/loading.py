@@ -1,114 +1,86 @@
-"""A study from a study file or a bare table, with overrides. Afterwards its paths are absolute."""
+"""Make a study from a file, `--set` lines and Python keywords. Each is a change to one mapping, which is validated."""
 
-from __future__ import annotations
-
-import codecs
-import copy
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ispec_tasks.common import InputError, did_you_mean, limits
+from ispec_tasks.common import InputError, require_exists
 from ispec_tasks.study.checking import validate
 from ispec_tasks.study.schema import Feature, Study
-from ispec_tasks.study.yaml_values import parse_yaml
+from ispec_tasks.study.texts import as_list, by_name
+from ispec_tasks.study.yaml_values import parse_yaml, read_text
 
+IN_MEMORY = "table.csv"  # what a study calls a table that has no file
 _PATH_KEYS = ("data.folder", "data.snapshots", "discovery.graph")
+_NAMED_COLUMNS = ("target", "site", "time")
+_SHORT_KEYWORDS = {"event": "target.event", "patient": "data.patient", "learner": "learner.name"}
+_SHORT_KEYWORDS |= {name: f"{name}.column" for name in _NAMED_COLUMNS}
+# A mapping for one of these changes the keys that it has, and leaves the section's others alone.
+_SECTIONS = {"card", "cohort", "columns", "compute", "data", "discovery", "evaluation", "learner", "retraining"}
+_SECTIONS |= {"search", *_NAMED_COLUMNS}
+
+
+def load_study(source: Path | Study | Mapping[str, Any] | None, overrides: Sequence[str] = (), /, **keys: Any) -> Study:
+    """The study in `source`, changed by `--set` lines and then by keywords.
+
+    `source` is a study file, a table's file, a study, the keys of a study file, or None for a table in memory.
+    Paths in a file are relative to that file, and all others to the current folder. In the result they are absolute.
+
+    >>> study = load_study(None, ["discovery.alpha=0.001"], target="died", mutable=["dose"])
+    >>> load_study(study, discovery={"depth": 2}).discovery.model_dump(exclude_defaults=True)
+    {'alpha': 0.001, 'depth': 2}
+    """
+    attached = dict(vars(source.attached)) if isinstance(source, Study) else {}
+    if isinstance(source, Path):
+        attached["file"] = os.path.normpath(source.absolute())
+        values = _read_file(source)
+    else:
+        values = _as_plain({"data": {"table": IN_MEMORY}} if source is None else source)
+    if "learner" in keys:
+        attached["estimator"] = keys.pop("learner") if hasattr(keys["learner"], "fit") else None
+    for key, value in [*map(_parse_override, as_list(overrides)), *dotted_keys(keys)]:
+        _set(values, key, value)
+    is_a_table = source is None or (isinstance(source, Path) and not is_study_file(source))
+    if is_a_table and "target" not in values:
+        raise InputError(
+            f"'{source or 'The data'}' is a table, so name its outcome column with --target, and its site with "
+            "--site. In Python, pass target=... and site=...."
+        )
+    _make_paths_absolute(values, Path.cwd())
+    _add_defaults(values)
+    return validate(Study, values, source=f"{source}: " if isinstance(source, Path) else "").changed(**attached)
 
 
 def is_study_file(path: Path) -> bool:
     return path.suffix.lower() in (".yaml", ".yml")
 
 
-def override(key: str, value: object) -> str:
-    """An override as `--set` takes it."""
-    return f"{key}={json.dumps(value, ensure_ascii=False)}"
-
-
-def anchored(overrides: Sequence[str]) -> list[str]:
-    """The overrides with absolute paths, for a process that may start in another folder."""
-    result = []
-    for text in overrides:
-        key, _, value = text.partition("=")
-        path = parse_yaml(value, source=f"--set {key}") if key.strip() in _PATH_KEYS else None
-        result.append(text if path is None else override(key, str(Path(str(path)).expanduser().absolute())))
-    return result
-
-
-def require_exists(path: Path, *, remedy: str = "Check the path.") -> None:
-    if not path.exists():
-        siblings = sorted(entry.name for entry in path.parent.iterdir()) if path.parent.is_dir() else []
-        raise InputError(f"'{path}' does not exist. {did_you_mean(path.name, siblings[:1000], otherwise=remedy)}")
-
-
-def read_text(path: str | Path, *, setting: str) -> str:
-    """A small file that a person edits, in whichever encoding their editor used."""
-    path = Path(path)
-    require_exists(path, remedy=f"Check {setting}.")
-    if not path.is_file() or path.stat().st_size > limits.MAX_STUDY_BYTES:
-        raise InputError(
-            f"'{path}' is not a text file within the limit of {limits.MAX_STUDY_BYTES:,} bytes. Check {setting}."
-        )
-    content = path.read_bytes()
-    try:
-        return content.decode(
-            "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-        )
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
-
-
-def load_study(source: Path, overrides: Sequence[str] = ()) -> Study:
-    """Paths in the file are relative to the file. Paths in overrides are relative to the current folder."""
-    require_exists(Path.cwd() / source)
-    path = Path(os.path.normpath(Path.cwd() / source))
-    if is_study_file(path):
-        values = parse_study(read_text(path, setting="the study file's path"), str(source))
-    else:
-        values = {"data": {"table": path.name}}
-    values.setdefault("name", path.name.split(".")[0] or "study")
-    values = with_overrides(values, path.parent, overrides)
-    if not is_study_file(path) and "target" not in values:
-        raise InputError(f"'{source}' is a table, so name its outcome column with --target, and its site with --site.")
-    return validate(Study, with_defaults(values), source=f"{source}: ").with_origin(file=str(path))
-
-
-def with_defaults(values: dict[str, Any]) -> dict[str, Any]:
-    """A study that leaves the habits to ispec gets the learner and the protection that `discover` would write."""
-
-    def section(name: str) -> dict[str, Any]:
-        return values[name] if isinstance(values.get(name), dict) else {}
-
-    is_graph_trusted = section("search").get("procedure") == "paper" or section("discovery").get("graph")
-    if is_graph_trusted or values.get("mutable") is not None:
-        return values
-    defaults: dict[str, Any] = {"protection": "auto"} if values.get("protection") is None else {}
-    if isinstance(values.get("learner"), dict | None) and not section("learner").keys() & {"name", "params"}:
-        defaults["learner"] = section("learner") | {"name": "auto"}
-    return values | defaults
-
-
 def parse_study(text: str, source: str) -> dict[str, Any]:
+    """The keys in a study file's text. `source` names it in errors."""
     values = parse_yaml(text, source=source)
     if not isinstance(values, dict):
         raise InputError(f"{source} must hold 'key: value' lines. 'ispec discover' writes one to start from.")
     # A remedy is one line, such as `columns.hr.range: [20, 250]`, so that it can be pasted anywhere.
     for key in [key for key in values if "." in key]:
-        _set(values, key, values.pop(key), where=f"{source}: '{key}'")
+        _set(values, key, values.pop(key))
     return values
 
 
-def with_overrides(values: dict[str, Any], folder: Path, overrides: Sequence[str]) -> dict[str, Any]:
-    """And with absolute paths. Those among the `values` are relative to the `folder`."""
-    values = copy.deepcopy(values)
-    if isinstance(values.get("data"), dict):
-        values["data"].setdefault("folder", ".")
-    _anchor_paths(values, folder)
-    apply_overrides(values, overrides)
-    _anchor_paths(values, Path.cwd())
-    return values
+def override(key: str, value: object) -> str:
+    """A line as `--set` takes it. Flows and stored schedules carry their changes in this form."""
+    return f"{key}={json.dumps(value, ensure_ascii=False)}"
+
+
+def anchored(overrides: Sequence[str]) -> list[str]:
+    """The overrides with absolute paths, for a process that may start in another folder."""
+    lines = []
+    for text in overrides:
+        key, value = _parse_override(text)
+        is_a_path = key in _PATH_KEYS and value is not None
+        lines.append(override(key, _absolute(value, Path.cwd())) if is_a_path else text)
+    return lines
 
 
 def for_a_new_study(study: Study) -> list[str]:
@@ -117,28 +89,66 @@ def for_a_new_study(study: Study) -> list[str]:
     return features if study.learner.name else [*features, override("learner.name", "auto")]
 
 
-def as_list(overrides: Sequence[str]) -> list[str]:
-    return [overrides] if isinstance(overrides, str) else list(overrides)
+def dotted_keys(keys: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """The setting that each Python keyword changes, with its value."""
+    for key, value in keys.items():
+        if key in _SECTIONS and isinstance(value, Mapping):
+            yield from ((f"{key}.{name}", _as_plain(setting)) for name, setting in value.items())
+        elif key in _SECTIONS and value is None:
+            yield key, None
+        else:
+            yield _SHORT_KEYWORDS.get(key, key), _as_plain(value)
 
 
-def apply_overrides(values: dict[str, Any], overrides: Sequence[str]) -> None:
-    """Each is `key.subkey=value`, with the value in YAML."""
-    for text in overrides:
-        key, equals, value = text.partition("=")
-        if not equals or not key.strip():
-            raise InputError(f"--set {text}: write it as key=value, such as discovery.alpha=0.001.")
-        _set(values, key.strip(), parse_yaml(value, source=f"--set {key}"), where=f"--set {text}")
+def _read_file(source: Path) -> dict[str, Any]:
+    require_exists(source.absolute())
+    values: dict[str, Any] = {"data": {"table": source.name}}
+    if is_study_file(source):
+        values = parse_study(read_text(source, setting="the study file's path"), str(source))
+    values.setdefault("name", source.name.split(".")[0] or "study")
+    _make_paths_absolute(values, source.absolute().parent)
+    return values
 
 
-def _set(values: dict[str, Any], key: str, value: Any, *, where: str) -> None:
+def _parse_override(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {text}: write it as key=value, such as discovery.alpha=0.001.")
+    return key.strip(), parse_yaml(value, source=f"--set {key.strip()}")
+
+
+def _as_plain(value: Any) -> Any:
+    """A copy that holds only what a study file could."""
+
+    def convert(item: Any) -> Any:
+        if hasattr(item, "model_dump"):
+            return item.model_dump(exclude_unset=True)
+        if hasattr(item, "tolist"):
+            return item.tolist()
+        if isinstance(item, os.PathLike):
+            return os.fspath(item)
+        if isinstance(item, set | frozenset):
+            return sorted(item)
+        raise InputError(f"A setting must be text, a number, a list or a mapping, and not a {type(item).__name__}.")
+
+    return json.loads(json.dumps(value, default=convert))
+
+
+def _set(values: dict[str, Any], key: str, value: Any) -> None:
     *parents, last = _steps(key)
     section: Any = values
-    for depth, name in enumerate(parents):
-        section = _subsection(section, name, is_top=depth == 0, where=where)
+    for name in parents:
+        if isinstance(section, dict):
+            section[name] = _long_form(name, section.get(name), is_top=section is values)
+            section = section[name]
+        elif isinstance(section, list) and name.isdigit() and int(name) < len(section):
+            section = section[int(name)]
+        else:
+            raise InputError(f"'{key}': '{name}' must be a position in the list, counting from 0.")
     if not isinstance(section, dict):
-        raise InputError(f"{where}: '{parents[-1]}' is a list. Set all of it, or name a position and a key.")
+        raise InputError(f"'{key}' lies in a list. Set the whole list, or name a position and a key.")
     if key == "features" and isinstance(value, list):  # choosing features keeps their definitions
-        defined = _as_section("features", section.get(last))
+        defined = by_name(section.get(last))
         value = [{name: defined.get(name)} if isinstance(name, str) else name for name in value]
     if parents[:1] == ["columns"] and isinstance(value, dict) and isinstance(section.get(last), dict):
         value = section[last] | value  # a second remedy for a column adds to the first
@@ -155,34 +165,43 @@ def _steps(key: str) -> list[str]:
     return [section, name, setting] if is_setting else [section, rest]
 
 
-def _subsection(section: Any, name: str, *, is_top: bool, where: str) -> Any:
-    if isinstance(section, list):
-        if not name.isdigit() or int(name) >= len(section):
-            raise InputError(f"{where}: '{name}' must be a position in the list, counting from 0.")
-        return section[int(name)]
-    if not isinstance(section, dict):
-        raise InputError(f"{where}: there is no section '{name}' there.")
-    if is_top or not isinstance(section.get(name), list):
-        section[name] = _as_section(name, section.get(name))
-    return section[name]
-
-
-def _as_section(name: str, value: Any) -> dict[str, Any]:
-    """The long form of a setting that may have been written in its short one."""
-    if isinstance(value, dict):
+def _long_form(name: str, value: Any, *, is_top: bool) -> Any:
+    """A setting as a section whose keys can be changed."""
+    if isinstance(value, dict) or (isinstance(value, list) and not is_top):
         return value
-    if name in ("target", "site", "time") and value is not None:
-        return {"column": value}
-    if name == "features" and isinstance(value, list):
-        return {
-            key: own for item in value for key, own in (item.items() if isinstance(item, dict) else [(str(item), None)])
-        }
-    return {}
+    if name in ("features", "subgroups"):
+        return by_name(value)
+    return {"column": value} if name in _NAMED_COLUMNS and value is not None else {}
 
 
-def _anchor_paths(values: dict[str, Any], folder: Path) -> None:
-    for key in _PATH_KEYS:
-        name, subkey = key.split(".")
-        section = values.get(name)
-        if isinstance(section, dict) and isinstance(section.get(subkey), str | int):
-            section[subkey] = os.path.normpath(folder / Path(str(section[subkey])).expanduser())
+def _absolute(path: object, folder: Path) -> str:
+    return os.path.normpath(folder / Path(str(path)).expanduser())
+
+
+def _make_paths_absolute(values: dict[str, Any], folder: Path) -> None:
+    _section(values, "data").setdefault("folder", ".")
+    for name, key in (path.split(".") for path in _PATH_KEYS):
+        if isinstance(_section(values, name).get(key), str | int):
+            values[name][key] = _absolute(values[name][key], folder)
+
+
+def _add_defaults(values: dict[str, Any]) -> None:
+    """A study that leaves the habits to ispec gets the learner and the protection that `discover` would write."""
+    is_paper = _section(values, "search").get("procedure") == "paper"
+    if is_paper or _section(values, "discovery").get("graph") or values.get("mutable") is not None:
+        return
+    if values.get("protection") is None:
+        values["protection"] = "auto"
+    learner = _section(values, "learner")
+    if isinstance(values.get("learner"), dict | None) and not learner.keys() & {"name", "params"}:
+        values["learner"] = learner | {"name": "auto"}
+
+
+def _section(values: dict[str, Any], name: str) -> dict[str, Any]:
+    """What is no section is left for validation to refuse."""
+    return values[name] if isinstance(values.get(name), dict) else {}
+
+
+def apply_overrides(values: dict[str, Any], overrides: Sequence[str]) -> None:
+    for key, value in map(_parse_override, overrides):
+        _set(values, key, value)

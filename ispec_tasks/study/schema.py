@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, field_validator, model_validator
@@ -12,7 +12,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr,
 from ispec_tasks.common import MAX_VARIABLES, InputError
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.queries import Query, require_no_password
-from ispec_tasks.study.texts import Text, Texts, as_list
+from ispec_tasks.study.texts import Text, Texts, as_list, by_name
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Share = Annotated[float, Field(gt=0, lt=1)]
@@ -119,7 +119,7 @@ class Data(FileForm):
     def _has_one_source(self) -> Self:
         if self.reader == "tables" and sum(map(bool, (self.table, self.site_tables, self.query))) != 1:
             raise ValueError("give either 'table' or 'site_tables', or a 'database' with a 'query'")
-        if any(bool(own.file) == bool(own.query) for own in self._further):
+        if any(bool(entry.file) == bool(entry.query) for entry in self._further):
             raise ValueError("each entry under 'join' and 'events' needs either a 'file' or a 'query'")
         if bool(self.database) != self.has_queries:
             raise ValueError("a 'query' and a 'database' go together, so give both or neither")
@@ -128,7 +128,7 @@ class Data(FileForm):
 
     @property
     def has_queries(self) -> bool:
-        return bool(self.query) or any(own.query for own in self._further)
+        return bool(self.query) or any(entry.query for entry in self._further)
 
     @property
     def _further(self) -> list[Join | Events]:
@@ -349,13 +349,19 @@ class ComputeSettings(Settings):
     wait_seconds: Annotated[float, Field(gt=0)] = 45
 
 
-@dataclass(frozen=True)
-class _Origin:
-    frame: Any = field(default=None, compare=False, repr=False)
-    file: str | None = field(default=None, compare=False)
+@dataclass(frozen=True, repr=False)
+class Attached:
+    """What travels with a study, although no study file can hold it. It is in no dump, and in no comparison."""
+
+    file: str | None = field(default=None, compare=False)  # that it was read from
+    frame: Any = field(default=None, compare=False)  # a DataFrame, in place of its table
+    estimator: Any = field(default=None, compare=False)  # of scikit-learn, in place of its learner's name
+    graph: Any = field(default=None, compare=False)  # a PAG, in place of the one that would be learned
 
 
 class Study(Settings):
+    """Everything that is decided before the data are seen. `load_study` makes one."""
+
     format: Literal[1] = 1
     name: Text = "study"
     simulated: bool = False
@@ -366,7 +372,7 @@ class Study(Settings):
     time: Time | None = None
     baseline: Text | None = None
     alerts: Share | None = None
-    features: Annotated[dict[Text, Feature], Field(max_length=MAX_VARIABLES)] = {}
+    features: Annotated[dict[Text, Feature], Field(max_length=MAX_VARIABLES), BeforeValidator(by_name)] = {}
     columns: dict[Text, Feature] = {}
     features_from_events: bool = False
     cohort: CohortRules = CohortRules()
@@ -380,12 +386,12 @@ class Study(Settings):
     search: SearchSettings = SearchSettings()
     learner: LearnerSettings = LearnerSettings()
     evaluation: EvaluationSettings = EvaluationSettings()
-    subgroups: dict[Text, Cuts] = {}
+    subgroups: Annotated[dict[Text, Cuts], BeforeValidator(by_name)] = {}
     save: Text = "recommended"
     card: CardSettings = CardSettings()
     retraining: RetrainingSettings = RetrainingSettings()
     compute: ComputeSettings = ComputeSettings()
-    _origin: _Origin = PrivateAttr(default=_Origin())
+    _attached: Attached = PrivateAttr(default=Attached())
 
     @model_validator(mode="before")
     @classmethod
@@ -397,17 +403,6 @@ class Study(Settings):
         if isinstance(filled.get("data"), dict) and filled["data"].get("site_tables"):
             filled.setdefault("site", "site")
         return filled
-
-    @field_validator("features", "subgroups", mode="before")
-    @classmethod
-    def _allow_bare_names(cls, value: Any) -> Any:
-        value = as_list(value)
-        if not isinstance(value, list | tuple):
-            return value
-        features: dict[Any, Any] = {}
-        for item in value:
-            features.update(item if isinstance(item, dict) else {str(item): None})
-        return features
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
@@ -435,7 +430,7 @@ class Study(Settings):
             yield f"'save' names '{self.save}', which is not a model of the comparison ({', '.join(savable)})"
         if self.target.column.casefold() in map(str.casefold, self.subgroups):
             yield "the target cannot define 'subgroups'"
-        if self.baseline and self.baseline.casefold() in (own.casefold() for own in roles if own):
+        if self.baseline and self.baseline.casefold() in (column.casefold() for column in roles if column):
             yield f"'baseline' names '{self.baseline}', which has another role. Name the score that is in use today"
         if self.time and self.time.environments == "both" and self.site is None:
             yield "'time.environments: both' needs a 'site'"
@@ -477,33 +472,34 @@ class Study(Settings):
             yield "with 'data.ids: per_site' an id is no key for 'data.join', so merge that table beforehand"
 
     @property
-    def frame(self) -> Any:
-        """The DataFrame that stands for its table, if it was discovered from one. It is in no dump of the study."""
-        return self._origin.frame
+    def attached(self) -> Attached:
+        return self._attached
 
     @property
     def file(self) -> str | None:
-        """That it was read from."""
-        return self._origin.file
+        return self._attached.file
 
-    def with_origin(self, *, frame: Any = None, file: str | None = None) -> Study:
-        study = self.model_copy()
-        study._origin = _Origin(frame, file)
+    def changed(self, **changes: Any) -> Study:
+        """A copy with other top-level settings, or other `Attached` objects. Unlike `load_study`, it checks nothing."""
+        objects = {name: changes.pop(name) for name in list(changes) if name not in Study.model_fields}
+        study = self.model_copy(update=changes)
+        study._attached = replace(self._attached, **objects)
         return study
 
     def define(self, name: str, feature: Feature | None = None) -> Feature:
         """A feature, with what `columns` says of it or of the variable that it comes from."""
         feature = feature or self.features.get(name) or Feature()
-        names = [own.casefold() for own in (*(feature.sources if len(feature.sources) == 1 else ()), name)]
-        for stated in (own for known in names for key, own in self.columns.items() if key.casefold() == known):
-            feature = feature.model_copy(update={key: getattr(stated, key) for key in stated.model_fields_set})
+        for spelling in (*feature.sources, name) if len(feature.sources) == 1 else (name,):
+            for column, stated in self.columns.items():
+                if column.casefold() == spelling.casefold():
+                    feature = feature.model_copy(update={key: getattr(stated, key) for key in stated.model_fields_set})
         return feature
 
     def with_columns_applied(self) -> Study:
         defined = {name: self.define(name) for name in self.features}
         used = {name: feature for name, feature in defined.items() if feature.use}
         # No features at all would mean every column, so one stays, to be passed over when it is read.
-        return self.model_copy(update={"features": used or defined})
+        return self.changed(features=used or defined)
 
     @property
     def named_habits(self) -> tuple[str, ...]:

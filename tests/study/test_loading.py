@@ -1,7 +1,10 @@
+import pickle
 from importlib.resources import files
 from pathlib import Path
 
+import numpy as np
 import pytest
+from sklearn.linear_model import Ridge
 
 from ispec_tasks import InputError
 from ispec_tasks.study import load_study
@@ -32,6 +35,30 @@ def test_overrides_reach_any_setting(tmp_path):
     study = load(tmp_path, text, "discovery.alpha=1e-3", "target.event=yes", "features=[age]", "mutable=[]")
     assert (study.discovery.alpha, study.target.event, study.mutable) == (0.001, ("yes",), ())
     assert {name: feature.range for name, feature in study.features.items()} == {"age": (0, 120)}
+
+
+def test_a_file_set_lines_and_keywords_make_the_same_study(tmp_path):
+    in_full = "data: {table: t.csv}\ntarget: {column: died, event: [1]}\nmutable: [dose]\ndiscovery: {alpha: 0.5}"
+    expected = load(tmp_path, in_full)
+    bare = load(tmp_path, MINIMAL + "mutable: []")
+    assert load(tmp_path, MINIMAL, "target.event=1", "mutable=dose", "discovery.alpha=0.5") == expected
+    assert load_study(bare, event=1, mutable={"dose"}, discovery={"alpha": np.float32(0.5)}) == expected
+
+
+def test_setting_one_subgroup_keeps_the_others(tmp_path):
+    assert load(tmp_path, MINIMAL + "subgroups: [sex]", "subgroups.age=[65]").subgroups == {"sex": (), "age": (65,)}
+
+
+def test_attached_objects_follow_a_study_but_are_in_no_dump():
+    plain = load_study(None, target="died")
+    study = load_study(None, target="died", learner=Ridge(alpha=3)).changed(graph="a graph", frame="rows")
+    assert study.model_dump() == plain.model_dump()
+    copy = pickle.loads(pickle.dumps(load_study(study, seed=1).changed(frame=None, mutable=())))
+    assert (copy.attached.estimator.alpha, copy.attached.graph, copy.attached.frame) == (3, "a graph", None)
+    assert (copy.seed, copy.mutable, study.attached.frame) == (1, (), "rows")
+    assert load_study(study, learner="linear").attached.estimator is None
+    with pytest.raises(InputError, match="'graph' is not a setting"):
+        load_study(plain, graph="pag.txt")
 
 
 def test_labels_are_not_read_as_flags_or_numbers(tmp_path):
