@@ -1,6 +1,5 @@
 """What every stage uses: errors, findings, safe files and progress."""
 
-from ispec_tasks.common.cache_folder import cache_folder, private_cache_folder
 from ispec_tasks.common.errors import (
     DatabaseUnavailable,
     InputError,
@@ -15,11 +14,10 @@ from ispec_tasks.common.errors import (
     require_known,
 )
 from ispec_tasks.common.files import (
+    clear_leftovers,
     file_in_memory,
     hash_files,
-    private_folder,
     replacing_file,
-    require_writable,
     scratch_folder,
     undo_interrupted,
 )
@@ -39,9 +37,12 @@ from ispec_tasks.common.findings import (
 )
 from ispec_tasks.common.home import (
     NO_TELEMETRY,
+    cache_folder,
     home,
     keep_libraries_quiet,
     keeping_variables,
+    private_cache_folder,
+    private_folder,
     private_home,
     quiet_libraries,
 )
@@ -61,6 +62,7 @@ from ispec_tasks.common.ownership import (
     require_file,
     require_folder,
     require_outside_runs,
+    require_writable,
     writing_file,
     writing_folder,
 )

@@ -1,14 +1,10 @@
 """ISPEC_HOME, where the embedded stores and the cache live, and the settings that keep libraries at home."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import stat
 from collections.abc import Iterator
 from pathlib import Path
-
-from ispec_tasks.common.files import private_folder
 
 NO_TELEMETRY = {
     "DO_NOT_TRACK": "true",
@@ -35,6 +31,22 @@ _STORES = ("mlflow", "prefect", "journals")
 
 def home() -> Path:
     return Path(os.environ.get("ISPEC_HOME") or "~/.ispec").expanduser().resolve()
+
+
+def cache_folder() -> Path:
+    """Where patients' rows lie while ispec works on them."""
+    return home() / "cache"
+
+
+def private_folder(path: Path) -> Path:
+    """Made if need be, for its owner alone."""
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    path.chmod(0o700)
+    return path
+
+
+def private_cache_folder() -> Path:
+    return private_folder(private_home() / "cache")
 
 
 def private_home() -> Path:
@@ -64,16 +76,11 @@ def keep_libraries_quiet() -> None:
     os.environ.update(NO_TELEMETRY)
     for name, value in _DEFAULTS.items():
         os.environ.setdefault(name, value)
-    _keep_loopback_from_proxies()
-
-
-def _keep_loopback_from_proxies() -> None:
-    """Prefect's client would send even a request for 127.0.0.1 to the hospital's proxy."""
-    if not any(name.lower() in ("http_proxy", "https_proxy", "all_proxy") for name in os.environ):
-        return
-    listed = [os.environ.get(name, "") for name in ("no_proxy", "NO_PROXY")]
-    hosts = [host.strip() for host in ",".join([*listed, "127.0.0.1,localhost"]).split(",") if host.strip()]
-    os.environ["no_proxy"] = os.environ["NO_PROXY"] = "*" if "*" in hosts else ",".join(dict.fromkeys(hosts))
+    # Prefect's client would send even a request for 127.0.0.1 to the hospital's proxy.
+    if any(name.lower() in ("http_proxy", "https_proxy", "all_proxy") for name in os.environ):
+        listed = f"{os.environ.get('no_proxy', '')},{os.environ.get('NO_PROXY', '')},127.0.0.1,localhost"
+        hosts = listed.replace(",", " ").split()
+        os.environ["no_proxy"] = os.environ["NO_PROXY"] = "*" if "*" in hosts else ",".join(dict.fromkeys(hosts))
 
 
 @contextlib.contextmanager

@@ -1,7 +1,5 @@
 """The names that each command may write in its folder."""
 
-from __future__ import annotations
-
 from typing import TypeAlias
 
 Layout: TypeAlias = tuple[str, ...]  # patterns, as `Path.glob` takes them

@@ -1,7 +1,5 @@
 """Addresses as a message may show them. A password may stand before the host or among the options after it."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Iterator
 from urllib.parse import unquote

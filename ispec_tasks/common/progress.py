@@ -1,7 +1,5 @@
 """Progress messages. They go to the `ispec` logger, which the command line shows."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import threading

@@ -1,10 +1,8 @@
 """Finished stages, kept so that a run that was cut short can go on. They hold patient data.
 
-Prefect can persist results too, but it does not write them atomically, and its keys see neither the data's
-contents nor the code that a task calls.
+Prefect and joblib can persist results too, but their keys see neither the data's contents nor the code that a stage
+calls, and their files are neither private nor told apart from the user's.
 """
-
-from __future__ import annotations
 
 import contextlib
 import math
@@ -12,18 +10,15 @@ import pickle
 import re
 import shutil
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ispec_tasks.common import cache_folder, log, private_cache_folder, replacing_file, scratch_folder
-
-__all__ = ["Cache", "cache_folder", "cached", "cached_in_memory", "clear_cache", "drop_unused"]
+from ispec_tasks.common import cache_folder, clear_leftovers, log, private_cache_folder, replacing_file
 
 Result = TypeVar("Result")
 
 _KEPT_SECONDS = 7 * 24 * 3600  # a week outlasts a long weekend's outage, and patient data should not linger
-_KEPT_IN_MEMORY = 24  # steps, which is about three runs
 _REUSED = "  reused from an earlier run"
 _SUFFIX = ".ispec-stage"  # the folder may hold the user's files too
 # What release 0.2 left behind.
@@ -33,19 +28,10 @@ _OLD_PARTS = ".reading-????????"
 
 
 class Cache:
-    """This one keeps nothing."""
+    """Keeps the latest `size` results in memory, for Python writes nothing unless asked."""
 
-    def __contains__(self, key: str) -> bool:
-        return False
-
-    def __call__(self, key: str, compute: Callable[[], Result]) -> Result:
-        return compute()
-
-
-class _InMemory(Cache):
-    """For Python, which writes nothing unless asked."""
-
-    def __init__(self) -> None:
+    def __init__(self, size: int = 0) -> None:
+        self._size = size
         self.results: dict[str, Any] = {}
 
     def __contains__(self, key: str) -> bool:
@@ -56,8 +42,8 @@ class _InMemory(Cache):
             log.info(_REUSED)
         result: Result = self.results.pop(key) if key in self else compute()
         self.results[key] = result
-        for oldest in list(self.results)[:-_KEPT_IN_MEMORY]:
-            del self.results[oldest]
+        if len(self.results) > self._size:
+            del self.results[next(iter(self.results))]
         return result
 
 
@@ -81,30 +67,36 @@ class _OnDisk(Cache):
         return result
 
 
-cached, cached_in_memory = _OnDisk(), _InMemory()
+cached = _OnDisk()
+cached_in_memory = Cache(size=24)  # about three runs
 
 
 def drop_unused(snapshots: str | None = None) -> None:
     """Entries that no run has used for a week, and what killed runs left. `snapshots` is the study's folder of them."""
-    parts = Path(snapshots).glob(_OLD_PARTS) if snapshots else ()
-    _remove([*_entries(), *parts], unused_since=time.time() - _KEPT_SECONDS)
+    _remove_entries(time.time() - _KEPT_SECONDS, Path(snapshots).glob(_OLD_PARTS) if snapshots else ())
 
 
 def clear_cache() -> int:
     """Remove all that ispec keeps there, but for the snapshots of a run in progress. Returns the bytes freed."""
     before = _size()
-    _remove(_entries(), unused_since=math.inf)
+    _remove_entries(math.inf)
     with contextlib.suppress(OSError):  # if something else is in it
         cache_folder().rmdir()
     return max(before - _size(), 0)
 
 
-def _entries() -> Iterator[Path]:
+def _remove_entries(unused_since: float, others: Iterable[Path] = ()) -> None:
     folder = cache_folder()
-    yield from folder.glob(f"*{_SUFFIX}")
-    yield from filter(_is_an_old_stage, folder.glob("*.pickle"))
-    yield from (path for path in folder.glob("snapshots/*") if _OLD_SNAPSHOT.fullmatch(path.name))
-    yield from folder.glob(f"snapshots/{_OLD_PARTS}")
+    stages = [*folder.glob(f"*{_SUFFIX}"), *filter(_is_an_old_stage, folder.glob("*.pickle"))]
+    snapshots = [path for path in folder.glob("snapshots/*") if _OLD_SNAPSHOT.fullmatch(path.name)]
+    for path in [*stages, *snapshots, *folder.glob(f"snapshots/{_OLD_PARTS}"), *others]:
+        with contextlib.suppress(OSError):  # another run may be first
+            if path.stat().st_mtime < unused_since:
+                remove = shutil.rmtree if path.is_dir() else Path.unlink
+                remove(path)
+                if path.parent == folder / "snapshots":
+                    path.parent.rmdir()
+    clear_leftovers(folder)
 
 
 def _is_an_old_stage(path: Path) -> bool:
@@ -112,22 +104,6 @@ def _is_an_old_stage(path: Path) -> bool:
     with contextlib.suppress(OSError), path.open("rb") as stream:
         return bool(_OLD_STAGE.fullmatch(path.name)) and b"ispec_tasks." in stream.read(2**16)
     return False
-
-
-def _remove(paths: Iterable[Path], *, unused_since: float) -> None:
-    for path in list(paths):
-        with contextlib.suppress(OSError):  # another run may be first
-            if path.stat().st_mtime >= unused_since:
-                continue
-            if path.is_dir():
-                shutil.rmtree(path)
-            else:
-                path.unlink()
-            if path.parent == cache_folder() / "snapshots":
-                path.parent.rmdir()
-    if cache_folder().is_dir():
-        with contextlib.suppress(OSError), scratch_folder(cache_folder()):
-            pass  # making one removes those of killed runs
 
 
 def _size() -> int:

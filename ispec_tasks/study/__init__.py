@@ -22,6 +22,7 @@ from ispec_tasks.study.schema import (
     CohortRules,
     Columns,
     ComputeSettings,
+    Cuts,
     Data,
     DiscoverySettings,
     EvaluationSettings,
@@ -30,12 +31,17 @@ from ispec_tasks.study.schema import (
     FileForm,
     GateSettings,
     LearnerSettings,
+    MaxAge,
+    Positive,
     ProtectionSetting,
     ProtectionSettings,
     SearchSettings,
+    Settings,
+    Site,
     Study,
     Summary,
     Target,
+    Time,
 )
-from ispec_tasks.study.texts import as_list
+from ispec_tasks.study.texts import Texts, as_list
 from ispec_tasks.study.yaml_values import read_text

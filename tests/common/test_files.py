@@ -18,12 +18,12 @@ def test_a_folder_is_replaced_whole_or_not_at_all(tmp_path, users_files):
     for name, text in before.items():
         (tmp_path / name).write_text(text)
 
-    with pytest.raises(KeyboardInterrupt), replacing_folder(tmp_path / "out", owned=["a", "stale"]) as fresh:
+    with pytest.raises(KeyboardInterrupt), replacing_folder(tmp_path / "out", lambda fresh: ["a", "stale"]) as fresh:
         (fresh / "a").write_text("half")
         raise KeyboardInterrupt
     assert contents(tmp_path) == before
 
-    with replacing_folder(tmp_path / "out", owned=["a", "stale"]) as fresh:
+    with replacing_folder(tmp_path / "out", lambda fresh: ["a", "stale"]) as fresh:
         (fresh / "a").write_text("new")
     assert contents(tmp_path) == {"out/a": "new", **users_files}
 

@@ -1,5 +1,7 @@
 """No command changes a file of the user's, whatever it is called."""
 
+import contextlib
+import itertools
 import json
 import re
 import shutil
@@ -9,12 +11,11 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from ispec_flows.cli import run_command
-from ispec_tasks import InputError, ISpecClassifier, adapt, discover, evaluate, load_model
-from ispec_tasks.common import files, layouts, swapping, writing_file, writing_folder
+from ispec_tasks import InputError, ISpecClassifier, adapt, discover, evaluate, load_model, run
+from ispec_tasks.common import clear_leftovers, layouts, undo_interrupted, writing_file, writing_folder
 from ispec_tasks.common.ownership import RECORD
 from tests.support.tables import clinic, write_clinic_study, write_study
 
@@ -45,33 +46,50 @@ def snapshot(folder):
     return {path: (path.read_bytes(), path.stat().st_mode) for path in Path(folder).rglob("*") if path.is_file()}
 
 
-@pytest.fixture
-def desk(tmp_path, ispec):
-    """A table, a study, a model and an evaluation."""
-    table = clinic(600)
-    write_clinic_study(tmp_path, table)
+@pytest.fixture(scope="module")
+def original_desk(tmp_path_factory):
+    folder, table = tmp_path_factory.mktemp("desk"), clinic(600)
+    write_clinic_study(folder, table)
     model = ISpecClassifier(mutable=[]).fit(table[["age", "lactate"]], table["died"])
-    model.save("model")
+    with contextlib.chdir(folder):
+        model.save("model")
+        evaluate(model, table, "evaluated")
+        discover("study.yaml", "found", learner="logistic")
+        assert run_command(["predict", "model", "clinic.csv", "--out", "risks.csv"]) == 0
+        assert run_command(["prepare", "study.yaml", "--out", "cohort.csv"]) == 0
+    return folder, model, table
+
+
+@pytest.fixture
+def desk(original_desk, tmp_path, ispec):
+    """A table and a study, and what ispec wrote of them: a model, an evaluation, a discovery, risks and a cohort."""
+    folder, model, table = original_desk
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     return model, table
 
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_nothing_of_the_users_changes(desk, tmp_path, monkeypatch, capsys, command):
-    evaluate(*desk, "evaluated")
-    rng, codes = np.random.default_rng(0), []
-    shares = [1.0] if command in SLOW else [1.0, 0.5, 0.2, 0.1, 0.05]
-    for trial, names in enumerate([*([n for n in NAMES if rng.random() < share] for share in shares), ["notes.txt"]]):
-        if command in SLOW and trial:
-            break
-        for name in names:
-            (path := tmp_path / f"mine-{trial}" / name).parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(f"the user's {name}\n")
-        monkeypatch.chdir(tmp_path / f"mine-{trial}")
+    """The user has a file of every name that ispec knows, and moves away only those that a refusal names."""
+    for name in NAMES:
+        (path := tmp_path / "mine" / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(f"the user's {name}\n")
+    monkeypatch.chdir(tmp_path / "mine")
+    for attempt in itertools.count():
         before = snapshot(tmp_path)
-        codes.append(run_command(COMMANDS[command].split()))
+        code = run_command(COMMANDS[command].split())
         assert before.items() <= snapshot(tmp_path).items()
-        assert codes[-1] == 0 or "was not written by ispec" in capsys.readouterr().err
-    assert (codes[0], codes[-1]) == (2, 2 if command in SLOW else 0)
+        if code == 0:
+            assert attempt > 0
+            return
+        refusal = capsys.readouterr().err
+        assert (code, "was not written by ispec" in refusal) == (2, True)
+        if command in SLOW:
+            return
+        named = [Path(name) for name in re.findall(r"'([^' ]+)'", refusal)]
+        assert named[0].exists()
+        for path in filter(Path.exists, named):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
 @pytest.mark.parametrize(
@@ -93,12 +111,6 @@ def test_nothing_of_the_users_changes(desk, tmp_path, monkeypatch, capsys, comma
     ],
 )
 def test_no_input_is_replaced_however_it_was_reached(desk, ispec, tmp_path, command):
-    ispec("predict", "model", "clinic.csv", "--out", "risks.csv")
-    ispec("prepare", "study.yaml", "--out", "cohort.csv")
-    if "found" in command:
-        discover("study.yaml", "found")
-    if "evaluated" in command:
-        evaluate(*desk, "evaluated")
     write_study(tmp_path, {"data": {"table": "r*.csv"}, "target": "died"}, "wild.yaml")
     Path("link.csv").symlink_to("clinic.csv")
     Path("linked_model").symlink_to("model")
@@ -109,7 +121,7 @@ def test_no_input_is_replaced_however_it_was_reached(desk, ispec, tmp_path, comm
 
 def test_an_edited_file_is_the_users_and_an_unedited_one_is_replaced(desk, ispec):
     command = "discover", "clinic.csv", *ON_THE_CLINIC.split(), "--out", "found"
-    ispec(*command)
+    assert "lactate" in Path("found/study.yaml").read_text()
     ispec(*command, "--features", "age,lab_time")
     written = Path("found/study.yaml").read_text()
     assert "lactate" not in written
@@ -119,12 +131,14 @@ def test_an_edited_file_is_the_users_and_an_unedited_one_is_replaced(desk, ispec
 
 
 def test_a_runs_model_is_not_replaced_by_a_local_one(desk, ispec):
-    ispec("run", "study.yaml", "--repeats", 1, "--save", "unstable", "--local", "--out", "results")
+    quick = {"evaluation": {"repeats": 1, "max_folds": 0}, "progress": False}
+    run("study.yaml", "results", save="unstable", **quick)
+    assert Path("results/recommended").exists()
     Path("results/model/notes.txt").write_text("mine")
     assert "belongs to a run" in ispec("recalibrate", "model", "clinic.csv", "--out", "results/model", code=2)
     with pytest.raises(InputError, match="belongs to a run"):
         adapt(*desk).save("results")
-    ispec("run", "study.yaml", "--repeats", 1, "--local", "--out", "results")
+    run("study.yaml", "results", **quick)
     assert (load_model("results").mutable_, Path("results/model/notes.txt").read_text()) == (["lab_time"], "mine")
     assert not Path("results/recommended").exists()
 
@@ -135,8 +149,7 @@ def test_permissions_are_kept(desk, ispec):
         ("check", "model", "clinic.csv", "--out", "out"),
     )
     modes = {"risks.csv": 0o640, "out": 0o700, "out/report.html": 0o640}
-    for command in commands:
-        ispec(*command)
+    ispec(*commands[1])
     for name, mode in modes.items():
         Path(name).chmod(mode)
     for command in commands:
@@ -145,12 +158,11 @@ def test_permissions_are_kept(desk, ispec):
 
 
 def test_a_file_without_a_record_is_the_users_however_like_ours_it_looks(desk, ispec, tmp_path):
-    evaluate(*desk, "evaluated")
     shutil.copytree("evaluated", "copied", ignore=shutil.ignore_patterns(".*"))
-    Path("risks.csv").write_text("prediction\n0.25\n")
+    Path("mine.csv").write_text("prediction\n0.25\n")
     Path("other.quality.json").write_text('{"findings": ["my own notes"]}')
     before = snapshot(tmp_path)
-    for command, out in ("evaluate", "copied"), ("predict", "risks.csv"), ("predict", "other.csv"):
+    for command, out in ("evaluate", "copied"), ("predict", "mine.csv"), ("predict", "other.csv"):
         assert "Choose another --out, or move it away" in ispec(command, "model", "clinic.csv", "--out", out, code=2)
     assert snapshot(tmp_path) == before
 
@@ -165,14 +177,12 @@ def test_a_write_protected_model_stays(desk, tmp_path, protected):
 
 
 def test_write_protected_predictions_stay(desk, ispec):
-    ispec("predict", "model", "clinic.csv", "--out", "risks.csv")
     Path("risks.csv").chmod(0o400)
     assert "write-protected" in ispec("predict", "model", "clinic.csv", "--out", "risks.csv", code=2)
 
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_an_address_is_no_place_to_write(desk, ispec, tmp_path, monkeypatch, command):
-    evaluate(*desk, "evaluated")
     (tmp_path / "empty").mkdir()
     monkeypatch.chdir(tmp_path / "empty")
     for address in "sqlite:///x.db", "postgresql+psycopg2://me:hunter2@host/db", "s3://bucket/out":
@@ -184,9 +194,7 @@ def test_an_address_is_no_place_to_write(desk, ispec, tmp_path, monkeypatch, com
 def test_files_of_rows_are_their_owners_alone(desk, ispec):
     Path("reserved.csv").touch()
     Path("reserved.csv").chmod(0o644)
-    ispec("predict", "model", "clinic.csv", "--out", "risks.csv")
     ispec("predict", "model", "clinic.csv", "--out", "reserved.csv")
-    ispec("prepare", "study.yaml", "--out", "cohort.csv")
     assert {stat.S_IMODE(Path(name).stat().st_mode) for name in ("risks.csv", "reserved.csv", "cohort.csv")} == {0o600}
 
 
@@ -201,75 +209,81 @@ def test_files_written_at_once_can_all_be_written_again(tmp_path):
     assert len(json.loads((tmp_path / RECORD).read_text())["files"]) == 24
 
 
-KILLED_WRITER = """
-import os, sys
+KILLED_WRITERS = """
+import itertools, os, sys
 from pathlib import Path
-from ispec_tasks.common import layouts, swapping
-from ispec_tasks.common.ownership import writing_folder
+from ispec_tasks.common import layouts, writing_folder
 
-swap, done = swapping._swap, []
-def swap_until_killed(*pair):
-    swap(*pair)
-    done.append(pair)
-    if len(done) == int(sys.argv[2]):
-        os.kill(os.getpid(), 9)
-swapping._swap = swap_until_killed
-with writing_folder(Path(sys.argv[1]), layouts.MODEL) as fresh:
-    for name in "factor-1.json", "model.json", "projection.npz":
-        (fresh / name).write_text("new")
+def write(place, moment):
+    renames = itertools.count()
+    def kill_at_the_moment(event, arguments):
+        if event == "os.rename" and next(renames) == moment:
+            os.kill(os.getpid(), 9)
+    os.chdir(place / sys.argv[1])
+    sys.addaudithook(kill_at_the_moment)
+    with writing_folder(place / "out", layouts.MODEL) as fresh:
+        for name in "factor-1.json", "model.json", "projection.npz":
+            (fresh / name).write_text("new")
+
+for moment, place in enumerate(sys.argv[2:]):
+    if not os.fork():
+        write(Path(place), moment)
+        os._exit(0)
+    print(os.waitstatus_to_exitcode(os.wait()[1]))
 """
 
 
-@pytest.mark.parametrize("swaps", [2, 3, 4, 5])
-@pytest.mark.parametrize("is_inside", [False, True])
-def test_a_folder_whose_writer_was_killed_is_put_back(tmp_path, swaps, is_inside):
-    with writing_folder(out := tmp_path / "out", layouts.MODEL) as fresh:
-        for name in "factor-0.json", "model.json", "projection.npz":
-            (fresh / name).write_text("old")
-    (out / "notes.txt").write_text("mine")
-    before = snapshot(tmp_path)
-    command = [sys.executable, "-c", KILLED_WRITER, out, str(swaps)]
-    assert subprocess.run(command, cwd=out if is_inside else tmp_path).returncode == -9
-    assert not (out / "factor-0.json").exists()
-    files.undo_interrupted(out)
-    assert snapshot(tmp_path) == before
+@pytest.mark.parametrize(("has_notes", "start"), [(False, "."), (True, "."), (False, "out"), (True, "out")])
+def test_a_folder_whose_writer_was_killed_is_never_mixed_and_is_put_back(tmp_path, has_notes, start):
+    places = [tmp_path / str(moment) for moment in range(10)]
+    for place in places:
+        with writing_folder(place / "out", layouts.MODEL) as fresh:
+            for name in "factor-0.json", "model.json", "projection.npz":
+                (fresh / name).write_text("old")
+        if has_notes:
+            (place / "out/notes.txt").write_text("mine")
+    before = [snapshot(place / "out") for place in places]
+    codes = subprocess.check_output([sys.executable, "-c", KILLED_WRITERS, start, *places], text=True).split()
+    assert (codes[:3], codes[-1]) == (["-9"] * 3, "0")
+    for place, old, code in zip(places, before, codes, strict=True):
+        found = [path.read_text() for path in place.glob("out/[fmp]*")]
+        assert len(set(found)) <= 1
+        assert has_notes or start == "out" or len(found) in (0, 3)
+        undo_interrupted(place / "out")
+        if code == "0":
+            assert found == ["new"] * 3
+        else:
+            assert old.items() <= snapshot(place).items()
+            clear_leftovers(place / start)
+            assert snapshot(place) == old
 
 
-@pytest.mark.parametrize("can_exchange", [True, False])
-def test_ctrl_c_at_any_moment_leaves_the_old_results_or_the_new(tmp_path, monkeypatch, can_exchange):
+@pytest.mark.parametrize("has_a_study", [True, False])
+def test_ctrl_c_at_any_moment_leaves_the_old_results_or_the_new(tmp_path, monkeypatch, has_a_study):
     def write(text, names):
         with writing_folder(tmp_path / "out", layouts.RUN) as fresh:
             (fresh / "model").mkdir()
             for name in names:
                 (fresh / name).write_text(text)
 
-    def interrupting(work):
-        def call(*arguments):
-            result = work(*arguments)
-            calls.append(work)
-            if len(calls) == moment:
-                raise KeyboardInterrupt
-            return result
-
-        return call
+    def rename_until_interrupted(source, target, rename=Path.rename):
+        rename(source, target)
+        if next(renames) == moment:
+            raise KeyboardInterrupt
 
     write("old", ["edges.csv", "report.html", "model/model.json"])
-    (tmp_path / "out/study.yaml").write_text("mine")
+    mine = {"study.yaml": b"mine"} if has_a_study else {}
+    for name, content in mine.items():
+        (tmp_path / "out" / name).write_bytes(content)
     before = snapshot(tmp_path)
-    monkeypatch.setattr(swapping, "_exchange", interrupting(swapping._exchange) if can_exchange else lambda *_: False)
-    monkeypatch.setattr(Path, "rename", interrupting(Path.rename))
-    moment = 0
-    while True:
-        calls, moment = [], moment + 1
-        try:
+    monkeypatch.setattr(Path, "rename", rename_until_interrupted)
+    for moment in itertools.count():  # noqa: B007
+        renames = itertools.count()
+        with contextlib.suppress(KeyboardInterrupt):
             write("new", ["metrics.csv", "report.html", "model/model.json"])
             break
-        except KeyboardInterrupt:
-            assert snapshot(tmp_path) == before
-    assert moment > 4
-    after = {
-        str(path.relative_to(tmp_path / "out")): own[0]
-        for path, own in snapshot(tmp_path).items()
-        if path.name[0] != "."
-    }
-    assert after == {"study.yaml": b"mine", **dict.fromkeys(["metrics.csv", "report.html", "model/model.json"], b"new")}
+        assert snapshot(tmp_path) == before
+    assert moment == (8 if has_a_study else 2)
+    after = {str(path.relative_to(tmp_path / "out")): content for path, (content, _) in snapshot(tmp_path).items()}
+    del after[RECORD], after[f"model/{RECORD}"]
+    assert after == mine | dict.fromkeys(["metrics.csv", "report.html", "model/model.json"], b"new")
