@@ -1,12 +1,10 @@
 """What a study's sites and rows are called. A sentence is written with these nouns, and never edited afterwards."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 
 _PLACES = ("hospital", "region", "country", "state", "unit", "ward", "clinic", "centre", "center", "practice")
-_LAIN_IN = ("region", "country", "state", "period")  # one is in these, and at the others
+_TAKE_IN = ("region", "country", "state", "period")  # one is in these, and at the others
 
 
 @dataclass(frozen=True)
@@ -18,7 +16,7 @@ class Words:
     @classmethod
     def noun_for(cls, site_column: str) -> str:
         name = site_column.casefold()
-        named = (own for own in _PLACES if re.search(rf"(?<![a-z]){own}|{own}s?(?![a-z])", name))  # not in "community"
+        named = (noun for noun in _PLACES if re.search(rf"(?<![a-z]){noun}|{noun}s?(?![a-z])", name))  # not "community"
         return "hospital" if "hosp" in name else next(named, "site")
 
     @property
@@ -37,4 +35,4 @@ class Words:
         >>> f"It did worse {words.at} two {words.sites}."
         'It did worse in two countries.'
         """
-        return "in" if self.site in _LAIN_IN else "at"
+        return "in" if self.site in _TAKE_IN else "at"

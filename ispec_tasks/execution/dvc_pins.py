@@ -1,7 +1,5 @@
 """Whether the data on disk are those that a DVC repository pins."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 

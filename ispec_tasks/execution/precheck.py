@@ -1,12 +1,11 @@
 """Refuse a bad setting or an absent column in a moment, from the files' headers, before anything slow starts."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 from ispec_tasks.common import require_known
 from ispec_tasks.data.frames import fold
-from ispec_tasks.data.loading import Sources, data_files, event_columns, open_sources
+from ispec_tasks.data.loading import data_files, event_columns, open_sources
 from ispec_tasks.data.reading import Database, Problems, Source, looks_continuous, parse_numbers, spellings_of_an_id
 from ispec_tasks.fitting import estimator_from_settings
 from ispec_tasks.stats import BINARY, CONTINUOUS, OutcomeKind
@@ -32,63 +31,50 @@ def precheck(study: Study) -> None:
 def _check_headers(study: Study) -> Sequence[Source]:
     problems = Problems()
     sources = open_sources(study, problems)
-    tables = [*sources.stays, *(source for joined in sources.joined for source in joined)]
-    header = [name for source in tables for name in source.columns]
-    shown = () if any(source.has_doubtful_header for source in tables) else header
+    tables = list(chain(sources.stays, *sources.joined))
+    header = [name for table in tables for name in table.columns]
+    if any(table.has_doubtful_header for table in tables):
+        header = []  # it may be a patient's row
     for setting, spellings in _needed_columns(study):
-        if not any(source.find(name) for source in tables for name in spellings):
-            problems.add(sources.stays[0].describe_absence(spellings[0], setting, shown))
-    for absence in _absent_event_columns(study, sources):
-        problems.add(absence)
+        if not any(table.find(name) for table in tables for name in spellings):
+            problems.add(sources.stays[0].describe_absence(spellings[0], setting, header))
+    for events, source in sources.events:
+        for name in [*event_columns(events, study).values(), events.unit]:
+            if name and source.find(name) is None:
+                problems.add(source.describe_absence(name, "data.events"))
     problems.raise_if_any()
-    if shown and not (study.features_from_events and study.has_events):
-        roles = filter(None, [study.target.column, study.site_column, study.baseline])
-        known = [*(study.features or header), *study.planted, *roles]
-        _require_known_variables(study, known)
-        folded = {fold(name) for name in (*known, *(own for f in study.features.values() for own in f.sources))}
-        unknown = [name for name, own in study.columns.items() if own.use and fold(name) not in folded]
-        require_known(unknown, known, where="'columns'", what="feature")
+    if header and not (study.features_from_events and study.has_events):
+        _require_known_variables(study, header)
     return sources.stays
 
 
 def _needed_columns(study: Study) -> Iterator[tuple[str, Sequence[str]]]:
     """Each with the setting that names it, and the names that it may go by."""
-    data, rules = study.data, study.cohort
-    named = {
-        "the target": study.target.column,
-        "the site": None if data.site_tables else study.site_column,
-        **{f"data.{role}": getattr(data, role) for role in ("admitted", "discharged")},
-        "baseline": study.baseline,
-        "time": study.time.column if study.time else None,
-        "target.time": study.target.time,
-        "cohort.age": None if rules.min_age is None else rules.age,
-        "cohort.outcome_hours": rules.outcome_hours,
-    }
-    yield from ((setting, [name]) for setting, name in named.items() if name)
-    yield from (
-        ("subgroups", [name]) for name in study.subgroups if name not in study.features and not study.has_events
-    )
-    for role in ("stay", "patient"):
-        if identifier := getattr(data, role):
-            yield f"data.{role}", [identifier, *spellings_of_an_id(identifier)]
-    yield from (("data.join", [join.key]) for join in data.join)
+    for setting, name in study.roles.items():
+        if setting in ("data.stay", "data.patient"):
+            yield setting, [name, *spellings_of_an_id(name)]
+        elif setting != "the site" or not study.data.site_tables:
+            yield setting, [name]
+    if study.cohort.min_age is not None:
+        yield "cohort.age", [study.cohort.age]
+    if not study.has_events:
+        yield from (("subgroups", [name]) for name in study.subgroups if name not in study.features)
+    yield from (("data.join", [join.key]) for join in study.data.join)
     for name, feature in study.features.items():
         if feature.use and not feature.summary:
             yield "the features", [*feature.sources, name]
 
 
-def _absent_event_columns(study: Study, sources: Sources) -> Iterator[str]:
-    for events, source in sources.events:
-        for name in filter(None, [*event_columns(events, study).values(), events.unit]):
-            if source.find(name) is None:
-                yield source.describe_absence(name, "data.events")
-
-
-def _require_known_variables(study: Study, known: Sequence[str]) -> None:
+def _require_known_variables(study: Study, header: Sequence[str]) -> None:
+    roles = filter(None, [study.target.column, study.site_column, study.baseline])
+    known = [*(study.features or header), *study.planted, *roles]
     folded = set(map(fold, known))
-    specs = [name for spec in (study.named_habits, *study.specs.values()) for name in spec]
-    for where, names in (("mutable", specs), ("knowledge", study.named_variables)):
+    habits = chain(study.named_habits, *study.specs.values())
+    for where, names in (("mutable", habits), ("knowledge", study.named_variables)):
         require_known([name for name in names if fold(name) not in folded], known, where=where)
+    folded |= {fold(name) for feature in study.features.values() for name in feature.sources}
+    unknown = [name for name, column in study.columns.items() if column.use and fold(name) not in folded]
+    require_known(unknown, known, where="'columns'", what="feature")
 
 
 def _kind_of_outcome(study: Study, stays: Sequence[Source]) -> OutcomeKind | None:

@@ -1,10 +1,8 @@
 """What a run depends on: its data, study and code. Equal fingerprints mean equal results."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -13,29 +11,16 @@ from typing import Any
 import cloudpickle
 import pyarrow as pa
 
-from ispec_tasks.common import InputError, hash_files
+from ispec_tasks.common import InputError, hash_files, require_exists
 from ispec_tasks.data.loading import data_files
 from ispec_tasks.data.reading import kept_copy, partition_of, refusing_damage, take_snapshots
 from ispec_tasks.execution.cache import drop_unused
 from ispec_tasks.execution.dvc_pins import pinned_hash
-from ispec_tasks.study import Data, Study, require_exists
+from ispec_tasks.study import Data, Study
 
 _LIBRARIES = ("numpy", "pandas", "pyarrow", "scikit-learn", "scipy", "causal-learn", "lightgbm")
-_READING_SECTIONS = {
-    "data",
-    "target",
-    "site",
-    "features",
-    "features_from_events",
-    "cohort",
-    "planted",
-    "planted_effects",
-    "seed",
-    "subgroups",
-    "columns",
-    "baseline",
-    "time",
-}
+_OF_THE_TABLE = ("data", "target", "site", "time", "baseline", "features", "features_from_events", "columns")
+_OF_THE_COHORT = (*_OF_THE_TABLE, "cohort", "subgroups", "planted", "planted_effects", "seed")
 
 
 def digest(*parts: object) -> str:
@@ -51,8 +36,8 @@ class Provenance:
     seed: int
     dvc: str | None
     stamps: tuple[tuple[Path, int, int], ...]
-    sections: Mapping[str, str] = field(default_factory=dict)  # a digest of each of the study's
-    snapshot: Data | None = None  # the files that stand for the study's queries
+    sections: Mapping[str, str]  # a digest of each of the study's
+    snapshot: Data | None  # the files that stand for the study's queries
 
     @property
     def cohort_key(self) -> str:
@@ -100,7 +85,7 @@ def take_provenance(study: Study, table: pa.Table | None = None, learner: Any = 
         contents = _hash_data(files, Path(study.data.folder))
         return Provenance(
             data=contents[:32] if table is None else digest(contents, _hash_table(table)),
-            reading=digest({key: settings[key] for key in sorted(_READING_SECTIONS)}, study.named_variables),
+            reading=digest([settings[name] for name in _OF_THE_COHORT], study.named_variables),
             study=digest(settings),
             code=_code_version(),
             seed=study.seed,

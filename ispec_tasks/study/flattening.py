@@ -1,7 +1,5 @@
 """A study as plain pairs of a dotted key and a value, to be logged or set beside another's."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -25,11 +23,12 @@ def settings_of(study: Study, *, with_defaults: bool = False) -> dict[str, str]:
         values[name] = stated.get(name, "")
     if isinstance(values["features"], dict) and not any(values["features"].values()):
         values["features"] = list(values["features"])
-    flat = dict(flatten({key: own for key, own in values.items() if key not in ("name", "compute", "card")}))
+    flat = dict(flatten({key: value for key, value in values.items() if key not in ("name", "compute", "card")}))
     return {key: text for key, text in flat.items() if key != "data.folder" and (text or with_defaults)}
 
 
 def flatten(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Each dotted key, with its value as text."""
     for key, value in values.items():
         if isinstance(value, Mapping) and key not in _WHOLE:
             yield from flatten(value, f"{prefix}{key}.")
@@ -41,6 +40,6 @@ def flatten(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
 
 def differences(settings: Mapping[str, Mapping[str, str]]) -> dict[str, dict[str, str]]:
     """For each key on which they do not all agree, each one's value."""
-    keys = dict.fromkeys(key for own in settings.values() for key in own)
-    by_key = {key: {name: own.get(key, "") for name, own in settings.items()} for key in keys}
+    keys = dict.fromkeys(key for flat in settings.values() for key in flat)
+    by_key = {key: {name: flat.get(key, "") for name, flat in settings.items()} for key in keys}
     return {key: values for key, values in by_key.items() if len(set(values.values())) > 1}

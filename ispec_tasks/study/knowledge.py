@@ -4,15 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Any, ClassVar
 
 from pydantic import ConfigDict, TypeAdapter
 
 from ispec_tasks.common import InputError, require_known
 from ispec_tasks.study.texts import Text, Texts
-
-Pair = tuple[str, str]
 
 
 def _names(value: Iterable[str] | str) -> tuple[str, ...]:
@@ -67,33 +65,29 @@ class Knowledge:
         object.__setattr__(self, "causes_nothing", _names(causes_nothing or ()))
         object.__setattr__(self, "cannot_cause", tuple(_names(pair) for pair in cannot_cause or ()))
         object.__setattr__(self, "tiers", tuple(_names(tier) for tier in tiers or ()))
-        object.__setattr__(self, "affects", {str(name): _names(own or ()) for name, own in (affects or {}).items()})
+        effects = {str(habit): _names(names or ()) for habit, names in (affects or {}).items()}
+        object.__setattr__(self, "affects", effects)
         self.__post_init__()
 
     def __post_init__(self) -> None:
         for pair in self.cannot_cause:
             if len(pair) != 2 or pair[0] == pair[1]:
-                raise InputError(
-                    f"cannot_cause holds {list(pair)}. Give pairs of two different names: [cause, effect]."
-                )
+                raise InputError(f"cannot_cause holds {list(pair)}. Give two different names: [cause, effect].")
         for earlier, later in combinations(self.tiers, 2):
             for name in sorted(set(earlier) & set(later)):
                 raise InputError(f"The knowledge contradicts itself: '{name}' is in two tiers. Keep it in one.")
-        self._require_possible_effects()
-
-    def model_dump(self, **options: Any) -> dict[str, Any]:
-        """As any other section of a study file has it."""
-        return dict(TypeAdapter(Knowledge).dump_python(self, **options))
-
-    def _require_possible_effects(self) -> None:
         stated = [(habit, effect) for habit, effects in self.affects.items() for effect in effects]
-        ruled_out = self.forbidden([name for pair in stated for name in pair], site=None)
+        ruled_out = self.forbidden(list(chain(*stated)), site=None)
         for habit, effect in stated:
             if habit == effect or (habit, effect) in ruled_out:
                 raise InputError(
                     f"The knowledge contradicts itself: '{habit}' affects '{effect}', which another statement rules "
                     "out. List a habit's indirect effects too, and remove whichever statement is wrong."
                 )
+
+    def model_dump(self, **options: Any) -> dict[str, Any]:
+        """As any other section of a study file has it."""
+        return dict(TypeAdapter(Knowledge).dump_python(self, **options))
 
     def __bool__(self) -> bool:
         return bool(self.causes_nothing or self.cannot_cause or self.tiers or self.affects)
@@ -108,12 +102,9 @@ class Knowledge:
 
     def check(self, nodes: Sequence[str], site: str | None) -> None:
         """Refuse unknown names, and statements at odds with the site's role."""
-        require_known(self.causes_nothing, nodes, where="causes_nothing")
-        require_known((name for pair in self.cannot_cause for name in pair), nodes, where="cannot_cause")
-        require_known((name for tier in self.tiers for name in tier), nodes, where="tiers")
-        affected = [name for effects in self.affects.values() for name in effects]
-        require_known([*self.affects, *affected], nodes, where="affects")
-        if site in affected:
+        for statement, names in names_in(self).items():
+            require_known(names, nodes, where=statement)
+        if any(site in effects for effects in self.affects.values()):
             raise InputError(f"'affects' names the site '{site}' as an effect, but nothing causes the site. Remove it.")
         restricted = [*self.causes_nothing, *self.affects, *(cause for cause, _ in self.cannot_cause)]
         if site in restricted or any(site in tier for tier in self.tiers[1:]):
@@ -122,7 +113,7 @@ class Knowledge:
                 "every variable and may change any of them. Remove that statement."
             )
 
-    def forbidden(self, nodes: Sequence[str], site: str | None) -> frozenset[Pair]:
+    def forbidden(self, nodes: Sequence[str], site: str | None) -> frozenset[tuple[str, str]]:
         """Each (a, b) where a is known not to cause b. The site's own rule is not among them."""
         pairs = set(self.cannot_cause)
         pairs.update((cause, effect) for cause in self.causes_nothing for effect in nodes if effect != cause)
@@ -149,3 +140,13 @@ class Knowledge:
         if len(self.tiers) > 1:
             said.append("causes run forwards through " + ", then ".join(f"({', '.join(tier)})" for tier in self.tiers))
         return said
+
+
+def names_in(knowledge: Knowledge) -> dict[str, list[str]]:
+    """The variables that each kind of statement names."""
+    return {
+        "causes_nothing": list(knowledge.causes_nothing),
+        "cannot_cause": list(chain(*knowledge.cannot_cause)),
+        "tiers": list(chain(*knowledge.tiers)),
+        "affects": list(chain(knowledge.affects, *knowledge.affects.values())),
+    }

@@ -1,7 +1,5 @@
 """A study's name is free text. These are its forms for a registry and for a file system."""
 
-from __future__ import annotations
-
 import hashlib
 import re
 import unicodedata

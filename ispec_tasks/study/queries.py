@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated
-
-from pydantic import AfterValidator
+from typing import TYPE_CHECKING
 
 from ispec_tasks.common import InputError
 
@@ -43,13 +41,6 @@ _TSQL_STATEMENTS = _WRITING_WORDS | {
     "BACKUP", "BEGIN", "DBCC", "DECLARE", "DENY", "EXEC", "EXECUTE", "KILL", "RECONFIGURE", "RESTORE", "REVOKE",
     "ROLLBACK", "SET", "SHUTDOWN", "TRUNCATE", "UPDATETEXT", "USE", "WRITETEXT",
 }  # fmt: skip
-
-
-def _stripped(query: str) -> str:
-    return query.strip().rstrip("; \n")
-
-
-Query = Annotated[str, AfterValidator(_stripped)]
 
 
 def one_select(query: str, setting: str, backend: str, *, refuses_writing: bool) -> str:
@@ -113,8 +104,6 @@ def secrets_in(url: URL) -> Iterator[str]:
 
 def require_no_password(address: str) -> None:
     """A study is logged and shared, so it names the variable that holds one."""
-    if not address:
-        return
     scheme = "any://" if VARIABLE.match(address) and "://" not in address else ""
     url = parse_address(scheme + VARIABLE.sub(_STAND_IN, address))
     if any(secret != _STAND_IN for secret in secrets_in(url)):

@@ -5,18 +5,21 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, field_validator, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
 
 from ispec_tasks.common import MAX_VARIABLES, InputError
-from ispec_tasks.study.knowledge import Knowledge
-from ispec_tasks.study.queries import Query, require_no_password
+from ispec_tasks.study.knowledge import Knowledge, names_in
+from ispec_tasks.study.queries import require_no_password
 from ispec_tasks.study.texts import Text, Texts, as_list, by_name
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Share = Annotated[float, Field(gt=0, lt=1)]
 Cuts = Annotated[tuple[Annotated[float, Field(allow_inf_nan=False)], ...], BeforeValidator(as_list)]
+_OneOrMore = BeforeValidator(lambda value: [value] if isinstance(value, dict) else value)
+Query = Annotated[str, AfterValidator(lambda query: query.strip().rstrip("; \n"))]
 TimeUnit = Literal["seconds", "minutes", "hours", "days", "months", "years"]
 PeriodLength = Literal["month", "quarter", "year"]
 Summary = Literal["worst", "min", "max", "mean", "last", "sum", "count", "trend"]
@@ -53,9 +56,7 @@ class Settings(BaseModel):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in type(self).model_fields:
-            raise InputError(
-                "A study cannot be changed in place. Pass the new value to run, as in run(found, mutable=[...])."
-            )
+            raise InputError("A study cannot be changed in place. Pass the new value, as in run(found, mutable=[...]).")
         super().__setattr__(name, value)
 
 
@@ -99,8 +100,8 @@ class Data(FileForm):
     database: Text | None = None
     query: Query | None = None
     snapshots: Text | None = None
-    join: tuple[Join, ...] = ()
-    events: tuple[Events, ...] = ()
+    join: Annotated[tuple[Join, ...], _OneOrMore] = ()
+    events: Annotated[tuple[Events, ...], _OneOrMore] = ()
     missing: Texts = ()
     unreadable: Literal["refuse", "missing"] = "refuse"
     stay: Text | None = None
@@ -110,29 +111,22 @@ class Data(FileForm):
     discharged: Text | None = None
     time_unit: TimeUnit | None = None
 
-    @field_validator("events", "join", mode="before")
-    @classmethod
-    def _allow_one(cls, value: Any) -> Any:
-        return [value] if isinstance(value, dict) else value
-
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
         if self.reader == "tables" and sum(map(bool, (self.table, self.site_tables, self.query))) != 1:
             raise ValueError("give either 'table' or 'site_tables', or a 'database' with a 'query'")
-        if any(bool(entry.file) == bool(entry.query) for entry in self._further):
+        further: list[Join | Events] = [*self.join, *self.events]
+        if any(bool(entry.file) == bool(entry.query) for entry in further):
             raise ValueError("each entry under 'join' and 'events' needs either a 'file' or a 'query'")
         if bool(self.database) != self.has_queries:
             raise ValueError("a 'query' and a 'database' go together, so give both or neither")
-        require_no_password(self.database or "")
+        if self.database:
+            require_no_password(self.database)
         return self
 
     @property
     def has_queries(self) -> bool:
-        return bool(self.query) or any(entry.query for entry in self._further)
-
-    @property
-    def _further(self) -> list[Join | Events]:
-        return [*self.join, *self.events]
+        return bool(self.query) or any(join.query for join in self.join) or any(events.query for events in self.events)
 
 
 class NamedColumn(Settings):
@@ -158,17 +152,11 @@ class Target(NamedColumn):
     time_unit: TimeUnit = "days"
 
     @model_validator(mode="after")
-    def _has_both_or_neither(self) -> Self:
+    def _is_consistent(self) -> Self:
         if (self.time is None) != (self.horizon is None):
-            raise ValueError(
-                "'time' and 'horizon' go together: the length of follow-up, and when the risk is wanted by"
-            )
+            raise ValueError("'time' and 'horizon' go together: the length of follow-up, and when the risk is for")
         if self.horizon and self.type == "continuous":
             raise ValueError("a 'horizon' needs an event, and not a continuous outcome")
-        return self
-
-    @model_validator(mode="after")
-    def _labels_have_one_meaning(self) -> Self:
         if not (self.competing or self.censored):
             return self
         if self.type == "continuous" or self.above is not None:
@@ -508,17 +496,7 @@ class Study(Settings):
     @property
     def named_variables(self) -> list[str]:
         """The variables that a spec or the knowledge names."""
-        knowledge = self.knowledge
-        groups = [
-            self.named_habits,
-            *self.specs.values(),
-            knowledge.causes_nothing,
-            *knowledge.cannot_cause,
-            *knowledge.tiers,
-            knowledge.affects,
-            *knowledge.affects.values(),
-        ]
-        return [name for group in groups for name in group]
+        return list(chain(self.named_habits, *self.specs.values(), *names_in(self.knowledge).values()))
 
     @property
     def has_events(self) -> bool:
@@ -539,12 +517,17 @@ class Study(Settings):
         return "sites" if self.time is None else self.time.environments or ("sites" if self.site else "periods")
 
     @property
+    def roles(self) -> dict[str, str]:
+        """The columns that have a role other than a feature's, each by the setting that names it."""
+        named = {"the target": self.target.column, "the site": self.site_column}
+        named |= {f"data.{key}": getattr(self.data, key) for key in ("stay", "patient", "admitted", "discharged")}
+        named |= {"baseline": self.baseline, "target.time": self.target.time}
+        named |= {"time": self.time.column if self.time else None, "cohort.outcome_hours": self.cohort.outcome_hours}
+        return {setting: column for setting, column in named.items() if column}
+
+    @property
     def role_columns(self) -> list[str]:
-        """Those that have a role other than a feature's."""
-        data = self.data
-        names = [self.target.column, self.site_column, data.stay, data.patient, data.admitted, data.discharged]
-        names += [self.baseline, self.target.time, self.time.column if self.time else None, self.cohort.outcome_hours]
-        return [name for name in names if name]
+        return list(self.roles.values())
 
     @property
     def site_column(self) -> str | None:
