@@ -81,7 +81,7 @@ def check(
     >>> [fault.column for fault in check(model, rows[["v1"]]).faults]
     ['v2']
     """
-    from ispec_tasks.transfer.checking import check_rows
+    from ispec_tasks.model.checking import check_rows
 
     opened, settings = open_model(model), as_list(settings)
     place = Destination.of(Checked, inputs_of(opened, table, settings), out)

@@ -7,7 +7,7 @@ import numpy as np
 from ispec_tasks.common import Finding, Harm, Kind
 from ispec_tasks.data.frames import values_by_name
 from ispec_tasks.data.loading import Prepared
-from ispec_tasks.model.faults import find_faults, in_doubt
+from ispec_tasks.model.faults import PATIENTS_FOR_A_PART, inspect_rows
 from ispec_tasks.model.model import Model
 from ispec_tasks.stats import Mask
 
@@ -17,12 +17,14 @@ _LATEST_PERIODS = 3
 def faults_since(champion: Model, prepared: Prepared, n_training_rows: int) -> list[Finding]:
     """What scoring would refuse, and any leak that is new. `n_training_rows` are those outside the gate's holdout."""
     cohort = prepared.cohort.by_real_site()
-    columns = in_doubt(values_by_name(champion.tidy_features(cohort.frame)), prepared.columns.features)
-    sites = cohort.frame[cohort.site].array if cohort.site else None
-    recent = _recent_parts(champion, prepared, n_training_rows)
+    tidy = values_by_name(champion.tidy_features(cohort.frame))
+    inputs = {name: tidy[name] for name in champion.input_names if name in tidy}
+    parts = _recent_parts(champion, prepared, n_training_rows)
+    recent = {name: rows for name, rows in parts.items() if cohort.people.count(rows) >= PATIENTS_FOR_A_PART}
     # A new level is no fault here: learning it is what a retraining is for.
-    faults = find_faults(champion, columns, cohort.people, sites, recent, losses=[Kind.EMPTY])
-    return [*faults, *_new_leaks(champion, prepared)]
+    features, losses = prepared.columns.features, [Kind.EMPTY]
+    found = inspect_rows(champion, inputs, features, cohort.people, cohort.sites, recent, losses=losses)
+    return [*found.faults, *_new_leaks(champion, prepared)]
 
 
 def _recent_parts(champion: Model, prepared: Prepared, n_training_rows: int) -> dict[str, Mask]:

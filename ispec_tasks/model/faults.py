@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import Finding, Harm, InputError, Kind, worst_first
-from ispec_tasks.data.cohort import counts_another, nodes_of
+from ispec_tasks.common import Finding, Harm, InputError, Kind
+from ispec_tasks.data.cohort import nodes_of
 from ispec_tasks.data.frames import Values
-from ispec_tasks.data.loading import Extract
-from ispec_tasks.data.quality import NewColumn, is_vouched_for
+from ispec_tasks.data.quality import (
+    Column,
+    compare_with_profile,
+    describe_columns,
+    describe_unused,
+    is_vouched_for,
+    rows_by_site,
+)
 from ispec_tasks.data.reading import factors_of
 from ispec_tasks.model.lacking import describe_emptiness, describe_unmeasured
 from ispec_tasks.model.model import Model
@@ -19,147 +27,183 @@ from ispec_tasks.stats import Integers, Mask, Patients
 from ispec_tasks.study import Feature
 
 PATIENTS_FOR_A_PART = 50  # a site or a period; a smaller one could show only what the whole does
-_MOST_SITES = 100  # the largest
-_MOST_ROWS = 10_000  # a unit or a coding shows long before, and it bounds the time
+_FEW_ROWS = 10
+_SAMPLE = 10_000  # rows; a unit or a coding shows long before, and it bounds the time
 _SHARE_NOT_RECORDED = 0.9  # of a site's patients, who lack it
 _NOTABLE_COST = 0.001  # in AUROC or R²
 _SHARE_LOST = 0.5  # of a column's cells; with more outside its range or unreadable, it is not what the study expects
 
 
-def inspect_columns(model: Model, columns: Mapping[str, Values], *, is_all_there_is: bool = False) -> list[Finding]:
-    """For tidy columns of any of the features, the worst first. Each variable's trouble is said once."""
-    variable_of = {member: name for name, members in model.families.items() for member in members}
-    leaders = [members[0] for members in model.families.values() if members[0] in columns]
-    habits = nodes_of(model.estimand.mutable, model.families)
-    findings: list[tuple[object, Finding]] = []
-    for name in dict.fromkeys([*leaders, *columns]):
-        source, summary = variable_of.get(name, name), model.feature(name).summary
-        if summary == "trend" and name in variable_of:
-            continue
-        variable, profile = model.preprocessor.variables.get(name), model.profiles.get(name)
-        if not model.has_reference(name) and not model.is_category(name):
-            continue
-        is_count = summary == "count" or (name.endswith("_count") and counts_another(name, model.profiles))
-        column = NewColumn(name, columns[name], source, variable, profile, is_count=is_count)
-        if column.is_empty and (empty := column.emptiness(_fate_when_empty(model, name, columns), is_all_there_is)):
-            findings.append((source, empty.set_aside() if _is_a_notable_loss(model, name) else empty))
-        # A family's leader speaks for its unit. The others may differ as freely as a habit does.
-        is_free = source in habits or (name not in leaders and model.families.get(source, [name])[0] in leaders)
-        findings += [(source, finding) for finding in column.findings(is_habit=is_free)]
-    first_of_each = {(source, finding.kind, finding.harm): finding for source, finding in reversed(findings)}
-    return worst_first(reversed(first_of_each.values()))
+@dataclass(frozen=True)
+class Inspection:
+    faults: list[Finding]  # at most one for each input
+    warnings: list[Finding]
+    began: str | None  # the first period of a fault that only some periods have
 
 
-def _is_a_notable_loss(model: Model, name: str) -> bool:
-    """Of an input that every training site recorded, and that the others cannot stand in for."""
-    profile, projection = model.profiles.get(name), model.predictor.projection
-    if profile is not None and profile.most_missing > _SHARE_NOT_RECORDED:
-        return False
-    return projection is None or name not in projection.columns or projection.cost_of_losing([name]) > _NOTABLE_COST
-
-
-def _fate_when_empty(model: Model, name: str, columns: Mapping[str, Values]) -> str:
-    projection, variable = model.predictor.projection, nodes_of([name], model.families)[0]
-    if name not in model.input_names:
-        return "The model does not use it."
-    telling = projection.telling.get(variable, ()) if projection else ()
-    if projection and telling and all(pd.isna(columns[own]).all() for own in telling if own in columns):
-        return describe_emptiness(projection, variable, model.kind.skill.label)
-    if projection and f"{variable}_count" in telling:
-        return describe_unmeasured(projection, variable, model.kind.skill.label)
-    return "Every row gets the training mean or mode."
-
-
-def in_doubt(columns: Mapping[str, Values], features: Mapping[str, Feature]) -> dict[str, Values]:
-    """The columns for which nobody vouches. `features` is how they were read."""
-    return {
-        name: values for name, values in columns.items() if name not in features or not is_vouched_for(features[name])
-    }
-
-
-def find_faults(
+def inspect_rows(
     model: Model,
     columns: Mapping[str, Values],
+    features: Mapping[str, Feature],
     patients: Patients,
     sites: pd.Categorical | None = None,
     periods: Mapping[str, Mask] | None = None,
     *,
     losses: Collection[Kind] = (),
-) -> list[Finding]:
-    """The harmful findings on the model's inputs: in all the rows, or else at one site or in one period.
+) -> Inspection:
+    """Hold tidy columns against the training profiles: in all the rows, and else at each site and in each period.
 
-    `losses` are the kinds that count also where they give no wrong risk, and only cost the model an input.
+    `features` is how they were read. A fault makes risks wrong, or is of a kind in `losses` and costs many an input.
     """
-    inputs = model.without_faulty_sites({name: columns[name] for name in model.input_names if name in columns}, sites)
-    each = patients.one_row_each()
-
-    def faults_in(rows: Integers) -> list[Finding]:
-        sample = rows[:: 1 + len(rows) // _MOST_ROWS]
-        found = inspect_columns(model, {name: values[sample] for name, values in inputs.items()})
-        return [
-            finding
-            for finding in found
-            if finding.harm is Harm.HIGH or (finding.is_set_aside and finding.kind in losses)
-        ]
-
-    by_site = _rows_by_site(sites, each)
-    by_period = {name: each[rows[each]] for name, rows in (periods or {}).items()}
-    faults = {finding.column: finding for finding in reversed(faults_in(each))}
-    for parts, is_site in ((by_site, True), (by_period, False)):
-        for place, rows in parts.items():
-            for finding in faults_in(rows) if PATIENTS_FOR_A_PART <= len(rows) < len(each) else ():
-                faults.setdefault(finding.column, finding.at(place, is_site=is_site))
-    return [faults[name] for name in inputs if name in faults]
-
-
-def _rows_by_site(sites: pd.Categorical | None, rows: Integers) -> dict[str, Integers]:
-    if sites is None or len(rows) <= PATIENTS_FOR_A_PART:
-        return {}
-    codes = sites.codes[rows]
-    largest = np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")[:_MOST_SITES]
-    return {sites.categories[code]: rows[codes == code] for code in largest}
-
-
-def faults_in_reading(model: Model, findings: Iterable[Finding], n_rows: int) -> list[Finding]:
-    """Of what was found while the rows were read, that which makes their risks wrong."""
-    used = {
-        *model.input_names,
-        *nodes_of(model.input_names, model.families),
-        *(source for name in model.input_names for source in model.feature(name).sources),
-    }
-    unused = set(model.profiles) - used
-    faults = []
-    for finding in findings:
-        is_lost = finding.kind in (Kind.UNREADABLE, Kind.IMPLAUSIBLE) and finding.column in used
-        is_mostly_lost = is_lost and (finding.n_affected or 0) > max(_SHARE_LOST * n_rows, PATIENTS_FOR_A_PART / 5)
-        if is_mostly_lost and not model.feature(finding.column or "").summary:
-            faults.append(finding.with_harm(Harm.HIGH))
-        elif finding.harm is Harm.HIGH and finding.column not in unused:
-            faults.append(finding)
-    return faults
-
-
-def faults_in_stated_units(model: Model, extract: Extract, columns: Mapping[str, Values]) -> Iterator[Finding]:
-    """Cells that state a unit cannot be converted if training stated none. They must then lie on training's scale."""
-    for name in (name for name in extract.units if name in columns and name in model.profiles):
-        values, usual, feature = columns[name], model.profiles[name].quantiles, extract.study.features.get(name)
-        if model.feature(name).unit or (feature and feature.unit) or not usual or np.isnan(values).all():
+    columns, each = model.without_faulty_sites(columns, sites), patients.one_row_each()
+    large_sites = rows_by_site(None if sites is None else sites[each], most=100, least_rows=PATIENTS_FOR_A_PART)
+    by_site = {site: each[rows] for site, rows in large_sites.items() if len(rows) < len(each)}
+    by_period = {period: each[rows[each]] for period, rows in (periods or {}).items()}
+    trained = {name: model.feature(name) for name in columns}
+    habits = nodes_of(model.estimand.mutable, model.families)
+    faults: dict[object, Finding] = {}
+    warnings: dict[object, Finding] = {}
+    onsets = set()
+    for column in describe_columns(columns, model.families, trained, habits):
+        is_a_trend = column.feature.summary == "trend" and column.name != column.variable
+        if column.name not in model.references or is_a_trend:
             continue
-        middle = float(np.nanmedian(values))
-        fits_another = any(usual[0] <= middle * factor <= usual[-1] for factor in factors_of(name))
-        if fits_another and not usual[0] <= middle <= usual[-1]:
-            yield Finding(
-                f"'{name}' is given in {extract.units[name]}, and lies outside the training values, whose unit was not "
-                f"stated. Name their unit as 'columns.{name}.unit', so that it can be converted.",
-                Kind.UNIT, Harm.HIGH, column=name,
-            )  # fmt: skip
+        is_vouched = column.name in features and is_vouched_for(features[column.name])
+        whole = None if is_vouched else _compare(model, column, columns, each)
+        unused = list(_unused(model, column, columns, slice(None)))
+        if whole and whole.harm is Harm.HIGH:
+            unused = [finding for finding in unused if finding.kind is Kind.CODE and whole.kind is Kind.UNIT]
+        found = [whole, *unused] if whole else unused
+        for finding in found:
+            warnings.setdefault((column.variable, finding.kind), _harmless(finding))
+        if column.name in model.input_names and not is_vouched:
+            in_part = partial(_fault_in, model, column, columns, losses)
+            at_sites = (_at(site, fault) for site, rows in by_site.items() if (fault := in_part(rows)))
+            in_periods = {period: fault for period, rows in by_period.items() if (fault := in_part(rows))}
+            fault = _first_fault(found, losses) or next(at_sites, None)
+            if in_periods and not (fault and (fault.site or len(in_periods) == len(by_period))):
+                fault = _during(list(in_periods), list(by_period), fault or [*in_periods.values()][-1])
+                onsets.add(next(iter(in_periods)))
+            if fault:
+                faults.setdefault((column.variable, fault.kind), fault)
+    others = [finding for key, finding in warnings.items() if key not in faults]
+    return Inspection(list(faults.values()), others, min(onsets, default=None))
 
 
-def require_no_faults(faults: Iterable[Finding]) -> None:
-    if found := list(dict.fromkeys(faults)):
+def _compare(model: Model, column: Column, columns: Mapping[str, Values], rows: Integers) -> Finding | None:
+    """A large table is compared in full only once a sample has shown something."""
+    values, profile = columns[column.name], model.references[column.name]
+    if len(rows) > _SAMPLE:
+        sample = np.random.default_rng(0).choice(rows, _SAMPLE, replace=False)
+        if not compare_with_profile(column, values[sample], profile):
+            return None
+    return compare_with_profile(column, values[rows], profile)
+
+
+def _unused(model: Model, column: Column, columns: Mapping[str, Values], rows: Integers | slice) -> Iterator[Finding]:
+    """What is scored as missing. An empty column is no news in a few rows, unless most training patients had it."""
+    name, projection = column.name, model.predictor.projection
+    values, profile = columns[name][rows], model.references[name]
+    if not pd.isna(values).all():
+        yield from describe_unused(column, values, profile)
+    elif profile.missing < 0.5 or len(values) >= _FEW_ROWS:
+        cause = f"'{name}' has no values. {_fate_when_empty(model, column, columns, rows)}"
+        # It is a notable loss if every training site recorded it, and the other inputs cannot stand in.
+        is_cheap = projection and name in projection.columns and projection.cost_of_losing([name]) <= _NOTABLE_COST
+        is_notable = profile.most_missing <= _SHARE_NOT_RECORDED and not is_cheap
+        yield Finding(cause, Kind.EMPTY, column=name, count=len(values), is_set_aside=is_notable)
+
+
+def _fate_when_empty(model: Model, column: Column, columns: Mapping[str, Values], rows: Integers | slice) -> str:
+    projection, variable = model.predictor.projection, column.variable
+    if column.name not in model.input_names:
+        return "The model does not use it."
+    if projection and (telling := projection.telling.get(variable)):
+        if all(pd.isna(columns[name][rows]).all() for name in telling if name in columns):
+            return describe_emptiness(projection, variable, model.kind.skill.label)
+        if f"{variable}_count" in telling:
+            return describe_unmeasured(projection, variable, model.kind.skill.label)
+    return "Every row gets the training mean or mode."
+
+
+def _fault_in(
+    model: Model, column: Column, columns: Mapping[str, Values], losses: Collection[Kind], rows: Integers
+) -> Finding | None:
+    unused = _unused(model, column, columns, rows) if losses else ()
+    return _first_fault(filter(None, [_compare(model, column, columns, rows), *unused]), losses)
+
+
+def _first_fault(findings: Iterable[Finding], losses: Collection[Kind]) -> Finding | None:
+    faults = (found for found in findings if found.harm is Harm.HIGH or (found.is_set_aside and found.kind in losses))
+    return next(faults, None)
+
+
+def _harmless(finding: Finding) -> Finding:
+    return replace(finding, harm=Harm.MEDIUM) if finding.harm is Harm.HIGH else finding
+
+
+def _at(site: str, fault: Finding) -> Finding:
+    """A remedy for the whole column would spoil the other sites' values."""
+    return replace(fault, cause=f"At '{site}' only: {fault.cause}", site=site, remedy="")
+
+
+def _during(span: Sequence[str], periods: Sequence[str], fault: Finding) -> Finding:
+    """Likewise the other periods', unless it lists a code for unknown."""
+    when = f"Since '{span[0]}'" if span[-1] == periods[-1] else f"From '{span[0]}' to '{span[-1]}'"
+    cause = f"In '{span[0]}' only: {fault.cause}" if len(span) == 1 else f"{when}: {fault.cause}"
+    return replace(fault, cause=cause, remedy=fault.remedy if fault.kind is Kind.CODE else "")
+
+
+def harmful_to(model: Model, inputs: Collection[str], findings: Iterable[Finding]) -> list[Finding]:
+    """The harmful findings, but for those on a feature that is none of the `inputs`.
+
+    Any other column that was read has a role, such as the outcome or the baseline, and the result rests on it.
+    """
+    features = model.columns.features if model.columns else model.profiles
+    unused = _spellings(model, features) - _spellings(model, inputs)
+    return [finding for finding in findings if finding.harm is Harm.HIGH and finding.column not in unused]
+
+
+def _spellings(model: Model, names: Collection[str]) -> set[str]:
+    sources = (source for name in names for source in model.feature(name).sources)
+    return {*names, *nodes_of(names, model.families), *sources}
+
+
+def faults_in_reading(model: Model, findings: Sequence[Finding], n_rows: int) -> list[Finding]:
+    """Of what was found while the rows were read, that which makes their risks wrong."""
+    cells = {name for name in _spellings(model, model.input_names) if not model.feature(name).summary}
+    lost = (found for found in findings if found.kind in (Kind.UNREADABLE, Kind.IMPLAUSIBLE) and found.column in cells)
+    most = max(_SHARE_LOST * n_rows, _FEW_ROWS)
+    mostly_lost = [replace(found, harm=Harm.HIGH) for found in lost if (found.count or 0) > most]
+    return list(dict.fromkeys([*harmful_to(model, model.input_names, findings), *mostly_lost]))
+
+
+def faults_in_stated_units(
+    model: Model, units: Mapping[str, str], features: Mapping[str, Feature], columns: Mapping[str, Values]
+) -> Iterator[Finding]:
+    """Cells that state a unit cannot be converted if training stated none. They must then lie on training's scale."""
+    for name in (name for name in units if name in columns and name in model.profiles):
+        profile, feature = model.profiles[name], features.get(name, Feature())
+        if model.feature(name).unit or feature.unit or is_vouched_for(feature) or np.isnan(columns[name]).all():
+            continue
+        middle = float(np.nanmedian(columns[name]))
+        if not profile.covers(middle) and any(profile.covers(middle * factor) for factor in factors_of(name)):
+            cause = (
+                f"'{name}' is given in {units[name]}, and lies outside the training values, whose unit was not "
+                f"stated. Name their unit as 'columns.{name}.unit', so that it can be converted."
+            )
+            yield Finding(cause, Kind.UNIT, Harm.HIGH, column=name)
+
+
+def require_no_faults(faults: Sequence[Finding]) -> None:
+    if faults:
         opening = "These data do not mean what the model takes them to mean, so the result would be wrong."
         closing = (
             "Correct the export, or give a line above to --set as KEY=VALUE. If a column is right and the patients "
             "really differ so much, say so with --set columns.NAME.times=1, or do without it by 'ispec restrict'."
         )
-        raise InputError("\n".join([opening, *(f"  {fault}" for fault in found), closing]))
+        raise InputError("\n".join([opening, *(f"  {fault}" for fault in faults), closing]))
+
+
+def inspect_columns(model: Model, columns: Mapping[str, Values]) -> Inspection:
+    return inspect_rows(model, columns, {}, Patients.of(None, len(next(iter(columns.values())))))

@@ -22,7 +22,7 @@ from ispec_tasks.data.frames import (
     values_by_name,
     with_columns,
 )
-from ispec_tasks.data.quality import Likeness, Profile, impossible_values
+from ispec_tasks.data.quality import Likeness, Profile, references_for
 from ispec_tasks.data.reading import SECONDS, flag_of, label_key
 from ispec_tasks.fitting import Learner, Predictor, reveals_patients
 from ispec_tasks.graph import PAG
@@ -172,7 +172,7 @@ class Model:
 
     @property
     def site(self) -> str | None:
-        return self.preprocessor.imputer.site
+        return self.preprocessor.site
 
     @property
     def inputs(self) -> list[Variable]:
@@ -239,15 +239,16 @@ class Model:
         """Only the columns that change."""
         return {name: np.where(rows, np.nan, tidy[name]) for name, rows in self.impossible(tidy).items()}
 
-    def has_reference(self, name: str) -> bool:
-        """Whether enough training patients had it to tell what is usual. Format 1 kept a mean and a spread for all."""
-        return name in (self.profiles or self.preprocessor.variables) and name != self.site
+    @cached_property
+    def references(self) -> dict[str, Profile]:
+        """What new values are held against, for each feature that enough training patients had."""
+        variables = {name: variable for name, variable in self.preprocessor.variables.items() if name != self.site}
+        return references_for(variables, self.profiles)
 
     def impossible(self, tidy: Mapping[str, Values]) -> dict[str, Mask]:
         """For each number that has any, the rows whose value cannot be."""
-        variables = self.preprocessor.variables
-        numbers = [name for name in tidy if self.has_reference(name) and not self.is_category(name)]
-        found = {name: impossible_values(tidy[name], variables.get(name), self.profiles.get(name)) for name in numbers}
+        numbers = [name for name in tidy if name in self.references and not self.is_category(name)]
+        found = {name: self.references[name].cannot_be(tidy[name]) for name in numbers}
         return {name: rows for name, rows in found.items() if rows.any()}
 
     def without_faulty_sites(self, columns: Mapping[str, Values], sites: pd.Categorical | None) -> dict[str, Values]:
@@ -293,7 +294,7 @@ class Model:
         if self.unused_at:
             tidy = self.without_faulty_sites(tidy, self.sites_in(columns))
         if self.site is not None and self.site in columns:
-            known = {name for fill in self.preprocessor.imputer.fills.values() for name in fill.by_site}
+            known = {name for fill in self.preprocessor.fills.values() for name in fill.by_site}
             sites = as_category(pd.Series(columns[self.site], name=self.site))
             tidy[self.site] = match_labels(sites, sorted(known)).array
         return tidy

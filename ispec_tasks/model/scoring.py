@@ -8,21 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import Finding, Harm, InputError, Kind, amount, worst_first
+from ispec_tasks.common import Finding, InputError, Kind, amount, worst_first
 from ispec_tasks.data.cohort import Cohort, EncodedCohort, nodes_of
 from ispec_tasks.data.frames import Values, values_by_name
 from ispec_tasks.data.loading import HAS_OUTCOME, Prepared, Purpose, build_cohort, build_stay_columns
 from ispec_tasks.data.quality import find_copies
 from ispec_tasks.model.describing.reasons import main_reasons
-from ispec_tasks.model.faults import (
-    PATIENTS_FOR_A_PART,
-    faults_in_reading,
-    faults_in_stated_units,
-    find_faults,
-    in_doubt,
-    inspect_columns,
-    require_no_faults,
-)
+from ispec_tasks.model.faults import faults_in_reading, faults_in_stated_units, inspect_rows, require_no_faults
 from ispec_tasks.model.lacking import describe_lacking
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import Rows, read_rows
@@ -30,6 +22,7 @@ from ispec_tasks.model.notes import NOT_SCORED, notes_on_rows
 from ispec_tasks.model.seen_rows import notes_on_seen_rows
 from ispec_tasks.model.verdict import require_not_withheld
 from ispec_tasks.stats import Patients
+from ispec_tasks.study import Feature
 
 _SHARE_KNOWN = 0.8  # of the outcomes; fewer unknown ones cannot move the level far
 _CERTAINTY = 3.0  # standard errors
@@ -58,9 +51,9 @@ def score_rows(
     columns, failed_rule, audit = build_stay_columns(extract)
     tidy, sites = model.tidy(columns), model.sites_in(columns)
     data = model.encode_tidy(tidy, len(extract))
-    doubted = in_doubt(tidy, extract.study.features)
-    in_reading = [*audit.findings_with_implausible, *faults_in_stated_units(model, extract, doubted)]
-    findings = _inspect(model, doubted, data, extract.people, sites, in_reading, allow_what_if=allow_what_if)
+    features = extract.study.features
+    in_reading = [*audit.findings_with_implausible, *faults_in_stated_units(model, extract.units, features, tidy)]
+    findings = _inspect(model, tidy, features, data, extract.people, sites, in_reading, allow_what_if=allow_what_if)
     predictions = model.predict_encoded(data)
     notes = notes_on_rows(model, tidy, data, sites, extract.implausible)
     if extract.is_empty is not None and (count := int(extract.is_empty.sum())):
@@ -84,6 +77,7 @@ def score_rows(
 def _inspect(
     model: Model,
     tidy: Mapping[str, Values],
+    features: Mapping[str, Feature],
     data: EncodedCohort,
     patients: Patients,
     sites: pd.Categorical | None,
@@ -92,15 +86,11 @@ def _inspect(
     allow_what_if: bool = False,
 ) -> list[Finding]:
     """All that there is to say of these rows. It raises if their risks would be wrong."""
-    findings = inspect_columns(model, {name: tidy[name] for name in model.input_names if name in tidy})
-    has_parts = patients.repeat or (sites is not None and data.n_rows > PATIENTS_FOR_A_PART)
-    faults = (
-        find_faults(model, tidy, patients, sites) if has_parts else [own for own in findings if own.harm is Harm.HIGH]
-    )
-    faults = [fault for fault in faults if not (allow_what_if and fault.kind is Kind.CONSTANT)]
-    require_no_faults([*faults_in_reading(model, in_reading, data.n_rows), *faults])
-    # One patient's many rows can look like a fault of the table.
-    findings = [finding for finding in findings if finding.harm is not Harm.HIGH or finding.kind is Kind.CONSTANT]
+    found = inspect_rows(model, tidy, features, patients, sites)
+    allowed = [fault for fault in found.faults if allow_what_if and fault.kind is Kind.CONSTANT]
+    refused = [fault for fault in found.faults if fault not in allowed]
+    require_no_faults([*faults_in_reading(model, in_reading, data.n_rows), *refused])
+    findings = [*allowed, *found.warnings]
     if (projection := model.predictor.projection) is not None:
         said = nodes_of(
             [own.column for own in findings if own.column and own.kind in _SAY_WHAT_IS_MISSING], model.families
@@ -121,9 +111,9 @@ def read_labelled(
         raise InputError(f"The model's target is {model.kind.name}, and '{cohort.target}' is not.")
     columns = values_by_name(cohort.frame)
     tidy, sites = model.tidy(columns), model.sites_in(columns)
-    data, doubted = model.encode_tidy(tidy, cohort.n_rows), in_doubt(tidy, prepared.columns.features)
+    data, features = model.encode_tidy(tidy, cohort.n_rows), prepared.columns.features
     in_reading = [*prepared.findings, *filter(None, [find_copies(cohort)])]
-    findings = worst_first(_inspect(model, doubted, data, cohort.people, sites, in_reading))
+    findings = worst_first(_inspect(model, tidy, features, data, cohort.people, sites, in_reading))
     _require_outcomes_of_both_kinds(model, prepared, data)
     return cohort, [*notes_on_seen_rows(model, cohort, path, overrides), *findings]
 

@@ -8,12 +8,12 @@ from pathlib import Path
 
 from ispec_tasks.common import layouts, writing_folder
 from ispec_tasks.evaluation.measuring.metric_table import MetricTable
+from ispec_tasks.model.checking import SiteCheck
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.csv_output import write_csv
 from ispec_tasks.report.rendering import render
 from ispec_tasks.report.site_findings import findings_of, next_hospital
 from ispec_tasks.report.ward_findings import ward_lines
-from ispec_tasks.transfer.checking import SiteCheck
 from ispec_tasks.transfer.pooling import Pooled
 
 

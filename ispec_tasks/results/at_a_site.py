@@ -19,10 +19,10 @@ from ispec_tasks.storage.model_folder import write_model
 if TYPE_CHECKING:
     from ispec_tasks.estimators import ISpecClassifier, ISpecRegressor
     from ispec_tasks.evaluation.protocols import External
+    from ispec_tasks.model.checking import SiteCheck
     from ispec_tasks.report.figures.pictures import Drawings
     from ispec_tasks.report.results import CohortSummary
     from ispec_tasks.transfer.adapting import Adapted
-    from ispec_tasks.transfer.checking import SiteCheck
     from ispec_tasks.transfer.pooling import Pooled
     from ispec_tasks.transfer.site_summary import EvaluationSummary
 
@@ -45,8 +45,8 @@ class Checked(Result):
         return Summary(found.verdict, [*faults, *shifts, *warning_lines(found.warnings), ("Next", found.next_step)])
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        from ispec_tasks.transfer.checking import Period
-        from ispec_tasks.transfer.shifts import SiteShift
+        from ispec_tasks.model.checking import Period
+        from ispec_tasks.model.shifts import SiteShift
 
         found = self.details
         tables = {

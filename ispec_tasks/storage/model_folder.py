@@ -13,7 +13,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from ispec_tasks.common import InputError, layouts, undo_interrupted, writing_folder
-from ispec_tasks.data.cohort import Fill, Imputer, Preprocessor, Variable
+from ispec_tasks.data.cohort import Fill, Preprocessor, Variable
 from ispec_tasks.data.quality import Likeness, Profile
 from ispec_tasks.fitting import MEMORISING, Offset, Predictor
 from ispec_tasks.graph import PAG
@@ -108,7 +108,7 @@ def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -
             graph=model.pag.to_text(),
             site=model.site,
             variables=list(model.preprocessor.variables.values()),
-            fills=dict(model.preprocessor.imputer.fills),
+            fills=dict(model.preprocessor.fills),
             factors=factors,
             guard=model.predictor.offset,
             projection=save_projection(projection, fresh) if projection else None,
@@ -174,7 +174,7 @@ def _restore(saved: _SavedModel, folder: Path, trusted: Collection[str]) -> Mode
         **_stored_as_they_are(saved),
         estimand=Estimand.from_dict(saved.estimand),
         pag=PAG.from_text(saved.graph),
-        preprocessor=Preprocessor(Imputer(saved.site, saved.fills), variables),
+        preprocessor=Preprocessor(saved.site, variables, saved.fills),
         predictor=Predictor(variables[fitted_as.target], fitted_as.formula, factors, saved.guard, projection),
         assurance=Assurance(saved.assurance, saved.assurance_evidence, saved.to_raise_assurance, saved.no_exact_model),
     )

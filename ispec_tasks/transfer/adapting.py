@@ -15,7 +15,7 @@ from itertools import product
 import numpy as np
 
 from ispec_tasks.common import Heartbeat, InputError, listed
-from ispec_tasks.data.cohort import Cohort, EncodedCohort, Imputer, Preprocessor, members_of, preprocess
+from ispec_tasks.data.cohort import Cohort, EncodedCohort, Preprocessor, members_of, preprocess
 from ispec_tasks.data.frames import with_columns
 from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
 from ispec_tasks.evaluation.measuring.groups import Group
@@ -156,12 +156,9 @@ def _stable_inputs(model: Model) -> frozenset[str]:
 
 def _with_local_columns(model: Model, cohort: Cohort) -> tuple[Preprocessor, EncodedCohort]:
     """The general model's own preprocessing, and a local one for the features that it does not use."""
-    frame, own = model.tidy_features(cohort.frame), model.preprocessor
-    others = [name for name in frame if name not in own.variables]
-    local, _ = preprocess(frame[others], None, cohort.people) if others else (Preprocessor(Imputer(None, {}), {}), None)
-    joined = Preprocessor(
-        Imputer(own.imputer.site, {**local.imputer.fills, **own.imputer.fills}), {**local.variables, **own.variables}
-    )
+    frame, general = model.tidy_features(cohort.frame), model.preprocessor
+    local, _ = preprocess(frame[[name for name in frame if name not in general.variables]], None, cohort.people)
+    joined = Preprocessor(general.site, {**local.variables, **general.variables}, {**local.fills, **general.fills})
     sites = {model.site: cohort.frame[cohort.site]} if model.site and cohort.site else {}
     return joined, joined.transform(with_columns(model.without_impossible(frame), sites))
 

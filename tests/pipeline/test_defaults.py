@@ -9,7 +9,7 @@ from sklearn.ensemble import RandomForestClassifier
 
 from ispec_tasks import InputError, ISpecClassifier, discover, load_model, run
 from ispec_tasks.data.cohort import Meaning, read_name, sounds_late
-from ispec_tasks.data.quality.repeats import find_repeated_patients
+from ispec_tasks.data.quality import screen_cohort
 from tests.support.harm import KEYS, QUICK, leak, length_of_stay, stays, true_risk, unit_at_a_site
 from tests.support.steps import figures
 from tests.support.tables import cohort_of, write_study
@@ -115,8 +115,8 @@ def people(rng, n_patients, n_stays):
 
 def test_one_patients_stays_stay_on_one_side_although_no_id_is_named(rng):
     table = people(rng, 250, 6)
-    repeats = find_repeated_patients(cohort_of(table))
-    assert len(np.unique(repeats.patients)) == pytest.approx(250, abs=10)
+    screened, _ = screen_cohort(cohort_of(table))
+    assert screened.people.n_patients == pytest.approx(250, abs=10)
     results = run(table, mutable=[], learner=RandomForestClassifier(20), evaluation={"repeats": 1}, **KEYS)
     # The features say nothing of the outcome, and a forest that has seen the patient gives 0.99.
     assert figures(results).get("leave_one_site_out", "ispec", "(mean)", "auroc").value < 0.65
@@ -124,7 +124,7 @@ def test_one_patients_stays_stay_on_one_side_although_no_id_is_named(rng):
 
 def test_columns_that_are_made_from_each_other_are_no_repeated_patients():
     tables = (people(np.random.default_rng(seed), 1500, 1) for seed in range(20))
-    assert [find_repeated_patients(cohort_of(table)) for table in tables] == [None] * 20
+    assert [screen_cohort(cohort_of(table))[0].people.n_patients for table in tables] == [1500] * 20
 
 
 def test_an_edit_of_the_likely_habits_reaches_the_study():

@@ -1,4 +1,4 @@
-"""The second of the data's three forms: one row of features a stay, still with its gaps, and with no identifiers."""
+"""The cohort: one row of features a stay, still with its missing values, and with no identifiers."""
 
 from __future__ import annotations
 
@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.common import Words
-from ispec_tasks.data.cohort.absence import find_absences
-from ispec_tasks.data.cohort.encoding import EncodedCohort, Variable
+from ispec_tasks.data.cohort.encoding import EncodedCohort, Variable, sites_without
 from ispec_tasks.data.cohort.families import Families, members_of, nodes_of
 from ispec_tasks.data.cohort.preprocessing import Preprocessor, preprocess
-from ispec_tasks.data.cohort.timeline import Timeline
+from ispec_tasks.data.reading import MONTHS_IN, name_period, number_periods, start_of_period
 from ispec_tasks.stats import (
     Floats,
     Groups,
@@ -31,9 +30,15 @@ from ispec_tasks.stats import (
     kind_of,
 )
 
+_PERIODS_TO_TRAIN = 4  # three to validate forwards
+_PATIENTS_TO_FOLLOW = 50  # in a usual period
+_MOST_TO_FOLLOW = 120  # periods
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Cohort:
+    """The stays that a study keeps, with all that travels with a row."""
+
     frame: pd.DataFrame  # tidy: the features, the target (0 or 1 if binary) and the site
     target: str
     site: str | None
@@ -43,7 +48,7 @@ class Cohort:
     subgroups: Mapping[str, pd.Categorical] = field(default_factory=dict)  # for judging a model, never for fitting one
     weights: Floats | None = None  # of each row in a fit. Tests and the choice of an estimand count each row once
     is_censored: bool = False  # the weights are for patients who left follow-up, and so count in every figure too
-    baseline: Floats | None = None  # the score in use today, with its gaps
+    baseline: Floats | None = None  # the score in use today, with its missing values
     baseline_name: str = ""
     timeline: Timeline | None = None
     words: Words = field(default_factory=Words)
@@ -90,6 +95,10 @@ class Cohort:
         return float(np.average(self.outcomes, weights=self.censoring_weights))
 
     @property
+    def sites(self) -> pd.Categorical | None:
+        return self.frame[self.site].array if self.site else None
+
+    @cached_property
     def site_names(self) -> list[str]:
         return list(self.frame[self.site].cat.categories) if self.site else ["all"]
 
@@ -106,17 +115,14 @@ class Cohort:
         return not rows.any() or bool(self.kind.may_tell_means(self.outcomes, self.people, rows - 1, 1)[0])
 
     def take(self, rows: Mask | Integers) -> Cohort:
-        subgroups = {name: labels[rows] for name, labels in self.subgroups.items()}
-        frame = self.frame.iloc[rows].reset_index(drop=True)
-        weights = None if self.weights is None else self.weights[rows]
         return replace(
             self,
-            frame=frame,
+            frame=self.frame.iloc[rows].reset_index(drop=True),
             patients=self.patients[rows],
-            subgroups=subgroups,
-            weights=weights,
+            subgroups={name: labels[rows] for name, labels in self.subgroups.items()},
+            weights=None if self.weights is None else self.weights[rows],
             baseline=None if self.baseline is None else self.baseline[rows],
-            timeline=self.timeline and self.timeline.take(rows),
+            timeline=None if self.timeline is None else self.timeline.take(rows),
         )
 
     def by_real_site(self) -> Cohort:
@@ -129,9 +135,7 @@ class Cohort:
 
     def one_stay_each(self) -> Cohort:
         """For the tests that count every row as news."""
-        if not self.people.repeat:
-            return self
-        return self.take(np.isin(np.arange(self.n_rows), self.people.one_row_each()))
+        return self.take(self.people.one_row_each()) if self.people.repeat else self
 
     def for_tests(self) -> Cohort:
         """One stay a patient, and in place of the censoring weights a draw by them. Every row then counts once."""
@@ -143,10 +147,9 @@ class Cohort:
 
     def preprocess(self) -> tuple[Preprocessor, EncodedCohort]:
         """Learn the preprocessing from these rows alone. The target keeps its kind whatever values they hold."""
-        preprocessor, data = preprocess(
-            self.frame, self.site, self.people, outcome=self.target if self.kind.has_classes else None
-        )
-        if self.kind.has_classes:
+        outcome = self.target if self.is_binary else ""
+        preprocessor, data = preprocess(self.frame, self.site, self.people, outcome=outcome)
+        if self.is_binary:
             target = Variable(self.target, two_values=(0.0, 1.0))
         else:
             target = replace(preprocessor.variables[self.target], two_values=None)
@@ -159,17 +162,20 @@ class Cohort:
         weights = self.censoring_weights
         return data if weights is None else replace(data, weights=weights / weights.mean(), is_censored=True)
 
-    def with_gaps(self) -> EncodedCohort:
-        """The preprocessed rows, which also know what was filled in."""
+    def encoded(self) -> EncodedCohort:
         return self.preprocess()[1]
+
+    with_gaps = encoded
 
     @cached_property
     def absent(self) -> dict[str, tuple[str, ...]]:
         """For each variable that some sites do not record at all, those sites."""
-        leaders = {name: self.frame[members_of([name], self.families)[0]] for name in self.nodes}
-        gaps = {name: column.isna().to_numpy() for name, column in leaders.items() if column.hasnans}
-        found = find_absences(gaps, self.site_codes, len(self.site_names), {})
-        return {name: tuple(compress(self.site_names, is_absent)) for name, is_absent in found.items()}
+        found = {}
+        for name in self.nodes:
+            has_value = self.frame[members_of([name], self.families)[0]].notna().to_numpy()
+            if (is_absent := sites_without(has_value, self.site_codes, len(self.site_names))).any():
+                found[name] = tuple(compress(self.site_names, is_absent))
+        return found
 
     def split(self, splitter: Splitter) -> list[Split]:
         return splitter.split(self.groups)
@@ -181,3 +187,50 @@ class Cohort:
     @cached_property
     def groups(self) -> Groups:
         return Groups(self.patients, self.site_codes, self.outcome.classes)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Timeline:
+    """When each prediction is made, and when its outcome would have been known."""
+
+    times: Floats  # in seconds, as is known_at
+    known_at: Floats
+    length: str  # of a period: month, quarter or year
+    sites: pd.Categorical | None = None  # the real ones, since a cohort's may be periods
+
+    @classmethod
+    def of(
+        cls, times: Floats, known_at: Floats, length: str | None, sites: pd.Categorical | None, *, to_train: bool
+    ) -> Timeline:
+        """Unless it is stated, training takes the longest period that gives several, and following the shortest."""
+        sizes = {unit: np.unique(number_periods(times, unit), return_counts=True)[1] for unit in MONTHS_IN}
+        if to_train:
+            wanted = min(_PERIODS_TO_TRAIN, len(sizes["month"]))  # the dates may be whole years
+            usual = next((unit for unit in ("year", "quarter") if len(sizes[unit]) >= wanted), "month")
+        else:
+            large = (unit for unit in sizes if np.median(sizes[unit]) >= _PATIENTS_TO_FOLLOW)
+            usual = next((unit for unit in large if len(sizes[unit]) <= _MOST_TO_FOLLOW), "year")
+        return cls(times, known_at, length or usual, sites)
+
+    def take(self, rows: Mask | Integers) -> Timeline:
+        sites = None if self.sites is None else self.sites[rows]
+        return replace(self, times=self.times[rows], known_at=self.known_at[rows], sites=sites)
+
+    @cached_property
+    def periods(self) -> Integers:
+        """Each row's."""
+        return number_periods(self.times, self.length)
+
+    def name(self, period: int) -> str:
+        return name_period(period, self.length)
+
+    def start(self, period: int) -> float:
+        return start_of_period(period, self.length)
+
+    def by_period(self) -> dict[str, Mask]:
+        """In order."""
+        return {self.name(period): self.periods == period for period in np.unique(self.periods).tolist()}
+
+    def labels(self) -> pd.Categorical:
+        numbers, codes = np.unique(self.periods, return_inverse=True)
+        return pd.Categorical.from_codes(codes, [self.name(number) for number in numbers.tolist()])

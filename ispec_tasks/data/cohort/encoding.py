@@ -1,4 +1,4 @@
-"""The last of the data's three forms, as the algorithms see them: an array of numbers a variable, with no gaps."""
+"""A cohort as the algorithms see it: an array of numbers for each variable, with no missing values."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.data.cohort.absence import find_absences
-from ispec_tasks.data.frames import Values, is_category
-from ispec_tasks.stats import Floats, Groups, Integers, Mask, Outcome, OutcomeKind, Patients, kind_of
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE
+from ispec_tasks.data.frames import Values
+from ispec_tasks.stats import Floats, Groups, Integers, Mask, Outcome, OutcomeKind, kind_of
 
 OTHER = "(other)"
 
@@ -58,14 +58,13 @@ class Variable:
         positions = {level: position for position, level in enumerate(self.levels)}
         return [positions.get(label, self.fallback) for label in labels]
 
-    def encode(self, column: pd.Series | Values) -> Floats:
+    def encode(self, values: Values) -> Floats:
         """A missing value is NaN, and so is a level that it does not have."""
-        if not self.levels:
-            return np.asarray(column)
-        labels: pd.Categorical = column.array if isinstance(column, pd.Series) else column
+        if isinstance(values, np.ndarray):
+            return values
         positions = {level: position for position, level in enumerate(self.levels)}
-        by_code = [positions.get(label, np.nan) for label in labels.categories.tolist()]
-        return np.asarray(np.array([*by_code, np.nan])[labels.codes])
+        by_code = [positions.get(label, np.nan) for label in values.categories.tolist()]
+        return np.asarray(np.array([*by_code, np.nan])[values.codes])
 
     def expand(self, values: Floats) -> list[Floats]:
         """Indicators of all levels but the first, or the number on a standard scale."""
@@ -76,6 +75,8 @@ class Variable:
 
 @dataclass(frozen=True, repr=False)
 class EncodedCohort:
+    """Imputed and encoded rows, which remember what was missing."""
+
     variables: Mapping[str, Variable]
     columns: Mapping[str, Floats]
     n_rows: int
@@ -87,19 +88,20 @@ class EncodedCohort:
     is_censored: bool = False  # as a cohort's
     absent: Mapping[str, Mask] = field(default_factory=dict)  # for some columns, the sites that do not record them
 
-    def with_gaps_of(self, frame: pd.DataFrame) -> EncodedCohort:
-        """`frame` is the same rows before imputation."""
-        gaps = {name: frame[name].isna().to_numpy() for name in self.columns if frame[name].hasnans}
-        return replace(
-            self, gaps=gaps, absent=find_absences(gaps, self.site_codes, len(self.site_names), self.families)
-        )
+    def with_gaps_of(self, columns: Mapping[str, Values] | pd.DataFrame) -> EncodedCohort:
+        """`columns` are the same rows before imputation. A count of 0 is absent wherever its family is."""
+        gaps = {name: rows for name in self.columns if (rows := np.asarray(pd.isna(columns[name]))).any()}
+        absent = {name: sites_without(~rows, self.site_codes, len(self.site_names)) for name, rows in gaps.items()}
+        for leader, *others in self.families.values():
+            if leader in absent:
+                absent |= {name: absent[leader] | absent.get(name, False) for name in others}
+        return replace(self, gaps=gaps, absent={name: sites for name, sites in absent.items() if sites.any()})
 
     def sites_recording(self, names: Iterable[str]) -> Mask:
         """Those that have rows, and record all of these."""
         has_rows = np.bincount(self.site_codes, minlength=len(self.site_names)) > 0
-        return np.asarray(
-            np.logical_and.reduce([has_rows, *(~self.absent[own] for own in names if own in self.absent)])
-        )
+        records = [~self.absent[name] for name in names if name in self.absent]
+        return np.asarray(np.logical_and.reduce([has_rows, *records]))
 
     def where_recorded(self, names: Collection[str]) -> EncodedCohort:
         """These variables, at the sites that record them all."""
@@ -159,65 +161,18 @@ class EncodedCohort:
         design, row = np.empty((1 + sum(variable.width for variable in variables), self.n_rows)), 1
         design[0] = 1
         for variable in variables:  # in place, since a table's worth of temporary arrays costs as much again
+            values, block = self.columns[variable.name], design[row : row + variable.width]
             if variable.levels:
-                design[row : row + variable.width] = (
-                    self.columns[variable.name] == np.arange(1, variable.width + 1)[:, None]
-                )
+                block[:] = values == np.arange(1, variable.width + 1)[:, None]
             else:
-                np.subtract(self.columns[variable.name], variable.centre, out=design[row])
-                design[row] /= variable.scale
+                np.subtract(values, variable.centre, out=block[0])
+                block /= variable.scale
             row += variable.width
         return design.T
 
 
-def two_values_of(values: Floats) -> tuple[float, float] | None:
-    if len(values) == 0 or len(set(values[:32].tolist())) > 2:
-        return None
-    low, high = float(values.min()), float(values.max())
-    return (low, high) if low < high and ((values == low) | (values == high)).all() else None
-
-
-def describe_variables(frame: pd.DataFrame, site: str | None, patients: Patients | None = None) -> dict[str, Variable]:
-    """Learn each column's levels or scale, in the order of the names. Rare levels are merged."""
-    patients = patients or Patients.of(None, len(frame))
-    return {name: _describe(frame[name], patients, keep_rare=name == site) for name in sorted(frame.columns)}
-
-
-def _describe(column: pd.Series, patients: Patients, *, keep_rare: bool) -> Variable:
-    name = str(column.name)
-    if is_category(column):
-        codes = column.cat.codes.to_numpy()
-        counts = np.bincount(codes[codes >= 0], minlength=len(column.cat.categories))
-        common = counts > 0 if keep_rare else patients.hide_by(codes, len(counts))
-        levels = tuple(column.cat.categories[common])
-        if not levels or patients.hide(np.append(~common, False)[codes]):
-            return Variable(name, (*levels, OTHER), fallback=len(levels))
-        return Variable(name, levels, fallback=int(counts[common].argmax()))
-    values = column.to_numpy()
-    return describe_numbers(name, values[~np.isnan(values)] if column.hasnans else values)
-
-
-def describe_numbers(name: str, values: Floats) -> Variable:
-    """`values` has no gaps."""
-    if len(values) == 0:
-        return Variable(name)
-    if (pair := two_values_of(values)) is not None:
-        return Variable(name, two_values=pair, centre=pair[0], scale=pair[1] - pair[0], fallback=pair[0])
-    centre = float(values.mean())
-    deviations = values - centre
-    spread = float(np.sqrt(np.einsum("i,i", deviations, deviations) / len(values)))
-    # Filling a constant with its mean leaves rounding noise, which must not be blown up into a signal.
-    is_constant = spread <= 1e-12 * abs(centre)
-    return Variable(name, centre=centre, scale=max(abs(centre), 1.0) if is_constant else spread, fallback=centre)
-
-
-def encode(frame: pd.DataFrame, variables: Mapping[str, Variable], site: str | None = None) -> EncodedCohort:
-    """Encode those of the variables that the frame has."""
-    columns = {name: _encode(frame[name], variable) for name, variable in variables.items() if name in frame}
-    return EncodedCohort(variables, columns, len(frame), site)
-
-
-def _encode(column: pd.Series, variable: Variable) -> Floats:
-    values = variable.encode(column)
-    is_gap = np.isnan(values)
-    return np.where(is_gap, variable.fallback, values) if is_gap.any() else values
+def sites_without(has_value: Mask, sites: Integers, n_sites: int) -> Mask:
+    """The sites that do not record a column. At a small one a rare test is absent by chance, which does not count."""
+    rows, values = np.bincount(sites, minlength=n_sites), np.bincount(sites, has_value, minlength=n_sites)
+    rate_elsewhere = values.sum() / max(rows[values > 0].sum(), 1)
+    return np.asarray((values == 0) & (rows * rate_elsewhere >= ENOUGH_TO_DESCRIBE / 2))

@@ -18,7 +18,7 @@ def find_families(study: Study, features: Collection[str]) -> Families:
     named = {label_key(name): name for name in study.named_variables}
     spellings: dict[str, str] = {}
     families: dict[str, list[str]] = {}
-    summaries = {name: own for name, own in study.features.items() if own.summary and name in features}
+    summaries = {name: feature for name, feature in study.features.items() if feature.summary and name in features}
     for name, feature in sorted(summaries.items(), key=lambda pair: _TELLING.index(str(pair[1].summary))):
         sources = [*(feature.sources or [name]), *feature.fio2]
         source = next((source for source in sources if label_key(source) in named), sources[0])
@@ -38,10 +38,12 @@ def find_families(study: Study, features: Collection[str]) -> Families:
                     others.remove(family)
             members.append(family)
     reserved = {study.target.column, study.site_column}
-    return {name: tuple(own) for name, own in families.items() if own and own != [name] and name not in reserved}
+    real = {name: members for name, members in families.items() if members not in ([], [name])}
+    return {name: tuple(members) for name, members in real.items() if name not in reserved}
 
 
 def members_of(names: Iterable[str], families: Families) -> list[str]:
+    """The names, with each family's members in its place."""
     return [member for name in names for member in families.get(name, (name,))]
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 from enum import StrEnum
+from functools import lru_cache
 
 
 class Meaning(StrEnum):
@@ -117,14 +118,15 @@ _OF_GROWTH = _pattern(r"age(?!nt|nc)\w* wt ht bsa", anywhere="weight height")
 _AFTER_THE_STAY = _pattern(anywhere="readmi re.admi rehospitali")
 
 
-def _words(name: str) -> list[str]:
-    """With and without a break at each capital, which would split FiO2."""
-    return [re.sub(r"[\W_]+", " ", own).lower() for own in (name, re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))]
+def _is_named(name: str, pattern: re.Pattern[str]) -> bool:
+    """It is read with and without a break at each capital, which would split FiO2."""
+    spellings = (name, re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+    return any(pattern.search(re.sub(r"[\W_]+", " ", spelling).lower()) for spelling in spellings)
 
 
+@lru_cache(maxsize=2_048)  # each site and period asks again
 def read_name(name: str) -> Meaning:
-    matching = (meaning for meaning, pattern in _RULES if any(map(pattern.search, _words(name))))
-    return next(matching, Meaning.UNKNOWN)
+    return next((meaning for meaning, pattern in _RULES if _is_named(name, pattern)), Meaning.UNKNOWN)
 
 
 def counts_another(name: str, names: Iterable[str]) -> bool:
@@ -138,7 +140,7 @@ def counts_another(name: str, names: Iterable[str]) -> bool:
 
 
 def grows_with_age(name: str) -> bool:
-    return any(map(_OF_GROWTH.search, _words(name)))
+    return _is_named(name, _OF_GROWTH)
 
 
 def sounds_late(name: str, target: str = "") -> bool:
@@ -152,9 +154,5 @@ def sounds_late(name: str, target: str = "") -> bool:
     >>> sounds_late("hospital_los", "readmitted")
     False
     """
-
-    def is_named(text: str, pattern: re.Pattern[str]) -> bool:
-        return any(map(pattern.search, _words(text)))
-
-    is_at_the_end = is_named(name, _END_OF_A_STAY) and not is_named(target, _AFTER_THE_STAY)
-    return (is_at_the_end or is_named(name, _OUTCOME)) and not is_named(name, _FORESEEN)
+    is_at_the_end = _is_named(name, _END_OF_A_STAY) and not _is_named(target, _AFTER_THE_STAY)
+    return (is_at_the_end or _is_named(name, _OUTCOME)) and not _is_named(name, _FORESEEN)

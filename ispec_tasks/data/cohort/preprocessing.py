@@ -1,89 +1,195 @@
-"""Imputation and encoding together: learned from training rows, and carried by the model."""
+"""Imputation and encoding: learned from training rows, and carried by the model.
+
+A missing value gets its site's mean or mode, as in the paper's appendix. Nothing is learned that only a few patients
+have, since a model would give it away.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.data.cohort.encoding import EncodedCohort, Variable, describe_numbers, describe_variables, encode
-from ispec_tasks.data.cohort.imputation import Imputer
-from ispec_tasks.data.frames import Values, is_category, values_by_name, with_columns
-from ispec_tasks.stats import Floats, Mask, Patients
+from ispec_tasks.data.cohort.encoding import OTHER, EncodedCohort, Variable
+from ispec_tasks.data.frames import Values, is_category, values_by_name
+from ispec_tasks.stats import Floats, Integers, Mask, Patients
+
+
+@dataclass(frozen=True)
+class Fill:
+    """What replaces a column's missing values. A row of an unknown site, or of none, gets the pooled value."""
+
+    pooled: float | str | None
+    by_site: Mapping[str, float | str]
+
+    def by_row(self, sites: pd.Categorical | None, variable: Variable) -> Floats:
+        """Each row's value, encoded."""
+        if self.pooled is None:
+            return np.array(variable.fallback)
+        names = [] if sites is None else sites.categories
+        choices: list[Any] = [*(self.by_site.get(name, self.pooled) for name in names), self.pooled]
+        encoded = np.array(variable.positions_of(choices) if variable.levels else choices, dtype=float)
+        return encoded if sites is None else encoded[sites.codes]
+
+
+_NO_FILL = Fill(None, {})
 
 
 @dataclass(frozen=True)
 class Preprocessor:
-    imputer: Imputer
+    """The fitted encoder, which turns tidy columns into an `EncodedCohort`."""
+
+    site: str | None
     variables: Mapping[str, Variable]
+    fills: Mapping[str, Fill]
 
     def transform(self, frame: pd.DataFrame) -> EncodedCohort:
         return self.transform_columns(values_by_name(frame), len(frame))
 
     def transform_columns(self, columns: Mapping[str, Values], n_rows: int) -> EncodedCohort:
-        """Encoding comes first and filling second, on plain arrays, since pandas is slow for a single row."""
-        site = self.imputer.site
-        sites = columns[site] if site in columns and site is not None else None
+        """On plain arrays, since pandas is slow for a single row. An unseen level counts as missing."""
+        sites = columns.get(self.site) if self.site else None
         encoded = {name: variable.encode(columns[name]) for name, variable in self.variables.items() if name in columns}
-        gaps = {name: is_gap for name, values in encoded.items() if (is_gap := np.isnan(values)).any()}
-        encoded |= {name: self._fill(encoded[name], gaps[name], self.variables[name], sites) for name in gaps}
-        return EncodedCohort(self.variables, encoded, n_rows, site if site in encoded else None, gaps)
-
-    def _fill(self, values: Floats, is_gap: Mask, variable: Variable, sites: pd.Categorical | None) -> Floats:
-        fill = self.imputer.fills.get(variable.name)
-        if fill is None or fill.pooled is None:
-            return np.where(is_gap, variable.fallback, values)
-        choices, rows = fill.choices(sites, len(values))
-        fills = variable.positions_of(choices) if variable.levels else choices
-        return np.where(is_gap, np.array(fills, dtype=float)[rows], values)
+        gaps = {name: is_missing for name, values in encoded.items() if (is_missing := np.isnan(values)).any()}
+        for name, is_missing in gaps.items():
+            fills = self.fills.get(name, _NO_FILL).by_row(sites, self.variables[name])
+            encoded[name] = np.where(is_missing, fills, encoded[name])
+        return EncodedCohort(self.variables, encoded, n_rows, self.site if self.site in encoded else None, gaps)
 
     def restrict(self, names: Iterable[str]) -> Preprocessor:
         kept = set(names)
-        fills = {name: fill for name, fill in self.imputer.fills.items() if name in kept}
         variables = {name: variable for name, variable in self.variables.items() if name in kept}
-        return Preprocessor(Imputer(self.imputer.site, fills), variables)
+        return Preprocessor(self.site, variables, {name: fill for name, fill in self.fills.items() if name in kept})
 
 
 def preprocess(
-    frame: pd.DataFrame, site: str | None, patients: Patients | None = None, *, outcome: str | None = None
+    frame: pd.DataFrame, site: str | None, patients: Patients | None = None, *, outcome: str = "", once: bool = False
 ) -> tuple[Preprocessor, EncodedCohort]:
-    """Learn the preprocessing from a tidy frame, and apply it to that frame.
+    """Learn the preprocessing from a tidy frame, and encode that frame. A binary `outcome` is left as it is.
 
-    What only a few patients have is not learned, since a model would carry it. A binary `outcome` is left whole.
+    With `once`, no other rows will follow, so a column with no missing value needs no fill.
     """
-    patients = patients or Patients.of(None, len(frame))
-    frame = _without_exceptions(frame, patients, outcome)
-    imputer = Imputer.fit(frame, site, patients=patients)
-    filled = imputer.apply(frame)
-    variables = describe_variables(filled, site, patients)
-    return Preprocessor(imputer, variables), encode(filled, variables, site)
+    patients, columns = patients or Patients.of(None, len(frame)), values_by_name(frame)
+    sites = columns[site] if site else None
+    variables, fills, encoded = {}, {}, {}
+    for name, values in sorted(columns.items()):
+        if name != outcome and not is_category(values):
+            values = patients.without_exceptions(values)
+        if name != site and (not once or pd.isna(values).any()):
+            fills[name] = _learn_fill(values, sites, patients)
+            values = _filled(values, fills[name], sites)
+        if is_category(values):
+            variables[name] = _describe_levels(name, values, None if name == site else patients)
+        else:
+            variables[name] = _describe_numbers(name, values[~np.isnan(values)])
+        encoded[name] = variables[name].encode(values)
+        if (is_left := np.isnan(encoded[name])).any():
+            encoded[name] = np.where(is_left, variables[name].fallback, encoded[name])
+    data = EncodedCohort(variables, encoded, len(frame), site).with_gaps_of(columns)
+    return Preprocessor(site, variables, fills), data
 
 
 def encode_once(frame: pd.DataFrame, site: str | None) -> EncodedCohort:
-    """As `preprocess`, for rows that no model will follow, so that only the columns with gaps need fills."""
-    patients = Patients.of(None, len(frame))
-    columns = dict(frame.items())
-    numbers = {name: column.to_numpy() for name, column in columns.items() if not is_category(column)}
-    whole = {
-        name: values
-        for name, values in numbers.items()
-        if patients.without_exceptions(values) is values and not np.isnan(values.sum())
-    }
-    variables, encoded = {name: describe_numbers(name, values) for name, values in whole.items()}, dict(whole)
-    gaps: Mapping[str, Mask] = {}
-    absent: Mapping[str, Mask] = {}
-    if len(whole) < len(columns):
-        rest = frame.drop(columns=list(whole))
-        data = preprocess(rest, site, patients)[1].with_gaps_of(rest)
-        variables, encoded = {**variables, **data.variables}, {**encoded, **data.columns}
-        gaps, absent = data.gaps, data.absent
-    variables, encoded = dict(sorted(variables.items())), dict(sorted(encoded.items()))
-    return EncodedCohort(variables, encoded, len(frame), site, gaps, absent=absent)
+    """A tidy frame as arrays, for an analysis that no model will follow."""
+    return preprocess(frame, site, once=True)[1]
 
 
-def _without_exceptions(frame: pd.DataFrame, patients: Patients, outcome: str | None) -> pd.DataFrame:
-    numbers = {name: own.to_numpy() for name, own in frame.items() if name != outcome and not is_category(own)}
-    tellable = {name: patients.without_exceptions(values) for name, values in numbers.items()}
-    return with_columns(frame, {name: values for name, values in tellable.items() if values is not numbers[name]})
+def impute(frame: pd.DataFrame, site: str | None) -> pd.DataFrame:
+    """The frame with its missing values filled, however few patients a mean rests on: it holds them anyway."""
+    columns = values_by_name(frame)
+    sites = columns[site] if site else None
+    filled = {name: _filled(values, _learn_fill(values, sites, None), sites) for name, values in columns.items()}
+    return pd.DataFrame(filled, index=frame.index)
+
+
+def _learn_fill(values: Values, sites: pd.Categorical | None, patients: Patients | None) -> Fill:
+    names = [] if sites is None else list(sites.categories)
+    site_codes = np.zeros(len(values), dtype=np.intp) if sites is None else sites.codes.astype(np.intp)
+    if not isinstance(values, np.ndarray):
+        return _modes(values.codes.astype(np.intp), list(values.categories), site_codes, names, patients)
+    is_known = ~np.isnan(values)
+    if pair := _two_values_of(values[is_known]):
+        return _modes(np.where(is_known, values == pair[1], -1), pair, site_codes, names, patients)
+    if not _may_tell(np.where(is_known, 0, -1), 1, patients)[0]:
+        return _NO_FILL
+    counts = np.bincount(site_codes[is_known], minlength=len(names))
+    totals = np.bincount(site_codes[is_known], values[is_known], minlength=len(names))
+    is_told = patients.hide_mean_by(values, site_codes, len(counts)) if patients else counts > 0
+    by_site = {name: float(totals[i] / counts[i]) for i, name in enumerate(names) if is_told[i]}
+    return Fill(float(values[is_known].mean()), by_site)
+
+
+def _modes(
+    codes: Integers, levels: Sequence[float | str], site_codes: Integers, sites: list[str], patients: Patients | None
+) -> Fill:
+    is_common = np.append(_may_tell(codes, len(levels), patients), False)[codes]
+    if not is_common.any():
+        return _NO_FILL
+    counts = np.zeros((max(len(sites), 1), len(levels)), dtype=np.intp)
+    np.add.at(counts, (site_codes[is_common], codes[is_common]), 1)
+    is_told = _may_tell(np.where(is_common, site_codes, -1), len(counts), patients)
+    by_site = {name: levels[counts[i].argmax()] for i, name in enumerate(sites) if is_told[i]}
+    return Fill(levels[counts.sum(axis=0).argmax()], by_site)
+
+
+def _may_tell(groups: Integers, n_groups: int, patients: Patients | None) -> Mask:
+    """The groups that have enough patients to hide each other, or any row if nobody need be hidden."""
+    return patients.hide_by(groups, n_groups) if patients else np.bincount(groups + 1, minlength=n_groups + 1)[1:] > 0
+
+
+def _filled(values: Values, fill: Fill, sites: pd.Categorical | None) -> Values:
+    if fill.pooled is None or not (is_missing := pd.isna(values)).any():
+        return values
+    if isinstance(values, np.ndarray):
+        return np.where(is_missing, fill.by_row(sites, Variable("")), values)
+    codes = fill.by_row(sites, Variable("", tuple(values.categories))).astype(np.intp)
+    return pd.Categorical.from_codes(np.where(is_missing, codes, values.codes), dtype=values.dtype)
+
+
+def _describe_levels(name: str, values: pd.Categorical, patients: Patients | None) -> Variable:
+    """Rare levels become one, or join the commonest if they are rare even together."""
+    is_common = _may_tell(values.codes.astype(np.intp), len(values.categories), patients)
+    levels = tuple(values.categories[is_common])
+    if not levels or (patients and patients.hide(np.append(~is_common, False)[values.codes])):
+        return Variable(name, (*levels, OTHER), fallback=len(levels))
+    counts = np.bincount(values.codes[values.codes >= 0], minlength=len(is_common))
+    return Variable(name, levels, fallback=int(counts[is_common].argmax()))
+
+
+def _describe_numbers(name: str, known: Floats) -> Variable:
+    if len(known) == 0:
+        return Variable(name)
+    if pair := _two_values_of(known):
+        return Variable(name, two_values=pair, centre=pair[0], scale=pair[1] - pair[0], fallback=pair[0])
+    centre = float(known.mean())
+    deviations = known - centre
+    spread = float(np.sqrt(np.einsum("i,i", deviations, deviations) / len(known)))
+    # Filling a constant with its mean leaves rounding noise, which must not be blown up into a signal.
+    is_constant = spread <= 1e-12 * abs(centre)
+    return Variable(name, centre=centre, scale=max(abs(centre), 1.0) if is_constant else spread, fallback=centre)
+
+
+def _two_values_of(known: Floats) -> tuple[float, float] | None:
+    if len(known) == 0 or len(set(known[:32].tolist())) > 2:
+        return None
+    low, high = float(known.min()), float(known.max())
+    return (low, high) if low < high and ((known == low) | (known == high)).all() else None
+
+
+@dataclass(frozen=True)
+class Imputer:
+    site: str | None
+    fills: Mapping[str, Fill]
+
+    @classmethod
+    def fit(cls, frame: pd.DataFrame, site: str | None, *, min_rows: int = 1) -> Imputer:
+        sites = frame[site].array if site else None
+        return cls(site, {name: _learn_fill(values, sites, None) for name, values in values_by_name(frame).items()})
+
+    def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
+        sites = frame[self.site].array if self.site else None
+        columns = values_by_name(frame)
+        return pd.DataFrame({name: _filled(columns[name], self.fills[name], sites) for name in columns}, frame.index)

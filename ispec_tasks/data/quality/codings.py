@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, Harm, Kind, remedy_for
-from ispec_tasks.data.frames import Values, fold, is_category, label_of
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP, Finding, Harm, Kind, listed, remedy_for
+from ispec_tasks.data.frames import Values, fold, label_of
 from ispec_tasks.data.reading import flag_of
-
-Shares: TypeAlias = Mapping[str, tuple[float, float]]  # each level's least and greatest, over the sites
+from ispec_tasks.stats import Integers
 
 FEW_VALUES = 10  # a column of numbers with no more is taken for a set of codes
 _SURPRISE = 9.0  # minus the log of the chance that a level is absent by luck
 _DOMINANT = 0.8  # a level with this share everywhere else is missed even if nothing takes its place
-_FLIPPED = 0.65  # the difference in a flag's share; a smaller one could be case mix or a habit
+_SWAPPED = 0.65  # the difference in a flag's share; a smaller one could be case mix or a habit
 _CASE_MIX = 0.05  # the usual difference in a share between sites
 _FITS, _CANNOT_FIT = 2.0, 4.0  # standard deviations
 _PAIR = re.compile(r"\d+(\.\d+)? ?/ ?\d+(\.\d+)?( ?mm ?hg)?", re.IGNORECASE)
@@ -28,102 +28,127 @@ _NUMBER_WITH_TEXT = re.compile(
 )
 
 
-def as_levels(column: pd.Series | Values) -> pd.Categorical | None:
-    """A category, or a column with only a few numbers."""
-    values = column.values if isinstance(column, pd.Series) else column
-    if is_category(values):
-        return values
-    if len(pd.unique(values[:500])) > FEW_VALUES + 1:
-        return None
-    codes, distinct = pd.factorize(values, sort=True)
-    return pd.Categorical.from_codes(codes, list(map(label_of, distinct))) if len(distinct) <= FEW_VALUES else None
+def as_levels(values: Values) -> tuple[Integers, list[str]]:
+    """Each row's code (-1 if missing), and the labels. A column of more than a few numbers has no labels."""
+    if not isinstance(values, np.ndarray):
+        return values.codes, values.categories.tolist()
+    if len(pd.unique(values[:500])) <= FEW_VALUES + 1:
+        codes, distinct = pd.factorize(values, sort=True)
+        if len(distinct) <= FEW_VALUES:
+            return codes, list(map(label_of, distinct))
+    return np.zeros(0, dtype=np.intp), []
+
+
+def count_levels(values: Values) -> dict[str, int]:
+    """Those that occur."""
+    codes, labels = as_levels(values)
+    counts = np.bincount(codes[codes >= 0], minlength=len(labels)).tolist()
+    return {label: count for label, count in zip(labels, counts, strict=True) if count}
 
 
 @dataclass(frozen=True)
-class Mismatch:
-    strange: tuple[str, ...]  # the levels that only these rows have, the commonest first
-    lacking: tuple[str, ...]  # the usual ones that they lack, likewise
-    is_flipped: bool = False
+class Levels:
+    """The levels that some patients have, beside those of a reference: the other sites, or the training rows."""
 
+    counts: Mapping[str, int]
+    usual: Mapping[str, tuple[float, float]]  # each level's least and greatest share over the reference's sites
+    n_usual: int  # the reference's patients
 
-def compare_levels(
-    counts: Mapping[str, int], usual: Mapping[str, tuple[float, float]], n_usual: int
-) -> Mismatch | None:
-    """`usual` has each level's least and greatest share at the other sites, which have `n_usual` patients."""
-    total = sum(counts.values())
-    strange = sorted((level for level in counts if counts[level] and level not in usual), key=lambda own: -counts[own])
-    lacking = sorted((level for level in usual if not counts.get(level)), key=lambda own: -usual[own][0])
-    n_strange = sum(counts[level] for level in strange)
-    lost = min(sum(usual[level][0] for level in lacking), n_usual / (n_usual + 4), 0.99)  # few patients prove little
-    is_lacking = -total * np.log1p(-lost) > _SURPRISE
-    is_strange = total > 0 and -n_usual * np.log1p(-min(n_strange / total, 0.99)) > _SURPRISE
-    shares_none = n_strange == total and min(total, n_usual) >= 2 * max(len(strange), len(usual), 2)
-    has_stand_in = is_strange and (n_strange > total * lost / 3 or lost > 0.5)
-    if shares_none or (is_lacking and (has_stand_in or lost >= _DOMINANT)):
-        return Mismatch(tuple(strange), tuple(lacking))
-    if len(usual) == 2 and not strange and total >= ENOUGH_TO_DESCRIBE:
-        level, (least, most) = next(iter(usual.items()))
-        share = counts.get(level, 0) / total
+    @cached_property
+    def total(self) -> int:
+        return sum(self.counts.values())
+
+    @cached_property
+    def unseen(self) -> list[str]:
+        """The levels that the reference does not have, the commonest first."""
+        return sorted((level for level in self.counts if level not in self.usual), key=lambda name: -self.counts[name])
+
+    @cached_property
+    def n_unseen(self) -> int:
+        return sum(self.counts[level] for level in self.unseen)
+
+    @cached_property
+    def lacking(self) -> list[str]:
+        """The reference's levels that nobody has here, the commonest first."""
+        return sorted((level for level in self.usual if level not in self.counts), key=self.usual.__getitem__)[::-1]
+
+    @property
+    def are_replaced(self) -> bool:
+        """Whether usual levels are gone beyond chance, and either others stand in for them or they were most rows'."""
+        total, n_usual = self.total, self.n_usual
+        if self.n_unseen == total and min(total, n_usual) >= 2 * max(len(self.unseen), len(self.usual), 2):
+            return True
+        # Few patients prove little.
+        lost = min(sum(self.usual[level][0] for level in self.lacking), n_usual / (n_usual + 4), 0.99)
+        is_lacking = -total * math.log1p(-lost) > _SURPRISE
+        is_new = total > 0 and -n_usual * math.log1p(-min(self.n_unseen / total, 0.99)) > _SURPRISE
+        has_stand_in = is_new and (self.n_unseen > total * lost / 3 or lost > 0.5)
+        return is_lacking and (has_stand_in or lost >= _DOMINANT)
+
+    @property
+    def are_swapped(self) -> bool:
+        """Whether a flag's rare value is the common one here."""
+        if len(self.usual) != 2 or self.unseen or self.total < ENOUGH_TO_DESCRIBE or self.are_replaced:
+            return False
+        level, (least, most) = next(iter(self.usual.items()))
+        share = self.counts.get(level, 0) / self.total
         # After a swap both levels are still there. Patients who were selected by the flag have only one.
-        is_selected = share in (0, 1) and total * min(least, 1 - most) > _SURPRISE / 2
-        if max(least - share, share - most) > _FLIPPED and not is_selected:
-            return Mismatch((), (), is_flipped=True)
-    return None
+        is_selected = share in (0, 1) and self.total * min(least, 1 - most) > _SURPRISE / 2
+        return max(least - share, share - most) > _SWAPPED and not is_selected
 
+    @property
+    def unseen_to_name(self) -> list[str]:
+        """A level that only a few patients have is never told."""
+        return [level for level in self.unseen if self.counts[level] >= SMALLEST_GROUP]
 
-def suggest_recoding(mismatch: Mismatch, counts: Mapping[str, int], usual: Shares) -> dict[str, str]:
-    """Only if the spellings, or else the levels' shares, single one out. A swap is never guessed from shares alone."""
-    if not mismatch.strange:
-        return {}
-    candidates = {level: [own for own in mismatch.lacking if _is_spelt_alike(level, own)] for level in mismatch.strange}
-    by_spelling = {level: own[0] for level, own in candidates.items() if len(own) == 1}
-    if by_spelling:
-        return by_spelling if len(set(by_spelling.values())) == len(by_spelling) else {}
-    are_numbers = all(re.fullmatch(r"-?\d+", level) for level in (*counts, *usual))
-    if len(counts) != len(usual) or sum(counts.values()) < ENOUGH_TO_DESCRIBE or not (are_numbers or len(usual) == 2):
-        return {}
-    own, targets = (sorted(levels, key=int if are_numbers else str) for levels in (counts, usual))
-    recodings = [dict(zip(own, order, strict=True)) for order in (targets, targets[::-1])]
-    best, other = sorted(recodings, key=lambda recoding: _misfit(recoding, counts, usual))
-    is_new_coding = are_numbers or len(mismatch.strange) == len(counts)
-    is_clear = _misfit(best, counts, usual) < _FITS and _misfit(other, counts, usual) > _CANNOT_FIT
-    return best if is_new_coding and is_clear else {}
+    def describe(self) -> str:
+        if self.are_swapped:
+            return "its rare value is the common one"
+        if self.unseen_to_name and self.lacking:
+            return f"it has {listed(self.unseen_to_name, most=3)}, and no row has {listed(self.lacking, most=3)}"
+        return f"no row has {listed(self.lacking, most=3)}" if self.lacking else "it has other levels"
+
+    def suggest_recoding(self, *, by_shares: bool) -> dict[str, str]:
+        """Only if the spellings, or else the levels' shares, single one out."""
+        candidates = {old: [new for new in self.lacking if _is_spelt_alike(old, new)] for old in self.unseen_to_name}
+        if by_spelling := {old: alike[0] for old, alike in candidates.items() if len(alike) == 1}:
+            return by_spelling if len(set(by_spelling.values())) == len(by_spelling) else {}
+        are_numbers = all(re.fullmatch(r"-?\d+", level) for level in (*self.counts, *self.usual))
+        can_pair = len(self.counts) == len(self.usual) and (are_numbers or len(self.unseen) == len(self.usual) == 2)
+        is_told = 0 < len(self.unseen) == len(self.unseen_to_name) and self.total >= ENOUGH_TO_DESCRIBE
+        if not (by_shares and can_pair and is_told):
+            return {}
+        old, new = (sorted(levels, key=int if are_numbers else str) for levels in (self.counts, self.usual))
+        best, other = sorted((dict(zip(old, order, strict=True)) for order in (new, new[::-1])), key=self._misfit)
+        return best if self._misfit(best) < _FITS and self._misfit(other) > _CANNOT_FIT else {}
+
+    def _misfit(self, recoding: Mapping[str, str]) -> float:
+        """How far the worst level's share lies from the reference's, in what chance and case mix could explain."""
+        pairs = [(self.counts[old] / self.total, *self.usual[new]) for old, new in recoding.items()]
+        distance = max(max(least - share, share - most, 0) for share, least, most in pairs)
+        return distance / math.hypot(math.sqrt(0.25 / self.total), _CASE_MIX)
 
 
 def _is_spelt_alike(first: str, second: str) -> bool:
     """One begins the other, as M begins Male, or both say yes, or both no."""
     if flag_of(first) is not None and flag_of(first) == flag_of(second) and "f" not in map(fold, (first, second)):
         return True
-    short, long = sorted((re.sub(r"[\W_]+", "", fold(own)) for own in (first, second)), key=len)
+    short, long = sorted((re.sub(r"[\W_]+", "", fold(label)) for label in (first, second)), key=len)
     is_a_number = re.fullmatch(r"\d+|[ivx]+", long) or (short[-1:].isdigit() and long[len(short) :][:1].isdigit())
     return bool(short) and long.startswith(short) and not is_a_number and "+" not in first + second
-
-
-def _misfit(recoding: Mapping[str, str], counts: Mapping[str, int], usual: Shares) -> float:
-    """How far the worst level's share lies from the other sites', in what chance and case mix could explain."""
-    total, misfits = sum(counts.values()), []
-    for old, new in recoding.items():
-        share, (least, most) = counts[old] / total, usual[new]
-        misfits.append(max(least - share, share - most, 0) / np.hypot(np.sqrt(0.25 / total), _CASE_MIX))
-    return float(max(misfits))
 
 
 def numbers_as_labels(name: str, labels: Sequence[str]) -> Iterator[Finding]:
     """A category in which most levels are numbers, with or without text."""
     if len(labels) >= 3 and sum(bool(_PAIR.fullmatch(label)) for label in labels) > len(labels) / 2:
-        yield Finding(
-            f"'{name}' holds pairs of numbers, as a blood pressure does, and is not used as a number. Choose the first "
-            "or the second.",
-            Kind.TEXT, Harm.HIGH, column=name, remedy=remedy_for(name, "part", 1),
-        )  # fmt: skip
+        cause = f"'{name}' holds pairs of numbers, as a blood pressure does, and is not used as a number."
+        advice = "Choose the first or the second."
+        yield Finding(f"{cause} {advice}", Kind.TEXT, Harm.HIGH, column=name, remedy=remedy_for(name, "part", 1))
         return
     matches = [match for match in map(_NUMBER_WITH_TEXT.fullmatch, labels) if match]
-    numbers = {match[1] or match[3] for match in matches}
-    is_measured = len(numbers) > FEW_VALUES or (len(numbers) > 2 and any(not own.isdigit() for own in numbers))
-    n_texts = len({match[2] for match in matches})
-    if is_measured and len(matches) > len(labels) / 2 and n_texts <= max(len(numbers) // 3, 2):
-        yield Finding(
-            f"'{name}' holds numbers, some with text, and is not used as a number. Remove the text. If they are codes, "
-            "give it 'type: category'.",
-            Kind.TEXT, Harm.HIGH, column=name,
-        )  # fmt: skip
+    numbers, texts = {match[1] or match[3] for match in matches}, {match[2] for match in matches}
+    is_measured = len(numbers) > FEW_VALUES or (len(numbers) > 2 and not all(map(str.isdigit, numbers)))
+    if is_measured and len(matches) > len(labels) / 2 and len(texts) <= max(len(numbers) // 3, 2):
+        cause = f"'{name}' holds numbers, some with text, and is not used as a number."
+        advice = "Remove the text. If they are codes, give it 'type: category'."
+        yield Finding(f"{cause} {advice}", Kind.TEXT, Harm.HIGH, column=name)

@@ -7,14 +7,14 @@ illnesses. And a habit can be as common as ever, and yet follow the other column
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.data.quality.reference import Profile
+from ispec_tasks.data.quality.profile import Profile
 from ispec_tasks.stats import Floats, Mask, fit_linear
 
 UNLIKE_IN_TRAINING = 0.01  # the share of training patients that the line leaves outside
@@ -25,8 +25,8 @@ _RIDGE = 0.05  # keeps near copies from making every new row look strange
 _WIDEST = 6.0  # standard deviations; one wild value is a fault, and not a kind of patient
 
 
-def scores_of(column: pd.Series, profile: Profile) -> Floats:
-    """On the training rows' scale, with 0 for a gap. A category is whether the row has its commonest level."""
+def _scores_of(column: pd.Series, profile: Profile) -> Floats:
+    """On the training rows' scale, with 0 where missing. A category is whether the row has its commonest level."""
     if profile.is_category:
         level = max(profile.levels, key=profile.levels.__getitem__, default="")
         share = min(max(profile.levels.get(level, 0.5), 0.05), 0.95)
@@ -56,15 +56,12 @@ class Likeness:
         kept = [name for name in names if name in profiles][: min(_MOST_COLUMNS, len(frame) // _PATIENTS_PER_COLUMN)]
         if not kept:
             return None
-        scores = np.column_stack([scores_of(frame[name], profiles[name]) for name in kept])
-        covariance = np.atleast_2d(np.cov(scores.T)).round(3).tolist()
-        summary = (tuple(kept), len(frame), tuple(scores.mean(axis=0).round(3).tolist()), tuple(map(tuple, covariance)))
-        distances = cls(*summary)._distances(frame, profiles)
+        scores = np.column_stack([_scores_of(frame[name], profiles[name]) for name in kept])
+        covariance = tuple(map(tuple, np.atleast_2d(np.cov(scores.T)).round(3).tolist()))
+        likeness = cls(tuple(kept), len(frame), tuple(scores.mean(axis=0).round(3).tolist()), covariance)
+        furthest = float(np.quantile(likeness._distances(frame, profiles), 1 - UNLIKE_IN_TRAINING))
         # Rows that made the covariance lie a little closer to it than new ones will.
-        allowance = 1 + 2 * len(kept) / len(frame)
-        return cls(
-            *summary, furthest=round(float(np.quantile(distances, 1 - UNLIKE_IN_TRAINING)) * allowance + 0.01, 2)
-        )
+        return replace(likeness, furthest=round(furthest * (1 + 2 * len(kept) / len(frame)) + 0.01, 2))
 
     def is_unlike(self, frame: pd.DataFrame, profiles: Mapping[str, Profile]) -> Mask:
         return self._distances(frame, profiles) > self.furthest
@@ -73,20 +70,20 @@ class Likeness:
         self, name: str, frame: pd.DataFrame, profiles: Mapping[str, Profile]
     ) -> tuple[float, float]:
         """What refitting here adds to the others' prediction of this column, in standard deviations, and a p-value."""
-        scores, own = self._scores(frame, profiles), self.names.index(name)
-        others = [i for i, other in enumerate(self.names) if i != own and other in frame]
+        scores, position = self._scores(frame, profiles), self.names.index(name)
+        others = [i for i, other in enumerate(self.names) if i != position and other in frame]
         covariance = self._covariance
-        slopes = np.linalg.solve(covariance[np.ix_(others, others)], covariance[others, own])
-        residuals = scores[:, own] - scores[:, others] @ slopes
+        slopes = np.linalg.solve(covariance[np.ix_(others, others)], covariance[others, position])
+        residuals = scores[:, position] - scores[:, others] @ slopes
         design = np.column_stack([np.ones(len(scores)), scores[:, others]])
         width, spare = design.shape[1], len(design) - design.shape[1]
         if spare < 2 * width:
             return 0.0, 1.0
         explained = design @ fit_linear(design, residuals)
-        # The training slopes had noise of their own.
+        # The training slopes had noise of their position.
         noise = float(((residuals - explained) ** 2).sum()) / spare * (1 + len(design) / self.n_patients)
         gain = float(explained @ explained)
-        effect = np.sqrt(max(gain - width * noise, 0) / len(design) / covariance[own, own])
+        effect = np.sqrt(max(gain - width * noise, 0) / len(design) / covariance[position, position])
         return float(effect), float(special.fdtrc(width, spare, gain / width / max(noise, 1e-12)))
 
     @property
@@ -95,7 +92,7 @@ class Likeness:
 
     def _scores(self, frame: pd.DataFrame, profiles: Mapping[str, Profile]) -> Floats:
         columns = [
-            scores_of(frame[name], profiles[name]) - mean if name in frame else np.zeros(len(frame))
+            _scores_of(frame[name], profiles[name]) - mean if name in frame else np.zeros(len(frame))
             for name, mean in zip(self.names, self.means, strict=True)
         ]
         return np.column_stack(columns)

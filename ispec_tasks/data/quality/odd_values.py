@@ -6,8 +6,8 @@ the values further in reveal. A gap that this rate cannot explain has another ca
 
 >>> rates = np.append(np.linspace(50, 140, 200), [999, 999, 8500])
 >>> odd = find_odd_values(rates)
->>> odd.codes, rates[odd.is_wild].tolist()
-((999.0,), [8500.0])
+>>> odd.codes, odd.extremes
+((999.0,), (8500.0,))
 """
 
 from __future__ import annotations
@@ -17,8 +17,10 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, Kind, amount, remedy_for
+from ispec_tasks.data.quality.codings import FEW_VALUES
+from ispec_tasks.data.quality.columns import Column
 from ispec_tasks.stats import Floats, Integers, Mask
 
 # 9, 97, 9998, 888, 99.9 and so on; small negative numbers; and the ends of integer types, as Stata also uses.
@@ -27,8 +29,6 @@ _CODE = re.compile(r"-?(9+[6-9]|[89]|88+|77+|666+|9+\.9+|8+\.8+|1111+)|-([1-7]|1
 _TYPE_LIMITS = frozenset([127, 255, 32741, 32767, 32768, 65535, 2147483621, 2147483647, 2147483648, 4294967295])
 SHARE_OF_A_CODE = 0.08  # a zero or a 99 could be real, and real data hold a few
 _ASTRONOMICAL = 1e15  # as in Stata's 8.99e307, and the fill values of netCDF
-_FEW_VALUES = 10  # a column with no more is a scale or a flag, and has no tail
-_TO_JUDGE = 20  # values
 _LEAST_GAP = 3.0  # times as far from the median as the value before
 _BLATANT_GAP = 100.0  # no tail is that long, however few the values
 _SURPRISE = 6.0  # minus the log of the chance of such a gap in the longest honest tail, a power law
@@ -36,15 +36,14 @@ _THINNEST_TAIL = 0.15  # the rate is never taken to be below this, which is abou
 _LARGEST_CLUSTER = 0.7  # of one side's values; more are no exception
 _STEP_SHARE = 0.05  # of the values; one so common, between zero and the rest, is a step of a scale
 _SPIKE = 4  # times as common as any neighbour
-_SHARE_OF_A_REAL_VALUE = 0.2  # elsewhere; one site may then really have no other
 _FAR_FROM_ZERO = 4.0  # standard deviations
 
 
 @dataclass(frozen=True, repr=False)
 class OddValues:
-    codes: tuple[float, ...]  # they lie beyond all other values
-    suspects: tuple[float, ...]  # they look like codes, but could be real
-    is_wild: Mask
+    codes: tuple[float, ...] = ()  # they lie beyond all other values
+    suspects: tuple[float, ...] = ()  # they look like codes, but could be real
+    extremes: tuple[float, ...] = ()
 
 
 def looks_like_a_code(value: float) -> bool:
@@ -53,39 +52,27 @@ def looks_like_a_code(value: float) -> bool:
 
 def find_odd_values(values: Floats) -> OddValues:
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    if len(distinct) < 3:
-        return OddValues((), (), np.zeros(len(values), dtype=bool))
     codes: list[float] = []
-    wild: list[Floats] = []
-    for _ in range(2):  # a wild value can hide a code behind it
+    extremes: list[float] = []
+    for _ in range(2):  # an extreme can hide a code behind it
         for sign in (1, -1):
-            found = _codes_at_the_top(sign * distinct[::sign], counts[::sign], sign)
-            codes += found
-            distinct, counts = distinct[~np.isin(distinct, found)], counts[~np.isin(distinct, found)]
-        is_cut_off = _cut_off(distinct, counts)
-        if not is_cut_off.any():
+            if found := _codes_at_the_top(sign * distinct[::sign], counts[::sign], sign):
+                codes += found
+                distinct, counts = distinct[~np.isin(distinct, found)], counts[~np.isin(distinct, found)]
+        if not (is_cut_off := _cut_off(distinct, counts)).any():
             break
-        wild.append(distinct[is_cut_off])
+        for value in distinct[is_cut_off].tolist():
+            (codes if abs(value) > 900 and looks_like_a_code(value) else extremes).append(value)
         distinct, counts = distinct[~is_cut_off], counts[~is_cut_off]
-    cut_off = np.concatenate([np.zeros(0), *wild]).tolist()
-    codes += [value for value in cut_off if abs(value) > 900 and looks_like_a_code(value)]
-    is_wild = np.isin(values, [value for value in cut_off if value not in codes])
-    return OddValues(tuple(sorted(codes)), tuple(_suspects(distinct, counts)), is_wild)
+    return OddValues(tuple(sorted(codes)), tuple(_suspects(distinct, counts)), tuple(extremes))
 
 
-def constant_sites(values: Floats, sites: Integers) -> Mask:
-    """A flag on each site that writes one value for everyone, where a measurement at the other sites seldom has it."""
-    by_site = pd.Series(values).groupby(sites).agg(["min", "max", "count"]).reindex(range(sites.max(initial=0) + 1))
-    is_constant: Mask = ((by_site["min"] == by_site["max"]) & (by_site["count"] >= _TO_JUDGE)).to_numpy().copy()
-    if not is_constant.any():
-        return is_constant
-    varies = (by_site["min"] < by_site["max"]).to_numpy()
-    elsewhere = values[varies[sites] & ~np.isnan(values)]
-    if len(np.unique(elsewhere)) <= _FEW_VALUES:
-        return np.zeros(len(is_constant), dtype=bool)
-    for site in np.flatnonzero(is_constant):  # no dose, or no earlier admission, is common everywhere
-        is_constant[site] = np.mean(elsewhere == by_site["min"][site]) < _SHARE_OF_A_REAL_VALUE
-    return is_constant
+def describe_codes(column: Column, values: Floats, codes: list[float], fate: str) -> Finding:
+    """Each of the `codes` must be one that several patients have."""
+    spelt, count = [f"{code:.12g}" for code in codes], int(np.isin(values, codes).sum())
+    cause = f"'{column.name}' is {' or '.join(spelt)} in {amount(count, 'row')}, which looks like a code for unknown."
+    remedy = remedy_for(column.variable, "missing", [*column.feature.missing, *spelt])
+    return Finding(f"{cause} {fate}", Kind.CODE, column=column.name, count=count, remedy=remedy)
 
 
 def _quantile(distinct: Floats, counts: Integers, share: float) -> float:
@@ -105,22 +92,22 @@ def _codes_at_the_top(distinct: Floats, counts: Integers, sign: int) -> list[flo
         is_far = gap > (4 if count == 1 else 1.5 if is_long else 2)
         # The one negative value of a column is a code, unless it merely ends a scale or a thin tail.
         ends_a_scale = value - rest[-1] <= 1 and (
-            len(rest) < _FEW_VALUES or count <= counts[first - 1] < counts.max() / 5
+            len(rest) < FEW_VALUES or count <= counts[first - 1] < counts.max() / 5
         )
-        if abs(value) < 10 and sign > 0 and (counts.sum() < _TO_JUDGE or (rest % 1).any()) and count < _SPIKE:
+        if abs(value) < 10 and sign > 0 and (counts.sum() < ENOUGH_TO_DESCRIBE or (rest % 1).any()) and count < _SPIKE:
             continue  # a lone 9 among measurements is just a large one
         if 0 < value < 10 and sign > 0 and count >= _SPIKE and (np.diff(rest) > 1).any():
             continue  # after 1, 2 and 4, an 8 is a dose
         if is_far or (sign < 0 and value > 0 >= rest[-1] and not ends_a_scale):
-            return [float(sign * own) for own in distinct[first:]]
+            return list(map(float, sign * distinct[first:]))
     return []
 
 
 def _cut_off(distinct: Floats, counts: Integers) -> Mask:
     is_cut_off = np.zeros(len(distinct), dtype=bool)
-    if len(distinct) < 3 or counts.sum() < _TO_JUDGE:
+    if len(distinct) < 3 or counts.sum() < ENOUGH_TO_DESCRIBE:
         return is_cut_off
-    if len(distinct) <= _FEW_VALUES:
+    if len(distinct) <= FEW_VALUES:
         inner = distinct[counts > 0.02 * counts.sum()] if counts.sum() >= 50 else distinct[1:-1]
         reach = (10 if counts.sum() >= 50 else 200) * (np.ptp(inner) or np.inf)
         return np.asarray((distinct > inner[-1] + reach) | (distinct < inner[0] - reach))
@@ -167,7 +154,7 @@ def tail_reach(distances: Floats, least_rate: float = 0.0) -> float:
 
 def _suspects(distinct: Floats, counts: Integers) -> list[float]:
     """A row of nines that is far too common, or a zero that no patient comes near."""
-    if len(distinct) <= _FEW_VALUES:
+    if len(distinct) <= FEW_VALUES:
         return []
     found = []
     for value in (99, 99.9, 999, 999.9, 9999):

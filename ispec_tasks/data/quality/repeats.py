@@ -1,22 +1,23 @@
-"""Rows that are plainly one patient's, in a table that names no id.
+"""Rows that are no new patients: copies of others, or one patient's stays in a table that names no id.
 
-Such rows agree exactly in what does not change, such as age, height and weight, far more often than chance allows.
-So do columns that are made from each other, which does no harm. The harm is that they also share the part of the
-outcome that the features do not explain: a flexible learner then recognises the patient, and its test flatters it.
+Either makes every test and every interval too sure, and lets a flexible learner recognise the patient.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import Finding, Kind, amount, listed
+from ispec_tasks.common import SMALLEST_GROUP, Finding, Harm, Kind, amount, listed
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import is_category
 from ispec_tasks.stats import Floats, Integers
 
+_UNLIKELY = np.log(100)  # beyond what the table's size allows for, since columns are not independent
+_NOTABLE_SHARE = 0.05  # of the rows; fewer move no figure
 _LEAST_ROWS = 100
 _LEAST_VALUES = 10  # of a column that can help to tell patients apart
 _CANDIDATES = 8  # the columns in which equal values go best with equal outcomes
@@ -25,81 +26,97 @@ _CERTAINTY = 6.0  # standard errors, since many sets of columns are tried
 _LEAST_CORRELATION = 0.2  # between the residuals of one patient's rows
 _BEYOND_CHANCE = 3.0  # times as many equal pairs as independent columns would give
 _MOST_ROWS_EACH = 100  # larger groups are wards or days, and no patients
-_NOTABLE_SHARE = 0.05  # of the rows; fewer move no figure
 
 
-@dataclass(frozen=True, repr=False)
-class Repeats:
-    patients: Integers
-    finding: Finding
-
-
-@dataclass(frozen=True)
-class _Agreement:
-    """Of the residuals of all pairs of rows that have the same key."""
-
-    n_pairs: float
-    correlation: float
-
-    @classmethod
-    def of(cls, keys: Integers, residuals: Floats) -> _Agreement:
-        sizes, sums, squares = (np.bincount(keys, weights) for weights in (None, residuals, residuals**2))
-        n_pairs = float(sizes @ (sizes - 1) / 2)
-        return cls(n_pairs, float((sums**2 - squares).sum() / 2 / max(n_pairs, 1)))
-
-    @property
-    def z(self) -> float:
-        return float(self.correlation * np.sqrt(self.n_pairs))
-
-
-def find_repeated_patients(cohort: Cohort) -> Repeats | None:
-    numbers = [name for name in cohort.features if not is_category(cohort.frame[name])]
-    varied = [name for name in numbers if cohort.frame[name].nunique() >= _LEAST_VALUES]
-    if cohort.n_rows < _LEAST_ROWS or len(varied) < 2 or (residuals := _residuals(cohort, numbers)) is None:
+def find_copies(cohort: Cohort) -> Finding | None:
+    """In a table of a few flags many patients are alike. A copy is too unusual a row to occur twice by chance."""
+    patients = cohort.one_stay_each()
+    if not patients.features:
         return None
-    codes = {name: _codes(cohort.frame[name]) for name in varied}
-    alone = {name: _Agreement.of(codes[name], residuals) for name in varied}
-    first, *others = sorted(varied, key=lambda name: -alone[name].z)[:_CANDIDATES]
-    chosen, keys, best = [first], codes[first], alone[first]
-    while others:
-        joined = {name: _joined(keys, codes[name]) for name in others}
-        agreements = {name: _Agreement.of(joined[name], residuals) for name in others}
-        name = max(others, key=lambda name: agreements[name].z)
-        if agreements[name].z <= best.z and len(chosen) > 1:
-            break
-        chosen, keys, best = [*chosen, name], joined[name], agreements[name]
-        others.remove(name)
-    all_pairs = cohort.n_rows * (cohort.n_rows - 1) / 2
-    by_chance = all_pairs * np.prod([alone[name].n_pairs / all_pairs for name in chosen])
-    sizes = np.bincount(keys)
-    n_repeats = cohort.n_rows - len(sizes)
-    is_shown = (
-        best.z > _CERTAINTY and best.correlation > _LEAST_CORRELATION and best.n_pairs > _BEYOND_CHANCE * by_chance
+    keys = pd.util.hash_pandas_object(patients.frame[patients.features], index=False)
+    is_repeat = keys.duplicated().to_numpy()
+    if is_repeat.mean() < _NOTABLE_SHARE:
+        return None
+    # Patients who are only alike would not all have the same fate.
+    agrees = patients.frame[patients.target].groupby(keys).transform("nunique").to_numpy() == 1
+    surprise = sum(_surprise(patients.frame[name]) for name in patients.features)
+    is_copy = is_repeat & agrees & (surprise > np.log(keys.nunique()) + _UNLIKELY)
+    classes = [rows for rows in patients.kind.rows_by_class(patients.outcomes) if rows.any()]
+    if is_copy.sum() < SMALLEST_GROUP or min(is_copy[rows].mean() for rows in classes) < _NOTABLE_SHARE:
+        return None
+    cause = (
+        f"{is_copy.sum():,} of the {patients.n_rows:,} rows are copies of others, in every feature and the outcome. "
+        "A join or an oversampling may have repeated them. Remove the copies, or if they are one patient's stays, "
+        "name the id with --patient or 'data.patient'."
     )
-    if not is_shown or n_repeats < _NOTABLE_SHARE * cohort.n_rows or sizes.max() > _MOST_ROWS_EACH:
+    return Finding(cause, Kind.COPIES, Harm.HIGH, count=int(is_copy.sum()))
+
+
+def _surprise(column: pd.Series) -> Floats:
+    """Minus the log of each value's share. Missing values come together, so they count for nothing."""
+    codes = pd.factorize(column)[0]
+    shares = np.bincount(codes + 1) / len(codes)
+    return np.where(codes < 0, 0.0, -np.log(shares[codes + 1]))
+
+
+def find_repeated_patients(cohort: Cohort, features: Sequence[str]) -> tuple[Integers, Finding] | None:
+    """Each row's patient, if rows agree in what does not change, such as age and height, far beyond chance.
+
+    So do columns that are made from each other. One patient's rows also share what the features leave of the outcome.
+    """
+    if cohort.people.repeat or cohort.n_rows < _LEAST_ROWS:
+        return None
+    numbers = [name for name in features if not is_category(cohort.frame[name])]
+    ordinals = {name: pd.factorize(cohort.frame[name].to_numpy(), sort=True)[0] for name in [*numbers, cohort.target]}
+    varied = [name for name in numbers if ordinals[name].max() + 1 >= _LEAST_VALUES]
+    codes = {name: _with_distinct_missing(ordinals[name]) for name in varied}
+    if len(codes) < 2:
+        return None
+    residuals = _residuals([ordinals[name] for name in [*numbers[:_MOST_IN_THE_FIT], cohort.target]], cohort.site_codes)
+    first, *others = sorted(codes, key=lambda name: -_agreement(codes[name], residuals))[:_CANDIDATES]
+    chosen, keys = [first], codes[first]
+    while others:
+        joined = {name: pd.factorize(keys * (codes[name].max() + 1) + codes[name])[0] for name in others}
+        name = max(others, key=lambda name: _agreement(joined[name], residuals))
+        if len(chosen) > 1 and _agreement(joined[name], residuals) <= _agreement(keys, residuals):
+            break
+        chosen, keys = [*chosen, name], joined[name]
+        others.remove(name)
+    n_pairs, all_pairs, sizes = _n_pairs(keys), math.comb(cohort.n_rows, 2), np.bincount(keys)
+    by_chance = all_pairs * np.prod([_n_pairs(codes[name]) / all_pairs for name in chosen])
+    do_agree = _agreement(keys, residuals) > max(_CERTAINTY, _LEAST_CORRELATION * math.sqrt(n_pairs))
+    are_patients = n_pairs > _BEYOND_CHANCE * by_chance and sizes.max() <= _MOST_ROWS_EACH
+    if not (do_agree and are_patients) or len(sizes) > (1 - _NOTABLE_SHARE) * cohort.n_rows:
         return None
     cause = (
         f"Rows that agree in {listed(chosen)} also share their outcome, far beyond chance. They were taken for one "
         f"patient's, which leaves {amount(len(sizes), 'patient')}. If the table has an id, name it as 'data.patient'."
     )
-    return Repeats(keys, Finding(cause, Kind.ID, count=n_repeats))
+    return keys, Finding(cause, Kind.ID, count=cohort.n_rows - len(sizes))
 
 
-def _codes(column: pd.Series) -> Integers:
-    """A missing value equals no other."""
-    codes, values = pd.factorize(column)
-    return np.asarray(np.where(codes < 0, len(values) + np.cumsum(codes < 0) - 1, codes))
+def _with_distinct_missing(codes: Integers) -> Integers:
+    return np.where(codes < 0, codes.max() + np.cumsum(codes < 0), codes)
 
 
-def _joined(first: Integers, second: Integers) -> Integers:
-    return np.asarray(pd.factorize(first.astype(np.int64) * (second.max() + 1) + second)[0])
+def _n_pairs(keys: Integers) -> float:
+    sizes = np.bincount(keys)
+    return float(sizes @ (sizes - 1) / 2)
 
 
-def _residuals(cohort: Cohort, numbers: list[str]) -> Floats | None:
-    """What the site and a line through the features' ranks leave of the outcome, with a variance of 1."""
-    table = cohort.frame[[*numbers[:_MOST_IN_THE_FIT], cohort.target]].rank(pct=True).fillna(0.5)
-    centred = (table - table.groupby(cohort.site_codes).transform("mean")).to_numpy()
-    design, outcome = centred[:, :-1], centred[:, -1]
-    residuals = outcome - design @ np.linalg.lstsq(design.T @ design, design.T @ outcome)[0]
-    spread = residuals.std()
-    return residuals / spread if spread > 1e-9 else None
+def _agreement(keys: Integers, residuals: Floats) -> float:
+    """The correlation between the residuals of all pairs of rows with the same key, in standard errors."""
+    sums = np.bincount(keys, residuals)
+    return float(sums @ sums - residuals @ residuals) / 2 / math.sqrt(max(_n_pairs(keys), 1))
+
+
+def _residuals(ordinals: Sequence[Integers], sites: Integers) -> Floats:
+    """What the site and a line through the other columns' ranks leave of the last one's, with a variance of 1."""
+    centred, site_sizes = np.empty((len(ordinals), len(sites))), np.maximum(np.bincount(sites), 1)
+    for row, codes in enumerate(ordinals):
+        counts = np.bincount(codes + 1)[1:]
+        ranks = np.append((np.cumsum(counts) - (counts - 1) / 2) / max(counts.sum(), 1), 0.5)[codes]
+        centred[row] = ranks - (np.bincount(sites, ranks) / site_sizes)[sites]
+    design, outcome = centred[:-1], centred[-1]
+    residuals = outcome - np.linalg.lstsq(design @ design.T, design @ outcome)[0] @ design
+    return np.asarray(residuals / residuals.std() if residuals.std() > 1e-9 else np.zeros(len(sites)))

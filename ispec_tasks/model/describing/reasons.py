@@ -61,7 +61,7 @@ def _inputs_of(model: Model, variable: str) -> list[str]:
 
 def _usual(model: Model, name: str) -> float:
     """As it is encoded: the training mean, or the commonest value."""
-    variable, fill = model.preprocessor.variables[name], model.preprocessor.imputer.fills.get(name)
+    variable, fill = model.preprocessor.variables[name], model.preprocessor.fills.get(name)
     if (projection := model.predictor.projection) and name in projection.usual:
         return projection.usual[name]
     if fill is None or fill.pooled is None:

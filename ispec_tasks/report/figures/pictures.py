@@ -8,6 +8,7 @@ from functools import partial
 from ispec_tasks.evaluation.lineup import BASELINE, FROZEN, ISPEC, UNSTABLE
 from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, FORWARD, MetricTable
 from ispec_tasks.evaluation.protocols import Evaluation, External
+from ispec_tasks.model.checking import SiteCheck
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.advice import fully_protected
 from ispec_tasks.report.figures import plots
@@ -18,7 +19,6 @@ from ispec_tasks.report.figures.style import Picture
 from ispec_tasks.report.figures.ward_plots import plot_alerts, plot_periods
 from ispec_tasks.report.results import Results
 from ispec_tasks.stats import Metric
-from ispec_tasks.transfer.checking import SiteCheck
 
 Drawings = dict[str, Callable[[], Picture]]
 

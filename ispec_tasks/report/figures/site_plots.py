@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ispec_tasks.model.checking import Period
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.figures.style import BLUE, GREY, Picture, drawing, shorten
 from ispec_tasks.stats import OutcomeKind
-from ispec_tasks.transfer.checking import Period
 
 _MOST_BARS = 12
 _WIDTH = 6.5  # inches

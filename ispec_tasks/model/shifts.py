@@ -48,36 +48,32 @@ def find_shifts(model: Model, frame: pd.DataFrame, skipped: Collection[str] = ()
     found: list[SiteShift] = []
     for variable in variables if len(frame) >= ENOUGH_TO_DESCRIBE else ():
         members = [name for name in members_of([variable], model.families) if name in names]
-        own = list(_of_variable(model, frame, variable, members, among=3 * len(variables)))
-        if variable in model.mutable:
-            own = own or list(_mechanism(model, frame, variable, members))
-            own = [
-                replace(shift, kind=ShiftKind.MECHANISM) if shift.kind is ShiftKind.CASE_MIX else shift for shift in own
-            ]
-        found += own
+        shifts = list(_in_distribution(model, frame, variable, members, among=3 * len(variables)))
+        found += shifts or _in_mechanism(model, frame, variable, members[0])
     return found
 
 
-def _of_variable(
+def _in_distribution(
     model: Model, frame: pd.DataFrame, variable: str, members: list[str], among: int
 ) -> Iterator[SiteShift]:
-    counts = [name for name in members if model.feature(name).summary == "count"]
-    values = [name for name in members if name not in counts]
-    for kind, names in ((ShiftKind.ORDERING, counts), (ShiftKind.CASE_MIX, values)):
+    counts = tuple(name for name in members if model.feature(name).summary == "count")
+    values = tuple(name for name in members if name not in counts)
+    of_values = ShiftKind.MECHANISM if variable in model.mutable else ShiftKind.CASE_MIX
+    for kind, names in ((ShiftKind.ORDERING, counts), (of_values, values)):
         if names and (change := _change_in_values(frame[names[0]], model.profiles[names[0]], among)):
-            yield SiteShift(variable, kind, *change, tuple(names))
+            yield SiteShift(variable, kind, *change, names)
     if values:
         profile, share = model.profiles[values[0]], float(frame[values[0]].isna().mean())
         n_training = profile.n_patients / max(1 - profile.missing, 1e-3)
         if _differs(share, profile.missing, len(frame), n_training, among):
             text = f"It is missing for {share:.0%} of patients here, and was for {profile.missing:.0%} in training."
-            yield SiteShift(variable, ShiftKind.MISSINGNESS, abs(share - profile.missing), text, tuple(values))
+            yield SiteShift(variable, ShiftKind.MISSINGNESS, abs(share - profile.missing), text, values)
 
 
 def _differs(share: float, usual: float, n_here: float, n_training: float, among: int) -> bool:
     pooled = (share * n_here + usual * n_training) / (n_here + n_training)
-    gap = Interval.around(abs(share - usual), math.sqrt(pooled * (1 - pooled) * (1 / n_here + 1 / n_training)))
-    return gap.value >= _NOTABLE and above(gap, 0, among=among) is Answer.PASS
+    change = Interval.around(abs(share - usual), math.sqrt(pooled * (1 - pooled) * (1 / n_here + 1 / n_training)))
+    return change.value >= _NOTABLE and above(change, 0, among=among) is Answer.PASS
 
 
 def _change_in_values(column: pd.Series, profile: Profile, among: int) -> tuple[float, str] | None:
@@ -98,9 +94,9 @@ def _change_in_values(column: pd.Series, profile: Profile, among: int) -> tuple[
     return float(abs(share - usual)), f"Here {share:.0%} of patients {what}, against {usual:.0%} in training."
 
 
-def _mechanism(model: Model, frame: pd.DataFrame, variable: str, members: list[str]) -> Iterator[SiteShift]:
-    if model.likeness is not None and members[0] in model.likeness.names:
-        effect, p_value = model.likeness.change_in_mechanism(members[0], frame, model.profiles)
+def _in_mechanism(model: Model, frame: pd.DataFrame, variable: str, leader: str) -> Iterator[SiteShift]:
+    if variable in model.mutable and model.likeness is not None and leader in model.likeness.names:
+        effect, p_value = model.likeness.change_in_mechanism(leader, frame, model.profiles)
         if effect >= _NOTABLE_MECHANISM and rejects(p_value, among=5 * len(model.mutable)) is Answer.PASS:
             text = "It is about as common as in training, but goes with the other columns in another way."
             yield SiteShift(variable, ShiftKind.MECHANISM, effect, text, ())
@@ -117,41 +113,33 @@ def with_effects(model: Model, frame: pd.DataFrame, shifts: list[SiteShift]) -> 
         if used:
             # The same draws for each of a family's features, so that they move together.
             draws = rng.random(len(sample))
-            undo = _with_training_gaps if shift.kind is ShiftKind.MISSINGNESS else _with_training_values
+            undo = _with_training_missingness if shift.kind is ShiftKind.MISSINGNESS else _with_training_values
             undone = {name: undo(sample[name], model.profiles[name], draws) for name in used}
             changes = predictions - model.predict(sample.assign(**undone))
         is_protected, why = _protection(model, shift, is_used=bool(used))
-        moves = {
-            "moves_mean_by": round(float(changes.mean()), 5),
-            "moves_rows_by": round(float(np.abs(changes).mean()), 5),
-        }
-        judged.append(replace(shift, size=round(shift.size, 3), protected=is_protected, protection=why, **moves))  # type: ignore[arg-type]
+        shift = replace(shift, size=round(shift.size, 3), protected=is_protected, protection=why)
+        mean_move, row_move = round(float(changes.mean()), 5), round(float(np.abs(changes).mean()), 5)
+        judged.append(replace(shift, moves_mean_by=mean_move, moves_rows_by=row_move))
     return sorted(judged, key=lambda shift: (shift.protected, -shift.moves_rows_by, -shift.size))
 
 
 def _protection(model: Model, shift: SiteShift, *, is_used: bool) -> tuple[bool, str]:
-    if shift.column in model.mutable and model.assurance.level == "refuted":
-        return False, "No: it is mutable, but the data contradicted the model's stability."
-    if (
-        shift.column in model.mutable
-        and model.protection
-        and (level := model.protection.by_habit.get(shift.column, 1)) < 1
-    ):
-        return False, f"In part: it is mutable, with a protection of {level:.2f}."
-    if shift.column in model.mutable and not (is_used and shift.kind is ShiftKind.MISSINGNESS):
-        return True, f"Yes: it is mutable (assurance: {model.assurance.level})."
+    if shift.column in model.mutable:
+        if model.assurance.level == "refuted":
+            return False, "No: it is mutable, but the data contradicted the model's stability."
+        if model.protection and (level := model.protection.by_habit.get(shift.column, 1)) < 1:
+            return False, f"In part: it is mutable, with a protection of {level:.2f}."
+        if not (is_used and shift.kind is ShiftKind.MISSINGNESS):
+            return True, f"Yes: it is mutable (assurance: {model.assurance.level})."
     if not is_used:
         return True, "Yes: the model does not use it."
     if shift.kind is ShiftKind.CASE_MIX:
-        return (
-            False,
-            "No. The risks follow it, rightly if the patients really differ and wrongly if the measuring does.",
-        )
+        return False, "No: the risks follow it, rightly if the patients differ and wrongly if the measuring does."
     if shift.kind is ShiftKind.ORDERING:
         return False, "No: the model takes how often it is measured for a sign of the patient's state."
     if model.predictor.projection is not None:
         return False, "No: a row without it is scored from its other inputs, which tell less."
-    return False, "No: a gap gets a typical value, which may suit other patients here."
+    return False, "No: a missing value gets a typical one, which may suit other patients here."
 
 
 def _with_training_values(column: pd.Series, profile: Profile, draws: np.ndarray) -> pd.Series:
@@ -163,16 +151,15 @@ def _with_training_values(column: pd.Series, profile: Profile, draws: np.ndarray
     if profile.levels:
         labels = sorted(profile.levels, key=str if profile.is_category else float)
         ends = np.cumsum([profile.levels[label] for label in labels])
-        values = np.array(labels, dtype=object if profile.is_category else float)[
-            np.searchsorted(ends / ends[-1], ranks)
-        ]
+        values = np.array(labels, dtype=object if profile.is_category else float)
+        values = values[np.searchsorted(ends / ends[-1], ranks)]
     else:
         values = np.interp(ranks, SHARES, profile.quantiles) if profile.quantiles else column[is_known].to_numpy()
     return pd.Series(values, column.index[is_known]).reindex(column.index)
 
 
-def _with_training_gaps(column: pd.Series, profile: Profile, draws: np.ndarray) -> pd.Series:
-    """Surplus gaps get another patient's value. If gaps are too few, some values are taken away."""
+def _with_training_missingness(column: pd.Series, profile: Profile, draws: np.ndarray) -> pd.Series:
+    """Where too many values are missing, some are borrowed from other patients. Where too few, some are removed."""
     share, known = float(column.isna().mean()), column.dropna()
     if share < profile.missing or known.empty:
         return column.mask(draws < (profile.missing - share) / max(1 - share, 1e-9))

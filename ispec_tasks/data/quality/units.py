@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ispec_tasks.common import SMALLEST_GROUP, Finding, Harm, Kind, remedy_for, setting_line
+from ispec_tasks.data.quality.columns import Column
 from ispec_tasks.data.reading import factors_of
 from ispec_tasks.stats import Floats
 
@@ -48,22 +49,24 @@ class Size:
         values = values[~np.isnan(values) & (values != 0)]
         if len(values) < SMALLEST_GROUP:
             return None
-        low, middle, high = np.quantile(np.abs(values), [0.25, 0.5, 0.75])
-        is_positive = bool((values > 0).mean() > 0.9)
+        tail = min(max(_TAIL, SMALLEST_GROUP / len(values)), 0.25)
+        positions = (len(values) - 1) * np.array([tail, 0.25, 0.5, 0.75, 1 - tail])
+        # Quantiles, at a tenth of np.quantile's cost, since every column is sized at every site.
+        least, low, middle, high, most = np.interp(positions, np.arange(len(values)), np.sort(np.abs(values))).tolist()
+        is_positive = bool(np.count_nonzero(values > 0) > 0.9 * len(values))
         spread = high - low if is_positive else float(np.ptp(np.quantile(values, [0.25, 0.75])))
-        tail = max(_TAIL, SMALLEST_GROUP / len(values))
-        least, most = np.quantile(np.abs(values), [tail, 1 - tail]) if tail < 0.25 else (low, high)
-        ends = rounded(least, 2), rounded(most, 2)
-        return cls(
-            len(values), rounded(middle), rounded(spread), rounded(math.log(high / low) / 1.35), is_positive, ends
-        )
+        log_spread, ends = rounded(math.log(high / low) / 1.35), (rounded(least, 2), rounded(most, 2))
+        return cls(len(values), rounded(middle), rounded(spread), log_spread, is_positive, ends)
+
+    def distance_from(self, other: Size) -> float:
+        return math.log(self.middle / other.middle)
 
     def is_apart_from(self, other: Size) -> bool:
-        return abs(math.log(self.middle / other.middle)) > _NO_OVERLAP * max(self.log_spread, other.log_spread)
+        return abs(self.distance_from(other)) > _NO_OVERLAP * max(self.log_spread, other.log_spread)
 
     def may_be_selected_from(self, other: Size) -> bool:
         """On the log scale a unit changes neither the spread nor either tail. A selection of patients cuts one off."""
-        if abs(math.log(self.middle / other.middle)) > math.log(_BLATANT_RATIO):
+        if abs(self.distance_from(other)) > math.log(_BLATANT_RATIO):
             return False
         pairs = [(self.log_spread, other.log_spread)]
         if self.ends and other.ends and min(self.n_patients, other.n_patients) >= SMALLEST_GROUP / _TAIL:
@@ -73,33 +76,34 @@ class Size:
 
     def ends_follow(self, other: Size) -> bool:
         """Sicker patients move the middle, but not a scale's top or an assay's floor."""
-        distance = math.log(self.middle / other.middle)
+        distance = self.distance_from(other)
         if not (self.ends and other.ends and distance):
             return True
         return bool(min(np.log(np.divide(self.ends, other.ends)) / distance) >= _ENDS_FOLLOW)
 
 
-def _is_a_known_factor(ratio: float, name: str) -> bool:
-    return any(abs(math.log(factor * ratio)) < _FITS_A_FACTOR for factor in factors_of(name))
+def _fitting_factors(ratio: float, name: str) -> list[float]:
+    """The conversions of the quantity that the column names, which would undo this ratio."""
+    return [factor for factor in factors_of(name) if abs(math.log(factor * ratio)) < _FITS_A_FACTOR]
 
 
-def unit_ratio(own: Size, other: Size, name: str = "") -> float | None:
+def unit_ratio(size: Size, other: Size, name: str = "") -> float | None:
     """How many times as large the values are, if only another unit explains that. `name` may say which there are."""
-    distance = math.log(own.middle / other.middle)
-    if not (own.is_apart_from(other) or own.ends_follow(other)):
+    distance = size.distance_from(other)
+    if not (size.is_apart_from(other) or size.ends_follow(other)):
         return None
-    log_spread = max(own.log_spread, other.log_spread, 0.02)
-    certainty = _CERTAINTY + 15 / min(own.n_patients, other.n_patients)  # a few values understate their spread
-    least = abs(distance) - certainty * 1.25 * log_spread * math.sqrt(1 / own.n_patients + 1 / other.n_patients)
-    stretch = math.log(own.spread / other.spread) / distance if own.spread and other.spread and distance else 1.0
+    log_spread = max(size.log_spread, other.log_spread, 0.02)
+    certainty = _CERTAINTY + 15 / min(size.n_patients, other.n_patients)  # a few values understate their spread
+    least = abs(distance) - certainty * 1.25 * log_spread * math.sqrt(1 / size.n_patients + 1 / other.n_patients)
+    stretch = math.log(size.spread / other.spread) / distance if size.spread and other.spread and distance else 1.0
     if least > math.log(_BLATANT_RATIO / 2) and abs(distance) > math.log(_BLATANT_RATIO) and stretch > 0.6:
         return math.exp(distance)
     is_apart = abs(distance) > max(math.log(_LEAST_RATIO), _APART * log_spread)
-    is_apart |= abs(distance) > 2 * _APART * log_spread and _is_a_known_factor(math.exp(distance), name)
+    is_apart |= abs(distance) > 2 * _APART * log_spread and bool(_fitting_factors(math.exp(distance), name))
     is_apart &= least > math.log(_RATIO_OF_CASE_MIX)
     # Where values are all but equal, as temperatures are, a few patients cannot measure their spread.
     is_stretched = stretch > 0.35 or abs(distance) > 8 * log_spread
-    return math.exp(distance) if own.is_positive and other.is_positive and is_apart and is_stretched else None
+    return math.exp(distance) if size.is_positive and other.is_positive and is_apart and is_stretched else None
 
 
 def two_units(values: Floats, name: str = "") -> tuple[Size, Size] | None:
@@ -119,35 +123,42 @@ def two_units(values: Floats, name: str = "") -> tuple[Size, Size] | None:
         return None
     narrower, wider = sorted((smaller.log_spread, larger.log_spread))
     ratio = larger.middle / smaller.middle
-    are_apart = math.log(ratio) > (_TWO_KNOWN_UNITS if _is_a_known_factor(ratio, name) else _TWO_HUMPS) * wider
+    are_apart = math.log(ratio) > (_TWO_KNOWN_UNITS if _fitting_factors(ratio, name) else _TWO_HUMPS) * wider
     return (smaller, larger) if are_apart and wider < 2.5 * narrower and unit_ratio(larger, smaller, name) else None
 
 
 def describe_two_units(name: str, smaller: Size, larger: Size) -> Finding:
     share = larger.n_patients / (smaller.n_patients + larger.n_patients)
-    return Finding(
+    cause = (
         f"'{name}' may be in two units: its values form two groups, and those of {share:.0%} of the rows are "
-        f"{describe_ratio(larger.middle / smaller.middle)} the others. Convert one group, or export each value's unit.",
-        Kind.UNIT, Harm.HIGH, column=name,
-    )  # fmt: skip
+        f"{_describe_ratio(larger, smaller)} the others. Convert one group, or export each value's unit."
+    )
+    return Finding(cause, Kind.UNIT, Harm.HIGH, column=name)
 
 
-def describe_ratio(ratio: float) -> str:
+def describe_unit(column: Column, opening: str, size: Size, usual: Size, there: str, remedy: str) -> Finding:
+    advice = "Check the factor." if remedy else "Convert it with the column's 'times', or give 'times: 1' if it is so."
+    cause = f"{opening} is {_describe_ratio(size, usual)} that {there}. {advice}"
+    return Finding(cause, Kind.UNIT, Harm.HIGH, column=column.name, count=size.n_patients, remedy=remedy)
+
+
+def _describe_ratio(size: Size, other: Size) -> str:
+    ratio = size.middle / other.middle
     return f"{rounded(ratio, 2):g} times" if ratio > 1 else f"1/{rounded(1 / ratio, 2):g} of"
 
 
-def remedy_for_unit(column: str, own: Size, usual: Size, *sites: str) -> str:
+def unit_remedy(column: str, size: Size, usual: Size, *sites: str) -> str:
     """Only a conversion that belongs to the quantity which the column names, and the only one that fits."""
-    if not own.ends_follow(usual):  # some of these rows are in the usual unit already
+    if not size.ends_follow(usual):  # some of these rows are in the usual unit already
         return ""
-    ratio = own.middle / usual.middle
+    ratio = size.middle / usual.middle
     for unit, other, middle, temperature_ratio in (("degC", "degF", 37, 2.66), ("degF", "degC", 98.6, 1 / 2.66)):
         fits = abs(usual.middle / middle - 1) < 0.05 and abs(ratio / temperature_ratio - 1) < 0.05
-        if fits and own.log_spread < 0.05:
+        if fits and size.log_spread < 0.05:
             settings = {"unit": unit, "recorded_in": dict.fromkeys(sites, other) or other}
             return setting_line(f"columns.{column}", settings)
-    fitting = [factor for factor in factors_of(column) if abs(math.log(factor * ratio)) < _FITS_A_FACTOR]
-    narrower, wider = sorted((own.log_spread, usual.log_spread))
+    fitting = _fitting_factors(ratio, column)
+    narrower, wider = sorted((size.log_spread, usual.log_spread))
     if len(fitting) != 1 or wider > _SAME_SHAPE * max(narrower, 0.02):
         return ""
     factor = rounded(fitting[0], 4)

@@ -1,18 +1,18 @@
-"""Give the rows of a site that lacks a variable the values of like patients elsewhere, so that a fit can use them.
+"""What missing values say of a site's habits, and how a fit gets past them.
 
-A constant in their place would flatten every slope on the variable, and with it the adjustment for a habit. This is
-predictive mean matching in chained equations [van Buuren 2018], with the outcome among the predictors. The borrowed
-values serve fits only. No test between sites counts them, and no new row ever gets one.
+A site that does not record a variable borrows the values of similar patients elsewhere (`complete`). And a result that
+exists only where a test was ordered repeats that order in its missing values (`find_orders`).
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ispec_tasks.common import SMALLEST_GROUP
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
 from ispec_tasks.data.cohort.encoding import EncodedCohort
 from ispec_tasks.data.cohort.families import members_of, nodes_of
 from ispec_tasks.stats import Floats, Integers, Mask, Patients, normal_scores
@@ -20,9 +20,16 @@ from ispec_tasks.stats import Floats, Integers, Mask, Patients, normal_scores
 _NEAREST = 5  # patients, of whom one is drawn
 _MOST_PREDICTORS = 40  # the most correlated
 _MOST_DIRECTIONS = 3  # in which a category's levels are matched
+_ALWAYS = 0.97  # of the rows with no order have no result; a few results arrive from elsewhere
+_BEYOND_CHANCE = 5  # standard errors, since every pair of columns is tried
 
 
 def complete(data: EncodedCohort, seed: int = 0) -> EncodedCohort:
+    """Predictive mean matching in chained equations [van Buuren 2018], with the outcome among the predictors.
+
+    A constant would flatten every slope on the variable, and with it the adjustment for a habit. The borrowed values
+    serve fits only: no test between sites counts them, and no new row ever gets one.
+    """
     if not data.absent:
         return data
     rng, variables = np.random.default_rng([seed, 1]), nodes_of(data.absent, data.families)
@@ -31,7 +38,7 @@ def complete(data: EncodedCohort, seed: int = 0) -> EncodedCohort:
     # The second sweep lets each see what the others have borrowed.
     for variable in variables * min(len(variables), 2):
         members = [name for name in members_of([variable], data.families) if name in data.absent]
-        others = np.hstack([own for name, own in scores.items() if name not in members])
+        others = np.hstack([score for name, score in scores.items() if name not in members])
         lacks = np.logical_or.reduce([data.absent[name] for name in members])[data.site_codes]
         is_known = ~lacks & ~data.gaps.get(members[0], np.False_)
         if np.count_nonzero(is_known) < SMALLEST_GROUP or not scores[members[0]].size:
@@ -47,7 +54,7 @@ def complete(data: EncodedCohort, seed: int = 0) -> EncodedCohort:
 
 
 def as_scores(data: EncodedCohort, name: str) -> Floats:
-    """Indicators of its levels, or its normal score with 0 in a gap."""
+    """Indicators of its levels, or its normal score with 0 for a missing value."""
     if data.variables[name].levels:
         return data.design([name])[:, 1:]
     scores, is_known = np.zeros(data.n_rows), ~data.gaps.get(name, np.zeros(data.n_rows, dtype=bool))
@@ -67,7 +74,7 @@ def _expected(scores: Floats, others: Floats, is_known: Mask) -> Floats:
 
 
 def _draw_donors(expected: Floats, lacks: Mask, rng: np.random.Generator) -> Integers:
-    """For each row that lacks the variable, a row that is like it. The others are their own."""
+    """For each row that lacks the variable, a row that is like it. Any other row is its own donor."""
     points = expected + 1e-6 * rng.normal(size=expected.shape)  # or equal patients would all get the same few
     lenders, donors = np.flatnonzero(~lacks), np.arange(len(lacks))
     nearest = KDTree(points[lenders]).query(points[lacks], k=_NEAREST)[1]
@@ -87,5 +94,41 @@ def _lendable(data: EncodedCohort, name: str) -> Floats:
     if len(rare) < SMALLEST_GROUP:
         return np.where(is_rare, data.variables[name].centre, values)
     blocks = np.array_split(rare, len(rare) // SMALLEST_GROUP)
-    starts, means = np.array([own[0] for own in blocks]), np.array([own.mean() for own in blocks])
+    starts, means = np.array([block[0] for block in blocks]), np.array([block.mean() for block in blocks])
     return np.where(is_rare, means[np.maximum(np.searchsorted(starts, values, side="right") - 1, 0)], values)
+
+
+def find_orders(data: EncodedCohort) -> dict[str, tuple[str, ...]]:
+    """For each variable, the others that at some value leave it nearly always missing, within sites."""
+    if not data.gaps:
+        return {}
+    names = list(data.gaps)
+    gaps = np.array([data.gaps[name] for name in names], dtype=np.float32)
+    sites = data.site_codes
+    rates = np.array([np.bincount(sites, is_missing) for is_missing in gaps]) / np.maximum(np.bincount(sites), 1)
+    found: dict[str, set[str]] = {}
+    for order, rows in _states(data):
+        by_site = np.bincount(sites[rows], minlength=rates.shape[1])
+        missing = gaps @ rows.astype(np.float32)
+        is_surplus = missing - rates @ by_site > _BEYOND_CHANCE * np.sqrt((rates * (1 - rates)) @ by_site) + 1
+        for position in np.flatnonzero(is_surplus & (missing >= _ALWAYS * by_site.sum())):
+            result, cause = (nodes_of([name], data.families)[0] for name in (names[position], order))
+            if result != cause:
+                found.setdefault(result, set()).add(cause)
+    # A count decides when its variable is missing, even where carried values or a rare test hide that from the sums.
+    for result, members in data.families.items():
+        count = f"{result}_count"
+        if count in data.variables and count not in members and not data.gaps.keys().isdisjoint(members):
+            found.setdefault(result, set()).add(count)
+    return {name: tuple(sorted(orders)) for name, orders in found.items()}
+
+
+def _states(data: EncodedCohort) -> Iterator[tuple[str, Mask]]:
+    """Each level of a category, and the two ends of a number, such as a count of 0."""
+    for name, variable in data.variables.items():
+        if name == data.site:
+            continue
+        values, is_known = data.columns[name], ~data.gaps.get(name, np.zeros(data.n_rows, dtype=bool))
+        for value in variable.class_values if variable.levels else (values.min(), values.max()):
+            if np.count_nonzero(rows := (values == value) & is_known) >= ENOUGH_TO_DESCRIBE:
+                yield name, rows
