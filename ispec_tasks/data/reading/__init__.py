@@ -1,37 +1,42 @@
-"""Files, databases and DataFrames, read as numbers, times, labels and outcomes."""
+"""Files, databases and DataFrames as raw cells, and those cells as numbers, times, labels and outcomes.
 
+`open_source` gives a `Source`, which streams batches of rows. `read_table` stacks the stays' sources into a `Table`.
+Either hands out a `Column`, whose methods parse its cells. Whatever is wrong is collected in `Problems`.
+"""
+
+from ispec_tasks.data.reading.analytes import analyte_of, factors_of, is_a_rate
 from ispec_tasks.data.reading.archives import refusing_damage
-from ispec_tasks.data.reading.column_types import describe_unsuitable, type_column
 from ispec_tasks.data.reading.conversions import Conversion, Converter, commonest_unit, rewrite_cells
 from ispec_tasks.data.reading.databases import Database, take_snapshots
+from ispec_tasks.data.reading.features import describe_unsuitable, read_feature
 from ispec_tasks.data.reading.formats import find_files, open_source
-from ispec_tasks.data.reading.gaps import SpeltGaps, are_empty
-from ispec_tasks.data.reading.ids import check_ids, differ_in_spelling
+from ispec_tasks.data.reading.identifiers import check_ids, differ_in_spelling, parse_identifiers, spellings_of_an_id
 from ispec_tasks.data.reading.labels import (
     MISSING_VALUES,
+    MissingSpellings,
+    are_empty,
     as_flags,
     as_text,
     distinct,
     flag_of,
     label_key,
-    parse_identifiers,
     parse_labels,
+    tidy_label,
 )
-from ispec_tasks.data.reading.memory import IN_MEMORY, as_frame, as_source, as_table, is_frame, with_frame_types
-from ispec_tasks.data.reading.numbers import SECONDS, UNREADABLE, Numbers, parse_numbers, split_units
-from ispec_tasks.data.reading.outcome import is_event_a_zero, looks_continuous, read_outcome
+from ispec_tasks.data.reading.memory import as_frame, as_source, as_table, is_frame, with_frame_types
+from ispec_tasks.data.reading.numbers import Parsed, numeric_codes, split_units
+from ispec_tasks.data.reading.outcome import is_event_a_zero, looks_continuous, read_target
 from ispec_tasks.data.reading.parquet_files import partition_of
 from ispec_tasks.data.reading.periods import MONTHS_IN, as_first_days, name_period, number_periods, start_of_period
 from ispec_tasks.data.reading.physionet import STATIC_2012, challenge_files, read_challenge
 from ispec_tasks.data.reading.problems import Problems
-from ispec_tasks.data.reading.quantities import factors_of, is_a_rate
 from ispec_tasks.data.reading.snapshots import kept_copy
-from ispec_tasks.data.reading.source import Batch, Source, gathered, tidy_label
-from ispec_tasks.data.reading.table import RawColumn, StayFiles, spellings_of_an_id
-from ispec_tasks.data.reading.text_files import TextSource
+from ispec_tasks.data.reading.source import Batch, Column, Source
+from ispec_tasks.data.reading.table import Table, read_table
+from ispec_tasks.data.reading.text_files import open_text
 from ispec_tasks.data.reading.times import (
     DAY,
-    TimeParser,
+    SECONDS,
     Zones,
     are_dates,
     are_dates_only,
@@ -40,5 +45,23 @@ from ispec_tasks.data.reading.times import (
     describe_zone_conflict,
     lack_a_clock,
 )
-from ispec_tasks.data.reading.units import spell_unit, standard_unit
-from ispec_tasks.data.reading.validation import Limits
+from ispec_tasks.data.reading.units import convert, spell_unit, standard_unit
+from ispec_tasks.data.reading.validation import Limits, check_keys, check_numbers, check_times
+
+# isort: split
+from ispec_tasks.data.reading import old_validation as validation
+from ispec_tasks.data.reading.old import (
+    AMBIGUOUS,
+    IN_MEMORY,
+    UNREADABLE,
+    Numbers,
+    RawColumn,
+    SpeltGaps,
+    StayFiles,
+    TextSource,
+    TimeParser,
+    gathered,
+    parse_numbers,
+    read_outcome,
+    type_column,
+)

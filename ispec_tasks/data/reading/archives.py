@@ -5,44 +5,26 @@ from __future__ import annotations
 import bz2
 import contextlib
 import gzip
+import io
 import lzma
+import re
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import Any
 
 import pyarrow as pa
 
 from ispec_tasks.common import InputError, limits
 
-_DAMAGE = (
-    OSError,
-    EOFError,
-    zlib.error,
-    lzma.LZMAError,
-    zipfile.BadZipFile,
-    tarfile.TarError,
-    NotImplementedError,
-    RuntimeError,
-)
-
-
-def expansion_limit(path: Path) -> int:
-    return limits.FREE_EXPANSION_BYTES + limits.MAX_EXPANSION_RATIO * path.stat().st_size
-
-
-def require_within_expansion(path: Path, size: int, limit: int) -> None:
-    if size > limit:
-        raise InputError(
-            f"{path.name} expands to more than {limit // 2**20:,} MB, the limit for a file of its size. "
-            "If it is genuine, unpack it yourself and name the result."
-        )
+_DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 
 
 @contextlib.contextmanager
 def refusing_damage(path: Path) -> Iterator[None]:
+    """Turn a failure to read the file into an error that says so."""
     try:
         yield
     except PermissionError:
@@ -53,27 +35,40 @@ def refusing_damage(path: Path) -> Iterator[None]:
         ) from None
 
 
+def require_within_expansion(content: Path | bytes, size: int) -> None:
+    """Refuse a small file that would fill the memory."""
+    name, packed = (content.name, content.stat().st_size) if isinstance(content, Path) else ("The table", len(content))
+    limit = limits.FREE_EXPANSION_BYTES + limits.MAX_EXPANSION_RATIO * packed
+    if size > limit:
+        raise InputError(
+            f"{name} expands to more than {limit // 2**20:,} MB, the limit for a file of its size. "
+            "If it is genuine, unpack it yourself and name the result."
+        )
+
+
 @contextlib.contextmanager
-def open_unpacked(path: Path) -> Iterator[IO[bytes]]:
-    """The file's bytes. Compression is told from the content, not from the name."""
-    with contextlib.ExitStack() as stack:
-        stream: Any = stack.enter_context(path.open("rb"))
-        magic = stream.peek(10)[:10]
-        if magic.startswith(b"\x1f\x8b"):
-            stream = gzip.GzipFile(fileobj=stream)
-        elif magic.startswith(b"BZh") and magic[4:] == b"1AY&SY":
-            stream = bz2.BZ2File(stream)
-        elif magic.startswith(b"\xfd7zXZ"):
-            stream = stack.enter_context(lzma.LZMAFile(stream))
-        elif magic.startswith(b"\x28\xb5\x2f\xfd"):
-            stream = pa.CompressedInputStream(stream, "zstd")
-        elif magic.startswith(b"PK\x03\x04"):
-            archive = zipfile.ZipFile(stream)
-            members = [member for member in archive.infolist() if not member.is_dir() and _is_data(member.filename)]
-            if len(members) != 1:
-                raise InputError(f"{path.name} holds {len(members):,} files. Zip each table by itself, or unpack it.")
-            stream = archive.open(members[0])
-        yield stream
+def open_unpacked(content: Path | bytes) -> Iterator[Any]:
+    """A stream of the file's bytes. Compression is told from the content, since names are often wrong."""
+    openers: dict[bytes, Callable[[Any], Any]] = {
+        rb"\x1f\x8b": gzip.open,
+        rb"BZh.1AY&SY": bz2.open,
+        rb"\xfd7zXZ": lzma.open,
+        rb"\x28\xb5\x2f\xfd": lambda stream: pa.CompressedInputStream(stream, "zstd"),
+        rb"PK\x03\x04": _open_only_member,
+    }
+    with content.open("rb") if isinstance(content, Path) else io.BytesIO(content) as stream:
+        start = stream.read(10)
+        stream.seek(0)
+        yield next((opener(stream) for magic, opener in openers.items() if re.match(magic, start)), stream)
+
+
+def _open_only_member(stream: Any) -> Any:
+    archive = zipfile.ZipFile(stream)
+    members = [member for member in archive.infolist() if not member.is_dir() and _is_data(member.filename)]
+    if len(members) != 1:
+        name = Path(archive.filename or "The table").name
+        raise InputError(f"{name} holds {len(members):,} files. Zip each table by itself, or unpack it.")
+    return archive.open(members[0])
 
 
 def read_members(path: Path, suffix: str) -> Iterator[tuple[str, bytes]]:
@@ -83,30 +78,23 @@ def read_members(path: Path, suffix: str) -> Iterator[tuple[str, bytes]]:
             files = (file for file in sorted(path.rglob(f"*{suffix}")) if _is_data(file.name))
             yield from ((file.stem, file.read_bytes()) for file in files)
             return
-        total, limit = 0, expansion_limit(path)
-        members = _zip_members(path) if zipfile.is_zipfile(path) else _tar_members(path)
-        for count, (name, size, read) in enumerate(members):
+        total = 0
+        for count, (name, size, stream) in enumerate(_members(path)):
             total += size
-            require_within_expansion(path, total, limit)
+            require_within_expansion(path, total)
             if count >= limits.MAX_ARCHIVE_MEMBERS:
-                raise InputError(
-                    f"{path.name} holds more than {limits.MAX_ARCHIVE_MEMBERS:,} files, the limit. Split it."
-                )
-            if read is not None and name.endswith(suffix) and _is_data(name):
-                yield PurePosixPath(name).stem, read()
+                raise InputError(f"{path.name} holds over {limits.MAX_ARCHIVE_MEMBERS:,} files, the limit. Split it.")
+            if stream and name.endswith(suffix) and _is_data(name):
+                yield PurePosixPath(name).stem, stream.read()
 
 
-def _zip_members(path: Path) -> Iterator[tuple[str, int, Any]]:
-    with zipfile.ZipFile(path) as archive:
-        for member in archive.infolist():
-            yield member.filename, member.file_size, lambda member=member: archive.read(member)
-
-
-def _tar_members(path: Path) -> Iterator[tuple[str, int, Any]]:
-    with tarfile.open(path, "r:*") as archive:
-        for member in archive:
-            content = archive.extractfile(member) if member.isfile() else None
-            yield member.name, member.size, content.read if content else None
+def _members(path: Path) -> Iterator[tuple[str, int, Any]]:
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as zipped:
+            yield from ((member.filename, member.file_size, zipped.open(member)) for member in zipped.infolist())
+    else:
+        with tarfile.open(path) as tar:
+            yield from ((member.name, member.size, member.isfile() and tar.extractfile(member)) for member in tar)
 
 
 def _is_data(name: str) -> bool:

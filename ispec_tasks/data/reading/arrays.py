@@ -23,9 +23,8 @@ def plain(array: pa.Array) -> pa.Array:
         return _as_texts(array.to_pylist())
     if pa.types.is_interval(kind):
         return pa.array([_as_duration(cell) for cell in array.to_pylist()], pa.duration("us"))
-    if pa.types.is_string_view(kind):
-        return array.cast(pa.large_string())
-    if pa.types.is_decimal(kind) and kind.scale == 0:  # a long identifier would lose digits as a float
+    is_whole = pa.types.is_decimal(kind) and kind.scale == 0  # a long identifier would lose digits as a float
+    if is_whole or kind in (pa.large_string(), pa.string_view()):
         return array.cast(pa.string())
     # 36.6 in single precision is 36.599998 in double, unless it goes by way of its shortest spelling.
     if pa.types.is_float32(kind) or pa.types.is_decimal(kind):

@@ -2,33 +2,32 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Harm, InputError, Kind, did_you_mean
+from ispec_tasks.data.reading.analytes import ANALYTES, analyte_of
 from ispec_tasks.data.reading.labels import as_text, distinct, label_key
+from ispec_tasks.data.reading.numbers import numeric_codes
 from ispec_tasks.data.reading.problems import Problems
-from ispec_tasks.data.reading.quantities import ANALYTES, analyte_of
 from ispec_tasks.data.reading.units import convert, standard_unit
-from ispec_tasks.data.reading.validation import numeric_codes
 from ispec_tasks.stats import Floats, Integers, Mask
 from ispec_tasks.study import Feature
-
-Value = TypeVar("Value", str, float)
 
 _COMMON_FRACTION = 0.2  # as of a saturation or a haematocrit; a true percentage seldom lies between this and 1
 _SAMPLE_SIZE = 10_000
 _FEWEST_TO_COMPARE = 10
 _LEAST_FACTOR = 1.5  # two units of one quantity differ by more
 _HARMFUL_SHARE = 0.05  # fewer lost values are like any other missing ones
-_HOW_TO_NAME = " Spell that unit out in the export, such as mg/dL."
-_HOW_TO_CONVERT = " Between mass and moles, name its 'analyte' under 'columns'."
+_HOW_TO_NAME = "Spell that unit out in the export, such as mg/dL."
+_HOW_TO_CONVERT = "Between mass and moles, name its 'analyte' under 'columns'."
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ class Conversion:
         return cls(feature.unit, feature.analyte, *by_site, feature.part, *joined)
 
 
-def _by_site(setting: Value | dict[str, Value] | None) -> tuple[tuple[str | None, Value], ...]:
+def _by_site(setting: object) -> tuple[tuple[str | None, Any], ...]:
     if isinstance(setting, dict):
         return tuple(setting.items())
     return () if setting is None else ((None, setting),)
@@ -90,11 +89,9 @@ class Converter:
             return values
         values = values.copy()
         is_stated = np.zeros(len(values), dtype=bool) if stated is None else stated.codes >= 0
-        is_number = np.isfinite(values) & ~np.isin(values, list(numeric_codes(missing)))
+        is_number = np.isfinite(values) & ~np.isin(values, numeric_codes(missing))
         if stated is not None:
-            counts = {
-                unit: int(((stated.codes == code) & is_number).sum()) for code, unit in enumerate(stated.categories)
-            }
+            counts = stated[is_number].value_counts().to_dict()
             self.unit = self.unit or commonest_unit(counts)
             if self.unit:
                 self._from_stated(values, stated, is_number)
@@ -115,11 +112,11 @@ class Converter:
     def _doubt_percentages(self, values: Floats) -> None:
         known = values[np.isfinite(values)] if self.unit and standard_unit(self.unit) == "percent" else np.zeros(0)
         if len(known) >= ENOUGH_TO_DESCRIBE and known.max() <= 1 and np.median(known) > _COMMON_FRACTION:
-            self._problems.warn(
+            message = (
                 f"'{self._name}' is said to be in %, but no value is above 1. A spreadsheet keeps 93% as 0.93. If "
-                "these are fractions, give it 'recorded_in: fraction'.",
-                kind=Kind.UNIT, harm=Harm.HIGH, column=self._name,
-            )  # fmt: skip
+                "these are fractions, give it 'recorded_in: fraction'."
+            )
+            self._problems.warn(message, kind=Kind.UNIT, harm=Harm.HIGH, column=self._name)
 
     def _from_stated(self, values: Floats, stated: pd.Categorical, is_number: Mask) -> None:
         """In place. The units that are known go first, since they show the scale of the rest."""
@@ -143,19 +140,19 @@ class Converter:
 
     def _keeps(self, values: Floats, unit: str, *, share: float) -> bool:
         """Whether values that cannot be converted seem to be in the right unit already. It says which."""
-        own, wanted = standard_unit(unit), standard_unit(str(self.unit))
+        given, wanted = standard_unit(unit), standard_unit(str(self.unit))
         # Equivalents often equal moles.
-        may_be_equal = own is None or wanted is None or ("meq" in own + wanted and "mmol" in own + wanted)
+        may_be_equal = given is None or wanted is None or ("meq" in given + wanted and "mmol" in given + wanted)
         is_kept = may_be_equal and _are_on_the_scale(values, self._sample)
         # What is not a unit may be anything, so it is not repeated.
         told = self.unit if wanted or self._conversion.unit else "the other"
         fate = "No other scale showed, so the numbers were kept." if is_kept else "The numbers were read as missing."
-        self._problems.warn(
-            f"'{self._name}' has two units: {{count:value}} in {unit if own else 'one that is not known'} could not "
-            f"be converted to {told}. {fate}{_HOW_TO_CONVERT if own else _HOW_TO_NAME}",
-            len(values), kind=Kind.UNIT, column=self._name,
-            harm=Harm.MEDIUM if is_kept or share < _HARMFUL_SHARE else Harm.HIGH,
-        )  # fmt: skip
+        message = (
+            f"'{self._name}' has two units: {{count:value}} in {unit if given else 'one that is not known'} could not "
+            f"be converted to {told}. {fate} {_HOW_TO_CONVERT if given else _HOW_TO_NAME}"
+        )
+        harm = Harm.MEDIUM if is_kept or share < _HARMFUL_SHARE else Harm.HIGH
+        self._problems.warn(message, len(values), kind=Kind.UNIT, harm=harm, column=self._name)
         return is_kept
 
 
@@ -179,10 +176,8 @@ def rewrite_cells(cells: pa.Array, feature: Feature, sites: pd.Categorical | Non
     """The cells after the feature's `part`, `recode` and `recode_at`. Each cell is mapped once, so two can swap."""
     codes, spellings = distinct(as_text(cells))
     if feature.part:
-        spellings = [
-            parts[feature.part - 1] if len(parts := own.split("/")) == 2 and own[:1].isdigit() else own
-            for own in spellings
-        ]
+        pairs = [re.fullmatch(r"(\d[^/]*)/([^/]*)", cell) for cell in spellings]
+        spellings = [pair[feature.part] if pair else cell for pair, cell in zip(pairs, spellings, strict=True)]
     texts = _mapped(codes, spellings, feature.recode)
     for site, recoding in feature.recode_at.items():
         rows = _at(site, sites, len(codes))
@@ -192,4 +187,4 @@ def rewrite_cells(cells: pa.Array, feature: Feature, sites: pd.Categorical | Non
 
 def _mapped(codes: Integers, spellings: Sequence[str], recoding: Mapping[str, str | None]) -> np.ndarray:
     by_key = {label_key(old): new for old, new in recoding.items()}
-    return np.array([*(by_key.get(label_key(own), own) for own in spellings), by_key.get("")], dtype=object)[codes]
+    return np.array([*(by_key.get(label_key(cell), cell) for cell in spellings), by_key.get("")], dtype=object)[codes]

@@ -114,7 +114,7 @@ def _may_mean_unknown(label: str, senses: dict[str, _Sense], every: Sequence[str
         return False
     if _CODE_FOR_UNKNOWN.fullmatch(label):
         return int(label) < 0 or str(int(label) - 1) not in every
-    is_yes_or_no = _Sense.NO_EVENT in senses.values() and any(own.isalpha() and flag_of(own) for own in target.event)
+    is_yes_or_no = _Sense.NO_EVENT in senses.values() and any(map(flag_of, filter(str.isalpha, target.event)))
     return is_yes_or_no or (_is_about_death(target) and _Sense.ALIVE in senses.values())
 
 

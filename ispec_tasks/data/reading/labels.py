@@ -1,50 +1,59 @@
-"""Cells as labels, flags and identifiers."""
+"""Cells as labels and flags, and the many spellings of a missing value."""
 
 from __future__ import annotations
 
 import re
+import string
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ispec_tasks.common import Finding, Harm, Kind, amount, listed
 from ispec_tasks.data.frames import category_of, fold
-from ispec_tasks.data.reading.source import tidy_label
-from ispec_tasks.stats import Floats, Integers
+from ispec_tasks.stats import Floats, Integers, Mask
 
-_MARKS = frozenset({
-    "", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "#null!", "\\n", "missing",
-    "?", ".", "-", "--", "–", "—", "#value!", "#div/0!",
-    *(f".{letter}" for letter in "_abcdefghijklmnopqrstuvwxyz"),  # SAS's and Stata's kinds of missing
-})  # fmt: skip
-_NOT_KNOWN = frozenset({
-    "unknown", "unk", "not done", "not recorded", "not measured", "not available", "not applicable", "not tested",
-    "not performed", "not evaluated", "not assessed", "not reported", "not known", "no data", "pending", "n/d",
-})  # fmt: skip
-# Brackets say that a program wrote it in place of a value, as in TCGA's [Not Available] and R's (Missing).
-_IN_BRACKETS = frozenset(
-    f"{left}{words}{right}"
-    for words in _NOT_KNOWN | {"na", "n/a", "null", "missing", "blank", "empty", "discrepancy"}
-    for left, right in ("[]", "()", "<>")
+
+def _words(*lines: str) -> frozenset[str]:
+    return frozenset(word for line in lines for word in line.split(", "))
+
+
+_SYMBOLS = _words(
+    "na, n/a, n.a., #n/a, #na, <na>, nan, nat, null, #null!, \\n, missing",
+    "?, ., -, --, –, —, #value!, #div/0!",
 )
-MAY_MEAN_ZERO = frozenset({"none", "nil", "-", "--", "–", "—", "nd", "n.d."})  # no dose, or nothing detected
+_OF_SAS_AND_STATA = {f".{letter}" for letter in f"_{string.ascii_lowercase}"}
+_NOT_KNOWN = _words(
+    "unknown, unk, not known, no data, pending, n/d, not done, not recorded, not measured, not available",
+    "not applicable, not tested, not performed, not evaluated, not assessed, not reported",
+)
+# Brackets say that a program wrote it in place of a value, as in TCGA's [Not Available] and R's (Missing).
+_IN_BRACKETS = {
+    f"{left}{words}{right}"
+    for words in _NOT_KNOWN | _words("na, n/a, null, missing, blank, empty, discrepancy")
+    for left, right in ("[]", "()", "<>")
+}
+MAY_MEAN_ZERO = _words("none, nil, -, --, –, —, nd, n.d.")  # no dose, or nothing detected
 # A bare "None" or "unknown" is not here: they are often real levels of a category.
-MISSING_LABELS = _MARKS | _IN_BRACKETS
+MISSING_LABELS = _SYMBOLS | _OF_SAS_AND_STATA | _IN_BRACKETS | {""}
 # In a column of numbers or times, these too can only mean that there is none.
 MISSING_VALUES = MISSING_LABELS | _NOT_KNOWN | MAY_MEAN_ZERO | {"#ref!", "#num!", "#name?"}
-_POWER = re.compile(r"^(\d)(?:\.(\d+))?([eE])\+(\d\d?)$")
-_FLAGS = {"1": 1.0, "true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "0": 0.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
+
+_FLAGS = dict.fromkeys(_words("1, true, t, yes, y"), 1.0) | dict.fromkeys(_words("0, false, f, no, n"), 0.0)
+_TEXT_GUARD = re.compile(r"""^'(?=\s*[=+\-@])|^="(.*)"$""")  # how spreadsheets are told that a cell is text
+_WHOLE_NUMBER = re.compile(r"^(-*\d+)[.,]0+$")
 
 
-def as_text(array: pa.Array) -> pa.Array:
-    if pa.types.is_floating(array.type):
-        array = pc.if_else(pc.is_nan(array), None, array)
-        if pc.all(pc.equal(array, pc.floor(array))).as_py():
-            array = array.cast(pa.int64(), safe=False)  # or a long id would come out as 1.2e+10
-    return array.cast(pa.string())
+def as_text(cells: pa.Array) -> pa.Array:
+    """Whole numbers are written without decimals, or a long id would come out as 1.2e+10."""
+    if pa.types.is_floating(cells.type):
+        cells = pc.if_else(pc.is_nan(cells), None, cells)
+        if pc.all(pc.equal(cells, pc.floor(cells))).as_py():
+            cells = cells.cast(pa.int64(), safe=False)
+    return cells.cast(pa.string())
 
 
 def distinct(text: pa.Array) -> tuple[Integers, list[str]]:
@@ -53,14 +62,24 @@ def distinct(text: pa.Array) -> tuple[Integers, list[str]]:
     return encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary.to_pylist()
 
 
+def matching(text: pa.Array, pattern: str) -> Mask:
+    """Whether each cell matches a regular expression. A null does not."""
+    return np.array(pc.match_substring_regex(text, pattern).fill_null(False))
+
+
+def tidy_label(text: str) -> str:
+    """Without stray spaces, invisible characters and a spreadsheet's guard."""
+    visible = text.replace("\ufeff", "").replace("\u200b", "").strip()
+    return " ".join(_TEXT_GUARD.sub(r"\1", visible).split())
+
+
 def label_key(label: str) -> str:
     """Equal for spellings of one label: " Medical" and "medical", or "1.0" and "1"."""
-    return fold(_without_zero_decimals(tidy_label(label)))
+    return fold(_spelling(label))
 
 
-def _without_zero_decimals(label: str) -> str:
-    whole, mark, decimals = label.replace(",", ".").partition(".")
-    return whole if mark and whole.lstrip("-").isdigit() and set(decimals) == {"0"} else label
+def _spelling(label: str) -> str:
+    return _WHOLE_NUMBER.sub(r"\1", tidy_label(label))
 
 
 def parse_labels(
@@ -71,15 +90,15 @@ def parse_labels(
     `names` renames labels, and those in `kept` stay as they are.
     """
     codes, cells = distinct(text)
-    counts = np.bincount(codes[codes >= 0], minlength=len(cells)).tolist()
     spellings: Counter[str] = Counter()
-    for cell, count in zip(cells, counts, strict=True):
-        spellings[_without_zero_decimals(tidy_label(cell))] += count
+    for cell, count in zip(cells, np.bincount(codes[codes >= 0]).tolist(), strict=True):
+        spellings[_spelling(cell)] += count
     chosen: dict[str, str | None] = {}
     for spelling in sorted(spellings, key=lambda label: (-spellings[label], label)):
         chosen.setdefault(fold(spelling), spelling)
     is_signed = any(key.startswith("+") for key in chosen)  # then "-" is a test result
-    chosen |= dict.fromkeys({*MISSING_LABELS - ({"-", "--"} if is_signed else set()), *map(label_key, missing)})
+    chosen |= dict.fromkeys(MISSING_LABELS - {"-", "--"} if is_signed else MISSING_LABELS)
+    chosen |= dict.fromkeys(map(label_key, missing))
     chosen |= {label_key(code): name for code, name in (names or {}).items()}
     labels = [cell if cell in kept and cell not in missing else chosen[label_key(cell)] for cell in cells]
     return pd.Series(category_of(codes, labels), copy=False)
@@ -96,25 +115,45 @@ def as_flags(labels: pd.Series) -> Floats | None:
     if {"y", "n"} & set(keys) and {"t", "f"} & set(keys):  # beside Y and N, a T stands for something else
         return None
     flags = list(map(flag_of, keys))
-    return None if None in flags else np.array([*flags, np.nan], dtype=float)[labels.cat.codes.to_numpy()]
+    if None in flags:
+        return None
+    return np.asarray(np.array([*flags, np.nan], dtype=float).take(labels.cat.codes))
 
 
-def parse_identifiers(array: pa.Array) -> pa.DictionaryArray:
-    """Text, with leading zeros and letter case kept: 007 and 7 are different stays."""
-    encoded = as_text(array).dictionary_encode()
-    cells = pc.utf8_trim_whitespace(encoded.dictionary)
-    cells = pc.replace_substring_regex(cells, r"""^(?:="(.*)"|'(.+)|(\d+)\.0+)$""", r"\1\2\3")
-    if pc.any(pc.match_substring_regex(cells, _POWER.pattern)).as_py():
-        cells = pa.array([_written_out(cell) for cell in cells.to_pylist()], pa.string())
-    is_missing = pc.is_in(pc.utf8_lower(cells), pa.array(sorted(MISSING_LABELS)))
-    return pa.DictionaryArray.from_arrays(encoded.indices, pc.if_else(is_missing, None, cells))
+def are_empty(cells: pa.Array, words: Collection[str] = MISSING_VALUES) -> Mask:
+    """Whether each cell is blank, or one of the words for a missing value."""
+    text = pc.utf8_lower(pc.utf8_trim_whitespace(as_text(cells))).fill_null("")
+    return np.asarray(pc.is_in(text, pa.array(sorted(words))))
 
 
-def _written_out(cell: str) -> str:
-    """R writes the id 100000 as 1e+05. A spreadsheet's 4.51237E+11 has lost digits, and stays as it is."""
-    power = _POWER.fullmatch(cell)
-    if power is None:
-        return cell
-    digits, length = power[1] + (power[2] or ""), int(power[4]) + 1
-    is_exact = len(digits) == length or (power[3] == "e" and len(digits) < min(length - 3, 6) and length <= 15)
-    return digits.ljust(length, "0") if is_exact else cell
+class MissingSpellings:
+    """Counts the cells that held a word and were read as missing. The words are from our list, and no patient's."""
+
+    def __init__(self, noun: str = "cell") -> None:
+        self._noun = noun
+        self._found: dict[str, tuple[str, Counter[str]]] = {}  # a word's first spelling, and its count by column
+
+    def count(self, column: str, cells: pa.Array, is_missing: Mask, stated: Collection[str]) -> None:
+        """What the study has `stated` to be missing is no news."""
+        if is_missing.sum() <= cells.null_count or cells.type != pa.string():
+            return
+        words = MISSING_VALUES - {"", *map(label_key, stated)}
+        for found in cells.filter(is_missing).drop_null().value_counts().to_pylist():
+            spelling = found["values"].strip()
+            if fold(spelling) in words:
+                _, counts = self._found.setdefault(fold(spelling), (spelling, Counter()))
+                counts[column] += found["counts"]
+
+    def findings(self, site: str | None = None) -> Iterator[Finding]:
+        """One for each word. `site` is the site's column, which has a remedy of its own."""
+        for word, (spelling, counts) in self._found.items():
+            columns = [name for name, _ in counts.most_common()]
+            remedy = "map it with the column's 'recode'" if self._noun == "cell" else "export it as a number"
+            if site in columns:
+                remedy += ", or for the site under site.names"
+            cause = (
+                f"'{spelling}' was read as missing in {amount(counts.total(), self._noun)} of "
+                f"{listed(columns, most=4)}. To keep it as a value, {remedy}."
+            )
+            harm = Harm.MEDIUM if word in MAY_MEAN_ZERO or site in columns else Harm.NONE
+            yield Finding(cause, Kind.READING, harm, column=columns[0], count=counts.total())

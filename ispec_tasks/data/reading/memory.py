@@ -12,10 +12,9 @@ import pyarrow as pa
 from ispec_tasks.common import InputError, listed
 from ispec_tasks.data.frames import is_category, label_of
 from ispec_tasks.data.reading.arrays import plain, text_of
-from ispec_tasks.data.reading.source import MemorySource, Source, tidy_label
+from ispec_tasks.data.reading.labels import tidy_label
+from ispec_tasks.data.reading.source import Source
 from ispec_tasks.study import Feature, FileForm, Study
-
-IN_MEMORY = "table.csv"  # what a study calls a table that has no file
 
 
 def is_frame(table: object) -> bool:
@@ -48,11 +47,12 @@ def as_frame(table: Any) -> pd.DataFrame:
 
 
 def as_table(frame: pd.DataFrame) -> pa.Table:
+    """The frame's cells, typed as a Parquet file of them would be."""
     return pa.table([_as_cells(column) for _, column in frame.items()], names=list(map(str, frame.columns)))
 
 
 def as_source(table: pa.Table) -> Source:
-    return MemorySource("The table", table, FileForm())
+    return Source.of("The table", table, FileForm())
 
 
 def with_frame_types(study: Study, frame: pd.DataFrame) -> Study:
@@ -106,10 +106,8 @@ def _as_cells(column: pd.Series) -> pa.Array:
         return _as_labels(column.cat.categories.to_numpy(dtype=object)).take(pa.array(codes, mask=codes < 0))
     if isinstance(column.dtype, pd.ArrowDtype):
         return plain(pa.chunked_array(column).combine_chunks())
-    if column.dtype in (np.float32, pd.Float32Dtype()):
+    if column.dtype.kind in "iuMmb" or column.dtype in (np.float32, pd.Float32Dtype()):
         return plain(pa.array(column, from_pandas=True))
-    if pd.api.types.is_integer_dtype(column) or column.dtype.kind in "Mmb":
-        return pa.array(column)
     if pd.api.types.is_numeric_dtype(column):
         return pa.array(column.to_numpy(dtype=float, na_value=np.nan), from_pandas=True)
     if isinstance(column.dtype, pd.StringDtype):
@@ -120,9 +118,5 @@ def _as_cells(column: pd.Series) -> pa.Array:
 
 
 def _as_labels(cells: np.ndarray) -> pa.Array:
-    labels = [None if is_missing else _label(cell) for cell, is_missing in zip(cells, pd.isna(cells), strict=True)]
-    return pa.array(labels, pa.string())
-
-
-def _label(cell: object) -> str:
-    return label_of(cell) if isinstance(cell, float | np.floating) else text_of(cell)
+    labels = [label_of(cell) if isinstance(cell, float | np.floating) else text_of(cell) for cell in cells]
+    return pa.array(labels, pa.string(), mask=pd.isna(cells))

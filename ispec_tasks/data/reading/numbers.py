@@ -1,12 +1,14 @@
-"""Cells as numbers. A missing cell becomes NaN, and an unreadable one infinity, for the schema to report."""
+"""Cells as numbers: with either decimal mark, as a bound such as `<0.2`, or before a unit or a laboratory's flag."""
 
 from __future__ import annotations
 
+import contextlib
 import math
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 import pandas as pd
@@ -14,151 +16,169 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ispec_tasks.data.frames import fold
-from ispec_tasks.data.reading.labels import MISSING_VALUES, as_text, distinct
-from ispec_tasks.data.reading.source import Source, tidy_label
+from ispec_tasks.data.reading.labels import MISSING_VALUES, as_text, distinct, matching, tidy_label
 from ispec_tasks.data.reading.units import standard_unit
-from ispec_tasks.stats import Floats, Integers
+from ispec_tasks.stats import Floats, Integers, Mask
 
-UNREADABLE = math.inf
-AMBIGUOUS = -math.inf
-SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0, "months": 2629800.0, "years": 31557600.0}
+
+class Mark(IntEnum):
+    """What a cell says besides its value."""
+
+    EXACT = 0  # or missing
+    UNREADABLE = -1
+    AMBIGUOUS = -2
+    OTHER_ORDER = -3  # a date that is possible only with day and month swapped
+    UNKNOWN_ZONE = -4
+    BELOW = 1
+    AT_MOST = 2
+    AT_LEAST = 3
+    ABOVE = 4
+
 
 _PLAIN = r"^[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?$"
 _EITHER_WAY = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 may be a thousand or a little over one
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[.,' ’])\d{3}((?P=group)\d{3})*((?!(?P=group))(?P<mark>[.,])\d+)?")
-_CENSORED = re.compile(r"(?P<sign>[<>]=?|[≤≥])\s*(?P<after>.+)|(?P<before>.+?)\s*\+")
-_WITH_SUFFIX = re.compile(r"(?P<number>[<>≤≥=\s]*[-+]?[\d.,]*\d)(?P<gap>\s*)(?P<unit>|[^\d\s].*|10.*)")
-_FLAG = re.compile(r"(\s+(HH?|LL?|[Hh]igh|[Ll]ow)|\s*(\*+|\((HH?|LL?)\)))$")
-_DOUBLE = pa.float64()
-_OTHER_MARK = {".": ",", ",": "."}
+_BOUND = re.compile(r"(?P<sign>[<>]=?)\s*(?P<after>.+)|(?P<before>.+?)\s*\+")
+_SIGNS = {"<": Mark.BELOW, "<=": Mark.AT_MOST, ">=": Mark.AT_LEAST, ">": Mark.ABOVE}
+_IN_ASCII = str.maketrans({"−": "-", "≤": "<=", "≥": ">="})
+_WITH_SUFFIX = re.compile(r"(?P<number>[<>≤≥=\s]*[-+]?[\d.,]*\d)(?P<space>\s*)(?P<unit>|[^\d\s].*|10.*)")
+_LABORATORY_FLAG = re.compile(r"(\s+(HH?|LL?|[Hh]igh|[Ll]ow)|\s*(\*+|\((HH?|LL?)\)))$")
 
 
-@dataclass(frozen=True)
-class Numbers:
-    values: Floats  # of a censored cell, such as "> 89", the bound
-    extents: Floats | None = None  # the least and the most that each cell can mean, if any is censored
+@dataclass(frozen=True, repr=False)
+class Parsed:
+    """Numbers, or times in seconds, with a `Mark` for each. A value is NaN where it is missing or faulty."""
 
-    @property
-    def n_censored(self) -> int:
-        return 0 if self.extents is None else int((self.extents[:, 0] < self.extents[:, 1]).sum())
-
-    def __getitem__(self, rows: Integers) -> Numbers:
-        """Row -1 is a missing value."""
-        extents = None if self.extents is None else np.vstack([self.extents, [np.nan, np.nan]])[rows]
-        return Numbers(np.append(self.values, np.nan)[rows], extents)
+    values: Floats  # of a cell such as "> 89", the bound
+    marks: np.ndarray
 
     @classmethod
-    def concatenate(cls, parts: Sequence[Numbers]) -> Numbers:
-        if len(parts) == 1:
-            return parts[0]
-        values = np.concatenate([part.values for part in parts])
-        if all(part.extents is None for part in parts):
-            return cls(values)
-        return cls(
-            values, np.vstack([_exactly(part.values) if part.extents is None else part.extents for part in parts])
-        )
+    def of(cls, values: Floats) -> Parsed:
+        """Exact numbers. An infinite one is unreadable."""
+        is_infinite, marks = np.isinf(values), np.zeros(len(values), np.int8)
+        if is_infinite.any():
+            values, marks[is_infinite] = np.where(is_infinite, np.nan, values), Mark.UNREADABLE
+        return cls(values, marks)
+
+    @classmethod
+    def spread(cls, readings: Sequence[tuple[float, Mark]], codes: Integers) -> Parsed:
+        """From what each distinct cell was read as, and each cell's position among those, or -1."""
+        values, marks = zip(*readings, (np.nan, Mark.EXACT), strict=True)
+        return cls(np.array(values, float)[codes], np.array(marks, np.int8)[codes])
+
+    @property
+    def is_unreadable(self) -> Mask:
+        return np.asarray(self.marks == Mark.UNREADABLE.value)
+
+    @property
+    def is_faulty(self) -> Mask:
+        return self.marks < 0
+
+    @property
+    def is_ambiguous(self) -> Mask:
+        return np.asarray(self.marks == Mark.AMBIGUOUS.value)
+
+    @property
+    def n_bounds(self) -> int:
+        return int(np.count_nonzero(self.marks > 0))
+
+    def with_values(self, values: Floats) -> Parsed:
+        return Parsed(values, self.marks)
+
+    def forgiving(self) -> Parsed:
+        """With the unreadable cells as plain missing values."""
+        return Parsed(self.values, np.where(self.is_unreadable, np.int8(Mark.EXACT), self.marks))
 
     def beside(self, threshold: float) -> Floats:
         """Values to test with `> threshold`: "> 7" is above 7, and "> 5" is missing, as it may lie on either side."""
-        if self.extents is None:
-            return self.values
-        least, most = self.extents.T
-        return np.where(least > threshold, least, np.where(most <= threshold, most, np.nan))
+        values = np.where(self.marks == Mark.ABOVE, np.nextafter(self.values, np.inf), self.values)
+        values = np.where(self.marks == Mark.BELOW, np.nextafter(values, -np.inf), values)
+        may_be_more = np.isin(self.marks, (Mark.AT_LEAST, Mark.ABOVE))
+        may_be_less = np.isin(self.marks, (Mark.AT_MOST, Mark.BELOW))
+        return np.where(np.where(values > threshold, may_be_less, may_be_more), np.nan, values)
 
 
-def _exactly(values: Floats) -> Floats:
-    return np.column_stack([values, values])
-
-
-def parse_numbers(array: pa.Array, source: Source, missing: Collection[str] = (), unit: str | None = None) -> Numbers:
+def parse_numbers(
+    cells: pa.Array, missing: Collection[str], stated: str | None, in_file: frozenset[str], *, assumes_point: bool
+) -> Parsed:
     """`missing` lists further words for a missing value. Codes that are numbers are the schema's business.
 
-    Durations come out in the time `unit`, or else in hours.
+    The decimal mark is the `stated` one, or that which the column proves, or those that are proven `in_file`.
+    Failing all three, 1.234 is a decimal number only if the file's kind `assumes_point`.
     """
-    kind = array.type
-    if pa.types.is_duration(kind):
-        return Numbers(array.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s") / SECONDS[unit or "hours"])
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
-        return Numbers(_to_floats(array))
-    text = as_text(array)
-    marks = _decimal_marks(source)
-    if marks == {"."} or (not marks and source.assumes_decimal_point):
-        try:
-            return Numbers(_to_floats(text))
-        except pa.ArrowInvalid:
-            pass
+    if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_boolean(cells.type):
+        return Parsed.of(_as_floats(cells))
+    text, marks = as_text(cells), frozenset(stated or in_file)
+    if marks == {"."} or (assumes_point and not marks):
+        with contextlib.suppress(pa.ArrowInvalid):
+            return Parsed.of(_as_floats(text))
 
+    # Arrow reads the cells that can mean only one number, which leaves few distinct ones for Python.
     text = pc.utf8_trim_whitespace(text)
-    is_plain = pc.and_not(pc.match_substring_regex(text, _PLAIN), pc.match_substring_regex(text, _EITHER_WAY))
-    plain = pc.if_else(is_plain, text, None)
-    values = _to_floats(pc.replace_substring(plain, ",", "."))
-    codes, cells = distinct(pc.if_else(is_plain, None, text))
-
-    own_marks = {mark for mark in ".," if pc.any(pc.match_substring(plain, mark)).as_py()} | proven_decimal_marks(cells)
-    marks = _decimal_marks(source, frozenset(own_marks))
-    words = MISSING_VALUES | {fold(word) for word in missing}
-    parsed = [_parse_cell(cell, marks, source.assumes_decimal_point, words) for cell in cells]
-    others = np.array([*parsed, (math.nan,) * 3])
-    values = np.where(codes >= 0, others[codes, 0], values)
-    if not (others[:, 1] < others[:, 2]).any():
-        return Numbers(values)
-    return Numbers(values, np.where((codes >= 0)[:, None], others[codes, 1:], _exactly(values)))
-
-
-def _decimal_marks(source: Source, in_column: frozenset[str] = frozenset()) -> frozenset[str]:
-    stated = source.form.decimal
+    is_plain = matching(text, _PLAIN) & ~matching(text, _EITHER_WAY)
+    plain = text.filter(is_plain)
+    codes, others = distinct(pc.if_else(is_plain, None, text))
+    in_column = proven_decimal_marks(others) | {mark for mark in ".," if pc.match_substring(plain, mark).true_count}
     if not stated:
-        return in_column or frozenset(source.decimal_marks)
-    # A setting that the column contradicts was perhaps meant for another file, and settles nothing.
-    return frozenset(stated) if stated in in_column else in_column | {stated}
+        marks = in_column or in_file
+    elif stated not in in_column:  # the setting was perhaps meant for another file, and then settles nothing
+        marks |= in_column
+    words = MISSING_VALUES | set(map(fold, missing))
+    parsed = Parsed.spread([_parse_cell(cell, words, marks, assumes_point) for cell in others], codes)
+    exact = Parsed.of(_as_floats(pc.replace_substring(plain, ",", ".")))
+    parsed.values[is_plain], parsed.marks[is_plain] = exact.values, exact.marks
+    return parsed
+
+
+def _as_floats(cells: pa.Array) -> Floats:
+    floats = cells if pa.types.is_float64(cells.type) else cells.cast(pa.float64(), safe=False)
+    return np.asarray(floats.to_numpy(zero_copy_only=False, writable=True))
+
+
+def _parse_cell(cell: str, missing: Collection[str], marks: frozenset[str], assumes_point: bool) -> tuple[float, Mark]:
+    text = unicodedata.normalize("NFKC", tidy_label(cell)).translate(_IN_ASCII).removeprefix("'")
+    if fold(text) in missing:
+        return math.nan, Mark.EXACT
+    mark = Mark.EXACT
+    if bound := _BOUND.fullmatch(text):
+        text, mark = bound["after"] or bound["before"], _SIGNS[bound["sign"] or ">="]
+    if re.match(_EITHER_WAY, text):
+        is_assumed = assumes_point and not marks and "." in text
+        if len(marks) != 1 and not is_assumed:
+            return math.nan, Mark.AMBIGUOUS
+        if not is_assumed and text[-4] not in marks:
+            text = text.replace(text[-4], "")
+    elif grouped := _GROUPED.fullmatch(text):
+        text = text.replace(grouped["group"], "")
+    if re.match(_PLAIN, text) and math.isfinite(value := float(text.replace(",", "."))):
+        return value, mark
+    return math.nan, Mark.UNREADABLE
 
 
 def proven_decimal_marks(cells: Iterable[str]) -> frozenset[str]:
+    """Those that some cell cannot be read without.
+
+    >>> proven_decimal_marks(["1,234", "1.234.567"])
+    frozenset({','})
+    """
     marks = set()
     for cell in {cell.strip() for cell in cells if "." in cell or "," in cell}:
         if re.match(_EITHER_WAY, cell):
             continue
         if grouped := _GROUPED.fullmatch(cell):
-            marks.add(grouped["mark"] or _OTHER_MARK.get(grouped["group"], ""))
+            marks.add(grouped["mark"] or {".": ",", ",": "."}[grouped["group"]])
         elif re.match(_PLAIN, cell):
             marks.add("." if "." in cell else ",")
-    return frozenset(marks - {""})
+    return frozenset(marks)
 
 
-def _to_floats(array: pa.Array) -> Floats:
-    values = (array if array.type == _DOUBLE else array.cast(_DOUBLE, safe=False)).to_numpy(zero_copy_only=False)
-    return np.where(np.isinf(values), UNREADABLE, values)
-
-
-def _parse_cell(
-    cell: str, marks: frozenset[str], assumes_point: bool, missing: Collection[str]
-) -> tuple[float, float, float]:
-    """The value, then the least and the most that it can mean."""
-    text = unicodedata.normalize("NFKC", tidy_label(cell)).replace("−", "-").removeprefix("'")
-    if fold(text) in missing:
-        return math.nan, math.nan, math.nan
-    censored = _CENSORED.fullmatch(text)
-    value = _parse_number((censored["after"] or censored["before"]) if censored else text, marks, assumes_point)
-    if censored is None or not math.isfinite(value):
-        return value, value, value
-    sign = censored["sign"]
-    far = -math.inf if sign in ("<", "<=", "≤") else math.inf
-    near = math.nextafter(value, far) if sign in ("<", ">") else value
-    return value, min(near, far), max(near, far)
-
-
-def _parse_number(text: str, marks: frozenset[str], assumes_point: bool) -> float:
-    if re.match(_EITHER_WAY, text):
-        if not marks and assumes_point and "." in text:
-            return float(text)
-        if len(marks) != 1:
-            return AMBIGUOUS
-        return float(text.replace(",", ".")) if text[-4] in marks else float(text[:-4] + text[-3:])
-    if re.match(_PLAIN, text):
-        return float(text.replace(",", "."))
-    if grouped := _GROUPED.fullmatch(text):
-        return float(text.replace(grouped["group"], "").replace(",", "."))
-    return UNREADABLE
+def numeric_codes(missing: Iterable[str]) -> list[float]:
+    """Those of the study's words for a missing value that are numbers, such as -1."""
+    codes = []
+    for word in missing:
+        with contextlib.suppress(ValueError):
+            codes.append(float(word))
+    return codes
 
 
 def split_units(cells: pa.Array) -> tuple[pa.Array, pd.Categorical | None]:
@@ -168,23 +188,22 @@ def split_units(cells: pa.Array) -> tuple[pa.Array, pd.Categorical | None]:
     >>> numbers.to_pylist(), list(units.dropna())
     (['4.4', '93', '5.9', '2B', '7'], ['mmol/L', '%'])
     """
-    if not pa.types.is_string(cells.type) or not pc.any(pc.match_substring_regex(cells, r"\d\s*[^\d\s.,eE+-]")).as_py():
+    if not pa.types.is_string(cells.type) or not matching(cells, r"\d\s*[^\d\s.,eE+-]").any():
         return cells, None
     codes, spellings = distinct(cells)
     numbers, units = zip(*map(_split_unit, spellings), strict=True)
     if list(numbers) == spellings:
         return cells, None
-    positions = pa.array(codes, mask=codes < 0)
-    return pa.array(numbers, pa.string()).take(positions), pd.Categorical([*units, None])[codes]
+    return pa.array(numbers).take(pa.array(codes, mask=codes < 0)), pd.Categorical([*units, None])[codes]
 
 
 def _split_unit(cell: str) -> tuple[str, str | None]:
-    match = _WITH_SUFFIX.fullmatch(_FLAG.sub("", cell.strip()))
+    match = _WITH_SUFFIX.fullmatch(_LABORATORY_FLAG.sub("", cell.strip()))
     if match is None:
         return cell, None
     unit = match["unit"]
     # A single letter straight after a whole number is more often a stage or a bed, as in 2C.
-    is_clear = len(unit) > 1 or not unit.isalpha() or match["gap"] or not match["number"].isdigit()
-    if unit and not (standard_unit(unit) and is_clear):
+    is_a_stage = len(unit) == 1 and unit.isalpha() and not match["space"] and match["number"].isdigit()
+    if unit and (is_a_stage or not standard_unit(unit)):
         return cell, None
     return match["number"], unit or None

@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ispec_tasks.data.reading.labels import distinct
+from ispec_tasks.data.reading.times import MONTHS
 from ispec_tasks.stats import Floats, Integers
 
 MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
-_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _WORD = re.compile(r"[^\d\s/.,:-]+")
 _WHOLE_PERIODS = (
     (r"^\s*((?:19|20|21)\d\d)(?:\.0)?\s*$", r"\1-01-01"),
@@ -39,9 +39,8 @@ def as_first_days(cells: pa.Array, months: Sequence[str] = ()) -> pa.Array:
     """
     if months:
         codes, texts = distinct(cells)
-        cells = pa.array([*(_WORD.sub(partial(_in_english, months), text) for text in texts), None], pa.string()).take(
-            codes % (len(texts) + 1)
-        )
+        texts = [_WORD.sub(partial(_in_english, months), text) for text in texts]
+        cells = pa.array(texts, pa.string()).take(pa.array(codes, mask=codes < 0))
     if _are_spans_of_years(cells):
         cells = pc.replace_substring_regex(cells, _SHORT_SPAN, r"\1-01-01")
     for pattern, spelling in _WHOLE_PERIODS:
@@ -58,8 +57,8 @@ def _are_spans_of_years(cells: pa.Array) -> bool:
 
 
 def _in_english(months: Sequence[str], word: re.Match[str]) -> str:
-    begins = (own for name, own in zip(months, _MONTHS, strict=True) if word[0].casefold().startswith(name.casefold()))
-    return next(begins, word[0])
+    names = dict(zip(MONTHS, map(str.casefold, months), strict=True))
+    return next((english[:3] for english, name in names.items() if word[0].casefold().startswith(name)), word[0])
 
 
 def number_periods(seconds: Floats, length: str) -> Integers:

@@ -1,33 +1,35 @@
-"""Cells as times, in seconds since 1970. A missing cell becomes NaN, and an unreadable one infinity."""
+"""Cells as times, in seconds since 1970.
+
+A cell is split into its day and its clock, of which there are few distinct ones. pandas' parser is not used for
+either, since it swaps day and month in silence wherever the stated order fails.
+"""
 
 from __future__ import annotations
 
 import calendar
+import contextlib
 import datetime
 import math
 import re
 import time
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ispec_tasks.common import listed
 from ispec_tasks.data.frames import fold
-from ispec_tasks.data.reading.labels import MISSING_VALUES, as_text, distinct
-from ispec_tasks.data.reading.numbers import AMBIGUOUS, UNREADABLE
-from ispec_tasks.data.reading.problems import Problems
-from ispec_tasks.data.reading.source import Source
+from ispec_tasks.data.reading.labels import MISSING_VALUES, as_text, distinct, matching
+from ispec_tasks.data.reading.numbers import Mark, Parsed
 from ispec_tasks.stats import Floats, Integers, Mask
 
-DAY = 86400.0  # seconds
-_FEWEST_MIDNIGHTS = 5  # fewer may be chance
+DAY = 86400.0
+SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": DAY, "months": 2629800.0, "years": 31557600.0}
+MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 
-_SPLIT = r"(?s)^\s*(?P<day>.*?)(?:(?:[,\s]+|[T:_])(?P<clock>\d{1,2}:\d{2}.*?))?\s*$"
+_DAY_AND_CLOCK = r"(?s)^\s*(?P<day>.*?)(?:(?:[,\s]+|[T:_])(?P<clock>\d{1,2}:\d{2}.*?))?\s*$"
 # Clock times without colons, as HL7 and Oracle write them, and their usual spelling.
 _RESPELLINGS = (
     (r"^\s*(\d{8})[T ]?(\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4"),
@@ -35,14 +37,26 @@ _RESPELLINGS = (
     (r"^\s*(\d+[-/.]\w+[-/.]\d+)[ -](\d\d?)\.(\d\d)\.(\d\d)", r"\1 \2:\3:\4"),
     (r"^\s*(\d+[-/.]\w+[-/.]\d+)[ -](\d\d?)\.(\d\d)", r"\1 \2:\3"),
 )
-_ISO_DAY = re.compile(r"(\d{4})-(\d\d)-(\d\d)")
 _NUMERIC_DAY = re.compile(r"(\d{1,4})[-/.]\s?(\d{1,2})[-/.]\s?(\d{1,4})\.?|(\d{4})(\d{2})(\d{2})")
 _CLOCK = re.compile(
     r"(\d{1,2}):(\d{2})(?::(\d{2}(?:[.,]\d+)?))?\s*(?:(?P<half>[ap])\.?m\.?)?\s*"
     r"(?P<zone>(?:utc|gmt)?(?P<sign>[+-])(?P<hours>\d{2}):?(?P<minutes>\d{2})?|(?P<name>z|[a-z]{3,5}))?"
 )
 _NO_ZONE, _OFFSET = "", "offset"
-_NUMBER = r"^\s*\d{5,}([.,]\d+)?\s*$|^\d\.\d+e\+\d+$"
+# Hours ahead of UTC. Abbreviations in one group go together, and some mean another zone in other countries.
+_ZONES = {
+    _OFFSET: "z 0 utc 0 gmt 0 wet 0 west 1 bst 1 cet 1 cest 2 mez 1 mesz 2 eet 2 eest 3 sast 2 "
+    "est -5 edt -4 mst -7 mdt -6 akst -9 akdt -8 hst -10 jst 9 kst 9 hkt 8 sgt 8 "
+    "awst 8 acst 9.5 acdt 10.5 aest 10 aedt 11 nzst 12 nzdt 13",
+    "CST": "cst -6 cdt -5",
+    "PST": "pst -8 pdt -7",
+    "AST": "ast -4 adt -3",
+    "IST": "ist 5.5",
+}
+_ZONE_OF = {
+    name: (group, float(hours)) for group, zones in _ZONES.items() for name, hours in re.findall(r"(\w+) (\S+)", zones)
+}
+_COUNT = r"^\s*\d{5,}([.,]\d+)?\s*$|^\d\.\d+e\+\d+$"
 _EARLIEST = 7305 * DAY  # 1990. Before it, a spreadsheet's days could be SAS's or R's
 # Ways to count time: the count at the start of 1970, the seconds in one step, the last year and the zone.
 _COUNTS = (
@@ -51,24 +65,7 @@ _COUNTS = (
     *((0.0, step, 2250, _OFFSET) for step in (1, 1e-3, 1e-6, 1e-9)),  # Unix
 )
 _DAY_AND_HOUR = (1.99e9, 2.1e9)  # 2024013112 is more likely that than a second of 2034
-# Hours ahead of UTC. Abbreviations in one group go together, and some mean another zone in other countries.
-_ZONES: dict[str, dict[str, float]] = {
-    _OFFSET: {
-        "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2, "eest": 3,
-        "est": -5, "edt": -4, "mst": -7, "mdt": -6, "akst": -9, "akdt": -8, "hst": -10, "jst": 9, "kst": 9, "hkt": 8,
-        "sgt": 8, "sast": 2, "awst": 8, "acst": 9.5, "acdt": 10.5, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13,
-        "bst": 1,
-    },
-    "CST": {"cst": -6, "cdt": -5},
-    "PST": {"pst": -8, "pdt": -7},
-    "AST": {"ast": -4, "adt": -3},
-    "IST": {"ist": 5.5},
-}  # fmt: skip
-_ZONE_OF = {name: (group, hours) for group, names in _ZONES.items() for name, hours in names.items()}
-_MONTHS = (
-    "january", "february", "march", "april", "may", "june",
-    "july", "august", "september", "october", "november", "december",
-)  # fmt: skip
+_FEWEST_MIDNIGHTS = 5  # fewer may be chance
 
 
 @dataclass
@@ -78,45 +75,158 @@ class Zones:
     kinds: set[str] = field(default_factory=set)  # the ways in which they state one, or do not
     offsets: set[float] = field(default_factory=set)  # from UTC, in seconds
 
-
-def are_midnight(seconds: Floats, offsets: Collection[float] = ()) -> Mask:
-    """By the clock that they were written in."""
-    return np.isin((-seconds).round() % DAY, [offset % DAY for offset in offsets] or [0])
-
-
-def are_dates_only(seconds: Floats, offsets: Collection[float] = ()) -> bool:
-    """Whether there are times, and all are midnight."""
-    known = seconds[np.isfinite(seconds)]
-    return len(known) > 0 and bool(are_midnight(known, offsets).all())
+    def add(self, kind: str, *offsets: float) -> None:
+        self.kinds.add(kind)
+        self.offsets.update(offsets)
 
 
-def lack_a_clock(seconds: Floats, groupings: Sequence[Integers], offsets: Collection[float]) -> Mask:
-    """The midnights that stand for a date alone: those of any group in which no other hour is nearly as common."""
-    is_midnight = are_midnight(seconds, offsets)
-    if not is_midnight.any() or are_dates_only(seconds, offsets):
-        return is_midnight
-    is_on_the_hour = ~is_midnight & (seconds % 1800 == 0)
-    hours = (seconds[is_on_the_hour] % DAY // 3600).astype(np.intp)
-    is_undated = np.zeros(len(seconds), dtype=bool)
-    for grouping in groupings:
-        groups, names = pd.factorize(grouping)
-        by_hour = np.bincount(24 * groups[is_on_the_hour] + hours, minlength=24 * len(names)).reshape(-1, 24)
-        usual = by_hour.max(axis=1) * max(len(offsets), 1)
-        is_undated |= (np.bincount(groups, is_midnight) >= 2 * usual + _FEWEST_MIDNIGHTS)[groups]
-    return is_undated & is_midnight
+def parse_times(
+    cells: pa.Array, missing: Collection[str], zones: Zones, stated: str | None, find_order: Callable[[], str | None]
+) -> Parsed:
+    """A day among the `missing` is missing at any hour. `zones` is added to.
+
+    Unless the order of a date's parts is `stated`, `find_order` is asked for it when a date needs one.
+    """
+    words = {fold(day) for day in _days_in(pa.array(list(missing), pa.string()))} if missing else set()
+    if not pa.types.is_timestamp(cells.type):
+        cells = as_text(cells)
+        with contextlib.suppress(pa.ArrowInvalid):
+            cells = cells.cast(pa.timestamp("us"))
+    if pa.types.is_timestamp(cells.type):
+        parsed = Parsed.of(_from_timestamps(cells, zones))
+    else:
+        parsed = _from_text(cells, MISSING_VALUES | words | {"0000-00-00"}, zones, stated, find_order)
+    for word in words:
+        if day := re.fullmatch(r"(\d{4})-(\d\d)-(\d\d)", word):
+            parsed.values[parsed.values // DAY * DAY == _start_of(*day.groups())] = np.nan
+    return parsed
+
+
+def _from_timestamps(times: pa.Array, zones: Zones) -> Floats:
+    if times.type.tz is not None and times.null_count < len(times):
+        ahead = pc.subtract(pc.local_timestamp(times), times.cast(pa.timestamp(times.type.unit)))
+        zones.add(_OFFSET, *(offset.total_seconds() for offset in ahead.drop_null().unique().to_pylist()))
+    elif times.null_count < len(times):
+        zones.add(_NO_ZONE, 0)
+    microseconds = times.cast(pa.timestamp("us", times.type.tz), safe=False).cast(pa.int64())
+    return np.asarray(microseconds.to_numpy(zero_copy_only=False) / 1e6)
+
+
+def _from_text(
+    text: pa.Array, missing: Collection[str], zones: Zones, stated: str | None, find_order: Callable[[], str | None]
+) -> Parsed:
+    counts = pc.utf8_trim_whitespace(pc.if_else(matching(text, _COUNT), text, None))
+    counts = pc.replace_substring(counts, ",", ".").cast(pa.float64())
+    counted = counted_times(counts.to_numpy(zero_copy_only=False), zones)
+    (day_codes, days), (clock_codes, clocks) = _split(pc.if_else(np.isnan(counted), text, None))
+    starts = Parsed.spread([_parse_day(day, missing, stated, find_order) for day in days], day_codes)
+    elapsed = Parsed.spread([_parse_clock(clock, zones) for clock in clocks], clock_codes)
+    if not any(clocks) and not np.isnan(starts.values).all():
+        zones.add(_NO_ZONE, 0)
+    seconds = np.where(np.isnan(counted), starts.values + elapsed.values, counted)
+    return Parsed(seconds, np.where(elapsed.is_faulty, elapsed.marks, starts.marks))
+
+
+def _split(text: pa.Array) -> list[tuple[Integers, list[str]]]:
+    """The distinct days, and the distinct clock times."""
+    parts = pc.extract_regex(text, _DAY_AND_CLOCK)
+    days = pc.struct_field(parts, "day").unique()
+    for pattern, spelling in _RESPELLINGS:
+        if matching(days, pattern).any():
+            return _split(pc.replace_substring_regex(text, pattern, spelling))
+    return [distinct(pc.struct_field(parts, name)) for name in ("day", "clock")]
+
+
+def _days_in(cells: pa.Array) -> list[str]:
+    return _split(as_text(cells))[0][1]
+
+
+def _parse_day(
+    text: str, missing: Collection[str], stated: str | None, find_order: Callable[[], str | None]
+) -> tuple[float, Mark]:
+    if fold(text) in missing:
+        return math.nan, Mark.EXACT
+    numeric = _NUMERIC_DAY.fullmatch(text)
+    parts = list(filter(None, numeric.groups())) if numeric else _with_month_as_number(text)
+    if not parts:
+        return math.nan, Mark.UNREADABLE
+    first, second, third = parts
+    if len(first) == 4 or (len(third) <= 2 and stated == "year_first"):
+        start = _start_of(first, second, third)
+    else:
+        order = (stated or find_order()) if numeric else "day_first"
+        if order == "year_first" or (order is None and int(first) != int(second)):
+            return math.nan, Mark.AMBIGUOUS
+        month, day = (first, second) if order == "month_first" else (second, first)
+        start = _start_of(third, month, day)
+        if start is None and numeric and _start_of(third, day, month) is not None:
+            return math.nan, Mark.OTHER_ORDER
+    return (math.nan, Mark.UNREADABLE) if start is None else (start, Mark.EXACT)
+
+
+def _with_month_as_number(text: str) -> list[str]:
+    """The parts of a date such as 5 Mar 2024 or March 5th, 2024, with the month in the middle. None of another."""
+    words = re.findall(r"[a-z]{3,}", fold(text))
+    months = [number for word in words for number, name in enumerate(MONTHS, 1) if name.startswith(word)]
+    numbers = re.findall(r"\d+", text)
+    return [numbers[0], str(months[0]), numbers[1]] if len(months) == 1 and len(numbers) == 2 else []
+
+
+def _start_of(year: str, month: str, day: str) -> float | None:
+    """None if there is no such day."""
+    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+    try:
+        date = datetime.date(century + int(year), int(month), int(day))
+    except (ValueError, OverflowError):
+        return None
+    return calendar.timegm(date.timetuple()) if len(year) in (2, 4) else None
+
+
+def order_shown_by(columns: Iterable[pa.Array]) -> str | None:
+    """One date such as 25/03 settles the order. Dates such as 24-03-05 only suggest that the year comes first."""
+    matches = [_NUMERIC_DAY.fullmatch(day) for cells in columns for day in _days_in(cells)]
+    dates = [match.groups()[:3] for match in matches if match and match[1] and len(match[1]) <= 2]
+    if dates and all(len(date[2]) <= 2 and _start_of(*date) is not None for date in dates):
+        first_spread, _, last_spread = np.ptp(np.array(dates, dtype=int), axis=0)
+        if first_spread < last_spread:
+            return "year_first"
+    for first, second, _ in dates:
+        if (int(first) > 12) != (int(second) > 12):
+            return "day_first" if int(first) > 12 else "month_first"
+    return None
+
+
+def _parse_clock(text: str, zones: Zones) -> tuple[float, Mark]:
+    """In seconds from the day's start in UTC."""
+    if not text:
+        return 0.0, Mark.EXACT
+    clock = _CLOCK.fullmatch(fold(text))
+    if clock is None:
+        return math.nan, Mark.UNREADABLE
+    hour, minute, second = int(clock[1]), int(clock[2]), float((clock[3] or "0").replace(",", "."))
+    if hour > (12 if clock["half"] else 24) or minute > 59 or second >= 61:
+        return math.nan, Mark.UNREADABLE
+    if clock["name"] and clock["name"] not in _ZONE_OF:
+        return math.nan, Mark.UNKNOWN_ZONE
+    if clock["half"]:
+        hour = hour % 12 + (12 if clock["half"] == "p" else 0)
+    kind, hours_ahead = _ZONE_OF.get(clock["name"], (_OFFSET if clock["zone"] else _NO_ZONE, 0.0))
+    offset = 3600 * (hours_ahead + int(clock["hours"] or 0)) + 60 * int(clock["minutes"] or 0)
+    offset = -offset if clock["sign"] == "-" else offset
+    zones.add(kind, offset)
+    return 3600 * hour + 60 * minute + second - offset, Mark.EXACT
 
 
 def counted_times(numbers: Floats, zones: Zones) -> Floats:
     """Numbers that count from a well-known day, as times. The ranges do not overlap, and any other number is NaN."""
     seconds = np.full(len(numbers), np.nan)
     is_unclear = (numbers >= max(_DAY_AND_HOUR[0], time.time())) & (numbers < _DAY_AND_HOUR[1])
-    for origin, step, last_year, zone in _COUNTS:
+    for origin, step, last_year, kind in _COUNTS:
         counted = (numbers - origin) * step
-        fits = (counted >= _EARLIEST) & (counted < _day_start(str(last_year), 12, 31)) & ~is_unclear
+        fits = (counted >= _EARLIEST) & (counted < calendar.timegm((last_year, 12, 31, 0, 0, 0))) & ~is_unclear
         if fits.any():
             seconds[fits] = counted[fits].round() if step == DAY else counted[fits]
-            zones.kinds.add(zone)
-            zones.offsets.add(0)
+            zones.add(kind, 0)
     return seconds
 
 
@@ -128,186 +238,45 @@ def are_dates(numbers: Floats) -> bool:
     return len(known) > 0 and bool(is_date.mean() > 0.9)
 
 
-def describe_zone_conflict(zones: Collection[str]) -> str | None:
+def describe_zone_conflict(kinds: Collection[str]) -> str | None:
     """Only differences between times matter, so an ambiguous abbreviation is harmless while every time has it."""
-    if len(zones) < 2:
+    if len(kinds) < 2:
         return None
-    if _NO_ZONE in zones:
+    if _NO_ZONE in kinds:
         return "state a time zone and some do not"
-    ambiguous = sorted(set(zones) - {_OFFSET})[0]
+    ambiguous = min(set(kinds) - {_OFFSET})
     return f"have the zone abbreviation {ambiguous}, which means other zones in other countries, and some another zone"
 
 
-class TimeParser:
-    """Parses one file's time columns."""
-
-    def __init__(
-        self,
-        source: Source,
-        columns: Sequence[str],
-        missing: Collection[str] = (),
-        problems: Problems | None = None,
-        zones: Zones | None = None,
-    ) -> None:
-        self._problems = problems or Problems()
-        self._source = source
-        self._columns = columns
-        self.zones = zones or Zones()
-        stated = _split(pa.array(list(missing), pa.string()))[0][1]
-        self._missing_words = MISSING_VALUES | {"0000-00-00", *map(fold, stated)}
-        placeholders = filter(None, map(_ISO_DAY.fullmatch, stated))
-        self._missing_days = [_day_start(day[1], int(day[2]), int(day[3])) for day in placeholders]
-
-    def parse(self, array: pa.Array) -> Floats:
-        seconds = self._parse(array)
-        for start in self._missing_days:
-            seconds = np.where((seconds >= start) & (seconds < start + DAY), np.nan, seconds)
-        return seconds
-
-    def _parse(self, array: pa.Array) -> Floats:
-        if not pa.types.is_timestamp(array.type):
-            text = as_text(array)
-            try:
-                array = text.cast(pa.timestamp("us"))
-            except pa.ArrowInvalid:
-                return self._parse_numbers_and_text(text)
-        if array.null_count < len(array):
-            self.zones.kinds.add(_NO_ZONE if array.type.tz is None else _OFFSET)
-            self.zones.offsets |= _offsets_of(array)
-        microseconds = array.cast(pa.timestamp("us", array.type.tz), safe=False).cast(pa.int64())
-        seconds: Floats = microseconds.to_numpy(zero_copy_only=False) / 1e6
-        return seconds
-
-    def _parse_numbers_and_text(self, text: pa.Array) -> Floats:
-        is_number = pc.match_substring_regex(text, _NUMBER)
-        if not is_number.true_count:
-            return self._parse_any_spelling(text)
-        numbers = pc.replace_substring(pc.utf8_trim_whitespace(pc.if_else(is_number, text, None)), ",", ".")
-        counted = counted_times(numbers.cast(pa.float64()).to_numpy(zero_copy_only=False), self.zones)
-        spelt = self._parse_any_spelling(pc.if_else(pa.array(np.isnan(counted)), text, None))
-        return np.where(np.isnan(counted), spelt, counted)
-
-    def _parse_any_spelling(self, text: pa.Array) -> Floats:
-        (day_codes, days), (clock_codes, clocks) = _split(text)
-        day_starts = np.array([*map(self._parse_day, days), math.nan])[day_codes]
-        offsets = np.array([*map(self._parse_clock, clocks), 0.0])[clock_codes]
-        if np.isfinite(day_starts).any() and not any(clocks):
-            self.zones.kinds.add(_NO_ZONE)
-            self.zones.offsets.add(0)
-        return np.where(np.isinf(offsets), UNREADABLE, day_starts + np.nan_to_num(offsets, posinf=0))
-
-    def _parse_day(self, text: str) -> float:
-        if fold(text) in self._missing_words:
-            return math.nan
-        if numeric := _NUMERIC_DAY.fullmatch(text):
-            first, second, third = (part for part in numeric.groups() if part)
-            if len(first) == 4 or self._is_year_first(third):
-                return _day_start(first, int(second), int(third))
-            if self._order in ("year_first", "perhaps_year_first"):
-                return AMBIGUOUS
-            order = "day_first" if int(first) == int(second) else self._order
-            if order is None:
-                return AMBIGUOUS
-            day, month = (first, second) if order == "day_first" else (second, first)
-            start = _day_start(third, int(month), int(day))
-            if start == UNREADABLE and (swapped := _day_start(third, int(day), int(month))) != UNREADABLE:
-                self._report_other_order()
-                return swapped
-            return start
-        words = [word for word in re.findall(r"[a-z]+", fold(text)) if len(word) >= 3]
-        months = [number for word in words for number, name in enumerate(_MONTHS, start=1) if name.startswith(word)]
-        numbers = re.findall(r"\d+", text)
-        if len(months) != 1 or len(numbers) != 2:
-            return UNREADABLE
-        day, year = numbers[::-1] if len(numbers[0]) == 4 or self._is_year_first(numbers[1]) else numbers
-        return _day_start(year, months[0], int(day))
-
-    def _report_other_order(self) -> None:
-        name, stated = self._source.name, self._source.form.dates
-        if stated:
-            self._problems.add(f"'dates' is {stated}, but some dates in {name} can only be the other way round.")
-        self._problems.add(
-            f"{name} mixes day-first and month-first dates in {listed(self._columns)}. A date such as 03/04 could then "
-            "be either, so mending only the impossible ones is not enough. Export all as year-month-day, or give each "
-            "site a file of its own."
-        )
-
-    def _is_year_first(self, last: str) -> bool:
-        return len(last) <= 2 and self._source.form.dates == "year_first"
-
-    @cached_property
-    def _order(self) -> str | None:
-        """One date such as 25/03 anywhere in the file settles all its dates. A year in front is only suspected."""
-        if self._source.form.dates is not None:
-            return self._source.form.dates
-        for batch in self._source.batches(self._columns):
-            days = [day for array in batch.arrays.values() for day in _split(as_text(array))[0][1]]
-            if order := "perhaps_year_first" if _suggests_year_first(days) else _proven_order(days):
-                return order
-        return None
-
-    def _parse_clock(self, text: str) -> float:
-        if not text:
-            return 0.0
-        clock = _CLOCK.fullmatch(fold(text))
-        if clock is None:
-            return UNREADABLE
-        hour, minute, second = int(clock[1]), int(clock[2]), float((clock[3] or "0").replace(",", "."))
-        if hour > (12 if clock["half"] else 24) or minute > 59 or second >= 61:
-            return UNREADABLE
-        if clock["half"]:
-            hour = hour % 12 + 12 * (clock["half"] == "p")
-        if clock["name"] and clock["name"] not in _ZONE_OF:
-            self._problems.add(
-                f"Times in {self._source.name} end in a zone abbreviation that is not known. Write an offset such as "
-                "+05:30 in its place, or no zone in any file."
-            )
-            return 0.0
-        group, hours = _ZONE_OF.get(clock["name"], (_OFFSET if clock["zone"] else _NO_ZONE, 0))
-        zone = 3600 * int(clock["hours"] or 0) + 60 * int(clock["minutes"] or 0)
-        offset = 3600 * hours + (-zone if clock["sign"] == "-" else zone)
-        self.zones.kinds.add(group)
-        self.zones.offsets.add(offset)
-        return 3600 * hour + 60 * minute + second - offset
+def are_midnight(seconds: Floats, offsets: Collection[float] = ()) -> Mask:
+    """By the clock that they were written in."""
+    is_midnight = np.zeros(len(seconds), dtype=bool)
+    for offset in offsets or [0]:
+        days = (seconds.round() + offset) / DAY
+        is_midnight |= days == np.floor(days)  # many times quicker than a remainder
+    return is_midnight
 
 
-def _offsets_of(times: pa.Array) -> set[float]:
-    if times.type.tz is None:
-        return {0}
-    ahead = pc.subtract(pc.local_timestamp(times), times.cast(pa.timestamp(times.type.unit)))
-    return {own.total_seconds() for own in ahead.drop_null().unique().to_pylist()}
+def are_dates_only(seconds: Floats, offsets: Collection[float] = ()) -> bool:
+    """Whether there are times, and all are midnight."""
+    known = seconds[np.isfinite(seconds)]
+    return len(known) > 0 and bool(are_midnight(known, offsets).all())
 
 
-def _split(text: pa.Array) -> list[tuple[Integers, list[str]]]:
-    """The distinct days and the distinct clock times, of which there are few."""
-    parts = pc.extract_regex(text, _SPLIT)
-    days = pc.struct_field(parts, "day").unique()
-    for pattern, spelling in _RESPELLINGS:
-        if pc.any(pc.match_substring_regex(days, pattern)).as_py():
-            return _split(pc.replace_substring_regex(text, pattern, spelling))
-    return [distinct(pc.struct_field(parts, name)) for name in ("day", "clock")]
-
-
-def _suggests_year_first(days: Iterable[str]) -> bool:
-    """Whether dates such as 24-03-05 all fit year, month, day, and vary more at the end than at the start."""
-    short = [match for match in map(_NUMERIC_DAY.fullmatch, days) if match and match[1] and len(match[1]) <= 2]
-    if not short or any(len(m[3]) > 2 or _day_start(m[1], int(m[2]), int(m[3])) == UNREADABLE for m in short):
-        return False
-    return bool(np.ptp([int(match[1]) for match in short]) < np.ptp([int(match[3]) for match in short]))
-
-
-def _proven_order(days: Iterable[str]) -> str | None:
-    for match in filter(None, map(_NUMERIC_DAY.fullmatch, days)):
-        if match[1] and len(match[1]) <= 2 and (int(match[1]) > 12) != (int(match[2]) > 12):
-            return "day_first" if int(match[1]) > 12 else "month_first"
-    return None
-
-
-def _day_start(year: str, month: int, day: int) -> float:
-    if len(year) not in (2, 4):
-        return UNREADABLE
-    full_year = int(year) if len(year) == 4 else int(year) + (2000 if int(year) < 69 else 1900)
-    try:
-        return calendar.timegm(datetime.date(full_year, month, day).timetuple())
-    except ValueError:
-        return UNREADABLE
+def lack_a_clock(seconds: Floats, groupings: Sequence[Integers], offsets: Collection[float]) -> Mask:
+    """The midnights that stand for a date alone: those of any group in which no other hour is nearly as common."""
+    is_midnight = are_midnight(seconds, offsets)
+    if is_midnight.sum() in (0, np.isfinite(seconds).sum()):
+        return is_midnight
+    half_hours = seconds / 1800
+    is_round = (half_hours == np.floor(half_hours)) & ~is_midnight
+    hours = (half_hours[is_round] // 2 % 24).astype(np.intp)
+    is_undated = np.zeros(len(seconds), dtype=bool)
+    for grouping in groupings:
+        groups, names = pd.factorize(np.append(grouping[is_round], grouping[is_midnight]))
+        of_round, of_midnights = np.split(groups, [len(hours)])
+        by_hour = np.bincount(24 * of_round + hours, minlength=24 * len(names)).reshape(-1, 24)
+        usual = by_hour.max(axis=1) * max(len(offsets), 1)
+        n_midnights = np.bincount(of_midnights, minlength=len(names))
+        is_undated[is_midnight] |= (n_midnights >= 2 * usual + _FEWEST_MIDNIGHTS)[of_midnights]
+    return is_undated

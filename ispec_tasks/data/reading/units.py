@@ -1,6 +1,6 @@
 """Clinical units: their many spellings, and conversions between them. Pint does the arithmetic.
 
->>> from ispec_tasks.data.reading.quantities import analyte_of
+>>> from ispec_tasks.data.reading.analytes import analyte_of
 >>> round(convert(np.array([88.4]), "µmol/L", "mg/dl", analyte_of("Creatinine"))[0].item(), 2)
 1.0
 """
@@ -10,12 +10,13 @@ from __future__ import annotations
 import re
 import unicodedata
 from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+from ispec_tasks.data.reading.analytes import Analyte
 from ispec_tasks.data.reading.labels import MISSING_VALUES, label_key
-from ispec_tasks.data.reading.quantities import Analyte
 from ispec_tasks.stats import Floats
 
 # Each part of a unit as Pint names it, with its spellings in lower case.
@@ -47,8 +48,8 @@ _BY_CASE = {
     "MU": "MIU", "MIU": "MIU",
 }  # fmt: skip
 # Each may be meant either way, and only the other unit of a conversion tells which.
-_SECOND_READINGS = {"g/L": "billion/L", "thousand": "kelvin"}
-_NEEDS_CAPITAL = re.compile(r"G/[Ll]|K")
+_SECOND_READINGS = {"G/L": "billion/L", "G/l": "billion/L", "K": "kelvin"}
+_DECORATION = re.compile(r"[\s.\[\]×]|^x(?=\s*10)|(?<=deg)rees?|_(av|i|us)(?=\])")
 _OMOP = {
     "kg": "9529", "g": "8504", "mg": "8576", "ug": "9655", "pg": "8564", "lb": "8739", "oz": "9373", "m": "9546",
     "cm": "8582", "mm": "8588", "in": "9327 9330", "ft": "9306", "m2": "8617", "kg/m2": "9531", "L": "8519",
@@ -82,58 +83,40 @@ def standard_unit(spelling: str) -> str | None:
     text = unicodedata.normalize("NFKC", spelling.replace("º", "°")).replace("μ", "u").strip()
     if text in _BY_CASE:
         return _BY_CASE[text]
-    first, *rest = (
-        re.sub(r"[\s.\[\]×]|^x(?=\s*10)|(?<=deg)rees?|_(av|i|us)(?=\])", "", text.casefold())
-        .replace("per", "/")
-        .replace("/cent", "percent")
-        .split("/")
-    )
-    parts = [_PARTS.get(part) for part in (first or ("1" if rest else ""), *rest)]
+    text = _DECORATION.sub("", text.casefold()).replace("per", "/").replace("/cent", "percent")
+    parts = [_PARTS.get(part) for part in re.sub("^/", "1/", text).split("/")]
     return None if None in parts else "/".join(f"({part})" if "/" in str(part) else str(part) for part in parts)
 
 
 def convert(values: Floats, unit: str, target: str, analyte: Analyte | None = None) -> Floats | None:
     """None if the one cannot be turned into the other."""
-    own, wanted = standard_unit(unit), standard_unit(target)
-    if own is None or wanted is None:
+    if standard_unit(unit) is None or standard_unit(target) is None:
         return values if unit.casefold() == target.casefold() else None
-    attempts = (_convert(values, first, second, analyte) for first in _readings(unit) for second in _readings(target))
+    readings = [filter(None, [standard_unit(text), _SECOND_READINGS.get(text.strip())]) for text in (unit, target)]
+    attempts = (_convert(values, given, wanted, analyte) for given, wanted in product(*readings))
     return next((converted for converted in attempts if converted is not None), None)
 
 
-def _readings(spelling: str) -> list[str]:
-    usual = str(standard_unit(spelling))
-    return [usual, _SECOND_READINGS[usual]] if _NEEDS_CAPITAL.fullmatch(spelling.strip()) else [usual]
-
-
-def _convert(values: Floats, own: str, wanted: str, analyte: Analyte | None) -> Floats | None:
-    if own == wanted:
+def _convert(values: Floats, given: str, wanted: str, analyte: Analyte | None) -> Floats | None:
+    if given == wanted:
         return values
     # Pint takes both for plain ratios, but HbA1c is the only thing that is told in either.
-    if own == "mmol/mol" and wanted in ("percent", "dimensionless"):
+    if given == "mmol/mol" and wanted in ("percent", "dimensionless"):
         return _convert(_HBA1C_SLOPE * values + _HBA1C_INTERCEPT, "percent", wanted, None)
-    if wanted == "mmol/mol" and own in ("percent", "dimensionless"):
-        return np.asarray((values * (1 if own == "percent" else 100) - _HBA1C_INTERCEPT) / _HBA1C_SLOPE)
+    if wanted == "mmol/mol" and given in ("percent", "dimensionless"):
+        return np.asarray((values * (1 if given == "percent" else 100) - _HBA1C_INTERCEPT) / _HBA1C_SLOPE)
     units = _registry()
-    bridges = [units.Quantity(1.0)]
-    if analyte is not None:
-        mass, charge = (
-            units.Quantity(analyte.molar_mass, "g/mol"),
-            units.Quantity(analyte.valence or np.nan, "meq/mmol"),
-        )
-        bridges += [mass, charge, mass / charge][: 3 if analyte.valence else 1]
-    quantity = units.Quantity(values, own)
-    if quantity.is_compatible_with(wanted):
-        return _magnitude(quantity, wanted)
-    for bridge in (bridge**power for bridge in bridges[1:] for power in (1, -1) if own not in ("degC", "degF")):
-        if (quantity * bridge).is_compatible_with(wanted):
-            return _magnitude(quantity * bridge, wanted)
+    bridges = []  # between mass, moles and equivalents
+    if analyte and given not in ("degC", "degF"):
+        bridges.append(units.Quantity(analyte.molar_mass, "g/mol"))
+        if analyte.valence:
+            charge = units.Quantity(analyte.valence, "meq/mmol")
+            bridges += [charge, bridges[0] / charge]
+    quantity = units.Quantity(values, given)
+    for candidate in (quantity, *(quantity * bridge**power for bridge in bridges for power in (1, -1))):
+        if candidate.is_compatible_with(wanted):
+            return np.asarray(np.round(candidate.to(wanted).magnitude, 10))  # or 98.6 °F would differ from 37 °C
     return None
-
-
-def _magnitude(quantity: Any, unit: str) -> Floats:
-    """Without the rounding noise that would make 98.6 °F differ from 37 °C."""
-    return np.asarray(np.round(quantity.to(unit).magnitude, 10))
 
 
 @cache

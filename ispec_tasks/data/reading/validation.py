@@ -1,17 +1,17 @@
-"""pandera schemas built from the study file. Only the positions of failures leave this module, never values."""
+"""Check parsed cells against pandera schemas. Only the rows of failures are reported, never their values."""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ispec_tasks.common import keeping_variables
-from ispec_tasks.data.reading.numbers import AMBIGUOUS, UNREADABLE
+from ispec_tasks.data.reading.numbers import Mark, Parsed, numeric_codes
+from ispec_tasks.data.reading.problems import Problems
+from ispec_tasks.data.reading.source import Column
 from ispec_tasks.stats import Floats, Integers
 
 # pandera sets these for Spark. The first would make Arrow misread every time with a zone, in the user's code too.
@@ -19,19 +19,28 @@ with keeping_variables("PYARROW_IGNORE_TIMEZONE", "SPARK_LOCAL_IP"):
     import pandera.pandas as pandera
     from pandera.config import ValidationDepth, config_context
 
-Column: TypeAlias = pandera.Column
-
-_IMPLAUSIBLE = "implausible"
-_TOLERATED = "tolerated"
+_IMPLAUSIBLE = "outside its range"
 _NOT_A_NUMBER = "not a number. Correct it, list its spelling under 'missing', or set 'data.unreadable: missing'."
 _UNCLEAR_MARK = (
     "a number like 1,234 or 1.234, whose mark may be for decimals or for thousands. "
     "Set 'decimal' to the mark of this file, '.' or ','."
 )
 _NOT_A_TIME = "not a date and time. Correct it, or if times are numbers, set 'time_unit'."
-_UNCLEAR_ORDER = (
-    "a date that may have the day or the month first, or the year. Set 'dates' to day_first, month_first or year_first."
+_OF_TIMES = {
+    Mark.AMBIGUOUS: "a date that may have the day or the month first, or the year. "
+    "Set 'dates' to day_first, month_first or year_first.",
+    Mark.OTHER_ORDER: "a date that can only be the other way round. Either 'dates' is wrong, or the file mixes "
+    "day-first and month-first dates. Then 03/04 could be either, so correcting these rows is not enough: export "
+    "all as year-month-day, or give each site a file of its own.",
+    Mark.UNKNOWN_ZONE: "a zone abbreviation that is not known. "
+    "Write an offset such as +05:30 in its place, or no zone in any file.",
+}
+_NO_ID = "no identifier. Fill it in, or remove the row."
+_REPEATED_ID = (
+    "an identifier that an earlier row has too. Each stay needs one row, with an identifier of its own. "
+    "If each site numbers its own, set 'data.ids: per_site'."
 )
+_NO_ROWS = np.zeros(0, dtype=np.intp)
 
 
 @dataclass(frozen=True)
@@ -42,86 +51,80 @@ class Limits:
     plausible: tuple[float, float] | None = None
 
     def admit(self, values: Floats) -> bool:
-        """Whether a schema would leave every value alone. Asking pandera takes a millisecond a column."""
         low, high = self.plausible or (-np.inf, np.inf)
         is_faulty = np.isinf(values) | (values < low) | (values > high)
         return not is_faulty.any() and not any((values == code).any() for code in numeric_codes(self.missing))
 
 
-@dataclass(frozen=True)
-class Validated:
-    frame: pd.DataFrame
-    implausible: Mapping[str, Integers]  # the rows of each column that became missing for that reason
-    tolerated: Mapping[str, int]  # unreadable cells that the study lets become missing
+class Checked(NamedTuple):
+    values: Floats  # missing wherever a check failed
+    implausible: Integers = _NO_ROWS  # the positions of the values that lay outside the range
+    n_tolerated: int = 0  # unreadable cells that the study lets become missing
 
 
-def _check(passes: Callable[[pd.Series], pd.Series], complaint: str) -> pandera.Check:
-    return pandera.Check(passes, error=complaint)
+def check_numbers(
+    column: Column,
+    parsed: Parsed,
+    problems: Problems,
+    limits: Limits = Limits(),
+    *,
+    tolerant: bool = False,
+    advice: str = "",
+) -> Checked:
+    """A cell that is no number is an error, unless `tolerant`. One outside the limits becomes missing."""
+    values = parsed.values
+    if codes := numeric_codes(limits.missing):
+        values = np.where(np.isin(values, codes), np.nan, values)
+    low, high = limits.plausible or (-np.inf, np.inf)
+    if not (parsed.is_faulty | (values < low) | (values > high)).any():
+        return Checked(values)  # pandera takes a millisecond a column, which is too long for scoring one row
+    not_a_number = _NOT_A_NUMBER + advice
+    schema = {
+        "mark": _without({Mark.UNREADABLE: not_a_number, Mark.AMBIGUOUS: _UNCLEAR_MARK}),
+        "value": pandera.Column(float, pandera.Check.between(low, high, error=_IMPLAUSIBLE), nullable=True),
+    }
+    failures = _failures(pd.DataFrame({"mark": parsed.marks, "value": values}), schema)
+    implausible = failures.pop(_IMPLAUSIBLE, _NO_ROWS)
+    tolerated = failures.pop(not_a_number, _NO_ROWS) if tolerant else _NO_ROWS
+    _report(column, failures, problems)
+    values = values.copy()
+    values[implausible] = np.nan
+    return Checked(values, implausible, len(tolerated))
 
 
-def number_schema(limits: Limits, *, tolerant: bool = False, advice: str = "") -> pandera.Column:
-    codes = list(numeric_codes(limits.missing))
-    checks = [
-        _check(lambda values: values != UNREADABLE, _TOLERATED if tolerant else _NOT_A_NUMBER + advice),
-        _check(lambda values: values != AMBIGUOUS, _UNCLEAR_MARK),
-    ]
-    if (plausible := limits.plausible) is not None:
-        checks.append(_check(lambda values: values.between(*plausible) | np.isinf(values), _IMPLAUSIBLE))
-    parsers = [pandera.Parser(lambda values: values.mask(values.isin(codes)))] if codes else []
-    return pandera.Column(float, checks, parsers=parsers, nullable=True)
+def check_times(column: Column, parsed: Parsed, problems: Problems, complaint: str = _NOT_A_TIME) -> Floats:
+    """The times in seconds. `complaint` is the error for a cell that is no time at all."""
+    schema = {"mark": _without({Mark.UNREADABLE: complaint, **_OF_TIMES})}
+    _report(column, _failures(pd.DataFrame({"mark": parsed.marks}), schema), problems)
+    return parsed.values
 
 
-def time_schema(complaint: str = _NOT_A_TIME) -> pandera.Column:
-    checks = [_check(lambda t: t != UNREADABLE, complaint), _check(lambda t: t != AMBIGUOUS, _UNCLEAR_ORDER)]
-    return pandera.Column(float, checks, nullable=True)
-
-
-def category_schema() -> pandera.Column:
-    return pandera.Column("category", nullable=True)
-
-
-def key_schema(*, unique: bool) -> pandera.Column:
-    checks = [
-        pandera.Check(lambda keys: keys.notna(), error="no identifier. Fill it in, or remove the row.", ignore_na=False)
-    ]
+def check_keys(column: Column, keys: pd.Series, problems: Problems, *, unique: bool) -> None:
+    """Every row needs an identifier, and if `unique` one of its own."""
+    checks = [pandera.Check(pd.Series.notna, error=_NO_ID, ignore_na=False)]
     if unique:
-        complaint = (
-            "an identifier that an earlier row has too. Each stay needs one row, with an identifier of its own. "
-            "If each site numbers its own, set 'data.ids: per_site'."
-        )
-        checks.append(_check(lambda keys: ~keys.duplicated(), complaint))
-    return pandera.Column(str, checks, nullable=True)
+        checks.append(pandera.Check(lambda ids: ~ids.duplicated(), error=_REPEATED_ID))
+    schema = {"key": pandera.Column(str, checks, nullable=True)}
+    _report(column, _failures(pd.DataFrame({"key": keys.array}), schema), problems)
 
 
-def validate(
-    frame: pd.DataFrame, columns: Mapping[str, pandera.Column], report: Callable[[str, Integers, str], None]
-) -> Validated:
-    """Calls `report(column, rows, complaint)` for each failure. In the result, failed numbers are missing."""
-    if not columns:
-        return Validated(frame, {}, {})
-    schema = pandera.DataFrameSchema(dict(columns))
+def _without(complaints: dict[Mark, str]) -> pandera.Column:
+    checks = [pandera.Check.ne(mark.value, error=complaint) for mark, complaint in complaints.items()]
+    return pandera.Column("int8", checks)
+
+
+def _failures(frame: pd.DataFrame, schema: dict[str, pandera.Column]) -> dict[str, Integers]:
+    """The positions that fail each check, by its complaint."""
     try:
         # The environment may switch pandera off for other programs, but these checks decide what the data mean.
         with config_context(validation_enabled=True, validation_depth=ValidationDepth.SCHEMA_AND_DATA):
-            return Validated(schema.validate(frame, lazy=True), {}, {})
+            pandera.DataFrameSchema(schema).validate(frame, lazy=True, inplace=True)
     except pandera.errors.SchemaErrors as errors:
-        failures, parsed = errors.schema_errors, errors.data.copy()
-    implausible, tolerated = {}, {}
-    for failure in failures:
-        name, complaint = str(failure.schema.name), str(failure.check.error)
-        rows = failure.check_output.index[~failure.check_output].to_numpy()
-        if complaint == _IMPLAUSIBLE:
-            implausible[name] = rows
-        elif complaint == _TOLERATED:
-            tolerated[name] = len(rows)
-        else:
-            report(name, rows, complaint)
-        if parsed[name].dtype == float:
-            parsed.loc[rows, name] = np.nan
-    return Validated(parsed, implausible, tolerated)
+        passed = {str(error.check.error): error.check_output for error in errors.schema_errors}
+        return {complaint: rows.index[~rows].to_numpy() for complaint, rows in passed.items()}
+    return {}
 
 
-def numeric_codes(codes: Iterable[str]) -> Iterable[float]:
-    for code in codes:
-        with contextlib.suppress(ValueError):
-            yield float(code)
+def _report(column: Column, failures: dict[str, Integers], problems: Problems) -> None:
+    for complaint, positions in failures.items():
+        column.report(positions, complaint, problems)

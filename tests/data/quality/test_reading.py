@@ -10,9 +10,7 @@ import pytest
 
 from ispec_tasks import InputError
 from ispec_tasks.common import Kind
-from ispec_tasks.data.reading import Problems, StayFiles, open_source
-from ispec_tasks.data.reading.quantities import analyte_of
-from ispec_tasks.data.reading.units import convert
+from ispec_tasks.data.reading import Problems, Zones, analyte_of, convert, open_source, read_table
 from ispec_tasks.study import FileForm
 from tests.support.tables import prepare
 
@@ -218,7 +216,7 @@ def test_a_delimiter_need_not_be_ascii(tmp_path):
     ]
 
 
-def test_a_challenge_s_records_may_have_been_saved_again(tmp_path):
+def test_a_challenge_s_record_that_a_spreadsheet_saved_is_refused(tmp_path):
     published = "Time,Parameter,Value\n00:00,Age,54\n00:00,ICUType,4\n00:07,Temp,37.5\n26:30,Temp,41\n"
     lines = [
         '"Time";"Parameter";"Value"',
@@ -235,10 +233,8 @@ def test_a_challenge_s_records_may_have_been_saved_again(tmp_path):
     (tmp_path / "set-a.zip").write_bytes(packed.getvalue())
     (tmp_path / "Outcomes-a.txt").write_text("RecordID,In-hospital_death\n1,0\n2,1\n")
     features = {"Age": {}, "Temp": {"summary": "max"}}
-    frame = prepare(
-        tmp_path, data={"reader": "physionet2012"}, target="In-hospital_death", features=features
-    ).cohort.frame
-    assert frame[["Age", "Temp"]].to_numpy().tolist() == [[54, 37.5]] * 2
+    with pytest.raises(InputError, match="as the challenge published them"):
+        prepare(tmp_path, data={"reader": "physionet2012"}, target="In-hospital_death", features=features)
 
 
 @pytest.mark.parametrize("ending", ["dta", "sav"])
@@ -253,7 +249,7 @@ def test_value_labels_and_missing_codes_are_obeyed(tmp_path, ending, target):
 
 
 def opened(path):
-    return StayFiles([open_source(path, path.parent, FileForm(), [], Problems())], Problems(), keep_blank_rows=True)
+    return read_table([open_source(path, path.parent, FileForm(), [], Problems())], Problems(), keep_blank_rows=True)
 
 
 @pytest.mark.parametrize(
@@ -265,9 +261,7 @@ def test_each_package_s_sample_is_its_csv(public_data, name):
     for column in ("mynum", "mylabl", "myord"):
         np.testing.assert_allclose(found.find(column).coded().numbers().values, expected.find(column).numbers().values)
     for column in ("mydate", "dtime"):
-        np.testing.assert_allclose(
-            *(own.find(column).times([column], set(), (), Problems()) for own in (found, expected))
-        )
+        np.testing.assert_allclose(*(own.find(column).times((), Zones()).values for own in (found, expected)))
 
 
 def test_sas_labels_come_from_the_catalogue_and_special_missing_codes_are_gaps(public_data):

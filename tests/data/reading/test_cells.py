@@ -9,14 +9,14 @@ import pytest
 
 from ispec_tasks import InputError
 from ispec_tasks.common import Harm
-from ispec_tasks.data.reading import Conversion, Converter, Problems, StayFiles, open_source, spell_unit
+from ispec_tasks.data.reading import Conversion, Converter, Problems, open_source, read_table, spell_unit
 from ispec_tasks.study import FileForm
 from tests.support.tables import prepare
 
 
 def cells_of(path):
     problems = Problems()
-    table = StayFiles([open_source(path, path.parent, FileForm(), ["age"], problems)], problems)
+    table = read_table([open_source(path, path.parent, FileForm(), ["age"], problems)], problems)
     problems.raise_if_any()
     return {name: table.find(name).text().to_pylist() for name in table.names}
 

@@ -1,4 +1,4 @@
-"""What a file means is what is read, and whatever becomes a gap is counted."""
+"""What a file means is what is read, and whatever becomes a missing value is counted."""
 
 import datetime
 
@@ -10,8 +10,7 @@ import pytest
 
 from ispec_tasks import DataQualityWarning, InputError, ISpecClassifier, evaluate, load_model, run
 from ispec_tasks.common import Harm
-from ispec_tasks.data.reading.quantities import analyte_of
-from ispec_tasks.data.reading.units import convert
+from ispec_tasks.data.reading import analyte_of, convert
 from ispec_tasks.model.scoring import score_rows
 from tests.support.tables import clinic, prepare
 
@@ -34,9 +33,9 @@ def test_each_spelling_of_a_gap_is_counted_and_can_be_kept(tmp_path):
     )
     prepared = read(tmp_path)
     assert (prepared.frame["pain"].dtype, prepared.frame["pain"].isna().sum()) == (float, 60)
-    for words in ("'.A' was read as a gap in 40 cells of 'pain'", "'NA' was read as a gap in 60 cells of 'country'"):
-        assert words in said(prepared)
-    assert "'none' was read as a gap in 40 cells of 'dose'" in " ".join(prepared.audit.warnings)
+    assert "'.A' was read as missing in 40 cells of 'pain'" in said(prepared)
+    assert "'NA' was read as missing in 60 cells of 'country'" in said(prepared)
+    assert "'none' was read as missing in 40 cells of 'dose'" in " ".join(prepared.audit.warnings)
     kept = read(tmp_path, columns={"dose": {"recode": {"none": 0}}, "country": {"recode": {"NA": "Namibia"}}})
     assert (kept.frame["dose"].mean(), set(kept.frame["country"])) == (pytest.approx(3.5 / 3), {"Namibia", "ZA"})
 

@@ -69,11 +69,10 @@ def analyte_of(name: str) -> Analyte | None:
     if "urea" in words and words & {"n", "nitrogen", "bun"}:
         return ANALYTES["bun"]
     telling = {word for word in words if not _SAYS_LITTLE.fullmatch(word)}
-    named = [
-        own
-        for own in ANALYTES.values()
-        if words & set(own.words.split()) or (telling and telling <= set(own.abbreviations.split()))
-    ]
+    named = []
+    for analyte in ANALYTES.values():
+        if words & set(analyte.words.split()) or (telling and telling <= set(analyte.abbreviations.split())):
+            named.append(analyte)
     return named[0] if len(named) == 1 else None
 
 
@@ -85,8 +84,9 @@ def is_a_rate(name: str) -> bool:
 def factors_of(name: str) -> list[float]:
     """By which a quantity of this name differs between its usual units, in either direction."""
     analyte, text = analyte_of(name), " ".join(_words(name))
-    others = (own for pattern, own in _OTHER_FACTORS.items() if re.search(pattern, text))
-    return [own for factor in (analyte.factors if analyte else next(others, ())) for own in (factor, 1 / factor)]
+    others = (factors for pattern, factors in _OTHER_FACTORS.items() if re.search(pattern, text))
+    factors = analyte.factors if analyte else next(others, ())
+    return [either for factor in factors for either in (factor, 1 / factor)]
 
 
 def _words(name: str) -> list[str]:

@@ -1,0 +1,157 @@
+"""A workbook's table, with merged cells and durations as the sheet shows them. calamine reads the cells."""
+
+from __future__ import annotations
+
+import datetime
+import zipfile
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+import pyarrow as pa
+
+from ispec_tasks.common import Finding, Harm, InputError, listed, require_known
+from ispec_tasks.data.frames import fold, label_of
+from ispec_tasks.data.reading.archives import refusing_damage, require_within_expansion
+from ispec_tasks.data.reading.labels import tidy_label
+from ispec_tasks.data.reading.layout import SAMPLE_ROWS, find_header, is_header_doubtful, starts_with_a_rule
+from ispec_tasks.data.reading.problems import Problems
+from ispec_tasks.data.reading.source import Source
+from ispec_tasks.study import FileForm
+
+_OPEN_DOCUMENT = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+
+
+class _Merge(NamedTuple):
+    top: int
+    left: int
+    bottom: int
+    right: int
+
+
+def open_workbook(path: Path, name: str, form: FileForm, expected: Collection[str], problems: Problems) -> Source:
+    """The table is on the stated sheet, or else on the one with the most `expected` column names."""
+    sheets = _read_sheets(path, name, form.sheet)
+    found = {title: find_header(_sample(rows), form.header or expected) for title, (rows, _) in sheets.items() if rows}
+    most_names = max((n_names for _, n_names in found.values()), default=0)
+    best = [title for title, (_, n_names) in found.items() if n_names == most_names]
+    if len(best) != 1:
+        raise InputError(
+            f"{name} has {len(best)} sheets that could be the table: {listed(best)}. Name one under 'sheet'."
+        )
+    (rows, merges), (position, _) = sheets[best[0]], found[best[0]]
+    n_filled = sum(len(rows[merge.top + 1 : merge.bottom + 1]) for merge in merges)
+    problems.warn(f"In {name}, {{count:cell}} merged with one above got its value.", n_filled, harm=Harm.NONE)
+
+    header, start = _header_of(rows, position, merges)
+    if not set(map(fold, form.header)) <= set(map(fold, header)):
+        header, start = list(form.header), 0
+    start += starts_with_a_rule(_sample(rows[start:]))
+    body = rows[start:]
+    is_doubtful = is_header_doubtful(name, header, _sample(body), form.header, expected)
+    if body and len(body[0]) != len(header):
+        raise InputError(f"{name} has {len(body[0])} columns, but 'header' lists {len(header)}. Make them match.")
+    table = pa.table([_as_array([row[i] for row in body]) for i in range(len(header))], names=header)
+    findings = {
+        tidy_label(field.name): [Finding(f"'{field.name}' holds durations, which were read in hours.", harm=Harm.NONE)]
+        for field in table.schema
+        if pa.types.is_duration(field.type)
+    }
+    return Source.of(name, table, form, start + 1, is_handmade=True, has_doubtful_header=is_doubtful, findings=findings)
+
+
+def _read_sheets(path: Path, name: str, stated: str | None) -> dict[str, tuple[list[list[Any]], list[_Merge]]]:
+    """Each sheet's rows, with merged cells filled downwards, and the merges that hold a value."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    if zipfile.is_zipfile(path):
+        with refusing_damage(path), zipfile.ZipFile(path) as archive:
+            require_within_expansion(path, sum(member.file_size for member in archive.infolist()))
+    try:
+        book = CalamineWorkbook.from_path(path)
+        titles = [stated] if stated else book.sheet_names
+        require_known(titles, book.sheet_names, where=f"'sheet' for {name}", what="sheet")
+        opened = list(map(book.get_sheet_by_name, titles))
+    except CalamineError:
+        raise InputError(f"{name} is damaged or protected by a password. Save it again, without one.") from None
+    in_open_document = list(_open_document_merges(path)) if path.suffix.lower() == ".ods" else []
+    sheets = {}
+    for sheet in opened:
+        rows = sheet.to_python(skip_empty_area=False)
+        merges = [_Merge(*first, *last) for first, last in sheet.merged_cell_ranges or []]
+        merges += [merge for title, merge in in_open_document if title == sheet.name]
+        merges = [m for m in merges if m.top < len(rows) and m.left < len(rows[0]) and rows[m.top][m.left] != ""]
+        for top, left, bottom, _ in merges:
+            for row in rows[top + 1 : bottom + 1]:
+                row[left] = rows[top][left]
+        sheets[sheet.name] = rows, merges
+    return sheets
+
+
+def _open_document_merges(path: Path) -> Iterator[tuple[str, _Merge]]:
+    """With their sheet's title. calamine does not tell them for this format."""
+
+    def number(element: ElementTree.Element, of_what: str) -> int:
+        return int(element.get(f"{_OPEN_DOCUMENT}number-{of_what}", 1))
+
+    title, top = "", 0
+    with zipfile.ZipFile(path) as archive, archive.open("content.xml") as content:
+        for event, element in ElementTree.iterparse(content, ("start", "end")):
+            if (event, element.tag) == ("start", f"{_OPEN_DOCUMENT}table"):
+                title, top = element.get(f"{_OPEN_DOCUMENT}name", ""), 0
+            elif (event, element.tag) == ("end", f"{_OPEN_DOCUMENT}table-row"):
+                left = 0
+                for cell in element:
+                    height, width = number(cell, "rows-spanned"), number(cell, "columns-spanned")
+                    if height * width > 1:
+                        yield title, _Merge(top, left, top + height - 1, left + width - 1)
+                    left += number(cell, "columns-repeated")
+                top += number(element, "rows-repeated")
+                element.clear()
+
+
+def _header_of(rows: Sequence[Sequence[Any]], position: int, merges: Sequence[_Merge]) -> tuple[list[str], int]:
+    """The names, and the first row below them. Under a heading that spans columns, a further row names each."""
+    last = max([position, *(merge.bottom for merge in merges if merge.top <= position <= merge.bottom)])
+    spans = [merge for merge in merges if merge.left < merge.right]
+    if any(span.bottom == last for span in spans) and last + 1 < len(rows):
+        last += all(isinstance(cell, str) for cell in rows[last + 1])
+    names = list(map(_cell_text, rows[last]))
+    headings = list(map(_cell_text, rows[last - 1])) if last else [""] * len(names)
+    for span in spans:
+        if span.top < last <= span.bottom + 1:
+            for i in range(span.left, min(span.right + 1, len(names))):
+                headings[i] = headings[span.left]
+    if last > position:
+        names = [name or heading for name, heading in zip(names, headings, strict=True)]
+    # A name that stands under two headings takes its own in front. One heading across all columns is a title.
+    if any(span.bottom == last - 1 and span.right - span.left + 1 < len(names) for span in spans):
+        shared = {name for name in names if name and names.count(name) > 1}
+        names = [f"{top} {name}".strip() if name in shared else name for name, top in zip(names, headings, strict=True)]
+    return names, last + 1
+
+
+def _sample(rows: Sequence[Sequence[Any]]) -> list[list[str]]:
+    return [list(map(str, row)) for row in rows[:SAMPLE_ROWS]]
+
+
+def _as_array(cells: Sequence[Any]) -> pa.Array:
+    kinds = {type(cell) for cell in cells if cell != ""}
+    if kinds - {datetime.time} == {datetime.timedelta}:
+        return pa.array(list(map(_as_duration, cells)), pa.duration("us"))
+    return pa.array([_cell_text(cell) or None for cell in cells], pa.string())
+
+
+def _as_duration(cell: Any) -> datetime.timedelta | None:
+    if isinstance(cell, datetime.time):
+        return datetime.timedelta(hours=cell.hour, minutes=cell.minute, seconds=cell.second)
+    return None if cell == "" else cell
+
+
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, datetime.date):
+        return cell.isoformat()
+    text = label_of(cell)
+    # A fourth decimal keeps a number such as 1.234 from being read with a thousands mark.
+    return f"{text}0" if isinstance(cell, float) and text[-4:-3] == "." and "e" not in text else text
