@@ -6,7 +6,7 @@ from itertools import chain
 from ispec_tasks.common import require_known
 from ispec_tasks.data.frames import fold
 from ispec_tasks.data.loading import data_files, event_columns, open_sources
-from ispec_tasks.data.reading import Database, Problems, Source, looks_continuous, parse_numbers, spellings_of_an_id
+from ispec_tasks.data.reading import Database, Problems, Source, looks_continuous, spellings_of_an_id
 from ispec_tasks.fitting import estimator_from_settings
 from ispec_tasks.stats import BINARY, CONTINUOUS, OutcomeKind
 from ispec_tasks.study import Study
@@ -86,6 +86,6 @@ def _kind_of_outcome(study: Study, stays: Sequence[Source]) -> OutcomeKind | Non
         return BINARY
     for source in stays:
         if (column := source.find(target.column)) and (first := next(iter(source.batches([column])), None)):
-            numbers = parse_numbers(first.arrays[column], source, [*study.data.missing, *target.missing])
+            numbers = first.column(column).numbers([*study.data.missing, *target.missing])
             return CONTINUOUS if looks_continuous(numbers.values) else BINARY
     return None
