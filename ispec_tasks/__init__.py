@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ispec_tasks.common.findings import DataQualityWarning
     from ispec_tasks.comparisons import compare
     from ispec_tasks.estimators import ISpecClassifier, ISpecRegressor, load_model
-    from ispec_tasks.graph.discovery.fci.search import fci
+    from ispec_tasks.graph.discovery.fci import fci
     from ispec_tasks.graph.discovery.learning import independence_test, learn_pag
     from ispec_tasks.graph.identification.estimand import Estimand
     from ispec_tasks.graph.identification.identify import identify
@@ -58,7 +58,7 @@ _MODULES = {
     "common.findings": ("DataQualityWarning",),
     "common.errors": ("InputError", "NoStableDistribution", "NotIdentifiable"),
     "comparisons": ("compare",),
-    "graph.discovery.fci.search": ("fci",),
+    "graph.discovery.fci": ("fci",),
     "study.knowledge": ("Knowledge",),
     "graph.discovery.learning": ("independence_test", "learn_pag"),
     "report.shift_ranking": ("rank_shifts",),

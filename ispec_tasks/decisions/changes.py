@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from ispec_tasks.common import listed
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.graph import MarkedGraph, describe_changes
+from ispec_tasks.graph import describe_changes
 from ispec_tasks.graph.discovery import NOTABLE_EFFECT, cohort_shifts
 from ispec_tasks.model.model import Model
 from ispec_tasks.stats import Answer, verdict_of_bounds
@@ -16,10 +16,8 @@ _NOTABLE_GROWTH = 1.5  # less would be announced for any slow drift
 
 def changes_since(champion: Model, new: Model, cohort: Cohort | None = None) -> list[str]:
     """`cohort` is what the new model was trained on."""
-    nodes = {*champion.pag.nodes, *new.pag.nodes}
-    before, after = (MarkedGraph(nodes, model.pag.to_marked_graph().edges()) for model in (champion, new))
     changes = []
-    if edges := describe_changes(before, after):
+    if edges := describe_changes(champion.pag.graph, new.pag.graph):
         changes.append(f"{len(edges)} edges differ, as some do between any two samples: {'; '.join(edges)}.")
     for name, earlier, effect in grown_shifts(champion, new, cohort):
         verb = "has grown" if earlier >= NOTABLE_EFFECT else "is new"

@@ -15,21 +15,24 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from typing import TypeVar
 
+T = TypeVar("T")
 Nodes = frozenset[str]
 Pair = tuple[str, str]
+Triple = tuple[str, str, str]
 
 
-def closure(start: Iterable[str], step: Callable[[str], Iterable[str]]) -> Nodes:
+def closure(start: Iterable[T], step: Callable[[T], Iterable[T]], avoiding: Iterable[T] = ()) -> frozenset[T]:
     """The start nodes, and all that repeated steps reach from them."""
-    reached = set(start)
-    frontier = list(reached)
-    while frontier:
-        for node in step(frontier.pop()):
-            if node not in reached:
-                reached.add(node)
-                frontier.append(node)
-    return frozenset(reached)
+    found = list(start)
+    seen = {*found, *avoiding}
+    for node in found:
+        for following in step(node):
+            if following not in seen:
+                seen.add(following)
+                found.append(following)
+    return frozenset(found)
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,15 @@ class ADMG:
     def bidirected_edges(self) -> list[Pair]:
         return sorted((a, b) for a, others in self.siblings.items() for b in others if a < b)
 
+    def pairs(self) -> list[Pair]:
+        return [*self.directed_edges(), *self.bidirected_edges()]
+
+    def unshielded_colliders(self) -> Iterator[Triple]:
+        for b in self.parents:
+            for a, c in combinations(sorted(self.parents[b] | self.siblings[b]), 2):
+                if not self.is_adjacent(a, c):
+                    yield a, b, c
+
     def is_adjacent(self, a: str, b: str) -> bool:
         return a in self.parents[b] or b in self.parents[a] or a in self.siblings[b]
 
@@ -86,14 +98,11 @@ class ADMG:
         """The nodes joined to this one by bidirected paths that stay `within`."""
         return closure([node], lambda member: self.siblings[member] & within)
 
-    def districts(self, within: Nodes) -> list[Nodes]:
-        return list(dict.fromkeys(self.district(node, within) for node in sorted(within)))
-
     def with_parents(self, nodes: Nodes) -> Nodes:
         return nodes.union(*(self.parents[node] for node in nodes))
 
     def topological_order(self, late: Nodes = frozenset()) -> list[str]:
-        """Parents first. Ties go by name, except that `late` nodes wait as long as they can."""
+        """Parents first. Ties go by name, except that `late` nodes wait. What lies on or below a cycle is left out."""
         waiting = {node: len(causes) for node, causes in self.parents.items()}
         ready = sorted((node in late, node) for node, count in waiting.items() if count == 0)
         order = []
@@ -105,6 +114,10 @@ class ADMG:
                 if waiting[child] == 0:
                     heapq.heappush(ready, (child in late, child))
         return order
+
+    @cached_property
+    def order(self) -> list[str]:
+        return self.topological_order()
 
     def is_separated(self, x: str, y: str, given: Iterable[str]) -> bool:
         """m-separation, in time linear in the number of edges."""
@@ -133,36 +146,24 @@ class ADMG:
         """The latent projection: the graph over `kept` when all other nodes are hidden."""
         hidden = self.nodes - kept
         sources = {node: self.ancestors([node], within=hidden) for node in kept}
-        confounded = {node: own.union(*(self.siblings[s] for s in own)) for node, own in sources.items()}
-        return ADMG.from_edges(
-            kept,
-            directed=[(cause, node) for node in kept for cause in self.with_parents(sources[node]) & kept - {node}],
-            bidirected=[(a, b) for a, b in combinations(kept, 2) if not confounded[a].isdisjoint(sources[b])],
-        )
-
-    @cached_property
-    def _order(self) -> list[str]:
-        return self.topological_order()
+        confounded = {node: found.union(*(self.siblings[s] for s in found)) for node, found in sources.items()}
+        directed = [(a, b) for b in kept for a in self.with_parents(sources[b]) & kept - {b}]
+        bidirected = [(a, b) for a, b in combinations(kept, 2) if confounded[a] & sources[b]]
+        return ADMG.from_edges(kept, directed, bidirected)
 
     @cached_property
     def _ancestry(self) -> Mapping[str, Nodes]:
         ancestry: dict[str, Nodes] = {}
-        for node in self._order:
+        for node in self.order:
             ancestry[node] = frozenset([node]).union(*map(ancestry.__getitem__, self.parents[node]))
-        # The order leaves out whatever lies on or below a cycle.
         return ancestry | {node: self.ancestors([node]) for node in self.nodes - ancestry.keys()}
 
     def is_ancestor(self, ancestor: str, node: str) -> bool:
         return ancestor in self._ancestry[node]
 
-    def cyclic_edges(self) -> list[Pair]:
-        ancestry = self._ancestry
-        return sorted((a, b) for b, causes in self.parents.items() for a in causes if b in ancestry[a])
-
     def almost_cycles(self) -> list[Pair]:
         """Each `a <-> b` in which a is also an ancestor of b."""
-        pairs = ((a, b) for a, others in self.siblings.items() for b in others)
-        return sorted((a, b) for a, b in pairs if self.is_ancestor(a, b))
+        return sorted((a, b) for b, others in self.siblings.items() for a in others if self.is_ancestor(a, b))
 
     def inseparable_pairs(self) -> Iterator[Pair]:
         """Non-adjacent pairs that no set separates, because an inducing path joins them."""
@@ -185,7 +186,7 @@ class ADMG:
                     yield pair
 
     def is_mag(self) -> bool:
-        is_acyclic = len(self._order) == len(self.parents)
+        is_acyclic = len(self.order) == len(self.parents)
         return is_acyclic and not (self.almost_cycles() or any(self.inseparable_pairs()))
 
     def to_mag(self) -> ADMG:

@@ -1,4 +1,4 @@
-"""Tetrad's text format, in and out, and DOT."""
+"""Graphs in other tools' formats: Tetrad's text, DOT, and causal-learn's `GeneralGraph`."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ import io
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from ispec_tasks.common import InputError, require_known
-from ispec_tasks.graph.marked import ARROW, CIRCLE, TAIL, Edge, MarkedGraph
+from ispec_tasks.graph.marked import ARROW, CIRCLE, TAIL, Edge, Mark, MarkedGraph
 
 _HEADING = re.compile(r"(graph (?:nodes|edges|attributes|node attributes)|.* triples.*):", re.IGNORECASE)
 _EDGE_NUMBER = re.compile(r"^\d+\.\s+")
@@ -82,3 +83,25 @@ def write_dot(graph: MarkedGraph, site: str | None) -> str:
 def _dot_name(name: str) -> str:
     escaped = name.replace("\\", "\\\\").replace('"', '\\"')
     return f'"{escaped}"'
+
+
+def read_general_graph(graph: Any) -> MarkedGraph:
+    edges = []
+    for edge in graph.get_graph_edges():
+        marks = Mark[edge.get_endpoint1().name], Mark[edge.get_endpoint2().name]
+        edges.append(Edge(edge.get_node1().get_name(), *marks, edge.get_node2().get_name()))
+    return build_graph(edges, graph.get_node_names())
+
+
+def write_general_graph(graph: MarkedGraph) -> Any:
+    from causallearn.graph.Edge import Edge as GeneralEdge
+    from causallearn.graph.Endpoint import Endpoint
+    from causallearn.graph.GeneralGraph import GeneralGraph
+    from causallearn.graph.GraphNode import GraphNode
+
+    nodes = {name: GraphNode(name) for name in graph.nodes}
+    general = GeneralGraph(list(nodes.values()))
+    for edge in graph.edges():
+        endpoints = Endpoint[edge.start_mark.name], Endpoint[edge.end_mark.name]
+        general.add_edge(GeneralEdge(nodes[edge.start], nodes[edge.end], *endpoints))
+    return general

@@ -9,9 +9,7 @@ from enum import Enum
 from itertools import combinations
 
 from ispec_tasks.common import InputError
-from ispec_tasks.graph.admg import ADMG, Pair
-
-Triple = tuple[str, str, str]
+from ispec_tasks.graph.admg import ADMG, Pair, Triple
 
 
 class Mark(Enum):
@@ -21,6 +19,7 @@ class Mark(Enum):
 
 
 TAIL, CIRCLE, ARROW = Mark.TAIL, Mark.CIRCLE, Mark.ARROW
+_RANKS = {TAIL: 0, CIRCLE: 1, ARROW: 2}
 _SYMBOL = re.compile(r"(?<=\s)(?P<left>[-o<])-(?P<right>[-o>])(?=\s)")
 
 
@@ -40,7 +39,8 @@ class Edge:
         """
         readings = []
         for symbol in _SYMBOL.finditer(text if isinstance(text, str) else ""):
-            start, end = text[: symbol.start()].strip(), text[symbol.end() :].strip()
+            start = text[: symbol.start()].strip()
+            end = text[symbol.end() :].strip()
             if start and end:
                 readings.append(cls(start, Mark(symbol["left"].replace("<", ">")), Mark(symbol["right"]), end))
         if not readings:
@@ -49,8 +49,7 @@ class Edge:
 
     def forwards(self) -> Edge:
         """The same edge with any lone arrowhead on the right, and otherwise in the order of the names."""
-        order = list(Mark)
-        if (order.index(self.start_mark), self.start) <= (order.index(self.end_mark), self.end):
+        if (_RANKS[self.start_mark], self.start) <= (_RANKS[self.end_mark], self.end):
             return self
         return Edge(self.end, self.end_mark, self.start_mark, self.start)
 
@@ -121,7 +120,7 @@ class MarkedGraph:
 
     def add_arrowhead(self, start: str, end: str) -> bool:
         """Turn a circle at `end` into an arrowhead. Returns whether there was a circle."""
-        if self.marks[start][end] is not CIRCLE:
+        if self.marks[start].get(end) is not CIRCLE:
             return False
         self.marks[start][end] = ARROW
         return True
@@ -140,12 +139,16 @@ class MarkedGraph:
         directed = [(cause, effect) for effect, cause in self.ends_with(TAIL)]
         return ADMG.from_edges(self.marks, directed, bidirected)
 
-    def differences(self, other: MarkedGraph) -> list[tuple[Edge | None, Edge | None]]:
-        """Each edge that differs, as it is here and as it is in the other graph."""
-        changes = []
-        for a, b in sorted({*self.pairs(), *other.pairs()}):
-            here = self.edge(a, b) if self.is_adjacent(a, b) else None
-            there = other.edge(a, b) if other.is_adjacent(a, b) else None
-            if here != there:
-                changes.append((here, there))
-        return changes
+
+def describe_changes(before: MarkedGraph, after: MarkedGraph) -> list[str]:
+    """A phrase for each edge that differs."""
+    old, new = ({pair: graph.edge(*pair) for pair in graph.pairs()} for graph in (before, after))
+    changes = []
+    for pair in sorted(old | new):
+        if pair not in old:
+            changes.append(f"'{new[pair]}' is added")
+        elif pair not in new:
+            changes.append(f"'{old[pair]}' is removed")
+        elif old[pair] != new[pair]:
+            changes.append(f"'{old[pair]}' becomes '{new[pair]}'")
+    return changes

@@ -1,31 +1,26 @@
 """The partial ancestral graph (PAG): what the data can tell about who causes whom.
 
-`A --> B`: A causes B. `A <-> B`: neither causes the other. `A o-> B`: B does not cause A. `A o-o B`: unknown.
-
 >>> pag = PAG.from_edges(["E o-> X1", "X1 <-> Y", "X3 o-> Y", "X1 --> X2", "Y --> X2"], site="E")
 >>> sorted(pag.possible_ancestors(["Y"]))
 ['X3', 'Y']
->>> PAG.from_edges(["A --> B", "B --> C", "C --> A"])
-Traceback (most recent call last):
-    ...
-ispec_tasks.common.errors.InputError: The graph is not a legal PAG. 'A --> B', 'B --> C', 'C --> A' form a \
-cycle. Reverse or remove one of them.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any
 
 from ispec_tasks.common import InputError, require_known
-from ispec_tasks.graph import causal_learn, formats
+from ispec_tasks.graph import formats
 from ispec_tasks.graph.admg import ADMG, Nodes, Pair, closure
-from ispec_tasks.graph.equivalence import marks_of_class
 from ispec_tasks.graph.legality import require_legal
 from ispec_tasks.graph.marked import ARROW, CIRCLE, TAIL, Edge, Mark, MarkedGraph
+from ispec_tasks.graph.rules import marks_of_class
 
 
+@dataclass(frozen=True)
 class PAG:
     """A partial ancestral graph: all that the data can say about who causes whom.
 
@@ -39,7 +34,11 @@ class PAG:
     site
         The node that nothing causes.
     notes
-        What was done while it was learned. They take no part in comparisons.
+        What was set aside, bounded or repaired while it was learned.
+    was_repaired
+        Whether the tests fitted no causal graph, so that some marks were changed.
+    contradictions
+        What the data alone suggest against the knowledge. These last three take no part in comparisons.
 
     Raises
     ------
@@ -55,13 +54,19 @@ class PAG:
     True
     """
 
-    def __init__(self, graph: MarkedGraph, site: str | None = None, notes: Iterable[str] = ()) -> None:
-        if site is not None:
-            require_known([site], graph.nodes, where="site", what="node")
-        self._graph = graph.copy()
-        self._member = require_legal(self._graph, site)
-        self._site = site
-        self._notes = tuple(notes)
+    graph: MarkedGraph
+    site: str | None = None
+    notes: Sequence[str] = field(default=(), compare=False)
+    _: KW_ONLY
+    was_repaired: bool = field(default=False, compare=False)
+    contradictions: Sequence[str] = field(default=(), compare=False)
+
+    def __post_init__(self) -> None:
+        if self.site is not None:
+            require_known([self.site], self.nodes, where="site", what="node")
+        object.__setattr__(self, "graph", self.graph.copy())
+        object.__setattr__(self, "notes", tuple(self.notes))
+        _ = self.member  # which an illegal graph lacks
 
     @classmethod
     def from_edges(cls, edges: Iterable[str], nodes: Iterable[str] | None = None, site: str | None = None) -> PAG:
@@ -80,59 +85,46 @@ class PAG:
     @classmethod
     def from_causal_learn(cls, graph: Any, site: str | None = None) -> PAG:
         """From causal-learn's `GeneralGraph`."""
-        return cls(causal_learn.read_general_graph(graph), site)
+        return cls(formats.read_general_graph(graph), site)
 
     def to_text(self) -> str:
         """In Tetrad's format, as pag.txt has it."""
-        return formats.write_tetrad(self._graph, self.site)
+        return formats.write_tetrad(self.graph, self.site)
 
     def to_dot(self) -> str:
         """For Graphviz."""
-        return formats.write_dot(self._graph, self.site)
+        return formats.write_dot(self.graph, self.site)
 
     def to_causal_learn(self) -> Any:
         """As causal-learn's `GeneralGraph`."""
-        return causal_learn.write_general_graph(self._graph)
+        return formats.write_general_graph(self.graph)
 
     def to_marked_graph(self) -> MarkedGraph:
         """A copy that may be edited."""
-        return self._graph.copy()
+        return self.graph.copy()
 
     @property
     def nodes(self) -> tuple[str, ...]:
         """The variables, in the order of their names."""
-        return self._graph.nodes
+        return self.graph.nodes
 
-    @property
-    def site(self) -> str | None:
-        """The node that nothing causes, if there is one."""
-        return self._site
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What was set aside, bounded or repaired while it was learned."""
-        return self._notes
-
-    @property
+    @cached_property
     def member(self) -> ADMG:
         """One of the MAGs that this graph stands for. All of them have the same independences."""
-        return self._member
+        return require_legal(self.graph, self.site)
 
     @property
     def marks(self) -> Mapping[str, Mapping[str, Mark]]:
         """`marks[a][b]` is the mark at b on the edge between a and b."""
-        return self._graph.marks
+        return self.graph.marks
 
     def edges(self) -> list[str]:
         """Each edge as text, such as 'A o-> B'."""
-        return [str(edge) for edge in self._graph.edges()]
+        return [str(edge) for edge in self.graph.edges()]
 
     def edge(self, a: str, b: str) -> Edge:
         """The edge between two neighbours."""
-        return self._graph.edge(a, b)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, PAG) and (self._graph, self.site) == (other._graph, other.site)
+        return self.graph.edge(a, b)
 
     def __hash__(self) -> int:
         return hash((self.nodes, tuple(self.edges()), self.site))
@@ -144,21 +136,17 @@ class PAG:
     def carries_knowledge(self) -> bool:
         """Whether it has marks beyond a plain PAG with the site's arrowheads."""
         from_site = [(self.site, node) for node in self.marks[self.site]] if self.site else []
-        return marks_of_class(self.member, from_site) != self._graph
+        return marks_of_class(self.member, from_site) != self.graph
 
     @cached_property
     def possible_parents(self) -> Mapping[str, Nodes]:
         """For each node, the neighbours that may cause it."""
-        return {
-            node: frozenset(a for a, mark in ends.items() if mark is not ARROW) for node, ends in self.marks.items()
-        }
+        return {b: frozenset(a for a in ends if ends[a] is not ARROW) for b, ends in self.marks.items()}
 
     @cached_property
     def possible_children(self) -> Mapping[str, Nodes]:
         """For each node, the neighbours that it may cause."""
-        return {
-            node: frozenset(b for b in ends if self.marks[b][node] is not ARROW) for node, ends in self.marks.items()
-        }
+        return {a: frozenset(b for b in ends if a in self.possible_parents[b]) for a, ends in self.marks.items()}
 
     def possible_ancestors(self, nodes: Iterable[str], within: Nodes | None = None) -> Nodes:
         """The nodes and all that may cause them, along paths that stay `within`."""
@@ -177,20 +165,18 @@ class PAG:
         def circle_neighbours(node: str) -> list[str]:
             return [b for b, mark in self.marks[node].items() if mark is CIRCLE and self.marks[b][node] is CIRCLE]
 
-        return tuple(dict.fromkeys(closure([node], circle_neighbours) for node in self.member.topological_order()))
+        return tuple(dict.fromkeys(closure([node], circle_neighbours) for node in self.member.order))
 
     @cached_property
     def visible_edges(self) -> frozenset[Pair]:
         """The edges `a --> b` that cannot also be confounded [Zhang 2008b]."""
-        return frozenset((a, b) for b, a in self._graph.ends_with(TAIL) if self._is_visible(a, b))
+        return frozenset((a, b) for b, a in self.graph.ends_with(TAIL) if self._is_visible(a, b))
 
     def _is_visible(self, cause: str, effect: str) -> bool:
+        parents = {node for node, mark in self.marks[effect].items() if mark is TAIL}
+
         def confounded_parents(node: str) -> list[str]:
-            return [
-                other
-                for other, mark in self.marks[node].items()
-                if mark is ARROW and self.marks[other][node] is ARROW and self._graph.is_parent(other, effect)
-            ]
+            return [other for other in parents if self.marks[node].get(other) is ARROW is self.marks[other][node]]
 
         return any(
             self.marks[witness][collider] is ARROW and witness != effect and witness not in self.marks[effect]

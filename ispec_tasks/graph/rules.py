@@ -10,23 +10,41 @@ Each rule only ever replaces circles, so the rules end on any input, however inc
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from itertools import combinations
 
-from ispec_tasks.graph.admg import Pair
+from ispec_tasks.graph.admg import ADMG, Pair
 from ispec_tasks.graph.marked import ARROW, CIRCLE, TAIL, MarkedGraph
 
 # Is b a collider on a discriminating path (far, ..., b, c)? Called as judge(far, b, c).
 ColliderJudge = Callable[[str, str, str], bool]
 
 
-def apply_rules(graph: MarkedGraph, judge: ColliderJudge | None) -> None:
+def marks_of_class(mag: ADMG, arrowheads: Iterable[Pair] = ()) -> MarkedGraph:
+    """The marks shared by all equivalent MAGs, plus arrowheads (at the second node), closed under the rules."""
+    graph = MarkedGraph.unoriented(mag.nodes, mag.pairs())
+    for a, b, c in mag.unshielded_colliders():
+        graph.add_arrowhead(a, b)
+        graph.add_arrowhead(c, b)
+
+    def judge(far: str, b: str, c: str) -> bool:
+        return mag.has_arrowhead(c, b)
+
+    apply_rules(graph, judge)
+    added = [graph.add_arrowhead(a, b) for a, b in arrowheads]
+    if any(added):
+        apply_rules(graph, judge)
+    return graph
+
+
+def apply_rules(graph: MarkedGraph, judge: ColliderJudge | None = None) -> None:
     """Orient the graph in place until no rule applies. Without a judge, R4 is left out."""
+    marks = graph.marks
     circles = graph.ends_with(CIRCLE)
-    while circles:
+    while circles := [(a, b) for a, b in circles if marks[a][b] is CIRCLE]:
         # Any change starts a new round, so these lists hold for each rule that gets its turn.
-        into = _arrows_into(graph)
+        into = {node: [other for other in ends if marks[other][node] is ARROW] for node, ends in marks.items()}
         changed = (
             _rule_1(graph, circles, into)
             or _rule_2(graph, circles, into)
@@ -36,12 +54,6 @@ def apply_rules(graph: MarkedGraph, judge: ColliderJudge | None) -> None:
         )
         if not changed:
             return
-        circles = [(a, b) for a, b in circles if graph.marks[a][b] is CIRCLE]
-
-
-def _arrows_into(graph: MarkedGraph) -> dict[str, list[str]]:
-    marks = graph.marks
-    return {node: [other for other in ends if marks[other][node] is ARROW] for node, ends in marks.items()}
 
 
 def _rule_1(graph: MarkedGraph, circles: list[Pair], into: dict[str, list[str]]) -> bool:

@@ -6,8 +6,7 @@ import numpy as np
 
 from ispec_tasks import Knowledge, NotIdentifiable, identify, is_invariant
 from ispec_tasks.graph import ADMG
-from ispec_tasks.graph.discovery import Findings
-from ispec_tasks.graph.discovery.orientation.evidence import evidence_from_mag
+from ispec_tasks.graph.discovery import Skeleton
 from ispec_tasks.graph.identification import declare_spec, search
 from ispec_tasks.study import SearchSettings
 from tests.support.exact import ExactModel
@@ -16,7 +15,7 @@ from tests.support.graphs import random_truth, true_knowledge
 
 def pag_of(truth, facts=()):
     mag = ADMG.from_edges(truth.nodes, truth.directed, truth.bidirected).to_mag()
-    return Findings(evidence_from_mag(mag, truth.site)).to_pag(Knowledge(cannot_cause=facts))
+    return Skeleton.of_mag(mag, truth.site).to_pag(Knowledge(cannot_cause=facts))
 
 
 def random_query(rng, truth):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -12,33 +11,19 @@ import pandas as pd
 
 from ispec_tasks.data.cohort import EncodedCohort
 from ispec_tasks.graph import PAG, Edge
-from ispec_tasks.graph.discovery.learning import discover
 from ispec_tasks.stats import Integers
-from ispec_tasks.study import DiscoverySettings, Knowledge
 
 _SYMBOLS = ("-->", "<--", "o->", "<-o", "<->", "o-o")
 
 
-@dataclass(frozen=True, repr=False)
-class Resampling:
-    """Called with a draw's number, it learns that draw's graph."""
-
-    data: EncodedCohort
-    patients: Integers
-    settings: DiscoverySettings
-    knowledge: Knowledge
-    keep_first: Sequence[str]
-    seed: int
-
-    def __call__(self, draw: int) -> PAG:
-        rng = np.random.default_rng([self.seed, draw])
-        _, first_rows, patients = np.unique(self.patients, return_index=True, return_inverse=True)
-        homes = self.data.site_codes[first_rows]
-        groups = [np.flatnonzero(homes == site) for site in np.unique(homes)]
-        drawn = [rng.choice(group, len(group)) for group in groups]
-        copies = np.bincount(np.concatenate(drawn), minlength=len(homes))[patients]
-        sample = self.data.take(np.repeat(np.arange(self.data.n_rows), copies))
-        return discover(sample, self.settings, keep_first=self.keep_first).to_pag(self.knowledge)
+def resample(data: EncodedCohort, patients: Integers, rng: np.random.Generator) -> EncodedCohort:
+    """One draw. A patient's rows stay together."""
+    _, first_rows, patient_of_row = np.unique(patients, return_index=True, return_inverse=True)
+    homes = data.site_codes[first_rows]
+    groups = [np.flatnonzero(homes == site) for site in np.unique(homes)]
+    drawn = [rng.choice(group, len(group)) for group in groups]
+    copies = np.bincount(np.concatenate(drawn), minlength=len(homes))[patient_of_row]
+    return data.take(np.repeat(np.arange(data.n_rows), copies))
 
 
 def edge_frequencies(pag: PAG, draws: Sequence[PAG]) -> pd.DataFrame:
@@ -54,5 +39,6 @@ def edge_frequencies(pag: PAG, draws: Sequence[PAG]) -> pd.DataFrame:
             shares = [counts[kind] / len(draws) for kind in _SYMBOLS]
             learned = str(pag.edge(a, b)) if b in pag.marks[a] else ""
             rows.append([a, b, learned, 1 - counts[""] / len(draws), *shares])
-    table = pd.DataFrame(rows, columns=["a", "b", "learned", "adjacent", *(f"a {kind} b" for kind in _SYMBOLS)])
+    kinds = [f"a {kind} b" for kind in _SYMBOLS]
+    table = pd.DataFrame(rows, columns=["a", "b", "learned", "adjacent", *kinds])
     return table.sort_values("adjacent", ascending=False, kind="stable", ignore_index=True)

@@ -2,28 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import InputError, Note, Topic, listed
+from ispec_tasks.common import InputError, listed
 from ispec_tasks.data.cohort import EncodedCohort, encode_once
 from ispec_tasks.data.frames import tidy_frame
 from ispec_tasks.data.reading import as_frame, is_frame
 from ispec_tasks.graph import ARROW, PAG, describe_changes, marks_of_class
-from ispec_tasks.graph.discovery.fci.search import search_by_tests
-from ispec_tasks.graph.discovery.independence.causal_learn import causal_learn_fci, causal_learn_test
-from ispec_tasks.graph.discovery.independence.gaussian_tests import DegenerateGaussianTest, SiteAwareTest
-from ispec_tasks.graph.discovery.independence.interface import IndependenceTest
-from ispec_tasks.graph.discovery.independence.moments import Moments, measure_moments
-from ispec_tasks.graph.discovery.independence.near_copies import UnmaskedTest, find_near_copies
-from ispec_tasks.graph.discovery.independence.recording_sites import RecordingSitesTest
-from ispec_tasks.graph.discovery.independence.screening import screen_columns
-from ispec_tasks.graph.discovery.orientation.evidence import Evidence, evidence_from_mag
-from ispec_tasks.graph.discovery.orientation.findings import Findings
-from ispec_tasks.graph.discovery.orientation.repair import nearest_mag
-from ispec_tasks.graph.discovery.score.search import search_by_score
+from ispec_tasks.graph.discovery.adjacency import AdjacencySearch
+from ispec_tasks.graph.discovery.causal_learn import causal_learn_fci
+from ispec_tasks.graph.discovery.fci import search_by_tests
+from ispec_tasks.graph.discovery.independence import IndependenceTest, make_test
+from ispec_tasks.graph.discovery.moments import measure_moments
+from ispec_tasks.graph.discovery.orientation import Skeleton, nearest_mag
+from ispec_tasks.graph.discovery.score_search import add_tested_edges, search_by_score
+from ispec_tasks.graph.discovery.screening import describe_masking, find_near_copies, screen_columns, unmasked
 from ispec_tasks.study import DiscoverySettings, Knowledge, checked
 
 # Past these the score search is slow, and no graph is found again in a part of the rows. Each level is a column.
@@ -120,9 +117,9 @@ def independence_test(frame: pd.DataFrame, site: str | None = None, name: str = 
     >>> test("X3", "X2") < 0.01, test("X3", "X2", ["Y", "X1"]) < 0.01
     (True, False)
     """
-    tidy = _tidied(frame, site)
-    data = encode_once(tidy, site)
-    return _make_test(checked(DiscoverySettings, test=name), data, measure_moments(data), list(data.variables))
+    data = encode_once(_tidied(frame, site), site)
+    settings = checked(DiscoverySettings, test=name)
+    return make_test(data, measure_moments(data), list(data.variables), settings)
 
 
 def _tidied(table: pd.DataFrame, site: str | None) -> pd.DataFrame:
@@ -142,69 +139,49 @@ def discover(
     keep_first: Sequence[str] = (),
     supplied: PAG | None = None,
     effort: float = 1.0,
-) -> Findings:
-    """Search for edges, unless a graph is supplied. Of collinear columns, those in `keep_first` stay.
-
-    `effort` is the share of its usual budget that the score search may spend.
-    """
+) -> Skeleton:
+    """Search for edges, unless a graph is supplied. Of collinear columns, those in `keep_first` stay."""
     moments = measure_moments(data)
     screening = screen_columns(data, moments, keep_first)
-    n_columns = sum(variable.width for name, variable in data.variables.items() if name != data.site)
-    is_narrow = len(data.variables) <= _MOST_NODES_TO_SCORE and n_columns <= _MOST_COLUMNS_TO_SCORE
+    is_narrow = len(data.variables) <= _MOST_NODES_TO_SCORE and len(moments.within) <= _MOST_COLUMNS_TO_SCORE
     if supplied is not None:
-        return Findings(_evidence_from_supplied(supplied, data), screening, is_narrow=is_narrow)
-    nodes = tuple(name for name in data.variables if name not in screening.determined)
-    test = _make_test(settings, data, moments, nodes)
-    if near_copies := find_near_copies(moments, nodes):
-        test = UnmaskedTest(test, near_copies, settings.alpha)
-    if _is_scored(settings, is_narrow=is_narrow):
-        evidence, notes = search_by_score(test, moments, nodes, settings, effort)
+        return replace(_skeleton_of(supplied, data), screening=screening, is_narrow=is_narrow)
+
+    nodes = [name for name in data.variables if name not in screening.determined]
+    test = make_test(data, moments, nodes, settings)
+    are_copies = find_near_copies(moments, nodes)
+    masking: set[str] = set()
+    if are_copies.any():
+        test = unmasked(test, are_copies, settings.alpha, masking)
+    search = AdjacencySearch(test, nodes, settings)
+
+    # `auto` takes FCI for a wide table, and where a setting asks for something that only FCI uses throughout.
+    suits_score = is_narrow and (settings.engine, settings.test) == ("ispec", "site_aware")
+    if settings.method == "score" or (settings.method == "auto" and suits_score):
+        skeleton = search_by_score(moments, nodes, settings.penalty)
+        if data.site is not None or are_copies.any():
+            # The score cannot leave out the sites that do not record a variable, so its edges are then in doubt.
+            price = settings.penalty * math.log(data.n_rows)
+            skeleton = add_tested_edges(skeleton, search, price, may_remove=bool(data.absent))
     elif settings.engine == "causal-learn":
-        evidence, notes = _search_with_causal_learn(test, nodes, settings)
+        skeleton = _search_with_causal_learn(test, nodes, settings)
     else:
-        evidence, notes = search_by_tests(test, nodes, settings)
-    return Findings(evidence, screening, (*test.notes, *notes, *test.describe_masking()), is_narrow)
+        skeleton = search_by_tests(search)
+    notes = (*test.notes, *skeleton.notes, *describe_masking(masking))
+    return replace(skeleton, screening=screening, notes=notes, is_narrow=is_narrow)
 
 
-def _is_scored(settings: DiscoverySettings, *, is_narrow: bool) -> bool:
-    """`auto` takes FCI for a wide table, and where a setting asks for something that only FCI uses throughout."""
-    if settings.method != "auto":
-        return settings.method == "score"
-    return is_narrow and (settings.engine, settings.test) == ("ispec", "site_aware")
-
-
-def _make_test(
-    settings: DiscoverySettings, data: EncodedCohort, moments: Moments, nodes: Sequence[str]
-) -> IndependenceTest:
-    def of_some_sites(part: EncodedCohort) -> IndependenceTest:
-        if settings.test in ("site_aware", "dg"):  # their quick answers need no rows
-            return _named_test(settings.test, part.take(np.zeros(0, np.intp)), measure_moments(part), nodes)
-        return causal_learn_test(settings.test, part, nodes)
-
-    whole = _named_test(settings.test, data, moments, nodes)
-    return RecordingSitesTest(whole, data, of_some_sites, settings.alpha) if data.absent else whole
-
-
-def _named_test(name: str, data: EncodedCohort, moments: Moments, nodes: Sequence[str]) -> IndependenceTest:
-    if name == "site_aware":
-        return SiteAwareTest(data, moments)
-    if name == "dg":
-        return DegenerateGaussianTest(data, moments)
-    return causal_learn_test(name, data, nodes)
-
-
-def _search_with_causal_learn(
-    test: IndependenceTest, nodes: tuple[str, ...], settings: DiscoverySettings
-) -> tuple[Evidence, list[str]]:
+def _search_with_causal_learn(test: IndependenceTest, nodes: Sequence[str], settings: DiscoverySettings) -> Skeleton:
     graph = causal_learn_fci(test, nodes, alpha=settings.alpha, depth=settings.depth)
-    mag = nearest_mag(graph, test.site_name)
-    changes = describe_changes(graph, marks_of_class(mag))
-    repaired = "causal-learn's graph was repaired"
-    note = Note(f"{repaired}: {'; '.join(changes)}.", Topic.REPAIRED_GRAPH, f"{repaired}.")
-    return evidence_from_mag(mag, test.site_name), [note] if changes else []
+    mag = nearest_mag(graph, test.site)
+    skeleton = Skeleton.of_mag(mag, test.site)
+    if changes := describe_changes(graph, marks_of_class(mag)):
+        note = f"causal-learn's graph was repaired: {'; '.join(changes)}."
+        return replace(skeleton, notes=(note,), was_repaired=True)
+    return skeleton
 
 
-def _evidence_from_supplied(pag: PAG, data: EncodedCohort) -> Evidence:
+def _skeleton_of(pag: PAG, data: EncodedCohort) -> Skeleton:
     if absent := [name for name in data.variables if name not in pag.nodes and name != data.site]:
         raise InputError(
             f"The graph has no node for {listed(absent)}. Add them to the graph, or leave them out of the features."
@@ -214,5 +191,5 @@ def _evidence_from_supplied(pag: PAG, data: EncodedCohort) -> Evidence:
             f"The graph's nodes {listed(unmeasured)} are not columns. Add them, or learn the graph without them."
         )
     if data.site is not None and data.site in pag.nodes and pag.site is None:
-        pag = PAG(pag.to_marked_graph(), data.site)
-    return evidence_from_mag(pag.member, pag.site, tuple(pag.to_marked_graph().ends_with(ARROW)))
+        pag = PAG(pag.graph, data.site)
+    return Skeleton.of_mag(pag.member, pag.site, pag.graph.ends_with(ARROW))

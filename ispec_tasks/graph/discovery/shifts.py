@@ -4,7 +4,7 @@ On real data nearly everything differs significantly, so p-values cannot rank sh
 regressed on its possible parents, and the residuals are compared between sites:
 
 - level: their mean, in residual standard deviations;
-- slope: what a site's own coefficients add to the prediction, in the same unit;
+- slope: what a site's coefficients add to the prediction, in the same unit;
 - spread: the log of their standard deviation (continuous variables only);
 - missingness: the share of missing values, as Cohen's h. A site that does not record the variable is left out.
 
@@ -41,7 +41,7 @@ _ROWS_PER_SLOPE = 10  # the usual floor for a regression
 _MAX_COEFFICIENTS = 100  # past this a multinomial fit is slow
 _NO_SPREAD = 1e-6  # in standard deviations; it is only rounding
 _ROWS_OF_TYPICAL_SITE = 30  # a smaller one's spread is mostly noise
-_GAPS_FOR_A_STEADY_SHARE = 10  # expected; fewer are far from normal
+_MISSING_FOR_A_STEADY_SHARE = 10  # expected; fewer are far from normal
 _NEARLY_NORMAL = 1e5  # a chi-square above this, whose exact inverse is slow
 
 
@@ -80,22 +80,26 @@ class _BySite:
     n_directions: int = 1  # in which a site's vector varies
     kurtosis: float = 0.0  # of one row's share in it, beyond the Gaussian's
 
+    def _sums_of_squares(self) -> tuple[float, float]:
+        """Between the sites of two patients: as observed, and as chance alone would make it."""
+        shares = self.rows / self.rows.sum()
+        observed = shares @ ((self.values - shares @ self.values) ** 2).sum(axis=1)
+        by_chance = max((shares * (1 - shares)) @ self.noise, 1e-300)
+        scale = 2 / (1 - shares @ shares)
+        return scale * observed, scale * by_chance
+
     def effect(self) -> float:
         if np.count_nonzero(self.rows) < 2:
             return 0.0
-        shares = self.rows / self.rows.sum()
-        observed = shares @ ((self.values - shares @ self.values) ** 2).sum(axis=1)
-        by_chance = (shares * (1 - shares)) @ self.noise
-        return float(np.sqrt(2 * max(observed - by_chance, 0) / (1 - shares @ shares)))
+        observed, by_chance = self._sums_of_squares()
+        return math.sqrt(max(observed - by_chance, 0))
 
     def bounds(self, risk_below: float) -> tuple[float, float]:
         """The sum of squares behind the effect is nearly a non-central chi-square, which is inverted."""
         n_sites = np.count_nonzero(self.rows)
         if n_sites < 2:
             return 0.0, math.inf
-        shares = self.rows / self.rows.sum()
-        observed = shares @ ((self.values - shares @ self.values) ** 2).sum(axis=1)
-        by_chance = max(float((shares * (1 - shares)) @ self.noise), 1e-300)
+        observed, by_chance = self._sums_of_squares()
         freedom = (n_sites - 1) * self.n_directions
         # Rare values at small sites give it a longer tail than a chi-square's (Satterthwaite).
         freedom /= 1 + max(self.kurtosis, 0) * (1 / self.rows[self.rows > 0]).sum() / (2 * freedom)
@@ -109,9 +113,9 @@ class _BySite:
                 distance = special.chndtrinc(statistic, freedom, chance)
             else:
                 distance = 0.0
-            ends.append(math.sqrt(2 * distance * unit / (1 - shares @ shares)))
+            ends.append(math.sqrt(distance * unit))
         # Sites that are more alike than chance allows prove no more than equal ones would.
-        return ends[0], max(ends[1], 2 * math.sqrt(2 * unit / (1 - shares @ shares)))
+        return ends[0], max(ends[1], 2 * math.sqrt(unit))
 
     def odd_one_out(self) -> int:
         typical = self.rows >= min(_ROWS_OF_TYPICAL_SITE, self.rows.max())
@@ -139,20 +143,23 @@ def measure_shifts(frame: pd.DataFrame, data: EncodedCohort, pag: PAG) -> list[S
 
 def _measure(name: str, data: EncodedCohort, pag: PAG) -> Shift:
     """At the sites that record it, and its mechanism at those that record its parents too."""
-    parents, n_sites = sorted(pag.possible_parents[name] - {data.site, pag.site}), len(data.site_names)
+    parents = sorted(pag.possible_parents[name] - {data.site, pag.site})
+    n_sites = len(data.site_names)
     if data.sites_recording([name, *parents]).sum() < 2:
         sites = data.sites_recording([name])
         parents = [parent for parent in parents if data.sites_recording([parent])[sites].all()]
-    own, observed = data.where_recorded([name]), data.where_recorded([name, *parents])
-    known = ~own.gaps.get(name, np.zeros(own.n_rows, dtype=bool))
-    kinds = {"missingness": _missingness(known, own.site_codes, n_sites)}
+    alone = data.where_recorded([name])
+    observed = data.where_recorded([name, *parents])
+    known = ~alone.gaps.get(name, np.zeros(alone.n_rows, dtype=bool))
+    kinds = {"missingness": _missingness(known, alone.site_codes, n_sites)}
     observed = observed.take(~observed.gaps[name]) if name in observed.gaps else observed
     if observed.n_rows > 1 and data.variables[name].width:
         kinds = _mechanism(observed, name, parents, n_sites) | kinds
-    effects = dict.fromkeys(("level", "slope", "spread"), 0.0) | {k: round(v.effect(), 4) for k, v in kinds.items()}
+    effects = dict.fromkeys(("level", "slope", "spread"), 0.0)
+    effects |= {kind: round(by_site.effect(), 4) for kind, by_site in kinds.items()}
     kind = max(effects, key=effects.__getitem__)
     differs = effects[kind] > 0
-    bounds = [own.bounds(ONE_SIDE / (len(kinds) * len(data.variables))) for own in kinds.values()]
+    bounds = [by_site.bounds(ONE_SIDE / (len(kinds) * len(data.variables))) for by_site in kinds.values()]
     return Shift(
         variable=name,
         effect=effects[kind],
@@ -169,8 +176,8 @@ def _measure(name: str, data: EncodedCohort, pag: PAG) -> Shift:
 def _missingness(known: Mask, sites: Integers, n_sites: int) -> _BySite:
     rows = np.bincount(sites, minlength=n_sites).astype(float)
     shares = np.bincount(sites, ~known, minlength=n_sites) / np.maximum(rows, 1)
-    # Where a site has only a gap or two, the arcsine's variance is up to half as large again as its usual 1/n.
-    is_sparse = rows * min(known.mean(), 1 - known.mean()) < _GAPS_FOR_A_STEADY_SHARE
+    # Where a site lacks only a value or two, the arcsine's variance is up to half as large again as its usual 1/n.
+    is_sparse = rows * min(known.mean(), 1 - known.mean()) < _MISSING_FOR_A_STEADY_SHARE
     noise = np.where(is_sparse & (known.mean() < 1), 1.6, 1.0) / np.maximum(rows, 1)
     return _BySite(2 * np.arcsin(np.sqrt(shares))[:, None], noise, rows)
 
@@ -203,7 +210,8 @@ def _mechanism(data: EncodedCohort, name: str, parents: list[str], n_sites: int)
     if centred.shape[1]:
         spreads, directions = np.linalg.eigh(centred.T @ centred / len(centred))
         typical = (directions * np.sqrt(np.maximum(spreads, 0))).T  # turns slopes into what they add to a prediction
-        changes, noise = np.zeros((n_sites, centred.shape[1], residuals.shape[1])), np.zeros(n_sites)
+        changes = np.zeros((n_sites, centred.shape[1], residuals.shape[1]))
+        noise = np.zeros(n_sites)
         for site in np.flatnonzero(has_slopes):
             here = data.site_codes == site
             inverse = typical @ np.linalg.pinv(centred[here], rtol=1e-6)
@@ -213,13 +221,15 @@ def _mechanism(data: EncodedCohort, name: str, parents: list[str], n_sites: int)
             noise[site] = max(pulls.sum(), pulls @ squares[here])
             residuals[here] -= centred[here] @ fit_linear(centred[here], residuals[here])
         leverages = ((centred @ np.linalg.pinv(typical, rtol=1e-6)) ** 2).sum(axis=1)
-        width, tails = centred.shape[1] * n_directions, _excess_kurtosis(squares * leverages)
+        width = centred.shape[1] * n_directions
+        tails = _excess_kurtosis(squares * leverages)
         kinds["slope"] = _BySite(changes.reshape(n_sites, -1), noise, rows * has_slopes, width, tails * width**2)
     if data.variables[name].n_classes == 0:
         variances = site_means(residuals**2) * (counts / np.maximum(rows - 1, 1))[:, None]
         kurtosis = ((residuals**2) ** 2).mean() / max(float((residuals**2).mean()) ** 2, 1e-12)
         log_spreads = np.log(np.maximum(variances, 1e-2)) / 2  # a site with no spread counts as a tenfold change
-        noise, tails = max(kurtosis - 1, 0) / (4 * np.maximum(rows - 2, 1)), _excess_kurtosis((squares - 1) ** 2)
+        noise = max(kurtosis - 1, 0) / (4 * np.maximum(rows - 2, 1))
+        tails = _excess_kurtosis((squares - 1) ** 2)
         kinds["spread"] = _BySite(log_spreads, noise, rows * has_slopes, kurtosis=tails)
     return kinds
 

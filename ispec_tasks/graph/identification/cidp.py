@@ -7,30 +7,28 @@ or may not, and the data look the same either way, so there is no answer. CIDP t
 until only pieces of the first kind are left or it is stuck.
 
 It is complete on plain PAGs. On a graph that carries knowledge, the cautious reading of paths in
-`graph.separation` keeps it sound, at the price of refusing a few identifiable queries.
+`invariance` keeps it sound, at the price of refusing a few identifiable queries.
 """
 
 from __future__ import annotations
 
-from ispec_tasks.graph import PAG, Nodes, possibly_confounded_with
-from ispec_tasks.graph.identification.invariance import path_of_influence
-from ispec_tasks.graph.identification.spec import Spec
+from ispec_tasks.graph import PAG, Nodes
+from ispec_tasks.graph.identification.invariance import Spec, path_of_influence, possibly_confounded_with
 
 
 def is_identifiable(spec: Spec, given: Nodes) -> bool:
     pag, target, nodes = spec.pag, spec.target, spec.pag.member.nodes
     intervened, seen = spec.mutable, given  # X and Z
-
-    def relevant() -> Nodes:  # D
-        return pag.possible_ancestors(seen | {target}, within=nodes - intervened)
+    relevant = pag.possible_ancestors(seen | {target}, within=nodes - intervened)  # D
 
     # 1. Where a bucket lies partly in D, its interventions must become observations.
-    while split := _split_bucket(pag, relevant()):
-        moved = split & intervened
+    while split := [bucket for bucket in pag.buckets if bucket & relevant and not bucket <= relevant]:
+        moved = split[0] & intervened
         intervened -= moved
         if not _rule_2(pag, moved, target, seen, intervened):
             return False
         seen |= moved
+        relevant = pag.possible_ancestors(seen | {target}, within=nodes - intervened)
 
     # 2. Observations become interventions wherever they can.
     changed = True
@@ -39,14 +37,13 @@ def is_identifiable(spec: Spec, given: Nodes) -> bool:
         for bucket in pag.buckets:
             moved = bucket & seen
             if moved and _rule_2(pag, moved, target, seen - moved, intervened):
-                seen, intervened, changed = seen - moved, intervened | moved, True
+                seen = seen - moved
+                intervened = intervened | moved
+                changed = True
 
     # 3. Q[D] from Q[V].
-    return _identify(pag, relevant(), nodes, {})
-
-
-def _split_bucket(pag: PAG, nodes: Nodes) -> Nodes | None:
-    return next((bucket for bucket in pag.buckets if bucket & nodes and not bucket <= nodes), None)
+    relevant = pag.possible_ancestors(seen | {target}, within=nodes - intervened)
+    return _identify(pag, relevant, nodes, {})
 
 
 def _rule_2(pag: PAG, moved: Nodes, target: str, seen: Nodes, intervened: Nodes) -> bool:
@@ -69,13 +66,13 @@ def _identify(pag: PAG, wanted: Nodes, known: Nodes, answers: dict[Nodes, bool])
         removed = False
         for bucket in reversed(pag.buckets):
             group = bucket & known
-            if group and group.isdisjoint(wanted) and can_intervene_on(pag, group, known):
+            if group and group.isdisjoint(wanted) and _can_intervene_on(pag, group, known):
                 known, removed = known - group, True
     answers[wanted] = known == wanted or _identify_by_regions(pag, wanted, known, answers)
     return answers[wanted]
 
 
-def can_intervene_on(pag: PAG, bucket: Nodes, within: Nodes) -> bool:
+def _can_intervene_on(pag: PAG, bucket: Nodes, within: Nodes) -> bool:
     """Q[T ∖ B] = Q[T] / Q[T](B | T ∖ PossDe(B)) holds unless B may be confounded with one of its effects."""
     effects = pag.possible_descendants(bucket, within) - bucket
     if not effects:

@@ -3,15 +3,39 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ispec_tasks.common import InputError
 from ispec_tasks.graph import PAG, Nodes
-from ispec_tasks.graph.identification.formula import Conditional, Product, Sum, Term
-from ispec_tasks.graph.identification.printing import LATEX, TEXT, Style, render_probability, render_product
-from ispec_tasks.graph.identification.simplification import absorb_into_target, minimal_conditional, sum_out
+from ispec_tasks.graph.identification.formula import (
+    Conditional,
+    Product,
+    Sum,
+    Term,
+    absorb_into_target,
+    minimal_conditional,
+    sum_out,
+)
+
+_TEXT = {
+    "bar": "|",
+    "do": "do({})",
+    "proportional": "∝",
+    "sum": "Σ_{{{}}} {}",
+    "quotient": "{} / ({})",
+    "guard": "{} × guard({})",
+}
+_LATEX = {
+    "bar": r"\mid",
+    "do": r"\mathrm{{do}}({})",
+    "proportional": r"\propto",
+    "sum": r"\sum_{{{}}} {}",
+    "quotient": r"\frac{{{}}}{{{}}}",
+    "guard": r"{} \times \mathrm{{guard}}({})",
+}
 
 
 @dataclass(frozen=True)
@@ -69,12 +93,9 @@ class Estimand:
     @property
     def taken_as_they_are(self) -> Nodes:
         """The inputs that the target's own regression is given, with no adjustment for a habit."""
-        own = [
-            term.given
-            for term, power in self.formula.powers
-            if isinstance(term, Conditional) and term.variable == self.target and power > 0
-        ]
-        return min(own, key=len, default=frozenset())  # a ratio has three
+        factors = [term for term, power in self.formula.powers if isinstance(term, Conditional) and power > 0]
+        inputs = [factor.given for factor in factors if factor.variable == self.target]
+        return min(inputs, key=len, default=frozenset())  # a ratio has three
 
     @property
     def is_conditional(self) -> bool:
@@ -98,7 +119,7 @@ class Estimand:
                     parts = sum_out(pag.member, simplified(term.body), term.over)
                 else:
                     parts = Product.of(minimal_conditional(pag.member, term.variable, term.given))
-                result *= Product.collect((part, own * power) for part, own in parts.powers)
+                result *= Product.collect((part, inner * power) for part, inner in parts.powers)
             return result
 
         return replace(self, formula=absorb_into_target(pag.member, simplified(self.formula), self.target))
@@ -115,10 +136,9 @@ class Estimand:
                 if isinstance(term, Sum):
                     powers.append((Sum(members(term.over), spell(term.body)), power))
                 else:
-                    own = families.get(term.variable, (term.variable,))
-                    powers += [
-                        (Conditional(name, members(term.given).union(own[:i])), power) for i, name in enumerate(own)
-                    ]
+                    chain = families.get(term.variable, (term.variable,))
+                    given = members(term.given)
+                    powers += [(Conditional(name, given.union(chain[:i])), power) for i, name in enumerate(chain)]
             return Product.collect(powers)
 
         if not families:
@@ -126,30 +146,17 @@ class Estimand:
         return Estimand(self.target, spell(self.formula), *map(members, (self.mutable, self.given, self.guarded)))
 
     def __str__(self) -> str:
-        return self._render(TEXT)
+        return _render(self, _TEXT, str)
 
     def to_latex(self) -> str:
         """The formula for a paper."""
-        return self._render(LATEX)
+        return _render(self, _LATEX, _latex_name)
 
     def _repr_latex_(self) -> str:
         return f"${self.to_latex()}$"
 
     def __repr__(self) -> str:
         return f"<Estimand {self}>"
-
-    def _render(self, style: Style) -> str:
-        names = {name: style.name(name) for name in (*self.variables, *self.mutable, *self.given)}
-        formula = render_product(self.formula, self.target, {n: names[n] for n in self.formula.free}, style)
-        if self.guarded:
-            return style.guard.format(formula, ", ".join(names[name] for name in sorted(self.guarded)))
-        if self.is_conditional and not self.mutable:
-            return formula
-        conditions = [names[name] for name in sorted(self.given - self.mutable)]
-        if self.mutable:
-            conditions.insert(0, style.do.format(", ".join(names[name] for name in sorted(self.mutable))))
-        query = render_probability(names[self.target], conditions, style)
-        return f"{query} {'=' if self.is_conditional else style.proportional} {formula}"
 
     def to_dict(self) -> dict[str, Any]:
         """As model.json has it."""
@@ -193,3 +200,55 @@ def _product_from_list(saved: list[dict[str, Any]]) -> Product:
         return Conditional(term["p"], frozenset(term["given"]))
 
     return Product.collect((read(term), int(term["power"])) for term in saved)
+
+
+def _render(estimand: Estimand, style: Mapping[str, str], spell: Callable[[str], str]) -> str:
+    target, mutable = estimand.target, estimand.mutable
+
+    def joined(names: Nodes) -> str:
+        return ", ".join(map(spell, sorted(names)))
+
+    def probability(variable: str, conditions: list[str]) -> str:
+        return f"P({variable} {style['bar']} {', '.join(conditions)})" if conditions else f"P({variable})"
+
+    def term_text(term: Term, names: Mapping[str, str], *, is_alone: bool) -> str:
+        if isinstance(term, Conditional):
+            given = sorted(term.given, key=lambda name: (name != target, name))
+            return probability(names[term.variable], [names[name] for name in given])
+        bound = {name: f"{names[name]}'" if name in names else spell(name) for name in sorted(term.over)}
+        text = style["sum"].format(", ".join(bound.values()), product_text(term.body, {**names, **bound}))
+        return text if is_alone else f"[{text}]"
+
+    def product_text(product: Product, names: Mapping[str, str]) -> str:
+        above, below = [], []
+        for term, power in sorted(product.powers, key=lambda pair: _reading_order(product, pair[0])):
+            text = term_text(term, names, is_alone=len(product.powers) == 1)
+            above += [text] * power
+            below += [text] * -power
+        numerator = " ".join(above) or "1"
+        return style["quotient"].format(numerator, " ".join(below)) if below else numerator
+
+    formula = product_text(estimand.formula, {name: spell(name) for name in estimand.formula.free})
+    if estimand.guarded:
+        return style["guard"].format(formula, joined(estimand.guarded))
+    if estimand.is_conditional and not mutable:
+        return formula
+    conditions = [style["do"].format(joined(mutable))] if mutable else []
+    conditions += map(spell, sorted(estimand.given - mutable))
+    relation = "=" if estimand.is_conditional else style["proportional"]
+    return f"{probability(spell(target), conditions)} {relation} {formula}"
+
+
+def _reading_order(product: Product, term: Term) -> tuple[bool, int]:
+    """Causes before their effects, and sums last."""
+    if isinstance(term, Sum):
+        return True, 0
+    return False, sum(product.factor_of(name) is not None for name in term.given)
+
+
+def _latex_name(name: str) -> str:
+    if indexed := re.fullmatch(r"([A-Za-z])(\d*)", name):
+        return f"{indexed[1]}_{{{indexed[2]}}}" if indexed[2] else name
+    words = {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+    escaped = re.sub(r"[\\^~_%&#${}]", lambda found: words.get(found[0], "\\" + found[0]), name)
+    return rf"\text{{{escaped}}}"

@@ -1,4 +1,7 @@
-"""Formulas over the observed distribution: products of conditionals and of sums. All are immutable values."""
+"""Formulas over the observed distribution: products of conditionals and of sums. All are immutable values.
+
+The functions rewrite them with a graph's independences. Each step is an identity for every distribution it allows.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from ispec_tasks.graph import Nodes
+from ispec_tasks.graph.admg import ADMG, Nodes, closure
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,8 @@ class Product:
         totals: Counter[Term] = Counter()
         for term, power in powers:
             totals[term] += power
-        return cls(tuple(sorted(((term, n) for term, n in totals.items() if n), key=lambda pair: pair[0].sort_key)))
+        terms = sorted(totals, key=lambda term: term.sort_key)
+        return cls(tuple((term, totals[term]) for term in terms if totals[term]))
 
     def __mul__(self, other: Product) -> Product:
         return Product.collect(self.powers + other.powers)
@@ -77,7 +81,7 @@ class Product:
         return Product(tuple((term, power) for term, power in self.powers if term.free & wanted))
 
     def factor_of(self, variable: str) -> Conditional | None:
-        """The variable's own conditional, if that is a plain factor."""
+        """The variable's conditional, if that is a plain factor."""
         plain = (term for term, power in self.powers if power == 1 and isinstance(term, Conditional))
         return next((term for term in plain if term.variable == variable), None)
 
@@ -87,3 +91,62 @@ class Product:
             yield term
             if isinstance(term, Sum):
                 yield from term.body.terms()
+
+
+def minimal_conditional(graph: ADMG, variable: str, given: Nodes) -> Conditional:
+    """Without the conditions that make no difference."""
+    return Conditional(variable, given & graph.connected_to(variable, given))
+
+
+def sum_out(graph: ADMG, product: Product, names: Nodes) -> Product:
+    """Σ over the names. What sums to one is dropped, and what does not depend on them moves outside."""
+    for name in reversed(graph.order):
+        if name in names and (reduced := _eliminate(graph, product, name)) is not None:
+            product = reduced
+    remaining = names & product.free
+
+    def partners(name: str) -> Nodes:
+        return product.mentioning([name]).free & remaining
+
+    while remaining:
+        linked = closure([min(remaining)], partners)
+        body = product.mentioning(linked)
+        product = product / body * Product.of(Sum(linked, body))
+        remaining -= linked
+    return product
+
+
+def absorb_into_target(graph: ADMG, product: Product, target: str) -> Product:
+    """P(Y | A) P(B | Y, A) becomes P(Y | A, B) wherever it can, up to factors without Y."""
+    product = product.mentioning([target])
+    for name in graph.order:
+        if name != target:
+            product = _reverse(graph, product, target, name).mentioning([target])
+    return product
+
+
+def _eliminate(graph: ADMG, product: Product, name: str) -> Product | None:
+    """Σ over one name, if it can be done without leaving a sum."""
+    for other in graph.order:
+        if (child := product.factor_of(other)) and name in child.given:
+            product = _reverse(graph, product, name, other)
+    involved = product.mentioning([name])
+    match involved.powers:
+        case [(Conditional(variable), 1)] if variable == name:
+            return product / involved
+        case [(Sum(over, body), 1)] if (inner := _eliminate(graph, body, name)) is not None:
+            return product / involved * sum_out(graph, inner, over)
+    return None
+
+
+def _reverse(graph: ADMG, product: Product, a: str, b: str) -> Product:
+    """Bayes' rule: P(a | U) P(b | a, U) = P(b | U) P(a | b, U), if both factors can be given the same U."""
+    first, second = product.factor_of(a), product.factor_of(b)
+    if first is None or second is None or b in first.given:
+        return product
+    shared = (first.given | second.given) - {a}
+    for factor in (first, second):
+        if graph.connected_to(factor.variable, factor.given) & (shared - factor.given):
+            return product
+    swapped = Product.of(minimal_conditional(graph, b, shared), minimal_conditional(graph, a, shared | {b}))
+    return product / Product.of(first, second) * swapped

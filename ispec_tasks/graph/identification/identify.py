@@ -15,12 +15,16 @@ from itertools import pairwise
 from ispec_tasks.common import NotIdentifiable
 from ispec_tasks.graph import PAG, Nodes
 from ispec_tasks.graph.identification.cidp import is_identifiable
-from ispec_tasks.graph.identification.derivation import derive_formula
 from ispec_tasks.graph.identification.estimand import Estimand
-from ispec_tasks.graph.identification.formula import Conditional, Product
-from ispec_tasks.graph.identification.invariance import find_invariant_conditional, unstable_paths
-from ispec_tasks.graph.identification.simplification import minimal_conditional
-from ispec_tasks.graph.identification.spec import Spec, as_nodes, declare_spec
+from ispec_tasks.graph.identification.formula import Conditional, Product, minimal_conditional
+from ispec_tasks.graph.identification.invariance import (
+    Spec,
+    as_nodes,
+    declare_spec,
+    find_invariant_conditional,
+    unstable_paths,
+)
+from ispec_tasks.graph.identification.tian import derive_formula
 
 
 def identify(pag: PAG, target: str, mutable: Iterable[str], given: Iterable[str] = ()) -> Estimand:
@@ -86,7 +90,7 @@ def find_estimand(spec: Spec, given: Nodes) -> Estimand | None:
 def blocking_edges(spec: Spec, given: Nodes) -> list[str]:
     """The edges along which a shift reaches the target even when its mutable ancestors are conditioned on."""
     conditioning = given | (spec.mutable & spec.pag.possible_ancestors(given | {spec.target}))
-    paths = list(unstable_paths(spec, conditioning))
+    paths = unstable_paths(spec, conditioning)
     return list(dict.fromkeys(str(spec.pag.edge(a, b)) for path in paths for a, b in pairwise(path)))
 
 
@@ -95,13 +99,15 @@ def keep_given_features(estimand: Estimand, pag: PAG) -> Estimand:
 
     If the graph is right, the value is unchanged. No mutable variable is added.
     """
-    graph, target, formula = pag.member, estimand.target, estimand.formula
-    for name in graph.topological_order():
+    graph = pag.member
+    target = estimand.target
+    formula = estimand.formula
+    for name in graph.order:
         if name not in estimand.given or name in formula.free:
             continue
-        own = formula.factor_of(target)
-        if own is not None and graph.is_separated(target, name, own.given):
-            formula = formula / Product.of(own) * Product.of(Conditional(target, own.given | {name}))
+        factor = formula.factor_of(target)
+        if factor is not None and graph.is_separated(target, name, factor.given):
+            formula = formula / Product.of(factor) * Product.of(Conditional(target, factor.given | {name}))
         elif target not in (mechanism := minimal_conditional(graph, name, formula.free)).given:
             formula *= Product.of(Conditional(name, mechanism.given | {target}))
     return replace(estimand, formula=formula)

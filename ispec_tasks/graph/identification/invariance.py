@@ -5,14 +5,69 @@
 Picture a switch that sets the habit's mechanism. A regression on Z is stable if Z blocks every path from the switch
 to Y. Age does. Adding the habit or the pressure opens a path, since each tells something about what drives both the
 habit and Y.
+
+On a plain PAG only paths of definite status need checking. Knowledge breaks that result: a path through a node that
+may or may not be a collider can be the only open one. Such a node then counts as open if either reading leaves it so.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 
-from ispec_tasks.graph import ARROW, PAG, Nodes, find_open_path
-from ispec_tasks.graph.identification.spec import Spec, as_nodes, declare_spec
+from ispec_tasks.common import InputError, require_known
+from ispec_tasks.graph import ARROW, PAG, TAIL, Nodes, Pair
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A graph, and the variables whose mechanisms may shift (line 2 of Algorithm 1)."""
+
+    pag: PAG
+    target: str  # Y
+    mutable: Nodes  # M
+
+    @property
+    def fixed(self) -> Nodes:
+        """Every node that is not mutable."""
+        return self.pag.member.nodes - self.mutable
+
+    def check_given(self, given: Iterable[str]) -> Nodes:
+        nodes = as_nodes(given)
+        require_known(sorted(nodes), self.pag.nodes, where="given")
+        if self.target in nodes:
+            raise InputError(f"The target '{self.target}' cannot also be given. Remove it from 'given'.")
+        return nodes
+
+
+def as_nodes(names: Iterable[str] | None) -> Nodes:
+    if names is None:
+        return frozenset()
+    return frozenset([names] if isinstance(names, str) else names)
+
+
+def check_mutable(mutable: Iterable[str], variables: Iterable[str], target: str, site: str | None) -> None:
+    names = sorted(as_nodes(mutable))
+    require_known(names, variables, where="mutable")
+    if target in names:
+        raise InputError(
+            f"The target '{target}' cannot be mutable: nothing predicts an outcome whose own mechanism may change "
+            "at will. Remove it from 'mutable', and recalibrate at the new site instead."
+        )
+    if site in names:
+        raise InputError(f"The site '{site}' cannot be mutable. Name the variables that it changes instead.")
+
+
+def declare_spec(pag: PAG, target: str, mutable: Iterable[str] | None) -> Spec:
+    """With no mutable variables named, the conservative spec: the site's possible children but the target."""
+    if not isinstance(pag, PAG):
+        raise InputError(f"Expected a PAG, not {type(pag).__name__}. Build one with PAG.from_edges or learn_pag.")
+    require_known([target], pag.nodes, where="target")
+    if mutable is None:
+        return Spec(pag, target, pag.possible_children[pag.site] - {target} if pag.site else frozenset())
+    names = as_nodes(mutable)
+    check_mutable(names, pag.nodes, target, site=None)
+    return Spec(pag, target, names)
 
 
 def is_invariant(pag: PAG, target: str, mutable: Iterable[str], given: Iterable[str] = ()) -> bool:
@@ -59,17 +114,6 @@ def unstable_paths(spec: Spec, given: Nodes) -> Iterator[list[str]]:
             yield path
 
 
-def path_of_influence(pag: PAG, variable: str, target: str, given: Nodes, within: Nodes) -> list[str] | None:
-    """The theorem's three conditions for one variable, in the graph over `within`."""
-    neighbours = list(pag.marks[variable])
-    if variable in given:  # 1: only visible edges out of it are harmless
-        neighbours = [other for other in neighbours if (variable, other) not in pag.visible_edges]
-    elif variable not in pag.possible_ancestors(given & within, within):  # 3: edges into it are harmless
-        neighbours = [other for other in neighbours if pag.marks[other][variable] is not ARROW]
-    # 2: for a possible ancestor of what is given, no edge is harmless.
-    return find_open_path(pag, [(variable, other) for other in neighbours], target, given, within - {variable})
-
-
 def find_invariant_conditional(spec: Spec, given: Nodes) -> Nodes | None:
     """`given` plus the mutable variables that make the conditional invariant, or None if none do.
 
@@ -82,3 +126,67 @@ def find_invariant_conditional(spec: Spec, given: Nodes) -> Nodes | None:
         if not any(unstable_paths(spec, given | added)):
             return given | added
     return None
+
+
+def path_of_influence(pag: PAG, variable: str, target: str, given: Nodes, within: Nodes) -> list[str] | None:
+    """A shortest open walk `within` by which a change in the variable's mechanism can alter P(target | given).
+
+    The numbers are the three conditions of [Zhang 2008b, Theorem 30].
+    """
+    others = within - {variable}
+    open_colliders = pag.possible_ancestors(given & others, others)
+    neighbours = list(pag.marks[variable])
+    if variable in given:  # 1: only visible edges out of it are harmless
+        neighbours = [other for other in neighbours if (variable, other) not in pag.visible_edges]
+    elif variable not in pag.possible_ancestors(given & within, within):  # 3: edges into it are harmless
+        neighbours = [other for other in neighbours if pag.marks[other][variable] is not ARROW]
+    # 2: for a possible ancestor of what is given, no edge is harmless.
+
+    def can_pass(a: str, b: str, c: str) -> bool:
+        if b not in given and _can_be_non_collider(pag, a, b, c):
+            return True
+        return b in open_colliders and _can_be_collider(pag, a, b, c)
+
+    walks = _walks(pag, [(variable, other) for other in neighbours], can_pass, others)
+    return next((walk for walk in walks if walk[-1] == target), None)
+
+
+def possibly_confounded_with(pag: PAG, nodes: Nodes, within: Nodes) -> Nodes:
+    """The pc-component: all that collider paths without visible edges join to the nodes [Jaber 2019]."""
+
+    def is_invisible(a: str, b: str) -> bool:
+        return (a, b) not in pag.visible_edges and (b, a) not in pag.visible_edges
+
+    def can_pass(a: str, b: str, c: str) -> bool:
+        return _can_be_collider(pag, a, b, c) and is_invisible(b, c)
+
+    first_edges = [(a, b) for a in nodes for b in pag.marks[a] if is_invisible(a, b)]
+    return nodes.union(walk[-1] for walk in _walks(pag, first_edges, can_pass, within - nodes))
+
+
+def _walks(pag: PAG, first_edges: Iterable[Pair], can_pass: Callable[..., bool], within: Nodes) -> Iterator[list[str]]:
+    """A shortest walk to each edge that can be reached, breadth first."""
+    walks = [[a, b] for a, b in first_edges if b in within]
+    taken = {(a, b) for a, b in walks}
+    for walk in walks:
+        yield walk
+        previous, node = walk[-2:]
+        for following in pag.marks[node]:
+            is_new = following != previous and following in within and (node, following) not in taken
+            if is_new and can_pass(previous, node, following):
+                taken.add((node, following))
+                walks.append([*walk, following])
+
+
+def _can_be_collider(pag: PAG, a: str, b: str, c: str) -> bool:
+    left, right = pag.marks[a][b], pag.marks[c][b]
+    if left is ARROW and right is ARROW:
+        return True
+    return pag.carries_knowledge and left is not TAIL and right is not TAIL and c in pag.marks[a]
+
+
+def _can_be_non_collider(pag: PAG, a: str, b: str, c: str) -> bool:
+    left, right = pag.marks[a][b], pag.marks[c][b]
+    if left is ARROW and right is ARROW:
+        return False
+    return left is TAIL or right is TAIL or c not in pag.marks[a] or pag.carries_knowledge

@@ -8,15 +8,16 @@ with a different estimand is tried. Past that, features are dropped one at a tim
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations, islice
 
 from ispec_tasks.graph import Nodes
 from ispec_tasks.graph.identification.estimand import Estimand
 from ispec_tasks.graph.identification.identify import blocking_edges, find_estimand, is_stable, keep_given_features
-from ispec_tasks.graph.identification.maximal_sets import find_maximal_sets
-from ispec_tasks.graph.identification.spec import Spec
+from ispec_tasks.graph.identification.invariance import Spec, find_invariant_conditional
 from ispec_tasks.study import SearchSettings
 
 Losses = Callable[[Sequence[Estimand]], Sequence[float]]  # infinite for one that was too dear to score
@@ -63,7 +64,7 @@ def search(
         sizes = range(len(features), -1, -1)
         trials.run(frozenset(subset) for size in sizes for subset in combinations(sorted(features), size))
     else:
-        _search_from_maximal_sets(trials, spec, features, settings.budget)
+        trials.run_from_maximal_sets(features)
     candidates = trials.ranked()
     left_out = _explain_left_out(spec, candidates[0].estimand, features, unusable) if candidates else {}
     return SearchResult(candidates, left_out, trials.stopped)
@@ -74,19 +75,19 @@ class _Trials:
 
     def __init__(self, spec: Spec, losses: Losses, budget: int) -> None:
         self._spec, self._score, self._budget = spec, losses, budget
-        self.simplified: dict[Nodes, Estimand | None] = {}
+        self._simplified: dict[Nodes, Estimand | None] = {}
         self._fitted: dict[Nodes, Estimand] = {}
         self._losses: dict[Estimand, float] = {}
         self.stopped = False
 
     def run(self, sets: Iterable[Nodes]) -> list[Nodes]:
         """Try the sets that are new, and return them."""
-        room = self._budget - len(self.simplified)
-        fresh = list(islice((given for given in sets if given not in self.simplified), room + 1))
+        room = self._budget - len(self._simplified)
+        fresh = list(islice((given for given in sets if given not in self._simplified), room + 1))
         self.stopped |= len(fresh) > room
         fresh = fresh[:room]
         for given in fresh:
-            self.simplified[given] = estimand = find_estimand(self._spec, given)
+            self._simplified[given] = estimand = find_estimand(self._spec, given)
             if estimand is not None:
                 self._fitted[given] = keep_given_features(estimand, self._spec.pag)
         unscored = [estimand for estimand in dict.fromkeys(self._fitted.values()) if estimand not in self._losses]
@@ -94,7 +95,7 @@ class _Trials:
             self._losses.update(zip(unscored, self._score(unscored), strict=True))
         return fresh
 
-    def loss(self, given: Nodes) -> float:
+    def _loss(self, given: Nodes) -> float:
         return self._losses[self._fitted[given]] if given in self._fitted else math.inf
 
     def ranked(self) -> tuple[Candidate, ...]:
@@ -105,37 +106,35 @@ class _Trials:
         scored = [estimand for estimand, loss in self._losses.items() if loss < math.inf]
         return tuple(Candidate(estimand, self._losses[estimand]) for estimand in sorted(scored, key=rank))
 
+    def run_from_maximal_sets(self, features: Nodes) -> None:
+        starts: list[Nodes] = []
+        for conditional in (False, True):
+            sets, is_complete = find_maximal_sets(self._spec, features, budget=self._budget, conditional=conditional)
+            self.stopped |= not is_complete
+            starts += sets
+        starts = self.run(dict.fromkeys(starts))
 
-def _search_from_maximal_sets(trials: _Trials, spec: Spec, features: Nodes, budget: int) -> None:
-    starts: list[Nodes] = []
-    for conditional in (False, True):
-        maximal = find_maximal_sets(spec, features, budget=budget, conditional=conditional)
-        trials.stopped |= not maximal.complete
-        starts += maximal.sets
-    starts = trials.run(dict.fromkeys(starts))
+        level = [given for given in starts if len(given) <= _SMALL]
+        while level:
+            level = self.run(dict.fromkeys(subset for given in level for subset in self._useful_subsets(given)))
 
-    level = [given for given in starts if len(given) <= _SMALL]
-    while level:
-        level = trials.run(dict.fromkeys(subset for given in level for subset in _useful_subsets(trials, spec, given)))
+        leader = min((given for given in starts if len(given) > _SMALL), key=self._loss, default=None)
+        while leader is not None:
+            best = min(self.run(self._useful_subsets(leader)), key=self._loss, default=None)
+            improved = best is not None and self._loss(best) < self._loss(leader) * (1 - _WORTHWHILE)
+            leader = best if improved else None
 
-    leader = min((given for given in starts if len(given) > _SMALL), key=trials.loss, default=None)
-    while leader is not None:
-        best = min(trials.run(_useful_subsets(trials, spec, leader)), key=trials.loss, default=None)
-        improved = best is not None and trials.loss(best) < trials.loss(leader) * (1 - _WORTHWHILE)
-        leader = best if improved else None
-
-
-def _useful_subsets(trials: _Trials, spec: Spec, given: Nodes) -> list[Nodes]:
-    """The set less one feature, for each feature whose absence could give a better estimand."""
-    estimand = trials.simplified[given]
-    if estimand is None:
-        return [given - {name} for name in sorted(given)]
-    if estimand.is_conditional:
-        graph = spec.pag.member
-        available = given | (spec.mutable & graph.ancestors(given | {spec.target}))
-        if graph.connected_to(spec.target, frozenset(estimand.inputs)).isdisjoint(available - set(estimand.inputs)):
-            return []
-    return [given - {name} for name in estimand.inputs if name in given]
+    def _useful_subsets(self, given: Nodes) -> list[Nodes]:
+        """The set less one feature, for each feature whose absence could give a better estimand."""
+        spec, estimand = self._spec, self._simplified[given]
+        if estimand is None:
+            return [given - {name} for name in sorted(given)]
+        if estimand.is_conditional:
+            graph, inputs = spec.pag.member, frozenset(estimand.inputs)
+            available = given | (spec.mutable & graph.ancestors(given | {spec.target}))
+            if graph.connected_to(spec.target, inputs).isdisjoint(available - inputs):
+                return []
+        return [given - {name} for name in estimand.inputs if name in given]
 
 
 def _explain_left_out(spec: Spec, best: Estimand, features: Nodes, unusable: Mapping[str, str]) -> dict[str, str]:
@@ -153,3 +152,69 @@ def _explain_left_out(spec: Spec, best: Estimand, features: Nodes, unusable: Map
             edges = ", ".join(blocking_edges(spec, best.given | {name}))
             reasons[name] = f"With it, a shift could reach the prediction along {edges}."
     return reasons
+
+
+def find_maximal_sets(
+    spec: Spec, features: Nodes, *, budget: int, conditional: bool = False
+) -> tuple[list[Nodes], bool]:
+    """The largest stable sets of features, and whether `budget` tries sufficed to find them all.
+
+    Adding an ancestor of the target or of a feature never spoils a stable set, and among sets that are closed
+    under ancestors, every subset of a stable set is stable. So we start from all features. While a set fails,
+    we find a minimal core that fails, and branch on which member of the core to drop, with its descendants.
+    With `conditional`, only sets whose estimand is an ordinary conditional count.
+    """
+    pag = spec.pag
+    # An intervention cuts the paths through a mutable variable; conditioning does not.
+    within = pag.member.nodes if conditional else spec.fixed
+
+    @cache
+    def holds(given: Nodes) -> bool:
+        return find_invariant_conditional(spec, given) is not None if conditional else is_stable(spec, given)
+
+    def fails_with_ancestors(names: list[str]) -> bool:
+        return not holds(features & pag.possible_ancestors([spec.target, *names], within))
+
+    order = [name for name in pag.member.order if name in features]
+    found: list[Nodes] = []
+    cores: list[list[str]] = []
+    waiting = {features}
+    for _ in range(budget):
+        if not waiting:
+            break
+        given = max(waiting, key=lambda names: (len(names), sorted(names)))
+        waiting.remove(given)
+        if any(given <= stable for stable in found):
+            continue
+        core = next((core for core in cores if given.issuperset(core)), None)
+        if core is None:
+            if holds(given):
+                found.append(given)
+                continue
+            core = _minimal_core([name for name in order if name in given], fails_with_ancestors)
+            cores.append(core)
+        waiting.update(given - pag.possible_descendants([name], within) for name in core)
+
+    # Circles and knowledge can bend the two facts above, so single features get a second chance.
+    if not found and holds(frozenset()):
+        found.append(frozenset())
+    grown = {_grow(start, order, holds) for start in found}
+    maximal = [given for given in grown if not any(given < other for other in grown)]
+    return sorted(maximal, key=lambda names: (-len(names), sorted(names))), not waiting
+
+
+def _minimal_core(names: list[str], fails: Callable[[list[str]], bool]) -> list[str]:
+    """Each member is the end of the shortest prefix that still fails, found by bisection."""
+    core: list[str] = []
+    remaining = len(names)
+    while remaining and not fails(core):
+        remaining = bisect_left(range(remaining), True, key=lambda length: fails([*core, *names[:length]])) - 1
+        core.append(names[remaining])
+    return core
+
+
+def _grow(given: Nodes, names: list[str], holds: Callable[[Nodes], bool]) -> Nodes:
+    for name in names:
+        if holds(given | {name}):
+            given |= {name}
+    return given

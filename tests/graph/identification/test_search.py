@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from ispec_tasks import PAG, Knowledge
-from ispec_tasks.graph.discovery import Findings
-from ispec_tasks.graph.discovery.orientation.evidence import evidence_from_mag
+from ispec_tasks.graph.discovery import Skeleton
 from ispec_tasks.graph.identification import advise, declare_spec, search
 from ispec_tasks.study import SearchSettings
 from ispec_tasks.study.yaml_values import parse_yaml
@@ -48,7 +47,7 @@ def test_a_search_that_stops_at_its_budget_says_so(strategy):
 
 def test_advice_names_the_edge_and_the_lines_to_paste():
     pag = PAG.from_edges(["lab_time o-> died", "age o-> died"])
-    findings = Findings(evidence_from_mag(pag.member, None))
+    findings = Skeleton.of_mag(pag.member, None)
     advice = advise(declare_spec(pag, "died", ["lab_time"]), findings, Knowledge(), has_constant=False)
     assert advice.edges == ("lab_time o-> died",)
     assert "knowledge:\n  causes_nothing: [lab_time]" in [suggestion.lines for suggestion in advice.suggestions]
@@ -63,7 +62,7 @@ def test_every_suggestion_works_when_its_lines_are_pasted():
         spec = declare_spec(pag_of(truth), target, mutable)
         if search(spec, more_is_better, SearchSettings()).best is not None:
             continue
-        findings = Findings(evidence_from_mag(spec.pag.member, None))
+        findings = Skeleton.of_mag(spec.pag.member, None)
         for suggestion in advise(spec, findings, Knowledge(), has_constant=False).suggestions:
             pasted = parse_yaml(suggestion.lines, source="advice")
             pag = findings.to_pag(Knowledge(**pasted.get("knowledge", {})))

@@ -4,24 +4,27 @@ from __future__ import annotations
 
 import contextlib
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ispec_tasks.common import InputError
 from ispec_tasks.data.cohort import EncodedCohort
-from ispec_tasks.graph import MarkedGraph, read_general_graph
-from ispec_tasks.graph.discovery.independence.interface import FunctionTest, IndependenceTest
-from ispec_tasks.graph.discovery.independence.sampling import subsample
+from ispec_tasks.graph.discovery.sampling import subsample
+from ispec_tasks.graph.formats import read_general_graph
+from ispec_tasks.graph.marked import MarkedGraph
 from ispec_tasks.stats import Floats
+
+PValueFunction = Callable[[str, str, Sequence[str]], float]
 
 _MAX_ROWS = {"kci": 500, "chisq": 50_000, "gsq": 50_000}  # a kernel's cost is cubic in its rows
 _MAX_KERNEL_VARIABLES = 30  # more would take hours
 _BINS = 4  # more would leave most cells of a table empty
 
 
-def causal_learn_test(name: str, data: EncodedCohort, nodes: Sequence[str]) -> IndependenceTest:
+def causal_learn_test(name: str, data: EncodedCohort, nodes: Sequence[str]) -> tuple[PValueFunction, list[str]]:
+    """The test of this name, and notes on how the data were changed for it."""
     from causallearn.utils.cit import CIT
 
     if name == "kci" and len(nodes) > _MAX_KERNEL_VARIABLES:
@@ -51,10 +54,7 @@ def causal_learn_test(name: str, data: EncodedCohort, nodes: Sequence[str]) -> I
         except ValueError as error:
             raise InputError(f"The {name} test failed on '{x}' and '{y}': {error} Use the default test.") from None
 
-    test = FunctionTest(p_value, list(data.variables), data.site)
-    test.max_sets, test.max_sets_if_strong = IndependenceTest.max_sets, IndependenceTest.max_sets_if_strong
-    test.notes += notes
-    return test
+    return p_value, notes
 
 
 def _binned(data: EncodedCohort, name: str) -> Floats:
@@ -64,7 +64,7 @@ def _binned(data: EncodedCohort, name: str) -> Floats:
     return np.searchsorted(np.quantile(values, np.arange(1, _BINS) / _BINS), values).astype(float)
 
 
-def causal_learn_fci(test: IndependenceTest, names: Sequence[str], *, alpha: float, depth: int | None) -> MarkedGraph:
+def causal_learn_fci(test: PValueFunction, names: Sequence[str], *, alpha: float, depth: int | None) -> MarkedGraph:
     """Its graph as it comes, legal or not. It gets no knowledge, because knowledge makes it add tails."""
     from causallearn.search.ConstraintBased.FCI import fci
     from causallearn.utils.cit import CIT_Base, register_ci_test
@@ -72,18 +72,12 @@ def causal_learn_fci(test: IndependenceTest, names: Sequence[str], *, alpha: flo
     class Adapter(CIT_Base):  # type: ignore[misc]
         method = "ispec"
 
-        def __init__(self, data: Floats, ask: IndependenceTest, names: Sequence[str]) -> None:
-            super().__init__(data)
-            self._ask, self._names = ask, names
-
         def __call__(self, x: int, y: int, given: Any = None) -> float:
-            return self._ask(self._names[x], self._names[y], [self._names[other] for other in given or ()])
+            return test(names[x], names[y], [names[other] for other in given or ()])
 
     register_ci_test("ispec", Adapter)
-    placeholder = np.zeros((len(names), len(names)))  # the adapter holds the data; only the shape is read
+    placeholder = np.zeros((len(names), len(names)))  # the test holds the data; only the shape is read
+    depth = -1 if depth is None else depth
     with contextlib.redirect_stdout(io.StringIO()):
-        graph, _ = fci(
-            placeholder, "ispec", alpha, -1 if depth is None else depth,
-            show_progress=False, node_names=list(names), ask=test, names=names,
-        )  # fmt: skip
+        graph, _ = fci(placeholder, "ispec", alpha, depth, show_progress=False, node_names=list(names))
     return read_general_graph(graph)

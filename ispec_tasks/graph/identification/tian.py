@@ -12,10 +12,15 @@ what a person would write, where CIDP's own quotients of sums would first need h
 
 from __future__ import annotations
 
-from ispec_tasks.graph import ADMG, Nodes, closure
-from ispec_tasks.graph.identification.formula import Conditional, Product
-from ispec_tasks.graph.identification.simplification import absorb_into_target, minimal_conditional, sum_out
-from ispec_tasks.graph.identification.spec import Spec
+from ispec_tasks.graph.admg import ADMG, Nodes, closure
+from ispec_tasks.graph.identification.formula import (
+    Conditional,
+    Product,
+    absorb_into_target,
+    minimal_conditional,
+    sum_out,
+)
+from ispec_tasks.graph.identification.invariance import Spec
 
 
 def derive_formula(spec: Spec, given: Nodes) -> Product | None:
@@ -51,7 +56,8 @@ def _relevant_districts(graph: ADMG, target: str, observed: Nodes, intervened: N
     """The factors Q[district] that do not cancel when the result is normalised over the target."""
     ancestors = graph.ancestors(observed, within=graph.nodes - intervened)
     varying = (ancestors - observed) | {target}
-    scopes = {district: graph.with_parents(district) & varying for district in graph.districts(ancestors)}
+    districts = dict.fromkeys(graph.district(node, ancestors) for node in sorted(ancestors))
+    scopes = {district: graph.with_parents(district) & varying for district in districts}
     linked = closure([target], lambda name: [other for scope in scopes.values() if name in scope for other in scope])
     return [district for district, scope in scopes.items() if scope & linked]
 
@@ -76,8 +82,8 @@ def _district_factor(graph: ADMG, district: Nodes, target: str, observed: Nodes)
     # Variables that will be summed or normalised over come last, so that the others' factors drop out.
     order = graph.topological_order(late=(graph.nodes - (district & observed)) | {target})
     order = [name for name in order if name in ancestors]
-    chain = (minimal_conditional(graph, name, frozenset(order[:i])) for i, name in enumerate(order) if name in current)
-    factor = Product.of(*chain)
+    earlier_than = {name: frozenset(order[:i]) for i, name in enumerate(order)}
+    factor = Product.of(*(minimal_conditional(graph, name, earlier_than[name]) for name in current))
     for ancestors, enclosing in later_steps:
         marginal = sum_out(graph, factor, current - ancestors)
         factor = Product()

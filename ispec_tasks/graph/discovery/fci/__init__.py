@@ -1,1 +1,0 @@
-"""FCI: start with every pair joined, and remove each edge that some other variables explain away."""

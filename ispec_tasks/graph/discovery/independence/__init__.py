@@ -1,1 +1,0 @@
-"""Are two variables linked once others are known? The tests, and the covariances that they are read from."""

@@ -1,1 +1,0 @@
-"""The score search: look for the graph that explains the data best with the fewest edges."""
