@@ -9,7 +9,7 @@ The true graph, with hidden variables in brackets:
     died -> lab_time
     hospital, died -> vasopressor -> mean_bp, lactate          [severity] -> mean_bp, lactate
 
-Death's own mechanism is the same everywhere: mortality differs because age and chronic disease do. The
+Death's mechanism is the same everywhere: mortality differs because age and chronic disease do. The
 coefficients are round, clinically plausible guesses. Only the sizes, the mortality and lab time follow the paper.
 
 The last line is not in the paper's cohort. H1 gives a vasopressor to most of the dying, H2 to some, and H3 turns to
@@ -18,8 +18,8 @@ comfort care and withholds it. The drug raises the pressure and the lactate, and
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,54 +31,41 @@ from ispec_tasks.common import layouts, require_folder, writing_folder
 from ispec_tasks.stats import Floats, Integers
 
 _MARKER = "SIMULATED.txt"
+_ADMIT_TYPES = np.array(["scheduled surgical", "medical", "unscheduled surgical"])
 _FIRST_DAY = np.datetime64("2016-02-01T00:00", "m")
 
 
-@dataclass(frozen=True)
-class _Hospital:
+class _Hospital(NamedTuple):
     name: str
     patients: int
     mean_age: float
     chronic_rate: float  # relative to the first hospital's
     surgical_habit: float
     assay_offset: float  # of bicarbonate, in standard deviations, and the reverse for urine charting
-    morning_if_died: float
-    morning_if_survived: float
-    vasopressor_if_died: float
-    vasopressor_if_survived: float
+    morning: tuple[float, float]  # the chance for those who die, and for the others
+    vasopressor: tuple[float, float]  # likewise
 
 
 _HOSPITALS = (
-    _Hospital("H1", 16_608, 58, 1.0, 0.0, 0.0, 0.65, 0.4, 0.8, 0.15),
-    _Hospital("H2", 5_621, 70, 1.7, -0.5, 0.4, 0.5, 0.5, 0.55, 0.25),
-    _Hospital("H3", 2_558, 74, 2.0, -0.9, -0.4, 0.4, 0.65, 0.1, 0.6),
+    _Hospital("H1", 16_608, 58, 1.0, 0.0, 0.0, (0.65, 0.4), (0.8, 0.15)),
+    _Hospital("H2", 5_621, 70, 1.7, -0.5, 0.4, (0.5, 0.5), (0.55, 0.25)),
+    _Hospital("H3", 2_558, 74, 2.0, -0.9, -0.4, (0.4, 0.65), (0.1, 0.6)),
 )
-
-
-@dataclass(frozen=True)
-class _Measurement:
-    name: str
-    median: float
-    log_spread: float
-    severity: float  # its correlation with the hidden severity
-    readings: float  # in a day, on average
-    decimals: int
-
-
-_MEASUREMENTS = (
-    _Measurement("heart_rate", 92, 0.2, 0.4, 5, 0),
-    _Measurement("systolic_bp", 118, 0.16, -0.45, 5, 0),
-    _Measurement("temperature", 37.2, 0.018, 0.2, 4, 1),
-    _Measurement("gcs", 13.5, 0.28, -0.6, 3, 0),
-    _Measurement("pao2", 110, 0.3, -0.4, 1.2, 0),
-    _Measurement("bun", 20, 0.6, 0.5, 2, 0),
-    _Measurement("urine", 400, 0.6, -0.45, 4, 0),
-    _Measurement("sodium", 139, 0.03, 0.1, 2, 0),
-    _Measurement("potassium", 4.1, 0.13, 0.2, 2, 1),
-    _Measurement("bicarbonate", 24, 0.17, -0.45, 2, 0),
-    _Measurement("bilirubin", 0.8, 0.8, 0.3, 0.7, 1),
-    _Measurement("wbc", 11, 0.45, 0.3, 2, 1),
-)
+# The median, the spread of its log, the correlation with severity, readings a day, and decimals.
+_MEASUREMENTS = {
+    "heart_rate": (92, 0.2, 0.4, 5, 0),
+    "systolic_bp": (118, 0.16, -0.45, 5, 0),
+    "temperature": (37.2, 0.018, 0.2, 4, 1),
+    "gcs": (13.5, 0.28, -0.6, 3, 0),
+    "pao2": (110, 0.3, -0.4, 1.2, 0),
+    "bun": (20, 0.6, 0.5, 2, 0),
+    "urine": (400, 0.6, -0.45, 4, 0),
+    "sodium": (139, 0.03, 0.1, 2, 0),
+    "potassium": (4.1, 0.13, 0.2, 2, 1),
+    "bicarbonate": (24, 0.17, -0.45, 2, 0),
+    "bilirubin": (0.8, 0.8, 0.3, 0.7, 1),
+    "wbc": (11, 0.45, 0.3, 2, 1),
+}
 
 
 def write_simulated_extracts(folder: Path, *, scale: float = 1.0) -> None:
@@ -89,13 +76,13 @@ def write_simulated_extracts(folder: Path, *, scale: float = 1.0) -> None:
     stays = pd.concat([_simulate_stays(hospital, round(hospital.patients * scale), random) for hospital in _HOSPITALS])
     stays = stays.sort_values(["admitted", "patient_id"], kind="stable", ignore_index=True)
     stays.insert(0, "stay_id", [f"{number:07d}" for number in range(1, len(stays) + 1)])
-    measurements = pd.concat([table for kind in _MEASUREMENTS for table in _simulate_readings(kind, stays, random)])
+    measurements = pd.concat([_simulate_readings(name, stays, random) for name in _MEASUREMENTS])
     measurements = measurements.drop_duplicates().sort_values(["stay_id", "time"], kind="stable")
     measurements["stay_id"] = stays["stay_id"].take(measurements["stay_id"]).array
     stays = stays.assign(**_simulate_treatment(stays, random))
     with writing_folder(folder, layouts.EXTRACTS) as fresh:
         (fresh / _MARKER).write_text("These extracts are simulated. They describe no real patient.\n", newline="\n")
-        _write(stays.drop(columns=["severity", "assay_offset"]), fresh / "stays.csv")
+        _write(stays.drop(columns=["severity", "assay_offset", "chance_of_treatment"]), fresh / "stays.csv")
         _write(measurements, fresh / "measurements.csv")
 
 
@@ -114,15 +101,15 @@ def _simulate_stays(hospital: _Hospital, n_cohort: int, random: np.random.Random
     patients = np.arange(n)
     patients[is_readmission] = random.choice(n_cohort, sizes[3], replace=False)
 
-    age = np.where(is_child, random.randint(1, 16, n), random.normal(hospital.mean_age, 15, n).clip(16, 100).round())[
-        patients
-    ]
+    child_age = random.randint(1, 16, n)
+    adult_age = random.normal(hospital.mean_age, 15, n).clip(16, 100).round()
+    age = np.where(is_child, child_age, adult_age)[patients]
     chronic = (random.random_sample((3, n)) < hospital.chronic_rate * np.array([[0.05], [0.025], [0.01]]))[:, patients]
     severity, reason = random.normal(size=(2, n))
     urgency = reason - hospital.surgical_habit + random.logistic(size=n)
     log_odds = -3.7 + 0.04 * (age - 58) + np.array([1.0, 0.9, 0.7]) @ chronic + 1.4 * severity + 0.6 * reason
     died = random.random_sample(n) < special.expit(log_odds)
-    is_morning = random.random_sample(n) < np.where(died, hospital.morning_if_died, hospital.morning_if_survived)
+    is_morning = random.random_sample(n) < np.where(died, *hospital.morning)
     # Only survivors come back.
     is_possible = ~(is_readmission & died[patients])
 
@@ -135,9 +122,7 @@ def _simulate_stays(hospital: _Hospital, n_cohort: int, random: np.random.Random
         "admitted": (_FIRST_DAY + start).astype("datetime64[s]"),
         "discharged": (_FIRST_DAY + start + minutes).astype("datetime64[s]"),
         "age": age.astype(int),
-        "admit_type": np.array(["scheduled surgical", "medical", "unscheduled surgical"])[
-            np.digitize(urgency, [-1.2, 2.4])
-        ],
+        "admit_type": _ADMIT_TYPES[np.digitize(urgency, [-1.2, 2.4])],
         "metastatic_cancer": chronic[0].astype(int),
         "hematologic_malignancy": chronic[1].astype(int),
         "aids": chronic[2].astype(int),
@@ -145,16 +130,13 @@ def _simulate_stays(hospital: _Hospital, n_cohort: int, random: np.random.Random
         "died": died.astype(int),
         "severity": severity,
         "assay_offset": hospital.assay_offset,
+        "chance_of_treatment": np.where(died, *hospital.vasopressor),
     }
     return pd.DataFrame(table)[is_possible]
 
 
 def _simulate_treatment(stays: pd.DataFrame, random: np.random.RandomState) -> dict[str, Floats | Integers]:
-    chances = np.zeros(len(stays))
-    for hospital in _HOSPITALS:
-        own = np.where(stays["died"], hospital.vasopressor_if_died, hospital.vasopressor_if_survived)
-        chances = np.where(stays["hospital"] == hospital.name, own, chances)
-    is_treated = random.random_sample(len(stays)) < chances
+    is_treated = random.random_sample(len(stays)) < stays["chance_of_treatment"].to_numpy()
     severity, noise = stays["severity"].to_numpy(), random.normal(size=(2, len(stays)))
     return {
         "vasopressor": is_treated.astype(int),
@@ -163,23 +145,22 @@ def _simulate_treatment(stays: pd.DataFrame, random: np.random.RandomState) -> d
     }
 
 
-def _simulate_readings(kind: _Measurement, stays: pd.DataFrame, random: np.random.RandomState) -> list[pd.DataFrame]:
-    """Readings from 12 hours before admission to 30 after, at random times, so some stays have gaps."""
-    level = kind.severity * stays["severity"].to_numpy() + np.sqrt(1 - kind.severity**2) * random.normal(
-        size=len(stays)
-    )
-    level += {"bun": 0.02, "systolic_bp": 0.01}.get(kind.name, 0) * (stays["age"].to_numpy() - 60)
-    level += {"bicarbonate": 1, "urine": -1}.get(kind.name, 0) * stays["assay_offset"].to_numpy()
+def _simulate_readings(name: str, stays: pd.DataFrame, random: np.random.RandomState) -> pd.DataFrame:
+    """From 12 hours before admission to 30 after, at random times, so some stays have none."""
+    median, log_spread, correlation, per_day, decimals = _MEASUREMENTS[name]
+    level = correlation * stays["severity"].to_numpy()
+    level += np.sqrt(1 - correlation**2) * random.normal(size=len(stays))
+    level += {"bun": 0.02, "systolic_bp": 0.01}.get(name, 0) * (stays["age"].to_numpy() - 60)
+    level += {"bicarbonate": 1, "urine": -1}.get(name, 0) * stays["assay_offset"].to_numpy()
 
-    owners = np.repeat(np.arange(len(stays)), random.poisson(kind.readings * 42 / 24, len(stays)))
-    times = stays["admitted"].to_numpy()[owners] + 60 * random.randint(-12 * 60, 30 * 60, len(owners))
-    values = kind.median * np.exp(kind.log_spread * (level[owners] + random.normal(scale=0.25, size=len(owners))))
-    in_stay = times <= stays["discharged"].to_numpy()[owners]
-
-    def table(name: str, readings: Floats) -> pd.DataFrame:
-        return pd.DataFrame({"stay_id": owners, "time": times, "variable": name, "value": readings})[in_stay]
-
-    tables = [table(kind.name, (values.clip(3, 15) if kind.name == "gcs" else values).round(kind.decimals))]
-    if kind.name == "pao2":
-        tables.append(table("fio2", ((0.4 - 0.1 * level[owners]).clip(0.21, 1)).round(2)))
-    return tables
+    rows = np.repeat(np.arange(len(stays)), random.poisson(per_day * 42 / 24, len(stays)))
+    times = stays["admitted"].to_numpy()[rows] + 60 * random.randint(-12 * 60, 30 * 60, len(rows))
+    values = median * np.exp(log_spread * (level[rows] + random.normal(scale=0.25, size=len(rows))))
+    if name == "gcs":
+        values = values.clip(3, 15)
+    table = pd.DataFrame({"stay_id": rows, "time": times, "variable": name, "value": values.round(decimals)})
+    in_stay = times <= stays["discharged"].to_numpy()[rows]
+    if name != "pao2":
+        return table[in_stay]
+    fio2 = table.assign(variable="fio2", value=(0.4 - 0.1 * level[rows]).clip(0.21, 1).round(2))
+    return pd.concat([table[in_stay], fio2[in_stay]])

@@ -3,7 +3,7 @@
     x0 --> habit --> x3 --> y --> x7          [hidden] --> habit
                                               [hidden] --> x5
 
-Each seed draws another acyclic graph, with hidden causes. Sites differ in the habits' own equations, and a habit has
+Each seed draws another acyclic graph, with hidden causes. Sites differ in the habits' equations, and a habit has
 one of three roles:
 
 | Role | Causes the outcome | Shares a hidden cause with |
@@ -19,7 +19,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, product
 from typing import Literal
 
 import networkx as nx
@@ -30,7 +30,8 @@ from ispec_tasks.stats import Floats
 
 Role = Literal["sign", "cause", "both"]
 Shift = Literal["level", "slope", "spread", "confounding"]
-TARGET, SITE = "y", "site"
+_Policy = dict[Shift, float]  # how one site sets one variable
+TARGET = "y"
 
 _BENDS: tuple[Callable[[Floats], Floats], ...] = (
     lambda x: x,
@@ -45,6 +46,7 @@ _RANGES: dict[Shift, tuple[float, float, float]] = {
     "spread": (0.6, 1.6, 2.5),
     "confounding": (0.6, 1.8, -1.5),
 }
+_USUAL_POLICY: _Policy = {"level": 0.0, "slope": 1.0, "spread": 1.0, "confounding": 1.2}
 _TEST_ROWS = 20_000
 
 
@@ -89,18 +91,16 @@ def simulate_system(seed: int, family: Family = Family()) -> System:
     """
     rng = np.random.default_rng(seed)
     graph, roles = _draw_graph(rng, family)
-    equations = _Equations(rng, graph, list(roles), family)
+    sample = _draw_equations(rng, graph, family)
+    *by_site, changed = _draw_policies(rng, list(roles), family)
 
-    policies = {habit: _draw_policies(rng, family) for habit in roles}
-    sites = [
-        equations.sample(family.n_rows // family.n_sites, {habit: own[number] for habit, own in policies.items()})
-        for number in range(family.n_sites)
-    ]
-    training = pd.concat([rows.assign(**{SITE: f"s{number}"}) for number, rows in enumerate(sites)], ignore_index=True)
-    new_site = equations.sample(_TEST_ROWS, {habit: own[-1] for habit, own in policies.items()})
+    n_rows = family.n_rows // family.n_sites
+    sites = [sample(n_rows, policies).assign(site=f"s{i}") for i, policies in enumerate(by_site)]
+    training = pd.concat(sites, ignore_index=True)
+    new_site = sample(_TEST_ROWS, changed).assign(site="new")
     lots = {habit: rng.choice(training[habit], _TEST_ROWS) for habit in roles}
-    randomised = equations.sample(_TEST_ROWS, lots)
-    return System(training, new_site.assign(**{SITE: "new"}), randomised.assign(**{SITE: "trial"}), roles, graph)
+    randomised = sample(_TEST_ROWS, {}, **lots).assign(site="trial")
+    return System(training, new_site, randomised, roles, graph)
 
 
 def simulate_mediator(seed: int, n_rows: int = 20_000) -> System:
@@ -115,9 +115,8 @@ def simulate_mediator(seed: int, n_rows: int = 20_000) -> System:
         habit = level + strength * first + 0.5 * noise[0]
         a = habit + 0.5 * noise[1]
         y = a + x + second + 0.5 * noise[2]
-        return pd.DataFrame(
-            {"habit": habit, "a": a, "w": first + second + 0.5 * noise[3], "x": x, TARGET: y, SITE: name}
-        )
+        w = first + second + 0.5 * noise[3]
+        return pd.DataFrame({"habit": habit, "a": a, "w": w, "x": x, TARGET: y, "site": name})
 
     training = pd.concat([site("s0", 0.8, 0.0), site("s1", 1.6, 0.5)], ignore_index=True)
     return System(training, site("new", -1.5, 1.0), site("trial", 0.0, 0.0), {"habit": "cause"})
@@ -148,74 +147,53 @@ def _draw_graph(rng: np.random.Generator, family: Family) -> tuple[nx.DiGraph, d
     return graph, roles
 
 
-@dataclass(frozen=True)
-class _Policy:
-    """How one site sets one habit."""
-
-    level: float = 0.0
-    slope: float = 1.0
-    spread: float = 1.0
-    confounding: float = 1.2
-
-
-def _draw_policies(rng: np.random.Generator, family: Family) -> list[_Policy]:
-    """One for each training site, and then the new site's."""
-    by_shift = {}
-    for shift in family.shifts:
+def _draw_policies(rng: np.random.Generator, habits: list[str], family: Family) -> list[dict[str, _Policy]]:
+    """The habits' policies at each training site, and then at the new site."""
+    sites = [{habit: dict(_USUAL_POLICY) for habit in habits} for _ in range(family.n_sites + 1)]
+    for habit, shift in product(habits, family.shifts):
         lowest, highest, new = _RANGES[shift]
         ladder = np.linspace(lowest, highest, family.n_sites) if family.n_sites > 1 else [(lowest + highest) / 2]
-        by_shift[shift] = [*rng.permutation(ladder), new]
-    return [_Policy(**{shift: own[site] for shift, own in by_shift.items()}) for site in range(family.n_sites + 1)]
+        for policies, value in zip(sites, [*rng.permutation(ladder), new], strict=True):
+            policies[habit][shift] = value
+    return sites
 
 
-class _Equations:
-    def __init__(self, rng: np.random.Generator, graph: nx.DiGraph, habits: list[str], family: Family) -> None:
-        self._rng, self._graph, self._family = rng, graph, family
-        self._order = list(nx.lexicographical_topological_sort(graph))
-        self._hidden = {name for name in graph if name.startswith("hidden")}
-        self._weights, self._bends = {}, {}
-        for cause, effect in sorted(graph.edges):
-            size = rng.uniform(0.8, 1.2) if cause in self._hidden else rng.uniform(0.4, 1.0)
-            self._weights[cause, effect] = rng.choice([-1, 1]) * size
-            self._bends[cause, effect] = _BENDS[rng.integers(len(_BENDS)) if family.is_bent else 0]
-        self._noise_sizes = {name: 1.0 if name in self._hidden else rng.uniform(0.5, 1.0) for name in self._order}
-        self._threshold = rng.uniform(0, 1.5)
+def _draw_equations(rng: np.random.Generator, graph: nx.DiGraph, family: Family) -> Callable[..., pd.DataFrame]:
+    """Returns the function that samples one site from them."""
+    order = list(nx.lexicographical_topological_sort(graph))
+    hidden = {name for name in graph if name.startswith("hidden")}
+    weights, bends = {}, {}
+    for edge in sorted(graph.edges):
+        size = rng.uniform(0.8, 1.2) if edge[0] in hidden else rng.uniform(0.4, 1.0)
+        weights[edge] = rng.choice([-1, 1]) * size
+        bends[edge] = _BENDS[rng.integers(len(_BENDS)) if family.is_bent else 0]
+    noise_sizes = {name: 1.0 if name in hidden else rng.uniform(0.5, 1.0) for name in order}
+    threshold = rng.uniform(0, 1.5)
 
-    def sample(self, n_rows: int, habits: Mapping[str, _Policy | Floats]) -> pd.DataFrame:
-        """One site. Each habit follows a policy, or is given its values."""
-        values: dict[str, Floats] = {}
-        for name in self._order:
-            setting = habits.get(name)
-            if isinstance(setting, _Policy):
-                values[name] = self._by_policy(name, setting, values, n_rows)
-            elif setting is None:
-                values[name] = self._by_nature(name, values, n_rows)
-            else:
-                values[name] = setting
-        table = pd.DataFrame({name: values[name] for name in sorted(values) if name not in self._hidden})
-        return table.assign(**{TARGET: (table[TARGET] > 0).astype(int)}) if self._family.is_binary else table
+    def noise(name: str, n_rows: int) -> Floats:
+        if family.is_skewed:
+            return np.asarray(noise_sizes[name] * (rng.gamma(2.0, size=n_rows) - 2) / np.sqrt(2))
+        return noise_sizes[name] * rng.normal(size=n_rows)
 
-    def _by_policy(self, name: str, policy: _Policy, values: Mapping[str, Floats], n_rows: int) -> Floats:
-        value = policy.level + policy.spread * self._noise(name, n_rows)
-        for cause in self._graph.predecessors(name):
-            strength = policy.confounding if cause in self._hidden else policy.slope
-            value += strength * self._pull(cause, name, values)
-        return value
+    def by_nature(name: str) -> _Policy:
+        level, log_spread = rng.normal(scale=family.case_mix, size=2)
+        spread = 1.0 if name == TARGET else np.exp(log_spread / 2)
+        return {"level": level, "slope": 1.0, "spread": spread, "confounding": 1.0}
 
-    def _by_nature(self, name: str, values: Mapping[str, Floats], n_rows: int) -> Floats:
-        level, log_spread = self._rng.normal(scale=self._family.case_mix, size=2)
-        is_feature = name != TARGET
-        value = level + np.exp(is_feature * log_spread / 2) * self._noise(name, n_rows)
-        for cause in self._graph.predecessors(name):
-            value += self._pull(cause, name, values)
-        if name == TARGET and self._family.is_binary:
-            return np.where(value > self._threshold, 1.0, -1.0)  # as its effects feel it
-        return np.asarray(value)
+    def sample(n_rows: int, policies: Mapping[str, _Policy], **lots: Floats) -> pd.DataFrame:
+        values = dict(lots)
+        for name in (name for name in order if name not in lots):
+            policy = policies.get(name) or by_nature(name)
+            value = policy["level"] + policy["spread"] * noise(name, n_rows)
+            for cause in graph.predecessors(name):
+                pull = weights[cause, name] * bends[cause, name](values[cause])
+                value += policy["confounding" if cause in hidden else "slope"] * pull
+            if name == TARGET and family.is_binary:
+                value = np.where(value > threshold, 1.0, -1.0)  # as its effects feel it
+            values[name] = value
+        table = pd.DataFrame(values)[sorted(values.keys() - hidden)]
+        if family.is_binary:
+            table[TARGET] = (table[TARGET] > 0).astype(int)
+        return table
 
-    def _pull(self, cause: str, effect: str, values: Mapping[str, Floats]) -> Floats:
-        return np.asarray(self._weights[cause, effect] * self._bends[cause, effect](values[cause]))
-
-    def _noise(self, name: str, n_rows: int) -> Floats:
-        if self._family.is_skewed:
-            return np.asarray(self._noise_sizes[name] * (self._rng.gamma(2.0, size=n_rows) - 2) / np.sqrt(2))
-        return self._noise_sizes[name] * self._rng.normal(size=n_rows)
+    return sample

@@ -13,8 +13,8 @@ The columns v are beyond the habits' reach, and the columns d are their descenda
 | `causes_outcome` | A recorded column | Yes | All features |
 | `treats_severity` | The hidden severity | Yes | There is none |
 
-Each seed draws another graph. Mechanisms are bent, columns are skewed, binary or categories, some have gaps, and the
-sites differ in size and case mix.
+Each seed draws another graph. Mechanisms are bent, columns are skewed, binary or categories, some have missing values,
+and the sites differ in size and case mix.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ from ispec_tasks.stats import Floats, Integers
 
 Role = Literal["follows_outcome", "follows_severity", "causes_outcome", "treats_severity"]
 
-TARGET, SITE = "y", "site"
+TARGET = "y"
 
 _BENDS: tuple[Callable[[Floats], Floats], ...] = (
     lambda x: x,
@@ -42,7 +42,7 @@ _BENDS: tuple[Callable[[Floats], Floats], ...] = (
     lambda x: x + 0.2 * x**2,
 )
 _FORMS = {"plain": 0.4, "skewed": 0.25, "binary": 0.25, "category": 0.1}  # with their chances
-_WEAKEST, _STRONGEST = 0.3, 2.0  # a habit's dependence on its driver, in standard deviations of its own noise
+_WEAKEST, _STRONGEST = 0.3, 2.0  # a habit's dependence on its driver, in standard deviations of its noise
 
 
 @dataclass(frozen=True, repr=False)
@@ -155,10 +155,10 @@ def simulate_ward(
     descendants: list[str] = []
     feels_severity = confounded or not {"follows_severity", "treats_severity"} & set(roles)
     for habit in names:
-        own = [f"d{len(descendants) + i}" for i in range(rng.integers(2, 4))]
-        world.add_descendants(own, habit, causes, feels_severity)
-        affects[habit] = tuple(own)
-        descendants += own
+        effects = [f"d{len(descendants) + i}" for i in range(rng.integers(2, 4))]
+        world.add_descendants(effects, habit, causes, feels_severity)
+        affects[habit] = tuple(effects)
+        descendants += effects
     affects |= dict.fromkeys(treatments, (TARGET, *descendants))
 
     table = world.table([*causes, *late, *descendants, *names])
@@ -232,11 +232,11 @@ class _World:
     def table(self, names: Sequence[str]) -> pd.DataFrame:
         columns = {}
         for name in names:
-            has_gaps = not name.startswith("habit") and self._rng.random() < 0.25
-            rates = self._rng.uniform(0, 0.2, self._n_sites) * has_gaps
+            is_incomplete = not name.startswith("habit") and self._rng.random() < 0.25
+            rates = self._rng.uniform(0, 0.2, self._n_sites) * is_incomplete
             columns[name] = self._recorded[name].mask(self._rng.random(len(self.sites)) < rates[self.sites])
         labels = np.array([f"s{code}" for code in range(self._n_sites)])
-        return pd.DataFrame({**columns, TARGET: self._recorded[TARGET], SITE: labels[self.sites]})
+        return pd.DataFrame({**columns, TARGET: self._recorded[TARGET], "site": labels[self.sites]})
 
     def _record(self, name: str, value: Floats, form: str) -> None:
         value = self._standard(value)
