@@ -1,5 +1,6 @@
 """The public interface as plain data, so that a release's can be recorded and a later one held to it."""
 
+import dataclasses
 import inspect
 
 from pydantic import BaseModel
@@ -28,8 +29,11 @@ def _signatures():
         if isinstance(offered, type) and issubclass(offered, Exception):
             continue
         yield name, _parameters(offered)
+        for field in dataclasses.fields(offered) if dataclasses.is_dataclass(offered) else ():
+            yield f"{name}.{field.name}", []
         for member, own in inspect.getmembers(offered) if isinstance(offered, type) else ():
-            if not member.startswith("_") and getattr(getattr(own, "fget", own), "__module__", "").startswith("ispec"):
+            function = getattr(own, "fget", getattr(own, "func", own))  # of a property, plain or cached
+            if not member.startswith("_") and getattr(function, "__module__", "").startswith("ispec"):
                 yield f"{name}.{member}", _parameters(own) if callable(own) else []
 
 

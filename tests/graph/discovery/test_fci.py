@@ -32,7 +32,7 @@ def test_true_knowledge_gives_only_true_marks(seed):
     rng = np.random.default_rng(seed)
     truth = random_truth(rng, 6)
     pag = fci(truth.nodes, truth.oracle, knowledge=Knowledge(cannot_cause=true_knowledge(rng, truth, 3)))
-    assert not pag.notes
+    assert not (pag.notes or pag.was_repaired or pag.contradictions)
     for (a, b), mark in ends_of(pag.edges()).items():
         assert mark == "o" or truth.causes(b, a) == (mark == "-")
 
@@ -57,6 +57,7 @@ def test_a_repair_is_reported():
     # Four nodes in a ring with no collider: no causal graph has these independences.
     separated = {("A", "C", "B", "D"), ("B", "D", "A", "C")}
     pag = fci("ABCD", lambda x, y, given: float((*sorted([x, y]), *sorted(given)) in separated))
+    assert pag.was_repaired
     assert any("repaired" in note for note in pag.notes)
     assert PAG.from_text(pag.to_text()) == pag
 
@@ -73,6 +74,7 @@ def test_knowledge_that_the_data_contradict_wins_and_is_reported():
     truth = Truth(list("ABCD"), [("A", "C"), ("B", "C"), ("C", "D")], [])
     pag = fci(truth.nodes, truth.oracle, knowledge=Knowledge(cannot_cause=[("C", "D")]))
     assert ends_of(pag.edges())["D", "C"] == ">"
+    assert pag.contradictions[0] == "C causes D"
     assert "contradict the knowledge" in pag.notes[0]
     assert "C causes D" in pag.notes[0]
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from ispec_tasks.graph.discovery.independence.p_values import log_chi_square_tail
+from ispec_tasks.graph.discovery.gaussian_tests import log_chi_square_tail
 
 
 @pytest.mark.parametrize("freedom", [1, 2, 7])

@@ -47,8 +47,8 @@ def test_a_search_that_stops_at_its_budget_says_so(strategy):
 
 def test_advice_names_the_edge_and_the_lines_to_paste():
     pag = PAG.from_edges(["lab_time o-> died", "age o-> died"])
-    findings = Skeleton.of_mag(pag.member, None)
-    advice = advise(declare_spec(pag, "died", ["lab_time"]), findings, Knowledge(), has_constant=False)
+    skeleton = Skeleton.of_mag(pag.member, None)
+    advice = advise(declare_spec(pag, "died", ["lab_time"]), skeleton, Knowledge(), has_constant=False)
     assert advice.edges == ("lab_time o-> died",)
     assert "knowledge:\n  causes_nothing: [lab_time]" in [suggestion.lines for suggestion in advice.suggestions]
 
@@ -62,10 +62,10 @@ def test_every_suggestion_works_when_its_lines_are_pasted():
         spec = declare_spec(pag_of(truth), target, mutable)
         if search(spec, more_is_better, SearchSettings()).best is not None:
             continue
-        findings = Skeleton.of_mag(spec.pag.member, None)
-        for suggestion in advise(spec, findings, Knowledge(), has_constant=False).suggestions:
+        skeleton = Skeleton.of_mag(spec.pag.member, None)
+        for suggestion in advise(spec, skeleton, Knowledge(), has_constant=False).suggestions:
             pasted = parse_yaml(suggestion.lines, source="advice")
-            pag = findings.to_pag(Knowledge(**pasted.get("knowledge", {})))
+            pag = skeleton.to_pag(Knowledge(**pasted.get("knowledge", {})))
             changed = declare_spec(pag, target, pasted.get("mutable", mutable))
             assert search(changed, more_is_better, SearchSettings(strategy="exhaustive")).best.inputs
             n_suggestions += 1
