@@ -1,5 +1,6 @@
 from itertools import combinations
 
+import networkx as nx
 import numpy as np
 import pytest
 
@@ -21,7 +22,8 @@ def test_separation_agrees_with_networkx(seed):
     graph = admg_of(truth)
     for x, y in combinations(truth.nodes, 2):
         for given in subsets(sorted(set(truth.nodes) - {x, y})):
-            assert graph.is_separated(x, y, given) == truth.oracle(x, y, given)
+            expected = nx.is_d_separator(truth.dag, {x}, {y}, set(given))
+            assert graph.is_separated(x, y, given) == truth.oracle(x, y, given) == expected
 
 
 @pytest.mark.parametrize("seed", range(15))

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations, product
 
 import networkx as nx
@@ -34,7 +35,22 @@ class Truth:
         return cls(case["nodes"], directed, [(a, b) for a, mark, b in edges if mark == "<->"], case["site"])
 
     def oracle(self, x, y, given):
-        return float(nx.is_d_separator(self.dag, {x}, {y}, set(given)))
+        """Separation in the moral graph of their ancestors. networkx gives the same, several times more slowly."""
+        ancestors = set().union(*(self._ancestry[node] for node in (x, y, *given)))
+        families = [self._families[node].difference(given) for node in ancestors]
+        reached = {x}
+        while joined := [family for family in families if not reached.isdisjoint(family)]:
+            families = [family for family in families if reached.isdisjoint(family)]
+            reached.update(*joined)
+        return float(y not in reached)
+
+    @cached_property
+    def _ancestry(self):
+        return {node: nx.ancestors(self.dag, node) | {node} for node in self.nodes}
+
+    @cached_property
+    def _families(self):
+        return {node: {node, *self.dag.predecessors(node)} for node in self.dag}
 
     def causes(self, a, b):
         return nx.has_path(self.dag, a, b)

@@ -175,4 +175,4 @@ def smallest_of(log_p: ArrayLike, n_tests: ArrayLike) -> Floats:
     smallest = np.min(log_p, axis=0)
     moderate = np.exp(np.clip(smallest, -30, -1e-15))
     corrected = np.log(-np.expm1(np.multiply(n_tests, np.log1p(-moderate))))
-    return np.where(smallest < -30, smallest + np.log(n_tests), corrected)
+    return np.asarray(np.where(smallest < -30, smallest + np.log(n_tests), corrected))

@@ -19,10 +19,11 @@ def collider(rng):
     return pd.DataFrame({"a": a, "b": b, "c": a + b + noise, "site": rng.choice(list("PQR"), 1500)})
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_the_papers_figure_is_recovered(method):
+def test_the_papers_figure_is_recovered():
     figure = PAG.from_edges(FIGURE_1, site="E")
-    assert sum(learn_pag(simulate_sources(50_000, seed), "E", method) == figure for seed in range(20)) >= 18
+    tables = (simulate_sources(50_000, seed).astype({"E": "category"}) for seed in range(20))
+    is_recovered = [[learn_pag(table, "E", method) == figure for method in METHODS] for table in tables]
+    assert (np.sum(is_recovered, axis=0) >= 18).all()
 
 
 @pytest.mark.parametrize("method", METHODS)
