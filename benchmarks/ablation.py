@@ -11,7 +11,7 @@ import pandas as pd
 from benchmarks.measuring import table
 from benchmarks.real_tables import DESIGN_TABLES, KNOBS, Problem, planted, read_tunnel, sites_left_out
 from ispec_tasks import Knowledge, simulate_ward
-from ispec_tasks.common import ParallelMap
+from ispec_tasks.common.parallel import Workers
 from ispec_tasks.data.frames import tidy_frame
 from ispec_tasks.stability.habit_model import HabitModel
 from ispec_tasks.stability.priors import PRIORS
@@ -76,7 +76,7 @@ def skills(variants: dict, make: Callable[[], Problem]) -> dict[str, float]:
     return found | {"rows": len(problem.new)}
 
 
-def ablation(data: Path, parallel: ParallelMap, variants: dict = VARIANTS) -> Iterator[str]:
+def ablation(data: Path, workers: Workers, variants: dict = VARIANTS) -> Iterator[str]:
     yield "## What each prior earns"
     yield (
         "Each row changes one of the priors in `stability/priors.py`. Figures are the mean AUROC at new sites under "
@@ -94,7 +94,7 @@ def ablation(data: Path, parallel: ParallelMap, variants: dict = VARIANTS) -> It
     problems |= {name: [partial(_ward, own, seed) for seed in range(_N_WARDS)] for name, own in _WARDS.items()}
     means = {}
     for name, makers in problems.items():
-        found = pd.DataFrame(parallel(partial(skills, variants), makers))
+        found = pd.DataFrame(workers.map("trial", partial(skills, variants), makers))
         rows = found.pop("rows")
         means[name] = found.apply(np.average, weights=rows if name in DESIGN_TABLES else None)
     yield table(["", *means], ([label, *(f"{own[label]:.3f}" for own in means.values())] for label in variants))

@@ -18,7 +18,8 @@ from statsmodels import datasets as surveys
 from benchmarks.anchor import anchor_predictions
 from benchmarks.measuring import table, timed
 from ispec_tasks import Estimand, simulate_ward
-from ispec_tasks.common import SMALLEST_GROUP, ParallelMap
+from ispec_tasks.common import SMALLEST_GROUP
+from ispec_tasks.common.parallel import Workers
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.fitting import Fitter, Learner
 from tests.support.steps import assign_folds
@@ -68,14 +69,16 @@ def _predict(cohort: Cohort, job: tuple[Callable[..., np.ndarray], np.ndarray]) 
     return learner(cohort.take(~np.isin(cohort.patients, cohort.patients[is_test])), cohort.frame[is_test])
 
 
-def _unseen(cohort: Cohort, learner: Callable[..., np.ndarray], folds: list, parallel: ParallelMap) -> np.ndarray:
+def _unseen(cohort: Cohort, learner: Callable[..., np.ndarray], folds: list, workers: Workers) -> np.ndarray:
     risks = np.empty(cohort.n_rows)
-    for rows, own in zip(folds, parallel(partial(_predict, cohort), [(learner, rows) for rows in folds]), strict=True):
+    for rows, own in zip(
+        folds, workers.map("trial", partial(_predict, cohort), [(learner, rows) for rows in folds]), strict=True
+    ):
         risks[rows] = own
     return risks
 
 
-def _row(label: str, cohort: Cohort, parallel: ParallelMap) -> list[str]:
+def _row(label: str, cohort: Cohort, workers: Workers) -> list[str]:
     at_random = [
         np.random.default_rng(0).permutation(cohort.n_rows)[cohort.patients] % _FOLDS == k for k in range(_FOLDS)
     ]
@@ -84,12 +87,12 @@ def _row(label: str, cohort: Cohort, parallel: ParallelMap) -> list[str]:
     groups = [rows for rows in groups if rows.sum() >= SMALLEST_GROUP and np.ptp(cohort.outcomes[rows]) > 0]
     figures = []
     for learner in LEARNERS.values():
-        risks = _unseen(cohort, learner, by_site or at_random, parallel)
+        risks = _unseen(cohort, learner, by_site or at_random, workers)
         scores = [roc_auc_score(cohort.outcomes[rows], risks[rows]) for rows in groups]
         figures.append(np.average(scores, weights=[rows.sum() for rows in groups]))
     slope = ""
     if cohort.n_rows >= _LARGE:
-        log_odds = logit(_unseen(cohort, _auto, at_random, parallel))[:, None]
+        log_odds = logit(_unseen(cohort, _auto, at_random, workers))[:, None]
         slope = f"{LogisticRegression(C=1e6).fit(log_odds, cohort.outcomes).coef_.item():.2f}"
     size = f"{cohort.n_rows:,} × {len(cohort.features)}"
     return [label, size, *(f"{x:.3f}" for x in figures), f"{figures[0] - max(figures[1:3]):+z.3f}", slope]
@@ -108,7 +111,7 @@ def _other_tables() -> Iterator[tuple[str, pd.DataFrame, pd.Series]]:
     yield "Clusters (simulated)", pd.DataFrame(inputs), pd.Series(outcome)
 
 
-def learners(cohorts: Mapping[str, Callable[[], Cohort]], parallel: ParallelMap) -> Iterator[str]:
+def learners(cohorts: Mapping[str, Callable[[], Cohort]], workers: Workers) -> Iterator[str]:
     yield "## The automatic learner"
     yield (
         "Nothing is planted and nothing is mutable. For the public studies, the mean AUROC at sites left out (in up to "
@@ -117,9 +120,9 @@ def learners(cohorts: Mapping[str, Callable[[], Cohort]], parallel: ParallelMap)
         "The slope is `auto`'s calibration on held-out patients of the "
         "training sites. Anchor boosting has γ = 4, or is plain shallow boosting where one site trains."
     )
-    rows = [_row(name, build(), parallel) for name, build in cohorts.items()]
+    rows = [_row(name, build(), workers) for name, build in cohorts.items()]
     for label, inputs, outcome in _other_tables():
-        rows.append(_row(label, cohort_of(inputs.rename(columns=str).assign(y=outcome), "y", None), parallel))
+        rows.append(_row(label, cohort_of(inputs.rename(columns=str).assign(y=outcome), "y", None), workers))
     yield table(["Table", "Size", *LEARNERS, "Over the better of the two defaults", "Slope"], rows)
     large = cohort_of(simulate_ward(0, rows_per_site=75_000, n_unmoved=27).training, "y", "site")
     seconds, _ = timed(partial(_auto, large, large.frame[:10]))

@@ -12,13 +12,14 @@ from benchmarks.measuring import table, timed
 from benchmarks.real_tables import COUNTS, DESIGN_TABLES, FORMS, TABLES, Problem, planted, real_table, sites_left_out
 from benchmarks.wards import COLLAPSE
 from ispec_tasks import Estimand, ISpecClassifier
-from ispec_tasks.common import ParallelMap
+from ispec_tasks.common.parallel import Workers
 from ispec_tasks.data.frames import tidy_frame
 from ispec_tasks.data.quality import screen_cohort
-from ispec_tasks.fitting import Learner
-from ispec_tasks.stability.selection import StabilityStage
-from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.training import Training, learn_graph
+from ispec_tasks.evaluation.lineup import STABLE_CONDITIONAL, line_up
+from ispec_tasks.stability.choice import Choice
+from ispec_tasks.stability.finishing import bare_model
+from ispec_tasks.stability.trainer import Trainer
+from tests.support.steps import study_with
 from tests.support.tables import cohort_of
 from tests.support.wards import skill_within_sites
 
@@ -36,27 +37,26 @@ _COLUMNS = {
 def compare(problem: Problem) -> dict[str, Any]:
     """Where nothing is planted, what the habits reach is ispec's own estimate."""
     cohort, _ = screen_cohort(cohort_of(problem.training, "y", "site"), habits=problem.habits)
-    recipe = Recipe(mutable=problem.habits, learner=Learner("auto"))
-    training, graph = Training(cohort, recipe), learn_graph(cohort, recipe)
-    stage, new = StabilityStage(training, graph), tidy_frame(problem.new.drop(columns="site"), None)
-    full, auto = (stage.select(problem.habits, protection) for protection in ("full", "auto"))
+    study = study_with(mutable=problem.habits, learner="auto")
+    trainer, new = Trainer(cohort, study), tidy_frame(problem.new.drop(columns="site"), None)
+    full, auto = (trainer.choose_for(problem.habits, protection) for protection in ("full", "auto"))
     features = frozenset(cohort.nodes) - set(problem.habits)
     unreached = Estimand.conditional("y", features - set(problem.moved)) if problem.moved else None
     models = {
-        "all": (Estimand.conditional("y", frozenset(cohort.nodes)),),
-        "drop": (Estimand.conditional("y", features),),
-        "unreached": (unreached or full.result.best_conditional,),
-        "full": (full.result.best, full.guard),
-        "auto": (auto.result.best, auto.guard),
+        "all": Choice(Estimand.conditional("y", frozenset(cohort.nodes))),
+        "drop": Choice(Estimand.conditional("y", features)),
+        "unreached": Choice(unreached or line_up(trainer, [STABLE_CONDITIONAL])[STABLE_CONDITIONAL].estimand),
+        "full": full,
+        "auto": auto,
     }
     skills = {
-        name: skill_within_sites(problem.new, training.model(graph.pag, *own).predict(new))
-        for name, own in models.items()
+        name: skill_within_sites(problem.new, bare_model(trainer, trainer.graph.pag, choice).predict(new))
+        for name, choice in models.items()
     }
     return skills | {"rows": len(new), "protection": auto.protection.level, "assurance": full.assurance.level}
 
 
-def real_habits(data: Path, parallel: ParallelMap) -> Iterator[str]:
+def real_habits(data: Path, workers: Workers) -> Iterator[str]:
     yield "## Real habits, with nothing planted"
     yield (
         "The learner is `auto`, and no knowledge is given. Figures are the mean AUROC at sites left out, in up to "
@@ -68,7 +68,7 @@ def real_habits(data: Path, parallel: ParallelMap) -> Iterator[str]:
     rows, means = [], []
     for name in (name for name in TABLES if (data / name).is_dir()):
         (frame, habits), folds = real_table(data, name), list(sites_left_out(data, name, _MOST_FOLDS))
-        found = pd.DataFrame(parallel(compare, folds))
+        found = pd.DataFrame(workers.map("trial", compare, folds))
         means.append(found[[*_COLUMNS, "protection"]].apply(np.average, weights=found["rows"]))
         size = f"{len(frame):,} × {frame.shape[1] - 2}, {len(habits)} habits"
         rows.append(
@@ -88,7 +88,7 @@ def _compare_planted(data: Path, with_counts: bool, seed: int) -> dict[str, Any]
     return compare(planted(data, seed, with_counts=with_counts)) | {"form": FORMS[seed % len(FORMS)]}
 
 
-def planted_in_a_wide_table(data: Path, parallel: ParallelMap) -> Iterator[str]:
+def planted_in_a_wide_table(data: Path, workers: Workers) -> Iterator[str]:
     yield "## A planted treatment in real patients"
     yield (
         f"PhysioNet 2012, as the table above, in {_DRAWS} draws that took no part in choosing the priors. A treatment "
@@ -98,7 +98,9 @@ def planted_in_a_wide_table(data: Path, parallel: ParallelMap) -> Iterator[str]:
         "habits and all that the treatment truly moves."
     )
     seeds = range(_FIRST_SEED, _FIRST_SEED + _DRAWS)
-    alone, with_counts = (pd.DataFrame(parallel(partial(_compare_planted, data, own), seeds)) for own in (False, True))
+    alone, with_counts = (
+        pd.DataFrame(workers.map("trial", partial(_compare_planted, data, own), seeds)) for own in (False, True)
+    )
     groups = {f"It {form}": alone[alone["form"] == form] for form in FORMS}
     groups |= {"All five": alone, f"All five, with the {len(COUNTS)} test counts named too": with_counts}
     rows = []

@@ -17,7 +17,7 @@ from benchmarks.measuring import table
 from benchmarks.real_tables import Problem, sites_left_out
 from benchmarks.wards import COLLAPSE, fit_ispec, skill_at
 from ispec_tasks import ISpecClassifier, learn_pag, simulate_ward
-from ispec_tasks.common import ParallelMap
+from ispec_tasks.common.parallel import Workers
 from ispec_tasks.model.restricting import worth_of_inputs
 from ispec_tasks.stability.threats import rank_threats
 from tests.support.tables import cohort_of
@@ -116,7 +116,7 @@ def _size_of_a_wide_model() -> float:
     return (sizes[0] - sizes[1]) / 1e6
 
 
-def lacking_variables(data: Path, parallel: ParallelMap) -> Iterator[str]:
+def lacking_variables(data: Path, workers: Workers) -> Iterator[str]:
     yield "## Hospitals that record different things"
     yield (
         f"The {_N_GONE} strongest variables are gone at the site that is left out. The learner and the protection are "
@@ -125,13 +125,15 @@ def lacking_variables(data: Path, parallel: ParallelMap) -> Iterator[str]:
     )
     rows, labels = [], []
     for name in _TABLES:
-        found = pd.DataFrame(parallel(partial(_at_a_site_without, data), [(name, fold) for fold in range(_FOLDS)]))
+        found = pd.DataFrame(
+            workers.map("trial", partial(_at_a_site_without, data), [(name, fold) for fold in range(_FOLDS)])
+        )
         weights, slopes = found.pop("rows"), found.pop("Calibration slope")
         means, labels = found.apply(np.average, weights=weights), list(found)
         rows.append([name, *(f"{mean:.3f}" for mean in means), f"{slopes.min():.2f} to {slopes.max():.2f}"])
     yield table(["Table", *labels, "Calibration slope"], rows)
 
-    trials = pd.DataFrame(parallel(in_a_ward, range(_FIRST_SEED, _FIRST_SEED + _N_WARDS)))
+    trials = pd.DataFrame(workers.map("trial", in_a_ward, range(_FIRST_SEED, _FIRST_SEED + _N_WARDS)))
     means, sums = trials.mean(), trials.sum()
     yield (
         f"In {_N_WARDS} wards with the habit empty at the reversed site, the model has {means['empty habit']:.3f}. The "

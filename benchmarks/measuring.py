@@ -17,7 +17,7 @@ from typing import Any
 
 import psutil
 
-from ispec_tasks.common import ParallelMap
+from ispec_tasks.common.parallel import Workers
 from ispec_tasks.execution.workers import local_workers
 from ispec_tasks.study import ComputeSettings, Study, load_study, override
 
@@ -74,7 +74,7 @@ def command_cost(command: Sequence[object], folder: Path) -> Cost:
     return Cost(time.perf_counter() - start, peak / 1e9)
 
 
-def two_workers() -> contextlib.AbstractContextManager[ParallelMap]:
+def two_workers() -> contextlib.AbstractContextManager[Workers]:
     return local_workers(ComputeSettings(workers=2))
 
 

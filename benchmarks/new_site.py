@@ -20,13 +20,11 @@ from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import values_by_name
 from ispec_tasks.data.loading import load
 from ispec_tasks.data.quality import screen_cohort
-from ispec_tasks.fitting import Learner
 from ispec_tasks.model.faults import inspect_columns
 from ispec_tasks.model.model import Model
 from ispec_tasks.storage.model_folder import write_model
-from ispec_tasks.training.recipe import Recipe
 from tests.support import faults
-from tests.support.steps import fit_model
+from tests.support.steps import fit_model, study_with
 from tests.support.tables import cohort_of
 
 _SEED = 1_000  # the tests and the design used seeds below 100
@@ -36,9 +34,7 @@ _PLANTED_DRAWS = 50  # of each fault in each table that has such a column
 
 def ordinary_model(cohort: Cohort, learner: str | None = None) -> Model:
     estimand = Estimand.conditional(cohort.target, frozenset(cohort.nodes))
-    return fit_model(
-        cohort, PAG.from_edges([], [cohort.target, *cohort.nodes]), estimand, Recipe(learner=Learner(learner))
-    )
+    return fit_model(cohort, PAG.from_edges([], [cohort.target, *cohort.nodes]), estimand, study_with(learner=learner))
 
 
 def _emptied_column(rows: pd.DataFrame, rng: np.random.Generator) -> str:

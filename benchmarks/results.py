@@ -14,7 +14,7 @@ from benchmarks import ablation, accuracy, habits, lacking, systems, wards
 from benchmarks.measuring import PUBLIC_STUDIES, shipped_study, table, two_workers
 from benchmarks.pages import rewrite_sections
 from benchmarks.tidy import TIDIERS, tidy_table
-from ispec_tasks.common import ParallelMap
+from ispec_tasks.common.parallel import Workers
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.loading import load
 from ispec_tasks.evaluation.lineup import (
@@ -26,6 +26,7 @@ from ispec_tasks.evaluation.lineup import (
     STABLE_CONDITIONAL,
     UNSTABLE,
     Lineup,
+    line_up,
 )
 from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
 from ispec_tasks.evaluation.measuring.groups import Group
@@ -35,10 +36,10 @@ from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.evaluation.simulation import run_simulation
 from ispec_tasks.report.figures.plots import plot_scores, plot_simulation
 from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
+from ispec_tasks.stability.settings import for_training
+from ispec_tasks.stability.trainer import Trainer
 from ispec_tasks.stats import Interval
-from ispec_tasks.training.recipe import recipe_from_study
-from ispec_tasks.training.training import learn_graph
-from tests.support.steps import line_up, run_fold
+from tests.support.steps import run_fold
 
 DOCS = Path("docs")
 # The medians in the captions of the paper's two box plots: AUROC at each hospital, then Spearman's correlation.
@@ -56,7 +57,7 @@ _REVERSALS = {"physionet2012_ventilation": "cardiac surgery", "smac_malaria": "K
 class Studies:
     data: Path
     demo: Path
-    parallel: ParallelMap
+    workers: Workers
 
     def folder(self, name: str) -> Path:
         return self.demo if name in ("demo", "paper_cohort") else self.data / _FOLDERS[name]
@@ -71,9 +72,9 @@ def cohort_of(studies: Studies, name: str, *overrides: str) -> Cohort:
 def evaluated(studies: Studies, name: str, *overrides: str) -> tuple[Lineup, Evaluation]:
     print(f"Running {name} {' '.join(overrides)[:60]}", file=sys.stderr)
     study, cohort = shipped_study(name, studies.folder(name), *overrides), cohort_of(studies, name)
-    recipe = recipe_from_study(study, cohort)
-    lineup = line_up(cohort, learn_graph(cohort, recipe), recipe, studies.parallel, advised=False)
-    return lineup, evaluate(cohort, lineup, [], recipe, study.evaluation, studies.parallel)
+    trainer = Trainer(cohort, for_training(study, cohort))
+    lineup = line_up(trainer)
+    return lineup, evaluate(trainer, lineup, studies.workers)
 
 
 def figure(value: float) -> str:
@@ -140,8 +141,8 @@ def real_reversals(studies: Studies) -> Iterator[str]:
     rows = []
     for name, site in _REVERSALS.items():
         cohort = cohort_of(studies, name)
-        recipe = recipe_from_study(shipped_study(name, studies.folder(name)), cohort)
-        _, found = run_fold(cohort, recipe, [cohort.site_names.index(site)])
+        study = for_training(shipped_study(name, studies.folder(name), "save=stable_conditional"), cohort)
+        _, found = run_fold(cohort, study, [cohort.site_names.index(site)])
         there = [Group.whole(cohort.take(cohort.site_codes == cohort.site_names.index(site)))]
         models = (UNSTABLE, DROP_MUTABLE, STABLE_CONDITIONAL, ISPEC)
         leads = (gain_in_skill(there, found[ISPEC], found[rival]) for rival in models[:2])
@@ -174,9 +175,7 @@ def public_studies(studies: Studies) -> Iterator[str]:
             else "refused at some site"
             for model in (UNSTABLE, DROP_MUTABLE, PAPER, ISPEC)
         ]
-        rows.append(
-            [name, *figures, difference(away(ISPEC, MEAN, "auroc_difference")), lineup.selection.assurance.level]
-        )
+        rows.append([name, *figures, difference(away(ISPEC, MEAN, "auroc_difference")), lineup[ISPEC].assurance.level])
         if (score := away(BASELINE, MEAN, "auroc")).is_defined:
             gain, caught = away(ISPEC, MEAN, "auroc_gain"), [away(own, ALL, "sensitivity") for own in (BASELINE, ISPEC)]
             aurocs = (f"{own:.3f}" for own in (score.value, score.value + gain.value))
@@ -203,23 +202,23 @@ def main() -> None:
     ]:
         parser.error(f"'{data}' lacks {', '.join(absent)}. docs/tutorial.md says where to download them.")
 
-    with tempfile.TemporaryDirectory() as demo, two_workers() as parallel:
+    with tempfile.TemporaryDirectory() as demo, two_workers() as workers:
         write_simulated_extracts(Path(demo))
-        studies = Studies(data, Path(demo), parallel)
+        studies = Studies(data, Path(demo), workers)
         unplanted = {name: partial(cohort_of, studies, name, "planted={}") for name in PUBLIC_STUDIES}
         sections = {
             "reversals": partial(real_reversals, studies),
-            "real": partial(habits.real_habits, data, parallel),
-            "planted": partial(habits.planted_in_a_wide_table, data, parallel),
-            "systems": partial(systems.random_systems, parallel),
-            "planted-number": partial(systems.planted_with_a_number, data, parallel),
-            "wards": partial(wards.simulated_wards, parallel),
-            "lacking": partial(lacking.lacking_variables, data, parallel),
+            "real": partial(habits.real_habits, data, workers),
+            "planted": partial(habits.planted_in_a_wide_table, data, workers),
+            "systems": partial(systems.random_systems, workers),
+            "planted-number": partial(systems.planted_with_a_number, data, workers),
+            "wards": partial(wards.simulated_wards, workers),
+            "lacking": partial(lacking.lacking_variables, data, workers),
             "tunnel": partial(wards.light_tunnel, data),
             "public": partial(public_studies, studies),
-            "learners": partial(accuracy.learners, unplanted, parallel),
-            "auto-wards": partial(wards.wards_with_auto, parallel),
-            "ablation": partial(ablation.ablation, data, parallel),
+            "learners": partial(accuracy.learners, unplanted, workers),
+            "auto-wards": partial(wards.wards_with_auto, workers),
+            "ablation": partial(ablation.ablation, data, workers),
             "first": partial(first_experiment, studies),
             "second": second_experiment,
         }

@@ -16,11 +16,12 @@ from benchmarks.measuring import table
 from benchmarks.planted_continuous import ROLES, SOURCES, planted_system
 from benchmarks.wards import COLLAPSE
 from ispec_tasks import PAG
-from ispec_tasks.common import ParallelMap
+from ispec_tasks.common.parallel import Workers
 from ispec_tasks.simulation.systems import Family, System, simulate_mediator, simulate_system
+from ispec_tasks.stability.finishing import bare_model
+from ispec_tasks.stability.graph_search import learn_graph
 from ispec_tasks.stability.trainer import Trainer
-from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.training import learn_graph
+from tests.support.steps import study_with
 from tests.support.systems import at_new_site, fit_system, limit_of, regression_at_new_site, with_all_features
 from tests.support.tables import cohort_of
 from tests.support.wards import skill_of
@@ -60,11 +61,10 @@ _HEADER = [*_COLUMNS.values(), "Paper refused", "`checked`", "Of those, short", 
 
 def without_edges(system: System) -> np.ndarray:
     """The default method, with a learned graph that has lost every edge."""
-    cohort, recipe = cohort_of(system.training, "y", "site"), Recipe(mutable=tuple(system.habits))
-    graph = learn_graph(cohort, recipe)
-    trainer = Trainer(cohort, recipe, replace(graph, pag=PAG.from_edges([], graph.pag.nodes, graph.pag.site)))
-    selection = trainer.select(advised=False)
-    model = trainer.training.model(graph.pag, selection.result.best, selection.guard)
+    cohort, study = cohort_of(system.training, "y", "site"), study_with(mutable=tuple(system.habits))
+    graph = learn_graph(cohort, study)
+    trainer = Trainer(cohort, study, replace(graph, pag=PAG.from_edges([], graph.pag.nodes, graph.pag.site)))
+    model = bare_model(trainer, graph.pag, trainer.choose())
     return model.predict(system.new_site.drop(columns=["y", "site"]))
 
 
@@ -99,7 +99,7 @@ def _kinds(families: Mapping[str, Family]) -> Iterator[tuple[list[str], Family]]
                 yield [name, ", ".join(roles), metric], replace(family, roles=roles, is_binary=is_binary)
 
 
-def random_systems(parallel: ParallelMap) -> Iterator[str]:
+def random_systems(workers: Workers) -> Iterator[str]:
     yield "## Random causal systems"
     yield (
         f"Each row is {len(_SEEDS)} draws of `simulation/systems.py`, on seeds that took no part in the design: ten "
@@ -115,13 +115,13 @@ def random_systems(parallel: ParallelMap) -> Iterator[str]:
     for sentence, families in parts.items():
         rows = []
         for labels, family in _kinds(families):
-            trials = parallel(partial(compare, partial(simulate_system, family=family)), _SEEDS)
+            trials = workers.map("trial", partial(compare, partial(simulate_system, family=family)), _SEEDS)
             rows.append([*labels, *_row(pd.DataFrame(trials))])
             print(*rows[-1], file=sys.stderr)
         yield sentence
         yield table(["Family", "Habit", "", *_HEADER], rows)
 
-    errors = pd.DataFrame(parallel(_errors_with_a_mediator, _SEEDS)).agg(["mean", "max"])
+    errors = pd.DataFrame(workers.map("trial", _errors_with_a_mediator, _SEEDS)).agg(["mean", "max"])
     yield "With a habit that acts through another column (`simulate_mediator`), the mean squared error is as follows."
     yield table(
         ["", *errors],
@@ -140,7 +140,7 @@ def _errors_with_a_mediator(seed: int) -> dict[str, float]:
     return {name: float(np.mean((own - system.new_site["y"]) ** 2)) for name, own in predictions.items()}
 
 
-def planted_with_a_number(data: Path, parallel: ParallelMap) -> Iterator[str]:
+def planted_with_a_number(data: Path, workers: Workers) -> Iterator[str]:
     yield "## A planted treatment with a continuous outcome"
     yield (
         "Real patients: urea in PhysioNet 2012, with three training units, and kidney function in NHANES, with four "
@@ -152,6 +152,6 @@ def planted_with_a_number(data: Path, parallel: ParallelMap) -> Iterator[str]:
     rows = []
     for name in (name for name in SOURCES if (data / name).is_dir()):
         for role in ROLES:
-            trials = parallel(partial(compare, partial(planted_system, data, name, role)), _SEEDS)
+            trials = workers.map("trial", partial(compare, partial(planted_system, data, name, role)), _SEEDS)
             rows.append([name, f"It {role}", *_row(pd.DataFrame(trials))])
     yield table(["Table", "The treatment", *_HEADER], rows)

@@ -17,7 +17,7 @@ from benchmarks.anchor import anchor_predictions
 from benchmarks.measuring import table, timed
 from benchmarks.real_tables import KNOBS, SENSORS, TUNNEL_UNMOVED, read_tunnel
 from ispec_tasks import ISpecClassifier, ISpecRegressor, NoStableDistribution
-from ispec_tasks.common import ParallelMap
+from ispec_tasks.common.parallel import Workers
 from ispec_tasks.simulation.wards import Ward, simulate_ward
 from ispec_tasks.stability.threats import rank_threats
 from tests.support.tables import cohort_of
@@ -136,7 +136,7 @@ def _tables(results: dict[str, pd.DataFrame]) -> Iterator[str]:
     yield table(header, (_counts(label, trials) for label, trials in results.items()))
 
 
-def simulated_wards(parallel: ParallelMap, settings: Sequence[Setting] = SETTINGS) -> Iterator[str]:
+def simulated_wards(workers: Workers, settings: Sequence[Setting] = SETTINGS) -> Iterator[str]:
     yield "## Reversed habits in simulated wards"
     yield (
         "Each ward is a draw of `simulate_ward`, on a seed that took no part in designing the method: four training "
@@ -149,7 +149,7 @@ def simulated_wards(parallel: ParallelMap, settings: Sequence[Setting] = SETTING
     results = {}
     for number, setting in enumerate(settings):
         seeds = range(_FIRST_SEED + 1_000 * number, _FIRST_SEED + 1_000 * number + setting.n_wards)
-        results[setting.label] = pd.DataFrame(parallel(partial(_compare_simulated, setting), seeds))
+        results[setting.label] = pd.DataFrame(workers.map("trial", partial(_compare_simulated, setting), seeds))
     yield from _tables(results)
     first, causing, treating = (results[SETTINGS[i].label] for i in (0, 8, 9))
     yield (
@@ -173,10 +173,10 @@ def _with_auto(job: tuple[Setting, int]) -> dict[str, Any]:
     }
 
 
-def wards_with_auto(parallel: ParallelMap) -> Iterator[str]:
+def wards_with_auto(workers: Workers) -> Iterator[str]:
     yield "## Simulated wards with the automatic learner"
     yield "The first wards above, with `auto`. The true formula is still fitted by plain regression."
-    trials = pd.DataFrame(parallel(_with_auto, [(SETTINGS[0], _FIRST_SEED + i) for i in range(50)]))
+    trials = pd.DataFrame(workers.map("trial", _with_auto, [(SETTINGS[0], _FIRST_SEED + i) for i in range(50)]))
     faults = f"{(trials['ispec'] < trials['unmoved'] - COLLAPSE).sum()} / {trials['ispec'].isna().sum()}"
     row = [SETTINGS[0].label, len(trials), *(f"{trials[key].mean():.3f}" for key in ("ispec", "truth")), faults]
     yield table(["", "Trials", "**ispec**", "True formula", "Collapsed / refused"], [row])

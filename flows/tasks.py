@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from concurrent.futures import BrokenExecutor
+from dataclasses import dataclass, field
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
@@ -13,11 +15,14 @@ from prefect import task
 from prefect.artifacts import create_link_artifact, create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.exceptions import PrefectException
+from prefect.states import State
 
-from ispec_flows.parallel import RETRYING, TaskMap, task_map
-from ispec_tasks.common import ParallelMap, log
+from ispec_flows.servers.cluster import Cluster, open_cluster
+from ispec_tasks.common import WorkersLost, log
+from ispec_tasks.common.parallel import Workers
 from ispec_tasks.execution.cache import cached
 from ispec_tasks.execution.runner import Runner
+from ispec_tasks.execution.workers import count_workers, local_workers
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import give_verdict
@@ -27,29 +32,58 @@ from ispec_tasks.tracking.at_a_glance import as_markdown
 Result = TypeVar("Result")
 
 
-@task(cache_policy=NO_CACHE, persist_result=False, **RETRYING)
-def _step(work: Callable[[], object]) -> SimpleNamespace:
+_TASKS_ON_A_CLUSTER = 64  # at once; it may grow while they wait
+
+
+def _may_pass(task: object, run: object, state: State[Any]) -> bool:
+    """A killed worker or a hiccup of a disk may not recur. Bad input would, and lost workers were waited for."""
+    error = state.result(raise_on_failure=False)
+    return isinstance(error, BrokenExecutor | MemoryError | OSError) and not isinstance(error, WorkersLost)
+
+
+@task(cache_policy=NO_CACHE, persist_result=False, retries=1, retry_condition_fn=_may_pass)
+def _task(work: Callable[[], object]) -> SimpleNamespace:
     """The work and its result are opaque, so that Prefect does not walk through every cell of them."""
     return SimpleNamespace(result=work())
 
 
+def call_as_task(name: str, work: Callable[[], Any]) -> Any:
+    """Prefect's own runners would import Prefect in every worker. So a task only hands its job to a plain one."""
+    named: Callable[[Callable[[], object]], Any] = _task.with_options(name=name)
+    return named(work).result
+
+
 @dataclass(frozen=True)
 class PrefectRunner(Runner):
-    def call(self, name: str, work: Callable[[], Result]) -> Result:
-        named: Callable[[Callable[[], object]], Any] = _step.with_options(name=name)
-        result: Result = named(work).result
-        return result
-
-    def parallel(self, name: str) -> ParallelMap:
-        return replace(self.workers, name=name) if isinstance(self.workers, TaskMap) else self.workers
+    workers: Workers = field(default_factory=partial(Workers, call=call_as_task))
 
     def publish(self, results: Results, link: str | None) -> None:
         publish_summary(results, link)
 
 
+@dataclass
+class _DaskPool:
+    """A job carries all that it needs, so the cluster shares no disk with this process."""
+
+    cluster: Cluster
+    size: int = _TASKS_ON_A_CLUSTER
+    needs_help: bool = False
+
+    def wait_until_ready(self) -> None:
+        """It had a worker when it was opened."""
+
+    def run(self, job: Callable[[], Result]) -> Result:
+        return self.cluster.run(job)
+
+
 @contextlib.contextmanager
 def prefect_runner(settings: ComputeSettings) -> Iterator[PrefectRunner]:
-    with task_map(settings) as workers:
+    with contextlib.ExitStack() as stack:
+        if settings.dask is None:
+            workers = stack.enter_context(local_workers(settings, call_as_task))
+        else:
+            cluster = stack.enter_context(open_cluster(settings.dask, count_workers(settings), settings.wait_seconds))
+            workers = stack.enter_context(contextlib.closing(Workers(_DaskPool(cluster), call_as_task)))
         yield PrefectRunner(cached, workers)
 
 

@@ -17,8 +17,9 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from ispec_tasks.common import Finding, InputError, NoStableDistribution, require_known, warn_of
 from ispec_tasks.data.frames import as_numbers
+from ispec_tasks.data.loading import Prepared
 from ispec_tasks.data.reading import is_frame
-from ispec_tasks.fitting import learner_from_object, weight_parameter
+from ispec_tasks.fitting import weight_parameter
 from ispec_tasks.graph import PAG
 from ispec_tasks.graph.identification import Candidate, Estimand, as_nodes
 from ispec_tasks.model.array_columns import name_columns
@@ -26,13 +27,18 @@ from ispec_tasks.model.describing.record import TrainingRecord
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import restrict_model
 from ispec_tasks.model.scoring import score_rows
-from ispec_tasks.stability.selection import Selection
+from ispec_tasks.stability.finishing import Origin, cautions_about, finish
+from ispec_tasks.stability.settings import for_training, habits_of
 from ispec_tasks.stability.threats import likely_habits, rank_threats
-from ispec_tasks.stability.trainer import Origin, Trainer, cautions_about
+from ispec_tasks.stability.trainer import Trainer
 from ispec_tasks.stats import BINARY, CONTINUOUS, Floats, Outcome, OutcomeKind
 from ispec_tasks.storage.model_folder import read_model, write_model
 from ispec_tasks.storage.restoring import parameters_from
-from ispec_tasks.study import DiscoverySettings, Knowledge, LearnerSettings, ProtectionSettings, SearchSettings, checked
+from ispec_tasks.study import (
+    Knowledge,
+    Study,
+    load_study,
+)
 from ispec_tasks.training.arguments import TrainingRows, as_named_frame, is_unnamed, read_patients, read_weights
 from ispec_tasks.training.recipe import Recipe
 
@@ -114,29 +120,37 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         NotIdentifiable
             If `given` was set, and no formula in those features is stable.
         """
-        frame, recipe = as_named_frame(X), self._recipe()
+        frame = as_named_frame(X)
+        target = self._target_name(y, frame)
+        study = self._study(target)
         outcome, classes = self._read_target(y, len(frame))
         patients = read_patients(frame, self.patient, groups)
         if sample_weight is not None:
             outcome = replace(outcome, weights=read_weights(outcome, sample_weight))
-            if recipe.learner.estimator is not None and not recipe.learner.is_auto:
-                weight_parameter(recipe.learner.estimator)  # refuses before the search
+            if hasattr(self.estimator, "fit"):
+                weight_parameter(self.estimator)  # refuses before the search
         site = self.site if self.site is not None or self.pag is None or self.pag.site not in frame else self.pag.site
-        rows = TrainingRows(frame, self._target_name(y, frame), outcome, classes, site, patients)
-        prepared = rows.prepare(recipe, self.settings or {}, as_nodes(self.given or ()))
-        if self.mutable is None and self.pag is None:
-            recipe = replace(recipe, mutable=tuple(sorted(likely_habits(rank_threats(prepared.cohort)))))
-            if recipe.mutable:  # the sites may differ in a habit as they like, so it is checked otherwise
-                prepared = rows.prepare(recipe, self.settings or {}, as_nodes(self.given or ()))
-        warn_of(prepared.findings, stacklevel=2)
-        recipe.check(prepared.cohort)
+        rows = TrainingRows(frame, target, outcome, classes, site, patients)
 
-        trainer = Trainer(prepared.cohort, recipe)
-        estimand, selection = self._choose(trainer)
+        def prepare() -> Prepared:
+            recipe = Recipe(habits_of(study), study.knowledge, self.pag)
+            return rows.prepare(recipe, self.settings or {}, as_nodes(self.given or ()))
+
+        prepared = prepare()
+        if self.mutable is None and self.pag is None:
+            study = study.changed(mutable=tuple(sorted(likely_habits(rank_threats(prepared.cohort)))))
+            if study.mutable:  # the sites may differ in a habit as they like, so it is checked otherwise
+                prepared = prepare()
+        warn_of(prepared.findings, stacklevel=2)
+
+        trainer = Trainer(prepared.cohort, for_training(study, prepared.cohort))
+        choice = trainer.with_advice(trainer.choose()) if self.given is None else trainer.choose_given(self.given)
+        if choice.estimand is None:
+            raise NoStableDistribution(str(choice.advice))
         origin = Origin(prepared, self.get_params(deep=False), classes, tuple(frame.columns))
-        self._adopt(trainer.finish(estimand, selection, origin))
-        self.candidates_ = selection.result.candidates  # a model keeps only the best
-        for caution in cautions_about(self.model_, selection):
+        self._adopt(finish(trainer, choice, origin))
+        self.candidates_ = choice.candidates  # a model keeps only the best
+        for caution in cautions_about(self.model_, choice):
             warnings.warn(caution, stacklevel=2)
         return self
 
@@ -209,7 +223,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         unmatched = [node for node in nodes if node not in frame and self.pag is not None and node != self.pag.site]
         return unmatched[0] if len(unmatched) == 1 else "y"
 
-    def _recipe(self) -> Recipe:
+    def _study(self, target: str) -> Study:
         for name, kind in (("pag", PAG), ("knowledge", Knowledge), ("settings", Mapping)):
             if not isinstance(getattr(self, name), kind | None):
                 raise InputError(f"'{name}' must be a {kind.__name__}, not {type(getattr(self, name)).__name__}.")
@@ -218,27 +232,20 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         discovery = {"method": self.method, "test": self.test, "alpha": self.alpha}
         search = {"procedure": self.procedure, "strategy": self.search, "loss": self.loss, "budget": self.budget}
         seed = int(np.random.default_rng().integers(2**31)) if self.random_state is None else self.random_state
-        children = checked(LearnerSettings, children=self.children).children
-        is_shifted = isinstance(self.mutable, str) and self.mutable == "shifted"
-        return Recipe(
-            mutable=None if self.mutable is None or is_shifted else tuple(sorted(as_nodes(self.mutable))),
-            knowledge=self.knowledge or Knowledge(),
-            graph=self.pag,
-            discovery=checked(DiscoverySettings, **(discovery | further.get("discovery", {}))),
-            search=checked(SearchSettings, **(search | further.get("search", {}))),
-            learner=learner_from_object(self.estimator, is_binary=self._kind.has_classes, children=children, seed=seed),
+        is_shifted = self.mutable is None or (isinstance(self.mutable, str) and self.mutable == "shifted")
+        is_auto = isinstance(self.estimator, str) and self.estimator == "auto"
+        study = load_study(
+            None,
+            target=target,
+            mutable="shifted" if is_shifted else sorted(as_nodes(self.mutable)),
+            protection=self.protection,
+            discovery=discovery | further.get("discovery", {}),
+            search=search | further.get("search", {}),
+            learner={"name": "auto" if is_auto else None, "children": self.children},
             seed=seed,
-            protection=checked(ProtectionSettings, protection=self.protection).protection,
         )
-
-    def _choose(self, trainer: Trainer) -> tuple[Estimand, Selection]:
-        if self.given is not None:
-            estimand = trainer.identify(self.given)
-            return estimand, trainer.stage.audit(estimand)
-        selection = trainer.select()
-        if selection.result.best is None:
-            raise NoStableDistribution(str(selection.advice))
-        return selection.result.best, selection
+        estimator = None if is_auto else self.estimator
+        return study.changed(knowledge=self.knowledge or Knowledge(), graph=self.pag, estimator=estimator)
 
     def _adopt(self, model: Model) -> None:
         self.model_ = model

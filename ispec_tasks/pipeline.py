@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Literal, TypeVar
 
 import pyarrow as pa
 
@@ -23,13 +23,12 @@ from ispec_tasks.decisions.new_extract import faults_since
 from ispec_tasks.decisions.recommendation import recommend
 from ispec_tasks.decisions.sample_size import too_few_outcomes
 from ispec_tasks.evaluation.guarantee import run_bootstrap
-from ispec_tasks.evaluation.lineup import ISPEC, Lineup, line_up_with
-from ispec_tasks.evaluation.protocols import Unseen, evaluate
+from ispec_tasks.evaluation.lineup import ISPEC, Lineup, line_up
+from ispec_tasks.evaluation.protocols import evaluate, start_folds
 from ispec_tasks.evaluation.refitting import parameters_of
 from ispec_tasks.execution.messages import log_counts, log_graph, log_reading
 from ispec_tasks.execution.provenance import Provenance, digest, take_provenance
 from ispec_tasks.execution.runner import Runner
-from ispec_tasks.fitting import learner_from_object
 from ispec_tasks.graph.discovery import cohort_shifts
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.baseline import Baseline
@@ -37,25 +36,28 @@ from ispec_tasks.model.describing.explanation import explain_model
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.advice import verdict_on
 from ispec_tasks.report.results import Results, summarise_cohort
+from ispec_tasks.stability.choice import Choice
+from ispec_tasks.stability.finishing import Origin, finish
+from ispec_tasks.stability.graph_search import learn_graph
+from ispec_tasks.stability.settings import for_training, learner_of, read_graph
 from ispec_tasks.stability.threats import Threat, likely_habits, rank_threats
-from ispec_tasks.stability.trainer import Origin, Trainer
+from ispec_tasks.stability.trainer import Trainer
 from ispec_tasks.storage.model_folder import require_saveable
 from ispec_tasks.storage.rehearsal import rehearse_storing
 from ispec_tasks.study import Study, is_study_file
-from ispec_tasks.training.recipe import Recipe, read_graph, recipe_from_study
-from ispec_tasks.training.training import Graph, learn_graph
 
 Result = TypeVar("Result")
 
 # The study's sections on which a step depends, besides those that decide the cohort.
 OF_THE_GRAPH = ("discovery", "knowledge", "mutable", "specs")
 _OF_THE_CHOICE = (*OF_THE_GRAPH, "search", "learner", "protection")
-_OF_THE_EVALUATION = (*_OF_THE_CHOICE, "evaluation", "alerts")
+_OF_THE_LINEUP = (*_OF_THE_CHOICE, "save")
+_OF_THE_EVALUATION = (*_OF_THE_LINEUP, "evaluation", "alerts")
 _EVALUATE = "evaluate at each site"
 
 
 class Pipeline:
-    """`table` stands in for the study's stays table, and `learner`, an estimator, for the one that it names.
+    """`table` stands in for the study's stays table.
 
     Unless its models are `to_store`, a learner that could not be stored is no reason to stop.
     """
@@ -67,25 +69,26 @@ class Pipeline:
         provenance: Provenance | None = None,
         *,
         table: pa.Table | None = None,
-        learner: Any = None,
         to_store: bool = True,
     ) -> None:
         self.study, self.runner = study, runner or Runner()
-        self.provenance = provenance or take_provenance(study, table, learner)
-        self._table, self._learner, self._to_store = table, learner, to_store
+        self.provenance = provenance or take_provenance(study, table, study.attached.estimator)
+        self._table, self._to_store = table, to_store
 
     def discover(self) -> Results:
         """The graph, the shifts and the likely habits."""
         prepared = set_aside_faults(self.as_read, kept=self._needed)
         self.runner.warn(prepared.audit.findings)
-        results = self.explore(prepared, prepared.cohort, self.recipe(prepared.cohort), with_search=False)[1]
+        results = self.explore(prepared, prepared.cohort, for_training(self.study, prepared.cohort), with_search=False)[
+            1
+        ]
         return replace(results, switched_off=left_out(self.as_read, prepared))
 
     def run(self, champion: Callable[[], Model | None] = lambda: None) -> Results:
         """All stages. The results say what has changed since the `champion`, if there is one."""
         pipeline = self.with_habits()
         prepared = pipeline.prepare()
-        results = pipeline.train(prepared, prepared.cohort, pipeline.recipe(prepared.cohort))
+        results = pipeline.train(prepared, prepared.cohort)
         return results if results.model is None else _with_changes(results, champion(), prepared.cohort)
 
     def challenge(self, name: str, rival: Rival) -> tuple[Results, str]:
@@ -96,7 +99,7 @@ class Pipeline:
         holdout = split_holdout(prepared, gate, name)
         steps = (*prepared.audit.steps, ("outside the gate's holdout", holdout.training.n_rows))
         prepared = replace(prepared, audit=replace(prepared.audit, steps=steps), part=holdout.rule)
-        results = self.train(prepared, holdout.training, self.recipe(holdout.training), for_registry=True)
+        results = self.train(prepared, holdout.training, for_registry=True)
         if results.model is None:
             return results, holdout.rule
         log.info("Judging the model on %s held-out %s", f"{holdout.held_out.n_rows:,}", holdout.held_out.words.rows)
@@ -117,12 +120,10 @@ class Pipeline:
             prepared = self._usable
             habits = likely_habits(self._threats(prepared, prepared.cohort))
             log.info("The likely habits: %s", listed(habits) or "none")
-        study = self.study.model_copy(update={"mutable": habits})
+        study = self.study.changed(mutable=habits)
         # Naming a habit changes the cohort: a count leaves its family, and sites may differ in it.
         provenance = replace(self.provenance, reading=digest(self.provenance.reading, habits))
-        pipeline = Pipeline(
-            study, self.runner, provenance, table=self._table, learner=self._learner, to_store=self._to_store
-        )
+        pipeline = Pipeline(study, self.runner, provenance, table=self._table, to_store=self._to_store)
         if not study.named_habits:
             pipeline.as_read = self.as_read
         return pipeline
@@ -164,60 +165,62 @@ class Pipeline:
         return self._step(prepared, cohort, "rank the likely habits", partial(rank_threats, cohort, prepared.counts))
 
     def explore(
-        self, prepared: Prepared, cohort: Cohort, recipe: Recipe, *, with_search: bool
-    ) -> tuple[Graph, Results]:
+        self, prepared: Prepared, cohort: Cohort, study: Study, *, with_search: bool
+    ) -> tuple[Trainer, Results]:
         """`cohort` is all of the prepared one, or its part outside a holdout."""
         step = partial(self._step, prepared, cohort)
         log.info("Learning the graph")
-        graph = step("learn the graph", partial(learn_graph, cohort, recipe), *OF_THE_GRAPH)
+        graph = step("learn the graph", partial(learn_graph, cohort, study), *OF_THE_GRAPH)
+        trainer = Trainer(cohort, study, graph, self.runner.workers)
         log_graph(graph.pag)
         log.info("Ranking the shifts and the likely habits")
         shifts = step("rank shifts", partial(cohort_shifts, cohort, graph.pag), *OF_THE_GRAPH)
         threats = self._threats(prepared, cohort)
         draws = None
-        if recipe.discovery.bootstrap:
+        if study.discovery.bootstrap:
             log.info("Bootstrapping the graph%s", " and the search" if with_search else "")
-            parallel = self.runner.parallel("bootstrap")
-            resample = partial(run_bootstrap, cohort, graph, recipe, parallel, with_search=with_search)
+            resample = partial(run_bootstrap, trainer, self.runner.workers, with_search=with_search)
             draws = step(f"bootstrap the graph{' and the search' * with_search}", resample, *_OF_THE_CHOICE)
         summary, tags = summarise_cohort(cohort, prepared.columns.from_events), self.provenance.tags()
-        return graph, Results(
+        return trainer, Results(
             self.study, summary, prepared.audit, graph.pag, shifts, draws, provenance=tags, threats=threats
         )
 
-    def train(self, prepared: Prepared, cohort: Cohort, recipe: Recipe, *, for_registry: bool = False) -> Results:
+    def train(self, prepared: Prepared, cohort: Cohort, *, for_registry: bool = False) -> Results:
         """It stops early if nothing is stable."""
-        study, step = self.study, partial(self._step, prepared, cohort)
+        study, step = for_training(self.study, cohort), partial(self._step, prepared, cohort)
         allow_memorising = study.learner.allow_memorising or not self._to_store
-        rehearse_storing(cohort, recipe.learner, allow_memorising=allow_memorising, for_registry=for_registry)
-        parallel = self.runner.parallel("evaluate")
+        rehearse_storing(
+            cohort, learner_of(study, cohort), allow_memorising=allow_memorising, for_registry=for_registry
+        )
+        workers = self.runner.workers
         is_evaluated = self._key(prepared, cohort, _EVALUATE, _OF_THE_EVALUATION) in self.runner.cache
-        unseen = None if is_evaluated else Unseen.start(cohort, recipe, study.evaluation, parallel)
-        graph, results = self.explore(prepared, cohort, recipe, with_search=True)
-        trainer = Trainer(cohort, recipe, graph, self.runner.parallel("search"))
+        folds = None if is_evaluated else start_folds(cohort, study, workers)
+        trainer, results = self.explore(prepared, cohort, study, with_search=True)
         log.info("Searching for stable distributions")
-        lineup: Lineup = step("declare specs and search", partial(line_up_with, trainer), *_OF_THE_CHOICE)
-        results = replace(results, lineup=lineup, learner=recipe.learner.name)
-        if lineup.estimands[ISPEC] is None:
+        lineup: Lineup = step("declare specs and search", partial(_line_up, trainer), *_OF_THE_LINEUP)
+        results = replace(results, lineup=lineup, learner=trainer.learner.name)
+        if lineup[ISPEC].estimand is None:
             return results
 
         def fit(name: str) -> Model:
-            if (estimand := lineup.estimands.get(name)) is None:
-                reason = lineup.reasons.get(name, "this study has no such model")
-                raise InputError(f"The model '{name}' cannot be saved: {reason}. Choose another 'save'.")
+            choice = lineup.get(name, Choice(None, why_none="this study has no such model"))
+            if choice.estimand is None:
+                raise InputError(f"The model '{name}' cannot be saved: {choice.why_none}. Choose another 'save'.")
             which = "" if name == ISPEC else f" '{name}'"
             log.info("Fitting the model%s", which)
-            parameters = parameters_of(name, lineup, study, recipe, cohort)
-            origin = Origin(prepared, parameters, shifts=results.shifts, simulated=study.simulated)
-            finish = partial(trainer.finish, estimand, lineup.choices.get(name), origin)
-            model: Model = step(f"fit the model{which}", finish, *_OF_THE_CHOICE, "simulated")
+            parameters = parameters_of(name, choice, trainer)
+            origin = Origin(prepared, parameters, shifts=results.shifts)
+            model: Model = step(
+                f"fit the model{which}", partial(finish, trainer, choice, origin), *_OF_THE_CHOICE, "simulated"
+            )
             require_saveable(model, allow_memorising=allow_memorising)
-            alert = Alert.choose(recipe.alerts, recipe.threshold, cohort, model.predict)
+            alert = Alert.choose(study.alerts, study.evaluation.threshold, cohort, model.predict)
             return replace(model, alert=alert, baseline=Baseline.fit(cohort))
 
         model = fit(ISPEC)
         log.info("Evaluating at each site (leaving each site out, and random splits)")
-        measure = partial(evaluate, cohort, lineup, results.shifts, recipe, study.evaluation, parallel, unseen)
+        measure = partial(evaluate, trainer, lineup, workers, folds)
         evaluation = step(_EVALUATE, measure, *_OF_THE_EVALUATION)
         results = replace(
             results,
@@ -237,14 +240,6 @@ class Pipeline:
         snapshot = self.provenance.snapshot
         return self.study if snapshot is None else self.study.model_copy(update={"data": snapshot})
 
-    def recipe(self, cohort: Cohort) -> Recipe:
-        recipe = recipe_from_study(self.study, cohort)
-        if self._learner is None:
-            return recipe
-        children, seed = recipe.learner.children, recipe.seed
-        learner = learner_from_object(self._learner, is_binary=cohort.is_binary, children=children, seed=seed)
-        return replace(recipe, learner=learner)
-
     def _step(
         self, prepared: Prepared, cohort: Cohort, name: str, work: Callable[[], Result], *sections: str
     ) -> Result:
@@ -253,6 +248,12 @@ class Pipeline:
 
     def _key(self, prepared: Prepared, cohort: Cohort, name: str, sections: tuple[str, ...]) -> str:
         return digest(name, self.provenance.key_of(sections), prepared.part, cohort.n_rows, cohort.features)
+
+
+def _line_up(trainer: Trainer) -> Lineup:
+    lineup = line_up(trainer)
+    lineup[ISPEC] = trainer.with_advice(lineup[ISPEC])
+    return lineup
 
 
 def _with_changes(results: Results, champion: Model | None, cohort: Cohort) -> Results:

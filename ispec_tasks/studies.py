@@ -17,12 +17,11 @@ import pandas as pd
 from ispec_tasks.common import (
     InputError,
     NoStableDistribution,
-    ParallelMap,
     TrackingUnavailable,
-    in_sequence,
     progress_if_long,
     warn_of,
 )
+from ispec_tasks.common.parallel import IN_SEQUENCE, Workers
 from ispec_tasks.data.loading import input_files
 from ispec_tasks.data.reading import as_frame, as_table, is_frame, with_frame_types
 from ispec_tasks.execution.cache import cached_in_memory
@@ -78,7 +77,7 @@ def discover(
     with contextlib.ExitStack() as stack:
         stack.enter_context(progress_if_long(progress))
         has_parallel_work = study.discovery.bootstrap > 0
-        workers = stack.enter_context(local_workers(study.compute)) if has_parallel_work else in_sequence
+        workers = stack.enter_context(local_workers(study.compute)) if has_parallel_work else IN_SEQUENCE
         found = Discovered(pipeline_of(study, workers).discover(), study.attached.frame)
     return place.save(found)
 
@@ -158,11 +157,11 @@ def study_of(table: Source, settings: Sequence[str], keys: Mapping[str, Any]) ->
     return study if study.attached.frame is None else with_frame_types(study, study.attached.frame)
 
 
-def pipeline_of(study: Study, workers: ParallelMap, *, to_store: bool = False) -> Pipeline:
+def pipeline_of(study: Study, workers: Workers, *, to_store: bool = False) -> Pipeline:
     """The results will hold the study, so the patients' rows are taken off it."""
     runner = Runner(cached_in_memory, workers, partial(warn_of, stacklevel=4))
     table = None if study.attached.frame is None else as_table(study.attached.frame)
-    return Pipeline(study.changed(frame=None), runner, table=table, learner=study.attached.estimator, to_store=to_store)
+    return Pipeline(study.changed(frame=None), runner, table=table, to_store=to_store)
 
 
 def _stable(results: Results) -> Results:

@@ -94,7 +94,7 @@ def _run(
         first()
         _run_locally(study, out)
         return
-    start_early(study)
+    start_early(study.compute)
     with prefect_ready(first=first):
         from ispec_flows import run as flows
         from ispec_flows.commands.terminal import print_results

@@ -45,7 +45,7 @@ def print_results(results: Results, folder: Path, run_id: str) -> None:
     brief = [("Warning", warning.cause) for warning in warnings[:MOST_WARNINGS]]
     for heading, text in [*brief, *(("Since the champion", change) for change in results.changes)]:
         print(f"  {heading}: {textwrap.shorten(text, _WIDTH - len(heading) - 4, placeholder=' …')}")
-    if remedies := results.lineup.choices[ISPEC].advice:
+    if remedies := results.lineup[ISPEC].advice:
         print(f"\n{remedies}\n")
     if advice.folder != MODEL_FOLDER:
         verdict = results.fitted(results.saved_name).verdict

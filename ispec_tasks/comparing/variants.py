@@ -3,40 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import Harm, InputError, Kind, Named, Plan, Topic, is_about, log
+from ispec_tasks.common import Harm, InputError, Kind, Topic, is_about, log
 from ispec_tasks.comparing.ranking import Ranking, Variant, rank_variants
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.loading import Prepared
-from ispec_tasks.evaluation.held_out_sites import can_train
-from ispec_tasks.evaluation.lineup import ISPEC, Lineup, line_up_with
+from ispec_tasks.evaluation.folds import cross_predict
+from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.over_time.forward import forward_splits, latest_only
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.new_rows import Rows
 from ispec_tasks.model.scoring import read_labelled
-from ispec_tasks.pipeline import OF_THE_GRAPH, Pipeline
+from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.results import RECOMMENDED
-from ispec_tasks.stability.trainer import Trainer
-from ispec_tasks.stats import Floats, Integers, LeaveSitesOut, PatientFolds, Protocol, Split
+from ispec_tasks.stability.settings import for_training
+from ispec_tasks.stats import Integers, LeaveSitesOut, PatientFolds, Protocol, Split
 from ispec_tasks.study import Study, flatten, settings_of
-from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.training import Graph, learn_graph
 
 _FOLDS_OF_PATIENTS = 5  # where there are neither sites nor periods
-
-
-@dataclass(frozen=True, repr=False)
-class _Trainee:
-    cohort: Cohort
-    recipe: Recipe
-    model: str  # of its lineup
-    graph_key: str  # equal for those that learn the same graph
 
 
 def compare_studies(pipelines: Mapping[str, Pipeline]) -> Ranking:
@@ -44,29 +32,27 @@ def compare_studies(pipelines: Mapping[str, Pipeline]) -> Ranking:
     pipelines = {name: pipeline.with_habits() for name, pipeline in pipelines.items()}
     prepared = {name: pipeline.prepare() for name, pipeline in pipelines.items()}
     (first_name, first), leading = next(iter(prepared.items())), next(iter(pipelines.values()))
-    trainees = []
-    for name, pipeline in pipelines.items():
+    for name in pipelines:
         prepared[name] = _in_the_order_of(first, prepared[name])
         _require_same_cohort(first_name, first, name, prepared[name])
-        study, cohort = pipeline.study, prepared[name].cohort
+    studies = {name: for_training(pipeline.study, prepared[name].cohort) for name, pipeline in pipelines.items()}
+
+    protocol, splits = _folds(first.cohort, leading.study)
+    log.info("Training %d variants on the same %d folds", len(pipelines), len(splits))
+    waiting, variants = {}, []
+    for name, study in studies.items():
         # A recommendation is made from these very folds, which would then flatter it.
         model = ISPEC if study.save in (RECOMMENDED, f"{study.protection}_protection") else study.save
-        trainees.append(_Trainee(cohort, pipeline.recipe(cohort), model, pipeline.provenance.key_of(OF_THE_GRAPH)))
-    protocol, splits = _folds(first.cohort, leading.study)
+        named = {f"{name}, fold {number}": split for number, split in enumerate(splits, start=1)}
+        waiting[name] = cross_predict(prepared[name].cohort, study, named, leading.runner.workers, [model])
+        tags = pipelines[name].provenance.tags()
+        variants.append(Variant(name, settings_of(study, with_defaults=True), study.name, tags))
 
-    def gather(results: list[list[Floats]]) -> Ranking:
-        predictions = np.full((len(trainees), first.cohort.n_rows), np.nan)
-        for split, result in zip(splits, results, strict=True):
-            predictions[:, split.test] = result
-        variants = [
-            Variant(name, settings_of(own.study, with_defaults=True), own.study.name, own.provenance.tags())
-            for name, own in pipelines.items()
-        ]
-        return rank_variants(variants, protocol, first.cohort, dict(zip(pipelines, predictions, strict=True)))
-
-    log.info("Training %d variants on the same %d folds", len(trainees), len(splits))
-    jobs = [Named[Any](f"fold {i}", partial(_predict_fold, trainees, own)) for i, own in enumerate(splits, start=1)]
-    ranking = leading.runner.step("compare", partial(Plan(jobs, gather).run, leading.runner.parallel("compare")))
+    predictions = {name: np.full(first.cohort.n_rows, np.nan) for name in studies}
+    for name, wait in waiting.items():
+        for fold in wait():
+            (predictions[name][fold.split.test],) = fold.predictions.by_model.values()
+    ranking = rank_variants(variants, protocol, first.cohort, predictions)
     doubts = {name: _faults_of(name, prepared[name], pipeline.study) for name, pipeline in pipelines.items()}
     _require_sound_leader(ranking, doubts, "Correct that, or leave the column out.")
     warnings = tuple(doubt for of_one in doubts.values() for doubt in of_one)
@@ -94,29 +80,6 @@ def _folds(cohort: Cohort, study: Study) -> tuple[Protocol, list[Split]]:
     if by_site := cohort.split(LeaveSitesOut(most)):
         return Protocol.HELD_OUT_SITE, by_site
     return Protocol.FOLDS, cohort.split(PatientFolds(_FOLDS_OF_PATIENTS, study.seed))
-
-
-def _predict_fold(trainees: Sequence[_Trainee], split: Split) -> list[Floats]:
-    graphs: dict[str, Graph] = {}
-    predictions = []
-    for own in trainees:
-        training, found = own.cohort.take(split.train), np.full(np.count_nonzero(split.test), np.nan)
-        if can_train(training):
-            if own.graph_key not in graphs:
-                graphs[own.graph_key] = learn_graph(training, own.recipe)
-            trainer = Trainer(training, own.recipe, graphs[own.graph_key])
-            test = trainer.training.preprocessor.transform(own.cohort.frame[split.test])
-            found = _alone(trainer, own.model).predict_with(trainer.training.fitter, test)[own.model]
-        predictions.append(found)
-    return predictions
-
-
-def _alone(trainer: Trainer, model: str) -> Lineup:
-    if model == ISPEC:
-        selection = trainer.select(advised=False)
-        return Lineup({ISPEC: selection.result.best}, {}, {ISPEC: selection})
-    lineup = line_up_with(trainer, advised=False)
-    return replace(lineup, estimands={model: lineup.estimands.get(model)})
 
 
 def _in_the_order_of(first: Prepared, other: Prepared) -> Prepared:

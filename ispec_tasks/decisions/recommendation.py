@@ -20,7 +20,6 @@ from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.model.assurance import Assurance
 from ispec_tasks.model.model import Model
-from ispec_tasks.stability.selection import Selection
 from ispec_tasks.stats import Answer, Metric, OutcomeKind, Undefined, above
 from ispec_tasks.study import GateSettings
 
@@ -81,7 +80,7 @@ def recommend(
     model: Model, lineup: Lineup, evaluation: Evaluation, gate: GateSettings, findings: Sequence[Finding] = ()
 ) -> Recommendation:
     """`model` is the study's own, and `findings` are those about its data."""
-    measured = [name for name, estimand in lineup.estimands.items() if estimand]
+    measured = [name for name, choice in lineup.items() if choice.estimand]
     found = {name: _objection_to(name, model, lineup, evaluation, gate, findings) for name in measured}
     objections = {name: objection for name, objection in found.items() if objection}
     names = [name for name in (FULL_PROTECTION, ISPEC, AUTO_PROTECTION) if name in measured]
@@ -89,13 +88,13 @@ def recommend(
     name = _choose(lineup, evaluation, comparisons)
     if name in objections and objections[name].withholds:
         # More protection may be just what keeps a faulty habit, or a site that reverses one, from doing harm.
-        safer = (other for other in reversed(names) if lineup.protection_of(other) > lineup.protection_of(name))
+        safer = (other for other in reversed(names) if lineup[other].protection_level > lineup[name].protection_level)
         name = next((other for other in safer if other not in objections), name)
     comparison = comparisons.get(name, comparisons[ISPEC])
     objection = objections.get(name) or _refutation(model.assurance)
     if objection is not None:
         return Recommendation(objection.ground, comparison, objection=objection, objections=objections)
-    protection = lineup.protection_of(name)
+    protection = lineup[name].protection_level
     deploy = Deploy.STABLE if protection == 1 else Deploy.PARTLY_PROTECTED if protection else Deploy.ORDINARY
     ground = _ground(name, lineup, evaluation, comparison)
     return Recommendation(ground, comparison, name, deploy, objections=objections)
@@ -105,7 +104,7 @@ def _objection_to(
     name: str, model: Model, lineup: Lineup, evaluation: Evaluation, gate: GateSettings, findings: Sequence[Finding]
 ) -> Objection | None:
     """The gravest one. `model` is the study's own, which shares its outcome and its features with all the others."""
-    estimand, kind, floor = lineup.estimands[name], model.kind, gate.floor_for(model.kind.skill)
+    estimand, kind, floor = lineup[name].estimand, model.kind, gate.floor_for(model.kind.skill)
     assert estimand is not None
 
     def is_useful(candidate: str) -> bool:
@@ -113,12 +112,12 @@ def _objection_to(
         beats_chance = above(skill, min(floor, kind.chance), among=_SHARED_FOLDS) is Answer.PASS
         return beats_chance and above(skill, floor) is not Answer.FAIL
 
-    if faults := faults_in_use(findings, estimand, model, is_fully_protected=lineup.protection_of(name) == 1):
+    if faults := faults_in_use(findings, estimand, model, is_fully_protected=lineup[name].protection_level == 1):
         return Objection(Ground.FAULTY_DATA, faults=faults)
     # A model without skill is not deployed anyway, and is near chance at every site. Only firm proof withholds it.
     if failures := _worse_than_chance(evaluation.metrics, name, kind, rarer=1 if is_useful(name) else _FIRM_PROOF):
         return Objection(Ground.WORSE_THAN_CHANCE, failures=failures)
-    if isinstance(choice := lineup.choices.get(name), Selection) and (refutation := _refutation(choice.assurance)):
+    if refutation := _refutation(lineup[name].assurance):
         return refutation
     if not is_useful(name):
         only_habits = estimand.mutable and is_useful(UNSTABLE)
@@ -178,25 +177,25 @@ def _choose(lineup: Lineup, evaluation: Evaluation, comparisons: dict[str, Compa
         costs = found is not None and found.on_average is Standing.WORSE and not found.is_repaid
         if name == ISPEC and AUTO_PROTECTION in comparisons:
             # All the sites together may show a shift that calls for it, though those of each fold do not.
-            costs &= lineup.protection_of(AUTO_PROTECTION) < lineup.protection_of(ISPEC)
-        return not lineup.protection_of(name) or not (costs or (unlike and unlike.flatters))
+            costs &= lineup[AUTO_PROTECTION].protection_level < lineup[ISPEC].protection_level
+        return not lineup[name].protection_level or not (costs or (unlike and unlike.flatters))
 
     full, own = comparisons.get(FULL_PROTECTION), comparisons[ISPEC]
     if full and own and full.on_average is Standing.BETTER and full.leads(own) and is_sound(FULL_PROTECTION):
         return FULL_PROTECTION
     no_more = [name for name in comparisons if name != FULL_PROTECTION]
-    no_more = [name for name in no_more if lineup.protection_of(name) <= lineup.protection_of(ISPEC)]
+    no_more = [name for name in no_more if lineup[name].protection_level <= lineup[ISPEC].protection_level]
     return next(filter(is_sound, no_more), UNSTABLE)
 
 
 def _ground(name: str, lineup: Lineup, evaluation: Evaluation, comparison: Comparison | None) -> Ground:
-    stress, estimand, ordinary = evaluation.stress, lineup.estimands[name], lineup.estimands[UNSTABLE]
-    if not lineup.selection.spec.mutable:
+    stress, estimand, ordinary = evaluation.stress, lineup[name].estimand, lineup[UNSTABLE].estimand
+    if not lineup[ISPEC].mutable:
         return Ground.NOTHING_MUTABLE
     if name in (AUTO_PROTECTION, UNSTABLE):
         unlike = evaluation.unlike.get(ISPEC)
         return Ground.UNLIKE_ITS_FOLDS if unlike and unlike.flatters else Ground.COSTS
-    if not lineup.protection_of(name):
+    if not lineup[name].protection_level:
         return Ground.NO_REASON
     if estimand and ordinary and estimand.is_conditional and set(estimand.inputs) == set(ordinary.inputs):
         return Ground.SAME_MODEL

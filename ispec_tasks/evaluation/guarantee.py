@@ -10,16 +10,17 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import ParallelMap
+from ispec_tasks.common.parallel import Workers
 from ispec_tasks.data.cohort import Cohort, complete, members_of
 from ispec_tasks.graph import PAG
 from ispec_tasks.graph.discovery import NOTABLE_EFFECT, Resampling, Shift, SiteConfirmation, edge_frequencies
-from ispec_tasks.graph.identification import Estimand, path_of_influence
-from ispec_tasks.stability.selection import Selection
+from ispec_tasks.graph.identification import Estimand, declare_spec, path_of_influence
+from ispec_tasks.stability.choice import Choice
+from ispec_tasks.stability.graph_search import Graph, GraphSearch, kept_first
+from ispec_tasks.stability.settings import habits_of
+from ispec_tasks.stability.trainer import Trainer
 from ispec_tasks.stats import Answer, rejects
-from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.training import Graph, choose, kept_first
-from ispec_tasks.training.validation import Validation
+from ispec_tasks.study import Study
 
 
 def undeclared_shifts(pag: PAG, estimand: Estimand, shifts: Sequence[Shift]) -> list[Shift]:
@@ -34,17 +35,17 @@ def undeclared_shifts(pag: PAG, estimand: Estimand, shifts: Sequence[Shift]) -> 
     return [shift for shift in seen if shift.variable not in estimand.mutable and reaches(shift.variable)]
 
 
-def outcome_mechanism_differs(cohort: Cohort, selection: Selection) -> Answer:
+def outcome_mechanism_differs(cohort: Cohort, pag: PAG, choice: Choice) -> Answer:
     """It does if no explanation by the patients' other columns is left.
 
     The graph may miss a cause of the outcome whose case mix differs, or take an effect for a cause. Either looks like
     a new mechanism. So the sites must differ given the graph's causes, and also given the columns that no habit moves.
     """
-    pag, target = selection.spec.pag, cohort.target
+    target = cohort.target
     if cohort.site is None or np.ptp(cohort.site_codes) == 0:
         return Answer.CANNOT_TELL
     parents = pag.possible_parents[target] - {cohort.site}
-    unmoved = frozenset(cohort.nodes) - selection.spec.mutable if selection.unmoved is None else selection.unmoved
+    unmoved = frozenset(cohort.nodes) - choice.mutable if choice.unmoved is None else choice.unmoved
     explanations = {parents, parents & unmoved, unmoved, parents | unmoved}
     data = complete(cohort.for_tests().with_gaps())  # a constant in place of a cause would pass for a difference
     test = SiteConfirmation(data, [])
@@ -60,23 +61,16 @@ class Bootstrap:
     share_stable: float | None  # the share of draws with any stable estimand, if they were searched
 
 
-def run_bootstrap(
-    cohort: Cohort, graph: Graph, recipe: Recipe, parallel: ParallelMap, *, with_search: bool
-) -> Bootstrap | None:
-    n_draws = recipe.discovery.bootstrap
-    if n_draws == 0 or recipe.graph is not None:
+def run_bootstrap(trainer: Trainer, workers: Workers, *, with_search: bool) -> Bootstrap | None:
+    cohort, study, graph = trainer.cohort, trainer.study, trainer.graph
+    n_draws = study.discovery.bootstrap
+    if n_draws == 0 or study.attached.graph is not None:
         return None
     patients = cohort.for_tests().by_family()
-    resampling = Resampling(
-        patients.with_gaps(),
-        patients.patients,
-        recipe.discovery,
-        recipe.knowledge,
-        kept_first(cohort, recipe),
-        recipe.seed,
-    )
-    validation = Validation(cohort, recipe) if with_search else None
-    draws = parallel(partial(_draw, resampling, graph, cohort.target, recipe, validation), range(n_draws))
+    first = kept_first(cohort, study)
+    resample = Resampling(patients.with_gaps(), patients.patients, study.discovery, study.knowledge, first, study.seed)
+    search = GraphSearch(cohort, study, trainer.learner) if with_search else None
+    draws = workers.map("bootstrap", partial(_draw, resample, graph, cohort.target, study, search), range(n_draws))
     edges = edge_frequencies(graph.pag, [pag for pag, _ in draws])
     if not with_search:
         return Bootstrap(n_draws, edges, {}, None)
@@ -86,10 +80,9 @@ def run_bootstrap(
 
 
 def _draw(
-    resampling: Resampling, graph: Graph, target: str, recipe: Recipe, validation: Validation | None, draw: int
+    resample: Resampling, graph: Graph, target: str, study: Study, search: GraphSearch | None, draw: int
 ) -> tuple[PAG, Estimand | None]:
-    pag = resampling(draw)
-    if validation is None:
+    pag = resample(draw)
+    if search is None:
         return pag, None
-    choice = choose(Graph(graph.findings, pag), target, recipe.mutable, validation, recipe, advised=False)
-    return pag, choice.result.best
+    return pag, search.choose(declare_spec(pag, target, habits_of(study)), graph.findings).estimand

@@ -1,4 +1,4 @@
-"""Step 6: run every protocol on a cohort, or score a saved model on a new one."""
+"""Run every protocol on a cohort, or score a saved model on a new one."""
 
 from __future__ import annotations
 
@@ -7,13 +7,22 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ispec_tasks.common import ParallelMap, Topic, Words, in_sequence, is_about
+from ispec_tasks.common import Topic, Words, is_about
+from ispec_tasks.common.parallel import IN_SEQUENCE, Workers
 from ispec_tasks.data.cohort import Cohort, complete
-from ispec_tasks.data.frames import fold
+from ispec_tasks.data.frames import fold as fold_name
+from ispec_tasks.evaluation.folds import Fold, cross_predict, leave_sites_out, predict_unseen, sites_left_out
 from ispec_tasks.evaluation.guarantee import outcome_mechanism_differs
-from ispec_tasks.evaluation.held_out_sites import Fold, plan_held_out_sites, predict_unseen
 from ispec_tasks.evaluation.likeness_of_folds import Unlike, compare_with_folds
-from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, BASELINE, FULL_PROTECTION, ISPEC, UNSTABLE, Lineup
+from ispec_tasks.evaluation.lineup import (
+    AUTO_PROTECTION,
+    BASELINE,
+    FULL_PROTECTION,
+    ISPEC,
+    UNSTABLE,
+    Lineup,
+    why_absent,
+)
 from ispec_tasks.evaluation.measuring.bands import CalibrationCurve
 from ispec_tasks.evaluation.measuring.by_site import Predictions, calibration_curves, site_metrics, subgroup_metrics
 from ispec_tasks.evaluation.measuring.discrimination import skill_within
@@ -31,26 +40,25 @@ from ispec_tasks.evaluation.measuring.metric_table import (
 )
 from ispec_tasks.evaluation.measuring.on_the_ward import AlertCurve, alert_curves, alert_rows, ward_rows
 from ispec_tasks.evaluation.over_time.alarms import Alarm, find_alarms, periods_followed
-from ispec_tasks.evaluation.over_time.forward import Forward, plan_forward
+from ispec_tasks.evaluation.over_time.forward import Forward, forward_splits, validate_forward
 from ispec_tasks.evaluation.over_time.periods import period_rows
-from ispec_tasks.evaluation.repeated_splits import RepeatedSplits, draw_test_rows, plan_repeated_splits
+from ispec_tasks.evaluation.repeated_splits import RepeatedSplits, draw_test_rows, start_repeated_splits
 from ispec_tasks.evaluation.stress import StressTest, stress_models
-from ispec_tasks.graph.discovery import Shift
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.baseline import Baseline
 from ispec_tasks.model.model import Model
+from ispec_tasks.stability.choice import Choice
+from ispec_tasks.stability.settings import require_an_event
+from ispec_tasks.stability.trainer import Trainer
 from ispec_tasks.stats import Answer, Floats, Interval, Mask, Undefined
-from ispec_tasks.study import EvaluationSettings
-from ispec_tasks.training.recipe import Recipe, require_an_event
-from ispec_tasks.training.training import Training
-from ispec_tasks.training.validation import validation_rows
+from ispec_tasks.study import Study
 
 
 @dataclass(frozen=True)
 class Evaluation:
     metrics: MetricTable
     repeated: RepeatedSplits
-    folds: Sequence[Fold]
+    folds: Mapping[tuple[str, ...], Choice]  # the study's model, by the sites that were left out
     calibration: Sequence[CalibrationCurve]
     calibration_protocol: str
     stress: StressTest
@@ -102,46 +110,39 @@ class External:
         return replace(external, metrics=MetricTable(row for row in self.metrics if row.test_site != NEXT))
 
 
-@dataclass(frozen=True, repr=False)
-class Unseen:
-    """The sites and periods that are left out. Each is trained from the start, so they need not wait for the model."""
-
-    sites: Callable[[], tuple[Predictions | None, list[Fold]]]
-    periods: Callable[[], Forward | None]
-
-    @classmethod
-    def start(cls, cohort: Cohort, recipe: Recipe, settings: EvaluationSettings, parallel: ParallelMap) -> Unseen:
-        threshold = settings.threshold or default_threshold(cohort)
-        return cls(
-            plan_held_out_sites(cohort, recipe, settings.max_folds).start(parallel),
-            plan_forward(cohort, recipe, settings.max_folds, threshold).start(parallel),
-        )
+def start_folds(cohort: Cohort, study: Study, workers: Workers) -> Callable[[], tuple[list[Fold], list[Fold]]]:
+    """The sites, and the periods, that are left out. Each fold trains afresh, so it need not wait for the model."""
+    max_folds = study.evaluation.max_folds
+    by_site = cross_predict(cohort, study, leave_sites_out(cohort, max_folds), workers)
+    by_period = cross_predict(cohort, study, forward_splits(cohort, max_folds), workers)
+    return lambda: (by_site(), by_period())
 
 
 def evaluate(
-    cohort: Cohort,
+    trainer: Trainer,
     lineup: Lineup,
-    shifts: Sequence[Shift],
-    recipe: Recipe,
-    settings: EvaluationSettings,
-    parallel: ParallelMap = in_sequence,
-    unseen: Unseen | None = None,
+    workers: Workers = IN_SEQUENCE,
+    folds: Callable[[], tuple[list[Fold], list[Fold]]] | None = None,
 ) -> Evaluation:
-    unseen = unseen or Unseen.start(cohort, recipe, settings, parallel)
-    threshold = settings.threshold or default_threshold(cohort)
-    is_test = draw_test_rows(cohort, validation_rows(cohort, recipe), settings.test_share, recipe.seed, repeat=0)
-    as_in_the_paper = lineup.without(FULL_PROTECTION, AUTO_PROTECTION)
-    splits = plan_repeated_splits(cohort, as_in_the_paper, recipe, settings).start(parallel)
-    home, stress = _test_at_home(cohort, lineup, recipe, is_test)  # while the workers are busy
-    outcome_differs = outcome_mechanism_differs(cohort, lineup.selection)
-    (away, folds), forward, repeated = unseen.sites(), unseen.periods(), splits()
+    """`folds` is what `start_folds` returned, if it was called earlier."""
+    cohort, study = trainer.cohort, trainer.study
+    folds = folds or start_folds(cohort, study, workers)
+    threshold = study.evaluation.threshold or default_threshold(cohort)
+    is_test = draw_test_rows(cohort, study, repeat=0)
+    as_in_the_paper = Lineup({name: lineup[name] for name in lineup if name not in (FULL_PROTECTION, AUTO_PROTECTION)})
+    splits = start_repeated_splits(cohort, as_in_the_paper, study, workers)
+    home, stress = _test_at_home(cohort, lineup, study, is_test)  # while the workers are busy
+    outcome_differs = outcome_mechanism_differs(cohort, trainer.graph.pag, lineup[ISPEC])
+    by_site, by_period = folds()
+    away, forward, repeated = _at_other_sites(cohort, by_site), validate_forward(cohort, by_period, threshold), splits()
+
     unlike = {
         name: compare_with_folds(home.cohort, home.by_model[name], away.by_model[name][is_test])
         for name in (FULL_PROTECTION, ISPEC, AUTO_PROTECTION)
-        if away is not None and name in away.by_model and lineup.selection.spec.mutable
+        if away is not None and name in away.by_model and lineup[ISPEC].mutable
     }
 
-    rows = [*repeated.rows(lineup), *site_metrics(HOLDOUT, ALL, home, threshold)]
+    rows = [*repeated.rows(why_absent(lineup)), *site_metrics(HOLDOUT, ALL, home, threshold)]
     rows += ward_rows(MetricRow(HOLDOUT, "", ALL, "", ""), home, threshold)
     if away is not None:
         rows += site_metrics(HELD_OUT_SITE, OTHERS, away, threshold)
@@ -153,7 +154,7 @@ def evaluate(
     return Evaluation(
         MetricTable(rows),
         repeated,
-        folds,
+        {sites_left_out(cohort, fold.split): fold.lineup[ISPEC] for fold in by_site},
         calibration_curves(shown),
         protocol,
         stress,
@@ -161,7 +162,7 @@ def evaluate(
         subgroups=_by_subgroup(protocol, ALL if shown is home else OTHERS, shown, threshold),
         skills={model: _skill_where_known(shown.cohort, values) for model, values in judged.items()},
         outcome_differs=outcome_differs,
-        unlike={name: own for name, own in unlike.items() if own},
+        unlike={name: found for name, found in unlike.items() if found},
         forward=forward,
         alert_curves=list(alert_curves(shown, (UNSTABLE, FULL_PROTECTION, AUTO_PROTECTION, ISPEC))),
         share_with_baseline=_share_with_baseline(cohort),
@@ -177,14 +178,25 @@ def _share_with_baseline(cohort: Cohort) -> float | None:
     return None if cohort.baseline is None else round(float(np.mean(~np.isnan(cohort.baseline))), 2)
 
 
-def _test_at_home(cohort: Cohort, lineup: Lineup, recipe: Recipe, is_test: Mask) -> tuple[Predictions, StressTest]:
+def _at_other_sites(cohort: Cohort, folds: Sequence[Fold]) -> Predictions | None:
+    parts = []
+    for fold in folds:
+        reasons = {model: f"without the held-out site, {why}" for model, why in fold.predictions.reasons.items()}
+        parts.append((fold.split.test, replace(fold.predictions, reasons=reasons)))
+    return Predictions.joined(cohort, parts, "the other sites have too few rows, or only one class") if parts else None
+
+
+def _test_at_home(cohort: Cohort, lineup: Lineup, study: Study, is_test: Mask) -> tuple[Predictions, StressTest]:
     """Each model's predictions of held-out patients of the training sites, and its stress test on them."""
-    training = Training(cohort.take(~is_test), recipe)
-    data = replace(training.preprocessor.transform(cohort.frame), families=cohort.families, patients=cohort.patients)
+    trainer = Trainer(cohort.take(~is_test), study)
+    data = replace(trainer.preprocessor.transform(cohort.frame), families=cohort.families, patients=cohort.patients)
     data = cohort.with_censoring(data)
-    everyone, test = complete(data.with_gaps_of(cohort.frame), recipe.seed), data.take(is_test)
-    stress = stress_models(lineup.selection, lineup.fit(training.fitter), everyone, test)
-    return predict_unseen(lineup, training, cohort.take(is_test)), stress
+    everyone, test = complete(data.with_gaps_of(cohort.frame), study.seed), data.take(is_test)
+    predictors = {
+        name: trainer.fitter.fit(choice.estimand, choice.guard) for name, choice in lineup.items() if choice.estimand
+    }
+    stress = stress_models(cohort.target, lineup[ISPEC], predictors, everyone, test)
+    return predict_unseen(lineup, trainer, cohort.take(is_test)), stress
 
 
 def _skill_where_known(cohort: Cohort, predictions: Floats) -> Interval | Undefined:
@@ -202,7 +214,7 @@ def evaluate_external(
     thresholds = {ISPEC: np.full(cohort.n_rows, alert.threshold)} if alert else {}
     # Beside a model that was fitted to one site, a baseline with the training sites' level would lose unfairly.
     is_general = model.adaptation is None and model.recalibration is None
-    is_known = is_general and model.baseline is not None and fold(model.baseline.column) == fold(baseline)
+    is_known = is_general and model.baseline is not None and fold_name(model.baseline.column) == fold_name(baseline)
     rival, of_rival = model.baseline if is_known else Baseline.fit(cohort), None
     if rival is not None and cohort.baseline is not None:
         of_rival = rival.predict(cohort.baseline, cohort.kind)

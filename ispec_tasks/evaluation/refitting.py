@@ -4,22 +4,25 @@ from __future__ import annotations
 
 from typing import Any
 
-from ispec_tasks.data.cohort import Cohort, members_of
-from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, CONSERVATIVE, FULL_PROTECTION, PAPER, Lineup, spec_model
+from ispec_tasks.data.cohort import members_of
+from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, CONSERVATIVE, FULL_PROTECTION, PAPER, spec_model
+from ispec_tasks.stability.choice import Choice
+from ispec_tasks.stability.settings import habits_of
+from ispec_tasks.stability.trainer import Trainer
 from ispec_tasks.study import Study
-from ispec_tasks.training.recipe import Recipe
 
 
-def parameters_of(name: str, lineup: Lineup, study: Study, recipe: Recipe, cohort: Cohort) -> dict[str, Any]:
+def parameters_of(name: str, choice: Choice, trainer: Trainer) -> dict[str, Any]:
     """A table has no events, so a family goes by its members there."""
-    discovery, search, estimand = recipe.discovery, recipe.search, lineup.estimands[name]
-    mutable = {spec_model(spec): names for spec, names in recipe.specs.items()}.get(name, recipe.mutable)
+    study, cohort = trainer.study, trainer.cohort
+    discovery, search, estimand = study.discovery, study.search, choice.estimand
+    mutable = {spec_model(spec): names for spec, names in study.specs.items()}.get(name, habits_of(study))
     parameters = {
-        "estimator": recipe.learner.estimator,
+        "estimator": trainer.learner.estimator,
         "mutable": "shifted" if mutable is None else members_of(mutable, cohort.families),
         "site": cohort.site,
-        "pag": recipe.graph,
-        "knowledge": recipe.knowledge or None,
+        "pag": study.attached.graph,
+        "knowledge": study.knowledge or None,
         "procedure": search.procedure,
         "method": discovery.method,
         "test": discovery.test,
@@ -27,13 +30,13 @@ def parameters_of(name: str, lineup: Lineup, study: Study, recipe: Recipe, cohor
         "search": search.strategy,
         "loss": search.loss,
         "budget": search.budget,
-        "children": recipe.learner.children,
-        "random_state": recipe.seed,
+        "children": study.learner.children,
+        "random_state": study.seed,
         "patient": study.data.patient,
-        "protection": recipe.protection,
+        "protection": study.protection,
         "settings": _further_settings(study) or None,
     }
-    if name not in lineup.choices and estimand is not None:  # a plain regression on some of the features
+    if not choice.candidates and estimand is not None:  # a plain regression on some of the features
         given = list(estimand.spelt_out(cohort.families).inputs)
         return parameters | {"mutable": [], "given": given, "protection": "full"}
     departures: dict[str, dict[str, Any]] = {

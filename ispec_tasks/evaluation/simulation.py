@@ -10,12 +10,13 @@ import pandas as pd
 from ispec_tasks.common import NoStableDistribution
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import tidy_frame
-from ispec_tasks.evaluation.lineup import ISPEC, STABLE_CONDITIONAL, UNSTABLE, line_up_with
+from ispec_tasks.evaluation.lineup import ISPEC, STABLE_CONDITIONAL, UNSTABLE, line_up
 from ispec_tasks.graph import PAG
 from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.simulation.linear_system import simulate_environment, simulate_sources
+from ispec_tasks.stability.finishing import bare_model
 from ispec_tasks.stability.trainer import Trainer
-from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.study import load_study
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,12 @@ def run_simulation(seed: int = 0) -> Simulation:
     """The graph is learned from the two sources, and not supplied."""
     frame = tidy_frame(simulate_sources(50_000, seed), "E")
     cohort = Cohort(frame, "Y", "E", is_binary=False, patients=np.arange(len(frame)))
-    recipe = Recipe(mutable=("X1",), seed=seed)
-    trainer = Trainer(cohort, recipe)
-    graph, lineup = trainer.graph, line_up_with(trainer)
-    if lineup.estimands[ISPEC] is None:
+    trainer = Trainer(cohort, load_study(None, target="Y", mutable=["X1"], seed=seed))
+    graph, lineup = trainer.graph, line_up(trainer, [UNSTABLE, STABLE_CONDITIONAL, ISPEC])
+    if lineup[ISPEC].estimand is None:
         raise NoStableDistribution(f"This sample gave the graph {graph.pag.edges()}, under which nothing is stable.")
-    estimands = {name: found for name in (UNSTABLE, STABLE_CONDITIONAL, ISPEC) if (found := lineup.estimands[name])}
-    models = {name: trainer.training.model(graph.pag, own, lineup.guard_of(name)) for name, own in estimands.items()}
+    estimands = {name: choice.estimand for name, choice in lineup.items() if choice.estimand}
+    models = {name: bare_model(trainer, graph.pag, lineup[name]) for name in estimands}
 
     rng = np.random.default_rng([seed, 1])
     rows = []

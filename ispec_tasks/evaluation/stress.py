@@ -16,8 +16,8 @@ import numpy as np
 from ispec_tasks.data.cohort import EncodedCohort
 from ispec_tasks.evaluation.lineup import FULL_PROTECTION, ISPEC, UNSTABLE
 from ispec_tasks.fitting import Predictor
+from ispec_tasks.stability.choice import Choice
 from ispec_tasks.stability.habit_model import HabitModel
-from ispec_tasks.stability.selection import Selection
 from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
 from ispec_tasks.stats import Floats, Patients, Strata
 from ispec_tasks.study import Knowledge
@@ -50,13 +50,13 @@ class StressTest:
 
 
 def stress_models(
-    selection: Selection, predictors: Mapping[str, Predictor], everyone: EncodedCohort, test: EncodedCohort
+    target: str, choice: Choice, predictors: Mapping[str, Predictor], everyone: EncodedCohort, test: EncodedCohort
 ) -> StressTest:
     """What a shift does to each model is measured on `everyone`, and its accuracy on the `test` rows."""
-    mutable, target = selection.spec.mutable, selection.spec.target
+    mutable = choice.mutable
     if not mutable:
         return StressTest((), ())
-    moments = SiteMoments(one_row_each(everyone), target, {*selection.chances, *mutable})
+    moments = SiteMoments(one_row_each(everyone), target, {*choice.reach, *mutable})
     model, kind, outcomes = HabitModel(moments, mutable, Knowledge()), moments.kind, test.columns[target]
     # A habit that site and outcome fix has no spread to count a shift in, and would show every model as safe.
     varying = {name for name in mutable & {*moments.nodes} if moments.varies([name])}
@@ -64,10 +64,10 @@ def stress_models(
     if not tilted or not test.n_rows or np.ptp(outcomes) == 0:
         return StressTest((), untestable)
 
-    if selection.overrules_contrasts:
+    if choice.overrules_contrasts:
         protected = predictors.get(FULL_PROTECTION, predictors[ISPEC])
         model = model.with_biases([0.0] * len(model.habits)).vouching_for(protected.scores(moments.data))
-    exposures = {name: model.exposure(own.scores(moments.data)) for name, own in predictors.items()}
+    exposures = {name: model.exposure(fitted.scores(moments.data)) for name, fitted in predictors.items()}
     site_shifts, reversal = _place_sites(model, exposures[UNSTABLE].direction)
     shifts = np.linspace(0, 1.1 * max(1.0, reversal, *site_shifts.values()), _POINTS)
     strata = Strata.of(test.site_codes, test.outcome(target))
@@ -75,7 +75,7 @@ def stress_models(
     for name, predictor in predictors.items():
         scores = predictor.scores(test)
         pushed = [strata.pushed(scores, shift * exposures[name].per_shift) for shift in shifts]
-        skills[name] = tuple(kind.skill_value(outcomes, own, test.weights) for own in pushed)
+        skills[name] = tuple(kind.skill_value(outcomes, shifted, test.weights) for shifted in pushed)
     return StressTest(tilted, untestable, tuple(shifts.tolist()), skills, site_shifts, reversal)
 
 
@@ -83,10 +83,10 @@ def _place_sites(model: HabitModel, leaning: Floats) -> tuple[dict[str, float], 
     """Along the direction in which the ordinary model leans on the habits: each site, and a reversal."""
     data, strata, effects = model.moments.data, model.moments.strata, [habit.effects for habit in model.habits]
     direction = leaning / max(float(np.linalg.norm(leaning)), 1e-12)
-    reversal = max(2 * float(np.concatenate([own.contrast for own in effects]) @ direction), 0.0)
+    reversal = max(2 * float(np.concatenate([effect.contrast for effect in effects]) @ direction), 0.0)
     if not model.moments.has_sites:
         return {}, reversal
-    from_the_mean = -np.hstack([own.site_shifts for own in effects]) @ direction
+    from_the_mean = -np.hstack([effect.site_shifts for effect in effects]) @ direction
     shifts = from_the_mean / (1 - (1 / strata.noise) / (1 / strata.noise).sum())
     is_judged = model.moments.kind.sites_to_judge(strata.outcome.values, strata.sites, Patients.of(None, data.n_rows))
     placed = zip(strata.usable_sites.tolist(), shifts.tolist(), strict=True)

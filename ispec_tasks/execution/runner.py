@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
-from ispec_tasks.common import ParallelMap, in_sequence
+from ispec_tasks.common.parallel import IN_SEQUENCE, Workers
 from ispec_tasks.execution.cache import Cache
 from ispec_tasks.execution.messages import log_findings
 
@@ -21,19 +21,13 @@ Result = TypeVar("Result")
 @dataclass(frozen=True)
 class Runner:
     cache: Cache = field(default_factory=Cache)
-    workers: ParallelMap = in_sequence
+    workers: Workers = IN_SEQUENCE
     warn: Callable[[Sequence[str]], None] = log_findings  # of what is amiss in the data
 
     def step(self, name: str, work: Callable[[], Result], key: str | None = None) -> Result:
         """With a `key`, an earlier result is used again."""
-        return self.call(name, work if key is None else partial(self.cache, key, work))
-
-    def call(self, name: str, work: Callable[[], Result]) -> Result:
-        return work()
-
-    def parallel(self, name: str) -> ParallelMap:
-        """For the parts of the step of that name."""
-        return self.workers
+        result: Result = self.workers.call(name, work if key is None else partial(self.cache, key, work))
+        return result
 
     def publish(self, results: Results, link: str | None) -> None:
         """Show a finished run wherever its steps are shown. `link` leads to its MLflow run."""

@@ -73,7 +73,7 @@ class Advice:
 
 def fully_protected(results: Results) -> str:
     """Its name in the comparison."""
-    return FULL_PROTECTION if results.lineup and FULL_PROTECTION in results.lineup.estimands else ISPEC
+    return FULL_PROTECTION if results.lineup and FULL_PROTECTION in results.lineup else ISPEC
 
 
 def advise(results: Results) -> Advice:
@@ -95,7 +95,7 @@ def advise(results: Results) -> Advice:
         price=_price(found, model, evaluation, words),
         would_change=list(_would_change(found, results, model, evaluation, pays_from)),
         cautions=[*_about_the_data(results), *_about_the_folds(name, model, evaluation, words), *results.cautions],
-        protection=lineup.protection_of(found.model) if found.model else None,
+        protection=lineup[found.model].protection_level if found.model else None,
         more_protection_pays_from=pays_from and round(pays_from, 3),
         baseline=_against_the_baseline(results, evaluation, name) if is_measured else "",
         alerts=_alerts(name, model, evaluation, words) if is_measured else "",

@@ -26,7 +26,6 @@ from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import Worth, order_of_need
 from ispec_tasks.model.verdict import Status, Verdict
 from ispec_tasks.report.shift_ranking import by_harm, harm_table
-from ispec_tasks.stability.selection import Selection
 from ispec_tasks.stability.threats import Threat
 from ispec_tasks.stats import Answer, OutcomeKind, kind_of
 from ispec_tasks.study import Knowledge, Study
@@ -175,7 +174,7 @@ class Results:
 
     @property
     def why_nothing_is_stable(self) -> str:
-        return str(self.lineup and self.lineup.choices[ISPEC].advice)
+        return str(self.lineup and self.lineup[ISPEC].advice)
 
     @property
     def featured(self) -> str:
@@ -195,9 +194,9 @@ class Results:
         """The models of the comparison, with those together that have the same figures."""
         by_figures: dict[object, list[str]] = {}
         metrics, metric = self.evaluation.metrics if self.evaluation else MetricTable([]), self.cohort.kind.headline
-        for name, estimand in self.lineup.estimands.items() if self.lineup else ():
+        for name, choice in self.lineup.items() if self.lineup else ():
             figures = [metrics.get(own, name, MEAN, metric).describe() for own in (HOLDOUT, HELD_OUT_SITE)]
-            by_figures.setdefault((estimand, *figures), []).append(name)
+            by_figures.setdefault((choice.estimand, *figures), []).append(name)
         return list(by_figures.values())
 
     @cached_property
@@ -216,11 +215,11 @@ class Results:
 
     @property
     def mutable(self) -> list[str]:
-        return sorted(self.lineup.choices[ISPEC].spec.mutable if self.lineup else self.study.named_habits)
+        return sorted(self.lineup[ISPEC].mutable if self.lineup else self.study.named_habits)
 
     @property
     def undeclared_shifts(self) -> list[Shift]:
-        estimand = self.lineup and self.lineup.estimands[ISPEC]
+        estimand = self.lineup[ISPEC].estimand if self.lineup else None
         found = undeclared_shifts(self.pag, estimand, self.shifts) if estimand else []
         is_outcome_shown = self.evaluation is not None and self.evaluation.outcome_differs is Answer.PASS
         return [shift for shift in found if shift.variable != self.cohort.target or is_outcome_shown]
@@ -250,13 +249,13 @@ class Results:
     def notes(self) -> list[str]:
         """What was bounded, repaired or replaced on the way."""
         notes = [*self.pag.notes, *(self.model.notes if self.model else ())]
-        notes += self.lineup.selection.notes if self.lineup else ()
-        for name, choice in self.lineup.choices.items() if self.lineup else ():
-            if choice.result.stopped_at_budget and isinstance(choice, Selection):
+        notes += self.lineup[ISPEC].notes if self.lineup else ()
+        for name, choice in self.lineup.items() if self.lineup else ():
+            if choice.stopped_at_budget and not choice.is_for_comparison:
                 notes.append(
                     f"The search for '{name}' stopped at its budget, so a better stable model may exist. "
                     "Raise 'search.budget'."
                 )
-            elif choice.result.stopped_at_budget:
+            elif choice.stopped_at_budget:
                 notes.append(f"The search for '{name}', which is only a comparison, stopped at its smaller budget.")
         return notes

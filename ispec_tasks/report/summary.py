@@ -46,7 +46,7 @@ def headline_figures(metrics: MetricTable) -> dict[str, dict[str, float]]:
 
 def summarise(results: Results) -> dict[str, Any]:
     assert results.lineup is not None
-    choice, cohort, selection = results.lineup.choices[ISPEC], results.cohort, results.lineup.selection
+    choice, cohort = results.lineup[ISPEC], results.cohort
     basis = results.basis
     summary = {
         "format": _SUMMARY_FORMAT,
@@ -60,16 +60,16 @@ def summarise(results: Results) -> dict[str, Any]:
         "stays_by_site": {site.name: site.n_rows for site in cohort.sites},
         "cohort": vars(results.audit),  # its findings as sentences
         "mutable": results.mutable,
-        "protection": selection.protection and asdict(selection.protection),
+        "protection": choice.protection and asdict(choice.protection),
         "knowledge": results.study.knowledge.model_dump(),
-        "estimand": choice.result.best and describe_estimand(choice.result.best.spelt_out(cohort.families)),
+        "estimand": choice.estimand and describe_estimand(choice.estimand.spelt_out(cohort.families)),
         "families": dict(cohort.families),
-        "left_out": dict(choice.result.left_out),
+        "left_out": dict(choice.left_out),
         "candidates": [
             {"estimand": str(found.estimand), "validation_loss": round(found.loss, 8)}
-            for found in choice.result.candidates[:_CANDIDATES_KEPT]
+            for found in choice.candidates[:_CANDIDATES_KEPT]
         ],
-        "reach": {name: round(chance, 4) for name, chance in sorted(selection.chances.items())},
+        "reach": {name: round(chance, 4) for name, chance in sorted(choice.reach.items())},
         "checks": [
             {
                 "estimand": str(trial.estimand),
@@ -78,15 +78,15 @@ def summarise(results: Results) -> dict[str, Any]:
                 "reversed_loss": round(trial.priced_loss, 8),
                 "by_sites": verdict,
             }
-            for trial, verdict in selection.checks
+            for trial, verdict in choice.tests
         ],
         "criterion": basis and basis.criterion,
         "overruled": list(basis.overruled if basis else ()),
         "changed_edges": list(basis.changed_edges if basis else ()),
         "likely_habits": [threat.variable for threat in results.likely_habits],
-        "search_stopped_at_budget": choice.result.stopped_at_budget,
+        "search_stopped_at_budget": choice.stopped_at_budget,
         "advice": choice.advice and str(choice.advice),
-        "models": {model: estimand and str(estimand) for model, estimand in results.lineup.estimands.items()},
+        "models": {model: each.estimand and str(each.estimand) for model, each in results.lineup.items()},
         "notes": results.notes,
         "changes_since_champion": list(results.changes),
         "gate": results.decision and _describe_decision(results.decision),
@@ -105,11 +105,11 @@ def summarise(results: Results) -> dict[str, Any]:
         summary["feature_recurrence"] = results.bootstrap and dict(results.bootstrap.features)
         summary["folds"] = [
             {
-                "held_out": fold.held_out,
-                "estimand": fold.lineup.estimands[ISPEC] and str(fold.lineup.estimands[ISPEC]),
-                "assurance": fold.lineup.estimands[ISPEC] and fold.lineup.selection.assurance.level,
-                "protection": fold.lineup.protection_of(ISPEC),
+                "held_out": held_out,
+                "estimand": fold.estimand and str(fold.estimand),
+                "assurance": fold.estimand and fold.assurance.level,
+                "protection": fold.protection_level,
             }
-            for fold in results.evaluation.folds
+            for held_out, fold in results.evaluation.folds.items()
         ]
     return summary

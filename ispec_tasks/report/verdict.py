@@ -134,7 +134,7 @@ def calibration_check(metrics: MetricTable, protocol: str, model: str, words: Wo
 
 def explain_gaps(results: Results, evaluation: Evaluation) -> str | None:
     """Why the stable model has no figures at some left-out sites, and what to do about it."""
-    sites = [site for fold in evaluation.folds if fold.lineup.estimands[ISPEC] is None for site in fold.held_out]
+    sites = [site for left_out, choice in evaluation.folds.items() if choice.estimand is None for site in left_out]
     if not sites:
         return None
     if results.study.mutable == "shifted":
@@ -213,7 +213,7 @@ def _gain_and_cost(results: Results, evaluation: Evaluation, metric: Metric) -> 
             f"With the habits reversed in a simulation its {results.cohort.kind.skill.label} was {own:.3f}, against "
             f"{ordinary:.3f} with all features."
         )
-    if results.mutable and results.lineup and results.lineup.estimands[ISPEC] == results.lineup.estimands[DROP_MUTABLE]:
+    if results.mutable and results.lineup and results.lineup[ISPEC].estimand == results.lineup[DROP_MUTABLE].estimand:
         yield "It is the model that simply drops the mutable columns."
 
 

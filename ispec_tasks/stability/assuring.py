@@ -9,10 +9,10 @@ from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.model.assurance import Assurance, Level
 from ispec_tasks.model.protection import Protection
 from ispec_tasks.stability.candidates import Source
-from ispec_tasks.stability.checking import TOLERATED_DROP, Check
+from ispec_tasks.stability.checking import Check
 from ispec_tasks.stability.contest import Contest
 from ispec_tasks.stability.graph_evidence import UNDECIDED
-from ispec_tasks.stability.habit_model import CLEAR, SHOWN, HabitModel
+from ispec_tasks.stability.habit_model import CLEAR, SHOWN, TOLERATED_DROP, HabitModel
 from ispec_tasks.stats import Answer
 
 NOTHING_MUTABLE = Assurance(
@@ -32,11 +32,7 @@ def assure(contest: Contest, estimand: Estimand, checked: Check, protection: Pro
     model, account = contest.proposals.model, contest.winner.account
     is_sound = not contest.rejects(contest.proposals.without_knowledge)  # or it contradicts nobody
     contradictions = list(_contradictions(model, contest.proposals.unaided)) if is_sound else []
-    untested = sorted(
-        model.mutable.difference(
-            *(own.names for own in contest.proposals.unaided.habits if contest.proposals.is_tested(own))
-        )
-    )
+    untested = sorted(model.mutable - contest.proposals.tested)
     inexact = contest.winner is contest.proposals.by_contrasts and any(
         habit.role.has_effect and habit.role.has_bias for habit in model.habits
     )
@@ -149,8 +145,8 @@ def _reach(model: HabitModel) -> Iterator[str]:
     for habit in (habit for habit in model.habits if habit.reach.reached):
         if not model.moments.varies(habit.names):
             yield f"Site and outcome fix {listed(habit.names)}, so its effects cannot be adjusted for."
-        elif (gaps := 1 - model.moments.recorded[habit.effects.terms].max()) >= CLEAR / 2:
-            yield f"{gaps:.0%} of the rows lack {listed(habit.names)}, so the model leans less on what it reaches."
+        elif (missing := 1 - model.moments.recorded[habit.effects.terms].max()) >= CLEAR / 2:
+            yield f"{missing:.0%} of the rows lack {listed(habit.names)}, so the model leans less on what it reaches."
 
 
 def _costs(model: HabitModel, checked: Check, protection: Protection | None, level: Level) -> Iterator[str]:

@@ -67,9 +67,9 @@ def _has_invariant_factors(pag: PAG, estimand: Estimand) -> bool:
     """Then it is CIDP's distribution, in another order. A ratio stands for the chain of what is adjusted."""
     plain, mutable = estimand.taken_as_they_are, estimand.mutable
     adjusted = set(estimand.inputs) - plain - mutable
-    chain, ratio = (adjust_for(estimand.target, mutable, plain, adjusted, as_ratio=own) for own in (False, True))
+    chain, ratio = (adjust_for(estimand.target, mutable, plain, adjusted, as_ratio=form) for form in (False, True))
     factors = [term for term in chain.formula.terms() if isinstance(term, Conditional)]
-    return estimand in (chain, ratio) and all(is_invariant(pag, own.variable, mutable, own.given) for own in factors)
+    return estimand in (chain, ratio) and all(is_invariant(pag, term.variable, mutable, term.given) for term in factors)
 
 
 def _redrawn(learned: PAG, target: str, claims: Sequence[Claim]) -> PAG:
@@ -88,7 +88,7 @@ def _redrawn(learned: PAG, target: str, claims: Sequence[Claim]) -> PAG:
     ]
     for claim in claims:
         turned = ADMG.from_edges(member.nodes, directed)
-        for name in sorted(claim.reached.union([target] * claim.causes_outcome)):
+        for name in sorted(claim.reached | {target} if claim.causes_outcome else claim.reached):
             is_joined = any(turned.is_ancestor(habit, name) for habit in claim.habit)
             if not is_joined and tiers[claim.habit[0]] < tiers[name]:
                 directed.append((claim.habit[0], name))

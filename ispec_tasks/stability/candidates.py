@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
@@ -12,13 +12,11 @@ from ispec_tasks.data.cohort import members_of
 from ispec_tasks.fitting import AdditiveFit, Guard
 from ispec_tasks.graph.identification import Conditional, Estimand, Product, adjust_for
 from ispec_tasks.stability.habit_model import HabitModel
-from ispec_tasks.stats import Floats, Patients
+from ispec_tasks.stats import Floats
 
 _TIE = 0.01  # of what the best gains over a constant; within this the simpler candidate wins
 _LONGEST_CHAIN = 8  # a factor for each reached column extrapolates better than a ratio, but needs a fit or two each
 _NOTABLE_MOVE = 0.2  # standard deviations; a column that may move further is kept from the learner
-
-Orders = Mapping[str, tuple[str, ...]]  # for each result with gaps, the columns that decide them
 
 
 class Source(StrEnum):
@@ -43,26 +41,26 @@ class Trial:
     slopes: Floats | None = field(default=None, compare=False, repr=False)
 
 
-def rank_candidates(model: HabitModel, orders: Orders, *, by_worst_site: bool) -> list[Trial]:
+def rank_candidates(model: HabitModel) -> list[Trial]:
     """Under full protection, the winner first."""
     moments, target, levels = model.moments, model.moments.target, [habit.bias for habit in model.habits]
-    ordered = _ordered_by(model.mutable, orders) & model.features
+    ordered = moments.results_ordered_by(model.mutable) & model.features
     reached = model.reached_by(model.habits) - ordered
     unmoved = model.features - reached - ordered
     dropping = moments.additive.fit_terms(moments.positions(unmoved))
-    trials = [_trial(model, Source.DROP, adjust_for(target, model.mutable, unmoved), dropping, by_worst_site)]
-    of_a_constant = loss_of_a_constant(model, by_worst_site)
+    trials = [_trial(model, Source.DROP, adjust_for(target, model.mutable, unmoved), dropping)]
+    of_a_constant = moments.loss_of_a_constant
     can_adjust = all(habit.bias == 1 for habit in model.habits) and model.mutable.issubset(moments.nodes)
     if reached and can_adjust:
         as_ratio = len(members_of(reached, moments.data.families)) > _LONGEST_CHAIN
         formula = adjust_for(target, model.mutable, unmoved, reached, as_ratio=as_ratio)
         fit = model.guard(levels, is_sure=True).fit_curves(moments.additive, without=moments.positions(ordered))
-        adjusting = _trial(model, Source.FORMULA, formula, fit, by_worst_site)
+        adjusting = _trial(model, Source.FORMULA, formula, fit)
         # What is reached may hold nothing but the habit again, as a rounded copy of it does.
         if adjusting.loss < trials[0].loss - _TIE * (of_a_constant - adjusting.loss):
             trials.append(adjusting)
     if model.habits and model.features and (reached or not model.is_settled(model.mutable)):
-        trials.append(guarded(model, levels, orders, by_worst_site=by_worst_site))
+        trials.append(guarded(model, levels))
     # What a user has stated is not weighed against the guard, unless it leaks when it is fitted.
     rivals = [trial for trial in trials if trial.guard is None or not model.is_settled(model.mutable)]
     best = min(trial.priced_loss for trial in rivals)
@@ -70,31 +68,25 @@ def rank_candidates(model: HabitModel, orders: Orders, *, by_worst_site: bool) -
     return [winner, *sorted((trial for trial in trials if trial is not winner), key=lambda trial: trial.priced_loss)]
 
 
-def guarded(
-    model: HabitModel, levels: Sequence[float], orders: Orders, *, by_worst_site: bool, by_sites: bool = False
-) -> Trial:
+def guarded(model: HabitModel, levels: Sequence[float], *, by_sites: bool = False) -> Trial:
     """The learner gets every column but the habits that are mostly guarded against, and what they may move."""
     moments, target = model.moments, model.moments.target
     every = frozenset(moments.nodes)
     if not any(levels):
         ordinary = Estimand.conditional(target, every)
-        return _trial(model, Source.ORDINARY, ordinary, moments.ordinary, by_worst_site)
+        return _trial(model, Source.ORDINARY, ordinary, moments.ordinary)
     kept_away: set[str] = set()
     for habit, level in zip(model.habits, levels, strict=True):
         if level >= 0.5 or by_sites:
             kept_away.update(habit.names, model.reached_by([habit]))
             kept_away.update(name for name, move in model.moves(habit).items() if move > _NOTABLE_MOVE)
-            # A learner would read the habit from the gaps that it leaves, if the habit told it anything.
-            kept_away.update(_ordered_by(habit.names, orders) if habit.reach.tie > _NOTABLE_MOVE else ())
+            # A learner would read the habit from the missing values that it leaves, if the habit told it anything.
+            kept_away.update(moments.results_ordered_by(habit.names) if habit.reach.tie > _NOTABLE_MOVE else ())
     formula = Product.of(Conditional(target, every - kept_away))
     estimand = Estimand(target, formula, model.mutable, model.features, every & (model.mutable | kept_away))
     guard = model.guard(levels)
     fit = guard.fit_curves(moments.additive)
-    return _trial(model, Source.SITES if by_sites else Source.GUARD, estimand, fit, by_worst_site, guard)
-
-
-def _ordered_by(habits: Collection[str], orders: Orders) -> frozenset[str]:
-    return frozenset(result for result, own in orders.items() if not set(own).isdisjoint(habits))
+    return _trial(model, Source.SITES if by_sites else Source.GUARD, estimand, fit, guard)
 
 
 def without_learner(guard: Trial) -> Trial:
@@ -106,27 +98,9 @@ def without_learner(guard: Trial) -> Trial:
 
 
 def _trial(
-    model: HabitModel,
-    source: Source,
-    estimand: Estimand,
-    fit: AdditiveFit,
-    by_worst_site: bool,
-    guard: Guard | None = None,
+    model: HabitModel, source: Source, estimand: Estimand, fit: AdditiveFit, guard: Guard | None = None
 ) -> Trial:
     means, variances = model.pushes(fit.slopes)
-    push = float(np.sqrt(model.sizes**2 @ (variances + [own @ own for own in means])))
-    loss = loss_of(model, fit.scores, by_worst_site)
+    push = float(np.sqrt(model.sizes**2 @ (variances + [mean @ mean for mean in means])))
+    loss = model.moments.loss(fit.scores)
     return Trial(source, estimand, loss, loss + model.price * push, guard, fit.slopes)
-
-
-def loss_of_a_constant(model: HabitModel, by_worst_site: bool) -> float:
-    return loss_of(model, model.moments.additive.fit_terms([]).scores, by_worst_site)
-
-
-def loss_of(model: HabitModel, scores: Floats, by_worst_site: bool) -> float:
-    kind, strata = model.moments.kind, model.moments.strata
-    losses = strata.outcome.nats(scores)
-    judged = kind.sites_to_judge(strata.outcome.values, strata.sites, Patients.of(None, len(scores)))
-    if by_worst_site and judged.any():
-        return float((strata.sums(losses)[judged] / np.bincount(strata.sites)[judged]).max())
-    return float(losses.mean())

@@ -9,10 +9,9 @@ import numpy as np
 from ispec_tasks.fitting import levelled
 from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.stability.contest import Contest
-from ispec_tasks.stability.habit_model import HabitModel
+from ispec_tasks.stability.habit_model import TOLERATED_DROP
 from ispec_tasks.stats import Answer, Floats
 
-TOLERATED_DROP = 0.03  # in AUROC or R²; a larger fall under a reversal counts as a collapse
 _SHIFTS = np.geomspace(0.05, 5, 21)  # in standard deviations, from slight to beyond any real one
 
 
@@ -37,11 +36,6 @@ class Check:
         return self.errors is Answer.FAIL and self.least_shortfall > TOLERATED_DROP
 
 
-def possible_drop(model: HabitModel, scores: Floats, *, is_sure: bool = False) -> float:
-    """A reversal costs at most this, nine times in ten, if this account is right."""
-    return _drop(model, scores, model.exposure(scores, is_sure=is_sure).possible)
-
-
 def check(contest: Contest, estimand: Estimand, scores: Floats, *, is_exact: bool = False) -> Check:
     model = contest.winner.account
     exposure, skill = model.exposure(scores, is_sure=is_exact), model.skill(scores)
@@ -52,9 +46,9 @@ def check(contest: Contest, estimand: Estimand, scores: Floats, *, is_exact: boo
     curved = moments.with_curves(scores, estimand.taken_as_they_are)
     curved_skill = model.skill(moments.strata.centre + moments.strata.scale * levelled(curved, moments.strata))
 
-    drops, shortfalls = [_drop(model, scores, exposure.possible)], []
+    drops, shortfalls = [model.drop(scores, exposure.possible)], []
     for rival in contest.plausible:
-        drop = _drop(rival.account, scores, rival.account.exposure(scores).expected)
+        drop = rival.account.drop(scores, rival.account.exposure(scores).expected)
         drops += [drop] if rival is not contest.winner else []
         shortfalls.append(drop + max(rival.skill_after_reversal(rival.account) - curved_skill, 0.0))
     return Check(
@@ -64,7 +58,3 @@ def check(contest: Contest, estimand: Estimand, scores: Floats, *, is_exact: boo
         withstands=None if all(holds) else float(f"{_SHIFTS[max(holds.index(False) - 1, 0)]:.2g}"),
         is_exact=is_exact,
     )
-
-
-def _drop(model: HabitModel, scores: Floats, push: float) -> float:
-    return max(model.skill(scores) - model.skill(scores, push), 0.0)

@@ -6,11 +6,13 @@ It stays unless the sites reject it, or show a model that is clearly better.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
+from ispec_tasks.fitting import Fitter, Guard
 from ispec_tasks.graph.identification import Estimand
+from ispec_tasks.stability.candidates import Trial
+from ispec_tasks.stability.habit_model import TOLERATED_DROP
 from ispec_tasks.stability.proposals import Proposals
 from ispec_tasks.stability.rivals import Rival
 from ispec_tasks.stability.site_test import Errors, SiteTest, Yardstick
@@ -22,7 +24,9 @@ _SLACK = 3  # margins
 @dataclass(frozen=True, repr=False)
 class Contest:
     proposals: Proposals
-    leaks: Callable[[Rival], bool]  # once it is fitted with the user's learner
+    fitter: Fitter  # with the user's learner
+    may_go_halfway: bool = True  # with a habit that may be a sign or a cause; if not, it is taken for a sign
+    _fitted_scores: dict[tuple[Estimand, Guard | None], Floats] = field(default_factory=dict)
 
     @cached_property
     def winner(self) -> Rival:
@@ -45,7 +49,7 @@ class Contest:
         winner = self._improved_by_sites(winner, is_favoured=is_favoured)
         # The graph and the covariances see straight lines. A learner may find a habit where they saw nothing.
         can_give_way = winner is not by_contrasts and by_contrasts in accepted
-        return by_contrasts if can_give_way and self.leaks(winner) else winner
+        return by_contrasts if can_give_way and self._leaks(winner) else winner
 
     @cached_property
     def rivals(self) -> list[Rival]:
@@ -60,7 +64,7 @@ class Contest:
     @property
     def overrules_contrasts(self) -> bool:
         accounts = self.winner.account, self.proposals.model
-        first, second = ([(habit.bias, habit.reach.reached) for habit in own.habits] for own in accounts)
+        first, second = ([(habit.bias, habit.reach.reached) for habit in account.habits] for account in accounts)
         return first != second or self.winner is self.proposals.by_sites
 
     @property
@@ -85,6 +89,17 @@ class Contest:
         errors = self._test.errors_of(scores, estimand.taken_as_they_are)
         return Answer.FAIL if self._yardstick.excess(errors) > self._test.margin else Answer.PASS
 
+    def fitted_scores(self, trial: Trial) -> Floats:
+        """With the user's learner, in place of the plain form that competed."""
+        key = trial.estimand, trial.guard
+        if key not in self._fitted_scores:
+            self._fitted_scores[key] = self.fitter.fit(*key).scores(self.proposals.model.moments.data)
+        return self._fitted_scores[key]
+
+    def _leaks(self, rival: Rival) -> bool:
+        scores = self.fitted_scores(rival.trial)
+        return rival.account.exposure(scores).is_shown and rival.account.possible_drop(scores) > TOLERATED_DROP
+
     @cached_property
     def _signs_are_out(self) -> bool:
         """Under a hidden cause the right model's errors in an event differ a little by site, so it gets some slack."""
@@ -100,10 +115,10 @@ class Contest:
     def _favourite(self) -> Rival:
         """To go halfway is best only while the sites leave both ends open."""
         favourite = self.proposals.favourite
-        is_halfway = favourite is not self.proposals.by_graph and any(0 < own < 1 for own in favourite.account.biases)
+        is_halfway = favourite is not self.proposals.by_graph and any(0 < bias < 1 for bias in favourite.account.biases)
         ends = filter(None, [*self.proposals.by_role, self.proposals.by_graph])
         is_settled = bool(self.rivals) and any(map(self.rejects, ends))
-        if is_halfway and (is_settled or not self.proposals.graph.graphs.may_go_halfway):
+        if is_halfway and (is_settled or not self.may_go_halfway):
             return self.proposals.by_contrasts
         return favourite
 
@@ -160,7 +175,7 @@ class Contest:
 
     @cached_property
     def _yardstick(self) -> Yardstick:
-        return self._test.yardstick([(errors, self._handicaps.get(own, 0)) for own, errors in self._errors.items()])
+        return self._test.yardstick([(errors, self._handicaps.get(rival, 0)) for rival, errors in self._errors.items()])
 
     @cached_property
     def _errors(self) -> dict[Rival, Errors]:

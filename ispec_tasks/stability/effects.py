@@ -29,16 +29,16 @@ class Effects:
 
 def measure_effects(moments: SiteMoments, habit: Collection[str], reach: Reach, *, is_stated: bool) -> Effects:
     """With `is_stated`, the user vouches that nothing hidden lies between the habit and its effects."""
-    own, precision = moments.positions(habit), moments.balanced_precision
+    habit_terms, precision = moments.positions(habit), moments.balanced_precision
 
     def slopes(reached: Collection[str]) -> Floats:
         terms = moments.positions(reached)
-        effects = np.eye(len(precision), dtype=float)[:, own]
-        effects[terms] = -np.linalg.solve(precision[np.ix_(terms, terms)], precision[np.ix_(terms, own)])
+        effects = np.eye(len(precision), dtype=float)[:, habit_terms]
+        effects[terms] = -np.linalg.solve(precision[np.ix_(terms, terms)], precision[np.ix_(terms, habit_terms)])
         return effects
 
     reached = moments.positions(reach.reached)
-    weights, covariance = regress_out(precision, own, reached)
+    weights, covariance = regress_out(precision, habit_terms, reached)
     per_shift, likeliest = np.linalg.cholesky(covariance), slopes(reach.reached)
     otherwise = {group: min(chance, 1 - chance) for group, chance in reach.chances.items()}
     doubts = [
@@ -47,18 +47,18 @@ def measure_effects(moments: SiteMoments, habit: Collection[str], reach: Reach, 
         if chance > _NEGLIGIBLE
     ]
     on_others = likeliest @ per_shift
-    on_others[own] = 0
+    on_others[habit_terms] = 0
     # In the rows that lack the habit, its effects stay unadjusted.
-    doubts.append((1 - moments.recorded[own].max()) * on_others)
+    doubts.append((1 - moments.recorded[habit_terms].max()) * on_others)
     doubts.append(_doubt_of_slopes(moments, habit, reach, on_others, is_stated=is_stated))
     standard = np.linalg.solve(per_shift, weights)
     parts = moments.parts
     return Effects(
-        own,
+        habit_terms,
         likeliest,
         per_shift,
         np.hstack(doubts),
-        parts.deviations @ standard.T * moments.has_contrast[:, own],
+        parts.deviations @ standard.T * moments.has_contrast[:, habit_terms],
         standard @ parts.contrasts,
     )
 

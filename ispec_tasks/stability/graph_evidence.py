@@ -17,10 +17,9 @@ from ispec_tasks.common import Topic, is_about
 from ispec_tasks.data.cohort import Cohort, Meaning, read_name
 from ispec_tasks.graph import PAG, Nodes, Pair
 from ispec_tasks.graph.identification import is_invariant
+from ispec_tasks.stability.graph_search import Graph, learn_graph
 from ispec_tasks.stats import Integers
-from ispec_tasks.study import Knowledge
-from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.training import Graph, learn_graph
+from ispec_tasks.study import Knowledge, Study
 
 _N_PARTS = 4
 _LEAST_ROWS = 500  # of a part; with fewer, graphs agree by missing the same edges
@@ -52,18 +51,18 @@ class Graphs:
     They are read with one more arrowhead than the learned graph has: the outcome causes nobody's age or sex.
     """
 
-    def __init__(self, cohort: Cohort, recipe: Recipe, learned: Graph) -> None:
-        self._cohort, self.learned, self.may_go_halfway = cohort, learned, recipe.may_go_halfway
+    def __init__(self, cohort: Cohort, study: Study, learned: Graph) -> None:
+        self._cohort, self.learned = cohort, learned
         personal = [(cohort.target, name) for name in cohort.nodes if read_name(name) is Meaning.PERSON]
-        self._is_told_more = bool(personal) and cohort.target not in recipe.knowledge.affects
-        told = recipe.knowledge + Knowledge(cannot_cause=personal) if self._is_told_more else recipe.knowledge
-        self._recipe = replace(recipe, knowledge=told)
+        self._is_told_more = bool(personal) and cohort.target not in study.knowledge.affects
+        told = study.knowledge + Knowledge(cannot_cause=personal) if self._is_told_more else study.knowledge
+        self._study = study.changed(knowledge=told)
         self._of_parts: list[PAG] = []
 
     @cached_property
     def whole(self) -> PAG:
         is_changed = self._is_told_more and self.can_be_repeated
-        return self.learned.findings.to_pag(self._recipe.knowledge) if is_changed else self.learned.pag
+        return self.learned.findings.to_pag(self._study.knowledge) if is_changed else self.learned.pag
 
     @property
     def can_be_repeated(self) -> bool:
@@ -72,7 +71,7 @@ class Graphs:
     def of_parts(self) -> Iterator[PAG]:
         for part in range(_N_PARTS):
             if part == len(self._of_parts):
-                self._of_parts.append(learn_graph(self._patients.take(self._parts == part), self._recipe).pag)
+                self._of_parts.append(learn_graph(self._patients.take(self._parts == part), self._study).pag)
             yield self._of_parts[part]
 
     @cached_property
@@ -114,19 +113,19 @@ class GraphEvidence:
     def repeats_role(self, habit: tuple[str, ...]) -> bool:
         """Whether every part agrees that it is a mere sign, or that it may be more."""
         is_sign = self.readings[habit].bias == 1
-        return self.graphs.can_be_repeated and all((own.bias == 1) == is_sign for own in self._read_in_parts(habit))
+        return self.graphs.can_be_repeated and all((part.bias == 1) == is_sign for part in self._read_in_parts(habit))
 
     def is_undisputed(self, habit: tuple[str, ...]) -> bool:
         """A part that cannot tell its role has too few rows, and disputes nothing."""
         contrary = 0.0 if self.readings[habit].bias == 1 else 1.0
-        return all(own.bias != contrary for own in self._read_in_parts(habit))
+        return all(part.bias != contrary for part in self._read_in_parts(habit))
 
     def weighed(self, habit: tuple[str, ...]) -> Reading:
         """Where its role is disputed, each graph has a vote."""
         reading = self.readings[habit]
         if self.is_undisputed(habit):
             return reading
-        return replace(reading, bias=mean(own.bias for own in (reading, *self._read_in_parts(habit))))
+        return replace(reading, bias=mean(vote.bias for vote in (reading, *self._read_in_parts(habit))))
 
     @property
     def vouches_for_ordinary_model(self) -> bool:

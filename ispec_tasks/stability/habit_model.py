@@ -26,6 +26,7 @@ from ispec_tasks.study import Knowledge
 
 SHOWN = float(np.log(100))  # a log Bayes factor by which the sites have shown something
 CLEAR = 0.1  # within this of 0 or 1, a chance counts as settled
+TOLERATED_DROP = 0.03  # in AUROC or R²; a larger fall under a reversal counts as a collapse
 _LEAST_SHIFT = 1.0  # standard deviations; a habit with no tie to the outcome here may have an ordinary one elsewhere
 _NINE_IN_TEN = float(special.ndtri(0.9))
 
@@ -72,7 +73,7 @@ class HabitModel:
         self.moments, self.mutable, self.knowledge = moments, frozenset(mutable), knowledge
         self.features = frozenset(moments.nodes) - self.mutable
         self._forbidden = knowledge.forbidden([*moments.nodes, *mutable, moments.target], site=None)
-        self._ordinary = ordinary or OrdinaryModel(moments)
+        self.ordinary = ordinary or OrdinaryModel(moments)
         groups, heartbeat = moments.group(mutable), Heartbeat()
         backdrop = Backdrop(moments, self.features, moments.site_variances(self.features), len(groups))
         self.personal = frozenset(name for name in self.features if read_name(name) is Meaning.PERSON)  # age, sex
@@ -115,7 +116,7 @@ class HabitModel:
         target = self.moments.target
         for habit in account.habits:
             reached = habit.reach.reached.union([target] if habit.bias != 1 else [])
-            stated = {name for own in habit.names for name in self.knowledge.effects_of(own)} & {*self.features, target}
+            stated = set().union(*map(self.knowledge.effects_of, habit.names)) & {*self.features, target}
             if stated - reached or not all(self.may_reach(habit.names, name) for name in reached):
                 return False
         return True
@@ -128,7 +129,7 @@ class HabitModel:
     def _describe(self, names: tuple[str, ...], reach: Reach) -> Habit:
         target = self.moments.target
         effects = measure_effects(self.moments, names, reach, is_stated=all(n in self.knowledge.affects for n in names))
-        role = self._ordinary.role_of(names, reach, effects)
+        role = self.ordinary.role_of(names, reach, effects)
         bias = role.bias if self.may_reach(names, target) else 1.0
         if all(target in self.knowledge.effects_of(name) for name in names) and not role.has_bias:
             bias = 0.0
@@ -146,7 +147,7 @@ class HabitModel:
     @property
     def can_adjust_every_row(self) -> bool:
         """If no row lacks a habit, and site and outcome fix none."""
-        is_whole = all(self.moments.recorded[own.effects.terms].min() == 1 for own in self.habits)
+        is_whole = all(self.moments.recorded[habit.effects.terms].min() == 1 for habit in self.habits)
         return is_whole and all(self.moments.varies(habit.names) for habit in self.habits)
 
     @property
@@ -180,7 +181,7 @@ class HabitModel:
         return Guard(
             self.moments.terms,
             [term for effects in every for term in effects.terms],
-            np.hstack([np.zeros((n_terms, 0)), *(own.slopes for own in every)]),
+            np.hstack([np.zeros((n_terms, 0)), *(effects.slopes for effects in every)]),
             np.repeat(levels, [len(effects.terms) for effects in every]),
             doubt,
             self.price,
@@ -210,12 +211,10 @@ class HabitModel:
         """Of any model, from its scores for these rows. With `is_sure`, only the sites can show a leak."""
         means, variances = self.pushes(self.slopes_of(scores))
         if is_sure:
-            means, variances = [0 * own for own in means], 0 * variances
-        squares, seen = (
-            np.array([own @ own for own in means]),
-            self._seen_between_sites(scores / self.moments.strata.scale),
-        )
-        mean, doubt, shown = (float(np.sqrt(self.sizes**2 @ own)) for own in (squares, variances, seen**2))
+            means, variances = [0 * mean for mean in means], 0 * variances
+        squares = np.array([mean @ mean for mean in means])
+        seen = self._seen_between_sites(scores / self.moments.strata.scale)
+        mean, doubt, shown = (float(np.sqrt(self.sizes**2 @ part)) for part in (squares, variances, seen**2))
         return Exposure(
             direction=np.concatenate([np.zeros(0), *means]),
             per_shift=float(np.sqrt(np.maximum(squares + variances, seen**2).sum())),
@@ -240,3 +239,11 @@ class HabitModel:
         moments = self.moments
         outcomes, weights = moments.data.columns[moments.target], moments.strata.outcome.weights
         return moments.kind.skill_value(outcomes, moments.strata.pushed(scores, push), weights)
+
+    def drop(self, scores: Floats, push: float) -> float:
+        """What that shift costs."""
+        return max(self.skill(scores) - self.skill(scores, push), 0.0)
+
+    def possible_drop(self, scores: Floats, *, is_sure: bool = False) -> float:
+        """A reversal costs at most this, nine times in ten, if this account is right."""
+        return self.drop(scores, self.exposure(scores, is_sure=is_sure).possible)

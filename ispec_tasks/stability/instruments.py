@@ -64,20 +64,20 @@ class OrdinaryModel:
         reached = moments.positions(reach.reached)
         # The part of the ordinary score that moves with the habit.
         leaning = moments.ordinary.slopes @ effects.slopes
-        own_part = leaning @ regress_out(moments.precision, effects.terms, reached)[0]
-        slopes, precisions = self.slopes_by_site(self.design @ own_part[:, None])
+        moving_part = leaning @ regress_out(moments.precision, effects.terms, reached)[0]
+        slopes, precisions = self.slopes_by_site(self.design @ moving_part[:, None])
         sites = moments.is_recorded[:, effects.terms].all(axis=1)
         unsteady = min(variance_between(slopes[sites, 0], precisions[sites, 0]) / priors.full_spread**2, 1.0)
         surely_reached = moments.positions(
             name for group, chance in reach.chances.items() if chance > _SURE for name in group
         )
-        own_part = leaning @ regress_out(moments.precision, effects.terms, surely_reached)[0]
+        moving_part = leaning @ regress_out(moments.precision, effects.terms, surely_reached)[0]
         causes = [term for term in moments.main if term not in (*effects.terms, *surely_reached)]
 
         # A policy shows in the habit's slopes over all patients, and in those within outcome too. A hidden tie to the
         # outcome that differs between sites passes for one only in the second, and case mix mostly in the first.
         overall, within_outcome = (
-            self._role_by(*self._surplus(patients, own_part, causes), unsteady)
+            self._role_by(*self._surplus(patients, moving_part, causes), unsteady)
             for patients in (self._centred, moments.parts.residuals)
         )
         return overall if within_outcome.has_effect else Role(1.0, unsteady, has_bias=overall.has_bias)

@@ -75,12 +75,12 @@ class MoveFinder:
         best = np.zeros(n_free + n_scales)
         if len(best):
             guesses = [
-                np.append(own[free], best[n_free:]) for own in (0 * marginal, marginal, *(s.slopes for s in starts))
+                np.append(guess[free], best[n_free:]) for guess in (0 * marginal, marginal, *(s.slopes for s in starts))
             ]
             options = {"maxiter": _MOST_STEPS}
             fits = [
-                optimize.minimize(loss_and_gradient, own, jac=True, method="L-BFGS-B", options=options)
-                for own in guesses
+                optimize.minimize(loss_and_gradient, guess, jac=True, method="L-BFGS-B", options=options)
+                for guess in guesses
             ]
             best = min(fits, key=lambda fit: round(fit.fun, 3)).x
 

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
 from ispec_tasks.graph.identification import Estimand
-from ispec_tasks.stability.candidates import loss_of_a_constant
-from ispec_tasks.stability.graph_evidence import GraphEvidence
+from ispec_tasks.stability.graph_evidence import GraphEvidence, Reading
 from ispec_tasks.stability.habit_model import Habit, HabitModel
-from ispec_tasks.stability.rivals import Modeller, Rival, as_graph_reads
+from ispec_tasks.stability.rivals import Rival, as_sites_show, from_account, from_graph, from_sites
 from ispec_tasks.stability.site_test import SiteTest
 from ispec_tasks.stats import Floats
 
@@ -28,7 +27,6 @@ class Proposals:
     unaided: HabitModel  # without the user's knowledge
     graph: GraphEvidence
     search: Callable[[], tuple[Estimand, Floats] | None]  # Algorithm 1's answer, with its scores
-    modeller: Modeller
 
     @property
     def everything(self) -> list[Rival]:
@@ -36,7 +34,7 @@ class Proposals:
 
     @cached_property
     def without_knowledge(self) -> Rival:
-        return self.modeller.from_account(self.unaided) if self.model.knowledge else self.by_contrasts
+        return from_account(self.unaided) if self.model.knowledge else self.by_contrasts
 
     @cached_property
     def favourite(self) -> Rival:
@@ -44,15 +42,15 @@ class Proposals:
         graph = self.graph
         if not (self._allows_formulas and graph.is_trusted):
             account = self.model.revised(map(self._with_role_by_graph, self.model.habits))
-            return self.by_contrasts if account.biases == self.model.biases else self.modeller.from_account(account)
+            return self.by_contrasts if account.biases == self.model.biases else from_account(account)
         if self.by_graph and all(map(graph.is_undisputed, graph.habits)) and not graph.vouches_for_ordinary_model:
             return self.by_graph
         readings = {habit: graph.weighed(habit) for habit in graph.habits}
-        return self.modeller.from_account(as_graph_reads(self.unaided, readings))
+        return from_account(self._as_graph_reads(readings))
 
     @cached_property
     def by_contrasts(self) -> Rival:
-        return self.modeller.from_account(self.model)
+        return from_account(self.model)
 
     @cached_property
     def by_role(self) -> list[Rival]:
@@ -60,27 +58,26 @@ class Proposals:
         n_habits = len(self.unaided.habits)
         roles = product([0.0, 1.0], repeat=n_habits) if n_habits <= _FEW else [(0.0,) * n_habits, (1.0,) * n_habits]
         others = [self.unaided.with_biases(biases) for biases in roles if biases != self.unaided.biases]
-        return [self.by_contrasts, *map(self.modeller.from_account, others)]
+        return [self.by_contrasts, *map(from_account, others)]
 
     @cached_property
     def by_graph(self) -> Rival | None:
         is_needed = self._allows_formulas and (self.can_be_tested or self.graph.is_trusted)
         if not is_needed or (found := self.search()) is None:
             return None
-        account = as_graph_reads(self.unaided, self.graph.readings)
+        account = self._as_graph_reads(self.graph.readings)
         if self._sites_show_every_habit and min(account.biases) < 1:
             # Slopes within outcome do not show how far a cause moves a column.
-            account = self.modeller.from_sites(self.unaided, self.site_test, self.site_test.moves_of_causes).account
-        return self.modeller.from_graph(account, *found)
+            account = as_sites_show(self.unaided, self.site_test, self.site_test.moves_of_causes)
+        return from_graph(account, *found)
 
     @cached_property
     def by_sites(self) -> Rival | None:
         if not self._sites_show_every_habit:
             return None
         moves = self.site_test.moves_of_causes if self.rules_out_signs else self.site_test.moves_of_signs
-        rival = self.modeller.from_sites(self.unaided, self.site_test, moves)
-        of_a_constant = loss_of_a_constant(self.unaided, self.modeller.by_worst_site)
-        return rival if rival.trial.loss < _WILD * of_a_constant else None
+        rival = from_sites(as_sites_show(self.unaided, self.site_test, moves))
+        return rival if rival.trial.loss < _WILD * self.unaided.moments.loss_of_a_constant else None
 
     @cached_property
     def rules_out_signs(self) -> bool:
@@ -89,10 +86,14 @@ class Proposals:
 
     @cached_property
     def can_be_tested(self) -> bool:
-        return any(map(self.is_tested, self.unaided.habits))
+        return bool(self.tested)
 
-    def is_tested(self, habit: Habit) -> bool:
-        """Whether the sites set it differently enough to try a model."""
+    @cached_property
+    def tested(self) -> frozenset[str]:
+        """The habits that the sites set differently enough to try a model."""
+        return frozenset(name for habit in self.unaided.habits if self._is_tested(habit) for name in habit.names)
+
+    def _is_tested(self, habit: Habit) -> bool:
         moments = self.unaided.moments
         if not (moments.has_sites and self.site_test.has_sites) or moments.recorded[habit.effects.terms].max() < _MOST:
             return False
@@ -106,7 +107,7 @@ class Proposals:
 
     @property
     def _allows_formulas(self) -> bool:
-        """The graph and the covariances give exact formulas, which allow for no gap in a habit."""
+        """The graph and the covariances give exact formulas, which allow for no missing value of a habit."""
         moments = self.unaided.moments
         return self.unaided.can_adjust_every_row and bool(
             moments.is_recorded[:, moments.positions(self.model.mutable)].all()
@@ -114,7 +115,7 @@ class Proposals:
 
     @cached_property
     def _sites_show_every_habit(self) -> bool:
-        are_tested = self.can_be_tested and all(map(self.is_tested, self.unaided.habits))
+        are_tested = self.can_be_tested and all(self.tested.issuperset(habit.names) for habit in self.unaided.habits)
         return are_tested and self._allows_formulas and self.site_test.every_site_varies_the_habits
 
     def _with_role_by_graph(self, habit: Habit) -> Habit:
@@ -122,3 +123,10 @@ class Proposals:
         bias = self.graph.readings[habit.names].bias
         is_open = habit.bias == 1 and not habit.role.has_bias and self._allows_formulas
         return replace(habit, bias=bias) if is_open and bias < 1 and self.graph.repeats_role(habit.names) else habit
+
+    def _as_graph_reads(self, readings: Mapping[tuple[str, ...], Reading]) -> HabitModel:
+        model, habits = self.unaided, []
+        for habit in model.habits:
+            reading = readings[habit.names]
+            habits.append(replace(habit.reaching(model.moments, reading.reached & model.features), bias=reading.bias))
+        return model.revised(habits)

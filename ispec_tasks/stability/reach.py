@@ -70,11 +70,11 @@ class Backdrop:
     n_habits: int
 
 
-def regress_out(precision: Floats, own: list[int], reached: list[int]) -> tuple[Floats, Floats]:
-    """Weights that give the residuals of the `own` terms on all but the `reached` ones, and their covariance."""
-    block = [*own, *reached]
+def regress_out(precision: Floats, regressed: list[int], reached: list[int]) -> tuple[Floats, Floats]:
+    """Weights that give the residuals of the `regressed` terms on all but the `reached` ones, and their covariance."""
+    block = [*regressed, *reached]
     covariance = np.linalg.inv(precision[np.ix_(block, block)])
-    return covariance[: len(own)] @ precision[block], covariance[: len(own), : len(own)]
+    return covariance[: len(regressed)] @ precision[block], covariance[: len(regressed), : len(regressed)]
 
 
 def find_reach(backdrop: Backdrop, habit: Sequence[str], known: Nodes, ruled_out: Nodes) -> Reach:
@@ -129,7 +129,7 @@ class _Scenarios:
     def __init__(self, backdrop: Backdrop, habit: Sequence[str], groups: Sequence[Nodes]) -> None:
         moments, variances = self._moments, self._variances = backdrop.moments, backdrop.variances
         self._log_odds = special.logit(1 - (1 - moments.priors.reached) ** (1 / backdrop.n_habits))
-        self._own = moments.positions(habit, main_only=True)
+        self._habit_terms = moments.positions(habit, main_only=True)
         self._terms = {group: moments.positions(group, main_only=True) for group in groups}
         self._members = np.zeros((len(groups), len(moments.terms)))
         for row, terms in zip(self._members, self._terms.values(), strict=True):
@@ -137,15 +137,15 @@ class _Scenarios:
         # The other habits are left out, since the sites differ in them freely too.
         self._precision, self._varies = moments.precision_of(frozenset(habit).union(*groups)), moments.varies(habit)
         self._over_outcomes = moments.precision_of(frozenset(habit).union(*groups), given_outcome=False)
-        overall = np.abs(moments.correlations_within_sites[self._own])
-        tied = np.minimum(np.abs(moments.correlations[self._own]), overall).max(axis=0)
+        overall = np.abs(moments.correlations_within_sites[self._habit_terms])
+        tied = np.minimum(np.abs(moments.correlations[self._habit_terms]), overall).max(axis=0)
         self.ties = {group: float(tied[terms].max()) for group, terms in self._terms.items()}
         self._n_rows, self._sites = (
             moments.rows_recording(habit),
-            np.asarray(moments.has_contrast[:, self._own].all(axis=1)),
+            np.asarray(moments.has_contrast[:, self._habit_terms].all(axis=1)),
         )
         self._lacking = _sites_by_what_they_lack(moments.has_contrast | ~self._members.any(axis=0))
-        self.experiment = Experiment.of(moments.parts.deviations[:, self._own], variances, self._sites)
+        self.experiment = Experiment.of(moments.parts.deviations[:, self._habit_terms], variances, self._sites)
         self._unexplained = self._precision @ (self.experiment.weights @ moments.parts.deviations)
         self._scores: dict[Nodes, _Score] = {}
 
@@ -156,10 +156,10 @@ class _Scenarios:
 
     def _score(self, reached: Nodes) -> _Score:
         moments, terms = self._moments, self._moments.positions(reached, main_only=True)
-        weights, covariance = regress_out(self._precision, self._own, terms)
+        weights, covariance = regress_out(self._precision, self._habit_terms, terms)
         standard = np.linalg.solve(np.linalg.cholesky(covariance), weights)
         variance = float(np.diag(covariance).mean())
-        slope_variance = 1 / (self._n_rows[self._own[0]] * variance) if self._varies else _EFFECT_SPREAD**2
+        slope_variance = 1 / (self._n_rows[self._habit_terms[0]] * variance) if self._varies else _EFFECT_SPREAD**2
         differs = self._habit_differs(self._habit_by_site(standard, terms))
         by_sites = differs + self._effects_follow(terms, slope_variance)
         log_posterior = by_sites + self._log_prior(reached, terms)
@@ -171,7 +171,7 @@ class _Scenarios:
         deviations = self._moments.parts.deviations
         by_site = deviations @ standard.T
         for lacking, sites in self._lacking.items():
-            weights, covariance = regress_out(self._precision, self._own, sorted({*reached, *lacking}))
+            weights, covariance = regress_out(self._precision, self._habit_terms, sorted({*reached, *lacking}))
             by_site[sites] = deviations[sites] @ np.linalg.solve(np.linalg.cholesky(covariance), weights).T
         return np.asarray(by_site[self._sites])
 
@@ -193,7 +193,9 @@ class _Scenarios:
         ties = np.array([tie for group, tie in self.ties.items() if group <= reached])
         of_reached = np.sum(self._log_odds + priors.tie_bonus * ties**2)
         # Conditioning on the outcome ties a habit to the outcome's other causes, so a tie must show without that too.
-        for_a_tie = np.minimum(*(self._evidence_of_ties(own, terms) for own in (self._precision, self._over_outcomes)))
+        for_a_tie = np.minimum(
+            *(self._evidence_of_ties(given, terms) for given in (self._precision, self._over_outcomes))
+        )
         # An unreached variable with no tie to the habit is a parameter saved. Taking an effect for unreached would tie
         # the habit to that effect's other causes.
         odds_of_none = np.log(max(1 - priors.share_of_causes, 1e-300) / priors.share_of_causes)
@@ -202,11 +204,13 @@ class _Scenarios:
 
     def _evidence_of_ties(self, precision: Floats, reached: list[int]) -> Floats:
         """For each variable, the log Bayes factor of some tie to the habit against none, given the unreached ones."""
-        block, n_rows = [*self._own, *reached], self._n_rows
-        weights, covariance = regress_out(precision, self._own, reached)
+        block, n_rows = [*self._habit_terms, *reached], self._n_rows
+        weights, covariance = regress_out(precision, self._habit_terms, reached)
         standard, rows = np.linalg.solve(np.linalg.cholesky(covariance), weights), precision[block]
         left = np.diag(precision) - np.einsum("ij,ij->j", rows, np.linalg.solve(rows[:, block], rows))
         squared_correlations, width = (standard**2).sum(axis=0) / np.maximum(left, 1e-9), 1 + n_rows * _CAUSE_SPREAD**2
         return np.asarray(
-            self._members @ (n_rows * squared_correlations * (1 - 1 / width) - len(self._own) * np.log(width)) / 2
+            self._members
+            @ (n_rows * squared_correlations * (1 - 1 / width) - len(self._habit_terms) * np.log(width))
+            / 2
         )

@@ -40,7 +40,7 @@ class SiteCovariances:
 
     @classmethod
     def of(cls, columns: Floats, strata: Strata) -> SiteCovariances:
-        """A gap is NaN. It counts as the pooled covariance, so that gaps are never taken for a shift."""
+        """A missing value is NaN. It counts as the pooled covariance, so that it is never taken for a shift."""
         is_known, values, weights = 1.0 - np.isnan(columns), np.nan_to_num(columns), strata.weights
         means = strata.sums(values, weights) / np.maximum(strata.sums(is_known, weights), 1e-12)
         is_known *= np.sqrt(weights / weights.mean())[:, None]
@@ -78,8 +78,8 @@ class SiteCovariances:
         grams, crossed = regressors @ self.matrices @ regressors.T, self.matrices[:, column] @ regressors.T
         variances = self.matrices[:, column, column]
         shared = np.linalg.solve(np.tensordot(self.n_rows, grams, 1), self.n_rows @ crossed)
-        own = np.linalg.solve(grams, crossed[..., None])[..., 0]
-        return variances - 2 * crossed @ shared + grams @ shared @ shared, variances - (own * crossed).sum(axis=1)
+        by_site = np.linalg.solve(grams, crossed[..., None])[..., 0]
+        return variances - 2 * crossed @ shared + grams @ shared @ shared, variances - (by_site * crossed).sum(axis=1)
 
 
 def site_groups(strata: Strata, n_columns: int) -> list[Mask]:
@@ -91,6 +91,6 @@ def site_groups(strata: Strata, n_columns: int) -> list[Mask]:
 
 
 def _at_least(matrices: Floats, least: float) -> Floats:
-    """Covariances of pairs that have different gaps need not fit together."""
+    """Covariances of pairs that have different missing values need not fit together."""
     amounts, axes = np.linalg.eigh(matrices)
     return np.asarray((axes * np.maximum(amounts, least)[..., None, :]) @ np.swapaxes(axes, -1, -2))

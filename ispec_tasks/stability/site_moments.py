@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy import special
@@ -51,7 +52,12 @@ class SiteMoments:
         nodes: Collection[str],
         priors: Priors = PRIORS,
         terms: Terms | None = None,
+        *,
+        orders: Mapping[str, tuple[str, ...]] | None = None,
+        by_worst_site: bool = False,
     ) -> None:
+        """`orders` has, for each result with missing values, the columns that decide whether it is measured."""
+        self.orders, self.by_worst_site = orders or {}, by_worst_site
         self.data, self.target, self.priors = data, target, priors
         self.kind = data.variables[target].kind
         self.strata = Strata.of(data.site_codes, data.counted(target))
@@ -72,12 +78,20 @@ class SiteMoments:
         terms, precision = self.terms.terms, np.linalg.inv(self.correlations_within_sites)
         kept = []
         for position in self.main:
-            own = self.terms.positions([terms[position].column])
+            its_terms = self.terms.positions([terms[position].column])
             if terms[position].level is None:
-                unexplained = np.diag(np.linalg.inv(precision[np.ix_(own, own)]))
-                position = own[int(unexplained[:2].round(6).argmin())]
+                unexplained = np.diag(np.linalg.inv(precision[np.ix_(its_terms, its_terms)]))
+                position = its_terms[int(unexplained[:2].round(6).argmin())]
             kept.append(replace(terms[position], is_main=True))
-        return SiteMoments(self.data, self.target, self.nodes, self.priors, Terms(tuple(kept)))
+        return SiteMoments(
+            self.data,
+            self.target,
+            self.nodes,
+            self.priors,
+            Terms(tuple(kept)),
+            orders=self.orders,
+            by_worst_site=self.by_worst_site,
+        )
 
     @cached_property
     def is_recorded(self) -> Mask:
@@ -142,6 +156,22 @@ class SiteMoments:
     def ordinary(self) -> AdditiveFit:
         return self.additive.fit_terms(list(range(len(self.terms))))
 
+    def loss(self, scores: Floats) -> float:
+        """In nats for each row: over all the sites, or at the worst."""
+        strata, losses = self.strata, self.strata.outcome.nats(scores)
+        judged = self.kind.sites_to_judge(strata.outcome.values, strata.sites, Patients.of(None, len(scores)))
+        if self.by_worst_site and judged.any():
+            return float((strata.sums(losses)[judged] / np.bincount(strata.sites)[judged]).max())
+        return float(losses.mean())
+
+    @property
+    def loss_of_a_constant(self) -> float:
+        return self.loss(self.additive.fit_terms([]).scores)
+
+    def results_ordered_by(self, habits: Collection[str]) -> frozenset[str]:
+        """Those whose missing values give these habits away."""
+        return frozenset(result for result, orders in self.orders.items() if not set(orders).isdisjoint(habits))
+
     def with_curves(self, scores: Floats, nodes: Collection[str]) -> Floats:
         """Any model's scores on the strata's scale, plus whatever curves in these variables it has missed."""
         strata, design = self.strata, self.additive.design[:, self.positions(nodes)]
@@ -172,14 +202,14 @@ class SiteMoments:
             return []
         # A family's first member speaks for it, since its count may be tied to every other count.
         members = [members_of([name], self.data.families) for name in names]
-        leaders = [next(filter(None, (self.terms.positions([one], main_only=True) for one in own))) for own in members]
+        leaders = [
+            next(filter(None, (self.terms.positions([one], main_only=True) for one in family))) for family in members
+        ]
         columns, starts = np.concatenate(leaders), np.cumsum([0, *map(len, leaders[:-1])])
         is_close = np.abs(self.correlations[np.ix_(columns, columns)]) > self.priors.same_variable
         links = np.logical_or.reduceat(np.logical_or.reduceat(is_close, starts, axis=0), starts, axis=1)
         n_groups, labels = connected_components(links)
-        return [
-            tuple(name for name, own in zip(names, labels, strict=True) if own == label) for label in range(n_groups)
-        ]
+        return [tuple(compress(names, labels == label)) for label in range(n_groups)]
 
 
 def _as_correlations(covariance: Floats) -> Floats:

@@ -123,7 +123,7 @@ class SiteTest:
         A sign can pass for a cause whose bias hides its effect, above all where one site charts it poorly.
         """
         finder, both = self._finder_for_causes, [self.moves_of_signs, self.moves_of_causes]
-        unmoved, free = (finder.find([*self._unmoved, *own], both).misfit for own in ([self._outcome], []))
+        unmoved, free = (finder.find([*self._unmoved, *also], both).misfit for also in ([self._outcome], []))
         least_gain = max(2 * self.margin * max(free.ratio, 1.0), _LEAST_SHARE * unmoved.beyond(1.0))
         return unmoved.chi_square - free.chi_square > least_gain and any(map(self._outcome_differs, both))
 
@@ -140,8 +140,8 @@ class SiteTest:
         explanations = [[*terms, outcome] for terms in (self.moments.positions(unreached), self._others)]
         return any(
             all(
-                self._with_outcome.misfit(term, every_term[own], _kurtosis(self._columns[:, term])).ratio > _DIFFERENT
-                for own in explanations
+                self._with_outcome.misfit(term, every_term[given], _kurtosis(self._columns[:, term])).ratio > _DIFFERENT
+                for given in explanations
             )
             for term in self.moments.positions(names)
         )

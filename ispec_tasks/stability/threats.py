@@ -66,7 +66,7 @@ def rank_threats(cohort: Cohort, counts: Collection[str] = ()) -> list[Threat]:
         moments, counts
     )
 
-    differing = [own.variable for own in sorted(threats.values(), key=lambda own: -own.harm) if own.differs]
+    differing = sorted((name for name in threats if threats[name].differs), key=lambda name: -threats[name].harm)
     unnamed = {n: threats[n].harm for n in differing if n not in reasons and read_name(n).says_little}
     model = HabitModel(moments, [*reasons, *_shown_by_the_sites(ordinary, reasons, unnamed)], Knowledge(), ordinary)
     explained = model.mutable | model.reached_by([habit for habit in model.habits if habit.differs])
@@ -105,7 +105,7 @@ def _shown_by_the_sites(ordinary: OrdinaryModel, known: Collection[str], suspect
 def _with_counts_apart(data: EncodedCohort, counts: Collection[str]) -> EncodedCohort:
     """A count leaves its family, unless the whole variable is a habit."""
     families = {
-        name: members if read_name(name).is_habit else tuple(own for own in members if own not in counts)
+        name: members if read_name(name).is_habit else tuple(member for member in members if member not in counts)
         for name, members in data.families.items()
     }
     return replace(data, families={name: members for name, members in families.items() if members})

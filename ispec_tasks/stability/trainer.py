@@ -1,106 +1,182 @@
-"""The core of all training. `fit`, a study and each held-out fold come here, and every model is finished here."""
+"""Choose and fit a study's models on one cohort. The estimators, a study's run and each of its folds all come here."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from ispec_tasks.common import InputError, ParallelMap, in_sequence, require_known
-from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.data.loading import Prepared, unused_at
-from ispec_tasks.graph.discovery import Shift
-from ispec_tasks.graph.identification import Estimand, as_nodes, declare_spec, identify, keep_given_features
-from ispec_tasks.model.assurance import FOR_COMPARISON
-from ispec_tasks.model.describing.record import RankedFormula, TrainingRecord, as_plain_data
-from ispec_tasks.model.model import Label, Model
-from ispec_tasks.stability.basis import basis_of
-from ispec_tasks.stability.selection import Selection, StabilityStage
-from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.training import Choice, Graph, Training, learn_graph
-
-_CANDIDATES_KEPT = 20  # the best; a search can try a thousand
-
-
-@dataclass(frozen=True, repr=False)
-class Origin:
-    """Where a model's rows and settings came from."""
-
-    prepared: Prepared
-    parameters: Mapping[str, Any]  # of the estimator that would train it again
-    classes: tuple[Label, ...] = (0, 1)
-    fitted_columns: tuple[str, ...] = ()
-    shifts: Sequence[Shift] = ()
-    simulated: bool = False
+from ispec_tasks.common import InputError, require_known
+from ispec_tasks.common.parallel import IN_SEQUENCE, Workers
+from ispec_tasks.data.cohort import Cohort, EncodedCohort, complete
+from ispec_tasks.fitting import Fitter, Learner
+from ispec_tasks.graph import Nodes
+from ispec_tasks.graph.identification import (
+    Advice,
+    Estimand,
+    Spec,
+    advise,
+    as_nodes,
+    declare_spec,
+    identify,
+    keep_given_features,
+)
+from ispec_tasks.stability.assuring import NOTHING_MUTABLE
+from ispec_tasks.stability.choice import Choice
+from ispec_tasks.stability.contest import Contest
+from ispec_tasks.stability.graph_evidence import GraphEvidence, Graphs
+from ispec_tasks.stability.graph_search import Graph, GraphSearch, learn_graph
+from ispec_tasks.stability.habit_model import HabitModel
+from ispec_tasks.stability.proposals import Proposals
+from ispec_tasks.stability.protection import audit, protect, shares_to_remove
+from ispec_tasks.stability.settings import habits_of, learner_of, trusts_graph
+from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
+from ispec_tasks.stats import Floats
+from ispec_tasks.study import Knowledge, ProtectionSetting, Study
 
 
 class Trainer:
-    """One cohort, its graph and its stability stage. Whatever several of its models share is computed once."""
+    """Whatever several models share is computed once, when the first of them needs it.
+
+    Where a method takes `habits`, None stands for every variable that the graph joins to the site.
+    """
 
     def __init__(
-        self, cohort: Cohort, recipe: Recipe, graph: Graph | None = None, parallel: ParallelMap = in_sequence
+        self, cohort: Cohort, study: Study, graph: Graph | None = None, workers: Workers = IN_SEQUENCE
     ) -> None:
-        self.cohort, self.recipe = cohort, recipe
-        self.graph = graph or learn_graph(cohort, recipe)
-        self.training = Training(cohort, recipe)
-        self.stage = StabilityStage(self.training, self.graph, parallel)
+        self.cohort, self.study, self._graph = cohort, study, graph
+        self.learner = learner_of(study, cohort)
+        self.preprocessor, data = cohort.preprocess()
+        self.data = complete(data, study.seed)
+        if cohort.weights is not None:
+            self.data = replace(self.data, weights=cohort.weights / cohort.weights.mean())
+        self.fitter = Fitter(self.data, self.learner)
 
-    def select(self, *, advised: bool = True) -> Selection:
-        """The model that the recipe asks for."""
-        return self.stage.select(self.recipe.mutable, self.recipe.protection, advised=advised)
+        # A search that is only for comparison is over before workers would repay their cost.
+        self._workers = workers if trusts_graph(study) else IN_SEQUENCE
+        self._searches: dict[bool, GraphSearch] = {}
+        self._by_graph: dict[tuple[Nodes, bool], Choice] = {}
+        self._contests: dict[Nodes, Contest] = {}
+        self._protected: dict[tuple[Nodes, tuple[float, ...]], Choice] = {}
 
-    def identify(self, given: Iterable[str]) -> Estimand:
+    @property
+    def graph(self) -> Graph:
+        self._graph = self._graph or learn_graph(self.cohort, self.study)
+        return self._graph
+
+    def choose(self) -> Choice:
+        """The model that the study asks for."""
+        return self.choose_for(habits_of(self.study), self.study.protection)
+
+    def choose_for(self, habits: Iterable[str] | None, protection: ProtectionSetting) -> Choice:
+        mutable = self._spec(habits).mutable
+        if not mutable or trusts_graph(self.study):
+            return self._audited(self.choose_by_graph(mutable))
+        contest = self.contest(mutable)
+        shares = shares_to_remove(contest.winner.account, protection)
+        if (mutable, shares) not in self._protected:
+            self._protected[mutable, shares] = self._completed(protect(contest, shares))
+        return self._protected[mutable, shares]
+
+    def choose_by_graph(self, habits: Iterable[str] | None, *, quick: bool = False) -> Choice:
+        """The paper's procedure: the best estimand that the one learned graph calls stable."""
+        spec = self._spec(habits)
+        quick = quick and (spec.mutable, False) not in self._by_graph
+        if (spec.mutable, quick) not in self._by_graph:
+            # A search fits dozens of estimands, which only the model that is being chosen can afford to do with trees.
+            is_plain = quick or self.learner.is_auto or self.learner.estimator is None
+            if is_plain not in self._searches:
+                learner = Learner() if is_plain and self.learner.estimator is not None else self.learner
+                self._searches[is_plain] = GraphSearch(self.cohort, self.study, learner, self._workers)
+            choice = self._searches[is_plain].choose(spec, self.graph.findings, quick=quick)
+            self._by_graph[spec.mutable, quick] = choice
+        return self._by_graph[spec.mutable, quick]
+
+    def choose_given(self, given: Iterable[str]) -> Choice:
         """The graph's formula in these features, in place of a search."""
-        if self.recipe.protection != "full":
+        if self.study.protection != "full":
             raise InputError("'given' asks for an exact formula, which is fully protected. Leave 'protection' out.")
-        names, pag, target = as_nodes(given), self.graph.pag, self.cohort.target
+        names, spec = as_nodes(given), self._spec(habits_of(self.study))
         require_known(sorted(names), self.cohort.features, where="given", what="feature")
-        mutable = declare_spec(pag, target, self.recipe.mutable).mutable
-        names -= self.graph.findings.screening.unusable(target, mutable).keys()
-        return keep_given_features(identify(pag, target, mutable, names), pag)
+        names -= self.graph.findings.screening.unusable(spec.target, spec.mutable).keys()
+        estimand = keep_given_features(identify(spec.pag, spec.target, spec.mutable, names), spec.pag)
+        return self._audited(Choice(estimand, estimand.mutable))
 
-    def finish(self, estimand: Estimand, choice: Choice | None, origin: Origin) -> Model:
-        """Fit it, and give it all that it must carry. `choice` is how it was chosen, if it was."""
-        selection = choice if isinstance(choice, Selection) else None
-        model = replace(
-            self.training.model(self.graph.pag, estimand, selection.guard if selection else None),
-            assurance=selection.assurance if selection else FOR_COMPARISON,
-            protection=selection.protection if selection else None,
-            columns=origin.prepared.columns,
-            classes=origin.classes,
-            fitted_columns=origin.fitted_columns,
-            shifts={shift.variable: shift.effect for shift in origin.shifts},
-            shift_bounds={shift.variable: shift.bounds for shift in origin.shifts},
-            simulated=origin.simulated,
-            unused_at=unused_at(origin.prepared),
+    def with_advice(self, choice: Choice) -> Choice:
+        """If nothing is stable, or only a constant is, what would help."""
+        is_forced = choice.estimand is not None and not choice.candidates
+        is_useful = choice.estimand is not None and bool(choice.estimand.inputs)
+        if is_forced or choice.is_for_comparison or (choice.tests and is_useful):
+            return choice
+        spec, by_graph = self._spec(choice.mutable), self.choose_by_graph(choice.mutable)
+        if not any(found.estimand.simplify(spec.pag).inputs for found in by_graph.candidates):
+            advice = advise(spec, self.graph.findings, self.study.knowledge, has_constant=bool(by_graph.candidates))
+            return replace(choice, advice=advice)
+        if not choice.tests:
+            return choice
+        headline = (
+            f"Only a constant prediction of '{spec.target}' survives shifts in {', '.join(sorted(spec.mutable))}. "
+            "Add features that the habits do not reach, or name fewer mutable variables."
         )
-        candidates = [own for own in choice.result.candidates if math.isfinite(own.loss)] if choice else []
-        record = TrainingRecord(
-            parameters={name: as_plain_data(value) for name, value in origin.parameters.items()},
-            reach=dict(sorted(selection.chances.items())) if selection else {},
-            left_out=dict(choice.result.left_out) if choice else {},
-            candidates=tuple(RankedFormula(own.estimand.to_dict(), own.loss) for own in candidates[:_CANDIDATES_KEPT]),
-            basis=basis_of(self.graph.pag, estimand, selection.claims) if selection and estimand.mutable else None,
-            findings=tuple(finding.to_dict() for finding in origin.prepared.findings),
-            is_weighted=self.cohort.weights is not None
-            and not self.cohort.is_censored
-            and bool(np.ptp(self.cohort.weights)),
-            notes=(*model.pag.notes, *(selection.notes if selection else ()), *cautions_about(model, choice)),
-        )
-        return replace(model, record=record)
+        return replace(choice, advice=Advice(headline, (), ()))
 
+    def contest(self, mutable: Nodes) -> Contest:
+        """Between the accounts of what these habits do."""
+        if mutable not in self._contests:
+            target, screening = self.cohort.target, self.graph.findings.screening
+            nodes = frozenset(self.cohort.nodes) - (screening.repeats(target, mutable).keys() - mutable)
+            by_worst_site = self.study.search.loss == "worst_site"
+            moments = SiteMoments(self._sample, target, nodes, orders=screening.orders, by_worst_site=by_worst_site)
+            model = unaided = HabitModel(moments, mutable, Knowledge())
+            if self.study.knowledge:
+                model = HabitModel(moments, mutable, self.study.knowledge, unaided.ordinary)
+            evidence = GraphEvidence(self._graphs, target, [habit.names for habit in model.habits])
+            proposals = Proposals(model, unaided, evidence, partial(self._graphs_proposal, mutable))
+            # A fold of one site stands in for a model of several, which can tell a sign from a cause.
+            has_lost_its_sites = len(self.cohort.site_names) > 1 and np.ptp(self.cohort.site_codes) == 0
+            self._contests[mutable] = Contest(proposals, self.fitter, may_go_halfway=not has_lost_its_sites)
+        return self._contests[mutable]
 
-def cautions_about(model: Model, choice: Choice | None) -> list[str]:
-    """What whoever trains it must be told."""
-    cautions = []
-    if choice and choice.advice and choice.spec.mutable:
-        cautions.append(str(choice.advice))
-    if choice and choice.result.stopped_at_budget:
-        cautions.append("The search stopped at its budget. A better stable model may exist.")
-    cautions += model.notes
-    if (assurance := model.assurance).level == "refuted":
-        cautions.append(" ".join([str(assurance), *assurance.evidence, *assurance.to_raise]))
-    return cautions
+    def _graphs_proposal(self, mutable: Nodes) -> tuple[Estimand, Floats] | None:
+        """Algorithm 1's estimand, unless it is only a constant, and its scores by plain regression."""
+        estimand = self.choose_by_graph(mutable, quick=True).estimand
+        if estimand is None or not estimand.inputs:
+            return None
+        return estimand, Fitter(self._sample, Learner()).fit(estimand).scores(self._sample)
+
+    def _completed(self, choice: Choice) -> Choice:
+        """With the features that never entered the contest. A constant is offered only if the graph allows one."""
+        assert choice.estimand is not None
+        inputs, unusable = choice.estimand.inputs, self.graph.findings.screening.unusable
+        reasons = dict.fromkeys(self.cohort.nodes, "It has too few values to be used.")
+        reasons |= {**choice.left_out, **unusable(self.cohort.target, choice.mutable)}
+        left_out = {name: reasons[name] for name in sorted(reasons) if name not in inputs}
+        choice = replace(choice, left_out=left_out, notes=self._notes)
+        if inputs or (by_graph := self.choose_by_graph(choice.mutable)).estimand is not None:
+            return choice
+        return replace(choice, estimand=None, candidates=(), left_out={}, stopped_at_budget=by_graph.stopped_at_budget)
+
+    def _audited(self, choice: Choice) -> Choice:
+        if choice.estimand is None or not choice.mutable:
+            return replace(choice, assurance=NOTHING_MUTABLE)
+        return replace(audit(self.contest(choice.mutable), choice, choice.estimand), notes=self._notes)
+
+    def _spec(self, habits: Iterable[str] | None) -> Spec:
+        return declare_spec(self.graph.pag, self.cohort.target, habits)
+
+    @cached_property
+    def _graphs(self) -> Graphs:
+        return Graphs(self.cohort, self.study, self.graph)
+
+    @cached_property
+    def _sample(self) -> EncodedCohort:
+        return one_row_each(self.data)
+
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        n_checked, n_patients = self._sample.n_rows, self.cohort.people.n_patients
+        if n_checked >= n_patients:
+            return ()
+        return (f"Stability was checked on {n_checked:,} of the {n_patients:,} patients.",)

@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 
 import ispec_tasks as package
+from ispec_tasks.fitting import Learner
 from ispec_tasks.graph.identification import Estimand
+from ispec_tasks.stability.graph_search import Budget, GraphSearch
 from ispec_tasks.stats import draw_by_weight
-from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.validation import Validation
+from tests.support.steps import study_with
 from tests.support.tables import cohort_of
 
 
@@ -53,5 +54,7 @@ def test_estimands_are_compared_by_the_weighted_loss():
     cohort = cohort_of(pd.DataFrame({"x": x, "died": 1.0 * (rng.random(4000) < 0.5), "hospital": "A"}))
     # The weights make it a risk of 0.2, whose log loss is its entropy.
     weighted = replace(cohort, weights=np.where(cohort.outcomes == 1, 1.0, 4.0), is_censored=True)
-    (loss,) = Validation(weighted, Recipe())([Estimand.conditional("died", frozenset("x"))])
+    (loss,) = GraphSearch(weighted, study_with(), Learner()).losses(
+        [Estimand.conditional("died", frozenset("x"))], Budget()
+    )
     assert loss == pytest.approx(-0.2 * np.log(0.2) - 0.8 * np.log(0.8), abs=0.01)

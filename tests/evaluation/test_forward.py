@@ -51,8 +51,8 @@ def test_a_row_trains_once_its_outcome_is_known_and_no_patient_is_on_both_sides(
     table = table[table["admitted"] <= table["admitted"].max() - pd.Timedelta(days=200)]
     splits = forward_splits(cohort, 3)
     assert (cohort.n_rows, len(splits)) == (len(table), 3)
-    for period, split in splits.items():
-        start, (train, test) = pd.Timestamp(cohort.timeline.name(period)), (table[split.train], table[split.test])
+    for name, split in splits.items():
+        start, (train, test) = pd.Timestamp(name.split()[-1]), (table[split.train], table[split.test])
         assert 199 <= (start - train["admitted"].max()).days <= 205
         assert test["admitted"].min() >= start
         assert not set(train["patient"]) & set(test["patient"])

@@ -13,22 +13,22 @@ from ispec_tasks.decisions.holdout import split_holdout
 from ispec_tasks.evaluation.protocols import evaluate_external
 from ispec_tasks.fitting import Learner
 from ispec_tasks.graph.discovery import cohort_shifts
+from ispec_tasks.stability.graph_search import learn_graph
+from ispec_tasks.stability.trainer import Trainer
 from ispec_tasks.stats import Answer
 from ispec_tasks.study import GateSettings
-from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.training import learn_graph
 from ispec_tasks.transfer.recalibration import recalibrate
 from tests.support.decisions import Cell
-from tests.support.steps import fit_model, line_up
+from tests.support.steps import fit_model, study_with
 from tests.support.tables import CLINIC_STUDY, clinic, cohort_of, prepare
 
 GATE = GateSettings()
-RECIPE = Recipe(mutable=("lab_time",), knowledge=Knowledge(causes_nothing=["lab_time"]))
+STUDY = study_with(mutable=("lab_time",), knowledge=Knowledge(causes_nothing=["lab_time"]))
 
 
 def train(cohort):
-    graph = learn_graph(cohort, RECIPE)
-    model = fit_model(cohort, graph.pag, line_up(cohort, graph, RECIPE).estimands["ispec"], RECIPE)
+    graph = learn_graph(cohort, STUDY)
+    model = fit_model(cohort, graph.pag, Trainer(cohort, STUDY, graph).choose().estimand, STUDY)
     return replace(model, shifts={shift.variable: shift.effect for shift in cohort_shifts(cohort, graph.pag)})
 
 
@@ -113,7 +113,7 @@ def test_small_losses_do_not_add_up(night):
     for step in range(1, 15):
         # Lactate is recorded a little worse each night, so each model leans on it a little less.
         noisy = frame.assign(lactate=frame["lactate"] + rng.normal(0, 0.25 * step, len(frame)))
-        model = fit_model(replace(holdout.training, frame=noisy), first.model.pag, first.model.estimand, RECIPE)
+        model = fit_model(replace(holdout.training, frame=noisy), first.model.pag, first.model.estimand, STUDY)
         decision = decide(model, champion, holdout, GateSettings(max_loss_of_calibration=9))
         if decision.promote:
             known = {own.version: own for own in (*champion.milestones, champion)}
@@ -148,7 +148,7 @@ def test_a_first_model_that_only_tells_sites_apart_is_held_back(night, rng):
     table = table.assign(died=(rng.random(9000) < 0.1 + 0.35 * is_west) * 1, age=table["age"] + 40 * is_west)
     holdout = night(table)[2]
     model = fit_model(
-        holdout.training, train(holdout.training).pag, Estimand.conditional("died", frozenset(["age"])), RECIPE
+        holdout.training, train(holdout.training).pag, Estimand.conditional("died", frozenset(["age"])), STUDY
     )
     decision = decide(model, None, holdout, GATE)
     assert decision.performance > 0.65
@@ -207,7 +207,7 @@ def test_changes_name_new_edges_and_uncovered_shifts():
 def test_changes_name_another_learner():
     cohort = cohort_of(clinic())
     champion = train(cohort)
-    new = fit_model(cohort, champion.pag, champion.estimand, replace(RECIPE, learner=Learner(GaussianNB())))
+    new = fit_model(cohort, champion.pag, champion.estimand, replace(STUDY, learner=Learner(GaussianNB())))
     assert changes_since(champion, new) == ["The learner was unregularised regression, and is now GaussianNB."]
 
 

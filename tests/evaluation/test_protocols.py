@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,24 +6,22 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 
 from ispec_tasks import Knowledge
-from ispec_tasks.common import in_sequence
+from ispec_tasks.common.parallel import IN_SEQUENCE
 from ispec_tasks.evaluation.guarantee import run_bootstrap
-from ispec_tasks.evaluation.protocols import evaluate
 from ispec_tasks.evaluation.repeated_splits import draw_test_rows
 from ispec_tasks.execution.provenance import take_provenance
-from ispec_tasks.study import DiscoverySettings, EvaluationSettings, load_study
-from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.training import learn_graph
-from ispec_tasks.training.validation import validation_rows
-from tests.support.steps import assign_folds, line_up, run_fold
+from ispec_tasks.stability.graph_search import validation_rows
+from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.study import load_study
+from tests.support import steps
+from tests.support.steps import assign_folds, run_fold, study_with
 from tests.support.tables import clinic, cohort_of, write_clinic_study
 
-RECIPE = Recipe(mutable=("lab_time",), knowledge=Knowledge(causes_nothing=["lab_time"]))
+STUDY = study_with(mutable=("lab_time",), knowledge=Knowledge(causes_nothing=["lab_time"]))
 
 
-def evaluated(cohort, recipe=RECIPE, repeats=1):
-    lineup = line_up(cohort, learn_graph(cohort, recipe), recipe)
-    return evaluate(cohort, lineup, [], recipe, EvaluationSettings(repeats=repeats))
+def evaluated(cohort, repeats=1):
+    return steps.evaluated(cohort, load_study(STUDY, evaluation={"repeats": repeats}))[2]
 
 
 def test_the_papers_protocol_agrees_with_doing_it_by_hand():
@@ -33,7 +29,7 @@ def test_the_papers_protocol_agrees_with_doing_it_by_hand():
     cohort = cohort_of(table)
     metrics = evaluated(cohort).metrics.to_frame().set_index(["protocol", "model", "train_site", "test_site", "metric"])
 
-    is_test = draw_test_rows(cohort, validation_rows(cohort, RECIPE), 0.2, RECIPE.seed, repeat=0)
+    is_test = draw_test_rows(cohort, STUDY, repeat=0)
     inputs = pd.get_dummies(table[["age", "lactate", "admission", "lab_time"]], drop_first=True)
     risks = {}
     for site in cohort.site_names:
@@ -50,17 +46,17 @@ def test_the_papers_protocol_agrees_with_doing_it_by_hand():
 
 def test_splits_keep_each_patient_on_one_side_and_never_test_on_validation_rows(rng):
     cohort = cohort_of(clinic().assign(patient=rng.integers(1200, size=3000)))
-    validation = validation_rows(cohort, RECIPE)
+    validation = validation_rows(cohort, STUDY)
     for repeat in range(10):
-        is_test = draw_test_rows(cohort, validation, 0.2, seed=0, repeat=repeat)
+        is_test = draw_test_rows(cohort, STUDY, repeat=repeat)
         assert is_test.mean() == pytest.approx(0.2, abs=0.03)
         assert not (is_test & validation).any()
         for side in (is_test, validation):
             assert set(cohort.patients[side]).isdisjoint(cohort.patients[~side])
 
 
-@pytest.mark.parametrize("recipe", [RECIPE, replace(RECIPE, mutable=None)], ids=["declared", "default spec"])
-def test_corrupting_the_held_out_site_changes_nothing_fitted_in_its_fold(rng, recipe):
+@pytest.mark.parametrize("study", [STUDY, STUDY.changed(mutable="shifted")], ids=["declared", "default spec"])
+def test_corrupting_the_held_out_site_changes_nothing_fitted_in_its_fold(rng, study):
     table = clinic()
     is_west = table["hospital"] == "West"
     # The first 200 of its rows stay as they are, gaps included, and show what was fitted.
@@ -70,8 +66,8 @@ def test_corrupting_the_held_out_site_changes_nothing_fitted_in_its_fold(rng, re
     corrupted.loc[spoilt, "admission"] = "airlift"
     corrupted.loc[is_west, "died"] = 1 - table["died"]
 
-    (clean_fold, clean), (dirty_fold, dirty) = (run_fold(cohort_of(rows), recipe, [2]) for rows in (table, corrupted))
-    assert clean_fold.held_out == ("West",)
+    (clean_fold, clean), (dirty_fold, dirty) = (run_fold(cohort_of(rows), study, [2]) for rows in (table, corrupted))
+    assert clean_fold.predictions.cohort.frame["hospital"].eq("West").all()
     assert dirty_fold.lineup == clean_fold.lineup
     assert not np.isnan(clean["ispec"]).any()
     for model, predictions in clean.items():
@@ -104,8 +100,8 @@ def test_one_site_has_no_conservative_model_and_says_why():
 
 
 def test_the_bootstrap_counts_edges_and_features():
-    cohort, recipe = cohort_of(clinic()), replace(RECIPE, discovery=DiscoverySettings(bootstrap=10))
-    bootstrap = run_bootstrap(cohort, learn_graph(cohort, recipe), recipe, in_sequence, with_search=True)
+    cohort, study = cohort_of(clinic()), load_study(STUDY, discovery={"bootstrap": 10})
+    bootstrap = run_bootstrap(Trainer(cohort, study), IN_SEQUENCE, with_search=True)
     edges = bootstrap.edges.set_index(["a", "b"])
     assert edges.loc[("age", "died"), "adjacent"] == 1
     np.testing.assert_allclose(edges.filter(like="a ").sum(axis=1), edges["adjacent"])

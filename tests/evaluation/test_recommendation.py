@@ -11,12 +11,10 @@ from ispec_tasks import Knowledge
 from ispec_tasks.data.quality import find_copies, screen_cohort
 from ispec_tasks.decisions.recommendation import Ground, recommend
 from ispec_tasks.evaluation.likeness_of_folds import compare_with_folds
-from ispec_tasks.evaluation.protocols import evaluate
-from ispec_tasks.study import EvaluationSettings, GateSettings
-from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.training import learn_graph
+from ispec_tasks.stability.finishing import bare_model
+from ispec_tasks.study import GateSettings
 from tests.stability.test_selection import DIFFERING, SHARED, clinic, fit_clinic, skill
-from tests.support.steps import fit_model, line_up
+from tests.support.steps import evaluated, study_with
 from tests.support.tables import cohort_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -24,12 +22,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 def study(table, max_folds=8, **settings):
     cohort, findings = screen_cohort(cohort_of(table.astype({"y": int}), "y", "site"))
-    recipe = Recipe(**{"mutable": ("dose",)} | settings)
-    graph = learn_graph(cohort, recipe)
-    lineup = line_up(cohort, graph, recipe)
-    evaluation = evaluate(cohort, lineup, [], recipe, EvaluationSettings(repeats=1, max_folds=max_folds))
-    model = fit_model(cohort, graph.pag, lineup.estimands["ispec"], recipe, lineup.guard_of("ispec"))
-    model = replace(model, assurance=lineup.selection.assurance)
+    settings = {"mutable": ("dose",), "evaluation": {"repeats": 1, "max_folds": max_folds}} | settings
+    trainer, lineup, evaluation = evaluated(cohort, study_with(**settings))
+    model = replace(bare_model(trainer, trainer.graph.pag, lineup["ispec"]), assurance=lineup["ispec"].assurance)
     return recommend(model, lineup, evaluation, GateSettings(), findings), evaluation
 
 
@@ -54,7 +49,7 @@ def test_full_protection_is_recommended_over_the_study_s_where_it_gains(rng):
 
 def test_each_fold_chooses_its_own_protection(rng):
     _, evaluation = study(clinic(rng, (1.5, 1.5, 1.5, -1.5), n_rows=1500), protection="auto")
-    levels = {fold.held_out[0]: fold.lineup.protection_of("ispec") for fold in evaluation.folds}
+    levels = {sites[0]: choice.protection_level for sites, choice in evaluation.folds.items()}
     assert levels["3"] < 0.1 and min(levels[site] for site in "012") == 1
     assert evaluation.unlike["ispec"].sites == ("3",)
 

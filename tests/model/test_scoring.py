@@ -8,9 +8,8 @@ import pytest
 
 from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.model.scoring import score_rows
-from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.training import learn_graph
-from tests.support.steps import fit_model
+from ispec_tasks.stability.graph_search import learn_graph
+from tests.support.steps import fit_model, study_with
 from tests.support.tables import prepare, write_study
 
 FEATURES = {"age": {"range": [0, 120]}, "hr": {"summary": "max", "range": [20, 300], "missing": 299}}
@@ -23,9 +22,9 @@ def model(tmp_path, rng):
     stays = pd.DataFrame({"id": range(300), "age": age, "y": age + rate + rng.normal(0, 20, 300) > 170})
     stays.to_csv(tmp_path / "stays.csv", index=False)
     stays[["id"]].assign(time=1, variable="hr", value=rate).to_csv(tmp_path / "events.csv", index=False)
-    prepared, recipe = prepare(tmp_path, data=DATA, target="y", features=FEATURES), Recipe()
+    prepared, study = prepare(tmp_path, data=DATA, target="y", features=FEATURES), study_with()
     estimand = Estimand.conditional("y", frozenset(FEATURES))
-    fitted = fit_model(prepared.cohort, learn_graph(prepared.cohort, recipe).pag, estimand, recipe)
+    fitted = fit_model(prepared.cohort, learn_graph(prepared.cohort, study).pag, estimand, study)
     return replace(fitted, columns=prepared.columns)
 
 

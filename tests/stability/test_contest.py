@@ -11,7 +11,7 @@ import ispec_tasks as ispec
 from ispec_tasks import PAG, ISpecClassifier, ISpecRegressor, identify, is_invariant, load_model, simulate_ward
 from ispec_tasks.simulation.systems import Family, System, simulate_mediator, simulate_system
 from ispec_tasks.stability.trainer import Trainer
-from ispec_tasks.training.recipe import Recipe
+from tests.support.steps import study_with
 from tests.support.systems import at_new_site, fit_system, limit_of, skill_at_new_site, with_all_features
 from tests.support.tables import cohort_of
 
@@ -64,8 +64,8 @@ def test_the_outcomes_own_level_at_each_site_rejects_no_model(rng):
 def test_a_hidden_tie_that_differs_between_sites_is_no_policy(rng):
     """Within outcome it ties the habit to `risk`, differently at each site."""
     system = small_system(rng, effect=0)
-    stage = Trainer(cohort_of(system.training, "y", "site"), Recipe(mutable=("habit",))).stage
-    assert not stage.habit_model(frozenset(["habit"])).habits[0].role.has_effect
+    contest = Trainer(cohort_of(system.training, "y", "site"), study_with()).contest(frozenset(["habit"]))
+    assert not contest.proposals.model.habits[0].role.has_effect
     model = fit_system(system)
     assert skill_at_new_site(system, model) > limit_of(system) - 0.01 > with_all_features(system) + 0.1
     assert model.assurance_ == "checked"

@@ -22,15 +22,13 @@ from ispec_tasks.evaluation.guarantee import outcome_mechanism_differs
 from ispec_tasks.evaluation.measuring.by_site import Predictions, site_metrics
 from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, MEAN, OTHERS, WORST, MetricTable
 from ispec_tasks.graph.discovery import cohort_shifts
-from ispec_tasks.graph.identification import SearchResult, declare_spec
 from ispec_tasks.model.describing.training_summary import TrainingSummary
-from ispec_tasks.stability.selection import Selection
+from ispec_tasks.stability.choice import Choice
+from ispec_tasks.stability.graph_search import learn_graph
 from ispec_tasks.stats import Answer, all_of, fit_logistic
 from ispec_tasks.study import GateSettings
-from ispec_tasks.training.recipe import Recipe
-from ispec_tasks.training.training import learn_graph
 from ispec_tasks.transfer.recalibration import fit_line
-from tests.support.steps import fit_model
+from tests.support.steps import fit_model, study_with
 
 SIGNAL = 1.3  # the spread of the true log-odds, for an AUROC near 0.8
 THRESHOLD = 0.1
@@ -240,18 +238,17 @@ def ward(cell, rng, *, outcome_shift=0.0, age_shift=0.0):
 
 
 def shifts(cell, rng):
-    recipe = Recipe(mutable=("habit",))
+    study = study_with(mutable=("habit",))
 
     def train(cohort):
-        pag = learn_graph(cohort, recipe).pag
+        pag = learn_graph(cohort, study).pag
         found = cohort_shifts(cohort, pag)
-        model = fit_model(cohort, pag, Estimand.conditional("died", frozenset(["age"])), recipe)
+        model = fit_model(cohort, pag, Estimand.conditional("died", frozenset(["age"])), study)
         effects, bounds = {s.variable: s.effect for s in found}, {s.variable: s.bounds for s in found}
         return replace(model, shifts=effects, shift_bounds=bounds)
 
     def outcome_differs(cohort, model):
-        selection = Selection(declare_spec(model.pag, "died", ["habit"]), SearchResult((), {}))
-        return outcome_mechanism_differs(cohort, selection) is Answer.PASS
+        return outcome_mechanism_differs(cohort, model.pag, Choice(None, frozenset(["habit"]))) is Answer.PASS
 
     first, second, moved = ward(cell, rng), ward(cell, rng), ward(cell, rng, outcome_shift=1.0, age_shift=0.8)
     if min(np.ptp(cohort.outcomes) for cohort in (first, second, moved)) == 0:

@@ -2,29 +2,38 @@
 
 import numpy as np
 
-from ispec_tasks.common import in_sequence
-from ispec_tasks.evaluation.held_out_sites import run_split
-from ispec_tasks.evaluation.lineup import line_up_with
+from ispec_tasks.evaluation import folds
+from ispec_tasks.evaluation.lineup import line_up
+from ispec_tasks.evaluation.protocols import evaluate
+from ispec_tasks.stability.choice import Choice
+from ispec_tasks.stability.finishing import bare_model
 from ispec_tasks.stability.trainer import Trainer
 from ispec_tasks.stats import LeaveSitesOut
-from ispec_tasks.training.training import Training
+from ispec_tasks.study import load_study
 
 
-def fit_model(cohort, pag, estimand, recipe, guard=None):
-    return Training(cohort, recipe).model(pag, estimand, guard)
+def study_with(mutable="shifted", **keys):
+    """For a cohort that is already loaded."""
+    return load_study(None, target="(outcome)", mutable=mutable, **keys)
 
 
-def line_up(cohort, graph, recipe, parallel=in_sequence, *, advised=True):
-    return line_up_with(Trainer(cohort, recipe, graph, parallel), advised=advised)
+def fit_model(cohort, pag, estimand, study=None, guard=None):
+    return bare_model(Trainer(cohort, study or study_with()), pag, Choice(estimand, guard=guard))
+
+
+def evaluated(cohort, study):
+    trainer = Trainer(cohort, study)
+    lineup = line_up(trainer)
+    return trainer, lineup, evaluate(trainer, lineup)
 
 
 def assign_folds(cohort, max_folds):
     return LeaveSitesOut(max_folds).assign(cohort.site_codes)
 
 
-def run_fold(cohort, recipe, sites):
-    fold, predictions = run_split(cohort, recipe, cohort.groups.testing(np.isin(cohort.site_codes, sites)))
-    return fold, predictions.by_model
+def run_fold(cohort, study, sites, models=None):
+    fold = folds.run_fold(cohort, study, "", cohort.groups.testing(np.isin(cohort.site_codes, sites)), models)
+    return fold, fold.predictions.by_model
 
 
 def figures(result):

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ispec_tasks.common import Named, Plan
-from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.cohort import Cohort, Timeline
 from ispec_tasks.data.reading import MONTHS_IN
-from ispec_tasks.evaluation.held_out_sites import Fold, run_split
+from ispec_tasks.evaluation.folds import Fold
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, FROZEN, FULL_PROTECTION, ISPEC, UNSTABLE
 from ispec_tasks.evaluation.measuring.by_site import Predictions, site_metrics
 from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
@@ -22,7 +19,6 @@ from ispec_tasks.evaluation.measuring.on_the_ward import ward_rows
 from ispec_tasks.evaluation.over_time.alarms import find_alarms
 from ispec_tasks.evaluation.over_time.periods import period_rows
 from ispec_tasks.stats import Answer, Floats, ForwardInTime, Integers, Interval, Split, Undefined, above, mean_of
-from ispec_tasks.training.recipe import Recipe
 
 _LEAST_OUTCOMES, _LEAST_SHARE = 30, 0.1  # for a first model
 _NOTABLE_SKILL, _NOTABLE_LOSS = 0.01, 0.02  # what retraining must be shown to gain: AUROC or R², or a share of the loss
@@ -39,60 +35,56 @@ class Forward:
     fresh_is_better: bool = False  # for its age, or only for its further rows
 
 
-def forward_splits(cohort: Cohort, most: int) -> dict[int, Split]:
-    """By the period at whose start each trains. Their tests overlap, since each has all later rows."""
+def forward_splits(cohort: Cohort, most: int) -> dict[str, Split]:
+    """Each trains at the start of a period, and tests on all later rows."""
     if (timeline := cohort.timeline) is None or not most:
         return {}
     periods = np.unique(timeline.periods).tolist()
     splits = cohort.split(ForwardInTime(timeline.times, timeline.known_at, list(map(timeline.start, periods))))
     usable = [
-        (period, split)
+        (_fold_name(timeline, period), split)
         for period, split in zip(periods, splits, strict=True)
         if split.test.any()
         and split.train.mean() >= _LEAST_SHARE
         and cohort.outcome.take(split.train).n_scarce >= _LEAST_OUTCOMES
     ]
-    return dict(usable[len(usable) * i // min(most, len(usable))] for i in range(min(most, len(usable))))
+    n_folds = min(most, len(usable))
+    return dict(usable[len(usable) * i // n_folds] for i in range(n_folds))
 
 
-def latest_only(cohort: Cohort, splits: dict[int, Split]) -> list[Split]:
+def latest_only(cohort: Cohort, splits: Mapping[str, Split]) -> list[Split]:
     """Each tests only until the next takes over."""
-    latest = _latest(cohort, splits)
+    assert cohort.timeline is not None
+    latest = _latest(cohort.timeline, splits)
     return [Split(split.train, split.test & (latest == number)) for number, split in enumerate(splits.values())]
 
 
-def _latest(cohort: Cohort, splits: dict[int, Split]) -> Integers:
-    assert cohort.timeline is not None
-    return np.searchsorted(list(splits), cohort.timeline.periods, side="right") - 1
+def _fold_name(timeline: Timeline, period: int) -> str:
+    return f"train before {timeline.name(period)}"
 
 
-def plan_forward(cohort: Cohort, recipe: Recipe, most: int, threshold: float) -> Plan[Forward | None]:
-    splits, timeline = forward_splits(cohort, most), cohort.timeline
-    jobs = [
-        Named[Any](f"train before {timeline.name(period)}", partial(run_split, cohort, recipe, split))
-        for period, split in splits.items()
-        if timeline
-    ]
-    return Plan(jobs, partial(_gather, cohort, splits, threshold))
+def _trained_at(timeline: Timeline, folds: Collection[str]) -> list[int]:
+    return [period for period in np.unique(timeline.periods).tolist() if _fold_name(timeline, period) in folds]
 
 
-def _gather(
-    cohort: Cohort, splits: dict[int, Split], threshold: float, results: Sequence[tuple[Fold, Predictions] | None]
-) -> Forward | None:
-    found = {period: result[1] for period, result in zip(splits, results, strict=True) if result}
-    if not found or cohort.timeline is None:
+def _latest(timeline: Timeline, folds: Collection[str]) -> Integers:
+    """For each row, the last of these folds that was trained before it, or -1."""
+    return np.searchsorted(_trained_at(timeline, folds), timeline.periods, side="right") - 1
+
+
+def validate_forward(cohort: Cohort, folds: Sequence[Fold], threshold: float) -> Forward | None:
+    if not folds or (timeline := cohort.timeline) is None:
         return None
-    splits, timeline, cohort = {period: splits[period] for period in found}, cohort.timeline, cohort.by_real_site()
-    by_age = np.full((len(found), cohort.n_rows), np.nan)
+    cohort, splits = cohort.by_real_site(), {fold.name: fold.split for fold in folds}
+    trained_at = _trained_at(timeline, splits)
+    by_age = np.full((len(folds), cohort.n_rows), np.nan)
     parts = []
-    for values, split, latest, own in zip(
-        by_age, splits.values(), latest_only(cohort, splits), found.values(), strict=True
-    ):
-        values[split.test] = own.by_model[ISPEC]
-        parts.append((latest.test, own.take(latest.test[split.test])))
+    for values, fold, latest in zip(by_age, folds, latest_only(cohort, splits), strict=True):
+        values[fold.split.test] = fold.predictions.by_model[ISPEC]
+        parts.append((latest.test, fold.predictions.take(latest.test[fold.split.test])))
     whole, is_scored = (
         Predictions.joined(cohort, parts, "it was not trained"),
-        np.any([own for own, _ in parts], axis=0),
+        np.any([rows for rows, _ in parts], axis=0),
     )
     reasons = {**whole.reasons, FROZEN: whole.reasons[ISPEC]}
     scored = replace(whole, by_model={**whole.by_model, FROZEN: by_age[0]}, reasons=reasons).take(is_scored)
@@ -101,13 +93,14 @@ def _gather(
     rows = [*site_metrics(FORWARD, EARLIER, scored, threshold), *ward_rows(blank, scored, threshold)]
     rows += period_rows(blank, scored, _BY_PERIOD, threshold)
     sites = [site for site in sites_of(scored.cohort) if len(site.rows)]
-    skills = {model: skill_within(sites, own) for model, own in scored.by_model.items() if not np.isnan(own).any()}
-    months = np.array(list(splits)) * MONTHS_IN[timeline.length]
-    outdone = _outdone_after(scored.cohort, by_age[:, is_scored], _latest(cohort, splits)[is_scored], months)
-    changed = _changed_after(scored.cohort, scored.by_model[FROZEN], next(iter(splits)))
+    complete = {model: risks for model, risks in scored.by_model.items() if not np.isnan(risks).any()}
+    skills = {model: skill_within(sites, risks) for model, risks in complete.items()}
+    months = np.array(trained_at) * MONTHS_IN[timeline.length]
+    outdone = _outdone_after(scored.cohort, by_age[:, is_scored], _latest(timeline, splits)[is_scored], months)
+    changed = _changed_after(scored.cohort, scored.by_model[FROZEN], trained_at[0])
     # A fresh model has more rows too, so it can be the better although nothing changes.
     stale_after = None if outdone is None or changed is None else max(outdone, changed)
-    refits = tuple(map(timeline.name, splits))
+    refits = tuple(map(timeline.name, trained_at))
     return Forward(rows, refits, skills, stale_after, int(np.ptp(months)), outdone is not None)
 
 
@@ -131,11 +124,11 @@ def _outdone_after(cohort: Cohort, by_age: Floats, latest: Integers, months: Int
             continue
         groups = [Group("", cohort, site.rows[is_paired[site.rows]]) for site in sites_of(cohort)]
         everyone = Group("", cohort, rows[is_paired])
-        losses = [kind.losses(everyone.outcomes, own[is_paired]) for own in (old, fresh)]
+        losses = [kind.losses(everyone.outcomes, risks[is_paired]) for risks in (old, fresh)]
         savings = (losses[0] - losses[1]) / np.average(losses[1], weights=everyone.weights)
         saving = everyone.interval(mean_of(savings, weights=everyone.weights))
         gains = {
-            _NOTABLE_SKILL: gain_in_skill([own for own in groups if len(own.rows)], fresh, old),
+            _NOTABLE_SKILL: gain_in_skill([group for group in groups if len(group.rows)], fresh, old),
             _NOTABLE_LOSS: saving,
         }
         for notable, gain in gains.items():
