@@ -4,7 +4,6 @@ import contextlib
 import os
 from pathlib import Path
 
-from ispec_flows.servers.prefect_address import guard_temporary_server
 from ispec_tasks.common import home, keep_libraries_quiet, private_home, show_progress
 
 keep_libraries_quiet()
@@ -21,7 +20,6 @@ os.environ.setdefault("PREFECT_LOGGING_EXTRA_LOGGERS", "ispec")
 os.environ.setdefault("PREFECT_LOGGING_TO_API_WHEN_MISSING_FLOW", "ignore")
 # Prefect's own temporary server, used when a flow is called from Python, can be slow to start.
 os.environ.setdefault("PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS", "300")
-guard_temporary_server()
 
 if os.environ.get("ISPEC_SHOW_PROGRESS"):
     show_progress()

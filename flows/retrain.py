@@ -1,8 +1,7 @@
-"""The flow that a schedule runs: retrain if anything changed, and promote the model only if it passes the gate."""
+"""The flow that a schedule runs: retrain if anything changed, and promote a model that passes the gate."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
+import contextlib
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -12,52 +11,23 @@ from prefect.client.schemas.objects import State
 from prefect.states import Completed
 
 from ispec_flows.operations import dvc_data
-from ispec_flows.operations.health import FAULT_TAG
 from ispec_flows.operations.journal import Entry, Journal, Outcome
 from ispec_flows.operations.notices import conclude, failure_of
 from ispec_flows.operations.timetable import now
+from ispec_flows.servers.embedded import guard_temporary_server
 from ispec_flows.tasks import PrefectRunner, prefect_runner, publish_summary
 from ispec_tasks.common import InputError, TrackingUnavailable, layouts, log, require_folder, writing_folder
 from ispec_tasks.data.loading import input_files
-from ispec_tasks.decisions.gate import Decision, Rival
+from ispec_tasks.decisions.gate import Champion, Decision, Rival
 from ispec_tasks.execution.provenance import take_provenance
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.outputs import fill_run_folder, place_of_run, write_run
 from ispec_tasks.report.results import Results
 from ispec_tasks.study import Study, load_study
-from ispec_tasks.tracking.locking import changing
-from ispec_tasks.tracking.mirror import mark_folder
-from ispec_tasks.tracking.recording import Finished, Tracking, tracking
-from ispec_tasks.tracking.registry import (
-    champion_number,
-    confirm_version,
-    enter_version,
-    find_champion,
-    is_unchanged,
-    recover,
-)
-from ispec_tasks.tracking.runs import log_results, start_run
-from ispec_tasks.tracking.versions import registered_name
+from ispec_tasks.tracking import Registry, Version, mark_folder, open_registry
+from ispec_tasks.tracking.recording import Finished, Recorder
 
-_LONGEST_TAG = 4_000  # MLflow's limit is 5,000
-_STATE_NAMES = {Outcome.PROMOTED: "Promoted", Outcome.HELD_BACK: "HeldBack", Outcome.SKIPPED: "Skipped"}
-
-
-@dataclass(frozen=True)
-class _Ending:
-    outcome: Outcome
-    message: str
-    finished: Finished | None = None
-
-    def as_entry(self, entry: Entry) -> Entry:
-        decision = self.finished and self.finished.results.decision
-        objections = [str(check) for check in decision.objections] if decision else []
-        version = self.finished.version if self.finished else None
-        reason = " ".join([self.message, *objections])
-        return entry.model_copy(update={"outcome": self.outcome, "reason": reason, "version": version})
-
-    def as_state(self) -> State[Finished | None]:
-        return Completed(name=_STATE_NAMES[self.outcome], message=self.message, data=self.finished)
+guard_temporary_server()
 
 
 @flow(name="ispec-retrain", persist_result=False, retries=0)
@@ -66,74 +36,90 @@ def retrain(study: str, out: str, overrides: list[str] | None = None, force: boo
     settings = load_study(Path(study), overrides or ())
     journal = Journal(settings)
     try:
-        journal.run_lock.acquire(timeout=1)  # `ispec status` may hold it for a moment
+        lock = journal.run_lock.acquire(timeout=1)  # `ispec status` may hold it for a moment
     except Timeout:
-        return _skipped(f"An earlier retraining of '{journal.key}' is still running.").as_state()
-    try:
+        return _skipped(f"An earlier retraining of '{journal.key}' is still running.")
+    with lock:
         for earlier in journal.cut_off():
             conclude(settings, earlier)
-        journal.write(entry := journal.new_entry())
+        started = now()
+        journal.write(Entry(started=started))
         try:
-            ending = _retrain(settings, Path(out), force=force)
+            registry = open_registry(settings)
+            finished = _retrain(settings, registry, Path(out), force=force)
         except BaseException as error:
-            conclude(settings, failure_of(entry, error))
+            conclude(settings, failure_of(started, error))
             raise
-        conclude(settings, ending.as_entry(entry))
-    finally:
-        journal.run_lock.release()
-    if ending.finished is not None:
-        publish_summary(ending.finished.results, ending.finished.run.link)
-    return ending.as_state()
+        if finished is None:
+            reason = "The data, the study and the code are unchanged since the last retraining."
+            conclude(settings, Entry(started=started, outcome=Outcome.SKIPPED, reason=reason))
+            return _skipped(reason)
+        decision = _decision_of(finished.results)
+        for reason in decision.reasons:
+            log.info("  %s", reason)
+        fate = "is the champion" if decision.promote else "was held back"
+        message = f"Version {finished.version} of '{registry.name}' {fate}."
+        log.info(message)
+        outcome = Outcome.PROMOTED if decision.promote else Outcome.HELD_BACK
+        reason = " ".join([message, *map(str, decision.objections)])
+        conclude(settings, Entry(started=started, outcome=outcome, reason=reason, version=finished.version))
+    publish_summary(finished.results, finished.run.link)
+    return Completed(name="Promoted" if decision.promote else "HeldBack", message=message, data=finished)
 
 
-def _skipped(reason: str) -> _Ending:
+def _skipped(reason: str) -> State[Finished | None]:
     log.info("Skipped. %s", reason)
-    return _Ending(Outcome.SKIPPED, reason)
+    return Completed(name="Skipped", message=reason)
 
 
-def _retrain(study: Study, out: Path, *, force: bool) -> _Ending:
+def _retrain(study: Study, registry: Registry, out: Path, *, force: bool) -> Finished | None:
+    """None if nothing has changed."""
     require_folder(out, layouts.RUN, input_files(study))
-    name = registered_name(study)
-    recovery = recover(name, out, None if study.retraining.model else study.name)
-    causes = {
-        recovery.promoted: "its retraining was cut off just after that",
-        recovery.restored: "the last was deleted",
-    }
-    for version, cause in causes.items():
-        if version is not None:
-            reason = f"Version {version} of '{name}' is the champion; {cause}."
-            conclude(
-                study, Entry(started=now(), outcome=Outcome.PROMOTED, reason=reason, version=version, is_note=True)
-            )
+    owner = None if study.retraining.model else study.name
+    for number, cause in registry.recover(out, owner).items():
+        reason = f"Version {number} of '{registry.name}' is the champion; {cause}."
+        conclude(study, Entry(started=now(), outcome=Outcome.PROMOTED, reason=reason, version=number, is_note=True))
     if study.retraining.dvc_pull:
         dvc_data.pull(Path(study.data.folder), study.retraining.dvc_pull_minutes)
     provenance = take_provenance(study)
-    if not force and is_unchanged(name, provenance.fingerprint):
-        return _skipped("The data, the study and the code are unchanged since the last retraining.")
-
-    rival = _find_rival(name)
-    with tracking(study, provenance, PrefectRunner()) as tracker:
+    if not force and registry.is_unchanged(provenance.fingerprint):
+        return None
+    rival = _find_rival(registry)
+    with Recorder(study, provenance, PrefectRunner()) as recorder:
         with prefect_runner(study.compute) as runner:
-            results, rule = Pipeline(study, runner, provenance).challenge(name, rival)
+            results, rule = Pipeline(study, runner, provenance).challenge(registry.name, rival)
         if results.model is None:
-            tracker.finish(results, out)  # it writes the advice, and raises
-        finished = _register(tracker, results, name, rival, rule, out)
+            recorder.finish(results, out)  # it writes the advice, and raises
+        try:
+            with registry.locked():
+                return _register(recorder, registry, results, rival.number, rule, out)
+        except TrackingUnavailable as error:
+            decision = _decision_of(results).held_back("MLflow was lost before the model was known to be registered.")
+            kept = write_run(results.with_decision(decision), out)
+            raise TrackingUnavailable(f"{error} The results are complete, and were kept in {kept}.") from None
 
-    decision = _decision_of(finished.results)
-    for reason in decision.reasons:
-        log.info("  %s", reason)
-    message = f"Version {finished.version} of '{name}' {'is the champion' if decision.promote else 'was held back'}."
-    log.info(message)
-    return _Ending(Outcome.PROMOTED if decision.promote else Outcome.HELD_BACK, message, finished)
 
-
-def _find_rival(name: str) -> Rival:
+def _find_rival(registry: Registry) -> Rival:
+    version = registry.standing_champion()
+    if version is None:
+        return Rival(None)
     try:
-        champion = find_champion(name)
+        champion = _as_champion(version)
     except InputError as error:
         log.warning("Warning: the champion cannot be opened, so no model can pass the gate. %s", error)
-        return Rival(champion_number(name), fault=str(error))
-    return Rival(champion.version if champion else None, champion)
+        return Rival(version.number, fault=str(error))
+    milestones = []
+    for milestone in filter(None, map(registry.version, version.milestones)):
+        with contextlib.suppress(InputError):  # the champion itself still sets a bar
+            milestones.append(_as_champion(milestone))
+    return Rival(version.number, replace(champion, milestones=tuple(milestones)))
+
+
+def _as_champion(version: Version) -> Champion:
+    tags = version.tags
+    performance = float(tags["performance"]) if "performance" in tags else None
+    is_milestone = tags.get("is_milestone") != "false"
+    return Champion(version.fetch(), version.number, tags.get("holdout_rule"), performance, is_milestone=is_milestone)
 
 
 def _decision_of(results: Results) -> Decision:
@@ -141,35 +127,42 @@ def _decision_of(results: Results) -> Decision:
     return results.decision
 
 
-def _register(tracker: Tracking, results: Results, name: str, rival: Rival, rule: str, out: Path) -> Finished:
-    """The folder is filled first and put in place last, so that it never holds a model that the registry lacks."""
-    provenance, step = tracker.provenance, tracker.runner.step
-    tags = {**provenance.tags(), "holdout_rule": rule, "assurance": results.fitted(results.saved_name).assurance.level}
-    if faults := _decision_of(results).faults:
-        tags[FAULT_TAG] = " ".join(faults)[:_LONGEST_TAG]
-    try:
-        with changing(name):
-            if (reigning := champion_number(name)) == rival.number:
-                tags["fingerprint"] = provenance.fingerprint  # without it, the next run judges these data again
-            else:
-                why = f"the champion changed from version {rival.number} to {reigning} while this model was trained."
-                results = results.with_decision(_decision_of(results).held_back(why))
-            tags["judged_against"] = reigning or ""
-            run = tracker.run = tracker.run or start_run(tracker.study, provenance.tags())
-            folder = place_of_run(results, out)
-            with writing_folder(folder, layouts.RUN) as fresh:
-                log.info("Writing the report")
-                step("write the outputs", partial(fill_run_folder, results, fresh))
-                log.info("Logging to MLflow")
-                model_uri = step("log to MLflow", partial(log_results, run, results, fresh))
-                assert model_uri is not None
-                log.info("Registering the model")
-                enter = partial(enter_version, name, model_uri, run.run_id, _decision_of(results), tags)
-                version = step("register the model", enter)
-                mark_folder(fresh, name, version)
-            confirm_version(name, version)
-    except TrackingUnavailable as error:
-        unregistered = _decision_of(results).held_back("MLflow was lost before the model was known to be registered.")
-        kept = write_run(results.with_decision(unregistered), out)
-        raise TrackingUnavailable(f"{error} The results are complete, and were kept in {kept}.") from None
-    return Finished(results, folder, run, model_uri, version)
+def _register(
+    recorder: Recorder, registry: Registry, results: Results, rival: str | None, holdout_rule: str, out: Path
+) -> Finished:
+    """The folder is filled first and put in place last, so it never holds a model that the registry lacks."""
+    decision = _decision_of(results)
+    champion = registry.standing_champion()
+    current = champion.number if champion else None
+    tags = {
+        **recorder.provenance.tags(),
+        "holdout_rule": holdout_rule,
+        "assurance": results.fitted(results.saved_name).assurance.level,
+        "performance": repr(decision.performance),
+        "judged_against": current or "",
+    }
+    if current == rival:
+        tags["fingerprint"] = recorder.provenance.fingerprint  # without it, the next run judges these data again
+    else:
+        why = f"the champion changed from version {rival} to {current} while this model was trained."
+        decision = decision.held_back(why)
+        results = results.with_decision(decision)
+    if decision.faults:
+        tags["fault"] = " ".join(decision.faults)[:4000]
+    if decision.promote:  # whoever promotes a model by hand starts these afresh
+        tags["milestones"] = " ".join(decision.milestones)
+        tags["is_milestone"] = str(decision.is_milestone).lower()
+
+    folder = place_of_run(results, out)
+    with writing_folder(folder, layouts.RUN) as fresh:
+        log.info("Writing the report")
+        recorder.runner.step("write the outputs", partial(fill_run_folder, results, fresh))
+        model_uri = recorder.log(results, fresh)
+        assert model_uri is not None
+        log.info("Registering the model")
+        run, reasons = recorder.started(), "\n".join(decision.reasons)
+        enter = partial(registry.enter, run, model_uri, tags, reasons, promote=decision.promote)
+        number = recorder.runner.step("register the model", enter)
+        mark_folder(fresh, registry.name, number)
+    registry.confirm(number)
+    return Finished(results, folder, run, model_uri, number)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from prefect import flow
 
+from ispec_flows.servers.embedded import guard_temporary_server
 from ispec_flows.tasks import prefect_runner
 from ispec_tasks.comparing.ranking import Ranking
 from ispec_tasks.comparing.variants import compare_studies
@@ -13,6 +14,8 @@ from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.results import Results
 from ispec_tasks.study import load_study
 from ispec_tasks.tracking.recording import Finished, run_and_record
+
+guard_temporary_server()
 
 
 @flow(name="ispec-run", persist_result=False, retries=0)

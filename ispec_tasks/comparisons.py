@@ -142,8 +142,8 @@ def _study(name: str, variant: Any, table: Any, settings: Sequence[str], keys: M
 
 
 def _log(compared: Compared) -> None:
-    from ispec_tasks.tracking.comparisons import log_comparison
-    from ispec_tasks.tracking.notebooks import users_mlflow
+    from ispec_tasks.tracking import users_mlflow
+    from ispec_tasks.tracking.recording import log_comparison
 
     with users_mlflow() as active, tempfile.TemporaryDirectory() as scratch, only_warning_of_the_store():
         compared.run_id = log_comparison(compared.details, compared.save(Path(scratch, "comparison")), active).run_id

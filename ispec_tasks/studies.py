@@ -177,14 +177,14 @@ def has_active_run() -> bool:
 
 def _run_tracked(pipeline: Pipeline) -> Trained:
     from ispec_tasks.report.outputs import write_run
-    from ispec_tasks.tracking.notebooks import users_mlflow
-    from ispec_tasks.tracking.recording import tracking
+    from ispec_tasks.tracking import users_mlflow
+    from ispec_tasks.tracking.recording import Recorder
 
-    with users_mlflow() as active, tracking(pipeline.study, pipeline.provenance, inside=active) as tracker:
+    with users_mlflow() as active, Recorder(pipeline.study, pipeline.provenance, inside=active) as recorder:
         results = _stable(pipeline.run())
         with tempfile.TemporaryDirectory() as scratch, only_warning_of_the_store():
-            tracker.log(results, write_run(results, Path(scratch) / "run"))
-        return Trained(results, tracker.run.run_id if tracker.run else None)
+            recorder.log(results, write_run(results, Path(scratch) / "run"))
+        return Trained(results, recorder.run.run_id if recorder.run else None)
 
 
 @contextlib.contextmanager

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from ispec_tasks import ISpecClassifier
-from ispec_tasks.tracking.addresses import store_uri
+from ispec_tasks.tracking import store_uri
 from tests.support.services import REPOSITORY, Shell, ask, model_server
 from tests.support.tables import clinic, write_clinic_study
 
@@ -42,13 +42,14 @@ def environment(folder, python, *requirements):
     return Shell(folder, {"PATH": os.pathsep.join([str(folder / "env/bin"), os.defpath])})
 
 
-def test_a_logged_model_is_served_from_its_own_requirements(ispec, own_home, tmp_path):
+def test_a_logged_model_is_served_from_its_own_requirements(ispec, own_home, tmp_path, monkeypatch):
     table = clinic(1000)
     X = table[["age", "lactate", "admission"]]
     model = ISpecClassifier("auto", mutable=[]).fit(X, table["died"])
     model.save("model")
     ispec("register", "model", "alone")
-    logged = mlflow.artifacts.download_artifacts("models:/alone/1", dst_path="logged", registry_uri=store_uri())
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", store_uri())
+    logged = mlflow.artifacts.download_artifacts("models:/alone/1", dst_path="logged")
     shell = environment(tmp_path, "3.11", "-r", f"{logged}/requirements.txt")
     assert "None" in shell.run("python", "-c", "import importlib.util as u; print(u.find_spec('ispec_tasks'))").stdout
 

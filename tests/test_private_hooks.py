@@ -28,8 +28,7 @@ from ispec_tasks import InputError
 from ispec_tasks.execution.dvc_pins import pinned_hash
 from ispec_tasks.fitting import holds_rows
 from ispec_tasks.storage import skops_files
-from ispec_tasks.tracking.pyfunc.logged_model import fetch_model
-from ispec_tasks.tracking.store import connect, experiment_id
+from ispec_tasks.tracking import fetch_model, start_run
 
 OF_PREFECT = embedded._PREFECT_SETTINGS | embedded._FOR_ONE_RUN | embedded._FOR_A_SCHEDULE | launching._CLIENT_SETTINGS
 
@@ -68,8 +67,7 @@ def test_mlflows_pages_still_know_our_tags_and_links():
 
 @pytest.mark.parametrize("uri", ["models:/a/b/c", "models:/a/latest", "runs:/RUN/nothing", "runs:/0123/model"])
 def test_mlflows_ways_to_say_that_a_model_is_absent_are_still_known(own_home, uri):
-    with connect() as client:
-        run = client.create_run(experiment_id(client, "s")).info.run_id
+    run = start_run("empty", {}, study="s").run_id
     with pytest.raises(InputError, match="MLflow has no model|files are not at"):
         fetch_model(uri.replace("RUN", run))
 

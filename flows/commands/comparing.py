@@ -30,7 +30,7 @@ def compare(
         compared = comparisons.compare(models, table, out, track=False, settings=overrides, progress=False)
     print(f"\n{compared}\nReport: {out / 'report.html'}")
 
-    from ispec_tasks.tracking.comparisons import log_comparison
+    from ispec_tasks.tracking.recording import log_comparison
 
     try:
         print(f"MLflow: run {log_comparison(compared.details, out).run_id} (see it with 'ispec ui')")

@@ -1,15 +1,14 @@
 """Get ready to run a flow from the command line, and wind down afterwards."""
 
-from __future__ import annotations
-
 import contextlib
 import importlib
 import os
 import time
 from collections.abc import Callable, Iterator
 
-from ispec_flows.servers.embedded import prefect_server
-from ispec_flows.servers.prefect_address import named_server
+import httpx
+
+from ispec_flows.servers.embedded import named_server, prefect_server
 from ispec_tasks.common import InputError, NotIdentifiable, TrackingUnavailable, log, shown_address
 
 _HISTORY_SECONDS = 10  # the history is not worth a longer wait
@@ -36,8 +35,15 @@ def prefect_ready(
     log.info("Connecting to Prefect" if named else "Starting Prefect, which takes a while")
 
     def get_ready() -> None:
+        """This takes as long as the server's start, and the two overlap."""
         first()
-        _load_libraries()
+        importlib.import_module("ispec_flows.retrain")
+        from ispec_tasks import tracking
+
+        with contextlib.suppress(TrackingUnavailable, ValueError):
+            if tracking.is_embedded():
+                with tracking.connect():  # which creates a new store's tables
+                    pass
 
     with prefect_server(port=port, meanwhile=get_ready) as address:
         if must_answer:
@@ -48,18 +54,6 @@ def prefect_ready(
         finally:
             if not named:
                 wait_for_history()
-
-
-def _load_libraries() -> None:
-    """This takes as long as the server's start, and the two overlap."""
-    importlib.import_module("ispec_flows.retrain")
-    from ispec_tasks.tracking.addresses import is_embedded
-    from ispec_tasks.tracking.store import connect
-
-    with contextlib.suppress(TrackingUnavailable, ValueError):
-        if is_embedded():
-            with connect():
-                pass
 
 
 def _require_answer(address: str) -> None:
@@ -76,8 +70,6 @@ def _require_answer(address: str) -> None:
 @contextlib.contextmanager
 def outliving_prefect() -> Iterator[None]:
     """Prefect's engine raises if it cannot record how a flow ended. That must not hide how it did."""
-    import httpx
-
     try:
         yield
     except httpx.HTTPError as error:

@@ -1,53 +1,49 @@
 """retrain, schedule, unschedule, register, promote, rollback, ui and clear-cache."""
 
-from __future__ import annotations
-
+import threading
 import webbrowser
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ispec_flows.commands.launching import prefect_ready
 from ispec_flows.commands.studies import checked_study, default_folder, require_place
-from ispec_flows.operations.journal import Entry, Journal
+from ispec_flows.operations.journal import Journal, is_held
 from ispec_flows.operations.notices import conclude, failure_of
 from ispec_flows.operations.timetable import Timetable, now
-from ispec_flows.servers.embedded import free_port, mlflow_server, password_file, require_posix
-from ispec_flows.servers.logins import how_to_log_in
-from ispec_flows.servers.prefect_address import named_server
-from ispec_tasks.common import InputError, layouts, log, require_writable
+from ispec_flows.servers.embedded import free_port, how_to_log_in, mlflow_server, password_file
+from ispec_tasks.common import InputError, layouts, log, require_writable, shown_address
 from ispec_tasks.study import anchored, is_study_file, load_study
 
-_PREFECT_PORT = 4200  # Prefect's usual one
+if TYPE_CHECKING:
+    from ispec_tasks.tracking import Registry
+
+_PREFECT_PORT = 4200  # its usual one
 
 
 def retrain(source: Path, overrides: list[str], out: Path | None, *, force: bool) -> None:
     study, started = load_study(source, overrides), now()
-    journal = Journal(study)
+    out = out or default_folder(study, "-retrained")
     try:
-        _run_retraining(source, overrides, out or default_folder(study, "-retrained"), force=force)
+        require_place(out, layouts.RUN, checked_study(source, overrides))
+        with prefect_ready():
+            from ispec_flows import retrain as flows
+            from ispec_flows.commands.terminal import print_results
+
+            state = flows.retrain(str(source), str(out), overrides, force, return_state=True)
+            if state.name != "Skipped":
+                finished = state.result()  # raises whatever failed the flow
+                assert isinstance(finished, flows.Finished)
+                print_results(finished.results, finished.folder, finished.run.run_id)
+                print(state.message)
     except Exception as error:
-        last = journal.read().last_run
+        last = Journal(study).read().last_run
         if last is None or last.started < started:  # it never reached the flow, which reports its own failures
-            conclude(study, failure_of(Entry(started=started), error))
-        elif isinstance(error, ConnectionError) and not last.outcome.is_failure:
-            log.warning("Warning: %s.", error)
-            print(last.reason)
-            return
-        raise
-
-
-def _run_retraining(source: Path, overrides: list[str], out: Path, *, force: bool) -> None:
-    require_place(out, layouts.RUN, checked_study(source, overrides))
-    with prefect_ready():
-        from ispec_flows import retrain as flows
-        from ispec_flows.commands.terminal import print_results
-        from ispec_tasks.tracking.recording import Finished
-
-        state = flows.retrain(str(source), str(out), overrides, force, return_state=True)
-        if state.name != "Skipped":
-            finished = state.result()  # raises whatever failed the flow
-            assert isinstance(finished, Finished)
-            print_results(finished.results, finished.folder, finished.run.run_id)
-            print(state.message)
+            conclude(study, failure_of(started, error))
+            raise
+        if not (isinstance(error, ConnectionError) and last.outcome.is_finished):
+            raise
+        log.warning("Warning: %s.", error)  # only Prefect was lost
+        print(last.reason)
 
 
 def schedule(
@@ -63,28 +59,27 @@ def schedule(
         if Journal(study).read().schedule is None:
             raise
         log.warning("Warning: %s", error)
-    port = port or _usual_or_free_port()
-    login = None if named_server() else password_file("prefect", port)
-    with prefect_ready(port=port, first=Timetable(cron, timezone).require_sound, must_answer=False) as address:
-        from ispec_flows.operations.scheduling import serve_schedule
-
-        parameters = {"study": str(source.resolve()), "out": str(out.resolve()), "overrides": anchored(overrides)}
-        serve_schedule(study, parameters, cron, timezone, address, login)
-
-
-def _usual_or_free_port() -> int:
     try:
-        return free_port(_PREFECT_PORT)
+        port = port or free_port(_PREFECT_PORT)
     except InputError:
-        return free_port()
+        port = free_port()
+    timetable = Timetable(cron, timezone)
+    with prefect_ready(port=port, first=timetable.require_sound, must_answer=False) as address:
+        from ispec_flows.operations.scheduling import Scheduler
+
+        where_shown = f"Prefect shows the runs at {shown_address(address).removesuffix('/api')}"
+        if (login := password_file("prefect", port)).exists():
+            where_shown += f"\n{how_to_log_in(login)}"
+        parameters = {"study": str(source.resolve()), "out": str(out.resolve()), "overrides": anchored(overrides)}
+        Scheduler(study, timetable, parameters).serve(where_shown)
 
 
 def unschedule(source: Path, overrides: list[str]) -> None:
     journal = Journal(load_study(source, overrides))
-    if journal.is_scheduled:
+    if is_held(journal.schedule_lock):
         raise InputError(f"The schedule of '{journal.key}' is still running. Stop it first.")
     with prefect_ready():
-        from ispec_flows.operations.deployment import remove_deployment
+        from ispec_flows.operations.scheduling import remove_deployment
 
         remove_deployment(journal.key)
     with journal.editing() as record:
@@ -92,56 +87,48 @@ def unschedule(source: Path, overrides: list[str]) -> None:
     print(f"'{journal.key}' is no longer expected to retrain. Its models stay.")
 
 
-def _registered_name(model: str) -> str:
-    from ispec_tasks.tracking.versions import registered_name
+def _registry(model: str) -> "Registry":
+    from ispec_tasks.tracking import open_registry
 
-    return registered_name(load_study(Path(model))) if is_study_file(Path(model)) else model
+    return open_registry(load_study(Path(model)) if is_study_file(Path(model)) else model)
 
 
 def register(folder: Path, model: str, *, as_champion: bool) -> None:
-    from ispec_tasks.tracking import registry
-
-    name = _registered_name(model)
-    version = registry.register_folder(folder, name)
-    print(f"Registered version {version} of '{name}'.")
+    registry = _registry(model)
+    version = registry.register_folder(folder)
+    print(f"Registered version {version} of '{registry.name}'.")
     if as_champion:
-        promote(name, int(version))
+        promote(registry.name, int(version))
 
 
 def promote(model: str, version: int) -> None:
-    from ispec_tasks.tracking import registry
-
-    name = _registered_name(model)
-    registry.promote(name, str(version))
-    print(f"Version {version} of '{name}' is the champion.")
+    registry = _registry(model)
+    registry.promote(str(version))
+    print(f"Version {version} of '{registry.name}' is the champion.")
 
 
 def rollback(model: str) -> None:
-    from ispec_tasks.tracking import registry
-
-    name = _registered_name(model)
-    withdrawn, restored = registry.roll_back(name)
+    registry = _registry(model)
+    withdrawn, restored = registry.roll_back()
     replaced = "the one that was deleted" if withdrawn is None else f"version {withdrawn}"
-    print(f"Version {restored} of '{name}' is the champion again, in place of {replaced}.")
+    print(f"Version {restored} of '{registry.name}' is the champion again, in place of {replaced}.")
 
 
 def ui(port: int, *, open_browser: bool) -> None:
-    from ispec_tasks.tracking.addresses import store_uri
-    from ispec_tasks.tracking.store import connect
+    from ispec_tasks import tracking
 
-    if store_uri().startswith("http"):
+    if tracking.store_uri().startswith("http"):
         print("MLFLOW_TRACKING_URI names a server. Open that address, or unset it to see the embedded store.")
         return
-    require_posix()
     log.info("Starting MLflow")
-    with connect():
+    with tracking.connect():  # which creates the store, or follows its move
         pass
-    with mlflow_server(port) as server:
-        print(f"MLflow is at {server.url} (Ctrl-C stops it)")
-        print(f"Log in with any name. {how_to_log_in(password_file('mlflow', server.port))}", flush=True)
+    with mlflow_server(port) as address:
+        print(f"MLflow is at {address} (Ctrl-C stops it)")
+        print(f"Log in with any name. {how_to_log_in(password_file('mlflow', port))}", flush=True)
         if open_browser:
-            webbrowser.open(server.url)
-        server.process.wait()
+            webbrowser.open(address)
+        threading.Event().wait()
 
 
 def clear_cache() -> None:

@@ -1,18 +1,15 @@
 """status and prune: how a study's retraining is doing, and freeing what it no longer needs."""
 
-from __future__ import annotations
-
 import textwrap
 from datetime import timedelta
 from pathlib import Path
 
 from ispec_flows.operations.health import Health, describe_age, examine
+from ispec_flows.operations.timetable import TIME_FORMAT
+from ispec_tasks import tracking
 from ispec_tasks.study import load_study
-from ispec_tasks.tracking import pruning
-from ispec_tasks.tracking.versions import registered_name
 
 _NEEDS_ATTENTION, _STORE_UNREACHABLE = 6, 4  # exit codes
-_TIME = "%Y-%m-%d %H:%M %Z"
 
 
 def status(source: Path, overrides: list[str], max_age_hours: float | None, *, as_json: bool) -> int:
@@ -33,7 +30,8 @@ def _print_health(health: Health) -> None:
         print(f"  {problem}")
     if (champion := health.champion) is not None:
         age = describe_age(timedelta(hours=champion.age_hours))
-        print(f"\nChampion:  version {champion.version} of '{health.model}', {age} old ({champion.trained:{_TIME}})")
+        trained = f"{champion.trained:{TIME_FORMAT}}"
+        print(f"\nChampion:  version {champion.version} of '{health.model}', {age} old ({trained})")
         print(f"Assurance: {champion.assurance or 'unknown'}")
         if champion.verdict:
             print(textwrap.fill(champion.verdict, 120, initial_indent="Verdict:   ", subsequent_indent=" " * 11))
@@ -42,10 +40,10 @@ def _print_health(health: Health) -> None:
     state = "running" if health.is_schedule_running else "not running"
     print(f"Schedule:  {f'{health.schedule}, {state}' if health.schedule else 'none in this ISPEC_HOME'}")
     if health.next_run is not None:
-        print(f"Next run:  {health.next_run:{_TIME}}")
+        print(f"Next run:  {health.next_run:{TIME_FORMAT}}")
     print("\nLast runs, the latest first:" if health.runs else "\nIt has never been retrained.")
     for entry in reversed(health.runs):
-        opening = f"  {entry.started:{_TIME}}  {entry.outcome:<11}  "
+        opening = f"  {entry.started:{TIME_FORMAT}}  {entry.outcome:<11}  "
         reason = textwrap.shorten(entry.reason, 400, placeholder=" …")
         lines = textwrap.wrap(reason, 120, initial_indent=opening, subsequent_indent=" " * len(opening))
         print("\n".join(lines) or opening.rstrip())
@@ -53,10 +51,11 @@ def _print_health(health: Health) -> None:
 
 def prune(source: Path, overrides: list[str], days: float, champions: int, *, apply: bool) -> None:
     study = load_study(source, overrides)
-    name = registered_name(study)
-    pruned = pruning.prune(study.name, name, days=days, champions=champions, apply=apply)
-    counts = f"{len(pruned.versions):,} versions of '{name}' and {len(pruned.runs):,} runs, older than {days:g} days"
-    print(f"{'Removed' if apply else 'This would remove'} {counts}. {len(pruned.kept_versions):,} versions stay.")
+    registry = tracking.open_registry(study)
+    pruned = tracking.prune(registry, study.name, days=days, champions=champions, apply=apply)
+    verb = "Removed" if apply else "This would remove"
+    counts = f"{len(pruned.versions):,} versions of '{registry.name}' and {len(pruned.runs):,} runs"
+    print(f"{verb} {counts}, older than {days:g} days. {len(pruned.kept_versions):,} versions stay.")
     if pruned.versions:
         print(textwrap.fill(f"Versions: {', '.join(pruned.versions)}", 120))
     for description in pruned.descriptions:

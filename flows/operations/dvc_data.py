@@ -1,7 +1,5 @@
 """Data that DVC tracks: fetch what the repository pins."""
 
-from __future__ import annotations
-
 import os
 import shutil
 import subprocess
@@ -16,7 +14,6 @@ from ispec_tasks.execution.dvc_pins import repository_of
 
 _SET_ASIDE = "dvc-set-aside"
 _REFUSAL = "Can't remove the following unsaved files"
-_SECONDS_BETWEEN_WORDS = 30  # so that a long pull does not look like a hang
 
 
 def pull(folder: Path, minutes: float) -> None:
@@ -30,7 +27,7 @@ def pull(folder: Path, minutes: float) -> None:
         raise InputError(
             f"'retraining.dvc_pull' is on, but '{folder}' is not inside a DVC repository. Run 'dvc init' there."
         )
-    pointers = [str(path) for path in _pointers(folder, root)]
+    pointers = list(_pointers(folder, root))
     if not pointers:
         raise InputError(
             f"'retraining.dvc_pull' is on, but no .dvc file tracks '{folder}' or anything in it. Run 'dvc add' on the "
@@ -40,7 +37,7 @@ def pull(folder: Path, minutes: float) -> None:
     deadline, aside = time.monotonic() + 60 * minutes, root / _SET_ASIDE / f"{now():%Y%m%dT%H%M%S%f}"
     moved: list[Path] = []
     try:
-        while (complaint := _dvc(["pull", *pointers], root, deadline)) is not None:
+        while (complaint := _dvc_pull(pointers, root, deadline)) is not None:
             if not (unsaved := _unsaved_files(complaint, root)):
                 words = without_password(" ".join(complaint.split()))[-600:]
                 raise InputError(f"'dvc pull' failed in '{root}'. It said: {words}")
@@ -63,23 +60,18 @@ def _pointers(folder: Path, root: Path) -> Iterator[Path]:
         yield from (Path(place, name) for name in sorted(files) if name.endswith(".dvc"))
 
 
-def _dvc(arguments: Sequence[str], root: Path, deadline: float) -> str | None:
+def _dvc_pull(pointers: list[Path], root: Path, deadline: float) -> str | None:
     """What it complained of, if it failed."""
-    command = [sys.executable, "-P", "-m", "dvc", *arguments]
-    pipe = subprocess.PIPE
-    with subprocess.Popen(command, cwd=root, stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe, text=True) as process:
-        try:
-            while (left := deadline - time.monotonic()) > 0:
-                try:
-                    output, errors = process.communicate(timeout=min(left, _SECONDS_BETWEEN_WORDS))
-                    return (errors or output) if process.returncode else None
-                except subprocess.TimeoutExpired:
-                    log.info("  still pulling")
-        finally:
-            process.kill()
-    raise ConnectionError(
-        "'dvc pull' did not finish in time. Check the remote, or raise 'retraining.dvc_pull_minutes'."
-    )
+    command = [sys.executable, "-P", "-m", "dvc", "pull", *map(str, pointers)]
+    seconds = deadline - time.monotonic()
+    try:
+        done = subprocess.run(
+            command, cwd=root, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=seconds, check=False
+        )
+    except subprocess.TimeoutExpired:
+        remedy = "Check the remote, or raise 'retraining.dvc_pull_minutes'."
+        raise ConnectionError(f"'dvc pull' did not finish in time. {remedy}") from None
+    return (done.stderr or done.stdout) if done.returncode else None
 
 
 def _unsaved_files(complaint: str, root: Path) -> list[Path]:

@@ -1,28 +1,23 @@
 """What became of each retraining, and of each time that one was due.
 
-It is a file under ISPEC_HOME, since it must also record the nights on which MLflow and Prefect were the trouble.
+It is a file under ISPEC_HOME, since it must also record the nights on which MLflow or Prefect failed.
 A process shows that it is alive by holding a lock, which no crash or reboot can leave behind.
 """
-
-from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
 from datetime import datetime
 from enum import StrEnum
-from pathlib import Path
 from uuid import UUID
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 from pydantic import BaseModel, ValidationError
 
-from ispec_flows.operations.timetable import Timetable, now
+from ispec_flows.operations.timetable import Timetable
 from ispec_tasks.common import home, log, replacing_file
 from ispec_tasks.study import Study, study_key
 
 _ENTRIES_KEPT = 400  # over a year of nights
-_SECONDS_TO_WRITE = 60  # it takes a moment, unless the disk hangs
-_CUT_OFF = "It was killed, or the machine stopped."
 
 
 class Outcome(StrEnum):
@@ -35,8 +30,8 @@ class Outcome(StrEnum):
     MISSED = "missed"
 
     @property
-    def is_failure(self) -> bool:
-        return self in (Outcome.FAILED, Outcome.INTERRUPTED)
+    def is_finished(self) -> bool:
+        return self in (Outcome.PROMOTED, Outcome.HELD_BACK, Outcome.SKIPPED)
 
 
 class Entry(BaseModel):
@@ -47,6 +42,11 @@ class Entry(BaseModel):
     is_note: bool = False  # of something that a run found, and no run itself
     may_pass: bool = False  # its cause may be gone on a second try
     undelivered: str | None = None  # why its notice could not be sent
+
+    def as_cut_off(self) -> "Entry":
+        """For a run whose process is gone, and which never said how it ended."""
+        reason = "It was killed, or the machine stopped."
+        return Entry(started=self.started, outcome=Outcome.INTERRUPTED, reason=reason, may_pass=True)
 
 
 class Schedule(BaseModel):
@@ -88,7 +88,7 @@ class Journal:
 
     @contextlib.contextmanager
     def editing(self) -> Iterator[Record]:
-        with FileLock(self._path.with_suffix(".lock"), timeout=_SECONDS_TO_WRITE):
+        with FileLock(self._path.with_suffix(".lock"), timeout=60):
             record = self.read()
             yield record
             record.entries = record.entries[-_ENTRIES_KEPT:]
@@ -96,35 +96,23 @@ class Journal:
                 fresh.write_text(record.model_dump_json(indent=1), encoding="utf-8")
 
     def write(self, entry: Entry) -> None:
-        """It replaces the entry that started at the same moment. A full disk must not hide what went wrong."""
+        """It replaces the entry that started at the same moment."""
         try:
             with self.editing() as record:
-                others = [own for own in record.entries if own.started != entry.started]
-                record.entries = sorted([*others, entry], key=lambda own: own.started)
-        except OSError as error:
+                by_start = {other.started: other for other in [*record.entries, entry]}
+                record.entries = [by_start[started] for started in sorted(by_start)]
+        except OSError as error:  # a full disk must not hide what went wrong
             log.warning("Warning: %s could not be written (%s).", self._path, error.strerror)
 
     def cut_off(self) -> list[Entry]:
         """The runs that never said how they ended. Ask only while none is running."""
-        change = {"outcome": Outcome.INTERRUPTED, "reason": _CUT_OFF, "may_pass": True}
-        return [entry.model_copy(update=change) for entry in self.read().entries if entry.outcome is Outcome.RUNNING]
-
-    @property
-    def is_retraining(self) -> bool:
-        return _is_held(Path(self.run_lock.lock_file))
-
-    @property
-    def is_scheduled(self) -> bool:
-        return _is_held(Path(self.schedule_lock.lock_file))
-
-    @staticmethod
-    def new_entry() -> Entry:
-        return Entry(started=now())
+        return [entry.as_cut_off() for entry in self.read().entries if entry.outcome is Outcome.RUNNING]
 
 
-def _is_held(lock: Path) -> bool:
+def is_held(lock: BaseFileLock) -> bool:
+    """By another process."""
     try:
-        with FileLock(lock, timeout=0.2):  # another asker holds it only for a moment
+        with lock.acquire(timeout=0.2):  # another asker holds it only for a moment
             return False
     except Timeout:
         return True

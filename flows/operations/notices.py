@@ -1,15 +1,21 @@
-"""Tell someone how a retraining ended. A notice holds names, versions and our own messages, and no patient's data."""
+"""Record how a retraining ended, and tell someone.
 
-from __future__ import annotations
+A notice holds names, versions and our own messages, and no patient's data. A webhook's address is
+often a secret, so no message repeats it.
+"""
 
 import html
 import os
+import ssl
+import time
 from concurrent.futures import Future
 from contextvars import copy_context
+from datetime import datetime
 from threading import Thread
 
+import httpx
+
 from ispec_flows.operations.journal import Entry, Journal, Outcome
-from ispec_flows.operations.webhook import post
 from ispec_tasks.common import InputError, NotIdentifiable, TrackingUnavailable, log, without_password
 from ispec_tasks.study import Study
 
@@ -20,76 +26,110 @@ _HEADLINES = {
     Outcome.INTERRUPTED: "was interrupted while it retrained",
     Outcome.MISSED: "missed a retraining",
 }
-_LONGEST_FOR_DISCORD = 2_000
-_OF_A_TEAMS_WORKFLOW = "/triggers/manual/"  # in its address, whose host has changed over the years
+_TRIES = 3
+_MOST_REDIRECTS = 3
+_LONGEST_WAIT = 30  # seconds, whatever the receiver asks for
 _SECONDS_FOR_A_BLOCK = 60  # mail servers are slow
 
 
-def failure_of(entry: Entry, error: BaseException) -> Entry:
+def failure_of(started: datetime, error: BaseException) -> Entry:
     """Only our own messages are known to hold no patient's values."""
     if not isinstance(error, Exception):
-        return entry.model_copy(update={"outcome": Outcome.INTERRUPTED, "reason": "It was stopped.", "may_pass": True})
+        return Entry(started=started, outcome=Outcome.INTERRUPTED, reason="It was stopped.", may_pass=True)
     reason = f"An unexpected {type(error).__name__}. The command's output has more."
+    may_pass = True
     if isinstance(error, InputError | NotIdentifiable | TrackingUnavailable | OSError):
         reason = without_password(str(error))
-    is_lasting = isinstance(error, InputError | NotIdentifiable | OSError) and not isinstance(error, ConnectionError)
-    return entry.model_copy(update={"outcome": Outcome.FAILED, "reason": reason, "may_pass": not is_lasting})
+        may_pass = isinstance(error, TrackingUnavailable | ConnectionError)
+    return Entry(started=started, outcome=Outcome.FAILED, reason=reason, may_pass=may_pass)
 
 
 def conclude(study: Study, entry: Entry) -> None:
-    """Record it first, since sending may take a while or fail."""
+    """It is recorded first, since sending may take a while or fail."""
     journal = Journal(study)
     journal.write(entry)
-    if entry.outcome in _HEADLINES and (fault := _send(study, entry)):
+    if entry.outcome not in _HEADLINES:
+        return
+    subject = f"ispec: '{study.name}' {_HEADLINES[entry.outcome]}"
+    faults = []
+    if webhook := study.retraining.notify.webhook or os.environ.get("ISPEC_WEBHOOK"):
+        faults.append(post(webhook, _content(study, entry, f"{subject}. {entry.reason}", webhook)))
+    if block := study.retraining.notify.block:
+        faults.append(_notify_block(block, subject, entry.reason))
+    if fault := "; ".join(filter(None, faults)):
         log.warning("Warning: the notice could not be sent (%s).", fault)
         journal.write(entry.model_copy(update={"undelivered": fault}))
 
 
-def _send(study: Study, entry: Entry) -> str | None:
-    settings = study.retraining.notify
-    subject = f"ispec: '{study.name}' {_HEADLINES[entry.outcome]}"
-    faults = []
-    if webhook := settings.webhook or os.environ.get("ISPEC_WEBHOOK"):
-        text = f"{subject}. {entry.reason}"
-        content: dict[str, object] = {
-            "text": html.escape(text, quote=False),  # for Slack and Mattermost, which read <...> as a link
-            "content": text[:_LONGEST_FOR_DISCORD],
-            "event": entry.outcome.value,
-            "study": study.name,
-            "version": entry.version,
-            "time": entry.started.isoformat(),
-        }
-        if _OF_A_TEAMS_WORKFLOW in webhook:
-            content |= _as_card(text)
-        faults.append(post(webhook, content))
-    if settings.block:
-        faults.append(_notify_block(settings.block, subject, entry.reason))
-    return "; ".join(filter(None, faults)) or None
+def _content(study: Study, entry: Entry, text: str, webhook: str) -> dict[str, object]:
+    content: dict[str, object] = {
+        "text": html.escape(text, quote=False),  # for Slack, which reads <...> as a link
+        "content": text[:2000],  # for Discord
+        "event": entry.outcome.value,
+        "study": study.name,
+        "version": entry.version,
+        "time": entry.started.isoformat(),
+    }
+    if "/triggers/manual/" in webhook:  # a Teams workflow, which shows only an Adaptive Card
+        body = [{"type": "TextBlock", "text": text, "wrap": True}]
+        card = {"type": "AdaptiveCard", "version": "1.2", "body": body}
+        content["type"] = "message"
+        content["attachments"] = [{"contentType": "application/vnd.microsoft.card.adaptive", "content": card}]
+    return content
 
 
-def _as_card(text: str) -> dict[str, object]:
-    """Teams accepts any JSON, and then shows only an Adaptive Card. Other receivers give these keys other meanings."""
-    card = {"type": "AdaptiveCard", "version": "1.2", "body": [{"type": "TextBlock", "text": text, "wrap": True}]}
-    attachment = {"contentType": "application/vnd.microsoft.card.adaptive", "content": card}
-    return {"type": "message", "attachments": [attachment]}
+def post(url: str, content: object) -> str | None:
+    """Returns why it was not delivered, if it was not."""
+    if not url.startswith(("http://", "https://")):
+        return "the webhook must start with http:// or https://"
+    fault, wait = None, 0
+    for attempt in range(1, _TRIES + 1):
+        time.sleep(wait)
+        try:
+            response = _send(url, content)
+        except (httpx.HTTPError, httpx.InvalidURL, ValueError):
+            fault, wait = "the webhook does not answer", attempt
+            continue
+        if response.is_success:
+            return None
+        if response.is_redirect:
+            return f"the webhook redirects with status {response.status_code}, so give its final address"
+        fault = f"the webhook answered with status {response.status_code}"
+        if not response.is_server_error and response.status_code not in (408, 429):  # too slow, too many
+            break
+        asked = response.headers.get("Retry-After", "")
+        wait = min(int(asked), _LONGEST_WAIT) if asked.isdecimal() else attempt
+    return fault
+
+
+def _send(url: str, content: object) -> httpx.Response:
+    """A redirect is followed only if it keeps the POST and its encryption."""
+    with httpx.Client(timeout=10, verify=ssl.create_default_context()) as client:  # the hospital's own CAs
+        response = client.post(url, json=content)
+        for _ in range(_MOST_REDIRECTS):
+            request = response.next_request
+            if request is None or request.method != "POST" or request.url.scheme not in ("https", response.url.scheme):
+                break
+            response = client.send(request)
+        return response
 
 
 def _notify_block(slug: str, subject: str, body: str) -> str | None:
     from prefect.blocks.core import Block
 
-    result: Future[str | None] = Future()
+    fault: Future[str | None] = Future()
 
     def send() -> None:
         try:
             block = Block.load(slug, _sync=True)  # type: ignore[call-arg]
             with block.raise_on_failure():  # type: ignore[union-attr]
                 block.notify(body, subject, _sync=True)  # type: ignore[union-attr]
-            result.set_result(None)
+            fault.set_result(None)
         except Exception as error:  # each kind of block has its own
-            result.set_result(f"the Prefect block '{slug}' could not be loaded or used: {type(error).__name__}")
+            fault.set_result(f"the Prefect block '{slug}' could not be loaded or used: {type(error).__name__}")
 
     Thread(target=copy_context().run, args=(send,), daemon=True).start()
     try:
-        return result.result(_SECONDS_FOR_A_BLOCK)
+        return fault.result(_SECONDS_FOR_A_BLOCK)
     except TimeoutError:
         return f"the Prefect block '{slug}' does not answer"

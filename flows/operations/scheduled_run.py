@@ -1,7 +1,5 @@
 """One run of a schedule, in a process of its own: `python -m ispec_flows.operations.scheduled_run FLOW_RUN_ID`."""
 
-from __future__ import annotations
-
 import signal
 import sys
 from uuid import UUID

@@ -1,7 +1,5 @@
 """A cron line and its time zone: whether it is a schedule at all, and when it falls due."""
 
-from __future__ import annotations
-
 import asyncio
 import re
 from dataclasses import dataclass
@@ -9,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 
 from ispec_tasks.common import InputError
 
+TIME_FORMAT = "%Y-%m-%d %H:%M %Z"
 _EXAMPLE = "Give five fields (minute, hour, day, month, weekday), such as '0 2 * * *' for 02:00 every night"
 _LAST_WEEKDAY = 7  # Sunday, in cron
 

@@ -1,14 +1,12 @@
 """A Dask cluster, on which no wait is endless. Dask itself queues tasks until a worker joins, however long that is."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
-import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ispec_tasks.common import InputError, WorkersLost, log
@@ -20,69 +18,56 @@ _SECONDS_TO_ANSWER = 20  # a scheduler that is sending rows to its workers can b
 _SECONDS_BETWEEN_CHECKS = 3  # soon enough for a person, and no load on the scheduler
 
 
+@dataclass(frozen=True)
 class Cluster:
-    """Its workers get plain jobs, so they never import Prefect, and need no way to its server."""
+    """Its workers get plain jobs, so they need no way to Prefect."""
 
-    def __init__(self, client: Any, address: str, patience: float) -> None:
-        self._client, self._address = client, address
-        self._patience = patience  # seconds without any worker
-        self._waiting, self._gave_up = threading.Lock(), False
+    client: Any
+    address: str
+    patience: float  # seconds without any worker
 
-    def n_threads(self) -> int:
+    def has_workers(self) -> bool:
         with self._in_use():
-            client = self._client
-            if client.status != "running" or client.scheduler is None:
+            if self.client.status != "running" or self.client.scheduler is None:
                 raise ConnectionError
-            return int(sum(client.sync(client.scheduler.ncores, callback_timeout=_SECONDS_TO_ANSWER).values()))
+            return bool(self.client.sync(self.client.scheduler.ncores, callback_timeout=_SECONDS_TO_ANSWER))
 
     def wait_for_a_worker(self) -> None:
-        """One caller waits and warns for all."""
-        with self._waiting:
-            if self.n_threads():
-                return
-            if not self._gave_up:
-                warning = "  The Dask scheduler at '%s' has no workers. Waiting up to %g s for one"
-                log.warning(warning, self._address, self._patience)
-            deadline = time.monotonic() + self._patience
-            while not self.n_threads():
-                if self._gave_up or time.monotonic() > deadline:
-                    self._gave_up = True
-                    raise WorkersLost(
-                        f"The Dask scheduler at '{self._address}' has had no workers for {self._patience:g} s. "
-                        "Start some, raise 'compute.wait_seconds', or remove 'compute.dask'"
-                    )
-                time.sleep(0.5)
+        deadline = time.monotonic() + self.patience
+        while not self.has_workers():
+            if time.monotonic() > deadline:
+                raise WorkersLost(
+                    f"The Dask scheduler at '{self.address}' has had no workers for {self.patience:g} s. "
+                    "Start some, raise 'compute.wait_seconds', or remove 'compute.dask'"
+                )
+            time.sleep(0.5)
 
     def run(self, job: Callable[[], Result]) -> Result:
-        from distributed import KilledWorker
-
         with self._in_use():
-            future = self._client.submit(job, key=f"ispec-{uuid.uuid4()}")
+            future = self.client.submit(job, key=f"ispec-{uuid.uuid4()}")
         while True:
             with self._in_use(), contextlib.suppress(TimeoutError):
                 future.exception(timeout=_SECONDS_BETWEEN_CHECKS)  # which waits for its end
                 break
             self.wait_for_a_worker()
-        try:
-            with self._in_use():
-                result: Result = future.result()
-        except KilledWorker:
-            raise WorkersLost("One task took several Dask workers down with it. Give them more memory") from None
+        with self._in_use():
+            result: Result = future.result()
         return result
 
     @contextlib.contextmanager
     def _in_use(self) -> Iterator[None]:
         """Whatever Dask raises for a lost scheduler becomes one error."""
+        from distributed import KilledWorker
         from distributed.client import ClosedClientError
         from distributed.comm.core import CommClosedError
 
         try:
             yield
-        except WorkersLost:
-            raise
+        except KilledWorker:
+            raise WorkersLost("One task took several Dask workers down with it. Give them more memory") from None
         except (CancelledError, ClosedClientError, CommClosedError, ConnectionError, TimeoutError):
             raise WorkersLost(
-                f"The Dask scheduler at '{self._address}' was lost. Start it and run again; finished stages are reused"
+                f"The Dask scheduler at '{self.address}' was lost. Start it and run again; finished stages are reused"
             ) from None
 
 
@@ -109,7 +94,9 @@ def open_cluster(address: str, n_workers: int, patience: float) -> Iterator[Clus
         # Each job carries its rows on purpose, so that no worker keeps them.
         stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
         cluster = Cluster(client, address, patience)
-        cluster.wait_for_a_worker()
+        if not cluster.has_workers():
+            log.warning("  The Dask scheduler has no workers. Waiting up to %g s for one", patience)
+            cluster.wait_for_a_worker()
         distributed.fire_and_forget([client.submit(import_the_science, pure=False) for _ in range(n_workers)])
         yield cluster
 

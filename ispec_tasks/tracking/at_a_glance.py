@@ -1,35 +1,66 @@
-"""What MLflow shows of a run before anything is opened: its name, its description and a dozen figures."""
+"""What MLflow's list shows of a study's run: its name, its parameters and its metrics.
 
-from __future__ import annotations
+Metrics come as a table with the columns of metrics.csv.
+"""
 
+import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import product
 
-from mlflow import MlflowClient
-from mlflow.entities import Run
+import pandas as pd
 
-from ispec_tasks.evaluation.measuring.metric_table import ALL, FORWARD, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricTable
-from ispec_tasks.stats import Metric, OutcomeKind
+from ispec_tasks.stats import Metric, Protocol
 from ispec_tasks.study import Study, differences, settings_of
+from ispec_tasks.tracking.runs import Run, as_markdown, as_params, experiment_id, log_to_run, start_run  # noqa: F401
+from ispec_tasks.tracking.store import connect
 
-DESCRIPTION = "mlflow.note.content"
 _NUMBER_TAG = "ispec.number"
 _OF_THE_METHOD = ("learner.params.", "discovery.", "search.", "time.", "target.horizon", "seed", "save", "alerts")
-_LONGEST = 240
+_OF_ALL_ROWS = (Metric.INTERCEPT, Metric.SLOPE, Metric.BRIER, Metric.NET_BENEFIT)
+_OF_ALERTS = (Metric.SENSITIVITY, Metric.PPV, Metric.ALERT_RATE)
+_MOST_SITES = 12  # metrics.csv has them all
 
 
-def study_parameters(study: Study) -> dict[str, str]:
-    """Whatever it says otherwise than by default."""
-    return {re.sub(r"[^\w.\- ]", "_", f"study.{key}")[:240]: text[:6000] for key, text in settings_of(study).items()}
+def start_study_run(study: Study, provenance: Mapping[str, str], parent: Run | None = None) -> Run:
+    """Its name opens with how it differs from the run before, since the list shows few letters."""
+    params = as_params({f"study.{key}": text for key, text in settings_of(study).items()})
+    with connect() as client:
+        experiment = parent.experiment if parent else experiment_id(client, study.name)
+        earlier = client.search_runs([experiment], f"tags.`{_NUMBER_TAG}` != ''", max_results=1)
+    number, change = 1, ""
+    if earlier:
+        before = earlier[0].data
+        number = int(before.tags[_NUMBER_TAG]) + 1
+        has_same_data = before.tags.get("data_hash") == provenance.get("data_hash")
+        change = _first_change(before.params, params) or ("again" if has_same_data else "new data")
+        change = f" {change[:50]};"
+    title = f"{study.name} (simulated)" if study.simulated else study.name
+    name = f"#{number}{change} {title}: {', '.join(_describe_method(study))}"
+    tags = {**provenance, "simulated": str(study.simulated).lower(), _NUMBER_TAG: str(number)}
+    run = start_run(name, tags, study=study.name, parent=parent)
+    method = {
+        "knowledge": "; ".join(study.knowledge.sentences()),
+        "procedure": study.search.procedure,
+        "method": study.discovery.method,
+        "test": study.discovery.test,
+        "alpha": study.discovery.alpha,
+        "repeats": study.evaluation.repeats,
+        "seed": study.seed,
+        "target": study.target.column,
+        "protection": study.protection,
+    }
+    log_to_run(run, params=params | method)  # now, so that a run that fails has them too
+    return run
 
 
-def name_of_run(client: MlflowClient, experiment: str, study: Study, data_hash: str) -> tuple[str, dict[str, str]]:
-    """How it differs from the run before comes first, since MLflow's list shows few letters. Tags come too."""
-    found = client.search_runs([experiment], f"tags.`{_NUMBER_TAG}` != ''", max_results=1)
-    number = int(found[0].data.tags[_NUMBER_TAG]) + 1 if found else 1
-    change = f" {_against(found[0], study, data_hash)[:50]};" if found else ""
-    name = f"#{number}{change} {study.name}{' (simulated)' * study.simulated}: {', '.join(_describe_method(study))}"
-    return name[:_LONGEST], {_NUMBER_TAG: str(number)}
+def _first_change(before: Mapping[str, str], now: Mapping[str, str]) -> str | None:
+    for key, values in differences({"before": before, "now": now}).items():
+        if key.startswith("study."):
+            setting = key.removeprefix("study.").removesuffix(".name")
+            value = values["now"] or "as by default"
+            return f"{setting} {value}" if len(value) <= 25 else f"other {setting}"
+    return None
 
 
 def _describe_method(study: Study) -> Iterator[str]:
@@ -48,43 +79,53 @@ def _describe_method(study: Study) -> Iterator[str]:
             yield f"{key.rpartition('.')[2]} {text}"
 
 
-def _against(earlier: Run, study: Study, data_hash: str) -> str:
-    theirs = {key: text for key, text in earlier.data.params.items() if key.startswith("study.")}
-    changed = differences({"then": theirs, "now": study_parameters(study)})
-    for key, values in changed.items():
-        setting, value = key.removeprefix("study.").removesuffix(".name"), values["now"] or "as by default"
-        return f"{setting} {value}" if len(value) <= 25 else f"other {setting}"
-    return "again" if earlier.data.tags.get("data_hash") == data_hash else "new data"
-
-
-def glance(metrics: MetricTable, model: str, kind: OutcomeKind, protocol: str) -> dict[str, float]:
-    """Each with its bounds. `protocol` is the strictest that was run. The names sort before all others."""
-    metric = kind.headline
-    wanted = {
-        f"{metric}": (protocol, MEAN, metric),
-        f"{metric}_worst_site": (protocol, WORST, metric),
-        f"{metric}_new_site": (HELD_OUT_SITE, MEAN, metric),
-        f"{metric}_later": (FORWARD, MEAN, metric),
-        f"{metric}_training_sites": (HOLDOUT, MEAN, metric),
-        f"{metric}_less_ordinary": (protocol, MEAN, metric.difference),
-        f"{metric.gain}": (protocol, MEAN, metric.gain),
+def headline_metrics(metrics: pd.DataFrame, model: str, protocol: str, headline: Metric) -> dict[str, float]:
+    """A dozen figures with their bounds, under names that sort first. `protocol` is the strictest."""
+    names: dict[str, tuple[str, str, str]] = {
+        f"{headline}": (protocol, "(mean)", headline),
+        f"{headline}_worst_site": (protocol, "(worst)", headline),
+        f"{headline}_new_site": (Protocol.HELD_OUT_SITE, "(mean)", headline),
+        f"{headline}_later": (Protocol.FORWARD, "(mean)", headline),
+        f"{headline}_training_sites": (Protocol.HOLDOUT, "(mean)", headline),
+        f"{headline}_less_ordinary": (protocol, "(mean)", headline.difference),
+        f"{headline.gain}": (protocol, "(mean)", headline.gain),
     }
-    further = (Metric.INTERCEPT, Metric.SLOPE, Metric.BRIER, Metric.NET_BENEFIT, Metric.SENSITIVITY, Metric.PPV)
-    wanted |= {str(own): (protocol, ALL, own) for own in (*further, Metric.ALERT_RATE)}
-    figures: dict[str, float] = {}
-    for name, (where, site, own) in wanted.items():
-        row = metrics.get(where, model, site, own)
-        figures |= {name: row.value} if row.is_defined else {}
-        figures |= {f"{name}.lower": row.lower, f"{name}.upper": row.upper} if row.has_interval else {}
-    return {f"at_a_glance/{name}": value for name, value in figures.items()}
+    names |= {f"{metric}": (protocol, "(all)", metric) for metric in (*_OF_ALL_ROWS, *_OF_ALERTS)}
+    rows = {(row.protocol, row.test_site, row.metric): row for row in _rows_of(metrics, model).itertuples()}
+    figures = {}
+    for name, key in names.items():
+        if row := rows.get(key):
+            figures[f"at_a_glance/{name}"] = row.value
+            figures[f"at_a_glance/{name}.lower"] = row.lower
+            figures[f"at_a_glance/{name}.upper"] = row.upper
+    return {name: value for name, value in figures.items() if not math.isnan(value)}
 
 
-def link_to(experiment: str, run_id: str, label: str, artifact: str = "") -> str:
-    """Within MLflow's own pages, wherever they are served."""
-    return (
-        f"[{as_markdown(label)}](#/experiments/{experiment}/runs/{run_id}{f'/artifacts/{artifact}' * bool(artifact)})"
-    )
+def named_metrics(metrics: pd.DataFrame, model: str, slugs: Mapping[str, str]) -> dict[str, float]:
+    """As protocol/metric/site. In the paper's protocol the training sites come before the test site."""
+    pairs = {f"{a} vs {b}": f"{slugs[a]}_vs_{slugs[b]}" for a, b in product(slugs, slugs)}
+    training_slugs = pairs | dict(slugs)
+    figures = {}
+    for row in _rows_of(metrics, model).itertuples():
+        parts = [row.protocol, row.metric, slugs.get(row.test_site, "")]
+        if row.protocol == Protocol.REPEATED:
+            parts.insert(2, training_slugs.get(row.train_site, ""))
+        if all(parts):
+            figures["/".join(parts)] = row.value
+    return figures
 
 
-def as_markdown(text: str) -> str:
-    return re.sub(r"[\\`*\[\]<>]", lambda found: f"\\{found[0]}", text)
+def site_slugs(largest_first: Iterable[str]) -> dict[str, str]:
+    """MLflow refuses many characters in a metric's name, and two sites must not share one."""
+    slugs = {f"({name})": name for name in ("all", "mean", "worst", "new")}
+    for site in list(largest_first)[:_MOST_SITES]:
+        slug = re.sub(r"[^\w-]+", "_", site).strip("_")[:60] or "site"
+        while slug.casefold() in map(str.casefold, slugs.values()):
+            slug += "_"
+        slugs[site] = slug
+    return slugs
+
+
+def _rows_of(metrics: pd.DataFrame, model: str) -> pd.DataFrame:
+    is_of_all_periods = metrics["period"] == ""
+    return metrics[is_of_all_periods & (metrics["model"] == model)].dropna(subset="value")

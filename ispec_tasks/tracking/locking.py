@@ -1,112 +1,57 @@
 """One change to a model's champion at a time, even from several machines.
 
-MLflow can set an alias only unconditionally, so the lock is made of tags. Each claimant writes a tag of its own and
-then reads them all. Of two who do so at once, at least one sees the other and steps back.
+MLflow can set an alias only unconditionally, so the lock is made of tags. Each claimant writes
+a tag and then reads them all. Of two who do so at once, at least one sees the other and waits.
 """
 
-from __future__ import annotations
-
 import contextlib
-import hashlib
 import random
-import socket
 import time
 import uuid
 from collections.abc import Iterator
-from contextvars import ContextVar
-from dataclasses import dataclass
 
-from filelock import FileLock, Timeout
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 
 from ispec_tasks.common import TrackingUnavailable, log
-from ispec_tasks.tracking.addresses import embedded_folder
+from ispec_tasks.tracking.runs import has_died, this_process
 from ispec_tasks.tracking.store import connect
-from ispec_tasks.tracking.versions import model_tags, require_name
 
-_PREFIX = "lock."
-_LEASE_SECONDS = 300  # many times what a registration takes; then the claim of a machine that died is void
-_PATIENCE_SECONDS = _LEASE_SECONDS + 30  # so that a dead machine's claim is outwaited
-
-
-@dataclass(frozen=True)
-class Claim:
-    name: str
-    tag: str
-
-    def require_held(self, client: MlflowClient) -> None:
-        if self.tag not in model_tags(client, self.name):
-            raise TrackingUnavailable(f"Changing '{self.name}' took so long that its lock ran out. Run it again.")
-
-
-_HELD: ContextVar[Claim | None] = ContextVar("claim", default=None)
+_LEASE_SECONDS = 300  # after which the claim of a machine that died is void
+_PATIENCE_SECONDS = _LEASE_SECONDS + 30
 
 
 @contextlib.contextmanager
-def changing(name: str) -> Iterator[Claim]:
-    """It can be nested. The registered model is made if there is none."""
-    if (held := _HELD.get()) is not None and held.name == name:
-        yield held
-        return
-    require_name(name)
-    # Only one process of this home gets past the file lock, so any other tag of this home is a dead one's.
-    place = hashlib.sha256(f"{socket.gethostname()} {embedded_folder()}".encode()).hexdigest()[:12]
-    claim = Claim(name, f"{_PREFIX}{place}.{uuid.uuid4().hex[:12]}")
-    with _alone_in_this_home(name):
-        with connect() as client:
-            _acquire(client, claim, place)
-        token = _HELD.set(claim)
-        try:
-            yield claim
-        finally:
-            _HELD.reset(token)
-            with contextlib.suppress(TrackingUnavailable), connect(patience=0) as client:
-                client.delete_registered_model_tag(name, claim.tag)
-
-
-@contextlib.contextmanager
-def _alone_in_this_home(name: str) -> Iterator[None]:
-    lock = FileLock(embedded_folder() / f"changing-{hashlib.sha256(name.encode()).hexdigest()[:12]}.lock")
+def lock_model(name: str) -> Iterator[str]:
+    """Yields the claim's tag. The registered model is made if there is none."""
+    claim = f"lock.{uuid.uuid4().hex[:12]} {this_process()}"
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    with connect() as client:
+        with contextlib.suppress(MlflowException):  # it exists; any other fault will recur below
+            client.create_registered_model(name)
+        is_held = _try_to_claim(client, name, claim)
+        if not is_held:
+            log.info("Another command is changing '%s'. Waiting for it, up to %d s", name, _PATIENCE_SECONDS)
+        while not is_held:
+            if time.monotonic() > deadline:
+                raise TrackingUnavailable(f"Another command is still changing '{name}'. Run this when it has ended.")
+            time.sleep(random.uniform(0.1, 1.0))
+            is_held = _try_to_claim(client, name, claim)
     try:
-        lock.acquire(timeout=1)
-    except Timeout:
-        _say_waiting(name)
-        try:
-            lock.acquire(timeout=_PATIENCE_SECONDS)
-        except Timeout:
-            raise _still_locked(name) from None
-    try:
-        yield
+        yield claim
     finally:
-        lock.release()
+        with contextlib.suppress(TrackingUnavailable), connect(patience=0) as client:
+            client.delete_registered_model_tag(name, claim)
 
 
-def _acquire(client: MlflowClient, claim: Claim, place: str) -> None:
-    with contextlib.suppress(MlflowException):  # it exists; any other fault will recur below
-        client.create_registered_model(claim.name)
-    deadline, has_said = time.monotonic() + _PATIENCE_SECONDS, False
-    while True:
-        client.set_registered_model_tag(claim.name, claim.tag, str(time.time()))
-        others = {tag: since for tag, since in model_tags(client, claim.name).items() if tag.startswith(_PREFIX)}
-        others.pop(claim.tag, None)
-        void = [tag for tag, since in others.items() if place in tag or time.time() - float(since) > _LEASE_SECONDS]
-        for tag in void:
-            client.delete_registered_model_tag(claim.name, tag)
-        if len(void) == len(others):
-            return
-        client.delete_registered_model_tag(claim.name, claim.tag)
-        if time.monotonic() > deadline:
-            raise _still_locked(claim.name)
-        if not has_said:
-            _say_waiting(claim.name)
-            has_said = True
-        time.sleep(random.uniform(0.1, 1.0))
-
-
-def _say_waiting(name: str) -> None:
-    log.info("Another command is changing '%s'. Waiting for it, up to %d s", name, _PATIENCE_SECONDS)
-
-
-def _still_locked(name: str) -> TrackingUnavailable:
-    return TrackingUnavailable(f"Another command is still changing '{name}'. Run this again when it has ended.")
+def _try_to_claim(client: MlflowClient, name: str, claim: str) -> bool:
+    client.set_registered_model_tag(name, claim, str(time.time()))
+    for tag, since in client.get_registered_model(name).tags.items():
+        if tag == claim or not tag.startswith("lock."):
+            continue
+        has_run_out = time.time() - float(since) > _LEASE_SECONDS
+        if not (has_run_out or has_died(tag.partition(" ")[2], float(since))):
+            client.delete_registered_model_tag(name, claim)
+            return False
+        client.delete_registered_model_tag(name, tag)
+    return True

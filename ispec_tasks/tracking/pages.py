@@ -1,7 +1,5 @@
 """MLflow's pages, for whoever has the password. Every account on the machine can reach loopback."""
 
-from __future__ import annotations
-
 import base64
 import hmac
 import os

@@ -1,239 +1,353 @@
-"""The model registry: a version for every retraining, and the champion alias on the one in use.
+"""The model registry: a version for every retraining, and the alias `champion` on the one in use.
 
-Moving the alias is the one step that decides a promotion. Everything before it can be abandoned, and everything
-after it can be done again, which `recover` does for a retraining that was cut off.
+Moving the alias is the one step that decides a promotion. Everything before it can be abandoned,
+and everything after it can be done again, which `recover` does after an interruption. So the tag
+`gate` is first "passed" or "failed", and at last "promoted", "held back" or "abandoned".
 """
 
-from __future__ import annotations
-
 import contextlib
+import socket
 import tempfile
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from datetime import UTC, datetime
-from itertools import takewhile
+from itertools import islice, takewhile
 from pathlib import Path
 
 from mlflow import MlflowClient
 from mlflow.entities.model_registry import ModelVersion
+from mlflow.exceptions import MlflowException
 
-from ispec_tasks.common import InputError, log
-from ispec_tasks.decisions.gate import Champion, Decision
+from ispec_tasks.common import InputError, TrackingUnavailable, log
+from ispec_tasks.model.model import Model
 from ispec_tasks.model.verdict import require_not_withheld
 from ispec_tasks.storage.model_folder import CARD_FILE, read_model, write_model
-from ispec_tasks.tracking.addresses import registry_uri, store_uri
-from ispec_tasks.tracking.locking import changing
-from ispec_tasks.tracking.mirror import mirror_champion, mirror_in_known_folder, remember_folder
+from ispec_tasks.study import Study, is_model_name, model_name, released_slug, slug, with_digest
+from ispec_tasks.tracking.locking import lock_model
+from ispec_tasks.tracking.mirror import fill_folder, version_in
 from ispec_tasks.tracking.pyfunc.logged_model import fetch_model, log_model
-from ispec_tasks.tracking.runs import REGISTERED_BY_HAND, find_training_run, settle_run
-from ispec_tasks.tracking.store import connect, experiment_id
-from ispec_tasks.tracking.versions import (
-    ALIAS,
-    DECIDED,
-    GateTag,
-    champion_version,
-    find_version,
-    former_champions,
-    latest_first,
-    model_tags,
-    standing_champion,
-)
+from ispec_tasks.tracking.runs import Run, find_training_run, log_to_run, start_run
+from ispec_tasks.tracking.store import PATIENCE, connect, every_page, unless_absent, using_store
 
-
-def champion_number(name: str) -> str | None:
-    with connect() as client:
-        version = standing_champion(client, name)
-    return None if version is None else str(version.version)
-
-
-def find_champion(name: str) -> Champion | None:
-    """Raises InputError if there is one and it cannot be opened."""
-    with connect() as client:
-        version = standing_champion(client, name)
-        if version is None:
-            return None
-        earlier = [find_version(client, name, number) for number in version.tags.get("milestones", "").split()]
-    milestones = []
-    for milestone in filter(None, earlier):
-        with contextlib.suppress(InputError):  # the champion itself still sets a bar
-            milestones.append(_as_champion(milestone))
-    return replace(_as_champion(version), milestones=tuple(milestones))
-
-
-def _as_champion(version: ModelVersion) -> Champion:
-    return Champion(
-        fetch_model(f"models:/{version.name}/{version.version}"),
-        str(version.version),
-        version.tags.get("holdout_rule"),
-        float(version.tags["performance"]) if "performance" in version.tags else None,
-        is_milestone=version.tags.get("is_milestone") != "false",
-    )
-
-
-def is_unchanged(name: str, fingerprint: str) -> bool:
-    """Whether the last retraining that reached a decision had the same data, study and code, and it still stands."""
-    with connect() as client:
-        last = next((own for own in latest_first(client, name) if own.tags.get("gate") in DECIDED), None)
-        if last is None or last.tags.get("fingerprint") != fingerprint:
-            return False
-        never_had_one = last.tags["gate"] == GateTag.HELD_BACK and not last.tags.get("judged_against")
-        return never_had_one or champion_version(client, name) is not None
-
-
-def enter_version(name: str, model_uri: str, run_id: str, decision: Decision, tags: dict[str, str]) -> str:
-    """The alias moves only once the version has been read back whole. `confirm_version` must follow."""
-    tags = {**tags, "performance": repr(decision.performance)}
-    tags["gate"] = GateTag.PASSED if decision.promote else GateTag.FAILED
-    if decision.promote:  # whoever promotes a model by hand starts the record afresh
-        tags |= {"milestones": " ".join(decision.milestones), "is_milestone": str(decision.is_milestone).lower()}
-    with changing(name), connect() as client:
-        number = _create_version(client, name, model_uri, run_id, tags, "\n".join(decision.reasons))
-        if decision.promote:
-            fetch_model(f"models:/{name}/{number}")
-            _crown(client, name, number, in_place_of=tags.get("judged_against"))
-    return number
-
-
-def confirm_version(name: str, number: str) -> None:
-    with connect() as client:
-        _settle(client, client.get_model_version(name, number), was_cut_off=False)
-
-
-def _settle(client: MlflowClient, version: ModelVersion, *, was_cut_off: bool) -> GateTag:
-    champion = champion_version(client, version.name)
-    has_served = "champion_since" in version.tags or (champion is not None and champion.version == version.version)
-    outcome = GateTag.ABANDONED if was_cut_off else GateTag.HELD_BACK
-    if has_served and version.tags["gate"] == GateTag.PASSED:
-        outcome = GateTag.PROMOTED
-        if "champion_since" not in version.tags:
-            _note_reign(client, version.name, str(version.version))
-    settle_run(client, str(version.run_id), outcome)
-    client.set_model_version_tag(version.name, str(version.version), "gate", outcome.value)  # last: it ends the matter
-    return outcome
+REGISTERED_BY_HAND = "registered by hand"
+_ALIAS = "champion"
+_PAGE = 20  # most questions end at the latest few versions
 
 
 @dataclass(frozen=True)
-class Recovery:
-    promoted: str | None = None  # a version whose retraining was cut off just after the alias moved
-    restored: str | None = None  # a former champion that took the place of a deleted one
+class Version:
+    name: str
+    number: str
+    run_id: str | None
+    created: datetime
+    tags: Mapping[str, str]
+
+    @property
+    def gate(self) -> str | None:
+        return self.tags.get("gate")
+
+    @property
+    def is_decided(self) -> bool:
+        return self.gate in ("promoted", "held back")
+
+    @property
+    def has_served(self) -> bool:
+        if "champion_since" in self.tags or self.gate == "promoted":
+            return True
+        return "replaced" in self.tags and self.gate not in ("passed", "abandoned")  # by hand, in format 1
+
+    @property
+    def milestones(self) -> list[str]:
+        """The former champions that the gate compares its successor with."""
+        return self.tags.get("milestones", "").split()
+
+    def fetch(self) -> Model:
+        return fetch_model(f"models:/{self.name}/{self.number}")
 
 
-def recover(name: str, folder: Path, study: str | None = None) -> Recovery:
-    """Make the folder, the runs and the registry agree, whatever happened since the last retraining."""
-    with changing(name), connect() as client:
-        if study is not None and "study" not in model_tags(client, name):
-            client.set_registered_model_tag(name, "study", study)
-        remember_folder(client, name, folder)
-        restored = _restore_alias(client, name)
-        champion, promoted = champion_version(client, name), None
-        if champion is not None:
-            with contextlib.suppress(InputError):  # its files are gone, which the gate will say
-                mirror_champion(client, champion, folder, force=champion.tags.get("gate") == GateTag.PASSED)
-        for version in takewhile(lambda own: own.tags.get("gate") not in DECIDED, latest_first(client, name)):
-            is_unfinished = version.tags.get("gate") in (GateTag.PASSED, GateTag.FAILED)
-            if is_unfinished and _settle(client, version, was_cut_off=True) is GateTag.PROMOTED:
-                promoted = str(version.version)
-    return Recovery(promoted, restored)
+def _as_version(found: ModelVersion) -> Version:
+    created = datetime.fromtimestamp(found.creation_timestamp / 1000, UTC)
+    return Version(found.name, str(found.version), found.run_id, created, found.tags)
 
 
-def _restore_alias(client: MlflowClient, name: str) -> str | None:
-    if champion_version(client, name) is not None or (former := standing_champion(client, name)) is None:
+@dataclass
+class Registry:
+    """The versions of one registered model. A fault of the store raises TrackingUnavailable."""
+
+    client: MlflowClient
+    name: str
+    _claim: str | None = None
+
+    @using_store()
+    def champion(self) -> Version | None:
+        with self._unless_unregistered():
+            return _as_version(self.client.get_model_version_by_alias(self.name, _ALIAS))
         return None
-    log.warning("Warning: the champion of '%s' was deleted. Version %s takes its place.", name, former.version)
-    client.set_registered_model_alias(name, ALIAS, str(former.version))
-    _note_reign(client, name, str(former.version))
-    return str(former.version)
 
+    def standing_champion(self) -> Version | None:
+        """Deleting a version deletes its alias too. The champion before it then stands in."""
+        return self.champion() or next(iter(self.former_champions()), None)
 
-def register_folder(folder: Path, name: str) -> str:
-    """For a model that the gate has not judged. Returns the new version, which points at the run that trained it."""
-    model = read_model(folder)
-    require_not_withheld(model.verdict)
-    with changing(name), connect() as client, tempfile.TemporaryDirectory() as scratch:
-        copy = Path(scratch) / "model"
-        write_model(model, copy, allow_memorising=True)  # whoever saved the original has allowed it
-        tags = {"assurance": model.assurance.level, "simulated": str(model.simulated).lower()}
-        if trained := find_training_run(client, model.card.study, model.card.provenance):
-            run_id = trained.run_id
-        else:
-            run_id = client.create_run(experiment_id(client, name), tags=tags, run_name=REGISTERED_BY_HAND).info.run_id
-            client.log_artifact(run_id, str(copy / CARD_FILE))
-        model_uri = log_model(model, copy, run_id)
-        if not trained:
-            client.set_terminated(run_id)
-        return _create_version(client, name, model_uri, run_id, tags, "Registered by hand, without the gate.")
+    def former_champions(self) -> list[Version]:
+        """All that have served and were not rolled back, the most recent first."""
+        served = [version for version in self.versions() if version.has_served and "rolled_back" not in version.tags]
+        return sorted(served, key=lambda version: version.tags.get("champion_since", ""), reverse=True)
 
+    @using_store()
+    def version(self, number: str) -> Version | None:
+        with self._unless_unregistered():
+            return _as_version(self.client.get_model_version(self.name, number))
+        return None
 
-def _create_version(
-    client: MlflowClient, name: str, model_uri: str, run_id: str, tags: dict[str, str], description: str
-) -> str:
-    model_id = model_uri.removeprefix("models:/")
-    # A registry that is kept apart cannot look the model up, so it is told where the files are.
-    source = model_uri if registry_uri() == store_uri() else client.get_logged_model(model_id).artifact_location
-    tags = {key: str(value) for key, value in tags.items()}
-    return str(
-        client.create_model_version(name, source, run_id, tags, None, description[:5000], model_id=model_id).version
-    )
+    @using_store()
+    def versions(self, most: int | None = None) -> list[Version]:
+        """The latest first."""
+        return list(islice(self._latest_first(), most))
 
+    @using_store()
+    def last_decided(self) -> Version | None:
+        return next((version for version in self._latest_first() if version.is_decided), None)
 
-def promote(name: str, version: str) -> None:
-    require_not_withheld(fetch_model(f"models:/{name}/{version}").verdict)
-    with changing(name), connect() as client:
-        _crown(client, name, version)
-        mirror_in_known_folder(client, client.get_model_version(name, version))
+    def is_unchanged(self, fingerprint: str) -> bool:
+        """Whether the last decision was on the same data, study and code, and still stands."""
+        last = self.last_decided()
+        if last is None or last.tags.get("fingerprint") != fingerprint:
+            return False
+        had_no_champion = last.gate == "held back" and not last.tags.get("judged_against")
+        return had_no_champion or self.champion() is not None
 
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Inside, no other command moves the alias. It can be nested."""
+        if self._claim is not None:
+            yield
+            return
+        try:
+            with lock_model(self.name) as self._claim:
+                yield
+        finally:
+            self._claim = None
 
-def _crown(client: MlflowClient, name: str, number: str, in_place_of: str | None = None) -> None:
-    with changing(name) as claim:
-        current = champion_version(client, name)
-        reigning = "" if current is None else str(current.version)
-        if in_place_of not in (None, reigning):  # MLflow's own pages take no lock
-            raise InputError(f"The champion of '{name}' was changed while version {number} was registered. It stays.")
-        if reigning not in ("", number):
-            client.set_model_version_tag(name, number, "replaced", reigning)
-        claim.require_held(client)
-        client.set_registered_model_alias(name, ALIAS, number)
-        _note_reign(client, name, number)
+    @using_store()
+    def enter(self, run: Run, model_uri: str, tags: Mapping[str, str], description: str, *, promote: bool) -> str:
+        """Add a version that the gate has judged, and return its number. `confirm` must follow."""
+        tags = {**tags, "gate": "passed" if promote else "failed"}
+        with self.locked():
+            version = self._create(run, model_uri, tags, description)
+            if promote:
+                champion = self.champion()
+                current = champion.number if champion else ""
+                if tags.get("judged_against", current) != current:  # MLflow's own pages take no lock
+                    raise InputError(
+                        f"The champion of '{self.name}' was changed while version {version.number} "
+                        "was registered. It stays."
+                    )
+                self._replace_champion(version)
+        return version.number
 
+    @using_store()
+    def confirm(self, number: str, otherwise: str = "held back") -> bool:
+        """Record the outcome on the version and its run. Returns whether it was promoted."""
+        version = _as_version(self.client.get_model_version(self.name, number))
+        champion = self.champion()
+        is_champion = champion is not None and champion.number == number
+        is_noted = "champion_since" in version.tags
+        is_promoted = version.gate == "passed" and (is_champion or is_noted)
+        if is_promoted and not is_noted:
+            self._note_promotion(version)
+        outcome = "promoted" if is_promoted else otherwise
+        with unless_absent():  # its run may have been deleted
+            run = self.client.get_run(str(version.run_id)).info
+            if outcome != "abandoned":
+                self.client.set_tag(run.run_id, "gate", outcome)
+                self.client.set_terminated(run.run_id)
+            elif run.status == "RUNNING":
+                self.client.set_terminated(run.run_id, "KILLED")
+        self._tag(version, "gate", outcome)  # last, since it ends the matter
+        return is_promoted
 
-def _note_reign(client: MlflowClient, name: str, number: str) -> None:
-    client.set_model_version_tag(name, number, "champion_since", datetime.now(UTC).isoformat())
-    if "rolled_back" in client.get_model_version(name, number).tags:
-        client.delete_model_version_tag(name, number, "rolled_back")
+    @using_store()
+    def recover(self, folder: Path, study: str | None = None) -> dict[str, str]:
+        """Make the folder, the runs and the registry agree. Returns each new champion, with why."""
+        news = {}
+        with self.locked():
+            if study is not None and "study" not in self._tags():
+                self.client.set_registered_model_tag(self.name, "study", study)
+            self.client.set_registered_model_tag(self.name, "folder", f"{socket.gethostname()} {folder.resolve()}")
+            champion = self.standing_champion()
+            if champion is not None and self.champion() is None:
+                log.warning(
+                    "Warning: the champion of '%s' was deleted. Version %s takes its place.", self.name, champion.number
+                )
+                self._move_alias(champion)
+                news[champion.number] = "the last was deleted"
+            if champion is not None:
+                with contextlib.suppress(InputError):  # its files are gone, which the gate will say
+                    self._mirror(champion, folder, force=champion.gate == "passed")
+            for version in takewhile(lambda version: not version.is_decided, self._latest_first()):
+                if version.gate in ("passed", "failed") and self.confirm(version.number, "abandoned"):
+                    news[version.number] = "its retraining was cut off just after that"
+        return news
 
+    def register_folder(self, folder: Path) -> str:
+        """Add a model that the gate has not judged, under the run that trained it if that is known."""
+        model = read_model(folder)
+        require_not_withheld(model.verdict)
+        tags = {"assurance": str(model.assurance.level), "simulated": str(model.simulated).lower()}
+        with self.locked(), tempfile.TemporaryDirectory() as scratch:
+            copy = Path(scratch, "model")
+            write_model(model, copy, allow_memorising=True)  # whoever saved the original has allowed it
+            run = find_training_run(model.card.study, model.card.provenance)
+            if run is None:
+                run = start_run(REGISTERED_BY_HAND, tags, study=self.name)
+                log_to_run(run, files=[copy / CARD_FILE], finish=True)
+            model_uri = log_model(run, model, copy)
+            return self._create(run, model_uri, tags, "Registered by hand, without the gate.").number
 
-def roll_back(name: str) -> tuple[str | None, str]:
-    """Give the alias back to the version that the champion replaced.
+    def promote(self, number: str) -> None:
+        """Make a version the champion, whatever the gate said."""
+        version = self.version(number)
+        if version is None:
+            raise InputError(f"MLflow has no model '{self.name}' with a version {number}. 'ispec ui' lists them.")
+        with self.locked():
+            self._replace_champion(version)
+            self._mirror_in_known_folder(version)
 
-    Returns both versions, the champion first. That is None if it had been deleted.
-    """
-    with connect() as client:
-        if standing_champion(client, name) is None:
+    def roll_back(self) -> tuple[str | None, str]:
+        """Restore the version that the champion replaced. Returns both, or None for a deleted one."""
+        if self.standing_champion() is None:
             raise InputError(
-                f"The registry has no champion of '{name}'. Check the name, and ISPEC_HOME or MLFLOW_TRACKING_URI."
+                f"The registry has no champion of '{self.name}'. Check the name, and ISPEC_HOME or MLFLOW_TRACKING_URI."
             )
-    with changing(name), connect() as client:
-        current = champion_version(client, name)
-        previous = _predecessor(client, name, current)
-        require_not_withheld(fetch_model(f"models:/{name}/{previous.version}").verdict)
-        client.set_registered_model_alias(name, ALIAS, str(previous.version))
-        if current is not None:
-            client.set_model_version_tag(name, str(current.version), "rolled_back", "true")
-        _note_reign(client, name, str(previous.version))
-        mirror_in_known_folder(client, previous)
-    return None if current is None else str(current.version), str(previous.version)
+        with self.locked():
+            champion = self.champion()
+            previous = self._predecessor(champion) if champion else self.former_champions()[0]
+            require_not_withheld(previous.fetch().verdict)
+            self._move_alias(previous)
+            if champion is not None:
+                self._tag(champion, "rolled_back", "true")
+            self._mirror_in_known_folder(previous)
+        return champion.number if champion else None, previous.number
 
-
-def _predecessor(client: MlflowClient, name: str, current: ModelVersion | None) -> ModelVersion:
-    if current is None:
-        return former_champions(client, name)[0]
-    if (replaced := current.tags.get("replaced")) is None:
+    def _predecessor(self, champion: Version) -> Version:
+        replaced = champion.tags.get("replaced")
+        if replaced is None:
+            raise InputError(
+                f"Version {champion.number} is the first champion of '{self.name}', so there is none to go back to."
+            )
+        earlier = (version for version in self.former_champions() if version.number != champion.number)
+        if previous := self.version(replaced) or next(earlier, None):
+            return previous
         raise InputError(
-            f"Version {current.version} is the first champion of '{name}', so there is none to go back to."
+            f"Version {replaced} of '{self.name}', the champion before this one, was deleted, and no "
+            "earlier one is left. Use 'ispec promote' or 'ispec register --champion' to choose another."
         )
-    earlier = (own for own in former_champions(client, name) if own.version != current.version)
-    if previous := find_version(client, name, replaced) or next(earlier, None):
-        return previous
-    raise InputError(
-        f"Version {replaced} of '{name}', the champion before this one, was deleted, and no earlier one is left. "
-        "Use 'ispec promote' or 'ispec register --champion' to choose another."
-    )
+
+    @using_store()
+    def _create(self, run: Run, model_uri: str, tags: Mapping[str, str], description: str) -> Version:
+        # The source is where the files are, since a registry may be unable to look the model up.
+        logged = self.client.get_logged_model(model_uri.removeprefix("models:/"))
+        created = self.client.create_model_version(
+            self.name,
+            logged.artifact_location,
+            run.run_id,
+            tags={key: str(value) for key, value in tags.items()},
+            description=description[:5000],
+            model_id=logged.model_id,
+        )
+        return _as_version(created)
+
+    def _replace_champion(self, version: Version) -> None:
+        """The alias moves only once the version has been read back whole."""
+        require_not_withheld(version.fetch().verdict)
+        champion = self.champion()
+        if champion is not None and champion.number != version.number:
+            self._tag(version, "replaced", champion.number)
+        self._move_alias(version)
+
+    @using_store()
+    def _move_alias(self, version: Version) -> None:
+        if self._claim not in self._tags():
+            raise TrackingUnavailable(f"Changing '{self.name}' took so long that its lock ran out. Run it again.")
+        self.client.set_registered_model_alias(self.name, _ALIAS, version.number)
+        self._note_promotion(version)
+
+    def _note_promotion(self, version: Version) -> None:
+        self._tag(version, "champion_since", datetime.now(UTC).isoformat())
+        if "rolled_back" in self.client.get_model_version(self.name, version.number).tags:
+            self.client.delete_model_version_tag(self.name, version.number, "rolled_back")
+
+    def _mirror(self, champion: Version, folder: Path, *, force: bool = False) -> None:
+        """Without `force`, a model that no retraining of this name put there is left alone."""
+        is_stale = version_in(folder, self.name) not in (None, champion.number)
+        if force or is_stale or not (folder / "model").is_dir():
+            fill_folder(folder, self.name, champion.number, champion.run_id)
+
+    def _mirror_in_known_folder(self, champion: Version) -> None:
+        """On another machine the folder follows at its next retraining."""
+        host, _, path = self._tags().get("folder", "").partition(" ")
+        if host != socket.gethostname() or version_in(Path(path), self.name) is None:
+            return
+        try:
+            self._mirror(champion, Path(path))
+        except (InputError, OSError) as error:
+            raise InputError(
+                f"Version {champion.number} of '{self.name}' is now the champion, but {path} still holds "
+                f"the one before. {error} Then run 'ispec promote {self.name} {champion.number}'."
+            ) from None
+
+    def _owner(self) -> str | None:
+        """The study that retrains it. Format 1 did not say, but named its experiment after it."""
+        if study := self._tags().get("study"):
+            return study
+        for version in (self.champion(), *self.versions()):
+            if version and version.run_id and "fingerprint" in version.tags:
+                with unless_absent():
+                    run = self.client.get_run(version.run_id)
+                    return str(self.client.get_experiment(run.info.experiment_id).name)
+        return None
+
+    @using_store()
+    def _tags(self) -> dict[str, str]:
+        with self._unless_unregistered():
+            return dict(self.client.get_registered_model(self.name).tags)
+        return {}
+
+    @using_store()
+    def _tag(self, version: Version, key: str, value: str) -> None:
+        self.client.set_model_version_tag(self.name, version.number, key, value)
+
+    def _latest_first(self) -> Iterator[Version]:
+        query = f"name = '{self.name}'"
+        return map(_as_version, every_page(self.client.search_model_versions, query, _PAGE, ["version_number DESC"]))
+
+    @contextlib.contextmanager
+    def _unless_unregistered(self) -> Iterator[None]:
+        """A server with logins denies access to a model that does not exist yet."""
+        try:
+            with unless_absent():
+                yield
+        except MlflowException as error:
+            is_denied = error.error_code == "PERMISSION_DENIED"
+            if not is_denied or self.client.search_registered_models(f"name = '{self.name}'"):
+                raise
+
+
+def open_registry(model: Study | str, patience: float = PATIENCE) -> Registry:
+    """That of a registered name, or of the name under which a study registers."""
+    name = model if isinstance(model, str) else model_name(model)
+    if not is_model_name(name):
+        raise InputError(f"'{name}' is not a model's name. Give the study file, or the name that it registers.")
+    with connect(patience) as client:
+        wanted = Registry(client, name)
+        if isinstance(model, str) or model.retraining.model:
+            return wanted
+        of_format_1 = Registry(client, released_slug(model.name))
+        if of_format_1.name != name and of_format_1._owner() == model.name:
+            return of_format_1
+        with_code = Registry(client, with_digest(name, model.name))
+        if with_code._tags():
+            return with_code
+        owner = wanted._owner() or model.name
+    is_taken = owner != model.name and name in (slug(owner), released_slug(owner))
+    return with_code if is_taken else wanted

@@ -8,8 +8,7 @@ from pathlib import Path
 import pytest
 
 from ispec_flows.servers.embedded import free_port
-from ispec_tasks.tracking import registry
-from ispec_tasks.tracking.store import connect
+from ispec_tasks.tracking import connect, open_registry
 from tests.support.agreement import disagreements
 from tests.support.services import ask, kill_family, read_until, receiver, wait_for
 from tests.support.tables import clinic, write_clinic_study
@@ -34,12 +33,12 @@ def test_a_rollback_during_a_retraining_stands(ispec, connected, champion):
         running.send_signal(signal.SIGCONT)
         printed, _ = running.communicate(timeout=300)
     assert "the champion changed from version 2 to 1" in printed
-    assert (registry.champion_number("s"), disagreements("s", Path("out"))) == ("1", [])
+    assert (open_registry("s").champion().number, disagreements("s", Path("out"))) == ("1", [])
     assert "against the champion" in ispec(*RETRAIN, "--set", "seed=1")
 
 
 @pytest.mark.parametrize("moment", ["Writing the report", "Logging to MLflow", "version", "alias"])
-def test_a_kill_while_registering_is_mended_by_the_next_run(ispec, connected, champion, moment):
+def test_a_kill_while_registering_is_made_good_by_the_next_run(ispec, connected, champion, moment):
     with connect() as client, connected.started("ispec", *RETRAIN, "--set", "seed=1") as running:
         read_until(running, moment if " " in moment else "Registering")
         while moment == "version" and len(client.search_model_versions()) == 1:
@@ -74,7 +73,7 @@ def test_losing_the_prefect_server_loses_no_promotion(terminal, champion):
             kill_family(server)
             printed, _ = running.communicate(timeout=400)
     assert (running.returncode, "Traceback" in printed) == (0, False), printed
-    assert (registry.champion_number("s"), disagreements("s", Path("out"))) == ("2", [])
+    assert (open_registry("s").champion().number, disagreements("s", Path("out"))) == ("2", [])
 
 
 def test_the_settings_of_other_programs_do_not_reach_the_embedded_servers(terminal, own_home):

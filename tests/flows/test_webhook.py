@@ -8,10 +8,8 @@ import time
 
 import pytest
 
-from ispec_flows.operations.journal import Entry
-from ispec_flows.operations.notices import conclude, failure_of
+from ispec_flows.operations.notices import conclude, failure_of, post
 from ispec_flows.operations.timetable import now
-from ispec_flows.operations.webhook import post
 from ispec_tasks import InputError
 from ispec_tasks.study import Study
 from tests.support.tables import CLINIC_STUDY
@@ -63,7 +61,7 @@ def test_a_password_is_sent_and_a_wish_to_wait_is_followed(monkeypatch):
 @pytest.mark.parametrize("path", ["services/T0/B0/key", "workflows/0/triggers/manual/paths/invoke?sig=key"])
 def test_each_receiver_gets_the_notice_in_the_form_that_it_shows(monkeypatch, tmp_path, path):
     monkeypatch.setenv("ISPEC_HOME", str(tmp_path))
-    failure = failure_of(Entry(started=now()), InputError("K <2 & Na >9 at ftp://me:a/b@host/x"))
+    failure = failure_of(now(), InputError("K <2 & Na >9 at ftp://me:a/b@host/x"))
     with answering((202, {})) as (address, requests):
         monkeypatch.setenv("ISPEC_WEBHOOK", f"http://{address}/{path}")
         conclude(Study.model_validate(CLINIC_STUDY | {"name": "s"}), failure)

@@ -7,7 +7,7 @@ from pathlib import Path
 import mlflow
 
 from ispec_tasks import load_model
-from ispec_tasks.tracking.store import connect, store_uri
+from ispec_tasks.tracking import connect, store_uri
 
 
 def disagreements(name, out):
@@ -15,11 +15,8 @@ def disagreements(name, out):
         champion = client.get_model_version_by_alias(name, "champion")
         versions = client.search_model_versions(f"name = '{name}'")
         runs = client.search_runs([client.get_experiment_by_name(name).experiment_id], max_results=50_000)
-        source = f"models:/{name}@champion"
-        mlflow.artifacts.download_artifacts(
-            source, dst_path=scratch, tracking_uri=store_uri(), registry_uri=store_uri()
-        )
-        registered = Path(scratch, "artifacts/model")
+        source = client.get_model_version_download_uri(name, champion.version) + "/artifacts/model"
+        registered = Path(mlflow.artifacts.download_artifacts(source, dst_path=scratch, tracking_uri=store_uri()))
         load_model(registered)
         is_same_model = (registered / "model.json").read_bytes() == (out / "model/model.json").read_bytes()
     said_by_runs = {run.info.run_id: run.data.tags["gate"] for run in runs if "gate" in run.data.tags}

@@ -99,14 +99,10 @@ def read_until(process, text, seconds=400):
 def prefect_api():
     """One server for each test process. Flows that run inside the process use it too."""
     with prefect_server() as address:
-        from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, temporary_settings
-
         from ispec_flows.commands.launching import wait_for_history
 
-        password = os.environ["PREFECT_API_AUTH_STRING"]
-        with temporary_settings({PREFECT_API_URL: address, PREFECT_API_AUTH_STRING: password}):
-            yield address
-            wait_for_history()
+        yield address
+        wait_for_history()
 
 
 @pytest.fixture
@@ -200,7 +196,7 @@ def kill_family(process):
 @pytest.fixture
 def own_home(tmp_path, monkeypatch):
     """With a store of its own, which is a copy since a new one takes seconds."""
-    from ispec_tasks.tracking.store import connect
+    from ispec_tasks.tracking import connect
 
     template = Path(os.environ["ISPEC_HOME"], "template")
     if not template.exists():

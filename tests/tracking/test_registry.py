@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import socket
+import subprocess
 import sys
 import threading
 import time
@@ -18,19 +19,10 @@ from mlflow.protos.databricks_pb2 import PERMISSION_DENIED
 from ispec_flows.servers.embedded import free_port
 from ispec_tasks import InputError, ISpecClassifier, load_model
 from ispec_tasks.common import TrackingUnavailable
-from ispec_tasks.decisions.gate import Decision
 from ispec_tasks.model.verdict import Status, Verdict
 from ispec_tasks.storage.model_folder import write_model
 from ispec_tasks.study import Study, folder_name, model_name, study_key
-from ispec_tasks.tracking import registry
-from ispec_tasks.tracking.addresses import store_uri
-from ispec_tasks.tracking.locking import changing
-from ispec_tasks.tracking.pruning import prune
-from ispec_tasks.tracking.pyfunc.logged_model import fetch_model, log_model
-from ispec_tasks.tracking.relocation import local_path
-from ispec_tasks.tracking.runs import start_run
-from ispec_tasks.tracking.store import connect
-from ispec_tasks.tracking.versions import registered_name
+from ispec_tasks.tracking import connect, fetch_model, log_model, open_registry, prune, start_run, store_uri
 from tests.support.tables import CLINIC_STUDY, clinic, write_study
 
 pytestmark = pytest.mark.usefixtures("own_home")
@@ -48,21 +40,26 @@ def saved(tmp_path_factory):
     return estimator.model_, folder
 
 
-def register(name, *details):
-    with changing(name):
-        version = registry.enter_version(name, *details)
-        registry.confirm_version(name, version)
-    return version
-
-
 @pytest.fixture
 def add(saved):
-    def add_version(name="s", *, promote=True, step=register):
-        run = start_run(study(name), {})
-        uri, decision = log_model(*saved, run.run_id), Decision(promote, (), 0.7)
-        return step(registered_name(study(name)), uri, run.run_id, decision, {"fingerprint": "same"})
+    def add_version(name="s", *, promote=True, confirm=True):
+        run, registry = start_run("training", {}, study=name), open_registry(study(name))
+        number = registry.enter(run, log_model(run, *saved), {"fingerprint": "same"}, "", promote=promote)
+        if confirm:
+            registry.confirm(number)
+        return number
 
     return add_version
+
+
+def champion_of(model):
+    champion = open_registry(model).standing_champion()
+    return champion and champion.number
+
+
+def logged_folder():
+    with connect() as client:
+        return Path(mlflow.artifacts.download_artifacts(client.get_model_version_download_uri("s", "1")))
 
 
 def delete(version):
@@ -73,22 +70,22 @@ def delete(version):
 def test_a_deleted_champion_gives_way_to_the_one_before(add, tmp_path):
     add(), add(), add(promote=False), add()
     delete("4")
-    assert (registry.find_champion("s").version, registry.is_unchanged("s", "other")) == ("2", False)
-    assert registry.recover("s", tmp_path / "out").restored == "2"
+    assert (champion_of("s"), open_registry("s").is_unchanged("other")) == ("2", False)
+    assert open_registry("s").recover(tmp_path / "out") == {"2": "the last was deleted"}
     fetch_model("models:/s@champion")
     delete("2"), delete("3")
-    assert not registry.is_unchanged("s", "same")
-    assert registry.roll_back("s") == (None, "1")
+    assert not open_registry("s").is_unchanged("same")
+    assert open_registry("s").roll_back() == (None, "1")
 
 
 def test_a_rollback_passes_over_a_deleted_version(add):
     add(), add(), add()
     delete("2")
-    assert registry.roll_back("s") == ("3", "1")
-    registry.promote("s", "3")
+    assert open_registry("s").roll_back() == ("3", "1")
+    open_registry("s").promote("3")
     delete("1")
     with pytest.raises(InputError, match="was deleted, and no earlier one is left"):
-        registry.roll_back("s")
+        open_registry("s").roll_back()
 
 
 def test_a_deleted_experiment_stays_deleted(add):
@@ -97,7 +94,7 @@ def test_a_deleted_experiment_stays_deleted(add):
         client.delete_experiment(first := client.get_experiment_by_name("s").experiment_id)
         assert add() == "2"
         assert client.search_runs([first]) == []
-    assert registry.roll_back("s") == ("2", "1")
+    assert open_registry("s").roll_back() == ("2", "1")
 
 
 @pytest.mark.parametrize("carry", [shutil.move, shutil.copytree])
@@ -105,12 +102,11 @@ def test_a_deleted_experiment_stays_deleted(add):
 def test_a_store_that_was_moved_or_restored_keeps_its_models(add, own_home, monkeypatch, carry, place):
     add(), add()
     monkeypatch.setenv("ISPEC_HOME", str(carry(own_home, own_home.with_name(place))))
-    assert registry.roll_back("s") == ("2", "1")
+    assert open_registry("s").roll_back() == ("2", "1")
     assert add() == "3"
     shutil.rmtree(own_home, ignore_errors=True)
-    assert registry.find_champion("s").version == "3"
-    with connect():
-        mlflow.artifacts.download_artifacts("models:/s/1")
+    assert open_registry("s").champion().fetch() and champion_of("s") == "3"
+    assert (logged_folder() / "MLmodel").is_file()
     assert [path.name for path in own_home.parent.iterdir()] == [place]
 
 
@@ -143,7 +139,7 @@ def test_every_study_has_a_champion_of_its_own(add, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert [add(name) for name in NAMES] == ["1"] * len(NAMES)
     for name in NAMES:
-        fetch_model(f"models:/{registered_name(study(name))}@champion")
+        fetch_model(f"models:/{open_registry(study(name)).name}@champion")
         assert Path("outputs", folder_name(study(name))).resolve().parent == tmp_path / "outputs"
     assert len({study_key(study(name)) for name in NAMES}) == len(NAMES)
     assert [model_name(study(name)) for name in ("a b", "死亡率")] == ["a_b", "死亡率"]
@@ -155,14 +151,14 @@ def test_every_study_has_a_champion_of_its_own(add, tmp_path, monkeypatch):
 )
 def test_a_registration_that_was_cut_off_is_finished_or_abandoned(add, tmp_path, promote, outcome, status):
     add()
-    add(promote=promote, step=registry.enter_version)
-    assert registry.recover("s", tmp_path / "out").promoted == ("2" if promote else None)
+    add(promote=promote, confirm=False)
+    assert list(open_registry("s").recover(tmp_path / "out")) == (["2"] if promote else [])
     with connect() as client:
         version = client.get_model_version("s", "2")
         run = client.get_run(version.run_id)
     assert (version.tags["gate"], run.info.status) == (outcome, status)
     assert run.data.tags.get("gate") == (outcome if promote else None)
-    assert json.loads((tmp_path / "out/version.json").read_text())["version"] == registry.champion_number("s")
+    assert json.loads((tmp_path / "out/version.json").read_text())["version"] == champion_of("s")
 
 
 def test_the_claim_of_another_machine_is_waited_for_unless_it_has_run_out(add):
@@ -170,24 +166,44 @@ def test_the_claim_of_another_machine_is_waited_for_unless_it_has_run_out(add):
     with connect() as client:
         client.set_registered_model_tag("s", "lock.dead.1", str(time.time() - 3600))
         client.set_registered_model_tag("s", "lock.alive.1", str(time.time()))
-        rollback = threading.Thread(target=registry.roll_back, args=["s"])
+        rollback = threading.Thread(target=open_registry("s").roll_back)
         rollback.start()
         rollback.join(2)
-        assert registry.champion_number("s") == "2"
+        assert champion_of("s") == "2"
         client.delete_registered_model_tag("s", "lock.alive.1")
         rollback.join()
-        assert registry.champion_number("s") == "1"
+        assert champion_of("s") == "1"
         assert not [tag for tag in client.get_registered_model("s").tags if tag.startswith("lock")]
+
+
+def test_the_claim_of_a_process_that_was_killed_is_void_at_once(add):
+    add(), add()
+    with subprocess.Popen([sys.executable, "-c", ""]) as gone:
+        claim = f"lock.1 {socket.gethostname()} {gone.pid}"
+    with connect() as client:
+        client.set_registered_model_tag("s", claim, str(time.time() + 3600))  # so that it cannot run out
+    assert open_registry("s").roll_back() == ("2", "1")
+
+
+def test_every_address_of_a_model_opens_it(add):
+    add()
+    with connect() as client:
+        run = client.get_run(client.get_model_version("s", "1").run_id)
+    by_id = f"models:/{run.outputs.model_outputs[0].model_id}"
+    for uri in ("models:/s@champion", "models:/s/1", "models:/s/latest", by_id, f"runs:/{run.info.run_id}/model"):
+        assert list(fetch_model(uri).input_names) == ["age"]
 
 
 def test_a_claim_that_was_taken_away_moves_no_alias(add):
     add(), add(promote=False)
-    with changing("s") as claim:
+    registry = open_registry("s")
+    with registry.locked():
         with connect() as client:
-            client.delete_registered_model_tag("s", claim.tag)
+            (claim,) = client.get_registered_model("s").tags
+            client.delete_registered_model_tag("s", claim)
         with pytest.raises(TrackingUnavailable, match="lock ran out"):
-            registry.promote("s", "2")
-    assert registry.champion_number("s") == "1"
+            registry.promote("2")
+    assert champion_of("s") == "1"
 
 
 def test_pruning_keeps_what_the_gate_and_a_rollback_need(add, own_home):
@@ -195,18 +211,18 @@ def test_pruning_keeps_what_the_gate_and_a_rollback_need(add, own_home):
         add(promote=promote)
     with connect() as client:
         client.set_registered_model_alias("s", "audited", "3")
-    assert prune("s", "s", days=1, champions=1, apply=True).versions == []
-    assert prune("s", "s", days=0, champions=1, apply=False).versions == ["5", "2", "1"]
+    assert prune(open_registry("s"), "s", days=1, champions=1, apply=True).versions == []
+    assert prune(open_registry("s"), "s", days=0, champions=1, apply=False).versions == ["5", "2", "1"]
     assert len(list(own_home.rglob("MLmodel"))) == 7
 
-    pruned = prune("s", "s", days=0, champions=1, apply=True)
+    pruned = prune(open_registry("s"), "s", days=0, champions=1, apply=True)
     assert (pruned.kept_versions, len(pruned.runs), len(list(own_home.rglob("MLmodel")))) == (
         ["7", "6", "4", "3"],
         3,
         4,
     )
-    assert registry.is_unchanged("s", "same")
-    assert registry.roll_back("s") == ("6", "4")
+    assert open_registry("s").is_unchanged("same")
+    assert open_registry("s").roll_back() == ("6", "4")
 
 
 def test_pruning_lists_and_removes_only_what_ispec_made(add, ispec, tmp_path):
@@ -224,7 +240,7 @@ def test_pruning_lists_and_removes_only_what_ispec_made(add, ispec, tmp_path):
     assert (ours in listed, theirs in listed) == (True, False)
     ispec("prune", "study.yaml", "--older-than", 0, "--yes")
     with connect() as client:
-        assert [client.get_run(own).info.lifecycle_stage for own in (ours, theirs)] == ["deleted", "active"]
+        assert [client.get_run(run).info.lifecycle_stage for run in (ours, theirs)] == ["deleted", "active"]
         assert [file.path for file in client.list_artifacts(theirs)] == ["notes.txt"]
         assert client.get_model_version("s", version)
 
@@ -244,7 +260,7 @@ def test_a_named_store_and_a_named_registry_are_both_used(add, own_home, tmp_pat
         shutil.copy(own_home / "mlflow/mlflow.db", f"{name}.db")
         monkeypatch.setenv(f"MLFLOW_{name}_URI", f"sqlite:///{name}.db")
     add(), add()
-    assert registry.roll_back("s") == ("2", "1")
+    assert open_registry("s").roll_back() == ("2", "1")
     assert store_uri() == f"sqlite:///{tmp_path}/TRACKING.db"
     assert len(mlflow.MlflowClient(store_uri(), f"sqlite:///{tmp_path}/REGISTRY.db").search_model_versions()) == 2
     assert len(list(tmp_path.glob("ispec-artifacts/**/MLmodel"))) == 2  # beside the database, and in no one's home
@@ -281,8 +297,8 @@ def test_pruning_keeps_a_champion_that_was_trained_inside_the_users_run(add):
     with connect() as client:
         theirs = client.create_run(client.get_experiment_by_name("s").experiment_id).info.run_id
         client.set_tag(client.get_model_version("s", "1").run_id, "mlflow.parentRunId", theirs)
-    assert prune("s", "s", days=0, champions=0, apply=True).runs == []
-    assert registry.find_champion("s").version == "1"
+    assert prune(open_registry("s"), "s", days=0, champions=0, apply=True).runs == []
+    assert champion_of("s") == "1"
 
 
 @pytest.mark.parametrize(
@@ -317,9 +333,9 @@ def test_a_model_that_nobody_has_a_right_to_yet_is_absent(add, monkeypatch):
     add("taken")
     for question in "get_model_version_by_alias", "get_registered_model":  # as a server with logins answers
         monkeypatch.setattr(mlflow.MlflowClient, question, deny)
-    assert registry.champion_number(registered_name(study("new"))) is None
+    assert champion_of(study("new")) is None
     with pytest.raises(TrackingUnavailable, match="Permission denied"):
-        registry.champion_number("taken")
+        champion_of("taken")
 
 
 def test_opening_a_registered_model_leaves_the_default_store(add):
@@ -331,8 +347,7 @@ def test_opening_a_registered_model_leaves_the_default_store(add):
 
 def test_a_logged_model_is_a_few_files_and_leaves_the_installed_ispec_in_charge(add):
     add()
-    with connect() as client:
-        folder = local_path(client.get_model_version_download_uri("s", "1"))
+    folder = logged_folder()
     assert len([path for path in folder.rglob("*") if path.is_file()]) < 15
     before = list(sys.path)
     assert mlflow.pyfunc.load_model(str(folder)).predict(clinic(20)[["age"]]).shape == (20,)
@@ -342,18 +357,18 @@ def test_a_logged_model_is_a_few_files_and_leaves_the_installed_ispec_in_charge(
 def test_a_withheld_model_is_not_registered(saved, tmp_path):
     write_model(replace(saved[0], verdict=Verdict(Status.WITHHELD, "It leaks.")), tmp_path / "model")
     with pytest.raises(InputError, match="withheld"):
-        registry.register_folder(tmp_path / "model", "s")
+        open_registry("s").register_folder(tmp_path / "model")
 
 
 def test_a_rollback_that_the_folder_cannot_follow_is_an_error_with_a_remedy_that_works(add, tmp_path):
     add(), add()
-    registry.recover("s", out := tmp_path / "out")
+    open_registry("s").recover(out := tmp_path / "out")
     (out / "model").chmod(0o555)
     with pytest.raises(InputError, match=r"still holds the one before.*write-protected.*ispec promote s 1"):
-        registry.roll_back("s")
-    assert registry.champion_number("s") == "1"
+        open_registry("s").roll_back()
+    assert champion_of("s") == "1"
     (out / "model").chmod(0o755)
-    registry.promote("s", "1")
+    open_registry("s").promote("1")
     assert json.loads((out / "version.json").read_text())["version"] == "1"
 
 
@@ -369,7 +384,6 @@ print(mlflow.pyfunc.load_model(sys.argv[1]).predict(pandas.DataFrame({"age": [70
 @pytest.mark.slow
 def test_a_logged_model_runs_on_its_own_code_where_ispec_cannot_be_imported(add, saved, terminal):
     add()
-    with connect() as client:
-        folder = local_path(client.get_model_version_download_uri("s", "1"))
+    folder = logged_folder()
     printed = terminal.with_settings(PYTHONPATH="").run("python", "-c", WITHOUT_ISPEC, folder).stdout
     assert float(printed) == pytest.approx(load_model(saved[1]).predict_proba(clinic(1).assign(age=70))[0, 1])

@@ -12,7 +12,7 @@ from mlflow import MlflowClient
 
 from ispec_flows.servers.embedded import free_port
 from ispec_tasks import ISpecClassifier
-from ispec_tasks.tracking import registry
+from ispec_tasks.tracking import open_registry
 from tests.support.services import is_gone, read_until, tracking_server, wait_for
 from tests.support.tables import clinic, write_clinic_study
 
@@ -49,7 +49,8 @@ def password_of(serving):
 def test_the_user_interface_is_its_owners_alone_is_light_and_stops(terminal, own_home):
     table, port = clinic(300), free_port()
     ISpecClassifier(mutable=[]).fit(table[["age"]], table["died"]).save(terminal.folder / "model")
-    registry.register_folder(terminal.folder / "model", "s")
+    registry = open_registry("s")
+    registry.register_folder(terminal.folder / "model")
     address, crown = f"http://127.0.0.1:{port}", {"name": "s", "alias": "champion", "version": "1"}
 
     with (
@@ -63,10 +64,10 @@ def test_the_user_interface_is_its_owners_alone_is_light_and_stops(terminal, own
 
         assert (page.get("/").status_code, promote(), promote(auth=("anyone", "guess"))) == (401, 401, 401)
         assert promote(auth=owner, headers={"Origin": "http://localhost:1"}) == 403
-        assert registry.champion_number("s") is None
+        assert registry.champion() is None
         assert "MLflow" in page.get("/", auth=owner).text
         assert promote(auth=owner, headers={"Origin": address}) == 200
-        assert registry.champion_number("s") == "1"
+        assert registry.champion().number == "1"
         version = page.get("/api/2.0/mlflow/model-versions/get", params={"name": "s", "version": 1}, auth=owner).json()
         card = {"run_uuid": version["model_version"]["run_id"], "path": "model_card.md"}
         assert "Model card" in page.get("/get-artifact", params=card, auth=owner).text

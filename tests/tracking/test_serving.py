@@ -2,6 +2,8 @@
 
 import json
 import re
+import shutil
+import sys
 import warnings
 from pathlib import Path
 
@@ -14,8 +16,7 @@ from mlflow.pyfunc import scoring_server
 from sklearn.ensemble import HistGradientBoostingClassifier
 
 from ispec_tasks import DataQualityWarning, ISpecClassifier, load_model
-from ispec_tasks.tracking.addresses import store_uri
-from ispec_tasks.tracking.store import connect
+from ispec_tasks.tracking import store_uri
 from tests.support.services import ask, model_server
 from tests.support.tables import clinic, write_clinic_study
 
@@ -90,12 +91,12 @@ def python_answers(ispec, model, rows, kind, uri):
 
 @pytest.mark.parametrize("kind", ["plain", "auto", "array"])
 @pytest.mark.parametrize("over_http", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_every_road_gives_the_same_risks_and_warnings(ispec, terminal, own_home, rng, kind, over_http):
+def test_every_road_gives_the_same_risks_and_warnings(ispec, terminal, own_home, monkeypatch, rng, kind, over_http):
     model, X = fit(kind, rng)
     model.save("model")
     ispec("register", "model", "roads", "--champion")
-    with connect():
-        pyfunc = mlflow.pyfunc.load_model("models:/roads@champion")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", store_uri())
+    pyfunc = mlflow.pyfunc.load_model("models:/roads@champion")
     tables = [spoil(X.sample(n_rows, random_state=seed), rng) for seed, n_rows in enumerate([1, 1, 2, 5, 30, 200])]
     answers = [python_answers(ispec, model, rows, kind, pyfunc) for rows in tables]
     if over_http:
@@ -157,6 +158,16 @@ def test_a_server_at_an_odd_path_equals_predict_and_repeats_no_value(ispec, term
         assert served(port, json.dumps({"dataframe_records": [dict.fromkeys(rows)]}))[0] == [None]
     elsewhere = terminal.with_settings(ISPEC_HOME=str(terminal.folder / "a%20b?"))
     assert "Deploy" in elsewhere.run("ispec", "run", write_clinic_study(terminal.folder, clinic(600))).stdout
+
+
+def test_a_model_logged_in_format_3_loads_beside_the_ispec_in_use(tmp_path, monkeypatch):
+    shutil.unpack_archive(Path(__file__).parents[1] / "stored/format-3/workplace.tar.xz", tmp_path)
+    folder = tmp_path / "home/mlflow/artifacts/models/m-805c3d6857cd4406bb0fd695626993b5/artifacts"
+    (folder / "code").mkdir(exist_ok=True)
+    monkeypatch.setattr(sys, "path", list(sys.path))  # to which MLflow adds that folder
+    rows = clinic(50)
+    expected = load_model(folder / "artifacts/model").predict_proba(rows)[:, 1]
+    np.testing.assert_allclose(mlflow.pyfunc.load_model(str(folder)).predict(rows), expected)
 
 
 def test_a_level_means_at_prediction_what_it_meant_in_the_fit(rng):

@@ -36,8 +36,9 @@ with mlflow.start_run() as mine:
 
     import ispec_tasks as ispec
     results = ispec.run(table, "out", learner=sklearn.linear_model.LogisticRegression(), **keys)
-    from ispec_tasks.tracking import registry
-    registry.promote("demo", registry.register_folder(pathlib.Path("out"), "demo"))
+    from ispec_tasks.tracking import open_registry
+    registry = open_registry("demo")
+    registry.promote(registry.register_folder(pathlib.Path("out")))
     ispec.evaluate("models:/demo@champion", table, "evaluated")
 
     after = state()

@@ -26,7 +26,7 @@ from ispec_tasks import (
     simulate_ward,
 )
 from ispec_tasks.model.restricting import order_of_need
-from ispec_tasks.tracking.store import connect
+from ispec_tasks.tracking import store_uri
 from tests.support.services import REPOSITORY
 from tests.support.wards import Baselines
 
@@ -143,7 +143,7 @@ def test_twins_are_cheap_to_lose_alone_and_one_of_them_is_needed(model):
     assert needs[1].alone < 0.003 < 0.02 < needs[0].enough - needs[1].enough
 
 
-def test_the_command_needs_only_the_folder_and_its_model_is_like_any_other(ispec, own_home, ward):
+def test_the_command_needs_only_the_folder_and_its_model_is_like_any_other(ispec, own_home, ward, monkeypatch):
     ward, model = ward
     model.save("model")
     site = ward.reversed_site.drop(columns=["habit", "v1"])
@@ -156,8 +156,8 @@ def test_the_command_needs_only_the_folder_and_its_model_is_like_any_other(ispec
     ispec("predict", "small", "site.csv", "--out", "risks.csv", "--reasons", 2)
     np.testing.assert_allclose(pd.read_csv("risks.csv")["prediction"], expected)
     ispec("register", "small", "small", "--champion")
-    with connect():
-        np.testing.assert_allclose(mlflow.pyfunc.load_model("models:/small@champion").predict(site), expected)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", store_uri())
+    np.testing.assert_allclose(mlflow.pyfunc.load_model("models:/small@champion").predict(site), expected)
     np.testing.assert_allclose(pickle.loads(pickle.dumps(load_model("small"))).predict_proba(site)[:, 1], expected)
     assert check("small", site).faults == ()
     measured = evaluate("small", site).metrics.query("metric == 'auroc' and test_site == '(all)'")["value"].item()

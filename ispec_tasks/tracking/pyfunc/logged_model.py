@@ -1,6 +1,4 @@
-"""Log a model folder as a pyfunc, and fetch one back."""
-
-from __future__ import annotations
+"""Log a model folder as an MLflow pyfunc, and fetch one back."""
 
 import contextlib
 import shutil
@@ -16,69 +14,63 @@ from mlflow import MlflowClient
 from mlflow.entities import LoggedModelOutput
 from mlflow.exceptions import MlflowException
 from mlflow.models import ModelSignature
+from mlflow.store.artifact.utils.models import get_model_name_and_version
 from mlflow.types import ColSpec, Schema
 
 from ispec_tasks.common import InputError, shown_address
 from ispec_tasks.model.model import Model
 from ispec_tasks.storage.model_folder import MODEL_FILE, read_model
-from ispec_tasks.tracking.addresses import registry_uri, store_uri
+from ispec_tasks.tracking.addresses import store_uri
+from ispec_tasks.tracking.runs import Run
 from ispec_tasks.tracking.store import connect, is_absent
 
 _NEEDED_TO_SERVE = (
-    "filelock", "mlflow", "narwhals", "numpy", "pandas", "pandera", "pint", "pyarrow",
+    "filelock", "mlflow", "narwhals", "numpy", "pandas", "pandera", "pint", "psutil", "pyarrow",
     "pydantic", "pyyaml", "scikit-learn", "scipy", "skops",
 )  # fmt: skip
+# MLflow has no error code for these.
+_WORDS_FOR_ABSENT = ("Not a proper", "No versions of", "RESOURCE_DOES_NOT_EXIST", "404 Client Error")
 
 
-def log_model(model: Model, folder: Path, run_id: str | None = None) -> str:
-    """Log to a run, by default the active one, and return the model's URI.
-
-    It goes through the client alone, since MLflow's shortcuts obey variables that were set for other programs.
-    """
-    if run_id is None and (active := mlflow.active_run()) is not None:
-        run_id = active.info.run_id
-    assert run_id is not None
+def log_model(run: Run, model: Model, folder: Path) -> str:
+    """Returns its URI. MLflow's own `log_model` would obey variables set for other programs."""
     with connect() as client, tempfile.TemporaryDirectory() as scratch:
-        experiment = client.get_run(run_id).info.experiment_id
-        logged = client.create_logged_model(experiment, "model", run_id)
-        description = mlflow.models.Model(run_id=run_id, model_id=logged.model_id, model_uuid=logged.model_id)
-        client.log_model_artifacts(logged.model_id, str(_package(model, folder, description, Path(scratch))))
+        logged = client.create_logged_model(run.experiment, "model", run.run_id)
+        package = Path(scratch, "package")
+        copy = shutil.copytree(folder, Path(scratch, "model"))  # MLflow would read an odd path as a URI
+        with warnings.catch_warnings(action="ignore"):  # it asks for an example, which would be a patient
+            mlflow.pyfunc.save_model(
+                package,
+                mlflow_model=mlflow.models.Model(
+                    run_id=run.run_id, model_id=logged.model_id, model_uuid=logged.model_id
+                ),
+                python_model=str(Path(__file__).with_name("loader.py")),
+                artifacts={"model": str(copy)},
+                # Requiring "ispec" would fetch whatever has that name on an index.
+                pip_requirements=[f"{name}=={version(name)}" for name in _NEEDED_TO_SERVE],
+                # With a schema for the inputs, MLflow would refuse '<0.2' and drop 'AGE'.
+                signature=ModelSignature(None, Schema([ColSpec("double", "prediction")])),
+                metadata={"inputs": list(_raw_columns(model)), "site": model.site},
+            )
+        _archive_code(package / "ispec.zip")
+        client.log_model_artifacts(logged.model_id, str(package))
         client.finalize_logged_model(logged.model_id, "READY")
-        client.log_outputs(run_id, [LoggedModelOutput(logged.model_id, step=0)])
+        client.log_outputs(run.run_id, [LoggedModelOutput(logged.model_id, step=0)])
     return str(logged.model_uri)
 
 
-def _package(model: Model, folder: Path, description: mlflow.models.Model, scratch: Path) -> Path:
-    """The code travels with the model. Requiring "ispec" would fetch whatever has that name on an index."""
-    artifact = shutil.copytree(folder, scratch / "model")  # MLflow reads a path as a URI, so an odd one is avoided
-    # With a schema for the inputs, MLflow would refuse '<0.2' and drop 'AGE' before the model saw them.
-    signature = ModelSignature(None, Schema([ColSpec("double", "prediction")]))
-    with warnings.catch_warnings(action="ignore"):  # MLflow asks for an input example, which would be a patient
-        mlflow.pyfunc.save_model(
-            scratch / "package",
-            mlflow_model=description,
-            python_model=str(Path(__file__).with_name("loader.py")),
-            artifacts={"model": str(artifact)},
-            pip_requirements=[f"{name}=={version(name)}" for name in _NEEDED_TO_SERVE],
-            signature=signature,
-            metadata={"inputs": [_column_name(model, name) for name in model.input_names], "site": model.site},
-        )
-    _archive_code(scratch / "package" / "ispec.zip")
-    return scratch / "package"
-
-
 def _archive_code(path: Path) -> None:
-    """As one file, since a server is sent each file by a request of its own, while the champion is locked."""
+    """As one file, since each is a request to the server while the champion is locked."""
     package = Path(__file__).parents[2]
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as archive:
         for module in sorted(package.rglob("*.py")):
             archive.write(module, module.relative_to(package.parent))
 
 
-def _column_name(model: Model, name: str) -> str:
-    """A feature that merely renames a column goes by that column's name, as in the raw table."""
-    feature = model.feature(name)
-    return feature.sources[0] if feature.sources and not feature.summary else name
+def _raw_columns(model: Model) -> Iterator[str]:
+    for name in model.input_names:
+        feature = model.feature(name)
+        yield feature.sources[0] if feature.sources and not feature.summary else name
 
 
 def fetch_model(uri: str, *, trusted: Collection[str] = ()) -> Model:
@@ -89,55 +81,43 @@ def fetch_model(uri: str, *, trusted: Collection[str] = ()) -> Model:
 
 @contextlib.contextmanager
 def downloaded_folder(uri: str) -> Iterator[Path]:
+    unknown = f"MLflow has no model '{uri}'. Write it as models:/NAME@champion, after 'ispec retrain' has promoted one."
     with tempfile.TemporaryDirectory() as scratch:
         with connect() as client:
-            location = _location(client, uri)
-            folder = _download(location, scratch)
-        if folder is None:
-            raise InputError(
-                f"MLflow lists '{uri}', but its files are not at {shown_address(location)}. They were deleted, or "
-                "the store was copied without its artifacts folder. Restore that folder, or choose another version."
+            with _refusing_if_absent(unknown):
+                location = _locate(client, uri)
+            lost = (
+                f"MLflow lists '{uri}', but its files are not at {shown_address(location)}. They were "
+                "deleted, or the store was copied without its artifacts folder. Restore that folder, "
+                "or choose another version."
             )
-        yield folder
+            with _refusing_if_absent(lost):
+                mlflow.artifacts.download_artifacts(location, dst_path=scratch, tracking_uri=store_uri())
+        found = next(Path(scratch).rglob(MODEL_FILE), None)
+        if found is None:
+            raise InputError(lost)
+        yield found.parent
 
 
-def _location(client: MlflowClient, uri: str) -> str:
-    if not uri.startswith("models:/"):
-        return uri
-    reference = uri.removeprefix("models:/").rstrip("/")
-    name, _, number = reference.partition("/")
+def _locate(client: MlflowClient, uri: str) -> str:
+    """MLflow would look a model up in its default store. The code beside it is not needed."""
+    if uri.startswith("runs:/"):
+        run_id, _, path = uri.removeprefix("runs:/").rstrip("/").partition("/")
+        run = client.get_run(run_id)
+        if path != "model" or not (run.outputs and run.outputs.model_outputs):
+            return f"{run.info.artifact_uri}/{path}"
+        uri = f"models:/{run.outputs.model_outputs[-1].model_id}"
+    name, *number = get_model_name_and_version(client, uri.rstrip("/"))  # type: ignore[no-untyped-call]
+    if number:
+        return f"{client.get_model_version_download_uri(name, number[0])}/artifacts"
+    return f"{client.get_logged_model(name).artifact_location}/artifacts"
+
+
+@contextlib.contextmanager
+def _refusing_if_absent(message: str) -> Iterator[None]:
     try:
-        if "@" in reference:
-            name, _, alias = reference.partition("@")
-            number = str(client.get_model_version_by_alias(name, alias).version)
-        if not number:
-            return str(client.get_logged_model(name).artifact_location)
-        return client.get_model_version_download_uri(name, number) if number.isdigit() else uri
+        yield
     except MlflowException as error:
-        raise _no_such_model(uri) if is_absent(error) else error from None
-
-
-def _download(location: str, scratch: str) -> Path | None:
-    is_reference = location.startswith(("models:/", "runs:/"))
-    source = location if is_reference else f"{location}/artifacts"  # the code beside it is not needed
-    try:
-        downloaded = Path(
-            mlflow.artifacts.download_artifacts(
-                source, dst_path=scratch, tracking_uri=store_uri(), registry_uri=registry_uri()
-            )
-        )
-    except MlflowException as error:
-        if is_reference and (
-            is_absent(error) or "Not a proper" in error.message or "Failed to download" in error.message
-        ):
-            raise _no_such_model(location) from None
-        if is_absent(error) or "RESOURCE_DOES_NOT_EXIST" in error.message or "404 Client Error" in error.message:
-            return None
+        if is_absent(error) or any(words in error.message for words in _WORDS_FOR_ABSENT):
+            raise InputError(message) from None
         raise
-    return next((path.parent for path in downloaded.rglob(MODEL_FILE)), None)
-
-
-def _no_such_model(uri: str) -> InputError:
-    return InputError(
-        f"MLflow has no model '{uri}'. Write it as models:/NAME@champion, after 'ispec retrain' has promoted one."
-    )

@@ -1,11 +1,10 @@
 """Three changes to MLflow's scoring code, which `mlflow models serve` and `mlflow models predict` both run.
 
-It reads CSV with pandas' defaults, under which the level 'None' is a gap and '007' is 7. Its answer has no place for
-warnings, and its errors repeat the patient's row. MLflow offers no setting for any of these. So they are replaced where
-that code has loaded this very model, and tried at once: a model that cannot attach does not load.
+It reads CSV with pandas' defaults, under which the level 'None' is missing and '007' is 7.
+Its answer has no place for warnings, and its errors repeat the patient's row. MLflow has no
+setting for these. So they are replaced where that code has loaded this very model, and tried
+at once: a model that cannot attach does not load.
 """
-
-from __future__ import annotations
 
 import inspect
 import json

@@ -1,7 +1,5 @@
 """Answer a request as `ispec predict` answers a file, with the same warnings."""
 
-from __future__ import annotations
-
 import logging
 import math
 from typing import Any
@@ -38,11 +36,11 @@ def answer(model: Model, request: Any) -> Any:
 
 
 def _as_column(values: Any) -> Any:
-    """Beside a bound such as '<0.2', NumPy makes text of a gap. So a list stays one, and MLflow's arrays are mended."""
+    """Beside a bound such as '<0.2', NumPy makes text of a missing value. So a list stays a list."""
     if isinstance(values, list):
         return values
     column = np.atleast_1d(values)
-    return [None if own == "nan" else own for own in column.tolist()] if column.dtype.kind == "U" else column
+    return [None if cell == "nan" else cell for cell in column.tolist()] if column.dtype.kind == "U" else column
 
 
 def _as_rows(model: Model, request: Any) -> Rows:
@@ -50,7 +48,7 @@ def _as_rows(model: Model, request: Any) -> Rows:
         return request
     try:
         if isinstance(request, dict):
-            request = {name: _as_column(own) for name, own in request.items()}
+            request = {name: _as_column(values) for name, values in request.items()}
         elif isinstance(request, np.ndarray) and request.ndim == 1:
             request = request.tolist()
         frame = pd.DataFrame(request)
