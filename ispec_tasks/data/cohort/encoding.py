@@ -60,11 +60,12 @@ class Variable:
 
     def encode(self, values: Values) -> Floats:
         """A missing value is NaN, and so is a level that it does not have."""
-        if isinstance(values, np.ndarray):
-            return values
+        if not self.levels:
+            return np.asarray(values)
+        labels: pd.Categorical = values
         positions = {level: position for position, level in enumerate(self.levels)}
-        by_code = [positions.get(label, np.nan) for label in values.categories.tolist()]
-        return np.asarray(np.array([*by_code, np.nan])[values.codes])
+        by_code = [positions.get(label, np.nan) for label in labels.categories.tolist()]
+        return np.asarray(np.array([*by_code, np.nan])[labels.codes])
 
     def expand(self, values: Floats) -> list[Floats]:
         """Indicators of all levels but the first, or the number on a standard scale."""
