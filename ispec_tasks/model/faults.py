@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from itertools import starmap
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,7 @@ _SHARE_LOST = 0.5  # of a column's cells; with more outside its range or unreada
 @dataclass(frozen=True)
 class Inspection:
     faults: list[Finding]  # at most one for each input
-    warnings: list[Finding]
+    warnings: list[Finding]  # harmful only if they concern a column that is no input
     began: str | None  # the first period of a fault that only some periods have
 
 
@@ -55,7 +55,8 @@ def inspect_rows(
 
     `features` is how they were read. A fault makes risks wrong, or is of a kind in `losses` and costs many an input.
     """
-    columns, each = model.without_faulty_sites(columns, sites), patients.one_row_each()
+    columns = model.without_faulty_sites(columns, sites)
+    each = patients.one_row_each()
     large_sites = rows_by_site(None if sites is None else sites[each], most=100, least_rows=PATIENTS_FOR_A_PART)
     by_site = {site: each[rows] for site, rows in large_sites.items() if len(rows) < len(each)}
     by_period = {period: each[rows[each]] for period, rows in (periods or {}).items()}
@@ -69,77 +70,86 @@ def inspect_rows(
         if column.name not in model.references or is_a_trend:
             continue
         is_vouched = column.name in features and is_vouched_for(features[column.name])
-        whole = None if is_vouched else _compare(model, column, columns, each)
-        unused = list(_unused(model, column, columns, slice(None)))
-        if whole and whole.harm is Harm.HIGH:
-            unused = [finding for finding in unused if finding.kind is Kind.CODE and whole.kind is Kind.UNIT]
-        found = [whole, *unused] if whole else unused
+        new = _NewColumn(model, column, columns, losses)
+        found = new.findings(None if is_vouched else each, slice(None))
         for finding in found:
-            warnings.setdefault((column.variable, finding.kind), _harmless(finding))
-        if column.name in model.input_names and not is_vouched:
-            in_part = partial(_fault_in, model, column, columns, losses)
-            at_sites = (_at(site, fault) for site, rows in by_site.items() if (fault := in_part(rows)))
-            in_periods = {period: fault for period, rows in by_period.items() if (fault := in_part(rows))}
-            fault = _first_fault(found, losses) or next(at_sites, None)
-            if in_periods and not (fault and (fault.site or len(in_periods) == len(by_period))):
-                fault = _during(list(in_periods), list(by_period), fault or [*in_periods.values()][-1])
-                onsets.add(next(iter(in_periods)))
-            if fault:
-                faults.setdefault((column.variable, fault.kind), fault)
+            warnings.setdefault((column.variable, finding.kind), finding)
+        if column.name not in model.input_names or is_vouched:
+            continue
+        fault = new.first_fault(found) or next(starmap(_at, new.faults_in(by_site)), None)
+        in_periods = dict(new.faults_in(by_period))
+        if in_periods and not (fault and (fault.site or len(in_periods) == len(by_period))):
+            span = list(in_periods)
+            fault = _during(span, list(by_period)[-1], fault or in_periods[span[-1]])
+            onsets.add(span[0])
+        if fault:
+            faults.setdefault((column.variable, fault.kind), fault)
     others = [finding for key, finding in warnings.items() if key not in faults]
     return Inspection(list(faults.values()), others, min(onsets, default=None))
 
 
-def _compare(model: Model, column: Column, columns: Mapping[str, Values], rows: Integers) -> Finding | None:
-    """A large table is compared in full only once a sample has shown something."""
-    values, profile = columns[column.name], model.references[column.name]
-    if len(rows) > _SAMPLE:
-        sample = np.random.default_rng(0).choice(rows, _SAMPLE, replace=False)
-        if not compare_with_profile(column, values[sample], profile):
-            return None
-    return compare_with_profile(column, values[rows], profile)
+@dataclass(frozen=True)
+class _NewColumn:
+    model: Model
+    column: Column
+    columns: Mapping[str, Values]
+    losses: Collection[Kind]
 
+    def findings(self, compared: Integers | None, counted: Integers | slice | None) -> list[Finding]:
+        """What is amiss with the `compared` rows as a whole, and which of the `counted` are scored as missing."""
+        whole = None if compared is None else self._compare(compared)
+        unused = [] if counted is None else list(self._unused(counted))
+        if whole is None:
+            return unused
+        # A fault of the whole explains its odd values, except that a unit explains no code for unknown.
+        if whole.harm is Harm.HIGH:
+            unused = [finding for finding in unused if finding.kind is Kind.CODE and whole.kind is Kind.UNIT]
+        return [whole, *unused]
 
-def _unused(model: Model, column: Column, columns: Mapping[str, Values], rows: Integers | slice) -> Iterator[Finding]:
-    """What is scored as missing. An empty column is no news in a few rows, unless most training patients had it."""
-    name, projection = column.name, model.predictor.projection
-    values, profile = columns[name][rows], model.references[name]
-    if not pd.isna(values).all():
-        yield from describe_unused(column, values, profile)
-    elif profile.missing < 0.5 or len(values) >= _FEW_ROWS:
-        cause = f"'{name}' has no values. {_fate_when_empty(model, column, columns, rows)}"
-        # It is a notable loss if every training site recorded it, and the other inputs cannot stand in.
-        is_cheap = projection and name in projection.columns and projection.cost_of_losing([name]) <= _NOTABLE_COST
-        is_notable = profile.most_missing <= _SHARE_NOT_RECORDED and not is_cheap
-        yield Finding(cause, Kind.EMPTY, column=name, count=len(values), is_set_aside=is_notable)
+    def first_fault(self, findings: Iterable[Finding]) -> Finding | None:
+        for finding in findings:
+            if finding.harm is Harm.HIGH or (finding.is_set_aside and finding.kind in self.losses):
+                return finding
+        return None
 
+    def faults_in(self, parts: Mapping[str, Integers]) -> Iterator[tuple[str, Finding]]:
+        for place, rows in parts.items():
+            if fault := self.first_fault(self.findings(rows, rows if self.losses else None)):
+                yield place, fault
 
-def _fate_when_empty(model: Model, column: Column, columns: Mapping[str, Values], rows: Integers | slice) -> str:
-    projection, variable = model.predictor.projection, column.variable
-    if column.name not in model.input_names:
-        return "The model does not use it."
-    if projection and (telling := projection.telling.get(variable)):
-        if all(pd.isna(columns[name][rows]).all() for name in telling if name in columns):
-            return describe_emptiness(projection, variable, model.kind.skill.label)
-        if f"{variable}_count" in telling:
-            return describe_unmeasured(projection, variable, model.kind.skill.label)
-    return "Every row gets the training mean or mode."
+    def _compare(self, rows: Integers) -> Finding | None:
+        """A large table is compared in full only once a sample has shown something."""
+        values = self.columns[self.column.name]
+        profile = self.model.references[self.column.name]
+        if len(rows) > _SAMPLE:
+            sample = np.random.default_rng(0).choice(rows, _SAMPLE, replace=False)
+            if not compare_with_profile(self.column, values[sample], profile):
+                return None
+        return compare_with_profile(self.column, values[rows], profile)
 
+    def _unused(self, rows: Integers | slice) -> Iterator[Finding]:
+        """An empty column is no news in a few rows, unless most training patients had it."""
+        name, projection = self.column.name, self.model.predictor.projection
+        values, profile = self.columns[name][rows], self.model.references[name]
+        if not pd.isna(values).all():
+            yield from describe_unused(self.column, values, profile)
+        elif profile.missing < 0.5 or len(values) >= _FEW_ROWS:
+            cause = f"'{name}' has no values. {self._fate_when_empty(rows)}"
+            # It is a notable loss if every training site recorded it, and the other inputs cannot stand in.
+            is_cheap = projection and name in projection.columns and projection.cost_of_losing([name]) <= _NOTABLE_COST
+            is_notable = profile.most_missing <= _SHARE_NOT_RECORDED and not is_cheap
+            yield Finding(cause, Kind.EMPTY, column=name, count=len(values), is_set_aside=is_notable)
 
-def _fault_in(
-    model: Model, column: Column, columns: Mapping[str, Values], losses: Collection[Kind], rows: Integers
-) -> Finding | None:
-    unused = _unused(model, column, columns, rows) if losses else ()
-    return _first_fault(filter(None, [_compare(model, column, columns, rows), *unused]), losses)
-
-
-def _first_fault(findings: Iterable[Finding], losses: Collection[Kind]) -> Finding | None:
-    faults = (found for found in findings if found.harm is Harm.HIGH or (found.is_set_aside and found.kind in losses))
-    return next(faults, None)
-
-
-def _harmless(finding: Finding) -> Finding:
-    return replace(finding, harm=Harm.MEDIUM) if finding.harm is Harm.HIGH else finding
+    def _fate_when_empty(self, rows: Integers | slice) -> str:
+        model, variable = self.model, self.column.variable
+        if self.column.name not in model.input_names:
+            return "The model does not use it."
+        if (projection := model.predictor.projection) and (telling := projection.telling.get(variable)):
+            if all(pd.isna(self.columns[name][rows]).all() for name in telling if name in self.columns):
+                return describe_emptiness(projection, variable, model.kind.skill.label)
+            if f"{variable}_count" in telling:
+                return describe_unmeasured(projection, variable, model.kind.skill.label)
+        return "Every row gets the training mean or mode."
 
 
 def _at(site: str, fault: Finding) -> Finding:
@@ -147,9 +157,9 @@ def _at(site: str, fault: Finding) -> Finding:
     return replace(fault, cause=f"At '{site}' only: {fault.cause}", site=site, remedy="")
 
 
-def _during(span: Sequence[str], periods: Sequence[str], fault: Finding) -> Finding:
+def _during(span: Sequence[str], latest: str, fault: Finding) -> Finding:
     """Likewise the other periods', unless it lists a code for unknown."""
-    when = f"Since '{span[0]}'" if span[-1] == periods[-1] else f"From '{span[0]}' to '{span[-1]}'"
+    when = f"Since '{span[0]}'" if span[-1] == latest else f"From '{span[0]}' to '{span[-1]}'"
     cause = f"In '{span[0]}' only: {fault.cause}" if len(span) == 1 else f"{when}: {fault.cause}"
     return replace(fault, cause=cause, remedy=fault.remedy if fault.kind is Kind.CODE else "")
 

@@ -159,16 +159,10 @@ class EncodedCohort:
     def design(self, names: Sequence[str]) -> Floats:
         """An intercept column, then the expanded variables."""
         variables = [self.variables[name] for name in names]
-        design, row = np.empty((1 + sum(variable.width for variable in variables), self.n_rows)), 1
-        design[0] = 1
-        for variable in variables:  # in place, since a table's worth of temporary arrays costs as much again
-            values, block = self.columns[variable.name], design[row : row + variable.width]
-            if variable.levels:
-                block[:] = values == np.arange(1, variable.width + 1)[:, None]
-            else:
-                np.subtract(values, variable.centre, out=block[0])
-                block /= variable.scale
-            row += variable.width
+        design = np.ones((1 + sum(variable.width for variable in variables), self.n_rows))
+        expanded = (column for variable in variables for column in variable.expand(self.columns[variable.name]))
+        for row, column in enumerate(expanded, 1):  # one at a time, so that no second table is held
+            design[row] = column
         return design.T
 
 
