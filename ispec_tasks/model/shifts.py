@@ -63,7 +63,8 @@ def _in_distribution(
         if names and (change := _change_in_values(frame[names[0]], model.profiles[names[0]], among)):
             yield SiteShift(variable, kind, *change, names)
     if values:
-        profile, share = model.profiles[values[0]], float(frame[values[0]].isna().mean())
+        profile = model.profiles[values[0]]
+        share = float(frame[values[0]].isna().mean())
         n_training = profile.n_patients / max(1 - profile.missing, 1e-3)
         if _differs(share, profile.missing, len(frame), n_training, among):
             text = f"It is missing for {share:.0%} of patients here, and was for {profile.missing:.0%} in training."
@@ -118,7 +119,8 @@ def with_effects(model: Model, frame: pd.DataFrame, shifts: list[SiteShift]) -> 
             changes = predictions - model.predict(sample.assign(**undone))
         is_protected, why = _protection(model, shift, is_used=bool(used))
         shift = replace(shift, size=round(shift.size, 3), protected=is_protected, protection=why)
-        mean_move, row_move = round(float(changes.mean()), 5), round(float(np.abs(changes).mean()), 5)
+        mean_move = round(float(changes.mean()), 5)
+        row_move = round(float(np.abs(changes).mean()), 5)
         judged.append(replace(shift, moves_mean_by=mean_move, moves_rows_by=row_move))
     return sorted(judged, key=lambda shift: (shift.protected, -shift.moves_rows_by, -shift.size))
 

@@ -32,7 +32,7 @@ from tests.support.tables import write_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::ispec_tasks.DataQualityWarning")
 NEW = stays(4000, seed=99).query("hospital != 'C'")  # a site whose values were faulty is scored without them
-CANNOT_BE_MENDED = (copied_deaths, outcome_reversed_at_a_site, no_deaths_at_a_site)
+CANNOT_BE_CORRECTED = (copied_deaths, outcome_reversed_at_a_site, no_deaths_at_a_site)
 
 
 def name_of(planter):
@@ -59,16 +59,17 @@ def assert_right_risks(risks, notes, rows, clean):
     assert np.mean([not note for note in notes]) > 0.6  # the rows without a fault lose nothing
 
 
-@pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize("planter", OF_TRAINING, ids=name_of)
-def test_run_gives_the_clean_model_or_one_that_gives_no_risks(clean, planter, seed):
-    results = run(planter(stays(), np.random.default_rng(seed)), **KEYS, **QUICK)
-    if planter in CANNOT_BE_MENDED:
-        assert results.recommended is None
-        with pytest.raises(InputError, match="withheld"):
-            results.model.predict_proba(NEW)
-    else:
-        assert_as_good_as(results.recommended, clean)
+def test_run_gives_the_clean_model_or_one_that_gives_no_risks(clean, planter):
+    first, second = (planter(stays(), np.random.default_rng(seed)) for seed in (0, 1))
+    for table in [first] if first.equals(second) else [first, second]:
+        results = run(table, **KEYS, **QUICK)
+        if planter in CANNOT_BE_CORRECTED:
+            assert results.recommended is None
+            with pytest.raises(InputError, match="withheld"):
+                results.model.predict_proba(NEW)
+        else:
+            assert_as_good_as(results.recommended, clean)
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
@@ -77,6 +78,7 @@ def test_predict_gives_right_risks_or_refuses(clean, planter, seed):
     rows = stays(600, seed=10 + seed)
     spoilt = planter(rows, np.random.default_rng(seed))
     (column,) = (name for name in rows if not rows[name].astype(str).equals(spoilt[name].astype(str)))
+    assert not score_rows(clean.model_, rows).table["note"].any()
     try:
         scored = score_rows(clean.model_, spoilt).table
     except InputError as refusal:

@@ -168,6 +168,7 @@ class EncodedCohort:
 
 def sites_without(has_value: Mask, sites: Integers, n_sites: int) -> Mask:
     """The sites that do not record a column. At a small one a rare test is absent by chance, which does not count."""
-    rows, values = np.bincount(sites, minlength=n_sites), np.bincount(sites, has_value, minlength=n_sites)
+    rows = np.bincount(sites, minlength=n_sites)
+    values = np.bincount(sites, has_value, minlength=n_sites)
     rate_elsewhere = values.sum() / max(rows[values > 0].sum(), 1)
     return np.asarray((values == 0) & (rows * rate_elsewhere >= ENOUGH_TO_DESCRIBE / 2))

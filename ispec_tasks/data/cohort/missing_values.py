@@ -32,7 +32,8 @@ def complete(data: EncodedCohort, seed: int = 0) -> EncodedCohort:
     """
     if not data.absent:
         return data
-    rng, variables = np.random.default_rng([seed, 1]), nodes_of(data.absent, data.families)
+    rng = np.random.default_rng([seed, 1])
+    variables = nodes_of(data.absent, data.families)
     scores = {name: as_scores(data, name) for name in data.columns if name != data.site}
     columns, gaps = dict(data.columns), dict(data.gaps)
     # The second sweep lets each see what the others have borrowed.
@@ -57,14 +58,16 @@ def as_scores(data: EncodedCohort, name: str) -> Floats:
     """Indicators of its levels, or its normal score with 0 for a missing value."""
     if data.variables[name].levels:
         return data.design([name])[:, 1:]
-    scores, is_known = np.zeros(data.n_rows), ~data.gaps.get(name, np.zeros(data.n_rows, dtype=bool))
+    scores = np.zeros(data.n_rows)
+    is_known = ~data.gaps.get(name, np.zeros(data.n_rows, dtype=bool))
     scores[is_known] = normal_scores(data.columns[name][is_known])
     return scores[:, None]
 
 
 def _expected(scores: Floats, others: Floats, is_known: Mask) -> Floats:
     """By ridge regression on the rows that have a value, in its main directions."""
-    known, outcome = others[is_known] - others[is_known].mean(axis=0), scores[is_known] - scores[is_known].mean(axis=0)
+    known = others[is_known] - others[is_known].mean(axis=0)
+    outcome = scores[is_known] - scores[is_known].mean(axis=0)
     ties = np.linalg.norm(known.T @ outcome, axis=1) / np.maximum(np.linalg.norm(known, axis=0), 1e-9)
     chosen = np.argsort(-ties, kind="stable")[:_MOST_PREDICTORS]
     design = known[:, chosen]
@@ -94,7 +97,8 @@ def _lendable(data: EncodedCohort, name: str) -> Floats:
     if len(rare) < SMALLEST_GROUP:
         return np.where(is_rare, data.variables[name].centre, values)
     blocks = np.array_split(rare, len(rare) // SMALLEST_GROUP)
-    starts, means = np.array([block[0] for block in blocks]), np.array([block.mean() for block in blocks])
+    starts = np.array([block[0] for block in blocks])
+    means = np.array([block.mean() for block in blocks])
     return np.where(is_rare, means[np.maximum(np.searchsorted(starts, values, side="right") - 1, 0)], values)
 
 
@@ -128,7 +132,8 @@ def _states(data: EncodedCohort) -> Iterator[tuple[str, Mask]]:
     for name, variable in data.variables.items():
         if name == data.site:
             continue
-        values, is_known = data.columns[name], ~data.gaps.get(name, np.zeros(data.n_rows, dtype=bool))
+        values = data.columns[name]
+        is_known = ~data.gaps.get(name, np.zeros(data.n_rows, dtype=bool))
         for value in variable.class_values if variable.levels else (values.min(), values.max()):
             if np.count_nonzero(rows := (values == value) & is_known) >= ENOUGH_TO_DESCRIBE:
                 yield name, rows

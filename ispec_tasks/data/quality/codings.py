@@ -146,7 +146,8 @@ def numbers_as_labels(name: str, labels: Sequence[str]) -> Iterator[Finding]:
         yield Finding(f"{cause} {advice}", Kind.TEXT, Harm.HIGH, column=name, remedy=remedy_for(name, "part", 1))
         return
     matches = [match for match in map(_NUMBER_WITH_TEXT.fullmatch, labels) if match]
-    numbers, texts = {match[1] or match[3] for match in matches}, {match[2] for match in matches}
+    numbers = {match[1] or match[3] for match in matches}
+    texts = {match[2] for match in matches}
     is_measured = len(numbers) > FEW_VALUES or (len(numbers) > 2 and not all(map(str.isdigit, numbers)))
     if is_measured and len(matches) > len(labels) / 2 and len(texts) <= max(len(numbers) // 3, 2):
         cause = f"'{name}' holds numbers, some with text, and is not used as a number."

@@ -92,7 +92,8 @@ def _codings_between_sites(
         row = patients.site_names.index(site)
         counts = {label: count for label, count in zip(labels, table[row].tolist(), strict=True) if count}
         others = np.delete(table, row, axis=0)
-        pooled, large = others.sum(axis=0), others[others.sum(axis=1) >= ENOUGH_TO_DESCRIBE]
+        pooled = others.sum(axis=0)
+        large = others[others.sum(axis=1) >= ENOUGH_TO_DESCRIBE]
         compared = large if len(large) else pooled[None]
         shares = compared / np.maximum(compared.sum(axis=1), 1)[:, None]
         typical = np.median(shares, axis=0)
@@ -123,7 +124,9 @@ def _runs_the_other_way(patients: Cohort, name: str, codes: Integers, site: int)
     sites = patients.site_codes[codes >= 0]
     centred = numbers - numbers.groupby(sites).transform("mean")
     standard = (centred / centred.std()).fillna(0.0)
-    flag, others, is_here = standard.pop(name).to_numpy(), standard.to_numpy(), sites == site
+    flag = standard.pop(name).to_numpy()
+    others = standard.to_numpy()
+    is_here = sites == site
     products = flag[is_here] * (others[is_here] @ (flag[~is_here] @ others[~is_here]))
     return bool(products.sum() < -_CERTAINTY * np.sqrt(products @ products))
 

@@ -50,7 +50,8 @@ def _leaking(name: str, values: Floats, labels: list[str], outcomes: Floats, is_
     if labels and len(scores):  # a level is scored by its mean outcome
         codes = scores.astype(np.intp)
         counts = np.bincount(codes)
-        is_common, means = counts >= SMALLEST_GROUP, np.bincount(codes, known_outcomes) / np.maximum(counts, 1)
+        is_common = counts >= SMALLEST_GROUP
+        means = np.bincount(codes, known_outcomes) / np.maximum(counts, 1)
         scores = np.where(is_common, means, known_outcomes.mean())[codes]
     if _almost_determines(scores, known_outcomes, is_binary, _TELLING_IF_LATE if is_late else _ALMOST_DETERMINES):
         return f"'{name}'"
@@ -81,7 +82,8 @@ def _is_pure(members: Mask, outcomes: Floats, purity: float) -> bool:
     if not SMALLEST_GROUP <= size < n_rows:
         return False
     has_outcome = outcomes == (outcomes @ members > size / 2)
-    n_inside, n_all = np.count_nonzero(has_outcome & members), np.count_nonzero(has_outcome)
+    n_inside = np.count_nonzero(has_outcome & members)
+    n_all = np.count_nonzero(has_outcome)
     if n_all < n_rows / 2:
         is_surprising = -n_inside * math.log(n_all / n_rows) > _SURPRISE
         return bool(is_surprising and n_inside >= max(purity * size, _SHARE_OF_RARER * n_all))

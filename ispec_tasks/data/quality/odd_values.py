@@ -125,7 +125,8 @@ def _cut_off(distinct: Floats, counts: Integers) -> Mask:
             is_tiny = _beyond_a_gap(np.where(distinct > 0, centre / distinct - 1, 0), weights, 0)
         is_a_step = distinct[0] == 0 and is_tiny.sum() == 1 and counts[is_tiny].sum() > _STEP_SHARE * counts.sum()
         if is_tiny.any() and not is_a_step:
-            last, following = distinct[is_tiny][-1], distinct[~is_tiny & (distinct > 0)][0]
+            last = distinct[is_tiny][-1]
+            following = distinct[~is_tiny & (distinct > 0)][0]
             # From 1 to 2 is only the next step of a count.
             is_cut_off |= is_tiny & (following - last > max(0.2 * (high - low), last))
     return is_cut_off

@@ -82,7 +82,9 @@ def find_repeated_patients(cohort: Cohort, features: Sequence[str]) -> tuple[Int
             break
         chosen, keys = [*chosen, name], joined[name]
         others.remove(name)
-    n_pairs, all_pairs, sizes = _n_pairs(keys), math.comb(cohort.n_rows, 2), np.bincount(keys)
+    n_pairs = _n_pairs(keys)
+    all_pairs = math.comb(cohort.n_rows, 2)
+    sizes = np.bincount(keys)
     by_chance = all_pairs * np.prod([_n_pairs(codes[name]) / all_pairs for name in chosen])
     do_agree = _agreement(keys, residuals) > max(_CERTAINTY, _LEAST_CORRELATION * math.sqrt(n_pairs))
     are_patients = n_pairs > _BEYOND_CHANCE * by_chance and sizes.max() <= _MOST_ROWS_EACH
@@ -112,7 +114,8 @@ def _agreement(keys: Integers, residuals: Floats) -> float:
 
 def _residuals(ordinals: Sequence[Integers], sites: Integers) -> Floats:
     """What the site and a line through the other columns' ranks leave of the last one's, with a variance of 1."""
-    centred, site_sizes = np.empty((len(ordinals), len(sites))), np.maximum(np.bincount(sites), 1)
+    centred = np.empty((len(ordinals), len(sites)))
+    site_sizes = np.maximum(np.bincount(sites), 1)
     for row, codes in enumerate(ordinals):
         counts = np.bincount(codes + 1)[1:]
         ranks = np.append((np.cumsum(counts) - (counts - 1) / 2) / max(counts.sum(), 1), 0.5)[codes]

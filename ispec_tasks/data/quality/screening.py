@@ -113,7 +113,8 @@ def _constant_sites(cohort: Cohort, column: Column, values: Floats) -> Mask:
 
 
 def _describe_constant(cohort: Cohort, name: str, is_constant: Mask) -> Finding:
-    sites, count = tuple(compress(cohort.site_names, is_constant)), int(is_constant[cohort.site_codes].sum())
+    sites = tuple(compress(cohort.site_names, is_constant))
+    count = int(is_constant[cohort.site_codes].sum())
     cause = f"'{name}' has one and the same value for everyone at {listed(sites, most=4)}, and varies elsewhere."
     finding = Finding(cause, Kind.CODE, column=name, site=sites[0], count=count, sites=sites)
     return finding.set_aside("It was taken as not recorded there.")
@@ -167,14 +168,17 @@ def _located(finding: Finding, cohort: Cohort, rows: Mask) -> Finding:
 
 
 def _codes_as_numbers(column: Column, values: Floats) -> Iterator[Finding]:
-    name, is_undeclared = column.name, column.feature.type is None and column.feature.summary is None
+    name = column.name
+    is_undeclared = column.feature.type is None and column.feature.summary is None
     if is_undeclared and _NAME_OF_A_CODE.search(name) and pd.Series(values).nunique() > 2:
         cause = f"'{name}' is named like a code, but is used as a number, as if 3 lay between 2 and 4."
         yield Finding(cause, Kind.CODING, column=name, remedy=remedy_for(name, "type", "category"))
 
 
 def _absences(cohort: Cohort, column: Column) -> Iterator[Finding]:
-    name, is_count, n_sites = column.name, column.feature.summary == "count", len(cohort.site_names)
+    name = column.name
+    is_count = column.feature.summary == "count"
+    n_sites = len(cohort.site_names)
     values = cohort.frame[name].values
     has_value = values > 0 if is_count else ~pd.isna(values)
     rows = np.bincount(cohort.site_codes, minlength=n_sites)

@@ -55,7 +55,8 @@ class Size:
         least, low, middle, high, most = np.interp(positions, np.arange(len(values)), np.sort(np.abs(values))).tolist()
         is_positive = bool(np.count_nonzero(values > 0) > 0.9 * len(values))
         spread = high - low if is_positive else float(np.ptp(np.quantile(values, [0.25, 0.75])))
-        log_spread, ends = rounded(math.log(high / low) / 1.35), (rounded(least, 2), rounded(most, 2))
+        log_spread = rounded(math.log(high / low) / 1.35)
+        ends = (rounded(least, 2), rounded(most, 2))
         return cls(len(values), rounded(middle), rounded(spread), log_spread, is_positive, ends)
 
     def distance_from(self, other: Size) -> float:

@@ -47,7 +47,7 @@ def test_a_far_value_that_many_share_is_named_and_kept(tmp_path, rng):
     )
     table.loc[50, "urine"] = 1234567
     (finding,) = alarms(table, tmp_path)
-    assert (finding.kind, finding.remedy, "40 of them are too common" in finding) == (Kind.EXTREME, "", True)
+    assert (finding.kind, finding.remedy, "40 of them are too common" in finding.cause) == (Kind.EXTREME, "", True)
     assert prepare(tmp_path, **STUDY).cohort.frame["urine"].isna().sum() == 1
 
 
@@ -94,8 +94,9 @@ def test_a_site_with_both_units_gets_no_factor_and_two_sites_get_one_line(tmp_pa
     assert [(own.kind, own.remedy) for own in alarms(table, tmp_path)] == [(Kind.UNIT, "")]
 
 
-@pytest.fixture
-def model(rng):
+@pytest.fixture(scope="module")
+def model():
+    rng = np.random.default_rng(0)
     table = pd.DataFrame({"hr": rng.normal(88, 15, 2000).round(), "ph": rng.normal(7.37, 0.08, 2000).round(2)})
     return ISpecClassifier(mutable=[]).fit(table, rng.random(2000) < expit((table["hr"].to_numpy() - 110) / 20)), table[
         :200
@@ -120,7 +121,7 @@ def test_check_finds_the_one_word_that_predict_refuses(model):
     with pytest.raises(InputError, match="not a number"):
         fitted.predict_proba(rows)
     (fault,) = check(fitted, rows).faults
-    assert (fault.column, fault.harm, "row 8" in fault, "clotted" in fault) == ("hr", Harm.HIGH, True, False)
+    assert (fault.column, fault.harm, "row 8" in fault.cause, "clotted" in str(fault)) == ("hr", Harm.HIGH, True, False)
     assert check(fitted, rows, settings=["data.unreadable=missing"]).faults == ()
 
 
@@ -131,7 +132,7 @@ def test_a_lone_value_is_in_no_finding(model, tmp_path, rng, value):
     )
     table.loc[:2, ["site", "died"]] = "Tiny", 1
     (finding,) = findings_of(table, tmp_path)
-    assert (finding.column, finding.site, str(value)[:2] in finding) == ("days", None, False)
+    assert (finding.column, finding.site, str(value)[:2] in str(finding)) == ("days", None, False)
     fitted, rows = model
     found = check(fitted, rows.assign(ph=rows["ph"].mask(rows.index == 0, value)))
-    assert [str(value)[:2] in own for own in found.warnings] == [False]
+    assert [str(value)[:2] in str(warning) for warning in found.warnings] == [False]

@@ -64,9 +64,9 @@ def test_a_pasted_remedy_gives_the_clean_table(tmp_path, rng, column, spoil):
 
 
 @pytest.mark.parametrize("code", [-1, -99, 999, 9998, 32767, 8.98846567431158e307])
-def test_a_code_for_unknown_becomes_a_gap(tmp_path, rng, code):
+def test_a_code_for_unknown_is_read_as_missing(tmp_path, rng, code):
     (finding,) = alarms(every_tenth("heart_rate", code)(clean_table(600, rng).astype({"heart_rate": float})), tmp_path)
-    assert (finding.kind, finding.column, finding.n_affected) == (Kind.CODE, "heart_rate", 60)
+    assert (finding.kind, finding.column, finding.count) == (Kind.CODE, "heart_rate", 60)
     assert prepare(tmp_path, **STUDY).cohort.frame["heart_rate"].isna().sum() == 60
 
 
@@ -78,23 +78,22 @@ def test_a_common_zero_that_no_value_comes_near_is_missing_and_a_99_is_kept(tmp_
 
 
 @pytest.mark.parametrize("name", [None, "auto", "gradient_boosting", "random_forest", "LogisticRegression"])
-@pytest.mark.parametrize("wild", [999_999, 123_456.7])
-def test_one_wild_cell_changes_no_model(rng, name, wild):
+def test_one_wild_cell_changes_no_model(rng, name):
     rates = rng.normal(90, 20, 4600).round()
-    table, died = (
-        pd.DataFrame({"hr": rates, "age": rng.normal(60, 9, 4600)}),
-        rng.random(4600) < expit((rates - 110) / 14),
-    )
+    table = pd.DataFrame({"hr": rates, "age": rng.normal(60, 9, 4600)})
+    died = rng.random(4600) < expit((rates - 110) / 14)
     learner = learner_from_settings(LearnerSettings(name=name), is_binary=True, seed=0).estimator
-    spoilt = table.assign(hr=table["hr"].mask(table.index == 0, wild))
     clean = ISpecClassifier(learner, mutable=[]).fit(table[:600], died[:600])
-    with pytest.warns(DataQualityWarning, match="'hr'"):
-        model = ISpecClassifier(learner, mutable=[]).fit(spoilt[:600], died[:600])
-    scores = [roc_auc_score(died[600:], own.predict_proba(table[600:])[:, 1]) for own in (clean, model)]
-    assert scores[1] == pytest.approx(scores[0], abs=0.01)
-    with pytest.warns(DataQualityWarning, match="was scored as missing"):
-        risk = clean.predict_proba(spoilt[:1])
-    assert risk == pytest.approx(clean.predict_proba(table[:1].assign(hr=np.nan)))
+    clean_auroc = roc_auc_score(died[600:], clean.predict_proba(table[600:])[:, 1])
+    with pytest.warns(DataQualityWarning, match="'hr' has no values"):
+        without = clean.predict_proba(table[:1].assign(hr=np.nan))
+    for wild in (999_999, 123_456.7):
+        spoilt = table.assign(hr=table["hr"].mask(table.index == 0, wild))
+        with pytest.warns(DataQualityWarning, match="'hr'"):
+            model = ISpecClassifier(learner, mutable=[]).fit(spoilt[:600], died[:600])
+        assert roc_auc_score(died[600:], model.predict_proba(table[600:])[:, 1]) == pytest.approx(clean_auroc, abs=0.01)
+        with pytest.warns(DataQualityWarning, match="was scored as missing"):
+            assert clean.predict_proba(spoilt[:1]) == pytest.approx(without)
 
 
 def test_a_wild_outcome_costs_its_row_and_no_more(rng):
@@ -158,7 +157,7 @@ def test_event_variables_that_differ_only_in_punctuation_are_named(tmp_path, rng
     pd.DataFrame(events).to_csv(tmp_path / "events.csv", index=False)
     data = {"table": "stays.csv", "stay": "stay", "events": {"file": "events.csv", "time_unit": "hours"}}
     findings = prepare(tmp_path, data=data, target="died", features_from_events=True).audit.findings
-    assert sum("differ only in punctuation" in finding for finding in findings) == is_named
+    assert sum("differ only in punctuation" in finding.cause for finding in findings) == is_named
 
 
 @pytest.mark.parametrize(

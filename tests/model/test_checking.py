@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from ispec_tasks import ISpecClassifier, Knowledge, check, load_model
-from ispec_tasks.common import Kind
+from ispec_tasks.common import Harm, Kind
 from tests.support.faults import clean_table
 from tests.support.tables import clinic
 
@@ -118,6 +118,20 @@ def test_a_model_without_references_gets_what_checks_remain():
     assert "stored without references" in check(FORMAT_1 / "model", rows).verdict
     faults = check(load_model(FORMAT_1 / "model"), rows.assign(age=rows["age"] * 12, admission="A&E")).faults
     assert {fault.column for fault in faults} == {"age", "admission"}
+
+
+@pytest.mark.parametrize("factor", [1 / 12, 12])
+def test_a_model_without_references_still_finds_a_gross_unit(factor):
+    rows = clinic(300)
+    assert check(FORMAT_1 / "model", rows).faults == ()
+    (fault,) = check(FORMAT_1 / "model", rows.assign(age=rows["age"] * factor)).faults
+    assert (fault.column, fault.kind, fault.harm) == ("age", Kind.UNIT, Harm.HIGH)
+
+
+def test_a_fault_in_every_other_row_of_a_large_table_is_found_and_counted(model, population):
+    rows = population[4000:19_000]
+    (fault,) = check(model, rows.assign(heart_rate=rows["heart_rate"].mask(rows.index % 2 == 1, 0))).faults
+    assert (fault.column, fault.kind, fault.count) == ("heart_rate", Kind.CODE, 7500)
 
 
 def test_checking_and_adapting_do_not_start_prefect():
