@@ -70,7 +70,8 @@ def inspect_rows(
         if column.name not in model.references or is_a_trend:
             continue
         is_vouched = column.name in features and is_vouched_for(features[column.name])
-        new = _NewColumn(model, column, columns, losses)
+        # A family's leader speaks for its unit. The others may differ as freely as a habit does.
+        new = _NewColumn(model, column if column.is_leader else replace(column, is_habit=True), columns, losses)
         found = new.findings(None if is_vouched else each, slice(None))
         for finding in found:
             warnings.setdefault((column.variable, finding.kind), finding)
@@ -182,7 +183,8 @@ def _spellings(model: Model, names: Collection[str]) -> set[str]:
 def faults_in_reading(model: Model, findings: Sequence[Finding], n_rows: int) -> list[Finding]:
     """Of what was found while the rows were read, that which makes their risks wrong."""
     cells = {name for name in _spellings(model, model.input_names) if not model.feature(name).summary}
-    lost = (found for found in findings if found.kind in (Kind.UNREADABLE, Kind.IMPLAUSIBLE) and found.column in cells)
+    kinds = (Kind.UNREADABLE, Kind.IMPLAUSIBLE)
+    lost = (found for found in findings if found.kind in kinds and found.column in cells)
     most = max(_SHARE_LOST * n_rows, _FEW_ROWS)
     mostly_lost = [replace(found, harm=Harm.HIGH) for found in lost if (found.count or 0) > most]
     return list(dict.fromkeys([*harmful_to(model, model.input_names, findings), *mostly_lost]))

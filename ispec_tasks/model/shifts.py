@@ -73,7 +73,8 @@ def _in_distribution(
 
 def _differs(share: float, usual: float, n_here: float, n_training: float, among: int) -> bool:
     pooled = (share * n_here + usual * n_training) / (n_here + n_training)
-    change = Interval.around(abs(share - usual), math.sqrt(pooled * (1 - pooled) * (1 / n_here + 1 / n_training)))
+    error = math.sqrt(pooled * (1 - pooled) * (1 / n_here + 1 / n_training))
+    change = Interval.around(abs(share - usual), error)
     return change.value >= _NOTABLE and above(change, 0, among=among) is Answer.PASS
 
 

@@ -75,7 +75,8 @@ class Cohort:
         if not self.families:
             return self
         names = nodes_of(self.frame.columns, self.families)
-        frame = self.frame[[members_of([name], self.families)[0] for name in names]].set_axis(names, axis=1)
+        leaders = [members_of([name], self.families)[0] for name in names]
+        frame = self.frame[leaders].set_axis(names, axis=1)
         return replace(self, frame=frame, families={})
 
     @cached_property
@@ -155,7 +156,8 @@ class Cohort:
             target = replace(preprocessor.variables[self.target], two_values=None)
         variables = {**preprocessor.variables, self.target: target}
         data = replace(data, variables=variables, families=self.families, patients=self.patients)
-        return replace(preprocessor, variables=variables), self.with_censoring(data).with_gaps_of(self.frame)
+        data = self.with_censoring(data).with_gaps_of(self.frame)
+        return replace(preprocessor, variables=variables), data
 
     def with_censoring(self, data: EncodedCohort) -> EncodedCohort:
         """`data` is these same rows, encoded."""

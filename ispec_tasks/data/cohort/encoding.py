@@ -96,7 +96,8 @@ class EncodedCohort:
         for leader, *others in self.families.values():
             if leader in absent:
                 absent |= {name: absent[leader] | absent.get(name, False) for name in others}
-        return replace(self, gaps=gaps, absent={name: sites for name, sites in absent.items() if sites.any()})
+        absent = {name: sites for name, sites in absent.items() if sites.any()}
+        return replace(self, gaps=gaps, absent=absent)
 
     def sites_recording(self, names: Iterable[str]) -> Mask:
         """Those that have rows, and record all of these."""
@@ -110,7 +111,8 @@ class EncodedCohort:
         if not chosen.absent:
             return chosen
         chosen = chosen.take(self.sites_recording(names)[self.site_codes])
-        return replace(chosen, absent={}, gaps={name: rows for name, rows in chosen.gaps.items() if rows.any()})
+        gaps = {name: rows for name, rows in chosen.gaps.items() if rows.any()}
+        return replace(chosen, absent={}, gaps=gaps)
 
     def take(self, rows: Integers | Mask) -> EncodedCohort:
         positions = np.flatnonzero(rows) if rows.dtype == bool else rows

@@ -46,8 +46,9 @@ def complete(data: EncodedCohort, seed: int = 0) -> EncodedCohort:
             continue
         donors = _draw_donors(_expected(scores[members[0]], others, is_known), lacks, rng)
         for name in members:
-            sources = np.where(data.absent[name][data.site_codes], donors, np.arange(data.n_rows))
-            columns[name] = np.where(data.absent[name][data.site_codes], _lendable(data, name)[donors], columns[name])
+            borrows = data.absent[name][data.site_codes]
+            sources = np.where(borrows, donors, np.arange(data.n_rows))
+            columns[name] = np.where(borrows, _lendable(data, name)[donors], columns[name])
             scores[name] = scores[name][sources]
             if name in gaps:
                 gaps[name] = data.gaps[name][sources]
@@ -99,7 +100,8 @@ def _lendable(data: EncodedCohort, name: str) -> Floats:
     blocks = np.array_split(rare, len(rare) // SMALLEST_GROUP)
     starts = np.array([block[0] for block in blocks])
     means = np.array([block.mean() for block in blocks])
-    return np.where(is_rare, means[np.maximum(np.searchsorted(starts, values, side="right") - 1, 0)], values)
+    block_of = np.maximum(np.searchsorted(starts, values, side="right") - 1, 0)
+    return np.where(is_rare, means[block_of], values)
 
 
 def find_orders(data: EncodedCohort) -> dict[str, tuple[str, ...]]:
@@ -114,7 +116,8 @@ def find_orders(data: EncodedCohort) -> dict[str, tuple[str, ...]]:
     for order, rows in _states(data):
         by_site = np.bincount(sites[rows], minlength=rates.shape[1])
         missing = gaps @ rows.astype(np.float32)
-        is_surplus = missing - rates @ by_site > _BEYOND_CHANCE * np.sqrt((rates * (1 - rates)) @ by_site) + 1
+        error = np.sqrt((rates * (1 - rates)) @ by_site)
+        is_surplus = missing - rates @ by_site > _BEYOND_CHANCE * error + 1
         for position in np.flatnonzero(is_surplus & (missing >= _ALWAYS * by_site.sum())):
             result, cause = (nodes_of([name], data.families)[0] for name in (names[position], order))
             if result != cause:

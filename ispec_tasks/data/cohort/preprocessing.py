@@ -57,12 +57,14 @@ class Preprocessor:
         for name, is_missing in gaps.items():
             fills = self.fills.get(name, _NO_FILL).by_row(sites, self.variables[name])
             encoded[name] = np.where(is_missing, fills, encoded[name])
-        return EncodedCohort(self.variables, encoded, n_rows, self.site if self.site in encoded else None, gaps)
+        site = self.site if self.site in encoded else None
+        return EncodedCohort(self.variables, encoded, n_rows, site, gaps)
 
     def restrict(self, names: Iterable[str]) -> Preprocessor:
         kept = set(names)
         variables = {name: variable for name, variable in self.variables.items() if name in kept}
-        return Preprocessor(self.site, variables, {name: fill for name, fill in self.fills.items() if name in kept})
+        fills = {name: fill for name, fill in self.fills.items() if name in kept}
+        return Preprocessor(self.site, variables, fills)
 
 
 def preprocess(
@@ -137,7 +139,9 @@ def _modes(
 
 def _may_tell(groups: Integers, n_groups: int, patients: Patients | None) -> Mask:
     """The groups that have enough patients to hide each other, or any row if nobody need be hidden."""
-    return patients.hide_by(groups, n_groups) if patients else np.bincount(groups + 1, minlength=n_groups + 1)[1:] > 0
+    if patients is None:
+        return np.bincount(groups[groups >= 0], minlength=n_groups) > 0
+    return patients.hide_by(groups, n_groups)
 
 
 def _filled(values: Values, fill: Fill, sites: pd.Categorical | None) -> Values:
@@ -169,7 +173,8 @@ def _describe_numbers(name: str, known: Floats) -> Variable:
     spread = float(np.sqrt(np.einsum("i,i", deviations, deviations) / len(known)))
     # Filling a constant with its mean leaves rounding noise, which must not be blown up into a signal.
     is_constant = spread <= 1e-12 * abs(centre)
-    return Variable(name, centre=centre, scale=max(abs(centre), 1.0) if is_constant else spread, fallback=centre)
+    scale = max(abs(centre), 1.0) if is_constant else spread
+    return Variable(name, centre=centre, scale=scale, fallback=centre)
 
 
 def _two_values_of(known: Floats) -> tuple[float, float] | None:

@@ -61,7 +61,8 @@ class Levels:
     @cached_property
     def unseen(self) -> list[str]:
         """The levels that the reference does not have, the commonest first."""
-        return sorted((level for level in self.counts if level not in self.usual), key=lambda name: -self.counts[name])
+        unseen = [level for level in self.counts if level not in self.usual]
+        return sorted(unseen, key=lambda level: -self.counts[level])
 
     @cached_property
     def n_unseen(self) -> int:
@@ -70,7 +71,8 @@ class Levels:
     @cached_property
     def lacking(self) -> list[str]:
         """The reference's levels that nobody has here, the commonest first."""
-        return sorted((level for level in self.usual if level not in self.counts), key=self.usual.__getitem__)[::-1]
+        lacking = [level for level in self.usual if level not in self.counts]
+        return sorted(lacking, key=lambda level: -self.usual[level][0])
 
     @property
     def are_replaced(self) -> bool:
@@ -114,12 +116,14 @@ class Levels:
         if by_spelling := {old: alike[0] for old, alike in candidates.items() if len(alike) == 1}:
             return by_spelling if len(set(by_spelling.values())) == len(by_spelling) else {}
         are_numbers = all(re.fullmatch(r"-?\d+", level) for level in (*self.counts, *self.usual))
-        can_pair = len(self.counts) == len(self.usual) and (are_numbers or len(self.unseen) == len(self.usual) == 2)
+        is_a_new_pair = len(self.unseen) == len(self.usual) == 2
+        can_pair = len(self.counts) == len(self.usual) and (are_numbers or is_a_new_pair)
         is_told = 0 < len(self.unseen) == len(self.unseen_to_name) and self.total >= ENOUGH_TO_DESCRIBE
         if not (by_shares and can_pair and is_told):
             return {}
         old, new = (sorted(levels, key=int if are_numbers else str) for levels in (self.counts, self.usual))
-        best, other = sorted((dict(zip(old, order, strict=True)) for order in (new, new[::-1])), key=self._misfit)
+        recodings = [dict(zip(old, order, strict=True)) for order in (new, new[::-1])]
+        best, other = sorted(recodings, key=self._misfit)
         return best if self._misfit(best) < _FITS and self._misfit(other) > _CANNOT_FIT else {}
 
     def _misfit(self, recoding: Mapping[str, str]) -> float:
@@ -131,10 +135,12 @@ class Levels:
 
 def _is_spelt_alike(first: str, second: str) -> bool:
     """One begins the other, as M begins Male, or both say yes, or both no."""
-    if flag_of(first) is not None and flag_of(first) == flag_of(second) and "f" not in map(fold, (first, second)):
+    may_be_female = "f" in (fold(first), fold(second))
+    if flag_of(first) is not None and flag_of(first) == flag_of(second) and not may_be_female:
         return True
     short, long = sorted((re.sub(r"[\W_]+", "", fold(label)) for label in (first, second)), key=len)
-    is_a_number = re.fullmatch(r"\d+|[ivx]+", long) or (short[-1:].isdigit() and long[len(short) :][:1].isdigit())
+    splits_a_number = short[-1:].isdigit() and long[len(short) :][:1].isdigit()
+    is_a_number = splits_a_number or re.fullmatch(r"\d+|[ivx]+", long)
     return bool(short) and long.startswith(short) and not is_a_number and "+" not in first + second
 
 

@@ -35,7 +35,8 @@ def describe_columns(
     for name in dict.fromkeys([*leaders, *names]):
         feature, variable = features.get(name, _PLAIN), variable_of.get(name, name)
         is_count = feature.summary == "count" or counts_another(name, names)
-        yield Column(name, variable, feature, variable in habits, is_count, name == variable or name in leaders)
+        is_leader = name == variable or name in leaders
+        yield Column(name, variable, feature, variable in habits, is_count, is_leader)
 
 
 def is_vouched_for(feature: Feature) -> bool:
@@ -48,5 +49,6 @@ def rows_by_site(sites: pd.Categorical | None, *, most: int, least_rows: int = 1
     if sites is None:
         return {}
     sizes = np.bincount(sites.codes[sites.codes >= 0])
-    largest = [code for code in np.argsort(-sizes, kind="stable")[:most].tolist() if sizes[code] >= least_rows]
+    largest = np.argsort(-sizes, kind="stable")[:most]
+    largest = largest[sizes[largest] >= least_rows].tolist()
     return {sites.categories[code]: np.flatnonzero(sites.codes == code) for code in largest}

@@ -58,7 +58,8 @@ def _unit_between_sites(column: Column, sizes: Mapping[str, Size]) -> Finding | 
         return None
     by_middle = sorted(sizes, key=lambda site: sizes[site].middle)
     # Of the two sites in the middle, the larger.
-    typical = max(by_middle[(len(sizes) - 1) // 2 : len(sizes) // 2 + 1], key=lambda site: sizes[site].n_patients)
+    central = by_middle[(len(sizes) - 1) // 2 : len(sizes) // 2 + 1]
+    typical = max(central, key=lambda site: sizes[site].n_patients)
     usual, variable = sizes[typical], column.variable
     distances = {site: abs(size.distance_from(usual)) for site, size in sizes.items()}
     # Among many sites that differ widely anyway, some always lie far out.
@@ -69,14 +70,17 @@ def _unit_between_sites(column: Column, sizes: Mapping[str, Size]) -> Finding | 
     worst = max(odd, key=distances.__getitem__)
     size, others = sizes[worst], [site for site in odd if site != worst]
     # One line must serve all these sites, since a second for the column would replace the first.
-    alike = [site for site in odd if unit_remedy(variable, sizes[site], usual) == unit_remedy(variable, size, usual)]
+    remedies = {site: unit_remedy(variable, sizes[site], usual) for site in odd}
+    alike = [site for site in odd if remedies[site] == remedies[worst]]
     remedy = unit_remedy(variable, size, usual, *alike)
     # One site may treat children and another adults. And a spread around zero differs for many reasons.
-    may_be_real = not remedy and (grows_with_age(variable) or not size.is_positive) and not size.is_apart_from(usual)
+    may_vary = grows_with_age(variable) or not size.is_positive
+    is_certain = remedy or not may_vary or size.is_apart_from(usual)
     opening = f"'{column.name}' may be in different units: its median at '{worst}'"
     there = f"at '{typical}' (and {listed(others, most=3)} differ too)" if others else f"at '{typical}'"
     finding = describe_unit(column, opening, size, usual, there, remedy)
-    return replace(finding, harm=Harm.MEDIUM if may_be_real else Harm.HIGH, site=worst, sites=(worst, *others))
+    harm = Harm.HIGH if is_certain else Harm.MEDIUM
+    return replace(finding, harm=harm, site=worst, sites=(worst, *others))
 
 
 def _codings_between_sites(
@@ -99,7 +103,8 @@ def _codings_between_sites(
         typical = np.median(shares, axis=0)
         # Two sites may share the odd coding, so a level is usual if a typical other site has it, or it is merely rare.
         is_usual = (typical > 0) | ((shares.max(axis=0) < 0.1) & (pooled > 0))
-        levels = Levels(counts, {labels[i]: (typical[i], typical[i]) for i in np.flatnonzero(is_usual)}, pooled.sum())
+        usual = {labels[i]: (typical[i], typical[i]) for i in np.flatnonzero(is_usual)}
+        levels = Levels(counts, usual, pooled.sum())
         if levels.are_swapped:
             if is_free or not _runs_the_other_way(patients, column.name, codes, row):
                 continue
@@ -110,7 +115,8 @@ def _codings_between_sites(
             if together[np.ix_((table[row] > 0) & ~is_usual, (table[row] == 0) & (typical > 0))].any():
                 continue
             to_name = np.flatnonzero((typical > 0) & (pooled + table[row] >= SMALLEST_GROUP))
-            levels = replace(levels, usual={labels[i]: (shares[:, i].min(), shares[:, i].max()) for i in to_name})
+            ranges = {labels[i]: (shares[:, i].min(), shares[:, i].max()) for i in to_name}
+            levels = replace(levels, usual=ranges)
             recoding = levels.suggest_recoding(by_shares=True)
         else:
             continue
@@ -135,7 +141,8 @@ def _describe_coding(column: Column, levels: Levels, recoding: dict[str, str], s
     where, setting = (f"at '{site}'", "recode_at") if site else ("than in training", "recode")
     advice = "Check the pairs." if recoding else f"If the levels mean the same, map them with `{setting}`."
     cause = f"'{column.name}' seems to be coded otherwise {where}: {levels.describe()}. {advice}"
-    remedy = remedy_for(column.variable, setting, {site: recoding} if site else recoding) if recoding else ""
+    value = {site: recoding} if site else recoding
+    remedy = remedy_for(column.variable, setting, value) if recoding else ""
     return Finding(cause, Kind.CODING, Harm.HIGH, column=column.name, site=site, count=levels.total, remedy=remedy)
 
 
@@ -168,19 +175,15 @@ def _many(total: int) -> float:
     return max(min(_MANY_ROWS, 0.9 * total), _LARGE_SHARE * total)
 
 
-def _may_differ(column: Column) -> bool:
-    return column.is_habit or not column.is_leader
-
-
 def _another_coding(column: Column, levels: Levels, profile: Profile, n_rows: int) -> Finding | None:
     if not levels.counts or not (levels.usual or profile.is_category):
         return None
     if not levels.unseen:
-        is_found = not _may_differ(column) and (levels.are_replaced or levels.are_swapped)
+        is_found = not column.is_habit and (levels.are_replaced or levels.are_swapped)
     elif profile.is_category:
         # Another coding puts new labels in the place of usual ones. A habit may do that too, but not for all its rows.
         is_all_new = levels.n_unseen == levels.total and len(levels.unseen) > 1
-        is_many = is_all_new if _may_differ(column) else levels.n_unseen >= _SHARE_IMPOSSIBLE * levels.total
+        is_many = is_all_new if column.is_habit else levels.n_unseen >= _SHARE_IMPOSSIBLE * levels.total
         is_found = is_many and levels.total >= _ROWS_TO_COMPARE and levels.are_replaced
     else:
         # A flag has no third value, however its two are shared out here.
@@ -188,7 +191,7 @@ def _another_coding(column: Column, levels: Levels, profile: Profile, n_rows: in
         is_found = levels.are_replaced or (is_a_flag and levels.n_unseen >= _many(n_rows))
     if not is_found:
         return None
-    finding = _describe_coding(column, levels, levels.suggest_recoding(by_shares=not _may_differ(column)))
+    finding = _describe_coding(column, levels, levels.suggest_recoding(by_shares=not column.is_habit))
     if levels.unseen:
         return replace(finding, kind=Kind.UNSEEN_LEVEL) if profile.is_category else finding
     if levels.are_swapped and not read_name(column.variable).is_habit:
@@ -206,7 +209,7 @@ def _common_codes(numbers: Floats, profile: Profile) -> list[float]:
         return []
     odd = find_odd_values(numbers)
     # With so many, too few other values may be left to show a gap.
-    dominant = [value for value in shares if value and shares[value] > 0.5 and profile.cannot_be(np.array([value]))[0]]
+    dominant = distinct[(counts > len(numbers) / 2) & (distinct != 0) & profile.cannot_be(distinct)]
     suspects = [value for value in odd.suspects if shares.get(value, 0) > SHARE_OF_A_CODE]
     return [value for value in shares if value in (*odd.codes, *suspects, *dominant)]
 
@@ -215,12 +218,13 @@ def _scored_codes(column: Column, numbers: Floats, codes: list[float], profile: 
     shared = [code for code in codes if np.count_nonzero(numbers == code) >= SMALLEST_GROUP]
     if not shared or profile.cannot_be(np.array(shared)).all():
         return None
-    return replace(describe_codes(column, numbers, shared, "It would be scored as a real value."), harm=Harm.HIGH)
+    finding = describe_codes(column, numbers, shared, "It would be scored as a real value.")
+    return replace(finding, harm=Harm.HIGH)
 
 
 def _two_units(column: Column, numbers: Floats, profile: Profile) -> Finding | None:
     """One of the two groups must lie beyond the training values."""
-    if _may_differ(column) or not profile.quantiles or profile.covers(np.abs(numbers), _CASE_MIX).all():
+    if column.is_habit or not profile.quantiles or profile.covers(np.abs(numbers), _CASE_MIX).all():
         return None
     parts = two_units(numbers, column.variable)
     if parts is None or all(profile.covers(part.middle, _CASE_MIX) for part in parts):
@@ -230,11 +234,13 @@ def _two_units(column: Column, numbers: Floats, profile: Profile) -> Finding | N
 
 def _another_unit(column: Column, numbers: Floats, profile: Profile, missing: float) -> Finding | None:
     # One value in every row is a question of "what if", and shows no unit.
-    if not profile.sizes or len(numbers) < _ROWS_TO_COMPARE or np.ptp(numbers) == 0 or not (size := Size.of(numbers)):
+    size = Size.of(numbers) if len(numbers) >= _ROWS_TO_COMPARE and np.ptp(numbers) else None
+    if size is None or not profile.sizes:
         return None
     smallest, largest = profile.sizes
     nearest = smallest if size.middle < smallest.middle else largest
-    if smallest.middle <= size.middle <= largest.middle or not (ratio := unit_ratio(size, nearest, column.variable)):
+    ratio = unit_ratio(size, nearest, column.variable)
+    if ratio is None or smallest.middle <= size.middle <= largest.middle:
         return None
     usual = replace(nearest, middle=math.sqrt(smallest.middle * largest.middle))
     remedy = unit_remedy(column.variable, size, usual)
@@ -243,7 +249,7 @@ def _another_unit(column: Column, numbers: Floats, profile: Profile, missing: fl
         is_rare = max(profile.missing, missing) > _SHARE_OF_A_RARE_TEST
         is_signed = not (size.is_positive and nearest.is_positive)
         is_selected = grows_with_age(column.variable) or size.may_be_selected_from(nearest)
-        if _may_differ(column) or is_rare or is_signed or (is_selected and profile.covers(size.middle)):
+        if column.is_habit or is_rare or is_signed or (is_selected and profile.covers(size.middle)):
             return None
     opening = f"'{column.name}' is far outside what the model was trained on: its median"
     return describe_unit(column, opening, size, usual, "in training", remedy)
@@ -257,14 +263,15 @@ def _mostly_impossible(column: Column, numbers: Floats, profile: Profile) -> Fin
     # Under a second unit, many more values lie just short of impossible.
     n_far = np.count_nonzero(~profile.covers(numbers, _CASE_MIX)) - len(impossible)
     straddles = len(impossible) > _LARGE_SHARE / 2 * len(numbers) and n_far > 5 * _LARGE_SHARE * len(numbers)
-    if len(extremes) > _SHARE_IMPOSSIBLE * len(numbers) or (straddles and min(profile.quantiles, default=0) > 0):
+    is_positive = min(profile.quantiles, default=0) > 0
+    if len(extremes) > _SHARE_IMPOSSIBLE * len(numbers) or (straddles and is_positive):
         return replace(_describe_extremes(column, len(extremes), len(numbers), ""), harm=Harm.HIGH)
     return None
 
 
 def _stuck(column: Column, numbers: Floats, profile: Profile) -> Finding | None:
     """A measurement with one value. What describes a site or a person may well be the same in every row."""
-    if len(numbers) < _ROWS_TO_BE_STUCK or np.ptp(numbers) > 0 or _may_differ(column):
+    if len(numbers) < _ROWS_TO_BE_STUCK or np.ptp(numbers) > 0 or column.is_habit:
         return None
     is_a_measurement = len(set(profile.quantiles)) > 4 and all(size.spread for size in profile.sizes)
     is_common = profile.quantiles.count(numbers[0]) > 1 or profile.levels.get(f"{numbers[0]:g}", 0) > 0.1
@@ -297,7 +304,8 @@ def _split_off_codes(impossible: Floats) -> tuple[list[float], Floats]:
     if len(impossible) < SMALLEST_GROUP:
         return [], impossible
     distinct, counts = np.unique(impossible, return_counts=True)
-    codes = [value for value in distinct[counts >= SMALLEST_GROUP].tolist() if value == 0 or looks_like_a_code(value)]
+    shared = distinct[counts >= SMALLEST_GROUP].tolist()
+    codes = [value for value in shared if value == 0 or looks_like_a_code(value)]
     return codes, impossible[~np.isin(impossible, codes)]
 
 
@@ -310,7 +318,7 @@ def _describe_extremes(column: Column, count: int, n_rows: int, fate: str) -> Fi
 
 
 def _describe_unseen(column: Column, levels: Levels, n_rows: int) -> Finding:
-    recoding = levels.suggest_recoding(by_shares=not _may_differ(column))
+    recoding = levels.suggest_recoding(by_shares=not column.is_habit)
     cause = (
         f"In {levels.n_unseen:,} of {amount(n_rows, 'row')} '{column.name}' is none of {listed(levels.usual)}, and "
         "was scored as missing. Training had too few such patients, or none. If it is only spelt otherwise, map it "

@@ -32,7 +32,8 @@ def find_leak(column: Column, values: Values, patients: Cohort, sites: Mapping[s
     numbers = np.where(codes < 0, np.nan, codes) if len(codes) else values
     large = [(site, rows) for site, rows in sites.items() if len(rows) >= ENOUGH_TO_DESCRIBE and len(sites) > 1]
     for site, rows in [(None, np.arange(patients.n_rows)), *large[:_MOST_SITES]]:
-        if subject := _leaking(name, numbers[rows], labels, patients.outcomes[rows], patients.is_binary, is_late):
+        outcomes = patients.outcomes[rows]
+        if subject := _leaking(name, numbers[rows], labels, outcomes, patients.is_binary, is_late):
             cause = f"{subject} almost determines '{patients.target}'" + (f" at '{site}'." if site else ".")
             cause += f" If it is known only after the outcome, remove it. {_VOUCH}"
             yield Finding(cause, Kind.LEAK, Harm.HIGH, column=name, site=site, count=len(rows), remedy=remedy)
@@ -53,7 +54,8 @@ def _leaking(name: str, values: Floats, labels: list[str], outcomes: Floats, is_
         is_common = counts >= SMALLEST_GROUP
         means = np.bincount(codes, known_outcomes) / np.maximum(counts, 1)
         scores = np.where(is_common, means, known_outcomes.mean())[codes]
-    if _almost_determines(scores, known_outcomes, is_binary, _TELLING_IF_LATE if is_late else _ALMOST_DETERMINES):
+    bar = _TELLING_IF_LATE if is_late else _ALMOST_DETERMINES
+    if _almost_determines(scores, known_outcomes, is_binary, bar):
         return f"'{name}'"
     if not is_binary:
         return ""

@@ -30,12 +30,15 @@ def _scores_of(column: pd.Series, profile: Profile) -> Floats:
     if profile.is_category:
         level = max(profile.levels, key=profile.levels.__getitem__, default="")
         share = min(max(profile.levels.get(level, 0.5), 0.05), 0.95)
-        return np.where(column.isna(), 0.0, ((column == level).to_numpy() - share) / np.sqrt(share * (1 - share)))
+        standard = ((column == level).to_numpy() - share) / np.sqrt(share * (1 - share))
+        return np.where(column.isna(), 0.0, standard)
     knots, below = profile.steps
     values = column.to_numpy()
     if len(knots) < 2:
         return np.zeros(len(values))
-    heights = special.ndtri(np.clip((below + np.append(0, below[:-1])) / 2 if profile.levels else below, 0.01, 0.99))
+    if profile.levels:  # the middle of each level's share
+        below = (below + np.append(0, below[:-1])) / 2
+    heights = special.ndtri(np.clip(below, 0.01, 0.99))
     beyond = (values - np.clip(values, knots[0], knots[-1])) / (np.ptp(knots) / 4)
     scores: Floats = np.clip(np.interp(values, knots, heights) + np.arcsinh(beyond), -_WIDEST, _WIDEST)
     return np.nan_to_num(scores)
@@ -53,7 +56,8 @@ class Likeness:
     def of(cls, cohort: Cohort, names: Sequence[str], profiles: Mapping[str, Profile]) -> Likeness | None:
         rows = cohort.people.one_row_each()
         frame = cohort.frame.iloc[rows[:: 1 + len(rows) // _MOST_PATIENTS]]
-        kept = [name for name in names if name in profiles][: min(_MOST_COLUMNS, len(frame) // _PATIENTS_PER_COLUMN)]
+        most = min(_MOST_COLUMNS, len(frame) // _PATIENTS_PER_COLUMN)
+        kept = [name for name in names if name in profiles][:most]
         if not kept:
             return None
         scores = np.column_stack([_scores_of(frame[name], profiles[name]) for name in kept])
@@ -101,4 +105,5 @@ class Likeness:
         """Mahalanobis's, over the columns that the frame has."""
         present = [i for i, name in enumerate(self.names) if name in frame]
         scores = self._scores(frame, profiles)[:, present]
-        return np.asarray(((scores @ np.linalg.inv(self._covariance[np.ix_(present, present)])) * scores).sum(axis=1))
+        precision = np.linalg.inv(self._covariance[np.ix_(present, present)])
+        return np.asarray((scores @ precision * scores).sum(axis=1))

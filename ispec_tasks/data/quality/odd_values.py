@@ -76,7 +76,8 @@ def describe_codes(column: Column, values: Floats, codes: list[float], fate: str
 
 
 def _quantile(distinct: Floats, counts: Integers, share: float) -> float:
-    return float(distinct[min(int(np.searchsorted(np.cumsum(counts), share * counts.sum())), len(distinct) - 1)])
+    position = int(np.searchsorted(np.cumsum(counts), share * counts.sum()))
+    return float(distinct[min(position, len(distinct) - 1)])
 
 
 def _codes_at_the_top(distinct: Floats, counts: Integers, sign: int) -> list[float]:
@@ -94,7 +95,8 @@ def _codes_at_the_top(distinct: Floats, counts: Integers, sign: int) -> list[flo
         ends_a_scale = value - rest[-1] <= 1 and (
             len(rest) < FEW_VALUES or count <= counts[first - 1] < counts.max() / 5
         )
-        if abs(value) < 10 and sign > 0 and (counts.sum() < ENOUGH_TO_DESCRIBE or (rest % 1).any()) and count < _SPIKE:
+        may_be_measured = counts.sum() < ENOUGH_TO_DESCRIBE or (rest % 1).any()
+        if abs(value) < 10 and sign > 0 and may_be_measured and count < _SPIKE:
             continue  # a lone 9 among measurements is just a large one
         if 0 < value < 10 and sign > 0 and count >= _SPIKE and (np.diff(rest) > 1).any():
             continue  # after 1, 2 and 4, an 8 is a dose

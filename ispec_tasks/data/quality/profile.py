@@ -63,7 +63,8 @@ class Profile:
         low, high = self._limits
         is_impossible = (values < low) | (values > high)
         if self.is_never_negative and self.n_patients < _TO_KNOW_ITS_LIMITS:
-            is_impossible |= np.isin(values, list(filter(looks_like_a_code, np.unique(values[values < 0]).tolist())))
+            negatives = np.unique(values[values < 0]).tolist()
+            is_impossible |= np.isin(values, list(filter(looks_like_a_code, negatives)))
         return np.asarray(is_impossible)
 
     @cached_property
@@ -75,7 +76,8 @@ class Profile:
             return float(min(self.levels)), float(max(self.levels))
         # As a coma score ends at 15, and a saturation at 100: a fifth of the patients are there, and none above.
         top = self.quantiles[_FROM_THE_TOP_FIFTH:]
-        if len(set(self.quantiles)) > 2 and len(set(top)) == 1 and top[0] % 1 == 0 and self.below[-1:] == (1.0,):
+        is_a_ceiling = len(set(top)) == 1 and top[0] % 1 == 0 and self.below[-1:] == (1.0,)
+        if is_a_ceiling and len(set(self.quantiles)) > 2:
             high = top[0]
         return max(low, 0) if self.is_never_negative else low, high
 
@@ -105,7 +107,8 @@ def _profile(values: Values, sites: Sequence[Integers]) -> Profile:
     # To about a hundredth of their range, so that none is a patient's exact value.
     quantiles = np.round(quantiles, 2 - math.floor(math.log10(np.ptp(quantiles) or 1)))
     sizes = filter(None, [*(Size.of(values[rows]) for rows in sites), Size.of(values)])
-    by_middle = sorted((size for size in sizes if size.n_patients >= ENOUGH_TO_DESCRIBE), key=lambda size: size.middle)
+    large = [size for size in sizes if size.n_patients >= ENOUGH_TO_DESCRIBE]
+    by_middle = sorted(large, key=lambda size: size.middle)
     return Profile(
         len(known),
         *missing,
@@ -174,7 +177,9 @@ def _coarse_profile(variable: Variable) -> Profile:
     mean, spread = variable.centre, variable.scale
     profile = Profile(_TO_KNOW_ITS_LIMITS, 0.0, 0.0, fence=(mean - _FAR * spread, mean + _FAR * spread))
     if variable.two_values or mean <= 0:
-        return replace(profile, levels_by_site={f"{value:g}": (0.4, 0.6) for value in variable.two_values or ()})
+        usual = {f"{value:g}": (0.4, 0.6) for value in variable.two_values or ()}
+        return replace(profile, levels_by_site=usual)
     reach = 1 + 5 * spread / mean  # a median can lie far from a skewed column's mean
-    sizes = (Size(profile.n_patients, mean * by, spread * by, min(spread / mean, 1), True) for by in (1 / reach, reach))
+    log_spread = min(spread / mean, 1)
+    sizes = (Size(profile.n_patients, mean * by, spread * by, log_spread, True) for by in (1 / reach, reach))
     return replace(profile, sizes=tuple(sizes))

@@ -72,7 +72,8 @@ def find_repeated_patients(cohort: Cohort, features: Sequence[str]) -> tuple[Int
     codes = {name: _with_distinct_missing(ordinals[name]) for name in varied}
     if len(codes) < 2:
         return None
-    residuals = _residuals([ordinals[name] for name in [*numbers[:_MOST_IN_THE_FIT], cohort.target]], cohort.site_codes)
+    fitted = [*numbers[:_MOST_IN_THE_FIT], cohort.target]
+    residuals = _residuals([ordinals[name] for name in fitted], cohort.site_codes)
     first, *others = sorted(codes, key=lambda name: -_agreement(codes[name], residuals))[:_CANDIDATES]
     chosen, keys = [first], codes[first]
     while others:

@@ -65,7 +65,8 @@ def screen_cohort(
             if all(finding.kind not in (Kind.UNIT, Kind.EXTREME) for finding in found):
                 found += _two_units(column, compared)
             found += _codes_as_numbers(column, values[name])
-            values[name] = np.where(is_set_aside, np.nan, values[name]) if is_set_aside.any() else values[name]
+            if is_set_aside.any():
+                values[name] = np.where(is_set_aside, np.nan, values[name])
         if name != cohort.target and not feature.known_in_time:
             found += find_leak(column, sampled[name], patients, sites)
         for finding in found:
@@ -74,7 +75,8 @@ def screen_cohort(
     findings = [*first_of_each.values(), *_sites_spelt_alike(cohort), *filter(None, [find_copies(cohort)])]
     screened = replace(cohort, frame=with_columns(cohort.frame, values))
     faulty = {finding.column for finding in findings if finding.harm is Harm.HIGH}
-    if repeats := find_repeated_patients(screened, [name for name in cohort.features if name not in faulty]):
+    sound = [name for name in cohort.features if name not in faulty]
+    if repeats := find_repeated_patients(screened, sound):
         return replace(screened, patients=repeats[0]), [*findings, repeats[1]]
     return screened, findings
 
@@ -103,7 +105,8 @@ def _constant_sites(cohort: Cohort, column: Column, values: Floats) -> Mask:
     least, most = np.full((2, n_sites), np.nan)
     np.fmin.at(least, sites, values)
     np.fmax.at(most, sites, values)
-    is_constant: Mask = (least == most) & (np.bincount(sites, ~np.isnan(values), n_sites) >= ENOUGH_TO_DESCRIBE)
+    n_known = np.bincount(sites, ~np.isnan(values), n_sites)
+    is_constant: Mask = (least == most) & (n_known >= ENOUGH_TO_DESCRIBE)
     if is_constant.any():
         elsewhere = values[(least < most)[sites] & ~np.isnan(values)]
         is_constant &= len(np.unique(elsewhere)) > FEW_VALUES
@@ -128,7 +131,8 @@ def _odd_values(values: Floats, sites: Integers, feature: Feature) -> OddValues:
         # A zero that no other value comes near can be real, as a pressure in cardiac arrest is, but not in many.
         zeros, known = (np.bincount(sites, rows) for rows in (values == 0, ~np.isnan(values)))
         if ((zeros >= SMALLEST_GROUP) & (zeros > SHARE_OF_A_CODE * known)).any():
-            return OddValues((*odd.codes, 0.0), tuple(value for value in odd.suspects if value), odd.extremes)
+            suspects = tuple(value for value in odd.suspects if value != 0)
+            return OddValues((*odd.codes, 0.0), suspects, odd.extremes)
     return odd
 
 
@@ -154,11 +158,13 @@ def _describe_odd_values(cohort: Cohort, column: Column, values: Floats, odd: Od
     if count := int((rows := np.isin(values, [*odd.extremes, *rare_codes])).sum()):
         n_kept = count - np.isin(values, [*_slips(values, odd), *rare_codes]).sum()
         if n_kept:
-            fate = f"{'They' if n_kept == count else f'{n_kept:,} of them'} are too common to set aside, and were kept."
+            subject = "They" if n_kept == count else f"{n_kept:,} of them"
+            fate = f"{subject} are too common to set aside, and were kept."
         limits = "" if name == cohort.target else " To set the limits yourself, give the column a 'range'."
         cause = f"In {amount(count, 'row')} '{name}' lies far beyond its other values, as a slip or another unit would."
         harm = Harm.HIGH if n_kept else Harm.MEDIUM  # a few slips that were set aside leave the model right
-        yield _located(Finding(f"{cause} {fate}{limits}", Kind.EXTREME, harm, column=name, count=count), cohort, rows)
+        finding = Finding(f"{cause} {fate}{limits}", Kind.EXTREME, harm, column=name, count=count)
+        yield _located(finding, cohort, rows)
 
 
 def _located(finding: Finding, cohort: Cohort, rows: Mask) -> Finding:
@@ -210,7 +216,8 @@ def _about_outcomes(cohort: Cohort, target: Feature) -> Iterator[Finding]:
     if not (cohort.site and cohort.is_binary):
         return
     each, name = cohort.people.one_row_each(), cohort.target
-    sizes, events = (np.bincount(cohort.site_codes[each], weights) for weights in (None, cohort.outcomes[each]))
+    sizes = np.bincount(cohort.site_codes[each])
+    events = np.bincount(cohort.site_codes[each], cohort.outcomes[each])
     rate_elsewhere = (events.sum() - events) / np.maximum(sizes.sum() - sizes, 1)
     expected = sizes * np.where(events == 0, rate_elsewhere, 1 - rate_elsewhere)
     # Of a smaller site it would tell each patient's outcome.

@@ -52,7 +52,8 @@ class Size:
         tail = min(max(_TAIL, SMALLEST_GROUP / len(values)), 0.25)
         positions = (len(values) - 1) * np.array([tail, 0.25, 0.5, 0.75, 1 - tail])
         # Quantiles, at a tenth of np.quantile's cost, since every column is sized at every site.
-        least, low, middle, high, most = np.interp(positions, np.arange(len(values)), np.sort(np.abs(values))).tolist()
+        quantiles = np.interp(positions, np.arange(len(values)), np.sort(np.abs(values)))
+        least, low, middle, high, most = quantiles.tolist()
         is_positive = bool(np.count_nonzero(values > 0) > 0.9 * len(values))
         spread = high - low if is_positive else float(np.ptp(np.quantile(values, [0.25, 0.75])))
         log_spread = rounded(math.log(high / low) / 1.35)
@@ -95,8 +96,11 @@ def unit_ratio(size: Size, other: Size, name: str = "") -> float | None:
         return None
     log_spread = max(size.log_spread, other.log_spread, 0.02)
     certainty = _CERTAINTY + 15 / min(size.n_patients, other.n_patients)  # a few values understate their spread
-    least = abs(distance) - certainty * 1.25 * log_spread * math.sqrt(1 / size.n_patients + 1 / other.n_patients)
-    stretch = math.log(size.spread / other.spread) / distance if size.spread and other.spread and distance else 1.0
+    error = 1.25 * log_spread * math.sqrt(1 / size.n_patients + 1 / other.n_patients)
+    least = abs(distance) - certainty * error
+    stretch = 1.0  # how far the spread follows the middle
+    if size.spread and other.spread and distance:
+        stretch = math.log(size.spread / other.spread) / distance
     if least > math.log(_BLATANT_RATIO / 2) and abs(distance) > math.log(_BLATANT_RATIO) and stretch > 0.6:
         return math.exp(distance)
     is_apart = abs(distance) > max(math.log(_LEAST_RATIO), _APART * log_spread)
@@ -104,7 +108,8 @@ def unit_ratio(size: Size, other: Size, name: str = "") -> float | None:
     is_apart &= least > math.log(_RATIO_OF_CASE_MIX)
     # Where values are all but equal, as temperatures are, a few patients cannot measure their spread.
     is_stretched = stretch > 0.35 or abs(distance) > 8 * log_spread
-    return math.exp(distance) if size.is_positive and other.is_positive and is_apart and is_stretched else None
+    are_positive = size.is_positive and other.is_positive
+    return math.exp(distance) if are_positive and is_apart and is_stretched else None
 
 
 def two_units(values: Floats, name: str = "") -> tuple[Size, Size] | None:
@@ -124,8 +129,9 @@ def two_units(values: Floats, name: str = "") -> tuple[Size, Size] | None:
         return None
     narrower, wider = sorted((smaller.log_spread, larger.log_spread))
     ratio = larger.middle / smaller.middle
-    are_apart = math.log(ratio) > (_TWO_KNOWN_UNITS if _fitting_factors(ratio, name) else _TWO_HUMPS) * wider
-    return (smaller, larger) if are_apart and wider < 2.5 * narrower and unit_ratio(larger, smaller, name) else None
+    needed = _TWO_KNOWN_UNITS if _fitting_factors(ratio, name) else _TWO_HUMPS
+    are_apart = math.log(ratio) > needed * wider and wider < 2.5 * narrower
+    return (smaller, larger) if are_apart and unit_ratio(larger, smaller, name) else None
 
 
 def describe_two_units(name: str, smaller: Size, larger: Size) -> Finding:
