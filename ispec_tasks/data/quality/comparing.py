@@ -35,22 +35,24 @@ _BLATANT = 10  # times the usual size; no habit and no selection of patients doe
 _SHARE_OF_A_RARE_TEST = 0.9  # of the patients, who lack it
 
 
-def compare_sites(column: Column, values: Values, patients: Cohort, sites: Mapping[str, Integers]) -> Finding | None:
+def compare_sites(column: Column, values: Values, patients: Cohort, sites: Mapping[str, Integers]) -> list[Finding]:
     """Another unit or coding at some training sites. `values` and `sites` refer to `patients`, who have a row each.
 
     A habit may differ freely, so only a known factor, or a flag that is numbered otherwise, is held against it.
     """
+    if len(sites) < 2:
+        return []
     is_free = column.is_habit or read_name(column.variable).is_habit
     smallest_first = list(sites)[::-1]  # of two sites that disagree, the smaller is the one to correct
     n_levels = len(as_levels(values)[1])
     if not is_category(values) and not 0 < n_levels <= 4:
         sizes = {site: size for site in smallest_first if (size := Size.of(values[sites[site]]))}
         if (finding := _unit_between_sites(column, sizes)) and (finding.remedy or not is_free):
-            return finding
+            return [finding]
     if not n_levels or (column.is_habit and (n_levels > 3 or is_category(values))):
-        return None
+        return []
     found = list(_codings_between_sites(column, values, patients, smallest_first, is_free=is_free))
-    return replace(found[0], sites=tuple(str(finding.site) for finding in found)) if found else None
+    return [replace(found[0], sites=[str(finding.site) for finding in found])] if found else []
 
 
 def _unit_between_sites(column: Column, sizes: Mapping[str, Size]) -> Finding | None:
@@ -61,12 +63,14 @@ def _unit_between_sites(column: Column, sizes: Mapping[str, Size]) -> Finding | 
     central = by_middle[(len(sizes) - 1) // 2 : len(sizes) // 2 + 1]
     typical = max(central, key=lambda site: sizes[site].n_patients)
     usual, variable = sizes[typical], column.variable
+
     distances = {site: abs(size.distance_from(usual)) for site, size in sizes.items()}
     # Among many sites that differ widely anyway, some always lie far out.
     limit = _OUTLYING * np.median(list(distances.values())) if len(sizes) >= _SITES_TO_SEE_SPREAD else 0.0
     odd = [site for site in sizes if distances[site] > limit and unit_ratio(sizes[site], usual, variable)]
     if not odd:
         return None
+
     worst = max(odd, key=distances.__getitem__)
     size, others = sizes[worst], [site for site in odd if site != worst]
     # One line must serve all these sites, since a second for the column would replace the first.
@@ -76,6 +80,7 @@ def _unit_between_sites(column: Column, sizes: Mapping[str, Size]) -> Finding | 
     # One site may treat children and another adults. And a spread around zero differs for many reasons.
     may_vary = grows_with_age(variable) or not size.is_positive
     is_certain = remedy or not may_vary or size.is_apart_from(usual)
+
     opening = f"'{column.name}' may be in different units: its median at '{worst}'"
     there = f"at '{typical}' (and {listed(others, most=3)} differ too)" if others else f"at '{typical}'"
     finding = describe_unit(column, opening, size, usual, there, remedy)
@@ -92,6 +97,7 @@ def _codings_between_sites(
     if np.count_nonzero(table, axis=1).max() < 2:  # it describes the site, as its number of beds does
         return
     together = (table > 0).T @ (table > 0)
+
     for site in sites:
         row = patients.site_names.index(site)
         counts = {label: count for label, count in zip(labels, table[row].tolist(), strict=True) if count}
@@ -105,12 +111,13 @@ def _codings_between_sites(
         is_usual = (typical > 0) | ((shares.max(axis=0) < 0.1) & (pooled > 0))
         usual = {labels[i]: (typical[i], typical[i]) for i in np.flatnonzero(is_usual)}
         levels = Levels(counts, usual, pooled.sum())
+
         if levels.are_swapped:
             if is_free or not _runs_the_other_way(patients, column.name, codes, row):
                 continue
             is_told = len(counts) == 2 and table.sum(axis=0)[table[row] > 0].min() >= SMALLEST_GROUP
             recoding = dict(zip(counts, reversed(counts), strict=True)) if is_told else {}
-        elif levels.unseen and levels.are_replaced:
+        elif usual and levels.unseen and levels.are_replaced:
             # Levels that some site uses side by side mean different things.
             if together[np.ix_((table[row] > 0) & ~is_usual, (table[row] == 0) & (typical > 0))].any():
                 continue

@@ -13,7 +13,7 @@ import pandas as pd
 from ispec_tasks.common import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP, Finding, Harm, Kind, amount, listed, remedy_for
 from ispec_tasks.data.cohort import Cohort, sites_without
 from ispec_tasks.data.frames import Values, is_category, values_by_name, with_columns
-from ispec_tasks.data.quality.codings import FEW_VALUES, as_levels, numbers_as_labels
+from ispec_tasks.data.quality.codings import FEW_VALUES, numbers_as_labels
 from ispec_tasks.data.quality.columns import Column, describe_columns, is_vouched_for, rows_by_site
 from ispec_tasks.data.quality.comparing import compare_sites
 from ispec_tasks.data.quality.leaks import find_leak
@@ -35,44 +35,22 @@ _NAME_OF_A_CODE = re.compile(r"(^|[\W_])(icd\d*|drg|cpt|zip|postcode|snomed|code
 def screen_cohort(
     cohort: Cohort, features: Mapping[str, Feature] | None = None, habits: Collection[str] = ()
 ) -> tuple[Cohort, list[Finding]]:
-    """The cohort with each value that cannot be made missing, and the findings. `habits` may differ by site.
+    """The cohort without its impossible values, and the findings. `habits` may differ by site.
 
-    A wild value of a continuous outcome becomes missing too, and the caller must leave that row out.
+    An extreme value of a continuous outcome becomes missing too, and the caller must leave that row out.
     """
     patients = cohort.for_tests()
     patients = patients.take(np.arange(0, patients.n_rows, 1 + patients.n_rows // _SAMPLED_PATIENTS))
     sites = rows_by_site(patients.sites, most=100)
-    values, sampled = values_by_name(cohort.frame), values_by_name(patients.frame)
+    values = values_by_name(cohort.frame)
     first_of_each: dict[object, Finding] = {}
     for column in describe_columns([*cohort.features, cohort.target], cohort.families, features or {}, habits):
-        name, feature = column.name, column.feature
-        found = list(_about_outcomes(cohort, feature) if name == cohort.target else _absences(cohort, column))
-        if is_category(values[name]):
-            found += _compare(column, sampled[name], patients, sites)
-            found += [] if feature.type else numbers_as_labels(name, as_levels(values[name])[1])
-        elif feature.summary != "count":
-            if (is_constant := _constant_sites(cohort, column, values[name])).any():
-                found.append(_describe_constant(cohort, name, is_constant))
-                values[name] = np.where(is_constant[cohort.site_codes], np.nan, values[name])
-                sampled[name] = np.where(is_constant[patients.site_codes], np.nan, sampled[name])
-            odd = _odd_values(values[name], cohort.site_codes, feature)
-            is_set_aside = np.isin(values[name], [*odd.codes, *_slips(values[name], odd)])
-            # A code for unknown that one site uses often would pass for another unit there.
-            compared = np.where(np.isin(sampled[name], [*odd.codes, *odd.suspects]), np.nan, sampled[name])
-            found += _compare(column, compared, patients, sites)
-            if is_set_aside.any() or all(finding.kind is not Kind.UNIT for finding in found):
-                found += _describe_odd_values(cohort, column, values[name], odd)
-            if all(finding.kind not in (Kind.UNIT, Kind.EXTREME) for finding in found):
-                found += _two_units(column, compared)
-            found += _codes_as_numbers(column, values[name])
-            if is_set_aside.any():
-                values[name] = np.where(is_set_aside, np.nan, values[name])
-        if name != cohort.target and not feature.known_in_time:
-            found += find_leak(column, sampled[name], patients, sites)
+        values[column.name], found = _screen_column(column, cohort, patients, sites)
         for finding in found:
-            place = (finding.site, finding.harm) if name == column.variable else None
-            first_of_each.setdefault((column.variable, finding.kind, place), finding)
+            site = finding.site if column.name == column.variable else None
+            first_of_each.setdefault((column.variable, finding.kind, site), finding)
     findings = [*first_of_each.values(), *_sites_spelt_alike(cohort), *filter(None, [find_copies(cohort)])]
+
     screened = replace(cohort, frame=with_columns(cohort.frame, values))
     faulty = {finding.column for finding in findings if finding.harm is Harm.HIGH}
     sound = [name for name in cohort.features if name not in faulty]
@@ -81,20 +59,43 @@ def screen_cohort(
     return screened, findings
 
 
-def _is_comparable(column: Column) -> bool:
-    has_scale = not column.is_count and column.feature.summary != "trend"
-    return has_scale and column.is_leader and not is_vouched_for(column.feature)
+def _screen_column(
+    column: Column, cohort: Cohort, patients: Cohort, sites: Mapping[str, Integers]
+) -> tuple[Values, list[Finding]]:
+    """Values are judged in the whole cohort, and sites and leaks in the sample of `patients`."""
+    name, feature = column.name, column.feature
+    values = cohort.frame[name].values
+    sampled = patients.frame[name].values
+    has_scale = not column.is_count and feature.summary != "trend"
+    is_comparable = has_scale and column.is_leader and not is_vouched_for(feature)
+    found = list(_about_outcomes(cohort, feature) if name == cohort.target else _absences(cohort, column))
 
+    if is_category(values):
+        found += compare_sites(column, sampled, patients, sites) if is_comparable else []
+        found += [] if feature.type else numbers_as_labels(name, list(values.categories))
+    elif feature.summary != "count":
+        if (is_constant := _constant_sites(cohort, column, values)).any():
+            found.append(_describe_constant(cohort, name, is_constant))
+            values = np.where(is_constant[cohort.site_codes], np.nan, values)
+            sampled = np.where(is_constant[patients.site_codes], np.nan, sampled)
+        odd = _odd_values(values, cohort.site_codes, feature)
+        is_set_aside = np.isin(values, [*odd.codes, *_slips(values, odd)])
 
-def _compare(column: Column, values: Values, patients: Cohort, sites: Mapping[str, Integers]) -> Iterator[Finding]:
-    if _is_comparable(column) and len(sites) > 1 and (finding := compare_sites(column, values, patients, sites)):
-        yield finding
+        # A code for unknown that one site uses often would pass for another unit there.
+        compared = np.where(np.isin(sampled, [*odd.codes, *odd.suspects]), np.nan, sampled)
+        found += compare_sites(column, compared, patients, sites) if is_comparable else []
+        if is_set_aside.any() or all(finding.kind is not Kind.UNIT for finding in found):
+            found += _describe_odd_values(cohort, column, values, odd)
+        is_explained = any(finding.kind in (Kind.UNIT, Kind.EXTREME) for finding in found)
+        if is_comparable and not (is_explained or column.is_habit or is_a_rate(name)):
+            parts = two_units(compared, column.variable)
+            found += [describe_two_units(name, *parts)] if parts else []
+        found += _codes_as_numbers(column, values)
+        values = np.where(is_set_aside, np.nan, values)
 
-
-def _two_units(column: Column, values: Floats) -> Iterator[Finding]:
-    may_have_two_groups = column.is_habit or is_a_rate(column.name)
-    if _is_comparable(column) and not may_have_two_groups and (parts := two_units(values, column.variable)):
-        yield describe_two_units(column.name, *parts)
+    if name != cohort.target and not feature.known_in_time:
+        found += find_leak(column, sampled, patients, sites)
+    return values, found
 
 
 def _constant_sites(cohort: Cohort, column: Column, values: Floats) -> Mask:

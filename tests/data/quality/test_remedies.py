@@ -41,6 +41,11 @@ def test_ordinary_values_are_neither_blanked_nor_named(tmp_path, rng):
     assert not prepare(tmp_path, **STUDY).cohort.frame.isna().any().any()
 
 
+def test_labels_that_each_site_has_for_itself_are_no_other_coding(tmp_path, rng):
+    table = table_with(rng, 900, 4, team=lambda site: [f"team {code}{rng.choice(['a', 'b'])}" for code in site])
+    assert alarms(table, tmp_path) == []
+
+
 def test_a_far_value_that_many_share_is_named_and_kept(tmp_path, rng):
     table = table_with(
         rng, urine=lambda site: np.where(np.arange(len(site)) < 40, 50_000, rng.normal(900, 200, len(site)))
