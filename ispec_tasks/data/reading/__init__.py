@@ -23,7 +23,6 @@ from ispec_tasks.data.reading.labels import (
     parse_labels,
     tidy_label,
 )
-from ispec_tasks.data.reading.memory import as_frame, as_source, as_table, is_frame, with_frame_types
 from ispec_tasks.data.reading.numbers import Parsed, numeric_codes, split_units
 from ispec_tasks.data.reading.outcome import is_event_a_zero, looks_continuous, read_target
 from ispec_tasks.data.reading.parquet_files import partition_of
@@ -45,6 +44,7 @@ from ispec_tasks.data.reading.times import (
     describe_zone_conflict,
     lack_a_clock,
 )
+from ispec_tasks.data.reading.typed_values import as_frame, as_source, as_table, is_frame, with_frame_types
 from ispec_tasks.data.reading.units import convert, spell_unit, standard_unit
 from ispec_tasks.data.reading.validation import Limits, check_keys, check_numbers, check_times
 

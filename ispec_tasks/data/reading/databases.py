@@ -16,9 +16,8 @@ from urllib.parse import quote, unquote
 import pyarrow as pa
 
 from ispec_tasks.common import DatabaseUnavailable, Heartbeat, InputError, listed, log
-from ispec_tasks.data.reading.arrays import from_objects, plain
-from ispec_tasks.data.reading.database_errors import first_line, without_values
-from ispec_tasks.data.reading.snapshots import Snapshots, keep_copies
+from ispec_tasks.data.reading.snapshots import write_snapshots
+from ispec_tasks.data.reading.typed_values import from_objects, plain
 from ispec_tasks.study import NOT_AN_ADDRESS, VARIABLE, Data, one_select, parse_address, secrets_in
 
 if TYPE_CHECKING:
@@ -38,21 +37,32 @@ _READ_ONLY = {
 # A warehouse that vanishes without a word must not hold a nightly run for hours.
 _LIBPQ_PATIENCE = {"connect_timeout": "20", "keepalives_idle": "30", "keepalives_interval": "10"}
 
+_HIDDEN = "…"
+_WORD = re.compile(r"\w+")
+_QUOTED = re.compile(r"""(?<!\w)(["'`])(.*?)(?:\1(?!\w)|$)""")
+# Drivers agree neither on which errors quote a patient's value nor on how, so only harmless words are repeated.
+_VOCABULARY_LINES = """
+a aborted access administrator aggregate allowed ambiguous an and any appear are argument arguments at attempt be
+because big bigint binder boolean by can canceling cannot cast catalog character check clause closed column columns
+command connection contain conversion convert converting could cursor data database date datetime declare decode denied
+divide division does doesn double due each encoding end entry error execute exist exists expression failed field find
+for format found from function group has have identifier in incomplete incorrect input int integer invalid is keyword
+large list literal locked long malformed many match matches memory misuse missing modifying more must name named near
+no not number numeric object of on one only operator or out overflow parser permission precision query range read
+readonly real reference referenced relation returned row same schema select server statement statements string subquery
+such syntax t table terminating text than the time timeout timestamp to token too transaction type types unexpectedly
+union unknown unrecognized used utf value varchar view when with write year you your zero zone
+"""
+_VOCABULARY = frozenset(_VOCABULARY_LINES.split())
+
 
 def take_snapshots(data: Data) -> Data:
     """The same data, with a file in place of each query. The files go once nothing refers to them."""
-    database, snapshots = Database(data), Snapshots()
+    database = Database(data)
     log.info("Reading from the database")
-    try:
-        with database.connected() as connection:
-            paths = {
-                setting: snapshots.write(database.answer(connection, setting), setting) for setting in database.queries
-            }
-        if data.snapshots:
-            keep_copies([Path(path) for path in paths.values()], Path(data.snapshots))
-    except BaseException:
-        snapshots.remove()  # a notebook holds on to the last traceback
-        raise
+    with database.connected() as connection:
+        answers = {setting: database.answer(connection, setting) for setting in database.queries}
+        paths = write_snapshots(answers, data.snapshots, owner=database)
     joins = [
         join.model_copy(update={"file": paths[f"data.join.{i}"], "query": None}) if join.query else join
         for i, join in enumerate(data.join)
@@ -154,11 +164,11 @@ class Database:
         except (InputError, MemoryError):
             raise
         except Exception as error:
-            said = first_line(getattr(error, "orig", None) or error)
+            said = _first_line(getattr(error, "orig", None) or error)
             for secret in sorted(filter(None, self._secrets), key=len, reverse=True):
                 said = said.replace(secret, "***")
             if setting is not None:
-                said = without_values(said, self.queries[setting])
+                said = _without_values(said, self.queries[setting])
             if setting is None or getattr(error, "connection_invalidated", False):
                 how = f"was lost while '{setting}' was read" if setting else "does not answer"
                 raise DatabaseUnavailable(
@@ -188,3 +198,32 @@ def _in_folder(url: URL, folder: Path) -> tuple[URL, Path | None]:
         return url.set(database=f"file:{quote(str(file))}"), file
     file = folder / Path(name).expanduser()
     return url.set(database=str(file)), file
+
+
+def _first_line(error: BaseException) -> str:
+    """pg8000 gives the server's fields, and MySQL's drivers a code before the text."""
+    said = error.args[-1] if error.args and not isinstance(error, UnicodeError) else error
+    if isinstance(said, dict):
+        said = said.get("M", "")
+    return str(said).strip().partition("\n")[0] or type(error).__name__
+
+
+def _without_values(complaint: str, query: str) -> str:
+    """Only the words of the query, and those that databases use for their errors, are left.
+
+    >>> _without_values('invalid input syntax for type integer: "MRN-4711"', "SELECT mrn::int FROM t")
+    'invalid input syntax for type integer: "…"'
+    >>> _without_values('column "agee" does not exist', "SELECT agee FROM t")
+    'column "agee" does not exist'
+    """
+    in_query = set(_WORD.findall(query.casefold()))
+
+    def quotation(found: re.Match[str]) -> str:
+        is_of_the_query = set(_WORD.findall(found[2].casefold())) <= in_query
+        return found[0] if is_of_the_query else f"{found[1]}{_HIDDEN}{found[1]}"
+
+    def word(found: re.Match[str]) -> str:
+        return found[0] if found[0].casefold() in in_query | _VOCABULARY else _HIDDEN
+
+    masked = _WORD.sub(word, _QUOTED.sub(quotation, complaint))
+    return re.sub(rf"{_HIDDEN}([^\w'\"]*{_HIDDEN})+", _HIDDEN, masked)

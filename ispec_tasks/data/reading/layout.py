@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Collection, Sequence
 from typing import TypeAlias
@@ -119,4 +120,4 @@ def _ends_with_its_sum(text: pa.Array) -> bool:
     except pa.ArrowInvalid:
         return False
     terms = np.nan_to_num(values[:-1])
-    return bool(np.count_nonzero(terms) > 1 and np.isclose(terms.sum(), values[-1], rtol=1e-3))
+    return bool(np.count_nonzero(terms) > 1 and math.isclose(sum(terms.tolist()), values[-1], rel_tol=1e-3))

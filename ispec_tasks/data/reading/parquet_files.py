@@ -13,9 +13,9 @@ import pyarrow.parquet
 
 from ispec_tasks.common import InputError, cache_folder
 from ispec_tasks.data.reading.archives import refusing_damage, require_within_expansion
-from ispec_tasks.data.reading.arrays import plain
 from ispec_tasks.data.reading.snapshots import SETTING_KEY
 from ispec_tasks.data.reading.source import ROWS_AT_ONCE, Blocks, Source
+from ispec_tasks.data.reading.typed_values import plain
 from ispec_tasks.stats import Integers
 from ispec_tasks.study import FileForm
 

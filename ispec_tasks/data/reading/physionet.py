@@ -18,10 +18,10 @@ from ispec_tasks.common import InputError
 from ispec_tasks.data.reading.archives import read_members
 from ispec_tasks.data.reading.formats import open_source
 from ispec_tasks.data.reading.labels import matching
-from ispec_tasks.data.reading.memory import as_table
 from ispec_tasks.data.reading.problems import Problems
 from ispec_tasks.data.reading.source import Source
 from ispec_tasks.data.reading.table import read_table
+from ispec_tasks.data.reading.typed_values import as_table
 from ispec_tasks.study import Data, Events, FileForm
 
 _SETS = {"physionet2012": ("set-a", "set-b", "set-c"), "physionet2019": ("training_setA", "training_setB")}

@@ -6,7 +6,7 @@ import contextlib
 import filecmp
 import shutil
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,27 +27,31 @@ from ispec_tasks.study import Data
 SETTING_KEY = b"ispec.snapshot"
 
 
-class Snapshots:
-    """A private folder that goes with the last reference to it, or at exit. After a kill, the next run removes it."""
+class _SnapshotPath(str):
+    """It keeps its file in being, so no caller has to remember to remove it."""
 
-    def __init__(self) -> None:
-        stack = contextlib.ExitStack()
-        self._folder = stack.enter_context(scratch_folder(private_cache_folder()))
-        self.remove = weakref.finalize(self, stack.close)
-
-    def write(self, chunks: Iterator[pa.Table], setting: str) -> str:
-        """The file's path. It keeps the file in being, so no caller has to remember to remove it."""
-        path = _PathOfSnapshot(self._folder / f"{setting.removeprefix('data.')}.parquet")
-        path.owner = self
-        _write(chunks, Path(path), setting)
-        return path
-
-
-class _PathOfSnapshot(str):
-    owner: Snapshots
+    owner: object
 
     def __reduce__(self) -> tuple[Any, ...]:
         return str, (str(self),)
+
+
+def write_snapshots(answers: Mapping[str, Iterator[pa.Table]], copies: str | None, owner: object) -> dict[str, str]:
+    """The path of each setting's answer. `copies` is a folder that keeps them.
+
+    The private files go with the last reference to their `owner`, or at exit. After a kill, the next run removes them.
+    """
+    with contextlib.ExitStack() as stack:
+        folder = stack.enter_context(scratch_folder(private_cache_folder()))
+        paths: dict[str, str] = {}
+        for setting, chunks in answers.items():
+            paths[setting] = path = _SnapshotPath(folder / f"{setting.removeprefix('data.')}.parquet")
+            path.owner = owner
+            _write(chunks, Path(path), setting)
+        if copies:
+            _keep_copies(list(map(Path, paths.values())), Path(copies))
+        weakref.finalize(owner, stack.pop_all().close)
+    return paths
 
 
 def kept_copy(file: Path, data: Data) -> Path:
@@ -78,7 +82,7 @@ def _common_field(fields: Sequence[pa.Field]) -> pa.Field:
     return pa.field(fields[0].name, kinds.pop() if len(kinds) == 1 else pa.string())
 
 
-def keep_copies(snapshots: Sequence[Path], folder: Path) -> None:
+def _keep_copies(snapshots: Sequence[Path], folder: Path) -> None:
     if folder.is_file():
         raise InputError(f"'{folder}' is a file. Name a folder as 'data.snapshots'.")
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -26,7 +26,7 @@ from ispec_tasks.study import FileForm
 # Some rows' cells, a column at a time, and the rows' numbers as a person would count them in the file.
 Blocks: TypeAlias = Iterator[tuple[Sequence[pa.Array], Integers]]
 
-ROWS_AT_ONCE = 500_000
+ROWS_AT_ONCE = 400_000
 _MAX_BATCH_BYTES = 192 * 2**20  # so that memory does not grow with the file
 
 
@@ -88,6 +88,7 @@ class Source:
     def batches(self, columns: Sequence[str], min_rows: int = 0) -> Iterator[Batch]:
         """All rows of these columns, at least `min_rows` at a time, as far as a bound on memory allows."""
         waiting: list[Batch] = []
+        min_rows = max(min_rows, ROWS_AT_ONCE)
         n_rows = n_bytes = 0
         for arrays, rows in self.read([self.header.index(column) for column in columns]):
             waiting.append(Batch(dict(zip(columns, arrays, strict=True)), rows, self))

@@ -14,10 +14,10 @@ import pyarrow as pa
 
 from ispec_tasks.common import SMALLEST_GROUP, Finding, Harm, InputError, amount, listed
 from ispec_tasks.data.frames import fold, label_of
-from ispec_tasks.data.reading.arrays import plain
 from ispec_tasks.data.reading.labels import MAY_MEAN_ZERO, MISSING_VALUES
 from ispec_tasks.data.reading.source import Source
 from ispec_tasks.data.reading.times import DAY
+from ispec_tasks.data.reading.typed_values import plain
 from ispec_tasks.study import FileForm
 
 # How each kind of file starts. Old Stata files and portable SPSS files are known by their suffix too.

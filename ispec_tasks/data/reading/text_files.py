@@ -34,8 +34,7 @@ from ispec_tasks.data.reading.problems import Problems
 from ispec_tasks.data.reading.source import Blocks, Source
 from ispec_tasks.study import FileForm
 
-_BLOCK_BYTES = 16 * 2**20  # no row is longer, and memory stays small
-_CHUNK = 2**20  # characters, which are enough for the sample of rows
+_CHUNK = 2**20  # characters, which are enough for the sample of rows and fit the processor's cache
 _STAND_IN = "\x1f"  # for a delimiter that is not ASCII, which Arrow cannot split at
 _QUOTED_NAMES = re.compile(r'"[^"\n]+"( "[^"\n]+")+\n')  # as R writes a header by default
 _AN_ID = re.compile(r"id$|^(no|nr|row|index|patient|stay)$", re.IGNORECASE)
@@ -76,7 +75,8 @@ def open_text(
     delimiters = form.delimiter or (" " if _QUOTED_NAMES.match(text.sample) else ",;\t|")
     if delimiters in '"\r\n':
         raise InputError(f"{name} cannot be split at {delimiters!r}. Export it with commas, tabs or pipes.")
-    layouts = [_try_layout(text.sample, delimiter, expected, form.header) for delimiter in delimiters]
+    lines = io.StringIO(text.sample).readlines()
+    layouts = [_try_layout(lines, delimiter, expected, form.header) for delimiter in delimiters]
     layout = max(layouts, key=lambda layout: (layout.n_expected_names, layout.share_of_whole_rows))
     header, body = layout.header, layout.body
     if _has_row_names(header, body, text.sample):
@@ -136,8 +136,8 @@ def _survey(content: Path | bytes, encoding: str) -> _Text:
     return _Text(content, encoding, sample.removeprefix("\ufeff"), n_breaks + (last != "\n"), n_quotes)
 
 
-def _try_layout(sample: str, delimiter: str, expected: Collection[str], stated: Sequence[str]) -> _Layout:
-    reader = csv.reader(io.StringIO(sample), delimiter=delimiter)
+def _try_layout(lines: Sequence[str], delimiter: str, expected: Collection[str], stated: Sequence[str]) -> _Layout:
+    reader = csv.reader(lines, delimiter=delimiter)
     rows, lines_before = [], [0]
     with contextlib.suppress(csv.Error):  # an endless cell; the rows before it are enough to judge by
         for row in islice(reader, SAMPLE_ROWS):
@@ -217,9 +217,10 @@ def _open_with_arrow(stream: Any, text: _Text, layout: _Layout, positions: Seque
     if not delimiter.isascii():
         stream = io.BytesIO(stream.read().decode(encoding).replace(delimiter, _STAND_IN).encode())
         encoding, delimiter = "utf-8", _STAND_IN
+    has_long_rows = len(text.sample) > 200 * text.sample.count("\n")
     reading = pa.csv.ReadOptions(
         use_threads=False,  # row numbers are known only without threads
-        block_size=_BLOCK_BYTES,
+        block_size=16 * _CHUNK if has_long_rows else _CHUNK,  # no row may be longer
         skip_rows=layout.lines_to_skip,
         column_names=list(map(str, range(len(layout.header)))),
         encoding=encoding,

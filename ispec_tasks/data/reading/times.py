@@ -266,17 +266,18 @@ def are_dates_only(seconds: Floats, offsets: Collection[float] = ()) -> bool:
 def lack_a_clock(seconds: Floats, groupings: Sequence[Integers], offsets: Collection[float]) -> Mask:
     """The midnights that stand for a date alone: those of any group in which no other hour is nearly as common."""
     is_midnight = are_midnight(seconds, offsets)
-    if is_midnight.sum() in (0, np.isfinite(seconds).sum()):
+    if np.count_nonzero(is_midnight) in (0, np.count_nonzero(np.isfinite(seconds))):
         return is_midnight
     half_hours = seconds / 1800
-    is_round = (half_hours == np.floor(half_hours)) & ~is_midnight
-    hours = (half_hours[is_round] // 2 % 24).astype(np.intp)
+    round_times = np.flatnonzero((half_hours == np.floor(half_hours)) & ~is_midnight)
+    midnights = np.flatnonzero(is_midnight)
+    hours = half_hours[round_times].astype(np.intp) // 2 % 24
     is_undated = np.zeros(len(seconds), dtype=bool)
     for grouping in groupings:
-        groups, names = pd.factorize(np.append(grouping[is_round], grouping[is_midnight]))
+        groups, names = pd.factorize(grouping[np.append(round_times, midnights)])
         of_round, of_midnights = np.split(groups, [len(hours)])
         by_hour = np.bincount(24 * of_round + hours, minlength=24 * len(names)).reshape(-1, 24)
         usual = by_hour.max(axis=1) * max(len(offsets), 1)
         n_midnights = np.bincount(of_midnights, minlength=len(names))
-        is_undated[is_midnight] |= (n_midnights >= 2 * usual + _FEWEST_MIDNIGHTS)[of_midnights]
+        is_undated[midnights] |= (n_midnights >= 2 * usual + _FEWEST_MIDNIGHTS)[of_midnights]
     return is_undated

@@ -94,8 +94,9 @@ def check_numbers(
 
 def check_times(column: Column, parsed: Parsed, problems: Problems, complaint: str = _NOT_A_TIME) -> Floats:
     """The times in seconds. `complaint` is the error for a cell that is no time at all."""
-    schema = {"mark": _without({Mark.UNREADABLE: complaint, **_OF_TIMES})}
-    _report(column, _failures(pd.DataFrame({"mark": parsed.marks}), schema), problems)
+    if parsed.is_faulty.any():
+        schema = {"mark": _without({Mark.UNREADABLE: complaint, **_OF_TIMES})}
+        _report(column, _failures(pd.DataFrame({"mark": parsed.marks}), schema), problems)
     return parsed.values
 
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import datetime
+import re
 import zipfile
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
-from xml.etree import ElementTree
 
 import pyarrow as pa
 
@@ -20,7 +20,7 @@ from ispec_tasks.data.reading.problems import Problems
 from ispec_tasks.data.reading.source import Source
 from ispec_tasks.study import FileForm
 
-_OPEN_DOCUMENT = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_MERGED_DOWNWARDS = re.compile(rb'number-rows-spanned="(?!1")')  # in OpenDocument, of which calamine tells no merges
 
 
 class _Merge(NamedTuple):
@@ -68,6 +68,8 @@ def _read_sheets(path: Path, name: str, stated: str | None) -> dict[str, tuple[l
     if zipfile.is_zipfile(path):
         with refusing_damage(path), zipfile.ZipFile(path) as archive:
             require_within_expansion(path, sum(member.file_size for member in archive.infolist()))
+            if "content.xml" in archive.namelist() and _MERGED_DOWNWARDS.search(archive.read("content.xml")):
+                raise InputError(f"{name} has cells that are merged across rows. Save it as .xlsx first.")
     try:
         book = CalamineWorkbook.from_path(path)
         titles = [stated] if stated else book.sheet_names
@@ -75,40 +77,16 @@ def _read_sheets(path: Path, name: str, stated: str | None) -> dict[str, tuple[l
         opened = list(map(book.get_sheet_by_name, titles))
     except CalamineError:
         raise InputError(f"{name} is damaged or protected by a password. Save it again, without one.") from None
-    in_open_document = list(_open_document_merges(path)) if path.suffix.lower() == ".ods" else []
     sheets = {}
     for sheet in opened:
         rows = sheet.to_python(skip_empty_area=False)
         merges = [_Merge(*first, *last) for first, last in sheet.merged_cell_ranges or []]
-        merges += [merge for title, merge in in_open_document if title == sheet.name]
         merges = [m for m in merges if m.top < len(rows) and m.left < len(rows[0]) and rows[m.top][m.left] != ""]
         for top, left, bottom, _ in merges:
             for row in rows[top + 1 : bottom + 1]:
                 row[left] = rows[top][left]
         sheets[sheet.name] = rows, merges
     return sheets
-
-
-def _open_document_merges(path: Path) -> Iterator[tuple[str, _Merge]]:
-    """With their sheet's title. calamine does not tell them for this format."""
-
-    def number(element: ElementTree.Element, of_what: str) -> int:
-        return int(element.get(f"{_OPEN_DOCUMENT}number-{of_what}", 1))
-
-    title, top = "", 0
-    with zipfile.ZipFile(path) as archive, archive.open("content.xml") as content:
-        for event, element in ElementTree.iterparse(content, ("start", "end")):
-            if (event, element.tag) == ("start", f"{_OPEN_DOCUMENT}table"):
-                title, top = element.get(f"{_OPEN_DOCUMENT}name", ""), 0
-            elif (event, element.tag) == ("end", f"{_OPEN_DOCUMENT}table-row"):
-                left = 0
-                for cell in element:
-                    height, width = number(cell, "rows-spanned"), number(cell, "columns-spanned")
-                    if height * width > 1:
-                        yield title, _Merge(top, left, top + height - 1, left + width - 1)
-                    left += number(cell, "columns-repeated")
-                top += number(element, "rows-repeated")
-                element.clear()
 
 
 def _header_of(rows: Sequence[Sequence[Any]], position: int, merges: Sequence[_Merge]) -> tuple[list[str], int]:

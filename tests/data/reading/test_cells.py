@@ -73,13 +73,14 @@ def test_rows_between_two_stray_quotes_are_not_lost_in_silence(tmp_path):
     assert cells_of(tmp_path / "t.csv")["age"] == ["70", "60"]
 
 
-def test_a_merged_cell_of_an_open_document_fills_its_rows(tmp_path):
+@pytest.mark.parametrize("n_rows", [1, 2])
+def test_an_open_document_is_read_unless_it_merges_rows(tmp_path, n_rows):
     def cell(text, span=""):
         return f'<table:table-cell office:value-type="string" {span}><text:p>{text}</text:p></table:table-cell>'
 
     rows = [
         cell("age") + cell("ward"),
-        cell(70) + cell("a", 'table:number-rows-spanned="2"'),
+        cell(70) + cell("a", f'table:number-rows-spanned="{n_rows}"'),
         cell(60) + "<table:covered-table-cell/>",
         cell(50) + "<table:table-cell/>",
     ]
@@ -96,7 +97,11 @@ def test_a_merged_cell_of_an_open_document_fills_its_rows(tmp_path):
             f'<table:table table:name="stays">{body}</table:table>'
             "</office:spreadsheet></office:body></office:document-content>",
         )
-    assert cells_of(tmp_path / "t.ods")["ward"] == ["a", "a", None]
+    if n_rows == 1:
+        assert cells_of(tmp_path / "t.ods")["ward"] == ["a", None, None]
+    else:
+        with pytest.raises(InputError, match="merged across rows"):
+            cells_of(tmp_path / "t.ods")
 
 
 @pytest.mark.parametrize(

@@ -108,9 +108,9 @@ FORMS = {
 }
 
 
-@pytest.fixture
-def clean(tmp_path):
-    return table_of(read(tmp_path, CLEAN))
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory):
+    return table_of(read(tmp_path_factory.mktemp("clean"), CLEAN))
 
 
 def test_the_clean_file_is_read_rightly(clean):
