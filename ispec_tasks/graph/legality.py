@@ -40,7 +40,8 @@ def find_member(graph: MarkedGraph, *, max_guesses: int = 2_000) -> ADMG | None:
         if mag.is_mag() and marks_of_class(mag, graph.ends_with(ARROW)) == graph:
             return mag
         for other, node in (stuck or _suspect_circles(guess, mag))[:1]:
-            as_arrowhead, as_tail = guess.copy(), guess.copy()
+            as_arrowhead = guess.copy()
+            as_tail = guess.copy()
             as_arrowhead.add_arrowhead(other, node)
             as_tail.direct(node, other)
             apply_rules(as_arrowhead)

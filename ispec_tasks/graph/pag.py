@@ -176,7 +176,8 @@ class PAG:
         parents = {node for node, mark in self.marks[effect].items() if mark is TAIL}
 
         def confounded_parents(node: str) -> list[str]:
-            return [other for other in parents if self.marks[node].get(other) is ARROW is self.marks[other][node]]
+            entered = [other for other in parents if self.marks[node].get(other) is ARROW]
+            return [other for other in entered if self.marks[other][node] is ARROW]
 
         return any(
             self.marks[witness][collider] is ARROW and witness != effect and witness not in self.marks[effect]

@@ -137,7 +137,8 @@ def _simulate_stays(hospital: _Hospital, n_cohort: int, random: np.random.Random
 
 def _simulate_treatment(stays: pd.DataFrame, random: np.random.RandomState) -> dict[str, Floats | Integers]:
     is_treated = random.random_sample(len(stays)) < stays["chance_of_treatment"].to_numpy()
-    severity, noise = stays["severity"].to_numpy(), random.normal(size=(2, len(stays)))
+    severity = stays["severity"].to_numpy()
+    noise = random.normal(size=(2, len(stays)))
     return {
         "vasopressor": is_treated.astype(int),
         "mean_bp": (78 - 8 * severity + 16 * is_treated + 6 * noise[0]).round().astype(int),

@@ -172,7 +172,9 @@ class _World:
 
     def __init__(self, rng: np.random.Generator, sites: Integers, density: float, shared_habits: bool) -> None:
         self.sites = sites
-        self._rng, self._density, self._shared_habits = rng, density, shared_habits
+        self._rng = rng
+        self._density = density
+        self._shared_habits = shared_habits
         self._n_sites = int(sites[-1]) + 1
         self._severity = self._noise() + self._by_site(0.1)
         self._signals: dict[str, Floats] = {}  # what a column passes on to its effects, on a standard scale
@@ -201,7 +203,8 @@ class _World:
             outcome = (self._rng.random(len(risk)) < special.expit(risk - self._rng.uniform(1.2, 2.4))).astype(int)
         else:
             outcome = (risk + 1.2 * self._noise()).round(4)
-        self._signals[TARGET], self._recorded[TARGET] = self._standard(outcome), pd.Series(outcome)
+        self._signals[TARGET] = self._standard(outcome)
+        self._recorded[TARGET] = pd.Series(outcome)
 
     def add_habit(self, name: str, role: Role, causes: Sequence[str]) -> None:
         indication, other = (self._signals[cause] for cause in self._rng.choice(causes, 2, replace=len(causes) < 2))
@@ -249,7 +252,8 @@ class _World:
             value = self._standard(codes)
         else:
             recorded = pd.Series((np.exp(0.6 * value) if form == "skewed" else value).round(4))
-        self._signals[name], self._recorded[name] = value, recorded
+        self._signals[name] = value
+        self._recorded[name] = recorded
 
     def _draw_form(self) -> str:
         return str(self._rng.choice(list(_FORMS), p=list(_FORMS.values())))

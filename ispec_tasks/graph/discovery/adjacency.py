@@ -77,7 +77,7 @@ class AdjacencySearch:
         is_member = self.adjacent & (np.arange(len(self.adjacent)) != self.site)
         ranked = np.argsort(np.where(is_member, self._weakest.round(6), np.inf), axis=1, kind="stable")
         pools = np.where(np.take_along_axis(is_member, ranked, axis=1), ranked, -1)
-        return pools[:, : is_member.sum(axis=1).max() + 1]
+        return pools[:, : is_member.sum(axis=1).max(initial=0) + 1]
 
     def thin(self, removable: Mask | bool = True) -> None:
         """Test each pair given ever larger sets of either end's neighbours, and confirm the edges that are left."""
@@ -86,10 +86,10 @@ class AdjacencySearch:
             # Nothing causes the site, so the other end's neighbours suffice to separate the two.
             is_asked = (y != self.site) & ((size > 0) | (x < y) | (x == self.site))
             x, y = x[is_asked], y[is_asked]
-            pools = self.neighbours()[:, : None if size else 1].take(y, axis=0)
-            is_past_x = np.logical_or.accumulate(pools[:, :-1] == x[:, None], axis=1)
-            if not self.separate(x, y, np.where(is_past_x, pools[:, 1:], pools[:, :-1]), size):
+            pools = _without(self.neighbours()[y], x) if size else np.zeros((len(y), 0), np.intp)
+            if not self.separate(x, y, pools, size):
                 break
+
         if self.site is not None:
             self._confirm_site_edges(self.site)
         for a, b in self.pairs():
@@ -101,17 +101,21 @@ class AdjacencySearch:
     def separate(self, x: Integers, y: Integers, pools: Integers, size: int) -> bool:
         """Remove each pair that a set of this size separates. Returns whether any was tried."""
         is_asked = self.adjacent[x, y] & (np.count_nonzero(pools >= 0, axis=1) >= size)
-        x, y, pools = x[is_asked], y[is_asked], pools[is_asked]
+        x = x[is_asked]
+        y = y[is_asked]
+        pools = pools[is_asked]
         if size > self.depth or not len(x):
             self.cut_short[x, y] = True
             return False
+
         n_members = self._affordable(x, y, pools, size)
         per_call = max(1, _TESTS_PER_CALL // math.comb(n_members.max(), size))
         for start in range(0, len(x), per_call):
             self._heartbeat(f"conditioning on {size} variables: {start:,} of {len(x):,} edge ends tested")
             chunk = slice(start, start + per_call)
             owners, sets = _draw_sets(pools[chunk], n_members[chunk], size)
-            first, second = x[chunk][owners], y[chunk][owners]
+            first = x[chunk][owners]
+            second = y[chunk][owners]
             self._keep_closest(first, second, sets, self.test.screen(first, second, sets))
         self.adjacent &= self._weakest <= self.log_alpha
         return True
@@ -119,8 +123,10 @@ class AdjacencySearch:
     def _affordable(self, x: Integers, y: Integers, pools: Integers, size: int) -> Integers:
         """How many of each pool's members can be drawn from."""
         share = min(_MOST_ENDS / len(x), 1)
-        usually, if_strong = (_most_members(pools.shape[1], size, math.ceil(share * most)) for most in self.most_sets)
-        limits = np.where((size > 1) & (self._weakest[x, y] < -_STRONG), if_strong, usually)
+        budgets = [math.ceil(share * most) for most in self.most_sets]
+        usually, if_strong = (_most_members(pools.shape[1], size, most) for most in budgets)
+        is_strong = (size > 1) & (self._weakest[x, y] < -_STRONG)
+        limits = np.where(is_strong, if_strong, usually)
         n_members = np.count_nonzero(pools >= 0, axis=1)
         self.cut_short[x, y] |= limits < n_members
         return np.asarray(np.minimum(limits, n_members))
@@ -139,7 +145,7 @@ class AdjacencySearch:
 
     def _confirm(self, x: int, y: int, given: Iterable[int]) -> float | None:
         names = self.test.names
-        self._heartbeat(f"confirming the edges of '{names[x]}'")
+        self._heartbeat(f"confirming the edges of '{names[y]}'")
         return self.test.confirm(names[x], names[y], [names[other] for other in given])
 
     def _confirm_site_edges(self, site: int) -> None:
@@ -156,6 +162,7 @@ class AdjacencySearch:
             for node, rows in zip(y.tolist(), spans(np.bincount(owners)), strict=True):
                 closest = rows.start + np.argsort(-log_p[rows])[:_SETS_TO_CONFIRM]
                 tried[node] += [(-round(float(log_p[row]), 6), sets[row].tolist()) for row in closest]
+
         for node, answers in tried.items():
             for surprise, given in sorted(answers)[:_SETS_TO_CONFIRM]:
                 confirmed = self._confirm(site, node, given)
@@ -171,20 +178,24 @@ class AdjacencySearch:
         b must be outside the separating set of a and c, and adding it must lower their p-value (with
         `only_significant`, to below alpha). The size of that drop is the certainty.
         """
-        adjacent, triples, questions = self.adjacent.tolist(), [], []
+        adjacent = self.adjacent.tolist()
+        triples = []
+        questions = []
         for b, row in enumerate(self.adjacent):
             for a, c in combinations(np.flatnonzero(row).tolist(), 2):
                 if not adjacent[a][c] and b != self.site and b not in self._closest[a, c]:
                     ends = (c, a) if c == self.site else (a, c)
                     triples.append((a, b, c))
                     questions.append((*ends, *sorted(self._closest[a, c]), b))
+
         without_b = np.array([self._weakest[a, c] for a, _, c in triples])
         unknown = np.flatnonzero(without_b <= self.log_alpha)  # these were not parted by the screen
         without_b[unknown] = self.test.screen_each([questions[row][:-1] for row in unknown])
         with_b = self.test.screen_each(questions)
         bar = np.minimum(without_b, self.log_alpha) if only_significant else without_b
         drops = (without_b - with_b).tolist()
-        ranked = sorted((-round(drops[row], 6), triples[row]) for row in np.flatnonzero(with_b < bar - 1e-9))
+        found = np.flatnonzero(with_b < bar - 1e-9)
+        ranked = sorted((-round(drops[row], 6), triples[row]) for row in found)
         return [triple for _, triple in ranked]
 
     def finish(self) -> Skeleton:
@@ -201,7 +212,8 @@ class AdjacencySearch:
         return self._skeleton(notes)
 
     def _skeleton(self, notes: Iterable[str] = ()) -> Skeleton:
-        names, adjacent = self.test.names, self.adjacent.tolist()
+        names = self.test.names
+        adjacent = self.adjacent.tolist()
         always_given = frozenset([self.test.site] if self.test.site else [])
         separators = {
             frozenset((names[a], names[b])): always_given.union(map(names.__getitem__, given))
@@ -230,6 +242,7 @@ class AdjacencySearch:
                 suspects.append(questions)
         if not suspects:
             return []
+
         graph = self._skeleton().to_pag(Knowledge()).member
         restored: set[int] = set()
         for questions in suspects:
@@ -244,6 +257,12 @@ class AdjacencySearch:
             return False
         confirmed = self._confirm(site, variable, given)
         return confirmed is None or confirmed < BEYOND_CHANCE
+
+
+def _without(pools: Integers, members: Integers) -> Integers:
+    """Each pool less one member. The later ones move up."""
+    is_past = np.logical_or.accumulate(pools[:, :-1] == members[:, None], axis=1)
+    return np.where(is_past, pools[:, 1:], pools[:, :-1])
 
 
 def _draw_sets(pools: Integers, n_members: Integers, size: int) -> tuple[Integers, Integers]:

@@ -54,7 +54,8 @@ def find_dag(moments: Moments, variables: Sequence[str], penalty: float) -> tupl
 
     # The starts are fixed, so that the result depends on the data alone.
     shuffler = np.random.RandomState(0)
-    climbs, budget = [], _STEPS_PER_NODE * max(len(nodes), 20)
+    climbs = []
+    budget = _STEPS_PER_NODE * max(len(nodes), 20)
     for _ in range(_STARTS if searches is unrestricted else 1):
         climbs.append(_climb(shuffler.permutation(nodes).tolist(), searches, budget))
         if searches.n_steps > _STEPS_FOR_RESTARTS:
@@ -136,16 +137,18 @@ class ParentSearches:
         rows = self.within[given]
         whitened = np.linalg.solve(np.linalg.cholesky(rows[:, given]), rows[:, columns])
         gains = self._gains(self.within[columns][:, columns] - whitened.T @ whitened, node, members)
-        return [members[i] for i in np.argsort(-gains, kind="stable") if gains[i] > 0 and members[i] not in parents]
+        ranked = np.argsort(-gains, kind="stable")
+        return [members[i] for i in ranked if gains[i] > 0 and members[i] not in parents]
 
     def _shrink(self, node: int, parents: Variables) -> tuple[float, Variables]:
-        members, width = sorted(parents), len(self.columns[node])
+        members = sorted(parents)
+        width = len(self.columns[node])
         columns = self._columns_of([node, *members])
         precision = np.linalg.inv(self.within[columns][:, columns])
         gains = self._gains(precision, node, members)
         if members and gains.min() < 0:
             return self._shrunk(node, parents - {members[gains.argmin()]})
-        fit = self.n_rows * float(self._log_determinant(precision[:width, :width]))
+        fit = self.n_rows * float(self._log_det(precision[:width, :width]))
         return fit - self.price * width * (len(columns) - width), parents
 
     def _gains(self, matrix: Floats, node: int, members: list[int]) -> Floats:
@@ -158,14 +161,15 @@ class ParentSearches:
         before = matrix[width:, width:]
         pivot = matrix[:width, :width] + self.degenerate * np.eye(width)
         after = before - matrix[width:, :width] @ np.linalg.solve(pivot, matrix[:width, width:])
+
         information = np.zeros(len(members))
         for size in set(widths.tolist()):
             columns = (np.cumsum(widths) - widths)[widths == size, None] + np.arange(size)
             blocks = columns[:, :, None], columns[:, None, :]
-            information[widths == size] = self._log_determinant(before[blocks]) - self._log_determinant(after[blocks])
+            information[widths == size] = self._log_det(before[blocks]) - self._log_det(after[blocks])
         return np.round(self.n_rows * information - self.price * width * widths, 6)
 
-    def _log_determinant(self, matrices: Floats) -> Floats:
+    def _log_det(self, matrices: Floats) -> Floats:
         return np.asarray(np.linalg.slogdet(matrices + self.degenerate * np.eye(matrices.shape[-1]))[1])
 
     def _columns_of(self, variables: list[int]) -> list[int]:

@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import special
 
 from ispec_tasks.data.cohort import EncodedCohort
@@ -51,7 +52,8 @@ class Confirmation:
         strata = group_sites(np.bincount(data.site_codes))[data.site_codes]
         if data.site is not None:
             data = data.take(np.lexsort((data.site_codes.astype(np.int16), strata.astype(np.int8))))
-        self._data, self._strata = data, spans(np.bincount(strata))
+        self._data = data
+        self._strata = spans(np.bincount(strata))
         self._site_starts = np.flatnonzero(np.diff(data.site_codes, prepend=-1))
         self._numbers = {name for name, variable in data.variables.items() if variable.n_classes == 0}
         self._gaussian = {name for name in self._numbers if self._looks_gaussian(name)}
@@ -66,6 +68,8 @@ class Confirmation:
 
     def of_site(self, name: str, given: Sequence[str]) -> float:
         """Whether the variable's mechanism is the same at every site."""
+        if not self._data.variables[name].width:
+            return 0.0
         data = self._data.select([name, *given])
         strata = self._strata
         parts = []
@@ -82,12 +86,14 @@ class Confirmation:
         return float(smallest_of(parts, len(parts)))
 
     def _of_pair(self, x: str, y: str, given: Sequence[str]) -> float | None:
-        first, second = self._scores_of(x), self._scores_of(y)
+        first = self._scores_of(x)
+        second = self._scores_of(y)
         if not 0 < len(first) * len(second) <= _MAX_CELLS:
             return None
         both = np.vstack([first, second])
         expected = self._expected(both, given)
         residuals = both - expected
+
         # A class's variance follows from its chance. That is steadier than the products where a class is rare.
         is_number = np.repeat([x in self._numbers, y in self._numbers], [len(first), len(second)])
         variances = np.where(is_number[:, None], residuals**2, np.maximum(expected * (1 - expected), 0))
@@ -128,6 +134,7 @@ class Confirmation:
             return site_means
         gram, moments = terms @ terms.T, terms @ centred.T
         sums = site_means + solve_normal_equations(gram, moments).T @ terms
+
         # Quantiles by one sort, which is several times quicker than np.quantile.
         ranks = special.ndtr(_KNOTS[:n_knots]) * (self._data.n_rows - 1)
         bends = [_bends(total, np.interp(ranks, np.arange(len(total)), np.sort(total))) for total in sums[[0, -1]]]
@@ -177,11 +184,14 @@ def _statistic(products: Floats, floors: Floats) -> tuple[float, int]:
 
 def _continuous_tests(data: EncodedCohort, strata: list[slice], name: str, given: Sequence[str]) -> list[float]:
     """Whether the pooled residuals differ by site in mean, in size (Levene's test), or in slope."""
-    design, values = data.design(given), data.design([name])[:, 1]
+    design = data.design(given)
+    values = data.design([name])[:, 1]
     residuals = values - design @ fit_linear(design, values)
     parts = [_equal_means(residuals, data.site_codes), _equal_means(np.abs(residuals), data.site_codes)]
     if design.shape[1] > 1 and len(strata) > 1:
-        explained = sum(residuals[rows] @ design[rows] @ fit_linear(design[rows], residuals[rows]) for rows in strata)
+        explained = 0.0
+        for rows in strata:
+            explained += residuals[rows] @ design[rows] @ fit_linear(design[rows], residuals[rows])
         plain = explained / max(float(np.mean(residuals**2)), 1e-300)
         statistic = min(plain, _robust_slope_statistic(design, residuals, strata))
         parts.append(float(log_chi_square_tail(statistic, _extra_coefficients(design, strata))))
@@ -209,9 +219,11 @@ def _category_tests(data: EncodedCohort, strata: list[slice], name: str, given: 
     for variable in (name, *given):
         codes, values = pd.factorize(data.columns[variable])
         patterns, _ = pd.factorize(patterns * len(values) + codes)
+
     # Patterns are numbered as they first appear, so each new highest number is a pattern's first row.
     firsts = np.flatnonzero(np.diff(np.maximum.accumulate(patterns), prepend=-1))
-    distinct, repeats = data.take(firsts), np.bincount(patterns)
+    distinct = data.take(firsts)
+    repeats = np.bincount(patterns)
     design = distinct.design(given)
     strata = spans(np.bincount(stratum_of_row[firsts]))
 
@@ -222,7 +234,8 @@ def _category_tests(data: EncodedCohort, strata: list[slice], name: str, given: 
         for level in range(1 if n_classes == 2 else 0, n_classes):
             variances = probabilities[level] * (1 - probabilities[level])
             terms = (classes == level) - probabilities[level], variances, variances * (1 - 6 * variances)
-            by_class.append(_sum_over_sites(*(np.bincount(data.site_codes, term[patterns]) for term in terms)))
+            by_site = [np.bincount(data.site_codes, term[patterns]) for term in terms]
+            by_class.append(_sum_over_sites(*by_site))
         parts = [float(smallest_of(by_class, len(by_class)))]
         if len(strata) > 1:
             refit = partial(fit_logistic, n_classes=n_classes, start=pooled.coefficients, tolerance=_TOLERANCE)
@@ -250,7 +263,7 @@ def _equal_means(values: Floats, sites: Integers) -> float:
     return _sum_over_sites(np.bincount(sites, centred), rows * variance, rows * fourth_cumulant)
 
 
-def _sum_over_sites(totals: Any, variances: Any, fourth_cumulants: Any) -> float:
+def _sum_over_sites(totals: NDArray[Any], variances: NDArray[Any], fourth_cumulants: NDArray[Any]) -> float:
     """The sum of squared z-scores, rescaled for the heavy tails of small sites (Satterthwaite)."""
     usable = variances > 1e-6 * variances.max()
     freedom = np.count_nonzero(usable) - 1

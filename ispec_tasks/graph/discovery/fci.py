@@ -145,6 +145,7 @@ def _possible_d_sep(search: AdjacencySearch) -> tuple[Integers, Integers, Intege
         from_b = beyond_neighbours(b, a, of_a, allowed) if from_a else []
         if members := min(from_a, from_b, key=len):
             search.cut_short[a, b] |= len(members) > most
-            rows.append([a, b, *members[:most], *[-1] * (most - len(members))])
+            padding = [-1] * (most - len(members))
+            rows.append([a, b, *members[:most], *padding])
     table = np.array(rows, dtype=np.intp).reshape(-1, 2 + most)
     return table[:, 0], table[:, 1], table[:, 2:]

@@ -37,6 +37,7 @@ def gaussian_test(moments: Moments, x: Integers, y: Integers, given: Integers, *
     questions = np.column_stack([given, np.where(swap, y, x), np.where(swap, x, y)])
     against_site = _site_differs if site_aware else _level_differs
     between = _linked_in_strata if site_aware else _linked
+
     answers = np.zeros(len(x))
     for rows, columns, x_width, y_width in _batches(moments, questions):
         if x_width and y_width:
@@ -62,7 +63,8 @@ def _batches(moments: Moments, questions: Integers) -> Iterator[tuple[Integers, 
             columns = starts.take(rows, axis=0).ravel()
             lengths = widths.take(rows, axis=0).ravel()
             if (lengths != 1).any():
-                columns = np.repeat(columns + lengths - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
+                offsets = columns + lengths - np.cumsum(lengths)
+                columns = np.repeat(offsets, lengths) + np.arange(lengths.sum())
             yield rows, columns.reshape(len(rows), size), x_width, y_width
 
 
@@ -147,7 +149,8 @@ def _cholesky_corners(covariances: Floats, columns: Integers, corner: int) -> Fl
 
     That corner describes the last columns given all before them, which is what a test of independence needs.
     """
-    size, stacked = covariances.shape[-1], covariances.shape[:-2]
+    size = covariances.shape[-1]
+    stacked = covariances.shape[:-2]
     if kernel is not None:
         corners: Floats = kernel.cholesky_corners(covariances.reshape(-1, size, size), columns, corner)
         return corners.reshape(*stacked, len(columns), corner, corner)

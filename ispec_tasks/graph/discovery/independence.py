@@ -23,10 +23,14 @@ from ispec_tasks.graph.discovery.moments import Moments, measure_moments
 from ispec_tasks.stats import Floats, Integers, Mask
 from ispec_tasks.study import DiscoverySettings
 
-# Sites that record the same variables are a group, and each set of groups needs a test of its own. If those could be
+# Sites that record the same variables are a group, and each set of groups needs a separate test. If those could be
 # too many, the smallest groups join the one most like them. Edges are still confirmed on exactly the right rows.
 _MOST_GROUPS, _MOST_KINDS_OF_VARIABLE, _BITS = 6, 8, 62
 _UNANSWERED = math.log(1e-300)
+
+
+def _trust_screen(x: str, y: str, given: Sequence[str]) -> None:
+    return None
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,7 +44,7 @@ class IndependenceTest:
     names: tuple[str, ...]
     site: str | None
     screen: Callable[[Integers, Integers, Integers], Floats]
-    confirm: Callable[[str, str, Sequence[str]], float | None] = lambda x, y, given: None
+    confirm: Callable[[str, str, Sequence[str]], float | None] = _trust_screen
     notes: tuple[str, ...] = ()
 
     def screen_each(self, questions: Sequence[Sequence[int]]) -> Floats:
@@ -53,6 +57,10 @@ class IndependenceTest:
             answers[rows] = self.screen(batch[:, 0], batch[:, 1], batch[:, 2:])
         return answers
 
+    def screen_one(self, x: str, y: str, given: Sequence[str]) -> float:
+        question = [self.names.index(name) for name in (x, y, *given)]
+        return float(self.screen_each([question])[0])
+
     def __call__(self, x: str, y: str, given: Iterable[str] = ()) -> float:
         """One p-value, by name."""
         given = list(given)
@@ -60,7 +68,7 @@ class IndependenceTest:
         if y == self.site:
             x, y = y, x
         others = [name for name in self.names if name in given and name != self.site]
-        (log_p,) = self.screen_each([[self.names.index(name) for name in (x, y, *others)]])
+        log_p = self.screen_one(x, y, others)
         confirmed = self.confirm(x, y, others)
         return float(np.exp(log_p if confirmed is None else max(log_p, confirmed)))
 
@@ -136,7 +144,8 @@ def _at_recording_sites(
         groups = of_pair & np.bitwise_and.reduce(groups_of[given], axis=1)
         answers = np.full(len(x), _UNANSWERED)
         for bits in np.unique(groups[groups > 0]).tolist():
-            test, rows = test_in(bits), np.flatnonzero(groups == bits)
+            test = test_in(bits)
+            rows = np.flatnonzero(groups == bits)
             answers[rows] = test.screen(x[rows], y[rows], given[rows])
             # A difference that these sites do not show to begin with is not explained by what is given.
             rows = rows[(x[rows] == site) & (of_pair[rows] != bits) & (answers[rows] > log_alpha)]
@@ -153,12 +162,12 @@ def _at_recording_sites(
             return log_alpha if of_y.sum() > 1 else 0.0
         if settings.test != "site_aware" or not sites.any():
             return None
+
         part = data.where_recorded([x, y, *given])
         on_part = Confirmation(part)
         confirmed = on_part(x, y, given)
         if confirmed is None:
-            test = test_of(part)
-            return float(test.screen_each([[test.names.index(name) for name in (x, y, *given)]])[0])
+            return test_of(part).screen_one(x, y, given)
         is_unseen = x == data.site and (sites != of_y).any() and on_part.of_site(y, []) > log_alpha
         return min(confirmed, log_alpha) if is_unseen else confirmed
 
@@ -184,6 +193,7 @@ def _group_by_records(records: Mask, rows: Integers) -> tuple[Integers, Mask]:
     sizes = np.bincount(of_site, rows)
     n_groups = _BITS if len(np.unique(records, axis=0)) <= _MOST_KINDS_OF_VARIABLE else _MOST_GROUPS
     largest = patterns[np.argsort(-sizes, kind="stable")[: min(n_groups, np.count_nonzero(sizes))]]
+
     groups = (records.T[:, None] != largest).sum(axis=2).argmin(axis=1)
     rows_by_group = (groups[:, None] == np.arange(len(largest))) * rows[:, None]
     shares = records @ rows_by_group / rows_by_group.sum(axis=0)

@@ -68,7 +68,8 @@ def measure_moments(data: EncodedCohort) -> Moments:
 
     spread = np.sqrt(np.maximum(np.diag(total), 0))
     units = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-9)
-    scaling, ridge = np.outer(units, units), _RIDGE * np.eye(len(total))
+    scaling = np.outer(units, units)
+    ridge = _RIDGE * np.eye(len(total))
     shares = (members @ site_sums) / (members @ site_rows)[:, None]
     is_indicator = np.repeat([variable.n_classes > 0 for variable in data.variables.values()], widths)
     return Moments(
@@ -106,4 +107,5 @@ def _sums_of_products(data: EncodedCohort, site_strata: Integers, width: int) ->
 def _positive(covariances: Floats) -> Floats:
     """Remove the slightly negative eigenvalues that rounding leaves in a singular covariance."""
     values, vectors = np.linalg.eigh(covariances)
-    return np.asarray(covariances - (vectors * np.minimum(values, 0)[..., None, :]) @ vectors.swapaxes(-1, -2))
+    negative = vectors * np.minimum(values, 0)[..., None, :]
+    return np.asarray(covariances - negative @ vectors.swapaxes(-1, -2))

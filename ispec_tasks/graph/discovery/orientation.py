@@ -87,7 +87,8 @@ class Skeleton:
         topics = {"The findings fit": Topic.REPAIRED_GRAPH, "causal-learn's g": Topic.REPAIRED_GRAPH}
         topics["The data contrad"] = Topic.CONTRADICTED_KNOWLEDGE
         notes = [Note(note, topics[note[:16]]) if note[:16] in topics else note for note in notes]
-        return PAG(legal, self.site, notes, was_repaired=self.was_repaired or bool(changes), contradictions=claims)
+        was_repaired = self.was_repaired or bool(changes)
+        return PAG(legal, self.site, notes, was_repaired=was_repaired, contradictions=claims)
 
     def _apply_marks(self, arrowheads: Iterable[Pair]) -> tuple[MarkedGraph, int]:
         """The graph, and how many colliders were skipped."""
@@ -120,7 +121,8 @@ class Skeleton:
         """Where the data alone say otherwise than the knowledge."""
         if not knowledge:
             return ()
-        graph, informed = self._unaided, self._unaided.copy()
+        graph = self._unaided
+        informed = self._unaided.copy()
         arrowheads = [(effect, cause) for cause, effect in sorted(knowledge.forbidden(graph.nodes, self.site))]
         for a, b in arrowheads:
             informed.add_arrowhead(a, b)

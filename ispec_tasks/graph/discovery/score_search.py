@@ -61,6 +61,7 @@ def add_tested_edges(scored: Skeleton, search: AdjacencySearch, price: float, *,
     for row in np.flatnonzero(search.test.screen_each(questions) > log_chi_square_tail(price, 1)):
         x, y, *given = questions[row]
         search.remove(x, y, given)
+
     removable = search.adjacent.copy()
     for a, b in scored.pairs:
         removable[position[a], position[b]] = removable[position[b], position[a]] = may_remove
@@ -68,8 +69,11 @@ def add_tested_edges(scored: Skeleton, search: AdjacencySearch, price: float, *,
     tested = search.finish()
 
     by_score, by_tests = ({frozenset(pair) for pair in found.pairs} for found in (scored, tested))
-    colliders = [t for t in scored.colliders if _sides(*t) <= by_tests and frozenset(t[::2]) not in by_tests]
-    colliders += [t for t in tested.colliders if not _sides(*t) <= by_score]
+    colliders = []
+    for a, b, c in scored.colliders:
+        if _sides(a, b, c) <= by_tests and frozenset((a, c)) not in by_tests:
+            colliders.append((a, b, c))
+    colliders += [triple for triple in tested.colliders if not _sides(*triple) <= by_score]
     return replace(tested, colliders=colliders, notes=scored.notes + tested.notes)
 
 
@@ -79,7 +83,8 @@ def _sides(a: str, b: str, c: str) -> set[Nodes]:
 
 def _refine(graph: ADMG, moments: Moments, penalty: float) -> tuple[ADMG, bool]:
     """The refined MAG, and whether the search stopped at its bound."""
-    score, heartbeat = _Score(moments, penalty), Heartbeat()
+    score = _Score(moments, penalty)
+    heartbeat = Heartbeat()
     budget = _REGRESSIONS_PER_NODE * max(len(graph.nodes), 20)
     while score.regressions < budget:
         heartbeat(f"refining the graph: {len(graph.pairs())} edges")
@@ -96,7 +101,8 @@ def _refine(graph: ADMG, moments: Moments, penalty: float) -> tuple[ADMG, bool]:
 
 
 def _apply(graph: ADMG, move: Move) -> ADMG:
-    parents, siblings = dict(graph.parents), dict(graph.siblings)
+    parents = dict(graph.parents)
+    siblings = dict(graph.siblings)
     for a, kind, b in move:
         for node, other in ((a, b), (b, a)):
             parents[node] -= {other}
@@ -199,6 +205,7 @@ class _Score:
         omega = np.eye(len(inside))
         for variable, parents, siblings in equations:
             _regress(covariance, to_errors, omega, variable, parents, siblings[:0])
+
         deviance = math.inf
         for _ in range(_MAX_SWEEPS):
             for equation in equations:

@@ -111,11 +111,13 @@ def find_near_copies(moments: Moments, nodes: Sequence[str]) -> Mask:
         variances, directions = np.linalg.eigh(moments.within[block])
         whitener[block] = directions * (variances > DEGENERATE) / np.sqrt(np.maximum(variances, DEGENERATE))
     correlations = whitener.T @ moments.within @ whitener
+
     owners = np.repeat(np.eye(len(moments.columns)), moments.widths, axis=1)
     columns = list(moments.columns.values())
     are_copies: Mask = np.triu(owners @ correlations**2 @ owners.T >= _SHARED_VARIANCE, 1)  # an upper bound
     for a, b in np.argwhere(are_copies):
-        are_copies[a, b] = np.linalg.norm(correlations[np.ix_(columns[a], columns[b])], 2) ** 2 >= _SHARED_VARIANCE
+        largest = np.linalg.norm(correlations[np.ix_(columns[a], columns[b])], 2)
+        are_copies[a, b] = largest**2 >= _SHARED_VARIANCE
     return are_copies | are_copies.T
 
 
@@ -137,7 +139,8 @@ def unmasked(test: IndependenceTest, are_copies: Mask, alpha: float, masking: se
             log_p[masked] = screen(x[masked], y[masked], np.delete(given[masked], slot, axis=1))
             is_open[masked] = False
             blatant = swapped[is_mutual][log_p[masked] < BEYOND_CHANCE]
-            masking.update(f"{names[a]} – {names[b]}" for a, b in np.sort(blatant[:, [end, 2 + slot]]).tolist())
+            pairs = np.sort(blatant[:, [end, 2 + slot]]).tolist()
+            masking.update(f"{names[a]} – {names[b]}" for a, b in pairs)
         return log_p
 
     def copies_of(name: str, given: Sequence[str]) -> list[str]:

@@ -50,7 +50,9 @@ class Advice:
 
 def advise(spec: Spec, skeleton: Skeleton, knowledge: Knowledge, *, has_constant: bool) -> Advice:
     """`has_constant` says whether at least a constant prediction is stable."""
-    pag, target, mutable = spec.pag, spec.target, sorted(spec.mutable)
+    pag = spec.pag
+    target = spec.target
+    mutable = sorted(spec.mutable)
     unusable = skeleton.screening.unusable(target, mutable)
 
     def count_features(trial: Spec) -> int:

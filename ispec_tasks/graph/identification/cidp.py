@@ -17,7 +17,9 @@ from ispec_tasks.graph.identification.invariance import Spec, path_of_influence,
 
 
 def is_identifiable(spec: Spec, given: Nodes) -> bool:
-    pag, target, nodes = spec.pag, spec.target, spec.pag.member.nodes
+    pag = spec.pag
+    target = spec.target
+    nodes = spec.pag.member.nodes
     intervened, seen = spec.mutable, given  # X and Z
     relevant = pag.possible_ancestors(seen | {target}, within=nodes - intervened)  # D
 

@@ -143,7 +143,8 @@ class Estimand:
 
         if not families:
             return self
-        return Estimand(self.target, spell(self.formula), *map(members, (self.mutable, self.given, self.guarded)))
+        query = map(members, (self.mutable, self.given, self.guarded))
+        return Estimand(self.target, spell(self.formula), *query)
 
     def __str__(self) -> str:
         return _render(self, _TEXT, str)
@@ -220,11 +221,12 @@ def _render(estimand: Estimand, style: Mapping[str, str], spell: Callable[[str],
         return text if is_alone else f"[{text}]"
 
     def product_text(product: Product, names: Mapping[str, str]) -> str:
-        above, below = [], []
+        above: list[str] = []
+        below: list[str] = []
         for term, power in sorted(product.powers, key=lambda pair: _reading_order(product, pair[0])):
             text = term_text(term, names, is_alone=len(product.powers) == 1)
-            above += [text] * power
-            below += [text] * -power
+            side = above if power > 0 else below
+            side += [text] * abs(power)
         numerator = " ".join(above) or "1"
         return style["quotient"].format(numerator, " ".join(below)) if below else numerator
 

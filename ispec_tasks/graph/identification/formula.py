@@ -141,7 +141,8 @@ def _eliminate(graph: ADMG, product: Product, name: str) -> Product | None:
 
 def _reverse(graph: ADMG, product: Product, a: str, b: str) -> Product:
     """Bayes' rule: P(a | U) P(b | a, U) = P(b | U) P(a | b, U), if both factors can be given the same U."""
-    first, second = product.factor_of(a), product.factor_of(b)
+    first = product.factor_of(a)
+    second = product.factor_of(b)
     if first is None or second is None or b in first.given:
         return product
     shared = (first.given | second.given) - {a}

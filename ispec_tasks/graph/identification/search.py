@@ -74,7 +74,9 @@ class _Trials:
     """The sets tried so far. Sets with equal estimands are scored once."""
 
     def __init__(self, spec: Spec, losses: Losses, budget: int) -> None:
-        self._spec, self._score, self._budget = spec, losses, budget
+        self._spec = spec
+        self._score = losses
+        self._budget = budget
         self._simplified: dict[Nodes, Estimand | None] = {}
         self._fitted: dict[Nodes, Estimand] = {}
         self._losses: dict[Estimand, float] = {}
@@ -126,11 +128,13 @@ class _Trials:
 
     def _useful_subsets(self, given: Nodes) -> list[Nodes]:
         """The set less one feature, for each feature whose absence could give a better estimand."""
-        spec, estimand = self._spec, self._simplified[given]
+        spec = self._spec
+        estimand = self._simplified[given]
         if estimand is None:
             return [given - {name} for name in sorted(given)]
         if estimand.is_conditional:
-            graph, inputs = spec.pag.member, frozenset(estimand.inputs)
+            graph = spec.pag.member
+            inputs = frozenset(estimand.inputs)
             available = given | (spec.mutable & graph.ancestors(given | {spec.target}))
             if graph.connected_to(spec.target, inputs).isdisjoint(available - inputs):
                 return []
