@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.common.parallel import Workers
-from ispec_tasks.data.cohort import Cohort, complete, members_of
+from ispec_tasks.data.cohort import Cohort, EncodedCohort, complete, members_of
 from ispec_tasks.graph import PAG
-from ispec_tasks.graph.discovery import NOTABLE_EFFECT, Resampling, Shift, SiteConfirmation, edge_frequencies
+from ispec_tasks.graph.discovery import NOTABLE_EFFECT, Confirmation, Shift, discover, edge_frequencies, resample
 from ispec_tasks.graph.identification import Estimand, declare_spec, path_of_influence
 from ispec_tasks.stability.choice import Choice
 from ispec_tasks.stability.graph_search import Graph, GraphSearch, kept_first
 from ispec_tasks.stability.settings import habits_of
 from ispec_tasks.stability.trainer import Trainer
-from ispec_tasks.stats import Answer, rejects
+from ispec_tasks.stats import Answer, Integers, rejects
 from ispec_tasks.study import Study
 
 
@@ -48,8 +48,8 @@ def outcome_mechanism_differs(cohort: Cohort, pag: PAG, choice: Choice) -> Answe
     unmoved = frozenset(cohort.nodes) - choice.mutable if choice.unmoved is None else choice.unmoved
     explanations = {parents, parents & unmoved, unmoved, parents | unmoved}
     data = complete(cohort.for_tests().with_gaps())  # a constant in place of a cause would pass for a difference
-    test = SiteConfirmation(data, [])
-    log_p_values = (test.log_p_value(target, members_of(sorted(given), cohort.families)) for given in explanations)
+    test = Confirmation(data)
+    log_p_values = (test.of_site(target, members_of(sorted(given), cohort.families)) for given in explanations)
     return rejects(math.exp(max(log_p_values)))
 
 
@@ -67,10 +67,9 @@ def run_bootstrap(trainer: Trainer, workers: Workers, *, with_search: bool) -> B
     if n_draws == 0 or study.attached.graph is not None:
         return None
     patients = cohort.for_tests().by_family()
-    first = kept_first(cohort, study)
-    resample = Resampling(patients.with_gaps(), patients.patients, study.discovery, study.knowledge, first, study.seed)
+    learn = partial(_learn_from_draw, patients.encoded(), patients.patients, study, kept_first(cohort, study))
     search = GraphSearch(cohort, study, trainer.learner) if with_search else None
-    draws = workers.map("bootstrap", partial(_draw, resample, graph, cohort.target, study, search), range(n_draws))
+    draws = workers.map("bootstrap", partial(_draw, learn, graph, cohort.target, study, search), range(n_draws))
     edges = edge_frequencies(graph.pag, [pag for pag, _ in draws])
     if not with_search:
         return Bootstrap(n_draws, edges, {}, None)
@@ -79,10 +78,15 @@ def run_bootstrap(trainer: Trainer, workers: Workers, *, with_search: bool) -> B
     return Bootstrap(n_draws, edges, features, len(chosen) / n_draws)
 
 
+def _learn_from_draw(data: EncodedCohort, patients: Integers, study: Study, first: list[str], draw: int) -> PAG:
+    sample = resample(data, patients, np.random.default_rng([study.seed, draw]))
+    return discover(sample, study.discovery, keep_first=first).to_pag(study.knowledge)
+
+
 def _draw(
-    resample: Resampling, graph: Graph, target: str, study: Study, search: GraphSearch | None, draw: int
+    learn: Callable[[int], PAG], graph: Graph, target: str, study: Study, search: GraphSearch | None, draw: int
 ) -> tuple[PAG, Estimand | None]:
-    pag = resample(draw)
+    pag = learn(draw)
     if search is None:
         return pag, None
     return pag, search.choose(declare_spec(pag, target, habits_of(study)), graph.findings).estimand

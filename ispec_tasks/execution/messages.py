@@ -5,7 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterable
 
-from ispec_tasks.common import Harm, amount, as_finding, brief_of, log
+from ispec_tasks.common import Harm, amount, as_finding, log
 from ispec_tasks.data.loading import Prepared
 from ispec_tasks.graph import PAG
 from ispec_tasks.study import Study
@@ -46,4 +46,4 @@ def log_findings(warnings: Iterable[str]) -> None:
 def log_graph(pag: PAG) -> None:
     log.info("  %d edges between %d variables", len(pag.edges()), len(pag.nodes))
     for note in pag.notes:
-        log.info("  %s", textwrap.shorten(brief_of(note), _LONG_NOTE, placeholder=" …"))
+        log.info("  %s", textwrap.shorten(note, _LONG_NOTE, placeholder=" …"))

@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from ispec_tasks.common import MOST_WARNINGS, as_finding, brief_of, listed
+from ispec_tasks.common import MOST_WARNINGS, as_finding, listed
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.measuring.metric_table import (
     ALL,
@@ -42,7 +42,6 @@ def render(template: str, shared: Mapping[str, Any], **context: Any) -> str:
         metric_label=lambda metric: Metric(metric).label,
         svg=lambda picture: Markup(picture.svg()),
         some=lambda names: listed(names, most=3),
-        brief=brief_of,
         as_finding=as_finding,
     )
     environment.globals.update(

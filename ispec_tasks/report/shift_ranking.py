@@ -50,7 +50,7 @@ def rank_shifts(frame: pd.DataFrame, pag: PAG, target: str | None = None) -> pd.
     require_known(pag.nodes, tidy.columns, where="The graph", what="column")
     tidy = tidy[list(pag.nodes)]
     if target is None:
-        return shift_table(measure_shifts(tidy, preprocess(tidy, pag.site)[1], pag))
+        return shift_table(measure_shifts(preprocess(tidy, pag.site)[1], pag))
     require_known([target], pag.nodes, where="target", what="variable")
     cohort = _as_cohort(tidy.dropna(subset=target).reset_index(drop=True), target, pag.site)
     return harm_table(by_harm(cohort_shifts(cohort, pag), rank_threats(cohort), target))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.common import Topic, Words, is_about, listed
+from ispec_tasks.common import Words, listed
 from ispec_tasks.decisions.comparison import Comparison, Standing, compare_with_ordinary
 from ispec_tasks.decisions.site_fit import calibration_differs, calibration_p_values
 from ispec_tasks.evaluation.lineup import DROP_MUTABLE, ISPEC, UNSTABLE
@@ -172,9 +172,9 @@ def _assumptions(results: Results, model: Model) -> Iterator[str]:
     if results.study.discovery.graph:
         yield "That the supplied graph is right."
     elif results.study.search.procedure == "paper":
-        yield from (note for note in model.pag.notes if is_about(note, Topic.CONTRADICTED_KNOWLEDGE))
-        was_repaired = any(is_about(note, Topic.REPAIRED_GRAPH) for note in model.pag.notes)
-        doubt = " Its tests contradicted one another, and it had to be repaired." if was_repaired else ""
+        if claims := model.pag.contradictions:
+            yield f"The data contradict the knowledge, which was kept. Alone they suggest: {listed(claims)}."
+        doubt = " Its tests contradicted one another, and it had to be repaired." if model.pag.was_repaired else ""
         yield f"That the learned graph is right. It is an estimate, and may miss or misdirect an edge.{doubt}"
     elif model.estimand.mutable and model.assurance.level != "knowledge":
         yield "That the habits reach no other columns, and act on the outcome in no other way, than the sites suggest."

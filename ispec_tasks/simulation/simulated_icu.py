@@ -104,7 +104,8 @@ def _simulate_stays(hospital: _Hospital, n_cohort: int, random: np.random.Random
     child_age = random.randint(1, 16, n)
     adult_age = random.normal(hospital.mean_age, 15, n).clip(16, 100).round()
     age = np.where(is_child, child_age, adult_age)[patients]
-    chronic = (random.random_sample((3, n)) < hospital.chronic_rate * np.array([[0.05], [0.025], [0.01]]))[:, patients]
+    rates = hospital.chronic_rate * np.array([[0.05], [0.025], [0.01]])
+    chronic = (random.random_sample((3, n)) < rates)[:, patients]
     severity, reason = random.normal(size=(2, n))
     urgency = reason - hospital.surgical_habit + random.logistic(size=n)
     log_odds = -3.7 + 0.04 * (age - 58) + np.array([1.0, 0.9, 0.7]) @ chronic + 1.4 * severity + 0.6 * reason
@@ -115,7 +116,8 @@ def _simulate_stays(hospital: _Hospital, n_cohort: int, random: np.random.Random
 
     minutes = np.where(is_short, random.randint(120, 1440, n), 1441 + random.exponential(3600, n).astype(int))
     start = random.randint(0, 2 * 365 * 1440, n)
-    start = np.where(is_readmission, (start + minutes)[patients] + random.randint(5 * 1440, 90 * 1440, n), start)
+    at_home = random.randint(5 * 1440, 90 * 1440, n)
+    start = np.where(is_readmission, (start + minutes)[patients] + at_home, start)
     table = {
         "patient_id": [f"{hospital.name}-{number:06d}" for number in patients],
         "hospital": hospital.name,

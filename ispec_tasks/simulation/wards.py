@@ -135,7 +135,8 @@ def simulate_ward(
         raise InputError("A ward needs 1 to 3 habits, 2 to 30 sites, 10 rows a site and 3 unmoved columns.")
     rng = np.random.default_rng(seed)
     shares = 4 ** rng.random(n_sites)
-    sizes = np.append(np.round(shares / shares.mean() * rows_per_site), max(rows_per_site, 3_000)).astype(np.intp)
+    sizes = np.round(shares / shares.mean() * rows_per_site).astype(np.intp)
+    sizes = np.append(sizes, max(rows_per_site, 3_000))
     world = _World(rng, np.repeat(np.arange(n_sites + 1), sizes), density, shared_habits)
     names = ["habit"] if len(roles) == 1 else [f"habit{i}" for i in range(len(roles))]
     role_of = dict(zip(names, roles, strict=True))
@@ -200,7 +201,8 @@ class _World:
             risk += self._effect(self._signals[name], 0.5, 2.0)
         risk -= risk.mean()
         if is_binary:
-            outcome = (self._rng.random(len(risk)) < special.expit(risk - self._rng.uniform(1.2, 2.4))).astype(int)
+            luck = self._rng.random(len(risk))
+            outcome = (luck < special.expit(risk - self._rng.uniform(1.2, 2.4))).astype(int)
         else:
             outcome = (risk + 1.2 * self._noise()).round(4)
         self._signals[TARGET] = self._standard(outcome)
@@ -220,7 +222,8 @@ class _World:
             strengths[:-1] = self._rng.permutation(ladder) + self._rng.uniform(-0.25, 0.25, len(ladder))
             value += self._by_site(0.2)
         strengths[-1] = -self._rng.uniform(1.5, 2.75)
-        self._record(name, value + strengths[self.sites] * driver, str(self._rng.choice(["plain", "binary"])))
+        form = str(self._rng.choice(["plain", "binary"]))
+        self._record(name, value + strengths[self.sites] * driver, form)
 
     def add_descendants(self, names: Sequence[str], habit: str, causes: Sequence[str], feels_severity: bool) -> None:
         for position, name in enumerate(names):

@@ -2,7 +2,6 @@
 
 from ispec_tasks.graph.discovery.bootstrap import edge_frequencies, resample
 from ispec_tasks.graph.discovery.confirmation import Confirmation
-from ispec_tasks.graph.discovery.former_names import Resampling, SiteConfirmation
 from ispec_tasks.graph.discovery.learning import discover
 from ispec_tasks.graph.discovery.orientation import Skeleton
 from ispec_tasks.graph.discovery.sampling import group_sites, subsample

@@ -133,12 +133,7 @@ def _tidied(table: pd.DataFrame, site: str | None) -> pd.DataFrame:
 
 
 def discover(
-    data: EncodedCohort,
-    settings: DiscoverySettings,
-    *,
-    keep_first: Sequence[str] = (),
-    supplied: PAG | None = None,
-    effort: float = 1.0,
+    data: EncodedCohort, settings: DiscoverySettings, *, keep_first: Sequence[str] = (), supplied: PAG | None = None
 ) -> Skeleton:
     """Search for edges, unless a graph is supplied. Of collinear columns, those in `keep_first` stay."""
     moments = measure_moments(data)

@@ -124,19 +124,18 @@ class _BySite:
 
 
 def cohort_shifts(cohort: Cohort, pag: PAG) -> list[Shift]:
-    cohort = cohort.for_tests().by_family()
-    return measure_shifts(cohort.frame, cohort.preprocess()[1], pag)
+    """From one stay of each patient, with each family as one variable."""
+    return measure_shifts(cohort.for_tests().by_family().encoded(), pag)
 
 
 def shift_table(shifts: list[Shift]) -> pd.DataFrame:
     return pd.DataFrame([asdict(shift) for shift in shifts], columns=[field.name for field in fields(Shift)])
 
 
-def measure_shifts(frame: pd.DataFrame, data: EncodedCohort, pag: PAG) -> list[Shift]:
-    """`frame` still has its missing values, and `data` is the same rows after imputation."""
+def measure_shifts(data: EncodedCohort, pag: PAG) -> list[Shift]:
+    """A shift for each variable, the largest first."""
     if data.site is None:
         return []
-    data = data.with_gaps_of(frame)
     shifts = [_measure(name, data, pag) for name in data.variables if name != data.site]
     return sorted(shifts, key=lambda shift: (-shift.effect, shift.variable))
 

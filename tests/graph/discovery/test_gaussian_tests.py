@@ -72,3 +72,8 @@ def test_uneven_noise_makes_no_edge_and_hides_none(rng, world):
     assert sum(pair_is_rejected(world, rng, link=0.3) for _ in range(5)) >= 4
     frames = [UNEVEN_NOISE[world](rng, 0) for _ in range(6)]
     assert sum("x" in learn_pag(frame, "site").marks["y"] for frame in frames) <= 1
+
+
+def test_a_label_with_one_value_is_linked_to_nothing(rng):
+    test = independence_test(pd.DataFrame({"site": np.arange(50) % 2, "x": rng.normal(size=50), "ward": "A"}), "site")
+    assert test("site", "ward") == test("x", "ward") == 1
