@@ -191,7 +191,7 @@ def _continuous_tests(data: EncodedCohort, strata: list[slice], name: str, given
     if design.shape[1] > 1 and len(strata) > 1:
         explained = 0.0
         for rows in strata:
-            explained += residuals[rows] @ design[rows] @ fit_linear(design[rows], residuals[rows])
+            explained += float(residuals[rows] @ design[rows] @ fit_linear(design[rows], residuals[rows]))
         plain = explained / max(float(np.mean(residuals**2)), 1e-300)
         statistic = min(plain, _robust_slope_statistic(design, residuals, strata))
         parts.append(float(log_chi_square_tail(statistic, _extra_coefficients(design, strata))))
