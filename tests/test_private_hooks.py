@@ -27,7 +27,7 @@ from ispec_flows.servers import embedded
 from ispec_tasks import InputError
 from ispec_tasks.execution.dvc_pins import pinned_hash
 from ispec_tasks.fitting import holds_rows
-from ispec_tasks.storage import skops_files
+from ispec_tasks.fitting.files import skops_file
 from ispec_tasks.tracking import fetch_model, start_run
 
 OF_PREFECT = embedded._PREFECT_SETTINGS | embedded._FOR_ONE_RUN | embedded._FOR_A_SCHEDULE | launching._CLIENT_SETTINGS
@@ -85,7 +85,7 @@ def test_our_hash_of_the_data_is_the_one_that_dvc_pins(tmp_path):
     assert pinned_hash(files) is None
 
 
-@pytest.mark.parametrize("name", sorted(skops_files._TRUSTED))
+@pytest.mark.parametrize("name", sorted(skops_file._TRUSTED))
 def test_each_trusted_type_is_still_where_it_was(name):
     module, _, kind = name.rpartition(".")
     assert isinstance(getattr(importlib.import_module(module), kind), type)

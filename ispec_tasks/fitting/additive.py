@@ -30,7 +30,7 @@ class AdditiveFit:
 
 @dataclass(frozen=True, repr=False)
 class Additive:
-    design: Floats  # rows by terms, with 0 in the gaps
+    design: Floats  # rows by terms, with 0 where a value is missing
     strata: Strata
     _fits: dict[tuple[int, ...], AdditiveFit] = field(default_factory=dict)
 
@@ -84,7 +84,7 @@ class Additive:
 
 
 def levelled(scores: Floats, strata: Strata) -> Floats:
-    """With each site's level put right."""
+    """With each site's intercept corrected."""
     return Additive(scores[:, None], strata).fit(np.zeros((1, 0)), np.ones(1)).scores
 
 

@@ -15,11 +15,9 @@ import numpy as np
 
 from ispec_tasks.common import InputError
 from ispec_tasks.data.cohort import EncodedCohort, Variable
-from ispec_tasks.fitting.auto.problem import Problem
-from ispec_tasks.fitting.auto.tuning import fit_blend
-from ispec_tasks.fitting.learner import cause_of, fit_copy
-from ispec_tasks.fitting.memorising import keeps_only_sums
-from ispec_tasks.stats import Floats, PatientFolds, Patients, class_log_probabilities, fit_linear, fit_logistic
+from ispec_tasks.fitting.auto import Problem, Tuner, fit_blend
+from ispec_tasks.fitting.learner import cause_of, fit_copy, keeps_only_sums
+from ispec_tasks.stats import Floats, Mask, PatientFolds, Patients, class_log_probabilities, fit_linear, fit_logistic
 
 Values = Mapping[str, Floats]
 
@@ -61,13 +59,12 @@ class Factor:
 
     def log_density(self, values: Values) -> Floats:
         """Up to a constant."""
-        own = values[self.variable.name]
+        observed = values[self.variable.name]
         if self.variable.n_classes == 0:
-            return -0.5 * ((own - self.mean(values)) / self.spread) ** 2
-        classes = self.variable.classes_of(own)
-        return sum(
-            (by_class * (classes == k) for k, by_class in enumerate(self.log_probabilities(values))), np.zeros(())
-        )
+            return -0.5 * ((observed - self.mean(values)) / self.spread) ** 2
+        classes = self.variable.classes_of(observed)
+        by_class = enumerate(self.log_probabilities(values))
+        return sum((logs * (classes == k) for k, logs in by_class), np.zeros(()))
 
     def _linear(self, values: Values) -> Floats:
         # Plain sums, and no matrix product: a row's result must not depend on the rows around it.
@@ -85,18 +82,16 @@ class Factor:
 
 def learner_inputs(inputs: Sequence[Variable], values: Values) -> Floats:
     """What an estimator sees: numbers as they are, and an indicator for each level but the first."""
-    columns = [
-        column
-        for variable in inputs
-        for column in (variable.expand(values[variable.name]) if variable.levels else [values[variable.name]])
-    ]
-    return np.stack(np.broadcast_arrays(*columns), axis=-1)
+    columns = []
+    for variable in inputs:
+        column = values[variable.name]
+        columns += variable.expand(column) if variable.levels else [column]
+    return np.moveaxis(np.stack(np.broadcast_arrays(*columns)), 0, -1)
 
 
 def fit_plain_factor(data: EncodedCohort, name: str, inputs: Sequence[str]) -> Factor:
     """Unregularised, as in the paper. Under separation a light ridge keeps the coefficients finite."""
-    variable, input_variables = data.variables[name], tuple(data.variables[other] for other in inputs)
-    design = data.design(inputs)
+    variable, design = data.variables[name], data.design(inputs)
     # Centring gives no weight to a column that is constant in these rows, whatever it holds elsewhere.
     centres = design[:, 1:].mean(axis=0)
     design[:, 1:] -= centres
@@ -114,53 +109,66 @@ def fit_plain_factor(data: EncodedCohort, name: str, inputs: Sequence[str]) -> F
             fit = fit_classes(ridge=_RIDGE_UNDER_SEPARATION)
         coefficients = fit.coefficients.copy()
     coefficients[0] -= centres @ coefficients[1:]
-    return Factor(variable, input_variables, coefficients, spread=spread, separated=separated)
+    return Factor(variable, _variables(data, inputs), coefficients, spread=spread, separated=separated)
 
 
-def fit_auto_factor(data: EncodedCohort, name: str, inputs: Sequence[str], seed: int) -> Factor:
-    variable, input_variables = data.variables[name], tuple(data.variables[other] for other in inputs)
-    outcome = data.classes(name) if variable.n_classes else data.columns[name]
-    if not any(other.width for other in input_variables) or np.ptp(outcome) == 0:
-        return fit_plain_factor(data, name, inputs)
+def problem_of(data: EncodedCohort, name: str, inputs: Sequence[str]) -> Problem | None:
+    """What a learner fits. None if the variable is constant, or has no inputs."""
+    variables = _variables(data, inputs)
+    values = data.classes(name) * 1.0 if data.variables[name].n_classes else data.columns[name]
+    if not any(variable.width for variable in variables) or np.ptp(values) == 0:
+        return None
+    outcome = replace(data.outcome(name), values=values)
     patients = np.arange(data.n_rows) if data.patients is None else data.patients
-    matrix, target = learner_inputs(input_variables, data.columns), replace(data.outcome(name), values=outcome * 1.0)
-    blend, spread = fit_blend(Problem(matrix, target, data.site_codes, patients), seed)
-    return Factor(variable, input_variables, estimator=blend, spread=max(spread, _SMALLEST_SPREAD * variable.scale))
+    return Problem(learner_inputs(variables, data.columns), outcome, data.site_codes, patients)
+
+
+def fit_auto_factor(data: EncodedCohort, name: str, inputs: Sequence[str], seed: int, shared: Tuner | None) -> Factor:
+    """By the automatic learner, with the `shared` settings if they suit."""
+    variable, problem = data.variables[name], problem_of(data, name, inputs)
+    if problem is None:
+        return fit_plain_factor(data, name, inputs)
+    blend, spread = fit_blend(problem, seed, shared)
+    spread = max(spread, _SMALLEST_SPREAD * variable.scale)
+    return Factor(variable, _variables(data, inputs), estimator=blend, spread=spread)
 
 
 def fit_with_estimator(
     data: EncodedCohort, name: str, inputs: Sequence[str], estimator: Any, *, spread_seed: int | None
 ) -> Factor:
     """With a `spread_seed`, the residual spread is measured on held-out rows, as flexible learners overfit."""
-    variable, input_variables = data.variables[name], tuple(data.variables[other] for other in inputs)
-    outcome = data.classes(name) if variable.n_classes else data.columns[name]
-    if not any(other.width for other in input_variables) or np.ptp(outcome) == 0:
+    variable, problem = data.variables[name], problem_of(data, name, inputs)
+    if problem is None:
         return fit_plain_factor(data, name, inputs)
-    matrix = learner_inputs(input_variables, data.columns)
+    matrix, outcome = problem.inputs, problem.outcome.values
     if not keeps_only_sums(estimator):
-        patients = Patients.of(data.patients, data.n_rows)
+        patients = Patients(problem.patients)
         matrix = np.column_stack([patients.without_extremes(column) for column in matrix.T])
-        outcome = outcome if variable.n_classes else patients.without_extremes(data.columns[name])
+        outcome = outcome if variable.n_classes else patients.without_extremes(outcome)
 
-    def fit(rows: Any) -> Any:
+    def fit(rows: Mask | slice) -> Any:
+        weights = None if data.weights is None else data.weights[rows]
+        labels = outcome[rows].astype(np.intp) if variable.n_classes else outcome[rows]
         try:
-            return fit_copy(
-                estimator, matrix[rows], outcome[rows], None if data.weights is None else data.weights[rows]
-            )
+            return fit_copy(estimator, matrix[rows], labels, weights)
         except InputError:
             raise
         except (TypeError, ValueError) as error:
-            raise InputError(
-                f"The learner cannot fit '{name}' on {data.n_rows:,} rows: {cause_of(error)} Choose another learner."
-            ) from None
+            failure = f"The learner cannot fit '{name}' on {data.n_rows:,} rows: {cause_of(error)}"
+            raise InputError(f"{failure} Choose another learner.") from None
 
     spread = 1.0
     if variable.n_classes == 0 and spread_seed is not None:
         for fold in PatientFolds(5, spread_seed).split(data.groups(name))[:1]:
             errors = outcome[fold.test] - fit(fold.train).predict(matrix[fold.test])
-            spread = _spread(errors, variable, data.take(fold.test).weights)
-    return Factor(variable, input_variables, estimator=fit(slice(None)), spread=spread)
+            spread = _spread(errors, variable, problem.outcome.take(fold.test).weights)
+    return Factor(variable, _variables(data, inputs), estimator=fit(slice(None)), spread=spread)
+
+
+def _variables(data: EncodedCohort, names: Sequence[str]) -> tuple[Variable, ...]:
+    return tuple(data.variables[name] for name in names)
 
 
 def _spread(residuals: Floats, variable: Variable, weights: Floats | None) -> float:
-    return max(float(np.sqrt(np.average(residuals**2, weights=weights))), _SMALLEST_SPREAD * variable.scale)
+    spread = float(np.sqrt(np.average(residuals**2, weights=weights)))
+    return max(spread, _SMALLEST_SPREAD * variable.scale)

@@ -14,7 +14,9 @@ import numpy as np
 
 from ispec_tasks.common import InputError
 from ispec_tasks.data.cohort import EncodedCohort
-from ispec_tasks.fitting.factors import Factor, fit_auto_factor, fit_plain_factor, fit_with_estimator
+from ispec_tasks.fitting.auto import Tuner
+from ispec_tasks.fitting.curves import Terms
+from ispec_tasks.fitting.factors import Factor, fit_auto_factor, fit_plain_factor, fit_with_estimator, problem_of
 from ispec_tasks.fitting.guard import Guard, Offset
 from ispec_tasks.fitting.learner import Learner
 from ispec_tasks.fitting.predictor import Predictor
@@ -22,6 +24,7 @@ from ispec_tasks.fitting.projecting import Projector
 from ispec_tasks.graph.identification import Conditional, Estimand, Product
 from ispec_tasks.stats import Floats, fit_linear
 
+_ROWS_TO_SHARE = 5_000  # with fewer, tuning is quick, and each factor gains by its own
 _TOLERATED_MISFIT = 0.02  # the share of variance that curvature may explain, beyond chance
 _ROWS_TO_SEE_CURVATURE = 5_000  # enough to measure the tolerated misfit
 _TOLERATED_SKEW = 0.5  # the usual bound of 'fairly symmetric'
@@ -33,7 +36,7 @@ _CELLS_TO_START_A_FIT = 100_000  # the overhead of any fit, however few its rows
 
 
 class Fitter:
-    """Fits estimands on one set of rows. A factor that several of them share is fitted once."""
+    """Fits estimands on one set of rows. Whatever several of them share is fitted, or tuned, once."""
 
     def __init__(self, data: EncodedCohort, learner: Learner) -> None:
         self._data = data
@@ -41,9 +44,40 @@ class Fitter:
         self._plain: dict[Conditional, Factor] = {}
         self._learned: dict[tuple[Conditional, bool], Factor] = {}
         self._is_linear: dict[Conditional, bool] = {}
+        self._tuners: dict[str, Tuner | None] = {}
         self._offsets: dict[tuple[Estimand, Guard], Offset] = {}
-        self._projectors: dict[str, Projector] = {}
+        self._projectors: dict[tuple[str, Terms | None], Projector] = {}
         self._finished: dict[tuple[Estimand, Guard | None], Predictor] = {}
+
+    def fit(self, estimand: Estimand, guard: Guard | None = None) -> Predictor:
+        """An estimand with guarded columns needs its `guard`."""
+        predictor, data, target = self._fit_formula(estimand), self._data, estimand.target
+        if not estimand.guarded:
+            return predictor
+        if guard is None:
+            raise InputError("A guarded estimand cannot be fitted by itself. Fit the estimator that chose it again.")
+        if (estimand, guard) not in self._offsets:
+            safe = sorted(predictor.formula.free - {target})
+            is_plain = self._learner.estimator is None
+            self._offsets[estimand, guard] = guard.fit(data, target, safe, predictor.scores(data), is_plain=is_plain)
+        return replace(predictor, offset=self._offsets[estimand, guard])
+
+    def finish(self, estimand: Estimand, guard: Guard | None = None) -> Predictor:
+        """As `fit`, and able to do without any of its inputs."""
+        if (estimand, guard) not in self._finished:
+            predictor = self.fit(estimand, guard)
+            key = estimand.target, guard.terms if guard else None
+            if key not in self._projectors:
+                self._projectors[key] = Projector(self._data, *key)
+            spelt_out = estimand.spelt_out(self._data.families)
+            projection = self._projectors[key].project(spelt_out, guard, predictor.scores)
+            self._finished[estimand, guard] = replace(predictor, projection=projection)
+        return self._finished[estimand, guard]
+
+    def has_straight_children(self, estimand: Estimand) -> bool:
+        """Whether it has factors besides the target's, and each looks linear with Gaussian noise."""
+        children = [term for term in self._conditionals(estimand) if term.variable != estimand.target]
+        return bool(children) and all(map(self._looks_linear, children))
 
     @property
     def cells(self) -> int:
@@ -53,46 +87,23 @@ class Fitter:
         return sum(map(self._cells_to_fit, self._plain)) + self._learner.relative_cost * learned + guards
 
     def cells_to_fit(self, estimand: Estimand) -> int:
-        terms = estimand.spelt_out(self._data.families).formula.terms()
-        return sum(self._cells_to_fit(term) for term in terms if isinstance(term, Conditional))
+        return sum(map(self._cells_to_fit, self._conditionals(estimand)))
 
     def _cells_to_fit(self, term: Conditional) -> int:
         variables = self._data.variables
-        size = (1 + sum(variables[name].width for name in term.given)) * max(variables[term.variable].width, 1)
-        return self._cells_of_a_regression(size)
+        width = 1 + sum(variables[name].width for name in term.given)
+        return self._cells_of_a_regression(width * max(variables[term.variable].width, 1))
 
     def _cells_of_a_regression(self, size: int) -> int:
         passes = _PASSES_PER_FIT + size // _COEFFICIENTS_PER_PASS
         return self._data.n_rows * size * passes + _CELLS_TO_START_A_FIT
 
-    def fit(self, estimand: Estimand, guard: Guard | None = None) -> Predictor:
-        """An estimand with guarded columns needs its `guard`."""
-        predictor, data = self._fit_formula(estimand), self._data
-        if not estimand.guarded:
-            return predictor
-        if guard is None:
-            raise InputError("A guarded estimand cannot be fitted by itself. Fit the estimator that chose it again.")
-        if (estimand, guard) not in self._offsets:
-            scores = predictor.scores(data)
-            safe = sorted(predictor.formula.free - {estimand.target})
-            is_plain = self._learner.estimator is None
-            self._offsets[estimand, guard] = guard.fit(data, estimand.target, safe, scores, is_plain=is_plain)
-        return replace(predictor, offset=self._offsets[estimand, guard])
-
-    def finish(self, estimand: Estimand, guard: Guard | None = None) -> Predictor:
-        """As `fit`, and able to do without any of its inputs."""
-        if (estimand, guard) not in self._finished:
-            predictor, target = self.fit(estimand, guard), estimand.target
-            if target not in self._projectors:
-                self._projectors[target] = Projector(self._data, target)
-            spelt_out = estimand.spelt_out(self._data.families)
-            projection = self._projectors[target].project(spelt_out, guard, predictor.scores)
-            self._finished[estimand, guard] = replace(predictor, projection=projection)
-        return self._finished[estimand, guard]
+    def _conditionals(self, estimand: Estimand) -> list[Conditional]:
+        terms = estimand.spelt_out(self._data.families).formula.terms()
+        return [term for term in terms if isinstance(term, Conditional)]
 
     def _fit_formula(self, estimand: Estimand) -> Predictor:
-        target = estimand.target
-        formula = Product()
+        target, formula = estimand.target, Product()
         for term, power in estimand.spelt_out(self._data.families).formula.powers:
             if isinstance(term, Conditional) and term.variable != target and self._takes_ratio(term):
                 others = term.given - {target}
@@ -104,15 +115,6 @@ class Fitter:
         factors = {term: self._factor(term, target, needs_spread=len(terms) > 1) for term in terms}
         return Predictor(self._data.variables[target], formula, factors)
 
-    def has_straight_children(self, estimand: Estimand) -> bool:
-        """Whether it has factors besides the target's, and each looks linear with Gaussian noise."""
-        terms = [
-            term for term in estimand.spelt_out(self._data.families).formula.terms() if isinstance(term, Conditional)
-        ]
-        children = [term for term in terms if term.variable != estimand.target]
-        is_number = all(not self._data.variables[term.variable].n_classes for term in children)
-        return bool(children) and is_number and all(map(self._looks_linear, children))
-
     def _takes_ratio(self, term: Conditional) -> bool:
         if self._learner.children != "auto":
             return self._learner.children == "ratio"
@@ -120,7 +122,8 @@ class Fitter:
 
     def _looks_linear(self, term: Conditional) -> bool:
         if term not in self._is_linear:
-            self._is_linear[term] = _is_linear_gaussian(self._data, self._plain_factor(term))
+            is_number = not self._data.variables[term.variable].n_classes
+            self._is_linear[term] = is_number and _is_linear_gaussian(self._data, self._plain_factor(term))
         return self._is_linear[term]
 
     def _plain_factor(self, term: Conditional) -> Factor:
@@ -131,27 +134,34 @@ class Fitter:
     def _factor(self, term: Conditional, target: str, *, needs_spread: bool) -> Factor:
         """The user's learner fits the target, and other categories too if it is a classifier.
 
-        `auto` fits any factor, but gives way to a straight line where that is right, since it extrapolates.
+        `auto` fits any factor, but gives way to a straight line where that is right, since a line extrapolates.
         """
-        variables = self._data.variables
-        are_classes = variables[target].n_classes > 0 and variables[term.variable].n_classes > 0
-        if self._learner.is_auto:
-            if term.variable != target and not variables[term.variable].n_classes and self._looks_linear(term):
-                return self._plain_factor(term)
-            if (term, False) not in self._learned:
-                self._learned[term, False] = fit_auto_factor(
-                    self._data, term.variable, sorted(term.given), self._learner.seed
-                )
-            return self._learned[term, False]
-        if self._learner.estimator is None or not (term.variable == target or are_classes):
+        data, learner, name = self._data, self._learner, term.variable
+        are_classes = data.variables[target].n_classes > 0 and data.variables[name].n_classes > 0
+        if learner.is_auto:
+            is_learned = name == target or not self._looks_linear(term)
+        else:
+            is_learned = learner.estimator is not None and (name == target or are_classes)
+        if not is_learned:
             return self._plain_factor(term)
-        key = term, needs_spread and not are_classes
+        key = term, needs_spread and not are_classes and not learner.is_auto
         if key not in self._learned:
-            seed = self._learner.seed if needs_spread else None
-            self._learned[key] = fit_with_estimator(
-                self._data, term.variable, sorted(term.given), self._learner.estimator, spread_seed=seed
-            )
+            inputs = sorted(term.given)
+            if learner.is_auto:
+                shared = self._tuner(target) if name == target and inputs else None
+                self._learned[key] = fit_auto_factor(data, name, inputs, learner.seed, shared)
+            else:
+                seed = learner.seed if needs_spread else None
+                self._learned[key] = fit_with_estimator(data, name, inputs, learner.estimator, spread_seed=seed)
         return self._learned[key]
+
+    def _tuner(self, target: str) -> Tuner | None:
+        """Of a binary target with all features. A continuous factor must measure the spread of its errors itself."""
+        data = self._data
+        if target not in self._tuners and data.variables[target].n_classes == 2 and data.n_rows >= _ROWS_TO_SHARE:
+            problem = problem_of(data, target, sorted(data.columns.keys() - {target, data.site}))
+            self._tuners[target] = Tuner(problem, self._learner.seed) if problem else None
+        return self._tuners.get(target)
 
 
 def _is_linear_gaussian(data: EncodedCohort, factor: Factor) -> bool:

@@ -16,7 +16,7 @@ import numpy as np
 
 from ispec_tasks.data.cohort import EncodedCohort, Variable
 from ispec_tasks.fitting.additive import Additive, AdditiveFit, levelled
-from ispec_tasks.fitting.terms import Terms
+from ispec_tasks.fitting.curves import Curve, Terms
 from ispec_tasks.stats import Floats, Strata
 
 # A number's three terms are nearly collinear, and site and outcome may leave a habit no variance at all.
@@ -25,10 +25,14 @@ _JITTER, _LEAST_VARIANCE = 3e-4, 1e-5
 
 @dataclass(frozen=True)
 class Correction:
-    """A line through points, flat beyond them. For a category, the points are its levels' positions."""
+    """A curve as model.json stores it. For a category, the knots are its levels' positions."""
 
     knots: tuple[float, ...]
     heights: tuple[float, ...]
+
+    @classmethod
+    def of(cls, curve: Curve) -> Correction:
+        return cls(tuple(curve.knots.tolist()), tuple(curve.heights.tolist()))
 
     def __call__(self, values: Floats) -> Floats:
         return np.asarray(np.interp(values, self.knots, self.heights))
@@ -36,7 +40,7 @@ class Correction:
 
 @dataclass(frozen=True)
 class Offset:
-    """What is added to a learner's score: a curve for each column, which gives a gap nothing."""
+    """What is added to a learner's score: a curve for each column, which gives a missing value nothing."""
 
     intercept: float
     curves: dict[str, Correction]
@@ -49,7 +53,7 @@ class Offset:
         return total
 
     def require_known(self, variables: Mapping[str, Variable]) -> None:
-        if any(name not in variables or len(own.knots) != len(own.heights) for name, own in self.curves.items()):
+        if any(name not in variables or len(line.knots) != len(line.heights) for name, line in self.curves.items()):
             raise ValueError("its guard does not match its variables")
 
 
@@ -89,7 +93,7 @@ class Guard:
         of_safe = additive.curves_of(scores, positions) if is_plain else additive.fit_terms(positions).slopes
         slopes = self.fit_curves(additive).slopes - of_safe
 
-        # Trees can find a habit in gaps and interactions, where curves see nothing. That slope goes too.
+        # Trees can find a habit in missing values and interactions, where curves see nothing. That slope goes too.
         residuals = strata.decompose(matrix).residuals
         beyond_curves = project(residuals, strata, balanced_covariance(residuals, strata), scores) - of_safe
         slopes[self.habit_terms] -= self.levels.clip(0, 1) * (beyond_curves @ self.effects)
@@ -97,10 +101,8 @@ class Guard:
         combined = scores + additive.design @ slopes
         one_site = Strata(np.zeros(data.n_rows, dtype=np.intp), strata.outcome)
         curves = self.terms.curves(strata.scale * slopes, data.variables)
-        return Offset(
-            strata.scale * float(np.mean(levelled(combined, one_site) - combined)),
-            {name: Correction(tuple(own.knots.tolist()), tuple(own.heights.tolist())) for name, own in curves.items()},
-        )
+        intercept = strata.scale * float(np.mean(levelled(combined, one_site) - combined))
+        return Offset(intercept, {name: Correction.of(curve) for name, curve in curves.items()})
 
 
 def balanced_covariance(residuals: Floats, strata: Strata) -> Floats:
@@ -114,5 +116,5 @@ def invertible_covariance(scaled: Floats) -> Floats:
 
 def project(residuals: Floats, strata: Strata, covariance: Floats, scores: Floats) -> Floats:
     """The slopes of any score on the terms, within site and outcome. It moves with a habit just as they imply."""
-    own = strata.decompose(scores[:, None]).residuals[:, 0]
-    return np.linalg.solve(covariance, residuals.T @ (strata.balance * own))
+    within = strata.decompose(scores[:, None]).residuals[:, 0]
+    return np.linalg.solve(covariance, residuals.T @ (strata.balance * within))

@@ -6,26 +6,26 @@ import contextlib
 import importlib
 import re
 import sys
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ispec_tasks.common import InputError, did_you_mean, require_known
-from ispec_tasks.fitting.auto.blend import Blend
+from ispec_tasks.fitting.auto import Blend
 from ispec_tasks.fitting.portable import PortableLearner
 from ispec_tasks.stats import Floats, OutcomeKind, kind_of
 from ispec_tasks.study import LearnerSettings
 
-_SHORT_NAMES = {
-    "gradient_boosting": "HistGradientBoosting",
-    "random_forest": "RandomForest",
-    "lightgbm": "LGBM",
+# For each short name: its class, and settings under which it does not give back its patients' outcomes.
+_SHORT_NAMES: dict[str, tuple[str, dict[str, Any]]] = {
+    "gradient_boosting": ("HistGradientBoosting", {"min_samples_leaf": 20, "max_depth": 3}),
+    "random_forest": ("RandomForest", {"min_samples_leaf": 20}),
+    "lightgbm": ("LGBM", {"min_child_samples": 20, "max_depth": 3}),
 }
-_FEWEST_IN_A_LEAF = 20
-# Boosting's penalty bounds how far one patient can move a leaf, and hardly matters once leaves hold thousands. It is
-# set against the rows' curvature, which is at most a quarter for a classifier.
+# Boosting's penalty bounds how far one patient can move a leaf. It is set against the rows' curvature,
+# which is at most a quarter for a classifier.
+_PENALTY_NAMES = {"gradient_boosting": "l2_regularization", "lightgbm": "reg_lambda"}
 _PENALTIES = {"classifier": 50.0, "regressor": 200.0}
 # One thread, since the workers already fill the cores.
 _QUIET_LIGHTGBM: dict[str, Any] = {"verbose": -1, "n_jobs": 1}
@@ -59,8 +59,7 @@ class Learner:
             return "unregularised regression"
         if isinstance(self.estimator, PortableLearner):
             return self.estimator.name
-        final = self.estimator.steps[-1][1] if hasattr(self.estimator, "steps") else self.estimator
-        return type(final).__name__
+        return type(steps_of(self.estimator)[-1]).__name__
 
 
 def learner_from_object(estimator: Any, *, is_binary: bool, children: str, seed: int) -> Learner:
@@ -98,8 +97,14 @@ def estimator_from_settings(settings: LearnerSettings, kind: OutcomeKind) -> Any
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import StandardScaler
 
-    chosen = _class_named(str(settings.name), kind.estimator_type)
-    name, params = chosen.__name__, _hiding_a_patient(str(settings.name), kind.estimator_type) | settings.params
+    name, params = str(settings.name), settings.params
+    if name in _PENALTY_NAMES:
+        params = {_PENALTY_NAMES[name]: _PENALTIES[kind.estimator_type]} | params
+    if name in _SHORT_NAMES:
+        stem, defaults = _SHORT_NAMES[name]
+        name, params = stem + kind.estimator_type.title(), defaults | params
+    chosen = _class_named(name, kind.estimator_type)
+    name = chosen.__name__
     if chosen.__module__.startswith("lightgbm"):
         return _checked_lightgbm(chosen(**(_QUIET_LIGHTGBM | params)))
     require_known(settings.params, chosen._get_param_names(), where="'learner.params'", what=f"parameter of {name}")
@@ -113,26 +118,11 @@ def estimator_from_settings(settings: LearnerSettings, kind: OutcomeKind) -> Any
     return make_pipeline(StandardScaler(), estimator)  # clinical columns differ in scale a thousandfold
 
 
-def _hiding_a_patient(name: str, kind: str) -> dict[str, Any]:
-    """With the libraries' defaults, each of these would give back the outcome of nearly every training patient."""
-    by_name: dict[str, dict[str, Any]] = {
-        "random_forest": {"min_samples_leaf": _FEWEST_IN_A_LEAF},
-        "gradient_boosting": {
-            "min_samples_leaf": _FEWEST_IN_A_LEAF,
-            "l2_regularization": _PENALTIES[kind],
-            "max_depth": 3,
-        },
-        "lightgbm": {"min_child_samples": _FEWEST_IN_A_LEAF, "reg_lambda": _PENALTIES[kind], "max_depth": 3},
-    }
-    return by_name.get(name, {})
-
-
 def _class_named(name: str, kind: str) -> Any:
     from sklearn.utils import all_estimators
 
-    name = _SHORT_NAMES[name] + kind.title() if name in _SHORT_NAMES else name
     name = name.rpartition(".")[2] if name.startswith(("sklearn.", "lightgbm.")) else name
-    of_lightgbm = _SHORT_NAMES["lightgbm"] + kind.title()
+    of_lightgbm = f"LGBM{kind.title()}"
     if name == of_lightgbm:
         return getattr(importlib.import_module("lightgbm"), name)
     classes = dict(all_estimators(kind))
@@ -158,23 +148,30 @@ def _checked_lightgbm(estimator: Any) -> Any:
     return estimator
 
 
+def steps_of(estimator: Any) -> list[Any]:
+    """Those of a pipeline, or the estimator alone."""
+    return [step for _, step in getattr(estimator, "steps", [("", estimator)])]
+
+
+def keeps_only_sums(estimator: Any) -> bool:
+    """A regression holds no single value. A tree's cuts, or a scaler's extremes, may."""
+    *before, final = steps_of(estimator)
+    is_linear = type(final).__module__.startswith(("sklearn.linear_model", "sklearn.discriminant_analysis"))
+    return is_linear and all(type(step).__name__ in ("StandardScaler", "PolynomialFeatures") for step in before)
+
+
 def fit_copy(estimator: Any, inputs: Floats, outcome: Any, weights: Floats | None = None) -> Any:
     """The same fit whatever the caller has switched on in scikit-learn or MLflow."""
     from sklearn import config_context
     from sklearn.base import clone
 
     weighting = {} if weights is None else {weight_parameter(estimator): weights}
-    # Under routing, each step of a pipeline would have to ask for the weights.
-    with config_context(enable_metadata_routing=False), _without_autologging():
-        return clone(estimator).fit(inputs, outcome, **weighting)
-
-
-@contextlib.contextmanager
-def _without_autologging() -> Iterator[None]:
-    """MLflow would open a run for each of a study's many fits, and log a model and some of its rows."""
+    # MLflow would open a run for each of a study's many fits, and log a model and some of its rows.
     autologging = sys.modules.get("mlflow.utils.autologging_utils")
-    with autologging.disable_autologging() if autologging else contextlib.nullcontext():
-        yield
+    no_autologging = autologging.disable_autologging() if autologging else contextlib.nullcontext()
+    # Under routing, each step of a pipeline would have to ask for the weights.
+    with config_context(enable_metadata_routing=False), no_autologging:
+        return clone(estimator).fit(inputs, outcome, **weighting)
 
 
 def weight_parameter(estimator: Any) -> str:

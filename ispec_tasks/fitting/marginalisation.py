@@ -25,17 +25,9 @@ from ispec_tasks.stats import Floats
 
 _MAX_ENUMERATED = 256  # combinations of classes; past this, drawing them is cheaper
 _FLATTEST = 0.01  # a ratio of estimated factors can come out flat, or even upside down
-
-
-@dataclass(frozen=True)
-class _Resolution:
-    reach: float  # of the grid, in standard deviations
-    grid_points: tuple[int, int]  # along each axis, for one and for two integrated variables
-    quasi_random_points: int
-
-
-_FINE = _Resolution(5, (61, 25), 1024)  # for plain regressions, which are cheap to ask
-_COARSE = _Resolution(3.5, (15, 9), 128)  # a learner is slow to ask, and its own error is far the larger
+# A grid's reach in standard deviations, its points along each axis for one and for two variables, and the number of
+# quasi-random points for more. A learner is slow to ask, and its own error is far the larger.
+_FOR_REGRESSIONS, _FOR_LEARNERS = (5, (61, 25), 1024), (3.5, (15, 9), 128)
 
 
 @dataclass(frozen=True)
@@ -110,10 +102,10 @@ class FormulaEvaluator:
         body = term.body
         for variable, column in zip(drawn, normals.T, strict=True):
             normal = np.tile(column, len(cells)).reshape(shape)
-            own = body.factor_of(variable.name)
-            if own is not None and own.given <= inner.keys():
-                inner[variable.name] = _draw(self.factors[own], inner, normal)
-                body /= Product.of(own)
+            conditional = body.factor_of(variable.name)
+            if conditional is not None and conditional.given <= inner.keys():
+                inner[variable.name] = _draw(self.factors[conditional], inner, normal)
+                body /= Product.of(conditional)
             else:  # importance sampling, from a Gaussian with the variable's overall mean and spread
                 inner[variable.name] = variable.centre + variable.scale * normal
                 log_weights = log_weights + normal**2 / 2
@@ -132,11 +124,10 @@ class FormulaEvaluator:
         return max(counts)
 
     def _points_for(self, term: Sum, drawn: list[Variable]) -> tuple[Floats, Floats]:
-        has_learner = any(
-            self.factors[t].estimator is not None for t in term.body.terms() if isinstance(t, Conditional)
-        )
+        factors = [self.factors[inner] for inner in term.body.terms() if isinstance(inner, Conditional)]
+        has_learner = any(factor.estimator is not None for factor in factors)
         is_smooth = all(variable.n_classes == 0 for variable in drawn)
-        return _points(len(drawn), is_smooth, _COARSE if has_learner else _FINE)
+        return _points(len(drawn), is_smooth, has_learner)
 
     def _plan(self, term: Sum) -> tuple[list[Variable], list[Variable]]:
         """Which variables to enumerate, and which to draw, causes first."""
@@ -144,7 +135,7 @@ class FormulaEvaluator:
         drawn: list[Variable] = []
         waiting = sorted(term.over)
         while waiting:
-            ready = [n for n in waiting if (own := term.body.factor_of(n)) and own.given.isdisjoint(waiting)]
+            ready = [n for n in waiting if (factor := term.body.factor_of(n)) and factor.given.isdisjoint(waiting)]
             variable = self._variables[(ready or waiting)[0]]
             waiting.remove(variable.name)
             cells = variable.n_classes * math.prod(other.n_classes for other in enumerated)
@@ -167,18 +158,18 @@ def _probes(n_dimensions: int) -> Floats:
 
 
 @cache
-def _points(n_dimensions: int, is_smooth: bool, resolution: _Resolution) -> tuple[Floats, Floats]:
+def _points(n_dimensions: int, is_smooth: bool, has_learner: bool) -> tuple[Floats, Floats]:
     """Points of a standard normal distribution, with their log weights."""
     if n_dimensions == 0:
         return np.zeros((1, 0)), np.zeros(1)
+    reach, grid_points, n_points = _FOR_LEARNERS if has_learner else _FOR_REGRESSIONS
     if is_smooth and n_dimensions <= 2:
         # An even grid stays accurate when the other factors are much narrower than this one.
-        axis = np.linspace(-resolution.reach, resolution.reach, resolution.grid_points[n_dimensions - 1])
+        axis = np.linspace(-reach, reach, grid_points[n_dimensions - 1])
         grid = np.array(list(combinations_of(axis, repeat=n_dimensions)))
         return grid, -(grid**2).sum(axis=1) / 2
     from scipy.stats import qmc
 
-    n_points = resolution.quasi_random_points
     uniform = qmc.Sobol(n_dimensions, scramble=False).random(n_points) + 0.5 / n_points
     return special.ndtri(uniform), np.zeros(n_points)
 

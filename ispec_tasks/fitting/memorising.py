@@ -1,13 +1,19 @@
-"""Find out whether a fitted learner holds training rows, which would put patients into a model folder."""
+"""Find out whether a fitted learner would give its training patients away to whoever has the model."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ispec_tasks.stats import Floats
+from ispec_tasks.common import InputError
+from ispec_tasks.data.cohort import EncodedCohort
+from ispec_tasks.fitting.auto import Blend
+from ispec_tasks.fitting.factors import Factor, fit_with_estimator, learner_inputs
+from ispec_tasks.fitting.learner import keeps_only_sums
+from ispec_tasks.stats import Floats, PatientFolds
 
 MEMORISING = (
     "This learner keeps training rows, or gives their outcomes back, so its model folder would hold patient data. "
@@ -19,6 +25,36 @@ MEMORISING = (
 _ROW_ATTRIBUTES = ("_fit_X", "support_vectors_", "X_train_", "X_fit_", "X_", "basis_", "component_indices_")
 _SAMPLED_ROWS = 200  # so many cannot all be training rows by chance
 _TELLING_LENGTH = 30  # fewer rows than this could equal the length of some other array by chance
+# A patient whose outcome has a weight w in their prediction has (1 - w)² of a stranger's squared error.
+# At this share w is about a third, as in a leaf of three patients.
+_TELLING_SHARE = 0.45
+
+
+def reveals_patients(factor: Factor, training: EncodedCohort) -> bool:
+    """Whether it keeps rows, or knows some patients far better than it does when it is trained without them."""
+    if factor.estimator is None or isinstance(factor.estimator, Blend):  # they hold only aggregates
+        return False
+    if holds_rows(factor.estimator, learner_inputs(factor.inputs, training.columns)):
+        return True
+    name, inputs = factor.variable.name, [variable.name for variable in factor.inputs]
+    folds = PatientFolds(5, 0).split(training.groups(name))
+    if keeps_only_sums(factor.estimator) or not folds:
+        return False
+    others, patients = training.take(folds[0].train), training.take(folds[0].test)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # the real fit has given them
+            stranger = fit_with_estimator(others, name, inputs, factor.estimator, spread_seed=None)
+    except InputError:
+        return True  # so few rows that nothing shows it to be harmless
+    return _squared_error(factor, patients) < _TELLING_SHARE * _squared_error(stranger, patients)
+
+
+def _squared_error(factor: Factor, rows: EncodedCohort) -> float:
+    name, n_classes = factor.variable.name, factor.variable.n_classes
+    if not n_classes:
+        return float(np.mean((rows.columns[name] - factor.mean(rows.columns)) ** 2))
+    probabilities = np.exp(factor.log_probabilities(rows.columns)).reshape(n_classes, -1)
+    return float(np.mean((np.eye(n_classes)[:, rows.classes(name)] - probabilities) ** 2))
 
 
 def parts_of(estimator: Any) -> Iterator[Any]:
@@ -39,14 +75,8 @@ def parts_of(estimator: Any) -> Iterator[Any]:
             waiting += getattr(part, "__dict__", {}).values()
 
 
-def keeps_only_sums(estimator: Any) -> bool:
-    """A regression holds no single value. A tree's cuts, or a scaler's extremes, may."""
-    steps = [step for _, step in getattr(estimator, "steps", [("", estimator)])]
-    is_linear = type(steps[-1]).__module__.startswith(("sklearn.linear_model", "sklearn.discriminant_analysis"))
-    return is_linear and all(type(step).__name__ in ("StandardScaler", "PolynomialFeatures") for step in steps[:-1])
-
-
 def holds_rows(estimator: Any, training: Floats) -> bool:
+    """Whether any part of the estimator is a copy of these rows, or of some of them."""
     known = {row.tobytes() for row in np.ascontiguousarray(training, dtype=np.float32) if row.any()}
     for part in parts_of(estimator):
         if any(name in getattr(part, "__dict__", ()) for name in _ROW_ATTRIBUTES):

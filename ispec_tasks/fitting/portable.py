@@ -7,21 +7,13 @@ turns the sum into a mean or into class probabilities.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from enum import StrEnum
 from pathlib import Path
 
 import numpy as np
 from scipy import special
 
-from ispec_tasks.fitting.auto.blend import NO_TREES, Trees
+from ispec_tasks.fitting.trees import TREE_ARRAYS, Trees
 from ispec_tasks.stats import Floats, Integers
-
-
-class Link(StrEnum):
-    IDENTITY = "identity"  # a mean, or a forest's shares of the votes
-    LOG = "log"
-    LOGIT = "logit"
-    SOFTMAX = "softmax"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +21,7 @@ class PortableLearner:
     """It answers as the estimator that it was copied from does."""
 
     name: str
-    link: Link
+    link: str  # 'identity' is for a mean, or a forest's shares of the votes
     classes_: Integers  # empty for a continuous variable
     intercept: Floats  # one for each output
     weights: Floats  # inputs by outputs
@@ -42,13 +34,13 @@ class PortableLearner:
 
     def predict(self, inputs: Floats) -> Floats:
         total = self._total(inputs)[:, 0]
-        return np.exp(total) if self.link is Link.LOG else total
+        return np.exp(total) if self.link == "log" else total
 
     def predict_proba(self, inputs: Floats) -> Floats:
         total = self._total(inputs)
-        if self.link is Link.LOGIT:
+        if self.link == "logit":
             return np.asarray(special.expit(np.hstack([-total, total])))
-        return np.asarray(special.softmax(total, axis=1)) if self.link is Link.SOFTMAX else total
+        return np.asarray(special.softmax(total, axis=1)) if self.link == "softmax" else total
 
     def _total(self, inputs: Floats) -> Floats:
         total = self.intercept + self.trees(self._for_trees(inputs))
@@ -71,7 +63,7 @@ class PortableLearner:
 
     def save(self, path: Path) -> None:
         arrays = {name: value for name, value in vars(self).items() if name != "trees"}
-        arrays |= {f"trees.{name}": value for name, value in vars(self.trees).items()}
+        arrays |= {f"trees.{name}": getattr(self.trees, name) for name in TREE_ARRAYS}
         np.savez_compressed(path, allow_pickle=False, **arrays)
 
     @classmethod
@@ -80,11 +72,11 @@ class PortableLearner:
         with np.load(path, allow_pickle=False) as saved:
             learner = cls(
                 name=str(saved["name"]),
-                link=Link(str(saved["link"])),
+                link=str(saved["link"]),
                 classes_=saved["classes_"],
                 intercept=saved["intercept"],
                 weights=saved["weights"],
-                trees=Trees(**{name: saved[f"trees.{name}"] for name in vars(NO_TREES)}),
+                trees=Trees.from_arrays(saved[f"trees.{name}"] for name in TREE_ARRAYS),
                 asked=saved["asked"],
                 members=saved["members"],
                 is_single_precision=bool(saved["is_single_precision"]),
@@ -94,5 +86,7 @@ class PortableLearner:
 
     def require_sound(self, n_inputs: int) -> None:
         self.trees.require_sound(n_inputs + self._n_questions)
+        if self.link not in ("identity", "log", "logit", "softmax"):
+            raise ValueError("the learner's link is unknown")
         if self.weights.shape != (n_inputs, len(self.intercept)) or (self.asked[:, 1] >= n_inputs).any():
             raise ValueError("the learner does not match its inputs")

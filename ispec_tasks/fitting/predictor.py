@@ -40,9 +40,8 @@ class Predictor:
     @property
     def variables(self) -> set[str]:
         """All that it was fitted on."""
-        return {name for term in self.factors for name in term.free}.union(
-            self.projection.columns if self.projection else ()
-        )
+        names = {name for term in self.factors for name in term.free}
+        return names.union(self.projection.columns) if self.projection else names
 
     @property
     def has_sums(self) -> bool:
@@ -117,15 +116,15 @@ class Predictor:
     def _adjustment(self) -> tuple[Sum, Conditional] | None:
         """The formula as one sum in which only the target's own factor has the target, if it is that."""
         match self.formula.powers:
-            case [(Sum(_, body) as term, 1)] if own := body.factor_of(self.target.name):
-                if body.mentioning([self.target.name]) == Product.of(own):
-                    return Sum(term.over, body / Product.of(own)), own
+            case [(Sum(_, body) as term, 1)] if conditional := body.factor_of(self.target.name):
+                if body.mentioning([self.target.name]) == Product.of(conditional):
+                    return Sum(term.over, body / Product.of(conditional)), conditional
         return None
 
-    def _adjusted_mean(self, weighting: Sum, own: Conditional, values: Values) -> Floats:
+    def _adjusted_mean(self, weighting: Sum, conditional: Conditional, values: Values) -> Floats:
         inner, log_weights, body = self._evaluator.expand(weighting, values, n_axes=1)
         weights = special.softmax(log_weights + self._evaluator.log_value(body, inner, n_axes=2), axis=0)
-        mean: Floats = (weights * self.factors[own].mean(inner)).sum(axis=0)
+        mean: Floats = (weights * self.factors[conditional].mean(inner)).sum(axis=0)
         return mean
 
     def _fit_parabola(self, values: Values) -> tuple[Floats, Floats]:

@@ -10,9 +10,16 @@ import numpy as np
 
 from ispec_tasks.common import InputError
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.fitting import MEMORISING, Learner, fit_with_estimator, holds_rows, learner_inputs
-from ispec_tasks.storage.factor_files import restore_factor, save_factor
-from ispec_tasks.storage.skops_files import UntrustedTypes
+from ispec_tasks.fitting import (
+    MEMORISING,
+    Learner,
+    UntrustedTypes,
+    fit_with_estimator,
+    holds_rows,
+    learner_inputs,
+    restore_factor,
+    save_factor,
+)
 
 _ROWS = 300  # any learner fits these in a moment
 

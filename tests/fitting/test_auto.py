@@ -11,18 +11,19 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, r2_score, roc_auc_score
 
 from ispec_tasks import PAG, InputError, ISpecClassifier, ISpecRegressor, Knowledge, load_model
-from ispec_tasks.fitting import Curve, learner_from_settings, quantile_knots
-from ispec_tasks.fitting.auto.blend import trace
+from ispec_tasks.fitting import Fitter, Learner, learner_from_settings, quantile_knots
+from ispec_tasks.fitting.auto import Problem, fit_blend
 from ispec_tasks.fitting.auto.boosting import DEEP, Boosting
-from ispec_tasks.fitting.auto.problem import Problem
-from ispec_tasks.fitting.auto.tuning import fit_blend
+from ispec_tasks.fitting.curves import Curve, trace
+from ispec_tasks.fitting.trees import Trees, tops_of
+from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.model.describing.explanation import explain_model
 from ispec_tasks.model.describing.reasons import main_reasons
 from ispec_tasks.simulation.linear_system import simulate_environment, simulate_sources
 from ispec_tasks.stats import BINARY, Outcome, kind_of
 from ispec_tasks.study import LearnerSettings
 from tests.support.graphs import FIGURE_1
-from tests.support.tables import clinic
+from tests.support.tables import clinic, cohort_of
 
 TRUTHS = {
     "straight": lambda x: x[:, 0] - 0.5 * x[:, 1],
@@ -83,8 +84,32 @@ def test_the_copied_trees_predict_as_lightgbm_does(rng):
     inputs, outcome, _ = draw(rng, "interaction", 2000)
     problem = Problem(inputs.round(1), Outcome(outcome * 1.0, BINARY), outcome * 0, np.arange(2000))
     boosting = Boosting(problem, DEEP, seed=1)
-    expected = lightgbm.train(boosting._settings, boosting._rows, 30).predict(inputs, raw_score=True)
+    expected = lightgbm.train(boosting._settings, boosting._all_rows, 30).predict(inputs, raw_score=True)
     np.testing.assert_allclose(boosting.fit(30, weight=0.5)(inputs), expected / 2, atol=1e-12)
+
+
+@pytest.mark.parametrize("n_leaves", [2, 8, 200])
+def test_trees_of_any_size_predict_as_lightgbm_does_in_any_batch(rng, n_leaves):
+    inputs, outcome, _ = draw(rng, "interaction", 2000)
+    settings = {"num_leaves": n_leaves, "min_data_in_leaf": 2, "verbosity": -1, "num_threads": 1}
+    booster = lightgbm.train(settings, lightgbm.Dataset(inputs, outcome), 60)
+    trees = Trees.of(tops_of(booster))
+    np.testing.assert_allclose(trees(inputs), booster.predict(inputs, num_threads=1), atol=1e-12)
+    assert trees(inputs[7:8]) == trees(inputs)[7]
+
+
+def test_shared_settings_neither_overfit_noise_nor_depend_on_the_order_of_fits(rng):
+    inputs, outcome, _ = draw(rng, "both ends", 5000)
+    _, data = cohort_of(pd.DataFrame(inputs, columns=list("abcdef")).assign(died=outcome, hospital="A")).preprocess()
+
+    def risks(fitter, names):
+        return fitter.fit(Estimand.conditional("died", frozenset(names))).predict(data)
+
+    fitter = Fitter(data, Learner("auto"))
+    everything, signal, noise = (risks(fitter, names) for names in ("abcdef", "ab", "cdef"))
+    assert np.abs(everything - signal).mean() < 0.02
+    assert noise.std() < 0.015
+    np.testing.assert_array_equal(risks(Fitter(data, Learner("auto")), "ab"), signal)
 
 
 def test_several_classes_get_their_chances(rng):

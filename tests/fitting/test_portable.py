@@ -21,8 +21,8 @@ from sklearn.tree import DecisionTreeClassifier
 
 from ispec_tasks import InputError, ISpecClassifier, load_model
 from ispec_tasks.fitting import PortableLearner
-from ispec_tasks.storage.copying import copy_learner
-from ispec_tasks.storage.skops_files import read_contents
+from ispec_tasks.fitting.files.copying import copy_learner
+from ispec_tasks.fitting.files.skops_file import read_contents
 from tests.support.tables import clinic
 
 CLASSIFIERS = [

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -12,13 +11,13 @@ from ispec_tasks.stats import Floats, Groups, Integers, LeaveSitesOut, Mask, Out
 _FOLDS = 3  # more would steady the choices a little, at a cost that every held-out site pays again
 _FOLDS_IF_SMALL, _SMALL = 5, 2_000  # rows; here fits are cheap, and every training row counts
 _LEAST_TO_VALIDATE = 25  # of the scarcer outcome, on each side of a fold of sites
-_LEAST_SHARE_TO_TRAIN = 0.2  # a model of fewer rows would need other settings than the final one
+_LEAST_SHARE_TO_TRAIN = 0.2  # a model of fewer rows would need other settings
 
 
 @dataclass(frozen=True, repr=False)
 class Problem:
     inputs: Floats
-    outcome: Outcome  # 0 and 1, or on a standard scale
+    outcome: Outcome
     sites: Integers
     patients: Integers
 
@@ -29,25 +28,26 @@ class Problem:
         return Problem(self.inputs[rows], self.outcome.take(rows), self.sites[rows], self.patients[rows])
 
     def levelled(self, scores: Floats) -> Floats:
-        """With each site's level put right, since no choice of settings can know a new site's."""
+        """With each site's intercept corrected, since no choice of settings can know a new site's."""
         for _ in range(3):
             residuals, weights = self.outcome.gradients(scores)
             steps = np.bincount(self.sites, residuals) / (np.bincount(self.sites, weights) + 4)
             scores = scores + np.clip(steps, -2, 2)[self.sites]
         return scores
 
-    def folds_of_sites(self) -> list[Split]:
-        """Empty if the sites are too few or too uneven."""
-        choices = (LeaveSitesOut(n_folds).split(self._groups) for n_folds in range(_FOLDS, 1, -1))
-        return next((folds for folds in choices if all(map(self._can_validate, folds))), [])
+    def losses(self, scores: Floats) -> Floats:
+        return self.outcome.nats(self.levelled(scores))
 
-    def folds_of_patients(self, seed: int) -> list[Split]:
-        return PatientFolds(_FOLDS if len(self) > _SMALL else _FOLDS_IF_SMALL, seed).split(self._groups)
-
-    @cached_property
-    def _groups(self) -> Groups:
-        return Groups(self.patients, self.sites, self.outcome.classes)
+    def folds(self, seed: int) -> tuple[list[Split], list[Split]]:
+        """Of sites, unless they are too few or too uneven, and of patients."""
+        groups = Groups(self.patients, self.sites, self.outcome.classes)
+        of_patients = PatientFolds(_FOLDS if len(self) > _SMALL else _FOLDS_IF_SMALL, seed).split(groups)
+        for n_folds in range(_FOLDS, 1, -1):
+            of_sites = LeaveSitesOut(n_folds).split(groups)
+            if all(map(self._can_validate, of_sites)):
+                return of_sites, of_patients
+        return [], of_patients
 
     def _can_validate(self, fold: Split) -> bool:
-        has_outcomes = min(self.outcome.take(rows).n_scarce for rows in (fold.train, fold.test)) >= _LEAST_TO_VALIDATE
-        return bool(has_outcomes and fold.train.mean() >= _LEAST_SHARE_TO_TRAIN)
+        n_scarce = min(self.outcome.take(rows).n_scarce for rows in (fold.train, fold.test))
+        return bool(n_scarce >= _LEAST_TO_VALIDATE and fold.train.mean() >= _LEAST_SHARE_TO_TRAIN)

@@ -16,12 +16,11 @@ from typing import Any
 import numpy as np
 
 from ispec_tasks.common import InputError, listed
-from ispec_tasks.fitting import parts_of
-from ispec_tasks.storage.copying import Contents
+from ispec_tasks.fitting.memorising import parts_of
 
 _TREE = "sklearn.tree._tree.Tree"
 _BOOSTED_TREE = "sklearn.ensemble._hist_gradient_boosting.predictor.TreePredictor"
-_TRUSTED = frozenset({
+_TRUSTED = {
     _TREE,
     _BOOSTED_TREE,
     "numpy.dtype",
@@ -42,11 +41,19 @@ _TRUSTED = frozenset({
     "sklearn.neighbors._ball_tree.BallTree",
     "sklearn.neighbors._kd_tree.KDTree",
     "sklearn.utils._bunch.Bunch",
-})  # fmt: skip
+}
 
 
 class UntrustedTypes(InputError):
     types = ""
+
+
+class Contents:
+    """The attributes of a stored object, without its class."""
+
+    def __init__(self, module: str, name: str, attributes: dict[str, Any]) -> None:
+        self.__dict__.update(attributes)
+        self.stored_as = module, name
 
 
 def save_estimator(estimator: Any, path: Path) -> None:
@@ -85,11 +92,6 @@ def read_contents(path: Path) -> Any:
             return None
 
         return decode(json.loads(archive.read("schema.json")))
-
-
-def saving_version(contents: Any) -> str | None:
-    """Of scikit-learn, which writes it into every estimator."""
-    return getattr(contents, "_sklearn_version", None)
 
 
 def load_estimator(path: Path, n_inputs: int, trusted: Collection[str]) -> Any:

@@ -1,0 +1,1 @@
+"""Fitted factors and projections on disk, without pickle."""
