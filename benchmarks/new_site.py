@@ -96,7 +96,7 @@ def checking(data: Path) -> Iterator[str]:
 
     prepared = load(shipped_study("physionet2019", data / "physionet2019"))
     cohort = prepared.cohort
-    model = replace(ordinary_model(cohort.take(cohort.site_codes == 0)), columns=prepared.columns)
+    model = replace(ordinary_model(cohort.take(cohort.site_codes == 0)), columns=prepared.inputs)
     found = check(model, cohort.frame[cohort.site_codes == 1].drop(columns=cohort.target))
     ordering = sorted((shift for shift in found.shifts if shift.kind == "ordering"), key=lambda shift: -shift.size)
     yield (
@@ -176,7 +176,7 @@ def cost_of_checks() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as scratch:
         events.write_extracts(Path(scratch), 5_000_000, events.VITAL_SIGNS, 200)
         preparing, prepared = timed(events.with_ispec(Path(scratch), {"features_from_events": True}))
-    screening, _ = timed(partial(screen_cohort, prepared.cohort, prepared.columns.features))
+    screening, _ = timed(partial(screen_cohort, prepared.cohort, prepared.inputs.features))
     yield (
         f"Screening the cohort adds {screening / (preparing - screening):.0%} to preparing 5 million events. "
         f"`ispec check` on 100,000 rows of 100 features takes {whole}, start-up included. Checking one such row adds "

@@ -16,8 +16,8 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from ispec_tasks.common import Finding, InputError, NoStableDistribution, require_known, warn_of
+from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import as_numbers
-from ispec_tasks.data.loading import Prepared
 from ispec_tasks.data.reading import is_frame
 from ispec_tasks.fitting import weight_parameter
 from ispec_tasks.graph import PAG
@@ -28,19 +28,14 @@ from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import restrict_model
 from ispec_tasks.model.scoring import score_rows
 from ispec_tasks.stability.finishing import Origin, cautions_about, finish
-from ispec_tasks.stability.settings import for_training, habits_of
+from ispec_tasks.stability.settings import for_training
 from ispec_tasks.stability.threats import likely_habits, rank_threats
 from ispec_tasks.stability.trainer import Trainer
 from ispec_tasks.stats import BINARY, CONTINUOUS, Floats, Outcome, OutcomeKind
 from ispec_tasks.storage.model_folder import read_model, write_model
 from ispec_tasks.storage.restoring import parameters_from
-from ispec_tasks.study import (
-    Knowledge,
-    Study,
-    load_study,
-)
-from ispec_tasks.training.arguments import TrainingRows, as_named_frame, is_unnamed, read_patients, read_weights
-from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.study import IN_MEMORY, Knowledge, Study, load_study
+from ispec_tasks.training.arguments import as_named_frame, is_unnamed, load_arguments, read_groups, read_weights
 
 _FURTHER_SECTIONS = ("columns", "features", "data", "discovery", "search")
 
@@ -121,26 +116,16 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
             If `given` was set, and no formula in those features is stable.
         """
         frame = as_named_frame(X)
-        target = self._target_name(y, frame)
-        study = self._study(target)
+        study = self._study(frame, self._target_name(y, frame))
         outcome, classes = self._read_target(y, len(frame))
-        patients = read_patients(frame, self.patient, groups)
+        patients = read_groups(frame, self.patient, groups)
         if sample_weight is not None:
             outcome = replace(outcome, weights=read_weights(outcome, sample_weight))
             if hasattr(self.estimator, "fit"):
                 weight_parameter(self.estimator)  # refuses before the search
-        site = self.site if self.site is not None or self.pag is None or self.pag.site not in frame else self.pag.site
-        rows = TrainingRows(frame, target, outcome, classes, site, patients)
-
-        def prepare() -> Prepared:
-            recipe = Recipe(habits_of(study), study.knowledge, self.pag)
-            return rows.prepare(recipe, self.settings or {}, as_nodes(self.given or ()))
-
-        prepared = prepare()
-        if self.mutable is None and self.pag is None:
-            study = study.changed(mutable=tuple(sorted(likely_habits(rank_threats(prepared.cohort)))))
-            if study.mutable:  # the sites may differ in a habit as they like, so it is checked otherwise
-                prepared = prepare()
+        find_habits = _likely_habits if self.mutable is None and self.pag is None else None
+        prepared, study = load_arguments(frame, outcome, study, patients, as_nodes(self.given or ()), find_habits)
+        prepared = replace(prepared, inputs=prepared.inputs.with_classes(classes))
         warn_of(prepared.findings, stacklevel=2)
 
         trainer = Trainer(prepared.cohort, for_training(study, prepared.cohort))
@@ -223,7 +208,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         unmatched = [node for node in nodes if node not in frame and self.pag is not None and node != self.pag.site]
         return unmatched[0] if len(unmatched) == 1 else "y"
 
-    def _study(self, target: str) -> Study:
+    def _study(self, frame: pd.DataFrame, target: str) -> Study:
         for name, kind in (("pag", PAG), ("knowledge", Knowledge), ("settings", Mapping)):
             if not isinstance(getattr(self, name), kind | None):
                 raise InputError(f"'{name}' must be a {kind.__name__}, not {type(getattr(self, name)).__name__}.")
@@ -234,9 +219,11 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         seed = int(np.random.default_rng().integers(2**31)) if self.random_state is None else self.random_state
         is_shifted = self.mutable is None or (isinstance(self.mutable, str) and self.mutable == "shifted")
         is_auto = isinstance(self.estimator, str) and self.estimator == "auto"
+        site = self.site if self.site is not None or self.pag is None or self.pag.site not in frame else self.pag.site
+        data = {"ids": "shared", **further.get("data", {}), "table": IN_MEMORY, "patient": self.patient}
         study = load_study(
-            None,
-            target=target,
+            {"data": data, "site": site, "features": further.get("features"), "columns": further.get("columns")},
+            target={"column": target, "type": self._kind.name},
             mutable="shifted" if is_shifted else sorted(as_nodes(self.mutable)),
             protection=self.protection,
             discovery=discovery | further.get("discovery", {}),
@@ -275,6 +262,10 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         scored = score_rows(self.model_, frame, allow_what_if=True)
         warn_of(scored.warnings, stacklevel=3)
         return np.asarray(scored.table["prediction"], dtype=float)
+
+
+def _likely_habits(cohort: Cohort) -> tuple[str, ...]:
+    return tuple(sorted(likely_habits(rank_threats(cohort))))
 
 
 class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]

@@ -16,10 +16,9 @@ import pandas as pd
 
 from ispec_tasks.common import Finding, Harm, InputError, Kind
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.data.loading import input_files
+from ispec_tasks.data.loading import Rows, input_files
 from ispec_tasks.data.reading import as_frame, is_frame
 from ispec_tasks.model.model import Model
-from ispec_tasks.model.new_rows import Rows, read_for_checking
 from ispec_tasks.model.scoring import read_labelled
 from ispec_tasks.results.at_a_site import AdaptedModel, Checked, Evaluated, PooledEvaluations
 from ispec_tasks.results.shape import Destination, Result
@@ -81,7 +80,7 @@ def check(
     >>> [fault.column for fault in check(model, rows[["v1"]]).faults]
     ['v2']
     """
-    from ispec_tasks.model.checking import check_rows
+    from ispec_tasks.model.checking import check_rows, read_for_checking
 
     opened, settings = open_model(model), as_list(settings)
     place = Destination.of(Checked, inputs_of(opened, table, settings), out)

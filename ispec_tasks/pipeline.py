@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from ispec_tasks.common import InputError, listed, log
 from ispec_tasks.data.cohort import Cohort, members_of
-from ispec_tasks.data.loading import Prepared, build_cohort, left_out, read_extract, set_aside_faults
+from ispec_tasks.data.loading import Prepared, Stays, build_cohort, read_stays, set_aside_faults
 from ispec_tasks.decisions.changes import changes_since
 from ispec_tasks.decisions.gate import Rival, decide
 from ispec_tasks.decisions.holdout import split_holdout, with_inputs_of
@@ -82,7 +82,7 @@ class Pipeline:
         results = self.explore(prepared, prepared.cohort, for_training(self.study, prepared.cohort), with_search=False)[
             1
         ]
-        return replace(results, switched_off=left_out(self.as_read, prepared))
+        return replace(results, switched_off=prepared.left_out)
 
     def run(self, champion: Callable[[], Model | None] = lambda: None) -> Results:
         """All stages. The results say what has changed since the `champion`, if there is one."""
@@ -97,8 +97,8 @@ class Pipeline:
             return self.with_habits().challenge(name, rival)
         prepared, gate = self.prepare(), self.study.retraining.gate
         holdout = split_holdout(prepared, gate, name)
-        steps = (*prepared.audit.steps, ("outside the gate's holdout", holdout.training.n_rows))
-        prepared = replace(prepared, audit=replace(prepared.audit, steps=steps), part=holdout.rule)
+        audit = prepared.audit.with_step("outside the gate's holdout", holdout.training.n_rows)
+        prepared = replace(prepared, audit=audit, part=holdout.rule)
         results = self.train(prepared, holdout.training, for_registry=True)
         if results.model is None:
             return results, holdout.rule
@@ -126,17 +126,24 @@ class Pipeline:
         pipeline = Pipeline(study, self.runner, provenance, table=self._table, to_store=self._to_store)
         if not study.named_habits:
             pipeline.as_read = self.as_read
+        elif "_stays" in vars(self):  # they have been read, and the habits change nothing in that
+            pipeline._stays = self._stays
         return pipeline
+
+    @cached_property
+    def _stays(self) -> Stays:
+        stays = self.runner.step("read and validate", partial(read_stays, self._on_files, self._table))
+        self.provenance.require_unchanged_files()
+        return stays
 
     @cached_property
     def as_read(self) -> Prepared:
         """The cohort with all its features, faulty or not."""
 
         def read_and_build() -> Prepared:
-            extract = self.runner.step("read and validate", partial(read_extract, self._on_files, table=self._table))
-            self.provenance.require_unchanged_files()
+            build = partial(build_cohort, self._stays, self.study.named_habits or None)
             log.info("Building the features")
-            return self.runner.step("build features", partial(build_cohort, extract))
+            return self.runner.step("build features", build)
 
         log_reading(self.study)
         prepared = self.runner.step("prepare the cohort", read_and_build, self.provenance.cohort_key)
@@ -181,7 +188,7 @@ class Pipeline:
             log.info("Bootstrapping the graph%s", " and the search" if with_search else "")
             resample = partial(run_bootstrap, trainer, self.runner.workers, with_search=with_search)
             draws = step(f"bootstrap the graph{' and the search' * with_search}", resample, *_OF_THE_CHOICE)
-        summary, tags = summarise_cohort(cohort, prepared.columns.from_events), self.provenance.tags()
+        summary, tags = summarise_cohort(cohort, prepared.inputs.from_events), self.provenance.tags()
         return trainer, Results(
             self.study, summary, prepared.audit, graph.pag, shifts, draws, provenance=tags, threats=threats
         )

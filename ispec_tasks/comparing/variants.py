@@ -11,12 +11,11 @@ import pandas as pd
 from ispec_tasks.common import Harm, InputError, Kind, Topic, is_about, log
 from ispec_tasks.comparing.ranking import Ranking, Variant, rank_variants
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.data.loading import Prepared
+from ispec_tasks.data.loading import Prepared, Rows
 from ispec_tasks.evaluation.folds import cross_predict
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.over_time.forward import forward_splits, latest_only
 from ispec_tasks.model.model import Model
-from ispec_tasks.model.new_rows import Rows
 from ispec_tasks.model.scoring import read_labelled
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.results import RECOMMENDED
@@ -101,7 +100,7 @@ def _in_the_order_of(first: Prepared, other: Prepared) -> Prepared:
 def _require_same_cohort(first_name: str, first: Prepared, name: str, own: Prepared) -> None:
     pair, one, other = f"'{first_name}' and '{name}'", first.cohort.by_real_site(), own.cohort.by_real_site()
     same_rows = "Give both the same data, cohort rules, site and target, and without ids the same order of rows."
-    if one.target != other.target or first.columns.target.horizon != own.columns.target.horizon:
+    if one.target != other.target or first.inputs.target.horizon != own.inputs.target.horizon:
         raise InputError(f"{pair} predict different outcomes, so neither can be the better. Give both the same target.")
     if one.n_rows != other.n_rows:
         raise InputError(f"{pair} have different cohorts, of {one.n_rows:,} and {other.n_rows:,} rows. {same_rows}")

@@ -17,7 +17,6 @@ from ispec_tasks.decisions.holdout import Holdout
 from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
 from ispec_tasks.evaluation.measuring.groups import Group, in_a_total, joined, sites_of, subgroups_of
 from ispec_tasks.model.model import Model
-from ispec_tasks.model.new_rows import changed_definitions
 from ispec_tasks.stats import Answer, Estimate, Floats, Interval, Metric, Undefined, above, all_of, below, clears
 from ispec_tasks.study import GateSettings
 
@@ -267,7 +266,7 @@ def _why_incomparable(challenger: Model, champion: Champion, holdout: Holdout) -
     if absent := [name for name in old.input_names if name not in holdout.held_out.features]:
         return f"it needs {listed(absent)}, which the study no longer has"
     columns = challenger.columns
-    if columns and (changed := changed_definitions(old, columns.features, columns.window_hours)):
+    if columns and (changed := old.reader.summarised_otherwise(old.input_names, columns)):
         return f"{listed(changed)} are now computed differently"
     if old.training is not None and not holdout.has_ids and old.training.has_lost_rows(holdout.training):
         return (

@@ -11,9 +11,8 @@ import numpy as np
 
 from ispec_tasks.common import InputError
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.data.loading import Prepared, Purpose, build_stay_table, keyed_uniforms
+from ispec_tasks.data.loading import Prepared, keyed_uniforms
 from ispec_tasks.model.model import Model
-from ispec_tasks.model.new_rows import read_study
 from ispec_tasks.stats import Integers, KeyedHoldout, Mask
 from ispec_tasks.study import GateSettings, Study
 
@@ -40,7 +39,7 @@ def split_holdout(prepared: Prepared, settings: GateSettings, name: str) -> Hold
         raise InputError("The gate's holdout has no rows, or all of them. Name the patient's id as 'data.patient'.")
     rule = hashlib.sha256(repr((key, settings.holdout_share, list(keys.columns))).encode()).hexdigest()[:16]
     is_judged, since = _recent(cohort, split.test)
-    rows = None if prepared.rows is None else prepared.rows[is_judged]
+    rows = prepared.rows[is_judged]
     return Holdout(cohort.take(split.train), cohort.take(is_judged).by_real_site(), rule, has_ids, rows, since)
 
 
@@ -62,7 +61,7 @@ def with_inputs_of(models: Sequence[Model], holdout: Holdout, study: Study) -> H
         absent = [name for name in model.input_names if name not in held_out.frame]
         if absent and model.columns and set(absent) <= set(model.columns.from_events):
             with contextlib.suppress(InputError):  # the gate then says what is lacking
-                table = build_stay_table(read_study(model, study, Purpose.SCORE, model.input_names, absent)).frame
+                table = model.reader.read(study, absent).frame
                 added = table[absent].iloc[holdout.rows].reset_index(drop=True)
                 holdout = replace(holdout, held_out=replace(held_out, frame=held_out.frame.join(added)))
     return holdout

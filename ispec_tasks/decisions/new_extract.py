@@ -22,7 +22,7 @@ def faults_since(champion: Model, prepared: Prepared, n_training_rows: int) -> l
     parts = _recent_parts(champion, prepared, n_training_rows)
     recent = {name: rows for name, rows in parts.items() if cohort.people.count(rows) >= PATIENTS_FOR_A_PART}
     # A new level is no fault here: learning it is what a retraining is for.
-    features, losses = prepared.columns.features, [Kind.EMPTY]
+    features, losses = prepared.inputs.features, [Kind.EMPTY]
     found = inspect_rows(champion, inputs, features, cohort.people, cohort.sites, recent, losses=losses)
     return [*found.faults, *_new_leaks(champion, prepared)]
 

@@ -6,23 +6,25 @@ difference between hospitals, and the question is whether the model stands up to
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import SMALLEST_GROUP, Finding, Harm, Kind, listed, worst_first
+from ispec_tasks.common import SMALLEST_GROUP, Finding, Harm, InputError, Kind, amount, listed, worst_first
 from ispec_tasks.data.cohort import nodes_of
 from ispec_tasks.data.frames import values_by_name, with_columns
+from ispec_tasks.data.loading import Rows, Stays
 from ispec_tasks.data.quality import UNLIKE_IN_TRAINING, rounded
 from ispec_tasks.model.faults import PATIENTS_FOR_A_PART, faults_in_reading, inspect_rows
 from ispec_tasks.model.lacking import describe_cost, describe_cost_of_losing
 from ispec_tasks.model.model import Model
-from ispec_tasks.model.new_rows import NewRows
 from ispec_tasks.model.shifts import SiteShift, find_shifts, with_effects
+from ispec_tasks.model.verdict import require_not_withheld
 from ispec_tasks.stats import Answer, Floats, Interval, Mask, Patients, above, find_change
+from ispec_tasks.study import override
 
 _LOSSES = (Kind.EMPTY, Kind.CODE, Kind.EXTREME, Kind.UNSEEN_LEVEL)  # scored as missing, but the export's fault
 _MOST_PARTS = 24  # two years of months
@@ -64,10 +66,45 @@ class SiteCheck:
         return vars(self) | findings | records
 
 
-def check_rows(model: Model, rows: NewRows) -> SiteCheck:
+def read_for_checking(model: Model, rows: Rows, overrides: Sequence[str] = (), date: str | None = None) -> Stays:
+    """The stays that pass the rules. What scoring would refuse is let through, so that every fault is found at once."""
+    require_not_withheld(model.verdict)
+    study = model.reader.study_of(rows, overrides)
+    dated_by = study.time.column if study.time else study.data.admitted
+    if date and study.has_events and date.casefold() != (dated_by or "").casefold():
+        raise InputError("In a study with events, the periods follow 'time' or 'data.admitted'. Leave out the date.")
+    lenient = [override("data.unreadable", "missing"), *([override("time.column", date)] if date else [])]
+    stays = model.reader.read(rows, model.feature_names, [*lenient, *overrides]).kept()
+    if not len(stays):
+        raise InputError("No stay passes the study's cohort rules. Check them, and the columns that they use.")
+    if date and stays.predicted_at is None:
+        raise InputError(f"The data have no column '{date}'. Name the column of dates.")
+    refusals = _refusals(model, stays) if study.data.unreadable == "refuse" else ()
+    return replace(stays, audit=stays.audit.with_findings(refusals))
+
+
+def _refusals(model: Model, stays: Stays) -> Iterator[Finding]:
+    """The inputs with text among their numbers, where scoring would not take it."""
+    strict = set()
+    for name, feature in stays.features.items():
+        if name in model.input_names and feature.unreadable != "missing" and feature.summary != "count":
+            strict |= {name, *feature.sources, *feature.fio2}
+    for finding in stays.audit.findings:
+        if finding.kind is Kind.UNREADABLE and finding.column in strict:
+            place = amount(finding.count or 0, "cell")
+            if row := stays.unreadable.get(finding.column or ""):
+                place += f", first in row {row:,}"
+            cause = (
+                f"'ispec predict' would refuse these rows. '{finding.column}' is not a number in {place}. Correct "
+                "that, list the spelling under 'missing', or set 'data.unreadable: missing'."
+            )
+            yield Finding(cause, Kind.UNREADABLE, Harm.HIGH, column=finding.column)
+
+
+def check_rows(model: Model, rows: Stays) -> SiteCheck:
     """The faults and shifts in rows that have no outcomes yet. Each patient counts once."""
     each = rows.patients.one_row_each()
-    sites = None if rows.sites is None else pd.Categorical(rows.sites)[each]
+    sites = None if rows.sites is None else rows.sites[each]
     columns = model.without_faulty_sites(values_by_name(model.tidy_features(rows.frame.iloc[each])), sites)
     frame = pd.DataFrame(columns, index=range(len(each)))
     absent = [name for name in model.input_names if name not in frame]

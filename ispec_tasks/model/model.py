@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -22,6 +22,7 @@ from ispec_tasks.data.frames import (
     values_by_name,
     with_columns,
 )
+from ispec_tasks.data.loading import Inputs, Rows, Stays
 from ispec_tasks.data.quality import Likeness, Profile, references_for
 from ispec_tasks.data.reading import SECONDS, flag_of, label_key
 from ispec_tasks.fitting import Learner, Predictor, reveals_patients
@@ -38,7 +39,7 @@ from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.model.protection import Protection
 from ispec_tasks.model.verdict import Verdict
 from ispec_tasks.stats import Floats, Mask, OutcomeKind, kind_of
-from ispec_tasks.study import Columns, Feature, Knowledge, Target
+from ispec_tasks.study import Feature, Knowledge, Target
 
 _PLAIN = Feature()
 Label = bool | int | float | str
@@ -76,7 +77,7 @@ class Model:
     predictor: Predictor
     memorises: bool = False
     classes: tuple[Label, ...] = (0, 1)
-    columns: Columns | None = None  # how the study read its tables
+    columns: Inputs | None = None  # how the study read its tables
     shifts: Mapping[str, float] = field(default_factory=dict)
     simulated: bool = False
     recalibration: Recalibration | None = None
@@ -186,6 +187,32 @@ class Model:
         """How its study made it."""
         return self.columns.features.get(name, _PLAIN) if self.columns else _PLAIN
 
+    @cached_property
+    def reader(self) -> Inputs:
+        """Reads its inputs and its study's other features. An early fit in Python stored no `columns`."""
+        columns = self.columns or Inputs.model_validate({"target": self.estimand.target, "site": self.site})
+        if not self.columns and self.is_binary:
+            columns = columns.with_classes(self.classes)
+        types = {name: "category" if self.is_category(name) else "number" for name in self.feature_names}
+        return columns.as_fitted(self.kind.name, types, {variable.name: variable.levels for variable in self.inputs})
+
+    @property
+    def feature_names(self) -> list[str]:
+        """Its inputs, and then the features that it was offered and does not use."""
+        return list(dict.fromkeys([*self.input_names, *self.profiles]))
+
+    def read(
+        self, rows: Rows, overrides: Sequence[str] = (), *, with_outcome: bool = False, every_feature: bool = False
+    ) -> Stays:
+        """New rows, which must have all its inputs. A DataFrame that is only scored needs no ids."""
+        names = self.feature_names if every_feature else self.input_names
+        with_ids = with_outcome or isinstance(rows, Path)
+        stays = self.reader.read(rows, names, overrides, with_outcome=with_outcome, with_ids=with_ids)
+        if absent := [name for name in self.input_names if name in stays.absent]:
+            lack = f"The model needs the columns {listed(absent, most=30)}, which the data lack."
+            raise InputError(f"{lack} {stays.absent[absent[0]]} {self.remedy_for_absent(absent)}")
+        return stays
+
     def is_category(self, name: str) -> bool:
         variable = self.preprocessor.variables.get(name)
         return bool(variable.levels) if variable else self.profiles[name].is_category
@@ -279,7 +306,7 @@ class Model:
 
     def tidy_features(self, frame: pd.DataFrame) -> pd.DataFrame:
         """All of its study's features that the frame has, whether it uses them or not."""
-        names = [name for name in dict.fromkeys([*self.input_names, *self.profiles]) if name in frame]
+        names = [name for name in self.feature_names if name in frame]
         tidy = {name: self._tidy_values(name, frame[name].values) for name in names}
         return pd.DataFrame(tidy, index=frame.index, copy=False)
 

@@ -11,13 +11,12 @@ import pandas as pd
 from ispec_tasks.common import Finding, InputError, Kind, amount, worst_first
 from ispec_tasks.data.cohort import Cohort, EncodedCohort, nodes_of
 from ispec_tasks.data.frames import Values, values_by_name
-from ispec_tasks.data.loading import HAS_OUTCOME, Prepared, Purpose, build_cohort, build_stay_columns
+from ispec_tasks.data.loading import HAS_OUTCOME, Prepared, Rows, build_cohort
 from ispec_tasks.data.quality import find_copies
 from ispec_tasks.model.describing.reasons import main_reasons
 from ispec_tasks.model.faults import faults_in_reading, faults_in_stated_units, inspect_rows, require_no_faults
 from ispec_tasks.model.lacking import describe_lacking
 from ispec_tasks.model.model import Model
-from ispec_tasks.model.new_rows import Rows, read_rows
 from ispec_tasks.model.notes import NOT_SCORED, notes_on_rows
 from ispec_tasks.model.seen_rows import notes_on_seen_rows
 from ispec_tasks.model.verdict import require_not_withheld
@@ -47,29 +46,28 @@ def score_rows(
     require_not_withheld(model.verdict)
     if isinstance(path, pd.DataFrame) and len(path) == 0:
         return Scored(pd.DataFrame({"prediction": np.zeros(0), "note": pd.Series(dtype="str")}), ())
-    extract = read_rows(model, path, overrides, Purpose.SCORE)
-    columns, failed_rule, audit = build_stay_columns(extract)
-    tidy, sites = model.tidy(columns), model.sites_in(columns)
-    data = model.encode_tidy(tidy, len(extract))
-    features = extract.study.features
-    in_reading = [*audit.findings_with_implausible, *faults_in_stated_units(model, extract.units, features, tidy)]
-    findings = _inspect(model, tidy, features, data, extract.people, sites, in_reading, allow_what_if=allow_what_if)
+    stays = model.read(path, overrides)
+    tidy, sites = model.tidy(stays.columns), model.sites_in(stays.columns)
+    data = model.encode_tidy(tidy, len(stays))
+    features = stays.features
+    in_reading = [*stays.findings, *faults_in_stated_units(model, stays.units, features, tidy)]
+    findings = _inspect(model, tidy, features, data, stays.patients, sites, in_reading, allow_what_if=allow_what_if)
     predictions = model.predict_encoded(data)
-    notes = notes_on_rows(model, tidy, data, sites, extract.implausible)
-    if extract.is_empty is not None and (count := int(extract.is_empty.sum())):
-        predictions, notes = np.where(extract.is_empty, np.nan, predictions), notes.mask(extract.is_empty, NOT_SCORED)
+    notes = notes_on_rows(model, tidy, data, sites, stays.implausible)
+    if stays.is_empty is not None and (count := int(stays.is_empty.sum())):
+        predictions, notes = np.where(stays.is_empty, np.nan, predictions), notes.mask(stays.is_empty, NOT_SCORED)
         cause = f"{amount(count, 'row')} had no value at all, and got no prediction."
         findings.append(Finding(cause, Kind.EMPTY, count=count))
-    table = pd.DataFrame({"prediction": predictions}, index=extract.identifiers.index)
+    table = pd.DataFrame({"prediction": predictions}, index=stays.identifiers.index)
     if model.alert is not None:
         table["alert"] = pd.array(np.where(np.isnan(predictions), np.nan, predictions >= model.alert.threshold), "Int8")
         findings += model.alert.findings()
     if n_reasons:
-        table = pd.concat([table, main_reasons(model, pd.DataFrame(columns, index=table.index), n_reasons)], axis=1)
-    if len(audit.steps) > 1:
-        table["fails_rule"] = failed_rule
+        table = pd.concat([table, main_reasons(model, stays.frame, n_reasons)], axis=1)
+    if len(stays.audit.steps) > 1:
+        table["fails_rule"] = stays.failed_rule
     table["note"] = notes.array
-    copied = pd.concat([extract.identifiers, extract.time_labels], axis=1)
+    copied = pd.concat([stays.identifiers, stays.time_labels], axis=1)
     copied = copied.rename(columns={name: f"input_{name}" for name in copied if name.casefold() in table})
     return Scored(pd.concat([copied, table], axis=1), tuple(worst_first(findings)))
 
@@ -105,13 +103,13 @@ def read_labelled(
 ) -> tuple[Cohort, list[str]]:
     """A cohort with outcomes, for evaluating or adapting the model, and warnings about it."""
     require_not_withheld(model.verdict)
-    prepared = build_cohort(read_rows(model, path, overrides, Purpose.EVALUATE, every_feature=every_feature))
+    prepared = build_cohort(model.read(path, overrides, with_outcome=True, every_feature=every_feature))
     cohort = prepared.cohort
     if cohort.kind is not model.kind:
         raise InputError(f"The model's target is {model.kind.name}, and '{cohort.target}' is not.")
     columns = values_by_name(cohort.frame)
     tidy, sites = model.tidy(columns), model.sites_in(columns)
-    data, features = model.encode_tidy(tidy, cohort.n_rows), prepared.columns.features
+    data, features = model.encode_tidy(tidy, cohort.n_rows), prepared.inputs.features
     in_reading = [*prepared.findings, *filter(None, [find_copies(cohort)])]
     findings = worst_first(_inspect(model, tidy, features, data, cohort.people, sites, in_reading))
     _require_outcomes_of_both_kinds(model, prepared, data)

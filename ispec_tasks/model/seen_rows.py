@@ -7,10 +7,9 @@ from dataclasses import replace
 
 from ispec_tasks.common import InputError, Note, Topic, listed
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.data.loading import Purpose, build_cohort
+from ispec_tasks.data.loading import Rows, build_cohort
 from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.model.model import Model
-from ispec_tasks.model.new_rows import Rows, read_rows
 
 _TRAINED = "These include rows that trained the model, so every figure flatters it. Use patients whom it has not seen."
 _RECALIBRATED = "These include rows that recalibrated the model, on which calibration looks perfect. Use others."
@@ -47,7 +46,7 @@ def _about_a_restricted_model(model: Model, cohort: Cohort, rows: Rows, override
         return []
     first = replace(model, estimand=Estimand.conditional(cohort.target, frozenset(projection.columns)), adaptation=None)
     try:
-        whole = build_cohort(read_rows(first, rows, overrides, Purpose.EVALUATE)).cohort
+        whole = build_cohort(first.read(rows, overrides, with_outcome=True)).cohort
     except InputError:
         whole = None
     if whole is not None and whole.frame[sorted(projection.gone)].notna().any().all():

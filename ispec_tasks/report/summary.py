@@ -58,7 +58,7 @@ def summarise(results: Results) -> dict[str, Any]:
         "site": cohort.site,
         "stays": cohort.n_rows,
         "stays_by_site": {site.name: site.n_rows for site in cohort.sites},
-        "cohort": vars(results.audit),  # its findings as sentences
+        "cohort": results.audit.to_dict(),
         "mutable": results.mutable,
         "protection": choice.protection and asdict(choice.protection),
         "knowledge": results.study.knowledge.model_dump(),

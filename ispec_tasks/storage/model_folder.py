@@ -14,6 +14,7 @@ from pydantic import BaseModel
 
 from ispec_tasks.common import InputError, layouts, undo_interrupted, writing_folder
 from ispec_tasks.data.cohort import Fill, Preprocessor, Variable
+from ispec_tasks.data.loading import Inputs
 from ispec_tasks.data.quality import Likeness, Profile
 from ispec_tasks.fitting import MEMORISING, Offset, Predictor
 from ispec_tasks.graph import PAG
@@ -31,7 +32,7 @@ from ispec_tasks.model.protection import Protection
 from ispec_tasks.model.verdict import Verdict
 from ispec_tasks.storage.factor_files import SavedFactor, restore_factor, save_factor
 from ispec_tasks.storage.projection_file import SavedProjection, restore_projection, save_projection
-from ispec_tasks.study import Columns, Knowledge
+from ispec_tasks.study import Knowledge
 
 MODEL_FORMAT = 4
 MODEL_FILE = "model.json"
@@ -55,7 +56,7 @@ class _SavedModel(BaseModel):
     shifts: dict[str, float]
     classes: tuple[Label, ...]
     site: str | None
-    columns: Columns | None
+    columns: Inputs | None
     variables: list[Variable]
     fills: dict[str, Fill]
     factors: list[SavedFactor]

@@ -3,37 +3,24 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pandas.api.types import is_bool_dtype, is_numeric_dtype
+from pandas.api.types import is_numeric_dtype
 from sklearn.utils.validation import check_array
 
 from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, InputError, Kind, require_known
-from ispec_tasks.data.cohort import sounds_late
-from ispec_tasks.data.frames import is_category, label_of, require_whole, tidy_frame
-from ispec_tasks.data.loading import Prepared, build_cohort, read_extract, set_aside_faults
-from ispec_tasks.data.reading import (
-    IN_MEMORY,
-    Problems,
-    StayFiles,
-    as_frame,
-    as_source,
-    as_table,
-    describe_unsuitable,
-    is_frame,
-    type_column,
-    with_frame_types,
-)
+from ispec_tasks.data import reading
+from ispec_tasks.data.cohort import Cohort, sounds_late
+from ispec_tasks.data.frames import is_category, label_of, require_whole, tidy_frame, with_columns
+from ispec_tasks.data.loading import Prepared, Stays, build_cohort, read_stays, set_aside_faults
 from ispec_tasks.model.array_columns import numbered_columns
-from ispec_tasks.model.model import Label
 from ispec_tasks.stats import Floats, Integers, Outcome
-from ispec_tasks.study import Feature, Study, validate
-from ispec_tasks.training.recipe import Recipe
+from ispec_tasks.study import Feature, Study
 
 _MOST_STAYS_A_PATIENT = 20  # on average; groups larger than this are classes of rows, as weights and sites make
 _GROUPS = "(groups)"  # the patients' column, if they came apart from X
@@ -41,8 +28,8 @@ _GROUPS = "(groups)"  # the patients' column, if they came apart from X
 
 def as_named_frame(X: Any) -> pd.DataFrame:
     """An array's columns are named x0, x1 and so on, as scikit-learn names them."""
-    if is_frame(X):
-        return as_frame(X)
+    if reading.is_frame(X):
+        return reading.as_frame(X)
     array = check_array(X, dtype=None, ensure_all_finite=False)
     return pd.DataFrame(array, columns=numbered_columns(array.shape[1]))
 
@@ -51,127 +38,105 @@ def is_unnamed(columns: Sequence[str]) -> bool:
     return list(columns) == numbered_columns(len(columns))
 
 
-@dataclass(frozen=True, repr=False)
-class TrainingRows:
-    frame: pd.DataFrame
-    target: str
-    outcome: Outcome
-    classes: tuple[Label, ...]
-    site: str | None
-    patients: str | Integers | None  # a column of the frame, or a number for each row
+def load_arguments(
+    frame: pd.DataFrame,
+    outcome: Outcome,
+    study: Study,
+    patients: Integers | None,
+    given: Collection[str],
+    find_habits: Callable[[Cohort], tuple[str, ...]] | None = None,
+) -> tuple[Prepared, Study]:
+    """The cohort of `X` and `y`, and the study with the habits that `find_habits` finds in it.
 
-    def prepare(self, recipe: Recipe, settings: Mapping[str, Any], given: Collection[str] = ()) -> Prepared:
-        """`settings` are further keys of a study, and `given` are features that the caller has asked for."""
-        table = self._table()
-        weights = self.outcome.weights
-        if weights is not None:
-            table, weights = table[weights > 0], weights[weights > 0]
-        study, cells = with_frame_types(self._study(table, recipe, settings), table), as_table(table)
-        untyped = [name for name in self._features if study.define(name) == Feature()]
-        levels = _mixed_columns(cells, [name for name in untyped if not is_numeric_dtype(table[name])], study)
-        asked_for = {*given, *study.named_variables, *(recipe.graph.nodes if recipe.graph else ())}
-        types = dict.fromkeys(self._kept_though_like_ids(untyped, asked_for), "number") | dict.fromkeys(
-            levels, "category"
-        )
-        stated = {name: Feature.model_validate({"type": own}) for name, own in types.items()}
-        study = study.model_copy(update={"columns": study.columns | stated})
-        extract = read_extract(study, table=cells, levels=levels)
-        extract = replace(extract, weights=weights, warnings=(*extract.warnings, *map(_about_mixed, levels)))
-        prepared = build_cohort(extract)
-        prepared = set_aside_faults(prepared, kept={*asked_for, *self._trusted(prepared, recipe)})
-        is_labelled = self.outcome.kind.has_classes and self.classes not in ((0, 1), (False, True))
-        other, event = ((label_of(label),) for label in self.classes) if is_labelled else ((), ())
-        changes = {
-            "target": prepared.columns.target.model_copy(update={"event": event, "competing": other}),
-            "patient": prepared.columns.patient if isinstance(self.patients, str | None) else None,
-        }
-        return replace(prepared, columns=prepared.columns.model_copy(update=changes))
+    `patients` are those that came apart from `X`, and `given` are features that the caller has asked for.
+    """
+    graph = study.attached.graph
+    asked_for = {*given, *study.named_variables, *(graph.nodes if graph else ())}
+    stays = _read(frame, outcome, study, patients, asked_for)
 
-    @property
-    def _features(self) -> list[str]:
-        patient = self.patients if isinstance(self.patients, str) else None
-        return [name for name in self.frame if name not in (self.site, patient)]
+    def prepare(habits: tuple[str, ...] | None) -> Prepared:
+        prepared = build_cohort(stays, habits)
+        trusted = prepared.cohort.features if is_unnamed(frame.columns) else _likely_honest(prepared, study)
+        return set_aside_faults(prepared, kept={*asked_for, *trusted, *(habits or ())})
 
-    def _trusted(self, prepared: Prepared, recipe: Recipe) -> list[str]:
-        """The columns that stay although they tell the outcome well, since the caller's problem makes that likely.
-
-        An array has no names to go by. A continuous outcome often has a close predictor, such as its earlier value.
-        And at one site a habit can make what it moves tell the outcome, which is for the stability stage to judge.
-        """
-        if is_unnamed(self.frame.columns):
-            return prepared.cohort.features
-        leaks = [own for own in prepared.audit.findings if own.kind is Kind.LEAK and not sounds_late(own.column or "")]
-        is_binary = self.outcome.kind.has_classes
-        return [own.column or "" for own in leaks if not is_binary or (own.site and recipe.mutable != ())]
-
-    def _kept_though_like_ids(self, names: Sequence[str], asked_for: Collection[str]) -> list[str]:
-        """Numbers that the caller has named, or that are all there is."""
-        numbers = [name for name in names if is_numeric_dtype(self.frame[name]) and not is_bool_dtype(self.frame[name])]
-        like_ids = [name for name in numbers if describe_unsuitable(name, self.frame[name].astype(float))]
-        return [name for name in like_ids if name in asked_for or like_ids == self._features]
-
-    def _table(self) -> pd.DataFrame:
-        frame = self.frame
-        if self.target in frame:
-            raise InputError(f"X has a column '{self.target}', which is the target's name. Drop it from X.")
-        require_whole(frame.assign(**{self.target: 0.0}), self.site)
-        if is_unnamed(frame.columns):  # an array's types are all that there is to go by
-            frame = tidy_frame(frame, self.site)
-        added: dict[str, Any] = {self.target: self.outcome.values}
-        if isinstance(self.patients, str):
-            # An id is only compared with the others, so a gap is one more patient.
-            added[self.patients] = _with_gaps_named(frame[self.patients])
-        elif self.patients is not None:
-            added[_GROUPS] = self.patients
-        return pd.concat([frame.drop(columns=list(added), errors="ignore"), pd.DataFrame(added)], axis=1)
-
-    def _study(self, table: pd.DataFrame, recipe: Recipe, settings: Mapping[str, Any]) -> Study:
-        patient = self.patients if isinstance(self.patients, str | None) else _GROUPS
-        columns = dict(settings.get("columns", {}))
-        if is_unnamed(self.frame.columns):
-            types = {name: "category" if is_category(table[name]) else "number" for name in self._features}
-            columns = {name: {"type": own} for name, own in types.items()} | columns
-        values = {
-            "data": {"ids": "shared", **settings.get("data", {}), "table": IN_MEMORY, "patient": patient},
-            "target": {"column": self.target, "type": self.outcome.kind.name},
-            "site": self.site,
-            "features": settings.get("features"),
-            "columns": columns,
-            "mutable": recipe.mutable,
-            "knowledge": recipe.knowledge,
-        }
-        return validate(Study, values, source="settings: " if settings else "")
+    prepared = prepare(None)
+    if find_habits:
+        habits = find_habits(prepared.cohort)
+        prepared, study = prepare(habits) if habits else prepared, study.changed(mutable=habits)
+    if patients is not None:
+        prepared = replace(prepared, inputs=prepared.inputs.model_copy(update={"patient": None}))
+    return prepared, study
 
 
-def _mixed_columns(cells: pa.Table, names: Sequence[str], study: Study) -> dict[str, list[str]]:
-    """Those with words among their numbers, and their labels. A study refuses them; `fit` has always taken them."""
-    if not names or study.data.unreadable == "missing":
-        return {}
-    table, mixed = StayFiles([as_source(cells.select(names))], Problems(), keep_blank_rows=True), {}
-    for name, column in ((name, table.find(name)) for name in names):
-        values = type_column(column, None, study.data.missing, Problems()).values if column else np.zeros(0)
-        if not is_category(values) and np.isinf(values).any():
-            mixed[name] = cells[name].drop_null().unique().to_pylist()
-    return mixed
+def _read(
+    frame: pd.DataFrame, outcome: Outcome, study: Study, patients: Integers | None, asked_for: Collection[str]
+) -> Stays:
+    target, site, patient = study.target.column, study.site_column, study.data.patient
+    if target in frame:
+        raise InputError(f"X has a column '{target}', which is the target's name. Drop it from X.")
+    require_whole(frame.assign(**{target: 0.0}), site)
+    features = [name for name in frame if name not in (site, patient)]
+    untyped = [name for name in features if study.define(name) == Feature()]
+    types = {}
+    if is_unnamed(frame.columns):  # an array's types are all that there is to go by
+        frame = tidy_frame(frame, site)
+        types = {name: "category" if is_category(frame[name]) else "number" for name in untyped}
+    added: dict[str, Any] = {target: outcome.values}
+    if patients is not None:
+        added[_GROUPS] = patients
+        study = study.changed(data=study.data.model_copy(update={"patient": _GROUPS}))
+    elif patient and frame[patient].hasnans:
+        added[patient] = frame[patient].astype(object).fillna("unidentified")
+    frame, weights = with_columns(frame, added), outcome.weights
+    if weights is not None:
+        frame, weights = frame[weights > 0], weights[weights > 0]
+
+    study, table = reading.with_frame_types(study, frame), reading.as_table(frame)
+    untyped = [name for name in untyped if name not in types and study.define(name) == Feature()]
+    numbers = [name for name in untyped if is_numeric_dtype(frame[name])]
+    # Numbers that look like ids stay if the caller has named them, or if they are all there is.
+    like_ids = [name for name in numbers if reading.describe_unsuitable(name, frame[name].astype(float))]
+    types |= {name: "number" for name in like_ids if name in asked_for or like_ids == features}
+    # A study refuses words among numbers. Here they make a category, with every label as it stands.
+    mixed = [name for name in untyped if name not in numbers and _has_words_among_numbers(table, name, study)]
+    types |= dict.fromkeys(mixed, "category")
+    stated = {name: Feature.model_validate({"type": kind}) for name, kind in types.items()}
+    levels = {name: table[name].drop_null().unique().to_pylist() for name in mixed}
+    stays = read_stays(study.changed(columns=study.columns | stated), table, levels)
+    return replace(stays, weights=weights, audit=stays.audit.with_findings(map(_about_mixed, mixed)))
+
+
+def _has_words_among_numbers(table: pa.Table, name: str, study: Study) -> bool:
+    source = reading.as_source(table.select([name]))
+    column = reading.read_table([source], reading.Problems(), keep_blank_rows=True).find(name)
+    parsed = reading.read_feature(column, None, study.data.missing, reading.Problems()).parsed if column else None
+    return study.data.unreadable == "refuse" and parsed is not None and bool(parsed.is_faulty.any())
 
 
 def _about_mixed(name: str) -> Finding:
     cause = (
-        f"'{name}' holds both numbers and words, and was taken as a category. If the words stand for gaps, pass "
-        f"settings={{'columns': {{{name!r}: {{'unreadable': 'missing'}}}}}}."
+        f"'{name}' holds both numbers and words, and was taken as a category. If the words stand for missing values, "
+        f"pass settings={{'columns': {{{name!r}: {{'unreadable': 'missing'}}}}}}."
     )
     return Finding(cause, Kind.TEXT, column=name)
 
 
-def _with_gaps_named(ids: pd.Series) -> pd.Series:
-    return ids.astype(object).fillna("(unknown)") if ids.hasnans else ids
+def _likely_honest(prepared: Prepared, study: Study) -> list[str]:
+    """The columns that stay although they tell the outcome well, since the caller's problem makes that likely.
+
+    A continuous outcome often has a close predictor, such as its earlier value. And at one site a habit can make what
+    it moves tell the outcome, which is for the stability stage to judge.
+    """
+    leaks = [finding for finding in prepared.audit.findings if finding.kind is Kind.LEAK]
+    if prepared.cohort.is_binary:
+        leaks = [leak for leak in leaks if leak.site and study.mutable != ()]
+    return [leak.column for leak in leaks if leak.column and not sounds_late(leak.column)]
 
 
-def read_patients(frame: pd.DataFrame, column: str | None, groups: Any) -> str | Integers | None:
-    if column is not None:
-        require_known([column], frame.columns, where="patient", what="column")
-        return column
-    if groups is None:
+def read_groups(frame: pd.DataFrame, patient: str | None, groups: Any) -> Integers | None:
+    """A number for each row's patient, unless the column `patient` says who that is."""
+    require_known([] if patient is None else [patient], frame.columns, where="patient", what="column")
+    if groups is None or patient is not None:
         return None
     values = np.asarray(groups)
     if values.shape != (len(frame),):

@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 from ispec_tasks import InputError
-from ispec_tasks.data.loading import build_cohort, read_extract
+from ispec_tasks.data.loading import load
 from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
 from ispec_tasks.study import load_study, override
 from tests.support.services import REPOSITORY
@@ -30,7 +30,7 @@ def test_the_bytes_are_those_that_data_dvc_pins(extracts):
 
 def test_the_cohort_has_the_papers_shape(extracts):
     study = load_study(files("ispec_conf") / "paper_cohort.yaml", [override("data.folder", str(extracts))])
-    prepared = build_cohort(read_extract(study))
+    prepared = load(study)
     frame = prepared.cohort.frame
 
     assert frame.groupby("hospital").size().tolist() == [16_608, 5_621, 2_558]

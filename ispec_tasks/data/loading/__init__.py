@@ -1,17 +1,15 @@
-"""From a study's tables and events to its cohort."""
+"""From a study's tables and events to its cohort.
 
-from ispec_tasks.data.loading.building import (
-    Audit,
-    Prepared,
-    build_cohort,
-    build_stay_columns,
-    build_stay_table,
-    keyed_uniforms,
-    load,
-)
+`read_stays` reads every row as `Stays`, and `build_cohort` makes a cohort of those that pass the rules. `load` does
+both. The cohort comes with its `Inputs`, which a model stores and which read new rows in the same way.
+"""
+
+from ispec_tasks.data.loading.building import Prepared, build_cohort, load, read_stays, set_aside_faults, unused_at
 from ispec_tasks.data.loading.event_file import event_columns
-from ispec_tasks.data.loading.extract import Sources, data_files, input_files, open_sources, read_extract
-from ispec_tasks.data.loading.readings import plausible_range
+from ispec_tasks.data.loading.files import Sources, data_files, input_files, open_sources
+from ispec_tasks.data.loading.inputs import Inputs, Rows
+from ispec_tasks.data.loading.planting import keyed_uniforms
 from ispec_tasks.data.loading.rules import HAS_OUTCOME
-from ispec_tasks.data.loading.setting_aside import left_out, set_aside_faults, unused_at
-from ispec_tasks.data.loading.stays import Extract, Purpose, read_stays
+from ispec_tasks.data.loading.stays import Audit, Stays
+
+read_extract = read_stays

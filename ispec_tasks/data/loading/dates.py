@@ -1,100 +1,66 @@
-"""The dates of the stays, once they are parsed: which are false, and how long follow-up lasted."""
+"""Dates that parse, but cannot be what they seem."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping
+import time
 
 import numpy as np
-import pandas as pd
 
-from ispec_tasks.common import Kind, setting_line
-from ispec_tasks.data.cohort import Meaning, read_name, sounds_late
-from ispec_tasks.data.loading.roles import PREDICTION_TIME, Purpose
-from ispec_tasks.data.loading.timing import are_shifted, find_placeholders, find_strays
-from ispec_tasks.data.reading import DAY, SECONDS, Problems, StayFiles, Zones
-from ispec_tasks.stats import Floats
-from ispec_tasks.study import Study
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
+from ispec_tasks.data.reading import DAY
+from ispec_tasks.stats import Floats, Mask
 
-_NAMED_FOR_A_START = re.compile(
-    r"adm|arriv|enrol|index|start|present|randomi|inclusion|visit|encounter|date|dttm|_(dt|at)$|^time$", re.IGNORECASE
-)
-_UNITS_IN_A_NAME = {
-    "minutes": "minutes mins",
-    "hours": "hour hours hrs",
-    "months": "month months mos",
-    "years": "year years yrs",
-}
-
-
-def likely_start(table: StayFiles, study: Study) -> Floats | None:
-    """The dates of a column that is named like an admission's, to see whether the latest outcomes are unknown."""
-    for name in filter(_NAMED_FOR_A_START.search, table.names):
-        is_another_date = sounds_late(name) or read_name(name) is Meaning.PERSON
-        if not is_another_date and (column := table.find(name)):
-            seconds = column.times([name], Zones(), study.data.missing, Problems())
-            if np.isfinite(seconds).mean() > 0.9:
-                return np.where(np.isfinite(seconds) & ~find_placeholders(seconds), seconds, np.nan)
-    return None
+# The first and last days of spreadsheets, SAS, Unix and databases, which exports write where there is no date.
+_PLACEHOLDERS = np.array(
+    [
+        "0001-01-01", "1753-01-01", "1800-01-01", "1840-12-31", "1899-12-29", "1899-12-30", "1899-12-31", "1900-01-01",
+        "1901-01-01", "1904-01-01", "1960-01-01", "1969-12-31", "1970-01-01", "2099-12-31", "2100-01-01", "2999-12-31",
+        "3000-01-01", "4712-12-31", "9999-01-01", "9999-09-09", "9999-12-31",
+    ],
+    dtype="datetime64[D]",
+).astype(float)  # fmt: skip
+_FAR = 365 * DAY  # a placeholder lies at least this far from the stay
+_FEW = 0.01  # of the rows; more beyond a pause are a second wave of patients, and no slip
+_LONG_PAUSE = 20  # times the usual time between two rows
+_SHIFTED = 10 * 365 * DAY  # ahead of today
 
 
-def without_false_dates(
-    frame: Mapping[str, pd.Series], study: Study, purpose: Purpose, problems: Problems
-) -> Mapping[str, pd.Series]:
-    names = {"predicted": study.time.column if study.time else PREDICTION_TIME, "end of follow-up": study.target.time}
-    if not study.data.time_unit:
-        names |= {"admitted": study.data.admitted, "discharged": study.data.discharged}
-    cleaned = dict(frame)
-    for role in (role for role in names if role in frame):
-        name, seconds = names[role], frame[role].to_numpy()
-        is_false = find_placeholders(seconds)
-        days = [str(np.datetime64(int(day), "D")) for day in np.unique(seconds[is_false] // DAY)]
-        message = f"'{name}' is {' or '.join(days)} in {{count:row}}, which stands for no date and was read as missing."
-        problems.warn(message, int(is_false.sum()), kind=Kind.TIME, column=name)
-        cleaned[role] = frame[role].mask(is_false)
-        if role == "predicted" and purpose is not Purpose.SCORE and not are_shifted(seconds):
-            is_stray = find_strays(cleaned[role].to_numpy())
-            problems.warn(
-                f"In {{count:row}} '{name}' lies over a year beyond all other dates, as a mistyped year would, and was "
-                "read as missing.",
-                int(is_stray.sum()), kind=Kind.TIME, column=name,
-            )  # fmt: skip
-            cleaned[role] = cleaned[role].mask(is_stray)
-    return cleaned
+def is_placeholder(seconds: Floats, beside: Floats | float) -> Mask:
+    """`beside` is when the stays were, since data whose times are hidden may really start on such a day."""
+    found: Mask = np.abs(seconds - beside) > _FAR
+    found[found] = np.isin(seconds[found] // DAY, _PLACEHOLDERS)
+    return found
 
 
-def check_times(frame: Mapping[str, pd.Series], study: Study, problems: Problems) -> None:
-    if study.time is None or "predicted" not in frame:
-        return
-    if "stay" in frame and (count := int(pd.concat([frame["stay"], frame["predicted"]], axis=1).duplicated().sum())):
-        message = "{count:row} repeated an earlier row's stay and time. Check the join that made the table."
-        problems.warn(message, count, kind=Kind.ID, column=study.data.stay)
+def find_placeholders(seconds: Floats) -> Mask:
+    """Such days, where they lie far from all other dates."""
+    real = seconds[np.isfinite(seconds) & ~np.isin(seconds // DAY, _PLACEHOLDERS)]
+    return is_placeholder(seconds, np.clip(seconds, real.min(), real.max()) if len(real) else seconds)
 
 
-def require_stated_unit(study: Study, problems: Problems) -> None:
-    """The default is days, which a column that is named for another unit contradicts."""
-    target, name = study.target, str(study.target.time)
-    words = set(re.split(r"[\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
-    named = [unit for unit, spellings in _UNITS_IN_A_NAME.items() if words & set(spellings.split())]
-    if named and "time_unit" not in target.model_fields_set and not study.define(name).times:
-        problems.add(
-            f"'{name}' seems to be in {named[0]}, and the study takes it and the horizon for days. Paste into the "
-            f"study: {setting_line('target.time_unit', named[0])}, and give 'target.horizon' in that unit too."
-        )
+def find_strays(seconds: Floats) -> Mask:
+    """Dates that lie over a year before or after all but a few others, as a mistyped year does."""
+    is_late = seconds > latest_believable(seconds, pause=_FAR)
+    is_early = -seconds > latest_believable(-seconds, pause=_FAR)
+    is_to_come = seconds > time.time() + _FAR
+    return np.asarray(is_late | is_early | (is_to_come & (is_to_come.mean() < 0.1)))
 
 
-def length_of_follow_up(frame: Mapping[str, pd.Series], study: Study, problems: Problems) -> Floats | None:
-    target, lengths = study.target, frame.get("follow-up")
-    if "end of follow-up" in frame:
-        start = frame.get("predicted", None if study.data.time_unit else frame.get("admitted"))
-        if start is None:
-            problems.add(f"'{target.time}' holds dates, so name the date that follow-up starts, as 'time.column'.")
-            return None
-        lengths = (frame["end of follow-up"] - start) / SECONDS[target.time_unit]
-    if lengths is None:
-        return None
-    # A date without a clock is some time on that day, and so not before a start on the same day.
-    is_impossible = lengths * SECONDS[target.time_unit] <= -DAY
-    message = f"By '{target.time}', follow-up ends before it begins in {{count:stay}}, and was read as missing there."
-    problems.warn(message, int(is_impossible.sum()), kind=Kind.TIME, column=target.time)
-    return np.asarray(lengths.mask(is_impossible).clip(lower=0))
+def latest_believable(seconds: Floats, pause: float = 7 * DAY) -> float:
+    """The latest time, but for a few that follow the rest after a pause which the rest give no reason to expect."""
+    ordered = np.sort(seconds[np.isfinite(seconds)])
+    if len(ordered) < 2 * ENOUGH_TO_DESCRIBE:
+        return float(ordered.max(initial=-np.inf))
+    n_few = max(SMALLEST_GROUP - 1, int(_FEW * len(ordered)))
+    rest, last = ordered[:-n_few], ordered[-n_few - 1 :]
+    recent = rest[-max(ENOUGH_TO_DESCRIBE, len(rest) // 20) :]
+    steps = np.diff(np.unique(rest))  # a month or a year, if the dates are whole periods
+    expected = max(pause, _LONG_PAUSE * np.ptp(recent) / len(recent), 2 * np.median(steps) if len(steps) else _FAR)
+    pauses = np.flatnonzero(np.diff(last) > expected)
+    return float(last[pauses[0] if len(pauses) else -1])
+
+
+def are_shifted(seconds: Floats) -> bool:
+    """For privacy, each patient's dates may be moved far into the future, by an amount of her own."""
+    known = seconds[np.isfinite(seconds)]
+    return len(known) > 0 and bool(np.median(known) > time.time() + _SHIFTED)

@@ -1,168 +1,183 @@
-"""Collect the readings from all files of events, and check what only the whole can show."""
+"""From events, and stays with their times, to one value of each feature for each stay."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from itertools import groupby
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
-from ispec_tasks.common import MAX_VARIABLES, Harm, Heartbeat, Kind, did_you_mean, listed
-from ispec_tasks.data.loading.automatic import Survey, fewest_stays
-from ispec_tasks.data.loading.catalogue import Catalogue
-from ispec_tasks.data.loading.event_file import Cells, EventFile
-from ispec_tasks.data.loading.readings import Channel, Collected
-from ispec_tasks.data.loading.stays import Extract, Purpose
-from ispec_tasks.data.loading.timing import missing_clocks
-from ispec_tasks.data.reading import Converter, Limits, Problems, Source, SpeltGaps, label_key, tidy_label
-from ispec_tasks.study import Events, Study
+from ispec_tasks.common import Kind, listed
+from ispec_tasks.data.frames import Values
+from ispec_tasks.data.loading.automatic import choose_features
+from ispec_tasks.data.loading.event_file import EventFile
+from ispec_tasks.data.loading.saps import plausible_range
+from ispec_tasks.data.loading.stays import Purpose, Stays
+from ispec_tasks.data.loading.summaries import Readings, Window, pao2_over_fio2
+from ispec_tasks.data.loading.variables import Channel, Variables
+from ispec_tasks.data.reading import (
+    Conversion,
+    Limits,
+    Problems,
+    Source,
+    are_dates_only,
+    are_midnight,
+    label_key,
+    parse_labels,
+    rewrite_cells,
+)
+from ispec_tasks.study import Events, Feature, Study
 
-_JOINERS = re.compile(r"(?<!\d)[\s._-]|[\s._-](?!\d)")  # between digits they belong to a code, as in 250.1
+_FIO2_RANGE = (0.21, 100.0)  # a fraction or a percentage
+_TIMES_TO_JUDGE = 10  # of one site; fewer may all be midnight by chance
 
 
-class EventReader:
-    """Reads the files once. After a survey it holds their windows' cells, since any variable may yet be wanted."""
+def with_event_features(stays: Stays, sources: Sequence[tuple[Events, Source]], problems: Problems) -> Stays:
+    """The stays with the study's summaries of these events. Training, scoring and checking all come here.
 
-    def __init__(
-        self, files: Sequence[tuple[Events, Source]], stays: Extract, study: Study, problems: Problems
-    ) -> None:
-        self._stays, self._study, self._problems = stays, study, problems
-        self._sections: dict[Events, list[EventFile]] = {}
-        self._catalogue = Catalogue(files)
-        self._gaps = SpeltGaps("reading")
-        self._converters: dict[Channel, Converter] = {}
-        for events, source in files:
-            file = EventFile(events, source, stays, study, problems, self._catalogue, self._gaps)
-            self._sections.setdefault(events, []).append(file)
-        self._variables: dict[str, str] = {}
-        self._held: dict[str, list[Cells]] | None = None
-        self._cleaned: dict[Channel, Collected] = {}
+    A stay's window begins at admission, or ends at its time of prediction. Nothing after it affects any value.
+    """
+    study = stays.study
+    features = {name: feature for name, feature in study.features.items() if feature.summary and feature.use}
+    is_choosing = study.features_from_events and stays.purpose is Purpose.TRAIN
+    if not features and not is_choosing:
+        if stays.purpose is Purpose.TRAIN:
+            problems.warn("No feature has a 'summary', so the events were not used. Set 'features_from_events: true'.")
+        return stays
 
-    def survey(self, ignored: Collection[str]) -> list[Survey]:
-        """Of the variables that may be common enough to use, as far as the limit on variables could admit them."""
-        self._held = {}
-        for key, cells in self._read(None):
-            self._held.setdefault(key, []).append(cells)
-        skipped, least = {"", *map(label_key, ignored)}, fewest_stays(len(self._stays))
-        stays_of = {
-            key: np.unique(np.concatenate([cells.stays[cells.hours >= 0] for cells in parts]))
-            for key, parts in self._held.items()
-            if key.partition("//")[0] not in skipped and sum(len(cells.stays) for cells in parts) >= least
-        }
-        # A variable's name may be a diagnosis.
-        coverage = {key: len(stays) for key, stays in stays_of.items() if self._stays.people.hide(stays)}
-        common = sorted((key for key in coverage if coverage[key] >= least), key=lambda key: (-coverage[key], key))
-        self._report_history([key for key in stays_of if key not in common], least)
-        names = [min(cells.variable for cells in self._held[key]) for key in common[: 2 * MAX_VARIABLES]]
-        return [self._survey(tidy_label(name)) for name in names]
+    files = [EventFile(section, source, stays, problems) for section, source in sources]
+    problems.raise_if_any()  # no event can be placed while ids or times are amiss
+    variables = Variables(files, None if is_choosing else _variables_of(features), stays, problems)
+    _require_links(files, problems)
+    chosen = choose_features(variables, stays, problems) if is_choosing else {}
+    features |= chosen
+    summarised = _with_summaries(stays, features, variables, problems)
+    variables.report(_variables_of(features))
+    if not all(section.time_unit for section, _ in sources):
+        _warn_of_undated_admissions(stays, problems)
 
-    def collect(self, channels: Sequence[Channel], purpose: Purpose) -> Mapping[Channel, Collected]:
-        readings = self._stream(channels) if self._held is None else {own: self._clean(own) for own in channels}
-        for events, readers in self._sections.items():
-            # One month's file may well hold no stay of the cohort, so only all of a section's files are judged.
-            strange = [reader for reader in readers if reader.n_strangers]
-            if strange and not any(reader.n_linked for reader in readers) and events.layout != "meds":
-                self._problems.add(strange[0].describe_mismatch())
-        if all(reader.is_readable for readers in self._sections.values() for reader in readers):
-            self._report_absent(readings, purpose)
-            self._report_other_spellings(dict.fromkeys(channel.source for channel in channels))
-        if (
-            self._stays.admitted is not None
-            and not self._study.looks_back
-            and any(events.time_unit is None for events in self._sections)
-        ):
-            for finding in missing_clocks(self._stays.admitted, self._stays.sites, self._stays.offsets):
-                self._problems.warn(finding)
-        for finding in self._gaps.findings():
-            self._problems.warn(finding)
-        return readings
+    order = [name for name in (*study.features, *chosen, *stays.values) if name in summarised.values]
+    return replace(
+        summarised,
+        study=study.changed(features=study.features | chosen),
+        values={name: summarised.values[name] for name in order},
+        from_events=tuple(chosen),
+    )
 
-    def unit_of(self, channel: Channel) -> str | None:
-        """The one that its readings are now in, if the study or the data have said."""
-        return self._converter(channel).unit
 
-    def _converter(self, channel: Channel) -> Converter:
-        if channel not in self._converters:
-            usual = self._catalogue.usual_unit(channel.conversion.sources or [channel.source])
-            self._converters[channel] = Converter(channel.source, channel.conversion, self._problems, usual)
-        return self._converters[channel]
+def _with_summaries(stays: Stays, features: Mapping[str, Feature], variables: Variables, problems: Problems) -> Stays:
+    study = stays.study
+    values: dict[str, Values] = {}
+    sharing = defaultdict(list)  # the features that summarise the same readings
+    for name, feature in features.items():
+        if feature.type == "category":
+            values[name] = _last_label(name, feature, variables, stays)
+        else:
+            fio2_limits = Limits((*study.data.missing, *feature.missing), _FIO2_RANGE)
+            fio2 = tuple(Channel(variable, fio2_limits) for variable in _each_once(feature.fio2))
+            sharing[_channels_of(name, feature, study), fio2, feature.fio2_max_age_hours].append(name)
+    every_channel = [channel for channels, fio2, _ in sharing for channel in (*channels, *fio2)]
+    variables.clean_and_release(every_channel)
+    repeats = {channel.variable: variables.numbers(channel).n_repeats for channel in every_channel}
+    problems.warn(
+        "{count:reading} repeated another's stay, time and value exactly, and counted once.", sum(repeats.values())
+    )
 
-    def _report_history(self, unused: Sequence[str], least: int) -> None:
-        """Diagnoses often lie wholly before the window."""
-        held = {key: (self._held or {})[key] for key in unused}
-        stays = {key: np.unique(np.concatenate([cells.stays for cells in parts])) for key, parts in held.items()}
-        earlier = [key for key, own in stays.items() if self._stays.people.count(own) >= least]
-        self._problems.warn(
-            f"{{count:event variable}} proved common only before the window, and gave no feature: "
-            f"{listed((held[key][0].variable for key in earlier), most=3)}. To use such history, add it to the stays "
-            "table, or if the window ends at a prediction time, raise 'cohort.window_hours'.",
-            len(earlier), kind=Kind.TIME,
-        )  # fmt: skip
+    # Where the start of a window is not known, neither is the count of its readings.
+    anchors = stays.predicted_at if study.looks_back else stays.admitted
+    is_relative = any(section.time_unit for section in study.data.events)
+    has_no_window = False if anchors is None or is_relative else np.isnan(anchors)
+    units, implausible, carried = dict(stays.units), dict(stays.implausible), {}
+    for (channels, fio2, max_age_hours), names in sharing.items():
+        readings = _combined(channels, variables)
+        if fio2:
+            readings = pao2_over_fio2(readings, _combined(fio2, variables), max_age_hours)
+        window = Window(readings, len(stays))
+        for name in names:
+            summary, carried[name] = window.summarise(features[name])
+            values[name] = np.where(has_no_window, np.nan, summary)
+            implausible[name] = np.concatenate([variables.numbers(c).implausible for c in (*channels, *fio2)])
+            if unit := variables.numbers(channels[0]).unit:
+                units[name] = unit
+            _warn_of_text(readings, features[name], study, problems)
+    return replace(
+        stays,
+        features={**stays.features, **features},
+        values={**stays.values, **values},
+        units=units,
+        implausible=implausible,
+        audit=replace(stays.audit, carried_forward={name: count for name, count in carried.items() if count}),
+    )
 
-    def _report_absent(self, readings: Mapping[Channel, Collected], purpose: Purpose) -> None:
-        in_windows = {own.source for own, found in readings.items() if (found.readings.hours >= 0).any()}
-        for name in dict.fromkeys(channel.source for channel in readings if channel.source not in in_windows):
-            if self._catalogue.key(name) not in self._variables:
-                # Only a close match is shown: a wrongly mapped column could put identifiers among the names.
-                remedy = did_you_mean(name, self._variables.values(), otherwise="Check the name, and the export.")
-                absence = f"The events have no variable '{name}'. {remedy}"
-                # A few new patients may well lack a test that a whole study could not.
-                if purpose is Purpose.TRAIN:
-                    self._problems.add(absence)
-                self._problems.warn(absence, kind=Kind.EMPTY, column=name)
-            elif purpose is not Purpose.SCORE:
-                cause = f"No reading of '{name}' lies in any stay's window. Check the events' times, and their unit."
-                self._problems.warn(cause, kind=Kind.TIME, harm=Harm.HIGH, column=name)
 
-    def _report_other_spellings(self, used: Collection[str]) -> None:
-        """Signs such as % and # tell real variables apart, so only stops, dashes and spaces are overlooked."""
-        spellings: dict[str, list[str]] = {}
-        for key, name in self._variables.items():
-            spellings.setdefault(_JOINERS.sub("", key), []).append(name)
-        for name in used:
-            if len(alike := spellings.get(_JOINERS.sub("", self._catalogue.key(name)), [])) > 1:
-                self._problems.warn(
-                    f"The event variables {listed(sorted(alike))} differ only in punctuation, and were kept apart. "
-                    "If they are one, spell them alike in the export.",
-                    kind=Kind.CODING, column=min(alike),
-                )  # fmt: skip
+def _variables_of(features: Mapping[str, Feature]) -> list[str]:
+    return [
+        variable for name, feature in features.items() for variable in (*(feature.sources or [name]), *feature.fio2)
+    ]
 
-    def _read(self, wanted: Collection[str] | None) -> Iterator[tuple[str, Cells]]:
-        heartbeat = Heartbeat()
-        for reader in (reader for readers in self._sections.values() for reader in readers):
-            for n_read, key, cells in reader.read(wanted, self._variables):
-                heartbeat(f"{reader.name}: {n_read:,} rows read")
-                yield key, cells
 
-    def _stream(self, channels: Sequence[Channel]) -> dict[Channel, Collected]:
-        by_key: dict[str, list[Channel]] = {}
-        for channel in channels:
-            by_key.setdefault(self._catalogue.key(channel.source), []).append(channel)
-        parts: dict[Channel, list[Collected]] = {channel: [] for channel in channels}
-        for key, cells in self._read(by_key):
-            for channel in by_key[key]:
-                parts[channel].append(cells.file.clean(cells, channel, self._converter(channel)))
-        return {channel: Collected.concatenate(parts.pop(channel)) for channel in channels}
+def _each_once(names: Sequence[str]) -> list[str]:
+    return list({label_key(name): name for name in names}.values())
 
-    def _clean(self, channel: Channel) -> Collected:
-        if channel not in self._cleaned:
-            held = (self._held or {}).get(self._catalogue.key(channel.source), [])
-            parts = [Cells.concatenate(list(own)) for _, own in groupby(held, key=lambda cells: cells.file)]
-            self._cleaned[channel] = Collected.concatenate(
-                [cells.file.clean(cells, channel, self._converter(channel)) for cells in parts]
-            )
-        return self._cleaned[channel]
 
-    def _survey(self, name: str) -> Survey:
-        limits = Limits(self._study.data.missing)
-        readings = self._clean(Channel(name, limits, accepts_text=True)).readings
-        window = readings[readings.hours >= 0]
-        numbers = window.values[~np.isnan(window.values)]
-        n_levels = 0
-        if len(numbers) < len(window):
-            texts = self._clean(Channel(name, limits, as_labels=True))
-            used = np.unique(texts.readings.values[texts.readings.hours >= 0]).astype(np.intp)
-            n_levels = len({label_key(texts.labels[position]) for position in used})
-        n_stays = int(np.count_nonzero(np.bincount(window.stays)))
-        return Survey(name, n_stays, len(window), len(numbers), bool((numbers != numbers[:1]).any()), n_levels)
+def _channels_of(name: str, feature: Feature, study: Study) -> tuple[Channel, ...]:
+    limits = Limits((*study.data.missing, *feature.missing), plausible_range(feature))
+    is_strict_count = feature.summary == "count" and study.data.unreadable == "refuse"
+    accepts_text = (is_strict_count or feature.unreadable == "missing") and not feature.fio2
+    conversion = Conversion.of(feature, name)
+    if feature.summary == "count":  # a count has no unit
+        conversion = replace(conversion, sources=())
+    variables = _each_once(feature.sources or [name])
+    return tuple(Channel(variable, limits, accepts_text, conversion) for variable in variables)
+
+
+def _combined(channels: Sequence[Channel], variables: Variables) -> Readings:
+    """Equal readings of two variables, such as two drains, are no repeat."""
+    parts = [variables.numbers(channel).readings for channel in channels]
+    return parts[0] if len(parts) == 1 else Readings.concatenate(parts).in_order(keep_repeats=True)
+
+
+def _last_label(name: str, feature: Feature, variables: Variables, stays: Stays) -> pd.Categorical:
+    missing = (*stays.study.data.missing, *feature.missing)
+    readings, labels = variables.labels(feature.sources or [name], missing)
+    positions, _ = Window(readings, len(stays)).summarise(feature)
+    cells = pa.array(list(labels), pa.string()).take(pa.array(positions, from_pandas=True).cast(pa.int64()))
+    if feature.recode or feature.recode_at:
+        cells = rewrite_cells(cells, feature, stays.sites)
+    return parse_labels(cells).array
+
+
+def _require_links(files: Sequence[EventFile], problems: Problems) -> None:
+    """One month's file may well hold no stay of the cohort, so only all of a section's files are judged."""
+    linked = {file.section for file in files if file.n_linked or file.section.layout == "meds"}
+    unlinked = {file.section: file for file in reversed(files) if file.n_strangers and file.section not in linked}
+    for file in unlinked.values():
+        problems.add(file.describe_mismatch())
+
+
+def _warn_of_text(readings: Readings, feature: Feature, study: Study, problems: Problems) -> None:
+    """Said once for a variable, at its last value. In MEDS, an event with no number is nothing odd."""
+    is_meds = any(section.layout == "meds" for section in study.data.events)
+    if feature.summary == "last" and feature.unreadable == "missing" and not is_meds:
+        message = f"{{count:reading}} of {listed(feature.sources)} held no number, and only counted."
+        variable = feature.sources[0] if feature.sources else None
+        problems.warn(message, np.isnan(readings.values).sum(), kind=Kind.TEXT, column=variable)
+
+
+def _warn_of_undated_admissions(stays: Stays, problems: Problems) -> None:
+    """Such a window ends early, and so holds nothing that was not known."""
+    if stays.admitted is None or stays.study.looks_back:
+        return
+    fault = "have no time of day, so each window starts at midnight. Export the times if you can."
+    if are_dates_only(stays.admitted, stays.zones.offsets):
+        problems.warn(f"The admissions {fault}", kind=Kind.TIME)
+    elif stays.sites is not None:
+        is_known = ~np.isnan(stays.admitted)
+        is_midnight = pd.Series(are_midnight(stays.admitted[is_known], stays.zones.offsets))
+        by_site = is_midnight.groupby(stays.sites[is_known], observed=True)
+        is_undated = by_site.all() & (by_site.size() >= _TIMES_TO_JUDGE)
+        if is_undated.any():
+            problems.warn(f"The admissions at {listed(is_undated.index[is_undated], most=4)} {fault}", kind=Kind.TIME)

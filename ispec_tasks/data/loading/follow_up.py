@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 
 from ispec_tasks.common import (
@@ -21,7 +21,7 @@ from ispec_tasks.common import (
     setting_line,
 )
 from ispec_tasks.data.cohort import Cohort, as_scores
-from ispec_tasks.data.loading.stays import Extract
+from ispec_tasks.data.loading.stays import Stays
 from ispec_tasks.stats import Floats, Integers, Mask, chances_of_follow_up
 from ispec_tasks.study import Target
 
@@ -34,64 +34,54 @@ _LEAVE_AT_ONCE = 0.1  # of those without the event
 _OTHER_UNIT = 5.0  # weeks for days is the smallest slip
 
 
-def require_even_follow_up(extract: Extract, rows: Mask) -> None:
-    """Among these rows, leaving out those with no length of follow-up must not change the risk, at any site."""
-    assert extract.follow_up is not None and extract.outcomes is not None
-    is_missing, has_event = np.isnan(extract.follow_up[rows]), extract.outcomes[rows] == 1
-    is_at_zero = extract.follow_up[rows] == 0
-    if not extract.study.define(str(extract.study.target.time)).range and _stands_for_none(is_at_zero, has_event):
-        is_missing |= is_at_zero & ~has_event
-    groups = {"with the event": has_event}
-    if extract.is_competing is not None and extract.study.target.horizon:
-        groups["with a competing event"] = extract.is_competing[rows]
-    places = [np.zeros(len(is_missing), dtype=np.intp)]
-    if extract.sites is not None:
-        places.append(extract.sites.cat.codes.to_numpy(np.intp)[rows] + 1)
-    for description, members in groups.items() if is_missing.any() else ():
-        for sites in places:
-            if (here := _depends_on(is_missing, members, sites)[sites]).any():
-                where = "" if here.all() or extract.sites is None else f" at {_names(extract.sites[rows][here])}"
-                raise InputError(
-                    f"'{extract.study.target.time}' is empty, negative or a code such as 0 or 9999{where} in "
-                    f"{is_missing[here & members].mean():.0%} of the stays {description}, and in "
-                    f"{is_missing[here & ~members].mean():.0%} of the others. Leaving those out would distort every "
-                    "risk. Give each stay the time of its event or, if it had none, of the last contact. An event on "
-                    "the first day has the time 0."
-                )
-
-
-def _stands_for_none(is_at_zero: Mask, has_event: Mask) -> bool:
-    """Coarse times give zeros to both outcomes. A few patients may really leave at once, but not a tenth."""
-    if has_event.all() or not has_event.any():
-        return False
-    return bool(is_at_zero[~has_event].mean() > _LEAVE_AT_ONCE + is_at_zero[has_event].mean())
-
-
-def _names(sites: pd.Series) -> str:
-    return listed(sites.dropna().unique(), most=4)
+def require_even_follow_up(stays: Stays) -> None:
+    """Leaving out the stays with no length of follow-up must not change the risk, overall or at any site."""
+    assert stays.follow_up is not None and stays.outcomes is not None
+    name, has_event = str(stays.study.target.time), stays.outcomes == 1
+    is_missing, is_zero = np.isnan(stays.follow_up), stays.follow_up == 0
+    # Coarse times give zeros to both outcomes. A few patients may really leave at once, but not a tenth.
+    may_be_a_code = 0 < has_event.sum() < len(stays) and not stays.study.define(name).range
+    if may_be_a_code and is_zero[~has_event].mean() > _LEAVE_AT_ONCE + is_zero[has_event].mean():
+        is_missing |= is_zero & ~has_event
+    if not is_missing.any():
+        return
+    groups = {"with the event": has_event, "with a competing event": stays.is_competing}
+    for (description, members), sites in product(groups.items(), [np.zeros_like(stays.site_codes), stays.site_codes]):
+        if members is not None and (here := _depends_on(is_missing, members, sites)[sites]).any():
+            where = ""
+            if stays.sites is not None and not here.all():
+                where = f" at {listed(stays.sites[here].dropna().unique(), most=4)}"
+            raise InputError(
+                f"'{name}' is empty, negative or a code such as 0 or 9999{where} in "
+                f"{is_missing[here & members].mean():.0%} of the stays {description}, and in "
+                f"{is_missing[here & ~members].mean():.0%} of the others. Leaving those out would distort every risk. "
+                "Give each stay the time of its event or, if it had none, of the last contact. An event on the first "
+                "day has the time 0."
+            )
 
 
 def _depends_on(is_missing: Mask, members: Mask, sites: Integers) -> Mask:
     """For each site, whether the members' share of missing values is not the others', by Fisher's test, and matters."""
-    rows, n_members, n_missing, both = (
-        np.bincount(sites, own) for own in (None, members, is_missing, members & is_missing)
-    )
+    rows, n_members = np.bincount(sites), np.bincount(sites, members)
+    n_missing, both = np.bincount(sites, is_missing), np.bincount(sites, members & is_missing)
     law = stats.hypergeom(np.maximum(rows, 1), n_members, n_missing)
     is_shown = np.minimum(law.cdf(both), law.sf(both - 1)) < _BY_CHANCE / np.count_nonzero(rows)
     kept = 1 - both / np.maximum(n_members, 1), 1 - (n_missing - both) / np.maximum(rows - n_members, 1)
     return np.asarray(is_shown & (np.minimum(*kept) < (1 - _HARMLESS) * np.maximum(*kept)))
 
 
-def at_horizon(cohort: Cohort, times: Floats, is_competing: Mask, target: Target) -> tuple[Cohort, Mask, list[Finding]]:
+def at_horizon(cohort: Cohort, stays: Stays) -> tuple[Cohort, Mask, list[Finding]]:
     """The cohort of those whose outcome at the horizon is known, which rows they are, and what to say of that.
 
     After a competing event it is known to be no event, so the mean outcome is the cumulative incidence.
     """
-    assert target.horizon is not None
+    target, times = stays.study.target, stays.follow_up
+    assert target.horizon is not None and times is not None
+    is_competing = np.zeros(len(stays), dtype=bool) if stays.is_competing is None else stays.is_competing
     if not cohort.is_binary:
-        raise InputError(
-            f"'target.horizon' needs an event, and '{cohort.target}' is continuous. Name the event's flag."
-        )
+        raise InputError(f"'target.horizon' needs an event, and '{cohort.target}' is continuous. Name its flag.")
+    if not stays.study.define(str(target.time)).times:
+        _require_one_unit(cohort, times, target)
     if not target.event:
         _require_flag_of_the_event(cohort.outcomes == 1, times, target)
     has_event = (cohort.outcomes == 1) & (times <= target.horizon)
@@ -103,24 +93,21 @@ def at_horizon(cohort: Cohort, times: Floats, is_competing: Mask, target: Target
     if not has_left.any():
         return cohort, ~has_left, []
 
-    data = cohort.with_gaps()
+    data = cohort.encoded()
     columns = np.hstack([np.zeros((cohort.n_rows, 0)), *(as_scores(data, name) for name in cohort.features)])
-    weights = 1 / np.maximum(
-        chances_of_follow_up(times, has_left, sites, columns - columns.mean(axis=0)), 1 / _HEAVIEST
-    )
+    chances = chances_of_follow_up(times, has_left, sites, columns - columns.mean(axis=0))
+    weights = 1 / np.maximum(chances, 1 / _HEAVIEST)
     # Where nobody reaches the horizon, the events alone would be left.
     is_unseen = (np.bincount(sites, has_left) > 0) & (np.bincount(sites, has_reached) == 0)
     is_accounted_for = np.bincount(sites, weights * ~has_left) >= _ACCOUNTED_FOR * np.bincount(sites)
     is_unseen &= ~(is_accounted_for & (np.bincount(sites, is_competing) > 0))
     is_kept, horizon = ~has_left & ~is_unseen[sites], f"{target.horizon:g} {target.time_unit}"
-    findings = [
-        Finding(
-            f"{amount(int(has_left.sum()), 'stay')} ({has_left.mean():.0%}) left follow-up before {horizon}. Like "
-            "patients of the same site stand in, which is right if nothing unrecorded drives both leaving and the "
-            "outcome.",
-            Kind.TIME, Harm.NONE, column=target.time, count=int(has_left.sum()),
-        )
-    ]  # fmt: skip
+    n_left = int(has_left.sum())
+    cause = (
+        f"{amount(n_left, 'stay')} ({has_left.mean():.0%}) left follow-up before {horizon}. Like patients of the same "
+        "site stand in, which is right if nothing unrecorded drives both leaving and the outcome."
+    )
+    findings = [Finding(cause, Kind.TIME, Harm.NONE, column=target.time, count=n_left)]
     if unseen := [cohort.site_names[code] for code in np.flatnonzero(is_unseen)]:
         cause = f"Nobody at {listed(unseen, most=4)} was followed for {horizon}, so those stays were left out."
         cause += f" If '{target.time}' is in another unit there, convert it with the column's 'times'."
@@ -140,7 +127,7 @@ def _require_flag_of_the_event(is_flagged: Mask, times: Floats, target: Target) 
         )
 
 
-def require_one_unit(cohort: Cohort, times: Floats, target: Target) -> None:
+def _require_one_unit(cohort: Cohort, times: Floats, target: Target) -> None:
     """Longer follow-up at a site gives it later events. Only another unit also makes the early ones rare."""
     assert target.horizon is not None
     has_event, sites = cohort.outcomes == 1, cohort.site_codes

@@ -1,83 +1,115 @@
-"""The paper's cohort rules. Each stay is excluded by the first rule that it fails."""
+"""The cohort rules. Each stay is excluded by the first rule that it fails."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import Finding, Kind, amount
+from ispec_tasks.common import Finding, Harm, Kind, amount
+from ispec_tasks.data.loading.dates import latest_believable
 from ispec_tasks.data.loading.pending import find_pending_stretch, find_stretch_without_events
-from ispec_tasks.data.loading.stays import Extract, Purpose
-from ispec_tasks.data.loading.timing import latest_believable
-from ispec_tasks.data.reading import DAY, SECONDS
+from ispec_tasks.data.loading.stays import Purpose, Stays
+from ispec_tasks.data.reading import DAY, SECONDS, Problems
 from ispec_tasks.stats import Floats, Integers, Mask
-from ispec_tasks.study import CohortRules, Study
 
 HAS_OUTCOME = "with a known outcome"
 HAS_FOLLOW_UP = "with a known length of follow-up"
 
 
-class Rule(NamedTuple):
+class _Rule(NamedTuple):
     description: str
     passes: Mask
     needs: str = ""  # for a rule that nobody asked for: what the stays that fail it lack
     why: str = ""  # a further sentence on that
 
 
-def cohort_rules(stays: Extract, rules: CohortRules, purpose: Purpose) -> Iterator[Rule]:
+def with_rules_applied(stays: Stays, problems: Problems) -> Stays:
+    """All the stays, with the rule that each fails and the finished account of their reading."""
+    steps = [(f"{stays.words.rows} read", len(stays))]
+    failed_at = np.zeros(len(stays), dtype=np.intp)
+    for rule in (*_stated_rules(stays, problems), *_rules_for_outcomes(stays)):
+        is_lost = (failed_at == 0) & ~rule.passes
+        failed_at[is_lost], n_lost = len(steps), int(is_lost.sum())
+        steps.append((rule.description, steps[-1][1] - n_lost))
+        if rule.needs and n_lost:
+            have, were = ("has", "was") if n_lost == 1 else ("have", "were")
+            problems.warn(f"{amount(n_lost, stays.words.row)} {have} no {rule.needs}, and {were} left out.{rule.why}")
+    descriptions = pd.array(["", *(description for description, _ in steps[1:])], dtype="str")
+
+    implausible = {name: rows for name, rows in stays.implausible.items() if len(rows)}
+    for name, rows in implausible.items():
+        problems.note(*_mostly_implausible(name, rows, stays))
+    by_site = {name: _count_by_site(rows, stays) for name, rows in implausible.items()}
+    audit = replace(stays.audit, steps=tuple(steps), implausible=by_site).with_findings(problems.warnings)
+    return replace(stays, failed_rule=pd.Series(descriptions.take(failed_at)), audit=audit)
+
+
+def _stated_rules(stays: Stays, problems: Problems) -> Iterator[_Rule]:
     """A stay that lacks what a rule needs fails it."""
+    rules = stays.study.cohort
     if rules.min_age is not None and stays.ages is not None:
-        yield Rule(f"aged {rules.min_age:g} or more", stays.ages >= rules.min_age)
+        yield _Rule(f"aged {rules.min_age:g} or more", stays.ages >= rules.min_age)
     if rules.min_stay_hours is not None and stays.discharged is not None:
         hours = (stays.discharged - (0 if stays.admitted is None else stays.admitted)) / 3600
-        yield Rule(f"stayed {rules.min_stay_hours:g} hours or more", hours >= rules.min_stay_hours)
+        yield _Rule(f"stayed {rules.min_stay_hours:g} hours or more", hours >= rules.min_stay_hours)
     if rules.first_stay and stays.patient_ids is not None:
-        # First of all the patient's stays, whether or not that one passes the other rules.
-        yield Rule("the patient's first stay", ~_in_order(stays)["patient"].duplicated().sort_index().to_numpy())
+        yield _Rule("the patient's first stay", _find_first_stays(stays, problems))
     if stays.outcome_hours is not None:
-        yield Rule(
-            f"no outcome within the first {rules.window_hours:g} hours", ~(stays.outcome_hours <= rules.window_hours)
-        )
-    if stays.outcomes is not None:
-        yield Rule(HAS_OUTCOME, ~np.isnan(stays.outcomes), needs="outcome")
+        is_early = stays.outcome_hours <= rules.window_hours
+        yield _Rule(f"no outcome within the first {rules.window_hours:g} hours", ~is_early)
+
+
+def _find_first_stays(stays: Stays, problems: Problems) -> Mask:
+    """Of all a patient's stays, whether or not that one passes the other rules. On a tie, id 9 comes before 10."""
+    table = pd.DataFrame({"admitted": stays.admitted, "stay": stays.stay_ids, "patient": stays.patient_ids})
+    table["length"] = 0 if stays.stay_ids is None else stays.stay_ids.str.len()
+    table = table.sort_values(["admitted", "length", "stay"], kind="stable")
+    is_first = ~table["patient"].duplicated()
+    is_tied = is_first & table.duplicated(["patient", "admitted"], keep=False)
+    message = (
+        "For {count:patient} the first stay cannot be told, since two begin at the same time. The one with the lower "
+        "id was kept."
+    )
+    problems.warn(message, is_tied.sum(), kind=Kind.ID, column=stays.study.data.admitted)
+    return np.asarray(is_first.sort_index())
+
+
+def _rules_for_outcomes(stays: Stays) -> Iterator[_Rule]:
+    """Those that any fit or evaluation needs."""
+    study, outcomes, began = stays.study, stays.outcomes, stays.began
+    if outcomes is None:
+        return
+    yield _Rule(HAS_OUTCOME, ~np.isnan(outcomes), "outcome")
     if stays.follow_up is not None:
-        yield Rule(HAS_FOLLOW_UP, ~np.isnan(stays.follow_up), needs="length of follow-up")
-    if stays.study.time and stays.predicted_at is not None and purpose is not Purpose.SCORE:
-        yield Rule("with a known time", ~np.isnan(stays.predicted_at), needs="time")
-    if stays.is_in_order and purpose is not Purpose.SCORE and (known_at := outcomes_known_at(stays)) is not None:
+        yield _Rule(HAS_FOLLOW_UP, ~np.isnan(stays.follow_up), "length of follow-up")
+    if study.time and stays.predicted_at is not None:
+        yield _Rule("with a known time", ~np.isnan(stays.predicted_at), "time")
+    if stays.is_in_order and (known_at := outcomes_known_at(stays)) is not None:
         is_early = known_at <= _end_of_the_data(stays)
-        yield Rule("early enough for the outcome to be known", is_early, needs="outcome yet, being too recent")
-    if (is_pending := _pending_stretch(stays)) is not None and is_pending.any():
-        why = " Others as recent still await theirs, so the quick outcomes would count too often."
-        yield Rule("earlier than the pending outcomes", ~is_pending, "outcome that can be counted yet", why)
-    if stays.outcomes is not None and stays.began is not None and stays.is_binary and stays.follow_up is None:
-        is_unreported = find_stretch_without_events(stays.began, stays.outcomes, _site_codes(stays), stays.people)
+        yield _Rule("early enough for the outcome to be known", is_early, "outcome yet, being too recent")
+    if began is not None:
+        is_unknown = np.isnan(outcomes)
+        has_fixed_wait = study.target.horizon or (study.time and study.time.known_after_days is not None)
+        if stays.discharged is not None and stays.is_binary and not has_fixed_wait:
+            is_unknown |= np.isnan(stays.discharged) & (outcomes == 0)  # still in, and alive so far
+        if (is_pending := find_pending_stretch(began, is_unknown, stays.site_codes)).any():
+            why = " Others as recent still await theirs, so the quick outcomes would count too often."
+            yield _Rule("earlier than the pending outcomes", ~is_pending, "outcome that can be counted yet", why)
+    if began is not None and stays.is_binary and stays.follow_up is None:
+        is_unreported = find_stretch_without_events(began, outcomes, stays.site_codes, stays.patients)
         if is_unreported.any():
             why = " None of the latest has the event, though many would have, so its reports seem to have stopped."
-            yield Rule("earlier than the last event", ~is_unreported, "outcome that can be believed", why)
-    if stays.sites is not None and purpose is Purpose.TRAIN:
-        yield Rule("with a known site", stays.sites.notna().to_numpy(), needs="site")
+            yield _Rule("earlier than the last event", ~is_unreported, "outcome that can be believed", why)
+    if stays.sites is not None and stays.purpose is Purpose.TRAIN:
+        yield _Rule("with a known site", stays.site_codes > 0, "site")
 
 
-def _pending_stretch(stays: Extract) -> Mask | None:
-    if stays.outcomes is None or stays.began is None:
-        return None
-    study, is_unknown = stays.study, np.isnan(stays.outcomes)
-    has_fixed_wait = study.target.horizon or (study.time and study.time.known_after_days is not None)
-    if stays.discharged is not None and stays.is_binary and not has_fixed_wait:
-        is_unknown |= np.isnan(stays.discharged) & (stays.outcomes == 0)  # still in, and alive so far
-    return find_pending_stretch(stays.began, is_unknown, _site_codes(stays))
-
-
-def _site_codes(stays: Extract) -> Integers:
-    return np.zeros(len(stays), np.intp) if stays.sites is None else stays.sites.cat.codes.to_numpy(np.intp) + 1
-
-
-def outcomes_known_at(stays: Extract) -> Floats | None:
+def outcomes_known_at(stays: Stays) -> Floats | None:
     """When even a survival would have been known, if the study says. It is NaN for a stay that has not ended."""
     study, times = stays.study, stays.predicted_at
     assert study.time is not None and times is not None
@@ -90,7 +122,7 @@ def outcomes_known_at(stays: Extract) -> Floats | None:
     return None if stays.discharged is None else np.maximum(stays.discharged, times)
 
 
-def _end_of_the_data(stays: Extract) -> float:
+def _end_of_the_data(stays: Stays) -> float:
     """The latest moment that they show to have passed."""
     assert stays.predicted_at is not None
     ends = stays.predicted_at
@@ -101,20 +133,16 @@ def _end_of_the_data(stays: Extract) -> float:
     return latest_believable(ends)
 
 
-def _in_order(stays: Extract) -> pd.DataFrame:
-    """Of stays that begin together, the one with the lower id comes first: 9 before 10."""
-    table = pd.DataFrame({"admitted": stays.admitted, "stay": stays.stay_ids, "patient": stays.patient_ids})
-    table["length"] = 0 if stays.stay_ids is None else stays.stay_ids.str.len()
-    return table.sort_values(["admitted", "length", "stay"], kind="stable")
+def _count_by_site(rows: Integers, stays: Stays) -> dict[str, int]:
+    if stays.sites is None:
+        return {"all": len(rows)}
+    return {site: int(count) for site, count in stays.sites[rows].value_counts().items() if count}
 
 
-def doubts_about_rules(stays: Extract, study: Study) -> Iterator[Finding]:
-    if study.cohort.first_stay and stays.patient_ids is not None:
-        table = _in_order(stays)
-        is_tied = table.duplicated(["patient", "admitted"], keep=False) & ~table["patient"].duplicated()
-        if count := int(is_tied.sum()):
-            yield Finding(
-                f"For {amount(count, 'patient')} the first stay cannot be told, since two begin at the same time. The "
-                "one with the lower id was kept.",
-                Kind.ID, column=study.data.admitted, count=count,
-            )  # fmt: skip
+def _mostly_implausible(name: str, rows: Integers, stays: Stays) -> Iterator[Finding]:
+    sizes = _count_by_site(stays.rows, stays)
+    for site, count in _count_by_site(np.unique(rows), stays).items():
+        if count >= 10 and count > sizes[site] / 2:
+            cause = f"'{name}' is outside its plausible range in most stays at '{site}'. Check its unit there."
+            sites = () if stays.sites is None else (site,)
+            yield Finding(cause, Kind.UNIT, Harm.HIGH, column=name, site=site, sites=sites, count=count)

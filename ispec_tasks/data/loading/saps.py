@@ -12,6 +12,7 @@ from typing import Literal
 import numpy as np
 
 from ispec_tasks.stats import Floats
+from ispec_tasks.study import Feature
 
 
 @dataclass(frozen=True)
@@ -45,3 +46,8 @@ SAPS = {
     "pao2_fio2": SapsRule("min", (10, 800)),  # the range is for PaO2, in mmHg
     "urine_output": SapsRule("sum", (0, 20_000)),  # mL
 }
+
+
+def plausible_range(feature: Feature) -> tuple[float, float] | None:
+    """Of one reading: the stated range, or else that of its SAPS II variable."""
+    return feature.range or (SAPS[feature.saps].plausible if feature.saps else None)

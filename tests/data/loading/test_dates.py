@@ -6,7 +6,7 @@ import pytest
 
 import ispec_tasks as package
 from ispec_tasks.common import InputError
-from ispec_tasks.study import Columns
+from ispec_tasks.data.loading import Inputs
 from tests.support.tables import prepare
 
 START, DAY = pd.Timestamp("2022-01-01"), pd.Timedelta(days=1)
@@ -169,7 +169,7 @@ def test_a_reading_is_carried_for_a_week(tmp_path):
     assert list(highest(tmp_path, events).notna()) == [True] * 24 + [False] * 24
     assert highest(tmp_path, events, cohort={"locf_max_age_hours": 200}).notna().all()
     stored = json.loads('{"target": "died", "locf_max_age_hours": null}')
-    assert Columns.model_validate(stored).locf_max_age_hours == 168
+    assert Inputs.model_validate(stored).locf_max_age_hours == 168
 
 
 def test_sites_by_periods_keep_to_the_limit_on_sites(tmp_path):

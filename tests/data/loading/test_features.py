@@ -5,10 +5,9 @@ import pandas as pd
 import pytest
 
 from ispec_tasks import InputError
-from ispec_tasks.data.cohort import Imputer
-from ispec_tasks.data.loading import Purpose, read_extract
+from ispec_tasks.data.loading import Inputs
 from ispec_tasks.study import load_study
-from tests.support.tables import cohort_of, prepare
+from tests.support.tables import prepare
 
 START = pd.Timestamp("2024-03-01 06:00")
 SUMMARIES = ["min", "max", "mean", "last", "sum", "count"]
@@ -154,15 +153,6 @@ def test_a_value_is_carried_forward_only_within_its_maximum_age(tmp_path):
     assert np.isnan(one_stay(tmp_path, {"summary": "max"}, *readings, locf_max_age_hours=6))
 
 
-def test_gaps_take_the_training_sites_mean_or_mode_and_else_the_pooled_one():
-    training = pd.DataFrame({"site": ["A"] * 10 + ["B"] * 5, "x": [1, 3] * 5 + [8] * 5, "c": ["u"] * 10 + ["v"] * 5})
-    new = pd.DataFrame({"site": ["A", "B", "C", "C"], "x": [None, None, None, 1000], "c": [None, None, None, "v"]})
-    imputer = Imputer.fit(cohort_of(training, "x", "site").frame, "site")
-    filled = imputer.apply(cohort_of(new, "x", "site").frame)
-    assert filled["x"].tolist() == [2, 8, 4, 1000]
-    assert filled["c"].tolist() == ["u", "v", "u", "v"]
-
-
 def test_a_misspelt_variable_is_refused(tmp_path, rng):
     with pytest.raises(InputError, match="no variable 'fi02'. Did you mean 'fio2'"):
         features_of(tmp_path, random_readings(rng), {"x": {"from": "fi02", "summary": "max"}})
@@ -171,4 +161,5 @@ def test_a_misspelt_variable_is_refused(tmp_path, rng):
 def test_events_with_no_rows_stop_a_study_but_only_warn_when_scoring(tmp_path, rng):
     with pytest.raises(InputError, match="no variable 'hr'"):
         features_of(tmp_path, random_readings(rng)[:0])
-    assert "no variable 'hr'" in read_extract(load_study(tmp_path / "study.yaml"), Purpose.SCORE).warnings[0]
+    inputs = Inputs(target="died", features=load_study(tmp_path / "study.yaml").features)
+    assert "no variable 'hr'" in inputs.read(tmp_path / "study.yaml", ["max"]).findings[0].cause

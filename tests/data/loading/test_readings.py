@@ -1,13 +1,13 @@
 """Ordering and linking of readings, against plain Python."""
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pytest
 
-from ispec_tasks.data.loading.placing import KeyIndex
-from ispec_tasks.data.loading.readings import Readings
-from ispec_tasks.data.reading import Batch, gathered
+from ispec_tasks.data.loading.placing import find_ids
+from ispec_tasks.data.loading.summaries import Readings
+from ispec_tasks.data.reading import Batch, Source
+from ispec_tasks.study import FileForm
 
 
 @pytest.mark.parametrize("earliest_hour", [-3, -1e6, -1e15])
@@ -26,16 +26,17 @@ def test_readings_come_in_order_and_once_however_wide_their_times_lie(n_rows, ea
 
 
 def test_identifiers_are_found_as_written_or_after_tidying():
-    index = KeyIndex(pd.Series(["007", "7", None, "a1", "7"], dtype="str"))
+    known = pa.array(["007", "7", None, "a1", "7"])
     cells = ["7", "007", " 007 ", "7.0", '="007"', "'a1", "A1", "07", "", "NA", None]
-    assert index.find(pa.array(cells)).tolist() == [1, 0, 0, 1, 0, 3, -1, -1, -1, -1, -1]
-    assert index.find(pa.array([7.0, np.nan, 8.0])).tolist() == [1, -1, -1]
-    assert index.find(pa.array([None], pa.string())).tolist() == [-1]
+    assert find_ids(pa.array(cells), known).tolist() == [1, 0, 0, 1, 0, 3, -1, -1, -1, -1, -1]
+    assert find_ids(pa.array([7.0, np.nan, 8.0]), known).tolist() == [1, -1, -1]
+    assert find_ids(pa.array([None], pa.string()), known).tolist() == [-1]
 
 
 def test_gathering_keeps_each_cell_with_its_row_number():
     spans = [np.arange(start, start + 3) for start in range(0, 21, 3)]
-    batches = list(gathered((Batch({"x": pa.array(span * 10)}, span) for span in spans), min_rows=7))
+    source = Source("t", ["x"], FileForm(), lambda _: (([pa.array(span * 10)], span) for span in spans))
+    batches = list(source.batches(["x"], min_rows=7))
     assert [len(batch.rows) for batch in batches] == [9, 9, 3]
     whole = Batch.concatenate(batches)
     assert whole.rows.tolist() == list(range(21))

@@ -39,7 +39,7 @@ def test_an_id_that_repeats_is_the_patient(tmp_path, name, features):
     table = repeated(name)
     prepared = read(tmp_path, table, features=features)
     assert name not in prepared.cohort.features
-    assert (prepared.columns.patient, prepared.cohort.people.n_patients) == (name, 150)
+    assert (prepared.inputs.patient, prepared.cohort.people.n_patients) == (name, 150)
     held_out = split_holdout(prepared, GateSettings(), "study").rows
     assert set(table[name][held_out]).isdisjoint(table[name].drop(held_out))
 
@@ -54,7 +54,7 @@ def test_so_it_is_in_fit_and_evaluate():
 
 @pytest.mark.parametrize("name", ["lipid", "pt", "patient_num_visits", "hospital_id"])
 def test_other_numbers_that_repeat_are_not(tmp_path, name):
-    assert read(tmp_path, repeated(name)).columns.patient is None
+    assert read(tmp_path, repeated(name)).inputs.patient is None
 
 
 @pytest.mark.parametrize("nothing", ["0", "unknown", ""])

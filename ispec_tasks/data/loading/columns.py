@@ -1,0 +1,131 @@
+"""Read one column of the stays table as numbers or as dates, with what the study says of that column."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from ispec_tasks.common import Kind
+from ispec_tasks.data.frames import Values
+from ispec_tasks.data.loading.dates import find_placeholders
+from ispec_tasks.data.loading.stays import Stays
+from ispec_tasks.data.quality import find_odd_values
+from ispec_tasks.data.reading import (
+    DAY,
+    Column,
+    Conversion,
+    Converter,
+    Limits,
+    MissingSpellings,
+    Parsed,
+    Problems,
+    Table,
+    as_first_days,
+    check_numbers,
+    check_times,
+    numeric_codes,
+    rewrite_cells,
+)
+from ispec_tasks.stats import Floats
+from ispec_tasks.study import Feature
+
+_LEAST_CODE = 999  # a smaller number may well be a real time or age
+_NOT_A_DATE = "not a date. Write it as 2022-03-31, or give the months' names as 'time.months'."
+
+
+@dataclass(repr=False)
+class ColumnReader:
+    """`stays` has the table's ids and sites. A `setting` is the key that names the column, for messages."""
+
+    table: Table
+    stays: Stays
+    problems: Problems
+    units: dict[str, str] = field(default_factory=dict)  # of the columns read so far
+    unreadable: dict[str, int] = field(default_factory=dict)
+    spellings: MissingSpellings = field(default_factory=MissingSpellings)
+
+    def numbers(
+        self, name: str | None, setting: str, *, time_unit: str | None = None, at_least: float | None = None
+    ) -> Floats | None:
+        """With `at_least`, they are only compared with that. So a bound such as '> 89' counts as it stands."""
+        if not name or not (column := self.table.require(name, setting)):
+            return None
+        stated = self.stated(name)
+        missing = self.missing(stated)
+        column = self.recoded(column, stated)
+        parsed = self.without_codes(name, column.numbers(missing, time_unit), missing)
+        parsed = self.converted(name, stated, parsed)
+        if at_least is not None:
+            parsed = parsed.with_values(parsed.beside(math.nextafter(at_least, -math.inf)))
+        limits = Limits(missing, stated.range if at_least is None else None)
+        return check_numbers(column, parsed, self.problems, limits).values
+
+    def dates(self, column: Column, *, may_be_periods: bool = False) -> Floats:
+        """In seconds since 1970. A period, such as 2021Q3, is read as its first day."""
+        data, time = self.stays.study.data, self.stays.study.time
+        if may_be_periods:
+            first_days = as_first_days(column.text(), time.months if time and time.months else ())
+            column = column if first_days.equals(column.text()) else column.with_cells(first_days)
+        others = [name for name in (data.admitted, data.discharged) if name and not data.time_unit]
+        parsed = column.times(data.missing, self.stays.zones, beside=others)
+        complaint = [_NOT_A_DATE] if may_be_periods else []
+        seconds = check_times(column, parsed, self.problems, *complaint)
+
+        is_false = find_placeholders(seconds)
+        days = " or ".join(str(np.datetime64(int(day), "D")) for day in np.unique(seconds[is_false] // DAY))
+        message = f"'{column.name}' is {days} in {{count:row}}, which stands for no date and was read as missing."
+        self.problems.warn(message, is_false.sum(), kind=Kind.TIME, column=column.name)
+        return np.where(is_false, np.nan, seconds)
+
+    def stated(self, name: str) -> Feature:
+        """What the study says of a column, or of the feature that reads it."""
+        study = self.stays.study
+        for key, feature in study.features.items():
+            if not feature.summary and name.casefold() in map(str.casefold, feature.sources or [key]):
+                return feature
+        return study.define(name)
+
+    def missing(self, feature: Feature) -> tuple[str, ...]:
+        return (*self.stays.study.data.missing, *feature.missing)
+
+    def recoded(self, column: Column, feature: Feature) -> Column:
+        if not (feature.recode or feature.recode_at or feature.part):
+            return column
+        at_sites = [label for recoding in feature.recode_at.values() for label in recoding]
+        column = column.spelt_as([*feature.recode, *at_sites])
+        return column.with_cells(rewrite_cells(column.text(), feature, self.stays.sites))
+
+    def converted(self, name: str, feature: Feature, parsed: Parsed, units: pd.Categorical | None = None) -> Parsed:
+        """In the feature's unit. `units` are those that stand beside the values."""
+        converter = Converter(name, Conversion.of(feature), self.problems)
+        values = converter(parsed.values, units, self.stays.sites, missing=self.missing(feature))
+        if converter.unit:
+            self.units[name] = converter.unit
+        return parsed.with_values(values)
+
+    def without_codes(self, name: str, parsed: Parsed, missing: Collection[str]) -> Parsed:
+        """With a missing value for each code for unknown, such as -1 or 9999, unless the study states a range."""
+        if self.stated(name).range:
+            return parsed
+        values = parsed.values
+        known = values[~np.isnan(values) & ~np.isin(values, list(numeric_codes(missing)))]
+        is_target = name == self.stays.study.target.column
+        codes = [code for code in find_odd_values(known).codes if is_target or not 0 <= code < _LEAST_CODE]
+        shown = " or ".join(f"{code:.12g}" for code in codes if self.stays.patients.hide(values == code))
+        message = (
+            f"'{name}' is {shown or 'far beyond its other values'} in {{count:row}}, which looks like a code for "
+            f"unknown and was read as missing. If it is real, state 'columns.{name}.range'."
+        )
+        is_code = np.isin(values, codes)
+        self.problems.warn(message, is_code.sum(), kind=Kind.CODE, column=name)
+        return parsed.with_values(np.where(is_code, np.nan, values))
+
+    def note_missing(self, column: Column, values: Values, stated: Collection[str] = ()) -> None:
+        """Count the cells that held something and were read as missing."""
+        self.problems.note(*column.findings)
+        if column.has_text:
+            self.spellings.count(column.name, column.text(), np.asarray(pd.isna(values)), stated)
