@@ -65,6 +65,7 @@ def inspect_rows(
     faults: dict[object, Finding] = {}
     warnings: dict[object, Finding] = {}
     onsets = set()
+
     for column in describe_columns(columns, model.families, trained, habits):
         is_a_trend = column.feature.summary == "trend" and column.name != column.variable
         if column.name not in model.references or is_a_trend:
@@ -77,6 +78,7 @@ def inspect_rows(
             warnings.setdefault((column.variable, finding.kind), finding)
         if column.name not in model.input_names or is_vouched:
             continue
+
         fault = new.first_fault(found) or next(starmap(_at, new.faults_in(by_site)), None)
         in_periods = dict(new.faults_in(by_period))
         if in_periods and not (fault and (fault.site or len(in_periods) == len(by_period))):

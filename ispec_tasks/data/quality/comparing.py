@@ -161,6 +161,7 @@ def compare_with_profile(column: Column, values: Values, profile: Profile) -> Fi
     coding = _another_coding(column, levels, profile, len(values))
     if is_category(values) or len(numbers := values[~np.isnan(values)]) < _ROWS_TO_COMPARE:
         return coding
+
     # A code for unknown in many rows would pass for another unit. A flag or a grade has no unit.
     is_a_flag = 0 < len(levels.counts) <= 2 and 0 < len(profile.levels) <= 2
     is_a_grade = bool(levels.counts) and levels.counts.keys() <= profile.levels.keys()
@@ -198,6 +199,7 @@ def _another_coding(column: Column, levels: Levels, profile: Profile, n_rows: in
         is_found = levels.are_replaced or (is_a_flag and levels.n_unseen >= _many(n_rows))
     if not is_found:
         return None
+
     finding = _describe_coding(column, levels, levels.suggest_recoding(by_shares=not column.is_habit))
     if levels.unseen:
         return replace(finding, kind=Kind.UNSEEN_LEVEL) if profile.is_category else finding

@@ -102,6 +102,7 @@ def _profile(values: Values, sites: Sequence[Integers]) -> Profile:
     known: Floats = np.sort(values[~np.isnan(values)])
     if not len(known):
         return Profile(0, *missing)
+
     tail = SMALLEST_GROUP / len(known)
     quantiles: Floats = np.quantile(known, np.clip(SHARES, tail, 1 - tail), method="inverted_cdf")
     # To about a hundredth of their range, so that none is a patient's exact value.

@@ -72,6 +72,7 @@ def find_repeated_patients(cohort: Cohort, features: Sequence[str]) -> tuple[Int
     codes = {name: _with_distinct_missing(ordinals[name]) for name in varied}
     if len(codes) < 2:
         return None
+
     fitted = [*numbers[:_MOST_IN_THE_FIT], cohort.target]
     residuals = _residuals([ordinals[name] for name in fitted], cohort.site_codes)
     first, *others = sorted(codes, key=lambda name: -_agreement(codes[name], residuals))[:_CANDIDATES]
@@ -83,6 +84,7 @@ def find_repeated_patients(cohort: Cohort, features: Sequence[str]) -> tuple[Int
             break
         chosen, keys = [*chosen, name], joined[name]
         others.remove(name)
+
     n_pairs = _n_pairs(keys)
     all_pairs = math.comb(cohort.n_rows, 2)
     sizes = np.bincount(keys)
