@@ -20,8 +20,9 @@ from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import values_by_name
 from ispec_tasks.data.loading import load
 from ispec_tasks.data.quality import screen_cohort
-from ispec_tasks.model.faults import inspect_columns
+from ispec_tasks.model.faults import inspect_rows
 from ispec_tasks.model.model import Model
+from ispec_tasks.stats import Patients
 from ispec_tasks.storage.model_folder import write_model
 from tests.support import faults
 from tests.support.steps import fit_model, study_with
@@ -170,7 +171,8 @@ def cost_of_checks() -> Iterator[str]:
         return float(np.median([timed(partial(work, rows[i : i + 1]))[0] for i in range(100)]))
 
     def predict_and_inspect(row: pd.DataFrame) -> None:
-        model.predict(row), inspect_columns(model, values_by_name(model.tidy_features(row)))
+        model.predict(row)
+        inspect_rows(model, values_by_name(model.tidy_features(row)), {}, Patients.of(None, 1))
 
     added = median_seconds(predict_and_inspect) - median_seconds(model.predict)
     with tempfile.TemporaryDirectory() as scratch:

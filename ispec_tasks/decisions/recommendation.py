@@ -6,19 +6,19 @@ for. It gives some up when that is shown to cost accuracy at the sites left out,
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, StrEnum, auto
 from itertools import islice
 
-from ispec_tasks.common import Finding, Harm, Kind
-from ispec_tasks.data.cohort import nodes_of
+from ispec_tasks.common import Finding, Kind
 from ispec_tasks.decisions.comparison import Comparison, Standing, compare_with_ordinary, stand_against_baseline
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, FULL_PROTECTION, ISPEC, UNSTABLE, Lineup
 from ispec_tasks.evaluation.measuring.metric_table import FORWARD, HELD_OUT_SITE, HOLDOUT, MEAN, MetricRow, MetricTable
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.model.assurance import Assurance
+from ispec_tasks.model.faults import harmful_to
 from ispec_tasks.model.model import Model
 from ispec_tasks.stats import Answer, Metric, OutcomeKind, Undefined, above
 from ispec_tasks.study import GateSettings
@@ -210,24 +210,8 @@ def _ground(name: str, lineup: Lineup, evaluation: Evaluation, comparison: Compa
 def faults_in_use(
     findings: Sequence[Finding], estimand: Estimand, model: Model, *, is_fully_protected: bool
 ) -> tuple[Finding, ...]:
-    """The harmful findings, but for those on a feature that the estimand does without.
-
-    Any other column that was read has a role, such as the outcome or the baseline, and the judgement rests on it.
-    """
+    """The findings that harm this estimand. A fully protected model leans on no habit, however much that leaks."""
     spelt_out = estimand.spelt_out(model.families)
-    features = model.columns.features if model.columns else model.profiles
-
-    def spellings(names: Collection[str]) -> set[str]:
-        sources = (source for name in names for source in model.feature(name).sources)
-        return {*names, *nodes_of(names, model.families), *sources}
-
-    unused = spellings(features) - spellings(spelt_out.inputs)
-    # However well a habit tells the outcome, a model that is fully protected does not lean on it.
     guarded = spelt_out.mutable if is_fully_protected else frozenset()
-    return tuple(
-        finding
-        for finding in findings
-        if finding.harm is Harm.HIGH
-        and finding.column not in unused
-        and not (finding.kind is Kind.LEAK and finding.column in guarded)
-    )
+    harmful = harmful_to(model, spelt_out.inputs, findings)
+    return tuple(finding for finding in harmful if finding.kind is not Kind.LEAK or finding.column not in guarded)

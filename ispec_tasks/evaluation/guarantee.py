@@ -47,7 +47,7 @@ def outcome_mechanism_differs(cohort: Cohort, pag: PAG, choice: Choice) -> Answe
     parents = pag.possible_parents[target] - {cohort.site}
     unmoved = frozenset(cohort.nodes) - choice.mutable if choice.unmoved is None else choice.unmoved
     explanations = {parents, parents & unmoved, unmoved, parents | unmoved}
-    data = complete(cohort.for_tests().with_gaps())  # a constant in place of a cause would pass for a difference
+    data = complete(cohort.for_tests().encoded())  # a constant in place of a cause would pass for a difference
     test = Confirmation(data)
     log_p_values = (test.of_site(target, members_of(sorted(given), cohort.families)) for given in explanations)
     return rejects(math.exp(max(log_p_values)))

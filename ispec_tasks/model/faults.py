@@ -217,7 +217,3 @@ def require_no_faults(faults: Sequence[Finding]) -> None:
             "really differ so much, say so with --set columns.NAME.times=1, or do without it by 'ispec restrict'."
         )
         raise InputError("\n".join([opening, *(f"  {fault}" for fault in faults), closing]))
-
-
-def inspect_columns(model: Model, columns: Mapping[str, Values]) -> Inspection:
-    return inspect_rows(model, columns, {}, Patients.of(None, len(next(iter(columns.values())))))

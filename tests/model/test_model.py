@@ -79,7 +79,7 @@ def test_a_score_s_exposure_is_its_slope_on_the_habit_given_the_unreached(rng):
     cause, first, second = rng.normal(size=(3, 18_000))
     habit = cause + (0.2 + site) * y + first
     table = pd.DataFrame({"cause": cause, "habit": habit, "effect": habit + y + second, "site": site, "y": y})
-    moments = SiteMoments(cohort_of(table, "y", "site").with_gaps(), "y", ["cause", "habit", "effect"])
+    moments = SiteMoments(cohort_of(table, "y", "site").encoded(), "y", ["cause", "habit", "effect"])
     model = HabitModel(moments, ["habit"], Knowledge())
     assert model.chances["effect"] > 0.99 and model.chances["cause"] < 0.01
     for score in (table["effect"], 0.5 * table["effect"] + table["cause"], table["effect"] - table["habit"]):

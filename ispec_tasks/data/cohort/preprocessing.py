@@ -182,19 +182,3 @@ def _two_values_of(known: Floats) -> tuple[float, float] | None:
         return None
     low, high = float(known.min()), float(known.max())
     return (low, high) if low < high and ((known == low) | (known == high)).all() else None
-
-
-@dataclass(frozen=True)
-class Imputer:
-    site: str | None
-    fills: Mapping[str, Fill]
-
-    @classmethod
-    def fit(cls, frame: pd.DataFrame, site: str | None, *, min_rows: int = 1) -> Imputer:
-        sites = frame[site].array if site else None
-        return cls(site, {name: _learn_fill(values, sites, None) for name, values in values_by_name(frame).items()})
-
-    def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
-        sites = frame[self.site].array if self.site else None
-        columns = values_by_name(frame)
-        return pd.DataFrame({name: _filled(columns[name], self.fills[name], sites) for name in columns}, frame.index)

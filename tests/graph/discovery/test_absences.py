@@ -73,7 +73,7 @@ def test_an_absence_is_no_shift_and_no_habit(rng):
 
 def test_borrowed_values_keep_the_slopes_and_none_is_a_patients_own(rng):
     table = lacking(chain(rng), c=[1, 2])
-    data = complete(cohort_of(table, "d", "site").with_gaps())
+    data = complete(cohort_of(table, "d", "site").encoded())
     borrowed = table["c"].isna().to_numpy()
     design = np.column_stack([np.ones(len(table)), data.columns["b"], data.columns["c"]])
     assert np.linalg.lstsq(design, data.columns["d"])[0] == pytest.approx([0, 0, 1], abs=0.05)
