@@ -27,7 +27,7 @@ from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.verdict import give_verdict
 from ispec_tasks.study import ComputeSettings
-from ispec_tasks.tracking.at_a_glance import as_markdown
+from ispec_tasks.tracking import as_markdown
 
 Result = TypeVar("Result")
 

@@ -25,16 +25,7 @@ NO_SHIFTS = Choice(None, why_none="its spec comes from the shifts between sites,
 
 
 class Lineup(dict[str, Choice]):
-    @property
-    def estimands(self) -> dict[str, Estimand | None]:
-        return {name: choice.estimand for name, choice in self.items()}
-
-    @property
-    def choices(self) -> Lineup:
-        return self
-
-    def protection_of(self, name: str) -> float:
-        return self[name].protection_level
+    """Each model's choice, by its name."""
 
 
 def spec_model(name: str) -> str:

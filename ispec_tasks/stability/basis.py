@@ -43,7 +43,7 @@ def basis_of(learned: PAG, estimand: Estimand, claims: Sequence[Claim]) -> Basis
     if criterion or not claims:
         return Basis(learned.to_text(), criterion)
     graph = _redrawn(learned, estimand.target, claims)
-    changed = describe_changes(learned.to_marked_graph(), graph.to_marked_graph())
+    changed = describe_changes(learned.graph, graph.graph)
     overruled = tuple(_overruled(learned, estimand.target, claims))
     return Basis(graph.to_text(), criterion_of(graph, estimand), overruled, tuple(changed))
 
@@ -94,7 +94,7 @@ def _redrawn(learned: PAG, target: str, claims: Sequence[Claim]) -> PAG:
                 directed.append((claim.habit[0], name))
 
     mag = ADMG.from_edges(member.nodes, directed, [pair for pair in bidirected if pair not in directed]).to_mag()
-    known = [(a, b) for a, b in learned.to_marked_graph().ends_with(ARROW) if mag.has_arrowhead(a, b)]
+    known = [(a, b) for a, b in learned.graph.ends_with(ARROW) if mag.has_arrowhead(a, b)]
     by_tiers = [(a, b) for a, b in mag.directed_edges() if tiers[a] < tiers[b]]
     return PAG(marks_of_class(mag, [*known, *by_tiers]), learned.site)
 
@@ -112,7 +112,7 @@ def _tiers(learned: PAG, target: str, claims: Sequence[Claim]) -> dict[str, int]
 
 
 def _overruled(learned: PAG, target: str, claims: Sequence[Claim]) -> Iterator[str]:
-    definite, habits = learned.to_marked_graph().definite_part(), {name for claim in claims for name in claim.habit}
+    definite, habits = learned.graph.definite_part(), {name for claim in claims for name in claim.habit}
     for claim in claims:
         names, possible = listed(claim.habit), learned.possible_descendants(claim.habit)
         sure = {node for node in learned.nodes if not definite.ancestors([node]).isdisjoint(claim.habit)} - habits

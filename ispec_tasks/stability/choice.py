@@ -48,15 +48,3 @@ class Choice:
         if self.estimand is None or not self.estimand.mutable:
             return 0.0
         return self.protection.level if self.protection else 1.0
-
-    @property
-    def spec(self) -> Choice:
-        return self
-
-    @property
-    def result(self) -> Choice:
-        return self
-
-    @property
-    def best(self) -> Estimand | None:
-        return None if self.is_for_comparison else self.estimand

@@ -13,7 +13,6 @@ from statistics import mean
 
 import numpy as np
 
-from ispec_tasks.common import Topic, is_about
 from ispec_tasks.data.cohort import Cohort, Meaning, read_name
 from ispec_tasks.graph import PAG, Nodes, Pair
 from ispec_tasks.graph.identification import is_invariant
@@ -40,7 +39,7 @@ class Reading:
         reached = pag.possible_descendants(habit, within=pag.member.nodes - causes).difference(habit)
         if causes.isdisjoint(habit):
             return cls(1.0, reached)
-        is_surely_a_cause = not pag.to_marked_graph().definite_part().ancestors([target]).isdisjoint(habit)
+        is_surely_a_cause = not pag.graph.definite_part().ancestors([target]).isdisjoint(habit)
         everything = pag.member.nodes - {target, pag.site}
         return cls(0.0 if is_surely_a_cause or is_invariant(pag, target, habit, everything) else UNDECIDED, reached)
 
@@ -100,7 +99,7 @@ class GraphEvidence:
     @property
     def is_consistent(self) -> bool:
         """Whether the findings fitted some causal graph with no repair."""
-        return not any(is_about(note, Topic.REPAIRED_GRAPH) for note in self.graphs.learned.pag.notes)
+        return not self.graphs.learned.pag.was_repaired
 
     @cached_property
     def is_trusted(self) -> bool:
@@ -130,7 +129,7 @@ class GraphEvidence:
     @property
     def vouches_for_ordinary_model(self) -> bool:
         """Whether every habit is a cause, and no hidden cause surely joins one to the target or to its effects."""
-        definite = self.graphs.whole.to_marked_graph().definite_part()
+        definite = self.graphs.whole.graph.definite_part()
         family = [self.target, *definite.children[self.target]]
         confounded = frozenset().union(*(definite.district(name, definite.nodes) for name in family))
         return all(self.readings[habit].bias == 0 and confounded.isdisjoint(habit) for habit in self.habits)
@@ -141,4 +140,4 @@ class GraphEvidence:
 
 def _linked_pairs(pag: PAG) -> set[Pair]:
     """Without the site's, since fewer rows show fewer of its shifts."""
-    return {pair for pair in pag.to_marked_graph().pairs() if pag.site not in pair}
+    return {pair for pair in pag.graph.pairs() if pag.site not in pair}

@@ -18,7 +18,7 @@ from ispec_tasks.common.parallel import IN_SEQUENCE, Workers
 from ispec_tasks.data.cohort import Cohort, EncodedCohort, find_orders
 from ispec_tasks.fitting import Fitter, Learner
 from ispec_tasks.graph import PAG
-from ispec_tasks.graph.discovery import Findings, discover
+from ispec_tasks.graph.discovery import Skeleton, discover
 from ispec_tasks.graph.identification import Estimand, Spec, search
 from ispec_tasks.stability.choice import Choice
 from ispec_tasks.stats import Mask, Patients
@@ -35,7 +35,7 @@ _ESTIMANDS_PER_ROUND = 32  # the budget is looked at between rounds
 
 @dataclass(frozen=True)
 class Graph:
-    findings: Findings
+    findings: Skeleton
     pag: PAG
 
 
@@ -48,9 +48,9 @@ def kept_first(cohort: Cohort, study: Study) -> list[str]:
 def learn_graph(cohort: Cohort, study: Study) -> Graph:
     """Over the cohort's families, if it has any, and from one stay of each patient."""
     cohort = cohort.for_tests()
-    data = cohort.by_family().with_gaps()
+    data = cohort.by_family().encoded()
     findings = discover(data, study.discovery, keep_first=kept_first(cohort, study), supplied=study.attached.graph)
-    orders = find_orders(cohort.with_gaps() if cohort.families else data)
+    orders = find_orders(cohort.encoded() if cohort.families else data)
     findings = replace(findings, screening=replace(findings.screening, orders=orders))
     return Graph(findings, findings.to_pag(study.knowledge))
 
@@ -84,7 +84,7 @@ class GraphSearch:
         self._known: dict[tuple[Estimand, float], float] = {}
         self._heartbeat = Heartbeat()
 
-    def choose(self, spec: Spec, findings: Findings, *, quick: bool = False) -> Choice:
+    def choose(self, spec: Spec, findings: Skeleton, *, quick: bool = False) -> Choice:
         settings = self._settings
         budget = Budget(settings.budget * self._n_rows * _CELLS_PER_SET_AND_ROW)
         if quick:

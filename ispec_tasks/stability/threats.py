@@ -57,7 +57,7 @@ class Threat:
 
 def rank_threats(cohort: Cohort, counts: Collection[str] = ()) -> list[Threat]:
     """The likely habits first, and each part by harm. `counts` are the features that count readings."""
-    data = _with_counts_apart(one_row_each(complete(cohort.with_gaps())), counts)
+    data = _with_counts_apart(one_row_each(complete(cohort.encoded())), counts)
     nodes = replace(cohort, families=data.families).nodes
     moments = SiteMoments(data, cohort.target, nodes)
     ordinary = OrdinaryModel(moments)

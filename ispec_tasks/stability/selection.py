@@ -1,5 +1,0 @@
-"""The earlier name of a choice."""
-
-from ispec_tasks.stability.choice import Choice
-
-Selection = Choice
