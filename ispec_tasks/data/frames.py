@@ -47,10 +47,6 @@ def fold(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def category_from(codes: Integers, labels: Sequence[str | None], like: pd.Series) -> pd.Series:
-    return pd.Series(category_of(codes, labels), like.index, name=like.name, copy=False)
-
-
 def category_of(codes: Integers, labels: Sequence[str | None]) -> pd.Categorical:
     """The column in which code i means labels[i]. Equal labels merge, and -1 or None is missing."""
     distinct = tuple(sorted({label for label in labels if label is not None}))
@@ -66,13 +62,15 @@ def _category_type(labels: tuple[str, ...]) -> pd.CategoricalDtype:
 
 
 def as_category(column: pd.Series) -> pd.Series:
+    """With text labels, in order."""
     if is_category(column) and _is_tidy(column.array):
         return column
     try:
         codes, values = pd.factorize(column)
     except TypeError:
         raise TypeError(f"Column '{column.name}': each argument must be a string or a number.") from None
-    return category_from(codes, [label_of(value) for value in values], column)
+    category = category_of(codes, list(map(label_of, values)))
+    return pd.Series(category, column.index, name=column.name, copy=False)
 
 
 def _is_tidy(column: pd.Categorical) -> bool:
@@ -89,7 +87,8 @@ def match_labels(column: pd.Series, known: Iterable[str]) -> pd.Series:
         return column
     by_fold = {fold(label): label for label in sorted(exact)}
     labels = [label if label in exact else by_fold.get(fold(label), label) for label in column.cat.categories]
-    return category_from(column.cat.codes.to_numpy(), labels, column)
+    category = category_of(column.cat.codes.to_numpy(), labels)
+    return pd.Series(category, column.index, name=column.name, copy=False)
 
 
 def are_tidy_numbers(values: Values) -> bool:
@@ -98,6 +97,7 @@ def are_tidy_numbers(values: Values) -> bool:
 
 
 def as_numbers(column: pd.Series) -> pd.Series:
+    """As finite floats, or NaN."""
     if are_tidy_numbers(column.values):
         return column
     try:
@@ -148,6 +148,7 @@ def _tidy_column(column: pd.Series, is_site: bool) -> pd.Series:
 
 
 def require_within_limits(frame: pd.DataFrame, site: str | None) -> None:
+    """Refuse too many variables, levels or sites."""
     if frame.shape[1] > limits.MAX_VARIABLES + 2:
         raise InputError(
             f"There are {frame.shape[1]:,} variables; the limit is {limits.MAX_VARIABLES}. List fewer features."

@@ -47,21 +47,3 @@ from ispec_tasks.data.reading.times import (
 from ispec_tasks.data.reading.typed_values import as_frame, as_source, as_table, is_frame, with_frame_types
 from ispec_tasks.data.reading.units import convert, spell_unit, standard_unit
 from ispec_tasks.data.reading.validation import Limits, check_keys, check_numbers, check_times
-
-# isort: split
-from ispec_tasks.data.reading import old_validation as validation
-from ispec_tasks.data.reading.old import (
-    AMBIGUOUS,
-    IN_MEMORY,
-    UNREADABLE,
-    Numbers,
-    RawColumn,
-    SpeltGaps,
-    StayFiles,
-    TextSource,
-    TimeParser,
-    gathered,
-    parse_numbers,
-    read_outcome,
-    type_column,
-)

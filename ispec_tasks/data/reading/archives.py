@@ -37,7 +37,8 @@ def refusing_damage(path: Path) -> Iterator[None]:
 
 def require_within_expansion(content: Path | bytes, size: int) -> None:
     """Refuse a small file that would fill the memory."""
-    name, packed = (content.name, content.stat().st_size) if isinstance(content, Path) else ("The table", len(content))
+    name = content.name if isinstance(content, Path) else "The table"
+    packed = content.stat().st_size if isinstance(content, Path) else len(content)
     limit = limits.FREE_EXPANSION_BYTES + limits.MAX_EXPANSION_RATIO * packed
     if size > limit:
         raise InputError(
@@ -91,10 +92,12 @@ def read_members(path: Path, suffix: str) -> Iterator[tuple[str, bytes]]:
 def _members(path: Path) -> Iterator[tuple[str, int, Any]]:
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as zipped:
-            yield from ((member.filename, member.file_size, zipped.open(member)) for member in zipped.infolist())
+            for entry in zipped.infolist():
+                yield entry.filename, entry.file_size, zipped.open(entry)
     else:
         with tarfile.open(path) as tar:
-            yield from ((member.name, member.size, member.isfile() and tar.extractfile(member)) for member in tar)
+            for member in tar:
+                yield member.name, member.size, tar.extractfile(member) if member.isfile() else None
 
 
 def _is_data(name: str) -> bool:

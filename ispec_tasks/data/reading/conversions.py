@@ -110,7 +110,9 @@ class Converter:
         return values
 
     def _doubt_percentages(self, values: Floats) -> None:
-        known = values[np.isfinite(values)] if self.unit and standard_unit(self.unit) == "percent" else np.zeros(0)
+        if not self.unit or standard_unit(self.unit) != "percent":
+            return
+        known = values[np.isfinite(values)]
         if len(known) >= ENOUGH_TO_DESCRIBE and known.max() <= 1 and np.median(known) > _COMMON_FRACTION:
             message = (
                 f"'{self._name}' is said to be in %, but no value is above 1. A spreadsheet keeps 93% as 0.93. If "
@@ -142,7 +144,8 @@ class Converter:
         """Whether values that cannot be converted seem to be in the right unit already. It says which."""
         given, wanted = standard_unit(unit), standard_unit(str(self.unit))
         # Equivalents often equal moles.
-        may_be_equal = given is None or wanted is None or ("meq" in given + wanted and "mmol" in given + wanted)
+        both = f"{given} {wanted}"
+        may_be_equal = given is None or wanted is None or ("meq" in both and "mmol" in both)
         is_kept = may_be_equal and _are_on_the_scale(values, self._sample)
         # What is not a unit may be anything, so it is not repeated.
         told = self.unit if wanted or self._conversion.unit else "the other"
@@ -187,4 +190,5 @@ def rewrite_cells(cells: pa.Array, feature: Feature, sites: pd.Categorical | Non
 
 def _mapped(codes: Integers, spellings: Sequence[str], recoding: Mapping[str, str | None]) -> np.ndarray:
     by_key = {label_key(old): new for old, new in recoding.items()}
-    return np.array([*(by_key.get(label_key(cell), cell) for cell in spellings), by_key.get("")], dtype=object)[codes]
+    texts = [by_key.get(label_key(cell), cell) for cell in spellings]
+    return np.array([*texts, by_key.get("")], dtype=object)[codes]

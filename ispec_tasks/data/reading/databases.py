@@ -72,8 +72,8 @@ def take_snapshots(data: Data) -> Data:
         for i, events in enumerate(data.events)
     ]
     table = (paths["data.query"],) if data.query else data.table
-    changes = {"table": table, "join": tuple(joins), "events": tuple(events), "query": None, "database": None}
-    return data.model_copy(update=changes)
+    files = {"table": table, "join": tuple(joins), "events": tuple(events)}
+    return data.model_copy(update=files | {"query": None, "database": None})
 
 
 class Database:

@@ -57,7 +57,8 @@ def read_feature(
         if units is not None:
             numbers = column.with_cells(bare).numbers(missing)
         is_word = numbers.is_unreadable
-        if declared is None and is_word.sum() >= (np.isfinite(numbers.values) | numbers.is_ambiguous).sum():
+        n_filled = np.count_nonzero(np.isfinite(numbers.values) | numbers.is_faulty)
+        if declared is None and is_word.sum() >= n_filled / 2:
             if not _are_words_among_measurements(labels[is_word], numbers.values):
                 return Typed(labels.array)
             numbers = numbers.forgiving()
@@ -105,7 +106,8 @@ def _are_no_levels(name: str, labels: pd.Series) -> bool:
     # Ids have one prefix before a long number. Diagnosis codes have several.
     prefixes = {re.sub(r"\d{4,}$", "", label) for label in counts.index}
     are_numbered = len(prefixes) == 1 and prefixes != {""}
-    return len(counts) > 10 and bool(_ID_NAME.search(name) or are_numbered or all(map(_DATE.match, counts.index)))
+    are_dates = all(map(_DATE.match, counts.index))
+    return len(counts) > 10 and bool(_ID_NAME.search(name) or are_numbered or are_dates)
 
 
 def _are_ids(name: str, numbers: pd.Series) -> bool:

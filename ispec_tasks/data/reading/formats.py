@@ -26,7 +26,8 @@ def find_files(folder: Path, patterns: Sequence[str]) -> list[Path]:
         if path.is_dir():
             matches = parquet_files_in(path)
         else:
-            matches = [path] if path.exists() else sorted(Path(path.anchor).glob(str(path.relative_to(path.anchor))))
+            root = Path(path.anchor)
+            matches = [path] if path.exists() else sorted(root.glob(str(path.relative_to(root))))
         if not matches:
             require_exists(path, remedy="Check the name, and 'data.folder' (--data on the command line).")
         found += matches

@@ -74,7 +74,8 @@ def starts_with_a_rule(rows: Rows) -> bool:
     drawn = {cell.strip() for row in rows[:1] for cell in row} - {""}
     if not drawn or not all(map(_RULE.fullmatch, drawn)):
         return False
-    return any(len(cell) > 2 for cell in drawn) or drawn.isdisjoint(cell.strip() for row in rows[1:] for cell in row)
+    below = {cell.strip() for row in rows[1:] for cell in row}
+    return max(map(len, drawn)) > 2 or drawn.isdisjoint(below)
 
 
 def has_subheader(columns: Sequence[pa.Array]) -> bool:
@@ -105,7 +106,8 @@ def _is_footer(columns: Sequence[pa.Array], row: int) -> bool:
     worded = [i for i in filled if any(map(str.isalpha, cells[i]))]
     has_blanks = len(filled) < len(cells)
     if not worded:
-        return has_blanks and len(filled) >= 2 and all(_ends_with_its_sum(columns[i][: row + 1]) for i in filled)
+        sums = (_ends_with_its_sum(columns[i][: row + 1]) for i in filled)
+        return has_blanks and len(filled) >= 2 and all(sums)
     label = worded[0]
     if len(worded) > 1 or not _FOOTER.fullmatch(cells[label].strip()):
         return False
@@ -120,4 +122,5 @@ def _ends_with_its_sum(text: pa.Array) -> bool:
     except pa.ArrowInvalid:
         return False
     terms = np.nan_to_num(values[:-1])
-    return bool(np.count_nonzero(terms) > 1 and math.isclose(sum(terms.tolist()), values[-1], rel_tol=1e-3))
+    total = sum(terms.tolist())  # NumPy would warn of an overflow
+    return bool(np.count_nonzero(terms) > 1) and math.isclose(total, values[-1], rel_tol=1e-3)

@@ -55,9 +55,11 @@ class Parsed:
     @classmethod
     def of(cls, values: Floats) -> Parsed:
         """Exact numbers. An infinite one is unreadable."""
-        is_infinite, marks = np.isinf(values), np.zeros(len(values), np.int8)
+        is_infinite = np.isinf(values)
+        marks = np.zeros(len(values), np.int8)
         if is_infinite.any():
-            values, marks[is_infinite] = np.where(is_infinite, np.nan, values), Mark.UNREADABLE
+            values = np.where(is_infinite, np.nan, values)
+            marks[is_infinite] = Mark.UNREADABLE
         return cls(values, marks)
 
     @classmethod
@@ -73,10 +75,6 @@ class Parsed:
     @property
     def is_faulty(self) -> Mask:
         return self.marks < 0
-
-    @property
-    def is_ambiguous(self) -> Mask:
-        return np.asarray(self.marks == Mark.AMBIGUOUS.value)
 
     @property
     def n_bounds(self) -> int:
@@ -95,7 +93,8 @@ class Parsed:
         values = np.where(self.marks == Mark.BELOW, np.nextafter(values, -np.inf), values)
         may_be_more = np.isin(self.marks, (Mark.AT_LEAST, Mark.ABOVE))
         may_be_less = np.isin(self.marks, (Mark.AT_MOST, Mark.BELOW))
-        return np.where(np.where(values > threshold, may_be_less, may_be_more), np.nan, values)
+        is_unclear = np.where(values > threshold, may_be_less, may_be_more)
+        return np.where(is_unclear, np.nan, values)
 
 
 def parse_numbers(
@@ -118,7 +117,8 @@ def parse_numbers(
     is_plain = matching(text, _PLAIN) & ~matching(text, _EITHER_WAY)
     plain = text.filter(is_plain)
     codes, others = distinct(pc.if_else(is_plain, None, text))
-    in_column = proven_decimal_marks(others) | {mark for mark in ".," if pc.match_substring(plain, mark).true_count}
+    in_column = proven_decimal_marks(others)
+    in_column |= {mark for mark in ".," if pc.match_substring(plain, mark).true_count}
     if not stated:
         marks = in_column or in_file
     elif stated not in in_column:  # the setting was perhaps meant for another file, and then settles nothing
@@ -126,7 +126,8 @@ def parse_numbers(
     words = MISSING_VALUES | set(map(fold, missing))
     parsed = Parsed.spread([_parse_cell(cell, words, marks, assumes_point) for cell in others], codes)
     exact = Parsed.of(_as_floats(pc.replace_substring(plain, ",", ".")))
-    parsed.values[is_plain], parsed.marks[is_plain] = exact.values, exact.marks
+    parsed.values[is_plain] = exact.values
+    parsed.marks[is_plain] = exact.marks
     return parsed
 
 

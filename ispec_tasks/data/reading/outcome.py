@@ -112,7 +112,8 @@ def _read_events(column: Column, labels: pd.Series, target: Target, problems: Pr
                 f"{setting_line('target.event', [0])}. If 1 is the event: {setting_line('target.event', [1])}."
             )
         return flags
-    if flags is not None and set(levels) <= {"0", "1"} and not set(map(label_key, target.event)) & {"0", "1"}:
+    names_a_digit = not set(map(label_key, target.event)).isdisjoint("01")
+    if flags is not None and set(levels) <= {"0", "1"} and not names_a_digit:
         _warn_of_flags(column, listed(target.event), problems)
         return 1 - flags if is_event_a_zero(target) else flags
     if len(levels) <= (0 if target.censored else 1):  # nobody had the event

@@ -32,7 +32,8 @@ def parquet_files_in(folder: Path) -> list[Path]:
     root = folder / "data" if (folder / "data").is_dir() else folder  # as in MEDS
     found = []
     for path in sorted(root.rglob("*")):
-        is_hidden = any(name.startswith(("_", ".")) and "=" not in name for name in path.relative_to(root).parts)
+        names = path.relative_to(root).parts
+        is_hidden = any(name.startswith(("_", ".")) and "=" not in name for name in names)
         if path.is_file() and not is_hidden and (path.suffix == ".parquet" or is_parquet(path)):
             found.append(path)
     if not found:
@@ -63,7 +64,8 @@ def open_parquet(path: Path, folder: Path, name: str, form: FileForm) -> Source:
     stored = [column for column in schema.names if not column.startswith("__index_level_")]
     # pandas stores a named index of evenly spaced ids as its start and step, and not as a column.
     indexes = (schema.pandas_metadata or {}).get("index_columns", [])
-    ranges = {str(index["name"]): index for index in indexes if isinstance(index, dict) and index["name"] is not None}
+    unstored = [index for index in indexes if isinstance(index, dict)]
+    ranges = {str(index["name"]): index for index in unstored if index["name"] is not None}
     partition = partition_of(path, folder)
     header = [*stored, *(column for column in (*ranges, *partition) if column not in stored)]
 
@@ -77,7 +79,8 @@ def open_parquet(path: Path, folder: Path, name: str, form: FileForm) -> Source:
     def read(chosen: list[int]) -> Blocks:
         columns, n_read = [header[i] for i in chosen], 0
         with refusing_damage(path), pa.parquet.ParquetFile(path) as file:
-            for block in file.iter_batches(ROWS_AT_ONCE, columns=[column for column in columns if column in stored]):
+            wanted = [column for column in columns if column in stored]
+            for block in file.iter_batches(ROWS_AT_ONCE, columns=wanted):
                 positions = n_read + np.arange(len(block))
                 yield [cells_of(column, block, positions) for column in columns], positions + 1
                 n_read += len(block)

@@ -50,15 +50,18 @@ def as_first_days(cells: pa.Array, months: Sequence[str] = ()) -> pa.Array:
 
 def _are_spans_of_years(cells: pa.Array) -> bool:
     spellings = cells.filter(pc.match_substring_regex(cells, _SHORT_SPAN)).unique().to_pylist()
-    spans = [(int(span[2]), int(span[3])) for span in map(partial(re.fullmatch, _SHORT_SPAN), spellings) if span]
+    matches = [re.fullmatch(_SHORT_SPAN, text) for text in spellings]
+    spans = [(int(span[2]), int(span[3])) for span in matches if span]
     lengths = {(last - first) % 100 for first, last in spans}
     are_no_months = any(last > 12 for _, last in spans) or (len(spans) > 1 and lengths == {1})
     return are_no_months and max(lengths) <= 10
 
 
 def _in_english(months: Sequence[str], word: re.Match[str]) -> str:
-    names = dict(zip(MONTHS, map(str.casefold, months), strict=True))
-    return next((english[:3] for english, name in names.items() if word[0].casefold().startswith(name)), word[0])
+    for english, name in zip(MONTHS, months, strict=True):
+        if word[0].casefold().startswith(name.casefold()):
+            return english[:3]
+    return word[0]
 
 
 def number_periods(seconds: Floats, length: str) -> Integers:
@@ -68,9 +71,12 @@ def number_periods(seconds: Floats, length: str) -> Integers:
 
 
 def start_of_period(number: int, length: str) -> float:
-    return float(np.datetime64(int(number) * MONTHS_IN[length], "M").astype("datetime64[s]").astype(np.int64))
+    """In seconds since 1970."""
+    month = np.datetime64(int(number) * MONTHS_IN[length], "M")
+    return float(month.astype("datetime64[s]").astype(np.int64))
 
 
 def name_period(number: int, length: str) -> str:
     years, month = divmod(int(number) * MONTHS_IN[length], 12)
-    return f"{1970 + years}" + {"year": "", "quarter": f"-Q{month // 3 + 1}", "month": f"-{month + 1:02}"}[length]
+    suffixes = {"year": "", "quarter": f"-Q{month // 3 + 1}", "month": f"-{month + 1:02}"}
+    return f"{1970 + years}{suffixes[length]}"

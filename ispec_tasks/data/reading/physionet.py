@@ -97,7 +97,8 @@ def _read_records(path: Path, suffix: str, delimiter: str, needed: Sequence[str]
     )
     headers, records = set(), {}
     for name, content in read_members(path, suffix):
-        header, *lines = list(filter(bytes.strip, content.removeprefix(codecs.BOM_UTF8).splitlines())) or [b""]
+        lines = content.removeprefix(codecs.BOM_UTF8).splitlines()
+        header, *lines = list(filter(bytes.strip, lines)) or [b""]
         if name in records:
             raise refusal
         headers.add(header.strip())
@@ -130,7 +131,8 @@ def _read_2012(path: Path, outcomes: Path, problems: Problems, baseline: str) ->
     table = table.append_column("hours", hours.take(pc.index_in(table["Time"], times)))
 
     is_descriptor = pc.field("Parameter").isin(_DESCRIPTORS_2012) & (pc.field("hours") == 0)
-    descriptors = table.filter(is_descriptor).to_pandas().groupby(["RecordID", "Parameter"])["Value"].first()
+    at_admission = table.filter(is_descriptor).to_pandas()
+    descriptors = at_admission.groupby(["RecordID", "Parameter"])["Value"].first()
     stays = descriptors.unstack().reindex(index=names, columns=_DESCRIPTORS_2012)
     # Besides two scores, the other columns of the outcomes' file would give the outcome away.
     scores = [name for name in ("SAPS-I", "SOFA") if name.casefold() == baseline.casefold()]

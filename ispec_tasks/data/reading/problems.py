@@ -49,9 +49,7 @@ class Problems:
         remedy: str = "",
     ) -> None:
         """A finding, unless the count is 0. One message's counts add up, and fill in `{count}` or `{count:row}`."""
-        if isinstance(message, Finding):
-            self._findings[message] += int(count)
-        elif int(count):
+        if int(count):
             self._findings[Finding(message, kind, harm, column=column, remedy=remedy)] += int(count)
 
     def note(self, *findings: Finding) -> None:

@@ -56,7 +56,9 @@ def write_snapshots(answers: Mapping[str, Iterator[pa.Table]], copies: str | Non
 
 def kept_copy(file: Path, data: Data) -> Path:
     """Where a snapshot's copy lies, if the study keeps one. Any other file is itself."""
-    return Path(data.snapshots, file.name) if data.snapshots and file.is_relative_to(cache_folder()) else file
+    if data.snapshots and file.is_relative_to(cache_folder()):
+        return Path(data.snapshots, file.name)
+    return file
 
 
 def _write(chunks: Iterator[pa.Table], path: Path, setting: str) -> None:

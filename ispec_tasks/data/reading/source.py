@@ -64,7 +64,8 @@ class Source:
         def read(positions: list[int]) -> Blocks:
             for start in range(0, len(table), ROWS_AT_ONCE):
                 part = table.slice(start, ROWS_AT_ONCE)
-                yield [part.column(i).combine_chunks() for i in positions], first_row + start + np.arange(len(part))
+                arrays = [part.column(i).combine_chunks() for i in positions]
+                yield arrays, first_row + start + np.arange(len(part))
 
         return cls(name, table.column_names, form, read, **details)
 
@@ -82,18 +83,20 @@ class Source:
 
     def describe_absence(self, name: str, setting: str, known: Sequence[str] = ()) -> str:
         """The error for a column that the `setting` names and the file lacks."""
-        hint = f"Check the name. {NO_HEADER}" if self.has_doubtful_header else did_you_mean(name, known or self.columns)
+        hint = f"Check the name. {NO_HEADER}"
+        if not self.has_doubtful_header:
+            hint = did_you_mean(name, known or self.columns)
         return f"{self.name} has no column '{name}' (named by {setting}). {hint}"
 
     def batches(self, columns: Sequence[str], min_rows: int = 0) -> Iterator[Batch]:
-        """All rows of these columns, at least `min_rows` at a time, as far as a bound on memory allows."""
+        """All rows of these columns, in big batches of at least `min_rows`, as far as a bound on memory allows."""
         waiting: list[Batch] = []
         min_rows = max(min_rows, ROWS_AT_ONCE)
         n_rows = n_bytes = 0
         for arrays, rows in self.read([self.header.index(column) for column in columns]):
             waiting.append(Batch(dict(zip(columns, arrays, strict=True)), rows, self))
             n_rows += len(rows)
-            n_bytes += sum(array.nbytes for array in arrays) if n_rows < min_rows else 0
+            n_bytes += sum(array.get_total_buffer_size() for array in arrays)
             if n_rows >= min_rows or n_bytes >= _MAX_BATCH_BYTES:
                 whole = Batch.concatenate(waiting)
                 waiting, n_rows, n_bytes = [], 0, 0
@@ -116,7 +119,7 @@ class Batch:
 
     arrays: Mapping[str, pa.Array]
     rows: Integers
-    source: Source = None  # type: ignore[assignment]
+    source: Source
 
     @classmethod
     def concatenate(cls, parts: Sequence[Batch]) -> Batch:
@@ -166,7 +169,11 @@ class Column:
         origins = None
         if len(sources) > 1:
             positions = {source: position for position, source in enumerate(sources)}
-            origins = np.concatenate([np.take([positions[s] for s in p.sources], p._origins) for p in parts])
+            renumbered = []
+            for part in parts:
+                numbers = np.array([positions[source] for source in part.sources])
+                renumbered.append(numbers[part._origins])
+            origins = np.concatenate(renumbered)
         spellings: tuple[pa.Array, ...] = ()
         if any(part.spellings for part in parts):
             pairs = [part.spellings or (part.cells, part.cells) for part in parts]
@@ -199,8 +206,10 @@ class Column:
         """With a statistics package's labels or its codes, whichever these levels are."""
         if not self.spellings or not levels:
             return self
-        known, choices = pa.array(list(levels), pa.string()), (self.cells, *reversed(self.spellings))
-        return self.with_cells(max(choices, key=lambda cells: pc.is_in(as_text(cells), known).true_count))
+        codes, labels = self.spellings
+        known = pa.array(list(levels), pa.string())
+        best = max(self.cells, labels, codes, key=lambda cells: pc.is_in(as_text(cells), known).true_count)
+        return self.with_cells(best)
 
     @property
     def has_text(self) -> bool:
@@ -251,7 +260,8 @@ class Column:
         """Record an error in the cells at these positions."""
         rows, origins = self.rows[positions], self._origins[positions]
         for origin in np.unique(origins):
-            problems.add_rows(self.sources[origin].name, self.name, rows[(origins == origin) & (rows > 0)], complaint)
+            in_file = rows[(origins == origin) & (rows > 0)]
+            problems.add_rows(self.sources[origin].name, self.name, in_file, complaint)
 
     @property
     def _origins(self) -> Integers:
@@ -268,20 +278,23 @@ class Column:
         return whole
 
 
+def _stacked(name: str, arrays: Sequence[pa.Array]) -> pa.Array:
+    """Cells that the files give different types become text. A file with no value has no say."""
+    kinds = {cells.type for cells in arrays if cells.null_count < len(cells)}
+    if len(kinds) <= 1:
+        kind = next(iter(kinds), pa.string())
+    elif all(map(pa.types.is_duration, kinds)):
+        kind = pa.duration("ns")
+    elif any(map(pa.types.is_duration, kinds)):
+        raise InputError(f"'{name}' holds durations in one file and not in another. Export it as hours in all.")
+    else:
+        return pa.concat_arrays(list(map(_as_unambiguous_text, arrays)))
+    typed = [cells.cast(kind) if cells.null_count < len(cells) else pa.nulls(len(cells), kind) for cells in arrays]
+    return pa.concat_arrays(typed)
+
+
 def _as_unambiguous_text(cells: pa.Array) -> pa.Array:
-    """As text, in which a fourth decimal keeps a number such as 1.234 from being read with a thousands mark."""
+    """A fourth decimal keeps a number such as 1.234 from being read with a thousands mark."""
     if not pa.types.is_floating(cells.type):
         return as_text(cells)
     return pc.replace_substring_regex(as_text(cells), r"^(-?\d+\.\d{3})$", r"\10")
-
-
-def _stacked(name: str, arrays: Sequence[pa.Array]) -> pa.Array:
-    """Cells that the files give different types become text."""
-    filled = [cells for cells in arrays if cells.null_count < len(cells)]
-    kinds = {cells.type for cells in filled}
-    if len(kinds) > 1 and not any(map(pa.types.is_duration, kinds)):
-        return pa.concat_arrays(list(map(_as_unambiguous_text, arrays)))
-    if len(kinds) > 1 and not all(map(pa.types.is_duration, kinds)):
-        raise InputError(f"'{name}' holds durations in one file and not in another. Export it as hours in all.")
-    kind = pa.duration("ns") if len(kinds) > 1 else next(iter(kinds), pa.string())
-    return pa.concat_arrays([a.cast(kind) if a.null_count < len(a) else pa.nulls(len(a), kind) for a in arrays])

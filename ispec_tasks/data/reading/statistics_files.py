@@ -111,7 +111,8 @@ def _read_column(
         return [None if value in codes else value for value in values]
 
     values = [None if value == "" or pd.isna(value) else value for value in values]
-    values = without(_declared_missing(name, set(values) - {None}, about), "the file declares to be missing")
+    declared = _declared_missing(name, set(values) - {None}, about)
+    values = without(declared, "the file declares to be missing")
     labels = {code: label if label.strip() else label_of(code) for code, label in labels.items()}
     # A 0 that is labelled "None" counts no drinks or no children.
     zero = {0} if fold(labels.get(0, "")) in MAY_MEAN_ZERO else set()
@@ -120,7 +121,8 @@ def _read_column(
     is_single = about.readstat_variable_types.get(name) == "float"
 
     if not labels or _as_times(np.zeros(1), display, kind) is not None:
-        values = without(unknown | _far_from_the_times(labels.keys(), values), "has a label and is no time")
+        unknown |= _far_from_the_times(labels.keys(), values)
+        values = without(unknown, "has a label and is no time")
         cells = _as_array(values, is_single)
         is_numeric = pa.types.is_floating(cells.type)
         times = _as_times(cells.to_numpy(zero_copy_only=False), display, kind) if is_numeric else None
@@ -149,7 +151,8 @@ def _far_from_the_times(labelled: Set[Any], values: Sequence[Any]) -> set[Any]:
         return set()
     first, last = min(times), max(times)
     margin = last - first
-    return {code for code in labelled if isinstance(code, str) or not first - margin <= code <= last + margin}
+    low, high = first - margin, last + margin
+    return {code for code in labelled if isinstance(code, str) or not low <= code <= high}
 
 
 def _is_a_category(values: Sequence[Any], labelled: Set[Any], unknown: Set[Any]) -> bool:
@@ -187,7 +190,8 @@ def _as_times(numbers: np.ndarray, display: str, kind: str) -> pa.Array | None:
             elapsed = np.round(numbers * seconds * 1e3).astype("timedelta64[ms]")
             if epoch is None:
                 return pa.array(elapsed, mask=is_missing)
-            return pa.array((epoch + elapsed).astype(epoch.dtype).astype(str), pa.string(), mask=is_missing)
+            moments = (epoch + elapsed).astype(epoch.dtype)
+            return pa.array(moments.astype(str), pa.string(), mask=is_missing)
     return None
 
 

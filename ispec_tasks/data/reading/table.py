@@ -125,8 +125,10 @@ def _column_of(content: Batch, name: str | None) -> Column:
 
 
 def _without_blank_rows(content: Batch, only_empty_lines: bool, problems: Problems) -> Batch:
-    source, everything = content.source, np.arange(len(content.rows))
-    blank = everything if source.is_handmade or not only_empty_lines else everything[:0]
+    source = content.source
+    if only_empty_lines and not source.is_handmade:
+        return content
+    blank = everything = np.arange(len(content.rows))
     for cells in content.arrays.values():
         if len(blank):
             blank = blank[are_empty(cells.take(blank), words=[""])]

@@ -156,12 +156,14 @@ def _try_layout(lines: Sequence[str], delimiter: str, expected: Collection[str],
 
 def _has_row_names(header: Sequence[str], body: Rows, sample: str) -> bool:
     """R's `write.table` gives them no cell in the header. They are distinct, and quoted or else count the rows."""
-    if len(body) < 2 or set(map(len, body)) != {len(header) + 1} or not any(row[-1].strip() for row in body):
+    is_header_short = set(map(len, body)) == {len(header) + 1}
+    if len(body) < 2 or not is_header_short or not any(row[-1].strip() for row in body):
         return False
     names = [row[0] for row in body]
     are_quoted = sample.startswith('"') and all(f'\n"{name}"' in sample for name in names)
     count_the_rows = names == [str(number) for number in range(1, len(body) + 1)]
-    return len(set(names)) == len(names) and (are_quoted or count_the_rows) and not _AN_ID.search(header[0])
+    are_distinct = len(set(names)) == len(names)
+    return are_distinct and (are_quoted or count_the_rows) and not _AN_ID.search(header[0])
 
 
 def _as_wide_as_the_rows(header: list[str], body: Rows) -> list[str]:
@@ -243,7 +245,8 @@ def _has_rows_in_a_cell(text: _Text, layout: _Layout) -> bool:
     width, delimiter = len(layout.header), layout.delimiter if layout.delimiter.isascii() else _STAND_IN
     with open_unpacked(text.content) as stream:
         for block in _open_with_arrow(stream, text, layout, range(width), lambda _: "skip"):
-            broken = [cell for cells in block.columns for cell in cells.filter(matching(cells, "\n")).to_pylist()]
-            if any(cell.count(delimiter) == (width - 1) * cell.count("\n") > 2 for cell in broken):
-                return True
+            for cells in block.columns:
+                broken = cells.filter(matching(cells, "\n")).to_pylist()
+                if any(cell.count(delimiter) == (width - 1) * cell.count("\n") > 2 for cell in broken):
+                    return True
     return False

@@ -165,7 +165,7 @@ def _parse_day(
 
 
 def _with_month_as_number(text: str) -> list[str]:
-    """The parts of a date such as 5 Mar 2024 or March 5th, 2024, with the month in the middle. None of another."""
+    """The parts of a date such as 5 Mar 2024 or March 5th, 2024, with the month in the middle. Else no parts."""
     words = re.findall(r"[a-z]{3,}", fold(text))
     months = [number for word in words for number, name in enumerate(MONTHS, 1) if name.startswith(word)]
     numbers = re.findall(r"\d+", text)
@@ -174,9 +174,9 @@ def _with_month_as_number(text: str) -> list[str]:
 
 def _start_of(year: str, month: str, day: str) -> float | None:
     """None if there is no such day."""
-    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+    century = 2000 if int(year) < 69 else 1900
     try:
-        date = datetime.date(century + int(year), int(month), int(day))
+        date = datetime.date(int(year) if len(year) == 4 else century + int(year), int(month), int(day))
     except (ValueError, OverflowError):
         return None
     return calendar.timegm(date.timetuple()) if len(year) in (2, 4) else None
@@ -223,7 +223,8 @@ def counted_times(numbers: Floats, zones: Zones) -> Floats:
     is_unclear = (numbers >= max(_DAY_AND_HOUR[0], time.time())) & (numbers < _DAY_AND_HOUR[1])
     for origin, step, last_year, kind in _COUNTS:
         counted = (numbers - origin) * step
-        fits = (counted >= _EARLIEST) & (counted < calendar.timegm((last_year, 12, 31, 0, 0, 0))) & ~is_unclear
+        latest = calendar.timegm((last_year, 12, 31, 0, 0, 0))
+        fits = (counted >= _EARLIEST) & (counted < latest) & ~is_unclear
         if fits.any():
             seconds[fits] = counted[fits].round() if step == DAY else counted[fits]
             zones.add(kind, 0)
@@ -233,7 +234,8 @@ def counted_times(numbers: Floats, zones: Zones) -> Floats:
 def are_dates(numbers: Floats) -> bool:
     """Whether a column of numbers holds dates, such as 20240131 or a spreadsheet's 45322, and no durations."""
     known = numbers[np.isfinite(numbers)]
-    is_spelt_out = (known >= 1900_01_01) & (known <= 9999_12_31) & (known % 100 <= 31) & (known // 100 % 100 <= 12)
+    has_a_year = (known >= 1900_01_01) & (known <= 9999_12_31)
+    is_spelt_out = has_a_year & (known % 100 <= 31) & (known // 100 % 100 <= 12)
     is_date = is_spelt_out | ~np.isnan(counted_times(known, Zones()))
     return len(known) > 0 and bool(is_date.mean() > 0.9)
 

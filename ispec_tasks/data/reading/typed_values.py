@@ -26,7 +26,8 @@ def is_frame(table: object) -> bool:
     """Whether it is a table with named columns, from pandas, Polars, Arrow or another library that narwhals knows."""
     if isinstance(table, pd.DataFrame | pa.Table | pa.RecordBatch | pa.RecordBatchReader):
         return True
-    return isinstance(narwhals.from_native(table, pass_through=True), narwhals.DataFrame | narwhals.LazyFrame)
+    wrapped = narwhals.from_native(table, pass_through=True)
+    return isinstance(wrapped, narwhals.DataFrame | narwhals.LazyFrame)
 
 
 def as_frame(table: Any) -> pd.DataFrame:
@@ -53,10 +54,12 @@ def as_frame(table: Any) -> pd.DataFrame:
 
 def as_table(frame: pd.DataFrame) -> pa.Table:
     """The frame's cells, typed as a Parquet file of them would be."""
-    return pa.table([_as_cells(column) for _, column in frame.items()], names=list(map(str, frame.columns)))
+    arrays = [_as_cells(column) for _, column in frame.items()]
+    return pa.table(arrays, names=list(map(str, frame.columns)))
 
 
 def as_source(table: pa.Table) -> Source:
+    """A table in memory, to be read as a file is."""
     return Source.of("The table", table, FileForm())
 
 
@@ -108,7 +111,8 @@ def _as_cells(column: pd.Series) -> pa.Array:
         return pa.array(column.to_numpy(), from_pandas=True)
     if is_category(column):
         codes = column.cat.codes.to_numpy()
-        return _as_labels(column.cat.categories.to_numpy(dtype=object)).take(pa.array(codes, mask=codes < 0))
+        labels = _as_labels(column.cat.categories.to_numpy(dtype=object))
+        return labels.take(pa.array(codes, mask=codes < 0))
     if isinstance(column.dtype, pd.ArrowDtype):
         return plain(pa.chunked_array(column).combine_chunks())
     if column.dtype.kind in "iuMmb" or column.dtype in (np.float32, pd.Float32Dtype()):
@@ -197,11 +201,13 @@ def _from_pg8000(interval: Any) -> datetime.timedelta:
     """As psycopg counts them."""
     units = ("years", "months", "days", "hours", "minutes", "seconds")
     years, months, days, hours, minutes, seconds = (getattr(interval, unit) or 0 for unit in units)
-    return datetime.timedelta(days=365 * years + 30 * months + days, hours=hours, minutes=minutes, seconds=seconds)
+    days += 365 * years + 30 * months
+    return datetime.timedelta(days=days, hours=hours, minutes=minutes, seconds=seconds)
 
 
 def _as_duration(interval: Any) -> datetime.timedelta | None:
     """A month is 30 days, as in the drivers of PostgreSQL and DuckDB."""
     if interval is None:
         return None
-    return datetime.timedelta(days=30 * interval.months + interval.days, microseconds=interval.nanoseconds // 1_000)
+    days = 30 * interval.months + interval.days
+    return datetime.timedelta(days=days, microseconds=interval.nanoseconds // 1_000)

@@ -21,50 +21,90 @@ from ispec_tasks.stats import Floats
 
 # Each part of a unit as Pint names it, with its spellings in lower case.
 _SPELLINGS = {
-    "kg": "kg kgs kilograms", "g": "g gm grams", "mg": "mg", "ug": "ug mcg", "ng": "ng", "pg": "pg",
-    "lb": "lb lbs pounds", "oz": "oz", "stone": "st stone stones",
-    "m": "m", "cm": "cm", "mm": "mm", "inch": "in inch inches", "ft": "ft",
-    "m**2": "m2 m^2", "L": "l liters litres", "dL": "dl", "mL": "ml cc", "uL": "ul mm3 cumm mcl", "nL": "nl",
+    "kg": "kg kgs kilograms",
+    "g": "g gm grams",
+    "mg": "mg",
+    "ug": "ug mcg",
+    "ng": "ng",
+    "pg": "pg",
+    "lb": "lb lbs pounds",
+    "oz": "oz",
+    "stone": "st stone stones",
+    "m": "m",
+    "cm": "cm",
+    "mm": "mm",
+    "inch": "in inch inches",
+    "ft": "ft",
+    "m**2": "m2 m^2",
+    "L": "l liters litres",
+    "dL": "dl",
+    "mL": "ml cc",
+    "uL": "ul mm3 cumm mcl",
+    "nL": "nl",
     "fL": "fl",
-    "mol": "mol", "mmol": "mmol", "umol": "umol", "nmol": "nmol", "pmol": "pmol", "meq": "meq",
-    "IU": "u iu units", "mIU": "mu miu", "uIU": "uu uiu",
-    "mmHg": "mmhg torr", "kPa": "kpa", "cmH2O": "cmh2o",
-    "degC": "c °c degc celsius cel", "degF": "f °f degf fahrenheit", "kelvin": "kelvin",
-    "percent": "% percent pct", "dimensionless": "fraction ratio 1 cells beats breaths insp",
-    "thousand": "k 10^3 103 10*3 10e3 thou", "million": "10^6 106 10*6 10e6 mil", "billion": "10^9 109 10*9 10e9",
-    "trillion": "10^12 1012 10*12 10e12", "1/min": "bpm",
-    "s": "s sec seconds", "min": "min mins minute minutes", "hour": "h hr hrs hour hours", "day": "d day days",
-    "week": "wk week weeks", "month": "mo month months", "year": "y yr yrs year years",
-}  # fmt: skip
+    "mol": "mol",
+    "mmol": "mmol",
+    "umol": "umol",
+    "nmol": "nmol",
+    "pmol": "pmol",
+    "meq": "meq",
+    "IU": "u iu units",
+    "mIU": "mu miu",
+    "uIU": "uu uiu",
+    "mmHg": "mmhg torr",
+    "kPa": "kpa",
+    "cmH2O": "cmh2o",
+    "degC": "c °c degc celsius cel",
+    "degF": "f °f degf fahrenheit",
+    "kelvin": "kelvin",
+    "percent": "% percent pct",
+    "dimensionless": "fraction ratio 1 cells beats breaths insp",
+    "thousand": "k 10^3 103 10*3 10e3 thou",
+    "million": "10^6 106 10*6 10e6 mil",
+    "billion": "10^9 109 10*9 10e9",
+    "trillion": "10^12 1012 10*12 10e12",
+    "1/min": "bpm",
+    "s": "s sec seconds",
+    "min": "min mins minute minutes",
+    "hour": "h hr hrs hour hours",
+    "day": "d day days",
+    "week": "wk week weeks",
+    "month": "mo month months",
+    "year": "y yr yrs year years",
+}
 _PARTS = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 _DEFINITIONS = (
-    "IU = [activity_in_units]", "mIU = 1e-3 IU", "uIU = 1e-6 IU", "MIU = 1e6 IU", "meq = [charge_in_equivalents]",
-    "thousand = 1e3", "million = 1e6", "billion = 1e9", "trillion = 1e12",
-)  # fmt: skip
+    "IU = [activity_in_units]",
+    "mIU = 1e-3 IU",
+    "uIU = 1e-6 IU",
+    "MIU = 1e6 IU",
+    "meq = [charge_in_equivalents]",
+    "thousand = 1e3",
+    "million = 1e6",
+    "billion = 1e9",
+    "trillion = 1e12",
+)
 # Letter case tells these from a length, a mass or a thousandth.
 _BY_CASE = {
-    "mM": "mmol/L", "uM": "umol/L", "nM": "nmol/L", "pM": "pmol/L", "T/L": "trillion/L", "T/l": "trillion/L",
-    "M/uL": "million/uL", "M/ul": "million/uL", "M/UL": "million/uL", "M/mcL": "million/uL", "M/mm3": "million/uL",
-    "MU": "MIU", "MIU": "MIU",
-}  # fmt: skip
+    **{f"{prefix}M": f"{prefix}mol/L" for prefix in "munp"},
+    **dict.fromkeys(["T/L", "T/l"], "trillion/L"),
+    **dict.fromkeys(["M/uL", "M/ul", "M/UL", "M/mcL", "M/mm3"], "million/uL"),
+    **dict.fromkeys(["MU", "MIU"], "MIU"),
+}
 # Each may be meant either way, and only the other unit of a conversion tells which.
 _SECOND_READINGS = {"G/L": "billion/L", "G/l": "billion/L", "K": "kelvin"}
 _DECORATION = re.compile(r"[\s.\[\]×]|^x(?=\s*10)|(?<=deg)rees?|_(av|i|us)(?=\])")
-_OMOP = {
-    "kg": "9529", "g": "8504", "mg": "8576", "ug": "9655", "pg": "8564", "lb": "8739", "oz": "9373", "m": "9546",
-    "cm": "8582", "mm": "8588", "in": "9327 9330", "ft": "9306", "m2": "8617", "kg/m2": "9531", "L": "8519",
-    "mL": "8587", "fL": "8583", "degC": "586323", "degF": "9289", "K": "9523", "mmHg": "8876", "kPa": "44777602",
-    "cmH2O": "44777590", "%": "8554 8728 8737", "ratio": "8523", "L/L": "44777604", "/min": "8541 8483", "s": "8555",
-    "min": "8550", "h": "8505", "d": "8512", "wk": "8511", "mo": "9580", "yr": "9448",
-    "L/min": "8698", "mL/min": "8795",
-    "g/dL": "8713", "g/L": "8636", "mg/dL": "8840", "mg/L": "8751", "mg/mL": "8861", "ug/dL": "8837", "ug/L": "8748",
-    "ug/mL": "8859", "ng/dL": "8817", "ng/L": "8725", "ng/mL": "8842", "pg/mL": "8845", "mmol/L": "8753",
-    "umol/L": "8749", "nmol/L": "8736", "pmol/L": "8729", "mEq/L": "9557", "mmol/mol": "9579", "U/L": "8645 8923",
-    "IU/mL": "8985 8763", "mIU/L": "9040", "mIU/mL": "9550", "uIU/mL": "9093 8860", "uIU/L": "44777583",
-    "/uL": "8647 8784 8785", "10^3/uL": "8848 8961", "10^6/uL": "8815 8931", "10^3/mL": "9436", "10^6/mL": "8816",
-    "10^6/L": "9442", "10^9/L": "9444", "10^12/L": "8734", "mm/h": "8752",
-}  # fmt: skip
-_OF_OMOP_ID = {concept: spelling for spelling, concepts in _OMOP.items() for concept in concepts.split()}
+_OMOP_IDS = """
+9529=kg 8504=g 8576=mg 9655=ug 8564=pg 8739=lb 9373=oz 9546=m 8582=cm 8588=mm 9327=in 9330=in 9306=ft 8617=m2
+9531=kg/m2 8519=L 8587=mL 8583=fL 586323=degC 9289=degF 9523=K 8876=mmHg 44777602=kPa 44777590=cmH2O 8554=% 8728=%
+8737=% 8523=ratio 44777604=L/L 8541=/min 8483=/min 8555=s 8550=min 8505=h 8512=d 8511=wk 9580=mo 9448=yr 8698=L/min
+8795=mL/min 8713=g/dL 8636=g/L 8840=mg/dL 8751=mg/L 8861=mg/mL 8837=ug/dL 8748=ug/L 8859=ug/mL 8817=ng/dL 8725=ng/L
+8842=ng/mL 8845=pg/mL 8753=mmol/L 8749=umol/L 8736=nmol/L 8729=pmol/L 9557=mEq/L 9579=mmol/mol 8645=U/L 8923=U/L
+8985=IU/mL 8763=IU/mL 9040=mIU/L 9550=mIU/mL 9093=uIU/mL 8860=uIU/mL 44777583=uIU/L 8647=/uL 8784=/uL 8785=/uL
+8848=10^3/uL 8961=10^3/uL 8815=10^6/uL 8931=10^6/uL 9436=10^3/mL 8816=10^6/mL 9442=10^6/L 9444=10^9/L 8734=10^12/L
+8752=mm/h
+"""
+_OF_OMOP_ID = dict(pair.split("=") for pair in _OMOP_IDS.split())
 _HBA1C_SLOPE, _HBA1C_INTERCEPT = 0.09148, 2.152  # the master equation, from IFCC's mmol/mol to NGSP's %
 
 
@@ -85,7 +125,9 @@ def standard_unit(spelling: str) -> str | None:
         return _BY_CASE[text]
     text = _DECORATION.sub("", text.casefold()).replace("per", "/").replace("/cent", "percent")
     parts = [_PARTS.get(part) for part in re.sub("^/", "1/", text).split("/")]
-    return None if None in parts else "/".join(f"({part})" if "/" in str(part) else str(part) for part in parts)
+    if None in parts:
+        return None
+    return "/".join(f"({part})" if "/" in part else part for part in map(str, parts))
 
 
 def convert(values: Floats, unit: str, target: str, analyte: Analyte | None = None) -> Floats | None:

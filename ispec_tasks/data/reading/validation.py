@@ -50,13 +50,13 @@ class Limits:
     missing: tuple[str, ...] = ()
     plausible: tuple[float, float] | None = None
 
-    def admit(self, values: Floats) -> bool:
-        low, high = self.plausible or (-np.inf, np.inf)
-        is_faulty = np.isinf(values) | (values < low) | (values > high)
-        return not is_faulty.any() and not any((values == code).any() for code in numeric_codes(self.missing))
+
+_NO_LIMITS = Limits()
 
 
 class Checked(NamedTuple):
+    """A column of numbers after validation."""
+
     values: Floats  # missing wherever a check failed
     implausible: Integers = _NO_ROWS  # the positions of the values that lay outside the range
     n_tolerated: int = 0  # unreadable cells that the study lets become missing
@@ -66,7 +66,7 @@ def check_numbers(
     column: Column,
     parsed: Parsed,
     problems: Problems,
-    limits: Limits = Limits(),
+    limits: Limits = _NO_LIMITS,
     *,
     tolerant: bool = False,
     advice: str = "",

@@ -33,14 +33,18 @@ class _Merge(NamedTuple):
 def open_workbook(path: Path, name: str, form: FileForm, expected: Collection[str], problems: Problems) -> Source:
     """The table is on the stated sheet, or else on the one with the most `expected` column names."""
     sheets = _read_sheets(path, name, form.sheet)
-    found = {title: find_header(_sample(rows), form.header or expected) for title, (rows, _) in sheets.items() if rows}
+    found = {}
+    for title, (rows, _) in sheets.items():
+        if rows:
+            found[title] = find_header(_sample(rows), form.header or expected)
     most_names = max((n_names for _, n_names in found.values()), default=0)
     best = [title for title, (_, n_names) in found.items() if n_names == most_names]
     if len(best) != 1:
         raise InputError(
             f"{name} has {len(best)} sheets that could be the table: {listed(best)}. Name one under 'sheet'."
         )
-    (rows, merges), (position, _) = sheets[best[0]], found[best[0]]
+    rows, merges = sheets[best[0]]
+    position, _ = found[best[0]]
     n_filled = sum(len(rows[merge.top + 1 : merge.bottom + 1]) for merge in merges)
     problems.warn(f"In {name}, {{count:cell}} merged with one above got its value.", n_filled, harm=Harm.NONE)
 
@@ -80,11 +84,12 @@ def _read_sheets(path: Path, name: str, stated: str | None) -> dict[str, tuple[l
     sheets = {}
     for sheet in opened:
         rows = sheet.to_python(skip_empty_area=False)
-        merges = [_Merge(*first, *last) for first, last in sheet.merged_cell_ranges or []]
-        merges = [m for m in merges if m.top < len(rows) and m.left < len(rows[0]) and rows[m.top][m.left] != ""]
-        for top, left, bottom, _ in merges:
-            for row in rows[top + 1 : bottom + 1]:
-                row[left] = rows[top][left]
+        merges = []
+        for (top, left), (bottom, right) in sheet.merged_cell_ranges or []:
+            if top < len(rows) and left < len(rows[top]) and rows[top][left] != "":
+                merges.append(_Merge(top, left, bottom, right))
+                for row in rows[top + 1 : bottom + 1]:
+                    row[left] = rows[top][left]
         sheets[sheet.name] = rows, merges
     return sheets
 

@@ -6,8 +6,6 @@ import pytest
 
 from ispec_tasks.data.loading.placing import find_ids
 from ispec_tasks.data.loading.summaries import Readings
-from ispec_tasks.data.reading import Batch, Source
-from ispec_tasks.study import FileForm
 
 
 @pytest.mark.parametrize("earliest_hour", [-3, -1e6, -1e15])
@@ -31,13 +29,3 @@ def test_identifiers_are_found_as_written_or_after_tidying():
     assert find_ids(pa.array(cells), known).tolist() == [1, 0, 0, 1, 0, 3, -1, -1, -1, -1, -1]
     assert find_ids(pa.array([7.0, np.nan, 8.0]), known).tolist() == [1, -1, -1]
     assert find_ids(pa.array([None], pa.string()), known).tolist() == [-1]
-
-
-def test_gathering_keeps_each_cell_with_its_row_number():
-    spans = [np.arange(start, start + 3) for start in range(0, 21, 3)]
-    source = Source("t", ["x"], FileForm(), lambda _: (([pa.array(span * 10)], span) for span in spans))
-    batches = list(source.batches(["x"], min_rows=7))
-    assert [len(batch.rows) for batch in batches] == [9, 9, 3]
-    whole = Batch.concatenate(batches)
-    assert whole.rows.tolist() == list(range(21))
-    assert whole.arrays["x"].to_pylist() == list(range(0, 210, 10))

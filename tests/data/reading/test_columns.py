@@ -94,9 +94,12 @@ def test_a_stated_order_that_a_date_contradicts_is_refused():
 
 def test_rows_keep_their_numbers_across_batches():
     problems, n_rows = Problems(), 600_000
-    text = "x,y\n" + "1,2\n" * 300_000 + "1,2,3\n" + "1,2\n" * 300_000
-    batches = list(source(text, problems=problems).batches(["x"]))
-    assert len(batches) > 1
+    lines = [f"{row},0" for row in range(2, n_rows + 3)]
+    lines[300_000] += ",0"
+    batches = list(source("\n".join(["x,y", *lines]), problems=problems).batches(["x"], min_rows=450_000))
+    assert len(batches) == 2 and len(batches[0].rows) >= 450_000
+    for batch in batches:
+        np.testing.assert_array_equal(batch.column("x").numbers().values, batch.rows)
     rows = np.concatenate([batch.rows for batch in batches])
     np.testing.assert_array_equal(rows, np.delete(np.arange(2, n_rows + 3), 300_000))
     assert "row 300002: not 2 cells" in errors_in(problems)

@@ -192,5 +192,5 @@ def test_a_broken_file_is_refused(tmp_path, content, message):
 
 def test_a_file_that_expands_without_end_is_refused_and_never_unpacked(tmp_path):
     with pytest.raises(InputError, match="expands to more than"):
-        read(tmp_path, bz2.compress(b"0" * 2**24) * 20)
+        read(tmp_path, pa.compress(b"0" * 2**24, "zstd", asbytes=True) * 20)
     assert {path.name for path in tmp_path.iterdir()} == {"stays.csv", "study.yaml"}
