@@ -6,5 +6,3 @@ from ispec_tasks.graph.discovery.learning import discover
 from ispec_tasks.graph.discovery.orientation import Skeleton
 from ispec_tasks.graph.discovery.sampling import group_sites, subsample
 from ispec_tasks.graph.discovery.shifts import NOTABLE_EFFECT, Shift, cohort_shifts, measure_shifts, shift_table
-
-Findings = Skeleton

@@ -18,7 +18,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 
-from ispec_tasks.common import Note, Topic, listed
+from ispec_tasks.common import listed
 from ispec_tasks.graph.admg import ADMG, Nodes, Pair, Triple
 from ispec_tasks.graph.discovery.screening import Screening
 from ispec_tasks.graph.legality import find_member, orient_circles
@@ -84,9 +84,6 @@ class Skeleton:
             notes.append(
                 f"The findings fit no causal graph, so {len(changes)} edges were repaired: {'; '.join(changes)}."
             )
-        topics = {"The findings fit": Topic.REPAIRED_GRAPH, "causal-learn's g": Topic.REPAIRED_GRAPH}
-        topics["The data contrad"] = Topic.CONTRADICTED_KNOWLEDGE
-        notes = [Note(note, topics[note[:16]]) if note[:16] in topics else note for note in notes]
         was_repaired = self.was_repaired or bool(changes)
         return PAG(legal, self.site, notes, was_repaired=was_repaired, contradictions=claims)
 
