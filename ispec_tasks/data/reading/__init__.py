@@ -4,7 +4,6 @@
 Either hands out a `Column`, whose methods parse its cells. Whatever is wrong is collected in `Problems`.
 """
 
-from ispec_tasks.data.reading.analytes import analyte_of, factors_of, is_a_rate
 from ispec_tasks.data.reading.archives import refusing_damage
 from ispec_tasks.data.reading.conversions import Conversion, Converter, commonest_unit, rewrite_cells
 from ispec_tasks.data.reading.databases import Database, take_snapshots
@@ -45,5 +44,5 @@ from ispec_tasks.data.reading.times import (
     lack_a_clock,
 )
 from ispec_tasks.data.reading.typed_values import as_frame, as_source, as_table, is_frame, with_frame_types
-from ispec_tasks.data.reading.units import convert, spell_unit, standard_unit
+from ispec_tasks.data.reading.units import analyte_of, convert, factors_of, is_a_rate, spell_unit, standard_unit
 from ispec_tasks.data.reading.validation import Limits, check_keys, check_numbers, check_times

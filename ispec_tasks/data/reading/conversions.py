@@ -13,11 +13,10 @@ import pandas as pd
 import pyarrow as pa
 
 from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Harm, InputError, Kind, did_you_mean
-from ispec_tasks.data.reading.analytes import ANALYTES, analyte_of
 from ispec_tasks.data.reading.labels import as_text, distinct, label_key
 from ispec_tasks.data.reading.numbers import numeric_codes
 from ispec_tasks.data.reading.problems import Problems
-from ispec_tasks.data.reading.units import convert, standard_unit
+from ispec_tasks.data.reading.units import ANALYTES, analyte_of, convert, standard_unit
 from ispec_tasks.stats import Floats, Integers, Mask
 from ispec_tasks.study import Feature
 
@@ -149,7 +148,9 @@ class Converter:
         is_kept = may_be_equal and _are_on_the_scale(values, self._sample)
         # What is not a unit may be anything, so it is not repeated.
         told = self.unit if wanted or self._conversion.unit else "the other"
-        fate = "No other scale showed, so the numbers were kept." if is_kept else "The numbers were read as missing."
+        fate = "The numbers were read as missing."
+        if is_kept:
+            fate = "No other scale showed, so the numbers were kept."
         message = (
             f"'{self._name}' has two units: {{count:value}} in {unit if given else 'one that is not known'} could not "
             f"be converted to {told}. {fate} {_HOW_TO_CONVERT if given else _HOW_TO_NAME}"

@@ -63,14 +63,13 @@ def take_snapshots(data: Data) -> Data:
     with database.connected() as connection:
         answers = {setting: database.answer(connection, setting) for setting in database.queries}
         paths = write_snapshots(answers, data.snapshots, owner=database)
-    joins = [
-        join.model_copy(update={"file": paths[f"data.join.{i}"], "query": None}) if join.query else join
-        for i, join in enumerate(data.join)
-    ]
-    events = [
-        events.model_copy(update={"file": (paths[f"data.events.{i}"],), "query": None}) if events.query else events
-        for i, events in enumerate(data.events)
-    ]
+    joins, events = list(data.join), list(data.events)
+    for i, join in enumerate(joins):
+        if path := paths.get(f"data.join.{i}"):
+            joins[i] = join.model_copy(update={"file": path, "query": None})
+    for i, section in enumerate(events):
+        if path := paths.get(f"data.events.{i}"):
+            events[i] = section.model_copy(update={"file": (path,), "query": None})
     table = (paths["data.query"],) if data.query else data.table
     files = {"table": table, "join": tuple(joins), "events": tuple(events)}
     return data.model_copy(update=files | {"query": None, "database": None})

@@ -90,10 +90,8 @@ def other_endings(others: Sequence[str], every: Sequence[str], target: Target) -
         rest = [label for label in others if label not in deaths]
         return other_endings(rest, every, target) | dict.fromkeys(deaths, Ending.UNSETTLED)
     if not target.horizon:
-        return {
-            label: Ending.UNSETTLED if _may_mean_unknown(label, senses, every, target) else Ending.COMPETING
-            for label in others
-        }
+        unclear = [label for label in others if _may_mean_unknown(label, senses, every, target)]
+        return dict.fromkeys(others, Ending.COMPETING) | dict.fromkeys(unclear, Ending.UNSETTLED)
     endings = {label: _WITH_A_HORIZON.get(sense, Ending.UNSETTLED) for label, sense in senses.items()}
     # Of a flag, however it is spelt, the other value is the end of follow-up.
     is_flag = len(others) == 1 and not target.censored and senses[others[0]] is _Sense.OTHER

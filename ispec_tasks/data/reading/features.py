@@ -94,7 +94,8 @@ def warn_of_bounds(name: str, numbers: Parsed, problems: Problems) -> None:
 def describe_unsuitable(name: str, values: pd.Series) -> str | None:
     """Why a column looks like something other than a feature, if it does."""
     if is_category(values):
-        return "looks like an identifier, a date or free text" if _are_no_levels(name, values.dropna()) else None
+        is_unsuitable = _are_no_levels(name, values.dropna())
+        return "looks like an identifier, a date or free text" if is_unsuitable else None
     return "looks like an identifier" if _are_ids(name, values.dropna()) else None
 
 

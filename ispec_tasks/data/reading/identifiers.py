@@ -59,7 +59,8 @@ def check_ids(name: str, ids: pd.Series, problems: Problems, *, must_be_right: b
     if is_long.sum() >= 4 and matching(texts, _CUT)[is_long].all():
         is_lost |= is_long
     if count := int(is_lost.sum()):
-        cause = f"{amount(count, 'id')} in '{name}' {'has' if count == 1 else 'have'} lost digits, as in 1.23457E+11"
+        verb = "has" if count == 1 else "have"
+        cause = f"{amount(count, 'id')} in '{name}' {verb} lost digits, as in 1.23457E+11"
         if must_be_right and ids[is_lost].duplicated().any():
             problems.add(f"{cause}, so different ones now look equal. {_REMEDY}")
         else:

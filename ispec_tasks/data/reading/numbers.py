@@ -105,7 +105,8 @@ def parse_numbers(
     The decimal mark is the `stated` one, or that which the column proves, or those that are proven `in_file`.
     Failing all three, 1.234 is a decimal number only if the file's kind `assumes_point`.
     """
-    if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_boolean(cells.type):
+    kind = cells.type
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
         return Parsed.of(_as_floats(cells))
     text, marks = as_text(cells), frozenset(stated or in_file)
     if marks == {"."} or (assumes_point and not marks):

@@ -117,8 +117,9 @@ def _read_records(path: Path, suffix: str, delimiter: str, needed: Sequence[str]
         )
     except pa.ArrowInvalid:
         raise refusal from None
-    if not all(matching(table[name].unique(), _PATTERNS[name]).all() for name in _PATTERNS.keys() & columns):
-        raise refusal
+    for name in _PATTERNS.keys() & columns:
+        if not matching(table[name].unique(), _PATTERNS[name]).all():
+            raise refusal
     owners = np.repeat(np.arange(len(names)), [records[name][1] for name in names])
     return table.append_column("RecordID", pa.array(names).take(owners)), names
 

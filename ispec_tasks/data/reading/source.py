@@ -289,7 +289,10 @@ def _stacked(name: str, arrays: Sequence[pa.Array]) -> pa.Array:
         raise InputError(f"'{name}' holds durations in one file and not in another. Export it as hours in all.")
     else:
         return pa.concat_arrays(list(map(_as_unambiguous_text, arrays)))
-    typed = [cells.cast(kind) if cells.null_count < len(cells) else pa.nulls(len(cells), kind) for cells in arrays]
+    typed = []
+    for cells in arrays:
+        is_empty = cells.null_count == len(cells)
+        typed.append(pa.nulls(len(cells), kind) if is_empty else cells.cast(kind))
     return pa.concat_arrays(typed)
 
 

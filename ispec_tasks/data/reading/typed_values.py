@@ -127,8 +127,12 @@ def _as_cells(column: pd.Series) -> pa.Array:
 
 
 def _as_labels(cells: np.ndarray) -> pa.Array:
-    labels = [label_of(cell) if isinstance(cell, float | np.floating) else _text_of(cell) for cell in cells]
+    labels = list(map(_label, cells))
     return pa.array(labels, pa.string(), mask=pd.isna(cells))
+
+
+def _label(cell: object) -> str:
+    return label_of(cell) if isinstance(cell, float | np.floating) else _text_of(cell)
 
 
 def plain(array: pa.Array) -> pa.Array:

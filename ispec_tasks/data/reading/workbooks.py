@@ -57,12 +57,13 @@ def open_workbook(path: Path, name: str, form: FileForm, expected: Collection[st
     if body and len(body[0]) != len(header):
         raise InputError(f"{name} has {len(body[0])} columns, but 'header' lists {len(header)}. Make them match.")
     table = pa.table([_as_array([row[i] for row in body]) for i in range(len(header))], names=header)
-    findings = {
-        tidy_label(field.name): [Finding(f"'{field.name}' holds durations, which were read in hours.", harm=Harm.NONE)]
-        for field in table.schema
-        if pa.types.is_duration(field.type)
-    }
-    return Source.of(name, table, form, start + 1, is_handmade=True, has_doubtful_header=is_doubtful, findings=findings)
+    findings = {}
+    for field in table.schema:
+        if pa.types.is_duration(field.type):
+            cause = f"'{field.name}' holds durations, which were read in hours."
+            findings[tidy_label(field.name)] = [Finding(cause, harm=Harm.NONE)]
+    details = {"has_doubtful_header": is_doubtful, "findings": findings}
+    return Source.of(name, table, form, start + 1, is_handmade=True, **details)
 
 
 def _read_sheets(path: Path, name: str, stated: str | None) -> dict[str, tuple[list[list[Any]], list[_Merge]]]:
