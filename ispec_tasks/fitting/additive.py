@@ -73,7 +73,7 @@ class Additive:
             scaled = rough * np.sqrt(variances).astype(rough.dtype)[:, None]
             information = scaled.T @ scaled - (crossed.T / at_sites) @ crossed
             moments = columns.T @ residuals - crossed.T @ level_steps + information @ slopes
-            step = _penalised(information + ridge, moments, priced, price * outcome.total_weight, slopes) - slopes
+            step = _penalised(information + ridge, moments, priced, price * outcome.weights.sum(), slopes) - slopes
             level_steps -= crossed @ step / at_sites
             change = columns @ step + level_steps[strata.sites]
             length = min(1.0, _LONGEST_STEP / max(float(np.abs(change).max()), 1e-12))

@@ -17,7 +17,7 @@ from ispec_tasks.common import InputError
 from ispec_tasks.data.cohort import EncodedCohort, Variable
 from ispec_tasks.fitting.auto import Problem, Tuner, fit_blend
 from ispec_tasks.fitting.learner import cause_of, fit_copy, keeps_only_sums
-from ispec_tasks.stats import Floats, Mask, PatientFolds, Patients, class_log_probabilities, fit_linear, fit_logistic
+from ispec_tasks.stats import Floats, Mask, Patients, class_log_probabilities, fit_linear, fit_logistic
 
 Values = Mapping[str, Floats]
 
@@ -159,7 +159,7 @@ def fit_with_estimator(
 
     spread = 1.0
     if variable.n_classes == 0 and spread_seed is not None:
-        for fold in PatientFolds(5, spread_seed).split(data.groups(name))[:1]:
+        for fold in data.groups(name).patient_folds(5, spread_seed)[:1]:
             errors = outcome[fold.test] - fit(fold.train).predict(matrix[fold.test])
             spread = _spread(errors, variable, problem.outcome.take(fold.test).weights)
     return Factor(variable, _variables(data, inputs), estimator=fit(slice(None)), spread=spread)

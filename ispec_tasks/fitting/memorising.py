@@ -13,7 +13,7 @@ from ispec_tasks.data.cohort import EncodedCohort
 from ispec_tasks.fitting.auto import Blend
 from ispec_tasks.fitting.factors import Factor, fit_with_estimator, learner_inputs
 from ispec_tasks.fitting.learner import keeps_only_sums
-from ispec_tasks.stats import Floats, PatientFolds
+from ispec_tasks.stats import Floats
 
 MEMORISING = (
     "This learner keeps training rows, or gives their outcomes back, so its model folder would hold patient data. "
@@ -37,7 +37,7 @@ def reveals_patients(factor: Factor, training: EncodedCohort) -> bool:
     if holds_rows(factor.estimator, learner_inputs(factor.inputs, training.columns)):
         return True
     name, inputs = factor.variable.name, [variable.name for variable in factor.inputs]
-    folds = PatientFolds(5, 0).split(training.groups(name))
+    folds = training.groups(name).patient_folds(5, 0)
     if keeps_only_sums(factor.estimator) or not folds:
         return False
     others, patients = training.take(folds[0].train), training.take(folds[0].test)

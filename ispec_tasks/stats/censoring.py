@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ispec_tasks.stats.regression import Floats, Integers, Mask
+from ispec_tasks.stats.arrays import Floats, Integers, Mask
 
 _RIDGE = 10.0  # on standard columns; it matters only where few have left
 _MOST_STEPS, _LONGEST_STEP, _SETTLED = 25, 2.0, 0.01
@@ -50,10 +50,11 @@ def chances_of_follow_up(times: Floats, has_left: Mask, sites: Integers, columns
         # The sick may leave one site, and the well another.
         slopes, misfit = _fit_cox([site], has_left, columns, shared)
         differs = len(shared) > 0 and special.chdtrc(len(shared), misfit) < _BY_CHANCE
-        own, n_at_risk = np.exp(columns[site.rows] @ (slopes if differs else shared)), len(site.rows) - site.firsts
+        risks = np.exp(columns[site.rows] @ (slopes if differs else shared))
+        n_at_risk = len(site.rows) - site.firsts
         # In this form a visit at which many leave is right too.
-        steps = -np.log(np.maximum(1 - site.n_left / n_at_risk, 1e-12)) * n_at_risk / site.at_risk(own)
-        chances[site.rows] = np.exp(-own * site.accumulated(steps))
+        steps = -np.log(np.maximum(1 - site.n_left / n_at_risk, 1e-12)) * n_at_risk / site.at_risk(risks)
+        chances[site.rows] = np.exp(-risks * site.accumulated(steps))
     return chances
 
 
@@ -64,13 +65,13 @@ def _fit_cox(strata: list[_Site], has_left: Mask, columns: Floats, prior: Floats
     for _ in range(_MOST_STEPS if len(slopes) else 0):
         gradient, information = observed - _RIDGE * (slopes - prior), _RIDGE * np.eye(len(slopes))
         for site in strata:
-            own = columns[site.rows]
-            risks = np.exp(own @ slopes)
+            at_site = columns[site.rows]
+            risks = np.exp(at_site @ slopes)
             totals = site.at_risk(risks)
-            means = site.at_risk(own * risks[:, None]) / totals[:, None]
+            means = site.at_risk(at_site * risks[:, None]) / totals[:, None]
             expected = risks * site.accumulated(site.n_left / totals)
-            gradient -= expected @ own
-            information += (own.T * expected) @ own - (means.T * site.n_left) @ means
+            gradient -= expected @ at_site
+            information += (at_site.T * expected) @ at_site - (means.T * site.n_left) @ means
         step = np.linalg.solve(information, gradient)
         slopes += step * min(1.0, _LONGEST_STEP / max(float(np.abs(columns @ step).max()), 1e-12))
         misfits.append(float(gradient @ step))

@@ -6,20 +6,19 @@ getting ever less [Lan 1983], so the answer up to a period does not depend on ho
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ispec_tasks.stats.regression import Floats
+from ispec_tasks.stats.arrays import Floats
 
 _WINDOWS = (1, 2, 3, 6, 12)  # periods
 _HALF_SPENT = 18  # looks
 _TO_SETTLE = 2  # further periods, which say better when it began
 
 
-@dataclass(frozen=True)
-class Change:
+class Change(NamedTuple):
     began: int
     seen: int
     size: float
@@ -29,7 +28,7 @@ def find_change(
     values: Floats, precisions: Floats, risk: float, least: float, *, only_falls: bool = False
 ) -> Change | None:
     """The first that is shown, and is at least so large. A period without a value has a precision of 0."""
-    sums, weights = (np.concatenate([[0.0], np.cumsum(own)]) for own in (values * precisions, precisions))
+    sums, weights = (np.concatenate([[0.0], np.cumsum(terms)]) for terms in (values * precisions, precisions))
 
     def compare(start: int, end: int) -> tuple[float, float]:
         before, after = weights[start], weights[end] - weights[start]

@@ -15,11 +15,11 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.common import SMALLEST_GROUP
-from ispec_tasks.stats.regression import Floats, Integers, Mask
+from ispec_tasks.stats.arrays import Floats, Integers, Mask
 
 _TO_FIND_THE_USUAL = 99  # patients; a value that nearly all share is the median of any so many
 _QUICK_LOOK = 24  # rows, which nearly always hold six values of a measurement
-_UNUSUAL_GAP = 0.25  # of the range that is left without the few most extreme patients
+_OVERHANG = 0.25  # of the range that is left without the few most extreme patients
 
 
 class Patients:
@@ -37,8 +37,8 @@ class Patients:
         return cls(np.arange(n_rows) if codes is None else codes)
 
     def count(self, rows: Mask | Integers) -> int:
-        own = self.codes[rows]
-        return len(pd.unique(own)) if self.repeat else len(own)
+        codes = self.codes[rows]
+        return len(pd.unique(codes)) if self.repeat else len(codes)
 
     def count_by(self, groups: Integers, n_groups: int, rows: Mask | None = None) -> Integers:
         """The patients in each group. A row of group -1 is in none."""
@@ -93,10 +93,10 @@ class Patients:
         return values
 
     def without_extremes(self, values: Floats) -> Floats:
-        """Values that lie far beyond everyone else's are drawn in, for a learner that would keep a trace of them."""
+        """Values that lie far beyond everyone else's are winsorised, for a learner that would keep a trace of them."""
         lowest, highest = self.extremes(values)
-        gap = _UNUSUAL_GAP * (highest - lowest)
-        return np.clip(values, lowest - gap, highest + gap) if gap >= 0 else values
+        margin = _OVERHANG * (highest - lowest)
+        return np.clip(values, lowest - margin, highest + margin) if margin >= 0 else values
 
     def extremes(self, values: Floats) -> tuple[float, float]:
         """The lowest and highest values that several patients reach. They are NaN if the patients are too few."""
@@ -104,10 +104,10 @@ class Patients:
             return np.nan, np.nan
         ends = []
         for signed in (values, -values):
-            own = signed[is_known]
+            known = signed[is_known]
             if self.repeat:
-                own = pd.Series(own).groupby(self.codes[is_known]).min().to_numpy()
-            ends.append(float(np.partition(own, SMALLEST_GROUP - 1)[SMALLEST_GROUP - 1]))
+                known = pd.Series(known).groupby(self.codes[is_known]).min().to_numpy()
+            ends.append(float(np.partition(known, SMALLEST_GROUP - 1)[SMALLEST_GROUP - 1]))
         return ends[0], -ends[1]
 
     def one_row_each(self, rows: Mask | None = None) -> Integers:

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from ispec_tasks.stats.regression import Floats
+from ispec_tasks.stats.arrays import Floats, Integers
 
 Scale = Literal["plain", "log", "logit", "log of complement"]
 ONE_SIDE = 0.025  # the chance that the truth lies beyond one end of a 95% interval
@@ -72,21 +72,63 @@ class Interval:
         return f"{self.value:{form}} (95% interval {self.lower:{form}} to {self.upper:{form}})"
 
 
-def interval_from_terms(value: float, terms: Floats, scale: Scale = "plain") -> Interval:
-    """For an estimate whose error is a sum of independent terms, such as one for each patient.
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """A value with each row's influence on it, which gives a standard error without resampling.
 
-    Where a few terms dominate, as those of a few deaths do, the error is itself uncertain. The interval widens for
-    that, by Satterthwaite's degrees of freedom.
+    Influences add up within a patient, and subtract between two models on the same rows.
     """
-    n_terms, largest = len(terms), float(np.abs(terms).max(initial=0))
-    if n_terms < 2:
-        return Interval(value)
-    if largest == 0:
-        return Interval.around(value, 0.0, scale)
-    squares = (terms / largest) ** 2
-    unevenness = float(((squares - squares.mean()) ** 2).sum())
-    freedom = min(2 * float(squares.sum()) ** 2 / max(unevenness, 1e-12), n_terms - 1)
-    return Interval.around(value, largest * math.sqrt(squares.sum() * n_terms / (n_terms - 1)), scale, freedom)
+
+    value: float
+    influence: Floats
+    scale: Scale = "plain"  # on which the estimate is closest to normal
+    uses_outcomes: bool = True  # if not, few events do not make it less sure
+
+    def __sub__(self, other: Estimate) -> Estimate:
+        return Estimate(self.value - other.value, self.influence - other.influence)
+
+    def distance_from(self, ideal: float) -> Estimate:
+        return Estimate(abs(self.value - ideal), self.influence * math.copysign(1, self.value - ideal))
+
+    def interval(self, patients: Integers) -> Interval:
+        """`patients` numbers the rows' patients from 0.
+
+        Where a few patients dominate, as a few deaths do, the error is itself uncertain.
+        The interval widens for that, by Satterthwaite's degrees of freedom.
+        """
+        terms = np.bincount(patients, self.influence)
+        n_terms, largest = len(terms), float(np.abs(terms).max(initial=0))
+        if n_terms < 2:
+            return Interval(self.value)
+        if largest == 0:
+            return Interval.around(self.value, 0.0, self.scale)
+        squares = (terms / largest) ** 2
+        unevenness = float(((squares - squares.mean()) ** 2).sum())
+        freedom = min(2 * float(squares.sum()) ** 2 / max(unevenness, 1e-12), n_terms - 1)
+        error = largest * math.sqrt(squares.sum() * n_terms / (n_terms - 1))
+        return Interval.around(self.value, error, self.scale, freedom)
+
+
+Measured = Estimate | Undefined
+
+
+def difference(measured: Measured, baseline: Measured) -> Measured:
+    if isinstance(measured, Undefined):
+        return measured
+    return baseline if isinstance(baseline, Undefined) else measured - baseline
+
+
+def mean_of(values: Floats, scale: Scale = "plain", weights: Floats | None = None) -> Estimate:
+    shares = 1 / len(values) if weights is None else weights / weights.sum()
+    mean = float(np.average(values, weights=weights))
+    return Estimate(mean, (values - mean) * shares, scale)
+
+
+def ratio_of(numerators: Floats, denominators: Floats) -> Measured:
+    if denominators.sum() <= 0:
+        return Undefined("its denominator is zero")
+    value = float(numerators.sum() / denominators.sum())
+    return Estimate(value, (numerators - value * denominators) / denominators.sum(), "log")
 
 
 def variance_between(values: Floats, precisions: Floats) -> float:

@@ -69,6 +69,17 @@ class Metric(StrEnum):
         return f"{self}_heterogeneity_{part}"
 
 
+BINARY_METRICS = (
+    Metric.AUROC,
+    Metric.AVERAGE_PRECISION,
+    Metric.BRIER,
+    Metric.LOG_LOSS,
+    Metric.SLOPE,
+    Metric.INTERCEPT,
+    Metric.OBSERVED_OVER_EXPECTED,
+    Metric.NET_BENEFIT,
+)
+CONTINUOUS_METRICS = (Metric.MSE, Metric.R_SQUARED, Metric.SLOPE, Metric.INTERCEPT)
 ALERT_METRICS = (Metric.ALERT_RATE, Metric.SENSITIVITY, Metric.PPV, Metric.NUMBER_NEEDED)
 _SHARES = (Metric.AUROC, Metric.AVERAGE_PRECISION, Metric.BRIER, Metric.ALERT_RATE, Metric.SENSITIVITY, Metric.PPV)
 # The values that a metric can take, and so the widest that an interval of it can be.

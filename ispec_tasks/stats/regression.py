@@ -7,15 +7,12 @@ Every design matrix here carries its own intercept column, first.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy import special
 
-Floats = NDArray[np.floating[Any]]
-Integers = NDArray[np.integer[Any]]
-Mask = NDArray[np.bool_]
+from ispec_tasks.stats.arrays import Floats, Integers
 
 # With more columns and a ridge, curvature is taken in single precision. That halves a step's cost, and the gradient
 # still decides where the steps end.
@@ -27,11 +24,16 @@ _UNSETTLED_STEP = 0.1  # in log-odds; under separation Newton's steps stay near 
 _JITTER = 1e-11  # keeps collinear designs solvable
 
 
-@dataclass(frozen=True)
-class LogisticFit:
+class LogisticFit(NamedTuple):
     coefficients: Floats  # design columns by classes, the first class left out
     log_likelihood: float
     separated: bool
+
+
+def normal_scores(values: Floats) -> Floats:
+    """What the values would be if they were Gaussian and in the same order. Ties share their middle rank."""
+    _, groups, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray(special.ndtri((np.cumsum(counts) - counts / 2) / len(values))[groups])
 
 
 def solve_normal_equations(gram: Floats, moments: Floats) -> Floats:
@@ -71,6 +73,8 @@ def fit_logistic(
     how many times each row counts. A looser `tolerance` suits a caller that needs only the likelihood;
     `separated` then means nothing.
     """
+    if repeats is not None and (repeats == 1).all():  # which saves a copy of the design
+        repeats = None
     columns = np.ascontiguousarray(design.T)
     counts = 1.0 if repeats is None else repeats.astype(float)
     indicators = (classes == np.arange(n_classes)[:, None]) * counts

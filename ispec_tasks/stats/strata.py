@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ispec_tasks.stats.outcome import Outcome
-from ispec_tasks.stats.regression import Floats, Integers
+from ispec_tasks.stats.arrays import Floats, Integers
+from ispec_tasks.stats.outcomes import Outcome
 
 _LEAST_INFORMATION = 2.0  # about two patients with the outcome; a contrast from fewer is far from Gaussian
 
@@ -23,7 +23,7 @@ _LEAST_INFORMATION = 2.0  # about two patients with the outcome; a contrast from
 class Decomposition:
     contrasts: Floats  # over all sites
     deviations: Floats  # each usable site's contrasts less those: sites by columns
-    residuals: Floats  # 0 in a gap
+    residuals: Floats  # 0 where a value is missing
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,9 +62,9 @@ class Strata:
     def centred_outcome(self) -> Floats:
         return self.centred(self.outcome.values[:, None], self.weights)[:, 0]
 
-    @cached_property
+    @property
     def weights(self) -> Floats:
-        return np.ones(len(self.sites)) if self.outcome.weights is None else self.outcome.weights
+        return self.outcome.weights
 
     @cached_property
     def _information(self) -> Floats:
@@ -78,9 +78,8 @@ class Strata:
     @property
     def noise(self) -> Floats:
         """The sampling variance of each usable site's contrast, for a column of unit variance."""
-        return self.sums((self.weights * self.centred_outcome) ** 2)[self.usable_sites] / (
-            self._information[self.usable_sites] ** 2
-        )
+        squares = self.sums((self.weights * self.centred_outcome) ** 2)
+        return squares[self.usable_sites] / self._information[self.usable_sites] ** 2
 
     @cached_property
     def balance(self) -> Floats:
@@ -97,9 +96,9 @@ class Strata:
         return scores - push * self.scale * self.centred_outcome
 
     def decompose(self, matrix: Floats) -> Decomposition:
-        """A gap is NaN. A site's deviation counts for less as its gaps grow, so gaps are never taken for a shift."""
-        is_gap, outcome, weights = np.isnan(matrix), self.centred_outcome, self.weights
-        is_known, values = 1.0 - is_gap, np.where(is_gap, 0.0, matrix)
+        """A missing value is NaN. A site counts for less as it has more, so they are never taken for a shift."""
+        is_missing, outcome, weights = np.isnan(matrix), self.centred_outcome, self.weights
+        is_known, values = 1.0 - is_missing, np.where(is_missing, 0.0, matrix)
         counts = np.maximum(self.sums(is_known, weights), 1e-12)
         # Each column has its own rows, and so its own mean of the outcome.
         means, outcome_means = self.sums(values, weights) / counts, self.sums(is_known, weights * outcome) / counts

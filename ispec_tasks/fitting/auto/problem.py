@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.stats import Floats, Groups, Integers, LeaveSitesOut, Mask, Outcome, PatientFolds, Split
+from ispec_tasks.stats import Floats, Groups, Integers, Mask, Outcome, Split
 
 _FOLDS = 3  # more would steady the choices a little, at a cost that every held-out site pays again
 _FOLDS_IF_SMALL, _SMALL = 5, 2_000  # rows; here fits are cheap, and every training row counts
@@ -41,9 +41,9 @@ class Problem:
     def folds(self, seed: int) -> tuple[list[Split], list[Split]]:
         """Of sites, unless they are too few or too uneven, and of patients."""
         groups = Groups(self.patients, self.sites, self.outcome.classes)
-        of_patients = PatientFolds(_FOLDS if len(self) > _SMALL else _FOLDS_IF_SMALL, seed).split(groups)
+        of_patients = groups.patient_folds(_FOLDS if len(self) > _SMALL else _FOLDS_IF_SMALL, seed)
         for n_folds in range(_FOLDS, 1, -1):
-            of_sites = LeaveSitesOut(n_folds).split(groups)
+            of_sites = groups.site_folds(n_folds)
             if all(map(self._can_validate, of_sites)):
                 return of_sites, of_patients
         return [], of_patients
