@@ -14,7 +14,7 @@ import numpy as np
 
 from ispec_tasks.common import InputError
 from ispec_tasks.data.cohort import EncodedCohort
-from ispec_tasks.fitting.auto import Tuner
+from ispec_tasks.fitting.auto import LARGE, Tuner
 from ispec_tasks.fitting.curves import Terms
 from ispec_tasks.fitting.factors import Factor, fit_auto_factor, fit_plain_factor, fit_with_estimator, problem_of
 from ispec_tasks.fitting.guard import Guard, Offset
@@ -24,7 +24,6 @@ from ispec_tasks.fitting.projecting import Projector
 from ispec_tasks.graph.identification import Conditional, Estimand, Product
 from ispec_tasks.stats import Floats, fit_linear
 
-_ROWS_TO_SHARE = 5_000  # with fewer, tuning is quick, and each factor gains by its own
 _TOLERATED_MISFIT = 0.02  # the share of variance that curvature may explain, beyond chance
 _ROWS_TO_SEE_CURVATURE = 5_000  # enough to measure the tolerated misfit
 _TOLERATED_SKEW = 0.5  # the usual bound of 'fairly symmetric'
@@ -158,7 +157,7 @@ class Fitter:
     def _tuner(self, target: str) -> Tuner | None:
         """Of a binary target with all features. A continuous factor must measure the spread of its errors itself."""
         data = self._data
-        if target not in self._tuners and data.variables[target].n_classes == 2 and data.n_rows >= _ROWS_TO_SHARE:
+        if target not in self._tuners and data.variables[target].n_classes == 2 and data.n_rows >= LARGE:
             problem = problem_of(data, target, sorted(data.columns.keys() - {target, data.site}))
             self._tuners[target] = Tuner(problem, self._learner.seed) if problem else None
         return self._tuners.get(target)

@@ -2,4 +2,4 @@
 
 from ispec_tasks.fitting.auto.blend import Blend
 from ispec_tasks.fitting.auto.problem import Problem
-from ispec_tasks.fitting.auto.tuning import Tuner, fit_blend
+from ispec_tasks.fitting.auto.tuning import LARGE, Tuner, fit_blend

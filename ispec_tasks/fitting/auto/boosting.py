@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -37,49 +39,57 @@ _COMMON = {
 }
 _FEWEST_COLUMNS = 6  # for each tree; a narrow table cannot spare many
 _MOST_ROUNDS = 1_500  # a bound on time; early stopping nearly always comes first
-_PATIENCE = 40  # rounds without a gain
+_PATIENCE = 40  # trees without a gain
 # Many rows make each tree sure enough for a higher learning rate, which saves rounds.
 _MANY_ROWS, _FASTEST = 20_000, 3
+_FIRST_ROUNDS = 40  # after these, folds in haste take the highest rate
 
 
 class Boosting:
-    """Its scores leave out the outcome's base score."""
+    """Its scores leave out the outcome's base score. `in_haste` saves time on the folds, but can miss a faint signal."""
 
-    def __init__(self, problem: Problem, shape: Shape, seed: int) -> None:
+    def __init__(self, problem: Problem, shape: Shape, seed: int, *, in_haste: bool = False) -> None:
         self._problem = problem
-        self._pace = float(np.clip((len(problem) / _MANY_ROWS) ** 2, 1, _FASTEST))
+        pace = float(np.clip((len(problem) / _MANY_ROWS) ** 2, 1, _FASTEST))
+        self._hurry = _FASTEST / pace if in_haste else 1.0
+        self._patience = _PATIENCE // 2 if in_haste else _PATIENCE
         settings = _COMMON | shape
         share_of_columns = max(settings["feature_fraction"], _FEWEST_COLUMNS / problem.inputs.shape[1])
         self._settings: Shape = settings | {
             "objective": "binary" if problem.outcome.kind.has_classes else "l2",
-            "learning_rate": settings["learning_rate"] * self._pace,
+            "learning_rate": settings["learning_rate"] * pace,
             "feature_fraction": min(share_of_columns, 1.0),
             "seed": seed % 2**31,
         }
         self._base = problem.outcome.base_score
         self._all_rows = self._dataset(problem)
 
-    def tune(self, fold: Split) -> tuple[Floats, int]:
+    def tune(self, fold: Split) -> tuple[Floats, float]:
         """The scores of the fold's test rows, after the number of rounds that suits them best."""
-        held_out, booster = self._problem.take(fold.test), self._grow(fold.train, 0)
+        held_out, booster = self._problem.take(fold.test), self._start(fold.train)
         judging = self._dataset(held_out, self._all_rows).construct()
         judging.set_init_score(held_out.levelled(np.full(len(held_out), self._base)))
         booster.add_valid(judging, "held out")
-        best_round, best_loss = 1, np.inf
-        for rounds in range(1, _MOST_ROUNDS + 1):
-            booster.update()
+        n_trees, best_rounds, best_loss = 1, 1.0, np.inf
+        for grown, rounds in enumerate(self._grow_quickly(booster), start=1):
             if (loss := booster.eval_valid()[0][2]) < best_loss:
-                best_round, best_loss = rounds, loss
-            if rounds - best_round >= _PATIENCE / self._pace:
+                n_trees, best_rounds, best_loss = grown, rounds, loss
+            if grown - n_trees >= self._patience or rounds >= _MOST_ROUNDS:
                 break
-        return self._predict(booster, fold.test, best_round), best_round
+        return self._predict(booster, fold.test, n_trees), best_rounds
 
     def predict_fold(self, fold: Split, rounds: int) -> Floats:
-        return self._predict(self._grow(fold.train, rounds), fold.test, rounds)
+        booster = self._start(fold.train)
+        for done in self._grow_quickly(booster):
+            if done >= rounds:
+                break
+        return self._predict(booster, fold.test, booster.current_iteration())
 
     def fit(self, rounds: int, weight: float) -> Trees:
         """On all rows, with every leaf multiplied by `weight`. No leaf holds only a few patients."""
-        booster = self._grow(None, rounds)
+        booster = _lightgbm().Booster(self._settings, self._all_rows)
+        for _ in range(rounds):
+            booster.update()
         tops, patients = tops_of(booster), Patients(self._problem.patients)
         if patients.repeat:
             leaves = booster.predict(self._problem.inputs[patients.one_row_each()], pred_leaf=True, num_threads=1)
@@ -88,13 +98,20 @@ class Boosting:
         trees = Trees.of(map(_without_small_leaves, tops))
         return replace(trees, value=weight * trees.value)
 
-    def _grow(self, rows: Mask | None, rounds: int) -> Any:
+    def _start(self, rows: Mask) -> Any:
         """`lightgbm.train` would spend as long on its callbacks and on copying the model as on the trees."""
-        training = self._all_rows if rows is None else self._dataset(self._problem.take(rows), self._all_rows)
-        booster = _lightgbm().Booster(self._settings, training)
-        for _ in range(rounds):
+        return _lightgbm().Booster(self._settings, self._dataset(self._problem.take(rows), self._all_rows))
+
+    def _grow_quickly(self, booster: Any) -> Iterator[float]:
+        """Adds tree after tree, and gives the rounds of the final fit that they stand for. The later stand for more."""
+        for rounds in range(1, _FIRST_ROUNDS + 1):
             booster.update()
-        return booster
+            yield rounds
+        if self._hurry > 1:
+            booster.reset_parameter({"learning_rate": self._settings["learning_rate"] * self._hurry})
+        for later in itertools.count(1):
+            booster.update()
+            yield _FIRST_ROUNDS + later * self._hurry
 
     def _dataset(self, part: Problem, bins_of: Any = None) -> Any:
         outcome, base = part.outcome, np.full(len(part), self._base)
@@ -102,9 +119,9 @@ class Boosting:
             part.inputs, outcome.values, bins_of, weight=outcome.weights, init_score=base, params=self._settings
         )
 
-    def _predict(self, booster: Any, rows: Mask, rounds: int) -> Floats:
+    def _predict(self, booster: Any, rows: Mask, n_trees: int) -> Floats:
         inputs = self._problem.inputs[rows]
-        return np.asarray(booster.predict(inputs, num_iteration=rounds, raw_score=True, num_threads=1))
+        return np.asarray(booster.predict(inputs, num_iteration=n_trees, raw_score=True, num_threads=1))
 
 
 def _recount(node: Node, by_leaf: Integers) -> None:

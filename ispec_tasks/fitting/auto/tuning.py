@@ -20,6 +20,8 @@ from ispec_tasks.fitting.curves import spanning_curves, trace, weighted_sum
 from ispec_tasks.fitting.trees import Trees
 from ispec_tasks.stats import WIDE, Floats, Outcome, Patients, fit_logistic, solve_normal_equations
 
+LARGE = 5_000  # rows; with fewer, tuning is quick anyway
+_CLEAR_SIGNAL = 250  # in log-likelihood, saved by the curves; with less, shortcuts in tuning cost accuracy
 _PENALTIES = 10 ** np.arange(4, -1.1, -0.5)  # from next to a constant, to next to no penalty
 _USUAL_PENALTY = 30.0  # where the path starts, and what is used if there are too few rows to choose
 _SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)  # of the trees, the simplest first
@@ -42,7 +44,7 @@ class _Choice:
     intercept: float = 0.0
     slope: float = 1.0
     spread: float = 1.0  # of the errors on unseen rows
-    loss: float = np.inf  # on the folds that chose it
+    saved: float = 0.0  # of the loss, on the folds that chose it
 
 
 def fit_blend(problem: Problem, seed: int, shared: Tuner | None = None) -> tuple[Blend, float]:
@@ -107,9 +109,9 @@ class Tuner:
         Far worse ones have lost signal, and these trees would overfit. Far better ones have lost a misleading input,
         which held these trees back.
         """
-        constant = np.full(len(self._sample), self._sample.outcome.base_score)
-        saved = self._sample.losses(constant).mean() - self.choice.loss
-        return bool(abs(self._sample.losses(other._curves).mean() - self.choice.loss) < _ALIKE * saved)
+        if not other._allows_shortcuts:
+            return False
+        return abs(other._saved_by(other._curves) - self.choice.saved) < _ALIKE * self.choice.saved
 
     @cached_property
     def choice(self) -> _Choice:
@@ -118,7 +120,7 @@ class Tuner:
         sample, choice, scores = self._sample, _Choice(), self._curves
         chosen = None
         for shape in (SHALLOW, DEEP) if sample.outcome.n_scarce >= _LEAST_FOR_TREES else ():
-            boosting = Boosting(sample, shape, self._seed)
+            boosting = Boosting(sample, shape, self._seed, in_haste=self._allows_shortcuts)
             trees, rounds = self._tune_trees(boosting)
             blends = [scores, *((1 - share) * self._curves + share * trees for share in _SHARES[1:])]
             if best := _simplest_of(np.array([sample.losses(blend) for blend in blends])):
@@ -129,7 +131,16 @@ class Tuner:
         unseen = self._predict_other_patients(choice, chosen) if self._of_sites else scores
         intercept, slope = _calibrate(sample.outcome, unseen)
         spread = float(np.std(sample.outcome.values - intercept - slope * unseen))
-        return replace(choice, intercept=intercept, slope=slope, spread=spread, loss=sample.losses(scores).mean())
+        return replace(choice, intercept=intercept, slope=slope, spread=spread, saved=self._saved_by(scores))
+
+    @property
+    def _allows_shortcuts(self) -> bool:
+        return len(self._sample) >= LARGE and self._saved_by(self._curves) >= _CLEAR_SIGNAL
+
+    def _saved_by(self, scores: Floats) -> float:
+        """The gain in log-likelihood over a constant."""
+        constant = np.full(len(scores), self._sample.outcome.base_score)
+        return float((self._sample.losses(constant) - self._sample.losses(scores)).sum())
 
     def _design_of(self, problem: Problem) -> Floats:
         return np.vstack([np.ones(len(problem)), *map(trace, self._basis, problem.inputs.T)]).T
