@@ -146,8 +146,10 @@ def fit_with_estimator(
         matrix = np.column_stack([patients.without_extremes(column) for column in matrix.T])
         outcome = outcome if variable.n_classes else patients.without_extremes(outcome)
 
+    is_weighted = (problem.outcome.weights != 1).any()  # some learners take no weights
+
     def fit(rows: Mask | slice) -> Any:
-        weights = None if data.weights is None else data.weights[rows]
+        weights = problem.outcome.weights[rows] if is_weighted else None
         labels = outcome[rows].astype(np.intp) if variable.n_classes else outcome[rows]
         try:
             return fit_copy(estimator, matrix[rows], labels, weights)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from ispec_tasks.stats.arrays import Floats, Mask
+from ispec_tasks.stats.arrays import Floats, Integers, Mask
 from ispec_tasks.stats.splits import Groups, Split
 
 
@@ -21,6 +22,20 @@ class LeaveSitesOut:
 
     def split(self, groups: Groups) -> list[Split]:
         return groups.site_folds(self.max_folds)
+
+    def assign(self, sites: Integers) -> list[list[int]]:
+        splits = self.split(Groups(np.arange(len(sites)), sites, sites))
+        return [np.unique(sites[split.test]).tolist() for split in splits]
+
+
+@dataclass(frozen=True, eq=False)
+class ForwardInTime:
+    times: Floats
+    known_at: Floats
+    moments: Sequence[float]
+
+    def split(self, groups: Groups) -> list[Split]:
+        return [groups.forward_from(moment, self.times, self.known_at) for moment in self.moments]
 
 
 @dataclass(frozen=True)
