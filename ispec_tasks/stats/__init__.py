@@ -29,5 +29,12 @@ from ispec_tasks.stats.regression import (
     solve_normal_equations,
 )
 from ispec_tasks.stats.splits import Groups, Split
-from ispec_tasks.stats.splitters import ForwardInTime, KeyedHoldout, LeaveSitesOut, PatientFolds, RandomHoldout, Splitter
+from ispec_tasks.stats.splitters import (
+    ForwardInTime,
+    KeyedHoldout,
+    LeaveSitesOut,
+    PatientFolds,
+    RandomHoldout,
+    Splitter,
+)
 from ispec_tasks.stats.strata import Strata

@@ -16,7 +16,17 @@ from ispec_tasks.common import InputError, layouts, undo_interrupted, writing_fo
 from ispec_tasks.data.cohort import Fill, Preprocessor, Variable
 from ispec_tasks.data.loading import Inputs
 from ispec_tasks.data.quality import Likeness, Profile
-from ispec_tasks.fitting import MEMORISING, Offset, Predictor
+from ispec_tasks.fitting import (
+    MEMORISING,
+    Offset,
+    Predictor,
+    SavedFactor,
+    SavedProjection,
+    restore_factor,
+    restore_projection,
+    save_factor,
+    save_projection,
+)
 from ispec_tasks.graph import PAG
 from ispec_tasks.graph.identification import Conditional, Estimand
 from ispec_tasks.model.adaptation import Adaptation
@@ -30,8 +40,6 @@ from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.model.model import Label, Model, Recalibration, Restriction
 from ispec_tasks.model.protection import Protection
 from ispec_tasks.model.verdict import Verdict
-from ispec_tasks.storage.factor_files import SavedFactor, restore_factor, save_factor
-from ispec_tasks.storage.projection_file import SavedProjection, restore_projection, save_projection
 from ispec_tasks.study import Knowledge
 
 MODEL_FORMAT = 4

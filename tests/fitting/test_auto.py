@@ -44,17 +44,22 @@ def blend_of(inputs, outcome, patients=None, has_classes=True):
     return fit_blend(Problem(inputs, Outcome(outcome * 1.0, kind_of(has_classes)), patients % 3, patients), seed=0)[0]
 
 
+@pytest.fixture(scope="module")
+def blends():
+    return {truth: blend_of(*draw(np.random.default_rng(1), truth, 6000)[:2]) for truth in TRUTHS}
+
+
 @pytest.mark.parametrize("truth", TRUTHS)
-def test_it_comes_close_to_the_true_risks_and_is_calibrated(rng, truth):
-    blend = blend_of(*draw(rng, truth, 6000)[:2])
+def test_it_comes_close_to_the_true_risks_and_is_calibrated(rng, blends, truth):
+    blend = blends[truth]
     inputs, outcome, risks = draw(rng, truth, 30_000)
     found = blend.predict_proba(inputs)[:, 1]
     assert log_loss(outcome, found) < log_loss(outcome, risks) + 0.025
     assert LogisticRegression(C=1e6).fit(logit(found)[:, None], outcome).coef_.item() == pytest.approx(1, abs=0.1)
 
 
-def test_trees_are_used_only_where_they_help(rng):
-    shares = {truth: blend_of(*draw(rng, truth, 4000)[:2]).scores[0].share_of_trees for truth in TRUTHS}
+def test_trees_are_used_only_where_they_help(blends):
+    shares = {truth: blend.scores[0].share_of_trees for truth, blend in blends.items()}
     assert shares["straight"] <= 0.25 < 0.75 <= shares["interaction"]
 
 
@@ -169,9 +174,8 @@ def test_it_is_stored_as_plain_numbers(tmp_path, rng):
         load_model(tmp_path)
 
 
-@pytest.mark.parametrize("knowledge", [None, Knowledge(causes_nothing=["ordered"])], ids=["unaided", "knowledge"])
 @pytest.mark.parametrize("name", [None, "auto", "gradient_boosting", "random_forest"])
-def test_the_gaps_of_an_ordered_test_do_not_carry_the_habit(rng, name, knowledge):
+def test_the_missing_values_of_an_ordered_test_do_not_carry_the_habit(rng, name):
     def ward(strengths):
         site = np.repeat(np.arange(len(strengths)), 700)
         age, noise = rng.normal(size=(2, len(site)))
@@ -182,12 +186,13 @@ def test_the_gaps_of_an_ordered_test_do_not_carry_the_habit(rng, name, knowledge
 
     learner = learner_from_settings(LearnerSettings(name=name), is_binary=True, seed=0).estimator
     (training, outcome), (new, truth) = ward([0.4, 0.35, 0.3]), ward([-0.4] * 4)
-    model = ISpecClassifier(learner, ["ordered"], "site", knowledge=knowledge).fit(training, outcome)
     without = ISpecClassifier(learner, [], "site").fit(training[["age", "site"]], outcome)
-    own, other = (roc_auc_score(truth, each.predict_proba(new.drop(columns="site"))[:, 1]) for each in (model, without))
-    assert own >= other - 0.005
-    if knowledge:
-        assert "gaps follow 'ordered'" in model.left_out_["lab"]
+    rows = new.drop(columns="site")
+    bar = roc_auc_score(truth, without.predict_proba(rows)[:, 1]) - 0.005
+    for knowledge in (None, Knowledge(causes_nothing=["ordered"])):
+        model = ISpecClassifier(learner, ["ordered"], "site", knowledge=knowledge).fit(training, outcome)
+        assert roc_auc_score(truth, model.predict_proba(rows)[:, 1]) >= bar
+    assert "follow 'ordered'" in model.left_out_["lab"]
 
 
 def test_a_regressions_reasons_are_its_coefficients_times_the_distance_from_the_mean():

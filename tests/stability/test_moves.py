@@ -6,8 +6,7 @@ from scipy import optimize, stats
 
 from ispec_tasks.stability.moves import MoveFinder
 from ispec_tasks.stability.site_covariances import SiteCovariances
-from ispec_tasks.stats import Strata, kind_of
-from ispec_tasks.stats.outcome import Outcome
+from ispec_tasks.stats import Outcome, Strata, kind_of
 
 MOVES = np.array([1.0, 0.0, 0.7, -0.5])  # on the habit, two columns and the outcome
 

@@ -46,7 +46,7 @@ _FIRST_ROUNDS = 40  # after these, folds in haste take the highest rate
 
 
 class Boosting:
-    """Its scores leave out the outcome's base score. `in_haste` saves time on the folds, but can miss a faint signal."""
+    """Its scores leave out the outcome's base score. `in_haste` tunes faster, but can miss a faint signal."""
 
     def __init__(self, problem: Problem, shape: Shape, seed: int, *, in_haste: bool = False) -> None:
         self._problem = problem
