@@ -106,12 +106,7 @@ def test_every_setting_and_command_is_described():
     text = (DOCS / "study-file.md").read_text() + (DOCS / "operations.md").read_text()
     quoted = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", text))))
     sections = [kind for kind in vars(schema).values() if isinstance(kind, type) and issubclass(kind, schema.Settings)]
-    keys = {
-        field.alias or name
-        for kind in sections
-        if kind is not schema.Columns
-        for name, field in kind.model_fields.items()
-    }
+    keys = {field.alias or name for kind in sections for name, field in kind.model_fields.items()}
     assert keys - quoted == set()
 
     reference = (DOCS / "command-line.md").read_text()

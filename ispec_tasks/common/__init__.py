@@ -15,7 +15,6 @@ from ispec_tasks.common.errors import (
 )
 from ispec_tasks.common.files import (
     clear_leftovers,
-    file_in_memory,
     hash_files,
     replacing_file,
     scratch_folder,
@@ -55,7 +54,7 @@ from ispec_tasks.common.limits import (
     MOST_SITES_SHOWN,
     SMALLEST_GROUP,
 )
-from ispec_tasks.common.notes import Note, Topic, brief_of, is_about
+from ispec_tasks.common.notes import Note, Topic, is_about
 from ispec_tasks.common.ownership import (
     is_recorded,
     remove_file,
@@ -66,7 +65,7 @@ from ispec_tasks.common.ownership import (
     writing_file,
     writing_folder,
 )
-from ispec_tasks.common.parallel import Background, Named, ParallelMap, Plan, in_batches, in_sequence
+from ispec_tasks.common.parallel import IN_SEQUENCE, Workers, call_plainly
 from ispec_tasks.common.passwords import shown_address, without_password
 from ispec_tasks.common.progress import Heartbeat, log, never_silent, progress_if_long, show_progress
 from ispec_tasks.common.words import Words

@@ -114,20 +114,6 @@ def hash_files(files: Collection[Path]) -> str:
     return digest.hexdigest()
 
 
-@contextlib.contextmanager
-def file_in_memory(content: bytes) -> Iterator[Path]:
-    """For a reader that needs a path. On Linux it never touches the disk, so no crash can leave it behind."""
-    if hasattr(os, "memfd_create"):
-        with open(os.memfd_create("rows"), "wb") as stream:  # noqa: PTH123
-            stream.write(content)
-            stream.flush()
-            yield Path(f"/proc/self/fd/{stream.fileno()}")
-        return
-    with tempfile.TemporaryDirectory() as scratch:
-        (Path(scratch) / "rows").write_bytes(content)
-        yield Path(scratch) / "rows"
-
-
 def _leaving(path: Path, outdated: Collection[Path]) -> Iterator[Path]:
     """The outdated files. A folder that holds nothing else leaves as a whole."""
     if path in outdated:

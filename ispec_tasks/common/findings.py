@@ -10,10 +10,6 @@ from dataclasses import KW_ONLY, dataclass, replace
 from enum import StrEnum
 from typing import Any
 
-from ispec_tasks.common.errors import amount
-
-_COUNT = re.compile(r"\{count(?::([a-z ]+))?\}")
-
 
 class Kind(StrEnum):
     EXTREME = "extreme value"
@@ -32,6 +28,7 @@ class Kind(StrEnum):
     TIME = "time"
     LEAK = "leak"
     COPIES = "copied rows"
+    SEEN_IN_TRAINING = "seen in training"  # the rows trained the model that they judge
     READING = "reading"  # anything else that was met on the way in
 
 
@@ -103,31 +100,6 @@ class Finding(str):
             "message": self.cause,
             "remedy": self.remedy,
         }
-
-    @property
-    def n_affected(self) -> int | None:
-        return self.count
-
-    def counted(self, count: int) -> Finding:
-        if not _COUNT.search(self.cause):
-            return self
-        cause = _COUNT.sub(lambda slot: amount(count, slot[1]) if slot[1] else f"{count:,}", self.cause)
-        return replace(self, cause=cause, count=count)
-
-    def with_harm(self, harm: Harm) -> Finding:
-        return replace(self, harm=harm)
-
-    def at_sites(self, sites: Iterable[str]) -> Finding:
-        return replace(self, sites=tuple(sites))
-
-    def at(self, place: str, *, is_site: bool) -> Finding:
-        """For what was found in one site's or period's rows. A remedy for the whole column would spoil the rest."""
-        cause = f"{'At' if is_site else 'In'} '{place}' only: {self.cause}"
-        return replace(self, cause=cause, site=place if is_site else None, remedy="")
-
-    def during(self, when: str) -> Finding:
-        """For what only some periods' rows have. A remedy for a unit or a coding would spoil the others."""
-        return replace(self, cause=f"{when}: {self.cause}", remedy=self.remedy if self.kind is Kind.CODE else "")
 
 
 def as_finding(warning: str) -> Finding:

@@ -78,6 +78,8 @@ def take_provenance(study: Study, table: pa.Table | None = None, learner: Any = 
         exclude={"compute": True, "data": {"folder", "snapshots"}, "discovery": {"graph"}, "retraining": running},
     )
     settings["discovery"]["graph"] = hash_files(graph)
+    if study.attached.graph is not None:
+        settings["discovery"]["graph"] = study.attached.graph.to_text()
     if learner is not None:
         settings["learner"]["name"] = hashlib.sha256(cloudpickle.dumps(learner)).hexdigest()
     with refusing_damage(Path(study.data.folder)):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ispec_tasks.common import InputError, Note, Topic, listed
+from ispec_tasks.common import Finding, InputError, Kind, listed
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.loading import Rows, build_cohort
 from ispec_tasks.graph.identification import Estimand
@@ -15,7 +15,7 @@ _TRAINED = "These include rows that trained the model, so every figure flatters 
 _RECALIBRATED = "These include rows that recalibrated the model, on which calibration looks perfect. Use others."
 
 
-def notes_on_seen_rows(model: Model, cohort: Cohort, rows: Rows, overrides: Sequence[str]) -> list[Note]:
+def notes_on_seen_rows(model: Model, cohort: Cohort, rows: Rows, overrides: Sequence[str]) -> list[Finding]:
     """`cohort` is what was read from `rows`."""
     inputs, adaptation, recalibration = model.estimand.inputs, model.adaptation, model.recalibration
     texts = []
@@ -27,7 +27,7 @@ def notes_on_seen_rows(model: Model, cohort: Cohort, rows: Rows, overrides: Sequ
         texts.append(_TRAINED)
     if recalibration and recalibration.rows and recalibration.rows.overlaps(cohort, inputs):
         texts.append(_RECALIBRATED)
-    return [Note(text, Topic.SEEN_IN_TRAINING) for text in texts]
+    return [Finding(text, Kind.SEEN_IN_TRAINING) for text in texts]
 
 
 def may_have_trained(model: Model, cohort: Cohort) -> bool:

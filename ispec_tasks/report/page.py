@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from ispec_tasks.common import Topic, harmful, is_about
+from ispec_tasks.common import Kind, harmful
 from ispec_tasks.evaluation.protocols import Evaluation, External
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.advice import advise
@@ -53,7 +53,7 @@ def render_external_page(model: Model, cohort: CohortSummary, external: External
         "headline_sentence": headline_of_an_evaluation(external.metrics, cohort.kind.headline),
         "external": external,
         "findings": list(findings_of(external)),
-        "alarms": [warning for warning in warnings if is_about(warning, Topic.SEEN_IN_TRAINING)],
+        "alarms": [warning for warning in harmful(warnings) if warning.kind is Kind.SEEN_IN_TRAINING],
         "warnings": warnings,
         "ward_lines": list(ward_lines(external, cohort.kind)),
         "figures": {name: draw() for name, draw in drawings.items()},

@@ -1,13 +1,11 @@
 """The study file: its settings, and how they are read."""
 
-from ispec_tasks.common import require_exists
-from ispec_tasks.study.checking import checked, validate
+from ispec_tasks.study.checking import checked
 from ispec_tasks.study.flattening import differences, flatten, for_the_record, settings_of
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.loading import (
     IN_MEMORY,
     anchored,
-    apply_overrides,
     dotted_keys,
     for_a_new_study,
     is_study_file,
@@ -19,22 +17,17 @@ from ispec_tasks.study.naming import folder_name, is_model_name, model_name, rel
 from ispec_tasks.study.queries import NOT_AN_ADDRESS, VARIABLE, one_select, parse_address, secrets_in
 from ispec_tasks.study.schema import (
     CardSettings,
-    CohortRules,
-    Columns,
     ComputeSettings,
     Cuts,
     Data,
     DiscoverySettings,
-    EvaluationSettings,
     Events,
     Feature,
     FileForm,
     GateSettings,
     LearnerSettings,
     MaxAge,
-    Positive,
     ProtectionSetting,
-    ProtectionSettings,
     SearchSettings,
     Settings,
     Site,
@@ -43,5 +36,5 @@ from ispec_tasks.study.schema import (
     Target,
     Time,
 )
-from ispec_tasks.study.texts import Texts, as_list
+from ispec_tasks.study.texts import as_list
 from ispec_tasks.study.yaml_values import read_text

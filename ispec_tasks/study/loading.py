@@ -200,8 +200,3 @@ def _add_defaults(values: dict[str, Any]) -> None:
 def _section(values: dict[str, Any], name: str) -> dict[str, Any]:
     """What is no section is left for validation to refuse."""
     return values[name] if isinstance(values.get(name), dict) else {}
-
-
-def apply_overrides(values: dict[str, Any], overrides: Sequence[str]) -> None:
-    for key, value in map(_parse_override, overrides):
-        _set(values, key, value)

@@ -231,25 +231,6 @@ class CohortRules(Settings):
     outcome_hours: Text | None = None
 
 
-class Columns(Settings):
-    """What a model remembers of its study, to read a raw table in the same way."""
-
-    target: Target
-    site: Site | None = None
-    features: dict[str, Feature] = {}
-    flags: Texts = ()
-    missing: Texts = ()
-    unreadable: Literal["refuse", "missing"] = "refuse"
-    stay: Text | None = None
-    patient: Text | None = None
-    window_hours: Positive = 24
-    locf_max_age_hours: MaxAge = _CARRIED_HOURS
-    from_events: Texts = ()  # the features that were chosen automatically
-    subgroups: dict[str, Cuts] = {}
-    time: Time | None = None
-    looks_back: bool = False  # whether its window ends at the time of each prediction
-
-
 class Chances(Settings):
     event: Share = 0.5
     no_event: Share = 0.5
@@ -274,10 +255,6 @@ class SearchSettings(Settings):
     budget: Annotated[int, Field(ge=1)] = 1_024
 
 
-class ProtectionSettings(Settings):
-    protection: ProtectionSetting = "full"
-
-
 class LearnerSettings(Settings):
     name: Text | None = None
     params: dict[str, Any] = {}
@@ -291,6 +268,7 @@ class EvaluationSettings(Settings):
     max_training_sites: Annotated[int, Field(ge=1)] = 8
     max_folds: Annotated[int, Field(ge=0)] = 8
     threshold: Share | None = None
+    also: Annotated[tuple[Literal["conservative", "stable_conditional"], ...], BeforeValidator(as_list)] = ()
 
 
 class CardSettings(Settings):

@@ -79,7 +79,7 @@ def test_nothing_is_recommended_while_a_leak_is_in_use(rng):
 def test_nothing_is_recommended_for_copied_rows(rng):
     table = clinic(rng, DIFFERING, n_rows=20)
     found, _ = study(table.assign(y=rng.permutation(table["y"])).loc[table.index.repeat(20)], max_folds=0)
-    assert (found.deploy, found.objection.faults[0].n_affected) == ("none yet", 60 * 19)
+    assert (found.deploy, found.objection.faults[0].count) == ("none yet", 60 * 19)
 
 
 def test_patients_who_are_only_alike_are_no_copies(rng):
