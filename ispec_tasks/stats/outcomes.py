@@ -114,6 +114,9 @@ class OutcomeKind:
         others, events = (patients.count_by(groups, n_groups, outcomes == label) for label in (0, 1))
         return np.asarray((others >= SMALLEST_GROUP) & ((events == 0) | (events >= SMALLEST_GROUP)))
 
+    def describe(self, prediction: float) -> str:
+        return f"{prediction:.1%}" if self.has_classes else f"{prediction:z.3f}"
+
     def describe_change(self, change: float, sign: str = "") -> str:
         return f"{100 * change:{sign}z.1f} points" if self.has_classes else f"{change:{sign}z.3g}"
 
