@@ -17,6 +17,19 @@ from benchmarks.tidy import TIDIERS, tidy_table
 from ispec_tasks.common.parallel import Workers
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.loading import load
+from ispec_tasks.evaluation import (
+    ALL,
+    HELD_OUT_SITE,
+    MEAN,
+    WORST,
+    Evaluation,
+    Group,
+    MetricRow,
+    RepeatedSplits,
+    evaluate,
+    gain_in_skill,
+    skill_within,
+)
 from ispec_tasks.evaluation.lineup import (
     BASELINE,
     CONSERVATIVE,
@@ -28,11 +41,6 @@ from ispec_tasks.evaluation.lineup import (
     Lineup,
     line_up,
 )
-from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
-from ispec_tasks.evaluation.measuring.groups import Group
-from ispec_tasks.evaluation.measuring.metric_table import ALL, HELD_OUT_SITE, MEAN, WORST, MetricRow
-from ispec_tasks.evaluation.protocols import Evaluation, evaluate
-from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.evaluation.simulation import run_simulation
 from ispec_tasks.report.figures.plots import plot_scores, plot_simulation
 from ispec_tasks.simulation.simulated_icu import write_simulated_extracts

@@ -5,21 +5,41 @@ from __future__ import annotations
 import os
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import InputError, progress_if_long
-from ispec_tasks.comparing.variants import compare_models, compare_studies
-from ispec_tasks.data.loading import input_files
+from ispec_tasks.common import Harm, InputError, Kind, Topic, is_about, log, progress_if_long
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.loading import Prepared, Rows, input_files
+from ispec_tasks.evaluation import (
+    Ranking,
+    Variant,
+    cross_predict,
+    forward_splits,
+    latest_only,
+    rank_variants,
+    scored_by_all,
+)
+from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.execution.workers import local_workers
+from ispec_tasks.model.model import Model
+from ispec_tasks.model.scoring import read_labelled
 from ispec_tasks.new_site import as_rows, inputs_of, open_model
+from ispec_tasks.pipeline import Pipeline
+from ispec_tasks.report.results import RECOMMENDED, summarise_cohort
 from ispec_tasks.results.of_a_comparison import Compared
 from ispec_tasks.results.of_studies import Discovered
 from ispec_tasks.results.shape import Destination
+from ispec_tasks.stability.settings import for_training
+from ispec_tasks.stats import Integers, LeaveSitesOut, PatientFolds, Protocol, Split
 from ispec_tasks.studies import Place, has_active_run, only_warning_of_the_store, pipeline_of, study_of
-from ispec_tasks.study import Study, as_list, dotted_keys, is_study_file, override
+from ispec_tasks.study import Study, as_list, dotted_keys, flatten, is_study_file, override, settings_of
+
+_FOLDS_OF_PATIENTS = 5  # where there are neither sites nor periods
 
 
 def compare(
@@ -79,15 +99,15 @@ def compare(
             place = Destination.of(Compared, [file for study in studies.values() for file in input_files(study)], out)
             with local_workers(next(iter(studies.values())).compute, keep=True) as workers:
                 pipelines = {name: pipeline_of(study, workers) for name, study in studies.items()}
-                compared = Compared(compare_studies(pipelines))
+                compared = compare_studies(pipelines)
         elif table is None or any(map(is_a_study, named.values())):
             raise InputError("Compare either studies, or else models with a table of patients to score them on.")
         else:
-            models = {name: open_model(own) for name, own in named.items()}
+            models = {name: open_model(variant) for name, variant in named.items()}
             overrides = [*as_list(settings), *(override(key, value) for key, value in dotted_keys(keys))]
             inputs = [file for model in models.values() for file in inputs_of(model, table, overrides)]
             place = Destination.of(Compared, inputs, out)
-            compared = Compared(compare_models(models, as_rows(table), overrides))
+            compared = compare_models(models, as_rows(table), overrides)
     if track or (track is None and has_active_run()):
         _log(compared)
     return place.save(compared)
@@ -108,14 +128,14 @@ def name_variants(variants: Iterable[Any] | Mapping[str, Any]) -> dict[str, Any]
     if len(given) < 2:
         raise InputError("Name at least two studies or models to compare.")
     if isinstance(variants, Mapping):
-        return {str(name): own for name, own in variants.items()}
-    choices = [_names_for(own, position) for position, own in enumerate(given, start=1)]
+        return {str(name): variant for name, variant in variants.items()}
+    choices = [_names_for(variant, position) for position, variant in enumerate(given, start=1)]
     names = [
-        next(name for rank, name in enumerate(own) if sum(other[rank] == name for other in choices) == 1)
-        for own in choices
+        next(name for rank, name in enumerate(ranked) if sum(other[rank] == name for other in choices) == 1)
+        for ranked in choices
     ]
     if len(set(names)) < len(names):
-        names = [own[-1] for own in choices]
+        names = [ranked[-1] for ranked in choices]
     return dict(zip(names, given, strict=True))
 
 
@@ -139,6 +159,141 @@ def _study(name: str, variant: Any, table: Any, settings: Sequence[str], keys: M
     if isinstance(variant, Mapping):
         return study_of(table, settings, {**keys, **variant})
     return study_of(variant, settings, keys)
+
+
+def compare_studies(pipelines: Mapping[str, Pipeline]) -> Compared:
+    """On the first one's folds, with every stage redone in each."""
+    pipelines = {name: pipeline.with_habits() for name, pipeline in pipelines.items()}
+    prepared = {name: pipeline.prepare() for name, pipeline in pipelines.items()}
+    (first_name, first), leading = next(iter(prepared.items())), next(iter(pipelines.values()))
+    for name in pipelines:
+        prepared[name] = _in_the_order_of(first, prepared[name])
+        _require_same_cohort(first_name, first, name, prepared[name])
+    studies = {name: for_training(pipeline.study, prepared[name].cohort) for name, pipeline in pipelines.items()}
+
+    protocol, splits = _folds(first.cohort, leading.study)
+    log.info("Training %d variants on the same %d folds", len(pipelines), len(splits))
+    waiting, variants = {}, []
+    for name, study in studies.items():
+        # A recommendation is made from these very folds, which would then flatter it.
+        model = ISPEC if study.save in (RECOMMENDED, f"{study.protection}_protection") else study.save
+        named = {f"{name}, fold {number}": split for number, split in enumerate(splits, start=1)}
+        waiting[name] = cross_predict(prepared[name].cohort, study, named, leading.runner.workers, [model])
+        tags = pipelines[name].provenance.tags()
+        variants.append(Variant(name, settings_of(study, with_defaults=True), study.name, tags))
+
+    predictions = {name: np.full(first.cohort.n_rows, np.nan) for name in studies}
+    for name, wait in waiting.items():
+        for fold in wait():
+            (predictions[name][fold.split.test],) = fold.predictions.by_model.values()
+    doubts = {name: _faults_of(name, prepared[name], pipeline.study) for name, pipeline in pipelines.items()}
+    scored = scored_by_all(first.cohort, predictions)
+    ranking = rank_variants(variants, protocol, scored)
+    _require_sound_leader(ranking, doubts, "Correct that, or leave the column out.")
+    warnings = tuple(doubt for of_one in doubts.values() for doubt in of_one)
+    ranking = replace(ranking, warnings=warnings, simulated=leading.study.simulated)
+    return Compared(ranking, summarise_cohort(scored.cohort))
+
+
+def _faults_of(name: str, prepared: Prepared, study: Study) -> list[str]:
+    """However well a habit tells the outcome, a model that is fully protected does not lean on it."""
+    guarded = study.named_habits if study.protection == "full" else ()
+    faults = [finding for finding in prepared.audit.findings if finding.harm is Harm.HIGH]
+    faults = [finding for finding in faults if finding.kind is not Kind.LEAK or finding.column not in guarded]
+    return [f"'{name}' rests on faulty data. {finding.cause}" for finding in faults]
+
+
+def _require_sound_leader(ranking: Ranking, doubts: Mapping[str, Sequence[str]], remedy: str) -> None:
+    """A variant that is flattered and still behind is behind. One that leads may owe it to that."""
+    if of_the_leader := doubts.get(ranking.lead.leader):
+        raise InputError(f"{of_the_leader[0]} So its lead means nothing. {remedy}")
+
+
+def _folds(cohort: Cohort, study: Study) -> tuple[Protocol, list[Split]]:
+    most = max(study.evaluation.max_folds, 2)
+    if forwards := forward_splits(cohort, most):
+        return Protocol.FORWARD, latest_only(cohort, forwards)
+    if by_site := cohort.split(LeaveSitesOut(most)):
+        return Protocol.HELD_OUT_SITE, by_site
+    return Protocol.FOLDS, cohort.split(PatientFolds(_FOLDS_OF_PATIENTS, study.seed))
+
+
+def _in_the_order_of(first: Prepared, other: Prepared) -> Prepared:
+    """Two queries may return the same patients in another order. Without ids, the order is all that pairs rows."""
+    shared_ids = list(first.identifiers.columns.intersection(other.identifiers.columns))
+    if not shared_ids or first.cohort.n_rows != other.cohort.n_rows:
+        return other
+
+    def sorting(prepared: Prepared) -> Integers:
+        cohort = prepared.cohort.by_real_site()
+        ids = [pd.factorize(prepared.identifiers[name].astype(str), sort=True)[0] for name in shared_ids]
+        return np.lexsort([cohort.outcomes, cohort.site_codes, *ids])
+
+    order = sorting(other)[np.argsort(sorting(first))]
+    identifiers = other.identifiers.iloc[order].set_axis(first.identifiers.index)
+    return replace(other, cohort=other.cohort.take(order), identifiers=identifiers)
+
+
+def _require_same_cohort(first_name: str, first: Prepared, name: str, second: Prepared) -> None:
+    pair, one, other = f"'{first_name}' and '{name}'", first.cohort.by_real_site(), second.cohort.by_real_site()
+    same_rows = "Give both the same data, cohort rules, site and target, and without ids the same order of rows."
+    if one.target != other.target or first.inputs.target.horizon != second.inputs.target.horizon:
+        raise InputError(f"{pair} predict different outcomes, so neither can be the better. Give both the same target.")
+    if one.n_rows != other.n_rows:
+        raise InputError(f"{pair} have different cohorts, of {one.n_rows:,} and {other.n_rows:,} rows. {same_rows}")
+    shared_ids = first.identifiers.columns.intersection(second.identifiers.columns)
+    faults = {
+        "outcomes": not np.array_equal(one.outcomes, other.outcomes),
+        "sites": not np.array_equal(one.site_codes, other.site_codes),
+        "patients": not first.identifiers[shared_ids].astype(str).equals(second.identifiers[shared_ids].astype(str)),
+    }
+    if differing := [what for what, differs in faults.items() if differs]:
+        raise InputError(f"{pair} have different cohorts: their {' and '.join(differing)} differ. {same_rows}")
+
+
+def compare_models(models: Mapping[str, Model], rows: Rows, overrides: Sequence[str] = ()) -> Compared:
+    """As they stand, on the same rows."""
+    first_name, first = next(iter(models.items()))
+    for name, model in models.items():
+        if model.outcome_definition != first.outcome_definition:
+            raise InputError(
+                f"'{first_name}' predicts {first.predicts} and '{name}' predicts {model.predicts}. Models of different "
+                "outcomes cannot be compared."
+            )
+    cohorts, predictions, variants, flattered, warnings = {}, {}, [], {}, []
+    for name, model in models.items():
+        cohorts[name], findings = read_labelled(model, rows, overrides)
+        if not np.array_equal(cohorts[name].outcomes, cohorts[first_name].outcomes):
+            raise InputError(
+                f"'{first_name}' and '{name}' keep different rows of this table. Evaluate each to see why."
+            )
+        predictions[name] = model.predict(cohorts[name].frame)
+        variants.append(Variant(name, _settings_of_model(model), model.card.study, model.card.provenance))
+        if any(is_about(finding, Topic.SEEN_IN_TRAINING) for finding in findings):
+            flattered[name] = [f"These include rows that trained '{name}', so the comparison flatters it."]
+            warnings += flattered[name]
+        warnings += [finding for finding in findings if not is_about(finding, Topic.SEEN_IN_TRAINING)]
+    with_sites = next((cohort for cohort in cohorts.values() if cohort.site), cohorts[first_name])
+    scored = scored_by_all(with_sites, predictions)
+    ranking = rank_variants(variants, Protocol.EXTERNAL, scored)
+    _require_sound_leader(ranking, flattered, "Use patients whom none of the models has seen.")
+    ranking = replace(ranking, warnings=tuple(dict.fromkeys(warnings)), simulated=first.simulated)
+    return Compared(ranking, summarise_cohort(scored.cohort))
+
+
+def _settings_of_model(model: Model) -> dict[str, str]:
+    recorded = model.record.parameters if model.record else {}
+    plain = {key: value for key, value in recorded.items() if isinstance(value, str | int | float)}
+    plain.pop("estimator", None)
+    described = {
+        "learner": model.learner_name,
+        "mutable": model.mutable,
+        "protection": round(model.protection_level, 2),
+        "inputs": list(model.input_names),
+        "trained on": f"{model.training.n_rows:,} rows" if model.training else "",
+        "fitted to one site": bool(model.adaptation or model.recalibration),
+    }
+    return dict(flatten(plain | described))
 
 
 def _log(compared: Compared) -> None:

@@ -136,9 +136,8 @@ def evaluate(
     >>> evaluate(model, rows).warnings[0][:42]
     'These include rows that trained the model,'
     """
-    from ispec_tasks.evaluation.protocols import evaluate_external
+    from ispec_tasks.evaluation import evaluate_external
     from ispec_tasks.report.results import summarise_cohort
-    from ispec_tasks.transfer.site_summary import summarise_for_pooling
 
     opened = open_model(model)
     if alerts is not None and not 0 < alerts < 1:
@@ -149,9 +148,8 @@ def evaluate(
     settings = [*(override(key, column) for key, column in named.items() if column), *as_list(settings)]
     place = Destination.of(Evaluated, inputs_of(opened, table, settings), out)
     cohort, warnings = _read_with_baseline(opened, as_rows(table), settings)
-    external = evaluate_external(opened, cohort, threshold, alerts).with_warnings(warnings)
-    for_pooling = summarise_for_pooling(opened, cohort, external)
-    return place.save(Evaluated(external, opened, summarise_cohort(cohort), for_pooling))
+    external = evaluate_external(opened, cohort, threshold, alerts, warnings)
+    return place.save(Evaluated(external, opened, summarise_cohort(cohort)))
 
 
 def _read_with_baseline(model: Model, rows: Rows, settings: Sequence[str]) -> tuple[Cohort, Sequence[str]]:
@@ -242,8 +240,7 @@ def pool(folders: Iterable[Place], out: Place | None = None) -> PooledEvaluation
     ...     list(pool([f"{shared}/North", f"{shared}/South"]).sites)
     ['North', 'South']
     """
-    from ispec_tasks.transfer.pooling import pool_folders
-    from ispec_tasks.transfer.site_summary import SUMMARY_FILE
+    from ispec_tasks.evaluation import SUMMARY_FILE, pool_folders
 
     places = [Path(folders)] if isinstance(folders, str | os.PathLike) else list(map(Path, folders))
     inputs = [folder / name for folder in places for name in (SUMMARY_FILE, "metrics.csv", "report.html")]

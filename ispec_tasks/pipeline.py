@@ -16,15 +16,20 @@ import pyarrow as pa
 from ispec_tasks.common import InputError, listed, log
 from ispec_tasks.data.cohort import Cohort, members_of
 from ispec_tasks.data.loading import Prepared, Stays, build_cohort, read_stays, set_aside_faults
-from ispec_tasks.decisions.changes import changes_since
-from ispec_tasks.decisions.gate import Rival, decide
-from ispec_tasks.decisions.holdout import split_holdout, with_inputs_of
-from ispec_tasks.decisions.new_extract import faults_since
-from ispec_tasks.decisions.recommendation import recommend
-from ispec_tasks.decisions.sample_size import too_few_outcomes
+from ispec_tasks.evaluation import (
+    Rival,
+    changes_since,
+    decide,
+    evaluate,
+    faults_since,
+    recommend,
+    split_holdout,
+    start_folds,
+    too_few_outcomes,
+    with_inputs_of,
+)
 from ispec_tasks.evaluation.guarantee import run_bootstrap
 from ispec_tasks.evaluation.lineup import ISPEC, Lineup, line_up
-from ispec_tasks.evaluation.protocols import evaluate, start_folds
 from ispec_tasks.evaluation.refitting import parameters_of
 from ispec_tasks.execution.messages import log_counts, log_graph, log_reading
 from ispec_tasks.execution.provenance import Provenance, digest, take_provenance

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from ispec_flows.commands.launching import prefect_ready
 from ispec_flows.commands.studies import checked_study, require_place
@@ -39,12 +39,11 @@ def compare(
 
 
 def _of_studies(files: Mapping[str, str], overrides: list[str], out: Path, *, local: bool) -> Compared:
-    from ispec_tasks.comparing.variants import compare_studies
+    from ispec_tasks.comparisons import compare_studies
     from ispec_tasks.execution.cache import cached
     from ispec_tasks.execution.runner import Runner
     from ispec_tasks.execution.workers import local_workers
     from ispec_tasks.pipeline import Pipeline
-    from ispec_tasks.results.of_a_comparison import Compared
 
     studies = {name: checked_study(Path(file), overrides) for name, file in files.items()}
     for study in studies.values():
@@ -52,10 +51,8 @@ def _of_studies(files: Mapping[str, str], overrides: list[str], out: Path, *, lo
     log.info("Comparing %s", ", ".join(studies))
     if local:
         with local_workers(next(iter(studies.values())).compute) as workers:
-            return Compared(
-                compare_studies({name: Pipeline(own, Runner(cached, workers)) for name, own in studies.items()})
-            )
+            return compare_studies({name: Pipeline(study, Runner(cached, workers)) for name, study in studies.items()})
     with prefect_ready():
         from ispec_flows import run as flows
 
-        return Compared(flows.compare(dict(files), overrides))
+        return cast("Compared", flows.compare(dict(files), overrides))

@@ -60,19 +60,19 @@ def adapt(model: Model, table: Path, overrides: list[str], seed: int, out: Path)
 
 def pool(folders: list[Path], out: Path) -> None:
     from ispec_flows.commands.terminal import print_lines, print_table
+    from ispec_tasks.evaluation import EXTERNAL, MEAN
     from ispec_tasks.evaluation.lineup import ISPEC
-    from ispec_tasks.evaluation.measuring.metric_table import EXTERNAL, MEAN
     from ispec_tasks.report.site_findings import findings_of, next_hospital
     from ispec_tasks.report.ward_findings import ward_lines
 
-    pooled = new_site.pool(folders, out).details
-    log_findings(pooled.warnings)
-    external, metric = pooled.external, pooled.about.kind.headline
-    rows = [external.metrics.get(EXTERNAL, ISPEC, site, metric) for site in [*pooled.sites, MEAN]]
+    external = new_site.pool(folders, out).details
+    log_findings(external.warnings)
+    metric = external.summary.kind.headline
+    rows = [external.metrics.get(EXTERNAL, ISPEC, site, metric) for site in [*external.sites, MEAN]]
     print_table(["site", metric.label], ([row.test_site, row.describe()] for row in rows))
     print(next_hospital(external, metric))
     print(*findings_of(external), sep="\n")
-    print_lines(ward_lines(external, pooled.about.kind))
+    print_lines(ward_lines(external, external.summary.kind))
     print(f"Report: {out / 'report.html'}")
 
 

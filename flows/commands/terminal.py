@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ispec_tasks.common import MOST_WARNINGS, amount, harmful
+from ispec_tasks.evaluation import ALL, EXTERNAL, MetricRow, MetricTable
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MetricRow, MetricTable
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.remarks import remarks_on_habits
 from ispec_tasks.report.results import MODEL_FOLDER, Results

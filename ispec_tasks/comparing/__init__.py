@@ -1,1 +1,1 @@
-"""Several studies on the same folds, or several models on the same rows."""
+"""Moved to ispec_tasks.evaluation."""

@@ -22,7 +22,7 @@ from ispec_tasks.evaluation.lineup import (
     spec_model,
     why_absent,
 )
-from ispec_tasks.evaluation.measuring.by_site import Predictions
+from ispec_tasks.evaluation.measurement import Predictions
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.baseline import Baseline
 from ispec_tasks.stability.trainer import Trainer

@@ -20,10 +20,10 @@ from ispec_tasks.common import SMALLEST_GROUP
 from ispec_tasks.common.parallel import Workers
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.lineup import Lineup, predict_each
-from ispec_tasks.evaluation.measuring.metric_table import ALL, REPEATED, MetricRow
+from ispec_tasks.evaluation.table import ALL, REPEATED, MetricRow
 from ispec_tasks.fitting import Fitter, Learner
 from ispec_tasks.stability.graph_search import validation_rows
-from ispec_tasks.stats import Floats, Mask, Metric, Outcome, Undefined
+from ispec_tasks.stats import Floats, Interval, Mask, Metric, Outcome, Undefined
 from ispec_tasks.study import Study
 
 _MAX_TEST_SITES = 40  # the largest; a plot can show no more
@@ -47,33 +47,28 @@ class RepeatedSplits:
         return len(self.scores)
 
     def medians(self, model: str) -> Floats:
-        return _percentile(self.scores[:, self.models.index(model)], 50)
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all NaN is a result here
+            return np.asarray(np.nanmedian(self.scores[:, self.models.index(model)], axis=0))
 
     def rows(self, reasons: Mapping[str, str]) -> Iterator[MetricRow]:
         """`reasons` says why some models have no estimand."""
         for m, model in enumerate(self.models):
-            reason = reasons.get(model)
             for i, train_site in enumerate(self.train_sites):
-                for j, test_site in enumerate(self.test_sites):
-                    key = model, train_site, test_site, self.metric
-                    yield _summarise(*key, self.scores[:, m, i, j], reason or "too few test rows, or only one class")
+                key, reason = MetricRow(REPEATED, model, train_site), "too few test rows, or only one class"
+                for j, site in enumerate(self.test_sites):
+                    yield _summarise(key, site, self.metric, self.scores[:, m, i, j], reasons.get(model, reason))
             for k, pair in enumerate(combinations(self.train_sites, 2)):
-                key = model, " vs ".join(pair), ALL, Metric.SPEARMAN
-                yield _summarise(*key, self.correlations[:, m, k], reason or "the predictions are constant")
+                key, reason = MetricRow(REPEATED, model, " vs ".join(pair)), "the predictions are constant"
+                yield _summarise(key, ALL, Metric.SPEARMAN, self.correlations[:, m, k], reasons.get(model, reason))
 
 
-def _percentile(samples: Floats, percent: float) -> Floats:
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all NaN is a result here
-        return np.asarray(np.nanpercentile(samples, percent, axis=0))
-
-
-def _summarise(model: str, train_site: str, test_site: str, metric: str, samples: Floats, reason: str) -> MetricRow:
+def _summarise(key: MetricRow, site: str, metric: str, samples: Floats, reason: str) -> MetricRow:
     known = samples[~np.isnan(samples)]
     if len(known) == 0:
-        return MetricRow(REPEATED, model, train_site, "", "").filled(test_site, metric, Undefined(reason))
+        return key.filled(site, metric, Undefined(reason))
     median, lower, upper = np.percentile(known, [50, 2.5, 97.5]).tolist()
     note = f"median and middle 95% of {len(known)} splits, by unregularised regression"
-    return MetricRow(REPEATED, model, train_site, test_site, metric, median, lower, upper, note)
+    return key.filled(site, metric, Interval(median, lower=lower, upper=upper), note)
 
 
 def draw_test_rows(cohort: Cohort, study: Study, repeat: int) -> Mask:

@@ -6,10 +6,18 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ispec_tasks.common import Finding, Kind, Words, listed
-from ispec_tasks.decisions.recommendation import Deploy, Ground, Objection, Recommendation
+from ispec_tasks.evaluation import (
+    HELD_OUT_SITE,
+    HOLDOUT,
+    MEAN,
+    Deploy,
+    Evaluation,
+    Ground,
+    MetricRow,
+    Objection,
+    Recommendation,
+)
 from ispec_tasks.evaluation.lineup import FULL_PROTECTION, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.measuring.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, MetricRow
-from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.verdict import Status, Verdict
 from ispec_tasks.report.results import Results

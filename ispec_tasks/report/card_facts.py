@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
+from ispec_tasks.evaluation import ALL, FORWARD, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricRow
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.measuring.metric_table import ALL, FORWARD, HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricRow
 from ispec_tasks.model.describing.card import Figure
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.advice import advise

@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 
 from ispec_tasks.common import findings_as_json, layouts, writing_folder
-from ispec_tasks.evaluation.protocols import External
+from ispec_tasks.evaluation import SUMMARY_FILE, External
 from ispec_tasks.evaluation.simulation import Simulation
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.card_facts import with_card
@@ -19,7 +19,6 @@ from ispec_tasks.report.site_outputs import write_subgroups
 from ispec_tasks.report.study_template import write_study_template
 from ispec_tasks.report.summary import headline_figures, summarise
 from ispec_tasks.storage.model_folder import write_model
-from ispec_tasks.transfer.site_summary import SUMMARY_FILE, EvaluationSummary
 
 _NOTHING_STABLE, _HELD_BACK = "nothing-stable", "held-back"
 VERSION_FILE = "version.json"  # which version in the registry a retraining's folder holds
@@ -59,13 +58,11 @@ def write_discovery(results: Results, out: Path, *, is_from_a_frame: bool = Fals
         (folder / "study.yaml").write_text(template, encoding="utf-8")
 
 
-def write_evaluation(
-    model: Model, cohort: CohortSummary, external: External, for_pooling: EvaluationSummary, out: Path
-) -> None:
+def write_evaluation(model: Model, cohort: CohortSummary, external: External, out: Path) -> None:
     with writing_folder(out, layouts.EVALUATION) as folder:
         write_csv(external.metrics.to_frame(), folder / "metrics.csv")
         (folder / "quality.json").write_text(findings_as_json(external.warnings), encoding="utf-8")
-        (folder / SUMMARY_FILE).write_text(for_pooling.model_dump_json(), encoding="utf-8")
+        (folder / SUMMARY_FILE).write_text(external.summary.model_dump_json(), encoding="utf-8")
         write_subgroups(external.subgroups, folder)
         page = render_external_page(model, cohort, external, external.warnings)
         (folder / "report.html").write_text(page, encoding="utf-8")

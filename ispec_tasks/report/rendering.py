@@ -10,17 +10,8 @@ import jinja2
 from markupsafe import Markup
 
 from ispec_tasks.common import MOST_WARNINGS, as_finding, listed
+from ispec_tasks.evaluation import ALL, EXTERNAL, FORWARD, HELD_OUT_SITE, HOLDOUT, MEAN, NEXT, WORST
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.measuring.metric_table import (
-    ALL,
-    EXTERNAL,
-    FORWARD,
-    HELD_OUT_SITE,
-    HOLDOUT,
-    MEAN,
-    NEXT,
-    WORST,
-)
 from ispec_tasks.stats import ALERT_METRICS, Metric, Spread
 
 

@@ -12,12 +12,9 @@ import pandas as pd
 from ispec_tasks.common import MOST_SITES_SHOWN, Kind, Words
 from ispec_tasks.data.cohort import Cohort, Families, nodes_of
 from ispec_tasks.data.loading import Audit
-from ispec_tasks.decisions.gate import Decision
-from ispec_tasks.decisions.recommendation import Recommendation
+from ispec_tasks.evaluation import HELD_OUT_SITE, HOLDOUT, MEAN, Decision, Evaluation, MetricTable, Recommendation
 from ispec_tasks.evaluation.guarantee import Bootstrap, undeclared_shifts
 from ispec_tasks.evaluation.lineup import BASELINE, ISPEC, UNSTABLE, Lineup
-from ispec_tasks.evaluation.measuring.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, MetricTable
-from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.graph import PAG
 from ispec_tasks.graph.discovery import Shift
 from ispec_tasks.model.basis import Basis

@@ -6,10 +6,18 @@ import math
 from collections.abc import Iterator
 
 from ispec_tasks.common import SMALLEST_GROUP, listed
-from ispec_tasks.decisions.site_fit import SiteFit, calibration_differs, judge_fit
+from ispec_tasks.evaluation import (
+    ALL,
+    EXTERNAL,
+    MEAN,
+    NEXT,
+    External,
+    MetricTable,
+    SiteFit,
+    calibration_differs,
+    judge_fit,
+)
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MEAN, NEXT, MetricTable
-from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.stats import Answer, Metric
 
 _OUTCOMES_TO_START = 100  # the usual minimum, for when there are too few to work out a better number

@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
-from ispec_tasks.decisions.gate import Decision
+from ispec_tasks.evaluation import MEAN, WORST, Decision, MetricTable
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.measuring.metric_table import MEAN, WORST, MetricTable
 from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import Results

@@ -8,20 +8,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from ispec_tasks.common import Words, listed
-from ispec_tasks.decisions.comparison import Comparison, Standing, compare_with_ordinary
-from ispec_tasks.decisions.site_fit import calibration_differs, calibration_p_values
-from ispec_tasks.evaluation.lineup import DROP_MUTABLE, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.measuring.metric_table import (
+from ispec_tasks.evaluation import (
     HELD_OUT_SITE,
     HOLDOUT,
     MEAN,
     NEW,
     WORST,
+    Comparison,
+    Evaluation,
     MetricRow,
     MetricTable,
+    RepeatedSplits,
+    Standing,
+    calibration_differs,
+    calibration_p_values,
+    compare_with_ordinary,
 )
-from ispec_tasks.evaluation.protocols import Evaluation
-from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
+from ispec_tasks.evaluation.lineup import DROP_MUTABLE, ISPEC, UNSTABLE
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.results import Results
 from ispec_tasks.stats import Answer, Metric

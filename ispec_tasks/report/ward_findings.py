@@ -6,12 +6,18 @@ import math
 from collections.abc import Iterator
 
 from ispec_tasks.common import Words, amount, listed
-from ispec_tasks.decisions.comparison import Standing, stand_against_baseline
+from ispec_tasks.evaluation import (
+    ALL,
+    EXTERNAL,
+    MEAN,
+    Alarm,
+    External,
+    Forward,
+    MetricTable,
+    Standing,
+    stand_against_baseline,
+)
 from ispec_tasks.evaluation.lineup import BASELINE, ISPEC
-from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MEAN, MetricTable
-from ispec_tasks.evaluation.over_time.alarms import Alarm
-from ispec_tasks.evaluation.over_time.forward import Forward
-from ispec_tasks.evaluation.protocols import External
 from ispec_tasks.model.alert import Alert, per_hundred
 from ispec_tasks.stats import Answer, Metric, OutcomeKind, above
 
@@ -107,8 +113,8 @@ def ward_lines(external: External, kind: OutcomeKind) -> Iterator[tuple[str, str
         waiting = "" if followed[-1] == metrics.periods(EXTERNAL)[-1] else " The later ones have too few outcomes yet."
         span = f"from {followed[0]} to {followed[-1]}, in {amount(len(followed), 'period')}"
         yield "Over time", f"No change is shown {span}.{waiting}"
-    if external.baseline:
-        yield "Baseline", _against_the_baseline(external, kind, external.baseline)
+    if external.summary.baseline:
+        yield "Baseline", _against_the_baseline(external, kind, external.summary.baseline)
     if said := about_alerts(metrics, EXTERNAL, ISPEC, external.words, external.alert):
         threshold = f"The threshold is a risk of {100 * external.alert.threshold:.3g}%. " if external.alert else ""
         yield "Alerts", threshold + said
@@ -119,7 +125,7 @@ def _against_the_baseline(external: External, kind: OutcomeKind, column: str) ->
         return f"Rows that trained the model cannot tell whether it beats '{column}'."
     share, unit = external.share_with_baseline, external.words.unit
     said = about_the_baseline(external.metrics, EXTERNAL, ISPEC, kind, column, share, unit)
-    if external.baseline_is_local:
+    if external.summary.baseline_is_local:
         return f"{said} '{column}' was calibrated on these rows, which favours it."
     return said
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ispec_tasks.common import layouts, require_outside_runs
+from ispec_tasks.common import MOST_SITES_SHOWN, layouts, require_outside_runs
 from ispec_tasks.model.model import Model
 from ispec_tasks.results.shape import Result, Summary, findings_table, warning_lines
 from ispec_tasks.stats import Interval, OutcomeKind
@@ -18,13 +18,11 @@ from ispec_tasks.storage.model_folder import write_model
 
 if TYPE_CHECKING:
     from ispec_tasks.estimators import ISpecClassifier, ISpecRegressor
-    from ispec_tasks.evaluation.protocols import External
+    from ispec_tasks.evaluation import External
     from ispec_tasks.model.checking import SiteCheck
     from ispec_tasks.report.figures.pictures import Drawings
     from ispec_tasks.report.results import CohortSummary
     from ispec_tasks.transfer.adapting import Adapted
-    from ispec_tasks.transfer.pooling import Pooled
-    from ispec_tasks.transfer.site_summary import EvaluationSummary
 
 
 _SHIFTS_SHOWN = 5
@@ -76,8 +74,8 @@ class _OfAnEvaluation(Result):
         return self._external.metrics.to_frame()
 
     def _summary(self) -> Summary:
+        from ispec_tasks.evaluation import EXTERNAL
         from ispec_tasks.evaluation.lineup import ISPEC
-        from ispec_tasks.evaluation.measuring.metric_table import EXTERNAL
         from ispec_tasks.report.site_findings import findings_of, headline_of_an_evaluation, next_hospital
         from ispec_tasks.report.ward_findings import ward_lines
 
@@ -111,29 +109,30 @@ class Evaluated(_OfAnEvaluation):
     details: External
     _layout = layouts.EVALUATION
 
-    def __init__(self, details: External, model: Model, cohort: CohortSummary, for_pooling: EvaluationSummary) -> None:
+    def __init__(self, details: External, model: Model, cohort: CohortSummary) -> None:
         super().__init__(details, model.kind, cohort.shown_sites, details.warnings)
-        self.details, self._model, self._cohort, self._for_pooling = details, model, cohort, for_pooling
-        self.words = cohort.words
+        self.details, self._model, self._cohort = details, model, cohort
 
     def _write(self, folder: Path) -> None:
         from ispec_tasks.report.outputs import write_evaluation
 
-        write_evaluation(self._model, self._cohort, self.details, self._for_pooling, folder)
+        write_evaluation(self._model, self._cohort, self.details, folder)
 
 
 class PooledEvaluations(_OfAnEvaluation):
-    details: Pooled
+    details: External
     _layout = layouts.POOLED
 
-    def __init__(self, details: Pooled) -> None:
-        super().__init__(details.external, details.about.kind, details.shown_sites, details.warnings)
+    def __init__(self, details: External) -> None:
+        sites = details.sites
+        largest = sorted(sites, key=lambda name: -sites[name].n_rows)[:MOST_SITES_SHOWN]
+        super().__init__(details, details.summary.kind, largest, details.warnings)
         self.details = details
 
     def _write(self, folder: Path) -> None:
         from ispec_tasks.report.site_outputs import write_pooled
 
-        write_pooled(self.details, folder)
+        write_pooled(self.details, self._sites, folder)
 
 
 class AdaptedModel(Result):

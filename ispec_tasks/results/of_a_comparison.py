@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ispec_tasks.common import layouts, writing_folder
-from ispec_tasks.comparing.ranking import Ranking
-from ispec_tasks.evaluation.measuring.metric_table import MEAN, MetricRow
+from ispec_tasks.evaluation import MEAN, MetricRow, Ranking
 from ispec_tasks.report.csv_output import write_csv
+from ispec_tasks.report.results import CohortSummary
 from ispec_tasks.results.shape import Result, Summary, warning_lines
 from ispec_tasks.study import differences
 
@@ -26,8 +26,8 @@ class Compared(Result):
     details: Ranking
     _layout = layouts.COMPARISON
 
-    def __init__(self, details: Ranking, run_id: str | None = None) -> None:
-        self.details, self.run_id = details, run_id
+    def __init__(self, details: Ranking, cohort: CohortSummary, run_id: str | None = None) -> None:
+        self.details, self.cohort, self.run_id = details, cohort, run_id
 
     @cached_property
     def metrics(self) -> pd.DataFrame:
@@ -72,19 +72,19 @@ class Compared(Result):
         from ispec_tasks.report.figures.ward_plots import plot_gains
 
         found = self.details
-        sites = found.cohort.shown_sites if len(found.cohort.sites) > 1 else []
+        sites = self.cohort.shown_sites if len(self.cohort.sites) > 1 else []
         return {"forest": partial(plot_gains, found.metrics, found.protocol, sites, self._names, found.kind.headline)}
 
     def _write(self, folder: Path) -> None:
         from ispec_tasks.report.rendering import render
 
         found, forest = self.details, self._drawings()["forest"]()
-        shared = {"cohort": found.cohort, "shown_sites": found.cohort.shown_sites, "headline": found.kind.headline}
+        shared = {"cohort": self.cohort, "shown_sites": self.cohort.shown_sites, "headline": found.kind.headline}
         page = render(
             "comparison.html", shared, found=found, summary=self._summary(), settings=self.settings, forest=forest,
             simulated=found.simulated,
         )  # fmt: skip
-        verdict = {key: value for key, value in vars(found.verdict).items() if key != "lead"}
+        verdict = {key: value for key, value in vars(found.lead).items() if key != "gain"}
         summary = {"answer": found.answer, "protocol": found.protocol, "variants": self._names, **verdict}
         with writing_folder(folder, self._layout) as fresh:
             write_csv(found.metrics.to_frame(), fresh / "metrics.csv")

@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ispec_tasks.common import layouts, listed
+from ispec_tasks.evaluation import HELD_OUT_SITE, HOLDOUT, MEAN, WORST, Evaluation
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, DROP_MUTABLE, FULL_PROTECTION, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.measuring.metric_table import HELD_OUT_SITE, HOLDOUT, MEAN, WORST
-from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.report.advice import Advice, advise
 from ispec_tasks.report.card_facts import with_card
 from ispec_tasks.report.remarks import remarks_on_habits

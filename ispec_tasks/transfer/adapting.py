@@ -17,8 +17,7 @@ import numpy as np
 from ispec_tasks.common import Heartbeat, InputError, listed
 from ispec_tasks.data.cohort import Cohort, EncodedCohort, Preprocessor, members_of, preprocess
 from ispec_tasks.data.frames import with_columns
-from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
-from ispec_tasks.evaluation.measuring.groups import Group
+from ispec_tasks.evaluation import Group, gain_in_skill, skill_within
 from ispec_tasks.fitting import Correction, quantile_knots
 from ispec_tasks.graph.identification import Conditional
 from ispec_tasks.model.adaptation import Adaptation, Step

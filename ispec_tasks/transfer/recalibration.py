@@ -12,7 +12,7 @@ import numpy as np
 
 from ispec_tasks.common import SMALLEST_GROUP, InputError
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.evaluation.measuring.groups import Group
+from ispec_tasks.evaluation import Group
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.model.model import Model, Recalibration

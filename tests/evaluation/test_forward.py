@@ -3,9 +3,7 @@ import pandas as pd
 import pytest
 
 import ispec_tasks as package
-from ispec_tasks.decisions.holdout import split_holdout
-from ispec_tasks.evaluation.measuring.metric_table import MEAN
-from ispec_tasks.evaluation.over_time.forward import forward_splits
+from ispec_tasks.evaluation import MEAN, forward_splits, split_holdout
 from ispec_tasks.study import GateSettings
 from tests.support.steps import figures
 from tests.support.tables import prepare

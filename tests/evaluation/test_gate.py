@@ -7,11 +7,8 @@ from scipy.special import expit
 from sklearn.naive_bayes import GaussianNB
 
 from ispec_tasks import Estimand, InputError, Knowledge
-from ispec_tasks.decisions.changes import changes_since
-from ispec_tasks.decisions.gate import Champion, Question, compare_predictions, decide
-from ispec_tasks.decisions.holdout import split_holdout
-from ispec_tasks.evaluation.protocols import evaluate_external
-from ispec_tasks.fitting import Learner
+from ispec_tasks.evaluation import Champion, changes_since, decide, evaluate_external, split_holdout
+from ispec_tasks.evaluation.gate import Question, compare_predictions
 from ispec_tasks.graph.discovery import cohort_shifts
 from ispec_tasks.stability.graph_search import learn_graph
 from ispec_tasks.stability.trainer import Trainer
@@ -207,7 +204,7 @@ def test_changes_name_new_edges_and_uncovered_shifts():
 def test_changes_name_another_learner():
     cohort = cohort_of(clinic())
     champion = train(cohort)
-    new = fit_model(cohort, champion.pag, champion.estimand, replace(STUDY, learner=Learner(GaussianNB())))
+    new = fit_model(cohort, champion.pag, champion.estimand, STUDY.changed(estimator=GaussianNB()))
     assert changes_since(champion, new) == ["The learner was unregularised regression, and is now GaussianNB."]
 
 

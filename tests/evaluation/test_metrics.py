@@ -6,9 +6,9 @@ from scipy.special import expit, logit
 from sklearn import metrics
 from statsmodels.stats.meta_analysis import combine_effects
 
-from ispec_tasks.evaluation.measuring.groups import Group
-from ispec_tasks.evaluation.measuring.meta_analysis import Interval, Undefined, heterogeneity
-from ispec_tasks.stats import kind_of
+from ispec_tasks.evaluation import Group
+from ispec_tasks.evaluation.meta_analysis import heterogeneity
+from ispec_tasks.stats import Interval, Undefined, kind_of
 from tests.support.tables import cohort_of
 
 
@@ -94,5 +94,5 @@ def test_heterogeneity_agrees_with_statsmodels():
     values, errors = np.array([0.70, 0.78, 0.83, 0.74]), np.array([0.02, 0.01, 0.03, 0.015])
     expected = combine_effects(values, errors**2, method_re="dl")
     found = heterogeneity([Interval(*pair) for pair in zip(values, errors, strict=True)])
-    assert (found.tau**2, found.i_squared) == pytest.approx((expected.tau2, expected.i2))
-    assert found.p_value == pytest.approx(expected.test_homogeneity().pvalue)
+    assert (found["tau"].value ** 2, found["i_squared"].value) == pytest.approx((expected.tau2, expected.i2))
+    assert found["p_value"].value == pytest.approx(expected.test_homogeneity().pvalue)

@@ -13,12 +13,18 @@ from sklearn.linear_model import LogisticRegression
 
 import ispec_tasks as package
 from ispec_tasks.data.cohort import Timeline
-from ispec_tasks.decisions.site_fit import calibration_differs
-from ispec_tasks.evaluation.measuring.by_site import Predictions, site_metrics
-from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, OTHERS, MetricRow, MetricTable
-from ispec_tasks.evaluation.over_time.alarms import find_alarms
-from ispec_tasks.evaluation.over_time.periods import period_rows
-from ispec_tasks.evaluation.stress import StressTest
+from ispec_tasks.evaluation import (
+    ALL,
+    EXTERNAL,
+    HELD_OUT_SITE,
+    MetricRow,
+    MetricTable,
+    Predictions,
+    StressTest,
+    calibration_differs,
+    find_alarms,
+    measure,
+)
 from ispec_tasks.model.describing.explanation import Effect, Explanation
 from ispec_tasks.report.figures.explanation_picture import plot_explanation
 from ispec_tasks.report.figures.plots import plot_stress
@@ -33,7 +39,7 @@ QUICK = {"target": "died", "mutable": [], "learner": "logistic", "evaluation": {
 
 def measured(table, risks, protocol):
     predictions = Predictions(cohort_of(table), {"ispec": risks}, {})
-    return MetricTable(site_metrics(protocol, OTHERS, predictions, threshold=0.2))
+    return measure(predictions, protocol, threshold=0.2)
 
 
 def by_month(table, site=None):
@@ -102,7 +108,7 @@ def test_no_total_gives_a_small_period_away(rng, has_sites):
     table = table[(table["hospital"] != "C") | (table["admitted"] < "2018-04-01") | (table.index % 200 == 0)]
     table, site = (table, "hospital") if has_sites else (table.drop(columns="hospital"), None)
     predictions = Predictions(by_month(table, site), {"ispec": expit(true_scores(table))}, {})
-    rows = period_rows(MetricRow(EXTERNAL, "", OTHERS, "", ""), predictions, ["ispec"], threshold=0.2)
+    rows = [row for row in measure(predictions, EXTERNAL, threshold=0.2) if row.period]
     months = table["admitted"].dt.strftime("%Y-%m")
     places = table["hospital"] if has_sites else pd.Series("all", table.index)
     written = [
@@ -122,22 +128,22 @@ def test_a_few_patients_raise_no_alarm(rng):
     table = dated(3000, months=12)
     stray = table[:4].assign(admitted=pd.Timestamp("2019-01-15"), marker=-3.0, died=1)
     with_stray = pd.concat([table, stray], ignore_index=True)
-    assert find_alarms(by_month(with_stray), expit(true_scores(with_stray))) == []
+    assert find_alarms(by_month(with_stray), expit(true_scores(with_stray)))[0] == []
     one_death = table.assign(died=(table.index == 2900) * 1)
-    assert find_alarms(by_month(one_death), expit(true_scores(table))) == []
+    assert find_alarms(by_month(one_death), expit(true_scores(table)))[0] == []
 
 
 def test_outcomes_that_stop_raise_an_alarm_without_a_figure():
     table = dated(3000, months=12)
     table["died"] *= table["admitted"] < "2018-11-01"
-    (alarm,) = find_alarms(by_month(table), expit(true_scores(table)))
+    (alarm,), _ = find_alarms(by_month(table), expit(true_scores(table)))
     assert (alarm.began, alarm.is_fall, alarm.change) == ("2018-11", True, None)
 
 
 def test_small_months_together_show_a_change_of_ranking(rng):
     table = dated(1440, months=36)
     table = with_deaths(table, rng, slope=np.where(table["admitted"] < "2020-01-01", 1.2, -0.5))
-    assert Metric.AUROC in {alarm.metric for alarm in find_alarms(by_month(table), expit(true_scores(table)))}
+    assert Metric.AUROC in {alarm.metric for alarm in find_alarms(by_month(table), expit(true_scores(table)))[0]}
 
 
 def test_a_model_of_fewer_rows_is_not_called_old(rng):

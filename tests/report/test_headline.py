@@ -9,8 +9,7 @@ from scipy.special import expit
 from sklearn.metrics import roc_auc_score
 
 from ispec_tasks.common import Words
-from ispec_tasks.evaluation.measuring.by_site import Predictions, site_metrics
-from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, OTHERS, WORST, MetricTable
+from ispec_tasks.evaluation import ALL, EXTERNAL, HELD_OUT_SITE, WORST, Predictions, measure
 from ispec_tasks.report.site_findings import external_findings
 from ispec_tasks.report.verdict import judge_stability
 from tests.support.tables import cohort_of
@@ -19,7 +18,7 @@ from tests.support.tables import cohort_of
 def measured(sites, died, protocol=HELD_OUT_SITE, **logits):
     cohort = cohort_of(pd.DataFrame({"hospital": sites, "died": died.astype(int)}))
     predictions = Predictions(cohort, {model: expit(values) for model, values in logits.items()}, {})
-    return MetricTable(site_metrics(protocol, OTHERS, predictions, threshold=0.2))
+    return measure(predictions, protocol, threshold=0.2)
 
 
 def with_noise(rng, sizes, stable, unstable):

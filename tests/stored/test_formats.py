@@ -16,7 +16,7 @@ from ispec_flows.operations.journal import Journal
 from ispec_flows.operations.timetable import Timetable
 from ispec_tasks import PAG, load_model, pool
 from ispec_tasks.data.loading import build_cohort, read_extract
-from ispec_tasks.decisions.holdout import split_holdout
+from ispec_tasks.evaluation import split_holdout
 from ispec_tasks.fitting import PortableLearner
 from ispec_tasks.study import load_study
 from tests.support.services import Shell

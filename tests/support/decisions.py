@@ -14,13 +14,22 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 
 from ispec_tasks import Estimand, InputError, independence_test
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.decisions.changes import grown_shifts
-from ispec_tasks.decisions.comparison import Standing, compare_with_ordinary
-from ispec_tasks.decisions.gate import compare_predictions
-from ispec_tasks.decisions.site_fit import calibration_differs, judge_fit
+from ispec_tasks.evaluation import (
+    ALL,
+    EXTERNAL,
+    HELD_OUT_SITE,
+    MEAN,
+    WORST,
+    Predictions,
+    Standing,
+    calibration_differs,
+    compare_with_ordinary,
+    judge_fit,
+    measure,
+)
+from ispec_tasks.evaluation.changes import grown_shifts
+from ispec_tasks.evaluation.gate import compare_predictions
 from ispec_tasks.evaluation.guarantee import outcome_mechanism_differs
-from ispec_tasks.evaluation.measuring.by_site import Predictions, site_metrics
-from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, HELD_OUT_SITE, MEAN, OTHERS, WORST, MetricTable
 from ispec_tasks.graph.discovery import cohort_shifts
 from ispec_tasks.model.describing.training_summary import TrainingSummary
 from ispec_tasks.stability.choice import Choice
@@ -62,7 +71,7 @@ class Cell:
 
     def metrics(self, protocol, died, **log_odds):
         by_model = {model: np.repeat(expit(values), self.stays) for model, values in log_odds.items()}
-        return MetricTable(site_metrics(protocol, OTHERS, Predictions(self.cohort(died), by_model, {}), THRESHOLD))
+        return measure(Predictions(self.cohort(died), by_model), protocol, THRESHOLD)
 
 
 @cache

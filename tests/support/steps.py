@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ispec_tasks.evaluation import folds
+from ispec_tasks.evaluation import evaluate, folds
 from ispec_tasks.evaluation.lineup import line_up
-from ispec_tasks.evaluation.protocols import evaluate
 from ispec_tasks.stability.choice import Choice
 from ispec_tasks.stability.finishing import bare_model
 from ispec_tasks.stability.trainer import Trainer
@@ -39,4 +38,4 @@ def run_fold(cohort, study, sites, models=None):
 def figures(result):
     """The table behind a result's `metrics`, which finds a row by its key."""
     details = result.details
-    return (getattr(details, "evaluation", None) or getattr(details, "external", details)).metrics
+    return (getattr(details, "evaluation", None) or details).metrics

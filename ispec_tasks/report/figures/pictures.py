@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
+from ispec_tasks.evaluation import ALL, EXTERNAL, FORWARD, Evaluation, External, MetricTable
 from ispec_tasks.evaluation.lineup import BASELINE, FROZEN, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, FORWARD, MetricTable
-from ispec_tasks.evaluation.protocols import Evaluation, External
 from ispec_tasks.model.checking import SiteCheck
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.advice import fully_protected
@@ -62,10 +61,9 @@ def of_a_run(results: Results) -> Drawings:
 
 
 def of_an_evaluation(external: External, sites: Sequence[str], metric: str) -> Drawings:
-    labels, metrics = (
-        {ISPEC: "The model"} | ({BASELINE: external.baseline} if external.baseline else {}),
-        external.metrics,
-    )
+    labels, metrics = {ISPEC: "The model"}, external.metrics
+    if external.summary.baseline:
+        labels[BASELINE] = external.summary.baseline
     drawings: Drawings = {}
     if metrics.periods(EXTERNAL):
         began = [alarm.began for alarm in external.alarms]

@@ -10,12 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from ispec_tasks.evaluation import CalibrationCurve, MetricTable, RepeatedSplits, StressTest
 from ispec_tasks.evaluation.lineup import CONSERVATIVE, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.measuring.bands import CalibrationCurve
-from ispec_tasks.evaluation.measuring.metric_table import MetricTable
-from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.evaluation.simulation import Simulation
-from ispec_tasks.evaluation.stress import StressTest
 from ispec_tasks.report.figures.style import GREY, Picture, drawing, look_of, shorten
 from ispec_tasks.simulation.linear_system import SOURCE_ALPHAS
 from ispec_tasks.stats import Floats, kind_of

@@ -8,8 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from ispec_tasks.evaluation.measuring.metric_table import ALL, MEAN, MetricTable
-from ispec_tasks.evaluation.measuring.on_the_ward import AlertCurve
+from ispec_tasks.evaluation import ALL, MEAN, AlertCurve, MetricTable
 from ispec_tasks.report.figures.plots import label_lines
 from ispec_tasks.report.figures.style import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, Picture, drawing, look_of, shorten
 from ispec_tasks.stats import Metric

@@ -5,7 +5,7 @@ from sksurv.metrics import brier_score, cumulative_dynamic_auc
 from sksurv.util import Surv
 
 import ispec_tasks as package
-from ispec_tasks.evaluation.measuring.metric_table import ALL
+from ispec_tasks.evaluation import ALL
 from tests.support.steps import figures
 
 TARGET = {"column": "died", "time": "days", "horizon": 180}

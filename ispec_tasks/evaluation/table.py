@@ -1,52 +1,60 @@
-"""The rows of metrics.csv."""
+"""The one long table of metrics, which is written as metrics.csv. Every protocol fills it, and decisions read it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from operator import attrgetter
 
 import pandas as pd
 
 from ispec_tasks.evaluation.lineup import UNSTABLE
-from ispec_tasks.stats import LIMITS, Interval, Protocol, Undefined
+from ispec_tasks.stats import LIMITS, Interval, Metric, Protocol, Undefined
 
 REPEATED, HOLDOUT = Protocol.REPEATED, Protocol.HOLDOUT
 HELD_OUT_SITE, EXTERNAL, FORWARD = Protocol.HELD_OUT_SITE, Protocol.EXTERNAL, Protocol.FORWARD
 
 # In brackets, so that no real site has these names.
-ALL, OTHERS, MEAN, WORST, NEW, NEXT = "(all)", "(others)", "(mean)", "(worst)", "(new)", "(next)"
-EARLIER = "(earlier)"
+ALL, MEAN, WORST, NEW, NEXT = "(all)", "(mean)", "(worst)", "(new)", "(next)"
+OTHERS, EARLIER = "(others)", "(earlier)"
+
+Figure = Interval | Undefined
+Figures = Mapping[Metric, Figure]
 
 _NOT_MEASURED = Undefined("not measured")
-_COLUMNS = ("protocol", "model", "train_site", "test_site", "metric", "value", "lower", "upper", "note", "period")
+_COLUMNS = ["protocol", "model", "train_site", "test_site", "metric", "value", "lower", "upper", "note", "period"]
 
 
 @dataclass(frozen=True)
 class MetricRow:
+    """One figure. A row with only its first fields set is a *key*, from which further rows are filled."""
+
     protocol: str
-    model: str
-    train_site: str
-    test_site: str
-    metric: str
+    model: str = ""
+    train_site: str = OTHERS
+    test_site: str = ""
+    metric: str = ""
     value: float = math.nan
     lower: float = math.nan
     upper: float = math.nan
     note: str = ""
     sites: tuple[str, ...] = ()  # those that a mean is over, or the one that was the worst
-    figure: Interval | Undefined = _NOT_MEASURED  # the same, in the form that decisions need
+    figure: Figure = _NOT_MEASURED  # the same, in the form that decisions need
     period: str = ""  # empty for all periods together
 
-    def filled(self, site: str, metric: str, figure: Interval | Undefined, note: str = "") -> MetricRow:
-        if isinstance(figure, Interval) and metric in LIMITS:
-            figure = figure.clipped(*LIMITS[metric])
-        row = replace(self, test_site=site, metric=metric, figure=figure)
+    def filled(self, site: str, metric: str, figure: Figure, note: str = "", sites: Iterable[str] = ()) -> MetricRow:
+        row = replace(self, test_site=site, metric=metric, sites=tuple(sites))
         if isinstance(figure, Undefined):
-            return replace(row, note=f"undefined: {figure.reason}")
+            return replace(row, figure=figure, note=f"undefined: {figure.reason}")
+        if metric in LIMITS:
+            figure = figure.clipped(*LIMITS[metric])
         if math.isnan(figure.lower):
             note = note or "too few outcomes for an interval"
-        return replace(row, value=figure.value, lower=figure.lower, upper=figure.upper, note=note)
+        return replace(row, figure=figure, value=figure.value, lower=figure.lower, upper=figure.upper, note=note)
+
+    def rows(self, site: str, figures: Figures) -> list[MetricRow]:
+        return [self.filled(site, metric, figure) for metric, figure in figures.items()]
 
     def describe(self) -> str:
         return self.figure.describe() if isinstance(self.figure, Interval) else self.note
@@ -66,6 +74,8 @@ class MetricRow:
 
 
 class MetricTable:
+    """Rows that can be found by their key."""
+
     def __init__(self, rows: Iterable[MetricRow]) -> None:
         self._rows = list(rows)
         self._by_key = {(row.protocol, row.model, row.test_site, row.metric, row.period): row for row in self._rows}
@@ -80,8 +90,8 @@ class MetricTable:
 
     def covers_every_site(self, protocol: str, model: str, metric: str) -> bool:
         """Whether the model's mean is over all the sites at which the metric can be had at all."""
-        own, reference = (self.get(protocol, name, MEAN, metric) for name in (model, UNSTABLE))
-        return own.is_defined and own.sites == reference.sites
+        mean, ordinary = (self.get(protocol, name, MEAN, metric) for name in (model, UNSTABLE))
+        return mean.is_defined and mean.sites == ordinary.sites
 
     def sites(self, protocol: str) -> list[str]:
         """The real ones, or the subgroups."""
@@ -89,17 +99,26 @@ class MetricTable:
         return [name for name in names if name not in (ALL, MEAN, WORST, NEW, NEXT)]
 
     def periods(self, protocol: str) -> list[str]:
-        """In order."""
         return sorted({row.period for row in self._rows if row.protocol == protocol and row.period})
 
     def has(self, protocol: str) -> bool:
         return any(row.protocol == protocol for row in self._rows)
 
     def to_frame(self) -> pd.DataFrame:
-        frame = pd.DataFrame(map(attrgetter(*_COLUMNS), self._rows), columns=list(_COLUMNS))
+        frame = pd.DataFrame(map(attrgetter(*_COLUMNS), self._rows), columns=_COLUMNS)
         for column in ("protocol", "metric"):
             frame[column] = list(map(str, frame[column]))
         # Digits beyond these vary with the processor, and would make equal runs look different.
         for column in ("value", "lower", "upper"):
             frame[column] = [float(f"{number:.7g}") for number in frame[column]]
         return frame
+
+
+def defined(figures: Mapping[str, Figure | None]) -> dict[str, Interval]:
+    """Those that have a value."""
+    return {name: figure for name, figure in figures.items() if isinstance(figure, Interval)}
+
+
+def value_of(figure: Figure) -> float:
+    """NaN if it is undefined."""
+    return figure.value if isinstance(figure, Interval) else math.nan

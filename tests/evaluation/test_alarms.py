@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import ispec_tasks as package
 from ispec_tasks.data.cohort import Timeline
-from ispec_tasks.evaluation.over_time.alarms import find_alarms
+from ispec_tasks.evaluation import find_alarms
 from tests.support.steps import figures
 from tests.support.tables import cohort_of
 from tests.support.years import dated, true_scores, with_deaths
@@ -19,7 +19,7 @@ SINCE_JUNE = (TWO_YEARS["admitted"] >= "2024-06-01").to_numpy()
 def alarms_on(table):
     seconds = table["admitted"].to_numpy().astype("datetime64[s]").astype(float)
     cohort = replace(cohort_of(table.drop(columns="admitted"), site=None), timeline=Timeline(seconds, seconds, "month"))
-    return find_alarms(cohort, expit(true_scores(table)))
+    return find_alarms(cohort, expit(true_scores(table)))[0]
 
 
 @pytest.fixture(scope="module")

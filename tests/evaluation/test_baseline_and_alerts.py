@@ -5,7 +5,7 @@ from sklearn.metrics import roc_auc_score
 
 import ispec_tasks as package
 from ispec_tasks import InputError
-from ispec_tasks.evaluation.measuring.metric_table import ALL
+from ispec_tasks.evaluation import ALL
 from tests.support.steps import figures
 from tests.support.tables import clinic
 

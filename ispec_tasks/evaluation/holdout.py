@@ -24,9 +24,9 @@ class Holdout:
     training: Cohort
     held_out: Cohort
     rule: str  # a digest; equal rules hold out the same patients, however the data have grown
-    has_ids: bool = True  # without them, a row whose values change may change sides
-    rows: Integers | None = None  # of the held-out ones, in the stays table
-    since: str = ""  # the first period of those, if only the recent ones judge
+    has_ids: bool  # without them, a row whose values change may change sides
+    rows: Integers  # of the held-out ones, in the stays table
+    since: str  # the first period of those, if only the recent ones judge
 
 
 def split_holdout(prepared: Prepared, settings: GateSettings, name: str) -> Holdout:
@@ -56,7 +56,7 @@ def _recent(cohort: Cohort, is_held_out: Mask) -> tuple[Mask, str]:
 
 def with_inputs_of(models: Sequence[Model], holdout: Holdout, study: Study) -> Holdout:
     """Summaries are chosen afresh from the events each night, so an earlier model may need some that were not."""
-    for model in models if holdout.rows is not None else ():
+    for model in models:
         held_out = holdout.held_out
         absent = [name for name in model.input_names if name not in held_out.frame]
         if absent and model.columns and set(absent) <= set(model.columns.from_events):

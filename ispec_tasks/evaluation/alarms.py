@@ -13,14 +13,12 @@ import numpy as np
 
 from ispec_tasks.common import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.evaluation.measuring.groups import Group, joined, sites_of
+from ispec_tasks.evaluation.groups import Group, joined, sites_of
 from ispec_tasks.stats import Floats, Metric, find_change, measure_auroc
 
 # The chance that a steady model ever raises each alarm, and the least change that is worth one.
 _OF_THE_LEVEL = (0.035, 0.2)  # in log-odds, or in standard deviations of the outcome
 _OF_THE_RANKING = (0.015, 0.02)  # in AUROC, or as a share of the squared error
-
-_Stretch = list[Group]  # consecutive periods
 
 
 @dataclass(frozen=True)
@@ -33,61 +31,49 @@ class Alarm:
     is_at_the_end: bool = False
 
 
-def find_alarms(cohort: Cohort, predictions: Floats) -> list[Alarm]:
-    """Against the model's own earlier periods. One that was always off is for the overall figures to show."""
-    alarms = [_alarm_of_the_level(cohort, predictions), _alarm_of_the_ranking(cohort, predictions)]
-    return [alarm for alarm in alarms if alarm]
+def find_alarms(cohort: Cohort, predictions: Floats) -> tuple[list[Alarm], list[str]]:
+    """The alarms, and the periods in which a change of level could be looked for.
 
-
-def periods_followed(cohort: Cohort, predictions: Floats) -> list[str]:
-    """Those that a change of level was looked for in. Empty if the outcomes are too few to look."""
-    return [period.name for stretch in _stretches_for_the_level(cohort, predictions) for period in stretch]
-
-
-def _alarm_of_the_level(cohort: Cohort, predictions: Floats) -> Alarm | None:
-    stretches = _stretches_for_the_level(cohort, predictions)
-    groups = [joined(stretch, "") for stretch in stretches]
-    if not groups or not (change := find_change(*_levels(groups, predictions), *_OF_THE_LEVEL)):
-        return None
-    # The test's one step would overstate a rise.
-    before, after = joined(groups[: change.began], ""), joined(groups[change.began : change.seen + 1], "")
-    is_measurable = min(before.n_scarce, after.n_scarce) >= SMALLEST_GROUP
-    size = _level(after, predictions) - _level(before, predictions) if is_measurable else None
-    began, raised = stretches[change.began][0].name, stretches[change.seen][-1].name
-    return Alarm(Metric.INTERCEPT, began, raised, size, change.size < 0, change.began >= len(groups) - 2)
-
-
-def _alarm_of_the_ranking(cohort: Cohort, predictions: Floats) -> Alarm | None:
-    stretches = _stretches(cohort, lambda group: group.can_be_judged)
-    groups = [joined(stretch, "") for stretch in stretches]
-    if not groups or not (change := find_change(*_rankings(groups, predictions), *_OF_THE_RANKING, only_falls=True)):
-        return None
-    began, raised = stretches[change.began][0].name, stretches[change.seen][-1].name
-    return Alarm(cohort.kind.headline, began, raised, change.size, True, change.began >= len(groups) - 2)
-
-
-def _stretches_for_the_level(cohort: Cohort, predictions: Floats) -> list[_Stretch]:
-    """Several patients of each outcome must be expected. Where they are and none came, that is a change."""
+    A model is set against its own earlier periods. One that was always off is for the overall figures to show.
+    """
     if cohort.timeline is None or np.ptp(cohort.outcomes) == 0:
-        return []
+        return [], []
     kind = cohort.kind
+    periods = [Group(name, cohort, np.flatnonzero(rows)) for name, rows in cohort.timeline.by_period().items()]
     expected = kind.from_scores(kind.to_scores(predictions) + _level(Group.whole(cohort), predictions))
 
-    def has_enough(group: Group) -> bool:
+    def expects_enough(group: Group) -> bool:
+        """Where several patients of each outcome are expected and none came, that is a change."""
         n_patients, rate = group.people.n_patients, float(expected[group.rows].mean())
         n_expected = n_patients * min(rate, 1 - rate) if kind.has_classes else n_patients
         return n_patients >= ENOUGH_TO_DESCRIBE and (n_expected >= SMALLEST_GROUP or group.can_be_judged)
 
-    return _stretches(cohort, has_enough)
+    alarms = []
+    stretches = _stretches(periods, expects_enough)
+    followed = [period.name for stretch in stretches for period in stretch]
+    groups = list(map(joined, stretches))
+    if groups and (change := find_change(*_levels(groups, predictions), *_OF_THE_LEVEL)):
+        # The test's one step would overstate a rise.
+        before, after = joined(groups[: change.began]), joined(groups[change.began : change.seen + 1])
+        is_measurable = min(before.n_scarce, after.n_scarce) >= SMALLEST_GROUP
+        size = _level(after, predictions) - _level(before, predictions) if is_measurable else None
+        began, raised = stretches[change.began][0].name, stretches[change.seen][-1].name
+        alarms.append(Alarm(Metric.INTERCEPT, began, raised, size, change.size < 0, change.began >= len(groups) - 2))
+
+    stretches = _stretches(periods, lambda group: group.can_be_judged)
+    groups = list(map(joined, stretches))
+    if groups and (change := find_change(*_rankings(groups, predictions), *_OF_THE_RANKING, only_falls=True)):
+        began, raised = stretches[change.began][0].name, stretches[change.seen][-1].name
+        alarms.append(Alarm(kind.headline, began, raised, change.size, True, change.began >= len(groups) - 2))
+    return alarms, followed
 
 
-def _stretches(cohort: Cohort, has_enough: Callable[[Group], bool]) -> list[_Stretch]:
-    """Empty unless there are two to compare."""
-    stretches: list[_Stretch] = []
-    waiting: _Stretch = []
-    for name, rows in cohort.timeline.by_period().items() if cohort.timeline else ():
-        waiting.append(Group(name, cohort, np.flatnonzero(rows)))
-        if has_enough(joined(waiting, "")):
+def _stretches(periods: Sequence[Group], has_enough: Callable[[Group], bool]) -> list[list[Group]]:
+    """Runs of consecutive periods. Empty unless there are two to compare."""
+    stretches, waiting = [], []
+    for period in periods:
+        waiting.append(period)
+        if has_enough(joined(waiting)):
             stretches.append(waiting)
             waiting = []
     return stretches if len(stretches) > 1 else []
@@ -106,7 +92,8 @@ def _levels(groups: Sequence[Group], predictions: Floats) -> tuple[Floats, Float
     for site in sites_of(cohort):
         scores[site.rows] += _level(site, predictions) if site.can_be_judged else overall
     residuals, variances = cohort.outcome.gradients(scores)
-    sums, information = (np.array([own[group.rows].sum() for group in groups]) for own in (residuals, variances))
+    sums = np.array([residuals[group.rows].sum() for group in groups])
+    information = np.array([variances[group.rows].sum() for group in groups])
     # Patients who repeat, and weights, make a sum vary more than its rows say.
     by_patient = sum(float((np.bincount(group.people.codes, residuals[group.rows]) ** 2).sum()) for group in groups)
     unit = cohort.kind.unit(cohort.outcomes)

@@ -9,8 +9,8 @@ from sklearn.metrics import roc_auc_score
 
 import ispec_tasks as package
 from ispec_tasks import InputError, ISpecClassifier
-from ispec_tasks.comparing.ranking import Variant, judge_variants, rank_variants
-from ispec_tasks.evaluation.measuring.metric_table import ALL, MEAN
+from ispec_tasks.evaluation import ALL, MEAN, Predictions, Variant, rank_variants
+from ispec_tasks.evaluation.ranking import find_lead
 from ispec_tasks.tracking.store import connect
 from tests.support.steps import figures
 from tests.support.tables import CLINIC_STUDY, clinic, cohort_of, write_study
@@ -24,7 +24,7 @@ def rivals(rng, n_rows, noises, n_sites=4):
     score = rng.normal(size=n_rows) + 1.5 * died
     frame = pd.DataFrame({"x": score, "hospital": rng.integers(n_sites, size=n_rows).astype(str), "died": died * 1})
     risks = {f"v{i}": stats.logistic.cdf(score - 2 + noise * rng.normal(size=n_rows)) for i, noise in enumerate(noises)}
-    return cohort_of(frame), risks
+    return Predictions(cohort_of(frame), risks)
 
 
 def delong(died, first, second):
@@ -36,8 +36,9 @@ def delong(died, first, second):
 
 
 def test_a_paired_interval_is_delongs(rng):
-    cohort, risks = rivals(rng, 3000, [0.9, 0.5], n_sites=1)
-    ranking = rank_variants([Variant(name, {}) for name in risks], "external", cohort, risks)
+    predictions = rivals(rng, 3000, [0.9, 0.5], n_sites=1)
+    cohort, risks = predictions.cohort, predictions.by_model
+    ranking = rank_variants([Variant(name, {}) for name in risks], "external", predictions)
     gain = ranking.metrics.get("external", "v1", ALL, "auroc_gain")
     value, error = delong(cohort.outcomes == 1, *risks.values())
     assert gain.value == pytest.approx(value)
@@ -45,8 +46,9 @@ def test_a_paired_interval_is_delongs(rng):
 
 
 def test_the_interval_over_sites_is_a_bootstraps(rng):
-    cohort, risks = rivals(rng, 2400, [0.9, 0.5], n_sites=3)
-    gain = rank_variants([Variant(name, {}) for name in risks], "external", cohort, risks).metrics.get(
+    predictions = rivals(rng, 2400, [0.9, 0.5], n_sites=3)
+    cohort, risks = predictions.cohort, predictions.by_model
+    gain = rank_variants([Variant(name, {}) for name in risks], "external", predictions).metrics.get(
         "external", "v1", MEAN, "auroc_gain"
     )
 
@@ -59,7 +61,7 @@ def test_the_interval_over_sites_is_a_bootstraps(rng):
 
 
 def test_among_five_equal_variants_a_winner_is_rarely_named(rng):
-    verdicts = [judge_variants(*rivals(rng, 2000, [0.7] * 5)) for _ in range(200)]
+    verdicts = [find_lead(rivals(rng, 2000, [0.7] * 5)) for _ in range(200)]
     assert np.mean([own.best is not None for own in verdicts]) <= 0.07
     assert np.mean([bool(own.worse) for own in verdicts]) <= 0.08
     assert np.median([own.outcomes_needed or 0 for own in verdicts]) > 300
@@ -70,7 +72,7 @@ def test_a_variant_that_is_better_by_three_hundredths_is_named(rng):
         return np.sqrt((1.5 / stats.norm.ppf(auroc)) ** 2 / 2 - 1)
 
     noises = [noise_for(0.80)] * 4 + [noise_for(0.83)]
-    assert np.mean([judge_variants(*rivals(rng, 5000, noises)).best == "v4" for _ in range(100)]) >= 0.8
+    assert np.mean([find_lead(rivals(rng, 5000, noises)).best == "v4" for _ in range(100)]) >= 0.8
 
 
 def test_models_are_scored_on_the_same_table():
@@ -176,4 +178,4 @@ def test_the_same_patients_in_another_order_are_paired(tmp_path):
         rows.to_csv(tmp_path / f"{name}.csv", index=False)
         settings = CLINIC_STUDY | {"data": {"table": f"{name}.csv", "patient": "patient"}, "mutable": []}
         studies[name] = write_study(tmp_path, settings | {"learner": {"name": "logistic"}}, f"{name}.yaml")
-    assert package.compare(studies, progress=False).details.verdict.lead.value == pytest.approx(0, abs=1e-6)
+    assert package.compare(studies, progress=False).lead.gain.value == pytest.approx(0, abs=1e-6)

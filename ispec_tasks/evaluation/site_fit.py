@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass
 
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.evaluation.measuring.metric_table import ALL, EXTERNAL, MEAN, MetricTable
-from ispec_tasks.stats import Answer, Interval, Metric, Spread, Undefined, above, all_of, kind_of, near, rejects
+from ispec_tasks.evaluation.table import ALL, EXTERNAL, MEAN, Figure, MetricTable, defined
+from ispec_tasks.stats import Answer, Metric, Spread, Undefined, above, all_of, kind_of, near, rejects
 
 # A negligible error, and one that is tolerated. In log-odds, 0.3 makes a risk of 20% one of 25%.
 _LEVEL_ERRORS = (0.1, 0.3)
@@ -30,7 +30,7 @@ def judge_fit(metrics: MetricTable, outcome_spread: float = 1.0) -> SiteFit:
     """`outcome_spread` is the unit of a continuous outcome's level."""
     sites = metrics.sites(EXTERNAL) if len(metrics.sites(EXTERNAL)) > 1 else []
 
-    def figures(metric: Metric) -> dict[str, Interval | Undefined]:
+    def figures(metric: Metric) -> dict[str, Figure]:
         return {site: metrics.get(EXTERNAL, ISPEC, site, metric).figure for site in [ALL, *sites]}
 
     kind = kind_of(any(row.metric == Metric.AUROC for row in metrics))
@@ -55,26 +55,25 @@ def judge_fit(metrics: MetricTable, outcome_spread: float = 1.0) -> SiteFit:
 
 
 def _judge_each(
-    figures: dict[str, Interval | Undefined], ideal: float, negligible: float, tolerated: float
+    figures: dict[str, Figure], ideal: float, negligible: float, tolerated: float
 ) -> tuple[Answer, dict[str, float]]:
     """Errors at two sites can cancel in the whole, so it passes only if every site does."""
     answers = {
         site: near(figure, ideal, negligible=negligible, tolerated=tolerated, among=len(figures))
         for site, figure in figures.items()
     }
-    off = {
-        site: own.value for site, own in figures.items() if answers[site] is Answer.FAIL and isinstance(own, Interval)
-    }
+    off = {site: figure.value for site, figure in defined(figures).items() if answers[site] is Answer.FAIL}
     return all_of(answers.values()), off
 
 
-def _times_more(figure: Interval | Undefined, half_width: float) -> float:
+def _times_more(figure: Figure, half_width: float) -> float:
     if isinstance(figure, Undefined) or math.isnan(figure.error):
         return math.inf
     return (1.96 * figure.error / half_width) ** 2
 
 
 def calibration_p_values(metrics: MetricTable, protocol: str, model: str = ISPEC) -> dict[Metric, float]:
+    """Of the tests that the calibration intercept, and the slope, are alike at all sites."""
     parts = (Metric.INTERCEPT, Metric.SLOPE)
     rows = {part: metrics.get(protocol, model, ALL, part.heterogeneity(Spread.P_VALUE)) for part in parts}
     return {part: row.value for part, row in rows.items() if row.is_defined}

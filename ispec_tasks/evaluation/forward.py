@@ -9,27 +9,25 @@ import numpy as np
 
 from ispec_tasks.data.cohort import Cohort, Timeline
 from ispec_tasks.data.reading import MONTHS_IN
+from ispec_tasks.evaluation.alarms import find_alarms
+from ispec_tasks.evaluation.comparison import gain_in_skill, skill_within
 from ispec_tasks.evaluation.folds import Fold
-from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, FROZEN, FULL_PROTECTION, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.measuring.by_site import Predictions, site_metrics
-from ispec_tasks.evaluation.measuring.discrimination import gain_in_skill, skill_within
-from ispec_tasks.evaluation.measuring.groups import Group, sites_of
-from ispec_tasks.evaluation.measuring.metric_table import EARLIER, FORWARD, MetricRow
-from ispec_tasks.evaluation.measuring.on_the_ward import ward_rows
-from ispec_tasks.evaluation.over_time.alarms import find_alarms
-from ispec_tasks.evaluation.over_time.periods import period_rows
-from ispec_tasks.stats import Answer, Floats, ForwardInTime, Integers, Interval, Split, Undefined, above, mean_of
+from ispec_tasks.evaluation.groups import Group, sites_of
+from ispec_tasks.evaluation.lineup import FROZEN, ISPEC
+from ispec_tasks.evaluation.measurement import Predictions
+from ispec_tasks.evaluation.table import Figure
+from ispec_tasks.stats import Answer, Floats, ForwardInTime, Integers, Interval, Split, above, mean_of
 
 _LEAST_OUTCOMES, _LEAST_SHARE = 30, 0.1  # for a first model
 _NOTABLE_SKILL, _NOTABLE_LOSS = 0.01, 0.02  # what retraining must be shown to gain: AUROC or R², or a share of the loss
-_BY_PERIOD = (ISPEC, FROZEN, UNSTABLE, FULL_PROTECTION, AUTO_PROTECTION)
 
 
 @dataclass(frozen=True)
 class Forward:
-    rows: Sequence[MetricRow]
+    """How a model ages."""
+
     refits: tuple[str, ...]  # the periods at whose start a model was trained
-    skills: dict[str, Interval | Undefined]
+    skills: dict[str, Figure]
     stale_after: int | None  # months by which a model is shown to have aged; None if it is not
     oldest: int  # months; the greatest such age that was tried
     fresh_is_better: bool = False  # for its age, or only for its further rows
@@ -72,36 +70,32 @@ def _latest(timeline: Timeline, folds: Collection[str]) -> Integers:
     return np.searchsorted(_trained_at(timeline, folds), timeline.periods, side="right") - 1
 
 
-def validate_forward(cohort: Cohort, folds: Sequence[Fold], threshold: float) -> Forward | None:
-    if not folds or (timeline := cohort.timeline) is None:
-        return None
+def validate_forward(cohort: Cohort, folds: Sequence[Fold]) -> tuple[Predictions, Forward]:
+    """Each later row as the latest models before it predict it, and as the study's first model does."""
+    timeline = cohort.timeline
+    assert timeline is not None
     cohort, splits = cohort.by_real_site(), {fold.name: fold.split for fold in folds}
-    trained_at = _trained_at(timeline, splits)
+    trained_at, latest = _trained_at(timeline, splits), _latest(timeline, splits)
     by_age = np.full((len(folds), cohort.n_rows), np.nan)
     parts = []
-    for values, fold, latest in zip(by_age, folds, latest_only(cohort, splits), strict=True):
+    for values, fold, split in zip(by_age, folds, latest_only(cohort, splits), strict=True):
         values[fold.split.test] = fold.predictions.by_model[ISPEC]
-        parts.append((latest.test, fold.predictions.take(latest.test[fold.split.test])))
-    whole, is_scored = (
-        Predictions.joined(cohort, parts, "it was not trained"),
-        np.any([rows for rows, _ in parts], axis=0),
-    )
+        parts.append((split.test, fold.predictions.take(split.test[fold.split.test])))
+    is_scored = np.any([rows for rows, _ in parts], axis=0)
+    whole = Predictions.joined(cohort, parts, "it was not trained")
     reasons = {**whole.reasons, FROZEN: whole.reasons[ISPEC]}
     scored = replace(whole, by_model={**whole.by_model, FROZEN: by_age[0]}, reasons=reasons).take(is_scored)
 
-    blank = MetricRow(FORWARD, "", EARLIER, "", "")
-    rows = [*site_metrics(FORWARD, EARLIER, scored, threshold), *ward_rows(blank, scored, threshold)]
-    rows += period_rows(blank, scored, _BY_PERIOD, threshold)
-    sites = [site for site in sites_of(scored.cohort) if len(site.rows)]
+    sites = sites_of(scored.cohort)
     complete = {model: risks for model, risks in scored.by_model.items() if not np.isnan(risks).any()}
     skills = {model: skill_within(sites, risks) for model, risks in complete.items()}
     months = np.array(trained_at) * MONTHS_IN[timeline.length]
-    outdone = _outdone_after(scored.cohort, by_age[:, is_scored], _latest(timeline, splits)[is_scored], months)
+    outdone = _outdone_after(scored.cohort, by_age[:, is_scored], latest[is_scored], months)
     changed = _changed_after(scored.cohort, scored.by_model[FROZEN], trained_at[0])
     # A fresh model has more rows too, so it can be the better although nothing changes.
     stale_after = None if outdone is None or changed is None else max(outdone, changed)
     refits = tuple(map(timeline.name, trained_at))
-    return Forward(rows, refits, skills, stale_after, int(np.ptp(months)), outdone is not None)
+    return scored, Forward(refits, skills, stale_after, int(np.ptp(months)), outdone is not None)
 
 
 def _changed_after(cohort: Cohort, frozen: Floats, trained_at: int) -> int | None:
@@ -109,7 +103,8 @@ def _changed_after(cohort: Cohort, frozen: Floats, trained_at: int) -> int | Non
     is_scored, timeline = ~np.isnan(frozen), cohort.timeline
     if timeline is None or not is_scored.any():
         return None
-    began = {alarm.began for alarm in find_alarms(cohort.take(is_scored), frozen[is_scored])}
+    alarms, _ = find_alarms(cohort.take(is_scored), frozen[is_scored])
+    began = {alarm.began for alarm in alarms}
     periods = [period for period in np.unique(timeline.periods).tolist() if timeline.name(period) in began]
     return (periods[0] - trained_at) * MONTHS_IN[timeline.length] if periods else None
 
@@ -127,11 +122,8 @@ def _outdone_after(cohort: Cohort, by_age: Floats, latest: Integers, months: Int
         losses = [kind.losses(everyone.outcomes, risks[is_paired]) for risks in (old, fresh)]
         savings = (losses[0] - losses[1]) / np.average(losses[1], weights=everyone.weights)
         saving = everyone.interval(mean_of(savings, weights=everyone.weights))
-        gains = {
-            _NOTABLE_SKILL: gain_in_skill([group for group in groups if len(group.rows)], fresh, old),
-            _NOTABLE_LOSS: saving,
-        }
-        for notable, gain in gains.items():
+        skill = gain_in_skill([group for group in groups if group.n_rows], fresh, old)
+        for gain, notable in ((skill, _NOTABLE_SKILL), (saving, _NOTABLE_LOSS)):
             if isinstance(gain, Interval) and gain.value > notable and above(gain, 0, among=len(months)) is Answer.PASS:
                 return int(np.median(months[lag:] - months[:-lag]))
     return None

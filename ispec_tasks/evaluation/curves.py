@@ -1,33 +1,38 @@
-"""Rows with neighbouring predictions, in bands that describe no patient.
+"""Calibration curves and alert curves, made so that no point describes a few patients.
 
-A shared summary and a calibration curve are made of the same bands, so that neither tells more than the other.
+A calibration curve joins *bands* of rows with neighbouring predictions. The summary that a hospital shares has the same
+bands, so that neither tells more than the other.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ispec_tasks.common import SMALLEST_GROUP
 from ispec_tasks.data.quality import rounded
-from ispec_tasks.evaluation.measuring.groups import Group
-from ispec_tasks.stats import Floats, Integers
+from ispec_tasks.evaluation.groups import Group, sites_of
+from ispec_tasks.evaluation.lineup import BASELINE
+from ispec_tasks.evaluation.measurement import Predictions, measure_alerts
+from ispec_tasks.model.alert import Alert
+from ispec_tasks.stats import Estimate, Floats, Integers, Metric
 
+MOST_CURVES = 8  # of the largest sites
 _PATIENTS_PER_BAND = 10  # twice the smallest group that may be described
 _MOST_BANDS = 200  # finer ones would change no pooled figure in its third digit
 _PATIENTS_PER_POINT = 40  # a point of a calibration curve from fewer is mostly noise
 _MOST_POINTS = 10
-MOST_CURVES = 8  # of the largest sites
+_WORKLOADS = (0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5)
 
 
 @dataclass(frozen=True)
 class Band:
     """It has several patients of each outcome."""
 
-    n_rows: int  # with those that they stand in for
+    n_rows: int  # with the censored rows that they stand in for
     prediction: float
     outcome: float
     spread: float  # of a continuous outcome's errors
@@ -54,6 +59,47 @@ class CalibrationCurve:
             return tuple((np.bincount(points, sizes * values) / np.bincount(points, sizes)).tolist())
 
         return cls(model, site, means(predictions), means(outcomes))
+
+
+@dataclass(frozen=True)
+class AlertCurve:
+    model: str
+    rates: tuple[float, ...]
+    sensitivities: tuple[float, ...]
+    ppvs: tuple[float, ...]
+
+
+def calibration_curves(predictions: Predictions) -> list[CalibrationCurve]:
+    """Mean outcome against mean prediction, at the largest sites."""
+    largest = sorted(sites_of(predictions.cohort), key=lambda site: -site.n_rows)[:MOST_CURVES]
+    curves = [
+        CalibrationCurve.of(model, site.name, bands_of(site, values), site.people.n_patients)
+        for site in largest
+        for model, values in predictions.by_model.items()
+        if site.is_scored(values)
+    ]
+    return [curve for curve in curves if curve]
+
+
+def alert_curves(predictions: Predictions, models: Sequence[str]) -> Iterator[AlertCurve]:
+    """What each workload would catch, on the rows that all these models score, and the baseline too."""
+    by_model = {model: predictions.by_model[model] for model in models if model in predictions.thresholds}
+    by_model = {model: risks for model, risks in by_model.items() if not np.isnan(risks).all()}
+    if by_model and predictions.baseline is not None:
+        by_model[BASELINE] = predictions.baseline
+    if not by_model or not (is_scored := ~np.isnan(list(by_model.values())).any(axis=0)).any():
+        return
+    everyone = Group("", predictions.cohort, np.flatnonzero(is_scored))
+    for model, risks in by_model.items():
+        points = set()
+        for workload in _WORKLOADS:
+            alert = Alert.for_workload(workload, risks[is_scored], everyone.weights)
+            measures = measure_alerts(everyone, risks >= alert.threshold)
+            point = [measures[metric] for metric in (Metric.ALERT_RATE, Metric.SENSITIVITY, Metric.PPV)]
+            # Rounded, or two neighbouring points would tell the outcomes of the few between them.
+            points.add(tuple(round(estimate.value, 2) for estimate in point if isinstance(estimate, Estimate)))
+        if complete := sorted(point for point in points if len(point) == 3):
+            yield AlertCurve(model, *zip(*complete, strict=True))
 
 
 def bands_of(group: Group, predictions: Floats) -> list[Band]:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from ispec_tasks import InputError, ISpecClassifier, ISpecRegressor, evaluate, pool
-from ispec_tasks.evaluation.measuring.meta_analysis import at_the_next_site
+from ispec_tasks.evaluation.meta_analysis import at_the_next_site
 from ispec_tasks.stats import Interval
 from tests.support.tables import clinic
 

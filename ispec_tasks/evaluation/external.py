@@ -1,0 +1,143 @@
+"""External validation: a model, as it stands, on new patients with outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ispec_tasks.common import Topic, Words, is_about
+from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.frames import fold
+from ispec_tasks.evaluation.alarms import Alarm, find_alarms
+from ispec_tasks.evaluation.curves import AlertCurve, CalibrationCurve, alert_curves, calibration_curves
+from ispec_tasks.evaluation.groups import Group, counted_sites, sites_of, subgroups_of
+from ispec_tasks.evaluation.lineup import BASELINE, ISPEC
+from ispec_tasks.evaluation.measurement import (
+    Predictions,
+    default_threshold,
+    measure,
+    measure_subgroups,
+    share_with_baseline,
+)
+from ispec_tasks.evaluation.shared_summary import AboutModel, GroupSummary, SharedSummary, summarise_sites
+from ispec_tasks.evaluation.table import ALL, EXTERNAL, NEXT, MetricRow, MetricTable
+from ispec_tasks.model.alert import Alert
+from ispec_tasks.model.baseline import Baseline
+from ispec_tasks.model.model import Model
+from ispec_tasks.stability.settings import require_an_event
+from ispec_tasks.stats import Floats
+
+
+@dataclass(frozen=True, repr=False)
+class External:
+    """What `evaluate` finds, or `pool` from several such evaluations."""
+
+    metrics: MetricTable
+    subgroups: MetricTable
+    calibration: Sequence[CalibrationCurve]
+    summary: SharedSummary
+    outcome_spread: float  # the unit of a calibration intercept: 1 for log-odds, else a standard deviation
+    n_outcomes: int  # the patients with the rarer one
+    share_with_baseline: float | None
+    uncounted: Sequence[str]  # the sites that are left out of the totals, which would give them away
+    words: Words
+    warnings: Sequence[str]
+    alert: Alert | None = None
+    alert_curves: Sequence[AlertCurve] = ()
+    alarms: Sequence[Alarm] = ()
+    followed: Sequence[str] = ()  # the periods that have enough outcomes for an alarm
+
+    @property
+    def sites(self) -> dict[str, GroupSummary]:
+        return {site.name or ALL: site for site in self.summary.sites}
+
+    @property
+    def n_rows(self) -> int:
+        return sum(site.n_rows for site in self.summary.sites)
+
+    @property
+    def was_seen(self) -> bool:
+        """Whether the model was fitted on some of these rows."""
+        return self.summary.was_in_training
+
+
+def evaluate_external(
+    model: Model,
+    cohort: Cohort,
+    threshold: float | None = None,
+    alerts: float | None = None,
+    warnings: Sequence[str] = (),
+) -> External:
+    """Of a model of ours. `alerts` is a workload, for which the threshold is set on these rows."""
+    require_an_event(alerts, cohort)
+    risks = model.predict(cohort.frame)
+    alert = Alert.choose(alerts, threshold, cohort, lambda _: risks) or model.alert
+    # Beside a model that was fitted to one site, a baseline with the training sites' level would lose unfairly.
+    baseline = None if model.adaptation or model.recalibration else model.baseline
+    if baseline and fold(baseline.column) != fold(cohort.baseline_name):
+        baseline = None
+    return validate_predictions(cohort, risks, AboutModel.of(model), threshold, alert, baseline, warnings)
+
+
+def validate_predictions(
+    cohort: Cohort,
+    risks: Floats,
+    about: AboutModel,
+    threshold: float | None = None,
+    alert: Alert | None = None,
+    baseline: Baseline | None = None,
+    warnings: Sequence[str] = (),
+) -> External:
+    """Of any model's predictions. Unless a calibrated `baseline` is given, the cohort's is calibrated on these rows."""
+    threshold = threshold or default_threshold(cohort.mean_outcome)
+    predictions = _beside_the_baseline(cohort, risks, alert, baseline or Baseline.fit(cohort))
+    was_seen = any(is_about(warning, Topic.SEEN_IN_TRAINING) for warning in warnings)
+    metrics = external_table(measure(predictions, EXTERNAL, threshold), was_seen=was_seen)
+    has_baseline = predictions.baseline is not None
+    summary = SharedSummary(
+        **dict(about),
+        threshold=threshold,
+        was_in_training=was_seen,
+        sites=list(summarise_sites(cohort, risks, threshold, metrics)),
+        subgroups=[GroupSummary.of(group, risks, threshold) for group in subgroups_of(cohort)],
+        baseline=cohort.baseline_name if has_baseline else None,
+        baseline_is_local=has_baseline and baseline is None,
+    )
+    counted = {site.name for site in counted_sites(cohort)}
+    alarms, followed = find_alarms(cohort, risks)
+    return External(
+        metrics,
+        measure_subgroups(predictions, EXTERNAL, threshold),
+        calibration_curves(predictions),
+        summary,
+        outcome_spread=cohort.kind.unit(cohort.outcomes),
+        n_outcomes=Group.whole(cohort).n_scarce,
+        share_with_baseline=share_with_baseline(cohort),
+        uncounted=[site.name for site in sites_of(cohort) if site.name not in counted],
+        words=cohort.words,
+        warnings=tuple(warnings),
+        alert=alert,
+        alert_curves=list(alert_curves(predictions, [ISPEC])),
+        alarms=alarms,
+        followed=followed,
+    )
+
+
+def external_table(rows: Iterable[MetricRow], *, was_seen: bool) -> MetricTable:
+    """Rows that trained the model say nothing of the next site, so they get no range for it."""
+    return MetricTable(row for row in rows if not (was_seen and row.test_site == NEXT))
+
+
+def _beside_the_baseline(cohort: Cohort, risks: Floats, alert: Alert | None, baseline: Baseline | None) -> Predictions:
+    """The baseline is given the threshold at which it raises as many alerts as the model."""
+    thresholds = {ISPEC: np.full(cohort.n_rows, alert.threshold)} if alert else {}
+    if baseline is None or cohort.baseline is None:
+        return Predictions(cohort, {ISPEC: risks}, thresholds=thresholds)
+    rival = baseline.predict(cohort.baseline, cohort.kind)
+    if alert and (has_one := ~np.isnan(rival)).any():
+        workload = float(np.average(risks >= alert.threshold, weights=cohort.censoring_weights))
+        alike = Alert.for_workload(workload, rival[has_one], cohort.take(has_one).censoring_weights)
+        thresholds[BASELINE] = np.full(cohort.n_rows, alike.threshold)
+    return Predictions(cohort, {ISPEC: risks}, baseline=rival, thresholds=thresholds)

@@ -1,1 +1,0 @@
-"""From predictions to figures: at each site, over sites, and on the ward."""

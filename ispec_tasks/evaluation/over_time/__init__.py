@@ -1,1 +1,0 @@
-"""Evaluation that knows about time: forward validation, and the following of a saved model."""
