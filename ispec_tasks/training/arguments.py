@@ -87,9 +87,9 @@ def _read(
         study = study.changed(data=study.data.model_copy(update={"patient": _GROUPS}))
     elif patient and frame[patient].hasnans:
         added[patient] = frame[patient].astype(object).fillna("unidentified")
-    frame, weights = with_columns(frame, added), outcome.weights
-    if weights is not None:
-        frame, weights = frame[weights > 0], weights[weights > 0]
+    frame, weights = with_columns(frame, added), None
+    if outcome.weights is not None and (outcome.weights != 1).any():
+        frame, weights = frame[outcome.weights > 0], outcome.weights[outcome.weights > 0]
 
     study, table = reading.with_frame_types(study, frame), reading.as_table(frame)
     untyped = [name for name in untyped if name not in types and study.define(name) == Feature()]
