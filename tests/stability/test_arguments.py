@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
 import statsmodels.api as sm
@@ -85,3 +86,9 @@ def test_sites_in_the_place_of_groups_are_pointed_out():
     with pytest.warns(UserWarning, match="look like sites"):
         model = ISpecClassifier(mutable=[]).fit(X, Y, np.resize(["North", "South", "West"], len(X)))
     np.testing.assert_array_equal(model.predict_proba(X), ISpecClassifier(mutable=[]).fit(X, Y).predict_proba(X))
+
+
+def test_a_row_without_a_patients_id_still_trains():
+    ids = pd.Series(np.arange(len(X)) // 2 + 1.0, X.index).mask(np.arange(len(X)) < 2)
+    model = ISpecClassifier(mutable=[], patient="id").fit(X.assign(id=ids), Y)
+    assert model.model_.profiles["age"].n_patients == ids.nunique(dropna=False)

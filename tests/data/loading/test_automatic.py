@@ -137,13 +137,13 @@ def test_a_feature_that_is_named_by_itself_leaves_its_family(tmp_path):
         cohort_from(tmp_path, *extracts(), mutable=["HR"], specs={"less": ["HR_count"]})
 
 
-def test_a_model_makes_its_own_features_from_a_new_sites_events(ispec, prefect_api, tmp_path):
+def test_a_model_makes_its_own_features_from_a_new_sites_events(ispec, tmp_path):
     stays, events = extracts(n_stays=600)
     settings = {"learner": {"name": "auto"}, "mutable": ["Lactate"], "evaluation": {"repeats": 1, "max_folds": 2}}
     write_study(
         tmp_path, STUDY | settings | {"data": data_section(tmp_path, stays, events), "cohort": {"window_hours": 20}}
     )
-    ispec("run", "study.yaml", "--out", "out")
+    ispec("run", "study.yaml", "--local", "--out", "out")
     model = load_model("out/model")
     assert model.mutable_ == ["Lactate_count", "Lactate_last"]
     assert set(model.pag_.nodes) == {"HR", "Lactate", "culture", "ventilated", "age", "died", "site"}

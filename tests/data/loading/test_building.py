@@ -53,6 +53,10 @@ def test_codes_and_implausible_values_become_missing_and_are_counted_by_site(tmp
     assert result.audit.implausible == {"age": {"North": 1, "West": 1}}
 
 
+def test_a_sound_table_gets_no_warning(tmp_path):
+    assert prepared(tmp_path, TABLE, {"patient": "patient"}).audit.warnings == ()
+
+
 IS_WEST = TABLE["hospital"] == "West"
 
 
@@ -73,7 +77,6 @@ IS_WEST = TABLE["hospital"] == "West"
     ],
 )
 def test_a_warning_that_saves_a_study(tmp_path, change, warning):
-    assert prepared(tmp_path, TABLE, {"patient": "patient"}).audit.warnings == ()
     assert warning in " ".join(prepared(tmp_path, TABLE.assign(**change), {"patient": "patient"}).audit.warnings)
 
 

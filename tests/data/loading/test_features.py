@@ -163,3 +163,35 @@ def test_events_with_no_rows_stop_a_study_but_only_warn_when_scoring(tmp_path, r
         features_of(tmp_path, random_readings(rng)[:0])
     inputs = Inputs(target="died", features=load_study(tmp_path / "study.yaml").features)
     assert "no variable 'hr'" in inputs.read(tmp_path / "study.yaml", ["max"]).findings[0].cause
+
+
+def test_overlapping_windows_each_get_the_readings_up_to_their_prediction(tmp_path, rng):
+    readings = random_readings(rng, 300, hours=(-10, 40)).query("variable == 'hr'").drop_duplicates(["stay", "hours"])
+    predictions = pd.DataFrame({"stay": np.repeat(range(12), 8), "hours": np.tile(3 * np.arange(8), 12)})
+    predictions = predictions.sample(frac=1, random_state=0).assign(died=[0, 1] * 48)
+    with_times(predictions).to_csv(tmp_path / "stays.csv", index=False)
+    with_times(readings).to_csv(tmp_path / "events.csv", index=False)
+    data = {"table": "stays.csv", "stay": "stay", "events": {"file": "events.csv"}}
+    features, window = {"hr": {"summary": "count"}}, {"window_hours": 10}
+    found = prepare(tmp_path, data=data, target="died", time="time", features=features, cohort=window)
+    expected = [
+        ((readings["stay"] == stay) & readings["hours"].between(hour - 10, hour)).sum()
+        for stay, hour in zip(predictions["stay"], predictions["hours"], strict=True)
+    ]
+    assert list(found.frame["hr"]) == expected
+
+
+def test_a_birth_gives_an_age_to_each_of_the_patients_stays(tmp_path):
+    (tmp_path / "stays.csv").write_text("subject,admitted,died\n1,2020-01-01 09:00,0\n1,2024-01-01 09:00,1\n")
+    birth = {"subject_id": [1], "time": [pd.Timestamp("1960-01-01")], "code": ["MEDS_BIRTH"]}
+    pd.DataFrame(birth).to_parquet(tmp_path / "0.parquet")
+    data = {"table": "stays.csv", "patient": "subject", "admitted": "admitted"}
+    data["events"] = {"file": "0.parquet", "layout": "meds"}
+    found = prepare(tmp_path, data=data, target="died", features={"age": {"from": "MEDS_BIRTH", "summary": "last"}})
+    np.testing.assert_allclose(found.frame["age"], [60, 64], atol=0.01)
+
+
+def test_later_readings_do_not_choose_the_unit(tmp_path):
+    early = pd.DataFrame({"stay": range(12), "hours": 1, "variable": "weight", "value": 80, "unit": "kg"})
+    later = pd.concat([early.assign(hours=hours, value=176, unit="lb") for hours in (30, 40)])
+    assert set(features_of(tmp_path, pd.concat([early, later]), {"weight": {"summary": "last"}})["weight"]) == {80}
