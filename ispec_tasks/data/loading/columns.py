@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.common import Kind
-from ispec_tasks.data.frames import Values
+from ispec_tasks.data.frames import Values, fold
 from ispec_tasks.data.loading.dates import find_placeholders
 from ispec_tasks.data.loading.stays import Stays
 from ispec_tasks.data.quality import find_odd_values
@@ -48,21 +48,28 @@ class ColumnReader:
     unreadable: dict[str, int] = field(default_factory=dict)
     spellings: MissingSpellings = field(default_factory=MissingSpellings)
 
-    def numbers(
-        self, name: str | None, setting: str, *, time_unit: str | None = None, at_least: float | None = None
-    ) -> Floats | None:
-        """With `at_least`, they are only compared with that. So a bound such as '> 89' counts as it stands."""
+    def numbers(self, name: str | None, setting: str, time_unit: str | None = None) -> Floats | None:
         if not name or not (column := self.table.require(name, setting)):
             return None
         stated = self.stated(name)
+        limits = Limits(self.missing(stated), stated.range)
+        return check_numbers(column, self._parse(column, stated, time_unit), self.problems, limits).values
+
+    def ages(self, name: str, least: float) -> Floats | None:
+        """Read as any feature from that column is. They are only compared with `least`, so '> 89' stays a bound."""
+        if not (column := self.table.require(name, "cohort.age")):
+            return None
+        features = self.stays.study.features
+        readers = (key for key in features if fold(name) in map(fold, features[key].sources or [key]))
+        stated = self.stated(next(readers, name))
+        parsed = self._parse(column, stated)
+        parsed = parsed.with_values(parsed.beside(math.nextafter(least, -math.inf)))
+        return check_numbers(column, parsed, self.problems, Limits(self.missing(stated))).values
+
+    def _parse(self, column: Column, stated: Feature, time_unit: str | None = None) -> Parsed:
         missing = self.missing(stated)
-        column = self.recoded(column, stated)
-        parsed = self.without_codes(name, column.numbers(missing, time_unit), missing)
-        parsed = self.converted(name, stated, parsed)
-        if at_least is not None:
-            parsed = parsed.with_values(parsed.beside(math.nextafter(at_least, -math.inf)))
-        limits = Limits(missing, stated.range if at_least is None else None)
-        return check_numbers(column, parsed, self.problems, limits).values
+        parsed = self.recoded(column, stated).numbers(missing, time_unit)
+        return self.converted(column.name, stated, self.without_codes(column.name, stated, parsed, missing))
 
     def dates(self, column: Column, *, may_be_periods: bool = False) -> Floats:
         """In seconds since 1970. A period, such as 2021Q3, is read as its first day."""
@@ -82,12 +89,8 @@ class ColumnReader:
         return np.where(is_false, np.nan, seconds)
 
     def stated(self, name: str) -> Feature:
-        """What the study says of a column, or of the feature that reads it."""
-        study = self.stays.study
-        for key, feature in study.features.items():
-            if not feature.summary and name.casefold() in map(str.casefold, feature.sources or [key]):
-                return feature
-        return study.define(name)
+        """What the study says of a column or a feature."""
+        return self.stays.study.features.get(name) or self.stays.study.define(name)
 
     def missing(self, feature: Feature) -> tuple[str, ...]:
         return (*self.stays.study.data.missing, *feature.missing)
@@ -107,9 +110,9 @@ class ColumnReader:
             self.units[name] = converter.unit
         return parsed.with_values(values)
 
-    def without_codes(self, name: str, parsed: Parsed, missing: Collection[str]) -> Parsed:
+    def without_codes(self, name: str, stated: Feature, parsed: Parsed, missing: Collection[str]) -> Parsed:
         """With a missing value for each code for unknown, such as -1 or 9999, unless the study states a range."""
-        if self.stated(name).range:
+        if stated.range:
             return parsed
         values = parsed.values
         known = values[~np.isnan(values) & ~np.isin(values, list(numeric_codes(missing)))]

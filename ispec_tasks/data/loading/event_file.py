@@ -361,13 +361,10 @@ class EventFile:
             problems.add(f"Some times in {name} and the stays table {conflict}. Write all of them one way.")
 
     def describe_mismatch(self) -> str:
-        needs = "the same kind of identifier"
-        if self._n_misspelt:
-            needs += f" {_SPELT_ALIKE}"
-        if self._stays.study.data.ids == "per_site":
-            needs += ", and name the site alike"
-        absence = f"No '{self._columns['key']}' in {self._source.name} matches the stays table."
-        return f"{absence} Check that both hold {needs}."
+        return (
+            f"No '{self._columns['key']}' in {self._source.name} matches the stays table. Check that both hold the "
+            f"same kind of identifier {_SPELT_ALIKE}. With 'data.ids: per_site' they must name the site alike too."
+        )
 
 
 def _is_wanted(variable: str, wanted: Collection[str] | None) -> bool:

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import MAX_VARIABLES, Harm, Kind
+from ispec_tasks.common import MAX_VARIABLES, SMALLEST_GROUP, Harm, Kind
 from ispec_tasks.data.frames import Values, fold, is_category
-from ispec_tasks.data.loading.checkboxes import as_checkbox, with_empty_as_no
 from ispec_tasks.data.loading.columns import ColumnReader
 from ispec_tasks.data.loading.identifiers import role_columns
 from ispec_tasks.data.loading.stays import Purpose, Stays
@@ -23,13 +22,17 @@ from ispec_tasks.data.reading import (
     are_empty,
     check_numbers,
     describe_unsuitable,
+    flag_of,
     read_feature,
     standard_unit,
     tidy_label,
 )
-from ispec_tasks.stats import Integers, Mask
+from ispec_tasks.stats import Floats, Integers, Mask
 from ispec_tasks.study import Feature
 
+_EMPTY = ("", "na", "nan", "<na>", "null", "\\n", ".", "-")  # as programs write an empty cell
+_BY_CHANCE = 0.001
+_LEAST_EMPTY = 0.25  # of a site's rows, where other sites write "no"; fewer are its missing values
 _UNIT_SUFFIXES = ("_unit", "_units", "_uom", " unit")
 
 
@@ -117,7 +120,7 @@ def _read_feature(
     column = reader.recoded(raw.spelt_as(levels), feature)
     typed = read_feature(column, declared, missing, problems, levels)
     may_be_checkbox = stays.purpose is Purpose.TRAIN and not feature.ticked
-    if may_be_checkbox and (checkbox := as_checkbox(feature, typed.values, column, stays.site_codes)):
+    if may_be_checkbox and (checkbox := _as_checkbox(feature, typed.values, column, stays.site_codes)):
         message = f"'{name}' is ticked or empty, as a checkbox is. An empty cell was read as not ticked."
         problems.warn(message, kind=Kind.CODING, harm=Harm.NONE, column=name)
         return _read_feature(name, checkbox, raw, reader, levels)
@@ -129,7 +132,7 @@ def _read_feature(
 
     parsed, units = typed.parsed, typed.units
     if feature.ticked:
-        parsed = parsed.with_values(with_empty_as_no(parsed.values, column, stays.site_codes, feature.ticked))
+        parsed = parsed.with_values(_with_empty_as_no(parsed.values, column, stays.site_codes, feature.ticked))
     reader.note_missing(column, parsed.values, missing)
     if units is None and (beside := _unit_column(raw.name, reader)):
         units = beside.labels().array
@@ -198,3 +201,45 @@ def _find_empty_rows(features: Collection[Values], reader: ColumnReader) -> Mask
     for column in filter(None, map(table.find, others)):
         is_empty &= are_empty(column.text())
     return is_empty
+
+
+def _as_checkbox(feature: Feature, values: Values, column: Column, sites: Integers) -> Feature | None:
+    """The feature with what it takes to read it as a checkbox, if it is ticked or empty at some site.
+
+    Forms export a checkbox so. With its empty cells as missing values, it would be a constant.
+    """
+    is_missing = np.asarray(pd.isna(values))
+    if min(is_missing.sum(), (~is_missing).sum()) < SMALLEST_GROUP:
+        return None
+    recode = {}
+    if isinstance(values, pd.Categorical):
+        if len(values.categories) != 1 or flag_of(values.categories[0]) == 0:
+            return None
+        if column.text().null_count < SMALLEST_GROUP:  # beside a word, NA may be another word
+            return None
+        recode = {values.categories[0]: "1"}
+        values = np.where(is_missing, np.nan, 1.0)
+    if not np.isin(values[~is_missing], (0, 1)).all():
+        return None
+    is_empty = are_empty(column.text(), _EMPTY)
+    rows, ticks, noes, empties = (np.bincount(sites, chosen) for chosen in (None, values == 1, values == 0, is_empty))
+    if noes.any():
+        share = ticks[noes > 0].sum() / (ticks + noes)[noes > 0].sum()
+        is_ticked = (noes == 0) & (ticks >= SMALLEST_GROUP) & (share**ticks < _BY_CHANCE)
+        is_checkbox = (is_ticked & (empties >= _LEAST_EMPTY * rows)).any()
+    else:
+        is_checkbox = empties[ticks > 0].sum() >= SMALLEST_GROUP
+    if not is_checkbox:
+        return None
+    ticked = float(np.clip(round(ticks.sum() / rows[ticks + noes > 0].sum(), 2), 0.001, 0.99))
+    return feature.model_copy(update={"type": "number", "recode": feature.recode | recode, "ticked": ticked})
+
+
+def _with_empty_as_no(values: Floats, column: Column, sites: Integers, ticked: float) -> Floats:
+    """Empty cells as 0, except at a site that writes its noes out, or that has too many rows to have no tick by chance."""
+    is_empty = are_empty(column.text(), _EMPTY)
+    rows, filled, noes, empties = (
+        np.bincount(sites, chosen) for chosen in (None, ~np.isnan(values), values == 0, is_empty)
+    )
+    is_recorded = (filled > 0) | ((1 - ticked) ** rows >= _BY_CHANCE)
+    return np.where(is_empty & (is_recorded & (noes <= empties))[sites], 0.0, values)

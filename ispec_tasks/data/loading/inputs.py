@@ -68,7 +68,8 @@ class Inputs(Settings):
         features = {name: self.features.get(name, Feature()).model_copy(update={"type": types[name]}) for name in types}
         labels = dict.fromkeys(self.flags, ("yes", "no")) | {name: known for name, known in levels.items() if known}
         target = self.target.model_copy(update={"type": outcome})
-        return self.model_copy(update={"target": target, "features": features, "levels": labels})
+        # Not a copy, which would bring along the study that is cached for tables.
+        return Inputs(**dict(self) | {"target": target, "features": features, "levels": labels})
 
     def with_classes(self, classes: Sequence[object]) -> Inputs:
         """For a fit in Python, whose second class is the event."""

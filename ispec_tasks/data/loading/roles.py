@@ -50,7 +50,7 @@ def read_roles(table: Table, study: Study, purpose: Purpose, problems: Problems)
     reader = ColumnReader(table, read_identifiers(table, study, purpose, sites, problems), problems)
     stays = _with_times(reader.stays, reader)
     if study.cohort.min_age is not None:
-        stays = replace(stays, ages=reader.numbers(study.cohort.age, "cohort.age", at_least=study.cohort.min_age))
+        stays = replace(stays, ages=reader.ages(study.cohort.age, study.cohort.min_age))
     if purpose is not Purpose.SCORE:
         stays = replace(
             _with_outcomes(stays, reader),
@@ -112,7 +112,8 @@ def _read_time(role: str, reader: ColumnReader) -> Floats | None:
         return reader.dates(column)
     parsed, limits = column.numbers(data.missing, data.time_unit), Limits()
     if role == "discharged":  # whereas 0 or -1 may well be a real start
-        parsed, limits = reader.without_codes(name, parsed, data.missing), Limits(data.missing)
+        parsed = reader.without_codes(name, reader.stated(name), parsed, data.missing)
+        limits = Limits(data.missing)
     return check_numbers(column, parsed, reader.problems, limits).values * SECONDS[data.time_unit]
 
 
@@ -171,7 +172,7 @@ def _with_outcomes(stays: Stays, reader: ColumnReader) -> Stays:
     if not outcome.is_binary or outcome.above is not None:
         parsed = reader.converted(target.column, stated, outcome.parsed)
         if outcome.above is not None or stays.purpose is Purpose.EVALUATE:  # else the cohort's screening does it
-            parsed = reader.without_codes(target.column, parsed, missing)
+            parsed = reader.without_codes(target.column, stated, parsed, missing)
         values = check_numbers(column, parsed, reader.problems, Limits(missing)).values
     if outcome.above is not None:
         values = np.where(np.isnan(values), np.nan, values > outcome.above)
@@ -186,7 +187,7 @@ def _read_follow_up(stays: Stays, reader: ColumnReader) -> Floats | None:
     parsed = column.numbers(stays.study.data.missing, unit)
     if not (_is_mostly_text(parsed) or are_dates(parsed.values)):
         _require_stated_unit(name, stays.study, reader.problems)
-        lengths = reader.numbers(name, "target.time", time_unit=unit)
+        lengths = reader.numbers(name, "target.time", unit)
     elif (start := stays.times if stays.predicted_at is None else stays.predicted_at) is not None:
         lengths = (reader.dates(column, may_be_periods=True) - start) / SECONDS[unit]
     else:
