@@ -6,7 +6,7 @@ both. The cohort comes with its `Inputs`, which a model stores and which read ne
 
 from ispec_tasks.data.loading.building import Prepared, build_cohort, load, read_stays, set_aside_faults, unused_at
 from ispec_tasks.data.loading.event_file import event_columns
-from ispec_tasks.data.loading.files import Sources, data_files, input_files, open_sources
+from ispec_tasks.data.loading.files import data_files, input_files, open_sources
 from ispec_tasks.data.loading.inputs import Inputs, Rows
 from ispec_tasks.data.loading.planting import keyed_uniforms
 from ispec_tasks.data.loading.rules import HAS_OUTCOME

@@ -236,7 +236,7 @@ def _as_checkbox(feature: Feature, values: Values, column: Column, sites: Intege
 
 
 def _with_empty_as_no(values: Floats, column: Column, sites: Integers, ticked: float) -> Floats:
-    """Empty cells as 0, except at a site that writes its noes out, or that has too many rows to have no tick by chance."""
+    """But not at a site that writes its noes out, or that has too many rows to have no tick by chance."""
     is_empty = are_empty(column.text(), _EMPTY)
     rows, filled, noes, empties = (
         np.bincount(sites, chosen) for chosen in (None, ~np.isnan(values), values == 0, is_empty)
