@@ -8,7 +8,7 @@ from sklearn.metrics import roc_auc_score
 
 from ispec_tasks import DataQualityWarning, InputError, ISpecClassifier, ISpecRegressor
 from ispec_tasks.common import Harm, Kind
-from ispec_tasks.data.loading import build_cohort, read_extract
+from ispec_tasks.data.loading import load
 from ispec_tasks.fitting import learner_from_settings
 from ispec_tasks.study import LearnerSettings, load_study
 from tests.support import faults
@@ -54,7 +54,7 @@ def test_a_pasted_remedy_gives_the_clean_table(tmp_path, rng, column, spoil):
     assert (finding.column, finding.site, finding.harm) == (column, "H1", Harm.HIGH)
     study = write_study(tmp_path, STUDY)
     study.write_text(f"{study.read_text()}{finding.remedy}\ncolumns.a.s.t.range: [0, 100000]\n")
-    mended = build_cohort(read_extract(load_study(study)))
+    mended = load(load_study(study))
     assert mended.audit.warnings == ()
     assert mended.columns.features["a.s.t"].range == (0, 100_000)
     found, expected = mended.cohort.frame[column], table[column]

@@ -12,7 +12,7 @@ import sqlalchemy
 import yaml
 
 from ispec_tasks import InputError
-from ispec_tasks.data.loading import build_cohort, read_extract
+from ispec_tasks.data.loading import load
 from ispec_tasks.study import load_study, one_select
 from ispec_tasks.study.queries import require_no_password
 from ispec_tasks.study.yaml_values import parse_yaml
@@ -27,7 +27,7 @@ def warehouse(request, postgres_place):
 
 
 def frame_of(study, *settings):
-    return build_cohort(read_extract(load_study(study, settings))).cohort.frame
+    return load(load_study(study, settings)).cohort.frame
 
 
 @pytest.mark.parametrize("zone", ["America/New_York", "Asia/Tokyo"])
@@ -62,7 +62,7 @@ def test_duckdb_gives_the_cohort_that_its_export_gives(tmp_path):
     studies = (
         write_study(tmp_path, study | {"data": data | {"patient": "patient", "ids": "shared"}}) for data in sources
     )
-    for cohort in (build_cohort(read_extract(load_study(path))).cohort for path in studies):
+    for cohort in (load(load_study(path)).cohort for path in studies):
         assert cohort.frame["creatinine"].sum() == 100
         assert cohort.frame["waited"].tolist() == [i % 60 for i in range(300)]
         assert len(set(cohort.patients)) == 100

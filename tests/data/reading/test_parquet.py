@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from ispec_tasks.data.loading import build_cohort, read_extract
+from ispec_tasks.data.loading import load
 from ispec_tasks.data.reading import Problems, open_source
 from ispec_tasks.execution.provenance import take_provenance
 from ispec_tasks.study import FileForm, load_study
@@ -26,7 +26,7 @@ def study_of(folder, pattern):
 
 @pytest.mark.parametrize("pattern", ["cohort", "cohort/*/*/*.parquet"])
 def test_the_folders_names_are_columns(tmp_path, table, pattern):
-    frame = build_cohort(read_extract(study_of(tmp_path, pattern))).cohort.frame
+    frame = load(study_of(tmp_path, pattern)).cohort.frame
     assert frame.to_dict("list") == table.to_dict("list")
 
 

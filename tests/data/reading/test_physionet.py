@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from ispec_tasks import InputError
-from ispec_tasks.data.loading import build_cohort, read_extract
+from ispec_tasks.data.loading import load
 from ispec_tasks.study import load_study, override
 from tests.support.tables import prepare
 
@@ -78,7 +78,7 @@ def test_the_real_2012_data_have_their_published_counts(public_data):
     study = load_study(
         files("ispec_conf") / "physionet2012.yaml", [override("data.folder", str(public_data / "physionet2012"))]
     )
-    frame = build_cohort(read_extract(study)).cohort.frame
+    frame = load(study).cohort.frame
     counts = frame.groupby("ICUType")["In-hospital_death"].agg(["size", "sum"])
     expected = {
         "cardiac surgery": [2530, 123],
