@@ -51,7 +51,7 @@ class Inputs(Settings):
         features = {name: stays.features[name] for name in stays.values}
         for name in stays.units.keys() & features.keys():
             features[name] = features[name].model_copy(update={"unit": stays.units[name]})
-        return cls(
+        return cls.model_construct(
             **{key: getattr(study, key) for key in ("target", "site", "subgroups", "time", "looks_back")},
             **study.data.model_dump(include={"missing", "unreadable", "stay", "patient"}),
             **study.cohort.model_dump(include={"window_hours", "locf_max_age_hours"}),
@@ -69,7 +69,8 @@ class Inputs(Settings):
         labels = dict.fromkeys(self.flags, ("yes", "no")) | {name: known for name, known in levels.items() if known}
         target = self.target.model_copy(update={"type": outcome})
         # Not a copy, which would bring along the study that is cached for tables.
-        return Inputs(**dict(self) | {"target": target, "features": features, "levels": labels})
+        fields: dict[str, Any] = dict(self) | {"target": target, "features": features, "levels": labels}
+        return Inputs.model_construct(**fields)
 
     def with_classes(self, classes: Sequence[object]) -> Inputs:
         """For a fit in Python, whose second class is the event."""
@@ -183,7 +184,7 @@ class Inputs(Settings):
             raise InputError("The model's window ends at each prediction's time. Name that column as 'time.column'.")
         if study.looks_back and not self.looks_back:
             raise InputError("The model's window begins at admission, so its date is that of 'data.admitted'. Name it.")
-        stated = Inputs(target=study.target, features=study.features, window_hours=study.cohort.window_hours)
+        stated = self.model_copy(update={"features": study.features, "window_hours": study.cohort.window_hours})
         if changed := self.summarised_otherwise(names, stated):
             raise InputError(
                 f"The study summarises {', '.join(changed)} otherwise than the model's study did. Use the same "
