@@ -258,6 +258,18 @@ def test_a_folder_whose_writer_was_killed_is_never_mixed_and_is_put_back(tmp_pat
             assert snapshot(place) == old
 
 
+def test_a_file_that_was_edited_after_its_writer_was_killed_stays(tmp_path):
+    places = [tmp_path / str(moment) for moment in range(4)]
+    for place in places:
+        (place / "out").mkdir(parents=True)
+    subprocess.run([sys.executable, "-c", KILLED_WRITERS, ".", *places], check=True, capture_output=True)
+    out = places[-1] / "out"
+    assert (out / "factor-1.json").read_text() == "new"
+    (out / "factor-1.json").write_text("mine")
+    undo_interrupted(out)
+    assert {path.name: path.read_text() for path in out.iterdir()} == {"factor-1.json": "mine"}
+
+
 @pytest.mark.parametrize("has_a_study", [True, False])
 def test_ctrl_c_at_any_moment_leaves_the_old_results_or_the_new(tmp_path, monkeypatch, has_a_study):
     def write(text, names):
