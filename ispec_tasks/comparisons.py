@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import Harm, InputError, Kind, Topic, is_about, log, progress_if_long
+from ispec_tasks.common import Finding, Harm, InputError, Kind, as_finding, log, progress_if_long
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.loading import Prepared, Rows, input_files
 from ispec_tasks.evaluation import (
@@ -35,7 +35,7 @@ from ispec_tasks.results.of_a_comparison import Compared
 from ispec_tasks.results.of_studies import Discovered
 from ispec_tasks.results.shape import Destination
 from ispec_tasks.stability.settings import for_training
-from ispec_tasks.stats import Integers, LeaveSitesOut, PatientFolds, Protocol, Split
+from ispec_tasks.stats import Integers, Protocol, Split
 from ispec_tasks.studies import Place, has_active_run, only_warning_of_the_store, pipeline_of, study_of
 from ispec_tasks.study import Study, as_list, dotted_keys, flatten, is_study_file, override, settings_of
 
@@ -195,27 +195,27 @@ def compare_studies(pipelines: Mapping[str, Pipeline]) -> Compared:
     return Compared(ranking, summarise_cohort(scored.cohort))
 
 
-def _faults_of(name: str, prepared: Prepared, study: Study) -> list[str]:
+def _faults_of(name: str, prepared: Prepared, study: Study) -> list[Finding]:
     """However well a habit tells the outcome, a model that is fully protected does not lean on it."""
     guarded = study.named_habits if study.protection == "full" else ()
     faults = [finding for finding in prepared.audit.findings if finding.harm is Harm.HIGH]
     faults = [finding for finding in faults if finding.kind is not Kind.LEAK or finding.column not in guarded]
-    return [f"'{name}' rests on faulty data. {finding.cause}" for finding in faults]
+    return [Finding(f"'{name}' rests on faulty data. {finding.cause}") for finding in faults]
 
 
-def _require_sound_leader(ranking: Ranking, doubts: Mapping[str, Sequence[str]], remedy: str) -> None:
+def _require_sound_leader(ranking: Ranking, doubts: Mapping[str, Sequence[Finding]], remedy: str) -> None:
     """A variant that is flattered and still behind is behind. One that leads may owe it to that."""
     if of_the_leader := doubts.get(ranking.lead.leader):
-        raise InputError(f"{of_the_leader[0]} So its lead means nothing. {remedy}")
+        raise InputError(f"{of_the_leader[0].cause} So its lead means nothing. {remedy}")
 
 
 def _folds(cohort: Cohort, study: Study) -> tuple[Protocol, list[Split]]:
     most = max(study.evaluation.max_folds, 2)
     if forwards := forward_splits(cohort, most):
         return Protocol.FORWARD, latest_only(cohort, forwards)
-    if by_site := cohort.split(LeaveSitesOut(most)):
+    if by_site := cohort.groups.site_folds(most):
         return Protocol.HELD_OUT_SITE, by_site
-    return Protocol.FOLDS, cohort.split(PatientFolds(_FOLDS_OF_PATIENTS, study.seed))
+    return Protocol.FOLDS, cohort.groups.patient_folds(_FOLDS_OF_PATIENTS, study.seed)
 
 
 def _in_the_order_of(first: Prepared, other: Prepared) -> Prepared:
@@ -269,10 +269,12 @@ def compare_models(models: Mapping[str, Model], rows: Rows, overrides: Sequence[
             )
         predictions[name] = model.predict(cohorts[name].frame)
         variants.append(Variant(name, _settings_of_model(model), model.card.study, model.card.provenance))
-        if any(is_about(finding, Topic.SEEN_IN_TRAINING) for finding in findings):
-            flattered[name] = [f"These include rows that trained '{name}', so the comparison flatters it."]
-            warnings += flattered[name]
-        warnings += [finding for finding in findings if not is_about(finding, Topic.SEEN_IN_TRAINING)]
+        for finding in map(as_finding, findings):
+            if finding.kind is Kind.SEEN_IN_TRAINING:
+                cause = f"These include rows that trained '{name}', so the comparison flatters it."
+                finding = replace(finding, cause=cause)
+                flattered[name] = [finding]
+            warnings.append(finding)
     with_sites = next((cohort for cohort in cohorts.values() if cohort.site), cohorts[first_name])
     scored = scored_by_all(with_sites, predictions)
     ranking = rank_variants(variants, Protocol.EXTERNAL, scored)

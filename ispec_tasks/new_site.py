@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from ispec_tasks.common import Finding, Harm, InputError, Kind
+from ispec_tasks.common import Finding, Harm, InputError, Kind, as_finding
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.loading import Rows, input_files
 from ispec_tasks.data.reading import as_frame, is_frame
@@ -148,7 +148,7 @@ def evaluate(
     settings = [*(override(key, column) for key, column in named.items() if column), *as_list(settings)]
     place = Destination.of(Evaluated, inputs_of(opened, table, settings), out)
     cohort, warnings = _read_with_baseline(opened, as_rows(table), settings)
-    external = evaluate_external(opened, cohort, threshold, alerts, warnings)
+    external = evaluate_external(opened, cohort, threshold, alerts, list(map(as_finding, warnings)))
     return place.save(Evaluated(external, opened, summarise_cohort(cohort)))
 
 

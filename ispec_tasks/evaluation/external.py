@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.common import Topic, Words, is_about
+from ispec_tasks.common import Finding, Kind, Words
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import fold
 from ispec_tasks.evaluation.alarms import Alarm, find_alarms
@@ -43,7 +43,7 @@ class External:
     share_with_baseline: float | None
     uncounted: Sequence[str]  # the sites that are left out of the totals, which would give them away
     words: Words
-    warnings: Sequence[str]
+    warnings: Sequence[Finding]
     alert: Alert | None = None
     alert_curves: Sequence[AlertCurve] = ()
     alarms: Sequence[Alarm] = ()
@@ -68,7 +68,7 @@ def evaluate_external(
     cohort: Cohort,
     threshold: float | None = None,
     alerts: float | None = None,
-    warnings: Sequence[str] = (),
+    warnings: Sequence[Finding] = (),
 ) -> External:
     """Of a model of ours. `alerts` is a workload, for which the threshold is set on these rows."""
     require_an_event(alerts, cohort)
@@ -88,12 +88,12 @@ def validate_predictions(
     threshold: float | None = None,
     alert: Alert | None = None,
     baseline: Baseline | None = None,
-    warnings: Sequence[str] = (),
+    warnings: Sequence[Finding] = (),
 ) -> External:
     """Of any model's predictions. Unless a calibrated `baseline` is given, the cohort's is calibrated on these rows."""
     threshold = threshold or default_threshold(cohort.mean_outcome)
     predictions = _beside_the_baseline(cohort, risks, alert, baseline or Baseline.fit(cohort))
-    was_seen = any(is_about(warning, Topic.SEEN_IN_TRAINING) for warning in warnings)
+    was_seen = any(warning.kind is Kind.SEEN_IN_TRAINING for warning in warnings)
     metrics = external_table(measure(predictions, EXTERNAL, threshold), was_seen=was_seen)
     has_baseline = predictions.baseline is not None
     summary = SharedSummary(

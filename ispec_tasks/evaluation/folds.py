@@ -26,7 +26,7 @@ from ispec_tasks.evaluation.measurement import Predictions
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.baseline import Baseline
 from ispec_tasks.stability.trainer import Trainer
-from ispec_tasks.stats import Floats, LeaveSitesOut, Split
+from ispec_tasks.stats import Floats, Split
 from ispec_tasks.study import Study
 
 _ROWS_FOR_A_THRESHOLD = 20_000  # a quantile is settled by then
@@ -95,7 +95,7 @@ def predict_unseen(lineup: Lineup, trainer: Trainer, test: Cohort) -> Prediction
 
 def leave_sites_out(cohort: Cohort, max_folds: int) -> dict[str, Split]:
     splits = {}
-    for split in cohort.split(LeaveSitesOut(max_folds)):
+    for split in cohort.groups.site_folds(max_folds):
         splits[f"leave out {listed(sites_left_out(cohort, split), most=2)}"] = split
     return splits
 

@@ -16,7 +16,7 @@ from ispec_tasks.evaluation.groups import Group, sites_of
 from ispec_tasks.evaluation.lineup import FROZEN, ISPEC
 from ispec_tasks.evaluation.measurement import Predictions
 from ispec_tasks.evaluation.table import Figure
-from ispec_tasks.stats import Answer, Floats, ForwardInTime, Integers, Interval, Split, above, mean_of
+from ispec_tasks.stats import Answer, Floats, Integers, Interval, Split, above, mean_of
 
 _LEAST_OUTCOMES, _LEAST_SHARE = 30, 0.1  # for a first model
 _NOTABLE_SKILL, _NOTABLE_LOSS = 0.01, 0.02  # what retraining must be shown to gain: AUROC or R², or a share of the loss
@@ -37,15 +37,12 @@ def forward_splits(cohort: Cohort, most: int) -> dict[str, Split]:
     """Each trains at the start of a period, and tests on all later rows."""
     if (timeline := cohort.timeline) is None or not most:
         return {}
-    periods = np.unique(timeline.periods).tolist()
-    splits = cohort.split(ForwardInTime(timeline.times, timeline.known_at, list(map(timeline.start, periods))))
-    usable = [
-        (_fold_name(timeline, period), split)
-        for period, split in zip(periods, splits, strict=True)
-        if split.test.any()
-        and split.train.mean() >= _LEAST_SHARE
-        and cohort.outcome.take(split.train).n_scarce >= _LEAST_OUTCOMES
-    ]
+    usable = []
+    for period in np.unique(timeline.periods).tolist():
+        split = cohort.groups.forward_from(timeline.start(period), timeline.times, timeline.known_at)
+        has_enough = split.train.mean() >= _LEAST_SHARE and cohort.outcome.take(split.train).n_scarce >= _LEAST_OUTCOMES
+        if has_enough and split.test.any():
+            usable.append((_fold_name(timeline, period), split))
     n_folds = min(most, len(usable))
     return dict(usable[len(usable) * i // n_folds] for i in range(n_folds))
 

@@ -13,7 +13,7 @@ from ispec_tasks.common import InputError
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.loading import Prepared, keyed_uniforms
 from ispec_tasks.model.model import Model
-from ispec_tasks.stats import Integers, KeyedHoldout, Mask
+from ispec_tasks.stats import Integers, Mask
 from ispec_tasks.study import GateSettings, Study
 
 _OUTCOMES_TO_JUDGE = 100  # the usual minimum for measuring a model
@@ -34,7 +34,7 @@ def split_holdout(prepared: Prepared, settings: GateSettings, name: str) -> Hold
     cohort, has_ids = prepared.cohort, not prepared.identifiers.columns.empty
     keys = prepared.identifiers.iloc[:, -1:] if has_ids else cohort.frame[sorted(cohort.features)]
     key = settings.holdout_key or name
-    (split,) = cohort.split(KeyedHoldout(settings.holdout_share, keyed_uniforms(keys, key)))
+    split = cohort.groups.testing(keyed_uniforms(keys, key) < settings.holdout_share)
     if not (split.train.any() and split.test.any()):
         raise InputError("The gate's holdout has no rows, or all of them. Name the patient's id as 'data.patient'.")
     rule = hashlib.sha256(repr((key, settings.holdout_share, list(keys.columns))).encode()).hexdigest()[:16]

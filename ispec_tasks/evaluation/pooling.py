@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import InputError, Note, Topic, Words, listed
+from ispec_tasks.common import Finding, InputError, Kind, Words, listed
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import fold
 from ispec_tasks.evaluation.curves import MOST_CURVES, CalibrationCurve
@@ -53,7 +53,7 @@ def pool_folders(folders: Sequence[Path]) -> External:
         share_with_baseline=round(sum(site.n_with_baseline for site in pooled.sites) / n_rows, 2),
         uncounted=[name for name, site in sites.items() if not site.bands],
         words=Words(unit="patients" if n_rows == sum(site.n_patients for site in pooled.sites) else "rows"),
-        warnings=(Note(flattery, Topic.SEEN_IN_TRAINING),) if seen else (),
+        warnings=(Finding(flattery, Kind.SEEN_IN_TRAINING),) if seen else (),
     )
 
 

@@ -12,7 +12,6 @@ from ispec_tasks.common.parallel import IN_SEQUENCE, Workers
 from ispec_tasks.data.cohort import Cohort, complete
 from ispec_tasks.evaluation.comparison import gain_in_skill, skill_within
 from ispec_tasks.evaluation.curves import AlertCurve, CalibrationCurve, alert_curves, calibration_curves
-from ispec_tasks.evaluation.external import External  # noqa: F401
 from ispec_tasks.evaluation.folds import Fold, cross_predict, leave_sites_out, predict_unseen, sites_left_out
 from ispec_tasks.evaluation.forward import Forward, forward_splits, validate_forward
 from ispec_tasks.evaluation.groups import sites_of

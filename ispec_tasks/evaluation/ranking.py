@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from ispec_tasks.common import SMALLEST_GROUP, InputError, listed
+from ispec_tasks.common import SMALLEST_GROUP, Finding, InputError, listed
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.comparison import NEGLIGIBLE, Standing, auroc_in, standing_of, unit_of_gain
 from ispec_tasks.evaluation.groups import Group, counted_sites, mean_over
@@ -62,7 +62,7 @@ class Ranking:
     kind: OutcomeKind
     lead: Lead
     n_outcomes: int
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
     simulated: bool = False
 
     @property

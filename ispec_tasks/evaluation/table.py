@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from operator import attrgetter
 
 import pandas as pd
@@ -35,29 +35,37 @@ class MetricRow:
     train_site: str = OTHERS
     test_site: str = ""
     metric: str = ""
-    value: float = math.nan
-    lower: float = math.nan
-    upper: float = math.nan
+    figure: Figure = _NOT_MEASURED
     note: str = ""
     sites: tuple[str, ...] = ()  # those that a mean is over, or the one that was the worst
-    figure: Figure = _NOT_MEASURED  # the same, in the form that decisions need
     period: str = ""  # empty for all periods together
 
     def filled(self, site: str, metric: str, figure: Figure, note: str = "", sites: Iterable[str] = ()) -> MetricRow:
-        row = replace(self, test_site=site, metric=metric, sites=tuple(sites))
         if isinstance(figure, Undefined):
-            return replace(row, figure=figure, note=f"undefined: {figure.reason}")
-        if metric in LIMITS:
-            figure = figure.clipped(*LIMITS[metric])
-        if math.isnan(figure.lower):
+            note = f"undefined: {figure.reason}"
+        elif math.isnan(figure.lower):
             note = note or "too few outcomes for an interval"
-        return replace(row, figure=figure, value=figure.value, lower=figure.lower, upper=figure.upper, note=note)
+        elif metric in LIMITS:
+            figure = figure.clipped(*LIMITS[metric])
+        return MetricRow(self.protocol, self.model, self.train_site, site, metric, figure, note, (*sites,), self.period)
 
     def rows(self, site: str, figures: Figures) -> list[MetricRow]:
         return [self.filled(site, metric, figure) for metric, figure in figures.items()]
 
     def describe(self) -> str:
         return self.figure.describe() if isinstance(self.figure, Interval) else self.note
+
+    @property
+    def value(self) -> float:
+        return value_of(self.figure)
+
+    @property
+    def lower(self) -> float:
+        return self.figure.lower if isinstance(self.figure, Interval) else math.nan
+
+    @property
+    def upper(self) -> float:
+        return self.figure.upper if isinstance(self.figure, Interval) else math.nan
 
     @property
     def reason(self) -> str:

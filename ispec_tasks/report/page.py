@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ispec_tasks.common import Kind, harmful
-from ispec_tasks.evaluation.protocols import Evaluation, External
+from ispec_tasks.evaluation import Evaluation, External
 from ispec_tasks.model.model import Model
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.figures.pictures import of_a_run, of_an_evaluation

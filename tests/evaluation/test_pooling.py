@@ -1,4 +1,5 @@
 import shutil
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from tests.support.tables import clinic
 SITES = ("East", "North", "South", "West")
 
 
+@cache
 def fitted(kind=ISpecClassifier, target="died", seed=0):
     table = clinic(seed=seed)
     return kind(mutable=[], site="hospital").fit(table.drop(columns=[target, "patient"]), table[target])
@@ -20,7 +22,7 @@ def fitted(kind=ISpecClassifier, target="died", seed=0):
 def evaluated_apart(model, table, folder):
     for site, rows in table.groupby("hospital"):
         evaluate(model, rows, folder / site, settings=["data.patient=patient"])
-    return [folder / site for site in SITES]
+    return [folder / site for site in sorted(set(table["hospital"]))]
 
 
 @pytest.mark.parametrize(
@@ -45,14 +47,14 @@ def test_pooled_folders_give_what_all_the_rows_do(tmp_path, kind, target, stays)
 
 def test_other_models_and_repeated_sites_are_refused_by_name(tmp_path):
     table = clinic(1200, seed=1, sites=SITES)
-    east, north, *_ = evaluated_apart(fitted(), table, tmp_path)
+    east, north = evaluated_apart(fitted(), table[table["hospital"].isin(SITES[:2])], tmp_path)
     evaluate(fitted(seed=2), table[table["hospital"] == "West"], tmp_path / "other")
     with pytest.raises(InputError, match="other' and .*East' evaluate different models"):
         pool([east, tmp_path / "other"])
     with pytest.raises(InputError, match="The site 'East' is in"):
         pool([east, north, shutil.copytree(east, tmp_path / "copy")])
-    for name in ("first", "second"):
-        evaluate(fitted(), table.drop(columns="hospital"), tmp_path / name)
+    evaluate(fitted(), table.drop(columns="hospital"), tmp_path / "first")
+    shutil.copytree(tmp_path / "first", tmp_path / "second")
     with pytest.raises(InputError, match="'second' is in .* as 'first'"):
         pool([tmp_path / "first", tmp_path / "second"])
     (north / "evaluation.json").write_text("{")

@@ -9,8 +9,8 @@ from scipy.special import expit
 
 from ispec_tasks import Knowledge
 from ispec_tasks.data.quality import find_copies, screen_cohort
-from ispec_tasks.decisions.recommendation import Ground, recommend
-from ispec_tasks.evaluation.likeness_of_folds import compare_with_folds
+from ispec_tasks.evaluation import Ground, recommend
+from ispec_tasks.evaluation.protocols import compare_with_folds
 from ispec_tasks.stability.finishing import bare_model
 from ispec_tasks.study import GateSettings
 from tests.stability.test_selection import DIFFERING, SHARED, clinic, fit_clinic, skill

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 from scipy.special import expit, logit
-from sklearn.metrics import average_precision_score, roc_auc_score
+from sklearn.metrics import average_precision_score
 
 from ispec_tasks import Estimand, InputError, independence_test
 from ispec_tasks.data.cohort import Cohort
@@ -80,13 +80,18 @@ def intercept_for(rate):
     return optimize.brentq(lambda intercept: expit(intercept + spread).mean() - rate, -10, 10)
 
 
+def share_in_order(died, scores):
+    """The AUROC of scores that have no ties."""
+    return np.searchsorted(np.sort(scores[~died]), np.sort(scores[died])).mean() / (~died).sum()
+
+
 @cache
 def truths(rate):
-    """Of the model that knows the true log-odds, by scikit-learn on two million patients."""
+    """Of the model that knows the true log-odds, on two million patients."""
     truth, died = Cell(1, 2_000_000, rate).draw(np.random.default_rng(1))
     risk = expit(truth)
     return {
-        "auroc": roc_auc_score(died, truth),
+        "auroc": share_in_order(died, truth),
         "average_precision": average_precision_score(died, truth),
         "brier": np.mean(risk * (1 - risk)),
         "log_loss": -np.mean(risk * np.log(risk) + (1 - risk) * np.log(1 - risk)),
@@ -102,8 +107,8 @@ def noise_that_costs(loss, rate):
     """The spread of the noise in the log-odds that lowers the AUROC by this much."""
     rng = np.random.default_rng(2)
     truth, died = Cell(1, 300_000, rate).draw(rng)
-    noise, best = rng.normal(size=len(truth)), roc_auc_score(died, truth)
-    return optimize.brentq(lambda size: best - roc_auc_score(died, truth + size * noise) - loss, 0, 9, xtol=0.005)
+    noise, best = rng.normal(size=len(truth)), share_in_order(died, truth)
+    return optimize.brentq(lambda size: best - share_in_order(died, truth + size * noise) - loss, 0, 9, xtol=0.005)
 
 
 def spoilt(cell, truth, loss, rng, *, one_site=False):

@@ -1,1 +1,0 @@
-from ispec_tasks.evaluation import Ground, recommend  # noqa: F401

@@ -1,1 +1,0 @@
-from ispec_tasks.evaluation.protocols import compare_with_folds  # noqa: F401
