@@ -77,7 +77,7 @@ class Pipeline:
         to_store: bool = True,
     ) -> None:
         self.study, self.runner = study, runner or Runner()
-        self.provenance = provenance or take_provenance(study, table, study.attached.estimator)
+        self.provenance = provenance or take_provenance(study, table)
         self._table, self._to_store = table, to_store
 
     def discover(self) -> Results:

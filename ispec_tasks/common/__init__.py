@@ -54,7 +54,6 @@ from ispec_tasks.common.limits import (
     MOST_SITES_SHOWN,
     SMALLEST_GROUP,
 )
-from ispec_tasks.common.notes import Note, Topic, is_about
 from ispec_tasks.common.ownership import (
     is_recorded,
     remove_file,

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import cloudpickle
 import pyarrow as pa
@@ -63,8 +62,8 @@ class Provenance:
             )
 
 
-def take_provenance(study: Study, table: pa.Table | None = None, learner: Any = None) -> Provenance:
-    """`table` and `learner` are given in Python, in place of those that the study names."""
+def take_provenance(study: Study, table: pa.Table | None = None) -> Provenance:
+    """`table` is given in Python, in place of the one that the study names."""
     drop_unused(study.data.snapshots)
     snapshot = take_snapshots(study.data) if study.data.has_queries else None
     files = data_files(snapshot or study.data, with_stays=table is None)
@@ -80,8 +79,8 @@ def take_provenance(study: Study, table: pa.Table | None = None, learner: Any = 
     settings["discovery"]["graph"] = hash_files(graph)
     if study.attached.graph is not None:
         settings["discovery"]["graph"] = study.attached.graph.to_text()
-    if learner is not None:
-        settings["learner"]["name"] = hashlib.sha256(cloudpickle.dumps(learner)).hexdigest()
+    if study.attached.estimator is not None:
+        settings["learner"]["name"] = hashlib.sha256(cloudpickle.dumps(study.attached.estimator)).hexdigest()
     with refusing_damage(Path(study.data.folder)):
         stamps = _stamps(files)
         contents = _hash_data(files, Path(study.data.folder))
