@@ -173,13 +173,13 @@ class Tuner:
         return scores, round(float(np.mean(rounds)))
 
     def _predict_other_patients(self, choice: _Choice, boosting: Boosting | None) -> Floats:
-        outcome, coefficients = self._sample.outcome, self._start
+        outcome = self._sample.outcome
         scores = np.full(len(outcome), choice.share * outcome.base_score)
         for fold in self._of_patients:
             if choice.share < 1:
                 training = outcome.take(fold.train)
-                coefficients = _fit_ridge(self._design[fold.train], training, self._penalty, coefficients)
-                scores[fold.test] += (1 - choice.share) * (self._design[fold.test] @ coefficients)
+                self._start = _fit_ridge(self._design[fold.train], training, self._penalty, self._start)
+                scores[fold.test] += (1 - choice.share) * (self._design[fold.test] @ self._start)
             if boosting:
                 scores[fold.test] += choice.share * boosting.predict_fold(fold, choice.rounds)
         return scores
