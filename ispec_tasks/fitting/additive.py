@@ -42,7 +42,8 @@ class Additive:
 
     def curves_of(self, scores: Floats, positions: list[int]) -> Floats:
         """The slopes on these terms that come closest to another model's scores, within sites."""
-        centred, slopes = self.strata.centred(self.design[:, positions]), np.zeros(self.design.shape[1])
+        centred = self.strata.centred(self.design[:, positions])
+        slopes = np.zeros(self.design.shape[1])
         ridge = len(slopes) / _PRIOR_VARIANCE * np.eye(len(positions))
         slopes[positions] = np.linalg.solve(centred.T @ centred + ridge, centred.T @ scores)
         return slopes
@@ -51,7 +52,8 @@ class Additive:
         self, directions: Floats, fixed: Floats | None = None, doubt: Floats | None = None, price: float = 0.0
     ) -> AdditiveFit:
         """The slopes are `fixed`, plus any combination of the columns of `directions`."""
-        strata, (n_terms, width) = self.strata, directions.shape
+        strata = self.strata
+        (n_terms, width) = directions.shape
         fixed = np.zeros(n_terms) if fixed is None else fixed
         is_a_choice = np.count_nonzero(directions) == width == directions.sum()
         if is_a_choice and width:
@@ -62,8 +64,11 @@ class Additive:
         rough = columns.astype(np.float32) if width > WIDE else columns
         ridge = n_terms / _PRIOR_VARIANCE * np.eye(width)
         priced = np.zeros((width, width)) if doubt is None else directions.T @ doubt @ directions
-        outcome, base = strata.outcome, strata.outcome.base_score
-        slopes, levels, scores = np.zeros(width), np.zeros(int(strata.sites.max()) + 1), base + offset
+        outcome = strata.outcome
+        base = strata.outcome.base_score
+        slopes = np.zeros(width)
+        levels = np.zeros(int(strata.sites.max()) + 1)
+        scores = base + offset
         for _ in range(_MOST_STEPS):
             residuals, variances = outcome.gradients(scores)
             # The levels are eliminated first, since there may be thousands of sites.

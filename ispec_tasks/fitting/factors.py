@@ -91,7 +91,8 @@ def learner_inputs(inputs: Sequence[Variable], values: Values) -> Floats:
 
 def fit_plain_factor(data: EncodedCohort, name: str, inputs: Sequence[str]) -> Factor:
     """Unregularised, as in the paper. Under separation a light ridge keeps the coefficients finite."""
-    variable, design = data.variables[name], data.design(inputs)
+    variable = data.variables[name]
+    design = data.design(inputs)
     # Centring gives no weight to a column that is constant in these rows, whatever it holds elsewhere.
     centres = design[:, 1:].mean(axis=0)
     design[:, 1:] -= centres
@@ -125,7 +126,8 @@ def problem_of(data: EncodedCohort, name: str, inputs: Sequence[str]) -> Problem
 
 def fit_auto_factor(data: EncodedCohort, name: str, inputs: Sequence[str], seed: int, shared: Tuner | None) -> Factor:
     """By the automatic learner, with the `shared` settings if they suit."""
-    variable, problem = data.variables[name], problem_of(data, name, inputs)
+    variable = data.variables[name]
+    problem = problem_of(data, name, inputs)
     if problem is None:
         return fit_plain_factor(data, name, inputs)
     blend, spread = fit_blend(problem, seed, shared)
@@ -137,7 +139,8 @@ def fit_with_estimator(
     data: EncodedCohort, name: str, inputs: Sequence[str], estimator: Any, *, spread_seed: int | None
 ) -> Factor:
     """With a `spread_seed`, the residual spread is measured on held-out rows, as flexible learners overfit."""
-    variable, problem = data.variables[name], problem_of(data, name, inputs)
+    variable = data.variables[name]
+    problem = problem_of(data, name, inputs)
     if problem is None:
         return fit_plain_factor(data, name, inputs)
     matrix, outcome = problem.inputs, problem.outcome.values

@@ -50,7 +50,9 @@ class Fitter:
 
     def fit(self, estimand: Estimand, guard: Guard | None = None) -> Predictor:
         """An estimand with guarded columns needs its `guard`."""
-        predictor, data, target = self._fit_formula(estimand), self._data, estimand.target
+        predictor = self._fit_formula(estimand)
+        data = self._data
+        target = estimand.target
         if not estimand.guarded:
             return predictor
         if guard is None:
@@ -106,7 +108,8 @@ class Fitter:
         for term, power in estimand.spelt_out(self._data.families).formula.powers:
             if isinstance(term, Conditional) and term.variable != target and self._takes_ratio(term):
                 others = term.given - {target}
-                with_child, without = Conditional(target, others | {term.variable}), Conditional(target, others)
+                with_child = Conditional(target, others | {term.variable})
+                without = Conditional(target, others)
                 formula *= Product.collect([(with_child, power), (without, -power)])
             else:
                 formula *= Product(((term, power),))
@@ -135,7 +138,9 @@ class Fitter:
 
         `auto` fits any factor, but gives way to a straight line where that is right, since a line extrapolates.
         """
-        data, learner, name = self._data, self._learner, term.variable
+        data = self._data
+        learner = self._learner
+        name = term.variable
         are_classes = data.variables[target].n_classes > 0 and data.variables[name].n_classes > 0
         if learner.is_auto:
             is_learned = name == target or not self._looks_linear(term)

@@ -137,7 +137,8 @@ def _checked_lightgbm(estimator: Any) -> Any:
     from lightgbm.basic import LightGBMError
     from sklearn.base import clone
 
-    name, settings = type(estimator).__name__, estimator.get_params()
+    name = type(estimator).__name__
+    settings = estimator.get_params()
     known = [*type(estimator)().get_params(), *_MORE_OF_LIGHTGBM]
     require_known(settings, known, where="'learner.params'", what=f"parameter of {name}")
     try:

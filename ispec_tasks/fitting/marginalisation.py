@@ -27,7 +27,8 @@ _MAX_ENUMERATED = 256  # combinations of classes; past this, drawing them is che
 _FLATTEST = 0.01  # a ratio of estimated factors can come out flat, or even upside down
 # A grid's reach in standard deviations, its points along each axis for one and for two variables, and the number of
 # quasi-random points for more. A learner is slow to ask, and its own error is far the larger.
-_FOR_REGRESSIONS, _FOR_LEARNERS = (5, (61, 25), 1024), (3.5, (15, 9), 128)
+_FOR_REGRESSIONS = (5, (61, 25), 1024)
+_FOR_LEARNERS = (3.5, (15, 9), 128)
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,9 @@ class FormulaEvaluator:
             variable = self._variables[name]
             inner[name] = (variable.centre + variable.scale * steps).reshape((-1,) + (1,) * n_axes)
         heights = self.log_value(term.body, inner, n_axes + 1)
-        peak, up, down = heights[0], heights[1 : n + 1], heights[n + 1 : 2 * n + 1]
+        peak = heights[0]
+        up = heights[1 : n + 1]
+        down = heights[n + 1 : 2 * n + 1]
         slopes = (up - down) / 2
         curvatures = np.empty((n, *up.shape))
         curvatures[range(n), range(n)] = 2 * peak - up - down

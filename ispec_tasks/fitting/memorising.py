@@ -36,11 +36,13 @@ def reveals_patients(factor: Factor, training: EncodedCohort) -> bool:
         return False
     if holds_rows(factor.estimator, learner_inputs(factor.inputs, training.columns)):
         return True
-    name, inputs = factor.variable.name, [variable.name for variable in factor.inputs]
+    name = factor.variable.name
+    inputs = [variable.name for variable in factor.inputs]
     folds = training.groups(name).patient_folds(5, 0)
     if keeps_only_sums(factor.estimator) or not folds:
         return False
-    others, patients = training.take(folds[0].train), training.take(folds[0].test)
+    others = training.take(folds[0].train)
+    patients = training.take(folds[0].test)
     try:
         with warnings.catch_warnings(action="ignore"):  # the real fit has given them
             stranger = fit_with_estimator(others, name, inputs, factor.estimator, spread_seed=None)
@@ -50,7 +52,8 @@ def reveals_patients(factor: Factor, training: EncodedCohort) -> bool:
 
 
 def _squared_error(factor: Factor, rows: EncodedCohort) -> float:
-    name, n_classes = factor.variable.name, factor.variable.n_classes
+    name = factor.variable.name
+    n_classes = factor.variable.n_classes
     if not n_classes:
         return float(np.mean((rows.columns[name] - factor.mean(rows.columns)) ** 2))
     probabilities = np.exp(factor.log_probabilities(rows.columns)).reshape(n_classes, -1)

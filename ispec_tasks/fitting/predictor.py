@@ -64,8 +64,10 @@ class Predictor:
     def predict(self, data: EncodedCohort) -> Floats:
         if self.projection is None or not (unused := self.projection.unused(data)):
             return self._predict_filled(data)
-        filled, kind = self.projection.filled(data, unused), self.target.kind
-        predictions, correction = self._predict_filled(filled), self.projection.correction(filled, unused)
+        filled = self.projection.filled(data, unused)
+        kind = self.target.kind
+        predictions = self._predict_filled(filled)
+        correction = self.projection.correction(filled, unused)
         return np.where(correction == 0, predictions, kind.from_scores(kind.to_scores(predictions) + correction))
 
     def scores(self, data: EncodedCohort) -> Floats:
@@ -79,7 +81,8 @@ class Predictor:
             )
         inputs = sorted(self.formula.free - {self.target.name})
         rows_per_chunk = max(1, min(_POINTS_PER_CHUNK // self._points_per_row, _CELLS_PER_CHUNK // self.cells_per_row))
-        predictions, heartbeat = np.empty(data.n_rows), Heartbeat()
+        predictions = np.empty(data.n_rows)
+        heartbeat = Heartbeat()
         for start in range(0, data.n_rows, rows_per_chunk):
             heartbeat(f"summing over the estimand's hidden terms: {start:,} of {data.n_rows:,} rows")
             rows = slice(start, start + rows_per_chunk)

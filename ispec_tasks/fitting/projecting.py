@@ -50,10 +50,12 @@ class Projector:
 
     def project(self, estimand: Estimand, guard: Guard | None, score: Callable[[EncodedCohort], Floats]) -> Projection:
         """`estimand` is spelt out, and `score` gives its log-odds or means."""
-        sample, kept = self._sample, self._terms.positions(estimand.inputs)
+        sample = self._sample
+        kept = self._terms.positions(estimand.inputs)
         terms = Terms(tuple(self._terms.terms[position] for position in kept))
         block = np.ix_(kept, kept)
-        covariance, storable = self._covariance[block], self._storable[block]
+        covariance = self._covariance[block]
+        storable = self._storable[block]
         scores = self._scaled(score(sample)[:, None])[:, 0]
         slopes = np.linalg.solve(covariance, (scores @ self._scaled_terms)[kept])
         if guard:
@@ -161,7 +163,8 @@ def _moved(guard: Guard, covariance: Floats) -> dict[str, tuple[str, ...]]:
     is_guarded, moved = guard.levels >= 0.5, {}
     for habit in dict.fromkeys(columns[habit_terms[is_guarded]]):
         chosen = is_guarded & (columns[habit_terms] == habit)
-        effects, positions = guard.effects[:, chosen], habit_terms[chosen]
+        effects = guard.effects[:, chosen]
+        positions = habit_terms[chosen]
         explained = ((effects @ covariance[np.ix_(positions, positions)]) * effects).sum(axis=1)
         is_notable = explained > _NOTABLE_CORRELATION**2 * np.diag(covariance)
         moved[habit] = tuple(sorted(set(columns[is_notable]) - {habit}))

@@ -84,7 +84,8 @@ class Projection:
         # Rows that lack the same columns come together, and share one solution.
         order = np.lexsort(packed.T)
         order = order[packed[order].any(axis=1)]
-        complete, correction = replace(filled, gaps={}), np.zeros(filled.n_rows)
+        complete = replace(filled, gaps={})
+        correction = np.zeros(filled.n_rows)
         for start in range(0, len(order), _ROWS_PER_CHUNK):
             rows = order[start : start + _ROWS_PER_CHUNK]
             is_new = np.r_[True, (packed[rows[1:]] != packed[rows[:-1]]).any(axis=1)]
@@ -122,7 +123,8 @@ class Projection:
     def _changes(self, patterns: Mask) -> Floats:
         """v − w for each row of `patterns`, which flag the columns that are lacking."""
         is_lost = patterns[:, self._column_of_term]
-        sizes, multipliers = is_lost.sum(axis=1), np.zeros(is_lost.shape)
+        sizes = is_lost.sum(axis=1)
+        multipliers = np.zeros(is_lost.shape)
         for size in np.unique(sizes[sizes > 0]):  # systems of one size are solved together
             alike = np.flatnonzero(sizes == size)
             for batch in np.array_split(alike, 1 + len(alike) * size**2 // _CELLS_PER_BATCH):

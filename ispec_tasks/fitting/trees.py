@@ -84,7 +84,8 @@ class Trees:
         leaves = np.arange(n_nodes, dtype=np.min_scalar_type(n_nodes))[:, None].repeat(len(rows), axis=1)
         for branches in reversed(self._levels):
             goes_right = columns[self.column[branches]] > self.threshold[branches, None]
-            left, right = leaves[self.left[branches]], leaves[self.left[branches] + 1]
+            left = leaves[self.left[branches]]
+            right = leaves[self.left[branches] + 1]
             leaves[branches] = left + goes_right * (right - left)
         return np.ascontiguousarray(leaves[self.roots].T)
 

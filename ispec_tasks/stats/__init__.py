@@ -29,12 +29,5 @@ from ispec_tasks.stats.regression import (
     solve_normal_equations,
 )
 from ispec_tasks.stats.splits import Groups, Split
-from ispec_tasks.stats.splitters import (
-    ForwardInTime,
-    KeyedHoldout,
-    LeaveSitesOut,
-    PatientFolds,
-    RandomHoldout,
-    Splitter,
-)
+from ispec_tasks.stats.splitters import RandomHoldout, Splitter
 from ispec_tasks.stats.strata import Strata

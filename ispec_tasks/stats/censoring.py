@@ -63,7 +63,8 @@ def _fit_cox(strata: list[_Site], has_left: Mask, columns: Floats, prior: Floats
     slopes, misfits = prior.copy(), []
     observed = sum((columns[site.rows[has_left[site.rows]]].sum(axis=0) for site in strata), np.zeros(len(prior)))
     for _ in range(_MOST_STEPS if len(slopes) else 0):
-        gradient, information = observed - _RIDGE * (slopes - prior), _RIDGE * np.eye(len(slopes))
+        gradient = observed - _RIDGE * (slopes - prior)
+        information = _RIDGE * np.eye(len(slopes))
         for site in strata:
             at_site = columns[site.rows]
             risks = np.exp(at_site @ slopes)

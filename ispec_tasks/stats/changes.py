@@ -31,7 +31,8 @@ def find_change(
     sums, weights = (np.concatenate([[0.0], np.cumsum(terms)]) for terms in (values * precisions, precisions))
 
     def compare(start: int, end: int) -> tuple[float, float]:
-        before, after = weights[start], weights[end] - weights[start]
+        before = weights[start]
+        after = weights[end] - weights[start]
         if min(before, after) <= 0:
             return 0.0, 0.0
         size = (sums[end] - sums[start]) / after - sums[start] / before

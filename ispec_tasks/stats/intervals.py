@@ -97,7 +97,8 @@ class Estimate:
         The interval widens for that, by Satterthwaite's degrees of freedom.
         """
         terms = np.bincount(patients, self.influence)
-        n_terms, largest = len(terms), float(np.abs(terms).max(initial=0))
+        n_terms = len(terms)
+        largest = float(np.abs(terms).max(initial=0))
         if n_terms < 2:
             return Interval(self.value)
         if largest == 0:

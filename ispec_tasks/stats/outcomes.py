@@ -203,7 +203,8 @@ class Outcome:
     @property
     def base_score(self) -> float:
         """Of a model that knows nothing. It is finite even with no events."""
-        total, n_rows = (self.weights * self.values).sum(), self.weights.sum()
+        total = (self.weights * self.values).sum()
+        n_rows = self.weights.sum()
         return float(special.logit((total + 0.5) / (n_rows + 1)) if self.kind.has_classes else total / n_rows)
 
     def nats(self, scores: Floats) -> Floats:

@@ -37,7 +37,8 @@ class Strata:
     def of(cls, sites: Integers, outcome: Outcome) -> Strata:
         if outcome.kind.has_classes:
             return cls(sites, outcome)
-        centre, scale = float(outcome.values.mean()), 2 * float(outcome.values.std()) or 1.0
+        centre = float(outcome.values.mean())
+        scale = 2 * float(outcome.values.std()) or 1.0
         return cls(sites, outcome.rescaled(centre, scale), centre, scale)
 
     @cached_property
@@ -97,18 +98,23 @@ class Strata:
 
     def decompose(self, matrix: Floats) -> Decomposition:
         """A missing value is NaN. A site counts for less as it has more, so they are never taken for a shift."""
-        is_missing, outcome, weights = np.isnan(matrix), self.centred_outcome, self.weights
-        is_known, values = 1.0 - is_missing, np.where(is_missing, 0.0, matrix)
+        is_missing = np.isnan(matrix)
+        outcome = self.centred_outcome
+        weights = self.weights
+        is_known = 1.0 - is_missing
+        values = np.where(is_missing, 0.0, matrix)
         counts = np.maximum(self.sums(is_known, weights), 1e-12)
         # Each column has its own rows, and so its own mean of the outcome.
-        means, outcome_means = self.sums(values, weights) / counts, self.sums(is_known, weights * outcome) / counts
+        means = self.sums(values, weights) / counts
+        outcome_means = self.sums(is_known, weights * outcome) / counts
         products = self.sums(values, weights * outcome) - counts * means * outcome_means
         information = self.sums(is_known, weights * outcome**2) - counts * outcome_means**2
         is_informed = information > 1e-9 * counts  # less is rounding
         products, information = products * is_informed, information * is_informed
         by_site = products / np.maximum(information, 1e-9)
         pooled = products.sum(axis=0) / np.maximum(information.sum(axis=0), 1e-9)
-        recorded, usable = is_known.mean(axis=0), self.usable_sites
+        recorded = is_known.mean(axis=0)
+        usable = self.usable_sites
         weight = np.sqrt(recorded * information[usable] / self._information[usable, None])
         values -= (means - by_site * outcome_means)[self.sites]
         values -= by_site[self.sites] * outcome[:, None]

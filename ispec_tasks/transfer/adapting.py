@@ -30,7 +30,6 @@ from ispec_tasks.stats import (
     Interval,
     Mask,
     Outcome,
-    PatientFolds,
     Undefined,
     fit_logistic,
     mean_of,
@@ -188,7 +187,7 @@ class _Fitter:
 
     def folds(self, rows: Mask, seed: int) -> list[Mask]:
         positions = np.flatnonzero(rows)
-        splits = self._cohort.take(rows).split(PatientFolds(_FOLDS, seed))
+        splits = self._cohort.take(rows).groups.patient_folds(_FOLDS, seed)
         return [np.isin(np.arange(len(rows)), positions[own.test]) for own in splits]
 
     def choose(self, rows: Mask, seed: int) -> _Freedom:

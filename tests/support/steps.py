@@ -7,7 +7,6 @@ from ispec_tasks.evaluation.lineup import line_up
 from ispec_tasks.stability.choice import Choice
 from ispec_tasks.stability.finishing import bare_model
 from ispec_tasks.stability.trainer import Trainer
-from ispec_tasks.stats import LeaveSitesOut
 from ispec_tasks.study import load_study
 
 
@@ -27,7 +26,7 @@ def evaluated(cohort, study):
 
 
 def assign_folds(cohort, max_folds):
-    return LeaveSitesOut(max_folds).assign(cohort.site_codes)
+    return [sorted(set(cohort.site_codes[split.test].tolist())) for split in cohort.groups.site_folds(max_folds)]
 
 
 def run_fold(cohort, study, sites, models=None):

@@ -66,14 +66,17 @@ class Boosting:
 
     def tune(self, fold: Split) -> tuple[Floats, float]:
         """The scores of the fold's test rows, after the number of rounds that suits them best."""
-        held_out, booster = self._problem.take(fold.test), self._start(fold.train)
+        held_out = self._problem.take(fold.test)
+        booster = self._start(fold.train)
         judging = self._dataset(held_out, self._all_rows).construct()
         judging.set_init_score(held_out.levelled(np.full(len(held_out), self._base)))
         booster.add_valid(judging, "held out")
         n_trees, best_rounds, best_loss = 1, 1.0, np.inf
         for grown, rounds in enumerate(self._grow_quickly(booster), start=1):
             if (loss := booster.eval_valid()[0][2]) < best_loss:
-                n_trees, best_rounds, best_loss = grown, rounds, loss
+                n_trees = grown
+                best_rounds = rounds
+                best_loss = loss
             if grown - n_trees >= self._patience or rounds >= _MOST_ROUNDS:
                 break
         return self._predict(booster, fold.test, n_trees), best_rounds
@@ -90,7 +93,8 @@ class Boosting:
         booster = _lightgbm().Booster(self._settings, self._all_rows)
         for _ in range(rounds):
             booster.update()
-        tops, patients = tops_of(booster), Patients(self._problem.patients)
+        tops = tops_of(booster)
+        patients = Patients(self._problem.patients)
         if patients.repeat:
             leaves = booster.predict(self._problem.inputs[patients.one_row_each()], pred_leaf=True, num_threads=1)
             for top, reached in zip(tops, np.reshape(leaves, (patients.n_patients, -1)).T, strict=True):
@@ -114,7 +118,8 @@ class Boosting:
             yield _FIRST_ROUNDS + later * self._hurry
 
     def _dataset(self, part: Problem, bins_of: Any = None) -> Any:
-        outcome, base = part.outcome, np.full(len(part), self._base)
+        outcome = part.outcome
+        base = np.full(len(part), self._base)
         return _lightgbm().Dataset(
             part.inputs, outcome.values, bins_of, weight=outcome.weights, init_score=base, params=self._settings
         )

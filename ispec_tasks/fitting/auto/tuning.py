@@ -55,7 +55,8 @@ def fit_blend(problem: Problem, seed: int, shared: Tuner | None = None) -> tuple
     """
     outcome, values = problem.outcome, problem.outcome.values
     if not outcome.kind.has_classes:
-        centre, scale = float(values.mean()), float(values.std())
+        centre = float(values.mean())
+        scale = float(values.std())
         tuner = Tuner(replace(problem, outcome=outcome.rescaled(centre, scale)), seed)
         return Blend([tuner.fit(tuner.choice, centre, scale)], np.zeros(0, np.intp)), tuner.choice.spread * scale
     classes, scores = np.unique(values).astype(np.intp), []
@@ -117,14 +118,18 @@ class Tuner:
     def choice(self) -> _Choice:
         if not self._can_tune:
             return _Choice()
-        sample, choice, scores = self._sample, _Choice(), self._curves
+        sample = self._sample
+        choice = _Choice()
+        scores = self._curves
         chosen = None
         for shape in (SHALLOW, DEEP) if sample.outcome.n_scarce >= _LEAST_FOR_TREES else ():
             boosting = Boosting(sample, shape, self._seed, in_haste=self._allows_shortcuts)
             trees, rounds = self._tune_trees(boosting)
             blends = [scores, *((1 - share) * self._curves + share * trees for share in _SHARES[1:])]
             if best := _simplest_of(np.array([sample.losses(blend) for blend in blends])):
-                choice, scores, chosen = _Choice(_SHARES[best], shape, rounds), blends[best], boosting
+                choice = _Choice(_SHARES[best], shape, rounds)
+                scores = blends[best]
+                chosen = boosting
             # Deeper trees are worth their cost only where shallow ones find much that the curves cannot.
             if choice.share < 0.75:
                 break
@@ -151,7 +156,8 @@ class Tuner:
         for _ in range(3):
             scores = np.empty((len(_PENALTIES), len(outcome)))
             for fold in self._folds:
-                design, training = self._design[fold.train], outcome.take(fold.train)
+                design = self._design[fold.train]
+                training = outcome.take(fold.train)
                 self._start = _fit_ridge(design, training, self._penalty, self._start)
                 path = _ridge_path(design, training, self._start, _PENALTIES)
                 scores[:, fold.test] = (self._design[fold.test] @ path).T
@@ -216,7 +222,8 @@ def _calibrate(outcome: Outcome, scores: Floats) -> tuple[float, float]:
     """The calibration intercept and slope. With few rows the slope stays near 1."""
     centre = float(scores.mean())
     design = np.column_stack([np.ones(len(scores)), scores - centre])
-    change, prior = np.zeros(2), np.diag([1e-6, _SLOPE_SPREAD**-2])
+    change = np.zeros(2)
+    prior = np.diag([1e-6, _SLOPE_SPREAD**-2])
     for _ in range(6):
         residuals, weights = outcome.gradients(scores + design @ change)
         step = np.linalg.solve((design.T * weights) @ design + prior, design.T @ residuals - prior @ change)

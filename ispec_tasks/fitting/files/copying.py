@@ -116,11 +116,13 @@ def _copy_boosting(learner: Any, n_inputs: int) -> PortableLearner:
         node = predictor.nodes[position]
         if node["is_leaf"]:
             return {"leaf_value": node["value"]}
-        column, children = inputs[node["feature_idx"]], [node["left"], node["right"]]
+        column = inputs[node["feature_idx"]]
+        children = [node["left"], node["right"]]
         if not node["is_categorical"]:
             return _branch(column, node["num_threshold"], *children)
         known = learner._preprocessor.transformers_[0][1].categories_[node["feature_idx"]]
-        codes, words = np.arange(len(known)), predictor.raw_left_cat_bitsets[node["bitset_idx"]]
+        codes = np.arange(len(known))
+        words = predictor.raw_left_cat_bitsets[node["bitset_idx"]]
         goes_left = (words[codes // _BITS] >> (codes % _BITS)) & 1
         # An unknown value goes where a missing one would, so the question is about the other side.
         members = tuple(known[goes_left != node["missing_go_to_left"]]) or (np.inf,)

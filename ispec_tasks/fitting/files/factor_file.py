@@ -65,8 +65,10 @@ def save_factor(factor: Factor, stem: Path) -> SavedFactor:
         rows = _made_up_rows(factor, _ROWS_ON_RECORD)
         saved.libraries = {name: version(name) for name in _LIBRARIES}
         if np.isfinite(answers := _answers(factor.estimator, factor.variable, rows)).all():
-            saved.trial_rows, saved.trial_answers = rows.tolist(), answers.tolist()
-    saved.file, saved.sha256 = path.name, hashlib.sha256(path.read_bytes()).hexdigest()
+            saved.trial_rows = rows.tolist()
+            saved.trial_answers = answers.tolist()
+    saved.file = path.name
+    saved.sha256 = hashlib.sha256(path.read_bytes()).hexdigest()
     return saved
 
 
@@ -109,7 +111,8 @@ def _agree(first: Floats, second: Floats) -> bool:
 def restore_factor(
     saved: SavedFactor, variables: Mapping[str, Variable], folder: Path, trusted: Collection[str]
 ) -> Factor:
-    variable, inputs = variables[saved.variable], tuple(variables[name] for name in saved.inputs)
+    variable = variables[saved.variable]
+    inputs = tuple(variables[name] for name in saved.inputs)
     width = sum(other.width for other in inputs)
     if saved.file is None:
         coefficients = np.array(saved.coefficients, dtype=float).reshape(width + 1, variable.width)

@@ -30,7 +30,8 @@ class SavedProjection(BaseModel):
 
 
 def save_projection(projection: Projection, folder: Path) -> SavedProjection:
-    terms, lower = projection.terms.terms, np.tril_indices(len(projection.terms))
+    terms = projection.terms.terms
+    lower = np.tril_indices(len(projection.terms))
     np.savez_compressed(
         folder / PROJECTION_FILE,
         n_knots=np.array([len(term.curve.knots) for term in terms], dtype=np.int64),
@@ -60,7 +61,8 @@ def restore_projection(saved: SavedProjection, folder: Path, variables: Mapping[
         ends = np.cumsum(arrays["n_knots"])
         curves = map(Curve, np.split(arrays["knots"], ends)[:-1], np.split(arrays["heights"], ends)[:-1])
         terms = tuple(Term(name, curve, level) for (name, level), curve in zip(saved.terms, curves, strict=True))
-        (slopes, centre, contrasts), adjustments = arrays["vectors"], arrays["adjustments"]
+        (slopes, centre, contrasts) = arrays["vectors"]
+        adjustments = arrays["adjustments"]
         covariance, resistance = (_symmetric(triangle, len(terms)) for triangle in arrays["matrices"])
     fitted = Terms(terms), slopes, centre, contrasts, covariance, resistance
     listed = saved.model_dump(include=set(_STORED_AS_THEY_ARE))

@@ -121,10 +121,14 @@ def _trees_are_sound(estimator: Any, n_inputs: int) -> bool:
         if kind == _TREE:
             if part.node_count > part.capacity:
                 return False
-            left, right, feature = part.children_left, part.children_right, part.feature
+            left = part.children_left
+            right = part.children_right
+            feature = part.feature
             is_branch = left != -1
         elif kind == _BOOSTED_TREE:
-            left, right, feature = part.nodes["left"], part.nodes["right"], part.nodes["feature_idx"]
+            left = part.nodes["left"]
+            right = part.nodes["right"]
+            feature = part.nodes["feature_idx"]
             is_branch = part.nodes["is_leaf"] == 0
         else:
             continue
