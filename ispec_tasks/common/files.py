@@ -121,7 +121,10 @@ def _leaving(path: Path, outdated: Collection[Path]) -> Iterator[Path]:
     elif _is_folder(path) and any(file.is_relative_to(path) for file in outdated):
         entries = sorted(path.iterdir())
         inside = [found for entry in entries for found in _leaving(entry, outdated)]
-        yield from [path] if inside == entries and _can_move(path) else inside
+        if inside == entries and _can_move(path):
+            yield path
+        else:
+            yield from inside
 
 
 def _arriving(new: Path, place: Path, leaving: Collection[Path]) -> Iterator[tuple[Path, Path]]:

@@ -104,8 +104,10 @@ def _holds_a_run(folder: Path) -> bool:
 
 def _claim(out: Path, layout: Layout) -> list[Path]:
     """The files that writing there would replace or remove."""
-    matches = (sorted(out.glob(pattern)) if "*" in pattern else [out / pattern] for pattern in layout)
-    files = list(dict.fromkeys(path for paths in matches for path in paths if os.path.lexists(path)))
+    named: set[Path] = set()
+    for pattern in layout:
+        named.update(out.glob(pattern) if "*" in pattern else [out / pattern])
+    files = sorted(filter(os.path.lexists, named))  # a broken link too
     folders = sorted({out / folder for pattern in layout for folder in Path(pattern).parents[:-1]})
     _require_replaceable([*filter(_is_the_users_folder, folders), *files], _IN_A_FOLDER)
     _require_unprotected(sorted({path.parent for path in files}))

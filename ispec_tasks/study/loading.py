@@ -15,11 +15,17 @@ from ispec_tasks.study.yaml_values import parse_yaml, read_text
 IN_MEMORY = "table.csv"  # what a study calls a table that has no file
 _PATH_KEYS = ("data.folder", "data.snapshots", "discovery.graph")
 _NAMED_COLUMNS = ("target", "site", "time")
-_SHORT_KEYWORDS = {"event": "target.event", "patient": "data.patient", "learner": "learner.name"}
-_SHORT_KEYWORDS |= {name: f"{name}.column" for name in _NAMED_COLUMNS}
+_SHORT_KEYWORDS = {
+    "target": "target.column",
+    "event": "target.event",
+    "site": "site.column",
+    "time": "time.column",
+    "patient": "data.patient",
+    "learner": "learner.name",
+}
 # A mapping for one of these changes the keys that it has, and leaves the section's others alone.
-_SECTIONS = {"card", "cohort", "columns", "compute", "data", "discovery", "evaluation", "learner", "retraining"}
-_SECTIONS |= {"search", *_NAMED_COLUMNS}
+_OF_THE_DATA = ("data", "columns", "cohort", *_NAMED_COLUMNS)
+_SECTIONS = (*_OF_THE_DATA, "discovery", "search", "learner", "evaluation", "card", "retraining", "compute")
 
 
 def load_study(source: Path | Study | Mapping[str, Any] | None, overrides: Sequence[str] = (), /, **keys: Any) -> Study:
@@ -38,9 +44,13 @@ def load_study(source: Path | Study | Mapping[str, Any] | None, overrides: Seque
         values = _read_file(source)
     else:
         values = _as_plain({"data": {"table": IN_MEMORY}} if source is None else source)
-    if "learner" in keys:
-        attached["estimator"] = keys.pop("learner") if hasattr(keys["learner"], "fit") else None
-    for key, value in [*map(_parse_override, as_list(overrides)), *dotted_keys(keys)]:
+    if hasattr(keys.get("learner"), "fit"):
+        attached["estimator"] = keys.pop("learner")
+    elif "learner" in keys:
+        attached["estimator"] = None
+    for text in as_list(overrides):
+        _set(values, *_parse_override(text))
+    for key, value in dotted_keys(keys):
         _set(values, key, value)
     is_a_table = source is None or (isinstance(source, Path) and not is_study_file(source))
     if is_a_table and "target" not in values:
@@ -50,7 +60,8 @@ def load_study(source: Path | Study | Mapping[str, Any] | None, overrides: Seque
         )
     _make_paths_absolute(values, Path.cwd())
     _add_defaults(values)
-    return validate(Study, values, source=f"{source}: " if isinstance(source, Path) else "").changed(**attached)
+    study = validate(Study, values, source=f"{source}: " if isinstance(source, Path) else "")
+    return study.changed(**attached)
 
 
 def is_study_file(path: Path) -> bool:

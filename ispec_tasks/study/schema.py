@@ -497,10 +497,18 @@ class Study(Settings):
     @property
     def roles(self) -> dict[str, str]:
         """The columns that have a role other than a feature's, each by the setting that names it."""
-        named = {"the target": self.target.column, "the site": self.site_column}
-        named |= {f"data.{key}": getattr(self.data, key) for key in ("stay", "patient", "admitted", "discharged")}
-        named |= {"baseline": self.baseline, "target.time": self.target.time}
-        named |= {"time": self.time.column if self.time else None, "cohort.outcome_hours": self.cohort.outcome_hours}
+        named = {
+            "the target": self.target.column,
+            "the site": self.site_column,
+            "data.stay": self.data.stay,
+            "data.patient": self.data.patient,
+            "data.admitted": self.data.admitted,
+            "data.discharged": self.data.discharged,
+            "baseline": self.baseline,
+            "target.time": self.target.time,
+            "time": self.time.column if self.time else None,
+            "cohort.outcome_hours": self.cohort.outcome_hours,
+        }
         return {setting: column for setting, column in named.items() if column}
 
     @property
