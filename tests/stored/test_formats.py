@@ -15,7 +15,7 @@ import pytest
 from ispec_flows.operations.journal import Journal
 from ispec_flows.operations.timetable import Timetable
 from ispec_tasks import PAG, load_model, pool
-from ispec_tasks.data.loading import build_cohort, read_extract
+from ispec_tasks.data.loading import load
 from ispec_tasks.evaluation import split_holdout
 from ispec_tasks.fitting import PortableLearner
 from ispec_tasks.study import load_study
@@ -129,7 +129,7 @@ def test_a_format_3_study_opens(workplace, name):
 
 def test_the_gate_holds_out_the_patients_that_it_did(workplace):
     study = load_study(Path("found/study.yaml"))
-    holdout = split_holdout(build_cohort(read_extract(study)), study.retraining.gate, study.name)
+    holdout = split_holdout(load(study), study.retraining.gate, study.name)
     assert {"rule": holdout.rule, "rows": holdout.rows.tolist()} == json.loads(Path("holdout.json").read_text())
 
 

@@ -11,5 +11,3 @@ from ispec_tasks.data.loading.inputs import Inputs, Rows
 from ispec_tasks.data.loading.planting import keyed_uniforms
 from ispec_tasks.data.loading.rules import HAS_OUTCOME
 from ispec_tasks.data.loading.stays import Audit, Stays
-
-read_extract = read_stays
