@@ -12,7 +12,7 @@ from prefect.states import Completed
 
 from ispec_flows.operations import dvc_data
 from ispec_flows.operations.journal import Entry, Journal, Outcome
-from ispec_flows.operations.notices import conclude, failure_of
+from ispec_flows.operations.notices import conclude, conclude_cut_off, failure_of
 from ispec_flows.operations.timetable import now
 from ispec_flows.servers.embedded import guard_temporary_server
 from ispec_flows.tasks import PrefectRunner, prefect_runner, publish_summary
@@ -40,8 +40,7 @@ def retrain(study: str, out: str, overrides: list[str] | None = None, force: boo
     except Timeout:
         return _skipped(f"An earlier retraining of '{journal.key}' is still running.")
     with lock:
-        for earlier in journal.cut_off():
-            conclude(settings, earlier)
+        conclude_cut_off(settings)
         started = now()
         journal.write(Entry(started=started))
         try:
@@ -78,7 +77,8 @@ def _retrain(study: Study, registry: Registry, out: Path, *, force: bool) -> Fin
     owner = None if study.retraining.model else study.name
     for number, cause in registry.recover(out, owner).items():
         reason = f"Version {number} of '{registry.name}' is the champion; {cause}."
-        conclude(study, Entry(started=now(), outcome=Outcome.PROMOTED, reason=reason, version=number, is_note=True))
+        note = Entry(started=now(), outcome=Outcome.PROMOTED, reason=reason, version=number, is_note=True)
+        conclude(study, note)
     if study.retraining.dvc_pull:
         dvc_data.pull(Path(study.data.folder), study.retraining.dvc_pull_minutes)
     provenance = take_provenance(study)
@@ -94,7 +94,8 @@ def _retrain(study: Study, registry: Registry, out: Path, *, force: bool) -> Fin
             with registry.locked():
                 return _register(recorder, registry, results, rival.number, rule, out)
         except TrackingUnavailable as error:
-            decision = _decision_of(results).held_back("MLflow was lost before the model was known to be registered.")
+            why = "MLflow was lost before the model was known to be registered."
+            decision = _decision_of(results).held_back(why)
             kept = write_run(results.with_decision(decision), out)
             raise TrackingUnavailable(f"{error} The results are complete, and were kept in {kept}.") from None
 
@@ -117,9 +118,13 @@ def _find_rival(registry: Registry) -> Rival:
 
 def _as_champion(version: Version) -> Champion:
     tags = version.tags
-    performance = float(tags["performance"]) if "performance" in tags else None
-    is_milestone = tags.get("is_milestone") != "false"
-    return Champion(version.fetch(), version.number, tags.get("holdout_rule"), performance, is_milestone=is_milestone)
+    return Champion(
+        version.fetch(),
+        version.number,
+        tags.get("holdout_rule"),
+        float(tags["performance"]) if "performance" in tags else None,
+        is_milestone=tags.get("is_milestone") != "false",
+    )
 
 
 def _decision_of(results: Results) -> Decision:
@@ -128,7 +133,12 @@ def _decision_of(results: Results) -> Decision:
 
 
 def _register(
-    recorder: Recorder, registry: Registry, results: Results, rival: str | None, holdout_rule: str, out: Path
+    recorder: Recorder,
+    registry: Registry,
+    results: Results,
+    rival: str | None,
+    holdout_rule: str,
+    out: Path,
 ) -> Finished:
     """The folder is filled first and put in place last, so it never holds a model that the registry lacks."""
     decision = _decision_of(results)

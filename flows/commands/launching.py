@@ -74,9 +74,11 @@ def outliving_prefect() -> Iterator[None]:
         yield
     except httpx.HTTPError as error:
         cause: BaseException | None = error
-        while cause is not None and not isinstance(cause, InputError | NotIdentifiable | TrackingUnavailable):
+        while cause is not None:
+            if isinstance(cause, InputError | NotIdentifiable | TrackingUnavailable):
+                raise cause from None
             cause = cause.__context__
-        raise cause or ConnectionError("The Prefect server was lost, so it lacks the end of this run") from None
+        raise ConnectionError("The Prefect server was lost, so it lacks the end of this run") from None
 
 
 def wait_for_history() -> None:

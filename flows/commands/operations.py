@@ -70,7 +70,11 @@ def schedule(
         where_shown = f"Prefect shows the runs at {shown_address(address).removesuffix('/api')}"
         if (login := password_file("prefect", port)).exists():
             where_shown += f"\n{how_to_log_in(login)}"
-        parameters = {"study": str(source.resolve()), "out": str(out.resolve()), "overrides": anchored(overrides)}
+        parameters = {
+            "study": str(source.resolve()),
+            "out": str(out.resolve()),
+            "overrides": anchored(overrides),
+        }
         Scheduler(study, timetable, parameters).serve(where_shown)
 
 

@@ -38,7 +38,10 @@ def _print_health(health: Health) -> None:
     else:
         print(f"\nChampion:  {'none' if health.is_store_reachable else 'unknown'}")
     state = "running" if health.is_schedule_running else "not running"
-    print(f"Schedule:  {f'{health.schedule}, {state}' if health.schedule else 'none in this ISPEC_HOME'}")
+    if health.schedule:
+        print(f"Schedule:  {health.schedule}, {state}")
+    else:
+        print("Schedule:  none in this ISPEC_HOME")
     if health.next_run is not None:
         print(f"Next run:  {health.next_run:{TIME_FORMAT}}")
     print("\nLast runs, the latest first:" if health.runs else "\nIt has never been retrained.")
@@ -60,7 +63,9 @@ def prune(source: Path, overrides: list[str], days: float, champions: int, *, ap
         print(textwrap.fill(f"Versions: {', '.join(pruned.versions)}", 120))
     for description in pruned.descriptions:
         print(f"  {description}")
-    if pruned.runs or pruned.versions:
-        print(
-            "Their files are gone. 'mlflow gc' frees their records." if apply else "Add --yes to remove them for good."
-        )
+    if not (pruned.runs or pruned.versions):
+        return
+    if apply:
+        print("Their files are gone. 'mlflow gc' frees their records.")
+    else:
+        print("Add --yes to remove them for good.")

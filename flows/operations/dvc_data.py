@@ -51,10 +51,11 @@ def pull(folder: Path, minutes: float) -> None:
 
 
 def _pointers(folder: Path, root: Path) -> Iterator[Path]:
-    above = (place.with_name(f"{place.name}.dvc") for place in (folder, *folder.parents) if root in place.parents)
-    if nearest := next((pointer for pointer in above if pointer.is_file()), None):
-        yield nearest
-        return
+    for above in (folder, *folder.parents):
+        pointer = Path(f"{above}.dvc")
+        if root in above.parents and pointer.is_file():
+            yield pointer
+            return
     for place, folders, files in os.walk(folder):
         folders[:] = sorted(name for name in folders if not name.startswith(".") and f"{name}.dvc" not in files)
         yield from (Path(place, name) for name in sorted(files) if name.endswith(".dvc"))
@@ -66,7 +67,13 @@ def _dvc_pull(pointers: list[Path], root: Path, deadline: float) -> str | None:
     seconds = deadline - time.monotonic()
     try:
         done = subprocess.run(
-            command, cwd=root, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=seconds, check=False
+            command,
+            cwd=root,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            timeout=seconds,
+            check=False,
         )
     except subprocess.TimeoutExpired:
         remedy = "Check the remote, or raise 'retraining.dvc_pull_minutes'."

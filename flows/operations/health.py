@@ -45,8 +45,9 @@ def examine(study: Study, max_age_hours: float | None = None) -> Health:
     health = Health(study=study.name, model=model_name(study))
     is_retraining = is_held(journal.run_lock)
     record = journal.read()
-    if not is_retraining:
-        record.entries = [entry.as_cut_off() if entry.outcome is Outcome.RUNNING else entry for entry in record.entries]
+    for entry in record.entries:
+        if entry.outcome is Outcome.RUNNING and not is_retraining:
+            entry.cut_off()
     try:
         registry = open_registry(study, _PATIENCE)
         health.model = registry.name
@@ -68,17 +69,24 @@ def _known_only_to(registry: Registry, record: Record) -> list[Entry]:
     """Retrainings on another machine, or from before there was a journal."""
     entries = []
     for version in reversed(registry.versions(_RUNS_SHOWN)):
-        is_new = all(entry.started < version.created and entry.version != version.number for entry in record.entries)
-        if is_new and version.is_decided:
-            outcome, reason = Outcome(str(version.gate)), f"Version {version.number}, according to the registry."
-            entries.append(Entry(started=version.created, outcome=outcome, reason=reason, version=version.number))
+        is_later = all(entry.started < version.created for entry in record.entries)
+        is_recorded = any(entry.version == version.number for entry in record.entries)
+        if version.is_decided and is_later and not is_recorded:
+            entry = Entry(
+                started=version.created,
+                outcome=Outcome(str(version.gate)),
+                reason=f"Version {version.number}, according to the registry.",
+                version=version.number,
+            )
+            entries.append(entry)
     return entries
 
 
 def _examine_champion(health: Health, registry: Registry) -> None:
     champion, judged = registry.champion(), registry.last_decided()
     # Promoting that version, or a later one, by hand says that the change was meant.
-    if judged and "fault" in judged.tags and (champion is None or int(champion.number) < int(judged.number)):
+    is_overruled = judged and champion and int(champion.number) >= int(judged.number)
+    if judged and "fault" in judged.tags and not is_overruled:
         health.problems.append(f"The last retraining found a fault in the data. {judged.tags['fault']}")
     if champion is None:
         remedy = "'ispec retrain' makes one, or restores the one before."
@@ -100,8 +108,10 @@ def _examine_champion(health: Health, registry: Registry) -> None:
 
 def _problems_of_runs(runs: list[Entry], study: Study, max_age_hours: float | None) -> Iterator[str]:
     ended = [entry for entry in runs if entry.outcome is not Outcome.RUNNING]
-    if ended and not ended[-1].outcome.is_finished:
-        yield f"The last retraining {'failed' if ended[-1].outcome is Outcome.FAILED else 'was interrupted'}."
+    if ended and ended[-1].outcome is Outcome.FAILED:
+        yield "The last retraining failed."
+    if ended and ended[-1].outcome is Outcome.INTERRUPTED:
+        yield "The last retraining was interrupted."
     if ended and ended[-1].undelivered:
         yield f"The last notice could not be sent: {ended[-1].undelivered}."
     if runs and runs[-1].outcome is Outcome.RUNNING:

@@ -43,10 +43,11 @@ class Entry(BaseModel):
     may_pass: bool = False  # its cause may be gone on a second try
     undelivered: str | None = None  # why its notice could not be sent
 
-    def as_cut_off(self) -> "Entry":
+    def cut_off(self) -> None:
         """For a run whose process is gone, and which never said how it ended."""
-        reason = "It was killed, or the machine stopped."
-        return Entry(started=self.started, outcome=Outcome.INTERRUPTED, reason=reason, may_pass=True)
+        self.outcome = Outcome.INTERRUPTED
+        self.reason = "It was killed, or the machine stopped."
+        self.may_pass = True
 
 
 class Schedule(BaseModel):
@@ -103,10 +104,6 @@ class Journal:
                 record.entries = [by_start[started] for started in sorted(by_start)]
         except OSError as error:  # a full disk must not hide what went wrong
             log.warning("Warning: %s could not be written (%s).", self._path, error.strerror)
-
-    def cut_off(self) -> list[Entry]:
-        """The runs that never said how they ended. Ask only while none is running."""
-        return [entry.as_cut_off() for entry in self.read().entries if entry.outcome is Outcome.RUNNING]
 
 
 def is_held(lock: BaseFileLock) -> bool:

@@ -61,6 +61,14 @@ def conclude(study: Study, entry: Entry) -> None:
         journal.write(entry.model_copy(update={"undelivered": fault}))
 
 
+def conclude_cut_off(study: Study) -> None:
+    """The runs that never said how they ended. The caller holds the lock of a run."""
+    for entry in Journal(study).read().entries:
+        if entry.outcome is Outcome.RUNNING:
+            entry.cut_off()
+            conclude(study, entry)
+
+
 def _content(study: Study, entry: Entry, text: str, webhook: str) -> dict[str, object]:
     content: dict[str, object] = {
         "text": html.escape(text, quote=False),  # for Slack, which reads <...> as a link
@@ -73,8 +81,9 @@ def _content(study: Study, entry: Entry, text: str, webhook: str) -> dict[str, o
     if "/triggers/manual/" in webhook:  # a Teams workflow, which shows only an Adaptive Card
         body = [{"type": "TextBlock", "text": text, "wrap": True}]
         card = {"type": "AdaptiveCard", "version": "1.2", "body": body}
+        attachment = {"contentType": "application/vnd.microsoft.card.adaptive", "content": card}
         content["type"] = "message"
-        content["attachments"] = [{"contentType": "application/vnd.microsoft.card.adaptive", "content": card}]
+        content["attachments"] = [attachment]
     return content
 
 
@@ -108,7 +117,9 @@ def _send(url: str, content: object) -> httpx.Response:
         response = client.post(url, json=content)
         for _ in range(_MOST_REDIRECTS):
             request = response.next_request
-            if request is None or request.method != "POST" or request.url.scheme not in ("https", response.url.scheme):
+            if request is None or request.method != "POST":
+                break
+            if request.url.scheme not in ("https", response.url.scheme):
                 break
             response = client.send(request)
         return response

@@ -25,7 +25,7 @@ from prefect.states import Cancelled, Crashed, Pending
 from prefect.types.entrypoint import EntrypointType
 
 from ispec_flows.operations.journal import Entry, Journal, Outcome, Schedule, is_held
-from ispec_flows.operations.notices import conclude
+from ispec_flows.operations.notices import conclude, conclude_cut_off
 from ispec_flows.operations.timetable import TIME_FORMAT, Timetable, now
 from ispec_flows.retrain import retrain
 from ispec_flows.servers.embedded import start_supervised, stop
@@ -36,6 +36,7 @@ from ispec_tasks.study import Study
 _SECONDS_BETWEEN_LOOKS = 3
 _ON_TIME = timedelta(minutes=2)  # a run that starts later than this had been missed
 _SECONDS_BEFORE_ALARM = 180  # longer than the embedded server takes to start again
+_SEE_OUTPUT = "The schedule's output has more."
 _FAULTS_OF_PREFECT = (httpx.HTTPError, PrefectException)
 
 
@@ -48,7 +49,9 @@ class Scheduler:
     """Its deployment has no concurrency limit, whose slot a killed run would keep."""
 
     def __init__(self, study: Study, timetable: Timetable, parameters: dict[str, Any]) -> None:
-        self._study, self._timetable, self._parameters = study, timetable, parameters
+        self._study = study
+        self._timetable = timetable
+        self._parameters = parameters
         self._journal = Journal(study)
         self._client = get_client(sync_client=True)
         self._deployment_id: UUID | None = None
@@ -76,8 +79,9 @@ class Scheduler:
     def _take_over(self) -> None:
         """Under a new timetable, a time is owed only if the old one had missed one."""
         earlier = self._update()
-        is_owed = earlier.timetable == self._timetable or earlier.timetable.after(earlier.served_until, 1, now())
-        since = earlier.served_until if is_owed else now()
+        since = earlier.served_until
+        if earlier.timetable != self._timetable and not earlier.timetable.after(since, 1, now()):
+            since = now()
         self._update(timetable=self._timetable, served_until=since, was_stopped=False)
         with contextlib.suppress(*_FAULTS_OF_PREFECT):
             self._deployment()
@@ -98,7 +102,7 @@ class Scheduler:
                     lost_since = time.monotonic()
                 if time.monotonic() - lost_since > _SECONDS_BEFORE_ALARM and not has_raised_alarm:
                     has_raised_alarm = True
-                    conclude(self._study, Entry(started=now(), outcome=Outcome.FAILED, reason=reason, may_pass=True))
+                    self._fail(now(), reason, may_pass=True)
             time.sleep(_SECONDS_BETWEEN_LOOKS)
 
     def _deployment(self) -> DeploymentResponse:
@@ -169,10 +173,14 @@ class Scheduler:
     def _note_missed(self, times: list[datetime]) -> None:
         if not times:
             return
-        first, last = f"{times[0]:{TIME_FORMAT}}", f"{times[-1]:{TIME_FORMAT}}"
-        which = f"The run of {first} was" if len(times) == 1 else f"{len(times):,} runs, from {first} to {last}, were"
-        entry = Entry(started=times[0], outcome=Outcome.MISSED, reason=f"{which} missed. One run makes up for that.")
-        log.warning("%s", entry.reason)
+        first = times[0].strftime(TIME_FORMAT)
+        last = times[-1].strftime(TIME_FORMAT)
+        which = f"The run of {first} was"
+        if len(times) > 1:
+            which = f"{len(times):,} runs, from {first} to {last}, were"
+        reason = f"{which} missed. One run makes up for that."
+        log.warning("%s", reason)
+        entry = Entry(started=times[0], outcome=Outcome.MISSED, reason=reason)
         if now() - times[0] > _ON_TIME:
             conclude(self._study, entry)
         else:
@@ -198,14 +206,16 @@ class Scheduler:
         entry = last if last is not None and last.started >= started else None
         if why_stopped is not None:
             log.warning("%s", why_stopped)
-            started = entry.started if entry else started
-            conclude(self._study, Entry(started=started, outcome=Outcome.FAILED, reason=why_stopped))
+            self._fail(entry.started if entry else started, why_stopped)
+        elif entry is None and process.returncode == 2:
+            self._fail(started, f"The study file is no longer valid. {_SEE_OUTPUT}")
         elif entry is None and process.returncode:
-            may_pass = process.returncode != 2
-            cause = "It ended before it began its work." if may_pass else "The study file is no longer valid."
-            reason = f"{cause} The schedule's output has more."
-            conclude(self._study, Entry(started=started, outcome=Outcome.FAILED, reason=reason, may_pass=may_pass))
+            self._fail(started, f"It ended before it began its work. {_SEE_OUTPUT}", may_pass=True)
         self._idle_since = now()
+
+    def _fail(self, started: datetime, reason: str, *, may_pass: bool = False) -> None:
+        entry = Entry(started=started, outcome=Outcome.FAILED, reason=reason, may_pass=may_pass)
+        conclude(self._study, entry)
 
     def _watch(self, process: subprocess.Popen[bytes], run_id: UUID) -> str | None:
         """Why it has to be stopped, or None once it has ended by itself."""
@@ -216,15 +226,15 @@ class Scheduler:
                 process.wait(_SECONDS_BETWEEN_LOOKS)
                 return None
             with contextlib.suppress(*_FAULTS_OF_PREFECT):
-                if self._client.read_flow_run(run_id).state_type in (StateType.CANCELLING, StateType.CANCELLED):
+                state = self._client.read_flow_run(run_id).state_type
+                if state in (StateType.CANCELLING, StateType.CANCELLED):
                     return "It was cancelled in Prefect."
         return f"It was stopped after {hours:g} hours. If it needs longer, raise 'retraining.max_hours'."
 
     def _tidy_up(self) -> None:
         """After a run that could not tell the journal, or Prefect, how it ended."""
         with contextlib.suppress(Timeout), self._journal.run_lock.acquire(timeout=1):
-            for entry in self._journal.cut_off():
-                conclude(self._study, entry)
+            conclude_cut_off(self._study)
         run_id = self._schedule().run_id
         if run_id is None:
             return

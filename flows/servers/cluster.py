@@ -81,9 +81,15 @@ def open_cluster(address: str, n_workers: int, patience: float) -> Iterator[Clus
         target: Any = address
         if address == "local":
             stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT}))
-            settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
             # Without keys of its own, it would run any code that another account sent to its port.
-            target = stack.enter_context(distributed.LocalCluster(n_workers=n_workers, security=True, **settings))
+            local = distributed.LocalCluster(
+                n_workers=n_workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                security=True,
+            )
+            target = stack.enter_context(local)
         try:
             client = distributed.Client(target, timeout=_SECONDS_TO_ANSWER, set_as_default=False)
         except (OSError, ValueError):

@@ -78,7 +78,8 @@ def prefect_server(*, port: int | None = None, meanwhile: Callable[[], object] =
         "PREFECT_SERVER_API_AUTH_STRING": password,
         "PREFECT_SERVER_CORS_ALLOWED_ORIGINS": f"http://{LOOPBACK}:{chosen},http://localhost:{chosen}",
     }
-    server = _Server("prefect.server.api.server:create_app", chosen, "/api/health", folder / "server.log", settings)
+    app = "prefect.server.api.server:create_app"
+    server = _Server(app, chosen, "/api/health", folder / "server.log", settings)
     with contextlib.ExitStack() as stack:
         stack.callback(_tell_prefect, {})
         stack.enter_context(keeping_variables(*for_clients))
@@ -121,7 +122,8 @@ def mlflow_server(port: int) -> Iterator[str]:
         "ISPEC_PAGES_PASSWORD": password,
     }
     log_file = home() / "mlflow" / "ui.log"
-    server = _Server("ispec_tasks.tracking.pages:create_app", free_port(port), "/health", log_file, settings)
+    app = "ispec_tasks.tracking.pages:create_app"
+    server = _Server(app, free_port(port), "/health", log_file, settings)
     with _password_on_file(password_file("mlflow", port), password), server.running():
         server.wait_until_ready()
         yield f"http://{LOOPBACK}:{port}"
@@ -216,8 +218,13 @@ class _Server:
         self._n_starts += 1
         self._deadline = time.monotonic() + _START_SECONDS
         with self._log_file.open("ab") as output:
-            folder = self._log_file.parent
-            self._process = start_supervised(self._module, self._environment, stdout=output, stderr=output, cwd=folder)
+            self._process = start_supervised(
+                self._module,
+                self._environment,
+                stdout=output,
+                stderr=output,
+                cwd=self._log_file.parent,
+            )
 
     def _watch(self) -> None:
         with httpx.Client(trust_env=False) as client:

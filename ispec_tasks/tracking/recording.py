@@ -152,10 +152,17 @@ def _log_results(run: Run, results: Results, folder: Path) -> str | None:
     grounds = " ".join([saved.basis.meaning, *saved.basis.overruled]) if saved.basis else ""
     log_to_run(
         run,
-        documents={"estimand.json": summary["estimand"], "basis.json": asdict(results.basis) if results.basis else {}},
+        documents={
+            "estimand.json": summary["estimand"],
+            "basis.json": asdict(results.basis) if results.basis else {},
+        },
         params={"criterion": summary["criterion"] or "none"},
         metrics=headlines(summary["saved"]) | named_metrics(metrics, "ispec", slugs),
-        tags={"assurance": str(saved.assurance.level), "saved": summary["saved"], "recommendation": advice["deploy"]},
+        tags={
+            "assurance": str(saved.assurance.level),
+            "saved": summary["saved"],
+            "recommendation": advice["deploy"],
+        },
         description=[
             f"**{advice['answer']}** {as_markdown(advice['accuracy'])} {as_markdown(advice['baseline'])}",
             _links(run, _PAGES | {"Model card": "model_card.md"}),
@@ -185,7 +192,11 @@ def log_comparison(ranking: Ranking, folder: Path, parent: Run | None = None) ->
         log_to_run(child, params=params, metrics=figures, finish=True)
         link = f"[{as_markdown(variant.name)}]({child.page})"
         description.append(f"{link}, from [this run]({trained.page})" if trained else link)
-    tags = {"answer": ranking.answer, "best": ranking.best or "", "simulated": str(ranking.simulated).lower()}
+    tags = {
+        "answer": ranking.answer,
+        "best": ranking.best or "",
+        "simulated": str(ranking.simulated).lower(),
+    }
     files = [folder / name for name in layouts.COMPARISON]
     log_to_run(run, files=files, tags=tags, description=description, finish=True)
     return run

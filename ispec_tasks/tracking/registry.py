@@ -90,8 +90,9 @@ class Registry:
 
     def former_champions(self) -> list[Version]:
         """All that have served and were not rolled back, the most recent first."""
-        served = [version for version in self.versions() if version.has_served and "rolled_back" not in version.tags]
-        return sorted(served, key=lambda version: version.tags.get("champion_since", ""), reverse=True)
+        served = [version for version in self.versions() if version.has_served]
+        kept = [version for version in served if "rolled_back" not in version.tags]
+        return sorted(kept, key=lambda version: version.tags.get("champion_since", ""), reverse=True)
 
     @using_store()
     def version(self, number: str) -> Version | None:
@@ -173,7 +174,8 @@ class Registry:
         with self.locked():
             if study is not None and "study" not in self._tags():
                 self.client.set_registered_model_tag(self.name, "study", study)
-            self.client.set_registered_model_tag(self.name, "folder", f"{socket.gethostname()} {folder.resolve()}")
+            place = f"{socket.gethostname()} {folder.resolve()}"
+            self.client.set_registered_model_tag(self.name, "folder", place)
             champion = self.standing_champion()
             if champion is not None and self.champion() is None:
                 log.warning(
@@ -319,7 +321,8 @@ class Registry:
 
     def _latest_first(self) -> Iterator[Version]:
         query = f"name = '{self.name}'"
-        return map(_as_version, every_page(self.client.search_model_versions, query, _PAGE, ["version_number DESC"]))
+        found = every_page(self.client.search_model_versions, query, _PAGE, ["version_number DESC"])
+        return map(_as_version, found)
 
     @contextlib.contextmanager
     def _unless_unregistered(self) -> Iterator[None]:

@@ -93,9 +93,11 @@ def log_to_run(
 
 def as_params(values: Mapping[str, object]) -> dict[str, str]:
     """With only the characters and lengths that MLflow accepts."""
-    return {
-        re.sub(r"[^\w.\- ]", "_", name)[:_LONGEST_NAME]: str(value)[:_LONGEST_PARAM] for name, value in values.items()
-    }
+    params = {}
+    for name, value in values.items():
+        name = re.sub(r"[^\w.\- ]", "_", name)[:_LONGEST_NAME]
+        params[name] = str(value)[:_LONGEST_PARAM]
+    return params
 
 
 def fail_run(run: Run, reason: str, *, was_killed: bool) -> None:

@@ -122,7 +122,8 @@ def _probe(uri: str) -> str | None:
     try:
         if uri.startswith(("postgresql", "mysql")):
             limit = {"connect_timeout": _SECONDS_TO_ANSWER}
-            sqlalchemy.create_engine(uri, connect_args=limit, poolclass=sqlalchemy.NullPool).connect().close()
+            engine = sqlalchemy.create_engine(uri, connect_args=limit, poolclass=sqlalchemy.NullPool)
+            engine.connect().close()
         elif uri.startswith("http"):
             response = requests.get(f"{uri.rstrip('/')}/health", timeout=_SECONDS_TO_ANSWER)
             if response.status_code in (502, 503, 504):  # from a proxy, while it starts

@@ -24,23 +24,20 @@ def retrain(ispec, prefect_api, own_home, tmp_path):
     return once
 
 
-def test_a_new_unit_is_named_in_a_notice_and_by_status_until_it_is_accepted(ispec, retrain, monkeypatch):
-    retrain(TABLE)
-    with receiver() as (address, notices):
-        monkeypatch.setenv("ISPEC_WEBHOOK", address)
-        assert "Version 2 of 'ward' was held back" in retrain(TABLE.assign(urea=TABLE["urea"] * 0.357))
-    assert "'urea' is far outside" in json.loads(notices[0])["text"]
-    assert "Skipped" in ispec("retrain", "study.yaml", "--out", "out")
-    assert "'urea'" in ispec("status", "study.yaml", code=6).partition("Champion")[0]
-    ispec("promote", "study.yaml", 2)
-    assert "good health" in ispec("status", "study.yaml")
-
-
-def test_a_new_leak_is_the_reason_that_a_model_is_held_back(ispec, retrain, rng):
+def test_a_new_leak_or_unit_is_named_in_a_notice_and_by_status_until_it_is_accepted(ispec, retrain, rng, monkeypatch):
     retrain(TABLE)
     assert "Version 2 of 'ward' was held back" in retrain(leak(TABLE, rng))
     assert "'went_to'" in ispec("status", "study.yaml", code=6).partition("Champion")[0]
     assert "went_to" not in load_model("out").estimand_.inputs
+
+    with receiver() as (address, notices):
+        monkeypatch.setenv("ISPEC_WEBHOOK", address)
+        assert "Version 3 of 'ward' was held back" in retrain(TABLE.assign(urea=TABLE["urea"] * 0.357))
+    assert "'urea' is far outside" in json.loads(notices[0])["text"]
+    assert "Skipped" in ispec("retrain", "study.yaml", "--out", "out")
+    assert "'urea'" in ispec("status", "study.yaml", code=6).partition("Champion")[0]
+    ispec("promote", "study.yaml", 3)
+    assert "good health" in ispec("status", "study.yaml")
 
 
 def test_a_withheld_model_never_becomes_the_champion(ispec, retrain, rng):

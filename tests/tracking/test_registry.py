@@ -42,9 +42,14 @@ def saved(tmp_path_factory):
 
 @pytest.fixture
 def add(saved):
-    def add_version(name="s", *, promote=True, confirm=True):
+    logged = {}
+
+    def add_version(name="s", *, promote=True, confirm=True, own_files=False):
+        """Versions in one store share the files of one logged model, since logging takes the most time."""
         run, registry = start_run("training", {}, study=name), open_registry(study(name))
-        number = registry.enter(run, log_model(run, *saved), {"fingerprint": "same"}, "", promote=promote)
+        if own_files or store_uri() not in logged:
+            logged[store_uri()] = log_model(run, *saved)
+        number = registry.enter(run, logged[store_uri()], {"fingerprint": "same"}, "", promote=promote)
         if confirm:
             registry.confirm(number)
         return number
@@ -208,7 +213,7 @@ def test_a_claim_that_was_taken_away_moves_no_alias(add):
 
 def test_pruning_keeps_what_the_gate_and_a_rollback_need(add, own_home):
     for promote in (True, True, False, True, False, True, False):
-        add(promote=promote)
+        add(promote=promote, own_files=True)
     with connect() as client:
         client.set_registered_model_alias("s", "audited", "3")
     assert prune(open_registry("s"), "s", days=1, champions=1, apply=True).versions == []
@@ -226,7 +231,7 @@ def test_pruning_keeps_what_the_gate_and_a_rollback_need(add, own_home):
 
 
 def test_pruning_lists_and_removes_only_what_ispec_made(add, ispec, tmp_path):
-    add(promote=False), add()
+    add(promote=False), add(own_files=True)
     with connect() as client:
         experiment = client.get_experiment_by_name("s").experiment_id
         theirs = client.create_run(experiment, tags={"study_hash": "logged inside their run"}).info.run_id
@@ -259,7 +264,7 @@ def test_a_named_store_and_a_named_registry_are_both_used(add, own_home, tmp_pat
     for name in ("TRACKING", "REGISTRY"):
         shutil.copy(own_home / "mlflow/mlflow.db", f"{name}.db")
         monkeypatch.setenv(f"MLFLOW_{name}_URI", f"sqlite:///{name}.db")
-    add(), add()
+    add(), add(own_files=True)
     assert open_registry("s").roll_back() == ("2", "1")
     assert store_uri() == f"sqlite:///{tmp_path}/TRACKING.db"
     assert len(mlflow.MlflowClient(store_uri(), f"sqlite:///{tmp_path}/REGISTRY.db").search_model_versions()) == 2

@@ -25,9 +25,21 @@ from ispec_tasks.tracking.runs import Run
 from ispec_tasks.tracking.store import connect, is_absent
 
 _NEEDED_TO_SERVE = (
-    "filelock", "mlflow", "narwhals", "numpy", "pandas", "pandera", "pint", "psutil", "pyarrow",
-    "pydantic", "pyyaml", "scikit-learn", "scipy", "skops",
-)  # fmt: skip
+    "filelock",
+    "mlflow",
+    "narwhals",
+    "numpy",
+    "pandas",
+    "pandera",
+    "pint",
+    "psutil",
+    "pyarrow",
+    "pydantic",
+    "pyyaml",
+    "scikit-learn",
+    "scipy",
+    "skops",
+)
 # MLflow has no error code for these.
 _WORDS_FOR_ABSENT = ("Not a proper", "No versions of", "RESOURCE_DOES_NOT_EXIST", "404 Client Error")
 

@@ -78,7 +78,11 @@ def _scoring_caller() -> str | None:
 
 
 def _attach(server: ModuleType) -> None:
-    hooks = {"parse_csv_input": _keep_csv, "predictions_to_json": _write_with_warnings, "invocations": _without_echo}
+    hooks = {
+        "parse_csv_input": _keep_csv,
+        "predictions_to_json": _write_with_warnings,
+        "invocations": _without_echo,
+    }
     for name, hook in hooks.items():
         _originals.setdefault(name, getattr(server, name))
         setattr(server, name, hook)
@@ -103,7 +107,9 @@ def _cannot_attach() -> MlflowException:
 
 
 def _keep_csv(csv_input: IO[str] | str | os.PathLike[str], schema: Any = None) -> bytes:
-    return Path(csv_input).read_bytes() if isinstance(csv_input, str | os.PathLike) else csv_input.read().encode()
+    if isinstance(csv_input, str | os.PathLike):
+        return Path(csv_input).read_bytes()
+    return csv_input.read().encode()
 
 
 def _write_with_warnings(raw_predictions: Any, output: IO[str], metadata: dict[str, Any] | None = None) -> Any:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.common import InputError, as_finding, warn_of
+from ispec_tasks.data.loading import Rows
 from ispec_tasks.model.array_columns import name_columns
 from ispec_tasks.model.model import Model
-from ispec_tasks.model.new_rows import Rows
 from ispec_tasks.model.scoring import score_rows
 from ispec_tasks.tracking.pyfunc.scoring_hooks import Refusal, Risks, is_scoring_request
 
@@ -40,7 +40,9 @@ def _as_column(values: Any) -> Any:
     if isinstance(values, list):
         return values
     column = np.atleast_1d(values)
-    return [None if cell == "nan" else cell for cell in column.tolist()] if column.dtype.kind == "U" else column
+    if column.dtype.kind != "U":
+        return column
+    return [None if cell == "nan" else cell for cell in column.tolist()]
 
 
 def _as_rows(model: Model, request: Any) -> Rows:
@@ -55,5 +57,6 @@ def _as_rows(model: Model, request: Any) -> Rows:
     except (TypeError, ValueError):
         raise InputError("The request is not a table. Send rows with the names of their columns.") from None
     if isinstance(frame.columns, pd.RangeIndex) and len(frame):
-        return frame.set_axis(list(name_columns(frame.shape[1], model, "the model", is_loaded=True)), axis=1)
+        names = name_columns(frame.shape[1], model, "the model", is_loaded=True)
+        return frame.set_axis(list(names), axis=1)
     return frame
