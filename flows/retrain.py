@@ -18,7 +18,7 @@ from ispec_flows.servers.embedded import guard_temporary_server
 from ispec_flows.tasks import PrefectRunner, prefect_runner, publish_summary
 from ispec_tasks.common import InputError, TrackingUnavailable, layouts, log, require_folder, writing_folder
 from ispec_tasks.data.loading import input_files
-from ispec_tasks.decisions.gate import Champion, Decision, Rival
+from ispec_tasks.evaluation import Champion, Decision, Rival
 from ispec_tasks.execution.provenance import take_provenance
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.outputs import fill_run_folder, place_of_run, write_run

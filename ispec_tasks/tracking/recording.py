@@ -21,8 +21,8 @@ from ispec_tasks.common import (
     log,
     require_folder,
 )
-from ispec_tasks.comparing.ranking import Ranking
 from ispec_tasks.data.loading import input_files
+from ispec_tasks.evaluation import Ranking
 from ispec_tasks.execution.provenance import Provenance
 from ispec_tasks.execution.runner import Runner
 from ispec_tasks.model.model import Model
