@@ -1,1 +1,0 @@
-"""Moved to ispec_tasks.evaluation."""

@@ -1,1 +1,0 @@
-from ispec_tasks.evaluation import Ranking  # noqa: F401

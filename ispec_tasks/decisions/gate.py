@@ -1,1 +1,0 @@
-from ispec_tasks.evaluation import Champion, Decision, Rival  # noqa: F401
