@@ -62,7 +62,8 @@ def load_arguments(
     prepared = prepare(None)
     if find_habits:
         habits = find_habits(prepared.cohort)
-        prepared, study = prepare(habits) if habits else prepared, study.changed(mutable=habits)
+        prepared = prepare(habits) if habits else prepared
+        study = study.changed(mutable=habits)
     if patients is not None:
         prepared = replace(prepared, inputs=prepared.inputs.model_copy(update={"patient": None}))
     return prepared, study
@@ -71,7 +72,9 @@ def load_arguments(
 def _read(
     frame: pd.DataFrame, outcome: Outcome, study: Study, patients: Integers | None, asked_for: Collection[str]
 ) -> Stays:
-    target, site, patient = study.target.column, study.site_column, study.data.patient
+    target = study.target.column
+    site = study.site_column
+    patient = study.data.patient
     if target in frame:
         raise InputError(f"X has a column '{target}', which is the target's name. Drop it from X.")
     require_whole(frame.assign(**{target: 0.0}), site)
@@ -89,7 +92,8 @@ def _read(
         added[patient] = frame[patient].astype(object).fillna("unidentified")
     frame, weights = with_columns(frame, added), None
     if outcome.weights is not None and (outcome.weights != 1).any():
-        frame, weights = frame[outcome.weights > 0], outcome.weights[outcome.weights > 0]
+        frame = frame[outcome.weights > 0]
+        weights = outcome.weights[outcome.weights > 0]
 
     study, table = reading.with_frame_types(study, frame), reading.as_table(frame)
     untyped = [name for name in untyped if name not in types and study.define(name) == Feature()]

@@ -49,7 +49,8 @@ def choose_features(variables: Variables, stays: Stays, problems: Problems) -> d
     common = _common_variables(variables, stays, least, problems)
     offers = [offer for name in common for offer in _offers(name, variables, stays, least)]
     taken = {label_key(name) for name in (*study.features, *stays.features, *study.planted)}
-    room, levels_left = limits.MAX_VARIABLES - len(taken), limits.MAX_ENCODED_COLUMNS // 2
+    room = limits.MAX_VARIABLES - len(taken)
+    levels_left = limits.MAX_ENCODED_COLUMNS // 2
     taken |= {label_key(name) for name in (study.target.column, study.site_column or "")}
     stated = {
         (label_key(feature.sources[0] if feature.sources else name), feature.summary): feature

@@ -142,7 +142,8 @@ def _as_cohort(stays: Stays, study: Study) -> Cohort:
     timeline = None
     if study.time and stays.predicted_at is not None and stays.is_in_order:
         times, known_at = stays.predicted_at, outcomes_known_at(stays)
-        known_at, sites = times if known_at is None else known_at, frame[site].array if site else None
+        known_at = times if known_at is None else known_at
+        sites = frame[site].array if site else None
         timeline = Timeline.of(times, known_at, study.time.period, sites, to_train=stays.purpose is Purpose.TRAIN)
     return Cohort(
         frame,

@@ -86,7 +86,10 @@ class EventFile:
     """Opening it checks its header."""
 
     def __init__(self, section: Events, source: Source, stays: Stays, problems: Problems) -> None:
-        self.section, self._source, self._stays, self._problems = section, source, stays, problems
+        self.section = section
+        self._source = source
+        self._stays = stays
+        self._problems = problems
         self.variables: set[str] = set()  # all that the file has, wanted or not
         self.n_linked = self.n_strangers = self._n_misspelt = 0
         self._zones = Zones()
@@ -227,7 +230,9 @@ class EventFile:
 
         if self._by_patient or self._looks_back:
             events, stays, hours = self._hours_by_patient(stays, times, delays, is_a_birth)
-            rows, delays, is_a_birth = rows[events], delays[events], is_a_birth[events]
+            rows = rows[events]
+            delays = delays[events]
+            is_a_birth = is_a_birth[events]
         else:
             hours = self._hours_in_stays(stays, times + delays)
         is_late = hours >= rules.window_hours
@@ -262,7 +267,8 @@ class EventFile:
 
         # A spreadsheet that opens one of two files strips its zeros, and the two no longer match.
         unmatched = parse_identifiers(ids.take(strangers))
-        spellings, codes = unmatched.dictionary, unmatched.indices.fill_null(-1).to_numpy()
+        spellings = unmatched.dictionary
+        codes = unmatched.indices.fill_null(-1).to_numpy()
         without_zeros = pc.is_in(pc.utf8_ltrim(spellings, "0"), pc.utf8_ltrim(self._ids, "0"), skip_nulls=True)
         complaint = "matches a stay only if leading zeros are ignored. Export both files with their ids as text."
         column.report(strangers[np.append(without_zeros, False)[codes]], complaint, self._problems)
@@ -271,7 +277,8 @@ class EventFile:
 
     def _read_times(self, batch: Batch, rows: Integers, stays: Integers) -> Floats:
         """In seconds: from admission if the events have a unit of time, and else since 1970."""
-        column, unit = _cells(batch, self._columns["time"], rows), self.section.time_unit
+        column = _cells(batch, self._columns["time"], rows)
+        unit = self.section.time_unit
         missing, admitted = self._stays.study.data.missing, self._stays.admitted
         if not unit:
             return check_times(column, column.times(missing, self._zones), self._problems)
@@ -350,7 +357,9 @@ class EventFile:
         self._problems.warn(message, int(np.count_nonzero(events)), kind=Kind.TIME, harm=harm)
 
     def _report_links(self) -> None:
-        name, data, problems = self._source.name, self._stays.study.data, self._problems
+        name = self._source.name
+        data = self._stays.study.data
+        problems = self._problems
         message = f"In {name}, {{count:event}} belonged to no stay in the stays table, and went unused."
         problems.warn(message, self.n_strangers)
         message = f"{{count:event}} in {name} would match a stay if both files had their ids {_SPELT_ALIKE}."

@@ -33,7 +33,8 @@ def set_aside(
                 cohort = _with_missing_at(cohort, columns, finding.sites)
                 finding = finding.set_aside(f"Its values at {listed(finding.sites, most=4)} were not used.")
             elif set(columns).isdisjoint(kept) and set(cohort.features) - set(columns):
-                cohort, finding = _without(cohort, columns), finding.set_aside("It was left out.")
+                cohort = _without(cohort, columns)
+                finding = finding.set_aside("It was left out.")
                 left_out |= dict.fromkeys(columns, finding.kind)
         standing.append(finding)
     return cohort, standing, left_out

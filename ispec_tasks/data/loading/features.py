@@ -114,7 +114,9 @@ def _unit_column(name: str, reader: ColumnReader) -> Column | None:
 def _read_feature(
     name: str, feature: Feature, raw: Column, reader: ColumnReader, levels: Collection[str]
 ) -> _Read | None:
-    stays, problems, missing = reader.stays, reader.problems, reader.missing(feature)
+    stays = reader.stays
+    problems = reader.problems
+    missing = reader.missing(feature)
     is_number = feature.range or feature.unit or feature.times or feature.part or feature.unreadable == "missing"
     declared = feature.type or ("number" if is_number else None)
     column = reader.recoded(raw.spelt_as(levels), feature)

@@ -63,7 +63,8 @@ def require_even_follow_up(stays: Stays) -> None:
 def _depends_on(is_missing: Mask, members: Mask, sites: Integers) -> Mask:
     """For each site, whether the members' share of missing values is not the others', by Fisher's test, and matters."""
     rows, n_members = np.bincount(sites), np.bincount(sites, members)
-    n_missing, both = np.bincount(sites, is_missing), np.bincount(sites, members & is_missing)
+    n_missing = np.bincount(sites, is_missing)
+    both = np.bincount(sites, members & is_missing)
     law = stats.hypergeom(np.maximum(rows, 1), n_members, n_missing)
     is_shown = np.minimum(law.cdf(both), law.sf(both - 1)) < _BY_CHANCE / np.count_nonzero(rows)
     kept = 1 - both / np.maximum(n_members, 1), 1 - (n_missing - both) / np.maximum(rows - n_members, 1)
@@ -86,7 +87,8 @@ def at_horizon(cohort: Cohort, stays: Stays) -> tuple[Cohort, Mask, list[Finding
         _require_flag_of_the_event(cohort.outcomes == 1, times, target)
     has_event = (cohort.outcomes == 1) & (times <= target.horizon)
     has_left = ~has_event & ~is_competing & (times < target.horizon)
-    has_reached, times = ~has_event & (times >= target.horizon), np.minimum(times, target.horizon)
+    has_reached = ~has_event & (times >= target.horizon)
+    times = np.minimum(times, target.horizon)
     _require_reached(times, has_left, has_reached, is_competing, target)
     frame = cohort.frame.assign(**{cohort.target: has_event.astype(float)})
     cohort, sites = replace(cohort, frame=frame), cohort.site_codes
@@ -101,7 +103,8 @@ def at_horizon(cohort: Cohort, stays: Stays) -> tuple[Cohort, Mask, list[Finding
     is_unseen = (np.bincount(sites, has_left) > 0) & (np.bincount(sites, has_reached) == 0)
     is_accounted_for = np.bincount(sites, weights * ~has_left) >= _ACCOUNTED_FOR * np.bincount(sites)
     is_unseen &= ~(is_accounted_for & (np.bincount(sites, is_competing) > 0))
-    is_kept, horizon = ~has_left & ~is_unseen[sites], f"{target.horizon:g} {target.time_unit}"
+    is_kept = ~has_left & ~is_unseen[sites]
+    horizon = f"{target.horizon:g} {target.time_unit}"
     n_left = int(has_left.sum())
     cause = (
         f"{amount(n_left, 'stay')} ({has_left.mean():.0%}) left follow-up before {horizon}. Like patients of the same "
@@ -131,7 +134,8 @@ def _require_one_unit(cohort: Cohort, times: Floats, target: Target) -> None:
     """Longer follow-up at a site gives it later events. Only another unit also makes the early ones rare."""
     assert target.horizon is not None
     has_event, sites = cohort.outcomes == 1, cohort.site_codes
-    is_early, exposure = has_event & (times <= target.horizon), np.minimum(times, target.horizon)
+    is_early = has_event & (times <= target.horizon)
+    exposure = np.minimum(times, target.horizon)
     for site in np.flatnonzero(np.bincount(sites, has_event) >= ENOUGH_TO_DESCRIBE):
         here = sites == site
         if (has_event & ~here).sum() < ENOUGH_TO_DESCRIBE:

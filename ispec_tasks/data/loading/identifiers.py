@@ -25,7 +25,8 @@ _PATIENT_NAME = re.compile(
 )
 _STAY_NAME = re.compile(r"(stay|encounter|\benc|admission|hadm|visit|episode|record|case|study) ?(id|key)$|^id$")
 _MOST_LEVELS = 10  # a column with no more values is a category
-_MOST_STAYS, _MANY_IDS = 20, 50  # with more rows to each and fewer ids, it is a category too
+_MOST_STAYS = 20
+_MANY_IDS = 50
 _LARGEST_SHARE = 0.2  # of the rows, for one patient
 _PLACEHOLDER = re.compile(r"0+|-\d+|9{3,}|x+|anonymous|unidentified")
 _COLUMNS_COMPARED = 100
@@ -53,7 +54,8 @@ def read_identifiers(
     if name and (column := table.require(table.spelling_of(name), "data.patient")):
         ids = column.coded().identifiers()
         is_per_site = sites is not None and _is_numbered_by_site(name, ids, sites, table, study, purpose, problems)
-        keys, is_nameless = _keys(ids, sites if is_per_site else None), _are_placeholders(ids)
+        keys = _keys(ids, sites if is_per_site else None)
+        is_nameless = _are_placeholders(ids)
         if not (data.patient and is_strict):
             is_nameless = is_nameless | ids.isna().to_numpy()
         n_repeats = int(keys[~is_nameless].duplicated().sum())

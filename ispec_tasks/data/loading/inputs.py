@@ -150,7 +150,8 @@ class Inputs(Settings):
         stated, listed = study.cohort.model_fields_set, study.features
         window = {"locf_max_age_hours": self.locf_max_age_hours}
         if self.from_events and study.has_events:
-            window["window_hours"], listed = self.window_hours, self.features | listed
+            window["window_hours"] = self.window_hours
+            listed = self.features | listed
             for key in stated.intersection(window):
                 if getattr(study.cohort, key) != window[key]:
                     cause = f"The model was trained with 'cohort.{key}: {window[key]}'."

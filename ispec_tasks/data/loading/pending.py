@@ -20,7 +20,8 @@ _RISE = 1.5  # from the start of the stretch to its end
 def find_pending_stretch(times: Floats, is_unknown: Mask, sites: Integers) -> Mask:
     """The rows from the time at which unknown outcomes begin to mount, overall or at one site."""
     is_pending = np.zeros(len(times), dtype=bool)
-    n_unknown, n_known = np.bincount(sites, is_unknown), np.bincount(sites, ~is_unknown)
+    n_unknown = np.bincount(sites, is_unknown)
+    n_known = np.bincount(sites, ~is_unknown)
     is_usable = ~np.isnan(times) & (n_known[sites] > 0)
     is_pending |= times >= _start_of_stretch(times[is_usable], is_unknown[is_usable])
     # Each site's extract may have been made on a day of its own.
@@ -51,7 +52,8 @@ def _start_of_stretch(times: Floats, is_unknown: Mask) -> float:
     if surprise < _SURPRISE:
         return np.inf
     stretch = is_unknown[start:]
-    earlier, latest = stretch[: len(stretch) // 2 + 1].mean(), stretch[-len(stretch) // 4 :].mean()
+    earlier = stretch[: len(stretch) // 2 + 1].mean()
+    latest = stretch[-len(stretch) // 4 :].mean()
     # A site that joined late and loses some outcomes gives a step. Pending outcomes give a slope.
     if latest < min(0.5, max(_LEAST_PENDING, _RISE * earlier)):
         return np.inf

@@ -102,7 +102,9 @@ class Window:
         return np.where(is_carried, self._earlier, values), int(is_carried.sum())
 
     def _reduce(self, summary: str) -> Floats:
-        hours, values, starts = self._inside.hours, self._inside.values, self._starts
+        hours = self._inside.hours
+        values = self._inside.values
+        starts = self._starts
         sizes = np.diff(starts, append=len(values))
         if summary == "last":
             reduced = values[starts + sizes - 1]

@@ -130,7 +130,9 @@ class Variables:
 
     def _clean(self, results: Results, channel: Channel, converter: Converter) -> tuple[Readings, Integers]:
         """The readings, and the stays of those that were implausible."""
-        name, problems, missing = channel.variable, self._problems, channel.limits.missing
+        name = channel.variable
+        problems = self._problems
+        missing = channel.limits.missing
         column, parsed, units = self._parse(results, channel)
         message = f"Bounds such as '<0.1' were read as the bound, in {{count:reading}} of '{name}'."
         problems.warn(message, parsed.n_bounds, kind=Kind.TEXT, column=name)
