@@ -12,7 +12,7 @@ import pandas as pd
 
 from ispec_tasks.stats import Metric, Protocol
 from ispec_tasks.study import Study, differences, settings_of
-from ispec_tasks.tracking.runs import Run, as_markdown, as_params, experiment_id, log_to_run, start_run  # noqa: F401
+from ispec_tasks.tracking.runs import Run, as_params, experiment_id, log_to_run, start_run
 from ispec_tasks.tracking.store import connect
 
 _NUMBER_TAG = "ispec.number"
