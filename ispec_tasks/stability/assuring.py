@@ -44,7 +44,7 @@ def assure(contest: Contest, estimand: Estimand, checked: Check, protection: Pro
         level = "refuted"
     elif not contradictions and _follows_from_knowledge(model, estimand, is_forced=protection is None):
         level = "knowledge"
-    elif checked.passes and not (untested or inexact or contradictions or contest.rests_on_lines_that_misfit):
+    elif checked.passes and not (untested or inexact or contradictions or contest.rests_on_a_rough_effect):
         level = "checked"
     else:
         level = "unchecked"
@@ -54,7 +54,7 @@ def assure(contest: Contest, estimand: Estimand, checked: Check, protection: Pro
         *_roles(account, inexact=inexact),
         *_tests(contest, checked, untested, level),
         *_reach(account),
-        *_costs(model, checked, protection, level),
+        *_costs(contest, checked, protection, level),
     ]
     remedies = _remedies(model, level, is_contradicted=bool(contradictions), inexact=inexact, is_forced=not protection)
     return Assurance(level, tuple(evidence), tuple(remedies), no_exact_model=inexact and level != "partial")
@@ -120,8 +120,8 @@ def _tests(contest: Contest, checked: Check, untested: list[str], level: Level) 
         rejected = any(rival.trial.source is Source.ORDINARY and contest.rejects(rival) for rival in contest.rivals)
         contrast = " An ordinary model's do." if rejected else ""
         yield f"Its errors are not seen to follow the habits from site to site.{contrast}"
-    if contest.rests_on_lines_that_misfit:
-        yield "The habits' effects were estimated as straight lines, and those do not fully explain the sites."
+    if contest.rests_on_a_rough_effect:
+        yield "The sites give only a rough estimate of the habits' effects, and a larger shift would magnify its error."
     if model.is_settled(model.mutable):
         return
     if inert := sorted(model.mutable.difference(model.moments.nodes)):
@@ -149,7 +149,8 @@ def _reach(model: HabitModel) -> Iterator[str]:
             yield f"{missing:.0%} of the rows lack {listed(habit.names)}, so the model leans less on what it reaches."
 
 
-def _costs(model: HabitModel, checked: Check, protection: Protection | None, level: Level) -> Iterator[str]:
+def _costs(contest: Contest, checked: Check, protection: Protection | None, level: Level) -> Iterator[str]:
+    model = contest.proposals.model
     metric, n_scarce = model.moments.kind.skill.label, model.moments.strata.outcome.n_scarce
     if protection and protection.is_partial:
         yield f"Its protection is {protection.level:.2f}, where 0 is the ordinary model and 1 is full."
@@ -164,7 +165,7 @@ def _costs(model: HabitModel, checked: Check, protection: Protection | None, lev
         yield f"A reversal would leave it at least {checked.least_shortfall:.3f} {metric} behind a stable model."
     elif checked.is_exact and checked.errors is Answer.CANNOT_TELL and level != "knowledge":
         yield "The formula is exact if the graph that it rests on is right."
-    elif level == "unchecked" and checked.possible_drop > TOLERATED_DROP:
+    elif level == "unchecked" and (checked.possible_drop > TOLERATED_DROP or contest.rests_on_a_rough_effect):
         yield f"These data cannot rule out that a reversal would cost it over {TOLERATED_DROP} {metric}."
     elif level in ("checked", "unchecked", "partial") and model.habits and n_scarce >= ENOUGH_TO_DESCRIBE:
         yield f"By these data, a reversal would cost it at most {checked.possible_drop:.3f} {metric}."

@@ -68,10 +68,10 @@ class Contest:
         return first != second or self.winner is self.proposals.by_sites
 
     @property
-    def rests_on_lines_that_misfit(self) -> bool:
-        """The sites' estimate of an effect is linear, and a shift beyond theirs magnifies whatever it misses."""
+    def rests_on_a_rough_effect(self) -> bool:
+        """A shift beyond the sites' own magnifies any error in their estimate of a habit's effect."""
         is_estimated = self.winner is self.proposals.by_sites and self.proposals.rules_out_signs
-        return is_estimated and not self._test.causes_explain_all
+        return is_estimated and not self._test.effects_are_well_estimated
 
     def rejects(self, rival: Rival) -> bool:
         if self._signs_are_out and (rival is self.proposals.by_sites or set(rival.account.biases) == {1}):

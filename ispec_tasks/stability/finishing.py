@@ -60,7 +60,7 @@ def finish(trainer: Trainer, choice: Choice, origin: Origin) -> Model:
         bare_model(trainer, pag, choice),
         assurance=choice.assurance,
         protection=choice.protection,
-        columns=origin.prepared.columns,
+        columns=origin.prepared.inputs,
         classes=origin.classes,
         fitted_columns=origin.fitted_columns,
         shifts={shift.variable: shift.effect for shift in origin.shifts},

@@ -150,5 +150,5 @@ def _worst_site(losses: np.ndarray, rows: EncodedCohort, target: str) -> float |
     judged = outcome.kind.sites_to_judge(outcome.values, sites, Patients.of(rows.patients, rows.n_rows))
     if not judged.any():
         return None
-    weights = np.ones(rows.n_rows) if outcome.weights is None else outcome.weights
+    weights = outcome.weights
     return float((np.bincount(sites, weights * losses)[judged] / np.bincount(sites, weights)[judged]).max())

@@ -30,6 +30,8 @@ class Moves:
     slopes: Floats  # the terms and then the outcome, by the habits' terms
     on_ordinary: Floats  # how far each of the habits' terms moves the ordinary model, in the outcome's units
     misfit: Misfit  # of the adjusted columns
+    strengths: Floats  # of the sites as an instrument for each of the habits' terms
+    errors: Floats  # the standard error of each of the `slopes`
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,7 +89,26 @@ class MoveFinder:
         slopes, n_adjusted = unpack(best), len(pooled) - len(habits)
         ordinary = np.linalg.solve(pooled[:-1, :-1], pooled[:-1, -1])
         freedom = (n_sites - 1) * n_adjusted * (n_adjusted + 1) // 2
-        return Moves(slopes, ordinary @ slopes[:-1], Misfit(2 * self._likelihood(slopes, best[n_free:])[0], freedom))
+        misfit = Misfit(2 * self._likelihood(slopes, best[n_free:])[0], freedom)
+        return Moves(slopes, ordinary @ slopes[:-1], misfit, *self._precision(slopes))
+
+    def _precision(self, slopes: Floats) -> tuple[Floats, Floats]:
+        """A wrong slope shows only as far as the sites tie the habit to the adjusted columns differently.
+
+        A slope's variance is about that of its adjusted column, over the strength of those differences.
+        """
+        covariances, habits = self.covariances, list(self.habits)
+        adjusting = np.eye(len(slopes))
+        adjusting[:, habits] -= slopes
+        others = np.delete(adjusting, habits, axis=0)
+        spread = others @ covariances.pooled @ others.T
+        spread[-1, -1] += self.hidden_noise or 0.0
+        ties = others @ (covariances.matrices - covariances.pooled)[:, :, habits]
+        information = np.einsum("s,sij,sij->j", covariances.n_rows, ties, np.linalg.solve(spread, ties))
+        by_chance = (len(covariances.n_rows) - 1) * len(others)
+        strengths = np.maximum(information - by_chance, 1.0)
+        variances = np.diag(adjusting @ covariances.pooled @ adjusting.T).clip(1e-12)
+        return strengths, np.sqrt(np.outer(variances, 1 / strengths))
 
     def _likelihood(self, slopes: Floats, log_scales: Floats) -> tuple[float, Floats, Floats]:
         """Half the chi-square for the adjusted columns differing between sites, and its two gradients."""

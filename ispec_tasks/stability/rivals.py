@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+from scipy import special, stats
+
 from ispec_tasks.fitting import levelled
 from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.stability.candidates import Source, Trial, guarded, rank_candidates
@@ -13,6 +16,8 @@ from ispec_tasks.stability.habit_model import Habit, HabitModel
 from ispec_tasks.stability.moves import Moves
 from ispec_tasks.stability.site_test import SiteTest
 from ispec_tasks.stats import Floats
+
+_USUAL_MOVE = 0.5  # standard deviations of a reached column, for each of the habit's
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -80,9 +85,18 @@ def as_sites_show(model: HabitModel, test: SiteTest, moves: Moves) -> HabitModel
         slopes = moves.slopes[:-1, columns]
         reached = frozenset(name for name in model.features if slopes[moments.positions([name])].any())
         moved = habit.reaching(moments, reached)
-        moved = replace(moved, effects=replace(moved.effects, slopes=slopes, doubt=0 * moved.effects.doubt))
+        effects = replace(moved.effects, slopes=slopes, doubt=0 * moved.effects.doubt)
+        by_term = _chances(slopes, moves.errors[:-1, columns], moments.priors.reached).max(axis=1)
+        chances = {group: float(by_term[moments.positions(group)].max()) for group in moved.reach.chances}
+        moved = replace(moved, effects=effects, reach=replace(moved.reach, chances=chances))
         habits.append(_with_effect(moved, moves.on_ordinary[columns], moves.slopes[-1, columns]))
     return model.revised(habits, moments)
+
+
+def _chances(slopes: Floats, errors: Floats, prior: float) -> Floats:
+    """That each slope is not nil."""
+    if_moved, if_not = (stats.norm.logpdf(slopes, scale=np.hypot(errors, spread)) for spread in (_USUAL_MOVE, 0))
+    return np.asarray(special.expit(special.logit(prior) + if_moved - if_not))
 
 
 def _with_effect(habit: Habit, on_ordinary: Floats, on_outcome: Floats) -> Habit:

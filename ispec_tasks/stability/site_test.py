@@ -27,6 +27,7 @@ _LEAST_SHARE = 0.25  # of the sites' differences, that an effect on the outcome 
 _LEAST_MOVE = 0.06  # standard deviations, for each of the habit's
 _LEAST_LEVEL = 0.02  # of the errors' standard deviation, by which a right model's mean error may differ between sites
 _COINCIDENCE = 7.0  # for each site, the chi-square that it is worth when a model happens to get its level right
+_LEAST_STRENGTH = 400  # with less, the error of an estimated effect costs over 0.03 in R² once in ten reversals
 _ALIKE, _DIFFERENT = 1.5, 5.0  # times what chance explains
 
 
@@ -113,8 +114,10 @@ class SiteTest:
         return self.moves_of_signs.misfit.ratio < _ALIKE
 
     @property
-    def causes_explain_all(self) -> bool:
-        return self.moves_of_causes.misfit.ratio < _ALIKE
+    def effects_are_well_estimated(self) -> bool:
+        """Whether straight lines explain the sites, and the sites differ enough to fix their slopes."""
+        moves = self.moves_of_causes
+        return moves.misfit.ratio < _ALIKE and bool(moves.strengths.min() >= _LEAST_STRENGTH)
 
     @cached_property
     def outcome_is_moved(self) -> bool:

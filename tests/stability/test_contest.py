@@ -79,6 +79,19 @@ def test_the_sites_find_an_effect_that_a_hidden_cause_keeps_from_any_graph(rng, 
     assert model.model_.basis.criterion is None
 
 
+def test_an_effect_that_the_sites_can_only_roughly_estimate_is_not_checked(rng):
+    strong, weak = (fit_system(small_system(rng, effect=0.8, ties=ties)) for ties in [(0.6, 1.2, 1.8), (1.0, 1.35)])
+    assert (strong.assurance_, weak.assurance_) == ("checked", "unchecked")
+    assert any("rough estimate" in line for line in weak.evidence_)
+
+
+def test_a_column_of_noise_is_not_said_to_be_reached(rng):
+    system = small_system(rng, effect=0.8, ties=(0.9, 1.4))
+    noise = {f"noise{number}": rng.normal(size=len(system.training)) for number in range(6)}
+    reach = fit_system(replace(system, training=system.training.assign(**noise))).reach_
+    assert reach["lab"] > 0.9 > max(reach[name] for name in noise)
+
+
 def test_a_habit_that_acts_through_another_column_gets_the_graphs_sum():
     system = simulate_mediator(0)
     model = fit_system(system)
