@@ -15,7 +15,7 @@ from ispec_tasks.common.parallel import Workers
 from ispec_tasks.data.frames import tidy_frame
 from ispec_tasks.stability.habit_model import HabitModel
 from ispec_tasks.stability.priors import PRIORS
-from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
+from ispec_tasks.stability.sample import Sample, one_row_each
 from tests.support.tables import cohort_of
 from tests.support.wards import skill_within_sites
 
@@ -69,10 +69,10 @@ def skills(variants: dict, make: Callable[[], Problem]) -> dict[str, float]:
     preprocessor, training = cohort.preprocess()
     new, found = preprocessor.transform(tidy_frame(problem.new.drop(columns="site"), None)), {}
     for label, changes in variants.items():
-        moments = SiteMoments(one_row_each(training), "y", cohort.nodes, replace(PRIORS, **changes))
-        model = HabitModel(moments, problem.habits, Knowledge())
-        fit = model.guard([habit.bias for habit in model.habits]).fit_curves(moments.additive)
-        found[label] = skill_within_sites(problem.new, np.nan_to_num(moments.terms.matrix(new)) @ fit.slopes)
+        sample = Sample(one_row_each(training), "y", cohort.nodes, replace(PRIORS, **changes))
+        model = HabitModel(sample, problem.habits, Knowledge())
+        fit = model.guard([habit.bias for habit in model.habits]).fit_curves(sample.additive)
+        found[label] = skill_within_sites(problem.new, np.nan_to_num(sample.terms.matrix(new)) @ fit.slopes)
     return found | {"rows": len(problem.new)}
 
 

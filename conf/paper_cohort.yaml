@@ -47,3 +47,4 @@ knowledge:
   cannot_cause: [[died, age], [died, metastatic_cancer], [died, hematologic_malignancy], [died, aids]]
 
 search: {procedure: paper}
+evaluation: {also: [conservative]}

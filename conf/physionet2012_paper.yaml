@@ -39,3 +39,4 @@ planted:
 mutable: [lab_time]
 knowledge:
   causes_nothing: [lab_time]
+evaluation: {also: [conservative]}

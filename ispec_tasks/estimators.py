@@ -26,7 +26,7 @@ from ispec_tasks.model.array_columns import name_columns
 from ispec_tasks.model.describing.record import TrainingRecord
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import restrict_model
-from ispec_tasks.model.scoring import score_rows
+from ispec_tasks.model.scoring import predict_rows
 from ispec_tasks.stability.finishing import Origin, cautions_about, finish
 from ispec_tasks.stability.settings import for_training
 from ispec_tasks.stability.threats import likely_habits, rank_threats
@@ -259,9 +259,9 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         frame = as_named_frame(X)
         if not is_frame(X):
             frame.columns = name_columns(frame.shape[1], self.model_, type(self).__name__, is_loaded=self._is_loaded)
-        scored = score_rows(self.model_, frame, allow_what_if=True)
-        warn_of(scored.warnings, stacklevel=3)
-        return np.asarray(scored.table["prediction"], dtype=float)
+        predictions, findings = predict_rows(self.model_, frame)
+        warn_of([*findings, *(self.model_.alert.findings() if self.model_.alert else ())], stacklevel=3)
+        return predictions
 
 
 def _likely_habits(cohort: Cohort) -> tuple[str, ...]:

@@ -56,8 +56,8 @@ Result = TypeVar("Result")
 # The study's sections on which a step depends, besides those that decide the cohort.
 OF_THE_GRAPH = ("discovery", "knowledge", "mutable", "specs")
 _OF_THE_CHOICE = (*OF_THE_GRAPH, "search", "learner", "protection")
-_OF_THE_LINEUP = (*_OF_THE_CHOICE, "save")
-_OF_THE_EVALUATION = (*_OF_THE_LINEUP, "evaluation", "alerts")
+_OF_THE_LINEUP = (*_OF_THE_CHOICE, "save", "evaluation")
+_OF_THE_EVALUATION = (*_OF_THE_LINEUP, "alerts")
 _EVALUATE = "evaluate at each site"
 
 

@@ -79,7 +79,6 @@ class Workers:
 
 
 IN_SEQUENCE = Workers()
-Background = Named = ParallelMap = Plan = in_batches = in_sequence = None
 
 
 def _each(work: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:

@@ -8,8 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ispec_tasks.common import ENOUGH_TO_DESCRIBE, listed
-from ispec_tasks.common.parallel import IN_SEQUENCE, Workers
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, IN_SEQUENCE, Workers, listed
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.lineup import (
     BASELINE,
@@ -61,7 +60,7 @@ def run_fold(cohort: Cohort, study: Study, name: str, split: Split, models: Sequ
     lineup = line_up(trainer, models)
     if study.mutable == "shifted" and not sees_shifts(trainer):  # the spec is then empty, and protects against nothing
         unaffected = {UNSTABLE, *map(spec_model, study.specs)}
-        lineup = Lineup({model: choice if model in unaffected else NO_SHIFTS for model, choice in lineup.items()})
+        lineup = {model: choice if model in unaffected else NO_SHIFTS for model, choice in lineup.items()}
     return Fold(name, split, lineup, predict_unseen(lineup, trainer, cohort.take(split.test)))
 
 

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common.parallel import Workers
+from ispec_tasks.common import Workers
 from ispec_tasks.data.cohort import Cohort, EncodedCohort, complete, members_of
 from ispec_tasks.graph import PAG
 from ispec_tasks.graph.discovery import NOTABLE_EFFECT, Confirmation, Shift, discover, edge_frequencies, resample

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -24,8 +25,7 @@ FROZEN = "frozen"  # in forward validation, the study's first model, never train
 NO_SHIFTS = Choice(None, why_none="its spec comes from the shifts between sites, and there is only one training site")
 
 
-class Lineup(dict[str, Choice]):
-    """Each model's choice, by its name."""
+Lineup: TypeAlias = dict[str, Choice]
 
 
 def spec_model(name: str) -> str:
@@ -34,20 +34,17 @@ def spec_model(name: str) -> str:
 
 
 def models_of(study: Study) -> list[str]:
-    """Those that its answer needs, and any other that it asks to save."""
-    names = [UNSTABLE, CONSERVATIVE, ISPEC]
+    """Those that its answer needs, and any other that it asks for."""
+    asked_for = [CONSERVATIVE, STABLE_CONDITIONAL]
+    names = [UNSTABLE, ISPEC]
     if study.mutable != () and not trusts_graph(study):
         names += [name for name in (FULL_PROTECTION, AUTO_PROTECTION) if name != f"{study.protection}_protection"]
-    names += [*map(spec_model, study.specs), PAPER]
-    return [*names, STABLE_CONDITIONAL, DROP_MUTABLE]
+    return [*names, *map(spec_model, study.specs), PAPER, *asked_for, DROP_MUTABLE]
 
 
 def line_up(trainer: Trainer, names: Iterable[str] | None = None) -> Lineup:
     """Choose these models, or all of the study's."""
-    wanted = list(models_of(trainer.study) if names is None else names)
-    # Searches share the losses that they have computed, so the study's own goes first and has its whole budget.
-    choices = {name: _choose(trainer, name) for name in sorted(wanted, key=lambda name: name == CONSERVATIVE)}
-    return Lineup({name: choices[name] for name in wanted})
+    return {name: _choose(trainer, name) for name in names or models_of(trainer.study)}
 
 
 def sees_shifts(trainer: Trainer) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.stats import spearmanr
 
-from ispec_tasks.common.parallel import IN_SEQUENCE, Workers
+from ispec_tasks.common import IN_SEQUENCE, Workers
 from ispec_tasks.data.cohort import Cohort, complete
 from ispec_tasks.evaluation.comparison import gain_in_skill, skill_within
 from ispec_tasks.evaluation.curves import AlertCurve, CalibrationCurve, alert_curves, calibration_curves
@@ -86,7 +86,7 @@ def evaluate(
     """Every protocol that the cohort allows. `folds` is what `start_folds` returned, if it was called earlier."""
     cohort, study = trainer.cohort, trainer.study
     folds = folds or start_folds(cohort, study, workers)
-    as_in_the_paper = Lineup({name: lineup[name] for name in lineup if name not in (FULL_PROTECTION, AUTO_PROTECTION)})
+    as_in_the_paper = {name: lineup[name] for name in lineup if name not in (FULL_PROTECTION, AUTO_PROTECTION)}
     repeated_splits = start_repeated_splits(cohort, as_in_the_paper, study, workers)
     is_test = draw_test_rows(cohort, study, repeat=0)
     home, stress = _test_at_home(cohort, lineup, study, is_test)  # while the workers are busy

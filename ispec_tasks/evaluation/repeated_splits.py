@@ -16,8 +16,7 @@ from itertools import combinations
 import numpy as np
 from scipy.stats import rankdata
 
-from ispec_tasks.common import SMALLEST_GROUP
-from ispec_tasks.common.parallel import Workers
+from ispec_tasks.common import SMALLEST_GROUP, Workers
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.lineup import Lineup, predict_each
 from ispec_tasks.evaluation.table import ALL, REPEATED, MetricRow

@@ -18,7 +18,7 @@ from ispec_tasks.evaluation.lineup import FULL_PROTECTION, ISPEC, UNSTABLE
 from ispec_tasks.fitting import Predictor
 from ispec_tasks.stability.choice import Choice
 from ispec_tasks.stability.habit_model import HabitModel
-from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
+from ispec_tasks.stability.sample import Sample, one_row_each
 from ispec_tasks.stats import Floats, Patients, Strata
 from ispec_tasks.study import Knowledge
 
@@ -56,18 +56,18 @@ def stress_models(
     mutable = choice.mutable
     if not mutable:
         return StressTest((), ())
-    moments = SiteMoments(one_row_each(everyone), target, {*choice.reach, *mutable})
-    model, kind, outcomes = HabitModel(moments, mutable, Knowledge()), moments.kind, test.columns[target]
+    sample = Sample(one_row_each(everyone), target, {*choice.reach, *mutable})
+    model, kind, outcomes = HabitModel(sample, mutable, Knowledge()), sample.kind, test.columns[target]
     # A habit that site and outcome fix has no spread to count a shift in, and would show every model as safe.
-    varying = {name for name in mutable & {*moments.nodes} if moments.varies([name])}
+    varying = {name for name in mutable & {*sample.nodes} if sample.varies([name])}
     tilted, untestable = tuple(sorted(varying)), tuple(sorted(mutable - varying))
     if not tilted or not test.n_rows or np.ptp(outcomes) == 0:
         return StressTest((), untestable)
 
     if choice.overrules_contrasts:
         protected = predictors.get(FULL_PROTECTION, predictors[ISPEC])
-        model = model.with_biases([0.0] * len(model.habits)).vouching_for(protected.scores(moments.data))
-    exposures = {name: model.exposure(fitted.scores(moments.data)) for name, fitted in predictors.items()}
+        model = model.with_biases([0.0] * len(model.habits)).vouching_for(protected.scores(sample.data))
+    exposures = {name: model.exposure(fitted.scores(sample.data)) for name, fitted in predictors.items()}
     site_shifts, reversal = _place_sites(model, exposures[UNSTABLE].direction)
     shifts = np.linspace(0, 1.1 * max(1.0, reversal, *site_shifts.values()), _POINTS)
     strata = Strata.of(test.site_codes, test.outcome(target))
@@ -81,13 +81,14 @@ def stress_models(
 
 def _place_sites(model: HabitModel, leaning: Floats) -> tuple[dict[str, float], float]:
     """Along the direction in which the ordinary model leans on the habits: each site, and a reversal."""
-    data, strata, effects = model.moments.data, model.moments.strata, [habit.effects for habit in model.habits]
+    data, strata, effects = model.sample.data, model.sample.strata, [habit.effects for habit in model.habits]
     direction = leaning / max(float(np.linalg.norm(leaning)), 1e-12)
     reversal = max(2 * float(np.concatenate([effect.contrast for effect in effects]) @ direction), 0.0)
-    if not model.moments.has_sites:
+    if not model.sample.has_sites:
         return {}, reversal
     from_the_mean = -np.hstack([effect.site_shifts for effect in effects]) @ direction
-    shifts = from_the_mean / (1 - (1 / strata.noise) / (1 / strata.noise).sum())
-    is_judged = model.moments.kind.sites_to_judge(strata.outcome.values, strata.sites, Patients.of(None, data.n_rows))
-    placed = zip(strata.usable_sites.tolist(), shifts.tolist(), strict=True)
+    precisions = 1 / model.sample.stats.noise
+    shifts = from_the_mean / (1 - precisions / precisions.sum())
+    is_judged = model.sample.kind.sites_to_judge(strata.outcome.values, strata.sites, Patients.of(None, data.n_rows))
+    placed = zip(model.sample.stats.usable_sites.tolist(), shifts.tolist(), strict=True)
     return {data.site_names[site]: shift for site, shift in placed if is_judged[site]}, reversal

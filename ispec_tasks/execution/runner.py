@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
-from ispec_tasks.common.parallel import IN_SEQUENCE, Workers
+from ispec_tasks.common import IN_SEQUENCE, Workers
 from ispec_tasks.execution.cache import Cache
 from ispec_tasks.execution.messages import log_findings
 

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import loky
 from threadpoolctl import threadpool_limits
 
-from ispec_tasks.common.parallel import Workers, call_plainly
+from ispec_tasks.common import Workers, call_plainly
 from ispec_tasks.study import ComputeSettings
 
 Value = TypeVar("Value")

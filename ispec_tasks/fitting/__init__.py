@@ -7,7 +7,7 @@ from ispec_tasks.fitting.files.factor_file import SavedFactor, restore_factor, s
 from ispec_tasks.fitting.files.projection_file import SavedProjection, restore_projection, save_projection
 from ispec_tasks.fitting.files.skops_file import UntrustedTypes
 from ispec_tasks.fitting.fitter import Fitter
-from ispec_tasks.fitting.guard import Correction, Guard, Offset, balanced_covariance, invertible_covariance, project
+from ispec_tasks.fitting.guard import Correction, Guard, Offset, project
 from ispec_tasks.fitting.learner import (
     Learner,
     estimator_from_settings,

@@ -17,10 +17,7 @@ import numpy as np
 from ispec_tasks.data.cohort import EncodedCohort, Variable
 from ispec_tasks.fitting.additive import Additive, AdditiveFit, levelled
 from ispec_tasks.fitting.curves import Curve, Terms
-from ispec_tasks.stats import Floats, Strata
-
-# A number's three terms are nearly collinear, and site and outcome may leave a habit no variance at all.
-_JITTER, _LEAST_VARIANCE = 3e-4, 1e-5
+from ispec_tasks.stats import Floats, Strata, invertible
 
 
 @dataclass(frozen=True)
@@ -95,7 +92,8 @@ class Guard:
 
         # Trees can find a habit in missing values and interactions, where curves see nothing. That slope goes too.
         residuals = strata.decompose(matrix).residuals
-        beyond_curves = project(residuals, strata, balanced_covariance(residuals, strata), scores) - of_safe
+        balanced = invertible(residuals.T @ (residuals * strata.balance[:, None]))
+        beyond_curves = project(residuals, strata, balanced, scores) - of_safe
         slopes[self.habit_terms] -= self.levels.clip(0, 1) * (beyond_curves @ self.effects)
 
         combined = scores + additive.design @ slopes
@@ -103,15 +101,6 @@ class Guard:
         curves = self.terms.curves(strata.scale * slopes, data.variables)
         intercept = strata.scale * float(np.mean(levelled(combined, one_site) - combined))
         return Offset(intercept, {name: Correction.of(curve) for name, curve in curves.items()})
-
-
-def balanced_covariance(residuals: Floats, strata: Strata) -> Floats:
-    return invertible_covariance(residuals * np.sqrt(strata.balance)[:, None])
-
-
-def invertible_covariance(scaled: Floats) -> Floats:
-    products = scaled.T @ scaled
-    return np.asarray(products + np.diag(_JITTER * np.diag(products) + _LEAST_VARIANCE))
 
 
 def project(residuals: Floats, strata: Strata, covariance: Floats, scores: Floats) -> Floats:

@@ -11,11 +11,11 @@ import numpy as np
 from ispec_tasks.common import SMALLEST_GROUP
 from ispec_tasks.data.cohort import EncodedCohort, members_of, nodes_of
 from ispec_tasks.fitting.curves import Terms
-from ispec_tasks.fitting.guard import Guard, invertible_covariance
+from ispec_tasks.fitting.guard import Guard
 from ispec_tasks.fitting.projection import Projection
 from ispec_tasks.graph.discovery import subsample
 from ispec_tasks.graph.identification import Estimand
-from ispec_tasks.stats import Floats, Patients, Strata
+from ispec_tasks.stats import Floats, Patients, SiteStats, Strata, invertible
 
 _MOST_ROWS = 30_000  # the covariances are settled by then
 _LEAST_RIDGE = 0.01
@@ -37,12 +37,12 @@ class Projector:
         self._strata = Strata.of(sample.site_codes, outcome)
         matrix = self._terms.matrix(self._sample)
         self._scaled_terms = self._scaled(matrix)
-        self._covariance = invertible_covariance(self._scaled_terms)
+        self._covariance = invertible(self._scaled_terms.T @ self._scaled_terms)
         self._storable = _storable(self._covariance, matrix, self._strata.balance)
         self._centre = self._strata.balance @ matrix
         self._outcome_variance = None
         if outcome.kind.has_classes:
-            self._contrasts = self._strata.decompose(matrix).contrasts
+            self._contrasts = SiteStats.of(self._strata, matrix, self._strata.decompose(matrix)).contrasts
         else:
             scaled_outcome = self._scaled(outcome.values[:, None])[:, 0]
             self._contrasts = scaled_outcome @ self._scaled_terms

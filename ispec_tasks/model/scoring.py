@@ -11,7 +11,7 @@ import pandas as pd
 from ispec_tasks.common import Finding, InputError, Kind, amount, worst_first
 from ispec_tasks.data.cohort import Cohort, EncodedCohort, nodes_of
 from ispec_tasks.data.frames import Values, values_by_name
-from ispec_tasks.data.loading import HAS_OUTCOME, Prepared, Rows, build_cohort
+from ispec_tasks.data.loading import HAS_OUTCOME, Prepared, Rows, Stays, build_cohort
 from ispec_tasks.data.quality import find_copies
 from ispec_tasks.model.describing.reasons import main_reasons
 from ispec_tasks.model.faults import faults_in_reading, faults_in_stated_units, inspect_rows, require_no_faults
@@ -20,7 +20,7 @@ from ispec_tasks.model.model import Model
 from ispec_tasks.model.notes import NOT_SCORED, notes_on_rows
 from ispec_tasks.model.seen_rows import notes_on_seen_rows
 from ispec_tasks.model.verdict import require_not_withheld
-from ispec_tasks.stats import Patients
+from ispec_tasks.stats import Floats, Patients
 from ispec_tasks.study import Feature
 
 _SHARE_KNOWN = 0.8  # of the outcomes; fewer unknown ones cannot move the level far
@@ -34,30 +34,33 @@ class Scored:
     warnings: tuple[str, ...]
 
 
-def score_rows(
-    model: Model, path: Rows, overrides: Sequence[str] = (), n_reasons: int = 0, *, allow_what_if: bool = False
-) -> Scored:
+def predict_rows(model: Model, frame: pd.DataFrame) -> tuple[Floats, list[Finding]]:
+    """Only the predictions, for the estimators. A column may have been set to one value on purpose."""
+    require_not_withheld(model.verdict)
+    if len(frame) == 0:
+        return np.zeros(0), []
+    stays = model.read(frame)
+    tidy = model.tidy(stays.columns)
+    return _predict(model, stays, tidy, model.encode_tidy(tidy, len(stays)), allow_what_if=True)
+
+
+def score_rows(model: Model, rows: Rows, overrides: Sequence[str] = (), n_reasons: int = 0) -> Scored:
     """One row for each row of the table, or of a study's stays, in order.
 
     A table whose risks would be wrong is refused, as `check` refuses it. `note` says what a row was scored without.
     A stay that the study's cohort rules exclude is scored too, and `fails_rule` says why it may not apply.
-    With `allow_what_if`, a column may have been set to one value on purpose.
     """
     require_not_withheld(model.verdict)
-    if isinstance(path, pd.DataFrame) and len(path) == 0:
+    if isinstance(rows, pd.DataFrame) and len(rows) == 0:
         return Scored(pd.DataFrame({"prediction": np.zeros(0), "note": pd.Series(dtype="str")}), ())
-    stays = model.read(path, overrides)
-    tidy, sites = model.tidy(stays.columns), model.sites_in(stays.columns)
+    stays = model.read(rows, overrides)
+    tidy = model.tidy(stays.columns)
     data = model.encode_tidy(tidy, len(stays))
-    features = stays.features
-    in_reading = [*stays.findings, *faults_in_stated_units(model, stays.units, features, tidy)]
-    findings = _inspect(model, tidy, features, data, stays.patients, sites, in_reading, allow_what_if=allow_what_if)
-    predictions = model.predict_encoded(data)
-    notes = notes_on_rows(model, tidy, data, sites, stays.implausible)
-    if stays.is_empty is not None and (count := int(stays.is_empty.sum())):
-        predictions, notes = np.where(stays.is_empty, np.nan, predictions), notes.mask(stays.is_empty, NOT_SCORED)
-        cause = f"{amount(count, 'row')} had no value at all, and got no prediction."
-        findings.append(Finding(cause, Kind.EMPTY, count=count))
+    predictions, findings = _predict(model, stays, tidy, data)
+    notes = notes_on_rows(model, tidy, data, model.sites_in(stays.columns), stays.implausible)
+    if stays.is_empty is not None:
+        notes = notes.mask(stays.is_empty, NOT_SCORED)
+
     table = pd.DataFrame({"prediction": predictions}, index=stays.identifiers.index)
     if model.alert is not None:
         table["alert"] = pd.array(np.where(np.isnan(predictions), np.nan, predictions >= model.alert.threshold), "Int8")
@@ -70,6 +73,20 @@ def score_rows(
     copied = pd.concat([stays.identifiers, stays.time_labels], axis=1)
     copied = copied.rename(columns={name: f"input_{name}" for name in copied if name.casefold() in table})
     return Scored(pd.concat([copied, table], axis=1), tuple(worst_first(findings)))
+
+
+def _predict(
+    model: Model, stays: Stays, tidy: Mapping[str, Values], data: EncodedCohort, *, allow_what_if: bool = False
+) -> tuple[Floats, list[Finding]]:
+    features, sites = stays.features, model.sites_in(stays.columns)
+    in_reading = [*stays.findings, *faults_in_stated_units(model, stays.units, features, tidy)]
+    findings = _inspect(model, tidy, features, data, stays.patients, sites, in_reading, allow_what_if=allow_what_if)
+    predictions = model.predict_encoded(data)
+    if stays.is_empty is not None and (count := int(stays.is_empty.sum())):
+        predictions = np.where(stays.is_empty, np.nan, predictions)
+        cause = f"{amount(count, 'row')} had no value at all, and got no prediction."
+        findings.append(Finding(cause, Kind.EMPTY, count=count))
+    return predictions, worst_first(findings)
 
 
 def _inspect(

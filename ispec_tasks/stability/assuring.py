@@ -82,7 +82,7 @@ def _contradicted(model: HabitModel, unaided: HabitModel) -> dict[str, bool]:
 
 def _contradictions(model: HabitModel, unaided: HabitModel) -> Iterator[str]:
     contradicted = _contradicted(model, unaided)
-    habits, target = listed(sorted(model.mutable)), model.moments.target
+    habits, target = listed(sorted(model.mutable)), model.sample.target
     if reached := sorted(name for name, is_reached in contradicted.items() if is_reached):
         yield f"The data contradict your knowledge: between the sites, {habits} can be seen to move {listed(reached)}."
     if unmoved := sorted(name for name, is_reached in contradicted.items() if not is_reached):
@@ -97,7 +97,7 @@ def _contradictions(model: HabitModel, unaided: HabitModel) -> Iterator[str]:
 
 
 def _roles(account: HabitModel, *, inexact: bool) -> Iterator[str]:
-    target = account.moments.target
+    target = account.sample.target
     for habit in (habit for habit in account.habits if habit.bias != 1):
         names = listed(habit.names)
         if inexact and habit.role.has_effect and habit.role.has_bias:
@@ -124,12 +124,12 @@ def _tests(contest: Contest, checked: Check, untested: list[str], level: Level) 
         yield "The sites give only a rough estimate of the habits' effects, and a larger shift would magnify its error."
     if model.is_settled(model.mutable):
         return
-    if inert := sorted(model.mutable.difference(model.moments.nodes)):
+    if inert := sorted(model.mutable.difference(model.sample.nodes)):
         yield f"{listed(inert)} hardly varies here, so nothing shows what it moves, and that is not guarded against."
     if shared := [name for name in untested if name not in inert]:
         yield (
             f"However often each uses {listed(shared)}, the training sites are not shown to differ in how it goes "
-            f"with '{model.moments.target}'. So they cannot show what a change in that would do."
+            f"with '{model.sample.target}'. So they cannot show what a change in that would do."
         )
 
 
@@ -143,15 +143,15 @@ def _reach(model: HabitModel) -> Iterator[str]:
     if doubtful := [name for name, chance in chances.items() if CLEAR <= chance <= 1 - CLEAR]:
         yield f"The data cannot tell whether the habits reach {listed(doubtful)}."
     for habit in (habit for habit in model.habits if habit.reach.reached):
-        if not model.moments.varies(habit.names):
+        if not model.sample.varies(habit.names):
             yield f"Site and outcome fix {listed(habit.names)}, so its effects cannot be adjusted for."
-        elif (missing := 1 - model.moments.recorded[habit.effects.terms].max()) >= CLEAR / 2:
+        elif (missing := 1 - model.sample.stats.recorded[habit.effects.terms].max()) >= CLEAR / 2:
             yield f"{missing:.0%} of the rows lack {listed(habit.names)}, so the model leans less on what it reaches."
 
 
 def _costs(contest: Contest, checked: Check, protection: Protection | None, level: Level) -> Iterator[str]:
     model = contest.proposals.model
-    metric, n_scarce = model.moments.kind.skill.label, model.moments.strata.outcome.n_scarce
+    metric, n_scarce = model.sample.kind.skill.label, model.sample.strata.outcome.n_scarce
     if protection and protection.is_partial:
         yield f"Its protection is {protection.level:.2f}, where 0 is the ordinary model and 1 is full."
         if checked.withstands is None:

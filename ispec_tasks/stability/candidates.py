@@ -43,18 +43,18 @@ class Trial:
 
 def rank_candidates(model: HabitModel) -> list[Trial]:
     """Under full protection, the winner first."""
-    moments, target, levels = model.moments, model.moments.target, [habit.bias for habit in model.habits]
-    ordered = moments.results_ordered_by(model.mutable) & model.features
+    sample, target, levels = model.sample, model.sample.target, [habit.bias for habit in model.habits]
+    ordered = sample.results_ordered_by(model.mutable) & model.features
     reached = model.reached_by(model.habits) - ordered
     unmoved = model.features - reached - ordered
-    dropping = moments.additive.fit_terms(moments.positions(unmoved))
+    dropping = sample.additive.fit_terms(sample.positions(unmoved))
     trials = [_trial(model, Source.DROP, adjust_for(target, model.mutable, unmoved), dropping)]
-    of_a_constant = moments.loss_of_a_constant
-    can_adjust = all(habit.bias == 1 for habit in model.habits) and model.mutable.issubset(moments.nodes)
+    of_a_constant = sample.loss_of_a_constant
+    can_adjust = all(habit.bias == 1 for habit in model.habits) and model.mutable.issubset(sample.nodes)
     if reached and can_adjust:
-        as_ratio = len(members_of(reached, moments.data.families)) > _LONGEST_CHAIN
+        as_ratio = len(members_of(reached, sample.data.families)) > _LONGEST_CHAIN
         formula = adjust_for(target, model.mutable, unmoved, reached, as_ratio=as_ratio)
-        fit = model.guard(levels, is_sure=True).fit_curves(moments.additive, without=moments.positions(ordered))
+        fit = model.guard(levels, is_sure=True).fit_curves(sample.additive, without=sample.positions(ordered))
         adjusting = _trial(model, Source.FORMULA, formula, fit)
         # What is reached may hold nothing but the habit again, as a rounded copy of it does.
         if adjusting.loss < trials[0].loss - _TIE * (of_a_constant - adjusting.loss):
@@ -70,22 +70,22 @@ def rank_candidates(model: HabitModel) -> list[Trial]:
 
 def guarded(model: HabitModel, levels: Sequence[float], *, by_sites: bool = False) -> Trial:
     """The learner gets every column but the habits that are mostly guarded against, and what they may move."""
-    moments, target = model.moments, model.moments.target
-    every = frozenset(moments.nodes)
+    sample, target = model.sample, model.sample.target
+    every = frozenset(sample.nodes)
     if not any(levels):
         ordinary = Estimand.conditional(target, every)
-        return _trial(model, Source.ORDINARY, ordinary, moments.ordinary)
+        return _trial(model, Source.ORDINARY, ordinary, sample.ordinary)
     kept_away: set[str] = set()
     for habit, level in zip(model.habits, levels, strict=True):
         if level >= 0.5 or by_sites:
             kept_away.update(habit.names, model.reached_by([habit]))
             kept_away.update(name for name, move in model.moves(habit).items() if move > _NOTABLE_MOVE)
             # A learner would read the habit from the missing values that it leaves, if the habit told it anything.
-            kept_away.update(moments.results_ordered_by(habit.names) if habit.reach.tie > _NOTABLE_MOVE else ())
+            kept_away.update(sample.results_ordered_by(habit.names) if habit.reach.tie > _NOTABLE_MOVE else ())
     formula = Product.of(Conditional(target, every - kept_away))
     estimand = Estimand(target, formula, model.mutable, model.features, every & (model.mutable | kept_away))
     guard = model.guard(levels)
-    fit = guard.fit_curves(moments.additive)
+    fit = guard.fit_curves(sample.additive)
     return _trial(model, Source.SITES if by_sites else Source.GUARD, estimand, fit, guard)
 
 
@@ -102,5 +102,5 @@ def _trial(
 ) -> Trial:
     means, variances = model.pushes(fit.slopes)
     push = float(np.sqrt(model.sizes**2 @ (variances + [mean @ mean for mean in means])))
-    loss = model.moments.loss(fit.scores)
+    loss = model.sample.loss(fit.scores)
     return Trial(source, estimand, loss, loss + model.price * push, guard, fit.slopes)

@@ -42,9 +42,9 @@ def check(contest: Contest, estimand: Estimand, scores: Floats, *, is_exact: boo
     holds = [model.skill(scores, shift * exposure.per_shift) >= skill - TOLERATED_DROP for shift in _SHIFTS]
 
     # Curves that its learner has missed are no fault of its stability.
-    moments = contest.proposals.unaided.moments
-    curved = moments.with_curves(scores, estimand.taken_as_they_are)
-    curved_skill = model.skill(moments.strata.centre + moments.strata.scale * levelled(curved, moments.strata))
+    sample = contest.proposals.unaided.sample
+    curved = sample.with_curves(scores, estimand.taken_as_they_are)
+    curved_skill = model.skill(sample.strata.centre + sample.strata.scale * levelled(curved, sample.strata))
 
     drops, shortfalls = [model.drop(scores, exposure.possible)], []
     for rival in contest.plausible:

@@ -93,7 +93,7 @@ class Contest:
         """With the user's learner, in place of the plain form that competed."""
         key = trial.estimand, trial.guard
         if key not in self._fitted_scores:
-            self._fitted_scores[key] = self.fitter.fit(*key).scores(self.proposals.model.moments.data)
+            self._fitted_scores[key] = self.fitter.fit(*key).scores(self.proposals.model.sample.data)
         return self._fitted_scores[key]
 
     def _leaks(self, rival: Rival) -> bool:
@@ -106,7 +106,7 @@ class Contest:
         by_sites = self.proposals.by_sites
         if by_sites is None or not self.proposals.rules_out_signs:
             return False
-        if self.proposals.model.moments.kind.has_classes:
+        if self.proposals.model.sample.kind.has_classes:
             return self._misfit(by_sites) <= _SLACK * self._test.margin
         signs = [rival for rival in self.rivals if set(rival.account.biases) == {1}]
         return self._misfit(by_sites) <= min([self._test.margin, *map(self._misfit, signs)])
@@ -140,7 +140,7 @@ class Contest:
         else:
             return winner
         lead = by_sites.skill_after_reversal(by_sites.account) - winner.skill_after_reversal(judge)
-        return by_sites if misfit <= margin and lead > proposals.model.moments.priors.worthwhile else winner
+        return by_sites if misfit <= margin and lead > proposals.model.sample.priors.worthwhile else winner
 
     def _is_plausible(self, rival: Rival) -> bool:
         """Where the data are far from linear, a linear account counts only if it leads the winner."""
@@ -156,7 +156,7 @@ class Contest:
     def _beats(self, rival: Rival, other: Rival) -> bool:
         """Even if the other's account is right."""
         lead = rival.skill_after_reversal(other.account) - other.skill_after_reversal(other.account)
-        return lead > other.account.moments.priors.worthwhile
+        return lead > other.account.sample.priors.worthwhile
 
     def _excess(self, rival: Rival) -> float:
         return self._misfit(rival) + self._handicaps.get(rival, 0)

@@ -13,8 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from ispec_tasks.common import Heartbeat
-from ispec_tasks.common.parallel import IN_SEQUENCE, Workers
+from ispec_tasks.common import IN_SEQUENCE, Heartbeat, Workers
 from ispec_tasks.data.cohort import Cohort, EncodedCohort, find_orders
 from ispec_tasks.fitting import Fitter, Learner
 from ispec_tasks.graph import PAG

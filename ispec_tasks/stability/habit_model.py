@@ -20,8 +20,8 @@ from ispec_tasks.graph import Nodes
 from ispec_tasks.stability.effects import Effects, measure_effects
 from ispec_tasks.stability.instruments import OrdinaryModel, Role
 from ispec_tasks.stability.reach import Backdrop, Reach, find_reach
-from ispec_tasks.stability.site_moments import SiteMoments
-from ispec_tasks.stats import Floats
+from ispec_tasks.stability.sample import Sample
+from ispec_tasks.stats import Floats, SiteStats
 from ispec_tasks.study import Knowledge
 
 SHOWN = float(np.log(100))  # a log Bayes factor by which the sites have shown something
@@ -44,10 +44,10 @@ class Habit:
     def differs(self) -> bool:
         return self.reach.habit_differs > SHOWN
 
-    def reaching(self, moments: SiteMoments, reached: Nodes) -> Habit:
+    def reaching(self, sample: Sample, reached: Nodes) -> Habit:
         """If it surely moved these features, and no others."""
         reach = replace(self.reach, reached=reached, chances={frozenset([name]): 1.0 for name in sorted(reached)})
-        return replace(self, reach=reach, effects=measure_effects(moments, self.names, reach, is_stated=True))
+        return replace(self, reach=reach, effects=measure_effects(sample, self.names, reach, is_stated=True))
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,18 +64,18 @@ class Exposure:
 class HabitModel:
     def __init__(
         self,
-        moments: SiteMoments,
+        sample: Sample,
         mutable: Collection[str],
         knowledge: Knowledge,
         ordinary: OrdinaryModel | None = None,
     ) -> None:
-        """`ordinary` is that of the same moments, if the caller has it."""
-        self.moments, self.mutable, self.knowledge = moments, frozenset(mutable), knowledge
-        self.features = frozenset(moments.nodes) - self.mutable
-        self._forbidden = knowledge.forbidden([*moments.nodes, *mutable, moments.target], site=None)
-        self.ordinary = ordinary or OrdinaryModel(moments)
-        groups, heartbeat = moments.group(mutable), Heartbeat()
-        backdrop = Backdrop(moments, self.features, moments.site_variances(self.features), len(groups))
+        """`ordinary` is that of the same sample, if the caller has it."""
+        self.sample, self.mutable, self.knowledge = sample, frozenset(mutable), knowledge
+        self.features = frozenset(sample.nodes) - self.mutable
+        self._forbidden = knowledge.forbidden([*sample.nodes, *mutable, sample.target], site=None)
+        self.ordinary = ordinary or OrdinaryModel(sample)
+        groups, heartbeat = sample.group(mutable), Heartbeat()
+        backdrop = Backdrop(sample, self.features, sample.site_variances(self.features), len(groups))
         self.personal = frozenset(name for name in self.features if read_name(name) is Meaning.PERSON)  # age, sex
         self.habits: list[Habit] = []
         self._stable: Floats | None = None
@@ -85,10 +85,10 @@ class HabitModel:
             reach = find_reach(backdrop, names, self.stated_effects(names), ruled_out)
             self.habits.append(self._describe(names, reach))
 
-    def revised(self, habits: Iterable[Habit], moments: SiteMoments | None = None) -> HabitModel:
-        """Another account of the same habits. `moments` are those in whose terms it is given."""
+    def revised(self, habits: Iterable[Habit], sample: Sample | None = None) -> HabitModel:
+        """Another account of the same habits. `sample` are those in whose terms it is given."""
         other = copy.copy(self)
-        other.habits, other.moments = list(habits), moments or self.moments
+        other.habits, other.sample = list(habits), sample or self.sample
         return other
 
     def vouching_for(self, scores: Floats) -> HabitModel:
@@ -113,7 +113,7 @@ class HabitModel:
 
     def allows(self, account: HabitModel) -> bool:
         """Whether another account obeys the knowledge."""
-        target = self.moments.target
+        target = self.sample.target
         for habit in account.habits:
             reached = habit.reach.reached.union([target] if habit.bias != 1 else [])
             stated = set().union(*map(self.knowledge.effects_of, habit.names)) & {*self.features, target}
@@ -123,12 +123,12 @@ class HabitModel:
 
     def is_settled(self, habits: Collection[str]) -> bool:
         """Whether the knowledge leaves nothing about them to find."""
-        left_open = (self.features - self.stated_effects(habits)) | {self.moments.target}
+        left_open = (self.features - self.stated_effects(habits)) | {self.sample.target}
         return not any(self.may_reach(habits, name) for name in left_open)
 
     def _describe(self, names: tuple[str, ...], reach: Reach) -> Habit:
-        target = self.moments.target
-        effects = measure_effects(self.moments, names, reach, is_stated=all(n in self.knowledge.affects for n in names))
+        target = self.sample.target
+        effects = measure_effects(self.sample, names, reach, is_stated=all(n in self.knowledge.affects for n in names))
         role = self.ordinary.role_of(names, reach, effects)
         bias = role.bias if self.may_reach(names, target) else 1.0
         if all(target in self.knowledge.effects_of(name) for name in names) and not role.has_bias:
@@ -147,8 +147,8 @@ class HabitModel:
     @property
     def can_adjust_every_row(self) -> bool:
         """If no row lacks a habit, and site and outcome fix none."""
-        is_whole = all(self.moments.recorded[habit.effects.terms].min() == 1 for habit in self.habits)
-        return is_whole and all(self.moments.varies(habit.names) for habit in self.habits)
+        is_whole = all(self.sample.stats.recorded[habit.effects.terms].min() == 1 for habit in self.habits)
+        return is_whole and all(self.sample.varies(habit.names) for habit in self.habits)
 
     @property
     def is_clear(self) -> bool:
@@ -157,7 +157,7 @@ class HabitModel:
 
     def reached_by(self, habits: Sequence[Habit]) -> Nodes:
         """In the likeliest scenario. A habit that never varies has only its stated effects."""
-        inert = self.mutable.difference(self.moments.nodes)
+        inert = self.mutable.difference(self.sample.nodes)
         return self.stated_effects(inert).union(*(habit.reach.reached for habit in habits))
 
     def moves(self, habit: Habit) -> Mapping[str, float]:
@@ -165,21 +165,21 @@ class HabitModel:
         effects = habit.effects
         squares = ((effects.slopes @ effects.per_shift) ** 2).sum(axis=1) + (effects.doubt**2).sum(axis=1)
         return {
-            name: habit.size * float(np.sqrt(squares[self.moments.positions([name])].max())) for name in self.features
+            name: habit.size * float(np.sqrt(squares[self.sample.positions([name])].max())) for name in self.features
         }
 
     @property
     def price(self) -> float:
-        return self.moments.priors.price * float(self.moments.strata.outcome.values.var())
+        return self.sample.priors.price * float(self.sample.strata.outcome.values.var())
 
     def guard(self, levels: Sequence[float], *, is_sure: bool = False) -> Guard:
         """`levels` has one for each habit. With `is_sure`, the likeliest scenario is taken for the truth."""
-        n_terms, every = len(self.moments.terms), [habit.effects for habit in self.habits]
+        n_terms, every = len(self.sample.terms), [habit.effects for habit in self.habits]
         doubt = np.zeros((n_terms, n_terms))
         for habit, level in () if is_sure else zip(self.habits, levels, strict=True):
             doubt += (level * habit.size) ** 2 * habit.effects.doubt @ habit.effects.doubt.T
         return Guard(
-            self.moments.terms,
+            self.sample.terms,
             [term for effects in every for term in effects.terms],
             np.hstack([np.zeros((n_terms, 0)), *(effects.slopes for effects in every)]),
             np.repeat(levels, [len(effects.terms) for effects in every]),
@@ -193,7 +193,7 @@ class HabitModel:
         variances = []
         for habit in self.habits:
             moves = habit.effects.slopes @ habit.effects.per_shift
-            stable = (1 - habit.bias) * self.moments.ordinary.slopes if self._stable is None else self._stable
+            stable = (1 - habit.bias) * self.sample.ordinary.slopes if self._stable is None else self._stable
             means.append((slopes - stable) @ moves)
             variances.append(habit.bias**2 * float(((slopes @ habit.effects.doubt) ** 2).sum()))
         return means, np.array(variances)
@@ -204,8 +204,8 @@ class HabitModel:
 
     def slopes_of(self, scores: Floats) -> Floats:
         """Of any model on the terms, from its scores for these rows."""
-        moments, strata = self.moments, self.moments.strata
-        return project(moments.parts.residuals, strata, moments.balanced, (scores - strata.centre) / strata.scale)
+        sample, strata = self.sample, self.sample.strata
+        return project(sample.residuals, strata, sample.stats.balanced, (scores - strata.centre) / strata.scale)
 
     def exposure(self, scores: Floats, *, is_sure: bool = False) -> Exposure:
         """Of any model, from its scores for these rows. With `is_sure`, only the sites can show a leak."""
@@ -213,7 +213,7 @@ class HabitModel:
         if is_sure:
             means, variances = [0 * mean for mean in means], 0 * variances
         squares = np.array([mean @ mean for mean in means])
-        seen = self._seen_between_sites(scores / self.moments.strata.scale)
+        seen = self._seen_between_sites(scores / self.sample.strata.scale)
         mean, doubt, shown = (float(np.sqrt(self.sizes**2 @ part)) for part in (squares, variances, seen**2))
         return Exposure(
             direction=np.concatenate([np.zeros(0), *means]),
@@ -225,20 +225,22 @@ class HabitModel:
 
     def _seen_between_sites(self, scores: Floats) -> Floats:
         """How far the scores' own contrasts are shown to follow each habit's. This assumes no scenario."""
-        parts = self.moments.strata.decompose(scores[:, None])
-        by_chance = self.moments.priors.convincing * float(parts.residuals.std())
+        strata, column = self.sample.strata, scores[:, None]
+        parts = strata.decompose(column)
+        deviations = SiteStats.of(strata, column, parts).deviations[:, 0]
+        by_chance = self.sample.priors.convincing * float(parts.residuals.std())
         seen = np.zeros(len(self.habits))
         for position, habit in enumerate(self.habits):
             if habit.differs and habit.bias == 1 and (experiment := habit.reach.experiment).span:
-                follows = abs(float(experiment.weights @ parts.deviations[:, 0]))
+                follows = abs(float(experiment.weights @ deviations))
                 seen[position] = max(follows - by_chance, 0) * habit.reach.spread / experiment.span
         return seen
 
     def skill(self, scores: Floats, push: float = 0.0) -> float:
         """AUROC or R² for these rows, after a shift that pushes the scores so far."""
-        moments = self.moments
-        outcomes, weights = moments.data.columns[moments.target], moments.strata.outcome.weights
-        return moments.kind.skill_value(outcomes, moments.strata.pushed(scores, push), weights)
+        sample = self.sample
+        outcomes, weights = sample.data.columns[sample.target], sample.strata.outcome.weights
+        return sample.kind.skill_value(outcomes, sample.strata.pushed(scores, push), weights)
 
     def drop(self, scores: Floats, push: float) -> float:
         """What that shift costs."""

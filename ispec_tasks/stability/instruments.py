@@ -19,7 +19,7 @@ import numpy as np
 from ispec_tasks.graph.discovery import group_sites
 from ispec_tasks.stability.effects import Effects
 from ispec_tasks.stability.reach import Reach, regress_out
-from ispec_tasks.stability.site_moments import SiteMoments
+from ispec_tasks.stability.sample import Sample
 from ispec_tasks.stats import Floats, variance_between
 
 _SURE = 0.9  # a column that is only probably reached may still be what the policies differ in
@@ -39,46 +39,46 @@ class Role:
 class OrdinaryModel:
     """Its errors, and what they follow at each site."""
 
-    def __init__(self, moments: SiteMoments) -> None:
-        self.moments, strata = moments, moments.strata
-        residuals, variances = strata.outcome.gradients(moments.ordinary.scores)
-        dispersion = 1.0 if moments.kind.has_classes else max(float(residuals.var()), 1e-9)
+    def __init__(self, sample: Sample) -> None:
+        self.sample, strata = sample, sample.strata
+        residuals, variances = strata.outcome.gradients(sample.ordinary.scores)
+        dispersion = 1.0 if sample.kind.has_classes else max(float(residuals.var()), 1e-9)
         self._residuals, self._variances = residuals / dispersion, variances / dispersion
-        self.design = strata.centred(moments.additive.design, variances)
+        self.design = strata.centred(sample.additive.design, variances)
         pools = group_sites(np.bincount(strata.sites))[strata.sites]
         self._pools = [np.flatnonzero(pools == pool) for pool in np.unique(pools)]
-        self._centred = strata.centred(moments.additive.design)
+        self._centred = strata.centred(sample.additive.design)
         self._misfit, self._freedom = self._misfit_between_sites()
 
     def slopes_by_site(self, columns: Floats) -> tuple[Floats, Floats]:
         """What each site would add to the slope on each column, and the precision of that."""
-        sums = self.moments.strata.sums
+        sums = self.sample.strata.sums
         precisions = np.maximum(sums(columns**2, self._variances), 1e-9)
         return sums(columns, self._residuals) / precisions, precisions
 
     def role_of(self, habit: Collection[str], reach: Reach, effects: Effects) -> Role:
-        moments, priors = self.moments, self.moments.priors
-        if not moments.varies(habit):
+        sample, priors = self.sample, self.sample.priors
+        if not sample.varies(habit):
             # Each site sets it from the outcome alone, so there are no slopes to compare.
             return Role(unsteady=float(reach.habit_differs > 0))
-        reached = moments.positions(reach.reached)
+        reached = sample.positions(reach.reached)
         # The part of the ordinary score that moves with the habit.
-        leaning = moments.ordinary.slopes @ effects.slopes
-        moving_part = leaning @ regress_out(moments.precision, effects.terms, reached)[0]
+        leaning = sample.ordinary.slopes @ effects.slopes
+        moving_part = leaning @ regress_out(sample.precision, effects.terms, reached)[0]
         slopes, precisions = self.slopes_by_site(self.design @ moving_part[:, None])
-        sites = moments.is_recorded[:, effects.terms].all(axis=1)
+        sites = sample.is_recorded[:, effects.terms].all(axis=1)
         unsteady = min(variance_between(slopes[sites, 0], precisions[sites, 0]) / priors.full_spread**2, 1.0)
-        surely_reached = moments.positions(
+        surely_reached = sample.positions(
             name for group, chance in reach.chances.items() if chance > _SURE for name in group
         )
-        moving_part = leaning @ regress_out(moments.precision, effects.terms, surely_reached)[0]
-        causes = [term for term in moments.main if term not in (*effects.terms, *surely_reached)]
+        moving_part = leaning @ regress_out(sample.precision, effects.terms, surely_reached)[0]
+        causes = [term for term in sample.main if term not in (*effects.terms, *surely_reached)]
 
         # A policy shows in the habit's slopes over all patients, and in those within outcome too. A hidden tie to the
         # outcome that differs between sites passes for one only in the second, and case mix mostly in the first.
         overall, within_outcome = (
             self._role_by(*self._surplus(patients, moving_part, causes), unsteady)
-            for patients in (self._centred, moments.parts.residuals)
+            for patients in (self._centred, sample.residuals)
         )
         return overall if within_outcome.has_effect else Role(1.0, unsteady, has_bias=overall.has_bias)
 
@@ -89,7 +89,7 @@ class OrdinaryModel:
         overdispersion = max(1.0, (self._misfit - bias**2 * information) / max(self._freedom - 1, 1))
         # Only what is beyond noise in the surplus is an instrument.
         variance = overdispersion / max(information * (1 - 1 / max(strength, 1)), 1e-9)
-        margin = self.moments.priors.convincing * np.sqrt(variance + _LEAST_ERROR**2)
+        margin = self.sample.priors.convincing * np.sqrt(variance + _LEAST_ERROR**2)
         # A bias far below 0 fits neither account, and only shows that the instrument is not valid.
         if not -margin < bias < 1 - margin - unsteady:
             return Role(1.0, unsteady, has_bias=bool(bias > margin))
@@ -116,7 +116,7 @@ class OrdinaryModel:
 
     def _misfit_between_sites(self) -> tuple[float, int]:
         """The chi-square for the sites' slopes differing on any column, and its degrees of freedom."""
-        main, chi_square = self.moments.main, 0.0
+        main, chi_square = self.sample.main, 0.0
         for rows in self._pools:
             design = self.design[rows[:, None], main]
             score = self._residuals[rows] @ design

@@ -77,7 +77,7 @@ class Proposals:
             return None
         moves = self.site_test.moves_of_causes if self.rules_out_signs else self.site_test.moves_of_signs
         rival = from_sites(as_sites_show(self.unaided, self.site_test, moves))
-        return rival if rival.trial.loss < _WILD * self.unaided.moments.loss_of_a_constant else None
+        return rival if rival.trial.loss < _WILD * self.unaided.sample.loss_of_a_constant else None
 
     @cached_property
     def rules_out_signs(self) -> bool:
@@ -94,8 +94,11 @@ class Proposals:
         return frozenset(name for habit in self.unaided.habits if self._is_tested(habit) for name in habit.names)
 
     def _is_tested(self, habit: Habit) -> bool:
-        moments = self.unaided.moments
-        if not (moments.has_sites and self.site_test.has_sites) or moments.recorded[habit.effects.terms].max() < _MOST:
+        sample = self.unaided.sample
+        if (
+            not (sample.has_sites and self.site_test.has_sites)
+            or sample.stats.recorded[habit.effects.terms].max() < _MOST
+        ):
             return False
         unreached = self.unaided.features - habit.reach.reached
         return habit.differs or habit.role.has_effect or self.site_test.habit_differs(habit.names, unreached)
@@ -103,14 +106,14 @@ class Proposals:
     @cached_property
     def site_test(self) -> SiteTest:
         model = self.unaided
-        return SiteTest(model.moments.straightened, model.mutable, model.personal)
+        return SiteTest(model.sample.straightened, model.mutable, model.personal)
 
     @property
     def _allows_formulas(self) -> bool:
         """The graph and the covariances give exact formulas, which allow for no missing value of a habit."""
-        moments = self.unaided.moments
+        sample = self.unaided.sample
         return self.unaided.can_adjust_every_row and bool(
-            moments.is_recorded[:, moments.positions(self.model.mutable)].all()
+            sample.is_recorded[:, sample.positions(self.model.mutable)].all()
         )
 
     @cached_property
@@ -128,5 +131,5 @@ class Proposals:
         model, habits = self.unaided, []
         for habit in model.habits:
             reading = readings[habit.names]
-            habits.append(replace(habit.reaching(model.moments, reading.reached & model.features), bias=reading.bias))
+            habits.append(replace(habit.reaching(model.sample, reading.reached & model.features), bias=reading.bias))
         return model.revised(habits)

@@ -69,7 +69,7 @@ def protect(contest: Contest, shares: tuple[float, ...]) -> Choice:
 
 def audit(contest: Contest, choice: Choice, estimand: Estimand) -> Choice:
     """Test an estimand that the sites had no say in: the user forced it, or trusts the graph."""
-    checked = check(contest, estimand, contest.fitter.fit(estimand).scores(contest.proposals.model.moments.data))
+    checked = check(contest, estimand, contest.fitter.fit(estimand).scores(contest.proposals.model.sample.data))
     return replace(
         choice,
         assurance=assure(contest, estimand, checked, None),
@@ -107,7 +107,7 @@ def _describe_protection(account: HabitModel, shares: tuple[float, ...], checked
     causes = tuple(name for habit in account.habits if habit.bias < 1 for name in habit.names)
     if min(shares, default=1) == 1:
         return Protection(1.0, by_habit, causes=causes)
-    pushes, _ = account.pushes(account.moments.ordinary.slopes)
+    pushes, _ = account.pushes(account.sample.ordinary.slopes)
     stakes = account.sizes * [np.linalg.norm(push) for push in pushes]
     level = round(float(np.average(shares, weights=stakes + 1e-12)), 6)
     return Protection(level, by_habit, checked.withstands, causes)

@@ -23,7 +23,7 @@ import numpy as np
 from scipy import special
 
 from ispec_tasks.graph import Nodes
-from ispec_tasks.stability.site_moments import SiteMoments, log_likelihoods
+from ispec_tasks.stability.sample import Sample, log_likelihoods
 from ispec_tasks.stats import Floats, Mask
 
 _CAUSE_SPREAD = 0.3  # of the partial correlation between a habit and a variable that bears on it
@@ -64,7 +64,7 @@ class Reach:
 class Backdrop:
     """What the searches for all of a study's habits share."""
 
-    moments: SiteMoments
+    sample: Sample
     features: Nodes
     variances: Floats  # of each site's contrasts
     n_habits: int
@@ -79,8 +79,8 @@ def regress_out(precision: Floats, regressed: list[int], reached: list[int]) -> 
 
 def find_reach(backdrop: Backdrop, habit: Sequence[str], known: Nodes, ruled_out: Nodes) -> Reach:
     """Climb to the likeliest scenario, from none reached and from many. The user has settled two sets."""
-    moments, features = backdrop.moments, backdrop.features
-    doubtful = [frozenset(group) for group in moments.group(features - known - ruled_out)]
+    sample, features = backdrop.sample, backdrop.features
+    doubtful = [frozenset(group) for group in sample.group(features - known - ruled_out)]
     settled = [frozenset([name]) for name in sorted(features & (known | ruled_out))]
     scenarios = _Scenarios(backdrop, habit, [*doubtful, *settled])
     doubtful.sort(key=lambda group: round(scenarios.ties[group], 9))
@@ -127,26 +127,26 @@ class _Scenarios:
     """Scores on the variables' main terms, each computed once."""
 
     def __init__(self, backdrop: Backdrop, habit: Sequence[str], groups: Sequence[Nodes]) -> None:
-        moments, variances = self._moments, self._variances = backdrop.moments, backdrop.variances
-        self._log_odds = special.logit(1 - (1 - moments.priors.reached) ** (1 / backdrop.n_habits))
-        self._habit_terms = moments.positions(habit, main_only=True)
-        self._terms = {group: moments.positions(group, main_only=True) for group in groups}
-        self._members = np.zeros((len(groups), len(moments.terms)))
+        sample, variances = self._sample, self._variances = backdrop.sample, backdrop.variances
+        self._log_odds = special.logit(1 - (1 - sample.priors.reached) ** (1 / backdrop.n_habits))
+        self._habit_terms = sample.positions(habit, main_only=True)
+        self._terms = {group: sample.positions(group, main_only=True) for group in groups}
+        self._members = np.zeros((len(groups), len(sample.terms)))
         for row, terms in zip(self._members, self._terms.values(), strict=True):
             row[terms] = 1
         # The other habits are left out, since the sites differ in them freely too.
-        self._precision, self._varies = moments.precision_of(frozenset(habit).union(*groups)), moments.varies(habit)
-        self._over_outcomes = moments.precision_of(frozenset(habit).union(*groups), given_outcome=False)
-        overall = np.abs(moments.correlations_within_sites[self._habit_terms])
-        tied = np.minimum(np.abs(moments.correlations[self._habit_terms]), overall).max(axis=0)
+        self._precision, self._varies = sample.precision_of(frozenset(habit).union(*groups)), sample.varies(habit)
+        self._over_outcomes = sample.precision_of(frozenset(habit).union(*groups), given_outcome=False)
+        overall = np.abs(sample.stats.correlations_within_sites[self._habit_terms])
+        tied = np.minimum(np.abs(sample.stats.correlations[self._habit_terms]), overall).max(axis=0)
         self.ties = {group: float(tied[terms].max()) for group, terms in self._terms.items()}
         self._n_rows, self._sites = (
-            moments.rows_recording(habit),
-            np.asarray(moments.has_contrast[:, self._habit_terms].all(axis=1)),
+            sample.rows_recording(habit),
+            np.asarray(sample.has_contrast[:, self._habit_terms].all(axis=1)),
         )
-        self._lacking = _sites_by_what_they_lack(moments.has_contrast | ~self._members.any(axis=0))
-        self.experiment = Experiment.of(moments.parts.deviations[:, self._habit_terms], variances, self._sites)
-        self._unexplained = self._precision @ (self.experiment.weights @ moments.parts.deviations)
+        self._lacking = _sites_by_what_they_lack(sample.has_contrast | ~self._members.any(axis=0))
+        self.experiment = Experiment.of(sample.stats.deviations[:, self._habit_terms], variances, self._sites)
+        self._unexplained = self._precision @ (self.experiment.weights @ sample.stats.deviations)
         self._scores: dict[Nodes, _Score] = {}
 
     def __getitem__(self, reached: Nodes) -> _Score:
@@ -155,7 +155,7 @@ class _Scenarios:
         return self._scores[reached]
 
     def _score(self, reached: Nodes) -> _Score:
-        moments, terms = self._moments, self._moments.positions(reached, main_only=True)
+        sample, terms = self._sample, self._sample.positions(reached, main_only=True)
         weights, covariance = regress_out(self._precision, self._habit_terms, terms)
         standard = np.linalg.solve(np.linalg.cholesky(covariance), weights)
         variance = float(np.diag(covariance).mean())
@@ -163,12 +163,12 @@ class _Scenarios:
         differs = self._habit_differs(self._habit_by_site(standard, terms))
         by_sites = differs + self._effects_follow(terms, slope_variance)
         log_posterior = by_sites + self._log_prior(reached, terms)
-        tie = float(np.linalg.norm(standard @ moments.parts.contrasts))
+        tie = float(np.linalg.norm(standard @ sample.stats.contrasts))
         return _Score(differs, by_sites, log_posterior, tie, np.sqrt(variance), slope_variance)
 
     def _habit_by_site(self, standard: Floats, reached: list[int]) -> Floats:
         """The habit's deviation at each site, given those of the unreached columns that the site records."""
-        deviations = self._moments.parts.deviations
+        deviations = self._sample.stats.deviations
         by_site = deviations @ standard.T
         for lacking, sites in self._lacking.items():
             weights, covariance = regress_out(self._precision, self._habit_terms, sorted({*reached, *lacking}))
@@ -189,7 +189,7 @@ class _Scenarios:
         return float(chi_square * room / (1 + room) - len(terms) * np.log1p(room)) / 2
 
     def _log_prior(self, reached: Nodes, terms: list[int]) -> float:
-        priors = self._moments.priors
+        priors = self._sample.priors
         ties = np.array([tie for group, tie in self.ties.items() if group <= reached])
         of_reached = np.sum(self._log_odds + priors.tie_bonus * ties**2)
         # Conditioning on the outcome ties a habit to the outcome's other causes, so a tie must show without that too.

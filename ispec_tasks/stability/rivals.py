@@ -50,7 +50,7 @@ class Rival:
 
     @cached_property
     def _predictions(self) -> Floats:
-        strata = self.account.moments.strata
+        strata = self.account.sample.strata
         return strata.centre + strata.scale * levelled(self.scores, strata)
 
 
@@ -62,14 +62,14 @@ def from_account(account: HabitModel) -> Rival:
 
 def from_graph(account: HabitModel, estimand: Estimand, scores: Floats) -> Rival:
     """`account` is as the graph reads. The formula itself says how far each habit moves the outcome."""
-    moments, slopes = account.moments, account.slopes_of(scores)
+    sample, slopes = account.sample, account.slopes_of(scores)
     habits = []
     for habit in account.habits:
         moves = habit.effects.slopes
         is_sign = habit.bias == 1
-        habits.append(habit if is_sign else _with_effect(habit, moments.ordinary.slopes @ moves, slopes @ moves))
-    curved = moments.with_curves(scores, estimand.taken_as_they_are)
-    loss = moments.loss(levelled(curved, moments.strata))
+        habits.append(habit if is_sign else _with_effect(habit, sample.ordinary.slopes @ moves, slopes @ moves))
+    curved = sample.with_curves(scores, estimand.taken_as_they_are)
+    loss = sample.loss(levelled(curved, sample.strata))
     return Rival(account.revised(habits).vouching_for(scores), [Trial(Source.GRAPH, estimand, loss, loss)], curved)
 
 
@@ -79,18 +79,18 @@ def from_sites(account: HabitModel) -> Rival:
 
 def as_sites_show(model: HabitModel, test: SiteTest, moves: Moves) -> HabitModel:
     """The account with the moves that the sites' covariances show. No hidden cause can bias those."""
-    moments, habits = test.moments, []
+    sample, habits = test.sample, []
     for habit in model.habits:
-        columns = [test.habits.index(term) for term in moments.positions(habit.names)]
+        columns = [test.habits.index(term) for term in sample.positions(habit.names)]
         slopes = moves.slopes[:-1, columns]
-        reached = frozenset(name for name in model.features if slopes[moments.positions([name])].any())
-        moved = habit.reaching(moments, reached)
+        reached = frozenset(name for name in model.features if slopes[sample.positions([name])].any())
+        moved = habit.reaching(sample, reached)
         effects = replace(moved.effects, slopes=slopes, doubt=0 * moved.effects.doubt)
-        by_term = _chances(slopes, moves.errors[:-1, columns], moments.priors.reached).max(axis=1)
-        chances = {group: float(by_term[moments.positions(group)].max()) for group in moved.reach.chances}
+        by_term = _chances(slopes, moves.errors[:-1, columns], sample.priors.reached).max(axis=1)
+        chances = {group: float(by_term[sample.positions(group)].max()) for group in moved.reach.chances}
         moved = replace(moved, effects=effects, reach=replace(moved.reach, chances=chances))
         habits.append(_with_effect(moved, moves.on_ordinary[columns], moves.slopes[-1, columns]))
-    return model.revised(habits, moments)
+    return model.revised(habits, sample)
 
 
 def _chances(slopes: Floats, errors: Floats, prior: float) -> Floats:
@@ -107,4 +107,4 @@ def _with_effect(habit: Habit, on_ordinary: Floats, on_outcome: Floats) -> Habit
 
 def _with_additive_scores(account: HabitModel, trials: Sequence[Trial]) -> Rival:
     assert trials[0].slopes is not None
-    return Rival(account, trials, account.moments.additive.design @ trials[0].slopes)
+    return Rival(account, trials, account.sample.additive.design @ trials[0].slopes)

@@ -19,8 +19,8 @@ from scipy import linalg, stats
 
 from ispec_tasks.fitting import levelled
 from ispec_tasks.stability.moves import MoveFinder, Moves
+from ispec_tasks.stability.sample import Sample
 from ispec_tasks.stability.site_covariances import Misfit, SiteCovariances, site_groups
-from ispec_tasks.stability.site_moments import SiteMoments
 from ispec_tasks.stats import Floats, Strata
 
 _LEAST_SHARE = 0.25  # of the sites' differences, that an effect on the outcome must explain
@@ -65,17 +65,17 @@ class Yardstick:
 
 
 class SiteTest:
-    def __init__(self, moments: SiteMoments, mutable: Collection[str], beyond_reach: Collection[str]) -> None:
-        """`moments` has one term for each number. Nothing moves the columns `beyond_reach`, such as age."""
-        self.moments, self._outcome = moments, len(moments.terms)
-        self.habits, self._unmoved = moments.positions(mutable), moments.positions(beyond_reach)
-        self._others = [term for term in range(len(moments.terms)) if term not in self.habits]
+    def __init__(self, sample: Sample, mutable: Collection[str], beyond_reach: Collection[str]) -> None:
+        """`sample` has one term for each number. Nothing moves the columns `beyond_reach`, such as age."""
+        self.sample, self._outcome = sample, len(sample.terms)
+        self.habits, self._unmoved = sample.positions(mutable), sample.positions(beyond_reach)
+        self._others = [term for term in range(len(sample.terms)) if term not in self.habits]
 
         # A site that records no habit has only borrowed values of them, and can try no model.
-        strata, is_recorded = moments.strata, moments.is_recorded[moments.strata.sites]
+        strata, is_recorded = sample.strata, sample.is_recorded[sample.strata.sites]
         self._rows = np.flatnonzero(is_recorded[:, self.habits].any(axis=1))
         self._strata = replace(strata, sites=strata.sites[self._rows], outcome=strata.outcome.take(self._rows))
-        self._columns = np.where(is_recorded, moments.terms.matrix(moments.data), np.nan)[self._rows]
+        self._columns = np.where(is_recorded, sample.terms.matrix(sample.data), np.nan)[self._rows]
         self._with_outcome = self._beside(self._strata.outcome.values)
 
     @property
@@ -92,7 +92,7 @@ class SiteTest:
     def margin(self) -> float:
         """By which a model must trail to be rejected. Two right ones differ by a chi-square for each site and habit."""
         standard_error = np.sqrt(2 * (len(self._with_outcome.n_rows) - 1) * len(self.habits))
-        return self.moments.priors.rejecting + 2 * float(standard_error)
+        return self.sample.priors.rejecting + 2 * float(standard_error)
 
     @property
     def n_moves(self) -> int:
@@ -133,26 +133,26 @@ class SiteTest:
     def _outcome_differs(self, moves: Moves) -> bool:
         """Between the sites, given the columns that are unmoved."""
         unmoved = [term for term in self._others if not moves.slopes[term].any()]
-        errors = self._errors(self.moments.additive.fit_terms(unmoved).scores[self._rows])
+        errors = self._errors(self.sample.additive.fit_terms(unmoved).scores[self._rows])
         misfit = self._beside(errors).misfit(-1, np.eye(self._outcome + 1)[unmoved], _kurtosis(errors))
         return bool(misfit.beyond(1.0) > 2 * np.sqrt(2 * misfit.freedom))
 
     def habit_differs(self, names: Collection[str], unreached: Collection[str]) -> bool:
         """Whether its slopes or spread differ between the sites, both given the `unreached` features and given all."""
-        every_term, outcome = np.eye(len(self.moments.terms) + 1), len(self.moments.terms)
-        explanations = [[*terms, outcome] for terms in (self.moments.positions(unreached), self._others)]
+        every_term, outcome = np.eye(len(self.sample.terms) + 1), len(self.sample.terms)
+        explanations = [[*terms, outcome] for terms in (self.sample.positions(unreached), self._others)]
         return any(
             all(
                 self._with_outcome.misfit(term, every_term[given], _kurtosis(self._columns[:, term])).ratio > _DIFFERENT
                 for given in explanations
             )
-            for term in self.moments.positions(names)
+            for term in self.sample.positions(names)
         )
 
     def errors_of(self, scores: Floats, as_they_are: Collection[str]) -> Errors:
         """Under whichever adjustment suits the model better. `scores` are on the strata's scale."""
-        errors, plain = self._errors(scores[self._rows]), self.moments.positions(as_they_are)
-        covariances, every_term = self._beside(errors), np.eye(len(self.moments.terms) + 1)
+        errors, plain = self._errors(scores[self._rows]), self.sample.positions(as_they_are)
+        covariances, every_term = self._beside(errors), np.eye(len(self.sample.terms) + 1)
         overall = []
         for moves in (self.moves_of_signs, self.moves_of_causes):
             adjusted = self._adjusted(moves)[[term not in plain for term in self._others]]
@@ -183,7 +183,7 @@ class SiteTest:
     def yardstick(self, rivals: Sequence[tuple[Errors, float]]) -> Yardstick:
         """From each rival's errors and handicap."""
         best = min((errors.overall for errors, _ in rivals), key=lambda misfit: misfit.ratio)
-        dispersion, priors = max(1.0, best.ratio), self.moments.priors
+        dispersion, priors = max(1.0, best.ratio), self.sample.priors
         overall_unit = dispersion + priors.uneven_share * (dispersion - 1) * best.freedom / self.margin
         scale = Yardstick(dispersion, overall_unit, 1 + priors.concentration * (dispersion - 1))
         totals = [
@@ -197,7 +197,7 @@ class SiteTest:
 
     @cached_property
     def _finder_for_causes(self) -> MoveFinder:
-        is_event = self.moments.kind.has_classes
+        is_event = self.sample.kind.has_classes
         return self._finder.on_log_odds(self._columns, self._strata) if is_event else self._finder
 
     def _sparse_moves(self, finder: MoveFinder, unmoved: Sequence[int], *starts: Moves) -> Moves:

@@ -18,7 +18,7 @@ from ispec_tasks.common import listed
 from ispec_tasks.data.cohort import Cohort, EncodedCohort, Meaning, complete, counts_another, find_orders, read_name
 from ispec_tasks.stability.habit_model import HabitModel
 from ispec_tasks.stability.instruments import OrdinaryModel
-from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
+from ispec_tasks.stability.sample import Sample, one_row_each
 from ispec_tasks.stats import Floats, Integers
 from ispec_tasks.study import Knowledge
 
@@ -59,20 +59,20 @@ def rank_threats(cohort: Cohort, counts: Collection[str] = ()) -> list[Threat]:
     """The likely habits first, and each part by harm. `counts` are the features that count readings."""
     data = _with_counts_apart(one_row_each(complete(cohort.encoded())), counts)
     nodes = replace(cohort, families=data.families).nodes
-    moments = SiteMoments(data, cohort.target, nodes)
-    ordinary = OrdinaryModel(moments)
+    sample = Sample(data, cohort.target, nodes)
+    ordinary = OrdinaryModel(sample)
     threats = {name: Threat(name, 0.0) for name in sorted(nodes)} | dict(_measure_harms(ordinary))
-    reasons = {name: why for name in moments.nodes if (why := _NAMED.get(read_name(name)))} | _by_construction(
-        moments, counts
+    reasons = {name: why for name in sample.nodes if (why := _NAMED.get(read_name(name)))} | _by_construction(
+        sample, counts
     )
 
     differing = sorted((name for name in threats if threats[name].differs), key=lambda name: -threats[name].harm)
     unnamed = {n: threats[n].harm for n in differing if n not in reasons and read_name(n).says_little}
-    model = HabitModel(moments, [*reasons, *_shown_by_the_sites(ordinary, reasons, unnamed)], Knowledge(), ordinary)
+    model = HabitModel(sample, [*reasons, *_shown_by_the_sites(ordinary, reasons, unnamed)], Knowledge(), ordinary)
     explained = model.mutable | model.reached_by([habit for habit in model.habits if habit.differs])
     for name in (name for name in differing if name not in explained and read_name(name) is not Meaning.PERSON):
         threats[name] = replace(threats[name], reason=_NOT_A_HABIT[name in unnamed])
-    for name in (name for name in moments.nodes if name not in model.mutable and read_name(name) is Meaning.DOUBTFUL):
+    for name in (name for name in sample.nodes if name not in model.mutable and read_name(name) is Meaning.DOUBTFUL):
         threats[name] = replace(threats[name], reason=_DOUBTFUL)
     for habit in model.habits:
         affects = tuple(sorted(habit.reach.reached))
@@ -89,15 +89,15 @@ def likely_habits(threats: Iterable[Threat]) -> tuple[str, ...]:
 
 def _shown_by_the_sites(ordinary: OrdinaryModel, known: Collection[str], suspects: Mapping[str, float]) -> list[str]:
     """Those that differ more than case mix explains, and are no effect of another. `suspects` has their harms."""
-    moments = ordinary.moments
-    variances = moments.site_variances(set(moments.nodes) - {*known, *suspects})
-    misfits, freedom = _misfit(moments.parts.deviations, _precisions_of_contrasts(moments, variances))
-    is_odd = special.chdtrc(np.maximum(freedom, 1), misfits) < _ALPHA / max(len(moments.nodes), 1)
-    odd = {name for name in suspects if is_odd[moments.positions([name], main_only=True)].any()}
+    sample = ordinary.sample
+    variances = sample.site_variances(set(sample.nodes) - {*known, *suspects})
+    misfits, freedom = _misfit(sample.stats.deviations, _precisions_of_contrasts(sample, variances))
+    is_odd = special.chdtrc(np.maximum(freedom, 1), misfits) < _ALPHA / max(len(sample.nodes), 1)
+    odd = {name for name in suspects if is_odd[sample.positions([name], main_only=True)].any()}
     chosen = [name for name, harm in suspects.items() if name in odd or harm > _HARM_OF_DISEASE][:_MOST_UNNAMED]
     for name in reversed(chosen.copy()):
-        others = HabitModel(moments, {*known, *chosen} - {name}, Knowledge(), ordinary)
-        if name in others.reached_by([habit for habit in others.habits if habit.differs]) and moments.varies([name]):
+        others = HabitModel(sample, {*known, *chosen} - {name}, Knowledge(), ordinary)
+        if name in others.reached_by([habit for habit in others.habits if habit.differs]) and sample.varies([name]):
             chosen.remove(name)
     return chosen
 
@@ -111,13 +111,13 @@ def _with_counts_apart(data: EncodedCohort, counts: Collection[str]) -> EncodedC
     return replace(data, families={name: members for name, members in families.items() if members})
 
 
-def _by_construction(moments: SiteMoments, counts: Collection[str]) -> dict[str, str]:
-    data, results = moments.data, dict[str, list[str]]()
+def _by_construction(sample: Sample, counts: Collection[str]) -> dict[str, str]:
+    data, results = sample.data, dict[str, list[str]]()
     for result, orders in find_orders(data).items():
         for name in orders:
             results.setdefault(name, []).append(result)
     reasons = {}
-    for name in (name for name in moments.nodes if name in data.columns and not data.variables[name].levels):
+    for name in (name for name in sample.nodes if name in data.columns and not data.variables[name].levels):
         values = data.columns[name]
         is_tally = values.min() == 0 and not (values % 1).any() and read_name(name) is not Meaning.PERSON
         if name in counts or (is_tally and counts_another(name, data.columns)):
@@ -128,35 +128,31 @@ def _by_construction(moments: SiteMoments, counts: Collection[str]) -> dict[str,
 
 
 def _measure_harms(ordinary: OrdinaryModel) -> Iterator[tuple[str, Threat]]:
-    moments, outcome = ordinary.moments, ordinary.moments.strata.outcome.values
-    if not moments.has_sites or not moments.nodes:
+    sample, outcome = ordinary.sample, ordinary.sample.strata.outcome.values
+    if not sample.has_sites or not sample.nodes:
         return
     slopes, precisions = ordinary.slopes_by_site(ordinary.design)
     precisions = np.where(precisions >= 2, precisions, 0)  # with less, a site's slope is far from Gaussian
-    precisions *= moments.is_recorded
+    precisions *= sample.is_recorded
     misfits, freedom = _misfit(slopes, precisions)
-    contrasts = _misfit(moments.parts.deviations, _precisions_of_contrasts(moments, moments.strata.noise))
+    contrasts = _misfit(sample.stats.deviations, _precisions_of_contrasts(sample, sample.stats.noise))
 
-    losses = [
-        moments.kind.nats(outcome, fit.scores).sum() for fit in (moments.additive.fit_terms([]), moments.ordinary)
-    ]
-    explained = (
-        2 * (losses[0] - losses[1]) if moments.kind.has_classes else len(outcome) * np.log(losses[0] / losses[1])
-    )
+    losses = [sample.kind.nats(outcome, fit.scores).sum() for fit in (sample.additive.fit_terms([]), sample.ordinary)]
+    explained = 2 * (losses[0] - losses[1]) if sample.kind.has_classes else len(outcome) * np.log(losses[0] / losses[1])
     harms = np.clip((misfits - freedom) / max(explained, 1.0), 0, 1)
-    is_shown = special.chdtrc(np.maximum(freedom, 1), misfits) < _ALPHA / len(moments.nodes)
+    is_shown = special.chdtrc(np.maximum(freedom, 1), misfits) < _ALPHA / len(sample.nodes)
     is_tied_otherwise = special.chdtrc(np.maximum(contrasts[1], 1), contrasts[0]) < _ALPHA
     # One that each site sets from the outcome alone separates it, and leaves no slope to compare.
-    fixed = moments.positions(name for name in moments.nodes if not moments.varies([name]))
+    fixed = sample.positions(name for name in sample.nodes if not sample.varies([name]))
     harms[fixed] = is_tied_otherwise[fixed]
     differs = is_tied_otherwise & ((harms == 1) | (is_shown & (harms >= _NOTABLE_HARM)))
-    for name in moments.nodes:
-        terms = moments.positions([name], main_only=True)
+    for name in sample.nodes:
+        terms = sample.positions([name], main_only=True)
         yield name, Threat(name, round(float(harms[terms].max()), 4), differs=bool(differs[terms].any()))
 
 
-def _precisions_of_contrasts(moments: SiteMoments, variances: Floats) -> Floats:
-    return np.asarray(moments.has_contrast / np.outer(variances, np.diag(moments.within)))
+def _precisions_of_contrasts(sample: Sample, variances: Floats) -> Floats:
+    return np.asarray(sample.has_contrast / np.outer(variances, np.diag(sample.stats.within)))
 
 
 def _misfit(values: Floats, precisions: Floats) -> tuple[Floats, Integers]:

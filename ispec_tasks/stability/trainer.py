@@ -8,8 +8,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ispec_tasks.common import InputError, require_known
-from ispec_tasks.common.parallel import IN_SEQUENCE, Workers
+from ispec_tasks.common import IN_SEQUENCE, InputError, Workers, require_known
 from ispec_tasks.data.cohort import Cohort, EncodedCohort, complete
 from ispec_tasks.fitting import Fitter, Learner
 from ispec_tasks.graph import Nodes
@@ -31,8 +30,8 @@ from ispec_tasks.stability.graph_search import Graph, GraphSearch, learn_graph
 from ispec_tasks.stability.habit_model import HabitModel
 from ispec_tasks.stability.proposals import Proposals
 from ispec_tasks.stability.protection import audit, protect, shares_to_remove
+from ispec_tasks.stability.sample import Sample, one_row_each
 from ispec_tasks.stability.settings import habits_of, learner_of, trusts_graph
-from ispec_tasks.stability.site_moments import SiteMoments, one_row_each
 from ispec_tasks.stats import Floats
 from ispec_tasks.study import Knowledge, ProtectionSetting, Study
 
@@ -128,10 +127,10 @@ class Trainer:
             target, screening = self.cohort.target, self.graph.findings.screening
             nodes = frozenset(self.cohort.nodes) - (screening.repeats(target, mutable).keys() - mutable)
             by_worst_site = self.study.search.loss == "worst_site"
-            moments = SiteMoments(self._sample, target, nodes, orders=screening.orders, by_worst_site=by_worst_site)
-            model = unaided = HabitModel(moments, mutable, Knowledge())
+            sample = Sample(self._one_row_each, target, nodes, orders=screening.orders, by_worst_site=by_worst_site)
+            model = unaided = HabitModel(sample, mutable, Knowledge())
             if self.study.knowledge:
-                model = HabitModel(moments, mutable, self.study.knowledge, unaided.ordinary)
+                model = HabitModel(sample, mutable, self.study.knowledge, unaided.ordinary)
             evidence = GraphEvidence(self._graphs, target, [habit.names for habit in model.habits])
             proposals = Proposals(model, unaided, evidence, partial(self._graphs_proposal, mutable))
             # A fold of one site stands in for a model of several, which can tell a sign from a cause.
@@ -144,7 +143,7 @@ class Trainer:
         estimand = self.choose_by_graph(mutable, quick=True).estimand
         if estimand is None or not estimand.inputs:
             return None
-        return estimand, Fitter(self._sample, Learner()).fit(estimand).scores(self._sample)
+        return estimand, Fitter(self._one_row_each, Learner()).fit(estimand).scores(self._one_row_each)
 
     def _completed(self, choice: Choice) -> Choice:
         """With the features that never entered the contest. A constant is offered only if the graph allows one."""
@@ -171,12 +170,12 @@ class Trainer:
         return Graphs(self.cohort, self.study, self.graph)
 
     @cached_property
-    def _sample(self) -> EncodedCohort:
+    def _one_row_each(self) -> EncodedCohort:
         return one_row_each(self.data)
 
     @property
     def _notes(self) -> tuple[str, ...]:
-        n_checked, n_patients = self._sample.n_rows, self.cohort.people.n_patients
+        n_checked, n_patients = self._one_row_each.n_rows, self.cohort.people.n_patients
         if n_checked >= n_patients:
             return ()
         return (f"Stability was checked on {n_checked:,} of the {n_patients:,} patients.",)

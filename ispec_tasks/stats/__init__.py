@@ -28,6 +28,6 @@ from ispec_tasks.stats.regression import (
     normal_scores,
     solve_normal_equations,
 )
+from ispec_tasks.stats.site_stats import SiteStats, invertible
 from ispec_tasks.stats.splits import Groups, Split
-from ispec_tasks.stats.splitters import RandomHoldout, Splitter
 from ispec_tasks.stats.strata import Strata

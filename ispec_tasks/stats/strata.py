@@ -16,14 +16,15 @@ from scipy import sparse
 from ispec_tasks.stats.arrays import Floats, Integers
 from ispec_tasks.stats.outcomes import Outcome
 
-_LEAST_INFORMATION = 2.0  # about two patients with the outcome; a contrast from fewer is far from Gaussian
-
 
 @dataclass(frozen=True, repr=False)
 class Decomposition:
-    contrasts: Floats  # over all sites
-    deviations: Floats  # each usable site's contrasts less those: sites by columns
-    residuals: Floats  # 0 where a value is missing
+    """Each site's line through each column against the outcome, and what that leaves."""
+
+    n_known: Floats  # sites by columns, as are the next two
+    products: Floats  # with the outcome
+    information: Floats  # the outcome's sum of squares where the column is known
+    residuals: Floats  # rows by columns, and 0 where a value is missing
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,21 +69,6 @@ class Strata:
         return self.outcome.weights
 
     @cached_property
-    def _information(self) -> Floats:
-        return self.sums(self.weights * self.centred_outcome**2)
-
-    @cached_property
-    def usable_sites(self) -> Integers:
-        """Those that have a contrast."""
-        return np.flatnonzero(self._information >= _LEAST_INFORMATION)
-
-    @property
-    def noise(self) -> Floats:
-        """The sampling variance of each usable site's contrast, for a column of unit variance."""
-        squares = self.sums((self.weights * self.centred_outcome) ** 2)
-        return squares[self.usable_sites] / self._information[self.usable_sites] ** 2
-
-    @cached_property
     def balance(self) -> Floats:
         """Weights that add up to 1, and under which the events count as much as the rest.
 
@@ -97,7 +83,7 @@ class Strata:
         return scores - push * self.scale * self.centred_outcome
 
     def decompose(self, matrix: Floats) -> Decomposition:
-        """A missing value is NaN. A site counts for less as it has more, so they are never taken for a shift."""
+        """A missing value is NaN."""
         is_missing = np.isnan(matrix)
         outcome = self.centred_outcome
         weights = self.weights
@@ -112,11 +98,7 @@ class Strata:
         is_informed = information > 1e-9 * counts  # less is rounding
         products, information = products * is_informed, information * is_informed
         by_site = products / np.maximum(information, 1e-9)
-        pooled = products.sum(axis=0) / np.maximum(information.sum(axis=0), 1e-9)
-        recorded = is_known.mean(axis=0)
-        usable = self.usable_sites
-        weight = np.sqrt(recorded * information[usable] / self._information[usable, None])
         values -= (means - by_site * outcome_means)[self.sites]
         values -= by_site[self.sites] * outcome[:, None]
         values *= is_known
-        return Decomposition(pooled * recorded, (by_site[usable] - pooled) * weight, values)
+        return Decomposition(self.sums(is_known), products, information, values)

@@ -21,7 +21,7 @@ STUDY = study_with(mutable=("lab_time",), knowledge=Knowledge(causes_nothing=["l
 
 
 def evaluated(cohort, repeats=1):
-    return steps.evaluated(cohort, load_study(STUDY, evaluation={"repeats": repeats}))[2]
+    return steps.evaluated(cohort, load_study(STUDY, evaluation={"repeats": repeats, "also": "conservative"}))[2]
 
 
 def test_the_papers_protocol_agrees_with_doing_it_by_hand():

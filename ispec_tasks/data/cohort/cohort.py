@@ -23,9 +23,6 @@ from ispec_tasks.stats import (
     Outcome,
     OutcomeKind,
     Patients,
-    RandomHoldout,
-    Split,
-    Splitter,
     draw_by_weight,
     kind_of,
 )
@@ -167,8 +164,6 @@ class Cohort:
     def encoded(self) -> EncodedCohort:
         return self.preprocess()[1]
 
-    with_gaps = encoded
-
     @cached_property
     def absent(self) -> dict[str, tuple[str, ...]]:
         """For each variable that some sites do not record at all, those sites."""
@@ -179,12 +174,9 @@ class Cohort:
                 found[name] = tuple(compress(self.site_names, is_absent))
         return found
 
-    def split(self, splitter: Splitter) -> list[Split]:
-        return splitter.split(self.groups)
-
     def draw(self, share: float, rng: np.random.Generator, *, barred: Mask | None = None) -> Mask:
         """A share of each site's patients with and without the outcome, with all their stays."""
-        return self.split(RandomHoldout(share, rng, barred))[0].test
+        return self.groups.draw(share, rng, barred)
 
     @cached_property
     def groups(self) -> Groups:

@@ -42,10 +42,6 @@ class Prepared:
     part: str = ""  # names the rows that are trained on, if that is not all
 
     @property
-    def columns(self) -> Inputs:
-        return self.inputs
-
-    @property
     def frame(self) -> pd.DataFrame:
         return self.cohort.frame
 

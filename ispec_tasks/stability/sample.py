@@ -1,4 +1,4 @@
-"""The few statistics on which the sites' evidence rests."""
+"""The patients on whom stability is tested, as the terms of an additive model, with their sites' statistics."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from scipy import special
 from scipy.sparse.csgraph import connected_components
 
 from ispec_tasks.data.cohort import EncodedCohort, members_of
-from ispec_tasks.fitting import Additive, AdditiveFit, Terms, balanced_covariance, invertible_covariance
+from ispec_tasks.fitting import Additive, AdditiveFit, Terms
 from ispec_tasks.graph.discovery import subsample
 from ispec_tasks.stability.priors import PRIORS, Priors
-from ispec_tasks.stats import Floats, Mask, Patients, Strata, draw_by_weight
+from ispec_tasks.stats import Floats, Mask, Patients, SiteStats, Strata, draw_by_weight
 
 _NO_VARIANCE = 1e-3  # of a standard term; less is rounding
 _MOST_ROWS = 60_000  # past this, what limits the evidence is how the sites differ for reasons of their own
@@ -42,7 +42,7 @@ def log_likelihoods(deviations: Floats, variances: Floats, spreads: Floats = _SP
     return np.asarray((np.log(weights).sum(axis=1, keepdims=True) - np.log(total) - misfit).T / 2)
 
 
-class SiteMoments:
+class Sample:
     """Of the named variables, as terms of an additive model. So no skew or wild value can pass for a shift."""
 
     def __init__(
@@ -64,8 +64,8 @@ class SiteMoments:
         self.terms = terms or Terms.of(data, members_of(nodes, data.families))
         self.nodes = sorted(name for name in nodes if self.positions([name]))
         matrix = self.terms.matrix(data)
-        self.recorded: Floats = 1 - np.isnan(matrix).mean(axis=0)
-        self.parts = self.strata.decompose(matrix)
+        parts = self.strata.decompose(matrix)
+        self.residuals, self.stats = parts.residuals, SiteStats.of(self.strata, matrix, parts)
         self.additive = Additive(np.nan_to_num(matrix), self.strata)
         self.main = self.positions(self.nodes, main_only=True)
 
@@ -73,9 +73,9 @@ class SiteMoments:
         return self.terms.positions(members_of(nodes, self.data.families), main_only=main_only)
 
     @cached_property
-    def straightened(self) -> SiteMoments:
+    def straightened(self) -> Sample:
         """With one term for each number: itself or its normal score, whichever the other columns explain better."""
-        terms, precision = self.terms.terms, np.linalg.inv(self.correlations_within_sites)
+        terms, precision = self.terms.terms, np.linalg.inv(self.stats.correlations_within_sites)
         kept = []
         for position in self.main:
             its_terms = self.terms.positions([terms[position].column])
@@ -83,7 +83,7 @@ class SiteMoments:
                 unexplained = np.diag(np.linalg.inv(precision[np.ix_(its_terms, its_terms)]))
                 position = its_terms[int(unexplained[:2].round(6).argmin())]
             kept.append(replace(terms[position], is_main=True))
-        return SiteMoments(
+        return Sample(
             self.data,
             self.target,
             self.nodes,
@@ -103,7 +103,7 @@ class SiteMoments:
     @property
     def has_contrast(self) -> Mask:
         """The same for the usable sites."""
-        return self.is_recorded[self.strata.usable_sites]
+        return self.is_recorded[self.stats.usable_sites]
 
     def rows_recording(self, nodes: Iterable[str]) -> Floats:
         """For each term, the rows of the sites that record it and these too."""
@@ -112,45 +112,26 @@ class SiteMoments:
 
     @property
     def has_sites(self) -> bool:
-        return len(self.strata.usable_sites) > 1
-
-    @cached_property
-    def within(self) -> Floats:
-        """The terms' covariance within site and outcome."""
-        return invertible_covariance(self.parts.residuals * np.sqrt(self.strata.weights / self.data.n_rows)[:, None])
+        return len(self.stats.usable_sites) > 1
 
     @cached_property
     def precision(self) -> Floats:
-        return np.linalg.inv(self.within)
+        return np.linalg.inv(self.stats.within)
 
     def precision_of(self, nodes: Iterable[str], *, given_outcome: bool = True) -> Floats:
         """Of these variables' main terms alone, with zeros for all others."""
-        main, precision = self.positions(nodes, main_only=True), np.zeros_like(self.within)
-        covariance = self.within if given_outcome else self.correlations_within_sites
+        main, precision = self.positions(nodes, main_only=True), np.zeros_like(self.stats.within)
+        covariance = self.stats.within if given_outcome else self.stats.correlations_within_sites
         precision[np.ix_(main, main)] = np.linalg.inv(covariance[np.ix_(main, main)])
         return precision
 
     def varies(self, nodes: Iterable[str]) -> bool:
         """Whether site and outcome leave them any freedom. If not, their effects cannot be told from the outcome's."""
-        return bool((np.diag(self.within)[self.positions(nodes)] > _NO_VARIANCE).any())
-
-    @cached_property
-    def correlations_within_sites(self) -> Floats:
-        """Whatever the outcome."""
-        centred = self.strata.centred(self.additive.design)
-        return _as_correlations(invertible_covariance(centred / np.sqrt(len(centred))))
-
-    @cached_property
-    def correlations(self) -> Floats:
-        return _as_correlations(self.within)
-
-    @cached_property
-    def balanced(self) -> Floats:
-        return balanced_covariance(self.parts.residuals, self.strata)
+        return bool((np.diag(self.stats.within)[self.positions(nodes)] > _NO_VARIANCE).any())
 
     @cached_property
     def balanced_precision(self) -> Floats:
-        return np.linalg.inv(self.balanced)
+        return np.linalg.inv(self.stats.balanced)
 
     @property
     def ordinary(self) -> AdditiveFit:
@@ -184,11 +165,13 @@ class SiteMoments:
 
         The second part is estimated from these variables, of which some may be exceptions.
         """
-        noise, columns = self.strata.noise, self.positions(nodes, main_only=True)
+        noise, columns = self.stats.noise, self.positions(nodes, main_only=True)
         columns = [column for column in columns if self.has_contrast[:, column].all()] or columns
         if not self.has_sites or not columns:
             return noise
-        by_column = log_likelihoods(self.parts.deviations[:, columns] / np.sqrt(np.diag(self.within))[columns], noise)
+        by_column = log_likelihoods(
+            self.stats.deviations[:, columns] / np.sqrt(np.diag(self.stats.within))[columns], noise
+        )
         if_odd = special.logsumexp(by_column, axis=1, keepdims=True) + np.log(_ODDS_OF_AN_EXCEPTION / len(_SPREADS))
         is_plausible = _SPREADS <= _MOST_CASE_MIX
         posterior = special.softmax(np.logaddexp(by_column, if_odd).sum(axis=0)[is_plausible])
@@ -206,12 +189,7 @@ class SiteMoments:
             next(filter(None, (self.terms.positions([one], main_only=True) for one in family))) for family in members
         ]
         columns, starts = np.concatenate(leaders), np.cumsum([0, *map(len, leaders[:-1])])
-        is_close = np.abs(self.correlations[np.ix_(columns, columns)]) > self.priors.same_variable
+        is_close = np.abs(self.stats.correlations[np.ix_(columns, columns)]) > self.priors.same_variable
         links = np.logical_or.reduceat(np.logical_or.reduceat(is_close, starts, axis=0), starts, axis=1)
         n_groups, labels = connected_components(links)
         return [tuple(compress(names, labels == label)) for label in range(n_groups)]
-
-
-def _as_correlations(covariance: Floats) -> Floats:
-    spreads = np.sqrt(np.diag(covariance))
-    return np.asarray(covariance / np.outer(spreads, spreads))

@@ -13,8 +13,8 @@ from ispec_tasks import Knowledge
 from ispec_tasks.fitting import Additive
 from ispec_tasks.stability.habit_model import HabitModel
 from ispec_tasks.stability.reach import regress_out
-from ispec_tasks.stability.site_moments import SiteMoments, log_likelihoods
-from ispec_tasks.stats import Outcome, Strata, auroc, kind_of, variance_between
+from ispec_tasks.stability.sample import Sample, log_likelihoods
+from ispec_tasks.stats import Outcome, SiteStats, Strata, auroc, kind_of, variance_between
 from tests.support.tables import cohort_of
 
 
@@ -49,7 +49,8 @@ def test_contrasts_are_differences_of_means_and_gaps_are_no_shift(rng):
     site, y = np.repeat([0, 1], 20_000), rng.integers(2, size=40_000)
     whole = (1 + site) * y + 3 * site + rng.normal(size=40_000)
     patchy = np.where(rng.random(40_000) < 0.6 * site, np.nan, y + rng.normal(size=40_000))
-    split = Strata.of(site, Outcome(y * 1.0, kind_of(True))).decompose(np.column_stack([whole, patchy]))
+    strata, matrix = Strata.of(site, Outcome(y * 1.0, kind_of(True))), np.column_stack([whole, patchy])
+    split = SiteStats.of(strata, matrix, strata.decompose(matrix))
     means = pd.Series(whole).groupby([site, y]).mean().unstack()
     np.testing.assert_allclose(split.contrasts[0] + split.deviations[:, 0], means[1] - means[0])
     np.testing.assert_allclose(split.deviations[:, 1], 0, atol=0.03)
@@ -79,8 +80,8 @@ def test_a_score_s_exposure_is_its_slope_on_the_habit_given_the_unreached(rng):
     cause, first, second = rng.normal(size=(3, 18_000))
     habit = cause + (0.2 + site) * y + first
     table = pd.DataFrame({"cause": cause, "habit": habit, "effect": habit + y + second, "site": site, "y": y})
-    moments = SiteMoments(cohort_of(table, "y", "site").encoded(), "y", ["cause", "habit", "effect"])
-    model = HabitModel(moments, ["habit"], Knowledge())
+    sample = Sample(cohort_of(table, "y", "site").encoded(), "y", ["cause", "habit", "effect"])
+    model = HabitModel(sample, ["habit"], Knowledge())
     assert model.chances["effect"] > 0.99 and model.chances["cause"] < 0.01
     for score in (table["effect"], 0.5 * table["effect"] + table["cause"], table["effect"] - table["habit"]):
         slope = smf.ols("score ~ habit + cause + C(site) * y", table.assign(score=score)).fit().params["habit"]
