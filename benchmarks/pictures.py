@@ -10,7 +10,7 @@ import numpy as np
 from playwright.sync_api import sync_playwright
 
 from benchmarks.measuring import command_cost
-from ispec_tasks.report.figures.style import BLUE, GREEN, GREY, ORANGE, Picture, drawing
+from ispec_tasks.report.style import BLUE, GREEN, GREY, ORANGE, as_png, drawing
 
 DOCS = Path("docs")
 
@@ -32,7 +32,7 @@ def draw_graph() -> None:
             arrow = {"arrowstyle": "-|>", "color": colour, "patchA": boxes[cause], "patchB": boxes[effect]}
             axes.annotate("", places[effect], places[cause], arrowprops=arrow)
         axes.text(1.95, 0.3, "the habit", color=ORANGE, ha="center", style="italic")
-    (DOCS / "concepts-graph.png").write_bytes(Picture(figure).png())
+    (DOCS / "concepts-graph.png").write_bytes(as_png(figure))
 
 
 def draw_pressures() -> None:
@@ -55,7 +55,7 @@ def draw_pressures() -> None:
                 )
             axes.set(title=title, xlabel="Pressure (mmHg)", yticks=[])
         figure.axes[0].legend(loc="upper left")
-    (DOCS / "concepts-pressure.png").write_bytes(Picture(figure).png())
+    (DOCS / "concepts-pressure.png").write_bytes(as_png(figure))
 
 
 def photograph_report(data: Path) -> None:

@@ -42,7 +42,8 @@ from ispec_tasks.evaluation.lineup import (
     line_up,
 )
 from ispec_tasks.evaluation.simulation import run_simulation
-from ispec_tasks.report.figures.plots import plot_scores, plot_simulation
+from ispec_tasks.report.plots import plot_scores, plot_simulation
+from ispec_tasks.report.style import as_png
 from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
 from ispec_tasks.stability.settings import for_training
 from ispec_tasks.stability.trainer import Trainer
@@ -116,7 +117,7 @@ def first_experiment(studies: Studies) -> Iterator[str]:
     real = evaluated(studies, "physionet2012_paper", "evaluation.repeats=100")[1].repeated
     rows = [[model, *from_largest_site(real, model)] for model in (*PUBLISHED, DROP_MUTABLE)]
     yield table(["Model", f"AUROC at {real.test_sites[0]}", *real.test_sites[1:], "Spearman"], rows)
-    (DOCS / "physionet2012.png").write_bytes(plot_scores(real).png())
+    (DOCS / "physionet2012.png").write_bytes(as_png(plot_scores(real)))
     yield "![AUROC at each unit, over the splits](physionet2012.png)"
 
 
@@ -133,7 +134,7 @@ def second_experiment() -> Iterator[str]:
         for model, truth in exact.items()
     ]
     yield table(["Model", "Mean MSE", "Lowest", "Highest", "Exact"], rows)
-    (DOCS / "simulation.png").write_bytes(plot_simulation(simulation).png())
+    (DOCS / "simulation.png").write_bytes(as_png(plot_simulation(simulation)))
     yield "![Test error against the strength of the shift](simulation.png)"
 
 

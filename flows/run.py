@@ -10,8 +10,8 @@ from ispec_flows.servers.embedded import guard_temporary_server
 from ispec_flows.tasks import prefect_runner
 from ispec_tasks.comparisons import compare_studies
 from ispec_tasks.pipeline import Pipeline
+from ispec_tasks.report.result import Result
 from ispec_tasks.report.results import Results
-from ispec_tasks.results.of_a_comparison import Compared
 from ispec_tasks.study import load_study
 from ispec_tasks.tracking.recording import Finished, run_and_record
 
@@ -35,7 +35,7 @@ def discover(study: str, overrides: list[str] | None = None) -> Results:
 
 
 @flow(name="ispec-compare", persist_result=False, retries=0)
-def compare(studies: dict[str, str], overrides: list[str] | None = None) -> Compared:
+def compare(studies: dict[str, str], overrides: list[str] | None = None) -> Result:
     """Study files, by name, on the same folds. Each fold is a task."""
     settings = {name: load_study(Path(study), overrides or ()) for name, study in studies.items()}
     with prefect_runner(next(iter(settings.values())).compute) as runner:

@@ -25,7 +25,6 @@ from ispec_tasks.execution.runner import Runner
 from ispec_tasks.execution.workers import count_workers, local_workers
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import Results
-from ispec_tasks.report.verdict import give_verdict
 from ispec_tasks.study import ComputeSettings
 from ispec_tasks.tracking import as_markdown
 
@@ -90,13 +89,12 @@ def prefect_runner(settings: ComputeSettings) -> Iterator[PrefectRunner]:
 def publish_summary(results: Results, link: str | None) -> None:
     """It is only a courtesy, so a Prefect server that has gone cannot fail the run here."""
     lines = ["Simulated data."] if results.study.simulated else []
-    if results.model is None or results.evaluation is None:
+    if results.model is None:
         lines.append("Nothing is stable under this study's spec.")
     else:
-        verdict = give_verdict(results, results.model, results.evaluation)
         advice = advise(results)
-        lines += [f"{advice.answer} {advice.why}"]
-        lines += [verdict.headline, str(results.model.assurance), str(results.model.estimand), *verdict.gain_and_cost]
+        lines += [advice.answer, *(f"{heading}: {text}" for heading, text in advice.reasons())]
+        lines.append(str(results.fitted(results.featured).estimand))
     if results.decision is not None:
         lines += ["Promoted." if results.decision.promote else "Held back.", *results.decision.reasons]
     bullets = [f"- {as_markdown(line)}" for line in [*lines, *results.changes]]

@@ -9,9 +9,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ispec_tasks.api import adapt, check, compare, discover, evaluate, pool, run
     from ispec_tasks.common.errors import InputError, NoStableDistribution, NotIdentifiable
     from ispec_tasks.common.findings import DataQualityWarning
-    from ispec_tasks.comparisons import compare
     from ispec_tasks.estimators import ISpecClassifier, ISpecRegressor, load_model
     from ispec_tasks.graph.discovery.fci import fci
     from ispec_tasks.graph.discovery.learning import independence_test, learn_pag
@@ -19,11 +19,9 @@ if TYPE_CHECKING:
     from ispec_tasks.graph.identification.identify import identify
     from ispec_tasks.graph.identification.invariance import is_invariant
     from ispec_tasks.graph.pag import PAG
-    from ispec_tasks.new_site import adapt, check, evaluate, pool
+    from ispec_tasks.report.result import Result
     from ispec_tasks.report.shift_ranking import rank_shifts
-    from ispec_tasks.results.shape import Result
     from ispec_tasks.simulation.wards import simulate_ward
-    from ispec_tasks.studies import discover, run
     from ispec_tasks.study.knowledge import Knowledge
 
 __all__ = [
@@ -57,7 +55,6 @@ __all__ = [
 _MODULES = {
     "common.findings": ("DataQualityWarning",),
     "common.errors": ("InputError", "NoStableDistribution", "NotIdentifiable"),
-    "comparisons": ("compare",),
     "graph.discovery.fci": ("fci",),
     "study.knowledge": ("Knowledge",),
     "graph.discovery.learning": ("independence_test", "learn_pag"),
@@ -67,9 +64,8 @@ _MODULES = {
     "graph.identification.estimand": ("Estimand",),
     "graph.identification.identify": ("identify",),
     "graph.identification.invariance": ("is_invariant",),
-    "new_site": ("adapt", "check", "evaluate", "pool"),
-    "results.shape": ("Result",),
-    "studies": ("discover", "run"),
+    "report.result": ("Result",),
+    "api": ("adapt", "check", "compare", "discover", "evaluate", "pool", "run"),
     "simulation.wards": ("simulate_ward",),
 }
 

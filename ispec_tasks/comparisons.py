@@ -1,20 +1,16 @@
-"""`compare` for Python. The command of the same name calls it too."""
+"""Set studies side by side on the same folds, or models on the same rows."""
 
 from __future__ import annotations
 
-import os
-import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import Finding, Harm, InputError, Kind, as_finding, log, progress_if_long
+from ispec_tasks.common import Finding, Harm, InputError, Kind, as_finding, log
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.data.loading import Prepared, Rows, input_files
+from ispec_tasks.data.loading import Prepared, Rows
 from ispec_tasks.evaluation import (
     Ranking,
     Variant,
@@ -25,143 +21,20 @@ from ispec_tasks.evaluation import (
     scored_by_all,
 )
 from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.execution.workers import local_workers
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.scoring import read_labelled
-from ispec_tasks.new_site import as_rows, inputs_of, open_model
 from ispec_tasks.pipeline import Pipeline
+from ispec_tasks.report.of_studies import of_comparison
+from ispec_tasks.report.result import Result
 from ispec_tasks.report.results import RECOMMENDED, summarise_cohort
-from ispec_tasks.results.of_a_comparison import Compared
-from ispec_tasks.results.of_studies import Discovered
-from ispec_tasks.results.shape import Destination
 from ispec_tasks.stability.settings import for_training
 from ispec_tasks.stats import Integers, Protocol, Split
-from ispec_tasks.studies import Place, has_active_run, only_warning_of_the_store, pipeline_of, study_of
-from ispec_tasks.study import Study, as_list, dotted_keys, flatten, is_study_file, override, settings_of
+from ispec_tasks.study import Study, flatten, settings_of
 
 _FOLDS_OF_PATIENTS = 5  # where there are neither sites nor periods
 
 
-def compare(
-    variants: Iterable[Any] | Mapping[str, Any],
-    table: Place | pd.DataFrame | None = None,
-    out: Place | None = None,
-    *,
-    track: bool | None = None,
-    settings: Sequence[str] = (),
-    progress: bool = True,
-    **keys: Any,
-) -> Compared:
-    """Which of several studies or models is best, or can the data not tell?
-
-    Parameters
-    ----------
-    variants
-        Two or more, as a list, or as a mapping from names. Studies are run on the same folds: each is a study file,
-        what `discover` returned, or a dictionary of study keys for the `table`. Models are scored on the `table`: each
-        is a folder, `models:/NAME@champion`, a fitted estimator, or what `run` returned.
-    table
-        A DataFrame, a file or a study file.
-    out
-        A folder for what `ispec compare` writes. By default nothing is written.
-    track
-        Whether to log to MLflow. By default, only inside an active run.
-    settings
-        Study settings as `--set` takes them, for every variant.
-    progress
-        Whether to say what is being done, once it has taken a few seconds.
-    **keys
-        Keys of a study file, for every variant.
-
-    Returns
-    -------
-    Result
-        With the `answer` in words, the name of the `best` or None, the `metrics` as a DataFrame, and the `settings`
-        that differ. A gain is over the first variant.
-
-    Raises
-    ------
-    InputError
-        If they are of different outcomes or cohorts, or studies and models are mixed.
-
-    Examples
-    --------
-    >>> from ispec_tasks import simulate_ward
-    >>> table = simulate_ward(0, rows_per_site=400).training
-    >>> variants = {"two features": {"features": ["v1", "v2"]}, "all": {}}
-    >>> compare(variants, table, target="y", site="site", mutable=[], progress=False).answer
-    "'all' is better."
-    """
-    named = name_variants(variants)
-    with progress_if_long(progress):
-        if all(map(is_a_study, named.values())):
-            studies = {name: _study(name, variant, table, settings, keys) for name, variant in named.items()}
-            place = Destination.of(Compared, [file for study in studies.values() for file in input_files(study)], out)
-            with local_workers(next(iter(studies.values())).compute, keep=True) as workers:
-                pipelines = {name: pipeline_of(study, workers) for name, study in studies.items()}
-                compared = compare_studies(pipelines)
-        elif table is None or any(map(is_a_study, named.values())):
-            raise InputError("Compare either studies, or else models with a table of patients to score them on.")
-        else:
-            models = {name: open_model(variant) for name, variant in named.items()}
-            overrides = [*as_list(settings), *(override(key, value) for key, value in dotted_keys(keys))]
-            inputs = [file for model in models.values() for file in inputs_of(model, table, overrides)]
-            place = Destination.of(Compared, inputs, out)
-            compared = compare_models(models, as_rows(table), overrides)
-    if track or (track is None and has_active_run()):
-        _log(compared)
-    return place.save(compared)
-
-
-def is_a_study(variant: Any) -> bool:
-    is_a_file = isinstance(variant, str | os.PathLike) and is_study_file(Path(variant))
-    return is_a_file or isinstance(variant, Study | Discovered | Mapping)
-
-
-def name_variants(variants: Iterable[Any] | Mapping[str, Any]) -> dict[str, Any]:
-    """Each goes by its file or folder, or by as much more of its path as tells them apart.
-
-    >>> list(name_variants(["a.yaml", "b.yaml"])), list(name_variants(["old/model", "new/model", "models:/icu/3"]))
-    (['a', 'b'], ['old', 'new', 'icu/3'])
-    """
-    given = [] if isinstance(variants, str | os.PathLike) else list(variants)
-    if len(given) < 2:
-        raise InputError("Name at least two studies or models to compare.")
-    if isinstance(variants, Mapping):
-        return {str(name): variant for name, variant in variants.items()}
-    choices = [_names_for(variant, position) for position, variant in enumerate(given, start=1)]
-    names = [
-        next(name for rank, name in enumerate(ranked) if sum(other[rank] == name for other in choices) == 1)
-        for ranked in choices
-    ]
-    if len(set(names)) < len(names):
-        names = [ranked[-1] for ranked in choices]
-    return dict(zip(names, given, strict=True))
-
-
-def _names_for(variant: Any, position: int) -> list[str]:
-    """Four, from the shortest to one that is surely its own."""
-    if not isinstance(variant, str | os.PathLike):
-        return [f"{'study' if is_a_study(variant) else 'model'} {position}"] * 4
-    if str(variant).startswith(("models:/", "runs:/")):
-        return [str(variant).partition(":/")[2]] * 3 + [f"{variant} ({position})"]
-    path = Path(os.path.normpath(Path(variant).absolute()))
-    return [path.stem if is_study_file(path) else path.name, path.parent.name, str(variant), f"{variant} ({position})"]
-
-
-def _study(name: str, variant: Any, table: Any, settings: Sequence[str], keys: Mapping[str, Any]) -> Study:
-    if isinstance(variant, Mapping) == (table is None):
-        raise InputError(
-            f"'{name}' is a study with data of its own, so leave out the table."
-            if table is not None
-            else f"'{name}' is only settings, so give the table that they are for."
-        )
-    if isinstance(variant, Mapping):
-        return study_of(table, settings, {**keys, **variant})
-    return study_of(variant, settings, keys)
-
-
-def compare_studies(pipelines: Mapping[str, Pipeline]) -> Compared:
+def compare_studies(pipelines: Mapping[str, Pipeline]) -> Result:
     """On the first one's folds, with every stage redone in each."""
     pipelines = {name: pipeline.with_habits() for name, pipeline in pipelines.items()}
     prepared = {name: pipeline.prepare() for name, pipeline in pipelines.items()}
@@ -192,7 +65,7 @@ def compare_studies(pipelines: Mapping[str, Pipeline]) -> Compared:
     _require_sound_leader(ranking, doubts, "Correct that, or leave the column out.")
     warnings = tuple(doubt for of_one in doubts.values() for doubt in of_one)
     ranking = replace(ranking, warnings=warnings, simulated=leading.study.simulated)
-    return Compared(ranking, summarise_cohort(scored.cohort))
+    return of_comparison(ranking, summarise_cohort(scored.cohort))
 
 
 def _faults_of(name: str, prepared: Prepared, study: Study) -> list[Finding]:
@@ -251,7 +124,7 @@ def _require_same_cohort(first_name: str, first: Prepared, name: str, second: Pr
         raise InputError(f"{pair} have different cohorts: their {' and '.join(differing)} differ. {same_rows}")
 
 
-def compare_models(models: Mapping[str, Model], rows: Rows, overrides: Sequence[str] = ()) -> Compared:
+def compare_models(models: Mapping[str, Model], rows: Rows, overrides: Sequence[str] = ()) -> Result:
     """As they stand, on the same rows."""
     first_name, first = next(iter(models.items()))
     for name, model in models.items():
@@ -280,7 +153,7 @@ def compare_models(models: Mapping[str, Model], rows: Rows, overrides: Sequence[
     ranking = rank_variants(variants, Protocol.EXTERNAL, scored)
     _require_sound_leader(ranking, flattered, "Use patients whom none of the models has seen.")
     ranking = replace(ranking, warnings=tuple(dict.fromkeys(warnings)), simulated=first.simulated)
-    return Compared(ranking, summarise_cohort(scored.cohort))
+    return of_comparison(ranking, summarise_cohort(scored.cohort))
 
 
 def _settings_of_model(model: Model) -> dict[str, str]:
@@ -296,11 +169,3 @@ def _settings_of_model(model: Model) -> dict[str, str]:
         "fitted to one site": bool(model.adaptation or model.recalibration),
     }
     return dict(flatten(plain | described))
-
-
-def _log(compared: Compared) -> None:
-    from ispec_tasks.tracking import users_mlflow
-    from ispec_tasks.tracking.recording import log_comparison
-
-    with users_mlflow() as active, tempfile.TemporaryDirectory() as scratch, only_warning_of_the_store():
-        compared.run_id = log_comparison(compared.details, compared.save(Path(scratch, "comparison")), active).run_id

@@ -1,1 +1,1 @@
-"""What each command does. cli.py imports these late, so that --help is quick."""
+"""The commands. Each imports its work only when it runs, so that --help is quick."""

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ispec_flows.commands.launching import prefect_ready
-from ispec_flows.commands.studies import checked_study, default_folder, require_place
+from ispec_flows.commands.studies import checked_study, default_folder, print_run, require_place
 from ispec_flows.operations.journal import Journal, is_held
 from ispec_flows.operations.notices import conclude, failure_of
 from ispec_flows.operations.timetable import Timetable, now
@@ -27,13 +27,12 @@ def retrain(source: Path, overrides: list[str], out: Path | None, *, force: bool
         require_place(out, layouts.RUN, checked_study(source, overrides))
         with prefect_ready():
             from ispec_flows import retrain as flows
-            from ispec_flows.commands.terminal import print_results
 
             state = flows.retrain(str(source), str(out), overrides, force, return_state=True)
             if state.name != "Skipped":
                 finished = state.result()  # raises whatever failed the flow
                 assert isinstance(finished, flows.Finished)
-                print_results(finished.results, finished.folder, finished.run.run_id)
+                print_run(finished)
                 print(state.message)
     except Exception as error:
         last = Journal(study).read().last_run

@@ -1,27 +1,22 @@
-"""Output folders. Each appears whole or not at all, and a run that fails never displaces a model."""
+"""The folders of a run and of discovery, and their plots. A run that fails never displaces a model."""
 
 from __future__ import annotations
 
-import json
+from functools import partial
 from pathlib import Path
 
 from ispec_tasks.common import findings_as_json, layouts, writing_folder
-from ispec_tasks.evaluation import SUMMARY_FILE, External
-from ispec_tasks.evaluation.simulation import Simulation
-from ispec_tasks.model.model import Model
-from ispec_tasks.report.card_facts import with_card
-from ispec_tasks.report.csv_output import write_csv
-from ispec_tasks.report.figures.pictures import of_discovery
-from ispec_tasks.report.figures.plots import plot_simulation
-from ispec_tasks.report.page import render_external_page, render_page
-from ispec_tasks.report.results import MODEL_FOLDER, CohortSummary, Results
-from ispec_tasks.report.site_outputs import write_subgroups
-from ispec_tasks.report.study_template import write_study_template
+from ispec_tasks.evaluation import FORWARD
+from ispec_tasks.evaluation.lineup import FROZEN, ISPEC, UNSTABLE
+from ispec_tasks.report import plots
+from ispec_tasks.report.advice import advise, with_card
+from ispec_tasks.report.files import metric_tables, write_files
+from ispec_tasks.report.graph_picture import draw_pag
+from ispec_tasks.report.rendering import render
+from ispec_tasks.report.results import MODEL_FOLDER, Results
+from ispec_tasks.report.style import Drawings
 from ispec_tasks.report.summary import headline_figures, summarise
 from ispec_tasks.storage.model_folder import write_model
-
-_NOTHING_STABLE, _HELD_BACK = "nothing-stable", "held-back"
-VERSION_FILE = "version.json"  # which version in the registry a retraining's folder holds
 
 
 def write_run(results: Results, out: Path) -> Path:
@@ -35,59 +30,82 @@ def write_run(results: Results, out: Path) -> Path:
 def place_of_run(results: Results, out: Path) -> Path:
     """`out`, or a folder inside it if `out` has a model that must stay."""
     if results.decision is not None and not results.decision.promote:
-        return out / _HELD_BACK
-    return out / _NOTHING_STABLE if results.model is None and (out / MODEL_FOLDER).exists() else out
+        return out / "held-back"
+    if results.model is None and (out / MODEL_FOLDER).exists():
+        return out / "nothing-stable"
+    return out
 
 
 def fill_run_folder(results: Results, folder: Path) -> None:
-    _write_graph_files(results, folder)
-    _write_json(summarise(results), folder / "summary.json")
-    if results.model is not None and results.evaluation is not None:
-        write_csv(results.evaluation.metrics.to_frame(), folder / "metrics.csv")
-        _write_json(headline_figures(results.evaluation.metrics), folder / "headline.json")
-        write_subgroups(results.evaluation.subgroups, folder)
+    write_files(folder, discovery_files(results) | {"summary.json": summarise(results)})
+    if evaluation := results.evaluation:
+        write_files(folder, metric_tables(evaluation.metrics, evaluation.subgroups, ".csv"))
+        write_files(folder, {"headline.json": headline_figures(evaluation.metrics)})
         for name in results.names_to_save:
             model, place = with_card(results, name), folder / results.folder_of(name)
             write_model(model, place, allow_memorising=results.study.learner.allow_memorising)
 
 
-def write_discovery(results: Results, out: Path, *, is_from_a_frame: bool = False) -> None:
-    template = write_study_template(results, out, is_from_a_frame=is_from_a_frame)
-    with writing_folder(out, layouts.DISCOVERY) as folder:
-        _write_graph_files(results, folder)
-        (folder / "study.yaml").write_text(template, encoding="utf-8")
-
-
-def write_evaluation(model: Model, cohort: CohortSummary, external: External, out: Path) -> None:
-    with writing_folder(out, layouts.EVALUATION) as folder:
-        write_csv(external.metrics.to_frame(), folder / "metrics.csv")
-        (folder / "quality.json").write_text(findings_as_json(external.warnings), encoding="utf-8")
-        (folder / SUMMARY_FILE).write_text(external.summary.model_dump_json(), encoding="utf-8")
-        write_subgroups(external.subgroups, folder)
-        page = render_external_page(model, cohort, external, external.warnings)
-        (folder / "report.html").write_text(page, encoding="utf-8")
-
-
-def write_simulation(simulation: Simulation, out: Path) -> None:
-    with writing_folder(out, layouts.SIMULATION) as folder:
-        (folder / "pag.txt").write_text(simulation.pag.to_text(), encoding="utf-8")
-        write_csv(simulation.errors, folder / "simulation.csv")
-        (folder / "simulation.png").write_bytes(plot_simulation(simulation).png())
-
-
-def _write_graph_files(results: Results, folder: Path) -> None:
-    picture = of_discovery(results)["graph"]()
-    (folder / "pag.txt").write_text(results.shown_pag.to_text(), encoding="utf-8")
-    (folder / "quality.json").write_text(findings_as_json(results.audit.findings), encoding="utf-8")
-    (folder / "pag.dot").write_text(results.shown_pag.to_dot(), encoding="utf-8")
-    (folder / "pag.png").write_bytes(picture.png())
-    (folder / "report.html").write_text(render_page(results, picture), encoding="utf-8")
+def discovery_files(results: Results) -> dict[str, object]:
+    """Those that every run has too. The page shows as much as the results hold."""
+    figures, cohort = run_plots(results), results.cohort
+    advice = advise(results) if results.evaluation else None
+    files: dict[str, object] = {
+        "report.html": render("run.html", results=results, advice=advice, figures=figures, cohort=cohort),
+        "quality.json": findings_as_json(results.audit.findings),
+        "shifts.csv": results.shift_table(),
+        "pag.txt": results.shown_pag.to_text(),
+        "pag.dot": results.shown_pag.to_dot(),
+        "pag.png": figures["graph"],
+    }
     if results.shown_pag != results.pag:
-        (folder / "learned_pag.txt").write_text(results.pag.to_text(), encoding="utf-8")
-    write_csv(results.shift_table(), folder / "shifts.csv")
+        files["learned_pag.txt"] = results.pag.to_text()
     if results.bootstrap is not None:
-        write_csv(results.bootstrap.edges, folder / "edges.csv")
+        files["edges.csv"] = results.bootstrap.edges
+    return files
 
 
-def _write_json(content: object, path: Path) -> None:
-    path.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+def run_plots(results: Results) -> Drawings:
+    """A notebook shows the first."""
+    target, simulated = results.cohort.target, results.study.simulated
+    harms = {shift.variable: 100 * threat.harm for shift, threat in results.shifts_by_harm if shift.variable != target}
+    by_effect = [shift.variable for shift in results.shifts if shift.variable in results.mutable]
+    return {
+        **_evaluation_plots(results),
+        "harm": partial(plots.plot_bars, harms, "Harm to an ordinary model (% of all that it explains)"),
+        "graph": partial(draw_pag, results.shown_pag, target, by_effect or results.mutable, simulated=simulated),
+    }
+
+
+def _evaluation_plots(results: Results) -> Drawings:
+    evaluation, cohort, labels = results.evaluation, results.cohort, results.labels
+    if evaluation is None:
+        return {}
+    metrics, kind, repeated = evaluation.metrics, cohort.kind, evaluation.repeated
+    drawings = {}
+    if evaluation.stress.tilted:
+        drawings["stress"] = partial(plots.plot_stress, evaluation.stress, _range_of_protection(results), kind.skill)
+    protocol = evaluation.calibration_protocol
+    drawings["forest"] = partial(plots.plot_forest, metrics, protocol, cohort.shown_sites, labels, kind.headline)
+    if evaluation.forward:
+        aged = {ISPEC: "Retrained", FROZEN: "Never retrained", UNSTABLE: "Ordinary, retrained"}
+        drawings["periods"] = partial(plots.plot_periods, metrics, FORWARD, aged, kind.headline)
+    if evaluation.alert_curves:
+        drawings["alerts"] = partial(plots.plot_alerts, evaluation.alert_curves, labels, cohort.words.unit)
+    if evaluation.calibration:
+        drawings["calibration"] = partial(plots.plot_calibration, evaluation.calibration, labels)
+    if repeated.train_sites:
+        drawings["scores"] = partial(plots.plot_scores, repeated)
+    if len(repeated.train_sites) > 1:
+        drawings["correlations"] = partial(plots.plot_correlations, repeated)
+    if results.explanation and results.explanation.importance:
+        drawings["uses"] = partial(plots.plot_explanation, results.explanation, kind)
+    return drawings
+
+
+def _range_of_protection(results: Results) -> dict[str, str]:
+    """The ordinary, the fully protected and the recommended model, or else the study's."""
+    labels = {UNSTABLE: "Ordinary", results.fully_protected: "Fully protected"}
+    if name := results.recommended_name:
+        return labels | {name: f"{labels.get(name, 'Partly protected')} (recommended)"}
+    return labels | {ISPEC: labels.get(ISPEC, "The study's model")}

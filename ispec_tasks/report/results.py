@@ -14,7 +14,7 @@ from ispec_tasks.data.cohort import Cohort, Families, nodes_of
 from ispec_tasks.data.loading import Audit
 from ispec_tasks.evaluation import HELD_OUT_SITE, HOLDOUT, MEAN, Decision, Evaluation, MetricTable, Recommendation
 from ispec_tasks.evaluation.guarantee import Bootstrap, undeclared_shifts
-from ispec_tasks.evaluation.lineup import BASELINE, ISPEC, UNSTABLE, Lineup
+from ispec_tasks.evaluation.lineup import BASELINE, FULL_PROTECTION, ISPEC, UNSTABLE, Lineup
 from ispec_tasks.graph import PAG
 from ispec_tasks.graph.discovery import Shift
 from ispec_tasks.model.basis import Basis
@@ -25,9 +25,11 @@ from ispec_tasks.model.verdict import Status, Verdict
 from ispec_tasks.report.shift_ranking import by_harm, harm_table
 from ispec_tasks.stability.threats import Threat
 from ispec_tasks.stats import Answer, OutcomeKind, kind_of
-from ispec_tasks.study import Knowledge, Study
+from ispec_tasks.study import Study
 
 MODEL_FOLDER, RECOMMENDED = "model", "recommended"
+
+_LEADING_SITES = 10  # as many as fit beside the picture
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,8 @@ class SiteSummary:
 
     name: str
     n_rows: int
-    outcome_mean: float | None
-    missing: Mapping[str, float] | None
+    outcome_mean: float | None = None
+    missing: Mapping[str, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class CohortSummary:
         return [site.name for site in self.sites[:MOST_SITES_SHOWN]] if self.site else []
 
     @cached_property
-    def features_with_gaps(self) -> list[str]:
+    def incomplete_features(self) -> list[str]:
         names = nodes_of(self.features, self.families)
         return [name for name in names if any(site.missing and site.missing[name] for site in self.sites)]
 
@@ -72,21 +74,21 @@ class CohortSummary:
 def summarise_cohort(cohort: Cohort, from_events: Sequence[str] = ()) -> CohortSummary:
     rows = np.bincount(cohort.site_codes)
     weights = np.ones(cohort.n_rows) if cohort.censoring_weights is None else cohort.censoring_weights
-    outcomes, totals = (np.bincount(cohort.site_codes, own) for own in (weights * cohort.outcomes, weights))
+    outcomes = np.bincount(cohort.site_codes, weights * cohort.outcomes)
+    totals = np.bincount(cohort.site_codes, weights)
     frame = cohort.by_family().frame
-    gaps = {name: np.bincount(cohort.site_codes, frame[name].isna()) for name in cohort.nodes}
+    n_missing = {name: np.bincount(cohort.site_codes, frame[name].isna()) for name in cohort.nodes}
     is_shown = cohort.kind.may_tell_means(cohort.outcomes, cohort.people, cohort.site_codes, len(rows))
     if not is_shown.all() and not cohort.may_tell_of(~is_shown[cohort.site_codes]):
         is_shown[np.argmin(np.where(is_shown, rows, np.inf))] = False  # or the total would give the small ones away
     sites = []
     for code in np.argsort(-rows, kind="stable")[: np.count_nonzero(rows)]:
         name, n = cohort.site_names[code], int(rows[code])
-        if not is_shown[code]:
-            sites.append(SiteSummary(name, n, None, None))
+        if is_shown[code]:
+            missing = {feature: float(counts[code] / n) for feature, counts in n_missing.items()}
+            sites.append(SiteSummary(name, n, float(outcomes[code] / totals[code]), missing))
         else:
-            sites.append(
-                SiteSummary(name, n, float(outcomes[code] / totals[code]), {f: float(gaps[f][code] / n) for f in gaps})
-            )
+            sites.append(SiteSummary(name, n))
     return CohortSummary(
         cohort.target,
         cohort.site,
@@ -141,14 +143,15 @@ class Results:
         """The model of the comparison that goes into model/, and so into the registry."""
         if self.study.save == f"{self.study.protection}_protection":
             return ISPEC
-        if self.study.save != RECOMMENDED:
-            return self.study.save
-        return (self.recommendation and self.recommendation.model) or ISPEC
+        return self.featured if self.study.save == RECOMMENDED else self.study.save
+
+    @property
+    def recommended_name(self) -> str | None:
+        return self.recommendation.model if self.recommendation else None
 
     @property
     def names_to_save(self) -> list[str]:
-        recommended = self.recommendation.model if self.recommendation else None
-        return list(dict.fromkeys([self.saved_name, recommended or self.saved_name]))
+        return list(dict.fromkeys([self.saved_name, self.recommended_name or self.saved_name]))
 
     def folder_of(self, name: str) -> str:
         return MODEL_FOLDER if name == self.saved_name else RECOMMENDED
@@ -176,12 +179,17 @@ class Results:
     @property
     def featured(self) -> str:
         """The model that a report is about: the recommended one, or else the study's own."""
-        return (self.recommendation and self.recommendation.model) or ISPEC
+        return self.recommended_name or ISPEC
+
+    @property
+    def fully_protected(self) -> str:
+        """Its name in the comparison."""
+        return FULL_PROTECTION if self.lineup and FULL_PROTECTION in self.lineup else ISPEC
 
     @property
     def labels(self) -> dict[str, str]:
         """That model, and what it is set beside."""
-        role = "Recommended" if self.recommendation and self.recommendation.model else "The study's model"
+        role = "Recommended" if self.recommended_name else "The study's model"
         labels = {self.featured: role}
         labels[UNSTABLE] = f"{role} (ordinary)" if self.featured == UNSTABLE else "Ordinary"
         return labels | ({BASELINE: "Baseline"} if self.study.baseline else {})
@@ -192,7 +200,7 @@ class Results:
         by_figures: dict[object, list[str]] = {}
         metrics, metric = self.evaluation.metrics if self.evaluation else MetricTable([]), self.cohort.kind.headline
         for name, choice in self.lineup.items() if self.lineup else ():
-            figures = [metrics.get(own, name, MEAN, metric).describe() for own in (HOLDOUT, HELD_OUT_SITE)]
+            figures = [metrics.get(protocol, name, MEAN, metric).describe() for protocol in (HOLDOUT, HELD_OUT_SITE)]
             by_figures.setdefault((choice.estimand, *figures), []).append(name)
         return list(by_figures.values())
 
@@ -203,12 +211,20 @@ class Results:
     @property
     def least_to_collect(self) -> list[str]:
         """The fewest variables that keep that model within a hundredth of its AUROC or R²."""
-        n_needed = 1 + next((i for i, own in enumerate(self.needs) if own.enough <= 0.01), len(self.needs))
-        return [own.variable for own in self.needs[:n_needed]]
+        n_needed = 1 + next((i for i, need in enumerate(self.needs) if need.enough <= 0.01), len(self.needs))
+        return [need.variable for need in self.needs[:n_needed]]
 
     @property
-    def knowledge(self) -> Knowledge:
-        return self.study.knowledge
+    def leading_sites(self) -> list[str]:
+        """The largest that have a figure, and always the worst."""
+        assert self.evaluation is not None
+        metric, protocol = self.cohort.kind.headline, self.evaluation.calibration_protocol
+        rows = [self.evaluation.metrics.get(protocol, self.featured, site, metric) for site in self.cohort.shown_sites]
+        values = {row.test_site: row.value for row in rows if row.is_defined}
+        if len(values) <= _LEADING_SITES:
+            return list(values) if len(self.cohort.sites) > 1 else []
+        worst = (min if metric.higher_is_better else max)(values, key=values.__getitem__)
+        return [*[site for site in values if site != worst][: _LEADING_SITES - 1], worst]
 
     @property
     def mutable(self) -> list[str]:

@@ -79,5 +79,7 @@ def by_harm(shifts: Sequence[Shift], threats: Sequence[Threat], target: str) -> 
 
 def harm_table(ranked: Sequence[tuple[Shift, Threat]]) -> pd.DataFrame:
     """As shifts.csv has it."""
-    harms = {"harm": [own.harm for _, own in ranked], "likely_habit": [own.is_likely_habit for _, own in ranked]}
-    return shift_table([shift for shift, _ in ranked]).assign(**harms)
+    table = shift_table([shift for shift, _ in ranked])
+    table["harm"] = [threat.harm for _, threat in ranked]
+    table["likely_habit"] = [threat.is_likely_habit for _, threat in ranked]
+    return table

@@ -10,14 +10,13 @@ from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import Results
-from ispec_tasks.report.verdict import give_verdict
 from ispec_tasks.stats import Metric
 
 _SUMMARY_FORMAT = 1
 _CANDIDATES_KEPT = 10  # the best; a search can try a thousand
 
 
-def describe_estimand(estimand: Estimand) -> dict[str, Any]:
+def _describe_estimand(estimand: Estimand) -> dict[str, Any]:
     described = {"text": str(estimand), "latex": estimand.to_latex(), "kind": estimand.kind}
     return {**described, "inputs": list(estimand.inputs), **estimand.to_dict()}
 
@@ -31,28 +30,24 @@ def headline_figures(metrics: MetricTable) -> dict[str, dict[str, float]]:
     """By model, the means over sites and the worst sites. DVC compares these between commits."""
     figures: dict[str, dict[str, float]] = {}
     for row in metrics:
-        if (
-            row.test_site in (MEAN, WORST)
-            and row.is_defined
-            and not row.period
-            and row.metric in (Metric.AUROC, Metric.MSE)
-        ):
-            figures.setdefault(row.model, {})[f"{row.protocol}_{row.test_site.strip('()')}_{row.metric}"] = round(
-                row.value, 4
-            )
+        is_headline = row.test_site in (MEAN, WORST) and row.metric in (Metric.AUROC, Metric.MSE)
+        if is_headline and row.is_defined and not row.period:
+            name = f"{row.protocol}_{row.test_site.strip('()')}_{row.metric}"
+            figures.setdefault(row.model, {})[name] = round(row.value, 4)
     return figures
 
 
 def summarise(results: Results) -> dict[str, Any]:
+    """The assurance is that of the model in model/. The estimand and its search are of the study's own model."""
     assert results.lineup is not None
     choice, cohort = results.lineup[ISPEC], results.cohort
     basis = results.basis
-    summary = {
+    summary: dict[str, Any] = {
         "format": _SUMMARY_FORMAT,
         "study": results.study.name,
         "simulated": results.study.simulated,
         "stable": results.model is not None,
-        **(results.model.assurance.to_dict() if results.model else {"assurance": None}),
+        "assurance": None,
         "target": cohort.target,
         "site": cohort.site,
         "stays": cohort.n_rows,
@@ -61,7 +56,7 @@ def summarise(results: Results) -> dict[str, Any]:
         "mutable": results.mutable,
         "protection": choice.protection and asdict(choice.protection),
         "knowledge": results.study.knowledge.model_dump(),
-        "estimand": choice.estimand and describe_estimand(choice.estimand.spelt_out(cohort.families)),
+        "estimand": choice.estimand and _describe_estimand(choice.estimand.spelt_out(cohort.families)),
         "families": dict(cohort.families),
         "left_out": dict(choice.left_out),
         "candidates": [
@@ -92,13 +87,14 @@ def summarise(results: Results) -> dict[str, Any]:
         "provenance": dict(results.provenance),
     }
     if results.model is not None and results.evaluation is not None:
-        summary["recommendation"] = asdict(advise(results))
+        summary |= results.fitted(results.saved_name).assurance.to_dict()
+        summary["assurance_of"] = summary["saved"] = results.saved_name
+        summary["recommendation"] = advice = asdict(advise(results))
+        summary["verdict"] = advice.pop("stability")
         stress = results.evaluation.stress
         summary["stress"] = {"shifts": stress.strengths, "skills": stress.skills, "sites": stress.site_shifts}
         if forward := results.evaluation.forward:
             summary["forward"] = {"refits": forward.refits, "stale_after_months": forward.stale_after}
-        summary["saved"] = results.saved_name
-        summary["verdict"] = asdict(give_verdict(results, results.model, results.evaluation))
         summary["undeclared_shifts"] = [s.variable for s in results.undeclared_shifts]
         summary["importance"] = results.explanation and results.explanation.importance
         summary["feature_recurrence"] = results.bootstrap and dict(results.bootstrap.features)

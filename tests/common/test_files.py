@@ -3,7 +3,7 @@ import pytest
 
 from ispec_tasks.common import private_home, replacing_file
 from ispec_tasks.common.files import replacing_folder
-from ispec_tasks.report.csv_output import write_csv
+from ispec_tasks.report.files import write_csv
 from tests.support.tables import prepare
 
 

@@ -28,7 +28,7 @@ def test_the_baseline_is_no_feature_and_is_read_in_its_own_direction(results):
     west = with_points().query("hospital == 'West'").dropna(subset="points")
     measured = figures(results).get("leave_one_site_out", "baseline", "West", "auroc")
     assert measured.value == pytest.approx(roc_auc_score(west["died"], -west["points"]))
-    assert "points" not in results.cohort.features
+    assert "points" not in {*results.tables["shifts"]["variable"], *results.model.estimand_.inputs}
     assert results.recommendation.baseline.startswith("It beats 'points'")
     assert "in the 80% of patients who have one. Its net benefit is higher." in results.recommendation.baseline
 
@@ -54,7 +54,7 @@ def test_a_useless_baseline_is_refused(results, points, message):
 def test_alerts_and_gains_on_a_new_table_are_what_counting_gives(results):
     new = with_points(seed=1)
     found, risks = package.evaluate(results.model, new, alerts=0.2), results.model.predict_proba(new)[:, 1]
-    flagged, died = risks >= found.alert.threshold, new["died"] == 1
+    flagged, died = risks >= np.sort(risks)[-len(new) // 5], new["died"] == 1
     counted = {
         "alert_rate": 0.2,
         "sensitivity": flagged[died].mean(),

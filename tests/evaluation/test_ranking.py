@@ -178,4 +178,4 @@ def test_the_same_patients_in_another_order_are_paired(tmp_path):
         rows.to_csv(tmp_path / f"{name}.csv", index=False)
         settings = CLINIC_STUDY | {"data": {"table": f"{name}.csv", "patient": "patient"}, "mutable": []}
         studies[name] = write_study(tmp_path, settings | {"learner": {"name": "logistic"}}, f"{name}.yaml")
-    assert package.compare(studies, progress=False).lead.gain.value == pytest.approx(0, abs=1e-6)
+    assert package.compare(studies, progress=False).ranking.lead.gain.value == pytest.approx(0, abs=1e-6)

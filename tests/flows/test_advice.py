@@ -59,6 +59,9 @@ def test_any_model_of_the_comparison_can_be_saved_and_registered(ispec, prefect_
     ordinary, stable = (load_model(tmp_path / "out" / folder) for folder in ("model", "recommended"))
     assert ("lab_time" in ordinary.estimand_.inputs, ordinary.mutable_) == (True, [])
     assert (stable.mutable_, stable.assurance_) == (["lab_time"], "knowledge")
+    summary = summary_of(tmp_path / "out")
+    assert (summary["assurance_of"], summary["assurance"]) == ("unstable", ordinary.assurance_)
+    assert summary["verdict"]["assurance"] == "knowledge" != ordinary.assurance_
 
     ispec("register", "out/model", "chosen", "--champion")
     ispec("predict", "models:/chosen@champion", "clinic.csv", "--out", "risks.csv")

@@ -135,5 +135,8 @@ def test_a_fault_in_every_other_row_of_a_large_table_is_found_and_counted(model,
 
 
 def test_checking_and_adapting_do_not_start_prefect():
-    code = "import sys, ispec_flows.commands.new_site, ispec_tasks.report.site_outputs, ispec_tasks.transfer.adapting"
-    subprocess.run([sys.executable, "-c", f"{code}; assert not {{'prefect', 'mlflow'}} & set(sys.modules)"], check=True)
+    code = "import sys, ispec_flows.cli, ispec_tasks.api"
+    subprocess.run(
+        [sys.executable, "-c", f"{code}; assert not {{'prefect', 'mlflow', 'matplotlib'}} & set(sys.modules)"],
+        check=True,
+    )

@@ -27,8 +27,9 @@ def test_run_alone_does_what_discover_and_run_do(rng, tmp_path):
     few = {"evaluation": {"repeats": 1, "max_folds": 0}}
     table.to_csv(tmp_path / "stays.csv", index=False)
     study = write_study(tmp_path, KEYS | few | {"data": {"table": "stays.csv"}})
-    expected = run(discover(table, **KEYS), **few)
-    assert (expected.study.mutable, expected.study.protection) == (("ventilated",), "auto")
+    found = discover(table, **KEYS)
+    expected = run(found, **few)
+    assert (found.study.mutable, found.study.protection) == (("ventilated",), "auto")
     assert (expected.model.model_.learner_name, expected.model is expected.recommended) == ("auto", True)
     assert {"los", "went_to"}.isdisjoint(expected.model.estimand_.inputs)
     for alone in (run(table, **KEYS, **few), run(study)):

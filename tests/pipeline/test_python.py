@@ -77,8 +77,9 @@ def test_nothing_is_written_and_no_server_library_is_loaded(tmp_path):
     script = """
 import sys, ispec_tasks as ispec
 table = ispec.simulate_ward(0, rows_per_site=400).training
-results = ispec.run(ispec.discover(table, target="y", site="site"), mutable=["habit"], evaluation={"repeats": 1})
-print(results.mutable, [name for name in ("prefect", "mlflow", "distributed") if name in sys.modules])
+found = ispec.discover(table, target="y", site="site")
+results = ispec.run(found, mutable=["habit"], save="ispec", evaluation={"repeats": 1})
+print(results.model.mutable_, [name for name in ("prefect", "mlflow", "distributed") if name in sys.modules])
 """
     environment = os.environ | {"ISPEC_HOME": str(tmp_path / "home")}
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True)

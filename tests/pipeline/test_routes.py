@@ -53,7 +53,7 @@ def test_python_local_and_the_flow_give_the_same_model_and_metrics(ispec, prefec
         runs[folder] = logged(printed.rpartition("MLflow: run ")[2].split()[0])
 
     assert {"temperature", "troponin", "age"} <= set(in_python.model.estimand_.inputs)
-    assert in_python.audit.implausible.keys() == {"age"}
+    assert json.loads(Path("python/summary.json").read_text())["cohort"]["implausible"].keys() == {"age"}
     assert in_python.tables["shifts"].set_index("variable")["effect"]["temperature"] < 0.2  # West's was converted
     assert runs["local"] == runs["flow"]
     assert logged(in_python.run_id)[1:] == runs["flow"][1:]

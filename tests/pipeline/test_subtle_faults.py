@@ -84,7 +84,8 @@ def test_copied_rows_and_outcomes_that_are_empty_for_survivors_adapt_nothing(mod
     is_blank = NEW.index % 3 > 0
     with pytest.raises(InputError, match="empty cell means no event"):
         adapt(model, NEW.assign(died=NEW["died"].mask(is_blank & (NEW["died"] == 0))))
-    assert evaluate(model, NEW.assign(died=NEW["died"].mask(is_blank))).details.n_rows == 300
+    sites = evaluate(model, NEW.assign(died=NEW["died"].mask(is_blank))).sites
+    assert sum(site.n_rows for site in sites.values()) == 300
 
 
 def test_the_stays_after_the_last_reported_death_are_left_out(tmp_path):

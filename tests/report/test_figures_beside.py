@@ -26,9 +26,8 @@ from ispec_tasks.evaluation import (
     measure,
 )
 from ispec_tasks.model.describing.explanation import Effect, Explanation
-from ispec_tasks.report.figures.explanation_picture import plot_explanation
-from ispec_tasks.report.figures.plots import plot_stress
-from ispec_tasks.report.figures.ward_plots import plot_periods
+from ispec_tasks.report.plots import plot_explanation, plot_periods, plot_stress
+from ispec_tasks.report.style import as_inline_svg
 from ispec_tasks.stats import BINARY, Answer, Metric
 from tests.support.steps import figures
 from tests.support.tables import clinic, cohort_of
@@ -96,9 +95,9 @@ def test_the_calibration_picture_shows_only_the_shared_bands(tmp_path):
     assert deaths.round().min() >= 5
     runs = [slice(start, end + 1) for end in range(len(bands)) for start in range(end + 1)]
     possible = np.array([deaths[run].sum() / bands["n_rows"][run].sum() for run in runs])
-    (curve,) = found.calibration
-    assert len(curve.observed) >= 4
-    assert all(np.abs(possible - rate).min() < 1e-9 for rate in curve.observed)
+    _diagonal, curve = found.plots["calibration"].axes[0].lines
+    assert len(curve.get_ydata()) >= 4
+    assert all(np.abs(possible - rate).min() < 1e-9 for rate in curve.get_ydata())
 
 
 @pytest.mark.parametrize("has_sites", [False, True])
@@ -151,20 +150,20 @@ def test_a_model_of_fewer_rows_is_not_called_old(rng):
     noise = pd.DataFrame(rng.normal(size=(2400, 14)).round(2)).add_prefix("test_")
     time = {"column": "admitted", "period": "quarter"}
     found = package.run(table.join(noise).assign(site="A"), site="site", time=time, **QUICK)
-    assert found.evaluation.forward.fresh_is_better
+    assert found.recommendation.retraining.startswith("A fresh model did better")
     assert "Retrain before" not in found.recommendation.retraining
 
 
 def test_pictures_keep_their_digits_and_their_names():
     effect = Effect("age", (40.0, 60.0, 80.0), (0.05, 0.12, 0.22))
-    axes = plot_explanation(Explanation({"age": 0.5}, (effect,)), BINARY).figure.axes[1]
+    axes = plot_explanation(Explanation({"age": 0.5}, (effect,)), BINARY).axes[1]
     assert axes.yaxis.get_major_formatter().format_ticks([0.05, 0.075, 0.1]) == ["5%", "7.5%", "10%"]
     shifts = {"North": 0.501, "South": 0.5}
     stress = StressTest(("dose",), (), (0.0, 1.0), {"ispec": (0.8, 0.7)}, shifts)
-    assert "North, South" in plot_stress(stress, is_binary=True).svg()
+    assert "North, South" in as_inline_svg(plot_stress(stress, {"ispec": "Stable"}, Metric.AUROC))
     nothing = MetricTable([MetricRow("forward", "ispec", "", ALL, "auroc", period="2020")])
     with warnings.catch_warnings(action="error"):
-        assert "AUROC" in plot_periods(nothing, "forward", {"ispec": "New", "frozen": "Old"}, Metric.AUROC).svg()
+        assert "AUROC" in as_inline_svg(plot_periods(nothing, "forward", {"ispec": "New"}, Metric.AUROC))
 
 
 def test_a_name_is_never_reworded():

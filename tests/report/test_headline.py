@@ -10,8 +10,7 @@ from sklearn.metrics import roc_auc_score
 
 from ispec_tasks.common import Words
 from ispec_tasks.evaluation import ALL, EXTERNAL, HELD_OUT_SITE, WORST, Predictions, measure
-from ispec_tasks.report.site_findings import external_findings
-from ispec_tasks.report.verdict import judge_stability
+from ispec_tasks.report.wording import external_findings, judge_stability
 from tests.support.tables import cohort_of
 
 

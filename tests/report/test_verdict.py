@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 
+from ispec_tasks import run
 from tests.support.tables import clinic, write_clinic_study
 
 
@@ -34,3 +35,11 @@ def test_a_column_s_name_is_not_taken_for_a_finding(ispec, prefect_api, tmp_path
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert any("'valve_repaired' is constant" in note for note in summary["notes"])
     assert "repaired" not in " ".join(summary["verdict"]["assumes"])
+
+
+def test_a_candidate_that_the_sites_never_tested_is_said_to_be_untested(tmp_path):
+    keys = {"target": "died", "site": "hospital", "patient": "patient", "mutable": ["lab_time"]}
+    run(clinic(), tmp_path, evaluation={"repeats": 1}, progress=False, **keys)
+    answers = [check["by_sites"] for check in json.loads((tmp_path / "summary.json").read_text())["checks"]]
+    page = (tmp_path / "report.html").read_text()
+    assert page.count("<td>not tested</td>") == answers.count("cannot tell") > 0

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from ispec_tasks.evaluation import evaluate, folds
+from ispec_tasks.evaluation import MetricRow, MetricTable, evaluate, folds
 from ispec_tasks.evaluation.lineup import line_up
 from ispec_tasks.stability.choice import Choice
 from ispec_tasks.stability.finishing import bare_model
 from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.stats import Interval
 from ispec_tasks.study import load_study
 
 
@@ -35,6 +36,9 @@ def run_fold(cohort, study, sites, models=None):
 
 
 def figures(result):
-    """The table behind a result's `metrics`, which finds a row by its key."""
-    details = result.details
-    return (getattr(details, "evaluation", None) or details).metrics
+    """A result's `metrics` as a table that finds a row by its key."""
+    rows = result.metrics.itertuples(index=False)
+    return MetricTable(
+        MetricRow(*row[:5], Interval(row.value, lower=row.lower, upper=row.upper), row.note, period=row.period)
+        for row in rows
+    )

@@ -6,7 +6,7 @@ import os
 import matplotlib.style
 import pytest
 
-from ispec_tasks.report.figures.style import Picture, drawing
+from ispec_tasks.report.style import as_png, drawing
 from tests.support.tables import clinic
 
 SESSION = """
@@ -69,7 +69,7 @@ def test_a_figure_is_the_same_under_any_settings():
         with drawing(2, 2) as figure:
             figure.subplots().plot([0, 1], label="a_b")
             figure.legend()
-        return Picture(figure).png()
+        return as_png(figure)
 
     expected = draw()
     with matplotlib.style.context(["dark_background", {"text.usetex": True, "savefig.bbox": "tight"}]):

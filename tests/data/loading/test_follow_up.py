@@ -38,7 +38,7 @@ def test_the_mean_risk_is_right_though_the_sick_leave_sooner(results):
     assert has_left.mean() == pytest.approx(0.4, abs=0.03)
     assert results.model.predict_proba(table)[:, 1].mean() == pytest.approx(truth.mean(), abs=0.02)
     assert ((table["died"] == 1) & (table["days"] <= 180)).mean() < truth.mean() - 0.05  # as counting them alive gives
-    assert list(results.cohort.features) == ["sickness", "noise"]
+    assert set(results.tables["shifts"]["variable"]) == {"sickness", "noise", "died"}
 
 
 def test_the_metrics_are_scikit_survivals_when_leaving_is_by_chance(results):

@@ -67,7 +67,8 @@ def test_an_absence_is_no_shift_and_no_habit(rng):
     shifts = rank_shifts(table, learn_pag(table, site="site")).set_index("variable")
     assert shifts["effect"].drop("a").max() < 0.06 < 0.5 < shifts.loc["a", "effect"]
     found = discover(table.assign(d=table["d"] > 1), target="d", site="site")
-    assert (found.habits, [threat.variable for threat in found.threats if threat.differs]) == ([], [])
+    assert found.habits == []
+    assert "Between the sites" in dict(found.lines)  # which is said only if no variable differs
     assert dict(found.tables["sites"][["site", "not_recorded"]].values) == {"0": "b", "1": "", "2": "", "3": "c"}
 
 
@@ -96,5 +97,6 @@ def test_the_report_says_who_records_what_and_what_to_collect(rng, tmp_path):
     results = run(
         table.assign(d=table["d"] > 1), tmp_path, target="d", site="site", mutable=[], evaluation={"repeats": 1}
     )
-    assert results.least_to_collect == ["c"]
+    first = results.tables["inputs"].iloc[0]
+    assert (first["variable"], first["cost_of_stopping_here"] <= 0.01) == ("c", True)
     assert "With only c, the expected cost is under 0.01 AUROC" in (tmp_path / "report.html").read_text()

@@ -1,0 +1,162 @@
+"""The commands that use a saved model. None of them starts Prefect."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ispec_flows.commands.options import OutFile, OutFolder, Trust, option, split_names, with_settings
+from ispec_tasks.common import amount, layouts, log
+
+if TYPE_CHECKING:
+    from ispec_tasks import Result
+    from ispec_tasks.model.model import Model
+
+Location = Annotated[str, typer.Argument(metavar="MODEL", help="A model folder, or models:/NAME@champion.")]
+Table = Annotated[Path, typer.Argument(metavar="TABLE", help="A table with a row a stay, or a study file.")]
+
+
+@with_settings("site", "data", "id")
+def predict(
+    model: Location,
+    table: Table,
+    overrides: list[str],
+    out: OutFile = None,
+    reasons: Annotated[int, typer.Option(min=0, metavar="N", help="Add each row's N main reasons.")] = 0,
+    trust: Trust = None,
+) -> None:
+    """Score each row of a raw table."""
+    from ispec_tasks.execution.messages import log_findings
+    from ispec_tasks.model.scoring import score_rows
+    from ispec_tasks.report.files import PREDICTIONS, require_table_output, write_table
+    from ispec_tasks.sources import inputs_of
+
+    opened, out = _open(model, trust), out or Path("outputs/predictions.csv")
+    require_table_output(out, PREDICTIONS, inputs_of(opened, table, overrides))
+    scored = score_rows(opened, table, overrides, reasons)
+    log_findings(scored.warnings)
+    write_table(scored.table, scored.warnings, out, PREDICTIONS)
+    print(f"Wrote {amount(len(scored.table), 'prediction')} of {opened.predicts} to {out}")
+
+
+@with_settings("site", "data")
+def check(
+    model: Location,
+    table: Table,
+    overrides: list[str],
+    out: OutFolder = None,
+    date: Annotated[str | None, option(help="A column of dates, to show drift by period.", metavar="COLUMN")] = None,
+    trust: Trust = None,
+) -> None:
+    """Look for faults and shifts in a new hospital's data, before any outcome is known."""
+    from ispec_tasks import api
+
+    out = out or Path("outputs/check")
+    result = api.check(_open(model, trust), table, out, date=date, settings=overrides)
+    _show(result, out)
+    if result.faults:
+        raise typer.Exit(5)
+
+
+@with_settings("target", "event", "site", "data", "baseline", "date")
+def evaluate(
+    model: Location,
+    table: Table,
+    overrides: list[str],
+    out: OutFolder = None,
+    threshold: Annotated[float | None, option(help="The risk at which to act.", metavar="RISK")] = None,
+    alerts: Annotated[float | None, option(help="The share of these patients to flag.", metavar="SHARE")] = None,
+    trust: Trust = None,
+) -> None:
+    """Measure a saved model at a new hospital."""
+    from ispec_tasks import api
+
+    out = out or Path("outputs/evaluation")
+    _show(api.evaluate(_open(model, trust), table, out, threshold=threshold, alerts=alerts, settings=overrides), out)
+
+
+@with_settings("target", "event", "data")
+def recalibrate(
+    model: Location,
+    table: Table,
+    overrides: list[str],
+    out: OutFolder = None,
+    slope: Annotated[bool | None, option(help="Refit the slope too. By default, with 100 of each outcome.")] = None,
+    trust: Trust = None,
+) -> None:
+    """Make a new model, fitted to one hospital's level of risk."""
+    from ispec_tasks import api
+
+    out = out or Path("outputs/recalibrated")
+    _show(api.recalibrate(_open(model, trust), table, out, slope=slope, settings=overrides), out)
+
+
+@with_settings("target", "event", "data")
+def adapt(
+    model: Location,
+    table: Table,
+    overrides: list[str],
+    out: OutFolder = None,
+    seed: Annotated[int, typer.Option(min=0, help="Of the cross-validation.")] = 0,
+    trust: Trust = None,
+) -> None:
+    """Make a model for one hospital, from a few of its outcomes."""
+    from ispec_tasks import api
+
+    out = out or Path("outputs/adapted")
+    _show(api.adapt(_open(model, trust), table, out, seed=seed, settings=overrides), out)
+
+
+def restrict(
+    model: Location,
+    without: Annotated[str, option(help="The inputs that the hospital does not record.", metavar="A,B")],
+    out: OutFolder = None,
+    trust: Trust = None,
+) -> None:
+    """Make the model for a hospital that lacks some inputs. It needs no data."""
+    from ispec_tasks import api
+
+    out = out or Path("outputs/restricted")
+    _show(api.restrict(_open(model, trust), split_names(without), out), out)
+
+
+def pool(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Folders that 'ispec evaluate' wrote.")],
+    out: OutFolder = None,
+) -> None:
+    """Join several hospitals' evaluations, which hold no rows, into one report."""
+    from ispec_tasks import api
+
+    out = out or Path("outputs/pooled")
+    _show(api.pool(folders, out), out)
+
+
+COMMANDS = (predict, check, evaluate, recalibrate, adapt, restrict, pool)
+
+
+def _open(location: str, trusted: Sequence[str] | None) -> "Model":
+    """It says what a user of the model must know."""
+    from ispec_tasks.model.verdict import require_not_withheld
+    from ispec_tasks.sources import open_model
+
+    model = open_model(location, trusted or ())
+    require_not_withheld(model.verdict)
+    if model.verdict is not None and not model.verdict.may_be_deployed:
+        log.warning("Warning: %s", model.verdict)
+    if model.simulated:
+        log.warning("This model was trained on simulated data.")
+    if model.adaptation is not None and model.adaptation.gave_up:
+        log.warning("%s", model.assurance.evidence[0])
+    else:
+        (log.warning if model.assurance.level == "refuted" else log.info)("%s", model.assurance)
+    return model
+
+
+def _show(result: "Result", out: Path) -> None:
+    """The findings go to standard error, each with its remedy."""
+    from ispec_tasks.execution.messages import log_findings
+
+    log_findings(result.warnings)
+    print(result.describe(with_warnings=False))
+    print(f"Model: {out}" if result.layout == layouts.MODEL else f"Report: {out / 'report.html'}")

@@ -1,1 +1,0 @@
-"""Plots and pictures. Only these import Matplotlib."""

@@ -1,1 +1,0 @@
-"""What `discover`, `run`, `check`, `evaluate`, `adapt` and `pool` return. All have the shape of `Result`."""
