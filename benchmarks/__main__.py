@@ -1,10 +1,11 @@
-"""Print the benchmarks as Markdown, and rewrite their sections of docs/benchmarks.md."""
+"""Print the benchmarks as Markdown, and rewrite their sections of speed.md and results.md."""
 
 import argparse
 from functools import partial
 from pathlib import Path
 
 from benchmarks import (
+    beside_a_script,
     commands,
     decisions,
     events,
@@ -19,7 +20,7 @@ from benchmarks import (
     soundness,
 )
 from benchmarks.measuring import PUBLIC_STUDIES
-from benchmarks.pages import rewrite_sections
+from benchmarks.pages import SPEED, rewrite_sections
 
 
 def main() -> None:
@@ -29,6 +30,7 @@ def main() -> None:
     options = parser.parse_args()
 
     on_the_page = {
+        "script": partial(beside_a_script.beside_a_script, options.data),
         "runs": partial(commands.whole_runs, options.data),
         "sites": commands.many_sites,
         "routes": commands.routes,
@@ -57,16 +59,12 @@ def main() -> None:
     chosen = options.only or list(on_the_page)
     if not all((options.data / folder).is_dir() for folder in PUBLIC_STUDIES.values()):
         print(f"Skipping the public studies: '{options.data}' lacks some of {', '.join(PUBLIC_STUDIES.values())}.\n")
-        chosen = [name for name in chosen if name not in ("runs", "habits", "quality", "check", "adapt")]
+        chosen = [name for name in chosen if name not in ("script", "runs", "habits", "quality", "check", "adapt")]
     for name in (name for name in chosen if name in for_contributors):
         print(*for_contributors[name](), sep="\n\n")
     if not (chosen := [name for name in chosen if name not in for_contributors]):
         return
-
-    opening = (
-        "# Benchmarks\n\n`make bench` wrote this page. Memory is the peak resident size, summed over all processes."
-    )
-    rewrite_sections(Path("docs/benchmarks.md"), opening, on_the_page, chosen)
+    rewrite_sections(SPEED, on_the_page, chosen)
 
 
 if __name__ == "__main__":

@@ -62,8 +62,8 @@ def real_habits(data: Path, workers: Workers) -> Iterator[str]:
         "The learner is `auto`, and no knowledge is given. Figures are the mean AUROC at sites left out, in up to "
         f"{_MOST_FOLDS} folds, weighted by size. The habits are model-labelled, and were named before any fit; "
         "`benchmarks/real_tables.py` lists them. What they reach is ispec's own estimate, and includes any result "
-        "whose gaps follow them. Of these tables, those marked * chose the priors. The next three were looked at "
-        "while the sites' test was designed, and the last four took part in nothing."
+        "whose missingness follows them. Of these tables, those marked * chose the priors. The next three were looked "
+        "at while the sites' test was designed, and the last four took part in nothing."
     )
     rows, means = [], []
     for name in (name for name in TABLES if (data / name).is_dir()):

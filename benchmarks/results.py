@@ -1,4 +1,4 @@
-"""Rewrite docs/results.md and its pictures: reversed habits, the paper's two experiments, and the public studies."""
+"""Measure how well the models do, and rewrite those sections of docs/results.md and benchmarks/results.md."""
 
 import argparse
 import sys
@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks import ablation, accuracy, habits, lacking, systems, wards
 from benchmarks.measuring import PUBLIC_STUDIES, shipped_study, table, two_workers
-from benchmarks.pages import rewrite_sections
+from benchmarks.pages import RESULTS, rewrite_sections
 from benchmarks.tidy import TIDIERS, tidy_table
 from ispec_tasks.common.parallel import Workers
 from ispec_tasks.data.cohort import Cohort
@@ -209,7 +209,7 @@ def main() -> None:
     if absent := [
         folder for folder in (*PUBLIC_STUDIES.values(), *TIDIERS, "light_tunnel") if not (data / folder).is_dir()
     ]:
-        parser.error(f"'{data}' lacks {', '.join(absent)}. docs/tutorial.md says where to download them.")
+        parser.error(f"'{data}' lacks {', '.join(absent)}. docs/results.md says where to download them.")
 
     with tempfile.TemporaryDirectory() as demo, two_workers() as workers:
         write_simulated_extracts(Path(demo))
@@ -231,7 +231,7 @@ def main() -> None:
             "first": partial(first_experiment, studies),
             "second": second_experiment,
         }
-        rewrite_sections(DOCS / "results.md", "# Results\n\n`make results` wrote this page.", sections, options.only)
+        rewrite_sections(RESULTS, sections, options.only)
 
 
 if __name__ == "__main__":

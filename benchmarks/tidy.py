@@ -2,7 +2,7 @@
 
     python -m benchmarks.tidy downloads
 
-docs/tutorial.md says where to get the files. SMAC has no code book, so its codes are read by their look.
+docs/results.md says where to get the files. SMAC has no code book, so its codes are read by their look.
 """
 
 import sys

@@ -1,5 +1,6 @@
 """The manual's examples run, its links lead somewhere, and it leaves no setting or command out."""
 
+import ast
 import doctest
 import inspect
 import re
@@ -21,20 +22,34 @@ from tests.support.tables import clinic
 
 DOCS = REPOSITORY / "docs"
 PAGES = [REPOSITORY / "README.md", REPOSITORY / "CHANGELOG.md", *sorted(DOCS.glob("*.md"))]
+PAGES += sorted((REPOSITORY / "benchmarks").glob("*.md"))
+# Study files may still hold these, but nobody needs to change them.
+UNDESCRIBED_SETTINGS = {"validation_share", "test_share", "penalty", "wait_seconds"}
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+def parse_command(line):
+    """An ispec command's arguments, and the exit code that its comment states."""
+    stated = re.search(r"# exits with (\d)", line)
+    return shlex.split(line, comments=True)[1:], int(stated[1]) if stated else 0
+
+
 def commands(page):
-    """Each ispec command's arguments, with the exit code that its comment states."""
-    for line in "".join(blocks(page, "sh")).splitlines():
-        if line.startswith("ispec "):
-            yield shlex.split(line, comments=True)[1:], 3 if "exits with 3" in line else 0
+    lines = "".join(blocks(page, "sh")).splitlines()
+    return [parse_command(line) for line in lines if line.startswith("ispec ")]
 
 
-@pytest.mark.parametrize("page", ["python.md", "concepts.md", "comparing.md"])
+def strings_in_the_source():
+    for folder in ("ispec_tasks", "flows"):
+        for path in (REPOSITORY / folder).rglob("*.py"):
+            nodes = ast.walk(ast.parse(path.read_text()))
+            yield from (node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str))
+
+
+@pytest.mark.parametrize("page", ["python.md", "concepts.md"])
 def test_the_python_examples(tmp_path, monkeypatch, page):
     monkeypatch.chdir(tmp_path)
     result = doctest.testfile(str(DOCS / page), module_relative=False)
@@ -71,22 +86,27 @@ def test_the_example_study(ispec, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_tutorial(ispec, prefect_api, public_data):
-    shutil.copytree(REPOSITORY / "conf", "conf")
-    shutil.copytree(public_data / "heart_disease", "downloads/heart_disease")
-    for arguments, code in commands(DOCS / "tutorial.md"):
-        ispec(*arguments, code=code)
-    assert "thalach" in Path("found/study.yaml").read_text()
-    assert len(pd.read_csv("risks.csv")) == 920
+def test_the_tutorial_prints_what_it_shows(ispec):
+    page = DOCS / "tutorial.md"
+    exec(blocks(page, "python")[0], {})
+    steps = re.split(r"^\$ ", "".join(blocks(page, "console")), flags=re.MULTILINE)[1:]
+    assert len(steps) == 7
+    for step in steps:
+        command, _, shown = step.partition("\n")
+        arguments, code = parse_command(command)
+        printed = ispec(*arguments, code=code)
+        flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+        assert doctest.OutputChecker().check_output(f"...{shown}...", printed, flags), printed
+    assert len(pd.read_csv("risks.csv")) == 1000
 
 
 @pytest.mark.slow
-def test_the_page_on_a_new_hospital(ispec, prefect_api, public_data):
+def test_the_page_on_external_validation(ispec, prefect_api, public_data):
     shutil.copytree(REPOSITORY / "conf", "conf")
     shutil.copytree(public_data / "ist", "downloads/ist")
-    first, *rest = commands(DOCS / "new-hospital.md")
+    first, *rest = commands(DOCS / "external-validation.md")
     ispec(*first[0])
-    exec(blocks(DOCS / "new-hospital.md", "python")[0], {})
+    exec(blocks(DOCS / "external-validation.md", "python")[0], {})
     for arguments, code in rest:
         ispec(*arguments, code=code)
     assert set(pd.read_csv("together/metrics.csv")["test_site"]) >= {"POLA", "NETH", "SWED", "NORW", "(next)"}
@@ -97,24 +117,37 @@ def test_the_readme(ispec, prefect_api):
     clinic().to_csv("cohort.csv", index=False)
     clinic(200, seed=1, sites=["New"]).to_csv("new_hospital.csv", index=False)
     for arguments, code in commands(REPOSITORY / "README.md"):
-        if arguments[0] != "schedule":  # it never ends, and has a test of its own
-            ispec(*arguments, code=code)
+        ispec(*arguments, code=code)
     assert len(pd.read_csv("risks.csv")) == 200
 
 
 def test_every_setting_and_command_is_described():
-    text = (DOCS / "study-file.md").read_text() + (DOCS / "operations.md").read_text()
+    text = (DOCS / "study-file.md").read_text()
     quoted = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", text))))
     sections = [kind for kind in vars(schema).values() if isinstance(kind, type) and issubclass(kind, schema.Settings)]
     keys = {field.alias or name for kind in sections for name, field in kind.model_fields.items()}
-    assert keys - quoted == set()
+    assert keys - quoted == UNDESCRIBED_SETTINGS
 
     reference = (DOCS / "command-line.md").read_text()
     names = [command.callback.__name__.replace("_", "-") for command in app.registered_commands]
     assert [name for name in names if f"`ispec {name}" not in reference] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_messages_under_troubleshooting_are_real():
+    messages = (DOCS / "troubleshooting.md").read_text().partition("## Data quality checks")[0]
+    first_cells = re.findall(r"^\| (.*?) \|", messages, re.MULTILINE)
+    quoted = re.findall(r'"(.*?)"', "\n".join(first_cells))
+    source = "\n".join(strings_in_the_source())
+    assert len(quoted) > 20
+    assert [message for message in quoted if message not in source] == []
+
+
+def test_the_readme_lists_every_page():
+    readme = (REPOSITORY / "README.md").read_text()
+    assert [page.name for page in DOCS.glob("*.md") if f"](docs/{page.name}) |" not in readme] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(REPOSITORY)))
 def test_links_lead_somewhere(page):
     for file, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / file if file else page

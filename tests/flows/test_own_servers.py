@@ -19,8 +19,7 @@ pytestmark = pytest.mark.servers
 
 def typed(heading, **changes):
     """The commands in the first block under a heading."""
-    pages = "".join((REPOSITORY / "docs" / page).read_text() for page in ("operations.md", "retraining.md"))
-    text = pages.partition(f"# {heading}\n")[2]
+    text = (REPOSITORY / "docs/operations.md").read_text().partition(f"# {heading}\n")[2]
     block = re.search(r"```sh\n(.*?)```", text, re.DOTALL)[1].replace("\\\n", "")
     block = re.sub("|".join(map(re.escape, changes)), lambda found: str(changes[found[0]]), block) if changes else block
     return [shlex.split(line, comments=True) for line in block.splitlines()]

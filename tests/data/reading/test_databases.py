@@ -273,7 +273,8 @@ def test_the_manuals_study_reads_tables_that_follow_the_cdm(tmp_path, rng, postg
     measurements.to_sql("measurement", engine, index_label="measurement_id")
     for name, columns in tables.items():
         pd.DataFrame({"person_id": ids, **columns}).to_sql(name, engine, index=False)
-    (tmp_path / "omop.yaml").write_text(blocks(DOCS / "databases.md", "yaml")[0])
+    (study,) = [block for block in blocks(DOCS / "data.md", "yaml") if "/omop" in block]
+    (tmp_path / "omop.yaml").write_text(study)
 
     frame = frame_of(tmp_path / "omop.yaml", f"data.database={url}")
 
