@@ -45,7 +45,7 @@ def draw_pag(pag: PAG, target: str, mutable: Sequence[str], *, simulated: bool) 
     with drawing(6 + side, side, simulated=simulated) as figure:
         left, right = figure.subplots(1, 2, width_ratios=[6.6, side - 1])
         _draw_circle(left, [str(node) for name, arc in arcs for node in (name, *arc)], near, roles)
-        left.set_title(f"Edges at {', '.join(shorten(name, 18) for name in focus)}")
+        left.set_title(f"Edges at {', '.join(shorten(name, 18) for name in focus)}", y=0.95)
         _draw_matrix(right, pag, roles)
     return figure
 

@@ -95,12 +95,12 @@ def plot_calibration(curves: Sequence[CalibrationCurve], labels: Labels) -> Figu
     with drawing(max(4.5, _WIDTH * min(n_columns / 3, 1)), 0.8 + 2.2 * n_rows) as figure:
         for number, site in enumerate(sites, start=1):
             axes = figure.add_subplot(n_rows, n_columns, number, title=shorten(site), xlabel="Predicted")
-            axes.axline((0, 0), slope=1, color=GREY, linewidth=0.7)
-            axes.ignore_existing_data_limits = True  # the diagonal's origin may lie far from the data
+            shown = [curve for curve in curves if curve.site == site and curve.model in labels]
+            diagonal = sorted(value for curve in shown for value in (*curve.predicted, *curve.observed))
+            axes.plot(diagonal, diagonal, color=GREY, linewidth=0.7)
             axes.locator_params(nbins=3)
-            for curve in curves:
-                if curve.site == site and curve.model in labels:
-                    _line(axes, curve.predicted, curve.observed, look_of(curve.model, labels[curve.model]))
+            for curve in shown:
+                _line(axes, curve.predicted, curve.observed, look_of(curve.model, labels[curve.model]))
         figure.supylabel("Observed", size=9)
     return figure
 

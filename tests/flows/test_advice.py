@@ -12,12 +12,12 @@ def summary_of(folder):
     return json.loads((folder / "summary.json").read_text())
 
 
-def test_a_habit_that_reverses_calls_for_the_stable_model(ispec, prefect_api, tmp_path, rng):
+def test_a_habit_that_reverses_calls_for_the_stable_model(ispec, tmp_path, rng):
     table = clinic(6000).assign(sex=rng.choice(["F", "M"], 6000))
     features = {"age": {"unit": "years"}, "lactate": {"range": [0, 30]}, "admission": {}, "lab_time": {}}
     settings = {"subgroups": ["sex", {"age": [65]}], "card": {"intended_use": "Triage on the ward."}}
     write_clinic_study(tmp_path, table, features=features, **settings)
-    printed = ispec("run", "study.yaml", "--out", "out")
+    printed = ispec("run", "study.yaml", "--local", "--out", "out")
 
     assert printed.index("Deploy the stable model.") < printed.index("Report:")
     advice = summary_of(tmp_path / "out")["recommendation"]
@@ -42,20 +42,20 @@ def test_a_habit_that_reverses_calls_for_the_stable_model(ispec, prefect_api, tm
 
 
 @pytest.mark.parametrize(("change", "deploy"), [("no habit", "ordinary"), ("noise", "none yet")])
-def test_other_studies_get_other_advice(ispec, prefect_api, tmp_path, rng, change, deploy):
+def test_other_studies_get_other_advice(ispec, tmp_path, rng, change, deploy):
     table = clinic()
     if change == "noise":
         table = table[:150].assign(died=(rng.random(150) < 0.15) * 1)
     write_clinic_study(tmp_path, table, mutable=[] if change == "no habit" else ["lab_time"])
-    printed = ispec("run", "study.yaml", "--out", "out")
+    printed = ispec("run", "study.yaml", "--local", "--out", "out")
     assert summary_of(tmp_path / "out")["recommendation"]["deploy"] == deploy
     assert ("Too few outcomes for the claims" in printed) == (change == "noise")
     assert ("add it to 'mutable'" in " ".join(printed.split())) == (change == "no habit")
 
 
-def test_any_model_of_the_comparison_can_be_saved_and_registered(ispec, prefect_api, tmp_path):
+def test_any_model_of_the_comparison_can_be_saved_and_registered(ispec, tmp_path):
     write_clinic_study(tmp_path, name="chosen")
-    ispec("run", "study.yaml", "--out", "out", "--save", "unstable")
+    ispec("run", "study.yaml", "--local", "--out", "out", "--save", "unstable")
     ordinary, stable = (load_model(tmp_path / "out" / folder) for folder in ("model", "recommended"))
     assert ("lab_time" in ordinary.estimand_.inputs, ordinary.mutable_) == (True, [])
     assert (stable.mutable_, stable.assurance_) == (["lab_time"], "knowledge")

@@ -31,12 +31,12 @@ def browse():
     return open_page
 
 
-def test_the_page_is_self_contained_and_shows_markup_as_text(ispec, prefect_api, browse, tmp_path):
+def test_the_page_is_self_contained_and_shows_markup_as_text(ispec, browse, tmp_path):
     sites = [MARKUP, *(f"Site {number}" for number in range(35))]
     table, later = (clinic(6000, seed, sites).rename(columns={"age": "<b>age</b>"}) for seed in (0, 1))
     later.to_csv(tmp_path / "later.csv", index=False)
     write_clinic_study(tmp_path, table, discovery={"bootstrap": 3}, evaluation={"repeats": 2, "max_folds": 2})
-    ispec("run", "study.yaml", "--out", "run")
+    ispec("run", "study.yaml", "--local", "--out", "run")
     ispec("evaluate", "run/model", "later.csv", "--out", "external")
 
     def check_run(page):

@@ -6,7 +6,7 @@ from ispec_tasks import run
 from tests.support.tables import clinic, write_clinic_study
 
 
-def test_the_verdict_admits_a_loss_and_a_shift_in_the_target(ispec, prefect_api, tmp_path, rng):
+def test_the_verdict_admits_a_loss_and_a_shift_in_the_target(ispec, tmp_path, rng):
     # Lab time follows death in the same way everywhere, so giving it up buys nothing. West simply has more deaths.
     table = clinic(6000)
     table["died"] |= (table["hospital"] == "West") & (rng.random(6000) < 0.3)
@@ -21,17 +21,17 @@ def test_the_verdict_admits_a_loss_and_a_shift_in_the_target(ispec, prefect_api,
     assert verdict["unprotected"][0] in (tmp_path / "out/report.html").read_text()
 
 
-def test_a_gain_at_the_worst_site_is_not_hidden_by_the_mean(ispec, prefect_api, tmp_path):
+def test_a_gain_at_the_worst_site_is_not_hidden_by_the_mean(ispec, tmp_path):
     table = clinic(9000)
     write_clinic_study(tmp_path, table[(table["hospital"] != "West") | (table.index % 5 == 0)])
     assert "did worse at 'West'" in " ".join(ispec("run", "study.yaml", "--local", "--out", "out").split())
     assert "It did better at 'West'" in json.loads((tmp_path / "out/summary.json").read_text())["verdict"]["headline"]
 
 
-def test_a_column_s_name_is_not_taken_for_a_finding(ispec, prefect_api, tmp_path):
+def test_a_column_s_name_is_not_taken_for_a_finding(ispec, tmp_path):
     table = clinic()[["patient", "hospital", "age", "lab_time", "died"]].assign(valve_repaired=1)
     write_clinic_study(tmp_path, table, search={"procedure": "paper"})
-    ispec("run", "study.yaml", "--out", "out")
+    ispec("run", "study.yaml", "--local", "--out", "out")
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert any("'valve_repaired' is constant" in note for note in summary["notes"])
     assert "repaired" not in " ".join(summary["verdict"]["assumes"])
