@@ -11,11 +11,10 @@ import pandas as pd
 from benchmarks.measuring import table
 from benchmarks.real_tables import DESIGN_TABLES, KNOBS, Problem, planted, read_tunnel, sites_left_out
 from ispec_tasks import Knowledge, simulate_ward
-from ispec_tasks.common.parallel import Workers
+from ispec_tasks.common import Workers
 from ispec_tasks.data.frames import tidy_frame
-from ispec_tasks.stability.habit_model import HabitModel
+from ispec_tasks.stability import HabitModel, Sample, one_row_each
 from ispec_tasks.stability.priors import PRIORS
-from ispec_tasks.stability.sample import Sample, one_row_each
 from tests.support.tables import cohort_of
 from tests.support.wards import skill_within_sites
 

@@ -18,8 +18,7 @@ from statsmodels import datasets as surveys
 from benchmarks.anchor import anchor_predictions
 from benchmarks.measuring import table, timed
 from ispec_tasks import Estimand, simulate_ward
-from ispec_tasks.common import SMALLEST_GROUP
-from ispec_tasks.common.parallel import Workers
+from ispec_tasks.common import SMALLEST_GROUP, Workers
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.fitting import Fitter, Learner
 from tests.support.steps import assign_folds

@@ -12,13 +12,12 @@ from benchmarks.measuring import table, timed
 from benchmarks.real_tables import COUNTS, DESIGN_TABLES, FORMS, TABLES, Problem, planted, real_table, sites_left_out
 from benchmarks.wards import COLLAPSE
 from ispec_tasks import Estimand, ISpecClassifier
-from ispec_tasks.common.parallel import Workers
+from ispec_tasks.common import Workers
 from ispec_tasks.data.frames import tidy_frame
 from ispec_tasks.data.quality import screen_cohort
-from ispec_tasks.evaluation.lineup import STABLE_CONDITIONAL, line_up
-from ispec_tasks.stability.choice import Choice
-from ispec_tasks.stability.finishing import bare_model
-from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.evaluation import line_up
+from ispec_tasks.evaluation.lineup import STABLE_CONDITIONAL
+from ispec_tasks.stability import Choice, Trainer, build_model
 from tests.support.steps import study_with
 from tests.support.tables import cohort_of
 from tests.support.wards import skill_within_sites
@@ -50,7 +49,7 @@ def compare(problem: Problem) -> dict[str, Any]:
         "auto": auto,
     }
     skills = {
-        name: skill_within_sites(problem.new, bare_model(trainer, trainer.graph.pag, choice).predict(new))
+        name: skill_within_sites(problem.new, build_model(trainer, choice).predict(new))
         for name, choice in models.items()
     }
     return skills | {"rows": len(new), "protection": auto.protection.level, "assurance": full.assurance.level}

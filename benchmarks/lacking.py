@@ -17,9 +17,9 @@ from benchmarks.measuring import table
 from benchmarks.real_tables import Problem, sites_left_out
 from benchmarks.wards import COLLAPSE, fit_ispec, skill_at
 from ispec_tasks import ISpecClassifier, learn_pag, simulate_ward
-from ispec_tasks.common.parallel import Workers
+from ispec_tasks.common import Workers
 from ispec_tasks.model.restricting import worth_of_inputs
-from ispec_tasks.stability.threats import rank_threats
+from ispec_tasks.stability import rank_threats
 from tests.support.tables import cohort_of
 from tests.support.wards import Baselines, skill_within_sites, with_columns_lacking
 

@@ -17,7 +17,7 @@ from typing import Any
 
 import psutil
 
-from ispec_tasks.common.parallel import Workers
+from ispec_tasks.common import Workers
 from ispec_tasks.execution.workers import local_workers
 from ispec_tasks.study import ComputeSettings, Study, load_study, override
 

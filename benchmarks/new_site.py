@@ -18,10 +18,9 @@ from ispec_tasks import PAG, Estimand, InputError, ISpecClassifier, adapt, check
 from ispec_tasks.common import Kind
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import values_by_name
-from ispec_tasks.data.loading import load
+from ispec_tasks.data.loading.building import load
 from ispec_tasks.data.quality import screen_cohort
-from ispec_tasks.model.faults import inspect_rows
-from ispec_tasks.model.model import Model
+from ispec_tasks.model import Model, inspect_rows
 from ispec_tasks.stats import Patients
 from ispec_tasks.storage.model_folder import write_model
 from tests.support import faults

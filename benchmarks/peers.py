@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.data.frames import is_category
-from ispec_tasks.graph import Edge
-from ispec_tasks.graph.formats import read_general_graph, read_tetrad
+from ispec_tasks.graph import Edge, read_general_graph
+from ispec_tasks.graph.formats import read_tetrad
 
 Search = Callable[[], list[str]]
 ALPHA = 0.01

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measuring import shipped_study, table, two_workers
-from ispec_tasks.data.loading import load
+from ispec_tasks.data.loading.building import load
 from tests.support import faults
 
 _SIZES = {200: 40, 2_000: 40, 20_000: 10}  # rows, and draws of each fault

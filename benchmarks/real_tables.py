@@ -10,7 +10,7 @@ import pandas as pd
 
 from benchmarks.measuring import shipped_study
 from benchmarks.tidy import tidy_table
-from ispec_tasks.data.loading import load
+from ispec_tasks.data.loading.building import load
 
 # Model-labelled, and named before any fit.
 _HABITS = {

@@ -14,39 +14,34 @@ from benchmarks import ablation, accuracy, habits, lacking, systems, wards
 from benchmarks.measuring import PUBLIC_STUDIES, shipped_study, table, two_workers
 from benchmarks.pages import RESULTS, rewrite_sections
 from benchmarks.tidy import TIDIERS, tidy_table
-from ispec_tasks.common.parallel import Workers
+from ispec_tasks.common import Workers
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.data.loading import load
+from ispec_tasks.data.loading.building import load
 from ispec_tasks.evaluation import (
     ALL,
-    HELD_OUT_SITE,
-    MEAN,
-    WORST,
-    Evaluation,
-    Group,
-    MetricRow,
-    RepeatedSplits,
-    evaluate,
-    gain_in_skill,
-    skill_within,
-)
-from ispec_tasks.evaluation.lineup import (
     BASELINE,
     CONSERVATIVE,
     DROP_MUTABLE,
+    HELD_OUT_SITE,
     ISPEC,
-    PAPER,
-    STABLE_CONDITIONAL,
+    MEAN,
     UNSTABLE,
+    WORST,
+    Evaluation,
     Lineup,
+    MetricRow,
+    RepeatedSplits,
+    evaluate,
     line_up,
+    run_simulation,
 )
-from ispec_tasks.evaluation.simulation import run_simulation
+from ispec_tasks.evaluation.comparison import gain_in_skill, skill_within
+from ispec_tasks.evaluation.groups import Group
+from ispec_tasks.evaluation.lineup import PAPER, STABLE_CONDITIONAL
 from ispec_tasks.report.plots import plot_scores, plot_simulation
 from ispec_tasks.report.style import as_png
 from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
-from ispec_tasks.stability.settings import for_training
-from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.stability import Trainer, for_training
 from ispec_tasks.stats import Interval
 from tests.support.steps import run_fold
 

@@ -18,7 +18,7 @@ from ispec_flows.operations.journal import Journal, Outcome
 from ispec_flows.operations.timetable import now
 from ispec_flows.servers.embedded import free_port
 from ispec_tasks.study import load_study
-from ispec_tasks.tracking import connect
+from ispec_tasks.tracking.store import connect
 from tests.support.agreement import disagreements
 from tests.support.services import Shell, is_gone, kill_family, tracking_server, wait_for
 from tests.support.tables import clinic, write_clinic_study

@@ -16,11 +16,9 @@ from benchmarks.measuring import table
 from benchmarks.planted_continuous import ROLES, SOURCES, planted_system
 from benchmarks.wards import COLLAPSE
 from ispec_tasks import PAG
-from ispec_tasks.common.parallel import Workers
+from ispec_tasks.common import Workers
 from ispec_tasks.simulation.systems import Family, System, simulate_mediator, simulate_system
-from ispec_tasks.stability.finishing import bare_model
-from ispec_tasks.stability.graph_search import learn_graph
-from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.stability import Trainer, build_model, learn_graph
 from tests.support.steps import study_with
 from tests.support.systems import at_new_site, fit_system, limit_of, regression_at_new_site, with_all_features
 from tests.support.tables import cohort_of
@@ -64,7 +62,7 @@ def without_edges(system: System) -> np.ndarray:
     cohort, study = cohort_of(system.training, "y", "site"), study_with(mutable=tuple(system.habits))
     graph = learn_graph(cohort, study)
     trainer = Trainer(cohort, study, replace(graph, pag=PAG.from_edges([], graph.pag.nodes, graph.pag.site)))
-    model = bare_model(trainer, graph.pag, trainer.choose())
+    model = build_model(trainer, trainer.choose())
     return model.predict(system.new_site.drop(columns=["y", "site"]))
 
 

@@ -17,9 +17,9 @@ from benchmarks.anchor import anchor_predictions
 from benchmarks.measuring import table, timed
 from benchmarks.real_tables import KNOBS, SENSORS, TUNNEL_UNMOVED, read_tunnel
 from ispec_tasks import ISpecClassifier, ISpecRegressor, NoStableDistribution
-from ispec_tasks.common.parallel import Workers
+from ispec_tasks.common import Workers
 from ispec_tasks.simulation.wards import Ward, simulate_ward
-from ispec_tasks.stability.threats import rank_threats
+from ispec_tasks.stability import rank_threats
 from tests.support.tables import cohort_of
 from tests.support.wards import Baselines, is_binary, skill_of
 

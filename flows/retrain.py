@@ -24,8 +24,9 @@ from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.outputs import fill_run_folder, place_of_run, write_run
 from ispec_tasks.report.results import Results
 from ispec_tasks.study import Study, load_study
-from ispec_tasks.tracking import Registry, Version, mark_folder, open_registry
+from ispec_tasks.tracking.mirror import mark_folder
 from ispec_tasks.tracking.recording import Finished, Recorder
+from ispec_tasks.tracking.registry import Registry, Version, open_registry
 
 guard_temporary_server()
 
@@ -147,7 +148,7 @@ def _register(
     tags = {
         **recorder.provenance.tags(),
         "holdout_rule": holdout_rule,
-        "assurance": results.fitted(results.saved_name).assurance.level,
+        "assurance": results.fitted(results.saved_name).record.assurance.level,
         "performance": repr(decision.performance),
         "judged_against": current or "",
     }

@@ -18,15 +18,14 @@ from prefect.exceptions import PrefectException
 from prefect.states import State
 
 from ispec_flows.servers.cluster import Cluster, open_cluster
-from ispec_tasks.common import WorkersLost, log
-from ispec_tasks.common.parallel import Workers
+from ispec_tasks.common import Workers, WorkersLost, log
 from ispec_tasks.execution.cache import cached
 from ispec_tasks.execution.runner import Runner
 from ispec_tasks.execution.workers import count_workers, local_workers
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import Results
 from ispec_tasks.study import ComputeSettings
-from ispec_tasks.tracking import as_markdown
+from ispec_tasks.tracking.runs import as_markdown
 
 Result = TypeVar("Result")
 

@@ -18,6 +18,7 @@ from typing import Any
 import pandas as pd
 
 from ispec_tasks.common import (
+    IN_SEQUENCE,
     Finding,
     Harm,
     InputError,
@@ -28,17 +29,13 @@ from ispec_tasks.common import (
     layouts,
     progress_if_long,
 )
-from ispec_tasks.common.parallel import IN_SEQUENCE
 from ispec_tasks.comparisons import compare_models, compare_studies
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.loading import input_files
 from ispec_tasks.estimators import as_estimator
-from ispec_tasks.evaluation import SUMMARY_FILE, evaluate_external, pool_folders
+from ispec_tasks.evaluation import SUMMARY_FILE, adapt_model, evaluate_external, pool_folders, recalibration
 from ispec_tasks.execution.workers import local_workers
-from ispec_tasks.model.checking import check_rows, read_for_checking
-from ispec_tasks.model.model import Model
-from ispec_tasks.model.restricting import restrict_model
-from ispec_tasks.model.scoring import read_labelled
+from ispec_tasks.model import Model, check_rows, read_for_checking, read_labelled, restrict_model
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.advice import with_card
 from ispec_tasks.report.of_sites import of_adaptation, of_check, of_recalibration, of_restriction, of_validation
@@ -59,8 +56,6 @@ from ispec_tasks.sources import (
     study_of_variant,
 )
 from ispec_tasks.study import as_list, dotted_keys, for_a_new_study, load_study, override
-from ispec_tasks.transfer import recalibration
-from ispec_tasks.transfer.adapting import adapt_model
 
 
 def discover(
@@ -178,8 +173,8 @@ def _run_to_a_model(pipeline: Pipeline) -> Results:
 
 
 def _run_tracked(pipeline: Pipeline) -> tuple[Results, str | None]:
-    from ispec_tasks.tracking import users_mlflow
     from ispec_tasks.tracking.recording import Recorder
+    from ispec_tasks.tracking.runs import users_mlflow
 
     with users_mlflow() as active, Recorder(pipeline.study, pipeline.provenance, inside=active) as recorder:
         results = _run_to_a_model(pipeline)
@@ -255,8 +250,8 @@ def compare(
             require_place(out, layouts.COMPARISON, inputs)
             result = compare_models(models, as_rows(table), overrides)
     if _is_tracked(track):
-        from ispec_tasks.tracking import users_mlflow
         from ispec_tasks.tracking.recording import log_comparison
+        from ispec_tasks.tracking.runs import users_mlflow
 
         with users_mlflow() as active, _folder_to_log() as folder:
             result.run_id = log_comparison(result.ranking, result.save(folder), active).run_id
@@ -365,9 +360,9 @@ def evaluate(
     settings = [*(override(key, column) for key, column in named.items() if column), *as_list(settings)]
     require_place(out, layouts.EVALUATION, inputs := inputs_of(opened, table, settings))
     cohort, findings = _read(opened, table, settings)
-    if cohort.baseline is None and opened.baseline is not None:
+    if cohort.baseline is None and opened.record.baseline is not None:
         try:
-            cohort, findings = _read(opened, table, [override("baseline", opened.baseline.column), *settings])
+            cohort, findings = _read(opened, table, [override("baseline", opened.record.baseline.column), *settings])
         except InputError as error:
             findings.append(Finding(f"It was not compared with the study's baseline. {error}", Kind.READING, Harm.NONE))
     external = evaluate_external(opened, cohort, threshold, alerts, findings)

@@ -12,6 +12,7 @@ from ispec_tasks.common import Finding, Harm, InputError, Kind, as_finding, log
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.loading import Prepared, Rows
 from ispec_tasks.evaluation import (
+    ISPEC,
     Ranking,
     Variant,
     cross_predict,
@@ -20,14 +21,12 @@ from ispec_tasks.evaluation import (
     rank_variants,
     scored_by_all,
 )
-from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.model.model import Model
-from ispec_tasks.model.scoring import read_labelled
+from ispec_tasks.model import Model, read_labelled
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.of_studies import of_comparison
 from ispec_tasks.report.result import Result
 from ispec_tasks.report.results import RECOMMENDED, summarise_cohort
-from ispec_tasks.stability.settings import for_training
+from ispec_tasks.stability import for_training
 from ispec_tasks.stats import Integers, Protocol, Split
 from ispec_tasks.study import Study, flatten, settings_of
 
@@ -141,7 +140,7 @@ def compare_models(models: Mapping[str, Model], rows: Rows, overrides: Sequence[
                 f"'{first_name}' and '{name}' keep different rows of this table. Evaluate each to see why."
             )
         predictions[name] = model.predict(cohorts[name].frame)
-        variants.append(Variant(name, _settings_of_model(model), model.card.study, model.card.provenance))
+        variants.append(Variant(name, _settings_of_model(model), model.record.card.study, model.record.card.provenance))
         for finding in map(as_finding, findings):
             if finding.kind is Kind.SEEN_IN_TRAINING:
                 cause = f"These include rows that trained '{name}', so the comparison flatters it."
@@ -152,12 +151,12 @@ def compare_models(models: Mapping[str, Model], rows: Rows, overrides: Sequence[
     scored = scored_by_all(with_sites, predictions)
     ranking = rank_variants(variants, Protocol.EXTERNAL, scored)
     _require_sound_leader(ranking, flattered, "Use patients whom none of the models has seen.")
-    ranking = replace(ranking, warnings=tuple(dict.fromkeys(warnings)), simulated=first.simulated)
+    ranking = replace(ranking, warnings=tuple(dict.fromkeys(warnings)), simulated=first.record.simulated)
     return of_comparison(ranking, summarise_cohort(scored.cohort))
 
 
 def _settings_of_model(model: Model) -> dict[str, str]:
-    recorded = model.record.parameters if model.record else {}
+    recorded = model.record.parameters
     plain = {key: value for key, value in recorded.items() if isinstance(value, str | int | float)}
     plain.pop("estimator", None)
     described = {
@@ -165,7 +164,7 @@ def _settings_of_model(model: Model) -> dict[str, str]:
         "mutable": model.mutable,
         "protection": round(model.protection_level, 2),
         "inputs": list(model.input_names),
-        "trained on": f"{model.training.n_rows:,} rows" if model.training else "",
-        "fitted to one site": bool(model.adaptation or model.recalibration),
+        "trained on": f"{model.record.training.n_rows:,} rows" if model.record.training else "",
+        "fitted to one site": bool(model.corrections),
     }
     return dict(flatten(plain | described))

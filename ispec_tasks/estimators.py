@@ -15,27 +15,20 @@ import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from ispec_tasks.common import Finding, InputError, NoStableDistribution, require_known, warn_of
+from ispec_tasks.common import Finding, InputError, require_known, warn_of
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import as_numbers
+from ispec_tasks.data.loading import as_named_frame, is_unnamed, load_arguments, read_groups, read_weights
 from ispec_tasks.data.reading import is_frame
 from ispec_tasks.fitting import weight_parameter
 from ispec_tasks.graph import PAG
 from ispec_tasks.graph.identification import Candidate, Estimand, as_nodes
-from ispec_tasks.model.array_columns import name_columns
-from ispec_tasks.model.describing.record import TrainingRecord
-from ispec_tasks.model.model import Model
-from ispec_tasks.model.restricting import restrict_model
-from ispec_tasks.model.scoring import predict_rows
-from ispec_tasks.stability.finishing import Origin, cautions_about, finish
-from ispec_tasks.stability.settings import for_training
-from ispec_tasks.stability.threats import likely_habits, rank_threats
-from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.model import Model, name_columns, predict_rows, restrict_model
+from ispec_tasks.stability import cautions_about, fit, likely_habits, rank_threats
 from ispec_tasks.stats import BINARY, CONTINUOUS, Floats, Outcome, OutcomeKind
 from ispec_tasks.storage.model_folder import read_model, write_model
-from ispec_tasks.storage.restoring import parameters_from
+from ispec_tasks.storage.parameters import parameters_from
 from ispec_tasks.study import IN_MEMORY, Knowledge, Study, load_study
-from ispec_tasks.training.arguments import as_named_frame, is_unnamed, load_arguments, read_groups, read_weights
 
 _FURTHER_SECTIONS = ("columns", "features", "data", "discovery", "search")
 
@@ -128,14 +121,11 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         prepared = replace(prepared, inputs=prepared.inputs.with_classes(classes))
         warn_of(prepared.findings, stacklevel=2)
 
-        trainer = Trainer(prepared.cohort, for_training(study, prepared.cohort))
-        choice = trainer.with_advice(trainer.choose()) if self.given is None else trainer.choose_given(self.given)
-        if choice.estimand is None:
-            raise NoStableDistribution(str(choice.advice))
-        origin = Origin(prepared, self.get_params(deep=False), classes, tuple(frame.columns))
-        self._adopt(finish(trainer, choice, origin))
+        facts = {"parameters": self.get_params(deep=False), "classes": classes, "fitted_columns": tuple(frame.columns)}
+        model, choice = fit(prepared, study, self.given, **facts)
+        self._adopt(model)
         self.candidates_ = choice.candidates  # a model keeps only the best
-        for caution in cautions_about(self.model_, choice):
+        for caution in cautions_about(model.predictor, choice):
             warnings.warn(caution, stacklevel=2)
         return self
 
@@ -236,23 +226,27 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
 
     def _adopt(self, model: Model) -> None:
         self.model_ = model
-        self.assurance_, self.evidence_ = model.assurance.level, list(model.assurance.evidence)
+        self.assurance_, self.evidence_ = model.record.assurance.level, list(model.record.assurance.evidence)
         self.protection_ = model.protection_level
         self.pag_ = model.pag_of_formula
         self.estimand_ = model.estimand
         self.mutable_ = sorted(model.estimand.mutable) if model.mutable else []
         self.given_ = sorted(model.estimand.given.intersection(model.estimand.inputs))
-        record = model.record or TrainingRecord({}, notes=tuple(model.notes))
-        self.reach_, self.left_out_, self.notes_ = dict(record.reach), dict(record.left_out), list(record.notes)
-        self.candidates_ = tuple(Candidate(Estimand.from_dict(own.estimand), own.loss) for own in record.candidates)
-        self.findings_ = [Finding.from_dict(own) for own in record.findings]
+        record = model.record
+        self.reach_, self.left_out_, self.notes_ = (
+            dict(record.reach),
+            dict(record.left_out),
+            list(record.notes or model.predictor.notes),
+        )
+        self.candidates_ = tuple(Candidate(Estimand.from_dict(kept.estimand), kept.loss) for kept in record.candidates)
+        self.findings_ = list(map(Finding.from_dict, record.findings))
         if self._kind.has_classes:
-            self.classes_ = np.array(model.classes)
-        if model.fitted_columns:
-            self.n_features_in_ = len(model.fitted_columns)
+            self.classes_ = np.array(model.record.classes)
+        if model.record.fitted_columns:
+            self.n_features_in_ = len(model.record.fitted_columns)
         self.__dict__.pop("feature_names_in_", None)
-        if not is_unnamed(model.fitted_columns):
-            self.feature_names_in_ = np.array(model.fitted_columns, dtype=object)
+        if not is_unnamed(model.record.fitted_columns):
+            self.feature_names_in_ = np.array(model.record.fitted_columns, dtype=object)
 
     def _predict_mean(self, X: Any) -> Floats:
         check_is_fitted(self)

@@ -17,36 +17,41 @@ from ispec_tasks.common import InputError, listed, log
 from ispec_tasks.data.cohort import Cohort, members_of
 from ispec_tasks.data.loading import Prepared, Stays, build_cohort, read_stays, set_aside_faults
 from ispec_tasks.evaluation import (
+    ISPEC,
+    Lineup,
     Rival,
     changes_since,
     decide,
     evaluate,
     faults_since,
+    line_up,
+    parameters_of,
     recommend,
+    run_bootstrap,
     split_holdout,
     start_folds,
     too_few_outcomes,
     with_inputs_of,
 )
-from ispec_tasks.evaluation.guarantee import run_bootstrap
-from ispec_tasks.evaluation.lineup import ISPEC, Lineup, line_up
-from ispec_tasks.evaluation.refitting import parameters_of
 from ispec_tasks.execution.messages import log_counts, log_graph, log_reading
 from ispec_tasks.execution.provenance import Provenance, digest, take_provenance
 from ispec_tasks.execution.runner import Runner
 from ispec_tasks.graph.discovery import cohort_shifts
-from ispec_tasks.model.alert import Alert
-from ispec_tasks.model.baseline import Baseline
-from ispec_tasks.model.describing.explanation import explain_model
-from ispec_tasks.model.model import Model
+from ispec_tasks.model import Model, explain_model
 from ispec_tasks.report.advice import verdict_on
 from ispec_tasks.report.results import Results, summarise_cohort
-from ispec_tasks.stability.choice import Choice
-from ispec_tasks.stability.finishing import Origin, finish
-from ispec_tasks.stability.graph_search import learn_graph
-from ispec_tasks.stability.settings import for_training, learner_of, read_graph
-from ispec_tasks.stability.threats import Threat, likely_habits, rank_threats
-from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.stability import (
+    Choice,
+    Threat,
+    Trainer,
+    build_model,
+    for_training,
+    learn_graph,
+    learner_of,
+    likely_habits,
+    rank_threats,
+    read_graph,
+)
 from ispec_tasks.storage.model_folder import require_saveable
 from ispec_tasks.storage.rehearsal import rehearse_storing
 from ispec_tasks.study import Study, is_study_file
@@ -222,13 +227,10 @@ class Pipeline:
             which = "" if name == ISPEC else f" '{name}'"
             log.info("Fitting the model%s", which)
             parameters = parameters_of(name, choice, trainer)
-            origin = Origin(prepared, parameters, shifts=results.shifts)
-            model: Model = step(
-                f"fit the model{which}", partial(finish, trainer, choice, origin), *_OF_THE_CHOICE, "simulated"
-            )
+            build = partial(build_model, trainer, choice, prepared, parameters=parameters, shifts=results.shifts)
+            model: Model = step(f"fit the model{which}", build, *_OF_THE_EVALUATION, "simulated")
             require_saveable(model, allow_memorising=allow_memorising)
-            alert = Alert.choose(study.alerts, study.evaluation.threshold, cohort, model.predict)
-            return replace(model, alert=alert, baseline=Baseline.fit(cohort))
+            return model
 
         model = fit(ISPEC)
         log.info("Evaluating at each site (leaving each site out, and random splits)")

@@ -10,13 +10,12 @@ from typing import Any, TypeAlias, TypeGuard
 
 import pandas as pd
 
-from ispec_tasks.common import InputError, warn_of
-from ispec_tasks.common.parallel import Workers
+from ispec_tasks.common import InputError, Workers, warn_of
 from ispec_tasks.data.loading import Rows, input_files
 from ispec_tasks.data.reading import as_frame, as_table, is_frame, with_frame_types
 from ispec_tasks.execution.cache import cached_in_memory
 from ispec_tasks.execution.runner import Runner
-from ispec_tasks.model.model import Model
+from ispec_tasks.model import Model
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.result import Result
 from ispec_tasks.storage.model_folder import read_model

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from ispec_tasks import ISpecClassifier
-from ispec_tasks.tracking import store_uri
+from ispec_tasks.tracking.addresses import store_uri
 from tests.support.services import REPOSITORY, Shell, ask, model_server
 from tests.support.tables import clinic, write_clinic_study
 

@@ -28,7 +28,8 @@ from ispec_tasks import InputError
 from ispec_tasks.execution.dvc_pins import pinned_hash
 from ispec_tasks.fitting import holds_rows
 from ispec_tasks.fitting.files import skops_file
-from ispec_tasks.tracking import fetch_model, start_run
+from ispec_tasks.tracking.pyfunc.logged_model import fetch_model
+from ispec_tasks.tracking.runs import start_run
 
 OF_PREFECT = embedded._PREFECT_SETTINGS | embedded._FOR_ONE_RUN | embedded._FOR_A_SCHEDULE | launching._CLIENT_SETTINGS
 

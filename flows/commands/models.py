@@ -11,7 +11,7 @@ from ispec_tasks.common import amount, layouts, log
 
 if TYPE_CHECKING:
     from ispec_tasks import Result
-    from ispec_tasks.model.model import Model
+    from ispec_tasks.model import Model
 
 Location = Annotated[str, typer.Argument(metavar="MODEL", help="A model folder, or models:/NAME@champion.")]
 Table = Annotated[Path, typer.Argument(metavar="TABLE", help="A table with a row a stay, or a study file.")]
@@ -28,7 +28,7 @@ def predict(
 ) -> None:
     """Score each row of a raw table."""
     from ispec_tasks.execution.messages import log_findings
-    from ispec_tasks.model.scoring import score_rows
+    from ispec_tasks.model import score_rows
     from ispec_tasks.report.files import PREDICTIONS, require_table_output, write_table
     from ispec_tasks.sources import inputs_of
 
@@ -137,19 +137,19 @@ COMMANDS = (predict, check, evaluate, recalibrate, adapt, restrict, pool)
 
 def _open(location: str, trusted: Sequence[str] | None) -> "Model":
     """It says what a user of the model must know."""
-    from ispec_tasks.model.verdict import require_not_withheld
+    from ispec_tasks.model import require_not_withheld
     from ispec_tasks.sources import open_model
 
     model = open_model(location, trusted or ())
-    require_not_withheld(model.verdict)
-    if model.verdict is not None and not model.verdict.may_be_deployed:
-        log.warning("Warning: %s", model.verdict)
-    if model.simulated:
+    require_not_withheld(model.record.verdict)
+    if model.record.verdict is not None and not model.record.verdict.may_be_deployed:
+        log.warning("Warning: %s", model.record.verdict)
+    if model.record.simulated:
         log.warning("This model was trained on simulated data.")
     if model.adaptation is not None and model.adaptation.gave_up:
-        log.warning("%s", model.assurance.evidence[0])
+        log.warning("%s", model.record.assurance.evidence[0])
     else:
-        (log.warning if model.assurance.level == "refuted" else log.info)("%s", model.assurance)
+        (log.warning if model.record.assurance.level == "refuted" else log.info)("%s", model.record.assurance)
     return model
 
 

@@ -15,7 +15,7 @@ from ispec_tasks.common import InputError, layouts, log, require_writable, shown
 from ispec_tasks.study import anchored, is_study_file, load_study
 
 if TYPE_CHECKING:
-    from ispec_tasks.tracking import Registry
+    from ispec_tasks.tracking.registry import Registry
 
 _PREFECT_PORT = 4200  # its usual one
 
@@ -91,7 +91,7 @@ def unschedule(source: Path, overrides: list[str]) -> None:
 
 
 def _registry(model: str) -> "Registry":
-    from ispec_tasks.tracking import open_registry
+    from ispec_tasks.tracking.registry import open_registry
 
     return open_registry(load_study(Path(model)) if is_study_file(Path(model)) else model)
 

@@ -203,7 +203,7 @@ def _compare_studies(sources: dict[str, str], overrides: list[str], out: Path, *
 
 def simulate(out: OutFolder = None, seed: Annotated[int, typer.Option(min=0, help="Of the simulation.")] = 0) -> None:
     """Repeat the paper's simulated experiment, with its plot."""
-    from ispec_tasks.evaluation.simulation import run_simulation
+    from ispec_tasks.evaluation import run_simulation
     from ispec_tasks.report.of_studies import of_simulation
 
     out = out or Path("outputs/simulation")

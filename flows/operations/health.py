@@ -9,7 +9,7 @@ from ispec_flows.operations.journal import Entry, Journal, Outcome, Record, Sche
 from ispec_flows.operations.timetable import TIME_FORMAT, now
 from ispec_tasks.common import InputError, TrackingUnavailable
 from ispec_tasks.study import Study, model_name
-from ispec_tasks.tracking import Registry, open_registry
+from ispec_tasks.tracking.registry import Registry, open_registry
 
 _RUNS_SHOWN = 10
 _TO_START = timedelta(minutes=2)  # what a live schedule may take to begin a run
@@ -99,11 +99,11 @@ def _examine_champion(health: Health, registry: Registry) -> None:
     except InputError as error:
         health.problems.append(f"The champion cannot be opened. {error}")
         return
-    health.champion.assurance = model.assurance.level
-    if model.verdict is not None:
-        health.champion.verdict = str(model.verdict)
-        if model.verdict.is_withheld:  # MLflow's own pages can move the alias to any version
-            health.problems.append(f"The champion gives no risks. {model.verdict.reason} Use 'ispec rollback'.")
+    health.champion.assurance = model.record.assurance.level
+    if model.record.verdict is not None:
+        health.champion.verdict = str(model.record.verdict)
+        if model.record.verdict.is_withheld:  # MLflow's own pages can move the alias to any version
+            health.problems.append(f"The champion gives no risks. {model.record.verdict.reason} Use 'ispec rollback'.")
 
 
 def _problems_of_runs(runs: list[Entry], study: Study, max_age_hours: float | None) -> Iterator[str]:

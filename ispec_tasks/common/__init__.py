@@ -13,13 +13,7 @@ from ispec_tasks.common.errors import (
     require_exists,
     require_known,
 )
-from ispec_tasks.common.files import (
-    clear_leftovers,
-    hash_files,
-    replacing_file,
-    scratch_folder,
-    undo_interrupted,
-)
+from ispec_tasks.common.files import clear_leftovers, hash_files, replacing_file, scratch_folder, undo_interrupted
 from ispec_tasks.common.findings import (
     MOST_WARNINGS,
     Finding,

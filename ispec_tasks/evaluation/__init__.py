@@ -4,30 +4,36 @@
 `evaluate` does both for a run. The recommendation, the gate and `compare` then set models side by side.
 """
 
-from ispec_tasks.evaluation.alarms import Alarm, find_alarms
+from ispec_tasks.evaluation.adaptation import Adapted, adapt_model
 from ispec_tasks.evaluation.changes import changes_since, faults_since
-from ispec_tasks.evaluation.comparison import (
-    Comparison,
-    Standing,
-    compare_with_ordinary,
-    gain_in_skill,
-    skill_within,
-    stand_against_baseline,
-)
+from ispec_tasks.evaluation.comparison import Standing, compare_with_ordinary, stand_against_baseline
 from ispec_tasks.evaluation.curves import AlertCurve, CalibrationCurve
 from ispec_tasks.evaluation.external import External, evaluate_external
 from ispec_tasks.evaluation.folds import cross_predict
-from ispec_tasks.evaluation.forward import Forward, forward_splits, latest_only
+from ispec_tasks.evaluation.forward import forward_splits, latest_only
 from ispec_tasks.evaluation.gate import Champion, Decision, Rival, decide
-from ispec_tasks.evaluation.groups import Group
+from ispec_tasks.evaluation.guarantee import Bootstrap, run_bootstrap, undeclared_shifts
 from ispec_tasks.evaluation.holdout import split_holdout, with_inputs_of
-from ispec_tasks.evaluation.measurement import Predictions, measure
+from ispec_tasks.evaluation.lineup import (
+    AUTO_PROTECTION,
+    BASELINE,
+    CONSERVATIVE,
+    DROP_MUTABLE,
+    FROZEN,
+    FULL_PROTECTION,
+    ISPEC,
+    UNSTABLE,
+    Lineup,
+    line_up,
+)
 from ispec_tasks.evaluation.pooling import pool_folders
 from ispec_tasks.evaluation.protocols import Evaluation, evaluate, start_folds
 from ispec_tasks.evaluation.ranking import Ranking, Variant, rank_variants, scored_by_all
-from ispec_tasks.evaluation.recommendation import Deploy, Ground, Objection, Recommendation, recommend, too_few_outcomes
+from ispec_tasks.evaluation.recommendation import Deploy, Recommendation, recommend, too_few_outcomes
+from ispec_tasks.evaluation.refitting import parameters_of
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.evaluation.shared_summary import SUMMARY_FILE
+from ispec_tasks.evaluation.simulation import Simulation, run_simulation
 from ispec_tasks.evaluation.site_fit import SiteFit, calibration_differs, calibration_p_values, judge_fit
 from ispec_tasks.evaluation.stress import StressTest
 from ispec_tasks.evaluation.table import (
@@ -37,8 +43,6 @@ from ispec_tasks.evaluation.table import (
     HELD_OUT_SITE,
     HOLDOUT,
     MEAN,
-    NEW,
-    NEXT,
     WORST,
     MetricRow,
     MetricTable,

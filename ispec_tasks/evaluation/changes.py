@@ -12,8 +12,7 @@ from ispec_tasks.data.frames import values_by_name
 from ispec_tasks.data.loading import Prepared
 from ispec_tasks.graph import describe_changes
 from ispec_tasks.graph.discovery import NOTABLE_EFFECT, cohort_shifts
-from ispec_tasks.model.faults import PATIENTS_FOR_A_PART, inspect_rows
-from ispec_tasks.model.model import Model
+from ispec_tasks.model import PATIENTS_FOR_A_PART, Model, inspect_rows
 from ispec_tasks.stats import Answer, Mask, verdict_of_bounds
 
 _NOTABLE_GROWTH = 1.5  # less would be announced for any slow drift
@@ -32,8 +31,8 @@ def changes_since(champion: Model, new: Model, cohort: Cohort | None = None) -> 
         changes.append(f"The mutable variables were {listed(sorted(champion.estimand.mutable)) or 'none'}.")
     if new.estimand != champion.estimand:
         changes.append(f"The estimand was {champion.estimand}, and is now {new.estimand}.")
-    if new.assurance.level != champion.assurance.level:
-        changes.append(f"The assurance was {champion.assurance.level}, and is now {new.assurance.level}.")
+    if new.record.assurance.level != champion.record.assurance.level:
+        changes.append(f"The assurance was {champion.record.assurance.level}, and is now {new.record.assurance.level}.")
     if new.learner_name != champion.learner_name:
         changes.append(f"The learner was {champion.learner_name}, and is now {new.learner_name}.")
     return changes or ["The edges and the estimand are the same, and no shift outside the spec has clearly grown."]
@@ -45,17 +44,17 @@ def grown_shifts(champion: Model, new: Model, cohort: Cohort | None = None) -> I
     A shift is measured given a variable's parents, so another graph alone would change it. The cohort lets it be
     measured again by the champion's graph.
     """
-    effects, bounds = dict(new.shifts), dict(new.shift_bounds)
+    effects, bounds = dict(new.record.shifts), dict(new.record.shift_bounds)
     if cohort is not None and {*cohort.by_family().frame.columns} == set(champion.pag.nodes):
         shifts = cohort_shifts(cohort, champion.pag)
         effects, bounds = {s.variable: s.effect for s in shifts}, {s.variable: s.bounds for s in shifts}
     for name, effect in effects.items():
-        earlier = champion.shifts.get(name, 0.0)
+        earlier = champion.record.shifts.get(name, 0.0)
         if name in new.mutable or effect < max(NOTABLE_EFFECT, _NOTABLE_GROWTH * earlier):
             continue
         if name in bounds:
             # A model of format 1 has no bounds. Its error is taken to be like today's.
-            _, most = champion.shift_bounds.get(name, (0.0, earlier + bounds[name][1] - effect))
+            _, most = champion.record.shift_bounds.get(name, (0.0, earlier + bounds[name][1] - effect))
             has_grown = verdict_of_bounds(*bounds[name], bar=most) is Answer.PASS
         else:
             has_grown = _has_site_edge(new, name) and not _has_site_edge(champion, name)
@@ -88,13 +87,13 @@ def _recent_parts(champion: Model, prepared: Prepared, n_training_rows: int) -> 
     cohort = prepared.cohort
     if cohort.timeline is not None:
         return dict(list(cohort.timeline.by_period().items())[-_LATEST_PERIODS:])
-    share_known = champion.training.n_rows / n_training_rows if champion.training else 1.0
+    share_known = champion.record.training.n_rows / n_training_rows if champion.record.training else 1.0
     return {"the last rows": np.arange(cohort.n_rows) >= share_known * cohort.n_rows}
 
 
 def _new_leaks(champion: Model, prepared: Prepared) -> list[Finding]:
     """The challenger does without them, but an extract that has begun to tell the outcome needs a person's look."""
-    earlier = champion.record.findings if champion.record else ()
+    earlier = champion.record.findings
     known = {finding["column"] for finding in earlier if finding["kind"] == Kind.LEAK}
     leaks = (finding for finding in prepared.audit.findings if finding.kind is Kind.LEAK and finding.harm is Harm.HIGH)
     return [finding for finding in leaks if finding.column not in known]

@@ -17,7 +17,7 @@ from ispec_tasks.data.quality import rounded
 from ispec_tasks.evaluation.groups import Group, sites_of
 from ispec_tasks.evaluation.lineup import BASELINE
 from ispec_tasks.evaluation.measurement import Predictions, measure_alerts
-from ispec_tasks.model.alert import Alert
+from ispec_tasks.model import Alert
 from ispec_tasks.stats import Estimate, Floats, Integers, Metric
 
 MOST_CURVES = 8  # of the largest sites

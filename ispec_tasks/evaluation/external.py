@@ -23,10 +23,8 @@ from ispec_tasks.evaluation.measurement import (
 )
 from ispec_tasks.evaluation.shared_summary import AboutModel, GroupSummary, SharedSummary, summarise_sites
 from ispec_tasks.evaluation.table import ALL, EXTERNAL, NEXT, MetricRow, MetricTable
-from ispec_tasks.model.alert import Alert
-from ispec_tasks.model.baseline import Baseline
-from ispec_tasks.model.model import Model
-from ispec_tasks.stability.settings import require_an_event
+from ispec_tasks.model import Alert, Baseline, Model
+from ispec_tasks.stability import require_an_event
 from ispec_tasks.stats import Floats
 
 
@@ -75,7 +73,7 @@ def evaluate_external(
     risks = model.predict(cohort.frame)
     alert = Alert.choose(alerts, threshold, cohort, lambda _: risks) or model.alert
     # Beside a model that was fitted to one site, a baseline with the training sites' level would lose unfairly.
-    baseline = None if model.adaptation or model.recalibration else model.baseline
+    baseline = None if model.corrections else model.record.baseline
     if baseline and fold(baseline.column) != fold(cohort.baseline_name):
         baseline = None
     return validate_predictions(cohort, risks, AboutModel.of(model), threshold, alert, baseline, warnings)

@@ -22,9 +22,8 @@ from ispec_tasks.evaluation.lineup import (
     why_absent,
 )
 from ispec_tasks.evaluation.measurement import Predictions
-from ispec_tasks.model.alert import Alert
-from ispec_tasks.model.baseline import Baseline
-from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.model import Alert, Baseline
+from ispec_tasks.stability import Trainer
 from ispec_tasks.stats import Floats, Split
 from ispec_tasks.study import Study
 

@@ -17,7 +17,7 @@ from ispec_tasks.evaluation.comparison import gain_in_skill, skill_within
 from ispec_tasks.evaluation.groups import Group, in_a_total, joined, sites_of, subgroups_of
 from ispec_tasks.evaluation.holdout import Holdout
 from ispec_tasks.evaluation.table import Figure, value_of
-from ispec_tasks.model.model import Model
+from ispec_tasks.model import Model
 from ispec_tasks.stats import Answer, Estimate, Floats, Interval, Metric, above, all_of, below, clears
 from ispec_tasks.study import GateSettings
 
@@ -115,7 +115,7 @@ def decide(
     faults: Sequence[Finding] = (),
 ) -> Decision:
     """Judge the challenger. `faults` are those of tonight's rows, as the champion would be given them."""
-    cohort, verdict = holdout.held_out, challenger.verdict
+    cohort, verdict = holdout.held_out, challenger.record.verdict
     new = challenger.predict(cohort.frame)
     performance = value_of(skill_within([Group.whole(cohort)], new))
     checks, causes = [], [fault.cause for fault in faults]
@@ -271,15 +271,15 @@ def _why_incomparable(challenger: Model, champion: Champion, holdout: Holdout) -
         return "the holdout rule has changed, so that version may have trained on these patients"
     if absent := [name for name in old.input_names if name not in holdout.held_out.features]:
         return f"it needs {listed(absent)}, which the study no longer has"
-    columns = challenger.columns
+    columns = challenger.inputs
     if columns and (changed := old.reader.summarised_otherwise(old.input_names, columns)):
         return f"{listed(changed)} are now computed differently"
-    if old.training is not None and not holdout.has_ids and old.training.has_lost_rows(holdout.training):
+    if old.record.training is not None and not holdout.has_ids and old.record.training.has_lost_rows(holdout.training):
         return (
             "earlier rows have changed or gone, and without ids that reshuffles the holdout, so that version may have "
             "trained on these patients. Name an id as 'data.patient' or 'data.stay'"
         )
-    if old.training is not None and old.training.overlaps(holdout.held_out, old.estimand.inputs):
+    if old.record.training is not None and old.record.training.overlaps(holdout.held_out, old.estimand.inputs):
         return "it was trained on rows that are now in the holdout, as happens when the ids are issued anew"
     return None
 

@@ -15,10 +15,7 @@ from ispec_tasks.data.cohort import Cohort, EncodedCohort, complete, members_of
 from ispec_tasks.graph import PAG
 from ispec_tasks.graph.discovery import NOTABLE_EFFECT, Confirmation, Shift, discover, edge_frequencies, resample
 from ispec_tasks.graph.identification import Estimand, declare_spec, path_of_influence
-from ispec_tasks.stability.choice import Choice
-from ispec_tasks.stability.graph_search import Graph, GraphSearch, kept_first
-from ispec_tasks.stability.settings import habits_of
-from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.stability import Choice, Graph, GraphSearch, Trainer, habits_of, kept_first
 from ispec_tasks.stats import Answer, Integers, rejects
 from ispec_tasks.study import Study
 

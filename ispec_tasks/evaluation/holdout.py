@@ -12,7 +12,7 @@ import numpy as np
 from ispec_tasks.common import InputError
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.loading import Prepared, keyed_uniforms
-from ispec_tasks.model.model import Model
+from ispec_tasks.model import Model
 from ispec_tasks.stats import Integers, Mask
 from ispec_tasks.study import GateSettings, Study
 
@@ -59,7 +59,7 @@ def with_inputs_of(models: Sequence[Model], holdout: Holdout, study: Study) -> H
     for model in models:
         held_out = holdout.held_out
         absent = [name for name in model.input_names if name not in held_out.frame]
-        if absent and model.columns and set(absent) <= set(model.columns.from_events):
+        if absent and set(absent) <= set(model.inputs.from_events):
             with contextlib.suppress(InputError):  # the gate then says what is lacking
                 table = model.reader.read(study, absent).frame
                 added = table[absent].iloc[holdout.rows].reset_index(drop=True)

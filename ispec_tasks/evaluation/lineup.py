@@ -10,9 +10,7 @@ import numpy as np
 from ispec_tasks.data.cohort import EncodedCohort
 from ispec_tasks.fitting import Fitter
 from ispec_tasks.graph.identification import Estimand
-from ispec_tasks.stability.choice import Choice
-from ispec_tasks.stability.settings import habits_of, trusts_graph
-from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.stability import Choice, Trainer, habits_of, trusts_graph
 from ispec_tasks.stats import Floats
 from ispec_tasks.study import Study
 

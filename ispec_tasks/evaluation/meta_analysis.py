@@ -9,17 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from ispec_tasks.evaluation.table import (
-    ALL,
-    EXTERNAL,
-    HELD_OUT_SITE,
-    NEXT,
-    WORST,
-    Figure,
-    Figures,
-    MetricRow,
-    defined,
-)
+from ispec_tasks.evaluation.table import ALL, EXTERNAL, HELD_OUT_SITE, NEXT, WORST, Figure, Figures, MetricRow, defined
 from ispec_tasks.stats import ONE_SIDE, Interval, Metric, OutcomeKind, Scale, Spread, Undefined
 
 _TERMS_TO_TRUST = 200  # a variance from this many is good to a tenth

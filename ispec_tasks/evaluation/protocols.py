@@ -27,8 +27,7 @@ from ispec_tasks.evaluation.measurement import (
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits, draw_test_rows, start_repeated_splits
 from ispec_tasks.evaluation.stress import StressTest, stress_models
 from ispec_tasks.evaluation.table import FORWARD, HELD_OUT_SITE, HOLDOUT, Figure, MetricTable
-from ispec_tasks.stability.choice import Choice
-from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.stability import Choice, Trainer
 from ispec_tasks.stats import Answer, Floats, Interval, Mask, below
 from ispec_tasks.study import Study
 

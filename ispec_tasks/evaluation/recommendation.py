@@ -24,9 +24,7 @@ from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, FULL_PROTECTION, ISPE
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.evaluation.table import FORWARD, HELD_OUT_SITE, HOLDOUT, MEAN, MetricRow, MetricTable
 from ispec_tasks.graph.identification import Estimand
-from ispec_tasks.model.assurance import Assurance
-from ispec_tasks.model.faults import harmful_to
-from ispec_tasks.model.model import Model
+from ispec_tasks.model import Assurance, Model, harmful_to
 from ispec_tasks.stats import Answer, Metric, OutcomeKind, Undefined, above
 from ispec_tasks.study import GateSettings
 
@@ -101,7 +99,7 @@ def recommend(
         safer = (other for other in reversed(names) if lineup[other].protection_level > lineup[name].protection_level)
         name = next((other for other in safer if other not in objections), name)
     comparison = comparisons.get(name, comparisons[ISPEC])
-    objection = objections.get(name) or _refutation(model.assurance)
+    objection = objections.get(name) or _refutation(model.record.assurance)
     if objection is not None:
         return Recommendation(objection.ground, comparison, objection=objection, objections=objections)
     protection = lineup[name].protection_level

@@ -6,9 +6,7 @@ from typing import Any
 
 from ispec_tasks.data.cohort import members_of
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, CONSERVATIVE, FULL_PROTECTION, PAPER, spec_model
-from ispec_tasks.stability.choice import Choice
-from ispec_tasks.stability.settings import habits_of
-from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.stability import Choice, Trainer, habits_of
 from ispec_tasks.study import Study
 
 

@@ -21,7 +21,7 @@ from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.lineup import Lineup, predict_each
 from ispec_tasks.evaluation.table import ALL, REPEATED, MetricRow
 from ispec_tasks.fitting import Fitter, Learner
-from ispec_tasks.stability.graph_search import validation_rows
+from ispec_tasks.stability import validation_rows
 from ispec_tasks.stats import Floats, Interval, Mask, Metric, Outcome, Undefined
 from ispec_tasks.study import Study
 

@@ -15,8 +15,7 @@ from ispec_tasks.evaluation.curves import Band, bands_of
 from ispec_tasks.evaluation.groups import Group, counted_sites, joined, sites_of
 from ispec_tasks.evaluation.lineup import BASELINE
 from ispec_tasks.evaluation.table import ALL, Figure, MetricTable
-from ispec_tasks.model.assurance import Assurance
-from ispec_tasks.model.model import Model
+from ispec_tasks.model import Assurance, Model
 from ispec_tasks.stats import ALERT_METRICS, Floats, Metric, OutcomeKind, kind_of
 
 SUMMARY_FILE = "evaluation.json"
@@ -81,8 +80,8 @@ class AboutModel(BaseModel):
             formula=str(model.estimand),
             probes=model.predict(_made_up_rows(model)).tolist(),
             is_binary=model.is_binary,
-            simulated=model.simulated,
-            assurance=model.assurance,
+            simulated=model.record.simulated,
+            assurance=model.record.assurance,
         )
 
     @property

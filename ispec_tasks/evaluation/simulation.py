@@ -14,8 +14,7 @@ from ispec_tasks.evaluation.lineup import ISPEC, STABLE_CONDITIONAL, UNSTABLE, l
 from ispec_tasks.graph import PAG
 from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.simulation.linear_system import simulate_environment, simulate_sources
-from ispec_tasks.stability.finishing import bare_model
-from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.stability import Trainer, build_model
 from ispec_tasks.study import load_study
 
 
@@ -35,7 +34,7 @@ def run_simulation(seed: int = 0) -> Simulation:
     if lineup[ISPEC].estimand is None:
         raise NoStableDistribution(f"This sample gave the graph {graph.pag.edges()}, under which nothing is stable.")
     estimands = {name: choice.estimand for name, choice in lineup.items() if choice.estimand}
-    models = {name: bare_model(trainer, graph.pag, lineup[name]) for name in estimands}
+    models = {name: build_model(trainer, lineup[name]) for name in estimands}
 
     rng = np.random.default_rng([seed, 1])
     rows = []

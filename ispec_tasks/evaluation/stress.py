@@ -16,9 +16,7 @@ import numpy as np
 from ispec_tasks.data.cohort import EncodedCohort
 from ispec_tasks.evaluation.lineup import FULL_PROTECTION, ISPEC, UNSTABLE
 from ispec_tasks.fitting import Predictor
-from ispec_tasks.stability.choice import Choice
-from ispec_tasks.stability.habit_model import HabitModel
-from ispec_tasks.stability.sample import Sample, one_row_each
+from ispec_tasks.stability import Choice, HabitModel, Sample, one_row_each
 from ispec_tasks.stats import Floats, Patients, Strata
 from ispec_tasks.study import Knowledge
 

@@ -8,7 +8,7 @@ from ispec_tasks.data.frames import fold
 from ispec_tasks.data.loading import data_files, event_columns, open_sources
 from ispec_tasks.data.reading import Database, Problems, Source, looks_continuous, spellings_of_an_id
 from ispec_tasks.fitting import estimator_from_settings
-from ispec_tasks.stability.settings import read_graph, require_protectable
+from ispec_tasks.stability import read_graph, require_protectable
 from ispec_tasks.stats import BINARY, CONTINUOUS, OutcomeKind
 from ispec_tasks.study import Study
 

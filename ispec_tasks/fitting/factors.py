@@ -15,7 +15,8 @@ import numpy as np
 
 from ispec_tasks.common import InputError
 from ispec_tasks.data.cohort import EncodedCohort, Variable
-from ispec_tasks.fitting.auto import Problem, Tuner, fit_blend
+from ispec_tasks.fitting.auto.problem import Problem
+from ispec_tasks.fitting.auto.tuning import Tuner, fit_blend
 from ispec_tasks.fitting.learner import cause_of, fit_copy, keeps_only_sums
 from ispec_tasks.stats import Floats, Mask, Patients, class_log_probabilities, fit_linear, fit_logistic
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ispec_tasks.common import InputError
 from ispec_tasks.data.cohort import EncodedCohort
-from ispec_tasks.fitting.auto import LARGE, Tuner
+from ispec_tasks.fitting.auto.tuning import LARGE, Tuner
 from ispec_tasks.fitting.curves import Terms
 from ispec_tasks.fitting.factors import Factor, fit_auto_factor, fit_plain_factor, fit_with_estimator, problem_of
 from ispec_tasks.fitting.guard import Guard, Offset

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ispec_tasks.common import InputError, did_you_mean, require_known
-from ispec_tasks.fitting.auto import Blend
+from ispec_tasks.fitting.auto.blend import Blend
 from ispec_tasks.fitting.portable import PortableLearner
 from ispec_tasks.stats import Floats, OutcomeKind, kind_of
 from ispec_tasks.study import LearnerSettings

@@ -10,7 +10,7 @@ import numpy as np
 
 from ispec_tasks.common import InputError
 from ispec_tasks.data.cohort import EncodedCohort
-from ispec_tasks.fitting.auto import Blend
+from ispec_tasks.fitting.auto.blend import Blend
 from ispec_tasks.fitting.factors import Factor, fit_with_estimator, learner_inputs
 from ispec_tasks.fitting.learner import keeps_only_sums
 from ispec_tasks.stats import Floats

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ispec_tasks.common import Heartbeat, InputError
+from ispec_tasks.common import Heartbeat, InputError, listed
 from ispec_tasks.data.cohort import EncodedCohort, Variable
 from ispec_tasks.fitting.factors import Factor, Values
 from ispec_tasks.fitting.guard import Offset
@@ -60,6 +60,16 @@ class Predictor:
     def _points_per_row(self) -> int:
         is_direct = len(self.factors) == 1 or self.target.n_classes > 0 or self._is_gaussian
         return self._evaluator.count_points(self.formula) * (3 if is_direct or self._adjustment else len(_GRID))
+
+    @property
+    def notes(self) -> list[str]:
+        separated = sorted({factor.variable.name for factor in self.factors.values() if factor.separated})
+        if not separated:
+            return []
+        return [
+            f"Some feature values separate the classes of {listed(separated)} perfectly, so unregularised "
+            "coefficients would be infinite. A light ridge penalty was used instead."
+        ]
 
     def predict(self, data: EncodedCohort) -> Floats:
         if self.projection is None or not (unused := self.projection.unused(data)):

@@ -6,16 +6,13 @@ import re
 from collections.abc import Sequence
 
 from ispec_tasks.common import InputError
+from ispec_tasks.data.loading import numbered_columns
 from ispec_tasks.model.model import Model
-
-
-def numbered_columns(n_columns: int) -> list[str]:
-    return [f"x{i}" for i in range(n_columns)]
 
 
 def name_columns(n_columns: int, model: Model, estimator: str, *, is_loaded: bool) -> Sequence[str]:
     """An array has the columns that the model was fitted on. For a loaded one it may have only the inputs."""
-    fitted, inputs = model.fitted_columns, model.input_names
+    fitted, inputs = model.record.fitted_columns, model.input_names
     if n_columns == len(fitted):
         return fitted
     was_an_array = all(re.fullmatch(r"x\d+", name) for name in inputs)

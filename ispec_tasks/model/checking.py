@@ -19,10 +19,10 @@ from ispec_tasks.data.frames import values_by_name, with_columns
 from ispec_tasks.data.loading import Rows, Stays
 from ispec_tasks.data.quality import UNLIKE_IN_TRAINING, rounded
 from ispec_tasks.model.faults import PATIENTS_FOR_A_PART, faults_in_reading, inspect_rows
-from ispec_tasks.model.lacking import describe_cost, describe_cost_of_losing
+from ispec_tasks.model.missing_inputs import describe_cost, describe_cost_of_losing
 from ispec_tasks.model.model import Model
+from ispec_tasks.model.record import require_not_withheld
 from ispec_tasks.model.shifts import SiteShift, find_shifts, with_effects
-from ispec_tasks.model.verdict import require_not_withheld
 from ispec_tasks.stats import Answer, Floats, Interval, Mask, Patients, above, find_change
 from ispec_tasks.study import override
 
@@ -68,7 +68,7 @@ class SiteCheck:
 
 def read_for_checking(model: Model, rows: Rows, overrides: Sequence[str] = (), date: str | None = None) -> Stays:
     """The stays that pass the rules. What scoring would refuse is let through, so that every fault is found at once."""
-    require_not_withheld(model.verdict)
+    require_not_withheld(model.record.verdict)
     study = model.reader.study_of(rows, overrides)
     dated_by = study.time.column if study.time else study.data.admitted
     if date and study.has_events and date.casefold() != (dated_by or "").casefold():
@@ -119,7 +119,7 @@ def check_rows(model: Model, rows: Stays) -> SiteCheck:
     faulty = nodes_of([fault.column for fault in faults if fault.column], model.families)
     shifts = with_effects(model, complete, find_shifts(model, frame, skipped=faulty))
     predictions = model.predict(complete[:: 1 + len(frame) // _ROWS_TO_PREDICT])
-    is_unlike = model.likeness.is_unlike(frame, model.profiles) if model.likeness else None
+    is_unlike = model.record.likeness.is_unlike(frame, model.record.profiles) if model.record.likeness else None
     described, drifted_in = _follow(model, complete, periods, is_unlike)
 
     verdict, next_step = _on_faults(model, faults) if faults else _on_shifts(model, shifts, is_unlike, predictions)
@@ -136,7 +136,7 @@ def check_rows(model: Model, rows: Stays) -> SiteCheck:
         share_unlike=None if is_unlike is None else round(float(is_unlike.mean()), 4),
         mean_prediction=rounded(predictions.mean(), 4) if len(frame) >= SMALLEST_GROUP else float("nan"),
         periods=tuple(described),
-        has_references=bool(model.profiles),
+        has_references=bool(model.record.profiles),
         verdict=verdict,
         next_step=next_step,
         changed_in=changed_in,
@@ -198,7 +198,7 @@ def _on_faults(model: Model, faults: Sequence[Finding]) -> tuple[str, str]:
 
 def _on_shifts(model: Model, shifts: list[SiteShift], is_unlike: Mask | None, predictions: Floats) -> tuple[str, str]:
     next_step = "Once about 100 patients have had the outcome, run 'ispec evaluate', and then 'ispec adapt'."
-    if not model.profiles:
+    if not model.record.profiles:
         verdict = "No fault was found, but this model was stored without references to its training data."
         verdict += " Shifts cannot be seen, and only gross faults can."
         return verdict, f"Train it again for the full check. {next_step}"

@@ -21,7 +21,7 @@ from ispec_tasks.data.quality import (
     rows_by_site,
 )
 from ispec_tasks.data.reading import factors_of
-from ispec_tasks.model.lacking import describe_emptiness, describe_unmeasured
+from ispec_tasks.model.missing_inputs import describe_emptiness, describe_unmeasured
 from ispec_tasks.model.model import Model
 from ispec_tasks.stats import Integers, Mask, Patients
 from ispec_tasks.study import Feature
@@ -172,7 +172,7 @@ def harmful_to(model: Model, inputs: Collection[str], findings: Iterable[Finding
 
     Any other column that was read has a role, such as the outcome or the baseline, and the result rests on it.
     """
-    features = model.columns.features if model.columns else model.profiles
+    features = model.inputs.features or model.record.profiles
     unused = _spellings(model, features) - _spellings(model, inputs)
     return [finding for finding in findings if finding.harm is Harm.HIGH and finding.column not in unused]
 
@@ -196,8 +196,8 @@ def faults_in_stated_units(
     model: Model, units: Mapping[str, str], features: Mapping[str, Feature], columns: Mapping[str, Values]
 ) -> Iterator[Finding]:
     """Cells that state a unit cannot be converted if training stated none. They must then lie on training's scale."""
-    for name in (name for name in units if name in columns and name in model.profiles):
-        profile, feature = model.profiles[name], features.get(name, Feature())
+    for name in (name for name in units if name in columns and name in model.record.profiles):
+        profile, feature = model.record.profiles[name], features.get(name, Feature())
         if model.feature(name).unit or feature.unit or is_vouched_for(feature) or np.isnan(columns[name]).all():
             continue
         middle = float(np.nanmedian(columns[name]))

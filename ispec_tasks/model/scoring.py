@@ -13,13 +13,12 @@ from ispec_tasks.data.cohort import Cohort, EncodedCohort, nodes_of
 from ispec_tasks.data.frames import Values, values_by_name
 from ispec_tasks.data.loading import HAS_OUTCOME, Prepared, Rows, Stays, build_cohort
 from ispec_tasks.data.quality import find_copies
-from ispec_tasks.model.describing.reasons import main_reasons
 from ispec_tasks.model.faults import faults_in_reading, faults_in_stated_units, inspect_rows, require_no_faults
-from ispec_tasks.model.lacking import describe_lacking
+from ispec_tasks.model.missing_inputs import NOT_SCORED, describe_lacking, notes_on_rows
 from ispec_tasks.model.model import Model
-from ispec_tasks.model.notes import NOT_SCORED, notes_on_rows
+from ispec_tasks.model.reasons import main_reasons
+from ispec_tasks.model.record import require_not_withheld
 from ispec_tasks.model.seen_rows import notes_on_seen_rows
-from ispec_tasks.model.verdict import require_not_withheld
 from ispec_tasks.stats import Floats, Patients
 from ispec_tasks.study import Feature
 
@@ -36,7 +35,7 @@ class Scored:
 
 def predict_rows(model: Model, frame: pd.DataFrame) -> tuple[Floats, list[Finding]]:
     """Only the predictions, for the estimators. A column may have been set to one value on purpose."""
-    require_not_withheld(model.verdict)
+    require_not_withheld(model.record.verdict)
     if len(frame) == 0:
         return np.zeros(0), []
     stays = model.read(frame)
@@ -50,7 +49,7 @@ def score_rows(model: Model, rows: Rows, overrides: Sequence[str] = (), n_reason
     A table whose risks would be wrong is refused, as `check` refuses it. `note` says what a row was scored without.
     A stay that the study's cohort rules exclude is scored too, and `fails_rule` says why it may not apply.
     """
-    require_not_withheld(model.verdict)
+    require_not_withheld(model.record.verdict)
     if isinstance(rows, pd.DataFrame) and len(rows) == 0:
         return Scored(pd.DataFrame({"prediction": np.zeros(0), "note": pd.Series(dtype="str")}), ())
     stays = model.read(rows, overrides)
@@ -111,7 +110,7 @@ def _inspect(
             [own.column for own in findings if own.column and own.kind in _SAY_WHAT_IS_MISSING], model.families
         )
         lacking = {name: rows for name, rows in projection.lacking(data).items() if name not in said}
-        findings += describe_lacking(projection, lacking, model.profiles)
+        findings += describe_lacking(projection, lacking, model.record.profiles)
     return [*in_reading, *findings]
 
 
@@ -119,7 +118,7 @@ def read_labelled(
     model: Model, path: Rows, overrides: Sequence[str] = (), *, every_feature: bool = False
 ) -> tuple[Cohort, list[str]]:
     """A cohort with outcomes, for evaluating or adapting the model, and warnings about it."""
-    require_not_withheld(model.verdict)
+    require_not_withheld(model.record.verdict)
     prepared = build_cohort(model.read(path, overrides, with_outcome=True, every_feature=every_feature))
     cohort = prepared.cohort
     if cohort.kind is not model.kind:

@@ -21,7 +21,7 @@ def notes_on_seen_rows(model: Model, cohort: Cohort, rows: Rows, overrides: Sequ
     texts = []
     if adaptation and adaptation.rows and adaptation.rows.overlaps(cohort, inputs):
         texts.append(_TRAINED)
-    elif model.restriction:
+    elif model.record.restriction:
         texts += _about_a_restricted_model(model, cohort, rows, overrides)
     elif may_have_trained(model, cohort):
         texts.append(_TRAINED)
@@ -32,16 +32,16 @@ def notes_on_seen_rows(model: Model, cohort: Cohort, rows: Rows, overrides: Sequ
 
 def may_have_trained(model: Model, cohort: Cohort) -> bool:
     """It is shown, unless the model is restricted. That one has only its sites' names and its size to go by."""
-    if model.training is None:
+    if model.record.training is None:
         return False
-    if model.restriction:
-        return model.training.may_overlap(cohort)
-    return model.training.overlaps(cohort, model.estimand.inputs)
+    if model.record.restriction:
+        return model.record.training.may_overlap(cohort)
+    return model.record.training.overlaps(cohort, model.estimand.inputs)
 
 
 def _about_a_restricted_model(model: Model, cohort: Cohort, rows: Rows, overrides: Sequence[str]) -> list[str]:
     """Training rows are recognised by all the first model's inputs, so those are read too if the table has them."""
-    training, projection = model.training, model.predictor.projection
+    training, projection = model.record.training, model.predictor.projection
     if training is None or projection is None:
         return []
     first = replace(model, estimand=Estimand.conditional(cohort.target, frozenset(projection.columns)), adaptation=None)

@@ -43,7 +43,7 @@ class SiteShift:
 
 def find_shifts(model: Model, frame: pd.DataFrame, skipped: Collection[str] = ()) -> list[SiteShift]:
     """`frame` has a row for each patient. Only shifts that are shown to be there, and are notable, are given."""
-    names = [name for name in model.profiles if name in frame]
+    names = [name for name in model.record.profiles if name in frame]
     variables = [name for name in nodes_of(names, model.families) if name not in skipped]
     found: list[SiteShift] = []
     for variable in variables if len(frame) >= ENOUGH_TO_DESCRIBE else ():
@@ -60,10 +60,10 @@ def _in_distribution(
     values = tuple(name for name in members if name not in counts)
     of_values = ShiftKind.MECHANISM if variable in model.mutable else ShiftKind.CASE_MIX
     for kind, names in ((ShiftKind.ORDERING, counts), (of_values, values)):
-        if names and (change := _change_in_values(frame[names[0]], model.profiles[names[0]], among)):
+        if names and (change := _change_in_values(frame[names[0]], model.record.profiles[names[0]], among)):
             yield SiteShift(variable, kind, *change, names)
     if values:
-        profile = model.profiles[values[0]]
+        profile = model.record.profiles[values[0]]
         share = float(frame[values[0]].isna().mean())
         n_training = profile.n_patients / max(1 - profile.missing, 1e-3)
         if _differs(share, profile.missing, len(frame), n_training, among):
@@ -97,8 +97,8 @@ def _change_in_values(column: pd.Series, profile: Profile, among: int) -> tuple[
 
 
 def _in_mechanism(model: Model, frame: pd.DataFrame, variable: str, leader: str) -> Iterator[SiteShift]:
-    if variable in model.mutable and model.likeness is not None and leader in model.likeness.names:
-        effect, p_value = model.likeness.change_in_mechanism(leader, frame, model.profiles)
+    if variable in model.mutable and model.record.likeness is not None and leader in model.record.likeness.names:
+        effect, p_value = model.record.likeness.change_in_mechanism(leader, frame, model.record.profiles)
         if effect >= _NOTABLE_MECHANISM and rejects(p_value, among=5 * len(model.mutable)) is Answer.PASS:
             text = "It is about as common as in training, but goes with the other columns in another way."
             yield SiteShift(variable, ShiftKind.MECHANISM, effect, text, ())
@@ -116,7 +116,7 @@ def with_effects(model: Model, frame: pd.DataFrame, shifts: list[SiteShift]) -> 
             # The same draws for each of a family's features, so that they move together.
             draws = rng.random(len(sample))
             undo = _with_training_missingness if shift.kind is ShiftKind.MISSINGNESS else _with_training_values
-            undone = {name: undo(sample[name], model.profiles[name], draws) for name in used}
+            undone = {name: undo(sample[name], model.record.profiles[name], draws) for name in used}
             changes = predictions - model.predict(sample.assign(**undone))
         is_protected, why = _protection(model, shift, is_used=bool(used))
         shift = replace(shift, size=round(shift.size, 3), protected=is_protected, protection=why)
@@ -128,12 +128,12 @@ def with_effects(model: Model, frame: pd.DataFrame, shifts: list[SiteShift]) -> 
 
 def _protection(model: Model, shift: SiteShift, *, is_used: bool) -> tuple[bool, str]:
     if shift.column in model.mutable:
-        if model.assurance.level == "refuted":
+        if model.record.assurance.level == "refuted":
             return False, "No: it is mutable, but the data contradicted the model's stability."
-        if model.protection and (level := model.protection.by_habit.get(shift.column, 1)) < 1:
+        if model.record.protection and (level := model.record.protection.by_habit.get(shift.column, 1)) < 1:
             return False, f"In part: it is mutable, with a protection of {level:.2f}."
         if not (is_used and shift.kind is ShiftKind.MISSINGNESS):
-            return True, f"Yes: it is mutable (assurance: {model.assurance.level})."
+            return True, f"Yes: it is mutable (assurance: {model.record.assurance.level})."
     if not is_used:
         return True, "Yes: the model does not use it."
     if shift.kind is ShiftKind.CASE_MIX:

@@ -13,16 +13,14 @@ from ispec_tasks.evaluation import (
     FORWARD,
     HELD_OUT_SITE,
     HOLDOUT,
+    ISPEC,
     MEAN,
     WORST,
     Deploy,
     MetricRow,
     calibration_differs,
 )
-from ispec_tasks.evaluation.lineup import ISPEC
-from ispec_tasks.model.describing.card import Figure
-from ispec_tasks.model.model import Model
-from ispec_tasks.model.verdict import Status, Verdict
+from ispec_tasks.model import Figure, Model, Status, Verdict
 from ispec_tasks.report.rendering import one_line, sentences_of
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.wording import calibration_check
@@ -114,7 +112,7 @@ def with_card(results: Results, name: str) -> Model:
     if name in evaluation.unlike:
         of_risks.append("The figures of sites left out are partly those of other models than this, which they gave.")
     card = replace(
-        model.card,
+        model.record.card,
         study=results.study.name,
         role=name,
         stated=results.study.card,
@@ -125,7 +123,7 @@ def with_card(results: Results, name: str) -> Model:
         limits_of_risks=tuple(of_risks),
         provenance=dict(results.provenance),
     )
-    return replace(model, card=card)
+    return model.with_record(card=card)
 
 
 def _figures(rows: list[tuple[str, MetricRow]]) -> tuple[Figure, ...]:

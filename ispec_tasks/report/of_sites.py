@@ -12,11 +12,8 @@ from typing import Any
 import pandas as pd
 
 from ispec_tasks.common import MOST_SITES_SHOWN, Finding, amount, findings_as_json, layouts
-from ispec_tasks.evaluation import ALL, EXTERNAL, SUMMARY_FILE, External, MetricRow
-from ispec_tasks.evaluation.lineup import BASELINE, ISPEC
-from ispec_tasks.model.checking import SiteCheck
-from ispec_tasks.model.model import Model
-from ispec_tasks.model.shifts import SiteShift
+from ispec_tasks.evaluation import ALL, BASELINE, EXTERNAL, ISPEC, SUMMARY_FILE, Adapted, External, MetricRow
+from ispec_tasks.model import Model, SiteCheck, SiteShift
 from ispec_tasks.report import plots
 from ispec_tasks.report.files import findings_table, metric_tables, write_folder
 from ispec_tasks.report.rendering import render, sentences_of
@@ -25,7 +22,6 @@ from ispec_tasks.report.results import CohortSummary
 from ispec_tasks.report.style import Drawings
 from ispec_tasks.stats import Interval, Metric
 from ispec_tasks.storage.model_folder import write_model
-from ispec_tasks.transfer.adapting import Adapted
 
 _SHIFTS_PRINTED, _SITES_PRINTED = 8, 12  # so that the headline stays on the screen
 
@@ -148,12 +144,12 @@ def of_recalibration(model: Model, warnings: Sequence[Finding]) -> Result:
 
 
 def of_restriction(model: Model) -> Result:
-    assert model.restriction is not None
+    assert model.record.restriction is not None
     lines = [
         ("Inputs", f"It needs {amount(len(model.input_names), 'input')}."),
-        ("Assurance", f"{model.assurance.level}. {model.assurance.meaning}"),
+        ("Assurance", f"{model.record.assurance.level}. {model.record.assurance.meaning}"),
     ]
-    return _of_model(model, model.restriction.summary, lines)
+    return _of_model(model, model.record.restriction.summary, lines)
 
 
 def _of_model(model: Model, headline: str, lines: list[Line], **parts: Any) -> Result:

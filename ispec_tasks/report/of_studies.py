@@ -10,9 +10,20 @@ from pathlib import Path
 import pandas as pd
 
 from ispec_tasks.common import layouts, listed
-from ispec_tasks.evaluation import HELD_OUT_SITE, HOLDOUT, MEAN, WORST, MetricTable, Ranking
-from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, DROP_MUTABLE, FULL_PROTECTION, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.simulation import Simulation
+from ispec_tasks.evaluation import (
+    AUTO_PROTECTION,
+    DROP_MUTABLE,
+    FULL_PROTECTION,
+    HELD_OUT_SITE,
+    HOLDOUT,
+    ISPEC,
+    MEAN,
+    UNSTABLE,
+    WORST,
+    MetricTable,
+    Ranking,
+    Simulation,
+)
 from ispec_tasks.report import plots
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.files import findings_table, metric_tables, write_folder
@@ -21,7 +32,7 @@ from ispec_tasks.report.outputs import discovery_files, run_plots, write_run
 from ispec_tasks.report.result import Line, Result
 from ispec_tasks.report.results import CohortSummary, Results
 from ispec_tasks.report.study_template import write_study_template
-from ispec_tasks.stability.threats import likely_habits
+from ispec_tasks.stability import likely_habits
 from ispec_tasks.stats import Metric
 from ispec_tasks.study import Study, differences, load_study, parse_study
 
@@ -89,7 +100,7 @@ def of_run(results: Results) -> Result:
     lines = [*advice.lines(), *(("Since the champion", change) for change in results.changes)]
     if remedies := results.lineup[ISPEC].advice:
         lines.append(("Remedy", str(remedies)))
-    if results.saved_name != advice.model and (verdict := results.fitted(results.saved_name).verdict):
+    if results.saved_name != advice.model and (verdict := results.fitted(results.saved_name).record.verdict):
         standing = "withheld, so it gives no risks" if verdict.is_withheld else "not recommended"
         lines.append(("Saved as the model", f"'{results.saved_name}', which is {standing}."))
     models = _models_table(evaluation.metrics, metric)

@@ -6,8 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from ispec_tasks.common import findings_as_json, layouts, writing_folder
-from ispec_tasks.evaluation import FORWARD
-from ispec_tasks.evaluation.lineup import FROZEN, ISPEC, UNSTABLE
+from ispec_tasks.evaluation import FORWARD, FROZEN, ISPEC, UNSTABLE
 from ispec_tasks.report import plots
 from ispec_tasks.report.advice import advise, with_card
 from ispec_tasks.report.files import metric_tables, write_files

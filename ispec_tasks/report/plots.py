@@ -9,11 +9,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ispec_tasks.evaluation import ALL, MEAN, AlertCurve, CalibrationCurve, MetricTable, RepeatedSplits, StressTest
-from ispec_tasks.evaluation.lineup import CONSERVATIVE, ISPEC, UNSTABLE
-from ispec_tasks.evaluation.simulation import Simulation
-from ispec_tasks.model.describing.explanation import Effect, Explanation
-from ispec_tasks.model.model import Model
+from ispec_tasks.evaluation import (
+    ALL,
+    CONSERVATIVE,
+    ISPEC,
+    MEAN,
+    UNSTABLE,
+    AlertCurve,
+    CalibrationCurve,
+    MetricTable,
+    RepeatedSplits,
+    Simulation,
+    StressTest,
+)
+from ispec_tasks.model import Effect, Explanation, Model
 from ispec_tasks.report.style import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, Look, drawing, look_of, shorten
 from ispec_tasks.simulation.linear_system import SOURCE_ALPHAS
 from ispec_tasks.stats import Floats, Metric, OutcomeKind

@@ -12,18 +12,27 @@ import pandas as pd
 from ispec_tasks.common import MOST_SITES_SHOWN, Kind, Words
 from ispec_tasks.data.cohort import Cohort, Families, nodes_of
 from ispec_tasks.data.loading import Audit
-from ispec_tasks.evaluation import HELD_OUT_SITE, HOLDOUT, MEAN, Decision, Evaluation, MetricTable, Recommendation
-from ispec_tasks.evaluation.guarantee import Bootstrap, undeclared_shifts
-from ispec_tasks.evaluation.lineup import BASELINE, FULL_PROTECTION, ISPEC, UNSTABLE, Lineup
+from ispec_tasks.evaluation import (
+    BASELINE,
+    FULL_PROTECTION,
+    HELD_OUT_SITE,
+    HOLDOUT,
+    ISPEC,
+    MEAN,
+    UNSTABLE,
+    Bootstrap,
+    Decision,
+    Evaluation,
+    Lineup,
+    MetricTable,
+    Recommendation,
+    undeclared_shifts,
+)
 from ispec_tasks.graph import PAG
 from ispec_tasks.graph.discovery import Shift
-from ispec_tasks.model.basis import Basis
-from ispec_tasks.model.describing.explanation import Explanation
-from ispec_tasks.model.model import Model
-from ispec_tasks.model.restricting import Worth, order_of_need
-from ispec_tasks.model.verdict import Status, Verdict
+from ispec_tasks.model import Basis, Explanation, Model, Status, Verdict, Worth, order_of_need
 from ispec_tasks.report.shift_ranking import by_harm, harm_table
-from ispec_tasks.stability.threats import Threat
+from ispec_tasks.stability import Threat
 from ispec_tasks.stats import Answer, OutcomeKind, kind_of
 from ispec_tasks.study import Study
 
@@ -131,7 +140,7 @@ class Results:
 
     @property
     def basis(self) -> Basis | None:
-        return self.model.basis if self.model else None
+        return self.model.record.basis if self.model else None
 
     @property
     def shown_pag(self) -> PAG:
@@ -161,12 +170,12 @@ class Results:
 
     def with_verdicts(self, verdicts: Mapping[str, Verdict]) -> Results:
         """On the fitted models of those names."""
-        models = {name: replace(self.fitted(name), verdict=verdict) for name, verdict in verdicts.items()}
+        models = {name: self.fitted(name).with_record(verdict=verdict) for name, verdict in verdicts.items()}
         return replace(self, model=models.pop(ISPEC, self.model), others={**self.others, **models})
 
     def with_decision(self, decision: Decision) -> Results:
         """A model that the gate holds back is not recommended, whatever its run found."""
-        results, verdict = replace(self, decision=decision), self.fitted(self.saved_name).verdict
+        results, verdict = replace(self, decision=decision), self.fitted(self.saved_name).record.verdict
         if decision.promote or verdict is None or not verdict.may_be_deployed:
             return results
         reason = f"The gate held it back. {decision.objections[0]}"
@@ -261,7 +270,7 @@ class Results:
     @property
     def notes(self) -> list[str]:
         """What was bounded, repaired or replaced on the way."""
-        notes = [*self.pag.notes, *(self.model.notes if self.model else ())]
+        notes = [*self.pag.notes, *(self.model.predictor.notes if self.model else ())]
         notes += self.lineup[ISPEC].notes if self.lineup else ()
         for name, choice in self.lineup.items() if self.lineup else ():
             if choice.stopped_at_budget and not choice.is_for_comparison:

@@ -13,7 +13,7 @@ from ispec_tasks.data.frames import is_category, tidy_frame
 from ispec_tasks.data.reading import as_frame
 from ispec_tasks.graph import PAG
 from ispec_tasks.graph.discovery import Shift, cohort_shifts, measure_shifts, shift_table
-from ispec_tasks.stability.threats import Threat, rank_threats
+from ispec_tasks.stability import Threat, rank_threats
 
 
 def rank_shifts(frame: pd.DataFrame, pag: PAG, target: str | None = None) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ispec_tasks.report.rendering import render
 from ispec_tasks.report.results import Results
-from ispec_tasks.stability.threats import likely_habits
+from ispec_tasks.stability import likely_habits
 from ispec_tasks.study import as_list
 
 _OPENING = ("data", "target", "site")

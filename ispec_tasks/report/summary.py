@@ -5,8 +5,7 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
-from ispec_tasks.evaluation import MEAN, WORST, Decision, MetricTable
-from ispec_tasks.evaluation.lineup import ISPEC
+from ispec_tasks.evaluation import ISPEC, MEAN, WORST, Decision, MetricTable
 from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.report.advice import advise
 from ispec_tasks.report.results import Results
@@ -87,7 +86,7 @@ def summarise(results: Results) -> dict[str, Any]:
         "provenance": dict(results.provenance),
     }
     if results.model is not None and results.evaluation is not None:
-        summary |= results.fitted(results.saved_name).assurance.to_dict()
+        summary |= results.fitted(results.saved_name).record.assurance.to_dict()
         summary["assurance_of"] = summary["saved"] = results.saved_name
         summary["recommendation"] = advice = asdict(advise(results))
         summary["verdict"] = advice.pop("stability")

@@ -8,8 +8,10 @@ from collections.abc import Iterator
 from ispec_tasks.common import SMALLEST_GROUP, Words, listed
 from ispec_tasks.evaluation import (
     ALL,
+    BASELINE,
     EXTERNAL,
     HELD_OUT_SITE,
+    ISPEC,
     MEAN,
     MetricTable,
     SiteFit,
@@ -20,9 +22,7 @@ from ispec_tasks.evaluation import (
     judge_fit,
     stand_against_baseline,
 )
-from ispec_tasks.evaluation.lineup import BASELINE, ISPEC
-from ispec_tasks.model.alert import Alert, per_hundred
-from ispec_tasks.model.model import Model
+from ispec_tasks.model import Alert, Model, per_hundred
 from ispec_tasks.stats import Answer, Interval, Metric, OutcomeKind, above
 
 _OUTCOMES_TO_START = 100  # the usual minimum, for when there are too few to work out a better number
@@ -69,12 +69,16 @@ def protection_of(model: Model) -> str:
         return f"Nothing: it was adapted to one site's {', '.join(model.adaptation.gave_up)}."
     if not habits:
         return "Nothing: this is an ordinary model."
-    if model.assurance.level == "refuted":
+    if model.record.assurance.level == "refuted":
         return f"Nothing for certain. The data show that a change in what determines {habits} reaches it."
-    if model.is_partly_protected and model.protection:
-        limit = f", up to {model.protection.withstands:.2g} standard deviations" if model.protection.withstands else ""
+    if model.is_partly_protected and model.record.protection:
+        limit = (
+            f", up to {model.record.protection.withstands:.2g} standard deviations"
+            if model.record.protection.withstands
+            else ""
+        )
         return f"In part only: a shift in {habits}{limit}."
-    if model.assurance.level == "unchecked":
+    if model.record.assurance.level == "unchecked":
         return f"A change in what determines {habits}, if its assumptions hold. They could not be tested."
     return f"A change in what determines {habits}, even a reversal."
 

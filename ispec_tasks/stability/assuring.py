@@ -6,8 +6,7 @@ from collections.abc import Iterator
 
 from ispec_tasks.common import ENOUGH_TO_DESCRIBE, as_key, listed
 from ispec_tasks.graph.identification import Estimand
-from ispec_tasks.model.assurance import Assurance, Level
-from ispec_tasks.model.protection import Protection
+from ispec_tasks.model import Assurance, Level, Protection
 from ispec_tasks.stability.candidates import Source
 from ispec_tasks.stability.checking import Check
 from ispec_tasks.stability.contest import Contest

@@ -23,7 +23,7 @@ from ispec_tasks.graph.identification import (
     is_stable,
     keep_given_features,
 )
-from ispec_tasks.model.basis import Basis, Criterion
+from ispec_tasks.model import Basis, Criterion
 
 _SITE, _UNREACHED, _CAUSES, _OUTCOME, _SIGNS, _REACHED = range(6)
 

@@ -8,8 +8,7 @@ from dataclasses import dataclass, field
 from ispec_tasks.fitting import Guard
 from ispec_tasks.graph import Nodes
 from ispec_tasks.graph.identification import Advice, Candidate, Estimand
-from ispec_tasks.model.assurance import FOR_COMPARISON, Assurance
-from ispec_tasks.model.protection import Protection
+from ispec_tasks.model import FOR_COMPARISON, Assurance, Protection
 from ispec_tasks.stability.basis import Claim
 from ispec_tasks.stability.candidates import Trial
 from ispec_tasks.stats import Answer

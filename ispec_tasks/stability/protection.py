@@ -8,7 +8,7 @@ import numpy as np
 
 from ispec_tasks.common import listed
 from ispec_tasks.graph.identification import Candidate, Estimand
-from ispec_tasks.model.protection import Protection
+from ispec_tasks.model import Protection
 from ispec_tasks.stability.assuring import NO_REASON, assure
 from ispec_tasks.stability.basis import Claim
 from ispec_tasks.stability.candidates import Source, Trial, guarded, without_learner

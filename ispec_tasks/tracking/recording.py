@@ -25,7 +25,7 @@ from ispec_tasks.data.loading import input_files
 from ispec_tasks.evaluation import Ranking
 from ispec_tasks.execution.provenance import Provenance
 from ispec_tasks.execution.runner import Runner
-from ispec_tasks.model.model import Model
+from ispec_tasks.model import Model
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.outputs import write_run
 from ispec_tasks.report.results import Results
@@ -149,7 +149,7 @@ def _log_results(run: Run, results: Results, folder: Path) -> str | None:
         log_to_run(child, params={"model": name, "estimand": estimand}, metrics=figures, finish=True)
 
     model_uri = log_model(run, saved, folder / "model")
-    grounds = " ".join([saved.basis.meaning, *saved.basis.overruled]) if saved.basis else ""
+    grounds = " ".join([saved.record.basis.meaning, *saved.record.basis.overruled]) if saved.record.basis else ""
     log_to_run(
         run,
         documents={
@@ -159,7 +159,7 @@ def _log_results(run: Run, results: Results, folder: Path) -> str | None:
         params={"criterion": summary["criterion"] or "none"},
         metrics=headlines(summary["saved"]) | named_metrics(metrics, "ispec", slugs),
         tags={
-            "assurance": str(saved.assurance.level),
+            "assurance": str(saved.record.assurance.level),
             "saved": summary["saved"],
             "recommendation": advice["deploy"],
         },

@@ -19,8 +19,7 @@ from mlflow.entities.model_registry import ModelVersion
 from mlflow.exceptions import MlflowException
 
 from ispec_tasks.common import InputError, TrackingUnavailable, log
-from ispec_tasks.model.model import Model
-from ispec_tasks.model.verdict import require_not_withheld
+from ispec_tasks.model import Model, require_not_withheld
 from ispec_tasks.storage.model_folder import CARD_FILE, read_model, write_model
 from ispec_tasks.study import Study, is_model_name, model_name, released_slug, slug, with_digest
 from ispec_tasks.tracking.locking import lock_model
@@ -194,12 +193,12 @@ class Registry:
     def register_folder(self, folder: Path) -> str:
         """Add a model that the gate has not judged, under the run that trained it if that is known."""
         model = read_model(folder)
-        require_not_withheld(model.verdict)
-        tags = {"assurance": str(model.assurance.level), "simulated": str(model.simulated).lower()}
+        require_not_withheld(model.record.verdict)
+        tags = {"assurance": str(model.record.assurance.level), "simulated": str(model.record.simulated).lower()}
         with self.locked(), tempfile.TemporaryDirectory() as scratch:
             copy = Path(scratch, "model")
             write_model(model, copy, allow_memorising=True)  # whoever saved the original has allowed it
-            run = find_training_run(model.card.study, model.card.provenance)
+            run = find_training_run(model.record.card.study, model.record.card.provenance)
             if run is None:
                 run = start_run(REGISTERED_BY_HAND, tags, study=self.name)
                 log_to_run(run, files=[copy / CARD_FILE], finish=True)
@@ -224,7 +223,7 @@ class Registry:
         with self.locked():
             champion = self.champion()
             previous = self._predecessor(champion) if champion else self.former_champions()[0]
-            require_not_withheld(previous.fetch().verdict)
+            require_not_withheld(previous.fetch().record.verdict)
             self._move_alias(previous)
             if champion is not None:
                 self._tag(champion, "rolled_back", "true")
@@ -261,7 +260,7 @@ class Registry:
 
     def _replace_champion(self, version: Version) -> None:
         """The alias moves only once the version has been read back whole."""
-        require_not_withheld(version.fetch().verdict)
+        require_not_withheld(version.fetch().record.verdict)
         champion = self.champion()
         if champion is not None and champion.number != version.number:
             self._tag(version, "replaced", champion.number)

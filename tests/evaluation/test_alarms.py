@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import ispec_tasks as package
 from ispec_tasks.data.cohort import Timeline
-from ispec_tasks.evaluation import find_alarms
+from ispec_tasks.evaluation.alarms import find_alarms
 from tests.support.steps import figures
 from tests.support.tables import cohort_of
 from tests.support.years import dated, true_scores, with_deaths

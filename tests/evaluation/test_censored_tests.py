@@ -7,7 +7,8 @@ import pytest
 import ispec_tasks as package
 from ispec_tasks.fitting import Learner
 from ispec_tasks.graph.identification import Estimand
-from ispec_tasks.stability.graph_search import Budget, GraphSearch
+from ispec_tasks.stability import GraphSearch
+from ispec_tasks.stability.graph_search import Budget
 from ispec_tasks.stats import draw_by_weight
 from tests.support.steps import study_with
 from tests.support.tables import cohort_of

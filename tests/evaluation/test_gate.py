@@ -9,12 +9,11 @@ from sklearn.naive_bayes import GaussianNB
 from ispec_tasks import Estimand, InputError, Knowledge
 from ispec_tasks.evaluation import Champion, changes_since, decide, evaluate_external, split_holdout
 from ispec_tasks.evaluation.gate import Question, compare_predictions
+from ispec_tasks.evaluation.recalibration import recalibrate
 from ispec_tasks.graph.discovery import cohort_shifts
-from ispec_tasks.stability.graph_search import learn_graph
-from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.stability import Trainer, learn_graph
 from ispec_tasks.stats import Answer
 from ispec_tasks.study import GateSettings
-from ispec_tasks.transfer.recalibration import recalibrate
 from tests.support.decisions import Cell
 from tests.support.steps import fit_model, study_with
 from tests.support.tables import CLINIC_STUDY, clinic, cohort_of, prepare
@@ -26,7 +25,7 @@ STUDY = study_with(mutable=("lab_time",), knowledge=Knowledge(causes_nothing=["l
 def train(cohort):
     graph = learn_graph(cohort, STUDY)
     model = fit_model(cohort, graph.pag, Trainer(cohort, STUDY, graph).choose().estimand, STUDY)
-    return replace(model, shifts={shift.variable: shift.effect for shift in cohort_shifts(cohort, graph.pag)})
+    return model.with_record(shifts={shift.variable: shift.effect for shift in cohort_shifts(cohort, graph.pag)})
 
 
 def answers(decision):

@@ -6,7 +6,7 @@ from scipy.special import expit, logit
 from sklearn import metrics
 from statsmodels.stats.meta_analysis import combine_effects
 
-from ispec_tasks.evaluation import Group
+from ispec_tasks.evaluation.groups import Group
 from ispec_tasks.evaluation.meta_analysis import heterogeneity
 from ispec_tasks.stats import Interval, Undefined, kind_of
 from tests.support.tables import cohort_of

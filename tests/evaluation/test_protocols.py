@@ -6,12 +6,11 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 
 from ispec_tasks import Knowledge
-from ispec_tasks.common.parallel import IN_SEQUENCE
-from ispec_tasks.evaluation.guarantee import run_bootstrap
+from ispec_tasks.common import IN_SEQUENCE
+from ispec_tasks.evaluation import run_bootstrap
 from ispec_tasks.evaluation.repeated_splits import draw_test_rows
 from ispec_tasks.execution.provenance import take_provenance
-from ispec_tasks.stability.graph_search import validation_rows
-from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.stability import Trainer, validation_rows
 from ispec_tasks.study import load_study
 from tests.support import steps
 from tests.support.steps import assign_folds, run_fold, study_with

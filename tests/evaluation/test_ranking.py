@@ -9,7 +9,8 @@ from sklearn.metrics import roc_auc_score
 
 import ispec_tasks as package
 from ispec_tasks import InputError, ISpecClassifier
-from ispec_tasks.evaluation import ALL, MEAN, Predictions, Variant, rank_variants
+from ispec_tasks.evaluation import ALL, MEAN, Variant, rank_variants
+from ispec_tasks.evaluation.measurement import Predictions
 from ispec_tasks.evaluation.ranking import find_lead
 from ispec_tasks.tracking.store import connect
 from tests.support.steps import figures

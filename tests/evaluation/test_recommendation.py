@@ -1,7 +1,5 @@
 """From a cohort to the advice, with no server."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,9 +7,10 @@ from scipy.special import expit
 
 from ispec_tasks import Knowledge
 from ispec_tasks.data.quality import find_copies, screen_cohort
-from ispec_tasks.evaluation import Ground, recommend
+from ispec_tasks.evaluation import recommend
 from ispec_tasks.evaluation.protocols import compare_with_folds
-from ispec_tasks.stability.finishing import bare_model
+from ispec_tasks.evaluation.recommendation import Ground
+from ispec_tasks.stability import build_model
 from ispec_tasks.study import GateSettings
 from tests.stability.test_selection import DIFFERING, SHARED, clinic, fit_clinic, skill
 from tests.support.steps import evaluated, study_with
@@ -24,7 +23,7 @@ def study(table, max_folds=8, **settings):
     cohort, findings = screen_cohort(cohort_of(table.astype({"y": int}), "y", "site"))
     settings = {"mutable": ("dose",), "evaluation": {"repeats": 1, "max_folds": max_folds}} | settings
     trainer, lineup, evaluation = evaluated(cohort, study_with(**settings))
-    model = replace(bare_model(trainer, trainer.graph.pag, lineup["ispec"]), assurance=lineup["ispec"].assurance)
+    model = build_model(trainer, lineup["ispec"])
     return recommend(model, lineup, evaluation, GateSettings(), findings), evaluation
 
 

@@ -12,13 +12,14 @@ from sklearn.metrics import log_loss, r2_score, roc_auc_score
 
 from ispec_tasks import PAG, InputError, ISpecClassifier, ISpecRegressor, Knowledge, load_model
 from ispec_tasks.fitting import Fitter, Learner, learner_from_settings, quantile_knots
-from ispec_tasks.fitting.auto import Problem, fit_blend
 from ispec_tasks.fitting.auto.boosting import DEEP, Boosting
+from ispec_tasks.fitting.auto.problem import Problem
+from ispec_tasks.fitting.auto.tuning import fit_blend
 from ispec_tasks.fitting.curves import Curve, trace
 from ispec_tasks.fitting.trees import Trees, tops_of
 from ispec_tasks.graph.identification import Estimand
-from ispec_tasks.model.describing.explanation import explain_model
-from ispec_tasks.model.describing.reasons import main_reasons
+from ispec_tasks.model import explain_model
+from ispec_tasks.model.reasons import main_reasons
 from ispec_tasks.simulation.linear_system import simulate_environment, simulate_sources
 from ispec_tasks.stats import BINARY, Outcome, kind_of
 from ispec_tasks.study import LearnerSettings

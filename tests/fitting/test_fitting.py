@@ -11,7 +11,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.tree import DecisionTreeClassifier
 
 from ispec_tasks import PAG, ISpecClassifier, ISpecRegressor, NotIdentifiable, identify
-from ispec_tasks.evaluation.simulation import run_simulation
+from ispec_tasks.evaluation import run_simulation
 from tests.support.exact import ExactModel
 from tests.support.graphs import FIGURE_1, WITH_A_SUM, Truth, random_truth
 from tests.support.tables import linear_with_a_sum

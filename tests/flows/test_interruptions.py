@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 from ispec_flows.servers.embedded import free_port
-from ispec_tasks.tracking import connect, open_registry
+from ispec_tasks.tracking.registry import open_registry
+from ispec_tasks.tracking.store import connect
 from tests.support.agreement import disagreements
 from tests.support.services import ask, kill_family, read_until, receiver, wait_for
 from tests.support.tables import clinic, write_clinic_study

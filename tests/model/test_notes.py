@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from ispec_tasks import InputError, ISpecClassifier, check
-from ispec_tasks.model.scoring import score_rows
+from ispec_tasks.model import score_rows
 from tests.support.harm import stays
 
 pytestmark = pytest.mark.filterwarnings("ignore::ispec_tasks.DataQualityWarning")

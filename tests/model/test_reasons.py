@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 from ispec_tasks import ISpecClassifier
-from ispec_tasks.model.describing.reasons import main_reasons
+from ispec_tasks.model.reasons import main_reasons
 
 
 @pytest.fixture(scope="module")

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from ispec_tasks.graph.identification import Estimand
-from ispec_tasks.model.scoring import score_rows
-from ispec_tasks.stability.graph_search import learn_graph
+from ispec_tasks.model import score_rows
+from ispec_tasks.stability import learn_graph
 from tests.support.steps import fit_model, study_with
 from tests.support.tables import prepare, write_study
 

@@ -7,9 +7,7 @@ from scipy import stats
 from scipy.special import expit
 
 import ispec_tasks as package
-from ispec_tasks.model.alert import Alert
-from ispec_tasks.model.restricting import restrict_model
-from ispec_tasks.model.scoring import score_rows
+from ispec_tasks.model import Alert, restrict_model, score_rows
 from tests.support.steps import figures
 
 KEYS = {"target": "died", "site": "hospital", "mutable": [], "learner": "logistic", "progress": False}

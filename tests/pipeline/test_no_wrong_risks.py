@@ -15,7 +15,7 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from ispec_tasks import InputError, load_model, run
-from ispec_tasks.model.scoring import score_rows
+from ispec_tasks.model import score_rows
 from ispec_tasks.tracking.addresses import store_uri
 from tests.support.harm import (
     KEYS,

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from ispec_tasks import InputError, ISpecClassifier, adapt, check, evaluate, run
-from ispec_tasks.model.scoring import score_rows
+from ispec_tasks.model import score_rows
 from tests.support.harm import KEYS, QUICK, stays, true_risk
 from tests.support.tables import prepare
 

@@ -13,19 +13,10 @@ from sklearn.linear_model import LogisticRegression
 
 import ispec_tasks as package
 from ispec_tasks.data.cohort import Timeline
-from ispec_tasks.evaluation import (
-    ALL,
-    EXTERNAL,
-    HELD_OUT_SITE,
-    MetricRow,
-    MetricTable,
-    Predictions,
-    StressTest,
-    calibration_differs,
-    find_alarms,
-    measure,
-)
-from ispec_tasks.model.describing.explanation import Effect, Explanation
+from ispec_tasks.evaluation import ALL, EXTERNAL, HELD_OUT_SITE, MetricRow, MetricTable, StressTest, calibration_differs
+from ispec_tasks.evaluation.alarms import find_alarms
+from ispec_tasks.evaluation.measurement import Predictions, measure
+from ispec_tasks.model import Effect, Explanation
 from ispec_tasks.report.plots import plot_explanation, plot_periods, plot_stress
 from ispec_tasks.report.style import as_inline_svg
 from ispec_tasks.stats import BINARY, Answer, Metric

@@ -9,7 +9,8 @@ from scipy.special import expit
 from sklearn.metrics import roc_auc_score
 
 from ispec_tasks.common import Words
-from ispec_tasks.evaluation import ALL, EXTERNAL, HELD_OUT_SITE, WORST, Predictions, measure
+from ispec_tasks.evaluation import ALL, EXTERNAL, HELD_OUT_SITE, WORST
+from ispec_tasks.evaluation.measurement import Predictions, measure
 from ispec_tasks.report.wording import external_findings, judge_stability
 from tests.support.tables import cohort_of
 

@@ -6,10 +6,11 @@ import pytest
 import yaml
 
 import ispec_tasks as package
-from ispec_tasks.common import Finding, Harm, Kind
-from ispec_tasks.common.parallel import IN_SEQUENCE
-from ispec_tasks.evaluation import HELD_OUT_SITE, Deploy, Forward, Ground, Objection
+from ispec_tasks.common import IN_SEQUENCE, Finding, Harm, Kind
+from ispec_tasks.evaluation import HELD_OUT_SITE, Deploy
+from ispec_tasks.evaluation.forward import Forward
 from ispec_tasks.evaluation.protocols import Unlike
+from ispec_tasks.evaluation.recommendation import Ground, Objection
 from ispec_tasks.report.advice import advise, verdict_on
 from ispec_tasks.sources import pipeline_of, study_of
 from ispec_tasks.stats import Interval

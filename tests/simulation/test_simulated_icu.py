@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 from ispec_tasks import InputError
-from ispec_tasks.data.loading import load
+from ispec_tasks.data.loading.building import load
 from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
 from ispec_tasks.study import load_study, override
 from tests.support.services import REPOSITORY

@@ -11,9 +11,9 @@ from statsmodels.stats.meta_analysis import combine_effects
 
 from ispec_tasks import Knowledge
 from ispec_tasks.fitting import Additive
-from ispec_tasks.stability.habit_model import HabitModel
+from ispec_tasks.stability import HabitModel, Sample
 from ispec_tasks.stability.reach import regress_out
-from ispec_tasks.stability.sample import Sample, log_likelihoods
+from ispec_tasks.stability.sample import log_likelihoods
 from ispec_tasks.stats import Outcome, SiteStats, Strata, auroc, kind_of, variance_between
 from tests.support.tables import cohort_of
 

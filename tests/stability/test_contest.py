@@ -10,7 +10,7 @@ import pytest
 import ispec_tasks as ispec
 from ispec_tasks import PAG, ISpecClassifier, ISpecRegressor, identify, is_invariant, load_model, simulate_ward
 from ispec_tasks.simulation.systems import Family, System, simulate_mediator, simulate_system
-from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.stability import Trainer
 from tests.support.steps import study_with
 from tests.support.systems import at_new_site, fit_system, limit_of, skill_at_new_site, with_all_features
 from tests.support.tables import cohort_of

@@ -6,7 +6,7 @@ import pytest
 
 from ispec_tasks import simulate_ward
 from ispec_tasks.data.cohort import Meaning, read_name
-from ispec_tasks.stability.threats import rank_threats
+from ispec_tasks.stability import rank_threats
 from tests.support.tables import cohort_of
 
 

@@ -3,7 +3,8 @@ import math
 from ispec_tasks import Estimand
 from ispec_tasks.fitting import Learner
 from ispec_tasks.graph.identification import Conditional, Product, Sum
-from ispec_tasks.stability.graph_search import Budget, GraphSearch
+from ispec_tasks.stability import GraphSearch
+from ispec_tasks.stability.graph_search import Budget
 from tests.support.steps import study_with
 from tests.support.tables import clinic, cohort_of
 

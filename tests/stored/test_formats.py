@@ -15,7 +15,7 @@ import pytest
 from ispec_flows.operations.journal import Journal
 from ispec_flows.operations.timetable import Timetable
 from ispec_tasks import PAG, load_model, pool
-from ispec_tasks.data.loading import load
+from ispec_tasks.data.loading.building import load
 from ispec_tasks.evaluation import split_holdout
 from ispec_tasks.fitting import PortableLearner
 from ispec_tasks.study import load_study

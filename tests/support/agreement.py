@@ -7,7 +7,8 @@ from pathlib import Path
 import mlflow
 
 from ispec_tasks import load_model
-from ispec_tasks.tracking import connect, store_uri
+from ispec_tasks.tracking.addresses import store_uri
+from ispec_tasks.tracking.store import connect
 
 
 def disagreements(name, out):

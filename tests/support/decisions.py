@@ -20,23 +20,21 @@ from ispec_tasks.evaluation import (
     HELD_OUT_SITE,
     MEAN,
     WORST,
-    Predictions,
     Standing,
     calibration_differs,
     compare_with_ordinary,
     judge_fit,
-    measure,
 )
 from ispec_tasks.evaluation.changes import grown_shifts
 from ispec_tasks.evaluation.gate import compare_predictions
 from ispec_tasks.evaluation.guarantee import outcome_mechanism_differs
+from ispec_tasks.evaluation.measurement import Predictions, measure
+from ispec_tasks.evaluation.recalibration import fit_line
 from ispec_tasks.graph.discovery import cohort_shifts
-from ispec_tasks.model.describing.training_summary import TrainingSummary
-from ispec_tasks.stability.choice import Choice
-from ispec_tasks.stability.graph_search import learn_graph
+from ispec_tasks.model import TrainingSummary
+from ispec_tasks.stability import Choice, learn_graph
 from ispec_tasks.stats import Answer, all_of, fit_logistic
 from ispec_tasks.study import GateSettings
-from ispec_tasks.transfer.recalibration import fit_line
 from tests.support.steps import fit_model, study_with
 
 SIGNAL = 1.3  # the spread of the true log-odds, for an AUROC near 0.8
@@ -259,7 +257,7 @@ def shifts(cell, rng):
         found = cohort_shifts(cohort, pag)
         model = fit_model(cohort, pag, Estimand.conditional("died", frozenset(["age"])), study)
         effects, bounds = {s.variable: s.effect for s in found}, {s.variable: s.bounds for s in found}
-        return replace(model, shifts=effects, shift_bounds=bounds)
+        return model.with_record(shifts=effects, shift_bounds=bounds)
 
     def outcome_differs(cohort, model):
         return outcome_mechanism_differs(cohort, model.pag, Choice(None, frozenset(["habit"]))) is Answer.PASS

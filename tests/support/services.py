@@ -196,7 +196,7 @@ def kill_family(process):
 @pytest.fixture
 def own_home(tmp_path, monkeypatch):
     """With a store of its own, which is a copy since a new one takes seconds."""
-    from ispec_tasks.tracking import connect
+    from ispec_tasks.tracking.store import connect
 
     template = Path(os.environ["ISPEC_HOME"], "template")
     if not template.exists():

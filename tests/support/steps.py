@@ -2,11 +2,8 @@
 
 import numpy as np
 
-from ispec_tasks.evaluation import MetricRow, MetricTable, evaluate, folds
-from ispec_tasks.evaluation.lineup import line_up
-from ispec_tasks.stability.choice import Choice
-from ispec_tasks.stability.finishing import bare_model
-from ispec_tasks.stability.trainer import Trainer
+from ispec_tasks.evaluation import MetricRow, MetricTable, evaluate, folds, line_up
+from ispec_tasks.stability import Choice, Graph, Trainer, build_model
 from ispec_tasks.stats import Interval
 from ispec_tasks.study import load_study
 
@@ -17,7 +14,7 @@ def study_with(mutable="shifted", **keys):
 
 
 def fit_model(cohort, pag, estimand, study=None, guard=None):
-    return bare_model(Trainer(cohort, study or study_with()), pag, Choice(estimand, guard=guard))
+    return build_model(Trainer(cohort, study or study_with(), Graph(None, pag)), Choice(estimand, guard=guard))
 
 
 def evaluated(cohort, study):

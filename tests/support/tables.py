@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import tidy_frame
-from ispec_tasks.data.loading import load
+from ispec_tasks.data.loading.building import load
 from ispec_tasks.study import load_study
 
 CLINIC_STUDY = {

@@ -19,10 +19,15 @@ from mlflow.protos.databricks_pb2 import PERMISSION_DENIED
 from ispec_flows.servers.embedded import free_port
 from ispec_tasks import InputError, ISpecClassifier, load_model
 from ispec_tasks.common import TrackingUnavailable
-from ispec_tasks.model.verdict import Status, Verdict
+from ispec_tasks.model import Status, Verdict
 from ispec_tasks.storage.model_folder import write_model
 from ispec_tasks.study import Study, folder_name, model_name, study_key
-from ispec_tasks.tracking import connect, fetch_model, log_model, open_registry, prune, start_run, store_uri
+from ispec_tasks.tracking import prune
+from ispec_tasks.tracking.addresses import store_uri
+from ispec_tasks.tracking.pyfunc.logged_model import fetch_model, log_model
+from ispec_tasks.tracking.registry import open_registry
+from ispec_tasks.tracking.runs import start_run
+from ispec_tasks.tracking.store import connect
 from tests.support.tables import CLINIC_STUDY, clinic, write_study
 
 pytestmark = pytest.mark.usefixtures("own_home")

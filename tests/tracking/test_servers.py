@@ -12,7 +12,7 @@ from mlflow import MlflowClient
 
 from ispec_flows.servers.embedded import free_port
 from ispec_tasks import ISpecClassifier
-from ispec_tasks.tracking import open_registry
+from ispec_tasks.tracking.registry import open_registry
 from tests.support.services import is_gone, read_until, tracking_server, wait_for
 from tests.support.tables import clinic, write_clinic_study
 

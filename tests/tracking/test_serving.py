@@ -16,7 +16,7 @@ from mlflow.pyfunc import scoring_server
 from sklearn.ensemble import HistGradientBoostingClassifier
 
 from ispec_tasks import DataQualityWarning, ISpecClassifier, load_model
-from ispec_tasks.tracking import store_uri
+from ispec_tasks.tracking.addresses import store_uri
 from tests.support.services import ask, model_server
 from tests.support.tables import clinic, write_clinic_study
 

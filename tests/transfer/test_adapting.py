@@ -4,7 +4,7 @@ import pytest
 from sklearn.metrics import r2_score, roc_auc_score
 
 from ispec_tasks import InputError, ISpecClassifier, ISpecRegressor, Knowledge, adapt, check, evaluate, load_model
-from ispec_tasks.model.adaptation import Step
+from ispec_tasks.model import Step
 
 HABIT = {"mutable": ["habit"], "knowledge": Knowledge(causes_nothing=["habit"])}
 

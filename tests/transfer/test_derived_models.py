@@ -10,14 +10,10 @@ from scipy.special import expit, logit
 
 import ispec_tasks as package
 from ispec_tasks import InputError
-from ispec_tasks.model.describing.model_card import render_card
-from ispec_tasks.model.describing.reasons import pushes
-from ispec_tasks.model.model import Recalibration
-from ispec_tasks.model.restricting import restrict_model
-from ispec_tasks.model.scoring import read_labelled
-from ispec_tasks.model.verdict import Status, Verdict
+from ispec_tasks.evaluation.recalibration import recalibrate
+from ispec_tasks.model import LocalCorrection, Status, Verdict, read_labelled, render_card, restrict_model
+from ispec_tasks.model.reasons import pushes
 from ispec_tasks.storage.model_folder import read_model, write_model
-from ispec_tasks.transfer.recalibration import recalibrate
 from tests.support.steps import figures
 from tests.support.tables import clinic
 
@@ -107,7 +103,7 @@ def test_a_site_s_fit_is_not_carried_over_to_fewer_inputs(local):
 
 
 def test_a_withheld_model_gives_rise_to_no_other(general):
-    withheld = replace(general, verdict=Verdict(Status.WITHHELD, "It uses a leak."))
+    withheld = general.with_record(verdict=Verdict(Status.WITHHELD, "It uses a leak."))
     for make in (package.evaluate, package.adapt, recalibrated, lambda model, _: restrict_model(model, ["lactate"])):
         with pytest.raises(InputError, match="It uses a leak"):
             make(withheld, sicker(1))
@@ -170,5 +166,5 @@ def test_a_new_slope_stretches_every_reason_alike():
     table = package.simulate_ward(0).training
     model = package.ISpecClassifier(mutable=["habit"], site="site", protection=0.6)
     model = model.fit(table.drop(columns="y"), table["y"]).model_
-    flatter = replace(model, recalibration=Recalibration(intercept=0.3, slope=0.5, n_rows=100))
+    flatter = replace(model, recalibration=LocalCorrection(intercept=0.3, slope=0.5, n_rows=100))
     pd.testing.assert_frame_equal(pushes(flatter, table[:50]), 0.5 * pushes(model, table[:50]), atol=1e-8)

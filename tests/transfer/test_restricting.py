@@ -25,8 +25,8 @@ from ispec_tasks import (
     load_model,
     simulate_ward,
 )
-from ispec_tasks.model.restricting import order_of_need
-from ispec_tasks.tracking import store_uri
+from ispec_tasks.model import order_of_need
+from ispec_tasks.tracking.addresses import store_uri
 from tests.support.services import REPOSITORY
 from tests.support.wards import Baselines
 

@@ -15,17 +15,7 @@ from ispec_tasks.data.cohort.encoding import EncodedCohort, Variable, sites_with
 from ispec_tasks.data.cohort.families import Families, members_of, nodes_of
 from ispec_tasks.data.cohort.preprocessing import Preprocessor, preprocess
 from ispec_tasks.data.reading import MONTHS_IN, name_period, number_periods, start_of_period
-from ispec_tasks.stats import (
-    Floats,
-    Groups,
-    Integers,
-    Mask,
-    Outcome,
-    OutcomeKind,
-    Patients,
-    draw_by_weight,
-    kind_of,
-)
+from ispec_tasks.stats import Floats, Groups, Integers, Mask, Outcome, OutcomeKind, Patients, draw_by_weight, kind_of
 
 _PERIODS_TO_TRAIN = 4  # three to validate forwards
 _PATIENTS_TO_FOLLOW = 50  # in a usual period

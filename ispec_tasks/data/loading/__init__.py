@@ -4,7 +4,15 @@
 both. The cohort comes with its `Inputs`, which a model stores and which read new rows in the same way.
 """
 
-from ispec_tasks.data.loading.building import Prepared, build_cohort, load, read_stays, set_aside_faults, unused_at
+from ispec_tasks.data.loading.arguments import (
+    as_named_frame,
+    is_unnamed,
+    load_arguments,
+    numbered_columns,
+    read_groups,
+    read_weights,
+)
+from ispec_tasks.data.loading.building import Prepared, build_cohort, read_stays, set_aside_faults, unused_at
 from ispec_tasks.data.loading.event_file import event_columns
 from ispec_tasks.data.loading.files import data_files, input_files, open_sources
 from ispec_tasks.data.loading.inputs import Inputs, Rows

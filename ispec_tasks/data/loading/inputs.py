@@ -18,8 +18,19 @@ from ispec_tasks.data.loading.saps import plausible_range
 from ispec_tasks.data.loading.stays import Purpose, Stays
 from ispec_tasks.data.quality import is_vouched_for
 from ispec_tasks.data.reading import Problems, Source, as_source, as_table, open_source, open_text
-from ispec_tasks.study import IN_MEMORY, Feature, Study, Target, is_study_file, load_study
-from ispec_tasks.study.schema import Cuts, MaxAge, Settings, Site, Time
+from ispec_tasks.study import (
+    IN_MEMORY,
+    Cuts,
+    Feature,
+    MaxAge,
+    Settings,
+    Site,
+    Study,
+    Target,
+    Time,
+    is_study_file,
+    load_study,
+)
 
 Rows: TypeAlias = Path | Study | pd.DataFrame | bytes  # a path is a table's or a study's; bytes are those of a CSV file
 _INHERITED = ("range", "missing", "analyte", "recode", "part", "ticked")
@@ -59,6 +70,11 @@ class Inputs(Settings):
             flags=stays.flags,
             from_events=stays.from_events,
         )
+
+    @classmethod
+    def of_a_frame(cls, target: str, site: str | None) -> Inputs:
+        """For a model whose columns are simply its variables."""
+        return cls.model_validate({"target": target, "site": site})
 
     def as_fitted(self, outcome: str, types: Mapping[str, str], levels: Mapping[str, tuple[str, ...]]) -> Inputs:
         """With what a fit has settled: the kind of `outcome`, the `types` of the features, and their `levels`.

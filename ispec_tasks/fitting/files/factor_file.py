@@ -20,7 +20,7 @@ from pydantic import BaseModel, Field
 
 from ispec_tasks.common import InputError, log
 from ispec_tasks.data.cohort import Variable
-from ispec_tasks.fitting.auto import Blend
+from ispec_tasks.fitting.auto.blend import Blend
 from ispec_tasks.fitting.factors import Factor, learner_inputs
 from ispec_tasks.fitting.files.copying import copy_learner
 from ispec_tasks.fitting.files.skops_file import load_estimator, read_contents, save_estimator

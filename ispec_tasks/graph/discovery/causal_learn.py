@@ -11,9 +11,8 @@ import numpy as np
 
 from ispec_tasks.common import InputError
 from ispec_tasks.data.cohort import EncodedCohort
+from ispec_tasks.graph import MarkedGraph, read_general_graph
 from ispec_tasks.graph.discovery.sampling import subsample
-from ispec_tasks.graph.formats import read_general_graph
-from ispec_tasks.graph.marked import MarkedGraph
 from ispec_tasks.stats import Floats
 
 PValueFunction = Callable[[str, str, Sequence[str]], float]

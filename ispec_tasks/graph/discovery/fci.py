@@ -17,12 +17,11 @@ from dataclasses import replace
 import numpy as np
 
 from ispec_tasks.common import InputError, listed, require_known
-from ispec_tasks.graph.admg import closure
+from ispec_tasks.graph import PAG, closure
 from ispec_tasks.graph.discovery.adjacency import AdjacencySearch
 from ispec_tasks.graph.discovery.causal_learn import PValueFunction
 from ispec_tasks.graph.discovery.independence import IndependenceTest, from_function
 from ispec_tasks.graph.discovery.orientation import Skeleton
-from ispec_tasks.graph.pag import PAG
 from ispec_tasks.stats import Integers
 from ispec_tasks.study import DiscoverySettings, Knowledge, checked
 

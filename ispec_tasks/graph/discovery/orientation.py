@@ -19,12 +19,21 @@ from functools import cached_property
 from itertools import combinations
 
 from ispec_tasks.common import listed
-from ispec_tasks.graph.admg import ADMG, Nodes, Pair, Triple
+from ispec_tasks.graph import (
+    ADMG,
+    ARROW,
+    PAG,
+    MarkedGraph,
+    Nodes,
+    Pair,
+    Triple,
+    apply_rules,
+    describe_changes,
+    find_member,
+    marks_of_class,
+    orient_circles,
+)
 from ispec_tasks.graph.discovery.screening import Screening
-from ispec_tasks.graph.legality import find_member, orient_circles
-from ispec_tasks.graph.marked import ARROW, MarkedGraph, describe_changes
-from ispec_tasks.graph.pag import PAG
-from ispec_tasks.graph.rules import apply_rules, marks_of_class
 from ispec_tasks.study import Knowledge
 
 

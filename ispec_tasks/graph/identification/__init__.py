@@ -13,4 +13,4 @@ from ispec_tasks.graph.identification.invariance import (
     is_invariant,
     path_of_influence,
 )
-from ispec_tasks.graph.identification.search import Candidate, SearchResult, search
+from ispec_tasks.graph.identification.search import Candidate, search

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from ispec_tasks.graph.admg import ADMG, Nodes, closure
+from ispec_tasks.graph import ADMG, Nodes, closure
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ what a person would write, where CIDP's own quotients of sums would first need h
 
 from __future__ import annotations
 
-from ispec_tasks.graph.admg import ADMG, Nodes, closure
+from ispec_tasks.graph import ADMG, Nodes, closure
 from ispec_tasks.graph.identification.formula import (
     Conditional,
     Product,

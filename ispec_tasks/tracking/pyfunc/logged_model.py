@@ -18,7 +18,7 @@ from mlflow.store.artifact.utils.models import get_model_name_and_version
 from mlflow.types import ColSpec, Schema
 
 from ispec_tasks.common import InputError, shown_address
-from ispec_tasks.model.model import Model
+from ispec_tasks.model import Model
 from ispec_tasks.storage.model_folder import MODEL_FILE, read_model
 from ispec_tasks.tracking.addresses import store_uri
 from ispec_tasks.tracking.runs import Run

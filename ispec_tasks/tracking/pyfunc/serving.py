@@ -9,9 +9,7 @@ import pandas as pd
 
 from ispec_tasks.common import InputError, as_finding, warn_of
 from ispec_tasks.data.loading import Rows
-from ispec_tasks.model.array_columns import name_columns
-from ispec_tasks.model.model import Model
-from ispec_tasks.model.scoring import score_rows
+from ispec_tasks.model import Model, name_columns, score_rows
 from ispec_tasks.tracking.pyfunc.scoring_hooks import Refusal, Risks, is_scoring_request
 
 _log = logging.getLogger("ispec.serving")

@@ -6,7 +6,7 @@ import pytest
 
 from ispec_tasks import InputError, load_model, run
 from ispec_tasks.common import limits
-from ispec_tasks.model.scoring import score_rows
+from ispec_tasks.model import score_rows
 from ispec_tasks.study import load_study
 from ispec_tasks.tracking.store import connect
 from tests.support.tables import prepare, write_study

@@ -5,7 +5,7 @@ import pytest
 import ispec_tasks as package
 from ispec_tasks.common import InputError
 from ispec_tasks.evaluation import split_holdout
-from ispec_tasks.model.scoring import read_labelled, score_rows
+from ispec_tasks.model import read_labelled, score_rows
 from ispec_tasks.study import GateSettings
 from tests.support.tables import prepare, write_study
 

@@ -8,7 +8,7 @@ from sklearn.metrics import roc_auc_score
 
 from ispec_tasks import DataQualityWarning, InputError, ISpecClassifier, ISpecRegressor
 from ispec_tasks.common import Harm, Kind
-from ispec_tasks.data.loading import load
+from ispec_tasks.data.loading.building import load
 from ispec_tasks.fitting import learner_from_settings
 from ispec_tasks.study import LearnerSettings, load_study
 from tests.support import faults

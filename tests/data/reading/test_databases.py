@@ -12,7 +12,7 @@ import sqlalchemy
 import yaml
 
 from ispec_tasks import InputError
-from ispec_tasks.data.loading import load
+from ispec_tasks.data.loading.building import load
 from ispec_tasks.study import load_study, one_select
 from ispec_tasks.study.queries import require_no_password
 from ispec_tasks.study.yaml_values import parse_yaml

@@ -10,7 +10,8 @@ import pytest
 
 from ispec_tasks import InputError
 from ispec_tasks.common import Kind
-from ispec_tasks.data.reading import Problems, Zones, analyte_of, convert, open_source, read_table
+from ispec_tasks.data.reading import Problems, Zones, open_source, read_table
+from ispec_tasks.data.reading.units import analyte_of, convert
 from ispec_tasks.study import FileForm
 from tests.support.tables import prepare
 

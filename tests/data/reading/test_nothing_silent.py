@@ -10,8 +10,8 @@ import pytest
 
 from ispec_tasks import DataQualityWarning, InputError, ISpecClassifier, evaluate, load_model, run
 from ispec_tasks.common import Harm
-from ispec_tasks.data.reading import analyte_of, convert
-from ispec_tasks.model.scoring import score_rows
+from ispec_tasks.data.reading.units import analyte_of, convert
+from ispec_tasks.model import score_rows
 from tests.support.tables import clinic, prepare
 
 ROWS = clinic(120).drop(columns=["patient", "lab_time"]).sort_values("hospital", ignore_index=True)

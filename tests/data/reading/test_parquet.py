@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from ispec_tasks.data.loading import load
+from ispec_tasks.data.loading.building import load
 from ispec_tasks.data.reading import Problems, open_source
 from ispec_tasks.execution.provenance import take_provenance
 from ispec_tasks.study import FileForm, load_study

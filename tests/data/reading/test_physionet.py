@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from ispec_tasks import InputError
-from ispec_tasks.data.loading import load
+from ispec_tasks.data.loading.building import load
 from ispec_tasks.study import load_study, override
 from tests.support.tables import prepare
 

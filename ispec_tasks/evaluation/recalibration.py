@@ -12,11 +12,8 @@ import numpy as np
 
 from ispec_tasks.common import SMALLEST_GROUP, InputError
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.evaluation import Group
-from ispec_tasks.model.alert import Alert
-from ispec_tasks.model.describing.training_summary import TrainingSummary
-from ispec_tasks.model.model import Model, Recalibration
-from ispec_tasks.model.seen_rows import may_have_trained
+from ispec_tasks.evaluation.groups import Group
+from ispec_tasks.model import Alert, LocalCorrection, Model, Step, TrainingSummary, may_have_trained
 from ispec_tasks.stats import SEPARATED, Answer, Floats, Interval, Metric, above
 
 _EVENTS_FOR_A_SLOPE = 100  # the usual minimum for measuring one
@@ -42,7 +39,7 @@ def with_local_alert(model: Model, cohort: Cohort) -> Model:
     return replace(model, alert=Alert.choose(model.alert.share, None, cohort, model.predict))
 
 
-def fit_line(cohort: Cohort, predictions: Floats, *, slope: bool | None = None) -> Recalibration:
+def fit_line(cohort: Cohort, predictions: Floats, *, slope: bool | None = None) -> LocalCorrection:
     """As `shrunk_line`, but it refuses rows that cannot give what is asked."""
     group = Group.whole(cohort)
     if group.n_scarce < SMALLEST_GROUP:
@@ -61,12 +58,12 @@ def fit_line(cohort: Cohort, predictions: Floats, *, slope: bool | None = None) 
     return line
 
 
-def shrunk_line(group: Group, predictions: Floats, *, slope: bool) -> Recalibration:
+def shrunk_line(group: Group, predictions: Floats, *, slope: bool) -> LocalCorrection:
     """The one recalibration, for `recalibrate` and `adapt`. What the rows cannot measure is left as it was."""
     kind, measures = group.cohort.kind, group.measure(predictions)
     level, tilt = (group.interval(measures[metric]) for metric in (Metric.INTERCEPT, Metric.SLOPE))
     if not isinstance(level, Interval):
-        return Recalibration(0.0, 1.0, len(group.rows))
+        return LocalCorrection(n_rows=len(group.rows))
     factor, measured_slope = 1.0, None
     if slope and isinstance(tilt, Interval):
         factor += _shrunk(tilt.value - 1, tilt.error, _USUAL_TILT)
@@ -78,7 +75,14 @@ def shrunk_line(group: Group, predictions: Floats, *, slope: bool) -> Recalibrat
         + shift
         - level.value
     )
-    return Recalibration(intercept, factor, len(group.rows), (level.value, level.lower, level.upper), measured_slope)
+    return LocalCorrection(
+        Step.SLOPE if measured_slope else Step.LEVEL,
+        intercept,
+        factor,
+        n_rows=len(group.rows),
+        measured_level=(level.value, level.lower, level.upper),
+        measured_slope=measured_slope,
+    )
 
 
 def require_right_way_round(group: Group, predictions: Floats, *, only_if_shown: bool = False) -> None:

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ispec_tasks.common import SMALLEST_GROUP
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import is_category, with_columns
 from ispec_tasks.stats import Answer, Integers, Interval, above
@@ -22,6 +23,7 @@ _PATIENTS_PER_SUM = 10  # so that no sum is one patient's hash
 _MOST_SUMS = 2_048  # keeps model.json small
 _FEWEST_SUMS = 4  # fewer would match another table by chance
 _CHANCES = 50  # these questions are asked of every table, so an alarm must be this much rarer than a usual finding
+_TAIL = 0.01  # of the patients, left out at each end of a usual range
 _NEGLIGIBLE_SHARE = 0.02  # of the rows; corrections to so few cannot flatter a model
 
 
@@ -112,3 +114,17 @@ def _sketch(hashes: Integers, n_sums: int) -> Integers:
     mixed = pd.util.hash_array(mixed)
     signs = 2.0 * (mixed >> np.uint64(63)) - 1
     return np.bincount((mixed % np.uint64(n_sums)).astype(np.intp), signs, n_sums).astype(np.intp)
+
+
+def usual_ranges(cohort: Cohort, names: Sequence[str]) -> dict[str, tuple[float, float]]:
+    """Where 98% of the patients lie, to two or three digits. It never reaches the few most extreme."""
+    ranges = {}
+    for name in (name for name in names if not is_category(cohort.frame[name])):
+        values = cohort.people.without_exceptions(cohort.frame[name].to_numpy())
+        known = values[cohort.people.one_row_each(~np.isnan(values))]
+        if len(known) >= 4 * SMALLEST_GROUP:
+            tail = max(_TAIL, SMALLEST_GROUP / len(known))
+            low, high = np.quantile(known, [tail, 1 - tail])
+            digits = 1 - int(np.floor(np.log10(high - low))) if high > low else 2
+            ranges[name] = (round(float(low), digits), round(float(high), digits))
+    return ranges

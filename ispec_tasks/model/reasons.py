@@ -9,15 +9,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ispec_tasks.common import Heartbeat
-from ispec_tasks.data.cohort import EncodedCohort, members_of, nodes_of
+from ispec_tasks.data.cohort import EncodedCohort, Variable, members_of, nodes_of
+from ispec_tasks.data.frames import with_columns
+from ispec_tasks.fitting import quantile_knots
 from ispec_tasks.model.model import Model
 from ispec_tasks.stats import Floats
+
+_ROWS_FOR_IMPORTANCE = 1_500  # enough to rank the variables
+_MOST_PUSHES = 60_000  # each is a prediction, so a wide model gets fewer rows
+_ROWS_FOR_A_SHAPE = 150  # a shape is a difference between predictions of the same rows, so few suffice
+_SHAPES = 6  # as many as the picture has panels
+_WIDEST_SCORE = 2.1  # a shape is drawn over the middle 96% of the patients
 
 
 def pushes(model: Model, frame: pd.DataFrame, groups: Mapping[str, Sequence[str]] | None = None) -> pd.DataFrame:
@@ -70,7 +78,7 @@ def _usual(model: Model, name: str) -> float:
 
 
 def _count_adjustments_with_their_columns(model: Model, data: EncodedCohort, found: dict[str, Floats]) -> None:
-    estimand, protection = model.estimand, model.protection
+    estimand, protection = model.estimand, model.record.protection
     adjusting = nodes_of(sorted(estimand.mutable - estimand.taken_as_they_are), model.families)
     for habit in (name for name in adjusting if name in found and name in model.mutable):
         parts = _adjustments_by(model, data, habit, found)
@@ -94,7 +102,7 @@ def _adjustments_by(model: Model, data: EncodedCohort, habit: str, found: Mappin
         return {name: found[habit] / len(adjusted) for name in adjusted}
     terms = projection.terms.positions(projection.variables[habit])
     # A fit to one site stretches every push, and so each part of one.
-    stretch = math.prod(line.slope for line in (model.adaptation, model.recalibration) if line)
+    stretch = math.prod(line.slope for line in model.corrections)
     unusual, unused, parts = projection.parts(data)[:, terms], projection.unused(data), dict[str, Floats]()
     for column, slopes in zip(projection.columns, projection.adjustments[terms].T, strict=True):
         if slopes.any() and (name := nodes_of([column], model.families)[0]) in found:
@@ -128,3 +136,43 @@ def _describe(model: Model, data: EncodedCohort, variable: str) -> list[str]:
 def _spell(model: Model, name: str, value: float) -> str:
     levels = model.preprocessor.variables[name].levels
     return levels[int(value)] if levels else np.format_float_positional(value, 3, fractional=False, trim="-")
+
+
+@dataclass(frozen=True)
+class Effect:
+    """The mean prediction if everyone had each of these values of one feature."""
+
+    feature: str
+    values: tuple[float | str, ...]
+    predictions: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Explanation:
+    importance: dict[str, float]  # each variable's mean absolute push, the largest first
+    effects: tuple[Effect, ...]
+
+
+def explain_model(model: Model, frame: pd.DataFrame, seed: int) -> Explanation:
+    n_variables = max(len(nodes_of(model.input_names, model.families)), 1)
+    sample = frame.sample(min(len(frame), _ROWS_FOR_IMPORTANCE, _MOST_PUSHES // n_variables), random_state=seed)
+    importance = pushes(model, sample).abs().mean().sort_values(ascending=False, kind="stable")
+    few, effects = sample.iloc[:_ROWS_FOR_A_SHAPE], []
+    for name in importance.index[:_SHAPES]:
+        members = [member for member in members_of([name], model.families) if member in model.estimand.inputs]
+        leader = members[0]
+        if len(members) > 1:
+            leader = pushes(model, few, {member: [member] for member in members}).abs().mean().idxmax()
+        if values := _grid(model.preprocessor.variables[leader], frame[leader].dropna()):
+            copies = few.iloc[np.tile(np.arange(len(few)), len(values))].reset_index(drop=True)
+            predictions = model.predict(with_columns(copies, {leader: np.repeat(values, len(few))}))
+            effects.append(Effect(leader, values, tuple(predictions.reshape(len(values), -1).mean(axis=1).tolist())))
+    return Explanation(importance.to_dict(), tuple(effects))
+
+
+def _grid(variable: Variable, known: pd.Series) -> tuple[float | str, ...]:
+    if variable.levels or known.empty:
+        return variable.levels
+    knots, scores = quantile_knots(known.to_numpy())
+    shown = knots if len(knots) <= 2 else knots[np.abs(scores) <= _WIDEST_SCORE]
+    return tuple(float(f"{knot:.3g}") for knot in shown)

@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING
 
 from ispec_tasks.common import amount
 from ispec_tasks.data.cohort import Variable
-from ispec_tasks.model.describing.coefficients import coefficients_of
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import worth_of_inputs
 
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     import jinja2
 
 _CLASS_WEIGHTS = re.compile(r'"(class_weight|is_unbalance|scale_pos_weight|priors|class_prior)", (?!null|false)')
+INTERCEPT = "(intercept)"
 
 
 def render_card(model: Model) -> str:
@@ -57,14 +57,14 @@ def _describe_input(model: Model, variable: Variable) -> list[str]:
     """Its name, what it is made from, its unit, its values in training and its accepted range."""
     feature = model.feature(variable.name)
     source = ", ".join(feature.sources or [variable.name])
-    if feature.summary and model.columns:
-        which = "last" if model.columns.looks_back else "first"
-        source = f"the {feature.summary} of {source} in the {which} {model.columns.window_hours:g} hours"
+    if feature.summary:
+        which = "last" if model.inputs.looks_back else "first"
+        source = f"the {feature.summary} of {source} in the {which} {model.inputs.window_hours:g} hours"
     if variable.n_classes:
         unit, values = "", ", ".join(variable.levels or (f"{value:g}" for value in variable.class_values))
     else:
         unit = "readings" if feature.summary == "count" else feature.unit or "not stated"
-        values = _span(model.card.ranges.get(variable.name)) or "not recorded"
+        values = _span(model.record.card.ranges.get(variable.name)) or "not recorded"
     return [variable.name, source, unit, values, _span(feature.range)]
 
 
@@ -75,9 +75,34 @@ def _span(bounds: tuple[float, float] | None) -> str:
 def _was_reweighted(model: Model) -> bool | None:
     """None if it is not known, as for a learner of the user's own."""
     record = model.record
-    if record is None or record.is_weighted is None:
+    if record.is_weighted is None:
         return None
     learner = json.dumps(record.parameters.get("estimator"))
     if record.is_weighted or _CLASS_WEIGHTS.search(learner):
         return True
     return None if '"unknown"' in learner else False
+
+
+def coefficients_of(model: Model) -> list[tuple[str, float]]:
+    """The terms whose sum is the score of a row that has every input. Empty if the model is no such sum."""
+    predictor, adaptation = model.predictor, model.adaptation
+    factor, *others = predictor.factors.values()
+    is_plain = factor.coefficients is not None and not others and predictor.offset is None
+    if not is_plain or model.record.restriction or (adaptation and adaptation.corrections):
+        return []
+    assert factor.coefficients is not None
+    intercept, *slopes = factor.coefficients[:, 0].tolist()
+    terms = []
+    for variable in factor.inputs:
+        if variable.levels:
+            terms += [(f"{variable.name} = {level}", slopes.pop(0)) for level in variable.levels[1:]]
+        else:
+            slope = slopes.pop(0) / variable.scale
+            intercept -= slope * variable.centre
+            terms.append((variable.name, slope))
+    lines = [] if model.kind.has_classes else [(factor.variable.centre, factor.variable.scale)]
+    lines += [(line.intercept, line.slope) for line in model.corrections]
+    for shift, stretch in lines:
+        intercept = shift + stretch * intercept
+        terms = [(name, stretch * slope) for name, slope in terms]
+    return [(INTERCEPT, intercept), *terms]

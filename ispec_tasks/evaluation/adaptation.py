@@ -17,30 +17,18 @@ import numpy as np
 from ispec_tasks.common import Heartbeat, InputError, listed
 from ispec_tasks.data.cohort import Cohort, EncodedCohort, Preprocessor, members_of, preprocess
 from ispec_tasks.data.frames import with_columns
-from ispec_tasks.evaluation import Group, gain_in_skill, skill_within
-from ispec_tasks.fitting import Correction, quantile_knots
-from ispec_tasks.graph.identification import Conditional
-from ispec_tasks.model.adaptation import Adaptation, Step
-from ispec_tasks.model.assurance import Assurance
-from ispec_tasks.model.describing.card import Figure
-from ispec_tasks.model.describing.training_summary import TrainingSummary
-from ispec_tasks.model.model import Model
-from ispec_tasks.stats import (
-    Floats,
-    Interval,
-    Mask,
-    Outcome,
-    Undefined,
-    fit_logistic,
-    mean_of,
-    solve_normal_equations,
-)
-from ispec_tasks.transfer.recalibration import (
+from ispec_tasks.evaluation.comparison import gain_in_skill, skill_within
+from ispec_tasks.evaluation.groups import Group
+from ispec_tasks.evaluation.recalibration import (
     require_right_way_round,
     require_unflattered,
     shrunk_line,
     with_local_alert,
 )
+from ispec_tasks.fitting import Correction, quantile_knots
+from ispec_tasks.graph.identification import Conditional
+from ispec_tasks.model import Assurance, Figure, LocalCorrection, Model, Step, TrainingSummary
+from ispec_tasks.stats import Floats, Interval, Mask, Outcome, Undefined, fit_logistic, mean_of, solve_normal_equations
 
 _LEAST_PATIENTS, _LEAST_OF_EACH = 30, 5  # fewer cannot be cross-validated
 _FOLDS = 5  # each keeps most of the few rows for fitting
@@ -110,7 +98,7 @@ def adapt_model(model: Model, cohort: Cohort, seed: int = 0) -> Adapted:
         adaptation,
         gave_up=gave_up,
         summary=summary,
-        general_assurance=general.assurance,
+        general_assurance=general.record.assurance,
         performance=_performance(skill, cohort),
         rows=TrainingSummary.of(cohort, general.estimand.inputs),
     )
@@ -118,8 +106,8 @@ def adapt_model(model: Model, cohort: Cohort, seed: int = 0) -> Adapted:
     local = with_local_alert(replace(general, preprocessor=needed, adaptation=adaptation), cohort)
     if gave_up:
         evidence = f"It was adapted to one site's habits, so it is no longer stable to {listed(gave_up)}."
-        local = replace(
-            local, assurance=Assurance("refuted", (evidence,), ("Use the general model at any other site.",))
+        local = local.with_record(
+            assurance=Assurance("refuted", (evidence,), ("Use the general model at any other site.",))
         )
     return Adapted(local, freedom.step, gain, gain_in_loss, cohort.n_rows)
 
@@ -240,7 +228,7 @@ class _Fitter:
         level = line.intercept / self.unit + tilt * self._centre
         return np.array([level, tilt * self._spread, *np.zeros(len(self._terms))])
 
-    def describe(self, freedom: _Freedom, coefficients: Floats) -> Adaptation:
+    def describe(self, freedom: _Freedom, coefficients: Floats) -> LocalCorrection:
         level, tilt, *weights = coefficients
         corrections: dict[str, Correction] = {}
         for (name, term), weight in zip(self._terms, weights, strict=True):
@@ -249,7 +237,9 @@ class _Fitter:
                 heights = earlier + self.unit * weight * np.array(term.heights)
                 corrections[name] = Correction(term.knots, tuple(heights.tolist()))
         tilt /= self._spread
-        return Adaptation(freedom.step, float(self.unit * (level - tilt * self._centre)), float(1 + tilt), corrections)
+        return LocalCorrection(
+            freedom.step, float(self.unit * (level - tilt * self._centre)), float(1 + tilt), corrections
+        )
 
 
 def _ridge(design: Floats, outcome: Outcome, offset: Floats) -> Floats:

@@ -1,46 +1,50 @@
-"""What a model remembers of its training, so that it opens as the estimator that was saved."""
+"""The parameters of the estimator that trained a model, as plain data and back."""
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
+from ispec_tasks.common import InputError
+from ispec_tasks.fitting import Learner, PortableLearner, estimator_from_settings
 from ispec_tasks.graph import PAG
-from ispec_tasks.model.basis import Basis
-from ispec_tasks.study import Knowledge
+from ispec_tasks.model import Model
+from ispec_tasks.study import Knowledge, LearnerSettings
 
 _LIBRARIES = ("sklearn", "lightgbm")  # a stored name can make no other code run
 
 
+def parameters_from(model: Model) -> dict[str, Any]:
+    """Formats 1 and 2 have no record of them, so there they are read from the model as far as it shows them."""
+    shown = {"mutable": sorted(model.estimand.mutable), "site": model.site, "knowledge": model.record.knowledge}
+    recorded = {}
+    for name, data in model.record.parameters.items():
+        with contextlib.suppress(NotRestorable):
+            recorded[name] = from_plain_data(data)
+    parameters = shown | recorded
+    return parameters if "estimator" in parameters else parameters | {"estimator": _learner_of(model)}
+
+
+def _learner_of(model: Model) -> Any:
+    fitted = next((own.estimator for own in model.predictor.factors.values() if own.estimator is not None), None)
+    if fitted is None or Learner(fitted).is_auto:
+        return None if fitted is None else model.learner_name
+    if not isinstance(fitted, PortableLearner):
+        return clone(fitted)
+    try:
+        return estimator_from_settings(LearnerSettings(name=fitted.name), model.kind)
+    except (ImportError, InputError):
+        return fitted.name  # `fit` refuses it by that name
+
+
 class NotRestorable(Exception):
     """The value was a function, or of a class that is not the libraries' own."""
-
-
-@dataclass(frozen=True)
-class RankedFormula:
-    estimand: dict[str, Any]
-    loss: float
-
-
-@dataclass(frozen=True)
-class TrainingRecord:
-    parameters: dict[str, Any]  # of the estimator that would train it again, as plain data
-    reach: dict[str, float] = field(default_factory=dict)
-    left_out: dict[str, str] = field(default_factory=dict)
-    candidates: tuple[RankedFormula, ...] = ()
-    findings: tuple[dict[str, Any], ...] = ()
-    notes: tuple[str, ...] = ()
-    is_weighted: bool | None = None  # whether its rows had weights; None if that was not recorded
-    basis: Basis | None = None  # None if it claims no stability, or an earlier release stored it
-
-    def without_criterion(self) -> TrainingRecord:
-        """For a model that does without an input, and so is no longer the graph's formula."""
-        return replace(self, basis=self.basis and replace(self.basis, criterion=None))
 
 
 def as_plain_data(value: Any) -> Any:

@@ -17,8 +17,8 @@ from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, InputError, Kind, re
 from ispec_tasks.data import reading
 from ispec_tasks.data.cohort import Cohort, sounds_late
 from ispec_tasks.data.frames import is_category, label_of, require_whole, tidy_frame, with_columns
-from ispec_tasks.data.loading import Prepared, Stays, build_cohort, read_stays, set_aside_faults
-from ispec_tasks.model.array_columns import numbered_columns
+from ispec_tasks.data.loading.building import Prepared, build_cohort, read_stays, set_aside_faults
+from ispec_tasks.data.loading.stays import Stays
 from ispec_tasks.stats import Floats, Integers, Outcome
 from ispec_tasks.study import Feature, Study
 
@@ -32,6 +32,10 @@ def as_named_frame(X: Any) -> pd.DataFrame:
         return reading.as_frame(X)
     array = check_array(X, dtype=None, ensure_all_finite=False)
     return pd.DataFrame(array, columns=numbered_columns(array.shape[1]))
+
+
+def numbered_columns(n_columns: int) -> list[str]:
+    return [f"x{i}" for i in range(n_columns)]
 
 
 def is_unnamed(columns: Sequence[str]) -> bool:

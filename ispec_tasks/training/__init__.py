@@ -1,1 +1,0 @@
-"""What a model is trained from, and the steps of the paper's Algorithm 1."""
