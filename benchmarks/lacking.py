@@ -63,7 +63,7 @@ def _at_a_site_without(data: Path, job: tuple[str, int]) -> dict[str, float]:
     }
     log_odds = special.logit(restricted.model_.predict(home))[:, None]
     return {label: skill_within_sites(new, own) for label, own in predictions.items()} | {
-        "Expected cost": restricted.model_.restriction.cost,
+        "Expected cost": restricted.model_.record.restriction.cost,
         "Calibration slope": LogisticRegression(C=1e6).fit(log_odds, home["y"]).coef_.item(),
         "rows": len(new),
     }

@@ -78,7 +78,7 @@ def compare(ward: Ward, **settings: Any) -> dict[str, Any]:
         "ispec": skill_at(site, model),
         "truth": baselines.best_known(),
         "assurance": model and model.assurance_,
-        "inexact": bool(model and model.model_.assurance.no_exact_model),
+        "inexact": bool(model and model.model_.record.assurance.no_exact_model),
         "seconds": seconds,
     }
 

@@ -1,6 +1,6 @@
 // The two innermost loops of discovery. Each has a NumPy twin that gives the same answers, more slowly, and that is
-// used where ispec was installed without a compiler: ParentSearches in score/parents.py, and cholesky_corners in
-// independence/moments.py. Read those first.
+// used where ispec was installed without a compiler: ParentSearches in boss.py, and cholesky_corners in
+// gaussian_tests.py. Read those first.
 
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>

@@ -33,7 +33,7 @@ def spec_model(name: str) -> str:
 
 def models_of(study: Study) -> list[str]:
     """Those that its answer needs, and any other that it asks for."""
-    asked_for = [CONSERVATIVE, STABLE_CONDITIONAL]
+    asked_for = [name for name in (CONSERVATIVE, STABLE_CONDITIONAL) if name in (study.save, *study.evaluation.also)]
     names = [UNSTABLE, ISPEC]
     if study.mutable != () and not trusts_graph(study):
         names += [name for name in (FULL_PROTECTION, AUTO_PROTECTION) if name != f"{study.protection}_protection"]

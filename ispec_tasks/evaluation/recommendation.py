@@ -222,7 +222,7 @@ def _faults_in_use(
 
 def too_few_outcomes(model: Model, cohort: Cohort) -> Iterator[str]:
     """Cautions that there are too few outcomes for the model, or for what is said about it."""
-    n_scarce, width = Group.whole(cohort).n_scarce, sum(variable.width for variable in model.inputs)
+    n_scarce, width = Group.whole(cohort).n_scarce, sum(variable.width for variable in model.variables)
     counted = f"{n_scarce:,} patients {cohort.kind.words.scarce}"
     if n_scarce < _PER_COEFFICIENT * width:
         remedy = "" if model.learner_name == "auto" else ", or 'learner.name: auto', which is penalised"

@@ -126,7 +126,7 @@ def summarise_sites(cohort: Cohort, risks: Floats, threshold: float, metrics: Me
 def _made_up_rows(model: Model) -> pd.DataFrame:
     """With no random generator, whose stream a library's next version could change."""
     columns = {}
-    for number, variable in enumerate(model.inputs):
+    for number, variable in enumerate(model.variables):
         steps = np.arange(_PROBES) * (number + 2) + number
         if variable.levels:
             columns[variable.name] = np.array(variable.levels)[steps % len(variable.levels)]

@@ -26,7 +26,7 @@ INTERCEPT = "(intercept)"
 def render_card(model: Model) -> str:
     return _template().render(
         model=model,
-        inputs=[_describe_input(model, variable) for variable in model.inputs],
+        inputs=[_describe_input(model, variable) for variable in model.variables],
         worth=worth_of_inputs(model),
         coefficients=coefficients_of(model),
         was_reweighted=_was_reweighted(model),

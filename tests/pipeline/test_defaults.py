@@ -65,7 +65,7 @@ def test_a_leak_that_a_study_file_lists_withholds_the_model(ispec, rng, tmp_path
     leak(stays(600), rng).to_csv("stays.csv", index=False)
     listed = {"features": ["age", "went_to"], "mutable": [], "evaluation": {"repeats": 1}}
     results = run(write_study(tmp_path, KEYS | listed | {"data": {"table": "stays.csv"}}), "out")
-    assert (results.recommendation.deploy, load_model("out").model_.verdict.status) == ("none yet", "withheld")
+    assert (results.recommendation.deploy, load_model("out").model_.record.verdict.status) == ("none yet", "withheld")
     for command in ("predict", "check", "evaluate", "adapt", "recalibrate"):
         assert "'went_to'" in ispec(command, "out", "stays.csv", "--out", "unwritten", code=2)
     assert "withheld" in (tmp_path / "out/model/model_card.md").read_text()
@@ -74,7 +74,7 @@ def test_a_leak_that_a_study_file_lists_withholds_the_model(ispec, rng, tmp_path
 
 def test_mere_lack_of_evidence_does_not_stop_scoring(rng):
     results = run(stays(400, seed=1).assign(died=rng.integers(2, size=400)), **KEYS, **QUICK)
-    assert (results.recommended, results.model.model_.verdict.status) == (None, "not recommended")
+    assert (results.recommended, results.model.model_.record.verdict.status) == (None, "not recommended")
     assert results.model.predict_proba(NEW)[:, 1].mean() == pytest.approx(0.5, abs=0.06)
 
 
@@ -84,7 +84,7 @@ def test_a_site_in_another_unit_trains_and_is_scored_as_if_it_did_not_record_it(
     model, expected = (run(rows, **KEYS, **QUICK).recommended for rows in (table, unrecorded))
     np.testing.assert_allclose(model.predict_proba(table), expected.predict_proba(unrecorded), atol=1e-9)
     as_it_stands = run(table, columns={"urea": {"times": 1}}, **KEYS, **QUICK).model
-    assert (model.model_.unused_at, as_it_stands.model_.unused_at) == ({"urea": ("C",)}, {})
+    assert (model.model_.record.unused_at, as_it_stands.model_.record.unused_at) == ({"urea": ("C",)}, {})
 
 
 def test_a_small_site_that_is_ranked_backwards_withholds_the_model(rng):
@@ -94,7 +94,7 @@ def test_a_small_site_that_is_ranked_backwards_withholds_the_model(rng):
         {"hospital": site, "x": x, "died": rng.random(len(x)) < expit(np.where(site == "S", -2, 2) * x)}
     )
     results = run(table, mutable=[], **KEYS, **QUICK)
-    assert (results.recommended, results.model.model_.verdict.status) == (None, "withheld")
+    assert (results.recommended, results.model.model_.record.verdict.status) == (None, "withheld")
     assert "'S' worse than chance" in results.recommendation.why
 
 

@@ -127,4 +127,4 @@ def test_a_baseline_loses_only_the_values_that_are_no_scores(tmp_path, fault):
 def test_a_site_that_really_has_no_deaths_can_be_vouched_for():
     table = stays(900)
     table = table.assign(died=table["died"].mask(table["hospital"] == "C", 0))
-    assert run(table, columns={"died": {"times": 1}}, **KEYS, **QUICK).model.model_.verdict.status != "withheld"
+    assert run(table, columns={"died": {"times": 1}}, **KEYS, **QUICK).model.model_.record.verdict.status != "withheld"

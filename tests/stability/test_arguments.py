@@ -73,7 +73,7 @@ def test_the_patients_reach_the_fit_inside_a_grid_search():
     patients, grid = np.arange(len(X)) // 4, {"alpha": [0.01]}
 
     def counted(search):
-        return search.best_estimator_.model_.profiles["age"].n_patients
+        return search.best_estimator_.model_.record.profiles["age"].n_patients
 
     by_column = GridSearchCV(ISpecClassifier(mutable=[], patient="id"), grid, cv=GroupKFold(2))
     assert counted(by_column.fit(X.assign(id=patients), Y, groups=patients)) == len(set(patients))
@@ -91,4 +91,4 @@ def test_sites_in_the_place_of_groups_are_pointed_out():
 def test_a_row_without_a_patients_id_still_trains():
     ids = pd.Series(np.arange(len(X)) // 2 + 1.0, X.index).mask(np.arange(len(X)) < 2)
     model = ISpecClassifier(mutable=[], patient="id").fit(X.assign(id=ids), Y)
-    assert model.model_.profiles["age"].n_patients == ids.nunique(dropna=False)
+    assert model.model_.record.profiles["age"].n_patients == ids.nunique(dropna=False)

@@ -76,7 +76,7 @@ def test_the_sites_find_an_effect_that_a_hidden_cause_keeps_from_any_graph(rng, 
     system = small_system(rng, **world)
     model = fit_system(system)
     assert skill_at_new_site(system, model) > limit_of(system) - 0.02 > with_all_features(system) + 0.03
-    assert model.model_.basis.criterion is None
+    assert model.model_.record.basis.criterion is None
 
 
 def test_an_effect_that_the_sites_can_only_roughly_estimate_is_not_checked(rng):
@@ -97,8 +97,8 @@ def test_a_habit_that_acts_through_another_column_gets_the_graphs_sum():
     model = fit_system(system)
     assert np.mean((at_new_site(system, model) - system.new_site["y"]) ** 2) < 0.9
     assert "Σ" in str(model.estimand_)
-    assert (model.assurance_, model.model_.basis.criterion) == ("checked", "CIDP")
-    assert model.without(["x"]).model_.basis.criterion is None
+    assert (model.assurance_, model.model_.record.basis.criterion) == ("checked", "CIDP")
+    assert model.without(["x"]).model_.record.basis.criterion is None
 
 
 @pytest.mark.parametrize("world", [{"effect": 0}, {"effect": 0.8, "hidden_in_outcome": 0}], ids=["sign", "cause"])
@@ -107,7 +107,7 @@ def test_at_one_site_the_graph_tells_a_sign_from_a_cause(rng, world):
     model = fit_system(system)
     assert skill_at_new_site(system, model) > limit_of(system) - 0.01
     assert model.assurance_ == "unchecked"
-    assert model.model_.basis.criterion == ("Theorem 30" if world["effect"] else "CIDP")
+    assert model.model_.record.basis.criterion == ("Theorem 30" if world["effect"] else "CIDP")
 
 
 def test_a_habit_that_the_graph_cannot_place_is_half_kept(rng):
@@ -154,7 +154,7 @@ def test_a_site_with_more_deaths_of_its_own_makes_no_sign_a_cause(rng):
     y = (rng.logistic(size=len(site)) < 1.5 * risk - 1.5) | ((site == 2) & (rng.random(len(site)) < 0.3))
     table = pd.DataFrame({"risk": risk, "habit": rng.random(len(site)) < 0.2 + 0.6 * y, "site": site})
     model = ISpecClassifier(mutable=["habit"], site="site").fit(table, y)
-    assert not model.model_.protection.causes
+    assert not model.model_.record.protection.causes
     assert model.assurance_ == "unchecked"
 
 
@@ -168,8 +168,8 @@ def test_the_order_of_the_rows_changes_nothing(rng):
 def test_the_graph_that_is_shown_agrees_with_the_formula(seed, tmp_path):
     ward = simulate_ward(seed, [["follows_outcome"], ["causes_outcome"]][seed % 2], rows_per_site=1500)
     model = ISpecClassifier(mutable=ward.habits, site="site").fit(ward.training.drop(columns="y"), ward.training["y"])
-    pag, estimand, basis = model.pag_, model.estimand_, model.model_.basis
-    is_a_cause = bool(model.model_.protection.causes)
+    pag, estimand, basis = model.pag_, model.estimand_, model.model_.record.basis
+    is_a_cause = bool(model.model_.record.protection.causes)
     assert ("habit" in pag.possible_ancestors(["y"])) == is_a_cause
     if not is_a_cause:
         assert pag.possible_descendants(["habit"]).isdisjoint(estimand.taken_as_they_are)

@@ -62,7 +62,7 @@ def test_auto_guards_the_habit_that_differs_and_leaves_the_other(rng):
         )
         for own in ("full", "auto")
     )
-    levels = auto.model_.protection.by_habit
+    levels = auto.model_.record.protection.by_habit
     assert (levels["dose"], levels["steady"]) == (1, pytest.approx(0, abs=0.05))
     assert skill(auto, new) > skill(full, new) + 0.02
     assert fit_clinic(clinic(rng, SHARED), protection="auto").protection_ < 0.05
@@ -71,7 +71,7 @@ def test_auto_guards_the_habit_that_differs_and_leaves_the_other(rng):
 def test_a_partly_protected_model_withstands_the_shift_that_it_states(rng):
     table = clinic(rng, (1, 1.5, 2), n_rows=6000)
     model = fit_clinic(table, protection=0.6)
-    limit = model.model_.protection.withstands  # given age, the dose has a standard deviation of 1
+    limit = model.model_.record.protection.withstands  # given age, the dose has a standard deviation of 1
     home, inside, beyond = (skill(model, clinic(rng, [1.5 - shift], n_rows=60_000)) for shift in (0, limit, 2 * limit))
     assert home - inside < 0.035 < home - beyond
     assert f"withstands a shift of {limit:g}" in " ".join(model.evidence_)

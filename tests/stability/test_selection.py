@@ -74,7 +74,7 @@ def test_sites_that_share_the_habit_cannot_check_it(rng):
     model = fit_clinic(clinic(rng, SHARED))
     assert model.assurance_ == "unchecked"
     assert "not shown to differ in how it goes with 'y'" in " ".join(model.evidence_)
-    assert "affects" in " ".join(model.model_.assurance.to_raise)
+    assert "affects" in " ".join(model.model_.record.assurance.to_raise)
     assert skill(model, clinic(rng, [-2.5])) > 0.65
 
 
@@ -143,7 +143,7 @@ def test_a_treatment_of_hidden_severity_keeps_its_effect_and_no_more(rng):
     assert slope == pytest.approx(0.7, abs=0.2)
 
     harmless = fit_clinic(treated_by_age(rng, effect=0))
-    assert not harmless.model_.assurance.no_exact_model
+    assert not harmless.model_.record.assurance.no_exact_model
     assert "dose" not in harmless.estimand_.inputs
 
 

@@ -171,4 +171,4 @@ def test_a_format_3_model_predicts_as_it_did_with_gaps_too(name):
     rows, model = pd.read_csv(FORMAT_3 / "predictions.csv"), load_model(FORMAT_3 / name)
     with warnings.catch_warnings(action="ignore"):
         np.testing.assert_allclose(model.predict_proba(rows)[:, 1], rows[name], atol=1e-9)
-    assert (model.protection_, model.model_.baseline.column) == (0.5, "score")
+    assert (model.protection_, model.model_.record.baseline.column) == (0.5, "score")

@@ -270,7 +270,7 @@ def shifts(cell, rng):
         "the outcome's mechanism differs": outcome_differs(first, champion),
         "a shift is new or has grown": any(name != "habit" for name, *_ in grown_shifts(champion, same, second)),
         "a false site edge": "flag" in champion.pag.marks["site"],
-        "other patients are taken for training rows": champion.training.overlaps(second, ["age"]),
+        "other patients are taken for training rows": champion.record.training.overlaps(second, ["age"]),
         "an outcome shifted by 1 in log-odds is found": outcome_differs(moved, changed),
         "a new shift of 0.8 is found": any(name == "frailty" for name, *_ in grown_shifts(champion, changed, moved)),
         "half of the training rows are recognised": TrainingSummary.of(first, ["age"]).overlaps(

@@ -47,7 +47,7 @@ def test_an_id_that_repeats_is_the_patient(tmp_path, name, features):
 def test_so_it_is_in_fit_and_evaluate():
     table = repeated()
     model = fitted(table).model_
-    assert model.columns.patient == "patient_id"
+    assert model.inputs.patient == "patient_id"
     renamed = table.rename(columns={"patient_id": "mrn"})
     assert read_labelled(model, renamed)[0].people.n_patients == 150
 

@@ -77,7 +77,7 @@ def test_it_is_as_good_as_training_again_and_is_calibrated(gone, learner):
     assert LogisticRegression(C=1e6).fit(logit(risks)[:, None], NEW_DIED).coef_.item() == pytest.approx(1, abs=0.1)
     assert risks.mean() == pytest.approx(NEW_DIED.mean(), abs=0.02)
     lost = roc_auc_score(NEW_DIED, whole.predict_proba(NEW)[:, 1]) - roc_auc_score(NEW_DIED, risks)
-    assert restricted.model_.restriction.cost == pytest.approx(lost, rel=0.2)
+    assert restricted.model_.record.restriction.cost == pytest.approx(lost, rel=0.2)
     np.testing.assert_array_equal(risks, whole.predict_proba(NEW.assign(**dict.fromkeys(gone, None)))[:, 1])
 
 
@@ -87,7 +87,7 @@ def test_a_continuous_outcome_gets_the_regression_on_what_is_left():
     means, rival = restricted.predict(NEW), refitted(LinearRegression(), STAY, ["coma"])
     assert np.sqrt(np.mean((means - rival) ** 2)) < 0.05 * rival.std()
     lost = r2_score(NEW_STAY, whole.predict(NEW)) - r2_score(NEW_STAY, means)
-    assert restricted.model_.restriction.cost == pytest.approx(lost, rel=0.1)
+    assert restricted.model_.record.restriction.cost == pytest.approx(lost, rel=0.1)
 
 
 def test_a_rows_risk_does_not_depend_on_the_rows_sent_with_it(model, rng):

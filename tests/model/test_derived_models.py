@@ -79,7 +79,7 @@ def test_the_card_opens_with_the_verdict_and_ticks_only_what_it_shows(general, l
     fewer = restrict_model(general, ["lactate"])
     assert "22" not in ticked(render_card(fewer))
     for derived in map(render_card, (fewer, local)):
-        assert not any(figure.text in derived for figure in general.card.performance)
+        assert not any(figure.text in derived for figure in general.record.card.performance)
         assert not {"23a", "23b", "24"} & ticked(derived)
         assert "This model is recommended" not in derived
 
@@ -154,7 +154,7 @@ def test_adapting_and_the_repeated_splits_weight_those_who_were_followed():
     true_auroc = risks[order] @ np.cumsum(1 - risks[order]) / (risks.sum() * (1 - risks).sum())
     splits = results.tables["metrics"].query("protocol == 'repeated_splits' and model == 'ispec' and metric == 'auroc'")
     assert splits["value"].mean() == pytest.approx(true_auroc, abs=0.02)
-    assert results.model.model_.training.outcome_rate == pytest.approx(risks.mean(), abs=0.015)
+    assert results.model.model_.record.training.outcome_rate == pytest.approx(risks.mean(), abs=0.015)
 
     new, risks = followed(8000, 1, marker_slope=0.0)
     adapted = package.adapt(results, new)

@@ -60,7 +60,7 @@ def test_a_model_that_uses_a_habit_says_so_and_works_like_any_other(ispec, model
     assert "rows that trained the model" in evaluate(adapted, local).warnings[0]
     ispec("recalibrate", "adapted", "later.csv", "--out", "recalibrated")
     ispec("adapt", "general", "local.csv", "--out", "general", code=2)
-    assert adapt(adapted, ward(rng, 500)).model.assurance == model.model_.assurance
+    assert adapt(adapted, ward(rng, 500)).model.record.assurance == model.model_.record.assurance
 
 
 def test_a_continuous_outcome_is_adapted_in_its_own_unit(rng):
