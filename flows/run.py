@@ -1,7 +1,5 @@
 """The flows behind `ispec run`, `discover` and `compare`. Their parameters are paths and settings, never data."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from prefect import flow

@@ -1,7 +1,5 @@
 """The pipeline's steps as Prefect tasks, and the summary that Prefect shows for a run."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor

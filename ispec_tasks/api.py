@@ -4,8 +4,6 @@ A model is a folder, `models:/NAME@champion`, a fitted estimator, or what `run` 
 DataFrame, a file, or a study file, which can describe raw events.
 """
 
-from __future__ import annotations
-
 import contextlib
 import sys
 import tempfile

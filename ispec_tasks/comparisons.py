@@ -1,7 +1,5 @@
 """Set studies side by side on the same folds, or models on the same rows."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 

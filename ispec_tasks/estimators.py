@@ -1,7 +1,5 @@
 """I-SPEC as scikit-learn estimators."""
 
-from __future__ import annotations
-
 import copy
 import os
 import warnings

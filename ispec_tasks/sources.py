@@ -1,7 +1,5 @@
 """What the public functions accept as a study, a model, a table or a variant, and how each is opened."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial

@@ -1,7 +1,5 @@
 """The one way to run jobs side by side. The science asks for it without knowing who does the work."""
 
-from __future__ import annotations
-
 import math
 import pickle
 from collections.abc import Callable, Sequence

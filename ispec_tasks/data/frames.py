@@ -4,8 +4,6 @@ After `tidy_frame`, every column has a unique text name and holds finite floats 
 text labels, with NaN for a missing value. The site is always a category.
 """
 
-from __future__ import annotations
-
 import numbers
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence

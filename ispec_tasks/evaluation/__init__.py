@@ -26,10 +26,11 @@ from ispec_tasks.evaluation.lineup import (
     Lineup,
     line_up,
 )
+from ispec_tasks.evaluation.measurement import Predictions, measure
 from ispec_tasks.evaluation.pooling import pool_folders
 from ispec_tasks.evaluation.protocols import Evaluation, evaluate, start_folds
 from ispec_tasks.evaluation.ranking import Ranking, Variant, rank_variants, scored_by_all
-from ispec_tasks.evaluation.recommendation import Deploy, Recommendation, recommend, too_few_outcomes
+from ispec_tasks.evaluation.recommendation import Deploy, Ground, Objection, Recommendation, recommend, too_few_outcomes
 from ispec_tasks.evaluation.refitting import parameters_of
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.evaluation.shared_summary import SUMMARY_FILE
@@ -43,6 +44,8 @@ from ispec_tasks.evaluation.table import (
     HELD_OUT_SITE,
     HOLDOUT,
     MEAN,
+    NEW,
+    NEXT,
     WORST,
     MetricRow,
     MetricTable,

@@ -6,8 +6,6 @@ luck easily would. The reported gain comes from an outer cross-validation, in wh
 the rows that test it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product

@@ -4,8 +4,6 @@ Periods with few outcomes are joined with the next, so that no alarm rests on a 
 until they have enough.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """What has changed since the champion: the graph, the shifts and the estimand, and what the columns mean."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

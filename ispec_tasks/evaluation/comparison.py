@@ -4,8 +4,6 @@ The recommendation, the gate and `compare` all ask it here. Models are compared 
 rows would also reward a model for merely knowing which site has the sicker patients.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum

@@ -1,7 +1,5 @@
 """External validation: a model, as it stands, on new patients with outcomes."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 

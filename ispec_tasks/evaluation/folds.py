@@ -1,7 +1,5 @@
 """The one loop over folds. Imputation, graph, choice and fit are all redone without the rows that a fold leaves out."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial

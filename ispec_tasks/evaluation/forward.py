@@ -1,7 +1,5 @@
 """Forward validation. Each period is scored by a model of earlier outcomes only, with every stage redone."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """What the guarantee leaves open: undeclared shifts that reach the model, and doubt about the graph."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

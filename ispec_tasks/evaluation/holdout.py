@@ -1,7 +1,5 @@
 """The patients on whom the gate judges. No retraining ever trains on them."""
 
-from __future__ import annotations
-
 import contextlib
 import hashlib
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The models that are compared side by side, by the names that they have in metrics.csv."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import TypeAlias
 

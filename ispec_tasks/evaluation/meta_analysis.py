@@ -1,7 +1,5 @@
 """What follows from a metric's values at several sites: their mean, their worst, their spread, and the next site."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace

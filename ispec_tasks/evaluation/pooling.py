@@ -4,8 +4,6 @@ Each site's figures, their mean, the worst and their heterogeneity are exactly t
 that mix the sites' rows, such as the pooled AUROC, are rebuilt from bands of patients, and are close.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace

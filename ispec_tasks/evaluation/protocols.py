@@ -1,7 +1,5 @@
 """A run's validation: on held-out patients, at sites left out, forwards in time, and by the paper's protocol."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 

@@ -4,8 +4,6 @@ The leader is named only if it is shown to beat each of the others. That needs n
 the more there are, the harder it is [Hung 2019]. To call any one of them worse, the pairs share the risk.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

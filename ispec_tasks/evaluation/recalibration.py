@@ -4,8 +4,6 @@ Forty rows measure the level only to within 0.8 in log-odds, and following them 
 right. So a correction is shrunk: it is the mean of what is plausible, if most sites need little and a few need much.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -4,8 +4,6 @@ The choice is made for a hospital that took no part in training. It starts from 
 for. It gives some up when that is shown to cost accuracy at the sites left out, and none of them repays the cost.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, StrEnum, auto

@@ -1,7 +1,5 @@
 """For each model of a study, the parameters of the estimator that would train it again from a table."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from ispec_tasks.data.cohort import members_of

@@ -5,8 +5,6 @@ missing value is filled with the mean of its site's training rows.
 The spread over splits is not a confidence interval, since splits overlap.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass

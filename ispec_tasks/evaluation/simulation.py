@@ -1,7 +1,5 @@
 """The paper's second experiment: three models of a linear system, tested as one mechanism shifts."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

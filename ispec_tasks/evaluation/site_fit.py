@@ -1,7 +1,5 @@
 """Does a model fit the sites at which it was measured? It must rank their patients, and be calibrated at each."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -6,8 +6,6 @@ doubt counted. So a model that was told, or has assumed, that a column stays put
 Where the graph or the sites' test overruled those contrasts, the others are measured against the protected model.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 

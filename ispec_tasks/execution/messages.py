@@ -1,7 +1,5 @@
 """What the terminal says about a cohort and a graph while a command runs."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Iterable
 

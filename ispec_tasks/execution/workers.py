@@ -1,7 +1,5 @@
 """Worker processes on this machine. They import the science alone, so they start in about a second."""
 
-from __future__ import annotations
-
 import contextlib
 import importlib
 import os

@@ -6,8 +6,6 @@ The root is what a shift costs at first order, so the fit gives up a column exac
 than the column brings.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np

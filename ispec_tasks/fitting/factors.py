@@ -4,8 +4,6 @@ Values are arrays that broadcast against one another, so that one call covers ev
 target and every term of a sum.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial

@@ -6,8 +6,6 @@ no model of C, but extrapolates only as well as that learner. `auto` goes direct
 linear with Gaussian noise, and takes the ratio otherwise.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

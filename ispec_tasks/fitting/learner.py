@@ -1,7 +1,5 @@
 """The learner that fits the factors: the paper's plain regression, `auto`, or any scikit-learn estimator."""
 
-from __future__ import annotations
-
 import contextlib
 import importlib
 import re

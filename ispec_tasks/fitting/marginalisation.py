@@ -5,8 +5,6 @@ over fixed points of their own fitted distribution, the same for every row, so t
 deterministic. Each sum adds a leading axis.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Find out whether a fitted learner would give its training patients away to whoever has the model."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator
 from typing import Any

@@ -1,7 +1,5 @@
 """A fitted estimand: from a row's inputs to the mean of the target, which for a binary one is a probability."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Measure, on the training rows, the aggregates from which a model does without any of its inputs."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain

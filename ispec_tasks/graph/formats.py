@@ -1,7 +1,5 @@
 """Graphs in other tools' formats: Tetrad's text, DOT, and causal-learn's `GeneralGraph`."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re

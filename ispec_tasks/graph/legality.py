@@ -4,8 +4,6 @@ Legal means: the PAG of some MAG, plus arrowheads (from the site and from knowle
 with, closed under the orientation rules. Identification on any other graph guarantees nothing.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Iterator
 from itertools import combinations
 

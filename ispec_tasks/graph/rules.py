@@ -8,8 +8,6 @@ other rules argue likewise.
 Each rule only ever replaces circles, so the rules end on any input, however inconsistent.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from functools import cache
 from itertools import combinations

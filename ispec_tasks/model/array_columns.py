@@ -1,7 +1,5 @@
 """An array has no names, so its columns are matched to a model's inputs by their order."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 

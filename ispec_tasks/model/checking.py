@@ -4,8 +4,6 @@ A *fault* is data that do not mean what the model takes them to mean, and must b
 difference between hospitals, and the question is whether the model stands up to it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any

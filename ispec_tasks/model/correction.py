@@ -1,7 +1,5 @@
 """What a few local outcomes added to a model."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum

@@ -1,7 +1,5 @@
 """What is amiss with new rows, as a model would read them. `check`, scoring and the gate all ask here."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import starmap

@@ -1,7 +1,5 @@
 """What is said when rows are scored without some of a model's inputs: a note on each row, and findings on all."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 
 import numpy as np

@@ -5,8 +5,6 @@ changing a patient would do. A habit that is there to adjust another column is n
 patient's low coma score simply counts for less.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """From a model to the one for a site that lacks some of its inputs. It needs no training rows."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace

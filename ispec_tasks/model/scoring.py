@@ -1,7 +1,5 @@
 """From raw rows to risks, with what is amiss in them. The command line, the estimators and serving all come here."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Whether a table holds rows that a model was fitted on. Such rows flatter it, and so advise nothing."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

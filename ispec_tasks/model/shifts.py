@@ -1,7 +1,5 @@
 """How a new hospital's rows differ from the training rows, and what each difference does to the predictions."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace

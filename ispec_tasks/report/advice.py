@@ -3,8 +3,6 @@
 The decisions themselves are `evaluation.recommend`'s, and the sentences are in templates/advice.txt.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, fields, replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Write a folder, or one table. Each appears whole or not at all."""
 
-from __future__ import annotations
-
 import json
 import re
 from collections.abc import Iterable, Mapping, Sequence

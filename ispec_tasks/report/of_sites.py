@@ -1,7 +1,5 @@
 """The results of what a hospital does with a saved model: check, evaluate, pool, adapt, recalibrate and restrict."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields

@@ -1,7 +1,5 @@
 """The results of `discover`, `run`, `compare` and `simulate`."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from functools import partial

@@ -1,7 +1,5 @@
 """The folders of a run and of discovery, and their plots. A run that fails never displaces a model."""
 
-from __future__ import annotations
-
 from functools import partial
 from pathlib import Path
 

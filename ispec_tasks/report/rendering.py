@@ -1,7 +1,5 @@
 """Fill a template. A page is one file that loads nothing, and every name in it is escaped."""
 
-from __future__ import annotations
-
 import math
 import re
 from functools import partial

@@ -1,7 +1,5 @@
 """The order in which shifts are shown: by the harm that they do to a model of the outcome."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The commented study file that `ispec discover` writes for the user to edit."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,7 +1,5 @@
 """summary.json and headline.json: a run's findings for programs."""
 
-from __future__ import annotations
-
 from dataclasses import asdict
 from typing import Any
 

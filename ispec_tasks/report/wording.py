@@ -1,7 +1,5 @@
 """Sentences that are worked out from a model or its metrics, for a run and for an external validation alike."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 

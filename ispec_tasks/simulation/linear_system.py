@@ -1,7 +1,5 @@
 """The linear Gaussian system of the paper's second experiment. Environments differ in `alpha` alone."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -16,8 +16,6 @@ The last line is not in the paper's cohort. H1 gives a vasopressor to most of th
 comfort care and withholds it. The drug raises the pressure and the lactate, and does not change who dies.
 """
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import NamedTuple
 

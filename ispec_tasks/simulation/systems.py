@@ -15,8 +15,6 @@ one of three roles:
 The best that a stable model can do is a regression on rows in which the habits were set by lot.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product

@@ -17,8 +17,6 @@ Each seed draws another graph. Mechanisms are bent, columns are skewed, binary o
 and the sites differ in size and case mix.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args

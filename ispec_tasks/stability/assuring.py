@@ -1,7 +1,5 @@
 """From what a reversal would cost a fitted model to its assurance, with the evidence in words."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from ispec_tasks.common import ENOUGH_TO_DESCRIBE, as_key, listed

@@ -6,8 +6,6 @@ An edge that runs against that order is turned round, and each habit is joined t
 since a missing edge is a claim.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 

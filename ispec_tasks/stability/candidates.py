@@ -1,7 +1,5 @@
 """Three ways to be stable, and the one loss that chooses among them: the fit, plus the price of what a shift may do."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum

@@ -1,7 +1,5 @@
 """What a reversal of the habits would cost a fitted model, by every account that the sites leave standing."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

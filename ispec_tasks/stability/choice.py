@@ -1,7 +1,5 @@
 """One model of a study: what is to be fitted, and how it was chosen."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 

@@ -4,8 +4,6 @@ The favourite is the graph's model where the graph can be trusted, and otherwise
 It stays unless the sites reject it, or show a model that is clearly better.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """How far a habit moves each term: the likeliest β, and the doubt about it, given what it may reach."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """From a cohort and its study to a finished model."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace

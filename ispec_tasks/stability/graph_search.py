@@ -4,8 +4,6 @@ A search's work is counted in cells (rows × columns × the points of any sum), 
 follows from the data and the seed alone. A hundred million cells take about a second.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -9,8 +9,6 @@ instrument [Hausman 1978]. It splits the ordinary model's slope on the habit int
 habit would bear out, and a *bias*, which it would not. Only the bias needs guarding against.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Everything that the stability stage assumes before it sees data. benchmarks/ablation.py measures what each earns."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 

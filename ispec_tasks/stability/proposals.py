@@ -1,7 +1,5 @@
 """Who proposes a model: the sites' contrasts, the learned graph, the sites' covariances, and the ordinary fit."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """From the contest's winner to the model that the user asked for: its protection, its fit and its assurance."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

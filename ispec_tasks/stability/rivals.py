@@ -1,7 +1,5 @@
 """The rival accounts of what the habits do, each with the best model that is stable if it is true."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

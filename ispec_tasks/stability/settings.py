@@ -1,7 +1,5 @@
 """What a study's settings mean for one cohort."""
 
-from __future__ import annotations
-
 from ispec_tasks.common import InputError
 from ispec_tasks.data.cohort import Cohort, members_of
 from ispec_tasks.fitting import Learner, learner_from_object, learner_from_settings

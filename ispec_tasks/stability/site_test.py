@@ -8,8 +8,6 @@ Case mix and the outcome's own mechanism make sites differ too, but they do so f
 how they treat the habits. So the least misfit among them is the allowance, and any more is put down to the habits.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

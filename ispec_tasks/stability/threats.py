@@ -6,8 +6,6 @@ differ between sites. So a variable's *harm* is what the model would gain from a
 that it explains. Disease can do that too, so what is named like disease is only pointed out.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """Choose and fit a study's models on one cohort. The estimators, a study's run and each of its folds all come here."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, partial

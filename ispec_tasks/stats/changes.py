@@ -4,8 +4,6 @@ Each look compares the latest few periods with all before them. The looks share 
 getting ever less [Lan 1983], so the answer up to a period does not depend on how many follow.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

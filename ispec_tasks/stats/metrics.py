@@ -1,7 +1,5 @@
 """Metrics with each row's influence on them. scikit-learn has the values, but not the influences."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 

@@ -5,8 +5,6 @@ at that size, and its solvers do not say when the classes are separated, so the 
 Every design matrix here carries its own intercept column, first.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Every way to set rows aside. None puts a patient on both sides."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A model on disk: model.json, a file for each factor that a learner fitted, its projection, and the model card."""
 
-from __future__ import annotations
-
 import json
 import zipfile
 from collections.abc import Collection

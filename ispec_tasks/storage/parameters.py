@@ -1,7 +1,5 @@
 """The parameters of the estimator that trained a model, as plain data and back."""
 
-from __future__ import annotations
-
 import contextlib
 import importlib
 from collections.abc import Iterable, Mapping

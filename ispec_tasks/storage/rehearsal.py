@@ -1,7 +1,5 @@
 """Fit, save and open the learner on a few rows, so that one that cannot be stored is refused before training."""
 
-from __future__ import annotations
-
 import tempfile
 import warnings
 from pathlib import Path

@@ -1,7 +1,5 @@
 """The features that summarise one variable are a family, which the graph and the user treat as one."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Mapping
 
 from ispec_tasks.common import InputError

@@ -4,8 +4,6 @@ A site that does not record a variable borrows the values of similar patients el
 exists only where a test was ordered repeats that order in its missing values (`find_orders`).
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

@@ -4,8 +4,6 @@
 ['treatment', 'route', 'person', 'disease', 'recording', 'unknown']
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 from enum import StrEnum

@@ -1,7 +1,5 @@
 """What callers pass to the estimators, read as a study reads its table."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace

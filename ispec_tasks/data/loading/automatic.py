@@ -12,8 +12,6 @@ The variables that most stays have come first. Each gets its first two features 
 limit on variables is reached.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """From the stays as they were read to the cohort: those that pass the rules, with their outcomes and screened."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """Read one column of the stays table as numbers or as dates, with what the study says of that column."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Dates that parse, but cannot be what they seem."""
 
-from __future__ import annotations
-
 import time
 
 import numpy as np

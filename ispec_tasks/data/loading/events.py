@@ -1,7 +1,5 @@
 """From events, and stays with their times, to one value of each feature for each stay."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

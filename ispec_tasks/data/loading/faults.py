@@ -1,7 +1,5 @@
 """Keep out of training whatever a harmful finding concerns: a column's values at some sites, or the whole column."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Read the features that are columns of the stays table."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import NamedTuple

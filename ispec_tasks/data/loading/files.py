@@ -1,7 +1,5 @@
 """Open a study's files, and read them in order: the stays table, the events, and then the cohort rules."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path

@@ -1,7 +1,5 @@
 """From an event and its time to a risk by a horizon. Patients who left before it are stood in for, by weights."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from itertools import product
 

@@ -1,7 +1,5 @@
 """Which rows are one patient's: the column that says so, and whether each site numbers its own patients."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

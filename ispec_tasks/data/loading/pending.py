@@ -3,8 +3,6 @@
 Deaths often come sooner than discharges, so those of them whose outcome is known are no fair sample.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 

@@ -1,7 +1,5 @@
 """For experiments: a habit that is simulated from the outcome and added to real data."""
 
-from __future__ import annotations
-
 import hashlib
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Read the columns of the stays table that are no features: the site, the ids, the times and the outcome."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The cohort rules. Each stay is excluded by the first rule that it fails."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import replace

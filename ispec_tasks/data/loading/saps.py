@@ -4,8 +4,6 @@ Points matter only where both a low and a high reading can be the worst. The cut
 MIMIC Code Repository's SAPS II query [Johnson 2018]. The plausible ranges are ours, and are wide on purpose.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Literal
 

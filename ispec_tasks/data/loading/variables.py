@@ -1,7 +1,5 @@
 """The variables of all event files together, and their results as clean readings."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence

@@ -1,7 +1,5 @@
 """Are the levels of a column spelt or numbered otherwise here than there? And are its labels really numbers?"""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence

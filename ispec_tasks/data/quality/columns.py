@@ -1,7 +1,5 @@
 """What every check needs to know before it looks at values: a column's role, and each site's rows."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 

@@ -4,8 +4,6 @@ Both compare the same two summaries, a `Size` for the unit and `Levels` for the 
 the benefit of the doubt, since doing without one training site's values costs little, and refusing a table much.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace

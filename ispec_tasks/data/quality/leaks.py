@@ -1,7 +1,5 @@
 """A column, a level or a missing value that gives the outcome away, at all sites or at one."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping
 

@@ -10,8 +10,6 @@ the values further in reveal. A gap that this rate cannot explain has another ca
 ((999.0,), (8500.0,))
 """
 
-from __future__ import annotations
-
 import math
 import re
 from dataclasses import dataclass

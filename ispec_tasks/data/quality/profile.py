@@ -1,7 +1,5 @@
 """What the training data were like, in aggregates that reveal no patient. New data are held against it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace

@@ -3,8 +3,6 @@
 Either makes every test and every interval too sure, and lets a flexible learner recognise the patient.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """Check a training cohort, and set aside the values that would flatten a model. Nothing here stops a study."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Compressed files and archives, read as streams and never unpacked onto disk."""
 
-from __future__ import annotations
-
 import bz2
 import contextlib
 import gzip

@@ -1,7 +1,5 @@
 """What the labels of an outcome that are not the event say of how follow-up ended."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Sequence
 from enum import Enum, auto

@@ -1,7 +1,5 @@
 """Decide what a feature's column holds, when the study file does not say."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Find a study's files, and open each by its format."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from pathlib import Path
 

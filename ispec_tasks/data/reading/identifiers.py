@@ -1,7 +1,5 @@
 """Cells as identifiers, and those that a spreadsheet or R has rewritten, or that two files spell otherwise."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Cells as labels and flags, and the many spellings of a missing value."""
 
-from __future__ import annotations
-
 import re
 import string
 from collections import Counter

@@ -1,7 +1,5 @@
 """Find the table in a file that was made for people: its header below a title, and the rows that are no patients."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Collection, Sequence

@@ -1,7 +1,5 @@
 """Read the outcome column as 0 and 1, or as a continuous value. Which label is the event is never guessed."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Parquet files, alone or as the folder of a data set, whose subfolders may be named `hospital=North`."""
 
-from __future__ import annotations
-
 import struct
 from itertools import takewhile
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Calendar periods. Their names sort as time does: 2022, 2022-Q1, 2022-03."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from functools import partial

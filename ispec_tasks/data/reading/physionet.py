@@ -1,7 +1,5 @@
 """The PhysioNet challenges of 2012 and 2019 as their publisher ships them: one small file a stay."""
 
-from __future__ import annotations
-
 import codecs
 import io
 from collections.abc import Sequence

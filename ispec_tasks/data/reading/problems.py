@@ -1,7 +1,5 @@
 """Collect everything that is wrong with the data, to report it at once. No message holds a cell's value."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The Parquet files that hold a database's answers. Each run reads its own, which last only as long as it does."""
 
-from __future__ import annotations
-
 import contextlib
 import filecmp
 import shutil

@@ -1,7 +1,5 @@
 """Files of Stata, SPSS and SAS, with their value labels, missing codes and times. ReadStat reads the cells."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence, Set

@@ -1,7 +1,5 @@
 """Delimited text, however it was saved. Python's `csv` finds the layout in the first rows, and Arrow reads the rest."""
 
-from __future__ import annotations
-
 import contextlib
 import csv
 import io

@@ -4,8 +4,6 @@ A cell is split into its day and its clock, of which there are few distinct ones
 either, since it swaps day and month in silence wherever the stated order fails.
 """
 
-from __future__ import annotations
-
 import calendar
 import contextlib
 import datetime

@@ -1,7 +1,5 @@
 """Typed values as raw cells, so that a DataFrame, a Parquet file and a database with the same values agree."""
 
-from __future__ import annotations
-
 import contextlib
 import datetime
 import decimal

@@ -6,8 +6,6 @@
 (True, None)
 """
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from dataclasses import dataclass

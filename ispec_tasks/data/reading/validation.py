@@ -1,7 +1,5 @@
 """Check parsed cells against pandera schemas. Only the rows of failures are reported, never their values."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

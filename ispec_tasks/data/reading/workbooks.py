@@ -1,7 +1,5 @@
 """A workbook's table, with merged cells and durations as the sheet shows them. calamine reads the cells."""
 
-from __future__ import annotations
-
 import datetime
 import re
 import zipfile

@@ -1,7 +1,5 @@
 """Subsampled gradient boosting by LightGBM, whose trees are then copied out as plain numbers."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterator

@@ -3,8 +3,6 @@
 Only attributes are read, so the learner may be a live object or the bare contents of a stored file.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial

@@ -5,8 +5,6 @@ regressions are arrays. None of those depends on a library's version. Any other 
 so its versions are recorded, with its answers for some made-up rows to prove that it still behaves.
 """
 
-from __future__ import annotations
-
 import hashlib
 import json
 import warnings

@@ -1,7 +1,5 @@
 """A model's projection on disk: plain arrays, with each symmetric matrix as one triangle."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Mapping
 from pathlib import Path

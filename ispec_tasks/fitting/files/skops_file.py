@@ -4,8 +4,6 @@ A file lists the types that it needs, but listing one never makes it trusted. On
 below and those that the caller names are loaded.
 """
 
-from __future__ import annotations
-
 import io
 import json
 import zipfile

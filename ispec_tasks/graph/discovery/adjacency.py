@@ -9,8 +9,6 @@ All conditioning sets of one size are tried before any edge is removed, and the 
 becomes the pair's separating set. Variables are positions in the test's `names`.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence

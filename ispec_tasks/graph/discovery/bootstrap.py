@@ -1,7 +1,5 @@
 """How often each edge and mark recurs when patients are drawn again, with replacement, within each site."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 from itertools import combinations

@@ -1,7 +1,5 @@
 """causal-learn's independence tests and its FCI, behind our interfaces. It is imported late, being slow."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 from collections.abc import Callable, Sequence

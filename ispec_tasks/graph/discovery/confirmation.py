@@ -9,8 +9,6 @@ Here each is regressed on curves in the others, and the two residuals are multip
 independent those products average zero. This is the generalised covariance measure [Shah 2020].
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from typing import Any

@@ -8,8 +8,6 @@ which happens only if both edges point into the cough. Rules then carry such arr
 common cause would explain the data as well, the mark stays a circle.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace

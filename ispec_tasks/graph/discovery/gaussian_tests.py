@@ -7,8 +7,6 @@ variances between sites, and sees an association whose sign differs from site to
 Every p-value is on the log scale, so that overwhelming evidence can still be ranked.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 

@@ -4,8 +4,6 @@ Nothing causes the site, so it can join every separating set, and does: a questi
 always asked given the site. A question about the site has the site as `x`.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Learn a PAG from a table, by whichever method the settings name."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

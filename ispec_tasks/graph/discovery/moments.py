@@ -1,7 +1,5 @@
 """Covariances by site, computed once. Nearly every test and score is read from them, at any row count."""
 
-from __future__ import annotations
-
 import importlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Which rows a test sees: a subsample of a large table, in strata of sites."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -5,8 +5,6 @@ explains the other away, so the copy of a mutable variable would pass for stable
 something given its copy, and the copy is too given the column, the question is asked again without the copy.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace

@@ -12,8 +12,6 @@ An effect is the root mean square difference between the sites of two patients, 
 With two sites it is simply the difference between them.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import asdict, dataclass, fields
 

@@ -14,8 +14,6 @@ only the first of the two.
 P(died | do(dose), age, pressure) ∝ P(died | age) P(pressure | died, age, dose)
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection
 
 from ispec_tasks.graph.identification.estimand import Estimand

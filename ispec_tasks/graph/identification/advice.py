@@ -3,8 +3,6 @@
 Every suggestion has been tried: the graph was oriented again with it, and a predictor was found.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from textwrap import indent

@@ -10,8 +10,6 @@ It is complete on plain PAGs. On a graph that carries knowledge, the cautious re
 `invariance` keeps it sound, at the price of refusing a few identifiable queries.
 """
 
-from __future__ import annotations
-
 from ispec_tasks.graph import PAG, Nodes
 from ispec_tasks.graph.identification.invariance import Spec, path_of_influence, possibly_confounded_with
 

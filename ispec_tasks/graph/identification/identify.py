@@ -6,8 +6,6 @@ From age alone, an ordinary regression is already stable, and Theorem 30 says so
 CIDP then looks for a formula that takes the habit's part out of the pressure, and here it finds one.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import pairwise

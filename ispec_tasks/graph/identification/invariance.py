@@ -10,8 +10,6 @@ On a plain PAG only paths of definite status need checking. Knowledge breaks tha
 may or may not be a collider can be the only open one. Such a node then counts as open if either reading leaves it so.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 

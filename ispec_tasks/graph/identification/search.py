@@ -5,8 +5,6 @@ or could become so: a conditional is already the best use of its inputs. Up to e
 with a different estimand is tried. Past that, features are dropped one at a time while the loss falls.
 """
 
-from __future__ import annotations
-
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Mapping, Sequence

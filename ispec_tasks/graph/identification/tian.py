@@ -10,8 +10,6 @@ it from one MAG by Tian's algorithm [Tian 2004], after hiding every variable tha
 what a person would write, where CIDP's own quotients of sums would first need heavy algebra.
 """
 
-from __future__ import annotations
-
 from ispec_tasks.graph import ADMG, Nodes, closure
 from ispec_tasks.graph.identification.formula import (
     Conditional,
