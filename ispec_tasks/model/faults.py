@@ -15,6 +15,7 @@ from ispec_tasks.data.quality import (
     compare_with_profile,
     describe_columns,
     describe_unused,
+    find_odd_values,
     is_vouched_for,
     rows_by_site,
 )
@@ -99,13 +100,20 @@ class _NewColumn:
     def findings(self, compared: Integers | None, counted: Integers | slice | None) -> list[Finding]:
         """What is amiss with the `compared` rows as a whole, and which of the `counted` are scored as missing."""
         whole = None if compared is None else self._compare(compared)
-        unused = [] if counted is None else list(self._unused(counted))
-        if whole is None:
-            return unused
+        found = [] if whole is None else [whole]
+        if counted is None:
+            return found
+        if whole is None or whole.harm is not Harm.HIGH:
+            return [*found, *self._unused(counted)]
         # A fault of the whole explains its odd values, except that a unit explains no code for unknown.
-        if whole.harm is Harm.HIGH:
-            unused = [finding for finding in unused if finding.kind is Kind.CODE and whole.kind is Kind.UNIT]
-        return [whole, *unused]
+        return [whole, *self._codes_apart(counted)] if whole.kind is Kind.UNIT else found
+
+    def _codes_apart(self, rows: Integers | slice) -> list[Finding]:
+        """In another unit, 88 or 99 may be a real value. So a code must lie beyond the column's own values."""
+        values = np.asarray(self.columns[self.column.name][rows])
+        codes = values[np.isin(values, find_odd_values(values).codes)]
+        found = describe_unused(self.column, codes, self.model.references[self.column.name])
+        return [finding for finding in found if finding.kind is Kind.CODE]
 
     def first_fault(self, findings: Iterable[Finding]) -> Finding | None:
         for finding in findings:

@@ -25,6 +25,7 @@ def model():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("site", "step"),
     [({}, Step.NOTHING), ({"level": 1}, Step.LEVEL), ({"sodium": 0.8}, Step.CORRECTIONS), ({"habit": -2}, Step.HABITS)],

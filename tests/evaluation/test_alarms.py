@@ -28,6 +28,7 @@ def model():
     return package.ISpecClassifier(mutable=[]).fit(table[["age", "marker"]], table["died"])
 
 
+@pytest.mark.slow
 def test_a_steady_model_seldom_raises_an_alarm_in_two_years(rng):
     assert np.mean([bool(alarms_on(with_deaths(TWO_YEARS, rng))) for _ in range(200)]) <= 0.07
 

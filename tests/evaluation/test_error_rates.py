@@ -14,6 +14,7 @@ def require_rare(draws, rate):
         assert stats.binomtest(count, total, rate, "greater").pvalue > 0.002, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", [Cell(40, 30, 0.1), Cell(12, 150, 0.1), Cell(3, 1_800, 0.15, stays=6)], ids=str)
 def test_intervals_cover_and_a_right_model_raises_no_alarm(cell):
     draws = tally(worlds.intervals, cell, 80, seed=1)
@@ -25,6 +26,7 @@ def test_a_wrong_model_raises_the_alarm():
     assert tally(worlds.alarms_that_are_due, Cell(2, 1_000, 0.15), 10, seed=1).mean().min() >= 0.9
 
 
+@pytest.mark.slow
 def test_verdicts_claim_what_is_there_and_no_more():
     draws = tally(worlds.verdicts, Cell(8, 600, 0.2), 25, seed=1)
     found = ["a gain of 0.05 is found here", "a gain of 0.05 is claimed for new hospitals"]
@@ -48,6 +50,7 @@ def test_forty_rows_seldom_move_a_right_model():
     require_rare(draws, 0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", [Cell(3, 200, 0.2), Cell(3, 1_800, 0.2, stays=6)], ids=str)
 def test_one_population_shows_no_new_shift_and_one_mechanism(cell):
     draws = tally(worlds.shifts, cell, 25, seed=1)
@@ -55,6 +58,7 @@ def test_one_population_shows_no_new_shift_and_one_mechanism(cell):
     assert draws.iloc[:, 4:].mean().min() >= 0.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cell", "n_draws"), [(Cell(40, 30, 0.1), 12), (Cell(2, 25, 0.3), 40)], ids=str)
 def test_a_loss_at_a_site_too_small_to_be_shown_is_not_ruled_out(cell, n_draws):
     draws = tally(worlds.verdicts, cell, n_draws, 0)

@@ -13,6 +13,7 @@ KEYS = {"target": "died", "evaluation": {"repeats": 1}, "learner": "logistic", "
 BY_YEAR = {"column": "admitted", "period": "year"}
 
 
+@pytest.mark.slow
 def test_no_forward_model_sees_a_reversal_coming(rng, tmp_path):
     table = dated(9000)
     table = with_deaths(table, rng, slope=np.where(table["admitted"].dt.year >= 2021, -1.2, 1.2))
@@ -56,6 +57,7 @@ def test_a_row_trains_once_its_outcome_is_known_and_no_patient_is_on_both_sides(
         assert not set(train["patient"]) & set(test["patient"])
 
 
+@pytest.mark.slow
 def test_one_hospital_finds_the_habit_that_changed_over_its_years(rng):
     table = dated(9000)
     lean = np.interp(table["admitted"].dt.year, [2018, 2023], [0.4, -0.25])

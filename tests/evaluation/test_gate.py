@@ -130,7 +130,7 @@ def test_a_model_of_another_outcome_is_not_compared(tmp_path):
     def trained(days):
         prepared = prepare(tmp_path, **CLINIC_STUDY | {"target": {"column": "died", "above": days}})
         holdout = split_holdout(prepared, GATE, "clinic")
-        return replace(train(holdout.training), columns=prepared.inputs), holdout
+        return replace(train(holdout.training), inputs=prepared.inputs), holdout
 
     (old, _), (new, holdout) = trained(7), trained(5)
     decision = decide(new, Champion(old, "1", holdout.rule, None), holdout, GATE)

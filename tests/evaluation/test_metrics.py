@@ -58,6 +58,7 @@ def test_continuous_metrics_agree_with_other_libraries(rng):
     assert {name: estimate.value for name, estimate in measured(y, p, False).items()} == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stays_per_patient", [1, 3])
 @pytest.mark.parametrize("sample", [binary_sample, continuous_sample])
 def test_intervals_cover_the_truth_95_times_in_100(rng, sample, stays_per_patient):

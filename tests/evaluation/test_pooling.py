@@ -25,6 +25,7 @@ def evaluated_apart(model, table, folder):
     return [folder / site for site in sorted(set(table["hospital"]))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "target", "stays"),
     [(ISpecClassifier, "died", 1), (ISpecClassifier, "died", 3), (ISpecRegressor, "age", 1)],

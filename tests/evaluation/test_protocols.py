@@ -74,6 +74,7 @@ def test_corrupting_the_held_out_site_changes_nothing_fitted_in_its_fold(rng, st
     assert (dirty["unstable"][200:] != clean["unstable"][200:]).any()
 
 
+@pytest.mark.slow
 def test_hundreds_of_sites_are_grouped_into_a_few_folds():
     cohort = cohort_of(clinic(sites=[f"S{number}" for number in range(300)]))
     folds = assign_folds(cohort, max_folds=8)

@@ -113,6 +113,7 @@ def test_the_same_study_twice_has_no_winner():
     assert (compared.best, compared.answer) == (None, "'a' and 'b' are level, so take the simpler.")
 
 
+@pytest.mark.slow
 def test_the_command_compares_study_files_and_links_their_runs(ispec, tmp_path, own_home):
     table = clinic(4000)
     table.to_csv("clinic.csv", index=False)
@@ -146,6 +147,7 @@ def test_the_command_compares_study_files_and_links_their_runs(ispec, tmp_path, 
         assert client.get_model_version("clinic", "1").run_id == trained.info.run_id
 
 
+@pytest.mark.slow
 def test_a_run_s_name_opens_with_what_has_changed(ispec, tmp_path, own_home):
     clinic(600).to_csv("clinic.csv", index=False)
     write_study(tmp_path, CLINIC_STUDY | {"name": "clinic", "evaluation": {"repeats": 1, "max_folds": 0}})

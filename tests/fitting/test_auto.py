@@ -175,6 +175,7 @@ def test_it_is_stored_as_plain_numbers(tmp_path, rng):
         load_model(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [None, "auto", "gradient_boosting", "random_forest"])
 def test_the_missing_values_of_an_ordered_test_do_not_carry_the_habit(rng, name):
     def ward(strengths):

@@ -41,6 +41,7 @@ def binary_figure_1(rng, n_rows, alpha):
     return pd.DataFrame({"X1": x1, "X2": 1.5 * y - x1 + rng.normal(size=n_rows), "X3": x3, "Y": y})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("learner", "children", "tolerance"),
     [(None, "auto", 0.005), (None, "ratio", 0.015), (HistGradientBoostingClassifier(max_depth=2), "auto", 0.015)],
@@ -71,6 +72,7 @@ def test_an_integral_converges_under_a_large_shift(rng, learner):
     assert np.abs(model.predict(test.drop(columns="M")) - truth).mean() < 0.04
 
 
+@pytest.mark.slow
 def test_nested_integrals_converge_on_random_linear_systems():
     """The truth is the regression of the target in the intervened system, from its exact covariance."""
     n_sums = 0

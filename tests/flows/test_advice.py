@@ -12,6 +12,7 @@ def summary_of(folder):
     return json.loads((folder / "summary.json").read_text())
 
 
+@pytest.mark.slow
 def test_a_habit_that_reverses_calls_for_the_stable_model(ispec, tmp_path, rng):
     table = clinic(6000).assign(sex=rng.choice(["F", "M"], 6000))
     features = {"age": {"unit": "years"}, "lactate": {"range": [0, 30]}, "admission": {}, "lab_time": {}}
@@ -41,6 +42,7 @@ def test_a_habit_that_reverses_calls_for_the_stable_model(ispec, tmp_path, rng):
     assert "rows that trained the model" not in ispec("evaluate", "out/model", "new.csv", "--out", "new")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("change", "deploy"), [("no habit", "ordinary"), ("noise", "none yet")])
 def test_other_studies_get_other_advice(ispec, tmp_path, rng, change, deploy):
     table = clinic()
@@ -53,6 +55,7 @@ def test_other_studies_get_other_advice(ispec, tmp_path, rng, change, deploy):
     assert ("add it to 'mutable'" in " ".join(printed.split())) == (change == "no habit")
 
 
+@pytest.mark.slow
 def test_any_model_of_the_comparison_can_be_saved_and_registered(ispec, tmp_path):
     write_clinic_study(tmp_path, name="chosen")
     ispec("run", "study.yaml", "--local", "--out", "out", "--save", "unstable")

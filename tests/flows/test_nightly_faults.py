@@ -24,6 +24,7 @@ def retrain(ispec, prefect_api, own_home, tmp_path):
     return once
 
 
+@pytest.mark.slow
 def test_a_new_leak_or_unit_is_named_in_a_notice_and_by_status_until_it_is_accepted(ispec, retrain, rng, monkeypatch):
     retrain(TABLE)
     assert "Version 2 of 'ward' was held back" in retrain(leak(TABLE, rng))

@@ -37,7 +37,8 @@ def snapshot(folder):
 
 def test_the_papers_system_from_a_csv_to_mlflow_and_back(ispec, tmp_path, rng):
     simulate_sources(20_000, seed=0).to_csv("paper.csv", index=False)
-    ispec("run", "paper.csv", "--target", "Y", "--site", "E", "--mutable", "X1", "--repeats", 3, "--out", "out")
+    also = ["--set", "evaluation.also=[stable_conditional]"]
+    ispec("run", "paper.csv", "--target", "Y", "--site", "E", "--mutable", "X1", "--repeats", 3, *also, "--out", "out")
 
     (run,), children = runs_of("paper")
     with connect() as client:
@@ -66,18 +67,20 @@ def test_the_papers_system_from_a_csv_to_mlflow_and_back(ispec, tmp_path, rng):
     assert ((pd.read_csv("scores.csv")["prediction"] - shifted["Y"]) ** 2).mean() == pytest.approx(0.1275, rel=0.05)
 
 
+@pytest.mark.slow
 def test_each_spec_is_a_child_run_with_the_same_metric_names(ispec, tmp_path):
     table = clinic(sites=["St. Mary's (ICU)", "St Mary s ICU", "a=b, c/"])
     write_clinic_study(tmp_path, table, name="specs", specs={"none": []}, learner={"name": "LogisticRegression"})
     ispec("run", "study.yaml")
     _, children = runs_of("specs")
-    compared = {"unstable", "auto_protection", "conservative", "paper", "stable_conditional", "drop_mutable"}
+    compared = {"unstable", "auto_protection", "paper", "drop_mutable"}
     assert set(children) == {"ispec", "ispec:none", *compared}
     undefined = {"leave_one_site_out/auroc_difference/new"}  # three sites that differ say nothing of a fourth
     assert set(children["ispec:none"].data.metrics) - undefined == set(children["ispec"].data.metrics)
     assert sum(name.startswith("leave_one_site_out/brier/") for name in children["ispec"].data.metrics) == 4
 
 
+@pytest.mark.slow
 def test_discover_writes_a_study_that_runs_as_it_stands(ispec):
     clinic().to_csv("clinic.csv", index=False)
     printed = ispec("discover", "clinic.csv", "--target", "died", "--site", "hospital", "--out", "found")
@@ -96,6 +99,7 @@ def test_discover_writes_a_study_that_runs_as_it_stands(ispec):
     assert study.read_text() == edited
 
 
+@pytest.mark.slow
 def test_failures_have_their_exit_codes_and_spare_earlier_results(ispec, tmp_path):
     table = clinic()[["age", "lab_time", "died"]]
     table.to_csv("faults.csv", index=False)
@@ -133,6 +137,7 @@ def test_the_cache_is_private_reused_never_stale_and_can_be_cleared(ispec, tmp_p
     assert not cache.exists()
 
 
+@pytest.mark.slow
 def test_a_planted_identifier_reaches_no_log_store_report_or_model(ispec, tmp_path):
     secret, odd_value = "MRN8675309X", "3.1415926535"
     table = clinic(1500).astype({"lactate": object, "age": object}).assign(notes=lambda rows: "seen " + rows["patient"])
@@ -163,6 +168,7 @@ def test_a_planted_identifier_reaches_no_log_store_report_or_model(ispec, tmp_pa
             assert trace not in content, path
 
 
+@pytest.mark.slow
 def test_prefect_records_real_tasks_and_a_summary_with_a_link(ispec, tmp_path):
     write_clinic_study(tmp_path, clinic(seed=7), name="recorded")
     ispec("run", "study.yaml")
@@ -187,6 +193,7 @@ def test_prefect_records_real_tasks_and_a_summary_with_a_link(ispec, tmp_path):
         assert wait_for(lambda: expected <= task_names(), "the tasks' history", seconds=30)
 
 
+@pytest.mark.slow
 def test_the_assurance_is_in_every_output(ispec):
     ward = simulate_ward(2, rows_per_site=1500)
     ward.training.to_csv("assured.csv", index=False)

@@ -47,6 +47,7 @@ def nights(ispec, folder, url, address):
     np.testing.assert_allclose(*risks, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_sqlite_gives_the_model_that_a_file_gives(ispec, prefect_api, own_home, tmp_path):
     nights(ispec, tmp_path, f"sqlite:///{tmp_path}/w.db", "sqlite:///w.db")
 

@@ -140,3 +140,15 @@ def test_checking_and_adapting_do_not_start_prefect():
         [sys.executable, "-c", f"{code}; assert not {{'prefect', 'mlflow', 'matplotlib'}} & set(sys.modules)"],
         check=True,
     )
+
+
+@pytest.mark.parametrize("codes", [[], [9999]])
+def test_real_values_in_another_unit_are_not_taken_for_codes(model, population, codes):
+    rows = population[4000:6000].drop(columns="died").reset_index(drop=True)
+    rows["temperature"] = (rows["temperature"] * 1.8 + 32).round()
+    assert rows["temperature"].isin([97, 98, 99]).mean() > 0.3
+    rows.loc[: 49 if codes else -1, "temperature"] = 9999
+    result = check(model, rows)
+    found = {finding.kind: finding for finding in [*result.faults, *result.warnings]}
+    assert set(found) == {Kind.UNIT, *([Kind.CODE] if codes else [])}
+    assert not codes or found[Kind.CODE].count == 50

@@ -26,6 +26,7 @@ def named(name, **params):
     return learner_from_settings(LearnerSettings(name=name, params=params), is_binary=True, seed=0).estimator
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize(
     "name",

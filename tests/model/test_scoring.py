@@ -25,7 +25,7 @@ def model(tmp_path, rng):
     prepared, study = prepare(tmp_path, data=DATA, target="y", features=FEATURES), study_with()
     estimand = Estimand.conditional("y", frozenset(FEATURES))
     fitted = fit_model(prepared.cohort, learn_graph(prepared.cohort, study).pag, estimand, study)
-    return replace(fitted, columns=prepared.inputs)
+    return replace(fitted, inputs=prepared.inputs)
 
 
 @pytest.mark.parametrize("features", [None, [], ["age", "hr"]])

@@ -87,4 +87,4 @@ def test_a_restricted_model_keeps_the_workload(model, rng):
 def test_a_restricted_model_with_few_distinct_risks_raises_no_alerts(model, rng):
     fewer = restrict_model(model, ["lactate", "urea", "pulse"])
     assert "alert" not in score_rows(fewer, measurements(rng, 100)).table
-    assert "ispec evaluate --alerts 0.1" in fewer.restriction.summary
+    assert "ispec evaluate --alerts 0.1" in fewer.record.restriction.summary

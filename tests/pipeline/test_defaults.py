@@ -22,6 +22,7 @@ def with_a_treatment(table, rng):
     return table.assign(ventilated=(rng.random(len(table)) < 0.2 + 0.4 * table["died"]) * 1)
 
 
+@pytest.mark.slow
 def test_run_alone_does_what_discover_and_run_do(rng, tmp_path):
     table = with_a_treatment(length_of_stay(leak(stays(700), rng), rng), rng)
     few = {"evaluation": {"repeats": 1, "max_folds": 0}}

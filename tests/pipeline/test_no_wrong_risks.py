@@ -59,6 +59,7 @@ def assert_right_risks(risks, notes, rows, clean):
     assert np.mean([not note for note in notes]) > 0.6  # the rows without a fault lose nothing
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planter", OF_TRAINING, ids=name_of)
 def test_run_gives_the_clean_model_or_one_that_gives_no_risks(clean, planter):
     first, second = (planter(stays(), np.random.default_rng(seed)) for seed in (0, 1))

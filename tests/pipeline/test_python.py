@@ -40,6 +40,7 @@ def results(tmp_path_factory):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "words", "file"),
     [
@@ -73,6 +74,7 @@ def test_metrics_are_the_files_table_everywhere(results, tmp_path):
     assert row.lower < row.value < row.upper
 
 
+@pytest.mark.slow
 def test_nothing_is_written_and_no_server_library_is_loaded(tmp_path):
     script = """
 import sys, ispec_tasks as ispec
@@ -95,6 +97,7 @@ def test_a_frame_a_file_and_a_study_file_give_one_result(tmp_path):
         pd.testing.assert_frame_equal(other.metrics, first.metrics)
 
 
+@pytest.mark.slow
 def test_another_learner_reuses_the_cohort_and_the_graph(caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("ispec"), "propagate", True)
     table, keys = clinic(900, seed=11), KEYS | QUICK | {"mutable": ["lab_time"]}

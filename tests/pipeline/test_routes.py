@@ -38,6 +38,7 @@ def logged(run_id):
     return own.data.params, own.data.metrics, {child.info.run_name: child.data.metrics for child in children}, files
 
 
+@pytest.mark.slow
 def test_python_local_and_the_flow_give_the_same_model_and_metrics(ispec, prefect_api, tmp_path):
     table, new = messy(), messy(300, seed=1)
     table.to_csv("messy.csv", index=False)
@@ -75,6 +76,7 @@ def test_fit_reads_a_table_as_a_study_does():
     np.testing.assert_allclose(model.predict_proba(new), of_the_study.predict_proba(new), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", [None, "auto", LogisticRegression(C=0.01)], ids=str)
 @pytest.mark.parametrize("protection", ["full", 0.5])
 def test_a_loaded_model_is_the_estimator_that_was_saved(tmp_path, learner, protection):

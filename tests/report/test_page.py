@@ -31,6 +31,7 @@ def browse():
     return open_page
 
 
+@pytest.mark.slow
 def test_the_page_is_self_contained_and_shows_markup_as_text(ispec, browse, tmp_path):
     sites = [MARKUP, *(f"Site {number}" for number in range(35))]
     table, later = (clinic(6000, seed, sites).rename(columns={"age": "<b>age</b>"}) for seed in (0, 1))

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pytest
 
 from ispec_tasks import run
 from tests.support.tables import clinic, write_clinic_study
@@ -21,6 +22,7 @@ def test_the_verdict_admits_a_loss_and_a_shift_in_the_target(ispec, tmp_path, rn
     assert verdict["unprotected"][0] in (tmp_path / "out/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_gain_at_the_worst_site_is_not_hidden_by_the_mean(ispec, tmp_path):
     table = clinic(9000)
     write_clinic_study(tmp_path, table[(table["hospital"] != "West") | (table.index % 5 == 0)])

@@ -34,6 +34,7 @@ def small_system(rng, *, effect, ties=(0.6, 1.0, 1.4, 1.8), hidden_in_outcome=1.
     return System(training, site("new", -1.5), site("trial", 0, by_lot=True), {"habit": "sign"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("is_binary", "tolerance"), [(False, 0.02), (True, 0.01)], ids=["R²", "AUROC"])
 @pytest.mark.parametrize("role", ["sign", "cause"])
 def test_four_sites_come_near_the_limit_and_are_checked(role, is_binary, tolerance):
@@ -164,6 +165,7 @@ def test_the_order_of_the_rows_changes_nothing(rng):
     np.testing.assert_allclose(*(at_new_site(system, fit_system(own)) for own in (system, shuffled)), atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_the_graph_that_is_shown_agrees_with_the_formula(seed, tmp_path):
     ward = simulate_ward(seed, [["follows_outcome"], ["causes_outcome"]][seed % 2], rows_per_site=1500)
@@ -183,6 +185,7 @@ def test_the_graph_that_is_shown_agrees_with_the_formula(seed, tmp_path):
     assert load_model(tmp_path / "model").pag_ == pag
 
 
+@pytest.mark.slow
 def test_the_report_says_where_the_learned_graph_was_overruled(tmp_path):
     ward = simulate_ward(9, ["follows_outcome"])
     results = ispec.run(

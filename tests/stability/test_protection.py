@@ -19,6 +19,7 @@ def leak(table, scores):
     return smf.ols("scores ~ dose + age + score + C(site) * y", table.assign(scores=scores)).fit().params["dose"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", [None, "auto", HistGradientBoostingClassifier(max_iter=60, max_depth=3)], ids=str)
 def test_a_number_takes_away_that_share_of_the_leak(rng, learner):
     table, new = clinic(rng, (1, 1.5, 2), n_rows=2000), clinic(rng, [1.5], n_rows=20_000)
@@ -29,6 +30,7 @@ def test_a_number_takes_away_that_share_of_the_leak(rng, learner):
     assert [model.assurance_ for model in models[:3]] == ["unchecked", "partial", "partial"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", [None, RandomForestRegressor(30, min_samples_leaf=20)], ids=["plain", "forest"])
 def test_it_does_so_for_a_continuous_outcome(rng, learner):
     def ward(n_rows):
@@ -77,6 +79,7 @@ def test_a_partly_protected_model_withstands_the_shift_that_it_states(rng):
     assert f"withstands a shift of {limit:g}" in " ".join(model.evidence_)
 
 
+@pytest.mark.slow
 def test_a_guarded_model_is_calibrated_and_is_saved_whole(rng, tmp_path):
     def ward():
         table = clinic(rng, DIFFERING, n_rows=5000)

@@ -40,6 +40,7 @@ def fit_clinic(table, **settings):
 DIFFERING, SHARED = (0.3, 1.0, 2.0), (1.5, 1.5, 1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -91,6 +92,7 @@ def test_knowledge_stands_in_for_the_sites(rng):
     assert skill(model, clinic(rng, [-2.5])) > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("knowledge", "named", "assurance"),
     [
@@ -267,6 +269,7 @@ def test_the_result_follows_from_the_data_and_the_seed(rng):
     assert (first.estimand_, first.evidence_) == (second.estimand_, second.evidence_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mutable", [["led_3_ir", "pol_2"], ["ir_3", "vis_3"]], ids=["knobs", "sensors"])
 def test_the_light_tunnel(public_data, mutable):
     training, test = (pd.read_csv(public_data / f"light_tunnel/d_spur_{part}.csv.gz") for part in ("train", "test"))

@@ -89,6 +89,7 @@ def test_no_model_folder_holds_them(tmp_path, rng, learner):
             assert not list(leaks(path.read_bytes(), (table["hospital"] == "North").sum(), n_stays)), (site, path.name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("site", "learner"), [("Their own", "logistic"), ("North", "auto")])
 def test_no_output_store_or_log_holds_them(ispec, prefect_api, tmp_path, rng, site, learner):
     table = with_one_patient(rng, site, 6)

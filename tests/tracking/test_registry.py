@@ -8,7 +8,6 @@ import subprocess
 import sys
 import threading
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import mlflow
@@ -107,6 +106,7 @@ def test_a_deleted_experiment_stays_deleted(add):
     assert open_registry("s").roll_back() == ("2", "1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("carry", [shutil.move, shutil.copytree])
 @pytest.mark.parametrize("place", ["elsewhere", "50% of Zoë's #2?"])
 def test_a_store_that_was_moved_or_restored_keeps_its_models(add, own_home, monkeypatch, carry, place):
@@ -171,6 +171,7 @@ def test_a_registration_that_was_cut_off_is_finished_or_abandoned(add, tmp_path,
     assert json.loads((tmp_path / "out/version.json").read_text())["version"] == champion_of("s")
 
 
+@pytest.mark.slow
 def test_the_claim_of_another_machine_is_waited_for_unless_it_has_run_out(add):
     add(), add()
     with connect() as client:
@@ -365,7 +366,7 @@ def test_a_logged_model_is_a_few_files_and_leaves_the_installed_ispec_in_charge(
 
 
 def test_a_withheld_model_is_not_registered(saved, tmp_path):
-    write_model(replace(saved[0], verdict=Verdict(Status.WITHHELD, "It leaks.")), tmp_path / "model")
+    write_model(saved[0].with_record(verdict=Verdict(Status.WITHHELD, "It leaks.")), tmp_path / "model")
     with pytest.raises(InputError, match="withheld"):
         open_registry("s").register_folder(tmp_path / "model")
 

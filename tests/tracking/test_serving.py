@@ -89,6 +89,7 @@ def python_answers(ispec, model, rows, kind, uri):
     return [*(heard(road, given) for road in roads), predicted(ispec, named)], named
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["plain", "auto", "array"])
 @pytest.mark.parametrize("over_http", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_every_road_gives_the_same_risks_and_warnings(ispec, terminal, own_home, monkeypatch, rng, kind, over_http):

@@ -137,6 +137,7 @@ def test_a_feature_that_is_named_by_itself_leaves_its_family(tmp_path):
         cohort_from(tmp_path, *extracts(), mutable=["HR"], specs={"less": ["HR_count"]})
 
 
+@pytest.mark.slow
 def test_a_model_makes_its_own_features_from_a_new_sites_events(ispec, tmp_path):
     stays, events = extracts(n_stays=600)
     settings = {"learner": {"name": "auto"}, "mutable": ["Lactate"], "evaluation": {"repeats": 1, "max_folds": 2}}

@@ -56,7 +56,7 @@ def test_a_pasted_remedy_gives_the_clean_table(tmp_path, rng, column, spoil):
     study.write_text(f"{study.read_text()}{finding.remedy}\ncolumns.a.s.t.range: [0, 100000]\n")
     mended = load(load_study(study))
     assert mended.audit.warnings == ()
-    assert mended.columns.features["a.s.t"].range == (0, 100_000)
+    assert mended.inputs.features["a.s.t"].range == (0, 100_000)
     found, expected = mended.cohort.frame[column], table[column]
     assert list(found) == (
         list(expected) if column == "admission" else pytest.approx(list(expected), rel=1e-3, nan_ok=True)

@@ -82,6 +82,7 @@ def test_borrowed_values_keep_the_slopes_and_none_is_a_patients_own(rng):
     np.testing.assert_array_equal(data.columns["c"][~borrowed], table["c"][~borrowed])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_reach_and_the_model_are_those_of_the_complete_data(seed):
     ward = simulate_ward(seed, rows_per_site=2000)

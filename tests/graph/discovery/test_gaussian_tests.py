@@ -25,6 +25,7 @@ def test_a_site_is_conditioned_on_as_its_indicators_would_be(rng):
     assert with_site("s", "y", ["z"]) == pytest.approx(without("s", "y", ["z"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test_name", ["dg", "site_aware"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_true_independences_are_rarely_rejected(kind, test_name):
