@@ -66,14 +66,25 @@ def without_edges(system: System) -> np.ndarray:
     return model.predict(system.new_site.drop(columns=["y", "site"]))
 
 
+def by_the_papers_procedure(system: System) -> tuple[float, str | None]:
+    """Its skill and assurance. Only the formula is fitted, since finishing a model of nested sums takes minutes."""
+    study = study_with(mutable=tuple(system.habits), search={"procedure": "paper", "budget": 64})
+    trainer = Trainer(cohort_of(system.training, "y", "site"), study)
+    choice = trainer.choose()
+    if choice.estimand is None:
+        return np.nan, None
+    rows = trainer.preprocessor.transform(cohort_of(system.new_site, "y", "site").frame)
+    return skill_of(system.new_site, trainer.fitter.fit(choice.estimand).predict(rows)), choice.assurance.level
+
+
 def compare(make: Callable[[int], System], seed: int) -> dict[str, Any]:
     system = make(seed)
     found = {"all": with_all_features(system), "limit": limit_of(system)}
     found["no edges"] = skill_of(system.new_site, without_edges(system))
-    for name, settings in {"ispec": {}, "paper": {"procedure": "paper", "budget": 64}}.items():
-        model = fit_system(system, **settings)
-        found[name] = skill_of(system.new_site, at_new_site(system, model)) if model else np.nan
-        found[f"{name} assurance"] = model and model.assurance_
+    model = fit_system(system)
+    found["ispec"] = skill_of(system.new_site, at_new_site(system, model)) if model else np.nan
+    found["ispec assurance"] = model and model.assurance_
+    found["paper"], found["paper assurance"] = by_the_papers_procedure(system)
     return found
 
 
