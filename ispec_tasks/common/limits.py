@@ -5,6 +5,7 @@ MAX_VARIABLES = 500  # in one study or graph
 MAX_LEVELS = 200  # of one categorical feature
 MAX_ENCODED_COLUMNS = 2_000  # once each category is expanded into indicators
 MAX_SITES = 5_000  # above the hospitals of any one registry
+MAX_PREDICTIONS = 20_000_000  # that an early-warning study makes from its stays
 MAX_ARCHIVE_MEMBERS = 2_000_000  # PhysioNet has a file for each stay
 MAX_EXPANSION_RATIO = 200  # unpacked bytes for each packed byte...
 FREE_EXPANSION_BYTES = 256 * 2**20  # ...beyond this allowance

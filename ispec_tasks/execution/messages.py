@@ -19,7 +19,7 @@ def log_reading(study: Study) -> None:
 def log_counts(prepared: Prepared) -> None:
     cohort, audit = prepared.cohort, prepared.audit
     counts = [count for _, count in audit.steps]
-    steps = [f"{count:,} {rule}" for i, (rule, count) in enumerate(audit.steps) if i == 0 or count < counts[i - 1]]
+    steps = [f"{count:,} {rule}" for i, (rule, count) in enumerate(audit.steps) if i == 0 or count != counts[i - 1]]
     log.info("  %s", " → ".join(steps))
     grouped = f" of {len(cohort.nodes)} variables" if cohort.families else ""
     log.info("  %d features%s, %s", len(cohort.features), grouped, amount(len(cohort.site_names), "site"))

@@ -39,7 +39,7 @@ def _check_headers(study: Study) -> Sequence[Source]:
         if not any(table.find(name) for table in tables for name in spellings):
             problems.add(sources.stays[0].describe_absence(spellings[0], setting, header))
     for events, source in sources.events:
-        for name in [*event_columns(events, study).values(), events.unit]:
+        for name in [*event_columns(events, study).values(), events.unit, events.available]:
             if name and source.find(name) is None:
                 problems.add(source.describe_absence(name, "data.events"))
     problems.raise_if_any()
@@ -50,10 +50,11 @@ def _check_headers(study: Study) -> Sequence[Source]:
 
 def _needed_columns(study: Study) -> Iterator[tuple[str, Sequence[str]]]:
     """Each with the setting that names it, and the names that it may go by."""
+    elsewhere = {"the site": study.data.site_tables, "time": study.makes_times, "baseline": study.has_events}
     for setting, name in study.roles.items():
         if setting in ("data.stay", "data.patient"):
             yield setting, [name, *spellings_of_an_id(name)]
-        elif setting != "the site" or not study.data.site_tables:
+        elif not elsewhere.get(setting):
             yield setting, [name]
     if study.cohort.min_age is not None:
         yield "cohort.age", [study.cohort.age]
@@ -82,7 +83,7 @@ def _kind_of_outcome(study: Study, stays: Sequence[Source]) -> OutcomeKind | Non
     target = study.target
     if target.type == "continuous":
         return CONTINUOUS
-    if target.type or target.event or target.horizon or target.above is not None:
+    if target.type or target.event or target.horizon or target.within_hours or target.above is not None:
         return BINARY
     for source in stays:
         if (column := source.find(target.column)) and (first := next(iter(source.batches([column])), None)):

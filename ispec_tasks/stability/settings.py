@@ -55,7 +55,7 @@ def require_protectable(protection: ProtectionSetting, *, is_trusted: bool) -> N
         )
 
 
-def require_an_event(alerts: float | None, cohort: Cohort) -> None:
+def require_an_event(alerts: object, cohort: Cohort) -> None:
     if alerts and not cohort.is_binary:
         raise InputError(f"'alerts' needs an event, and '{cohort.target}' is continuous. Make one with 'target.above'.")
 

@@ -19,6 +19,7 @@ from ispec_tasks.study.schema import (
     CardSettings,
     ComputeSettings,
     Cuts,
+    DailyAlerts,
     Data,
     DiscoverySettings,
     Events,
@@ -35,6 +36,7 @@ from ispec_tasks.study.schema import (
     Summary,
     Target,
     Time,
+    TimeUnit,
 )
 from ispec_tasks.study.texts import as_list
 from ispec_tasks.study.yaml_values import read_text

@@ -8,7 +8,16 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    TypeAdapter,
+    model_validator,
+)
 
 from ispec_tasks.common import MAX_VARIABLES, InputError
 from ispec_tasks.study.knowledge import Knowledge, names_in
@@ -86,6 +95,7 @@ class Events(FileForm):
     patient: Text | None = None
     site: Text | None = None
     time: Text = "time"
+    available: Text | None = None  # when a result became known, if that was later than its time
     time_unit: TimeUnit | None = None
     variable: Text = "variable"
     value: Text = "value"
@@ -150,9 +160,12 @@ class Target(NamedColumn):
     time: Text | None = None
     horizon: Positive | None = None
     time_unit: TimeUnit = "days"
+    within_hours: Positive | None = None  # makes the column a time of onset
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
+        if self.within_hours and (self.event or self.horizon or self.above is not None or self.type == "continuous"):
+            raise ValueError("'within_hours' takes the column for a time of onset, so remove the target's other keys")
         if (self.time is None) != (self.horizon is None):
             raise ValueError("'time' and 'horizon' go together: the length of follow-up, and when the risk is for")
         if self.horizon and self.type == "continuous":
@@ -229,6 +242,28 @@ class CohortRules(Settings):
     window_hours: Positive = 24
     locf_max_age_hours: MaxAge = _CARRIED_HOURS
     outcome_hours: Text | None = None
+    predict_every_hours: Positive | None = None
+
+
+class DailyAlerts(Settings):
+    """Staff can attend to so many alerts a day, on a ward that has so many patients at a time."""
+
+    per_day: Positive
+    patients: Positive
+
+    @property
+    def per_patient_day(self) -> float:
+        return self.per_day / self.patients
+
+
+def _as_workload(value: Any) -> Any:
+    """Chosen here, so that a fault is told of the form that was written and not of both."""
+    if isinstance(value, dict | DailyAlerts):
+        return DailyAlerts.model_validate(value)
+    return TypeAdapter(Share).validate_python(value)
+
+
+Workload = Annotated[Share | DailyAlerts, BeforeValidator(_as_workload)]
 
 
 class Chances(Settings):
@@ -323,6 +358,10 @@ class Attached:
     frame: Any = field(default=None, compare=False)  # a DataFrame, in place of its table
     estimator: Any = field(default=None, compare=False)  # of scikit-learn, in place of its learner's name
     graph: Any = field(default=None, compare=False)  # a PAG, in place of the one that would be learned
+    # For scoring.
+    at: Any = field(default=None, compare=False)  # the one time at which to predict
+    events: tuple[Any, ...] = field(default=(), compare=False)  # opened tables, in place of the files of its events
+    undated: tuple[str, ...] | None = field(default=None, compare=False)  # the variables with no clock in training
 
 
 class Study(Settings):
@@ -337,7 +376,8 @@ class Study(Settings):
     site: Site | None = None
     time: Time | None = None
     baseline: Text | None = None
-    alerts: Share | None = None
+    alerts: Workload | None = None
+    snooze_hours: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0
     features: Annotated[dict[Text, Feature], Field(max_length=MAX_VARIABLES), BeforeValidator(by_name)] = {}
     columns: dict[Text, Feature] = {}
     features_from_events: bool = False
@@ -404,6 +444,7 @@ class Study(Settings):
             yield "'planted' needs a 'site'"
         if unplanted := [name for name in self.planted_effects if name not in self.planted]:
             yield f"'planted_effects' names '{unplanted[0]}', so add it under 'planted'"
+        yield from self._disagreements_about_predictions()
         if data.reader != "tables":
             return
         yield from self._disagreements_about_ids()
@@ -424,6 +465,21 @@ class Study(Settings):
             yield "'cohort.first_stay' needs 'data.patient' and 'data.admitted'"
         if rules.min_stay_hours and not (data.discharged and (data.admitted or data.time_unit)):
             yield "'cohort.min_stay_hours' needs 'data.discharged', with 'data.admitted' or 'data.time_unit'"
+
+    def _disagreements_about_predictions(self) -> Iterator[str]:
+        data, is_repeated = self.data, bool(self.cohort.predict_every_hours or self.time or self.has_events)
+        if not is_repeated and (self.snooze_hours or isinstance(self.alerts, DailyAlerts)):
+            yield "'snooze_hours' and 'alerts.per_day' are for repeated predictions. Set 'cohort.predict_every_hours'"
+        if not self.cohort.predict_every_hours:
+            return
+        if not self.target.within_hours:
+            yield "'cohort.predict_every_hours' needs 'target.within_hours', with the time of onset as the target"
+        if not self.has_events:
+            yield "'cohort.predict_every_hours' needs 'data.events', or every prediction of a stay would be the same"
+        if data.reader == "tables" and not (data.stay and data.discharged and (data.admitted or data.time_unit)):
+            yield "'cohort.predict_every_hours' needs 'data.stay', 'data.admitted' and 'data.discharged'"
+        if self.time and (data.time_unit or data.reader != "tables"):
+            yield "with 'cohort.predict_every_hours', 'time' needs dates in 'data.admitted'"
 
     def _disagreements_about_ids(self) -> Iterator[str]:
         data = self.data
@@ -484,10 +540,17 @@ class Study(Settings):
     def looks_back(self) -> bool:
         """Whether each row is a prediction at a time of its own, at which the window of its events ends."""
         data = self.data
+        if self.cohort.predict_every_hours:
+            return True
         if self.time is None or not data.events or self.time.column.casefold() == (data.admitted or "").casefold():
             return False
         has_dated_admissions = data.admitted is not None and not data.time_unit
         return has_dated_admissions or not any(events.time_unit for events in data.events)
+
+    @property
+    def makes_times(self) -> bool:
+        """Whether ispec sets the times of the predictions, so that no column holds them."""
+        return bool(self.cohort.predict_every_hours) or self.attached.at is not None
 
     @property
     def environments(self) -> str:

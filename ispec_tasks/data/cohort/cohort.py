@@ -13,6 +13,7 @@ import pandas as pd
 from ispec_tasks.common import Words
 from ispec_tasks.data.cohort.encoding import EncodedCohort, Variable, sites_without
 from ispec_tasks.data.cohort.families import Families, members_of, nodes_of
+from ispec_tasks.data.cohort.monitoring import Monitoring
 from ispec_tasks.data.cohort.preprocessing import Preprocessor, preprocess
 from ispec_tasks.data.reading import MONTHS_IN, name_period, number_periods, start_of_period
 from ispec_tasks.stats import Floats, Groups, Integers, Mask, Outcome, OutcomeKind, Patients, draw_by_weight, kind_of
@@ -38,6 +39,7 @@ class Cohort:
     baseline: Floats | None = None  # the score in use today, with its missing values
     baseline_name: str = ""
     timeline: Timeline | None = None
+    monitoring: Monitoring | None = None  # if the rows are repeated predictions during stays
     words: Words = field(default_factory=Words)
 
     @property
@@ -111,6 +113,7 @@ class Cohort:
             weights=None if self.weights is None else self.weights[rows],
             baseline=None if self.baseline is None else self.baseline[rows],
             timeline=None if self.timeline is None else self.timeline.take(rows),
+            monitoring=None if self.monitoring is None else self.monitoring.take(rows),
         )
 
     def by_real_site(self) -> Cohort:

@@ -16,6 +16,7 @@ from ispec_tasks.data.loading.building import Prepared, build_cohort, read_stays
 from ispec_tasks.data.loading.event_file import event_columns
 from ispec_tasks.data.loading.files import data_files, input_files, open_sources
 from ispec_tasks.data.loading.inputs import Inputs, Rows
+from ispec_tasks.data.loading.live import Live
 from ispec_tasks.data.loading.planting import keyed_uniforms
 from ispec_tasks.data.loading.rules import HAS_OUTCOME
 from ispec_tasks.data.loading.stays import Audit, Stays

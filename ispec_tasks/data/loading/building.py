@@ -15,6 +15,7 @@ from ispec_tasks.data.loading.faults import columns_concerned, set_aside, with_b
 from ispec_tasks.data.loading.files import read_study
 from ispec_tasks.data.loading.follow_up import at_horizon, require_even_follow_up
 from ispec_tasks.data.loading.inputs import Inputs
+from ispec_tasks.data.loading.prediction_times import monitoring_of
 from ispec_tasks.data.loading.rules import HAS_FOLLOW_UP, outcomes_known_at
 from ispec_tasks.data.loading.stays import Audit, Purpose, Stays
 from ispec_tasks.data.quality import screen_cohort
@@ -149,6 +150,7 @@ def _as_cohort(stays: Stays, study: Study) -> Cohort:
         subgroups={name: _subgroups(name, columns[name], cuts) for name, cuts in subgroups.items()},
         weights=stays.weights,
         timeline=timeline,
+        monitoring=monitoring_of(stays) if stays.follow_up is None else None,  # censoring weighs rows, and not stays
     )
 
 

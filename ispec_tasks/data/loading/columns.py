@@ -14,6 +14,7 @@ from ispec_tasks.data.loading.stays import Stays
 from ispec_tasks.data.quality import find_odd_values
 from ispec_tasks.data.reading import (
     DAY,
+    SECONDS,
     Column,
     Conversion,
     Converter,
@@ -86,6 +87,17 @@ class ColumnReader:
         self.problems.warn(message, is_false.sum(), kind=Kind.TIME, column=column.name)
         return np.where(is_false, np.nan, seconds)
 
+    def moments(self, column: Column, *, may_have_codes: bool = True) -> Floats:
+        """In seconds, on the stays' clock: dates, or else numbers in `data.time_unit`."""
+        data = self.stays.study.data
+        if not data.time_unit:
+            return self.dates(column)
+        parsed, limits = column.numbers(data.missing, data.time_unit), Limits()
+        if may_have_codes:
+            parsed = self.without_codes(column.name, self.stated(column.name), parsed, data.missing)
+            limits = Limits(data.missing)
+        return check_numbers(column, parsed, self.problems, limits).values * SECONDS[data.time_unit]
+
     def stated(self, name: str) -> Feature:
         """What the study says of a column or a feature."""
         return self.stays.study.features.get(name) or self.stays.study.define(name)
@@ -114,7 +126,7 @@ class ColumnReader:
             return parsed
         values = parsed.values
         known = values[~np.isnan(values) & ~np.isin(values, list(numeric_codes(missing)))]
-        is_target = name == self.stays.study.target.column
+        is_target = name == self.stays.study.target.column and not self.stays.study.target.within_hours
         codes = [code for code in find_odd_values(known).codes if is_target or not 0 <= code < _LEAST_CODE]
         shown = " or ".join(f"{code:.12g}" for code in codes if self.stays.patients.hide(values == code))
         message = (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,6 +27,7 @@ from ispec_tasks.data.reading import (
     Source,
     Zones,
     are_dates_only,
+    are_midnight,
     check_numbers,
     check_times,
     counted_times,
@@ -43,6 +44,8 @@ from ispec_tasks.stats import Floats, Integers, Mask
 from ispec_tasks.study import Events, Study
 
 _UNIT_COLUMN = "valueuom unit units uom value_unit result_unit unit_source_value labmeasurenamesystem"
+_AVAILABLE_COLUMN = "available_at result_time resulted_at result_dttm lab_result_dttm storetime"
+_FEW_DAYS = 3  # so few midnights do not show that a table has no times of day
 _SPELT_ALIKE = "spelt alike, in letter case, punctuation, prefix and digits"
 _ROWS_PER_ID = 6  # Arrow hashes all known ids anew for each batch, so smaller batches would take quadratic time
 
@@ -57,6 +60,7 @@ class Results:
     stays: Integers
     hours: Floats  # from the start of the window
     is_meds: bool
+    spans: Spans | None  # of the predictions, if each row is one
 
     @classmethod
     def concatenate(cls, parts: Sequence[Results]) -> Results:
@@ -66,7 +70,7 @@ class Results:
         units = None if first.units is None else pa.concat_arrays([part.units for part in parts])
         stays = np.concatenate([part.stays for part in parts])
         hours = np.concatenate([part.hours for part in parts])
-        return cls(values, texts, units, stays, hours, first.is_meds)
+        return cls(values, texts, units, stays, hours, first.is_meds, first.spans)
 
 
 def event_columns(events: Events, study: Study) -> dict[str, str]:
@@ -91,6 +95,7 @@ class EventFile:
         self._stays = stays
         self._problems = problems
         self.variables: set[str] = set()  # all that the file has, wanted or not
+        self.undated: Counter[str] = Counter()  # by variable: the readings with no time of day, less the others
         self.n_linked = self.n_strangers = self._n_misspelt = 0
         self._zones = Zones()
         self._is_meds = section.layout == "meds"
@@ -103,7 +108,7 @@ class EventFile:
 
     def _find_columns(self) -> dict[str, str]:
         section, source, study = self.section, self._source, self._stays.study
-        needed = event_columns(section, study) | ({"unit": section.unit} if section.unit else {})
+        needed = event_columns(section, study) | section.model_dump(include={"unit", "available"}, exclude_none=True)
         for name in needed.values():
             if not source.find(name):
                 self._problems.add(source.describe_absence(name, "data.events"))
@@ -114,6 +119,8 @@ class EventFile:
         if not section.unit and section.layout != "wide":
             columns["unit"] = next(filter(None, map(source.find, _UNIT_COLUMN.split())), None)
             columns["unit id"] = source.find("unit_concept_id")
+        if not section.available:
+            columns["available"] = next(filter(None, map(source.find, _AVAILABLE_COLUMN.split())), None)
         if study.data.ids == "per_site" and self._stays.sites is not None and not section.site:
             columns["site"] = source.find(study.site_column or "")
             if not columns["site"]:
@@ -131,10 +138,16 @@ class EventFile:
 
     @cached_property
     def _spans(self) -> Spans:
-        patients, rules = find_ids(self._ids, self._ids), self._stays.study.cohort
-        if self._looks_back and self._anchors is not None:
-            return Spans.before(self._anchors, 3600 * (rules.window_hours + rules.locf_max_age_hours), patients)
-        return Spans.until_discharge(self._stays, patients)
+        patients, study = find_ids(self._ids, self._ids), self._stays.study
+        if not self._looks_back or self._anchors is None:
+            return Spans.until_discharge(self._stays, patients)
+        window, carried = 3600 * study.cohort.window_hours, 3600 * study.cohort.locf_max_age_hours
+        needs_all_earlier = any(feature.fio2 for feature in study.features.values())  # to pair each PaO2 with its FiO2
+        return Spans.before(self._anchors, window + carried, patients, None if needs_all_earlier else window)
+
+    @property
+    def _predictions(self) -> Spans | None:
+        return self._spans if self._looks_back else None
 
     def read(self, wanted: Collection[str] | None) -> dict[str, Results]:
         """The results of each variable as the file spells it: of those whose `label_key` is `wanted`, or of all."""
@@ -157,20 +170,20 @@ class EventFile:
     def _read_wide(self, batch: Batch, columns: Sequence[str]) -> Iterator[tuple[str, Results]]:
         is_filled = [np.asarray(batch.arrays[name].is_valid()) for name in columns]
         first_filled = np.argmax([np.zeros(len(batch.rows), dtype=bool), *is_filled], axis=0)
-        rows, stays, hours = self._place(batch, np.flatnonzero(first_filled), first_filled)
+        rows, stays, hours = self._place(batch, np.flatnonzero(first_filled), first_filled, ["", *columns])
         units = self._read_units(batch)
         for name, has_value in zip(columns, is_filled, strict=True):
             if len(kept := np.flatnonzero(has_value[rows])):
                 values = batch.column(name, rows[kept])
                 stated = None if units is None else units.take(rows[kept])
-                yield name, Results(values, values, stated, stays[kept], hours[kept], is_meds=False)
+                yield name, Results(values, values, stated, stays[kept], hours[kept], False, self._predictions)
 
     def _read_long(self, batch: Batch, wanted: Collection[str] | None) -> Iterator[tuple[str, Results]]:
         codes, names = distinct(batch.column(self._columns["variable"]).text())
         self.variables.update(names)
         is_wanted = np.array([*(_is_wanted(name, wanted) for name in names), False])
         births = [code for code, name in enumerate(names) if self._is_meds and is_birth(name)]
-        rows, stays, hours = self._place(batch, np.flatnonzero(is_wanted.take(codes)), codes, births)
+        rows, stays, hours = self._place(batch, np.flatnonzero(is_wanted.take(codes)), codes, names, births)
         units = self._read_units(batch)
 
         codes = codes.take(rows).astype(np.min_scalar_type(len(names)))  # small integers sort in linear time
@@ -183,7 +196,8 @@ class EventFile:
                     values = texts = values.with_cells(self._ages(kept_hours))
                     kept_hours = np.zeros(len(kept))
                 stated = None if units is None else units.take(positions)
-                yield names[code], Results(values, texts, stated, stays.take(kept), kept_hours, self._is_meds)
+                placed = stays.take(kept), kept_hours
+                yield names[code], Results(values, texts, stated, *placed, self._is_meds, self._predictions)
 
     def _read_cells(self, batch: Batch, rows: Integers) -> tuple[Column, Column]:
         """The values, and the text results. MEDS may lack the column of either."""
@@ -210,23 +224,32 @@ class EventFile:
         return pa.array(np.maximum(now - born, 0) / (SECONDS["years"] / 3600), mask=born == 0)
 
     def _place(
-        self, batch: Batch, rows: Integers, variables: Integers, births: Sequence[int] = ()
+        self, batch: Batch, rows: Integers, variables: Integers, names: Sequence[str], births: Sequence[int] = ()
     ) -> tuple[Integers, Integers, Floats]:
         """Those of these rows that a window can use, each with its stay and hour. A row may serve several stays.
 
-        `variables` has a code for every row of the batch, and `births` are the codes of births.
+        `variables` has a code among the `names` for every row of the batch, and `births` are the codes of births.
         """
         rules = self._stays.study.cohort
         rows, stays = self._link(batch, rows)
         variables = variables.take(rows)
         is_a_birth = np.isin(variables, births)
-        times = self._read_times(batch, rows, stays)
-        delays = np.where(is_a_birth, 0, self._delays(times, variables, stays))
+        times = self._read_times(batch, "time", rows, stays)
+        delays = np.where(is_a_birth, 0, self._delays(times, variables, names, stays))
+        if delays.any() or self.undated:
+            self.undated.update(
+                dict(zip(names, np.bincount(variables, np.where(delays, 1, -1)).tolist(), strict=False))
+            )
         message = (
             "had no time of day. Each counts as of the end of its day, and is used only if all that day lies before "
             "the window's end. Export the times if you can"
         )
         self._count(delays > 0, message, Harm.MEDIUM)
+        if "available" in self._columns:
+            known_at = self._read_times(batch, "available", rows, stays)
+            waits = known_at + self._delays(known_at, variables, names, stays) - times
+            self._count(waits > delays, f"counted from '{self._columns['available']}', when the result was known")
+            delays = np.fmax(delays, waits)
 
         if self._by_patient or self._looks_back:
             events, stays, hours = self._hours_by_patient(stays, times, delays, is_a_birth)
@@ -275,9 +298,9 @@ class EventFile:
         self._n_misspelt += int(np.append(differ_in_spelling(spellings, self._ids), False)[codes].sum())
         return rows[stays >= 0], stays[stays >= 0]
 
-    def _read_times(self, batch: Batch, rows: Integers, stays: Integers) -> Floats:
+    def _read_times(self, batch: Batch, role: str, rows: Integers, stays: Integers) -> Floats:
         """In seconds: from admission if the events have a unit of time, and else since 1970."""
-        column = _cells(batch, self._columns["time"], rows)
+        column = _cells(batch, self._columns[role], rows)
         unit = self.section.time_unit
         missing, admitted = self._stays.study.data.missing, self._stays.admitted
         if not unit:
@@ -288,17 +311,27 @@ class EventFile:
             return np.where(is_since_1970, times - admitted[stays], times)
         return times * SECONDS[unit]
 
-    def _delays(self, times: Floats, variables: Integers, stays: Integers) -> Floats:
+    def _delays(self, times: Floats, variables: Integers, names: Sequence[str], stays: Integers) -> Floats:
         """A reading that is dated only by its day counts as of that day's end, so none from after a window is used."""
+        step = SECONDS[self.section.time_unit or "days"]
+        if step < DAY:
+            return np.zeros(len(times))
         if self.section.time_unit:
-            step = SECONDS[self.section.time_unit]
-            are_whole = step >= DAY and not np.nansum(times % step)
-            return np.full(len(times), step - 1 if are_whole else 0.0)
-        groupings = [variables]
-        if self._stays.sites is not None:
-            sites = self._stays.site_codes.take(stays)
-            groupings += [sites, variables * np.intp(len(self._stays.sites.categories) + 1) + sites]
-        return (DAY - 1) * lack_a_clock(times, groupings, self._zones.offsets)
+            is_whole = times % step == 0
+            is_undated = is_whole & (not np.nansum(times % step))
+        else:
+            groupings = [variables]
+            if self._stays.sites is not None:
+                sites = self._stays.site_codes.take(stays)
+                groupings += [sites, variables * np.intp(len(self._stays.sites.categories) + 1) + sites]
+            is_whole = are_midnight(times, self._zones.offsets)
+            is_undated = lack_a_clock(times, groupings, self._zones.offsets)
+        # One patient's few readings cannot show it, so they are read as the model's training rows were.
+        if (in_training := self._stays.study.attached.undated) is not None and is_whole.any():
+            was_undated = np.array([label_key(name) in in_training for name in names])
+            is_shown = len(np.unique(times[is_undated])) > _FEW_DAYS
+            is_undated = (is_undated & is_shown) | (is_whole & was_undated[variables])
+        return np.where(is_undated, step - 1.0, 0.0)
 
     def _hours_in_stays(self, stays: Integers, times: Floats) -> Floats:
         """From admission. An event after a MEDS label's own time comes after its window."""

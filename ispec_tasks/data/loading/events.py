@@ -1,6 +1,6 @@
 """From events, and stays with their times, to one value of each feature for each stay."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -41,6 +41,10 @@ def with_event_features(stays: Stays, sources: Sequence[tuple[Events, Source]], 
     study = stays.study
     features = {name: feature for name, feature in study.features.items() if feature.summary and feature.use}
     is_choosing = study.features_from_events and stays.purpose is Purpose.TRAIN
+    score = study.baseline if stays.purpose is not Purpose.SCORE and stays.baseline is None else None
+    is_an_input = score in features and stays.purpose is not Purpose.TRAIN  # no model is trained on today's score
+    if score:
+        features.setdefault(score, study.define(score, Feature(summary="last")))
     if not features and not is_choosing:
         if stays.purpose is Purpose.TRAIN:
             problems.warn("No feature has a 'summary', so the events were not used. Set 'features_from_events: true'.")
@@ -58,10 +62,14 @@ def with_event_features(stays: Stays, sources: Sequence[tuple[Events, Source]], 
         _warn_of_undated_admissions(stays, problems)
 
     order = [name for name in (*study.features, *chosen, *stays.values) if name in summarised.values]
+    undated = sum((file.undated for file in files), Counter[str]())
     return replace(
         summarised,
         study=study.changed(features=study.features | chosen),
-        values={name: summarised.values[name] for name in order},
+        values={name: summarised.values[name] for name in order if name != score or is_an_input},
+        baseline=np.asarray(summarised.values[score], dtype=float) if score else stays.baseline,
+        layouts=tuple(dict.fromkeys(section for section, _ in sources)),
+        undated=tuple(sorted({label_key(name) for name in undated} & set(map(label_key, _variables_of(features))))),
         from_events=tuple(chosen),
     )
 
@@ -86,7 +94,7 @@ def _with_summaries(stays: Stays, features: Mapping[str, Feature], variables: Va
 
     # Where the start of a window is not known, neither is the count of its readings.
     anchors = stays.predicted_at if study.looks_back else stays.admitted
-    is_relative = any(section.time_unit for section in study.data.events)
+    is_relative = any(section.time_unit for section in study.data.events) and not study.makes_times
     has_no_window = False if anchors is None or is_relative else np.isnan(anchors)
     units, implausible, carried = dict(stays.units), dict(stays.implausible), {}
     for (channels, fio2, max_age_hours), names in sharing.items():
@@ -167,7 +175,7 @@ def _warn_of_text(readings: Readings, feature: Feature, study: Study, problems: 
 
 def _warn_of_undated_admissions(stays: Stays, problems: Problems) -> None:
     """Such a window ends early, and so holds nothing that was not known."""
-    if stays.admitted is None or stays.study.looks_back:
+    if stays.admitted is None or (stays.study.looks_back and not stays.study.cohort.predict_every_hours):
         return
     fault = "have no time of day, so each window starts at midnight. Export the times if you can."
     if are_dates_only(stays.admitted, stays.zones.offsets):

@@ -10,8 +10,9 @@ from ispec_tasks.data.loading.event_file import event_columns
 from ispec_tasks.data.loading.events import with_event_features
 from ispec_tasks.data.loading.features import with_features
 from ispec_tasks.data.loading.planting import with_planted
+from ispec_tasks.data.loading.prediction_times import every_few_hours
 from ispec_tasks.data.loading.roles import read_roles
-from ispec_tasks.data.loading.rules import with_rules_applied
+from ispec_tasks.data.loading.rules import with_finished_audit, with_rules_applied
 from ispec_tasks.data.loading.stays import Purpose, Stays
 from ispec_tasks.data.reading import (
     Problems,
@@ -50,7 +51,7 @@ def read_study(
     if study.data.reader == "tables":
         sources = open_sources(study, problems, source)
     else:
-        challenge = read_challenge(study.data, problems, study.baseline)
+        challenge = read_challenge(study.data, problems, study.role_columns)
         study = study.changed(data=challenge.data)
         sources = Sources(challenge.stays, [], challenge.events)
 
@@ -62,10 +63,16 @@ def read_study(
 
     stays, reader = read_roles(table, study, purpose, problems)
     stays = with_features(stays, reader, levels or {})
+    if study.cohort.predict_every_hours and study.attached.at is None:
+        problems.raise_if_any()
+        stays = every_few_hours(with_rules_applied(stays, problems))  # the rules are about stays
     if sources.events:
         stays = with_event_features(stays, sources.events, problems)
     problems.raise_if_any()
-    return with_rules_applied(with_planted(stays, problems), problems)
+    stays = with_planted(stays, problems)
+    if stays.failed_rule is None:
+        stays = with_rules_applied(stays, problems)
+    return with_finished_audit(stays, problems)
 
 
 def open_sources(study: Study, problems: Problems, source: Source | None = None) -> Sources:
@@ -84,7 +91,7 @@ def open_sources(study: Study, problems: Problems, source: Source | None = None)
     if data.site_tables and len(stays) != len(data.site_tables):
         raise InputError("'data.site_tables' needs exactly one file for each site, and a different one for each.")
     joined = [open_all([join.file], join, join.key) for join in data.join]
-    events = [
+    events = list(zip(data.events, study.attached.events, strict=False)) or [
         (section, opened)
         for section in data.events
         for opened in open_all(section.file, section, *event_columns(section, study).values())

@@ -45,7 +45,7 @@ def read_identifiers(
         ids = spelt[data.stay] = column.coded().identifiers()
         check_ids(data.stay, ids, problems, must_be_right=must_be_right)
         stay_ids = _keys(ids, sites if data.ids == "per_site" else None)
-        check_keys(column, stay_ids, problems, unique=is_strict and not may_repeat)
+        check_keys(column, stay_ids, problems, unique=is_strict and (study.makes_times or not may_repeat))
         patient_ids = stay_ids if may_repeat else None
 
     name = data.patient or _find_patient_column(table, study, purpose)

@@ -12,8 +12,10 @@ import pandas as pd
 from pydantic import Field
 
 from ispec_tasks.common import InputError, require_exists
-from ispec_tasks.data.frames import label_of
+from ispec_tasks.data.frames import fold, label_of
 from ispec_tasks.data.loading.files import expected_columns, read_study
+from ispec_tasks.data.loading.live import Live, open_events
+from ispec_tasks.data.loading.roles import PREDICTION_TIME
 from ispec_tasks.data.loading.saps import plausible_range
 from ispec_tasks.data.loading.stays import Purpose, Stays
 from ispec_tasks.data.quality import is_vouched_for
@@ -21,6 +23,7 @@ from ispec_tasks.data.reading import Problems, Source, as_source, as_table, open
 from ispec_tasks.study import (
     IN_MEMORY,
     Cuts,
+    Events,
     Feature,
     MaxAge,
     Settings,
@@ -28,11 +31,14 @@ from ispec_tasks.study import (
     Study,
     Target,
     Time,
+    TimeUnit,
     is_study_file,
     load_study,
 )
 
-Rows: TypeAlias = Path | Study | pd.DataFrame | bytes  # a path is a table's or a study's; bytes are those of a CSV file
+# A path is a table's or a study's, and bytes are those of a CSV file.
+Rows: TypeAlias = Path | Study | pd.DataFrame | bytes | Live
+_OF_A_LAYOUT = {"layout", "stay", "patient", "time", "available", "time_unit", "variable", "value", "unit"}
 _INHERITED = ("range", "missing", "analyte", "recode", "part", "ticked")
 
 
@@ -53,6 +59,14 @@ class Inputs(Settings):
     subgroups: dict[str, Cuts] = Field(default={})
     time: Time | None = None
     looks_back: bool = False  # whether its window ends at the time of each prediction
+    predict_every_hours: float | None = None
+    snooze_hours: float = 0
+    # To read raw events: the columns of the training tables. Formats 1 to 3 lack these.
+    events: tuple[Events, ...] = ()
+    undated: tuple[str, ...] | None = None  # the variables that had no time of day
+    admitted: str | None = None
+    discharged: str | None = None
+    time_unit: TimeUnit | None = None
     levels: dict[str, tuple[str, ...]] = Field(default={}, exclude=True)  # a model stores them with its encoding
 
     @classmethod
@@ -65,7 +79,11 @@ class Inputs(Settings):
         return cls.model_construct(
             **{key: getattr(study, key) for key in ("target", "site", "subgroups", "time", "looks_back")},
             **study.data.model_dump(include={"missing", "unreadable", "stay", "patient"}),
-            **study.cohort.model_dump(include={"window_hours", "locf_max_age_hours"}),
+            **study.data.model_dump(include={"admitted", "discharged", "time_unit"}),
+            **study.cohort.model_dump(include={"window_hours", "locf_max_age_hours", "predict_every_hours"}),
+            snooze_hours=study.snooze_hours,
+            events=tuple(dict.fromkeys(Events(**layout.model_dump(include=_OF_A_LAYOUT)) for layout in stays.layouts)),
+            undated=stays.undated,
             features=features,
             flags=stays.flags,
             from_events=stays.from_events,
@@ -109,7 +127,12 @@ class Inputs(Settings):
 
         `overrides` are `--set` lines. Without ids, a table's rows are told apart only by their order.
         """
-        study, problems = self.study_of(rows, overrides), Problems()
+        problems = Problems()
+        if isinstance(rows, Live):
+            study, source = self._open_live(rows, overrides, problems)
+        else:
+            study = self.study_of(rows, overrides)
+            source = _open(rows, study, problems)
         if study.has_events:
             self._require_same_windows(study, names)
         features = {name: study.features[name] for name in names if name in study.features}
@@ -122,7 +145,7 @@ class Inputs(Settings):
         study = study.changed(features=features, planted=study.planted if is_planted else {}, planted_effects=effects)
         purpose = Purpose.EVALUATE if with_outcome or is_planted else Purpose.SCORE
 
-        if source := _open(rows, study, problems):
+        if source:
             study = self._with_ids_and_time(study, source, with_ids=with_ids)
         stays = read_study(study, purpose, problems, source, self.levels)
         unlisted = {name: f"The study uses no feature '{name}'." for name in names if name not in stays.values}
@@ -130,6 +153,7 @@ class Inputs(Settings):
 
     def study_of(self, rows: Rows, overrides: Sequence[str] = ()) -> Study:
         """The settings by which these rows are read: a study file's own or else the model's, and the overrides."""
+        rows = rows.stays if isinstance(rows, Live) else rows
         if isinstance(rows, Study) or (isinstance(rows, Path) and is_study_file(rows)):
             return self._as_in_training(load_study(rows, overrides))
         return self._of_a_table(overrides) if overrides else self._of_any_table
@@ -146,6 +170,60 @@ class Inputs(Settings):
             for name, (old, new) in both.items()
             if old.summary and new.summary and definition(old, self.window_hours) != definition(new, other.window_hours)
         ]
+
+    def _open_live(self, live: Live, overrides: Sequence[str], problems: Problems) -> tuple[Study, Source | None]:
+        """The study that reads these stays and events as the training ones were read, and the opened stays."""
+        stays, at, only_id = live.stays, live.at, None
+        if isinstance(stays, pd.DataFrame):
+            if at is not None and fold(self.admitted or "") == PREDICTION_TIME:  # MEDS has the time in the table
+                stays, at = stays.assign(**{PREDICTION_TIME: at}), None
+            if live.events and len(stays) == 1:
+                stays, only_id = self._with_an_id(stays)
+        study = self.study_of(stays, overrides)
+        source = _open(stays, study, problems)
+        if source is None and live.events:
+            raise InputError("A study file names its own events, so give none beside it.")
+        if source and (live.events or at is not None):
+            study = self._with_columns_of_stays(study, source, has_events=bool(live.events))
+        if live.events:
+            study = self._with_events(
+                study, [open_events(e, self.events, study, only_id, problems) for e in live.events]
+            )
+        if self.looks_back and study.has_events and not study.looks_back and (at is not None or source):
+            rules = study.cohort.model_copy(update={"predict_every_hours": self.predict_every_hours})
+            study = study.changed(cohort=rules, time=None if self.predict_every_hours else self.time)
+        return study.changed(at=at), source
+
+    def _with_an_id(self, stay: pd.DataFrame) -> tuple[pd.DataFrame, object]:
+        """One patient needs none, but events are found by it."""
+        name = next((layout.patient and self.patient for layout in self.events), None) or self.stay or self.patient
+        found = [column for column in stay if fold(str(column)) == fold(name or "")]
+        return (stay, stay[found[0]].iloc[0]) if found else (stay.assign(**{str(name): "1"}), "1")
+
+    def _with_columns_of_stays(self, study: Study, source: Source, *, has_events: bool) -> Study:
+        """The ids and times that the table has, under their names in training, and those that the events need."""
+        names = {"stay": self.stay, "patient": self.patient, "admitted": self.admitted, "discharged": self.discharged}
+        by_patient = any(layout.patient or layout.layout == "meds" for layout in self.events)
+        needed = {"patient" if by_patient else "stay"}
+        if not self.looks_back or any(layout.time_unit for layout in self.events):
+            needed.add("admitted")
+        found = {
+            role: name for role, name in names.items() if source.find(name or "") or (has_events and role in needed)
+        }
+        stated = study.data.model_dump(include={*names, "time_unit"}, exclude_none=True)
+        return study.changed(data=study.data.model_copy(update={"time_unit": self.time_unit, **found, **stated}))
+
+    def _with_events(self, study: Study, opened: Sequence[tuple[Events, Source]]) -> Study:
+        layouts, sources = zip(*opened, strict=True)
+        if not any(feature.summary for feature in self.features.values()):
+            raise InputError("This model was trained without events, so give it only the table of stays.")
+        if not (self.looks_back or study.data.admitted or all(layout.time_unit for layout in layouts)):
+            raise InputError(
+                "The model's window begins at admission. Name that column, as the setting 'data.admitted'."
+            )
+        data = study.data.model_copy(update={"events": layouts})
+        rules = study.cohort.model_copy(update={"window_hours": self.window_hours})
+        return self._as_in_training(study.changed(data=data, cohort=rules, features=self.features, events=sources))
 
     @cached_property
     def _of_any_table(self) -> Study:
@@ -179,6 +257,8 @@ class Inputs(Settings):
             cohort=study.cohort.model_copy(update={key: window[key] for key in window.keys() - stated}),
             data=study.data.model_copy(update={"missing": study.data.missing or self.missing}),
             subgroups=study.subgroups or self.subgroups,
+            snooze_hours=study.snooze_hours if "snooze_hours" in study.model_fields_set else self.snooze_hours,
+            undated=self.undated,
         )
 
     def _definition(self, name: str, listed: Feature | None, study: Study) -> Feature:
@@ -198,7 +278,12 @@ class Inputs(Settings):
 
     def _require_same_windows(self, study: Study, names: Collection[str]) -> None:
         if self.looks_back and not study.looks_back:
-            raise InputError("The model's window ends at each prediction's time. Name that column as 'time.column'.")
+            remedy = "Name that column as 'time.column', set 'cohort.predict_every_hours', or give one time as 'at'."
+            raise InputError(f"The model's window ends at each prediction's time. {remedy}")
+        if study.target.within_hours not in (None, self.target.within_hours) and self.target.within_hours:
+            raise InputError(
+                f"The model was trained with 'target.within_hours: {self.target.within_hours:g}'. Use that."
+            )
         if study.looks_back and not self.looks_back:
             raise InputError("The model's window begins at admission, so its date is that of 'data.admitted'. Name it.")
         stated = self.model_copy(update={"features": study.features, "window_hours": study.cohort.window_hours})
@@ -214,7 +299,12 @@ class Inputs(Settings):
             found = {role: name for role in ("stay", "patient") if source.find(name := getattr(self, role) or "")}
             stated = study.data.model_dump(include={"stay", "patient"}, exclude_none=True)
             study = study.changed(data=study.data.model_copy(update=found | stated))
-        if self.time and not study.time and (with_ids or study.target.time) and source.find(self.time.column):
+        if (
+            self.time
+            and not (study.time or study.makes_times)
+            and (with_ids or study.target.time)
+            and source.find(self.time.column)
+        ):
             study = study.changed(time=self.time.model_copy(update={"period": None}))
         return study
 
@@ -229,7 +319,7 @@ def _as_a_column(trained: Feature) -> Feature:
     return Feature(type=trained.type, range=plausible_range(trained), missing=trained.missing, unit=trained.unit)
 
 
-def _open(rows: Rows, study: Study, problems: Problems) -> Source | None:
+def _open(rows: Path | Study | pd.DataFrame | bytes, study: Study, problems: Problems) -> Source | None:
     """A table. A study opens its own."""
     if isinstance(rows, pd.DataFrame):
         return as_source(as_table(rows))

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ispec_tasks.data.loading.stays import Stays
+from ispec_tasks.data.loading.summaries import ROUNDING, Readings
 from ispec_tasks.data.reading import DAY, are_dates_only, as_text, parse_identifiers
 from ispec_tasks.stats import Floats, Integers
 
@@ -37,13 +38,19 @@ class Spans:
     stays: Integers
     starts: np.ndarray  # as made by `_moments`
     ends: np.ndarray  # the first moments that no longer count
+    window_starts: np.ndarray | None = None  # if a reading from before its window is left to `carry_forward`
 
     @classmethod
-    def before(cls, times: Floats, seconds: float, patients: Integers) -> Spans:
-        """For predictions: so many seconds up to and including each time. They may overlap."""
+    def before(cls, times: Floats, seconds: float, patients: Integers, window: float | None = None) -> Spans:
+        """For predictions: so many seconds up to and including each time. They may overlap.
+
+        With a `window`, an event meets only the first of the predictions for which it is older than that.
+        """
         order = _in_order(patients, times)
         patients, times = patients[order], times[order]
-        return cls(order, _moments(patients, times - seconds), _moments(patients, np.nextafter(times, np.inf)))
+        window_starts = None if window is None else _moments(patients, times - window)
+        ends = _moments(patients, np.nextafter(times, np.inf))
+        return cls(order, _moments(patients, times - seconds), ends, window_starts)
 
     @classmethod
     def until_discharge(cls, stays: Stays, patients: Integers) -> Spans:
@@ -72,10 +79,28 @@ class Spans:
         """Every event and stay that meet, where each event holds from its earliest to its latest time."""
         first = np.searchsorted(self.ends, _moments(patients, earliest), side="right")
         after = np.searchsorted(self.starts, _moments(patients, latest), side="right")
+        if self.window_starts is not None:
+            after = np.minimum(after, np.searchsorted(self.window_starts, _moments(patients, latest), side="right") + 1)
         counts = np.maximum(after - first, 0)
         events = np.repeat(np.arange(len(patients)), counts)
         offsets = np.arange(len(events)) - np.repeat(np.cumsum(counts) - counts, counts)
         return events, self.stays[first[events] + offsets]
+
+    def carry_forward(self, readings: Readings, max_age_hours: float) -> Readings:
+        """Give each prediction the last value from before its window, which `pairs` gave only to the first."""
+        is_earlier = readings.hours < 0
+        if self.window_starts is None or not is_earlier.any():
+            return readings
+        earlier = readings.where(is_earlier & ~np.isnan(readings.values)).in_order()
+        last = earlier.where(np.diff(earlier.stays, append=-1) != 0)
+        held = pd.Index(last.stays).get_indexer(self.stays)  # by each prediction in order, or -1
+        donors = np.maximum.accumulate(np.where(held >= 0, np.arange(len(held)), 0))
+        patients, seconds = self.window_starts.real, self.window_starts.imag
+        takers = np.flatnonzero((held[donors] >= 0) & (patients[donors] == patients))
+        carried = last.take(held[donors[takers]])
+        hours = carried.hours - (seconds[takers] - seconds[donors[takers]]) / 3600
+        carried = Readings(self.stays[takers].astype(np.int32), hours, carried.values)
+        return Readings.concatenate([readings.where(~is_earlier), carried.where(hours >= -max_age_hours - ROUNDING)])
 
 
 def _in_order(patients: Integers, times: Floats, *tie_breakers: np.ndarray) -> Integers:

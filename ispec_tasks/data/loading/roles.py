@@ -12,6 +12,7 @@ from ispec_tasks.data.frames import category_of
 from ispec_tasks.data.loading.columns import ColumnReader
 from ispec_tasks.data.loading.dates import are_shifted, find_placeholders, find_strays
 from ispec_tasks.data.loading.identifiers import read_identifiers, words_of
+from ispec_tasks.data.loading.prediction_times import at_one_time, with_onsets
 from ispec_tasks.data.loading.stays import Purpose, Stays
 from ispec_tasks.data.reading import (
     DAY,
@@ -49,16 +50,20 @@ def read_roles(table: Table, study: Study, purpose: Purpose, problems: Problems)
     stays = _with_times(reader.stays, reader)
     if study.cohort.min_age is not None:
         stays = replace(stays, ages=reader.ages(study.cohort.age, study.cohort.min_age))
+    if study.target.within_hours:
+        stays = with_onsets(stays, reader)
+    elif purpose is not Purpose.SCORE:
+        stays = _with_outcomes(stays, reader)
     if purpose is not Purpose.SCORE:
         stays = replace(
-            _with_outcomes(stays, reader),
+            stays,
             outcome_hours=reader.numbers(study.cohort.outcome_hours, "cohort.outcome_hours"),
             follow_up=_read_follow_up(stays, reader),
             baseline=_read_baseline(study.baseline, reader),
             began=_read_start(stays, reader),
         )
     _check_times(stays, problems)
-    return stays, reader
+    return (stays if study.attached.at is None else at_one_time(stays, reader)), reader
 
 
 def _read_sites(table: Table, study: Study, purpose: Purpose, problems: Problems) -> pd.Categorical | None:
@@ -79,6 +84,8 @@ def _read_sites(table: Table, study: Study, purpose: Purpose, problems: Problems
 def _with_times(stays: Stays, reader: ColumnReader) -> Stays:
     study, table = stays.study, reader.table
     stays = replace(stays, admitted=_read_time("admitted", reader), discharged=_read_time("discharged", reader))
+    if study.makes_times:  # until then, a stay is dated by its admission
+        return replace(stays, predicted_at=stays.admitted if study.time else None)
     if study.time and (stays.purpose is not Purpose.SCORE or study.looks_back):
         column = table.require(study.time.column, "time")
     else:
@@ -102,17 +109,10 @@ def _with_times(stays: Stays, reader: ColumnReader) -> Stays:
 
 def _read_time(role: str, reader: ColumnReader) -> Floats | None:
     """Of admission or discharge, in seconds."""
-    data = reader.stays.study.data
-    name = getattr(data, role)
+    name = getattr(reader.stays.study.data, role)
     if not name or not (column := reader.table.require(name, f"data.{role}")):
         return None
-    if not data.time_unit:
-        return reader.dates(column)
-    parsed, limits = column.numbers(data.missing, data.time_unit), Limits()
-    if role == "discharged":  # whereas 0 or -1 may well be a real start
-        parsed = reader.without_codes(name, reader.stated(name), parsed, data.missing)
-        limits = Limits(data.missing)
-    return check_numbers(column, parsed, reader.problems, limits).values * SECONDS[data.time_unit]
+    return reader.moments(column, may_have_codes=role == "discharged")  # whereas 0 or -1 may well be a real start
 
 
 def _read_start(stays: Stays, reader: ColumnReader) -> Floats | None:
@@ -211,7 +211,10 @@ def _require_stated_unit(name: str, study: Study, problems: Problems) -> None:
 
 
 def _read_baseline(name: str | None, reader: ColumnReader) -> Floats | None:
-    if not name or not (column := reader.table.require(name, "baseline")):
+    """A score that the table lacks may be among the events."""
+    if not name or (reader.stays.study.has_events and not reader.table.find(name)):
+        return None
+    if not (column := reader.table.require(name, "baseline")):
         return None
     stated = reader.stated(name)
     missing = reader.missing(stated)

@@ -11,6 +11,7 @@ import pandas as pd
 from ispec_tasks.common import Finding, Harm, Kind, amount
 from ispec_tasks.data.loading.dates import latest_believable
 from ispec_tasks.data.loading.pending import find_pending_stretch, find_stretch_without_events
+from ispec_tasks.data.loading.prediction_times import have_a_span
 from ispec_tasks.data.loading.stays import Purpose, Stays
 from ispec_tasks.data.reading import DAY, SECONDS, Problems
 from ispec_tasks.stats import Floats, Integers, Mask
@@ -27,7 +28,7 @@ class _Rule(NamedTuple):
 
 
 def with_rules_applied(stays: Stays, problems: Problems) -> Stays:
-    """All the stays, with the rule that each fails and the finished account of their reading."""
+    """All the stays, with the rule that each fails."""
     steps = [(f"{stays.words.rows} read", len(stays))]
     failed_at = np.zeros(len(stays), dtype=np.intp)
     for rule in (*_stated_rules(stays, problems), *_rules_for_outcomes(stays)):
@@ -38,13 +39,16 @@ def with_rules_applied(stays: Stays, problems: Problems) -> Stays:
             have, were = ("has", "was") if n_lost == 1 else ("have", "were")
             problems.warn(f"{amount(n_lost, stays.words.row)} {have} no {rule.needs}, and {were} left out.{rule.why}")
     descriptions = pd.array(["", *(description for description, _ in steps[1:])], dtype="str")
+    audit = replace(stays.audit, steps=tuple(steps))
+    return replace(stays, failed_rule=pd.Series(descriptions.take(failed_at)), audit=audit)
 
+
+def with_finished_audit(stays: Stays, problems: Problems) -> Stays:
     implausible = {name: rows for name, rows in stays.implausible.items() if len(rows)}
     for name, rows in implausible.items():
         problems.note(*_mostly_implausible(name, rows, stays))
     by_site = {name: _count_by_site(rows, stays) for name, rows in implausible.items()}
-    audit = replace(stays.audit, steps=tuple(steps), implausible=by_site).with_findings(problems.warnings)
-    return replace(stays, failed_rule=pd.Series(descriptions.take(failed_at)), audit=audit)
+    return replace(stays, audit=replace(stays.audit, implausible=by_site).with_findings(problems.warnings))
 
 
 def _stated_rules(stays: Stays, problems: Problems) -> Iterator[_Rule]:
@@ -82,7 +86,13 @@ def _rules_for_outcomes(stays: Stays) -> Iterator[_Rule]:
     study, outcomes, began = stays.study, stays.outcomes, stays.began
     if outcomes is None:
         return
-    yield _Rule(HAS_OUTCOME, ~np.isnan(outcomes), "outcome")
+    if stays.onsets is not None and stays.first_predictions is not None:
+        yield _Rule("before the onset", ~(stays.onsets <= stays.first_predictions))
+    yield _Rule(HAS_OUTCOME, ~np.isnan(outcomes), "onset or discharge" if study.makes_times else "outcome")
+    if study.makes_times:
+        yield _Rule("with a known length", have_a_span(stays), "admission in the year before its end")
+    elif stays.onsets is not None and stays.first_predictions is not None:
+        yield _Rule("with a time of prediction", ~np.isnan(stays.first_predictions), "time of prediction")
     if stays.follow_up is not None:
         yield _Rule(HAS_FOLLOW_UP, ~np.isnan(stays.follow_up), "length of follow-up")
     if study.time and stays.predicted_at is not None:
@@ -113,6 +123,8 @@ def outcomes_known_at(stays: Stays) -> Floats | None:
     assert study.time is not None and times is not None
     if study.target.horizon:
         return times + study.target.horizon * SECONDS[study.target.time_unit]
+    if study.target.within_hours:
+        return times + 3600 * study.target.within_hours
     if study.time.known_after_days is not None:
         return times + study.time.known_after_days * DAY
     if stays.discharged is not None and study.data.time_unit:

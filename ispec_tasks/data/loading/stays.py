@@ -15,7 +15,7 @@ from ispec_tasks.common import Finding, Kind, Words, amount, harmful, worst_firs
 from ispec_tasks.data.frames import Values
 from ispec_tasks.data.reading import Zones
 from ispec_tasks.stats import Floats, Integers, Mask, Patients
-from ispec_tasks.study import Feature, Study
+from ispec_tasks.study import Events, Feature, Study
 
 
 class Purpose(Enum):
@@ -74,6 +74,7 @@ class Stays:
     stay_ids: pd.Series | None
     patient_ids: pd.Series | None
     sites: pd.Categorical | None
+    table_rows: Integers | None = None  # if each stay has become several predictions: the row that each came from
     zones: Zones = field(default_factory=Zones)
     audit: Audit = field(default_factory=Audit)
 
@@ -83,6 +84,8 @@ class Stays:
     units: Mapping[str, str] = field(default_factory=dict)
     flags: tuple[str, ...] = ()  # the features that were written as yes and no
     from_events: tuple[str, ...] = ()  # those that were chosen automatically
+    layouts: tuple[Events, ...] = ()  # of the events' tables
+    undated: tuple[str, ...] = ()  # the event variables whose readings mostly have a date and no time of day
     implausible: Mapping[str, Integers] = field(default_factory=dict)  # the row of each value outside its range
     unreadable: Mapping[str, int] = field(default_factory=dict)  # the file's first row in which a column is no number
     subgroup_columns: Mapping[str, Values] = field(default_factory=dict)  # those that are no features
@@ -92,6 +95,7 @@ class Stays:
     predicted_at: Floats | None = None  # the study's `time`, or a MEDS label's prediction_time
     time_labels: pd.Series | None = None  # the same, as the file spells it
     began: Floats | None = None  # the dates that put the stays in order, if any do
+    onsets: Floats | None = None  # NaN where there was none
     ages: Floats | None = None
 
     outcomes: Floats | None = None
@@ -140,6 +144,29 @@ class Stays:
         return None if self.study.data.time_unit else self.admitted
 
     @property
+    def starts(self) -> Floats:
+        """Of each stay. Times that are only numbers count from 0, unless an admission is named."""
+        if self.admitted is not None:
+            return self.admitted
+        return np.full(len(self), 0.0 if self.study.data.time_unit else np.nan)
+
+    @property
+    def first_predictions(self) -> Floats | None:
+        """When each row is first predicted, if the study says: at its own time, or else when its window is over."""
+        study = self.study
+        if self.predicted_at is not None and (study.looks_back or not study.has_events):
+            return self.predicted_at
+        if self.admitted is None and not study.data.time_unit:
+            return None
+        return self.starts + (3600 * study.cohort.window_hours if study.has_events and not study.looks_back else 0)
+
+    @property
+    def repeated_ids(self) -> pd.Series | None:
+        """Each row's stay, if the rows are repeated predictions during stays."""
+        ids = self.patient_ids if self.stay_ids is None and self.study.has_events else self.stay_ids
+        return ids if self.predicted_at is not None and ids is not None and not ids.is_unique else None
+
+    @property
     def is_in_order(self) -> bool:
         """Whether the study has a `time`, and it says which patients came later."""
         return self.study.time is not None and self.predicted_at is not None and self.began is not None
@@ -150,14 +177,24 @@ class Stays:
         site = Words.noun_for(self.study.site_column or "hospital")
         if self.is_in_order and self.purpose is Purpose.TRAIN:
             site = {"sites": site, "periods": "period", "both": f"{site}-period"}[self.study.environments]
-        ids = self.patient_ids if self.stay_ids is None and self.study.has_events else self.stay_ids
-        stays_repeat = self.predicted_at is not None and ids is not None and not ids.is_unique
-        return Words(site, "prediction" if stays_repeat else "stay", "rows" if self.patients.repeat else "patients")
+        row = "stay" if self.repeated_ids is None else "prediction"
+        return Words(site, row, "rows" if self.patients.repeat else "patients")
 
     def kept(self, *waived: str) -> Stays:
         """The stays that pass the cohort rules, or fail only at one that is `waived`."""
         assert self.failed_rule is not None
-        rows = np.flatnonzero(self.failed_rule.isin(["", *waived]))
+        return self.take(np.flatnonzero(self.failed_rule.isin(["", *waived])))
+
+    def due(self) -> Stays:
+        """Without the stays that got no time to predict at."""
+        if not self.study.makes_times or self.predicted_at is None:
+            return self
+        rows = np.flatnonzero(~np.isnan(self.predicted_at))
+        implausible = {name: np.flatnonzero(np.isin(rows, found)) for name, found in self.implausible.items()}
+        return replace(self.take(rows), implausible=implausible)
+
+    def take(self, rows: Integers) -> Stays:
+        """It forgets which values were implausible."""
         whole = replace(self, implausible={})
         return Stays(**{name: _take(value, rows) for name, value in vars(whole).items()})
 

@@ -12,7 +12,7 @@ from ispec_tasks.data.loading.saps import SAPS
 from ispec_tasks.stats import Floats, Integers, Mask
 from ispec_tasks.study import Feature
 
-_ROUNDING = 1e-9  # in hours, so that a reading of exactly the maximum age still counts
+ROUNDING = 1e-9  # in hours, so that a reading of exactly the maximum age still counts
 _LEAST_SPREAD = 0.5  # of a trend's times, in hours squared: that of two readings an hour apart. Closer ones show noise
 
 
@@ -125,6 +125,6 @@ def pao2_over_fio2(pao2: Readings, fio2: Readings, max_age_hours: float) -> Read
     fractions = np.where(fio2.values > 1, fio2.values / 100, fio2.values)
     settings = Readings(fio2.stays, fio2.hours, fractions).where(fractions >= 0.21).in_order()
     left, right = (pd.DataFrame(vars(side)).sort_values("hours", kind="stable") for side in (pao2, settings))
-    paired = pd.merge_asof(left, right, on="hours", by="stays", tolerance=max_age_hours + _ROUNDING).dropna()
+    paired = pd.merge_asof(left, right, on="hours", by="stays", tolerance=max_age_hours + ROUNDING).dropna()
     ratios = paired["values_x"] / paired["values_y"]
     return Readings(paired["stays"].to_numpy(), paired["hours"].to_numpy(), ratios.to_numpy()).in_order()

@@ -3,7 +3,6 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ispec_tasks.common import Harm, Kind, did_you_mean, listed
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Harm, Kind, did_you_mean, listed
 from ispec_tasks.data.frames import category_of
 from ispec_tasks.data.loading.event_file import EventFile, Results
 from ispec_tasks.data.loading.stays import Purpose, Stays
@@ -33,9 +32,10 @@ from ispec_tasks.data.reading import (
     split_units,
     tidy_label,
 )
-from ispec_tasks.stats import Integers
+from ispec_tasks.stats import Floats, Integers, Mask
 from ispec_tasks.study import Feature
 
+_CHECK_THE_NAME = "Check the name, and the export."
 _JOINERS = re.compile(r"(?<!\d)[\s._-]|[\s._-](?!\d)")  # between digits they belong to a code, as in 250.1
 
 
@@ -93,9 +93,14 @@ class Variables:
         every = [part for results in parts.values() for part in results]
         texts = pa.chunked_array([part.texts.text() for part in every], pa.string()).combine_chunks()
         labels = parse_labels(texts, missing).array
-        readings = Readings.concatenate([Readings(part.stays, part.hours, part.hours) for part in every])
-        readings = replace(readings, values=labels.codes.astype(float))
-        return readings.where(labels.codes >= 0).in_order(), labels.categories
+        codes = np.split(labels.codes.astype(float), np.cumsum([len(part.stays) for part in every]))
+        readings = [self._readings(part, found, found >= 0) for part, found in zip(every, codes, strict=False)]
+        return Readings.concatenate(readings).in_order(), labels.categories
+
+    def _readings(self, results: Results, values: Floats, is_usable: Mask) -> Readings:
+        readings = Readings(results.stays, results.hours, values).where(is_usable)
+        max_age_hours = self._stays.study.cohort.locf_max_age_hours
+        return results.spans.carry_forward(readings, max_age_hours) if results.spans else readings
 
     def numbers(self, channel: Channel) -> Cleaned:
         if channel not in self._cleaned:
@@ -146,8 +151,8 @@ class Variables:
         checked = check_numbers(column, parsed, problems, channel.limits, tolerant=tolerant)
         message = f"Values that are not numbers were read as missing, in {{count:reading}} of '{name}'."
         problems.warn(message, checked.n_tolerated, kind=Kind.UNREADABLE, column=name)
-        readings = Readings(results.stays, results.hours, checked.values)
-        return readings.where(only_counts | ~np.isnan(checked.values)), results.stays[checked.implausible]
+        readings = self._readings(results, checked.values, only_counts | ~np.isnan(checked.values))
+        return readings, results.stays[checked.implausible]
 
     def _parse(self, results: Results, channel: Channel) -> tuple[Column, Parsed, pd.Categorical | None]:
         """The cells, their numbers, and the units that stand in a column of their own or after the numbers."""
@@ -173,14 +178,19 @@ class Variables:
         spellings = defaultdict(list)
         for key, name in self._in_files.items():
             spellings[_JOINERS.sub("", key)].append(name)
+        if not self._in_files and purpose is not Purpose.TRAIN:
+            problems.warn("There are no events at all, so every summary of them is missing.", kind=Kind.EMPTY)
+            return
         for name in dict.fromkeys(used):
             if self.key(name) not in self._in_files:
                 # Only a close match is shown: a wrongly mapped column could put identifiers among the names.
-                remedy = did_you_mean(name, self._in_files.values(), otherwise="Check the name, and the export.")
+                remedy = did_you_mean(name, self._in_files.values(), otherwise=_CHECK_THE_NAME)
                 absence = f"The events have no variable '{name}'. {remedy}"
-                if purpose is Purpose.TRAIN:  # whereas a few new patients may well lack a test
+                if purpose is Purpose.TRAIN:
                     problems.add(absence)
-                problems.warn(absence, kind=Kind.EMPTY, column=name)
+                # A few new patients may well lack a test.
+                if remedy != _CHECK_THE_NAME or self._stays.patients.n_patients >= ENOUGH_TO_DESCRIBE:
+                    problems.warn(absence, kind=Kind.EMPTY, column=name)
             elif name not in self._in_windows and purpose is not Purpose.SCORE:
                 message = f"No reading of '{name}' lies in any stay's window. Check the events' times, and their unit."
                 problems.warn(message, kind=Kind.TIME, harm=Harm.HIGH, column=name)

@@ -2,7 +2,7 @@
 
 import codecs
 import io
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,6 +29,7 @@ _PATTERNS = {"Time": _CLOCK, "Parameter": r'^([^\s"](.*\S)?)?$'}  # of the colum
 STATIC_2012 = ("Age", "Gender", "Height", "ICUType")  # written as events, once for each stay
 _DESCRIPTORS_2012 = (*STATIC_2012, "Weight")
 _DESCRIPTORS_2019 = ("Age", "Gender", "Unit1", "Unit2", "HospAdmTime")
+_LABEL_LEAD_HOURS = 6
 
 
 class Challenge(NamedTuple):
@@ -48,16 +49,16 @@ def challenge_files(data: Data) -> list[Path]:
     return files
 
 
-def read_challenge(data: Data, problems: Problems, baseline: str | None = None) -> Challenge:
-    """Read each of the challenge's sets that the folder holds. Of 2012's scores, only the `baseline` is read."""
-    stays, events = [], []
+def read_challenge(data: Data, problems: Problems, named: Collection[str] = ()) -> Challenge:
+    """Read each of the challenge's sets that the folder holds. A score or an onset is read only if it is `named`."""
+    stays, events, named = [], [], {name.casefold() for name in named}
     for name, path in _find_sets(data).items():
         if data.reader == "physionet2012":
-            frame, readings = _read_2012(path, _outcomes_file(path, name), problems, baseline or "")
+            frame, readings = _read_2012(path, _outcomes_file(path, name), problems, named)
             layout = Events(file=(), time="hours", time_unit="hours", variable="Parameter", value="Value")
             implied = {"stay": "RecordID", "missing": (*data.missing, "-1")}
         else:
-            frame, readings = _read_2019(path, hospital=name[-1])
+            frame, readings = _read_2019(path, name[-1], named)
             layout = Events(file=(), layout="wide", time="hours", time_unit="hours")
             implied = {"stay": "RecordID", "discharged": "hours_recorded", "time_unit": "hours"}
         stays.append(Source.of(path.name, as_table(frame), FileForm()))
@@ -122,7 +123,7 @@ def _read_records(path: Path, suffix: str, delimiter: str, needed: Sequence[str]
     return table.append_column("RecordID", pa.array(names).take(owners)), names
 
 
-def _read_2012(path: Path, outcomes: Path, problems: Problems, baseline: str) -> tuple[pd.DataFrame, pa.Table]:
+def _read_2012(path: Path, outcomes: Path, problems: Problems, named: Collection[str]) -> tuple[pd.DataFrame, pa.Table]:
     table, names = _read_records(path, ".txt", ",", needed=("Time", "Parameter", "Value"))
     times = table["Time"].unique()
     hour, minute = (part.cast(pa.float64()) for part in pc.extract_regex(times, _CLOCK).flatten())
@@ -134,7 +135,7 @@ def _read_2012(path: Path, outcomes: Path, problems: Problems, baseline: str) ->
     descriptors = at_admission.groupby(["RecordID", "Parameter"])["Value"].first()
     stays = descriptors.unstack().reindex(index=names, columns=_DESCRIPTORS_2012)
     # Besides two scores, the other columns of the outcomes' file would give the outcome away.
-    scores = [name for name in ("SAPS-I", "SOFA") if name.casefold() == baseline.casefold()]
+    scores = [name for name in ("SAPS-I", "SOFA") if name.casefold() in named]
     for name in ("In-hospital_death", *scores):
         stays[name] = _read_outcomes(outcomes, name, problems).reindex(names)
     return stays.rename_axis(index="RecordID", columns=None).reset_index(), table
@@ -152,7 +153,7 @@ def _read_outcomes(path: Path, column: str, problems: Problems) -> pd.Series:
     return values.labels().astype("str").set_axis(keys)
 
 
-def _read_2019(path: Path, hospital: str) -> tuple[pd.DataFrame, pa.Table]:
+def _read_2019(path: Path, hospital: str, named: Collection[str]) -> tuple[pd.DataFrame, pa.Table]:
     needed = [*_DESCRIPTORS_2019, "ICULOS", "SepsisLabel"]
     table, _ = _read_records(path, ".psv", "|", needed)
     hourly = table.select(["RecordID", *needed]).to_pandas()
@@ -162,6 +163,24 @@ def _read_2019(path: Path, hospital: str) -> tuple[pd.DataFrame, pa.Table]:
     stays["SepsisLabel"] = by_stay["SepsisLabel"].max()
     stays["hours_recorded"] = by_stay["ICULOS"].max()
     stays["first_labelled_hour"] = hourly[hourly["SepsisLabel"] == 1].groupby("RecordID")["ICULOS"].min()
+    if "sepsis_onset" in named:
+        # The label turns 1 six hours before the onset. If a record opens with it, the onset may be at any earlier time.
+        is_known = stays["first_labelled_hour"] != by_stay["ICULOS"].min()
+        stays["sepsis_onset"] = (stays["first_labelled_hour"] + _LABEL_LEAD_HOURS).where(is_known, 0)
+    if "sirs" in named:
+        table = table.append_column("SIRS", pa.array(_sirs_criteria(table), from_pandas=True))
     # The row with ICULOS 1 covers the first hour, so it is placed in the middle of it.
     events = table.append_column("hours", pc.subtract(table["ICULOS"], 0.5)).drop_columns(needed)
     return stays.reset_index(), events
+
+
+def _sirs_criteria(table: pa.Table) -> pd.Series:
+    """How many of the four are met each hour, by the latest readings [Bone 1992]."""
+    latest = table.select(["RecordID", "Temp", "HR", "Resp", "PaCO2", "WBC"]).to_pandas().groupby("RecordID").ffill()
+    criteria = [
+        (latest["Temp"] > 38) | (latest["Temp"] < 36),
+        latest["HR"] > 90,
+        (latest["Resp"] > 20) | (latest["PaCO2"] < 32),
+        (latest["WBC"] > 12) | (latest["WBC"] < 4),
+    ]
+    return pd.concat(criteria, axis=1).sum(axis=1).astype(float)

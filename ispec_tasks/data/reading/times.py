@@ -77,6 +77,10 @@ class Zones:
         self.kinds.add(kind)
         self.offsets.update(offsets)
 
+    @property
+    def are_stated(self) -> bool:
+        return bool(self.kinds - {_NO_ZONE})
+
 
 def parse_times(
     cells: pa.Array, missing: Collection[str], zones: Zones, stated: str | None, find_order: Callable[[], str | None]

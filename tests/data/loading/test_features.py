@@ -162,7 +162,7 @@ def test_events_with_no_rows_stop_a_study_but_only_warn_when_scoring(tmp_path, r
     with pytest.raises(InputError, match="no variable 'hr'"):
         features_of(tmp_path, random_readings(rng)[:0])
     inputs = Inputs(target="died", features=load_study(tmp_path / "study.yaml").features)
-    assert "no variable 'hr'" in inputs.read(tmp_path / "study.yaml", ["max"]).findings[0].cause
+    assert "no events at all" in inputs.read(tmp_path / "study.yaml", ["max"]).findings[0].cause
 
 
 def test_overlapping_windows_each_get_the_readings_up_to_their_prediction(tmp_path, rng):
