@@ -7,16 +7,17 @@ bands, so that neither tells more than the other.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ispec_tasks.common import SMALLEST_GROUP
 from ispec_tasks.data.quality import rounded
+from ispec_tasks.evaluation.alerts import measure_alerts
 from ispec_tasks.evaluation.groups import Group, sites_of
 from ispec_tasks.evaluation.lineup import BASELINE
-from ispec_tasks.evaluation.measurement import Predictions, measure_alerts
+from ispec_tasks.evaluation.measurement import Predictions
 from ispec_tasks.model import Alert
 from ispec_tasks.stats import Estimate, Floats, Integers, Metric
 
@@ -26,6 +27,8 @@ _MOST_BANDS = 200  # finer ones would change no pooled figure in its third digit
 _PATIENTS_PER_POINT = 40  # a point of a calibration curve from fewer is mostly noise
 _MOST_POINTS = 10
 _WORKLOADS = (0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5)
+_BY_ROW = (Metric.ALERT_RATE, Metric.SENSITIVITY, Metric.PPV)
+_BY_PATIENT = (Metric.ALERTS_PER_PATIENT_DAY, Metric.PATIENTS_CAUGHT, Metric.PATIENTS_FLAGGED)
 
 
 @dataclass(frozen=True)
@@ -64,9 +67,7 @@ class CalibrationCurve:
 @dataclass(frozen=True)
 class AlertCurve:
     model: str
-    rates: tuple[float, ...]
-    sensitivities: tuple[float, ...]
-    ppvs: tuple[float, ...]
+    figures: Mapping[Metric, tuple[float, ...]]  # the workloads first, and then what each gives
 
 
 def calibration_curves(predictions: Predictions) -> list[CalibrationCurve]:
@@ -90,16 +91,17 @@ def alert_curves(predictions: Predictions, models: Sequence[str]) -> Iterator[Al
     if not by_model or not (is_scored := ~np.isnan(list(by_model.values())).any(axis=0)).any():
         return
     everyone = Group("", predictions.cohort, np.flatnonzero(is_scored))
+    shown = _BY_PATIENT if predictions.cohort.monitoring else _BY_ROW
     for model, risks in by_model.items():
         points = set()
         for workload in _WORKLOADS:
             alert = Alert.for_workload(workload, risks[is_scored], everyone.weights)
             measures = measure_alerts(everyone, risks >= alert.threshold)
-            point = [measures[metric] for metric in (Metric.ALERT_RATE, Metric.SENSITIVITY, Metric.PPV)]
+            point = [measures[metric] for metric in shown]
             # Rounded, or two neighbouring points would tell the outcomes of the few between them.
             points.add(tuple(round(estimate.value, 2) for estimate in point if isinstance(estimate, Estimate)))
         if complete := sorted(point for point in points if len(point) == 3):
-            yield AlertCurve(model, *zip(*complete, strict=True))
+            yield AlertCurve(model, dict(zip(shown, zip(*complete, strict=True), strict=True)))
 
 
 def bands_of(group: Group, predictions: Floats) -> list[Band]:

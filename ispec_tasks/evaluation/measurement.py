@@ -13,8 +13,8 @@ from functools import partial
 
 import numpy as np
 
-from ispec_tasks.common import SMALLEST_GROUP
 from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.evaluation.alerts import measure_alerts
 from ispec_tasks.evaluation.groups import (
     Group,
     Measures,
@@ -31,7 +31,6 @@ from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, BASELINE, FROZEN, FUL
 from ispec_tasks.evaluation.meta_analysis import at_new_sites, coverage_note, rows_across_sites
 from ispec_tasks.evaluation.table import ALL, EARLIER, MEAN, NEW, OTHERS, MetricRow, MetricTable, defined
 from ispec_tasks.stats import (
-    ALERT_METRICS,
     Estimate,
     Floats,
     Integers,
@@ -42,8 +41,6 @@ from ispec_tasks.stats import (
     Protocol,
     Undefined,
     difference,
-    mean_of,
-    ratio_of,
 )
 
 Measure = Callable[[Group], Mapping[str, Measures]]
@@ -53,7 +50,6 @@ _TRAINED_AT: dict[str, str] = {Protocol.HOLDOUT: ALL, Protocol.FORWARD: EARLIER}
 _BY_PERIOD = (ISPEC, FROZEN, UNSTABLE, FULL_PROTECTION, AUTO_PROTECTION)
 _MOST_SITES_BY_PERIOD = 12
 _ANY_GAIN = 0.25  # in AUROC; a wider interval for a difference rules out nothing that could happen
-_FEW_FLAGGED = Undefined(f"fewer than {SMALLEST_GROUP} patients with one of the outcomes are flagged, or are not")
 _SMALL_PERIOD = Undefined("too few patients, here or in a period that the total would give away")
 
 
@@ -270,21 +266,3 @@ def _alert_rows(tabulate: Tabulate, predictions: Predictions) -> Iterator[Metric
         if risks is not None and (is_scored := ~np.isnan(risks + thresholds)).any():
             is_flagged = (risks >= thresholds)[is_scored]
             yield from tabulate(predictions.cohort.take(is_scored), partial(measure, model, is_flagged))
-
-
-def measure_alerts(group: Group, is_flagged: Mask) -> Measures:
-    """A figure that would tell a small count of flagged patients, or of the others, is undefined."""
-    flags, events = is_flagged[group.rows], group.outcomes == 1
-    weights = np.ones(group.n_rows) if group.weights is None else group.weights
-    measures: dict[Metric, Measured] = dict.fromkeys(ALERT_METRICS, _FEW_FLAGGED)
-    fewer, more = sorted([group.people.count(flags), group.people.count(~flags)])
-    if more >= SMALLEST_GROUP and not 0 < fewer < SMALLEST_GROUP:
-        measures[Metric.ALERT_RATE] = replace(mean_of(flags * 1.0, "logit", weights), uses_outcomes=False)
-    cells = [(flags == flag) & (events == event) for flag in (0, 1) for event in (0, 1)]
-    if all(map(group.people.hide, cells)):
-        caught = weights * (flags & events)
-        for metric, among in ((Metric.SENSITIVITY, events), (Metric.PPV, flags)):
-            share = ratio_of(caught, weights * among)
-            measures[metric] = replace(share, scale="logit") if isinstance(share, Estimate) else share
-        measures[Metric.NUMBER_NEEDED] = ratio_of(weights * flags, caught)
-    return measures

@@ -142,6 +142,11 @@ def _ward_rows(sites: Mapping[str, GroupSummary]) -> Iterator[MetricRow]:
 
 def _denominator(metric: Metric, site: GroupSummary, model: str) -> float:
     """For each of the site's rows, counting those lost to follow-up."""
+    if metric in (Metric.PATIENTS_CAUGHT, Metric.LEAD_TIME):
+        share_caught = value_of(site.on_the_ward[model][Metric.PATIENTS_CAUGHT]) if metric is Metric.LEAD_TIME else 1
+        return share_caught * site.n_scarce / site.n_rows
+    if metric in (Metric.PATIENTS_FLAGGED, Metric.ALERTS_PER_PATIENT_DAY):
+        return site.n_patients / site.n_rows if metric is Metric.PATIENTS_FLAGGED else 1
     rate, sensitivity, ppv = (value_of(site.on_the_ward[model][name]) for name in ALERT_METRICS[:3])
     everyone = site.n_represented / site.n_rows
     flagged = everyone * rate

@@ -35,6 +35,7 @@ Labels = Mapping[str, str]
 
 _WIDTH = 8.0  # inches, which is the page's
 _PAPER_MODELS = (UNSTABLE, CONSERVATIVE, ISPEC)
+_OF_ALERTS = {Metric.SENSITIVITY: "Outcomes caught (sensitivity)", Metric.PPV: "Alerts that are true (PPV)"}
 _LEAST_SKILL_SHOWN = 0.1  # a narrower axis makes a trifle look like a collapse
 _MOST_BARS, _MOST_LEVELS, _MOST_TICKS, _MOST_SITES_NAMED = 15, 8, 12, 4  # as many as fit
 
@@ -155,14 +156,13 @@ def _mark_sites(axes: Axes, shifts: Mapping[str, float]) -> None:
 
 def plot_alerts(curves: Sequence[AlertCurve], labels: Labels, unit: str) -> Figure:
     with drawing(_WIDTH, 3) as figure:
-        caught, true = figure.subplots(1, 2, sharex=True)
-        for curve in curves:
-            if curve.model in labels:
-                look, rates = look_of(curve.model, labels[curve.model]), 100 * np.array(curve.rates)
-                _line(caught, rates, curve.sensitivities, look)
-                _line(true, rates, curve.ppvs, look)
-        for axes, label in ((caught, "Outcomes caught (sensitivity)"), (true, "Alerts that are true (PPV)")):
-            axes.set(xlabel=f"Alerts for each 100 {unit}", ylabel=label, ylim=(0, 1))
+        workload, *results = curves[0].figures
+        per = "patient-days" if workload is Metric.ALERTS_PER_PATIENT_DAY else unit
+        for axes, metric in zip(figure.subplots(1, 2, sharex=True), results, strict=True):
+            for curve in (curve for curve in curves if curve.model in labels):
+                look = look_of(curve.model, labels[curve.model])
+                _line(axes, 100 * np.array(curve.figures[workload]), curve.figures[metric], look)
+            axes.set(xlabel=f"Alerts for each 100 {per}", ylabel=_OF_ALERTS.get(metric, metric.label), ylim=(0, 1))
             axes.yaxis.set_major_formatter(_as_percent)
     return figure
 

@@ -115,7 +115,14 @@ def about_the_baseline(
 def about_alerts(metrics: MetricTable, protocol: str, model: str, words: Words, alert: Alert | None) -> Iterator[str]:
     """`alert` is the saved model's. The figures may be of others, each with a threshold from its training rows."""
     rate = metrics.get(protocol, model, ALL, Metric.ALERT_RATE)
-    if rate.is_defined:
+    if by_patient := _alerts_by_patient(metrics, protocol, model):
+        yield f"It {by_patient}."
+        if of_baseline := _alerts_by_patient(metrics, protocol, BASELINE):
+            yield f"With the same workload allowed, today's score {of_baseline}."
+        daily = metrics.get(protocol, model, ALL, Metric.ALERTS_PER_PATIENT_DAY)
+        if alert and alert.per_patient_day and above(daily.figure, alert.per_patient_day) is Answer.PASS:
+            yield f"The threshold was set on other patients for only {alert.per_patient_day:.2g} a patient-day."
+    elif rate.is_defined:
         at_sites = [metrics.get(protocol, model, site, Metric.ALERT_RATE) for site in metrics.sites(protocol)]
         rates = sorted(row.value for row in at_sites if row.is_defined)
         flagged = f"{per_hundred(rate.value)} of each 100 {words.unit} are flagged"
@@ -131,6 +138,20 @@ def about_alerts(metrics: MetricTable, protocol: str, model: str, words: Words, 
             yield f"That is more than the {per_hundred(alert.share)} for which the threshold was set on other rows."
     if alert and alert.shortfall:
         yield alert.shortfall
+
+
+def _alerts_by_patient(metrics: MetricTable, protocol: str, model: str) -> str:
+    """Empty unless predictions repeat during a stay."""
+    names = (Metric.PATIENTS_FLAGGED, Metric.ALERTS_PER_PATIENT_DAY, Metric.PATIENTS_CAUGHT, Metric.LEAD_TIME)
+    flagged, daily, caught, lead = (metrics.get(protocol, model, ALL, name) for name in names)
+    if not (flagged.is_defined and daily.is_defined):
+        return ""
+    text = f"flags {per_hundred(flagged.value)} of each 100 patients, with {daily.value:.2g} alerts a patient-day"
+    if caught.is_defined:
+        text += f", and catches {caught.value:.0%} of those with the outcome in time"
+    if lead.is_defined:
+        text += f", on average {lead.value:.1f} hours ahead"
+    return text
 
 
 def external_findings(

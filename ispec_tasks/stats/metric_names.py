@@ -48,6 +48,11 @@ class Metric(StrEnum):
     SENSITIVITY = "sensitivity"
     PPV = "ppv"
     NUMBER_NEEDED = "number_needed_to_evaluate"
+    # Where predictions repeat during a stay, after snoozing.
+    PATIENTS_FLAGGED = "patients_flagged"
+    PATIENTS_CAUGHT = "patients_caught"
+    LEAD_TIME = "lead_time_hours"
+    ALERTS_PER_PATIENT_DAY = "alerts_per_patient_day"
 
     @property
     def gain(self) -> Metric:
@@ -80,11 +85,14 @@ BINARY_METRICS = (
     Metric.NET_BENEFIT,
 )
 CONTINUOUS_METRICS = (Metric.MSE, Metric.R_SQUARED, Metric.SLOPE, Metric.INTERCEPT)
-ALERT_METRICS = (Metric.ALERT_RATE, Metric.SENSITIVITY, Metric.PPV, Metric.NUMBER_NEEDED)
+_BY_ROW = (Metric.ALERT_RATE, Metric.SENSITIVITY, Metric.PPV, Metric.NUMBER_NEEDED)
+_BY_PATIENT = (Metric.PATIENTS_FLAGGED, Metric.PATIENTS_CAUGHT, Metric.LEAD_TIME, Metric.ALERTS_PER_PATIENT_DAY)
+ALERT_METRICS = (*_BY_ROW, *_BY_PATIENT)
 _SHARES = (Metric.AUROC, Metric.AVERAGE_PRECISION, Metric.BRIER, Metric.ALERT_RATE, Metric.SENSITIVITY, Metric.PPV)
 # The values that a metric can take, and so the widest that an interval of it can be.
 LIMITS: dict[str, tuple[float, float]] = {
-    **dict.fromkeys(_SHARES, (0.0, 1.0)),
+    **dict.fromkeys((*_SHARES, Metric.PATIENTS_FLAGGED, Metric.PATIENTS_CAUGHT), (0.0, 1.0)),
+    **dict.fromkeys((Metric.LEAD_TIME, Metric.ALERTS_PER_PATIENT_DAY), (0.0, math.inf)),
     **dict.fromkeys((Metric.AUROC_DIFFERENCE, Metric.AUROC_GAIN), (-1.0, 1.0)),
     **dict.fromkeys((Metric.LOG_LOSS, Metric.MSE, Metric.OBSERVED_OVER_EXPECTED), (0.0, math.inf)),
     **dict.fromkeys((Metric.R_SQUARED, Metric.NET_BENEFIT), (-math.inf, 1.0)),
@@ -96,6 +104,9 @@ _LABELS = {
     Metric.OBSERVED_OVER_EXPECTED: "Observed / expected",
     Metric.MSE: "MSE",
     Metric.PPV: "PPV",
+    Metric.PATIENTS_CAUGHT: "Patients caught in time",
+    Metric.LEAD_TIME: "Lead time, hours",
+    Metric.ALERTS_PER_PATIENT_DAY: "Alerts per patient-day",
     Metric.AUROC_GAIN: "Gain in AUROC",
     Metric.MSE_GAIN: "Fall in MSE",
     Metric.NET_BENEFIT_GAIN: "Gain in net benefit",
