@@ -18,9 +18,11 @@ from ispec_tasks.data.frames import with_columns
 from ispec_tasks.evaluation.comparison import gain_in_skill, skill_within
 from ispec_tasks.evaluation.groups import Group
 from ispec_tasks.evaluation.recalibration import (
+    common_level,
     require_right_way_round,
     require_unflattered,
     shrunk_line,
+    usual_shift_at,
     with_local_alert,
 )
 from ispec_tasks.fitting import Correction, quantile_knots
@@ -99,6 +101,7 @@ def adapt_model(model: Model, cohort: Cohort, seed: int = 0) -> Adapted:
         general_assurance=general.record.assurance,
         performance=_performance(skill, cohort),
         rows=TrainingSummary.of(cohort, general.estimand.inputs),
+        site_level=common_level(general, cohort),
     )
     needed = preprocessor.restrict([*general.preprocessor.variables, *adaptation.corrections])
     local = with_local_alert(replace(general, preprocessor=needed, adaptation=adaptation), cohort)
@@ -160,7 +163,7 @@ class _Fitter:
         self._design = np.column_stack([np.ones(len(before)), (self.offset - self._centre) / self._spread, *columns])
         self._is_stable = np.array([name in stable for name, _ in self._terms], dtype=bool)
         self._is_habit = np.array([name in model.estimand.mutable - stable for name, _ in self._terms], dtype=bool)
-        self._cohort = cohort
+        self._cohort, self._usual_shift = cohort, usual_shift_at(model, cohort)
         # With a mean of 1, the weights leave the ridge as strong as the rows that were followed call for.
         weights = None if cohort.weights is None else cohort.weights / cohort.weights.mean()
         self._outcome = Outcome(cohort.outcomes / self.unit, cohort.kind, weights)
@@ -221,7 +224,8 @@ class _Fitter:
         return coefficients
 
     def _recalibrate(self, rows: Mask, *, slope: bool) -> Floats:
-        line = shrunk_line(Group("", self._cohort, np.flatnonzero(rows)), self.in_unit(self.offset), slope=slope)
+        group = Group("", self._cohort, np.flatnonzero(rows))
+        line = shrunk_line(group, self.in_unit(self.offset), slope=slope, usual_shift=self._usual_shift)
         tilt = line.slope - 1
         level = line.intercept / self.unit + tilt * self._centre
         return np.array([level, tilt * self._spread, *np.zeros(len(self._terms))])

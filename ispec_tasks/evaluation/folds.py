@@ -62,14 +62,18 @@ def run_fold(cohort: Cohort, study: Study, name: str, split: Split, models: Sequ
 
 
 def predict_unseen(lineup: Lineup, trainer: Trainer, test: Cohort) -> Predictions:
-    """The baseline is calibrated, and each alert's threshold set, on the training rows too."""
-    study, training = trainer.study, trainer.cohort
+    """The sites' levels, the baseline's calibration and each alert's threshold come from the training rows too."""
+    study, training, kind = trainer.study, trainer.cohort, trainer.cohort.kind
     baseline = Baseline.fit(training)
 
     def predict(rows: Cohort) -> dict[str, Floats]:
         predictions = predict_each(lineup, trainer.fitter, trainer.preprocessor.transform(rows.frame))
+        sites = rows.by_real_site().sites
+        for model, choice in lineup.items():
+            if choice.estimand and np.any(added := trainer.site_levels(choice)[0](sites)):
+                predictions[model] = kind.from_scores(kind.to_scores(predictions[model]) + added)
         if baseline and rows.baseline is not None:
-            predictions[BASELINE] = baseline.predict(rows.baseline, training.kind)
+            predictions[BASELINE] = baseline.predict(rows.baseline, kind)
         return predictions
 
     thresholds = {}

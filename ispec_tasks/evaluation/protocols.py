@@ -1,7 +1,7 @@
 """A run's validation: on held-out patients, at sites left out, forwards in time, and by the paper's protocol."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.stats import spearmanr
@@ -25,6 +25,7 @@ from ispec_tasks.evaluation.measurement import (
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits, draw_test_rows, start_repeated_splits
 from ispec_tasks.evaluation.stress import StressTest, stress_models
 from ispec_tasks.evaluation.table import FORWARD, HELD_OUT_SITE, HOLDOUT, Figure, MetricTable
+from ispec_tasks.model import NewSite, expect_from_sites_left_out
 from ispec_tasks.stability import Choice, Trainer
 from ispec_tasks.stats import Answer, Floats, Interval, Mask, below
 from ispec_tasks.study import Study
@@ -46,7 +47,7 @@ class Unlike:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """What a run finds of its models. It holds no patient's prediction."""
+    """What a run finds of its models. Only `left_out` is of single patients."""
 
     metrics: MetricTable
     threshold: float  # of net benefit
@@ -62,6 +63,12 @@ class Evaluation:
     forward: Forward | None
     outcome_differs: Answer  # whether the outcome's own mechanism does, between sites
     share_with_baseline: float | None
+    new_sites: Mapping[str, NewSite | None]  # by model; empty unless real sites were left out
+    left_out: Mapping[str, Floats] = field(repr=False)  # by model: each row's prediction when its site was left out
+
+    def __getstate__(self) -> dict[str, object]:
+        """The predictions stay in this process, so that no cache on disk holds them."""
+        return vars(self) | {"left_out": {}}
 
     @property
     def strictest_protocol(self) -> str:
@@ -109,6 +116,8 @@ def evaluate(
     rows = list(repeated.rows(why_absent(lineup)))
     for name, predicted in predictions.items():
         rows += measure(predicted, name, threshold)
+    left_out = shown.by_model if protocol == HELD_OUT_SITE else {}
+    of_real_sites = left_out if study.environments == "sites" else {}
     return Evaluation(
         metrics=MetricTable(rows),
         threshold=threshold,
@@ -124,6 +133,8 @@ def evaluate(
         forward=forward,
         outcome_differs=outcome_differs,
         share_with_baseline=share_with_baseline(cohort),
+        new_sites={model: expect_from_sites_left_out(cohort, values) for model, values in of_real_sites.items()},
+        left_out=left_out,
     )
 
 

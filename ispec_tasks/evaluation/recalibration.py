@@ -2,6 +2,7 @@
 
 Forty rows measure the level only to within 0.8 in log-odds, and following them would often spoil a model that was
 right. So a correction is shrunk: it is the mean of what is plausible, if most sites need little and a few need much.
+How little is learned from the training sites, where they were enough to show it.
 """
 
 from dataclasses import replace
@@ -18,16 +19,31 @@ _EVENTS_FOR_A_SLOPE = 100  # the usual minimum for measuring one
 # The scales of Cauchy priors: half of all sites are taken to need a smaller correction than this.
 _USUAL_SHIFT = 0.15  # in log-odds, or in standard deviations of a continuous outcome
 _USUAL_TILT = 0.1  # of the slope
+_MEDIAN_DISTANCE = 0.6745  # of a Gaussian from its mean, in standard deviations
 _GRID = np.linspace(-8, 8, 4_001)  # in standard errors
 
 
 def recalibrate(model: Model, cohort: Cohort, *, slope: bool | None = None) -> Model:
     """By default the slope is refitted too once there are 100 patients of each class, and is otherwise left at 1."""
-    predictions = replace(model, recalibration=None).predict(cohort.frame)
+    general = replace(model, recalibration=None)
+    predictions = general.predict(cohort.frame)
     require_unflattered(model, cohort, predictions)
-    line = fit_line(cohort, predictions, slope=slope)
-    local = replace(model, recalibration=replace(line, rows=TrainingSummary.of(cohort, model.estimand.inputs)))
-    return with_local_alert(local, cohort)
+    line = fit_line(cohort, predictions, slope=slope, usual_shift=usual_shift_at(general, cohort))
+    rows = TrainingSummary.of(cohort, model.estimand.inputs)
+    line = replace(line, rows=rows, site_level=common_level(general, cohort))
+    return with_local_alert(replace(model, recalibration=line), cohort)
+
+
+def common_level(model: Model, cohort: Cohort) -> float | None:
+    """The level that the model gives these rows. None if they are of several sites, which then keep their own."""
+    levels = np.unique(model.levels_in_use(model.sites_in(cohort.frame)))
+    return float(levels[0]) if len(levels) == 1 else None
+
+
+def usual_shift_at(model: Model, cohort: Cohort) -> float | None:
+    """Half of all new sites need less. None if that is unknown, or if the model has a level for this site already."""
+    is_new = not model.corrections and common_level(model, cohort) == model.levels.typical
+    return _MEDIAN_DISTANCE * model.record.new_site.spread if is_new and model.record.new_site else None
 
 
 def with_local_alert(model: Model, cohort: Cohort) -> Model:
@@ -37,7 +53,9 @@ def with_local_alert(model: Model, cohort: Cohort) -> Model:
     return replace(model, alert=Alert.choose(model.alert.share, None, cohort, model.predict))
 
 
-def fit_line(cohort: Cohort, predictions: Floats, *, slope: bool | None = None) -> LocalCorrection:
+def fit_line(
+    cohort: Cohort, predictions: Floats, *, slope: bool | None = None, usual_shift: float | None = None
+) -> LocalCorrection:
     """As `shrunk_line`, but it refuses rows that cannot give what is asked."""
     group = Group.whole(cohort)
     if group.n_scarce < SMALLEST_GROUP:
@@ -48,7 +66,7 @@ def fit_line(cohort: Cohort, predictions: Floats, *, slope: bool | None = None) 
     require_right_way_round(group, predictions)
     varies = np.ptp(cohort.kind.to_scores(predictions)) > 1e-9
     fits_slope = bool(varies and (group.n_scarce >= _EVENTS_FOR_A_SLOPE if slope is None else slope))
-    line = shrunk_line(group, predictions, slope=fits_slope)
+    line = shrunk_line(group, predictions, slope=fits_slope, usual_shift=usual_shift)
     if line.measured_level is None:
         raise InputError("These rows give no level of risk. Collect more.")
     if fits_slope and line.measured_slope is None:
@@ -56,7 +74,7 @@ def fit_line(cohort: Cohort, predictions: Floats, *, slope: bool | None = None) 
     return line
 
 
-def shrunk_line(group: Group, predictions: Floats, *, slope: bool) -> LocalCorrection:
+def shrunk_line(group: Group, predictions: Floats, *, slope: bool, usual_shift: float | None = None) -> LocalCorrection:
     """The one recalibration, for `recalibrate` and `adapt`. What the rows cannot measure is left as it was."""
     kind, measures = group.cohort.kind, group.measure(predictions)
     level, tilt = (group.interval(measures[metric]) for metric in (Metric.INTERCEPT, Metric.SLOPE))
@@ -66,7 +84,7 @@ def shrunk_line(group: Group, predictions: Floats, *, slope: bool) -> LocalCorre
     if slope and isinstance(tilt, Interval):
         factor += _shrunk(tilt.value - 1, tilt.error, _USUAL_TILT)
         measured_slope = tilt.value, tilt.lower, tilt.upper
-    shift = _shrunk(level.value, level.error, _USUAL_SHIFT * kind.unit(group.outcomes))
+    shift = _shrunk(level.value, level.error, usual_shift or _USUAL_SHIFT * kind.unit(group.outcomes))
     # The new line predicts on average what the shifted one would.
     intercept = (
         kind.level(group.outcomes, factor * kind.to_scores(predictions[group.rows]), group.weights)

@@ -22,7 +22,7 @@ from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, FULL_PROTECTION, ISPE
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.evaluation.table import FORWARD, HELD_OUT_SITE, HOLDOUT, MEAN, MetricRow, MetricTable
 from ispec_tasks.graph.identification import Estimand
-from ispec_tasks.model import Assurance, Model, harmful_to
+from ispec_tasks.model import SITES_TO_GENERALISE, Assurance, Model, harmful_to
 from ispec_tasks.stats import Answer, Metric, OutcomeKind, Undefined, above
 from ispec_tasks.study import GateSettings
 
@@ -31,7 +31,6 @@ _FIRM_PROOF = 50
 _NOTABLE_GAIN = 0.005  # in AUROC or R², under a simulated reversal
 _PER_COEFFICIENT = 10  # the traditional rule; it is a floor, and says nothing of enough [Riley 2020]
 _TO_MEASURE = 100  # with fewer, an AUROC is known only to within about 0.06 [Collins 2016]
-_SITES_TO_GENERALISE = 5  # with fewer, the interval for a new hospital is at least three times their spread
 
 
 class Deploy(StrEnum):
@@ -235,6 +234,6 @@ def too_few_outcomes(model: Model, cohort: Cohort) -> Iterator[str]:
     remedy = f"so validate the model {words.at} each new one"
     if not n_sites:
         yield f"No {words.site} has enough outcomes to be judged by itself, {remedy}."
-    elif n_sites < _SITES_TO_GENERALISE:
+    elif n_sites < SITES_TO_GENERALISE:
         judged = f"{n_sites} {words.site if n_sites == 1 else words.sites}"
         yield f"There are enough outcomes to judge {judged}. That is too few to show how {words.sites} vary, {remedy}."

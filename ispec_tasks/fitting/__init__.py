@@ -2,7 +2,7 @@
 
 from ispec_tasks.fitting.additive import Additive, AdditiveFit, levelled
 from ispec_tasks.fitting.curves import Terms, quantile_knots
-from ispec_tasks.fitting.factors import fit_with_estimator, learner_inputs
+from ispec_tasks.fitting.factors import Factor, fit_with_estimator, learner_inputs
 from ispec_tasks.fitting.files.factor_file import SavedFactor, restore_factor, save_factor
 from ispec_tasks.fitting.files.projection_file import SavedProjection, restore_projection, save_projection
 from ispec_tasks.fitting.files.skops_file import UntrustedTypes
@@ -11,6 +11,7 @@ from ispec_tasks.fitting.guard import Correction, Guard, Offset, project
 from ispec_tasks.fitting.learner import (
     Learner,
     estimator_from_settings,
+    keeps_only_sums,
     learner_from_object,
     learner_from_settings,
     weight_parameter,

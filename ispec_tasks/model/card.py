@@ -11,16 +11,17 @@ import re
 from functools import cache
 from typing import TYPE_CHECKING
 
-from ispec_tasks.common import amount
+from ispec_tasks.common import Words, amount
 from ispec_tasks.data.cohort import Variable
+from ispec_tasks.model.coefficients import coefficients_of
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.restricting import worth_of_inputs
+from ispec_tasks.model.site_levels import describe_new_site
 
 if TYPE_CHECKING:
     import jinja2
 
 _CLASS_WEIGHTS = re.compile(r'"(class_weight|is_unbalance|scale_pos_weight|priors|class_prior)", (?!null|false)')
-INTERCEPT = "(intercept)"
 
 
 def render_card(model: Model) -> str:
@@ -28,7 +29,8 @@ def render_card(model: Model) -> str:
         model=model,
         inputs=[_describe_input(model, variable) for variable in model.variables],
         worth=worth_of_inputs(model),
-        coefficients=coefficients_of(model),
+        coefficients=list(coefficients_of(model).itertuples()),
+        at_a_new_site=describe_new_site(model.record.new_site, model.kind, Words("site")),
         was_reweighted=_was_reweighted(model),
         amount=amount,
     )
@@ -81,28 +83,3 @@ def _was_reweighted(model: Model) -> bool | None:
     if record.is_weighted or _CLASS_WEIGHTS.search(learner):
         return True
     return None if '"unknown"' in learner else False
-
-
-def coefficients_of(model: Model) -> list[tuple[str, float]]:
-    """The terms whose sum is the score of a row that has every input. Empty if the model is no such sum."""
-    predictor, adaptation = model.predictor, model.adaptation
-    factor, *others = predictor.factors.values()
-    is_plain = factor.coefficients is not None and not others and predictor.offset is None
-    if not is_plain or model.record.restriction or (adaptation and adaptation.corrections):
-        return []
-    assert factor.coefficients is not None
-    intercept, *slopes = factor.coefficients[:, 0].tolist()
-    terms = []
-    for variable in factor.inputs:
-        if variable.levels:
-            terms += [(f"{variable.name} = {level}", slopes.pop(0)) for level in variable.levels[1:]]
-        else:
-            slope = slopes.pop(0) / variable.scale
-            intercept -= slope * variable.centre
-            terms.append((variable.name, slope))
-    lines = [] if model.kind.has_classes else [(factor.variable.centre, factor.variable.scale)]
-    lines += [(line.intercept, line.slope) for line in model.corrections]
-    for shift, stretch in lines:
-        intercept = shift + stretch * intercept
-        terms = [(name, stretch * slope) for name, slope in terms]
-    return [(INTERCEPT, intercept), *terms]

@@ -113,7 +113,8 @@ def check_rows(model: Model, rows: Stays) -> SiteCheck:
     said = {(fault.column, fault.kind) for fault in faults}
     others = worst_first(other for other in (*rows.findings, *found.warnings) if (other.column, other.kind) not in said)
 
-    complete = with_columns(frame, dict.fromkeys(absent, np.nan))
+    named = {model.site_column: sites} if model.site_column and sites is not None else {}
+    complete = with_columns(frame, dict.fromkeys(absent, np.nan) | named)
     faulty = nodes_of([fault.column for fault in faults if fault.column], model.families)
     shifts = with_effects(model, complete, find_shifts(model, frame, skipped=faulty))
     predictions = model.predict(complete[:: 1 + len(frame) // _ROWS_TO_PREDICT])

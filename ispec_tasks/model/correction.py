@@ -33,6 +33,8 @@ class LocalCorrection:
     corrections: dict[str, Correction] = field(default_factory=dict)
     n_rows: int = 0
     rows: TrainingSummary | None = None  # to recognise them again
+    # The level that the model gave all of those rows. Every row then gets it, whether or not it names that site.
+    site_level: float | None = None
 
     # What a recalibration measured before it was shrunk: a value, and the ends of its 95% interval.
     measured_level: tuple[float, float, float] | None = None

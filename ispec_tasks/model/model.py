@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shlex
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -32,6 +32,7 @@ from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.correction import LocalCorrection
 from ispec_tasks.model.record import Record
+from ispec_tasks.model.site_levels import SiteLevels
 from ispec_tasks.stats import Floats, Mask, OutcomeKind, kind_of
 from ispec_tasks.study import Feature
 
@@ -49,6 +50,7 @@ class Model:
     adaptation: LocalCorrection | None = None
     recalibration: LocalCorrection | None = None  # which comes after any adaptation
     alert: Alert | None = None
+    levels: SiteLevels = field(default_factory=SiteLevels)  # which come before either
     files: tuple[Path, ...] = ()  # that it was read from, and that no output may replace
 
     def with_record(self, **changes: Any) -> Model:
@@ -62,6 +64,12 @@ class Model:
     def corrections(self) -> list[LocalCorrection]:
         """What one site's outcomes have added, in the order in which it applies."""
         return [correction for correction in (self.adaptation, self.recalibration) if correction]
+
+    @property
+    def levels_in_use(self) -> SiteLevels:
+        """A model that was fitted to one site has one level, or that site's would be counted twice or not at all."""
+        fixed = [correction.site_level for correction in self.corrections if correction.site_level is not None]
+        return SiteLevels(fixed[0]) if fixed else self.levels
 
     @cached_property
     def pag_of_formula(self) -> PAG:
@@ -123,6 +131,11 @@ class Model:
         return self.preprocessor.site
 
     @property
+    def site_column(self) -> str | None:
+        """As the table has it. It is not the `site` of a model for which periods stood in for sites."""
+        return self.inputs.site.column if self.inputs.site else self.site
+
+    @property
     def variables(self) -> list[Variable]:
         return [self.preprocessor.variables[name] for name in self.input_names]
 
@@ -178,8 +191,8 @@ class Model:
         return Learner(next((estimator for estimator in estimators if estimator is not None), None)).name
 
     def predict(self, frame: pd.DataFrame) -> Floats:
-        """One prediction a row. The site column is optional, and only chooses the means that fill missing values."""
-        return self.predict_encoded(self.encode(frame))
+        """One prediction a row. The site column is optional. It chooses the level, and the means that fill values."""
+        return self.predict_encoded(self.encode(frame), self.sites_in(frame))
 
     def encode(self, frame: pd.DataFrame) -> EncodedCohort:
         return self.encode_tidy(self.tidy(values_by_name(frame)), len(frame))
@@ -187,11 +200,11 @@ class Model:
     def encode_tidy(self, tidy: Mapping[str, Values], n_rows: int) -> EncodedCohort:
         return self.preprocessor.transform_columns({**tidy, **self._with_impossible_as_missing(tidy)}, n_rows)
 
-    def predict_encoded(self, data: EncodedCohort) -> Floats:
-        predictions = self.predictor.predict(data)
-        if not self.corrections:
+    def predict_encoded(self, data: EncodedCohort, sites: pd.Categorical | None) -> Floats:
+        predictions, levels = self.predictor.predict(data), self.levels_in_use(sites)
+        if not (self.corrections or np.any(levels)):
             return predictions
-        scores = self.kind.to_scores(predictions)
+        scores = self.kind.to_scores(predictions) + levels
         for correction in self.corrections:
             scores = correction(scores, data)
         return self.kind.from_scores(scores)
@@ -247,8 +260,8 @@ class Model:
         tidy = {name: self._tidy_values(name, frame[name].values) for name in names}
         return pd.DataFrame(tidy, index=frame.index, copy=False)
 
-    def sites_in(self, columns: Mapping[str, Values]) -> pd.Categorical | None:
-        name = self.inputs.site.column if self.inputs.site else self.site
+    def sites_in(self, columns: Mapping[str, Values] | pd.DataFrame) -> pd.Categorical | None:
+        name = self.site_column
         return as_category(pd.Series(columns[name], name=name)).array if name is not None and name in columns else None
 
     def tidy(self, columns: Mapping[str, Values]) -> dict[str, Values]:

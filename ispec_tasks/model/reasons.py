@@ -30,12 +30,13 @@ def pushes(model: Model, frame: pd.DataFrame, groups: Mapping[str, Sequence[str]
     """For each row and variable. A family's features move together, unless `groups` says what does."""
     data, heartbeat = model.encode(frame), Heartbeat()
     variables = {name: _inputs_of(model, name) for name in nodes_of(model.input_names, model.families)}
-    own, found = model.kind.to_scores(model.predict_encoded(data)), dict[str, Floats]()
+    # A site's level is in both scores, and so in no push.
+    own, found = model.kind.to_scores(model.predict_encoded(data, None)), dict[str, Floats]()
     for name, features in (groups or variables).items():
         heartbeat(f"finding each row's reasons: {len(found)} of {len(variables)} variables")
         usual = {own: np.where(data.gaps.get(own, False), data.columns[own], _usual(model, own)) for own in features}
         changed = replace(data, columns={**data.columns, **usual})
-        found[name] = own - model.kind.to_scores(model.predict_encoded(changed))
+        found[name] = own - model.kind.to_scores(model.predict_encoded(changed, None))
     if groups is None:
         _count_adjustments_with_their_columns(model, data, found)
     return pd.DataFrame(found, index=frame.index)
@@ -44,7 +45,7 @@ def pushes(model: Model, frame: pd.DataFrame, groups: Mapping[str, Sequence[str]
 def main_reasons(model: Model, frame: pd.DataFrame, n_reasons: int) -> pd.DataFrame:
     """Each row's strongest, with the patient's value, the usual one, and what the difference does to the prediction."""
     table, data, kind = pushes(model, frame), model.encode(frame), model.kind
-    predictions, rows = model.predict_encoded(data), np.arange(len(table))
+    predictions, rows = model.predict_encoded(data, model.sites_in(frame)), np.arange(len(table))
     described = [_describe(model, data, name) for name in table.columns]
     columns, sentences = {}, {}
     for rank, chosen in enumerate(np.argsort(-table.abs().to_numpy(), axis=1, kind="stable").T[:n_reasons], start=1):

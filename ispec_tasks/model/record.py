@@ -10,6 +10,7 @@ from typing import Any, Literal
 from ispec_tasks.common import InputError
 from ispec_tasks.data.quality import Likeness, Profile
 from ispec_tasks.model.baseline import Baseline
+from ispec_tasks.model.site_levels import NewSite
 from ispec_tasks.model.training_summary import TrainingSummary
 from ispec_tasks.study import CardSettings, Knowledge
 
@@ -190,6 +191,7 @@ class Record:
     protection: Protection | None = None  # None is full, for whatever is mutable
     basis: Basis | None = None  # None if it claims no stability
     restriction: Restriction | None = None
+    new_site: NewSite | None = None  # None if too few sites could show it
 
     # Its training data.
     training: TrainingSummary | None = None
@@ -210,6 +212,7 @@ class Record:
     reach: dict[str, float] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
     candidates: tuple[RankedFormula, ...] = ()
+    standard_errors: dict[str, float] = field(default_factory=dict)  # of a plain regression's slopes
     notes: tuple[str, ...] = ()
     is_weighted: bool | None = None  # whether its rows had weights; None if that was not recorded
     memorises: bool = False

@@ -78,7 +78,7 @@ def _predict(
     features, sites = stays.features, model.sites_in(stays.columns)
     in_reading = [*stays.findings, *faults_in_stated_units(model, stays.units, features, tidy)]
     findings = _inspect(model, tidy, features, data, stays.patients, sites, in_reading, allow_what_if=allow_what_if)
-    predictions = model.predict_encoded(data)
+    predictions = model.predict_encoded(data, sites)
     if stays.is_empty is not None and (count := int(stays.is_empty.sum())):
         predictions = np.where(stays.is_empty, np.nan, predictions)
         cause = f"{amount(count, 'row')} had no value at all, and got no prediction."
@@ -137,7 +137,8 @@ def _require_outcomes_of_both_kinds(model: Model, prepared: Prepared, data: Enco
     share_known = counts[step] / counts[step - 1] if step else 1.0
     if not cohort.is_binary or share_known > _SHARE_KNOWN:
         return
-    expected = np.average(model.predict_encoded(data), weights=cohort.censoring_weights) * cohort.n_rows
+    risks = model.predict_encoded(data, model.sites_in(cohort.frame))
+    expected = np.average(risks, weights=cohort.censoring_weights) * cohort.n_rows
     observed = cohort.mean_outcome * cohort.n_rows
     is_in_excess = observed - expected > _CERTAINTY * np.sqrt(expected)
     if is_in_excess and abs(observed * share_known - expected) < (observed - expected) / 2:

@@ -13,7 +13,17 @@ from ispec_tasks.data.loading import Inputs, Prepared, unused_at
 from ispec_tasks.data.quality import Likeness, profile_columns
 from ispec_tasks.fitting import Predictor, reveals_patients
 from ispec_tasks.graph.discovery import Shift
-from ispec_tasks.model import Alert, Baseline, Card, Model, RankedFormula, Record, TrainingSummary, usual_ranges
+from ispec_tasks.model import (
+    Alert,
+    Baseline,
+    Card,
+    Model,
+    RankedFormula,
+    Record,
+    TrainingSummary,
+    standard_errors,
+    usual_ranges,
+)
 from ispec_tasks.stability.basis import basis_of
 from ispec_tasks.stability.choice import Choice
 from ispec_tasks.stability.settings import for_training
@@ -51,6 +61,7 @@ def build_model(
     cohort, study, pag = trainer.cohort, trainer.study, trainer.graph.pag
     predictor = trainer.fitter.finish(choice.estimand, choice.guard)
     estimand = choice.estimand.spelt_out(cohort.families)
+    levels, new_site = trainer.site_levels(choice)
 
     profiles = profile_columns(cohort, cohort.features)
     # One column for each variable that the model uses or is stable to.
@@ -63,6 +74,7 @@ def build_model(
         assurance=choice.assurance,
         protection=choice.protection,
         basis=basis_of(pag, choice.estimand, choice.claims) if has_basis else None,
+        new_site=new_site,
         training=TrainingSummary.of(cohort, estimand.inputs),
         simulated=study.simulated,
         families=dict(cohort.families),
@@ -77,6 +89,7 @@ def build_model(
         reach=dict(sorted(choice.reach.items())),
         left_out=dict(choice.left_out),
         candidates=tuple(RankedFormula(candidate.estimand.to_dict(), candidate.loss) for candidate in candidates),
+        standard_errors=standard_errors(predictor, trainer.data),
         notes=(*pag.notes, *choice.notes, *cautions_about(predictor, choice)),
         is_weighted=cohort.weights is not None and not cohort.is_censored and bool(np.ptp(cohort.weights)),
         memorises=any(reveals_patients(factor, trainer.data) for factor in predictor.factors.values()),
@@ -84,8 +97,11 @@ def build_model(
         **facts,
     )
     inputs = prepared.inputs if prepared else Inputs.of_a_frame(cohort.target, cohort.site)
-    model = Model(estimand, pag, inputs, trainer.preprocessor.restrict(estimand.variables), predictor, record)
-    return replace(model, alert=Alert.choose(study.alerts, study.evaluation.threshold, cohort, model.predict))
+    model = Model(
+        estimand, pag, inputs, trainer.preprocessor.restrict(estimand.variables), predictor, record, levels=levels
+    )
+    alert = Alert.choose(study.alerts, study.evaluation.threshold, cohort.by_real_site(), model.predict)
+    return replace(model, alert=alert)
 
 
 def cautions_about(predictor: Predictor, choice: Choice) -> list[str]:

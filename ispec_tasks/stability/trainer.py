@@ -1,5 +1,6 @@
 """Choose and fit a study's models on one cohort. The estimators, a study's run and each of its folds all come here."""
 
+import contextlib
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -8,7 +9,7 @@ import numpy as np
 
 from ispec_tasks.common import IN_SEQUENCE, InputError, Workers, require_known
 from ispec_tasks.data.cohort import Cohort, EncodedCohort, complete
-from ispec_tasks.fitting import Fitter, Learner
+from ispec_tasks.fitting import Fitter, Learner, keeps_only_sums
 from ispec_tasks.graph import Nodes
 from ispec_tasks.graph.identification import (
     Advice,
@@ -20,6 +21,7 @@ from ispec_tasks.graph.identification import (
     identify,
     keep_given_features,
 )
+from ispec_tasks.model import NewSite, SiteLevels, fit_levels
 from ispec_tasks.stability.assuring import NOTHING_MUTABLE
 from ispec_tasks.stability.choice import Choice
 from ispec_tasks.stability.contest import Contest
@@ -30,7 +32,7 @@ from ispec_tasks.stability.proposals import Proposals
 from ispec_tasks.stability.protection import audit, protect, shares_to_remove
 from ispec_tasks.stability.sample import Sample, one_row_each
 from ispec_tasks.stability.settings import habits_of, learner_of, trusts_graph
-from ispec_tasks.stats import Floats
+from ispec_tasks.stats import Floats, Mask
 from ispec_tasks.study import Knowledge, ProtectionSetting, Study
 
 
@@ -57,6 +59,7 @@ class Trainer:
         self._by_graph: dict[tuple[Nodes, bool], Choice] = {}
         self._contests: dict[Nodes, Contest] = {}
         self._protected: dict[tuple[Nodes, tuple[float, ...]], Choice] = {}
+        self._levels: dict[object, tuple[SiteLevels, NewSite | None]] = {}
 
     @property
     def graph(self) -> Graph:
@@ -135,6 +138,43 @@ class Trainer:
             has_lost_its_sites = len(self.cohort.site_names) > 1 and np.ptp(self.cohort.site_codes) == 0
             self._contests[mutable] = Contest(proposals, self.fitter, may_go_halfway=not has_lost_its_sites)
         return self._contests[mutable]
+
+    def site_levels(self, choice: Choice) -> tuple[SiteLevels, NewSite | None]:
+        """Of the table's own sites, even where periods stand in for them."""
+        if (key := (choice.estimand, choice.guard)) not in self._levels:
+            self._levels[key] = fit_levels(self.cohort.by_real_site(), partial(self._score_as_unseen, choice))
+        return self._levels[key]
+
+    def _score_as_unseen(self, choice: Choice) -> Floats:
+        """Each training row's score, as a new patient like it would get it.
+
+        A flexible learner follows its own rows' outcomes, and so seems right at every site. Each half of the patients
+        is then scored by a fit to the other. A regression, and `auto`, give a row too little weight for that to matter.
+        """
+        rows = self.preprocessor.transform(self.cohort.frame)
+
+        def score(fitter: Fitter, data: EncodedCohort) -> Floats:
+            assert choice.estimand is not None
+            fit = fitter.finish if data.gaps else fitter.fit
+            return fit(choice.estimand, choice.guard).scores(data)
+
+        if self._halves:
+            with contextlib.suppress(InputError):  # half of a small table may be too few for the learner
+                scores = np.empty(rows.n_rows)
+                for fitter, is_unseen in self._halves:
+                    scores[is_unseen] = score(fitter, rows.take(is_unseen))
+                # A fit to half the rows errs more on average than the whole one, so only the sites' differences count.
+                return scores + self.cohort.kind.level(self.cohort.outcomes, scores, self.cohort.weights)
+        return score(self.fitter, rows)
+
+    @cached_property
+    def _halves(self) -> list[tuple[Fitter, Mask]]:
+        """For a flexible learner: a fitter on each half of the patients, with the rows that it does not see."""
+        learner = self.learner
+        if learner.estimator is None or learner.is_auto or keeps_only_sums(learner.estimator):
+            return []
+        folds = self.cohort.groups.patient_folds(2, self.study.seed)
+        return [(Fitter(self.data.take(fold.train), learner), fold.test) for fold in folds]
 
     def _graphs_proposal(self, mutable: Nodes) -> tuple[Estimand, Floats] | None:
         """Algorithm 1's estimand, unless it is only a constant, and its scores by plain regression."""

@@ -17,6 +17,7 @@ from ispec_tasks.stats.intervals import (
     ratio_of,
     variance_between,
 )
+from ispec_tasks.stats.levels import Z_90, measure_levels, pool_levels
 from ispec_tasks.stats.metric_names import ALERT_METRICS, LIMITS, Metric, Protocol, Spread
 from ispec_tasks.stats.metrics import SEPARATED, auroc, explained_share, log_odds, measure_auroc
 from ispec_tasks.stats.outcomes import BINARY, CONTINUOUS, Outcome, OutcomeKind, kind_of

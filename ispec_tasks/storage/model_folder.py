@@ -25,7 +25,7 @@ from ispec_tasks.fitting import (
 )
 from ispec_tasks.graph import PAG
 from ispec_tasks.graph.identification import Conditional, Estimand
-from ispec_tasks.model import Alert, Assurance, LocalCorrection, Model, Record, render_card
+from ispec_tasks.model import Alert, Assurance, LocalCorrection, Model, Record, SiteLevels, render_card
 
 MODEL_FORMAT = 4
 MODEL_FILE = "model.json"
@@ -48,6 +48,7 @@ class _Parts(BaseModel):
     factors: list[SavedFactor]
     guard: Offset | None = None
     projection: SavedProjection | None = None
+    levels: SiteLevels = SiteLevels()
     adaptation: LocalCorrection | None = None
     recalibration: LocalCorrection | None = None
     alert: Alert | None = None
@@ -74,6 +75,7 @@ def write_model(model: Model, folder: Path, *, allow_memorising: bool = False) -
             factors=factors,
             guard=model.predictor.offset,
             projection=save_projection(projection, fresh) if projection else None,
+            levels=model.levels,
             adaptation=model.adaptation,
             recalibration=model.recalibration,
             alert=model.alert,
@@ -148,5 +150,6 @@ def _restore(content: dict[str, Any], folder: Path, trusted: Collection[str]) ->
         saved.adaptation,
         saved.recalibration,
         saved.alert,
+        saved.levels,
         files=tuple(path.resolve() for pattern in layouts.MODEL for path in folder.glob(pattern)),
     )

@@ -64,8 +64,8 @@ def test_the_card_s_coefficients_give_the_model_s_risks(general, local):
     for model in (general, local):
         card = render_card(model)
         section = card[card.index("| Term |") : card.index("## Performance")]
-        terms = dict(re.findall(r"^\| (.+) \| (-?[\d.e-]+\d) \|$", section, flags=re.MULTILINE))
-        design = pd.get_dummies(rows.drop(columns="hospital"), prefix_sep=" = ").assign(**{"(intercept)": 1})
+        terms = dict(re.findall(r"^\| ([^|]+) \| (-?[\d.e-]+\d) \|", section, flags=re.MULTILINE))
+        design = pd.get_dummies(rows, prefix_sep=" = ").assign(**{"(intercept)": 1})
         scores = design[list(terms)].to_numpy(float) @ np.array(list(terms.values()), dtype=float)
         np.testing.assert_allclose(scores, logit(model.predict(rows)), atol=1e-4)
         assert "22" in ticked(card)

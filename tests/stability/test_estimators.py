@@ -61,7 +61,7 @@ def test_with_nothing_mutable_it_is_ordinary_logistic_regression():
 def test_the_mutable_variable_and_the_site_are_not_needed_to_predict():
     model = stable().fit(X, Y)
     assert model.given_ == ["admission", "age", "lactate"]
-    complete = X.dropna()
+    complete = X.dropna().assign(hospital="New")
     np.testing.assert_array_equal(model.predict_proba(complete[model.given_]), model.predict_proba(complete))
 
 
@@ -87,7 +87,7 @@ def test_a_gap_and_an_unseen_level_are_done_without():
         return model.predict_proba(pd.DataFrame([row | changes]))[0, 1]
 
     again = stable().fit(X.drop(columns="lactate"), Y).predict_proba(pd.DataFrame([row]))[0, 1]
-    assert risk(lactate=np.nan, hospital="North") == risk(lactate=None) == pytest.approx(again, abs=0.01)
+    assert risk(lactate=np.nan, hospital="New") == risk(lactate=None) == pytest.approx(again, abs=0.01)
     assert risk(admission="airlift") == risk(admission=None)
     assert risk(admission=" EMERGENCY") == risk(admission="emergency") != risk()
 
