@@ -118,7 +118,8 @@ def _read_feature(
     is_number = feature.range or feature.unit or feature.times or feature.part or feature.unreadable == "missing"
     declared = feature.type or ("number" if is_number else None)
     column = reader.recoded(raw.spelt_as(levels), feature)
-    typed = read_feature(column, declared, missing, problems, levels)
+    in_typing = Problems()  # these stand only if the column is used as it was typed
+    typed = read_feature(column, declared, missing, in_typing, levels)
     may_be_checkbox = stays.purpose is Purpose.TRAIN and not feature.ticked
     if may_be_checkbox and (checkbox := _as_checkbox(feature, typed.values, column, stays.site_codes)):
         message = f"'{name}' is ticked or empty, as a checkbox is. An empty cell was read as not ticked."
@@ -126,6 +127,7 @@ def _read_feature(
         return _read_feature(name, checkbox, raw, reader, levels)
     if feature.type is None and not _is_suitable(name, typed.values, problems, is_listed=name in stays.study.features):
         return None
+    problems.note(*in_typing.warnings)
     if typed.parsed is None:
         reader.note_missing(column, typed.values, missing)
         return _Read(feature, typed.values)
@@ -160,7 +162,7 @@ def _is_suitable(name: str, values: Values, problems: Problems, *, is_listed: bo
         return True
     labels = list(values.categories) if isinstance(values, pd.Categorical) else []
     if labels and (finding := next(numbers_as_labels(name, labels), None)):
-        problems.note(finding)
+        problems.note(finding if is_listed else finding.set_aside("It was left out."))
     else:
         advice = (
             "To use it, give it a 'type' under 'features'. If it identifies patients who repeat, name it with "

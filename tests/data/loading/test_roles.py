@@ -124,3 +124,18 @@ def test_no_site_is_named_like_a_summary_row(tmp_path, name):
 def test_evaluate_keeps_to_the_limit_on_sites():
     with pytest.raises(InputError, match="5,100 sites; the limit is 5,000"):
         package.evaluate(fitted(stays()), stays(5100).assign(site=range(5100)))
+
+
+@pytest.mark.parametrize(
+    ("name", "spell"),
+    [("stay_id", "{:06d}".format), ("mrn", "{:08d}".format), ("bp", lambda row: f"{90 + row // 9}/{row % 31}")],
+)
+def test_a_column_that_is_left_out_leaves_no_harmful_finding(tmp_path, name, spell):
+    prepared = read(tmp_path, stays().assign(**{name: list(map(spell, range(900)))}))
+    assert [finding.harm for finding in prepared.findings if finding.column == name] == ["medium"]
+    assert name not in prepared.cohort.features
+
+
+def test_leading_zeros_are_harmful_in_a_column_that_is_used(tmp_path):
+    findings = read(tmp_path, stays().assign(ward=np.resize(["01", "02", "07", "11"], 900))).findings
+    assert [(finding.harm, finding.count) for finding in findings if finding.column == "ward"] == [("high", 675)]
