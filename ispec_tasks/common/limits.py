@@ -16,3 +16,8 @@ SMALLEST_GROUP = 5
 # for a model to be judged there depends on its outcomes, and is `OutcomeKind.sites_to_judge`.
 ENOUGH_TO_DESCRIBE = 20
 MOST_SITES_SHOWN = 40  # the largest, on a page or in a plot; metrics.csv has all
+
+
+def is_mostly_lost(n_lost: int, n_cells: int) -> bool:
+    """With so many cells unreadable or out of range, a column is not what the study expects, and scoring refuses it."""
+    return n_lost > max(n_cells / 2, 10)

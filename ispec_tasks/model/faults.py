@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.common import Finding, Harm, InputError, Kind
+from ispec_tasks.common.limits import is_mostly_lost
 from ispec_tasks.data.cohort import nodes_of
 from ispec_tasks.data.frames import Values
 from ispec_tasks.data.quality import (
@@ -30,7 +31,7 @@ _FEW_ROWS = 10
 _SAMPLE = 10_000  # rows; a unit or a coding shows long before, and it bounds the time
 _SHARE_NOT_RECORDED = 0.9  # of a site's patients, who lack it
 _NOTABLE_COST = 0.001  # in AUROC or R²
-_SHARE_LOST = 0.5  # of a column's cells; with more outside its range or unreadable, it is not what the study expects
+_MAY_BE_REAL = (Kind.UNIT, Kind.CODING, Kind.CODE, Kind.CONSTANT, Kind.EXTREME, Kind.UNSEEN_LEVEL)
 
 
 @dataclass(frozen=True)
@@ -193,8 +194,7 @@ def faults_in_reading(model: Model, findings: Sequence[Finding], n_rows: int) ->
     cells = {name for name in _spellings(model, model.input_names) if not model.feature(name).summary}
     kinds = (Kind.UNREADABLE, Kind.IMPLAUSIBLE)
     lost = (found for found in findings if found.kind in kinds and found.column in cells)
-    most = max(_SHARE_LOST * n_rows, _FEW_ROWS)
-    mostly_lost = [replace(found, harm=Harm.HIGH) for found in lost if (found.count or 0) > most]
+    mostly_lost = [replace(found, harm=Harm.HIGH) for found in lost if is_mostly_lost(found.count or 0, n_rows)]
     return list(dict.fromkeys([*harmful_to(model, model.input_names, findings), *mostly_lost]))
 
 
@@ -218,8 +218,11 @@ def faults_in_stated_units(
 def require_no_faults(faults: Sequence[Finding]) -> None:
     if faults:
         opening = "These data do not mean what the model takes them to mean, so the result would be wrong."
-        closing = (
-            "Correct the export, or give a line above to --set as KEY=VALUE. If a column is right and the patients "
-            "really differ so much, say so with --set columns.NAME.times=1, or do without it by 'ispec restrict'."
-        )
+        closing = "Correct the export."
+        if any(fault.remedy for fault in faults):
+            closing += " Or paste a line above, or give it to --set in single quotes."
+        if any(fault.kind in _MAY_BE_REAL for fault in faults):
+            closing += " If a column is right and the patients differ so much, say so with --set columns.NAME.times=1."
+        if any(fault.column for fault in faults):
+            closing += " To do without a column, use 'ispec restrict'."
         raise InputError("\n".join([opening, *(f"  {fault}" for fault in faults), closing]))

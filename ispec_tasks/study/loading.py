@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from ispec_tasks.study.yaml_values import parse_yaml, read_text
 IN_MEMORY = "table.csv"  # what a study calls a table that has no file
 _PATH_KEYS = ("data.folder", "data.snapshots", "discovery.graph")
 _NAMED_COLUMNS = ("target", "site", "time")
+# `key: value`, as a remedy is printed. An equals sign may then stand only in a quoted key, a list, a mapping or a text.
+_STUDY_LINE = re.compile(r'\s*("(?:[^"\\]|\\.)*"|[^="]+?): ([^=]*|[\[{"].*)')
 _SHORT_KEYWORDS = {
     "target": "target.column",
     "event": "target.event",
@@ -123,6 +126,8 @@ def _read_file(source: Path) -> dict[str, Any]:
 
 def _parse_override(text: str) -> tuple[str, Any]:
     key, equals, value = text.partition("=")
+    if line := _STUDY_LINE.fullmatch(text):
+        key, equals, value = str(parse_yaml(line[1], source="--set")), ":", line[2]
     if not equals or not key.strip():
         raise InputError(f"--set {text}: write it as key=value, such as discovery.alpha=0.001.")
     return key.strip(), parse_yaml(value, source=f"--set {key.strip()}")

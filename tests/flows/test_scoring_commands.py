@@ -6,6 +6,8 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from ispec_tasks import ISpecClassifier, load_model
+from ispec_tasks.common import setting_line
+from ispec_tasks.study import load_study
 from tests.support.tables import clinic, write_clinic_study
 
 NEW = clinic(500, seed=1, sites=["Elsewhere"])
@@ -86,3 +88,24 @@ def test_bad_input_exits_with_2_and_loses_nothing(ispec, model, arguments, messa
     before = Path("new.csv").read_bytes(), Path("model/model.json").read_bytes()
     assert message in ispec(*arguments.split(), code=2)
     assert (Path("new.csv").read_bytes(), Path("model/model.json").read_bytes()) == before
+
+
+@pytest.mark.parametrize("name", ["sex", "PAM, mmHg", "a=b", "Lab: Na"])
+def test_a_remedy_is_taken_as_it_is_printed(name):
+    recoding = {"x=1": "F", "a: b": "M"}
+    study = load_study(None, [setting_line(f"columns.{name}.recode", recoding), "columns.Lab: K.times=2"], target="y")
+    assert (study.columns[name].recode, study.columns["Lab: K"].times) == (recoding, 2)
+
+
+@pytest.mark.parametrize(("n_words", "is_tolerable"), [(250, True), (251, False)])
+def test_text_is_said_to_be_tolerable_only_where_that_gives_risks(ispec, model, n_words, is_tolerable):
+    NEW.assign(age=NEW["age"].astype(str).mask(NEW.index < n_words, "adult")).to_csv("t.csv", index=False)
+    assert ("data.unreadable: missing" in ispec("predict", "model", "t.csv", code=2)) == is_tolerable
+    said = ispec("predict", "model", "t.csv", "--set", "data.unreadable: missing", code=0 if is_tolerable else 2)
+    assert "--set" not in said
+
+
+def test_the_remedy_for_copied_rows_is_one_that_evaluate_takes(ispec, model):
+    pd.concat([NEW, NEW]).rename(columns={"patient": "who"}).to_csv("t.csv", index=False)
+    assert "--set data.patient=COLUMN" in ispec("evaluate", "model", "t.csv", code=2)
+    ispec("evaluate", "model", "t.csv", "--set", "data.patient=who")

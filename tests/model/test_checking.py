@@ -61,7 +61,7 @@ def test_a_fault_is_named_and_its_remedy_mends_it(model, rows, column, change, k
     assert kind in [fault.kind for fault in found.faults]
     assert column not in [shift.column for shift in found.shifts]
     if remedy := found.faults[0].remedy:
-        mended = check(model, spoilt, settings=[remedy.replace(": ", "=", 1)])
+        mended = check(model, spoilt, settings=[remedy])
         assert mended.faults == ()
         assert mended.mean_prediction == pytest.approx(check(model, rows).mean_prediction, rel=1e-3)
 

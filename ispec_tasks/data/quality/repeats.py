@@ -45,7 +45,7 @@ def find_copies(cohort: Cohort) -> Finding | None:
     cause = (
         f"{is_copy.sum():,} of the {patients.n_rows:,} rows are copies of others, in every feature and the outcome. "
         "A join or an oversampling may have repeated them. Remove the copies, or if they are one patient's stays, "
-        "name the id with --patient or 'data.patient'."
+        "name the id with --set data.patient=COLUMN."
     )
     return Finding(cause, Kind.COPIES, Harm.HIGH, count=int(is_copy.sum()))
 

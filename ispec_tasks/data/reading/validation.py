@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.common import keeping_variables
+from ispec_tasks.common.limits import is_mostly_lost
 from ispec_tasks.data.reading.numbers import Mark, Parsed, numeric_codes
 from ispec_tasks.data.reading.problems import Problems
 from ispec_tasks.data.reading.source import Column
@@ -18,7 +19,9 @@ with keeping_variables("PYARROW_IGNORE_TIMEZONE", "SPARK_LOCAL_IP"):
     from pandera.config import ValidationDepth, config_context
 
 _IMPLAUSIBLE = "outside its range"
-_NOT_A_NUMBER = "not a number. Correct it, list its spelling under 'missing', or set 'data.unreadable: missing'."
+_NOT_A_NUMBER = "not a number. Correct it, or list its spelling under 'missing'."
+_TO_TOLERATE = " Or set 'data.unreadable: missing'."
+_MOSTLY_NO_NUMBERS = "not a number, like most of this column. Export it as numbers."
 _UNCLEAR_MARK = (
     "a number like 1,234 or 1.234, whose mark may be for decimals or for thousands. "
     "Set 'decimal' to the mark of this file, '.' or ','."
@@ -66,17 +69,23 @@ def check_numbers(
     problems: Problems,
     limits: Limits = _NO_LIMITS,
     *,
-    tolerant: bool = False,
+    tolerant: bool | None = None,
     advice: str = "",
 ) -> Checked:
-    """A cell that is no number is an error, unless `tolerant`. One outside the limits becomes missing."""
+    """A cell that is no number is an error, unless `tolerant`. One outside the limits becomes missing.
+
+    `tolerant` is None for a column that no setting can make so.
+    """
     values = parsed.values
     if codes := numeric_codes(limits.missing):
         values = np.where(np.isin(values, codes), np.nan, values)
     low, high = limits.plausible or (-np.inf, np.inf)
     if not (parsed.is_faulty | (values < low) | (values > high)).any():
         return Checked(values)  # pandera takes a millisecond a column, which is too long for scoring one row
-    not_a_number = _NOT_A_NUMBER + advice
+    if is_mostly_lost(int(parsed.is_unreadable.sum()), len(values)):
+        not_a_number = _MOSTLY_NO_NUMBERS + advice
+    else:
+        not_a_number = _NOT_A_NUMBER + ("" if tolerant is None else _TO_TOLERATE) + advice
     schema = {
         "mark": _without({Mark.UNREADABLE: not_a_number, Mark.AMBIGUOUS: _UNCLEAR_MARK}),
         "value": pandera.Column(float, pandera.Check.between(low, high, error=_IMPLAUSIBLE), nullable=True),
