@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import MAX_VARIABLES, SMALLEST_GROUP, Harm, Kind
+from ispec_tasks.common import MAX_VARIABLES, SMALLEST_GROUP, Harm, Kind, remedy_for
 from ispec_tasks.data.frames import Values, fold, is_category
 from ispec_tasks.data.loading.columns import ColumnReader
 from ispec_tasks.data.loading.identifiers import role_columns
@@ -133,6 +133,12 @@ def _read_feature(
         return _Read(feature, typed.values)
 
     parsed, units = typed.parsed, typed.units
+    is_unexpected = stays.purpose is not Purpose.TRAIN and not feature.unreadable and parsed.is_unreadable.any()
+    if is_unexpected and (checkbox := _as_checkbox(feature, column.labels(missing).array, column, stays.site_codes)):
+        message = f"'{name}' is one word or empty, as a checkbox is, and was a number in training. Say if it is one."
+        remedy = remedy_for(name, "recode", checkbox.recode | {"": "0"})
+        problems.warn(message, kind=Kind.TEXT, harm=Harm.HIGH, column=name, remedy=remedy)
+        return _Read(feature, np.where(parsed.is_unreadable, 1.0, 0.0))  # so that `check` tells of it only once
     if feature.ticked:
         parsed = parsed.with_values(_with_empty_as_no(parsed.values, column, stays.site_codes, feature.ticked))
     reader.note_missing(column, parsed.values, missing)

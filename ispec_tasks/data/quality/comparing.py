@@ -30,6 +30,7 @@ _MANY_ROWS, _LARGE_SHARE = 3, 0.02  # what makes odd values a fault of the table
 _SHARE_IMPOSSIBLE = 0.2  # with more, the values that look possible are not to be trusted either
 _CASE_MIX = 1.3  # times; a group of real patients may lie that far beyond nearly all in training
 _BLATANT = 10  # times the usual size; no habit and no selection of patients does that
+_BY_CHANCE = 0.001
 _SHARE_OF_A_RARE_TEST = 0.9  # of the patients, who lack it
 
 
@@ -156,7 +157,9 @@ def compare_with_profile(column: Column, values: Values, profile: Profile) -> Fi
     if len(values) < _ROWS_TO_COMPARE or column.is_count:
         return None
     levels = Levels(count_levels(values), profile.levels_by_site, profile.n_patients)
-    coding = _another_coding(column, levels, profile, len(values))
+    coding = _as_a_checkbox(column, levels, profile, len(values)) or _another_coding(
+        column, levels, profile, len(values)
+    )
     if is_category(values) or len(numbers := values[~np.isnan(values)]) < _ROWS_TO_COMPARE:
         return coding
 
@@ -179,6 +182,27 @@ def compare_with_profile(column: Column, values: Values, profile: Profile) -> Fi
 
 def _many(total: int) -> float:
     return max(min(_MANY_ROWS, 0.9 * total), _LARGE_SHARE * total)
+
+
+def _as_a_checkbox(column: Column, levels: Levels, profile: Profile, n_rows: int) -> Finding | None:
+    """Of a column's two values one is gone, and empty cells stand in its place. A form exports a checkbox so."""
+    gone = levels.usual.keys() - levels.counts.keys()
+    is_two_valued = len(levels.usual) == 2 and profile.has_no_other_levels
+    if not is_two_valued or len(gone) != 1 or levels.unseen or column.feature.summary:
+        return None
+    (unticked,) = gone
+    least_share, n_empty = levels.usual[unticked][0], n_rows - levels.total
+    # Nobody leaves a yes empty. Among other labels, only the number of empty cells can show which is the no.
+    needed = _LARGE_SHARE if unticked == "0" else max(least_share / 2, _SHARE_IMPOSSIBLE)
+    is_replaced = n_empty >= SMALLEST_GROUP and n_empty / n_rows - profile.most_missing > needed
+    if "0" in levels.counts or not is_replaced or (1 - least_share) ** levels.total > _BY_CHANCE:
+        return None
+    cause = (
+        f"'{column.name}' is ticked or empty, as a checkbox is, and never '{unticked}' as in training. Its empty cells "
+        f"would be scored as unknown. If they mean '{unticked}', say so with `recode`."
+    )
+    remedy = remedy_for(column.variable, "recode", column.feature.recode | {"": unticked})
+    return Finding(cause, Kind.CODING, Harm.HIGH, column=column.name, count=n_empty, remedy=remedy)
 
 
 def _another_coding(column: Column, levels: Levels, profile: Profile, n_rows: int) -> Finding | None:

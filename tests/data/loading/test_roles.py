@@ -139,3 +139,25 @@ def test_a_column_that_is_left_out_leaves_no_harmful_finding(tmp_path, name, spe
 def test_leading_zeros_are_harmful_in_a_column_that_is_used(tmp_path):
     findings = read(tmp_path, stays().assign(ward=np.resize(["01", "02", "07", "11"], 900))).findings
     assert [(finding.harm, finding.count) for finding in findings if finding.column == "ward"] == [("high", 675)]
+
+
+@pytest.mark.parametrize(
+    ("no", "yes", "tick"),
+    [(0, 1, "Yes"), (0, 1, "x"), (0, 1, 1), ("N", "Y", "Y"), ("N", "Y", "x"), ("non", "oui", "oui")],
+)
+def test_a_flag_that_becomes_a_checkbox_is_refused_until_its_remedy_is_applied(no, yes, tick):
+    table = stays().drop(columns="score")
+    spelt = table.assign(cancer=np.where(table["cancer"] == 1, yes, no))
+    model, boxes = fitted(spelt), ticked(table, tick)
+    with pytest.raises(InputError, match="checkbox"):
+        model.predict(boxes)
+    (fault,) = package.check(model, boxes).faults
+    risks = score_rows(model.model_, boxes, [fault.remedy]).table["prediction"]
+    np.testing.assert_allclose(risks, model.predict_proba(spelt)[:, 1])
+
+
+def test_a_flag_with_missing_values_or_one_value_is_no_checkbox():
+    table = stays().drop(columns="score")
+    model, cancer = fitted(table), table["cancer"]
+    for values in (cancer.mask(table.index % 2 == 0), 1, (0 * cancer).mask(table.index % 2 == 0)):
+        assert package.check(model, table.assign(cancer=values)).faults == ()
