@@ -117,8 +117,9 @@ def restrict(
     """Make the model for a hospital that lacks some inputs. It needs no data."""
     from ispec_tasks import api
 
-    out = out or Path("outputs/restricted")
-    _show(api.restrict(_open(model, trust), split_names(without), out), out)
+    opened, out = _open(model, trust), out or Path("outputs/restricted")
+    names = split_names(without, [*opened.feature_names, *opened.families])
+    _show(api.restrict(opened, names, out), out)
 
 
 def pool(

@@ -1,6 +1,7 @@
 """The arguments and options that commands share. Most flags are a short way to override one setting of a study."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 from functools import wraps
 from inspect import Parameter, Signature, signature
 from pathlib import Path
@@ -86,5 +87,9 @@ def affects_override(statements: list[str]) -> str:
     return override("knowledge.affects", affects)
 
 
-def split_names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
+def split_names(text: str, known: Iterable[str] = ()) -> list[str]:
+    """At each comma, except inside double quotes or one of the `known` names."""
+    whole = [re.escape(name) for name in sorted(known, key=len, reverse=True) if "," in name]
+    either = "|".join([*whole, "[^,]*"])
+    found = re.findall(rf'\s*(?:"([^"]*)"|({either}))\s*(?:,|$)', text)
+    return [name for quoted, bare in found if (name := (quoted or bare).strip())]

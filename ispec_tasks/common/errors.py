@@ -85,6 +85,9 @@ def listed(names: Iterable[object], *, most: int = 8) -> str:
 def did_you_mean(name: str, known: Iterable[str], *, otherwise: str = "") -> str:
     """A sentence with the closest known name. When none is close, `otherwise`, or by default the known names."""
     by_folded = {candidate.casefold(): candidate for candidate in known}
+    for folded, whole in by_folded.items():
+        if "," in whole and name.casefold() in map(str.strip, folded.split(",")):
+            return f"""Did you mean '{whole}'? In a flag's list, write it as '"{whole}"'."""
     closest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
     if closest:
         return f"Did you mean '{by_folded[closest[0]]}'?"

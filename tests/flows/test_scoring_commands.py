@@ -109,3 +109,19 @@ def test_the_remedy_for_copied_rows_is_one_that_evaluate_takes(ispec, model):
     pd.concat([NEW, NEW]).rename(columns={"patient": "who"}).to_csv("t.csv", index=False)
     assert "--set data.patient=COLUMN" in ispec("evaluate", "model", "t.csv", code=2)
     ispec("evaluate", "model", "t.csv", "--set", "data.patient=who")
+
+
+@pytest.mark.parametrize("names", ["age, years", '"age, years"', "lactate,age, years", 'lactate, "age, years"'])
+def test_restrict_takes_a_name_with_a_comma(ispec, names):
+    table = clinic().rename(columns={"age": "age, years"})
+    ISpecClassifier(mutable=[]).fit(table[["age, years", "lactate", "admission"]], table["died"]).save("model")
+    ispec("restrict", "model", "--without", names, "--out", "fewer")
+    assert set(load_model("fewer").estimand_.inputs) == {"admission", *([] if "lactate" in names else ["lactate"])}
+
+
+def test_other_lists_take_it_in_quotes_and_say_so(ispec):
+    clinic(300).rename(columns={"age": "age, years"}).to_csv("t.csv", index=False)
+    command = ("prepare", "t.csv", "--target", "died", "--out", "cohort.csv", "--features")
+    assert """'"age, years"'""" in ispec(*command, "age, years", code=2)
+    ispec(*command, 'lactate, "age, years"')
+    assert set(pd.read_csv("cohort.csv")) >= {"lactate", "age, years"}
