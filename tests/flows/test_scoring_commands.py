@@ -125,3 +125,10 @@ def test_other_lists_take_it_in_quotes_and_say_so(ispec):
     assert """'"age, years"'""" in ispec(*command, "age, years", code=2)
     ispec(*command, 'lactate, "age, years"')
     assert set(pd.read_csv("cohort.csv")) >= {"lactate", "age, years"}
+
+
+@pytest.mark.parametrize("mark", ["", "\ufeff"])
+def test_a_header_in_the_middle_of_a_file_is_skipped(ispec, model, mark):
+    Path("t.csv").write_text("".join(mark + part.to_csv(index=False) for part in (NEW[:200], NEW[200:])), "utf-8")
+    assert "1 repeated header" in ispec("predict", "model", "t.csv", "--out", "p.csv")
+    np.testing.assert_allclose(pd.read_csv("p.csv")["prediction"], model.predict_proba(NEW)[:, 1])

@@ -27,7 +27,9 @@ def read_table(sources: Sequence[Source], problems: Problems, *, keep_blank_rows
             content = _without_blank_rows(Batch.concatenate(batches), keep_blank_rows, problems)
         else:
             content = Batch(dict.fromkeys(source.columns, pa.nulls(0)), np.zeros(0, dtype=np.intp), source)
-        contents.append(_without_units_and_totals(content, problems) if source.is_handmade else content)
+        if source.is_handmade:
+            content = _without_units_and_totals(_without_repeated_headers(content, problems), problems)
+        contents.append(content)
     table = Table(contents, problems)
     if table.n_rows == 0:
         problems.raise_if_any()
@@ -140,6 +142,22 @@ def _without_blank_rows(content: Batch, only_empty_lines: bool, problems: Proble
     n_inside = np.count_nonzero(blank < kept.max(initial=0))  # those at the end are no rows
     problems.warn(f"Left out {{count:empty row}} of {source.name}.", n_inside, harm=Harm.NONE)
     return content.take(kept)
+
+
+def _without_repeated_headers(content: Batch, problems: Problems) -> Batch:
+    """Joining files leaves them. A checkbox's tick may be its own name too, but then it also stands in other rows."""
+    is_header, counts = np.ones(len(content.rows), dtype=bool), []
+    for name, cells in content.arrays.items():
+        is_name = np.asarray(pc.equal(pc.utf8_trim(as_text(cells), ' "\ufeff'), name).fill_null(False))
+        is_header &= is_name
+        counts.append(is_name.sum())
+        if not is_header.any():
+            return content
+    if len(counts) < 2 or min(counts) > is_header.sum():
+        return content
+    message = f"Left out {{count:repeated header}} of {content.source.name}."
+    problems.warn(message, is_header.sum(), harm=Harm.NONE)
+    return content.take(np.flatnonzero(~is_header))
 
 
 def _without_units_and_totals(content: Batch, problems: Problems) -> Batch:
