@@ -231,20 +231,20 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         self.mutable_ = sorted(model.estimand.mutable) if model.mutable else []
         self.given_ = sorted(model.estimand.given.intersection(model.estimand.inputs))
         record = model.record
-        self.reach_, self.left_out_, self.notes_ = (
-            dict(record.reach),
-            dict(record.left_out),
-            list(record.notes or model.predictor.notes),
-        )
+        self.reach_, self.notes_ = dict(record.reach), list(record.notes or model.predictor.notes)
         self.candidates_ = tuple(Candidate(Estimand.from_dict(kept.estimand), kept.loss) for kept in record.candidates)
         self.findings_ = list(map(Finding.from_dict, record.findings))
+        self.left_out_ = _left_out_in_reading(model, self.findings_) | record.left_out
         if self._kind.has_classes:
-            self.classes_ = np.array(model.record.classes)
-        if model.record.fitted_columns:
-            self.n_features_in_ = len(model.record.fitted_columns)
+            self.classes_ = np.array(record.classes)
+        columns = record.fitted_columns
+        if not columns and model.inputs.features:  # a study's model takes an array of its inputs
+            columns = tuple(name_columns(len(model.input_names), model, type(self).__name__, is_loaded=True))
+        if columns:
+            self.n_features_in_ = len(columns)
         self.__dict__.pop("feature_names_in_", None)
-        if not is_unnamed(model.record.fitted_columns):
-            self.feature_names_in_ = np.array(model.record.fitted_columns, dtype=object)
+        if not is_unnamed(columns):
+            self.feature_names_in_ = np.array(columns, dtype=object)
 
     def _predict_mean(self, X: Any) -> Floats:
         check_is_fitted(self)
@@ -254,6 +254,13 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         predictions, findings = predict_rows(self.model_, frame)
         warn_of([*findings, *(self.model_.alert.findings() if self.model_.alert else ())], stacklevel=3)
         return predictions
+
+
+def _left_out_in_reading(model: Model, findings: Collection[Finding]) -> dict[str, str]:
+    """The columns of `X` that never became features, such as an id or a leak."""
+    unused = set(model.record.fitted_columns) - {*model.inputs.features, model.site, model.inputs.patient}
+    reasons = {name: [finding.cause for finding in findings if finding.column == name] for name in sorted(unused)}
+    return {name: " ".join(causes) for name, causes in reasons.items() if causes}
 
 
 def _likely_habits(cohort: Cohort) -> tuple[str, ...]:

@@ -161,3 +161,20 @@ def test_a_flag_with_missing_values_or_one_value_is_no_checkbox():
     model, cancer = fitted(table), table["cancer"]
     for values in (cancer.mask(table.index % 2 == 0), 1, (0 * cancer).mask(table.index % 2 == 0)):
         assert package.check(model, table.assign(cancer=values)).faults == ()
+
+
+def test_fit_says_why_it_left_out_an_id_and_a_leak():
+    table = stays()
+    left_out = fitted(table.assign(stay_id=range(900), cause=table["died"] * 3.0 + table["score"])).left_out_
+    assert left_out.keys() == {"stay_id", "cause"}
+    assert "identifier" in left_out["stay_id"]
+
+
+def test_a_study_s_model_names_the_columns_that_it_takes(tmp_path):
+    table = stays().drop(columns=["score", "site"])
+    package.run(table, target="died", mutable=[], evaluation={"repeats": 1}).model.save(tmp_path / "model")
+    model = package.load_model(tmp_path / "model")
+    assert (list(model.feature_names_in_), model.n_features_in_) == (["age", "cancer"], 2)
+    np.testing.assert_allclose(
+        model.predict_proba(table[model.feature_names_in_].to_numpy()), model.predict_proba(table)
+    )
