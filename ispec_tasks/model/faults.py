@@ -6,8 +6,9 @@ from itertools import starmap
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from ispec_tasks.common import Finding, Harm, InputError, Kind
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, Harm, InputError, Kind
 from ispec_tasks.common.limits import is_mostly_lost
 from ispec_tasks.data.cohort import nodes_of
 from ispec_tasks.data.frames import Values
@@ -31,6 +32,8 @@ _FEW_ROWS = 10
 _SAMPLE = 10_000  # rows; a unit or a coding shows long before, and it bounds the time
 _SHARE_NOT_RECORDED = 0.9  # of a site's patients, who lack it
 _NOTABLE_COST = 0.001  # in AUROC or R²
+_SHARE_NEWLY_ADMITTED = 0.1  # of the patients, who may have no events yet
+_BY_CHANCE = 0.001
 _MAY_BE_REAL = (Kind.UNIT, Kind.CODING, Kind.CODE, Kind.CONSTANT, Kind.EXTREME, Kind.UNSEEN_LEVEL)
 
 
@@ -87,8 +90,36 @@ def inspect_rows(
             onsets.add(span[0])
         if fault:
             faults.setdefault((column.variable, fault.kind), fault)
+    if lack := _without_events(model, columns, each):
+        (faults if Kind.EMPTY in losses else warnings)[lack.column] = lack
     others = [finding for key, finding in warnings.items() if key not in faults]
     return Inspection(list(faults.values()), others, min(onsets, default=None))
+
+
+def _without_events(model: Model, columns: Mapping[str, Values], rows: Integers) -> Finding | None:
+    """Tests that are ordered less often go missing one by one. A cut export loses all of a stay's at once."""
+    has_reading: dict[tuple[str, ...], Mask] = {}
+    usual = 1.0  # no more patients than this can have been without events at a training site
+    for name in columns.keys() & model.record.profiles.keys():
+        if (feature := model.feature(name)).summary:
+            values, variable = columns[name][rows], feature.sources or (name,)
+            is_count = feature.summary == "count"
+            is_read = np.asarray(values > 0 if is_count else pd.notna(values))
+            has_reading[variable] = is_read | has_reading.get(variable, False)
+            usual = usual if is_count else min(usual, model.record.profiles[name].most_missing)
+    if not has_reading:
+        return None
+    is_lacking = ~np.array(list(has_reading.values()))
+    count = int(is_lacking.all(axis=0).sum())
+    if count < max(ENOUGH_TO_DESCRIBE, (usual + _SHARE_NEWLY_ADMITTED) * len(rows)):
+        return None
+    if special.bdtrc(count - 1, len(rows), is_lacking.mean(axis=1).prod()) > _BY_CHANCE:
+        return None
+    cause = (
+        f"{count:,} of {len(rows):,} patients have no reading of any event variable, against at most {usual:.0%} in "
+        "training. See whether the export of the events was cut short, or covers other dates or stays."
+    )
+    return Finding(cause, Kind.GAP, column="data.events", count=count)
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ispec_tasks import ISpecClassifier, Knowledge, check, load_model
+from ispec_tasks import ISpecClassifier, Knowledge, check, load_model, run
 from ispec_tasks.common import Harm, Kind
 from tests.support.faults import clean_table
-from tests.support.tables import clinic
+from tests.support.tables import clinic, write_study
 
 FORMAT_1 = Path(__file__).parents[1] / "stored/format-1"
 
@@ -152,3 +152,25 @@ def test_real_values_in_another_unit_are_not_taken_for_codes(model, population, 
     found = {finding.kind: finding for finding in [*result.faults, *result.warnings]}
     assert set(found) == {Kind.UNIT, *([Kind.CODE] if codes else [])}
     assert not codes or found[Kind.CODE].count == 50
+
+
+def test_many_stays_without_events_are_a_fault_and_rarer_tests_are_not(tmp_path, rng):
+    events = pd.DataFrame({"stay": np.repeat(range(900), 2), "time": 1, "variable": ["pulse", "urea"] * 900})
+    events["value"] = rng.normal(80, 10, 1800).round(1)
+    died = rng.logistic(size=900) < (events.groupby("stay")["value"].sum() - 170) / 10
+    pd.DataFrame({"stay": range(900), "died": 1 * died}).to_csv(tmp_path / "stays.csv", index=False)
+
+    def study_with(kept):
+        events[kept].to_csv(tmp_path / "events.csv", index=False)
+        data = {"table": "stays.csv", "stay": "stay", "events": {"file": "events.csv", "time_unit": "hours"}}
+        return write_study(tmp_path, {"data": data, "target": "died", "features_from_events": True})
+
+    model = run(study_with(events["stay"] >= 0), mutable=[], evaluation={"repeats": 1}).model
+    (fault,) = check(model, study_with(events["stay"] < 500)).faults
+    assert (fault.column, fault.count) == ("data.events", 400)
+    assert check(model, study_with(events["stay"] < 850)).faults == ()
+    is_ordered = rng.random(1800) < 0.5
+    for kept in (is_ordered, is_ordered | (events["variable"] == "pulse")):
+        found = check(model, study_with(kept))
+        assert found.faults == ()
+        assert ("urea", "missingness") in [(shift.column, shift.kind) for shift in found.shifts]
