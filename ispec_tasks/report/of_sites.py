@@ -72,7 +72,7 @@ def of_check(found: SiteCheck, model: Model) -> Result:
 
 def of_validation(external: External, model: Model | None = None, cohort: CohortSummary | None = None) -> Result:
     """Of `evaluate`, or with no model and no cohort, of `pool`."""
-    metrics, metric = external.metrics, external.summary.kind.headline
+    metrics, kind = external.metrics, external.summary.kind
     files: dict[str, object] = dict(metric_tables(metrics, external.subgroups, ".csv"))
     if cohort is None:
         sites = sorted(external.sites, key=lambda name: -external.sites[name].n_rows)[:MOST_SITES_SHOWN]
@@ -80,7 +80,7 @@ def of_validation(external: External, model: Model | None = None, cohort: Cohort
         sites = cohort.shown_sites
         files |= {"quality.json": findings_as_json(external.warnings), SUMMARY_FILE: external.summary.model_dump_json()}
     table = pd.DataFrame({"site": [*sites[:_SITES_PRINTED], ALL] if len(sites) > 1 else [ALL]})
-    for shown in (metric, Metric.INTERCEPT, Metric.SLOPE):
+    for shown in (kind.skill, kind.headline, Metric.INTERCEPT, Metric.SLOPE):
         table[shown.label] = [in_brief(metrics.get(EXTERNAL, ISPEC, site, shown)) for site in table["site"]]
     said = sentences_of("validation.txt", external=external)
     context = {"external": external, "model": model, "cohort": cohort, "sites": sites}

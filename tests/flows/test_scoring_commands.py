@@ -1,11 +1,12 @@
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import r2_score, roc_auc_score
 
-from ispec_tasks import ISpecClassifier, load_model
+from ispec_tasks import ISpecClassifier, ISpecRegressor, load_model
 from ispec_tasks.common import setting_line
 from ispec_tasks.study import load_study
 from tests.support.tables import clinic, write_clinic_study
@@ -132,3 +133,27 @@ def test_a_header_in_the_middle_of_a_file_is_skipped(ispec, model, mark):
     Path("t.csv").write_text("".join(mark + part.to_csv(index=False) for part in (NEW[:200], NEW[200:])), "utf-8")
     assert "1 repeated header" in ispec("predict", "model", "t.csv", "--out", "p.csv")
     np.testing.assert_allclose(pd.read_csv("p.csv")["prediction"], model.predict_proba(NEW)[:, 1])
+
+
+def costs(n_rows, seed):
+    rng = np.random.default_rng(seed)
+    age = rng.normal(65, 12, n_rows).round()
+    return pd.DataFrame({"age": age, "cost": (2000 + 50 * age + rng.normal(0, 600, n_rows)).round()})
+
+
+@pytest.fixture
+def regressor(ispec):
+    table = costs(600, 0)
+    fitted = ISpecRegressor(mutable=[]).fit(table[["age"]], table["cost"])
+    fitted.save("model")
+    return fitted
+
+
+def test_evaluate_leads_with_r_squared_as_run_does(ispec, regressor):
+    new = costs(400, 1)
+    new.to_csv("new.csv", index=False)
+    expected = f"R² is {r2_score(new['cost'], regressor.predict(new)):.3f}"
+    assert expected in ispec("evaluate", "model", "new.csv", "--out", "a")
+    costs(400, 2).to_csv("new.csv", index=False)
+    ispec("evaluate", "model", "new.csv", "--out", "b")
+    assert re.search(rf"R² .*\n +a +{expected[-5:]}", ispec("pool", "a", "b"))
