@@ -168,3 +168,15 @@ def test_a_new_slope_stretches_every_reason_alike():
     model = model.fit(table.drop(columns="y"), table["y"]).model_
     flatter = replace(model, recalibration=LocalCorrection(intercept=0.3, slope=0.5, n_rows=100))
     pd.testing.assert_frame_equal(pushes(flatter, table[:50]), 0.5 * pushes(model, table[:50]), atol=1e-8)
+
+
+def test_the_card_gives_what_a_site_added_to_the_formula(general, local):
+    assert "Its formula is" in render_card(general)
+    assert "Its formula is" not in render_card(local)
+    intercept, slope = map(float, re.findall(r"= (\S+) \+ (\S+) × old\.", render_card(local))[0])
+    rows = patients(50, 5, sites=["East"])
+    np.testing.assert_allclose(intercept + slope * logit(general.predict(rows)), logit(local.predict(rows)), atol=1e-4)
+
+    table = sicker(2)
+    adapted = package.adapt(general, table.assign(died=table["died"] | (table["pulse"] < 70))).model
+    assert re.search(r"× old \+ a curve in each of .*pulse", render_card(adapted))
