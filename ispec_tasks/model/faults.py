@@ -116,8 +116,8 @@ def _without_events(model: Model, columns: Mapping[str, Values], rows: Integers)
     if special.bdtrc(count - 1, len(rows), is_lacking.mean(axis=1).prod()) > _BY_CHANCE:
         return None
     cause = (
-        f"{count:,} of {len(rows):,} patients have no reading of any event variable, against at most {usual:.0%} in "
-        "training. See whether the export of the events was cut short, or covers other dates or stays."
+        f"{count:,} of {len(rows):,} patients have no reading of any of the model's event variables, against at most "
+        f"{usual:.0%} in training. See whether the export of events was cut short, or covers other dates or stays."
     )
     return Finding(cause, Kind.GAP, column="data.events", count=count)
 
