@@ -5,9 +5,11 @@
 """
 
 from ispec_tasks.evaluation.adaptation import Adapted, adapt_model
+from ispec_tasks.evaluation.blame import Problem
 from ispec_tasks.evaluation.changes import changes_since, faults_since
 from ispec_tasks.evaluation.comparison import Standing, compare_with_ordinary, stand_against_baseline
 from ispec_tasks.evaluation.curves import AlertCurve, CalibrationCurve
+from ispec_tasks.evaluation.diagnosis import OUTCOMES_TO_DIAGNOSE, Background, Diagnosis, diagnose
 from ispec_tasks.evaluation.external import External, evaluate_external
 from ispec_tasks.evaluation.folds import cross_predict
 from ispec_tasks.evaluation.forward import forward_splits, latest_only
@@ -32,6 +34,7 @@ from ispec_tasks.evaluation.protocols import Evaluation, evaluate, start_folds
 from ispec_tasks.evaluation.ranking import Ranking, Variant, rank_variants, scored_by_all
 from ispec_tasks.evaluation.recommendation import Deploy, Ground, Objection, Recommendation, recommend, too_few_outcomes
 from ispec_tasks.evaluation.refitting import parameters_of
+from ispec_tasks.evaluation.remedies import Remedy
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
 from ispec_tasks.evaluation.shared_summary import SUMMARY_FILE
 from ispec_tasks.evaluation.simulation import Simulation, run_simulation
@@ -46,6 +49,7 @@ from ispec_tasks.evaluation.table import (
     MEAN,
     NEW,
     NEXT,
+    OTHERS,
     WORST,
     MetricRow,
     MetricTable,

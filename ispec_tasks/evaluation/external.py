@@ -2,14 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ispec_tasks.common import Finding, Kind, Words
+from ispec_tasks.common import Finding, Harm, Kind, Words
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import fold
 from ispec_tasks.evaluation.alarms import Alarm, find_alarms
 from ispec_tasks.evaluation.curves import AlertCurve, CalibrationCurve, alert_curves, calibration_curves
+from ispec_tasks.evaluation.diagnosis import Background, diagnose
 from ispec_tasks.evaluation.groups import Group, counted_sites, sites_of, subgroups_of
 from ispec_tasks.evaluation.lineup import BASELINE, ISPEC
 from ispec_tasks.evaluation.measurement import (
@@ -19,7 +21,10 @@ from ispec_tasks.evaluation.measurement import (
     measure_subgroups,
     share_with_baseline,
 )
+from ispec_tasks.evaluation.remedies import Remedy, choose_remedies
 from ispec_tasks.evaluation.shared_summary import AboutModel, GroupSummary, SharedSummary, summarise_sites
+from ispec_tasks.evaluation.site_fit import SiteFit, judge_fit
+from ispec_tasks.evaluation.suspects import against_other_sites, against_training
 from ispec_tasks.evaluation.table import ALL, EXTERNAL, NEXT, MetricRow, MetricTable
 from ispec_tasks.model import Alert, Baseline, Model
 from ispec_tasks.stability import require_an_event
@@ -54,6 +59,19 @@ class External:
         return sum(site.n_rows for site in self.summary.sites)
 
     @property
+    def faults(self) -> list[Finding]:
+        """Of the inputs. The figures are those of the model as it would score such rows."""
+        return [warning for warning in self.warnings if warning.harm is Harm.HIGH and warning.column]
+
+    @cached_property
+    def fit(self) -> SiteFit:
+        return judge_fit(self.metrics, self.outcome_spread)
+
+    @cached_property
+    def remedies(self) -> dict[Remedy, list[str]]:
+        return choose_remedies(self.summary.diagnoses, self.fit, self.faults, was_seen=self.was_seen)
+
+    @property
     def was_seen(self) -> bool:
         """Whether the model was fitted on some of these rows."""
         return self.summary.was_in_training
@@ -74,7 +92,8 @@ def evaluate_external(
     baseline = None if model.corrections else model.record.baseline
     if baseline and fold(baseline.column) != fold(cohort.baseline_name):
         baseline = None
-    return validate_predictions(cohort, risks, AboutModel.of(model), threshold, alert, baseline, warnings)
+    background, warnings = against_training(model, cohort, risks, warnings)
+    return validate_predictions(cohort, risks, AboutModel.of(model), threshold, alert, baseline, warnings, background)
 
 
 def validate_predictions(
@@ -85,8 +104,12 @@ def validate_predictions(
     alert: Alert | None = None,
     baseline: Baseline | None = None,
     warnings: Sequence[Finding] = (),
+    background: Background | None = None,
 ) -> External:
-    """Of any model's predictions. Unless a calibrated `baseline` is given, the cohort's is calibrated on these rows."""
+    """Of any model's predictions, whose inputs are the cohort's features.
+
+    Unless a calibrated `baseline` is given, the cohort's is calibrated on these rows.
+    """
     threshold = threshold or default_threshold(cohort.mean_outcome)
     predictions = _beside_the_baseline(cohort, risks, alert, baseline or Baseline.fit(cohort))
     was_seen = any(warning.kind is Kind.SEEN_IN_TRAINING for warning in warnings)
@@ -100,6 +123,8 @@ def validate_predictions(
         subgroups=[GroupSummary.of(group, risks, threshold) for group in subgroups_of(cohort)],
         baseline=cohort.baseline_name if has_baseline else None,
         baseline_is_local=has_baseline and baseline is None,
+        diagnoses=diagnose(cohort, risks, background or against_other_sites(cohort), warnings),
+        faults={found.column: found.cause for found in warnings if found.harm is Harm.HIGH and found.column},
     )
     counted = {site.name for site in counted_sites(cohort)}
     alarms, followed = find_alarms(cohort, risks)

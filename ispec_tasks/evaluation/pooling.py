@@ -12,17 +12,29 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import Finding, InputError, Kind, Words, listed
+from ispec_tasks.common import Finding, Harm, InputError, Kind, Words, listed
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import fold
 from ispec_tasks.evaluation.curves import MOST_CURVES, CalibrationCurve
+from ispec_tasks.evaluation.diagnosis import Diagnosis, beside_each_other
 from ispec_tasks.evaluation.external import External, external_table
 from ispec_tasks.evaluation.groups import AND_RARER, Group
 from ispec_tasks.evaluation.lineup import ISPEC
 from ispec_tasks.evaluation.measurement import default_threshold
 from ispec_tasks.evaluation.meta_analysis import coverage_note, rows_across_sites, weighted_mean
 from ispec_tasks.evaluation.shared_summary import GroupSummary, SharedSummary, read_summary
-from ispec_tasks.evaluation.table import ALL, EXTERNAL, MEAN, Figure, Figures, MetricRow, MetricTable, defined, value_of
+from ispec_tasks.evaluation.table import (
+    ALL,
+    EXTERNAL,
+    MEAN,
+    OTHERS,
+    Figure,
+    Figures,
+    MetricRow,
+    MetricTable,
+    defined,
+    value_of,
+)
 from ispec_tasks.stats import ALERT_METRICS, Floats, Interval, Metric, OutcomeKind, Undefined
 
 _KEY = MetricRow(EXTERNAL, ISPEC)
@@ -36,6 +48,7 @@ def pool_folders(folders: Sequence[Path]) -> External:
     summaries = list(map(read_summary, folders))
     sites = _distinct_sites(folders, summaries)
     pooled, kind = _merged(summaries, list(sites.values())), summaries[0].kind
+    pooled.diagnoses, faults = _diagnoses_and_faults(folders, summaries)
     seen = [folder for folder, summary in zip(folders, summaries, strict=True) if summary.was_in_training]
     flattery = f"The model was fitted on rows of {listed(seen)}, which flatter it. Pool patients whom it has not seen."
     largest = sorted(sites, key=lambda name: -sites[name].n_rows)[:MOST_CURVES]
@@ -51,13 +64,11 @@ def pool_folders(folders: Sequence[Path]) -> External:
         share_with_baseline=round(sum(site.n_with_baseline for site in pooled.sites) / n_rows, 2),
         uncounted=[name for name, site in sites.items() if not site.bands],
         words=Words(unit="patients" if n_rows == sum(site.n_patients for site in pooled.sites) else "rows"),
-        warnings=(Finding(flattery, Kind.SEEN_IN_TRAINING),) if seen else (),
+        warnings=[*faults, Finding(flattery, Kind.SEEN_IN_TRAINING)] if seen else faults,
     )
 
 
 def _distinct_sites(folders: Sequence[Path], summaries: Sequence[SharedSummary]) -> dict[str, GroupSummary]:
-    """A table without a site column goes by its folder's name."""
-    are_names_distinct = len({folder.resolve().name for folder in folders}) == len(folders)
     sites: dict[str, GroupSummary] = {}
     found_in: dict[str, Path] = {}
     for folder, summary in zip(folders, summaries, strict=True):
@@ -67,7 +78,7 @@ def _distinct_sites(folders: Sequence[Path], summaries: Sequence[SharedSummary])
                 "model. Evaluate the same one at every site."
             )
         for site in summary.sites:
-            name = site.name or (folder.resolve().name if are_names_distinct else str(folder))
+            name = site.name or _name_of(folder, folders)
             for other in sites:
                 has_its_name = fold(other) == fold(name)
                 if has_its_name or (len(site.bands) > 1 and site.bands == sites[other].bands):
@@ -78,6 +89,28 @@ def _distinct_sites(folders: Sequence[Path], summaries: Sequence[SharedSummary])
                     )
             sites[name], found_in[name] = site.model_copy(update={"name": name}), folder
     return dict(sorted(sites.items()))
+
+
+def _name_of(folder: Path, folders: Sequence[Path]) -> str:
+    """A table without a site column goes by its folder's name."""
+    are_names_distinct = len({other.resolve().name for other in folders}) == len(folders)
+    return folder.resolve().name if are_names_distinct else str(folder)
+
+
+def _diagnoses_and_faults(
+    folders: Sequence[Path], summaries: Sequence[SharedSummary]
+) -> tuple[list[Diagnosis], list[Finding]]:
+    """As each hospital made them. A fault is held against all the sites of its folder."""
+    diagnoses, faults = [], []
+    for folder, summary in zip(folders, summaries, strict=True):
+        name = _name_of(folder, folders)
+        sites = [site.name or name for site in summary.sites]
+        for found in summary.diagnoses:
+            renamed = {ALL: name, OTHERS: f"the smaller sites of {name}"}.get(found.site, found.site)
+            diagnoses.append(replace(found, site=renamed, members=found.members or (name,)))
+        for column, cause in summary.faults.items():
+            faults.append(Finding(f"In '{name}': {cause}", harm=Harm.HIGH, column=column, sites=sites))
+    return beside_each_other(diagnoses), faults
 
 
 def _merged(summaries: Sequence[SharedSummary], sites: list[GroupSummary]) -> SharedSummary:

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from ispec_tasks.common import SMALLEST_GROUP, InputError
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.curves import Band, bands_of
+from ispec_tasks.evaluation.diagnosis import Diagnosis
 from ispec_tasks.evaluation.groups import Group, counted_sites, joined, sites_of
 from ispec_tasks.evaluation.lineup import BASELINE
 from ispec_tasks.evaluation.table import ALL, Figure, MetricTable
@@ -100,6 +101,8 @@ class SharedSummary(AboutModel):
     subgroups: list[GroupSummary]
     baseline: str | None = None
     baseline_is_local: bool = False  # calibrated on these very rows, which favours it
+    diagnoses: list[Diagnosis] = []  # earlier releases wrote none
+    faults: dict[str, str] = {}  # by input
 
 
 def summarise_sites(cohort: Cohort, risks: Floats, threshold: float, metrics: MetricTable) -> Iterator[GroupSummary]:

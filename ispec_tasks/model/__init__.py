@@ -37,4 +37,4 @@ from ispec_tasks.model.site_levels import (
     expect_from_sites_left_out,
     fit_levels,
 )
-from ispec_tasks.model.training_summary import TrainingSummary, usual_ranges
+from ispec_tasks.model.training_summary import TrainingSummary, spread_of, usual_ranges

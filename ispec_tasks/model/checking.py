@@ -20,7 +20,7 @@ from ispec_tasks.model.faults import PATIENTS_FOR_A_PART, faults_in_reading, ins
 from ispec_tasks.model.missing_inputs import describe_cost, describe_cost_of_losing
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.record import require_not_withheld
-from ispec_tasks.model.shifts import SiteShift, find_shifts, with_effects
+from ispec_tasks.model.shifts import ShiftKind, SiteShift, find_shifts, with_effects
 from ispec_tasks.stats import Answer, Floats, Interval, Mask, Patients, above, find_change
 from ispec_tasks.study import override
 
@@ -201,6 +201,9 @@ def _on_shifts(model: Model, shifts: list[SiteShift], is_unlike: Mask | None, pr
         verdict = "No fault was found, but this model was stored without references to its training data."
         verdict += " Shifts cannot be seen, and only gross faults can."
         return verdict, f"Train it again for the full check. {next_step}"
+    if reversed_ := [shift.column for shift in shifts if shift.kind is ShiftKind.REVERSED and not shift.protected]:
+        verdict = f"Do not use these risks yet: {listed(reversed_, most=3)} may be reversed."
+        return verdict, "Check its sign and its coding, correct the export if need be, and check again."
     concerns, large = [], _LARGE_MOVE * model.kind.typical_size(predictions)
     if exposed := {shift.column: None for shift in shifts if not shift.protected and shift.moves_rows_by > large}:
         concerns.append(f"the model is not protected against this hospital's difference in {listed(exposed, most=3)}")

@@ -201,6 +201,7 @@ class Record:
     fitted_columns: tuple[str, ...] = ()  # of an estimator's X, in order, which is all that names an array's
     profiles: dict[str, Profile] = field(default_factory=dict)  # of every feature, used or not
     likeness: Likeness | None = None
+    spread: float | None = None  # of its predictions, as `spread_of` measures it
     unused_at: dict[str, tuple[str, ...]] = field(default_factory=dict)  # sites whose values of an input were faulty
     shifts: dict[str, float] = field(default_factory=dict)
     shift_bounds: dict[str, tuple[float, float]] = field(default_factory=dict)

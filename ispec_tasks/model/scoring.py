@@ -96,12 +96,16 @@ def _inspect(
     in_reading: Sequence[Finding],
     *,
     allow_what_if: bool = False,
+    allow_faulty_inputs: bool = False,
 ) -> list[Finding]:
-    """All that there is to say of these rows. It raises if their risks would be wrong."""
+    """All that there is to say of these rows. It raises if their risks would be wrong, unless that is allowed."""
     found = inspect_rows(model, tidy, features, patients, sites)
+    faults = [*faults_in_reading(model, in_reading, data.n_rows), *found.faults]
     allowed = [fault for fault in found.faults if allow_what_if and fault.kind is Kind.CONSTANT]
-    refused = [fault for fault in found.faults if fault not in allowed]
-    require_no_faults([*faults_in_reading(model, in_reading, data.n_rows), *refused])
+    if allow_faulty_inputs:
+        allowed = [fault for fault in faults if fault.column in model.input_names]
+    require_no_faults([fault for fault in faults if fault not in allowed])
+    in_reading = [finding for finding in in_reading if finding not in allowed]
     findings = [*allowed, *found.warnings]
     if (projection := model.predictor.projection) is not None:
         said = nodes_of(
@@ -113,9 +117,17 @@ def _inspect(
 
 
 def read_labelled(
-    model: Model, path: Rows, overrides: Sequence[str] = (), *, every_feature: bool = False
+    model: Model,
+    path: Rows,
+    overrides: Sequence[str] = (),
+    *,
+    every_feature: bool = False,
+    allow_faulty_inputs: bool = False,
 ) -> tuple[Cohort, list[str]]:
-    """A cohort with outcomes, for evaluating or adapting the model, and warnings about it."""
+    """A cohort with outcomes, for evaluating or adapting the model, and warnings about it.
+
+    With `allow_faulty_inputs`, such a fault is one of the warnings. That suits judging a model, and never fitting one.
+    """
     require_not_withheld(model.record.verdict)
     prepared = build_cohort(model.read(path, overrides, with_outcome=True, every_feature=every_feature))
     cohort = prepared.cohort
@@ -125,9 +137,11 @@ def read_labelled(
     tidy, sites = model.tidy(columns), model.sites_in(columns)
     data, features = model.encode_tidy(tidy, cohort.n_rows), prepared.inputs.features
     in_reading = [*prepared.findings, *filter(None, [find_copies(cohort)])]
-    findings = worst_first(_inspect(model, tidy, features, data, cohort.people, sites, in_reading))
+    found = _inspect(
+        model, tidy, features, data, cohort.people, sites, in_reading, allow_faulty_inputs=allow_faulty_inputs
+    )
     _require_outcomes_of_both_kinds(model, prepared, data)
-    return cohort, [*notes_on_seen_rows(model, cohort, path, overrides), *findings]
+    return cohort, [*notes_on_seen_rows(model, cohort, path, overrides), *worst_first(found)]
 
 
 def _require_outcomes_of_both_kinds(model: Model, prepared: Prepared, data: EncodedCohort) -> None:

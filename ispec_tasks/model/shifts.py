@@ -24,13 +24,15 @@ class ShiftKind(StrEnum):
     MISSINGNESS = "missingness"
     ORDERING = "ordering"
     MECHANISM = "mutable mechanism"
+    REVERSED = "reversed relation"
+    UNRELATED = "lost relation"
 
 
 @dataclass(frozen=True)
 class SiteShift:
     column: str
     kind: ShiftKind
-    size: float  # a share of the patients; for a mechanism, standard deviations
+    size: float  # a share of the patients; for a mechanism, standard deviations; for a relation, 1
     description: str
     features: tuple[str, ...]  # those that it was seen in
     protected: bool = False
@@ -38,17 +40,45 @@ class SiteShift:
     moves_mean_by: float = 0.0  # the mean prediction, against what it would be with this column as in training
     moves_rows_by: float = 0.0  # and a row's, on average, either way
 
+    @property
+    def is_of_a_relation(self) -> bool:
+        return self.kind in (ShiftKind.REVERSED, ShiftKind.UNRELATED)
+
 
 def find_shifts(model: Model, frame: pd.DataFrame, skipped: Collection[str] = ()) -> list[SiteShift]:
     """`frame` has a row for each patient. Only shifts that are shown to be there, and are notable, are given."""
+    if len(frame) < ENOUGH_TO_DESCRIBE:
+        return []
+    # A column that is faulty or broken would make those that go with it seem to have changed too.
+    frame = frame.drop(columns=members_of(skipped, model.families), errors="ignore")
+    found = list(_in_relations(model, frame))
+    frame = frame.drop(columns=[name for shift in found for name in shift.features])
     names = [name for name in model.record.profiles if name in frame]
-    variables = [name for name in nodes_of(names, model.families) if name not in skipped]
-    found: list[SiteShift] = []
-    for variable in variables if len(frame) >= ENOUGH_TO_DESCRIBE else ():
+    variables = nodes_of(names, model.families)
+    for variable in variables:
         members = [name for name in members_of([variable], model.families) if name in names]
         shifts = list(_in_distribution(model, frame, variable, members, among=3 * len(variables)))
         found += shifts or _in_mechanism(model, frame, variable, members[0])
     return found
+
+
+def _in_relations(model: Model, frame: pd.DataFrame) -> Iterator[SiteShift]:
+    """Of the columns that are no habits. A habit's relations are its mechanism."""
+    if model.record.likeness is None:
+        return
+    habits = members_of(model.estimand.mutable, model.families)
+    others = frame.drop(columns=habits, errors="ignore")
+    (broken,) = model.record.likeness.broken_relations(others, model.record.profiles, [np.arange(len(frame))], habits)
+    for leader, is_reversed in broken.items():
+        (variable,) = nodes_of([leader], model.families)
+        members = tuple(name for name in members_of([variable], model.families) if name in frame)
+        if is_reversed:
+            text = "It goes with the other columns the opposite way to training. Check its sign and its coding."
+        else:
+            text = (
+                "It no longer goes with the other columns as it did in training. Check how it is recorded and joined."
+            )
+        yield SiteShift(variable, ShiftKind.REVERSED if is_reversed else ShiftKind.UNRELATED, 1.0, text, members)
 
 
 def _in_distribution(
@@ -103,14 +133,16 @@ def _in_mechanism(model: Model, frame: pd.DataFrame, variable: str, leader: str)
 
 
 def with_effects(model: Model, frame: pd.DataFrame, shifts: list[SiteShift]) -> list[SiteShift]:
-    """Those that the model is not protected against come first, by how far they move its predictions."""
+    """Those that the model is not protected against come first: broken relations, and then by their effect."""
     rng = np.random.default_rng(0)
     sample = frame.sample(min(len(frame), _ROWS_FOR_AN_EFFECT), random_state=rng).reset_index(drop=True)
     predictions, judged = model.predict(sample), []
     for shift in shifts:
         used = [name for name in shift.features if name in model.input_names]
         changes = np.zeros(1)
-        if used:
+        if used and shift.is_of_a_relation:  # its true values are unknown, so it is set against having none
+            changes = predictions - model.predict(sample.assign(**dict.fromkeys(used, np.nan)))
+        elif used:
             # The same draws for each of a family's features, so that they move together.
             draws = rng.random(len(sample))
             undo = _with_training_missingness if shift.kind is ShiftKind.MISSINGNESS else _with_training_values
@@ -121,7 +153,9 @@ def with_effects(model: Model, frame: pd.DataFrame, shifts: list[SiteShift]) -> 
         mean_move = round(float(changes.mean()), 5)
         row_move = round(float(np.abs(changes).mean()), 5)
         judged.append(replace(shift, moves_mean_by=mean_move, moves_rows_by=row_move))
-    return sorted(judged, key=lambda shift: (shift.protected, -shift.moves_rows_by, -shift.size))
+    return sorted(
+        judged, key=lambda shift: (shift.protected, not shift.is_of_a_relation, -shift.moves_rows_by, -shift.size)
+    )
 
 
 def _protection(model: Model, shift: SiteShift, *, is_used: bool) -> tuple[bool, str]:
@@ -134,6 +168,8 @@ def _protection(model: Model, shift: SiteShift, *, is_used: bool) -> tuple[bool,
             return True, f"Yes: it is mutable (assurance: {model.record.assurance.level})."
     if not is_used:
         return True, "Yes: the model does not use it."
+    if shift.is_of_a_relation:
+        return False, "No: the model takes it to mean what it did in training."
     if shift.kind is ShiftKind.CASE_MIX:
         return False, "No: the risks follow it, rightly if the patients differ and wrongly if the measuring does."
     if shift.kind is ShiftKind.ORDERING:

@@ -17,7 +17,7 @@ import pandas as pd
 from ispec_tasks.common import SMALLEST_GROUP
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import is_category, with_columns
-from ispec_tasks.stats import Answer, Integers, Interval, above
+from ispec_tasks.stats import Answer, Floats, Integers, Interval, OutcomeKind, above, auroc
 
 _PATIENTS_PER_SUM = 10  # so that no sum is one patient's hash
 _MOST_SUMS = 2_048  # keeps model.json small
@@ -128,3 +128,20 @@ def usual_ranges(cohort: Cohort, names: Sequence[str]) -> dict[str, tuple[float,
             digits = 1 - int(np.floor(np.log10(high - low))) if high > low else 2
             ranges[name] = (round(float(low), digits), round(float(high), digits))
     return ranges
+
+
+def spread_of(kind: OutcomeKind, scores: Floats, sites: Integers, weights: Floats | None) -> float:
+    """How far a model tells a site's patients apart, which depends on their case mix and on no outcome.
+
+    For risks it is the AUROC that they would have if they were right, known as model-based concordance. For means it is
+    their variance.
+    """
+    weights = np.ones(len(scores)) if weights is None else weights
+    within = scores - pd.Series(scores).groupby(sites).transform("mean").to_numpy()
+    # A site's own mean lies closer to its patients than the true one does.
+    within *= math.sqrt(len(sites) / max(len(sites) - len(np.unique(sites)), 1))
+    if not kind.has_classes:
+        return float(np.average(within**2, weights=weights))
+    risks = kind.from_scores(within + scores.mean())
+    # Each patient counts as one with the outcome and one without, in the shares that their risk gives.
+    return auroc(np.repeat([1.0, 0.0], len(risks)), np.tile(risks, 2), np.r_[weights * risks, weights * (1 - risks)])

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ispec_tasks.common import NoStableDistribution
-from ispec_tasks.data.cohort import members_of, nodes_of
+from ispec_tasks.data.cohort import Cohort, members_of, nodes_of
 from ispec_tasks.data.loading import Inputs, Prepared, unused_at
-from ispec_tasks.data.quality import Likeness, profile_columns
+from ispec_tasks.data.quality import Likeness, profile_columns, rounded
 from ispec_tasks.fitting import Predictor, reveals_patients
 from ispec_tasks.graph.discovery import Shift
 from ispec_tasks.model import (
@@ -21,6 +21,7 @@ from ispec_tasks.model import (
     RankedFormula,
     Record,
     TrainingSummary,
+    spread_of,
     standard_errors,
     usual_ranges,
 )
@@ -32,6 +33,7 @@ from ispec_tasks.storage.parameters import as_plain_data
 from ispec_tasks.study import Study
 
 _CANDIDATES_KEPT = 20  # the best; a search can try a thousand
+_ROWS_FOR_A_SPREAD = 4_000  # they give an AUROC to within 0.004
 
 
 def fit(prepared: Prepared, study: Study, given: Iterable[str] | None = None, **facts: Any) -> tuple[Model, Choice]:
@@ -101,7 +103,13 @@ def build_model(
         estimand, pag, inputs, trainer.preprocessor.restrict(estimand.variables), predictor, record, levels=levels
     )
     alert = Alert.choose(study.alerts, study.evaluation.threshold, cohort.by_real_site(), model.predict)
-    return replace(model, alert=alert)
+    return replace(model, alert=alert).with_record(spread=_spread_in_training(model, cohort.by_real_site()))
+
+
+def _spread_in_training(model: Model, cohort: Cohort) -> float:
+    sample = cohort.take(np.sort(np.random.default_rng(0).permutation(cohort.n_rows)[:_ROWS_FOR_A_SPREAD]))
+    scores = model.kind.to_scores(model.predict(sample.frame))
+    return rounded(spread_of(model.kind, scores, sample.site_codes, sample.censoring_weights))
 
 
 def cautions_about(predictor: Predictor, choice: Choice) -> list[str]:

@@ -81,7 +81,7 @@ def test_patients_can_be_unlike_any_in_training_with_every_value_usual(rng):
     table = pd.DataFrame({"a": first, "b": first + rng.normal(0, 0.3, 3000)})
     model = ISpecClassifier(mutable=[]).fit(table, rng.random(3000) < 0.3)
     found = check(model, table.assign(b=rng.permutation(table["b"])))
-    assert found.shifts == ()
+    assert {shift.kind for shift in found.shifts} == {"lost relation"}
     assert found.share_unlike > 0.2
     assert "unlike nearly all in training" in found.verdict
 
