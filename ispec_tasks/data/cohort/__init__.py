@@ -1,6 +1,6 @@
 """The cohort, and its imputation and encoding for the algorithms."""
 
-from ispec_tasks.data.cohort.cohort import Cohort, Timeline
+from ispec_tasks.data.cohort.cohort import PREDICTED, Cohort, Timeline
 from ispec_tasks.data.cohort.encoding import OTHER, EncodedCohort, Variable, sites_without
 from ispec_tasks.data.cohort.families import Families, find_families, members_of, nodes_of
 from ispec_tasks.data.cohort.missing_values import as_scores, complete, find_orders

@@ -18,6 +18,7 @@ from ispec_tasks.data.cohort.preprocessing import Preprocessor, preprocess
 from ispec_tasks.data.reading import MONTHS_IN, name_period, number_periods, start_of_period
 from ispec_tasks.stats import Floats, Groups, Integers, Mask, Outcome, OutcomeKind, Patients, draw_by_weight, kind_of
 
+PREDICTED = "(prediction)"  # the column with the predictions of a model that ispec did not train. It is no feature
 _PERIODS_TO_TRAIN = 4  # three to validate forwards
 _PATIENTS_TO_FOLLOW = 50  # in a usual period
 _MOST_TO_FOLLOW = 120  # periods
@@ -52,7 +53,7 @@ class Cohort:
 
     @property
     def features(self) -> list[str]:
-        return [name for name in self.frame.columns if name not in (self.target, self.site)]
+        return [name for name in self.frame.columns if name not in (self.target, self.site, PREDICTED)]
 
     @property
     def nodes(self) -> list[str]:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -72,7 +73,7 @@ def read_study(
     stays = with_planted(stays, problems)
     if stays.failed_rule is None:
         stays = with_rules_applied(stays, problems)
-    return with_finished_audit(stays, problems)
+    return with_finished_audit(replace(stays, cells=None if purpose is Purpose.TRAIN else table), problems)
 
 
 def open_sources(study: Study, problems: Problems, source: Source | None = None) -> Sources:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ispec_tasks.common import Finding, Kind, Words, amount, harmful, worst_first
 from ispec_tasks.data.frames import Values
-from ispec_tasks.data.reading import Zones
+from ispec_tasks.data.reading import Table, Zones
 from ispec_tasks.stats import Floats, Integers, Mask, Patients
 from ispec_tasks.study import Events, Feature, Study
 
@@ -77,6 +77,7 @@ class Stays:
     table_rows: Integers | None = None  # if each stay has become several predictions: the row that each came from
     zones: Zones = field(default_factory=Zones)
     audit: Audit = field(default_factory=Audit)
+    cells: Table | None = None  # except in training, which must let go of them
 
     features: Mapping[str, Feature] = field(default_factory=dict)  # how each was read
     values: Mapping[str, Values] = field(default_factory=dict)
