@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import ablation, accuracy, habits, lacking, systems, wards
+from benchmarks import ablation, accuracy, calibration, habits, lacking, systems, wards
 from benchmarks.measuring import PUBLIC_STUDIES, shipped_study, table, two_workers
 from benchmarks.pages import RESULTS, rewrite_sections
 from benchmarks.tidy import TIDIERS, tidy_table
@@ -218,6 +218,7 @@ def main() -> None:
             "planted-number": partial(systems.planted_with_a_number, data, workers),
             "wards": partial(wards.simulated_wards, workers),
             "lacking": partial(lacking.lacking_variables, data, workers),
+            "calibration": partial(calibration.calibration_by_site, data, workers),
             "tunnel": partial(wards.light_tunnel, data),
             "public": partial(public_studies, studies),
             "learners": partial(accuracy.learners, unplanted, workers),

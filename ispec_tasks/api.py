@@ -135,6 +135,7 @@ def run(
     Result
         With the `recommendation`, the `metrics` as a DataFrame, and two fitted estimators: `model`, which is the one
         that is saved, and `recommended`, which is None if no model should be deployed. `run_id` is MLflow's.
+        `predictions` has each row's risk when its site was left out, and is never written anywhere.
 
     Raises
     ------
@@ -160,6 +161,9 @@ def run(
         estimators = {name: as_estimator(with_card(results, name)) for name in results.names_to_save}
         result = of_run(results).having(model=estimators[results.saved_name], run_id=run_id)
         result.recommended = estimators.get(result.recommendation.model)
+        result.predictions = pipeline.predictions_of(results)
+        if result.predictions is not None and study.attached.frame is not None and not study.makes_times:
+            result.predictions.index = study.attached.frame.index
         return _saved(result, inputs, out)
 
 

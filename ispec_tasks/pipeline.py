@@ -11,6 +11,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Literal, TypeVar
 
+import pandas as pd
 import pyarrow as pa
 
 from ispec_tasks.common import InputError, listed, log
@@ -39,6 +40,7 @@ from ispec_tasks.execution.runner import Runner
 from ispec_tasks.graph.discovery import cohort_shifts
 from ispec_tasks.model import Model, explain_model
 from ispec_tasks.report.advice import verdict_on
+from ispec_tasks.report.characteristics import describe_patients
 from ispec_tasks.report.results import Results, summarise_cohort
 from ispec_tasks.stability import (
     Choice,
@@ -120,6 +122,17 @@ class Pipeline:
         judge = partial(decide, results.fitted(results.saved_name), champion, holdout, gate, faults)
         results = results.with_decision(rival.overrule(self.runner.step("judge against the champion", judge)))
         return _with_changes(results, champion.model if champion else None, holdout.training), holdout.rule
+
+    def predictions_of(self, results: Results) -> pd.Series | None:
+        """After `run`: each row's prediction by the saved model's fold that left its site out, if there was one."""
+        assert results.evaluation is not None
+        values = results.evaluation.left_out.get(results.saved_name)
+        verdict = results.fitted(results.saved_name).record.verdict
+        if values is None or (verdict and verdict.is_withheld):
+            return None
+        # A study that makes its own prediction times has other rows than its table.
+        table = None if self.study.makes_times else self._table
+        return self._usable.by_table_row(values, table).rename("prediction")
 
     def with_habits(self) -> Pipeline:
         """If the study names none, the pipeline of the one that names the likely habits, as `discover` writes it."""
@@ -242,9 +255,12 @@ class Pipeline:
             evaluation=evaluation,
             recommendation=recommend(model, lineup, evaluation, study.retraining.gate, prepared.audit.findings),
             cautions=tuple(too_few_outcomes(model, cohort)),
+            characteristics=describe_patients(cohort, results.cohort),
         )
         results = replace(results, others={name: fit(name) for name in results.names_to_save if name != ISPEC})
-        results = results.with_verdicts({name: verdict_on(results, name) for name in (ISPEC, *results.others)})
+        results = results.with_records("new_site", evaluation.new_sites)
+        verdicts = {name: verdict_on(results, name) for name in (ISPEC, *results.others)}
+        results = results.with_records("verdict", verdicts)
         explain = partial(explain_model, results.fitted(results.featured), cohort.one_stay_each().frame, study.seed)
         return replace(results, explanation=self.runner.step("explain the model", explain))
 

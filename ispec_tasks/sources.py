@@ -32,7 +32,8 @@ def study_of(table: Source, settings: Sequence[str], keys: Mapping[str, Any]) ->
     if isinstance(table, Study):
         study = load_study(table, settings, **keys)
     elif is_frame(table):
-        study = load_study(None, settings, **keys).changed(frame=as_frame(table))
+        frame = as_frame(table).set_axis(table.index) if isinstance(table, pd.DataFrame) else as_frame(table)
+        study = load_study(None, settings, **keys).changed(frame=frame)
     else:
         raise InputError(f"The table must be a DataFrame, a file or a study, not a {type(table).__name__}.")
     return study if study.attached.frame is None else with_frame_types(study, study.attached.frame)

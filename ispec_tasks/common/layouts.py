@@ -10,7 +10,8 @@ def _inside(folders: tuple[str, ...], layout: Layout) -> Layout:
 
 
 _GRAPH: Layout = ("pag.txt", "pag.dot", "pag.png", "shifts.csv", "edges.csv", "quality.json", "report.html")
-RUN_FILES: Layout = (*_GRAPH, "learned_pag.txt", "summary.json", "metrics.csv", "subgroups.csv", "headline.json")
+_RUN_TABLES = ("metrics.csv", "subgroups.csv", "characteristics.csv", "coefficients.csv")
+RUN_FILES: Layout = (*_GRAPH, *_RUN_TABLES, "learned_pag.txt", "summary.json", "headline.json")
 
 _FACTORS = tuple(f"factor-[0-9]*.{kind}" for kind in ("json", "npz", "skops"))
 MODEL: Layout = ("model.json", "model_card.md", "projection.npz", *_FACTORS)

@@ -106,6 +106,11 @@ class MetricTable:
         names = dict.fromkeys(row.test_site for row in self._rows if row.protocol == protocol)
         return [name for name in names if name not in (ALL, MEAN, WORST, NEW, NEXT)]
 
+    def values_by_site(self, protocol: str, model: str, metric: str) -> list[float]:
+        """At the sites where it is defined, the least first."""
+        rows = (self.get(protocol, model, site, metric) for site in self.sites(protocol))
+        return sorted(row.value for row in rows if row.is_defined)
+
     def periods(self, protocol: str) -> list[str]:
         return sorted({row.period for row in self._rows if row.protocol == protocol and row.period})
 

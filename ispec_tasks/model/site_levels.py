@@ -71,7 +71,7 @@ def describe_new_site(new_site: NewSite | None, kind: OutcomeKind, words: Words)
         sentences.append(f"It rests on only {new_site.n_sites} {words.sites}, and the next may be unlike them all.")
     if new_site.is_wide:
         sentences.append(f"The range is wide, so recalibrate there {before}.")
-    sentences.append(f"About {new_site.n_outcomes:,} local {counted} bring it within {corrected}.")
+    sentences.append(f"Correcting it to within {corrected} takes about {new_site.n_outcomes:,} local {counted}.")
     return " ".join(sentences)
 
 

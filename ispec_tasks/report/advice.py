@@ -6,6 +6,7 @@ The decisions themselves are `evaluation.recommend`'s, and the sentences are in 
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+from ispec_tasks.common import Words
 from ispec_tasks.evaluation import (
     ALL,
     FORWARD,
@@ -18,12 +19,13 @@ from ispec_tasks.evaluation import (
     MetricRow,
     calibration_differs,
 )
-from ispec_tasks.model import Figure, Model, Status, Verdict
+from ispec_tasks.model import Figure, Model, Status, Verdict, describe_new_site
 from ispec_tasks.report.rendering import one_line, sentences_of
 from ispec_tasks.report.results import Results
 from ispec_tasks.report.wording import calibration_check
 from ispec_tasks.stats import Metric
 
+_CALIBRATION = (Metric.OBSERVED_OVER_EXPECTED, Metric.INTERCEPT, Metric.SLOPE)
 _SETTINGS = {
     FORWARD: "Patients later than those that trained it",
     HELD_OUT_SITE: "Sites left out of training",
@@ -43,6 +45,7 @@ class Advice:
     answer: str
     why: str
     accuracy: str
+    calibration: str
     baseline: str
     alerts: str
     retraining: str
@@ -58,7 +61,7 @@ class Advice:
 
     def reasons(self) -> list[tuple[str, str]]:
         """Each with its heading."""
-        names = ("why", "accuracy", "baseline", "alerts", "retraining", "assurance", "price")
+        names = ("why", "accuracy", "calibration", "baseline", "alerts", "retraining", "assurance", "price")
         return [(name.capitalize(), getattr(self, name)) for name in names if getattr(self, name)]
 
     def lines(self) -> list[tuple[str, str]]:
@@ -74,7 +77,13 @@ def advise(results: Results) -> Advice:
 
 
 def _sentences(results: Results) -> Any:
-    return sentences_of("advice.txt", results=results, calibration_differs=calibration_differs)
+    return sentences_of(
+        "advice.txt",
+        results=results,
+        calibration_differs=calibration_differs,
+        describe_new_site=describe_new_site,
+        Words=Words,
+    )
 
 
 def verdict_on(results: Results, name: str) -> Verdict:
@@ -99,10 +108,11 @@ def with_card(results: Results, name: str) -> Model:
     assert evaluation is not None
     metrics, headline = evaluation.metrics, model.kind.headline
     means = {", mean": MEAN, ", the worst": WORST} if len(results.cohort.sites) > 1 else {"": MEAN}
+    calibration = [metric for metric in _CALIBRATION if metric in model.kind.metrics]
     rows = []
     for protocol, setting in _SETTINGS.items():
         rows += [(setting + suffix, metrics.get(protocol, name, site, headline)) for suffix, site in means.items()]
-        rows += [(setting, metrics.get(protocol, name, ALL, metric)) for metric in (Metric.INTERCEPT, Metric.SLOPE)]
+        rows += [(setting, metrics.get(protocol, name, ALL, metric)) for metric in calibration]
     shown = (headline, Metric.INTERCEPT, Metric.SLOPE)
     subgroups = [(row.test_site, row) for row in evaluation.subgroups if row.model == name and row.metric in shown]
     not_covered = _sentences(results).not_covered if name == ISPEC else []

@@ -110,6 +110,7 @@ def of_run(results: Results) -> Result:
         **metric_tables(evaluation.metrics, evaluation.subgroups),
         "importance": pd.DataFrame(results.explanation.importance.items(), columns=["variable", "importance"]),
         "inputs": pd.DataFrame(needs, columns=["variable", "cost_of_lacking_it", "cost_of_stopping_here"]),
+        **results.tables_for_a_paper,
         **_tables_of_the_data(results),
     }
     return Result(

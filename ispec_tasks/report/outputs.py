@@ -37,6 +37,7 @@ def fill_run_folder(results: Results, folder: Path) -> None:
     write_files(folder, discovery_files(results) | {"summary.json": summarise(results)})
     if evaluation := results.evaluation:
         write_files(folder, metric_tables(evaluation.metrics, evaluation.subgroups, ".csv"))
+        write_files(folder, {f"{name}.csv": table for name, table in results.tables_for_a_paper.items()})
         write_files(folder, {"headline.json": headline_figures(evaluation.metrics)})
         for name in results.names_to_save:
             model, place = with_card(results, name), folder / results.folder_of(name)

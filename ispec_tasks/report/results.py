@@ -1,4 +1,4 @@
-"""All that a run has found, as counts and estimates. Nothing here holds a patient's row."""
+"""All that a run has found, as counts and estimates. Nothing that is written from it holds a patient's row."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ from ispec_tasks.evaluation import (
 )
 from ispec_tasks.graph import PAG
 from ispec_tasks.graph.discovery import Shift
-from ispec_tasks.model import Basis, Explanation, Model, Status, Verdict, Worth, order_of_need
+from ispec_tasks.model import Basis, Explanation, Model, Status, Verdict, Worth, coefficients_of, order_of_need
 from ispec_tasks.report.shift_ranking import by_harm, harm_table
 from ispec_tasks.stability import Threat
 from ispec_tasks.stats import Answer, OutcomeKind, kind_of
@@ -137,6 +137,7 @@ class Results:
     others: Mapping[str, Model] = field(default_factory=dict)  # those of the comparison that are saved too
     cautions: Sequence[str] = ()  # of too few outcomes
     switched_off: Mapping[str, Kind] = field(default_factory=dict)  # the faulty features that discovery left out
+    characteristics: pd.DataFrame | None = None
 
     @property
     def basis(self) -> Basis | None:
@@ -168,9 +169,10 @@ class Results:
     def fitted(self, name: str) -> Model:
         return self.model if name == ISPEC and self.model is not None else self.others[name]
 
-    def with_verdicts(self, verdicts: Mapping[str, Verdict]) -> Results:
-        """On the fitted models of those names."""
-        models = {name: self.fitted(name).with_record(verdict=verdict) for name, verdict in verdicts.items()}
+    def with_records(self, key: str, values: Mapping[str, object]) -> Results:
+        """Set that field in the record of each fitted model for which there is a value."""
+        names = values.keys() & {ISPEC, *self.others}
+        models = {name: self.fitted(name).with_record(**{key: values[name]}) for name in names}
         return replace(self, model=models.pop(ISPEC, self.model), others={**self.others, **models})
 
     def with_decision(self, decision: Decision) -> Results:
@@ -179,7 +181,7 @@ class Results:
         if decision.promote or verdict is None or not verdict.may_be_deployed:
             return results
         reason = f"The gate held it back. {decision.objections[0]}"
-        return results.with_verdicts({self.saved_name: Verdict(Status.NOT_RECOMMENDED, reason)})
+        return results.with_records("verdict", {self.saved_name: Verdict(Status.NOT_RECOMMENDED, reason)})
 
     @property
     def why_nothing_is_stable(self) -> str:
@@ -212,6 +214,17 @@ class Results:
             figures = [metrics.get(protocol, name, MEAN, metric).describe() for protocol in (HOLDOUT, HELD_OUT_SITE)]
             by_figures.setdefault((choice.estimand, *figures), []).append(name)
         return list(by_figures.values())
+
+    @property
+    def tables_for_a_paper(self) -> dict[str, pd.DataFrame]:
+        """The patients by site, and the saved model's coefficients if it has any and may give risks."""
+        if self.characteristics is None:
+            return {}
+        model, tables = self.fitted(self.saved_name), {"characteristics": self.characteristics}
+        is_withheld = model.record.verdict is not None and model.record.verdict.is_withheld
+        if not is_withheld and len(coefficients := coefficients_of(model)):
+            tables["coefficients"] = coefficients
+        return tables
 
     @cached_property
     def needs(self) -> list[Worth]:

@@ -123,8 +123,7 @@ def about_alerts(metrics: MetricTable, protocol: str, model: str, words: Words, 
         if alert and alert.per_patient_day and above(daily.figure, alert.per_patient_day) is Answer.PASS:
             yield f"The threshold was set on other patients for only {alert.per_patient_day:.2g} a patient-day."
     elif rate.is_defined:
-        at_sites = [metrics.get(protocol, model, site, Metric.ALERT_RATE) for site in metrics.sites(protocol)]
-        rates = sorted(row.value for row in at_sites if row.is_defined)
+        rates = metrics.values_by_site(protocol, model, Metric.ALERT_RATE)
         flagged = f"{per_hundred(rate.value)} of each 100 {words.unit} are flagged"
         if any(rates[1:]):
             flagged += f" (from {per_hundred(rates[0])} to {per_hundred(rates[-1])} by {words.site})"

@@ -19,8 +19,8 @@ from ispec_tasks.data.loading.prediction_times import monitoring_of
 from ispec_tasks.data.loading.rules import HAS_FOLLOW_UP, outcomes_known_at
 from ispec_tasks.data.loading.stays import Audit, Purpose, Stays
 from ispec_tasks.data.quality import screen_cohort
-from ispec_tasks.data.reading import Problems, as_source, is_event_a_zero, label_key
-from ispec_tasks.stats import Integers
+from ispec_tasks.data.reading import Problems, are_empty, as_source, is_event_a_zero, label_key
+from ispec_tasks.stats import Floats, Integers
 from ispec_tasks.study import Study
 
 _SUMMARY_ROWS = ("(all)", "(others)", "(mean)", "(worst)", "(new)", "(next)")  # in the site's column of metrics.csv
@@ -52,6 +52,19 @@ class Prepared:
     def counts(self) -> list[str]:
         """The features that count readings."""
         return [name for name, feature in self.inputs.features.items() if feature.summary == "count"]
+
+    def by_table_row(self, values: Floats, table: pa.Table | None) -> pd.Series:
+        """`values` are of the cohort. With the `table` that was read, each of its rows gets one, or NaN if left out.
+
+        Otherwise they go by their ids and times, or failing those by their positions among the rows that were read.
+        """
+        if table is None:
+            keys = pd.concat([self.identifiers, self.times], axis=1)
+            return pd.Series(values, self.rows if self.identifiers.empty else keys.set_index(list(keys)).index)
+        was_read = np.ones(table.num_rows, dtype=bool)
+        if self.audit.steps[0][1] < table.num_rows:  # reading skips a row with no value at all
+            was_read = ~np.all([are_empty(column.combine_chunks(), words=[""]) for column in table.columns], axis=0)
+        return pd.Series(values, np.flatnonzero(was_read)[self.rows]).reindex(range(table.num_rows))
 
     def imputed_table(self) -> pd.DataFrame:
         cohort = self.cohort
