@@ -1,16 +1,17 @@
 """From raw rows to risks, with what is amiss in them. The command line, the estimators and serving all come here."""
 
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import Finding, InputError, Kind, amount, worst_first
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, InputError, Kind, amount, worst_first
 from ispec_tasks.data.cohort import Cohort, EncodedCohort, nodes_of
 from ispec_tasks.data.frames import Values, values_by_name
 from ispec_tasks.data.loading import HAS_OUTCOME, Prepared, Rows, Stays, build_cohort
-from ispec_tasks.data.quality import find_copies
+from ispec_tasks.data.quality import find_copies, is_vouched_for, rounded
 from ispec_tasks.model.faults import faults_in_reading, faults_in_stated_units, inspect_rows, require_no_faults
 from ispec_tasks.model.missing_inputs import NOT_SCORED, describe_lacking, notes_on_rows
 from ispec_tasks.model.model import Model
@@ -22,6 +23,8 @@ from ispec_tasks.study import Feature
 
 _SHARE_KNOWN = 0.8  # of the outcomes; fewer unknown ones cannot move the level far
 _CERTAINTY = 3.0  # standard errors
+_BLATANT_RATIO = 5.0  # no hospital's outcomes differ so much in both their size and their spread
+_LEAST_RATIO, _APART = 1.5, 3.0  # unless they also lie this many standard deviations away, as degrees Fahrenheit do
 _SAY_WHAT_IS_MISSING = (Kind.EMPTY, Kind.UNSEEN_LEVEL, Kind.EXTREME, Kind.CODE)
 
 
@@ -129,7 +132,8 @@ def read_labelled(
     With `allow_faulty_inputs`, such a fault is one of the warnings. That suits judging a model, and never fitting one.
     """
     require_not_withheld(model.record.verdict)
-    prepared = build_cohort(model.read(path, overrides, with_outcome=True, every_feature=every_feature))
+    stays = model.read(path, overrides, with_outcome=True, every_feature=every_feature)
+    prepared = build_cohort(stays)
     cohort = prepared.cohort
     if cohort.kind is not model.kind:
         raise InputError(f"The model's target is {model.kind.name}, and '{cohort.target}' is not.")
@@ -141,6 +145,8 @@ def read_labelled(
         model, tidy, features, data, cohort.people, sites, in_reading, allow_faulty_inputs=allow_faulty_inputs
     )
     _require_outcomes_of_both_kinds(model, prepared, data)
+    if not (cohort.is_binary or is_vouched_for(stays.study.define(cohort.target))):
+        _require_outcome_in_its_unit(model, cohort.outcomes, model.predict_encoded(data, sites))
     return cohort, [*notes_on_seen_rows(model, cohort, path, overrides), *worst_first(found)]
 
 
@@ -160,4 +166,22 @@ def _require_outcomes_of_both_kinds(model: Model, prepared: Prepared, data: Enco
             f"'{cohort.target}' is unknown in {1 - share_known:.0%} of the rows. The others have far more events than "
             "the model expects, and about as many as it expects in all the rows together. If an empty cell means no "
             "event, fill it in. If those outcomes are really unknown, and missing at random, remove their rows."
+        )
+
+
+def _require_outcome_in_its_unit(model: Model, outcomes: Floats, predictions: Floats) -> None:
+    """Another unit multiplies the size and the spread alike. A recalibration would hide it, and change the model's."""
+    name = model.estimand.target
+    expected_size, usual_spread = np.abs(predictions).mean(), model.preprocessor.variables[name].scale
+    if len(outcomes) < ENOUGH_TO_DESCRIBE or not expected_size:
+        return
+    size, spread = np.abs(outcomes).mean() / expected_size, outcomes.std() / usual_spread
+    is_apart = abs(outcomes.mean() - predictions.mean()) > _APART * max(outcomes.std(), usual_spread)
+    least = _LEAST_RATIO if is_apart else _BLATANT_RATIO
+    if min(size, spread) > least or max(size, spread) < 1 / least:
+        remedy = shlex.quote(f"columns.{name}.times=FACTOR")
+        raise InputError(
+            f"'{name}' seems to be in another unit than in training: it is {rounded(size, 2):g} times the "
+            f"predictions, with {rounded(spread, 2):g} times the spread. Convert it with --set {remedy}. "
+            "If the values are right, give 1 as the factor."
         )

@@ -157,3 +157,23 @@ def test_evaluate_leads_with_r_squared_as_run_does(ispec, regressor):
     costs(400, 2).to_csv("new.csv", index=False)
     ispec("evaluate", "model", "new.csv", "--out", "b")
     assert re.search(rf"R² .*\n +a +{expected[-5:]}", ispec("pool", "a", "b"))
+
+
+@pytest.mark.parametrize("command", ["evaluate", "recalibrate", "adapt"])
+@pytest.mark.parametrize("factor", [0.001, 24, 2.5])
+def test_an_outcome_in_another_unit_is_refused(ispec, regressor, command, factor):
+    new = costs(200, 1)
+    new.assign(cost=new["cost"] * factor).to_csv("new.csv", index=False)
+    (ratio,) = re.findall(r"another unit.* it is (\S+) times", ispec(command, "model", "new.csv", code=2))
+    assert float(ratio) == pytest.approx(factor, rel=0.05)
+
+
+def test_an_outcome_that_is_converted_or_vouched_for_or_merely_higher_is_taken(ispec, regressor):
+    new = costs(200, 1)
+    new.assign(cost=new["cost"] / 1000).to_csv("new.csv", index=False)
+    expected = f"R² is {r2_score(new['cost'], regressor.predict(new)):.3f}"
+    assert expected in ispec("evaluate", "model", "new.csv", "--set", "columns.cost.times=1000")
+    ispec("recalibrate", "model", "new.csv", "--set", "columns.cost.times=1")
+    for higher in (new["cost"] + 5000, new["cost"] * 1.4):
+        new.assign(cost=higher).to_csv("new.csv", index=False)
+        ispec("recalibrate", "model", "new.csv")
