@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.common import SMALLEST_GROUP, Finding, Harm, InputError, Kind, amount, listed, worst_first
+from ispec_tasks.common.limits import is_mostly_lost
 from ispec_tasks.data.cohort import nodes_of
 from ispec_tasks.data.frames import values_by_name, with_columns
 from ispec_tasks.data.loading import Rows, Stays
@@ -92,10 +93,10 @@ def _refusals(model: Model, stays: Stays) -> Iterator[Finding]:
             place = amount(finding.count or 0, "cell")
             if row := stays.unreadable.get(finding.column or ""):
                 place += f", first in row {row:,}"
-            cause = (
-                f"'ispec predict' would refuse these rows. '{finding.column}' is not a number in {place}. Correct "
-                "that, list the spelling under 'missing', or set 'data.unreadable: missing'."
-            )
+            advice = "Correct that, list the spelling under 'missing', or set 'data.unreadable: missing'."
+            if is_mostly_lost(finding.count or 0, len(stays)):
+                advice = "Export it as numbers, or map its words with `recode`."
+            cause = f"'ispec predict' would refuse these rows. '{finding.column}' is not a number in {place}. {advice}"
             yield Finding(cause, Kind.UNREADABLE, Harm.HIGH, column=finding.column)
 
 

@@ -102,6 +102,7 @@ def test_a_remedy_is_taken_as_it_is_printed(name):
 def test_text_is_said_to_be_tolerable_only_where_that_gives_risks(ispec, model, n_words, is_tolerable):
     NEW.assign(age=NEW["age"].astype(str).mask(NEW.index < n_words, "adult")).to_csv("t.csv", index=False)
     assert ("data.unreadable: missing" in ispec("predict", "model", "t.csv", code=2)) == is_tolerable
+    assert ("data.unreadable" in ispec("check", "model", "t.csv", code=5)) == is_tolerable
     said = ispec("predict", "model", "t.csv", "--set", "data.unreadable: missing", code=0 if is_tolerable else 2)
     assert "--set" not in said
 
