@@ -24,6 +24,7 @@ class ShiftKind(StrEnum):
     MISSINGNESS = "missingness"
     ORDERING = "ordering"
     MECHANISM = "mutable mechanism"
+    EFFECT = "effect of a habit"
     REVERSED = "reversed relation"
     UNRELATED = "lost relation"
 
@@ -89,7 +90,8 @@ def _in_distribution(
     of_values = ShiftKind.MECHANISM if variable in model.mutable else ShiftKind.CASE_MIX
     for kind, names in ((ShiftKind.ORDERING, counts), (of_values, values)):
         if names and (change := _change_in_values(frame[names[0]], model.record.profiles[names[0]], among)):
-            yield SiteShift(variable, kind, *change, names)
+            is_an_effect = kind is ShiftKind.CASE_MIX and _follows_the_habits(model, frame, variable, names[0])
+            yield SiteShift(variable, ShiftKind.EFFECT if is_an_effect else kind, *change, names)
     if values:
         profile = model.record.profiles[values[0]]
         share = float(frame[values[0]].isna().mean())
@@ -97,6 +99,17 @@ def _in_distribution(
         if _differs(share, profile.missing, len(frame), n_training, among):
             text = f"It is missing for {share:.0%} of patients here, and was for {profile.missing:.0%} in training."
             yield SiteShift(variable, ShiftKind.MISSINGNESS, abs(share - profile.missing), text, values)
+
+
+def _follows_the_habits(model: Model, frame: pd.DataFrame, variable: str, leader: str) -> bool:
+    """Whether the model adjusts this input for the habits, and their own shift explains its shift."""
+    likeness, profiles = model.record.likeness, model.record.profiles
+    is_adjusted = leader in model.estimand.inputs and leader not in model.estimand.taken_as_they_are
+    if not is_adjusted or model.record.reach.get(variable, 1) < 0.5 or not likeness or leader not in likeness.names:
+        return False
+    whole = likeness.change_in_mean(leader, (), frame, profiles)
+    unexplained = likeness.change_in_mean(leader, members_of(model.mutable, model.families), frame, profiles)
+    return unexplained < _NOTABLE_MECHANISM < whole and unexplained < whole / 2
 
 
 def _differs(share: float, usual: float, n_here: float, n_training: float, among: int) -> bool:
@@ -114,6 +127,8 @@ def _change_in_values(column: pd.Series, profile: Profile, among: int) -> tuple[
     if profile.is_category:
         seen = known.value_counts(normalize=True)
         shares = [(f"are '{level}'", float(seen.get(level, 0)), usual) for level, usual in profile.levels.items()]
+    elif profile.levels.keys() == {"0", "1"} and known.isin([0, 1]).all():
+        shares = [("have a yes (1)", float(known.mean()), profile.levels["1"])]
     else:
         knots, below = profile.steps
         here = np.searchsorted(np.sort(known.to_numpy()), knots, side="right") / len(known)
@@ -166,6 +181,10 @@ def _protection(model: Model, shift: SiteShift, *, is_used: bool) -> tuple[bool,
             return False, f"In part: it is mutable, with a protection of {level:.2f}."
         if not (is_used and shift.kind is ShiftKind.MISSINGNESS):
             return True, f"Yes: it is mutable (assurance: {model.record.assurance.level})."
+    if shift.kind is ShiftKind.EFFECT:
+        if model.record.assurance.level == "refuted" or model.is_partly_protected:
+            return False, "In part at most: the habits' shift explains it, but the model is not fully stable to that."
+        return True, "Yes: the habits' shift explains it, and the model adjusts for that."
     if not is_used:
         return True, "Yes: the model does not use it."
     if shift.is_of_a_relation:

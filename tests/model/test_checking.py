@@ -174,3 +174,18 @@ def test_many_stays_without_events_are_a_fault_and_rarer_tests_are_not(tmp_path,
         found = check(model, study_with(kept))
         assert found.faults == ()
         assert ("urea", "missingness") in [(shift.column, shift.kind) for shift in found.shifts]
+
+
+def test_a_shift_that_a_habit_explains_is_protected_and_one_of_its_own_is_not(rng):
+    def ward(n_rows, share, offset=0):
+        died, treated = rng.random(n_rows) < 0.2, rng.random(n_rows) < share
+        pressure = 75 + offset - 10 * died + 20 * treated + rng.normal(0, 10, n_rows)
+        return pd.DataFrame({"treated": 1 * treated, "pressure": pressure}), pd.Series(died, name="died")
+
+    model = ISpecClassifier(mutable=["treated"], knowledge=Knowledge(affects={"treated": ["pressure"]}))
+    rows, died = ward(4000, 0.3)
+    model.fit(rows, died)
+    for offset, expected in ((0, ("effect of a habit", True)), (10, ("case mix", False))):
+        shifts = {shift.column: shift for shift in check(model, ward(2000, 0.65, offset)[0]).shifts}
+        assert (shifts["pressure"].kind, shifts["pressure"].protected) == expected
+    assert f"have a yes (1), against {rows['treated'].mean():.0%}" in shifts["treated"].description

@@ -75,6 +75,16 @@ class Likeness:
     def is_unlike(self, frame: pd.DataFrame, profiles: Mapping[str, Profile]) -> Mask:
         return self._distances(frame, profiles) > self.furthest
 
+    def change_in_mean(
+        self, name: str, given: Collection[str], frame: pd.DataFrame, profiles: Mapping[str, Profile]
+    ) -> float:
+        """How far a column has moved beyond what the `given` ones explain, in standard deviations."""
+        means, position = self._scores(frame, profiles).mean(axis=0), self.names.index(name)
+        others = [i for i, other in enumerate(self.names) if other in given and other in frame]
+        covariance = self._covariance
+        slopes = np.linalg.solve(covariance[np.ix_(others, others)], covariance[others, position])
+        return float(abs(means[position] - means[others] @ slopes) / np.sqrt(covariance[position, position]))
+
     def change_in_mechanism(
         self, name: str, frame: pd.DataFrame, profiles: Mapping[str, Profile]
     ) -> tuple[float, float]:
