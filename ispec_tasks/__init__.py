@@ -9,7 +9,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ispec_tasks.api import adapt, check, compare, discover, evaluate, pool, run
+    from ispec_tasks.api import adapt, check, compare, discover, evaluate, pool, predict, run
     from ispec_tasks.common.errors import InputError, NoStableDistribution, NotIdentifiable
     from ispec_tasks.common.findings import DataQualityWarning
     from ispec_tasks.estimators import ISpecClassifier, ISpecRegressor, load_model
@@ -47,6 +47,7 @@ __all__ = [
     "learn_pag",
     "load_model",
     "pool",
+    "predict",
     "rank_shifts",
     "run",
     "simulate_ward",
@@ -65,7 +66,7 @@ _MODULES = {
     "graph.identification.identify": ("identify",),
     "graph.identification.invariance": ("is_invariant",),
     "report.result": ("Result",),
-    "api": ("adapt", "check", "compare", "discover", "evaluate", "pool", "run"),
+    "api": ("adapt", "check", "compare", "discover", "evaluate", "pool", "predict", "run"),
     "simulation.wards": ("simulate_ward",),
 }
 

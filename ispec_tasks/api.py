@@ -26,14 +26,15 @@ from ispec_tasks.common import (
     as_finding,
     layouts,
     progress_if_long,
+    warn_of,
 )
 from ispec_tasks.comparisons import compare_models, compare_studies
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.data.loading import input_files
+from ispec_tasks.data.loading import Live, input_files
 from ispec_tasks.estimators import as_estimator
 from ispec_tasks.evaluation import SUMMARY_FILE, adapt_model, evaluate_external, pool_folders, recalibration
 from ispec_tasks.execution.workers import local_workers
-from ispec_tasks.model import Model, check_rows, read_for_checking, read_labelled, restrict_model
+from ispec_tasks.model import Model, check_rows, read_for_checking, read_labelled, restrict_model, score_rows
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.advice import with_card
 from ispec_tasks.report.of_sites import of_adaptation, of_check, of_recalibration, of_restriction, of_validation
@@ -258,6 +259,58 @@ def compare(
         with users_mlflow() as active, _folder_to_log() as folder:
             result.run_id = log_comparison(result.ranking, result.save(folder), active).run_id
     return _saved(result, inputs, out)
+
+
+def predict(
+    model: Any,
+    table: Place | pd.DataFrame,
+    *,
+    events: Any = None,
+    at: Any = None,
+    reasons: int = 0,
+    settings: Sequence[str] = (),
+) -> pd.DataFrame:
+    """The table that `ispec predict` writes: each row's risk, with its alert and its note.
+
+    Parameters
+    ----------
+    model, table
+        The model, and the stays to score.
+    events
+        The stays' raw events, as a table or a list of tables, for a model that was trained on such.
+    at
+        A time, or "now". Only those who are in by then are scored, and from no later event. Without it, an
+        early-warning model replays each stay at its usual times.
+    reasons
+        How many of each row's main reasons to add.
+    settings
+        Study settings as `--set` takes them.
+
+    Returns
+    -------
+    DataFrame
+        Each row has the index that its stay has in the `table`.
+
+    Raises
+    ------
+    InputError
+        If an input is absent, or the risks would be wrong.
+
+    Examples
+    --------
+    >>> from ispec_tasks import ISpecClassifier, simulate_ward
+    >>> rows = simulate_ward(0).training
+    >>> model = ISpecClassifier(mutable=[]).fit(rows[["v1", "v2"]], rows["y"])
+    >>> list(predict(model, rows[:3], reasons=1))
+    ['prediction', 'reason_1', 'push_1', 'why_1', 'note']
+    """
+    if not isinstance(reasons, int) or reasons < 0:
+        raise InputError(f"'reasons' is how many to give for each row, such as 3, and not {reasons!r}.")
+    stays = as_rows(table)
+    tables = [] if events is None else events if isinstance(events, list | tuple) else [events]
+    scored = score_rows(open_model(model), Live(stays, list(map(as_rows, tables)), at), as_list(settings), reasons)
+    warn_of(scored.warnings, stacklevel=2)
+    return scored.table.set_axis(table.index[scored.table.index]) if isinstance(table, pd.DataFrame) else scored.table
 
 
 def check(

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, TypeGuard
 import pandas as pd
 
 from ispec_tasks.common import InputError, Workers, warn_of
-from ispec_tasks.data.loading import Rows, input_files
+from ispec_tasks.data.loading import input_files
 from ispec_tasks.data.reading import as_frame, as_table, is_frame, with_frame_types
 from ispec_tasks.execution.cache import cached_in_memory
 from ispec_tasks.execution.runner import Runner
@@ -68,7 +68,7 @@ def inputs_of(model: Model, table: Place | pd.DataFrame, settings: Sequence[str]
     return [*model.files, Path(table)]
 
 
-def as_rows(table: Place | pd.DataFrame) -> Rows:
+def as_rows(table: Place | pd.DataFrame) -> Path | pd.DataFrame:
     if isinstance(table, str | os.PathLike):
         return Path(table)
     if not is_frame(table):

@@ -1,13 +1,14 @@
 """The commands that use a saved model. None of them starts Prefect."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ispec_flows.commands.options import OutFile, OutFolder, Trust, option, split_names, with_settings
-from ispec_tasks.common import amount, layouts, log
+from ispec_tasks.common import InputError, amount, layouts, log
 
 if TYPE_CHECKING:
     from ispec_tasks import Result
@@ -24,17 +25,30 @@ def predict(
     overrides: list[str],
     out: OutFile = None,
     reasons: Annotated[int, typer.Option(min=0, metavar="N", help="Add each row's N main reasons.")] = 0,
+    events: Annotated[list[Path] | None, option(help="A table of the stays' raw events.", metavar="FILE")] = None,
+    at: Annotated[str | None, option(help="Score whoever is in at this time, or 'now'.", metavar="TIME")] = None,
+    to_database: Annotated[str | None, option(help="Append the rows there, in place of a file.", metavar="URL")] = None,
+    table_name: Annotated[str, typer.Option("--table", help="ispec's table there.", metavar="NAME")] = "ispec_risks",
     trust: Trust = None,
 ) -> None:
-    """Score each row of a raw table."""
+    """Score each row of a raw table, or the patients who are in at one time."""
+    from ispec_tasks.data.loading import Live
     from ispec_tasks.execution.messages import log_findings
     from ispec_tasks.model import score_rows
     from ispec_tasks.report.files import PREDICTIONS, require_table_output, write_table
     from ispec_tasks.sources import inputs_of
 
+    live = Live(table, events or (), at)
+    if to_database is not None:
+        from ispec_flows.operations.scoring import score_into_database
+
+        if at is None or out is not None:
+            raise InputError("--to-database takes the place of --out, and needs a time, such as --at now.")
+        faults = score_into_database(partial(_open, model, trust), live, overrides, reasons, to_database, table_name)
+        raise typer.Exit(5 if faults else 0)
     opened, out = _open(model, trust), out or Path("outputs/predictions.csv")
-    require_table_output(out, PREDICTIONS, inputs_of(opened, table, overrides))
-    scored = score_rows(opened, table, overrides, reasons)
+    require_table_output(out, PREDICTIONS, [*inputs_of(opened, table, overrides), *(events or ())])
+    scored = score_rows(opened, live if events or at is not None else table, overrides, reasons)
     log_findings(scored.warnings)
     write_table(scored.table, scored.warnings, out, PREDICTIONS)
     print(f"Wrote {amount(len(scored.table), 'prediction')} of {opened.predicts} to {out}")

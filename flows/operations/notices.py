@@ -1,4 +1,4 @@
-"""Record how a retraining ended, and tell someone.
+"""Record how a retraining ended, and tell someone of that or of a scheduled scoring.
 
 A notice holds names, versions and our own messages, and no patient's data. A webhook's address is
 often a secret, so no message repeats it.
@@ -50,15 +50,22 @@ def conclude(study: Study, entry: Entry) -> None:
     journal.write(entry)
     if entry.outcome not in _HEADLINES:
         return
-    subject = f"ispec: '{study.name}' {_HEADLINES[entry.outcome]}"
+    if fault := notify(study, entry.outcome, _HEADLINES[entry.outcome], entry.reason, entry.started, entry.version):
+        journal.write(entry.model_copy(update={"undelivered": fault}))
+
+
+def notify(study: Study, event: str, headline: str, reason: str, when: datetime, version: str | None = None) -> str:
+    """Returns why it was not delivered, or nothing."""
+    subject = f"ispec: '{study.name}' {headline}"
     faults = []
     if webhook := study.retraining.notify.webhook or os.environ.get("ISPEC_WEBHOOK"):
-        faults.append(post(webhook, _content(study, entry, f"{subject}. {entry.reason}", webhook)))
+        facts = {"event": str(event), "study": study.name, "version": version, "time": when.isoformat()}
+        faults.append(post(webhook, _content(f"{subject}. {reason}", webhook) | facts))
     if block := study.retraining.notify.block:
-        faults.append(_notify_block(block, subject, entry.reason))
+        faults.append(_notify_block(block, subject, reason))
     if fault := "; ".join(filter(None, faults)):
         log.warning("Warning: the notice could not be sent (%s).", fault)
-        journal.write(entry.model_copy(update={"undelivered": fault}))
+    return fault
 
 
 def conclude_cut_off(study: Study) -> None:
@@ -69,14 +76,10 @@ def conclude_cut_off(study: Study) -> None:
             conclude(study, entry)
 
 
-def _content(study: Study, entry: Entry, text: str, webhook: str) -> dict[str, object]:
+def _content(text: str, webhook: str) -> dict[str, object]:
     content: dict[str, object] = {
         "text": html.escape(text, quote=False),  # for Slack, which reads <...> as a link
         "content": text[:2000],  # for Discord
-        "event": entry.outcome.value,
-        "study": study.name,
-        "version": entry.version,
-        "time": entry.started.isoformat(),
     }
     if "/triggers/manual/" in webhook:  # a Teams workflow, which shows only an Adaptive Card
         body = [{"type": "TextBlock", "text": text, "wrap": True}]

@@ -158,7 +158,7 @@ def _beside_the_baseline(cohort: Cohort, risks: Floats, alert: Alert | None, bas
         return Predictions(cohort, {ISPEC: risks}, thresholds=thresholds)
     rival = baseline.predict(cohort.baseline, cohort.kind)
     if alert and (has_one := ~np.isnan(rival)).any():
-        workload = float(np.average(risks >= alert.threshold, weights=cohort.censoring_weights))
-        alike = Alert.for_workload(workload, rival[has_one], cohort.take(has_one).censoring_weights)
+        workload, scored = alert.workload_in(cohort, risks), cohort.take(has_one)
+        alike = Alert.for_workload(workload, rival[has_one], scored.censoring_weights, scored.monitoring)
         thresholds[BASELINE] = np.full(cohort.n_rows, alike.threshold)
     return Predictions(cohort, {ISPEC: risks}, baseline=rival, thresholds=thresholds)

@@ -79,11 +79,13 @@ def predict_unseen(lineup: Lineup, trainer: Trainer, test: Cohort) -> Prediction
     thresholds = {}
     if study.alerts:
         draws = np.random.default_rng(study.seed).random(training.n_rows)
+        draws = draws[training.people.codes] if training.monitoring else draws  # snoozing needs whole stays
         sample = training.take(draws < _ROWS_FOR_A_THRESHOLD / training.n_rows)
         for model, risks in predict(sample).items():
             if (known := ~np.isnan(risks)).any():
-                weights = sample.take(known).censoring_weights
-                thresholds[model] = Alert.for_workload(study.alerts, risks[known], weights).threshold
+                scored = sample.take(known)
+                alert = Alert.for_workload(study.alerts, risks[known], scored.censoring_weights, scored.monitoring)
+                thresholds[model] = alert.threshold
     elif study.evaluation.threshold and training.is_binary:
         thresholds = dict.fromkeys([*lineup, BASELINE], study.evaluation.threshold)
 

@@ -50,7 +50,7 @@ def with_local_alert(model: Model, cohort: Cohort) -> Model:
     """New risks need a new threshold for the same workload."""
     if model.alert is None or model.alert.share is None:
         return model
-    return replace(model, alert=Alert.choose(model.alert.share, None, cohort, model.predict))
+    return replace(model, alert=Alert.choose(model.alert.workload_allowed(cohort), None, cohort, model.predict))
 
 
 def fit_line(

@@ -26,7 +26,7 @@ from ispec_tasks.model.record import (
     require_not_withheld,
 )
 from ispec_tasks.model.restricting import Worth, order_of_need, restrict_model
-from ispec_tasks.model.scoring import predict_rows, read_labelled, score_rows
+from ispec_tasks.model.scoring import Scored, predict_rows, read_labelled, score_rows
 from ispec_tasks.model.seen_rows import may_have_trained
 from ispec_tasks.model.shifts import SiteShift
 from ispec_tasks.model.site_levels import (

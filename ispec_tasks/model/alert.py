@@ -65,11 +65,18 @@ class Alert:
         alert = cls.for_workload(workload, predict(cohort.frame), cohort.censoring_weights, cohort.monitoring)
         return replace(alert, unit=cohort.words.unit)
 
-    def workload_for(self, cohort: Cohort) -> float | DailyAlerts | None:
-        """Its own, as far as these rows can measure it."""
+    def workload_allowed(self, cohort: Cohort) -> float | DailyAlerts | None:
+        """The one that it was set for, as far as these rows can measure it."""
         if self.per_patient_day and cohort.monitoring:
             return DailyAlerts(per_day=self.per_patient_day, patients=1)
         return self.share
+
+    def workload_in(self, cohort: Cohort, risks: Floats) -> float | DailyAlerts:
+        """What it comes to on these rows."""
+        is_flagged, monitoring = risks >= self.threshold, cohort.monitoring
+        if monitoring and is_flagged.any() and monitoring.patient_days:
+            return DailyAlerts(per_day=monitoring.raised(is_flagged).sum(), patients=monitoring.patient_days)
+        return float(np.average(is_flagged, weights=cohort.censoring_weights))
 
     @property
     def shortfall(self) -> str:

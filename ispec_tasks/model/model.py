@@ -23,7 +23,7 @@ from ispec_tasks.data.frames import (
     values_by_name,
     with_columns,
 )
-from ispec_tasks.data.loading import Inputs, Rows, Stays
+from ispec_tasks.data.loading import Inputs, Live, Rows, Stays
 from ispec_tasks.data.quality import Profile, references_for
 from ispec_tasks.data.reading import SECONDS, flag_of, label_key
 from ispec_tasks.fitting import Learner, Predictor
@@ -52,6 +52,7 @@ class Model:
     alert: Alert | None = None
     levels: SiteLevels = field(default_factory=SiteLevels)  # which come before either
     files: tuple[Path, ...] = ()  # that it was read from, and that no output may replace
+    version: str | None = None  # of the folder that it was read from
 
     def with_record(self, **changes: Any) -> Model:
         return replace(self, record=replace(self.record, **changes))
@@ -94,6 +95,8 @@ class Model:
             return f"'{target}'"
         stated = self.inputs.target
         within = f" within {stated.horizon:g} {stated.time_unit}" if stated.horizon else ""
+        if stated.within_hours:
+            return f"'{target}' within {stated.within_hours:g} hours"
         if stated.above is not None:
             return f"'{target}' > {stated.above:g}{within}"
         return f"'{target}' = {' or '.join(stated.event) or self.record.classes[1]}{within}"
@@ -107,6 +110,7 @@ class Model:
             flag if (flag := flag_of(label)) is not None else label_key(label) for label in map(str, labels)
         )
         horizon = target.horizon * SECONDS[target.time_unit] if target.horizon else None
+        horizon = 3600 * target.within_hours if target.within_hours else horizon
         return self.estimand.target, self.kind.name, target.above, events, horizon
 
     @property
@@ -165,12 +169,12 @@ class Model:
     ) -> Stays:
         """New rows, which must have all its inputs. A DataFrame that is only scored needs no ids."""
         names = self.feature_names if every_feature else self.input_names
-        with_ids = with_outcome or isinstance(rows, Path)
+        with_ids = with_outcome or isinstance(rows, Path | Live)
         stays = self.reader.read(rows, names, overrides, with_outcome=with_outcome, with_ids=with_ids)
         if absent := [name for name in self.input_names if name in stays.absent]:
             lack = f"The model needs the columns {listed(absent, most=30)}, which the data lack."
             raise InputError(f"{lack} {stays.absent[absent[0]]} {self.remedy_for_absent(absent)}")
-        return stays
+        return stays if with_outcome else stays.due()
 
     def is_category(self, name: str) -> bool:
         variable = self.preprocessor.variables.get(name)
@@ -247,6 +251,8 @@ class Model:
 
     def remedy_for_absent(self, names: Collection[str]) -> str:
         renamed = "If an input is there under another name, rename it, or say so with `from`."
+        if any(self.feature(name).summary for name in names):
+            renamed = f"To have them made from raw events, give those too, or a study file that names them. {renamed}"
         if self.predictor.projection is None:
             return f"{renamed} If it is not recorded, train the model again, and then use 'ispec restrict'."
         return f"{renamed} If it is not recorded, make a model without it: {self.command_to_restrict(names)}"

@@ -10,7 +10,7 @@ import pandas as pd
 from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, InputError, Kind, amount, worst_first
 from ispec_tasks.data.cohort import Cohort, EncodedCohort, nodes_of
 from ispec_tasks.data.frames import Values, values_by_name
-from ispec_tasks.data.loading import HAS_OUTCOME, Prepared, Rows, Stays, build_cohort
+from ispec_tasks.data.loading import HAS_OUTCOME, Live, Prepared, Rows, Stays, build_cohort, monitoring_of
 from ispec_tasks.data.quality import find_copies, is_vouched_for, rounded
 from ispec_tasks.model.faults import faults_in_reading, faults_in_stated_units, inspect_rows, require_no_faults
 from ispec_tasks.model.missing_inputs import NOT_SCORED, describe_lacking, notes_on_rows
@@ -30,8 +30,9 @@ _SAY_WHAT_IS_MISSING = (Kind.EMPTY, Kind.UNSEEN_LEVEL, Kind.EXTREME, Kind.CODE)
 
 @dataclass(frozen=True, repr=False)
 class Scored:
-    table: pd.DataFrame
+    table: pd.DataFrame  # indexed by the position of each row's stay in the table
     warnings: tuple[str, ...]
+    stays: Stays | None = None  # as they were read, unless there were none
 
 
 def predict_rows(model: Model, frame: pd.DataFrame) -> tuple[Floats, list[Finding]]:
@@ -51,9 +52,11 @@ def score_rows(model: Model, rows: Rows, overrides: Sequence[str] = (), n_reason
     A stay that the study's cohort rules exclude is scored too, and `fails_rule` says why it may not apply.
     """
     require_not_withheld(model.record.verdict)
-    if isinstance(rows, pd.DataFrame) and len(rows) == 0:
-        return Scored(pd.DataFrame({"prediction": np.zeros(0), "note": pd.Series(dtype="str")}), ())
-    stays = model.read(rows, overrides)
+    given = rows.stays if isinstance(rows, Live) else rows
+    stays = None if isinstance(given, pd.DataFrame) and len(given) == 0 else model.read(rows, overrides)
+    if not stays:
+        nobody = pd.DataFrame({"prediction": np.zeros(0), "note": pd.Series(dtype="str")})
+        return Scored(nobody, () if stays is None else stays.audit.warnings)
     tidy = model.tidy(stays.columns)
     data = model.encode_tidy(tidy, len(stays))
     predictions, findings = _predict(model, stays, tidy, data)
@@ -64,6 +67,8 @@ def score_rows(model: Model, rows: Rows, overrides: Sequence[str] = (), n_reason
     table = pd.DataFrame({"prediction": predictions}, index=stays.identifiers.index)
     if model.alert is not None:
         table["alert"] = pd.array(np.where(np.isnan(predictions), np.nan, predictions >= model.alert.threshold), "Int8")
+        if stays.study.snooze_hours and (monitoring := monitoring_of(stays)):
+            table["snoozed"] = table["alert"] - monitoring.raised(predictions >= model.alert.threshold).astype(np.int8)
         findings += model.alert.findings()
     if n_reasons:
         table = pd.concat([table, main_reasons(model, stays.frame, n_reasons)], axis=1)
@@ -72,7 +77,8 @@ def score_rows(model: Model, rows: Rows, overrides: Sequence[str] = (), n_reason
     table["note"] = notes.array
     copied = pd.concat([stays.identifiers, stays.time_labels], axis=1)
     copied = copied.rename(columns={name: f"input_{name}" for name in copied if name.casefold() in table})
-    return Scored(pd.concat([copied, table], axis=1), tuple(worst_first(findings)))
+    positions = stays.rows if stays.table_rows is None else stays.table_rows
+    return Scored(pd.concat([copied, table], axis=1).set_axis(positions), tuple(worst_first(findings)), stays)
 
 
 def _predict(

@@ -1,5 +1,6 @@
 """A model on disk: model.json, a file for each factor that a learner fitted, its projection, and the model card."""
 
+import hashlib
 import json
 import zipfile
 from collections.abc import Collection
@@ -108,6 +109,12 @@ def read_model(folder: Path, *, trusted: Collection[str] = ()) -> Model:
         raise InputError(f"The model in '{path.parent}' is damaged ({reason}). Train or copy it again.") from None
 
 
+def version_of(folder: Path) -> str:
+    """The same wherever the model is copied, saved again, logged or served."""
+    content = json.loads((folder / MODEL_FILE).read_bytes(), parse_int=float) | {"written_by": None}
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:12]
+
+
 def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
     """The keys of any format, as the present one has them."""
     content = content | (content.get("record") or {})  # format 3 kept some of them apart
@@ -152,4 +159,5 @@ def _restore(content: dict[str, Any], folder: Path, trusted: Collection[str]) ->
         saved.alert,
         saved.levels,
         files=tuple(path.resolve() for pattern in layouts.MODEL for path in folder.glob(pattern)),
+        version=version_of(folder),
     )

@@ -24,7 +24,7 @@ from ispec_tasks.storage.model_folder import CARD_FILE, read_model, write_model
 from ispec_tasks.study import Study, is_model_name, model_name, released_slug, slug, with_digest
 from ispec_tasks.tracking.locking import lock_model
 from ispec_tasks.tracking.mirror import fill_folder, version_in
-from ispec_tasks.tracking.pyfunc.logged_model import fetch_model, log_model
+from ispec_tasks.tracking.pyfunc.logged_model import VERSION_TAG, fetch_model, log_model
 from ispec_tasks.tracking.runs import Run, find_training_run, log_to_run, start_run
 from ispec_tasks.tracking.store import PATIENCE, connect, every_page, unless_absent, using_store
 
@@ -252,7 +252,7 @@ class Registry:
             self.name,
             logged.artifact_location,
             run.run_id,
-            tags={key: str(value) for key, value in tags.items()},
+            tags={key: str(value) for key, value in tags.items()} | {VERSION_TAG: logged.tags[VERSION_TAG]},
             description=description[:5000],
             model_id=logged.model_id,
         )

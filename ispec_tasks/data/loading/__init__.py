@@ -19,5 +19,6 @@ from ispec_tasks.data.loading.files import data_files, input_files, open_sources
 from ispec_tasks.data.loading.inputs import Inputs, Rows
 from ispec_tasks.data.loading.live import Live
 from ispec_tasks.data.loading.planting import keyed_uniforms
+from ispec_tasks.data.loading.prediction_times import monitoring_of
 from ispec_tasks.data.loading.rules import HAS_OUTCOME
 from ispec_tasks.data.loading.stays import Audit, Stays

@@ -12,7 +12,7 @@ from ispec_tasks.data.loading.event_file import event_columns
 from ispec_tasks.data.reading import Problems, Source, as_table, open_source
 from ispec_tasks.study import Events, FileForm, Study
 
-_NAME = "The table of events"
+_NAME = "the table of events"
 
 
 @dataclass(frozen=True, repr=False)

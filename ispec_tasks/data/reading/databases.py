@@ -78,9 +78,10 @@ def take_snapshots(data: Data) -> Data:
 class Database:
     """Making one checks the address, the driver and the queries, and connects to nothing."""
 
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: Data, setting: str = "data.database") -> None:
         import sqlalchemy
 
+        self._setting = setting
         self._secrets: list[str] = []
         try:
             url, self._file = _in_folder(self._url_of(data.database or ""), Path(data.folder))
@@ -94,18 +95,18 @@ class Database:
             self._engine = sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool)
         except ImportError as error:
             raise InputError(
-                f"'data.database' needs the driver '{error.name}'. Install it, or name one that you have, as in "
+                f"'{self._setting}' needs the driver '{error.name}'. Install it, or name one that you have, as in "
                 "postgresql+psycopg2://."
             ) from None
         except InputError:
             raise
         except sqlalchemy.exc.NoSuchModuleError:
             raise InputError(
-                "SQLAlchemy does not know the kind of database that 'data.database' names. Check its spelling, or "
+                f"SQLAlchemy does not know the kind of database that '{self._setting}' names. Check its spelling, or "
                 "install its dialect, such as duckdb-engine."
             ) from None
         except (sqlalchemy.exc.ArgumentError, ValueError):
-            raise InputError(f"'data.database' {NOT_AN_ADDRESS}.") from None
+            raise InputError(f"'{self._setting}' {NOT_AN_ADDRESS}.") from None
 
     def _url_of(self, address: str) -> URL:
         """A variable stands for the whole address, or for a part of it that may hold any character."""
@@ -113,7 +114,7 @@ class Database:
         def value_of(found: re.Match[str]) -> str:
             name = found[1] or found[2]
             if name not in os.environ:
-                raise InputError(f"'data.database' names the environment variable {name}, which is not set. Set it.")
+                raise InputError(f"'{self._setting}' names the environment variable {name}, which is not set. Set it.")
             self._secrets.append(os.environ[name])
             is_a_credential = "@" in address[found.end() :] or "?" in address[: found.start()]
             return quote(os.environ[name], safe="") if is_a_credential else os.environ[name]
@@ -121,19 +122,30 @@ class Database:
         url = parse_address(VARIABLE.sub(value_of, address))
         # The rest of such a password would be taken for the host, and a failure to find that would print it.
         if url.password and "@" in f"{url.host}{url.database}":
-            raise InputError("The password in 'data.database' holds an @. Write it as %40.")
+            raise InputError(f"The password in '{self._setting}' holds an @. Write it as %40.")
         self._secrets += secrets_in(url)
         return url
 
     @contextlib.contextmanager
     def connected(self) -> Iterator[Connection]:
         if self._file and not self._file.is_file():  # the driver would make an empty one
-            raise InputError(f"The database '{self._file}' does not exist. Check 'data.database'.")
+            raise InputError(f"The database '{self._file}' does not exist. Check '{self._setting}'.")
         with contextlib.ExitStack() as stack:
             with self._explaining(None):
                 connection = stack.enter_context(self._engine.connect())
                 for statement in _READ_ONLY.get(self._engine.url.get_backend_name(), ()):
                     connection.exec_driver_sql(statement)
+            yield connection
+
+    @contextlib.contextmanager
+    def writing(self, table: str) -> Iterator[Connection]:
+        """One transaction, which is committed only if all of it succeeds. A new file is its owner's alone."""
+        is_new = self._file is not None and not self._file.exists()
+        with self._explaining(None):
+            connection = self._engine.connect()
+        with self._explaining(table, is_writing=True), connection, connection.begin():
+            if is_new and self._file and self._file.exists():
+                self._file.chmod(0o600)
             yield connection
 
     def answer(self, connection: Connection, setting: str) -> Iterator[pa.Table]:
@@ -156,8 +168,8 @@ class Database:
         return from_objects(cells)
 
     @contextlib.contextmanager
-    def _explaining(self, setting: str | None) -> Iterator[None]:
-        """No `setting` means that no query was being read. Drivers raise plain Python errors too."""
+    def _explaining(self, setting: str | None, *, is_writing: bool = False) -> Iterator[None]:
+        """`setting` names the query or the table, if one was in use. Drivers raise plain Python errors too."""
         try:
             yield
         except (InputError, MemoryError):
@@ -167,11 +179,16 @@ class Database:
             for secret in sorted(filter(None, self._secrets), key=len, reverse=True):
                 said = said.replace(secret, "***")
             if setting is not None:
-                said = _without_values(said, self.queries[setting])
+                said = _without_values(said, setting if is_writing else self.queries[setting])
+            if is_writing:
+                raise DatabaseUnavailable(
+                    f"The rows could not be added to '{setting}' ({said}). Check the database and the account's "
+                    "rights, and run again. A batch is added whole or not at all, and never twice."
+                ) from None
             if setting is None or getattr(error, "connection_invalidated", False):
                 how = f"was lost while '{setting}' was read" if setting else "does not answer"
                 raise DatabaseUnavailable(
-                    f"The database {how} ({said}). Nothing was changed. Check it and 'data.database', and run again."
+                    f"The database {how} ({said}). Nothing was changed. Check it and '{self._setting}', and run again."
                 ) from None
             raise InputError(
                 f"The database refused '{setting}' ({said}). Correct the query. What may be a patient's value is not "

@@ -19,11 +19,12 @@ from mlflow.types import ColSpec, Schema
 
 from ispec_tasks.common import InputError, shown_address
 from ispec_tasks.model import Model
-from ispec_tasks.storage.model_folder import MODEL_FILE, read_model
+from ispec_tasks.storage.model_folder import MODEL_FILE, read_model, version_of
 from ispec_tasks.tracking.addresses import store_uri
 from ispec_tasks.tracking.runs import Run
 from ispec_tasks.tracking.store import connect, is_absent
 
+VERSION_TAG = "model_version"  # as answers and rows of predictions give it
 _NEEDED_TO_SERVE = (
     "filelock",
     "mlflow",
@@ -47,7 +48,7 @@ _WORDS_FOR_ABSENT = ("Not a proper", "No versions of", "RESOURCE_DOES_NOT_EXIST"
 def log_model(run: Run, model: Model, folder: Path) -> str:
     """Returns its URI. MLflow's own `log_model` would obey variables set for other programs."""
     with connect() as client, tempfile.TemporaryDirectory() as scratch:
-        logged = client.create_logged_model(run.experiment, "model", run.run_id)
+        logged = client.create_logged_model(run.experiment, "model", run.run_id, tags={VERSION_TAG: version_of(folder)})
         package = Path(scratch, "package")
         copy = shutil.copytree(folder, Path(scratch, "model"))  # MLflow would read an odd path as a URI
         with warnings.catch_warnings(action="ignore"):  # it asks for an example, which would be a patient

@@ -9,7 +9,7 @@ at once: a model that cannot attach does not load.
 import inspect
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
 from typing import IO, Any
@@ -26,8 +26,9 @@ _originals: dict[str, Callable[..., Any]] = {}
 
 
 class Risks(list[float | None]):
-    notes: tuple[str, ...] = ()  # one for each row
-    warnings: tuple[str, ...] = ()
+    def __init__(self, risks: Iterable[float | None], **beside: Any) -> None:
+        super().__init__(risks)
+        self.beside = beside  # the answer's other keys
 
 
 class Refusal(MlflowException):
@@ -90,9 +91,7 @@ def _attach(server: ModuleType) -> None:
 
 def _try_out(server: ModuleType) -> None:
     def echo(request: object) -> Risks:
-        risks = Risks()
-        risks.warnings = (repr(request),)
-        return risks
+        return Risks([], warnings=[repr(request)])
 
     response = server.invocations(b"a\nNone\n", "text/csv", SimpleNamespace(predict=echo), None).response
     if json.loads(response).get("warnings") != [repr(b"a\nNone\n")]:
@@ -114,11 +113,7 @@ def _keep_csv(csv_input: IO[str] | str | os.PathLike[str], schema: Any = None) -
 
 def _write_with_warnings(raw_predictions: Any, output: IO[str], metadata: dict[str, Any] | None = None) -> Any:
     if isinstance(raw_predictions, Risks):
-        metadata = {
-            **(metadata or {}),
-            "notes": list(raw_predictions.notes),
-            "warnings": list(raw_predictions.warnings),
-        }
+        metadata = (metadata or {}) | raw_predictions.beside
     return _originals["predictions_to_json"](raw_predictions, output, metadata)
 
 
