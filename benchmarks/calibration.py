@@ -21,7 +21,7 @@ from ispec_tasks.stats import BINARY, Floats, Mask, log_odds
 from tests.support.steps import study_with
 from tests.support.tables import cohort_of
 
-_SEED, _SPLITS, _FOLDS = 1_000, 3, 7
+_SEED, _SPLITS, _FOLDS = 1_000, 10, 7
 _LEAST_OUTCOMES = 25  # with fewer, a site's own figure is mostly noise
 _AT_HOME = ("mexico_covid", "smac_malaria", "gusto")
 _AWAY = {
@@ -42,7 +42,8 @@ def _large_sites(cohort: Cohort, among: Mask) -> list[Mask]:
 def _at_home(data: Path, name: str) -> list[object]:
     cohort, found = _cohort(data, name), []
     for split in range(_SPLITS):
-        is_test = cohort.draw(0.5, np.random.default_rng([_SEED, split]))
+        # Not stratified: halves with equal numbers of events would flatter any level.
+        is_test = np.random.default_rng([_SEED, split]).random(cohort.n_rows) < 0.5
         model = ordinary_model(cohort.take(~is_test), "auto")
         plain, risks = replace(model, levels=SiteLevels()).predict(cohort.frame), model.predict(cohort.frame)
 
@@ -53,7 +54,8 @@ def _at_home(data: Path, name: str) -> list[object]:
             trained = ~is_test & (cohort.site_codes == cohort.site_codes[rows][0])
             without, noise = intercept(plain, rows), (risks[rows] @ (1 - risks[rows])) ** -0.5
             found.append([without, without - intercept(plain, trained), intercept(risks, rows), noise])
-    return [name, len(found), *(f"{value:.2f}" for value in np.sqrt(np.mean(np.square(found), axis=0)))]
+    squares = np.mean(np.square(found), axis=0)
+    return [name, len(found), *(f"{value:.3f}" for value in np.sqrt([*squares, max(squares[2] - squares[3], 0)]))]
 
 
 def _away(data: Path, case: tuple[str, str]) -> pd.DataFrame:
@@ -93,20 +95,20 @@ def _coverage(sites: pd.DataFrame) -> list[object]:
 def calibration_by_site(data: Path, workers: Workers) -> Iterator[str]:
     yield "## Calibration at each site"
     yield (
-        f"The models have all features, and a site counts if it has {_LEAST_OUTCOMES} outcomes to test on. First, half "
-        f"of each site's patients train `auto` and the others test it, {_SPLITS} times over. The figures are the root "
-        "mean square of the sites' calibration intercepts. The last is what chance in the test patients would leave "
-        "of a perfect model."
+        f"The models have all features, and a site counts if it has {_LEAST_OUTCOMES} outcomes to test on. First, a "
+        f"random half of the patients train `auto` and the others test it, {_SPLITS} times over. The figures are "
+        "the root mean square of the sites' calibration intercepts. *Chance* is what a perfect model would show in so "
+        "few test patients, and the last column is ispec's figure with that taken out."
     )
-    header = ["Table", "Sites tested", "No levels", "Each site's own intercept", "**ispec**", "Chance"]
-    yield table(header, workers(partial(_at_home, data), _AT_HOME))
+    header = ["Table", "Sites tested", "No levels", "Each site's own intercept", "**ispec**", "Chance", "Beyond it"]
+    yield table(header, workers.map("table", partial(_at_home, data), _AT_HOME))
     yield (
         f"Then the sites are left out in up to {_FOLDS} folds. The other sites alone give the 90% range, by leaving "
         "out each of their own folds as `run` does, or with no folds as an estimator's `fit` does. A site's O/E is "
         "the measured one, so it also varies by chance, which the range leaves out."
     )
     cases = [(learner, name) for learner, names in _AWAY.items() for name in names]
-    found, rows = dict(zip(cases, workers(partial(_away, data), cases), strict=True)), []
+    found, rows = dict(zip(cases, workers.map("table", partial(_away, data), cases), strict=True)), []
     for learner, names in _AWAY.items():
         rows += [[learner, name, *_coverage(found[learner, name])] for name in names]
         rows.append([learner, "**All**", *_coverage(pd.concat(found[learner, name] for name in names))])
