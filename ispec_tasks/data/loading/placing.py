@@ -48,7 +48,8 @@ class Spans:
         """
         order = _in_order(patients, times)
         patients, times = patients[order], times[order]
-        window_starts = None if window is None else _moments(patients, times - window)
+        do_repeat = (np.diff(patients) == 0).any()
+        window_starts = _moments(patients, times - window) if window and do_repeat else None
         ends = _moments(patients, np.nextafter(times, np.inf))
         return cls(order, _moments(patients, times - seconds), ends, window_starts)
 

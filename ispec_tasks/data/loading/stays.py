@@ -188,7 +188,7 @@ class Stays:
 
     def due(self) -> Stays:
         """Without the stays that got no time to predict at."""
-        if not self.study.makes_times or self.predicted_at is None:
+        if not self.study.makes_times or self.predicted_at is None or not np.isnan(self.predicted_at).any():
             return self
         rows = np.flatnonzero(~np.isnan(self.predicted_at))
         implausible = {name: np.flatnonzero(np.isin(rows, found)) for name, found in self.implausible.items()}

@@ -60,7 +60,7 @@ def _as_table(rows: Any, key: str) -> pd.DataFrame:
         return rows
     if np.ndim(rows) != 1 or not all(isinstance(row, dict) for row in rows):
         raise InputError(f"'{key}' must be a list of rows, each with the names of its columns.")
-    return pd.DataFrame(list(rows), dtype=object)
+    return pd.DataFrame(list(rows))
 
 
 def _of_live_patients(scored: Scored, n_stays: int, model: Model) -> tuple[pd.DataFrame, dict[str, Any]]:
