@@ -53,7 +53,7 @@ def sepsis(data: Path) -> Iterator[str]:
         f"`conf/physionet2019_early_warning.yaml` makes {summary['stays']:,} predictions of sepsis within 12 hours, "
         "one every three hours. Each hospital is scored by a model and a threshold from the other. The threshold "
         "allows 0.2 alerts a patient-day there, with a snooze of twelve hours. The rival is the number of SIRS "
-        f"criteria that are met. The whole run took {cost}, as the peak of all its processes together."
+        f"criteria that are met. At its peak the whole run took {cost.gigabytes:.1f} GB, in all its processes together."
     )
     found = metrics.set_index(["test_site", "model", "metric"]).sort_index()
 
