@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import Finding, Harm, InputError, Kind, as_finding, log
+from ispec_tasks.common import Finding, Harm, InputError, Kind, log
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.loading import Prepared, Rows
 from ispec_tasks.evaluation import (
@@ -19,7 +19,7 @@ from ispec_tasks.evaluation import (
     rank_variants,
     scored_by_all,
 )
-from ispec_tasks.model import Model, read_labelled
+from ispec_tasks.model import ForeignModel, Model, RiskModel, read_to_judge, with_outcome_of
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.of_studies import of_comparison
 from ispec_tasks.report.result import Result
@@ -121,25 +121,19 @@ def _require_same_cohort(first_name: str, first: Prepared, name: str, second: Pr
         raise InputError(f"{pair} have different cohorts: their {' and '.join(differing)} differ. {same_rows}")
 
 
-def compare_models(models: Mapping[str, Model], rows: Rows, overrides: Sequence[str] = ()) -> Result:
-    """As they stand, on the same rows."""
-    first_name, first = next(iter(models.items()))
-    for name, model in models.items():
-        if model.outcome_definition != first.outcome_definition:
-            raise InputError(
-                f"'{first_name}' predicts {first.predicts} and '{name}' predicts {model.predicts}. Models of different "
-                "outcomes cannot be compared."
-            )
+def compare_models(models: Mapping[str, RiskModel], rows: Rows, overrides: Sequence[str] = ()) -> Result:
+    """As they stand, on the rows for which all of them have a prediction."""
+    models, first_name = _of_one_outcome(models), next(iter(models))
     cohorts, predictions, variants, flattered, warnings = {}, {}, [], {}, []
-    for name, model in models.items():
-        cohorts[name], findings = read_labelled(model, rows, overrides)
+    for name, given in models.items():
+        model, cohorts[name], findings = read_to_judge(given, rows, overrides, with_unscored=True)
         if not np.array_equal(cohorts[name].outcomes, cohorts[first_name].outcomes):
             raise InputError(
                 f"'{first_name}' and '{name}' keep different rows of this table. Evaluate each to see why."
             )
         predictions[name] = model.predict(cohorts[name].frame)
         variants.append(Variant(name, _settings_of_model(model), model.record.card.study, model.record.card.provenance))
-        for finding in map(as_finding, findings):
+        for finding in findings:
             if finding.kind is Kind.SEEN_IN_TRAINING:
                 cause = f"These include rows that trained '{name}', so the comparison flatters it."
                 finding = replace(finding, cause=cause)
@@ -149,11 +143,32 @@ def compare_models(models: Mapping[str, Model], rows: Rows, overrides: Sequence[
     scored = scored_by_all(with_sites, predictions)
     ranking = rank_variants(variants, Protocol.EXTERNAL, scored)
     _require_sound_leader(ranking, flattered, "Use patients whom none of the models has seen.")
-    ranking = replace(ranking, warnings=tuple(dict.fromkeys(warnings)), simulated=first.record.simulated)
+    simulated = any(model.record.simulated for model in models.values())
+    ranking = replace(ranking, warnings=tuple(dict.fromkeys(warnings)), simulated=simulated)
     return of_comparison(ranking, summarise_cohort(scored.cohort))
 
 
-def _settings_of_model(model: Model) -> dict[str, str]:
+def _of_one_outcome(models: Mapping[str, RiskModel]) -> dict[str, RiskModel]:
+    """A model that knows no outcome takes that of the others."""
+    unstated = {name: model for name, model in models.items() if isinstance(model, ForeignModel)}
+    unstated = {name: model for name, model in unstated.items() if not model.knows_its_outcome}
+    others = {name: model for name, model in models.items() if name not in unstated}
+    if not others:
+        return dict(models)
+    first_name, first = next(iter(others.items()))
+    for name, model in others.items():
+        if model.outcome_definition != first.outcome_definition:
+            raise InputError(
+                f"'{first_name}' predicts {first.predicts} and '{name}' predicts {model.predicts}. Models of different "
+                "outcomes cannot be compared."
+            )
+    inputs = first.reader if isinstance(first, Model) else first.inputs
+    return {**models, **{name: with_outcome_of(model, inputs) for name, model in unstated.items()}}
+
+
+def _settings_of_model(model: RiskModel) -> dict[str, str]:
+    if not isinstance(model, Model):
+        return dict(flatten({"formula": model.formula, "fitted to one site": bool(model.corrections)}))
     recorded = model.record.parameters
     plain = {key: value for key, value in recorded.items() if isinstance(value, str | int | float)}
     plain.pop("estimator", None)

@@ -93,7 +93,8 @@ class Ranking:
             lines.append(
                 ("To tell", f"A lead that matters, and is that small, {needed}. There are {self.n_outcomes:,}.")
             )
-        if len({(each.settings.get("mutable"), each.settings.get("protection")) for each in self.variants}) > 1:
+        ours = [variant.settings for variant in self.variants if "protection" in variant.settings]
+        if len({(settings.get("mutable"), settings["protection"]) for settings in ours}) > 1:
             caution = "They are not protected alike. These figures give no credit for shifts that did not happen here."
             lines.append(("Caution", caution))
         return lines

@@ -6,13 +6,14 @@ How little is learned from the training sites, where they were enough to show it
 """
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from ispec_tasks.common import SMALLEST_GROUP, InputError
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.groups import Group
-from ispec_tasks.model import Alert, LocalCorrection, Model, Step, TrainingSummary, may_have_trained
+from ispec_tasks.model import Alert, LocalCorrection, Model, RiskModel, Step, TrainingSummary, may_have_trained
 from ispec_tasks.stats import SEPARATED, Answer, Floats, Interval, Metric, above
 
 _EVENTS_FOR_A_SLOPE = 100  # the usual minimum for measuring one
@@ -22,31 +23,35 @@ _USUAL_TILT = 0.1  # of the slope
 _MEDIAN_DISTANCE = 0.6745  # of a Gaussian from its mean, in standard deviations
 _GRID = np.linspace(-8, 8, 4_001)  # in standard errors
 
+AnyModel = TypeVar("AnyModel", bound=RiskModel)
 
-def recalibrate(model: Model, cohort: Cohort, *, slope: bool | None = None) -> Model:
+
+def recalibrate(model: AnyModel, cohort: Cohort, *, slope: bool | None = None) -> AnyModel:
     """By default the slope is refitted too once there are 100 patients of each class, and is otherwise left at 1."""
     general = replace(model, recalibration=None)
     predictions = general.predict(cohort.frame)
     require_unflattered(model, cohort, predictions)
     line = fit_line(cohort, predictions, slope=slope, usual_shift=usual_shift_at(general, cohort))
-    rows = TrainingSummary.of(cohort, model.estimand.inputs)
+    rows = TrainingSummary.of(cohort, model.sketched)
     line = replace(line, rows=rows, site_level=common_level(general, cohort))
     return with_local_alert(replace(model, recalibration=line), cohort)
 
 
-def common_level(model: Model, cohort: Cohort) -> float | None:
+def common_level(model: RiskModel, cohort: Cohort) -> float | None:
     """The level that the model gives these rows. None if they are of several sites, which then keep their own."""
+    if not isinstance(model, Model):
+        return None
     levels = np.unique(model.levels_in_use(model.sites_in(cohort.frame)))
     return float(levels[0]) if len(levels) == 1 else None
 
 
-def usual_shift_at(model: Model, cohort: Cohort) -> float | None:
+def usual_shift_at(model: RiskModel, cohort: Cohort) -> float | None:
     """Half of all new sites need less. None if that is unknown, or if the model has a level for this site already."""
-    is_new = not model.corrections and common_level(model, cohort) == model.levels.typical
+    is_new = isinstance(model, Model) and not model.corrections and common_level(model, cohort) == model.levels.typical
     return _MEDIAN_DISTANCE * model.record.new_site.spread if is_new and model.record.new_site else None
 
 
-def with_local_alert(model: Model, cohort: Cohort) -> Model:
+def with_local_alert(model: AnyModel, cohort: Cohort) -> AnyModel:
     """New risks need a new threshold for the same workload."""
     if model.alert is None or model.alert.share is None:
         return model
@@ -120,7 +125,7 @@ def require_right_way_round(group: Group, predictions: Floats, *, only_if_shown:
         )
 
 
-def require_unflattered(model: Model, cohort: Cohort, predictions: Floats) -> None:
+def require_unflattered(model: RiskModel, cohort: Cohort, predictions: Floats) -> None:
     """A model that has partly learned these rows by heart looks too cautious on them, and would be made rash."""
     if not may_have_trained(model, cohort):
         return

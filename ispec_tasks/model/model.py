@@ -7,7 +7,6 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,37 +24,29 @@ from ispec_tasks.data.frames import (
 )
 from ispec_tasks.data.loading import Inputs, Live, Rows, Stays
 from ispec_tasks.data.quality import Profile, references_for
-from ispec_tasks.data.reading import SECONDS, flag_of, label_key
 from ispec_tasks.fitting import Learner, Predictor
 from ispec_tasks.graph import PAG
 from ispec_tasks.graph.identification import Estimand
-from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.correction import LocalCorrection
-from ispec_tasks.model.record import Record
+from ispec_tasks.model.risk_model import PROBES, RiskModel
 from ispec_tasks.model.site_levels import SiteLevels
-from ispec_tasks.stats import Floats, Mask, OutcomeKind, kind_of
+from ispec_tasks.stats import Floats, Mask
 from ispec_tasks.study import Feature
 
 _PLAIN = Feature()
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Model(RiskModel):
+    """One that ispec trained."""
+
     estimand: Estimand
     pag: PAG  # as it was learned
-    inputs: Inputs  # how its study read the tables
     preprocessor: Preprocessor
     predictor: Predictor
-    record: Record
-    adaptation: LocalCorrection | None = None
-    recalibration: LocalCorrection | None = None  # which comes after any adaptation
-    alert: Alert | None = None
+    adaptation: LocalCorrection | None = None  # which comes before any recalibration
     levels: SiteLevels = field(default_factory=SiteLevels)  # which come before either
-    files: tuple[Path, ...] = ()  # that it was read from, and that no output may replace
     version: str | None = None  # of the folder that it was read from
-
-    def with_record(self, **changes: Any) -> Model:
-        return replace(self, record=replace(self.record, **changes))
 
     @property
     def families(self) -> Families:
@@ -63,7 +54,6 @@ class Model:
 
     @property
     def corrections(self) -> list[LocalCorrection]:
-        """What one site's outcomes have added, in the order in which it applies."""
         return [correction for correction in (self.adaptation, self.recalibration) if correction]
 
     @property
@@ -84,34 +74,23 @@ class Model:
         return self.predictor.target.n_classes > 0
 
     @property
-    def kind(self) -> OutcomeKind:
-        return kind_of(self.is_binary)
+    def formula(self) -> str:
+        return str(self.estimand)
 
     @property
-    def predicts(self) -> str:
-        """The target, with the label that counts as the event."""
-        target = self.estimand.target
-        if not self.kind.has_classes:
-            return f"'{target}'"
-        stated = self.inputs.target
-        within = f" within {stated.horizon:g} {stated.time_unit}" if stated.horizon else ""
-        if stated.within_hours:
-            return f"'{target}' within {stated.within_hours:g} hours"
-        if stated.above is not None:
-            return f"'{target}' > {stated.above:g}{within}"
-        return f"'{target}' = {' or '.join(stated.event) or self.record.classes[1]}{within}"
+    def sketched(self) -> tuple[str, ...]:
+        return self.estimand.inputs
 
-    @property
-    def outcome_definition(self) -> tuple[object, ...]:
-        """Equal for two models of one outcome, however its labels are spelt."""
-        target = self.inputs.target
-        labels = target.event or (self.record.classes[1:] if self.kind.has_classes else ())
-        events = frozenset(
-            flag if (flag := flag_of(label)) is not None else label_key(label) for label in map(str, labels)
-        )
-        horizon = target.horizon * SECONDS[target.time_unit] if target.horizon else None
-        horizon = 3600 * target.within_hours if target.within_hours else horizon
-        return self.estimand.target, self.kind.name, target.above, events, horizon
+    def probes(self) -> list[float]:
+        """For made-up rows, with no random generator, whose stream a library's next version could change."""
+        columns = {}
+        for number, variable in enumerate(self.variables):
+            steps = np.arange(PROBES) * (number + 2) + number
+            if variable.levels:
+                columns[variable.name] = np.array(variable.levels)[steps % len(variable.levels)]
+            else:
+                columns[variable.name] = variable.centre + variable.scale * np.sin(steps)
+        return list(self.predict(pd.DataFrame(columns, index=range(PROBES))).tolist())
 
     @property
     def mutable(self) -> list[str]:

@@ -8,33 +8,37 @@ from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.loading import Rows, build_cohort
 from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.model.model import Model
+from ispec_tasks.model.risk_model import RiskModel
 
 _TRAINED = "These include rows that trained the model, so every figure flatters it. Use patients whom it has not seen."
 _RECALIBRATED = "These include rows that recalibrated the model, on which calibration looks perfect. Use others."
 
 
-def notes_on_seen_rows(model: Model, cohort: Cohort, rows: Rows, overrides: Sequence[str]) -> list[Finding]:
+def notes_on_seen_rows(model: RiskModel, cohort: Cohort, rows: Rows, overrides: Sequence[str]) -> list[Finding]:
     """`cohort` is what was read from `rows`."""
-    inputs, adaptation, recalibration = model.estimand.inputs, model.adaptation, model.recalibration
-    texts = []
-    if adaptation and adaptation.rows and adaptation.rows.overlaps(cohort, inputs):
-        texts.append(_TRAINED)
-    elif model.record.restriction:
-        texts += _about_a_restricted_model(model, cohort, rows, overrides)
-    elif may_have_trained(model, cohort):
-        texts.append(_TRAINED)
-    if recalibration and recalibration.rows and recalibration.rows.overlaps(cohort, inputs):
+    texts = _about_training(model, cohort, rows, overrides) if isinstance(model, Model) else []
+    recalibration = model.recalibration
+    if recalibration and recalibration.rows and recalibration.rows.overlaps(cohort, model.sketched):
         texts.append(_RECALIBRATED)
     return [Finding(text, Kind.SEEN_IN_TRAINING) for text in texts]
 
 
-def may_have_trained(model: Model, cohort: Cohort) -> bool:
+def _about_training(model: Model, cohort: Cohort, rows: Rows, overrides: Sequence[str]) -> list[str]:
+    adaptation = model.adaptation
+    if adaptation and adaptation.rows and adaptation.rows.overlaps(cohort, model.sketched):
+        return [_TRAINED]
+    if model.record.restriction:
+        return _about_a_restricted_model(model, cohort, rows, overrides)
+    return [_TRAINED] if may_have_trained(model, cohort) else []
+
+
+def may_have_trained(model: RiskModel, cohort: Cohort) -> bool:
     """It is shown, unless the model is restricted. That one has only its sites' names and its size to go by."""
     if model.record.training is None:
         return False
     if model.record.restriction:
         return model.record.training.may_overlap(cohort)
-    return model.record.training.overlaps(cohort, model.estimand.inputs)
+    return model.record.training.overlaps(cohort, model.sketched)
 
 
 def _about_a_restricted_model(model: Model, cohort: Cohort, rows: Rows, overrides: Sequence[str]) -> list[str]:

@@ -99,9 +99,8 @@ def build_model(
         **facts,
     )
     inputs = prepared.inputs if prepared else Inputs.of_a_frame(cohort.target, cohort.site)
-    model = Model(
-        estimand, pag, inputs, trainer.preprocessor.restrict(estimand.variables), predictor, record, levels=levels
-    )
+    preprocessor = trainer.preprocessor.restrict(estimand.variables)
+    model = Model(estimand, pag, preprocessor, predictor, inputs=inputs, record=record, levels=levels)
     alert = Alert.choose(study.alerts, study.evaluation.threshold, cohort.by_real_site(), model.predict)
     return replace(model, alert=alert).with_record(spread=_spread_in_training(model, cohort.by_real_site()))
 

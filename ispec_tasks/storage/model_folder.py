@@ -31,6 +31,7 @@ from ispec_tasks.model import Alert, Assurance, LocalCorrection, Model, Record, 
 MODEL_FORMAT = 4
 MODEL_FILE = "model.json"
 CARD_FILE = "model_card.md"
+ONLY_JUDGED = "Only evaluate, compare, recalibrate and predict take such a model."
 
 
 _RECORD = TypeAdapter(Record)
@@ -101,6 +102,8 @@ def read_model(folder: Path, *, trusted: Collection[str] = ()) -> Model:
             raise InputError(
                 f"'{path}' has format {content['format']}, but this ispec reads up to {MODEL_FORMAT}. Upgrade ispec."
             )
+        if "foreign" in content:
+            raise InputError(f"'{folder}' recalibrates a model that ispec did not train. {ONLY_JUDGED}")
         return _restore(_upgraded(content), path.parent, trusted)
     except InputError:
         raise
@@ -150,14 +153,14 @@ def _restore(content: dict[str, Any], folder: Path, trusted: Collection[str]) ->
     return Model(
         Estimand.from_dict(saved.estimand),
         PAG.from_text(saved.graph),
-        saved.columns,
         Preprocessor(saved.site, variables, saved.fills),
         Predictor(variables[fitted_as.target], fitted_as.formula, factors, saved.guard, projection),
-        record,
         saved.adaptation,
-        saved.recalibration,
-        saved.alert,
         saved.levels,
+        inputs=saved.columns,
+        record=record,
+        recalibration=saved.recalibration,
+        alert=saved.alert,
         files=tuple(path.resolve() for pattern in layouts.MODEL for path in folder.glob(pattern)),
         version=version_of(folder),
     )

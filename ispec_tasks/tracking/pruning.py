@@ -14,7 +14,7 @@ from mlflow.store.artifact.artifact_repository_registry import get_artifact_repo
 from ispec_tasks.common import amount
 from ispec_tasks.tracking.addresses import store_uri
 from ispec_tasks.tracking.registry import REGISTERED_BY_HAND, Registry
-from ispec_tasks.tracking.runs import PARENT_TAG, PROCESS_TAG, experiments_of
+from ispec_tasks.tracking.runs import PARENT_TAG, PROCESS_TAG, VERSION_TAG, experiments_of
 from ispec_tasks.tracking.store import every_page, unless_absent, using_store
 
 
@@ -46,6 +46,7 @@ def prune(registry: Registry, study: str, *, days: float, champions: int, apply:
             for version in every_page(client.search_model_versions)  # under any name
             if version.name != registry.name or str(version.version) in kept
         }
+        judged = {f"{registry.name}/{number}" for number in kept}
         runs = [
             run
             for run in _runs_of_ispec(client, study)
@@ -53,6 +54,7 @@ def prune(registry: Registry, study: str, *, days: float, champions: int, apply:
             and run.info.status != "RUNNING"
             and run.info.run_id not in in_use
             and run.data.tags.get(PARENT_TAG, run.info.run_id) not in in_use
+            and run.data.tags.get(VERSION_TAG) not in judged
         ]
         if apply:
             for number in old:

@@ -23,6 +23,7 @@ from ispec_tasks.tracking.store import connect
 
 PARENT_TAG = "mlflow.parentRunId"
 PROCESS_TAG = "ispec.process"  # marks a run as ours, and shows later whether it was killed
+VERSION_TAG = "registered_version"  # NAME/NUMBER, on a run that validates or checks it
 DESCRIPTION_TAG = "mlflow.note.content"
 _LONGEST_NAME, _LONGEST_TAG, _LONGEST_PARAM = 240, 5000, 6000  # MLflow's limits
 _CLOCK_SECONDS = 60  # by which a corrected clock may move the start of a process

@@ -94,36 +94,52 @@ def fetch_model(uri: str, *, trusted: Collection[str] = ()) -> Model:
 
 @contextlib.contextmanager
 def downloaded_folder(uri: str) -> Iterator[Path]:
-    unknown = f"MLflow has no model '{uri}'. Write it as models:/NAME@champion, after 'ispec retrain' has promoted one."
+    """That of a model of ours. The code beside it is not needed."""
     with tempfile.TemporaryDirectory() as scratch:
-        with connect() as client:
-            with _refusing_if_absent(unknown):
-                location = _locate(client, uri)
-            lost = (
-                f"MLflow lists '{uri}', but its files are not at {shown_address(location)}. They were "
-                "deleted, or the store was copied without its artifacts folder. Restore that folder, "
-                "or choose another version."
-            )
-            with _refusing_if_absent(lost):
-                mlflow.artifacts.download_artifacts(location, dst_path=scratch, tracking_uri=store_uri())
-        found = next(Path(scratch).rglob(MODEL_FILE), None)
+        folder, _ = download(uri, Path(scratch), part="/artifacts")
+        found = next(folder.rglob(MODEL_FILE), None)
         if found is None:
-            raise InputError(lost)
+            raise InputError(f"MLflow lists '{uri}', but ispec did not train it, or its files were deleted.")
         yield found.parent
 
 
-def _locate(client: MlflowClient, uri: str) -> str:
-    """MLflow would look a model up in its default store. The code beside it is not needed."""
+def download(uri: str, scratch: Path, part: str = "") -> tuple[Path, dict[str, str]]:
+    """The folder of any logged model, or a `part` of it, and what names that model for good."""
+    unknown = f"MLflow has no model '{uri}'. Write it as models:/NAME@champion, after 'ispec retrain' has promoted one."
+    with connect() as client:
+        with _refusing_if_absent(unknown):
+            location, logged = _locate(client, uri)
+        location += part if logged["address"].startswith("models:/") else ""
+        lost = (
+            f"MLflow lists '{uri}', but its files are not at {shown_address(location)}. They were "
+            "deleted, or the store was copied without its artifacts folder. Restore that folder, "
+            "or choose another version."
+        )
+        with _refusing_if_absent(lost):
+            place = mlflow.artifacts.download_artifacts(location, dst_path=str(scratch), tracking_uri=store_uri())
+    folder = Path(place)
+    if not any(path.is_file() for path in folder.rglob("*")):
+        raise InputError(lost)
+    return folder, logged
+
+
+def _locate(client: MlflowClient, uri: str) -> tuple[str, dict[str, str]]:
+    """MLflow would look a model up in its default store."""
     if uri.startswith("runs:/"):
         run_id, _, path = uri.removeprefix("runs:/").rstrip("/").partition("/")
         run = client.get_run(run_id)
-        if path != "model" or not (run.outputs and run.outputs.model_outputs):
-            return f"{run.info.artifact_uri}/{path}"
-        uri = f"models:/{run.outputs.model_outputs[-1].model_id}"
+        outputs = [output.model_id for output in run.outputs.model_outputs] if run.outputs else []
+        named = [model_id for model_id in outputs if client.get_logged_model(model_id).name == path]
+        if not named:
+            return f"{run.info.artifact_uri}/{path}", {"address": uri}
+        uri = f"models:/{named[-1]}"
     name, *number = get_model_name_and_version(client, uri.rstrip("/"))  # type: ignore[no-untyped-call]
-    if number:
-        return f"{client.get_model_version_download_uri(name, number[0])}/artifacts"
-    return f"{client.get_logged_model(name).artifact_location}/artifacts"
+    if not number:
+        return client.get_logged_model(name).artifact_location, {"address": f"models:/{name}"}
+    found = client.get_model_version(name, number[0])
+    logged = {"name": name, "version": str(found.version), "created": str(found.creation_timestamp)}
+    logged["address"] = f"models:/{name}/{found.version}"
+    return client.get_model_version_download_uri(name, number[0]), logged
 
 
 @contextlib.contextmanager
