@@ -28,7 +28,7 @@ from ispec_tasks.evaluation.suspects import against_other_sites, against_trainin
 from ispec_tasks.evaluation.table import ALL, EXTERNAL, NEXT, MetricRow, MetricTable
 from ispec_tasks.model import Alert, Baseline, Model
 from ispec_tasks.stability import require_an_event
-from ispec_tasks.stats import Floats
+from ispec_tasks.stats import Floats, Metric
 
 
 @dataclass(frozen=True, repr=False)
@@ -113,7 +113,7 @@ def validate_predictions(
     threshold = threshold or default_threshold(cohort.mean_outcome)
     predictions = _beside_the_baseline(cohort, risks, alert, baseline or Baseline.fit(cohort))
     was_seen = any(warning.kind is Kind.SEEN_IN_TRAINING for warning in warnings)
-    metrics = external_table(measure(predictions, EXTERNAL, threshold), was_seen=was_seen)
+    metrics = external_table(measure(predictions, EXTERNAL, threshold), about, was_seen=was_seen)
     has_baseline = predictions.baseline is not None
     summary = SharedSummary(
         **dict(about),
@@ -146,9 +146,12 @@ def validate_predictions(
     )
 
 
-def external_table(rows: Iterable[MetricRow], *, was_seen: bool) -> MetricTable:
-    """Rows that trained the model say nothing of the next site, so they get no range for it."""
-    return MetricTable(row for row in rows if not (was_seen and row.test_site == NEXT))
+def external_table(rows: Iterable[MetricRow], about: AboutModel, *, was_seen: bool) -> MetricTable:
+    """Rows that trained the model say nothing of the next site, and a site with a level of its own nothing of that."""
+    table = MetricTable(rows)
+    has_levels = not set(map(fold, about.sites_with_levels)).isdisjoint(map(fold, table.sites(EXTERNAL)))
+    flattered = (Metric.INTERCEPT, Metric.MSE) if has_levels else ()
+    return MetricTable(row for row in table if not (row.test_site == NEXT and (was_seen or row.metric in flattered)))
 
 
 def _beside_the_baseline(cohort: Cohort, risks: Floats, alert: Alert | None, baseline: Baseline | None) -> Predictions:

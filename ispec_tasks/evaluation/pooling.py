@@ -55,7 +55,7 @@ def pool_folders(folders: Sequence[Path]) -> External:
     curves = [CalibrationCurve.of(ISPEC, name, sites[name].bands, sites[name].n_patients) for name in largest]
     n_rows = sum(site.n_rows for site in pooled.sites)
     return External(
-        external_table([*_accuracy_rows(sites, pooled), *_ward_rows(sites)], was_seen=bool(seen)),
+        external_table([*_accuracy_rows(sites, pooled), *_ward_rows(sites)], pooled, was_seen=bool(seen)),
         MetricTable(_subgroup_rows(pooled)),
         [curve for curve in curves if curve],
         pooled,

@@ -73,6 +73,7 @@ class AboutModel(BaseModel):
     is_binary: bool
     simulated: bool
     assurance: Assurance
+    sites_with_levels: list[str] = []  # the training sites at which it corrects its own level
 
     @staticmethod
     def of(model: Model) -> AboutModel:
@@ -83,6 +84,7 @@ class AboutModel(BaseModel):
             is_binary=model.is_binary,
             simulated=model.record.simulated,
             assurance=model.record.assurance,
+            sites_with_levels=list(model.levels_in_use.by_site),
         )
 
     @property

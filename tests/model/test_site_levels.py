@@ -167,3 +167,25 @@ def test_the_outcomes_that_are_asked_for_bring_a_new_site_within_the_range(estim
         ratios.append(expit(site["truth"]).sum() / risks.sum())
     assert promised.is_wide and promised.n_outcomes <= 60
     assert pd.Series(ratios).between(*promised.corrected).mean() >= 0.8
+
+
+@pytest.mark.parametrize("is_at_home", [True, False])
+def test_sites_with_levels_of_their_own_give_no_range_for_the_next_one_s(estimator, is_at_home):
+    table = patients(1, LEVELS if is_at_home else {"A": -0.5, "B": 0, "C": 0.5}, 500)
+    ranges = set(package.evaluate(estimator, table).metrics.query("test_site == '(next)'")["metric"])
+    assert "auroc" in ranges and ("calibration_intercept" in ranges) != is_at_home
+
+
+@pytest.mark.slow
+def test_levels_are_of_real_sites_where_periods_are_compared(rng):
+    table = patients(0).drop(columns="truth")
+    table["admitted"] = pd.Timestamp("2018-01-01") + pd.to_timedelta(rng.integers(1400, size=len(table)), unit="D")
+    time = {"column": "admitted", "period": "year", "environments": "periods"}
+    keys = {"target": "died", "site": "hospital", "mutable": [], "learner": "logistic"}
+    results = package.run(table, time=time, evaluation={"repeats": 1}, **keys)
+    assert np.abs(intercepts(table, results.model.predict_proba(table)[:, 1])).max() < 0.1
+    forward = results.metrics.query("protocol == 'forward' and model == 'ispec' and period == ''")
+    by_site = forward[forward["test_site"].isin(LEVELS) & (forward["metric"] == "calibration_intercept")]
+    assert len(by_site) == 4 and by_site["value"].abs().max() < 0.25
+    assert "At a new site" in results.recommendation.calibration
+    assert "may be too narrow" in results.recommendation.calibration
