@@ -87,7 +87,7 @@ def _score(
     if isinstance(model.scorer, BlackBox) and not model.scorer.inputs:
         model = replace(model, scorer=replace(model.scorer, inputs=tuple(listed_features)))
     scorer = model.scorer
-    names = [*scorer.inputs, *(listed_features if model.column else ())]
+    names = [*scorer.inputs, *(listed_features if model.column and with_outcome else ())]
     outcome = {fold(name) for name in (stated.target.column, stated.target.time) if name}
     if leaks := [name for name in scorer.inputs if fold(name) in outcome]:
         raise InputError(f"{scorer.name} takes {listed(leaks)} as an input, but that is the outcome. Check both.")
@@ -95,7 +95,7 @@ def _score(
     stays = _read(model, stated, _without_roles(names, stated), rows, overrides, with_outcome=with_outcome)
     assert stays.cells is not None
     known = [*stays.cells.names, *stays.values]
-    if stated.site and stays.sites is None:
+    if with_outcome and stated.site and stays.sites is None:
         raise InputError(stays.cells.describe_absence(stated.site.column, "the site"))
     if with_outcome and not model.knows_its_outcome:
         target = stays.study.target.model_copy(update={"type": "binary" if stays.is_binary else "continuous"})

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import cast
 
 import mlflow
+import yaml
 
 from ispec_tasks.common import InputError
 from ispec_tasks.model import BlackBox, ForeignModel, RiskModel
@@ -47,11 +48,10 @@ def open_saved(folder: Path, trusted: Collection[str]) -> RiskModel:
 
 
 def _open(folder: Path, typed: str, source: str, trusted: Collection[str]) -> RiskModel:
-    for path in sorted(folder.rglob(MODEL_FILE)):
-        if b'"estimand"' in path.read_bytes():
-            return read_model(path.parent, trusted=trusted)
-    if not (folder / MLFLOW_FILE).is_file():
-        raise InputError(f"'{typed}' holds no model. Check the address, or choose another version.")
+    if not (folder / MLFLOW_FILE).is_file() or _was_logged_by_us(folder):
+        if (found := next(folder.rglob(MODEL_FILE), None)) is None:
+            raise InputError(f"'{typed}' holds no model. Check the address, or choose another version.")
+        return read_model(found.parent, trusted=trusted)
     if typed not in trusted and source not in trusted:
         raise InputError(
             f"ispec did not train '{typed}', and opening it would run whatever code it holds, as any pickle can. If "
@@ -66,3 +66,12 @@ def _open(folder: Path, typed: str, source: str, trusted: Collection[str]) -> Ri
             "requirements.txt, or score the table where it runs and evaluate column:NAME."
         ) from error
     return ForeignModel(scorer=BlackBox.of(loaded, f"'{typed}'"), source=source)
+
+
+def _was_logged_by_us(folder: Path) -> bool:
+    """Someone's code around a model of ours is another model."""
+    try:
+        flavor = mlflow.models.Model.load(folder).flavors.get("python_function", {})
+    except (yaml.YAMLError, AttributeError, TypeError, ValueError):
+        raise InputError(f"The model's file {MLFLOW_FILE} is damaged. Copy or log it again.") from None
+    return "ispec_tasks" in flavor.get("model_code_path", "")

@@ -10,7 +10,7 @@ from ispec_tasks.data.frames import Values, is_category
 from ispec_tasks.data.loading.columns import ColumnReader
 from ispec_tasks.data.loading.features import with_features
 from ispec_tasks.data.loading.stays import Purpose, Stays
-from ispec_tasks.data.reading import Column, Limits, Problems, check_numbers, numeric_codes
+from ispec_tasks.data.reading import Column, Limits, Problems, check_numbers, numeric_codes, tidy_label
 from ispec_tasks.stats import Integers
 from ispec_tasks.study import Feature
 
@@ -31,6 +31,7 @@ def as_written(stays: Stays, names: Sequence[str], frame: pd.DataFrame | None, *
     """As the caller's `frame` has them, or as pandas would read the file. What the study defines is read by that."""
     assert stays.cells is not None
     columns, problems = {}, Problems()
+    labels = {} if frame is None else {tidy_label(label): label for label in frame}
     for name in names:
         column, feature = stays.cells.find(name), stays.features.get(name, Feature())
         if column is None or feature != Feature():
@@ -38,8 +39,7 @@ def as_written(stays: Stays, names: Sequence[str], frame: pd.DataFrame | None, *
             columns[name] = pd.Series(values, dtype="str" if is_category(values) else float)
             continue
         if frame is not None:
-            label = next(label for label in frame if column.sources[0].find(label) == column.sources[0].find(name))
-            cells = frame[label].iloc[column.rows - 1]
+            cells = frame[labels[str(column.sources[0].find(name))]].iloc[column.rows - 1]
         else:
             cells = _typed(column, stays, problems)
         cells = cells.iloc[_table_rows(stays)].reset_index(drop=True)
