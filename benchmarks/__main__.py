@@ -8,6 +8,7 @@ from benchmarks import (
     beside_a_script,
     commands,
     decisions,
+    diagnosis,
     events,
     graphs,
     habits,
@@ -43,6 +44,7 @@ def main() -> None:
         "quality": partial(quality.planted_faults, options.data),
         "check": partial(new_site.checking, options.data),
         "adapt": partial(new_site.adapting, options.data),
+        "diagnosis": partial(diagnosis.diagnosing, options.data),
         "decisions": decisions.error_rates,
         "trials": soundness.trials,
     }
@@ -59,7 +61,11 @@ def main() -> None:
     chosen = options.only or list(on_the_page)
     if not all((options.data / folder).is_dir() for folder in PUBLIC_STUDIES.values()):
         print(f"Skipping the public studies: '{options.data}' lacks some of {', '.join(PUBLIC_STUDIES.values())}.\n")
-        chosen = [name for name in chosen if name not in ("script", "runs", "habits", "quality", "check", "adapt")]
+        chosen = [
+            name
+            for name in chosen
+            if name not in ("script", "runs", "habits", "quality", "check", "diagnosis", "adapt")
+        ]
     for name in (name for name in chosen if name in for_contributors):
         print(*for_contributors[name](), sep="\n\n")
     if not (chosen := [name for name in chosen if name not in for_contributors]):

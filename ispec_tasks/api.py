@@ -9,6 +9,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -391,7 +392,8 @@ def evaluate(
     Returns
     -------
     Result
-        With the `metrics` as a DataFrame, any `alarms`, and `warnings` about the rows.
+        With the `metrics` as a DataFrame, any `alarms`, and `warnings` about the rows. Among its `tables`,
+        `diagnosis` has the inputs that mean something else at a site, the worst first, and `causes` each site's losses.
 
     Raises
     ------
@@ -414,10 +416,11 @@ def evaluate(
     named = {"baseline": baseline, "time.column": date}
     settings = [*(override(key, column) for key, column in named.items() if column), *as_list(settings)]
     require_place(out, layouts.EVALUATION, inputs := inputs_of(opened, table, settings))
-    cohort, findings = _read(opened, table, settings)
+    read = partial(_read, opened, table, allow_faulty_inputs=True)
+    cohort, findings = read(settings)
     if cohort.baseline is None and opened.record.baseline is not None:
         try:
-            cohort, findings = _read(opened, table, [override("baseline", opened.record.baseline.column), *settings])
+            cohort, findings = read([override("baseline", opened.record.baseline.column), *settings])
         except InputError as error:
             findings.append(Finding(f"It was not compared with the study's baseline. {error}", Kind.READING, Harm.NONE))
     external = evaluate_external(opened, cohort, threshold, alerts, findings)
@@ -519,9 +522,9 @@ def pool(folders: Iterable[Place], out: Place | None = None) -> Result:
 
 
 def _read(
-    model: Model, table: Place | pd.DataFrame, settings: Sequence[str], *, every_feature: bool = False
+    model: Model, table: Place | pd.DataFrame, settings: Sequence[str], **options: bool
 ) -> tuple[Cohort, list[Finding]]:
-    cohort, findings = read_labelled(model, as_rows(table), settings, every_feature=every_feature)
+    cohort, findings = read_labelled(model, as_rows(table), settings, **options)
     return cohort, list(map(as_finding, findings))
 
 

@@ -7,7 +7,7 @@ reversed or enlarged adds to the score what the outcome does not follow. One tha
 Inputs are blamed one at a time, each with the earlier ones corrected, so that none takes the blame for its correlate.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -17,7 +17,7 @@ from scipy import special
 
 from ispec_tasks.data.frames import with_columns
 from ispec_tasks.evaluation.groups import Group
-from ispec_tasks.evaluation.local_fit import LocalFit
+from ispec_tasks.evaluation.local_fit import LocalFit, constant_loss
 from ispec_tasks.stats import Answer, Floats, Integers, Mask, rejects
 
 # Every fitted model is a little wrong, so a loss must matter too. These are shares of a constant prediction's loss.
@@ -49,6 +49,20 @@ class BlamedInput:
     p_value: float
 
 
+@dataclass(frozen=True, eq=False)
+class _Input:
+    name: str
+    contribution: Floats
+    rank: Floats  # as a normal score, which still tells of the outcome where the model could not use the value
+    is_faulty: bool
+    is_suspected: bool
+    shares: tuple[float, float]  # of the risk of a false alarm, for its tests of overuse and of underuse
+
+    @property
+    def terms(self) -> list[Floats]:
+        return [self.contribution, self.rank]
+
+
 def blame_inputs(
     site: Group,
     inputs: pd.DataFrame,
@@ -68,73 +82,88 @@ def blame_inputs(
     """
     if inputs.columns.empty:
         return [], []
-    kind, named = site.cohort.kind, [*faulty, *suspected]
-    values = _as_numbers(inputs, scores)
-    ranks = _normal_scores(values)
-    kept = _shortlist(LocalFit.of(site, [scores]), ranks, scores, inputs.columns.isin([*named, *habits]))
-    names, ranks = inputs.columns[kept], ranks[:, kept]
-    contributions = _contributions(values[:, kept], ranks, scores)
-
-    is_faulty, is_named = names.isin(faulty), names.isin(named)
-    is_open = is_named | ~names.isin(habits)
-    allowed_for = [*contributions.T[~is_open], *ranks.T[~is_open]]
-    # Each test's share of the risk of a false alarm. The more the model leans on an input, the larger its share.
-    leaning = contributions.var(axis=0) * is_open
-    even = np.full(len(names), 0.1 / inputs.shape[1])
-    shares = np.array([even + 0.7 * leaning / max(leaning.sum(), 1e-300), even]) / among
-    shares[:, is_named] = [[0.8], [0.1]]
-    tolerance = np.where(is_named, 1, np.sqrt(1 + site.n_scarce / _USUAL_TRAINING))
-    constant_loss = LocalFit.of(site).loss
-
+    described = _describe(site, inputs, scores, faulty, {*faulty, *suspected}, habits, among)
+    left = [each for each in described if each.is_suspected or each.name not in habits]
+    allowed_for = [term for each in described if each not in left for term in each.terms]
     blamed: list[BlamedInput] = []
     corrections: list[Floats] = []
-    while (is_open & is_faulty).any() or len(blamed) < _MOST_BLAMED:
+    while left and (len(blamed) < _MOST_BLAMED or any(each.is_faulty for each in left)):
         fitted = [*allowed_for, *corrections]
-        fit = LocalFit.of(site, [scores, *fitted])
-        along, with_rank = fit.z_scores(contributions), fit.z_scores(ranks)
-        p_values = special.ndtr(np.array([along, -np.maximum(along, np.abs(with_rank))]) / tolerance) / shares
-        gains = {}
-        for column, is_underuse in _candidates(
-            p_values, is_open, is_faulty, is_named, may_underuse=not (blamed or may_neglect or is_named.any())
-        ):
-            refit = LocalFit.of(site, [scores, *fitted, contributions[:, column], ranks[:, column]])
-            gain = fit.loss - refit.loss
-            is_nearly_unused = leaning[column] < np.var(refit.scores - fit.scores)
-            needs_more = bool(blamed) or (is_underuse and not is_nearly_unused)
-            needed = _SMALL_LOSS if is_named[column] else _LARGE_LOSS if needs_more else NOTABLE_LOSS
-            matters = gain > needed * constant_loss
-            # Without a positive slope, the rest of the model fails too, or the outcome is reversed.
-            if is_faulty[column] or (matters and refit.coefficients[1] > 0):
-                gains[column] = gain
-        if not gains:
+        if (found := _worst(site, scores, fitted, left, is_first=not blamed, may_neglect=may_neglect)) is None:
             break
-        column = max(gains, key=lambda column: (is_named[column], gains[column]))
-        terms = [contributions[:, column], ranks[:, column]]
-        problem = Problem.FAULT if is_faulty[column] else _problem(LocalFit.of(site, [scores, terms[0], *fitted]))
-
-        before, after = (LocalFit.of(site, [*fitted, *more], scores) for more in ([], terms))
-        skills = [kind.skill_value(site.outcomes, each.scores, site.weights) for each in (before, after)]
-        p_value = min(float(p_values[:, column].min()), 1.0)
+        worst, p_value = found
+        before, after = (LocalFit.of(site, terms, offset=scores) for terms in (fitted, [*fitted, *worst.terms]))
+        skills = [site.cohort.kind.skill_value(site.outcomes, fit.scores, site.weights) for fit in (before, after)]
+        problem = (
+            Problem.FAULT if worst.is_faulty else _problem(LocalFit.of(site, [scores, worst.contribution, *fitted]))
+        )
         loss, skill_gain = max(before.loss - after.loss, 0.0), max(skills[1] - skills[0], 0.0)
-        blamed.append(BlamedInput(names[column], problem, loss, skill_gain, p_value))
-        corrections += terms
-        is_open[column] = False
+        blamed.append(BlamedInput(worst.name, problem, loss, skill_gain, min(p_value, 1.0)))
+        corrections += worst.terms
+        left.remove(worst)
     return blamed, corrections
 
 
-def _candidates(
-    p_values: Floats, is_open: Mask, is_faulty: Mask, is_named: Mask, *, may_underuse: bool
-) -> Iterator[tuple[int, bool]]:
-    """Each with whether it shows only underuse. `p_values` has a row for overuse, and one for underuse."""
-    if (is_open & is_faulty).any():
-        is_shown = np.array([is_faulty, is_faulty])
-    else:
-        is_shown = np.vectorize(lambda p_value: rejects(p_value) is Answer.PASS, otypes=[bool])(p_values)
-        # Its correlates make up for what a wrong input has lost. So they seem underused.
-        is_shown[1] &= is_named | may_underuse
-    order = np.lexsort([p_values.min(axis=0), ~is_named])
-    for column in order[(is_shown.any(axis=0) & is_open)[order]][:_MOST_REFITS].tolist():
-        yield column, not is_shown[0, column]
+def _describe(
+    site: Group,
+    inputs: pd.DataFrame,
+    scores: Floats,
+    faulty: Collection[str],
+    suspected: Collection[str],
+    habits: Collection[str],
+    among: int,
+) -> list[_Input]:
+    values = _as_numbers(inputs, scores)
+    kept = _shortlist(site, values, scores, inputs.columns.isin([*suspected, *habits]))
+    ranks = _normal_scores(values[:, kept])
+    contributions = _contributions(values[:, kept], ranks, scores)
+    leanings = contributions.var(axis=0) / max(contributions.var(axis=0).sum(), 1e-300)
+    even, described = 0.1 / inputs.shape[1] / among, []
+    for name, contribution, rank, leaning in zip(inputs.columns[kept], contributions.T, ranks.T, leanings, strict=True):
+        # Most of the risk is spent where the model leans most, since that is where overuse can do harm.
+        shares = (0.8, 0.1) if name in suspected else (even + 0.7 * leaning / among, even)
+        described.append(_Input(name, contribution, rank, name in faulty, name in suspected, shares))
+    return described
+
+
+def _worst(
+    site: Group, scores: Floats, fitted: list[Floats], inputs: list[_Input], *, is_first: bool, may_neglect: bool
+) -> tuple[_Input, float] | None:
+    """With its p-value, if any input is to blame once the `fitted` terms are allowed for."""
+    fit = LocalFit.of(site, [scores, *fitted])
+    inputs = [each for each in inputs if each.is_faulty] or inputs
+    # Its correlates make up for what a wrong input has lost, and so they seem underused.
+    may_be_any = not may_neglect and not any(each.is_suspected for each in inputs)
+    shown = []
+    for each, (overuse, underuse) in zip(inputs, _p_values(fit, inputs), strict=True):
+        if each.is_faulty or rejects(overuse) is Answer.PASS:
+            shown.append((each, min(overuse, underuse), False))
+        elif is_first and (may_be_any or each.is_suspected) and rejects(underuse) is Answer.PASS:
+            shown.append((each, underuse, True))
+    shown.sort(key=lambda entry: (not entry[0].is_suspected, entry[1]))
+
+    priorities = {}
+    for each, p_value, is_underused in shown[:_MOST_REFITS]:
+        refit = LocalFit.of(site, [scores, *fitted, *each.terms])
+        gain, needed = fit.loss - refit.loss, NOTABLE_LOSS
+        if each.is_suspected:
+            needed = _SMALL_LOSS if is_first else NOTABLE_LOSS
+        elif not is_first or (is_underused and each.contribution.var() > np.var(refit.scores - fit.scores)):
+            needed = _LARGE_LOSS
+        # Without a positive slope, the rest of the model fails too, or the outcome is reversed.
+        if each.is_faulty or (gain > needed * constant_loss(site) and refit.coefficients[1] > 0):
+            priorities[each, p_value] = (each.is_suspected, each.is_suspected and not is_underused, gain)
+    return max(priorities, key=priorities.__getitem__, default=None)
+
+
+def _p_values(fit: LocalFit, inputs: Sequence[_Input]) -> list[list[float]]:
+    """Of each one's overuse and underuse, divided by their shares of the risk."""
+    along = fit.z_scores(np.column_stack([each.contribution for each in inputs]))
+    with_rank = fit.z_scores(np.column_stack([each.rank for each in inputs]))
+    z_scores = np.column_stack([-along, np.maximum(along, np.abs(with_rank))])
+    z_scores[[not each.is_suspected for each in inputs]] /= np.sqrt(1 + fit.group.n_scarce / _USUAL_TRAINING)
+    p_values: list[list[float]] = (special.ndtr(-z_scores) / [each.shares for each in inputs]).tolist()
+    return p_values
 
 
 def _problem(fit: LocalFit) -> Problem:
@@ -159,20 +188,19 @@ def _normal_scores(values: Floats) -> Floats:
     return np.nan_to_num(scores)
 
 
-def _shortlist(fit: LocalFit, ranks: Floats, scores: Floats, is_needed: Mask) -> Integers:
+def _shortlist(site: Group, values: Floats, scores: Floats, is_needed: Mask) -> Integers:
     """The inputs that go most with the score, or with its errors."""
-    if ranks.shape[1] <= _MOST_INPUTS:
-        return np.arange(ranks.shape[1])
-    strengths = np.abs([(scores - scores.mean()) @ _standardised(ranks), fit.z_scores(ranks)])
+    if values.shape[1] <= _MOST_INPUTS:
+        return np.arange(values.shape[1])
+    residuals = LocalFit.of(site, [scores]).residuals
+    strengths = np.abs([scores - scores.mean(), residuals] @ _standardised(values))
     places = np.argsort(np.argsort(-strengths, axis=1), axis=1).min(axis=0)
     return np.flatnonzero(is_needed | (places < _MOST_INPUTS / 2))
 
 
 def _contributions(values: Floats, ranks: Floats, scores: Floats) -> Floats:
     """Rows by inputs. They are exact for a linear model, and otherwise follow a skewed or U-shaped effect roughly."""
-    is_missing = ~np.isfinite(values)
-    means = np.where(is_missing, 0, values).sum(axis=0) / np.maximum((~is_missing).sum(axis=0), 1)
-    bases = [_standardised(basis) for basis in (np.where(is_missing, means, values), ranks, ranks**2, 1.0 * is_missing)]
+    bases = [_standardised(basis) for basis in (values, ranks, ranks**2, 1.0 * np.isnan(values))]
     step = 1 + len(scores) // _ROWS_FOR_CONTRIBUTIONS
     design = np.hstack([basis[::step] for basis in bases])
     gram = design.T @ design + _RIDGE * len(design) * np.eye(design.shape[1])
@@ -181,5 +209,9 @@ def _contributions(values: Floats, ranks: Floats, scores: Floats) -> Floats:
 
 
 def _standardised(columns: Floats) -> Floats:
-    spreads = np.where(np.ptp(columns, axis=0) > 0, columns.std(axis=0), np.inf)
-    return np.asarray((columns - columns.mean(axis=0)) / spreads)
+    """A missing value becomes 0, and so does a constant column."""
+    is_known = np.isfinite(columns)
+    means = columns.sum(axis=0, where=is_known) / np.maximum(is_known.sum(axis=0), 1)
+    centred = np.where(is_known, columns - means, 0.0)
+    spreads = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(centred))
+    return np.asarray(centred / np.where(spreads > 1e-9 * np.abs(means), spreads, np.inf))

@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from ispec_tasks.common import Finding, Harm
 from ispec_tasks.data.cohort import Cohort
@@ -63,8 +64,8 @@ class Diagnosis:
 
     @property
     def case_mix(self) -> float:
-        """The skill that is lost to it."""
-        return self.usual_skill - self.expected_skill
+        """The skill that is lost to it, which is no more than was really lost."""
+        return self.usual_skill - max(self.expected_skill, self.skill.value)
 
     @property
     def is_case_mix(self) -> bool:
@@ -86,10 +87,11 @@ def diagnose(
     """Of each site with enough outcomes, and of the others together. The cohort's features are the model's inputs."""
     scores, parts = cohort.kind.to_scores(predictions), parts_to_diagnose(cohort)
     faults = [finding for finding in findings if finding.harm is Harm.HIGH and finding.column]
+    inputs = cohort.frame[cohort.features].copy()  # which joins the columns, so that rows are quick to take
     found = []
     for site, names in parts.items():
         faulty = [str(fault.column) for fault in faults if not fault.sites or set(fault.sites) & set(names)]
-        found.append(_diagnose_site(site, names, scores, background, faulty, among=len(parts)))
+        found.append(_diagnose_site(site, names, inputs, scores, background, faulty, among=len(parts)))
     return beside_each_other(found)
 
 
@@ -129,13 +131,14 @@ def _sampled(site: Group) -> Group:
 def _diagnose_site(
     whole: Group,
     members: Sequence[str],
+    all_inputs: pd.DataFrame,
     all_scores: Floats,
     background: Background,
     faulty: Collection[str],
     among: int,
 ) -> Diagnosis:
     site, cohort, kind = _sampled(whole), whole.cohort, whole.cohort.kind
-    inputs, scores = cohort.frame.iloc[site.rows][cohort.features], all_scores[site.rows]
+    inputs, scores = all_inputs.iloc[site.rows], all_scores[site.rows]
     loss_as_it_stands = mean_loss(site, kind.from_scores(scores))
     scores = scores + _site_levels(site, scores)
     suspected = background.suspected.get(site.name, ())
@@ -150,11 +153,13 @@ def _diagnose_site(
         among=among,
     )
 
-    level_loss = max(loss_as_it_stands - LocalFit.of(site, offset=scores).loss, 0.0)
-    if blamed and blamed[0].problem is Problem.FAULT:  # another unit moves the level too, and the two cannot be parted
+    with_level = LocalFit.of(site, offset=scores)
+    level_loss = max(loss_as_it_stands - with_level.loss, 0.0)
+    is_faulty = any(found.problem is Problem.FAULT for found in blamed)
+    if is_faulty:  # another unit moves the level too, and the two cannot be parted
         blamed[0] = replace(blamed[0], loss=blamed[0].loss + level_loss)
         level_loss = 0.0
-    corrected = LocalFit.of(site, corrections, scores)
+    corrected = LocalFit.of(site, corrections, scores) if corrections else with_level
     with_slope = LocalFit.of(site, [scores, *corrections])
     columns = with_columns(inputs, {name: labels[site.rows] for name, labels in cohort.subgroups.items()})
     return Diagnosis(
@@ -164,7 +169,7 @@ def _diagnose_site(
         level_loss=level_loss,
         inputs=tuple(sorted(blamed, key=lambda found: -found.loss)),
         slope_loss=max(corrected.loss - with_slope.loss, 0.0),
-        subgroup=find_worst_subgroup(site, columns, scores, among),
+        subgroup=None if is_faulty else find_worst_subgroup(site, columns, scores, among),
         skill=_skill_of(corrected),
         spread=spread_of(kind, corrected.scores, cohort.site_codes[site.rows], site.weights),
         noise=None if kind.has_classes else with_slope.loss,

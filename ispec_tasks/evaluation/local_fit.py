@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,10 @@ class LocalFit:
         return cls(group, outcome, design, coefficients, design @ coefficients + offset)
 
     @property
+    def residuals(self) -> Floats:
+        return self.outcome.gradients(self.scores)[0]
+
+    @cached_property
     def loss(self) -> float:
         """The log loss or squared error to expect on further patients, since each fitted term flatters it (Akaike)."""
         kind, optimism = self.outcome.kind, self.design.shape[1] / self.group.people.n_patients
@@ -66,3 +71,8 @@ class LocalFit:
 def mean_loss(group: Group, predictions: Floats) -> float:
     """`predictions` are of the group's own rows."""
     return float(np.average(group.cohort.kind.losses(group.outcomes, predictions), weights=group.weights))
+
+
+def constant_loss(group: Group) -> float:
+    """Of predicting the mean outcome for everyone. A loss matters as a share of this."""
+    return mean_loss(group, np.full(group.n_rows, np.average(group.outcomes, weights=group.weights)))

@@ -27,6 +27,8 @@ def choose_remedies(
     """The sites that need each remedy, the most pressing first. ALL stands for the table as a whole."""
     needs = [(Remedy.CORRECT, site) for fault in faults for site in fault.sites or [ALL]]
     needs += [(remedy, found.site) for found in diagnoses for remedy in _for_the_inputs(found)]
+    if (Remedy.CORRECT, ALL) in needs:  # a fault of the whole table is said once
+        needs = [need for need in needs if need == (Remedy.CORRECT, ALL) or need[0] is not Remedy.CORRECT]
     for_inputs = {site for _, site in needs}
     for_inputs.update(site for found in diagnoses if found.inputs for site in found.members)
 

@@ -23,6 +23,7 @@ from ispec_tasks.stats import Answer, Floats, above, mean_of
 Parts = Mapping[Group, Sequence[str]]
 
 _ANOTHER_SCALE = 1.7  # times the typical site's range between the quartiles
+_SHARE_IN_DOUBT, _SHARE_FAULTY, _MOST_CODES = 0.02, 0.2, 2  # of a site's rows, whose value is impossible
 _DECILES = (SHARES >= 0.1) & (SHARES <= 0.9)
 _LEAST_FACTOR = 1.15
 _BEYOND_THE_SITES = 1.1  # times the median at the nearest training site
@@ -51,7 +52,7 @@ def against_other_sites(cohort: Cohort) -> Background:
 def against_training(
     model: Model, cohort: Cohort, predictions: Floats, findings: Sequence[Finding]
 ) -> tuple[Background, list[Finding]]:
-    """For a model of ours. The findings come back with each fault's sites, and with the units that outcomes confirm."""
+    """For a model of ours. The findings come back with each fault's sites, and with further faults."""
     parts, frame = parts_to_diagnose(cohort), model.tidy_features(cohort.frame)
     findings = [_placed(model, frame, parts, finding) for finding in findings]
     mutable, habits = members_of(model.estimand.mutable, model.families), _habits_of(model)
@@ -60,15 +61,23 @@ def against_training(
     suspected = _broken_relations(model.record.likeness, watched, model.record.profiles, parts, mutable)
 
     faults = [finding for finding in findings if finding.harm is Harm.HIGH]
-    measured = [name for name in model.input_names if name in model.record.profiles and name not in mutable]
+    vouched_for = {found.column for found in findings if found.kind is Kind.UNIT and found.harm is Harm.NONE}
+    inputs = [name for name in model.input_names if name not in vouched_for]
+    measured = [name for name in inputs if name in model.record.profiles and name not in mutable]
     profiles = {name: model.record.profiles[name] for name in measured if model.record.profiles[name].sizes}
     values = frame[list(profiles)].to_numpy(dtype=float)
+    impossible = model.impossible(values_by_name(frame[inputs]))
     for site, names in parts.items():
-        if all(fault.sites and set(names).isdisjoint(fault.sites) for fault in faults):
+        faulty = {fault.column for fault in faults if not fault.sites or set(names) & set(fault.sites)}
+        lost = {name: frame[name].to_numpy()[site.rows][rows[site.rows]] for name, rows in impossible.items()}
+        lost = {name: some for name, some in lost.items() if len(some) > _SHARE_IN_DOUBT * site.n_rows}
+        suspected[site.name] += list(lost)
+        found = [fault for fault in _mostly_lost(lost, site.n_rows) if fault.column not in faulty]
+        if not faulty and not found:
             factors = _factors(values[site.rows[site.people.one_row_each()]], profiles)
-            for fault in _confirmed_factor(model, site, predictions, factors, among=len(parts)):
-                where = f"At '{site.name}': " if len(parts) > 1 else ""
-                findings.append(replace(fault, cause=where + fault.cause, sites=names))
+            found += _confirmed_factor(model, site, predictions, factors, among=len(parts))
+        where = f"At '{site.name}': " if len(parts) > 1 else ""
+        findings += [replace(fault, cause=where + fault.cause, sites=names) for fault in found]
     is_as_trained = not (model.adaptation or model.recalibration or model.record.restriction)
     spread = model.record.spread if is_as_trained else None
     return Background(suspected, habits, spread, may_neglect=bool(habits)), findings
@@ -103,6 +112,17 @@ def _placed(model: Model, frame: pd.DataFrame, parts: Parts, finding: Finding) -
         if inspect_rows(model, values_by_name(frame[[finding.column]].iloc[site.rows]), {}, site.people).faults:
             sites += names
     return replace(finding, sites=list(dict.fromkeys(sites)))
+
+
+def _mostly_lost(lost: Mapping[str, Floats], n_rows: int) -> Iterator[Finding]:
+    """Scoring takes impossible values for missing, which suits a code for unknown. Many different ones are no code."""
+    for name, values in lost.items():
+        if len(values) > _SHARE_FAULTY * n_rows and len(np.unique(values)) > _MOST_CODES:
+            cause = (
+                f"In {len(values) / n_rows:.0%} of the rows '{name}' has a value that it could not have in training, "
+                "and was scored as missing. Check its sign, its unit and its coding."
+            )
+            yield Finding(cause, Kind.EXTREME, Harm.HIGH, column=name)
 
 
 def _factors(values: Floats, profiles: Mapping[str, Profile]) -> dict[str, float]:

@@ -5,6 +5,7 @@ The worst of hundreds of subgroups always looks bad on the patients who chose it
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,10 @@ from scipy import special
 from ispec_tasks.data.quality import rounded
 from ispec_tasks.evaluation.blame import NOTABLE_LOSS
 from ispec_tasks.evaluation.groups import Group
-from ispec_tasks.evaluation.local_fit import LocalFit
+from ispec_tasks.evaluation.local_fit import LocalFit, constant_loss
 from ispec_tasks.stats import Answer, Floats, Groups, Mask, rejects
 
+_FEWEST_OUTCOMES = 100  # half of fewer would hardly ever confirm one
 _CUTS = (0.1, 0.25, 0.5, 0.75, 0.9)  # quantiles
 _LEAST_SHARE = 0.05  # of the site's information, on either side of a cut
 
@@ -28,6 +30,7 @@ class Subgroup:
     n_patients: int  # who confirmed it, and whom the figures describe
     observed: float
     predicted: float
+    slope: float  # of calibration
     skill: float
     loss: float  # what its own level and slope would take off the site's loss, after the site's own
     p_value: float
@@ -39,6 +42,8 @@ def find_worst_subgroup(site: Group, columns: pd.DataFrame, scores: Floats, amon
     `columns` and `scores` are of the site's rows, and `among` counts the sites.
     """
     kind = site.cohort.kind
+    if site.n_scarce < _FEWEST_OUTCOMES:
+        return None
     patients = Groups(site.people.codes, np.zeros(site.n_rows, dtype=np.intp), kind.classes(site.outcomes))
     halves = patients.patient_folds(2, seed=0)[0]
     finders, confirmers = (_part(site, rows) for rows in (halves.train, halves.test))
@@ -58,12 +63,13 @@ def find_worst_subgroup(site: Group, columns: pd.DataFrame, scores: Floats, amon
     line = LocalFit.of(confirmers, [scores])
     p_value = float(special.ndtr(-line.z_scores(error[halves.test, None])[0]))
     loss = line.loss - LocalFit.of(confirmers, [scores, *terms.T]).loss
-    if rejects(p_value, among=2 * among) is not Answer.PASS or loss < NOTABLE_LOSS * LocalFit.of(confirmers).loss:
+    if rejects(p_value, among=2 * among) is not Answer.PASS or loss < NOTABLE_LOSS * constant_loss(confirmers):
         return None
     observed = np.average(members.outcomes, weights=members.weights)
     predicted = np.average(kind.from_scores(scores[inside]), weights=members.weights)
     skill = kind.skill_value(members.outcomes, scores[inside], members.weights)
-    figures = (rounded(float(figure), 4) for figure in (observed, predicted, skill, loss, p_value))
+    slope = LocalFit.of(members, [scores[inside] - scores[inside].mean()]).coefficients[1]
+    figures = (rounded(float(figure), 4) for figure in (observed, predicted, slope, skill, loss, p_value))
     return Subgroup(_describe(rule, columns), members.people.n_patients, *figures)
 
 
@@ -79,10 +85,7 @@ def _search(line: LocalFit, columns: pd.DataFrame, scores: Floats) -> Rule | Non
     powers = np.array([np.ones(len(scores)), centred, centred**2])
     terms = np.vstack([variances * powers, recalibrated * powers[:2], as_it_stands * powers[:2]])
 
-    rules, parts = [], []
-    for some_rules, members in _splits(columns):
-        rules += some_rules
-        parts.append(terms @ members)
+    rules, parts = zip(*_sums_by_rule(columns, terms), strict=True)
     inside = np.hstack(parts)
     outside = terms.sum(axis=1, keepdims=True) - inside
     is_large = np.minimum(inside[0], outside[0]) > _LEAST_SHARE * variances.sum()
@@ -90,7 +93,7 @@ def _search(line: LocalFit, columns: pd.DataFrame, scores: Floats) -> Rule | Non
     inside, outside = inside[:, candidates], outside[:, candidates]
     difference = _chi_square(inside[:3], inside[3:5]) + _chi_square(outside[:3], outside[3:5])
     is_worse = _chi_square(inside[:3], inside[5:]) / inside[0] > _chi_square(outside[:3], outside[5:]) / outside[0]
-    return rules[candidates[np.argmax(difference * is_worse)]] if is_worse.any() else None
+    return [*chain(*rules)][candidates[np.argmax(difference * is_worse)]] if is_worse.any() else None
 
 
 def _chi_square(information: Floats, gradient: Floats) -> Floats:
@@ -100,18 +103,21 @@ def _chi_square(information: Floats, gradient: Floats) -> Floats:
     return np.asarray(gradient[0] ** 2 / information[0] + (gradient[1] - mean * gradient[0]) ** 2 / spread)
 
 
-def _splits(columns: pd.DataFrame) -> Iterator[tuple[list[Rule], Mask]]:
-    """Rules, and rows by rules. The numbers are taken together, since a table may have hundreds."""
-    yield [(name, "is missing", None) for name in columns], columns.isna().to_numpy()
+def _sums_by_rule(columns: pd.DataFrame, terms: Floats) -> Iterator[tuple[list[Rule], Floats]]:
+    """Rules, and each term's sum over their rows. The numbers are taken together, since a table may have hundreds."""
     for name, labels in columns.select_dtypes("category").items():
-        levels = labels.cat.categories
-        yield [(name, "is", level) for level in levels], labels.cat.codes.to_numpy()[:, None] == np.arange(len(levels))
+        levels, codes = labels.cat.categories, labels.cat.codes.to_numpy() + 1
+        sums = np.array([np.bincount(codes, term, len(levels) + 1) for term in terms], dtype=float)
+        yield [(name, "is missing", None), *((name, "is", level) for level in levels)], sums
     numbers = columns.select_dtypes("number")
     names, values = numbers.columns.tolist(), numbers.to_numpy(dtype=float)
+    known = terms @ np.isfinite(values).astype(float)
+    yield [(name, "is missing", None) for name in names], terms.sum(axis=1, keepdims=True) - known
     for quantiles in column_quantiles(values, _CUTS):
         cuts = [rounded(quantile) for quantile in quantiles.tolist()]  # so that none is a patient's exact value
-        yield [(name, "is at most", cut) for name, cut in zip(names, cuts, strict=True)], values <= cuts
-        yield [(name, "is over", cut) for name, cut in zip(names, cuts, strict=True)], values > cuts
+        below = terms @ (values <= np.array(cuts)).astype(float)
+        yield [(name, "is at most", cut) for name, cut in zip(names, cuts, strict=True)], below
+        yield [(name, "is over", cut) for name, cut in zip(names, cuts, strict=True)], known - below
 
 
 def column_quantiles(values: Floats, shares: Sequence[float] | Floats) -> Floats:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, InputError, Kind, amount, worst_first
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, Harm, InputError, Kind, amount, worst_first
 from ispec_tasks.data.cohort import Cohort, EncodedCohort, nodes_of
 from ispec_tasks.data.frames import Values, values_by_name
 from ispec_tasks.data.loading import HAS_OUTCOME, Live, Prepared, Rows, Stays, build_cohort, monitoring_of
@@ -147,12 +147,16 @@ def read_labelled(
     tidy, sites = model.tidy(columns), model.sites_in(columns)
     data, features = model.encode_tidy(tidy, cohort.n_rows), prepared.inputs.features
     in_reading = [*prepared.findings, *filter(None, [find_copies(cohort)])]
+    for name in (name for name in features if is_vouched_for(features[name])):
+        in_reading.append(Finding(f"'{name}' was taken to be right as it stands.", Kind.UNIT, Harm.NONE, column=name))
     found = _inspect(
         model, tidy, features, data, cohort.people, sites, in_reading, allow_faulty_inputs=allow_faulty_inputs
     )
-    _require_outcomes_of_both_kinds(model, prepared, data)
-    if not (cohort.is_binary or is_vouched_for(stays.study.define(cohort.target))):
-        _require_outcome_in_its_unit(model, cohort.outcomes, model.predict_encoded(data, sites))
+    if not any(finding.harm is Harm.HIGH and finding.column in model.input_names for finding in found):
+        # These hold the outcomes against the predictions, which a faulty input would spoil.
+        _require_outcomes_of_both_kinds(model, prepared, data)
+        if not (cohort.is_binary or is_vouched_for(stays.study.define(cohort.target))):
+            _require_outcome_in_its_unit(model, cohort.outcomes, model.predict_encoded(data, sites))
     return cohort, [*notes_on_seen_rows(model, cohort, path, overrides), *worst_first(found)]
 
 

@@ -9,11 +9,12 @@ from typing import Any
 
 import pandas as pd
 
-from ispec_tasks.common import MOST_SITES_SHOWN, Finding, amount, findings_as_json, layouts
+from ispec_tasks.common import MOST_SITES_SHOWN, Finding, amount, findings_as_json, layouts, listed
 from ispec_tasks.evaluation import ALL, BASELINE, EXTERNAL, ISPEC, SUMMARY_FILE, Adapted, External, MetricRow
 from ispec_tasks.model import Model, SiteCheck, SiteShift
 from ispec_tasks.report import plots
 from ispec_tasks.report.files import findings_table, metric_tables, write_folder
+from ispec_tasks.report.of_diagnosis import diagnosis_lines, diagnosis_tables, fault_lines
 from ispec_tasks.report.rendering import render, sentences_of
 from ispec_tasks.report.result import Line, Result
 from ispec_tasks.report.results import CohortSummary
@@ -73,7 +74,10 @@ def of_check(found: SiteCheck, model: Model) -> Result:
 def of_validation(external: External, model: Model | None = None, cohort: CohortSummary | None = None) -> Result:
     """Of `evaluate`, or with no model and no cohort, of `pool`."""
     metrics, kind = external.metrics, external.summary.kind
-    files: dict[str, object] = dict(metric_tables(metrics, external.subgroups, ".csv"))
+    files: dict[str, object] = {
+        **metric_tables(metrics, external.subgroups, ".csv"),
+        **diagnosis_tables(external, ".csv"),
+    }
     if cohort is None:
         sites = sorted(external.sites, key=lambda name: -external.sites[name].n_rows)[:MOST_SITES_SHOWN]
     else:
@@ -84,11 +88,20 @@ def of_validation(external: External, model: Model | None = None, cohort: Cohort
         table[shown.label] = [in_brief(metrics.get(EXTERNAL, ISPEC, site, shown)) for site in table["site"]]
     said = sentences_of("validation.txt", external=external)
     context = {"external": external, "model": model, "cohort": cohort, "sites": sites}
+    faulty = listed(dict.fromkeys(fault.column for fault in external.faults), most=5)
+    headline = f"The data are faulty in {faulty}, and these figures rest on them. " if external.faults else ""
+    lines = [
+        *fault_lines(external),
+        *(line.split(": ", 1) for line in said.lines),
+        *diagnosis_lines(external, is_ours=True),
+    ]
     return Result(
-        said.headline,
-        [line.split(": ", 1) for line in said.lines],
+        headline + said.headline,
+        lines,
         table=table,
-        tables=metric_tables(metrics, external.subgroups) | {"findings": findings_table(external.warnings)},
+        tables=metric_tables(metrics, external.subgroups)
+        | diagnosis_tables(external)
+        | {"findings": findings_table(external.warnings)},
         drawings=_validation_plots(external, sites),
         warnings=external.warnings,
         layout=layouts.POOLED if cohort is None else layouts.EVALUATION,

@@ -122,7 +122,8 @@ class Result(SimpleNamespace):
         return render("notebook.html", result=self, lines=self._all_lines())
 
     def _all_lines(self) -> list[Line]:
-        findings = harmful(self.warnings)
+        said = {text for _, text in self.lines}
+        findings = [finding for finding in harmful(self.warnings) if finding.cause not in said]
         lines = [*self.lines, *(("Warning", finding.cause) for finding in findings[:MOST_WARNINGS])]
         if more := findings[MOST_WARNINGS:]:
             lines.append(("More warnings", f"{len(more):,}, in the table of findings."))

@@ -156,12 +156,12 @@ def _alerts_by_patient(metrics: MetricTable, protocol: str, model: str) -> str:
 def external_findings(
     metrics: MetricTable, outcome_spread: float = 1.0, n_outcomes: int | None = None, *, was_seen: bool = False
 ) -> Iterator[str]:
-    """What a saved model's figures at new sites call for. `n_outcomes` counts the patients with the rarer outcome."""
+    """What a saved model's figures at new sites show. `n_outcomes` counts the patients with the rarer outcome."""
     intercept = metrics.get(EXTERNAL, ISPEC, ALL, Metric.INTERCEPT)
     fit = judge_fit(metrics, outcome_spread)
     if fit.ranks is Answer.FAIL or fit.reversed_at:
         where = "Here" if fit.ranks is Answer.FAIL else f"At {listed(fit.reversed_at, most=3)}"
-        yield f"{where} the outcome falls as the prediction rises. Do not use the model. Check the outcome's coding."
+        yield f"{where} the outcome falls as the prediction rises. Do not use the model."
         return
     if was_seen:
         yield "Rows that trained the model cannot tell whether it needs recalibrating."
@@ -199,6 +199,3 @@ def _about_calibration(fit: SiteFit, metrics: MetricTable) -> Iterator[str]:
         fault = "too close together" if slope > 1 else "too extreme"
         where = "" if site == ALL else f" at '{site}'"
         yield f"Its predictions are {fault}{where}: the calibration slope is {slope:.2f}, where 1 is right."
-    if off := {*fit.level_off, *fit.slope_off}:
-        command = "'ispec recalibrate --slope'" if fit.slope_off else "'ispec recalibrate'"
-        yield f"{command}, run on each site's own rows, corrects that." if off - {ALL} else f"{command} corrects that."

@@ -78,7 +78,6 @@ def test_a_new_site_is_told_what_is_wrong_with_the_calibration(rng, intercept, s
     metrics = measured(np.zeros(4000), rng.logistic(size=4000) < truth, EXTERNAL, ispec=intercept + slope * truth)
     findings = " ".join(external_findings(metrics))
     assert phrase in findings
-    assert ("recalibrate" in findings) == (slope > 0)
 
 
 def test_a_perfectly_reversed_model_is_called_reversed():
