@@ -36,7 +36,7 @@ from ispec_tasks.evaluation.recommendation import Deploy, Ground, Objection, Rec
 from ispec_tasks.evaluation.refitting import parameters_of
 from ispec_tasks.evaluation.remedies import Remedy
 from ispec_tasks.evaluation.repeated_splits import RepeatedSplits
-from ispec_tasks.evaluation.shared_summary import SUMMARY_FILE
+from ispec_tasks.evaluation.shared_summary import SUMMARY_FILE, AboutModel
 from ispec_tasks.evaluation.simulation import Simulation, run_simulation
 from ispec_tasks.evaluation.site_fit import SiteFit, calibration_differs, calibration_p_values, judge_fit
 from ispec_tasks.evaluation.stress import StressTest

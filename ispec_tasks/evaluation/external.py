@@ -1,7 +1,7 @@
 """External validation: a model, as it stands, on new patients with outcomes."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,7 +26,7 @@ from ispec_tasks.evaluation.shared_summary import AboutModel, GroupSummary, Shar
 from ispec_tasks.evaluation.site_fit import SiteFit, judge_fit
 from ispec_tasks.evaluation.suspects import against_other_sites, against_training
 from ispec_tasks.evaluation.table import ALL, EXTERNAL, NEXT, MetricRow, MetricTable
-from ispec_tasks.model import Alert, Baseline, Model
+from ispec_tasks.model import Alert, Baseline, ForeignModel, Model, RiskModel
 from ispec_tasks.stability import require_an_event
 from ispec_tasks.stats import Floats, Metric
 
@@ -78,13 +78,13 @@ class External:
 
 
 def evaluate_external(
-    model: Model,
+    model: RiskModel,
     cohort: Cohort,
     threshold: float | None = None,
     alerts: float | None = None,
     warnings: Sequence[Finding] = (),
 ) -> External:
-    """Of a model of ours. `alerts` is a workload, for which the threshold is set on these rows."""
+    """Of any model. `alerts` is a workload, for which the threshold is set on these rows."""
     require_an_event(alerts, cohort)
     risks = model.predict(cohort.frame)
     alert = Alert.choose(alerts, threshold, cohort, lambda _: risks) or model.alert
@@ -92,7 +92,11 @@ def evaluate_external(
     baseline = None if model.corrections else model.record.baseline
     if baseline and fold(baseline.column) != fold(cohort.baseline_name):
         baseline = None
-    background, warnings = against_training(model, cohort, risks, warnings)
+    if isinstance(model, Model):
+        background, warnings = against_training(model, cohort, risks, warnings)
+    else:
+        names_no_inputs = isinstance(model, ForeignModel) and not model.names_its_inputs
+        background = replace(against_other_sites(cohort), may_neglect=names_no_inputs)
     return validate_predictions(cohort, risks, AboutModel.of(model), threshold, alert, baseline, warnings, background)
 
 

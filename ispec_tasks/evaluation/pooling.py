@@ -51,6 +51,9 @@ def pool_folders(folders: Sequence[Path]) -> External:
     pooled.diagnoses, faults = _diagnoses_and_faults(folders, summaries)
     seen = [folder for folder, summary in zip(folders, summaries, strict=True) if summary.was_in_training]
     flattery = f"The model was fitted on rows of {listed(seen)}, which flatter it. Pool patients whom it has not seen."
+    warnings = [Finding(flattery, Kind.SEEN_IN_TRAINING)] if seen else []
+    if pooled.is_known_by_name and len(folders) > 1:
+        warnings.append(Finding(f"ispec cannot see whether '{pooled.formula}' was the same model everywhere. Ask."))
     largest = sorted(sites, key=lambda name: -sites[name].n_rows)[:MOST_CURVES]
     curves = [CalibrationCurve.of(ISPEC, name, sites[name].bands, sites[name].n_patients) for name in largest]
     n_rows = sum(site.n_rows for site in pooled.sites)
@@ -64,7 +67,7 @@ def pool_folders(folders: Sequence[Path]) -> External:
         share_with_baseline=round(sum(site.n_with_baseline for site in pooled.sites) / n_rows, 2),
         uncounted=[name for name, site in sites.items() if not site.bands],
         words=Words(unit="patients" if n_rows == sum(site.n_patients for site in pooled.sites) else "rows"),
-        warnings=[*faults, Finding(flattery, Kind.SEEN_IN_TRAINING)] if seen else faults,
+        warnings=[*faults, *warnings],
     )
 
 
@@ -76,6 +79,11 @@ def _distinct_sites(folders: Sequence[Path], summaries: Sequence[SharedSummary])
             raise InputError(
                 f"'{folder}' and '{folders[0]}' evaluate different models. An adapted or recalibrated model is another "
                 "model. Evaluate the same one at every site."
+            )
+        if summary.predicts != summaries[0].predicts:
+            raise InputError(
+                f"'{folder}' predicts {summary.predicts} and '{folders[0]}' predicts {summaries[0].predicts}. Give "
+                "the outcome the same name and definition at every site."
             )
         for site in summary.sites:
             name = site.name or _name_of(folder, folders)

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ispec_tasks.common import SMALLEST_GROUP, InputError
@@ -16,13 +15,12 @@ from ispec_tasks.evaluation.diagnosis import Diagnosis
 from ispec_tasks.evaluation.groups import Group, counted_sites, joined, sites_of
 from ispec_tasks.evaluation.lineup import BASELINE
 from ispec_tasks.evaluation.table import ALL, Figure, MetricTable
-from ispec_tasks.model import Assurance, Model
+from ispec_tasks.model import Assurance, ForeignModel, Model, RiskModel
 from ispec_tasks.stats import ALERT_METRICS, Floats, Metric, OutcomeKind, kind_of
 
 SUMMARY_FILE = "evaluation.json"
 _FORMAT = 1
 _ON_THE_WARD = (*ALERT_METRICS, Metric.AUROC_GAIN, Metric.MSE_GAIN, Metric.NET_BENEFIT_GAIN)
-_PROBES = 12  # two models cannot agree on so many by chance
 
 
 class GroupSummary(BaseModel):
@@ -73,18 +71,23 @@ class AboutModel(BaseModel):
     is_binary: bool
     simulated: bool
     assurance: Assurance
+    is_known_by_name: bool = False  # so another model of that name could not be told from it
+    origin: dict[str, str] = {}  # by which MLflow's run or version of it is found
     sites_with_levels: list[str] = []  # the training sites at which it corrects its own level
 
     @staticmethod
-    def of(model: Model) -> AboutModel:
+    def of(model: RiskModel) -> AboutModel:
+        card = model.record.card
         return AboutModel(
             predicts=model.predicts,
-            formula=str(model.estimand),
-            probes=model.predict(_made_up_rows(model)).tolist(),
+            formula=model.formula,
+            probes=model.probes(),
             is_binary=model.is_binary,
             simulated=model.record.simulated,
             assurance=model.record.assurance,
-            sites_with_levels=list(model.levels_in_use.by_site),
+            is_known_by_name=isinstance(model, ForeignModel) and model.is_known_by_name,
+            origin={**card.provenance, "study": card.study, **model.logged},
+            sites_with_levels=list(model.levels_in_use.by_site) if isinstance(model, Model) else [],
         )
 
     @property
@@ -92,7 +95,7 @@ class AboutModel(BaseModel):
         return kind_of(self.is_binary)
 
     def is_the_same_as(self, other: AboutModel) -> bool:
-        is_alike = (self.predicts, self.formula) == (other.predicts, other.formula)
+        is_alike = (self.formula, len(self.probes)) == (other.formula, len(other.probes))
         return is_alike and bool(np.allclose(self.probes, other.probes, rtol=1e-6, atol=1e-9))
 
 
@@ -126,18 +129,6 @@ def summarise_sites(cohort: Cohort, risks: Floats, threshold: float, metrics: Me
             n_known = np.count_nonzero(~np.isnan(cohort.baseline[site.rows]))
             summary.n_with_baseline = min(SMALLEST_GROUP * round(n_known / SMALLEST_GROUP), site.n_rows)
         yield summary
-
-
-def _made_up_rows(model: Model) -> pd.DataFrame:
-    """With no random generator, whose stream a library's next version could change."""
-    columns = {}
-    for number, variable in enumerate(model.variables):
-        steps = np.arange(_PROBES) * (number + 2) + number
-        if variable.levels:
-            columns[variable.name] = np.array(variable.levels)[steps % len(variable.levels)]
-        else:
-            columns[variable.name] = variable.centre + variable.scale * np.sin(steps)
-    return pd.DataFrame(columns, index=range(_PROBES))
 
 
 def read_summary(folder: Path) -> SharedSummary:
