@@ -9,7 +9,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ispec_tasks.api import adapt, check, compare, discover, evaluate, pool, predict, run
+    from ispec_tasks.api import adapt, check, compare, discover, evaluate, pool, predict, recalibrate, run
     from ispec_tasks.common.errors import InputError, NoStableDistribution, NotIdentifiable
     from ispec_tasks.common.findings import DataQualityWarning
     from ispec_tasks.estimators import ISpecClassifier, ISpecRegressor, load_model
@@ -49,6 +49,7 @@ __all__ = [
     "pool",
     "predict",
     "rank_shifts",
+    "recalibrate",
     "run",
     "simulate_ward",
 ]
@@ -66,7 +67,7 @@ _MODULES = {
     "graph.identification.identify": ("identify",),
     "graph.identification.invariance": ("is_invariant",),
     "report.result": ("Result",),
-    "api": ("adapt", "check", "compare", "discover", "evaluate", "pool", "predict", "run"),
+    "api": ("adapt", "check", "compare", "discover", "evaluate", "pool", "predict", "recalibrate", "run"),
     "simulation.wards": ("simulate_ward",),
 }
 

@@ -1,14 +1,15 @@
 """The public functions. Each reads its arguments, does the work, and returns a `Result`. None starts a server.
 
-A model is a folder, `models:/NAME@champion`, a fitted estimator, or what `run` or `adapt` returned. A table is a
-DataFrame, a file, or a study file, which can describe raw events.
+A model is a folder, `models:/NAME@champion`, a fitted estimator, or what `run` or `adapt` returned. `evaluate`,
+`compare` and `recalibrate` also take anyone else's. A table is a DataFrame, a file, or a study file, which can describe
+raw events.
 """
 
 import contextlib
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -30,12 +31,20 @@ from ispec_tasks.common import (
     warn_of,
 )
 from ispec_tasks.comparisons import compare_models, compare_studies
-from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.loading import Live, input_files
 from ispec_tasks.estimators import as_estimator
 from ispec_tasks.evaluation import SUMMARY_FILE, adapt_model, evaluate_external, pool_folders, recalibration
 from ispec_tasks.execution.workers import local_workers
-from ispec_tasks.model import Model, check_rows, read_for_checking, read_labelled, restrict_model, score_rows
+from ispec_tasks.model import (
+    Model,
+    RiskModel,
+    check_rows,
+    read_for_checking,
+    read_labelled,
+    read_to_judge,
+    restrict_model,
+    score_rows,
+)
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.advice import with_card
 from ispec_tasks.report.of_sites import of_adaptation, of_check, of_recalibration, of_restriction, of_validation
@@ -50,6 +59,7 @@ from ispec_tasks.sources import (
     inputs_of,
     is_a_study,
     name_variants,
+    open_any,
     open_model,
     pipeline_of,
     study_of,
@@ -195,6 +205,7 @@ def compare(
     track: bool | None = None,
     settings: Sequence[str] = (),
     progress: bool = True,
+    trusted: Collection[str] = (),
     **keys: Any,
 ) -> Result:
     """Which of several studies or models is best, or can the data not tell?
@@ -204,7 +215,7 @@ def compare(
     variants
         Two or more, as a list, or as a mapping from names. Studies are run on the same folds: each is a study file,
         what `discover` returned, or a dictionary of study keys for the `table`. Models are scored on the `table`: each
-        is a folder, `models:/NAME@champion`, a fitted estimator, or what `run` returned.
+        is anything that `evaluate` takes.
     table
         A DataFrame, a file or a study file.
     out
@@ -215,6 +226,8 @@ def compare(
         Study settings as `--set` takes them, for every variant.
     progress
         Whether to say what is being done, once it has taken a few seconds.
+    trusted
+        The addresses of other people's MLflow models whose code may be run, and further types that a learner may hold.
     **keys
         Keys of a study file, for every variant.
 
@@ -248,8 +261,8 @@ def compare(
         elif table is None or any(map(is_a_study, named.values())):
             raise InputError("Compare either studies, or else models with a table of patients to score them on.")
         else:
-            models = {name: open_model(given) for name, given in named.items()}
-            overrides = [*as_list(settings), *(override(key, value) for key, value in dotted_keys(keys))]
+            models = {name: open_any(given, trusted) for name, given in named.items()}
+            overrides = _overrides(settings, keys)
             inputs = [file for model in models.values() for file in inputs_of(model, table, overrides)]
             require_place(out, layouts.COMPARISON, inputs)
             result = compare_models(models, as_rows(table), overrides)
@@ -270,13 +283,14 @@ def predict(
     at: Any = None,
     reasons: int = 0,
     settings: Sequence[str] = (),
+    trusted: Collection[str] = (),
 ) -> pd.DataFrame:
     """The table that `ispec predict` writes: each row's risk, with its alert and its note.
 
     Parameters
     ----------
     model, table
-        The model, and the stays to score.
+        Anything that `evaluate` takes, and the stays to score.
     events
         The stays' raw events, as a table or a list of tables, for a model that was trained on such.
     at
@@ -286,6 +300,8 @@ def predict(
         How many of each row's main reasons to add.
     settings
         Study settings as `--set` takes them.
+    trusted
+        The addresses of other people's MLflow models whose code may be run, and further types that a learner may hold.
 
     Returns
     -------
@@ -309,7 +325,8 @@ def predict(
         raise InputError(f"'reasons' is how many to give for each row, such as 3, and not {reasons!r}.")
     stays = as_rows(table)
     tables = [] if events is None else events if isinstance(events, list | tuple) else [events]
-    scored = score_rows(open_model(model), Live(stays, list(map(as_rows, tables)), at), as_list(settings), reasons)
+    live = Live(stays, list(map(as_rows, tables)), at)
+    scored = score_rows(open_any(model, trusted), live, as_list(settings), reasons)
     warn_of(scored.warnings, stacklevel=2)
     return scored.table.set_axis(table.index[scored.table.index]) if isinstance(table, pd.DataFrame) else scored.table
 
@@ -321,6 +338,7 @@ def check(
     *,
     date: str | None = None,
     settings: Sequence[str] = (),
+    track: bool | None = None,
 ) -> Result:
     """Look for faults and shifts in a new hospital's rows. No outcome is needed.
 
@@ -334,6 +352,9 @@ def check(
         A column of dates, to show drift by period.
     settings
         Study settings as `--set` takes them, such as `"columns.fio2.times=100"`.
+    track
+        Whether to log to MLflow, against the model's version. By default, if the model was opened from there, or
+        inside an active run.
 
     Returns
     -------
@@ -356,7 +377,7 @@ def check(
     opened, settings = open_model(model), as_list(settings)
     require_place(out, layouts.CHECK, inputs := inputs_of(opened, table, settings))
     found = check_rows(opened, read_for_checking(opened, as_rows(table), settings, date))
-    return _saved(of_check(found, opened), inputs, out)
+    return _recorded(_saved(of_check(found, opened), inputs, out), opened, track)
 
 
 def evaluate(
@@ -369,13 +390,19 @@ def evaluate(
     alerts: float | None = None,
     date: str | None = None,
     settings: Sequence[str] = (),
+    track: bool | None = None,
+    trusted: Collection[str] = (),
+    **keys: Any,
 ) -> Result:
-    """Measure a model on new rows with outcomes.
+    """Measure any model, as it stands, on new rows with outcomes.
 
     Parameters
     ----------
-    model, table
-        The model, and the new rows.
+    model
+        One that ispec trained, or anyone's: `"column:NAME"`, a formula file, an MLflow model or its address, a fitted
+        estimator, or a function from a DataFrame to risks.
+    table
+        The new rows.
     out
         A folder for the report, which `pool` can join with other hospitals'.
     threshold
@@ -388,6 +415,13 @@ def evaluate(
         The column of each prediction's date, for figures by period and an alarm when they change.
     settings
         Study settings as `--set` takes them.
+    track
+        Whether to log to MLflow, against the model's version. By default, if the model was opened from there, or
+        inside an active run.
+    trusted
+        The addresses of other people's MLflow models whose code may be run, and further types that a learner may hold.
+    **keys
+        Keys of a study file. A model that ispec did not train needs `target`, unless the table is a study file.
 
     Returns
     -------
@@ -398,7 +432,7 @@ def evaluate(
     Raises
     ------
     InputError
-        If the table lacks the outcome or an input.
+        If the table lacks the outcome or an input, or the model gives something other than risks.
 
     Examples
     --------
@@ -407,24 +441,27 @@ def evaluate(
     >>> model = ISpecClassifier(mutable=[]).fit(rows[["v1", "v2"]], rows["y"])
     >>> evaluate(model, rows).warnings[0].cause[:42]
     'These include rows that trained the model,'
+    >>> guess = lambda patients: patients["v1"].rank(pct=True) / 2
+    >>> sorted(evaluate(guess, rows, target="y", site="site").sites) == sorted(set(rows["site"]))
+    True
     """
-    opened = open_model(model)
+    opened = open_any(model, trusted)
     if alerts is not None and not 0 < alerts < 1:
         raise InputError(f"'alerts' is the share of patients to flag, between 0 and 1, and not {alerts:g}. Try 0.1.")
     if threshold is not None and not 0 < threshold < 1:
         raise InputError(f"'threshold' is a risk between 0 and 1, and not {threshold:g}. For 10%, give 0.1.")
     named = {"baseline": baseline, "time.column": date}
-    settings = [*(override(key, column) for key, column in named.items() if column), *as_list(settings)]
+    settings = [*(override(key, column) for key, column in named.items() if column), *_overrides(settings, keys)]
     require_place(out, layouts.EVALUATION, inputs := inputs_of(opened, table, settings))
-    read = partial(_read, opened, table, allow_faulty_inputs=True)
-    cohort, findings = read(settings)
+    read = partial(read_to_judge, opened, as_rows(table), allow_faulty_inputs=True)
+    opened, cohort, findings = read(settings)
     if cohort.baseline is None and opened.record.baseline is not None:
         try:
-            cohort, findings = read([override("baseline", opened.record.baseline.column), *settings])
+            _, cohort, findings = read([override("baseline", opened.record.baseline.column), *settings])
         except InputError as error:
             findings.append(Finding(f"It was not compared with the study's baseline. {error}", Kind.READING, Harm.NONE))
     external = evaluate_external(opened, cohort, threshold, alerts, findings)
-    return _saved(of_validation(external, opened, summarise_cohort(cohort)), inputs, out)
+    return _recorded(_saved(of_validation(external, opened, summarise_cohort(cohort)), inputs, out), opened, track)
 
 
 def adapt(
@@ -465,17 +502,58 @@ def adapt(
     """
     opened, settings = open_model(model), as_list(settings)
     require_place(out, layouts.MODEL, inputs := inputs_of(opened, table, settings))
-    cohort, findings = _read(opened, table, settings, every_feature=True)
-    result = of_adaptation(adapt_model(opened, cohort, seed), findings)
+    cohort, findings = read_labelled(opened, as_rows(table), settings, every_feature=True)
+    result = of_adaptation(adapt_model(opened, cohort, seed), list(map(as_finding, findings)))
     result.estimator = as_estimator(result.model)
     return _saved(result, inputs, out)
 
 
-def recalibrate(model: Model, table: Path, out: Path, *, slope: bool | None, settings: Sequence[str]) -> Result:
-    """Fit a model's level, and perhaps its slope, to one site. Only the command line offers this."""
-    require_place(out, layouts.MODEL, inputs := inputs_of(model, table, settings))
-    cohort, findings = _read(model, table, settings)
-    return _saved(of_recalibration(recalibration.recalibrate(model, cohort, slope=slope), findings), inputs, out)
+def recalibrate(
+    model: Any,
+    table: Place | pd.DataFrame,
+    out: Place | None = None,
+    *,
+    slope: bool | None = None,
+    settings: Sequence[str] = (),
+    trusted: Collection[str] = (),
+    **keys: Any,
+) -> Result:
+    """Fit any model's level, and perhaps its slope, to one site.
+
+    Parameters
+    ----------
+    model, table
+        Anything that `evaluate` takes, and the site's rows with their outcomes.
+    out
+        A folder for the new model. It cannot hold someone else's estimator or function.
+    slope
+        Whether to correct the slope too. By default, with 100 patients of each outcome.
+    settings, trusted, **keys
+        As for `evaluate`.
+
+    Returns
+    -------
+    Result
+        The new model, which `evaluate` and `compare` take as it is. So does `predict`.
+
+    Raises
+    ------
+    InputError
+        With under 5 patients of either outcome, or if the outcome seems to be coded in reverse.
+
+    Examples
+    --------
+    >>> from ispec_tasks import simulate_ward
+    >>> rows = simulate_ward(0).training.assign(risk=0.01)
+    >>> local = recalibrate("column:risk", rows, target="y")
+    >>> bool(abs(predict(local, rows)["prediction"].mean() - rows["y"].mean()) < 0.01)
+    True
+    """
+    opened, settings = open_any(model, trusted), _overrides(settings, keys)
+    require_place(out, layouts.MODEL, inputs := inputs_of(opened, table, settings))
+    opened, cohort, findings = read_to_judge(opened, as_rows(table), settings)
+    result = of_recalibration(recalibration.recalibrate(opened, cohort, slope=slope), findings)
+    return _saved(result, inputs, out)
 
 
 def restrict(model: Model, without: Sequence[str], out: Path) -> Result:
@@ -484,7 +562,7 @@ def restrict(model: Model, without: Sequence[str], out: Path) -> Result:
     return _saved(of_restriction(restrict_model(model, without)), model.files, out)
 
 
-def pool(folders: Iterable[Place], out: Place | None = None) -> Result:
+def pool(folders: Iterable[Place], out: Place | None = None, *, track: bool | None = None) -> Result:
     """Join the folders that `evaluate` wrote at several hospitals, as if from all their rows.
 
     Parameters
@@ -493,6 +571,8 @@ def pool(folders: Iterable[Place], out: Place | None = None) -> Result:
         One or more for each hospital.
     out
         A folder for `metrics.csv` and `report.html`.
+    track
+        Whether to log to MLflow, against the model's version. By default, only inside an active run.
 
     Returns
     -------
@@ -518,14 +598,23 @@ def pool(folders: Iterable[Place], out: Place | None = None) -> Result:
     places = [Path(folders)] if isinstance(folders, str | PathLike) else list(map(Path, folders))
     inputs = [folder / name for folder in places for name in (SUMMARY_FILE, "metrics.csv", "report.html")]
     require_place(out, layouts.POOLED, inputs)
-    return _saved(of_validation(pool_folders(places)), inputs, out)
+    return _recorded(_saved(of_validation(pool_folders(places)), inputs, out), None, track)
 
 
-def _read(
-    model: Model, table: Place | pd.DataFrame, settings: Sequence[str], **options: bool
-) -> tuple[Cohort, list[Finding]]:
-    cohort, findings = read_labelled(model, as_rows(table), settings, **options)
-    return cohort, list(map(as_finding, findings))
+def _overrides(settings: Sequence[str], keys: Mapping[str, Any]) -> list[str]:
+    return [*as_list(settings), *(override(key, value) for key, value in dotted_keys(keys))]
+
+
+def _recorded(result: Result, model: RiskModel | None, track: bool | None) -> Result:
+    """A model that was opened from MLflow gets its record there unasked."""
+    result.having(run_id=None, is_from_mlflow=bool(model and model.logged))
+    if _is_tracked(track) or (track is None and result.is_from_mlflow):
+        from ispec_tasks.tracking.runs import users_mlflow
+        from ispec_tasks.tracking.validations import log_validation
+
+        with users_mlflow() as active, _folder_to_log() as folder:
+            result.run_id = log_validation(result, result.save(folder), active).run_id
+    return result
 
 
 def _saved(result: Result, inputs: Sequence[Path], out: Place | None) -> Result:

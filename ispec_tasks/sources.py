@@ -13,14 +13,18 @@ from ispec_tasks.data.loading import input_files
 from ispec_tasks.data.reading import as_frame, as_table, is_frame, with_frame_types
 from ispec_tasks.execution.cache import cached_in_memory
 from ispec_tasks.execution.runner import Runner
-from ispec_tasks.model import Model
+from ispec_tasks.model import COLUMN, BlackBox, ForeignModel, Formula, Model, RiskModel
 from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.result import Result
-from ispec_tasks.storage.model_folder import read_model
-from ispec_tasks.study import Study, is_study_file, load_study
+from ispec_tasks.storage.foreign_folder import read_foreign
+from ispec_tasks.storage.model_folder import ONLY_JUDGED, read_model
+from ispec_tasks.study import Study, as_list, is_study_file, load_study, read_text
 
 Place: TypeAlias = str | os.PathLike[str]
 Source: TypeAlias = pd.DataFrame | Place | Study | Result
+
+_ADDRESSES = ("models:/", "runs:/")
+_OF_A_FORMULA = (".formula", ".txt")
 
 
 def study_of(table: Source, settings: Sequence[str], keys: Mapping[str, Any]) -> Study:
@@ -46,20 +50,52 @@ def pipeline_of(study: Study, workers: Workers, *, to_store: bool = False) -> Pi
     return Pipeline(study.changed(frame=None), runner, table=table, to_store=to_store)
 
 
-def open_model(model: Any, trusted: Collection[str] = ()) -> Model:
-    if isinstance(model, str) and model.startswith(("models:/", "runs:/")):
-        from ispec_tasks.tracking.pyfunc.logged_model import fetch_model
+def open_any(model: Any, trusted: Collection[str] = ()) -> RiskModel:
+    """`trusted` names the types that a learner of ours may hold, and the MLflow models whose code may run."""
+    trusted = list(map(str, as_list(trusted)))
+    if isinstance(model, str) and model.startswith(_ADDRESSES):
+        from ispec_tasks.tracking.any_model import open_address
 
-        return fetch_model(model, trusted=trusted)
+        return open_address(model, trusted)
+    if isinstance(model, str) and model.startswith(COLUMN):
+        name = model.removeprefix(COLUMN).strip()
+        return ForeignModel(scorer=Formula.parse(f"`{name}`", f"The column '{name}'"), source=COLUMN + name)
     if isinstance(model, str | os.PathLike):
-        return read_model(Path(model), trusted=trusted)
+        return _open_path(Path(model), trusted)
     model = getattr(model, "model", model) if isinstance(model, Result) else model
-    if isinstance(fitted := getattr(model, "model_", model), Model):
+    if isinstance(fitted := getattr(model, "model_", model), RiskModel):
         return fitted
-    raise InputError("The model must be a folder, 'models:/NAME@champion' or a fitted estimator.")
+    return ForeignModel(scorer=BlackBox.of(model))
 
 
-def inputs_of(model: Model, table: Place | pd.DataFrame, settings: Sequence[str]) -> list[Path]:
+def open_model(model: Any, trusted: Collection[str] = ()) -> Model:
+    """One of ours, for the work that needs what it remembers of its training."""
+    if not isinstance(opened := open_any(model, trusted), Model):
+        raise InputError(f"ispec did not train this model, so it knows nothing of its training data. {ONLY_JUDGED}")
+    return opened
+
+
+def _open_path(path: Path, trusted: Collection[str]) -> RiskModel:
+    if path.suffix.lower() in _OF_A_FORMULA and not path.is_dir():
+        formula = Formula.parse(read_text(path, setting="the formula's path"), f"'{path.name}'")
+        return ForeignModel(scorer=formula, source=path.name, files=(path,))
+    if path.is_file():
+        raise InputError(
+            f"'{path}' is not a model folder, nor a formula, whose name ends in .formula. ispec opens no pickle: load "
+            "it yourself and pass it to ispec.evaluate in Python, or add its risks to the table and use column:NAME."
+        )
+    if (path / "MLmodel").is_file():
+        from ispec_tasks.tracking.any_model import open_saved
+
+        return open_saved(path, trusted)
+    if (saved := read_foreign(path)) is None:
+        return read_model(path, trusted=trusted)
+    if saved.text is None or saved.foreign.startswith(COLUMN):
+        return saved.around(open_any(saved.foreign, trusted), path)
+    return saved.around(ForeignModel(scorer=Formula.parse(saved.text, f"'{saved.foreign}'")), path)
+
+
+def inputs_of(model: RiskModel, table: Place | pd.DataFrame, settings: Sequence[str]) -> list[Path]:
     """Every file that scoring this table reads."""
     if not isinstance(table, str | os.PathLike):
         return list(model.files)
@@ -110,7 +146,7 @@ def _names_for(variant: Any, position: int) -> list[str]:
     """Four, from the shortest to one that is surely its own."""
     if not isinstance(variant, str | os.PathLike):
         return [f"{'study' if is_a_study(variant) else 'model'} {position}"] * 4
-    if str(variant).startswith(("models:/", "runs:/")):
+    if str(variant).startswith(_ADDRESSES):
         return [str(variant).partition(":/")[2]] * 3 + [f"{variant} ({position})"]
     path = Path(os.path.normpath(Path(variant).absolute()))
     return [path.stem if is_study_file(path) else path.name, path.parent.name, str(variant), f"{variant} ({position})"]

@@ -8,19 +8,23 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ispec_flows.commands.options import OutFile, OutFolder, Trust, option, split_names, with_settings
-from ispec_tasks.common import InputError, amount, layouts, log
+from ispec_tasks.common import InputError, TrackingUnavailable, amount, layouts, log
 
 if TYPE_CHECKING:
     from ispec_tasks import Result
-    from ispec_tasks.model import Model
+    from ispec_tasks.model import Model, RiskModel
 
 Location = Annotated[str, typer.Argument(metavar="MODEL", help="A model folder, or models:/NAME@champion.")]
+AnyModel = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A model folder, column:NAME, a .formula file, or an MLflow address.")
+]
+Track = Annotated[bool | None, option(help="Log to MLflow. By default, if the model was opened from there.")]
 Table = Annotated[Path, typer.Argument(metavar="TABLE", help="A table with a row a stay, or a study file.")]
 
 
 @with_settings("site", "data", "id")
 def predict(
-    model: Location,
+    model: AnyModel,
     table: Table,
     overrides: list[str],
     out: OutFile = None,
@@ -44,7 +48,8 @@ def predict(
 
         if at is None or out is not None:
             raise InputError("--to-database takes the place of --out, and needs a time, such as --at now.")
-        faults = score_into_database(partial(_open, model, trust), live, overrides, reasons, to_database, table_name)
+        opener = partial(_open_ours, model, trust)
+        faults = score_into_database(opener, live, overrides, reasons, to_database, table_name)
         raise typer.Exit(5 if faults else 0)
     opened, out = _open(model, trust), out or Path("outputs/predictions.csv")
     require_table_output(out, PREDICTIONS, [*inputs_of(opened, table, overrides), *(events or ())])
@@ -62,37 +67,43 @@ def check(
     out: OutFolder = None,
     date: Annotated[str | None, option(help="A column of dates, to show drift by period.", metavar="COLUMN")] = None,
     trust: Trust = None,
+    track: Track = None,
 ) -> None:
     """Look for faults and shifts in a new hospital's data, before any outcome is known."""
     from ispec_tasks import api
 
     out = out or Path("outputs/check")
-    result = api.check(_open(model, trust), table, out, date=date, settings=overrides)
+    result = api.check(_open(model, trust), table, out, date=date, settings=overrides, track=False)
     _show(result, out)
+    _record(result, out, track)
     if result.faults:
         raise typer.Exit(5)
 
 
-@with_settings("target", "event", "site", "data", "baseline", "date")
+@with_settings("target", "event", "site", "patient", "features", "data", "baseline", "date")
 def evaluate(
-    model: Location,
+    model: AnyModel,
     table: Table,
     overrides: list[str],
     out: OutFolder = None,
     threshold: Annotated[float | None, option(help="The risk at which to act.", metavar="RISK")] = None,
     alerts: Annotated[float | None, option(help="The share of these patients to flag.", metavar="SHARE")] = None,
     trust: Trust = None,
+    track: Track = None,
 ) -> None:
-    """Measure a saved model at a new hospital."""
+    """Measure any model at a new hospital."""
     from ispec_tasks import api
 
     out = out or Path("outputs/evaluation")
-    _show(api.evaluate(_open(model, trust), table, out, threshold=threshold, alerts=alerts, settings=overrides), out)
+    opened = _open(model, trust)
+    result = api.evaluate(opened, table, out, threshold=threshold, alerts=alerts, settings=overrides, track=False)
+    _show(result, out)
+    _record(result, out, track)
 
 
-@with_settings("target", "event", "data")
+@with_settings("target", "event", "site", "patient", "features", "data")
 def recalibrate(
-    model: Location,
+    model: AnyModel,
     table: Table,
     overrides: list[str],
     out: OutFolder = None,
@@ -131,7 +142,7 @@ def restrict(
     """Make the model for a hospital that lacks some inputs. It needs no data."""
     from ispec_tasks import api
 
-    opened, out = _open(model, trust), out or Path("outputs/restricted")
+    opened, out = _open_ours(model, trust), out or Path("outputs/restricted")
     names = split_names(without, [*opened.feature_names, *opened.families])
     _show(api.restrict(opened, names, out), out)
 
@@ -139,33 +150,44 @@ def restrict(
 def pool(
     folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Folders that 'ispec evaluate' wrote.")],
     out: OutFolder = None,
+    track: Annotated[bool, option("--track", help="Log to MLflow, against the model's version.")] = False,
 ) -> None:
     """Join several hospitals' evaluations, which hold no rows, into one report."""
     from ispec_tasks import api
 
     out = out or Path("outputs/pooled")
-    _show(api.pool(folders, out), out)
+    result = api.pool(folders, out, track=False)
+    _show(result, out)
+    _record(result, out, track)
 
 
 COMMANDS = (predict, check, evaluate, recalibrate, adapt, restrict, pool)
 
 
-def _open(location: str, trusted: Sequence[str] | None) -> "Model":
+def _open(location: str, trusted: Sequence[str] | None) -> "RiskModel":
     """It says what a user of the model must know."""
-    from ispec_tasks.model import require_not_withheld
-    from ispec_tasks.sources import open_model
+    from ispec_tasks.model import Model, require_not_withheld
+    from ispec_tasks.sources import open_any
 
-    model = open_model(location, trusted or ())
+    model = open_any(location, trusted or ())
     require_not_withheld(model.record.verdict)
     if model.record.verdict is not None and not model.record.verdict.may_be_deployed:
         log.warning("Warning: %s", model.record.verdict)
     if model.record.simulated:
         log.warning("This model was trained on simulated data.")
-    if model.adaptation is not None and model.adaptation.gave_up:
+    if not isinstance(model, Model):
+        log.info("ispec did not train this model, and claims nothing about its stability.")
+    elif model.adaptation is not None and model.adaptation.gave_up:
         log.warning("%s", model.record.assurance.evidence[0])
     else:
         (log.warning if model.record.assurance.level == "refuted" else log.info)("%s", model.record.assurance)
     return model
+
+
+def _open_ours(location: str, trusted: Sequence[str] | None) -> "Model":
+    from ispec_tasks.sources import open_model
+
+    return open_model(_open(location, trusted))
 
 
 def _show(result: "Result", out: Path) -> None:
@@ -175,3 +197,18 @@ def _show(result: "Result", out: Path) -> None:
     log_findings(result.warnings)
     print(result.describe(with_warnings=False))
     print(f"Model: {out}" if result.layout == layouts.MODEL else f"Report: {out / 'report.html'}")
+
+
+def _record(result: "Result", out: Path, track: bool | None) -> None:
+    """A store that cannot be written to is an error only for whoever asked for the record."""
+    if not (result.is_from_mlflow if track is None else track):
+        return
+    from ispec_tasks.tracking.validations import log_validation
+
+    try:
+        print(f"MLflow: run {log_validation(result, out).run_id} (see it with 'ispec ui')")
+    except TrackingUnavailable as error:
+        message = f"{error} The results are complete, and were kept in {out}."
+        if track:
+            raise TrackingUnavailable(message) from None
+        log.warning("Warning: %s", message)

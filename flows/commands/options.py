@@ -19,7 +19,7 @@ def option(*names: str, help: str, metavar: str | None = None) -> Any:
 
 
 StudySource = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file (.yaml), or a table with --target.")]
-Trust = Annotated[list[str] | None, option(help="A further type that the model's learner may hold.", metavar="TYPE")]
+Trust = Annotated[list[str] | None, option(help="An MLflow model to run, or a type for a learner.", metavar="NAME")]
 OutFolder = Annotated[Path | None, option(help="The folder to write. By default, one under outputs/.", metavar="DIR")]
 OutFile = Annotated[Path | None, option(help="The CSV file to write. By default, one under outputs/.", metavar="FILE")]
 

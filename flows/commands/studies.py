@@ -148,7 +148,7 @@ def print_run(finished: "Finished") -> None:
     print(f"Report: {folder / 'report.html'}\nMLflow: run {finished.run.run_id} (see it with 'ispec ui')")
 
 
-@with_settings("site", "data")
+@with_settings("target", "event", "site", "patient", "data")
 def compare(
     variants: Annotated[list[str], typer.Argument(metavar="A B...", help="Study files, or with --table, models.")],
     overrides: list[str],
@@ -159,7 +159,7 @@ def compare(
 ) -> None:
     """Say which of several studies or models is best, or that the data cannot tell."""
     from ispec_tasks import api
-    from ispec_tasks.sources import is_a_study, name_variants, open_model
+    from ispec_tasks.sources import is_a_study, name_variants, open_any
 
     named, out = name_variants(variants), out or Path("outputs/comparison")
     if any(is_a_study(variant) != (table is None) for variant in variants):
@@ -168,7 +168,7 @@ def compare(
         result = _compare_studies(named, overrides, out, local=local)
         result.save(out)
     else:
-        models = {name: open_model(location, trust or ()) for name, location in named.items()}
+        models = {name: open_any(location, trust or ()) for name, location in named.items()}
         result = api.compare(models, table, out, track=False, settings=overrides, progress=False)
     print(f"\n{result}\nReport: {out / 'report.html'}")
 

@@ -70,7 +70,7 @@ class AboutModel(BaseModel):
     probes: list[float]  # its predictions for some made-up rows, which tell one model from another
     is_binary: bool
     simulated: bool
-    assurance: Assurance
+    assurance: Assurance | None  # None if ispec did not train it
     is_known_by_name: bool = False  # so another model of that name could not be told from it
     origin: dict[str, str] = {}  # by which MLflow's run or version of it is found
     sites_with_levels: list[str] = []  # the training sites at which it corrects its own level
@@ -84,7 +84,7 @@ class AboutModel(BaseModel):
             probes=model.probes(),
             is_binary=model.is_binary,
             simulated=model.record.simulated,
-            assurance=model.record.assurance,
+            assurance=model.record.assurance if isinstance(model, Model) else None,
             is_known_by_name=isinstance(model, ForeignModel) and model.is_known_by_name,
             origin={**card.provenance, "study": card.study, **model.logged},
             sites_with_levels=list(model.levels_in_use.by_site) if isinstance(model, Model) else [],

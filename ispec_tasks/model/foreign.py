@@ -28,7 +28,7 @@ class ForeignModel(RiskModel):
     scorer: Formula | BlackBox
     source: str = ""  # column:NAME, a formula file's name or an address. An object in Python has none
     inputs: Inputs = field(default_factory=lambda: Inputs.of_a_frame(UNSTATED, None))
-    record: Record = field(default_factory=lambda: Record(Knowledge()))
+    record: Record = field(default_factory=lambda: Record(Knowledge()))  # empty. Only a `Model` has an assurance
 
     @property
     def column(self) -> str | None:

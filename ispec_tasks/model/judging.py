@@ -11,7 +11,7 @@ from ispec_tasks.model.foreign import ForeignModel
 from ispec_tasks.model.foreign_scoring import read_foreign
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.risk_model import RiskModel
-from ispec_tasks.model.scoring import read_labelled
+from ispec_tasks.model.scoring import read_labelled, require_outcomes_of_both_kinds
 from ispec_tasks.model.seen_rows import notes_on_seen_rows
 
 
@@ -34,6 +34,7 @@ def read_to_judge(
     model, prepared = read_foreign(model, rows, overrides)
     if copies := find_copies(prepared.cohort):
         raise InputError(copies)
+    require_outcomes_of_both_kinds(model, prepared)
     scored, findings = _with_a_prediction(model, prepared.cohort)
     findings = worst_first([*notes_on_seen_rows(model, scored, rows, overrides), *findings, *prepared.findings])
     return model, prepared.cohort if with_unscored else scored, findings

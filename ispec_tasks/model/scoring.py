@@ -13,10 +13,13 @@ from ispec_tasks.data.frames import Values, values_by_name
 from ispec_tasks.data.loading import HAS_OUTCOME, Live, Prepared, Rows, Stays, build_cohort, monitoring_of
 from ispec_tasks.data.quality import find_copies, is_vouched_for, rounded
 from ispec_tasks.model.faults import faults_in_reading, faults_in_stated_units, inspect_rows, require_no_faults
+from ispec_tasks.model.foreign import ForeignModel
+from ispec_tasks.model.foreign_scoring import predict_foreign
 from ispec_tasks.model.missing_inputs import NOT_SCORED, describe_lacking, notes_on_rows
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.reasons import main_reasons
 from ispec_tasks.model.record import require_not_withheld
+from ispec_tasks.model.risk_model import RiskModel
 from ispec_tasks.model.seen_rows import notes_on_seen_rows
 from ispec_tasks.stats import Floats, Patients
 from ispec_tasks.study import Feature
@@ -45,7 +48,7 @@ def predict_rows(model: Model, frame: pd.DataFrame) -> tuple[Floats, list[Findin
     return _predict(model, stays, tidy, model.encode_tidy(tidy, len(stays)), allow_what_if=True)
 
 
-def score_rows(model: Model, rows: Rows, overrides: Sequence[str] = (), n_reasons: int = 0) -> Scored:
+def score_rows(model: RiskModel, rows: Rows, overrides: Sequence[str] = (), n_reasons: int = 0) -> Scored:
     """One row for each row of the table, or of a study's stays, in order.
 
     A table whose risks would be wrong is refused, as `check` refuses it. `note` says what a row was scored without.
@@ -53,10 +56,14 @@ def score_rows(model: Model, rows: Rows, overrides: Sequence[str] = (), n_reason
     """
     require_not_withheld(model.record.verdict)
     given = rows.stays if isinstance(rows, Live) else rows
-    stays = None if isinstance(given, pd.DataFrame) and len(given) == 0 else model.read(rows, overrides)
-    if not stays:
-        nobody = pd.DataFrame({"prediction": np.zeros(0), "note": pd.Series(dtype="str")})
-        return Scored(nobody, () if stays is None else stays.audit.warnings)
+    nobody = pd.DataFrame({"prediction": np.zeros(0), "note": pd.Series(dtype="str")})
+    if isinstance(given, pd.DataFrame) and len(given) == 0:
+        return Scored(nobody, ())
+    if isinstance(model, ForeignModel):
+        return _score_foreign(model, rows, overrides, n_reasons)
+    assert isinstance(model, Model)
+    if not (stays := model.read(rows, overrides)):
+        return Scored(nobody, stays.audit.warnings)
     tidy = model.tidy(stays.columns)
     data = model.encode_tidy(tidy, len(stays))
     predictions, findings = _predict(model, stays, tidy, data)
@@ -72,6 +79,19 @@ def score_rows(model: Model, rows: Rows, overrides: Sequence[str] = (), n_reason
         findings += model.alert.findings()
     if n_reasons:
         table = pd.concat([table, main_reasons(model, stays.frame, n_reasons)], axis=1)
+    return _beside_the_ids(stays, table, notes, findings)
+
+
+def _score_foreign(model: ForeignModel, rows: Rows, overrides: Sequence[str], n_reasons: int) -> Scored:
+    if n_reasons:
+        raise InputError("Reasons need the training patients' usual values, and ispec did not train this model.")
+    stays, predictions, findings = predict_foreign(model, rows, overrides)
+    table = pd.DataFrame({"prediction": predictions}, index=stays.identifiers.index)
+    notes = pd.Series(np.where(np.isnan(predictions), "not scored", ""), dtype="str")
+    return _beside_the_ids(stays, table, notes, findings)
+
+
+def _beside_the_ids(stays: Stays, table: pd.DataFrame, notes: pd.Series, findings: Sequence[Finding]) -> Scored:
     if len(stays.audit.steps) > 1:
         table["fails_rule"] = stays.failed_rule
     table["note"] = notes.array
@@ -154,21 +174,21 @@ def read_labelled(
     )
     if not any(finding.harm is Harm.HIGH and finding.column in model.input_names for finding in found):
         # These hold the outcomes against the predictions, which a faulty input would spoil.
-        _require_outcomes_of_both_kinds(model, prepared, data)
+        require_outcomes_of_both_kinds(model, prepared)
         if not (cohort.is_binary or is_vouched_for(stays.study.define(cohort.target))):
             _require_outcome_in_its_unit(model, cohort.outcomes, model.predict_encoded(data, sites))
     return cohort, [*notes_on_seen_rows(model, cohort, path, overrides), *worst_first(found)]
 
 
-def _require_outcomes_of_both_kinds(model: Model, prepared: Prepared, data: EncodedCohort) -> None:
+def require_outcomes_of_both_kinds(model: RiskModel, prepared: Prepared) -> None:
     """Some exports leave the outcome empty where there was no event. The rest then show far too many."""
     counts, cohort = [count for _, count in prepared.audit.steps], prepared.cohort
     step = next((i for i, (rule, _) in enumerate(prepared.audit.steps) if rule == HAS_OUTCOME), None)
     share_known = counts[step] / counts[step - 1] if step else 1.0
     if not cohort.is_binary or share_known > _SHARE_KNOWN:
         return
-    risks = model.predict_encoded(data, model.sites_in(cohort.frame))
-    expected = np.average(risks, weights=cohort.censoring_weights) * cohort.n_rows
+    risks = np.ma.masked_invalid(model.predict(cohort.frame))
+    expected = np.ma.average(risks, weights=cohort.censoring_weights) * cohort.n_rows
     observed = cohort.mean_outcome * cohort.n_rows
     is_in_excess = observed - expected > _CERTAINTY * np.sqrt(expected)
     if is_in_excess and abs(observed * share_known - expected) < (observed - expected) / 2:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,8 +10,18 @@ from typing import Any
 import pandas as pd
 
 from ispec_tasks.common import MOST_SITES_SHOWN, Finding, amount, findings_as_json, layouts, listed
-from ispec_tasks.evaluation import ALL, BASELINE, EXTERNAL, ISPEC, SUMMARY_FILE, Adapted, External, MetricRow
-from ispec_tasks.model import Model, SiteCheck, SiteShift
+from ispec_tasks.evaluation import (
+    ALL,
+    BASELINE,
+    EXTERNAL,
+    ISPEC,
+    SUMMARY_FILE,
+    AboutModel,
+    Adapted,
+    External,
+    MetricRow,
+)
+from ispec_tasks.model import ForeignModel, Model, RiskModel, SiteCheck, SiteShift
 from ispec_tasks.report import plots
 from ispec_tasks.report.files import findings_table, metric_tables, write_folder
 from ispec_tasks.report.of_diagnosis import diagnosis_lines, diagnosis_tables, fault_lines
@@ -20,6 +30,7 @@ from ispec_tasks.report.result import Line, Result
 from ispec_tasks.report.results import CohortSummary
 from ispec_tasks.report.style import Drawings
 from ispec_tasks.stats import Interval, Metric
+from ispec_tasks.storage.foreign_folder import write_foreign
 from ispec_tasks.storage.model_folder import write_model
 
 _SHIFTS_PRINTED, _SITES_PRINTED = 8, 12  # so that the headline stays on the screen
@@ -68,10 +79,10 @@ def of_check(found: SiteCheck, model: Model) -> Result:
         stored["mean_prediction"] = None
     write = partial(write_with_page, {"check.json": stored}, "check.html", {"model": model})
     result = Result(found.verdict, lines, tables=tables, drawings=drawings, layout=layouts.CHECK, write=write)
-    return result.having(**vars(found))
+    return result.having(**vars(found), about=AboutModel.of(model))
 
 
-def of_validation(external: External, model: Model | None = None, cohort: CohortSummary | None = None) -> Result:
+def of_validation(external: External, model: RiskModel | None = None, cohort: CohortSummary | None = None) -> Result:
     """Of `evaluate`, or with no model and no cohort, of `pool`."""
     metrics, kind = external.metrics, external.summary.kind
     files: dict[str, object] = {
@@ -93,7 +104,7 @@ def of_validation(external: External, model: Model | None = None, cohort: Cohort
     lines = [
         *fault_lines(external),
         *(line.split(": ", 1) for line in said.lines),
-        *diagnosis_lines(external, is_ours=True),
+        *diagnosis_lines(external, is_ours=external.summary.assurance is not None),
     ]
     return Result(
         headline + said.headline,
@@ -106,7 +117,13 @@ def of_validation(external: External, model: Model | None = None, cohort: Cohort
         warnings=external.warnings,
         layout=layouts.POOLED if cohort is None else layouts.EVALUATION,
         write=partial(write_with_page, files, "validation.html", context),
-    ).having(metrics=metrics.to_frame(), alarms=external.alarms, sites=external.sites, was_seen=external.was_seen)
+    ).having(
+        about=external.summary,
+        metrics=metrics.to_frame(),
+        alarms=external.alarms,
+        sites=external.sites,
+        was_seen=external.was_seen,
+    )
 
 
 def _validation_plots(external: External, sites: Sequence[str]) -> Drawings:
@@ -142,7 +159,7 @@ def of_adaptation(adapted: Adapted, warnings: Sequence[Finding]) -> Result:
     ).having(step=adapted.step, gain=adapted.gain, gave_up=adapted.gave_up)
 
 
-def of_recalibration(model: Model, warnings: Sequence[Finding]) -> Result:
+def of_recalibration(model: RiskModel, warnings: Sequence[Finding]) -> Result:
     line, lines = model.recalibration, []
     assert line is not None
     for name, measured in (("Calibration intercept", line.measured_level), ("Calibration slope", line.measured_slope)):
@@ -163,11 +180,15 @@ def of_restriction(model: Model) -> Result:
     return _of_model(model, model.record.restriction.summary, lines)
 
 
-def _of_model(model: Model, headline: str, lines: list[Line], **parts: Any) -> Result:
+def _of_model(model: RiskModel, headline: str, lines: list[Line], **parts: Any) -> Result:
     if model.alert:
         lines = [("Alerts", str(model.alert)), *lines]
+    model = replace(model, logged={})  # it is no longer the version that it was made from
     return Result(headline, lines, layout=layouts.MODEL, write=_write_model, **parts).having(model=model)
 
 
 def _write_model(result: Result, out: Path) -> None:
-    write_model(result.model, out, allow_memorising=True)  # whoever saved the original has allowed it
+    if isinstance(result.model, ForeignModel):
+        write_foreign(result.model, out)
+    else:
+        write_model(result.model, out, allow_memorising=True)  # whoever saved the original has allowed it

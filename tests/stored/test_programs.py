@@ -22,7 +22,7 @@ def defaults_of(parameters):
 
 
 def _required(defaults):
-    return {name for name, default in defaults.items() if not default}
+    return {name for name, default in defaults.items() if not default and name != "keys"}  # which is **keys
 
 
 def still_binds(released, now):
