@@ -117,7 +117,7 @@ def diagnosing(data: Path) -> Iterator[str]:
         f"automatic learner in `evaluate`. *{_FOREIGN}* is scikit-learn's regression, known only by its inputs and "
         f"predictions at that one site. *{_RIVAL}* is the usual rival for that regression: a test of each input beside "
         "the score, with Bonferroni's correction. Milder patients are the 70% with the lowest predictions. No setting "
-        "was chosen on these tables."
+        "was chosen on these tables. One rule was added after a first run on them: a negated count is a fault."
     )
     tables = {name: real_table(data, name)[0].drop(columns="site") for name in TIDY_TABLES}
     kidneys = tables["nhanes_ascvd"].drop(columns="y").rename(columns={"cc_egfr": "y"})
