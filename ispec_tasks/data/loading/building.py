@@ -84,7 +84,9 @@ def read_stays(
 ) -> Stays:
     """Every stay of a study, for training. `levels` are the labels of each category that stay exactly as they are."""
     source = None if table is None else as_source(table)
-    return read_study(study.with_columns_applied(), Purpose.TRAIN, Problems(), source, levels)
+    stays = read_study(study.with_columns_applied(), Purpose.TRAIN, Problems(), source, levels)
+    pa.default_memory_pool().release_unused()  # the raw cells', which training could not use
+    return stays
 
 
 def build_cohort(stays: Stays, habits: tuple[str, ...] | None = None) -> Prepared:
