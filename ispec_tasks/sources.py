@@ -58,7 +58,8 @@ def open_any(model: Any, trusted: Collection[str] = ()) -> RiskModel:
 
         return open_address(model, trusted)
     if isinstance(model, str) and model.startswith(COLUMN):
-        name = model.removeprefix(COLUMN).strip()
+        if not (name := model.removeprefix(COLUMN).strip()):
+            raise InputError("Name the column of risks, as in column:vendor_risk.")
         return ForeignModel(scorer=Formula.parse(f"`{name}`", f"The column '{name}'"), source=COLUMN + name)
     if isinstance(model, str | os.PathLike):
         return _open_path(Path(model), trusted)

@@ -26,6 +26,7 @@ _SMALL_LOSS = 0.001  # for an input that is suspected on other grounds
 _LARGE_LOSS = 0.012  # for slight underuse, which shrinkage causes too, and beside an input that is already blamed
 _USUAL_TRAINING = 1_000  # outcomes; a model is allowed the errors that so many would leave in it
 _REVERSED = -0.3  # the share of its contribution that holds
+_MOST_CORRECTION = 4.0  # times its contribution; undoing a reversal takes 2
 _MOST_INPUTS = 40  # that are looked at closely, which bounds the time on a wide table
 _MOST_REFITS = 4  # in each round; the score tests rank the rest
 _MOST_BLAMED = 5
@@ -146,6 +147,10 @@ def _worst(
     for each, p_value, is_underused in shown[:_MOST_REFITS]:
         refit = LocalFit.of(site, [scores, *fitted, *each.terms])
         gain, needed = fit.loss - refit.loss, NOTABLE_LOSS
+        # A column that the model ignores has a contribution of noise, whose sign would make it seem reversed.
+        is_ignored = np.std(refit.scores - fit.scores) > _MOST_CORRECTION * each.contribution.std()
+        if may_neglect and is_ignored and not each.is_suspected:
+            continue
         if each.is_suspected:
             needed = _SMALL_LOSS if is_first else NOTABLE_LOSS
         elif not is_first or (is_underused and each.contribution.var() > np.var(refit.scores - fit.scores)):

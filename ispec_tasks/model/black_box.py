@@ -63,12 +63,12 @@ class BlackBox:
                 "order, with --features or features=[...]."
             )
         is_complete = table.notna().all(axis=1).to_numpy()
-        predictions = np.full(len(table), np.nan)
         try:
             return self._predict(table, target)
         except InputError:
             if not self.inputs or is_complete.all() or not is_complete.any():
                 raise
+        predictions = np.full(len(table), np.nan)
         predictions[is_complete] = self._predict(table[is_complete], target)
         return predictions
 
@@ -82,6 +82,8 @@ class BlackBox:
 
     def _predict(self, table: pd.DataFrame, target: Target) -> Floats:
         table = pd.DataFrame({name: _cast(column, self.dtypes.get(name)) for name, column in table.items()})
+        if hasattr(self.model, "booster_"):  # LightGBM takes labels only as categories, and a file has only text
+            table = table.astype({name: "category" for name in table if table[name].dtype in ("str", object)})
         method = getattr(self.model, "predict_proba", None) or getattr(self.model, "predict", self.model)
         try:
             output = method(table.to_numpy() if self.takes_an_array else table)

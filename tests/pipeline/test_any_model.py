@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from lightgbm import LGBMClassifier
 from scipy.special import expit, logit
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -265,3 +266,22 @@ def test_the_diagnosis_names_a_formulas_input_that_is_reversed_at_one_site(table
     rows["age"] = rows["age"].where(rows["hospital"] != "West", 130 - rows["age"])
     worst = ispec.evaluate("truth.formula", rows, **ROLES).tables["diagnosis"].iloc[0]
     assert (worst["site"], worst["input"]) == ("West", "age")
+
+
+@pytest.mark.slow
+def test_a_column_that_the_vendor_ignores_is_not_blamed_and_a_reversed_input_is():
+    for seed in range(6):
+        rows = clinic(3000, seed)
+        noise = np.random.default_rng(seed).normal(0, 0.3 * (seed % 2), len(rows))  # inputs that the table lacks
+        rows["risk"] = expit(-1 + 0.06 * (rows["age"] - 65) + noise)
+        assert ispec.evaluate("column:risk", rows, target="died").tables["diagnosis"].empty
+        rows["lactate"] = 4 - rows["lactate"]
+        blamed = ispec.evaluate("column:risk", rows.assign(risk=true_risk), target="died").tables["diagnosis"]
+        assert list(blamed.iloc[0][["input", "problem"]]) == ["lactate", "reversed"]
+
+
+def test_boosted_trees_get_a_files_labels_as_categories(table):
+    inputs = table[["age", "lactate", "admission"]].astype({"admission": "category"})
+    trees = LGBMClassifier(n_estimators=5, verbose=-1).fit(inputs, table["died"])
+    table.to_csv("rows.csv", index=False)
+    assert_judges(ispec.evaluate(trees, "rows.csv", **ROLES), table["died"], trees.predict_proba(inputs)[:, 1])
