@@ -1,4 +1,4 @@
-"""Turn four publishers' files into one tidy `table.parquet` each, with the outcome `y` and the `site`.
+"""Turn five publishers' files into one tidy `table.parquet` each, with the outcome `y` and the `site`.
 
     python -m benchmarks.tidy downloads
 
@@ -94,6 +94,36 @@ def chop_covid(folder: Path) -> pd.DataFrame:
     return raw.drop(columns=unused).assign(y=(raw["result"] == "positive").astype(int), site=site)
 
 
+def orchestra_icu(folder: Path) -> pd.DataFrame:
+    """`time` is the days until death (`event` 1) or discharge (2), and `y_ordinal` is 2 for a death in the unit."""
+    raw = _read_r(folder / "icu.RData")
+    measured = {
+        "age": "Age", "charlson": "CharlsonComorbidityIndex", "saps3": "Saps3Points", "sofa": "SofaScore",
+        "days_before_icu": "LengthHospitalStayPriorUnitAdmission", "vasopressors": "Vasopressors_D1",
+        "ventilated": "IsMechanicalVentilation1h",
+    }  # fmt: skip
+    numbers = {name: _numbers(raw[column]) for name, column in measured.items()}
+    died = raw["HospitalDischargeName"].astype(int)
+    admitted = pd.to_datetime(raw["UnitAdmissionDateTime"], dayfirst=True)
+    left = pd.to_datetime(raw["HospitalDischargeDate"], dayfirst=True)
+    columns = {
+        "y": died,
+        "site": raw["Unit"].astype(str),
+        "admitted": admitted,
+        "age": numbers["age"],
+        "admission_type": raw["AdmissionTypeName_pri"].map({1: "medical", 2: "elective", 3: "urgent"}),
+        "reason": raw["AdmissionReasonName_pri"].astype(str),
+        **{name: numbers[name] for name in ("charlson", "saps3", "sofa")},
+        "source": raw["AdmissionSourceName"].astype(str),
+        **{name: numbers[name] for name in ("days_before_icu", "vasopressors", "ventilated")},
+        "saps3_risk": raw["Saps3DeathProbabilityStandardEquation"] / 100,
+        "time": (left - admitted.dt.normalize()).dt.days.astype(float),
+        "event": 2 - died,
+        "y_ordinal": died + raw["UnitDischargeName"].astype(int),
+    }
+    return pd.DataFrame(columns)
+
+
 def tidy_table(data: Path, name: str) -> pd.DataFrame:
     """It is made once."""
     path = data / name / "table.parquet"
@@ -102,7 +132,7 @@ def tidy_table(data: Path, name: str) -> pd.DataFrame:
     return pd.read_parquet(path)
 
 
-TIDIERS = {tidy.__name__: tidy for tidy in (smac_malaria, mexico_covid, gusto, chop_covid)}
+TIDIERS = {tidy.__name__: tidy for tidy in (smac_malaria, mexico_covid, gusto, chop_covid, orchestra_icu)}
 
 if __name__ == "__main__":
     for folder in (own for own in Path(sys.argv[1]).iterdir() if own.name in TIDIERS):

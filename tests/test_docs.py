@@ -15,6 +15,7 @@ import pytest
 
 import ispec_tasks
 from ispec_flows.cli import app
+from ispec_tasks.model import Formula
 from ispec_tasks.simulation.simulated_icu import write_simulated_extracts
 from ispec_tasks.study import schema
 from tests.support.services import REPOSITORY
@@ -49,7 +50,7 @@ def strings_in_the_source():
             yield from (node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str))
 
 
-@pytest.mark.parametrize("page", ["python.md", "concepts.md"])
+@pytest.mark.parametrize("page", ["python.md", "concepts.md", "any-model.md"])
 def test_the_python_examples(tmp_path, monkeypatch, page):
     monkeypatch.chdir(tmp_path)
     result = doctest.testfile(str(DOCS / page), module_relative=False)
@@ -98,6 +99,22 @@ def test_the_tutorial_prints_what_it_shows(ispec):
         flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
         assert doctest.OutputChecker().check_output(f"...{shown}...", printed, flags), printed
     assert len(pd.read_csv("risks.csv")) == 1000
+
+
+@pytest.mark.slow
+def test_the_tutorials_published_score(ispec, public_data):
+    shutil.copytree(REPOSITORY / "conf", "conf")
+    shutil.copytree(public_data / "orchestra_icu", "downloads/orchestra_icu")
+    command, _, shown = blocks(DOCS / "tutorial.md", "shell-session")[0].removeprefix("$ ").partition("\n")
+    printed = ispec(*parse_command(command)[0])
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    assert doctest.OutputChecker().check_output(f"...{shown}...", printed, flags), printed
+    assert blocks(DOCS / "tutorial.md", "text")[0] in Path("conf/saps3.formula").read_text()
+
+
+def test_the_example_formula():
+    formula = Formula.parse(blocks(DOCS / "any-model.md", "text")[0], "The example")
+    assert list(formula.inputs) == ["age", "heart rate", "systolic_bp", "lactate", "admission"]
 
 
 @pytest.mark.slow

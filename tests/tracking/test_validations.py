@@ -131,3 +131,11 @@ def test_mlflow_is_not_even_imported_unless_it_is_asked_for(terminal):
     command = "run_command(['evaluate', 'column:risk', 'rows.csv', '--target', 'died'])"
     program = f"import sys; from ispec_flows.cli import run_command; sys.exit({command} or 'mlflow' in sys.modules)"
     terminal.run(sys.executable, "-c", program)
+
+
+def test_the_results_are_kept_if_the_store_is_broken(ispec, rows, monkeypatch):
+    Path("broken.db").write_text("This is no database, as SQLite can tell from its first line.")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "sqlite:///broken.db")
+    rows.assign(risk=rows["age"] / 200).to_csv("rows.csv", index=False)
+    assert "were kept" in ispec("evaluate", "column:risk", "rows.csv", *ROLES, "--track", "--out", "out", code=4)
+    assert auroc_in("out") == pytest.approx(roc_auc_score(rows["died"], rows["age"]))
