@@ -22,5 +22,6 @@ POOLED: Layout = ("metrics.csv", "subgroups.csv", "diagnosis.csv", "causes.csv",
 EVALUATION: Layout = (*POOLED, "quality.json", "evaluation.json")
 COMPARISON: Layout = ("metrics.csv", "settings.csv", "comparison.json", "forest.png", "report.html")
 CHECK: Layout = ("check.json", "report.html")
+EXPORT: Layout = ("model.sql", "formula.csv", "test_cases.csv", *_inside(("model",), MODEL))
 SIMULATION: Layout = ("pag.txt", "simulation.csv", "simulation.png")
 EXTRACTS: Layout = ("SIMULATED.txt", "stays.csv", "measurements.csv")

@@ -22,7 +22,7 @@ Values = Mapping[str, Floats]
 
 _RIDGE_UNDER_SEPARATION = 1.0  # a standard normal prior on each standardised slope
 _CELLS_TO_ASK_A_LEARNER = 200  # a hundred trees take as long as this many multiplications
-_SMALLEST_PROBABILITY = 1e-9  # a forest can say 0, whose logarithm would spoil a ratio
+SMALLEST_PROBABILITY = 1e-9  # a forest can say 0, whose logarithm would spoil a ratio
 _SMALLEST_SPREAD = 1e-6  # as a share of the variable's own
 
 
@@ -54,7 +54,7 @@ class Factor:
         seen = self._ask_estimator("predict_proba", values)
         probabilities = np.zeros((self.variable.n_classes, *seen.shape[1:]))
         probabilities[self.estimator.classes_] = seen
-        return np.log(np.maximum(probabilities, _SMALLEST_PROBABILITY))
+        return np.log(np.maximum(probabilities, SMALLEST_PROBABILITY))
 
     def log_density(self, values: Values) -> Floats:
         """Up to a constant."""

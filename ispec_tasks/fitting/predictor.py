@@ -19,6 +19,7 @@ from ispec_tasks.stats import Floats
 # Bounds on memory. A cell is one number, so the second is 160 MB. A formula must fit into it with one row.
 _POINTS_PER_CHUNK, _CELLS_PER_CHUNK = 400_000, 20_000_000
 _GRID = np.linspace(-6, 6, 37)[:, None]  # in standard deviations of the target
+FLATTEST_PARABOLA = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +145,7 @@ class Predictor:
         low, middle, high = self._log_value(values, centre + scale * np.array([[-1.0], [0.0], [1.0]]))
         curvature = 2 * middle - low - high
         # A ratio of estimated factors can come out flatter than knowing nothing, or even upside down.
-        curvature = np.where(curvature > 0.01, curvature, np.inf)
+        curvature = np.where(curvature > FLATTEST_PARABOLA, curvature, np.inf)
         return centre + scale * (high - low) / (2 * curvature), scale / np.sqrt(curvature)
 
     def _moments_on_grid(self, values: Values, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:

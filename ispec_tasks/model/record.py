@@ -176,6 +176,14 @@ class Restriction:
 
 
 @dataclass(frozen=True)
+class Export:
+    """What it cost to give a model the rule for missing values that SQL can follow."""
+
+    cost: float  # the expected fall in AUROC or R²
+    summary: str
+
+
+@dataclass(frozen=True)
 class RankedFormula:
     estimand: dict[str, Any]
     loss: float
@@ -191,6 +199,7 @@ class Record:
     protection: Protection | None = None  # None is full, for whatever is mutable
     basis: Basis | None = None  # None if it claims no stability
     restriction: Restriction | None = None
+    export: Export | None = None
     new_site: NewSite | None = None  # None if too few sites could show it
 
     # Its training data.

@@ -35,6 +35,8 @@ def restrict_model(model: Model, without: Iterable[str]) -> Model:
             "This model was fitted to one site's outcomes with all its inputs, and that fit does not hold without "
             "some. Restrict the general model first, and then adapt or recalibrate the result."
         )
+    if model.record.export:
+        raise InputError("This model was exported. Restrict the one that it was made from, and export the result.")
     if not names:
         raise InputError("Name the inputs that the site lacks, such as --without lactate,gcs.")
     lost = _features_named(model, names)

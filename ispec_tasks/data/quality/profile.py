@@ -58,7 +58,7 @@ class Profile:
 
     def cannot_be(self, values: Floats) -> Mask:
         """Such a value is scored as missing. That depends on the value alone, and never on the rows around it."""
-        low, high = self._limits
+        low, high = self.limits
         is_impossible = (values < low) | (values > high)
         if self.is_never_negative and self.n_patients < _TO_KNOW_ITS_LIMITS:
             negatives = np.unique(values[values < 0]).tolist()
@@ -66,7 +66,8 @@ class Profile:
         return np.asarray(is_impossible)
 
     @cached_property
-    def _limits(self) -> tuple[float, float]:
+    def limits(self) -> tuple[float, float]:
+        """The lowest and the highest value that can be."""
         low, high = self.fence or (-math.inf, math.inf)
         if self.n_patients < _TO_KNOW_ITS_LIMITS:
             return low, high

@@ -10,6 +10,7 @@ from pydantic import BaseModel
 from ispec_tasks.data.cohort import Variable
 from ispec_tasks.fitting.curves import Curve, Term, Terms
 from ispec_tasks.fitting.projection import Projection
+from ispec_tasks.fitting.stand_ins import StandIns
 from ispec_tasks.stats import Floats
 
 PROJECTION_FILE = "projection.npz"
@@ -25,11 +26,13 @@ class SavedProjection(BaseModel):
     usual: dict[str, float]
     outcome_variance: float | None
     gone: list[str]
+    stand_in_habits: tuple[str, ...] | None = None  # only an exported model has stand-ins
 
 
 def save_projection(projection: Projection, folder: Path) -> SavedProjection:
     terms = projection.terms.terms
     lower = np.tril_indices(len(projection.terms))
+    stand_ins = projection if isinstance(projection, StandIns) else None
     np.savez_compressed(
         folder / PROJECTION_FILE,
         n_knots=np.array([len(term.curve.knots) for term in terms], dtype=np.int64),
@@ -38,11 +41,13 @@ def save_projection(projection: Projection, folder: Path) -> SavedProjection:
         vectors=np.array([projection.slopes, projection.centre, projection.contrasts]),
         adjustments=projection.adjustments,
         matrices=np.array([projection.covariance[lower], projection.resistance[lower]], dtype=np.float32),
+        stand_in_weights=stand_ins.weights if stand_ins else np.zeros(0),
     )
     return SavedProjection(
         sha256=hashlib.sha256((folder / PROJECTION_FILE).read_bytes()).hexdigest(),
         terms=[(term.column, term.level) for term in terms],
         gone=sorted(projection.gone),
+        stand_in_habits=stand_ins.habits if stand_ins else None,
         **{name: getattr(projection, name) for name in _STORED_AS_THEY_ARE},
     )
 
@@ -60,11 +65,12 @@ def restore_projection(saved: SavedProjection, folder: Path, variables: Mapping[
         curves = map(Curve, np.split(arrays["knots"], ends)[:-1], np.split(arrays["heights"], ends)[:-1])
         terms = tuple(Term(name, curve, level) for (name, level), curve in zip(saved.terms, curves, strict=True))
         (slopes, centre, contrasts) = arrays["vectors"]
-        adjustments = arrays["adjustments"]
+        adjustments, weights = arrays["adjustments"], arrays.get("stand_in_weights")
         covariance, resistance = (_symmetric(triangle, len(terms)) for triangle in arrays["matrices"])
     fitted = Terms(terms), slopes, centre, contrasts, covariance, resistance
     listed = saved.model_dump(include=set(_STORED_AS_THEY_ARE))
-    return Projection(*fitted, adjustments=adjustments, gone=frozenset(saved.gone), **listed)
+    projection = Projection(*fitted, adjustments=adjustments, gone=frozenset(saved.gone), **listed)
+    return projection if saved.stand_in_habits is None else StandIns.of(projection, saved.stand_in_habits, weights)
 
 
 def _symmetric(triangle: Floats, size: int) -> Floats:
