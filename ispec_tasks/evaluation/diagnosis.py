@@ -14,7 +14,7 @@ from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import with_columns
 from ispec_tasks.evaluation.blame import BlamedInput, Problem, blame_inputs
 from ispec_tasks.evaluation.groups import Group, counted_sites, joined
-from ispec_tasks.evaluation.local_fit import LocalFit, mean_loss
+from ispec_tasks.evaluation.local_fit import LocalFit, constant_loss, mean_loss
 from ispec_tasks.evaluation.table import ALL, OTHERS
 from ispec_tasks.evaluation.worst_subgroup import Subgroup, find_worst_subgroup
 from ispec_tasks.model import spread_of
@@ -22,6 +22,9 @@ from ispec_tasks.stats import Answer, Floats, Interval, above, explained_share, 
 
 OUTCOMES_TO_DIAGNOSE = 30  # patients with the rarer outcome
 _MOST_CELLS, _FEWEST_ROWS = 4_000_000, 20_000  # a larger site is sampled, which bounds the time and the memory
+_CERTAIN, _SHARE_CERTAIN = 15.0, 0.05  # in log-odds, and of the patients
+_FAR_WORSE = 3.0  # times the loss of a constant prediction
+_BEYOND_CHANCE = 4.0  # standard errors
 _NOTABLE_SKILL = 0.02  # of AUROC or R²
 
 
@@ -140,6 +143,9 @@ def _diagnose_site(
     site, cohort, kind = _sampled(whole), whole.cohort, whole.cohort.kind
     inputs, scores = all_inputs.iloc[site.rows], all_scores[site.rows]
     loss_as_it_stands = mean_loss(site, kind.from_scores(scores))
+    if _is_saturated(site, scores, loss_as_it_stands):
+        faulty = faulty or _driving_input(inputs, scores)
+        inputs = inputs.loc[:, inputs.columns.isin(faulty)]  # the scores no longer show what the others add
     scores = scores + _site_levels(site, scores)
     suspected = background.suspected.get(site.name, ())
     blamed, corrections = blame_inputs(
@@ -176,6 +182,20 @@ def _diagnose_site(
         usual_spread=background.spread,
         is_against_training=background.spread is not None,
     )
+
+
+def _is_saturated(site: Group, scores: Floats, loss: float) -> bool:
+    """Whether many risks are all but 0 or 1, and wrongly so, as when a regression is given a far larger unit."""
+    is_certain = site.cohort.kind.has_classes and np.mean(np.abs(scores) > _CERTAIN) > _SHARE_CERTAIN
+    return bool(is_certain and loss > _FAR_WORSE * constant_loss(site))
+
+
+def _driving_input(inputs: pd.DataFrame, scores: Floats) -> list[str]:
+    """The number that the scores follow, if they still vary enough to show one."""
+    numbers = inputs.select_dtypes("number").reset_index(drop=True).rank()
+    with np.errstate(invalid="ignore", divide="ignore"):  # a constant has no correlation
+        correlations = numbers.corrwith(pd.Series(scores).rank()).abs()
+    return list(correlations[correlations > _BEYOND_CHANCE / np.sqrt(len(scores))].nlargest(1).index)
 
 
 def _skill_of(fit: LocalFit) -> Interval:

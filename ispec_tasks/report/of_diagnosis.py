@@ -96,10 +96,11 @@ def _about_losses(found: Diagnosis, external: External, *, is_any_blamed: bool) 
         where = "Also"
     if not is_any_blamed:
         yield "No input is shown to mean something else than the model expects."
-    if not found.inputs or found.inputs[0].problem is not Problem.FAULT:
-        opening = "Correcting" if found.inputs else f"{where}, correcting"
-        level, slope = _size(found.level_loss), _size(found.slope_loss)
-        yield f"{opening} the level would gain {level} in {loss}, and the slope {slope}."
+    if any(blamed.problem is Problem.FAULT for blamed in found.inputs):
+        return  # the other figures rest on the fault
+    opening = "Correcting" if found.inputs else f"{where}, correcting"
+    level, slope = _size(found.level_loss), _size(found.slope_loss)
+    yield f"{opening} the level would gain {level} in {loss}, and the slope {slope}."
     if found.inputs and found.is_case_mix:  # what a wrong input has lost looks like a narrower case mix
         yield f"Case mix costs at most {found.case_mix:.3f} in {kind.skill.label}."
 

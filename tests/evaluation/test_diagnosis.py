@@ -46,7 +46,7 @@ def diagnosed(table, shift=0.0, **changes):
         ("urea", lambda values: -values, {Problem.REVERSED}),
         ("age", lambda values: 130 - values, {Problem.REVERSED}),
         ("age", lambda values: values / 100, {Problem.UNDERUSED}),
-        ("age", lambda values: values * 4, {Problem.OVERUSED}),
+        ("age", lambda values: values * 2.5, {Problem.OVERUSED}),
         ("frail", lambda values: 1 - values, {Problem.REVERSED}),
         ("admission", lambda values: values.replace({"elective": "emergency", "emergency": "elective"}), set(Problem)),
     ],
@@ -56,6 +56,13 @@ def test_a_spoilt_input_is_blamed_and_its_correlate_is_not(rng, is_binary, name,
     (found,) = diagnosed(table.assign(**{name: change(table[name])}))
     assert [blamed.name for blamed in found.inputs] == [name]
     assert found.inputs[0].problem in problems
+
+
+@pytest.mark.parametrize(("factor", "expected"), [(8, ["age"]), (12, ["age"]), (1000, [])])
+def test_risks_that_a_large_unit_has_pushed_to_one_blame_no_other_input(rng, factor, expected):
+    table = patients(rng)
+    (found,) = diagnosed(table.assign(age=factor * table["age"]))
+    assert [blamed.name for blamed in found.inputs] == expected
 
 
 def test_the_gains_are_those_of_really_correcting_the_input_and_the_level(rng):
