@@ -23,6 +23,10 @@ _ENGINES = {"sqlite": "SQLite", "duckdb": "DuckDB", "postgresql": "PostgreSQL"}
 _N_WARDS, _FIRST_SEED, _MISSING_IN_WARDS = 20, 37_000, 0.3
 
 
+def _predict(model: Model, rows: pd.DataFrame) -> np.ndarray:
+    return model.predict(model.read(rows).frame)
+
+
 def _with_unseen_levels(model: Model, rows: pd.DataFrame) -> pd.DataFrame:
     rng = np.random.default_rng(0)
     categories = filter(model.is_category, model.input_names)
@@ -39,11 +43,11 @@ def _on_a_table(data: Path, name: str, port: int) -> list[str]:
     estimator = ISpecClassifier("auto", mutable=problem.habits, site="site", protection="auto")
     model = estimator.fit(training.drop(columns="y"), training["y"]).model_
     exported = export_model(model)
-    before, after = model.predict(new), exported.predict(new)
+    before, after = _predict(model, new), _predict(exported, new)
     # Sites that trained it are among these, so that their levels are used.
     rows = _with_unseen_levels(model, pd.concat([new.head(_ROWS_IN_SQL), training.head(100)]))
     differences = [
-        run_select(export(exported, dialect).sql, rows, dialect, port)["prediction"] - exported.predict(rows)
+        run_select(export(exported, dialect).sql, rows, dialect, port)["prediction"] - _predict(exported, rows)
         for dialect in _ENGINES
     ]
     return [

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import ablation, accuracy, calibration, early_warning, habits, lacking, systems, wards
+from benchmarks import ablation, accuracy, calibration, early_warning, exporting, habits, lacking, systems, wards
 from benchmarks.measuring import PUBLIC_STUDIES, shipped_study, table, two_workers
 from benchmarks.pages import RESULTS, rewrite_sections
 from benchmarks.tidy import TIDIERS, tidy_table
@@ -219,6 +219,7 @@ def main() -> None:
             "wards": partial(wards.simulated_wards, workers),
             "lacking": partial(lacking.lacking_variables, data, workers),
             "calibration": partial(calibration.calibration_by_site, data, workers),
+            "export": partial(exporting.exported_sql, data),
             "tunnel": partial(wards.light_tunnel, data),
             "sepsis": partial(early_warning.sepsis, data),
             "public": partial(public_studies, studies),

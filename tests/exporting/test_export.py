@@ -19,6 +19,8 @@ from ispec_tasks.data.cohort import preprocess
 from ispec_tasks.data.frames import tidy_frame
 from ispec_tasks.exporting import export
 from ispec_tasks.exporting.exported_model import export_model
+from ispec_tasks.exporting.query import ENGINES
+from ispec_tasks.exporting.sql import write_select
 from ispec_tasks.fitting import Correction, Fitter, Learner, Trees
 from ispec_tasks.graph.identification import Conditional, Estimand, Product, Sum
 from ispec_tasks.model import Alert, LocalCorrection, Status, Verdict, restrict_model
@@ -178,6 +180,11 @@ def test_what_cannot_be_exported_is_refused(tmp_path):
     assert not (tmp_path / "out").exists()
     with pytest.raises(InputError, match="was exported"):
         restrict_model(export_model(model), ["a"])
+
+
+def test_more_columns_than_an_engine_allows_are_refused():
+    with pytest.raises(InputError, match="allows 5"):
+        write_select(export_model(ward_model()), ENGINES["sqlite"]._replace(most_columns=5))
 
 
 NAMES = ['it\'s "x"; --', "a\\", "*/ /* [b]", "Größe %s :p ?", "=SUM(A1)", "prediction", "value_a", "select"]
