@@ -90,7 +90,7 @@ def differences(before: Path, after: Path) -> Iterator[str]:
     }
     for name, compare in comparisons.items():
         if (after / name).exists():
-            tables = (pd.read_csv(folder / name, low_memory=False) for folder in (before, after))
+            tables = (pd.read_csv(folder / name, dtype={"period": str}, low_memory=False) for folder in (before, after))
             yield from (f"{name}: {line}" for line in compare(*tables))
     if (after / "facts.json").exists():
         old, new = (json.loads((folder / "facts.json").read_text()) for folder in (before, after))

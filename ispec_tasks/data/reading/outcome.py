@@ -23,7 +23,7 @@ _NAMED_FOR_SURVIVAL = re.compile(r"(^|[\W_])(alive|living|survived|survivor|free
 
 
 @dataclass(frozen=True, repr=False)
-class Outcome:
+class ReadTarget:
     """The target's column, which is yet to be converted and validated if it holds numbers."""
 
     parsed: Parsed
@@ -38,7 +38,7 @@ class Outcome:
 
 def read_target(
     column: Column, target: Target, missing: Collection[str], problems: Problems, patients: Patients | None = None
-) -> Outcome:
+) -> ReadTarget:
     """A label is named in a message only if enough `patients` have it."""
     missing = [*missing, *target.missing]
     if column.spellings and not _is_told_by_labels(column.labels(missing), target):
@@ -47,14 +47,14 @@ def read_target(
     known = numbers.values[np.isfinite(numbers.values)]
     if target.above is not None and not 0 <= target.above < 1 and set(np.unique(known)) == {0, 1}:
         _warn_of_flags(column, f"values around {target.above:g}", problems)
-        return Outcome(numbers)
+        return ReadTarget(numbers)
     if target.above is not None:
-        return Outcome(numbers.with_values(numbers.beside(target.above)), above=target.above)
+        return ReadTarget(numbers.with_values(numbers.beside(target.above)), above=target.above)
     is_numeric = len(known) > numbers.is_faulty.sum()
     is_undeclared = not (target.event or target.competing or target.censored or target.type)
     if target.type == "continuous" or (is_numeric and is_undeclared and looks_continuous(known)):
         warn_of_bounds(column.name, numbers, problems)
-        return Outcome(numbers, is_binary=False)
+        return ReadTarget(numbers, is_binary=False)
 
     labels = column.labels(missing)
     patients = patients or Patients.of(None, len(labels))
@@ -64,7 +64,7 @@ def read_target(
     values = _read_events(column, candidates, target, problems)
     if values is None:
         _refuse(column, candidates, target, is_numeric, problems, patients)
-        return Outcome(Parsed.of(np.full(len(labels), np.nan)))
+        return ReadTarget(Parsed.of(np.full(len(labels), np.nan)))
     others = list(labels[values == 0].cat.remove_unused_categories().cat.categories)
     endings |= other_endings(others, every, target)
     _explain(column, labels, endings, target, problems, patients)
@@ -73,7 +73,7 @@ def read_target(
     is_censored = _only(labels, endings, Ending.CENSORED).notna().to_numpy()
     values[is_competing] = 0.0
     values[is_censored] = 0.0 if target.horizon else np.nan
-    return Outcome(Parsed.of(values), is_competing=is_competing)
+    return ReadTarget(Parsed.of(values), is_competing=is_competing)
 
 
 def looks_continuous(values: Floats) -> bool:
