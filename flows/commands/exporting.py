@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from ispec_flows.commands.models import Location, _open_ours
+from ispec_flows.commands.models import Location, open_ours
 from ispec_flows.commands.options import OutFolder, Trust, option
 
 
@@ -17,5 +17,5 @@ def export(
     from ispec_tasks import exporting
 
     out = out or Path("outputs/exported")
-    print(exporting.export(_open_ours(model, trust), dialect, out).describe())
+    print(exporting.export(open_ours(model, trust), dialect, out).describe())
     print(f"SQL: {out / 'model.sql'}")

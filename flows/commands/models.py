@@ -48,7 +48,7 @@ def predict(
 
         if at is None or out is not None:
             raise InputError("--to-database takes the place of --out, and needs a time, such as --at now.")
-        opener = partial(_open_ours, model, trust)
+        opener = partial(open_ours, model, trust)
         faults = score_into_database(opener, live, overrides, reasons, to_database, table_name)
         raise typer.Exit(5 if faults else 0)
     opened, out = _open(model, trust), out or Path("outputs/predictions.csv")
@@ -142,7 +142,7 @@ def restrict(
     """Make the model for a hospital that lacks some inputs. It needs no data."""
     from ispec_tasks import api
 
-    opened, out = _open_ours(model, trust), out or Path("outputs/restricted")
+    opened, out = open_ours(model, trust), out or Path("outputs/restricted")
     names = split_names(without, [*opened.feature_names, *opened.families])
     _show(api.restrict(opened, names, out), out)
 
@@ -184,7 +184,7 @@ def _open(location: str, trusted: Sequence[str] | None) -> "RiskModel":
     return model
 
 
-def _open_ours(location: str, trusted: Sequence[str] | None) -> "Model":
+def open_ours(location: str, trusted: Sequence[str] | None) -> "Model":
     from ispec_tasks.sources import open_model
 
     return open_model(_open(location, trusted))
