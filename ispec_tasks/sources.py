@@ -18,7 +18,7 @@ from ispec_tasks.pipeline import Pipeline
 from ispec_tasks.report.result import Result
 from ispec_tasks.storage.foreign_folder import read_foreign
 from ispec_tasks.storage.model_folder import ONLY_JUDGED, read_model
-from ispec_tasks.study import Study, as_list, is_study_file, load_study, read_text
+from ispec_tasks.study import ANY_TARGET, Study, as_list, is_study_file, load_study, read_text
 
 Place: TypeAlias = str | os.PathLike[str]
 Source: TypeAlias = pd.DataFrame | Place | Study | Result
@@ -101,7 +101,7 @@ def inputs_of(model: RiskModel, table: Place | pd.DataFrame, settings: Sequence[
     if not isinstance(table, str | os.PathLike):
         return list(model.files)
     if is_study_file(Path(table)):
-        return [*model.files, *input_files(load_study(Path(table), settings))]
+        return [*model.files, *input_files(load_study(Path(table), settings, ANY_TARGET))]
     return [*model.files, Path(table)]
 
 

@@ -11,7 +11,7 @@ from ispec_tasks.data.reading import Database
 from ispec_tasks.execution.messages import log_findings
 from ispec_tasks.model import Model, check_rows, score_rows
 from ispec_tasks.storage.prediction_table import append_predictions
-from ispec_tasks.study import Data, Study, is_study_file, load_study
+from ispec_tasks.study import ANY_TARGET, Data, Study, is_study_file, load_study
 
 
 def score_into_database(
@@ -19,7 +19,9 @@ def score_into_database(
 ) -> Sequence[Finding]:
     """Returns the faults that `check` finds. Rows are then still added, each with a note of what it lacks."""
     started, source = datetime.now(UTC), Path(str(rows.stays))
-    study = load_study(source, overrides) if is_study_file(source) else Study.model_construct(name=source.stem)
+    study = (
+        load_study(source, overrides, ANY_TARGET) if is_study_file(source) else Study.model_construct(name=source.stem)
+    )
     try:
         database = Database(Data.model_construct(database=address), setting="--to-database")
         model = open_model()

@@ -68,6 +68,9 @@ def score_rows(model: RiskModel, rows: Rows, overrides: Sequence[str] = (), n_re
     data = model.encode_tidy(tidy, len(stays))
     predictions, findings = _predict(model, stays, tidy, data)
     notes = notes_on_rows(model, tidy, data, model.sites_in(stays.columns), stays.implausible)
+    if stays.is_silent is not None and stays.is_silent.any():
+        silence = f"No reading in the last {stays.study.cohort.window_hours:g} hours."
+        notes = notes.mask(stays.is_silent, (f"{silence} " + notes).str.strip())
     if stays.is_empty is not None:
         notes = notes.mask(stays.is_empty, NOT_SCORED)
 

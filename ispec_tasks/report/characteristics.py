@@ -1,6 +1,7 @@
 """The patients' characteristics by site: a paper's Table 1. No cell describes fewer than five patients."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,9 @@ def describe_patients(cohort: Cohort, summary: CohortSummary) -> pd.DataFrame:
 
     The sites that the `summary` does not describe share a column.
     """
+    if cohort.monitoring:  # the outcome is then the patient's, at any time
+        ever = cohort.frame[cohort.target].groupby(cohort.patients).transform("max")
+        cohort = replace(cohort, frame=cohort.frame.assign(**{cohort.target: ever})) if cohort.is_binary else cohort
     patients = cohort.one_stay_each()
     named = [site.name for site in summary.sites if site.outcome_mean is not None][:MOST_SITES_SHOWN]
     positions = np.array([named.index(name) if name in named else len(named) for name in cohort.site_names])

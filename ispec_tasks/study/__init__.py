@@ -4,6 +4,7 @@ from ispec_tasks.study.checking import checked
 from ispec_tasks.study.flattening import differences, flatten, for_the_record, settings_of
 from ispec_tasks.study.knowledge import Knowledge
 from ispec_tasks.study.loading import (
+    ANY_TARGET,
     IN_MEMORY,
     anchored,
     dotted_keys,

@@ -14,6 +14,7 @@ from ispec_tasks.study.texts import as_list, by_name
 from ispec_tasks.study.yaml_values import parse_yaml, read_text
 
 IN_MEMORY = "table.csv"  # what a study calls a table that has no file
+ANY_TARGET = {"target": {"column": "(outcome)", "within_hours": 1}}  # where the outcome does not matter
 _PATH_KEYS = ("data.folder", "data.snapshots", "discovery.graph")
 _NAMED_COLUMNS = ("target", "site", "time")
 # `key: value`, as a remedy is printed. An equals sign may then stand only in a quoted key, a list, a mapping or a text.
@@ -31,11 +32,18 @@ _OF_THE_DATA = ("data", "columns", "cohort", *_NAMED_COLUMNS)
 _SECTIONS = (*_OF_THE_DATA, "discovery", "search", "learner", "evaluation", "card", "retraining", "compute")
 
 
-def load_study(source: Path | Study | Mapping[str, Any] | None, overrides: Sequence[str] = (), /, **keys: Any) -> Study:
+def load_study(
+    source: Path | Study | Mapping[str, Any] | None,
+    overrides: Sequence[str] = (),
+    of_a_model: Mapping[str, Any] | None = None,
+    /,
+    **keys: Any,
+) -> Study:
     """The study in `source`, changed by `--set` lines and then by keywords.
 
     `source` is a study file, a table's file, a study, the keys of a study file, or None for a table in memory.
     Paths in a file are relative to that file, and all others to the current folder. In the result they are absolute.
+    A study that is only scored need name no outcome, and then takes the keys `of_a_model` that it lacks.
 
     >>> study = load_study(None, ["discovery.alpha=0.001"], target="died", mutable=["dose"])
     >>> load_study(study, discovery={"depth": 2}).discovery.model_dump(exclude_defaults=True)
@@ -47,6 +55,8 @@ def load_study(source: Path | Study | Mapping[str, Any] | None, overrides: Seque
         values = _read_file(source)
     else:
         values = _as_plain({"data": {"table": IN_MEMORY}} if source is None else source)
+    if of_a_model is not None and "target" not in values:
+        values = _as_plain(of_a_model) | values
     if hasattr(keys.get("learner"), "fit"):
         attached["estimator"] = keys.pop("learner")
     elif "learner" in keys:

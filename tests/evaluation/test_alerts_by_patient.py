@@ -46,6 +46,8 @@ def test_the_threshold_is_the_lowest_that_staff_can_attend_to_and_the_report_cou
     assert ours.loc["alerts_per_patient_day", "value"] == pytest.approx(0.3, abs=0.06)
     assert ours.loc["patients_caught", "lower"] > today.loc["patients_caught", "value"]
     assert "of each 100 patients" in str(results)
+    n_onsets = rows["stay"][rows["onset"] - rows["time"] <= 12].nunique()
+    assert f"{n_onsets} (" in (folder / "run/characteristics.csv").read_text().splitlines()[2]
     assert "Alerts per patient-day" in (folder / "run/report.html").read_text()
 
 

@@ -43,7 +43,7 @@ def warehouse(address, stays, events):
         stays.to_sql("stays", connection, index=False, if_exists="replace")
         events.to_sql("events", connection, index=False, if_exists="replace")
     queries = {"table": None, "query": "SELECT * FROM stays", "events": {"query": "SELECT * FROM events"}}
-    write_study(Path(), STUDY | {"data": STUDY["data"] | queries | {"database": address}})
+    write_study(Path(), {"data": STUDY["data"] | queries | {"database": address}})
 
 
 def score(ispec, model, address, at=AT, table="risks", code=0):
@@ -89,6 +89,7 @@ def test_no_other_table_is_touched_and_a_name_stays_text(ispec, model, tables, t
     before = (tmp_path / "w.db").read_bytes()
     assert "not one that ispec made" in score(ispec, model, address, table="STAYS", code=2)
     assert (tmp_path / "w.db").read_bytes() == before
+    assert "names no file" in score(ispec, model, "sqlite://", code=2)
     score(ispec, model, address, table=(odd := 'x"; DROP TABLE stays; --'))
     assert {name for (name,) in execute(address, "SELECT name FROM sqlite_master WHERE type = 'table'")} == {
         "stays", "events", odd,
@@ -105,12 +106,16 @@ def test_a_fault_sends_a_notice_and_wrong_risks_are_not_written(ispec, model, ta
         n_rows = len(written(address))
         warehouse(address, stays.assign(age=12 * stays["age"]), events)
         score(ispec, model, address, AT + 4 * HOUR, code=2)
+        warehouse(address, stays, events[events["time"] < AT - 5 * HOUR])
+        assert "seems to have stopped" in score(ispec, model, address, AT + 4 * HOUR, code=2)
         assert len(written(address)) == n_rows
-        warehouse(address, stays, events[events["variable"] != "pulse"])
+        pulses = events[events["variable"] == "pulse"]
+        lactates = pulses.assign(variable="lactate", value=(pulses["value"].astype(float) / 70).round(1).astype(str))
+        warehouse(address, stays, pd.concat([events.drop(pulses.index), lactates]))
         score(ispec, model, address, AT + 4 * HOUR, code=5)
     notices = list(map(json.loads, bodies))
-    assert [notice["event"] for notice in notices] == ["scoring failed", "data fault"]
-    assert "'age'" in notices[0]["text"] and "pulse" in notices[1]["text"]
+    assert [notice["event"] for notice in notices] == ["scoring failed", "scoring failed", "data fault"]
+    assert "'age'" in notices[0]["text"] and "pulse" in notices[2]["text"]
     assert written(address)["note"][n_rows:].str.contains("pulse").all()
 
 

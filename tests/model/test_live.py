@@ -31,7 +31,8 @@ def train(folder, stays, events, study):
 def trained(tmp_path_factory):
     """The model's folder, the tables, and the risk of each row of the training cohort."""
     folder, (stays, events) = tmp_path_factory.mktemp("ward"), ward(np.random.default_rng(0), 300)
-    model = train(folder, stays, events, STUDY | ALERTS)
+    data = STUDY["data"] | {"events": {"file": "events.csv", "available": "result_time"}}
+    model = train(folder, stays, events, STUDY | ALERTS | {"data": data})
     prepared = prepare(folder, **STUDY)
     risks = package.load_model(model).model_.predict(prepared.cohort.frame)
     return model, stays, events, prepared.identifiers.assign(at=pd.to_datetime(prepared.times), risk=risks)
@@ -162,3 +163,8 @@ def test_the_command_takes_files_of_stays_and_events(trained, ispec):
     ispec("predict", model, "stays.csv", "--events", "events.csv", "--at", str(at), "--out", "risks.csv")
     assert pd.read_csv("risks.csv").set_index("stay").loc[stay, "prediction"] == pytest.approx(risk)
     assert "events" in ispec("predict", model, "stays.csv", "--out", "risks.csv", code=2)
+
+
+def test_a_risk_from_old_readings_alone_says_so(trained):
+    assert "No reading in the last 6 hours" in one_patient(trained[0], [("2024-02-29 12:00", "pulse", 90)])["note"]
+    assert "No reading" not in one_patient(trained[0], [("2024-03-01 02:00", "pulse", 90)])["note"]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ from ispec_tasks.data.loading.identifiers import within_sites
 from ispec_tasks.data.loading.placing import Spans, find_ids
 from ispec_tasks.data.loading.roles import PREDICTION_TIME
 from ispec_tasks.data.loading.stays import Stays
+from ispec_tasks.data.loading.summaries import ROUNDING
 from ispec_tasks.data.reading import (
     DAY,
     SECONDS,
@@ -143,7 +144,12 @@ class EventFile:
             return Spans.until_discharge(self._stays, patients)
         window, carried = 3600 * study.cohort.window_hours, 3600 * study.cohort.locf_max_age_hours
         needs_all_earlier = any(feature.fio2 for feature in study.features.values())  # to pair each PaO2 with its FiO2
-        return Spans.before(self._anchors, window + carried, patients, None if needs_all_earlier else window)
+        spans = Spans.before(self._anchors, window + carried, patients, None if needs_all_earlier else window)
+        if not (self.section.patient and study.cohort.predict_every_hours):
+            return spans
+        # What is older than the window at admission may be of an earlier stay, which a live table would not list.
+        earliest = np.fmax(self._stays.starts - self._anchors, -carried) / 3600
+        return replace(spans, earliest_hours=earliest)
 
     @property
     def _predictions(self) -> Spans | None:
@@ -249,6 +255,9 @@ class EventFile:
             known_at = self._read_times(batch, "available", rows, stays)
             waits = known_at + self._delays(known_at, variables, names, stays) - times
             self._count(waits > delays, f"counted from '{self._columns['available']}', when the result was known")
+            is_usually_stated = np.bincount(variables, np.where(np.isnan(known_at), -1, 1)) > 0
+            message = f"had no '{self._columns['available']}', unlike most of that variable's, and counted at once"
+            self._count(np.isnan(known_at) & is_usually_stated[variables], message, Harm.MEDIUM)
             delays = np.fmax(delays, waits)
 
         if self._by_patient or self._looks_back:
@@ -367,6 +376,9 @@ class EventFile:
             window = self._stays.study.cohort.window_hours
             hours = window - (self._anchors[stays] - placed_at[events]) / 3600
             hours = np.minimum(hours, np.nextafter(window, 0))  # an event at the very time of prediction counts
+            if (earliest_hours := self._spans.earliest_hours) is not None:
+                is_usable = hours >= earliest_hours[stays] - ROUNDING
+                events, stays, hours = events[is_usable], stays[is_usable], hours[is_usable]
         else:
             hours = self._hours_in_stays(stays, (times + delays)[events])
         return events, stays, np.where(is_timeless[events], 0, hours)

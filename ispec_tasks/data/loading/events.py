@@ -97,11 +97,13 @@ def _with_summaries(stays: Stays, features: Mapping[str, Feature], variables: Va
     is_relative = any(section.time_unit for section in study.data.events) and not study.makes_times
     has_no_window = False if anchors is None or is_relative else np.isnan(anchors)
     units, implausible, carried = dict(stays.units), dict(stays.implausible), {}
+    has_reading = np.zeros(len(stays), dtype=bool)
     for (channels, fio2, max_age_hours), names in sharing.items():
         readings = _combined(channels, variables)
         if fio2:
             readings = pao2_over_fio2(readings, _combined(fio2, variables), max_age_hours)
         window = Window(readings, len(stays))
+        has_reading |= window.counts > 0
         for name in names:
             summary, carried[name] = window.summarise(features[name])
             values[name] = np.where(has_no_window, np.nan, summary)
@@ -109,8 +111,13 @@ def _with_summaries(stays: Stays, features: Mapping[str, Feature], variables: Va
             if unit := variables.numbers(channels[0]).unit:
                 units[name] = unit
             _warn_of_text(readings, features[name], study, problems)
+    is_silent = None
+    if study.looks_back and sharing and anchors is not None:
+        is_new = anchors - stays.starts < 3600 * study.cohort.window_hours
+        is_silent = ~has_reading & ~is_new & ~np.isnan(anchors)
     return replace(
         stays,
+        is_silent=is_silent,
         features={**stays.features, **features},
         values={**stays.values, **values},
         units=units,

@@ -66,7 +66,7 @@ def read_study(
     stays = with_features(stays, reader, levels or {})
     if study.cohort.predict_every_hours and study.attached.at is None:
         problems.raise_if_any()
-        stays = every_few_hours(with_rules_applied(stays, problems))  # the rules are about stays
+        stays = every_few_hours(with_rules_applied(stays, problems), problems)  # the rules are about stays
     if sources.events:
         stays = with_event_features(stays, sources.events, problems)
     problems.raise_if_any()

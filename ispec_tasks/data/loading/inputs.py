@@ -14,7 +14,7 @@ from pydantic import Field
 from ispec_tasks.common import InputError, require_exists
 from ispec_tasks.data.frames import fold, label_of
 from ispec_tasks.data.loading.files import expected_columns, read_study
-from ispec_tasks.data.loading.live import Live, open_events
+from ispec_tasks.data.loading.live import Live, find_stopped_feed, open_events, share_silent
 from ispec_tasks.data.loading.roles import PREDICTION_TIME
 from ispec_tasks.data.loading.saps import plausible_range
 from ispec_tasks.data.loading.stays import Purpose, Stays
@@ -64,6 +64,7 @@ class Inputs(Settings):
     # To read raw events: the columns of the training tables. Formats 1 to 3 lack these.
     events: tuple[Events, ...] = ()
     undated: tuple[str, ...] | None = None  # the variables that had no time of day
+    share_silent: float | None = None  # of the predictions, with no reading in their window
     admitted: str | None = None
     discharged: str | None = None
     time_unit: TimeUnit | None = None
@@ -84,6 +85,7 @@ class Inputs(Settings):
             snooze_hours=study.snooze_hours,
             events=tuple(dict.fromkeys(Events(**layout.model_dump(include=_OF_A_LAYOUT)) for layout in stays.layouts)),
             undated=stays.undated,
+            share_silent=share_silent(stays),
             features=features,
             flags=stays.flags,
             from_events=stays.from_events,
@@ -148,14 +150,20 @@ class Inputs(Settings):
         if source:
             study = self._with_ids_and_time(study, source, with_ids=with_ids)
         stays = read_study(study, purpose, problems, source, self.levels)
+        stays = replace(stays, audit=stays.audit.with_findings(find_stopped_feed(stays, self.share_silent)))
         unlisted = {name: f"The study uses no feature '{name}'." for name in names if name not in stays.values}
         return replace(stays, absent={**unlisted, **stays.absent})
+
+    @property
+    def has_summaries(self) -> bool:
+        return any(feature.summary for feature in self.features.values())
 
     def study_of(self, rows: Rows, overrides: Sequence[str] = ()) -> Study:
         """The settings by which these rows are read: a study file's own or else the model's, and the overrides."""
         rows = rows.stays if isinstance(rows, Live) else rows
         if isinstance(rows, Study) or (isinstance(rows, Path) and is_study_file(rows)):
-            return self._as_in_training(load_study(rows, overrides))
+            roles = self.model_dump(include={"target", "site"}, exclude_defaults=True)
+            return self._as_in_training(load_study(rows, overrides, roles))
         return self._of_a_table(overrides) if overrides else self._of_any_table
 
     def summarised_otherwise(self, names: Collection[str], other: Inputs) -> list[str]:
@@ -205,7 +213,8 @@ class Inputs(Settings):
         names = {"stay": self.stay, "patient": self.patient, "admitted": self.admitted, "discharged": self.discharged}
         by_patient = any(layout.patient or layout.layout == "meds" for layout in self.events)
         needed = {"patient" if by_patient else "stay"}
-        if not self.looks_back or any(layout.time_unit for layout in self.events):
+        is_relative = any(layout.time_unit for layout in self.events)
+        if not self.looks_back or is_relative or (by_patient and self.predict_every_hours):
             needed.add("admitted")
         found = {
             role: name for role, name in names.items() if source.find(name or "") or (has_events and role in needed)
@@ -215,7 +224,7 @@ class Inputs(Settings):
 
     def _with_events(self, study: Study, opened: Sequence[tuple[Events, Source]]) -> Study:
         layouts, sources = zip(*opened, strict=True)
-        if not any(feature.summary for feature in self.features.values()):
+        if not self.has_summaries:
             raise InputError("This model was trained without events, so give it only the table of stays.")
         if not (self.looks_back or study.data.admitted or all(layout.time_unit for layout in layouts)):
             raise InputError(
@@ -243,7 +252,7 @@ class Inputs(Settings):
         """The summaries that training chose are made again, in its window, whatever these events would suggest."""
         stated, listed = study.cohort.model_fields_set, study.features
         window = {"locf_max_age_hours": self.locf_max_age_hours}
-        if self.from_events and study.has_events:
+        if study.has_events and (self.from_events or (self.has_summaries and not listed)):
             window["window_hours"] = self.window_hours
             listed = self.features | listed
             for key in stated.intersection(window):

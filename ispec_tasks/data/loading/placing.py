@@ -39,6 +39,7 @@ class Spans:
     starts: np.ndarray  # as made by `_moments`
     ends: np.ndarray  # the first moments that no longer count
     window_starts: np.ndarray | None = None  # if a reading from before its window is left to `carry_forward`
+    earliest_hours: Floats | None = None  # by stay: the hour in its window before which it takes no reading
 
     @classmethod
     def before(cls, times: Floats, seconds: float, patients: Integers, window: float | None = None) -> Spans:
@@ -101,7 +102,8 @@ class Spans:
         carried = last.take(held[donors[takers]])
         hours = carried.hours - (seconds[takers] - seconds[donors[takers]]) / 3600
         carried = Readings(self.stays[takers].astype(np.int32), hours, carried.values)
-        return Readings.concatenate([readings.where(~is_earlier), carried.where(hours >= -max_age_hours - ROUNDING)])
+        limits = -max_age_hours if self.earliest_hours is None else self.earliest_hours[carried.stays]
+        return Readings.concatenate([readings.where(~is_earlier), carried.where(hours >= limits - ROUNDING)])
 
 
 def _in_order(patients: Integers, times: Floats, *tie_breakers: np.ndarray) -> Integers:

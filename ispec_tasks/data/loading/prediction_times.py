@@ -15,7 +15,16 @@ from ispec_tasks.common import InputError, Kind, limits
 from ispec_tasks.data.cohort import Monitoring
 from ispec_tasks.data.loading.columns import ColumnReader
 from ispec_tasks.data.loading.stays import Purpose, Stays
-from ispec_tasks.data.reading import DAY, SECONDS, Column, Source, are_dates_only, as_flags, describe_zone_conflict
+from ispec_tasks.data.reading import (
+    DAY,
+    SECONDS,
+    Column,
+    Problems,
+    Source,
+    are_dates_only,
+    as_flags,
+    describe_zone_conflict,
+)
 from ispec_tasks.stats import Floats, Mask
 from ispec_tasks.study import FileForm
 
@@ -81,7 +90,7 @@ def have_a_span(stays: Stays) -> Mask:
     return (lengths > 0) & (lengths <= _LONGEST_STAY)
 
 
-def every_few_hours(stays: Stays) -> Stays:
+def every_few_hours(stays: Stays, problems: Problems) -> Stays:
     """A row for each prediction: at admission, and then every `predict_every_hours` until onset or discharge."""
     hours = stays.study.cohort.predict_every_hours
     assert hours is not None
@@ -104,6 +113,8 @@ def every_few_hours(stays: Stays) -> Stays:
     implausible = {name: np.flatnonzero(np.isin(of_stay, rows)) for name, rows in stays.implausible.items()}
     repeated = replace(repeated, rows=np.arange(len(times)), implausible=implausible, table_rows=of_stay)
     if stays.purpose is Purpose.SCORE:
+        message = "No prediction was made for {count:stay} with no end, or with an onset at admission."
+        problems.warn(f"{message} To score those who are still in, give a time as 'at'.", (~has_span).sum())
         return repeated
     repeated = replace(repeated, audit=stays.audit.with_step(f"predictions, one every {hours:g} hours", n_kept))
     if repeated.began is not None and stays.study.time:

@@ -108,6 +108,7 @@ class Stays:
     weights: Floats | None = None
 
     failed_rule: pd.Series | None = None  # the first cohort rule that each stay fails, or ""
+    is_silent: Mask | None = None  # the predictions with no reading in their window, although the stay covers it
     is_empty: Mask | None = None  # when scoring: the rows with no value but their ids and site
 
     def __len__(self) -> int:

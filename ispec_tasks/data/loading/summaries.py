@@ -78,7 +78,7 @@ class Window:
 
     def __init__(self, readings: Readings, n_stays: int) -> None:
         is_inside, is_number = readings.hours >= 0, ~np.isnan(readings.values)
-        self._counts = np.bincount(readings.stays, is_inside, minlength=n_stays).astype(float)
+        self.counts = np.bincount(readings.stays, is_inside, minlength=n_stays).astype(float)
         self._inside = readings.where(is_inside & is_number)
         self._starts = np.flatnonzero(np.diff(self._inside.stays, prepend=-1))
         before = readings.where(~is_inside & is_number)
@@ -89,7 +89,7 @@ class Window:
     def summarise(self, feature: Feature) -> tuple[Floats, int]:
         """Each stay's value, and how many of them were carried forward."""
         if feature.summary == "count":
-            return self._counts, 0
+            return self.counts, 0
         rule = SAPS[feature.saps] if feature.summary == "worst" and feature.saps else None
         summary = rule.worst if rule else str(feature.summary)
         if rule and summary == "either":
@@ -115,7 +115,7 @@ class Window:
             reduced = np.add.reduceat(hours * values, starts) / spread
         else:
             reduced = {"min": np.minimum, "max": np.maximum}.get(summary, np.add).reduceat(values, starts)
-        result = np.full(len(self._counts), np.nan)
+        result = np.full(len(self.counts), np.nan)
         result[self._inside.stays[starts]] = reduced / sizes if summary == "mean" else reduced
         return result
 

@@ -140,6 +140,8 @@ class Database:
     @contextlib.contextmanager
     def writing(self, table: str) -> Iterator[Connection]:
         """One transaction, which is committed only if all of it succeeds. A new file is its owner's alone."""
+        if self._file is None and self._engine.url.get_backend_name() in ("sqlite", "duckdb"):
+            raise InputError(f"'{self._setting}' names no file, so the rows would be lost. Try sqlite:///risks.db.")
         is_new = self._file is not None and not self._file.exists()
         with self._explaining(None):
             connection = self._engine.connect()

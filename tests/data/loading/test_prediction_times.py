@@ -117,3 +117,16 @@ def test_a_column_that_cannot_be_the_onsets_is_refused(tables, tmp_path, onsets,
 def test_settings_that_do_not_go_together_are_named(tables, tmp_path, sections, setting):
     with pytest.raises(InputError, match=setting):
         prepare(tmp_path, **changed(**sections))
+
+
+def test_a_readmission_takes_no_reading_from_the_stay_before(tables, tmp_path):
+    by_stay = prepare(tmp_path, **STUDY).cohort.frame
+    stays, events = tables
+    # Each odd stay is moved to begin twelve hours after the one before it, as the same patient's.
+    moves = (stays["left"].shift() + 12 * HOUR - stays["admitted"]).where(stays.index % 2 == 1, 0 * HOUR)
+    stays[["admitted", "left", "onset"]] = stays[["admitted", "left", "onset"]].add(moves, axis=0)
+    of_event = events["stay"].str[1:].astype(int)
+    events[["time", "result_time"]] = events[["time", "result_time"]].add(moves[of_event].to_numpy(), axis=0)
+    write_ward(tmp_path, stays.assign(who=stays.index // 2), events.drop(columns="stay").assign(who=of_event // 2))
+    data = {"patient": "who", "ids": "shared", "events": {"file": "events.csv", "patient": "who"}}
+    pd.testing.assert_frame_equal(prepare(tmp_path, **changed(data=data)).cohort.frame, by_stay)
