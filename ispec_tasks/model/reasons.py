@@ -46,7 +46,7 @@ def main_reasons(model: Model, frame: pd.DataFrame, n_reasons: int) -> pd.DataFr
     """Each row's strongest, with the patient's value, the usual one, and what the difference does to the prediction."""
     table, data, kind = pushes(model, frame), model.encode(frame), model.kind
     predictions, rows = model.predict_encoded(data, model.sites_in(frame)), np.arange(len(table))
-    described = [_describe(model, data, name) for name in table.columns]
+    described = [_describe(model, data, name, np.sign(table[name].to_numpy())) for name in table.columns]
     columns, sentences = {}, {}
     for rank, chosen in enumerate(np.argsort(-table.abs().to_numpy(), axis=1, kind="stable").T[:n_reasons], start=1):
         push = table.to_numpy()[rows, chosen]
@@ -110,13 +110,14 @@ def _adjustments_by(model: Model, data: EncodedCohort, habit: str, found: Mappin
     return parts
 
 
-def _describe(model: Model, data: EncodedCohort, variable: str) -> list[str]:
-    """For each row, the variable's value and the usual one. Of a family, the member that counts most speaks."""
+def _describe(model: Model, data: EncodedCohort, variable: str, directions: Floats) -> list[str]:
+    """For each row, the value and the usual one. Of a family, that of the member which pushes most in its direction."""
     names, projection = _inputs_of(model, variable), model.predictor.projection
     speakers = np.zeros(data.n_rows, dtype=np.intp)
     if projection is not None and len(names) > 1:
         parts = projection.parts(data) * projection.slopes_without(projection.gone)
-        speakers = np.argmax([np.abs(parts[:, projection.terms.positions([own])].sum(axis=1)) for own in names], axis=0)
+        by_member = [parts[:, projection.terms.positions([name])].sum(axis=1) for name in names]
+        speakers = np.argmax(directions * np.array(by_member), axis=0)
     habits = [
         habit for habit, moved in (projection.moved if projection else {}).items() if set(moved) & set(names)
     ]  # fmt: skip

@@ -168,3 +168,24 @@ def test_the_command_takes_files_of_stays_and_events(trained, ispec):
 def test_a_risk_from_old_readings_alone_says_so(trained):
     assert "No reading in the last 6 hours" in one_patient(trained[0], [("2024-02-29 12:00", "pulse", 90)])["note"]
     assert "No reading" not in one_patient(trained[0], [("2024-03-01 02:00", "pulse", 90)])["note"]
+
+
+def test_a_stay_with_no_id_takes_no_other_patients_events(trained):
+    stay, at = pd.DataFrame({"age": [70]}), "2024-03-01 03:00"
+    events = pd.DataFrame({"stay": [77, 1], "time": "2024-03-01 02:00", "variable": "pulse", "value": [70, 150]})
+    risk = package.predict(trained[0], stay, events=events[:1], at=at)["prediction"][0]
+    assert risk == one_patient(trained[0], [("2024-03-01 02:00", "pulse", 70)])["prediction"]
+    with pytest.raises(InputError, match="no 'stay'"):
+        package.predict(trained[0], stay, events=events, at=at)
+
+
+@pytest.mark.slow
+def test_a_family_s_reason_names_a_summary_that_pushes_the_same_way(rng, tmp_path):
+    stays, events = ward(rng, 500)
+    study = STUDY | {"features": ["age"], "features_from_events": True}
+    model = train(tmp_path, stays, events[events["variable"] == "lactate"].query("value != '99.0'"), study)
+    reasons = package.predict(model, tmp_path / "study.yaml", reasons=1)
+    values = reasons["why_1"].str.extract(r"lactate_last is ([\d.]+) \(usual ([\d.]+)\)").dropna().astype(float)
+    differences = (values[0] - values[1]).to_numpy()
+    pushes = reasons["push_1"][reasons["why_1"].str.contains(r"lactate_last is \d")].to_numpy()
+    assert len(pushes) > 500 and not (pushes * differences < -1e-3).any()

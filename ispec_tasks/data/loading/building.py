@@ -1,5 +1,7 @@
 """From the stays as they were read to the cohort: those that pass the rules, with their outcomes and screened."""
 
+import ctypes
+import platform
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -85,8 +87,15 @@ def read_stays(
     """Every stay of a study, for training. `levels` are the labels of each category that stay exactly as they are."""
     source = None if table is None else as_source(table)
     stays = read_study(study.with_columns_applied(), Purpose.TRAIN, Problems(), source, levels)
-    pa.default_memory_pool().release_unused()  # the raw cells', which training could not use
+    _release_memory()
     return stays
+
+
+def _release_memory() -> None:
+    """The raw cells took far more than the cohort does, and both allocators would keep that from the workers."""
+    pa.default_memory_pool().release_unused()
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def build_cohort(stays: Stays, habits: tuple[str, ...] | None = None) -> Prepared:

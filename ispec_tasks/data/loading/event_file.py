@@ -412,7 +412,8 @@ class EventFile:
         problems.warn(message, self._n_misspelt, kind=Kind.ID, harm=Harm.HIGH, column=ids)
         conflict = describe_zone_conflict(self._zones.kinds | self._stays.zones.kinds)
         if conflict and not self.section.time_unit:
-            problems.add(f"Some times in {name} and the stays table {conflict}. Write all of them one way.")
+            others = "the stays table" if self._stays.study.attached.at is None else "the stays table or 'at'"
+            problems.add(f"Some times in {name} and {others} {conflict}. Write all of them one way.")
 
     def describe_mismatch(self) -> str:
         return (

@@ -186,7 +186,7 @@ class Inputs(Settings):
             if at is not None and fold(self.admitted or "") == PREDICTION_TIME:  # MEDS has the time in the table
                 stays, at = stays.assign(**{PREDICTION_TIME: at}), None
             if live.events and len(stays) == 1:
-                stays, only_id = self._with_an_id(stays)
+                stays, only_id = self._with_an_id(stays, live.events)
         study = self.study_of(stays, overrides)
         source = _open(stays, study, problems)
         if source is None and live.events:
@@ -202,11 +202,18 @@ class Inputs(Settings):
             study = study.changed(cohort=rules, time=None if self.predict_every_hours else self.time)
         return study.changed(at=at), source
 
-    def _with_an_id(self, stay: pd.DataFrame) -> tuple[pd.DataFrame, object]:
-        """One patient needs none, but events are found by it."""
-        name = next((layout.patient and self.patient for layout in self.events), None) or self.stay or self.patient
-        found = [column for column in stay if fold(str(column)) == fold(name or "")]
-        return (stay, stay[found[0]].iloc[0]) if found else (stay.assign(**{str(name): "1"}), "1")
+    def _with_an_id(self, stay: pd.DataFrame, events: Sequence[Path | pd.DataFrame]) -> tuple[pd.DataFrame, object]:
+        """One patient needs none, but events are found by it. So it is theirs, if they all have the same."""
+        name = str(next((layout.patient and self.patient for layout in self.events), None) or self.stay or self.patient)
+        if found := [column for column in stay if fold(str(column)) == fold(name)]:
+            return stay, stay[found[0]].iloc[0]
+        keys = {fold(key) for layout in self.events for key in (layout.stay, layout.patient) if key} | {fold(name)}
+        frames = [table for table in events if isinstance(table, pd.DataFrame)]
+        ids = {value for table in frames for key in table if fold(str(key)) in keys for value in table[key].dropna()}
+        if len(ids) > 1 or len(frames) < len(events):
+            raise InputError(f"The stay has no '{name}', so its events cannot be told from other patients'. Add it.")
+        only_id = next(iter(ids), "1")
+        return stay.assign(**{name: only_id}), only_id
 
     def _with_columns_of_stays(self, study: Study, source: Source, *, has_events: bool) -> Study:
         """The ids and times that the table has, under their names in training, and those that the events need."""
