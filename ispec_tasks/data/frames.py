@@ -5,6 +5,7 @@ text labels, with NaN for a missing value. The site is always a category.
 """
 
 import numbers
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
@@ -79,14 +80,28 @@ def _is_tidy(column: pd.Categorical) -> bool:
 
 
 def match_labels(column: pd.Series, known: Iterable[str]) -> pd.Series:
-    """Respell each label of a category as the known one that differs only in case or spaces."""
+    """Respell each label of a category as the known one that differs only in case or spaces.
+
+    pandas reads 01 as 1, so those match too, unless either side has that number in two spellings.
+    """
     exact = set(known)
     if exact.issuperset(column.array.categories.tolist()):
         return column
     by_fold = {fold(label): label for label in sorted(exact)}
-    labels = [label if label in exact else by_fold.get(fold(label), label) for label in column.cat.categories]
+    given = column.array.categories.tolist()
+    here, there = _by_number(given), _by_number(exact)
+    as_known = {here[number]: there[number] for number in here.keys() & there.keys()}
+    labels = [label if label in exact else by_fold.get(fold(label), as_known.get(label, label)) for label in given]
     category = category_of(column.cat.codes.to_numpy(), labels)
     return pd.Series(category, column.index, name=column.name, copy=False)
+
+
+def _by_number(labels: Iterable[str]) -> dict[float, str]:
+    """The labels that are a number, and are its only spelling."""
+    spellings: dict[float, list[str]] = {}
+    for label in filter(re.compile(r"\d{1,15}(\.\d+)?").fullmatch, labels):
+        spellings.setdefault(float(label), []).append(label)
+    return {number: alike[0] for number, alike in spellings.items() if len(alike) == 1}
 
 
 def are_tidy_numbers(values: Values) -> bool:

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from ispec_tasks.common import Finding, Harm, Kind, Words
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.data.frames import fold
+from ispec_tasks.data.frames import as_category, fold, match_labels
 from ispec_tasks.evaluation.alarms import Alarm, find_alarms
 from ispec_tasks.evaluation.curves import AlertCurve, CalibrationCurve, alert_curves, calibration_curves
 from ispec_tasks.evaluation.diagnosis import Background, diagnose
@@ -153,7 +154,8 @@ def validate_predictions(
 def external_table(rows: Iterable[MetricRow], about: AboutModel, *, was_seen: bool) -> MetricTable:
     """Rows that trained the model say nothing of the next site, and a site with a level of its own nothing of that."""
     table = MetricTable(rows)
-    has_levels = not set(map(fold, about.sites_with_levels)).isdisjoint(map(fold, table.sites(EXTERNAL)))
+    sites = as_category(pd.Series(table.sites(EXTERNAL)))
+    has_levels = match_labels(sites, about.sites_with_levels).isin(about.sites_with_levels).any()
     flattered = (Metric.INTERCEPT, Metric.MSE) if has_levels else ()
     return MetricTable(row for row in table if not (row.test_site == NEXT and (was_seen or row.metric in flattered)))
 

@@ -83,6 +83,19 @@ def test_a_site_is_known_however_it_is_spelt_and_on_every_route(estimator, tmp_p
     assert package.check(model, south).mean_prediction == pytest.approx(model.predict(south).mean(), abs=1e-3)
 
 
+def test_a_site_whose_zeros_pandas_has_dropped_keeps_its_level_unless_that_is_ambiguous(tmp_path):
+    table = patients(0, {"01": -0.8, "02": 0.8, "03": 0.4, "003": -0.4}, 500)
+    model = fitted(table)
+    table[table["hospital"] != "003"].to_csv(file := tmp_path / "own.csv", index=False)
+    as_text, as_numbers = (package.predict(model, rows)["prediction"] for rows in (file, pd.read_csv(file)))
+    np.testing.assert_allclose(as_numbers[:1000], as_text[:1000])
+    np.testing.assert_allclose(as_numbers[1000:], model.predict_proba(table[1000:1500][["x1", "x2"]])[:, 1])
+    levels = model.model_.levels
+    assert list(levels(pd.Categorical(["01", "1"]))) == [levels.by_site["01"], levels.typical]
+    metrics = package.evaluate(model, pd.read_csv(file)).metrics
+    assert metrics.query("test_site == '(next)' and metric == 'calibration_intercept'").empty
+
+
 def test_a_restricted_model_keeps_the_levels(estimator):
     new = patients(1, n_rows=5000)
     assert np.abs(intercepts(new, estimator.without(["x2"]).predict_proba(new.drop(columns="x2"))[:, 1])).max() < 0.2
