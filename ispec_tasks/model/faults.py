@@ -17,7 +17,6 @@ from ispec_tasks.data.quality import (
     compare_with_profile,
     describe_columns,
     describe_unused,
-    find_odd_values,
     is_vouched_for,
     rows_by_site,
 )
@@ -138,14 +137,8 @@ class _NewColumn:
         if whole is None or whole.harm is not Harm.HIGH:
             return [*found, *self._unused(counted)]
         # A fault of the whole explains its odd values, except that a unit explains no code for unknown.
-        return [whole, *self._codes_apart(counted)] if whole.kind is Kind.UNIT else found
-
-    def _codes_apart(self, rows: Integers | slice) -> list[Finding]:
-        """In another unit, 88 or 99 may be a real value. So a code must lie beyond the column's own values."""
-        values = np.asarray(self.columns[self.column.name][rows])
-        codes = values[np.isin(values, find_odd_values(values).codes)]
-        found = describe_unused(self.column, codes, self.model.references[self.column.name])
-        return [finding for finding in found if finding.kind is Kind.CODE]
+        odd = self._unused(counted) if whole.kind is Kind.UNIT else ()
+        return [whole, *(finding for finding in odd if finding.kind is Kind.CODE)]
 
     def first_fault(self, findings: Iterable[Finding]) -> Finding | None:
         for finding in findings:

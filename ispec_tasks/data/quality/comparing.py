@@ -337,6 +337,9 @@ def _split_off_codes(impossible: Floats) -> tuple[list[float], Floats]:
     distinct, counts = np.unique(impossible, return_counts=True)
     shared = distinct[counts >= SMALLEST_GROUP].tolist()
     codes = [value for value in shared if value == 0 or looks_like_a_code(value)]
+    # In another unit, 88 or 999 may be a real value. So a code must lie beyond a run of other such values.
+    if len(others := np.setdiff1d(distinct, codes)) >= SMALLEST_GROUP:
+        codes = [code for code in codes if not others[0] < code < others[-1]]
     return codes, impossible[~np.isin(impossible, codes)]
 
 
