@@ -70,7 +70,8 @@ class External:
 
     @cached_property
     def remedies(self) -> dict[Remedy, list[str]]:
-        return choose_remedies(self.summary.diagnoses, self.fit, self.faults, was_seen=self.was_seen)
+        is_ours = self.summary.assurance is not None
+        return choose_remedies(self.summary.diagnoses, self.fit, self.faults, was_seen=self.was_seen, is_ours=is_ours)
 
     @property
     def was_seen(self) -> bool:

@@ -22,11 +22,11 @@ class Remedy(StrEnum):
 
 
 def choose_remedies(
-    diagnoses: Sequence[Diagnosis], fit: SiteFit, faults: Collection[Finding], *, was_seen: bool
+    diagnoses: Sequence[Diagnosis], fit: SiteFit, faults: Collection[Finding], *, was_seen: bool, is_ours: bool
 ) -> dict[Remedy, list[str]]:
     """The sites that need each remedy, the most pressing first. ALL stands for the table as a whole."""
     needs = [(Remedy.CORRECT, site) for fault in faults for site in fault.sites or [ALL]]
-    needs += [(remedy, found.site) for found in diagnoses for remedy in _for_the_inputs(found)]
+    needs += [(remedy, found.site) for found in diagnoses for remedy in _for_the_inputs(found, is_ours=is_ours)]
     if (Remedy.CORRECT, ALL) in needs:  # a fault of the whole table is said once
         needs = [need for need in needs if need == (Remedy.CORRECT, ALL) or need[0] is not Remedy.CORRECT]
     for_inputs = {site for _, site in needs}
@@ -51,11 +51,11 @@ def choose_remedies(
     return {remedy: sites for remedy, sites in by_remedy.items() if sites}
 
 
-def _for_the_inputs(diagnosis: Diagnosis) -> Iterator[Remedy]:
+def _for_the_inputs(diagnosis: Diagnosis, *, is_ours: bool) -> Iterator[Remedy]:
     problems = [blamed.problem for blamed in diagnosis.inputs]
     if Problem.FAULT in problems or Problem.REVERSED in problems:
         yield Remedy.CORRECT
     elif Problem.UNDERUSED in problems or len(problems) >= _MANY_INPUTS:
         yield Remedy.TRAIN
     elif problems:
-        yield Remedy.RESTRICT
+        yield Remedy.RESTRICT if is_ours else Remedy.TRAIN

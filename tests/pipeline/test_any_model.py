@@ -285,3 +285,13 @@ def test_boosted_trees_get_a_files_labels_as_categories(table):
     trees = LGBMClassifier(n_estimators=5, verbose=-1).fit(inputs, table["died"])
     table.to_csv("rows.csv", index=False)
     assert_judges(ispec.evaluate(trees, "rows.csv", **ROLES), table["died"], trees.predict_proba(inputs)[:, 1])
+
+
+def advice(result):
+    return dict(result.tables["causes"][["site", "advice"]].to_numpy())
+
+
+def test_nobody_is_told_to_restrict_a_model_that_cannot_be(table):
+    rows = clinic(3000)
+    found = ispec.evaluate("truth.formula", rows.assign(age=rows["age"].to_numpy()[::-1]), target="died")
+    assert (found.tables["diagnosis"]["problem"].tolist(), advice(found)) == (["overused"], {"(all)": "train again"})
