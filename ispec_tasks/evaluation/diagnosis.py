@@ -54,6 +54,7 @@ class Diagnosis:
     noise: float | None  # the variance of a continuous outcome around them
     usual_spread: float | None  # in training, or else at the other sites
     is_against_training: bool
+    usual_shortfall: float | None = None  # at the other sites, if the training patients are not known
 
     @property
     def expected_skill(self) -> float:
@@ -77,8 +78,12 @@ class Diagnosis:
 
     @property
     def is_unexplained(self) -> bool:
-        """Whether it is shown to rank them notably worse than their case mix allows, whatever is corrected."""
-        return above(self.skill, self.expected_skill - _NOTABLE_SKILL) is Answer.FAIL
+        """Whether it is shown to rank them notably worse than their case mix allows, whatever is corrected.
+
+        Predictions that are merely too extreme fall short too. Only training or other sites can tell the two apart.
+        """
+        usual = 0.0 if self.is_against_training else self.usual_shortfall
+        return usual is not None and above(self.skill, self.expected_skill - usual - _NOTABLE_SKILL) is Answer.FAIL
 
     def _skill_with(self, spread: float) -> float:
         return spread if self.noise is None else spread / max(spread + self.noise, 1e-300)
@@ -114,10 +119,12 @@ def _is_large(group: Group) -> bool:
 
 def beside_each_other(diagnoses: Sequence[Diagnosis]) -> list[Diagnosis]:
     """The worst first. Where the training patients are not known, the other sites' case mix is the usual one."""
-    compared, spreads = [], np.array([diagnosis.spread for diagnosis in diagnoses])
+    compared = []
+    figures = np.array([(found.spread, found.expected_skill - found.skill.value) for found in diagnoses])
     for position, diagnosis in enumerate(diagnoses):
         if len(diagnoses) > 1 and not diagnosis.is_against_training:
-            diagnosis = replace(diagnosis, usual_spread=float(np.median(np.delete(spreads, position))))
+            spread, shortfall = np.median(np.delete(figures, position, axis=0), axis=0).tolist()
+            diagnosis = replace(diagnosis, usual_spread=spread, usual_shortfall=max(shortfall, 0.0))
         compared.append(diagnosis)
     return sorted(compared, key=lambda found: (-sum(blamed.loss for blamed in found.inputs), -found.level_loss))
 

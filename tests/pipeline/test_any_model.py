@@ -295,3 +295,17 @@ def test_nobody_is_told_to_restrict_a_model_that_cannot_be(table):
     rows = clinic(3000)
     found = ispec.evaluate("truth.formula", rows.assign(age=rows["age"].to_numpy()[::-1]), target="died")
     assert (found.tables["diagnosis"]["problem"].tolist(), advice(found)) == (["overused"], {"(all)": "train again"})
+
+
+@pytest.mark.parametrize(("factor", "site"), [(2, "hospital"), (1.5, "hospital"), (2, None)])
+def test_risks_that_are_only_too_extreme_are_to_be_recalibrated(table, factor, site):
+    rows = clinic(4500).drop(columns="lab_time").assign(risk=lambda rows: expit(factor * logit(true_risk(rows))))
+    assert set(advice(ispec.evaluate("column:risk", rows, target="died", site=site)).values()) == {"recalibrate"}
+
+
+def test_a_site_at_which_it_ranks_worse_than_at_the_others_needs_a_new_model(table, rng):
+    rows = clinic(6000)
+    noisy = rng.logistic(size=6000) + 4 * rng.normal(size=6000) < logit(true_risk(rows))
+    rows["died"] = rows["died"].where(rows["hospital"] != "West", noisy.astype(int))
+    found = advice(ispec.evaluate("truth.formula", rows, **ROLES))
+    assert [site for site in found if "train again" in found[site]] == ["West"]
