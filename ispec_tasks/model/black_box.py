@@ -18,6 +18,8 @@ from ispec_tasks.model.risk_model import PROBES
 from ispec_tasks.stats import Floats
 from ispec_tasks.study import Target
 
+_ROWS_TRIED = 20  # one at a time, to find one that a failing model can take
+
 
 @dataclass(frozen=True, eq=False)
 class BlackBox:
@@ -66,11 +68,36 @@ class BlackBox:
         try:
             return self._predict(table, target)
         except InputError:
-            if not self.inputs or is_complete.all() or not is_complete.any():
+            if not self.inputs or not is_complete.any():
                 raise
         predictions = np.full(len(table), np.nan)
-        predictions[is_complete] = self._predict(table[is_complete], target)
+        try:
+            predictions[is_complete] = self._predict(table[is_complete], target)
+        except InputError as error:
+            if not (error.__cause__ and (names := self._refused_columns(table[is_complete], target))):
+                raise
+            raise InputError(
+                f"{self.name} fails on some values of {listed(names)}, as on a level that it was not fitted on. Map "
+                f"such a value with 'columns.{names[0]}.recode', or list it as 'columns.{names[0]}.missing'."
+            ) from None  # the cause may quote a patient's value
         return predictions
+
+    def _refused_columns(self, table: pd.DataFrame, target: Target) -> list[str]:
+        """Those whose values make it fail, when they are put into a row that it can take."""
+
+        def fails(rows: pd.DataFrame) -> bool:
+            with contextlib.suppress(InputError):
+                self._predict(rows.reset_index(drop=True), target)
+                return False
+            return True
+
+        tried = range(0, len(table), 1 + len(table) // _ROWS_TRIED)
+        if (sound := next((row for row in tried if not fails(table.iloc[[row]])), None)) is None:
+            return []
+        values = {name: table[name].drop_duplicates().array for name in self.inputs}
+        return [
+            name for name in values if fails(table.iloc[[sound] * len(values[name])].assign(**{name: values[name]}))
+        ]
 
     def probes(self, target: Target) -> list[float]:
         """Its predictions for some made-up rows of numbers. Empty if it cannot take them."""
@@ -92,7 +119,8 @@ class BlackBox:
             cause = f"needs the column {error}, which it was not given" if is_absent else "failed on these rows"
             raise InputError(
                 f"{self.name} {cause} ({type(error).__name__}). It was given {listed(table.columns, most=30)}. Check "
-                "that it is fitted, and that these have the names, types and levels that it was fitted on."
+                "that it is fitted, and that these have the names, types and levels that it was fitted on. Map "
+                "a level that is spelt otherwise with 'columns.NAME.recode'."
             ) from error
         if isinstance(output, pd.Series | pd.DataFrame) and output.index.sort_values().equals(table.index):
             output = output.sort_index()

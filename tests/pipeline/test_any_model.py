@@ -309,3 +309,15 @@ def test_a_site_at_which_it_ranks_worse_than_at_the_others_needs_a_new_model(tab
     rows["died"] = rows["died"].where(rows["hospital"] != "West", noisy.astype(int))
     found = advice(ispec.evaluate("truth.formula", rows, **ROLES))
     assert [site for site in found if "train again" in found[site]] == ["West"]
+
+
+def test_a_pipeline_that_meets_an_unseen_level_names_the_column_and_not_the_level(table):
+    inputs = ["admission", "lab_time", "age"]
+    encoder = make_column_transformer((OneHotEncoder(), inputs[:2]), remainder="passthrough")
+    pipeline = make_pipeline(encoder, LogisticRegression(max_iter=999)).fit(table[inputs], table["died"])
+    table.loc[0, "admission"], table.loc[1, "age"] = "prison", np.nan
+    with pytest.raises(InputError, match=r"values of 'admission', as") as refusal:
+        ispec.evaluate(pipeline, table, **ROLES)
+    assert "prison" not in str(refusal.value)
+    found = ispec.evaluate(pipeline, table, settings=["columns.admission.missing=[prison]"], **ROLES)
+    assert_judges(found, table["died"][2:], pipeline.predict_proba(table[inputs][2:])[:, 1])
