@@ -136,11 +136,13 @@ def test_a_faulty_input_is_not_taken_for_an_outcome_in_another_unit(rng):
 
 
 @pytest.mark.parametrize("n_rows", [100, 800])
-def test_a_value_in_one_site_s_unit_is_no_code_for_unknown_and_a_real_code_still_is(model, rng, n_rows):
+def test_a_value_in_one_site_s_unit_is_no_code_for_unknown_and_a_real_code_still_is(rng, n_rows):
+    training = patients(rng, 3000, hospital=np.arange(3000) % 2)
+    model = ISpecClassifier(mutable=[], site="hospital").fit(training.drop(columns="died"), training["died"])
     months = patients(rng, n_rows, hospital="B").assign(age=lambda table: 12 * table["age"].round())
     months.loc[:5, "age"] = 888
     table = pd.concat([patients(rng, 3000), months], ignore_index=True)
     for rows, n_codes in ((table, []), (table.assign(age=table["age"].mask(table.index < 9, 9999)), [9])):
-        found = evaluate(model, rows, settings=["site=hospital"])
+        found = evaluate(model, rows)
         assert found.headline.startswith("The data are faulty in 'age'")
         assert [each.count for each in found.warnings if each.kind == "code for unknown"] == n_codes
