@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +13,9 @@ from ispec_tasks.graph.marked import ARROW, CIRCLE, TAIL, Edge, Mark, MarkedGrap
 _HEADING = re.compile(r"(graph (?:nodes|edges|attributes|node attributes)|.* triples.*):", re.IGNORECASE)
 _EDGE_NUMBER = re.compile(r"^\d+\.\s+")
 _EDGE_PROPERTIES = re.compile(r"(\s+(dd|pd|nl|pl))*(\s+\[.*)?$")  # what Tetrad appends to an edge
+# What a line of text would lose: a line break, a space at either end of a name, and what looks like an escape.
+_FRAGILE = re.compile(r"[\n\r\v\f\x1c-\x1e\x85\u2028\u2029]|^\s|\s$|\\(?=u\{)")
+_ESCAPE = re.compile(r"\\u\{([0-9a-f]{1,4})\}")
 _DOT_ARROWS = {TAIL: "none", ARROW: "normal", CIRCLE: "odot"}
 
 
@@ -31,13 +34,26 @@ def build_graph(edges: Sequence[Edge], nodes: Iterable[str] | None) -> MarkedGra
     return MarkedGraph(names, edges)
 
 
+def escape_name(name: str) -> str:
+    """As it stands in Tetrad's text."""
+    return _FRAGILE.sub(lambda found: f"\\u{{{ord(found[0]):x}}}", name)
+
+
+def _unescape_name(name: str) -> str:
+    return _ESCAPE.sub(lambda found: chr(int(found[1], 16)), name)
+
+
+def _renamed(edge: Edge, rename: Callable[[str], str]) -> Edge:
+    return replace(edge, start=rename(edge.start), end=rename(edge.end))
+
+
 def write_tetrad(graph: MarkedGraph, site: str | None) -> str:
     names = io.StringIO()
-    csv.writer(names, delimiter=";", lineterminator="").writerow(graph.nodes)
+    csv.writer(names, delimiter=";", lineterminator="").writerow(map(escape_name, graph.nodes))
     lines = ["Graph Nodes:", names.getvalue(), "", "Graph Edges:"]
-    lines += [f"{number}. {edge}" for number, edge in enumerate(graph.edges(), start=1)]
+    lines += [f"{number}. {_renamed(edge, escape_name)}" for number, edge in enumerate(graph.edges(), start=1)]
     if site is not None:
-        lines += ["", "Graph Attributes:", f"Site: {site}"]
+        lines += ["", "Graph Attributes:", f"Site: {escape_name(site)}"]
     return "\n".join(lines) + "\n"
 
 
@@ -55,7 +71,8 @@ def read_tetrad(text: str) -> tuple[MarkedGraph, str | None]:
     edges = [edge if edge.end in nodes else replace(edge, end=_EDGE_PROPERTIES.sub("", edge.end)) for edge in edges]
     attributes = (line.partition(":") for line in sections.get("graph attributes", []))
     site = next((value.strip() for key, _, value in attributes if key.strip().casefold() == "site"), None)
-    return build_graph(edges, nodes), site
+    graph = build_graph([_renamed(edge, _unescape_name) for edge in edges], map(_unescape_name, nodes))
+    return graph, site and _unescape_name(site)
 
 
 def _sections(text: str) -> dict[str, list[str]]:

@@ -24,7 +24,7 @@ from ispec_tasks.fitting import (
     save_factor,
     save_projection,
 )
-from ispec_tasks.graph import PAG
+from ispec_tasks.graph import PAG, escape_name
 from ispec_tasks.graph.identification import Conditional, Estimand
 from ispec_tasks.model import Alert, Assurance, LocalCorrection, Model, Record, SiteLevels, render_card
 
@@ -127,6 +127,11 @@ def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
     if content["columns"] is None:  # an early fit in Python
         inputs = Inputs.of_a_frame(content["estimand"]["target"], content["site"])
         content["columns"] = inputs.with_classes(content["classes"])
+    # A line break in a name was once written into the graph as it is.
+    names = [content["site"] or "", *content.get("profiles", ()), *(found["name"] for found in content["variables"])]
+    for name in sorted(names, key=len, reverse=True):
+        if "\n" in name.strip():
+            content["graph"] = content["graph"].replace(name, escape_name(name))
     return content
 
 

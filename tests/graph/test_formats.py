@@ -1,6 +1,7 @@
 import pytest
 
 from ispec_tasks import PAG, InputError
+from ispec_tasks.graph import ARROW, CIRCLE, Edge, MarkedGraph
 from tests.support.graphs import FIGURE_1
 
 
@@ -40,3 +41,11 @@ def test_a_name_that_holds_an_arrow_is_read_back(name):
     again = PAG.from_text(pag.to_text())
     assert set(again.nodes) == {name, "age", "died"}
     assert again == pag
+
+
+@pytest.mark.parametrize("name", ["x\ny", "x\r\ny", "x\u2028y", " age", "age  ", "age\xa0\n", "x\\u{a}y"])
+def test_line_breaks_and_outer_spaces_survive_the_text_format(name):
+    site = f"{name}site{name}"
+    edges = [Edge(cause, CIRCLE, ARROW, name) for cause in (site, "age")]
+    pag = PAG(MarkedGraph([site, "age", name], edges), site)
+    assert PAG.from_text(pag.to_text()) == pag
