@@ -14,6 +14,7 @@ from ispec_tasks.data.loading.arguments import (
 )
 from ispec_tasks.data.loading.as_written import as_written, usable_features
 from ispec_tasks.data.loading.building import Prepared, build_cohort, read_stays, set_aside_faults, unused_at
+from ispec_tasks.data.loading.columns import missing_codes
 from ispec_tasks.data.loading.event_file import event_columns
 from ispec_tasks.data.loading.files import data_files, input_files, open_sources
 from ispec_tasks.data.loading.inputs import Inputs, Rows

@@ -30,10 +30,19 @@ from ispec_tasks.data.reading import (
     rewrite_cells,
 )
 from ispec_tasks.stats import Floats
-from ispec_tasks.study import Feature
+from ispec_tasks.study import Feature, Study
 
 _LEAST_CODE = 999  # a smaller number may well be a real time or age
 _NOT_A_DATE = "not a date. Write it as 2022-03-31, or give the months' names as 'time.months'."
+
+
+class ComputedSummary(Feature):
+    """A table's column of means or trends, say. The code for a missing reading, such as -1, is a real value there."""
+
+
+def missing_codes(study: Study, feature: Feature) -> tuple[str, ...]:
+    """The words and numbers that stand for a missing value in a feature's column."""
+    return feature.missing if isinstance(feature, ComputedSummary) else (*study.data.missing, *feature.missing)
 
 
 @dataclass(repr=False)
@@ -103,7 +112,7 @@ class ColumnReader:
         return self.stays.study.features.get(name) or self.stays.study.define(name)
 
     def missing(self, feature: Feature) -> tuple[str, ...]:
-        return (*self.stays.study.data.missing, *feature.missing)
+        return missing_codes(self.stays.study, feature)
 
     def recoded(self, column: Column, feature: Feature) -> Column:
         if not (feature.recode or feature.recode_at or feature.part):

@@ -13,13 +13,14 @@ from pydantic import Field
 
 from ispec_tasks.common import InputError, require_exists
 from ispec_tasks.data.frames import fold, label_of
+from ispec_tasks.data.loading.columns import ComputedSummary
 from ispec_tasks.data.loading.files import expected_columns, read_study
 from ispec_tasks.data.loading.live import Live, find_stopped_feed, open_events, share_silent
 from ispec_tasks.data.loading.roles import PREDICTION_TIME
 from ispec_tasks.data.loading.saps import plausible_range
 from ispec_tasks.data.loading.stays import Purpose, Stays
 from ispec_tasks.data.quality import is_vouched_for
-from ispec_tasks.data.reading import Problems, Source, as_source, as_table, open_source, open_text
+from ispec_tasks.data.reading import Problems, Source, as_source, as_table, numeric_codes, open_source, open_text
 from ispec_tasks.study import (
     IN_MEMORY,
     Cuts,
@@ -287,6 +288,11 @@ class Inputs(Settings):
             inherited = {key: getattr(feature, key) or getattr(trained, key) for key in _INHERITED}
             feature = feature.model_copy(update=inherited)
         feature = study.define(name, feature)
+        if _is_computed(self.features[name]) and not feature.summary:
+            of_readings = [code for code in self.missing if numeric_codes([code])]
+            codes = [code for code in study.data.missing or self.missing if code not in of_readings]
+            fields: dict[str, Any] = dict(feature) | {"missing": (*codes, *feature.missing)}
+            feature = ComputedSummary.model_construct(**fields)
         # The model's unit is the one that counts. The study's own is what its values are converted from.
         if trained.unit and feature.unit not in (None, trained.unit) and not feature.recorded_in:
             feature = feature.model_copy(update={"recorded_in": feature.unit})
@@ -332,7 +338,13 @@ def _as_a_column(trained: Feature) -> Feature:
         return trained.model_copy(update={"times": None}) if is_vouched_for(trained) else trained
     if trained.summary in ("sum", "count", "trend") or trained.fio2:  # on another scale than its readings
         return Feature(type=trained.type)
-    return Feature(type=trained.type, range=plausible_range(trained), missing=trained.missing, unit=trained.unit)
+    missing = () if _is_computed(trained) else trained.missing
+    return Feature(type=trained.type, range=plausible_range(trained), missing=missing, unit=trained.unit)
+
+
+def _is_computed(feature: Feature) -> bool:
+    """Whether its summary can be a value that no reading had."""
+    return feature.summary in ("mean", "sum", "count", "trend") or bool(feature.fio2)
 
 
 def _open(rows: Path | Study | pd.DataFrame | bytes, study: Study, problems: Problems) -> Source | None:

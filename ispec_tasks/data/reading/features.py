@@ -9,7 +9,7 @@ import pandas as pd
 
 from ispec_tasks.common import ENOUGH_TO_DESCRIBE, MAX_LEVELS, SMALLEST_GROUP, Harm, Kind, remedy_for
 from ispec_tasks.data.frames import Values, is_category
-from ispec_tasks.data.reading.labels import as_flags, matching
+from ispec_tasks.data.reading.labels import MISSING_VALUES, as_flags, matching
 from ispec_tasks.data.reading.numbers import Parsed, split_units
 from ispec_tasks.data.reading.problems import Problems
 from ispec_tasks.data.reading.source import Column
@@ -48,7 +48,7 @@ def read_feature(
         return Typed(column.labels(missing).array)  # bands, as in <40, 40-60 and >60
 
     if n_with_text := numbers.is_unreadable.sum():
-        labels = column.labels(missing)
+        labels = column.labels([*missing, *MISSING_VALUES] if levels else missing)  # a flag has no level 'unknown'
         if (flags := as_flags(labels)) is not None:
             return Typed(flags, Parsed.of(flags), is_flag=True)
         bare, units = split_units(column.text())
