@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ispec_tasks.data.quality import SHARES, rounded
-from ispec_tasks.exporting.cells import column_of, conversion_at, feature_in_a_table, sites_named
+from ispec_tasks.exporting.cells import column_of, conversion_at, feature_in_a_table, free_name, sites_named
 from ispec_tasks.model import Model
 
 EXPECTED = "expected_prediction"
@@ -24,6 +24,8 @@ def make_cases(model: Model, *, with_site: bool) -> pd.DataFrame:
         cases.append((f"no {name}", _NEW_SITE, {name: None}))
         if variables[name].levels:
             cases += [(f"each level of {name}", _NEW_SITE, {name: level}) for level in variables[name].levels]
+            spaced = [level for level in variables[name].levels if " " in level]
+            cases += [(f"other spaces in {name}", _NEW_SITE, {name: _respaced(level)}) for level in spaced]
             cases.append((f"unseen level of {name}", _NEW_SITE, {name: _UNSEEN}))
         elif name in model.references and np.isfinite(highest := model.references[name].limits[1]):
             cases.append((f"impossible {name}", _NEW_SITE, {name: 2 * abs(highest) + 1}))
@@ -33,7 +35,7 @@ def make_cases(model: Model, *, with_site: bool) -> pd.DataFrame:
         cases.append(("several missing", _NEW_SITE, dict.fromkeys(lacking)))
 
     columns: dict[str | None, list[object]] = {
-        "test_case": [f"{n}: {case[0]}" for n, case in enumerate(cases, start=1)]
+        free_name(model, "test_case"): [f"{n}: {case[0]}" for n, case in enumerate(cases, start=1)]
     }
     if with_site:
         columns[model.site_column] = [site for _, site, _ in cases]
@@ -44,7 +46,12 @@ def make_cases(model: Model, *, with_site: bool) -> pd.DataFrame:
             cells = [f"{first}/{cell}" if first and cell else None for first, cell in zip(firsts, cells, strict=True)]
         columns[column_of(model, name)] = cells
     table = pd.DataFrame(columns)
-    return table.assign(**{EXPECTED: model.predict(model.read(table).frame)})
+    return table.assign(**{free_name(model, EXPECTED): model.predict(model.read(table).frame)})
+
+
+def _respaced(level: str) -> str:
+    """A model keeps its labels with single spaces, whatever the training table had."""
+    return level.replace(" ", " " * 5 if level.isascii() else "\N{IDEOGRAPHIC SPACE}")
 
 
 def _draw(model: Model, name: str, n_rows: int, rng: np.random.Generator) -> list[object]:

@@ -21,6 +21,10 @@ class Engine(NamedTuple):
     dialect: str  # as sqlglot calls it
     most_columns: int  # in one SELECT
 
+    def key_of(self, name: str) -> str | bytes:
+        """Equal for names that it takes for one column. PostgreSQL cuts a long name, and the others ignore case."""
+        return name.encode()[:63] if self.dialect == "postgres" else name.lower()
+
 
 ENGINES = {
     "sqlite": Engine("SQLite", "sqlite", 2_000),
@@ -49,6 +53,10 @@ class Query:
 
     def text(self, value: str) -> Sql:
         return exp.National(this=value) if self.engine.dialect == "tsql" else exp.Literal.string(value)
+
+    def concatenated(self, texts: list[Sql]) -> Sql:
+        """None may be NULL. SQL Server gets CONCAT, since its + also adds."""
+        return exp.Concat(expressions=texts, coalesce=self.engine.dialect == "tsql")
 
     def for_each_row(self, result: Sql) -> exp.Subquery:
         """With only the steps that the result needs."""

@@ -8,7 +8,7 @@ import numpy as np
 from sqlglot import exp
 
 from ispec_tasks.data.cohort import Variable
-from ispec_tasks.exporting.cells import Cells, column_of
+from ispec_tasks.exporting.cells import Cells, free_name
 from ispec_tasks.exporting.parts import (
     Branch,
     Part,
@@ -33,8 +33,7 @@ _LEAST_LOG = math.log(SMALLEST_PROBABILITY)
 def write_select(model: Model, engine: Engine) -> exp.Select:
     """It gives `prediction`, the columns of `patients`, and an `alert` if the model has a threshold."""
     query = Query(engine)
-    taken = {column_of(model, name).casefold() for name in model.input_names}
-    prediction, alert = (f"model_{name}" if name in taken else name for name in ("prediction", "alert"))
+    prediction, alert = free_name(model, "prediction"), free_name(model, "alert")
     scored = query.for_each_row(_Scorer(model, query).prediction()).as_(prediction, copy=False)
     select = exp.Select(expressions=[scored, exp.column(exp.Star(), TABLE)]).from_(TABLE, copy=False)
     if model.alert is None:

@@ -1,5 +1,6 @@
 """Exported SQL against the exported model, on real engines; and that model against the one it was made from."""
 
+import json
 import sqlite3
 import warnings
 from dataclasses import replace
@@ -27,7 +28,7 @@ from ispec_tasks.model import Alert, LocalCorrection, Status, Verdict, restrict_
 from ispec_tasks.storage.model_folder import read_model, write_model
 from tests.support.engines import run_select
 from tests.support.postgres import find_programs, postgres
-from tests.support.tables import clinic, write_clinic_study
+from tests.support.tables import clinic, write_clinic_study, write_study
 from tests.support.wards import skill_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::ispec_tasks.DataQualityWarning")
@@ -54,7 +55,7 @@ def agrees(request):
         np.testing.assert_allclose(found.iloc[:, 0], predictions_of(result.model, rows), rtol=0, atol=1e-8)
         cases = result.tables["test_cases"]
         of_cases = run_select(result.sql, cases, dialect, port)
-        np.testing.assert_allclose(of_cases.iloc[:, 0], cases["expected_prediction"], rtol=0, atol=1e-8)
+        np.testing.assert_allclose(of_cases.iloc[:, 0], cases.iloc[:, -1], rtol=0, atol=1e-8)
         return found
 
     check.run = lambda model, rows: run_select(export(model, dialect).sql, rows, dialect, port)
@@ -207,6 +208,103 @@ def test_names_and_levels_stay_text(agrees):
     assert agrees(model, rows).columns[0] == "model_prediction"
 
 
+def rows_with(*names, **labels):
+    """Each number, and each label, moves the outcome."""
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.normal(size=(400, len(names))), columns=names)
+    y = rows.sum(axis=1) + rng.normal(size=len(rows))
+    for name, levels in labels.items():
+        positions = rng.integers(len(levels), size=len(rows))
+        rows[name], y = np.array(levels)[positions], y + positions
+    return rows.assign(y=y)
+
+
+def test_labels_match_as_the_training_table_spelt_them(agrees):
+    spaced = ["内科\u3000一", "a     b", "c\u2003\t" + 40 * " " + "d\u200b", "e\u0301te\u0301"]
+    rows = rows_with("x", g=[*spaced, "İzmir", "ΠΟΝΟΣ", "İl", "Il", "sır", "sir"], site=["İzmir", "東\u3000京", "B"])
+    model = fit(rows, site="site")
+    assert len(model.levels.by_site) == 3
+    respelt = rows.head(3).assign(g=[" İzmir\r", "SIR", "内科  一"], site="İzmir ")
+    agrees(model, pd.concat([rows, respelt]).drop(columns="y"))
+    assert {"内科\u3000一", "a     b"} <= set(export(model, "sqlite").tables["test_cases"]["g"])
+
+
+@pytest.mark.parametrize(
+    ("names", "refusing"),
+    [(("Age", "age"), {"sqlite", "duckdb", "sqlserver"}), (("é" * 32 + "1", "é" * 32 + "2"), {"postgresql"})],
+)
+def test_columns_that_an_engine_takes_for_one_are_refused(names, refusing):
+    model = fit(rows_with(*names, "x"))
+    for dialect in ENGINES.keys() - refusing:
+        export(model, dialect)
+    for dialect in refusing:
+        for refused in (model, restrict_model(model, names[:1])):
+            with pytest.raises(InputError, match=f"cannot tell.*{names[1]}"):
+                export(refused, dialect)
+
+
+def test_no_input_is_overwritten_by_a_result(agrees):
+    names = ["Prediction", "model_prediction", "test_case", "expected_prediction"]
+    model = fit(rows := rows_with(*names))
+    assert agrees(model, rows[names]).columns[0] == "model_model_prediction"
+    assert set(export(model, "sqlite").tables["test_cases"]) == {*names, "model_test_case", "model_expected_prediction"}
+
+
+def test_names_with_line_breaks_or_outer_spaces_are_saved_and_exported(agrees, tmp_path):
+    rows = rows_with("heart\nrate", "a\r\nb", " age ", **{"the\nsite": ["A", "B"]})
+    write_model(model := fit(rows, site="the\nsite"), tmp_path)
+    assert read_model(tmp_path).pag == model.pag
+    np.testing.assert_allclose(agrees(read_model(tmp_path), rows.drop(columns="y"))["prediction"], model.predict(rows))
+
+    content = json.loads((tmp_path / "model.json").read_text())
+    content["graph"] = content["graph"].replace("\\u{a}", "\n").replace("\\u{d}", "\r")  # as it was once written
+    (tmp_path / "model.json").write_text(json.dumps(content))
+    assert read_model(tmp_path).pag == model.pag
+
+
+def test_words_for_missing_and_stray_spaces_in_flags_and_numbers(agrees):
+    rows = rows_with("x", flag=["no", "yes"])
+    flags = ["unknown", "None", "yes\r", "\xa0no", "#N/A", "Not Recorded", "yes", "no"]
+    numbers = ["1", "1", "1", "0.5\t", "\xa00.5", "unknown", ".", "?"]
+    found = agrees(fit(rows), pd.DataFrame({"x": numbers, "flag": flags}))["prediction"]
+    assert found[1] == found[0] < found[2]
+
+
+@pytest.mark.parametrize("kind", [float, str])
+def test_a_huge_number_is_impossible_and_infinity_is_no_number(agrees, kind):
+    model, rows = ward_model(), ward_rows(1).head(4).drop(columns="y")
+    agrees(model, rows.assign(a=list(map(kind, [1e308, -1.7e308, 1e-308, 0.0]))))
+    infinite = rows.assign(a=list(map(kind, ["inf", "-Infinity", "1e999", "-1e400"])))
+    assert agrees.run(model, infinite)["prediction"].isna().all()
+
+
+@pytest.fixture(scope="module")
+def of_events(tmp_path_factory):
+    folder, rng = tmp_path_factory.mktemp("events"), np.random.default_rng(0)
+    readings = 3 * rng.normal(size=(300, 3))
+    stays = pd.DataFrame({"stay": range(300), "x": rng.normal(size=300)})
+    stays.assign(y=stays["x"] + readings @ [-1, 1, 2] + rng.normal(size=300)).to_csv(folder / "t.csv", index=False)
+    events = {"stay": np.repeat(range(300), 3), "time": [1, 2, 3] * 300, "variable": "be", "value": readings.ravel()}
+    pd.DataFrame(events).to_csv(folder / "e.csv", index=False)
+    data = {"table": "t.csv", "stay": "stay", "missing": [-1, "n/k"], "events": {"file": "e.csv", "time_unit": "hours"}}
+    features = {"x": {}, **{name: {"from": "be", "summary": name} for name in ("trend", "mean", "min")}}
+    study = {"data": data, "target": "y", "features": features, "mutable": [], "evaluation": {"repeats": 1}}
+    return package.run(write_study(folder, study), progress=False).model.model_
+
+
+@pytest.mark.slow
+def test_the_code_for_a_missing_reading_is_a_real_trend_or_mean(agrees, of_events):
+    rows = pd.DataFrame({name: ["-1", "n/k", "-2"] for name in ("x", "trend", "mean", "min")})
+
+    def first_row(*overrides):
+        return of_events.read(rows, overrides).frame.iloc[0].dropna().to_dict()
+
+    assert first_row() == first_row("features.x.range=[-9, 9]") == {"trend": -1, "mean": -1}
+    assert first_row("features.trend.missing=-1") == {"mean": -1}
+    assert of_events.read(rows, ["data.missing=[-2, n/k]"]).frame["trend"].isna().tolist() == [False, True, True]
+    agrees(of_events, rows)
+
+
 def test_no_cell_of_the_csv_files_is_a_formula(tmp_path):
     result = export(oddly_named()[0], "sqlite", tmp_path)
     for name in ("formula.csv", "test_cases.csv"):
@@ -225,7 +323,8 @@ def test_sql_servers_dialect_parses_and_means_the_same():
         result = export(model, "sqlserver")
         (statement,) = sqlglot.parse(result.sql, "tsql")
         assert not statement.find(sqlglot.exp.With, sqlglot.exp.Offset, sqlglot.exp.Boolean)
-        found = run_select(statement.sql("duckdb").replace("AS REAL)", "AS DOUBLE)"), rows, "duckdb")
+        translated = statement.sql("duckdb").replace("AS REAL)", "AS DOUBLE)").replace("NCHAR(", "CHR(")
+        found = run_select(translated, rows, "duckdb")
         np.testing.assert_allclose(found.iloc[:, 0], predictions_of(result.model, rows), atol=1e-8)
     assert "N'重症'" in export(oddly_named()[0], "sqlserver").sql
 
