@@ -21,6 +21,7 @@ from ispec_tasks.evaluation.recalibration import (
     common_level,
     require_right_way_round,
     require_unflattered,
+    require_unsaturated,
     shrunk_line,
     usual_shift_at,
     with_local_alert,
@@ -73,6 +74,7 @@ def adapt_model(model: Model, cohort: Cohort, seed: int = 0) -> Adapted:
         cohort = cohort.take(cohort.draw(_MOST_ROWS / cohort.n_rows, np.random.default_rng(seed)))
     _require_enough(Group.whole(cohort))
     before = general.predict(cohort.frame)
+    require_unsaturated(cohort, before)
     require_right_way_round(Group.whole(cohort), before, only_if_shown=True)
     require_unflattered(general, cohort, before)
     preprocessor, data = _with_local_columns(general, cohort)

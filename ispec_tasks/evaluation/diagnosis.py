@@ -23,6 +23,7 @@ from ispec_tasks.stats import Answer, Floats, Interval, above, explained_share, 
 OUTCOMES_TO_DIAGNOSE = 30  # patients with the rarer outcome
 _MOST_CELLS, _FEWEST_ROWS = 4_000_000, 20_000  # a larger site is sampled, which bounds the time and the memory
 _CERTAIN, _SHARE_CERTAIN = 15.0, 0.05  # in log-odds, and of the patients
+_NEARLY_CERTAIN = 6.9  # as a risk that was rounded to 0 or 1 is taken to be; most patients must have that
 _FAR_WORSE = 3.0  # times the loss of a constant prediction
 _BEYOND_CHANCE = 4.0  # standard errors
 _NOTABLE_SKILL = 0.02  # of AUROC or R²
@@ -55,6 +56,12 @@ class Diagnosis:
     usual_spread: float | None  # in training, or else at the other sites
     is_against_training: bool
     usual_shortfall: float | None = None  # at the other sites, if the training patients are not known
+    is_saturated: bool = False  # so its predictions say nothing of its case mix
+
+    @property
+    def is_blamed(self) -> bool:
+        """Whether an input is at fault, even if it cannot be named."""
+        return bool(self.inputs) or self.is_saturated
 
     @property
     def expected_skill(self) -> float:
@@ -69,7 +76,7 @@ class Diagnosis:
     @property
     def case_mix(self) -> float:
         """The skill that is lost to it, which is no more than was really lost."""
-        return self.usual_skill - max(self.expected_skill, self.skill.value)
+        return np.nan if self.is_saturated else self.usual_skill - max(self.expected_skill, self.skill.value)
 
     @property
     def is_case_mix(self) -> bool:
@@ -121,9 +128,11 @@ def beside_each_other(diagnoses: Sequence[Diagnosis]) -> list[Diagnosis]:
     """The worst first. Where the training patients are not known, the other sites' case mix is the usual one."""
     compared = []
     figures = np.array([(found.spread, found.expected_skill - found.skill.value) for found in diagnoses])
+    is_sound = np.array([not found.is_saturated for found in diagnoses], dtype=bool)
     for position, diagnosis in enumerate(diagnoses):
-        if len(diagnoses) > 1 and not diagnosis.is_against_training:
-            spread, shortfall = np.median(np.delete(figures, position, axis=0), axis=0).tolist()
+        others = figures[is_sound & (np.arange(len(diagnoses)) != position)]
+        if len(others) and not diagnosis.is_against_training:
+            spread, shortfall = np.median(others, axis=0).tolist()
             diagnosis = replace(diagnosis, usual_spread=spread, usual_shortfall=max(shortfall, 0.0))
         compared.append(diagnosis)
     return sorted(compared, key=lambda found: (-sum(blamed.loss for blamed in found.inputs), -found.level_loss))
@@ -150,7 +159,7 @@ def _diagnose_site(
     site, cohort, kind = _sampled(whole), whole.cohort, whole.cohort.kind
     inputs, scores = all_inputs.iloc[site.rows], all_scores[site.rows]
     loss_as_it_stands = mean_loss(site, kind.from_scores(scores))
-    if _is_saturated(site, scores, loss_as_it_stands):
+    if is_saturated := are_saturated(site, scores):
         faulty = faulty or _driving_input(inputs, scores)
         inputs = inputs.loc[:, inputs.columns.isin(faulty)]  # the scores no longer show what the others add
     scores = scores + _site_levels(site, scores)
@@ -188,13 +197,15 @@ def _diagnose_site(
         noise=None if kind.has_classes else with_slope.loss,
         usual_spread=background.spread,
         is_against_training=background.spread is not None,
+        is_saturated=is_saturated,
     )
 
 
-def _is_saturated(site: Group, scores: Floats, loss: float) -> bool:
+def are_saturated(site: Group, scores: Floats) -> bool:
     """Whether many risks are all but 0 or 1, and wrongly so, as when a regression is given a far larger unit."""
-    is_certain = site.cohort.kind.has_classes and np.mean(np.abs(scores) > _CERTAIN) > _SHARE_CERTAIN
-    return bool(is_certain and loss > _FAR_WORSE * constant_loss(site))
+    kind, sizes = site.cohort.kind, np.abs(scores)
+    is_certain = kind.has_classes and (np.mean(sizes > _CERTAIN) > _SHARE_CERTAIN or np.median(sizes) > _NEARLY_CERTAIN)
+    return bool(is_certain and mean_loss(site, kind.from_scores(scores)) > _FAR_WORSE * constant_loss(site))
 
 
 def _driving_input(inputs: pd.DataFrame, scores: Floats) -> list[str]:

@@ -12,7 +12,8 @@ import numpy as np
 
 from ispec_tasks.common import SMALLEST_GROUP, InputError
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.evaluation.groups import Group
+from ispec_tasks.evaluation.diagnosis import are_saturated
+from ispec_tasks.evaluation.groups import Group, sites_of
 from ispec_tasks.model import Alert, LocalCorrection, Model, RiskModel, Step, TrainingSummary, may_have_trained
 from ispec_tasks.stats import SEPARATED, Answer, Floats, Interval, Metric, above
 
@@ -30,6 +31,7 @@ def recalibrate(model: AnyModel, cohort: Cohort, *, slope: bool | None = None) -
     """By default the slope is refitted too once there are 100 patients of each class, and is otherwise left at 1."""
     general = replace(model, recalibration=None)
     predictions = general.predict(cohort.frame)
+    require_unsaturated(cohort, predictions)
     require_unflattered(model, cohort, predictions)
     line = fit_line(cohort, predictions, slope=slope, usual_shift=usual_shift_at(general, cohort))
     rows = TrainingSummary.of(cohort, model.sketched)
@@ -122,6 +124,16 @@ def require_right_way_round(group: Group, predictions: Floats, *, only_if_shown:
         raise InputError(
             f"In these rows the outcome does not rise with the prediction. {name} is {figure.describe()}. "
             "Check the outcome's coding, or collect more."
+        )
+
+
+def require_unsaturated(cohort: Cohort, predictions: Floats) -> None:
+    """Such risks have lost the patients' order, which no new fit can bring back."""
+    groups = [group for group in (Group.whole(cohort), *sites_of(cohort)) if group.n_scarce >= SMALLEST_GROUP]
+    if any(are_saturated(group, cohort.kind.to_scores(predictions[group.rows])) for group in groups):
+        raise InputError(
+            "Many of these risks are all but 0 or 1, and wrongly so, which a new fit must not hide. Check the unit of "
+            "each of the model's inputs. 'ispec evaluate' may show which it is."
         )
 
 

@@ -30,7 +30,7 @@ def choose_remedies(
     if (Remedy.CORRECT, ALL) in needs:  # a fault of the whole table is said once
         needs = [need for need in needs if need == (Remedy.CORRECT, ALL) or need[0] is not Remedy.CORRECT]
     for_inputs = {site for _, site in needs}
-    for_inputs.update(site for found in diagnoses if found.inputs for site in found.members)
+    for_inputs.update(site for found in diagnoses if found.is_blamed for site in found.members)
 
     def are_sound(sites: Collection[str]) -> list[str]:
         """Those whose inputs are not to blame. One bad site spoils the figures of the whole."""
@@ -53,7 +53,7 @@ def choose_remedies(
 
 def _for_the_inputs(diagnosis: Diagnosis, *, is_ours: bool) -> Iterator[Remedy]:
     problems = [blamed.problem for blamed in diagnosis.inputs]
-    if Problem.FAULT in problems or Problem.REVERSED in problems:
+    if diagnosis.is_saturated or Problem.FAULT in problems or Problem.REVERSED in problems:
         yield Remedy.CORRECT
     elif Problem.UNDERUSED in problems or len(problems) >= _MANY_INPUTS:
         yield Remedy.TRAIN

@@ -56,7 +56,7 @@ def fault_lines(external: External) -> Iterator[Line]:
 def diagnosis_lines(external: External, *, is_ours: bool) -> Iterator[Line]:
     """Only a model that `is_ours` can be restricted or adapted."""
     diagnoses = external.summary.diagnoses
-    blamed = [found for found in diagnoses if found.inputs]
+    blamed = [found for found in diagnoses if found.is_blamed]
     for found in blamed[:_SITES_PRINTED] or diagnoses[:1]:
         yield "Diagnosis", " ".join(_about_losses(found, external, is_any_blamed=bool(blamed)))
     if more := blamed[_SITES_PRINTED:]:
@@ -64,7 +64,8 @@ def diagnosis_lines(external: External, *, is_ours: bool) -> Iterator[Line]:
     if not diagnoses:
         scarce = external.summary.kind.words.scarce
         yield "Diagnosis", f"None was made. It takes one table in which {OUTCOMES_TO_DIAGNOSE} patients {scarce}."
-    narrow = [found for found in diagnoses if not found.inputs and (found.is_case_mix or found.usual_spread is None)]
+    sound = [found for found in diagnoses if not found.is_blamed]
+    narrow = [found for found in sound if found.is_case_mix or found.usual_spread is None]
     for found in sorted(narrow, key=lambda found: -found.case_mix)[:_SITES_PRINTED]:
         yield "Case mix", _about_case_mix(found, external)
     for found in [found for found in diagnoses if found.subgroup][:_SITES_PRINTED]:
@@ -89,6 +90,9 @@ def _where(sites: Sequence[str], external: External) -> str:
 def _about_losses(found: Diagnosis, external: External, *, is_any_blamed: bool) -> Iterator[str]:
     kind, where = external.summary.kind, _where([found.site], external)
     loss = kind.loss.label.replace("Log", "log")
+    if found.is_saturated and not found.inputs:
+        yield f"{where}, many risks are all but 0 or 1, and wrongly so, as when an input is in another unit."
+        return
     for blamed in found.inputs:
         yield f"{where}, '{blamed.name}' {_PROBLEMS[blamed.problem]}."
         in_skill = f"{blamed.skill_gain:.3f} in {kind.skill.label}"
@@ -136,6 +140,8 @@ def _advice(remedy: Remedy, sites: Sequence[str], names: Sequence[str], external
     where = _where(sites, external)
     inputs, again = listed(names, most=5), "train a model on patients from there"
     without = f"do without: ispec restrict MODEL --without {shlex.quote(','.join(names))}" if is_ours else again
+    if remedy is Remedy.CORRECT and not names:
+        return f"{where}, check the unit of each of the model's inputs, and evaluate again."
     if remedy is Remedy.CORRECT:
         return f"{where}, correct the data in {inputs}, and evaluate again. If they are right as they are, {without}"
     if remedy is Remedy.RESTRICT:

@@ -24,6 +24,7 @@ from ispec_tasks.model import Alert, Model, per_hundred
 from ispec_tasks.stats import Answer, Interval, Metric, OutcomeKind, above
 
 _OUTCOMES_TO_START = 100  # the usual minimum, for when there are too few to work out a better number
+_MOST_OUTCOMES = 10_000  # a larger count only says that the predictions hardly vary
 _AGAINST_THE_BASELINE = {
     Standing.BETTER: "It beats",
     Standing.WORSE: "It does worse than",
@@ -176,7 +177,8 @@ def external_findings(
         needed = max(_OUTCOMES_TO_START, 2 * n_outcomes) if math.isinf(times) else n_outcomes * times
         more = math.ceil((needed - n_outcomes) / 10) * 10
         counted = f"{n_outcomes:,}" if n_outcomes >= SMALLEST_GROUP else "few"
-        yield f"To decide everything takes about {more:,} more outcomes, beyond the {counted} here."
+        if more <= _MOST_OUTCOMES:
+            yield f"To decide everything takes about {more:,} more outcomes, beyond the {counted} here."
 
 
 def _about_calibration(fit: SiteFit, metrics: MetricTable) -> Iterator[str]:

@@ -102,7 +102,9 @@ def _average_precision(outcomes: Floats, risks: Floats, weights: Floats) -> Esti
 
 def logistic_intercept(outcomes: Floats, logits: Floats, weights: Floats | None) -> float:
     """Calibration in the large: what to add to the log-odds, with the slope held at 1."""
-    fit = fit_logistic(np.ones((len(logits), 1)), outcomes.astype(np.intp), offset=logits, repeats=weights)
+    # From a start at which every risk is all but 0 or 1, Newton's method would not find its way back.
+    start = np.full((1, 1), -np.quantile(logits, 1 - outcomes.mean(), method="nearest"))
+    fit = fit_logistic(np.ones((len(logits), 1)), outcomes.astype(np.intp), start=start, offset=logits, repeats=weights)
     return float(fit.coefficients[0, 0])
 
 

@@ -1,11 +1,13 @@
 """Models that ispec did not train, against scikit-learn's figures for the same risks."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from lightgbm import LGBMClassifier
+from scipy.optimize import brentq
 from scipy.special import expit, logit
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -321,3 +323,17 @@ def test_a_pipeline_that_meets_an_unseen_level_names_the_column_and_not_the_leve
     assert "prison" not in str(refusal.value)
     found = ispec.evaluate(pipeline, table, settings=["columns.admission.missing=[prison]"], **ROLES)
     assert_judges(found, table["died"][2:], pipeline.predict_proba(table[inputs][2:])[:, 1])
+
+
+@pytest.mark.parametrize("model", ["truth.formula", "column:risk"])
+def test_risks_that_a_unit_has_saturated_are_no_case_mix_and_are_not_recalibrated(table, model):
+    rows = table.dropna().assign(lactate=lambda rows: 40 * rows["lactate"], risk=lambda rows: true_risk(rows).round(4))
+    found = ispec.evaluate(model, rows, target="died")
+    assert advice(found) == {"(all)": "correct the data"}
+    assert "Case mix" not in dict(found.lines) and not re.search(r"\d{5}\.|(,\d{3}){2}", str(found))
+    if model == "truth.formula":
+        scores = logit(true_risk(rows).clip(upper=1 - 1e-12))
+        level = brentq(lambda level: (expit(scores + level) - rows["died"]).mean(), -99, 99)
+        assert figure(found, "calibration_intercept") == pytest.approx(level, abs=0.01)
+    with pytest.raises(InputError, match="all but 0 or 1"):
+        ispec.recalibrate(model, rows, target="died")
