@@ -552,8 +552,8 @@ def recalibrate(
     opened, settings = open_any(model, trusted), _overrides(settings, keys)
     require_place(out, layouts.MODEL, inputs := inputs_of(opened, table, settings))
     opened, cohort, findings = read_to_judge(opened, as_rows(table), settings)
-    result = of_recalibration(recalibration.recalibrate(opened, cohort, slope=slope), findings)
-    return _saved(result, inputs, out)
+    local = recalibration.recalibrate(opened, cohort, slope=slope)
+    return _saved(of_recalibration(local, recalibration.describe_scope(cohort), findings), inputs, out)
 
 
 def restrict(model: Model, without: Sequence[str], out: Path) -> Result:

@@ -19,6 +19,8 @@ from ispec_tasks.evaluation.comparison import gain_in_skill, skill_within
 from ispec_tasks.evaluation.groups import Group
 from ispec_tasks.evaluation.recalibration import (
     common_level,
+    describe_scope,
+    require_one_level,
     require_right_way_round,
     require_unflattered,
     require_unsaturated,
@@ -107,6 +109,7 @@ def adapt_model(model: Model, cohort: Cohort, seed: int = 0) -> Adapted:
     )
     needed = preprocessor.restrict([*general.preprocessor.variables, *adaptation.corrections])
     local = with_local_alert(replace(general, preprocessor=needed, adaptation=adaptation), cohort)
+    require_one_level(cohort, local.predict(cohort.frame))
     if gave_up:
         evidence = f"It was adapted to one site's habits, so it is no longer stable to {listed(gave_up)}."
         local = local.with_record(
@@ -295,5 +298,5 @@ def _summarise(
     return (
         f"From {cohort.n_rows:,} local {cohort.words.rows}, {actions[step]}. On patients that it had not seen, "
         f"adapting changed {cohort.kind.skill.label} by {skill}, and the loss by "
-        f"{gain_in_loss.times(-1).describe('+z.3g')}. {lost} It is for this site only."
+        f"{gain_in_loss.times(-1).describe('+z.3g')}. {lost} It is for {describe_scope(cohort)}."
     )

@@ -10,17 +10,18 @@ from typing import TypeVar
 
 import numpy as np
 
-from ispec_tasks.common import SMALLEST_GROUP, InputError
+from ispec_tasks.common import SMALLEST_GROUP, InputError, listed
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.diagnosis import are_saturated
 from ispec_tasks.evaluation.groups import Group, sites_of
 from ispec_tasks.model import Alert, LocalCorrection, Model, RiskModel, Step, TrainingSummary, may_have_trained
-from ispec_tasks.stats import SEPARATED, Answer, Floats, Interval, Metric, above
+from ispec_tasks.stats import SEPARATED, Answer, Floats, Interval, Metric, above, below
 
 _EVENTS_FOR_A_SLOPE = 100  # the usual minimum for measuring one
 # The scales of Cauchy priors: half of all sites are taken to need a smaller correction than this.
 _USUAL_SHIFT = 0.15  # in log-odds, or in standard deviations of a continuous outcome
 _USUAL_TILT = 0.1  # of the slope
+_TOLERATED_SHIFT = 0.3  # of one site, from a level that it shares with others
 _MEDIAN_DISTANCE = 0.6745  # of a Gaussian from its mean, in standard deviations
 _GRID = np.linspace(-8, 8, 4_001)  # in standard errors
 
@@ -36,7 +37,9 @@ def recalibrate(model: AnyModel, cohort: Cohort, *, slope: bool | None = None) -
     line = fit_line(cohort, predictions, slope=slope, usual_shift=usual_shift_at(general, cohort))
     rows = TrainingSummary.of(cohort, model.sketched)
     line = replace(line, rows=rows, site_level=common_level(general, cohort))
-    return with_local_alert(replace(model, recalibration=line), cohort)
+    local = replace(model, recalibration=line)
+    require_one_level(cohort, local.predict(cohort.frame))
+    return with_local_alert(local, cohort)
 
 
 def common_level(model: RiskModel, cohort: Cohort) -> float | None:
@@ -135,6 +138,30 @@ def require_unsaturated(cohort: Cohort, predictions: Floats) -> None:
             "Many of these risks are all but 0 or 1, and wrongly so, which a new fit must not hide. Check the unit of "
             "each of the model's inputs. 'ispec evaluate' may show which it is."
         )
+
+
+def require_one_level(cohort: Cohort, predictions: Floats) -> None:
+    """Of a new fit. Errors at two sites can cancel in the whole, and leave it wrong at both."""
+    kind, sites = cohort.kind, [site for site in sites_of(cohort) if site.can_be_judged]
+    common = kind.level(cohort.outcomes, kind.to_scores(predictions), cohort.censoring_weights)
+    tolerated, off = _TOLERATED_SHIFT * kind.unit(cohort.outcomes), []
+    for site in sites:
+        level = site.interval(site.measure(predictions)[Metric.INTERCEPT])
+        is_too_low = above(level, common + tolerated, among=len(sites)) is Answer.PASS
+        if is_too_low or below(level, common - tolerated, among=len(sites)) is Answer.PASS:
+            off.append(site.name)
+    if off:
+        raise InputError(
+            f"These rows are of several sites, and one correction for all would be wrong at {listed(off, most=4)}. "
+            "Make a model for each site from its own rows. To fit their average all the same, leave out the column "
+            f"'{cohort.site}'."
+        )
+
+
+def describe_scope(cohort: Cohort) -> str:
+    """Where a model that was fitted to these rows may be used."""
+    n_sites = len(sites_of(cohort))
+    return "this site only" if n_sites == 1 else f"these {n_sites:,} sites only, which share one correction"
 
 
 def require_unflattered(model: RiskModel, cohort: Cohort, predictions: Floats) -> None:

@@ -159,14 +159,14 @@ def of_adaptation(adapted: Adapted, warnings: Sequence[Finding]) -> Result:
     ).having(step=adapted.step, gain=adapted.gain, gave_up=adapted.gave_up)
 
 
-def of_recalibration(model: RiskModel, warnings: Sequence[Finding]) -> Result:
+def of_recalibration(model: RiskModel, scope: str, warnings: Sequence[Finding]) -> Result:
     line, lines = model.recalibration, []
     assert line is not None
     for name, measured in (("Calibration intercept", line.measured_level), ("Calibration slope", line.measured_slope)):
         if measured is not None:
             lines.append((name, "{:z.3f} in these rows (95% interval {:z.3f} to {:z.3f}).".format(*measured)))
     lines.append(("Shrinkage", "The fewer the outcomes, the smaller the correction."))
-    lines.append(("Next", "The new model is for this site only. Evaluate it on other rows than these."))
+    lines.append(("Next", f"The new model is for {scope}. Evaluate it on other rows than these."))
     formula = f"new {model.kind.words.score} = {line.intercept:.3f} + {line.slope:.3f} × old"
     return _of_model(model, f"Recalibrated on {amount(line.n_rows, 'row')}: {formula}", lines, warnings=warnings)
 

@@ -153,6 +153,15 @@ def test_a_local_fit_counts_the_site_s_level_once(estimator, fit, is_named):
     np.testing.assert_array_equal(model.unadapted().predict(later), estimator.model_.predict(later))
 
 
+@pytest.mark.parametrize("fit", [package.recalibrate, package.adapt])
+def test_new_sites_share_a_correction_only_if_it_suits_them_all(estimator, fit):
+    unlike = patients(3, {"P": -1.0, "Q": 1.0}, 600)
+    with pytest.raises(package.InputError, match="wrong at 'P', 'Q'"):
+        fit(estimator, unlike)
+    assert "this site only" in " ".join(str(fit(estimator, unlike.drop(columns="hospital"))).split())
+    assert "these 2 sites only" in " ".join(str(fit(estimator, patients(3, {"P": 1.0, "Q": 1.0}, 600))).split())
+
+
 def test_a_recalibration_on_all_sites_keeps_their_levels(estimator):
     risen = {site: level + 0.5 for site, level in LEVELS.items()}
     model, later = recalibrated(estimator.model_, patients(3, risen)), patients(4, risen, 5000)
