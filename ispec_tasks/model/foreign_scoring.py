@@ -1,6 +1,6 @@
 """From raw rows to the predictions of a model that ispec did not train, and to a cohort that it can be judged on."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, Harm, InputError, Kind, amount, did_you_mean, listed
+from ispec_tasks.common import Finding, Harm, InputError, Kind, amount, did_you_mean, listed
 from ispec_tasks.data.cohort import PREDICTED, Cohort
 from ispec_tasks.data.frames import Values, fold, with_columns
 from ispec_tasks.data.loading import Inputs, Live, Prepared, Rows, Stays, as_written, build_cohort, usable_features
 from ispec_tasks.data.quality import screen_cohort
 from ispec_tasks.model.black_box import BlackBox
 from ispec_tasks.model.foreign import UNSTATED, ForeignModel
-from ispec_tasks.model.formula import Formula, level_key
+from ispec_tasks.model.foreign_faults import absent_levels, require_no_faults
+from ispec_tasks.model.formula import Formula
 from ispec_tasks.model.given_risks import as_risks, off_the_ends
 from ispec_tasks.stats import Floats
 from ispec_tasks.study import IN_MEMORY, Feature, Study, is_study_file, load_study, override
@@ -26,6 +27,7 @@ _STAND_IN = "(risk)"  # for the inputs of a model that names none, when patients
 def predict_foreign(model: ForeignModel, rows: Rows, overrides: Sequence[str]) -> tuple[Stays, Floats, list[Finding]]:
     """Every row, its prediction or NaN, and what is amiss."""
     model, stays, given, findings = _score(model, rows, overrides, with_outcome=False)
+    require_no_faults(findings)
     if stays.study.makes_times and stays.predicted_at is not None:
         given, stays = given[~np.isnan(stays.predicted_at)], stays.due()
     if count := int(np.isnan(given).sum()):
@@ -106,7 +108,7 @@ def _score(
         by_name = {fold(name): values for name, values in stays.columns.items()}
         _require_columns(model, [name for name in names if fold(name) not in by_name], known)
         columns = {name: stays.columns.get(name, by_name[fold(name)]) for name in scorer.inputs}
-        findings += _absent_levels(scorer, columns)
+        findings += absent_levels(scorer, columns, stays.sites)
         given = scorer(columns, len(stays))
     else:
         _require_columns(model, [name for name in names if fold(name) not in map(fold, known)], known)
@@ -165,20 +167,3 @@ def _require_columns(model: ForeignModel, absent: Sequence[str], known: Sequence
     elif isinstance(model.scorer, Formula):
         cause = f"{model.scorer.name} names {listed(absent, most=30)}, which is neither a column nor an earlier step."
     raise InputError(f"{cause} {hint} If a column has another name, say so with --set columns.NAME.from=COLUMN.")
-
-
-def _absent_levels(formula: Formula, columns: Mapping[str, Any]) -> Iterator[Finding]:
-    """A site may lack a level. But if neither of a column's two is named, they are spelt in another way."""
-    for name, levels in formula.levels.items():
-        column = columns[name]
-        present = set(map(level_key, column.categories))
-        absent = [level for level in dict.fromkeys(levels) if level_key(level) not in present]
-        if not absent or len(column) < ENOUGH_TO_DESCRIBE:
-            continue
-        cause = (
-            f"{formula.name} compares '{name}' with {listed(absent)}, which no row has. If the table spells that "
-            f"otherwise, change the formula, or map its labels with 'columns.{name}.recode'."
-        )
-        if len(present) == 2 and set(absent) == set(levels):
-            raise InputError(f"{cause} If it really does not occur here, name one of the levels that do.")
-        yield Finding(cause, Kind.CODING, column=name)

@@ -337,3 +337,28 @@ def test_risks_that_a_unit_has_saturated_are_no_case_mix_and_are_not_recalibrate
         assert figure(found, "calibration_intercept") == pytest.approx(level, abs=0.01)
     with pytest.raises(InputError, match="all but 0 or 1"):
         ispec.recalibrate(model, rows, target="died")
+
+
+@pytest.mark.parametrize("labels", [["Planned", "Urgent", "Moved"], ["1", "2", "3"], ["elective", "EMERG", "transfer"]])
+def test_a_level_that_a_formula_names_and_other_labels_have_replaced_is_a_fault(table, labels):
+    recoded = table["admission"].replace(dict(zip(["elective", "emergency", "transfer"], labels, strict=True)))
+    rows = table.assign(admission=recoded.where(table["hospital"] == "West", table["admission"]))
+    found = ispec.evaluate("truth.formula", rows, **ROLES)
+    assert [(each.column, each.sites) for each in found.warnings if each.harm == "high"] == [("admission", ("West",))]
+    assert advice(found)["West"] == "correct the data"
+    with pytest.raises(InputError, match="'West'"):
+        ispec.recalibrate("truth.formula", rows, **ROLES)
+    if labels[0] != "Planned":  # which cannot be told from a table that has no emergencies
+        with pytest.raises(InputError, match="no row has"):
+            ispec.predict("truth.formula", table.assign(admission=recoded))
+
+
+def test_a_site_that_really_lacks_a_level_or_whose_spelling_the_formula_names_has_no_fault(table):
+    is_west = table["hospital"] == "West"
+    Path("both.formula").write_text(TRUTH.replace('== "Emergency"', 'in ("Emergency", "urgent")'))
+    urgent = table.assign(admission=table["admission"].mask(is_west & (table["admission"] == "emergency"), "urgent"))
+    for model, rows in (
+        ("truth.formula", table[~is_west | (table["admission"] != "emergency")]),
+        ("both.formula", urgent),
+    ):
+        assert not [each for each in ispec.evaluate(model, rows, **ROLES).warnings if each.kind == "coding"]

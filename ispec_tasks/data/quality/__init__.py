@@ -1,6 +1,6 @@
 """Faults in the data: units, codings, leaks and impossible values."""
 
-from ispec_tasks.data.quality.codings import numbers_as_labels
+from ispec_tasks.data.quality.codings import Levels, count_levels, numbers_as_labels
 from ispec_tasks.data.quality.columns import Column, describe_columns, is_vouched_for, rows_by_site
 from ispec_tasks.data.quality.comparing import compare_with_profile, describe_unused
 from ispec_tasks.data.quality.likeness import UNLIKE_IN_TRAINING, Likeness

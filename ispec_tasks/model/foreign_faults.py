@@ -1,0 +1,73 @@
+"""What is amiss with the inputs of a model that ispec did not train, and that remembers no training rows.
+
+The references are the levels that a formula names, the table's other sites, and the rows of a recalibration.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+import pandas as pd
+
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, Harm, InputError, Kind, listed
+from ispec_tasks.data.frames import Values
+from ispec_tasks.data.quality import Levels, count_levels, rows_by_site
+from ispec_tasks.model.formula import Formula, level_key
+
+_COMMON = 0.05  # of the rows; a rarer label, such as 'other', does not stand for a level that a formula names
+
+
+def require_no_faults(findings: Iterable[Finding]) -> None:
+    if faults := [
+        finding for finding in findings if finding.harm is Harm.HIGH and finding.kind in (Kind.UNIT, Kind.CODING)
+    ]:
+        raise InputError("\n".join(faults))
+
+
+def absent_levels(formula: Formula, columns: Mapping[str, Values], sites: pd.Categorical | None) -> Iterator[Finding]:
+    """Patients may really lack a level. It is a fault if other labels stand in its place."""
+    for name, named in formula.levels.items():
+        spellings = {level_key(level): level for level in named}
+        column = pd.Series(columns[name]).map(
+            lambda label, known=spellings: known.get(level_key(label), label), "ignore"
+        )
+        labels = pd.Categorical(column)
+        yield from _absent_everywhere(formula, name, count_levels(labels), list(spellings.values()))
+        by_site = {site: count_levels(labels[rows]) for site, rows in rows_by_site(sites, most=100).items()}
+        for level in spellings.values():
+            if faulty := _replaced_at(level, by_site, named):
+                cause = (
+                    f"{formula.name} compares '{name}' with '{level}', and {listed(faulty, most=4)} has other labels in "
+                    f"its place. Map them with 'columns.{name}.recode', or name them in the formula."
+                )
+                yield Finding(cause, Kind.CODING, Harm.HIGH, column=name, site=faulty[0], sites=faulty)
+
+
+def _absent_everywhere(formula: Formula, name: str, counts: Mapping[str, int], named: list[str]) -> Iterator[Finding]:
+    levels = Levels(counts, dict.fromkeys(named, (0.0, 1.0)), 0)
+    if not levels.lacking or levels.total < ENOUGH_TO_DESCRIBE:
+        return
+    cause = (
+        f"{formula.name} compares '{name}' with {listed(levels.lacking)}, which no row has. If the table spells that "
+        f"otherwise, change the formula, or map its labels with 'columns.{name}.recode'."
+    )
+    common = [label for label in counts if counts[label] >= _COMMON * levels.total]
+    is_unlike = len(counts) == 2 or len(common) == 2 or all(map(str.isdigit, counts)) > any(map(str.isdigit, named))
+    is_misspelt = levels.suggest_recoding(by_shares=False)
+    if is_misspelt or (is_unlike and len(levels.lacking) == len(named)):
+        raise InputError(f"{cause} If it really does not occur here, name the levels that do.")
+    yield Finding(cause, Kind.CODING, column=name)
+
+
+def _replaced_at(level: str, by_site: Mapping[str, Mapping[str, int]], named: list[str]) -> list[str]:
+    """The sites that lack it, and have labels that neither the formula nor any site with that level knows."""
+    usual = pd.DataFrame([counts for counts in by_site.values() if level in counts]).sum()
+    if usual.empty:
+        return []
+    shares = {str(label): (share, share) for label, share in (usual / usual.sum()).items()}
+    compared = {site: Levels(counts, shares, int(usual.sum())) for site, counts in by_site.items()}
+    lacking = {site: levels for site, levels in compared.items() if level in levels.lacking}
+    return [
+        site
+        for site, levels in lacking.items()
+        if levels.total >= ENOUGH_TO_DESCRIBE and levels.are_replaced
+        if levels.unseen_to_name and set(levels.unseen).isdisjoint(named)
+    ]
