@@ -4,13 +4,18 @@ The references are the levels that a formula names, the table's other sites, and
 """
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, Harm, InputError, Kind, listed
+from ispec_tasks.data.cohort import PREDICTED, Cohort
 from ispec_tasks.data.frames import Values
-from ispec_tasks.data.quality import Levels, count_levels, rows_by_site
+from ispec_tasks.data.quality import Levels, count_levels, rows_by_site, screen_cohort
 from ispec_tasks.model.formula import Formula, level_key
+from ispec_tasks.stats import Mask
+from ispec_tasks.study import Feature
 
 _COMMON = 0.05  # of the rows; a rarer label, such as 'other', does not stand for a level that a formula names
 
@@ -20,6 +25,30 @@ def require_no_faults(findings: Iterable[Finding]) -> None:
         finding for finding in findings if finding.harm is Harm.HIGH and finding.kind in (Kind.UNIT, Kind.CODING)
     ]:
         raise InputError("\n".join(faults))
+
+
+def faults_between_sites(cohort: Cohort, features: Mapping[str, Feature]) -> Iterator[Finding]:
+    """Another unit or coding of these inputs at some sites, as in training."""
+    if len(cohort.site_names) < 2 or not features:
+        return
+    for found in screen_cohort(cohort, features)[1]:
+        if found.harm is Harm.HIGH and found.sites and found.column in features:
+            is_named = np.isin(cohort.site_names, found.sites)
+            rows = is_named[cohort.site_codes]
+            # The fewer sites are taken for the odd ones, but the model may share their unit.
+            if _beats_a_constant(cohort, rows) and not _beats_a_constant(cohort, ~rows):
+                others = np.array(cohort.site_names)[~is_named].tolist()
+                cause = f"{found.cause} The model fails at {listed(others, most=4)}, so correct it there."
+                found = replace(found, cause=cause, site=others[0], sites=others, remedy="")
+            yield found
+
+
+def _beats_a_constant(cohort: Cohort, rows: Mask) -> bool:
+    predictions = cohort.frame[PREDICTED].to_numpy()
+    rows = rows & ~np.isnan(predictions)
+    outcomes = cohort.outcomes[rows]
+    constant = np.full(len(outcomes), outcomes.sum() / max(len(outcomes), 1))
+    return bool(cohort.kind.losses(outcomes, predictions[rows]).sum() < cohort.kind.losses(outcomes, constant).sum())
 
 
 def absent_levels(formula: Formula, columns: Mapping[str, Values], sites: pd.Categorical | None) -> Iterator[Finding]:

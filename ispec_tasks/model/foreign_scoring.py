@@ -15,7 +15,7 @@ from ispec_tasks.data.loading import Inputs, Live, Prepared, Rows, Stays, as_wri
 from ispec_tasks.data.quality import screen_cohort
 from ispec_tasks.model.black_box import BlackBox
 from ispec_tasks.model.foreign import UNSTATED, ForeignModel
-from ispec_tasks.model.foreign_faults import absent_levels, require_no_faults
+from ispec_tasks.model.foreign_faults import absent_levels, faults_between_sites, require_no_faults
 from ispec_tasks.model.formula import Formula
 from ispec_tasks.model.given_risks import as_risks, off_the_ends
 from ispec_tasks.stats import Floats
@@ -57,6 +57,10 @@ def read_foreign(model: ForeignModel, rows: Rows, overrides: Sequence[str]) -> t
     if not values:
         others = {name: column[prepared.rows] for name, column in usable_features(stays).items()}
         cohort = _with_other_columns(cohort, {name: others[name] for name in others if name not in stays.values})
+    elif model.names_its_inputs:
+        checked = model.scorer.levels if isinstance(model.scorer, Formula) else {}  # against those that it names
+        features = {name: stays.features.get(name, Feature()) for name in values if name not in checked}
+        findings += faults_between_sites(cohort, features)
     if not values and cohort.features:
         cause = f"The model names no inputs, so it was diagnosed by {listed(cohort.features)}. Choose with --features."
         findings.append(Finding(cause, harm=Harm.NONE))

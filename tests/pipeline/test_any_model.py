@@ -362,3 +362,18 @@ def test_a_site_that_really_lacks_a_level_or_whose_spelling_the_formula_names_ha
         ("both.formula", urgent),
     ):
         assert not [each for each in ispec.evaluate(model, rows, **ROLES).warnings if each.kind == "coding"]
+
+
+@pytest.mark.parametrize("faulty", [["West"], ["South", "West"]])
+@pytest.mark.parametrize("is_formula", [True, False])
+def test_an_input_in_another_unit_is_found_from_the_other_sites(table, faulty, is_formula):
+    rows = table.dropna()
+    model = "truth.formula" if is_formula else LogisticRegression().fit(rows[["age", "lactate"]], rows["died"])
+    rows = rows.assign(lactate=rows["lactate"] * np.where(rows["hospital"].isin(faulty), 88.4, 1))
+    found = ispec.evaluate(model, rows, **ROLES)
+    assert found.headline.startswith("The data are faulty in 'lactate'") and "Case mix" not in dict(found.lines)
+    assert sorted(site for site, remedy in advice(found).items() if remedy) == faulty
+    assert sorted(found.tables["diagnosis"][["site", "input"]].to_numpy().tolist()) == [[s, "lactate"] for s in faulty]
+    with pytest.raises(InputError, match="different units"):
+        ispec.recalibrate(model, rows, **ROLES)
+    assert "data are faulty" not in ispec.evaluate(model, rows, settings=["columns.lactate.times=1"], **ROLES).headline
