@@ -11,8 +11,16 @@ import pandas as pd
 
 from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, Harm, InputError, Kind, listed
 from ispec_tasks.data.cohort import PREDICTED, Cohort
-from ispec_tasks.data.frames import Values
-from ispec_tasks.data.quality import Levels, count_levels, rows_by_site, screen_cohort
+from ispec_tasks.data.frames import Values, category_of
+from ispec_tasks.data.quality import (
+    Levels,
+    Profile,
+    compare_with_profile,
+    count_levels,
+    describe_columns,
+    rows_by_site,
+    screen_cohort,
+)
 from ispec_tasks.model.formula import Formula, level_key
 from ispec_tasks.stats import Mask
 from ispec_tasks.study import Feature
@@ -20,10 +28,8 @@ from ispec_tasks.study import Feature
 _COMMON = 0.05  # of the rows; a rarer label, such as 'other', does not stand for a level that a formula names
 
 
-def require_no_faults(findings: Iterable[Finding]) -> None:
-    if faults := [
-        finding for finding in findings if finding.harm is Harm.HIGH and finding.kind in (Kind.UNIT, Kind.CODING)
-    ]:
+def refuse_faults(findings: Iterable[Finding]) -> None:
+    if faults := [finding for finding in findings if finding.harm is Harm.HIGH]:
         raise InputError("\n".join(faults))
 
 
@@ -51,21 +57,33 @@ def _beats_a_constant(cohort: Cohort, rows: Mask) -> bool:
     return bool(cohort.kind.losses(outcomes, predictions[rows]).sum() < cohort.kind.losses(outcomes, constant).sum())
 
 
+def require_same_units(
+    profiles: Mapping[str, Profile], columns: Mapping[str, Values], sites: pd.Categorical | None
+) -> None:
+    """A conversion that a recalibrated model remembers would spoil a later table that does not need it."""
+    for column in describe_columns(profiles, {}, {}, ()):
+        name, values = column.name, columns[column.name]
+        for rows in (np.arange(len(values)), *rows_by_site(sites, most=100).values()):
+            if (found := compare_with_profile(column, values[rows], profiles[name])) and found.kind is Kind.UNIT:
+                raise InputError(
+                    f"'{name}' was converted as it was for the recalibration, and is now on another scale than it was "
+                    f"then. State this table's factor. If it needs none, that is --set columns.{name}.times=1."
+                )
+
+
 def absent_levels(formula: Formula, columns: Mapping[str, Values], sites: pd.Categorical | None) -> Iterator[Finding]:
     """Patients may really lack a level. It is a fault if other labels stand in its place."""
     for name, named in formula.levels.items():
         spellings = {level_key(level): level for level in named}
-        column = pd.Series(columns[name]).map(
-            lambda label, known=spellings: known.get(level_key(label), label), "ignore"
-        )
-        labels = pd.Categorical(column)
+        column = pd.Categorical(columns[name])
+        labels = category_of(column.codes, [spellings.get(level_key(label), label) for label in column.categories])
         yield from _absent_everywhere(formula, name, count_levels(labels), list(spellings.values()))
         by_site = {site: count_levels(labels[rows]) for site, rows in rows_by_site(sites, most=100).items()}
         for level in spellings.values():
             if faulty := _replaced_at(level, by_site, named):
                 cause = (
-                    f"{formula.name} compares '{name}' with '{level}', and {listed(faulty, most=4)} has other labels in "
-                    f"its place. Map them with 'columns.{name}.recode', or name them in the formula."
+                    f"{formula.name} compares '{name}' with '{level}', and other labels stand in its place at "
+                    f"{listed(faulty, most=4)}. Map them with 'columns.{name}.recode', or name them in the formula."
                 )
                 yield Finding(cause, Kind.CODING, Harm.HIGH, column=name, site=faulty[0], sites=faulty)
 
@@ -79,7 +97,8 @@ def _absent_everywhere(formula: Formula, name: str, counts: Mapping[str, int], n
         f"otherwise, change the formula, or map its labels with 'columns.{name}.recode'."
     )
     common = [label for label in counts if counts[label] >= _COMMON * levels.total]
-    is_unlike = len(counts) == 2 or len(common) == 2 or all(map(str.isdigit, counts)) > any(map(str.isdigit, named))
+    are_codes = all(map(str.isdigit, counts)) and not any(map(str.isdigit, named))
+    is_unlike = len(counts) == 2 or len(common) == 2 or are_codes
     is_misspelt = levels.suggest_recoding(by_shares=False)
     if is_misspelt or (is_unlike and len(levels.lacking) == len(named)):
         raise InputError(f"{cause} If it really does not occur here, name the levels that do.")

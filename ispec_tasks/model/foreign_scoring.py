@@ -12,10 +12,10 @@ from ispec_tasks.common import Finding, Harm, InputError, Kind, amount, did_you_
 from ispec_tasks.data.cohort import PREDICTED, Cohort
 from ispec_tasks.data.frames import Values, fold, with_columns
 from ispec_tasks.data.loading import Inputs, Live, Prepared, Rows, Stays, as_written, build_cohort, usable_features
-from ispec_tasks.data.quality import screen_cohort
+from ispec_tasks.data.quality import Profile, is_vouched_for, profile_columns, screen_cohort
 from ispec_tasks.model.black_box import BlackBox
 from ispec_tasks.model.foreign import UNSTATED, ForeignModel
-from ispec_tasks.model.foreign_faults import absent_levels, faults_between_sites, require_no_faults
+from ispec_tasks.model.foreign_faults import absent_levels, faults_between_sites, refuse_faults, require_same_units
 from ispec_tasks.model.formula import Formula
 from ispec_tasks.model.given_risks import as_risks, off_the_ends
 from ispec_tasks.stats import Floats
@@ -27,7 +27,7 @@ _STAND_IN = "(risk)"  # for the inputs of a model that names none, when patients
 def predict_foreign(model: ForeignModel, rows: Rows, overrides: Sequence[str]) -> tuple[Stays, Floats, list[Finding]]:
     """Every row, its prediction or NaN, and what is amiss."""
     model, stays, given, findings = _score(model, rows, overrides, with_outcome=False)
-    require_no_faults(findings)
+    refuse_faults(findings)
     if stays.study.makes_times and stays.predicted_at is not None:
         given, stays = given[~np.isnan(stays.predicted_at)], stays.due()
     if count := int(np.isnan(given).sum()):
@@ -64,7 +64,18 @@ def read_foreign(model: ForeignModel, rows: Rows, overrides: Sequence[str]) -> t
     if not values and cohort.features:
         cause = f"The model names no inputs, so it was diagnosed by {listed(cohort.features)}. Choose with --features."
         findings.append(Finding(cause, harm=Harm.NONE))
+    if not model.recalibration:
+        model = model.with_record(profiles=_converted_profiles(model, cohort))
     return model, replace(prepared, cohort=cohort, audit=prepared.audit.with_findings(findings))
+
+
+def _converted_profiles(model: ForeignModel, cohort: Cohort) -> dict[str, Profile]:
+    """A recalibration remembers how the columns were converted, and so must remember what came of it."""
+    if model.column:
+        frame = cohort.frame.drop(columns=cohort.features).rename(columns={PREDICTED: model.column})
+        cohort = replace(cohort, frame=frame)
+    converted = [name for name, how in model.inputs.features.items() if _converts(how) and not is_vouched_for(how)]
+    return profile_columns(cohort, [name for name in converted if name in cohort.frame])
 
 
 def _with_other_columns(cohort: Cohort, columns: Mapping[str, Values]) -> Cohort:
@@ -124,7 +135,14 @@ def _score(
     harmful = (found for found in stays.findings if found.harm is Harm.HIGH)
     if faults := [found for found in harmful if found.column in scorer.inputs or found.column not in stays.values]:
         raise InputError("\n".join(faults))
-    return model, stays, as_risks(model, np.where(np.isfinite(given), given, np.nan), stays), findings
+    risks = as_risks(model, np.where(np.isfinite(given), given, np.nan), stays)
+    unstated = {name: profile for name, profile in model.record.profiles.items() if not _converts(stated.define(name))}
+    require_same_units(unstated, {model.column: risks} if model.column else stays.values, stays.sites)
+    return model, stays, risks, findings
+
+
+def _converts(feature: Feature) -> bool:
+    return bool(feature.times or feature.recorded_in)
 
 
 def _read(

@@ -8,7 +8,7 @@ from ispec_tasks.data.cohort import PREDICTED, Cohort
 from ispec_tasks.data.loading import Rows
 from ispec_tasks.data.quality import find_copies
 from ispec_tasks.model.foreign import ForeignModel
-from ispec_tasks.model.foreign_faults import require_no_faults
+from ispec_tasks.model.foreign_faults import refuse_faults
 from ispec_tasks.model.foreign_scoring import read_foreign
 from ispec_tasks.model.model import Model
 from ispec_tasks.model.risk_model import RiskModel
@@ -34,7 +34,7 @@ def read_to_judge(
     assert isinstance(model, ForeignModel)
     model, prepared = read_foreign(model, rows, overrides)
     if not allow_faulty_inputs:
-        require_no_faults(found for found in prepared.findings if found.column in model.scorer.inputs)
+        refuse_faults(found for found in prepared.findings if found.column in model.scorer.inputs)
     if copies := find_copies(prepared.cohort):
         raise InputError(copies)
     require_outcomes_of_both_kinds(model, prepared)

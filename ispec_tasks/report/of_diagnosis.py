@@ -138,7 +138,7 @@ def _about_the_subgroup(found: Diagnosis, external: External) -> str:
 
 def _advice(remedy: Remedy, sites: Sequence[str], names: Sequence[str], external: External, *, is_ours: bool) -> str:
     where = _where(sites, external)
-    inputs, again = listed(names, most=5), "train a model on patients from there"
+    inputs, again = listed(names, most=5), "train a model on patients from there."
     without = f"do without: ispec restrict MODEL --without {shlex.quote(','.join(names))}" if is_ours else again
     if remedy is Remedy.CORRECT and not names:
         return f"{where}, check the unit of each of the model's inputs, and evaluate again."

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from ispec_tasks.common import InputError, layouts, writing_folder
 from ispec_tasks.data.loading import Inputs
+from ispec_tasks.data.quality import Profile
 from ispec_tasks.model import BlackBox, ForeignModel, Formula, LocalCorrection, RiskModel
 from ispec_tasks.storage.model_folder import MODEL_FILE, MODEL_FORMAT
 
@@ -25,6 +26,7 @@ class SavedForeign(BaseModel):
     columns: Inputs
     recalibration: LocalCorrection | None
     simulated: bool
+    profiles: dict[str, Profile] = {}  # of the columns that it converts
 
     def around(self, original: RiskModel, folder: Path) -> ForeignModel:
         """`original` is what its source gives now."""
@@ -37,7 +39,7 @@ class SavedForeign(BaseModel):
         model = ForeignModel(
             scorer=scorer, source=self.foreign, inputs=self.columns, recalibration=self.recalibration, files=files
         )
-        return model.with_record(simulated=self.simulated)
+        return model.with_record(simulated=self.simulated, profiles=self.profiles)
 
 
 def write_foreign(model: ForeignModel, folder: Path) -> None:
@@ -55,6 +57,7 @@ def write_foreign(model: ForeignModel, folder: Path) -> None:
         columns=model.inputs,
         recalibration=model.recalibration,
         simulated=model.record.simulated,
+        profiles=model.record.profiles,
     )
     with writing_folder(folder, layouts.MODEL) as fresh:
         (fresh / MODEL_FILE).write_text(json.dumps(saved.model_dump(), indent=1, ensure_ascii=False), encoding="utf-8")

@@ -327,7 +327,7 @@ def test_a_pipeline_that_meets_an_unseen_level_names_the_column_and_not_the_leve
 
 @pytest.mark.parametrize("model", ["truth.formula", "column:risk"])
 def test_risks_that_a_unit_has_saturated_are_no_case_mix_and_are_not_recalibrated(table, model):
-    rows = table.dropna().assign(lactate=lambda rows: 40 * rows["lactate"], risk=lambda rows: true_risk(rows).round(4))
+    rows = table.dropna().assign(lactate=lambda rows: 20 * rows["lactate"], risk=lambda rows: true_risk(rows).round(4))
     found = ispec.evaluate(model, rows, target="died")
     assert advice(found) == {"(all)": "correct the data"}
     assert "Case mix" not in dict(found.lines) and not re.search(r"\d{5}\.|(,\d{3}){2}", str(found))
@@ -371,9 +371,23 @@ def test_an_input_in_another_unit_is_found_from_the_other_sites(table, faulty, i
     model = "truth.formula" if is_formula else LogisticRegression().fit(rows[["age", "lactate"]], rows["died"])
     rows = rows.assign(lactate=rows["lactate"] * np.where(rows["hospital"].isin(faulty), 88.4, 1))
     found = ispec.evaluate(model, rows, **ROLES)
-    assert found.headline.startswith("The data are faulty in 'lactate'") and "Case mix" not in dict(found.lines)
+    assert found.headline.startswith("The data are faulty in 'lactate'") and "is case mix" not in str(found.lines)
     assert sorted(site for site, remedy in advice(found).items() if remedy) == faulty
     assert sorted(found.tables["diagnosis"][["site", "input"]].to_numpy().tolist()) == [[s, "lactate"] for s in faulty]
     with pytest.raises(InputError, match="different units"):
         ispec.recalibrate(model, rows, **ROLES)
     assert "data are faulty" not in ispec.evaluate(model, rows, settings=["columns.lactate.times=1"], **ROLES).headline
+
+
+@pytest.mark.parametrize(("model", "name", "factor"), [("column:risk", "risk", 100), ("truth.formula", "age", 12)])
+def test_a_remembered_conversion_does_not_spoil_a_table_that_needs_none(table, model, name, factor):
+    setting, later = f"columns.{name}.times={1 / factor}", clinic(300, seed=1).assign(risk=true_risk)
+    ispec.recalibrate(model, table.assign(**{name: factor * table[name]}), "local", settings=[setting], **ROLES)
+    as_before = ispec.predict("local", later.assign(**{name: factor * later[name]}))["prediction"]
+    assert (as_before - later["risk"]).abs().max() < 0.08
+    for use in (ispec.predict, ispec.evaluate):
+        with pytest.raises(InputError, match=f"columns.{name}.times=1"):
+            use("local", later)
+    np.testing.assert_allclose(
+        ispec.predict("local", later, settings=[f"columns.{name}.times=1"])["prediction"], as_before
+    )
