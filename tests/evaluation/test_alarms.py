@@ -33,6 +33,7 @@ def test_a_steady_model_seldom_raises_an_alarm_in_two_years(rng):
     assert np.mean([bool(alarms_on(with_deaths(TWO_YEARS, rng))) for _ in range(200)]) <= 0.07
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("start", "in_time"), [("2023-04", "2023-06"), ("2024-06", "2024-08")])
 def test_doubled_odds_are_caught_within_three_months(rng, start, in_time):
     extra = np.log(2) * (TWO_YEARS["admitted"] >= start).to_numpy()

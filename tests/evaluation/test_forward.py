@@ -33,6 +33,7 @@ def test_no_forward_model_sees_a_reversal_coming(rng, tmp_path):
     assert written.columns[-1] == "period" and "2021" in set(written["period"])
 
 
+@pytest.mark.slow
 def test_a_steady_model_needs_no_haste_and_an_ageing_one_does(rng):
     table = dated(9000)
     steady = package.run(table, time=BY_YEAR, mutable=[], **KEYS)

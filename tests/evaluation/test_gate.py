@@ -102,6 +102,7 @@ def test_a_site_too_small_to_show_counts_in_the_answer_and_not_in_the_figure(rng
     assert "count in the answer, but not in that figure" in mean.text
 
 
+@pytest.mark.slow
 def test_small_losses_do_not_add_up(night):
     _, champion, holdout = night(clinic(30_000))
     first, promoted, rng = champion, [], np.random.default_rng(1)

@@ -61,6 +61,7 @@ def test_the_interval_over_sites_is_a_bootstraps(rng):
     assert gain.upper - gain.lower == pytest.approx(2 * 1.96 * np.std(draws), rel=0.12)
 
 
+@pytest.mark.slow
 def test_among_five_equal_variants_a_winner_is_rarely_named(rng):
     verdicts = [find_lead(rivals(rng, 2000, [0.7] * 5)) for _ in range(200)]
     assert np.mean([own.best is not None for own in verdicts]) <= 0.07

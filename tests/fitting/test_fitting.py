@@ -105,6 +105,7 @@ def test_nested_integrals_converge_on_random_linear_systems():
     assert n_sums >= 5
 
 
+@pytest.mark.slow
 def test_a_sum_converges_to_an_exact_discrete_model(rng):
     truth = Truth(list("AMWXY"), [("M", "A"), ("A", "Y"), ("X", "Y")], [("M", "W"), ("W", "Y")])
     exact = ExactModel(truth, rng)

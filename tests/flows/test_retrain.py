@@ -49,6 +49,7 @@ def test_promote_skip_hold_back_and_roll_back(ispec, tmp_path, rng):
     assert champion("nightly") == 2
 
 
+@pytest.mark.slow
 def test_a_retraining_never_overlaps_the_one_before(ispec, tmp_path):
     write_clinic_study(tmp_path, name="busy")
     with FileLock(home() / "retraining-busy.lock"):

@@ -35,6 +35,7 @@ def snapshot(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_the_papers_system_from_a_csv_to_mlflow_and_back(ispec, tmp_path, rng):
     simulate_sources(20_000, seed=0).to_csv("paper.csv", index=False)
     also = ["--set", "evaluation.also=[stable_conditional]"]

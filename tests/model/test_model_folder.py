@@ -100,6 +100,7 @@ def test_a_spoilt_folder_is_refused(tmp_path, spoil, message):
         load_model(tmp_path)
 
 
+@pytest.mark.slow
 def test_predicting_imports_neither_prefect_nor_mlflow(terminal):
     ISpecClassifier().fit(X, Y).save(terminal.folder / "model")
     X.to_csv(terminal.folder / "rows.csv", index=False)

@@ -65,6 +65,7 @@ def test_every_result_has_one_shape(results, tmp_path, name, words, file):
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
 
 
+@pytest.mark.slow
 def test_metrics_are_the_files_table_everywhere(results, tmp_path):
     for name in ("run", "evaluate", "pool"):
         written = pd.read_csv(results[name].save(tmp_path / name) / "metrics.csv")
@@ -116,6 +117,7 @@ def test_another_learner_reuses_the_cohort_and_the_graph(caplog, monkeypatch):
     assert reused(table) == set()
 
 
+@pytest.mark.slow
 def test_inside_an_active_run_it_logs_there_and_leaves_the_run_open(own_home):
     mlflow.set_tracking_uri(f"sqlite:///{own_home}/mlflow/mlflow.db")
     try:

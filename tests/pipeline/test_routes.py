@@ -95,6 +95,7 @@ def test_a_loaded_model_is_the_estimator_that_was_saved(tmp_path, learner, prote
     np.testing.assert_array_equal(clone(loaded).fit(X, y).predict_proba(X), model.predict_proba(X))
 
 
+@pytest.mark.slow
 def test_a_studys_model_refits_as_the_same_method():
     table = messy(1200)
     model = run(table, learner="auto", protection="auto", evaluation={"repeats": 1}, **KEYS).model

@@ -27,6 +27,7 @@ def test_work_that_was_started_earlier_is_collected_in_any_order():
     assert [value for value, _ in results] == [1 / number for number in (*range(9, 12), *range(1, 9))]
 
 
+@pytest.mark.slow
 def test_a_helper_works_while_the_caller_is_away_and_its_error_arrives_with_the_results(tmp_path):
     def fail(file):
         file.write_text(str(os.getpid()))

@@ -7,6 +7,7 @@ from ispec_tasks import run
 from tests.support.tables import clinic, write_clinic_study
 
 
+@pytest.mark.slow
 def test_the_verdict_admits_a_loss_and_a_shift_in_the_target(ispec, tmp_path, rng):
     # Lab time follows death in the same way everywhere, so giving it up buys nothing. West simply has more deaths.
     table = clinic(6000)
@@ -30,6 +31,7 @@ def test_a_gain_at_the_worst_site_is_not_hidden_by_the_mean(ispec, tmp_path):
     assert "It did better at 'West'" in json.loads((tmp_path / "out/summary.json").read_text())["verdict"]["headline"]
 
 
+@pytest.mark.slow
 def test_a_column_s_name_is_not_taken_for_a_finding(ispec, tmp_path):
     table = clinic()[["patient", "hospital", "age", "lab_time", "died"]].assign(valve_repaired=1)
     write_clinic_study(tmp_path, table, search={"procedure": "paper"})

@@ -136,6 +136,7 @@ def treated_by_age(rng, effect, policies=(-1, 0.5, 2), n_rows=10_000):
     return pd.DataFrame({"age": age, "dose": dose, "site": site, "y": y} | {f"lab{i}": v for i, v in enumerate(labs)})
 
 
+@pytest.mark.slow
 def test_a_treatment_of_hidden_severity_keeps_its_effect_and_no_more(rng):
     model, new = fit_clinic(treated_by_age(rng, effect=0.8)), treated_by_age(rng, 0.8, policies=[-3])
     rows = new.drop(columns=["y", "site"])

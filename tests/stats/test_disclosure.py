@@ -66,6 +66,7 @@ def test_the_search_finds_what_is_there():
     assert len(list(leaks(json.dumps([SECRETS, LABEL]).encode(), 300, 6))) == 5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "learner",

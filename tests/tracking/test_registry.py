@@ -145,6 +145,7 @@ NAMES = [
 ]
 
 
+@pytest.mark.slow
 def test_every_study_has_a_champion_of_its_own(add, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert [add(name) for name in NAMES] == ["1"] * len(NAMES)

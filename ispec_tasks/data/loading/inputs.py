@@ -273,6 +273,7 @@ class Inputs(Settings):
             features_from_events=False,
             cohort=study.cohort.model_copy(update={key: window[key] for key in window.keys() - stated}),
             data=study.data.model_copy(update={"missing": study.data.missing or self.missing}),
+            site=study.site or self.site,
             subgroups=study.subgroups or self.subgroups,
             snooze_hours=study.snooze_hours if "snooze_hours" in study.model_fields_set else self.snooze_hours,
             undated=self.undated,

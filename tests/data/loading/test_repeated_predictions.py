@@ -39,6 +39,7 @@ def test_each_prediction_sees_its_own_window_and_a_stay_is_one_patient(highest, 
     assert len(set(cohort.patients)) == 400
 
 
+@pytest.mark.slow
 def test_predict_keeps_the_id_and_the_time(highest, ispec, tmp_path):
     write_study(tmp_path, STUDY)
     said = ispec("run", "study.yaml", "--local", "--out", "run")

@@ -14,6 +14,7 @@ def test_every_known_graph_comes_out_under_an_oracle(vectors):
         assert ends_of(found.edges()) == ends_of(case["pag"]), case
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30))
 def test_the_result_is_the_marks_shared_by_the_whole_class(seed):
     rng = np.random.default_rng(seed)
