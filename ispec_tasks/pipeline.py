@@ -63,8 +63,9 @@ Result = TypeVar("Result")
 # The study's sections on which a step depends, besides those that decide the cohort.
 OF_THE_GRAPH = ("discovery", "knowledge", "mutable", "specs")
 _OF_THE_CHOICE = (*OF_THE_GRAPH, "search", "learner", "protection")
-_OF_THE_LINEUP = (*_OF_THE_CHOICE, "save", "evaluation")
-_OF_THE_EVALUATION = (*_OF_THE_LINEUP, "alerts")
+_OF_THE_LINEUP = (*_OF_THE_CHOICE, "save", "evaluation.also")
+_OF_THE_FIT = (*_OF_THE_LINEUP, "alerts", "evaluation.threshold", "simulated")
+_OF_THE_EVALUATION = (*_OF_THE_LINEUP, "alerts", "evaluation")
 _EVALUATE = "evaluate at each site"
 
 
@@ -241,7 +242,7 @@ class Pipeline:
             log.info("Fitting the model%s", which)
             parameters = parameters_of(name, choice, trainer)
             build = partial(build_model, trainer, choice, prepared, parameters=parameters, shifts=results.shifts)
-            model: Model = step(f"fit the model{which}", build, *_OF_THE_EVALUATION, "simulated")
+            model: Model = step(f"fit the model{which}", build, *_OF_THE_FIT)
             require_saveable(model, allow_memorising=allow_memorising)
             return model
 

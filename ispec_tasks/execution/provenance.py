@@ -19,7 +19,7 @@ from ispec_tasks.study import Data, Study
 
 _LIBRARIES = ("numpy", "pandas", "pyarrow", "scikit-learn", "scipy", "causal-learn", "lightgbm")
 _OF_THE_TABLE = ("data", "target", "site", "time", "baseline", "features", "features_from_events", "columns")
-_OF_THE_COHORT = (*_OF_THE_TABLE, "cohort", "subgroups", "planted", "planted_effects", "seed")
+_OF_THE_COHORT = ("snooze_hours", *_OF_THE_TABLE, "cohort", "subgroups", "planted", "planted_effects", "seed")
 
 
 def digest(*parts: object) -> str:
@@ -76,6 +76,7 @@ def take_provenance(study: Study, table: pa.Table | None = None) -> Provenance:
         mode="json",
         exclude={"compute": True, "data": {"folder", "snapshots"}, "discovery": {"graph"}, "retraining": running},
     )
+    of_evaluation = {f"evaluation.{key}": value for key, value in settings["evaluation"].items()}
     settings["discovery"]["graph"] = hash_files(graph)
     if study.attached.graph is not None:
         settings["discovery"]["graph"] = study.attached.graph.to_text()
@@ -92,7 +93,7 @@ def take_provenance(study: Study, table: pa.Table | None = None) -> Provenance:
             seed=study.seed,
             dvc=pinned_hash([kept_copy(file, study.data) for file in files]) if table is None else None,
             stamps=stamps,
-            sections={name: digest(section) for name, section in settings.items()},
+            sections={name: digest(section) for name, section in (settings | of_evaluation).items()},
             snapshot=snapshot,
         )
 

@@ -46,12 +46,13 @@ class Yardstick:
     dispersion: float  # how many times more that is than chance explains
     overall_unit: float  # the habits' part of the overall misfit drowns as the dispersion grows
     proxies_unit: float  # and sites differ most along the strongest predictors, which are what habits follow
+    levels_unit: float  # a level that even the best rival misses is the outcome's own
     least: float = 0.0  # the total of the best rival
 
     def total(self, errors: Errors) -> float:
         overall = errors.overall.beyond(self.dispersion) / self.overall_unit
         on_proxies = errors.on_proxies.beyond(self.dispersion) / self.proxies_unit
-        return overall + self.on_habits(errors) + on_proxies + errors.levels
+        return overall + self.on_habits(errors) + on_proxies + errors.levels / self.levels_unit
 
     def on_habits(self, errors: Errors) -> float:
         return errors.on_habits.beyond(self.dispersion) / self.dispersion
@@ -183,7 +184,8 @@ class SiteTest:
         best = min((errors.overall for errors, _ in rivals), key=lambda misfit: misfit.ratio)
         dispersion, priors = max(1.0, best.ratio), self.sample.priors
         overall_unit = dispersion + priors.uneven_share * (dispersion - 1) * best.freedom / self.margin
-        scale = Yardstick(dispersion, overall_unit, 1 + priors.concentration * (dispersion - 1))
+        levels_unit = 1 + min(errors.levels for errors, _ in rivals) / (len(self._with_outcome.n_rows) - 1)
+        scale = Yardstick(dispersion, overall_unit, 1 + priors.concentration * (dispersion - 1), levels_unit)
         totals = [
             scale.total(errors) + handicap for errors, handicap in rivals if scale.on_habits(errors) <= self.margin
         ]

@@ -16,7 +16,6 @@ from ispec_tasks.common import InputError
 from ispec_tasks.model import BlackBox, ForeignModel, RiskModel
 from ispec_tasks.storage.model_folder import MODEL_FILE, read_model
 from ispec_tasks.tracking.pyfunc.logged_model import download
-from ispec_tasks.tracking.runs import users_mlflow
 
 MLFLOW_FILE = "MLmodel"
 
@@ -25,8 +24,7 @@ def open_address(uri: str, trusted: Collection[str]) -> RiskModel:
     """An alias may move, so the model remembers the version that it stood for."""
     scratch = Path(tempfile.mkdtemp())
     try:
-        with users_mlflow():
-            folder, logged = download(uri, scratch)
+        folder, logged = download(uri, scratch)
         model = _open(folder, uri, logged["address"], trusted)
         if (folder / MLFLOW_FILE).is_file():
             logged["model_id"] = mlflow.models.Model.load(folder).model_id or ""
