@@ -53,7 +53,8 @@ def sepsis(data: Path) -> Iterator[str]:
         f"`conf/physionet2019_early_warning.yaml` makes {summary['stays']:,} predictions of sepsis within 12 hours, "
         "one every three hours. Each hospital is scored by a model and a threshold from the other. The threshold "
         "allows 0.2 alerts a patient-day there, with a snooze of twelve hours. The rival is the number of SIRS "
-        f"criteria that are met. At its peak the whole run took {cost.gigabytes:.1f} GB, in all its processes together."
+        "criteria that are met, whose few values keep it far below that workload. At its peak the whole run took "
+        f"{cost.gigabytes:.1f} GB, in all its processes together."
     )
     found = metrics.set_index(["test_site", "model", "metric"]).sort_index()
 

@@ -19,7 +19,7 @@ from ispec_tasks.study import Data, Study
 
 _LIBRARIES = ("numpy", "pandas", "pyarrow", "scikit-learn", "scipy", "causal-learn", "lightgbm")
 _OF_THE_TABLE = ("data", "target", "site", "time", "baseline", "features", "features_from_events", "columns")
-_OF_THE_COHORT = ("snooze_hours", *_OF_THE_TABLE, "cohort", "subgroups", "planted", "planted_effects", "seed")
+_OF_THE_COHORT = (*_OF_THE_TABLE, "cohort", "snooze_hours", "subgroups", "planted", "planted_effects", "seed")
 
 
 def digest(*parts: object) -> str:
