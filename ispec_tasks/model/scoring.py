@@ -56,14 +56,13 @@ def score_rows(model: RiskModel, rows: Rows, overrides: Sequence[str] = (), n_re
     """
     require_not_withheld(model.record.verdict)
     given = rows.stays if isinstance(rows, Live) else rows
-    nobody = pd.DataFrame({"prediction": np.zeros(0), "note": pd.Series(dtype="str")})
     if isinstance(given, pd.DataFrame) and len(given) == 0:
-        return Scored(nobody, ())
+        return _score_nobody(())
     if isinstance(model, ForeignModel):
         return _score_foreign(model, rows, overrides, n_reasons)
     assert isinstance(model, Model)
     if not (stays := model.read(rows, overrides)):
-        return Scored(nobody, stays.audit.warnings)
+        return _score_nobody(stays.audit.warnings)
     tidy = model.tidy(stays.columns)
     data = model.encode_tidy(tidy, len(stays))
     predictions, findings = _predict(model, stays, tidy, data)
@@ -76,13 +75,18 @@ def score_rows(model: RiskModel, rows: Rows, overrides: Sequence[str] = (), n_re
 
     table = pd.DataFrame({"prediction": predictions}, index=stays.identifiers.index)
     if model.alert is not None:
-        table["alert"] = pd.array(np.where(np.isnan(predictions), np.nan, predictions >= model.alert.threshold), "Int8")
+        is_flagged = predictions >= model.alert.threshold
+        table["alert"] = pd.array(np.where(np.isnan(predictions), np.nan, is_flagged), "Int8")
         if stays.study.snooze_hours and (monitoring := monitoring_of(stays)):
-            table["snoozed"] = table["alert"] - monitoring.raised(predictions >= model.alert.threshold).astype(np.int8)
+            table["snoozed"] = table["alert"] - monitoring.raised(is_flagged).astype(np.int8)
         findings += model.alert.findings()
     if n_reasons:
         table = pd.concat([table, main_reasons(model, stays.frame, n_reasons)], axis=1)
     return _beside_the_ids(stays, table, notes, findings)
+
+
+def _score_nobody(warnings: tuple[str, ...]) -> Scored:
+    return Scored(pd.DataFrame({"prediction": np.zeros(0), "note": pd.Series(dtype="str")}), warnings)
 
 
 def _score_foreign(model: ForeignModel, rows: Rows, overrides: Sequence[str], n_reasons: int) -> Scored:

@@ -113,8 +113,7 @@ def _with_summaries(stays: Stays, features: Mapping[str, Feature], variables: Va
             _warn_of_text(readings, features[name], study, problems)
     is_silent = None
     if study.looks_back and sharing and anchors is not None:
-        is_new = anchors - stays.starts < 3600 * study.cohort.window_hours
-        is_silent = ~has_reading & ~is_new & ~np.isnan(anchors)
+        is_silent = stays.covers_window & ~has_reading
     return replace(
         stays,
         is_silent=is_silent,

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 from scipy import special
 
@@ -86,7 +85,6 @@ def find_stopped_feed(stays: Stays, usual_share: float | None) -> list[Finding]:
 
 
 def _count_silent(stays: Stays) -> tuple[int, int]:
-    if stays.is_silent is None or stays.predicted_at is None:
+    if stays.is_silent is None:
         return 0, 0
-    is_new = stays.predicted_at - stays.starts < 3600 * stays.study.cohort.window_hours
-    return int(stays.is_silent.sum()), int((~is_new & ~np.isnan(stays.predicted_at)).sum())
+    return int(stays.is_silent.sum()), int(stays.covers_window.sum())

@@ -153,6 +153,13 @@ class Stays:
         return np.full(len(self), 0.0 if self.study.data.time_unit else np.nan)
 
     @property
+    def covers_window(self) -> Mask:
+        """The predictions whose whole window lies within the stay, as far as its start is known."""
+        assert self.predicted_at is not None
+        is_new = self.predicted_at - self.starts < 3600 * self.study.cohort.window_hours
+        return np.asarray(~is_new & ~np.isnan(self.predicted_at))
+
+    @property
     def first_predictions(self) -> Floats | None:
         """When each row is first predicted, if the study says: at its own time, or else when its window is over."""
         study = self.study
