@@ -32,6 +32,7 @@ def browse():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("own_home")  # where no other test has left a champion
 def test_the_page_is_self_contained_and_shows_markup_as_text(ispec, browse, tmp_path):
     sites = [MARKUP, *(f"Site {number}" for number in range(35))]
     table, later = (clinic(6000, seed, sites).rename(columns={"age": "<b>age</b>"}) for seed in (0, 1))
