@@ -18,7 +18,7 @@ from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import as_numbers
 from ispec_tasks.data.loading import as_named_frame, is_unnamed, load_arguments, read_groups, read_weights
 from ispec_tasks.data.reading import is_frame
-from ispec_tasks.fitting import weight_parameter
+from ispec_tasks.fitting import AUTOMATIC_NAMES, weight_parameter
 from ispec_tasks.graph import PAG
 from ispec_tasks.graph.identification import Candidate, Estimand, as_nodes
 from ispec_tasks.model import Model, name_columns, predict_rows, restrict_model
@@ -206,7 +206,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
         search = {"procedure": self.procedure, "strategy": self.search, "loss": self.loss, "budget": self.budget}
         seed = int(np.random.default_rng().integers(2**31)) if self.random_state is None else self.random_state
         is_shifted = self.mutable is None or (isinstance(self.mutable, str) and self.mutable == "shifted")
-        is_auto = isinstance(self.estimator, str) and self.estimator == "auto"
+        is_auto = isinstance(self.estimator, str) and self.estimator in AUTOMATIC_NAMES
         site = self.site if self.site is not None or self.pag is None or self.pag.site not in frame else self.pag.site
         data = {"ids": "shared", **further.get("data", {}), "table": IN_MEMORY, "patient": self.patient}
         study = load_study(
@@ -216,7 +216,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
             protection=self.protection,
             discovery=discovery | further.get("discovery", {}),
             search=search | further.get("search", {}),
-            learner={"name": "auto" if is_auto else None, "children": self.children},
+            learner={"name": self.estimator if is_auto else None, "children": self.children},
             seed=seed,
         )
         estimator = None if is_auto else self.estimator
@@ -277,7 +277,7 @@ class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
     Parameters
     ----------
     estimator
-        `"auto"`, or any scikit-learn classifier. The default is unregularised logistic regression.
+        `"auto"`, `"additive"`, or any scikit-learn classifier. The default is unregularised logistic regression.
     mutable
         The habits: columns whose mechanisms may differ at a new site. By default, the likely ones, as
         `discover` finds them. `"shifted"` takes every column that the graph joins to the site, and is the default with
@@ -393,7 +393,7 @@ class ISpecRegressor(RegressorMixin, _ISpecEstimator):  # type: ignore[misc]
     Parameters
     ----------
     estimator
-        `"auto"`, or any scikit-learn regressor. The default is unregularised least squares.
+        `"auto"`, `"additive"`, or any scikit-learn regressor. The default is unregularised least squares.
     mutable, site, pag, knowledge, given, patient, protection, settings, random_state
         As for `ISpecClassifier`. Its attributes are that one's too.
     procedure, search, loss, budget, method, test, alpha, children

@@ -21,6 +21,7 @@ from ispec_tasks.evaluation.groups import Group, sites_of
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, FULL_PROTECTION, ISPEC, UNSTABLE, Lineup
 from ispec_tasks.evaluation.protocols import Evaluation
 from ispec_tasks.evaluation.table import FORWARD, HELD_OUT_SITE, HOLDOUT, MEAN, MetricRow, MetricTable
+from ispec_tasks.fitting import AUTOMATIC_NAMES
 from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.model import SITES_TO_GENERALISE, Assurance, Model, harmful_to
 from ispec_tasks.stats import Answer, Metric, OutcomeKind, Undefined, above
@@ -222,7 +223,7 @@ def too_few_outcomes(model: Model, cohort: Cohort) -> Iterator[str]:
     n_scarce, width = Group.whole(cohort).n_scarce, sum(variable.width for variable in model.variables)
     counted = f"{n_scarce:,} patients {cohort.kind.words.scarce}"
     if n_scarce < _PER_COEFFICIENT * width:
-        remedy = "" if model.learner_name == "auto" else ", or 'learner.name: auto', which is penalised"
+        remedy = "" if model.learner_name in AUTOMATIC_NAMES else ", or 'learner.name: auto', which is penalised"
         yield (
             f"Too few outcomes for the features: {counted}, and a model of {width:,} coefficients needs at least "
             f"{_PER_COEFFICIENT * width:,}. Use more patients or fewer features{remedy}."

@@ -1,7 +1,7 @@
 """Learners, the fit of a formula or a guard, its projection onto fewer inputs, and their files."""
 
 from ispec_tasks.fitting.additive import Additive, AdditiveFit, levelled
-from ispec_tasks.fitting.auto.blend import Blend
+from ispec_tasks.fitting.auto.blend import ADDITIVE, AUTO, Blend
 from ispec_tasks.fitting.curves import Curve, Terms, quantile_knots
 from ispec_tasks.fitting.factors import SMALLEST_PROBABILITY, Factor, fit_with_estimator, learner_inputs
 from ispec_tasks.fitting.files.factor_file import SavedFactor, restore_factor, save_factor
@@ -10,6 +10,7 @@ from ispec_tasks.fitting.files.skops_file import UntrustedTypes
 from ispec_tasks.fitting.fitter import Fitter
 from ispec_tasks.fitting.guard import Correction, Guard, Offset, project
 from ispec_tasks.fitting.learner import (
+    AUTOMATIC_NAMES,
     Learner,
     estimator_from_settings,
     keeps_only_sums,

@@ -15,7 +15,7 @@ from ispec_tasks.common import InputError
 from ispec_tasks.data.cohort import EncodedCohort, Variable
 from ispec_tasks.fitting.auto.problem import Problem
 from ispec_tasks.fitting.auto.tuning import Tuner, fit_blend
-from ispec_tasks.fitting.learner import cause_of, fit_copy, keeps_only_sums
+from ispec_tasks.fitting.learner import Learner, cause_of, fit_copy, keeps_only_sums
 from ispec_tasks.stats import Floats, Mask, Patients, class_log_probabilities, fit_linear, fit_logistic
 
 Values = Mapping[str, Floats]
@@ -123,13 +123,15 @@ def problem_of(data: EncodedCohort, name: str, inputs: Sequence[str]) -> Problem
     return Problem(learner_inputs(variables, data.columns), outcome, data.site_codes, patients)
 
 
-def fit_auto_factor(data: EncodedCohort, name: str, inputs: Sequence[str], seed: int, shared: Tuner | None) -> Factor:
+def fit_auto_factor(
+    data: EncodedCohort, name: str, inputs: Sequence[str], learner: Learner, shared: Tuner | None
+) -> Factor:
     """By the automatic learner, with the `shared` settings if they suit."""
     variable = data.variables[name]
     problem = problem_of(data, name, inputs)
     if problem is None:
         return fit_plain_factor(data, name, inputs)
-    blend, spread = fit_blend(problem, seed, shared)
+    blend, spread = fit_blend(problem, learner.seed, shared, learner.name)
     spread = max(spread, _SMALLEST_SPREAD * variable.scale)
     return Factor(variable, _variables(data, inputs), estimator=blend, spread=spread)
 

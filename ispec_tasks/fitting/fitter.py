@@ -151,7 +151,7 @@ class Fitter:
             inputs = sorted(term.given)
             if learner.is_auto:
                 shared = self._tuner(target) if name == target and inputs else None
-                self._learned[key] = fit_auto_factor(data, name, inputs, learner.seed, shared)
+                self._learned[key] = fit_auto_factor(data, name, inputs, learner, shared)
             else:
                 seed = learner.seed if needs_spread else None
                 self._learned[key] = fit_with_estimator(data, name, inputs, learner.estimator, spread_seed=seed)
@@ -162,7 +162,7 @@ class Fitter:
         data = self._data
         if target not in self._tuners and data.variables[target].n_classes == 2 and data.n_rows >= LARGE:
             problem = problem_of(data, target, sorted(data.columns.keys() - {target, data.site}))
-            self._tuners[target] = Tuner(problem, self._learner.seed) if problem else None
+            self._tuners[target] = Tuner(problem, self._learner.seed, self._learner.name) if problem else None
         return self._tuners.get(target)
 
 

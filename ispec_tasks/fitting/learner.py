@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ispec_tasks.common import InputError, did_you_mean, require_known
-from ispec_tasks.fitting.auto.blend import Blend
+from ispec_tasks.fitting.auto.blend import ADDITIVE, AUTO, Blend
 from ispec_tasks.fitting.portable import PortableLearner
 from ispec_tasks.stats import Floats, OutcomeKind, kind_of
 from ispec_tasks.study import LearnerSettings
@@ -30,14 +30,14 @@ _QUIET_LIGHTGBM: dict[str, Any] = {"verbose": -1, "n_jobs": 1}
 # Beyond its class's own. Others can name files and other machines.
 _MORE_OF_LIGHTGBM = ("verbose", "max_bin", "extra_trees", "path_smooth", "scale_pos_weight", "deterministic")
 _PLAIN_NAMES = (None, "logistic", "linear")
-AUTO = Blend.name
+AUTOMATIC_NAMES = (AUTO, ADDITIVE)
 # How many plain regressions of the same rows a fit costs, roughly.
 _COST_OF_AUTO, _COST_OF_OTHERS = 20, 10
 
 
 @dataclass(frozen=True)
 class Learner:
-    estimator: Any = None  # None is unregularised logistic or linear regression, and AUTO the automatic learner
+    estimator: Any = None  # None is unregularised logistic or linear regression, and a name an automatic learner
     children: str = "auto"  # how to fit a factor that has the target among its conditions
     seed: int = 0
 
@@ -52,7 +52,7 @@ class Learner:
     @property
     def name(self) -> str:
         if self.is_auto:
-            return AUTO
+            return str(getattr(self.estimator, "name", self.estimator))
         if self.estimator is None:
             return "unregularised regression"
         if isinstance(self.estimator, PortableLearner):
@@ -62,7 +62,7 @@ class Learner:
 
 def learner_from_object(estimator: Any, *, is_binary: bool, children: str, seed: int) -> Learner:
     """A classifier that gives no probabilities is calibrated, and every unset seed is set."""
-    if estimator is None or (isinstance(estimator, str) and estimator == AUTO):
+    if estimator is None or (isinstance(estimator, str) and estimator in AUTOMATIC_NAMES):
         return Learner(estimator, children, seed)
     from sklearn.base import clone
     from sklearn.calibration import CalibratedClassifierCV
@@ -88,10 +88,10 @@ def learner_from_settings(settings: LearnerSettings, *, is_binary: bool, seed: i
 
 def estimator_from_settings(settings: LearnerSettings, kind: OutcomeKind) -> Any:
     """Only the classes of scikit-learn and LightGBM can be named, so that a study file cannot run other code."""
-    if settings.name in (*_PLAIN_NAMES, AUTO):
+    if settings.name in (*_PLAIN_NAMES, *AUTOMATIC_NAMES):
         if settings.params:
             raise InputError("'learner.params' needs a 'learner.name', such as LogisticRegression or Ridge.")
-        return AUTO if settings.name == AUTO else None
+        return settings.name if settings.name in AUTOMATIC_NAMES else None
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import StandardScaler
 
@@ -125,7 +125,7 @@ def _class_named(name: str, kind: str) -> Any:
         return getattr(importlib.import_module("lightgbm"), name)
     classes = dict(all_estimators(kind))
     if name not in classes:
-        hint = did_you_mean(name, [AUTO, *_SHORT_NAMES, of_lightgbm, *classes])
+        hint = did_you_mean(name, [*AUTOMATIC_NAMES, *_SHORT_NAMES, of_lightgbm, *classes])
         raise InputError(f"'learner.name': scikit-learn and LightGBM have no {kind} '{name}'. {hint}")
     return classes[name]
 

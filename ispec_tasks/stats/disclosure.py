@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import SMALLEST_GROUP
+from ispec_tasks.common import min_patients
 from ispec_tasks.stats.arrays import Floats, Integers, Mask
 
 _TO_FIND_THE_USUAL = 99  # patients; a value that nearly all share is the median of any so many
@@ -50,10 +50,10 @@ class Patients:
 
     def hide(self, rows: Mask | Integers) -> bool:
         """Whether these rows' patients are enough to hide each other."""
-        return self.count(rows) >= SMALLEST_GROUP
+        return self.count(rows) >= min_patients()
 
     def hide_by(self, groups: Integers, n_groups: int, rows: Mask | None = None) -> Mask:
-        return self.count_by(groups, n_groups, rows) >= SMALLEST_GROUP
+        return self.count_by(groups, n_groups, rows) >= min_patients()
 
     def hide_mean_by(self, values: Floats, groups: Integers, n_groups: int) -> Mask:
         """Where a mean may be told. That of a column which is zero but for one patient would give their value."""
@@ -65,13 +65,13 @@ class Patients:
             ends = np.full(n_groups, start)
             end.at(ends, groups, np.where(is_known, values, start))
             stand_out = self.count_by(groups, n_groups, is_known & (values != ends[groups]))
-            is_hidden &= (stand_out == 0) | (stand_out >= SMALLEST_GROUP)
+            is_hidden &= (stand_out == 0) | (stand_out >= min_patients())
         return is_hidden
 
     def _is_plainly_varied(self, values: Floats) -> bool:
         """A quick look at the first few rows settles the usual case: whatever the value, enough others differ."""
         first = dict(zip(self.codes[:_QUICK_LOOK].tolist(), values[:_QUICK_LOOK].tolist(), strict=True))
-        return len({value for value in first.values() if value == value}) > SMALLEST_GROUP
+        return len({value for value in first.values() if value == value}) > min_patients()
 
     def usual(self, values: Floats) -> float:
         """The value that nearly all patients share, if there is one. Otherwise it is just a central one."""
@@ -107,7 +107,7 @@ class Patients:
             known = signed[is_known]
             if self.repeat:
                 known = pd.Series(known).groupby(self.codes[is_known]).min().to_numpy()
-            ends.append(float(np.partition(known, SMALLEST_GROUP - 1)[SMALLEST_GROUP - 1]))
+            ends.append(float(np.partition(known, min_patients() - 1)[min_patients() - 1]))
         return ends[0], -ends[1]
 
     def one_row_each(self, rows: Mask | None = None) -> Integers:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ispec_tasks.common import SMALLEST_GROUP
+from ispec_tasks.common import min_patients
 from ispec_tasks.stats.arrays import Floats, Integers, Mask
 from ispec_tasks.stats.disclosure import Patients
 from ispec_tasks.stats.intervals import Measured
@@ -112,7 +112,7 @@ class OutcomeKind:
         if not self.has_classes:
             return patients.hide_mean_by(outcomes, groups, n_groups)
         others, events = (patients.count_by(groups, n_groups, outcomes == label) for label in (0, 1))
-        return np.asarray((others >= SMALLEST_GROUP) & ((events == 0) | (events >= SMALLEST_GROUP)))
+        return np.asarray((others >= min_patients()) & ((events == 0) | (events >= min_patients())))
 
     def describe(self, prediction: float) -> str:
         return f"{prediction:.1%}" if self.has_classes else f"{prediction:z.3f}"

@@ -19,7 +19,7 @@ from pydantic import (
     model_validator,
 )
 
-from ispec_tasks.common import MAX_VARIABLES, InputError
+from ispec_tasks.common import MAX_VARIABLES, SMALLEST_GROUP, InputError
 from ispec_tasks.study.knowledge import Knowledge, names_in
 from ispec_tasks.study.queries import require_no_password
 from ispec_tasks.study.texts import Text, Texts, as_list, by_name
@@ -393,6 +393,7 @@ class Study(Settings):
     learner: LearnerSettings = LearnerSettings()
     evaluation: EvaluationSettings = EvaluationSettings()
     subgroups: Annotated[dict[Text, Cuts], BeforeValidator(by_name)] = {}
+    min_patients: Annotated[int, Field(ge=SMALLEST_GROUP, le=1_000)] | None = None  # the default depends on the command
     save: Text = "recommended"
     card: CardSettings = CardSettings()
     retraining: RetrainingSettings = RetrainingSettings()

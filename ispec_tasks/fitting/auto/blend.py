@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -11,6 +11,8 @@ from scipy import special
 from ispec_tasks.fitting.curves import Curve, trace
 from ispec_tasks.fitting.trees import TREE_ARRAYS, Trees
 from ispec_tasks.stats import Floats, Integers
+
+AUTO, ADDITIVE = "auto", "additive"  # the automatic learner, and its curves with no trees
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +37,7 @@ class Blend:
 
     scores: list[Score]
     classes_: Integers  # empty for a continuous variable
-
-    name: ClassVar[str] = "auto"
+    name: str = AUTO
 
     def predict(self, inputs: Floats) -> Floats:
         return self.scores[0](inputs)
@@ -59,7 +60,7 @@ class Blend:
             }
             for score in self.scores
         ]
-        return {"classes": self.classes_.tolist(), "scores": scores}
+        return {"name": self.name, "classes": self.classes_.tolist(), "scores": scores}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any], n_inputs: int) -> Blend:
@@ -72,4 +73,6 @@ class Blend:
             if len(curves) != n_inputs:
                 raise ValueError("the curves do not match the inputs")
             scores.append(Score(float(score["intercept"]), curves, trees, float(score["share_of_trees"])))
-        return cls(scores, np.array(saved["classes"], dtype=np.intp))
+        return cls(
+            scores, np.array(saved["classes"], dtype=np.intp), ADDITIVE if saved.get("name") == ADDITIVE else AUTO
+        )

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ispec_tasks.common import Heartbeat
-from ispec_tasks.fitting.auto.blend import Blend, Score
+from ispec_tasks.fitting.auto.blend import AUTO, Blend, Score
 from ispec_tasks.fitting.auto.boosting import DEEP, SHALLOW, Boosting, Shape
 from ispec_tasks.fitting.auto.problem import Problem
 from ispec_tasks.fitting.curves import spanning_curves, trace, weighted_sum
@@ -47,7 +47,7 @@ class _Choice:
     saved: float = 0.0  # of the loss, on the folds that chose it
 
 
-def fit_blend(problem: Problem, seed: int, shared: Tuner | None = None) -> tuple[Blend, float]:
+def fit_blend(problem: Problem, seed: int, shared: Tuner | None = None, name: str = AUTO) -> tuple[Blend, float]:
     """The learner, and for a continuous outcome the spread of its errors on rows that it had not seen.
 
     The outcome is in its own unit, or numbers any count of classes. `shared` is the tuner of the same binary outcome
@@ -57,23 +57,24 @@ def fit_blend(problem: Problem, seed: int, shared: Tuner | None = None) -> tuple
     if not outcome.kind.has_classes:
         centre = float(values.mean())
         scale = float(values.std())
-        tuner = Tuner(replace(problem, outcome=outcome.rescaled(centre, scale)), seed)
-        return Blend([tuner.fit(tuner.choice, centre, scale)], np.zeros(0, np.intp)), tuner.choice.spread * scale
+        tuner = Tuner(replace(problem, outcome=outcome.rescaled(centre, scale)), seed, name)
+        score = tuner.fit(tuner.choice, centre, scale)
+        return Blend([score], np.zeros(0, np.intp), name), tuner.choice.spread * scale
     classes, scores = np.unique(values).astype(np.intp), []
     if shared and np.array_equal(shared.problem.inputs, problem.inputs):
-        return Blend([shared.fit(shared.choice)], classes), 1.0
+        return Blend([shared.fit(shared.choice)], classes, name), 1.0
     for label in classes[:-1]:
         is_later = replace(outcome, values=(values > label) * 1.0)
-        tuner = Tuner(replace(problem, outcome=is_later).take(values >= label), seed)
+        tuner = Tuner(replace(problem, outcome=is_later).take(values >= label), seed, name)
         scores.append(tuner.fit(shared.choice if shared and shared.suits(tuner) else tuner.choice))
-    return Blend(scores, classes), 1.0
+    return Blend(scores, classes, name), 1.0
 
 
 class Tuner:
     """Tunes and fits one score, of an outcome that is 0 and 1 or on a standard scale."""
 
-    def __init__(self, problem: Problem, seed: int) -> None:
-        self.problem, self._seed = problem, seed
+    def __init__(self, problem: Problem, seed: int, name: str = AUTO) -> None:
+        self.problem, self._seed, self._has_trees = problem, seed, name == AUTO
         one_row_each = problem.inputs[Patients(problem.patients).one_row_each()]
         self._basis = [spanning_curves(values) for values in one_row_each.T]
         patients = np.unique(problem.patients, return_inverse=True)[1]
@@ -122,7 +123,7 @@ class Tuner:
         choice = _Choice()
         scores = self._curves
         chosen = None
-        for shape in (SHALLOW, DEEP) if sample.outcome.n_scarce >= _LEAST_FOR_TREES else ():
+        for shape in (SHALLOW, DEEP) if self._has_trees and sample.outcome.n_scarce >= _LEAST_FOR_TREES else ():
             boosting = Boosting(sample, shape, self._seed, in_haste=self._allows_shortcuts)
             trees, rounds = self._tune_trees(boosting)
             blends = [scores, *((1 - share) * self._curves + share * trees for share in _SHARES[1:])]
