@@ -60,6 +60,6 @@ from ispec_tasks.common.ownership import (
 )
 from ispec_tasks.common.parallel import IN_SEQUENCE, Workers, call_plainly
 from ispec_tasks.common.passwords import shown_address, without_password
-from ispec_tasks.common.privacy import min_patients, resting_on
+from ispec_tasks.common.privacy import enough_for_quartiles, min_patients, resting_on
 from ispec_tasks.common.progress import Heartbeat, log, never_silent, progress_if_long, show_progress
 from ispec_tasks.common.words import Words

@@ -10,7 +10,7 @@ MAX_ARCHIVE_MEMBERS = 2_000_000  # PhysioNet has a file for each stay
 MAX_EXPANSION_RATIO = 200  # unpacked bytes for each packed byte...
 FREE_EXPANSION_BYTES = 256 * 2**20  # ...beyond this allowance
 
-# A level or a site with fewer rows than this would describe individual patients.
+# Fewer patients than this show no pattern. It is also the least, and the default, of `min_patients`.
 SMALLEST_GROUP = 5
 # With fewer patients than this, a column has no distribution to learn or to compare. Whether a site is big enough
 # for a model to be judged there depends on its outcomes, and is `OutcomeKind.sites_to_judge`.

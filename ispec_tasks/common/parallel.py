@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, Protocol, TypeVar
 
 from ispec_tasks.common.errors import WorkersLost
+from ispec_tasks.common.privacy import min_patients, resting_on
 from ispec_tasks.common.progress import Heartbeat
 
 Item = TypeVar("Item")
@@ -41,6 +42,7 @@ class Workers:
 
     def start(self, jobs: Sequence[tuple[str, Callable[[], Value]]]) -> Callable[[], list[Value]]:
         """Start named jobs, which must be picklable. What is returned waits for their results, in order."""
+        jobs = [(name, partial(_resting_on, min_patients(), job)) for name, job in jobs]
         if self._pool is None or self._threads is None:
             return lambda: [self.call(name, job) for name, job in jobs]
         futures = [
@@ -77,6 +79,12 @@ class Workers:
 
 
 IN_SEQUENCE = Workers()
+
+
+def _resting_on(n_patients: int, job: Callable[[], Value]) -> Value:
+    """Another process knows nothing of this one's `min_patients`, so each job carries it."""
+    with resting_on(n_patients):
+        return job()
 
 
 def _each(work: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:

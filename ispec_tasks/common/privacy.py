@@ -16,15 +16,20 @@ def min_patients() -> int:
     return _MIN_PATIENTS.get()
 
 
-@contextlib.contextmanager
-def resting_on(n_patients: int) -> Iterator[None]:
-    """Inside it, every figure rests on so many.
+def enough_for_quartiles() -> int:
+    """With so many patients, `min_patients` lie beyond each."""
+    return 4 * min_patients()
 
-    >>> with resting_on(10):
+
+@contextlib.contextmanager
+def resting_on(*n_patients: int | None) -> Iterator[None]:
+    """Inside it, every figure rests on the largest of these numbers. Nothing further inside can lower that.
+
+    >>> with resting_on(10), resting_on(5, None):
     ...     min_patients()
     10
     """
-    token = _MIN_PATIENTS.set(n_patients)
+    token = _MIN_PATIENTS.set(max([min_patients(), *filter(None, n_patients)]))
     try:
         yield
     finally:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.common import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, min_patients
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.groups import Group, joined, sites_of
 from ispec_tasks.stats import Floats, Metric, find_change, measure_auroc
@@ -44,7 +44,7 @@ def find_alarms(cohort: Cohort, predictions: Floats) -> tuple[list[Alarm], list[
         """Where several patients of each outcome are expected and none came, that is a change."""
         n_patients, rate = group.people.n_patients, float(expected[group.rows].mean())
         n_expected = n_patients * min(rate, 1 - rate) if kind.has_classes else n_patients
-        return n_patients >= ENOUGH_TO_DESCRIBE and (n_expected >= SMALLEST_GROUP or group.can_be_judged)
+        return n_patients >= ENOUGH_TO_DESCRIBE and (n_expected >= min_patients() or group.can_be_judged)
 
     alarms = []
     stretches = _stretches(periods, expects_enough)
@@ -53,7 +53,7 @@ def find_alarms(cohort: Cohort, predictions: Floats) -> tuple[list[Alarm], list[
     if groups and (change := find_change(*_levels(groups, predictions), *_OF_THE_LEVEL)):
         # The test's one step would overstate a rise.
         before, after = joined(groups[: change.began]), joined(groups[change.began : change.seen + 1])
-        is_measurable = min(before.n_scarce, after.n_scarce) >= SMALLEST_GROUP
+        is_measurable = min(before.n_scarce, after.n_scarce) >= min_patients()
         size = _level(after, predictions) - _level(before, predictions) if is_measurable else None
         began, raised = stretches[change.began][0].name, stretches[change.seen][-1].name
         alarms.append(Alarm(Metric.INTERCEPT, began, raised, size, change.size < 0, change.began >= len(groups) - 2))

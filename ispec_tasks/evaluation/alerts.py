@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ispec_tasks.common import SMALLEST_GROUP
+from ispec_tasks.common import min_patients
 from ispec_tasks.evaluation.groups import Group, Measures
 from ispec_tasks.stats import Estimate, Floats, Mask, Measured, Metric, Undefined, mean_of, ratio_of
 
-_FEW_FLAGGED = Undefined(f"fewer than {SMALLEST_GROUP} patients with one of the outcomes are flagged, or are not")
 _NO_ONSETS = Undefined("the study has no times of onset")
 
 
@@ -22,7 +21,7 @@ def _by_row(group: Group, flags: Mask) -> Measures:
     events = group.outcomes == 1
     weights = np.ones(group.n_rows) if group.weights is None else group.weights
     of_outcomes = (Metric.SENSITIVITY, Metric.PPV, Metric.NUMBER_NEEDED)
-    measures: dict[Metric, Measured] = dict.fromkeys((Metric.ALERT_RATE, *of_outcomes), _FEW_FLAGGED)
+    measures: dict[Metric, Measured] = dict.fromkeys((Metric.ALERT_RATE, *of_outcomes), _few_flagged())
     if _may_tell_share(group, flags):
         measures[Metric.ALERT_RATE] = replace(mean_of(flags * 1.0, "logit", weights), uses_outcomes=False)
     cells = [(flags == flag) & (events == event) for flag in (0, 1) for event in (0, 1)]
@@ -55,7 +54,7 @@ def _by_patient(group: Group, is_flagged: Mask) -> Measures:
     caught = largest_by_stay(is_raised & is_in_time)
 
     names = (Metric.PATIENTS_FLAGGED, Metric.PATIENTS_CAUGHT, Metric.LEAD_TIME, Metric.ALERTS_PER_PATIENT_DAY)
-    measures: dict[Metric, Measured] = dict.fromkeys(names, _FEW_FLAGGED)
+    measures: dict[Metric, Measured] = dict.fromkeys(names, _few_flagged())
     if _may_tell_share(group, flagged[first_rows[stays]] > 0):
         measures[Metric.PATIENTS_FLAGGED] = _without_outcomes(_share(flagged, every_stay))
         daily = ratio_of(is_raised * 1.0, monitoring.hours_covered / 24)
@@ -69,9 +68,13 @@ def _by_patient(group: Group, is_flagged: Mask) -> Measures:
     return measures
 
 
+def _few_flagged() -> Undefined:
+    return Undefined(f"fewer than {min_patients()} patients with one of the outcomes are flagged, or are not")
+
+
 def _may_tell_share(group: Group, flags: Mask) -> bool:
     fewer, more = sorted([group.people.count(flags), group.people.count(~flags)])
-    return more >= SMALLEST_GROUP and not 0 < fewer < SMALLEST_GROUP
+    return more >= min_patients() and not 0 < fewer < min_patients()
 
 
 def _share(part: Floats, whole: Floats) -> Measured:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.common import SMALLEST_GROUP
+from ispec_tasks.common import min_patients
 from ispec_tasks.data.quality import rounded
 from ispec_tasks.evaluation.alerts import measure_alerts
 from ispec_tasks.evaluation.groups import Group, sites_of
@@ -22,7 +22,6 @@ from ispec_tasks.model import Alert
 from ispec_tasks.stats import Estimate, Floats, Integers, Metric
 
 MOST_CURVES = 8  # of the largest sites
-_PATIENTS_PER_BAND = 10  # twice the smallest group that may be described
 _MOST_BANDS = 200  # finer ones would change no pooled figure in its third digit
 _PATIENTS_PER_POINT = 40  # a point of a calibration curve from fewer is mostly noise
 _MOST_POINTS = 10
@@ -125,10 +124,10 @@ def bands_of(group: Group, predictions: Floats) -> list[Band]:
 def _split_by_prediction(group: Group, predictions: Floats) -> list[Integers]:
     # Ties are put in a random order, since the table may be sorted by outcome.
     order = np.lexsort([np.random.default_rng(0).random(len(predictions)), predictions])
-    n_bands = int(np.clip(group.people.n_patients // _PATIENTS_PER_BAND, 1, _MOST_BANDS))
+    n_bands = int(np.clip(group.people.n_patients // (2 * min_patients()), 1, _MOST_BANDS))
 
     def may_stand(rows: Integers) -> bool:
-        return Group("", group.cohort, group.rows[rows]).n_scarce >= SMALLEST_GROUP
+        return Group("", group.cohort, group.rows[rows]).n_scarce >= min_patients()
 
     parts: list[Integers] = []
     for rows in np.array_split(order, n_bands):

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ispec_tasks.common import SMALLEST_GROUP
+from ispec_tasks.common import min_patients
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.meta_analysis import weighted_mean
 from ispec_tasks.evaluation.table import Figure, Figures
@@ -22,7 +22,6 @@ from ispec_tasks.stats import ONE_SIDE, Estimate, Floats, Integers, Interval, Me
 Measures = Mapping[Metric, Measured]
 
 AND_RARER = " (with rarer levels)"
-_WITHHELD = Undefined(f"fewer than {SMALLEST_GROUP} patients have one of the outcomes")
 _EVENTS_FOR_AN_INTERVAL = 5  # patients; the spread of fewer says nothing about the next one
 _EVENTS_FOR_THEIR_OWN_SPREAD = 10  # fewer often lie close together by luck
 
@@ -87,8 +86,8 @@ class Group:
     def measure(self, predictions: Floats, threshold: float = 0.5) -> Measures:
         """All the metrics of the outcome's kind. `threshold` is the risk at which net benefit is taken."""
         kind, values = self.cohort.kind, predictions[self.rows]
-        if self.people.n_patients < SMALLEST_GROUP:
-            return dict.fromkeys(kind.metrics, Undefined(f"fewer than {SMALLEST_GROUP} patients to test on"))
+        if self.people.n_patients < min_patients():
+            return dict.fromkeys(kind.metrics, Undefined(f"fewer than {min_patients()} patients to test on"))
         key = values.tobytes(), threshold
         if key not in self._measured:
             self._measured[key] = kind.measure(self.outcomes, values, threshold, self.weights)
@@ -98,7 +97,7 @@ class Group:
         """As they may be written down."""
         if self.may_be_shown:
             return {metric: self.interval(estimate) for metric, estimate in measures.items()}
-        return {metric: found if isinstance(found, Undefined) else _WITHHELD for metric, found in measures.items()}
+        return {metric: found if isinstance(found, Undefined) else _withheld() for metric, found in measures.items()}
 
     def interval(self, estimate: Measured) -> Figure:
         if isinstance(estimate, Undefined):
@@ -118,6 +117,10 @@ class Group:
         if found.scale == "logit" and n_scarce < _EVENTS_FOR_THEIR_OWN_SPREAD:
             error = max(error, _usual_error_of_auroc(value, *self._by_outcome))
         return Interval.around(value, error, found.scale, min(found.freedom, 2 * n_scarce))
+
+
+def _withheld() -> Undefined:
+    return Undefined(f"fewer than {min_patients()} patients have one of the outcomes")
 
 
 def _usual_error_of_auroc(auroc: float, n_others: int, n_events: int) -> float:
@@ -211,7 +214,7 @@ def mean_over(estimates: Mapping[Group, Measured]) -> Figure:
         return Undefined("no site has enough data")
     everyone = joined(list(found))
     if not everyone.may_be_shown:
-        return _WITHHELD
+        return _withheld()
     figures = [group.interval(estimate) for group, estimate in found.items()]
     intervals = [figure for figure in figures if isinstance(figure, Interval)]
     scale = next(iter(found.values())).scale

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from ispec_tasks.common import SMALLEST_GROUP, Finding, InputError, listed
+from ispec_tasks.common import Finding, InputError, listed, min_patients
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.comparison import NEGLIGIBLE, Standing, auroc_in, standing_of, unit_of_gain
 from ispec_tasks.evaluation.groups import Group, counted_sites, mean_over
@@ -156,7 +156,7 @@ def find_lead(predictions: Predictions) -> Lead:
 
 def _headline(site: Group, predictions: Floats) -> Measured:
     """AUROC alone is far quicker than all the metrics of an event."""
-    if site.cohort.kind.has_classes and site.people.n_patients >= SMALLEST_GROUP:
+    if site.cohort.kind.has_classes and site.people.n_patients >= min_patients():
         return auroc_in(site, predictions)
     return site.measure(predictions)[site.cohort.kind.headline]
 

@@ -14,7 +14,7 @@ from itertools import combinations
 import numpy as np
 from scipy.stats import rankdata
 
-from ispec_tasks.common import SMALLEST_GROUP, Workers
+from ispec_tasks.common import Workers, min_patients
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.lineup import Lineup, predict_each
 from ispec_tasks.evaluation.table import ALL, REPEATED, MetricRow
@@ -145,7 +145,7 @@ def _score(outcome: Outcome, predictions: Floats) -> Floats:
 
 def _rank_correlations(predictions: Floats) -> Floats:
     first, second = np.triu_indices(predictions.shape[1], k=1)
-    if len(first) == 0 or predictions.shape[-1] < SMALLEST_GROUP:
+    if len(first) == 0 or predictions.shape[-1] < min_patients():
         return np.full((len(predictions), len(first)), np.nan)
     ranks = rankdata(predictions, axis=-1) - (predictions.shape[-1] + 1) / 2
     products = ranks @ ranks.swapaxes(-1, -2)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from ispec_tasks.common import SMALLEST_GROUP, InputError
+from ispec_tasks.common import InputError, min_patients
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.curves import Band, bands_of
 from ispec_tasks.evaluation.diagnosis import Diagnosis
@@ -127,7 +127,7 @@ def summarise_sites(cohort: Cohort, risks: Floats, threshold: float, metrics: Me
                 summary.on_the_ward.setdefault(row.model, {})[Metric(row.metric)] = row.figure
         if cohort.baseline is not None and site.name in cohort.site_names:
             n_known = np.count_nonzero(~np.isnan(cohort.baseline[site.rows]))
-            summary.n_with_baseline = min(SMALLEST_GROUP * round(n_known / SMALLEST_GROUP), site.n_rows)
+            summary.n_with_baseline = min(min_patients() * round(n_known / min_patients()), site.n_rows)
         yield summary
 
 

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ispec_tasks.common import SMALLEST_GROUP
+from ispec_tasks.common import min_patients
 from ispec_tasks.data.cohort import EncodedCohort, Variable
 from ispec_tasks.stats import Floats
 
@@ -58,7 +58,7 @@ def quantile_knots(values: Floats) -> tuple[Floats, Floats]:
     None gives a patient away: each is a value that several share, or else the mean of several.
     """
     ordered, n_values = np.sort(values), len(values)
-    size = min(SMALLEST_GROUP, (n_values + 1) // 2)
+    size = min(min_patients(), (n_values + 1) // 2)
     starts = np.clip(special.ndtr(_KNOT_SCORES) * n_values - size // 2, size // 2, n_values - size - size // 2)
     starts = np.concatenate([starts.astype(np.intp), [0, n_values - size]])
     windows = ordered[starts[:, None] + np.arange(size)]
@@ -151,7 +151,7 @@ class Terms:
 def _terms_of(data: EncodedCohort, name: str) -> Iterator[Term]:
     levels = data.variables[name].levels
     values = data.columns[name][~data.gaps[name]] if name in data.gaps else data.columns[name]
-    if len(values) < SMALLEST_GROUP or np.ptp(values) == 0:
+    if len(values) < min_patients() or np.ptp(values) == 0:
         return
     if levels:
         shares = np.bincount(values.astype(np.intp), minlength=len(levels)) / len(values)

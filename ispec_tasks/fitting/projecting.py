@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from ispec_tasks.common import SMALLEST_GROUP
+from ispec_tasks.common import min_patients
 from ispec_tasks.data.cohort import EncodedCohort, members_of, nodes_of
 from ispec_tasks.fitting.curves import Terms
 from ispec_tasks.fitting.guard import Guard
@@ -104,7 +104,7 @@ def _storable(covariance: Floats, matrix: Floats, weights: Floats) -> Floats:
     unusual = matrix - np.array([_commonest(column) for column in matrix.T])
     flags = (unusual != 0).astype(np.float32)
     together = flags.T @ flags
-    is_few = (together > 0) & (together < SMALLEST_GROUP)
+    is_few = (together > 0) & (together < min_patients())
     if len(rare := np.flatnonzero(is_few.any(axis=0))):
         block, covariance = np.ix_(rare, rare), covariance.copy()
         covariance[block] -= is_few[block] * ((unusual[:, rare].T * weights) @ unusual[:, rare])

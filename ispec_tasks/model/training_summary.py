@@ -14,12 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import SMALLEST_GROUP
+from ispec_tasks.common import enough_for_quartiles, min_patients
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import is_category, with_columns
 from ispec_tasks.stats import Answer, Floats, Integers, Interval, OutcomeKind, above, auroc
 
-_PATIENTS_PER_SUM = 10  # so that no sum is one patient's hash
 _MOST_SUMS = 2_048  # keeps model.json small
 _FEWEST_SUMS = 4  # fewer would match another table by chance
 _CHANCES = 50  # these questions are asked of every table, so an alarm must be this much rarer than a usual finding
@@ -41,7 +40,7 @@ class TrainingSummary:
     @classmethod
     def of(cls, cohort: Cohort, inputs: Sequence[str]) -> TrainingSummary:
         n_patients = cohort.people.n_patients
-        n_sums = min(n_patients // _PATIENTS_PER_SUM, _MOST_SUMS)
+        n_sums = min(n_patients // (2 * min_patients()), _MOST_SUMS)  # so that no sum is one patient's hash
         hashes = _hash_inputs(cohort, inputs)
         each = pd.Series(hashes[cohort.people.one_row_each()])
         may_tell_events = cohort.kind.has_classes and cohort.may_tell_of(np.ones(cohort.n_rows, dtype=bool))
@@ -122,8 +121,8 @@ def usual_ranges(cohort: Cohort, names: Sequence[str]) -> dict[str, tuple[float,
     for name in (name for name in names if not is_category(cohort.frame[name])):
         values = cohort.people.without_exceptions(cohort.frame[name].to_numpy())
         known = values[cohort.people.one_row_each(~np.isnan(values))]
-        if len(known) >= 4 * SMALLEST_GROUP:
-            tail = max(_TAIL, SMALLEST_GROUP / len(known))
+        if len(known) >= enough_for_quartiles():
+            tail = max(_TAIL, min_patients() / len(known))
             low, high = np.quantile(known, [tail, 1 - tail])
             digits = 1 - int(np.floor(np.log10(high - low))) if high > low else 2
             ranges[name] = (round(float(low), digits), round(float(high), digits))

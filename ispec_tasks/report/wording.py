@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from ispec_tasks.common import SMALLEST_GROUP, Words, listed
+from ispec_tasks.common import Words, listed, min_patients
 from ispec_tasks.evaluation import (
     ALL,
     BASELINE,
@@ -176,7 +176,7 @@ def external_findings(
     if n_outcomes is not None and (times := fit.times_more_outcomes) > 1:
         needed = max(_OUTCOMES_TO_START, 2 * n_outcomes) if math.isinf(times) else n_outcomes * times
         more = math.ceil((needed - n_outcomes) / 10) * 10
-        counted = f"{n_outcomes:,}" if n_outcomes >= SMALLEST_GROUP else "few"
+        counted = f"{n_outcomes:,}" if n_outcomes >= min_patients() else "few"
         if more <= _MOST_OUTCOMES:
             yield f"To decide everything takes about {more:,} more outcomes, beyond the {counted} here."
 

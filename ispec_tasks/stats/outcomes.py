@@ -39,7 +39,7 @@ class OutcomeKind:
     words: Words
     has_classes: bool
     estimator_type: str  # in scikit-learn
-    least_to_judge: int  # patients in each class; with fewer, the worst site would always be the smallest
+    least_for_precision: int  # patients in each class; with fewer, the worst site would always be the smallest
     metrics: tuple[Metric, ...]
     headline: Metric  # on which models are compared
     loss: Metric
@@ -127,6 +127,11 @@ class OutcomeKind:
     def rows_by_class(self, outcomes: Floats) -> list[Mask]:
         return [self.classes(outcomes) == label for label in range(1 + self.has_classes)]
 
+    @property
+    def least_to_judge(self) -> int:
+        """A site that is judged is named with its figures, as the worst one is."""
+        return max(self.least_for_precision, min_patients())
+
     def sites_to_judge(self, outcomes: Floats, sites: Integers, patients: Patients, n_sites: int = 0) -> Mask:
         """The one rule for a site that is big enough to be judged, or to train a model, by itself."""
         n_sites = max(n_sites, int(sites.max(initial=-1)) + 1)
@@ -139,7 +144,7 @@ BINARY = OutcomeKind(
     words=Words("risk", "log-odds", "Outcome rate", "the probability that", "have the rarer outcome"),
     has_classes=True,
     estimator_type="classifier",
-    least_to_judge=10,
+    least_for_precision=10,
     metrics=BINARY_METRICS,
     headline=Metric.AUROC,
     loss=Metric.LOG_LOSS,
@@ -152,7 +157,7 @@ CONTINUOUS = OutcomeKind(
     words=Words("prediction", "prediction", "Mean outcome", "the mean of", "were measured"),
     has_classes=False,
     estimator_type="regressor",
-    least_to_judge=30,
+    least_for_precision=30,
     metrics=CONTINUOUS_METRICS,
     headline=Metric.MSE,
     loss=Metric.MSE,

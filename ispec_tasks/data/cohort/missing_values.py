@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from ispec_tasks.common import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP, min_patients
 from ispec_tasks.data.cohort.encoding import EncodedCohort
 from ispec_tasks.data.cohort.families import members_of, nodes_of
 from ispec_tasks.stats import Floats, Integers, Mask, Patients, normal_scores
@@ -93,9 +93,9 @@ def _lendable(data: EncodedCohort, name: str) -> Floats:
     distinct, codes = np.unique(values, return_inverse=True)
     is_rare = ~patients.hide_by(codes, len(distinct))[codes]
     rare = np.sort(values[patients.one_row_each(is_rare)])
-    if len(rare) < SMALLEST_GROUP:
+    if len(rare) < min_patients():
         return np.where(is_rare, data.variables[name].centre, values)
-    blocks = np.array_split(rare, len(rare) // SMALLEST_GROUP)
+    blocks = np.array_split(rare, len(rare) // min_patients())
     starts = np.array([block[0] for block in blocks])
     means = np.array([block.mean() for block in blocks])
     block_of = np.maximum(np.searchsorted(starts, values, side="right") - 1, 0)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP, Finding, Harm, Kind, listed, remedy_for
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, Harm, Kind, listed, min_patients, remedy_for
 from ispec_tasks.data.frames import Values, fold, label_of
 from ispec_tasks.data.reading import flag_of
 from ispec_tasks.stats import Integers
@@ -99,7 +99,7 @@ class Levels:
     @property
     def unseen_to_name(self) -> list[str]:
         """A level that only a few patients have is never told."""
-        return [level for level in self.unseen if self.counts[level] >= SMALLEST_GROUP]
+        return [level for level in self.unseen if self.counts[level] >= min_patients()]
 
     def describe(self) -> str:
         if self.are_swapped:

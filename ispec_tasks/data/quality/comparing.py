@@ -11,7 +11,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP, Finding, Harm, Kind, amount, listed, remedy_for
+from ispec_tasks.common import (
+    ENOUGH_TO_DESCRIBE,
+    SMALLEST_GROUP,
+    Finding,
+    Harm,
+    Kind,
+    amount,
+    listed,
+    min_patients,
+    remedy_for,
+)
 from ispec_tasks.data.cohort import Cohort, grows_with_age, read_name
 from ispec_tasks.data.frames import Values, is_category, with_columns
 from ispec_tasks.data.quality.codings import Levels, as_levels, count_levels
@@ -114,13 +124,13 @@ def _codings_between_sites(
         if levels.are_swapped:
             if is_free or not _runs_the_other_way(patients, column.name, codes, row):
                 continue
-            is_told = len(counts) == 2 and table.sum(axis=0)[table[row] > 0].min() >= SMALLEST_GROUP
+            is_told = len(counts) == 2 and table.sum(axis=0)[table[row] > 0].min() >= min_patients()
             recoding = dict(zip(counts, reversed(counts), strict=True)) if is_told else {}
         elif usual and levels.unseen and levels.are_replaced:
             # Levels that some site uses side by side mean different things.
             if together[np.ix_((table[row] > 0) & ~is_usual, (table[row] == 0) & (typical > 0))].any():
                 continue
-            to_name = np.flatnonzero((typical > 0) & (pooled + table[row] >= SMALLEST_GROUP))
+            to_name = np.flatnonzero((typical > 0) & (pooled + table[row] >= min_patients()))
             ranges = {labels[i]: (shares[:, i].min(), shares[:, i].max()) for i in to_name}
             levels = replace(levels, usual=ranges)
             recoding = levels.suggest_recoding(by_shares=True)
@@ -331,7 +341,7 @@ def describe_unused(column: Column, values: Values, profile: Profile) -> Iterato
 
 
 def _split_off_codes(impossible: Floats) -> tuple[list[float], Floats]:
-    """The codes for unknown that enough patients share to be told, and the other values."""
+    """The codes for unknown that several patients share, and the other values."""
     if len(impossible) < SMALLEST_GROUP:
         return [], impossible
     distinct, counts = np.unique(impossible, return_counts=True)

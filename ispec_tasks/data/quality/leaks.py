@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ispec_tasks.common import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP, Finding, Harm, Kind, remedy_for
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP, Finding, Harm, Kind, min_patients, remedy_for
 from ispec_tasks.data.cohort import Cohort, sounds_late
 from ispec_tasks.data.frames import Values
 from ispec_tasks.data.quality.codings import as_levels
@@ -60,8 +60,12 @@ def _leaking(name: str, values: Floats, labels: list[str], outcomes: Floats, is_
     if _is_pure(~is_known, outcomes, _PURE) or _is_pure(is_known, outcomes, _PURE):
         return f"Whether '{name}' is missing"
     purity = _PURE_IF_LATE if is_late else _PURE
-    pure = (labels[code] for code in np.flatnonzero(is_common) if _is_pure(values == code, outcomes, purity))
-    return next((f"The level '{label}' of '{name}'" for label in pure), "")
+    for code in np.flatnonzero(is_common):
+        if _is_pure(values == code, outcomes, purity):
+            return (
+                f"The level '{labels[code]}' of '{name}'" if counts[code] >= min_patients() else f"A level of '{name}'"
+            )
+    return ""
 
 
 def _almost_determines(scores: Floats, outcomes: Floats, is_binary: bool, bar: float) -> bool:

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, Kind, amount, remedy_for
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, Kind, amount, min_patients, remedy_for
 from ispec_tasks.data.quality.codings import FEW_VALUES
 from ispec_tasks.data.quality.columns import Column
 from ispec_tasks.stats import Floats, Integers, Mask
@@ -66,10 +66,12 @@ def find_odd_values(values: Floats) -> OddValues:
 
 
 def describe_codes(column: Column, values: Floats, codes: list[float], fate: str) -> Finding:
-    """Each of the `codes` must be one that several patients have."""
-    spelt, count = [f"{code:.12g}" for code in codes], int(np.isin(values, codes).sum())
-    cause = f"'{column.name}' is {' or '.join(spelt)} in {amount(count, 'row')}, which looks like a code for unknown."
-    remedy = remedy_for(column.variable, "missing", [*column.feature.missing, *spelt])
+    """A code that few patients have is counted, and not quoted."""
+    spelt = [f"{code:.12g}" for code in codes if np.count_nonzero(values == code) >= min_patients()]
+    quoted = spelt if len(spelt) == len(codes) else [*spelt, "a rare value"]
+    count = int(np.isin(values, codes).sum())
+    cause = f"'{column.name}' is {' or '.join(quoted)} in {amount(count, 'row')}, which looks like a code for unknown."
+    remedy = remedy_for(column.variable, "missing", [*column.feature.missing, *spelt]) if spelt else ""
     return Finding(f"{cause} {fate}", Kind.CODE, column=column.name, count=count, remedy=remedy)
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
+from ispec_tasks.common import enough_for_quartiles, min_patients
 from ispec_tasks.data.cohort import OTHER, Cohort, Variable
 from ispec_tasks.data.frames import Values, is_category
 from ispec_tasks.data.quality.codings import count_levels
@@ -85,10 +85,10 @@ def profile_columns(cohort: Cohort, names: Sequence[str]) -> dict[str, Profile]:
     """A column that few patients have gets none. The small sites count as one."""
     patients = cohort.one_stay_each()
     patients = patients.take(np.arange(0, patients.n_rows, 1 + patients.n_rows // _MOST_PATIENTS))
-    sites = list(rows_by_site(patients.sites, most=30, least_rows=ENOUGH_TO_DESCRIBE).values())
+    sites = list(rows_by_site(patients.sites, most=30, least_rows=enough_for_quartiles()).values())
     rest = np.setdiff1d(np.arange(patients.n_rows), np.concatenate([[], *sites]))
-    sites += [rest] if len(rest) >= ENOUGH_TO_DESCRIBE else []
-    usable = [name for name in names if patients.frame[name].count() >= ENOUGH_TO_DESCRIBE]
+    sites += [rest] if len(rest) >= enough_for_quartiles() else []
+    usable = [name for name in names if patients.frame[name].count() >= enough_for_quartiles()]
     return {name: _profile(patients.frame[name].values, sites) for name in usable}
 
 
@@ -102,12 +102,12 @@ def _profile(values: Values, sites: Sequence[Integers]) -> Profile:
     if not len(known):
         return Profile(0, *missing)
 
-    tail = SMALLEST_GROUP / len(known)
+    tail = min_patients() / len(known)
     quantiles: Floats = np.quantile(known, np.clip(SHARES, tail, 1 - tail), method="inverted_cdf")
     # To about a hundredth of their range, so that none is a patient's exact value.
     quantiles = np.round(quantiles, 2 - math.floor(math.log10(np.ptp(quantiles) or 1)))
-    sizes = filter(None, [*(Size.of(values[rows]) for rows in sites), Size.of(values)])
-    large = [size for size in sizes if size.n_patients >= ENOUGH_TO_DESCRIBE]
+    sizes = filter(None, (Size.of(part, min_patients()) for part in [*(values[rows] for rows in sites), values]))
+    large = [size for size in sizes if size.n_patients >= enough_for_quartiles()]
     by_middle = sorted(large, key=lambda size: size.middle)
     return Profile(
         len(known),
@@ -127,8 +127,8 @@ def _level_shares(values: Values, sites: Sequence[Integers]) -> tuple[dict[str, 
     if not (pooled := count_levels(values)):
         return {}, {}
     tables = [pooled, *(count_levels(values[rows]) for rows in sites)]
-    large = [counts for counts in tables if sum(counts.values()) >= ENOUGH_TO_DESCRIBE]
-    common = [level for level in pooled if pooled[level] >= SMALLEST_GROUP]
+    large = [counts for counts in tables if sum(counts.values()) >= enough_for_quartiles()]
+    common = [level for level in pooled if pooled[level] >= min_patients()]
     shares = {level: [counts.get(level, 0) / sum(counts.values()) for counts in large] for level in common}
     ranges = {level: (rounded(min(shares[level]), 2), rounded(max(shares[level]), 2)) for level in common}
     return {level: rounded(shares[level][0]) for level in common}, ranges
@@ -138,10 +138,10 @@ def _honest_limits(known: Floats) -> tuple[float, float] | None:
     """From sorted values. They are wider where the tail is long, and rest on no single patient."""
     if known[0] == known[-1]:
         return None
-    lowest, highest = known[[SMALLEST_GROUP - 1, -SMALLEST_GROUP]]
+    lowest, highest = known[[min_patients() - 1, -min_patients()]]
     centre, ends = float(np.median(known)), []
     for sign, extreme in ((-1, lowest), (1, highest)):
-        distances = np.sort(sign * (known - centre))[::-1][SMALLEST_GROUP - 1 :]
+        distances = np.sort(sign * (known - centre))[::-1][min_patients() - 1 :]
         reach = float(np.clip(tail_reach(distances[distances > 0]), _LEAST_REACH, _MOST_REACH))
         ends.append(centre + sign * max(reach * abs(extreme - centre), highest - lowest))
     if lowest > 0 and np.quantile(known, 0.25) > 0.4 * centre and lowest > 0.1 * centre and known[0] > 0:

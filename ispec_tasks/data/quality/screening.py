@@ -8,7 +8,17 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP, Finding, Harm, Kind, amount, listed, remedy_for
+from ispec_tasks.common import (
+    ENOUGH_TO_DESCRIBE,
+    SMALLEST_GROUP,
+    Finding,
+    Harm,
+    Kind,
+    amount,
+    listed,
+    min_patients,
+    remedy_for,
+)
 from ispec_tasks.data.cohort import Cohort, sites_without
 from ispec_tasks.data.frames import Values, is_category, values_by_name, with_columns
 from ispec_tasks.data.quality.codings import FEW_VALUES, numbers_as_labels
@@ -220,7 +230,7 @@ def _about_outcomes(cohort: Cohort, target: Feature) -> Iterator[Finding]:
     rate_elsewhere = (events.sum() - events) / np.maximum(sizes.sum() - sizes, 1)
     expected = sizes * np.where(events == 0, rate_elsewhere, 1 - rate_elsewhere)
     # Of a smaller site it would tell each patient's outcome.
-    has_one_class = (sizes >= ENOUGH_TO_DESCRIBE) & ((events == 0) | (events == sizes))
+    has_one_class = (sizes >= max(ENOUGH_TO_DESCRIBE, min_patients())) & ((events == 0) | (events == sizes))
     is_faulty = has_one_class & (expected >= _EXPECTED_OUTCOMES) & (not is_vouched_for(target))
     if sites := list(compress(cohort.site_names, is_faulty)):
         cause = (

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ispec_tasks.common import SMALLEST_GROUP, Finding, Harm, Kind, remedy_for, setting_line
+from ispec_tasks.common import SMALLEST_GROUP, Finding, Harm, Kind, min_patients, remedy_for, setting_line
 from ispec_tasks.data.quality.columns import Column
 from ispec_tasks.data.reading import factors_of
 from ispec_tasks.stats import Floats
@@ -45,11 +45,12 @@ class Size:
     ends: tuple[float, float] | None = None  # near its smallest and largest values
 
     @classmethod
-    def of(cls, values: Floats) -> Size | None:
+    def of(cls, values: Floats, n_beyond: int = SMALLEST_GROUP) -> Size | None:
+        """At least `n_beyond` values lie beyond each of its ends, unless that is more than a quarter."""
         values = values[~np.isnan(values) & (values != 0)]
         if len(values) < SMALLEST_GROUP:
             return None
-        tail = min(max(_TAIL, SMALLEST_GROUP / len(values)), 0.25)
+        tail = min(max(_TAIL, n_beyond / len(values)), 0.25)
         positions = (len(values) - 1) * np.array([tail, 0.25, 0.5, 0.75, 1 - tail])
         # Quantiles, at a tenth of np.quantile's cost, since every column is sized at every site.
         quantiles = np.interp(positions, np.arange(len(values)), np.sort(np.abs(values)))
@@ -151,6 +152,8 @@ def describe_unit(column: Column, opening: str, size: Size, usual: Size, there: 
 
 def _describe_ratio(size: Size, other: Size) -> str:
     ratio = size.middle / other.middle
+    if min(size.n_patients, other.n_patients) < min_patients():
+        return "far above" if ratio > 1 else "far below"
     return f"{rounded(ratio, 2):g} times" if ratio > 1 else f"1/{rounded(1 / ratio, 2):g} of"
 
 

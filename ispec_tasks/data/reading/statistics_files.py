@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ispec_tasks.common import SMALLEST_GROUP, Finding, Harm, InputError, amount, listed
+from ispec_tasks.common import Finding, Harm, InputError, amount, listed, min_patients
 from ispec_tasks.data.frames import fold, label_of
 from ispec_tasks.data.reading.labels import MAY_MEAN_ZERO, MISSING_VALUES
 from ispec_tasks.data.reading.source import Source
@@ -161,7 +161,7 @@ def _is_a_category(values: Sequence[Any], labelled: Set[Any], unknown: Set[Any])
 
 
 def _about_missing_codes(name: str, counts: Counter[Any], why: str, prefix: str) -> Finding:
-    common = [code for code, count in counts.items() if count >= SMALLEST_GROUP]
+    common = [code for code, count in counts.items() if count >= min_patients()]
     spelt = [prefix + code if isinstance(code, str) else label_of(code) for code in common]
     which = f" ({listed(spelt, most=4)})" if spelt else ""
     cause = (

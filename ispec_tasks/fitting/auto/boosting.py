@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ispec_tasks.common import SMALLEST_GROUP, InputError
+from ispec_tasks.common import InputError, min_patients
 from ispec_tasks.fitting.auto.problem import Problem
 from ispec_tasks.fitting.trees import SIDES, Node, Trees, tops_of
 from ispec_tasks.stats import Floats, Integers, Mask, Patients, Split
@@ -57,6 +57,7 @@ class Boosting:
             "objective": "binary" if problem.outcome.kind.has_classes else "l2",
             "learning_rate": settings["learning_rate"] * pace,
             "feature_fraction": min(share_of_columns, 1.0),
+            "min_data_in_leaf": max(settings["min_data_in_leaf"], min_patients()),
             "seed": seed % 2**31,
         }
         self._base = problem.outcome.base_score
@@ -141,7 +142,7 @@ def _without_small_leaves(node: Node) -> Node:
         return node
     children = [_without_small_leaves(node[side]) for side in SIDES]
     sizes = [child.get("leaf_count", math.inf) for child in children]
-    if min(sizes) >= SMALLEST_GROUP:
+    if min(sizes) >= min_patients():
         return node | dict(zip(SIDES, children, strict=True))
     larger = children[sizes.index(max(sizes))]
     return larger if "left_child" in larger else larger | {"leaf_count": sum(sizes)}

@@ -12,7 +12,7 @@ from itertools import product
 
 import numpy as np
 
-from ispec_tasks.common import SMALLEST_GROUP, amount, listed
+from ispec_tasks.common import amount, listed, min_patients
 from ispec_tasks.data.cohort import OTHER, EncodedCohort
 from ispec_tasks.graph.discovery.gaussian_tests import BEYOND_CHANCE
 from ispec_tasks.graph.discovery.independence import IndependenceTest
@@ -84,7 +84,7 @@ def _notes(data: EncodedCohort, moments: Moments, determined: Mapping[str, Seque
     for name, sources in determined.items():
         yield f"'{name}' {_reason(sources)}, so it was left out of the search for edges."
     if merged := [name for name, variable in data.variables.items() if OTHER in variable.levels]:
-        yield f"Categories of {listed(merged)} with fewer than {SMALLEST_GROUP} rows were merged."
+        yield f"Categories of {listed(merged)} with fewer than {min_patients()} rows were merged."
     if data.site is None:
         return
     if moments.n_sites == 1:
