@@ -28,6 +28,7 @@ from ispec_tasks.common import (
     as_finding,
     layouts,
     progress_if_long,
+    resting_on,
     warn_of,
 )
 from ispec_tasks.comparisons import compare_models, compare_studies
@@ -376,8 +377,9 @@ def check(
     """
     opened, settings = open_model(model), as_list(settings)
     require_place(out, layouts.CHECK, inputs := inputs_of(opened, table, settings))
-    found = check_rows(opened, read_for_checking(opened, as_rows(table), settings, date))
-    return _recorded(_saved(of_check(found, opened), inputs, out), opened, track)
+    with resting_on(opened.min_patients_for(as_rows(table), settings)):
+        found = check_rows(opened, read_for_checking(opened, as_rows(table), settings, date))
+        return _recorded(_saved(of_check(found, opened), inputs, out), opened, track)
 
 
 def evaluate(
@@ -454,14 +456,17 @@ def evaluate(
     settings = [*(override(key, column) for key, column in named.items() if column), *_overrides(settings, keys)]
     require_place(out, layouts.EVALUATION, inputs := inputs_of(opened, table, settings))
     read = partial(read_to_judge, opened, as_rows(table), allow_faulty_inputs=True)
-    opened, cohort, findings = read(settings)
-    if cohort.baseline is None and opened.record.baseline is not None:
-        try:
-            _, cohort, findings = read([override("baseline", opened.record.baseline.column), *settings])
-        except InputError as error:
-            findings.append(Finding(f"It was not compared with the study's baseline. {error}", Kind.READING, Harm.NONE))
-    external = evaluate_external(opened, cohort, threshold, alerts, findings)
-    return _recorded(_saved(of_validation(external, opened, summarise_cohort(cohort)), inputs, out), opened, track)
+    with resting_on(opened.min_patients_for(as_rows(table), settings)):
+        opened, cohort, findings = read(settings)
+        if cohort.baseline is None and opened.record.baseline is not None:
+            try:
+                _, cohort, findings = read([override("baseline", opened.record.baseline.column), *settings])
+            except InputError as error:
+                findings.append(
+                    Finding(f"It was not compared with the study's baseline. {error}", Kind.READING, Harm.NONE)
+                )
+        external = evaluate_external(opened, cohort, threshold, alerts, findings)
+        return _recorded(_saved(of_validation(external, opened, summarise_cohort(cohort)), inputs, out), opened, track)
 
 
 def adapt(
@@ -489,8 +494,8 @@ def adapt(
     Raises
     ------
     InputError
-        With under 30 patients or 5 of either outcome, if the outcome seems to be coded in reverse, or if the rows
-        trained the model and flatter it.
+        With under 30 patients or `min_patients` of either outcome, if the outcome seems to be coded in reverse, or if
+        the rows trained the model and flatter it.
 
     Examples
     --------
@@ -502,8 +507,9 @@ def adapt(
     """
     opened, settings = open_model(model), as_list(settings)
     require_place(out, layouts.MODEL, inputs := inputs_of(opened, table, settings))
-    cohort, findings = read_labelled(opened, as_rows(table), settings, every_feature=True)
-    result = of_adaptation(adapt_model(opened, cohort, seed), list(map(as_finding, findings)))
+    with resting_on(opened.min_patients_for(as_rows(table), settings)):
+        cohort, findings = read_labelled(opened, as_rows(table), settings, every_feature=True)
+        result = of_adaptation(adapt_model(opened, cohort, seed), list(map(as_finding, findings)))
     result.estimator = as_estimator(result.model)
     return _saved(result, inputs, out)
 
@@ -539,7 +545,7 @@ def recalibrate(
     Raises
     ------
     InputError
-        With under 5 patients of either outcome, or if the outcome seems to be coded in reverse.
+        With under `min_patients` of either outcome, or if the outcome seems to be coded in reverse.
 
     Examples
     --------
@@ -551,8 +557,9 @@ def recalibrate(
     """
     opened, settings = open_any(model, trusted), _overrides(settings, keys)
     require_place(out, layouts.MODEL, inputs := inputs_of(opened, table, settings))
-    opened, cohort, findings = read_to_judge(opened, as_rows(table), settings)
-    local = recalibration.recalibrate(opened, cohort, slope=slope)
+    with resting_on(opened.min_patients_for(as_rows(table), settings)):
+        opened, cohort, findings = read_to_judge(opened, as_rows(table), settings)
+        local = recalibration.recalibrate(opened, cohort, slope=slope)
     return _saved(of_recalibration(local, recalibration.describe_scope(cohort), findings), inputs, out)
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import Finding, Harm, InputError, Kind, log
+from ispec_tasks.common import Finding, Harm, InputError, Kind, log, resting_on
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.loading import Prepared, Rows
 from ispec_tasks.evaluation import (
@@ -32,7 +32,12 @@ _FOLDS_OF_PATIENTS = 5  # where there are neither sites nor periods
 
 
 def compare_studies(pipelines: Mapping[str, Pipeline]) -> Result:
-    """On the first one's folds, with every stage redone in each."""
+    """On the first one's folds, with every stage redone in each. The largest `min_patients` holds for all."""
+    with resting_on(*(pipeline.study.min_patients for pipeline in pipelines.values())):
+        return _compare_studies(pipelines)
+
+
+def _compare_studies(pipelines: Mapping[str, Pipeline]) -> Result:
     pipelines = {name: pipeline.with_habits() for name, pipeline in pipelines.items()}
     prepared = {name: pipeline.prepare() for name, pipeline in pipelines.items()}
     (first_name, first), leading = next(iter(prepared.items())), next(iter(pipelines.values()))
@@ -123,7 +128,13 @@ def _require_same_cohort(first_name: str, first: Prepared, name: str, second: Pr
 
 def compare_models(models: Mapping[str, RiskModel], rows: Rows, overrides: Sequence[str] = ()) -> Result:
     """As they stand, on the rows for which all of them have a prediction."""
-    models, first_name = _of_one_outcome(models), next(iter(models))
+    models = _of_one_outcome(models)
+    with resting_on(*(model.min_patients_for(rows, overrides) for model in models.values())):
+        return _compare_models(models, rows, overrides)
+
+
+def _compare_models(models: Mapping[str, RiskModel], rows: Rows, overrides: Sequence[str]) -> Result:
+    first_name = next(iter(models))
     cohorts, predictions, variants, flattered, warnings = {}, {}, [], {}, []
     for name, given in models.items():
         model, cohorts[name], findings = read_to_judge(given, rows, overrides, with_unscored=True)

@@ -13,7 +13,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from ispec_tasks.common import Finding, InputError, require_known, warn_of
+from ispec_tasks.common import Finding, InputError, require_known, resting_on, warn_of
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import as_numbers
 from ispec_tasks.data.loading import as_named_frame, is_unnamed, load_arguments, read_groups, read_weights
@@ -28,7 +28,7 @@ from ispec_tasks.storage.model_folder import read_model, write_model
 from ispec_tasks.storage.parameters import parameters_from
 from ispec_tasks.study import IN_MEMORY, Knowledge, Study, load_study
 
-_FURTHER_SECTIONS = ("columns", "features", "data", "discovery", "search")
+_FURTHER_SECTIONS = ("columns", "features", "data", "discovery", "search", "min_patients")
 
 
 class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
@@ -115,12 +115,17 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
             if hasattr(self.estimator, "fit"):
                 weight_parameter(self.estimator)  # refuses before the search
         find_habits = _likely_habits if self.mutable is None and self.pag is None else None
-        prepared, study = load_arguments(frame, outcome, study, patients, as_nodes(self.given or ()), find_habits)
-        prepared = replace(prepared, inputs=prepared.inputs.with_classes(classes))
-        warn_of(prepared.findings, stacklevel=2)
+        with resting_on(study.min_patients):
+            prepared, study = load_arguments(frame, outcome, study, patients, as_nodes(self.given or ()), find_habits)
+            prepared = replace(prepared, inputs=prepared.inputs.with_classes(classes))
+            warn_of(prepared.findings, stacklevel=2)
 
-        facts = {"parameters": self.get_params(deep=False), "classes": classes, "fitted_columns": tuple(frame.columns)}
-        model, choice = fit(prepared, study, self.given, **facts)
+            facts = {
+                "parameters": self.get_params(deep=False),
+                "classes": classes,
+                "fitted_columns": tuple(frame.columns),
+            }
+            model, choice = fit(prepared, study, self.given, **facts)
         self._adopt(model)
         self.candidates_ = choice.candidates  # a model keeps only the best
         for caution in cautions_about(model.predictor, choice):
@@ -218,6 +223,7 @@ class _ISpecEstimator(BaseEstimator):  # type: ignore[misc]
             search=search | further.get("search", {}),
             learner={"name": self.estimator if is_auto else None, "children": self.children},
             seed=seed,
+            min_patients=further.get("min_patients"),
         )
         estimator = None if is_auto else self.estimator
         return study.changed(knowledge=self.knowledge or Knowledge(), graph=self.pag, estimator=estimator)
@@ -304,8 +310,8 @@ class ISpecClassifier(ClassifierMixin, _ISpecEstimator):  # type: ignore[misc]
         `"full"` withstands any change in the habits, even a reversal. `"auto"` guards each habit as far as the sites
         give reason. A number from 0, the ordinary model, to 1 takes away that share of its reliance on each.
     settings
-        Further sections of a study file: `columns`, `features`, `data`, `discovery` and `search`. For example,
-        `{"columns": {"heart_rate": {"range": [20, 250]}}}`.
+        Further sections of a study file: `columns`, `features`, `data`, `discovery`, `search` and `min_patients`.
+        For example, `{"columns": {"heart_rate": {"range": [20, 250]}}}`.
 
     Attributes
     ----------

@@ -7,14 +7,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, partial, wraps
 from pathlib import Path
-from typing import Literal, TypeVar
+from typing import Concatenate, Literal, ParamSpec, TypeVar
 
 import pandas as pd
 import pyarrow as pa
 
-from ispec_tasks.common import InputError, listed, log
+from ispec_tasks.common import InputError, listed, log, resting_on
 from ispec_tasks.data.cohort import Cohort, members_of
 from ispec_tasks.data.loading import Prepared, Stays, build_cohort, read_stays, set_aside_faults
 from ispec_tasks.evaluation import (
@@ -59,6 +59,7 @@ from ispec_tasks.storage.rehearsal import rehearse_storing
 from ispec_tasks.study import Study, is_study_file
 
 Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
 
 # The study's sections on which a step depends, besides those that decide the cohort.
 OF_THE_GRAPH = ("discovery", "knowledge", "mutable", "specs")
@@ -67,6 +68,19 @@ _OF_THE_LINEUP = (*_OF_THE_CHOICE, "save", "evaluation.also")
 _OF_THE_FIT = (*_OF_THE_LINEUP, "alerts", "evaluation.threshold", "simulated")
 _OF_THE_EVALUATION = (*_OF_THE_LINEUP, "alerts", "evaluation")
 _EVALUATE = "evaluate at each site"
+
+
+def _with_min_patients(
+    method: Callable[Concatenate[Pipeline, Arguments], Result],
+) -> Callable[Concatenate[Pipeline, Arguments], Result]:
+    """Every figure is made inside such a method. What it returns holds no rows that a report could tell more of."""
+
+    @wraps(method)
+    def obeying(pipeline: Pipeline, /, *args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with resting_on(pipeline.study.min_patients):
+            return method(pipeline, *args, **keywords)
+
+    return obeying
 
 
 class Pipeline:
@@ -88,6 +102,7 @@ class Pipeline:
         self.provenance = provenance or take_provenance(study, table)
         self._table, self._to_store = table, to_store
 
+    @_with_min_patients
     def discover(self) -> Results:
         """The graph, the shifts and the likely habits."""
         prepared = set_aside_faults(self.as_read, kept=self._needed)
@@ -97,6 +112,7 @@ class Pipeline:
         ]
         return replace(results, switched_off=prepared.left_out)
 
+    @_with_min_patients
     def run(self, champion: Callable[[], Model | None] = lambda: None) -> Results:
         """All stages. The results say what has changed since the `champion`, if there is one."""
         pipeline = self.with_habits()
@@ -104,6 +120,7 @@ class Pipeline:
         results = pipeline.train(prepared, prepared.cohort)
         return results if results.model is None else _with_changes(results, champion(), prepared.cohort)
 
+    @_with_min_patients
     def challenge(self, name: str, rival: Rival) -> tuple[Results, str]:
         """Train without the gate's holdout, and judge the model on it. The rule that drew the holdout comes too."""
         if self.study.mutable is None:
@@ -161,6 +178,7 @@ class Pipeline:
         return stays
 
     @cached_property
+    @_with_min_patients
     def as_read(self) -> Prepared:
         """The cohort with all its features, faulty or not."""
 

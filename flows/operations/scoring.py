@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from ispec_flows.operations.notices import failure_of, notify
-from ispec_tasks.common import Finding, amount, log
+from ispec_tasks.common import Finding, amount, log, resting_on
 from ispec_tasks.data.loading import Live
 from ispec_tasks.data.reading import Database
 from ispec_tasks.execution.messages import log_findings
@@ -27,7 +27,8 @@ def score_into_database(
         model = open_model()
         scored = score_rows(model, rows, overrides, n_reasons)
         log_findings(scored.warnings)
-        faults = check_rows(model, scored.stays).faults if scored.stays else ()
+        with resting_on(model.min_patients_for(rows, overrides)):
+            faults = check_rows(model, scored.stays).faults if scored.stays else ()
         n_new = append_predictions(scored, model, database, table)
     except Exception as error:
         notify(study, "scoring failed", "failed to score its patients", failure_of(started, error).reason, started)

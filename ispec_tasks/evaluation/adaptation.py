@@ -12,7 +12,7 @@ from itertools import product
 
 import numpy as np
 
-from ispec_tasks.common import Heartbeat, InputError, listed
+from ispec_tasks.common import Heartbeat, InputError, listed, min_patients
 from ispec_tasks.data.cohort import Cohort, EncodedCohort, Preprocessor, members_of, preprocess
 from ispec_tasks.data.frames import with_columns
 from ispec_tasks.evaluation.comparison import gain_in_skill, skill_within
@@ -33,7 +33,7 @@ from ispec_tasks.graph.identification import Conditional
 from ispec_tasks.model import Assurance, Figure, LocalCorrection, Model, Step, TrainingSummary
 from ispec_tasks.stats import Floats, Interval, Mask, Outcome, Undefined, fit_logistic, mean_of, solve_normal_equations
 
-_LEAST_PATIENTS, _LEAST_OF_EACH = 30, 5  # fewer cannot be cross-validated
+_LEAST_PATIENTS = 30  # fewer cannot be cross-validated
 _FOLDS = 5  # each keeps most of the few rows for fitting
 _MOST_ROWS = 20_000  # with more, a site can train a model of its own
 # How far each term is expected to move, as a standard deviation in log-odds.
@@ -71,7 +71,7 @@ class Adapted:
 
 
 def adapt_model(model: Model, cohort: Cohort, seed: int = 0) -> Adapted:
-    general = model.unadapted()
+    general = model.unadapted().with_record(min_patients=min_patients())
     if cohort.n_rows > _MOST_ROWS:
         cohort = cohort.take(cohort.draw(_MOST_ROWS / cohort.n_rows, np.random.default_rng(seed)))
     _require_enough(Group.whole(cohort))
@@ -127,11 +127,10 @@ def _performance(skill: Interval | Undefined, cohort: Cohort) -> tuple[Figure, .
 def _require_enough(group: Group) -> None:
     if group.cohort.kind.has_classes and group.n_scarce == 0:
         raise InputError(f"Every row has the same '{group.cohort.target}', so nothing can be learned. Collect more.")
-    if group.people.n_patients < _LEAST_PATIENTS or group.n_scarce < _LEAST_OF_EACH:
-        rarer = f", {group.n_scarce} with the rarer outcome" if group.cohort.kind.has_classes else ""
+    if group.people.n_patients < _LEAST_PATIENTS or group.n_scarce < min_patients():
         raise InputError(
-            f"Adapting needs at least {_LEAST_PATIENTS} patients, and {_LEAST_OF_EACH} of each outcome. There are "
-            f"{group.people.n_patients}{rarer}. Collect more, and use the general model meanwhile."
+            f"Adapting needs at least {_LEAST_PATIENTS} patients, and {min_patients()} of each outcome. There are "
+            f"{group.people.n_patients} in all. Collect more, and use the general model meanwhile."
         )
 
 

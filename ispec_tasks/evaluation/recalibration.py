@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ispec_tasks.common import SMALLEST_GROUP, InputError, listed
+from ispec_tasks.common import SMALLEST_GROUP, InputError, listed, min_patients
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.diagnosis import are_saturated
 from ispec_tasks.evaluation.groups import Group, sites_of
@@ -37,7 +37,7 @@ def recalibrate(model: AnyModel, cohort: Cohort, *, slope: bool | None = None) -
     line = fit_line(cohort, predictions, slope=slope, usual_shift=usual_shift_at(general, cohort))
     rows = TrainingSummary.of(cohort, model.sketched)
     line = replace(line, rows=rows, site_level=common_level(general, cohort))
-    local = replace(model, recalibration=line)
+    local = replace(model, recalibration=line).with_record(min_patients=min_patients())
     require_one_level(cohort, local.predict(cohort.frame))
     return with_local_alert(local, cohort)
 
@@ -68,11 +68,8 @@ def fit_line(
 ) -> LocalCorrection:
     """As `shrunk_line`, but it refuses rows that cannot give what is asked."""
     group = Group.whole(cohort)
-    if group.n_scarce < SMALLEST_GROUP:
-        raise InputError(
-            f"Recalibration needs at least {SMALLEST_GROUP} patients with each outcome, and one has {group.n_scarce}. "
-            "Collect more."
-        )
+    if group.n_scarce < min_patients():
+        raise InputError(f"Recalibration needs at least {min_patients()} patients with each outcome. Collect more.")
     require_right_way_round(group, predictions)
     varies = np.ptp(cohort.kind.to_scores(predictions)) > 1e-9
     fits_slope = bool(varies and (group.n_scarce >= _EVENTS_FOR_A_SLOPE if slope is None else slope))

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, StrEnum, auto
 
-from ispec_tasks.common import Finding, Kind
+from ispec_tasks.common import Finding, Kind, min_patients
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.evaluation.comparison import (
     NEGLIGIBLE,
@@ -221,7 +221,8 @@ def _faults_in_use(
 def too_few_outcomes(model: Model, cohort: Cohort) -> Iterator[str]:
     """Cautions that there are too few outcomes for the model, or for what is said about it."""
     n_scarce, width = Group.whole(cohort).n_scarce, sum(variable.width for variable in model.variables)
-    counted = f"{n_scarce:,} patients {cohort.kind.words.scarce}"
+    number = f"{n_scarce:,}" if n_scarce >= min_patients() else f"fewer than {min_patients()}"
+    counted = f"{number} patients {cohort.kind.words.scarce}"
     if n_scarce < _PER_COEFFICIENT * width:
         remedy = "" if model.learner_name in AUTOMATIC_NAMES else ", or 'learner.name: auto', which is penalised"
         yield (

@@ -46,6 +46,7 @@ def parameters_of(name: str, choice: Choice, trainer: Trainer) -> dict[str, Any]
 
 def _further_settings(study: Study) -> dict[str, Any]:
     wanted: dict[str, Any] = {
+        "min_patients": True,
         "data": {"missing", "unreadable"},
         "discovery": {"engine", "depth", "penalty"},
         "search": {"validation_share"},

@@ -10,7 +10,7 @@ from pathlib import Path
 import cloudpickle
 import pyarrow as pa
 
-from ispec_tasks.common import InputError, hash_files, require_exists
+from ispec_tasks.common import InputError, hash_files, min_patients, require_exists
 from ispec_tasks.data.loading import data_files
 from ispec_tasks.data.reading import kept_copy, partition_of, refusing_damage, take_snapshots
 from ispec_tasks.execution.cache import drop_unused
@@ -40,7 +40,7 @@ class Provenance:
 
     @property
     def cohort_key(self) -> str:
-        return digest(self.data, self.reading, self.code)
+        return digest(self.data, self.reading, self.code, min_patients())
 
     @property
     def fingerprint(self) -> str:

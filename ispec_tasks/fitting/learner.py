@@ -9,18 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from ispec_tasks.common import InputError, did_you_mean, require_known
+from ispec_tasks.common import InputError, did_you_mean, min_patients, require_known
 from ispec_tasks.fitting.auto.blend import ADDITIVE, AUTO, Blend
 from ispec_tasks.fitting.portable import PortableLearner
 from ispec_tasks.stats import Floats, OutcomeKind, kind_of
 from ispec_tasks.study import LearnerSettings
 
-# For each short name: its class, and settings under which it does not give back its patients' outcomes.
-_SHORT_NAMES: dict[str, tuple[str, dict[str, Any]]] = {
-    "gradient_boosting": ("HistGradientBoosting", {"min_samples_leaf": 20, "max_depth": 3}),
-    "random_forest": ("RandomForest", {"min_samples_leaf": 20}),
-    "lightgbm": ("LGBM", {"min_child_samples": 20, "max_depth": 3}),
+# For each short name: its class, its name for a leaf's size, and more that keeps it from giving back outcomes.
+_SHORT_NAMES: dict[str, tuple[str, str, dict[str, Any]]] = {
+    "gradient_boosting": ("HistGradientBoosting", "min_samples_leaf", {"max_depth": 3}),
+    "random_forest": ("RandomForest", "min_samples_leaf", {}),
+    "lightgbm": ("LGBM", "min_child_samples", {"max_depth": 3}),
 }
+_ROWS_IN_A_LEAF = 20
 # Boosting's penalty bounds how far one patient can move a leaf. It is set against the rows' curvature,
 # which is at most a quarter for a classifier.
 _PENALTY_NAMES = {"gradient_boosting": "l2_regularization", "lightgbm": "reg_lambda"}
@@ -99,7 +100,8 @@ def estimator_from_settings(settings: LearnerSettings, kind: OutcomeKind) -> Any
     if name in _PENALTY_NAMES:
         params = {_PENALTY_NAMES[name]: _PENALTIES[kind.estimator_type]} | params
     if name in _SHORT_NAMES:
-        stem, defaults = _SHORT_NAMES[name]
+        stem, leaf_size, others = _SHORT_NAMES[name]
+        defaults = {leaf_size: max(_ROWS_IN_A_LEAF, min_patients()), **others}
         name, params = stem + kind.estimator_type.title(), defaults | params
     chosen = _class_named(name, kind.estimator_type)
     name = chosen.__name__

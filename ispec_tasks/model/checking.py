@@ -11,7 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import SMALLEST_GROUP, Finding, Harm, InputError, Kind, amount, listed, worst_first
+from ispec_tasks.common import (
+    Finding,
+    Harm,
+    InputError,
+    Kind,
+    amount,
+    listed,
+    min_patients,
+    worst_first,
+)
 from ispec_tasks.common.limits import is_mostly_lost
 from ispec_tasks.data.cohort import nodes_of
 from ispec_tasks.data.frames import values_by_name, with_columns
@@ -134,7 +143,7 @@ def check_rows(model: Model, rows: Stays) -> SiteCheck:
         # What is no fault concerns a column that the model does not use, at worst.
         warnings=tuple(replace(other, harm=Harm.MEDIUM) if other.harm is Harm.HIGH else other for other in others),
         share_unlike=None if is_unlike is None else round(float(is_unlike.mean()), 4),
-        mean_prediction=rounded(predictions.mean(), 4) if len(frame) >= SMALLEST_GROUP else float("nan"),
+        mean_prediction=rounded(predictions.mean(), 4) if len(frame) >= min_patients() else float("nan"),
         periods=tuple(described),
         has_references=bool(model.record.profiles),
         verdict=verdict,
@@ -160,7 +169,7 @@ def _periods(seconds: Floats) -> dict[str, Mask]:
         sizes = labels.value_counts().sort_index()
         if (len(sizes) <= _MOST_PARTS and sizes.median() >= PATIENTS_FOR_A_PART) or length == "Y":
             break
-    large = sizes[sizes >= PATIENTS_FOR_A_PART / 2].tail(_MOST_PARTS)
+    large = sizes[sizes >= max(PATIENTS_FOR_A_PART / 2, min_patients())].tail(_MOST_PARTS)
     return {str(period): (labels == period).to_numpy() for period in large.index}
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, Literal
 
-from ispec_tasks.common import InputError
+from ispec_tasks.common import SMALLEST_GROUP, InputError
 from ispec_tasks.data.quality import Likeness, Profile
 from ispec_tasks.model.baseline import Baseline
 from ispec_tasks.model.site_levels import NewSite
@@ -226,6 +226,7 @@ class Record:
     notes: tuple[str, ...] = ()
     is_weighted: bool | None = None  # whether its rows had weights; None if that was not recorded
     memorises: bool = False
+    min_patients: int = SMALLEST_GROUP  # its study's, which holds for whatever is written about it later
 
     # What its run concluded.
     verdict: Verdict | None = None  # None if no run has judged it

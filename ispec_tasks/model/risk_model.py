@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
 
-from ispec_tasks.data.loading import Inputs
+from ispec_tasks.data.loading import Inputs, Rows
 from ispec_tasks.data.reading import SECONDS, flag_of, label_key
 from ispec_tasks.model.alert import Alert
 from ispec_tasks.model.correction import LocalCorrection
@@ -49,6 +49,10 @@ class RiskModel(ABC):
     @abstractmethod
     def sketched(self) -> tuple[str, ...]:
         """The columns by which it recognises the rows that it was fitted on."""
+
+    def min_patients_for(self, rows: Rows, overrides: Sequence[str] = ()) -> int:
+        """Its own study's, unless a study file or a `--set` line asks for more."""
+        return max(self.record.min_patients, self.inputs.study_of(rows, overrides).min_patients or 0)
 
     def with_record(self, **changes: Any) -> Self:
         return replace(self, record=replace(self.record, **changes))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, Harm, InputError, Kind, amount, worst_first
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Finding, Harm, InputError, Kind, amount, resting_on, worst_first
 from ispec_tasks.data.cohort import Cohort, EncodedCohort, nodes_of
 from ispec_tasks.data.frames import Values, values_by_name
 from ispec_tasks.data.loading import HAS_OUTCOME, Live, Prepared, Rows, Stays, build_cohort, monitoring_of
@@ -43,9 +43,10 @@ def predict_rows(model: Model, frame: pd.DataFrame) -> tuple[Floats, list[Findin
     require_not_withheld(model.record.verdict)
     if len(frame) == 0:
         return np.zeros(0), []
-    stays = model.read(frame)
-    tidy = model.tidy(stays.columns)
-    return _predict(model, stays, tidy, model.encode_tidy(tidy, len(stays)), allow_what_if=True)
+    with resting_on(model.record.min_patients):
+        stays = model.read(frame)
+        tidy = model.tidy(stays.columns)
+        return _predict(model, stays, tidy, model.encode_tidy(tidy, len(stays)), allow_what_if=True)
 
 
 def score_rows(model: RiskModel, rows: Rows, overrides: Sequence[str] = (), n_reasons: int = 0) -> Scored:
@@ -58,9 +59,14 @@ def score_rows(model: RiskModel, rows: Rows, overrides: Sequence[str] = (), n_re
     given = rows.stays if isinstance(rows, Live) else rows
     if isinstance(given, pd.DataFrame) and len(given) == 0:
         return _score_nobody(())
-    if isinstance(model, ForeignModel):
-        return _score_foreign(model, rows, overrides, n_reasons)
-    assert isinstance(model, Model)
+    with resting_on(model.min_patients_for(rows, overrides)):  # for what the findings quote; no risk depends on it
+        if isinstance(model, ForeignModel):
+            return _score_foreign(model, rows, overrides, n_reasons)
+        assert isinstance(model, Model)
+        return _score_ours(model, rows, overrides, n_reasons)
+
+
+def _score_ours(model: Model, rows: Rows, overrides: Sequence[str], n_reasons: int) -> Scored:
     if not (stays := model.read(rows, overrides)):
         return _score_nobody(stays.audit.warnings)
     tidy = model.tidy(stays.columns)

@@ -8,7 +8,7 @@ from enum import StrEnum
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import ENOUGH_TO_DESCRIBE
+from ispec_tasks.common import ENOUGH_TO_DESCRIBE, min_patients
 from ispec_tasks.data.cohort import members_of, nodes_of
 from ispec_tasks.data.quality import SHARES, Profile
 from ispec_tasks.model.model import Model
@@ -48,7 +48,7 @@ class SiteShift:
 
 def find_shifts(model: Model, frame: pd.DataFrame, skipped: Collection[str] = ()) -> list[SiteShift]:
     """`frame` has a row for each patient. Only shifts that are shown to be there, and are notable, are given."""
-    if len(frame) < ENOUGH_TO_DESCRIBE:
+    if len(frame) < max(ENOUGH_TO_DESCRIBE, min_patients()):
         return []
     # A column that is faulty or broken would make those that go with it seem to have changed too.
     frame = frame.drop(columns=members_of(skipped, model.families), errors="ignore")
@@ -122,7 +122,7 @@ def _differs(share: float, usual: float, n_here: float, n_training: float, among
 def _change_in_values(column: pd.Series, profile: Profile, among: int) -> tuple[float, str] | None:
     """The largest difference in the share of a level, or in the share at or below a value (Kolmogorov's distance)."""
     known = column.dropna()
-    if len(known) < ENOUGH_TO_DESCRIBE:
+    if len(known) < max(ENOUGH_TO_DESCRIBE, min_patients()):
         return None
     if profile.is_category:
         seen = known.value_counts(normalize=True)

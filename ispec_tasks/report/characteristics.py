@@ -1,4 +1,4 @@
-"""The patients' characteristics by site: a paper's Table 1. No cell describes fewer than five patients."""
+"""The patients' characteristics by site: a paper's Table 1. No cell describes fewer than `min_patients`."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import ENOUGH_TO_DESCRIBE, MOST_SITES_SHOWN, SMALLEST_GROUP
+from ispec_tasks.common import MOST_SITES_SHOWN, enough_for_quartiles, min_patients
 from ispec_tasks.data.cohort import OTHER, Cohort
 from ispec_tasks.data.frames import Values, as_category, is_category
 from ispec_tasks.evaluation import ALL
@@ -62,13 +62,13 @@ def _describe(name: str, values: Values, columns: Sequence[Integers]) -> Iterato
 def _with_rare_levels_joined(labels: pd.Categorical) -> pd.Categorical:
     """Even the name of a level that few patients have would tell of them."""
     counts = labels.value_counts()
-    rare = counts.index[counts < SMALLEST_GROUP]
+    rare = counts.index[counts < min_patients()]
     return as_category(pd.Series(labels).astype(object).replace(rare.tolist(), OTHER)).array if len(rare) else labels
 
 
 def _quartiles(values: Floats) -> str:
     known = values[~np.isnan(values)]
-    if len(known) < ENOUGH_TO_DESCRIBE:  # so that five patients lie beyond each quartile
+    if len(known) < enough_for_quartiles():
         return WITHHELD
     quartiles = np.quantile(known, [0.25, 0.5, 0.75])
     # To two digits of their distance, so that none is a patient's exact value.
@@ -89,13 +89,13 @@ def _counts(codes: Integers, n_levels: int, columns: Sequence[Integers]) -> list
 
 def _cells_to_withhold(counts: Integers) -> Mask:
     """The small ones, and as many others as keep the totals of each row and column from giving those away."""
-    is_withheld = (counts > 0) & (counts < SMALLEST_GROUP)
+    is_withheld = (counts > 0) & (counts < min_patients())
     lines = [*zip(counts, is_withheld, strict=True), *zip(counts.T, is_withheld.T, strict=True)]
     n_before = 0
     while is_withheld.sum() > n_before:
         n_before = int(is_withheld.sum())
         for line, is_hidden in lines:
-            is_exposed = is_hidden.sum() == 1 or 0 < line[is_hidden].sum() < SMALLEST_GROUP
+            is_exposed = is_hidden.sum() == 1 or 0 < line[is_hidden].sum() < min_patients()
             if is_exposed and len(shown := np.flatnonzero(~is_hidden & (line > 0))):
                 is_hidden[shown[line[shown].argmin()]] = True
     return is_withheld

@@ -13,7 +13,17 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ispec_tasks.common import MOST_WARNINGS, Finding, Layout, harmful, layouts, require_folder, require_outside_runs
+from ispec_tasks.common import (
+    MOST_WARNINGS,
+    Finding,
+    Layout,
+    harmful,
+    layouts,
+    min_patients,
+    require_folder,
+    require_outside_runs,
+    resting_on,
+)
 from ispec_tasks.report.rendering import render
 from ispec_tasks.report.style import Drawings
 from ispec_tasks.study import Study
@@ -63,6 +73,7 @@ class Result(SimpleNamespace):
     layout: Layout = ()
     write: Callable[[Result, Path], object] | None = None
     inputs: Sequence[Path] = ()
+    _min_patients: int = field(default_factory=min_patients, init=False)  # for the pages and plots that are made later
 
     __eq__, __ne__ = object.__eq__, object.__ne__  # tables cannot be compared by ==
 
@@ -74,7 +85,7 @@ class Result(SimpleNamespace):
     @cached_property
     def plots(self) -> Mapping[str, Figure]:
         """Matplotlib figures, by name. Each is drawn when it is first asked for."""
-        return _Plots(self.drawings)
+        return _Plots(self.drawings, self._min_patients)
 
     @property
     def study(self) -> Study:
@@ -101,7 +112,8 @@ class Result(SimpleNamespace):
         """
         assert self.write is not None
         require_place(folder, self.layout, self.inputs)
-        self.write(self, Path(folder))
+        with resting_on(self._min_patients):
+            self.write(self, Path(folder))
         return Path(folder)
 
     def describe(self, *, with_warnings: bool = True) -> str:
@@ -131,15 +143,16 @@ class Result(SimpleNamespace):
 
 
 class _Plots(Mapping[str, "Figure"]):
-    def __init__(self, drawings: Drawings) -> None:
-        self.drawings = drawings
+    def __init__(self, drawings: Drawings, n_patients: int) -> None:
+        self.drawings, self._min_patients = drawings, n_patients
         self._drawn: dict[str, Figure] = {}
 
     def __getitem__(self, name: str) -> Figure:
         if name not in self.drawings:
             raise KeyError(f"There is no plot '{name}' here. Choose from {', '.join(self)}.")
         if name not in self._drawn:
-            self._drawn[name] = self.drawings[name]()
+            with resting_on(self._min_patients):
+                self._drawn[name] = self.drawings[name]()
         return self._drawn[name]
 
     def __iter__(self) -> Iterator[str]:

@@ -267,9 +267,10 @@ class Results:
     def without_habits(self) -> str:
         """What it means that no harmful shift was found."""
         if self.cohort.n_judged_sites < 2:
+            least = max(self.cohort.kind.least_to_judge, self.study.min_patients or 0)
             return (
                 "These data are too few to show whether the sites differ: that takes two sites with "
-                f"{self.cohort.kind.least_to_judge} patients each who {self.cohort.kind.words.scarce}."
+                f"{least} patients each who {self.cohort.kind.words.scarce}."
             )
         return "No shift between these sites is shown to harm a prediction. A habit that they all share would not show."
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ispec_tasks.common import NoStableDistribution
+from ispec_tasks.common import NoStableDistribution, min_patients
 from ispec_tasks.data.cohort import Cohort, members_of, nodes_of
 from ispec_tasks.data.loading import Inputs, Prepared, unused_at
 from ispec_tasks.data.quality import Likeness, profile_columns, rounded
@@ -95,6 +95,7 @@ def build_model(
         notes=(*pag.notes, *choice.notes, *cautions_about(predictor, choice)),
         is_weighted=cohort.weights is not None and not cohort.is_censored and bool(np.ptp(cohort.weights)),
         memorises=any(reveals_patients(factor, trainer.data) for factor in predictor.factors.values()),
+        min_patients=min_patients(),
         card=Card(ranges=usual_ranges(cohort, estimand.inputs)),
         **facts,
     )

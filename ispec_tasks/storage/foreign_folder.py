@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
-from ispec_tasks.common import InputError, layouts, writing_folder
+from ispec_tasks.common import SMALLEST_GROUP, InputError, layouts, writing_folder
 from ispec_tasks.data.loading import Inputs
 from ispec_tasks.data.quality import Profile
 from ispec_tasks.model import BlackBox, ForeignModel, Formula, LocalCorrection, RiskModel
@@ -27,6 +27,7 @@ class SavedForeign(BaseModel):
     recalibration: LocalCorrection | None
     simulated: bool
     profiles: dict[str, Profile] = {}  # of the columns that it converts
+    min_patients: int = SMALLEST_GROUP
 
     def around(self, original: RiskModel, folder: Path) -> ForeignModel:
         """`original` is what its source gives now."""
@@ -39,7 +40,7 @@ class SavedForeign(BaseModel):
         model = ForeignModel(
             scorer=scorer, source=self.foreign, inputs=self.columns, recalibration=self.recalibration, files=files
         )
-        return model.with_record(simulated=self.simulated, profiles=self.profiles)
+        return model.with_record(simulated=self.simulated, profiles=self.profiles, min_patients=self.min_patients)
 
 
 def write_foreign(model: ForeignModel, folder: Path) -> None:
@@ -58,6 +59,7 @@ def write_foreign(model: ForeignModel, folder: Path) -> None:
         recalibration=model.recalibration,
         simulated=model.record.simulated,
         profiles=model.record.profiles,
+        min_patients=model.record.min_patients,
     )
     with writing_folder(folder, layouts.MODEL) as fresh:
         (fresh / MODEL_FILE).write_text(json.dumps(saved.model_dump(), indent=1, ensure_ascii=False), encoding="utf-8")
