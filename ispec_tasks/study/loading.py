@@ -197,6 +197,8 @@ def _long_form(name: str, value: Any, *, is_top: bool) -> Any:
         return value
     if name in ("features", "subgroups"):
         return by_name(value)
+    if name == "learner" and is_top and value is not None:
+        return {"name": value}
     return {"column": value} if name in _NAMED_COLUMNS and value is not None else {}
 
 

@@ -296,6 +296,11 @@ class LearnerSettings(Settings):
     children: Literal["auto", "direct", "ratio"] = "auto"
     allow_memorising: bool = False
 
+    @model_validator(mode="before")
+    @classmethod
+    def _allow_bare_name(cls, value: Any) -> Any:
+        return {"name": value} if isinstance(value, str) else value
+
 
 class EvaluationSettings(Settings):
     repeats: Annotated[int, Field(ge=1, le=10_000)] | None = None  # by default up to 100, as the work allows

@@ -93,3 +93,11 @@ def test_any_editors_encoding(tmp_path, encoding):
 def test_a_bad_study_is_refused_by_key(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         load(tmp_path, text)
+
+
+def test_a_learner_may_be_named_bare(tmp_path):
+    text = MINIMAL + "learner: logistic\n"
+    assert load(tmp_path, text).learner == load(tmp_path, MINIMAL + "learner: {name: logistic}\n").learner
+    changed = load(tmp_path, text, "learner.children=ratio").learner
+    assert (changed.name, changed.children) == ("logistic", "ratio")
+    assert load(tmp_path, MINIMAL, "learner=additive").learner.name == "additive"
