@@ -87,6 +87,27 @@ def test_patients_who_are_only_alike_are_no_copies(rng):
     assert find_copies(cohort_of(flags.assign(y=(rng.random(len(ill)) < expit(2 * ill - 2)) * 1), "y", None)) is None
 
 
+def with_derived_columns(rng, kind, n_rows):
+    ill = rng.normal(size=n_rows)
+    if kind == "a score":
+        table = pd.DataFrame({f"flag{i}": (ill + rng.normal(size=n_rows) > 0.3) * 1 for i in range(10)})
+        table = table.assign(points=table @ np.arange(1, 11), risk=expit(table @ rng.random(10) - 3))
+    else:
+        age = (65 + 9 * ill + 9 * rng.normal(size=n_rows)).round()
+        table = pd.DataFrame({"age": age, "squared": age**2, "decade": age // 10, "male": rng.integers(2, size=n_rows)})
+        table = table.assign(grade=(ill + rng.normal(size=n_rows)).round(), male_age=age * table["male"])
+    return table.assign(y=(rng.random(n_rows) < expit(1.5 * ill - 1)) * 1)
+
+
+@pytest.mark.parametrize("kind", ["a score", "terms of age"])
+def test_columns_that_are_made_from_others_make_no_copies(rng, kind):
+    for _ in range(5):
+        table = with_derived_columns(rng, kind, 3000)
+        assert find_copies(cohort_of(table, "y", None)) is None
+        assert find_copies(cohort_of(table[:300], "y", None)) is None
+        assert find_copies(cohort_of(pd.concat([table[:300]] * 3, ignore_index=True), "y", None)) is not None
+
+
 def test_folds_that_flatter_the_saved_model_are_noticed(rng):
     table = clinic(rng, DIFFERING, n_rows=1000)
     cohort, good = cohort_of(table.astype({"y": int}), "y", "site"), (table["age"] + table["score"]).to_numpy()

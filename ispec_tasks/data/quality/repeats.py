@@ -12,10 +12,11 @@ import pandas as pd
 from ispec_tasks.common import SMALLEST_GROUP, Finding, Harm, Kind, amount, listed
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.frames import is_category
-from ispec_tasks.stats import Floats, Integers
+from ispec_tasks.stats import Floats, Integers, Mask
 
 _UNLIKELY = np.log(100)  # beyond what the table's size allows for, since columns are not independent
 _NOTABLE_SHARE = 0.05  # of the rows; fewer move no figure
+_AGREEMENT, _SETS_TO_JUDGE = 0.7, 20  # patients who are only alike agree so often only at a risk of 82%
 _LEAST_ROWS = 100
 _LEAST_VALUES = 10  # of a column that can help to tell patients apart
 _CANDIDATES = 8  # the columns in which equal values go best with equal outcomes
@@ -37,9 +38,11 @@ def find_copies(cohort: Cohort) -> Finding | None:
         return None
     # Patients who are only alike would not all have the same fate.
     agrees = patients.frame[patients.target].groupby(keys).transform("nunique").to_numpy() == 1
-    surprise = sum(_surprise(patients.frame[name]) for name in patients.features)
-    is_copy = is_repeat & agrees & (surprise > np.log(keys.nunique()) + _UNLIKELY)
+    surprise = np.asarray(sum(_surprise(patients.frame[name]) for name in patients.features))
+    is_suspect = keys.duplicated(keep=False).to_numpy() & (surprise > np.log(keys.nunique()) + _UNLIKELY)
     classes = [rows for rows in patients.kind.rows_by_class(patients.outcomes) if rows.any()]
+    distinct = [keys.reset_index(drop=True)[rows & is_suspect].drop_duplicates().index for rows in classes]
+    is_copy = is_repeat & agrees & (surprise >= max(_beyond_chance(surprise[rows], agrees[rows]) for rows in distinct))
     if is_copy.sum() < SMALLEST_GROUP or min(is_copy[rows].mean() for rows in classes) < _NOTABLE_SHARE:
         return None
     cause = (
@@ -48,6 +51,17 @@ def find_copies(cohort: Cohort) -> Finding | None:
         "name the id with --set data.patient=COLUMN."
     )
     return Finding(cause, Kind.COPIES, Harm.HIGH, count=int(is_copy.sum()))
+
+
+def _beyond_chance(surprise: Floats, agrees: Mask) -> float:
+    """The least surprise from which most sets of equal rows agree in their outcome. Each set has one entry.
+
+    Columns that are made from each other count twice in the surprise. Equal rows with different outcomes are no copies,
+    so they show how much of it chance can then reach.
+    """
+    order = np.argsort(-surprise, kind="stable")
+    n_sets = np.maximum(np.arange(1, len(order) + 1), min(_SETS_TO_JUDGE, len(order)))
+    return float(surprise[order][np.cumsum(agrees[order]) >= _AGREEMENT * n_sets].min(initial=np.inf))
 
 
 def _surprise(column: pd.Series) -> Floats:
