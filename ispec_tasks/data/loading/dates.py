@@ -5,18 +5,9 @@ import time
 import numpy as np
 
 from ispec_tasks.common import ENOUGH_TO_DESCRIBE, SMALLEST_GROUP
-from ispec_tasks.data.reading import DAY
+from ispec_tasks.data.reading import DAY, may_be_placeholders
 from ispec_tasks.stats import Floats, Mask
 
-# The first and last days of spreadsheets, SAS, Unix and databases, which exports write where there is no date.
-_PLACEHOLDERS = np.array(
-    [
-        "0001-01-01", "1753-01-01", "1800-01-01", "1840-12-31", "1899-12-29", "1899-12-30", "1899-12-31", "1900-01-01",
-        "1901-01-01", "1904-01-01", "1960-01-01", "1969-12-31", "1970-01-01", "2099-12-31", "2100-01-01", "2999-12-31",
-        "3000-01-01", "4712-12-31", "9999-01-01", "9999-09-09", "9999-12-31",
-    ],
-    dtype="datetime64[D]",
-).astype(float)  # fmt: skip
 _FAR = 365 * DAY  # a placeholder lies at least this far from the stay
 _FEW = 0.01  # of the rows; more beyond a pause are a second wave of patients, and no slip
 _LONG_PAUSE = 20  # times the usual time between two rows
@@ -26,13 +17,13 @@ _SHIFTED = 10 * 365 * DAY  # ahead of today
 def is_placeholder(seconds: Floats, beside: Floats | float) -> Mask:
     """`beside` is when the stays were, since data whose times are hidden may really start on such a day."""
     found: Mask = np.abs(seconds - beside) > _FAR
-    found[found] = np.isin(seconds[found] // DAY, _PLACEHOLDERS)
+    found[found] = may_be_placeholders(seconds[found])
     return found
 
 
 def find_placeholders(seconds: Floats) -> Mask:
     """Such days, where they lie far from all other dates."""
-    real = seconds[np.isfinite(seconds) & ~np.isin(seconds // DAY, _PLACEHOLDERS)]
+    real = seconds[np.isfinite(seconds) & ~may_be_placeholders(seconds)]
     return is_placeholder(seconds, np.clip(seconds, real.min(), real.max()) if len(real) else seconds)
 
 

@@ -42,6 +42,7 @@ from ispec_tasks.data.reading.times import (
     counted_times,
     describe_zone_conflict,
     lack_a_clock,
+    may_be_placeholders,
 )
 from ispec_tasks.data.reading.typed_values import as_frame, as_source, as_table, is_frame, with_frame_types
 from ispec_tasks.data.reading.units import factors_of, is_a_rate, spell_unit, standard_unit

@@ -64,6 +64,16 @@ _COUNTS = (
 )
 _DAY_AND_HOUR = (1.99e9, 2.1e9)  # 2024013112 is more likely that than a second of 2034
 _FEWEST_MIDNIGHTS = 5  # fewer may be chance
+# The first and last days of spreadsheets, SAS, Unix and databases, which exports write where there is no date.
+_PLACEHOLDERS = np.array(
+    [
+        "0001-01-01", "1753-01-01", "1800-01-01", "1840-12-31", "1899-12-29", "1899-12-30", "1899-12-31", "1900-01-01",
+        "1901-01-01", "1904-01-01", "1960-01-01", "1969-12-31", "1970-01-01", "2099-12-31", "2100-01-01", "2999-12-31",
+        "3000-01-01", "4712-12-31", "9999-01-01", "9999-09-09", "9999-12-31",
+    ],
+    dtype="datetime64[D]",
+).astype(float)  # fmt: skip
+_LAST_DAY = _PLACEHOLDERS[-1] * DAY
 
 
 @dataclass
@@ -98,20 +108,31 @@ def parse_times(
         parsed = Parsed.of(_from_timestamps(cells, zones))
     else:
         parsed = _from_text(cells, MISSING_VALUES | words | {"0000-00-00"}, zones, stated, find_order)
+    parsed.values[parsed.values > _LAST_DAY - DAY] = _LAST_DAY  # whichever day its zone has moved it to
     for word in words:
         if day := re.fullmatch(r"(\d{4})-(\d\d)-(\d\d)", word):
             parsed.values[parsed.values // DAY * DAY == _start_of(*day.groups())] = np.nan
     return parsed
 
 
+def may_be_placeholders(seconds: Floats) -> Mask:
+    """Such a cell is written alike in every export, so it says nothing of the zone of the real times."""
+    return np.isin(seconds // DAY, _PLACEHOLDERS)
+
+
 def _from_timestamps(times: pa.Array, zones: Zones) -> Floats:
+    microseconds = times.cast(pa.timestamp("us", times.type.tz), safe=False).cast(pa.int64())
+    seconds = np.asarray(microseconds.to_numpy(zero_copy_only=False) / 1e6)
     if times.type.tz is not None and times.null_count < len(times):
         ahead = pc.subtract(pc.local_timestamp(times), times.cast(pa.timestamp(times.type.unit)))
         zones.add(_OFFSET, *(offset.total_seconds() for offset in ahead.drop_null().unique().to_pylist()))
-    elif times.null_count < len(times):
+    elif _NO_ZONE not in zones.kinds and _are_real(seconds).any():
         zones.add(_NO_ZONE, 0)
-    microseconds = times.cast(pa.timestamp("us", times.type.tz), safe=False).cast(pa.int64())
-    return np.asarray(microseconds.to_numpy(zero_copy_only=False) / 1e6)
+    return seconds
+
+
+def _are_real(seconds: Floats) -> Mask:
+    return ~np.isnan(seconds) & ~may_be_placeholders(seconds)
 
 
 def _from_text(
@@ -121,9 +142,12 @@ def _from_text(
     counts = pc.replace_substring(counts, ",", ".").cast(pa.float64())
     counted = counted_times(counts.to_numpy(zero_copy_only=False), zones)
     (day_codes, days), (clock_codes, clocks) = _split(pc.if_else(np.isnan(counted), text, None))
-    starts = Parsed.spread([_parse_day(day, missing, stated, find_order) for day in days], day_codes)
-    elapsed = Parsed.spread([_parse_clock(clock, zones) for clock in clocks], clock_codes)
-    if not any(clocks) and not np.isnan(starts.values).all():
+    read_days = [_parse_day(day, missing, stated, find_order) for day in days]
+    is_real = _are_real(np.array([*(start for start, _ in read_days), np.nan]))[day_codes]
+    of_real_days = {clocks[code] for code in pd.unique(clock_codes[is_real])}
+    read_clocks = [_parse_clock(clock, zones if clock in of_real_days else Zones()) for clock in clocks]
+    starts, elapsed = Parsed.spread(read_days, day_codes), Parsed.spread(read_clocks, clock_codes)
+    if of_real_days == {""}:
         zones.add(_NO_ZONE, 0)
     seconds = np.where(np.isnan(counted), starts.values + elapsed.values, counted)
     return Parsed(seconds, np.where(elapsed.is_faulty, elapsed.marks, starts.marks))

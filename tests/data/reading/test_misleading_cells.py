@@ -155,6 +155,22 @@ def test_placeholder_discharges_and_events_after_discharge_are_named(tmp_path):
     assert "1 event in the window came after discharge" in findings
 
 
+@pytest.mark.parametrize("is_alone", [False, True])
+@pytest.mark.parametrize(
+    "placeholder",
+    ["9999-12-31", "9999-12-31 00:00", "9999-12-31 23:59:59-05:00", "9999-12-31 00:00+01:00", "1900-01-01 00:00:00"],
+)
+def test_a_placeholder_among_times_with_zones_is_no_date(tmp_path, placeholder, is_alone):
+    ends = ["out", placeholder, *(["", ""] if is_alone else ["2024-03-04 08:00+01:00", "2024-03-05 08:00+01:00"])]
+    stays, events = (text.replace(":00,", ":00+01:00,") for text in (STAYS, EVENTS))
+    stays = "".join(f"{line},{end}\n" for line, end in zip(stays.splitlines(), ends, strict=True))
+    values, findings = with_events(tmp_path, stays, f"{events}2,{placeholder},x,7\n", data={"discharged": "out"})
+    assert values == [1, 2, 3]
+    assert is_alone or f"'out' is {placeholder[:10]} in 1 row, which stands for no date" in findings
+    with pytest.raises(InputError, match="zone"):
+        with_events(tmp_path, stays, f"{events}2,2024-03-02 10:00,x,7\n", data={"discharged": "out"})
+
+
 def test_a_site_whose_events_have_no_time_of_day_is_named(tmp_path):
     stays = "stay,site,admitted,died\n" + "".join(f"{n},{'AB'[n % 2]},2024-03-01 08:00,{n // 12}\n" for n in range(24))
     events = "stay,time,variable,value\n" + "".join(f"{n},2024-03-02{' 05:30' * (n % 2)},x,{n}\n" for n in range(24))
