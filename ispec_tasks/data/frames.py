@@ -89,14 +89,14 @@ def match_labels(column: pd.Series, known: Iterable[str]) -> pd.Series:
         return column
     by_fold = {fold(label): label for label in sorted(exact)}
     given = column.array.categories.tolist()
-    here, there = _by_number(given), _by_number(exact)
+    here, there = labels_by_number(given), labels_by_number(exact)
     as_known = {here[number]: there[number] for number in here.keys() & there.keys()}
     labels = [label if label in exact else by_fold.get(fold(label), as_known.get(label, label)) for label in given]
     category = category_of(column.cat.codes.to_numpy(), labels)
     return pd.Series(category, column.index, name=column.name, copy=False)
 
 
-def _by_number(labels: Iterable[str]) -> dict[float, str]:
+def labels_by_number(labels: Iterable[str]) -> dict[float, str]:
     """The labels that are a number, and are its only spelling."""
     spellings: dict[float, list[str]] = {}
     for label in filter(re.compile(r"\d{1,15}(\.\d+)?").fullmatch, labels):

@@ -230,6 +230,22 @@ def test_labels_match_as_the_training_table_spelt_them(agrees):
 
 
 @pytest.mark.parametrize(
+    ("trained", "given"),
+    [
+        (["01", "02", "10"], [1, 2, 10]),
+        (["1", "2", "10"], ["001", "02", "10.0"]),
+        (["01", "1", "2"], ["001", "1", "02"]),
+    ],
+)
+def test_labels_that_are_numbers_match_with_or_without_leading_zeros(agrees, trained, given):
+    rows = rows_with("x", g=trained, site=trained)
+    model = fit(rows, site="site", settings={"columns": {"g": {"type": "category"}}})
+    assert set(model.levels.by_site) == set(model.preprocessor.variables["g"].levels) == set(trained)
+    respelt = {name: rows[name].map(dict(zip(trained, given, strict=True))) for name in ("g", "site")}
+    agrees(model, rows.assign(**respelt).drop(columns="y"))
+
+
+@pytest.mark.parametrize(
     ("names", "refusing"),
     [(("Age", "age"), {"sqlite", "duckdb", "sqlserver"}), (("é" * 32 + "1", "é" * 32 + "2"), {"postgresql"})],
 )
