@@ -110,8 +110,7 @@ def _beside_the_ids(stays: Stays, table: pd.DataFrame, notes: pd.Series, finding
     table["note"] = notes.array
     copied = pd.concat([stays.identifiers, stays.time_labels], axis=1)
     copied = copied.rename(columns={name: f"input_{name}" for name in copied if name.casefold() in table})
-    positions = stays.rows if stays.table_rows is None else stays.table_rows
-    return Scored(pd.concat([copied, table], axis=1).set_axis(positions), tuple(worst_first(findings)), stays)
+    return Scored(pd.concat([copied, table], axis=1).set_axis(stays.rows_in_table), tuple(worst_first(findings)), stays)
 
 
 def _predict(

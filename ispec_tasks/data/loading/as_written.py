@@ -11,7 +11,6 @@ from ispec_tasks.data.loading.columns import ColumnReader
 from ispec_tasks.data.loading.features import with_features
 from ispec_tasks.data.loading.stays import Purpose, Stays
 from ispec_tasks.data.reading import Column, Limits, Problems, check_numbers, numeric_codes, tidy_label
-from ispec_tasks.stats import Integers
 from ispec_tasks.study import Feature
 
 
@@ -21,10 +20,10 @@ def usable_features(stays: Stays, names: Collection[str] = ()) -> dict[str, Valu
     assert stays.cells is not None
     study = stays.study.changed(features={name: stays.study.define(name) for name in names}, subgroups={})
     # One row for each of the table's, even if each stay has become several predictions.
-    firsts = stays.take(np.unique(_table_rows(stays), return_index=True)[1])
+    firsts = stays.take(np.unique(stays.rows_in_table, return_index=True)[1])
     as_training = replace(firsts, study=study, purpose=Purpose.TRAIN, values={})
     read = with_features(as_training, ColumnReader(stays.cells, as_training, Problems()), {})
-    return {name: values[_table_rows(stays)] for name, values in read.values.items()}
+    return {name: values[stays.rows_in_table] for name, values in read.values.items()}
 
 
 def as_written(stays: Stays, names: Sequence[str], frame: pd.DataFrame | None, *, are_needed: bool) -> pd.DataFrame:
@@ -42,7 +41,7 @@ def as_written(stays: Stays, names: Sequence[str], frame: pd.DataFrame | None, *
             cells = frame[labels[str(column.sources[0].find(name))]].iloc[column.rows - 1]
         else:
             cells = _typed(column, stays, problems)
-        cells = cells.iloc[_table_rows(stays)].reset_index(drop=True)
+        cells = cells.iloc[stays.rows_in_table].reset_index(drop=True)
         missing = stays.study.data.missing
         columns[name] = cells.mask(cells.isin([*missing, *numeric_codes(missing)])) if missing else cells
     if are_needed:
@@ -61,7 +60,3 @@ def _typed(column: Column, stays: Stays, problems: Problems) -> pd.Series:
     labels = column.labels(data.missing).astype("str")
     flags = labels.str.lower().map({"true": True, "false": False})
     return flags if flags.count() == labels.count() else labels
-
-
-def _table_rows(stays: Stays) -> Integers:
-    return np.arange(len(stays)) if stays.table_rows is None else stays.table_rows

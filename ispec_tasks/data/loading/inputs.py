@@ -218,17 +218,19 @@ class Inputs(Settings):
 
     def _with_columns_of_stays(self, study: Study, source: Source, *, has_events: bool) -> Study:
         """The ids and times that the table has, under their names in training, and those that the events need."""
-        names = {"stay": self.stay, "patient": self.patient, "admitted": self.admitted, "discharged": self.discharged}
         by_patient = any(layout.patient or layout.layout == "meds" for layout in self.events)
         needed = {"patient" if by_patient else "stay"}
         is_relative = any(layout.time_unit for layout in self.events)
         if not self.looks_back or is_relative or (by_patient and self.predict_every_hours):
             needed.add("admitted")
-        found = {
-            role: name for role, name in names.items() if source.find(name or "") or (has_events and role in needed)
-        }
-        stated = study.data.model_dump(include={*names, "time_unit"}, exclude_none=True)
-        return study.changed(data=study.data.model_copy(update={"time_unit": self.time_unit, **found, **stated}))
+        roles = ("stay", "patient", "admitted", "discharged", "time_unit")
+        return self._with_roles(study, source, roles, {"time_unit", *(needed if has_events else ())})
+
+    def _with_roles(self, study: Study, source: Source, roles: Sequence[str], needed: Collection[str] = ()) -> Study:
+        """Each that the study leaves open is as in training, if the table has that column or it is `needed`."""
+        trained = {role: getattr(self, role) for role in roles if getattr(study.data, role) is None}
+        found = {role: name for role, name in trained.items() if role in needed or source.find(name or "")}
+        return study.changed(data=study.data.model_copy(update=found))
 
     def _with_events(self, study: Study, opened: Sequence[tuple[Events, Source]]) -> Study:
         layouts, sources = zip(*opened, strict=True)
@@ -319,9 +321,7 @@ class Inputs(Settings):
     def _with_ids_and_time(self, study: Study, source: Source, *, with_ids: bool) -> Study:
         """A table need not have the training study's ids and time. They are used if they are there."""
         if with_ids:
-            found = {role: name for role in ("stay", "patient") if source.find(name := getattr(self, role) or "")}
-            stated = study.data.model_dump(include={"stay", "patient"}, exclude_none=True)
-            study = study.changed(data=study.data.model_copy(update=found | stated))
+            study = self._with_roles(study, source, ("stay", "patient"))
         if (
             self.time
             and not (study.time or study.makes_times)

@@ -114,6 +114,11 @@ class Stays:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @property
+    def rows_in_table(self) -> Integers:
+        """As `rows`, even where each stay has become several predictions."""
+        return self.rows if self.table_rows is None else self.table_rows
+
     @cached_property
     def columns(self) -> dict[str, Values]:
         """The features, the outcome and the site."""
