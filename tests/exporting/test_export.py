@@ -125,6 +125,23 @@ def test_sql_equals_the_model(agrees, learner, is_binary, is_guarded):
     np.testing.assert_allclose(export_model(model).predict(rows), model.predict(rows), atol=1e-12)
 
 
+def test_the_additive_learner_has_no_trees_and_keeps_its_name(agrees, tmp_path):
+    rows = ward_rows(0)
+    fitted = ISpecClassifier("additive", mutable=[], site="site").fit(rows.drop(columns="y"), rows["y"])
+    fitted.save(tmp_path / "model")
+    loaded = package.load_model(tmp_path / "model")
+
+    def n_trees(model):
+        return sum(
+            len(score.trees.roots) for factor in model.predictor.factors.values() for score in factor.estimator.scores
+        )
+
+    assert n_trees(loaded.model_) == 0 < n_trees(ward_model("auto", is_guarded=False))
+    assert loaded.estimator == loaded.model_.learner_name == "additive"
+    np.testing.assert_allclose(loaded.model_.predict(rows), fitted.model_.predict(rows), atol=1e-12)
+    agrees(loaded.model_, untidy(ward_rows(1)))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("learner", [None, "auto"])
 def test_a_restricted_adapted_and_recalibrated_model_with_an_alert(agrees, learner):
