@@ -25,7 +25,6 @@ from ispec_tasks.common import (
     Kind,
     NoStableDistribution,
     TrackingUnavailable,
-    as_finding,
     layouts,
     progress_if_long,
     resting_on,
@@ -509,7 +508,7 @@ def adapt(
     require_place(out, layouts.MODEL, inputs := inputs_of(opened, table, settings))
     with resting_on(opened.min_patients_for(as_rows(table), settings)):
         cohort, findings = read_labelled(opened, as_rows(table), settings, every_feature=True)
-        result = of_adaptation(adapt_model(opened, cohort, seed), list(map(as_finding, findings)))
+        result = of_adaptation(adapt_model(opened, cohort, seed), findings)
     result.estimator = as_estimator(result.model)
     return _saved(result, inputs, out)
 

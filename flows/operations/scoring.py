@@ -38,5 +38,5 @@ def score_into_database(
     if faults:
         log.warning("The check found faults in this batch:")
         log_findings(faults)
-        notify(study, "data fault", "scored faulty data", " ".join(faults), started, model.version)
+        notify(study, "data fault", "scored faulty data", " ".join(map(str, faults)), started, model.version)
     return faults

@@ -19,7 +19,6 @@ from ispec_tasks.common.findings import (
     Finding,
     Harm,
     Kind,
-    as_finding,
     as_key,
     findings_as_json,
     harmful,

@@ -58,8 +58,8 @@ class DataQualityWarning(UserWarning):
     """
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Finding(str):
+@dataclass(frozen=True)
+class Finding:
     """What is amiss in the data, or how they were read. It never holds a value that only a few patients have."""
 
     cause: str
@@ -68,7 +68,7 @@ class Finding(str):
     _: KW_ONLY
     column: str | None = None
     site: str | None = None
-    count: int | None = None  # type: ignore[assignment]  # of rows, or readings
+    count: int | None = None  # of rows, or readings
     remedy: str = ""  # a line for the study file, if one would correct it
     sites: Sequence[str] = ()  # if the fault is that of these sites' values, and of no others
     is_set_aside: bool = False  # it was harmful, and so the values were not used
@@ -77,8 +77,8 @@ class Finding(str):
         object.__setattr__(self, "count", None if self.count is None else int(self.count))  # JSON takes none of NumPy's
         object.__setattr__(self, "sites", tuple(self.sites))
 
-    def __new__(cls, cause: str, *_: Any, remedy: str = "", **__: Any) -> Finding:
-        return super().__new__(cls, f"{cause} Paste into the study: {remedy}" if remedy else cause)
+    def __str__(self) -> str:
+        return f"{self.cause} Paste into the study: {self.remedy}" if self.remedy else self.cause
 
     def set_aside(self, fate: str = "") -> Finding:
         """No longer harmful, since the values are not used. `fate` says what became of them."""
@@ -102,21 +102,20 @@ class Finding(str):
         }
 
 
-def as_finding(warning: str) -> Finding:
-    return warning if isinstance(warning, Finding) else Finding(warning)
+def worst_first(warnings: Iterable[Finding]) -> list[Finding]:
+    """Of several that say the same, only the first."""
+    by_sentence: dict[str, Finding] = {}
+    for finding in warnings:
+        by_sentence.setdefault(str(finding), finding)
+    return sorted(by_sentence.values(), key=lambda finding: list(Harm).index(finding.harm))
 
 
-def worst_first(warnings: Iterable[str]) -> list[Finding]:
-    findings = map(as_finding, dict.fromkeys(warnings))
-    return sorted(findings, key=lambda finding: list(Harm).index(finding.harm))
-
-
-def harmful(warnings: Iterable[str]) -> list[Finding]:
+def harmful(warnings: Iterable[Finding]) -> list[Finding]:
     """The worst first, and without the notes on how something was read."""
     return [finding for finding in worst_first(warnings) if finding.harm is not Harm.NONE]
 
 
-def findings_as_json(warnings: Iterable[str]) -> str:
+def findings_as_json(warnings: Iterable[Finding]) -> str:
     findings = [finding.to_dict() for finding in worst_first(warnings)]
     return json.dumps({"findings": findings}, indent=2, ensure_ascii=False) + "\n"
 
@@ -139,8 +138,8 @@ def remedy_for(column: str, setting: str, value: object) -> str:
     return setting_line(f"columns.{column}.{setting}", value)
 
 
-def warn_of(findings: Iterable[str], *, stacklevel: int) -> None:
+def warn_of(findings: Iterable[Finding], *, stacklevel: int) -> None:
     """For a caller in Python. A note on how something was read is no warning."""
-    for finding in map(as_finding, findings):
+    for finding in findings:
         if finding.harm is not Harm.NONE:
             warnings.warn(DataQualityWarning(finding.cause), stacklevel=stacklevel + 1)

@@ -1,9 +1,9 @@
 """What the terminal says about a cohort and a graph while a command runs."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Sequence
 
-from ispec_tasks.common import Harm, amount, as_finding, log
+from ispec_tasks.common import Finding, Harm, amount, log
 from ispec_tasks.data.loading import Prepared
 from ispec_tasks.graph import PAG
 from ispec_tasks.study import Study
@@ -27,9 +27,8 @@ def log_counts(prepared: Prepared) -> None:
         log.info("  %s implausible values were treated as missing", f"{n_implausible:,}")
 
 
-def log_findings(warnings: Iterable[str]) -> None:
+def log_findings(findings: Sequence[Finding]) -> None:
     """The worst few. A remedy gets a line of its own, to be copied."""
-    findings = list(map(as_finding, warnings))
     for finding in findings[:_MAX_WARNINGS]:
         is_note = finding.harm is Harm.NONE
         (log.info if is_note else log.warning)("  %s: %s", "Note" if is_note else "Warning", finding.cause)

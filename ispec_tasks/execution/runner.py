@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
-from ispec_tasks.common import IN_SEQUENCE, Workers
+from ispec_tasks.common import IN_SEQUENCE, Finding, Workers
 from ispec_tasks.execution.cache import Cache
 from ispec_tasks.execution.messages import log_findings
 
@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 class Runner:
     cache: Cache = field(default_factory=Cache)
     workers: Workers = IN_SEQUENCE
-    warn: Callable[[Sequence[str]], None] = log_findings  # of what is amiss in the data
+    warn: Callable[[Sequence[Finding]], None] = log_findings  # of what is amiss in the data
 
     def step(self, name: str, work: Callable[[], Result], key: str | None = None) -> Result:
         """With a `key`, an earlier result is used again."""

@@ -30,7 +30,7 @@ _COMMON = 0.05  # of the rows; a rarer label, such as 'other', does not stand fo
 
 def refuse_faults(findings: Iterable[Finding]) -> None:
     if faults := [finding for finding in findings if finding.harm is Harm.HIGH]:
-        raise InputError("\n".join(faults))
+        raise InputError("\n".join(map(str, faults)))
 
 
 def faults_between_sites(cohort: Cohort, features: Mapping[str, Feature]) -> Iterator[Finding]:

@@ -134,7 +134,7 @@ def _score(
         given = scorer(as_written(stays, names, frame, are_needed=bool(scorer.inputs)), stays.study.target)
     harmful = (found for found in stays.findings if found.harm is Harm.HIGH)
     if faults := [found for found in harmful if found.column in scorer.inputs or found.column not in stays.values]:
-        raise InputError("\n".join(faults))
+        raise InputError("\n".join(map(str, faults)))
     risks = as_risks(model, np.where(np.isfinite(given), given, np.nan), stays)
     unstated = {name: profile for name, profile in model.record.profiles.items() if not _converts(stated.define(name))}
     require_same_units(unstated, {model.column: risks} if model.column else stays.values, stays.sites)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ispec_tasks.common import Finding, InputError, Kind, amount, as_finding, listed, worst_first
+from ispec_tasks.common import Finding, InputError, Kind, amount, listed, worst_first
 from ispec_tasks.data.cohort import PREDICTED, Cohort
 from ispec_tasks.data.loading import Rows
 from ispec_tasks.data.quality import find_copies
@@ -29,14 +29,13 @@ def read_to_judge(
     Rows with no prediction are left out, unless they are wanted to pair this cohort with another model's.
     """
     if isinstance(model, Model):
-        cohort, warnings = read_labelled(model, rows, overrides, allow_faulty_inputs=allow_faulty_inputs)
-        return model, cohort, list(map(as_finding, warnings))
+        return model, *read_labelled(model, rows, overrides, allow_faulty_inputs=allow_faulty_inputs)
     assert isinstance(model, ForeignModel)
     model, prepared = read_foreign(model, rows, overrides)
     if not allow_faulty_inputs:
         refuse_faults(found for found in prepared.findings if found.column in model.scorer.inputs)
     if copies := find_copies(prepared.cohort):
-        raise InputError(copies)
+        raise InputError(str(copies))
     require_outcomes_of_both_kinds(model, prepared)
     scored, findings = _with_a_prediction(model, prepared.cohort)
     findings = worst_first([*notes_on_seen_rows(model, scored, rows, overrides), *findings, *prepared.findings])

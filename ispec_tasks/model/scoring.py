@@ -34,7 +34,7 @@ _SAY_WHAT_IS_MISSING = (Kind.EMPTY, Kind.UNSEEN_LEVEL, Kind.EXTREME, Kind.CODE)
 @dataclass(frozen=True, repr=False)
 class Scored:
     table: pd.DataFrame  # indexed by the position of each row's stay in the table
-    warnings: tuple[str, ...]
+    warnings: tuple[Finding, ...]
     stays: Stays | None = None  # as they were read, unless there were none
 
 
@@ -91,7 +91,7 @@ def _score_ours(model: Model, rows: Rows, overrides: Sequence[str], n_reasons: i
     return _beside_the_ids(stays, table, notes, findings)
 
 
-def _score_nobody(warnings: tuple[str, ...]) -> Scored:
+def _score_nobody(warnings: tuple[Finding, ...]) -> Scored:
     return Scored(pd.DataFrame({"prediction": np.zeros(0), "note": pd.Series(dtype="str")}), warnings)
 
 
@@ -164,7 +164,7 @@ def read_labelled(
     *,
     every_feature: bool = False,
     allow_faulty_inputs: bool = False,
-) -> tuple[Cohort, list[str]]:
+) -> tuple[Cohort, list[Finding]]:
     """A cohort with outcomes, for evaluating or adapting the model, and warnings about it.
 
     With `allow_faulty_inputs`, such a fault is one of the warnings. That suits judging a model, and never fitting one.

@@ -66,7 +66,7 @@ def require_table_output(out: Path, kind: str, inputs: Sequence[Path]) -> None:
     require_file(_beside(out), _FINDINGS, inputs)
 
 
-def write_table(table: pd.DataFrame, findings: Sequence[str], out: Path, kind: str) -> None:
+def write_table(table: pd.DataFrame, findings: Sequence[Finding], out: Path, kind: str) -> None:
     """What `prepare` and `predict` write: one table, and beside it any findings."""
     with writing_file(out, kind) as fresh:
         write_csv(table, fresh)

@@ -58,7 +58,7 @@ def test_a_model_that_uses_a_habit_says_so_and_works_like_any_other(ispec, model
     )
     assert "no longer stable" in (tmp_path / "adapted/model_card.md").read_text()
     assert [fault.column for fault in check(adapted, later.drop(columns="habit")).faults] == ["habit"]
-    assert "rows that trained the model" in evaluate(adapted, local).warnings[0]
+    assert "rows that trained the model" in evaluate(adapted, local).warnings[0].cause
     ispec("recalibrate", "adapted", "later.csv", "--out", "recalibrated")
     ispec("adapt", "general", "local.csv", "--out", "general", code=2)
     assert adapt(adapted, ward(rng, 500)).model.record.assurance == model.model_.record.assurance

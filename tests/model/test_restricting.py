@@ -162,8 +162,8 @@ def test_the_command_needs_only_the_folder_and_its_model_is_like_any_other(ispec
     assert check("small", site).faults == ()
     measured = evaluate("small", site).metrics.query("metric == 'auroc' and test_site == '(all)'")["value"].item()
     assert measured == pytest.approx(roc_auc_score(site["y"], expected))
-    assert not any("trained it" in own for own in evaluate("small", site).warnings)
-    assert "cannot tell whether these rows trained it" in evaluate("small", site.assign(site="s0")).warnings[0]
+    assert not any("trained it" in own.cause for own in evaluate("small", site).warnings)
+    assert "cannot tell whether these rows trained it" in evaluate("small", site.assign(site="s0")).warnings[0].cause
     adapt("small", site[:600], "local")
     assert {"habit", "v1"}.isdisjoint(load_model("local").model_.input_names)
     assert roc_auc_score(site["y"], load_model("local").predict_proba(site)[:, 1]) > measured - 0.01

@@ -43,4 +43,4 @@ def test_new_patients_may_lack_a_test_whose_name_is_like_another(model, tmp_path
     (tmp_path / "events.csv").write_text("id,time,variable,value\n0,1,hrv,40\n")
     scored = score_rows(model, tmp_path / "study.yaml")
     assert scored.table["prediction"].notna().all()
-    assert "The events have no variable 'hr'. Did you mean 'hrv'?" in scored.warnings
+    assert "The events have no variable 'hr'. Did you mean 'hrv'?" in map(str, scored.warnings)

@@ -48,7 +48,11 @@ def test_ties_give_fewer_alerts_and_every_route_says_why(rng):
     assert scored.table["alert"].sum() == 0
     assert figures(results).get("leave_one_site_out", "ispec", "(all)", "alert_rate").value == 0
     new = two_flags(rng).drop(columns="hospital")
-    for said in (results.recommendation.alerts, " ".join(scored.warnings), str(package.evaluate(results, new))):
+    for said in (
+        results.recommendation.alerts,
+        " ".join(map(str, scored.warnings)),
+        str(package.evaluate(results, new)),
+    ):
         assert "would exceed the 10 alerts in 100 patients" in " ".join(said.split())
     for share, expected in ((0.2, 0), (0.4, (new["shock"] & new["frail"]).mean())):
         rate = figures(package.evaluate(results, new, alerts=share)).get("external", "ispec", "(all)", "alert_rate")

@@ -72,7 +72,7 @@ def test_a_pipeline_gets_its_own_labels_and_its_event_may_be_the_first_class(tab
     result = ispec.evaluate(pipeline, file or rows, target="fate", event="dead", site="hospital")
     assert_judges(result, complete["died"], pipeline.predict_proba(complete[inputs])[:, 0])
     (left_out,) = [finding for finding in result.warnings if finding.kind == "empty column"]
-    assert (left_out.count, "'lactate'" in left_out) == (len(rows) - len(complete), True)
+    assert (left_out.count, "'lactate'" in left_out.cause) == (len(rows) - len(complete), True)
 
 
 def test_an_estimator_of_an_array_needs_its_columns_in_order(table):
@@ -156,7 +156,7 @@ def test_a_site_with_no_risks_is_left_out_and_named(table):
     rows = table.assign(risk=table["risk"].where(table["hospital"] != "West"))
     result = ispec.evaluate("column:risk", rows, "out", **ROLES)
     assert_judges(result, *rows.dropna(subset="risk")[["died", "risk"]].to_numpy().T)
-    assert (list(result.sites), "'West'" in result.warnings[0]) == (["North", "South"], True)
+    assert (list(result.sites), "'West'" in result.warnings[0].cause) == (["North", "South"], True)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import InputError, as_finding, harmful, listed, warn_of
+from ispec_tasks.common import InputError, harmful, listed, warn_of
 from ispec_tasks.data.loading import Live, Rows
 from ispec_tasks.model import Model, Scored, name_columns, score_rows
 from ispec_tasks.tracking.pyfunc.scoring_hooks import Refusal, Risks, is_scoring_request
@@ -27,7 +27,7 @@ def answer(model: Model, request: Any) -> Any:
     except InputError as error:
         raise Refusal(str(error)) from None
     # Notes on how events were read would come with every request.
-    findings = harmful(scored.warnings) if _is_live(request) else map(as_finding, scored.warnings)
+    findings = harmful(scored.warnings) if _is_live(request) else scored.warnings
     warnings = [finding.cause for finding in findings]
     for warning in warnings:
         _log.warning("Warning: %s", warning)

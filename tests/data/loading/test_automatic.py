@@ -111,7 +111,7 @@ def test_stray_text_among_numbers_is_counted_and_named(tmp_path):
     events.loc[events.index[events["variable"] == "Lactate"][:3], "value"] = "haemolysed"
     prepared = prepare(tmp_path, data=data_section(tmp_path, stays, events), **STUDY)
     assert prepared.cohort.frame["Lactate_last"].dtype == float
-    assert "3 readings of 'Lactate' held no number" in " ".join(prepared.audit.warnings)
+    assert "3 readings of 'Lactate' held no number" in " ".join(map(str, prepared.audit.warnings))
 
 
 def test_at_the_limit_every_variable_keeps_its_last_value_before_any_gets_more(tmp_path, monkeypatch):
@@ -119,7 +119,7 @@ def test_at_the_limit_every_variable_keeps_its_last_value_before_any_gets_more(t
     prepared = prepare(tmp_path, data=data_section(tmp_path, *extracts()), **STUDY)
     assert len(prepared.cohort.features) == 9
     assert {"Lactate_last", "culture_last", "ventilated_count", "HR_min"} <= set(prepared.cohort.features)
-    assert "3 summaries were left out" in " ".join(prepared.audit.warnings)
+    assert "3 summaries were left out" in " ".join(map(str, prepared.audit.warnings))
 
 
 def test_a_listed_feature_joins_its_family_and_lends_its_range(tmp_path):
@@ -211,5 +211,5 @@ def test_a_test_that_was_not_ordered_is_a_finding_and_no_lack(tmp_path):
     unordered = cohort.frame[cohort.frame["Lactate_count"] == 0]
     assert model.model_.predict(unordered).mean() == pytest.approx(unordered["died"].mean(), abs=0.05)
 
-    said = " ".join(score_rows(model.model_, unordered).warnings)
+    said = " ".join(map(str, score_rows(model.model_, unordered).warnings))
     assert "in whom it was not ordered" in said and "'restrict' makes a model without it, at an expected cost" in said

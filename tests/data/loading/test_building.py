@@ -77,7 +77,9 @@ IS_WEST = TABLE["hospital"] == "West"
     ],
 )
 def test_a_warning_that_saves_a_study(tmp_path, change, warning):
-    assert warning in " ".join(prepared(tmp_path, TABLE.assign(**change), {"patient": "patient"}).audit.warnings)
+    assert warning in " ".join(
+        map(str, prepared(tmp_path, TABLE.assign(**change), {"patient": "patient"}).audit.warnings)
+    )
 
 
 @pytest.mark.parametrize(
@@ -109,6 +111,6 @@ def test_among_many_sites_only_an_outlying_one_is_suspected_of_another_unit(tmp_
     habits = dict(zip(sites, rng.lognormal(0, 0.35, 60), strict=True))
     table["delay"] = table["hospital"].map(habits) * rng.lognormal(2, 0.2, 6000)
     table["weight"] = rng.normal(80, 10, 6000) * np.where(table["hospital"] == "H07", 2.2, 1)
-    (warning,) = [line for line in prepared(tmp_path, table).audit.warnings if "different units" in line]
+    (warning,) = [line for line in map(str, prepared(tmp_path, table).audit.warnings) if "different units" in line]
     assert "'weight'" in warning
     assert "'H07'" in warning

@@ -95,7 +95,7 @@ def test_dates_that_were_shifted_for_privacy_order_nobody(tmp_path):
     table = admissions(300, 30_000)
     prepared = read(tmp_path, table.assign(admitted=table["admitted"] + 32_000 * DAY), time="admitted")
     assert (prepared.cohort.timeline, prepared.cohort.n_rows) == (None, 300)
-    assert "shifted for privacy" in prepared.audit.warnings[0]
+    assert "shifted for privacy" in prepared.audit.warnings[0].cause
 
 
 @pytest.mark.parametrize("spell", [lambda times: times.dt.strftime("%Y%m%d"), AS_NUMBERS["spreadsheet"]])

@@ -28,7 +28,7 @@ def column(prepared, name):
 
 
 def warnings_of(prepared):
-    return " ".join(prepared.audit.warnings)
+    return " ".join(map(str, prepared.audit.warnings))
 
 
 @pytest.mark.parametrize("event", ["no", False, 0, "N"])

@@ -87,7 +87,7 @@ def test_stays_without_an_end_or_with_a_mistyped_year_are_left_out(tables, tmp_p
     write_ward(tmp_path, stays, events)
     prepared = prepare(tmp_path, **STUDY)
     assert set(prepared.identifiers["stay"]) == set(by_hand(stays.drop(healthy[:2]), events)["stay"])
-    assert sum("left out" in finding for finding in prepared.audit.warnings) == 2
+    assert sum("left out" in finding.cause for finding in prepared.audit.warnings) == 2
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ def with_events(tmp_path, stays=STAYS, events=EVENTS, name="x", data=(), **setti
     files = {"table": "stays.csv", "stay": "stay", "admitted": "admitted", "events": {"file": "events.csv"}}
     features = {name: {"summary": "max"}}
     prepared = prepare(tmp_path, data=files | dict(data), target="died", site="site", features=features, **settings)
-    return list(prepared.cohort.frame[name]), " ".join(prepared.audit.findings)
+    return list(prepared.cohort.frame[name]), " ".join(map(str, prepared.audit.findings))
 
 
 @pytest.mark.parametrize(
@@ -85,7 +85,7 @@ def test_numbers_with_text_are_read_as_numbers(tmp_path, cells, feature, expecte
 def test_what_is_not_certain_is_named_with_a_remedy(tmp_path, cells, kind):
     (finding,) = column_of(tmp_path, cells)[1]
     assert (finding.kind, finding.column) == (kind, "x")
-    assert finding.remedy.startswith("columns.x.") or "give it 'type: category'" in finding
+    assert finding.remedy.startswith("columns.x.") or "give it 'type: category'" in finding.cause
 
 
 def test_stages_stay_categories(tmp_path):
@@ -129,7 +129,7 @@ def test_a_tie_in_the_first_stay_goes_to_the_lower_number(tmp_path):
     data = {"table": "t.csv", "stay": "stay", "patient": "patient", "admitted": "at"}
     prepared = prepare(tmp_path, data=data, target="died", cohort={"first_stay": True})
     assert list(prepared.identifiers["stay"]) == ["9", "11"]
-    assert "first stay cannot be told" in prepared.audit.warnings[0]
+    assert "first stay cannot be told" in prepared.audit.warnings[0].cause
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ def read(folder, file="t.csv", **settings):
 
 
 def said(prepared):
-    return " ".join(prepared.audit.findings)
+    return " ".join(map(str, prepared.audit.findings))
 
 
 def test_each_spelling_of_a_gap_is_counted_and_can_be_kept(tmp_path):
@@ -35,7 +35,7 @@ def test_each_spelling_of_a_gap_is_counted_and_can_be_kept(tmp_path):
     assert (prepared.frame["pain"].dtype, prepared.frame["pain"].isna().sum()) == (float, 60)
     assert "'.A' was read as missing in 40 cells of 'pain'" in said(prepared)
     assert "'NA' was read as missing in 60 cells of 'country'" in said(prepared)
-    assert "'none' was read as missing in 40 cells of 'dose'" in " ".join(prepared.audit.warnings)
+    assert "'none' was read as missing in 40 cells of 'dose'" in " ".join(map(str, prepared.audit.warnings))
     kept = read(tmp_path, columns={"dose": {"recode": {"none": 0}}, "country": {"recode": {"NA": "Namibia"}}})
     assert (kept.frame["dose"].mean(), set(kept.frame["country"])) == (pytest.approx(3.5 / 3), {"Namibia", "ZA"})
 
@@ -260,7 +260,7 @@ def test_an_id_is_found_as_people_type_it_and_one_stay_is_one_stay(tmp_path):
     )
     prepared = read(tmp_path, data={"stay": "stay_id"})
     assert list(prepared.identifiers["stay_id"][:2]) == ["1", "2"]
-    assert [own for own in prepared.audit.findings if own.harm is not Harm.NONE] == [
+    assert [str(own) for own in prepared.audit.findings if own.harm is not Harm.NONE] == [
         "1 stay has no outcome, and was left out."
     ]
 
@@ -270,7 +270,10 @@ def test_reused_rows_are_known_by_what_they_hold_and_not_by_their_number(ispec):
     ISpecClassifier(mutable=[]).fit(table[["age", "lactate"]], table["died"]).save("model")
     march.to_csv("march.csv", index=False)
     ispec("recalibrate", "model", "march.csv", "--out", "local")
-    is_named = ["recalibrated" in " ".join(evaluate(load_model("local"), rows).warnings) for rows in (march[1:], april)]
+    is_named = [
+        "recalibrated" in " ".join(map(str, evaluate(load_model("local"), rows).warnings))
+        for rows in (march[1:], april)
+    ]
     assert is_named == [True, False]
 
 

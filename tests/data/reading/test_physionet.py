@@ -47,7 +47,7 @@ def read_2012_with(folder, outcomes):
 def test_outcomes_saved_by_a_spreadsheet_still_meet_their_records(tmp_path):
     prepared = read_2012_with(tmp_path, "RECORDID;in-hospital_death\n8.0;0\n 7 ;1.0\n")
     assert prepared.cohort.frame.to_numpy().tolist() == [[67, 1], [68, 0]]
-    assert "1 stay has no outcome, and was left out." in prepared.audit.warnings
+    assert "1 stay has no outcome, and was left out." in map(str, prepared.audit.warnings)
 
 
 def test_two_outcomes_for_a_record_are_refused(tmp_path):
