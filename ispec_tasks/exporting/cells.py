@@ -115,7 +115,7 @@ class Cells:
         numbers |= {code: self._site_numbers.get(site, -1) for code, site in renamed.items()}
         column = cell(model.site_column)
         label = self._label(column, model.site_column)
-        return self._query.define("site", self._positions(self._as_text(column), label, numbers, renamed))
+        return self._query.define("site", self._positions(self._as_text(column), label, numbers))
 
     def _value(self, name: str) -> exp.Column:
         model, define = self._model, self._query.define
@@ -182,19 +182,16 @@ class Cells:
                 branches.append((self._is_at(site).and_(is_old) if site else is_old, query.text(label_key(new or ""))))
         return query.define("recoded", case(branches, text), name) if branches else text
 
-    def _positions(
-        self, as_written: Sql, text: exp.Column, positions: Mapping[str, int], codes: Collection[str] = ()
-    ) -> Sql:
+    def _positions(self, as_written: Sql, text: exp.Column, positions: Mapping[str, int]) -> Sql:
         """NULL for any other label. The spelling of training comes first, whatever the engine's idea of lower case.
 
-        As in `match_labels`, 1 is also 01. That is not so for the `codes` that a study renames.
+        As in `match_labels`, 1 is also 01.
         """
         written = self._query.define("written", as_written)
         exact = [(written.eq(self._query.text(label)), label) for label in positions]
         respelt = [(self._is_in(text, [label]), label) for label in sorted(positions, reverse=True)]
         value = self._query.define("label_as_number", self._parsed(text, text))
-        numbered = labels_by_number(label for label in positions if label not in codes)
-        equal = [(value.eq(number(known)), label) for known, label in numbered.items()]
+        equal = [(value.eq(number(known)), label) for known, label in labels_by_number(positions).items()]
         return case([(found, exp.convert(positions[label])) for found, label in (*exact, *respelt, *equal)], exp.null())
 
     def _is_missing(self, text: exp.Column, codes: Collection[str] = ()) -> Sql:

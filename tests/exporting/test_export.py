@@ -262,6 +262,18 @@ def test_labels_that_are_numbers_match_with_or_without_leading_zeros(agrees, tra
     agrees(model, rows.assign(**respelt).drop(columns="y"))
 
 
+@pytest.mark.parametrize("names", [{}, {"01": "North", "02": "South"}])
+def test_a_site_keeps_its_unit_and_coding_when_its_code_loses_a_zero(agrees, names):
+    rows = rows_with("x", g=["a", "b"], site=["01", "02", "03"])
+    site = names.get("02", "02")
+    columns = {"x": {"times": {site: 1.2}}, "g": {"recode_at": {site: {"a": "b", "b": "a"}}}}
+    keys = {"target": "y", "site": {"column": "site", "names": names}, "mutable": [], "columns": columns}
+    model = package.run(rows, **keys, save="ispec", evaluation={"repeats": 1}).model.model_
+    as_trained, as_numbers = rows.drop(columns="y"), rows.drop(columns="y").astype({"site": int})
+    np.testing.assert_array_equal(predictions_of(model, as_numbers), predictions_of(model, as_trained))
+    agrees(model, as_numbers)
+
+
 @pytest.mark.parametrize(
     ("names", "refusing"),
     [(("Age", "age"), {"sqlite", "duckdb", "sqlserver"}), (("é" * 32 + "1", "é" * 32 + "2"), {"postgresql"})],

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from ispec_tasks.common import ENOUGH_TO_DESCRIBE, Harm, InputError, Kind, did_you_mean
+from ispec_tasks.data.frames import match_labels
 from ispec_tasks.data.reading.labels import as_text, distinct, label_key
 from ispec_tasks.data.reading.numbers import numeric_codes
 from ispec_tasks.data.reading.problems import Problems
@@ -27,6 +28,8 @@ _LEAST_FACTOR = 1.5  # two units of one quantity differ by more
 _HARMFUL_SHARE = 0.05  # fewer lost values are like any other missing ones
 _HOW_TO_NAME = "Spell that unit out in the export, such as mg/dL."
 _HOW_TO_CONVERT = "Between mass and moles, name its 'analyte' under 'columns'."
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -94,8 +97,8 @@ class Converter:
             self.unit = self.unit or commonest_unit(counts)
             if self.unit:
                 self._from_stated(values, stated, is_number)
-        for site, unit in self._conversion.recorded_in:
-            rows = _at(site, sites, len(values)) & is_number & ~is_stated
+        for unit, is_there in _with_rows(dict(self._conversion.recorded_in), sites, len(values)):
+            rows = is_there & is_number & ~is_stated
             converted = convert(values[rows], unit, self.unit, self._analyte) if self.unit else None
             if converted is None:
                 wanted = f"'{self.unit}'" if self.unit else "its 'unit', which the study must state"
@@ -104,8 +107,8 @@ class Converter:
                     "'analyte'. For any other unit, give the factor as 'times'."
                 )
             values[rows] = converted
-        for site, factor in self._conversion.times:
-            values[_at(site, sites, len(values)) & is_number] *= factor
+        for factor, is_there in _with_rows(dict(self._conversion.times), sites, len(values)):
+            values[is_there & is_number] *= factor
         return values
 
     def _doubt_percentages(self, values: Floats) -> None:
@@ -169,11 +172,15 @@ def _are_on_the_scale(values: Floats, others: Floats) -> bool:
     return bool(min(low, middle / _LEAST_FACTOR) <= np.median(values) <= max(high, middle * _LEAST_FACTOR))
 
 
-def _at(site: str | None, sites: pd.Categorical | None, n_rows: int) -> Mask:
-    if site is None or sites is None:
-        return np.full(n_rows, site is None)
-    matches = [label_key(name) == label_key(site) for name in sites.categories]
-    return np.asarray(np.array([*matches, False])[sites.codes])
+def _with_rows(by_site: Mapping[Any, T], sites: pd.Categorical | None, n_rows: int) -> Iterator[tuple[T, Mask]]:
+    """Each site's setting, and the rows that it is for."""
+    for site, setting in by_site.items():
+        if site is None or sites is None:
+            yield setting, np.full(n_rows, site is None)
+            continue
+        named = match_labels(pd.Series(sites), by_site).array
+        matches = [label_key(name) == label_key(site) for name in named.categories]
+        yield setting, np.array([*matches, False])[named.codes]
 
 
 def rewrite_cells(cells: pa.Array, feature: Feature, sites: pd.Categorical | None) -> pa.Array:
@@ -183,8 +190,7 @@ def rewrite_cells(cells: pa.Array, feature: Feature, sites: pd.Categorical | Non
         pairs = [re.fullmatch(r"(\d[^/]*)/([^/]*)", cell) for cell in spellings]
         spellings = [pair[feature.part] if pair else cell for pair, cell in zip(pairs, spellings, strict=True)]
     texts = _mapped(codes, spellings, feature.recode)
-    for site, recoding in feature.recode_at.items():
-        rows = _at(site, sites, len(codes))
+    for recoding, rows in _with_rows(feature.recode_at, sites, len(codes)):
         texts[rows] = _mapped(codes[rows], spellings, {**feature.recode, **recoding})
     return pa.array(texts, pa.string())
 
