@@ -7,7 +7,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -171,6 +171,31 @@ class PAG:
     def visible_edges(self) -> frozenset[Pair]:
         """The edges `a --> b` that cannot also be confounded [Zhang 2008b]."""
         return frozenset((a, b) for b, a in self.graph.ends_with(TAIL) if self._is_visible(a, b))
+
+    @cached_property
+    def past_a_collider(self) -> Mapping[Pair, Nodes]:
+        """For each edge from a to b, the nodes c with which b may be a collider."""
+        return self._onwards(self._can_be_collider)
+
+    @cached_property
+    def past_a_non_collider(self) -> Mapping[Pair, Nodes]:
+        return self._onwards(self._can_be_non_collider)
+
+    def _onwards(self, allows: Callable[[str, str, str], bool]) -> dict[Pair, Nodes]:
+        edges = ((a, b) for a, ends in self.marks.items() for b in ends)
+        return {(a, b): frozenset(c for c in self.marks[b] if c != a and allows(a, b, c)) for a, b in edges}
+
+    def _can_be_collider(self, a: str, b: str, c: str) -> bool:
+        left, right = self.marks[a][b], self.marks[c][b]
+        if left is ARROW and right is ARROW:
+            return True
+        return self.carries_knowledge and left is not TAIL and right is not TAIL and c in self.marks[a]
+
+    def _can_be_non_collider(self, a: str, b: str, c: str) -> bool:
+        left, right = self.marks[a][b], self.marks[c][b]
+        if left is ARROW and right is ARROW:
+            return False
+        return left is TAIL or right is TAIL or c not in self.marks[a] or self.carries_knowledge
 
     def _is_visible(self, cause: str, effect: str) -> bool:
         parents = {node for node, mark in self.marks[effect].items() if mark is TAIL}

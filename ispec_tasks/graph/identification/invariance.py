@@ -10,11 +10,12 @@ On a plain PAG only paths of definite status need checking. Knowledge breaks tha
 may or may not be a collider can be the only open one. Such a node then counts as open if either reading leaves it so.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from ispec_tasks.common import InputError, require_known
-from ispec_tasks.graph import ARROW, PAG, TAIL, Nodes, Pair
+from ispec_tasks.graph import ARROW, PAG, Nodes, Pair
 
 
 @dataclass(frozen=True)
@@ -140,12 +141,11 @@ def path_of_influence(pag: PAG, variable: str, target: str, given: Nodes, within
         neighbours = [other for other in neighbours if pag.marks[other][variable] is not ARROW]
     # 2: for a possible ancestor of what is given, no edge is harmless.
 
-    def can_pass(a: str, b: str, c: str) -> bool:
-        if b not in given and _can_be_non_collider(pag, a, b, c):
-            return True
-        return b in open_colliders and _can_be_collider(pag, a, b, c)
+    def onwards(a: str, b: str) -> Nodes:
+        passing = frozenset() if b in given else pag.past_a_non_collider[a, b]
+        return passing | pag.past_a_collider[a, b] if b in open_colliders else passing
 
-    walks = _walks(pag, [(variable, other) for other in neighbours], can_pass, others)
+    walks = _walks(pag, [(variable, other) for other in neighbours], onwards, others)
     return next((walk for walk in walks if walk[-1] == target), None)
 
 
@@ -155,36 +155,24 @@ def possibly_confounded_with(pag: PAG, nodes: Nodes, within: Nodes) -> Nodes:
     def is_invisible(a: str, b: str) -> bool:
         return (a, b) not in pag.visible_edges and (b, a) not in pag.visible_edges
 
-    def can_pass(a: str, b: str, c: str) -> bool:
-        return _can_be_collider(pag, a, b, c) and is_invisible(b, c)
+    def onwards(a: str, b: str) -> Nodes:
+        return frozenset(c for c in pag.past_a_collider[a, b] if is_invisible(b, c))
 
     first_edges = [(a, b) for a in nodes for b in pag.marks[a] if is_invisible(a, b)]
-    return nodes.union(walk[-1] for walk in _walks(pag, first_edges, can_pass, within - nodes))
+    return nodes.union(walk[-1] for walk in _walks(pag, first_edges, onwards, within - nodes))
 
 
-def _walks(pag: PAG, first_edges: Iterable[Pair], can_pass: Callable[..., bool], within: Nodes) -> Iterator[list[str]]:
-    """A shortest walk to each edge that can be reached, breadth first."""
+def _walks(
+    pag: PAG, first_edges: Iterable[Pair], onwards: Callable[[str, str], Nodes], within: Nodes
+) -> Iterator[list[str]]:
+    """A shortest walk to each edge that can be reached, breadth first. `onwards` gives what may follow an edge."""
     walks = [[a, b] for a, b in first_edges if b in within]
-    taken = {(a, b) for a, b in walks}
+    taken: dict[str, set[str]] = defaultdict(set)
+    for a, b in walks:
+        taken[a].add(b)
     for walk in walks:
         yield walk
         previous, node = walk[-2:]
-        for following in pag.marks[node]:
-            is_new = following != previous and following in within and (node, following) not in taken
-            if is_new and can_pass(previous, node, following):
-                taken.add((node, following))
-                walks.append([*walk, following])
-
-
-def _can_be_collider(pag: PAG, a: str, b: str, c: str) -> bool:
-    left, right = pag.marks[a][b], pag.marks[c][b]
-    if left is ARROW and right is ARROW:
-        return True
-    return pag.carries_knowledge and left is not TAIL and right is not TAIL and c in pag.marks[a]
-
-
-def _can_be_non_collider(pag: PAG, a: str, b: str, c: str) -> bool:
-    left, right = pag.marks[a][b], pag.marks[c][b]
-    if left is ARROW and right is ARROW:
-        return False
-    return left is TAIL or right is TAIL or c not in pag.marks[a] or pag.carries_knowledge
+        if new := (onwards(previous, node) - taken[node]) & within:
+            taken[node] |= new
+            walks += [[*walk, following] for following in pag.marks[node] if following in new]
