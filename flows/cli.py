@@ -12,7 +12,7 @@ from typing import Annotated
 
 import typer
 
-from ispec_flows.commands import exporting, models, studies
+from ispec_flows.commands import exporting, models, sharing, studies
 from ispec_flows.commands.options import OutFolder, StudySource, option, with_settings
 from ispec_flows.servers.supervisor import RARE_COLLECTION
 from ispec_tasks.common import InputError, NotIdentifiable, TrackingUnavailable, never_silent, show_progress
@@ -28,7 +28,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,  # it would print local variables, which hold patient data
 )
-for command in (*studies.COMMANDS, *models.COMMANDS, exporting.export):
+for command in (*studies.COMMANDS, *models.COMMANDS, *sharing.COMMANDS, exporting.export):
     app.command()(command)
 
 

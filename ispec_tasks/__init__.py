@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ispec_tasks.graph.pag import PAG
     from ispec_tasks.report.result import Result
     from ispec_tasks.report.shift_ranking import rank_shifts
+    from ispec_tasks.sharing.api import combine, share
     from ispec_tasks.simulation.wards import simulate_ward
     from ispec_tasks.study.knowledge import Knowledge
 
@@ -37,6 +38,7 @@ __all__ = [
     "Result",
     "adapt",
     "check",
+    "combine",
     "compare",
     "discover",
     "evaluate",
@@ -51,6 +53,7 @@ __all__ = [
     "rank_shifts",
     "recalibrate",
     "run",
+    "share",
     "simulate_ward",
 ]
 
@@ -68,6 +71,7 @@ _MODULES = {
     "graph.identification.invariance": ("is_invariant",),
     "report.result": ("Result",),
     "api": ("adapt", "check", "compare", "discover", "evaluate", "pool", "predict", "recalibrate", "run"),
+    "sharing.api": ("combine", "share"),
     "simulation.wards": ("simulate_ward",),
 }
 

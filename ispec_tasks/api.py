@@ -166,17 +166,21 @@ def run(
     """
     study = study_of(table, settings, keys)
     require_place(out, layouts.RUN, inputs := input_files(study))
-    is_tracked = _is_tracked(track)
+    is_tracked = wants_tracking(track)
     with progress_if_long(progress), local_workers(study.compute, keep=True) as workers:
         pipeline = pipeline_of(study, workers, to_store=is_tracked or out is not None)
-        results, run_id = _run_tracked(pipeline) if is_tracked else (_run_to_a_model(pipeline), None)
-        estimators = {name: as_estimator(with_card(results, name)) for name in results.names_to_save}
-        result = of_run(results).having(model=estimators[results.saved_name], run_id=run_id)
-        result.recommended = estimators.get(result.recommendation.model)
+        results, result = run_to_a_result(pipeline, is_tracked=is_tracked)
         result.predictions = pipeline.predictions_of(results)
         if result.predictions is not None and study.attached.frame is not None and not study.makes_times:
             result.predictions.index = study.attached.frame.index
         return _saved(result, inputs, out)
+
+
+def run_to_a_result(pipeline: Pipeline, *, is_tracked: bool) -> tuple[Results, Result]:
+    results, run_id = _run_tracked(pipeline) if is_tracked else (_run_to_a_model(pipeline), None)
+    estimators = {name: as_estimator(with_card(results, name)) for name in results.names_to_save}
+    result = of_run(results).having(model=estimators[results.saved_name], run_id=run_id)
+    return results, result.having(recommended=estimators.get(result.recommendation.model))
 
 
 def _run_to_a_model(pipeline: Pipeline) -> Results:
@@ -266,7 +270,7 @@ def compare(
             inputs = [file for model in models.values() for file in inputs_of(model, table, overrides)]
             require_place(out, layouts.COMPARISON, inputs)
             result = compare_models(models, as_rows(table), overrides)
-    if _is_tracked(track):
+    if wants_tracking(track):
         from ispec_tasks.tracking.recording import log_comparison
         from ispec_tasks.tracking.runs import users_mlflow
 
@@ -614,7 +618,7 @@ def _overrides(settings: Sequence[str], keys: Mapping[str, Any]) -> list[str]:
 def _recorded(result: Result, model: RiskModel | None, track: bool | None) -> Result:
     """A model that was opened from MLflow gets its record there unasked."""
     result.having(run_id=None, is_from_mlflow=bool(model and model.logged))
-    if _is_tracked(track) or (track is None and result.is_from_mlflow):
+    if wants_tracking(track) or (track is None and result.is_from_mlflow):
         from ispec_tasks.tracking.runs import users_mlflow
         from ispec_tasks.tracking.validations import log_validation
 
@@ -630,7 +634,7 @@ def _saved(result: Result, inputs: Sequence[Path], out: Place | None) -> Result:
     return result
 
 
-def _is_tracked(track: bool | None) -> bool:
+def wants_tracking(track: bool | None) -> bool:
     """By default, inside an active run. Nobody who has not imported MLflow has one, and importing it takes seconds."""
     if track is not None:
         return track

@@ -84,7 +84,7 @@ def _with_min_patients(
 
 
 class Pipeline:
-    """`table` stands in for the study's stays table.
+    """`table` stands in for the study's stays table, and `cohort_for` for all reading.
 
     Unless its models are `to_store`, a learner that could not be stored is no reason to stop.
     """
@@ -96,11 +96,12 @@ class Pipeline:
         provenance: Provenance | None = None,
         *,
         table: pa.Table | None = None,
+        cohort_for: Callable[[Study], Prepared] | None = None,
         to_store: bool = True,
     ) -> None:
         self.study, self.runner = study, runner or Runner()
         self.provenance = provenance or take_provenance(study, table)
-        self._table, self._to_store = table, to_store
+        self._table, self._cohort_for, self._to_store = table, cohort_for, to_store
 
     @_with_min_patients
     def discover(self) -> Results:
@@ -164,7 +165,9 @@ class Pipeline:
         study = self.study.changed(mutable=habits)
         # Naming a habit changes the cohort: a count leaves its family, and sites may differ in it.
         provenance = replace(self.provenance, reading=digest(self.provenance.reading, habits))
-        pipeline = Pipeline(study, self.runner, provenance, table=self._table, to_store=self._to_store)
+        pipeline = Pipeline(
+            study, self.runner, provenance, table=self._table, cohort_for=self._cohort_for, to_store=self._to_store
+        )
         if not study.named_habits:
             pipeline.as_read = self.as_read
         elif "_stays" in vars(self):  # they have been read, and the habits change nothing in that
@@ -181,6 +184,8 @@ class Pipeline:
     @_with_min_patients
     def as_read(self) -> Prepared:
         """The cohort with all its features, faulty or not."""
+        if self._cohort_for:
+            return self._cohort_for(self.study)
 
         def read_and_build() -> Prepared:
             build = partial(build_cohort, self._stays, self.study.named_habits or None)
@@ -237,51 +242,67 @@ class Pipeline:
 
     def train(self, prepared: Prepared, cohort: Cohort, *, for_registry: bool = False) -> Results:
         """It stops early if nothing is stable."""
-        study, step = for_training(self.study, cohort), partial(self._step, prepared, cohort)
-        allow_memorising = study.learner.allow_memorising or not self._to_store
-        rehearse_storing(
-            cohort, learner_of(study, cohort), allow_memorising=allow_memorising, for_registry=for_registry
-        )
-        workers = self.runner.workers
+        study, workers = for_training(self.study, cohort), self.runner.workers
+        learner = learner_of(study, cohort)
+        rehearse_storing(cohort, learner, allow_memorising=self._may_memorise, for_registry=for_registry)
         is_evaluated = self._key(prepared, cohort, _EVALUATE, _OF_THE_EVALUATION) in self.runner.cache
         folds = None if is_evaluated else start_folds(cohort, study, workers)
-        trainer, results = self.explore(prepared, cohort, study, with_search=True)
-        log.info("Searching for stable distributions")
-        lineup: Lineup = step("declare specs and search", partial(_line_up, trainer), *_OF_THE_LINEUP)
-        results = replace(results, lineup=lineup, learner=trainer.learner.name)
-        if lineup[ISPEC].estimand is None:
+        trainer, results = self.choose(prepared, cohort, study)
+        assert results.lineup is not None
+        if results.lineup[ISPEC].estimand is None:
             return results
 
-        def fit(name: str) -> Model:
-            choice = lineup.get(name, Choice(None, why_none="this study has no such model"))
-            if choice.estimand is None:
-                raise InputError(f"The model '{name}' cannot be saved: {choice.why_none}. Choose another 'save'.")
-            which = "" if name == ISPEC else f" '{name}'"
-            log.info("Fitting the model%s", which)
-            parameters = parameters_of(name, choice, trainer)
-            build = partial(build_model, trainer, choice, prepared, parameters=parameters, shifts=results.shifts)
-            model: Model = step(f"fit the model{which}", build, *_OF_THE_FIT)
-            require_saveable(model, allow_memorising=allow_memorising)
-            return model
-
+        fit = partial(self.fit, prepared, trainer, results)
         model = fit(ISPEC)
         log.info("Evaluating at each site (leaving each site out, and random splits)")
-        measure = partial(evaluate, trainer, lineup, workers, folds)
-        evaluation = step(_EVALUATE, measure, *_OF_THE_EVALUATION)
+        measure = partial(evaluate, trainer, results.lineup, workers, folds)
         results = replace(
             results,
             model=model,
-            evaluation=evaluation,
-            recommendation=recommend(model, lineup, evaluation, study.retraining.gate, prepared.audit.findings),
+            evaluation=self._step(prepared, cohort, _EVALUATE, measure, *_OF_THE_EVALUATION),
             cautions=tuple(too_few_outcomes(model, cohort)),
             characteristics=describe_patients(cohort, results.cohort),
         )
+        return self.conclude(results, fit, cohort)
+
+    def choose(self, prepared: Prepared, cohort: Cohort, study: Study) -> tuple[Trainer, Results]:
+        """What `explore` finds, and the models to compare."""
+        trainer, results = self.explore(prepared, cohort, study, with_search=True)
+        log.info("Searching for stable distributions")
+        lineup = self._step(prepared, cohort, "declare specs and search", partial(_line_up, trainer), *_OF_THE_LINEUP)
+        return trainer, replace(results, lineup=lineup, learner=trainer.learner.name)
+
+    def fit(self, prepared: Prepared, trainer: Trainer, results: Results, name: str) -> Model:
+        """One of the models that `choose` lined up."""
+        assert results.lineup is not None
+        choice = results.lineup.get(name, Choice(None, why_none="this study has no such model"))
+        if choice.estimand is None:
+            raise InputError(f"The model '{name}' cannot be saved: {choice.why_none}. Choose another 'save'.")
+        which = "" if name == ISPEC else f" '{name}'"
+        log.info("Fitting the model%s", which)
+        parameters = parameters_of(name, choice, trainer)
+        build = partial(build_model, trainer, choice, prepared, parameters=parameters, shifts=results.shifts)
+        model: Model = self._step(prepared, trainer.cohort, f"fit the model{which}", build, *_OF_THE_FIT)
+        require_saveable(model, allow_memorising=self._may_memorise)
+        return model
+
+    def conclude(self, results: Results, fit: Callable[[str], Model], cohort: Cohort) -> Results:
+        """From the study's model and the evaluation: the recommendation, and each saved model with its verdict."""
+        model, lineup, evaluation = results.model, results.lineup, results.evaluation
+        assert model is not None and lineup is not None and evaluation is not None
+        recommendation = recommend(model, lineup, evaluation, self.study.retraining.gate, results.audit.findings)
+        results = replace(results, recommendation=recommendation)
         results = replace(results, others={name: fit(name) for name in results.names_to_save if name != ISPEC})
         results = results.with_records("new_site", evaluation.new_sites)
         verdicts = {name: verdict_on(results, name) for name in (ISPEC, *results.others)}
         results = results.with_records("verdict", verdicts)
-        explain = partial(explain_model, results.fitted(results.featured), cohort.one_stay_each().frame, study.seed)
+        rows = cohort.one_stay_each().frame
+        explain = partial(explain_model, results.fitted(results.featured), rows, self.study.seed)
         return replace(results, explanation=self.runner.step("explain the model", explain))
+
+    @property
+    def _may_memorise(self) -> bool:
+        return self.study.learner.allow_memorising or not self._to_store
 
     @property
     def _on_files(self) -> Study:

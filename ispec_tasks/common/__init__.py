@@ -48,6 +48,7 @@ from ispec_tasks.common.limits import (
     SMALLEST_GROUP,
 )
 from ispec_tasks.common.ownership import (
+    RECORD,
     is_recorded,
     remove_file,
     require_file,

@@ -26,7 +26,7 @@ _DEFAULTS = {
     "MLFLOW_ARTIFACT_UPLOAD_DOWNLOAD_TIMEOUT": "60",
     "PGCONNECT_TIMEOUT": "10",
 }
-_STORES = ("mlflow", "prefect", "journals")
+_STORES = ("mlflow", "prefect", "journals", "sent")
 
 
 def home() -> Path:

@@ -54,11 +54,17 @@ def run_fold(cohort: Cohort, study: Study, name: str, split: Split, models: Sequ
     if training.n_rows < ENOUGH_TO_DESCRIBE or np.ptp(training.outcomes) == 0:
         return None
     trainer = Trainer(training, study)
+    lineup = choose_in_fold(trainer, models)
+    return Fold(name, split, lineup, predict_unseen(lineup, trainer, cohort.take(split.test)))
+
+
+def choose_in_fold(trainer: Trainer, models: Sequence[str] | None = None) -> Lineup:
+    study = trainer.study
     lineup = line_up(trainer, models)
     if study.mutable == "shifted" and not sees_shifts(trainer):  # the spec is then empty, and protects against nothing
         unaffected = {UNSTABLE, *map(spec_model, study.specs)}
         lineup = {model: choice if model in unaffected else NO_SHIFTS for model, choice in lineup.items()}
-    return Fold(name, split, lineup, predict_unseen(lineup, trainer, cohort.take(split.test)))
+    return lineup
 
 
 def predict_unseen(lineup: Lineup, trainer: Trainer, test: Cohort) -> Predictions:

@@ -46,7 +46,7 @@ from ispec_tasks.stats import (
 Measure = Callable[[Group], Mapping[str, Measures]]
 Tabulate = Callable[[Cohort, Measure], Iterator[MetricRow]]
 
-_TRAINED_AT: dict[str, str] = {Protocol.HOLDOUT: ALL, Protocol.FORWARD: EARLIER}
+_TRAINED_AT: dict[str, str] = {Protocol.HOLDOUT: ALL, Protocol.APPARENT: ALL, Protocol.FORWARD: EARLIER}
 _BY_PERIOD = (ISPEC, FROZEN, UNSTABLE, FULL_PROTECTION, AUTO_PROTECTION)
 _MOST_SITES_BY_PERIOD = 12
 _ANY_GAIN = 0.25  # in AUROC; a wider interval for a difference rules out nothing that could happen
@@ -144,11 +144,11 @@ def accuracy_rows(key: MetricRow, predictions: Predictions, threshold: float) ->
             mean = pooled if isinstance(pooled, Undefined) and not found else mean_over(estimates)
             yield key.filled(MEAN, metric, mean, coverage_note(len(found), len(sites)), found)
             if key.protocol == Protocol.HELD_OUT_SITE and metric in differences:
-                yield _new_sites_row(key, metric, found)
+                yield new_sites_row(key, metric, found)
         yield from rows_across_sites(key, {site.name: figures[site.name] for site in sites}, judged, kind)
 
 
-def _new_sites_row(key: MetricRow, metric: Metric, by_site: Mapping[str, Interval]) -> MetricRow:
+def new_sites_row(key: MetricRow, metric: Metric, by_site: Mapping[str, Interval]) -> MetricRow:
     mean = at_new_sites(list(by_site.values()))
     if metric is Metric.AUROC.difference and isinstance(mean, Interval) and mean.upper - mean.lower > _ANY_GAIN:
         mean = Undefined("the sites are too few, or too unlike, to say anything of new ones")

@@ -33,7 +33,7 @@ from ispec_tasks.study import Study
 Folds = Callable[[], tuple[list[Fold], list[Fold]]]
 
 _ALIKE = 0.8  # Spearman's correlation; one method on two samples of a few thousand patients gives about 0.95
-_FLATTERY = 0.01  # in AUROC or R²; the saved choice has fewer rows here, but has seen every site
+FLATTERY = 0.01  # in AUROC or R²; the saved choice has fewer rows here, but has seen every site
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Evaluation:
     skills: Mapping[str, Figure]  # each model's AUROC or R² within sites
     folds: Mapping[tuple[str, ...], Choice]  # the study's model, by the sites that were left out
     unlike: Mapping[str, Unlike]  # the models that their folds do not stand for
-    repeated: RepeatedSplits
+    repeated: RepeatedSplits | None  # it needs the rows
     stress: StressTest
     forward: Forward | None
     outcome_differs: Answer  # whether the outcome's own mechanism does, between sites
@@ -174,12 +174,12 @@ def compare_with_folds(test: Cohort, saved: Floats, of_folds: Floats) -> Unlike 
     if not sites or not isinstance(skill := skill_within(sites, saved), Interval):
         return None
     judged = [site for site in sites if site.can_be_judged]
-    unlike = tuple(site.name for site in judged if not _rank_alike(saved[site.rows], of_folds[site.rows]))
-    flatters = below(gain_in_skill(sites, saved, of_folds), -_FLATTERY) is Answer.PASS
+    unlike = tuple(site.name for site in judged if not rank_alike(saved[site.rows], of_folds[site.rows]))
+    flatters = below(gain_in_skill(sites, saved, of_folds), -FLATTERY) is Answer.PASS
     return Unlike(unlike, skill, flatters) if unlike or flatters else None
 
 
-def _rank_alike(first: Floats, second: Floats) -> bool:
+def rank_alike(first: Floats, second: Floats) -> bool:
     if np.ptp(first) == 0 or np.ptp(second) == 0:
         return bool(np.ptp(first) == np.ptp(second))
     return bool(spearmanr(first, second).statistic >= _ALIKE)

@@ -20,7 +20,7 @@ from ispec_tasks.evaluation.comparison import (
 from ispec_tasks.evaluation.groups import Group, sites_of
 from ispec_tasks.evaluation.lineup import AUTO_PROTECTION, FULL_PROTECTION, ISPEC, UNSTABLE, Lineup
 from ispec_tasks.evaluation.protocols import Evaluation
-from ispec_tasks.evaluation.table import FORWARD, HELD_OUT_SITE, HOLDOUT, MEAN, MetricRow, MetricTable
+from ispec_tasks.evaluation.table import FORWARD, HELD_OUT_SITE, MEAN, MetricRow, MetricTable
 from ispec_tasks.fitting import AUTOMATIC_NAMES
 from ispec_tasks.graph.identification import Estimand
 from ispec_tasks.model import SITES_TO_GENERALISE, Assurance, Model, harmful_to
@@ -158,10 +158,10 @@ def _worse_than_chance(metrics: MetricTable, name: str, kind: OutcomeKind, *, ra
     held-out patients rightly, it has learned what the other could not.
     """
     metric, chance = kind.direction, kind.chance
-    sites = list(dict.fromkeys([*metrics.sites(HOLDOUT), *metrics.sites(HELD_OUT_SITE)]))
+    sites = list(dict.fromkeys([*metrics.sites(metrics.at_home), *metrics.sites(HELD_OUT_SITE)]))
     failures, among = [], rarer * len(sites)
     for site in sites:
-        at_home, left_out = (metrics.get(protocol, name, site, metric) for protocol in (HOLDOUT, HELD_OUT_SITE))
+        at_home, left_out = (metrics.get(protocol, name, site, metric) for protocol in (metrics.at_home, HELD_OUT_SITE))
         failed = [row for row in (left_out, at_home) if above(row.figure, chance, among=among) is Answer.FAIL]
         if failed and above(at_home.figure, chance) is not Answer.PASS:
             failures.append(failed[0])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from operator import attrgetter
 
 import pandas as pd
@@ -12,7 +13,7 @@ import pandas as pd
 from ispec_tasks.evaluation.lineup import UNSTABLE
 from ispec_tasks.stats import LIMITS, Interval, Metric, Protocol, Undefined
 
-REPEATED, HOLDOUT = Protocol.REPEATED, Protocol.HOLDOUT
+REPEATED, HOLDOUT, APPARENT = Protocol.REPEATED, Protocol.HOLDOUT, Protocol.APPARENT
 HELD_OUT_SITE, EXTERNAL, FORWARD = Protocol.HELD_OUT_SITE, Protocol.EXTERNAL, Protocol.FORWARD
 
 # In brackets, so that no real site has these names.
@@ -116,6 +117,11 @@ class MetricTable:
 
     def has(self, protocol: str) -> bool:
         return any(row.protocol == protocol for row in self._rows)
+
+    @cached_property
+    def at_home(self) -> str:
+        """The protocol at the training sites. Sites that share no rows hold no patients out."""
+        return APPARENT if self.has(APPARENT) else HOLDOUT
 
     def to_frame(self) -> pd.DataFrame:
         frame = pd.DataFrame(map(attrgetter(*_COLUMNS), self._rows), columns=_COLUMNS)

@@ -9,6 +9,7 @@ from typing import Any
 from ispec_tasks.common import Words
 from ispec_tasks.evaluation import (
     ALL,
+    APPARENT,
     FORWARD,
     HELD_OUT_SITE,
     HOLDOUT,
@@ -30,6 +31,7 @@ _SETTINGS = {
     FORWARD: "Patients later than those that trained it",
     HELD_OUT_SITE: "Sites left out of training",
     HOLDOUT: "Held-out patients of the training sites",
+    APPARENT: "The patients who trained it",
 }
 
 
@@ -127,7 +129,7 @@ def with_card(results: Results, name: str) -> Model:
         cohort_steps=results.audit.steps,
         performance=_figures(rows),
         subgroups=_figures(subgroups),
-        limits=(*results.cautions, *(f"Not covered: {line}" for line in not_covered)),
+        limits=(*results.cautions, *results.without_rows, *(f"Not covered: {line}" for line in not_covered)),
         limits_of_risks=tuple(of_risks),
         provenance=dict(results.provenance),
     )

@@ -13,7 +13,6 @@ from ispec_tasks.evaluation import (
     DROP_MUTABLE,
     FULL_PROTECTION,
     HELD_OUT_SITE,
-    HOLDOUT,
     ISPEC,
     MEAN,
     UNSTABLE,
@@ -133,7 +132,7 @@ def _models_table(metrics: MetricTable, metric: Metric) -> pd.DataFrame:
     """The headline metric of every model, the least protected first."""
     measured = dict.fromkeys(row.model for row in metrics)
     table = pd.DataFrame({"model": [name for name in _PRINTED_MODELS | measured if name in measured]})
-    places = {"training sites": (HOLDOUT, MEAN)}
+    places = {"training sites": (metrics.at_home, MEAN)}
     if metrics.has(HELD_OUT_SITE):
         places |= {"a new site": (HELD_OUT_SITE, MEAN), "worst new site": (HELD_OUT_SITE, WORST)}
     for title, (protocol, site) in places.items():

@@ -92,9 +92,9 @@ def _evaluation_plots(results: Results) -> Drawings:
         drawings["alerts"] = partial(plots.plot_alerts, evaluation.alert_curves, labels, cohort.words.unit)
     if evaluation.calibration:
         drawings["calibration"] = partial(plots.plot_calibration, evaluation.calibration, labels)
-    if repeated.train_sites:
+    if repeated and repeated.train_sites:
         drawings["scores"] = partial(plots.plot_scores, repeated)
-    if len(repeated.train_sites) > 1:
+    if repeated and len(repeated.train_sites) > 1:
         drawings["correlations"] = partial(plots.plot_correlations, repeated)
     if results.explanation and results.explanation.importance:
         drawings["uses"] = partial(plots.plot_explanation, results.explanation, kind)

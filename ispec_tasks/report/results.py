@@ -16,7 +16,6 @@ from ispec_tasks.evaluation import (
     BASELINE,
     FULL_PROTECTION,
     HELD_OUT_SITE,
-    HOLDOUT,
     ISPEC,
     MEAN,
     UNSTABLE,
@@ -138,6 +137,7 @@ class Results:
     cautions: Sequence[str] = ()  # of too few outcomes
     switched_off: Mapping[str, Kind] = field(default_factory=dict)  # the faulty features that discovery left out
     characteristics: pd.DataFrame | None = None
+    without_rows: Sequence[str] = ()  # if the sites shared none: what pooled rows would have allowed
 
     @property
     def basis(self) -> Basis | None:
@@ -211,7 +211,8 @@ class Results:
         by_figures: dict[object, list[str]] = {}
         metrics, metric = self.evaluation.metrics if self.evaluation else MetricTable([]), self.cohort.kind.headline
         for name, choice in self.lineup.items() if self.lineup else ():
-            figures = [metrics.get(protocol, name, MEAN, metric).describe() for protocol in (HOLDOUT, HELD_OUT_SITE)]
+            protocols = metrics.at_home, HELD_OUT_SITE
+            figures = [metrics.get(protocol, name, MEAN, metric).describe() for protocol in protocols]
             by_figures.setdefault((choice.estimand, *figures), []).append(name)
         return list(by_figures.values())
 

@@ -79,6 +79,7 @@ def summarise(results: Results) -> dict[str, Any]:
         "advice": choice.advice and str(choice.advice),
         "models": {model: each.estimand and str(each.estimand) for model, each in results.lineup.items()},
         "notes": results.notes,
+        "without_rows": list(results.without_rows),
         "changes_since_champion": list(results.changes),
         "gate": results.decision and _describe_decision(results.decision),
         "provenance": dict(results.provenance),

@@ -102,6 +102,11 @@ def build_model(
     inputs = prepared.inputs if prepared else Inputs.of_a_frame(cohort.target, cohort.site)
     preprocessor = trainer.preprocessor.restrict(estimand.variables)
     model = Model(estimand, pag, preprocessor, predictor, inputs=inputs, record=record, levels=levels)
+    return with_alert_and_spread(model, cohort, study)
+
+
+def with_alert_and_spread(model: Model, cohort: Cohort, study: Study) -> Model:
+    """Both follow from its predictions for the training rows."""
     alert = Alert.choose(study.alerts, study.evaluation.threshold, cohort.by_real_site(), model.predict)
     return replace(model, alert=alert).with_record(spread=_spread_in_training(model, cohort.by_real_site()))
 

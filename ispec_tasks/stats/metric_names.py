@@ -9,6 +9,7 @@ from enum import StrEnum
 class Protocol(StrEnum):
     REPEATED = "repeated_splits"
     HOLDOUT = "pooled_holdout"
+    APPARENT = "apparent"  # on the very patients who trained the model
     HELD_OUT_SITE = "leave_one_site_out"
     EXTERNAL = "external"
     FORWARD = "forward"

@@ -363,6 +363,8 @@ class Attached:
     frame: Any = field(default=None, compare=False)  # a DataFrame, in place of its table
     estimator: Any = field(default=None, compare=False)  # of scikit-learn, in place of its learner's name
     graph: Any = field(default=None, compare=False)  # a PAG, in place of the one that would be learned
+    # For sharing: the table is one hospital's, and need not have all that the study names. With a name, it is one site.
+    hospital: str | None = field(default=None, compare=False)
     # For scoring.
     at: Any = field(default=None, compare=False)  # the one time at which to predict
     events: tuple[Any, ...] = field(default=(), compare=False)  # opened tables, in place of the files of its events
@@ -502,6 +504,11 @@ class Study(Settings):
     @property
     def attached(self) -> Attached:
         return self._attached
+
+    @property
+    def has_all_sites(self) -> bool:
+        """If so, whatever the study names must be in its table."""
+        return self._attached.hospital is None
 
     @property
     def file(self) -> str | None:

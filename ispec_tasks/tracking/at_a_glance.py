@@ -87,6 +87,7 @@ def headline_metrics(metrics: pd.DataFrame, model: str, protocol: str, headline:
         f"{headline}_new_site": (Protocol.HELD_OUT_SITE, "(mean)", headline),
         f"{headline}_later": (Protocol.FORWARD, "(mean)", headline),
         f"{headline}_training_sites": (Protocol.HOLDOUT, "(mean)", headline),
+        f"{headline}_apparent": (Protocol.APPARENT, "(mean)", headline),
         f"{headline}_less_ordinary": (protocol, "(mean)", headline.difference),
         f"{headline.gain}": (protocol, "(mean)", headline.gain),
     }

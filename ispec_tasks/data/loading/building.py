@@ -104,7 +104,7 @@ def build_cohort(stays: Stays, habits: tuple[str, ...] | None = None) -> Prepare
     kept, inputs, audit = stays.kept(), Inputs.of(stays), stays.audit
     if stays.follow_up is not None:
         require_even_follow_up(stays.kept(HAS_FOLLOW_UP))
-    if len(kept) < 2:
+    if len(kept) < (2 if study.has_all_sites else 1):
         steps = "; ".join(f"{count:,} {description}" for description, count in audit.steps)
         raise InputError(f"Too few stays are left: {steps}. Check the cohort rules and the columns that they use.")
     cohort, rows = replace(_as_cohort(kept, study), words=stays.words), kept.rows
@@ -115,9 +115,11 @@ def build_cohort(stays: Stays, habits: tuple[str, ...] | None = None) -> Prepare
         cohort, is_known, findings = at_horizon(cohort, kept)
         rows = rows[is_known]
         audit = audit.with_findings(findings).with_step("followed to the event or the horizon", cohort.n_rows)
-    if stays.purpose is Purpose.TRAIN:
+    # One hospital with too few outcomes stops nothing. It declines to share.
+    if stays.purpose is Purpose.TRAIN and (study.has_all_sites or np.ptp(cohort.outcomes) > 0):
         _require_trainable(cohort, audit)
-        _require_known_columns(study, cohort, inputs)
+        if study.has_all_sites:
+            _require_known_columns(study, cohort, inputs)
         features = {**inputs.features, cohort.target: study.define(cohort.target)}
         cohort, findings = screen_cohort(cohort, features, habits=[*study.named_habits, *study.planted])
         audit = audit.with_findings(findings)

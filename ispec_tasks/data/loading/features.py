@@ -62,7 +62,7 @@ def with_features(stays: Stays, reader: ColumnReader, levels: Mapping[str, Colle
         if column is None or column.name != source:
             absent[name] = table.describe_absence(source, "the features")
         if is_training and column is None:
-            problems.add(absent[name])
+            (problems.add if study.has_all_sites else problems.warn)(absent[name])
         elif is_training and name in absent:
             problems.warn(f"{absent[name]} Its column '{name}' was used instead.")
         if column and (found := _read_feature(name, feature, column, reader, levels.get(name, ()))):
@@ -185,7 +185,8 @@ def _read_subgroups(features: Collection[str], reader: ColumnReader) -> dict[str
     for name, cuts in study.subgroups.items():
         if purpose is Purpose.SCORE or name in features or name in study.features:
             continue
-        column = reader.table.require(name, "subgroups") if purpose is Purpose.TRAIN else reader.table.find(name)
+        is_needed = purpose is Purpose.TRAIN and study.has_all_sites
+        column = reader.table.require(name, "subgroups") if is_needed else reader.table.find(name)
         stated = reader.stated(name)
         if column and cuts:
             columns[name] = reader.numbers(name, "subgroups")

@@ -69,10 +69,12 @@ def read_roles(table: Table, study: Study, purpose: Purpose, problems: Problems)
 def _read_sites(table: Table, study: Study, purpose: Purpose, problems: Problems) -> pd.Categorical | None:
     if study.site is None:
         return None
+    if study.attached.hospital:
+        return category_of(np.zeros(table.n_rows, dtype=np.intp), [study.attached.hospital])
     if names := list(study.data.site_tables):
         return category_of(np.repeat(np.arange(len(names)), table.rows_by_source), names)
     name = study.site.column
-    column = table.require(name, "the site") if purpose is Purpose.TRAIN else table.find(name)
+    column = table.require(name, "the site") if purpose is Purpose.TRAIN and study.has_all_sites else table.find(name)
     if column is None:
         return None
     sites = column.labels(names=study.site.names).array
@@ -212,7 +214,8 @@ def _require_stated_unit(name: str, study: Study, problems: Problems) -> None:
 
 def _read_baseline(name: str | None, reader: ColumnReader) -> Floats | None:
     """A score that the table lacks may be among the events."""
-    if not name or (reader.stays.study.has_events and not reader.table.find(name)):
+    study = reader.stays.study
+    if not name or ((study.has_events or not study.has_all_sites) and not reader.table.find(name)):
         return None
     if not (column := reader.table.require(name, "baseline")):
         return None

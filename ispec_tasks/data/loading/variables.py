@@ -186,7 +186,7 @@ class Variables:
                 # Only a close match is shown: a wrongly mapped column could put identifiers among the names.
                 remedy = did_you_mean(name, self._in_files.values(), otherwise=_CHECK_THE_NAME)
                 absence = f"The events have no variable '{name}'. {remedy}"
-                if purpose is Purpose.TRAIN:
+                if purpose is Purpose.TRAIN and self._stays.study.has_all_sites:
                     problems.add(absence)
                 # A few new patients may well lack a test.
                 if remedy != _CHECK_THE_NAME or self._stays.patients.n_patients >= ENOUGH_TO_DESCRIBE:
