@@ -7,6 +7,7 @@ from pathlib import Path
 from benchmarks import (
     beside_a_script,
     commands,
+    consortium,
     decisions,
     diagnosis,
     early_warning,
@@ -40,6 +41,7 @@ def main() -> None:
         "events": events.events_to_cohort,
         "serving": operations.serving,
         "live": early_warning.live_scoring,
+        "sharing": consortium.speed,
         "peers": graphs.speed_beside_peers,
         "accuracy": graphs.accuracy_beside_peers,
         "growth": graphs.growth,

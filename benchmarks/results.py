@@ -10,7 +10,18 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import ablation, accuracy, calibration, early_warning, exporting, habits, lacking, systems, wards
+from benchmarks import (
+    ablation,
+    accuracy,
+    calibration,
+    consortium,
+    early_warning,
+    exporting,
+    habits,
+    lacking,
+    systems,
+    wards,
+)
 from benchmarks.measuring import PUBLIC_STUDIES, shipped_study, table, two_workers
 from benchmarks.pages import RESULTS, rewrite_sections
 from benchmarks.tidy import TIDIERS, tidy_table
@@ -220,6 +231,8 @@ def main() -> None:
             "lacking": partial(lacking.lacking_variables, data, workers),
             "calibration": partial(calibration.calibration_by_site, data, workers),
             "export": partial(exporting.exported_sql, data),
+            "consortium": partial(consortium.real_tables, data, workers),
+            "consortium-wards": partial(consortium.simulated, workers),
             "tunnel": partial(wards.light_tunnel, data),
             "sepsis": partial(early_warning.sepsis, data),
             "public": partial(public_studies, studies),

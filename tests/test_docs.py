@@ -6,12 +6,15 @@ import inspect
 import re
 import shlex
 import shutil
+import subprocess
+from itertools import chain
 from pathlib import Path
 
 import nbclient
 import nbformat
 import pandas as pd
 import pytest
+from sklearn.metrics import roc_auc_score
 
 import ispec_tasks
 from ispec_flows.cli import app
@@ -110,6 +113,25 @@ def test_the_tutorials_published_score(ispec, public_data):
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
     assert doctest.OutputChecker().check_output(f"...{shown}...", printed, flags), printed
     assert blocks(DOCS / "tutorial.md", "text")[0] in Path("conf/saps3.formula").read_text()
+
+
+@pytest.mark.slow
+def test_the_guide_to_training_without_sharing_rows(ispec):
+    page = DOCS / "sharing.md"
+    exec(blocks(page, "python")[0], {})
+    Path("study.yaml").write_text(blocks(page, "yaml")[0])
+    exchanges = list(zip(blocks(page, "sh"), blocks(page, "text"), strict=True))
+    assert len(exchanges) == 3
+    for typed, shown in exchanges:
+        printed = ""
+        for line in typed.splitlines():
+            if line.startswith("ispec "):
+                words = (sorted(Path().glob(word)) if "*" in word else [word] for word in parse_command(line)[0])
+                printed += ispec(*chain.from_iterable(words))
+            else:
+                subprocess.run(["sh", "-c", line], check=True)
+        assert [line for line in shown.splitlines() if " ".join(line.split()) not in " ".join(printed.split())] == []
+    assert roc_auc_score(pd.read_csv("North/stays.csv")["died"], pd.read_csv("risks.csv")["prediction"]) > 0.75
 
 
 def test_the_example_formula():
