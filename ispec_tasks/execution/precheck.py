@@ -68,7 +68,7 @@ def _needed_columns(study: Study) -> Iterator[tuple[str, Sequence[str]]]:
 
 def _require_known_variables(study: Study, header: Sequence[str]) -> None:
     roles = filter(None, [study.target.column, study.site_column, study.baseline])
-    known = [*(study.features or header), *study.planted, *roles]
+    known = [*(study.features or header), *study.renamed.values(), *study.planted, *roles]
     folded = set(map(fold, known))
     habits = chain(study.named_habits, *study.specs.values())
     for where, names in (("mutable", habits), ("knowledge", study.named_variables)):

@@ -530,6 +530,11 @@ class Study(Settings):
                     feature = feature.model_copy(update={key: getattr(stated, key) for key in stated.model_fields_set})
         return feature
 
+    @property
+    def renamed(self) -> dict[str, str]:
+        """The name that `columns` gives to a table's column, with `from`."""
+        return {stated.sources[0]: name for name, stated in self.columns.items() if len(stated.sources) == 1}
+
     def with_columns_applied(self) -> Study:
         defined = {name: self.define(name) for name in self.features}
         used = {name: feature for name, feature in defined.items() if feature.use}

@@ -98,6 +98,7 @@ def _spare_columns(stays: Stays, reader: ColumnReader) -> list[str]:
     # A variable that the study names elsewhere keeps the study's spelling.
     untidy = [name for name in study.columns if tidy_label(name) != name]
     spellings = {fold(name): name for name in (*untidy, *study.named_variables) if name not in names}
+    spellings |= {fold(source): name for source, name in study.renamed.items() if not reader.table.find(name)}
     return [spellings.get(fold(name), name) for name in spare]
 
 
