@@ -85,7 +85,8 @@ def _unit_between_sites(column: Column, sizes: Mapping[str, Size]) -> Finding | 
     # One line must serve all these sites, since a second for the column would replace the first.
     remedies = {site: unit_remedy(variable, sizes[site], usual) for site in odd}
     alike = [site for site in odd if remedies[site] == remedies[worst]]
-    remedy = unit_remedy(variable, size, usual, *alike)
+    applied = column.feature.times if isinstance(column.feature.times, dict) else None
+    remedy = unit_remedy(variable, size, usual, *alike, applied=applied)
     # One site may treat children and another adults. And a spread around zero differs for many reasons.
     may_vary = grows_with_age(variable) or not size.is_positive
     is_certain = remedy or not may_vary or size.is_apart_from(usual)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -157,8 +158,11 @@ def _describe_ratio(size: Size, other: Size) -> str:
     return f"{rounded(ratio, 2):g} times" if ratio > 1 else f"1/{rounded(1 / ratio, 2):g} of"
 
 
-def unit_remedy(column: str, size: Size, usual: Size, *sites: str) -> str:
-    """Only a conversion that belongs to the quantity which the column names, and the only one that fits."""
+def unit_remedy(column: str, size: Size, usual: Size, *sites: str, applied: Mapping[str, float] | None = None) -> str:
+    """Only a conversion that belongs to the quantity which the column names, and the only one that fits.
+
+    Its line takes the place of the one with the sites' factors that were `applied` already.
+    """
     if not size.ends_follow(usual):  # some of these rows are in the usual unit already
         return ""
     ratio = size.middle / usual.middle
@@ -172,4 +176,6 @@ def unit_remedy(column: str, size: Size, usual: Size, *sites: str) -> str:
     if len(fitting) != 1 or wider > _SAME_SHAPE * max(narrower, 0.02):
         return ""
     factor = rounded(fitting[0], 4)
-    return remedy_for(column, "times", dict.fromkeys(sites, factor) or factor)
+    by_site = dict(applied or {})
+    by_site |= {site: rounded(by_site[site] * factor) if site in by_site else factor for site in sites}
+    return remedy_for(column, "times", by_site or factor)
