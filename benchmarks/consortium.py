@@ -107,7 +107,7 @@ def _slopes(rows: pd.DataFrame, keys: dict) -> dict[str, float]:
     cohort = _screened(rows, keys)
     study = for_training(load_study(None, target="y", site="site", learner="additive", **keys), cohort)
     pooled = run_fold(cohort, study, "", Split(~is_test, is_test), [ISPEC]).predictions.by_model[ISPEC]
-    risks = {"slope": model.predict(rows[is_test]), "pooled slope": pooled}
+    risks = {"slope": model.predict(model.read(rows[is_test]).frame), "pooled slope": pooled}
     return {key: BINARY.measure(cohort.outcomes[is_test], risks[key], 0.5)[Metric.SLOPE].value for key in risks}
 
 

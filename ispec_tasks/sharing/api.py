@@ -135,8 +135,13 @@ def _about_the_answer(shared: Shared, request: Request | None) -> Iterator[Line]
             "Holds",
             f"Figures of {amount(figures.n_patients, 'patient')} of '{site}'{terms}. Recorded in {record.folder}",
         )
+        if figures.unrelated:
+            yield (
+                "Left out",
+                f"The covariances of {listed(sorted(figures.unrelated))}. The patients are too few.",
+            )
         for fault in request.faults.get(site, ()) if request and not figures.was_mended else ():
-            yield "Fault", "The centre found this. Mend it and share again, or those values will not be used."
+            yield "Fault", "The centre found this. Mend it and share again, or those values cannot be used."
             yield "Remedy", " ".join(filter(str.isprintable, fault.split()))
 
 
@@ -228,6 +233,8 @@ def write_request(centre: Centre, out: Path) -> Result:
     lines: list[Line] = []
     for finding in (finding for finding in findings if finding.sites or finding.remedy):
         lines += [("Fault", finding.cause), *([("Remedy", finding.remedy)] if finding.remedy else [])]
+    if request.exchange == VALIDATION and lines:
+        lines.append(("To mend it now", "That site shares with no request, and that file replaces its earlier ones."))
     if request.exchange == VALIDATION:
         lines.append(
             ("Habits", f"{listed(centre.habits) or 'None'}. To name others, set 'mutable' before you send this.")

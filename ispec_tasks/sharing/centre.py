@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from ispec_tasks.common import Finding, Harm, InputError, NoStableDistribution, listed, log
+from ispec_tasks.common import Finding, Harm, InputError, NoStableDistribution, listed, log, remedy_for
 from ispec_tasks.data.loading import Prepared, unused_at
 from ispec_tasks.evaluation import ISPEC, UNSTABLE, default_threshold, too_few_outcomes
 from ispec_tasks.execution.provenance import digest, take_provenance
@@ -83,6 +83,17 @@ class Centre(Pipeline):
             f"{declined} Give all files so far, those of the earlier exchanges too."
         )
 
+    def _require_one_outcome(self) -> None:
+        """Its model would be withheld, after every site had approved another file."""
+        target = self.as_read.cohort.target
+        for finding in self.as_read.audit.findings:
+            if finding.harm is Harm.HIGH and finding.column == target and finding.sites:
+                raise InputError(
+                    f"{finding}\nNo model can be trained on that. Have {listed(finding.sites)} mend it and answer the "
+                    "request of exchange 2 again, or leave out those files. If the values are right, paste into the "
+                    f"study: {remedy_for(target, 'times', 1)}"
+                )
+
     def request(self) -> tuple[Request, list[Finding]]:
         """For the exchange that is awaited, with what has been found about the data."""
         data = {site: entry.figures.data for site, entry in self._sites.items()}
@@ -95,6 +106,7 @@ class Centre(Pipeline):
                 study=self._definition, exchange=2, data=data, faults={k: v for k, v in faults.items() if v}
             ), findings
 
+        self._require_one_outcome()
         trained = self._trained
         if trained.results.lineup is None or trained.results.lineup[ISPEC].estimand is None:
             raise NoStableDistribution(trained.results.why_nothing_is_stable)
@@ -183,10 +195,14 @@ class Centre(Pipeline):
     @property
     def _training(self) -> TrainingSummary:
         figures = [(entry.figures, entry.answer.inputs.target.column) for entry in self._sites.values()]
-        n_events = round(sum(each.n_rows * each.histograms[target].levels.get("1", 0) for each, target in figures))
-        n_rows, n_patients = (sum(getattr(each, count) for each, _ in figures) for count in ("n_rows", "n_patients"))
-        is_binary = self._trained.prepared.cohort.is_binary
-        return TrainingSummary(n_rows, n_patients, n_events if is_binary else None, tuple(self._sites), (), (), 0.0)
+        counts = ("n_rows", "n_patients", "n_events")
+        n_rows, n_patients, n_events = (sum(getattr(each, count) for each, _ in figures) for count in counts)
+        summary = TrainingSummary(n_rows, n_patients, None, tuple(self._sites), (), (), 0.0)
+        if not self._trained.prepared.cohort.is_binary:
+            return summary
+        rate = sum(each.n_rows * each.histograms[target].levels.get("1", 0) for each, target in figures) / n_rows
+        is_censored = any(each.is_censored for each, _ in figures)
+        return replace(summary, n_events=n_events, censored_rate=round(rate, 4) if is_censored else None)
 
 
 def _for_the_centre(study: Study) -> Study:

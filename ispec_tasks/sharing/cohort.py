@@ -1,18 +1,19 @@
 """The centre's cohort: every site's synthetic patients in one table, with the faults that show between the sites."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import Finding, Harm, InputError, Kind, Words, Workers, listed, worst_first
+from ispec_tasks.common import Finding, InputError, Kind, Words, Workers, worst_first
 from ispec_tasks.data.cohort import Cohort, find_families
 from ispec_tasks.data.frames import as_category, fold, is_category, require_within_limits
 from ispec_tasks.data.loading import Audit, Inputs, Prepared
 from ispec_tasks.data.quality import screen_cohort
+from ispec_tasks.sharing.faults import found_by_sites, other_names, other_unit_stated, read_as, too_few_to_relate
 from ispec_tasks.sharing.labels import as_labels
 from ispec_tasks.sharing.messages import SiteFigures
 from ispec_tasks.sharing.moments import Moments
@@ -25,8 +26,8 @@ _ROWS_PER_TERM = 4  # with fewer, no rows have those moments
 _ROWS_TO_COMPARE = 2_000  # of each site, for its histograms
 _FEW_CODES = 20
 _MAY_BE_HIDDEN = 3  # times `min_patients`, that a site would be expected to have of a level
+_SAME_SHARE = 3  # times; the most by which one level's share is taken to differ under two labels
 _OF_ONE_SITE = ("times", "recode_at", "recorded_in")  # a site's own study may have these for itself alone
-_OF_THE_COLUMN = (Kind.LEAK, Kind.TIME)  # a fault that one site is large enough to see is the others' too
 
 
 def synthetic_table(sites: Mapping[str, Entry], study: Study, workers: Workers, *, with_moments: bool) -> pd.DataFrame:
@@ -84,14 +85,20 @@ def _joined(parts: Mapping[str, pd.Series], sites: Mapping[str, Entry], n_rows: 
 
 
 def _with_hidden_levels(cohort: Cohort, sites: Mapping[str, Entry]) -> Cohort:
-    """A site names no level that few of its patients have. Lest that pass for another coding, it gets one row."""
+    """A site names no level that few of its patients have. Lest that pass for another coding, it gets one row.
+
+    A common level is taken to be hidden too if the site's own labels are far too many or too few to be in its place.
+    """
     frame = cohort.frame.copy()
     for name in (name for name in cohort.features if is_category(frame[name])):
         shares = frame[name].value_counts(normalize=True)
         for site, entry in sites.items():
             here = frame.loc[cohort.sites == site, name].dropna()
             is_rare = shares * entry.figures.n_patients < _MAY_BE_HIDDEN * entry.answer.min_patients
-            hidden = shares.index[is_rare & ~shares.index.isin(here)][: len(here)]
+            elsewhere = frame.loc[cohort.sites != site, name].dropna()
+            in_own, in_lacking = (~here.isin(elsewhere)).mean(), (~elsewhere.isin(here)).mean()
+            is_case_mix = in_own > 0 and max(in_own, in_lacking) > _SAME_SHARE * min(in_own, in_lacking)
+            hidden = shares.index[(is_rare | is_case_mix) & ~shares.index.isin(here)][: len(here)]
             frame.loc[here.index[: len(hidden)], name] = hidden
     return replace(cohort, frame=frame)
 
@@ -111,24 +118,33 @@ def prepare(table: pd.DataFrame, sites: Mapping[str, Entry], notes: Iterable[Fin
     if not cohort.features:
         raise InputError("The sites share no feature that the study uses. Check its 'features', and the sites' pages.")
 
-    features = {**inputs.features, target: study.define(target)}
+    features = {name: _as_converted(name, feature, sites) for name, feature in inputs.features.items()}
+    features[target] = study.define(target)
     screened, found = screen_cohort(_with_hidden_levels(cohort, sites), features, study.named_habits)
+    stated = {name: finding for name in cohort.features if (finding := other_unit_stated(name, sites))}
+    unrelated = {fold(name) for entry in sites.values() for name in entry.figures.unrelated}
     # Only what sets one site apart. The sites have looked for the rest in their real patients.
-    findings = [
-        replace(finding, count=None)
-        for finding in found
-        if finding.sites or (finding.kind is Kind.EMPTY and finding.site)
-    ]
+    apart = [finding for finding in found if finding.sites and finding.column not in stated]
+    absent = [finding for finding in found if finding.kind is Kind.EMPTY and finding.site]
+    absent = [finding for finding in absent if fold(str(finding.column)) not in unrelated]
+    findings = [replace(finding, count=None) for finding in (*apart, *absent)]
     constant = {
         str(finding.column): screened.frame[finding.column] for finding in findings if finding.kind is Kind.CODE
     }
-    findings += [*_own_faults(sites, table), *notes]
-    audit = Audit(
-        (("at the sites that took part", sum(entry.figures.n_rows for entry in sites.values())),),
-        findings=worst_first(findings),
-    )
+    findings += [*stated.values(), *found_by_sites(sites, table), *other_names(sites, table)]
+    findings += [*too_few_to_relate(sites), *notes]
+    n_rows = sum(entry.figures.n_rows for entry in sites.values())
+    audit = Audit((("at the sites that took part, after the study's rules", n_rows),), findings=worst_first(findings))
     cohort = replace(cohort, frame=table.assign(**constant))
     return Prepared(cohort, inputs, audit, pd.DataFrame(index=table.index), np.arange(len(table)))
+
+
+def _as_converted(name: str, feature: Feature, sites: Mapping[str, Entry]) -> Feature:
+    """With the factors that are in the sites' figures. Those of the centre's study may not have reached them yet."""
+    applied = {site: theirs.times for site, theirs in read_as(name, sites).items()}
+    factors = {site: times.get(site) if isinstance(times, dict) else times for site, times in applied.items()}
+    factors = {site: factor for site, factor in factors.items() if factor is not None}
+    return feature if feature.times == 1 else feature.model_copy(update={"times": factors or None})
 
 
 def _inputs(sites: Mapping[str, Entry], study: Study, table: pd.DataFrame) -> Inputs:
@@ -136,8 +152,9 @@ def _inputs(sites: Mapping[str, Entry], study: Study, table: pd.DataFrame) -> In
     every = [entry.answer.inputs for entry in sorted(sites.values(), key=lambda entry: -entry.figures.n_rows)]
     features = {}
     for name in table:
-        theirs = [feature for inputs in every for key, feature in inputs.features.items() if fold(key) == fold(name)]
-        theirs = [feature for feature in theirs if not (feature.ticked and is_category(table[name]))]
+        theirs = [
+            feature for feature in read_as(name, sites).values() if not (feature.ticked and is_category(table[name]))
+        ]
         usual = Counter(feature.model_dump_json(exclude=set(_OF_ONE_SITE)) for feature in theirs).most_common(1)
         feature = Feature.model_validate_json(usual[0][0]) if usual else Feature()
         stated = study.features.get(name, Feature())
@@ -151,24 +168,3 @@ def _inputs(sites: Mapping[str, Entry], study: Study, table: pd.DataFrame) -> In
         names={k: v for inputs in every if inputs.site for k, v in inputs.site.names.items()},
     )
     return every[0].model_copy(update={"target": study.target, "site": site, "features": features, **marked})
-
-
-def _own_faults(sites: Mapping[str, Entry], table: pd.DataFrame) -> Iterator[Finding]:
-    """Those that the sites found by themselves, and text where the others have measurements."""
-    spellings, by_fault = {fold(name): name for name in table}, dict[tuple[str, Kind], list[str]]()
-    for site, entry in sites.items():
-        labelled = [name for name, histogram in entry.figures.histograms.items() if not histogram.is_number]
-        as_text = {
-            name: Kind.TEXT
-            for name in labelled
-            if fold(name) in spellings and not is_category(table[spellings[fold(name)]])
-        }
-        for name, kind in (as_text | entry.figures.faults).items():
-            if fold(name) in spellings:
-                by_fault.setdefault((spellings[fold(name)], kind), []).append(site)
-    for (name, kind), where in by_fault.items():
-        cause = f"'{name}' has a fault at {listed(where, most=4)}: {kind}. 'ispec share' says more of it there."
-        if kind is Kind.TEXT:
-            cause = f"'{name}' holds text at {listed(where, most=4)}, and is no number there. Give it 'type: number'."
-        is_everywhere = kind in _OF_THE_COLUMN or len(where) == len(sites)
-        yield Finding(cause, kind, Harm.HIGH, column=name, site=where[0], sites=() if is_everywhere else where)

@@ -22,7 +22,8 @@ def what_rows_would_allow(study: Study, roster: Roster, n_synthetic: int) -> Ite
     if n_synthetic < sum(figures.n_effective for figures in sites.values()):
         yield f"The graph and the checks count as {n_synthetic:,} patients, so they may miss a weak link."
     if small := [site for site, figures in sites.items() if figures.unrelated]:
-        yield f"At {listed(small, most=4)} the patients were too few for some features, which count as not recorded."
+        names = listed(sorted({name for site in small for name in sites[site].unrelated}), most=4)
+        yield f"At {listed(small, most=4)} the patients were too few for some features ({names}), which were not used."
     if absent := [site for site in roster.entries if site not in sites]:
         yield f"{listed(absent, most=4)} took no part in training."
     if unvalidated := [site for site in sites if site not in roster.sent(VALIDATION)]:

@@ -55,7 +55,8 @@ class Definition(Figures):
             return f"the name is '{self.name}' at the site and '{centre.name}' at the centre"
         for part, here, there in (("target", self.outcome, centre.outcome), ("cohort", self.cohort, centre.cohort)):
             if key := next((key for key in there if here.get(key) != there[key]), None):
-                return f"the {part}'s {key} is {here.get(key)!r} at the site and {there[key]!r} at the centre"
+                hint = " (a site's own words for it go under the target's 'recode', in 'columns')" * (key == "event")
+                return f"the {part}'s {key} is {here.get(key)!r} at the site and {there[key]!r} at the centre{hint}"
         others = [name for name in self.features if (name, self.features[name]) not in centre.features.items()]
         return (
             f"the centre's features lack {listed(others)}, or define them otherwise"
@@ -116,8 +117,9 @@ class Message(Figures):
 
 
 def checksum_of(content: object) -> str:
-    """It outlasts other line ends and other indentation."""
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+    """It outlasts other line ends, other indentation, and 1.0 saved as 1."""
+    with_floats = json.loads(json.dumps(content), parse_int=float)
+    return hashlib.sha256(json.dumps(with_floats, sort_keys=True).encode()).hexdigest()
 
 
 class Validation(Figures):
@@ -135,6 +137,8 @@ class SiteFigures(Figures):
     was_mended: bool = False  # its data are not those of the first exchange, for a good reason
     n_rows: Count = 0
     n_patients: Count = 0
+    n_events: Count = 0
+    is_censored: bool = False  # its shares are then weighted, to stand in for those lost to follow-up
     n_effective: Count = 0  # the independent patients who would tell as much as these, with their weights and stays
     histograms: dict[str, Histogram] = Field(default={})
     moments: Moments = Moments()
@@ -150,6 +154,8 @@ class SiteFigures(Figures):
     @property
     def unrelated(self) -> set[str]:
         """The columns that vary, and that its patients were too few to relate to the others."""
+        if not self.moments.terms:
+            return set()
         related = {name for name, form in self.moments.terms if form != MISSING}
         return {name for name, histogram in self.histograms.items() if len(histogram.shares) > 1} - related
 

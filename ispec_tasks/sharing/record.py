@@ -5,20 +5,40 @@ Two files can give away what neither does alone. So the record also knows which 
 
 import json
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ispec_tasks.common import InputError, amount, min_patients, private_folder, private_home, replacing_file
 from ispec_tasks.data.cohort import Cohort
+from ispec_tasks.data.frames import fold
 from ispec_tasks.sharing.messages import VALIDATION, Answer, Request, checksum_of
+from ispec_tasks.stats import Integers, Patients
 from ispec_tasks.study import slug, with_digest
 
 _LOG = "log.jsonl"
+_BUCKETS = 1024  # of a column's hashes, which are only counted
+_VARIED = 0.2  # the most that its commonest value holds, for a column to tell one table from another
+
+Hashes = NDArray[np.uint64]
+
+
+def hash_rows(frame: pd.DataFrame) -> Hashes:
+    """They owe nothing to the order of the columns."""
+    frame = frame[sorted(frame)]
+    frame = frame.astype(dict.fromkeys(frame.select_dtypes("number"), np.float32)).fillna(np.nan)
+    return np.asarray(pd.util.hash_pandas_object(frame, index=False))
+
+
+def _by_patient(frame: pd.DataFrame, patients: Patients) -> Hashes:
+    hashes = np.zeros(patients.n_patients, dtype=np.uint64)
+    np.add.at(hashes, patients.codes, hash_rows(frame))
+    return hashes
 
 
 class Record:
@@ -27,29 +47,39 @@ class Record:
     def __init__(self, site: str, cohort: Cohort) -> None:
         self._site = site
         self.folder = private_home() / "sent" / with_digest(slug(site), site)
-        # A hash for each patient, which owes nothing to the order of the rows or of the columns.
-        frame = cohort.frame[sorted(cohort.frame)]
-        frame = frame.astype(dict.fromkeys(frame.select_dtypes("number"), np.float32)).fillna(np.nan)
-        self._patients = np.zeros(cohort.people.n_patients, dtype=np.uint64)
-        np.add.at(self._patients, cohort.people.codes, pd.util.hash_pandas_object(frame, index=False).to_numpy())
-        self._patients.sort()
+        self._patients = np.sort(_by_patient(cohort.frame, cohort.people))
         self.data = checksum_of(self._patients.tolist())[:12]
+        # Mending one column changes every patient's hash. The other columns then show that it is the same table.
+        buckets = {name: _by_patient(cohort.frame[[name]], cohort.people) % _BUCKETS for name in cohort.frame}
+        self._columns = {fold(name): np.bincount(buckets[name].astype(np.intp), minlength=_BUCKETS) for name in buckets}
 
-    def require_no_near_copy(self, *, never_sent: bool) -> None:
-        """With `never_sent`, such earlier data are forgotten."""
-        now = Counter(self._patients.tolist())
-        for path in self.folder.glob("patients-*.npy"):
-            before = Counter(np.load(path).tolist())
-            n_changed = max((now - before).total(), (before - now).total())
+    def require_no_near_copy(self, *, never_sent: bool, is_a_sequel: bool) -> None:
+        """With `never_sent`, such earlier data are forgotten. A sequel is meant to be of the same patients."""
+        for path in self.folder.glob("patients-*.npz"):
+            with np.load(path) as before:
+                columns = dict(zip(before["names"].tolist(), before["columns"], strict=True))
+                n_changed = self._n_changed(before["patients"], columns, is_a_sequel=is_a_sequel)
             if 0 < n_changed < min_patients() and never_sent:
                 path.unlink()
             elif 0 < n_changed < min_patients():
                 raise InputError(
                     f"The data of '{self._site}' have changed in only {amount(n_changed, 'patient')} since an earlier "
-                    "file was made. Side by side, the two files would give those patients away. Use the same extract "
-                    f"and settings as then. If no earlier file has left the hospital, add --never-sent. "
-                    f"The record is in {self.folder}"
+                    "file was made, besides any column that was mended. Side by side, the two files would give those "
+                    "patients away. Use the same extract as then. If no earlier file has left the hospital, add "
+                    f"--never-sent. The record is in {self.folder}"
                 )
+
+    def _n_changed(self, patients: Hashes, columns: Mapping[str, Integers], *, is_a_sequel: bool) -> int:
+        """The patients who differ from the earlier ones, in their whole rows or in the columns that were not mended."""
+        now, before = Counter(self._patients.tolist()), Counter(patients.tolist())
+        in_rows = max((now - before).total(), (before - now).total())
+        changes = {name: self._columns[name] - columns[name] for name in self._columns.keys() & columns.keys()}
+        counts = {name: int(max(change.clip(0).sum(), (-change).clip(0).sum())) for name, change in changes.items()}
+        kept = {name: count for name, count in counts.items() if count < min_patients()}
+        # Other patients may well have nearly the same number of each sex, but not of each age.
+        is_same_table = any(columns[name].max() < _VARIED * len(patients) for name in kept)
+        is_same_table |= is_a_sequel and len(kept) > len(counts) / 2
+        return max(kept.values()) if is_same_table and in_rows >= min_patients() else in_rows
 
     def earlier_validations(self) -> Iterator[Request]:
         """The requests that these very data have answered, the oldest first."""
@@ -73,8 +103,8 @@ class Record:
                 entry[part] = name = f"{part}-{message.exchange}-{checksum_of(text := message.to_text())[:12]}.json"
                 with replacing_file(self.folder / name) as fresh:
                     fresh.write_text(text, encoding="utf-8")
-        with replacing_file(self.folder / f"patients-{self.data}.npy", private=True) as fresh:
-            np.save(fresh, self._patients)
+        with replacing_file(self.folder / f"patients-{self.data}.npz", private=True) as fresh:
+            np.savez(fresh, patients=self._patients, names=list(self._columns), columns=list(self._columns.values()))
         with replacing_file(self.folder / _LOG) as fresh:
             lines = (json.dumps(line, ensure_ascii=False) + "\n" for line in (*self._entries(), entry))
             fresh.write_text("".join(lines), encoding="utf-8")

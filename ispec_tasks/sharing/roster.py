@@ -66,9 +66,10 @@ class Roster:
             {str(entry.path) for entry in self.sent(VALIDATION).values() if entry.answer.models != basis}
         ):
             raise InputError(
-                f"{listed(stale)} validated other models than these files and this study give, as when a site has "
-                "joined, left or sent new figures since. Give the same files and settings as for that request. Or "
-                "leave out the files of exchange 3, and send every site the new request."
+                f"{listed(stale)} validated other models than these files and this study give, as when a setting "
+                "has changed since, or a site has joined, left or sent new figures. Give the same files and settings "
+                "as for that request. Or leave out the files of exchange 3, name an --out that holds no run, and send "
+                "every site the new request."
             )
 
     def _require_one_kind_of_outcome(self) -> None:

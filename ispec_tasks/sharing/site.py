@@ -4,16 +4,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from ispec_tasks.common import Harm, InputError, Kind, min_patients
 from ispec_tasks.data.cohort import Cohort
 from ispec_tasks.data.loading import Prepared, build_cohort, read_stays
+from ispec_tasks.data.quality import rounded
 from ispec_tasks.execution.provenance import digest
 from ispec_tasks.sharing.histograms import coarsen
 from ispec_tasks.sharing.messages import HISTOGRAMS, MOMENTS, VALIDATION, Answer, Definition, Request, SiteFigures
 from ispec_tasks.sharing.moments import measure_moments
-from ispec_tasks.sharing.record import Record
+from ispec_tasks.sharing.record import Record, hash_rows
 from ispec_tasks.sharing.scoring import Scorer
 from ispec_tasks.study import IN_MEMORY, Site, Study
 
@@ -46,9 +48,9 @@ def answer(study: Study, table: pa.Table | None, request: Request | None, name: 
         cohort = whole.take(rows)
         cohort = replace(cohort, frame=cohort.frame.drop(columns=whole.site), site=None, timeline=None)
         records.append(record := Record(site, cohort))
+        record.require_no_near_copy(never_sent=never_sent, is_a_sequel=request is not None)
         was_mended = _was_mended(site, record, request, reading)
-        record.require_no_near_copy(never_sent=never_sent)
-        figures = _figures(site, cohort, prepared, record, request)
+        figures = _figures(site, _without_extreme_repeats(cohort), prepared, record, request)
         sites[site] = figures if figures.declines else figures.model_copy(update={"was_mended": was_mended})
 
     shared = {name for figures in sites.values() for name in figures.histograms}
@@ -84,16 +86,41 @@ def _read(study: Study, table: pa.Table | None, name: str) -> Prepared:
 
 def _was_mended(site: str, record: Record, request: Request | None, reading: str) -> bool:
     """Whether the data differ from those of the site's last file. Only the mending of a fault may change them."""
-    if request is None or request.data.get(site, record.data) == record.data:
+    if request is None or request.data.get(site) == record.data:
+        return False
+    if site not in request.data:
+        if known := [other for other, data in request.data.items() if data == record.data]:
+            raise InputError(f"The centre knows these data as '{known[0]}', and not as '{site}'. Use that name.")
         return False
     has_new_settings = record.reading_of(request.data[site]) not in (None, reading)
     if request.exchange == MOMENTS and (site in request.faults or has_new_settings):
         return True
     raise InputError(
         f"The data of '{site}' have changed since its file of exchange {request.exchange - 1}. Use the same extract "
-        "and settings as then. To go on with these data, run 'ispec share' with no request, and have the centre use "
-        "that file in place of this site's earlier ones."
+        "and settings as then. To go on with these data, as after a late mending, run 'ispec share' with no request, "
+        "and have the centre use that file in place of this site's earlier ones."
     )
+
+
+def _without_extreme_repeats(cohort: Cohort) -> Cohort:
+    """Nobody counts for more rows than several others do, or she would stand out in every sum."""
+    people = cohort.people
+    if not people.repeat or people.n_patients < min_patients():
+        return cohort
+    most = np.sort(np.bincount(people.codes))[-min_patients()]
+    turns = pd.Series(hash_rows(cohort.frame)).groupby(people.codes).rank(method="first")
+    return cohort.take(turns.to_numpy() <= most)
+
+
+def _n_effective(cohort: Cohort) -> int:
+    """A patient's rows count as one, and for less as far as those with many rows have the same outcome in each."""
+    people, weights = cohort.people, cohort.outcome.weights
+    totals = np.bincount(people.codes, weights)
+    if_alike, of_means = (each.sum() ** 2 / (each @ each) for each in (totals, totals / np.bincount(people.codes)))
+    errors = cohort.outcomes - np.average(cohort.outcomes, weights=weights)
+    summed = np.bincount(people.codes, weights * errors)
+    measured = rounded(weights.sum() * (weights @ errors**2) / max(summed @ summed, 1e-12), 2)
+    return round(min(max(if_alike, measured), max(if_alike, of_means)))
 
 
 def _figures(site: str, cohort: Cohort, prepared: Prepared, record: Record, request: Request | None) -> SiteFigures:
@@ -107,8 +134,14 @@ def _figures(site: str, cohort: Cohort, prepared: Prepared, record: Record, requ
     weights = cohort.outcome.weights
     if coarsen(cohort.outcomes, weights, people) is None:
         return SiteFigures(declines="too few of its patients have like outcomes")
-    n_effective = round(weights.sum() ** 2 / (np.bincount(people.codes, weights) ** 2).sum())
-    figures = SiteFigures(data=record.data, n_rows=cohort.n_rows, n_patients=people.n_patients, n_effective=n_effective)
+    figures = SiteFigures(
+        data=record.data,
+        n_rows=cohort.n_rows,
+        n_patients=people.n_patients,
+        n_events=int(cohort.outcomes.sum()) if cohort.is_binary else 0,
+        is_censored=cohort.is_censored,
+        n_effective=_n_effective(cohort),
+    )
     if request and exchange == VALIDATION:
         scorer = Scorer(site, cohort, prepared.inputs)
         for earlier in record.earlier_validations():

@@ -72,7 +72,10 @@ def test_a_bad_file_is_named_and_the_request_stays(sites, mishap):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_that_an_editor_saved_again_still_counts(sites, encoding):
     path = sites.files["B", 1]
-    path.write_bytes(json.dumps(json.loads(path.read_text()), indent=4).replace("\n", "\r\n").encode(encoding))
+    content = json.loads(
+        path.read_text(), parse_float=lambda text: int(text[:-2]) if text[-2:] == ".0" else float(text)
+    )
+    path.write_bytes(json.dumps(content, indent=4).replace("\n", "\r\n").encode(encoding))
     assert sites.combine().waiting_for == ["A", "B", "C"]
 
 
@@ -130,6 +133,102 @@ def test_faults_show_in_the_first_exchange_and_their_lines_mend_them(tmp_path):
     mended = Answer.read(sites.files["B", 2]).sites["B"].histograms["creatinine"]
     assert np.average(mended.means, weights=mended.shares) == pytest.approx(1.05, abs=0.05)
     assert sites.combine().tables["findings"].empty
+
+
+def in_another_unit(table, sites="B", column="creatinine", factor=88.4):
+    return table.assign(**{column: table[column] * np.where(table["site"].isin(list(sites)), factor, 1)})
+
+
+def remedies_of(result):
+    return [remedy for remedy in result.tables["findings"]["remedy"] if remedy]
+
+
+@pytest.mark.parametrize("has_request", [True, False])
+@pytest.mark.parametrize("change", ["leaves", "outcome", "age"])
+def test_a_mending_does_not_hide_that_one_patient_changed_too(tmp_path, change, has_request):
+    sites = Consortium(tmp_path, in_another_unit(hospitals()), **KEYS)
+    options = {"settings": remedies_of(sites.exchange())} | ({} if has_request else {"request": None})
+    rows = sites.tables["B"]
+    is_her = rows.index == 0
+    changed = {
+        "leaves": rows[1:],
+        "outcome": rows.assign(y=rows["y"] ^ is_her),
+        "age": rows.assign(age=rows["age"] + is_her),
+    }
+    sites.tables["B"] = changed[change]
+    with pytest.raises(ispec.InputError, match="only 1 patient"):
+        sites.share("B", **options)
+    sites.tables["B"] = rows
+    assert not sites.share("B", **options).declined
+
+
+def test_as_many_other_patients_are_no_near_copy(tmp_path):
+    for _, rows in hospitals("ABCDEFGH").groupby("site"):
+        assert not ispec.share(rows.assign(site="A"), tmp_path / "A.json", target="y", site="site").declined
+
+
+def test_a_site_cannot_answer_under_another_name(sites):
+    with pytest.raises(ispec.InputError, match="knows these data as 'B'"):
+        sites.share("B", name="b")
+
+
+def test_a_later_remedy_keeps_the_earlier_factors(tmp_path):
+    sites = Consortium(tmp_path, in_another_unit(hospitals("ABCDE"), "BE"), **KEYS)
+    sites.settings = remedies_of(sites.exchange("ABCD"))
+    assert remedies_of(sites.exchange("BE")) == ['columns.creatinine.times: {"B": 0.01131, "E": 0.01131}']
+
+
+@pytest.mark.slow
+def test_units_that_the_sites_state_are_converted_once(tmp_path):
+    table = in_another_unit(hospitals())
+    table["creatinine_unit"] = np.where(table["site"] == "B", "umol/L", "mg/dL")
+    sites = Consortium(tmp_path, table, **KEYS)
+    sites.settings = remedies_of(sites.exchange())
+    assert sites.settings == ['columns.creatinine.unit: "mg/dL"']
+    model = sites.finish().model
+    risks = [ispec.predict(model, rows)["prediction"] for rows in (table, hospitals())]
+    np.testing.assert_allclose(*risks, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_column_under_another_name_is_found_and_its_line_mends_it(tmp_path):
+    sites = Consortium(tmp_path, hospitals(), **KEYS)
+    sites.tables["B"] = sites.tables["B"].rename(columns={"creatinine": "creat"})
+    remedies = remedies_of(sites.exchange())
+    assert remedies == ['columns.creatinine.from: "creat"']
+    for _ in range(2):
+        sites.share("B", settings=remedies)
+        result = sites.exchange("AC")
+    assert set(result.model.model_.input_names) <= {"age", "creatinine", "sex"}
+    assert result.model.model_.feature("creatinine").sources == ()
+
+
+def test_levels_that_are_too_rare_to_name_elsewhere_are_no_other_coding(tmp_path):
+    table, rng = hospitals(n_rows=900), np.random.default_rng(0)
+    shares = [[0.6, 0.3, 0.1, 0], [0.9, 0.003, 0.003, 0.094], [0.994, 0.002, 0.002, 0.002]]
+    table["group"] = np.concatenate([rng.choice(list("wxyz"), 900, p=each) for each in shares])
+    assert Consortium(tmp_path, table, **KEYS).exchange().tables["findings"].empty
+
+
+def test_an_outcome_in_another_unit_stops_the_study_before_the_last_exchange(tmp_path):
+    table = hospitals()
+    table = in_another_unit(table.assign(y=table["creatinine"] * table["age"] / 10 + table["y"]), column="y", factor=24)
+    sites = Consortium(tmp_path, table, **KEYS)
+    sites.exchange()
+    with pytest.raises(ispec.InputError, match="Have 'B' mend it"):
+        sites.exchange()
+    sites.share("B", settings=["columns.y.times: {B: 0.04167}"])
+    assert sites.combine().waiting_for == ["A", "B", "C"]
+
+
+def test_one_patient_with_many_stays_costs_no_column(tmp_path):
+    table = hospitals().assign(patient=np.arange(1200) + 1357)
+    frequent = table.iloc[np.repeat([0, 400, 800], 60)].assign(creatinine=2.2)
+    frequent["age"] += np.linspace(0, 1, len(frequent))
+    sites = Consortium(tmp_path, pd.concat([table, frequent]), **KEYS, patient="patient")
+    sites.exchange()
+    figures = Answer.read(sites.share("A").file).sites["A"]
+    assert (figures.unrelated, figures.n_rows, figures.n_effective) == (set(), 400, 400)
 
 
 @pytest.mark.slow

@@ -21,16 +21,20 @@ class Consortium:
         self.folder, self.keys = folder, {"target": "y", "site": "site"} | keys
         self.tables = {str(site): rows.reset_index(drop=True) for site, rows in table.groupby("site", observed=True)}
         self.files, self.request, self._numbers = {}, None, count()
+        self.settings = []  # the lines that everyone has pasted into the study
 
     def share(self, site, **options):
         path = self.folder / f"{list(self.tables).index(site)}-{next(self._numbers)}.json"
-        result = ispec.share(self.tables[site], path, **{"request": self.request} | self.keys | options)
+        given = {"request": self.request, "settings": self.settings}
+        result = ispec.share(self.tables[site], path, **given | self.keys | options)
         self.files[site, result.exchange] = result.file
         return result
 
     def combine(self, out="centre", **options):
         with warnings.catch_warnings(action="ignore"):
-            result = ispec.combine(self.keys, self.files.values(), self.folder / out, progress=False, **options)
+            result = ispec.combine(
+                self.keys, self.files.values(), self.folder / out, settings=self.settings, progress=False, **options
+            )
         self.request = result.request
         return result
 

@@ -45,5 +45,5 @@ from ispec_tasks.data.reading.times import (
     may_be_placeholders,
 )
 from ispec_tasks.data.reading.typed_values import as_frame, as_source, as_table, is_frame, with_frame_types
-from ispec_tasks.data.reading.units import factors_of, is_a_rate, spell_unit, standard_unit
+from ispec_tasks.data.reading.units import analyte_of, convert, factors_of, is_a_rate, spell_unit, standard_unit
 from ispec_tasks.data.reading.validation import Limits, check_keys, check_numbers, check_times
