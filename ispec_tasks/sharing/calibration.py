@@ -1,7 +1,7 @@
 """Correct a model of synthetic patients by what the sites measured on their real ones.
 
-Synthetic patients are a little more or less predictable than the real ones, so the model's scores are stretched until
-it fits the real ones as it fitted those. The fit's own optimism is in both, and cancels. No ranking changes.
+Synthetic patients are a little more or less predictable than the real ones. So the model's scores are stretched by their
+calibration slope in the real ones, less the optimism of a fit to those very patients. No ranking changes.
 """
 
 from collections.abc import Iterable, Mapping
@@ -16,6 +16,7 @@ from ispec_tasks.model import Model, fit_levels
 from ispec_tasks.stats import Floats, Interval, Metric
 
 _SPREAD = 0.3  # how far from 1 the stretch is expected to be
+_TERMS_OF_A_NUMBER = 3
 
 
 def calibrated(
@@ -25,7 +26,8 @@ def calibrated(
     risks = model.predict(synthetic.frame)
     imitated = {site.name: site.interval(site.measure(risks)[Metric.SLOPE]) for site in sites_of(synthetic)}
     pairs = [(real[site].figures[Metric.SLOPE], imitated[site]) for site in real]
-    stretch = _stretch((a, b) for a, b in pairs if isinstance(a, Interval) and isinstance(b, Interval))
+    n_terms = sum(len(variable.levels) or _TERMS_OF_A_NUMBER for variable in model.variables)
+    stretch = _stretch([(a, b) for a, b in pairs if isinstance(a, Interval) and isinstance(b, Interval)], n_terms)
     # A formula of several factors is exact as it stands, and cannot be stretched.
     stretch = stretch if len(model.predictor.factors) == 1 else 1.0
 
@@ -40,13 +42,15 @@ def calibrated(
     return replace(model, predictor=predictor, levels=replace(levels, typical=levels.typical + added, by_site=by_site))
 
 
-def _stretch(slopes: Iterable[tuple[Interval, Interval]]) -> float:
-    """From each site's real and synthetic calibration slope."""
+def _stretch(slopes: Iterable[tuple[Interval, Interval]], n_terms: int) -> float:
+    """From each site's real and synthetic calibration slope.
+
+    The synthetic one's excess over 1 is the optimism, as far as that can be: the degrees of freedom over the precision.
+    """
     usable = np.array([(real.value, made.value, real.error**-2) for real, made in slopes if real.error > 0])
     real, synthetic, precisions = usable.reshape(-1, 3).T
-    return float(
-        max((precisions @ (real * synthetic) + _SPREAD**-2) / (precisions @ synthetic**2 + _SPREAD**-2), _SPREAD)
-    )
+    optimism = np.clip(precisions @ (synthetic - 1), 0, n_terms)
+    return float(max((precisions @ real - optimism + _SPREAD**-2) / (precisions.sum() + _SPREAD**-2), _SPREAD))
 
 
 def _stretched(predictor: Predictor, stretch: float, level: float) -> Predictor:

@@ -113,10 +113,14 @@ class Dealer:
         regression = self._regression(np.arange(1, len(self._made)), np.arange(self._n_rows), _RIDGE)
         wanted = self._wanted[others, outcome, None] * self._scales[outcome]
 
-        def errors_of(trial: Floats) -> Floats:
-            return np.asarray(regression.fit(wanted - regression.products(trial[None]))[0])
+        def errors_of(trial: Floats) -> tuple[Floats, float]:
+            """Each row's, and the plain misfit of the covariances."""
+            lacking = wanted - regression.products(trial[None])
+            return np.asarray(regression.fit(lacking)[0]), float(np.vdot(lacking, lacking))
 
-        errors, n_swaps = errors_of(classes), 1 + int(classes.sum()) // 20
+        (errors, misfit), n_swaps = errors_of(classes), 1 + int(classes.sum()) // 20
+        # Where columns are nearly collinear, a small error between two would be mended at the cost of all the rest.
+        most_misfit = max(misfit, self._n_rows * len(others) * classes.var())
         enough = _CLOSE_ENOUGH * len(others) * classes.var()
         for _ in range(_ROUNDS_OF_SWAPS):
             if errors @ errors < enough:
@@ -126,8 +130,8 @@ class Dealer:
             trial = classes.copy()
             trial[ranked[classes[ranked] == 1][:n_swaps]] = 0
             trial[ranked[classes[ranked] == 0][-n_swaps:]] = 1
-            new_errors = errors_of(trial)
-            if new_errors @ new_errors < errors @ errors:
+            new_errors, misfit = errors_of(trial)
+            if new_errors @ new_errors < errors @ errors and misfit <= most_misfit:
                 classes, errors = trial, new_errors
             else:
                 n_swaps = max(n_swaps // 2, 1)

@@ -10,7 +10,8 @@ import pandas as pd
 from scipy.special import expit
 
 import ispec_tasks as ispec
-from ispec_tasks.sharing.messages import Answer
+from ispec_tasks.sharing.messages import Answer, Definition, Request
+from ispec_tasks.study import load_study
 from tests.support.graphs import random_truth
 
 
@@ -77,7 +78,8 @@ def recover_outcome(folder, n_rows, n_features, is_unique, seed):
     table.iloc[0, 1:n_features] *= 50 if is_unique else 1
     table.loc[0, ["v0", "y"]] = 0, seed % 2
     sites = Consortium(folder, table, compute={"workers": 1})
-    sites.exchange()
+    sites.request = folder / "request.json"
+    sites.request.write_text(Request(study=Definition.of(load_study(None, target="y")), exchange=2, data={}).to_text())
     figures = Answer.read(sites.share("North").file).sites["North"]
 
     moments = figures.moments
