@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measuring import command_cost, shipped_study, table
-from benchmarks.real_tables import KNOBS, TABLES, read_tunnel, real_table
+from benchmarks.real_tables import KNOBS, TABLES, TIDY_TABLES, read_tunnel, real_table
 from benchmarks.wards import COLLAPSE, fit_ispec, skill_at
 from ispec_tasks import PAG, learn_pag, simulate_ward
 from ispec_tasks.common import Workers
@@ -117,15 +117,15 @@ def real_tables(data: Path, workers: Workers) -> Iterator[str]:
         f"Each site of a real table runs `share` on its own rows. AUROC is the mean at sites left out, in {_FOLDS} "
         "folds, weighted by size, over the sites that did not decline. The pooled rivals train on all other sites, "
         "those that declined too. The study's model has the protection `auto`. The slope is its calibration on a "
-        "further third of the training sites' patients, with the pooled additive model's in brackets. The last four "
-        "tables above the stroke trial took no part in the design."
+        "further third of the training sites' patients, with the pooled additive model's in brackets. The tables "
+        "marked † took no part in the design."
     )
     found = pd.DataFrame(workers.map("table", partial(compare_on, data), ALL_TABLES), ALL_TABLES)
     ways = ("shared", "additive", "auto")
     columns = [f"{way} {model}" for model in (UNSTABLE, ISPEC) for way in ways]
     lines = [
         [
-            name,
+            f"{name}†" if name in TIDY_TABLES else name,
             f"{row['sites']:.0f} of {row['of']:.0f}",
             *(f"{row[column]:.3f}" for column in columns),
             f"{row['slope']:.2f} ({row['pooled slope']:.2f})",
