@@ -1,7 +1,7 @@
 """Correct a model of synthetic patients by what the sites measured on their real ones.
 
-Synthetic patients are a little more or less predictable than the real ones. So the model's scores are stretched by their
-calibration slope in the real ones, less the optimism of a fit to those very patients. No ranking changes.
+Synthetic patients are a little more or less predictable than the real ones. So the model's scores are stretched by
+their calibration slope in the real ones, less the optimism of a fit to those very patients. No ranking changes.
 """
 
 from collections.abc import Iterable, Mapping
@@ -27,7 +27,9 @@ def calibrated(
     imitated = {site.name: site.interval(site.measure(risks)[Metric.SLOPE]) for site in sites_of(synthetic)}
     pairs = [(real[site].figures[Metric.SLOPE], imitated[site]) for site in real]
     n_terms = sum(len(variable.levels) or _TERMS_OF_A_NUMBER for variable in model.variables)
-    stretch = _stretch([(a, b) for a, b in pairs if isinstance(a, Interval) and isinstance(b, Interval)], n_terms)
+    stretch = estimate_stretch(
+        [(a, b) for a, b in pairs if isinstance(a, Interval) and isinstance(b, Interval)], n_terms
+    )
     # A formula of several factors is exact as it stands, and cannot be stretched.
     stretch = stretch if len(model.predictor.factors) == 1 else 1.0
 
@@ -42,7 +44,7 @@ def calibrated(
     return replace(model, predictor=predictor, levels=replace(levels, typical=levels.typical + added, by_site=by_site))
 
 
-def _stretch(slopes: Iterable[tuple[Interval, Interval]], n_terms: int) -> float:
+def estimate_stretch(slopes: Iterable[tuple[Interval, Interval]], n_terms: int) -> float:
     """From each site's real and synthetic calibration slope.
 
     The synthetic one's excess over 1 is the optimism, as far as that can be: the degrees of freedom over the precision.

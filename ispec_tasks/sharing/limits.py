@@ -12,7 +12,7 @@ def what_rows_would_allow(study: Study, roster: Roster, n_synthetic: int) -> Ite
     sites = {site: entry.figures for site, entry in roster.described.items()}
     yield (
         "The sites shared no rows. The graph, the checks of stability and the fit rest on synthetic patients who have "
-        "each site's histograms and covariances. Every figure of accuracy is of real patients."
+        "each site's histograms and covariances. Accuracy is of real patients, but for the stress test."
     )
     yield "The model has no interactions, which the trees of 'auto' could find. Nor were habits checked for any."
     yield "No patients of the training sites were held out, so the figures there flatter the model a little."
