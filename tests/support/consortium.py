@@ -78,6 +78,7 @@ def recover_outcome(folder, n_rows, n_features, is_unique, seed):
     table.iloc[0, 1:n_features] *= 50 if is_unique else 1
     table.loc[0, ["v0", "y"]] = 0, seed % 2
     sites = Consortium(folder, table, compute={"workers": 1})
+    folder.mkdir(exist_ok=True)
     sites.request = folder / "request.json"
     sites.request.write_text(Request(study=Definition.of(load_study(None, target="y")), exchange=2, data={}).to_text())
     figures = Answer.read(sites.share("North").file).sites["North"]
