@@ -89,11 +89,16 @@ def match_labels(column: pd.Series, known: Iterable[str]) -> pd.Series:
         return column
     by_fold = {fold(label): label for label in sorted(exact)}
     given = column.array.categories.tolist()
-    here, there = labels_by_number(given), labels_by_number(exact)
-    as_known = {here[number]: there[number] for number in here.keys() & there.keys()}
+    as_known = same_numbers(given, exact)
     labels = [label if label in exact else by_fold.get(fold(label), as_known.get(label, label)) for label in given]
     category = category_of(column.cat.codes.to_numpy(), labels)
     return pd.Series(category, column.index, name=column.name, copy=False)
+
+
+def same_numbers(given: Iterable[str], known: Iterable[str]) -> dict[str, str]:
+    """For each given label, the known one that is the same number, as 01 is 1."""
+    here, there = labels_by_number(given), labels_by_number(known)
+    return {here[number]: there[number] for number in here.keys() & there.keys()}
 
 
 def labels_by_number(labels: Iterable[str]) -> dict[float, str]:
@@ -184,3 +189,14 @@ def require_within_limits(frame: pd.DataFrame, site: str | None) -> None:
             f"The categories expand to {width:,} columns; the limit is {limits.MAX_ENCODED_COLUMNS:,}. "
             "Group their levels."
         )
+
+
+def hash_rows(frame: pd.DataFrame) -> np.ndarray:
+    """Every gap is given one bit pattern, and zero one sign."""
+    filled = {name: frame[name].fillna(np.inf) + 0.0 for name in frame if not is_category(frame[name])}
+    return np.asarray(pd.util.hash_pandas_object(with_columns(frame, filled), index=False))
+
+
+def in_single_precision(frame: pd.DataFrame) -> pd.DataFrame:
+    """Such numbers survive being written to a file and read again."""
+    return frame.astype({name: np.float32 for name in frame if not is_category(frame[name])})

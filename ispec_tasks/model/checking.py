@@ -11,16 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ispec_tasks.common import (
-    Finding,
-    Harm,
-    InputError,
-    Kind,
-    amount,
-    listed,
-    min_patients,
-    worst_first,
-)
+from ispec_tasks.common import Finding, Harm, InputError, Kind, amount, listed, min_patients, worst_first
 from ispec_tasks.common.limits import is_mostly_lost
 from ispec_tasks.data.cohort import nodes_of
 from ispec_tasks.data.frames import values_by_name, with_columns

@@ -132,9 +132,9 @@ def _score(
         names = names or [name for name in dict.fromkeys(known) if fold(name) not in outcome]
         frame = table if isinstance(table, pd.DataFrame) else None
         given = scorer(as_written(stays, names, frame, are_needed=bool(scorer.inputs)), stays.study.target)
-    harmful = (found for found in stays.findings if found.harm is Harm.HIGH)
-    if faults := [found for found in harmful if found.column in scorer.inputs or found.column not in stays.values]:
-        raise InputError("\n".join(map(str, faults)))
+    refuse_faults(
+        found for found in stays.findings if found.column in scorer.inputs or found.column not in stays.values
+    )
     risks = as_risks(model, np.where(np.isfinite(given), given, np.nan), stays)
     unstated = {name: profile for name, profile in model.record.profiles.items() if not _converts(stated.define(name))}
     require_same_units(unstated, {model.column: risks} if model.column else stays.values, stays.sites)

@@ -16,7 +16,7 @@ import pandas as pd
 
 from ispec_tasks.common import enough_for_quartiles, min_patients
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.data.frames import is_category, with_columns
+from ispec_tasks.data.frames import hash_rows, in_single_precision, is_category, with_columns
 from ispec_tasks.stats import Answer, Floats, Integers, Interval, OutcomeKind, above, auroc
 
 _MOST_SUMS = 2_048  # keeps model.json small
@@ -50,7 +50,7 @@ class TrainingSummary:
             n_events=int(cohort.outcomes.sum()) if may_tell_events else None,
             sites=tuple(cohort.site_names[code] for code in np.unique(cohort.site_codes)) if cohort.site else (),
             sketch_of_inputs=tuple(_sketch(hashes, n_sums).tolist()),
-            sketch_of_features=tuple(_sketch(_hash_rows(cohort.frame[sorted(cohort.features)]), n_sums).tolist()),
+            sketch_of_features=tuple(_sketch(hash_rows(cohort.frame[sorted(cohort.features)]), n_sums).tolist()),
             share_with_twin=round(float(each.duplicated(keep=False).mean()), 3),
             censored_rate=round(cohort.mean_outcome, 4) if may_tell_events and cohort.is_censored else None,
         )
@@ -84,22 +84,15 @@ class TrainingSummary:
         if not len(own):
             return False
         # The squared change counts the rows that came and those that went, and the growth is their difference.
-        squares = (_sketch(_hash_rows(cohort.frame[sorted(cohort.features)]), len(own)) - own) ** 2
+        squares = (_sketch(hash_rows(cohort.frame[sorted(cohort.features)]), len(own)) - own) ** 2
         growth = cohort.n_rows - self.n_rows
         changed = Interval.around(squares.sum(), squares.sum() * math.sqrt(2 / len(own)), "log")
         return above(changed, growth + 2 * _NEGLIGIBLE_SHARE * self.n_rows, among=_CHANCES) is Answer.PASS
 
 
 def _hash_inputs(cohort: Cohort, inputs: Sequence[str]) -> Integers:
-    """In single precision, which survives being written to a file and read again."""
     frame = with_columns(cohort.frame[sorted(inputs)], {cohort.target: cohort.outcomes})
-    return _hash_rows(frame.astype({name: np.float32 for name in frame if not is_category(frame[name])}))
-
-
-def _hash_rows(frame: pd.DataFrame) -> Integers:
-    """Every gap is given one bit pattern, and zero one sign."""
-    numbers = {name: frame[name].fillna(np.inf) + 0.0 for name in frame if not is_category(frame[name])}
-    return np.asarray(pd.util.hash_pandas_object(with_columns(frame, numbers), index=False))
+    return hash_rows(in_single_precision(frame))
 
 
 def _sketch(hashes: Integers, n_sums: int) -> Integers:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from ispec_tasks.common import InputError, amount, min_patients, private_folder, private_home, replacing_file
 from ispec_tasks.data.cohort import Cohort
-from ispec_tasks.data.frames import fold
+from ispec_tasks.data.frames import fold, hash_rows, in_single_precision
 from ispec_tasks.sharing.messages import VALIDATION, Answer, Request, checksum_of
 from ispec_tasks.stats import Integers, Patients
 from ispec_tasks.study import slug, with_digest
@@ -28,16 +28,14 @@ _VARIED = 0.2  # the most that its commonest value holds, for a column to tell o
 Hashes = NDArray[np.uint64]
 
 
-def hash_rows(frame: pd.DataFrame) -> Hashes:
+def row_keys(frame: pd.DataFrame) -> Hashes:
     """They owe nothing to the order of the columns."""
-    frame = frame[sorted(frame)]
-    frame = frame.astype(dict.fromkeys(frame.select_dtypes("number"), np.float32)).fillna(np.nan)
-    return np.asarray(pd.util.hash_pandas_object(frame, index=False))
+    return hash_rows(in_single_precision(frame[sorted(frame)]))
 
 
 def _by_patient(frame: pd.DataFrame, patients: Patients) -> Hashes:
     hashes = np.zeros(patients.n_patients, dtype=np.uint64)
-    np.add.at(hashes, patients.codes, hash_rows(frame))
+    np.add.at(hashes, patients.codes, row_keys(frame))
     return hashes
 
 

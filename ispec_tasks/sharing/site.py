@@ -15,7 +15,7 @@ from ispec_tasks.execution.provenance import digest
 from ispec_tasks.sharing.histograms import coarsen
 from ispec_tasks.sharing.messages import HISTOGRAMS, MOMENTS, VALIDATION, Answer, Definition, Request, SiteFigures
 from ispec_tasks.sharing.moments import measure_moments
-from ispec_tasks.sharing.record import Record, hash_rows
+from ispec_tasks.sharing.record import Record, row_keys
 from ispec_tasks.sharing.scoring import Scorer
 from ispec_tasks.study import IN_MEMORY, Site, Study
 
@@ -54,8 +54,6 @@ def answer(study: Study, table: pa.Table | None, request: Request | None, name: 
         sites[site] = figures if figures.declines else figures.model_copy(update={"was_mended": was_mended})
 
     shared = {name for figures in sites.values() for name in figures.histograms}
-    features = {name: feature for name, feature in prepared.inputs.features.items() if name in shared}
-    names = {key: tuple(filter(features.get, getattr(prepared.inputs, key))) for key in ("flags", "from_events")}
     made = Answer(
         study=definition,
         exchange=request.exchange if request else 1,
@@ -63,7 +61,7 @@ def answer(study: Study, table: pa.Table | None, request: Request | None, name: 
         is_binary=whole.is_binary,
         models=request.basis if request else "",
         sites=sites,
-        inputs=prepared.inputs.model_copy(update={"features": features, **names}),
+        inputs=prepared.inputs.keeping(shared),
     )
     return Shared(made, prepared, records, reading)
 
@@ -108,7 +106,7 @@ def _without_extreme_repeats(cohort: Cohort) -> Cohort:
     if not people.repeat or people.n_patients < min_patients():
         return cohort
     most = np.sort(np.bincount(people.codes))[-min_patients()]
-    turns = pd.Series(hash_rows(cohort.frame)).groupby(people.codes).rank(method="first")
+    turns = pd.Series(row_keys(cohort.frame)).groupby(people.codes).rank(method="first")
     return cohort.take(turns.to_numpy() <= most)
 
 

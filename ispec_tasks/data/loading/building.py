@@ -134,9 +134,7 @@ def build_cohort(stays: Stays, habits: tuple[str, ...] | None = None) -> Prepare
 def set_aside_faults(prepared: Prepared, kept: Collection[str] = ()) -> Prepared:
     """A column that is `kept` is never left out whole. Its finding then stays harmful, and withholds the model."""
     cohort, findings, left_out = set_aside(prepared.cohort, prepared.audit.findings, prepared.counts, kept)
-    features = {name: feature for name, feature in prepared.inputs.features.items() if name not in left_out}
-    names = {key: tuple(filter(features.get, getattr(prepared.inputs, key))) for key in ("flags", "from_events")}
-    inputs = prepared.inputs.model_copy(update={"features": features, **names})
+    inputs = prepared.inputs.keeping(prepared.inputs.features.keys() - left_out.keys())
     audit = replace(prepared.audit, findings=worst_first(findings))
     return replace(prepared, cohort=cohort, inputs=inputs, audit=audit, left_out=left_out)
 

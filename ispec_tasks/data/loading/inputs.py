@@ -109,6 +109,12 @@ class Inputs(Settings):
         fields: dict[str, Any] = dict(self) | {"target": target, "features": features, "levels": labels}
         return Inputs.model_construct(**fields)
 
+    def keeping(self, names: Collection[str]) -> Inputs:
+        """With no other features than these."""
+        features = {name: feature for name, feature in self.features.items() if name in names}
+        marked = {key: tuple(filter(features.get, getattr(self, key))) for key in ("flags", "from_events")}
+        return self.model_copy(update={"features": features, **marked})
+
     def with_classes(self, classes: Sequence[object]) -> Inputs:
         """For a fit in Python, whose second class is the event."""
         if tuple(classes) in ((), (0, 1)):

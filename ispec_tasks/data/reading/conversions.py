@@ -174,11 +174,11 @@ def _are_on_the_scale(values: Floats, others: Floats) -> bool:
 
 def _with_rows(by_site: Mapping[Any, T], sites: pd.Categorical | None, n_rows: int) -> Iterator[tuple[T, Mask]]:
     """Each site's setting, and the rows that it is for."""
+    named = None if sites is None or by_site.keys() <= {None} else match_labels(pd.Series(sites), by_site).array
     for site, setting in by_site.items():
-        if site is None or sites is None:
+        if site is None or named is None:
             yield setting, np.full(n_rows, site is None)
             continue
-        named = match_labels(pd.Series(sites), by_site).array
         matches = [label_key(name) == label_key(site) for name in named.categories]
         yield setting, np.array([*matches, False])[named.codes]
 

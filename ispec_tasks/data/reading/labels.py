@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ispec_tasks.common import Finding, Harm, Kind, amount, listed
-from ispec_tasks.data.frames import category_of, fold, labels_by_number
+from ispec_tasks.data.frames import category_of, fold, same_numbers
 from ispec_tasks.stats import Floats, Integers, Mask
 
 
@@ -98,8 +98,7 @@ def parse_labels(
     chosen |= dict.fromkeys(MISSING_LABELS - {"-", "--"} if is_signed else MISSING_LABELS)
     chosen |= dict.fromkeys(map(label_key, missing))
     renamed = {label_key(code): name for code, name in (names or {}).items()}
-    here, there = labels_by_number(chosen), labels_by_number(renamed)  # pandas reads the code 01 as 1
-    chosen |= {here[number]: renamed[there[number]] for number in here.keys() & there.keys()} | renamed
+    chosen |= {label: renamed[code] for label, code in same_numbers(chosen, renamed).items()} | renamed
     labels = [cell if cell in kept and cell not in missing else chosen[label_key(cell)] for cell in cells]
     return pd.Series(category_of(codes, labels), copy=False)
 
